@@ -1,0 +1,1 @@
+"""Benchmarks and replications. Run one as `python -m bench.NAME`, on an otherwise idle machine."""

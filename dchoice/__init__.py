@@ -1,0 +1,44 @@
+"""Differentiable demand estimation in JAX."""
+
+import gc as _gc
+
+# Importing JAX and pandas makes very many objects and no garbage. Pausing the collector meanwhile
+# shortens the wait.
+_collecting = _gc.isenabled()
+_gc.disable()
+try:
+    from dchoice import estimation, kernels
+    from dchoice._version import __version__
+    from dchoice.data import datasets
+    from dchoice.data.choice_panel import ChoicePanel
+    from dchoice.errors import DchoiceError, DchoiceWarning
+    from dchoice.models.covariances import Factors, Full, Independent
+    from dchoice.models.logit import Logit, MixedLogit
+    from dchoice.models.loyalty import LastChoice, Smoothed
+    from dchoice.results.fit import Fit, load
+finally:
+    if _collecting:
+        if not _gc.get_freeze_count():
+            # This files them as long-lived without a pass over them.
+            _gc.freeze()
+            _gc.unfreeze()
+        _gc.enable()
+
+__all__ = [
+    "ChoicePanel",
+    "DchoiceError",
+    "DchoiceWarning",
+    "Factors",
+    "Fit",
+    "Full",
+    "Independent",
+    "LastChoice",
+    "Logit",
+    "MixedLogit",
+    "Smoothed",
+    "__version__",
+    "datasets",
+    "estimation",
+    "kernels",
+    "load",
+]

@@ -1,0 +1,231 @@
+"""From a panel and an mlogit-style formula to the arrays that every choice model starts from."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.formula import Memory, Terms, split_parts
+from dchoice.data.values import Label, as_label
+from dchoice.errors import DchoiceError, listing, unknown
+
+
+class ChoiceFormula:
+    """A formula of up to three parts: "generic | person-specific | alternative-specific"."""
+
+    def __init__(self, formula: str) -> None:
+        parts = split_parts(formula)
+        if len(parts) > 3:
+            raise DchoiceError(
+                f"The formula {formula!r} has {len(parts)} parts. It may have three: "
+                "'generic | person-specific | alternative-specific'."
+            )
+        self.parts = [Terms(part) for part in [*parts, "", ""][:3]]
+        generic, personal, _ = self.parts
+        # As in mlogit, a lone 0 before the first bar only holds the place: "0 | income".
+        holds_place = generic.is_empty and len(parts) > 1
+        self.has_constants = personal.has_constant and (generic.has_constant or holds_place)
+
+
+@dataclasses.dataclass(frozen=True)
+class Coding:
+    """How the estimation sample was coded, as plain data, so that new data is coded alike."""
+
+    alternatives: list[Label]
+    outside: Label | None
+    base: Label
+    # Each column's label, and the name that it shares with its kin: "asc[heinz]" has "asc".
+    labels: list[str]
+    families: list[str]
+    parts: list[Memory]
+    shifts: dict[str, Memory]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """A coded panel. Occasions are sorted by person; `chosen` is -1 where it is not known."""
+
+    coding: Coding
+    alternatives: list[Label]
+    x: Float[np.ndarray, "occasions alternatives columns"]
+    available: Bool[np.ndarray, "occasions alternatives"]
+    chosen: Int[np.ndarray, " occasions"]
+    lengths: Int[np.ndarray, " people"]
+    traits: Float[np.ndarray, "people traits"]
+    weights: Float[np.ndarray, " people"]
+
+    @property
+    def person(self) -> Int[np.ndarray, " occasions"]:
+        """Whose each occasion is."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    @property
+    def firsts(self) -> Int[np.ndarray, " people"]:
+        """The position of each person's first occasion."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    @property
+    def inside(self) -> Bool[np.ndarray, " alternatives"]:
+        """Which alternatives are purchases."""
+        return np.array([label != self.coding.outside for label in self.alternatives])
+
+    def after(
+        self, earlier: "Design", owners: Int[np.ndarray, " earlier_people"]
+    ) -> tuple["Design", Bool[np.ndarray, " occasions"]]:
+        """Put each person's `earlier` occasions first; also return which occasions are ours.
+
+        `owners` gives the position here of each earlier person, or -1 for one who is not here.
+        """
+        owner = np.concatenate([owners[earlier.person], self.person])
+        order = np.argsort(owner, kind="stable")[(owner < 0).sum() :]
+        joined = {
+            name: np.concatenate([getattr(earlier, name), getattr(self, name)])[order]
+            for name in ("x", "available", "chosen")
+        }
+        design = dataclasses.replace(self, lengths=np.bincount(owner[order]), **joined)
+        return design, order >= len(earlier.chosen)
+
+
+def build_design(
+    panel: ChoicePanel,
+    formula: str,
+    base: Any = None,
+    shifts: Mapping[str, str] | None = None,
+    coding: Coding | None = None,
+) -> Design:
+    """Code a panel, afresh or as `coding` says. `shifts` holds formulas of person traits."""
+    if not isinstance(panel, ChoicePanel):
+        raise DchoiceError(
+            f"Expected a ChoicePanel, not {type(panel).__name__}. Build one with "
+            "dc.ChoicePanel.from_wide or dc.ChoicePanel.from_long."
+        )
+    parsed, grid = ChoiceFormula(formula), panel._grid
+    cells = np.flatnonzero(panel._inside())
+    evaluated = [
+        terms.evaluate(
+            lambda name: _read(panel, name, cells),
+            len(cells),
+            lambda row: grid.where(cells[row]),
+            coding.parts[place] if coding else None,
+        )
+        for place, terms in enumerate(parsed.parts)
+    ]
+    traits = {
+        target: Terms(text).evaluate(
+            lambda name: panel._by_person(name, "a shift in tastes"),
+            panel.n_people,
+            panel._person,
+            coding.shifts[target] if coding else None,
+        )
+        for target, text in (shifts or {}).items()
+    }
+    fitted = list(coding.alternatives if coding else panel.alternatives)
+    base = coding.base if coding else _base(panel, base)
+    inside = [a for a in fitted if a != (coding.outside if coding else panel.outside)]
+    rivals = [label for label in inside if label != base]
+
+    (generic, _), (personal, _), (specific, _) = evaluated
+    names = [memory["names"] for _, memory in evaluated]
+    _check_person_specific(panel, cells, personal, names[1])
+    columns: list[tuple[str, Any, Label | None]] = [
+        *(("asc", 1.0, label) for label in rivals if parsed.has_constants),
+        *((name, generic[:, k], None) for k, name in enumerate(names[0])),
+        *((name, personal[:, k], label) for k, name in enumerate(names[1]) for label in rivals),
+        *((name, specific[:, k], label) for k, name in enumerate(names[2]) for label in inside),
+    ]
+    coding = coding or Coding(
+        alternatives=fitted,
+        outside=panel.outside,
+        base=base,
+        labels=[name if label is None else f"{name}[{label}]" for name, _, label in columns],
+        families=[name for name, _, _ in columns],
+        parts=[memory for _, memory in evaluated],
+        shifts={target: memory for target, (_, memory) in traits.items()},
+    )
+    alternatives, place = _align(panel, coding)
+    occasion, own = np.divmod(cells, len(panel.alternatives))
+    x = np.zeros((panel.n_occasions, len(alternatives), len(columns)))
+    flat, target = x.reshape(len(x) * len(alternatives), -1), place[own]
+    rows = occasion * len(alternatives) + target
+    for k, (_, column, label) in enumerate(columns):
+        flat[rows, k] = column if label is None else column * (target == fitted.index(label))
+    available = np.zeros(x.shape[:2], bool)
+    available[:, place] = grid.available
+    return Design(
+        coding=coding,
+        alternatives=alternatives,
+        x=x,
+        available=available,
+        chosen=np.full(len(x), -1) if grid.chosen is None else place[grid.chosen],
+        lengths=grid.occasions.lengths,
+        traits=np.hstack([np.zeros((panel.n_people, 0)), *(m for m, _ in traits.values())]),
+        weights=panel._weights,
+    )
+
+
+def _read(panel: ChoicePanel, name: str, cells: Int[np.ndarray, " cells"]) -> pd.Series:
+    column = panel._at(name, cells)
+    for (stem, label), header in panel._grid.lacking.items():
+        if stem == name and panel._inside()[:, panel.alternatives.index(label)].any():
+            raise DchoiceError(
+                f"The formula uses {name!r}, but the table has no column {header!r}. Add it (all "
+                f"zeros, if {name!r} does not apply there), or pass outside={label!r} if that "
+                "alternative is buying nothing."
+            )
+    return column
+
+
+def _base(panel: ChoicePanel, base: Any) -> Label:
+    if base is None:
+        return panel.alternatives[0] if panel.outside is None else panel.outside
+    matches = [label for label in panel.alternatives if str(label) == str(as_label(base))]
+    if not matches:
+        raise unknown("`base` alternative", base, panel.alternatives)
+    if panel.outside is not None and matches[0] != panel.outside:
+        raise DchoiceError(
+            f"The outside option {panel.outside!r} has utility zero, so it is the base and "
+            f"{base!r} cannot be. Leave `base` out."
+        )
+    return matches[0]
+
+
+def _align(panel: ChoicePanel, coding: Coding) -> tuple[list[Label], Int[np.ndarray, " own"]]:
+    """The fitted alternatives and any new ones, and where the panel's own stand among them."""
+    if panel.outside is not None and str(panel.outside) != str(coding.outside):
+        raise DchoiceError(f"The fit has no outside option {panel.outside!r}. Leave `outside` out.")
+    if coding.outside is not None and panel.outside is None:
+        raise DchoiceError(
+            f"The fit has an outside option. Build this panel with outside={coding.outside!r} too."
+        )
+    known = [str(label) for label in coding.alternatives]
+    new = [label for label in panel.alternatives if str(label) not in known]
+    if new and coding.labels != coding.families:
+        raise DchoiceError(
+            f"The fit has no coefficients for the alternative {listing(new)}; it knows "
+            f"{listing(known)}. Only a model without constants or other alternative-specific "
+            "coefficients can predict a new alternative."
+        )
+    known += [str(label) for label in new]
+    place = np.array([known.index(str(label)) for label in panel.alternatives])
+    return [*coding.alternatives, *new], place
+
+
+def _check_person_specific(
+    panel: ChoicePanel,
+    cells: Int[np.ndarray, " cells"],
+    matrix: Float[np.ndarray, "cells columns"],
+    names: list[str],
+) -> None:
+    same_occasion = np.diff(cells // len(panel.alternatives)) == 0
+    differs = ~np.isclose(matrix[1:], matrix[:-1], rtol=1e-9, atol=0) & same_occasion[:, None]
+    if differs.any():
+        row, term = np.argwhere(differs)[0]
+        raise DchoiceError(
+            f"{names[term]!r} stands in the formula's second part, which is for traits of the "
+            f"person or occasion, but it differs across alternatives for "
+            f"{panel._grid.where(cells[row + 1])}. Move it to the first or third part."
+        )

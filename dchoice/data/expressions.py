@@ -1,0 +1,82 @@
+"""The expressions that a formula may contain.
+
+Formulaic evaluates terms as Python. Every term is first checked here against a short list of
+operators and functions, so a formula, even one read from a saved file, can compute on columns
+and do nothing else.
+"""
+
+import ast
+import re
+
+from dchoice.errors import DchoiceError, unknown
+
+_ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sign", "square", "floor")
+NUMPY_FUNCTIONS = (*_ELEMENTWISE, "minimum", "maximum", "clip", "where", "isin", "sin", "cos")
+_FORMULAIC = ("I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "Treatment", "Sum")
+_FUNCTIONS = (*NUMPY_FUNCTIONS, *_FORMULAIC)
+_QUALIFIED = (*(f"np.{name}" for name in NUMPY_FUNCTIONS), "contr.treatment", "contr.sum")
+_STRUCTURE = (ast.Constant, ast.List, ast.Tuple, ast.UnaryOp, ast.BinOp, ast.Compare, ast.keyword)
+_TOKENS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
+
+
+def columns_of(expression: str) -> dict[str, bool]:
+    """The columns that a term reads, each with whether it reads them as labels."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        if match.group(1) is None:
+            return match.group(0)
+        quoted[f"_quoted_{len(quoted)}"] = match.group(1)
+        return f"_quoted_{len(quoted) - 1}"
+
+    source = re.sub(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", stand_in, expression)
+    try:
+        tree = ast.parse(source.strip(), mode="eval")
+    except (SyntaxError, RecursionError, ValueError):
+        raise DchoiceError(f"Cannot read the term {expression!r} in the formula.") from None
+    found: dict[str, bool] = {}
+
+    def visit(node: ast.AST, as_labels: bool = False) -> None:
+        if isinstance(node, ast.Name):
+            found[quoted.get(node.id, node.id)] = as_labels
+        elif isinstance(node, ast.Call):
+            function = ast.unparse(node.func)
+            if function not in _FUNCTIONS and function not in _QUALIFIED:
+                remedy = "Compute anything else as a column of the table."
+                raise unknown("formula function", function, _FUNCTIONS, remedy)
+            for place, argument in enumerate([*node.args, *node.keywords]):
+                visit(argument, as_labels=function == "C" and place == 0)
+        elif isinstance(node, ast.Attribute) and ast.unparse(node) in (*_QUALIFIED, "np.pi"):
+            pass
+        elif isinstance(node, _STRUCTURE) and not _is_bulky(node):
+            with_text = isinstance(node, ast.Compare) and any(map(_is_text, ast.walk(node)))
+            for child in ast.iter_child_nodes(node):
+                visit(child, as_labels=with_text)
+        elif not isinstance(node, _TOKENS):
+            raise DchoiceError(
+                f"The term {expression!r} is not allowed in a formula, which may hold columns, "
+                "numbers, arithmetic, comparisons and the documented functions. Put a column "
+                "whose name has dots or spaces in `backticks`."
+            )
+
+    visit(tree.body)
+    return found
+
+
+def _is_text(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str | bytes)
+
+
+def _is_bulky(node: ast.AST) -> bool:
+    """Whether this is arithmetic on constants that could exhaust memory, such as 9**9**9."""
+    if not isinstance(node, ast.BinOp):
+        return False
+    if any(isinstance(s, ast.List | ast.Tuple) or _is_text(s) for s in (node.left, node.right)):
+        return True
+    if any(isinstance(each, ast.Name) for each in ast.walk(node)):
+        return False
+    if not isinstance(node.op, ast.Pow | ast.LShift):
+        return False
+    power = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
+    small = isinstance(power, ast.Constant) and isinstance(power.value, int | float)
+    return not (small and isinstance(node.left, ast.Constant) and ast.literal_eval(power) <= 64)

@@ -1,0 +1,164 @@
+"""One part of a formula, such as "log(price) + C(size)", evaluated on columns by formulaic."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor
+from jaxtyping import Float
+
+from dchoice.data import values
+from dchoice.data.expressions import NUMPY_FUNCTIONS, columns_of
+from dchoice.errors import DchoiceError, listing
+
+MOST_LEVELS = 500
+
+# What a formula learned from the estimation sample (category levels, the centre of `center`, the
+# knots of `bs`), as plain data, so that new data is coded in the same way.
+Memory = dict[str, Any]
+
+
+def split_parts(formula: str) -> list[str]:
+    """Cut a formula at each `|` that stands outside brackets and quotes."""
+    if not isinstance(formula, str):
+        raise DchoiceError(f"A formula is text such as 'price + feat | income', not {formula!r}.")
+    parts, depth, quote = [""], 0, ""
+    for character in formula:
+        if quote or character in "`'\"":
+            quote = "" if character == quote else quote or character
+        else:
+            depth += (character in "([{") - (character in ")]}")
+            if depth == 0 and character == "|":
+                parts.append("")
+                continue
+        parts[-1] += character
+    return [part.strip() for part in parts]
+
+
+class Terms:
+    """A parsed and checked list of terms."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        try:
+            parsed = formulaic.Formula(text or "1")
+        except (FormulaicError, SyntaxError) as error:
+            reason = str(error).partition("\n")[0]
+            raise DchoiceError(f"Cannot read the formula {text!r}: {reason}") from None
+        if not isinstance(parsed, formulaic.SimpleFormula):
+            raise DchoiceError(
+                f"The formula {text!r} must list explanatory terms only: drop the `~` and what "
+                "stands before it."
+            )
+        terms = [term for term in parsed if term != "1"]
+        self.has_constant = len(terms) < len(parsed)
+        self.is_empty = not terms
+        # Coded as if with a constant, so that a category always loses its first level.
+        self._formula = formulaic.SimpleFormula([*formulaic.Formula("1"), *terms])
+        self.columns: dict[str, bool] = {}
+        for factor in (factor for term in terms for factor in term.factors):
+            if factor.eval_method is Factor.EvalMethod.LOOKUP:
+                self.columns.setdefault(factor.expr, False)
+            elif factor.eval_method is Factor.EvalMethod.PYTHON:
+                for name, as_labels in columns_of(factor.expr).items():
+                    self.columns[name] = as_labels or self.columns.get(name, False)
+
+    def evaluate(
+        self,
+        read: Callable[[str], pd.Series],
+        rows: int,
+        where: values.Where,
+        memory: Memory | None = None,
+    ) -> tuple[Float[np.ndarray, "rows columns"], Memory]:
+        """The design matrix, without a constant, and its memory; `memory["names"]` heads it."""
+        if self.is_empty:
+            return np.zeros((rows, 0)), {"names": []}
+        levels = memory["levels"] if memory else {}
+        frame = pd.DataFrame(index=range(rows))
+        for name, as_labels in self.columns.items():
+            frame[name] = values.variable(read(name), name, where, as_labels or name in levels)
+            _check_levels(frame[name], name, as_labels, levels, where)
+        spec = formulaic.ModelSpec(
+            self._formula,
+            na_action="ignore",
+            output="numpy",
+            transform_state=_decode(memory["transforms"]) if memory else {},
+            encoder_state={
+                term: (Factor.Kind.CATEGORICAL, {"categories": categories})
+                for term, categories in levels.items()
+            },
+        )
+        context = {name: getattr(np, name) for name in NUMPY_FUNCTIONS}
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            try:
+                coded = spec.get_model_matrix(frame, context=context)
+                matrix = np.asarray(coded, dtype=float)[:, 1:]
+            except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
+                raise DchoiceError(f"Cannot evaluate the formula {self.text!r}: {error}") from None
+        spec = coded.model_spec
+        names = list(spec.column_names[1:])
+        if memory and names != memory["names"]:
+            raise DchoiceError(
+                f"On this data the formula {self.text!r} gives {listing(names)}, but the fit has "
+                f"{listing(memory['names'])}. Give the columns the types they had in estimation."
+            )
+        if not np.isfinite(matrix).all():
+            row, term = np.argwhere(~np.isfinite(matrix))[0]
+            raise DchoiceError(
+                f"The term {names[term]!r} is not finite for {where(int(row))}. Check for the "
+                "log of a value that is not positive, or a division by zero."
+            )
+        return matrix, memory or {
+            "names": names,
+            "transforms": _encode(spec.transform_state),
+            "levels": {
+                term: _encode(list(state["categories"]))
+                for term, (_, state) in spec.encoder_state.items()
+                if "categories" in state
+            },
+        }
+
+
+def _check_levels(
+    column: pd.Series, name: str, as_labels: bool, levels: Memory, where: values.Where
+) -> None:
+    if column.dtype == float and not as_labels:
+        return
+    if column.nunique() > MOST_LEVELS:
+        raise DchoiceError(
+            f"Column {name!r} would be a category with {column.nunique():,} levels, above the "
+            f"limit of {MOST_LEVELS}. If it is an identifier, take it out of the formula."
+        )
+    known = levels.get(name, levels.get(f"C({name})"))
+    if known is not None and not column.isin(known).all():
+        row = int(np.argmin(column.isin(known).to_numpy()))
+        raise DchoiceError(
+            f"Column {name!r} holds {str(column[row])!r} for {where(row)}, a level that the fit "
+            f"never saw. It knows {listing(known)}."
+        )
+
+
+def _encode(value: Any) -> Any:
+    """Formulaic's state as JSON data, which has neither arrays nor integer keys."""
+    if isinstance(value, dict):
+        return {"pairs": [[key, _encode(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray) and value.ndim:
+        return {"array": value.tolist()}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    return value.item() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.array(value["array"])
+    return {key: _decode(item) for key, item in value["pairs"]}

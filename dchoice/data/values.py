@@ -1,0 +1,157 @@
+"""Read single columns as labels, identifiers, flags or numbers."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from pandas.api import types
+
+from dchoice.data.tables import MISSING_NUMBERS
+from dchoice.errors import DchoiceError
+
+Label = str | int
+Where = Callable[[int], str]
+
+_FLAGS = {
+    **dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), 1.0),
+    **dict.fromkeys(("0", "0.0", "false", "f", "no", "n"), 0.0),
+}
+
+
+def table_row(position: int) -> str:
+    """Where a value stands, for tables whose people and occasions are not known yet."""
+    return f"data row {position + 1}"
+
+
+def as_label(value: Any) -> Label:
+    """An alternative's label: a whole number stays one (2.0 is 2), the rest become text."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, int | float) and float(value).is_integer():
+        return int(value)
+    return str(value)
+
+
+def ranks(values: pd.Series, name: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
+    """Number the distinct values in an order that does not depend on the order of the rows.
+
+    Numbers, dates and categories keep their own order; in text, "h2" comes before "h10".
+    """
+    codes, distinct = pd.factorize(values)
+    if (codes < 0).any():
+        raise DchoiceError(
+            f"Column {name!r} is missing in {table_row(int(np.argmin(codes)))}. "
+            "Fill it in or drop the row."
+        )
+    if _is_text(values):
+        order = np.array(sorted(range(len(distinct)), key=lambda i: _natural(distinct[i])))
+    else:
+        order = distinct.argsort()
+    labels = distinct[order]
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    return np.argsort(order)[codes], labels
+
+
+def time_ranks(values: pd.Series, name: str) -> tuple[Int[np.ndarray, " rows"], pd.Index, bool]:
+    """`ranks` for occasions, and whether their order is known to be the order in time."""
+    if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
+        values = values.astype(values.cat.categories.dtype)
+    codes, labels = ranks(values, name)
+    if not _is_text(values):
+        return codes, labels, True
+    text = pd.Series([str(label) for label in labels])
+    times = pd.to_numeric(text, errors="coerce")
+    if times.isna().any():
+        times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+    if times.notna().all():
+        order = np.argsort(times.to_numpy(), kind="stable")
+        return np.argsort(order)[codes], labels[order], True
+    # One counter in a fixed frame, as in "week 12", or a year and then a counter, as in "2020-W7".
+    frames = text.str.replace(r"^\d{4}(?=\D+\d+$)", "", regex=True)
+    frames = frames.str.replace(r"\d+", "0", n=1, regex=True)
+    return codes, labels, frames.nunique() == 1 or len(labels) == 1
+
+
+def read_flags(values: pd.Series) -> Float[np.ndarray, " rows"]:
+    """1 for yes and 0 for no, in the usual spellings; NaN for anything else."""
+    codes, distinct = pd.factorize(values)
+    meanings = [_FLAGS.get(str(value).strip().casefold(), np.nan) for value in distinct]
+    return np.array([*meanings, np.nan])[codes]
+
+
+def flags(values: pd.Series, name: str, where: Where) -> Bool[np.ndarray, " rows"]:
+    """A yes-or-no column."""
+    meanings = read_flags(values)
+    if np.isnan(meanings).any():
+        row = int(np.argmax(np.isnan(meanings)))
+        raise DchoiceError(
+            f"Column {name!r} {_holds(values.iloc[row])} for {where(row)}. "
+            "It must hold 1 or 0, true or false, or yes or no."
+        )
+    return meanings == 1
+
+
+def numbers(values: pd.Series, name: str, where: Where) -> Float[np.ndarray, " rows"]:
+    """A column of finite numbers."""
+    parsed = pd.to_numeric(values, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if not np.isfinite(parsed).all():
+        row = int(np.argmin(np.isfinite(parsed)))
+        raise DchoiceError(
+            f"Column {name!r} {_holds(values.iloc[row])} for {where(row)}, where a finite number "
+            "is needed. Correct the value or drop the row."
+        )
+    return parsed
+
+
+def variable(values: pd.Series, name: str, where: Where, categorical: bool) -> pd.Series:
+    """A column that a formula uses: finite floats, or categories without gaps.
+
+    Text in which some cells are numbers is taken for a numeric column with faulty cells, so that
+    one "n/a" or "1,50" among prices cannot turn them into hundreds of dummies. `categorical` says
+    that the formula itself treats the column as labels.
+    """
+    if values.isna().any():
+        row = int(np.argmax(values.isna().to_numpy()))
+        raise DchoiceError(
+            f"Column {name!r} is missing for {where(row)}. Fill it in, drop the occasion, or mark "
+            "the alternative as unavailable there."
+        )
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    if categorical and not types.is_bool_dtype(values):
+        if types.is_numeric_dtype(values):
+            parsed = numbers(values, name, where)
+            return pd.Series(parsed.astype(int) if (parsed % 1 == 0).all() else parsed)
+        return values.astype(str).astype(object)
+    if _is_text(values) and types.infer_dtype(values) != "boolean":
+        distinct = pd.Series(values.unique()).astype(str)
+        distinct = distinct[~distinct.isin(MISSING_NUMBERS)]
+        numeric = distinct.str.fullmatch(r"\W{0,3}\d[\d.,'\s]*(?:[eE][-+]?\d+)?[%$€£]?")
+        if len(distinct) and numeric.mean() < 0.5:
+            return values.astype(str).astype(object)
+        try:
+            return pd.Series(numbers(values, name, where))
+        except DchoiceError as error:
+            raise DchoiceError(f"{error} If these are categories, write C({name}).") from None
+    if not (types.is_numeric_dtype(values) or _is_text(values)):
+        raise DchoiceError(
+            f"Column {name!r} holds {values.dtype} values. Convert it to numbers, or write "
+            f"C({name}) to treat it as categories."
+        )
+    return pd.Series(numbers(values, name, where))
+
+
+def _holds(value: Any) -> str:
+    return "is missing" if pd.isna(value) else f"holds {str(value)!r}"
+
+
+def _is_text(values: pd.Series) -> bool:
+    return values.dtype == object or isinstance(values.dtype, pd.StringDtype)
+
+
+def _natural(value: Any) -> tuple[list[Any], str]:
+    pieces = re.split(r"(\d+)", str(value))
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], str(value)

@@ -1,0 +1,77 @@
+"""The error and the warning that dchoice raises, and the helpers that word them."""
+
+import difflib
+import importlib
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import equinox
+
+
+class DchoiceError(ValueError):
+    """Something is wrong with the data or the specification; the message says what to do."""
+
+
+class DchoiceWarning(UserWarning):
+    """A result was produced but needs care; the message says why and what to do."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DchoiceWarning` that points at the user's own line."""
+    # Methods of a specification are called through equinox.
+    ours = tuple(str(Path(file).parent) + os.sep for file in (__file__, equinox.__file__))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DchoiceWarning, stacklevel=level)
+
+
+def listing(names: Iterable[Any], most: int = 12) -> str:
+    """Quote and join names, cutting a long list short."""
+    quoted = [repr(str(name)) for name in names]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def unknown(kind: str, name: Any, known: Iterable[Any], remedy: str = "") -> DchoiceError:
+    """The error for a name that is not among `known`, with the nearest one suggested."""
+    names = [str(each) for each in known]
+    folded = {each.casefold(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    parts = [
+        f"Unknown {kind} {str(name)!r}.",
+        f"Did you mean {folded[nearest[0]]!r}?" if nearest else "",
+        f"The choices are {listing(names, 30)}." if names else "",
+        remedy,
+    ]
+    return DchoiceError(" ".join(part for part in parts if part))
+
+
+def check_option(kind: str, value: Any, known: Iterable[str]) -> None:
+    """Refuse a string option that is not one of `known`."""
+    options = list(known)
+    if value not in options:
+        raise unknown(kind, value, options)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise DchoiceError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which comes with dchoice's `{extra}` extra. "
+            f'In a clone of dchoice, run: pip install ".[{extra}]"'
+        ) from error

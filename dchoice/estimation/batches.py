@@ -1,0 +1,154 @@
+"""Apply a function of one person to everyone, in batches sized for the device."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from dchoice.estimation import runtime
+
+# Called as function(shared, person), and vmapped over people.
+PersonFunction = Callable[[PyTree, PyTree], PyTree]
+
+# A batch's largest array, in elements: one that stays in a CPU's cache, or fills an accelerator.
+_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**16, 2**25
+# A slice returns at most this many people's results at once, which bounds a Hessian's memory.
+_SLICE_PEOPLE = 4096
+
+
+def batch_size(people: int, elements_each: int, override: int | None = None) -> int:
+    """How many people to take at once; the batches come out nearly equal."""
+    budget = _CPU_ELEMENTS if jax.default_backend() == "cpu" else _ACCELERATOR_ELEMENTS
+    most = override or max(1, budget // max(1, elements_each))
+    return math.ceil(people / math.ceil(people / most))
+
+
+def group_by_length(
+    lengths: Int[np.ndarray, " people"], elements_each: int
+) -> list[Int[np.ndarray, " members"]]:
+    """Split people into a few groups, each to be padded to its longest member.
+
+    A group more saves padding but must be compiled, which costs about as much as carrying twenty
+    million elements through a fit. `elements_each` is the work of one occasion. The split that
+    minimises the total is found by dynamic programming.
+    """
+    distinct, counts = np.unique(lengths, return_counts=True)
+    below = np.concatenate([[0], np.cumsum(counts)])
+    cost, begins = np.zeros(len(distinct) + 1), np.zeros(len(distinct) + 1, int)
+    for end in range(1, len(distinct) + 1):
+        padded = (below[end] - below[:end]) * float(distinct[end - 1]) * elements_each
+        begins[end] = np.argmin(cost[:end] + padded)
+        cost[end] = (cost[:end] + padded).min() + 2e7
+    groups, end = [], len(distinct)
+    while end:
+        groups.append(np.flatnonzero(np.isin(lengths, distinct[begins[end] : end])))
+        end = begins[end]
+    return groups
+
+
+def map_traced(function: PersonFunction, shared: PyTree, group: PyTree, batch: int) -> PyTree:
+    """Everyone's result, as one JAX computation that can be transformed further."""
+    people = _count(group)
+    batches = math.ceil(people / batch)
+    stacked = _map_batches(function, shared, group, 0, batches, batch, batches)
+    # The last batch steps back to stay whole, so it repeats some of the one before.
+    rows = np.arange(people)
+    rows[(batches - 1) * batch :] += batches * batch - people
+    return jax.tree.map(lambda leaf: leaf[rows], stacked)
+
+
+def map_on_host(
+    function: PersonFunction,
+    shared: PyTree,
+    groups: Sequence[PyTree],
+    batches: Sequence[int],
+    light: bool = False,
+    compile_only: bool = False,
+) -> Iterator[tuple[int, slice, PyTree]]:
+    """Yield (group, rows, NumPy results) for slices of people that run on all the cores."""
+    run = runtime.compiled(_map_batches, light, "function", "batch", "capacity")
+    threads = runtime.thread_count()
+
+    def work(which: int, first: int, count: int, capacity: int) -> tuple[int, slice, PyTree]:
+        people, batch = _count(groups[which]), batches[which]
+        stacked = run(function, shared, groups[which], first, count, batch, capacity)
+        rows = np.arange(first * batch, min(people, (first + count) * batch))
+        picks = np.where(rows >= people - people % batch, rows + -people % batch, rows)
+        results = jax.tree.map(lambda leaf: np.asarray(leaf)[picks - first * batch], stacked)
+        return which, slice(first * batch, first * batch + len(rows)), results
+
+    with ThreadPoolExecutor(threads) as pool:
+        pending = []
+        for which, (group, batch) in enumerate(zip(groups, batches, strict=True)):
+            total = math.ceil(_count(group) / batch)
+            capacity = min(math.ceil(total / threads), max(1, _SLICE_PEOPLE // batch))
+            for first in [0] if compile_only else range(0, total, capacity):
+                count = 0 if compile_only else min(capacity, total - first)
+                pending.append(runtime.in_thread(pool, work, which, first, count, capacity))
+        try:
+            while pending:
+                yield pending.pop(0).result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def gather_on_host(
+    function: PersonFunction,
+    shared: PyTree,
+    groups: Sequence[PyTree],
+    batches: Sequence[int],
+    light: bool = False,
+) -> list[PyTree]:
+    """`map_on_host`, with each group's slices joined."""
+    slices: list[list[PyTree]] = [[] for _ in groups]
+    for which, _, results in map_on_host(function, shared, groups, batches, light):
+        slices[which].append(results)
+    return [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in slices]
+
+
+def _count(group: PyTree) -> int:
+    return len(jax.tree.leaves(group)[0])
+
+
+def _map_batches(
+    function: PersonFunction,
+    shared: PyTree,
+    group: PyTree,
+    first: Any,
+    count: Any,
+    batch: int,
+    capacity: int,
+) -> PyTree:
+    """Run `count` batches from batch `first` on, into room for `capacity` of them."""
+
+    # Jitted so that it is traced once for its shapes and for the loop alike.
+    @jax.jit
+    def one_batch(position: Array) -> PyTree:
+        take = functools.partial(
+            jax.lax.dynamic_slice_in_dim, slice_size=batch, allow_negative_indices=False
+        )
+        people = jax.tree.map(lambda leaf: take(leaf, (first + position) * batch), group)
+        # Otherwise float32 products are rounded to TF32 on GPUs and bfloat16 on TPUs.
+        with jax.default_matmul_precision("highest"):
+            if batch == 1:
+                alone = function(shared, jax.tree.map(lambda leaf: leaf[0], people))
+                return jax.tree.map(lambda leaf: leaf[None], alone)
+            return jax.vmap(function, in_axes=(None, 0))(shared, people)
+
+    def body(position: Array, results: PyTree) -> PyTree:
+        put = functools.partial(
+            jax.lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False
+        )
+        return jax.tree.map(
+            lambda room, new: put(room, new, position * batch), results, one_batch(position)
+        )
+
+    shapes = one_batch.eval_shape(0)
+    room = jax.tree.map(lambda s: jnp.zeros((capacity * batch, *s.shape[1:]), s.dtype), shapes)
+    return jax.lax.fori_loop(0, count, body, room)

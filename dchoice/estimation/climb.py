@@ -1,0 +1,133 @@
+"""Drive the maximiser from the host, where it can show progress and re-centre its draws."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from dchoice.estimation import runtime
+from dchoice.estimation.objective import Objective, Point
+from dchoice.estimation.quasi_newton import Search, advance, begin, default_tolerance, resume
+from dchoice.estimation.restriction import Theta
+
+# Draws are re-centred until doing so moves the estimate by less than this many standard errors.
+_SETTLED = 0.1
+_MOST_ROUNDS = 25
+# Far from the top, steps soon outrun the centres; these many are taken between re-centrings.
+_ROUND_ITERATIONS = 4
+
+
+class Summit(NamedTuple):
+    """Where a climb ended."""
+
+    objective: Objective
+    point: Point
+    iterations: int
+    settled: bool
+
+
+class Progress:
+    """A bar that fills as the scaled gradient falls toward its tolerance, on a log scale."""
+
+    def __init__(self, shown: bool) -> None:
+        layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        self._bar = tqdm(total=100, desc="Fitting", disable=not shown, bar_format=layout)
+        self._first: float | None = None
+
+    def stage(self, name: str) -> None:
+        """Name the work under way."""
+        self._bar.set_description_str(name)
+
+    def step(self, loglik: float, distance: float, tolerance: float) -> None:
+        """Show a new best point."""
+        remaining = math.log(max(distance / tolerance, 1.0001))
+        self._first = max(self._first or 0.0, remaining)
+        self._bar.set_postfix_str(f"log-likelihood {loglik:.2f}", refresh=False)
+        self._bar.update(max(0, int(90 * (1 - remaining / self._first)) - self._bar.n))
+
+    def close(self, finished: bool) -> None:
+        """Fill the bar if the work was finished, and release it."""
+        if finished:
+            self._bar.update(100 - self._bar.n)
+            self.stage("Fitted")
+        self._bar.close()
+
+
+@dataclasses.dataclass
+class _Climber:
+    objective: Objective
+    search: Search
+    progress: Progress
+    point: Point | None = None
+
+    def run(self, tolerance: float, last_iteration: int) -> None:
+        """Step until the search converges, stalls or reaches `last_iteration`."""
+        objective, step = self.objective, runtime.compiled(advance, True)
+        unit = objective.weights.mean()
+        self.search = self.search._replace(converged=self.search.scaled_gradient <= tolerance)
+        while not (self.search.converged or self.search.stalled):
+            if self.search.iterations >= last_iteration and np.isfinite(self.search.loglik):
+                return
+            trial = objective.at(np.asarray(self.search.trial))
+            totals = (trial.loglik, trial.gradient, objective.information(trial))
+            with np.errstate(over="ignore"):
+                inputs = [np.asarray(each / unit, objective.dtype) for each in totals]
+            scale = objective.likelihood.scale
+            self.search = jax.device_get(step(self.search, *inputs, scale, tolerance))
+            if self.search.refusals == 0:
+                self.point = trial
+                distance = float(np.nan_to_num(self.search.scaled_gradient))
+                self.progress.step(trial.loglik, distance, default_tolerance(objective.likelihood))
+            elif self.point is None:
+                self.point = trial
+
+    def restart(self, searched: Theta) -> None:
+        """Forget the curvature and go on from `searched`."""
+        fresh = begin(searched.astype(self.objective.dtype))
+        self.search = fresh._replace(iterations=self.search.iterations)
+
+
+def precompile_steps(objective: Objective) -> None:
+    """Compile the maximiser's step while the likelihood compiles."""
+    theta = np.asarray(objective.likelihood.start)
+    zeros = np.zeros((len(theta),) * 2, theta.dtype)
+    inputs = (begin(theta), zeros[0, 0, ...], theta, zeros, objective.likelihood.scale, 1.0)
+    runtime.in_background(lambda: runtime.compiled(advance, True)(*inputs))
+
+
+def climb(objective: Objective, start: Theta, max_iterations: int, progress: Progress) -> Summit:
+    """Maximise from `start`, ending with standard signs and draws centred on the estimate."""
+    climber = _Climber(objective, begin(start.astype(objective.dtype)), progress)
+    adaptive = objective.likelihood.is_adaptive
+    settled = _recentre_until_settled(climber, max_iterations) if adaptive else True
+    tolerance = default_tolerance(objective.likelihood)
+    climber.run(tolerance, max_iterations)
+    # Flipping the sign of a scale gives the same model but other draws, so the search goes on
+    # from there; a stalled search gets one fresh start too.
+    ended = np.asarray(climber.search.theta, float)
+    standard = objective.restriction.canonical(ended)
+    if climber.search.stalled or not np.array_equal(standard, ended):
+        climber.restart(standard)
+        climber.objective = climber.objective.adapt(standard)
+        climber.run(tolerance, max_iterations)
+    assert climber.point is not None
+    return Summit(climber.objective, climber.point, int(climber.search.iterations), settled)
+
+
+def _recentre_until_settled(climber: _Climber, max_iterations: int) -> bool:
+    rounds = 0
+    while rounds < _MOST_ROUNDS:
+        climber.objective = climber.objective.adapt(np.asarray(climber.search.theta))
+        climber.search = resume(climber.search)
+        climber.run(_SETTLED, 0)
+        if climber.search.converged:
+            return True
+        if climber.search.stalled or climber.search.iterations >= max_iterations:
+            return False
+        last = min(max_iterations, int(climber.search.iterations) + _ROUND_ITERATIONS)
+        climber.run(_SETTLED / 2, last)
+        rounds += bool(climber.search.converged or climber.search.stalled)
+    return False

@@ -1,0 +1,78 @@
+"""Sampling covariances of an estimate, and the error that integration adds to it.
+
+All are in the coordinates of `Curvature.basis`, where the inverse Hessian is the identity.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dchoice.estimation.objective import Objective, Point
+
+Matrix = Float[np.ndarray, "firm firm"]
+
+
+def sampling_covariances(
+    scores: Float[np.ndarray, "terms firm"],
+    weights: Float[np.ndarray, " terms"],
+    clusters: Int[np.ndarray, " terms"] | None,
+) -> dict[str, Matrix]:
+    """The covariance of each kind, from weighted scores.
+
+    "hessian" and "opg" read a weight as a count of identical people. "sandwich" and "cluster"
+    read it as a survey weight, so that its scale does not matter.
+    """
+    size = scores.shape[1]
+    unknown = np.full((size, size), np.nan)
+    information = (scores / np.where(weights > 0, weights, 1)[:, None]).T @ scores
+    # Scores sum to zero, so it takes more terms than parameters to span them all.
+    enough = np.count_nonzero(scores.any(axis=1)) > size
+    invertible = enough and size > 0 and np.linalg.eigvalsh(information)[0] > 0
+    kinds = {
+        "hessian": np.eye(size),
+        "opg": np.linalg.inv(information) if invertible else unknown,
+        "sandwich": scores.T @ scores if enough else unknown,
+    }
+    if clusters is not None:
+        totals = np.zeros((clusters.max() + 1, size))
+        np.add.at(totals, clusters, scores)
+        kinds["cluster"] = totals.T @ totals * len(totals) / (len(totals) - 1)
+    return kinds
+
+
+class IntegrationError(NamedTuple):
+    """How far other integration points would move the log-likelihood, and the estimate."""
+
+    loglik: float
+    mean_square: Matrix
+
+
+def integration_error(
+    objective: Objective, point: Point, basis: Float[np.ndarray, "size firm"]
+) -> IntegrationError:
+    """Evaluate the replicas of the likelihood at the estimate, and compare.
+
+    People's draws are independent, so a few replicas give a variance with as many degrees of
+    freedom as there are people. The log of a simulated probability is too low by half its
+    variance; that bias, and the pull of its gradient on the estimate, count as error too.
+    """
+    points = [point] + [
+        dataclasses.replace(objective, likelihood=replica).at(point.searched)
+        for replica in objective.likelihood.replicas()
+    ]
+    terms = np.stack([each.terms for each in points])
+    scores = np.stack([each.scores for each in points]) @ basis
+    if objective.likelihood.integration != "simulation":
+        shift = (scores[-1] - scores[0]).sum(axis=0)
+        return IntegrationError(float(abs((terms[-1] - terms[0]).sum())), np.outer(shift, shift))
+    terms, scores = terms - terms.mean(axis=0), scores - scores.mean(axis=0)
+    freedom = len(points) - 1
+    unweighted = terms / np.where(objective.weights > 0, objective.weights, 1)
+    loglik_bias = (unweighted * terms).sum() / (2 * freedom)
+    pull = np.einsum("rn,rni->i", unweighted, scores) / freedom
+    return IntegrationError(
+        float(np.sqrt((terms**2).sum() / freedom + loglik_bias**2)),
+        np.einsum("rni,rnj->ij", scores, scores) / freedom + np.outer(pull, pull),
+    )

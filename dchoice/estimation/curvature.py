@@ -1,0 +1,109 @@
+"""What the exact Hessian says about the point where a search ended."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dchoice.estimation.objective import Objective, Point
+from dchoice.estimation.restriction import Theta
+
+# A direction is weak when its standard error is ten times the parameters' `scale`.
+_WEAK = 1e-2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Curvature:
+    """The eigensystem of minus the Hessian over the free parameters, in units of their scale.
+
+    Each direction is firm, flat, or convex (the point is then no maximum).
+    """
+
+    eigenvalues: Float[np.ndarray, " free"]
+    directions: Float[np.ndarray, "size free"]
+    scale: Theta
+    mean_weight: float
+    slopes: Float[np.ndarray, " free"]
+    # Below this size an eigenvalue could be rounding, or the residue of an unfinished search.
+    floor: float
+
+    @classmethod
+    def of(cls, objective: Objective, point: Point) -> Self:
+        """Take the Hessian at `point`. If it is not finite, every direction counts as flat."""
+        scale, free = objective.scale, ~objective.restriction.held
+        mean_weight = float(objective.weights.mean())
+        scaled = (-objective.hessian(point) * np.outer(scale, scale) / mean_weight)[free][:, free]
+        if not np.isfinite(scaled).all():
+            scaled = np.zeros_like(scaled)
+        eigenvalues, vectors = np.linalg.eigh(scaled)
+        directions = np.eye(len(scale))[:, free] @ vectors
+        slopes = (point.gradient * scale / mean_weight) @ directions
+        rounding = 50 * np.finfo(objective.dtype).eps * np.abs(eigenvalues).max(initial=0)
+        floor = max(1e-7, float(rounding), min(_WEAK, 10 * float(np.linalg.norm(slopes))))
+        return cls(eigenvalues, directions, scale, mean_weight, slopes, floor)
+
+    @property
+    def firm(self) -> Bool[np.ndarray, " free"]:
+        """The directions in which the log-likelihood clearly falls away."""
+        return self.eigenvalues > self.floor
+
+    @property
+    def convex(self) -> Bool[np.ndarray, " free"]:
+        """The directions in which it clearly rises."""
+        return self.eigenvalues < -max(self.floor, _WEAK)
+
+    @property
+    def weak(self) -> Bool[np.ndarray, " free"]:
+        """The directions that may turn out flat."""
+        return ~self.convex & (self.eigenvalues <= max(self.floor, _WEAK))
+
+    @property
+    def scaled_gradient(self) -> float:
+        """sqrt(g' H^-1 g) over the firm directions: the standard errors left to go."""
+        return float(np.sqrt((self.slopes[self.firm] ** 2 / self.eigenvalues[self.firm]).sum()))
+
+    @property
+    def basis(self) -> Float[np.ndarray, "size firm"]:
+        """The firm directions, sized so that basis @ basis.T inverts minus the Hessian on them."""
+        sizes = np.sqrt(self.eigenvalues[self.firm] * self.mean_weight)
+        return self.scale[:, None] * self.directions[:, self.firm] / sizes
+
+    def newton_step(self, gradient: Theta) -> Theta:
+        """The step to the top of the firm directions."""
+        return self.basis @ (gradient @ self.basis)
+
+    def escape(self) -> Theta:
+        """A step off a saddle, uphill along its most convex direction."""
+        return 0.3 * self.scale * self.directions[:, 0] * (1 if self.slopes[0] >= 0 else -1)
+
+    def involved(self, which: Bool[np.ndarray, " free"]) -> Bool[np.ndarray, " size"]:
+        """The parameters that make up the given directions."""
+        share = np.linalg.norm(self.directions[:, which], axis=1)
+        return share > 0.05 * share.max()
+
+    def without_weak(self) -> Self:
+        """The same, with every weak direction counted as flat."""
+        return dataclasses.replace(self, floor=max(self.floor, _WEAK))
+
+
+def runaway(objective: Objective, point: Point, curvature: Curvature) -> Bool[np.ndarray, " size"]:
+    """The parameters that are heading for infinity, as under separation.
+
+    The search has come a long way along the weak directions. If going as far again costs nothing
+    while going back does, there is no top to find there.
+    """
+    weak = curvature.directions[:, curvature.weak]
+    start = np.asarray(objective.likelihood.start, float)
+    travelled = weak @ ((point.searched - start) / curvature.scale @ weak)
+    if np.linalg.norm(travelled) > 1:
+        slack = (
+            1e-3 + 16 * np.finfo(objective.dtype).eps * abs(point.loglik)
+        ) * curvature.mean_weight
+        onward, back = (
+            objective.at(point.searched + sign * travelled * curvature.scale).loglik
+            for sign in (1, -1)
+        )
+        if onward > point.loglik - slack and not back > point.loglik - slack:
+            return np.abs(travelled) > 0.05 * np.abs(travelled).max()
+    return np.zeros(len(start), bool)

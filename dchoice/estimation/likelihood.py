@@ -1,0 +1,91 @@
+"""What every estimator needs from a model."""
+
+import abc
+from collections.abc import Iterator
+from typing import Self
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from dchoice.estimation.parameters import Parameters
+
+Theta = Float[Array, " size"]
+
+
+class Likelihood(eqx.Module):
+    """A pure function from an unconstrained vector to log-likelihood terms, as a pytree.
+
+    Attributes:
+        parameters: The labels, and the transforms to and from the natural scale.
+        start: A good first theta.
+        scale: For each entry of theta, a change that moves utility by about one. It carries the
+            data's units, which is what frees the optimiser and the diagnostics of them.
+        weights: One for each term. The terms are already multiplied by them.
+    """
+
+    parameters: eqx.AbstractVar[Parameters]
+    start: eqx.AbstractVar[Theta]
+    scale: eqx.AbstractVar[Theta]
+    weights: eqx.AbstractVar[Float[Array, " terms"]]
+
+    @abc.abstractmethod
+    def __call__(self, theta: Theta) -> Float[Array, " terms"]:
+        """The terms, which sum to the log-likelihood."""
+
+    def terms_and_scores(
+        self, theta: Theta
+    ) -> tuple[Float[Array, " terms"], Float[Array, "terms size"]]:
+        """The terms and the gradient of each."""
+        return _terms_and_scores(self, theta)
+
+    def hessian(self, theta: Theta) -> Float[Array, "size size"]:
+        """The exact second derivative of the log-likelihood."""
+        return _hessian(self, theta)
+
+    @property
+    def integration(self) -> str:
+        """How integrals are taken: "exact", "quadrature" or "simulation"."""
+        return "exact"
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether `adapt` changes anything."""
+        return False
+
+    def adapt(self, theta: Theta) -> Self:
+        """The same likelihood, with its integration points re-centred to suit `theta`."""
+        return self
+
+    def replicas(self) -> Iterator[Self]:
+        """Copies with other draws, or with a finer grid, to measure the integration error."""
+        return iter(())
+
+    def shuffled(self, key: PRNGKeyArray, steps: int) -> PyTree:
+        """The terms dealt at random into minibatches, along a leading axis of `steps`."""
+        return None
+
+    def sample(self, theta: Theta, picks: PyTree) -> Float[Array, ""]:
+        """An unbiased estimate of the log-likelihood from one minibatch of `shuffled`."""
+        return self(theta).sum()
+
+    def precompile(self) -> None:
+        """Start compiling in the background what a fit will need."""
+
+    # `jax.jit(likelihood)` hashes its argument, and arrays have no hash.
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+
+@eqx.filter_jit
+def _terms_and_scores(likelihood: Likelihood, theta: Theta) -> tuple[Array, Array]:
+    scores, terms = jax.jacfwd(lambda at: (likelihood(at),) * 2, has_aux=True)(theta)
+    return terms, scores
+
+
+@eqx.filter_jit
+def _hessian(likelihood: Likelihood, theta: Theta) -> Array:
+    return jax.hessian(lambda at: likelihood(at).sum())(theta)

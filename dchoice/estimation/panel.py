@@ -1,0 +1,228 @@
+"""A likelihood that is a sum over people, built from the function of one person."""
+
+import abc
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from dchoice.errors import DchoiceError
+from dchoice.estimation import runtime
+from dchoice.estimation.batches import PersonFunction, gather_on_host, map_on_host, map_traced
+from dchoice.estimation.likelihood import Likelihood, Theta
+from dchoice.estimation.parameters import Parameters
+
+
+class Person(NamedTuple):
+    """What a kernel knows of one person. In a group, every array has a leading axis of people."""
+
+    data: PyTree
+    draws: PyTree = None
+    site: PyTree = None
+
+
+class Kernel(eqx.Module):
+    """One person's log-likelihood. It holds no labels, so equal shapes share their compilation."""
+
+    @abc.abstractmethod
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        """The log-probability of the person's choices."""
+
+    @property
+    def integration(self) -> str:
+        """See `Likelihood.integration`."""
+        return "exact"
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether `site` gives anything."""
+        return False
+
+    def site(self, theta: Theta, person: Person) -> PyTree:
+        """What centres the person's integration points on their posterior at `theta`."""
+        return None
+
+    def blank_site(self, data: PyTree) -> PyTree:
+        """A group's sites before any centring, as NumPy arrays."""
+        return None
+
+    def draw(self, data: PyTree, members: Int[np.ndarray, " people"], seed: int) -> PyTree:
+        """A group's draws, as NumPy arrays."""
+        return None
+
+    def refined(self) -> Self:
+        """The kernel with a finer quadrature grid."""
+        return self
+
+
+@final
+class PanelLikelihood(Likelihood):
+    """The terms of people who are held in a few groups of equal shape.
+
+    The gradient of each term is formed in the same pass as its value, one batch of people at a
+    time, so memory does not grow with the panel and the outer product of scores comes free.
+    """
+
+    kernel: Kernel
+    groups: tuple[Person, ...]
+    members: tuple[Int[Array, " _"], ...]
+    seed: Int[Array, ""]
+    start: Theta
+    scale: Theta
+    weights: Float[Array, " terms"]
+    batches: tuple[int, ...] = eqx.field(static=True)
+    # The array elements of one evaluation, without draws and with them.
+    work: tuple[int, int] = eqx.field(static=True)
+    parameters: Parameters = eqx.field(static=True)
+
+    def __call__(self, theta: Theta) -> Float[Array, " terms"]:
+        return _terms((self, self._checked(theta)))
+
+    def terms_and_scores(
+        self, theta: Theta
+    ) -> tuple[Float[Array, " terms"], Float[Array, "terms size"]]:
+        return self._weighted(_term_and_score, self._checked(theta))
+
+    def hessian(self, theta: Theta) -> Float[Array, "size size"]:
+        theta = self._checked(theta)
+        if runtime.is_traced((self, theta)):
+            return self._weighted(_curvature, theta).sum(axis=0)
+        weights, total = np.asarray(self.weights, float), np.zeros((len(theta),) * 2)
+        for which, rows, each in map_on_host(*self._task(_curvature, theta)):
+            total += np.einsum("n,nij->ij", weights[np.asarray(self.members[which])[rows]], each)
+        return jax.device_put(total.astype(theta.dtype))
+
+    @property
+    def integration(self) -> str:
+        return self.kernel.integration
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.kernel.is_adaptive
+
+    def adapt(self, theta: Theta) -> Self:
+        if not self.is_adaptive:
+            return self
+        sites = self._each(_site, self._checked(theta))
+        sites = sites if runtime.is_traced(sites) else jax.device_put(sites)
+        groups = [group._replace(site=site) for group, site in zip(self.groups, sites, strict=True)]
+        return dataclasses.replace(self, groups=tuple(groups))
+
+    def replicas(self) -> Iterator[Self]:
+        if self.integration == "quadrature":
+            yield dataclasses.replace(self, kernel=jax.device_put(self.kernel.refined()))
+        elif self.integration == "simulation":
+            yield from (self.redraw(int(self.seed) + (replica << 32)) for replica in (1, 2))
+
+    def redraw(self, seed: int) -> Self:
+        """The same likelihood on the draws of another seed."""
+        groups = [
+            group._replace(
+                draws=jax.device_put(self.kernel.draw(group.data, np.asarray(who), seed))
+            )
+            for group, who in zip(self.groups, self.members, strict=True)
+        ]
+        return dataclasses.replace(self, groups=tuple(groups))
+
+    def shuffled(self, key: PRNGKeyArray, steps: int) -> tuple[Int[Array, "steps _"], ...]:
+        # Each minibatch takes its share of every group.
+        sizes = [len(who) for who in self.members]
+        keys = jax.random.split(key, len(sizes))
+        return tuple(
+            jnp.resize(jax.random.permutation(own, size), (steps, -(-size // steps)))
+            for own, size in zip(keys, sizes, strict=True)
+        )
+
+    def sample(self, theta: Theta, picks: tuple[Int[Array, " _"], ...]) -> Float[Array, ""]:
+        total = jnp.zeros((), theta.dtype)
+        for which, (group, who) in enumerate(zip(self.groups, self.members, strict=True)):
+            rows, count = picks[which], len(picks[which])
+            part = dataclasses.replace(
+                self,
+                groups=(jax.tree.map(lambda leaf, rows=rows: leaf[rows], group),),
+                members=(jnp.arange(count),),
+                weights=self.weights[who[rows]] * (len(who) / count),
+                batches=(min(count, self.batches[which]),),
+            )
+            total += part(theta).sum()
+        return total
+
+    def precompile(self) -> None:
+        for function in (_term_and_score, _curvature):
+            task = self._task(function, np.asarray(self.start))
+            runtime.in_background(list, map_on_host(*task, compile_only=True))
+
+    def _task(self, function: PersonFunction, theta: Theta) -> tuple:
+        """The arguments of `map_on_host`. Optimising the code does not pay for little work."""
+        light = self.work[function is not _site] < 2e5
+        return function, (self.kernel, theta), self.groups, self.batches, light
+
+    def _checked(self, theta: Theta) -> Theta:
+        xp: Any = jnp if runtime.is_traced(theta) else np
+        theta = xp.asarray(theta, dtype=self.start.dtype)
+        if theta.shape != self.start.shape:
+            raise DchoiceError(
+                f"theta has shape {theta.shape}, but this likelihood takes a vector of "
+                f"{len(self.start)}. Use jax.vmap for several at once."
+            )
+        return theta
+
+    def _each(self, function: PersonFunction, theta: Theta) -> list[PyTree]:
+        if not runtime.is_traced((self, theta)):
+            return gather_on_host(*self._task(function, theta))
+        shared = (self.kernel, theta)
+        pairs = zip(self.groups, self.batches, strict=True)
+        return [_map_traced(function, shared, group, batch) for group, batch in pairs]
+
+    def _weighted(self, function: PersonFunction, theta: Theta) -> PyTree:
+        """Everyone's result times their weight, in the panel's order."""
+        each = self._each(function, theta)
+        traced = runtime.is_traced(each)
+        xp: Any = jnp if traced else np
+        order = xp.argsort(xp.concatenate([xp.asarray(who) for who in self.members]))
+        weights = xp.asarray(self.weights)
+        joined = jax.tree.map(lambda *parts: (xp.concatenate(parts)[order].T * weights).T, *each)
+        return joined if traced else jax.device_put(joined)
+
+
+_map_traced = jax.jit(map_traced, static_argnames=("function", "batch"))
+
+
+@eqx.filter_custom_jvp
+def _terms(inputs: tuple[PanelLikelihood, Theta]) -> Float[Array, " terms"]:
+    likelihood, theta = inputs
+    return likelihood._weighted(_term, theta)
+
+
+@_terms.def_jvp
+def _terms_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    ((likelihood, theta),), ((data_tangent, theta_tangent),) = primals, tangents
+    if theta_tangent is None or jax.tree.leaves(data_tangent):
+        # A derivative in the data, which the scores do not hold.
+        return eqx.filter_jvp(lambda both: both[0]._weighted(_term, both[1]), primals, tangents)
+    terms, scores = likelihood.terms_and_scores(theta)
+    return terms, jnp.matmul(scores, theta_tangent, precision="highest")
+
+
+def _term(shared: tuple[Kernel, Theta], person: Person) -> Array:
+    return shared[0].term(shared[1], person)
+
+
+def _term_and_score(shared: tuple[Kernel, Theta], person: Person) -> tuple[Array, Array]:
+    return jax.value_and_grad(shared[0].term)(shared[1], person)
+
+
+def _curvature(shared: tuple[Kernel, Theta], person: Person) -> Array:
+    # One row at a time: `jax.hessian` carries them all at once, which overflows the cache.
+    kernel, theta = shared
+    _, row = jax.linearize(lambda at: jax.grad(kernel.term)(at, person), theta)
+    return jax.lax.map(row, np.eye(len(theta), dtype=theta.dtype))
+
+
+def _site(shared: tuple[Kernel, Theta], person: Person) -> PyTree:
+    return shared[0].site(shared[1], person)

@@ -1,0 +1,269 @@
+"""The map between the optimiser's unconstrained vector and labelled, natural-scale parameters.
+
+Blocks are written against the array API, so they run on NumPy arrays without compiling anything
+and on JAX arrays inside a likelihood. They also accept complex input, which gives their
+Jacobians to machine precision by the complex step.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, final
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dchoice.errors import DchoiceError, listing, unknown
+
+Vector = Any  # A NumPy or JAX vector.
+
+
+class Block(abc.ABC):
+    """Consecutive parameters that share one transform."""
+
+    size: int
+
+    @abc.abstractmethod
+    def natural(self, theta: Vector) -> Vector:
+        """The reported values."""
+
+    @abc.abstractmethod
+    def unconstrained(self, values: Vector) -> Vector:
+        """The inverse of `natural`; not a number outside the block's domain."""
+
+    @abc.abstractmethod
+    def canonical(self, theta: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
+        """The representative of `theta` among the vectors that give the same model."""
+
+    @property
+    def domain(self) -> str:
+        """What a natural value must be, in words."""
+        return "a finite number"
+
+
+def _sign(theta: Vector) -> Vector:
+    return 1 - 2 * (theta.real < 0).astype(theta.real.dtype)
+
+
+def _logit(xp: Any, value: Vector) -> Vector:
+    # The ends of the interval are legitimate values to fix; 36 reaches them in float64.
+    return xp.clip(xp.log(value) - xp.log1p(-value), -36, 36)
+
+
+_KINDS: dict[str, tuple[Callable, Callable, str]] = {
+    "real": (lambda xp, t: t, lambda xp, v: v, "a finite number"),
+    # A scale keeps its sign while optimising, so that zero is an ordinary interior point.
+    "scale": (lambda xp, t: t * _sign(t), lambda xp, v: v + 0 * xp.sqrt(v), "zero or more"),
+    "variance": (lambda xp, t: t * t, lambda xp, v: xp.sqrt(v), "zero or more"),
+    "positive": (lambda xp, t: xp.exp(t), lambda xp, v: xp.log(v), "positive"),
+    "unit": (lambda xp, t: (1 + xp.tanh(t / 2)) / 2, _logit, "between 0 and 1"),
+    "correlation": (lambda xp, t: xp.tanh(t), lambda xp, v: xp.arctanh(v), "between -1 and 1"),
+}
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Each(Block):
+    """One transform, applied to each entry."""
+
+    kind: str
+    size: int = 1
+
+    def natural(self, theta: Vector) -> Vector:
+        return _KINDS[self.kind][0](theta.__array_namespace__(), theta)
+
+    def unconstrained(self, values: Vector) -> Vector:
+        return _KINDS[self.kind][1](values.__array_namespace__(), values)
+
+    def canonical(self, theta: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
+        return np.abs(theta) if self.kind in ("scale", "variance") else theta
+
+    @property
+    def domain(self) -> str:
+        return _KINDS[self.kind][2]
+
+
+def _fill(theta: Vector, shape: tuple[int, int], cells: list[tuple[int, int]]) -> Vector:
+    source, present = np.zeros(shape, int), np.zeros(shape, bool)
+    for position, cell in enumerate(cells):
+        source[cell], present[cell] = position, True
+    return theta[source] * present
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Loadings(Block):
+    """A matrix with zeros above its diagonal, which fixes a factor model's rotation."""
+
+    rows: int
+    columns: int
+
+    @property
+    def cells(self) -> list[tuple[int, int]]:
+        """The row and column of each parameter."""
+        return [(row, k) for k in range(self.columns) for row in range(k, self.rows)]
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.cells)
+
+    def matrix(self, theta: Vector) -> Vector:
+        """The loadings, a column a factor."""
+        return _fill(theta, (self.rows, self.columns), self.cells)
+
+    def natural(self, theta: Vector) -> Vector:
+        return theta
+
+    def unconstrained(self, values: Vector) -> Vector:
+        return values
+
+    def canonical(self, theta: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
+        """Make each factor's largest loading positive; its first may be too near zero to tell."""
+        matrix = self.matrix(theta)
+        signs = _sign(matrix[np.abs(matrix).argmax(axis=0), np.arange(self.columns)])
+        return theta * signs[[column for _, column in self.cells]]
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Cholesky(Block):
+    """A covariance, searched as its Cholesky factor and reported as sds and then correlations."""
+
+    rows: int
+
+    @property
+    def cells(self) -> list[tuple[int, int]]:
+        """The row and column of each parameter: the diagonal, then the pairs."""
+        pairs = [(row, k) for k in range(self.rows) for row in range(k + 1, self.rows)]
+        return [(row, row) for row in range(self.rows)] + pairs
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.cells)
+
+    @property
+    def domain(self) -> str:
+        return "part of a valid covariance, with sds of zero or more and compatible correlations"
+
+    def matrix(self, theta: Vector) -> Vector:
+        """The lower-triangular factor."""
+        return _fill(theta, (self.rows, self.rows), self.cells)
+
+    def natural(self, theta: Vector) -> Vector:
+        xp, lower = theta.__array_namespace__(), self.matrix(theta)
+        covariance = (lower[:, None] * lower).sum(axis=-1)
+        sd = xp.sqrt(xp.diagonal(covariance))
+        rows, columns = np.array(self.cells[self.rows :], int).reshape(-1, 2).T
+        spread = sd[rows] * sd[columns]
+        return xp.concat([sd, covariance[rows, columns] / xp.where(spread == 0, 1, spread)])
+
+    def unconstrained(self, values: Vector) -> Vector:
+        xp = values.__array_namespace__()
+        given = dict(zip(self.cells, values, strict=True))
+        unit: dict[tuple[int, int], Any] = {}
+        for row in range(self.rows):
+            for column in range(row + 1):
+                shared = sum(unit[row, k] * unit[column, k] for k in range(column))
+                if column < row:
+                    unit[row, column] = (given[row, column] - shared) / unit[column, column]
+                else:
+                    # The slack admits a singular matrix whose rounding made it barely invalid.
+                    rest = xp.asarray(1 - shared, dtype=values.dtype)
+                    unit[row, row] = xp.sqrt(xp.where(abs(rest) < 1e-14, 1e-14, rest))
+        sd = xp.where(values.real < 0, xp.nan, values)
+        return xp.stack([sd[row] * unit[row, column] for row, column in self.cells])
+
+    def canonical(self, theta: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
+        return theta * _sign(theta[: self.rows])[[column for _, column in self.cells]]
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Parameters:
+    """A model's parameters: a label for each, and the blocks that transform them, in order."""
+
+    labels: tuple[str, ...]
+    blocks: tuple[Block, ...]
+
+    def __post_init__(self) -> None:
+        twice = sorted({label for label in self.labels if self.labels.count(label) > 1})
+        if twice:
+            raise DchoiceError(
+                f"Two parameters would both be called {listing(twice)}. Rename the column, or "
+                "use it in one part of the formula only."
+            )
+
+    def spans(self) -> Iterator[tuple[Block, slice]]:
+        """Each block and its place in theta."""
+        first = 0
+        for block in self.blocks:
+            yield block, slice(first, first + block.size)
+            first += block.size
+
+    def natural(self, theta: Vector) -> Vector:
+        """The reported values, in the order of `labels`."""
+        xp = theta.__array_namespace__()
+        return xp.concat([block.natural(theta[span]) for block, span in self.spans()])
+
+    def read(self, given: Mapping[str, float], argument: str) -> Float[np.ndarray, " size"]:
+        """Labelled values as a vector, with NaN where none is given."""
+        if not hasattr(given, "items"):
+            raise DchoiceError(f"`{argument}` must map labels to values, as in {{'price': -1.0}}.")
+        values = np.full(len(self.labels), np.nan)
+        for label, value in given.items():
+            if label not in self.labels:
+                raise unknown(f"parameter in `{argument}`:", label, self.labels)
+            try:
+                number = float(value)
+            except (TypeError, ValueError):
+                number = np.nan
+            if not np.isfinite(number):
+                raise DchoiceError(
+                    f"`{argument}` gives {label!r} the value {value!r}, not a number."
+                )
+            values[self.labels.index(label)] = number
+        return values
+
+    def unconstrained(
+        self,
+        given: Mapping[str, float],
+        default: Float[np.ndarray, " size"] | None = None,
+        argument: str = "params",
+    ) -> Float[np.ndarray, " size"]:
+        """Theta for labelled natural values; those not given come from the theta `default`."""
+        values = self.read(given, argument)
+        absent = np.isnan(values)
+        if default is None and absent.any():
+            raise DchoiceError(f"`{argument}` lacks {listing(self.named(absent), 40)}.")
+        theta = np.zeros(len(values)) if default is None else np.array(default, dtype=float)
+        values = np.where(absent, self.natural(theta), values)
+        for block, span in self.spans():
+            if absent[span].all():
+                continue
+            with np.errstate(all="ignore"):
+                theta[span] = block.unconstrained(values[span])
+            invalid = np.zeros(len(values), bool)
+            invalid[span] = ~np.isfinite(theta[span])
+            if invalid.any():
+                raise DchoiceError(
+                    f"In `{argument}`, {listing(self.named(invalid))} must be {block.domain}."
+                )
+        return theta
+
+    def named(self, mask: Bool[np.ndarray, " size"]) -> list[str]:
+        """The labels where `mask` is set."""
+        return [label for label, wanted in zip(self.labels, mask, strict=True) if wanted]
+
+    def bounded(self) -> Bool[np.ndarray, " size"]:
+        """Which parameters reach the edge of their range as theta grows without limit."""
+        kinds = [getattr(block, "kind", "") for block in self.blocks for _ in range(block.size)]
+        return np.isin(kinds, ["unit", "correlation", "positive"])
+
+
+def complex_step(
+    function: Callable[[Vector], Vector], theta: Float[np.ndarray, " size"]
+) -> Float[np.ndarray, "outputs size"]:
+    """The Jacobian of an analytic NumPy function, free of cancellation error."""
+    nudged = theta + 1e-100j * np.eye(len(theta))
+    with np.errstate(all="ignore"):
+        return np.stack([function(row).imag for row in nudged], axis=1) * 1e100

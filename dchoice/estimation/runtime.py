@@ -1,0 +1,103 @@
+"""Precision, compilation and threads: the settings that dchoice applies in its own scope only."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from dchoice.errors import DchoiceError
+
+# The first halves compile time, the second lets LLVM use the widest vectors. XLA's options come
+# and go between releases, so each is tried before it is used.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_LOCK = threading.Lock()
+
+
+@contextlib.contextmanager
+def precision(dtype: Any = "float64") -> Iterator[None]:
+    """Run JAX in float64 or float32, whatever its global setting."""
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = ""
+    if name not in ("float32", "float64"):
+        raise DchoiceError(f"`dtype` must be 'float64' or 'float32', not {dtype!r}.")
+    with jax.enable_x64(name == "float64"):
+        yield
+
+
+def working_dtype() -> np.dtype:
+    """The float type that JAX is using now."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether we are under a JAX transformation of some array in `tree`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def thread_count() -> int:
+    """How many slices of a computation to run at once.
+
+    XLA runs a loop over small batches on one CPU core, so the cores are filled from Python.
+    """
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) -> Future:
+    """Submit work under the caller's JAX settings, which are local to a thread."""
+    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def run() -> Any:
+        with jax.enable_x64(wide), jax.default_device(device):
+            return work(*args)
+
+    return pool.submit(run)
+
+
+def in_background(work: Callable[..., Any], *args: Any) -> None:
+    """Start work that is done only for the compilation it leaves in JAX's cache."""
+    pool = ThreadPoolExecutor(1)
+    in_thread(pool, work, *args)
+    pool.shutdown(wait=False)
+
+
+def compiled(function: Callable[..., Any], light: bool, *static: str) -> Callable[..., Any]:
+    """`jax.jit` for calls from the host, tuned for a short wait. `light` work is not optimised."""
+    with _LOCK:
+        return _compiled(function, light, static)
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any], light: bool, static: tuple[str, ...]) -> Callable:
+    options: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        # Level 1 vectorises our loops as well as the default, and on JAX 0.12 more reliably.
+        options = {"xla_backend_optimization_level": 0 if light else 1}
+        options |= {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name, value)}
+    return jax.jit(function, static_argnames=static, compiler_options=options)
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except Exception:
+        return False
+    return True
+
+
+def fill_in_slices(fill: Callable[[slice], None], rows: int, elements_each: int) -> None:
+    """Run NumPy work over slices of rows on all the cores, with small temporaries."""
+    step = max(1, 2**17 // max(1, elements_each))
+    with ThreadPoolExecutor(thread_count()) as pool:
+        list(pool.map(fill, [slice(first, first + step) for first in range(0, rows, step)]))

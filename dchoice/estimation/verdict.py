@@ -1,0 +1,75 @@
+"""From a fit's diagnostics to whether it converged, and to warnings that say what to do."""
+
+from typing import Any
+
+import numpy as np
+
+from dchoice.errors import listing
+
+# Simulation noise of 0.3 standard errors makes the true error 4% larger than the reported one.
+_LARGE_SIMULATION_ERROR = 0.3
+_FEW_CLUSTERS = 20
+
+
+def tolerance(dtype: Any) -> float:
+    """How many standard errors from the top still count as converged."""
+    return 0.05 if np.dtype(dtype) == np.float32 else 1e-3
+
+
+def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[bool, list[str]]:
+    """Whether the fit converged, and a message for each fault or caveat."""
+    faults, caveats = [], []
+    if found["separation"]:
+        faults.append(
+            f"No finite estimate exists for {listing(found['separation'])}: the fit keeps "
+            "improving as it grows without limit. This is separation (a variable predicts some "
+            "choices perfectly, or an alternative is never chosen), or a lognormal taste of the "
+            "wrong sign. Its value means nothing and it has no standard error. Drop or fix it, or "
+            "merge the rare alternative or category."
+        )
+    if found["flat"]:
+        faults.append(
+            f"The Hessian is singular: the likelihood is flat in {listing(found['flat'])}, so the "
+            "data do not identify these parameters and they have no standard errors. Drop one, "
+            "or hold it with `fixed=`."
+        )
+    if found["not_maximum"]:
+        faults.append(
+            "The fit did not converge to a maximum: the likelihood still curves upward in "
+            f"{listing(found['not_maximum'])}. Try other starts with `starts=` or `start=`, or "
+            "raise `max_iterations`."
+        )
+    elif not found["scaled_gradient"] <= tolerance(found["dtype"]):
+        remedy = "Raise `max_iterations`" if out_of_steps else "Try `starts=`, or a simpler model"
+        faults.append(
+            f"The fit did not converge: after {found['iterations']} iterations it is about "
+            f"{found['scaled_gradient']:.2g} standard errors from the maximum. {remedy}."
+        )
+    elif not found["settled"] and not faults and not out_of_steps:
+        faults.append(
+            "The fit did not converge: the estimate kept moving as the draws were re-centred. "
+            "Raise `draws`."
+        )
+    if found["boundary"]:
+        caveats.append(
+            f"The estimate of {listing(found['boundary'])} is at the edge of its range, where a "
+            "standard error does not apply. The other errors hold it there; fix it to say so."
+        )
+    if found["simulation_error_ratio"] > _LARGE_SIMULATION_ERROR:
+        caveats.append(
+            "The simulation error is large: other draws would move "
+            f"{found['simulation_error_worst']!r} by about {found['simulation_error_ratio']:.2g} "
+            f"standard errors, and the log-likelihood by {found['simulation_error']:.2g}. Raise "
+            "`draws`, or use adaptive integration if you turned it off."
+        )
+    if found["clusters"] is not None and found["clusters"] < _FEW_CLUSTERS:
+        caveats.append(
+            f"With only {found['clusters']} clusters, clustered standard errors are unreliable "
+            "and usually too small. Cluster at a finer level."
+        )
+    if not has_errors:
+        caveats.append(
+            "Sandwich standard errors need more people than parameters, so there are none. "
+            "Use vcov('hessian') if the weights count people."
+        )
+    return not faults, faults + caveats

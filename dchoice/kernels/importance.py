@@ -1,0 +1,136 @@
+"""Importance sampling around a person's posterior mode.
+
+A person's likelihood depends on an index v, which is `location` plus factor @ z in its leading,
+random entries, with z standard normal.
+
+A `Site` is a quadratic stand-in for the log-likelihood in v, taken at the posterior mode. With
+the site held fixed, the posterior of z is Gaussian and known in closed form for *any* location
+and factor, so the draws follow the posterior smoothly as the parameters move. Draws that stayed
+put would leave the Hessian as the small difference of two large simulated numbers when a panel
+is long; these do not.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dchoice.kernels.linalg import cholesky_and_inverse
+
+Index = Float[Array, " index"]
+Factor = Float[Array, "random latent"]
+
+
+class Site(NamedTuple):
+    """The log-likelihood's gradient in the random entries is near slope - curvature @ v."""
+
+    slope: Float[Array, " random"]
+    curvature: Float[Array, "random index"]
+
+
+def gaussian_posterior(
+    site: Site, location: Index, factor: Factor
+) -> tuple[Float[Array, " latent"], Float[Array, "latent latent"]]:
+    """The mean of z under the site, and an upper-triangular root of its covariance."""
+    identity = np.eye(factor.shape[1], dtype=factor.dtype)
+    precision = identity + factor.T @ site.curvature[:, : len(factor)] @ factor
+    root = cholesky_and_inverse(precision)[1].T
+    pull = (site.slope - site.curvature @ location) @ factor
+    return root @ (pull @ root), root
+
+
+def recentre(
+    site: Site,
+    location: Index,
+    factor: Factor,
+    points: Float[Array, "latent draws"],
+    log_weights: Float[Array, " draws"],
+) -> tuple[Float[Array, "latent draws"], Float[Array, " draws"]]:
+    """Move a rule for the standard normal onto the posterior, keeping it a rule for the prior."""
+    mean, root = gaussian_posterior(site, location, factor)
+    moved = mean[:, None] + root @ points
+    # Spelled out, the sum fuses with what follows, where a reduction would be a pass of its own.
+    ratio = 0.5 * functools.reduce(jnp.add, list((points - moved) * (points + moved)))
+    return moved, log_weights + ratio + jnp.log(jnp.diagonal(root)).sum()
+
+
+def tempered_rule(
+    site: Site, location: Index, factor: Factor, points: Float[Array, "latent draws"]
+) -> tuple[Float[Array, "latent draws"], Float[Array, " draws"]]:
+    """A rule for the prior that stays accurate after any part of the person's history.
+
+    Eight equal blocks of standard normal `points` go to Gaussians that range from the prior to
+    the full posterior, and each point is weighted against the mixture of them all.
+    """
+    powers = jnp.array([0, 1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1, 1], factor.dtype)
+    means, roots = jax.vmap(
+        lambda power: gaussian_posterior(
+            Site(power * site.slope, power * site.curvature), location, factor
+        )
+    )(powers)
+    roots = 1.25 * roots
+    blocks = points.reshape(len(points), len(powers), -1)
+    moved = means.T[..., None] + jnp.einsum("bkl,lbr->kbr", roots, blocks)
+    moved = moved.reshape(points.shape)
+
+    def log_density(mean: Array, root: Array) -> Array:
+        whitened = cholesky_and_inverse(root @ root.T)[1] @ (moved - mean[:, None])
+        return -0.5 * (whitened**2).sum(axis=0) - jnp.log(jnp.diagonal(root)).sum()
+
+    mixture = jax.nn.logsumexp(jax.vmap(log_density)(means, roots), axis=0)
+    return moved, jax.nn.log_softmax(-0.5 * (moved**2).sum(axis=0) - mixture)
+
+
+def site_at_mode(
+    expand: Callable[[Index], tuple[Float[Array, ""], Array, Array]],
+    location: Index,
+    factor: Factor,
+) -> tuple[Site, Index]:
+    """Find the posterior mode by damped Newton steps; return the site and the index there.
+
+    `expand(v)` gives the log-likelihood, its gradient in the random entries, and their rows of a
+    positive semi-definite curvature. The mode need not be exact: any site gives a valid sampler.
+    """
+
+    def index_at(z: Array) -> Index:
+        return location + jnp.pad(factor @ z, (0, len(location) - len(factor)))
+
+    def step(state: tuple) -> tuple:
+        count, best, best_value, site, trial = state
+        index = index_at(trial)
+        value, gradient, curvature = expand(index)
+        value = value - 0.5 * trial @ trial
+        fresh = Site(gradient + curvature @ index, curvature)
+        newton = gaussian_posterior(fresh, location, factor)[0]
+        better = (value >= best_value) & jnp.isfinite(newton.sum())
+        return jax.tree.map(
+            lambda accepted, refused: jnp.where(better, accepted, refused),
+            (count + 1, trial, value, fresh, newton),
+            (count + 1, best, best_value, site, best + 0.4 * (trial - best)),
+        )
+
+    def unsettled(state: tuple) -> Array:
+        count, best, _, _, trial = state
+        return (count == 0) | ((count < 50) & (jnp.abs(trial - best).max() > 1e-4))
+
+    zeros = functools.partial(jnp.zeros, dtype=factor.dtype)
+    origin, flat = (
+        zeros(factor.shape[1]),
+        Site(zeros(len(factor)), zeros((len(factor), len(location)))),
+    )
+    start = (0, origin, zeros(()) - jnp.inf, flat, origin)
+    _, mode, _, site, _ = jax.lax.while_loop(unsettled, step, start)
+    return site, index_at(mode)
+
+
+def ignoring(site: Site, mode: Index, entry: int, variance: Float[Array, ""]) -> Site:
+    """The site with one random entry integrated out, so that its draws follow the prior."""
+    gradient = site.slope - site.curvature @ mode
+    column, row = site.curvature[:, entry], site.curvature[entry]
+    curvature = site.curvature - jnp.outer(column, row) * variance / (1 + variance * row[entry])
+    curvature = curvature.at[entry].set(0).at[:, entry].set(0)
+    return Site(gradient.at[entry].set(0) + curvature @ mode, curvature)

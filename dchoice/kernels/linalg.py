@@ -1,0 +1,40 @@
+"""The Cholesky factor of a small matrix, with its inverse, in plain array operations.
+
+jaxlib's batched LAPACK calls on the CPU wait for the thread pool that they run on, and deadlock
+when as many run at once as there are cores. Code that is vmapped over people uses this instead.
+Its derivative is two matrix products, which also compiles faster than triangular solves.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Matrix = Float[Array, "size size"]
+
+
+@jax.custom_jvp
+def cholesky_and_inverse(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """The lower-triangular L with L L' = matrix, and L^-1. NaN if it is not positive definite."""
+    size = len(matrix)
+    rows = np.arange(size)[:, None]
+
+    def eliminate(k: Array, both: Array) -> Array:
+        row = jax.lax.dynamic_index_in_dim(both, k, keepdims=False, allow_negative_indices=False)
+        row /= jnp.sqrt(jax.lax.dynamic_index_in_dim(row, k, allow_negative_indices=False))
+        return jnp.where(rows == k, row, jnp.where(rows > k, both - row[:size, None] * row, both))
+
+    # Gaussian elimination turns [matrix | I] into [L' | L^-1].
+    both = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1)
+    both = jax.lax.fori_loop(0, size, eliminate, both)
+    return both[:, :size].T * np.tri(size, dtype=matrix.dtype), both[:, size:]
+
+
+@cholesky_and_inverse.defjvp
+def _cholesky_and_inverse_jvp(
+    primals: tuple[Matrix], tangents: tuple[Matrix]
+) -> tuple[tuple[Matrix, Matrix], tuple[Matrix, Matrix]]:
+    lower, inverse = cholesky_and_inverse(*primals)
+    half = (np.tri(len(lower)) - np.eye(len(lower)) / 2).astype(lower.dtype)
+    change = (inverse @ tangents[0] @ inverse.T) * half
+    return (lower, inverse), (lower @ change, -change @ inverse)

@@ -1,0 +1,174 @@
+"""What every model of a `ChoicePanel` can do: give its likelihood, be fitted, and simulate."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import optax
+import pandas as pd
+from jaxtyping import Int
+
+from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.design import ChoiceFormula, Coding, Design, build_design
+from dchoice.data.formula import Terms
+from dchoice.errors import DchoiceError, check_count
+from dchoice.estimation import runtime
+from dchoice.estimation.estimate import estimate
+from dchoice.estimation.likelihood import Likelihood
+from dchoice.estimation.minibatch import Minibatches
+from dchoice.models.bound import Bound
+from dchoice.models.loyalty import Loyalty
+from dchoice.results.choice_fit import ChoiceFit
+from dchoice.spec import Spec
+
+
+class ChoiceModel(Spec):
+    """An immutable specification of how people choose."""
+
+    formula: eqx.AbstractVar[str]
+    base: eqx.AbstractVar[Any]
+    loyalty: eqx.AbstractVar[Loyalty | None]
+    shifts: eqx.AbstractVar[Mapping[str, str] | None]
+
+    def __check_init__(self) -> None:
+        ChoiceFormula(self.formula)
+        check_part("loyalty", self.loyalty, Loyalty, "dc.Smoothed() or dc.LastChoice()")
+        check_part("shifts", self.shifts, Mapping, "{'price': 'income + size'}")
+        for text in (self.shifts or {}).values():
+            check_part("shifts", text, str, "{'price': 'income + size'}")
+            Terms(text)
+
+    @abc.abstractmethod
+    def _bind(self, coding: Coding) -> Bound:
+        """The model with its columns and parameters resolved."""
+
+    def _restore(self, state: dict[str, Any]) -> Bound:
+        return self._bind(Coding(**state))
+
+    def _meet(self, panel: ChoicePanel) -> tuple[Bound, Design]:
+        design = build_design(panel, self.formula, self.base, self.shifts)
+        bound = self._bind(design.coding)
+        bound.check(panel)
+        return bound, design
+
+    def labels(self, panel: ChoicePanel) -> list[str]:
+        """The labels of the parameters that the model has on this panel, in the order of theta."""
+        return list(self._meet(panel)[0].parameters.labels)
+
+    def likelihood(
+        self, panel: ChoicePanel, seed: int = 0, *, batch_size: int | None = None
+    ) -> Likelihood:
+        """The log-likelihood as a pure function of theta, with one term a person.
+
+        It works in JAX's current precision. Adaptive draws are centred at `likelihood.start`;
+        `likelihood.adapt(theta)` centres them elsewhere.
+        """
+        bound, design = self._meet(panel)
+        panel._chosen()
+        likelihood = bound.likelihood(design, _seed(seed), (), _batch(batch_size))
+        return likelihood.adapt(likelihood.start)
+
+    def fit(
+        self,
+        panel: ChoicePanel,
+        seed: int = 0,
+        progress: bool = True,
+        *,
+        start: Mapping[str, float] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        starts: int = 1,
+        dtype: str = "float64",
+        cluster: str | None = None,
+        max_iterations: int = 500,
+        batch_size: int | None = None,
+        optimizer: optax.GradientTransformation | None = None,
+        minibatch: int = 256,
+        epochs: int = 5,
+    ) -> ChoiceFit:
+        """Estimate the model by maximum (simulated) likelihood.
+
+        Args:
+            panel: The data.
+            seed: Fixes the draws, the extra starts and the minibatches.
+            progress: Whether to show a progress bar.
+            start: Natural-scale values to start from, by label; the rest get default starts.
+            fixed: Natural-scale values to hold, by label.
+            starts: How many starts to try, the later ones at random; the best is kept.
+            dtype: "float64" or "float32".
+            cluster: A column with one value a person, by which standard errors are clustered.
+            max_iterations: The most quasi-Newton steps from each start.
+            batch_size: How many people are computed at once; by default it suits the device.
+            optimizer: An optax optimiser to run on minibatches before the quasi-Newton steps.
+            minibatch: The people in each of its minibatches.
+            epochs: Its passes over the data.
+        """
+        bound, design = self._meet(panel)
+        panel._chosen()
+        held = (
+            ()
+            if fixed is None
+            else bound.parameters.named(~np.isnan(bound.parameters.read(fixed, "fixed")))
+        )
+        clusters = None if cluster is None else _clusters(panel, cluster)
+        minibatches = None if optimizer is None else Minibatches(optimizer, minibatch, epochs)
+        sample = bound.sample_facts(design)
+        with runtime.precision(dtype):
+            likelihood = bound.likelihood(design, _seed(seed), held, _batch(batch_size))
+            del design
+            found = estimate(
+                likelihood,
+                seed=seed,
+                progress=progress,
+                start=start,
+                fixed=fixed,
+                starts=starts,
+                max_iterations=max_iterations,
+                clusters=clusters,
+                minibatches=minibatches,
+            )
+        return ChoiceFit(bound, found, sample | {"seed": int(seed), "cluster": cluster}, panel)
+
+    def simulate(
+        self, params: Mapping[str, float], panel: ChoicePanel, seed: int = 0
+    ) -> ChoicePanel:
+        """The panel with its choices drawn from the model at `params`, given by label.
+
+        Loyalty follows the simulated choices. Under `LastChoice(initial="observed")` the choices
+        that the model conditions on are kept.
+        """
+        bound, design = self._meet(panel)
+        theta = bound.parameters.unconstrained(params)
+        return panel._with_choices(bound.simulate(theta, design, _seed(seed), paths=1)[:, 0])
+
+
+def check_part(name: str, value: Any, kind: type, example: str) -> None:
+    """Refuse an optional argument of the wrong kind."""
+    if value is not None and not isinstance(value, kind):
+        raise DchoiceError(f"`{name}` must be something like {example}, not {value!r}.")
+
+
+def own_copy(value: Any) -> Any:
+    """A mapping that the caller can no longer change."""
+    return dict(value) if isinstance(value, Mapping) else value
+
+
+def _seed(seed: int) -> int:
+    check_count("seed", seed, least=0)
+    if seed >= 2**32:
+        raise DchoiceError(f"`seed` must be below 2**32, not {seed}.")
+    return int(seed)
+
+
+def _batch(batch_size: int | None) -> int | None:
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+    return batch_size
+
+
+def _clusters(panel: ChoicePanel, column: str) -> Int[np.ndarray, " people"]:
+    codes, distinct = pd.factorize(panel._by_person(column, "a cluster"))
+    if len(distinct) < 2:
+        raise DchoiceError(f"Column {column!r} has a single value; clustering needs many.")
+    return codes

@@ -1,0 +1,272 @@
+"""A model bound to the coding of its estimation sample: what a fit keeps and works through."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.design import Coding, Design, build_design
+from dchoice.errors import DchoiceError, warn
+from dchoice.estimation import runtime
+from dchoice.estimation.batches import batch_size, gather_on_host, group_by_length
+from dchoice.estimation.panel import Kernel, PanelLikelihood, Person
+from dchoice.estimation.parameters import Parameters
+from dchoice.kernels.loyalty import choose_in_turn
+from dchoice.models.coefficients import Columns, Means
+from dchoice.models.gaps import gaps_of, padded_rows
+from dchoice.models.loyalty import modelled, with_loyalty
+from dchoice.models.screening import Screen, screen
+
+Theta = Float[np.ndarray, " size"]
+START_DECAY = 0.7
+
+
+class Utilities(Protocol):
+    """A hashable recipe for one person's random utilities."""
+
+    @property
+    def means(self) -> Means:
+        """The leading part of theta."""
+
+    def draw_utilities(
+        self,
+        theta: Float[Array, " size"],
+        x: Float[Array, "occasions alternatives columns"],
+        traits: Float[Array, " traits"],
+        key: PRNGKeyArray,
+        paths: int,
+    ) -> tuple[Float[Array, "occasions alternatives paths"], Float[Array, "#paths"]]:
+        """Utility apart from loyalty, shocks included, and the weight on the loyalty state."""
+
+
+class Forecast(NamedTuple):
+    """Choice probabilities, and the posterior mean and sd of each person's random tastes."""
+
+    probabilities: Float[np.ndarray, "occasions alternatives"]
+    moments: Float[np.ndarray, "people 2 random"]
+
+
+class Bound(abc.ABC):
+    """The parts of a choice model that need its columns but no particular panel."""
+
+    parameters: Parameters
+    utilities: Utilities
+    random_labels: list[str]
+
+    def __init__(self, model: Any, coding: Coding) -> None:
+        self.model, self.coding = model, coding
+        self.columns = Columns.of(coding, model.loyalty)
+
+    @abc.abstractmethod
+    def kernel(self) -> tuple[Kernel, int]:
+        """One person's likelihood, and the array elements that an occasion takes in it."""
+
+    @abc.abstractmethod
+    def starting_point(self, screened: Screen) -> tuple[Theta, Theta]:
+        """The start and the scale of theta."""
+
+    @abc.abstractmethod
+    def forecast(self, theta: Theta, design: Design, conditional: bool, seed: int) -> Forecast:
+        """Predict on a design that holds its loyalty column."""
+
+    @abc.abstractmethod
+    def typical_weights(self, theta: Theta, traits: Float[np.ndarray, " traits"]) -> Theta:
+        """The utility weight of each column, for a person at the median of unobserved tastes."""
+
+    @abc.abstractmethod
+    def describe(self) -> tuple[str, dict[str, str], list[str]]:
+        """For a summary: a title, facts for its head, and notes for its foot."""
+
+    def state(self) -> dict[str, Any]:
+        """What a saved fit needs to bind its model again."""
+        return dataclasses.asdict(self.coding)
+
+    def check(self, panel: ChoicePanel) -> None:
+        """Refuse a panel that the model cannot be used on."""
+        if self.model.loyalty is not None:
+            require_time_order(panel)
+
+    def design(self, panel: ChoicePanel) -> Design:
+        """Code any panel as the estimation sample was coded."""
+        design = build_design(panel, self.model.formula, None, self.model.shifts, self.coding)
+        self.check(panel)
+        return design
+
+    def sample_facts(self, design: Design) -> dict[str, Any]:
+        """The size of the sample that enters the likelihood."""
+        weights = design.weights[design.person] * modelled(design, self.model.loyalty)
+        counts_people = not (design.weights % 1).any()
+        return {
+            "people": len(np.unique(design.person[weights > 0])),
+            "occasions": int(np.count_nonzero(weights)),
+            "observations": float(weights.sum() if counts_people else np.count_nonzero(weights)),
+            "weighted": bool((design.weights != 1).any()),
+        }
+
+    def likelihood(
+        self, design: Design, seed: int, fixed: Collection[str], batch: int | None
+    ) -> PanelLikelihood:
+        """The likelihood on a design, before any centring of its draws."""
+        means, dtype = self.columns.means, runtime.working_dtype()
+        design = self._with_state(
+            design, START_DECAY if means.estimates_decay else means.known_decay
+        )
+        counted = modelled(design, self.model.loyalty)
+        start, scale = self.starting_point(screen(design, self.columns, counted, fixed))
+        kernel, work = self.kernel()
+        members = group_by_length(design.lengths, work)
+        groups = []
+        for who in members:
+            data = gaps_of(design, who, counted)
+            person = Person(data, kernel.draw(data, who, seed), kernel.blank_site(data))
+            groups.append(jax.device_put(person))
+        batches = [batch_size(len(who), work * design.lengths[who].max(), batch) for who in members]
+        padded = sum(len(who) * int(design.lengths[who].max()) for who in members)
+        return PanelLikelihood(
+            jax.device_put(kernel),
+            tuple(groups),
+            jax.device_put(tuple(who.astype(np.int32) for who in members)),
+            jax.device_put(np.uint32(seed)),
+            *jax.device_put([each.astype(dtype) for each in (start, scale, design.weights)]),
+            batches=tuple(batches),
+            work=(padded * design.x.shape[1], padded * work),
+            parameters=self.parameters,
+        )
+
+    def probabilities(
+        self,
+        theta: Theta,
+        panel: ChoicePanel,
+        conditional: bool,
+        history: ChoicePanel | None,
+        seed: int,
+    ) -> pd.DataFrame:
+        """See `ChoiceFit.predict`."""
+        design, ours = self.design(panel), np.ones(panel.n_occasions, bool)
+        if (design.chosen < 0).any() and self.model.loyalty and design.lengths.max() > 1:
+            warn(
+                "This panel has no choices, so loyalty stays at its last known state on every "
+                "occasion. To let it evolve, draw choices with `model.simulate` first."
+            )
+        if history is not None:
+            earlier, owners = self.design(history), panel.people.get_indexer(history.people)
+            history._chosen()
+            if earlier.alternatives != design.alternatives or (owners < 0).all():
+                raise DchoiceError(
+                    "`history` must hold the same people and alternatives as the panel."
+                )
+            design, ours = design.after(earlier, owners)
+        result = self._forecast(theta, design, conditional, seed).probabilities[ours]
+        return pd.DataFrame(result, panel._grid.occasions.index, pd.Index(design.alternatives))
+
+    def tastes(self, theta: Theta, panel: ChoicePanel, seed: int) -> list[pd.DataFrame]:
+        """The posterior means and sds of each person's random tastes."""
+        if not self.random_labels:
+            raise DchoiceError("This model has no random tastes, so everyone's are `fit.params`.")
+        panel._chosen()
+        moments = self._forecast(theta, self.design(panel), True, seed).moments
+        return [pd.DataFrame(moments[:, k], panel.people, self.random_labels) for k in (0, 1)]
+
+    def simulate(
+        self, theta: Theta, design: Design, seed: int, paths: int
+    ) -> Int[np.ndarray, "occasions paths"]:
+        """Draw whole choice sequences. A seed gives these people the same shocks on any shelf."""
+        kept = (design.chosen >= 0) & ~modelled(design, self.model.loyalty)
+        given = np.where(kept, design.chosen, -1)
+
+        def person(who: Int[np.ndarray, " people"], rows: Int[np.ndarray, "people turns"]) -> tuple:
+            return design.x[rows], design.available[rows], given[rows], design.traits[who], who
+
+        with runtime.precision():
+            shared = (_Chooser(self.utilities, paths), theta, design.inside, np.uint32(seed))
+            work = len(design.alternatives) * paths
+            choices = np.empty((len(given), paths), np.int16)
+            for _, rows, real, each in over_people(_choose, shared, person, design, work):
+                choices[rows[real]] = each[real]
+        return choices
+
+    def loyalty_value(self, panel: ChoicePanel, price: str) -> Callable[[Theta], float]:
+        """As a function of theta, the price cut that is worth as much as the last purchase."""
+        if self.model.loyalty is None:
+            raise DchoiceError("This model has no loyalty. Fit one with loyalty=dc.Smoothed().")
+        design, slopes = self.design(panel), self._slopes(panel, price)
+        weights = design.available & design.inside
+        weights = weights * design.weights[design.person][:, None]
+        slope = np.einsum("nj,njk->k", weights, slopes) / weights.sum()
+        traits = design.weights @ design.traits / design.weights.sum()
+
+        def value(theta: Theta) -> float:
+            typical = self.typical_weights(theta, traits)
+            return float(
+                typical[-1] * (1 - self.columns.means.decay(theta)) / -(slope @ typical[:-1])
+            )
+
+        return value
+
+    def _slopes(self, panel: ChoicePanel, name: str) -> Float[np.ndarray, "occasions alts columns"]:
+        """The derivative of each column in a variable, however the formula transforms it."""
+        values = pd.to_numeric(panel._at(name, np.flatnonzero(panel._inside())), errors="coerce")
+        step = 1e-6 * float(values[values != 0].abs().median())
+        up, down = (
+            self.design(panel.assign(**{name: lambda rows, by=by: rows[name] + by})).x
+            for by in (step, -step)
+        )
+        if np.array_equal(up, down):
+            raise DchoiceError(f"The formula does not use {name!r}. Name the price column.")
+        return (up - down) / (2 * step)
+
+    def _with_state(self, design: Design, decay: Any) -> Design:
+        return with_loyalty(design, float(decay)) if self.columns.means.has_loyalty else design
+
+    def _forecast(self, theta: Theta, design: Design, conditional: bool, seed: int) -> Forecast:
+        with runtime.precision():
+            design = self._with_state(design, self.columns.means.decay(theta))
+            return self.forecast(theta, design, conditional, seed)
+
+
+def require_time_order(panel: ChoicePanel) -> None:
+    """Refuse occasions whose order in time is not known."""
+    occasions = panel._grid.occasions
+    if not occasions.in_time_order:
+        raise DchoiceError(
+            f"This needs the occasions' order in time, and column {occasions.labels.name!r} "
+            f"holds text such as {str(occasions.labels[0])!r}. Convert it to numbers, or to dates "
+            "with pandas.to_datetime."
+        )
+
+
+def over_people(
+    function: Callable, shared: Any, person: Callable, design: Design, work: int
+) -> list[tuple[Int[np.ndarray, " people"], Int[np.ndarray, "..."], Bool[np.ndarray, "..."], Any]]:
+    """Run `function` on `person(members, rows)`; give each group's members, rows, mask, results."""
+    # Run once, not through a whole fit, so a group more has to save more.
+    members = group_by_length(design.lengths, max(1, work // 8))
+    padding = [padded_rows(design, who) for who in members]
+    groups = [
+        jax.device_put(person(who, rows)) for who, (rows, _) in zip(members, padding, strict=True)
+    ]
+    batches = [batch_size(len(rows), work * rows.shape[1]) for rows, _ in padding]
+    results = gather_on_host(function, shared, groups, batches)
+    return [(who, *pad, each) for who, pad, each in zip(members, padding, results, strict=True)]
+
+
+class _Chooser(eqx.Module):
+    utilities: Utilities = eqx.field(static=True)
+    paths: int = eqx.field(static=True)
+
+
+def _choose(shared: tuple, person: tuple) -> Int[Array, "occasions paths"]:
+    (chooser, theta, inside, seed), (x, available, given, traits, who) = shared, person
+    key = jax.random.fold_in(jax.random.key(seed), who)
+    utility, loyalty = chooser.utilities.draw_utilities(theta, x, traits, key, chooser.paths)
+    utility = jnp.where(available[..., None], utility, -jnp.inf)
+    decay = chooser.utilities.means.decay(theta)
+    return choose_in_turn(utility, loyalty, decay, inside, given).astype(jnp.int16)

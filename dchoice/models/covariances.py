@@ -1,0 +1,123 @@
+"""Covariance structures for a vector of random tastes or effects."""
+
+import abc
+from collections.abc import Sequence
+from typing import NamedTuple, final
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dchoice.errors import DchoiceError, check_count
+from dchoice.estimation.parameters import Block, Cholesky, Each, Loadings
+from dchoice.spec import Spec
+
+Spreads = Float[np.ndarray, " random"]
+
+
+class Layout(NamedTuple):
+    """A covariance's parameters. `rows` says whose units each carries; `start` is in them."""
+
+    labels: list[str]
+    blocks: list[Block]
+    rows: list[int]
+    start: list[float]
+
+
+class Covariance(Spec):
+    """A covariance matrix F F', given by its factor F."""
+
+    @abc.abstractmethod
+    def _layout(self, names: Sequence[str]) -> Layout:
+        """The parameters, for a vector whose entries have these names."""
+
+    @abc.abstractmethod
+    def _factor(self, theta: Float[Array, " size"], rows: int) -> Float[Array, "rows latent"]:
+        """The factor, from this covariance's own part of theta."""
+
+    def _latent(self, rows: int) -> int:
+        """The number of standard normal variables behind the vector."""
+        return rows
+
+
+@final
+class Independent(Covariance):
+    """No correlation. The parameters are `sd[name]`."""
+
+    def _layout(self, names: Sequence[str]) -> Layout:
+        size = len(names)
+        labels = [f"sd[{name}]" for name in names]
+        return Layout(labels, [Each("scale", size)], list(range(size)), [1.0] * size)
+
+    def _factor(self, theta: Float[Array, " size"], rows: int) -> Float[Array, "rows rows"]:
+        return theta * np.eye(rows, dtype=bool)
+
+
+@final
+class Full(Covariance):
+    """Any covariance. The parameters are `sd[name]` and `corr[first,second]`."""
+
+    def _layout(self, names: Sequence[str]) -> Layout:
+        block = Cholesky(len(names))
+        labels = [
+            f"sd[{names[row]}]" if row == column else f"corr[{names[column]},{names[row]}]"
+            for row, column in block.cells
+        ]
+        start = [float(row == column) for row, column in block.cells]
+        return Layout(labels, [block], [row for row, _ in block.cells], start)
+
+    def _factor(self, theta: Float[Array, " size"], rows: int) -> Float[Array, "rows rows"]:
+        return Cholesky(rows).matrix(theta)
+
+
+@final
+class Factors(Covariance):
+    """A few common factors plus a part unique to each entry: L L' + diag(unique_sd^2).
+
+    The parameters are `loading[name,factor]` and `unique_sd[name]`. Factor k does not load on the
+    first k - 1 entries, which fixes the rotation, and each factor's largest loading is positive.
+
+    Args:
+        k: The number of factors.
+        unique: False leaves out the unique part, so that the integral has only k dimensions.
+    """
+
+    k: int
+    unique: bool = True
+
+    def __check_init__(self) -> None:
+        check_count("k", self.k)
+
+    def _layout(self, names: Sequence[str]) -> Layout:
+        size = len(names)
+        common = self._loadings(names, "loading", unique_parameters=size * self.unique)
+        if not self.unique:
+            return common
+        return Layout(
+            common.labels + [f"unique_sd[{name}]" for name in names],
+            [*common.blocks, Each("scale", size)],
+            common.rows + list(range(size)),
+            common.start + [0.8] * size,
+        )
+
+    def _loadings(self, names: Sequence[str], label: str, unique_parameters: int) -> Layout:
+        """The common part, refused if the whole has more parameters than a full covariance."""
+        size, block = len(names), Loadings(len(names), self.k)
+        most = size * (size + 1) // 2
+        if self.k > size or block.size + unique_parameters > most:
+            raise DchoiceError(
+                f"{self!r} is not identified for {size} random terms: their covariance has only "
+                f"{most} distinct entries. Use fewer factors, or dc.Full()."
+            )
+        # Loadings of zero are a saddle, and equal ones would hide the factors' differences.
+        start = [0.6 if row == k else 0.2 * (-1) ** (row * k) for row, k in block.cells]
+        labels = [f"{label}[{names[row]},{k + 1}]" for row, k in block.cells]
+        return Layout(labels, [block], [row for row, _ in block.cells], start)
+
+    def _factor(self, theta: Float[Array, " size"], rows: int) -> Float[Array, "rows latent"]:
+        block = Loadings(rows, self.k)
+        common = block.matrix(theta[: block.size])
+        return jnp.hstack([common, jnp.diag(theta[block.size :])]) if self.unique else common
+
+    def _latent(self, rows: int) -> int:
+        return self.k + rows * self.unique

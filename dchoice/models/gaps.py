@@ -1,0 +1,65 @@
+"""People's occasions as padded arrays, with each rival measured from the chosen alternative."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dchoice.data.design import Design
+from dchoice.estimation import runtime
+from dchoice.kernels.loyalty import loyalty_states
+from dchoice.models.loyalty import purchases
+
+
+class Gaps(NamedTuple):
+    """One person's data; in a group, every array has a leading axis of people."""
+
+    x: Float[Array, "rivals occasions columns"]
+    present: Bool[Array, "rivals occasions"]
+    counted: Bool[Array, " occasions"]
+    # The rivals' positions among the alternatives, and then the chosen one's.
+    order: Int[Array, "alternatives occasions"]
+    bought: Bool[Array, "occasions alternatives"]
+    traits: Float[Array, " traits"]
+
+    def at_decay(self, decay: Float[Array, ""]) -> Float[Array, "rivals occasions columns"]:
+        """`x` with its last column, loyalty, recomputed for another decay."""
+        states = jnp.take_along_axis(
+            loyalty_states(self.bought, decay).T, self.order, axis=0, mode="clip"
+        )
+        return jnp.concatenate([self.x[..., :-1], (states[:-1] - states[-1])[..., None]], axis=-1)
+
+
+def padded_rows(
+    design: Design, members: Int[np.ndarray, " people"]
+) -> tuple[Int[np.ndarray, "people occasions"], Bool[np.ndarray, "people occasions"]]:
+    """Each member's rows of the design, padded by repeating the last, and which are real."""
+    lengths = design.lengths[members, None]
+    turns = np.arange(lengths.max())
+    return design.firsts[members, None] + np.minimum(turns, lengths - 1), turns < lengths
+
+
+def gaps_of(
+    design: Design, members: Int[np.ndarray, " people"], counted: Bool[np.ndarray, " occasions"]
+) -> Gaps:
+    """A group's arrays. Where the choice is unknown, the first available one stands in for it."""
+    rows, real = padded_rows(design, members)
+    chosen = np.where(design.chosen >= 0, design.chosen, design.available.argmax(axis=1))
+    reference = chosen[rows][:, None]
+    places = np.arange(len(design.alternatives) - 1)[:, None]
+    rivals = places + (places >= reference)
+    present = design.available[rows[:, None], rivals] & real[:, None]
+    dtype = runtime.working_dtype()
+    x = np.empty((*rivals.shape, design.x.shape[-1]), dtype)
+
+    def fill(some: slice) -> None:
+        at = rows[some, None]
+        gaps = design.x[at, rivals[some]] - design.x[at, reference[some]]
+        x[some] = gaps * present[some, ..., None]
+
+    runtime.fill_in_slices(fill, len(x), x[0].size)
+    order = np.concatenate([rivals, reference], axis=1).astype(np.int16)
+    bought = purchases(design)[rows] & real[..., None]
+    traits = design.traits[members].astype(dtype)
+    return Gaps(x, present, counted[rows] & real, order, bought, traits)  # type: ignore[arg-type]

@@ -1,0 +1,154 @@
+"""One person's logit or mixed logit: the likelihood, and what follows from it."""
+
+import dataclasses
+from typing import Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dchoice.estimation.likelihood import Theta
+from dchoice.estimation.panel import Kernel, Person
+from dchoice.kernels import importance
+from dchoice.kernels.logit import ABSENT, log_prob_and_rivals, sequence_log_prob
+from dchoice.models.gaps import Gaps
+from dchoice.models.integration import Points, Rule
+from dchoice.models.tastes import Tastes
+
+
+@final
+class LogitKernel(Kernel):
+    """log of the integral over tastes of the product of logit probabilities (Keane 2013, eq. 17).
+
+    `points`, if given, are shared by everyone; otherwise each person brings their own.
+    """
+
+    tastes: Tastes = eqx.field(static=True)
+    rule: Rule | None = eqx.field(static=True)
+    points: Points | None
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        means, data = self.tastes.means, person.data
+        x = data.at_decay(means.decay(theta)) if means.estimates_decay else data.x
+        values, log_weights = self._tastes(theta, person)
+        gaps = self._gaps(
+            x, data.present & data.counted, means.location(theta, data.traits), values
+        )
+        log_probs = sequence_log_prob(gaps) + log_weights
+        if self.rule is None:
+            return log_probs[0]
+        peak = jax.lax.stop_gradient(log_probs.max())
+        return peak + jnp.log(jnp.exp(log_probs - peak).sum())
+
+    @property
+    def integration(self) -> str:
+        if self.rule is None:
+            return "exact"
+        return "quadrature" if self.rule.method == "quadrature" else "simulation"
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.rule is not None and self.rule.method != "frequency"
+
+    def site(self, theta: Theta, person: Person) -> importance.Site:
+        tastes, data = self.tastes, person.data
+        count, factor = len(tastes.random), tastes.factor(theta)
+        centre = self._index(theta, data)
+        to_columns = np.argsort(self._random_first)
+
+        def gaps_at(index: Array) -> tuple[Array, Array]:
+            moved = index[:count] - centre[:count]
+            location = jnp.concatenate([centre[:count], index[count:]])[to_columns]
+            values = tastes.values(location, factor, moved[:, None], rounded=True)
+            x = data.at_decay(index[-1]) if tastes.means.estimates_decay else data.x
+            gaps = self._gaps(x, data.present & data.counted, location, values)
+            return gaps[..., 0], gaps
+
+        def expand(index: Array) -> tuple[Array, Array, Array]:
+            # The Gauss-Newton curvature, which stays positive for lognormal and bounded tastes.
+            slopes, gaps = jax.jacfwd(gaps_at, has_aux=True)(index)
+            value, rivals = log_prob_and_rivals(gaps)
+            weighted = rivals * slopes
+            mean, flat = weighted.sum(axis=0), slopes.reshape(-1, len(index))
+            second = weighted.reshape(flat.shape)[:, :count].T @ flat
+            return value[0], -mean.sum(axis=0)[:count], second - mean[:, :count].T @ mean
+
+        site, mode = importance.site_at_mode(expand, centre, factor)
+        # Beyond its kink a censored taste's likelihood is flat, which no quadratic can follow.
+        for entry, column in enumerate(tastes.random):
+            if tastes.distributions[column].endswith("censored"):
+                site = importance.ignoring(site, mode, entry, factor[entry] @ factor[entry])
+        return site
+
+    def blank_site(self, data: Gaps) -> importance.Site | None:
+        if not self.is_adaptive:
+            return None
+        shape, means = (len(data.x), len(self.tastes.random)), self.tastes.means
+        shapes = (shape, (*shape, means.columns + means.estimates_decay))
+        return importance.Site(*(np.zeros(each, data.x.dtype) for each in shapes))  # type: ignore[arg-type]
+
+    def draw(self, data: Gaps, members: Int[np.ndarray, " people"], seed: int) -> Points | None:
+        return None if self.rule is None else self.rule.draw(members, seed)
+
+    def refined(self) -> Self:
+        assert self.rule is not None
+        return dataclasses.replace(self, points=self.rule.finer().grid())
+
+    def forecast(
+        self, theta: Theta, person: Person, conditional: bool
+    ) -> tuple[Float[Array, "alternatives occasions"], Float[Array, "2 random"]]:
+        """Choice probabilities in `Gaps.order`, and the mean and sd of the person's tastes.
+
+        If `conditional`, an occasion's tastes are updated on the choices before it, and the
+        moments on all of them.
+        """
+        data, tastes = person.data, self.tastes
+        location = tastes.means.location(theta, data.traits)
+        if conditional and self.is_adaptive:
+            assert self.points is not None
+            factor, centre = tastes.factor(theta), self._index(theta, data)
+            site = self.site(theta, person)
+            z, log_weights = importance.tempered_rule(site, centre, factor, self.points.z)
+            values = tastes.values(location, factor, factor @ z)
+        else:
+            values, log_weights = self._tastes(theta, person, rounded=False)
+        gaps = self._gaps(data.x, data.present, location, values)
+        log_probs = jax.nn.log_softmax(jnp.concatenate([gaps, jnp.zeros_like(gaps[:1])]), axis=0)
+        evidence = jnp.where(data.counted[:, None] & conditional, log_probs[-1], 0)
+        seen = jnp.cumsum(jnp.pad(evidence, ((1, 0), (0, 0))), axis=0)
+        weights = jax.nn.softmax(seen + log_weights, axis=-1)
+        mean = values @ weights[-1]
+        sd = jnp.sqrt((values - mean[:, None]) ** 2 @ weights[-1])
+        return (jnp.exp(log_probs) * weights[:-1]).sum(axis=-1), jnp.stack([mean, sd])
+
+    @property
+    def _random_first(self) -> Int[np.ndarray, " columns"]:
+        return np.argsort([not name for name in self.tastes.distributions], kind="stable")
+
+    def _index(self, theta: Theta, data: Gaps) -> Float[Array, " index"]:
+        """All that the person's likelihood depends on, at z = 0: the random columns come first."""
+        means = self.tastes.means
+        location = means.location(theta, data.traits)[self._random_first]
+        return jnp.append(location, means.decay(theta)) if means.estimates_decay else location
+
+    def _tastes(
+        self, theta: Theta, person: Person, rounded: bool = True
+    ) -> tuple[Float[Array, "random draws"], Float[Array, "#draws"]]:
+        """The random tastes at each integration point, and the points' log weights."""
+        if self.rule is None:
+            return jnp.zeros((0, 1), theta.dtype), jnp.zeros(1, theta.dtype)
+        z, log_weights = person.draws if self.points is None else self.points
+        z, factor = z.astype(theta.dtype), self.tastes.factor(theta)
+        if log_weights is None:
+            log_weights = jnp.full(1, -np.log(z.shape[1]), theta.dtype)
+        if person.site is not None:
+            centre = self._index(theta, person.data)
+            z, log_weights = importance.recentre(person.site, centre, factor, z, log_weights)
+        location = self.tastes.means.location(theta, person.data.traits)
+        return self.tastes.values(location, factor, factor @ z, rounded), log_weights
+
+    def _gaps(self, x: Array, present: Array, location: Array, values: Array) -> Array:
+        common, own = self.tastes.utility(x, location, values)
+        return jnp.where(present, common, ABSENT)[..., None] + own

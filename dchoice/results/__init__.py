@@ -1,0 +1,1 @@
+"""Fits, their tables and their files. Models are reached only through `protocols`."""

@@ -1,0 +1,230 @@
+"""`Fit`: an estimate, its uncertainty, its tables and its file."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dchoice.errors import DchoiceError, check_option
+from dchoice.estimation.estimate import Estimate
+from dchoice.results import storage
+from dchoice.results.protocols import BoundModel, Theta
+from dchoice.results.tables import Summary, latex_table, number
+from dchoice.spec import from_plain, to_plain
+
+_ERRORS = {
+    "hessian": "exact Hessian",
+    "opg": "outer product of scores",
+    "sandwich": "sandwich, by person",
+    "cluster": "clustered by {cluster}",
+}
+
+
+class Fit:
+    """The result of `model.fit`. Every value is on the natural scale, by label.
+
+    Methods that take `kind` choose the covariance: "hessian", "opg", "sandwich", or "cluster" if
+    the fit was given one. By default it is "cluster" if given, "sandwich" if any weight is not a
+    whole number, and otherwise "hessian".
+    """
+
+    _kinds: ClassVar[dict[str, type["Fit"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Fit._kinds.setdefault(cls.__name__, cls)
+
+    def __init__(
+        self, bound: BoundModel, estimate: Estimate, sample: dict[str, Any], data: Any = None
+    ) -> None:
+        self._bound, self._estimate, self._sample, self._data = bound, estimate, sample, data
+
+    @property
+    def model(self) -> Any:
+        """The specification that was fitted."""
+        return self._bound.model
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, fixed parameters included."""
+        return pd.Series(self._estimate.values, self._estimate.labels, name="estimate", copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors; NaN for a parameter that is fixed or not identified."""
+        return self._std_errors(None)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimate."""
+        return self._estimate.loglik
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimate is a finite, locally unique maximum."""
+        return self._estimate.converged
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The scaled gradient, flat directions, simulation error, warnings and the like."""
+        return copy.deepcopy(self._estimate.diagnostics)
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters that were estimated."""
+        return int((~self._estimate.fixed).sum())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion, with the number of choices as the sample size."""
+        return self.n_params * math.log(self._sample["observations"]) - 2 * self.loglik
+
+    def vcov(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of `params`, by the delta method. A fixed parameter has zeros."""
+        found = self._estimate
+        matrix = found.delta_method(found.jacobian, self._kind(kind))
+        return pd.DataFrame(matrix, found.labels, found.labels)
+
+    def conf_int(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
+        """Wald intervals, in columns `lower` and `upper`."""
+        return self.tidy(level, kind)[["lower", "upper"]]
+
+    def tidy(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
+        """A row a parameter: `estimate`, `std_error`, `z`, `p_value`, `lower`, `upper`."""
+        return wald_table(self.params, self._std_errors(kind), level).rename_axis("parameter")
+
+    def summary(self, kind: str | None = None) -> Summary:
+        """The fit as a report: print it, or leave it as a notebook cell's value."""
+        title, about, notes = self._bound.describe()
+        found, table = self._estimate.diagnostics, self.tidy(kind=kind)
+        cells = pd.DataFrame(
+            {
+                "estimate": table["estimate"].map(number),
+                "std. error": table["std_error"].map(number).mask(self._estimate.fixed, "fixed"),
+                "z": table["z"].map("{:.2f}".format),
+                "p": table["p_value"].map("{:.3f}".format),
+                "2.5%": table["lower"].map(number),
+                "97.5%": table["upper"].map(number),
+            }
+        ).replace("nan", "-")
+        verdict = "yes" if self.converged else "NO"
+        facts = about | self._sample_facts() | self._fit_facts()
+        facts["Standard errors"] = _ERRORS.get(self._kind(kind), self._kind(kind)).format(
+            **self._sample
+        )
+        facts["Converged"] = f"{verdict}, after {found['iterations']} iterations"
+        warnings = [f"Warning: {message}" for message in found["warnings"]]
+        return Summary.of(f"{title}: {self.model.formula}", facts, cells, notes + warnings)
+
+    def to_latex(self, digits: int = 3, kind: str | None = None) -> str:
+        """A booktabs table of estimates and standard errors."""
+        table = self.tidy(kind=kind)
+        errors = [f"(${number(error, digits)}$)" for error in table["std_error"]]
+        rows = [
+            [label, f"${number(value, digits)}$", "fixed" if fixed else error]
+            for (label, value), error, fixed in zip(
+                table["estimate"].items(), errors, self._estimate.fixed, strict=True
+            )
+        ]
+        foot = [["Observations", f"{self._sample['observations']:,.0f}", ""]]
+        if math.isfinite(self.loglik):
+            foot.insert(0, ["Log-likelihood", f"${self.loglik:.2f}$", ""])
+        if not self.converged:
+            foot.append(["Converged", "no", ""])
+        return latex_table(["", "Estimate", "Std. error"], rows, foot)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the fit, without its data, to one file that `dc.load` reads."""
+        body = {
+            "model": to_plain(self.model),
+            "state": self._bound.state(),
+            "estimate": dataclasses.asdict(self._estimate),
+            "sample": self._sample,
+        }
+        storage.write(path, type(self).__name__, body)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _sample_facts(self) -> dict[str, str]:
+        return {"Observations": f"{self._sample['observations']:,.0f}"}
+
+    def _fit_facts(self) -> dict[str, str]:
+        found, loglik = self._estimate.diagnostics, f"{self.loglik:.3f}"
+        if found["integration"] != "exact":
+            loglik += f" ({found['integration']} error {found['simulation_error']:.2g})"
+        return {"Log-likelihood": loglik, "AIC, BIC": f"{self.aic:.1f}, {self.bic:.1f}"}
+
+    def _kind(self, kind: str | None) -> str:
+        if kind == "cluster" and kind not in self._estimate.covariances:
+            raise DchoiceError("This fit has no clusters. Fit again with cluster='column'.")
+        if kind is not None:
+            check_option("`kind` of covariance", kind, self._estimate.covariances)
+        return kind or self._estimate.default_kind
+
+    def _std_errors(self, kind: str | None) -> pd.Series:
+        errors = np.sqrt(np.maximum(np.diag(self.vcov(kind)), 0))
+        errors[self._estimate.fixed] = np.nan
+        return pd.Series(errors, self._estimate.labels, name="std_error")
+
+    def _derived(self, function: Callable[[Theta], Any], names: Any, level: float) -> pd.DataFrame:
+        """A Wald table for a smooth function of theta."""
+        found = self._estimate
+        steps = 1e-5 * found.scale
+        slopes = [
+            (np.atleast_1d(function(found.theta + move)) - function(found.theta - move))
+            / (2 * step)
+            for step, move in zip(steps, np.diag(steps), strict=True)
+        ]
+        errors = np.sqrt(np.maximum(np.diag(found.delta_method(np.stack(slopes, axis=1))), 0))
+        values = pd.Series(np.atleast_1d(function(found.theta)), names)
+        return wald_table(values, pd.Series(errors, names), level)
+
+    def _own_or(self, data: Any) -> Any:
+        if data is None and self._data is None:
+            raise DchoiceError("A loaded fit does not hold its data. Pass the panel.")
+        return self._data if data is None else data
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level that is not a probability."""
+    if not 0 < level < 1:
+        raise DchoiceError(f"`level` must lie between 0 and 1, such as 0.95; got {level!r}.")
+
+
+def wald_table(values: pd.Series, errors: pd.Series, level: float) -> pd.DataFrame:
+    """Estimates with their tests against zero and their intervals."""
+    check_level(level)
+    z, reach = values / errors, special.ndtri((1 + level) / 2) * errors
+    return pd.DataFrame(
+        {
+            "estimate": values,
+            "std_error": errors,
+            "z": z,
+            "p_value": 2 * special.ndtr(-z.abs()),
+            "lower": values - reach,
+            "upper": values + reach,
+        }
+    )
+
+
+def load(path: storage.PathLike) -> Any:
+    """Open what `save` wrote. Nothing in the file is run as code."""
+    kind, body = storage.read(path)
+    if kind not in Fit._kinds:
+        raise DchoiceError(f"This version of dchoice cannot open a {kind!r}. Upgrade dchoice.")
+    with storage.damage_reported(path):
+        bound = from_plain(body["model"])._restore(body["state"])
+        return Fit._kinds[kind](bound, Estimate(**body["estimate"]), body["sample"])

@@ -1,0 +1,121 @@
+"""The saved-file format: a zip archive of one JSON document and NumPy arrays, with no pickle.
+
+`contents.json` holds {"format": "dchoice", "version": n, "kind": ..., "body": ...}. In the body,
+{"__array__": name} stands for the member `name`, an .npy file, and {"__float__": "nan"} for a
+number that JSON lacks.
+"""
+
+import contextlib
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from dchoice._version import __version__
+from dchoice.errors import DchoiceError
+
+VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it has been written whole."""
+    target = Path(path)
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise DchoiceError(f"Cannot write {str(target)!r}: {error.strerror or error}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write(path: PathLike, kind: str, body: Any) -> None:
+    """Save nested dictionaries and lists of plain values and arrays."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            name = f"arrays/{len(arrays)}.npy"
+            arrays[name] = value
+            return {"__array__": name}
+        if isinstance(value, dict):
+            return {key: encode(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [encode(item) for item in value]
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"__float__": str(value)}
+        return value
+
+    header = {"format": "dchoice", "version": VERSION, "written_by": __version__, "kind": kind}
+    try:
+        document = json.dumps(header | {"body": encode(body)}, indent=1, allow_nan=False)
+    except TypeError as error:
+        raise DchoiceError(
+            f"Cannot save this result, which holds more than plain data: {error}"
+        ) from error
+    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("contents.json", document)
+        for name, array in arrays.items():
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read(path: PathLike) -> tuple[str, Any]:
+    """The kind and the body of a saved file."""
+    with damage_reported(path), zipfile.ZipFile(path) as archive:
+        text = archive.read("contents.json")
+        header = json.loads(text)
+        if header["format"] != "dchoice":
+            raise ValueError("another format")
+        if header["version"] > VERSION:
+            raise DchoiceError(
+                f"{str(path)!r} has format version {header['version']}, from a later dchoice; "
+                f"this one reads up to version {VERSION}. Upgrade dchoice."
+            )
+
+        def decode(value: dict[str, Any]) -> Any:
+            if set(value) == {"__array__"}:
+                with archive.open(value["__array__"]) as member:
+                    return np.lib.format.read_array(member, allow_pickle=False)
+            return float(value["__float__"]) if set(value) == {"__float__"} else value
+
+        return header["kind"], json.loads(text, object_hook=decode)["body"]
+
+
+@contextlib.contextmanager
+def damage_reported(path: PathLike) -> Iterator[None]:
+    """Turn whatever a missing, foreign or damaged file raises into one clear error."""
+    try:
+        yield
+    except DchoiceError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise DchoiceError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise DchoiceError(
+            f"{str(path)!r} is not a saved dchoice result, or is truncated or damaged ({error}). "
+            "Restore it from a copy, or fit and save again."
+        ) from error

@@ -1,0 +1,80 @@
+"""Render a table of estimates as text, HTML and LaTeX. Users' labels stay text in each."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Self, final
+
+import pandas as pd
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+
+
+@final
+class Summary(str):
+    """A report: text when printed, and a table in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def of(
+        cls, title: str, facts: Mapping[str, str], cells: pd.DataFrame, notes: Sequence[str]
+    ) -> Self:
+        """Lay out a title, facts, a frame of formatted cells, and notes."""
+        width = max(map(len, facts), default=0) + 1
+        head = [f"{name + ':':<{width}} {value}" for name, value in facts.items()]
+        body = cells.rename_axis(None).to_string(col_space=10).splitlines()
+        rule = "-" * max(map(len, body))
+        foot = [textwrap.fill(note, max(len(rule), 80), subsequent_indent="  ") for note in notes]
+        summary = cls("\n".join([title, *head, rule, *body, rule, *foot]))
+        shown = "<br>".join(f"<b>{html.escape(k)}:</b> {html.escape(v)}" for k, v in facts.items())
+        summary._html = "".join(
+            [
+                f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(title)}</h4>',
+                f"<p>{shown}</p>",
+                cells.rename_axis(None).to_html(escape=True, border=0),
+                *(f"<p>{html.escape(note)}</p>" for note in notes),
+                "</div>",
+            ]
+        )
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def number(value: float, digits: int = 4) -> str:
+    """`digits` decimals, or as many significant digits where decimals would hide the value."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    if value == 0 or 10 ** (2 - digits) <= abs(value) < 1e7:
+        return f"{value:.{digits}f}"
+    return f"{value:#.{max(digits - 1, 2)}g}"
+
+
+def latex_text(text: str) -> str:
+    """Text that LaTeX prints as it stands, even at the start of a row."""
+    escaped = "".join(_LATEX.get(character, character) for character in text)
+    return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
+
+
+def latex_table(header: Sequence[str], *sections: Sequence[Sequence[str]]) -> str:
+    """A booktabs tabular. A row's first cell is text, and the others are already LaTeX."""
+    lines = [rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\toprule"]
+    lines.append(" & ".join(map(latex_text, header)) + r" \\")
+    for rows in sections:
+        lines.append(r"\midrule")
+        lines += [" & ".join([latex_text(row[0]), *row[1:]]) + r" \\" for row in rows]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])

@@ -1,0 +1,59 @@
+"""Immutable specifications (models and their parts) and their plain-data form."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from dchoice.errors import DchoiceError
+
+_KINDS: dict[str, type["Spec"]] = {}
+
+
+class Spec(eqx.Module):
+    """A specification whose fields are plain data or other specifications.
+
+    A saved fit names its model by class and fields. Only classes that derive from this one can
+    be rebuilt, so opening a file never imports or runs anything that the file chooses.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        _KINDS.setdefault(cls.__name__, cls)
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{field.name}={getattr(self, field.name)!r}"
+            for field in dataclasses.fields(self)
+            if getattr(self, field.name) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def to_plain(value: Any) -> Any:
+    """Turn a specification into lists, dictionaries, strings and numbers."""
+    if isinstance(value, Spec):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"__spec__": type(value).__name__, **to_plain(fields)}
+    if isinstance(value, Mapping):
+        return {str(key): to_plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def from_plain(value: Any) -> Any:
+    """The inverse of `to_plain`."""
+    if isinstance(value, list):
+        return [from_plain(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    fields = {key: from_plain(item) for key, item in value.items()}
+    kind = fields.pop("__spec__", None)
+    if kind is None:
+        return fields
+    if kind not in _KINDS:
+        raise DchoiceError(f"This version of dchoice has no {kind!r}. Upgrade dchoice.")
+    return _KINDS[kind](**fields)

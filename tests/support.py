@@ -1,0 +1,118 @@
+"""Made-up tables, and formulas written apart from the package to check it against."""
+
+import contextlib
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+import dchoice as dc
+
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+BRANDS = ["a", "b", "c"]
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"{name} is not redistributed; put it in ../shared/data to run this test")
+    return SHARED / name
+
+
+def long_table(people=40, occasions=6, seed=0, ragged=True, brands=BRANDS):
+    """Logit choices with a random price taste, and a brand that is sometimes missing."""
+    rng = np.random.default_rng(seed)
+    lengths = rng.integers(1, occasions + 1, people) if ragged else np.full(people, occasions)
+    lengths[0] = occasions
+    rows = pd.DataFrame(
+        [(i, t, b) for i in range(people) for t in range(lengths[i]) for b in brands],
+        columns=["id", "trip", "brand"],
+    )
+    rows["price"] = rng.uniform(1, 3, len(rows))
+    rows["feat"] = rng.binomial(1, 0.3, len(rows))
+    rows["income"] = rng.normal(size=people)[rows.id]
+    if ragged and len(brands) > 2:
+        rows = rows[(rows.brand != brands[-1]) | (rng.random(len(rows)) > 0.2)]
+    taste = rng.normal(-1.2, 0.9, people)[rows.id]
+    utility = taste * rows.price + 0.7 * rows.feat + rng.gumbel(size=len(rows))
+    best = utility.groupby([rows.id, rows.trip]).transform("max")
+    return rows.assign(chosen=(utility == best).astype(int)).reset_index(drop=True)
+
+
+def small_panel(**options):
+    return dc.ChoicePanel.from_long(long_table(**options))
+
+
+def fit(model, panel, **options):
+    return model.fit(panel, progress=False, **options)
+
+
+def loglik_at(model, panel, params, seed=0):
+    """Each person's term, with the draws centred at `params`."""
+    with jax.enable_x64(True):
+        likelihood = model.likelihood(panel, seed=seed)
+        theta = likelihood.parameters.unconstrained(params)
+        return np.asarray(likelihood.adapt(theta)(theta))
+
+
+def dense_logit(rows, utility, log_weights=0.0, decay=None, outside=False):
+    """Each person's log-likelihood by plain loops.
+
+    `utility(row, state)` gives one row's utility at each integration point.
+    """
+    terms = []
+    for _, person in rows.groupby("id"):
+        state, total = dict.fromkeys(rows.brand, 0.0), 0.0
+        for _, trip in person.groupby("trip"):
+            u = [np.atleast_1d(utility(row, state[row.brand])) for row in trip.itertuples()]
+            u = np.array(np.broadcast_arrays(*u, *[0.0] * outside))
+            pick = trip.chosen.argmax() if trip.chosen.any() else -1
+            total = total + u[pick] - special.logsumexp(u, axis=0)
+            if decay is not None and pick >= 0:
+                bought = trip.brand.iloc[pick]
+                state = {b: decay * s + (1 - decay) * (b == bought) for b, s in state.items()}
+        terms.append(special.logsumexp(total + log_weights))
+    return np.array(terms)
+
+
+def differences(function, theta, step=1e-5):
+    """Central differences, a row for each entry of theta."""
+    moves = step * np.eye(len(theta))
+    return np.array([(function(theta + m) - function(theta - m)) / (2 * step) for m in moves])
+
+
+def check_derivatives(likelihood, seed=0):
+    """The gradient and the Hessian against finite differences, away from the start."""
+    noise = np.random.default_rng(seed).normal(0, 0.1, len(likelihood.start))
+    theta = np.asarray(likelihood.start) + noise * np.asarray(likelihood.scale)
+    scores = np.asarray(likelihood.terms_and_scores(theta)[1])
+    terms, slopes = (
+        differences(lambda at, k=k: np.asarray(likelihood.terms_and_scores(at)[k]), theta)
+        for k in (0, 1)
+    )
+    np.testing.assert_allclose(scores, terms.T, rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(likelihood.hessian(theta), slopes.sum(axis=1), rtol=1e-4, atol=1e-5)
+
+
+def assert_recovers(result, truth, limit=4.0):
+    assert result.converged
+    z = (result.params - pd.Series(truth)) / result.std_errors
+    assert z.abs().max(skipna=False) < limit, z
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that XLA compiles meanwhile, in any thread."""
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
