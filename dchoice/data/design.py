@@ -82,7 +82,7 @@ class Design:
         """
         owner = np.concatenate([owners[earlier.person], self.person])
         order = np.argsort(owner, kind="stable")[(owner < 0).sum() :]
-        joined = {
+        joined: dict[str, Any] = {
             name: np.concatenate([getattr(earlier, name), getattr(self, name)])[order]
             for name in ("x", "available", "chosen")
         }

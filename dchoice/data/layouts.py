@@ -76,7 +76,7 @@ def arrange_wide(
     used = {header for headers_of in stems.values() for header in headers_of.values()}
     columns = {name: frame[name] for name in frame.columns if name not in used and name != choice}
     cells = np.arange(len(frame) * len(labels)).reshape(len(labels), -1).T.ravel()
-    lacking = {}
+    lacking: dict[tuple[str, Label], str] = {}
     for stem, headers_of in stems.items():
         blank = frame[next(iter(headers_of.values()))].iloc[:0].reindex(frame.index)
         pieces = [frame[headers_of[label]] if label in headers_of else blank for label in labels]

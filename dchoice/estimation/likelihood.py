@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from dchoice.estimation.parameters import Parameters
 
-Theta = Float[Array, " size"]
+Theta = Float[Any, " size"]  # A JAX or NumPy vector.
 
 
 class Likelihood(eqx.Module):

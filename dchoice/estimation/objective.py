@@ -82,7 +82,7 @@ class Objective:
         held = self.restriction.held
         if held.all():
             return np.zeros((len(held),) * 2)
-        full = np.asarray(self.likelihood.hessian(self.theta(point.searched)), float)
+        full = np.array(self.likelihood.hessian(self.theta(point.searched)), np.float64)
         full = (full + full.T) / 2
         if self.restriction.is_linear:
             return np.where(held | held[:, None], 0, full)

@@ -154,8 +154,8 @@ class PanelLikelihood(Likelihood):
 
     def precompile(self) -> None:
         for function in (_term_and_score, _curvature):
-            task = self._task(function, np.asarray(self.start))
-            runtime.in_background(list, map_on_host(*task, compile_only=True))
+            task = (*self._task(function, np.asarray(self.start)), True)  # Compile only.
+            runtime.in_background(list, map_on_host(*task))
 
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:
         """The arguments of `map_on_host`. Optimising the code does not pay for little work."""

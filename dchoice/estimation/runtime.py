@@ -55,7 +55,7 @@ def thread_count() -> int:
 
 def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) -> Future:
     """Submit work under the caller's JAX settings, which are local to a thread."""
-    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    wide, device = working_dtype() == np.float64, jax.config.values["jax_default_device"]
 
     def run() -> Any:
         with jax.enable_x64(wide), jax.default_device(device):

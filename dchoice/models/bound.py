@@ -130,12 +130,17 @@ class Bound(abc.ABC):
             groups.append(jax.device_put(person))
         batches = [batch_size(len(who), work * design.lengths[who].max(), batch) for who in members]
         padded = sum(len(who) * int(design.lengths[who].max()) for who in members)
+        start, scale, weights = jax.device_put(
+            [a.astype(dtype) for a in (start, scale, design.weights)]
+        )
         return PanelLikelihood(
-            jax.device_put(kernel),
-            tuple(groups),
-            jax.device_put(tuple(who.astype(np.int32) for who in members)),
-            jax.device_put(np.uint32(seed)),
-            *jax.device_put([each.astype(dtype) for each in (start, scale, design.weights)]),
+            kernel=jax.device_put(kernel),
+            groups=tuple(groups),
+            members=jax.device_put(tuple(who.astype(np.int32) for who in members)),
+            seed=jax.device_put(np.uint32(seed)),
+            start=start,
+            scale=scale,
+            weights=weights,
             batches=tuple(batches),
             work=(padded * design.x.shape[1], padded * work),
             parameters=self.parameters,

@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 from scipy import special
 
 from dchoice.errors import DchoiceError
@@ -22,8 +22,8 @@ MOST_STORED_DRAWS = 4e9
 class Points(NamedTuple):
     """Points for a standard normal vector; without `log_weights` they weigh the same."""
 
-    z: Float[Array, "*people latent draws"]
-    log_weights: Float[Array, "*people draws"] | None
+    z: Float[Any, "*people latent draws"]
+    log_weights: Float[Any, "*people draws"] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Rule:
                 z[rows], log_weights[rows] = _fatten(normal)
 
         runtime.fill_in_slices(fill, len(members), self.latent * self.size)
-        return Points(z, log_weights)  # type: ignore[arg-type]
+        return Points(z, log_weights)
 
 
 def check_stored_draws(count: int) -> None:

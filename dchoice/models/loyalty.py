@@ -96,5 +96,5 @@ def modelled(design: Design, loyalty: Loyalty | None) -> Bool[np.ndarray, " occa
     if loyalty is None or not loyalty._conditions_on_first:
         return known
     bought = purchases(design).any(axis=1)
-    earlier = np.cumsum(bought) - bought
+    earlier: np.ndarray = np.cumsum(bought) - bought
     return known & (earlier > earlier[design.firsts][design.person])
