@@ -154,7 +154,7 @@ class PanelLikelihood(Likelihood):
 
     def precompile(self) -> None:
         for function in (_term_and_score, _curvature):
-            task = (*self._task(function, np.asarray(self.start)), True)  # Compile only.
+            task: tuple = (*self._task(function, np.asarray(self.start)), True)  # Compile only.
             runtime.in_background(list, map_on_host(*task))
 
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:

@@ -14,9 +14,6 @@ from jaxtyping import PyTree
 
 from dchoice.errors import DchoiceError
 
-# The first halves compile time, the second lets LLVM use the widest vectors. XLA's options come
-# and go between releases, so each is tried before it is used.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 _LOCK = threading.Lock()
 
 
@@ -83,17 +80,23 @@ def _compiled(function: Callable[..., Any], light: bool, static: tuple[str, ...]
     if jax.default_backend() == "cpu":
         # Level 1 vectorises our loops as well as the default, and on JAX 0.12 more reliably.
         options = {"xla_backend_optimization_level": 0 if light else 1}
-        options |= {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name, value)}
+        options |= _tuning()
     return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile({name: value})
-    except Exception:
-        return False
-    return True
+def _tuning() -> dict[str, Any]:
+    """XLA options for the CPU. They come and go, so a later JAX is asked if it knows them."""
+    # Several programs compile at once already, so cutting each into many modules only adds work.
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 2}
+    if jax.__version_info__ < (0, 11):
+        return options | {"xla_cpu_use_fusion_emitters": False}  # This halves compile time.
+    if jax.__version_info__[:2] != (0, 12):
+        try:
+            jax.jit(lambda: None).lower().compile(options)  # type: ignore[arg-type]
+        except Exception:
+            return {}
+    return options
 
 
 def fill_in_slices(fill: Callable[[slice], None], rows: int, elements_each: int) -> None:
