@@ -15,6 +15,8 @@ try:
     from dchoice.models.covariances import Factors, Full, Independent
     from dchoice.models.logit import Logit, MixedLogit
     from dchoice.models.loyalty import LastChoice, Smoothed
+    from dchoice.models.probit import Probit
+    from dchoice.results import plots
     from dchoice.results.fit import Fit, load
 finally:
     if _collecting:
@@ -35,10 +37,12 @@ __all__ = [
     "LastChoice",
     "Logit",
     "MixedLogit",
+    "Probit",
     "Smoothed",
     "__version__",
     "datasets",
     "estimation",
     "kernels",
     "load",
+    "plots",
 ]

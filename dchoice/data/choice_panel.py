@@ -1,7 +1,7 @@
 """`ChoicePanel`: people, their choice occasions, and what was on offer."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, final
 
 import numpy as np
@@ -198,6 +198,32 @@ class ChoicePanel:
         if self._grid.chosen is None:
             raise DchoiceError("This needs the choices, and the panel was built with choice=None.")
         return self._grid.chosen
+
+    def _require_time_order(self) -> None:
+        occasions = self._grid.occasions
+        if not occasions.in_time_order:
+            raise DchoiceError(
+                f"This needs the occasions' order in time, and column {occasions.labels.name!r} "
+                f"holds text such as {str(occasions.labels[0])!r}. Convert it to numbers, or to "
+                "dates with pandas.to_datetime."
+            )
+
+    def _changed(
+        self,
+        changes: Mapping[str, Callable[[np.ndarray], Any]],
+        alternative: Label,
+        occasions: Bool[np.ndarray, " occasions"] | None = None,
+    ) -> Self:
+        """A copy in which functions change one alternative's numbers, on some occasions or all."""
+        target = self._inside() & np.array([str(a) == str(alternative) for a in self.alternatives])
+        cells = np.flatnonzero(target if occasions is None else target & occasions[:, None])
+        columns = dict(self._grid.columns)
+        for name, change in changes.items():
+            whole = pd.to_numeric(self._at(name, np.arange(target.size)), errors="coerce")
+            numbers = whole.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            numbers[cells] = change(numbers[cells])
+            columns[name] = pd.Series(numbers)
+        return type(self)(dataclasses.replace(self._grid, columns=columns), self._weight)
 
     def _with_choices(self, chosen: Int[np.ndarray, " occasions"]) -> Self:
         return type(self)(dataclasses.replace(self._grid, chosen=chosen), self._weight)

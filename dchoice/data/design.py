@@ -13,6 +13,8 @@ from dchoice.data.formula import Memory, Terms, split_parts
 from dchoice.data.values import Label, as_label
 from dchoice.errors import DchoiceError, listing, unknown
 
+_BY_OCCASION = ("x", "available", "chosen")
+
 
 class ChoiceFormula:
     """A formula of up to three parts: "generic | person-specific | alternative-specific"."""
@@ -69,9 +71,19 @@ class Design:
         return np.cumsum(self.lengths) - self.lengths
 
     @property
+    def turn(self) -> Int[np.ndarray, " occasions"]:
+        """Each occasion's place in its person's sequence, from 0."""
+        return np.arange(len(self.chosen)) - self.firsts[self.person]
+
+    @property
     def inside(self) -> Bool[np.ndarray, " alternatives"]:
         """Which alternatives are purchases."""
         return np.array([label != self.coding.outside for label in self.alternatives])
+
+    def first(self, turns: int) -> "Design":
+        """Each person's first so many occasions."""
+        kept = {name: getattr(self, name)[self.turn < turns] for name in _BY_OCCASION}
+        return dataclasses.replace(self, lengths=np.minimum(self.lengths, turns), **kept)
 
     def after(
         self, earlier: "Design", owners: Int[np.ndarray, " earlier_people"]
@@ -84,7 +96,7 @@ class Design:
         order = np.argsort(owner, kind="stable")[(owner < 0).sum() :]
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(earlier, name), getattr(self, name)])[order]
-            for name in ("x", "available", "chosen")
+            for name in _BY_OCCASION
         }
         design = dataclasses.replace(self, lengths=np.bincount(owner[order]), **joined)
         return design, order >= len(earlier.chosen)

@@ -23,10 +23,13 @@ _SLICE_PEOPLE = 4096
 
 
 def batch_size(people: int, elements_each: int, override: int | None = None) -> int:
-    """How many people to take at once; the batches come out nearly equal."""
+    """How many people to take at once; batches come out nearly equal, and as many a thread."""
     budget = _CPU_ELEMENTS if jax.default_backend() == "cpu" else _ACCELERATOR_ELEMENTS
     most = override or max(1, budget // max(1, elements_each))
-    return math.ceil(people / math.ceil(people / most))
+    batches, threads = math.ceil(people / most), runtime.thread_count()
+    if batches > 1 and override is None:
+        batches += -batches % threads
+    return math.ceil(people / batches)
 
 
 def group_by_length(

@@ -36,10 +36,26 @@ def sampling_covariances(
         "sandwich": scores.T @ scores if enough else unknown,
     }
     if clusters is not None:
-        totals = np.zeros((clusters.max() + 1, size))
-        np.add.at(totals, clusters, scores)
+        totals = sum_by(clusters, scores, clusters.max() + 1)
         kinds["cluster"] = totals.T @ totals * len(totals) / (len(totals) - 1)
     return kinds
+
+
+def sum_by(
+    owners: Int[np.ndarray, " rows"], values: Float[np.ndarray, "rows size"], count: int
+) -> Float[np.ndarray, "count size"]:
+    """Add up the rows of each owner."""
+    totals = np.zeros((count, values.shape[1]))
+    np.add.at(totals, owners, values)
+    return totals
+
+
+def error_ratios(
+    noise: Float[np.ndarray, "size size"], sampling: Float[np.ndarray, "size size"]
+) -> Float[np.ndarray, " size"]:
+    """Simulation error over standard error. In theta it stays meaningful for a variance at zero."""
+    top, bottom = np.diag(noise), np.diag(sampling)
+    return np.sqrt(np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0))
 
 
 class IntegrationError(NamedTuple):

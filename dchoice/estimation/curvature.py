@@ -30,15 +30,22 @@ class Curvature:
 
     @classmethod
     def of(cls, objective: Objective, point: Point) -> Self:
-        """Take the Hessian at `point`. If it is not finite, every direction counts as flat."""
+        """Take the Hessian at `point`."""
+        return cls.from_information(objective, -objective.hessian(point), point.gradient)
+
+    @classmethod
+    def from_information(
+        cls, objective: Objective, information: Float[np.ndarray, "size size"], gradient: Theta
+    ) -> Self:
+        """Decompose a matrix. If it is not finite, every direction counts as flat."""
         scale, free = objective.scale, ~objective.restriction.held
         mean_weight = float(objective.weights.mean())
-        scaled = (-objective.hessian(point) * np.outer(scale, scale) / mean_weight)[free][:, free]
+        scaled = (information * np.outer(scale, scale) / mean_weight)[free][:, free]
         if not np.isfinite(scaled).all():
             scaled = np.zeros_like(scaled)
         eigenvalues, vectors = np.linalg.eigh(scaled)
         directions = np.eye(len(scale))[:, free] @ vectors
-        slopes = (point.gradient * scale / mean_weight) @ directions
+        slopes = (gradient * scale / mean_weight) @ directions
         rounding = 50 * np.finfo(objective.dtype).eps * np.abs(eigenvalues).max(initial=0)
         floor = max(1e-7, float(rounding), min(_WEAK, 10 * float(np.linalg.norm(slopes))))
         return cls(eigenvalues, directions, scale, mean_weight, slopes, floor)

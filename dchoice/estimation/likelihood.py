@@ -69,7 +69,7 @@ class Likelihood(eqx.Module):
         """An unbiased estimate of the log-likelihood from one minibatch of `shuffled`."""
         return self(theta).sum()
 
-    def precompile(self) -> None:
+    def precompile(self, hessian: bool) -> None:
         """Start compiling in the background what a fit will need."""
 
     # `jax.jit(likelihood)` hashes its argument, and arrays have no hash.

@@ -87,7 +87,7 @@ class Objective:
         if self.restriction.is_linear:
             return np.where(held | held[:, None], 0, full)
         jacobian = self.restriction.jacobian(point.searched)
-        bend = self.restriction.bend(point.searched, point.full_gradient)
+        bend = self.restriction.bend(point.searched, point.full_gradient, self.scale)
         return jacobian.T @ full @ jacobian + bend
 
     def adapt(self, searched: Theta) -> Self:

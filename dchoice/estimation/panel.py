@@ -76,7 +76,7 @@ class PanelLikelihood(Likelihood):
     scale: Theta
     weights: Float[Array, " terms"]
     batches: tuple[int, ...] = eqx.field(static=True)
-    # The array elements of one evaluation, without draws and with them.
+    # The work of centring the draws and of one evaluation, in units of a logit's array element.
     work: tuple[int, int] = eqx.field(static=True)
     parameters: Parameters = eqx.field(static=True)
 
@@ -152,8 +152,8 @@ class PanelLikelihood(Likelihood):
             total += part(theta).sum()
         return total
 
-    def precompile(self) -> None:
-        for function in (_term_and_score, _curvature):
+    def precompile(self, hessian: bool) -> None:
+        for function in (_term_and_score, _curvature)[: 1 + hessian]:
             task: tuple = (*self._task(function, np.asarray(self.start)), True)  # Compile only.
             runtime.in_background(list, map_on_host(*task))
 

@@ -8,7 +8,7 @@ Jacobians to machine precision by the complex step.
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -127,15 +127,19 @@ class Loadings(Block):
 @final
 @dataclasses.dataclass(frozen=True)
 class Cholesky(Block):
-    """A covariance, searched as its Cholesky factor and reported as sds and then correlations."""
+    """A covariance, searched as its Cholesky factor and reported as sds and then correlations.
+
+    If `anchored`, the first sd is 1 and is no parameter.
+    """
 
     rows: int
+    anchored: bool = False
 
     @property
     def cells(self) -> list[tuple[int, int]]:
         """The row and column of each parameter: the diagonal, then the pairs."""
         pairs = [(row, k) for k in range(self.rows) for row in range(k + 1, self.rows)]
-        return [(row, row) for row in range(self.rows)] + pairs
+        return [(row, row) for row in range(self.anchored, self.rows)] + pairs
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -147,15 +151,16 @@ class Cholesky(Block):
 
     def matrix(self, theta: Vector) -> Vector:
         """The lower-triangular factor."""
-        return _fill(theta, (self.rows, self.rows), self.cells)
+        return _fill(self._whole(theta), (self.rows, self.rows), Cholesky(self.rows).cells)
 
     def natural(self, theta: Vector) -> Vector:
         xp, lower = theta.__array_namespace__(), self.matrix(theta)
         covariance = (lower[:, None] * lower).sum(axis=-1)
         sd = xp.sqrt(xp.diagonal(covariance))
-        rows, columns = np.array(self.cells[self.rows :], int).reshape(-1, 2).T
+        rows, columns = np.array(self.cells, int).reshape(-1, 2).T
         spread = sd[rows] * sd[columns]
-        return xp.concat([sd, covariance[rows, columns] / xp.where(spread == 0, 1, spread)])
+        correlation = covariance[rows, columns] / xp.where(spread == 0, 1, spread)
+        return xp.where(rows == columns, sd[rows], correlation)
 
     def unconstrained(self, values: Vector) -> Vector:
         xp = values.__array_namespace__()
@@ -170,11 +175,25 @@ class Cholesky(Block):
                     # The slack admits a singular matrix whose rounding made it barely invalid.
                     rest = xp.asarray(1 - shared, dtype=values.dtype)
                     unit[row, row] = xp.sqrt(xp.where(abs(rest) < 1e-14, 1e-14, rest))
-        sd = xp.where(values.real < 0, xp.nan, values)
+        sd = self._whole(xp.where(values.real < 0, xp.nan, values))
         return xp.stack([sd[row] * unit[row, column] for row, column in self.cells])
 
     def canonical(self, theta: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
-        return theta * _sign(theta[: self.rows])[[column for _, column in self.cells]]
+        return theta * _sign(self._whole(theta))[[column for _, column in self.cells]]
+
+    def _whole(self, theta: Vector) -> Vector:
+        return theta.__array_namespace__().concat([np.ones(int(self.anchored), theta.dtype), theta])
+
+
+class Ridge(NamedTuple):
+    """Entries of theta that the data determine mainly through their product with 1 - decay.
+
+    `decay` is the position of a "unit" parameter. The entries in `logged` are logarithms.
+    """
+
+    decay: int
+    scaled: tuple[int, ...]
+    logged: tuple[int, ...] = ()
 
 
 @final
@@ -184,6 +203,7 @@ class Parameters:
 
     labels: tuple[str, ...]
     blocks: tuple[Block, ...]
+    ridge: Ridge | None = None
 
     def __post_init__(self) -> None:
         twice = sorted({label for label in self.labels if self.labels.count(label) > 1})
@@ -256,8 +276,20 @@ class Parameters:
 
     def bounded(self) -> Bool[np.ndarray, " size"]:
         """Which parameters reach the edge of their range as theta grows without limit."""
-        kinds = [getattr(block, "kind", "") for block in self.blocks for _ in range(block.size)]
-        return np.isin(kinds, ["unit", "correlation", "positive"])
+        return np.isin(self._kinds(), ["unit", "correlation", "positive"])
+
+    def spreads(self) -> Bool[np.ndarray, " size"]:
+        """Which entries of theta are spreads, whose sign means nothing and whose edge is zero."""
+        return np.isin(self._kinds(), ["scale", "variance"])
+
+    def _kinds(self) -> list[str]:
+        kinds = []
+        for block in self.blocks:
+            if isinstance(block, Cholesky):
+                kinds += ["scale" if row == column else "real" for row, column in block.cells]
+            else:
+                kinds += [getattr(block, "kind", "real")] * block.size
+        return kinds
 
 
 def complex_step(

@@ -1,10 +1,9 @@
-"""Hold some parameters at values given on the natural scale."""
+"""The coordinates of a search: some parameters held fixed, and a curved ridge made straight."""
 
 import dataclasses
 from collections.abc import Mapping
 from typing import Self
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -18,7 +17,8 @@ class Restriction:
     """The map from the searched vector to the likelihood's theta.
 
     Both have the same length, so that fixing a parameter compiles nothing new; the map ignores
-    the entries that are `held`.
+    the entries that are `held`. Along a `Ridge` the search moves the products, which stay put as
+    the decay changes; in theta itself it would creep along a hyperbola.
     """
 
     parameters: Parameters
@@ -35,19 +35,33 @@ class Restriction:
         for block, span in parameters.spans():
             if isinstance(block, Cholesky) and not held[span].all():
                 # These entries only anchor the free ones, and must not limit their range.
-                anchors = np.where(np.arange(block.size) < block.rows, start[span], 0)
-                template[span] = anchors
+                template[span] = start[span] * parameters.spreads()[span]
         return cls(parameters, held, np.nan_to_num(values), template)
 
     @property
     def is_linear(self) -> bool:
         """Whether `expand` only copies entries."""
-        return not any(self._tangled(block, span) for block, span in self.parameters.spans())
+        tangled = any(self._tangled(block, span) for block, span in self.parameters.spans())
+        return not tangled and not self.on_ridge.any()
+
+    @property
+    def on_ridge(self) -> Bool[np.ndarray, " size"]:
+        """The free entries that are searched as products."""
+        ridge = self.parameters.ridge
+        if ridge is None or self.held[ridge.decay]:
+            return np.zeros_like(self.held)
+        return np.isin(np.arange(len(self.held)), ridge.scaled + ridge.logged) & ~self.held
+
+    def searched(self, theta: Theta) -> Theta:
+        """The searched vector for a theta."""
+        return self._stretch(theta, -1)
 
     def expand(self, searched: Vector) -> Vector:
         """The likelihood's theta."""
         xp = searched.__array_namespace__()
-        theta = xp.where(self.held, self.template.astype(searched.dtype), searched)
+        theta = xp.where(
+            self.held, self.template.astype(searched.dtype), self._stretch(searched, 1)
+        )
         pieces = []
         for block, span in self.parameters.spans():
             piece = theta[span]
@@ -65,11 +79,19 @@ class Restriction:
         """The derivative of `expand`."""
         return np.diag(1.0 * ~self.held) if self.is_linear else complex_step(self.expand, searched)
 
-    def bend(self, searched: Theta, gradient: Theta) -> Float[np.ndarray, "size size"]:
+    def bend(
+        self, searched: Theta, gradient: Theta, scale: Theta
+    ) -> Float[np.ndarray, "size size"]:
         """What the curvature of `expand` adds to the Hessian, given the gradient in theta."""
         if self.is_linear:
             return np.zeros((len(searched),) * 2)
-        return np.asarray(jax.jit(jax.hessian(lambda at: self.expand(at) @ gradient))(searched))
+        # At a maximum the gradient is zero but for the pull of fixed entries, and the map is tame.
+        steps = 1e-5 * np.diag(scale)
+        rows = [
+            gradient @ (self.jacobian(searched + h) - self.jacobian(searched - h)) for h in steps
+        ]
+        bend = np.array(rows) / (2 * np.diag(steps)[:, None])
+        return (bend + bend.T) / 2
 
     def canonical(self, searched: Theta) -> Theta:
         """Put the signs in their standard form, in each block where that moves nothing fixed."""
@@ -79,6 +101,19 @@ class Restriction:
             if np.array_equal(standard[self.held[span]], result[span][self.held[span]]):
                 result[span] = standard
         return result
+
+    def _stretch(self, vector: Vector, power: int) -> Vector:
+        ridge, xp = self.parameters.ridge, vector.__array_namespace__()
+        if ridge is None or not self.on_ridge.any():
+            return vector
+        # 1 / (1 - decay), relative to its value at the default start.
+        stretch = (
+            (1 + xp.exp(vector[ridge.decay])) / float(1 + np.exp(self.template[ridge.decay]))
+        ) ** power
+        logged = np.isin(np.arange(len(vector)), ridge.logged)
+        return xp.where(
+            self.on_ridge, xp.where(logged, vector + xp.log(stretch), vector * stretch), vector
+        )
 
     def _tangled(self, block: object, span: slice) -> bool:
         held = self.held[span]

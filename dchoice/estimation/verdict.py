@@ -3,17 +3,36 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from dchoice.errors import listing
+from dchoice.estimation.restriction import Restriction, Theta
 
 # Simulation noise of 0.3 standard errors makes the true error 4% larger than the reported one.
 _LARGE_SIMULATION_ERROR = 0.3
 _FEW_CLUSTERS = 20
+_FEW_EFFECTIVE_DRAWS = 15
 
 
 def tolerance(dtype: Any) -> float:
     """How many standard errors from the top still count as converged."""
     return 0.05 if np.dtype(dtype) == np.float32 else 1e-3
+
+
+def edges(
+    restriction: Restriction,
+    searched: Theta,
+    escaping: Bool[np.ndarray, " size"],
+    pinned: Any = False,
+) -> dict[str, list[str]]:
+    """Sort the parameters that ran away by what that means for each."""
+    parameters, ridge = restriction.parameters, restriction.parameters.ridge
+    lasting = ridge is not None and bool(escaping[ridge.decay] and searched[ridge.decay] > 0)
+    return {
+        "separation": parameters.named(escaping & ~parameters.bounded()),
+        "boundary": parameters.named(pinned | (escaping & parameters.bounded())),
+        "unbounded": parameters.named(restriction.on_ridge & lasting),
+    }
 
 
 def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[bool, list[str]]:
@@ -26,6 +45,13 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
             "choices perfectly, or an alternative is never chosen), or a lognormal taste of the "
             "wrong sign. Its value means nothing and it has no standard error. Drop or fix it, or "
             "merge the rare alternative or category."
+        )
+    if found["unbounded"]:
+        faults.append(
+            f"The decay runs to 1, where {listing(found['unbounded'])} has no finite estimate: old "
+            "purchases count as much as new ones, and only its product with 1 - decay is known. "
+            "That often means lasting tastes are missing from the model. Add them, or fix the "
+            "decay, as in dc.Smoothed(0.9)."
         )
     if found["flat"]:
         faults.append(
@@ -50,7 +76,7 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
             "The fit did not converge: the estimate kept moving as the draws were re-centred. "
             "Raise `draws`."
         )
-    if found["boundary"]:
+    if found["boundary"] and not found["unbounded"]:
         caveats.append(
             f"The estimate of {listing(found['boundary'])} is at the edge of its range, where a "
             "standard error does not apply. The other errors hold it there; fix it to say so."
@@ -61,6 +87,12 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
             f"{found['simulation_error_worst']!r} by about {found['simulation_error_ratio']:.2g} "
             f"standard errors, and the log-likelihood by {found['simulation_error']:.2g}. Raise "
             "`draws`, or use adaptive integration if you turned it off."
+        )
+    if found.get("effective_draws", np.inf) < _FEW_EFFECTIVE_DRAWS:
+        caveats.append(
+            f"The transition probabilities rest on about {found['effective_draws']:.0f} effective "
+            "draws each, so their ratios are biased. Raise `draws`, or use method='msl', whose "
+            "simulator does not degenerate on long panels."
         )
     if found["clusters"] is not None and found["clusters"] < _FEW_CLUSTERS:
         caveats.append(

@@ -23,25 +23,29 @@ def loyalty_states(
 
 
 def choose_in_turn(
-    utility: Float[Array, "occasions alternatives paths"],
+    utility: Float[Array, "shelves occasions alternatives paths"],
     loyalty: Float[Array, "#paths"],
     decay: Float[Array, ""],
     inside: Bool[Array, " alternatives"],
     given: Int[Array, " occasions"],
-) -> Int[Array, "occasions paths"]:
+) -> Int[Array, "scenarios occasions paths"]:
     """Choose the best alternative on each occasion, feeding each path's choices into its state.
 
     `utility` holds everything but loyalty, shocks included. Where `given` is not negative it is
-    taken as the choice.
+    taken as the choice. Each shelf is a scenario; every shelf but the first then gives one more,
+    in which the state follows the first shelf's choices.
     """
     alternatives = jnp.arange(len(inside))[:, None]
 
-    def step(state: Array, occasion: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(states: Array, occasion: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, forced = occasion
-        choice = jnp.where(forced >= 0, forced, jnp.argmax(rest + loyalty * state, axis=0))
-        return _advance(state, (alternatives == choice) & inside[:, None], decay), choice
+        totals = jnp.concatenate([rest + loyalty * states, rest[1:] + loyalty * states[0]])
+        choices = jnp.where(forced >= 0, forced, jnp.argmax(totals, axis=1))
+        bought = (alternatives == choices[: len(rest), None]) & inside[:, None]
+        return jax.vmap(_advance, (0, 0, None))(states, bought, decay), choices
 
-    return jax.lax.scan(step, jnp.zeros_like(utility[0]), (utility, given))[1]
+    start = jnp.zeros_like(utility[:, 0])
+    return jax.lax.scan(step, start, (utility.swapaxes(0, 1), given))[1].swapaxes(0, 1)
 
 
 def _advance(

@@ -13,7 +13,7 @@ from jaxtyping import Int
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import ChoiceFormula, Coding, Design, build_design
 from dchoice.data.formula import Terms
-from dchoice.errors import DchoiceError, check_count
+from dchoice.errors import DchoiceError, check_count, check_option
 from dchoice.estimation import runtime
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.likelihood import Likelihood
@@ -67,6 +67,7 @@ class ChoiceModel(Spec):
         """
         bound, design = self._meet(panel)
         panel._chosen()
+        bound.check_identified(design)
         likelihood = bound.likelihood(design, _seed(seed), (), _batch(batch_size))
         return likelihood.adapt(likelihood.start)
 
@@ -76,6 +77,7 @@ class ChoiceModel(Spec):
         seed: int = 0,
         progress: bool = True,
         *,
+        method: str = "msl",
         start: Mapping[str, float] | None = None,
         fixed: Mapping[str, float] | None = None,
         starts: int = 1,
@@ -93,6 +95,7 @@ class ChoiceModel(Spec):
             panel: The data.
             seed: Fixes the draws, the extra starts and the minibatches.
             progress: Whether to show a progress bar.
+            method: "msl" for the likelihood; for a probit, "msm" matches simulated moments.
             start: Natural-scale values to start from, by label; the rest get default starts.
             fixed: Natural-scale values to hold, by label.
             starts: How many starts to try, the later ones at random; the best is kept.
@@ -106,6 +109,8 @@ class ChoiceModel(Spec):
         """
         bound, design = self._meet(panel)
         panel._chosen()
+        bound.check_identified(design)
+        check_option("`method`", method, ("msl", "msm"))
         held = (
             ()
             if fixed is None
@@ -127,6 +132,7 @@ class ChoiceModel(Spec):
                 max_iterations=max_iterations,
                 clusters=clusters,
                 minibatches=minibatches,
+                moments=bound.moments(likelihood) if method == "msm" else None,
             )
         return ChoiceFit(bound, found, sample | {"seed": int(seed), "cluster": cluster}, panel)
 
@@ -140,7 +146,7 @@ class ChoiceModel(Spec):
         """
         bound, design = self._meet(panel)
         theta = bound.parameters.unconstrained(params)
-        return panel._with_choices(bound.simulate(theta, design, _seed(seed), paths=1)[:, 0])
+        return panel._with_choices(bound.simulate(theta, design, _seed(seed), paths=1)[0, :, 0])
 
 
 def check_part(name: str, value: Any, kind: type, example: str) -> None:

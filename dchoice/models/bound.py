@@ -3,48 +3,30 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design, build_design
+from dchoice.data.values import Label
 from dchoice.errors import DchoiceError, warn
 from dchoice.estimation import runtime
-from dchoice.estimation.batches import batch_size, gather_on_host, group_by_length
+from dchoice.estimation.batches import batch_size, group_by_length
+from dchoice.estimation.moments import Predictions
 from dchoice.estimation.panel import Kernel, PanelLikelihood, Person
 from dchoice.estimation.parameters import Parameters
-from dchoice.kernels.loyalty import choose_in_turn
-from dchoice.models.coefficients import Columns, Means
-from dchoice.models.gaps import gaps_of, padded_rows
+from dchoice.models.coefficients import Columns
+from dchoice.models.gaps import gaps_of
 from dchoice.models.loyalty import modelled, with_loyalty
 from dchoice.models.screening import Screen, screen
+from dchoice.models.simulation import Utilities, simulate_paths
 
 Theta = Float[np.ndarray, " size"]
 START_DECAY = 0.7
-
-
-class Utilities(Protocol):
-    """A hashable recipe for one person's random utilities."""
-
-    @property
-    def means(self) -> Means:
-        """The leading part of theta."""
-
-    def draw_utilities(
-        self,
-        theta: Float[Array, " size"],
-        x: Float[Array, "occasions alternatives columns"],
-        traits: Float[Array, " traits"],
-        key: PRNGKeyArray,
-        paths: int,
-    ) -> tuple[Float[Array, "occasions alternatives paths"], Float[Array, "#paths"]]:
-        """Utility apart from loyalty, shocks included, and the weight on the loyalty state."""
 
 
 class Forecast(NamedTuple):
@@ -52,6 +34,15 @@ class Forecast(NamedTuple):
 
     probabilities: Float[np.ndarray, "occasions alternatives"]
     moments: Float[np.ndarray, "people 2 random"]
+
+
+class Cost(NamedTuple):
+    """The work of one occasion, in units of a logit's array element, and how to batch it."""
+
+    evaluation: int
+    centring: int
+    # The elements that a person of a given length adds to a batch.
+    footprint: Callable[[int], int]
 
 
 class Bound(abc.ABC):
@@ -66,8 +57,8 @@ class Bound(abc.ABC):
         self.columns = Columns.of(coding, model.loyalty)
 
     @abc.abstractmethod
-    def kernel(self) -> tuple[Kernel, int]:
-        """One person's likelihood, and the array elements that an occasion takes in it."""
+    def kernel(self) -> tuple[Kernel, Cost]:
+        """One person's likelihood, and its cost."""
 
     @abc.abstractmethod
     def starting_point(self, screened: Screen) -> tuple[Theta, Theta]:
@@ -85,6 +76,20 @@ class Bound(abc.ABC):
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         """For a summary: a title, facts for its head, and notes for its foot."""
 
+    def moments(self, likelihood: PanelLikelihood) -> Predictions:
+        """The transition probabilities that the method of simulated moments matches."""
+        raise DchoiceError("This model is fitted by likelihood only. Leave `method` out.")
+
+    def error_covariances(
+        self, theta: Theta, panel: Callable[[], ChoicePanel]
+    ) -> tuple[list[Label], dict[str, Float[np.ndarray, "rivals rivals"]]]:
+        """The covariance of utility less the base's, by source, and whose its rows are."""
+        raise DchoiceError("Only a probit has normal errors to decompose. Fit dc.Probit.")
+
+    def positions(self, theta: Theta) -> pd.DataFrame:
+        """Each alternative's loadings on the common factors."""
+        raise DchoiceError("A market map needs a probit with factors, such as dc.Factors(1).")
+
     def state(self) -> dict[str, Any]:
         """What a saved fit needs to bind its model again."""
         return dataclasses.asdict(self.coding)
@@ -92,7 +97,10 @@ class Bound(abc.ABC):
     def check(self, panel: ChoicePanel) -> None:
         """Refuse a panel that the model cannot be used on."""
         if self.model.loyalty is not None:
-            require_time_order(panel)
+            panel._require_time_order()
+
+    def check_identified(self, design: Design) -> None:  # noqa: B027
+        """Refuse a sample from which the model cannot be estimated."""
 
     def design(self, panel: ChoicePanel) -> Design:
         """Code any panel as the estimation sample was coded."""
@@ -121,14 +129,17 @@ class Bound(abc.ABC):
         )
         counted = modelled(design, self.model.loyalty)
         start, scale = self.starting_point(screen(design, self.columns, counted, fixed))
-        kernel, work = self.kernel()
-        members = group_by_length(design.lengths, work)
+        kernel, cost = self.kernel()
+        members = group_by_length(design.lengths, cost.evaluation)
         groups = []
         for who in members:
             data = gaps_of(design, who, counted)
             person = Person(data, kernel.draw(data, who, seed), kernel.blank_site(data))
             groups.append(jax.device_put(person))
-        batches = [batch_size(len(who), work * design.lengths[who].max(), batch) for who in members]
+        batches = [
+            batch_size(len(who), cost.footprint(design.lengths[who].max()), batch)
+            for who in members
+        ]
         padded = sum(len(who) * int(design.lengths[who].max()) for who in members)
         start, scale, weights = jax.device_put(
             [a.astype(dtype) for a in (start, scale, design.weights)]
@@ -142,7 +153,7 @@ class Bound(abc.ABC):
             scale=scale,
             weights=weights,
             batches=tuple(batches),
-            work=(padded * design.x.shape[1], padded * work),
+            work=(padded * cost.centring, padded * cost.evaluation),
             parameters=self.parameters,
         )
 
@@ -181,25 +192,17 @@ class Bound(abc.ABC):
         return [pd.DataFrame(moments[:, k], panel.people, self.random_labels) for k in (0, 1)]
 
     def simulate(
-        self, theta: Theta, design: Design, seed: int, paths: int
-    ) -> Int[np.ndarray, "occasions paths"]:
-        """Draw whole choice sequences. A seed gives these people the same shocks on any shelf."""
-        kept = (design.chosen >= 0) & ~modelled(design, self.model.loyalty)
-        given = np.where(kept, design.chosen, -1)
+        self, theta: Theta, design: Design, seed: int, paths: int, changed: Design | None = None
+    ) -> Int[np.ndarray, "scenarios occasions paths"]:
+        """Draw whole choice sequences; see `results.protocols.BoundChoiceModel`."""
+        return simulate_paths(
+            self.utilities, self.model.loyalty, theta, design, seed, paths, changed
+        )
 
-        def person(who: Int[np.ndarray, " people"], rows: Int[np.ndarray, "people turns"]) -> tuple:
-            return design.x[rows], design.available[rows], given[rows], design.traits[who], who
-
-        with runtime.precision():
-            shared = (_Chooser(self.utilities, paths), theta, design.inside, np.uint32(seed))
-            work = len(design.alternatives) * paths
-            choices = np.empty((len(given), paths), np.int16)
-            for _, rows, real, each in over_people(_choose, shared, person, design, work):
-                choices[rows[real]] = each[real]
-        return choices
-
-    def loyalty_value(self, panel: ChoicePanel, price: str) -> Callable[[Theta], float]:
-        """As a function of theta, the price cut that is worth as much as the last purchase."""
+    def loyalty_value(
+        self, panel: ChoicePanel, price: str
+    ) -> Callable[[Theta], tuple[float, float]]:
+        """As a function of theta: the last purchase's worth as a price cut, and its decay."""
         if self.model.loyalty is None:
             raise DchoiceError("This model has no loyalty. Fit one with loyalty=dc.Smoothed().")
         design, slopes = self.design(panel), self._slopes(panel, price)
@@ -208,11 +211,9 @@ class Bound(abc.ABC):
         slope = np.einsum("nj,njk->k", weights, slopes) / weights.sum()
         traits = design.weights @ design.traits / design.weights.sum()
 
-        def value(theta: Theta) -> float:
-            typical = self.typical_weights(theta, traits)
-            return float(
-                typical[-1] * (1 - self.columns.means.decay(theta)) / -(slope @ typical[:-1])
-            )
+        def value(theta: Theta) -> tuple[float, float]:
+            typical, decay = self.typical_weights(theta, traits), self.columns.means.decay(theta)
+            return float(typical[-1] * (1 - decay) / -(slope @ typical[:-1])), float(decay)
 
         return value
 
@@ -235,43 +236,3 @@ class Bound(abc.ABC):
         with runtime.precision():
             design = self._with_state(design, self.columns.means.decay(theta))
             return self.forecast(theta, design, conditional, seed)
-
-
-def require_time_order(panel: ChoicePanel) -> None:
-    """Refuse occasions whose order in time is not known."""
-    occasions = panel._grid.occasions
-    if not occasions.in_time_order:
-        raise DchoiceError(
-            f"This needs the occasions' order in time, and column {occasions.labels.name!r} "
-            f"holds text such as {str(occasions.labels[0])!r}. Convert it to numbers, or to dates "
-            "with pandas.to_datetime."
-        )
-
-
-def over_people(
-    function: Callable, shared: Any, person: Callable, design: Design, work: int
-) -> list[tuple[Int[np.ndarray, " people"], Int[np.ndarray, "..."], Bool[np.ndarray, "..."], Any]]:
-    """Run `function` on `person(members, rows)`; give each group's members, rows, mask, results."""
-    # Run once, not through a whole fit, so a group more has to save more.
-    members = group_by_length(design.lengths, max(1, work // 8))
-    padding = [padded_rows(design, who) for who in members]
-    groups = [
-        jax.device_put(person(who, rows)) for who, (rows, _) in zip(members, padding, strict=True)
-    ]
-    batches = [batch_size(len(rows), work * rows.shape[1]) for rows, _ in padding]
-    results = gather_on_host(function, shared, groups, batches)
-    return [(who, *pad, each) for who, pad, each in zip(members, padding, results, strict=True)]
-
-
-class _Chooser(eqx.Module):
-    utilities: Utilities = eqx.field(static=True)
-    paths: int = eqx.field(static=True)
-
-
-def _choose(shared: tuple, person: tuple) -> Int[Array, "occasions paths"]:
-    (chooser, theta, inside, seed), (x, available, given, traits, who) = shared, person
-    key = jax.random.fold_in(jax.random.key(seed), who)
-    utility, loyalty = chooser.utilities.draw_utilities(theta, x, traits, key, chooser.paths)
-    utility = jnp.where(available[..., None], utility, -jnp.inf)
-    decay = chooser.utilities.means.decay(theta)
-    return choose_in_turn(utility, loyalty, decay, inside, given).astype(jnp.int16)

@@ -1,7 +1,7 @@
 """The coefficients of the utility index: their labels, and their means for a given person."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from dchoice.data.design import Coding
 from dchoice.errors import DchoiceError, unknown
-from dchoice.estimation.parameters import Block, Each
+from dchoice.estimation.parameters import Block, Each, Ridge
 from dchoice.models.loyalty import Loyalty
 
 
@@ -43,6 +43,18 @@ class Means:
             Each("real", self.columns + len(self.shifts)),
             Each("unit", int(self.estimates_decay)),
         ]
+
+    def ridge(self, spreads: Sequence[int] = (), lognormal: bool = False) -> Ridge | None:
+        """The parameters that trade off with the decay; `spreads` are loyalty's own in theta."""
+        if not self.estimates_decay:
+            return None
+        loyalty = self.columns - 1
+        if lognormal:
+            return Ridge(self.size - 1, (), (loyalty,))
+        shifts = [
+            self.columns + k for k, (target, _) in enumerate(self.shifts) if target == loyalty
+        ]
+        return Ridge(self.size - 1, (loyalty, *shifts, *spreads))
 
     def location(self, theta: Any, traits: Float[Array, " traits"]) -> Float[Array, " columns"]:
         """One person's mean coefficients. NumPy arrays work too."""

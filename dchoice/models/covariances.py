@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.errors import DchoiceError, check_count
+from dchoice.errors import DchoiceError, check_count, listing
 from dchoice.estimation.parameters import Block, Cholesky, Each, Loadings
 from dchoice.spec import Spec
 
@@ -42,7 +42,7 @@ class Covariance(Spec):
 
 @final
 class Independent(Covariance):
-    """No correlation. The parameters are `sd[name]`."""
+    """No correlation. The parameters are `sd[name]`; for a probit's, see `Probit`."""
 
     def _layout(self, names: Sequence[str]) -> Layout:
         size = len(names)
@@ -58,10 +58,13 @@ class Full(Covariance):
     """Any covariance. The parameters are `sd[name]` and `corr[first,second]`."""
 
     def _layout(self, names: Sequence[str]) -> Layout:
-        block = Cholesky(len(names))
+        return self._cholesky(names, "", anchored=False)
+
+    def _cholesky(self, names: Sequence[str], prefix: str, anchored: bool) -> Layout:
+        block = Cholesky(len(names), anchored)
         labels = [
-            f"sd[{names[row]}]" if row == column else f"corr[{names[column]},{names[row]}]"
-            for row, column in block.cells
+            f"{prefix}sd[{names[row]}]" if row == k else f"{prefix}corr[{names[k]},{names[row]}]"
+            for row, k in block.cells
         ]
         start = [float(row == column) for row, column in block.cells]
         return Layout(labels, [block], [row for row, _ in block.cells], start)
@@ -106,8 +109,9 @@ class Factors(Covariance):
         most = size * (size + 1) // 2
         if self.k > size or block.size + unique_parameters > most:
             raise DchoiceError(
-                f"{self!r} is not identified for {size} random terms: their covariance has only "
-                f"{most} distinct entries. Use fewer factors, or dc.Full()."
+                f"{self!r} is not identified for {listing(names)}: with the unique part it has "
+                f"more parameters than their covariance has distinct entries ({most}). Use fewer "
+                "factors, dc.Independent() or dc.Full()."
             )
         # Loadings of zero are a saddle, and equal ones would hide the factors' differences.
         start = [0.6 if row == k else 0.2 * (-1) ** (row * k) for row, k in block.cells]

@@ -1,13 +1,16 @@
 """People's occasions as padded arrays, with each rival measured from the chosen alternative."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dchoice.data.design import Design
 from dchoice.estimation import runtime
+from dchoice.estimation.batches import PersonFunction, batch_size, gather_on_host, group_by_length
 from dchoice.kernels.loyalty import loyalty_states
 from dchoice.models.loyalty import purchases
 
@@ -63,3 +66,29 @@ def gaps_of(
     bought = purchases(design)[rows] & real[..., None]
     traits = design.traits[members].astype(dtype)
     return Gaps(x, present, counted[rows] & real, order, bought, traits)  # type: ignore[arg-type]
+
+
+class Batch(NamedTuple):
+    """A group's members, their `padded_rows`, and what was computed for each."""
+
+    members: Int[np.ndarray, " people"]
+    rows: Int[np.ndarray, "people occasions"]
+    real: Bool[np.ndarray, "people occasions"]
+    results: Any
+
+
+def over_people(
+    function: PersonFunction, shared: Any, person: Callable, design: Design, work: int
+) -> list[Batch]:
+    """Run `function` once on each group's `person(members, rows)`; an occasion costs `work`."""
+    # Run once, not through a whole fit, so a group more has to save more.
+    members = group_by_length(design.lengths, max(1, work // 8))
+    padding = [padded_rows(design, who) for who in members]
+    groups = [
+        jax.device_put(person(who, rows)) for who, (rows, _) in zip(members, padding, strict=True)
+    ]
+    batches = [batch_size(len(rows), work * rows.shape[1] // 4) for rows, _ in padding]
+    results = gather_on_host(function, shared, groups, batches)
+    return [
+        Batch(who, *pad, each) for who, pad, each in zip(members, padding, results, strict=True)
+    ]

@@ -17,9 +17,9 @@ from dchoice.estimation.panel import Person
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels.draws import SEQUENCES, uniforms
 from dchoice.models.base import ChoiceModel, check_part, own_copy
-from dchoice.models.bound import START_DECAY, Bound, Forecast, Theta, over_people
+from dchoice.models.bound import START_DECAY, Bound, Cost, Forecast, Theta
 from dchoice.models.covariances import Covariance, Independent
-from dchoice.models.gaps import gaps_of
+from dchoice.models.gaps import gaps_of, over_people
 from dchoice.models.integration import METHODS, Points, Rule
 from dchoice.models.logit_kernel import LogitKernel
 from dchoice.models.loyalty import Loyalty, modelled
@@ -119,9 +119,14 @@ class _BoundLogit(Bound):
         self.utilities = Tastes(columns.means, distributions, covariance, money[0])
         self.random_labels = [columns.labels[k] for k in self.utilities.random]
         self._spreads = covariance._layout(self.random_labels)
+        rows = enumerate(self._spreads.rows, columns.means.size)
         self.parameters = Parameters(
             (*columns.parameter_labels, *self._spreads.labels),
             (*columns.means.blocks, *self._spreads.blocks),
+            columns.means.ridge(
+                [k for k, row in rows if self.random_labels[row] == "loyalty"],
+                distributions[-1].endswith("lognormal"),
+            ),
         )
         self._rule = None
         if random:
@@ -129,11 +134,11 @@ class _BoundLogit(Bound):
                 model.integration, model.draws, model.sequence, self.utilities.latent
             )
 
-    def kernel(self) -> tuple[LogitKernel, int]:
+    def kernel(self) -> tuple[LogitKernel, Cost]:
         rule, rivals = self._rule, len(self.coding.alternatives) - 1
-        if rule is None:
-            return LogitKernel(self.utilities, None, None), rivals * len(self.columns.labels)
-        return LogitKernel(self.utilities, rule, rule.grid()), rivals * rule.count
+        work = rivals * (len(self.columns.labels) if rule is None else rule.count)
+        kernel = LogitKernel(self.utilities, rule, None if rule is None else rule.grid())
+        return kernel, Cost(work, rivals + 1, lambda length: work * length)
 
     def starting_point(self, screened: Screen) -> tuple[Theta, Theta]:
         tastes, means = self.utilities, self.columns.means

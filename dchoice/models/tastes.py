@@ -117,7 +117,7 @@ class Tastes:
         key: PRNGKeyArray,
         paths: int,
     ) -> tuple[Float[Array, "occasions alternatives paths"], Float[Array, " paths"]]:
-        """See `bound.Utilities`; the shocks are extreme value."""
+        """See `simulation.Utilities`; the shocks are extreme value."""
         taste_key, shock_key = jax.random.split(key)
         z = jax.random.normal(taste_key, (self.latent, paths), theta.dtype)
         weights = self.weights_at(theta, traits, z)

@@ -1,13 +1,18 @@
 """The fit of a model of a `ChoicePanel`."""
 
-from typing import final
+from collections.abc import Callable, Mapping
+from typing import Any, final
 
+import numpy as np
 import pandas as pd
 
 from dchoice.data.choice_panel import ChoicePanel
-from dchoice.errors import check_option
+from dchoice.errors import check_count, check_option
+from dchoice.results.elasticities import elasticities
 from dchoice.results.fit import Fit
+from dchoice.results.promotion import Plan, Promotion, run_promotion
 from dchoice.results.protocols import BoundChoiceModel
+from dchoice.results.transitions import Transitions, count_transitions
 
 
 @final
@@ -54,7 +59,107 @@ class ChoiceFit(Fit):
         of `tidy`.
         """
         value = self._bound.loyalty_value(self._own_or(panel), price)
-        return self._derived(value, ["loyalty_value"], level).iloc[0]
+        return self._derived(lambda theta: value(theta)[0], ["loyalty_value"], level).iloc[0]
+
+    def loyalty_path(
+        self,
+        price: str = "price",
+        panel: ChoicePanel | None = None,
+        level: float = 0.95,
+        purchases: int = 10,
+    ) -> pd.DataFrame:
+        """`loyalty_value` for a purchase that lies 1, 2, ... `purchases` back."""
+        check_count("purchases", purchases)
+        value = self._bound.loyalty_value(self._own_or(panel), price)
+
+        def path(theta: np.ndarray) -> np.ndarray:
+            last, decay = value(theta)
+            return last * decay ** np.arange(purchases)
+
+        return self._derived(path, pd.RangeIndex(1, purchases + 1, name="purchases ago"), level)
+
+    def transitions(
+        self, panel: ChoicePanel | None = None, *, paths: int = 200, seed: int = 0
+    ) -> Transitions:
+        """Observed against simulated one-, two- and three-period transitions (Keane 1997, section 6).
+
+        Each person's whole sequence is simulated `paths` times, not conditioned on their choices.
+        """
+        return count_transitions(
+            self._bound, self._estimate.theta, self._own_or(panel), paths, seed
+        )
+
+    def promotion(
+        self,
+        alternative: Any,
+        change: Mapping[str, float | Callable[[np.ndarray], Any]],
+        panel: ChoicePanel | None = None,
+        *,
+        occasion: int = 2,
+        horizon: int = 8,
+        draws: int = 100,
+        paths: int | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> Promotion:
+        """Simulate a promotion that everyone meets once, and its aftermath (Keane 1997, section 7).
+
+        Args:
+            alternative: The promoted brand.
+            change: For each column, an amount to add or a function of its values, such as
+                {"price": -0.5} or {"price": lambda price: 0.8 * price, "disp": lambda _: 1}.
+            panel: The people and their shelves.
+            occasion: Which of each person's occasions has the promotion, counting from 1.
+            horizon: How many later occasions to follow.
+            draws: Draws of the parameters from their sampling distribution, for the intervals.
+            paths: Simulated sequences a person; by default about 100,000 in all.
+            level: The intervals' coverage.
+            seed: Fixes the random numbers, which the two scenarios share.
+        """
+        check_count("draws", draws, least=0)
+        check_count("seed", seed, least=0)
+        plan = Plan(alternative, change, occasion, horizon)
+        thetas = [self._estimate.theta, *self._theta_draws(draws, seed)]
+        return run_promotion(self._bound, thetas, self._own_or(panel), plan, paths, level, seed)
+
+    def elasticities(
+        self,
+        price: str = "price",
+        panel: ChoicePanel | None = None,
+        *,
+        run: str = "short",
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The elasticity of each row's total demand in each column's `price`.
+
+        The "short" run holds loyalty where it was. In the "long" run the change is permanent and
+        loyalty adjusts over the panel's occasions. Without loyalty the two are equal.
+        """
+        check_option("`run`", run, ("short", "long"))
+        theta, panel = self._estimate.theta, self._own_or(panel)
+        return elasticities(self._bound, theta, panel, price, run == "long", seed)
+
+    def error_covariance(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
+        """A probit's covariance of one occasion's errors, less the base's, on the scale of `params`."""
+        labels, parts = self._bound.error_covariances(
+            self._estimate.theta, lambda: self._own_or(panel)
+        )
+        return pd.DataFrame(sum(parts.values()), labels, labels)
+
+    def variance_shares(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
+        """For a probit, the share of each source in the variance of each error less the base's.
+
+        Random slopes count at the panel's mean squared difference from the base.
+        """
+        labels, parts = self._bound.error_covariances(
+            self._estimate.theta, lambda: self._own_or(panel)
+        )
+        variances = pd.DataFrame({name: np.diag(part) for name, part in parts.items()}, labels)
+        return variances.div(variances.sum(axis=1, skipna=False), axis=0)
+
+    def market_map(self) -> pd.DataFrame:
+        """A probit's loadings as positions: a row an alternative, with the base at the origin."""
+        return self._bound.positions(self._estimate.theta)
 
     def _sample_facts(self) -> dict[str, str]:
         sample = self._sample

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dchoice.errors import DchoiceError, check_option
-from dchoice.estimation.estimate import Estimate
+from dchoice.errors import DchoiceError, check_option, warn
+from dchoice.estimation.outcome import Estimate
 from dchoice.results import storage
 from dchoice.results.protocols import BoundModel, Theta
 from dchoice.results.tables import Summary, latex_table, number
@@ -165,6 +165,8 @@ class Fit:
         found, loglik = self._estimate.diagnostics, f"{self.loglik:.3f}"
         if found["integration"] != "exact":
             loglik += f" ({found['integration']} error {found['simulation_error']:.2g})"
+        if found["method"] == "msm":
+            return {"Estimator": "simulated moments", "Log-likelihood": loglik}
         return {"Log-likelihood": loglik, "AIC, BIC": f"{self.aic:.1f}, {self.bic:.1f}"}
 
     def _kind(self, kind: str | None) -> str:
@@ -191,6 +193,20 @@ class Fit:
         errors = np.sqrt(np.maximum(np.diag(found.delta_method(np.stack(slopes, axis=1))), 0))
         values = pd.Series(np.atleast_1d(function(found.theta)), names)
         return wald_table(values, pd.Series(errors, names), level)
+
+    def _theta_draws(self, count: int, seed: int) -> list[Theta]:
+        """Draws of theta from its sampling distribution."""
+        found = self._estimate
+        covariance = found.covariances[found.default_kind] / np.outer(found.scale, found.scale)
+        if count and not (self.converged and np.isfinite(covariance).all()):
+            warn(
+                "This fit has no valid standard errors, so there are no intervals. See its summary."
+            )
+            return []
+        variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
+        normal = np.random.default_rng(seed).normal(size=(count, len(variances)))
+        moves = (normal * np.sqrt(np.maximum(variances, 0))) @ directions.T
+        return list(found.theta + moves * found.scale)
 
     def _own_or(self, data: Any) -> Any:
         if data is None and self._data is None:

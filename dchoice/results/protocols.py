@@ -5,9 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.design import Design
+from dchoice.data.values import Label
 
 Theta = Float[np.ndarray, " size"]
 
@@ -40,5 +42,27 @@ class BoundChoiceModel(BoundModel, Protocol):
     def tastes(self, theta: Theta, panel: ChoicePanel, seed: int) -> list[pd.DataFrame]:
         """The posterior means and sds of each person's random tastes."""
 
-    def loyalty_value(self, panel: ChoicePanel, price: str) -> Callable[[Theta], float]:
-        """As a function of theta, the price cut that is worth as much as the last purchase."""
+    def design(self, panel: ChoicePanel) -> Design:
+        """The panel, coded as the estimation sample was."""
+
+    def simulate(
+        self, theta: Theta, design: Design, seed: int, paths: int, changed: Design | None = None
+    ) -> Int[np.ndarray, "scenarios occasions paths"]:
+        """Whole sequences of choices on `design`.
+
+        With `changed`, two more scenarios follow on the same random numbers: choices on that
+        design, and choices on it with loyalty held to the first scenario's path.
+        """
+
+    def loyalty_value(
+        self, panel: ChoicePanel, price: str
+    ) -> Callable[[Theta], tuple[float, float]]:
+        """As a function of theta: the last purchase's worth as a price cut, and its decay."""
+
+    def error_covariances(
+        self, theta: Theta, panel: Callable[[], ChoicePanel]
+    ) -> tuple[list[Label], dict[str, Float[np.ndarray, "rivals rivals"]]]:
+        """The covariance of utility less the base's, by source, and whose its rows are."""
+
+    def positions(self, theta: Theta) -> pd.DataFrame:
+        """Each alternative's loadings on the common factors."""

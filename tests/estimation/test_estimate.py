@@ -124,6 +124,35 @@ def test_a_decay_at_zero_is_a_boundary_and_not_a_failure():
     np.testing.assert_allclose(result.std_errors[:2], last.std_errors, rtol=1e-3)
 
 
+def test_a_decay_that_runs_to_one_is_explained():
+    # Tastes that never change, in a model without them, make old purchases as telling as new.
+    tastes = dc.MixedLogit("price", random={"asc": "normal"})
+    shelf = small_panel(people=300, occasions=4, ragged=False)
+    panel = tastes.simulate(dict.fromkeys(tastes.labels(shelf), 1.0), shelf)
+    rows = panel.to_long()
+    favourite = rows.brand[(rows.trip == 0) & (rows.chosen == 1)].to_numpy()[rows.id]
+    rows["chosen"] = rows.chosen.where(
+        (rows.trip < 3) | (rows.id % 2 == 0), 1 * (rows.brand == favourite)
+    )
+    with pytest.warns(dc.DchoiceWarning, match="decay runs to 1, where 'loyalty'"):
+        result = fit(dc.Logit("price", loyalty=dc.Smoothed()), from_long(rows))
+    assert not result.converged and result.diagnostics["iterations"] < 80
+    assert result.std_errors.isna().tolist() == [False] * 3 + [True] * 2
+
+
+def test_errors_along_the_loyalty_ridge_are_those_of_theta(x64):
+    model, truth = (
+        dc.Logit("0 + price", loyalty=dc.Smoothed()),
+        {"price": -1, "loyalty": 3, "loyalty_decay": 0.8},
+    )
+    panel = model.simulate(truth, small_panel(people=300, occasions=15))
+    result, likelihood = fit(model, panel, start=truth), model.likelihood(panel)
+    hessian = likelihood.hessian(likelihood.parameters.unconstrained(result.params))
+    decay = result.params["loyalty_decay"]
+    expected = np.sqrt(np.diag(np.linalg.inv(-hessian))) * [1, 1, decay * (1 - decay)]
+    np.testing.assert_allclose(result.std_errors, expected, rtol=1e-5)
+
+
 def test_few_clusters_warn():
     with pytest.warns(dc.DchoiceWarning, match="only 4 clusters"):
         fit(MODEL, from_long(long_table().assign(town=lambda r: r.id % 4)), cluster="town")

@@ -1,0 +1,97 @@
+"""Keane (1997): recovery of Model 16 at his sample size, and his ladder of models on Catsup."""
+
+import dataclasses
+import os
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import dchoice as dc
+from bench.harness import dispatch, fresh
+from bench.keane_design import MODEL_16, model_16_panel, specification
+
+REPLICATIONS = int(os.environ.get("REPLICATIONS", "20"))
+
+
+def model_16_fit() -> dict[str, Any]:
+    fit = specification(16).fit(model_16_panel(0), progress=False)
+    return {"converged": fit.converged} | fit.diagnostics
+
+
+def timing() -> None:
+    run = fresh("bench.keane", "model_16_fit")
+    print(
+        f"  one Model 16 fit with standard errors: {run['wall']:.0f} s, {run['mb']:.0f} MB, "
+        f"{run['iterations']} iterations, converged {run['converged']}, simulation error "
+        f"{run['simulation_error']:.2f}"
+    )
+
+
+def recovery() -> None:
+    """Both estimators start from their defaults; MSM's first stage reuses the MSL estimate."""
+    truth, model, tables = pd.Series(MODEL_16), specification(16), {}
+    for seed in range(REPLICATIONS):
+        began, panel = time.perf_counter(), model_16_panel(seed)
+        fits = {"msl": model.fit(panel, seed, progress=False)}
+        fits["msm"] = model.fit(panel, seed, progress=False, method="msm", start=fits["msl"].params)
+        for method, fit in fits.items():
+            tables[method, seed] = fit.tidy().assign(truth=truth, converged=fit.converged)
+        shown = {
+            m: (f.converged, *f.params[["loyalty", "price"]].round(2).tolist())
+            for m, f in fits.items()
+        }
+        print(f"  replication {seed}: {shown}, {time.perf_counter() - began:.0f} s", flush=True)
+    every = pd.concat(tables, names=["method", "seed"])
+    every["covered"] = (every.lower <= every.truth) & (every.truth <= every.upper)
+    summary = every.groupby(["parameter", "method"], sort=False).agg(
+        truth=("truth", "first"),
+        mean=("estimate", "mean"),
+        median=("estimate", "median"),
+        sd=("estimate", "std"),
+        median_se=("std_error", "median"),
+        coverage=("covered", "mean"),
+    )
+    print(summary.loc[truth.index].round(3).to_string())
+    print(every.groupby("method")[["covered", "converged"]].mean().round(3).to_string())
+
+
+def spurious() -> None:
+    """Tastes differ as in Model 16 but purchases have no effect, and Model 1 finds one."""
+    panel = specification(16).simulate(MODEL_16 | {"loyalty": 0}, model_16_panel(0))
+    full = dataclasses.replace(specification(16), loyalty=dc.Smoothed(MODEL_16["loyalty_decay"]))
+    for name, model in (("Model 1", specification(1)), ("Model 16, decay known", full)):
+        fit = model.fit(panel, progress=False)
+        print(
+            f"  {name}: loyalty {fit.params['loyalty']:.2f} ({fit.std_errors['loyalty']:.2f}); truth 0"
+        )
+
+
+def ladder() -> None:
+    """Catsup has no household traits, so Models 8, 9, 14 and 15 repeat 7 and 13 there."""
+    panel, rows = dc.datasets.catsup(), {}
+    for number in (1, 2, 3, 4, 5, 6, 7, 10, 11, 12, 13, 16):
+        model = dataclasses.replace(
+            specification(number, base="hunts32"), formula="price + disp + feat", shifts=None
+        )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", dc.DchoiceWarning)
+            fit = model.fit(panel, progress=False)
+        shown = fit.params.reindex(["price", "kappa", "rho", "loyalty", "loyalty_decay"])
+        rows[number] = {
+            "loglik": fit.loglik,
+            **shown,
+            "loyalty_se": fit.std_errors.get("loyalty", np.nan),
+            "price_cut": fit.loyalty_value()["estimate"] if model.loyalty else np.nan,
+            "chi2[111]": fit.transitions().chi_squared["111"],
+            "converged": fit.converged,
+        }
+        for warning in caught:
+            print(f"  Model {number}: {warning.message}", flush=True)
+    print(pd.DataFrame.from_dict(rows, orient="index").round(3).to_string())
+
+
+if __name__ == "__main__":
+    dispatch(globals(), {each.__name__: each for each in (timing, recovery, spurious, ladder)})

@@ -1,0 +1,199 @@
+"""The method of simulated moments on transition probabilities (Keane 1997, section 2.2).
+
+It solves  sum_i sum_t sum_j W[i,t,j] (d[i,t,j] - P[i,t,j](theta)) = 0,  where P is the simulated
+probability of j given the person's earlier choices. The instruments W are the efficient ones,
+d log P / d theta, taken at the simulated-likelihood estimate on draws of their own. There are as
+many moments as parameters. The covariance is the sandwich G^-1 S G^-T, with G the Jacobian of the
+moments by autodiff, on a third set of draws, and S the spread of people's own moments, which
+includes their simulation noise.
+"""
+
+import dataclasses
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dchoice.estimation import verdict
+from dchoice.estimation.climb import Summit
+from dchoice.estimation.covariance import (
+    error_ratios,
+    integration_error,
+    sampling_covariances,
+    sum_by,
+)
+from dchoice.estimation.curvature import Curvature, runaway
+from dchoice.estimation.objective import Objective
+from dchoice.estimation.outcome import Estimate, conclude
+from dchoice.estimation.restriction import Theta
+
+Table = Float[np.ndarray, "occasions alternatives"]
+Slopes = Float[np.ndarray, "occasions alternatives size"]
+_MOST_JACOBIANS = 8
+_MOMENTS, _INSTRUMENTS, _JACOBIAN, _REPLICA = range(4)
+
+
+class Predictions(Protocol):
+    """Simulated probabilities of the modelled occasions. Each `stream` has draws of its own."""
+
+    observed: Bool[np.ndarray, "occasions alternatives"]
+    person: Int[np.ndarray, " occasions"]
+
+    def probabilities(
+        self, theta: Theta, stream: int
+    ) -> tuple[Table, Float[np.ndarray, " occasions"]]:
+        """The probabilities, and the effective number of draws behind each occasion's."""
+
+    def slopes(self, theta: Theta, stream: int) -> tuple[Table, Slopes]:
+        """The probabilities and their derivatives."""
+
+
+@dataclasses.dataclass(eq=False)
+class _System:
+    """The moments as a function of the searched vector."""
+
+    objective: Objective
+    predictions: Predictions
+    instruments: Slopes
+
+    def by_person(
+        self, searched: Theta, stream: int = _MOMENTS
+    ) -> Float[np.ndarray, "people size"]:
+        fitted, self.effective = self.predictions.probabilities(
+            self.objective.theta(searched), stream
+        )
+        each = np.einsum("njk,nj->nk", self.instruments, self.predictions.observed - fitted)
+        return sum_by(self.predictions.person, each, len(self.objective.weights))
+
+    def sensitivity(self, searched: Theta) -> Float[np.ndarray, "size size"]:
+        """Minus the Jacobian of the summed moments."""
+        slopes = self.predictions.slopes(self.objective.theta(searched), _JACOBIAN)[1]
+        product = np.tensordot(self.instruments, slopes, axes=([0, 1], [0, 1]))
+        return product @ self.objective.restriction.jacobian(searched)
+
+
+def match_moments(
+    summit: Summit,
+    predictions: Predictions,
+    clusters: Int[np.ndarray, " terms"] | None,
+    max_iterations: int,
+) -> Estimate:
+    """Solve the moment conditions, starting from the likelihood's maximum."""
+    objective, searched = summit.objective, summit.point.searched
+    parameters = objective.restriction.parameters
+    fitted, slopes = predictions.slopes(objective.theta(searched), _INSTRUMENTS)
+    slopes = slopes @ objective.restriction.jacobian(searched)
+    weights = objective.weights[predictions.person, None]
+    system = _System(
+        objective, predictions, slopes * (weights / np.maximum(fitted, 1e-10))[..., None]
+    )
+    information = np.tensordot(system.instruments, slopes, axes=([0, 1], [0, 1]))
+
+    def curvature_without(pinned: Bool[np.ndarray, " size"]) -> Curvature:
+        narrower = dataclasses.replace(
+            objective.restriction, held=objective.restriction.held | pinned
+        )
+        within = dataclasses.replace(objective, restriction=narrower)
+        return Curvature.from_information(within, information, 0 * searched).without_weak()
+
+    # A spread that the moments want negative stays at zero, and loses its moment.
+    spreads = parameters.spreads() & ~objective.restriction.held
+    pinned, iterations = spreads & (np.abs(searched) < 1e-2 * objective.scale), 0
+    escaping = runaway(objective, summit.point, curvature_without(pinned))
+    while True:
+        curvature, searched = curvature_without(pinned), np.where(pinned, 0, searched)
+        watched, left = spreads & ~pinned, max_iterations - iterations
+        searched, moments, slope, steps, crossed = _solve(
+            system, searched, curvature, watched, left
+        )
+        iterations, pinned = iterations + steps, pinned | crossed
+        if not crossed.any():
+            break
+
+    effective = float(1 / np.mean(1 / system.effective))
+    influence = curvature.basis @ np.linalg.pinv(slope).T
+    kinds = sampling_covariances(moments @ influence, objective.weights, clusters)
+    basis = curvature.basis
+    covariances = {
+        kind: basis @ kinds[kind] @ basis.T for kind in ("sandwich", "cluster") if kind in kinds
+    }
+    kind = "sandwich" if clusters is None else "cluster"
+    change = (system.by_person(searched, _REPLICA) - moments) @ influence @ basis.T
+    ratios = error_ratios(change.T @ change / 2, covariances[kind])
+    centred = objective.adapt(searched)
+    point = centred.at(searched)
+    diagnostics: dict[str, Any] = {
+        "method": "msm",
+        "iterations": iterations,
+        "scaled_gradient": float(np.linalg.norm(moments.sum(axis=0) @ influence)),
+        "hessian_eigenvalues": curvature.eigenvalues.tolist(),
+        "flat": parameters.named(curvature.involved(~curvature.firm) & ~escaping),
+        "not_maximum": [],
+        **verdict.edges(objective.restriction, searched, escaping, pinned),
+        "integration": objective.likelihood.integration,
+        "settled": True,
+        "simulation_error": integration_error(centred, point, basis).loglik,
+        "simulation_error_ratio": float(ratios.max()),
+        "simulation_error_worst": parameters.labels[ratios.argmax()] if ratios.any() else None,
+        "effective_draws": effective,
+        "clusters": None if clusters is None else int(clusters.max() + 1),
+        "dtype": objective.dtype.name,
+    }
+    converged, diagnostics["warnings"] = verdict.judge(
+        diagnostics, iterations >= max_iterations, bool(np.isfinite(covariances[kind]).all())
+    )
+    lost = np.hstack([curvature.directions[:, ~curvature.firm], np.eye(len(pinned))[:, pinned]])
+    return conclude(
+        objective,
+        searched,
+        covariances,
+        objective.scale[:, None] * lost,
+        default_kind=kind,
+        loglik=point.loglik,
+        converged=converged,
+        diagnostics=diagnostics,
+    )
+
+
+def _solve(
+    system: _System,
+    searched: Theta,
+    curvature: Curvature,
+    watched: Bool[np.ndarray, " size"],
+    max_iterations: int,
+) -> tuple[Theta, np.ndarray, np.ndarray, int, Bool[np.ndarray, " size"]]:
+    """Broyden's method in the coordinates of `curvature.basis`, where the slope is near I.
+
+    Returns the root, people's moments and a fresh slope there, and the steps taken; or stops
+    early with the `watched` spreads that a step drove through zero.
+    """
+    basis, unit = curvature.basis, np.sqrt(curvature.mean_weight)
+    moments, slope = system.by_person(searched), np.eye(basis.shape[1])
+    target = verdict.tolerance(system.objective.dtype) / 3
+    steps, jacobians, exact = 0, 0, False
+    while True:
+        residual = moments.sum(axis=0) @ basis
+        step = np.linalg.pinv(slope) @ residual
+        done = np.linalg.norm(step) <= target * unit or steps >= max_iterations
+        step /= max(1.0, np.abs(basis @ step / curvature.scale).max() * 2)
+        moved = False
+        for length in () if done else (1, 0.3, 0.1, 0.02) if exact else (1, 0.3):
+            trial = searched + length * basis @ step
+            crossed = watched & (trial * searched < 0)
+            if crossed.any() and exact:
+                return searched, moments, slope, steps, crossed
+            if crossed.any():
+                continue
+            fresh = system.by_person(trial)
+            left = fresh.sum(axis=0) @ basis
+            if moved := bool(np.linalg.norm(left) < (1 - 0.02 * length) * np.linalg.norm(residual)):
+                miss = (residual - left) / length - slope @ step
+                slope = slope + np.outer(miss, step) / (step @ step)
+                searched, moments, steps, exact = trial, fresh, steps + 1, False
+                break
+        if not moved:
+            if exact:
+                return searched, moments, slope, steps, np.zeros_like(watched)
+            slope, exact = basis.T @ system.sensitivity(searched) @ basis, True
+            jacobians += 1
+            max_iterations = steps if jacobians >= _MOST_JACOBIANS else max_iterations

@@ -1,0 +1,184 @@
+"""One person's multiperiod probit: the GHK likelihood, and the transition probabilities."""
+
+import dataclasses
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from dchoice.estimation import runtime
+from dchoice.estimation.batches import PersonFunction, gather_on_host
+from dchoice.estimation.likelihood import Theta
+from dchoice.estimation.panel import Kernel, PanelLikelihood, Person
+from dchoice.kernels import draws as sequences
+from dchoice.kernels import panel_ghk, tilting
+from dchoice.kernels.ghk import interior
+from dchoice.models.gaps import Gaps
+from dchoice.models.integration import check_stored_draws
+from dchoice.models.probit_errors import Errors
+
+_SLOPE_DRAWS = 32
+
+
+@final
+class ProbitKernel(Kernel):
+    """log P(every rival's utility falls short of the chosen one's, on every occasion)."""
+
+    errors: Errors = eqx.field(static=True)
+    draws: int = eqx.field(static=True)
+    sequence: str = eqx.field(static=True)
+    tilted: bool = eqx.field(static=True)
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        chain = self._chain(theta, person.data)
+        tilt = None if person.site is None else tilting.look_ahead(chain, person.site)
+        return panel_ghk.panel_log_prob(chain, person.draws.astype(theta.dtype), tilt)
+
+    @property
+    def integration(self) -> str:
+        return "simulation"
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.tilted
+
+    def site(self, theta: Theta, person: Person) -> tilting.StandIns:
+        return tilting.fit_stand_ins(self._chain(theta, person.data), person.site)
+
+    def blank_site(self, data: Gaps) -> tilting.StandIns | None:
+        zeros = np.zeros(data.present.swapaxes(1, 2).shape, data.x.dtype)
+        return tilting.StandIns(zeros, zeros) if self.tilted else None  # type: ignore[arg-type]
+
+    def draw(
+        self, data: Gaps, members: Int[np.ndarray, " people"], seed: int
+    ) -> Float[np.ndarray, "people occasions rivals draws"]:
+        return uniforms(self.sequence, seed, members, *data.present.shape[:0:-1], self.draws)
+
+    def transitions(
+        self,
+        theta: Theta,
+        data: Gaps,
+        uniforms: Float[Array, "occasions rivals draws"],
+        conditional: bool = True,
+        resample: PRNGKeyArray | None = None,
+    ) -> panel_ghk.Transitions:
+        """Every alternative's probability on each occasion, in the alternatives' own order."""
+        errors, count = self.errors, self.errors.alternatives
+        # Append the chosen alternative, whose gap is zero, and undo the reordering.
+        back = jnp.argsort(data.order, axis=0)
+        x = jnp.pad(self._x(theta, data), ((0, 1), (0, 0), (0, 0)))
+        x = jnp.take_along_axis(x, back[..., None], axis=0).swapaxes(0, 1)
+        available = jnp.pad(data.present, ((0, 1), (0, 0)), constant_values=True)
+        available = jnp.take_along_axis(available, back, axis=0).T
+        rivals = np.array([np.delete(np.arange(count), j) for j in range(count)])
+        gaps, basis = x[:, rivals] - x[:, :, None], errors.basis(theta.dtype)
+        contrasts = jnp.broadcast_to(basis[rivals] - basis[:, None], (*gaps.shape[:3], count - 1))
+        return panel_ghk.transition_probabilities(
+            errors.dynamics(theta),
+            errors.loadings(contrasts, gaps),
+            gaps @ errors.means.location(theta, data.traits),
+            available[:, rivals],
+            available,
+            (count - 1 == back.T) & data.counted[:, None] & conditional,
+            interior(uniforms.astype(theta.dtype)),
+            resample,
+        )
+
+    def _x(self, theta: Theta, data: Gaps) -> Float[Array, "rivals occasions columns"]:
+        means = self.errors.means
+        return data.at_decay(means.decay(theta)) if means.estimates_decay else data.x
+
+    def _chain(self, theta: Theta, data: Gaps) -> panel_ghk.Chain:
+        errors, x = self.errors, self._x(theta, data).swapaxes(0, 1)
+        rows = jnp.asarray(errors.basis(theta.dtype))[data.order.T]
+        return panel_ghk.filter_chain(
+            errors.dynamics(theta),
+            errors.loadings(rows[:, :-1] - rows[:, -1:], x),
+            x @ errors.means.location(theta, data.traits),
+            (data.present & data.counted).T,
+        )
+
+
+def uniforms(
+    sequence: str,
+    seed: int,
+    members: Int[np.ndarray, " people"],
+    occasions: int,
+    rivals: int,
+    draws: int,
+) -> Float[np.ndarray, "people occasions rivals draws"]:
+    """GHK's draws, stored as float32 like a mixed logit's."""
+    dimensions = occasions * rivals
+    check_stored_draws(len(members) * dimensions * draws)
+    sequence = sequence if dimensions <= sequences.MOST_SOBOL_DIMENSIONS else "random"
+    result = np.empty((len(members), dimensions, draws), np.float32)
+
+    def fill(rows: slice) -> None:
+        result[rows] = sequences.uniforms(sequence, seed, members[rows], dimensions, draws)
+
+    runtime.fill_in_slices(fill, len(members), dimensions * draws)
+    np.minimum(result, 1 - np.finfo(np.float32).epsneg, out=result)
+    return result.reshape(len(members), occasions, rivals, draws)
+
+
+class TransitionMoments:
+    """A probit likelihood's people, as `estimation.moments.Predictions`."""
+
+    def __init__(self, likelihood: PanelLikelihood) -> None:
+        self._likelihood = likelihood
+        self._counted = [np.asarray(group.data.counted) for group in likelihood.groups]
+        self._groups: dict[int, list[Person]] = {}
+        chosen = self._flat([np.asarray(group.data.order)[:, -1] for group in likelihood.groups])
+        self.observed = np.eye(likelihood.groups[0].data.order.shape[1], dtype=bool)[chosen]
+        owners = zip(likelihood.members, self._counted, strict=True)
+        self.person = self._flat([np.asarray(who)[:, None] + 0 * mask for who, mask in owners])
+
+    def probabilities(self, theta: Theta, stream: int) -> tuple[np.ndarray, np.ndarray]:
+        """See `Predictions`."""
+        return self._run(_probabilities, theta, stream, most_draws=None)
+
+    def slopes(self, theta: Theta, stream: int) -> tuple[np.ndarray, np.ndarray]:
+        """See `Predictions`."""
+        # Slopes are averaged over all occasions, and need far fewer draws than the moments.
+        return self._run(_slopes, theta, stream, most_draws=_SLOPE_DRAWS)
+
+    def _run(
+        self, function: PersonFunction, theta: Theta, stream: int, most_draws: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        likelihood = self._likelihood
+        groups = self._groups.get(stream)
+        if groups is None:
+            kernel, seed = likelihood.kernel, int(likelihood.seed) + ((8 + stream) << 32)
+            assert isinstance(kernel, ProbitKernel)
+            kernel = dataclasses.replace(
+                kernel, draws=min(kernel.draws, most_draws or kernel.draws)
+            )
+            groups = self._groups[stream] = [
+                jax.device_put(Person(group.data, kernel.draw(group.data, np.asarray(who), seed)))
+                for group, who in zip(likelihood.groups, likelihood.members, strict=True)
+            ]
+        # Every alternative is simulated, so a person takes that many times the room.
+        batches = [-(-batch // self.observed.shape[1]) for batch in likelihood.batches]
+        results = gather_on_host(function, (likelihood.kernel, theta), groups, batches)
+        first, second = (
+            self._flat(list(each)).astype(float) for each in zip(*results, strict=True)
+        )
+        return first, second
+
+    def _flat(self, groups: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(
+            [each[mask] for each, mask in zip(groups, self._counted, strict=True)]
+        )
+
+
+def _probabilities(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple[Array, Array]:
+    return shared[0].transitions(shared[1], person.data, person.draws)[:2]
+
+
+def _slopes(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple[Array, Array]:
+    kernel, theta = shared
+    value, along = jax.linearize(lambda at: _probabilities((kernel, at), person)[0], theta)
+    return value, jnp.moveaxis(jax.lax.map(along, np.eye(len(theta), dtype=theta.dtype)), 0, -1)

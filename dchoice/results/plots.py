@@ -1,0 +1,130 @@
+"""A plot for each analysis. They need the `plot` extra, and return a Matplotlib figure."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dchoice.errors import check_option, require
+from dchoice.results.promotion import Promotion
+from dchoice.results.transitions import Transitions
+
+__all__ = [
+    "elasticities",
+    "loyalty_path",
+    "market_map",
+    "promotion",
+    "transitions",
+    "variance_shares",
+]
+
+
+def transitions(result: Transitions, pattern: str = "1") -> Any:
+    """Observed and simulated transition rates side by side, from `fit.transitions()`."""
+    check_option("`pattern`", pattern, result.observed)
+    figure, axes = _figure(2)
+    for axis, name in zip(axes, ("observed", "simulated"), strict=True):
+        counts = getattr(result, name)[pattern]
+        _heat(axis, counts.div(counts.sum(axis=1), axis=0), "Blues", 0, 1)
+        axis.set_title(f"{name.capitalize()} transition rates")
+    figure.suptitle(f"Pattern {pattern}: chi-squared {result.chi_squared[pattern]:.1f}")
+    return figure
+
+
+def promotion(result: Promotion) -> Any:
+    """The carry-over by occasion and the sources of the gain, from `fit.promotion()`."""
+    figure, (left, right) = _figure(2)
+    _band(left, 100 * result.lift.iloc[1:])
+    left.set(title="Carry-over", ylabel="gain in sales (%)")
+    sources = 100 * result.sources
+    places = np.arange(len(sources))
+    right.bar(places, sources["estimate"])
+    right.vlines(places, sources["lower"], sources["upper"], color="black")
+    right.set_xticks(places, _text(sources.index), rotation=30, ha="right")
+    right.set(title="Where the immediate gain comes from", ylabel="share of the gain (%)")
+    lift = result.effects.loc["immediate_lift", "estimate"]
+    figure.suptitle(f"Promotion of {_text([result.alternative])[0]}: immediate lift {lift:.0%}")
+    return figure
+
+
+def elasticities(table: pd.DataFrame) -> Any:
+    """A heat map of `fit.elasticities()`."""
+    figure, (axis,) = _figure(1)
+    reach = float(np.nanmax(table.abs()))
+    _heat(axis, table, "RdBu", -reach, reach)
+    axis.set_title("Elasticities")
+    return figure
+
+
+def loyalty_path(table: pd.DataFrame) -> Any:
+    """How the worth of a purchase fades, from `fit.loyalty_path()`."""
+    figure, (axis,) = _figure(1)
+    _band(axis, table)
+    axis.set(title="What a past purchase is worth", ylabel="equivalent price cut")
+    return figure
+
+
+def variance_shares(table: pd.DataFrame) -> Any:
+    """Stacked bars of `fit.variance_shares()`."""
+    figure, (axis,) = _figure(1)
+    starts = table.cumsum(axis=1) - table
+    for source in table.columns[table.any()]:
+        axis.barh(
+            _text(table.index), table[source], left=starts[source], label=source.replace("_", " ")
+        )
+    axis.set(title="Sources of error variance", xlabel="share", xlim=(0, 1))
+    axis.invert_yaxis()
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def market_map(table: pd.DataFrame) -> Any:
+    """The alternatives on the first two columns of `fit.market_map()`, or on its only one."""
+    figure, (axis,) = _figure(1)
+    flat = table.shape[1] == 1
+    x = table.iloc[:, 0]
+    y = x.rank(method="first") if flat else table.iloc[:, 1]
+    axis.axvline(0, color="0.85", zorder=0)
+    axis.scatter(x, y)
+    for label, *place in zip(_text(table.index), x, y, strict=True):
+        axis.annotate(label, place, xytext=(5, 5), textcoords="offset points")
+    axis.set(title="Market map", xlabel=f"{table.columns[0]} loading")
+    if flat:
+        axis.set_yticks([])
+    else:
+        axis.axhline(0, color="0.85", zorder=0)
+        axis.set_ylabel(f"{table.columns[1]} loading")
+    axis.margins(0.2)
+    return figure
+
+
+def _figure(panels: int) -> tuple[Any, Any]:
+    pyplot = require("matplotlib.pyplot", "plot")
+    size = (5.2 * panels, 4.4)
+    figure, axes = pyplot.subplots(1, panels, figsize=size, layout="constrained", squeeze=False)
+    return figure, axes[0]
+
+
+def _text(labels: Iterable[Any]) -> list[str]:
+    """Labels that Matplotlib will not read as mathematics."""
+    return [str(label).replace("$", r"\$") for label in labels]
+
+
+def _band(axis: Any, table: pd.DataFrame) -> None:
+    axis.axhline(0, color="0.6", linewidth=0.8)
+    axis.fill_between(table.index, table["lower"], table["upper"], alpha=0.25, linewidth=0)
+    axis.plot(table.index, table["estimate"], marker="o")
+    axis.set_xlabel(table.index.name)
+    axis.xaxis.get_major_locator().set_params(integer=True)
+
+
+def _heat(axis: Any, table: pd.DataFrame, colours: str, low: float, high: float) -> None:
+    axis.imshow(table, cmap=colours, vmin=low, vmax=high, aspect="auto")
+    axis.set_xticks(range(table.shape[1]), _text(table.columns), rotation=30, ha="right")
+    axis.set_yticks(range(len(table)), _text(table.index))
+    axis.set(xlabel=_text([table.columns.name or ""])[0], ylabel=table.index.name)
+    for (row, column), value in np.ndenumerate(table.to_numpy()):
+        if np.isfinite(value) and table.size <= 150:
+            ink = "white" if abs(value) > 0.6 * high else "black"
+            axis.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink)

@@ -1,0 +1,173 @@
+"""Promotion experiments on common random numbers (Keane 1997, Table 9)."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, final
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.design import Design
+from dchoice.data.values import Label, as_label
+from dchoice.errors import DchoiceError, check_count, unknown
+from dchoice.results.fit import check_level
+from dchoice.results.protocols import BoundChoiceModel, Theta
+from dchoice.results.tables import Summary
+
+_SEQUENCES = 100_000
+
+
+class Plan(NamedTuple):
+    """What is promoted, how and when; see `ChoiceFit.promotion`."""
+
+    alternative: Any
+    change: Mapping[str, Any]
+    occasion: int
+    horizon: int
+
+
+@final
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Promotion:
+    """What a promotion does. The last three tables have columns `estimate`, `lower` and `upper`.
+
+    Attributes:
+        alternative: The promoted brand.
+        baseline: Expected choices without the promotion, a row an occasion.
+        promoted: The same with it.
+        lift: The brand's proportional gain on the promoted occasion and on each later one.
+        sources: The share of the immediate gain that comes from each other alternative.
+        effects: `immediate_lift`; `carry_over`, the proportional gain over all the later
+            occasions; and with an outside option the immediate gain's split into `switching` and
+            `category_expansion`.
+    """
+
+    alternative: Label
+    baseline: pd.DataFrame
+    promoted: pd.DataFrame
+    lift: pd.DataFrame
+    sources: pd.DataFrame
+    effects: pd.DataFrame
+
+    def summary(self) -> Summary:
+        """The effects, the lift by occasion and the sources, in percent."""
+        rows = [
+            self.effects,
+            self.lift.rename("lift on occasion {}".format),
+            self.sources.rename("gain from {}".format),
+        ]
+        cells = pd.concat(rows).map("{:.1%}".format).replace("nan%", "-")
+        return Summary.of(f"Promotion of {self.alternative}", {}, cells, [])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def run_promotion(
+    bound: BoundChoiceModel,
+    thetas: Sequence[Theta],
+    panel: ChoicePanel,
+    plan: Plan,
+    paths: int | None,
+    level: float,
+    seed: int,
+) -> Promotion:
+    """Simulate at the estimate, `thetas[0]`, and for the intervals at the others."""
+    check_level(level)
+    design, changed, brand = _scenarios(bound, panel, plan)
+    paths = -(-_SEQUENCES // panel.n_people) if paths is None else paths
+    check_count("paths", paths)
+    # Every draw of the parameters meets the same shocks, so the intervals are of parameters only.
+    counts = np.array(
+        [
+            [
+                tally(design, each)
+                for each in bound.simulate(theta, design, seed, paths, changed)[:2]
+            ]
+            for theta in thetas
+        ]
+    )
+    now = plan.occasion - 1
+    before, gain = counts[:, 0, now:], (counts[:, 1] - counts[:, 0])[:, now:]
+    if not gain[0].any():
+        raise DchoiceError(
+            "The promotion moved no simulated choice. Make it larger, or choose an occasion that "
+            "the model does not condition on."
+        )
+
+    def table(values: Float[np.ndarray, "draws rows"], index: Any) -> pd.DataFrame:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            others = values[1:] if len(values) > 1 else np.nan * values
+            lower, upper = np.nanquantile(others, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return pd.DataFrame({"estimate": values[0], "lower": lower, "upper": upper}, index)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lift, sources = (gain / before)[..., brand], -gain[:, 0] / gain[:, 0, [brand]]
+        later = gain[:, 1:, brand].sum(axis=1) / before[:, 1:, brand].sum(axis=1)
+    effects = {"immediate_lift": lift[:, 0], "carry_over": later}
+    if not design.inside.all():
+        expansion = sources[:, ~design.inside][:, 0]
+        effects |= {"switching": 1 - expansion, "category_expansion": expansion}
+    turns, labels = (
+        pd.RangeIndex(1, counts.shape[2] + 1, name="occasion"),
+        pd.Index(design.alternatives),
+    )
+    return Promotion(
+        alternative=design.alternatives[brand],
+        baseline=pd.DataFrame(counts[0, 0], turns, labels),
+        promoted=pd.DataFrame(counts[0, 1], turns, labels),
+        lift=table(lift, turns[now:]),
+        sources=table(np.delete(sources, brand, axis=1), labels.delete(brand)),
+        effects=table(np.stack(list(effects.values()), axis=1), list(effects)),
+    )
+
+
+def tally(
+    design: Design, choices: Int[np.ndarray, "occasions paths"]
+) -> Float[np.ndarray, "turns alternatives"]:
+    """The expected, weighted number of choices of each alternative on people's nth occasions."""
+    weights, turn = design.weights[design.person] / choices.shape[1], design.turn
+    counts = (np.count_nonzero(choices == j, axis=1) for j in range(len(design.alternatives)))
+    return np.stack([np.bincount(turn, weights * each) for each in counts], axis=1)
+
+
+def _scenarios(
+    bound: BoundChoiceModel, panel: ChoicePanel, plan: Plan
+) -> tuple[Design, Design, int]:
+    """The occasions up to the horizon without and with the promotion, and the brand's position."""
+    check_count("occasion", plan.occasion)
+    check_count("horizon", plan.horizon, least=0)
+    if not isinstance(plan.change, Mapping) or not plan.change:
+        raise DchoiceError("`change` must map columns to changes, as in {'price': -0.5}.")
+    design = bound.design(panel)
+    panel._require_time_order()
+    names = [str(label) for label in design.alternatives]
+    if str(as_label(plan.alternative)) not in names:
+        raise unknown("alternative", plan.alternative, names)
+    if plan.occasion > design.lengths.max():
+        raise DchoiceError(
+            f"Nobody has an occasion {plan.occasion}: the most is {design.lengths.max()}. "
+            "Lower `occasion`."
+        )
+    brand = names.index(str(as_label(plan.alternative)))
+    label, when = design.alternatives[brand], design.turn == plan.occasion - 1
+    changes = {name: _as_function(change) for name, change in plan.change.items()}
+    for name, change in changes.items():
+        if np.array_equal(design.x, bound.design(panel._changed({name: change}, label, when)).x):
+            raise DchoiceError(
+                f"Changing {name!r} for {label!r} changes nothing in the model. Name a column of "
+                "the formula, and a brand that is on offer on that occasion."
+            )
+    changed, last = bound.design(panel._changed(changes, label, when)), plan.occasion + plan.horizon
+    return design.first(last), changed.first(last), brand
+
+
+def _as_function(change: Any) -> Callable[[np.ndarray], Any]:
+    return change if callable(change) else lambda values: values + change
