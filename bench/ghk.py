@@ -68,9 +68,7 @@ def speed() -> None:
     plain, theta = _setup(people, 30, integration="ghk")
     upper, lower = _dense(plain, theta)
     peer, each = _bayesm(upper, lower), 1e9 / (180 * DRAWS)
-    print(
-        f"  nanoseconds a dimension and draw, in 180 dimensions, on {len(os.sched_getaffinity(0))} core(s)"
-    )
+    print(f"  ns a dimension and draw in 180 dimensions; {len(os.sched_getaffinity(0))} core(s)")
     print(f"  bayesm ghkvec        {peer * each:6.1f}")
     draws = np.random.default_rng(0).random((40, 180, DRAWS))
     dense = jax.jit(jax.vmap(dc.kernels.ghk_log_prob, (None, None, 0)))
@@ -107,18 +105,18 @@ def variance() -> None:
             best_time(lambda: likelihood(theta), 3),
         )
 
-    print("  variance and mean of one person's simulated log-likelihood")
+    print("  variance and mean of one person's simulated log-likelihood, 200 draws")
     for occasions in (10, 30, 100):
         plain, tilted = measure(occasions, integration="ghk"), measure(occasions)
         print(
-            f"  {occasions:3} occasions, {DRAWS} draws: plain {plain[0]:.3g} (mean {plain[1]:.2f}), "
+            f"  {occasions:3} occasions: plain {plain[0]:.3g} (mean {plain[1]:.2f}), "
             f"tilted {tilted[0]:.3g} (mean {tilted[1]:.2f})"
         )
     draws = round(DRAWS * tilted[2] / plain[2])
     equal = measure(100, integration="ghk", draws=draws)
     print(
-        f"  plain with {draws} draws takes {equal[2] / tilted[2]:.2f} times as long as tilted, and has "
-        f"{equal[0] / tilted[0]:.0f} times its variance"
+        f"  plain with {draws} draws takes {equal[2] / tilted[2]:.2f} times as long as "
+        f"tilted, and has {equal[0] / tilted[0]:.0f} times its variance"
     )
 
 

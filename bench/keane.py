@@ -14,6 +14,7 @@ from bench.harness import dispatch, fresh
 from bench.keane_design import MODEL_16, model_16_panel, specification
 
 REPLICATIONS = int(os.environ.get("REPLICATIONS", "20"))
+DRAWS = int(os.environ.get("DRAWS", "200"))
 
 
 def model_16_fit() -> dict[str, Any]:
@@ -31,8 +32,8 @@ def timing() -> None:
 
 
 def recovery() -> None:
-    """Both estimators start from their defaults; MSM's first stage reuses the MSL estimate."""
-    truth, model, tables = pd.Series(MODEL_16), specification(16), {}
+    """MSL starts from its defaults, and MSM's first stage from the MSL estimate."""
+    truth, model, tables = pd.Series(MODEL_16), specification(16, draws=DRAWS), {}
     for seed in range(REPLICATIONS):
         began, panel = time.perf_counter(), model_16_panel(seed)
         fits = {"msl": model.fit(panel, seed, progress=False)}
@@ -64,9 +65,7 @@ def spurious() -> None:
     full = dataclasses.replace(specification(16), loyalty=dc.Smoothed(MODEL_16["loyalty_decay"]))
     for name, model in (("Model 1", specification(1)), ("Model 16, decay known", full)):
         fit = model.fit(panel, progress=False)
-        print(
-            f"  {name}: loyalty {fit.params['loyalty']:.2f} ({fit.std_errors['loyalty']:.2f}); truth 0"
-        )
+        print(f"  {name}: loyalty {fit.params['loyalty']:.2f} ({fit.std_errors['loyalty']:.2f})")
 
 
 def ladder() -> None:

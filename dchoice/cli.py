@@ -1,6 +1,7 @@
 """The `dchoice` command."""
 
 import argparse
+import dataclasses
 import importlib.util
 import json
 import sys
@@ -15,6 +16,7 @@ import pandas as pd
 import dchoice as dc
 from dchoice.data.design import ChoiceFormula
 from dchoice.data.tables import as_frame
+from dchoice.models.base import ChoiceModel
 from dchoice.results.choice_fit import ChoiceFit
 from dchoice.results.storage import replacing
 
@@ -66,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
 
     model = fit.add_argument_group("model")
     model.add_argument("--formula", required=True, help='such as "price + feat | income"')
+    model.add_argument("--model", choices=("logit", "probit"), default="logit")
     model.add_argument("--base", help="the alternative without a constant")
     model.add_argument(
         "--random",
@@ -76,9 +79,12 @@ def _parser() -> argparse.ArgumentParser:
         help="random coefficients, such as asc price=-lognormal",
     )
     model.add_argument("--covariance", help="independent (default), full, or a number of factors")
+    model.add_argument("--person-effects", help="for a probit; spelled like --covariance")
+    model.add_argument("--shocks", help="for a probit; spelled like --covariance")
+    model.add_argument("--ar1", action="store_true", default=None, help="for a probit")
     model.add_argument("--loyalty", choices=_LOYALTY, help="the form of state dependence")
     model.add_argument("--draws", type=int, help="draws a person")
-    model.add_argument("--integration", help="adaptive (default), frequency or quadrature")
+    model.add_argument("--integration", help="adaptive (default), frequency, quadrature or ghk")
     model.add_argument("--cluster", help="the column to cluster standard errors by")
     model.add_argument("--starts", type=int, default=1, help="how many starts to try")
     model.add_argument("--seed", type=int, default=0)
@@ -170,23 +176,31 @@ def _panel(arguments: argparse.Namespace) -> dc.ChoicePanel:
     )
 
 
-def _model(arguments: argparse.Namespace) -> dc.Logit | dc.MixedLogit:
-    loyalty = _LOYALTY.get(arguments.loyalty)
-    given = {name: getattr(arguments, name) for name in ("covariance", "draws", "integration")}
-    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    if not arguments.random:
-        if options:
-            raise dc.DchoiceError(
-                f"--{next(iter(options))} needs random coefficients: add --random."
-            )
-        return dc.Logit(arguments.formula, arguments.base, loyalty)
-    pairs = [each.rsplit("=", 1) if "=" in each else (each, "normal") for each in arguments.random]
-    if "covariance" in options:
-        options["covariance"] = _covariance(options["covariance"])
-    random = {name: distribution for name, distribution in pairs}
-    return dc.MixedLogit(
-        arguments.formula, arguments.base, random=random, loyalty=loyalty, **options
+def _model(arguments: argparse.Namespace) -> ChoiceModel:
+    kind: Any = (
+        dc.Probit
+        if arguments.model == "probit"
+        else dc.MixedLogit
+        if arguments.random
+        else dc.Logit
     )
+    structures = ("covariance", "person_effects", "shocks")
+    options: dict[str, Any] = {"loyalty": _LOYALTY.get(arguments.loyalty)}
+    for name in (*structures, "ar1", "draws", "integration"):
+        if (value := getattr(arguments, name)) is None:
+            continue
+        if name not in {field.name for field in dataclasses.fields(kind)}:
+            raise dc.DchoiceError(
+                f"--{name.replace('_', '-')} does not apply to a {kind.__name__}. Drop it, or "
+                "check --model and --random."
+            )
+        options[name] = _covariance(value) if name in structures else value
+    if arguments.random:
+        pairs = (
+            each.rsplit("=", 1) if "=" in each else (each, "normal") for each in arguments.random
+        )
+        options["random"] = {name: distribution for name, distribution in pairs}
+    return kind(arguments.formula, arguments.base, **options)
 
 
 def _covariance(text: str) -> dc.Factors | dc.Full | dc.Independent:

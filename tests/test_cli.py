@@ -52,6 +52,13 @@ def test_fit_writes_the_fit_and_its_tables(command, tmp_path):
         pd.testing.assert_frame_equal(table, expected.tidy())
 
 
+def test_fit_takes_a_probit(command, capsys):
+    assert main([*command, "price", "--model", "probit", "--draws", "32"]) == 0
+    assert "tilted GHK, 32" in capsys.readouterr().out
+    assert main([*command, "price", "--ar1"]) == 2
+    assert "--ar1 does not apply to a Logit" in capsys.readouterr().err
+
+
 def test_bad_input_is_one_line_and_never_costs_the_data(command, capsys):
     assert main([*command, "prise"]) == 2
     assert "Did you mean 'price'" in capsys.readouterr().err

@@ -97,7 +97,7 @@ class Curvature:
 def runaway(objective: Objective, point: Point, curvature: Curvature) -> Bool[np.ndarray, " size"]:
     """The parameters that are heading for infinity, as under separation.
 
-    The search has come a long way along the weak directions. If going as far again costs nothing
+    The search has come a long way along the weak directions. If going on costs nothing
     while going back does, there is no top to find there.
     """
     weak = curvature.directions[:, curvature.weak]
@@ -108,8 +108,8 @@ def runaway(objective: Objective, point: Point, curvature: Curvature) -> Bool[np
             1e-3 + 16 * np.finfo(objective.dtype).eps * abs(point.loglik)
         ) * curvature.mean_weight
         onward, back = (
-            objective.at(point.searched + sign * travelled * curvature.scale).loglik
-            for sign in (1, -1)
+            objective.at(point.searched + share * travelled * curvature.scale).loglik
+            for share in (min(1, 3 / np.abs(travelled).max()), -1)
         )
         if onward > point.loglik - slack and not back > point.loglik - slack:
             return np.abs(travelled) > 0.05 * np.abs(travelled).max()

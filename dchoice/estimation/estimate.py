@@ -125,6 +125,13 @@ def _report(
     kinds = sampling_covariances(point.scores @ curvature.basis, weights, clusters)
     # Fractions cannot be counts of people, so they are survey weights.
     kind = "cluster" if clusters is not None else "sandwich" if (weights % 1).any() else "hessian"
+    # The delta method would give a variance at zero a standard error of zero.
+    at_zero = (
+        parameters.variances()
+        & ~restriction.held
+        & (np.abs(point.searched) < 1e-2 * objective.scale)
+    )
+    lost = np.hstack([curvature.directions[:, ~curvature.firm], np.eye(len(at_zero))[:, at_zero]])
     basis = curvature.basis
     error = integration_error(objective, point, basis)
     covariances = {name: basis @ matrix @ basis.T for name, matrix in kinds.items()}
@@ -138,7 +145,7 @@ def _report(
         "hessian_eigenvalues": curvature.eigenvalues.tolist(),
         "flat": parameters.named(flat),
         "not_maximum": parameters.named(curvature.involved(curvature.convex)),
-        **verdict.edges(restriction, point.searched, escaping),
+        **verdict.edges(restriction, point.searched, escaping, at_zero),
         "integration": objective.likelihood.integration,
         "settled": summit.settled,
         "simulation_error": error.loglik,
@@ -154,7 +161,7 @@ def _report(
         objective,
         point.searched,
         covariances,
-        objective.scale[:, None] * curvature.directions[:, ~curvature.firm],
+        objective.scale[:, None] * lost,
         default_kind=kind,
         loglik=point.loglik,
         converged=converged,

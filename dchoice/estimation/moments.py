@@ -101,7 +101,11 @@ def match_moments(
     pinned, iterations = spreads & (np.abs(searched) < 1e-2 * objective.scale), 0
     escaping = runaway(objective, summit.point, curvature_without(pinned))
     while True:
-        curvature, searched = curvature_without(pinned), np.where(pinned, 0, searched)
+        # Not exactly zero, where the delta method could not tell that a variance depends on it.
+        curvature, searched = (
+            curvature_without(pinned),
+            np.where(pinned, 1e-9 * objective.scale, searched),
+        )
         watched, left = spreads & ~pinned, max_iterations - iterations
         searched, moments, slope, steps, crossed = _solve(
             system, searched, curvature, watched, left
@@ -110,11 +114,12 @@ def match_moments(
         if not crossed.any():
             break
 
-    effective = float(1 / np.mean(1 / system.effective))
+    # On a first occasion all draws weigh the same, and the denominator is exact.
+    noise = float(np.mean(1 / system.effective) - 1 / system.effective.max())
     influence = curvature.basis @ np.linalg.pinv(slope).T
     kinds = sampling_covariances(moments @ influence, objective.weights, clusters)
     basis = curvature.basis
-    covariances = {
+    covariances: dict[str, np.ndarray] = {
         kind: basis @ kinds[kind] @ basis.T for kind in ("sandwich", "cluster") if kind in kinds
     }
     kind = "sandwich" if clusters is None else "cluster"
@@ -135,7 +140,7 @@ def match_moments(
         "simulation_error": integration_error(centred, point, basis).loglik,
         "simulation_error_ratio": float(ratios.max()),
         "simulation_error_worst": parameters.labels[ratios.argmax()] if ratios.any() else None,
-        "effective_draws": effective,
+        "denominator_variance": noise,
         "clusters": None if clusters is None else int(clusters.max() + 1),
         "dtype": objective.dtype.name,
     }

@@ -282,6 +282,10 @@ class Parameters:
         """Which entries of theta are spreads, whose sign means nothing and whose edge is zero."""
         return np.isin(self._kinds(), ["scale", "variance"])
 
+    def variances(self) -> Bool[np.ndarray, " size"]:
+        """Which parameters are the square of their theta, and so have no slope at zero."""
+        return np.isin(self._kinds(), ["variance"])
+
     def _kinds(self) -> list[str]:
         kinds = []
         for block in self.blocks:

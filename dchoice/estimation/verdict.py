@@ -11,7 +11,8 @@ from dchoice.estimation.restriction import Restriction, Theta
 # Simulation noise of 0.3 standard errors makes the true error 4% larger than the reported one.
 _LARGE_SIMULATION_ERROR = 0.3
 _FEW_CLUSTERS = 20
-_FEW_EFFECTIVE_DRAWS = 15
+# A ratio is biased by about the relative variance of its denominator.
+_NOISY_DENOMINATORS = 0.05
 
 
 def tolerance(dtype: Any) -> float:
@@ -23,7 +24,7 @@ def edges(
     restriction: Restriction,
     searched: Theta,
     escaping: Bool[np.ndarray, " size"],
-    pinned: Any = False,
+    pinned: Bool[np.ndarray, " size"],
 ) -> dict[str, list[str]]:
     """Sort the parameters that ran away by what that means for each."""
     parameters, ridge = restriction.parameters, restriction.parameters.ridge
@@ -88,11 +89,11 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
             f"standard errors, and the log-likelihood by {found['simulation_error']:.2g}. Raise "
             "`draws`, or use adaptive integration if you turned it off."
         )
-    if found.get("effective_draws", np.inf) < _FEW_EFFECTIVE_DRAWS:
+    if found.get("denominator_variance", 0) > _NOISY_DENOMINATORS:
         caveats.append(
-            f"The transition probabilities rest on about {found['effective_draws']:.0f} effective "
-            "draws each, so their ratios are biased. Raise `draws`, or use method='msl', whose "
-            "simulator does not degenerate on long panels."
+            "The transition probabilities have noisy denominators (relative variance "
+            f"{found['denominator_variance']:.2g}), which biases them. Raise `draws`, or use "
+            "method='msl', whose simulator does not degenerate on long panels."
         )
     if found["clusters"] is not None and found["clusters"] < _FEW_CLUSTERS:
         caveats.append(

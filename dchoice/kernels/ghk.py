@@ -45,7 +45,7 @@ def ghk_log_prob(
         draws, log_weights = draw_in_turn(here[:, None], among[:, None], own)
         return bounds + jnp.matmul(columns.T, draws, precision="highest"), log_weights.sum(axis=0)
 
-    inputs = (
+    inputs: Any = (
         np.arange(0, len(bounds), size),
         effects.T.reshape(-1, size, len(bounds)),
         uniforms.reshape(-1, size, uniforms.shape[1]),

@@ -7,6 +7,7 @@ branches and vectorise. The polynomials are fitted to SciPy's functions on first
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +141,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Values) -> Values:
 
 @functools.cache
 def _ratio_coefficients(wide: bool) -> tuple[float, ...]:
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Any) -> Any:
         x = _BEND * (1 - t) / (1 + t)
         return (_BEND + x) * special.erfcx(x / math.sqrt(2)) / 2
 
@@ -149,7 +150,7 @@ def _ratio_coefficients(wide: bool) -> tuple[float, ...]:
 
 @functools.cache
 def _guess_coefficients() -> tuple[float, ...]:
-    def relative(t: np.ndarray) -> np.ndarray:
+    def relative(t: Any) -> Any:
         radius = (_TOP * (t + 1) / 2) ** -2
         return -special.ndtri_exp(-0.5 * radius**2) / radius
 

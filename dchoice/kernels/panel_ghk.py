@@ -35,7 +35,7 @@ class Dynamics(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """The filtered form: innovation k adds gains[k] to the mean, and then gap k is rows[k] @ mean."""
+    """The filtered form: innovation k adds gains[k] to the mean; gap k is then rows[k] @ mean."""
 
     rows: Rows
     gains: Rows

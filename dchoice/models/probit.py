@@ -136,9 +136,9 @@ class _BoundProbit(Bound):
         )
         if lasting and longest <= len(lasting):
             raise DchoiceError(
-                f"With at most {longest:.0f} occasion(s) a person, {' together with '.join(lasting)} "
-                f"is not identified: it takes {len(lasting) + 1} to tell lasting errors from passing "
-                "ones. Check `person=`, or drop it; `shocks=` correlates errors within an occasion."
+                f"With at most {longest:.0f} occasion(s) a person, {' with '.join(lasting)} is "
+                f"not identified: it takes {len(lasting) + 1} to tell lasting errors from passing "
+                "ones. Check `person=`, or drop it; `shocks=` correlates one occasion's errors."
             )
 
     def kernel(self) -> tuple[ProbitKernel, Cost]:
@@ -240,7 +240,7 @@ class _BoundProbit(Bound):
             "Base": str(base),
             "Integration": f"{simulator}, {model.draws} {model.sequence.capitalize()} draws",
         }
-        note = f"Coefficients are in standard deviations of the error of {self._rivals[0]} less {base}."
+        note = f"Coefficients are in sds of the error of {self._rivals[0]} less {base}."
         return "Probit", facts, [note]
 
 

@@ -71,7 +71,7 @@ class Errors:
         kappa = kappa and getattr(self.effects, "unique", True)
         if isinstance(self.shocks, Factors) and not self.shocks.unique:
             raise DchoiceError(
-                "`shocks` needs its unique part, which sets the scale of utility. Drop unique=False."
+                "The unique part of `shocks` sets the scale of utility. Drop unique=False."
             )
         count = self.autocorrelations
         rho = ["rho"] * count if count < 2 else [f"rho[{name}]" for name in names]
@@ -112,7 +112,7 @@ class Errors:
         rho = xp.tanh(rho) + zeros if len(rho) else zeros
         first = [each[0] @ each[0] for each in factors]
         sd = xp.sqrt(first[0] + first[1] + (first[2] + first[3]) / (1 - rho[0] ** 2))
-        return Roots(*(each / sd for each in factors), rho=rho, slope_sds=sds)  # type: ignore[misc]
+        return Roots(*(each / sd for each in factors), rho=rho, slope_sds=sds)  # type: ignore[misc, arg-type]
 
     def dynamics(self, theta: Theta) -> Dynamics:
         """The law of the state: effects (if any), slopes, and shocks."""
@@ -128,7 +128,7 @@ class Errors:
     def loadings(
         self, contrasts: Float[Array, "*cells rivals"], x: Float[Array, "*cells columns"]
     ) -> Float[Array, "*cells state"]:
-        """How a difference of utilities depends on the state, given that of `basis` rows and of x."""
+        """How a utility gap depends on the state, given the gaps in `basis` rows and in x."""
         effects = [contrasts] * (self.effects is not None)
         return jnp.concatenate([*effects, x[..., np.array(self.random, int)], contrasts], axis=-1)
 

@@ -55,7 +55,8 @@ class ProbitKernel(Kernel):
     def draw(
         self, data: Gaps, members: Int[np.ndarray, " people"], seed: int
     ) -> Float[np.ndarray, "people occasions rivals draws"]:
-        return uniforms(self.sequence, seed, members, *data.present.shape[:0:-1], self.draws)
+        _, rivals, occasions = data.present.shape
+        return uniforms(self.sequence, seed, members, occasions, rivals, self.draws)
 
     def transitions(
         self,

@@ -81,7 +81,7 @@ class ChoiceFit(Fit):
     def transitions(
         self, panel: ChoicePanel | None = None, *, paths: int = 200, seed: int = 0
     ) -> Transitions:
-        """Observed against simulated one-, two- and three-period transitions (Keane 1997, section 6).
+        """Observed and simulated transitions over one to three periods (Keane 1997, section 6).
 
         Each person's whole sequence is simulated `paths` times, not conditioned on their choices.
         """
@@ -140,7 +140,7 @@ class ChoiceFit(Fit):
         return elasticities(self._bound, theta, panel, price, run == "long", seed)
 
     def error_covariance(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
-        """A probit's covariance of one occasion's errors, less the base's, on the scale of `params`."""
+        """A probit's covariance of one occasion's errors less the base's, scaled like `params`."""
         labels, parts = self._bound.error_covariances(
             self._estimate.theta, lambda: self._own_or(panel)
         )

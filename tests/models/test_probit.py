@@ -115,7 +115,7 @@ def test_the_likelihood_is_the_orthant_of_keanes_covariance():
 
 @pytest.fixture(scope="module")
 def rich_panel():
-    return RICH.simulate(TRUTH, small_panel(people=500, occasions=6, brands=FOUR))
+    return RICH.simulate(TRUTH, small_panel(people=500, occasions=8, ragged=False, brands=FOUR))
 
 
 @pytest.fixture(scope="module")
@@ -136,15 +136,18 @@ def test_simulated_moments_recover_it_about_as_precisely(rich_panel, rich_fit):
 
 
 def test_derivatives(rich_panel, x64):
-    check_derivatives(RICH.likelihood(rich_panel))
+    check_derivatives(RICH.likelihood(rich_panel.select(range(6))))
 
 
-def test_units_and_row_order_change_nothing_else(rich_panel, rich_fit):
-    rows = rich_panel.to_long().sample(frac=1, random_state=0)
-    other = fit(RICH, from_long(rows.assign(price=100 * rows.price)))
-    factor = np.where(other.params.index.str.contains("price"), 100, 1)
-    np.testing.assert_allclose(other.params * factor, rich_fit.params, rtol=1e-4)
-    np.testing.assert_allclose(other.std_errors * factor, rich_fit.std_errors, rtol=1e-4)
+def test_units_and_row_order_change_nothing_else():
+    model = dc.Probit("0 + price + feat", random={"price": "normal"}, draws=128)
+    rows = long_table(people=100)
+    usual = fit(model, from_long(rows))
+    other = fit(
+        model, from_long(rows.assign(price=100 * rows.price).sample(frac=1, random_state=0))
+    )
+    np.testing.assert_allclose(other.params * [100, 1, 100], usual.params, rtol=1e-6)
+    np.testing.assert_allclose(other.std_errors * [100, 1, 100], usual.std_errors, rtol=1e-6)
 
 
 def test_padding_and_batches_change_no_term():
@@ -197,14 +200,16 @@ def test_keanes_variance_shares(kappa, share):
     np.testing.assert_allclose(result.variance_shares().unique_effect, share, atol=5e-4)
 
 
-def test_moments_hold_a_variance_at_zero_and_say_so():
+@pytest.mark.parametrize("method", ["msl", "msm"])
+def test_a_variance_at_zero_is_an_edge_without_a_standard_error(method):
     rows = long_table(people=200, occasions=4, ragged=False, brands=["a", "b"])
     switching = rows.assign(chosen=(rows.trip + rows.id + (rows.brand == "a")) % 2)
     with pytest.warns(dc.DchoiceWarning, match="'kappa' is at the edge"):
         result = fit(
-            dc.Probit("price", person_effects=dc.Independent()), from_long(switching), method="msm"
+            dc.Probit("price", person_effects=dc.Independent()), from_long(switching), method=method
         )
-    assert result.converged and result.params["kappa"] == 0 and result.std_errors[:2].notna().all()
+    assert result.converged and result.params["kappa"] < 1e-6
+    assert result.std_errors.isna().tolist() == [False, False, True]
 
 
 def test_all_nineteen_specifications_have_the_papers_parameter_counts():
