@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import importlib.util
+import io
 import json
 import sys
 import warnings
@@ -30,6 +31,9 @@ _NOT_CONVERGED = 3
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 for success, 2 for bad input and 3 for a fit that failed."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A brand's name must not cost the report on a terminal that cannot show it.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(

@@ -134,6 +134,7 @@ def _check_levels(
             f"Column {name!r} would be a category with {column.nunique():,} levels, above the "
             f"limit of {MOST_LEVELS}. If it is an identifier, take it out of the formula."
         )
+    values.warn_of_lookalikes(column.unique(), name)
     known = levels.get(name, levels.get(f"C({name})"))
     if known is not None and not column.isin(known).all():
         row = int(np.argmin(column.isin(known).to_numpy()))

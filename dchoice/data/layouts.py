@@ -195,6 +195,7 @@ def _with_outside(
             f"{source!r} gives {len(labels):,} alternatives, above the limit of "
             f"{MOST_ALTERNATIVES:,}. Is it an identifier? Name the column of alternatives."
         )
+    values.warn_of_lookalikes(labels, source)
     return labels, outside
 
 

@@ -1,7 +1,8 @@
 """Read single columns as labels, identifiers, flags or numbers."""
 
 import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
 from dchoice.data.tables import MISSING_NUMBERS
-from dchoice.errors import DchoiceError
+from dchoice.errors import DchoiceError, warn
 
 Label = str | int
 Where = Callable[[int], str]
@@ -129,7 +130,7 @@ def variable(values: pd.Series, name: str, where: Where, categorical: bool) -> p
     if _is_text(values) and types.infer_dtype(values) != "boolean":
         distinct = pd.Series(values.unique()).astype(str)
         distinct = distinct[~distinct.isin(MISSING_NUMBERS)]
-        numeric = distinct.str.fullmatch(r"\W{0,3}\d[\d.,'\s]*(?:[eE][-+]?\d+)?[%$€£]?")
+        numeric = distinct.str.fullmatch(r"\W{0,3}\d[\d.,'\s]*(?:[eE][-+]?\d+)?\W{0,2}")
         if len(distinct) and numeric.mean() < 0.5:
             return values.astype(str).astype(object)
         try:
@@ -142,6 +143,19 @@ def variable(values: pd.Series, name: str, where: Where, categorical: bool) -> p
             f"C({name}) to treat it as categories."
         )
     return pd.Series(numbers(values, name, where))
+
+
+def warn_of_lookalikes(labels: Iterable[Any], name: str) -> None:
+    """Warn of labels that differ only in case, spacing, a final stop or how a letter is encoded."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        plain = unicodedata.normalize("NFKC", re.sub(r"\x1b\[[\d;]*m", "", str(label)))
+        other = seen.setdefault(" ".join(plain.casefold().split()).rstrip("."), label)
+        if other != label:
+            warn(
+                f"Column {name!r} holds both {other!a} and {label!a}, which count as different. "
+                "If they are the same thing, spell them alike."
+            )
 
 
 def _holds(value: Any) -> str:

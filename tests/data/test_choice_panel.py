@@ -153,6 +153,20 @@ def test_bad_wide_tables_name_the_cause(change, options, message):
         build_design(from_wide(change(widen(long_table())), **options), "price")
 
 
+@pytest.mark.parametrize("slip", ["A", "a.", " a", "\uff41"])
+def test_a_label_spelled_two_ways_is_pointed_out(slip):
+    rows = long_table()
+    with pytest.warns(dc.DchoiceWarning, match="'brand' holds both"):
+        from_long(rows.assign(brand=rows.brand.mask(rows.index == 0, slip)))
+
+
+@pytest.mark.parametrize("spelling", ["({:.2f})", "{:.2f}-", "${:.2f}", "1,{:.0f}"])
+def test_numbers_in_another_spelling_never_become_categories(spelling):
+    rows = long_table()
+    with pytest.raises(dc.DchoiceError, match="'price' holds.*finite number"):
+        build_design(from_long(rows.assign(price=rows.price.map(spelling.format))), "price")
+
+
 def test_loyalty_refuses_occasions_whose_order_is_a_guess():
     rows = long_table()
     panel = from_long(rows.assign(trip=rows.trip.map(lambda t: f"{t + 1}/{12 - t}/2020")))
