@@ -106,7 +106,7 @@ def variance() -> None:
         )
 
     print("  variance and mean of one person's simulated log-likelihood, 200 draws")
-    for occasions in (10, 30, 100):
+    for occasions in (30, 100):
         plain, tilted = measure(occasions, integration="ghk"), measure(occasions)
         print(
             f"  {occasions:3} occasions: plain {plain[0]:.3g} (mean {plain[1]:.2f}), "

@@ -1,6 +1,7 @@
 """Keane (1997): recovery of Model 16 at his sample size, and his ladder of models on Catsup."""
 
 import dataclasses
+import multiprocessing
 import os
 import time
 import warnings
@@ -15,6 +16,7 @@ from bench.keane_design import MODEL_16, model_16_panel, specification
 
 REPLICATIONS = int(os.environ.get("REPLICATIONS", "20"))
 DRAWS = int(os.environ.get("DRAWS", "200"))
+DTYPE = os.environ.get("DTYPE", "float64")
 
 
 def model_16_fit() -> dict[str, Any]:
@@ -31,20 +33,35 @@ def timing() -> None:
     )
 
 
-def recovery() -> None:
-    """MSL starts from its defaults, and MSM's first stage from the MSL estimate."""
+def _replicate(seeds: range, core: int) -> dict[tuple[str, int], pd.DataFrame]:
+    """MSL starts from the truth, and MSM's first stage from the MSL estimate."""
+    os.sched_setaffinity(0, {core})
     truth, model, tables = pd.Series(MODEL_16), specification(16, draws=DRAWS), {}
-    for seed in range(REPLICATIONS):
-        began, panel = time.perf_counter(), model_16_panel(seed)
-        fits = {"msl": model.fit(panel, seed, progress=False)}
-        fits["msm"] = model.fit(panel, seed, progress=False, method="msm", start=fits["msl"].params)
-        for method, fit in fits.items():
+    for seed in seeds:
+        panel, start = model_16_panel(seed), truth
+        for method in ("msl", "msm"):
+            began = time.perf_counter()
+            fit = model.fit(panel, seed, progress=False, method=method, start=start, dtype=DTYPE)
+            start = fit.params
             tables[method, seed] = fit.tidy().assign(truth=truth, converged=fit.converged)
-        shown = {
-            m: (f.converged, *f.params[["loyalty", "price"]].round(2).tolist())
-            for m, f in fits.items()
+            shown = ", ".join(
+                f"{label} {fit.params[label]:.2f} ({fit.std_errors[label]:.2f})"
+                for label in ("loyalty", "loyalty_decay", "price")
+            )
+            taken = time.perf_counter() - began
+            print(
+                f"  {seed} {method}: {shown}, converged {fit.converged}, {taken:.0f} s", flush=True
+            )
+    return tables
+
+
+def recovery() -> None:
+    cores, truth = sorted(os.sched_getaffinity(0))[:REPLICATIONS], pd.Series(MODEL_16)
+    shares = [(range(k, REPLICATIONS, len(cores)), core) for k, core in enumerate(cores)]
+    with multiprocessing.get_context("spawn").Pool(len(cores)) as pool:
+        tables = {
+            key: table for part in pool.starmap(_replicate, shares) for key, table in part.items()
         }
-        print(f"  replication {seed}: {shown}, {time.perf_counter() - began:.0f} s", flush=True)
     every = pd.concat(tables, names=["method", "seed"])
     every["covered"] = (every.lower <= every.truth) & (every.truth <= every.upper)
     summary = every.groupby(["parameter", "method"], sort=False).agg(
@@ -62,16 +79,14 @@ def recovery() -> None:
 def spurious() -> None:
     """Tastes differ as in Model 16 but purchases have no effect, and Model 1 finds one."""
     panel = specification(16).simulate(MODEL_16 | {"loyalty": 0}, model_16_panel(0))
-    full = dataclasses.replace(specification(16), loyalty=dc.Smoothed(MODEL_16["loyalty_decay"]))
-    for name, model in (("Model 1", specification(1)), ("Model 16, decay known", full)):
-        fit = model.fit(panel, progress=False)
-        print(f"  {name}: loyalty {fit.params['loyalty']:.2f} ({fit.std_errors['loyalty']:.2f})")
+    fit = specification(1).fit(panel, progress=False)
+    print(fit.tidy().loc[["loyalty", "loyalty_decay"], ["estimate", "std_error"]].round(3))
 
 
 def ladder() -> None:
-    """Catsup has no household traits, so Models 8, 9, 14 and 15 repeat 7 and 13 there."""
+    """Catsup has no household traits, so Models 14 and 15 would repeat 13."""
     panel, rows = dc.datasets.catsup(), {}
-    for number in (1, 2, 3, 4, 5, 6, 7, 10, 11, 12, 13, 16):
+    for number in (1, 2, 3, 4, 11, 12, 13, 16):
         model = dataclasses.replace(
             specification(number, base="hunts32"), formula="price + disp + feat", shifts=None
         )
@@ -87,6 +102,7 @@ def ladder() -> None:
             "chi2[111]": fit.transitions().chi_squared["111"],
             "converged": fit.converged,
         }
+        print(f"  Model {number}: log-likelihood {fit.loglik:.1f}", flush=True)
         for warning in caught:
             print(f"  Model {number}: {warning.message}", flush=True)
     print(pd.DataFrame.from_dict(rows, orient="index").round(3).to_string())

@@ -46,7 +46,7 @@ def estimate(
         likelihood, Restriction.of(parameters, {} if fixed is None else fixed, default)
     )
     first = objective.restriction.searched(first)
-    likelihood.precompile(hessian=moments is None)
+    likelihood.precompile(hessian=moments is None and not objective.restriction.held.all())
     precompile_steps(objective)
     bar, finished = Progress(progress), False
     try:

@@ -42,7 +42,7 @@ class Predictions(Protocol):
     def probabilities(
         self, theta: Theta, stream: int
     ) -> tuple[Table, Float[np.ndarray, " occasions"]]:
-        """The probabilities, and the effective number of draws behind each occasion's."""
+        """The probabilities, and the relative variance that each occasion adds to the weights."""
 
     def slopes(self, theta: Theta, stream: int) -> tuple[Table, Slopes]:
         """The probabilities and their derivatives."""
@@ -59,9 +59,7 @@ class _System:
     def by_person(
         self, searched: Theta, stream: int = _MOMENTS
     ) -> Float[np.ndarray, "people size"]:
-        fitted, self.effective = self.predictions.probabilities(
-            self.objective.theta(searched), stream
-        )
+        fitted, self.noise = self.predictions.probabilities(self.objective.theta(searched), stream)
         each = np.einsum("njk,nj->nk", self.instruments, self.predictions.observed - fitted)
         return sum_by(self.predictions.person, each, len(self.objective.weights))
 
@@ -114,8 +112,7 @@ def match_moments(
         if not crossed.any():
             break
 
-    # On a first occasion all draws weigh the same, and the denominator is exact.
-    noise = float(np.mean(1 / system.effective) - 1 / system.effective.max())
+    noise = float(system.noise.mean())
     influence = curvature.basis @ np.linalg.pinv(slope).T
     kinds = sampling_covariances(moments @ influence, objective.weights, clusters)
     basis = curvature.basis

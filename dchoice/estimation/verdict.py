@@ -93,7 +93,7 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
         caveats.append(
             "The transition probabilities have noisy denominators (relative variance "
             f"{found['denominator_variance']:.2g}), which biases them. Raise `draws`, or use "
-            "method='msl', whose simulator does not degenerate on long panels."
+            "method='msl'."
         )
     if found["clusters"] is not None and found["clusters"] < _FEW_CLUSTERS:
         caveats.append(

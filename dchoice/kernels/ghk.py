@@ -13,6 +13,7 @@ from dchoice.kernels.normal import draw_and_slopes
 _BLOCK = 8
 
 
+@jax.jit
 def ghk_log_prob(
     upper: Float[Array, " d"], chol: Float[Array, "d d"], uniforms: Float[Array, "d draws"]
 ) -> Float[Array, ""]:

@@ -40,6 +40,8 @@ def _sequence_log_prob_jvp(
 def log_prob_and_rivals(gaps: Gaps) -> tuple[Float[Array, " draws"], Gaps]:
     """`sequence_log_prob`, and each rival's choice probability."""
     peak = jnp.maximum(_over_rivals(jnp.maximum, jnp.max, gaps), 0)
+    # Otherwise XLA recomputes the maximum for each rival, and may then fail to vectorise.
+    peak = jax.lax.optimization_barrier(peak)
     odds = jnp.exp(gaps - peak)
     total = jnp.exp(-peak) + _over_rivals(jnp.add, jnp.sum, odds)
     return -peak.sum(axis=0) - _sum_of_logs(total, len(gaps) + 1), odds * (1 / total)

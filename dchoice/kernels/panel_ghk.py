@@ -19,9 +19,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from dchoice.kernels.ghk import draw_in_turn, log_mean_exp
+from dchoice.kernels.linalg import cholesky_and_inverse
 
 Rows = Float[Array, "occasions rivals state"]
 
@@ -60,12 +62,22 @@ def filter_chain(
 ) -> Chain:
     """Run the part of the filter that does not depend on the draws."""
 
+    def gap(covariance: Array, own: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        row, absent = own
+        along = covariance @ row
+        sd = jnp.sqrt(row @ along + absent)
+        gain = along / sd
+        return covariance - gain[:, None] * gain, (gain, sd)
+
     def occasion(covariance: Array, own: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        covariance, filtered = _observe(covariance, *own)
+        covariance, filtered = jax.lax.scan(gap, covariance, own)
         return _move(dynamics, covariance), filtered
 
-    gains, sds = jax.lax.scan(occasion, dynamics.initial, (loadings, present))[1]
-    return _chain(dynamics, loadings, means, present, gains, sds)
+    rows = jnp.concatenate([loadings, means[..., None]], axis=-1) * present[..., None]
+    inputs = (loadings * present[..., None], 1 - present.astype(rows.dtype))
+    gains, sds = jax.lax.scan(occasion, dynamics.initial, inputs)[1]
+    gains = jnp.concatenate([gains, jnp.zeros_like(gains[..., :1])], axis=-1)
+    return Chain(rows, gains, sds, present, jnp.append(dynamics.persistence, 1))
 
 
 def panel_log_prob(
@@ -83,16 +95,25 @@ def panel_log_prob(
 
     spreads = None if tilt is None else tilt.spreads
     inputs = (forms, effects, chain.gains, chain.present, uniforms, spreads)
-    start = _start(len(chain.persistence), uniforms)
+    start = jnp.zeros((len(chain.persistence), uniforms.shape[-1]), uniforms.dtype).at[-1].set(1)
     total = log_mean_exp(jax.lax.scan(occasion, start, inputs)[1].sum(axis=0))
     return total if spreads is None else total + jnp.log(spreads).sum()
+
+
+class Lineage(NamedTuple):
+    """The draws that each resampling kept, and the log weights that they then had."""
+
+    parents: Int[Array, "occasions draws"]
+    log_weights: Float[Array, "occasions draws"]
 
 
 class Transitions(NamedTuple):
     """Each occasion's choice probabilities given the history, and the draws that they rest on."""
 
     probabilities: Float[Array, "occasions alternatives"]
-    effective_draws: Float[Array, " occasions"]
+    # The relative variance of the mean weight after each occasion.
+    noise: Float[Array, " occasions"]
+    lineage: Lineage
     # The state's mean and variance given the whole history.
     mean: Float[Array, " state"]
     variance: Float[Array, " state"]
@@ -100,93 +121,78 @@ class Transitions(NamedTuple):
 
 def transition_probabilities(
     dynamics: Dynamics,
-    loadings: Float[Array, "occasions alternatives rivals state"],
-    means: Float[Array, "occasions alternatives rivals"],
-    present: Bool[Array, "occasions alternatives rivals"],
+    loadings: Float[Array, "occasions alternatives state"],
+    means: Float[Array, "occasions alternatives"],
     available: Bool[Array, "occasions alternatives"],
     chosen: Bool[Array, "occasions alternatives"],
     uniforms: Float[Array, "occasions rivals draws"],
-    resample: PRNGKeyArray | None = None,
+    lineage: Lineage | None = None,
 ) -> Transitions:
     """P(j on occasion t | earlier choices) as ratios of GHK simulators (Keane 1997, section 2.2).
 
-    The gaps are given for each alternative as if it were chosen. A row of `chosen` is one-hot, or
-    empty for a choice that is not conditioned on. With a key, the draws are resampled after each
-    occasion, which keeps long histories accurate but is not differentiable.
+    Utilities are `means + loadings @ state`. A row of `chosen` is one-hot, or empty for a choice
+    that is not conditioned on.
+
+    The draws are resampled after each occasion. Without that, a long history's weight falls on a
+    few of them and the ratios are biased toward too little learning about the person. Resampling
+    jumps as the parameters move, so an earlier call's `lineage` can be passed to keep its choices
+    (where its parents are not negative); the weights then correct for it, smoothly.
     """
-    draws = uniforms.shape[-1]
+    count, draws, dtype = means.shape[1], uniforms.shape[-1], means.dtype
+    rivals = np.array([np.delete(np.arange(count), j) for j in range(count)])
+    contrasts = np.eye(count, dtype=dtype)[rivals] - np.eye(count, dtype=dtype)[:, None]
 
-    def occasion(carry: tuple, own: tuple) -> tuple[tuple, tuple[Array, Array]]:
+    def occasion(carry: tuple, own: tuple) -> tuple[tuple, tuple]:
         covariance, mean, log_weights = carry
-        loadings, means, present, available, chosen, uniforms, offset = own
+        loadings, means, available, chosen, uniforms, old = own
+        levels, cross = means[:, None] + loadings @ mean, loadings @ covariance
+        among = cross @ loadings.T
 
-        def if_chosen(loadings: Array, means: Array, present: Array) -> tuple:
-            gains, sds = _observe(covariance, loadings, present)[1]
-            chain = _chain(dynamics, loadings, means, present, gains, sds)
-            forms, effects = _forms(chain, None)
-            variables, logs = draw_in_turn((forms[:, 0] @ mean)[:, None], effects, uniforms)
-            return chain.gains, variables, present.astype(mean.dtype) @ logs
+        def if_chosen(contrast: Array, present: Array) -> tuple[Array, Array, Array]:
+            contrast = contrast * present[:, None]
+            lower, inverse = cholesky_and_inverse(
+                contrast @ among @ contrast.T + jnp.diag(1 - present)
+            )
+            scale = -1 / jnp.diagonal(lower)[:, None]
+            bounds, effects = (scale * contrast) @ levels, scale * lower
+            variables, logs = draw_in_turn(bounds[:, None], effects[:, None], uniforms)
+            return inverse @ contrast, variables, present @ logs
 
-        every = jax.vmap(if_chosen)(loadings, means, present)
+        every = jax.vmap(if_chosen)(contrasts, available[rivals].astype(dtype))
         joint = jnp.where(available[:, None], every[2] + log_weights, -jnp.inf)
         odds = jnp.exp(joint - jax.lax.stop_gradient(joint.max())).sum(axis=1)
-        weights = jax.nn.softmax(log_weights)
-        effective = 1 / (weights @ weights)
 
-        gains, variables, logs = (each[chosen.argmax()] for each in every)
-        gains, log_weights = gains * chosen.any(), log_weights + logs * chosen.any()
-        mean = mean + gains.T @ variables
-        covariance = covariance - (gains.T @ gains)[:-1, :-1]
-        if offset is not None:
-            marks = (offset + jnp.arange(draws)) / draws
-            picks = jnp.searchsorted(jnp.cumsum(jax.nn.softmax(log_weights)), marks)
-            mean, log_weights = mean[:, jnp.minimum(picks, draws - 1)], jnp.zeros_like(log_weights)
-        mean = jnp.append(dynamics.persistence, 1)[:, None] * mean
-        return (_move(dynamics, covariance), mean, log_weights), (odds / odds.sum(), effective)
+        whiten, variables, logs = (each[chosen.argmax()] for each in every)
+        gains = whiten @ cross * chosen.any()
+        mean, covariance = mean + gains.T @ variables, covariance - gains.T @ gains
+        log_weights = jax.nn.log_softmax(log_weights + logs * chosen.any())
+        # The low bits of one uniform place the comb of systematic resampling.
+        marks = (uniforms[0, 0] * 4096 % 1 + jnp.arange(draws)) / draws
+        weights = jax.lax.stop_gradient(jnp.exp(log_weights))
+        parents = jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), marks), draws - 1)
+        kept = Lineage(parents.astype(jnp.int32), jax.lax.stop_gradient(log_weights)[parents])
+        if old is not None:
+            kept = jax.tree.map(lambda new, was: jnp.where(old.parents < 0, new, was), kept, old)
+        mean = dynamics.persistence[:, None] * mean[:, kept.parents]
+        carry = _move(dynamics, covariance), mean, log_weights[kept.parents] - kept.log_weights
+        return carry, (odds / odds.sum(), weights @ weights - 1 / draws, kept)
 
-    offsets = None if resample is None else jax.random.uniform(resample, (len(means),), means.dtype)
-    start = _start(len(dynamics.initial) + 1, uniforms)
-    (covariance, mean, log_weights), (probabilities, effective) = jax.lax.scan(
+    blank = jnp.zeros((len(dynamics.initial), draws), dtype)
+    (covariance, mean, log_weights), results = jax.lax.scan(
         occasion,
-        (dynamics.initial, start, jnp.zeros(draws, means.dtype)),
-        (loadings, means, present, available, chosen, uniforms, offsets),
+        (dynamics.initial, blank, blank[0]),
+        (loadings, means, available, chosen, uniforms, lineage),
     )
     weights = jax.nn.softmax(log_weights)
-    centre = mean[:-1] @ weights
-    variance = jnp.diagonal(covariance) + (mean[:-1] - centre[:, None]) ** 2 @ weights
-    return Transitions(probabilities, effective, centre, variance)
-
-
-def _observe(
-    covariance: Float[Array, "state state"],
-    loadings: Float[Array, "rivals state"],
-    present: Bool[Array, " rivals"],
-) -> tuple[Array, tuple[Float[Array, "rivals state"], Float[Array, " rivals"]]]:
-    """Condition the covariance on one occasion's gaps; also return their gains and sds."""
-
-    def gap(covariance: Array, own: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        row, absent = own
-        along = covariance @ row
-        sd = jnp.sqrt(row @ along + absent)
-        gain = along / sd
-        return covariance - gain[:, None] * gain, (gain, sd)
-
-    absent = 1 - present.astype(loadings.dtype)
-    return jax.lax.scan(gap, covariance, (loadings * present[:, None], absent))
+    centre = mean @ weights
+    variance = jnp.diagonal(covariance) + (mean - centre[:, None]) ** 2 @ weights
+    return Transitions(*results, centre, variance)
 
 
 def _move(
     dynamics: Dynamics, covariance: Float[Array, "state state"]
 ) -> Float[Array, "state state"]:
     return dynamics.persistence[:, None] * covariance * dynamics.persistence + dynamics.innovation
-
-
-def _chain(
-    dynamics: Dynamics, loadings: Array, means: Array, present: Array, gains: Array, sds: Array
-) -> Chain:
-    rows = jnp.concatenate([loadings, means[..., None]], axis=-1) * present[..., None]
-    gains = jnp.concatenate([gains, jnp.zeros_like(gains[..., :1])], axis=-1)
-    return Chain(rows, gains, sds, present, jnp.append(dynamics.persistence, 1))
 
 
 def _forms(chain: Chain, tilt: Tilt | None) -> tuple[Array, Array]:
@@ -199,7 +205,3 @@ def _forms(chain: Chain, tilt: Tilt | None) -> tuple[Array, Array]:
             [(bounds - tilt.centres) / tilt.spreads[..., None], tilt.centres], axis=-2
         )
     return forms, jnp.einsum("...jfs,...ks->...jfk", forms, chain.gains)
-
-
-def _start(size: int, uniforms: Array) -> Float[Array, "state draws"]:
-    return jnp.zeros((size, uniforms.shape[-1]), uniforms.dtype).at[-1].set(1)

@@ -21,7 +21,7 @@ from dchoice.estimation.panel import Kernel, PanelLikelihood, Person
 from dchoice.estimation.parameters import Parameters
 from dchoice.models.coefficients import Columns
 from dchoice.models.gaps import gaps_of
-from dchoice.models.loyalty import modelled, with_loyalty
+from dchoice.models.loyalty import given, modelled, with_loyalty
 from dchoice.models.screening import Screen, screen
 from dchoice.models.simulation import Utilities, simulate_paths
 
@@ -198,6 +198,10 @@ class Bound(abc.ABC):
         return simulate_paths(
             self.utilities, self.model.loyalty, theta, design, seed, paths, changed
         )
+
+    def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
+        """Each occasion's weight in demand: none, if its choice is given and cannot respond."""
+        return design.weights[design.person] * ~given(design, self.model.loyalty)
 
     def loyalty_value(
         self, panel: ChoicePanel, price: str

@@ -90,6 +90,11 @@ def with_loyalty(design: Design, decay: float) -> Design:
     return dataclasses.replace(design, x=np.concatenate([design.x, state[..., None]], axis=-1))
 
 
+def given(design: Design, loyalty: Loyalty | None) -> Bool[np.ndarray, " occasions"]:
+    """The occasions whose known choice the model takes as it is."""
+    return (design.chosen >= 0) & ~modelled(design, loyalty)
+
+
 def modelled(design: Design, loyalty: Loyalty | None) -> Bool[np.ndarray, " occasions"]:
     """The occasions whose choice is known and enters the likelihood."""
     known = design.chosen >= 0

@@ -246,14 +246,13 @@ class _BoundProbit(Bound):
 
 def _conditional(shared: tuple, person: tuple) -> Any:
     (kernel, theta, common, seed), (data, who) = shared, person
-    shift_key, resample_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), who))
+    key = jax.random.fold_in(jax.random.key(seed), who)
     common = common[: len(data.counted)]
-    own = (common + jax.random.uniform(shift_key, (*common.shape[:2], 1), theta.dtype)) % 1
-    return kernel.transitions(theta, data, own, resample=resample_key)
+    own = (common + jax.random.uniform(key, (*common.shape[:2], 1), theta.dtype)) % 1
+    return kernel.transitions(theta, data, own)._replace(lineage=None)
 
 
 def _unconditional(shared: tuple, person: tuple) -> Any:
     (kernel, theta, common, _), (data, _) = shared, person
-    return kernel.transitions(
-        theta, data, common.repeat(len(data.counted), axis=0), conditional=False
-    )
+    own = common.repeat(len(data.counted), axis=0)
+    return kernel.transitions(theta, data, own, conditional=False)._replace(lineage=None)

@@ -1,13 +1,13 @@
 """One person's multiperiod probit: the GHK likelihood, and the transition probabilities."""
 
 import dataclasses
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from dchoice.estimation import runtime
 from dchoice.estimation.batches import PersonFunction, gather_on_host
@@ -20,7 +20,7 @@ from dchoice.models.gaps import Gaps
 from dchoice.models.integration import check_stored_draws
 from dchoice.models.probit_errors import Errors
 
-_SLOPE_DRAWS = 32
+_SLOPE_DRAWS = 48
 
 
 @final
@@ -64,7 +64,7 @@ class ProbitKernel(Kernel):
         data: Gaps,
         uniforms: Float[Array, "occasions rivals draws"],
         conditional: bool = True,
-        resample: PRNGKeyArray | None = None,
+        lineage: panel_ghk.Lineage | None = None,
     ) -> panel_ghk.Transitions:
         """Every alternative's probability on each occasion, in the alternatives' own order."""
         errors, count = self.errors, self.errors.alternatives
@@ -74,18 +74,15 @@ class ProbitKernel(Kernel):
         x = jnp.take_along_axis(x, back[..., None], axis=0).swapaxes(0, 1)
         available = jnp.pad(data.present, ((0, 1), (0, 0)), constant_values=True)
         available = jnp.take_along_axis(available, back, axis=0).T
-        rivals = np.array([np.delete(np.arange(count), j) for j in range(count)])
-        gaps, basis = x[:, rivals] - x[:, :, None], errors.basis(theta.dtype)
-        contrasts = jnp.broadcast_to(basis[rivals] - basis[:, None], (*gaps.shape[:3], count - 1))
+        contrasts = jnp.broadcast_to(errors.basis(theta.dtype), (len(x), count, count - 1))
         return panel_ghk.transition_probabilities(
             errors.dynamics(theta),
-            errors.loadings(contrasts, gaps),
-            gaps @ errors.means.location(theta, data.traits),
-            available[:, rivals],
+            errors.loadings(contrasts, x),
+            x @ errors.means.location(theta, data.traits),
             available,
             (count - 1 == back.T) & data.counted[:, None] & conditional,
             interior(uniforms.astype(theta.dtype)),
-            resample,
+            lineage,
         )
 
     def _x(self, theta: Theta, data: Gaps) -> Float[Array, "rivals occasions columns"]:
@@ -138,35 +135,39 @@ class TransitionMoments:
         self.person = self._flat([np.asarray(who)[:, None] + 0 * mask for who, mask in owners])
 
     def probabilities(self, theta: Theta, stream: int) -> tuple[np.ndarray, np.ndarray]:
-        """See `Predictions`."""
-        return self._run(_probabilities, theta, stream, most_draws=None)
+        """See `Predictions`. A stream's first call settles how its draws are resampled."""
+        if stream not in self._groups:
+            self._groups[stream] = self._drawn(stream, None)
+        results = self._run(_probabilities, theta, self._groups[stream])
+        self._groups[stream] = [
+            group._replace(site=jax.device_put(each[2]))
+            for group, each in zip(self._groups[stream], results, strict=True)
+        ]
+        return self._first_two(results)
 
     def slopes(self, theta: Theta, stream: int) -> tuple[np.ndarray, np.ndarray]:
-        """See `Predictions`."""
-        # Slopes are averaged over all occasions, and need far fewer draws than the moments.
-        return self._run(_slopes, theta, stream, most_draws=_SLOPE_DRAWS)
+        """See `Predictions`. They are averaged over all occasions, and need fewer draws."""
+        return self._first_two(self._run(_slopes, theta, self._drawn(stream, _SLOPE_DRAWS)))
 
-    def _run(
-        self, function: PersonFunction, theta: Theta, stream: int, most_draws: int | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        likelihood = self._likelihood
-        groups = self._groups.get(stream)
-        if groups is None:
-            kernel, seed = likelihood.kernel, int(likelihood.seed) + ((8 + stream) << 32)
-            assert isinstance(kernel, ProbitKernel)
-            kernel = dataclasses.replace(
-                kernel, draws=min(kernel.draws, most_draws or kernel.draws)
-            )
-            groups = self._groups[stream] = [
-                jax.device_put(Person(group.data, kernel.draw(group.data, np.asarray(who), seed)))
-                for group, who in zip(likelihood.groups, likelihood.members, strict=True)
-            ]
-        # Every alternative is simulated, so a person takes that many times the room.
-        batches = [-(-batch // self.observed.shape[1]) for batch in likelihood.batches]
-        results = gather_on_host(function, (likelihood.kernel, theta), groups, batches)
-        first, second = (
-            self._flat(list(each)).astype(float) for each in zip(*results, strict=True)
-        )
+    def _drawn(self, stream: int, most_draws: int | None) -> list[Person]:
+        likelihood, groups = self._likelihood, []
+        kernel, seed = likelihood.kernel, int(likelihood.seed) + ((8 + stream) << 32)
+        assert isinstance(kernel, ProbitKernel)
+        kernel = dataclasses.replace(kernel, draws=min(kernel.draws, most_draws or kernel.draws))
+        for group, who in zip(likelihood.groups, likelihood.members, strict=True):
+            draws = kernel.draw(group.data, np.asarray(who), seed)
+            shape = draws[:, :, 0].shape
+            unsettled: Any = np.full(shape, -1, np.int32), np.zeros(shape, likelihood.start.dtype)
+            groups.append(jax.device_put(Person(group.data, draws, panel_ghk.Lineage(*unsettled))))
+        return groups
+
+    def _run(self, function: PersonFunction, theta: Theta, groups: list[Person]) -> list[tuple]:
+        # Every alternative is simulated, so a person takes more room than in the likelihood.
+        batches = [-(-2 * batch // self.observed.shape[1]) for batch in self._likelihood.batches]
+        return gather_on_host(function, (self._likelihood.kernel, theta), groups, batches)
+
+    def _first_two(self, results: list[tuple]) -> tuple[np.ndarray, np.ndarray]:
+        first, second = (self._flat([each[k] for each in results]).astype(float) for k in (0, 1))
         return first, second
 
     def _flat(self, groups: list[np.ndarray]) -> np.ndarray:
@@ -175,11 +176,13 @@ class TransitionMoments:
         )
 
 
-def _probabilities(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple[Array, Array]:
-    return shared[0].transitions(shared[1], person.data, person.draws)[:2]
+def _probabilities(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple:
+    return shared[0].transitions(shared[1], person.data, person.draws, lineage=person.site)[:3]
 
 
 def _slopes(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple[Array, Array]:
     kernel, theta = shared
-    value, along = jax.linearize(lambda at: _probabilities((kernel, at), person)[0], theta)
+    value, along = jax.linearize(
+        lambda at: kernel.transitions(at, person.data, person.draws)[0], theta
+    )
     return value, jnp.moveaxis(jax.lax.map(along, np.eye(len(theta), dtype=theta.dtype)), 0, -1)

@@ -13,7 +13,7 @@ from dchoice.estimation import runtime
 from dchoice.kernels.loyalty import choose_in_turn
 from dchoice.models.coefficients import Means
 from dchoice.models.gaps import over_people
-from dchoice.models.loyalty import Loyalty, modelled
+from dchoice.models.loyalty import Loyalty, given
 
 
 class Utilities(Protocol):
@@ -52,14 +52,14 @@ def simulate_paths(
 
     All scenarios share their random numbers. Choices that the model conditions on are kept.
     """
-    given = np.where(modelled(design, loyalty), -1, design.chosen)
+    forced = np.where(given(design, loyalty), design.chosen, -1)
     shelves = [design] if changed is None else [design, changed]
 
     def person(who: Int[np.ndarray, " people"], rows: Int[np.ndarray, "people turns"]) -> tuple:
         x = np.stack([shelf.x[rows] for shelf in shelves], axis=1)
-        return x, design.available[rows], given[rows], design.traits[who], who
+        return x, design.available[rows], forced[rows], design.traits[who], who
 
-    choices = np.empty((2 * len(shelves) - 1, len(given), paths), np.int16)
+    choices = np.empty((2 * len(shelves) - 1, len(forced), paths), np.int16)
     with runtime.precision():
         shared = (_Chooser(utilities, paths), theta, design.inside, np.uint32(seed))
         work = len(design.alternatives) * paths * len(choices)
@@ -69,11 +69,11 @@ def simulate_paths(
 
 
 def _choose(shared: tuple, person: tuple) -> Int[Array, "scenarios occasions paths"]:
-    (chooser, theta, inside, seed), (shelves, available, given, traits, who) = shared, person
+    (chooser, theta, inside, seed), (shelves, available, forced, traits, who) = shared, person
     key = jax.random.fold_in(jax.random.key(seed), who)
     utility, loyalty = jax.vmap(
         lambda x: chooser.utilities.draw_utilities(theta, x, traits, key, chooser.paths)
     )(shelves)
     utility = jnp.where(available[..., None], utility, -jnp.inf)
     decay = chooser.utilities.means.decay(theta)
-    return choose_in_turn(utility, loyalty[0], decay, inside, given).astype(jnp.int16)
+    return choose_in_turn(utility, loyalty[0], decay, inside, forced).astype(jnp.int16)

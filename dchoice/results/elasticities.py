@@ -39,10 +39,10 @@ def elasticities(
     def demand(shelf: ChoicePanel) -> Float[np.ndarray, " alternatives"]:
         if not simulated:
             predicted = bound.probabilities(theta, shelf, False, None, seed)
-            return design.weights[design.person] @ predicted.to_numpy()
+            return bound.demand_weights(design) @ predicted.to_numpy()
         paths = -(-_SIMULATED_CHOICES // panel.n_occasions)
         scenarios = bound.simulate(theta, design, seed, paths, bound.design(shelf))
-        return tally(design, scenarios[1 if long_run else 2]).sum(axis=0)
+        return tally(bound, design, scenarios[1 if long_run else 2]).sum(axis=0)
 
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = [np.log(demand(scaled(a, step)) / demand(scaled(a, -step))) for a in brands]

@@ -87,7 +87,7 @@ def run_promotion(
     counts = np.array(
         [
             [
-                tally(design, each)
+                tally(bound, design, each)
                 for each in bound.simulate(theta, design, seed, paths, changed)[:2]
             ]
             for theta in thetas
@@ -130,10 +130,10 @@ def run_promotion(
 
 
 def tally(
-    design: Design, choices: Int[np.ndarray, "occasions paths"]
+    bound: BoundChoiceModel, design: Design, choices: Int[np.ndarray, "occasions paths"]
 ) -> Float[np.ndarray, "turns alternatives"]:
     """The expected, weighted number of choices of each alternative on people's nth occasions."""
-    weights, turn = design.weights[design.person] / choices.shape[1], design.turn
+    weights, turn = bound.demand_weights(design) / choices.shape[1], design.turn
     counts = (np.count_nonzero(choices == j, axis=1) for j in range(len(design.alternatives)))
     return np.stack([np.bincount(turn, weights * each) for each in counts], axis=1)
 

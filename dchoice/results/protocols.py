@@ -54,6 +54,9 @@ class BoundChoiceModel(BoundModel, Protocol):
         design, and choices on it with loyalty held to the first scenario's path.
         """
 
+    def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
+        """Each occasion's weight in demand: none, if its choice is given and cannot respond."""
+
     def loyalty_value(
         self, panel: ChoicePanel, price: str
     ) -> Callable[[Theta], tuple[float, float]]:

@@ -130,6 +130,12 @@ def test_short_and_long_run_elasticities_match_the_markov_chain(loyal):
         np.testing.assert_allclose(loyal.elasticities(run=run)["b"], expected, rtol=0.04)
 
 
+def test_choices_that_are_conditioned_on_do_not_dilute_demand():
+    result = fit(dc.Logit("0 + price", loyalty=dc.LastChoice("observed")), from_long(ROWS))
+    totals = result.promotion("b", {"price": -1}, draws=0, paths=10).baseline.sum(axis=1)
+    np.testing.assert_allclose(totals[:2], [0, ROWS[ROWS.trip == 1].id.nunique()])
+
+
 def test_the_worth_of_a_purchase_fades_at_the_decay():
     result = fit(dc.Logit("0 + log(price)", loyalty=dc.Smoothed(0.6)), from_long(ROWS))
     slope, loyalty = result.params
