@@ -186,7 +186,8 @@ def transition_probabilities(
     weights = jax.nn.softmax(log_weights)
     centre = mean @ weights
     variance = jnp.diagonal(covariance) + (mean - centre[:, None]) ** 2 @ weights
-    return Transitions(*results, centre, variance)
+    probabilities, noise, kept = results
+    return Transitions(probabilities, noise, kept, centre, variance)
 
 
 def _move(
