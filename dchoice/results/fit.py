@@ -12,6 +12,7 @@ from scipy import special
 
 from dchoice.errors import DchoiceError, check_option, warn
 from dchoice.estimation.outcome import Estimate
+from dchoice.estimation.restriction import Restriction
 from dchoice.results import storage
 from dchoice.results.protocols import BoundModel, Theta
 from dchoice.results.tables import Summary, latex_table, number
@@ -206,7 +207,11 @@ class Fit:
         variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
         normal = np.random.default_rng(seed).normal(size=(count, len(variances)))
         moves = (normal * np.sqrt(np.maximum(variances, 0))) @ directions.T
-        return list(found.theta + moves * found.scale)
+        # The estimate is nearest to normal in the search's coordinates, where ridges are straight.
+        search = Restriction(self._bound.parameters, found.fixed, found.values, found.theta)
+        slopes = search.jacobian(found.theta) * found.scale / found.scale[:, None]
+        steps = moves @ np.linalg.pinv(slopes).T * found.scale
+        return [search.expand(found.theta + step) for step in steps]
 
     def _own_or(self, data: Any) -> Any:
         if data is None and self._data is None:

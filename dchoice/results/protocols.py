@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Design
 from dchoice.data.values import Label
+from dchoice.estimation.parameters import Parameters
 
 Theta = Float[np.ndarray, " size"]
 
@@ -18,6 +19,7 @@ class BoundModel(Protocol):
     """Any model."""
 
     model: Any
+    parameters: Parameters
 
     def state(self) -> dict[str, Any]:
         """Plain data from which `model._restore` rebuilds this object."""

@@ -136,6 +136,18 @@ def test_choices_that_are_conditioned_on_do_not_dilute_demand():
     np.testing.assert_allclose(totals[:2], [0, ROWS[ROWS.trip == 1].id.nunique()])
 
 
+def test_parameter_draws_follow_the_loyalty_ridge():
+    model = dc.Logit("0 + price", loyalty=dc.Smoothed())
+    panel = model.simulate({"price": -1, "loyalty": 4, "loyalty_decay": 0.8}, from_long(ROWS))
+    result = fit(model, panel)
+    draws = np.array(result._theta_draws(4000, seed=0))
+    impact = draws[:, 1] / (1 + np.exp(draws[:, 2]))
+    _, loyalty, decay = result.params
+    gradient = np.array([0, 1 - decay, -loyalty])
+    expected = [loyalty * (1 - decay), np.sqrt(gradient @ result.vcov().to_numpy() @ gradient)]
+    np.testing.assert_allclose([impact.mean(), impact.std()], expected, rtol=0.04)
+
+
 def test_the_worth_of_a_purchase_fades_at_the_decay():
     result = fit(dc.Logit("0 + log(price)", loyalty=dc.Smoothed(0.6)), from_long(ROWS))
     slope, loyalty = result.params
