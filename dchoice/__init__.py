@@ -11,7 +11,10 @@ try:
     from dchoice._version import __version__
     from dchoice.data import datasets
     from dchoice.data.choice_panel import ChoicePanel
+    from dchoice.data.market_panel import MarketPanel
     from dchoice.errors import DchoiceError, DchoiceWarning
+    from dchoice.models.aggregate.endogeneity import ControlFunction, FittedPrices, Instruments
+    from dchoice.models.aggregate.model import AggregateLogit
     from dchoice.models.covariances import Factors, Full, Independent
     from dchoice.models.logit import Logit, MixedLogit
     from dchoice.models.loyalty import LastChoice, Smoothed
@@ -27,15 +30,20 @@ finally:
         _gc.enable()
 
 __all__ = [
+    "AggregateLogit",
     "ChoicePanel",
+    "ControlFunction",
     "DchoiceError",
     "DchoiceWarning",
     "Factors",
     "Fit",
+    "FittedPrices",
     "Full",
     "Independent",
+    "Instruments",
     "LastChoice",
     "Logit",
+    "MarketPanel",
     "MixedLogit",
     "Probit",
     "Smoothed",

@@ -66,6 +66,20 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise DchoiceError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
 
 
+def check_seed(seed: Any) -> int:
+    """Refuse a seed that JAX could not take."""
+    check_count("seed", seed, least=0)
+    if seed >= 2**32:
+        raise DchoiceError(f"`seed` must be below 2**32, not {seed}.")
+    return int(seed)
+
+
+def check_part(name: str, value: Any, kind: Any, example: str) -> None:
+    """Refuse an optional argument of the wrong kind."""
+    if value is not None and not isinstance(value, kind):
+        raise DchoiceError(f"`{name}` must be something like {example}, not {value!r}.")
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra provides it."""
     try:

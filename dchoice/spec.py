@@ -32,6 +32,11 @@ class Spec(eqx.Module):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def own_copy(value: Any) -> Any:
+    """A mapping that the caller can no longer change."""
+    return dict(value) if isinstance(value, Mapping) else value
+
+
 def to_plain(value: Any) -> Any:
     """Turn a specification into lists, dictionaries, strings and numbers."""
     if isinstance(value, Spec):

@@ -39,6 +39,26 @@ def split_parts(formula: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
+def plain(label: str) -> str:
+    """A label without its spacing and quoting, for comparison."""
+    return "".join(str(label).replace("`", "").split())
+
+
+def matching(name: str, labels: list[str], families: list[str]) -> list[int]:
+    """The columns that a name stands for: one label, or a family such as "asc"."""
+    wanted = plain(name)
+    for names in (labels, families):
+        found = [k for k, each in enumerate(names) if plain(each) == wanted]
+        if found:
+            return found
+    # A category or a spline stands for all of its columns: "size" for "size[T.large]".
+    return [
+        k
+        for k, each in enumerate(map(plain, families))
+        if each.endswith("]") and each.count("[") == 1 and each.partition("[")[0] == wanted
+    ]
+
+
 class Terms:
     """A parsed and checked list of terms."""
 

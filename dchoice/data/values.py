@@ -64,16 +64,34 @@ def time_ranks(values: pd.Series, name: str) -> tuple[Int[np.ndarray, " rows"], 
     if not _is_text(values):
         return codes, labels, True
     text = pd.Series([str(label) for label in labels])
-    times = pd.to_numeric(text, errors="coerce")
-    if times.isna().any():
-        times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-    if times.notna().all():
+    times = _read_times(text)
+    if times is not None:
         order = np.argsort(times.to_numpy(), kind="stable")
         return np.argsort(order)[codes], labels[order], True
     # One counter in a fixed frame, as in "week 12", or a year and then a counter, as in "2020-W7".
     frames = text.str.replace(r"^\d{4}(?=\D+\d+$)", "", regex=True)
     frames = frames.str.replace(r"\d+", "0", n=1, regex=True)
     return codes, labels, frames.nunique() == 1 or len(labels) == 1
+
+
+def as_times(values: pd.Series, name: str) -> pd.Series:
+    """A column with text that spells numbers or dates turned into them; other text stays."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(values.cat.categories.dtype if values.notna().all() else object)
+    codes, labels = ranks(values, name)
+    if pd.api.types.is_float_dtype(values) and not (labels % 1).any():
+        return values.astype(int)
+    times = _read_times(pd.Series([str(label) for label in labels])) if _is_text(values) else None
+    return values if times is None else times.take(codes).set_axis(values.index)
+
+
+def _read_times(text: pd.Series) -> pd.Series | None:
+    times = pd.to_numeric(text, errors="coerce")
+    if times.isna().any():
+        times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True).dt.tz_convert(
+            None
+        )
+    return times if times.notna().all() else None
 
 
 def read_flags(values: pd.Series) -> Float[np.ndarray, " rows"]:

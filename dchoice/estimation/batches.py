@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from dchoice.errors import check_count
 from dchoice.estimation import runtime
 
 # Called as function(shared, person), and vmapped over people.
@@ -24,6 +25,8 @@ _SLICE_PEOPLE = 4096
 
 def batch_size(people: int, elements_each: int, override: int | None = None) -> int:
     """How many people to take at once; batches come out nearly equal, and as many a thread."""
+    if override is not None:
+        check_count("batch_size", override)
     budget = _CPU_ELEMENTS if jax.default_backend() == "cpu" else _ACCELERATOR_ELEMENTS
     most = override or max(1, budget // max(1, elements_each))
     batches, threads = math.ceil(people / most), runtime.thread_count()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -41,16 +41,18 @@ class Progress:
         """Name the work under way."""
         self._bar.set_description_str(name)
 
-    def step(self, loglik: float, distance: float, tolerance: float) -> None:
+    def step(self, state: str, distance: float, tolerance: float) -> None:
         """Show a new best point."""
         remaining = math.log(max(distance / tolerance, 1.0001))
         self._first = max(self._first or 0.0, remaining)
-        self._bar.set_postfix_str(f"log-likelihood {loglik:.2f}", refresh=False)
+        self._bar.set_postfix_str(state, refresh=False)
         self._bar.update(max(0, int(90 * (1 - remaining / self._first)) - self._bar.n))
 
-    def close(self, finished: bool) -> None:
-        """Fill the bar if the work was finished, and release it."""
-        if finished:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type | None, *_: object) -> None:
+        if failure is None:
             self._bar.update(100 - self._bar.n)
             self.stage("Fitted")
         self._bar.close()
@@ -80,7 +82,8 @@ class _Climber:
             if self.search.refusals == 0:
                 self.point = trial
                 distance = float(np.nan_to_num(self.search.scaled_gradient))
-                self.progress.step(trial.loglik, distance, default_tolerance(objective.likelihood))
+                state = f"log-likelihood {trial.loglik:.2f}"
+                self.progress.step(state, distance, default_tolerance(objective.likelihood))
             elif self.point is None:
                 self.point = trial
 

@@ -80,6 +80,10 @@ def integration_error(
     ]
     terms = np.stack([each.terms for each in points])
     scores = np.stack([each.scores for each in points]) @ basis
+    if objective.likelihood.shares_draws:
+        totals, shifts = terms.sum(axis=1), scores.sum(axis=1)
+        spread = np.cov(shifts.T).reshape(basis.shape[1], basis.shape[1])
+        return IntegrationError(float(totals.std(ddof=1)), spread)
     if objective.likelihood.integration != "simulation":
         shift = (scores[-1] - scores[0]).sum(axis=0)
         return IntegrationError(float(abs((terms[-1] - terms[0]).sum())), np.outer(shift, shift))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dchoice.estimation.objective import Objective, Point
-from dchoice.estimation.restriction import Theta
+from dchoice.estimation.restriction import Space, Theta
 
 # A direction is weak when its standard error is ten times the parameters' `scale`.
 _WEAK = 1e-2
@@ -31,22 +31,21 @@ class Curvature:
     @classmethod
     def of(cls, objective: Objective, point: Point) -> Self:
         """Take the Hessian at `point`."""
-        return cls.from_information(objective, -objective.hessian(point), point.gradient)
+        return cls.from_information(objective.space, -objective.hessian(point), point.gradient)
 
     @classmethod
     def from_information(
-        cls, objective: Objective, information: Float[np.ndarray, "size size"], gradient: Theta
+        cls, space: Space, information: Float[np.ndarray, "size size"], gradient: Theta
     ) -> Self:
         """Decompose a matrix. If it is not finite, every direction counts as flat."""
-        scale, free = objective.scale, ~objective.restriction.held
-        mean_weight = float(objective.weights.mean())
+        scale, free, mean_weight = space.scale, ~space.restriction.held, space.mean_weight
         scaled = (information * np.outer(scale, scale) / mean_weight)[free][:, free]
         if not np.isfinite(scaled).all():
             scaled = np.zeros_like(scaled)
         eigenvalues, vectors = np.linalg.eigh(scaled)
         directions = np.eye(len(scale))[:, free] @ vectors
         slopes = (gradient * scale / mean_weight) @ directions
-        rounding = 50 * np.finfo(objective.dtype).eps * np.abs(eigenvalues).max(initial=0)
+        rounding = 50 * np.finfo(space.dtype).eps * np.abs(eigenvalues).max(initial=0)
         floor = max(1e-7, float(rounding), min(_WEAK, 10 * float(np.linalg.norm(slopes))))
         return cls(eigenvalues, directions, scale, mean_weight, slopes, floor)
 

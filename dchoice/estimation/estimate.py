@@ -1,7 +1,6 @@
 """Maximum likelihood from start to standard errors, written once for every model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -9,13 +8,13 @@ from jaxtyping import Int
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.estimation import verdict
 from dchoice.estimation.climb import Progress, Summit, climb, precompile_steps
-from dchoice.estimation.covariance import error_ratios, integration_error, sampling_covariances
+from dchoice.estimation.covariance import integration_error, sampling_covariances
 from dchoice.estimation.curvature import Curvature, runaway
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.minibatch import Minibatches
 from dchoice.estimation.moments import Predictions, match_moments
 from dchoice.estimation.objective import Objective
-from dchoice.estimation.outcome import Estimate, conclude
+from dchoice.estimation.outcome import Ending, Estimate, conclude
 from dchoice.estimation.restriction import Restriction
 
 _MOST_HESSIANS = 6
@@ -48,8 +47,7 @@ def estimate(
     first = objective.restriction.searched(first)
     likelihood.precompile(hessian=moments is None and not objective.restriction.held.all())
     precompile_steps(objective)
-    bar, finished = Progress(progress), False
-    try:
+    with Progress(progress) as bar:
         if minibatches is not None:
             bar.stage("Minibatches")
             first = minibatches.descend(objective, first, seed)
@@ -63,8 +61,9 @@ def estimate(
                 best = summit
         if best is None:
             raise DchoiceError(
-                "The log-likelihood or its gradient is not finite at the start. Check the values "
-                "in `start` and `fixed`, and the data for huge values."
+                f"The log-likelihood or its gradient is not finite at the start"
+                f"{likelihood.fault(objective.theta(first))}. Check the values in `start` and "
+                "`fixed`, and the data for huge values."
             )
         if moments is None:
             bar.stage("Standard errors")
@@ -74,9 +73,6 @@ def estimate(
             bar.stage("Matching moments")
             result = match_moments(best, moments, clusters, max_iterations)
         result.diagnostics["start_logliks"] = reached
-        finished = True
-    finally:
-        bar.close(finished)
     for message in result.diagnostics["warnings"]:
         warn(message)
     return result
@@ -131,39 +127,24 @@ def _report(
         & ~restriction.held
         & (np.abs(point.searched) < 1e-2 * objective.scale)
     )
-    lost = np.hstack([curvature.directions[:, ~curvature.firm], np.eye(len(at_zero))[:, at_zero]])
-    basis = curvature.basis
-    error = integration_error(objective, point, basis)
-    covariances = {name: basis @ matrix @ basis.T for name, matrix in kinds.items()}
-    ratios = error_ratios(basis @ error.mean_square @ basis.T, covariances[kind])
-    ratios[curvature.involved(~curvature.firm)] = 0
-    flat = curvature.involved(~curvature.firm & ~curvature.convex) & ~escaping
-    diagnostics: dict[str, Any] = {
-        "method": "msl",
-        "iterations": summit.iterations,
-        "scaled_gradient": curvature.scaled_gradient,
-        "hessian_eigenvalues": curvature.eigenvalues.tolist(),
-        "flat": parameters.named(flat),
-        "not_maximum": parameters.named(curvature.involved(curvature.convex)),
-        **verdict.edges(restriction, point.searched, escaping, at_zero),
-        "integration": objective.likelihood.integration,
-        "settled": summit.settled,
-        "simulation_error": error.loglik,
-        "simulation_error_ratio": float(ratios.max()),
-        "simulation_error_worst": parameters.labels[ratios.argmax()] if ratios.any() else None,
-        "clusters": None if clusters is None else int(clusters.max() + 1),
-        "dtype": objective.dtype.name,
-    }
-    converged, diagnostics["warnings"] = verdict.judge(
-        diagnostics, summit.iterations >= max_iterations, bool(np.isfinite(kinds[kind]).all())
-    )
+    error, steps = integration_error(objective, point, curvature.basis), summit.iterations
     return conclude(
-        objective,
-        point.searched,
-        covariances,
-        objective.scale[:, None] * lost,
-        default_kind=kind,
-        loglik=point.loglik,
-        converged=converged,
-        diagnostics=diagnostics,
+        Ending(
+            objective.space,
+            point.searched,
+            curvature,
+            escaping,
+            at_zero,
+            steps,
+            steps >= max_iterations,
+        ),
+        kinds,
+        kind,
+        error.mean_square,
+        point.loglik,
+        clusters,
+        method="msl",
+        integration=objective.likelihood.integration,
+        settled=summit.settled,
+        simulation_error=error.loglik,
     )

@@ -6,8 +6,12 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from dchoice.errors import DchoiceError
+from dchoice.estimation import runtime
 from dchoice.estimation.parameters import Parameters
 
 Theta = Float[Any, " size"]  # A JAX or NumPy vector.
@@ -61,6 +65,15 @@ class Likelihood(eqx.Module):
         """Copies with other draws, or with a finer grid, to measure the integration error."""
         return iter(())
 
+    @property
+    def shares_draws(self) -> bool:
+        """Whether all the terms use the same draws, so that their errors do not average out."""
+        return False
+
+    def fault(self, theta: Theta) -> str:
+        """A clause that says why the likelihood is not finite at `theta`, if that is known."""
+        return ""
+
     def shuffled(self, key: PRNGKeyArray, steps: int) -> PyTree:
         """The terms dealt at random into minibatches, along a leading axis of `steps`."""
         return None
@@ -71,6 +84,16 @@ class Likelihood(eqx.Module):
 
     def precompile(self, hessian: bool) -> None:
         """Start compiling in the background what a fit will need."""
+
+    def _checked(self, theta: Theta) -> Theta:
+        xp: Any = jnp if runtime.is_traced(theta) else np
+        theta = xp.asarray(theta, dtype=self.start.dtype)
+        if theta.shape != self.start.shape:
+            raise DchoiceError(
+                f"theta has shape {theta.shape}, but this likelihood takes a vector of "
+                f"{len(self.start)}. Use jax.vmap for several at once."
+            )
+        return theta
 
     # `jax.jit(likelihood)` hashes its argument, and arrays have no hash.
     def __hash__(self) -> int:

@@ -9,7 +9,7 @@ includes their simulation noise.
 """
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -17,14 +17,13 @@ from jaxtyping import Bool, Float, Int
 from dchoice.estimation import verdict
 from dchoice.estimation.climb import Summit
 from dchoice.estimation.covariance import (
-    error_ratios,
     integration_error,
     sampling_covariances,
     sum_by,
 )
 from dchoice.estimation.curvature import Curvature, runaway
 from dchoice.estimation.objective import Objective
-from dchoice.estimation.outcome import Estimate, conclude
+from dchoice.estimation.outcome import Ending, Estimate, conclude
 from dchoice.estimation.restriction import Theta
 
 Table = Float[np.ndarray, "occasions alternatives"]
@@ -88,10 +87,7 @@ def match_moments(
     information = np.tensordot(system.instruments, slopes, axes=([0, 1], [0, 1]))
 
     def curvature_without(pinned: Bool[np.ndarray, " size"]) -> Curvature:
-        narrower = dataclasses.replace(
-            objective.restriction, held=objective.restriction.held | pinned
-        )
-        within = dataclasses.replace(objective, restriction=narrower)
+        within = objective.space.holding(pinned)
         return Curvature.from_information(within, information, 0 * searched).without_weak()
 
     # A spread that the moments want negative stays at zero, and loses its moment.
@@ -115,45 +111,21 @@ def match_moments(
     noise = float(system.noise.mean())
     influence = curvature.basis @ np.linalg.pinv(slope).T
     kinds = sampling_covariances(moments @ influence, objective.weights, clusters)
-    basis = curvature.basis
-    covariances: dict[str, np.ndarray] = {
-        kind: basis @ kinds[kind] @ basis.T for kind in ("sandwich", "cluster") if kind in kinds
-    }
-    kind = "sandwich" if clusters is None else "cluster"
-    change = (system.by_person(searched, _REPLICA) - moments) @ influence @ basis.T
-    ratios = error_ratios(change.T @ change / 2, covariances[kind])
+    change = (system.by_person(searched, _REPLICA) - moments) @ influence
     centred = objective.adapt(searched)
-    point = centred.at(searched)
-    diagnostics: dict[str, Any] = {
-        "method": "msm",
-        "iterations": iterations,
-        "scaled_gradient": float(np.linalg.norm(moments.sum(axis=0) @ influence)),
-        "hessian_eigenvalues": curvature.eigenvalues.tolist(),
-        "flat": parameters.named(curvature.involved(~curvature.firm) & ~escaping),
-        "not_maximum": [],
-        **verdict.edges(objective.restriction, searched, escaping, pinned),
-        "integration": objective.likelihood.integration,
-        "settled": True,
-        "simulation_error": integration_error(centred, point, basis).loglik,
-        "simulation_error_ratio": float(ratios.max()),
-        "simulation_error_worst": parameters.labels[ratios.argmax()] if ratios.any() else None,
-        "denominator_variance": noise,
-        "clusters": None if clusters is None else int(clusters.max() + 1),
-        "dtype": objective.dtype.name,
-    }
-    converged, diagnostics["warnings"] = verdict.judge(
-        diagnostics, iterations >= max_iterations, bool(np.isfinite(covariances[kind]).all())
-    )
-    lost = np.hstack([curvature.directions[:, ~curvature.firm], np.eye(len(pinned))[:, pinned]])
+    point, spent = centred.at(searched), iterations >= max_iterations
     return conclude(
-        objective,
-        searched,
-        covariances,
-        objective.scale[:, None] * lost,
-        default_kind=kind,
-        loglik=point.loglik,
-        converged=converged,
-        diagnostics=diagnostics,
+        Ending(objective.space, searched, curvature, escaping, pinned, iterations, spent),
+        {kind: kinds[kind] for kind in ("sandwich", "cluster") if kind in kinds},
+        "sandwich" if clusters is None else "cluster",
+        change.T @ change / 2,
+        point.loglik,
+        clusters,
+        method="msm",
+        scaled_gradient=float(np.linalg.norm(moments.sum(axis=0) @ influence)),
+        integration=objective.likelihood.integration,
+        simulation_error=integration_error(centred, point, curvature.basis).loglik,
+        denominator_variance=noise,
     )
 
 

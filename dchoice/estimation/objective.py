@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice.estimation.likelihood import Likelihood
-from dchoice.estimation.restriction import Restriction, Theta
+from dchoice.estimation.restriction import Restriction, Space, Theta
 
 
 class Point(NamedTuple):
@@ -51,6 +51,11 @@ class Objective:
     def dtype(self) -> np.dtype:
         """The precision in which the likelihood is computed."""
         return self.likelihood.start.dtype
+
+    @property
+    def space(self) -> Space:
+        """The coordinates and units of the search."""
+        return Space(self.restriction, self.scale, float(self.weights.mean()), self.dtype)
 
     def theta(self, searched: Theta) -> Theta:
         """The likelihood's own argument."""

@@ -4,11 +4,13 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from dchoice.estimation.objective import Objective
+from dchoice.estimation import verdict
+from dchoice.estimation.covariance import error_ratios
+from dchoice.estimation.curvature import Curvature
 from dchoice.estimation.parameters import complex_step
-from dchoice.estimation.restriction import Theta
+from dchoice.estimation.restriction import Space, Theta
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,25 +44,71 @@ class Estimate:
         return np.where(lost | lost[:, None], np.nan, covariance)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ending:
+    """Where a search ended. `escaping` entries head for infinity; `pinned` ones sit at zero."""
+
+    space: Space
+    searched: Theta
+    curvature: Curvature
+    escaping: Bool[np.ndarray, " size"]
+    pinned: Bool[np.ndarray, " size"]
+    iterations: int
+    out_of_steps: bool
+
+
 def conclude(
-    objective: Objective,
-    searched: Theta,
-    covariances: dict[str, Float[np.ndarray, "size size"]],
-    flat: Float[np.ndarray, "size flat"],
-    **verdict: Any,
+    ending: Ending,
+    kinds: dict[str, Float[np.ndarray, "firm firm"]],
+    default_kind: str,
+    noise: Float[np.ndarray, "firm firm"],
+    loglik: float,
+    clusters: Int[np.ndarray, " terms"] | None,
+    **facts: Any,
 ) -> Estimate:
-    """Carry results from the searched vector to theta, and attach the labels."""
-    restriction = objective.restriction
+    """Judge an estimate, carry it to theta, and attach the labels.
+
+    `kinds` are its sampling covariances, and `noise` the mean square of its simulation error, in
+    the coordinates of `curvature.basis`. `facts` are the estimator's own diagnostics.
+    """
+    space, searched, curvature = ending.space, ending.searched, ending.curvature
+    restriction, basis = space.restriction, curvature.basis
+    parameters = restriction.parameters
+    covariances = {kind: basis @ matrix @ basis.T for kind, matrix in kinds.items()}
+    ratios = error_ratios(basis @ noise @ basis.T, covariances[default_kind])
+    ratios[curvature.involved(~curvature.firm)] = 0
+    flat = curvature.involved(~curvature.firm & ~curvature.convex) & ~ending.escaping
+    diagnostics = {
+        "iterations": ending.iterations,
+        "scaled_gradient": curvature.scaled_gradient,
+        "hessian_eigenvalues": curvature.eigenvalues.tolist(),
+        "flat": parameters.named(flat),
+        "not_maximum": parameters.named(curvature.involved(curvature.convex)),
+        **verdict.edges(restriction, searched, ending.escaping, ending.pinned),
+        "settled": True,
+        "simulation_error_ratio": float(ratios.max()),
+        "simulation_error_worst": parameters.labels[ratios.argmax()] if ratios.any() else None,
+        "clusters": None if clusters is None else int(clusters.max() + 1),
+        "dtype": space.dtype.name,
+    } | facts
+    converged, diagnostics["warnings"] = verdict.judge(
+        diagnostics, ending.out_of_steps, bool(np.isfinite(kinds[default_kind]).all())
+    )
+    edges = np.eye(len(searched))[:, ending.pinned]
+    lost = space.scale[:, None] * np.hstack([curvature.directions[:, ~curvature.firm], edges])
     theta, to_theta = restriction.expand(searched), restriction.jacobian(searched)
-    jacobian = complex_step(restriction.parameters.natural, theta)
+    jacobian = complex_step(parameters.natural, theta)
     return Estimate(
-        labels=list(restriction.parameters.labels),
+        labels=list(parameters.labels),
         values=restriction.natural(searched),
         theta=theta,
         fixed=restriction.held,
-        scale=objective.scale,
+        scale=space.scale,
         jacobian=np.where(restriction.held[:, None], 0, jacobian),
         covariances={kind: to_theta @ each @ to_theta.T for kind, each in covariances.items()},
-        flat=to_theta @ flat,
-        **verdict,
+        flat=to_theta @ lost,
+        default_kind=default_kind,
+        loglik=loglik,
+        converged=converged,
+        diagnostics=diagnostics,
     )

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from dchoice.errors import DchoiceError
 from dchoice.estimation import runtime
 from dchoice.estimation.batches import PersonFunction, gather_on_host, map_on_host, map_traced
 from dchoice.estimation.likelihood import Likelihood, Theta
@@ -161,16 +160,6 @@ class PanelLikelihood(Likelihood):
         """The arguments of `map_on_host`. Optimising the code does not pay for little work."""
         light = self.work[function is not _site] < 2e5
         return function, (self.kernel, theta), self.groups, self.batches, light
-
-    def _checked(self, theta: Theta) -> Theta:
-        xp: Any = jnp if runtime.is_traced(theta) else np
-        theta = xp.asarray(theta, dtype=self.start.dtype)
-        if theta.shape != self.start.shape:
-            raise DchoiceError(
-                f"theta has shape {theta.shape}, but this likelihood takes a vector of "
-                f"{len(self.start)}. Use jax.vmap for several at once."
-            )
-        return theta
 
     def _each(self, function: PersonFunction, theta: Theta) -> list[PyTree]:
         if not runtime.is_traced((self, theta)):

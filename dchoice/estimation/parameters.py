@@ -270,6 +270,10 @@ class Parameters:
                 )
         return theta
 
+    def among(self, given: Mapping[str, float] | None, argument: str) -> list[str]:
+        """The labels that are given a value."""
+        return [] if given is None else self.named(~np.isnan(self.read(given, argument)))
+
     def named(self, mask: Bool[np.ndarray, " size"]) -> list[str]:
         """The labels where `mask` is set."""
         return [label for label, wanted in zip(self.labels, mask, strict=True) if wanted]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -118,3 +118,17 @@ class Restriction:
     def _tangled(self, block: object, span: slice) -> bool:
         held = self.held[span]
         return isinstance(block, Cholesky) and bool(held.any()) and not held.all()
+
+
+class Space(NamedTuple):
+    """What judging an estimate takes besides its criterion; see `Likelihood` for the units."""
+
+    restriction: Restriction
+    scale: Theta
+    mean_weight: float
+    dtype: np.dtype
+
+    def holding(self, pinned: Bool[np.ndarray, " size"]) -> "Space":
+        """The space without these directions."""
+        held = self.restriction.held | pinned
+        return self._replace(restriction=dataclasses.replace(self.restriction, held=held))

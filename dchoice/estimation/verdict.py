@@ -39,6 +39,7 @@ def edges(
 def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[bool, list[str]]:
     """Whether the fit converged, and a message for each fault or caveat."""
     faults, caveats = [], []
+    criterion = "objective" if found["method"] == "gmm" else "log-likelihood"
     if found["separation"]:
         faults.append(
             f"No finite estimate exists for {listing(found['separation'])}: the fit keeps "
@@ -56,7 +57,7 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
         )
     if found["flat"]:
         faults.append(
-            f"The Hessian is singular: the likelihood is flat in {listing(found['flat'])}, so the "
+            f"The Hessian is singular: the {criterion} is flat in {listing(found['flat'])}, so the "
             "data do not identify these parameters and they have no standard errors. Drop one, "
             "or hold it with `fixed=`."
         )
@@ -86,8 +87,8 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
         caveats.append(
             "The simulation error is large: other draws would move "
             f"{found['simulation_error_worst']!r} by about {found['simulation_error_ratio']:.2g} "
-            f"standard errors, and the log-likelihood by {found['simulation_error']:.2g}. Raise "
-            "`draws`, or use adaptive integration if you turned it off."
+            f"standard errors, and the {criterion} by {found['simulation_error']:.2g}. Raise "
+            "`draws`, or go back to the default `integration`."
         )
     if found.get("denominator_variance", 0) > _NOISY_DENOMINATORS:
         caveats.append(

@@ -13,7 +13,7 @@ from jaxtyping import Int
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import ChoiceFormula, Coding, Design, build_design
 from dchoice.data.formula import Terms
-from dchoice.errors import DchoiceError, check_count, check_option
+from dchoice.errors import DchoiceError, check_option, check_part, check_seed
 from dchoice.estimation import runtime
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.likelihood import Likelihood
@@ -68,7 +68,7 @@ class ChoiceModel(Spec):
         bound, design = self._meet(panel)
         panel._chosen()
         bound.check_identified(design)
-        likelihood = bound.likelihood(design, _seed(seed), (), _batch(batch_size))
+        likelihood = bound.likelihood(design, check_seed(seed), (), batch_size)
         return likelihood.adapt(likelihood.start)
 
     def fit(
@@ -111,16 +111,12 @@ class ChoiceModel(Spec):
         panel._chosen()
         bound.check_identified(design)
         check_option("`method`", method, ("msl", "msm"))
-        held = (
-            ()
-            if fixed is None
-            else bound.parameters.named(~np.isnan(bound.parameters.read(fixed, "fixed")))
-        )
+        held = bound.parameters.among(fixed, "fixed")
         clusters = None if cluster is None else _clusters(panel, cluster)
         minibatches = None if optimizer is None else Minibatches(optimizer, minibatch, epochs)
         sample = bound.sample_facts(design)
         with runtime.precision(dtype):
-            likelihood = bound.likelihood(design, _seed(seed), held, _batch(batch_size))
+            likelihood = bound.likelihood(design, check_seed(seed), held, batch_size)
             del design
             found = estimate(
                 likelihood,
@@ -146,31 +142,9 @@ class ChoiceModel(Spec):
         """
         bound, design = self._meet(panel)
         theta = bound.parameters.unconstrained(params)
-        return panel._with_choices(bound.simulate(theta, design, _seed(seed), paths=1)[0, :, 0])
-
-
-def check_part(name: str, value: Any, kind: type, example: str) -> None:
-    """Refuse an optional argument of the wrong kind."""
-    if value is not None and not isinstance(value, kind):
-        raise DchoiceError(f"`{name}` must be something like {example}, not {value!r}.")
-
-
-def own_copy(value: Any) -> Any:
-    """A mapping that the caller can no longer change."""
-    return dict(value) if isinstance(value, Mapping) else value
-
-
-def _seed(seed: int) -> int:
-    check_count("seed", seed, least=0)
-    if seed >= 2**32:
-        raise DchoiceError(f"`seed` must be below 2**32, not {seed}.")
-    return int(seed)
-
-
-def _batch(batch_size: int | None) -> int | None:
-    if batch_size is not None:
-        check_count("batch_size", batch_size)
-    return batch_size
+        return panel._with_choices(
+            bound.simulate(theta, design, check_seed(seed), paths=1)[0, :, 0]
+        )
 
 
 def _clusters(panel: ChoicePanel, column: str) -> Int[np.ndarray, " people"]:

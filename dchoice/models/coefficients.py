@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dchoice.data.design import Coding
+from dchoice.data.formula import matching
 from dchoice.errors import DchoiceError, unknown
 from dchoice.estimation.parameters import Block, Each, Ridge
 from dchoice.models.loyalty import Loyalty
@@ -89,7 +90,7 @@ class Columns:
             raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         shifts, shift_labels, first = [], [], 0
         for target, memory in coding.shifts.items():
-            for column in _matching(target, labels, families, "shifts"):
+            for column in columns_named(target, labels, families, "shifts"):
                 shifts += [(column, first + k) for k in range(len(memory["names"]))]
                 shift_labels += [f"{labels[column]}:{name}" for name in memory["names"]]
             first += len(memory["names"])
@@ -104,7 +105,7 @@ class Columns:
 
     def matching(self, name: str, argument: str) -> list[int]:
         """The columns that a name stands for: one label, or a family such as "asc"."""
-        return _matching(name, self.labels, self.families, argument)
+        return columns_named(name, self.labels, self.families, argument)
 
     def assign(self, wanted: Mapping[str, str], argument: str) -> list[str]:
         """Each column's entry of `wanted`, or ""; a single label overrides its family."""
@@ -115,21 +116,9 @@ class Columns:
         return result
 
 
-def _matching(name: str, labels: list[str], families: list[str], argument: str) -> list[int]:
-    def plain(text: str) -> str:
-        return "".join(str(text).replace("`", "").split())
-
-    wanted = plain(name)
-    for names in (labels, families):
-        found = [k for k, each in enumerate(names) if plain(each) == wanted]
-        if found:
-            return found
-    # A category or a spline stands for all of its columns: "size" for "size[T.large]".
-    found = [
-        k
-        for k, each in enumerate(map(plain, families))
-        if each.endswith("]") and each.count("[") == 1 and each.partition("[")[0] == wanted
-    ]
+def columns_named(name: str, labels: list[str], families: list[str], argument: str) -> list[int]:
+    """The columns that a name in `argument` stands for; there must be some."""
+    found = matching(name, labels, families)
     if not found:
         raise unknown(f"coefficient in `{argument}`:", name, dict.fromkeys(families + labels))
     return found

@@ -45,7 +45,7 @@ class Rule:
             raise DchoiceError(
                 f"Quadrature with {nodes} nodes in each of {latent} dimensions needs "
                 f"{nodes**latent:,} points a person, above the limit of {MOST_GRID_POINTS:,}. "
-                "Lower `draws` (nodes a dimension), or use integration='adaptive'."
+                "Lower `draws` (nodes a dimension), or use the default `integration`."
             )
         return cls(method, nodes, sequence, latent)
 
@@ -81,9 +81,9 @@ class Rule:
             return None
         check_stored_draws(len(members) * self.latent * self.size)
         z = np.empty((len(members), self.latent, self.size), np.float32)
-        adaptive = self.method == "adaptive"
+        weighted = self.method != "frequency"
         log_weights = (
-            np.empty((len(members), self.size), runtime.working_dtype()) if adaptive else None
+            np.empty((len(members), self.size), runtime.working_dtype()) if weighted else None
         )
 
         def fill(rows: slice) -> None:

@@ -11,12 +11,12 @@ from jaxtyping import Float
 from scipy import special
 
 from dchoice.data.design import Coding, Design
-from dchoice.errors import DchoiceError, check_count, check_option
+from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.estimation import runtime
 from dchoice.estimation.panel import Person
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels.draws import SEQUENCES, uniforms
-from dchoice.models.base import ChoiceModel, check_part, own_copy
+from dchoice.models.base import ChoiceModel
 from dchoice.models.bound import START_DECAY, Bound, Cost, Forecast, Theta
 from dchoice.models.covariances import Covariance, Independent
 from dchoice.models.gaps import gaps_of, over_people
@@ -25,6 +25,7 @@ from dchoice.models.logit_kernel import LogitKernel
 from dchoice.models.loyalty import Loyalty, modelled
 from dchoice.models.screening import Screen
 from dchoice.models.tastes import DISTRIBUTIONS, Tastes
+from dchoice.spec import own_copy
 
 _FORECAST_DRAWS = 4096
 

@@ -13,11 +13,11 @@ from scipy import special
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design
 from dchoice.data.values import Label
-from dchoice.errors import DchoiceError, check_count, check_option, listing
+from dchoice.errors import DchoiceError, check_count, check_option, check_part, listing
 from dchoice.estimation.panel import PanelLikelihood
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels.draws import SEQUENCES
-from dchoice.models.base import ChoiceModel, check_part, own_copy
+from dchoice.models.base import ChoiceModel
 from dchoice.models.bound import START_DECAY, Bound, Cost, Forecast, Theta
 from dchoice.models.covariances import Covariance, Factors, Independent
 from dchoice.models.gaps import gaps_of, over_people
@@ -25,6 +25,7 @@ from dchoice.models.loyalty import Loyalty, modelled
 from dchoice.models.probit_errors import Errors
 from dchoice.models.probit_kernel import ProbitKernel, TransitionMoments, uniforms
 from dchoice.models.screening import Screen
+from dchoice.spec import own_copy
 
 _FORECAST_DRAWS = 1024
 # A logit's utility differences have standard deviation pi / sqrt(3), and a probit's have 1.

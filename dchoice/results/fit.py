@@ -15,18 +15,18 @@ from dchoice.estimation.outcome import Estimate
 from dchoice.estimation.restriction import Restriction
 from dchoice.results import storage
 from dchoice.results.protocols import BoundModel, Theta
-from dchoice.results.tables import Summary, latex_table, number
+from dchoice.results.tables import Report, Summary, latex_table, number
 from dchoice.spec import from_plain, to_plain
 
 _ERRORS = {
     "hessian": "exact Hessian",
     "opg": "outer product of scores",
-    "sandwich": "sandwich, by person",
+    "sandwich": "sandwich, by {term}",
     "cluster": "clustered by {cluster}",
 }
 
 
-class Fit:
+class Fit(Report):
     """The result of `model.fit`. Every value is on the natural scale, by label.
 
     Methods that take `kind` choose the covariance: "hessian", "opg", "sandwich", or "cluster" if
@@ -35,6 +35,8 @@ class Fit:
     """
 
     _kinds: ClassVar[dict[str, type["Fit"]]] = {}
+    # What a term of the likelihood belongs to.
+    _term: ClassVar[str] = "person"
 
     def __init_subclass__(cls) -> None:
         Fit._kinds.setdefault(cls.__name__, cls)
@@ -119,9 +121,9 @@ class Fit:
         ).replace("nan", "-")
         verdict = "yes" if self.converged else "NO"
         facts = about | self._sample_facts() | self._fit_facts()
-        facts["Standard errors"] = _ERRORS.get(self._kind(kind), self._kind(kind)).format(
-            **self._sample
-        )
+        term = "row" if found["method"] == "gmm" else self._term
+        errors = _ERRORS.get(self._kind(kind), self._kind(kind))
+        facts["Standard errors"] = errors.format(term=term, cluster=self._sample["cluster"])
         facts["Converged"] = f"{verdict}, after {found['iterations']} iterations"
         warnings = [f"Warning: {message}" for message in found["warnings"]]
         return Summary.of(f"{title}: {self.model.formula}", facts, cells, notes + warnings)
@@ -145,19 +147,19 @@ class Fit:
 
     def save(self, path: storage.PathLike) -> None:
         """Write the fit, without its data, to one file that `dc.load` reads."""
-        body = {
+        storage.write(path, type(self).__name__, self._body())
+
+    def _body(self) -> dict[str, Any]:
+        return {
             "model": to_plain(self.model),
             "state": self._bound.state(),
             "estimate": dataclasses.asdict(self._estimate),
             "sample": self._sample,
         }
-        storage.write(path, type(self).__name__, body)
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    @classmethod
+    def _stored_data(cls, body: dict[str, Any]) -> Any:
+        return None
 
     def _sample_facts(self) -> dict[str, str]:
         return {"Observations": f"{self._sample['observations']:,.0f}"}
@@ -248,4 +250,7 @@ def load(path: storage.PathLike) -> Any:
         raise DchoiceError(f"This version of dchoice cannot open a {kind!r}. Upgrade dchoice.")
     with storage.damage_reported(path):
         bound = from_plain(body["model"])._restore(body["state"])
-        return Fit._kinds[kind](bound, Estimate(**body["estimate"]), body["sample"])
+        result = Fit._kinds[kind]
+        return result(
+            bound, Estimate(**body["estimate"]), body["sample"], result._stored_data(body)
+        )

@@ -15,7 +15,7 @@ from dchoice.data.values import Label, as_label
 from dchoice.errors import DchoiceError, check_count, unknown
 from dchoice.results.fit import check_level
 from dchoice.results.protocols import BoundChoiceModel, Theta
-from dchoice.results.tables import Summary
+from dchoice.results.tables import Report, Summary
 
 _SEQUENCES = 100_000
 
@@ -31,7 +31,7 @@ class Plan(NamedTuple):
 
 @final
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Promotion:
+class Promotion(Report):
     """What a promotion does. The last three tables have columns `estimate`, `lower` and `upper`.
 
     Attributes:
@@ -61,12 +61,6 @@ class Promotion:
         ]
         cells = pd.concat(rows).map("{:.1%}".format).replace("nan%", "-")
         return Summary.of(f"Promotion of {self.alternative}", {}, cells, [])
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def run_promotion(

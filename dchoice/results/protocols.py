@@ -1,7 +1,7 @@
 """What results need from a model that is bound to its estimation sample."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,13 @@ from jaxtyping import Float, Int
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Design
+from dchoice.data.market_panel import MarketPanel
 from dchoice.data.values import Label
 from dchoice.estimation.parameters import Parameters
+from dchoice.results.demand import Curve, Outlook
+
+if TYPE_CHECKING:
+    from dchoice.results.first_stage import Regression
 
 Theta = Float[np.ndarray, " size"]
 
@@ -71,3 +76,49 @@ class BoundChoiceModel(BoundModel, Protocol):
 
     def positions(self, theta: Theta) -> pd.DataFrame:
         """Each alternative's loadings on the common factors."""
+
+
+class Paths(NamedTuple):
+    """Varying coefficients, their variances given theta, and their derivatives in it."""
+
+    periods: pd.Index
+    labels: list[str]
+    means: Float[np.ndarray, "periods states"]
+    variances: Float[np.ndarray, "periods states"]
+    slopes: Float[np.ndarray, "periods states size"]
+
+
+class BoundMarketModel(BoundModel, Protocol):
+    """A model of a `MarketPanel`. A `history` is the sample that states and shocks come from."""
+
+    # The parameters' labels by role.
+    labels: Any
+
+    def regressors(self, markets: MarketPanel) -> Any:
+        """The panel, coded as the estimation sample was."""
+
+    def paths(self, theta: Theta, history: MarketPanel, smoothed: bool, seed: int) -> Paths:
+        """The varying coefficients on every step of the calendar."""
+
+    def demand(
+        self,
+        theta: Theta,
+        history: MarketPanel | None,
+        markets: MarketPanel,
+        shocks: bool,
+        seed: int,
+    ) -> Curve:
+        """Demand in these markets' periods, as a function of their regressors."""
+
+    def outlook(
+        self,
+        theta: Theta,
+        history: MarketPanel | None,
+        markets: MarketPanel,
+        planned: bool,
+        seed: int,
+    ) -> Outlook:
+        """The law of mean utility in these markets, less that of `demand` without shocks."""
+
+    def price_regressions(self, markets: MarketPanel) -> dict[str, "Regression"]:
+        """For each endogenous term, its regression on the instruments."""

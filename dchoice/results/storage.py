@@ -2,7 +2,7 @@
 
 `contents.json` holds {"format": "dchoice", "version": n, "kind": ..., "body": ...}. In the body,
 {"__array__": name} stands for the member `name`, an .npy file, and {"__float__": "nan"} for a
-number that JSON lacks.
+number that JSON lacks. {"__frame__": columns} is a table, each column with its name, type and values.
 """
 
 import contextlib
@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
 from dchoice._version import __version__
 from dchoice.errors import DchoiceError
@@ -52,6 +53,8 @@ def write(path: PathLike, kind: str, body: Any) -> None:
             name = f"arrays/{len(arrays)}.npy"
             arrays[name] = value
             return {"__array__": name}
+        if isinstance(value, pd.DataFrame):
+            return {"__frame__": [encode(_plain_column(column)) for _, column in value.items()]}
         if isinstance(value, dict):
             return {key: encode(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -92,9 +95,36 @@ def read(path: PathLike) -> tuple[str, Any]:
             if set(value) == {"__array__"}:
                 with archive.open(value["__array__"]) as member:
                     return np.lib.format.read_array(member, allow_pickle=False)
+            if set(value) == {"__frame__"}:
+                return pd.concat([_column(**each) for each in value["__frame__"]], axis=1)
             return float(value["__float__"]) if set(value) == {"__float__"} else value
 
         return header["kind"], json.loads(text, object_hook=decode)["body"]
+
+
+def _plain_column(column: pd.Series) -> dict[str, Any]:
+    """Numbers, flags and dates as an array; labels as a list of the distinct ones and their codes."""
+    kind, plain = column.dtype, {"name": column.name}
+    if isinstance(kind, np.dtype) and kind.kind != "O":
+        return plain | {"values": column.to_numpy()}
+    if isinstance(kind, pd.PeriodDtype | pd.DatetimeTZDtype):
+        return plain | {"values": column.array.asi8, "dtype": str(kind)}
+    codes, labels = pd.factorize(column)
+    if isinstance(kind, pd.CategoricalDtype):
+        codes, labels, plain["dtype"] = column.cat.codes.to_numpy(), kind.categories, "category"
+    listed = [v if isinstance(v, str | int | float | bool) else str(v) for v in labels.tolist()]
+    return plain | {"values": codes, "labels": listed}
+
+
+def _column(name: str, values: np.ndarray, dtype: str = "", labels: Any = None) -> pd.Series:
+    if labels is None:
+        kind = pd.api.types.pandas_dtype(dtype) if dtype else None
+        if isinstance(kind, pd.PeriodDtype):
+            return pd.Series(pd.PeriodIndex.from_ordinals(values, freq=kind.freq), name=name)
+        return pd.Series(values, name=name, dtype=kind)
+    if dtype:
+        return pd.Series(pd.Categorical.from_codes(values, labels), name=name)
+    return pd.Series(np.array([*labels, None], object)[values], name=name).infer_objects()
 
 
 @contextlib.contextmanager

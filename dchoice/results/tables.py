@@ -1,5 +1,6 @@
 """Render a table of estimates as text, HTML and LaTeX. Users' labels stay text in each."""
 
+import abc
 import html
 import math
 import textwrap
@@ -53,6 +54,20 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+class Report(abc.ABC):
+    """A result that shows itself as its summary, in a terminal and in a notebook."""
+
+    @abc.abstractmethod
+    def summary(self) -> Summary:
+        """The result as a report."""
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
 
 def number(value: float, digits: int = 4) -> str:

@@ -11,14 +11,14 @@ from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Design
 from dchoice.errors import DchoiceError, check_count
 from dchoice.results.protocols import BoundChoiceModel, Theta
-from dchoice.results.tables import Summary
+from dchoice.results.tables import Report, Summary
 
 PATTERNS = ("1", "11", "10", "111", "110", "101", "100")
 
 
 @final
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Transitions:
+class Transitions(Report):
     """Counts of the choice on an occasion (columns) by the choice on the one before (rows).
 
     A pattern says, going back from the previous occasion, whether the row's alternative was
@@ -46,12 +46,6 @@ class Transitions:
         cells["chi-squared"] = self.chi_squared.map("{:,.1f}".format)
         note = "A row says whether the brand was chosen one, two and three occasions back."
         return Summary.of("Transitions", {}, pd.DataFrame(cells), [note])
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def count_transitions(

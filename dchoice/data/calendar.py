@@ -1,0 +1,109 @@
+"""Periods as points in time, counted in steps of a random walk."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from dchoice.errors import DchoiceError, warn
+
+Times = Float[np.ndarray, " periods"]
+_MOST_FILLED = 100_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Calendar:
+    """The sample's first period is time 1, and a step is `unit` of its "numbers", "days" or "months".
+
+    A step is 1 for whole numbers, and otherwise the commonest gap between periods.
+    """
+
+    kind: str
+    first: float
+    unit: float
+
+    @classmethod
+    def of(cls, periods: pd.Index) -> Self:
+        """The calendar of some sorted periods."""
+        kind = _kind(periods)
+        if kind == "days":
+            dates = _dates(periods)
+            monthly = dates.day.nunique() == 1 or dates.is_month_end.all()
+            kind = (
+                "months" if monthly and dates.to_period("M").is_unique and len(dates) > 1 else kind
+            )
+        points = _points(periods, kind)
+        if len(points) < 2 or (kind == "numbers" and not (points % 1).any()):
+            _warn_of_codes(points, periods.name)
+            return cls(kind, float(points[0]), 1.0)
+        gaps, counts = np.unique(np.diff(points).round(9), return_counts=True)
+        return cls(kind, float(points[0]), float(gaps[counts.argmax()]))
+
+    def times(self, periods: pd.Index) -> Times:
+        """The time of each period."""
+        if (_kind(periods) == "numbers") != (self.kind == "numbers"):
+            wanted = "numbers" if self.kind == "numbers" else "dates"
+            raise DchoiceError(f"Column {periods.name!r} must hold {wanted}, as it did in the fit.")
+        times = 1 + ((_points(periods, self.kind) - self.first) / self.unit).round(6)
+        if times.min() < 1:
+            raise DchoiceError(
+                f"{periods.name} {periods[times.argmin()]} lies before the fit's first period, "
+                "where the coefficients' walk begins. Drop it, or fit again."
+            )
+        return times
+
+    def filled(self, periods: pd.Index) -> pd.Index:
+        """The periods with those between them that are missing, if all lie on whole steps."""
+        steps = self.times(periods) - self.times(periods[:1])
+        if (steps % 1).any() or not len(periods) <= steps[-1] < _MOST_FILLED:
+            return periods
+        offsets = np.arange(steps[-1] + 1) * self.unit
+        if self.kind == "numbers":
+            return pd.Index((periods[0] + offsets).astype(periods.dtype), name=periods.name)
+        dates = _dates(periods)
+        if self.kind == "days":
+            every = dates[0] + pd.to_timedelta(offsets, unit="D")
+        else:
+            every = pd.DatetimeIndex([dates[0] + pd.DateOffset(months=int(k)) for k in offsets])
+            every = every + pd.offsets.MonthEnd(0) if dates.is_month_end.all() else every
+        if isinstance(periods, pd.PeriodIndex):
+            return every.to_period(periods.freq).rename(periods.name)
+        return every.as_unit(periods.unit).tz_localize(periods.tz).rename(periods.name)
+
+
+def _kind(periods: pd.Index) -> str:
+    if isinstance(periods, pd.DatetimeIndex | pd.PeriodIndex):
+        return "days"
+    if pd.api.types.is_numeric_dtype(periods):
+        return "numbers"
+    raise DchoiceError(
+        f"Coefficients that vary over time need periods that are numbers or dates, and column "
+        f"{periods.name!r} holds text such as {str(periods[0])!r}. Convert it, or drop `varying`."
+    )
+
+
+def _dates(periods: pd.Index) -> pd.DatetimeIndex:
+    return (
+        periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods.tz_localize(None)
+    )
+
+
+def _points(periods: pd.Index, kind: str) -> Times:
+    if kind == "numbers":
+        return periods.to_numpy(dtype=float)
+    dates = _dates(periods)
+    if kind == "months":
+        return np.asarray(12 * dates.year + dates.month, float)
+    return np.asarray((dates - pd.Timestamp(0)) / pd.Timedelta(days=1), float)
+
+
+def _warn_of_codes(points: Times, name: str) -> None:
+    for digits, most in ((100, 53), (10_000, 1231)):
+        years, rest = np.divmod(points, digits)
+        if ((years > 1900) & (years < 2100) & (rest <= most)).all() and np.ptp(years):
+            warn(
+                f"Column {name!r} looks like dates written as numbers, such as {points[0]:.0f}, so "
+                "each new year would be a long gap in the walk. Convert it to dates, or to a count."
+            )

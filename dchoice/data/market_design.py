@@ -1,0 +1,200 @@
+"""From a `MarketPanel` and formulas to the arrays of an aggregate demand model."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from dchoice.data import values
+from dchoice.data.formula import MOST_LEVELS, Memory, Terms, matching, plain
+from dchoice.data.market_panel import MarketPanel
+from dchoice.data.tables import column
+from dchoice.data.values import Label
+from dchoice.errors import DchoiceError, listing
+
+MOST_PRODUCTS = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class MarketCoding:
+    """How the estimation sample was coded, as plain data. `memories` is keyed by formula."""
+
+    products: list[Label]
+    memories: dict[str, Memory]
+
+
+class Columns(NamedTuple):
+    """Regressors, a row for each row of the panel."""
+
+    matrix: Float[np.ndarray, "rows columns"]
+    labels: list[str]
+    # The name that a label shares with its kin: "asc[heinz]" has "asc".
+    families: list[str]
+
+    def take(self, which: Iterable[int]) -> "Columns":
+        """Some of the columns."""
+        places = list(which)
+        labels, families = ([names[k] for k in places] for names in self[1:])
+        return Columns(self.matrix[:, places], labels, families)
+
+    def beside(self, other: "Columns") -> "Columns":
+        """These columns, and those of the other that are not among them."""
+        ours = [set(plain(label).split(":")) for label in self.labels]
+        new = other.take(
+            k for k, label in enumerate(other.labels) if set(plain(label).split(":")) not in ours
+        )
+        matrix = np.hstack([self.matrix, new.matrix])
+        return Columns(matrix, self.labels + new.labels, self.families + new.families)
+
+
+class Agents(NamedTuple):
+    """Each market's consumers, padded with some of weight zero; one market may stand for all."""
+
+    weights: Float[np.ndarray, "#periods agents"]
+    values: Float[np.ndarray, "#periods agents columns"]
+    labels: list[list[str]]
+
+
+class MarketDesign:
+    """A panel that codes formulas on demand, so that new data needs only the columns in use.
+
+    Without a `coding` it learns one. On the grid, a period's products fill its first slots.
+    """
+
+    def __init__(self, markets: MarketPanel, coding: MarketCoding | None = None) -> None:
+        if not isinstance(markets, MarketPanel):
+            raise DchoiceError(
+                f"Expected a MarketPanel, not {type(markets).__name__}. Build one with "
+                "dc.MarketPanel.from_long."
+            )
+        self.markets, self.period = markets, markets._period
+        self.coding = coding or MarketCoding(list(map(values.as_label, markets.products)), {})
+        self.slot = np.arange(len(self.period)) - np.searchsorted(self.period, self.period)
+        if self.slot.max() >= MOST_PRODUCTS:
+            raise DchoiceError(
+                f"{markets._when(self.period[self.slot.argmax()])} has more than {MOST_PRODUCTS:,} "
+                f"products, the limit. Is {markets.products.name!r} the column of products?"
+            )
+        self._evaluated: dict[str, Columns] = {}
+
+    @functools.cached_property
+    def present(self) -> Bool[np.ndarray, "periods slots"]:
+        """The slots that hold a product."""
+        return self.grid(np.ones(len(self.period), bool))
+
+    @functools.cached_property
+    def product(self) -> Int[np.ndarray, " rows"]:
+        """Each row's place among the fit's products."""
+        known = pd.Index([str(label) for label in self.coding.products])
+        places = known.get_indexer([str(label) for label in self.markets.products])
+        if (places < 0).any():
+            raise DchoiceError(
+                f"The fit has no parameters for {listing(self.markets.products[places < 0])}; it "
+                f"knows {listing(known)}. Drop the new product, or fit again."
+            )
+        return places[self.markets._product]
+
+    def grid(self, by_row: np.ndarray, fill: float = 0) -> Any:
+        """Values by row as an array of periods by slots."""
+        shape = (len(self.markets.periods), self.slot.max() + 1, *by_row.shape[1:])
+        result = np.full(shape, fill, by_row.dtype)
+        result[self.period, self.slot] = by_row
+        return result
+
+    def rows(self, on_grid: np.ndarray) -> Any:
+        """The inverse of `grid`."""
+        return on_grid[self.period, self.slot]
+
+    def columns(self, formula: str, constants: bool = False) -> Columns:
+        """A formula's columns, after one constant for each product if `constants`."""
+        if formula not in self._evaluated:
+            rows = len(self.period)
+            self._evaluated[formula] = self._evaluate(
+                formula, self._read, rows, self.markets._where
+            )
+        return (
+            self._constants().beside(self._evaluated[formula])
+            if constants
+            else self._evaluated[formula]
+        )
+
+    def named(self, names: Iterable[str], among: Columns) -> Columns:
+        """The columns that names stand for: some of `among`, or else terms of their own."""
+        result = among.take([])
+        for name in names:
+            found = matching(name, among.labels, among.families)
+            own = "constant" if name == "1" else name
+            result = result.beside(
+                among.take(found)
+                if found
+                else self._constants()
+                if name == "asc"
+                else self.columns(own)
+            )
+        return result
+
+    def groups(self, name: str, argument: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
+        """Number the rows by the values of a column."""
+        return values.ranks(column(self.markets._rows, name, argument), name)
+
+    def agents(self, formulas: Iterable[str]) -> Agents:
+        """Formulas evaluated on the panel's table of consumers."""
+        table, roles = self.markets._agents, self.markets._roles
+        if table is None:
+            raise DchoiceError(
+                "`shifts` and `nodes` read a table of consumers. Pass it to MarketPanel.from_long "
+                "as `agents=`."
+            )
+
+        def where(row: int) -> str:
+            return f"{values.table_row(row)} of `agents`"
+
+        parts = [
+            self._evaluate(text, lambda name: column(table, name, "agents"), len(table), where, "@")
+            for text in formulas
+        ]
+        weights, market = np.ones(len(table)), np.zeros(len(table), int)
+        if (name := roles.agent_weight) is not None:
+            weights = values.numbers(column(table, name, "agent_weight"), name, where)
+        if roles.period in table:
+            stamps = values.as_times(table[roles.period], roles.period)
+            market = self.markets.periods.get_indexer(stamps)
+        kept = np.flatnonzero(market >= 0)
+        count = len(self.markets.periods) if roles.period in table else 1
+        totals = np.bincount(market[kept], weights[kept], minlength=count)
+        if not (totals > 0).all():
+            raise DchoiceError(
+                f"`agents` has no consumers of positive weight for "
+                f"{self.markets._when(int(np.argmin(totals > 0)))}. Add some, or drop the period."
+            )
+        place = market[kept], pd.Series(kept).groupby(market[kept]).cumcount().to_numpy()
+        matrix = np.column_stack([weights / totals[market], *(part.matrix for part in parts)])
+        padded = np.zeros((count, place[1].max() + 1, matrix.shape[1]))
+        padded[place] = matrix[kept]
+        return Agents(padded[..., 0], padded[..., 1:], [part.labels for part in parts])
+
+    def _read(self, name: str) -> pd.Series:
+        rows = self.markets._rows
+        if name == "constant" and name not in rows:
+            return pd.Series(np.ones(len(rows)))
+        return column(rows, name, "formula")
+
+    def _evaluate(self, formula: str, read: Any, rows: int, where: Any, table: str = "") -> Columns:
+        memories = self.coding.memories
+        matrix, memory = Terms(formula).evaluate(read, rows, where, memories.get(table + formula))
+        memories[table + formula] = memory
+        return Columns(matrix, memory["names"], memory["names"])
+
+    def _constants(self) -> Columns:
+        products = self.coding.products
+        if len(products) > MOST_LEVELS:
+            raise DchoiceError(
+                f"{len(products):,} products would each get a constant, above the limit of "
+                f"{MOST_LEVELS}. Write '0 + constant + ...' for a common one, or use `absorb=`."
+            )
+        matrix = 1.0 * (self.product[:, None] == np.arange(len(products)))
+        return Columns(matrix, [f"asc[{label}]" for label in products], ["asc"] * len(products))

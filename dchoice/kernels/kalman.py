@@ -1,0 +1,125 @@
+"""A regression whose coefficients follow random walks (Guhl 2019, eqs. 20-21, 25-29, 34-35).
+
+    y[t] = loadings[t] @ state[t] + e[t],    e[t] ~ N(0, diag(noise[t]))
+    state[t] = state[t - 1] + eta[t],        eta[t] ~ N(0, diag(drift[t]))
+
+The state before the first period is known. A period's observations are taken one at a time, so
+nothing is inverted, any of them may be missing, and a state that never moves does no harm.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Table = Float[Array, "periods products"]
+Loadings = Float[Array, "periods products states"]
+Drift = Float[Array, "periods states"]
+State = Float[Array, " states"]
+Present = Bool[Array, "periods products"]
+
+
+class States(NamedTuple):
+    """Each period's log-density given the earlier ones, and the law of its state."""
+
+    loglik: Float[Array, " periods"]
+    means: Float[Array, "periods states"]
+    covariances: Float[Array, "periods states states"]
+
+
+class _Surprises(NamedTuple):
+    errors: Table
+    variances: Table
+    gains: Loadings
+
+
+def kalman_filter(
+    y: Table,
+    loadings: Loadings,
+    noise: Table,
+    drift: Drift,
+    initial: State,
+    present: Present | None = None,
+) -> States:
+    """The prediction-error likelihood, and each state given the data up to its period.
+
+    `noise` and `drift` are variances. An observation is missing where `present` is false, or by
+    default where `y` is NaN.
+    """
+    present = ~jnp.isnan(y) if present is None else present
+    return _filter(y, loadings, noise, drift, initial, present)[0]
+
+
+def kalman_smoother(
+    y: Table,
+    loadings: Loadings,
+    noise: Table,
+    drift: Drift,
+    initial: State,
+    present: Present | None = None,
+) -> States:
+    """`kalman_filter`, with each state given all the data.
+
+    The backward pass carries the later data's score and information (Durbin and Koopman 2012,
+    section 6.4), which equals eqs. 34 and 35 without their inverse.
+    """
+    present = ~jnp.isnan(y) if present is None else present
+    filtered, surprises = _filter(y, loadings, noise, drift, initial, present)
+
+    def absorb(later: tuple, observation: tuple) -> tuple:
+        (score, information), (row, (error, variance, gain)) = later, observation
+        score = score + row * (error / variance - (gain * score).sum())
+        return (score, _project(information, row, gain) + jnp.outer(row, row) / variance), None
+
+    def period(later: tuple, observations: tuple) -> tuple:
+        return jax.lax.scan(absorb, later, observations, reverse=True)[0], later
+
+    nothing = jnp.zeros_like(filtered.means[0]), jnp.zeros_like(filtered.covariances[0])
+    rows = jnp.where(present[..., None], loadings, 0).astype(filtered.means.dtype)
+    scores, informations = jax.lax.scan(period, nothing, (rows, surprises), reverse=True)[1]
+    spread = filtered.covariances
+    with jax.default_matmul_precision("highest"):
+        means = filtered.means + (spread @ scores[..., None])[..., 0]
+        return States(filtered.loglik, means, spread - spread @ informations @ spread)
+
+
+def _filter(
+    y: Table, loadings: Loadings, noise: Table, drift: Drift, initial: State, present: Present
+) -> tuple[States, _Surprises]:
+    dtype = jnp.result_type(y, loadings, noise, drift, initial, float)
+    identity = np.eye(len(initial), dtype=dtype)
+
+    def observe(belief: tuple, observation: tuple) -> tuple:
+        (mean, covariance), (value, row, own) = belief, observation
+        shared = (covariance * row).sum(axis=1)
+        variance, error = (shared * row).sum() + own, value - (mean * row).sum()
+        gain = shared / variance
+        # Joseph's form, a sum of two positive parts, which rounding cannot make indefinite.
+        covariance = _project(covariance, gain, row) + own * jnp.outer(gain, gain)
+        return (mean + gain * error, covariance), _Surprises(error, variance, gain)
+
+    def period(belief: tuple, data: tuple) -> tuple:
+        ahead = belief[0], belief[1] + data[0] * identity
+        belief, surprises = jax.lax.scan(observe, ahead, data[1:])
+        return belief, (belief, surprises)
+
+    data = (
+        jnp.broadcast_to(drift, (len(y), len(initial))),
+        jnp.where(present, y, 0),
+        jnp.where(present[..., None], loadings, 0),
+        jnp.where(present, noise, 1),
+    )
+    start = jnp.asarray(initial, dtype), 0 * identity
+    beliefs, surprises = jax.lax.scan(period, start, [each.astype(dtype) for each in data])[1]
+    errors, variances, _ = surprises
+    densities = -0.5 * (jnp.log(2 * np.pi * variances) + errors**2 / variances)
+    return States(jnp.where(present, densities, 0).sum(axis=1), *beliefs), surprises
+
+
+def _project(matrix: Array, left: State, right: State) -> Array:
+    """(I - left right') matrix (I - left right')', exactly symmetric."""
+    once = matrix - jnp.outer(left, (matrix * right).sum(axis=1))
+    twice = once - jnp.outer((once * right).sum(axis=1), left)
+    return (twice + twice.T) / 2

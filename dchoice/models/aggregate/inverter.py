@@ -1,0 +1,207 @@
+"""Every market's mean utilities, as a function of the parameters of heterogeneity."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from dchoice.estimation import runtime
+from dchoice.estimation.batches import gather_on_host, map_on_host, map_traced
+from dchoice.kernels.shares import invert_shares, log_jacobian
+from dchoice.models.covariances import Covariance
+from dchoice.models.integration import Rule, check_stored_draws
+
+Spread = Float[Any, " spread"]
+
+
+class Consumers(NamedTuple):
+    """The points over which shares are integrated, for each market or for all at once."""
+
+    z: Float[Any, "#periods latent draws"]
+    traits: Float[Any, "#periods traits draws"]
+    weights: Float[Any, "#periods draws"]
+
+    def crossed(self, rule: Rule | None, seed: int) -> "Consumers":
+        """These consumers, each split over normal variables that `rule` supplies."""
+        if rule is None:
+            return self
+        markets, count = self.weights.shape
+        points = rule.grid()
+        if points is None:
+            # A run of consecutive low-discrepancy points is itself well spread.
+            whole = dataclasses.replace(rule, size=count * -(-rule.size // count))
+            points = jax.tree.map(lambda each: each[0], whole.draw(np.zeros(1, int), seed))
+        else:
+            points = jax.tree.map(lambda each: np.tile(each, count), points)
+        copies = points.z.shape[1] // count
+        check_stored_draws(markets * points.z.size)
+        weights = self.weights.repeat(copies, axis=-1)
+        weights = weights * (1 if points.log_weights is None else np.exp(points.log_weights))
+        return Consumers(
+            np.broadcast_to(points.z.astype(weights.dtype), (markets, *points.z.shape)),
+            self.traits.repeat(copies, axis=-1),
+            weights / weights.sum(axis=1, keepdims=True),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Heterogeneity:
+    """Tastes less their means: a normal part for the first `random` of them, and demographics."""
+
+    tastes: int
+    random: int
+    covariance: Covariance
+    # For each shift, the taste that it moves and the trait that moves it.
+    shifts: tuple[tuple[int, int], ...]
+
+    def offsets(
+        self, spread: Spread, z: Float[Any, "latent draws"], traits: Float[Any, "traits draws"]
+    ) -> Float[Array, "tastes draws"]:
+        """Each consumer's tastes. `spread` holds the covariance's parameters, then the shifts."""
+        first, places = len(spread) - len(self.shifts), np.eye(self.tastes, dtype=spread.dtype)
+        targets, sources = np.array(self.shifts, int).reshape(-1, 2).T
+        total = (places[:, targets] * spread[first:]) @ traits[sources]
+        if self.random:
+            factor = self.covariance._factor(spread[:first], self.random)
+            total = total + places[:, : self.random] @ factor @ z
+        return total
+
+
+class Market(NamedTuple):
+    """One market's data; in a panel, every array has a leading axis of periods."""
+
+    shares: Float[Array, " slots"]
+    tastes: Float[Array, "slots tastes"]
+    present: Bool[Array, " slots"]
+    position: Int[Array, ""]
+
+
+class Solved(NamedTuple):
+    """Mean utilities and log |d shares / d delta|. Both are NaN where the inversion failed."""
+
+    delta: Float[Any, "periods slots *spread"]
+    log_jacobian: Float[Any, "periods *spread"]
+
+
+class _Population(eqx.Module):
+    heterogeneity: Heterogeneity = eqx.field(static=True)
+    consumers: Consumers
+    with_jacobian: bool = eqx.field(static=True)
+
+    def solve(self, spread: Spread, market: Market) -> Solved:
+        own = market.position if len(self.consumers.weights) > 1 else 0
+        z, traits, weights = (each[own] for each in self.consumers)
+        mu = market.tastes @ self.heterogeneity.offsets(spread, z, traits)
+        delta, info = invert_shares(market.shares, mu, weights, market.present)
+        size = log_jacobian(delta, mu, weights, market.present) if self.with_jacobian else 0.0
+        return Solved(*(each + jnp.where(info.converged, 0, jnp.nan) for each in (delta, size)))
+
+
+@final
+class Inverter(eqx.Module):
+    """The inversion and its derivatives, batched over markets. It works under `jit` and outside."""
+
+    population: _Population
+    markets: Market
+    # The consumers before `rule` split them.
+    agents: Consumers
+    seed: Int[Array, ""]
+    rule: Rule | None = eqx.field(static=True)
+    batch: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        heterogeneity: Heterogeneity,
+        markets: Market,
+        agents: Consumers,
+        rule: Rule | None,
+        seed: int,
+        with_jacobian: bool,
+        batch: Callable[[int], int],
+    ) -> Self:
+        """Draw the consumers. `batch` turns the elements of one market into markets at once."""
+        consumers = agents.crossed(rule, seed)
+        population = _Population(heterogeneity, consumers, with_jacobian)
+        size = batch(markets.shares.shape[1] * consumers.weights.shape[1])
+        return jax.device_put(cls(population, markets, agents, np.uint32(seed), rule, size))  # type: ignore[arg-type]
+
+    @property
+    def integration(self) -> str:
+        """See `Likelihood.integration`."""
+        if self.rule is None:
+            return "exact"
+        return "quadrature" if self.rule.method == "quadrature" else "simulation"
+
+    def solve(self, spread: Spread) -> Solved:
+        """The solution."""
+        return self._each(_solve, spread, self.markets) if len(spread) else self._plain(spread)
+
+    def solve_with_slopes(self, spread: Spread) -> tuple[Solved, Solved]:
+        """The solution and its derivatives, along a last axis."""
+        if len(spread):
+            return self._each(_solve_with_slopes, spread, self.markets)
+        solved = self._plain(spread)
+        return solved, Solved(*(np.zeros((*each.shape, 0), each.dtype) for each in solved))
+
+    def curvature(self, spread: Spread, pull: Float[Any, "periods slots"]) -> Array:
+        """The Hessian of sum(pull * delta) - sum(log_jacobian)."""
+        return self._each(_curvature, spread, (self.markets, pull)).sum(axis=0)
+
+    def replicas(self) -> Iterator[Self]:
+        """Copies with other draws, or with a finer grid."""
+        if self.rule is None:
+            return
+        seeds = [int(self.seed) + (replica << 32) for replica in (1, 2, 3)]
+        tries = [(self.rule.finer(), 0)] if self.integration == "quadrature" else None
+        for rule, seed in tries or [(self.rule, seed) for seed in seeds]:
+            consumers = jax.device_put(jax.device_get(self.agents).crossed(rule, seed))
+            yield eqx.tree_at(lambda own: own.population.consumers, self, consumers)
+
+    def precompile(self, spread: Spread, curvature: bool) -> None:
+        """Start compiling in the background."""
+        pull = np.zeros(self.markets.shares.shape, spread.dtype)
+        tasks = [(_solve_with_slopes, self.markets), (_curvature, (self.markets, pull))]
+        for function, data in tasks[: (1 + curvature) * bool(len(spread))]:
+            task: tuple = (*self._task(function, spread, data), True)  # Compile only.
+            runtime.in_background(list, map_on_host(*task))
+
+    def _plain(self, spread: Spread) -> Solved:
+        """The closed form without heterogeneity (Berry 1994)."""
+        xp: Any = jnp if runtime.is_traced(self) else np
+        shares, present = xp.asarray(self.markets.shares), xp.asarray(self.markets.present)
+        logs, outside = xp.log(xp.where(present, shares, 1)), xp.log1p(-shares.sum(axis=1))
+        return Solved((logs - outside[:, None]) * present, logs.sum(axis=1) + outside)
+
+    def _task(self, function: Callable, spread: Spread, data: PyTree) -> tuple:
+        light = self.markets.shares.size * self.population.consumers.weights.shape[1] < 2e4
+        return function, (self.population, spread), [data], [self.batch], light
+
+    def _each(self, function: Callable, spread: Spread, data: PyTree) -> Any:
+        if runtime.is_traced((self, spread, data)):
+            return map_traced(function, (self.population, spread), data, self.batch)
+        return gather_on_host(*self._task(function, np.asarray(spread), data))[0]
+
+
+def _solve(shared: tuple[_Population, Spread], market: Market) -> Solved:
+    return shared[0].solve(shared[1], market)
+
+
+def _solve_with_slopes(shared: tuple[_Population, Spread], market: Market) -> tuple[Solved, Solved]:
+    return jax.jacfwd(lambda at: (shared[0].solve(at, market),) * 2, has_aux=True)(shared[1])[::-1]
+
+
+def _curvature(shared: tuple[_Population, Spread], data: tuple[Market, Array]) -> Array:
+    (population, spread), (market, pull) = shared, data
+
+    def total(at: Spread) -> Array:
+        solved = population.solve(at, market)
+        return solved.delta @ pull - solved.log_jacobian
+
+    _, row = jax.linearize(jax.grad(total), spread)
+    return jax.lax.map(row, np.eye(len(spread), dtype=spread.dtype))

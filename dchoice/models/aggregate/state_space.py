@@ -1,0 +1,120 @@
+"""Mean utilities and prices as a state-space model (Guhl 2019, eqs. 12-21 and 23-29)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dchoice.estimation.likelihood import Theta
+from dchoice.kernels.kalman import States, kalman_filter, kalman_smoother
+
+Table = Float[Any, "periods slots"]
+
+
+class Series(NamedTuple):
+    """The regressors, on a grid of periods by slots."""
+
+    x: Float[Any, "periods slots means"]
+    # Whose shock parameters a slot has.
+    group: Int[Any, "periods slots"]
+    shifters: Float[Any, "periods slots shifters"]
+    price: Table
+    instruments: Float[Any, "periods slots instruments"]
+    present: Bool[Any, "periods slots"]
+    # The steps of the walk since the period before.
+    steps: Float[Any, " periods"]
+
+
+class Pieces(NamedTuple):
+    """Theta, or anything in its order, by role."""
+
+    means: Any
+    spread: Any
+    walk: Any
+    shock: Any
+    tau: Any
+    rho: Any
+    gamma: Any
+    price_sd: Any
+
+
+class Shocks(NamedTuple):
+    """The demand shock's sd, its correlation with the price shock, and the price equation."""
+
+    sd: Table
+    rho: Table
+    fitted_price: Table
+    price_sd: Table
+
+    def given(self, price: Table) -> tuple[Table, Table]:
+        """The demand shock's mean, which is the control function, and its variance (eq. 17)."""
+        surprise = (price - self.fitted_price) / self.price_sd
+        return self.rho * self.sd * surprise, (1 - self.rho**2) * self.sd**2
+
+
+@dataclasses.dataclass(frozen=True)
+class StateSpace:
+    """The model's structure, without labels. `pieces` and `shocks` take NumPy arrays too."""
+
+    sizes: Pieces
+    # The coefficients that vary, and the position of each one's `walk_sd`.
+    varying: tuple[int, ...]
+    walks: tuple[int, ...]
+    # The column that fitted prices replace, if they are used.
+    replaced: int | None
+
+    def pieces(self, theta: Theta) -> Pieces:
+        """Cut theta up."""
+        ends = np.cumsum(self.sizes)
+        return Pieces(
+            *(theta[end - size : end] for end, size in zip(ends, self.sizes, strict=True))
+        )
+
+    def shocks(self, theta: Theta, series: Series) -> Shocks:
+        """The law of the two shocks."""
+        xp, own = theta.__array_namespace__(), self.pieces(theta)
+        sd = xp.exp(own.shock[series.group] + series.shifters @ own.tau / 2)
+        rho = xp.tanh(own.rho)[series.group] if len(own.rho) else 0 * sd
+        price_sd = xp.exp(own.price_sd)[series.group] if len(own.price_sd) else 1 + 0 * sd
+        return Shocks(sd, rho, series.instruments @ own.gamma, price_sd)
+
+    def states(self, theta: Theta, delta: Table, series: Series, smoothed: bool = False) -> States:
+        """Run the filter, or the smoother. The states are the coefficients that vary."""
+        own, shocks, varying = (
+            self.pieces(theta),
+            self.shocks(theta, series),
+            np.array(self.varying, int),
+        )
+        x = series.x
+        if self.replaced is not None:
+            x = jnp.where(
+                np.arange(x.shape[-1]) == self.replaced, shocks.fitted_price[..., None], x
+            )
+        control, noise = shocks.given(series.price)
+        # The walk is taken from zero, so that float32 loses nothing to large coefficients.
+        y, start = delta - x @ own.means - control, jnp.zeros(len(varying), theta.dtype)
+        if not len(varying):
+            nothing = jnp.zeros((len(y), 0), theta.dtype)
+            return States(_normal(y, noise, series.present), nothing, nothing[..., None])
+        drift = series.steps[:, None] * own.walk[np.array(self.walks)] ** 2
+        run = kalman_smoother if smoothed else kalman_filter
+        found = run(y, x[..., varying], noise, drift, start, series.present)
+        return found._replace(means=found.means + own.means[varying])
+
+    def parts(
+        self, theta: Theta, delta: Table, log_jacobian: Float[Array, " periods"], series: Series
+    ) -> Float[Array, "3 periods"]:
+        """Each period's demand, Jacobian and price terms, which add up to eq. 32."""
+        shocks = self.shocks(theta, series)
+        priced = series.present & bool(self.sizes.gamma)
+        price = _normal(series.price - shocks.fitted_price, shocks.price_sd**2, priced)
+        return jnp.stack([self.states(theta, delta, series).loglik, -log_jacobian, price])
+
+
+def _normal(
+    errors: Table, variances: Table, present: Bool[Array, "periods slots"]
+) -> Float[Array, " periods"]:
+    densities = -0.5 * (jnp.log(2 * np.pi * variances) + errors**2 / variances)
+    return jnp.where(present, densities, 0).sum(axis=1)

@@ -1,0 +1,230 @@
+"""The fit of a model of a `MarketPanel`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, final
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dchoice.data.market_panel import MarketPanel, Roles
+from dchoice.errors import DchoiceError, check_count, check_option, check_seed
+from dchoice.results import pricing, storage
+from dchoice.results.demand import Curve, forecast_shares, share_elasticities
+from dchoice.results.first_stage import FirstStage, regress
+from dchoice.results.fit import Fit, check_level, wald_table
+from dchoice.results.protocols import BoundMarketModel
+
+
+@final
+class MarketFit(Fit):
+    """A `Fit` of market demand. Where `markets` is left out, it is the fit's own history.
+
+    Varying coefficients are those of the smoother, and after the last period its last values.
+    With `shocks`, each row that the history has keeps the demand shock that its share implies, so
+    that unchanged regressors give the observed shares; other rows' shocks are zero.
+    """
+
+    _bound: BoundMarketModel
+    _term = "period"
+
+    @property
+    def loglik_parts(self) -> pd.Series:
+        """The `demand`, `jacobian` and `price` parts, which sum to `loglik`."""
+        if self._sample["parts"] is None:
+            raise DchoiceError("A GMM fit has no likelihood. See `fit.diagnostics['objective']`.")
+        return pd.Series(self._sample["parts"], ["demand", "jacobian", "price"], name="loglik")
+
+    def paths(
+        self, kind: str = "smoothed", level: float = 0.95, *, parameter_error: bool = True
+    ) -> pd.DataFrame:
+        """The varying coefficients with their bands, by coefficient and period, gaps included.
+
+        Args:
+            kind: "smoothed" uses all the periods; "filtered" only those up to each one.
+            level: The bands' pointwise coverage.
+            parameter_error: Whether the bands allow for the error in `params`, by the delta method.
+                Without it they are the filter's own, and close to nothing at the first period.
+        """
+        check_option("`kind` of path", kind, ("smoothed", "filtered"))
+        theta, history = self._estimate.theta, self._own_or(None)
+        found = self._bound.paths(theta, history, kind == "smoothed", self._sample["seed"])
+        variances = found.variances.copy()
+        if parameter_error:
+            # A walk_sd at zero, or any other flat direction, is held where it is.
+            covariance = self._estimate.covariances[self._estimate.default_kind]
+            variances += ((found.slopes @ covariance) * found.slopes).sum(axis=-1)
+        index = pd.MultiIndex.from_product(
+            [pd.Index(found.labels, name="coefficient"), found.periods]
+        )
+        errors = pd.Series(np.sqrt(np.maximum(variances, 0)).T.ravel(), index)
+        table = wald_table(pd.Series(found.means.T.ravel(), index), errors, level)
+        return table.drop(columns=["z", "p_value"])
+
+    def update(self, markets: MarketPanel) -> "MarketFit":
+        """The same estimates, with new periods added to the history that paths and forecasts use.
+
+        A period that the history has already is replaced.
+        """
+        self._bound.regressors(markets)
+        history = markets if self._data is None else self._data._followed_by(markets)
+        result = MarketFit(self._bound, self._estimate, self._sample, history)
+        result._curve(history, shocks=True)  # Refuses now what could not be filtered later.
+        return result
+
+    def predict(self, markets: MarketPanel | None = None, *, shocks: bool = False) -> pd.DataFrame:
+        """Market shares: a row a period, a column a product."""
+        markets = self._own_or(markets)
+        demand = self._curve(markets, shocks)(markets)
+        return markets._wide(demand.design.rows(demand.shares()))
+
+    def forecast(
+        self,
+        markets: MarketPanel,
+        level: float = 0.95,
+        *,
+        planned: bool = False,
+        paths: int = 4000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The expected `share` of each row, and its interval over the shocks and the walk.
+
+        Where the panel has market sizes, `quantity` columns follow. `params` are taken as known.
+
+        Args:
+            markets: The coming periods' regressors; they need no sales.
+            level: The intervals' coverage.
+            planned: False if prices were set as in the past, so that under a control function they
+                tell of the demand shock. True for prices of your own choosing, which do not.
+            paths: Simulated outcomes a period.
+            seed: Fixes them.
+        """
+        check_level(level)
+        check_count("paths", paths, least=2)
+        demand, theta = self._curve(markets, False)(markets), self._estimate.theta
+        outlook = self._bound.outlook(theta, self._data, markets, planned, self._sample["seed"])
+        table = forecast_shares(demand, outlook, paths, level, check_seed(seed))
+        if markets._sizes is not None:
+            sales = table.to_numpy() * markets._sizes[markets._period, None]
+            table[["quantity", "quantity_lower", "quantity_upper"]] = sales
+        return table
+
+    def elasticities(
+        self, price: str = "price", markets: MarketPanel | None = None, *, shocks: bool = True
+    ) -> pd.DataFrame:
+        """By period and product, the elasticity of its share in each column's `price`."""
+        markets = self._own_or(markets)
+        return share_elasticities(self._curve(markets, shocks), markets, price)
+
+    def optimal_prices(
+        self,
+        markets: MarketPanel | None = None,
+        price: str = "price",
+        cost: str = "cost",
+        *,
+        shocks: bool = True,
+    ) -> pricing.Pricing:
+        """The prices at which a retailer of all the products maximises each period's profit."""
+        markets = self._own_or(markets)
+        return pricing.optimal_prices(self._curve(markets, shocks), markets, price, cost)
+
+    def compare_prices(
+        self,
+        policies: Mapping[str, pricing.Pricing | pd.DataFrame],
+        markets: MarketPanel | None = None,
+        price: str = "price",
+        cost: str = "cost",
+        *,
+        shocks: bool = True,
+    ) -> pricing.PriceComparison:
+        """The actual prices and each named policy, all under this fit (Guhl 2019, Table 6)."""
+        if not isinstance(policies, Mapping):
+            raise DchoiceError("`policies` must map names to prices, as in {'optimal': prices}.")
+        markets = self._own_or(markets)
+        return pricing.compare_prices(self._curve(markets, shocks), markets, policies, price, cost)
+
+    def first_stage(self, term: str | None = None) -> FirstStage:
+        """The regression of an endogenous term, by default the first, on the instruments."""
+        regressions = self._bound.price_regressions(self._own_or(None))
+        if not regressions:
+            raise DchoiceError("This model has no endogenous term. Fit one with `endogenous=`.")
+        term = next(iter(regressions)) if term is None else term
+        check_option("endogenous term", term, regressions)
+        return regress(term, regressions[term])
+
+    def endogeneity_test(self) -> pd.DataFrame:
+        """Tests that price is exogenous: z for each `rho`, and the likelihood ratio for all.
+
+        The "joint" row takes one more fit, with every `rho` at zero.
+        """
+        table, held = self.tidy(), self.params[self._estimate.fixed].to_dict()
+        rhos = [name for name in self._bound.labels.rho if name not in held]
+        if not rhos:
+            raise DchoiceError("The test needs a fit with endogenous=dc.ControlFunction(...).")
+        history = self._own_or(None)
+        if len(history._period) != self._sample["observations"]:
+            raise DchoiceError("The test needs the estimation sample. Run it before `update`.")
+        restricted = self.model.fit(
+            history,
+            self._sample["seed"],
+            False,
+            start=self.params,
+            fixed=held | dict.fromkeys(rhos, 0),
+        )
+        ratio = max(0.0, 2 * (self.loglik - restricted.loglik))
+        result = table.loc[rhos, ["estimate", "std_error", "z", "p_value"]].assign(df=1)
+        result = result.rename(columns={"z": "statistic"})
+        result.loc["joint"] = [np.nan, np.nan, ratio, special.chdtrc(len(rhos), ratio), len(rhos)]
+        return result.astype({"df": int})
+
+    def save(self, path: storage.PathLike, data: bool = True) -> None:
+        """Write the fit to one file that `dc.load` reads.
+
+        Paths and forecasts need the history, so the file holds the panel unless `data` is False.
+        """
+        markets, extra = self._data, {}
+        if data and markets is not None:
+            extra["data"] = {
+                "rows": markets._rows,
+                "roles": dataclasses.asdict(markets._roles),
+                "agents": markets._agents,
+            }
+        storage.write(path, type(self).__name__, self._body() | extra)
+
+    @classmethod
+    def _stored_data(cls, body: dict[str, Any]) -> MarketPanel | None:
+        data = body.get("data")
+        return data and MarketPanel(data["rows"], Roles(**data["roles"]), data["agents"])
+
+    def _own_or(self, data: Any) -> MarketPanel:
+        if data is None and self._data is None:
+            raise DchoiceError(
+                "This fit was saved without its data. Restore it with `fit = fit.update(markets)`."
+            )
+        return self._data if data is None else data
+
+    def _curve(self, markets: MarketPanel, shocks: bool) -> Curve:
+        self._bound.regressors(markets)
+        theta, seed = self._estimate.theta, self._sample["seed"]
+        return self._bound.demand(theta, self._data, markets, shocks, seed)
+
+    def _sample_facts(self) -> dict[str, str]:
+        sizes = (
+            f"{self._sample[name]:,} {name}" for name in ("periods", "products", "observations")
+        )
+        return {"Sample": ", ".join(sizes)}
+
+    def _fit_facts(self) -> dict[str, str]:
+        found = self._estimate.diagnostics
+        if found["method"] != "gmm":
+            parts = ", ".join(f"{name} {value:.3f}" for name, value in self.loglik_parts.items())
+            return super()._fit_facts() | {"Its parts": parts}
+        objective, extra = f"{found['objective']:.5g}", found["overidentification"]
+        if found["steps"] == 2 and extra:
+            chance = special.chdtrc(extra, found["objective"])
+            objective += f" (Hansen's J on {extra} degrees of freedom, p = {chance:.3f})"
+        return {
+            "Estimator": f"{('one', 'two')[found['steps'] - 1]}-step GMM",
+            "Objective": objective,
+        }
