@@ -80,7 +80,7 @@ def dense_logit(rows, utility, log_weights=0.0, decay=None, outside=False):
 def differences(function, theta, step=1e-5):
     """Central differences, a row for each entry of theta."""
     moves = step * np.eye(len(theta))
-    return np.array([(function(theta + m) - function(theta - m)) / (2 * step) for m in moves])
+    return np.array([(function(theta + m) - function(theta - m)) / (2 * m.sum()) for m in moves])
 
 
 def check_derivatives(likelihood, seed=0):
@@ -88,8 +88,9 @@ def check_derivatives(likelihood, seed=0):
     noise = np.random.default_rng(seed).normal(0, 0.1, len(likelihood.start))
     theta = np.asarray(likelihood.start) + noise * np.asarray(likelihood.scale)
     scores = np.asarray(likelihood.terms_and_scores(theta)[1])
+    steps = 1e-5 * np.minimum(likelihood.scale, 1)
     terms, slopes = (
-        differences(lambda at, k=k: np.asarray(likelihood.terms_and_scores(at)[k]), theta)
+        differences(lambda at, k=k: np.asarray(likelihood.terms_and_scores(at)[k]), theta, steps)
         for k in (0, 1)
     )
     np.testing.assert_allclose(scores, terms.T, rtol=1e-5, atol=1e-7)

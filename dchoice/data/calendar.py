@@ -15,9 +15,9 @@ _MOST_FILLED = 100_000
 
 @dataclasses.dataclass(frozen=True)
 class Calendar:
-    """The sample's first period is time 1, and a step is `unit` of its "numbers", "days" or "months".
+    """The sample's first period is time 1, and a step is `unit` "numbers", "days" or "months".
 
-    A step is 1 for whole numbers, and otherwise the commonest gap between periods.
+    The unit is 1 for whole numbers, and otherwise the commonest gap between periods.
     """
 
     kind: str

@@ -7,7 +7,7 @@ The state before the first period is known. A period's observations are taken on
 nothing is inverted, any of them may be missing, and a state that never moves does no harm.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ def kalman_smoother(
         score = score + row * (error / variance - (gain * score).sum())
         return (score, _project(information, row, gain) + jnp.outer(row, row) / variance), None
 
-    def period(later: tuple, observations: tuple) -> tuple:
+    def period(later: Any, observations: Any) -> tuple[Any, Any]:
         return jax.lax.scan(absorb, later, observations, reverse=True)[0], later
 
     nothing = jnp.zeros_like(filtered.means[0]), jnp.zeros_like(filtered.covariances[0])
@@ -91,7 +91,7 @@ def _filter(
     dtype = jnp.result_type(y, loadings, noise, drift, initial, float)
     identity = np.eye(len(initial), dtype=dtype)
 
-    def observe(belief: tuple, observation: tuple) -> tuple:
+    def observe(belief: Any, observation: Any) -> tuple[Any, Any]:
         (mean, covariance), (value, row, own) = belief, observation
         shared = (covariance * row).sum(axis=1)
         variance, error = (shared * row).sum() + own, value - (mean * row).sum()
@@ -100,7 +100,7 @@ def _filter(
         covariance = _project(covariance, gain, row) + own * jnp.outer(gain, gain)
         return (mean + gain * error, covariance), _Surprises(error, variance, gain)
 
-    def period(belief: tuple, data: tuple) -> tuple:
+    def period(belief: Any, data: Any) -> tuple[Any, Any]:
         ahead = belief[0], belief[1] + data[0] * identity
         belief, surprises = jax.lax.scan(observe, ahead, data[1:])
         return belief, (belief, surprises)

@@ -124,7 +124,8 @@ def _solve(
         return _Iterate(delta, fitted, slopes, merit, jnp.abs(jnp.log(shares / fitted)).max())
 
     def rounding(at: _Iterate) -> Array:
-        return 2 * eps * (2 + jnp.abs(at.delta).max())
+        # The cap keeps a huge delta, at which no share is computed well, from excusing itself.
+        return jnp.minimum(2 * eps * (2 + jnp.abs(at.delta).max()), 0.01 * eps**0.5)
 
     def step(state: tuple) -> tuple:
         count, _, caution, best, trial = state
@@ -148,7 +149,7 @@ def _solve(
     count, _, _, best, _ = jax.lax.while_loop(
         lambda state: ~state[1] & (state[0] <= max_iterations),
         step,
-        (0, False, jnp.zeros((), mu.dtype), blank, start),
+        (jnp.zeros((), int), False, jnp.zeros((), mu.dtype), blank, start),
     )
     converged = (best.residual <= 30 * rounding(best)) & jnp.isfinite(best.delta).all()
     return best.delta, Inversion(converged, best.residual, count - 1)

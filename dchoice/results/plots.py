@@ -1,6 +1,6 @@
 """A plot for each analysis. They need the `plot` extra, and return a Matplotlib figure."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ __all__ = [
     "elasticities",
     "loyalty_path",
     "market_map",
+    "paths",
     "promotion",
     "transitions",
     "variance_shares",
@@ -99,11 +100,34 @@ def market_map(table: pd.DataFrame) -> Any:
     return figure
 
 
+def paths(tables: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Any:
+    """Each coefficient's path and band, from `fit.paths()`; a mapping overlays several by name."""
+    named = tables if isinstance(tables, Mapping) else {"": tables}
+    labels = list(dict.fromkeys(k for table in named.values() for k in table.index.unique(0)))
+    figure, axes = _figure(len(labels))
+    for axis, label in zip(axes, labels, strict=True):
+        for place, (name, table) in enumerate(named.items()):
+            if label in table.index.unique(0):
+                own, colour = table.loc[label], f"C{place}"
+                times = (
+                    own.index.to_timestamp() if isinstance(own.index, pd.PeriodIndex) else own.index
+                )
+                axis.fill_between(times, own["lower"], own["upper"], color=colour, alpha=0.2, lw=0)
+                axis.plot(times, own["estimate"], color=colour, label=_text([name])[0])
+                axis.set(title=_text([label])[0], xlabel=_text([times.name])[0])
+    if len(named) > 1:
+        axes[0].legend(frameon=False)
+    return figure
+
+
 def _figure(panels: int) -> tuple[Any, Any]:
-    pyplot = require("matplotlib.pyplot", "plot")
-    size = (5.2 * panels, 4.4)
-    figure, axes = pyplot.subplots(1, panels, figsize=size, layout="constrained", squeeze=False)
-    return figure, axes[0]
+    """A figure with two panels a row."""
+    pyplot, columns, rows = require("matplotlib.pyplot", "plot"), min(panels, 2), -(-panels // 2)
+    size = (5.2 * columns, 4.4 if rows == 1 else 2.7 * rows)
+    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    for spare in axes.flat[panels:]:
+        spare.remove()
+    return figure, axes.flat[:panels]
 
 
 def _text(labels: Iterable[Any]) -> list[str]:

@@ -101,15 +101,15 @@ def optimal_prices(curve: Curve, markets: MarketPanel, price: str, cost: str) ->
         notes.append(
             f"Profit is unbounded in {(is_top & unbounded).sum()} periods that have a price here: "
             f"some consumers ({inelastic[is_top].mean():.2g} of them on average) are so inelastic "
-            "that selling to them alone at ever higher prices would pay without limit. These prices "
-            "are the local maximum nearest to cost; trust them within the range of the data."
+            "that selling to them alone at ever higher prices would pay without limit. These "
+            "prices are the local maximum nearest to cost; trust them within the range of the data."
         )
     if not is_top.all():
         notes.append(
             f"Profit has no maximum in {(~is_top).sum()} periods, first in "
-            f"{markets._when(int(is_top.argmin()))}: demand is inelastic, so profit rises with price "
-            "all the way from cost. Their prices are NaN. Check the price effect there, or let "
-            "price enter linearly."
+            f"{markets._when(int(is_top.argmin()))}: demand is inelastic, so profit rises with "
+            "price all the way from cost. Their prices are NaN. Check the price effect there, or "
+            "let price enter linearly."
         )
     for note in notes:
         warn(note)
@@ -180,9 +180,9 @@ def _linear_form(curve: Curve, markets: MarketPanel, price: str) -> tuple[Demand
         )
         size = max(np.abs(each).max(initial=0) for each in slope[1:3])
         if size and all(
-            np.allclose(other[k], slope[k], rtol=0, atol=1e-9 * size)
+            np.allclose(found, wanted, rtol=0, atol=1e-9 * size)
             for other in others
-            for k in (1, 2)
+            for found, wanted in zip(other[1:3], slope[1:3], strict=True)
         ):
             shift = slope._replace(delta=slope.delta * levels[0], tastes=slope.tastes * levels[0])
             return at[0].less(shift, 1.0), slope, logged

@@ -2,7 +2,7 @@
 
 `contents.json` holds {"format": "dchoice", "version": n, "kind": ..., "body": ...}. In the body,
 {"__array__": name} stands for the member `name`, an .npy file, and {"__float__": "nan"} for a
-number that JSON lacks. {"__frame__": columns} is a table, each column with its name, type and values.
+number that JSON lacks. {"__frame__": columns} is a table; see `_plain_column`.
 """
 
 import contextlib
@@ -103,7 +103,7 @@ def read(path: PathLike) -> tuple[str, Any]:
 
 
 def _plain_column(column: pd.Series) -> dict[str, Any]:
-    """Numbers, flags and dates as an array; labels as a list of the distinct ones and their codes."""
+    """Numbers, flags and dates as an array; labels as their codes and a list."""
     kind, plain = column.dtype, {"name": column.name}
     if isinstance(kind, np.dtype) and kind.kind != "O":
         return plain | {"values": column.to_numpy()}

@@ -17,7 +17,8 @@ class Endogenous(Spec):
         if not isinstance(self.formula, str) or len(self._sides) != 2:
             raise DchoiceError(
                 f"{type(self).__name__} takes a formula with the endogenous term on its left and "
-                f"the instruments on its right, as in 'log(price) ~ log(cost)'; got {self.formula!r}."
+                "the instruments on its right, as in 'log(price) ~ log(cost)'; "
+                f"got {self.formula!r}."
             )
         for side in self._sides:
             Terms(side)

@@ -166,7 +166,7 @@ class Inverter(eqx.Module):
     def precompile(self, spread: Spread, curvature: bool) -> None:
         """Start compiling in the background."""
         pull = np.zeros(self.markets.shares.shape, spread.dtype)
-        tasks = [(_solve_with_slopes, self.markets), (_curvature, (self.markets, pull))]
+        tasks: list = [(_solve_with_slopes, self.markets), (_curvature, (self.markets, pull))]
         for function, data in tasks[: (1 + curvature) * bool(len(spread))]:
             task: tuple = (*self._task(function, spread, data), True)  # Compile only.
             runtime.in_background(list, map_on_host(*task))

@@ -1,6 +1,7 @@
 """An aggregate logit's parameters, and the arrays that a panel gives its estimators."""
 
 import dataclasses
+import textwrap
 from collections.abc import Collection
 from typing import Any
 
@@ -131,7 +132,9 @@ class Structure:
             design.grid(each.astype(dtype))
             for each in (own.means.matrix, own.shifters.matrix, price, instruments)
         )
-        group = design.grid(np.int32(np.zeros(rows) if self.model.pooled else design.product))
+        group = design.grid(
+            np.array(0 * design.period if self.model.pooled else design.product, np.int32)
+        )
         steps = np.diff(self.times(design.markets.periods), prepend=0).astype(dtype)
         return Series(x, group, shifters, price, instruments, design.present, steps)
 
@@ -145,9 +148,13 @@ class Structure:
         """The joint likelihood of a panel."""
         series, dtype = self.series(own), runtime.working_dtype()
         start, scale = (each.astype(dtype) for each in self.starting_point(own))
-        arrays = jax.device_put((series, start, scale, np.ones(len(series.steps), dtype)))
+        arrays = {"series": series, "start": start, "scale": scale}
+        arrays["weights"] = np.ones(len(series.steps), dtype)
         return MarketLikelihood(
-            self.inverter(own, seed, batch), *arrays, self.space, self.parameters
+            inverter=self.inverter(own, seed, batch),
+            space=self.space,
+            parameters=self.parameters,
+            **jax.device_put(arrays),
         )
 
     def starting_point(self, own: Regressors) -> tuple[Theta, Theta]:
@@ -169,7 +176,9 @@ class Structure:
             gamma, price_noise, gamma_scale = _least_squares(instruments, own.price.matrix[:, 0])
         start = Pieces(
             means=means,
-            spread=np.append(0.5 * spread_scale * self._spreads.start, np.zeros(len(shift_scale))),
+            spread=np.append(
+                0.5 * spread_scale * self._spreads.start, 0.05 * np.array(shift_scale)
+            ),
             walk=noise * walk_scale,
             shock=np.full(sizes.shock, np.log(noise)),
             tau=np.zeros(sizes.tau),
@@ -190,7 +199,8 @@ class Structure:
         """For a summary: a title, facts for its head, and notes for its foot."""
         model, facts, notes = self.model, {}, []
         if model.endogenous is not None:
-            facts["Price"] = f"{type(model.endogenous).__name__}: {model.endogenous.formula}"[:200]
+            text = f"{type(model.endogenous).__name__}: {model.endogenous.formula}"
+            facts["Price"] = textwrap.shorten(text, 80)
         if model.absorb:
             facts["Absorbed"] = ", ".join(model.absorb)
         if self.rule is not None:

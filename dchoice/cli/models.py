@@ -1,0 +1,60 @@
+"""From the flags of `dchoice fit` to a model."""
+
+import argparse
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import dchoice as dc
+
+LOYALTY = {
+    "smoothed": dc.Smoothed(),
+    "last": dc.LastChoice(),
+    "last-observed": dc.LastChoice("observed"),
+}
+KINDS = {"logit": dc.Logit, "probit": dc.Probit, "aggregate": dc.AggregateLogit}
+ENDOGENOUS = {
+    "control_function": dc.ControlFunction,
+    "fitted_prices": dc.FittedPrices,
+    "instruments": dc.Instruments,
+}
+
+
+def build(arguments: argparse.Namespace, family: str) -> Any:
+    """The model of a family, with each flag that was given as the argument of that name."""
+    kind: Any = dc.MixedLogit if family == "logit" and arguments.random else KINDS[family]
+    fields, options = {field.name for field in dataclasses.fields(kind)}, {}
+    for flag, convert in (_OPTIONS | ENDOGENOUS).items():
+        name = "endogenous" if flag in ENDOGENOUS else flag
+        if (value := getattr(arguments, flag)) is None:
+            continue
+        if name not in fields:
+            raise dc.DchoiceError(
+                f"--{flag.replace('_', '-')} does not apply to a {kind.__name__}. Drop it, or "
+                "check --model and --random."
+            )
+        options[name] = value if convert is None else convert(value)
+    return kind(arguments.formula, **options)
+
+
+def _distributions(names: list[str]) -> dict[str, str]:
+    pairs = (each.rsplit("=", 1) if "=" in each else (each, "normal") for each in names)
+    return {name: distribution for name, distribution in pairs}
+
+
+def _covariance(text: str) -> dc.Factors | dc.Full | dc.Independent:
+    if text.isdecimal():
+        return dc.Factors(int(text))
+    if text not in ("independent", "full"):
+        raise dc.DchoiceError(
+            f"A covariance is independent, full or a number of factors, not {text!r}."
+        )
+    return dc.Full() if text == "full" else dc.Independent()
+
+
+_OPTIONS: dict[str, Callable[[Any], Any] | None] = {
+    **dict.fromkeys(("base", "ar1", "draws", "integration", "varying", "shock_variance", "absorb")),
+    **dict.fromkeys(("covariance", "person_effects", "shocks"), _covariance),
+    "random": _distributions,
+    "loyalty": LOYALTY.get,
+}

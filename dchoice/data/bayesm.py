@@ -1,0 +1,94 @@
+"""Tables built from the user's own copy of the R package bayesm, which dchoice does not ship."""
+
+import os
+import shutil
+import subprocess
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dchoice.data.tables import as_frame
+from dchoice.errors import DchoiceError, listing, require
+
+# Each brand's number in bayesm, and the ounces in its can.
+_TUNAS = {
+    "BumbleBee": (4, 6.12),
+    "ChickenOfTheSea": (2, 6.0),
+    "HeritageHouse": (7, 6.5),
+    "StarKist": (1, 6.0),
+}
+_EASTER_WEEKS = np.array([31, 81, 136, 187, 238, 292, 343, 394])
+
+
+def table(item: str, path: str | os.PathLike[str] | None) -> pd.DataFrame:
+    """One of bayesm's data sets, in dchoice's layout."""
+    file = _find(item, path)
+    try:
+        return _LAYOUTS[item](_read(file, item))
+    except KeyError as error:
+        raise DchoiceError(
+            f"{str(file)!r} is not bayesm's `{item}` data: it lacks {listing(error.args)}."
+        ) from None
+
+
+def _tuna(raw: pd.DataFrame) -> pd.DataFrame:
+    """Guhl's (2019) sample, per 6 ounces. Week 76 is dropped for a cost near zero."""
+    raw, parts = raw[raw["WEEK"] != 76], []
+    ahead = _EASTER_WEEKS - raw["WEEK"].to_numpy()[:, None]
+    for brand, (number, ounces) in _TUNAS.items():
+        columns = {
+            "week": raw["WEEK"].astype(int),
+            "brand": brand,
+            "units": raw[f"MOVE{number}"].astype(float) * ounces / 6,
+            "customers": raw["FULLCUST"],
+            "price": np.exp(raw[f"LPRICE{number}"]) * 6 / ounces,
+            "cost": np.exp(raw[f"LWHPRIC{number}"]) * 6 / ounces,
+            "promo": raw[f"NSALE{number}"],
+            "lent": ((ahead >= 2) & (ahead <= 7)).any(axis=1).astype(int),
+        }
+        parts.append(pd.DataFrame(columns))
+    return pd.concat(parts).sort_values(["week", "brand"], ignore_index=True)
+
+
+_LAYOUTS = {"tuna": _tuna}
+
+
+def _read(file: Path, item: str) -> Any:
+    if file.suffix.lower() not in (".rda", ".rdata"):
+        return as_frame(file)
+    reader = require("rdata", "data")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            objects = reader.read_rda(file)
+    except Exception as error:
+        raise DchoiceError(f"Cannot read {str(file)!r} as an R data file: {error}") from error
+    return objects[item]
+
+
+def _find(item: str, path: str | os.PathLike[str] | None) -> Path:
+    if path is not None and Path(path).is_file():
+        return Path(path)
+    for folder in _libraries() if path is None else [Path(path)]:
+        for place in (folder / "bayesm" / "data", folder / "data", folder):
+            if (place / f"{item}.rda").is_file():
+                return place / f"{item}.rda"
+    where = "in R's libraries" if path is None else f"at {str(path)!r}"
+    raise DchoiceError(
+        f"bayesm's `{item}` data was not found {where}, and dchoice does not ship it. Install the "
+        "package, with install.packages('bayesm') in R or `apt install r-cran-bayesm`; or unpack "
+        f"its source from CRAN and pass the path of data/{item}.rda."
+    )
+
+
+def _libraries() -> Iterator[Path]:
+    for variable in ("R_LIBS", "R_LIBS_USER", "R_LIBS_SITE"):
+        yield from map(Path, filter(None, os.environ.get(variable, "").split(os.pathsep)))
+    if rscript := shutil.which("Rscript"):
+        command = [rscript, "-e", "writeLines(.libPaths())"]
+        answer = subprocess.run(command, capture_output=True, text=True, check=False)
+        yield from map(Path, answer.stdout.splitlines())

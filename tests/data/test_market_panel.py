@@ -1,0 +1,102 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import dchoice as dc
+from dchoice.data.calendar import Calendar
+from tests.markets import shelves
+from tests.support import shared
+
+
+@pytest.fixture
+def rows():
+    table = shelves(8)
+    return table.assign(units=100.0 + table.index, price=table.cost * 1.5)
+
+
+def test_shares_are_the_same_from_any_layout(rows, tmp_path):
+    expected = rows.assign(s=rows.units / rows.customers).pivot(index="week", columns="brand").s
+    rows.sample(frac=1, random_state=0).to_csv(tmp_path / "rows.csv", index=False)
+    given = rows.assign(s=rows.units / rows.customers).drop(columns=["units", "customers"])
+    for markets in (
+        dc.MarketPanel.from_long(tmp_path / "rows.csv"),
+        dc.MarketPanel.from_long(pl.DataFrame(rows.to_dict("list"))),
+        dc.MarketPanel.from_long(given, share="s"),
+    ):
+        np.testing.assert_allclose(markets.shares, expected)
+        assert list(markets.periods) == [1, 2, 3, 4, 7, 8]
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("units", 0, "holds 0 for week 4, brand 'b'.*always positive"),
+        ("units", -3, "holds -3 for week 4, brand 'b'"),
+        ("units", np.nan, "'units' is missing for week 4, brand 'b'"),
+        ("units", 2e5, "sum to 1.9.* in week 4 .*brand 'b'"),
+        ("customers", 5, "week 4, brand 'b'.*same for every product"),
+        ("brand", "a", "duplicate rows for week 4, brand 'a'"),
+        ("price", 0, r"'log\(price\)' is not finite for week 4, brand 'b'"),
+    ],
+)
+def test_a_bad_cell_is_named(rows, column, value, message):
+    rows.loc[(rows.week == 4) & (rows.brand == "b"), column] = value
+    with pytest.raises(dc.DchoiceError, match=message):
+        dc.AggregateLogit("log(price)").labels(dc.MarketPanel.from_long(rows))
+
+
+def test_shares_of_the_inside_goods_alone_are_refused(rows):
+    rows["s"] = rows.units / rows.groupby("week").units.transform("sum")
+    with pytest.raises(dc.DchoiceError, match="sum to 1 in week 1"):
+        dc.MarketPanel.from_long(rows, share="s")
+
+
+@pytest.mark.parametrize(
+    "every",
+    [
+        pd.Index(range(40, 48)),
+        pd.Index(2019 + np.arange(8) / 4),
+        pd.date_range("2020-12-17", periods=8, freq="W-THU"),
+        pd.date_range("2020-03-01", periods=8, freq="D", tz="America/Chicago"),
+        pd.date_range("2020-01-31", periods=8, freq="ME"),
+        pd.date_range("2020-01-01", periods=8, freq="QS"),
+        pd.period_range("2020-11", periods=8, freq="M"),
+    ],
+    ids=lambda index: str(index[1]),
+)
+def test_a_gap_in_the_calendar_is_a_gap_in_the_walk(every):
+    seen = every.delete([4, 5])
+    calendar = Calendar.of(seen)
+    assert calendar.times(seen).tolist() == [1, 2, 3, 4, 7, 8]
+    assert calendar.filled(seen).equals(every)
+
+
+def test_periods_that_cannot_be_timed_are_pointed_out(rows):
+    model = dc.AggregateLogit("price", varying="all")
+    with pytest.raises(dc.DchoiceError, match="numbers or dates.*'w1'"):
+        model.labels(dc.MarketPanel.from_long(rows.assign(week="w" + rows.week.astype(str))))
+    with pytest.warns(dc.DchoiceWarning, match="dates written as numbers"):
+        coded = np.where(rows.week < 4, 202049 + rows.week, 202097 + rows.week)
+        model.labels(dc.MarketPanel.from_long(rows.assign(week=coded)))
+
+
+def test_the_tuna_table_is_built_from_bayesm():
+    expected = pd.read_csv(shared("dominicks_tuna.csv"))
+    try:
+        table = dc.datasets.table("dominicks_tuna")
+    except dc.DchoiceError:
+        pytest.skip("the R package bayesm is not installed")
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False, rtol=1e-8)
+
+
+def test_the_tuna_table_comes_from_a_path_or_says_how_to_get_it(tmp_path):
+    stems = {"MOVE": 600, "NSALE": 0.5, "LPRICE": np.log(1.3), "LWHPRIC": 0.0}
+    raw = {f"{stem}{k}": value for stem, value in stems.items() for k in range(1, 8)}
+    pd.DataFrame(raw | {"WEEK": [29, 30, 76], "FULLCUST": 1e6}).to_csv(tmp_path / "tuna.csv")
+    rows = dc.datasets.dominicks_tuna(tmp_path / "tuna.csv").to_long()
+    own = rows[rows.brand == "HeritageHouse"]
+    assert own.lent.tolist() == [1, 0]
+    np.testing.assert_allclose(own[["units", "price"]], [[650, 1.2]] * 2)
+    with pytest.raises(dc.DchoiceError, match=r"install.packages\('bayesm'\)"):
+        dc.datasets.dominicks_tuna(tmp_path)
