@@ -16,11 +16,16 @@ try:
     from dchoice.models.aggregate.endogeneity import ControlFunction, FittedPrices, Instruments
     from dchoice.models.aggregate.model import AggregateLogit
     from dchoice.models.covariances import Factors, Full, Independent
+    from dchoice.models.hierarchical.model import HierarchicalLogit
+    from dchoice.models.hierarchical.prior import Prior
     from dchoice.models.logit import Logit, MixedLogit
     from dchoice.models.loyalty import LastChoice, Smoothed
+    from dchoice.models.loyalty_bounds import loyalty_bounds
     from dchoice.models.probit import Probit
     from dchoice.results import plots
-    from dchoice.results.fit import Fit, load
+    from dchoice.results.fit import Fit
+    from dchoice.results.posterior import Posterior
+    from dchoice.results.result import load
 finally:
     if _collecting:
         if not _gc.get_freeze_count():
@@ -39,12 +44,15 @@ __all__ = [
     "Fit",
     "FittedPrices",
     "Full",
+    "HierarchicalLogit",
     "Independent",
     "Instruments",
     "LastChoice",
     "Logit",
     "MarketPanel",
     "MixedLogit",
+    "Posterior",
+    "Prior",
     "Probit",
     "Smoothed",
     "__version__",
@@ -52,5 +60,6 @@ __all__ = [
     "estimation",
     "kernels",
     "load",
+    "loyalty_bounds",
     "plots",
 ]

@@ -1,6 +1,7 @@
 """`dchoice fit`."""
 
 import argparse
+import inspect
 from pathlib import Path
 
 import dchoice as dc
@@ -9,6 +10,7 @@ from dchoice.cli.output import check_outputs, report, write_table
 from dchoice.data.design import ChoiceFormula
 from dchoice.data.tables import as_frame
 
+_FIT_OPTIONS = ("starts", "cluster", "thinning")
 _MARKET_COLUMNS = ("period", "product", "quantity", "size", "share")
 _MARKET_FLAGS = (*_MARKET_COLUMNS, "varying", "shock_variance", "absorb", *models.ENDOGENOUS)
 
@@ -67,8 +69,10 @@ def add_arguments(fit: argparse.ArgumentParser) -> None:
     model.add_argument("--loyalty", choices=models.LOYALTY, help="the form of state dependence")
     model.add_argument("--draws", type=int, help="draws a person")
     model.add_argument("--integration", help="adaptive (default), frequency, quadrature or ghk")
+    model.add_argument("--components", type=int, help="normals in the mixture of tastes")
     model.add_argument("--cluster", help="the column to cluster standard errors by")
-    model.add_argument("--starts", type=int, default=1, help="how many starts to try")
+    model.add_argument("--starts", type=int, help="how many starts to try")
+    model.add_argument("--thinning", type=int, help="for hierarchical: iterations a kept draw")
     model.add_argument("--seed", type=int, default=0)
 
     output = fit.add_argument_group("output")
@@ -84,13 +88,12 @@ def run(arguments: argparse.Namespace) -> int:
     family = arguments.model or ("aggregate" if on_markets else "logit")
     model = models.build(arguments, family)
     panel = _markets(arguments) if family == "aggregate" else _panel(arguments)
-    fit = model.fit(
-        panel,
-        arguments.seed,
-        not arguments.quiet,
-        starts=arguments.starts,
-        cluster=arguments.cluster,
-    )
+    options = {
+        name: value for name in _FIT_OPTIONS if (value := getattr(arguments, name)) is not None
+    }
+    for name in set(options) - set(inspect.signature(model.fit).parameters):
+        raise models.misplaced(name, type(model))
+    fit = model.fit(panel, arguments.seed, not arguments.quiet, **options)
     if arguments.save:
         fit.save(arguments.save)
     if arguments.table:

@@ -10,9 +10,14 @@ import dchoice as dc
 LOYALTY = {
     "smoothed": dc.Smoothed(),
     "last": dc.LastChoice(),
-    "last-observed": dc.LastChoice("observed"),
+    **{f"last-{name}": dc.LastChoice(name) for name in ("observed", "stationary", "markov")},
 }
-KINDS = {"logit": dc.Logit, "probit": dc.Probit, "aggregate": dc.AggregateLogit}
+KINDS = {
+    "logit": dc.Logit,
+    "probit": dc.Probit,
+    "hierarchical": dc.HierarchicalLogit,
+    "aggregate": dc.AggregateLogit,
+}
 ENDOGENOUS = {
     "control_function": dc.ControlFunction,
     "fitted_prices": dc.FittedPrices,
@@ -29,12 +34,17 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
         if (value := getattr(arguments, flag)) is None:
             continue
         if name not in fields:
-            raise dc.DchoiceError(
-                f"--{flag.replace('_', '-')} does not apply to a {kind.__name__}. Drop it, or "
-                "check --model and --random."
-            )
+            raise misplaced(flag, kind)
         options[name] = value if convert is None else convert(value)
     return kind(arguments.formula, **options)
+
+
+def misplaced(flag: str, kind: type) -> dc.DchoiceError:
+    """The error for a flag that the model has no use for."""
+    return dc.DchoiceError(
+        f"--{flag.replace('_', '-')} does not apply to a {kind.__name__}. Drop it, or check "
+        "--model and --random."
+    )
 
 
 def _distributions(names: list[str]) -> dict[str, str]:
@@ -53,7 +63,9 @@ def _covariance(text: str) -> dc.Factors | dc.Full | dc.Independent:
 
 
 _OPTIONS: dict[str, Callable[[Any], Any] | None] = {
-    **dict.fromkeys(("base", "ar1", "draws", "integration", "varying", "shock_variance", "absorb")),
+    **dict.fromkeys(
+        ("base", "components", "ar1", "draws", "integration", "varying", "shock_variance", "absorb")
+    ),
     **dict.fromkeys(("covariance", "person_effects", "shocks"), _covariance),
     "random": _distributions,
     "loyalty": LOYALTY.get,

@@ -54,7 +54,18 @@ def _tuna(raw: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(parts).sort_values(["week", "brand"], ignore_index=True)
 
 
-_LAYOUTS = {"tuna": _tuna}
+def _margarine(raw: Any) -> pd.DataFrame:
+    """Purchases as a wide table, with the household's demographics where the source has them."""
+    purchases = raw["choicePrice"] if isinstance(raw, dict) else raw
+    products = [str(name)[1:] for name in purchases.columns if str(name).startswith("P")]
+    names = {f"P{name}": f"price.{name}" for name in products} | {"hhid": "id"}
+    frame = purchases.assign(choice=np.array(products)[purchases["choice"].to_numpy(int) - 1])
+    if isinstance(raw, dict):
+        frame = frame.merge(raw["demos"].astype({"hhid": int}), "left", "hhid")
+    return frame.rename(columns=str).rename(columns=names).reset_index(drop=True)
+
+
+_LAYOUTS = {"margarine": _margarine, "tuna": _tuna}
 
 
 def _read(file: Path, item: str) -> Any:

@@ -20,6 +20,7 @@ __all__ = [
     "dominicks_tuna",
     "fishing",
     "ketchup",
+    "margarine",
     "mode",
     "ohio",
     "table",
@@ -38,6 +39,7 @@ _SOURCES = {
     "dominicks_tuna": ("bayesm", "tuna", _DOMINICKS),
     "fishing": ("Ecdat", "Fishing", "Herriges and Kling (1999), via the R package Ecdat"),
     "ketchup": ("Ecdat", "Ketchup", _KIM),
+    "margarine": ("bayesm", "margarine", "Allenby and Rossi (1991), via the R package bayesm"),
     "mode": ("Ecdat", "Mode", "The R package Ecdat"),
     "ohio": ("geepack", "ohio", "Fitzmaurice and Laird (1993), via the R package geepack"),
     "tuna": ("Ecdat", "Tuna", _KIM),
@@ -128,3 +130,11 @@ def dominicks_tuna(path: str | os.PathLike[str] | None = None) -> MarketPanel:
             R's libraries are searched.
     """
     return MarketPanel.from_long(table("dominicks_tuna", path))
+
+
+def margarine(path: str | os.PathLike[str] | None = None) -> ChoicePanel:
+    """Purchases of 10 margarines: `price`, and demographics. Allenby and Rossi (1991).
+
+    They are read from your own copy of bayesm; see `dominicks_tuna` for `path`.
+    """
+    return ChoicePanel.from_wide(table("margarine", path))

@@ -13,6 +13,8 @@ from dchoice.data.formula import Memory, Terms, split_parts
 from dchoice.data.values import Label, as_label
 from dchoice.errors import DchoiceError, listing, unknown
 
+# Keys of `shifts` for traits that move every coefficient, and for those that move class membership.
+EVERY, MEMBERSHIP = "*", "@membership"
 _BY_OCCASION = ("x", "available", "chosen")
 
 
@@ -45,6 +47,10 @@ class Coding:
     families: list[str]
     parts: list[Memory]
     shifts: dict[str, Memory]
+    trait_means: list[float] = dataclasses.field(default_factory=list)
+    trait_sds: list[float] = dataclasses.field(default_factory=list)
+    # What a model estimates from the sample before it is fitted, such as the process of prices.
+    learned: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -149,6 +155,7 @@ def build_design(
         *((name, personal[:, k], label) for k, name in enumerate(names[1]) for label in rivals),
         *((name, specific[:, k], label) for k, name in enumerate(names[2]) for label in inside),
     ]
+    own_traits = np.hstack([np.zeros((panel.n_people, 0)), *(m for m, _ in traits.values())])
     coding = coding or Coding(
         alternatives=fitted,
         outside=panel.outside,
@@ -157,6 +164,8 @@ def build_design(
         families=[name for name, _, _ in columns],
         parts=[memory for _, memory in evaluated],
         shifts={target: memory for target, (_, memory) in traits.items()},
+        trait_means=own_traits.mean(axis=0).tolist(),
+        trait_sds=own_traits.std(axis=0).tolist(),
     )
     alternatives, place = _align(panel, coding)
     occasion, own = np.divmod(cells, len(panel.alternatives))
@@ -174,7 +183,7 @@ def build_design(
         available=available,
         chosen=np.full(len(x), -1) if grid.chosen is None else place[grid.chosen],
         lengths=grid.occasions.lengths,
-        traits=np.hstack([np.zeros((panel.n_people, 0)), *(m for m, _ in traits.values())]),
+        traits=own_traits,
         weights=panel._weights,
     )
 

@@ -199,11 +199,16 @@ class Ridge(NamedTuple):
 @final
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """A model's parameters: a label for each, and the blocks that transform them, in order."""
+    """A model's parameters: a label for each, and the blocks that transform them, in order.
+
+    `symmetry(theta, held)` picks one of the vectors that differ across blocks but give the same
+    model, such as the orders of latent classes.
+    """
 
     labels: tuple[str, ...]
     blocks: tuple[Block, ...]
     ridge: Ridge | None = None
+    symmetry: Callable[[Vector, Vector], Vector] | None = None
 
     def __post_init__(self) -> None:
         twice = sorted({label for label in self.labels if self.labels.count(label) > 1})

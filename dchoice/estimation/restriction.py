@@ -100,7 +100,8 @@ class Restriction:
             standard = block.canonical(result[span])
             if np.array_equal(standard[self.held[span]], result[span][self.held[span]]):
                 result[span] = standard
-        return result
+        symmetry = self.parameters.symmetry
+        return result if symmetry is None else symmetry(result, self.held)
 
     def _stretch(self, vector: Vector, power: int) -> Vector:
         ridge, xp = self.parameters.ridge, vector.__array_namespace__()

@@ -1,8 +1,8 @@
-"""The Cholesky factor of a small matrix, with its inverse, in plain array operations.
+"""Linear algebra for small matrices, in plain array operations.
 
 jaxlib's batched LAPACK calls on the CPU wait for the thread pool that they run on, and deadlock
-when as many run at once as there are cores. Code that is vmapped over people uses this instead.
-Its derivative is two matrix products, which also compiles faster than triangular solves.
+when as many run at once as there are cores. Code that is vmapped over people uses this Cholesky
+factor instead, whose derivative also compiles faster than triangular solves.
 """
 
 import jax
@@ -38,3 +38,9 @@ def _cholesky_and_inverse_jvp(
     half = (np.tri(len(lower)) - np.eye(len(lower)) / 2).astype(lower.dtype)
     change = (inverse @ tangents[0] @ inverse.T) * half
     return (lower, inverse), (lower @ change, -change @ inverse)
+
+
+def sum_leading(values: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
+    """The sum over the first axis, as a product, which on the CPU is several times faster."""
+    ones = np.ones(len(values), values.dtype)
+    return (ones @ values.reshape(len(values), -1)).reshape(values.shape[1:])

@@ -1,6 +1,7 @@
 """What every model of a `ChoicePanel` can do: give its likelihood, be fitted, and simulate."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from dchoice.data.choice_panel import ChoicePanel
-from dchoice.data.design import ChoiceFormula, Coding, Design, build_design
+from dchoice.data.design import EVERY, ChoiceFormula, Coding, Design, build_design
 from dchoice.data.formula import Terms
 from dchoice.errors import DchoiceError, check_option, check_part, check_seed
 from dchoice.estimation import runtime
@@ -21,7 +22,7 @@ from dchoice.estimation.minibatch import Minibatches
 from dchoice.models.bound import Bound
 from dchoice.models.loyalty import Loyalty
 from dchoice.results.choice_fit import ChoiceFit
-from dchoice.spec import Spec
+from dchoice.spec import Spec, own_copy
 
 
 class ChoiceModel(Spec):
@@ -44,12 +45,29 @@ class ChoiceModel(Spec):
     def _bind(self, coding: Coding) -> Bound:
         """The model with its columns and parameters resolved."""
 
+    @property
+    def _traits(self) -> Mapping[str, str]:
+        """The formulas of person traits that the model reads, by what they move."""
+        return self.shifts or {}
+
+    @property
+    def _is_dynamic(self) -> bool:
+        """Whether a choice changes later ones."""
+        return self.loyalty is not None
+
+    def _with_loyalty(self, loyalty: Loyalty) -> Any:
+        return dataclasses.replace(self, loyalty=loyalty)
+
+    def _learn(self, design: Design) -> dict[str, Any]:
+        """See `Coding.learned`."""
+        return {} if self.loyalty is None else self.loyalty._learn(design)
+
     def _restore(self, state: dict[str, Any]) -> Bound:
         return self._bind(Coding(**state))
 
     def _meet(self, panel: ChoicePanel) -> tuple[Bound, Design]:
-        design = build_design(panel, self.formula, self.base, self.shifts)
-        bound = self._bind(design.coding)
+        design = build_design(panel, self.formula, self.base, self._traits)
+        bound = self._bind(dataclasses.replace(design.coding, learned=self._learn(design)))
         bound.check(panel)
         return bound, design
 
@@ -71,6 +89,24 @@ class ChoiceModel(Spec):
         likelihood = bound.likelihood(design, check_seed(seed), (), batch_size)
         return likelihood.adapt(likelihood.start)
 
+    def simulate(
+        self, params: Mapping[str, float], panel: ChoicePanel, seed: int = 0
+    ) -> ChoicePanel:
+        """The panel with its choices drawn from the model at `params`, given by label.
+
+        Loyalty follows the simulated choices. Under `LastChoice(initial="observed")` the choices
+        that the model conditions on are kept.
+        """
+        bound, design = self._meet(panel)
+        theta = bound.parameters.unconstrained(params)
+        return panel._with_choices(
+            bound.simulate(theta, design, check_seed(seed), paths=1)[0, :, 0]
+        )
+
+
+class LikelihoodModel(ChoiceModel):
+    """A choice model that is fitted by maximising its likelihood."""
+
     def fit(
         self,
         panel: ChoicePanel,
@@ -80,7 +116,7 @@ class ChoiceModel(Spec):
         method: str = "msl",
         start: Mapping[str, float] | None = None,
         fixed: Mapping[str, float] | None = None,
-        starts: int = 1,
+        starts: int | None = None,
         dtype: str = "float64",
         cluster: str | None = None,
         max_iterations: int = 500,
@@ -98,7 +134,8 @@ class ChoiceModel(Spec):
             method: "msl" for the likelihood; for a probit, "msm" matches simulated moments.
             start: Natural-scale values to start from, by label; the rest get default starts.
             fixed: Natural-scale values to hold, by label.
-            starts: How many starts to try, the later ones at random; the best is kept.
+            starts: How many starts to try, the later ones at random; the best is kept. By
+                default one, and eight for a mixture.
             dtype: "float64" or "float32".
             cluster: A column with one value a person, by which standard errors are clustered.
             max_iterations: The most quasi-Newton steps from each start.
@@ -124,7 +161,7 @@ class ChoiceModel(Spec):
                 progress=progress,
                 start=start,
                 fixed=fixed,
-                starts=starts,
+                starts=bound.default_starts if starts is None else starts,
                 max_iterations=max_iterations,
                 clusters=clusters,
                 minibatches=minibatches,
@@ -132,19 +169,10 @@ class ChoiceModel(Spec):
             )
         return ChoiceFit(bound, found, sample | {"seed": int(seed), "cluster": cluster}, panel)
 
-    def simulate(
-        self, params: Mapping[str, float], panel: ChoicePanel, seed: int = 0
-    ) -> ChoicePanel:
-        """The panel with its choices drawn from the model at `params`, given by label.
 
-        Loyalty follows the simulated choices. Under `LastChoice(initial="observed")` the choices
-        that the model conditions on are kept.
-        """
-        bound, design = self._meet(panel)
-        theta = bound.parameters.unconstrained(params)
-        return panel._with_choices(
-            bound.simulate(theta, design, check_seed(seed), paths=1)[0, :, 0]
-        )
+def as_shifts(value: Any) -> Any:
+    """A private copy of `shifts`, in which a lone formula moves every coefficient."""
+    return {EVERY: value} if isinstance(value, str) else own_copy(value)
 
 
 def _clusters(panel: ChoicePanel, column: str) -> Int[np.ndarray, " people"]:

@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design, build_design
 from dchoice.data.values import Label
-from dchoice.errors import DchoiceError, warn
+from dchoice.errors import DchoiceError, listing, warn
 from dchoice.estimation import runtime
 from dchoice.estimation.batches import batch_size, group_by_length
 from dchoice.estimation.moments import Predictions
 from dchoice.estimation.panel import Kernel, PanelLikelihood, Person
 from dchoice.estimation.parameters import Parameters
 from dchoice.models.coefficients import Columns
-from dchoice.models.gaps import gaps_of
+from dchoice.models.gaps import Gaps, gaps_of
 from dchoice.models.loyalty import given, modelled, with_loyalty
 from dchoice.models.screening import Screen, screen
-from dchoice.models.simulation import Utilities, simulate_paths
+from dchoice.models.simulation import Chooser, LoyalChooser, Utilities, simulate_paths
 
 Theta = Float[np.ndarray, " size"]
 START_DECAY = 0.7
@@ -34,6 +34,7 @@ class Forecast(NamedTuple):
 
     probabilities: Float[np.ndarray, "occasions alternatives"]
     moments: Float[np.ndarray, "people 2 random"]
+    memberships: Float[np.ndarray, "people classes"] | None = None
 
 
 class Cost(NamedTuple):
@@ -43,6 +44,8 @@ class Cost(NamedTuple):
     centring: int
     # The elements that a person of a given length adds to a batch.
     footprint: Callable[[int], int]
+    # The work of one person, whatever their length.
+    overhead: int = 0
 
 
 class Bound(abc.ABC):
@@ -51,6 +54,7 @@ class Bound(abc.ABC):
     parameters: Parameters
     utilities: Utilities
     random_labels: list[str]
+    default_starts = 1
 
     def __init__(self, model: Any, coding: Coding) -> None:
         self.model, self.coding = model, coding
@@ -66,7 +70,7 @@ class Bound(abc.ABC):
 
     @abc.abstractmethod
     def forecast(self, theta: Theta, design: Design, conditional: bool, seed: int) -> Forecast:
-        """Predict on a design that holds its loyalty column."""
+        """Predict on a design."""
 
     @abc.abstractmethod
     def typical_weights(self, theta: Theta, traits: Float[np.ndarray, " traits"]) -> Theta:
@@ -75,6 +79,29 @@ class Bound(abc.ABC):
     @abc.abstractmethod
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         """For a summary: a title, facts for its head, and notes for its foot."""
+
+    def data(
+        self,
+        design: Design,
+        members: Int[np.ndarray, " people"],
+        counted: Bool[np.ndarray, " occasions"],
+    ) -> Gaps:
+        """What the kernel needs of some people, from a design that holds its loyalty column."""
+        return gaps_of(design, members, counted)
+
+    def chooser(self, design: Design) -> tuple[Chooser, PyTree]:
+        """How a person's choices are simulated, and what else that needs of each person."""
+        return LoyalChooser(self.utilities), None
+
+    def decay(self, theta: Theta, traits: Float[np.ndarray, " traits"]) -> float:
+        """The decay of the loyalty state, for a person with these traits."""
+        return float(self.columns.means.decay(theta))
+
+    def memberships(
+        self, theta: Theta, panel: ChoicePanel, posterior: bool, seed: int
+    ) -> pd.DataFrame:
+        """Each person's probability of each class."""
+        raise DchoiceError("This model has no classes. Fit dc.LatentClass.")
 
     def moments(self, likelihood: PanelLikelihood) -> Predictions:
         """The transition probabilities that the method of simulated moments matches."""
@@ -96,7 +123,7 @@ class Bound(abc.ABC):
 
     def check(self, panel: ChoicePanel) -> None:
         """Refuse a panel that the model cannot be used on."""
-        if self.model.loyalty is not None:
+        if self.model._is_dynamic:
             panel._require_time_order()
 
     def check_identified(self, design: Design) -> None:  # noqa: B027
@@ -104,7 +131,7 @@ class Bound(abc.ABC):
 
     def design(self, panel: ChoicePanel) -> Design:
         """Code any panel as the estimation sample was coded."""
-        design = build_design(panel, self.model.formula, None, self.model.shifts, self.coding)
+        design = build_design(panel, self.model.formula, None, self.model._traits, self.coding)
         self.check(panel)
         return design
 
@@ -133,7 +160,7 @@ class Bound(abc.ABC):
         members = group_by_length(design.lengths, cost.evaluation)
         groups = []
         for who in members:
-            data = gaps_of(design, who, counted)
+            data = self.data(design, who, counted)
             person = Person(data, kernel.draw(data, who, seed), kernel.blank_site(data))
             groups.append(jax.device_put(person))
         batches = [
@@ -153,7 +180,10 @@ class Bound(abc.ABC):
             scale=scale,
             weights=weights,
             batches=tuple(batches),
-            work=(padded * cost.centring, padded * cost.evaluation),
+            work=(
+                padded * cost.centring,
+                padded * cost.evaluation + len(design.lengths) * cost.overhead,
+            ),
             parameters=self.parameters,
         )
 
@@ -167,7 +197,7 @@ class Bound(abc.ABC):
     ) -> pd.DataFrame:
         """See `ChoiceFit.predict`."""
         design, ours = self.design(panel), np.ones(panel.n_occasions, bool)
-        if (design.chosen < 0).any() and self.model.loyalty and design.lengths.max() > 1:
+        if (design.chosen < 0).any() and self.model._is_dynamic and design.lengths.max() > 1:
             warn(
                 "This panel has no choices, so loyalty stays at its last known state on every "
                 "occasion. To let it evolve, draw choices with `model.simulate` first."
@@ -180,7 +210,7 @@ class Bound(abc.ABC):
                     "`history` must hold the same people and alternatives as the panel."
                 )
             design, ours = design.after(earlier, owners)
-        result = self._forecast(theta, design, conditional, seed).probabilities[ours]
+        result = self.forecast(theta, design, conditional, seed).probabilities[ours]
         return pd.DataFrame(result, panel._grid.occasions.index, pd.Index(design.alternatives))
 
     def tastes(self, theta: Theta, panel: ChoicePanel, seed: int) -> list[pd.DataFrame]:
@@ -188,16 +218,17 @@ class Bound(abc.ABC):
         if not self.random_labels:
             raise DchoiceError("This model has no random tastes, so everyone's are `fit.params`.")
         panel._chosen()
-        moments = self._forecast(theta, self.design(panel), True, seed).moments
+        moments = self.forecast(theta, self.design(panel), True, seed).moments
         return [pd.DataFrame(moments[:, k], panel.people, self.random_labels) for k in (0, 1)]
 
     def simulate(
         self, theta: Theta, design: Design, seed: int, paths: int, changed: Design | None = None
     ) -> Int[np.ndarray, "scenarios occasions paths"]:
         """Draw whole choice sequences; see `results.protocols.BoundChoiceModel`."""
-        return simulate_paths(
-            self.utilities, self.model.loyalty, theta, design, seed, paths, changed
-        )
+        with runtime.precision():
+            chooser, extra = self.chooser(design)
+        shelves, kept = [design, *filter(None, [changed])], given(design, self.model.loyalty)
+        return simulate_paths(chooser, theta, shelves, extra, kept, seed, paths)
 
     def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
         """Each occasion's weight in demand: none, if its choice is given and cannot respond."""
@@ -216,7 +247,7 @@ class Bound(abc.ABC):
         traits = design.weights @ design.traits / design.weights.sum()
 
         def value(theta: Theta) -> tuple[float, float]:
-            typical, decay = self.typical_weights(theta, traits), self.columns.means.decay(theta)
+            typical, decay = self.typical_weights(theta, traits), self.decay(theta, traits)
             return float(typical[-1] * (1 - decay) / -(slope @ typical[:-1])), float(decay)
 
         return value
@@ -233,10 +264,10 @@ class Bound(abc.ABC):
             raise DchoiceError(f"The formula does not use {name!r}. Name the price column.")
         return (up - down) / (2 * step)
 
+    def _refuse_new_alternatives(self, panel: ChoicePanel, lacking: str) -> None:
+        new = {str(label) for label in panel.alternatives} - set(map(str, self.coding.alternatives))
+        if new:
+            raise DchoiceError(f"The fit has no {lacking} for the new alternative {listing(new)}.")
+
     def _with_state(self, design: Design, decay: Any) -> Design:
         return with_loyalty(design, float(decay)) if self.columns.means.has_loyalty else design
-
-    def _forecast(self, theta: Theta, design: Design, conditional: bool, seed: int) -> Forecast:
-        with runtime.precision():
-            design = self._with_state(design, self.columns.means.decay(theta))
-            return self.forecast(theta, design, conditional, seed)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.data.design import Coding
+from dchoice.data.design import EVERY, MEMBERSHIP, Coding
 from dchoice.data.formula import matching
 from dchoice.errors import DchoiceError, unknown
 from dchoice.estimation.parameters import Block, Each, Ridge
@@ -90,7 +90,13 @@ class Columns:
             raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         shifts, shift_labels, first = [], [], 0
         for target, memory in coding.shifts.items():
-            for column in columns_named(target, labels, families, "shifts"):
+            special = {EVERY: range(len(labels)), MEMBERSHIP: range(0)}
+            named = (
+                special[target]
+                if target in special
+                else columns_named(target, labels, families, "shifts")
+            )
+            for column in named:
                 shifts += [(column, first + k) for k in range(len(memory["names"]))]
                 shift_labels += [f"{labels[column]}:{name}" for name in memory["names"]]
             first += len(memory["names"])

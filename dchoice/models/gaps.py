@@ -25,6 +25,8 @@ class Gaps(NamedTuple):
     order: Int[Array, "alternatives occasions"]
     bought: Bool[Array, "occasions alternatives"]
     traits: Float[Array, " traits"]
+    # Whatever else a model needs of the person.
+    extra: Any = None
 
     def at_decay(self, decay: Float[Array, ""]) -> Float[Array, "rivals occasions columns"]:
         """`x` with its last column, loyalty, recomputed for another decay."""

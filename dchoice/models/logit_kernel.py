@@ -7,14 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from dchoice.estimation.likelihood import Theta
 from dchoice.estimation.panel import Kernel, Person
 from dchoice.kernels import importance
 from dchoice.kernels.logit import ABSENT, log_prob_and_rivals, sequence_log_prob
+from dchoice.models.first_state import FirstState
 from dchoice.models.gaps import Gaps
 from dchoice.models.integration import Points, Rule
+from dchoice.models.simulation import LoyalChooser, Shopper
 from dchoice.models.tastes import Tastes
 
 
@@ -28,15 +30,19 @@ class LogitKernel(Kernel):
     tastes: Tastes = eqx.field(static=True)
     rule: Rule | None = eqx.field(static=True)
     points: Points | None
+    first: FirstState | None = None
 
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
         means, data = self.tastes.means, person.data
         x = data.at_decay(means.decay(theta)) if means.estimates_decay else data.x
         values, log_weights = self._tastes(theta, person)
-        gaps = self._gaps(
-            x, data.present & data.counted, means.location(theta, data.traits), values
-        )
+        location = means.location(theta, data.traits)
+        gaps = self._gaps(x, data.present & data.counted, location, values)
         log_probs = sequence_log_prob(gaps) + log_weights
+        if self.first is not None:
+            (home, opening), beta = data.extra, self.tastes.weights(location, values)
+            log_joint = self.first.log_law(beta, home) + opening.log_evidence(beta)
+            log_probs += jax.nn.logsumexp(log_joint, axis=0)
         if self.rule is None:
             return log_probs[0]
         peak = jax.lax.stop_gradient(log_probs.max())
@@ -116,6 +122,12 @@ class LogitKernel(Kernel):
             values, log_weights = self._tastes(theta, person, rounded=False)
         gaps = self._gaps(data.x, data.present, location, values)
         log_probs = jax.nn.log_softmax(jnp.concatenate([gaps, jnp.zeros_like(gaps[:1])]), axis=0)
+        if self.first is not None:
+            (home, opening), beta = data.extra, tastes.weights(location, values)
+            early = len(opening.early)
+            shifts = opening.log_shifts(beta, self.first.log_law(beta, home), data.counted[:early])
+            shifts = jnp.take_along_axis(shifts, data.order[:, :early, None], axis=0)
+            log_probs = log_probs.at[:, :early].add(shifts)
         evidence = jnp.where(data.counted[:, None] & conditional, log_probs[-1], 0)
         seen = jnp.cumsum(jnp.pad(evidence, ((1, 0), (0, 0))), axis=0)
         weights = jax.nn.softmax(seen + log_weights, axis=-1)
@@ -152,3 +164,24 @@ class LogitKernel(Kernel):
     def _gaps(self, x: Array, present: Array, location: Array, values: Array) -> Array:
         common, own = self.tastes.utility(x, location, values)
         return jnp.where(present, common, ABSENT)[..., None] + own
+
+
+@final
+class EquilibriumChooser(LoyalChooser):
+    """Each path starts loyal to a brand that is drawn from the first state's law."""
+
+    utilities: Tastes = eqx.field(static=True)
+    first: FirstState
+
+    def prepare(
+        self, theta: Theta, shopper: Shopper, key: PRNGKeyArray, paths: int
+    ) -> tuple[PyTree, PyTree, PyTree]:
+        tastes, blank, inputs = super().prepare(theta, shopper, key, paths)
+        beta = self.utilities.draw_weights(theta, shopper.traits, key, paths)
+        log_law = self.first.log_law(beta, shopper.extra)
+        state = jax.random.categorical(jax.random.fold_in(key, 2), log_law, axis=0, shape=(paths,))
+        return tastes, jax.nn.one_hot(state, len(blank), dtype=blank.dtype, axis=0), inputs
+
+    @property
+    def work(self) -> int:
+        return 1 + self.first.work // 50

@@ -3,14 +3,18 @@
 import abc
 import dataclasses
 import numbers
-from typing import final
+from typing import Any, final
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
 from dchoice.data.design import Design
-from dchoice.errors import DchoiceError, check_option
+from dchoice.errors import DchoiceError, check_count, check_option
+from dchoice.models.price_process import estimate_process
 from dchoice.spec import Spec
+
+_MOST_STATES = 2000
 
 
 class Loyalty(Spec):
@@ -26,6 +30,15 @@ class Loyalty(Spec):
         """Whether the occasions up to the first purchase only set the state."""
         return False
 
+    @property
+    def _sums_out_first(self) -> bool:
+        """Whether the first state is drawn from its equilibrium law."""
+        return False
+
+    def _learn(self, design: Design) -> dict[str, Any]:
+        """See `Coding.learned`."""
+        return {}
+
 
 @final
 class LastChoice(Loyalty):
@@ -34,12 +47,36 @@ class LastChoice(Loyalty):
     Args:
         initial: "zero" starts everyone with no loyalty. "observed" conditions on each person's
             first purchase, leaving it and any occasions before it out of the likelihood.
+            "stationary" sums the first state out over its equilibrium law, with prices that are
+            independent over occasions; "markov" lets them be a chain, and conditions on the first.
+        price: For those two, the variable whose values make the price states. By default it is
+            `price`, or else the formula's first term.
+        states: The most price states; k-means finds them.
+        steps: For "markov", how many occasions back to follow prices; by default their memory
+            decides.
     """
 
     initial: str = "zero"
+    price: str | None = eqx.field(default=None, kw_only=True)
+    states: int = eqx.field(default=100, kw_only=True)
+    steps: int | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_option("`initial` state", self.initial, ("zero", "observed"))
+        check_option("`initial` state", self.initial, ("zero", "observed", "stationary", "markov"))
+        check_count("states", self.states)
+        check_count("steps", 1 if self.steps is None else self.steps)
+        if self.states > _MOST_STATES:
+            raise DchoiceError(f"`states` may be at most {_MOST_STATES:,}, not {self.states:,}.")
+
+    @property
+    def _sums_out_first(self) -> bool:
+        return self.initial in ("stationary", "markov")
+
+    def _learn(self, design: Design) -> dict[str, Any]:
+        if not self._sums_out_first:
+            return {}
+        markov = self.initial == "markov"
+        return {"prices": estimate_process(design, markov, self.price, self.states, self.steps)}
 
     @property
     def _known_decay(self) -> float:

@@ -13,11 +13,12 @@ from scipy import special
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design
 from dchoice.data.values import Label
-from dchoice.errors import DchoiceError, check_count, check_option, check_part, listing
+from dchoice.errors import DchoiceError, check_count, check_option, check_part
+from dchoice.estimation import runtime
 from dchoice.estimation.panel import PanelLikelihood
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels.draws import SEQUENCES
-from dchoice.models.base import ChoiceModel
+from dchoice.models.base import LikelihoodModel, as_shifts
 from dchoice.models.bound import START_DECAY, Bound, Cost, Forecast, Theta
 from dchoice.models.covariances import Covariance, Factors, Independent
 from dchoice.models.gaps import gaps_of, over_people
@@ -33,7 +34,7 @@ _FROM_LOGIT = 3**0.5 / np.pi
 
 
 @final
-class Probit(ChoiceModel):
+class Probit(LikelihoodModel):
     """The binary or multinomial probit, on a cross-section or a panel, simulated by GHK.
 
     Coefficients are in standard deviations of the error of the first alternative that is not the
@@ -64,7 +65,7 @@ class Probit(ChoiceModel):
     draws: int = 200
     integration: str = eqx.field(default="adaptive", kw_only=True)
     sequence: str = eqx.field(default="sobol", kw_only=True)
-    shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=own_copy)
+    shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
 
     def __check_init__(self) -> None:
         for name in ("person_effects", "shocks"):
@@ -77,6 +78,11 @@ class Probit(ChoiceModel):
             )
         if self.ar1 not in (True, False, "by_alternative"):
             raise DchoiceError(f"`ar1` must be True, False or 'by_alternative', not {self.ar1!r}.")
+        if self.loyalty is not None and self.loyalty._sums_out_first:
+            raise DchoiceError(
+                "A probit's first state has no closed-form law. Use initial='zero' or 'observed', "
+                "or correct it in dc.MixedLogit or dc.HierarchicalLogit."
+            )
         check_count("draws", self.draws, least=2)
         check_option("`integration`", self.integration, ("adaptive", "ghk"))
         check_option("`sequence`", self.sequence, SEQUENCES)
@@ -125,9 +131,7 @@ class _BoundProbit(Bound):
         super().check(panel)
         if self.model.ar1:
             panel._require_time_order()
-        new = {str(label) for label in panel.alternatives} - set(map(str, self.coding.alternatives))
-        if new:
-            raise DchoiceError(f"The probit has no errors for the new alternative {listing(new)}.")
+        self._refuse_new_alternatives(panel, "errors")
 
     def check_identified(self, design: Design) -> None:
         model = self.model
@@ -168,7 +172,9 @@ class _BoundProbit(Bound):
             np.concatenate([scale, np.ones(len(structure)), spreads]),
         )
 
+    @runtime.precision()
     def forecast(self, theta: Theta, design: Design, conditional: bool, seed: int) -> Forecast:
+        design = self._with_state(design, self.columns.means.decay(theta))
         errors, counted = self.utilities, modelled(design, self.model.loyalty)
         # Occasions share their draws unless they are chained, so equal shelves predict equally.
         length = int(design.lengths.max()) if conditional else 1

@@ -118,11 +118,20 @@ class Tastes:
         paths: int,
     ) -> tuple[Float[Array, "occasions alternatives paths"], Float[Array, " paths"]]:
         """See `simulation.Utilities`; the shocks are extreme value."""
-        taste_key, shock_key = jax.random.split(key)
-        z = jax.random.normal(taste_key, (self.latent, paths), theta.dtype)
-        weights = self.weights_at(theta, traits, z)
-        shocks = jax.random.gumbel(shock_key, (*x.shape[:2], paths), theta.dtype)
+        weights = self.draw_weights(theta, traits, key, paths)
+        shocks = jax.random.gumbel(jax.random.split(key)[1], (*x.shape[:2], paths), theta.dtype)
         return x @ weights[: x.shape[-1]] + shocks, weights[-1] * self.means.has_loyalty
+
+    def draw_weights(
+        self,
+        theta: Float[Array, " size"],
+        traits: Float[Array, " traits"],
+        key: PRNGKeyArray,
+        paths: int,
+    ) -> Float[Array, "columns paths"]:
+        """The utility weights behind `draw_utilities`."""
+        z = jax.random.normal(jax.random.split(key)[0], (self.latent, paths), theta.dtype)
+        return self.weights_at(theta, traits, z)
 
     def weights_at(
         self,

@@ -1,149 +1,40 @@
 """The fit of a model of a `ChoicePanel`."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, final
+from typing import final
 
 import numpy as np
 import pandas as pd
 
 from dchoice.data.choice_panel import ChoicePanel
-from dchoice.errors import check_count, check_option
-from dchoice.results.elasticities import elasticities
+from dchoice.results.choice_analysis import ChoiceAnalysis
 from dchoice.results.fit import Fit
-from dchoice.results.promotion import Plan, Promotion, run_promotion
-from dchoice.results.protocols import BoundChoiceModel
-from dchoice.results.transitions import Transitions, count_transitions
 
 
 @final
-class ChoiceFit(Fit):
+class ChoiceFit(ChoiceAnalysis, Fit):
     """A `Fit` that predicts choices. Where `panel` is left out, it is the estimation sample."""
 
-    _bound: BoundChoiceModel
-
-    def predict(
-        self,
-        panel: ChoicePanel | None = None,
-        *,
-        conditional: bool = False,
-        history: ChoicePanel | None = None,
-    ) -> pd.DataFrame:
-        """Choice probabilities: a row an occasion, a column an alternative.
-
-        Loyalty always follows the panel's own earlier choices.
-
-        Args:
-            panel: Any panel with the model's columns.
-            conditional: Whether each person's tastes are updated on their earlier choices. By
-                default they are the population's.
-            history: Occasions of the same people that came before the panel's, such as the
-                estimation sample before a holdout. It implies `conditional`.
-        """
-        conditional = conditional or history is not None
-        theta, seed = self._estimate.theta, self._sample["seed"]
-        return self._bound.probabilities(theta, self._own_or(panel), conditional, history, seed)
-
-    def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
-        """Each person's random coefficients given their choices: the posterior "mean" or "sd"."""
-        check_option("`statistic`", statistic, ("mean", "sd"))
-        theta, seed = self._estimate.theta, self._sample["seed"]
-        return self._bound.tastes(theta, self._own_or(panel), seed)[statistic == "sd"]
-
-    def loyalty_value(
-        self, price: str = "price", panel: ChoicePanel | None = None, level: float = 0.95
-    ) -> pd.Series:
-        """The price cut that is worth as much as having bought the brand last time.
-
-        It is loyalty * (1 - decay) over the marginal disutility of `price`, in that column's
-        units, for a person with average traits and median tastes. The result is a row like those
-        of `tidy`.
-        """
-        value = self._bound.loyalty_value(self._own_or(panel), price)
-        return self._derived(lambda theta: value(theta)[0], ["loyalty_value"], level).iloc[0]
-
-    def loyalty_path(
-        self,
-        price: str = "price",
-        panel: ChoicePanel | None = None,
-        level: float = 0.95,
-        purchases: int = 10,
-    ) -> pd.DataFrame:
-        """`loyalty_value` for a purchase that lies 1, 2, ... `purchases` back."""
-        check_count("purchases", purchases)
-        value = self._bound.loyalty_value(self._own_or(panel), price)
-
-        def path(theta: np.ndarray) -> np.ndarray:
-            last, decay = value(theta)
-            return last * decay ** np.arange(purchases)
-
-        return self._derived(path, pd.RangeIndex(1, purchases + 1, name="purchases ago"), level)
-
-    def transitions(
-        self, panel: ChoicePanel | None = None, *, paths: int = 200, seed: int = 0
-    ) -> Transitions:
-        """Observed and simulated transitions over one to three periods (Keane 1997, section 6).
-
-        Each person's whole sequence is simulated `paths` times, not conditioned on their choices.
-        """
-        return count_transitions(
-            self._bound, self._estimate.theta, self._own_or(panel), paths, seed
+    def memberships(self, panel: ChoicePanel | None = None, posterior: bool = True) -> pd.DataFrame:
+        """Each person's probability of each class, given their choices or only their traits."""
+        return self._bound.memberships(
+            self._theta, self._own_or(panel), posterior, self._sample["seed"]
         )
 
-    def promotion(
-        self,
-        alternative: Any,
-        change: Mapping[str, float | Callable[[np.ndarray], Any]],
-        panel: ChoicePanel | None = None,
-        *,
-        occasion: int = 2,
-        horizon: int = 8,
-        draws: int = 100,
-        paths: int | None = None,
-        level: float = 0.95,
-        seed: int = 0,
-    ) -> Promotion:
-        """Simulate a promotion that everyone meets once, and its aftermath (Keane 1997, section 7).
+    def class_shares(self, panel: ChoicePanel | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The share of people in each class, as a table like `tidy`."""
+        panel = self._own_or(panel)
 
-        Args:
-            alternative: The promoted brand.
-            change: For each column, an amount to add or a function of its values, such as
-                {"price": -0.5} or {"price": lambda price: 0.8 * price, "disp": lambda _: 1}.
-            panel: The people and their shelves.
-            occasion: Which of each person's occasions has the promotion, counting from 1.
-            horizon: How many later occasions to follow.
-            draws: Draws of the parameters from their sampling distribution, for the intervals.
-            paths: Simulated sequences a person; by default about 100,000 in all.
-            level: The intervals' coverage.
-            seed: Fixes the random numbers, which the two scenarios share.
-        """
-        check_count("draws", draws, least=0)
-        check_count("seed", seed, least=0)
-        plan = Plan(alternative, change, occasion, horizon)
-        thetas = [self._estimate.theta, *self._theta_draws(draws, seed)]
-        return run_promotion(self._bound, thetas, self._own_or(panel), plan, paths, level, seed)
+        def shares(theta: np.ndarray) -> pd.Series:
+            table = self._bound.memberships(theta, panel, False, 0)
+            return panel._weights @ table / panel._weights.sum()
 
-    def elasticities(
-        self,
-        price: str = "price",
-        panel: ChoicePanel | None = None,
-        *,
-        run: str = "short",
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """The elasticity of each row's total demand in each column's `price`.
-
-        The "short" run holds loyalty where it was. In the "long" run the change is permanent and
-        loyalty adjusts over the panel's occasions. Without loyalty the two are equal.
-        """
-        check_option("`run`", run, ("short", "long"))
-        theta, panel = self._estimate.theta, self._own_or(panel)
-        return elasticities(self._bound, theta, panel, price, run == "long", seed)
+        return self._derived(
+            lambda theta: shares(theta).to_numpy(), shares(self._theta).index, level
+        )
 
     def error_covariance(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
         """A probit's covariance of one occasion's errors less the base's, scaled like `params`."""
-        labels, parts = self._bound.error_covariances(
-            self._estimate.theta, lambda: self._own_or(panel)
-        )
+        labels, parts = self._bound.error_covariances(self._theta, lambda: self._own_or(panel))
         return pd.DataFrame(sum(parts.values()), labels, labels)
 
     def variance_shares(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
@@ -151,17 +42,10 @@ class ChoiceFit(Fit):
 
         Random slopes count at the panel's mean squared difference from the base.
         """
-        labels, parts = self._bound.error_covariances(
-            self._estimate.theta, lambda: self._own_or(panel)
-        )
+        labels, parts = self._bound.error_covariances(self._theta, lambda: self._own_or(panel))
         variances = pd.DataFrame({name: np.diag(part) for name, part in parts.items()}, labels)
         return variances.div(variances.sum(axis=1, skipna=False), axis=0)
 
     def market_map(self) -> pd.DataFrame:
         """A probit's loadings as positions: a row an alternative, with the base at the origin."""
-        return self._bound.positions(self._estimate.theta)
-
-    def _sample_facts(self) -> dict[str, str]:
-        sample = self._sample
-        size = f"{sample['people']:,} people, {sample['occasions']:,} choices"
-        return {"Sample": size + ", weighted" * sample["weighted"]}
+        return self._bound.positions(self._theta)

@@ -24,7 +24,7 @@ def elasticities(
     whole simulated sequences on common random numbers. Without it, predictions are summed.
     """
     check_count("seed", seed, least=0)
-    design, simulated = bound.design(panel), bound.model.loyalty is not None
+    design, simulated = bound.design(panel), bound.model._is_dynamic
     step = _SIMULATED_STEP if simulated else _SMOOTH_STEP
     brands = [
         label for label, inside in zip(design.alternatives, design.inside, strict=True) if inside

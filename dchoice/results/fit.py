@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,9 @@ from scipy import special
 from dchoice.errors import DchoiceError, check_option, warn
 from dchoice.estimation.outcome import Estimate
 from dchoice.estimation.restriction import Restriction
-from dchoice.results import storage
 from dchoice.results.protocols import BoundModel, Theta
-from dchoice.results.tables import Report, Summary, latex_table, number
-from dchoice.spec import from_plain, to_plain
+from dchoice.results.result import Result, check_level
+from dchoice.results.tables import Summary, number
 
 _ERRORS = {
     "hessian": "exact Hessian",
@@ -26,7 +25,7 @@ _ERRORS = {
 }
 
 
-class Fit(Report):
+class Fit(Result):
     """The result of `model.fit`. Every value is on the natural scale, by label.
 
     Methods that take `kind` choose the covariance: "hessian", "opg", "sandwich", or "cluster" if
@@ -34,22 +33,14 @@ class Fit(Report):
     whole number, and otherwise "hessian".
     """
 
-    _kinds: ClassVar[dict[str, type["Fit"]]] = {}
     # What a term of the likelihood belongs to.
     _term: ClassVar[str] = "person"
-
-    def __init_subclass__(cls) -> None:
-        Fit._kinds.setdefault(cls.__name__, cls)
 
     def __init__(
         self, bound: BoundModel, estimate: Estimate, sample: dict[str, Any], data: Any = None
     ) -> None:
-        self._bound, self._estimate, self._sample, self._data = bound, estimate, sample, data
-
-    @property
-    def model(self) -> Any:
-        """The specification that was fitted."""
-        return self._bound.model
+        super().__init__(bound, sample, data)
+        self._estimate = estimate
 
     @property
     def params(self) -> pd.Series:
@@ -130,39 +121,20 @@ class Fit(Report):
 
     def to_latex(self, digits: int = 3, kind: str | None = None) -> str:
         """A booktabs table of estimates and standard errors."""
-        table = self.tidy(kind=kind)
-        errors = [f"(${number(error, digits)}$)" for error in table["std_error"]]
-        rows = [
-            [label, f"${number(value, digits)}$", "fixed" if fixed else error]
-            for (label, value), error, fixed in zip(
-                table["estimate"].items(), errors, self._estimate.fixed, strict=True
-            )
-        ]
-        foot = [["Observations", f"{self._sample['observations']:,.0f}", ""]]
-        if math.isfinite(self.loglik):
-            foot.insert(0, ["Log-likelihood", f"${self.loglik:.2f}$", ""])
-        if not self.converged:
-            foot.append(["Converged", "no", ""])
-        return latex_table(["", "Estimate", "Std. error"], rows, foot)
+        foot = [["Log-likelihood", f"${self.loglik:.2f}$", ""]] * math.isfinite(self.loglik)
+        fixed = self.params.index[self._estimate.fixed]
+        return self._latex(self.tidy(kind=kind), digits, ["Estimate", "Std. error"], fixed, foot)
 
-    def save(self, path: storage.PathLike) -> None:
-        """Write the fit, without its data, to one file that `dc.load` reads."""
-        storage.write(path, type(self).__name__, self._body())
+    @property
+    def _theta(self) -> Theta:
+        return self._estimate.theta
 
     def _body(self) -> dict[str, Any]:
-        return {
-            "model": to_plain(self.model),
-            "state": self._bound.state(),
-            "estimate": dataclasses.asdict(self._estimate),
-            "sample": self._sample,
-        }
+        return super()._body() | {"estimate": dataclasses.asdict(self._estimate)}
 
     @classmethod
-    def _stored_data(cls, body: dict[str, Any]) -> Any:
-        return None
-
-    def _sample_facts(self) -> dict[str, str]:
-        return {"Observations": f"{self._sample['observations']:,.0f}"}
+    def _from_body(cls, bound: Any, body: dict[str, Any]) -> Self:
+        return cls(bound, Estimate(**body["estimate"]), body["sample"])
 
     def _fit_facts(self) -> dict[str, str]:
         found, loglik = self._estimate.diagnostics, f"{self.loglik:.3f}"
@@ -185,7 +157,6 @@ class Fit(Report):
         return pd.Series(errors, self._estimate.labels, name="std_error")
 
     def _derived(self, function: Callable[[Theta], Any], names: Any, level: float) -> pd.DataFrame:
-        """A Wald table for a smooth function of theta."""
         found = self._estimate
         steps = 1e-5 * found.scale
         slopes = [
@@ -198,7 +169,6 @@ class Fit(Report):
         return wald_table(values, pd.Series(errors, names), level)
 
     def _theta_draws(self, count: int, seed: int) -> list[Theta]:
-        """Draws of theta from its sampling distribution."""
         found = self._estimate
         covariance = found.covariances[found.default_kind] / np.outer(found.scale, found.scale)
         if count and not (self.converged and np.isfinite(covariance).all()):
@@ -215,17 +185,6 @@ class Fit(Report):
         steps = moves @ np.linalg.pinv(slopes).T * found.scale
         return [search.expand(found.theta + step) for step in steps]
 
-    def _own_or(self, data: Any) -> Any:
-        if data is None and self._data is None:
-            raise DchoiceError("A loaded fit does not hold its data. Pass the panel.")
-        return self._data if data is None else data
-
-
-def check_level(level: float) -> None:
-    """Refuse a confidence level that is not a probability."""
-    if not 0 < level < 1:
-        raise DchoiceError(f"`level` must lie between 0 and 1, such as 0.95; got {level!r}.")
-
 
 def wald_table(values: pd.Series, errors: pd.Series, level: float) -> pd.DataFrame:
     """Estimates with their tests against zero and their intervals."""
@@ -241,16 +200,3 @@ def wald_table(values: pd.Series, errors: pd.Series, level: float) -> pd.DataFra
             "upper": values + reach,
         }
     )
-
-
-def load(path: storage.PathLike) -> Any:
-    """Open what `save` wrote. Nothing in the file is run as code."""
-    kind, body = storage.read(path)
-    if kind not in Fit._kinds:
-        raise DchoiceError(f"This version of dchoice cannot open a {kind!r}. Upgrade dchoice.")
-    with storage.damage_reported(path):
-        bound = from_plain(body["model"])._restore(body["state"])
-        result = Fit._kinds[kind]
-        return result(
-            bound, Estimate(**body["estimate"]), body["sample"], result._stored_data(body)
-        )

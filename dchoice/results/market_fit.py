@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, final
+from typing import Any, Self, final
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.results import pricing, storage
 from dchoice.results.demand import Curve, forecast_shares, share_elasticities
 from dchoice.results.first_stage import FirstStage, regress
-from dchoice.results.fit import Fit, check_level, wald_table
+from dchoice.results.fit import Fit, wald_table
 from dchoice.results.protocols import BoundMarketModel
+from dchoice.results.result import check_level
 
 
 @final
@@ -48,7 +49,7 @@ class MarketFit(Fit):
                 Without it they are the filter's own, and close to nothing at the first period.
         """
         check_option("`kind` of path", kind, ("smoothed", "filtered"))
-        theta, history = self._estimate.theta, self._own_or(None)
+        theta, history = self._theta, self._own_or(None)
         found = self._bound.paths(theta, history, kind == "smoothed", self._sample["seed"])
         variances = found.variances.copy()
         if parameter_error:
@@ -102,7 +103,7 @@ class MarketFit(Fit):
         """
         check_level(level)
         check_count("paths", paths, least=2)
-        demand, theta = self._curve(markets, False)(markets), self._estimate.theta
+        demand, theta = self._curve(markets, False)(markets), self._theta
         outlook = self._bound.outlook(theta, self._data, markets, planned, self._sample["seed"])
         table = forecast_shares(demand, outlook, paths, level, check_seed(seed))
         if markets._sizes is not None:
@@ -193,9 +194,11 @@ class MarketFit(Fit):
         storage.write(path, type(self).__name__, self._body() | extra)
 
     @classmethod
-    def _stored_data(cls, body: dict[str, Any]) -> MarketPanel | None:
-        data = body.get("data")
-        return data and MarketPanel(data["rows"], Roles(**data["roles"]), data["agents"])
+    def _from_body(cls, bound: Any, body: dict[str, Any]) -> Self:
+        result = super()._from_body(bound, body)
+        if data := body.get("data"):
+            result._data = MarketPanel(data["rows"], Roles(**data["roles"]), data["agents"])
+        return result
 
     def _own_or(self, data: Any) -> MarketPanel:
         if data is None and self._data is None:
@@ -206,7 +209,7 @@ class MarketFit(Fit):
 
     def _curve(self, markets: MarketPanel, shocks: bool) -> Curve:
         self._bound.regressors(markets)
-        theta, seed = self._estimate.theta, self._sample["seed"]
+        theta, seed = self._theta, self._sample["seed"]
         return self._bound.demand(theta, self._data, markets, shocks, seed)
 
     def _sample_facts(self) -> dict[str, str]:

@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 
 from dchoice.errors import check_option, require
+from dchoice.results.posterior import Posterior
 from dchoice.results.promotion import Promotion
 from dchoice.results.transitions import Transitions
 
 __all__ = [
+    "densities",
     "elasticities",
     "loyalty_path",
     "market_map",
     "paths",
     "promotion",
+    "traces",
     "transitions",
     "variance_shares",
 ]
@@ -118,6 +121,39 @@ def paths(tables: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Any:
     if len(named) > 1:
         axes[0].legend(frameon=False)
     return figure
+
+
+def traces(posterior: Posterior, labels: Iterable[str] | None = None) -> Any:
+    """Each chain's draws in order; by default of the means and sds."""
+    draws = _draws(posterior, labels)
+    figure, axes = _figure(draws.shape[1])
+    for axis, (label, values) in zip(axes, draws.items(), strict=True):
+        axis.plot(values.unstack("chain").to_numpy(), linewidth=0.6, alpha=0.8)
+        axis.set(title=_text([label])[0], xlabel="draw")
+    return figure
+
+
+def densities(posterior: Posterior, labels: Iterable[str] | None = None) -> Any:
+    """Each chain's posterior density; by default of the means and sds."""
+    from scipy.stats import gaussian_kde
+
+    draws = _draws(posterior, labels)
+    figure, axes = _figure(draws.shape[1])
+    for axis, (label, values) in zip(axes, draws.items(), strict=True):
+        grid = np.linspace(values.min(), values.max(), 200)
+        for _, chain in values.groupby("chain"):
+            axis.plot(grid, gaussian_kde(chain)(grid))
+        axis.set(title=_text([label])[0], yticks=[])
+    return figure
+
+
+def _draws(posterior: Posterior, labels: Iterable[str] | None) -> pd.DataFrame:
+    draws = posterior.draws
+    usual = [label for label in draws if not label.startswith("corr[")]
+    wanted = usual if labels is None else [labels] if isinstance(labels, str) else list(labels)
+    for label in wanted:
+        check_option("parameter", label, draws.columns)
+    return draws[wanted]
 
 
 def _figure(panels: int) -> tuple[Any, Any]:

@@ -13,8 +13,8 @@ from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Design
 from dchoice.data.values import Label, as_label
 from dchoice.errors import DchoiceError, check_count, unknown
-from dchoice.results.fit import check_level
 from dchoice.results.protocols import BoundChoiceModel, Theta
+from dchoice.results.result import check_level
 from dchoice.results.tables import Report, Summary
 
 _SEQUENCES = 100_000

@@ -49,6 +49,11 @@ class BoundChoiceModel(BoundModel, Protocol):
     def tastes(self, theta: Theta, panel: ChoicePanel, seed: int) -> list[pd.DataFrame]:
         """The posterior means and sds of each person's random tastes."""
 
+    def memberships(
+        self, theta: Theta, panel: ChoicePanel, posterior: bool, seed: int
+    ) -> pd.DataFrame:
+        """Each person's probability of each class."""
+
     def design(self, panel: ChoicePanel) -> Design:
         """The panel, coded as the estimation sample was."""
 

@@ -1,0 +1,167 @@
+"""Households' coefficients as a mixture of normals: the prior, the NumPyro model, the Gibbs draws.
+
+    tastes[h] = means[k] + shifts' traits[h] + factors[k] @ normal,    k ~ shares
+
+The prior is conjugate (Rossi, Allenby and McCulloch 2005): Dirichlet shares, normal shifts, and for
+each component an inverse-Wishart covariance with a normal mean. Households lie on the last axis.
+"""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dchoice.kernels.linalg import cholesky_and_inverse
+
+Tastes = Float[Array, "columns people"]
+Matrices = Float[Array, "components columns columns"]
+
+
+class Households(eqx.Module):
+    """Each household's log-likelihood as a function of its own coefficients."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, tastes: Tastes
+    ) -> tuple[Float[Array, " people"], Float[Array, "states people"]]:
+        """The log-likelihood, and the posterior of any hidden state."""
+
+    @abc.abstractmethod
+    def rough(self) -> Self:
+        """A cheap stand-in in float32, which guides proposals and so need not be exact."""
+
+    @abc.abstractmethod
+    def information(self, tastes: Tastes) -> Float[Array, "columns columns people"]:
+        """About minus the Hessian; positive semi-definite."""
+
+
+class Hierarchy(NamedTuple):
+    """The prior's settings, the centred traits, and the shifts that the model has."""
+
+    mean: Float[Any, " columns"]
+    mean_precision: Float[Any, ""]
+    df: Float[Any, ""]
+    # The diagonal of the inverse-Wishart's scale matrix.
+    scale: Float[Any, " columns"]
+    concentration: Float[Any, " components"]
+    shift_precision: Float[Any, " shifts"]
+    # For each shift, the column that it moves (one-hot), and each household's value of its trait.
+    targets: Float[Any, "columns shifts"]
+    traits: Float[Any, "shifts people"]
+
+    def moved(self, shifts: Float[Array, " shifts"]) -> Tastes:
+        """What traits add to each household's coefficients."""
+        return (self.targets * shifts) @ self.traits
+
+
+class Population(NamedTuple):
+    """One draw of the population's parameters. A covariance is factors @ factors.T."""
+
+    shares: Float[Any, " components"]
+    means: Float[Any, "components columns"]
+    factors: Matrices
+    shifts: Float[Any, " shifts"]
+
+
+def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
+    """The NumPyro model. It records `Population`'s fields, `tastes`, `loglik` and `hidden`.
+
+    Covariances come from Bartlett's decomposition. One normal is non-centred; a mixture is
+    centred, with its components summed out. `tastes` has a column a household.
+    """
+    count, size, people = (
+        len(hierarchy.concentration),
+        len(hierarchy.mean),
+        hierarchy.traits.shape[1],
+    )
+
+    def normal(name: str, *shape: int) -> Any:
+        if 0 in shape:
+            return jnp.zeros(shape)
+        return numpyro.sample(name, dist.Normal().expand(shape).to_event())
+
+    freedom = jnp.broadcast_to(hierarchy.df - np.arange(size), (count, size))
+    squares = numpyro.sample("bartlett_squares", dist.Chi2(freedom).to_event())
+    below = jnp.zeros((count, size, size)).at[:, *np.tril_indices(size, -1)]
+    lower = below.set(normal("bartlett_normals", count, size * (size - 1) // 2))
+    roots = (lower + jnp.sqrt(squares)[..., None] * np.eye(size)) / jnp.sqrt(hierarchy.scale)[
+        :, None
+    ]
+    factors = _factors(roots)
+    spread = (factors @ normal("means_normals", count, size)[..., None])[..., 0]
+    means = hierarchy.mean + spread / jnp.sqrt(hierarchy.mean_precision)
+    shifts = normal("shifts_normals", len(hierarchy.traits)) / jnp.sqrt(hierarchy.shift_precision)
+    if count == 1:
+        shares = numpyro.deterministic("shares", jnp.ones(1))
+        own = means[0, :, None] + factors[0] @ normal("tastes_normals", size, people)
+    else:
+        shares = numpyro.sample("shares", dist.Dirichlet(hierarchy.concentration))
+        flat = dist.ImproperUniform(dist.constraints.real, (), (size, people))
+        own = numpyro.sample("tastes_less_shifts", flat)
+        numpyro.factor(
+            "mixture", jax.nn.logsumexp(log_odds(shares, means, roots, own), axis=0).sum()
+        )
+    tastes = own + hierarchy.moved(shifts)
+    loglik, hidden = households(tastes)
+    numpyro.factor("choices", loglik.sum())
+    recorded = {"means": means, "factors": factors, "shifts": shifts, "tastes": tastes}
+    for name, value in (recorded | {"loglik": loglik, "hidden": hidden}).items():
+        numpyro.deterministic(name, value)
+
+
+def log_odds(
+    shares: Float[Array, " components"], means: Array, roots: Matrices, own: Tastes
+) -> Float[Array, "components people"]:
+    """log share + log density by component, less a constant. A precision is roots @ roots.T."""
+    whitened = roots.mT @ (own - means[..., None])
+    sizes = jnp.log(shares) + jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+    return sizes[:, None] - 0.5 * (whitened**2).sum(axis=1)
+
+
+def draw_population(
+    key: PRNGKeyArray,
+    hierarchy: Hierarchy,
+    tastes: Tastes,
+    members: Float[Array, "components people"],
+    shifts: Float[Array, " shifts"],
+) -> tuple[Population, Matrices, Float[Array, "components people"]]:
+    """One Gibbs pass given the tastes; also the precisions' roots, and new one-hot `members`."""
+    count, size, dtype = len(members), len(tastes), tastes.dtype
+    identity, keys = np.eye(size, dtype=dtype), jax.random.split(key, 3)
+    normals = jax.random.normal(keys[0], (count * size * (size + 1) + len(shifts),), dtype)
+    table, for_shifts = jnp.split(normals, [count * size * (size + 1)])
+    table, sizes = table.reshape(count, size + 1, size), members.sum(axis=1)
+    freedom = (hierarchy.df + sizes)[:, None] - np.arange(size, dtype=dtype)
+    shapes = jnp.column_stack([hierarchy.concentration + sizes, freedom / 2])
+    gammas = jax.random.gamma(keys[1], shapes, dtype=dtype)
+
+    own, weight = tastes - hierarchy.moved(shifts), hierarchy.mean_precision
+    centres = (members @ own.T + weight * hierarchy.mean) / (sizes + weight)[:, None]
+    gaps, pull = (own - centres[..., None]) * members[:, None], centres - hierarchy.mean
+    scales = hierarchy.scale * identity + gaps @ gaps.mT + weight * pull[..., None] * pull[:, None]
+    bartlett = jnp.tril(table[:, 1:], -1) + jnp.sqrt(2 * gammas[:, 1:, None]) * identity
+    # Reversing the rows and columns makes the root of the inverse lower triangular.
+    roots = jax.vmap(cholesky_and_inverse)(scales[:, ::-1, ::-1])[1].mT[:, ::-1, ::-1] @ bartlett
+    factors = _factors(roots)
+    means = centres + (factors @ table[:, 0, :, None])[..., 0] / jnp.sqrt(sizes + weight)[:, None]
+    shares = gammas[:, 0] / gammas[:, 0].sum()
+    if count > 1:
+        drawn = jax.random.categorical(keys[2], log_odds(shares, means, roots, own), axis=0)
+        members = jax.nn.one_hot(drawn, count, dtype=dtype, axis=0)
+    if len(shifts):
+        loads, traits = roots.mT @ hierarchy.targets, hierarchy.traits * members[:, None]
+        precision = ((loads.mT @ loads) * (traits @ traits.mT)).sum(axis=0)
+        pull = ((loads.mT @ roots.mT @ (tastes - means[..., None])) * traits).sum(axis=(0, 2))
+        inverse = cholesky_and_inverse(precision + jnp.diag(hierarchy.shift_precision))[1]
+        shifts = (inverse @ pull + for_shifts) @ inverse
+    return Population(shares, means, factors, shifts), roots, members
+
+
+def _factors(roots: Matrices) -> Matrices:
+    return jax.vmap(cholesky_and_inverse)(roots @ roots.mT)[1].mT

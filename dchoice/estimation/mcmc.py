@@ -1,0 +1,191 @@
+"""Run chains under NumPyro's `MCMC`, a stretch at a time, so that memory stays bounded."""
+
+import dataclasses
+import functools
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpyro.infer import MCMC, NUTS, init_to_median
+from tqdm.auto import tqdm
+
+from dchoice.errors import check_count, check_option
+from dchoice.estimation import runtime
+from dchoice.estimation.gibbs import HouseholdGibbs
+from dchoice.estimation.hierarchy import Hierarchy, Households, Population, hierarchical_model
+
+Draws = dict[str, np.ndarray]
+_STRETCH = 50
+_SITES = (*Population._fields, "tastes", "loglik", "hidden", "diverging")
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """See `HierarchicalLogit.fit`."""
+
+    method: str
+    chains: int
+    warmup: int
+    draws: int
+    thinning: int
+    household_draws: int
+
+    def __post_init__(self) -> None:
+        check_option("`method`", self.method, ("gibbs", "nuts"))
+        for name, least in {
+            "chains": 1,
+            "warmup": 0,
+            "draws": 4,
+            "thinning": 1,
+            "household_draws": 1,
+        }.items():
+            check_count(name, getattr(self, name), least)
+
+    @property
+    def stretch(self) -> int:
+        """The kept draws in one call of `MCMC.run`."""
+        return max(1, _STRETCH // self.thinning)
+
+    @property
+    def stretches(self) -> tuple[int, int]:
+        """How many calls the warm-up takes, and how many the draws."""
+        return -(-self.warmup // (self.stretch * self.thinning)), -(-self.draws // self.stretch)
+
+
+class _Tally:
+    """One lane's draws; households' are kept in part, and summed in full."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule, self.count, self.parts = schedule, 0, []  # type: ignore[var-annotated]
+        self.sums: Any = 0
+
+    def add(self, draws: Draws) -> None:
+        """Take a stretch, with axes of chains and draws."""
+        plan = self.schedule
+        draws = {name: each[:, : plan.draws - self.count] for name, each in draws.items()}
+        turns = self.count + np.arange(draws["loglik"].shape[1])
+        every = -(-plan.draws // max(1, plan.household_draws // plan.chains))
+        tastes, kept = draws["tastes"].astype(float), (plan.draws - 1 - turns) % every == 0
+        self.sums = self.sums + np.stack([tastes.sum(axis=(0, 1)), (tastes**2).sum(axis=(0, 1))])
+        part = {name: draws[name].astype(float) for name in (*Population._fields, "diverging")}
+        part |= {name: draws[name][:, kept].astype(np.float32) for name in ("tastes", "hidden")}
+        self.parts.append(part | {"loglik": draws["loglik"].astype(np.float32)})
+        self.count += len(turns)
+
+
+def run_chains(
+    households: Households,
+    hierarchy: Hierarchy,
+    starts: Float[np.ndarray, "chains columns people"],
+    schedule: Schedule,
+    seed: int,
+    progress: bool,
+) -> Draws:
+    """Draws by site, with axes of chains and draws, and the households' `taste_moments`.
+
+    On the CPU each chain has a thread; on an accelerator they are one vmapped computation.
+    """
+    model, (early, late) = jax.device_put((households, hierarchy)), schedule.stretches
+    iterations = schedule.stretch * schedule.thinning
+    # Gibbs keeps the warm-up's length in its state, so another length compiles nothing.
+    plan = (
+        schedule.method,
+        early * iterations * (schedule.method == "nuts"),
+        iterations,
+        schedule.thinning,
+    )
+    keys = np.random.default_rng(seed).integers(2**32, size=(schedule.chains, 2), dtype=np.uint32)
+    begin = functools.partial(_begin, schedule.method, early * iterations)
+    begin = jax.jit(begin) if schedule.method == "nuts" else begin
+    states = [begin(key, start, model) for key, start in zip(keys, starts, strict=True)]
+    together = not _side_by_side()
+    if together:
+        states = [jax.tree.map(lambda *each: np.stack(each), *states)]
+    run = runtime.compiled(
+        _stretches if together else _stretch,
+        False,
+        "plan",
+        one_core=len(states) >= runtime.thread_count(),
+    )
+    tallies, stop = [_Tally(schedule) for _ in states], threading.Event()
+    bar = tqdm(
+        total=len(states) * (early + late) * iterations, desc="Sampling", disable=not progress
+    )
+
+    def lane(state: Any, tally: _Tally) -> None:
+        for turn in range(early + late):
+            if stop.is_set():
+                return
+            state, found = jax.block_until_ready(run(plan, state, model))
+            if turn >= early:
+                tally.add(jax.device_get(found))
+            bar.update(iterations)
+
+    with bar, ThreadPoolExecutor(runtime.thread_count()) as pool:
+        try:
+            pairs = zip(states, tallies, strict=True)
+            for future in [runtime.in_thread(pool, lane, *pair) for pair in pairs]:
+                future.result()
+        finally:
+            stop.set()
+    draws = {
+        name: np.concatenate(
+            [np.concatenate([p.pop(name) for p in t.parts], axis=1) for t in tallies]
+        )
+        for name in list(tallies[0].parts[0])
+    }
+    mean, square = sum(tally.sums for tally in tallies) / (schedule.chains * schedule.draws)  # type: ignore[misc]
+    return draws | {"taste_moments": np.stack([mean, np.sqrt(np.maximum(square - mean**2, 0))])}
+
+
+def _side_by_side() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _kernel(method: str) -> Any:
+    return (
+        HouseholdGibbs()
+        if method == "gibbs"
+        else NUTS(hierarchical_model, init_strategy=_near_prior)
+    )
+
+
+def _begin(method: str, warmup: int, key: Any, tastes: np.ndarray, model: tuple) -> Any:
+    return _kernel(method).init(key, warmup, tastes if method == "gibbs" else None, model, {})
+
+
+def _stretch(plan: tuple, state: Any, model: tuple) -> tuple[Any, Draws]:
+    """One call of `MCMC.run`, which would compile its loop every time if it were not jitted."""
+    method, warmup, iterations, thinning = plan
+    mcmc = MCMC(
+        _kernel(method),
+        num_warmup=warmup,
+        num_samples=iterations,
+        thinning=thinning,
+        progress_bar=False,
+    )
+    mcmc.post_warmup_state = state
+    with jax.default_matmul_precision("highest"):
+        mcmc.run(
+            state.rng_key, *model, init_params=state.z["tastes"] if method == "gibbs" else None
+        )
+    found = mcmc.get_samples(group_by_chain=True) | mcmc.get_extra_fields(group_by_chain=True)
+    return mcmc.last_state, {name: found[name] for name in _SITES}
+
+
+def _stretches(plan: tuple, states: Any, model: tuple) -> tuple[Any, Draws]:
+    states, found = jax.vmap(lambda state: _stretch(plan, state, model))(states)
+    return states, {name: each[:, 0] for name, each in found.items()}
+
+
+def _near_prior(site: Any = None) -> Any:
+    """Start NUTS with small means and households near them."""
+    if site is None:
+        return _near_prior
+    if site["name"].startswith(("means", "shifts", "tastes")) and site["type"] == "sample":
+        reach = 0.05 if site["name"].startswith(("means", "shifts")) else 0.5
+        return reach * jax.random.normal(site["kwargs"]["rng_key"], site["fn"].shape())
+    return init_to_median(site)

@@ -1,0 +1,131 @@
+"""The equilibrium law of the brand bought last (Simonov, Dubé, Hitsch and Rossi 2019, section 2.2).
+
+Loyal to k and facing shelf n, a household buys j with probability proportional to
+exp(utility[n, j] + loyalty * (j == k)); buying nothing leaves it loyal to k. One that seldom buys
+or seldom switches has a nearly reducible chain, whose law rests on the ratios of tiny rates, so
+those rates are never taken as differences. The last axis holds draws of tastes, or households.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dchoice.kernels.linalg import sum_leading
+
+Draws = Float[Array, " draws"]
+Law = Float[Array, "brands draws"]
+# Steps of the joint chain between corrections of the brands' totals.
+ROUND = 4
+
+
+def stationary(rates: Float[Array, "states states draws"]) -> Float[Array, "states draws"]:
+    """The stationary law for the rates from row to column; the diagonal is ignored.
+
+    This is the elimination of Grassmann, Taksar and Heyman (1985), which never subtracts. It runs
+    on the chain of jumps, where the smallness of all of a state's exits has divided out.
+    """
+    count, tiny = len(rates), jnp.finfo(rates.dtype).tiny
+    places, others = np.arange(count)[:, None], ~np.eye(count, dtype=bool)[..., None]
+    exits = (rates * others).sum(axis=1) + 1e3 * tiny**0.5
+    log_exits = jnp.log(exits)
+
+    def eliminate(jumps: Array, last: Array) -> tuple[Array, Array]:
+        leaving = jumps[last] * (places < last)
+        ratio = jumps[:, last] * (places < last) / leaving.sum(axis=0)
+        return jumps + ratio[:, None] * leaving, ratio
+
+    def restore(law: Array, state: tuple[Array, Array]) -> tuple[Array, None]:
+        weight = (law * state[1]).sum(axis=0)
+        return jnp.where(places == state[0], weight, law) / (1 + weight), None
+
+    later, jumps = np.arange(1, count), rates * jnp.exp(-log_exits)[:, None] + tiny**0.25
+    ratios = jax.lax.scan(eliminate, jumps, later, reverse=True)[1]
+    visits = jax.lax.scan(restore, jnp.where(places == 0, 1, 0 * exits), (later, ratios))[0]
+    return jax.nn.softmax(jnp.log(visits + 1e3 * tiny**0.5) - log_exits, axis=0)
+
+
+def log_first_law(
+    utility: Float[Array, "shelves alternatives draws"],
+    loyalty: Draws,
+    brands: int,
+    frequencies: Float[Array, "shelves #draws"],
+    backward: Float[Array, "shelves shelves"] | None = None,
+    first: Float[Array, "shelves #draws"] | None = None,
+    rounds: int = 0,
+) -> Law:
+    """log P(loyal to each brand), for shelves that are independent or are a Markov chain.
+
+    For a chain, the law given each shelf is stepped forward from the independent one. After each
+    round the brands' totals are solved for exactly, so the error falls as fast as prices forget
+    their past, however slowly the household does.
+
+    Args:
+        utility: Without loyalty. Any alternative after the first `brands` is buying nothing.
+        loyalty: The utility of the brand bought last.
+        brands: How many alternatives are purchases.
+        frequencies: How often each shelf occurs.
+        backward: For a chain, P(the shelf before | this shelf), by rows.
+        first: For a chain, which shelf the household is first seen at, as a one-hot column.
+        rounds: For a chain, how many rounds of `ROUND` steps to take.
+    """
+    floor = 1e3 * jnp.finfo(utility.dtype).tiny ** 0.5
+    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, list(utility.swapaxes(0, 1))))
+    every = jnp.exp(utility - peak[:, None])
+    odds, lift = every[:, :brands], jnp.expm1(_moderate(loyalty))
+    # One over the sum of the odds, for each brand that the household may be loyal to.
+    inverse = 1 / (_over_brands(every) + odds * lift)
+
+    def totals(shelves_given_brand: Array) -> Law:
+        leaving = shelves_given_brand * inverse
+        return stationary(sum_leading(leaving[:, :, None] * odds[:, None]))
+
+    law = totals(frequencies[:, None])
+    if backward is None or first is None:
+        return jnp.log(law + floor)
+    staying = every[:, brands:].sum(axis=1, keepdims=True) + odds * lift
+
+    def step(_: int, law: Array) -> Array:
+        scaled = law * inverse
+        after = odds * _over_brands(scaled) + scaled * staying
+        return (backward @ after.reshape(len(law), -1)).reshape(law.shape)
+
+    def one_round(_: int, law: Array) -> Array:
+        law = jax.lax.fori_loop(0, ROUND, step, law) + floor
+        relative = law / sum_leading(law * frequencies[:, None])
+        law = relative * totals(relative * frequencies[:, None])
+        return law / _over_brands(law)
+
+    law = jax.lax.fori_loop(0, rounds, one_round, jnp.broadcast_to(law, odds.shape))
+    return jnp.log(sum_leading(law * first[:, None]) + floor)
+
+
+def loyal_ratios(
+    shares: Float[Array, "brands occasions draws"], loyalty: Draws
+) -> Float[Array, "brands occasions draws"]:
+    """The factor by which loyalty to each brand divides the odds of everything else.
+
+    `shares` are the brands' probabilities without loyalty.
+    """
+    return 1 + shares * jnp.expm1(_moderate(loyalty))
+
+
+def summed_log_ratios(ratios: Float[Array, "brands occasions draws"]) -> Law:
+    """Sum the logs of `loyal_ratios` over occasions, taking one log for every four."""
+    if ratios.shape[1] == 1:
+        return jnp.log(ratios[:, 0])
+    padded = jnp.pad(ratios, ((0, 0), (0, -ratios.shape[1] % 4), (0, 0)), constant_values=1)
+    return jnp.log(math.prod(jnp.split(padded, 4, axis=1))).sum(axis=1)
+
+
+def _moderate(loyalty: Draws) -> Draws:
+    """Loyalty within the range where its odds neither overflow nor cancel."""
+    limits = jnp.finfo(loyalty.dtype)
+    return jnp.clip(loyalty, 0.6 * np.log(limits.eps), 0.1 * np.log(limits.max))
+
+
+def _over_brands(values: Array) -> Array:
+    return functools.reduce(jnp.add, list(values.swapaxes(0, 1)))[:, None]

@@ -1,0 +1,196 @@
+"""Every household's logit likelihood at once, with households on the last axis."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from dchoice.data.design import Design
+from dchoice.estimation import runtime
+from dchoice.estimation.batches import batch_size, group_by_length
+from dchoice.estimation.hierarchy import Households, Tastes
+from dchoice.kernels.linalg import sum_leading
+from dchoice.kernels.logit import ABSENT
+from dchoice.models.first_state import (
+    FirstState,
+    Home,
+    Opening,
+    early_lengths,
+    homes,
+    openings,
+    weigh,
+)
+from dchoice.models.gaps import padded_rows
+from dchoice.models.logit_bound import BoundLogit
+from dchoice.models.loyalty import modelled
+from dchoice.models.price_process import split_columns
+
+# A sampler passes over the data this many times as often as a fit does.
+_PASSES = 2500
+# Groups are padded to whole vectors of households, since a remainder is computed one by one.
+_VECTOR = 32
+
+
+class Groups(NamedTuple):
+    """Households in a few padded groups, and what restores their order."""
+
+    data: tuple[PyTree, ...]
+    members: tuple[Int[Any, " _"], ...]
+    order: Int[Any, " people"]
+
+    @classmethod
+    def of(cls, lengths: Int[np.ndarray, " people"], work: int, build: Callable) -> Self:
+        """Group by `lengths`; `build(members)` gives a group's arrays."""
+        groups, order, first = [], np.zeros(len(lengths), np.int32), 0
+        for who in group_by_length(lengths, work * _PASSES):
+            order[who] = first + np.arange(len(who))
+            groups.append(np.resize(who, len(who) + -len(who) % _VECTOR).astype(np.int32))
+            first += len(groups[-1])
+        return cls(tuple(map(build, groups)), tuple(groups), order)
+
+    def map(self, function: Callable[[PyTree, Tastes], Array], tastes: Tastes) -> Array:
+        """Each group's result, joined along the last axis."""
+        pairs = zip(self.data, self.members, strict=True)
+        parts = [function(data, _pick(tastes, who)) for data, who in pairs]
+        return _pick(jnp.concatenate(parts, axis=-1), self.order)
+
+
+class _Choices(eqx.Module):
+    """Columns that never change within a household, such as constants, are held once."""
+
+    steady: Float[Any, "steady alternatives people"]
+    moving: Float[Any, "moving alternatives occasions people"]
+    # Zero for an alternative on offer, and `ABSENT` for any other.
+    offsets: Float[Any, "alternatives occasions people"]
+    counted: Bool[Any, "occasions people"]
+    # The chosen alternatives' columns, summed over occasions.
+    totals: Float[Any, "columns people"]
+    # Where the steady columns, and then the moving ones, stand among the coefficients.
+    order: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, design: Design, counted: Bool[np.ndarray, " occasions"]) -> Callable:
+        """A function from members to their group's arrays."""
+        own, moves = split_columns(design)
+        centres = design.x.sum(axis=1) / design.available.sum(axis=1, keepdims=True)
+        x = design.x - (centres * moves)[:, None]
+        chosen = x[np.arange(len(counted)), design.chosen] * counted[:, None]
+        totals, dtype = np.add.reduceat(chosen, design.firsts), runtime.working_dtype()
+
+        def group(members: Int[np.ndarray, " people"]) -> Self:
+            rows, real = padded_rows(design, members)
+            offsets = np.where(design.available[rows], 0, ABSENT)
+            arrays = own[members][..., ~moves], x[rows][..., moves], offsets
+            numbers = [np.array(each.T, dtype, order="C") for each in (*arrays, totals[members])]
+            order = tuple(np.argsort(moves, kind="stable").tolist())
+            return cls(*numbers[:3], (counted[rows] & real).T, numbers[3], order)  # type: ignore[call-arg]
+
+        return group
+
+    def expand(self, tastes: Tastes) -> tuple[Float[Array, " people"], Tastes]:
+        """The log-likelihood and its gradient."""
+        log_sums, shares = self._shares(tastes)
+        steady = (self.steady * jnp.stack([sum_leading(own) for own in shares])).sum(axis=1)
+        moving = [
+            sum_leading(functools.reduce(jnp.add, list(column * shares))) for column in self.moving
+        ]
+        expected = jnp.vstack([steady, *moving])[np.argsort(self.order)]
+        return (self.totals * tastes).sum(axis=0) - log_sums, self.totals - expected
+
+    def information(self, tastes: Tastes) -> Float[Array, "columns columns people"]:
+        """Minus the Hessian."""
+        shares = self._shares(tastes)[1]
+        steady = jnp.broadcast_to(self.steady[:, :, None], (len(self.steady), *shares.shape))
+        x = jnp.concatenate([steady, self.moving])[np.argsort(self.order)]
+        x -= (x * shares).sum(axis=1, keepdims=True)
+        return jnp.einsum("kjth,ljth->klh", x * shares, x)
+
+    def _shares(
+        self, tastes: Tastes
+    ) -> tuple[Array, Bool, Float[Array, "alternatives occasions people"]]:
+        steady, moving = jnp.split(tastes[np.array(self.order)], [len(self.steady)])
+        level = weigh(self.steady, steady)
+        peak = level.max(axis=0)
+        # The moving columns are centred, so no more is needed against overflow.
+        odds = jnp.exp((level - peak)[:, None] + weigh(self.moving, moving) + self.offsets)
+        total = functools.reduce(jnp.add, list(odds))
+        logs = sum_leading(jnp.where(self.counted, peak + jnp.log(total), 0))
+        return logs, odds * (self.counted / total)
+
+
+@jax.custom_jvp
+def _loglik(choices: _Choices, tastes: Tastes) -> Float[Array, " people"]:
+    return choices.expand(tastes)[0]
+
+
+@_loglik.defjvp
+def _loglik_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, gradient = primals[0].expand(primals[1])
+    return value, (gradient * tangents[1]).sum(axis=0)
+
+
+@final
+class LogitHouseholds(Households):
+    """The hidden state is the first loyalty state, where that is summed out."""
+
+    choices: Groups
+    openings: Groups | None = None
+    homes: Home | None = None
+    law: FirstState | None = None
+
+    @classmethod
+    def of(cls, bound: BoundLogit, design: Design) -> Self:
+        """The households of a design."""
+        design = bound._with_state(design, bound.columns.means.known_decay)
+        counted, work = modelled(design, bound.model.loyalty), len(design.alternatives)
+        choices = Groups.of(design.lengths, work, _Choices.of(design, counted))
+        if bound.prices is None:
+            return cls(choices)
+        early = Groups.of(early_lengths(design), work, lambda who: _last(openings(design, who)))
+        return cls(choices, early, _last(homes(design, bound.prices)), bound.first_state())
+
+    def __call__(
+        self, tastes: Tastes
+    ) -> tuple[Float[Array, " people"], Float[Array, "states people"]]:
+        loglik = self.choices.map(_loglik, tastes)
+        if self.law is None or self.openings is None:
+            return loglik, tastes[:0]
+        joint = self._log_law(self.law, tastes) + self.openings.map(Opening.log_evidence, tastes)
+        return loglik + jax.nn.logsumexp(joint, axis=0), jax.nn.softmax(joint, axis=0)
+
+    def rough(self) -> Self:
+        own = self if self.law is None else dataclasses.replace(self, law=self.law.rough())
+        return jax.tree.map(
+            lambda each: each.astype(np.float32) if each.dtype.kind == "f" else each, own
+        )
+
+    def information(self, tastes: Tastes) -> Float[Array, "columns columns people"]:
+        return self.choices.map(_Choices.information, tastes)
+
+    def _log_law(self, law: FirstState, tastes: Tastes) -> Float[Array, "brands people"]:
+        people = tastes.shape[1]
+        batch = batch_size(people, law.log_available.size)
+        if batch == people:
+            return law.log_law(tastes, self.homes)  # type: ignore[arg-type]
+        batch += -batch % _VECTOR
+        picks = np.resize(np.arange(people), (-(-people // batch), batch))
+        batches = jax.tree.map(
+            lambda each: jnp.moveaxis(each[..., picks], -2, 0), (tastes, self.homes)
+        )
+        found = jax.lax.map(lambda own: law.log_law(*own), batches)
+        return found.swapaxes(0, 1).reshape(law.brands, -1)[:, :people]
+
+
+def _last(arrays: PyTree) -> PyTree:
+    """Move households from the first axis to the last, which had length one."""
+    return jax.tree.map(lambda each: np.ascontiguousarray(np.moveaxis(each[..., 0], 0, -1)), arrays)
+
+
+def _pick(array: Array, which: Int[Array, " _"]) -> Array:
+    return jnp.take(array, which, axis=-1, mode="clip")

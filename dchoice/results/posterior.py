@@ -1,0 +1,298 @@
+"""`Posterior`: draws of a hierarchical model, their summaries and their diagnostics."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, final
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy import special
+
+from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.design import Design
+from dchoice.errors import DchoiceError, check_option, check_seed, listing, require, warn
+from dchoice.results.choice_analysis import ChoiceAnalysis
+from dchoice.results.protocols import BoundChoiceModel, Theta
+from dchoice.results.result import check_level
+from dchoice.results.tables import Summary, number
+
+_R_HAT, _EFFECTIVE = 1.05, 100
+# The share of moves that may diverge: Gibbs makes one a household, and simply refuses a bad one.
+_DIVERGENT = {"nuts": 0.0, "gibbs": 1e-3}
+_AVERAGED = 32
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampled:
+    """Draws as plain data. `tastes` and `hidden` are kept for some draws only."""
+
+    labels: list[str]
+    values: Float[np.ndarray, "chains draws labels"]
+    thetas: Float[np.ndarray, "some size"]
+    columns: list[str]
+    brands: list[Any]
+    people: pd.DataFrame
+    loglik: Float[np.ndarray, "chains draws people"]
+    tastes: Float[np.ndarray, "chains kept columns people"]
+    hidden: Float[np.ndarray, "chains kept brands people"]
+    taste_moments: Float[np.ndarray, "2 columns people"]
+    diverging: Float[np.ndarray, "chains draws"]
+
+
+@final
+class Posterior(ChoiceAnalysis):
+    """The result of `HierarchicalLogit.fit`.
+
+    Its parameters are the whole population's means, shifts, sds and correlations, so they do not
+    depend on the labels of a mixture's components. Predictions average over the posterior.
+    """
+
+    def __init__(
+        self, bound: BoundChoiceModel, sampled: Sampled, sample: dict[str, Any], data: Any = None
+    ) -> None:
+        super().__init__(_Averaged(bound), sample, data)  # type: ignore[arg-type]
+        self._sampled, self._values = sampled, sampled.values.reshape(-1, len(sampled.labels))
+
+    @classmethod
+    def judged(
+        cls, bound: Any, sampled: Sampled, sample: dict[str, Any], data: Any, caveats: list[str]
+    ) -> Self:
+        """A posterior with its diagnostics, after warning of whatever is wrong with it."""
+        found = _diagnose(sampled, sample["method"])
+        found["warnings"] += caveats
+        for message in found["warnings"]:
+            warn(message)
+        return cls(bound, sampled, sample | {"diagnostics": found}, data)
+
+    @property
+    def params(self) -> pd.Series:
+        """The posterior means."""
+        return pd.Series(self._values.mean(axis=0), self._sampled.labels, name="estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The posterior standard deviations."""
+        return pd.Series(self._values.std(axis=0, ddof=1), self._sampled.labels, name="std_error")
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is at most 1.05, every effective size 100, and nothing diverged."""
+        return self._sample["diagnostics"]["converged"]
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """`r_hat` and `effective_draws` by label, `divergences` and `warnings`."""
+        return copy.deepcopy(self._sample["diagnostics"])
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The parameters' draws, by chain and draw."""
+        return pd.DataFrame(
+            self._values, _draw_index(self._sampled.values), self._sampled.labels, copy=True
+        )
+
+    def vcov(self) -> pd.DataFrame:
+        """The posterior covariance."""
+        return self.draws.cov()
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Equal-tailed credible intervals, in columns `lower` and `upper`."""
+        return self.tidy(level)[["lower", "upper"]]
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """By label: `estimate`, `std_error`, `lower`, `upper`, `r_hat` and `effective_draws`."""
+        table, found = (
+            _table(self._values, self._sampled.labels, level),
+            self._sample["diagnostics"],
+        )
+        checks = {name: pd.Series(found[name]) for name in ("r_hat", "effective_draws")}
+        return table.assign(**checks).rename_axis("parameter")
+
+    def summary(self) -> Summary:
+        """The posterior as a report: print it, or leave it as a notebook cell's value."""
+        about, table, sample = self._bound.describe()[1], self.tidy(), self._sample
+        cells = table.iloc[:, :4].map(number).set_axis(["mean", "sd", "2.5%", "97.5%"], axis=1)
+        cells["R-hat"] = table["r_hat"].map("{:.3f}".format)
+        cells["effective"] = table["effective_draws"].map("{:.0f}".format)
+        chains, draws = self._sampled.diverging.shape
+        about.pop("Integration")
+        facts = about | self._sample_facts()
+        facts["Sampler"] = (
+            f"{sample['method']}, {chains} chains of {draws:,} draws, thinned by "
+            f"{sample['thinning']} after a warm-up of {sample['warmup']:,}"
+        )
+        facts["Divergences"] = f"{sample['diagnostics']['divergences']:,}"
+        facts["Converged"] = "yes" if self.converged else "NO"
+        notes = [f"Warning: {message}" for message in sample["diagnostics"]["warnings"]]
+        return Summary.of(f"Hierarchical logit: {self.model.formula}", facts, cells, notes)
+
+    def to_latex(self, digits: int = 3) -> str:
+        """A booktabs table of posterior means and standard deviations."""
+        return self._latex(self.tidy(), digits, ["Mean", "Std. dev."])
+
+    def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
+        """Each household's coefficients given its choices: the posterior "mean" or "sd"."""
+        if panel is not None:
+            return super().tastes(panel, statistic)
+        check_option("`statistic`", statistic, ("mean", "sd"))
+        moments = self._sampled.taste_moments[int(statistic == "sd")]
+        return pd.DataFrame(moments.T, self._people, self._sampled.columns, copy=True)
+
+    def taste_draws(self) -> pd.DataFrame:
+        """The kept draws of each household's coefficients, by draw and household."""
+        tastes = self._sampled.tastes.reshape(-1, *self._sampled.tastes.shape[2:])
+        index = pd.MultiIndex.from_product([pd.RangeIndex(len(tastes), name="draw"), self._people])
+        return pd.DataFrame(np.concatenate(tastes.swapaxes(1, 2)), index, self._sampled.columns)
+
+    def first_states(self) -> pd.DataFrame:
+        """Each household's posterior probability of having started out loyal to each brand."""
+        return pd.DataFrame(self._hidden.mean(axis=0).T, self._people, self._sampled.brands)
+
+    def first_state_draws(self, seed: int = 0) -> pd.DataFrame:
+        """For each of `taste_draws`, a draw of each household's first state given its choices."""
+        totals = self._hidden.cumsum(axis=1)[:, :-1]
+        uniform = np.random.default_rng(check_seed(seed)).random((len(totals), 1, totals.shape[2]))
+        brands = np.array(self._sampled.brands, object)[(uniform > totals).sum(axis=1)]
+        return pd.DataFrame(brands, pd.RangeIndex(len(brands), name="draw"), self._people)
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ; `choices` is each household's log-likelihood given its tastes."""
+        arviz, sampled = require("arviz", "bayes"), self._sampled
+        groups = {
+            "posterior": dict(zip(sampled.labels, np.moveaxis(sampled.values, -1, 0), strict=True)),
+            "log_likelihood": {"choices": sampled.loglik.astype(float)},
+            "sample_stats": {"diverging": sampled.diverging > _DIVERGENT[self._sample["method"]]},
+        }
+        # A slash would begin a group in ArviZ's files.
+        groups["posterior"] = {
+            k.replace("/", "\N{DIVISION SLASH}"): v for k, v in groups["posterior"].items()
+        }
+        axes = {
+            "coords": {"household": self._people.to_numpy()},
+            "dims": {"choices": ["household"]},
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **axes)
+        return arviz.from_dict(groups, **axes)
+
+    @property
+    def _people(self) -> pd.Index:
+        return pd.Index(self._sampled.people.iloc[:, 0])
+
+    @property
+    def _hidden(self) -> Float[np.ndarray, "kept brands people"]:
+        hidden = self._sampled.hidden
+        if not hidden.size:
+            raise DchoiceError(
+                "This model takes the first state as given. Fit one with "
+                "dc.LastChoice(initial='stationary') or 'markov'."
+            )
+        return hidden.reshape(-1, *hidden.shape[2:]).astype(float)
+
+    @property
+    def _theta(self) -> Float[np.ndarray, "some size"]:
+        return np.array(self._theta_draws(_AVERAGED, 0))
+
+    def _theta_draws(self, count: int, seed: int) -> list[Theta]:
+        thetas = self._sampled.thetas
+        return list(thetas[np.linspace(0, len(thetas) - 1, count).astype(int)])
+
+    def _derived(self, function: Callable[[Theta], Any], names: Any, level: float) -> pd.DataFrame:
+        return _table(
+            np.array([np.atleast_1d(function(t)) for t in self._sampled.thetas]), names, level
+        )
+
+    def _body(self) -> dict[str, Any]:
+        return super()._body() | {"sampled": vars(self._sampled)}
+
+    @classmethod
+    def _from_body(cls, bound: Any, body: dict[str, Any]) -> Self:
+        return cls(bound, Sampled(**body["sampled"]), body["sample"])
+
+
+class _Averaged:
+    """A bound model that also takes several thetas, by rows, and averages over them."""
+
+    def __init__(self, bound: BoundChoiceModel) -> None:
+        self._inner = bound
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__dict__.get("_inner"), name)
+
+    def probabilities(
+        self, thetas: Theta, panel: ChoicePanel, conditional: bool, history: Any, seed: int
+    ) -> pd.DataFrame:
+        each = np.atleast_2d(thetas)
+        found = (
+            self._inner.probabilities(t, panel, conditional, history, seed + k)
+            for k, t in enumerate(each)
+        )
+        return sum(found) / len(each)
+
+    def tastes(self, thetas: Theta, panel: ChoicePanel, seed: int) -> list[pd.DataFrame]:
+        found = [self._inner.tastes(theta, panel, seed + k) for k, theta in enumerate(thetas)]
+        mean = sum(own for own, _ in found) / len(found)
+        return [mean, (sum(sd**2 + (own - mean) ** 2 for own, sd in found) / len(found)) ** 0.5]
+
+    def simulate(
+        self, thetas: Theta, design: Design, seed: int, paths: int, changed: Design | None = None
+    ) -> Int[np.ndarray, "scenarios occasions paths"]:
+        each = np.atleast_2d(thetas)[:paths]
+        own = -(-paths // len(each))
+        found = [
+            self._inner.simulate(t, design, seed + k, own, changed) for k, t in enumerate(each)
+        ]
+        return np.stack(found, axis=-1).reshape(*found[0].shape[:2], -1)[..., :paths]
+
+
+def _draw_index(values: np.ndarray) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+
+
+def _table(values: Float[np.ndarray, "draws labels"], labels: Any, level: float) -> pd.DataFrame:
+    check_level(level)
+    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    columns = {"estimate": values.mean(axis=0), "std_error": values.std(axis=0, ddof=1)}
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, labels)
+
+
+def _diagnose(sampled: Sampled, method: str) -> dict[str, Any]:
+    """Split R-hat and effective sizes on normal scores (Vehtari et al. 2021), and the verdict."""
+    from numpyro.diagnostics import effective_sample_size, gelman_rubin
+
+    half = sampled.values.shape[1] // 2
+    halves = np.concatenate([sampled.values[:, :half], sampled.values[:, -half:]])
+    ranks = pd.DataFrame(halves.reshape(-1, halves.shape[-1])).rank().to_numpy()
+    scores = special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(halves.shape)
+    with np.errstate(all="ignore"):
+        r_hat = pd.Series(gelman_rubin(scores), sampled.labels)
+        effective = pd.Series(effective_sample_size(scores), sampled.labels)
+    effective = effective.where(effective > 0, 0)
+    moves = sampled.loglik.shape[-1] if method == "gibbs" else 1
+    divergences, faults = round(float(sampled.diverging.sum()) * moves), []
+    if (apart := ~(r_hat <= _R_HAT)).any():
+        faults.append(
+            f"The chains did not converge: they disagree on {listing(r_hat.index[apart], 4)} "
+            f"(R-hat up to {r_hat.max():.2f}). Raise `warmup` and `thinning`, or use fewer "
+            "components."
+        )
+    if effective.min() < _EFFECTIVE:
+        faults.append(
+            f"There are only {effective.min():.0f} effective draws of {effective.idxmin()!r}, too "
+            f"few for its interval. Raise `draws` or `thinning` until there are {_EFFECTIVE}."
+        )
+    if sampled.diverging.mean() > _DIVERGENT[method]:
+        faults.append(
+            f"{divergences:,} moves diverged, so the draws may miss part of the posterior. Raise "
+            "`warmup`, try the other `method`, or use a tighter prior."
+        )
+    return {
+        "method": method,
+        "r_hat": r_hat.to_dict(),
+        "effective_draws": effective.to_dict(),
+        "divergences": divergences,
+        "converged": not faults,
+        "warnings": faults,
+    }
