@@ -1,6 +1,6 @@
 """Hierarchical Bayes: beside bayesm, and the initial conditions of Simonov et al. (2019).
 
-python -m bench.hierarchical [bayesm nuts table1 bounds margarine]
+python -m bench.hierarchical [bayesm nuts timing table1 bounds margarine]
 """
 
 import subprocess
@@ -58,7 +58,7 @@ def table1_case(initial: str) -> dict[str, Any]:
     from bench import simonov_design
 
     model = dc.HierarchicalLogit("price", loyalty=dc.LastChoice(initial))
-    draws = 1000 if initial == "observed" else 750
+    draws = 600 if initial == "markov" else 750
     posterior = model.fit(
         simonov_design.panel(0), progress=False, chains=2, draws=draws, warmup=400
     )
@@ -105,14 +105,19 @@ def nuts() -> None:
         _rate(options.get("method", "gibbs"), run["table"]["effective_draws"], run["wall"])
 
 
+def timing() -> None:
+    run = fresh(__spec__.name, "table1", "markov")
+    print(f"markov: {run['wall']:.0f} s, {run['mb']:.0f} MB\n{run['table']}")
+
+
 def table1() -> None:
     from bench import simonov_design
 
     shares = simonov_design.panel(0).choices.value_counts(normalize=True).sort_index()
     print("shares", shares.round(2).tolist(), "against", simonov_design.SHARES)
-    for initial in TREATMENTS:
-        run = fresh(__spec__.name, "table1", initial)
-        print(f"{initial}: {run['wall']:.0f} s, {run['mb']:.0f} MB\n{run['table']}", flush=True)
+    for initial in TREATMENTS[:3]:
+        print(initial, table1_case(initial)["table"], sep="\n", flush=True)
+    timing()
 
 
 def bounds() -> None:
@@ -135,4 +140,4 @@ def margarine() -> None:
 
 if __name__ == "__main__":
     cases = {"margarine": margarine_case, "table1": table1_case}
-    dispatch(cases, {f.__name__: f for f in (bayesm, nuts, table1, bounds, margarine)})
+    dispatch(cases, {f.__name__: f for f in (bayesm, nuts, timing, table1, bounds, margarine)})

@@ -10,16 +10,27 @@ from typing import Any, NamedTuple, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
 from dchoice.estimation.hierarchy import Hierarchy, Households, Tastes, draw_population
+from dchoice.estimation.interweaving import Position, guide_gradient, interweave, weak_direction
 
 People = Float[Array, " people"]
 Matrices = Float[Array, "columns columns people"]
 _LEAPS, _ACCEPTANCE, _LONGEST_STEP = 2, 0.8, 1.0
-_INFORMATION_EVERY = 8
+_ADAPT_EVERY, _INTERWEAVE_EVERY = 8, 3
+# Interweaving pays where a household's information is below this share of the prior precision.
+_WEAK = 0.25
 _DIVERGENT = 1000
+
+
+class Tuning(NamedTuple):
+    """What warm-up learns. `roots` are those of the precisions that it ended on."""
+
+    information: Matrices
+    roots: Float[Array, "components columns columns"]
+    log_steps: People
 
 
 class GibbsState(NamedTuple):
@@ -30,8 +41,7 @@ class GibbsState(NamedTuple):
     z: dict[str, Any]
     members: Float[Array, "components people"]
     gradient: Tastes
-    information: Matrices
-    log_steps: People
+    tuning: Tuning
     diverging: Float[Array, ""]
     rng_key: PRNGKeyArray
 
@@ -53,21 +63,23 @@ class HouseholdGibbs(MCMCKernel):
     ) -> GibbsState:
         (households, hierarchy), tastes = model_args, init_params
         (size, people), count = tastes.shape, len(hierarchy.concentration)
-        hidden = jax.eval_shape(lambda: households(tastes))[1].shape
         shapes = {
             "shares": (count,),
             "means": (count, size),
             "factors": (count, size, size),
             "shifts": (len(hierarchy.traits),),
-            "hidden": hidden,
+            "hidden": jax.eval_shape(lambda: households(tastes))[1].shape,
         }
         z = {name: np.zeros(shape, tastes.dtype) for name, shape in shapes.items()}
         # The first move is always accepted, which fills in the log-likelihood and its gradient.
         z |= {"tastes": tastes, "loglik": np.full(people, -np.inf, tastes.dtype)}
         members = np.eye(count, dtype=tastes.dtype)[:, np.arange(people) % count]
-        blank = np.zeros(tastes.shape, np.float32)
-        arrays = members, blank, blank * blank[:, None], blank[0] - 1, blank[0, 0]
-        return jax.device_put(GibbsState(np.int32(0), np.int32(num_warmup), z, *arrays, rng_key))  # type: ignore[arg-type]
+        blank: Any = np.zeros(tastes.shape, np.float32)
+        tuning = Tuning(
+            blank * blank[:, None], z["factors"] + np.eye(size, dtype=tastes.dtype), blank[0] - 1
+        )  # type: ignore[arg-type]
+        fields: tuple = np.int32(0), np.int32(num_warmup), z, members, blank, tuning, blank[0, 0]
+        return jax.device_put(GibbsState(*fields, rng_key))  # type: ignore[call-arg]
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         # Otherwise float32 products are rounded to TF32 on GPUs and bfloat16 on TPUs.
@@ -76,75 +88,106 @@ class HouseholdGibbs(MCMCKernel):
 
 
 def sweep(state: GibbsState, households: Households, hierarchy: Hierarchy) -> GibbsState:
-    """Draw the population, and then move every household."""
+    """Draw the population, perhaps move it with its households, and then move each household."""
     key, for_population, for_moves = jax.random.split(state.rng_key, 3)
-    z, adapting = state.z, state.i < state.warmup
+    z, turn, adapting = state.z, state.i, state.i < state.warmup
+    position, (size, people) = (
+        Position(z["tastes"], z["loglik"], z["hidden"], state.gradient),
+        z["tastes"].shape,
+    )
     population, roots, members = draw_population(
-        for_population, hierarchy, z["tastes"], state.members, z["shifts"]
+        for_population, hierarchy, position.tastes, state.members, z["shifts"]
+    )
+    uniforms = jax.random.uniform(for_moves, (size + 2, people + 3), np.float32) + 2**-24
+    normals = np.float32(2**0.5) * jax.lax.erf_inv(2 * uniforms - 1)
+
+    def adapted(tuning: Tuning) -> Tuning:
+        rate = _narrow(jnp.maximum(1 / (1 + turn // _ADAPT_EVERY), 0.08))
+        change = households.rough().information(_narrow(position.tastes)) - tuning.information
+        return Tuning(tuning.information + rate * change, roots, tuning.log_steps)
+
+    due = (adapting | (turn == 0)) & (turn % _ADAPT_EVERY == 0)
+    tuning = jax.lax.cond(due, adapted, lambda same: same, state.tuning)
+
+    def interwoven(current: tuple) -> tuple:
+        component, spare = (
+            turn // _INTERWEAVE_EVERY % len(roots),
+            normals[:, people:].astype(roots.dtype),
+        )
+        direction = weak_direction(spare[:size, 0], tuning.information, tuning.roots[component])
+        given = (
+            (spare[1:, 1], uniforms[0, -1]),
+            households,
+            hierarchy,
+            direction,
+            component,
+            members,
+        )
+        return jax.lax.cond(
+            direction[1].mean() < _WEAK, lambda: interweave(*given, current), lambda: current
+        )
+
+    population, roots, position = jax.lax.cond(
+        turn % _INTERWEAVE_EVERY == 1, interwoven, lambda same: same, (population, roots, position)
     )
     centre = population.means.T @ members + hierarchy.moved(population.shifts)
     precision = jnp.moveaxis(roots @ roots.mT, 0, -1) @ members
+    step = jnp.exp(tuning.log_steps) * (0.75 + 0.5 * uniforms[0, :people])
+    proposed, error = _trajectory(
+        households, position, centre, precision, tuning.information, step, normals[2:, :people]
+    )
+    chance = jnp.exp(-jnp.maximum(error, 0))
+    accept = uniforms[1, :people] < chance
+    moved = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, position)._asdict()
+    log_steps = tuning.log_steps + adapting / jnp.sqrt(_narrow(10 + turn)) * (chance - _ACCEPTANCE)
+    return GibbsState(
+        i=turn + 1,
+        warmup=state.warmup,
+        gradient=moved.pop("gradient"),
+        z=population._asdict() | moved,
+        members=members,
+        tuning=tuning._replace(log_steps=jnp.minimum(log_steps, float(np.log(_LONGEST_STEP)))),
+        diverging=(error > _DIVERGENT).mean(dtype=np.float32),
+        rng_key=key,
+    )
 
-    # The trajectory is only a proposal, so it runs in float32; the exact energy then judges it.
-    def narrow(array: Array) -> Array:
-        return array.astype(np.float32)
 
-    guide, rate = (
-        households.rough(),
-        narrow(jnp.maximum(1 / (1 + state.i // _INFORMATION_EVERY), 0.08)),
-    )
-    information = jax.lax.cond(
-        (adapting | (state.i == 0)) & (state.i % _INFORMATION_EVERY == 0),
-        lambda: (
-            state.information + rate * (guide.information(narrow(z["tastes"])) - state.information)
-        ),
-        lambda: state.information,
-    )
-    whiten = _inverse_root(narrow(precision) + information)
-    uniforms = (
-        jax.random.uniform(for_moves, (len(centre) + 2, centre.shape[1]), np.float32) + 2**-24
-    )
-    momentum = np.float32(2**0.5) * jax.lax.erf_inv(2 * uniforms[2:] - 1)
-    step = jnp.exp(state.log_steps) * (0.75 + 0.5 * uniforms[0])
+def _trajectory(
+    households: Households,
+    start: Position,
+    centre: Tastes,
+    precision: Matrices,
+    information: Matrices,
+    step: People,
+    momentum: Tastes,
+) -> tuple[Position, People]:
+    """Each household's proposal, found in float32, and the exact error in its energy."""
+    guide, whiten = households.rough(), _inverse_root(_narrow(precision) + information)
 
     def force(tastes: Tastes, gradient: Tastes) -> Tastes:
-        return _times(whiten, gradient - _times(narrow(precision), narrow(tastes - centre)))
+        return _times(whiten, gradient - _times(_narrow(precision), _narrow(tastes - centre)))
 
-    def energy(tastes: Tastes, momentum: Tastes, loglik: People) -> People:
-        squares = (tastes - centre) * _times(precision, tastes - centre) + momentum**2
-        return 0.5 * squares.sum(axis=0) - loglik
+    def energy(at: Position, momentum: Tastes) -> People:
+        squares = (at.tastes - centre) * _times(precision, at.tastes - centre) + momentum**2
+        return 0.5 * squares.sum(axis=0) - at.loglik
 
     def leap(_: int, point: tuple) -> tuple:
         tastes, momentum, _, pull = point
         momentum += 0.5 * step * pull
         tastes += step * _times(whiten.swapaxes(0, 1), momentum)
-        gradient = jax.grad(lambda at: guide(at)[0].sum())(narrow(tastes))
+        gradient = guide_gradient(guide, tastes)
         pull = force(tastes, gradient)
         return tastes, momentum + 0.5 * step * pull, gradient, pull
 
-    start = z["tastes"], momentum, state.gradient, force(z["tastes"], state.gradient)
-    tastes, ending, gradient, _ = jax.lax.fori_loop(0, _LEAPS, leap, start)
-    loglik, hidden = households(tastes)
-    error = narrow(energy(tastes, ending, loglik) - energy(z["tastes"], momentum, z["loglik"]))
-    error = jnp.where(jnp.isnan(error + gradient.sum(axis=0)), jnp.inf, error)
-    chance = jnp.exp(-jnp.maximum(error, 0))
-    accept: Bool[Array, " people"] = uniforms[1] < chance
-    moved = {"tastes": tastes, "loglik": loglik, "hidden": hidden}
-    gain = adapting / jnp.sqrt(narrow(10 + state.i))
-    return GibbsState(
-        i=state.i + 1,
-        warmup=state.warmup,
-        z=population._asdict()
-        | {name: jnp.where(accept, new, z[name]) for name, new in moved.items()},
-        members=members,
-        gradient=jnp.where(accept, gradient, state.gradient),
-        information=information,
-        log_steps=jnp.minimum(
-            state.log_steps + gain * (chance - _ACCEPTANCE), float(np.log(_LONGEST_STEP))
-        ),
-        diverging=(error > _DIVERGENT).mean(dtype=np.float32),
-        rng_key=key,
-    )
+    first = start.tastes, momentum, start.gradient, force(start.tastes, start.gradient)
+    tastes, ending, gradient, _ = jax.lax.fori_loop(0, _LEAPS, leap, first)
+    end = Position(tastes, *households(tastes), gradient)
+    error = _narrow(energy(end, ending) - energy(start, momentum))
+    return end, jnp.where(jnp.isnan(error + gradient.sum(axis=0)), jnp.inf, error)
+
+
+def _narrow(array: Array) -> Array:
+    return array.astype(np.float32)
 
 
 def _times(matrices: Matrices, vectors: Tastes) -> Tastes:

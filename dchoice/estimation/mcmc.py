@@ -184,7 +184,7 @@ def _stretches(plan: tuple, states: Any, model: tuple) -> tuple[Any, Draws]:
 def _near_prior(site: Any = None) -> Any:
     """Start NUTS with small means and households near them."""
     if site is None:
-        return _near_prior
+        return functools.partial(_near_prior)
     if site["name"].startswith(("means", "shifts", "tastes")) and site["type"] == "sample":
         reach = 0.05 if site["name"].startswith(("means", "shifts")) else 0.5
         return reach * jax.random.normal(site["kwargs"]["rng_key"], site["fn"].shape())

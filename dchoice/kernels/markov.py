@@ -75,7 +75,7 @@ def log_first_law(
     floor = 1e3 * jnp.finfo(utility.dtype).tiny ** 0.5
     peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, list(utility.swapaxes(0, 1))))
     every = jnp.exp(utility - peak[:, None])
-    odds, lift = every[:, :brands], jnp.expm1(_moderate(loyalty))
+    odds, lift = every[:, :brands], jnp.expm1(_moderate(loyalty, 0.25))
     # One over the sum of the odds, for each brand that the household may be loyal to.
     inverse = 1 / (_over_brands(every) + odds * lift)
 
@@ -110,7 +110,7 @@ def loyal_ratios(
 
     `shares` are the brands' probabilities without loyalty.
     """
-    return 1 + shares * jnp.expm1(_moderate(loyalty))
+    return 1 + shares * jnp.expm1(_moderate(loyalty, 0.2))
 
 
 def summed_log_ratios(ratios: Float[Array, "brands occasions draws"]) -> Law:
@@ -121,10 +121,10 @@ def summed_log_ratios(ratios: Float[Array, "brands occasions draws"]) -> Law:
     return jnp.log(math.prod(jnp.split(padded, 4, axis=1))).sum(axis=1)
 
 
-def _moderate(loyalty: Draws) -> Draws:
+def _moderate(loyalty: Draws, reach: float) -> Draws:
     """Loyalty within the range where its odds neither overflow nor cancel."""
     limits = jnp.finfo(loyalty.dtype)
-    return jnp.clip(loyalty, 0.6 * np.log(limits.eps), 0.1 * np.log(limits.max))
+    return jnp.clip(loyalty, 0.6 * np.log(limits.eps), reach * np.log(limits.max))
 
 
 def _over_brands(values: Array) -> Array:

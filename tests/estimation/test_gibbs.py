@@ -5,7 +5,8 @@ from numpyro.infer import util
 from scipy import special, stats
 
 import dchoice as dc
-from dchoice.estimation.gibbs import HouseholdGibbs, sweep
+from dchoice.estimation import gibbs
+from dchoice.estimation.gibbs import HouseholdGibbs, Tuning, sweep
 from tests.support import small_panel
 
 PEOPLE, TRIPS, REPLICATIONS = 6, 4, 3000
@@ -19,8 +20,10 @@ def pieces(components):
     return *model._pieces(panel, design, bound)[:2], design, model.numpyro_model(panel)
 
 
-def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(x64):
+def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(x64, monkeypatch):
     """Geweke's (2004) check: from a draw of the prior and data, the sampler gives another."""
+    monkeypatch.setattr(gibbs, "_WEAK", np.inf)
+    monkeypatch.setattr(gibbs, "_INTERWEAVE_EVERY", 2)
     households, hierarchy, design, _ = pieces(components=2)
     rng, rows = np.random.default_rng(0), np.arange(REPLICATIONS)[:, None]
     shares, shifts = rng.dirichlet([2, 2], REPLICATIONS), rng.normal(0, 0.5**0.5, (REPLICATIONS, 2))
@@ -47,7 +50,10 @@ def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(x64):
         gradient = jax.grad(lambda at: own.rough()(at)[0].sum())(z["tastes"].astype("float32"))
         # Starting at 1 keeps the sampler from tuning itself to the starting point.
         state = state._replace(i=state.i + 1, z=state.z | z, members=members, gradient=gradient)
-        state = state._replace(log_steps=0 * state.log_steps)
+        known = own.rough().information(np.zeros((2, PEOPLE), "float32")) / 4
+        state = state._replace(
+            tuning=Tuning(known, state.tuning.roots, np.zeros(PEOPLE, "float32"))
+        )
         return jax.lax.fori_loop(0, 12, lambda _, at: sweep(at, own, hierarchy), state).z
 
     keys = jax.random.split(jax.random.PRNGKey(0), REPLICATIONS)
@@ -67,7 +73,7 @@ def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(x64):
 
 
 def test_the_numpyro_models_mixture_has_the_priors_density(x64):
-    _, hierarchy, design, model = pieces(components=2)
+    *_, design, model = pieces(components=2)
     rng = np.random.default_rng(0)
     values = {"shares": np.array([0.3, 0.7]), "bartlett_squares": rng.uniform(4, 9, (2, 2))}
     shapes = {"bartlett_normals": (2, 1), "means_normals": (2, 2), "shifts_normals": (2,)}

@@ -106,9 +106,8 @@ def test_the_correction_removes_the_bias_that_the_bounds_show():
     assert bounds.table.loc["lower", "upper"] < 1.5 < bounds.table.loc["upper", "lower"]
     assert bounds.correction_needed and "is needed" in bounds.verdict
     assert "variety seeking" in bounds.summary()
-    none = dc.loyalty_bounds(
-        model, model.simulate(truth | {"loyalty": 0}, shelves), 0.999, progress=False
-    )
+    longer = model.simulate(truth | {"loyalty": 0}, panel_of(table(300, trips=40)))
+    none = dc.loyalty_bounds(model, longer, 0.999, progress=False)
     assert not none.correction_needed and (none.table["lower"] * none.table["upper"] < 0).all()
 
 

@@ -104,8 +104,9 @@ def test_nuts_vmapped_chains_and_other_units_give_the_same_posterior(monkeypatch
     cents = panel.assign(price=lambda rows: 100 * rows.price)
     scaled = fit(model, cents, **SHORT)
     assert 100 * scaled.params["sd[price]"] == pytest.approx(gibbs.params["sd[price]"], rel=0.05)
-    with pytest.warns(dc.DchoiceWarning, match="prior spreads 'price'"):
+    with pytest.warns(dc.DchoiceWarning) as caught:
         fit(dataclasses.replace(model, prior=dc.Prior()), cents, **SHORT)
+    assert "prior spreads 'price'" in str(caught[-1].message)
     monkeypatch.setattr(mcmc, "_side_by_side", lambda: False)
     assert differ_by_monte_carlo_error(gibbs, fit(model, panel, dtype="float32", **SHORT))
 

@@ -35,6 +35,7 @@ from dchoice.models.price_process import split_columns
 _PASSES = 2500
 # Groups are padded to whole vectors of households, since a remainder is computed one by one.
 _VECTOR = 32
+_ROUGH_MEMORY = 1e-3
 
 
 class Groups(NamedTuple):
@@ -153,7 +154,10 @@ class LogitHouseholds(Households):
         if bound.prices is None:
             return cls(choices)
         early = Groups.of(early_lengths(design), work, lambda who: _last(openings(design, who)))
-        return cls(choices, early, _last(homes(design, bound.prices)), bound.first_state())
+        # Where the law is cut short anyway, float32 halves its cost and adds nothing to its error.
+        cut_short = bound.prices.get("memory", 0) > _ROUGH_MEMORY
+        with runtime.precision(np.float32 if cut_short else runtime.working_dtype()):
+            return cls(choices, early, _last(homes(design, bound.prices)), bound.first_state())
 
     def __call__(
         self, tastes: Tastes
@@ -161,7 +165,9 @@ class LogitHouseholds(Households):
         loglik = self.choices.map(_loglik, tastes)
         if self.law is None or self.openings is None:
             return loglik, tastes[:0]
-        joint = self._log_law(self.law, tastes) + self.openings.map(Opening.log_evidence, tastes)
+        joint = self._log_law(self.law, tastes.astype(self.law.shelves.dtype)) + self.openings.map(
+            Opening.log_evidence, tastes
+        )
         return loglik + jax.nn.logsumexp(joint, axis=0), jax.nn.softmax(joint, axis=0)
 
     def rough(self) -> Self:
