@@ -16,12 +16,17 @@ try:
     from dchoice.models.aggregate.endogeneity import ControlFunction, FittedPrices, Instruments
     from dchoice.models.aggregate.model import AggregateLogit
     from dchoice.models.covariances import Factors, Full, Independent
+    from dchoice.models.forward.model import ForwardLookingLogit
     from dchoice.models.hierarchical.model import HierarchicalLogit
     from dchoice.models.hierarchical.prior import Prior
+    from dchoice.models.latent_class import LatentClass
+    from dchoice.models.learning import BayesianLearningLogit
     from dchoice.models.logit import Logit, MixedLogit
     from dchoice.models.loyalty import LastChoice, Smoothed
     from dchoice.models.loyalty_bounds import loyalty_bounds
+    from dchoice.models.nested import NestedLogit
     from dchoice.models.probit import Probit
+    from dchoice.models.state_dependence import state_dependence_tests
     from dchoice.results import plots
     from dchoice.results.fit import Fit
     from dchoice.results.posterior import Posterior
@@ -36,6 +41,7 @@ finally:
 
 __all__ = [
     "AggregateLogit",
+    "BayesianLearningLogit",
     "ChoicePanel",
     "ControlFunction",
     "DchoiceError",
@@ -43,14 +49,17 @@ __all__ = [
     "Factors",
     "Fit",
     "FittedPrices",
+    "ForwardLookingLogit",
     "Full",
     "HierarchicalLogit",
     "Independent",
     "Instruments",
     "LastChoice",
+    "LatentClass",
     "Logit",
     "MarketPanel",
     "MixedLogit",
+    "NestedLogit",
     "Posterior",
     "Prior",
     "Probit",
@@ -62,4 +71,5 @@ __all__ = [
     "load",
     "loyalty_bounds",
     "plots",
+    "state_dependence_tests",
 ]

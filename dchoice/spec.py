@@ -1,7 +1,7 @@
 """Immutable specifications (models and their parts) and their plain-data form."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -35,6 +35,14 @@ class Spec(eqx.Module):
 def own_copy(value: Any) -> Any:
     """A mapping that the caller can no longer change."""
     return dict(value) if isinstance(value, Mapping) else value
+
+
+def as_names(value: Any) -> tuple[str, ...]:
+    """None, one name or several, as a tuple."""
+    names = () if value is None else (value,) if isinstance(value, str) else value
+    if not isinstance(names, Iterable) or not all(isinstance(name, str) for name in names):
+        raise DchoiceError(f"Expected a list of names, such as ['price'], not {value!r}.")
+    return tuple(names)
 
 
 def to_plain(value: Any) -> Any:

@@ -117,3 +117,13 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def check_predictions(result, panel, folder, error=1e-6):
+    """A saved fit's conditional predictions are probabilities whose logs sum to its likelihood."""
+    result.save(folder / "fit")
+    predicted = dc.load(folder / "fit").predict(panel, conditional=True)
+    np.testing.assert_allclose(predicted.sum(axis=1), 1)
+    chosen = predicted.columns.get_indexer(panel.choices)
+    total = np.log(predicted.to_numpy()[np.arange(len(chosen)), chosen]).sum()
+    assert total == pytest.approx(result.loglik, abs=error)

@@ -15,6 +15,9 @@ LOYALTY = {
 KINDS = {
     "logit": dc.Logit,
     "probit": dc.Probit,
+    "nested": dc.NestedLogit,
+    "forward-looking": dc.ForwardLookingLogit,
+    "learning": dc.BayesianLearningLogit,
     "hierarchical": dc.HierarchicalLogit,
     "aggregate": dc.AggregateLogit,
 }
@@ -27,7 +30,11 @@ ENDOGENOUS = {
 
 def build(arguments: argparse.Namespace, family: str) -> Any:
     """The model of a family, with each flag that was given as the argument of that name."""
-    kind: Any = dc.MixedLogit if family == "logit" and arguments.random else KINDS[family]
+    kind: Any = (
+        dc.MixedLogit
+        if family == "logit" and (arguments.random or arguments.ar1)
+        else KINDS[family]
+    )
     fields, options = {field.name for field in dataclasses.fields(kind)}, {}
     for flag, convert in (_OPTIONS | ENDOGENOUS).items():
         name = "endogenous" if flag in ENDOGENOUS else flag
@@ -36,7 +43,10 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
         if name not in fields:
             raise misplaced(flag, kind)
         options[name] = value if convert is None else convert(value)
-    return kind(arguments.formula, **options)
+    model = kind(arguments.formula, **options)
+    if arguments.classes is None and arguments.membership is None:
+        return model
+    return dc.LatentClass(model, arguments.classes or 2, arguments.membership)
 
 
 def misplaced(flag: str, kind: type) -> dc.DchoiceError:
@@ -50,6 +60,12 @@ def misplaced(flag: str, kind: type) -> dc.DchoiceError:
 def _distributions(names: list[str]) -> dict[str, str]:
     pairs = (each.rsplit("=", 1) if "=" in each else (each, "normal") for each in names)
     return {name: distribution for name, distribution in pairs}
+
+
+def _nests(nests: list[str]) -> dict[str, list[str]]:
+    return {
+        name: members.split(",") for name, _, members in (each.partition("=") for each in nests)
+    }
 
 
 def _covariance(text: str) -> dc.Factors | dc.Full | dc.Independent:
@@ -67,6 +83,8 @@ _OPTIONS: dict[str, Callable[[Any], Any] | None] = {
         ("base", "components", "ar1", "draws", "integration", "varying", "shock_variance", "absorb")
     ),
     **dict.fromkeys(("covariance", "person_effects", "shocks"), _covariance),
+    **dict.fromkeys(("updates", "horizon", "discount", "estimator", "advertising")),
+    "nests": _nests,
     "random": _distributions,
     "loyalty": LOYALTY.get,
 }

@@ -25,6 +25,8 @@ class ChoicePanel:
     def __init__(self, grid: Grid, weight: str | None = None) -> None:
         self._grid = grid
         self._weight = weight
+        # The panel before any experiment that `_changed` made on it.
+        self._origin: Self | None = None
         empty = ~grid.available.any(axis=1)
         if grid.chosen is not None:
             cells = np.arange(len(grid.chosen)) * len(grid.alternatives) + grid.chosen
@@ -211,11 +213,12 @@ class ChoicePanel:
     def _changed(
         self,
         changes: Mapping[str, Callable[[np.ndarray], Any]],
-        alternative: Label,
+        alternative: Label | None,
         occasions: Bool[np.ndarray, " occasions"] | None = None,
     ) -> Self:
-        """A copy in which functions change one alternative's numbers, on some occasions or all."""
-        target = self._inside() & np.array([str(a) == str(alternative) for a in self.alternatives])
+        """A copy in which functions change one alternative's numbers, or everyone's."""
+        wanted = [alternative is None or str(a) == str(alternative) for a in self.alternatives]
+        target = self._inside() & np.array(wanted)
         cells = np.flatnonzero(target if occasions is None else target & occasions[:, None])
         columns = dict(self._grid.columns)
         for name, change in changes.items():
@@ -223,9 +226,15 @@ class ChoicePanel:
             numbers = whole.to_numpy(dtype=float, na_value=np.nan, copy=True)
             numbers[cells] = change(numbers[cells])
             columns[name] = pd.Series(numbers)
-        return type(self)(dataclasses.replace(self._grid, columns=columns), self._weight)
+        result = type(self)(dataclasses.replace(self._grid, columns=columns), self._weight)
+        result._origin = self._unchanged
+        return result
 
-    def _with_choices(self, chosen: Int[np.ndarray, " occasions"]) -> Self:
+    @property
+    def _unchanged(self) -> Self:
+        return self._origin or self
+
+    def _with_choices(self, chosen: Int[np.ndarray, " occasions"] | None) -> Self:
         return type(self)(dataclasses.replace(self._grid, chosen=chosen), self._weight)
 
     def _inside(self) -> Bool[np.ndarray, "occasions alternatives"]:

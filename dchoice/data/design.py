@@ -1,6 +1,7 @@
 """From a panel and an mlogit-style formula to the arrays that every choice model starts from."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.formula import Memory, Terms, split_parts
+from dchoice.data.histories import Histories
 from dchoice.data.values import Label, as_label
 from dchoice.errors import DchoiceError, listing, unknown
 
@@ -114,8 +116,13 @@ def build_design(
     base: Any = None,
     shifts: Mapping[str, str] | None = None,
     coding: Coding | None = None,
+    unlabelled: str = "",
 ) -> Design:
-    """Code a panel, afresh or as `coding` says. `shifts` holds formulas of person traits."""
+    """Code a panel, afresh or as `coding` says.
+
+    `shifts` holds formulas of person traits. The columns of `unlabelled` come last in `x`, and have
+    no coefficients.
+    """
     if not isinstance(panel, ChoicePanel):
         raise DchoiceError(
             f"Expected a ChoicePanel, not {type(panel).__name__}. Build one with "
@@ -123,15 +130,24 @@ def build_design(
         )
     parsed, grid = ChoiceFormula(formula), panel._grid
     cells = np.flatnonzero(panel._inside())
-    evaluated = [
-        terms.evaluate(
-            lambda name: _read(panel, name, cells),
-            len(cells),
-            lambda row: grid.where(cells[row]),
-            coding.parts[place] if coding else None,
-        )
-        for place, terms in enumerate(parsed.parts)
-    ]
+    parts = [*parsed.parts, Terms(unlabelled)] if unlabelled else parsed.parts
+
+    def evaluate(source: ChoicePanel, histories: Histories) -> list[tuple[np.ndarray, Memory]]:
+        return [
+            terms.evaluate(
+                lambda name: _read(source, name, cells),
+                len(cells),
+                lambda row: grid.where(cells[row]),
+                coding.parts[place] if coding else None,
+                histories.functions(),
+            )
+            for place, terms in enumerate(parts)
+        ]
+
+    before = Histories(panel._unchanged, cells, [])
+    if panel._unchanged is not panel and re.search("mundlak|chamberlain", formula):
+        evaluate(panel._unchanged, before)
+    evaluated = evaluate(panel, Histories(panel, cells, before.traits))
     traits = {
         target: Terms(text).evaluate(
             lambda name: panel._by_person(name, "a shift in tastes"),
@@ -146,7 +162,7 @@ def build_design(
     inside = [a for a in fitted if a != (coding.outside if coding else panel.outside)]
     rivals = [label for label in inside if label != base]
 
-    (generic, _), (personal, _), (specific, _) = evaluated
+    (generic, _), (personal, _), (specific, _), *others = evaluated
     names = [memory["names"] for _, memory in evaluated]
     _check_person_specific(panel, cells, personal, names[1])
     columns: list[tuple[str, Any, Label | None]] = [
@@ -167,6 +183,7 @@ def build_design(
         trait_means=own_traits.mean(axis=0).tolist(),
         trait_sds=own_traits.std(axis=0).tolist(),
     )
+    columns += [("", column, None) for matrix, _ in others for column in matrix.T]
     alternatives, place = _align(panel, coding)
     occasion, own = np.divmod(cells, len(panel.alternatives))
     x = np.zeros((panel.n_occasions, len(alternatives), len(columns)))

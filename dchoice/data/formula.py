@@ -1,7 +1,7 @@
 """One part of a formula, such as "log(price) + C(size)", evaluated on columns by formulaic."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import formulaic
@@ -12,7 +12,7 @@ from formulaic.parser.types import Factor
 from jaxtyping import Float
 
 from dchoice.data import values
-from dchoice.data.expressions import NUMPY_FUNCTIONS, columns_of
+from dchoice.data.expressions import HISTORIES, NUMPY_FUNCTIONS, columns_of
 from dchoice.errors import DchoiceError, listing
 
 MOST_LEVELS = 500
@@ -93,6 +93,7 @@ class Terms:
         rows: int,
         where: values.Where,
         memory: Memory | None = None,
+        histories: Mapping[str, Callable] | None = None,
     ) -> tuple[Float[np.ndarray, "rows columns"], Memory]:
         """The design matrix, without a constant, and its memory; `memory["names"]` heads it."""
         if self.is_empty:
@@ -113,6 +114,7 @@ class Terms:
             },
         )
         context = {name: getattr(np, name) for name in NUMPY_FUNCTIONS}
+        context |= histories or dict.fromkeys(HISTORIES, _without_history)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             try:
@@ -142,6 +144,10 @@ class Terms:
                 if "categories" in state
             },
         }
+
+
+def _without_history(*_: Any, **__: Any) -> None:
+    raise DchoiceError(f"{listing(HISTORIES)} work in a choice model's own formula only.")
 
 
 def _check_levels(

@@ -1,6 +1,6 @@
 """Maximum likelihood from start to standard errors, written once for every model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from jaxtyping import Int
@@ -32,10 +32,12 @@ def estimate(
     clusters: Int[np.ndarray, " terms"] | None = None,
     minibatches: Minibatches | None = None,
     moments: Predictions | None = None,
+    first_stage: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Estimate:
     """Maximise `likelihood`, judge the result, and warn of whatever is wrong with it.
 
     With `moments`, the maximum is only the first stage of the method of simulated moments.
+    `first_stage(theta)` gives what each term adds to the score through estimates made beforehand.
     """
     check_count("starts", starts)
     check_count("max_iterations", max_iterations, least=0)
@@ -68,7 +70,7 @@ def estimate(
         if moments is None:
             bar.stage("Standard errors")
             summit, curvature = _finish(best, max_iterations, bar)
-            result = _report(summit, curvature, clusters, max_iterations)
+            result = _report(summit, curvature, clusters, max_iterations, first_stage)
         else:
             bar.stage("Matching moments")
             result = match_moments(best, moments, clusters, max_iterations)
@@ -112,15 +114,23 @@ def _report(
     curvature: Curvature,
     clusters: Int[np.ndarray, " terms"] | None,
     max_iterations: int,
+    first_stage: Callable[[np.ndarray], np.ndarray] | None,
 ) -> Estimate:
     objective, point = summit.objective, summit.point
     restriction, weights = objective.restriction, objective.weights
     parameters = restriction.parameters
     escaping = runaway(objective, point, curvature)
     curvature = curvature.without_weak() if escaping.any() else curvature
-    kinds = sampling_covariances(point.scores @ curvature.basis, weights, clusters)
+    scores = point.scores
+    if first_stage is not None:
+        theta = restriction.expand(point.searched)
+        scores = scores + first_stage(theta) @ restriction.jacobian(point.searched)
+    kinds = sampling_covariances(scores @ curvature.basis, weights, clusters)
+    if first_stage is not None:
+        del kinds["hessian"], kinds["opg"]
     # Fractions cannot be counts of people, so they are survey weights.
-    kind = "cluster" if clusters is not None else "sandwich" if (weights % 1).any() else "hessian"
+    robust = (weights % 1).any() or first_stage is not None
+    kind = "cluster" if clusters is not None else "sandwich" if robust else "hessian"
     # The delta method would give a variance at zero a standard error of zero.
     at_zero = (
         parameters.variances()

@@ -134,3 +134,24 @@ def ignoring(site: Site, mode: Index, entry: int, variance: Float[Array, ""]) ->
     curvature = site.curvature - jnp.outer(column, row) * variance / (1 + variance * row[entry])
     curvature = curvature.at[entry].set(0).at[:, entry].set(0)
     return Site(gradient.at[entry].set(0) + curvature @ mode, curvature)
+
+
+def climb_to_mode(
+    log_likelihood: Callable[[Index], Float[Array, ""]], start: Index
+) -> Float[Array, " index"]:
+    """Near the posterior mode of many standard normal variables, by Barzilai-Borwein steps."""
+    expand = jax.value_and_grad(lambda z: log_likelihood(z) - z @ z / 2)
+
+    def step(_: int, state: tuple) -> tuple:
+        z, value, gradient, length = state
+        trial = z + length * gradient
+        reached, slope = expand(trial)
+        bend = length * (gradient @ gradient) / ((gradient - slope) @ gradient)
+        accepted = trial, reached, slope, jnp.where(bend > 0, jnp.minimum(bend, 1), 1)
+        better = (reached >= value) & jnp.isfinite(slope.sum())
+        return jax.tree.map(
+            lambda yes, no: jnp.where(better, yes, no), accepted, (*state[:3], length / 4)
+        )
+
+    one = jnp.ones((), start.dtype)
+    return jax.lax.fori_loop(0, 30, step, (start, -jnp.inf * one, 0 * start, one))[0]

@@ -14,12 +14,12 @@ from jaxtyping import Int
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import EVERY, ChoiceFormula, Coding, Design, build_design
 from dchoice.data.formula import Terms
-from dchoice.errors import DchoiceError, check_option, check_part, check_seed
+from dchoice.errors import DchoiceError, check_option, check_part, check_seed, warn
 from dchoice.estimation import runtime
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.minibatch import Minibatches
-from dchoice.models.bound import Bound
+from dchoice.models.bound import Bound, Theta
 from dchoice.models.loyalty import Loyalty
 from dchoice.results.choice_fit import ChoiceFit
 from dchoice.spec import Spec, own_copy
@@ -55,8 +55,29 @@ class ChoiceModel(Spec):
         """Whether a choice changes later ones."""
         return self.loyalty is not None
 
-    def _with_loyalty(self, loyalty: Loyalty) -> Any:
-        return dataclasses.replace(self, loyalty=loyalty)
+    @property
+    def _unlabelled(self) -> str:
+        """A formula of columns that the model reads but that have no coefficients."""
+        return ""
+
+    def _replaced(self, **changes: Any) -> Any:
+        """The model with other arguments; those that it has already are left out."""
+        return dataclasses.replace(
+            self, **{k: v for k, v in changes.items() if getattr(self, k) != v}
+        )
+
+    def _refuse_summed_first_state(self) -> None:
+        if self.loyalty is not None and self.loyalty._sums_out_first:
+            raise DchoiceError(
+                "This model's first state has no closed-form law. Use initial='zero' or "
+                "'observed', or correct it in dc.Logit, dc.MixedLogit or dc.HierarchicalLogit."
+            )
+
+    def _generating(
+        self, bound: Any, theta: Theta, design: Design, panel: ChoicePanel, seed: int
+    ) -> Bound:
+        """The bound model that `simulate` draws from."""
+        return bound
 
     def _learn(self, design: Design) -> dict[str, Any]:
         """See `Coding.learned`."""
@@ -66,7 +87,7 @@ class ChoiceModel(Spec):
         return self._bind(Coding(**state))
 
     def _meet(self, panel: ChoicePanel) -> tuple[Bound, Design]:
-        design = build_design(panel, self.formula, self.base, self._traits)
+        design = build_design(panel, self.formula, self.base, self._traits, None, self._unlabelled)
         bound = self._bind(dataclasses.replace(design.coding, learned=self._learn(design)))
         bound.check(panel)
         return bound, design
@@ -99,9 +120,8 @@ class ChoiceModel(Spec):
         """
         bound, design = self._meet(panel)
         theta = bound.parameters.unconstrained(params)
-        return panel._with_choices(
-            bound.simulate(theta, design, check_seed(seed), paths=1)[0, :, 0]
-        )
+        bound = self._generating(bound, theta, design, panel, check_seed(seed))
+        return panel._with_choices(bound.simulate(theta, design, seed, paths=1)[0, :, 0])
 
 
 class LikelihoodModel(ChoiceModel):
@@ -131,11 +151,12 @@ class LikelihoodModel(ChoiceModel):
             panel: The data.
             seed: Fixes the draws, the extra starts and the minibatches.
             progress: Whether to show a progress bar.
-            method: "msl" for the likelihood; for a probit, "msm" matches simulated moments.
+            method: "msl" for the likelihood; for a probit, "msm" matches simulated moments. A
+                forward-looking logit also takes the name of an `estimator`.
             start: Natural-scale values to start from, by label; the rest get default starts.
             fixed: Natural-scale values to hold, by label.
             starts: How many starts to try, the later ones at random; the best is kept. By
-                default one, and eight for a mixture.
+                default one, and several for a mixture.
             dtype: "float64" or "float32".
             cluster: A column with one value a person, by which standard errors are clustered.
             max_iterations: The most quasi-Newton steps from each start.
@@ -144,7 +165,8 @@ class LikelihoodModel(ChoiceModel):
             minibatch: The people in each of its minibatches.
             epochs: Its passes over the data.
         """
-        bound, design = self._meet(panel)
+        model, method = self._for_method(method)
+        bound, design = model._meet(panel)
         panel._chosen()
         bound.check_identified(design)
         check_option("`method`", method, ("msl", "msm"))
@@ -154,6 +176,7 @@ class LikelihoodModel(ChoiceModel):
         sample = bound.sample_facts(design)
         with runtime.precision(dtype):
             likelihood = bound.likelihood(design, check_seed(seed), held, batch_size)
+            first_stage = bound.first_stage_scores(design)
             del design
             found = estimate(
                 likelihood,
@@ -166,8 +189,16 @@ class LikelihoodModel(ChoiceModel):
                 clusters=clusters,
                 minibatches=minibatches,
                 moments=bound.moments(likelihood) if method == "msm" else None,
+                first_stage=first_stage,
             )
+        for message in bound.caveats(dict(zip(found.labels, found.values, strict=True))):
+            found.diagnostics["warnings"].append(message)
+            warn(message)
         return ChoiceFit(bound, found, sample | {"seed": int(seed), "cluster": cluster}, panel)
+
+    def _for_method(self, method: str) -> tuple[Any, str]:
+        """The model and the estimator that a `method` stands for."""
+        return self, method
 
 
 def as_shifts(value: Any) -> Any:

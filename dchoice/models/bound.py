@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Collection
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design, build_design
+from dchoice.data.expressions import HISTORIES
 from dchoice.data.values import Label
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.estimation import runtime
@@ -53,7 +55,7 @@ class Bound(abc.ABC):
 
     parameters: Parameters
     utilities: Utilities
-    random_labels: list[str]
+    random_labels: Sequence[str] = ()
     default_starts = 1
 
     def __init__(self, model: Any, coding: Coding) -> None:
@@ -97,25 +99,27 @@ class Bound(abc.ABC):
         """The decay of the loyalty state, for a person with these traits."""
         return float(self.columns.means.decay(theta))
 
-    def memberships(
-        self, theta: Theta, panel: ChoicePanel, posterior: bool, seed: int
-    ) -> pd.DataFrame:
-        """Each person's probability of each class."""
-        raise DchoiceError("This model has no classes. Fit dc.LatentClass.")
+    def first_stage_scores(self, design: Design) -> Callable[[Theta], np.ndarray] | None:
+        """What each person adds to the sample's score through a first stage, if there is one."""
+        return None
+
+    def caveats(self, estimates: Mapping[str, float]) -> list[str]:
+        """Warnings about what the estimates mean."""
+        return []
+
+    @property
+    def brands(self) -> list[Label]:
+        """The alternatives that are purchases."""
+        return [label for label in self.coding.alternatives if label != self.coding.outside]
+
+    def constants(self, theta: Theta) -> Float[np.ndarray, " brands"]:
+        """Each brand's constant; zero where it has none."""
+        known = dict(zip(self.columns.labels, theta, strict=False))
+        return np.array([known.get(f"asc[{brand}]", 0.0) for brand in self.brands])
 
     def moments(self, likelihood: PanelLikelihood) -> Predictions:
         """The transition probabilities that the method of simulated moments matches."""
         raise DchoiceError("This model is fitted by likelihood only. Leave `method` out.")
-
-    def error_covariances(
-        self, theta: Theta, panel: Callable[[], ChoicePanel]
-    ) -> tuple[list[Label], dict[str, Float[np.ndarray, "rivals rivals"]]]:
-        """The covariance of utility less the base's, by source, and whose its rows are."""
-        raise DchoiceError("Only a probit has normal errors to decompose. Fit dc.Probit.")
-
-    def positions(self, theta: Theta) -> pd.DataFrame:
-        """Each alternative's loadings on the common factors."""
-        raise DchoiceError("A market map needs a probit with factors, such as dc.Factors(1).")
 
     def state(self) -> dict[str, Any]:
         """What a saved fit needs to bind its model again."""
@@ -131,7 +135,9 @@ class Bound(abc.ABC):
 
     def design(self, panel: ChoicePanel) -> Design:
         """Code any panel as the estimation sample was coded."""
-        design = build_design(panel, self.model.formula, None, self.model._traits, self.coding)
+        design = build_design(
+            panel, self.model.formula, None, self.model._traits, self.coding, self.model._unlabelled
+        )
         self.check(panel)
         return design
 
@@ -209,6 +215,11 @@ class Bound(abc.ABC):
                 raise DchoiceError(
                     "`history` must hold the same people and alternatives as the panel."
                 )
+            if re.search(rf"\b({'|'.join(HISTORIES)})\(", self.model.formula):
+                warn(
+                    "Terms such as lag() start afresh in the panel and do not see `history`. "
+                    "Predict all the occasions in one panel, with conditional=True."
+                )
             design, ours = design.after(earlier, owners)
         result = self.forecast(theta, design, conditional, seed).probabilities[ours]
         return pd.DataFrame(result, panel._grid.occasions.index, pd.Index(design.alternatives))
@@ -257,7 +268,7 @@ class Bound(abc.ABC):
         values = pd.to_numeric(panel._at(name, np.flatnonzero(panel._inside())), errors="coerce")
         step = 1e-6 * float(values[values != 0].abs().median())
         up, down = (
-            self.design(panel.assign(**{name: lambda rows, by=by: rows[name] + by})).x
+            self.design(panel._changed({name: lambda own, by=by: own + by}, None)).x
             for by in (step, -step)
         )
         if np.array_equal(up, down):

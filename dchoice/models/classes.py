@@ -109,8 +109,6 @@ class ClassKernel(Kernel):
 class BoundClasses(Bound):
     """Several copies of a bound model. `shared` holds the labels that they have in common."""
 
-    default_starts = 8
-
     def __init__(
         self,
         model: Any,
@@ -123,6 +121,8 @@ class BoundClasses(Bound):
         super().__init__(model, coding)
         self.inner, self.random_labels = inner, inner.random_labels
         self.names = [f"{word}{k + 1}" for k in range(count)]
+        # A mixture has several maxima; simulated kernels make each start dearer.
+        self.default_starts = 1 if count == 1 else 3 if self.inner.kernel()[0].is_adaptive else 8
         own = inner.parameters.labels
         common = np.isin(own, list(shared))
         if common.all():
@@ -165,7 +165,7 @@ class BoundClasses(Bound):
         (own, own_scale), size = self.inner.starting_point(screened), len(self.parameters.labels)
         start, scale, places = np.zeros(size), np.ones(size), np.array(self.classes.places)
         # Equal classes are a saddle, so each starts with weaker or stronger tastes than the last.
-        is_mean = (np.arange(len(own)) < len(screened.rough)) & (places[0] != places[1])
+        is_mean = (np.arange(len(own)) < len(screened.rough)) & (places[0] != places[-1])
         lean = np.where(np.arange(len(own)) % 2, 1, -1) * 0.3 * own_scale + 0.4 * own
         start[places] = own + np.outer(np.linspace(-1, 1, len(places)), lean * is_mean)
         scale[places] = own_scale
@@ -196,6 +196,7 @@ class BoundClasses(Bound):
     def memberships(
         self, theta: Theta, panel: ChoicePanel, posterior: bool, seed: int
     ) -> pd.DataFrame:
+        """Each person's probability of each class."""
         design = self.design(panel)
         if posterior:
             panel._chosen()
@@ -233,6 +234,14 @@ class BoundClasses(Bound):
     def _average(self, theta: Theta, traits: Float[np.ndarray, " traits"], value: Any) -> Any:
         shares = special.softmax(self.classes.log_odds(theta, traits))
         return shares @ np.array([value(own) for own in self.classes.thetas(theta)])
+
+
+def with_components(bound: Bound, components: int) -> Bound:
+    """A model whose normal tastes are replaced by a mixture of so many normals."""
+    if components == 1:
+        return bound
+    own = {*bound.columns.parameter_labels, "shock_sd", "rho"} - set(bound.random_labels)
+    return BoundClasses(bound.model, bound.coding, bound, components, own, "component")
 
 
 def _blocks(parameters: Parameters, wanted: np.ndarray) -> list[Block]:

@@ -12,10 +12,12 @@ from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.kernels.draws import SEQUENCES
 from dchoice.models.base import LikelihoodModel, as_shifts
 from dchoice.models.bound import Bound
+from dchoice.models.classes import with_components
 from dchoice.models.covariances import Covariance, Independent
 from dchoice.models.integration import METHODS, Rule
 from dchoice.models.logit_bound import BoundLogit
 from dchoice.models.loyalty import Loyalty
+from dchoice.models.taste_shocks import BoundShocks
 from dchoice.models.tastes import DISTRIBUTIONS
 
 
@@ -64,6 +66,7 @@ class MixedLogit(LikelihoodModel):
             the population; "quadrature" is Gauss-Hermite around the mode.
         sequence: "sobol", "halton" or "random".
         components: Above 1, the tastes' normal indexes are a mixture of so many normals.
+        ar1: Whether each brand's utility also has a normal AR(1) shock, with `shock_sd` and `rho`.
     """
 
     formula: str
@@ -77,19 +80,23 @@ class MixedLogit(LikelihoodModel):
     shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
     wtp: str | None = eqx.field(default=None, kw_only=True)
     components: int = eqx.field(default=1, kw_only=True)
+    ar1: bool = eqx.field(default=False, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not self.random or not isinstance(self.random, Mapping):
+        if not (self.random or self.ar1) or not isinstance(self.random or {}, Mapping):
             raise DchoiceError(
                 "`random` must name at least one coefficient and its distribution, as in "
                 "{'price': 'normal'}. With none, use dc.Logit."
             )
-        for name in self.random.values():
+        for name in (self.random or {}).values():
             check_option("distribution", name, DISTRIBUTIONS)
         example = "dc.Independent(), dc.Factors(1) or dc.Full()"
         check_part("covariance", self.covariance or "None", Covariance, example)
         check_option("`integration`", self.integration, METHODS)
         check_option("`sequence`", self.sequence, SEQUENCES)
+        if self.ar1:
+            self._refuse_summed_first_state()
+            check_option("`integration` for AR(1) shocks:", self.integration, METHODS[:2])
         check_count("components", self.components)
         if self.draws is not None:
             check_count("draws", self.draws, least=2)
@@ -97,4 +104,4 @@ class MixedLogit(LikelihoodModel):
     def _bind(self, coding: Coding) -> Bound:
         rule = functools.partial(Rule.of, self.integration, self.draws, self.sequence)
         bound = BoundLogit(self, coding, self.random, self.covariance, rule, self.wtp)
-        return bound.mixed(self.components)
+        return with_components(BoundShocks(bound) if self.ar1 else bound, self.components)

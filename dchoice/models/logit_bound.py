@@ -16,7 +16,6 @@ from dchoice.estimation.panel import Person
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels.draws import uniforms
 from dchoice.models.bound import START_DECAY, Bound, Cost, Forecast, Theta
-from dchoice.models.classes import BoundClasses
 from dchoice.models.covariances import Covariance, Independent
 from dchoice.models.first_state import FirstState, homes, openings
 from dchoice.models.gaps import Gaps, over_people
@@ -61,20 +60,12 @@ class BoundLogit(Bound):
                 distributions[-1].endswith("lognormal"),
             ),
         )
-        self._rule = None if rule is None else rule(self.utilities.latent)
+        self._rule = None if rule is None or not random else rule(self.utilities.latent)
         self.prices = coding.learned.get("prices")
-
-    def mixed(self, components: int) -> Bound:
-        """The model with a mixture of normals in place of one."""
-        if components == 1:
-            return self
-        shared = set(self.columns.parameter_labels) - set(self.random_labels)
-        return BoundClasses(self.model, self.coding, self, components, shared, "component")
 
     def first_state(self) -> FirstState | None:
         """What gives the first state's law, if it is summed out."""
-        brands = len(self.coding.alternatives) - (self.coding.outside is not None)
-        return None if self.prices is None else FirstState.of(self.prices, brands)
+        return None if self.prices is None else FirstState.of(self.prices, len(self.brands))
 
     def check(self, panel: ChoicePanel) -> None:
         super().check(panel)

@@ -53,9 +53,10 @@ def loyalty_bounds(
     difference. `options` go to `model.fit`.
     """
     check_level(level)
-    if not isinstance(model, ChoiceModel) or not isinstance(model.loyalty, LastChoice | None):
+    is_static = isinstance(model, ChoiceModel) and not model._replaced(loyalty=None)._is_dynamic
+    if not is_static or not isinstance(model.loyalty, LastChoice | None):
         raise DchoiceError("The bounds take a choice model, with dc.LastChoice() or no `loyalty`.")
-    models = {name: model._with_loyalty(LastChoice(name)) for name in ("zero", "observed")}
+    models = {name: model._replaced(loyalty=LastChoice(name)) for name in ("zero", "observed")}
     if "loyalty" not in models["zero"].labels(panel) and not hasattr(model, "prior"):
         raise DchoiceError("The bounds need one `loyalty` for all classes or components. Share it.")
     fits = {name: each.fit(panel, **options) for name, each in models.items()}

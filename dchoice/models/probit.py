@@ -78,11 +78,7 @@ class Probit(LikelihoodModel):
             )
         if self.ar1 not in (True, False, "by_alternative"):
             raise DchoiceError(f"`ar1` must be True, False or 'by_alternative', not {self.ar1!r}.")
-        if self.loyalty is not None and self.loyalty._sums_out_first:
-            raise DchoiceError(
-                "A probit's first state has no closed-form law. Use initial='zero' or 'observed', "
-                "or correct it in dc.MixedLogit or dc.HierarchicalLogit."
-            )
+        self._refuse_summed_first_state()
         check_count("draws", self.draws, least=2)
         check_option("`integration`", self.integration, ("adaptive", "ghk"))
         check_option("`sequence`", self.sequence, SEQUENCES)
@@ -205,6 +201,7 @@ class _BoundProbit(Bound):
     def error_covariances(
         self, theta: Theta, panel: Callable[[], ChoicePanel]
     ) -> tuple[list[Label], dict[str, Float[np.ndarray, "rivals rivals"]]]:
+        """The covariance of utility less the base's, by source, and whose its rows are."""
         errors, roots = self.utilities, self.utilities.roots(theta)
         slopes = np.zeros((errors.rivals,) * 2)
         if errors.random:
@@ -227,6 +224,7 @@ class _BoundProbit(Bound):
         return self._rivals, parts
 
     def positions(self, theta: Theta) -> pd.DataFrame:
+        """Each alternative's loadings on the common factors."""
         errors, parts = self.utilities, self.utilities.raw_parts(theta)
         columns = {
             f"{name} {k + 1}": errors.basis(float) @ loadings[:, k]
@@ -236,9 +234,9 @@ class _BoundProbit(Bound):
             if isinstance(kind, Factors)
             for k in range(kind.k)
         }
-        return (
-            pd.DataFrame(columns, self.coding.alternatives) if columns else super().positions(theta)
-        )
+        if not columns:
+            raise DchoiceError("A market map needs a probit with factors, such as dc.Factors(1).")
+        return pd.DataFrame(columns, self.coding.alternatives)
 
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         model, base = self.model, self.coding.base

@@ -57,7 +57,7 @@ def _chunks(rows: Int[np.ndarray, " rows"], design: Design) -> Iterator[Int[np.n
 
 def _regressors(design: Design, means: Means, rows: Int[np.ndarray, " rows"]) -> tuple:
     """The columns and their products with traits, and what is available."""
-    x = design.x[rows]
+    x = design.x[rows][..., : means.columns]
     if means.shifts:
         targets, sources = np.array(means.shifts).T
         traits = design.traits[design.person[rows]][:, None, sources]

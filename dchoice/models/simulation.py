@@ -39,7 +39,7 @@ class Chooser(eqx.Module):
         """Draw the person's tastes, the first state, and the inputs of each occasion."""
 
     @abc.abstractmethod
-    def values(self, tastes: PyTree, state: PyTree, inputs: PyTree) -> Values:
+    def scores(self, tastes: PyTree, state: PyTree, inputs: PyTree) -> Values:
         """Each alternative's value on an occasion, shocks included; the highest is chosen."""
 
     @abc.abstractmethod
@@ -83,7 +83,7 @@ class LoyalChooser(Chooser):
         )
         return (loyalty, self.utilities.means.decay(theta)), jnp.zeros_like(utility[0]), utility
 
-    def values(self, tastes: PyTree, state: PyTree, inputs: PyTree) -> Values:
+    def scores(self, tastes: PyTree, state: PyTree, inputs: PyTree) -> Values:
         return inputs + tastes[0] * state
 
     def advance(self, tastes: PyTree, state: PyTree, bought: Bought, inputs: PyTree) -> PyTree:
@@ -142,7 +142,7 @@ def _choose(task: _Task, person: tuple) -> Int[Array, "scenarios occasions paths
 
     def step(states: PyTree, occasion: tuple) -> tuple[PyTree, Array]:
         own, available, given = occasion
-        values = jax.vmap(chooser.values, (None, 0, 0))(
+        values = jax.vmap(chooser.scores, (None, 0, 0))(
             tastes,
             jax.tree.map(lambda each: each[held], states),
             jax.tree.map(lambda each: each[shelf], own),

@@ -3,19 +3,20 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from dchoice.errors import DchoiceError, check_option, warn
+from dchoice.errors import DchoiceError, check_option, listing, warn
 from dchoice.estimation.outcome import Estimate
 from dchoice.estimation.restriction import Restriction
 from dchoice.results.protocols import BoundModel, Theta
 from dchoice.results.result import Result, check_level
 from dchoice.results.tables import Summary, number
+from dchoice.spec import as_names
 
 _ERRORS = {
     "hessian": "exact Hessian",
@@ -95,6 +96,37 @@ class Fit(Result):
     def tidy(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
         """A row a parameter: `estimate`, `std_error`, `z`, `p_value`, `lower`, `upper`."""
         return wald_table(self.params, self._std_errors(kind), level).rename_axis("parameter")
+
+    def wald_test(
+        self, hypothesis: str | Iterable[str] | Mapping[str, float], kind: str | None = None
+    ) -> pd.Series:
+        """The `statistic`, `df` and `p_value` of a test that labels are zero, or as given.
+
+        For any other restriction, see `derived`.
+        """
+        if not isinstance(hypothesis, Mapping):
+            hypothesis = dict.fromkeys(as_names(hypothesis), 0.0)
+        parameters = self._bound.parameters
+        values = parameters.read(hypothesis, "hypothesis")
+        tested = ~np.isnan(values)
+        if not tested.any() or self._estimate.fixed[tested].any():
+            raise DchoiceError("A test needs one or more parameters, none of them fixed.")
+        if (edge := tested & parameters.spreads() & (values == 0)).any():
+            warn(
+                f"Zero is the edge of the range of {listing(parameters.named(edge))}, where a Wald "
+                "test is only a rough guide. Use dc.likelihood_ratio_test."
+            )
+        gaps = (self._estimate.values - values)[tested]
+        covariance, statistic = self.vcov(kind).to_numpy()[tested][:, tested], np.nan
+        if np.isfinite(covariance).all():
+            statistic = gaps @ np.linalg.solve(covariance, gaps)
+        return pd.Series(
+            {
+                "statistic": statistic,
+                "df": len(gaps),
+                "p_value": special.chdtrc(len(gaps), statistic),
+            }
+        )
 
     def summary(self, kind: str | None = None) -> Summary:
         """The fit as a report: print it, or leave it as a notebook cell's value."""

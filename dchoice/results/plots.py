@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dchoice.errors import check_option, require
+from dchoice.errors import DchoiceError, check_option, require
 from dchoice.results.posterior import Posterior
 from dchoice.results.promotion import Promotion
 from dchoice.results.transitions import Transitions
 
 __all__ = [
+    "beliefs",
     "densities",
     "elasticities",
     "loyalty_path",
     "market_map",
     "paths",
     "promotion",
+    "quality",
     "traces",
     "transitions",
     "variance_shares",
@@ -120,6 +122,45 @@ def paths(tables: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Any:
                 axis.set(title=_text([label])[0], xlabel=_text([times.name])[0])
     if len(named) > 1:
         axes[0].legend(frameon=False)
+    return figure
+
+
+def quality(table: pd.DataFrame, risk_aversion: float = 1.0) -> Any:
+    """Perceptions from `fit.quality()`, and the preference scaling (Prakhya's Figure 1)."""
+    figure, (axis,) = _figure(1)
+    table = table.dropna(subset="sd")
+    if table.empty:
+        raise DchoiceError("No brand has a positive reward, so there is no distribution to draw.")
+    grid = np.linspace(
+        (table["mean"] - 3 * table["sd"]).min(), (table["mean"] + 3 * table["sd"]).max(), 400
+    )
+    for label, mean, sd in zip(_text(table.index), table["mean"], table["sd"], strict=True):
+        axis.plot(
+            grid, np.exp(-0.5 * ((grid - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi)), label=label
+        )
+    scaling = axis.twinx()
+    scaling.plot(grid, -np.exp(np.minimum(-risk_aversion * grid, 5)), "k--", linewidth=1)
+    scaling.set(ylim=(-5, 0.3), ylabel="preference scaling (dashed)")
+    axis.set(title="Perceived quality", xlabel="quality", ylabel="density")
+    axis.legend(frameon=False, loc="upper left")
+    return figure
+
+
+def beliefs(table: pd.DataFrame) -> Any:
+    """How beliefs and their uncertainty evolve with purchases, from `fit.beliefs()`."""
+    figure, (left, right) = _figure(2)
+    for brand in table.index.unique(0):
+        own = table.loc[brand]
+        left.plot(own["mean"], label=_text([brand])[0])
+        left.fill_between(
+            own.index, own["mean"] - own["spread"], own["mean"] + own["spread"], alpha=0.12
+        )
+    right.plot(own["uncertainty"], color="black")
+    left.set(title="Perceived quality, with one sd over people", xlabel="purchases")
+    right.set(title="Each person's uncertainty", xlabel="purchases", ylabel="sd", ylim=(0, None))
+    for axis in (left, right):
+        axis.xaxis.get_major_locator().set_params(integer=True)
+    left.legend(frameon=False)
     return figure
 
 

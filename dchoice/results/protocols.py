@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Design
 from dchoice.data.market_panel import MarketPanel
-from dchoice.data.values import Label
 from dchoice.estimation.parameters import Parameters
 from dchoice.results.demand import Curve, Outlook
 
@@ -49,11 +48,6 @@ class BoundChoiceModel(BoundModel, Protocol):
     def tastes(self, theta: Theta, panel: ChoicePanel, seed: int) -> list[pd.DataFrame]:
         """The posterior means and sds of each person's random tastes."""
 
-    def memberships(
-        self, theta: Theta, panel: ChoicePanel, posterior: bool, seed: int
-    ) -> pd.DataFrame:
-        """Each person's probability of each class."""
-
     def design(self, panel: ChoicePanel) -> Design:
         """The panel, coded as the estimation sample was."""
 
@@ -73,14 +67,6 @@ class BoundChoiceModel(BoundModel, Protocol):
         self, panel: ChoicePanel, price: str
     ) -> Callable[[Theta], tuple[float, float]]:
         """As a function of theta: the last purchase's worth as a price cut, and its decay."""
-
-    def error_covariances(
-        self, theta: Theta, panel: Callable[[], ChoicePanel]
-    ) -> tuple[list[Label], dict[str, Float[np.ndarray, "rivals rivals"]]]:
-        """The covariance of utility less the base's, by source, and whose its rows are."""
-
-    def positions(self, theta: Theta) -> pd.DataFrame:
-        """Each alternative's loadings on the common factors."""
 
 
 class Paths(NamedTuple):

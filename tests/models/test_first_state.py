@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import dchoice as dc
-from tests.support import assert_recovers, check_derivatives, fit, loglik_at
+from tests.support import assert_recovers, check_derivatives, check_predictions, fit, loglik_at
 
 SHELVES = np.array([[1.0, 1.4], [1.5, 0.9], [1.3, 1.3]])
 PARAMS = {"asc[a]": 1.5, "asc[b]": 1.0, "price": -1.5, "loyalty": 1.2}
@@ -84,13 +84,7 @@ def test_markov_prices_recover_predict_and_survive_saving(x64, tmp_path):
     result = fit(model, panel)
     assert_recovers(result, PARAMS)
     check_derivatives(model.likelihood(panel))
-    result.save(tmp_path / "fit")
-    predicted = dc.load(tmp_path / "fit").predict(panel, conditional=True)
-    np.testing.assert_allclose(predicted.sum(axis=1), 1)
-    chosen = predicted.to_numpy()[
-        np.arange(len(predicted)), predicted.columns.get_indexer(panel.choices)
-    ]
-    assert np.log(chosen).sum() == pytest.approx(result.loglik, abs=1e-7)
+    check_predictions(result, panel, tmp_path)
 
 
 def test_the_correction_removes_the_bias_that_the_bounds_show():

@@ -26,6 +26,23 @@ def swissmetro():
     return dc.ChoicePanel.from_wide(table, person=None, available="av")
 
 
+def test_swissmetro_nested():
+    model = dc.NestedLogit("time + cost", "sm", {"existing": ["train", "car"]})
+    result, theirs = (
+        fit(model, swissmetro(), fixed=held) for held in ({}, {"nest_scale[existing]": 2.0539})
+    )
+    assert_digits(result.loglik, "-5236.900")
+    # Biogeme stopped 0.002 standard errors short of the top.
+    assert 0 < result.loglik - theirs.loglik < 2e-6
+
+
+def test_swissmetro_with_a_class_that_ignores_time():
+    model = dc.LatentClass(dc.Logit("time + cost", "sm"), 2, shared=["asc", "cost"])
+    result = fit(model, swissmetro(), fixed={"time[class1]": 0})
+    assert_digits(result.loglik, "-5208.498")
+    assert_digits(result.class_shares()["estimate"]["class1"], "0.2508")
+
+
 def assert_digits(value, printed):
     # The peers stop within a unit of their last digit, not half of one.
     assert value == pytest.approx(float(printed), abs=10.0 ** -len(printed.partition(".")[2]))

@@ -1,7 +1,7 @@
 """`AggregateLogit`: the specification, and its two estimators."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
@@ -24,18 +24,15 @@ from dchoice.models.aggregate.regressors import Names, Regressors
 from dchoice.models.covariances import Covariance, Independent
 from dchoice.results.first_stage import regress
 from dchoice.results.market_fit import MarketFit
-from dchoice.spec import Spec, own_copy
+from dchoice.spec import Spec, as_names, own_copy
 
 _WEAK_F = 10
 
 
-def _names(value: Any) -> tuple[str, ...]:
+def _normal_names(value: Any) -> tuple[str, ...]:
     if isinstance(value, Mapping) and set(value.values()) - {"normal"}:
         raise DchoiceError("An aggregate logit's random tastes are normal. List their names.")
-    names = () if value is None else (value,) if isinstance(value, str) else value
-    if not isinstance(names, Iterable) or not all(isinstance(name, str) for name in names):
-        raise DchoiceError(f"Expected a list of names, such as ['price'], not {value!r}.")
-    return tuple(names)
+    return as_names(value)
 
 
 @final
@@ -61,16 +58,16 @@ class AggregateLogit(Spec):
     """
 
     formula: str
-    random: tuple[str, ...] = eqx.field(default=(), converter=_names)
-    varying: tuple[str, ...] = eqx.field(default=(), converter=_names)
+    random: tuple[str, ...] = eqx.field(default=(), converter=_normal_names)
+    varying: tuple[str, ...] = eqx.field(default=(), converter=as_names)
     shock_variance: str | None = None
     endogenous: Endogenous | None = None
     draws: int | None = None
     covariance: Covariance = eqx.field(default=Independent(), kw_only=True)
     pooled: bool = eqx.field(default=False, kw_only=True)
     shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=own_copy)
-    absorb: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=_names)
-    nodes: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=_names)
+    absorb: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
+    nodes: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
     integration: str = eqx.field(default="importance", kw_only=True)
     sequence: str = eqx.field(default="sobol", kw_only=True)
 

@@ -15,6 +15,7 @@ from dchoice.estimation import runtime
 from dchoice.estimation.parameters import Cholesky
 from dchoice.models.base import ChoiceModel, as_shifts
 from dchoice.models.bound import Bound
+from dchoice.models.classes import with_components
 from dchoice.models.coefficients import Columns
 from dchoice.models.covariances import Full
 from dchoice.models.hierarchical.prior import Prior
@@ -115,7 +116,7 @@ class HierarchicalLogit(ChoiceModel):
             *_summaries(columns, found),
             thetas=_thetas(bound, found),
             columns=columns.labels,
-            brands=[a for a in coding.alternatives if a != coding.outside],
+            brands=bound.brands,
             people=panel.people.to_frame(index=False),
             **{
                 name: found[name]
@@ -141,7 +142,7 @@ class HierarchicalLogit(ChoiceModel):
         rule = functools.partial(Rule.of, "adaptive", None, "sobol")
         bound = BoundLogit(self, coding, random, Full(), rule)
         bound.forecast_draws = 512  # A posterior averages many forecasts.
-        return bound.mixed(self.components)
+        return with_components(bound, self.components)
 
     def _pieces(self, panel: ChoicePanel, design: Design, bound: Any) -> tuple[Any, Any, Screen]:
         """The households' likelihood, the hierarchy, and a first look at the data."""

@@ -1,0 +1,1 @@
+"""Forward-looking choice with learning (Prakhya 2005)."""

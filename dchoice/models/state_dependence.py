@@ -1,0 +1,49 @@
+"""The two tests for state dependence of Keane (2013, section 4)."""
+
+from typing import Any
+
+import pandas as pd
+
+from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.formula import split_parts
+from dchoice.errors import DchoiceError, check_count, warn
+from dchoice.models.base import LikelihoodModel
+from dchoice.models.logit import Logit
+from dchoice.models.loyalty import LastChoice
+
+
+def state_dependence_tests(
+    model: Any, panel: ChoicePanel, variable: str = "price", lags: int = 1, **options: Any
+) -> pd.DataFrame:
+    """Wald tests that past choices have no effect, each from one more fit of `model`.
+
+    The row "lagged choice" adds the last purchase, and rests on the model's form of heterogeneity.
+    The row "lagged covariate" is Chamberlain's: it adds `lags` lags of `variable` and the person's
+    mean of it, and rests on those lags having no effect of their own. `options` go to `model.fit`.
+    """
+    check_count("lags", lags)
+    if not isinstance(model, LikelihoodModel) or model._replaced(loyalty=None)._is_dynamic:
+        raise DchoiceError("The tests take a logit or probit whose only dynamics are `loyalty`.")
+    if isinstance(model, Logit):
+        warn(
+            "A plain logit takes lasting tastes for state dependence, so the test of the lagged "
+            "choice will reject. Pass a model with random tastes, such as dc.MixedLogit."
+        )
+    first, *rest = split_parts(model.formula)
+    name = variable if variable.isidentifier() else f"`{variable}`"
+    terms = [f"lag({name}, {k + 1})" for k in range(lags)]
+    formula = " | ".join([" + ".join([first or "1", *terms, f"mundlak({name})"]), *rest])
+    variants = {
+        "lagged choice": (model._replaced(loyalty=LastChoice()), ("loyalty",)),
+        "lagged covariate": (model._replaced(formula=formula, loyalty=None), tuple(terms)),
+    }
+    rows = {}
+    for test, (variant, names) in variants.items():
+        fit = variant.fit(panel, **options)
+        labels = [label for label in fit.params.index if label.rsplit("[", 1)[0] in names]
+        rows[test] = {
+            "estimate": fit.params[labels].sum(),
+            **fit.wald_test(labels),
+            "converged": fit.converged,
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").astype({"df": int})
