@@ -100,7 +100,7 @@ def gradient_dchoice_case(path: str) -> dict[str, Any]:
 
     found, first = gradient(), time.time()
     z, _, weights = likelihood.inverter.population.consumers
-    arrays = likelihood.series._asdict() | {"shares": likelihood.inverter.markets.shares}
+    arrays = likelihood.series._asdict() | {"shares": likelihood.inverter.parts[0].shares}
     np.savez(path, theta=likelihood.start, z=z[0, 0], weights=weights[0], **arrays)
     return {"gradient": found.tolist(), "each": best_time(gradient), "first": first}
 

@@ -1,6 +1,6 @@
 """Prakhya's (2005) six models on real panels, and Hotz-Miller beside the full solution.
 
-python -m bench.prakhya [ketchup tuna growth]
+python -m bench.prakhya [ketchup tuna catsup growth]
 """
 
 import time
@@ -72,14 +72,18 @@ def growth() -> None:
 
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
-    for brands, horizon in ((4, 2), (4, 6), (8, 2), (8, 4), (8, 6)):
+    for brands, horizon in ((4, 2), (4, 6), (8, 4), (8, 6)):
         table = pd.DataFrame(rng.uniform(1, 2, (5000, brands))).add_prefix("price.")
         table = table.assign(id=np.arange(5000) // 10, choice=rng.integers(brands, size=5000))
         panel, line = dc.ChoicePanel.from_wide(table), f"{brands} brands, horizon {horizon}:"
         for estimator in ("full", "hotz-miller", "simulation"):
             began = time.perf_counter()
             model = dc.ForwardLookingLogit("price", horizon=horizon, estimator=estimator)
-            likelihood = model.likelihood(panel)
+            try:
+                likelihood = model.likelihood(panel)
+            except dc.DchoiceError:
+                line += f" {estimator} too large;"
+                continue
             setup, theta = time.perf_counter() - began, np.asarray(likelihood.start)
             seconds = best_time(lambda own=likelihood, at=theta: own.terms_and_scores(at), 2)
             line += f" {estimator} {1000 * seconds:.1f} ms (set-up {setup:.1f} s);"
@@ -88,5 +92,11 @@ def growth() -> None:
 
 if __name__ == "__main__":
     dispatch(
-        {}, {"ketchup": lambda: ladder("ketchup"), "tuna": lambda: ladder("tuna"), "growth": growth}
+        {},
+        {
+            "ketchup": lambda: ladder("ketchup"),
+            "tuna": lambda: ladder("tuna"),
+            "catsup": lambda: ladder("catsup"),
+            "growth": growth,
+        },
     )

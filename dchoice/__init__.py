@@ -16,6 +16,7 @@ try:
     from dchoice.models.aggregate.endogeneity import ControlFunction, FittedPrices, Instruments
     from dchoice.models.aggregate.model import AggregateLogit
     from dchoice.models.covariances import Factors, Full, Independent
+    from dchoice.models.custom import Custom
     from dchoice.models.forward.model import ForwardLookingLogit
     from dchoice.models.hierarchical.model import HierarchicalLogit
     from dchoice.models.hierarchical.prior import Prior
@@ -30,7 +31,10 @@ try:
     from dchoice.results import plots
     from dchoice.results.fit import Fit
     from dchoice.results.posterior import Posterior
+    from dchoice.results.replications import Sweep
     from dchoice.results.result import load
+    from dchoice.sweeps.resampling import bootstrap, cross_validate
+    from dchoice.sweeps.sweep import sweep
 finally:
     if _collecting:
         if not _gc.get_freeze_count():
@@ -44,6 +48,7 @@ __all__ = [
     "BayesianLearningLogit",
     "ChoicePanel",
     "ControlFunction",
+    "Custom",
     "DchoiceError",
     "DchoiceWarning",
     "Factors",
@@ -64,7 +69,10 @@ __all__ = [
     "Prior",
     "Probit",
     "Smoothed",
+    "Sweep",
     "__version__",
+    "bootstrap",
+    "cross_validate",
     "datasets",
     "estimation",
     "kernels",
@@ -72,4 +80,5 @@ __all__ = [
     "loyalty_bounds",
     "plots",
     "state_dependence_tests",
+    "sweep",
 ]

@@ -1,12 +1,14 @@
 """The error and the warning that dchoice raises, and the helpers that word them."""
 
+import contextlib
+import contextvars
 import difflib
 import importlib
 import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -22,8 +24,27 @@ class DchoiceWarning(UserWarning):
     """A result was produced but needs care; the message says why and what to do."""
 
 
+_COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "warnings", default=None
+)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list, in place of issuing them."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `DchoiceWarning` that points at the user's own line."""
+    if (messages := _COLLECTED.get()) is not None:
+        messages.append(message)
+        return
     # Methods of a specification are called through equinox.
     ours = tuple(str(Path(file).parent) + os.sep for file in (__file__, equinox.__file__))
     frame, level = inspect.currentframe(), 1

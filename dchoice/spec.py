@@ -24,12 +24,13 @@ class Spec(eqx.Module):
         _KINDS.setdefault(cls.__name__, cls)
 
     def __repr__(self) -> str:
-        shown = [
-            f"{field.name}={getattr(self, field.name)!r}"
-            for field in dataclasses.fields(self)
-            if getattr(self, field.name) != field.default
-        ]
+        shown = [f"{name}={value!r}" for name, value in self._given().items()]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _given(self) -> dict[str, Any]:
+        """The arguments that are not at their defaults."""
+        fields = [(field, getattr(self, field.name)) for field in dataclasses.fields(self)]
+        return {field.name: value for field, value in fields if value != field.default}
 
 
 def own_copy(value: Any) -> Any:
@@ -54,6 +55,8 @@ def to_plain(value: Any) -> Any:
         return {str(key): to_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [to_plain(item) for item in value]
+    if callable(value):
+        return None  # A file holds no code.
     return value.item() if isinstance(value, np.generic) else value
 
 

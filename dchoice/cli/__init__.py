@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 import dchoice as dc
-from dchoice.cli import demo, fit
+from dchoice.cli import demo, fit, info
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,6 +39,9 @@ def _parser() -> argparse.ArgumentParser:
     fitting = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
     fitting.set_defaults(run=fit.run)
     fit.add_arguments(fitting)
+    commands.add_parser("info", help="show devices, precision and versions").set_defaults(
+        run=info.run
+    )
     for command in (showing, fitting):
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

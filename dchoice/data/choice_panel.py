@@ -22,9 +22,10 @@ class ChoicePanel:
     People, occasions and alternatives are sorted, so nothing depends on the order of the rows.
     """
 
-    def __init__(self, grid: Grid, weight: str | None = None) -> None:
+    def __init__(self, grid: Grid, weight: str | None = None, counts: Any = 1) -> None:
         self._grid = grid
-        self._weight = weight
+        # `counts` multiply the weights, as when people are resampled.
+        self._weight, self._counts = weight, np.broadcast_to(counts, len(grid.occasions.people))
         # The panel before any experiment that `_changed` made on it.
         self._origin: Self | None = None
         empty = ~grid.available.any(axis=1)
@@ -39,7 +40,7 @@ class ChoicePanel:
         elif empty.any():
             where = grid.occasions.where(int(empty.argmax()))
             raise DchoiceError(f"No alternative is available for {where}. Drop the occasion.")
-        self._weights = self._read_weights()
+        self._weights = self._read_weights() * self._counts
 
     @classmethod
     def from_wide(
@@ -143,7 +144,7 @@ class ChoicePanel:
         for name, computed in rows.assign(**columns)[list(columns)].items():
             everywhere = computed.set_axis(cells).reindex(range(self._grid.available.size))
             changed[str(name)] = everywhere.reset_index(drop=True)
-        return type(self)(dataclasses.replace(self._grid, columns=changed), self._weight)
+        return self._with(columns=changed)
 
     def select(self, people: Iterable[Any]) -> Self:
         """The panel of some people only, given by id."""
@@ -174,7 +175,7 @@ class ChoicePanel:
             available=grid.available[rows],
             columns=columns,
         )
-        return type(self)(subset, self._weight)
+        return type(self)(subset, self._weight, self._counts[kept])
 
     def to_long(self) -> pd.DataFrame:
         """A frame with a row for each available alternative, and `chosen` as 1 or 0."""
@@ -226,7 +227,7 @@ class ChoicePanel:
             numbers = whole.to_numpy(dtype=float, na_value=np.nan, copy=True)
             numbers[cells] = change(numbers[cells])
             columns[name] = pd.Series(numbers)
-        result = type(self)(dataclasses.replace(self._grid, columns=columns), self._weight)
+        result = self._with(columns=columns)
         result._origin = self._unchanged
         return result
 
@@ -235,7 +236,13 @@ class ChoicePanel:
         return self._origin or self
 
     def _with_choices(self, chosen: Int[np.ndarray, " occasions"] | None) -> Self:
-        return type(self)(dataclasses.replace(self._grid, chosen=chosen), self._weight)
+        return self._with(chosen=chosen)
+
+    def _with(self, **changes: Any) -> Self:
+        return type(self)(dataclasses.replace(self._grid, **changes), self._weight, self._counts)
+
+    def _reweighted(self, counts: Int[np.ndarray, " people"]) -> Self:
+        return type(self)(self._grid, self._weight, self._counts * counts)
 
     def _inside(self) -> Bool[np.ndarray, "occasions alternatives"]:
         """The cells whose variables matter: available, and not the outside option."""

@@ -95,12 +95,15 @@ def yogurt() -> ChoicePanel:
 
 
 def ketchup() -> ChoicePanel:
-    """Purchases of 4 ketchups: `price`. Kim, Blattberg and Rossi (1995)."""
+    """Purchases of 4 ketchups: `price`. Kim, Blattberg and Rossi (1995).
+
+    Ecdat has sorted each household's purchases by brand, so their order in time is lost.
+    """
     return ChoicePanel.from_wide(table("ketchup"))
 
 
 def tuna() -> ChoicePanel:
-    """Purchases of 5 canned tunas: `price`. Kim, Blattberg and Rossi (1995)."""
+    """Purchases of 5 canned tunas: `price`. Kim, Blattberg and Rossi (1995). See `ketchup`."""
     return ChoicePanel.from_wide(table("tuna"))
 
 

@@ -17,8 +17,9 @@ from dchoice.estimation import runtime
 # Called as function(shared, person), and vmapped over people.
 PersonFunction = Callable[[PyTree, PyTree], PyTree]
 
-# A batch's largest array, in elements: one that stays in a CPU's cache, or fills an accelerator.
-_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**16, 2**25
+# A batch's largest array, in elements: on the CPU, one that stays in its cache. On an accelerator
+# each element takes about so many bytes, with the intermediate arrays of a Hessian.
+_CPU_ELEMENTS, _BYTES_EACH = 2**16, 512
 # A slice returns at most this many people's results at once, which bounds a Hessian's memory.
 _SLICE_PEOPLE = 4096
 
@@ -27,7 +28,8 @@ def batch_size(people: int, elements_each: int, override: int | None = None) -> 
     """How many people to take at once; batches come out nearly equal, and as many a thread."""
     if override is not None:
         check_count("batch_size", override)
-    budget = _CPU_ELEMENTS if jax.default_backend() == "cpu" else _ACCELERATOR_ELEMENTS
+    memory = runtime.device_memory()
+    budget = _CPU_ELEMENTS if memory is None else memory // _BYTES_EACH
     most = override or max(1, budget // max(1, elements_each))
     batches, threads = math.ceil(people / most), runtime.thread_count()
     if batches > 1 and override is None:
@@ -64,9 +66,10 @@ def map_traced(function: PersonFunction, shared: PyTree, group: PyTree, batch: i
     batches = math.ceil(people / batch)
     stacked = _map_batches(function, shared, group, 0, batches, batch, batches)
     # The last batch steps back to stay whole, so it repeats some of the one before.
-    rows = np.arange(people)
-    rows[(batches - 1) * batch :] += batches * batch - people
-    return jax.tree.map(lambda leaf: leaf[rows], stacked)
+    last, repeated = (batches - 1) * batch, batches * batch - people
+    return jax.tree.map(
+        lambda leaf: jnp.concatenate([leaf[:last], leaf[last + repeated :]]), stacked
+    )
 
 
 def map_on_host(

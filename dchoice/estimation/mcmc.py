@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -86,7 +87,7 @@ def run_chains(
 ) -> Draws:
     """Draws by site, with axes of chains and draws, and the households' `taste_moments`.
 
-    On the CPU each chain has a thread; on an accelerator they are one vmapped computation.
+    On the CPU each chain has a thread; on accelerators, each device vmaps its share of them.
     """
     model, (early, late) = jax.device_put((households, hierarchy)), schedule.stretches
     iterations = schedule.stretch * schedule.thinning
@@ -101,9 +102,14 @@ def run_chains(
     begin = functools.partial(_begin, schedule.method, early * iterations)
     begin = jax.jit(begin) if schedule.method == "nuts" else begin
     states = [begin(key, start, model) for key, start in zip(keys, starts, strict=True)]
-    together = not _side_by_side()
+    usable = runtime.devices()[: schedule.chains]
+    together = not _side_by_side() and schedule.chains > len(usable)
     if together:
-        states = [jax.tree.map(lambda *each: np.stack(each), *states)]
+        shares = np.array_split(np.arange(schedule.chains), len(usable))
+        states = [
+            jax.tree.map(lambda *each: np.stack(each), *(states[k] for k in own)) for own in shares
+        ]
+    models = [model] if len(usable) == 1 else [jax.device_put(model, device) for device in usable]
     run = runtime.compiled(
         _stretches if together else _stretch,
         False,
@@ -115,7 +121,8 @@ def run_chains(
         total=len(states) * (early + late) * iterations, desc="Sampling", disable=not progress
     )
 
-    def lane(state: Any, tally: _Tally) -> None:
+    def lane(state: Any, tally: _Tally, model: tuple) -> None:
+        state = runtime.beside(state, model)
         for turn in range(early + late):
             if stop.is_set():
                 return
@@ -126,7 +133,7 @@ def run_chains(
 
     with bar, ThreadPoolExecutor(runtime.thread_count()) as pool:
         try:
-            pairs = zip(states, tallies, strict=True)
+            pairs = zip(states, tallies, itertools.cycle(models))
             for future in [runtime.in_thread(pool, lane, *pair) for pair in pairs]:
                 future.result()
         finally:

@@ -108,7 +108,8 @@ class PanelLikelihood(Likelihood):
         if not self.is_adaptive:
             return self
         sites = self._each(_site, self._checked(theta))
-        sites = sites if runtime.is_traced(sites) else jax.device_put(sites)
+        if not runtime.is_traced(sites):
+            sites = list(map(runtime.beside, sites, self.groups))
         groups = [group._replace(site=site) for group, site in zip(self.groups, sites, strict=True)]
         return dataclasses.replace(self, groups=tuple(groups))
 
@@ -122,7 +123,7 @@ class PanelLikelihood(Likelihood):
         """The same likelihood on the draws of another seed."""
         groups = [
             group._replace(
-                draws=jax.device_put(self.kernel.draw(group.data, np.asarray(who), seed))
+                draws=runtime.beside(self.kernel.draw(group.data, np.asarray(who), seed), group)
             )
             for group, who in zip(self.groups, self.members, strict=True)
         ]

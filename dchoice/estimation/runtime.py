@@ -1,6 +1,7 @@
 """Precision, compilation and threads: the settings that dchoice applies in its own scope only."""
 
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -12,9 +13,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from dchoice.errors import DchoiceError
+from dchoice.errors import DchoiceError, check_count
 
 _LOCK = threading.Lock()
+_CONFINED: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)
+# Below this work, compiling for every device costs more than sharing the work saves.
+_WORTH_SHARING = 2e6
 
 
 @contextlib.contextmanager
@@ -40,13 +44,60 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+@contextlib.contextmanager
+def confined(device: Any) -> Iterator[None]:
+    """Work on one device and one thread, because other work has the rest."""
+    token = _CONFINED.set(device)
+    try:
+        with jax.default_device(device):
+            yield
+    finally:
+        _CONFINED.reset(token)
+
+
+def devices() -> list[Any]:
+    """The devices that work may use."""
+    own = _CONFINED.get() or jax.config.values["jax_default_device"]
+    return (
+        jax.local_devices()
+        if own is None
+        else [own]
+        if isinstance(own, jax.Device)
+        else jax.local_devices(backend=own)
+    )
+
+
+def devices_for(work: float, count: int | None) -> list[Any]:
+    """The devices of one fit: `count` of them, or by default all if the work is large."""
+    usable = devices()
+    if count is None:
+        return usable if work >= _WORTH_SHARING else usable[:1]
+    check_count("devices", count)
+    if count > len(usable):
+        raise DchoiceError(
+            f"`devices` is {count}, and there are {len(usable)}. See `dchoice info`."
+        )
+    return usable[:count]
+
+
+def device_memory() -> int | None:
+    """The bytes that JAX may use on an accelerator; None on the CPU."""
+    return (devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+def beside(tree: PyTree, other: PyTree) -> PyTree:
+    """Put arrays on the device to which `other` is tied, if any."""
+    leaf = jax.tree.leaves(other)[0]
+    return jax.device_put(tree, leaf.device if getattr(leaf, "committed", False) else None)
+
+
 def thread_count() -> int:
     """How many slices of a computation to run at once.
 
     XLA runs a loop over small batches on one CPU core, so the cores are filled from Python.
     """
-    if jax.default_backend() != "cpu":
-        return 1
+    if _CONFINED.get() is not None or jax.default_backend() != "cpu":
+        return len(devices())
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -58,7 +109,7 @@ def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) ->
         with jax.enable_x64(wide), jax.default_device(device):
             return work(*args)
 
-    return pool.submit(run)
+    return pool.submit(contextvars.copy_context().run, run)
 
 
 def in_background(work: Callable[..., Any], *args: Any) -> None:
@@ -76,7 +127,7 @@ def compiled(
     With `one_core`, XLA leaves the other cores to the caller's own threads.
     """
     with _LOCK:
-        return _compiled(function, light, static, one_core)
+        return _compiled(function, light, static, one_core or _CONFINED.get() is not None)
 
 
 @functools.cache

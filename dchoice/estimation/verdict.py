@@ -78,6 +78,8 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
             "The fit did not converge: the estimate kept moving as the draws were re-centred. "
             "Raise `draws`."
         )
+    if faults and found["dtype"] == "float32":
+        faults.append("float32 may be too coarse for this fit. Compare it with dtype='float64'.")
     if found["boundary"] and not found["unbounded"]:
         caveats.append(
             f"The estimate of {listing(found['boundary'])} is at the edge of its range, where a "

@@ -41,7 +41,7 @@ def levels(alternatives: int, horizon: int) -> list[Level]:
             [place.get(tuple(sorted((*p, j))), 0) for j in range(alternatives)] for p in own
         ]
         counts = [np.bincount(plan, minlength=alternatives) for plan in own]
-        found.append(Level(np.array(counts), np.array(children)))
+        found.append(Level(np.array(counts, np.int32), np.array(children, np.int32)))
     return found
 
 

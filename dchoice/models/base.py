@@ -141,6 +141,7 @@ class LikelihoodModel(ChoiceModel):
         cluster: str | None = None,
         max_iterations: int = 500,
         batch_size: int | None = None,
+        devices: int | None = None,
         optimizer: optax.GradientTransformation | None = None,
         minibatch: int = 256,
         epochs: int = 5,
@@ -161,6 +162,7 @@ class LikelihoodModel(ChoiceModel):
             cluster: A column with one value a person, by which standard errors are clustered.
             max_iterations: The most quasi-Newton steps from each start.
             batch_size: How many people are computed at once; by default it suits the device.
+            devices: Over how many devices the people are shared; by default all, for a large fit.
             optimizer: An optax optimiser to run on minibatches before the quasi-Newton steps.
             minibatch: The people in each of its minibatches.
             epochs: Its passes over the data.
@@ -175,8 +177,9 @@ class LikelihoodModel(ChoiceModel):
         minibatches = None if optimizer is None else Minibatches(optimizer, minibatch, epochs)
         sample = bound.sample_facts(design)
         with runtime.precision(dtype):
-            likelihood = bound.likelihood(design, check_seed(seed), held, batch_size)
-            first_stage = bound.first_stage_scores(design)
+            devices = devices if optimizer is None else 1  # Minibatches are one computation.
+            likelihood = bound.likelihood(design, check_seed(seed), held, batch_size, devices)
+            first_stage, doubts = bound.first_stage_scores(design), bound.doubts(design)
             del design
             found = estimate(
                 likelihood,
@@ -191,7 +194,8 @@ class LikelihoodModel(ChoiceModel):
                 moments=bound.moments(likelihood) if method == "msm" else None,
                 first_stage=first_stage,
             )
-        for message in bound.caveats(dict(zip(found.labels, found.values, strict=True))):
+        found.diagnostics["devices"] = len({group.data.x.device for group in likelihood.groups})
+        for message in doubts + bound.caveats(dict(zip(found.labels, found.values, strict=True))):
             found.diagnostics["warnings"].append(message)
             warn(message)
         return ChoiceFit(bound, found, sample | {"seed": int(seed), "cluster": cluster}, panel)

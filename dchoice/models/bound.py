@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ from dchoice.estimation.parameters import Parameters
 from dchoice.models.coefficients import Columns
 from dchoice.models.gaps import Gaps, gaps_of
 from dchoice.models.loyalty import given, modelled, with_loyalty
-from dchoice.models.screening import Screen, screen
+from dchoice.models.screening import Screen, doubts_of_order, screen
 from dchoice.models.simulation import Chooser, LoyalChooser, Utilities, simulate_paths
 
 Theta = Float[np.ndarray, " size"]
@@ -103,6 +104,11 @@ class Bound(abc.ABC):
         """What each person adds to the sample's score through a first stage, if there is one."""
         return None
 
+    def doubts(self, design: Design) -> list[str]:
+        """Warnings about the sample."""
+        uses_order = self.model._is_dynamic or getattr(self.model, "ar1", False)
+        return doubts_of_order(design) if uses_order else []
+
     def caveats(self, estimates: Mapping[str, float]) -> list[str]:
         """Warnings about what the estimates mean."""
         return []
@@ -153,7 +159,12 @@ class Bound(abc.ABC):
         }
 
     def likelihood(
-        self, design: Design, seed: int, fixed: Collection[str], batch: int | None
+        self,
+        design: Design,
+        seed: int,
+        fixed: Collection[str],
+        batch: int | None,
+        devices: int | None = 1,
     ) -> PanelLikelihood:
         """The likelihood on a design, before any centring of its draws."""
         means, dtype = self.columns.means, runtime.working_dtype()
@@ -163,12 +174,14 @@ class Bound(abc.ABC):
         counted = modelled(design, self.model.loyalty)
         start, scale = self.starting_point(screen(design, self.columns, counted, fixed))
         kernel, cost = self.kernel()
-        members = group_by_length(design.lengths, cost.evaluation)
-        groups = []
-        for who in members:
+        usable = runtime.devices_for(len(counted) * cost.evaluation, devices)
+        members, groups = [], []  # type: ignore[var-annotated]
+        for whole in group_by_length(design.lengths, cost.evaluation):
+            members += np.array_split(whole, min(len(usable), len(whole)))
+        for who, device in zip(members, itertools.cycle(usable if len(usable) > 1 else [None])):
             data = self.data(design, who, counted)
             person = Person(data, kernel.draw(data, who, seed), kernel.blank_site(data))
-            groups.append(jax.device_put(person))
+            groups.append(jax.device_put(person, device))
         batches = [
             batch_size(len(who), cost.footprint(design.lengths[who].max()), batch)
             for who in members

@@ -27,7 +27,7 @@ class LoyaltyBounds(Report):
 
     Attributes:
         table: Rows `lower`, `upper` and `difference`, each with its error and interval.
-        correction_needed: Whether the interval of the difference leaves out zero.
+        correction_needed: Whether both the lower bound and the difference are clearly not zero.
         verdict: What to do, in words.
         fits: The two results, under "zero" and "observed".
     """
@@ -69,7 +69,9 @@ def loyalty_bounds(
     table = pd.DataFrame(rows, ["lower", "upper", "difference"])
     table = table[["estimate", "std_error", "lower", "upper"]]
     estimates, (low, high) = table["estimate"], table.loc["difference", ["lower", "upper"]]
-    needed = not low <= 0 <= high
+    # Without state dependence the start at zero is right, and the other is still a little high.
+    none = table.loc["lower", "lower"] <= 0 <= table.loc["lower", "upper"]
+    needed = not (none or low <= 0 <= high)
     if not all(fit.converged for fit in fits.values()):
         verdict = "A fit did not converge, so there is no verdict. See the summaries in `fits`."
     elif needed:
@@ -77,6 +79,8 @@ def loyalty_bounds(
             "The correction is needed: the two estimates differ. Fit again with "
             "dc.LastChoice(initial='stationary') or 'markov'."
         )
+    elif none:
+        verdict = "The correction is not needed: the lower bound shows no state dependence."
     else:
         verdict = (
             "The correction is not needed: the two estimates agree, so it would move loyalty by at "

@@ -11,6 +11,7 @@ from dchoice.errors import DchoiceError, listing
 from dchoice.models.coefficients import Columns, Means
 
 _START_OCCASIONS = 20_000
+_MANY_SWITCHES = 30
 Vector = Float[np.ndarray, " coefficients"]
 
 
@@ -118,3 +119,19 @@ def _rough_logit(
         step = np.linalg.solve(information, gradient)
         scaled += step / max(1.0, np.sqrt(np.mean(np.einsum("njk,k->nj", x, step) ** 2)) / 3)
     return scaled * scale
+
+
+def doubts_of_order(design: Design) -> list[str]:
+    """A warning if every switch runs the same way through the brands, as when rows are sorted."""
+    count, later = len(design.alternatives), np.flatnonzero(design.turn > 0)
+    switches = np.zeros((count, count))
+    np.add.at(switches, (design.chosen[later - 1], design.chosen[later]), 1)
+    np.fill_diagonal(switches, 0)
+    reach = switches > 0
+    for _ in range(count.bit_length()):
+        reach = reach | (1.0 * reach @ reach > 0)
+    return [
+        "Nobody ever switches back: every change of brand runs the same way through the brands. "
+        "Each person's rows seem to be sorted by the choice and not by time, which makes any "
+        "estimate of dynamics meaningless. Restore the order in time."
+    ] * bool(switches.sum() >= _MANY_SWITCHES and not reach.trace())

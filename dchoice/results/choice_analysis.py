@@ -42,6 +42,26 @@ class ChoiceAnalysis(Result):
         theta, seed = self._theta, self._sample["seed"]
         return self._bound.probabilities(theta, self._own_or(panel), conditional, history, seed)
 
+    def score(
+        self, panel: ChoicePanel | None = None, *, history: ChoicePanel | None = None
+    ) -> pd.Series:
+        """The mean `log_score` and the `hit_rate` of the choices' conditional predictions."""
+        panel = self._own_or(panel)
+        design, predicted = (
+            self._bound.design(panel),
+            self.predict(panel, conditional=True, history=history),
+        )
+        panel._chosen()
+        weights = (
+            self._bound.demand_weights(design) if history is None else design.weights[design.person]
+        )
+        table, chosen = predicted.to_numpy()[weights > 0], design.chosen[weights > 0]
+        each = {
+            "log_score": np.log(table[np.arange(len(table)), chosen]),
+            "hit_rate": table.argmax(axis=1) == chosen,
+        }
+        return pd.Series({k: np.average(v, weights=weights[weights > 0]) for k, v in each.items()})
+
     def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
         """Each person's random coefficients given their choices: the posterior "mean" or "sd"."""
         check_option("`statistic`", statistic, ("mean", "sd"))

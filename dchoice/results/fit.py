@@ -149,7 +149,8 @@ class Fit(Result):
         facts["Standard errors"] = errors.format(term=term, cluster=self._sample["cluster"])
         facts["Converged"] = f"{verdict}, after {found['iterations']} iterations"
         warnings = [f"Warning: {message}" for message in found["warnings"]]
-        return Summary.of(f"{title}: {self.model.formula}", facts, cells, notes + warnings)
+        title += f": {self.model.formula}" if hasattr(self.model, "formula") else ""
+        return Summary.of(title, facts, cells, notes + warnings)
 
     def to_latex(self, digits: int = 3, kind: str | None = None) -> str:
         """A booktabs table of estimates and standard errors."""
@@ -160,6 +161,20 @@ class Fit(Result):
     @property
     def _theta(self) -> Theta:
         return self._estimate.theta
+
+    def _options(self) -> dict[str, Any]:
+        """The arguments of `fit` that repeat this one from its estimates."""
+        found, params = self._estimate.diagnostics, self.params
+        inside = params.drop(found["boundary"] + found["separation"])
+        options = {
+            "start": inside.to_dict(),
+            "fixed": params[self._estimate.fixed].to_dict(),
+            "starts": 1,
+        }
+        options |= {name: found[name] for name in ("dtype", "steps") if name in found}
+        if found["method"] == "msm":
+            options["method"] = "msm"
+        return options | ({"cluster": self._sample["cluster"]} if self._sample["cluster"] else {})
 
     def _body(self) -> dict[str, Any]:
         return super()._body() | {"estimate": dataclasses.asdict(self._estimate)}

@@ -50,7 +50,9 @@ class MarketFit(Fit):
         """
         check_option("`kind` of path", kind, ("smoothed", "filtered"))
         theta, history = self._theta, self._own_or(None)
-        found = self._bound.paths(theta, history, kind == "smoothed", self._sample["seed"])
+        found = self._bound.paths(
+            theta, history, kind == "smoothed", self._sample["seed"], parameter_error
+        )
         variances = found.variances.copy()
         if parameter_error:
             # A walk_sd at zero, or any other flat direction, is held where it is.

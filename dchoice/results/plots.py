@@ -9,7 +9,9 @@ import pandas as pd
 from dchoice.errors import DchoiceError, check_option, require
 from dchoice.results.posterior import Posterior
 from dchoice.results.promotion import Promotion
+from dchoice.results.replications import Sweep
 from dchoice.results.transitions import Transitions
+from dchoice.spec import as_names
 
 __all__ = [
     "beliefs",
@@ -20,6 +22,7 @@ __all__ = [
     "paths",
     "promotion",
     "quality",
+    "sweep",
     "traces",
     "transitions",
     "variance_shares",
@@ -164,6 +167,24 @@ def beliefs(table: pd.DataFrame) -> Any:
     return figure
 
 
+def sweep(result: Sweep, labels: Iterable[str] | None = None) -> Any:
+    """Box plots of each parameter's estimates by design and estimator, with the truth marked."""
+    rows = result.replications[result.replications["failure"].isna()]
+    wanted = _wanted(labels, rows["parameter"].unique(), list(rows["parameter"].unique())[:12])
+    keys = [name for name in result._keys if rows[name].nunique() > 1] or ["estimator"]
+    figure, axes = _figure(len(wanted))
+    for axis, label in zip(axes, wanted, strict=True):
+        names, groups = zip(
+            *rows[rows["parameter"] == label].groupby(keys, sort=False, dropna=False), strict=True
+        )
+        axis.boxplot([own["estimate"].dropna() for own in groups], positions=range(len(groups)))
+        axis.plot([own["truth"].mean() for own in groups], "D", color="C3", markersize=4, zorder=3)
+        axis.set_xticks(range(len(groups)), _text("\n".join(map(str, name)) for name in names))
+        axis.set(title=_text([label])[0], xlabel=_text([", ".join(keys)])[0])
+    figure.suptitle("Estimates, with the truth as a diamond")
+    return figure
+
+
 def traces(posterior: Posterior, labels: Iterable[str] | None = None) -> Any:
     """Each chain's draws in order; by default of the means and sds."""
     draws = _draws(posterior, labels)
@@ -190,11 +211,16 @@ def densities(posterior: Posterior, labels: Iterable[str] | None = None) -> Any:
 
 def _draws(posterior: Posterior, labels: Iterable[str] | None) -> pd.DataFrame:
     draws = posterior.draws
-    usual = [label for label in draws if not label.startswith("corr[")]
-    wanted = usual if labels is None else [labels] if isinstance(labels, str) else list(labels)
+    return draws[_wanted(labels, draws.columns, [k for k in draws if not k.startswith("corr[")])]
+
+
+def _wanted(labels: Iterable[str] | None, known: Iterable[str], usual: list[str]) -> list[str]:
+    wanted = usual if labels is None else list(as_names(labels))
+    if not wanted:
+        raise DchoiceError("There is no parameter to plot.")
     for label in wanted:
-        check_option("parameter", label, draws.columns)
-    return draws[wanted]
+        check_option("parameter", label, known)
+    return wanted
 
 
 def _figure(panels: int) -> tuple[Any, Any]:

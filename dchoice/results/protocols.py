@@ -88,7 +88,9 @@ class BoundMarketModel(BoundModel, Protocol):
     def regressors(self, markets: MarketPanel) -> Any:
         """The panel, coded as the estimation sample was."""
 
-    def paths(self, theta: Theta, history: MarketPanel, smoothed: bool, seed: int) -> Paths:
+    def paths(
+        self, theta: Theta, history: MarketPanel, smoothed: bool, seed: int, with_slopes: bool
+    ) -> Paths:
         """The varying coefficients on every step of the calendar."""
 
     def demand(

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from dchoice.errors import DchoiceError
 from dchoice.results import storage
 from dchoice.results.protocols import BoundModel, Theta
+from dchoice.results.sweep_store import Store
 from dchoice.results.tables import Report, latex_table, number
 from dchoice.spec import from_plain, to_plain
 
@@ -96,7 +98,9 @@ def check_level(level: float) -> None:
 
 
 def load(path: storage.PathLike) -> Any:
-    """Open what `save` wrote. Nothing in the file is run as code."""
+    """Open what `save` wrote, or a sweep's store. Nothing in it is run as code."""
+    if Path(path).is_dir():
+        return Store.read(path).result()
     kind, body = storage.read(path)
     if kind not in Result._kinds:
         raise DchoiceError(f"This version of dchoice cannot open a {kind!r}. Upgrade dchoice.")

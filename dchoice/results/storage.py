@@ -83,13 +83,7 @@ def read(path: PathLike) -> tuple[str, Any]:
     with damage_reported(path), zipfile.ZipFile(path) as archive:
         text = archive.read("contents.json")
         header = json.loads(text)
-        if header["format"] != "dchoice":
-            raise ValueError("another format")
-        if header["version"] > VERSION:
-            raise DchoiceError(
-                f"{str(path)!r} has format version {header['version']}, from a later dchoice; "
-                f"this one reads up to version {VERSION}. Upgrade dchoice."
-            )
+        check_version(path, header, "dchoice", VERSION)
 
         def decode(value: dict[str, Any]) -> Any:
             if set(value) == {"__array__"}:
@@ -100,6 +94,17 @@ def read(path: PathLike) -> tuple[str, Any]:
             return float(value["__float__"]) if set(value) == {"__float__"} else value
 
         return header["kind"], json.loads(text, object_hook=decode)["body"]
+
+
+def check_version(path: PathLike, header: dict[str, Any], kind: str, latest: int) -> None:
+    """Refuse another format, or a later version of this one."""
+    if header["format"] != kind:
+        raise ValueError("another format")
+    if header["version"] > latest:
+        raise DchoiceError(
+            f"{str(path)!r} has format version {header['version']}, from a later dchoice; this one "
+            f"reads up to version {latest}. Upgrade dchoice."
+        )
 
 
 def _plain_column(column: pd.Series) -> dict[str, Any]:

@@ -129,3 +129,8 @@ def test_plain_draws_warn_of_their_error_on_electricity():
             electricity(),
         )
     assert result.diagnostics["simulation_error"] > 10
+
+
+def test_purchases_that_are_sorted_by_brand_are_pointed_out():
+    with pytest.warns(dc.DchoiceWarning, match="sorted by the choice"):
+        fit(dc.Logit("price", loyalty=dc.LastChoice()), dc.datasets.ketchup())

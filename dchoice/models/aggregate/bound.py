@@ -24,13 +24,15 @@ Rows = Float[np.ndarray, " rows"]
 class BoundAggregate(Structure):
     """See `results.protocols.BoundMarketModel`."""
 
-    def paths(self, theta: Theta, history: MarketPanel, smoothed: bool, seed: int) -> Paths:
+    def paths(
+        self, theta: Theta, history: MarketPanel, smoothed: bool, seed: int, with_slopes: bool
+    ) -> Paths:
         """The varying coefficients on every step of the calendar."""
         if self.calendar is None:
             raise DchoiceError("No coefficient of this model varies. Fit one with `varying=`.")
         periods, labels = self.calendar.filled(history.periods), self.names.means
         own = self.regressors(history)
-        means, covariances, slopes = self._states(theta, own, periods, smoothed, seed, True)
+        means, covariances, slopes = self._states(theta, own, periods, smoothed, seed, with_slopes)
         variances = np.diagonal(covariances, axis1=1, axis2=2)
         return Paths(periods, [labels[k] for k in self.names.varying], means, variances, slopes)
 

@@ -1,7 +1,8 @@
 """Every market's mean utilities, as a function of the parameters of heterogeneity."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice.estimation import runtime
-from dchoice.estimation.batches import gather_on_host, map_on_host, map_traced
+from dchoice.estimation.batches import batch_size, gather_on_host, map_on_host, map_traced
 from dchoice.kernels.shares import invert_shares, log_jacobian
 from dchoice.models.covariances import Covariance
 from dchoice.models.integration import Rule, check_stored_draws
@@ -107,7 +108,8 @@ class Inverter(eqx.Module):
     """The inversion and its derivatives, batched over markets. It works under `jit` and outside."""
 
     population: _Population
-    markets: Market
+    # Consecutive periods, one part for each device.
+    parts: tuple[Market, ...]
     # The consumers before `rule` split them.
     agents: Consumers
     seed: Int[Array, ""]
@@ -123,13 +125,23 @@ class Inverter(eqx.Module):
         rule: Rule | None,
         seed: int,
         with_jacobian: bool,
-        batch: Callable[[int], int],
+        batch: int | None,
+        devices: int | None,
     ) -> Self:
-        """Draw the consumers. `batch` turns the elements of one market into markets at once."""
+        """Draw the consumers, and share the markets over devices."""
         consumers = agents.crossed(rule, seed)
         population = _Population(heterogeneity, consumers, with_jacobian)
-        size = batch(markets.shares.shape[1] * consumers.weights.shape[1])
-        return jax.device_put(cls(population, markets, agents, np.uint32(seed), rule, size))  # type: ignore[arg-type]
+        # Forward derivatives widen each market's arrays.
+        elements = markets.shares.shape[1] * consumers.weights.shape[1]
+        elements *= 1 + (heterogeneity.random + len(heterogeneity.shifts)) // 2
+        usable = runtime.devices_for(elements * len(markets.shares), devices)[: len(markets.shares)]
+        rows = np.array_split(markets.position, len(usable))
+        parts = tuple(
+            jax.device_put(jax.tree.map(lambda each, own=own: each[own], markets), device)
+            for own, device in zip(rows, usable if len(usable) > 1 else [None], strict=True)
+        )
+        shared = jax.device_put((population, agents, np.uint32(seed)))
+        return cls(shared[0], parts, *shared[1:], rule, batch_size(len(rows[-1]), elements, batch))  # type: ignore[call-arg]
 
     @property
     def integration(self) -> str:
@@ -140,18 +152,18 @@ class Inverter(eqx.Module):
 
     def solve(self, spread: Spread) -> Solved:
         """The solution."""
-        return self._each(_solve, spread, self.markets) if len(spread) else self._plain(spread)
+        return self._each(_solve, spread, self.parts) if len(spread) else self._plain(spread)
 
     def solve_with_slopes(self, spread: Spread) -> tuple[Solved, Solved]:
         """The solution and its derivatives, along a last axis."""
         if len(spread):
-            return self._each(_solve_with_slopes, spread, self.markets)
+            return self._each(_solve_with_slopes, spread, self.parts)
         solved = self._plain(spread)
         return solved, Solved(*(np.zeros((*each.shape, 0), each.dtype) for each in solved))
 
     def curvature(self, spread: Spread, pull: Float[Any, "periods slots"]) -> Array:
         """The Hessian of sum(pull * delta) - sum(log_jacobian)."""
-        return self._each(_curvature, spread, (self.markets, pull)).sum(axis=0)
+        return self._each(_curvature, spread, self._pulled(pull)).sum(axis=0)
 
     def replicas(self) -> Iterator[Self]:
         """Copies with other draws, or with a finer grid."""
@@ -165,8 +177,8 @@ class Inverter(eqx.Module):
 
     def precompile(self, spread: Spread, curvature: bool) -> None:
         """Start compiling in the background."""
-        pull = np.zeros(self.markets.shares.shape, spread.dtype)
-        tasks: list = [(_solve_with_slopes, self.markets), (_curvature, (self.markets, pull))]
+        pull = np.concatenate([np.zeros(part.shares.shape, spread.dtype) for part in self.parts])
+        tasks: list = [(_solve_with_slopes, self.parts), (_curvature, self._pulled(pull))]
         for function, data in tasks[: (1 + curvature) * bool(len(spread))]:
             task: tuple = (*self._task(function, spread, data), True)  # Compile only.
             runtime.in_background(list, map_on_host(*task))
@@ -174,18 +186,26 @@ class Inverter(eqx.Module):
     def _plain(self, spread: Spread) -> Solved:
         """The closed form without heterogeneity (Berry 1994)."""
         xp: Any = jnp if runtime.is_traced(self) else np
-        shares, present = xp.asarray(self.markets.shares), xp.asarray(self.markets.present)
+        shares, present = (
+            xp.concatenate([xp.asarray(part[k]) for part in self.parts]) for k in (0, 2)
+        )
         logs, outside = xp.log(xp.where(present, shares, 1)), xp.log1p(-shares.sum(axis=1))
         return Solved((logs - outside[:, None]) * present, logs.sum(axis=1) + outside)
 
-    def _task(self, function: Callable, spread: Spread, data: PyTree) -> tuple:
-        light = self.markets.shares.size * self.population.consumers.weights.shape[1] < 2e4
-        return function, (self.population, spread), [data], [self.batch], light
+    def _pulled(self, pull: Float[Any, "periods slots"]) -> list[tuple[Market, Array]]:
+        ends = itertools.pairwise(np.cumsum([0, *(len(part.shares) for part in self.parts)]))
+        return [(part, pull[a:b]) for part, (a, b) in zip(self.parts, ends, strict=True)]
 
-    def _each(self, function: Callable, spread: Spread, data: PyTree) -> Any:
+    def _task(self, function: Callable, spread: Spread, data: Sequence[PyTree]) -> tuple:
+        light = self.parts[0].shares.size * self.population.consumers.weights.shape[1] < 2e4
+        return function, (self.population, spread), data, [self.batch] * len(data), light
+
+    def _each(self, function: Callable, spread: Spread, data: Sequence[PyTree]) -> Any:
         if runtime.is_traced((self, spread, data)):
-            return map_traced(function, (self.population, spread), data, self.batch)
-        return gather_on_host(*self._task(function, np.asarray(spread), data))[0]
+            (whole,) = data
+            return map_traced(function, (self.population, spread), whole, self.batch)
+        found = gather_on_host(*self._task(function, np.asarray(spread), data))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
 
 def _solve(shared: tuple[_Population, Spread], market: Market) -> Solved:

@@ -117,6 +117,7 @@ class AggregateLogit(Spec):
         cluster: str | None = None,
         max_iterations: int = 500,
         batch_size: int | None = None,
+        devices: int | None = None,
         steps: int = 2,
     ) -> MarketFit:
         """Estimate the model.
@@ -128,6 +129,7 @@ class AggregateLogit(Spec):
             cluster: A column by which standard errors are clustered. For the likelihood it must
                 have one value a period.
             batch_size: How many markets are computed at once; by default it suits the device.
+            devices: Over how many devices the markets are shared; by default all, for a large fit.
             steps: For GMM, 1 weights the moments as 2SLS does, and 2 then reweights efficiently.
         """
         is_gmm = isinstance(self.endogenous, Instruments)
@@ -152,12 +154,14 @@ class AggregateLogit(Spec):
         caveats, parts = _caveats(bound, markets), None
         with runtime.precision(dtype):
             if is_gmm:
-                found = estimate_gmm(_moments(bound, own, seed, batch_size), steps=steps, **options)
+                inverter = bound.inverter(own, seed, batch_size, devices)
+                found = estimate_gmm(_moments(bound, own, inverter), steps=steps, **options)
             else:
-                likelihood = bound.likelihood(own, seed, batch_size)
-                found = estimate(likelihood, **options)
+                likelihood = bound.likelihood(own, seed, batch_size, devices)
+                found, inverter = estimate(likelihood, **options), likelihood.inverter
                 parts = np.asarray(likelihood.parts(found.theta), float).sum(axis=1).tolist()
         found.diagnostics["warnings"] += caveats
+        found.diagnostics["devices"] = len(inverter.parts)
         sample = {
             "periods": len(markets.periods),
             "products": len(markets.products),
@@ -199,8 +203,8 @@ class AggregateLogit(Spec):
             )
 
 
-def _moments(bound: BoundAggregate, own: Regressors, seed: int, batch: int | None) -> LinearMoments:
-    inverter, dtype = bound.inverter(own, seed, batch), runtime.working_dtype()
+def _moments(bound: BoundAggregate, own: Regressors, inverter: Inverter) -> LinearMoments:
+    dtype = runtime.working_dtype()
     start, scale = bound.starting_point(own)
     inverter.precompile(bound.space.pieces(start).spread.astype(dtype), curvature=False)
 

@@ -15,7 +15,6 @@ from dchoice.data.market_design import MarketCoding, MarketDesign
 from dchoice.data.market_panel import MarketPanel
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation import runtime
-from dchoice.estimation.batches import batch_size
 from dchoice.estimation.parameters import Block, Each, Parameters
 from dchoice.models.aggregate.endogeneity import ControlFunction, Instruments
 from dchoice.models.aggregate.inverter import Consumers, Heterogeneity, Inverter, Market
@@ -102,7 +101,9 @@ class Structure:
         values, count = table.values.swapaxes(1, 2).astype(dtype), len(model.nodes)
         return Consumers(values[:, :count], values[:, count:], table.weights.astype(dtype))
 
-    def inverter(self, own: Regressors, seed: int, batch: int | None = None) -> Inverter:
+    def inverter(
+        self, own: Regressors, seed: int, batch: int | None = None, devices: int | None = 1
+    ) -> Inverter:
         """The inversion of a panel's shares."""
         design, dtype = own.design, runtime.working_dtype()
         shares, tastes = (
@@ -110,7 +111,6 @@ class Structure:
             for each in (design.markets._observed(), own.tastes.matrix)
         )
         markets = Market(shares, tastes, design.present, np.arange(len(shares), dtype=np.int32))  # type: ignore[arg-type]
-        tangents = -(-(1 + self.space.sizes.spread) // 2)
         return Inverter.of(
             self.heterogeneity,
             markets,
@@ -118,7 +118,8 @@ class Structure:
             self.rule,
             seed,
             with_jacobian=not self.is_gmm,
-            batch=lambda elements: batch_size(len(shares), elements * tangents, batch),
+            batch=batch,
+            devices=devices,
         )
 
     def series(self, own: Regressors, priced: bool = True) -> Series:
@@ -144,14 +145,16 @@ class Structure:
             return np.arange(1.0, len(periods) + 1)
         return self.calendar.times(periods)
 
-    def likelihood(self, own: Regressors, seed: int, batch: int | None) -> MarketLikelihood:
+    def likelihood(
+        self, own: Regressors, seed: int, batch: int | None, devices: int | None = 1
+    ) -> MarketLikelihood:
         """The joint likelihood of a panel."""
         series, dtype = self.series(own), runtime.working_dtype()
         start, scale = (each.astype(dtype) for each in self.starting_point(own))
         arrays = {"series": series, "start": start, "scale": scale}
         arrays["weights"] = np.ones(len(series.steps), dtype)
         return MarketLikelihood(
-            inverter=self.inverter(own, seed, batch),
+            inverter=self.inverter(own, seed, batch, devices),
             space=self.space,
             parameters=self.parameters,
             **jax.device_put(arrays),

@@ -124,7 +124,9 @@ class HierarchicalLogit(ChoiceModel):
             },
         )
         facts = bound.sample_facts(design) | {"seed": int(seed), "method": method, "warmup": warmup}
-        return Posterior.judged(bound, sampled, facts | {"thinning": thinning}, panel, caveats)
+        return Posterior.judged(
+            bound, sampled, facts | {"thinning": thinning}, panel, caveats + bound.doubts(design)
+        )
 
     def numpyro_model(self, panel: ChoicePanel) -> Callable[[], None]:
         """The NumPyro model of this panel, in JAX's current precision, to run or to extend.

@@ -1,0 +1,39 @@
+"""`dchoice info`."""
+
+import argparse
+import platform
+from importlib import metadata
+
+import jax
+
+import dchoice as dc
+from dchoice.estimation import runtime
+
+_PACKAGES = ("jax", "jaxlib", "numpy", "pandas", "numpyro", "matplotlib", "arviz", "distributed")
+
+
+def facts() -> dict[str, str]:
+    """The devices, the precision and the versions."""
+    devices, memory = runtime.devices(), runtime.device_memory()
+    found = {
+        "dchoice": dc.__version__,
+        "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
+        "backend": jax.default_backend(),
+        "devices": ", ".join(f"{device} ({device.device_kind})" for device in devices),
+        "threads": str(runtime.thread_count()),
+        "device memory": "that of the host" if memory is None else f"{memory / 2**30:.1f} GB",
+        "precision": f"float64 in fits by default; JAX's own is {runtime.working_dtype()}",
+    }
+    for name in _PACKAGES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "not installed"
+    return found
+
+
+def run(_: argparse.Namespace) -> int:
+    """Print them."""
+    for name, value in facts().items():
+        print(f"{name + ':':<15}{value}")
+    return 0

@@ -1,0 +1,155 @@
+"""`Custom`: a user's own likelihood, on the shared optimiser, standard errors and sweeps."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+
+from dchoice.errors import DchoiceError, check_option, check_seed, collected_warnings
+from dchoice.estimation import runtime
+from dchoice.estimation.estimate import estimate
+from dchoice.estimation.likelihood import Likelihood, Theta
+from dchoice.estimation.parameters import Each, Parameters
+from dchoice.results.fit import Fit
+from dchoice.spec import Spec, own_copy
+
+_DOMAINS = ("real", "positive", "unit", "correlation")
+
+
+@final
+class Custom(Spec):
+    """A model given by its log-likelihood.
+
+    Args:
+        loglik: A JAX function of a dictionary of parameters and the data, which returns one term
+            for each independent unit. The data are arrays in a dictionary or any other pytree; a
+            frame becomes a dictionary of its numeric columns.
+        start: Each parameter's label and starting value.
+        domains: By label: "positive", "unit" (between 0 and 1) or "correlation". Others are real.
+        simulator: For `simulate` and sweeps, a function of the parameters, the data and a NumPy
+            generator, which returns new data.
+    """
+
+    loglik: Callable[[dict[str, Array], Any], Array] | None
+    start: Mapping[str, float] = eqx.field(converter=own_copy)
+    domains: Mapping[str, str] | None = eqx.field(default=None, converter=own_copy)
+    simulator: Callable[[dict[str, float], Any, np.random.Generator], Any] | None = None
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.start, Mapping) or not self.start:
+            raise DchoiceError("`start` must give each parameter a value, as in {'mean': 0.0}.")
+        for label, domain in (self.domains or {}).items():
+            check_option("parameter in `domains`:", label, self.start)
+            check_option("domain", domain, _DOMAINS)
+        self._restore({}).parameters.unconstrained(self.start, argument="start")
+
+    def likelihood(self, data: Any, seed: int = 0) -> Likelihood:
+        """The log-likelihood as a pure function of theta, in JAX's current precision."""
+        if not callable(self.loglik):
+            raise DchoiceError("This model has no `loglik` function; a saved fit does not keep it.")
+        if isinstance(data, pd.DataFrame):
+            data = {str(k): v.to_numpy() for k, v in data.select_dtypes(["number", "bool"]).items()}
+        parameters, dtype = self._restore({}).parameters, runtime.working_dtype()
+        start = parameters.unconstrained(self.start).astype(dtype)
+        blank = _CustomLikelihood(
+            data=jax.device_put(data),
+            start=start,
+            scale=start,
+            weights=start,
+            loglik=self.loglik,
+            parameters=parameters,
+        )
+        shape = jax.eval_shape(lambda own: own(own.start), blank).shape
+        if len(shape) != 1:
+            raise DchoiceError(
+                f"`loglik` must return one term for each unit, not shape {shape}. Do not sum them."
+            )
+        arrays = jax.device_put((start, _units(blank, start), np.ones(shape, dtype)))
+        return eqx.tree_at(lambda own: (own.start, own.scale, own.weights), blank, arrays)
+
+    def fit(
+        self,
+        data: Any,
+        seed: int = 0,
+        progress: bool = True,
+        *,
+        start: Mapping[str, float] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        starts: int = 1,
+        dtype: str = "float64",
+        max_iterations: int = 500,
+    ) -> Fit:
+        """Estimate the model by maximum likelihood; the options are those of `Logit.fit`."""
+        options: dict[str, Any] = {
+            "seed": check_seed(seed),
+            "fixed": fixed,
+            "max_iterations": max_iterations,
+        }
+        with runtime.precision(dtype):
+            likelihood = self.likelihood(data)
+            with collected_warnings():
+                rough = estimate(
+                    likelihood, progress=progress, start=start, starts=starts, **options
+                )
+            # Units from a poor start would mislead the diagnostics, so they are taken again. Under
+            # separation the scores vanish, which the cap keeps from passing for large units.
+            theta, old = rough.theta.astype(dtype), np.asarray(likelihood.scale)
+            units = np.minimum(_units(likelihood, theta), np.maximum(old, 10 * np.abs(theta)))
+            likelihood = eqx.tree_at(lambda own: own.scale, likelihood, jax.device_put(units))
+            reached = dict(zip(rough.labels, rough.values, strict=True))
+            found = estimate(
+                likelihood,
+                progress=False,
+                start={k: v for k, v in reached.items() if k not in rough.diagnostics["boundary"]},
+                **options,
+            )
+        found.diagnostics["iterations"] += rough.diagnostics["iterations"]
+        sample = {"observations": len(likelihood.weights), "seed": int(seed), "cluster": None}
+        return Fit(self._restore({}), found, sample, data)
+
+    def simulate(self, params: Mapping[str, float], data: Any, seed: int = 0) -> Any:
+        """New data from `simulator`."""
+        if self.simulator is None:
+            raise DchoiceError("This model has no `simulator`. Pass one to dc.Custom.")
+        self._restore({}).parameters.unconstrained(params)
+        return self.simulator(dict(params), data, np.random.default_rng(check_seed(seed)))
+
+    def _restore(self, state: dict[str, Any]) -> "_BoundCustom":
+        return _BoundCustom(self)
+
+
+def _units(likelihood: Likelihood, theta: Theta) -> Theta:
+    """For each parameter, the change that moves a typical term by about one."""
+    sizes = np.sqrt((np.asarray(likelihood.terms_and_scores(theta)[1]) ** 2).mean(axis=0))
+    return 1 / np.where(np.isfinite(sizes) & (sizes > 1e-12), sizes, 1).astype(theta.dtype)
+
+
+class _BoundCustom:
+    def __init__(self, model: Custom) -> None:
+        blocks = (Each((model.domains or {}).get(label, "real")) for label in model.start)
+        self.model, self.parameters = model, Parameters(tuple(model.start), tuple(blocks))
+
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def describe(self) -> tuple[str, dict[str, str], list[str]]:
+        return "Maximum likelihood", {}, []
+
+
+@final
+class _CustomLikelihood(Likelihood):
+    data: PyTree
+    start: Theta
+    scale: Theta
+    weights: Float[Any, " terms"]
+    loglik: Callable = eqx.field(static=True)
+    parameters: Parameters = eqx.field(static=True)
+
+    def __call__(self, theta: Theta) -> Float[Array, " terms"]:
+        values = self.parameters.natural(jnp.asarray(theta))
+        return self.loglik(dict(zip(self.parameters.labels, values, strict=True)), self.data)

@@ -1,0 +1,192 @@
+"""`Sweep`: the replications of a Monte Carlo study, and their summary (Morris et al. 2019)."""
+
+from collections.abc import Mapping
+from typing import Any, final
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dchoice.errors import DchoiceError
+from dchoice.results.tables import Report, Summary, latex_table, number
+
+# One estimator's outcome on one replication; see `sweeps.study.record`.
+Record = dict[str, Any]
+VALUES = ["estimate", "std_error", "lower", "upper", "truth"]
+COLUMNS = ["estimator", "replication", "parameter", *VALUES, "failure"]
+_MEASURES = ("mean", "bias", "sd", "rmse", "coverage", "failures")
+
+
+def as_table(found: Any, level: float) -> pd.DataFrame:
+    """A fit, a table with an `estimate` column, or numbers by label, in the columns `VALUES`."""
+    if hasattr(found, "tidy"):
+        found = found.tidy(level)
+    if not isinstance(found, pd.DataFrame):
+        numbers = found if isinstance(found, Mapping | pd.Series) else {"value": found}
+        found = pd.DataFrame(
+            {"estimate": pd.Series({k: float(v) for k, v in numbers.items()}, dtype=float)}
+        )
+    if "estimate" not in found:
+        raise DchoiceError("A table of results needs an `estimate` column, and a row a label.")
+    table = found.reindex(columns=VALUES).astype(float)
+    reach = special.ndtri((1 + level) / 2) * table["std_error"]
+    return table.fillna({"lower": table["estimate"] - reach, "upper": table["estimate"] + reach})
+
+
+@final
+class Sweep(Report):
+    """The result of `sweep`, `bootstrap` or `cross_validate`.
+
+    Attributes:
+        replications: A row for each design, estimator, replication and parameter, with `estimate`,
+            `std_error`, `lower`, `upper`, `truth` and `failure`. A fit that raised an error has
+            one row, without a parameter.
+        failures: A row for each fit that raised an error or did not converge, with the reason.
+        warnings: A row for each warning of any fit.
+    """
+
+    def __init__(
+        self,
+        records: list[Record],
+        designs: list[dict[str, Any]],
+        estimators: list[str],
+        level: float,
+    ) -> None:
+        records = sorted(
+            records, key=lambda r: (r["design"], estimators.index(r["estimator"]), r["replication"])
+        )
+        self._keys, self.level = [*designs[0], "estimator"], level
+        names = [*self._keys, "replication"]
+        heads = [
+            [*(designs[r["design"]][k] for k in designs[0]), r["estimator"], r["replication"]]
+            for r in records
+        ]
+        rows = [
+            [*head, label, *values, r["failure"]]
+            for head, r in zip(heads, records, strict=True)
+            for label, values in zip(
+                r["parameters"] or [None], r["values"] or [[None] * len(VALUES)], strict=True
+            )
+        ]
+        self.replications = pd.DataFrame(rows, columns=[*designs[0], *COLUMNS]).astype(
+            dict.fromkeys(VALUES, float)
+        )
+        self._fits = pd.DataFrame(heads, columns=names).assign(
+            failure=[r["failure"] for r in records]
+        )
+        self.failures = self._fits.dropna(subset="failure").reset_index(drop=True)
+        noted = [
+            [*head, text] for head, r in zip(heads, records, strict=True) for text in r["warnings"]
+        ]
+        self.warnings = pd.DataFrame(noted, columns=[*names, "warning"])
+
+    def table(self, unconverged: bool = False) -> pd.DataFrame:
+        """By design, estimator and parameter: each measure, and its Monte Carlo error as `_error`.
+
+        The measures are `mean`, `bias`, `sd`, `rmse`, `coverage` and the share of `failures`. A fit
+        without an interval counts as a miss.
+
+        Args:
+            unconverged: Whether fits that did not converge count too.
+        """
+        rows, by = self.replications.dropna(subset="parameter"), {"sort": False, "dropna": False}
+        rows = rows.assign(counts=rows["estimate"].notna() & (rows["failure"].isna() | unconverged))
+        failed = self._fits.groupby(self._keys, **by)["failure"].agg(lambda own: own.notna().mean())
+        sizes = self._fits.groupby(self._keys, **by).size()
+        keys, measures = [], []
+        for key, own in rows.groupby([*self._keys, "parameter"], **by):
+            fits = key[:-1] if len(key) > 2 else key[0]
+            keys.append(key)
+            measures.append(
+                _measures(own[own["counts"]]) | _share("failures", failed[fits], sizes[fits])
+            )
+        if not keys:
+            raise DchoiceError("Every fit raised an error, so there is no table. See `failures`.")
+        return pd.DataFrame(
+            measures, pd.MultiIndex.from_tuples(keys, names=[*self._keys, "parameter"])
+        )
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The estimates' standard deviations: for a bootstrap, the standard errors."""
+        return _plain_index(self.table()["sd"].rename("std_error"))
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates' quantiles: for a bootstrap, the percentile intervals."""
+        rows = self.replications[self.replications["failure"].isna()]
+        estimates = rows.groupby([*self._keys, "parameter"], sort=False, dropna=False)["estimate"]
+        ends = {"lower": (1 - level) / 2, "upper": (1 + level) / 2}
+        return _plain_index(pd.DataFrame({name: estimates.quantile(q) for name, q in ends.items()}))
+
+    def summary(self, unconverged: bool = False) -> Summary:
+        """`table` as a report, with Monte Carlo errors in brackets."""
+        facts = {"Fits": f"{len(self._fits):,}, of which {len(self.failures):,} failed"}
+        notes = ["Monte Carlo errors are in brackets."]
+        for key, own in self.failures.groupby(self._keys, sort=False, dropna=False):
+            name, first = ", ".join(map(str, key)), own["failure"].iloc[0]
+            notes.append(f"{name}: {len(own)} failed, the first with {first}")
+        if self.replications["parameter"].isna().all():
+            return Summary.of(
+                "Sweep", facts, pd.DataFrame({"reason": self.failures["failure"][:5]}), notes[1:]
+            )
+        return Summary.of("Sweep", facts, self._cells(unconverged, 3, "{} ({})"), notes)
+
+    def to_latex(self, digits: int = 3, unconverged: bool = False) -> str:
+        """`summary`'s table in booktabs."""
+        cells = self._cells(unconverged, digits, "${}$ (${}$)")
+        return latex_table(
+            ["", *cells.columns], [[label, *row] for label, *row in cells.itertuples()]
+        )
+
+    def _cells(self, unconverged: bool, digits: int, layout: str) -> pd.DataFrame:
+        table = self.table(unconverged)
+        cells = {"truth": table["truth"].map(lambda value: number(value, digits))}
+        for name in _MEASURES:
+            pairs = zip(table[name], table[f"{name}_error"], strict=True)
+            cells[name] = [
+                "-" if np.isnan(a) else layout.format(number(a, digits), number(b, digits))
+                for a, b in pairs
+            ]
+        shown = [n for n in self._keys if n != "estimator" or self._fits["estimator"].nunique() > 1]
+        labels = [
+            ", ".join(
+                [
+                    *(str(row[n]) if n == "estimator" else f"{n}={row[n]}" for n in shown),
+                    row["parameter"],
+                ]
+            )
+            for row in table.index.to_frame().to_dict("records")
+        ]
+        frame = pd.DataFrame(cells).set_axis(labels)
+        return frame.loc[:, (frame != "-").any()]
+
+
+def _measures(own: pd.DataFrame) -> dict[str, float]:
+    count, estimates = len(own) or np.nan, own["estimate"]
+    errors, root = estimates - own["truth"], np.sqrt(count)
+    sd, rmse = estimates.std(), np.sqrt((errors**2).mean())
+    has_intervals = own["lower"].notna().any() and own["truth"].notna().any()
+    covered = own["truth"].between(own["lower"], own["upper"]).mean() if has_intervals else np.nan
+    return {
+        "replications": len(own),
+        "truth": own["truth"].mean(),
+        "mean": estimates.mean(),
+        "mean_error": sd / root,
+        "bias": errors.mean(),
+        "bias_error": errors.std() / root,
+        "sd": sd,
+        "sd_error": ((estimates - estimates.mean()) ** 2).std() / (2 * (sd or 1) * root),
+        "rmse": rmse,
+        "rmse_error": (errors**2).std() / (2 * (rmse or 1) * root),
+        "mean_std_error": own["std_error"].mean(),
+    } | _share("coverage", covered, count)
+
+
+def _share(name: str, value: float, count: float) -> dict[str, float]:
+    return {name: value, f"{name}_error": np.sqrt(value * (1 - value) / count)}
+
+
+def _plain_index(table: Any) -> Any:
+    """The table without the levels of its index that have one value."""
+    same = [name for name in table.index.names[:-1] if len(table.index.unique(name)) == 1]
+    return table.droplevel(same) if same else table

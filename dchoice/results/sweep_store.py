@@ -1,0 +1,92 @@
+"""A sweep's store: a folder of JSON files, each of which is written whole or not at all.
+
+`sweep.json` holds {"format": "dchoice-sweep", "version": n, "about": ..., "fingerprint": ...}.
+Each `chunk-*.json` holds a list of records; see `sweeps.study.record`.
+"""
+
+import dataclasses
+import json
+import uuid
+from pathlib import Path
+from typing import Any, Self
+
+from dchoice._version import __version__
+from dchoice.errors import DchoiceError, listing, warn
+from dchoice.results.replications import Record, Sweep
+from dchoice.results.storage import PathLike, check_version, damage_reported, replacing
+
+VERSION = 1
+_MANIFEST = "sweep.json"
+
+
+@dataclasses.dataclass(frozen=True)
+class Store:
+    """A folder and its manifest."""
+
+    folder: Path
+    manifest: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: PathLike) -> Self:
+        """An existing store."""
+        file = Path(path) / _MANIFEST
+        with damage_reported(file):
+            manifest = json.loads(file.read_bytes())
+            check_version(path, manifest, "dchoice-sweep", VERSION)
+        return cls(Path(path), manifest)
+
+    @classmethod
+    def open(cls, path: PathLike, about: dict[str, Any], fingerprint: dict[str, str]) -> Self:
+        """The store of this sweep, which is begun if the folder is new or empty."""
+        folder = Path(path)
+        if not (folder / _MANIFEST).exists():
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                taken = any(not each.name.startswith(".") for each in folder.iterdir())
+            except OSError as error:
+                raise DchoiceError(
+                    f"Cannot make the folder {str(path)!r}: {error.strerror}."
+                ) from error
+            if taken:
+                raise DchoiceError(f"{str(path)!r} holds other files. Give `store` a new folder.")
+            header = {"format": "dchoice-sweep", "version": VERSION, "written_by": __version__}
+            _write(folder / _MANIFEST, header | {"about": about, "fingerprint": fingerprint})
+        store = cls.read(folder)
+        if changed := [
+            k for k, value in store.manifest["fingerprint"].items() if fingerprint[k] != value
+        ]:
+            raise DchoiceError(
+                f"{str(path)!r} holds a different sweep: its {listing(changed)} differed. "
+                "Give `store` a new folder; dc.load still reads the old one."
+            )
+        return store
+
+    def add(self, records: list[Record]) -> None:
+        """Keep a finished chunk."""
+        first = records[0]
+        _write(
+            self.folder
+            / f"chunk-{first['design']}-{first['replication']}-{uuid.uuid4().hex[:8]}.json",
+            records,
+        )
+
+    def records(self) -> list[Record]:
+        """Every stored record, once."""
+        found = {}
+        for file in sorted(self.folder.glob("chunk-*.json")):
+            try:
+                chunk = json.loads(file.read_bytes())
+                found |= {(r["design"], r["replication"], r["estimator"]): r for r in chunk}
+            except (ValueError, LookupError, TypeError):
+                warn(f"{str(file)!r} is damaged, so it is passed over. Delete it, and sweep again.")
+        return list(found.values())
+
+    def result(self) -> Sweep:
+        """What has been finished so far."""
+        with damage_reported(self.folder / _MANIFEST):
+            return Sweep(self.records(), **self.manifest["about"])
+
+
+def _write(path: Path, value: Any) -> None:
+    with replacing(path) as file:
+        file.write(json.dumps(value).encode())

@@ -1,0 +1,1 @@
+"""Monte Carlo replications over devices and clusters."""

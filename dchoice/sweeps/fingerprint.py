@@ -1,0 +1,101 @@
+"""Digests that tell whether a store belongs to the sweep at hand."""
+
+import functools
+import hashlib
+import numbers
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.market_panel import MarketPanel
+from dchoice.spec import Spec
+
+_DEEPEST_CALL = 3
+# What a function is taken to depend on. A list or a dictionary is too often a log or a cache.
+_SETTINGS = (
+    numbers.Number,
+    str,
+    tuple,
+    np.ndarray,
+    pd.DataFrame,
+    pd.Series,
+    Spec,
+    ChoicePanel,
+    MarketPanel,
+)
+
+
+def digest(value: Any) -> str:
+    """A digest of the value's content, the same in every process."""
+    result = hashlib.sha256()
+    for piece in _pieces(value, 0):
+        result.update(piece if isinstance(piece, bytes) else piece.encode())
+        result.update(b"\0")
+    return result.hexdigest()[:32]
+
+
+def _pieces(value: Any, depth: int) -> Iterator[str | bytes]:
+    if isinstance(value, Spec):
+        # Defaults are left out, so that a later release's new arguments change nothing.
+        value = type(value).__name__, value._given()
+    elif isinstance(value, ChoicePanel):
+        value = value.to_long(), value._weights, value.alternatives, value.outside
+    elif isinstance(value, MarketPanel):
+        value = value._rows, value._agents, vars(value._roles)
+    elif isinstance(value, functools.partial):
+        value = value.func, value.args, value.keywords
+    elif isinstance(value, types.MethodType):
+        value = value.__self__, value.__name__
+    elif isinstance(value, pd.Series):
+        value = value.reset_index()
+    if isinstance(value, pd.DataFrame):
+        yield str(list(value.columns))
+        yield pd.util.hash_pandas_object(value, index=False).to_numpy().tobytes()
+    elif isinstance(value, np.ndarray | jax.Array):
+        yield str(value.shape)
+        yield str(value.tolist()) if value.dtype == object else np.asarray(value).tobytes()
+    elif isinstance(value, Mapping):
+        yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])), depth)
+    elif isinstance(value, list | tuple | frozenset):
+        yield f"[{len(value)}"
+        for item in sorted(value, key=str) if isinstance(value, frozenset) else value:
+            yield from _pieces(item, depth)
+    elif isinstance(value, types.CodeType):
+        yield value.co_code
+        yield from _pieces((value.co_consts, value.co_names), depth)
+    elif isinstance(value, types.FunctionType):
+        yield from _function(value, depth)
+    elif isinstance(value, numbers.Real):
+        yield repr(float(value))
+    else:
+        yield value if isinstance(value, str) else type(value).__qualname__
+
+
+def _function(function: types.FunctionType, depth: int) -> Iterator[str | bytes]:
+    """Its code, and the settings and the user's own functions that it reads."""
+    if (function.__module__ or "").startswith("dchoice.") or depth > _DEEPEST_CALL:
+        yield function.__qualname__
+        return
+    read = [function.__globals__.get(name) for name in _names(function.__code__)]
+    read += [cell.cell_contents for cell in function.__closure__ or ()]
+    own = [
+        each
+        for each in read
+        if isinstance(each, _SETTINGS)
+        or (isinstance(each, types.FunctionType) and each.__module__ == function.__module__)
+    ]
+    yield from _pieces(
+        (function.__code__, function.__defaults__, function.__kwdefaults__, own), depth + 1
+    )
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _names(inner)

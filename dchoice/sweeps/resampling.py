@@ -1,0 +1,125 @@
+"""Bootstraps and cross-validation, as sweeps."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dchoice.data.choice_panel import ChoicePanel
+from dchoice.errors import DchoiceError, check_count, check_option, check_seed
+from dchoice.models.base import LikelihoodModel
+from dchoice.results.fit import Fit
+from dchoice.results.replications import Sweep, as_table
+from dchoice.sweeps.sweep import sweep
+
+
+def bootstrap(
+    fit: Fit,
+    replications: int = 200,
+    kind: str = "household",
+    *,
+    panel: Any = None,
+    statistic: Callable | None = None,
+    **options: Any,
+) -> Sweep:
+    """Fit again to resampled data. The result's `std_errors` and `conf_int()` are the bootstrap's.
+
+    Args:
+        fit: What is resampled around. Its method, fixed parameters and clusters carry over.
+        replications: How many samples.
+        kind: "household" draws people, or their clusters, with replacement. "parametric" simulates
+            from the estimates.
+        panel: The estimation sample, if the fit was loaded without it.
+        statistic: A function of a fit that gives more numbers by label.
+        options: As for `sweep`, such as `seed`, `store` and `client`.
+    """
+    check_option("`kind` of bootstrap", kind, ("household", "parametric"))
+    if not isinstance(fit, Fit):
+        raise DchoiceError("A bootstrap takes a `Fit`. A posterior has its own draws.")
+    panel, truth = fit._own_or(panel), fit.params.to_dict()
+    if kind == "parametric":
+        source = functools.partial(_simulated, fit.model, dict(truth), panel)
+    elif isinstance(panel, ChoicePanel):
+        source = functools.partial(_resampled, panel, fit._sample["cluster"])
+    else:
+        raise DchoiceError("Only choice data has households to resample. Use kind='parametric'.")
+    if statistic is not None:
+        truth |= as_table(statistic(fit), 0.95)["estimate"].to_dict()
+    estimators = {kind: (fit.model, fit._options())}
+    return sweep(
+        source,
+        truth,
+        estimators=estimators,
+        replications=replications,
+        statistic=statistic,
+        **options,
+    )
+
+
+def cross_validate(
+    models: Any, panel: ChoicePanel, folds: int = 5, *, seed: int = 0, **options: Any
+) -> Sweep:
+    """Fit without each fold of households, and score its choices given each one's earlier ones.
+
+    A replication is a fold, with a `log_score` and a `hit_rate` for each choice.
+
+    Args:
+        models: A model, or a mapping by name of models or of pairs (model, options of `fit`).
+        panel: The data.
+        folds: Into how many parts the households are dealt.
+        seed: Fixes the deal and the fits.
+        options: As for `sweep`, such as `store` and `client`.
+    """
+    check_count("folds", folds, least=2)
+    if not isinstance(panel, ChoicePanel) or folds > panel.n_people:
+        raise DchoiceError(
+            "Cross-validation takes a ChoicePanel with at least as many people as folds."
+        )
+    fold = np.random.default_rng(check_seed(seed)).permutation(panel.n_people) % folds
+    named = models if isinstance(models, Mapping) else {"fit": models}
+    scorers = {
+        name: functools.partial(_score, *(each if isinstance(each, tuple) else (each, {})))
+        for name, each in named.items()
+    }
+    return sweep(
+        functools.partial(_split, panel, fold),
+        estimators=scorers,
+        replications=folds,
+        seed=seed,
+        **options,
+    )
+
+
+def _simulated(model: Any, truth: dict[str, float], panel: Any, seed: int) -> Any:
+    return model.simulate(truth, panel, seed)
+
+
+def _resampled(panel: ChoicePanel, cluster: str | None, seed: int) -> ChoicePanel:
+    """Resampling by weights keeps every shape, so nothing compiles again."""
+    owner = (
+        np.arange(panel.n_people)
+        if cluster is None
+        else pd.factorize(panel._by_person(cluster, "a cluster"))[0]
+    )
+    count = owner.max() + 1
+    return panel._reweighted(
+        np.bincount(np.random.default_rng(seed).integers(count, size=count), minlength=count)[owner]
+    )
+
+
+def _split(
+    panel: ChoicePanel, fold: np.ndarray, replication: int
+) -> tuple[ChoicePanel, np.ndarray]:
+    return panel, fold == replication
+
+
+def _score(model: Any, options: Mapping[str, Any], split: tuple, seed: int) -> pd.Series:
+    panel, held_out = split
+    by_weight = isinstance(model, LikelihoodModel)
+    rest = panel._reweighted(~held_out) if by_weight else panel.select(panel.people[~held_out])
+    fit = model.fit(rest, seed, False, **options)
+    scores = fit.score(panel._reweighted(held_out))
+    scores.attrs["converged"] = fit.converged
+    return scores

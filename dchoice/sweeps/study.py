@@ -1,0 +1,180 @@
+"""What a sweep does in one replication: make data, run each estimator, and keep plain records."""
+
+import dataclasses
+import hashlib
+import inspect
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dchoice.errors import collected_warnings
+from dchoice.estimation.many import starts_together
+from dchoice.results.replications import VALUES, Record, as_table
+
+Design = dict[str, Any]
+
+
+class Estimator(NamedTuple):
+    """A model with the options of its `fit`, or a function of the data."""
+
+    model: Any
+    options: Mapping[str, Any]
+
+
+class Chunk(NamedTuple):
+    """Some replications of one design, by position."""
+
+    design: int
+    replications: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Study:
+    """See `sweep`. `width` is how many fits are vmapped together, or 0 for none."""
+
+    model: Any
+    params: Any
+    panel: Any
+    designs: list[Design]
+    estimators: dict[str, Estimator]
+    statistic: Callable | None
+    seed: int
+    level: float
+    width: int = 0
+
+    def run(self, chunk: Chunk) -> list[Record]:
+        """One record for each replication and estimator."""
+        design = self.designs[chunk.design]
+        seeds = [self.seeds(design, index) for index in chunk.replications]
+        samples = (
+            _guarded(self.sample, design, index, own)
+            for index, own in zip(chunk.replications, seeds, strict=True)
+        )
+        starts: dict[str, Sequence[Any]] = {}
+        if self.width:
+            samples = list(samples)  # type: ignore[assignment]
+            starts = {
+                name: self._starts(each, samples, seeds) for name, each in self.estimators.items()
+            }
+        records = []
+        for place, (index, (sample, failure, _)) in enumerate(
+            zip(chunk.replications, samples, strict=True)
+        ):
+            for name, estimator in self.estimators.items():
+                found, reason, warnings = None, failure and f"Simulation: {failure}", []  # type: ignore[var-annotated]
+                if failure is None:
+                    start = starts[name][place] if starts else None
+                    found, reason, warnings = _guarded(
+                        self._estimate, estimator, *sample, design, seeds[place][2], start
+                    )
+                records.append(record(chunk.design, index, name, found, reason, warnings))
+        return records
+
+    def seeds(self, design: Design, index: int) -> list[int]:
+        """The seeds of the shelves, the choices and the fit. Nothing else enters them."""
+        text = json.dumps([self.seed, design, index], sort_keys=True)
+        return np.frombuffer(hashlib.sha256(text.encode()).digest()[:12], ">u4").tolist()
+
+    def truth(self, design: Design) -> dict[str, float]:
+        """The parameters; an entry of the design that is one of their labels replaces its value."""
+        params = call(self.params, design) if callable(self.params) else self.params
+        return {k: float(design.get(k, v)) for k, v in ({} if params is None else params).items()}
+
+    def sample(self, design: Design, index: int, seeds: list[int]) -> tuple[Any, dict[str, float]]:
+        """One replication's data, and the truth behind it."""
+        truth, known = self.truth(design), design | {"replication": index}
+        if not hasattr(self.model, "simulate"):
+            return call(self.model, known | {"seed": seeds[1], "params": truth}), truth
+        panel = call(self.panel, known | {"seed": seeds[0]}) if callable(self.panel) else self.panel
+        return self.model.simulate(truth, panel, seed=seeds[1]), truth
+
+    def _estimate(
+        self,
+        estimator: Estimator,
+        data: Any,
+        truth: dict[str, float],
+        design: Design,
+        seed: int,
+        start: Any,
+    ) -> tuple[pd.DataFrame, bool]:
+        model, options = estimator
+        if hasattr(model, "fit"):
+            own = {"seed": seed, "progress": False} | ({} if start is None else {"start": start})
+            fit = model.fit(data, **own | dict(options))
+        else:
+            fit = call(model, design | {"seed": seed, "params": truth} | dict(options), data)
+        table = as_table(fit, self.level)
+        if self.statistic is not None:
+            more = call(self.statistic, design | {"seed": seed, "params": truth, "data": data}, fit)
+            table = pd.concat([table, as_table(more, self.level)])
+        table["truth"] = table["truth"].fillna(pd.Series(truth, dtype=float).reindex(table.index))
+        return table, bool(
+            getattr(fit, "converged", getattr(fit, "attrs", {}).get("converged", True))
+        )
+
+    def _starts(self, estimator: Estimator, samples: Any, seeds: list[list[int]]) -> list[Any]:
+        """Each sample's maximum, found under `vmap`; None where the fit must find its own."""
+        model, options = estimator
+        if not _can_batch(model, options):
+            return [None] * len(seeds)
+        builders = [
+            lambda sample=sample, own=own: (
+                _guarded(model.likelihood, sample[0], own[2])[0] if sample else None
+            )
+            for (sample, _, _), own in zip(samples, seeds, strict=True)
+        ]
+        return starts_together(builders, self.width, options.get("dtype", "float64"))
+
+
+def record(
+    design: int,
+    index: int,
+    estimator: str,
+    found: tuple[pd.DataFrame, bool] | None,
+    failure: str | None,
+    warnings: Sequence[str] = (),
+) -> Record:
+    """An outcome as plain data. A fit that did not converge keeps its values, and has a failure."""
+    table, converged = found or (pd.DataFrame(columns=VALUES), False)
+    if failure is None and not converged:
+        failure = "Not converged: " + " ".join(warnings)
+    values = table[VALUES].to_numpy(float)
+    return {
+        "design": design,
+        "replication": index,
+        "estimator": estimator,
+        "failure": failure,
+        "warnings": list(warnings),
+        "parameters": [str(label) for label in table.index],
+        "values": np.where(np.isfinite(values), values, None).tolist(),  # type: ignore[call-overload]
+    }
+
+
+def call(function: Callable, offered: Mapping[str, Any], *first: Any) -> Any:
+    """Call with `first`, and with whichever of the offered keywords the function names."""
+    parameters = list(inspect.signature(function).parameters.values())
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    names = {each.name for each in parameters[len(first) :]}
+    taken = {each.name for each in parameters[: len(first)]}
+    return function(
+        *first, **{k: v for k, v in offered.items() if k in names or (takes_all and k not in taken)}
+    )
+
+
+def _can_batch(model: Any, options: Mapping[str, Any]) -> bool:
+    fits_by_likelihood = (
+        hasattr(model, "likelihood") and "start" in inspect.signature(model.fit).parameters
+    )
+    return fits_by_likelihood and set(options) <= {"dtype", "cluster"}
+
+
+def _guarded(work: Callable, *args: Any) -> tuple[Any, str | None, list[str]]:
+    """The result or the reason for there being none, and the warnings meanwhile."""
+    with collected_warnings() as warnings:
+        try:
+            return work(*args), None, warnings
+        except Exception as error:
+            return None, f"{type(error).__name__}: {error}", warnings

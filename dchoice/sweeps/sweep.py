@@ -1,0 +1,224 @@
+"""`sweep`: replications of simulate-then-fit over a grid of designs."""
+
+import dataclasses
+import inspect
+import itertools
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from dchoice.errors import DchoiceError, check_count, check_seed, listing, warn
+from dchoice.estimation import runtime
+from dchoice.estimation.many import fits_at_once
+from dchoice.results.replications import COLUMNS, Record, Sweep
+from dchoice.results.result import check_level
+from dchoice.results.storage import PathLike
+from dchoice.results.sweep_store import Store
+from dchoice.sweeps import runners
+from dchoice.sweeps.fingerprint import digest
+from dchoice.sweeps.study import Chunk, Design, Estimator, Study
+
+_OFFERED = ("seed", "params", "data")
+_LONGEST_CHUNK = 8
+
+
+def sweep(
+    model: Any,
+    params: Mapping[str, float] | Callable[..., Mapping[str, float]] | None = None,
+    panel: Any = None,
+    *,
+    estimators: Any = None,
+    designs: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]] | None = None,
+    replications: int = 100,
+    statistic: Callable | None = None,
+    seed: int = 0,
+    level: float = 0.95,
+    store: PathLike | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    batched: bool | None = None,
+    progress: bool = True,
+) -> Sweep:
+    """Simulate and fit many times, for each design and estimator.
+
+    Your functions are given whichever keywords they name: the design's entries, and `seed`.
+
+    Args:
+        model: The model that makes the data, or a function that does, which may also name `params`
+            and `replication`.
+        params: The truth by label, or a function that gives it.
+        panel: The shelves that `model.simulate` fills, or a function that makes them.
+        estimators: By name: a model, a pair of a model and the options of its `fit`, or a function
+            of the data that returns a fit or numbers by label. By default, `model` itself.
+        designs: Lists of values, which are crossed; or a list of designs. An entry named like a
+            parameter replaces its value.
+        replications: How many for each design.
+        statistic: A function of a fit, which may also name `data` and `params`, that gives more
+            numbers by label.
+        seed: With its design and its index, this alone decides a replication.
+        level: The coverage of the intervals.
+        store: A folder for finished chunks. The same call resumes from it, and may ask for more
+            replications.
+        client: A Dask client, to run on its workers.
+        chunk_size: The replications that are run and stored as one.
+        batched: Whether a chunk's likelihoods are maximised together under `vmap`; by default they
+            are on accelerators.
+        progress: Whether to show a progress bar.
+    """
+    check_count("replications", replications)
+    check_level(level)
+    study = Study(
+        model,
+        params,
+        panel,
+        _grid(designs),
+        _estimators(estimators, model),
+        statistic,
+        check_seed(seed),
+        level,
+    )
+    _check_study(study)
+    return run_study(study, replications, store, client, chunk_size, batched, progress)
+
+
+def run_study(
+    study: Study,
+    replications: int,
+    store: PathLike | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    batched: bool | None = None,
+    progress: bool = True,
+) -> Sweep:
+    """Run what the store lacks; see `sweep`."""
+    about = {"designs": study.designs, "estimators": list(study.estimators), "level": study.level}
+    folder, records = None, []  # type: ignore[var-annotated]
+    if store is not None:
+        parts = {name: digest(value) for name, value in vars(study).items() if name != "width"}
+        folder = Store.open(store, about, parts)
+        records = [each for each in folder.records() if each["replication"] < replications]
+    done = {(each["design"], each["replication"]) for each in records}
+    total = replications * len(study.designs)
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size)
+    if len(done) < total and (jax.default_backend() != "cpu" if batched is None else batched):
+        width = chunk_size or min(_width(study), -(-replications // len(runtime.devices())))
+        study, chunk_size = dataclasses.replace(study, width=width), width
+    size = chunk_size or int(np.clip(total // 50, 1, _LONGEST_CHUNK))
+    chunks = []
+    for design in range(len(study.designs)):
+        lacking = [index for index in range(replications) if (design, index) not in done]
+        chunks += [
+            Chunk(design, tuple(lacking[k : k + size])) for k in range(0, len(lacking), size)
+        ]
+    finished = (
+        runners.on_devices(study, chunks)
+        if client is None
+        else runners.on_cluster(study, chunks, client)
+    )
+    with tqdm(total=total, initial=len(done), desc="Replications", disable=not progress) as bar:
+        for found in finished:
+            if folder is not None:
+                folder.add(found)
+            records += found
+            bar.update(len(found) // len(study.estimators))
+    _warn_of_failures(records)
+    return Sweep(records, **about)
+
+
+def _grid(designs: Any) -> list[Design]:
+    if designs is None:
+        return [{}]
+    if isinstance(designs, Mapping):
+        lists = [
+            [each] if isinstance(each, str) or not np.iterable(each) else each
+            for each in designs.values()
+        ]
+        designs = [dict(zip(designs, values, strict=True)) for values in itertools.product(*lists)]
+    try:
+        grid = json.loads(
+            json.dumps([dict(each) for each in designs], default=lambda each: each.item())
+        )
+    except (TypeError, ValueError, AttributeError):
+        grid = []
+    if not grid or any(isinstance(value, list | dict) for each in grid for value in each.values()):
+        raise DchoiceError(
+            "`designs` must hold numbers, text or flags, as in {'people': [500, 2000]}."
+        )
+    if any(set(each) != set(grid[0]) or grid.count(each) > 1 for each in grid):
+        raise DchoiceError(
+            "The designs must all have the same entries, and none may be listed twice."
+        )
+    if taken := set(grid[0]) & {*COLUMNS, *_OFFERED}:
+        raise DchoiceError(
+            f"A design's entry cannot be called {listing(sorted(taken))}. Rename it."
+        )
+    return grid
+
+
+def _estimators(estimators: Any, model: Any) -> dict[str, Estimator]:
+    if estimators is None and not hasattr(model, "fit"):
+        raise DchoiceError("With a function for the data, pass `estimators` too.")
+    if not isinstance(estimators, Mapping):
+        estimators = {"fit": model if estimators is None else estimators}
+    found = {}
+    for name, each in estimators.items():
+        own = found[str(name)] = (
+            Estimator(*each) if isinstance(each, tuple) and len(each) == 2 else Estimator(each, {})
+        )
+        if not (hasattr(own.model, "fit") or callable(own.model)) or not isinstance(
+            own.options, Mapping
+        ):
+            raise DchoiceError(
+                f"The estimator {name!r} must be a model, (model, options) or a function."
+            )
+    if not found:
+        raise DchoiceError("`estimators` is empty.")
+    return found
+
+
+def _check_study(study: Study) -> None:
+    """Refuse what would fail in every replication, or would silently change nothing."""
+    if hasattr(study.model, "simulate"):
+        if study.params is None or study.panel is None:
+            raise DchoiceError(
+                "A model simulates at `params` on the shelves of `panel`. Pass both."
+            )
+    elif not callable(study.model):
+        raise DchoiceError(
+            f"`model` must be a model or a function, not {type(study.model).__name__}."
+        )
+    functions = [study.model, study.params, study.panel, study.statistic]
+    functions += [each.model for each in study.estimators.values()]
+    named = [
+        p for f in filter(callable, functions) for p in inspect.signature(f).parameters.values()
+    ]
+    unused = set(study.designs[0]) - {p.name for p in named} - set(study.truth(study.designs[0]))
+    if unused and not any(p.kind is p.VAR_KEYWORD for p in named):
+        raise DchoiceError(
+            f"Nothing uses the design's {listing(sorted(unused))}: it is no label in `params`, and "
+            "no function has an argument of that name."
+        )
+
+
+def _width(study: Study) -> int:
+    """How many fits the device's memory holds at once, going by the last design's first sample."""
+    design = study.designs[-1]
+    seeds = study.seeds(design, 0)
+    builders = [
+        lambda model=each.model: model.likelihood(study.sample(design, 0, seeds)[0])
+        for each in study.estimators.values()
+    ]
+    return min(map(fits_at_once, builders))
+
+
+def _warn_of_failures(records: list[Record]) -> None:
+    if failed := [each["failure"] for each in records if each["failure"]]:
+        warn(
+            f"{len(failed):,} of {len(records):,} fits failed, and the summary omits them; see "
+            f"`failures`. The first: {failed[0]}"
+        )

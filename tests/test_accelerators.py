@@ -1,0 +1,139 @@
+"""What can be shown of GPUs and TPUs without one."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import dchoice as dc
+from dchoice.cli import main
+from dchoice.estimation import batches, runtime
+from dchoice.estimation.gibbs import HouseholdGibbs, sweep
+from tests import markets
+from tests.support import fit, small_panel
+
+NORMAL = {"price": "normal"}
+MODELS = {
+    "logit": dc.Logit("price", loyalty=dc.Smoothed()),
+    "mixed": dc.MixedLogit(
+        "0 + price", random=NORMAL, loyalty=dc.LastChoice("markov", states=4), draws=16
+    ),
+    "shocks": dc.MixedLogit("0 + price", ar1=True, draws=16),
+    "nested": dc.NestedLogit("price", nests={"x": ["a", "b"]}),
+    "classes": dc.LatentClass(dc.Logit("0 + price")),
+    "probit": dc.Probit("price", person_effects=dc.Independent(), ar1=True, draws=8),
+    "forward": dc.ForwardLookingLogit("price"),
+    "hotz-miller": dc.ForwardLookingLogit("price", estimator="hotz-miller"),
+    "learning": dc.BayesianLearningLogit("price", draws=16),
+    "hierarchical": dc.HierarchicalLogit("price", loyalty=dc.LastChoice("stationary", states=4)),
+    "aggregate": markets.MODEL,
+}
+
+
+def lowered(function, arguments, platforms):
+    leaves, structure = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *own: jax.tree.leaves(function(*jax.tree.unflatten(structure, own))))
+    return jax.export.export(flat, platforms=platforms)(*leaves).mlir_module()
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("dtype", "platforms"), [("float64", ["cuda"]), ("float32", ["cuda", "tpu"])]
+)
+def test_every_model_lowers_without_callbacks_or_data(name, dtype, platforms):
+    model, data = (
+        MODELS[name],
+        markets.simulated() if name == "aggregate" else small_panel(people=400),
+    )
+    with runtime.precision(dtype), dc.errors.collected_warnings():
+        if name == "hierarchical":
+            pieces = model._pieces(data, *model._meet(data)[::-1])[:2]
+            state = HouseholdGibbs().init(
+                jax.random.PRNGKey(0), 0, np.zeros((4, 400), dtype), pieces, {}
+            )
+            text = lowered(sweep, (state, *pieces), platforms)
+        else:
+            likelihood = _uncentred(model, data)
+            text = lowered(
+                jax.value_and_grad(lambda at, own: own(at).sum()),
+                (likelihood.start, likelihood),
+                platforms,
+            )
+    assert not re.search("custom_call.*callback", text)
+    assert ("f64>" in text) == (dtype == "float64")
+    # A constant with one number a person or a period would be longer.
+    assert max(map(len, re.findall(r"dense<[^>]*>", text))) < 1500
+
+
+def _uncentred(model, data):
+    """The likelihood, without compiling for the CPU in order to centre its draws."""
+    if isinstance(model, dc.AggregateLogit):
+        return model.likelihood(data)
+    bound, design = model._meet(data)
+    return bound.likelihood(design, 0, (), None)
+
+
+@pytest.mark.parametrize(
+    "name", ["shocks", "nested", "classes", "forward", "hotz-miller", "learning"]
+)
+def test_float32_is_within_a_tenth_of_a_standard_error(name):
+    """The other models are compared in their own tests."""
+    held = {
+        "shocks": {"shock_sd": 0.3, "rho": 0.5},
+        "learning": {"prior_sd": 1, "experience_sd": 1},
+    }.get(name, {})
+    model, panel = MODELS[name], small_panel(people=300)
+    held |= {label: 1.0 for label in model.labels(panel) if label.startswith("reward")}
+    with dc.errors.collected_warnings():
+        wide, narrow = (
+            fit(model, panel, dtype=dtype, fixed=held, starts=1) for dtype in ("float64", "float32")
+        )
+    assert narrow.converged and ((narrow.params - wide.params) / wide.std_errors).abs().max() < 0.1
+
+
+def test_batches_follow_the_devices_memory(monkeypatch):
+    monkeypatch.setattr(runtime, "thread_count", lambda: 1)
+    sizes = []
+    for memory in (2**32, 2**36):
+        monkeypatch.setattr(runtime, "device_memory", lambda memory=memory: memory)
+        sizes.append(batches.batch_size(2**20, 2**13))
+    assert sizes == [2**10, 2**14] and batches.batch_size(2**20, 2**13, override=8) == 8
+
+
+SHARDED = """
+import time, pandas as pd, jax, dchoice as dc
+from tests import markets
+from tests.support import fit, small_panel
+panel = small_panel(people=99, ragged=False)
+cases = [
+    (dc.MixedLogit("0 + price", random={"price": "normal"}, draws=16), panel),
+    (dc.AggregateLogit("log(price)", "log(price)", draws=8, pooled=True), markets.simulated(51)),
+]
+for model, data in cases:
+    one, three = (fit(model, data, devices=count) for count in (1, 3))
+    assert (one.diagnostics["devices"], three.diagnostics["devices"]) == (1, 3)
+    pd.testing.assert_frame_equal(one.tidy(), three.tidy(), rtol=1e-7)
+def where(data):
+    return jax.device_put(data).device.id
+result = dc.sweep(lambda: time.sleep(0.05) or 1.0, estimators=where, replications=12)
+assert set(result.replications.estimate) == {0, 1, 2}
+assert fit(dc.HierarchicalLogit("0 + price"), panel, chains=2).converged
+"""
+
+
+def test_several_devices_share_a_fit_a_sweep_and_chains():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    subprocess.run(
+        [sys.executable, "-c", SHARDED], env=environment, cwd=Path(__file__).parents[1], check=True
+    )
+
+
+def test_info_names_devices_precision_and_versions(capsys):
+    assert main(["info"]) == 0
+    out = capsys.readouterr().out
+    assert jax.__version__ in out and "float64" in out and str(jax.devices()[0]) in out
