@@ -29,6 +29,7 @@ try:
     from dchoice.models.probit import Probit
     from dchoice.models.state_dependence import state_dependence_tests
     from dchoice.results import plots
+    from dchoice.results.comparison import compare, likelihood_ratio_test
     from dchoice.results.fit import Fit
     from dchoice.results.posterior import Posterior
     from dchoice.results.replications import Sweep
@@ -72,10 +73,12 @@ __all__ = [
     "Sweep",
     "__version__",
     "bootstrap",
+    "compare",
     "cross_validate",
     "datasets",
     "estimation",
     "kernels",
+    "likelihood_ratio_test",
     "load",
     "loyalty_bounds",
     "plots",

@@ -1,3 +1,5 @@
+import sys
+
 import jax
 import pytest
 
@@ -6,3 +8,10 @@ import pytest
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

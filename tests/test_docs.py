@@ -1,7 +1,12 @@
+import json
 import re
+import runpy
 from pathlib import Path
 
 import pytest
+
+import dchoice as dc
+from tests.support import shared
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
@@ -18,3 +23,20 @@ def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch)
     names = {}
     exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), names)
     assert all(getattr(value, "converged", True) for value in names.values())
+
+
+@pytest.mark.filterwarnings("ignore::dchoice.DchoiceWarning")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_have_plots_and_run_at_a_small_size(path, monkeypatch):
+    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if "outputs" in cell]
+    assert any("image/png" in out.get("data", {}) for cell in cells for out in cell["outputs"])
+    if "tuna" in path.name:
+        rows = shared("dominicks_tuna.csv")
+        monkeypatch.setattr(dc.datasets, "dominicks_tuna", lambda: dc.MarketPanel.from_long(rows))
+    monkeypatch.setenv("DCHOICE_SMALL", "1")
+    exec("\n".join("".join(cell["source"]) for cell in cells), {})
+
+
+def test_the_api_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "api.py"))["reference"]()
+    assert page == (ROOT / "docs" / "api.md").read_text("utf-8"), "Run `make docs`."

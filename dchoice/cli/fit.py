@@ -3,13 +3,15 @@
 import argparse
 import inspect
 from pathlib import Path
+from typing import Any
 
 import dchoice as dc
 from dchoice.cli import models
 from dchoice.cli.output import check_outputs, report, write_table
 from dchoice.data.design import ChoiceFormula
-from dchoice.data.tables import as_frame
+from dchoice.data.tables import Reading, as_frame
 
+_READING = tuple(Reading.__annotations__)
 _FIT_OPTIONS = ("starts", "cluster", "thinning")
 _MARKET_COLUMNS = ("period", "product", "quantity", "size", "share")
 _MARKET_FLAGS = (*_MARKET_COLUMNS, "varying", "shock_variance", "absorb", *models.ENDOGENOUS)
@@ -17,7 +19,12 @@ _MARKET_FLAGS = (*_MARKET_COLUMNS, "varying", "shock_variance", "absorb", *model
 
 def add_arguments(fit: argparse.ArgumentParser) -> None:
     """Declare the flags."""
-    fit.add_argument("file", help="a delimited text file with a header")
+    fit.add_argument("file", help="CSV, TSV, Excel, Parquet, Feather, Stata or R")
+    file = fit.add_argument_group("an ambiguous file")
+    file.add_argument("--encoding", help="the code page, such as cp1251")
+    file.add_argument("--decimal", choices=(".", ","), help="the decimal mark")
+    file.add_argument("--sheet", help="the sheet of a workbook, or the object of an R file")
+    file.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="in 03/04/2020")
 
     data = fit.add_argument_group("choices (wide, unless --alternative is given)")
     data.add_argument("--choice", help="the column of choices (default: choice, or else chosen)")
@@ -88,19 +95,19 @@ def add_arguments(fit: argparse.ArgumentParser) -> None:
     output = fit.add_argument_group("output")
     output.add_argument("--price", help="the column to value loyalty in (default: price)")
     output.add_argument("--save", type=Path, metavar="PATH", help="write the fit, for dc.load")
-    output.add_argument("--table", type=Path, metavar="PATH", help="write a .csv or .json table")
+    output.add_argument(
+        "--table", type=Path, metavar="PATH", help="write a .csv, .json, .tex or .html table"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit a model to a file."""
     check_outputs(arguments)
-    on_markets = any(getattr(arguments, name) is not None for name in _MARKET_FLAGS)
+    on_markets = _given(arguments, *_MARKET_FLAGS)
     family = arguments.model or ("aggregate" if on_markets else "logit")
     model = models.build(arguments, family)
     panel = _markets(arguments) if family == "aggregate" else _panel(arguments)
-    options = {
-        name: value for name in _FIT_OPTIONS if (value := getattr(arguments, name)) is not None
-    }
+    options = _given(arguments, *_FIT_OPTIONS)
     for name in set(options) - set(inspect.signature(model.fit).parameters):
         raise models.misplaced(name, type(model))
     fit = model.fit(panel, arguments.seed, not arguments.quiet, **options)
@@ -112,15 +119,24 @@ def run(arguments: argparse.Namespace) -> int:
     return report(fit, arguments.price or ("price" if has_price else None))
 
 
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
 def _markets(arguments: argparse.Namespace) -> dc.MarketPanel:
-    given = {name: getattr(arguments, name) for name in _MARKET_COLUMNS}
-    return dc.MarketPanel.from_long(arguments.file, **{k: v for k, v in given.items() if v})
+    return dc.MarketPanel.from_long(
+        arguments.file, **_given(arguments, *_MARKET_COLUMNS, *_READING)
+    )
 
 
 def _panel(arguments: argparse.Namespace) -> dc.ChoicePanel:
-    frame = as_frame(arguments.file)
+    roles = [arguments.person, arguments.occasion, arguments.alternative]
+    roles += [arguments.choice] if arguments.choice else ["choice", "chosen"]
+    frame = as_frame(arguments.file, roles, **_given(arguments, *_READING))
     usual = "chosen" if "chosen" in frame and "choice" not in frame else "choice"
-    shared = {name: getattr(arguments, name) for name in ("available", "weight", "outside")}
+    shared = {
+        name: getattr(arguments, name) for name in ("available", "weight", "outside", "dayfirst")
+    }
     shared["choice"] = arguments.choice or usual
     shared["person"] = None if arguments.cross_section else arguments.person
     if arguments.alternative is None:

@@ -46,7 +46,7 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
     model = kind(arguments.formula, **options)
     if arguments.classes is None and arguments.membership is None:
         return model
-    return dc.LatentClass(model, arguments.classes or 2, arguments.membership)
+    return dc.LatentClass(model, arguments.classes or 2, arguments.membership)  # type: ignore[call-arg]
 
 
 def misplaced(flag: str, kind: type) -> dc.DchoiceError:

@@ -13,8 +13,10 @@ _NOT_CONVERGED = 3
 
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse before a long fit what would fail after it, or would destroy the data."""
-    if arguments.table and arguments.table.suffix.lower() not in (".csv", ".json"):
-        raise dc.DchoiceError(f"--table must end in .csv or .json, not {arguments.table.name!r}.")
+    if arguments.table and arguments.table.suffix.lower() not in (".csv", ".json", ".tex", ".html"):
+        raise dc.DchoiceError(
+            f"--table must end in .csv, .json, .tex or .html, not {arguments.table.name!r}."
+        )
     taken = {Path(arguments.file).resolve()}
     for path in filter(None, (arguments.save, arguments.table)):
         if path.resolve() in taken:
@@ -27,14 +29,16 @@ def check_outputs(arguments: argparse.Namespace) -> None:
 
 
 def write_table(fit: dc.Fit, path: Path) -> None:
-    """Write the estimates as CSV or JSON."""
+    """Write the estimates in the format that the path ends in."""
     table = fit.tidy().reset_index()
     if path.suffix.lower() == ".json":
         rows = table.astype(object).where(table.notna(), None).to_dict("records")
         text = json.dumps(rows, indent=1)
+    elif path.suffix.lower() != ".csv":
+        text = fit.to_latex() if path.suffix.lower() == ".tex" else fit.summary()._repr_html_()
     else:
         # A spreadsheet would run a label that starts like a formula.
-        table["parameter"] = table["parameter"].str.replace(r"^(?=[-=+@])", "'", regex=True)
+        table["parameter"] = table["parameter"].str.replace(r"^(?=\s*[-=+@])", "'", regex=True)
         text = table.to_csv(index=False)
     with replacing(path) as file:
         file.write(text.encode())

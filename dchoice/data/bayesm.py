@@ -3,7 +3,6 @@
 import os
 import shutil
 import subprocess
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dchoice.data.files import read_r
 from dchoice.data.tables import as_frame
-from dchoice.errors import DchoiceError, listing, require
+from dchoice.errors import DchoiceError, listing
 
 # Each brand's number in bayesm, and the ounces in its can.
 _TUNAS = {
@@ -69,16 +69,7 @@ _LAYOUTS = {"margarine": _margarine, "tuna": _tuna}
 
 
 def _read(file: Path, item: str) -> Any:
-    if file.suffix.lower() not in (".rda", ".rdata"):
-        return as_frame(file)
-    reader = require("rdata", "data")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            objects = reader.read_rda(file)
-    except Exception as error:
-        raise DchoiceError(f"Cannot read {str(file)!r} as an R data file: {error}") from error
-    return objects[item]
+    return read_r(file)[item] if file.suffix.lower() in (".rda", ".rdata") else as_frame(file)
 
 
 def _find(item: str, path: str | os.PathLike[str] | None) -> Path:

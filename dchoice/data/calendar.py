@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from dchoice.data import values
 from dchoice.errors import DchoiceError, warn
 
 Times = Float[np.ndarray, " periods"]
@@ -78,9 +79,9 @@ def _kind(periods: pd.Index) -> str:
         return "days"
     if pd.api.types.is_numeric_dtype(periods):
         return "numbers"
+    reason = values.unordered(periods)
     raise DchoiceError(
-        f"Coefficients that vary over time need periods that are numbers or dates, and column "
-        f"{periods.name!r} holds text such as {str(periods[0])!r}. Convert it, or drop `varying`."
+        f"Coefficients that vary need periods that are numbers or dates, and {reason}"
     )
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self, final
+from typing import Any, Self, Unpack, final
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float, Int
 
 from dchoice.data import values
 from dchoice.data.layouts import Grid, arrange_long, arrange_wide
-from dchoice.data.tables import as_frame
+from dchoice.data.spelling import find
+from dchoice.data.tables import Reading, as_frame
 from dchoice.data.values import Label, as_label
 from dchoice.errors import DchoiceError, unknown
 
@@ -54,11 +55,12 @@ class ChoicePanel:
         available: str | None = None,
         weight: str | None = None,
         outside: Any = None,
+        **reading: Unpack[Reading],
     ) -> Self:
         """Read a table with a row an occasion and columns such as `price.heinz`.
 
         Args:
-            table: A pandas or polars frame, or the path of a delimited text file.
+            table: A pandas or polars frame, or the path of a file.
             choice: The column of chosen labels; None for data that is only predicted or simulated.
             person: The column of ids; None for a cross-section.
             occasion: The column that orders a person's rows; None if they are in time order.
@@ -67,10 +69,21 @@ class ChoicePanel:
             available: The stem of yes-or-no columns; an alternative without one is always offered.
             weight: A column with one weight a person.
             outside: The label of a no-purchase option of utility zero, which needs no columns.
+            reading: `encoding`, `decimal`, `sheet` or `dayfirst`, to settle an ambiguous table.
         """
         outside = None if outside is None else as_label(outside)
-        frame = as_frame(table)
-        grid = arrange_wide(frame, choice, person, occasion, sep, alternatives, available, outside)
+        frame = as_frame(table, (choice, person, occasion), **reading)
+        grid = arrange_wide(
+            frame,
+            choice,
+            person,
+            occasion,
+            sep,
+            alternatives,
+            available,
+            outside,
+            reading.get("dayfirst"),
+        )
         return cls(grid, weight)
 
     @classmethod
@@ -84,11 +97,12 @@ class ChoicePanel:
         available: str | None = None,
         weight: str | None = None,
         outside: Any = None,
+        **reading: Unpack[Reading],
     ) -> Self:
         """Read a table with a row for each alternative on offer; a missing row is unavailable.
 
         Args:
-            table: A pandas or polars frame, or the path of a delimited text file.
+            table: A pandas or polars frame, or the path of a file.
             choice: A yes-or-no column, or one that repeats the chosen label; None for no choices.
             alternative: The column of labels.
             occasion: The column that tells a person's occasions apart and orders them.
@@ -97,10 +111,20 @@ class ChoicePanel:
             weight: A column with one weight a person.
             outside: The label of a no-purchase option of utility zero. It needs no rows: an
                 occasion on which no row is chosen chose it.
+            reading: As for `from_wide`.
         """
         outside = None if outside is None else as_label(outside)
-        frame = as_frame(table)
-        grid = arrange_long(frame, choice, alternative, occasion, person, available, outside)
+        frame = as_frame(table, (choice, alternative, occasion, person), **reading)
+        grid = arrange_long(
+            frame,
+            choice,
+            alternative,
+            occasion,
+            person,
+            available,
+            outside,
+            reading.get("dayfirst"),
+        )
         return cls(grid, weight)
 
     @property
@@ -143,7 +167,7 @@ class ChoicePanel:
         changed = dict(self._grid.columns)
         for name, computed in rows.assign(**columns)[list(columns)].items():
             everywhere = computed.set_axis(cells).reindex(range(self._grid.available.size))
-            changed[str(name)] = everywhere.reset_index(drop=True)
+            changed[find(name, changed) or str(name)] = everywhere.reset_index(drop=True)
         return self._with(columns=changed)
 
     def select(self, people: Iterable[Any]) -> Self:
@@ -205,11 +229,8 @@ class ChoicePanel:
     def _require_time_order(self) -> None:
         occasions = self._grid.occasions
         if not occasions.in_time_order:
-            raise DchoiceError(
-                f"This needs the occasions' order in time, and column {occasions.labels.name!r} "
-                f"holds text such as {str(occasions.labels[0])!r}. Convert it to numbers, or to "
-                "dates with pandas.to_datetime."
-            )
+            reason = values.unordered(occasions.labels)
+            raise DchoiceError(f"This needs the occasions' order in time, and {reason}")
 
     def _changed(
         self,
@@ -218,15 +239,18 @@ class ChoicePanel:
         occasions: Bool[np.ndarray, " occasions"] | None = None,
     ) -> Self:
         """A copy in which functions change one alternative's numbers, or everyone's."""
-        wanted = [alternative is None or str(a) == str(alternative) for a in self.alternatives]
-        target = self._inside() & np.array(wanted)
+        target = self._grid.available
+        if alternative is not None:
+            target = self._inside() & np.array(
+                [str(a) == str(alternative) for a in self.alternatives]
+            )
         cells = np.flatnonzero(target if occasions is None else target & occasions[:, None])
         columns = dict(self._grid.columns)
         for name, change in changes.items():
             whole = pd.to_numeric(self._at(name, np.arange(target.size)), errors="coerce")
             numbers = whole.to_numpy(dtype=float, na_value=np.nan, copy=True)
             numbers[cells] = change(numbers[cells])
-            columns[name] = pd.Series(numbers)
+            columns[find(name, columns)] = pd.Series(numbers)
         result = self._with(columns=columns)
         result._origin = self._unchanged
         return result
@@ -250,9 +274,9 @@ class ChoicePanel:
 
     def _at(self, name: str, cells: Int[np.ndarray, " cells"]) -> pd.Series:
         """A column's values in the given cells of the grid."""
-        if name not in self._grid.columns:
+        if (header := find(name, self._grid.columns)) is None:
             raise unknown("column", name, self._grid.columns)
-        column = self._grid.columns[name]
+        column = self._grid.columns[header]
         rows = cells // len(self.alternatives) if len(column) == self.n_occasions else cells
         return column.take(rows).reset_index(drop=True)
 

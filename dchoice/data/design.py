@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,8 +11,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from dchoice.data.choice_panel import ChoicePanel
-from dchoice.data.formula import Memory, Terms, split_parts
+from dchoice.data.formula import MOST_LEVELS, Memory, Terms, split_parts
 from dchoice.data.histories import Histories
+from dchoice.data.spelling import find, fold
 from dchoice.data.values import Label, as_label
 from dchoice.errors import DchoiceError, listing, unknown
 
@@ -171,6 +173,7 @@ def build_design(
         *((name, personal[:, k], label) for k, name in enumerate(names[1]) for label in rivals),
         *((name, specific[:, k], label) for k, name in enumerate(names[2]) for label in inside),
     ]
+    _check_width([name for name, _, _ in columns])
     own_traits = np.hstack([np.zeros((panel.n_people, 0)), *(m for m, _ in traits.values())])
     coding = coding or Coding(
         alternatives=fitted,
@@ -205,10 +208,20 @@ def build_design(
     )
 
 
+def _check_width(families: list[str]) -> None:
+    sizes = Counter(name.partition("[")[0] for name in families if name != "asc")
+    for term, size in sizes.most_common(1):
+        if size > MOST_LEVELS:
+            raise DchoiceError(
+                f"The term {term!r} would have {size:,} coefficients, above the limit of "
+                f"{MOST_LEVELS}. If it is an identifier, take it out of the formula."
+            )
+
+
 def _read(panel: ChoicePanel, name: str, cells: Int[np.ndarray, " cells"]) -> pd.Series:
     column = panel._at(name, cells)
     for (stem, label), header in panel._grid.lacking.items():
-        if stem == name and panel._inside()[:, panel.alternatives.index(label)].any():
+        if fold(stem) == fold(name) and panel._inside()[:, panel.alternatives.index(label)].any():
             raise DchoiceError(
                 f"The formula uses {name!r}, but the table has no column {header!r}. Add it (all "
                 f"zeros, if {name!r} does not apply there), or pass outside={label!r} if that "
@@ -220,15 +233,14 @@ def _read(panel: ChoicePanel, name: str, cells: Int[np.ndarray, " cells"]) -> pd
 def _base(panel: ChoicePanel, base: Any) -> Label:
     if base is None:
         return panel.alternatives[0] if panel.outside is None else panel.outside
-    matches = [label for label in panel.alternatives if str(label) == str(as_label(base))]
-    if not matches:
+    if (found := find(as_label(base), panel.alternatives)) is None:
         raise unknown("`base` alternative", base, panel.alternatives)
-    if panel.outside is not None and matches[0] != panel.outside:
+    if panel.outside is not None and found != panel.outside:
         raise DchoiceError(
             f"The outside option {panel.outside!r} has utility zero, so it is the base and "
             f"{base!r} cannot be. Leave `base` out."
         )
-    return matches[0]
+    return found
 
 
 def _align(panel: ChoicePanel, coding: Coding) -> tuple[list[Label], Int[np.ndarray, " own"]]:

@@ -1,6 +1,7 @@
 """Arrange wide and long tables on one grid of occasions by alternatives."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,8 @@ from jaxtyping import Bool, Int
 
 from dchoice.data import values
 from dchoice.data.occasions import Occasions, index_occasions
-from dchoice.data.tables import column
+from dchoice.data.spelling import find, fold
+from dchoice.data.tables import column, with_one_spelling
 from dchoice.data.values import Label, as_label
 from dchoice.errors import DchoiceError, listing, unknown
 
@@ -49,11 +51,12 @@ def arrange_wide(
     alternatives: Sequence[Any] | None,
     available: str | None,
     outside: Label | None,
+    dayfirst: bool | None,
 ) -> Grid:
     """Arrange a table with a row an occasion and columns such as `price.heinz`."""
     if choice is not None:
         column(frame, choice, "choice", "Pass choice=None for data without choices.")
-    occasions, position = index_occasions(frame, person, occasion)
+    occasions, position = index_occasions(frame, person, occasion, dayfirst)
     if len(occasions) < len(frame):
         twice = occasions.where(int(np.argmax(np.bincount(position) > 1)))
         raise DchoiceError(
@@ -67,6 +70,8 @@ def arrange_wide(
             f"There is no choice for {occasions.where(int(frame[choice].isna().argmax()))}: column "
             f"{choice!r} is missing. Drop the row, or give it the label of an `outside` option."
         )
+    if len(set(map(fold, headers))) == len(headers):
+        frame = with_one_spelling(frame, choice)
     if alternatives is None:
         labels = _infer_alternatives(headers, sep, None if choice is None else frame[choice])
     else:
@@ -86,9 +91,9 @@ def arrange_wide(
 
     offered = np.ones((len(frame), len(labels)), bool)
     if available is not None:
-        if available not in stems:
+        if (stem := find(available, stems)) is None:
             raise unknown("`available` stem", available, stems)
-        for label, header in stems[available].items():
+        for label, header in stems[stem].items():
             offered[:, labels.index(label)] = values.flags(frame[header], header, occasions.where)
     chosen = None
     if choice is not None:
@@ -111,10 +116,16 @@ def arrange_long(
     person: str | None,
     available: str | None,
     outside: Label | None,
+    dayfirst: bool | None,
 ) -> Grid:
     """Arrange a table with a row for each alternative of each occasion."""
     column(frame, occasion, "occasion")
-    occasions, position = index_occasions(frame, person, occasion)
+    if alternative in (person, occasion):
+        raise DchoiceError(
+            f"Column {alternative!r} is an identifier, so it cannot be the `alternative`."
+        )
+    occasions, position = index_occasions(frame, person, occasion, dayfirst)
+    frame = with_one_spelling(frame, alternative, (person, occasion))
     names = column(frame, alternative, "alternative")
     labels = [as_label(each) for each in values.ranks(names, alternative)[1]]
     labels, outside = _with_outside(labels, outside, alternative)
@@ -181,7 +192,8 @@ def _with_outside(
     labels: list[Label], outside: Label | None, source: str
 ) -> tuple[list[Label], Label | None]:
     if outside is not None:
-        outside = next((label for label in labels if str(label) == str(outside)), outside)
+        found = find(outside, labels)
+        outside = outside if found is None else found
         labels = [*(label for label in labels if label != outside), outside]
     if len({str(label) for label in labels}) < len(labels):
         raise DchoiceError(f"{source!r} lists an alternative twice: {listing(labels)}.")
@@ -201,9 +213,10 @@ def _with_outside(
 
 def _positions(names: pd.Series, labels: list[Label]) -> Int[np.ndarray, " rows"]:
     """Where each name stands among the labels, or -1."""
-    place = {str(label): position for position, label in enumerate(labels)}
+    place = {spell(label): k for spell in (fold, str) for k, label in enumerate(labels)}
     codes, distinct = pd.factorize(names)
-    return np.array([*(place.get(str(as_label(each)), -1) for each in distinct), -1])[codes]
+    spelled = (str(as_label(each)) for each in distinct)
+    return np.array([*(place.get(each, place.get(fold(each), -1)) for each in spelled), -1])[codes]
 
 
 def _alternative_column(labels: list[Label], occasions: int) -> pd.Series:
@@ -216,10 +229,16 @@ def _stems(headers: list[str], sep: str, labels: list[Label]) -> dict[str, dict[
     stems: dict[str, dict[Label, str]] = {}
     longest_first = sorted(labels, key=lambda label: -len(str(label)))
     for header in headers:
-        for label in longest_first:
-            stem = header.removesuffix(f"{sep}{label}")
-            if stem and stem != header:
-                stems.setdefault(stem, {})[label] = header
+        for spell, label in itertools.product((str, fold), longest_first):
+            if spell(header).endswith(ending := spell(f"{sep}{label}")) and len(header) > len(
+                ending
+            ):
+                stem = header[: -len(ending)].strip()
+                # `Price` joins `price`, unless that has this alternative already.
+                twin = find(stem, stems)
+                stems.setdefault(stem if twin is None or label in stems[twin] else twin, {})[
+                    label
+                ] = header
                 break
     return stems
 
@@ -237,15 +256,15 @@ def _infer_alternatives(headers: list[str], sep: str, choices: pd.Series | None)
         used = {header for headers_of in stems.values() for header in headers_of.values()}
         widest = max(map(len, stems.values()), default=0)
         spare = [
-            {h.removeprefix(stem + sep) for h in headers if h.startswith(stem + sep)} - {stem}
+            {
+                h[len(stem + sep) :]
+                for h in headers
+                if h not in used and fold(h).startswith(fold(stem + sep))
+            }
             for stem, headers_of in stems.items()
             if len(headers_of) == widest
         ]
-        unchosen = {
-            ending
-            for ending in (set.intersection(*spare) if spare and sep else set())
-            if not any(f"{stem}{sep}{ending}" in used for stem in stems)
-        } - {""}
+        unchosen = (set.intersection(*spare) if spare and sep else set()) - {""}
         if not unchosen:
             return found
         found += sorted(unchosen)

@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, Self, final
+from typing import Any, Self, Unpack, final
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from dchoice.data import values
-from dchoice.data.tables import as_frame, column
+from dchoice.data.spelling import find
+from dchoice.data.tables import Reading, as_frame, column, with_one_spelling
 from dchoice.errors import DchoiceError
 
 
@@ -69,6 +70,7 @@ class MarketPanel:
         *,
         agents: Any = None,
         agent_weight: str | None = None,
+        **reading: Unpack[Reading],
     ) -> Self:
         """Read a table with a row for each product on sale in each period.
 
@@ -83,8 +85,18 @@ class MarketPanel:
             agents: A table of consumers' demographics, with a `period` column if it differs by
                 market.
             agent_weight: Its column of weights, which are rescaled to sum to one in each market.
+            reading: `encoding`, `decimal`, `sheet` or `dayfirst`, to settle an ambiguous table.
         """
-        rows, quantity = as_frame(table), None if share else quantity
+
+        def read(source: Any, *names: str | None, **options: Any) -> pd.DataFrame:
+            frame = as_frame(source, (period, *names), **options)
+            if period in frame:
+                frame[period] = values.as_times(frame[period], period, reading.get("dayfirst"))
+            return frame
+
+        rows = with_one_spelling(read(table, product, **reading), product, [period])
+        rows = as_frame(rows, (quantity, size, share))
+        quantity = None if share else quantity
         if quantity is not None:
             remedy = "Or pass share= for market shares, or quantity=None for data without sales."
             column(rows, quantity, "quantity", remedy)
@@ -92,7 +104,7 @@ class MarketPanel:
         elif size == "customers" and size not in rows:
             size = None
         roles = Roles(period, product, quantity, size, share, agent_weight)
-        return cls(rows, roles, None if agents is None else as_frame(agents))
+        return cls(rows, roles, None if agents is None else read(agents))
 
     @property
     def shares(self) -> pd.DataFrame:
@@ -104,6 +116,7 @@ class MarketPanel:
 
         For example `markets.assign(price=lambda rows: rows.price * 1.1)`.
         """
+        columns = {find(name, self._rows.columns) or name: each for name, each in columns.items()}
         return type(self)(self._rows.assign(**columns), self._roles, self._agents)
 
     def select(self, periods: Iterable[Any]) -> Self:

@@ -49,7 +49,7 @@ class Occasions:
 
 
 def index_occasions(
-    frame: pd.DataFrame, person: str | None, occasion: str | None
+    frame: pd.DataFrame, person: str | None, occasion: str | None, dayfirst: bool | None
 ) -> tuple[Occasions, Int[np.ndarray, " rows"]]:
     """The table's occasions, and the one that each row belongs to.
 
@@ -59,13 +59,14 @@ def index_occasions(
         who, people = np.zeros(len(frame), int), pd.Index([0])
     else:
         ids = column(frame, person, "person", "Pass person=None for a cross-section.")
-        who, people = values.ranks(ids, person)
+        who, people = values.ranks(ids.str.strip() if ids.dtype == "string" else ids, person)
+        values.warn_of_lookalikes(people if people.inferred_type == "string" else (), person)
     if occasion is None:
         when = pd.Series(who).groupby(who).cumcount().to_numpy()
         times, in_time_order = pd.Index(np.arange(1, when.max() + 2)), True
     else:
         stamps = column(frame, occasion, "occasion")
-        when, times, in_time_order = values.time_ranks(stamps, occasion)
+        when, times, in_time_order = values.time_ranks(stamps, occasion, dayfirst)
     keys, position = np.unique(who.astype(np.int64) * len(times) + when, return_inverse=True)
     labels = times[keys % len(times)].rename(occasion or "occasion")
     if person is None:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
-from dchoice.data.tables import MISSING_NUMBERS
+from dchoice.data import spelling
 from dchoice.errors import DchoiceError, warn
 
 Label = str | int
@@ -20,6 +20,7 @@ _FLAGS = {
     **dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), 1.0),
     **dict.fromkeys(("0", "0.0", "false", "f", "no", "n"), 0.0),
 }
+_WORDS = {"true", "false", "yes", "no"}
 
 
 def table_row(position: int) -> str:
@@ -56,42 +57,51 @@ def ranks(values: pd.Series, name: str) -> tuple[Int[np.ndarray, " rows"], pd.In
     return np.argsort(order)[codes], labels
 
 
-def time_ranks(values: pd.Series, name: str) -> tuple[Int[np.ndarray, " rows"], pd.Index, bool]:
+def time_ranks(
+    values: pd.Series, name: str, dayfirst: bool | None
+) -> tuple[Int[np.ndarray, " rows"], pd.Index, bool]:
     """`ranks` for occasions, and whether their order is known to be the order in time."""
-    if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
-        values = values.astype(values.cat.categories.dtype)
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+        return *ranks(values, name), True
+    values = as_times(values, name, dayfirst)
     codes, labels = ranks(values, name)
     if not _is_text(values):
         return codes, labels, True
     text = pd.Series([str(label) for label in labels])
-    times = _read_times(text)
-    if times is not None:
-        order = np.argsort(times.to_numpy(), kind="stable")
-        return np.argsort(order)[codes], labels[order], True
-    # One counter in a fixed frame, as in "week 12", or a year and then a counter, as in "2020-W7".
+    if orders := [np.argsort(each.to_numpy()) for each in spelling.read_times(text, dayfirst)]:
+        # Day and month could be either way round, which is harmless if the order is the same.
+        return (
+            np.argsort(orders[0])[codes],
+            labels[orders[0]],
+            np.array_equal(orders[0], orders[-1]),
+        )
+    # One counter in a fixed frame, as in "week 12", or a year and then a counter, as in "2020-P7".
     frames = text.str.replace(r"^\d{4}(?=\D+\d+$)", "", regex=True)
     frames = frames.str.replace(r"\d+", "0", n=1, regex=True)
     return codes, labels, frames.nunique() == 1 or len(labels) == 1
 
 
-def as_times(values: pd.Series, name: str) -> pd.Series:
-    """A column with text that spells numbers or dates turned into them; other text stays."""
+def as_times(values: pd.Series, name: str, dayfirst: bool | None = None) -> pd.Series:
+    """A column in which text that clearly spells numbers or dates is turned into them."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.cat.categories.dtype if values.notna().all() else object)
     codes, labels = ranks(values, name)
-    if pd.api.types.is_float_dtype(values) and not (labels % 1).any():
+    if types.is_float_dtype(values) and not (labels % 1).any():
         return values.astype(int)
-    times = _read_times(pd.Series([str(label) for label in labels])) if _is_text(values) else None
-    return values if times is None else times.take(codes).set_axis(values.index)
+    text = pd.Series([str(label).strip() for label in labels])
+    readings = spelling.read_times(text, dayfirst) if _is_text(values) else []
+    return readings[0].take(codes).set_axis(values.index) if len(readings) == 1 else values
 
 
-def _read_times(text: pd.Series) -> pd.Series | None:
-    times = pd.to_numeric(text, errors="coerce")
-    if times.isna().any():
-        times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True).dt.tz_convert(
-            None
+def unordered(labels: pd.Index) -> str:
+    """Why text gives no order in time, and the remedy."""
+    example = f"column {labels.name!r} holds text such as {str(labels[0])!r}"
+    if re.fullmatch(spelling.DAY_OR_MONTH, str(labels[0])):
+        return (
+            f"{example}, in which day and month could be either way round. Pass dayfirst=True or "
+            "dayfirst=False with the table (on the command line, --dayfirst or --no-dayfirst)."
         )
-    return times if times.notna().all() else None
+    return f"{example}. Convert it to numbers, or to dates with pandas.to_datetime."
 
 
 def read_flags(values: pd.Series) -> Float[np.ndarray, " rows"]:
@@ -118,6 +128,10 @@ def numbers(values: pd.Series, name: str, where: Where) -> Float[np.ndarray, " r
     parsed = pd.to_numeric(values, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if not np.isfinite(parsed).all():
         row = int(np.argmin(np.isfinite(parsed)))
+        if re.fullmatch(spelling.EITHER_MARK, str(values.iloc[row])):
+            raise DchoiceError(
+                f"Column {name!r}, for {where(row)}: {spelling.unclear_mark(values.iloc[row])}"
+            )
         raise DchoiceError(
             f"Column {name!r} {_holds(values.iloc[row])} for {where(row)}, where a finite number "
             "is needed. Correct the value or drop the row."
@@ -138,19 +152,22 @@ def variable(values: pd.Series, name: str, where: Where, categorical: bool) -> p
             f"Column {name!r} is missing for {where(row)}. Fill it in, drop the occasion, or mark "
             "the alternative as unavailable there."
         )
+    is_worded = _is_text(values) or isinstance(values.dtype, pd.CategoricalDtype)
+    if is_worded and not categorical and set(map(spelling.fold, values.unique())) <= _WORDS:
+        return pd.Series(read_flags(values))
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
     if categorical and not types.is_bool_dtype(values):
         if types.is_numeric_dtype(values):
             parsed = numbers(values, name, where)
             return pd.Series(parsed.astype(int) if (parsed % 1 == 0).all() else parsed)
-        return values.astype(str).astype(object)
+        return spelling.one_spelling(values.astype(str))
     if _is_text(values) and types.infer_dtype(values) != "boolean":
         distinct = pd.Series(values.unique()).astype(str)
-        distinct = distinct[~distinct.isin(MISSING_NUMBERS)]
+        distinct = distinct[~distinct.isin(spelling.MISSING_NUMBERS)]
         numeric = distinct.str.fullmatch(r"\W{0,3}\d[\d.,'\s]*(?:[eE][-+]?\d+)?\W{0,2}")
         if len(distinct) and numeric.mean() < 0.5:
-            return values.astype(str).astype(object)
+            return spelling.one_spelling(values.astype(str))
         try:
             return pd.Series(numbers(values, name, where))
         except DchoiceError as error:
@@ -185,5 +202,5 @@ def _is_text(values: pd.Series) -> bool:
 
 
 def _natural(value: Any) -> tuple[list[Any], str]:
-    pieces = re.split(r"(\d+)", str(value))
+    pieces = re.split(r"(\d+)", str(value).casefold())
     return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], str(value)

@@ -54,7 +54,7 @@ def error_ratios(
     noise: Float[np.ndarray, "size size"], sampling: Float[np.ndarray, "size size"]
 ) -> Float[np.ndarray, " size"]:
     """Simulation error over standard error. In theta it stays meaningful for a variance at zero."""
-    top, bottom = np.diag(noise), np.diag(sampling)
+    top, bottom = np.maximum(np.diag(noise), 0), np.diag(sampling)
     return np.sqrt(np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0))
 
 

@@ -38,7 +38,8 @@ def starts_together(
     """
     starts: list[Any] = [None] * len(builders)
     with runtime.precision(dtype):
-        likelihoods, alike = [build() for build in builders], defaultdict(list)
+        likelihoods = [build() for build in builders]
+        alike: dict[Any, list] = defaultdict(list)
         for place, likelihood in enumerate(likelihoods):
             leaves, structure = jax.tree.flatten(likelihood)
             alike[structure, tuple(leaf.shape for leaf in leaves)] += [place] * bool(leaves)

@@ -99,7 +99,7 @@ def run_chains(
         schedule.thinning,
     )
     keys = np.random.default_rng(seed).integers(2**32, size=(schedule.chains, 2), dtype=np.uint32)
-    begin = functools.partial(_begin, schedule.method, early * iterations)
+    begin: Any = functools.partial(_begin, schedule.method, early * iterations)
     begin = jax.jit(begin) if schedule.method == "nuts" else begin
     states = [begin(key, start, model) for key, start in zip(keys, starts, strict=True)]
     usable = runtime.devices()[: schedule.chains]

@@ -16,6 +16,8 @@ from dchoice.estimation.batches import PersonFunction, gather_on_host, map_on_ho
 from dchoice.estimation.likelihood import Likelihood, Theta
 from dchoice.estimation.parameters import Parameters
 
+_MANY_PEOPLE = 400
+
 
 class Person(NamedTuple):
     """What a kernel knows of one person. In a group, every array has a leading axis of people."""
@@ -117,7 +119,9 @@ class PanelLikelihood(Likelihood):
         if self.integration == "quadrature":
             yield dataclasses.replace(self, kernel=jax.device_put(self.kernel.refined()))
         elif self.integration == "simulation":
-            yield from (self.redraw(int(self.seed) + (replica << 32)) for replica in (1, 2))
+            # Each person adds a degree of freedom to the estimate of the error.
+            for replica in (1,) if len(self.weights) >= _MANY_PEOPLE else (1, 2):
+                yield self.redraw(int(self.seed) + (replica << 32))
 
     def redraw(self, seed: int) -> Self:
         """The same likelihood on the draws of another seed."""

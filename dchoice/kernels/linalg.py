@@ -5,6 +5,8 @@ when as many run at once as there are cores. Code that is vmapped over people us
 factor instead, whose derivative also compiles faster than triangular solves.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,5 +44,5 @@ def _cholesky_and_inverse_jvp(
 
 def sum_leading(values: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
     """The sum over the first axis, as a product, which on the CPU is several times faster."""
-    ones = np.ones(len(values), values.dtype)
+    ones: Any = np.ones(len(values), values.dtype)
     return (ones @ values.reshape(len(values), -1)).reshape(values.shape[1:])

@@ -42,7 +42,7 @@ def stationary(rates: Float[Array, "states states draws"]) -> Float[Array, "stat
         weight = (law * state[1]).sum(axis=0)
         return jnp.where(places == state[0], weight, law) / (1 + weight), None
 
-    later, jumps = np.arange(1, count), rates * jnp.exp(-log_exits)[:, None] + tiny**0.25
+    later, jumps = jnp.arange(1, count), rates * jnp.exp(-log_exits)[:, None] + tiny**0.25
     ratios = jax.lax.scan(eliminate, jumps, later, reverse=True)[1]
     visits = jax.lax.scan(restore, jnp.where(places == 0, 1, 0 * exits), (later, ratios))[0]
     return jax.nn.softmax(jnp.log(visits + 1e3 * tiny**0.5) - log_exits, axis=0)

@@ -35,7 +35,7 @@ def levels(alternatives: int, horizon: int) -> list[Level]:
         for length in range(1, horizon)
     ]
     found = []
-    for own, longer in itertools.zip_longest(plans, plans[1:], fillvalue=[]):
+    for own, longer in itertools.pairwise([*plans, []]):
         place = {plan: k for k, plan in enumerate(longer)}
         children = [
             [place.get(tuple(sorted((*p, j))), 0) for j in range(alternatives)] for p in own

@@ -25,6 +25,7 @@ from dchoice.estimation.parameters import Parameters
 from dchoice.models.coefficients import Columns
 from dchoice.models.gaps import Gaps, gaps_of
 from dchoice.models.loyalty import given, modelled, with_loyalty
+from dchoice.models.money import in_money, surplus_by_occasion
 from dchoice.models.screening import Screen, doubts_of_order, screen
 from dchoice.models.simulation import Chooser, LoyalChooser, Utilities, simulate_paths
 
@@ -264,17 +265,56 @@ class Bound(abc.ABC):
         """As a function of theta: the last purchase's worth as a price cut, and its decay."""
         if self.model.loyalty is None:
             raise DchoiceError("This model has no loyalty. Fit one with loyalty=dc.Smoothed().")
-        design, slopes = self.design(panel), self._slopes(panel, price)
-        weights = design.available & design.inside
-        weights = weights * design.weights[design.person][:, None]
-        slope = np.einsum("nj,njk->k", weights, slopes) / weights.sum()
-        traits = design.weights @ design.traits / design.weights.sum()
+        worth, traits = (
+            self.money_values(lambda: panel, price),
+            self._mean_traits(self.design(panel)),
+        )
 
         def value(theta: Theta) -> tuple[float, float]:
-            typical, decay = self.typical_weights(theta, traits), self.decay(theta, traits)
-            return float(typical[-1] * (1 - decay) / -(slope @ typical[:-1])), float(decay)
+            decay = self.decay(theta, traits)
+            return float(worth(theta)["loyalty"] * (1 - decay)), decay
 
         return value
+
+    def money_values(
+        self, panel: Callable[[], ChoicePanel], price: str
+    ) -> Callable[[Theta], pd.Series]:
+        """As a function of theta: the coefficients that do not involve `price`, in its units."""
+        design, labels = self.design(panel()), self.columns.labels
+        weights = (design.available & design.inside) * design.weights[design.person][:, None]
+        slope = np.einsum("nj,njk->k", weights, self._slopes(panel(), price)) / weights.sum()
+        slope, traits = np.append(slope, 0)[: len(labels)], self._mean_traits(design)
+        return lambda theta: in_money(self.typical_weights(theta, traits), slope, labels, price)
+
+    def consumer_surplus(
+        self, panel: ChoicePanel, changed: ChoicePanel | None, price: str, seed: int
+    ) -> Callable[[Theta], Float[np.ndarray, " 3"]]:
+        """As a function of theta: the three numbers of `results.effects.surplus_function`."""
+        designs, slopes = [self.design(panel)], self._slopes(panel, price)
+        if changed is not None:
+            after = self.design(changed)
+            if after.x.shape != designs[0].x.shape or (after.lengths != designs[0].lengths).any():
+                raise DchoiceError(
+                    "`changed` must have the panel's occasions, and no new alternative."
+                )
+            # The past is the panel's own in both.
+            designs.append(dataclasses.replace(after, chosen=designs[0].chosen))
+        weights = self.demand_weights(designs[0])
+        return lambda theta: weights @ self.surpluses(theta, designs, slopes, seed) / weights.sum()
+
+    def surpluses(
+        self, theta: Theta, designs: list[Design], slopes: np.ndarray, seed: int
+    ) -> Float[np.ndarray, "occasions 3"]:
+        """See `money.surplus_by_occasion`."""
+        designs = [self._with_state(each, self.columns.means.decay(theta)) for each in designs]
+        return surplus_by_occasion(*self.valuation(), theta, designs, slopes, seed)
+
+    def valuation(self) -> tuple[Any, Callable[[Design, np.ndarray], Any]]:
+        """A `SequenceKernel` whose log-sum is the expected best utility, and its data."""
+        raise NotImplementedError
+
+    def _mean_traits(self, design: Design) -> Float[np.ndarray, " traits"]:
+        return design.weights @ design.traits / design.weights.sum()
 
     def _slopes(self, panel: ChoicePanel, name: str) -> Float[np.ndarray, "occasions alts columns"]:
         """The derivative of each column in a variable, however the formula transforms it."""

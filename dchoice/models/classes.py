@@ -174,7 +174,7 @@ class BoundClasses(Bound):
         return start, scale
 
     def forecast(self, theta: Theta, design: Design, conditional: bool, seed: int) -> Forecast:
-        each = [
+        each: list[Any] = [
             self.inner.forecast(own, design, conditional, seed)
             for own in self.classes.thetas(theta)
         ]
@@ -219,6 +219,15 @@ class BoundClasses(Bound):
                 drawn == place
             )
         return total
+
+    def surpluses(
+        self, theta: Theta, designs: list[Design], slopes: np.ndarray, seed: int
+    ) -> np.ndarray:
+        shares = special.softmax(self.classes.log_odds(theta, designs[0].traits), axis=1)
+        each = [
+            self.inner.surpluses(own, designs, slopes, seed) for own in self.classes.thetas(theta)
+        ]
+        return np.einsum("nc,cnk->nk", shares[designs[0].person], each)
 
     def typical_weights(self, theta: Theta, traits: Float[np.ndarray, " traits"]) -> Theta:
         return self._average(theta, traits, lambda own: self.inner.typical_weights(own, traits))

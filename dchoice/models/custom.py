@@ -137,6 +137,9 @@ class _BoundCustom:
     def state(self) -> dict[str, Any]:
         return {}
 
+    def money_values(self, panel: Any, price: str) -> Callable[[Theta], pd.Series]:
+        raise DchoiceError("Only you know this model's units of money. Use `fit.derived`.")
+
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         return "Maximum likelihood", {}, []
 

@@ -51,20 +51,20 @@ class LatentClass(LikelihoodModel):
             )
         return self.model
 
-    @property
+    @property  # type: ignore[misc]
     def formula(self) -> str:  # type: ignore[override]
         """That of `model`, as are `base`, `loyalty` and `shifts`."""
         return self._inner.formula
 
-    @property
+    @property  # type: ignore[misc]
     def base(self) -> Any:  # type: ignore[override]
         return self._inner.base
 
-    @property
+    @property  # type: ignore[misc]
     def loyalty(self) -> Loyalty | None:  # type: ignore[override]
         return self._inner.loyalty
 
-    @property
+    @property  # type: ignore[misc]
     def shifts(self) -> Mapping[str, str] | None:  # type: ignore[override]
         return self._inner.shifts
 

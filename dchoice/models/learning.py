@@ -25,7 +25,7 @@ from dchoice.models.simulation import Bought, Chooser, Shopper
 
 
 @final
-class BayesianLearningLogit(LikelihoodModel):
+class BayesianLearningLogit(LikelihoodModel):  # type: ignore[misc]
     """People learn each brand's quality from use and from advertising, and dislike uncertainty.
 
     Utility is the formula's, plus the belief's move from its prior mean, less `risk_aversion` / 2
@@ -55,7 +55,7 @@ class BayesianLearningLogit(LikelihoodModel):
         check_option("`integration`", self.integration, ("adaptive", "frequency"))
         check_option("`sequence`", self.sequence, SEQUENCES)
 
-    @property
+    @property  # type: ignore[misc]
     def loyalty(self) -> None:  # type: ignore[override]
         """Learning is this model's state dependence."""
 
@@ -114,7 +114,7 @@ class _LearningKernel(SequenceKernel, Chooser):
         so_far = [jnp.pad(own[:-1], ((1, 0), (0, 0), (0, 0))) for own in used]
         totals = map(jnp.add, so_far, self._advertised(signals, trips.x, each))
         beliefs = signals.worth(*(own.cumsum(axis=0) for own in totals))
-        return trips.index(self.means, theta)[..., None] + beliefs, once
+        return trips.utility(self.means, theta)[..., None] + beliefs, once
 
     def prepare(self, theta: Theta, shopper: Shopper, key: PRNGKeyArray, paths: int) -> tuple:
         assert self.normals is not None

@@ -1,11 +1,12 @@
 """A logit or mixed logit bound to the coding of its estimation sample."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Array, Float, PyTree
 from scipy import special
 
 from dchoice.data.choice_panel import ChoicePanel
@@ -23,8 +24,23 @@ from dchoice.models.integration import Points, Rule
 from dchoice.models.logit_kernel import EquilibriumChooser, LogitKernel
 from dchoice.models.loyalty import modelled
 from dchoice.models.screening import Screen
+from dchoice.models.sequences import Normals, SequenceKernel, Trips, Values, trips_of
 from dchoice.models.simulation import Chooser
 from dchoice.models.tastes import Tastes
+
+
+class TasteValues(SequenceKernel):
+    """Utility at each draw of the random tastes."""
+
+    tastes: Tastes = eqx.field(static=True)
+
+    def values(self, theta: Any, trips: Trips, once: Array, each: Array) -> tuple[Values, Array]:
+        tastes = self.tastes
+        location, factor = tastes.means.location(theta, trips.traits), tastes.factor(theta)
+        drawn = (
+            tastes.values(location, factor, factor @ once, rounded=True) if tastes.random else once
+        )
+        return trips.columns(tastes.means, theta) @ tastes.weights(location, drawn), drawn
 
 
 class BoundLogit(Bound):
@@ -82,7 +98,8 @@ class BoundLogit(Bound):
     def chooser(self, design: Design) -> tuple[Chooser, PyTree]:
         if (first := self.first_state()) is None:
             return super().chooser(design)
-        return EquilibriumChooser(self.utilities, first), homes(design, self.prices)
+        prices = cast(dict, self.prices)
+        return EquilibriumChooser(self.utilities, first), homes(design, prices)
 
     def kernel(self) -> tuple[LogitKernel, Cost]:
         rule, rivals, first = self._rule, len(self.coding.alternatives) - 1, self.first_state()
@@ -90,6 +107,10 @@ class BoundLogit(Bound):
         law = 0 if first is None else first.work * (1 if rule is None else rule.count)
         kernel = LogitKernel(self.utilities, rule, None if rule is None else rule.grid(), first)
         return kernel, Cost(work, rivals + 1, lambda length: work * length + law, law)
+
+    def valuation(self) -> tuple[SequenceKernel, Callable]:
+        normals = Normals(self.utilities.latent, 0, 256, "sobol", False) if self._rule else None
+        return TasteValues(normals, self.utilities), trips_of
 
     def starting_point(self, screened: Screen) -> tuple[Theta, Theta]:
         tastes, means = self.utilities, self.columns.means

@@ -61,11 +61,9 @@ def loyalty_bounds(
         raise DchoiceError("The bounds need one `loyalty` for all classes or components. Share it.")
     fits = {name: each.fit(panel, **options) for name, each in models.items()}
     rows = [fit.tidy(level).loc["loyalty"] for fit in fits.values()]
-    gap = (
-        [rows[1]["estimate"] - rows[0]["estimate"]],
-        [np.hypot(*(row["std_error"] for row in rows))],
-    )
-    rows.append(wald_table(*map(pd.Series, gap), level).iloc[0])
+    gap = pd.Series([rows[1]["estimate"] - rows[0]["estimate"]])
+    error = pd.Series([np.hypot(rows[0]["std_error"], rows[1]["std_error"])])
+    rows.append(wald_table(gap, error, level).iloc[0])
     table = pd.DataFrame(rows, ["lower", "upper", "difference"])
     table = table[["estimate", "std_error", "lower", "upper"]]
     estimates, (low, high) = table["estimate"], table.loc["difference", ["lower", "upper"]]

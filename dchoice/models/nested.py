@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design
+from dchoice.data.spelling import find
 from dchoice.data.values import as_label
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.estimation.likelihood import Theta
@@ -70,7 +71,7 @@ class _NestedKernel(SequenceKernel, Chooser):
     nests: tuple[int, ...] = eqx.field(static=True)
 
     def values(self, theta: Theta, trips: Trips, once: Array, each: Array) -> tuple[Values, Array]:
-        utility = trips.index(self.means, theta).T
+        utility = trips.utility(self.means, theta).T
         return self._linked(theta, utility, trips.available.T).T[..., None], once
 
     def prepare(self, theta: Theta, shopper: Shopper, key: PRNGKeyArray, paths: int) -> tuple:
@@ -110,7 +111,7 @@ class _BoundNested(BoundSequences):
         super().__init__(model, coding)
         known, self._nests = [str(a) for a in coding.alternatives], [-1] * len(coding.alternatives)
         for label in (label for each in model.nests.values() for label in each):
-            if str(label) not in known:
+            if find(label, known) is None:
                 raise unknown("alternative in `nests`:", label, known)
         names = [name for name, members in model.nests.items() if len(members) > 1]
         for place, name in enumerate(names):
@@ -119,7 +120,7 @@ class _BoundNested(BoundSequences):
                     f"The nest {name!r} holds every alternative, so it has no scale."
                 )
             for label in model.nests[name]:
-                self._nests[known.index(str(label))] = place
+                self._nests[known.index(find(label, known))] = place
         self._scales, means = [f"nest_scale[{name}]" for name in names], self.columns.means
         labels = (*self.columns.parameter_labels, *self._scales)
         self.parameters = Parameters(

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy import special
 
 from dchoice.data.choice_panel import ChoicePanel
@@ -26,6 +26,7 @@ from dchoice.models.loyalty import Loyalty, modelled
 from dchoice.models.probit_errors import Errors
 from dchoice.models.probit_kernel import ProbitKernel, TransitionMoments, uniforms
 from dchoice.models.screening import Screen
+from dchoice.models.sequences import Normals, SequenceKernel, Trips, Values, trips_of
 from dchoice.spec import own_copy
 
 _FORECAST_DRAWS = 1024
@@ -85,6 +86,22 @@ class Probit(LikelihoodModel):
 
     def _bind(self, coding: Coding) -> Bound:
         return _BoundProbit(self, coding)
+
+
+@final
+class _ProbitValues(SequenceKernel):
+    """Utilities with their errors, so magnified that their log-sum is their maximum."""
+
+    errors: Errors = eqx.field(static=True)
+
+    def values(self, theta: Any, trips: Trips, once: Array, each: Array) -> tuple[Values, Array]:
+        # The person's first draw seeds their errors.
+        key = jax.random.key(jax.lax.bitcast_convert_type(once[0, 0].astype(np.float32), np.uint32))
+        x, has_loyalty = trips.x, self.errors.means.has_loyalty
+        utility, loyalty = self.errors.draw_utilities(
+            theta, x[..., : x.shape[-1] - has_loyalty], trips.traits, key, once.shape[1]
+        )
+        return 1e6 * (utility + loyalty * x[..., -1:]), once
 
 
 class _BoundProbit(Bound):
@@ -154,6 +171,9 @@ class _BoundProbit(Bound):
             errors.rivals * state**2,
             lambda length: max(16 * kernel.draws, elements * length // 5),
         )
+
+    def valuation(self) -> tuple[SequenceKernel, Callable]:
+        return _ProbitValues(Normals(1, 0, 256, "random", False), self.utilities), trips_of
 
     def moments(self, likelihood: PanelLikelihood) -> TransitionMoments:
         return TransitionMoments(likelihood)

@@ -6,6 +6,7 @@ are shifted to the person's posterior mode and weighted back.
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -51,9 +52,20 @@ class Trips(NamedTuple):
             return self.x[..., : means.columns]
         return self.x.at[..., -1].set(loyalty_states(self.bought, means.decay(theta)))
 
-    def index(self, means: Means, theta: Theta) -> Float[Array, "occasions alternatives"]:
+    def utility(self, means: Means, theta: Theta) -> Float[Array, "occasions alternatives"]:
         """Utility at the person's mean coefficients."""
         return self.columns(means, theta) @ means.location(theta, self.traits)
+
+
+def trips_of(design: Design, members: Int[np.ndarray, " people"], counted: Any = False) -> Trips:
+    """A group's arrays; the `counted` occasions enter the likelihood."""
+    (rows, real), dtype = padded_rows(design, members), runtime.working_dtype()
+    chosen = (design.chosen[:, None] == np.arange(len(design.alternatives))) & np.reshape(
+        counted, (-1, 1)
+    )
+    flags = (each[rows] & real[..., None] for each in (chosen, purchases(design)))
+    x, traits = design.x[rows].astype(dtype), design.traits[members].astype(dtype)
+    return Trips(x, design.available[rows], *flags, traits)  # type: ignore[call-arg]
 
 
 class Normals(NamedTuple):
@@ -129,14 +141,17 @@ class SequenceKernel(Kernel):
         assert self.normals is not None
         return self.normals.once + data.x.shape[1] * self.normals.each
 
-    def _log_probs(self, theta: Theta, trips: Trips, z: Array) -> tuple[Values, Array]:
+    def values_at(
+        self, theta: Theta, trips: Trips, z: Float[Array, "latent draws"]
+    ) -> tuple[Values, Array]:
+        """`values`, for all of a person's normal variables in one array."""
         once, each = self.normals[:2] if self.normals else (0, 0)
-        values, tastes = self.values(
-            theta, trips, z[:once], z[once:].reshape(len(trips.x), each, z.shape[1])
-        )
-        return jax.nn.log_softmax(
-            jnp.where(trips.available[..., None], values, ABSENT), axis=1
-        ), tastes
+        return self.values(theta, trips, z[:once], z[once:].reshape(len(trips.x), each, z.shape[1]))
+
+    def _log_probs(self, theta: Theta, trips: Trips, z: Array) -> tuple[Values, Array]:
+        values, tastes = self.values_at(theta, trips, z)
+        offered = jnp.where(trips.available[..., None], values, ABSENT)
+        return jax.nn.log_softmax(offered, axis=1), tastes
 
     def _log_prob(self, theta: Theta, trips: Trips, z: Array) -> Float[Array, " draws"]:
         return jnp.where(trips.chosen[..., None], self._log_probs(theta, trips, z)[0], 0).sum(
@@ -165,11 +180,12 @@ class BoundSequences(Bound):
         return kernel, Cost(work, 30 * count, lambda length: work * length)
 
     def data(self, design: Design, members: np.ndarray, counted: np.ndarray) -> Any:
-        (rows, real), dtype = padded_rows(design, members), runtime.working_dtype()
-        chosen = (design.chosen[:, None] == np.arange(len(design.alternatives))) & counted[:, None]
-        flags = (each[rows] & real[..., None] for each in (chosen, purchases(design)))
-        x, traits = design.x[rows].astype(dtype), design.traits[members].astype(dtype)
-        return Trips(x, design.available[rows], *flags, traits)  # type: ignore[call-arg]
+        return trips_of(design, members, counted)
+
+    def valuation(self) -> tuple[SequenceKernel, Callable]:
+        return self.sequence_kernel(), lambda design, who: self.data(
+            design, who, design.chosen >= 0
+        )
 
     @runtime.precision()
     def forecast(self, theta: np.ndarray, design: Design, conditional: bool, seed: int) -> Forecast:

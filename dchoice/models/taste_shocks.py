@@ -15,17 +15,15 @@ from dchoice.data.choice_panel import ChoicePanel
 from dchoice.estimation.likelihood import Theta
 from dchoice.estimation.parameters import Each, Parameters
 from dchoice.models.coefficients import Means
-from dchoice.models.logit_bound import BoundLogit
+from dchoice.models.logit_bound import BoundLogit, TasteValues
 from dchoice.models.screening import Screen
 from dchoice.models.sequences import BoundSequences, Normals, SequenceKernel, Trips, Values
-from dchoice.models.tastes import Tastes
 
 
 @final
-class _ShockKernel(SequenceKernel):
+class _ShockKernel(TasteValues):
     """Theta is that of `tastes`, then `shock_sd` and `rho`. Only brands have such shocks."""
 
-    tastes: Tastes = eqx.field(static=True)
     brands: int = eqx.field(static=True)
 
     @property
@@ -33,12 +31,7 @@ class _ShockKernel(SequenceKernel):
         return self.tastes.means
 
     def values(self, theta: Theta, trips: Trips, once: Array, each: Array) -> tuple[Values, Array]:
-        own, tastes = theta[:-2], self.tastes
-        location, factor = self.means.location(own, trips.traits), tastes.factor(own)
-        drawn = (
-            tastes.values(location, factor, factor @ once, rounded=True) if tastes.random else once
-        )
-        utility = trips.columns(self.means, own) @ tastes.weights(location, drawn)
+        utility, drawn = super().values(theta[:-2], trips, once, each)
         return utility + self._shocks(theta, each, utility.shape[1]), drawn
 
     def draw_utilities(

@@ -8,11 +8,15 @@ import pandas as pd
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.errors import check_count, check_option
+from dchoice.results.effects import choice_effects, surplus_function
 from dchoice.results.elasticities import elasticities
 from dchoice.results.promotion import Plan, Promotion, run_promotion
 from dchoice.results.protocols import BoundChoiceModel
 from dchoice.results.result import Result
 from dchoice.results.transitions import Transitions, count_transitions
+
+# A posterior evaluates so many draws of a function that passes over the data.
+_COSTLY_DRAWS = 100
 
 
 class ChoiceAnalysis(Result):
@@ -78,7 +82,7 @@ class ChoiceAnalysis(Result):
         of `tidy`.
         """
         value = self._bound.loyalty_value(self._own_or(panel), price)
-        return self._derived(lambda theta: value(theta)[0], ["loyalty_value"], level).iloc[0]
+        return self._derived(lambda theta: {"loyalty_value": value(theta)[0]}, level).iloc[0]
 
     def loyalty_path(
         self,
@@ -91,11 +95,42 @@ class ChoiceAnalysis(Result):
         check_count("purchases", purchases)
         value = self._bound.loyalty_value(self._own_or(panel), price)
 
-        def path(theta: np.ndarray) -> np.ndarray:
+        def path(theta: np.ndarray) -> pd.Series:
             last, decay = value(theta)
-            return last * decay ** np.arange(purchases)
+            ago = pd.RangeIndex(1, purchases + 1, name="purchases ago")
+            return pd.Series(last * decay ** np.arange(purchases), ago)
 
-        return self._derived(path, pd.RangeIndex(1, purchases + 1, name="purchases ago"), level)
+        return self._derived(path, level)
+
+    def marginal_effects(
+        self, variable: str, panel: ChoicePanel | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The average effect of a variable on each choice probability, with loyalty as observed.
+
+        An attribute is changed for one alternative at a time, and a trait for all at once. A
+        variable of zeros and ones goes from zero to one.
+        """
+        effects = choice_effects(self._bound, self._own_or(panel), variable, self._sample["seed"])
+        return self._derived(effects, level, draws=_COSTLY_DRAWS)
+
+    def consumer_surplus(
+        self,
+        changed: ChoicePanel | None = None,
+        panel: ChoicePanel | None = None,
+        price: str = "price",
+        level: float = 0.95,
+    ) -> pd.Series:
+        """The mean gain on an occasion from `changed`, in units of `price`, as a row like `tidy`'s.
+
+        `changed` has the panel's occasions with other prices, attributes or alternatives. Without
+        it, the result is the log-sum's level, which is a surplus only against an outside option.
+        """
+        value = self._bound.consumer_surplus(
+            self._own_or(panel), changed, price, self._sample["seed"]
+        )
+        return self._derived(
+            surplus_function(value, np.atleast_2d(self._theta)[0]), level, draws=_COSTLY_DRAWS
+        ).iloc[0]
 
     def transitions(
         self, panel: ChoicePanel | None = None, *, paths: int = 200, seed: int = 0

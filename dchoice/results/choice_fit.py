@@ -39,9 +39,7 @@ class ChoiceFit(ChoiceAnalysis, Fit):
             table = self._own("memberships")(theta, panel, False, 0)
             return panel._weights @ table / panel._weights.sum()
 
-        return self._derived(
-            lambda theta: shares(theta).to_numpy(), shares(self._theta).index, level
-        )
+        return self._derived(shares, level)
 
     def error_covariance(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
         """A probit's covariance of one occasion's errors less the base's, scaled like `params`."""

@@ -37,6 +37,10 @@ class Demand(NamedTuple):
         peak = np.maximum(utility.max(axis=0), 0)
         return np.exp(utility - peak), np.exp(-peak)
 
+    def log_sums(self, period: int) -> Float[np.ndarray, " draws"]:
+        """Each consumer's expected best utility, less that of buying nothing."""
+        return np.logaddexp.reduce(self.utility(period), axis=0, initial=0)
+
     def shares_after(
         self, period: int, shocks: Float[np.ndarray, "paths present"]
     ) -> Float[np.ndarray, "paths present"]:

@@ -14,7 +14,7 @@ from dchoice.errors import DchoiceError, check_option, listing, warn
 from dchoice.estimation.outcome import Estimate
 from dchoice.estimation.restriction import Restriction
 from dchoice.results.protocols import BoundModel, Theta
-from dchoice.results.result import Result, check_level
+from dchoice.results.result import Result, as_numbers, check_level, draws_table
 from dchoice.results.tables import Summary, number
 from dchoice.spec import as_names
 
@@ -96,6 +96,22 @@ class Fit(Result):
     def tidy(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
         """A row a parameter: `estimate`, `std_error`, `z`, `p_value`, `lower`, `upper`."""
         return wald_table(self.params, self._std_errors(kind), level).rename_axis("parameter")
+
+    def derived(
+        self, function: Callable[[pd.Series], Any], level: float = 0.95, *, method: str = "delta"
+    ) -> pd.DataFrame:
+        """Any smooth function of `params`, with its error and interval.
+
+        Args:
+            function: From a series like `params` to a number, or to numbers by label.
+            level: The intervals' coverage.
+            method: "delta", or "simulation" for the quantiles over 2,000 draws of the parameters
+                (Krinsky and Robb 1986), which suits a ratio.
+        """
+        natural, labels = self._bound.parameters.natural, self._estimate.labels
+        return self._derived(
+            lambda theta: function(pd.Series(natural(theta), labels)), level, method
+        )
 
     def wald_test(
         self, hypothesis: str | Iterable[str] | Mapping[str, float], kind: str | None = None
@@ -203,17 +219,29 @@ class Fit(Result):
         errors[self._estimate.fixed] = np.nan
         return pd.Series(errors, self._estimate.labels, name="std_error")
 
-    def _derived(self, function: Callable[[Theta], Any], names: Any, level: float) -> pd.DataFrame:
-        found = self._estimate
-        steps = 1e-5 * found.scale
-        slopes = [
-            (np.atleast_1d(function(found.theta + move)) - function(found.theta - move))
-            / (2 * step)
-            for step, move in zip(steps, np.diag(steps), strict=True)
-        ]
-        errors = np.sqrt(np.maximum(np.diag(found.delta_method(np.stack(slopes, axis=1))), 0))
-        values = pd.Series(np.atleast_1d(function(found.theta)), names)
-        return wald_table(values, pd.Series(errors, names), level)
+    def _derived(
+        self,
+        function: Callable[[Theta], Any],
+        level: float,
+        method: str = "delta",
+        draws: int = 2000,
+    ) -> pd.DataFrame:
+        check_option("`method`", method, ("delta", "simulation"))
+        found, values = self._estimate, as_numbers(function(self._estimate.theta))
+        if method == "simulation":
+            drawn = [as_numbers(function(theta)) for theta in self._theta_draws(draws, 0)]
+            return draws_table(pd.DataFrame(drawn, columns=values.index), level).assign(
+                estimate=values
+            )
+        slopes = np.zeros((len(values), len(found.theta)))
+        for place in np.flatnonzero(
+            found.covariances[found.default_kind].any(axis=0) | ~found.fixed
+        ):
+            move = 1e-5 * found.scale * (np.arange(len(found.theta)) == place)
+            up, down = (as_numbers(function(found.theta + by)).to_numpy() for by in (move, -move))
+            slopes[:, place] = (up - down) / (2 * move[place])
+        errors = np.sqrt(np.maximum(np.diag(found.delta_method(slopes)), 0))
+        return wald_table(values, pd.Series(errors, values.index), level)
 
     def _theta_draws(self, count: int, seed: int) -> list[Theta]:
         found = self._estimate

@@ -12,6 +12,7 @@ from dchoice.data.market_panel import MarketPanel, Roles
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.results import pricing, storage
 from dchoice.results.demand import Curve, forecast_shares, share_elasticities
+from dchoice.results.effects import market_effects, market_surplus, surplus_function
 from dchoice.results.first_stage import FirstStage, regress
 from dchoice.results.fit import Fit, wald_table
 from dchoice.results.protocols import BoundMarketModel
@@ -120,6 +121,27 @@ class MarketFit(Fit):
         markets = self._own_or(markets)
         return share_elasticities(self._curve(markets, shocks), markets, price)
 
+    def marginal_effects(
+        self, variable: str, markets: MarketPanel | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The average effect of each product's variable on each share, with the shocks held."""
+        markets = self._own_or(markets)
+        effects = market_effects(lambda theta: self._curve(markets, True, theta), markets, variable)
+        return self._derived(effects, level)
+
+    def consumer_surplus(
+        self,
+        changed: MarketPanel | None = None,
+        markets: MarketPanel | None = None,
+        price: str = "price",
+        level: float = 0.95,
+    ) -> pd.Series:
+        """A consumer's mean surplus in a period, or gain from `changed`, in units of `price`."""
+        value = market_surplus(
+            lambda theta, own: self._curve(own, True, theta), self._own_or(markets), changed, price
+        )
+        return self._derived(surplus_function(value, self._theta), level).iloc[0]
+
     def optimal_prices(
         self,
         markets: MarketPanel | None = None,
@@ -209,9 +231,9 @@ class MarketFit(Fit):
             )
         return self._data if data is None else data
 
-    def _curve(self, markets: MarketPanel, shocks: bool) -> Curve:
+    def _curve(self, markets: MarketPanel, shocks: bool, theta: Any = None) -> Curve:
         self._bound.regressors(markets)
-        theta, seed = self._theta, self._sample["seed"]
+        theta, seed = self._theta if theta is None else theta, self._sample["seed"]
         return self._bound.demand(theta, self._data, markets, shocks, seed)
 
     def _sample_facts(self) -> dict[str, str]:

@@ -15,7 +15,7 @@ from dchoice.data.design import Design
 from dchoice.errors import DchoiceError, check_option, check_seed, listing, require, warn
 from dchoice.results.choice_analysis import ChoiceAnalysis
 from dchoice.results.protocols import BoundChoiceModel, Theta
-from dchoice.results.result import check_level
+from dchoice.results.result import as_numbers, draws_table
 from dchoice.results.tables import Summary, number
 
 _R_HAT, _EFFECTIVE = 1.05, 100
@@ -104,11 +104,17 @@ class Posterior(ChoiceAnalysis):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """By label: `estimate`, `std_error`, `lower`, `upper`, `r_hat` and `effective_draws`."""
         table, found = (
-            _table(self._values, self._sampled.labels, level),
+            draws_table(self.draws, level),
             self._sample["diagnostics"],
         )
         checks = {name: pd.Series(found[name]) for name in ("r_hat", "effective_draws")}
         return table.assign(**checks).rename_axis("parameter")
+
+    def derived(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
+        """The posterior of a function from a series like `params` to numbers."""
+        return draws_table(
+            pd.DataFrame([as_numbers(function(row)) for _, row in self.draws.iterrows()]), level
+        )
 
     def summary(self) -> Summary:
         """The posterior as a report: print it, or leave it as a notebook cell's value."""
@@ -199,10 +205,15 @@ class Posterior(ChoiceAnalysis):
         thetas = self._sampled.thetas
         return list(thetas[np.linspace(0, len(thetas) - 1, count).astype(int)])
 
-    def _derived(self, function: Callable[[Theta], Any], names: Any, level: float) -> pd.DataFrame:
-        return _table(
-            np.array([np.atleast_1d(function(t)) for t in self._sampled.thetas]), names, level
-        )
+    def _derived(
+        self,
+        function: Callable[[Theta], Any],
+        level: float,
+        method: str = "delta",
+        draws: int = 2000,
+    ) -> pd.DataFrame:
+        thetas = self._theta_draws(min(draws, len(self._sampled.thetas)), 0)
+        return draws_table(pd.DataFrame([as_numbers(function(theta)) for theta in thetas]), level)
 
     def _body(self) -> dict[str, Any]:
         return super()._body() | {"sampled": vars(self._sampled)}
@@ -249,13 +260,6 @@ class _Averaged:
 
 def _draw_index(values: np.ndarray) -> pd.MultiIndex:
     return pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
-
-
-def _table(values: Float[np.ndarray, "draws labels"], labels: Any, level: float) -> pd.DataFrame:
-    check_level(level)
-    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    columns = {"estimate": values.mean(axis=0), "std_error": values.std(axis=0, ddof=1)}
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, labels)
 
 
 def _diagnose(sampled: Sampled, method: str) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Design
+from dchoice.data.spelling import find
 from dchoice.data.values import Label, as_label
 from dchoice.errors import DchoiceError, check_count, unknown
 from dchoice.results.protocols import BoundChoiceModel, Theta
@@ -142,16 +143,14 @@ def _scenarios(
         raise DchoiceError("`change` must map columns to changes, as in {'price': -0.5}.")
     design = bound.design(panel)
     panel._require_time_order()
-    names = [str(label) for label in design.alternatives]
-    if str(as_label(plan.alternative)) not in names:
-        raise unknown("alternative", plan.alternative, names)
+    if (label := find(as_label(plan.alternative), design.alternatives)) is None:
+        raise unknown("alternative", plan.alternative, design.alternatives)
     if plan.occasion > design.lengths.max():
         raise DchoiceError(
             f"Nobody has an occasion {plan.occasion}: the most is {design.lengths.max()}. "
             "Lower `occasion`."
         )
-    brand = names.index(str(as_label(plan.alternative)))
-    label, when = design.alternatives[brand], design.turn == plan.occasion - 1
+    brand, when = design.alternatives.index(label), design.turn == plan.occasion - 1
     changes = {name: _as_function(change) for name, change in plan.change.items()}
     for name, change in changes.items():
         if np.array_equal(design.x, bound.design(panel._changed({name: change}, label, when)).x):

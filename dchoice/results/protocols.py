@@ -31,6 +31,9 @@ class BoundModel(Protocol):
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         """For a summary: a title, facts for its head, and notes for its foot."""
 
+    def money_values(self, panel: Callable[[], Any], price: str) -> Callable[[Theta], pd.Series]:
+        """As a function of theta: the coefficients that do not involve `price`, in its units."""
+
 
 class BoundChoiceModel(BoundModel, Protocol):
     """A model of a `ChoicePanel`."""
@@ -59,6 +62,11 @@ class BoundChoiceModel(BoundModel, Protocol):
         With `changed`, two more scenarios follow on the same random numbers: choices on that
         design, and choices on it with loyalty held to the first scenario's path.
         """
+
+    def consumer_surplus(
+        self, panel: ChoicePanel, changed: ChoicePanel | None, price: str, seed: int
+    ) -> Callable[[Theta], Float[np.ndarray, " 3"]]:
+        """As a function of theta: the three numbers of `effects.surplus_function`."""
 
     def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
         """Each occasion's weight in demand: none, if its choice is given and cannot respond."""

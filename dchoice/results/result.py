@@ -1,10 +1,11 @@
 """What every estimator's result has: its model, its file, and a table for a paper."""
 
 import abc
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
 from dchoice.errors import DchoiceError
@@ -36,6 +37,17 @@ class Result(Report):
     def converged(self) -> bool:
         """Whether the estimator reached an answer that can be trusted."""
 
+    def willingness_to_pay(
+        self, price: str = "price", panel: Any = None, level: float = 0.95, *, method: str = "delta"
+    ) -> pd.DataFrame:
+        """Each coefficient in units of `price`, for a person with average traits and median tastes.
+
+        It is divided by the mean marginal disutility of `price` over the panel. `method` is as for
+        `derived`.
+        """
+        worth = self._bound.money_values(lambda: self._own_or(panel), price)
+        return self._derived(worth, level, method)
+
     def save(self, path: storage.PathLike) -> None:
         """Write the result, without its data, to one file that `dc.load` reads."""
         storage.write(path, type(self).__name__, self._body())
@@ -50,8 +62,14 @@ class Result(Report):
         """Draws of theta from its sampling or posterior distribution."""
 
     @abc.abstractmethod
-    def _derived(self, function: Callable[[Theta], Any], names: Any, level: float) -> pd.DataFrame:
-        """A table like `tidy` for a smooth function of theta."""
+    def _derived(
+        self,
+        function: Callable[[Theta], Any],
+        level: float,
+        method: str = "delta",
+        draws: int = 2000,
+    ) -> pd.DataFrame:
+        """A table like `tidy` for a smooth function from theta to numbers by label."""
 
     @classmethod
     @abc.abstractmethod
@@ -89,6 +107,20 @@ class Result(Report):
         return latex_table(
             ["", *header], rows, foot + [["Converged", "no", ""]] * (not self.converged)
         )
+
+
+def as_numbers(value: Any) -> pd.Series:
+    """A number, or numbers by label, as a series."""
+    if isinstance(value, Mapping | pd.Series) or np.ndim(value):
+        return pd.Series(value, dtype=float)
+    return pd.Series({"value": float(value)})
+
+
+def draws_table(draws: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Each column's mean, standard deviation and equal-tailed interval."""
+    check_level(level)
+    ends = {"lower": draws.quantile((1 - level) / 2), "upper": draws.quantile((1 + level) / 2)}
+    return pd.DataFrame({"estimate": draws.mean(), "std_error": draws.std(), **ends})
 
 
 def check_level(level: float) -> None:

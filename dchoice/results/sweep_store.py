@@ -72,7 +72,7 @@ class Store:
 
     def records(self) -> list[Record]:
         """Every stored record, once."""
-        found = {}
+        found: dict[tuple, Record] = {}
         for file in sorted(self.folder.glob("chunk-*.json")):
             try:
                 chunk = json.loads(file.read_bytes())

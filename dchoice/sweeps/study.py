@@ -149,7 +149,7 @@ def record(
         "failure": failure,
         "warnings": list(warnings),
         "parameters": [str(label) for label in table.index],
-        "values": np.where(np.isfinite(values), values, None).tolist(),  # type: ignore[call-overload]
+        "values": [[v if np.isfinite(v) else None for v in row] for row in values.tolist()],
     }
 
 

@@ -95,7 +95,11 @@ def run_study(
     progress: bool = True,
 ) -> Sweep:
     """Run what the store lacks; see `sweep`."""
-    about = {"designs": study.designs, "estimators": list(study.estimators), "level": study.level}
+    about: dict[str, Any] = {
+        "designs": study.designs,
+        "estimators": list(study.estimators),
+        "level": study.level,
+    }
     folder, records = None, []  # type: ignore[var-annotated]
     if store is not None:
         parts = {name: digest(value) for name, value in vars(study).items() if name != "width"}

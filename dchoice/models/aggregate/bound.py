@@ -1,5 +1,7 @@
 """An aggregate logit bound to its estimation sample: what a fit keeps and works through."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from dchoice.models.aggregate.likelihood import moved
 from dchoice.models.aggregate.regressors import Regressors
 from dchoice.models.aggregate.state_space import Series, StateSpace
 from dchoice.models.aggregate.structure import Structure, Theta
+from dchoice.models.money import in_money
 from dchoice.results.demand import Demand, Outlook
 from dchoice.results.first_stage import Regression
 from dchoice.results.protocols import Paths
@@ -100,6 +103,25 @@ class BoundAggregate(Structure):
             for k, label in enumerate(left.labels)
         }
 
+    def money_values(
+        self, panel: Callable[[], MarketPanel], price: str
+    ) -> Callable[[Theta], pd.Series]:
+        """As a function of theta: the coefficients that do not involve `price`, in its units."""
+        if self.names.varying:
+            raise DchoiceError(
+                "These coefficients vary over time. Take their ratios from `paths()`."
+            )
+        markets = panel()
+        values = markets._numbers(price, "price")
+        up, down = (
+            self.regressors(markets.assign(**{price: values * by})).means.matrix
+            for by in (1 + 1e-6, 1 - 1e-6)
+        )
+        slope = ((up - down) / (2e-6 * values[:, None])).mean(axis=0)
+        return lambda theta: in_money(
+            self.space.pieces(theta).means, slope, self.names.means, price
+        )
+
     def simulate(self, theta: Theta, markets: MarketPanel, seed: int) -> MarketPanel:
         """Draw the walk, the shocks, prices if there is a price equation, and then shares."""
         rng, own = np.random.default_rng(seed), self.regressors(markets)
@@ -176,7 +198,7 @@ class BoundAggregate(Structure):
     ) -> tuple:
         """Run the filter on the history, with an empty period wherever another is wanted."""
         seen, wanted = self.times(past.design.markets.periods), self.times(periods)
-        times = np.union1d(seen, wanted)
+        times, past = np.union1d(seen, wanted), past.as_estimated(self.names)
 
         def spread_out(array: np.ndarray) -> np.ndarray:
             result = np.zeros((len(times), *array.shape[1:]), array.dtype)

@@ -35,7 +35,7 @@ class ControlFunction(Endogenous):
 
 @final
 class FittedPrices(Endogenous):
-    """Put fitted prices into mean utility (eq. 18). It is inconsistent, and is for comparison."""
+    """Put least-squares fitted prices into utility (eq. 18), which is inconsistent."""
 
 
 @final

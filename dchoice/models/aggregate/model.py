@@ -11,6 +11,7 @@ from jaxtyping import Int
 from dchoice.data.formula import Terms, split_parts
 from dchoice.data.market_design import MarketCoding, MarketDesign
 from dchoice.data.market_panel import MarketPanel
+from dchoice.data.spelling import find
 from dchoice.errors import DchoiceError, check_count, check_option, check_part, check_seed, warn
 from dchoice.estimation import runtime
 from dchoice.estimation.estimate import estimate
@@ -183,7 +184,9 @@ class AggregateLogit(Spec):
         self._require_likelihood()
         if self.endogenous is not None and isinstance(markets, MarketPanel):
             # Prices are about to be drawn, so any that differ will do for a missing column.
-            absent = set(Terms(self.endogenous._sides[0]).columns) - set(markets._rows)
+            absent = [
+                k for k in Terms(self.endogenous._sides[0]).columns if not find(k, markets._rows)
+            ]
             markets = markets.assign(**dict.fromkeys(absent, lambda rows: 1.0 + rows.index))
         bound = self._meet(markets)[0]
         return bound.simulate(bound.parameters.unconstrained(params), markets, check_seed(seed))

@@ -20,16 +20,31 @@ _MOST_SWEEPS = 10_000
 
 
 class Regressors:
-    """The blocks of columns that a model reads from one panel."""
+    """The blocks of columns that a model reads from one panel.
 
-    def __init__(self, model: Any, design: MarketDesign) -> None:
-        self.model, self.design = model, design
+    `fitted`, if given, stands in utility for the left side of the price equation.
+    """
+
+    def __init__(self, model: Any, design: MarketDesign, fitted: np.ndarray | None = None) -> None:
+        self.model, self.design, self._fitted = model, design, fitted
+
+    def as_estimated(self, names: "Names") -> "Regressors":
+        """The columns that the likelihood sees: under `FittedPrices`, not the true ones."""
+        if names.price_fit is None:
+            return self
+        return Regressors(
+            self.model, self.design, self.instruments(names.exogenous).matrix @ names.price_fit
+        )
 
     @property
     def means(self) -> Columns:
         """The columns of mean utility."""
         constants = Terms(self.model.formula).has_constant and not self.model.absorb
-        return self.design.columns(self.model.formula, constants)
+        own = self.design.columns(self.model.formula, constants)
+        if self._fitted is None:
+            return own
+        is_price = np.isin(range(len(own.labels)), matching(self.price.labels[0], *own[1:]))
+        return own._replace(matrix=np.where(is_price, self._fitted[:, None], own.matrix))
 
     @property
     def tastes(self) -> Columns:
@@ -93,7 +108,8 @@ class Names:
     shifters: list[str]
     exogenous: list[int]
     instruments: list[str]
-    replaced: int | None
+    # For fitted prices, the least-squares coefficients of the instruments.
+    price_fit: list[float] | None
     calendar: dict[str, Any] | None
 
     @classmethod
@@ -123,7 +139,7 @@ class Names:
             shifters=own.shifters.labels,
             exogenous=exogenous,
             instruments=own.instruments(exogenous).labels,
-            replaced=_replaced(own, exogenous),
+            price_fit=_price_fit(own, exogenous),
             calendar=dataclasses.asdict(Calendar.of(design.markets.periods)) if varying else None,
         )
 
@@ -179,7 +195,7 @@ def _exogenous(own: Regressors) -> list[int]:
     return np.flatnonzero(~moving).tolist()
 
 
-def _replaced(own: Regressors, exogenous: list[int]) -> int | None:
+def _price_fit(own: Regressors, exogenous: list[int]) -> list[float] | None:
     if not isinstance(own.model.endogenous, FittedPrices):
         return None
     means, (label,) = own.means, own.price.labels
@@ -189,7 +205,7 @@ def _replaced(own: Regressors, exogenous: list[int]) -> int | None:
             f"Fitted prices replace the term {label!r}, so price must enter demand as that term "
             "alone. dc.ControlFunction has no such limit."
         )
-    return found[0]
+    return np.linalg.lstsq(own.instruments(exogenous).matrix, own.price.matrix[:, 0])[0].tolist()
 
 
 def _standardised(own: Regressors, columns: Columns) -> Matrix:

@@ -62,8 +62,6 @@ class StateSpace:
     # The coefficients that vary, and the position of each one's `walk_sd`.
     varying: tuple[int, ...]
     walks: tuple[int, ...]
-    # The column that fitted prices replace, if they are used.
-    replaced: int | None
 
     def pieces(self, theta: Theta) -> Pieces:
         """Cut theta up."""
@@ -88,10 +86,6 @@ class StateSpace:
             np.array(self.varying, int),
         )
         x = series.x
-        if self.replaced is not None:
-            x = jnp.where(
-                np.arange(x.shape[-1]) == self.replaced, shocks.fitted_price[..., None], x
-            )
         control, noise = shocks.given(series.price)
         # The walk is taken from zero, so that float32 loses nothing to large coefficients.
         y, start = delta - x @ own.means - control, jnp.zeros(len(varying), theta.dtype)

@@ -64,9 +64,7 @@ class Structure:
             price_sd=[f"first_stage_sd{each}" for each in suffixes if priced],
         )
         sizes = Pieces(*map(len, self.labels))
-        self.space = StateSpace(
-            sizes, tuple(names.varying), tuple(map(walks.index, walkers)), names.replaced
-        )
+        self.space = StateSpace(sizes, tuple(names.varying), tuple(map(walks.index, walkers)))
         kinds = ("scale", "positive", "real", "correlation", "real", "positive")
         # The user's own nodes are not symmetric, so there the sign of an sd is information.
         signed = model.nodes and isinstance(model.covariance, Independent)
@@ -149,6 +147,7 @@ class Structure:
         self, own: Regressors, seed: int, batch: int | None, devices: int | None = 1
     ) -> MarketLikelihood:
         """The joint likelihood of a panel."""
+        own = own.as_estimated(self.names)
         series, dtype = self.series(own), runtime.working_dtype()
         start, scale = (each.astype(dtype) for each in self.starting_point(own))
         arrays = {"series": series, "start": start, "scale": scale}

@@ -69,9 +69,9 @@ class BoundForward(BoundSequences):
         self._refuse_new_alternatives(panel, "updates")
 
     def sequence_kernel(self) -> ForwardKernel:
-        model, counts = self.model, (len(self.brands), len(self.coding.alternatives))
+        model, brands, alternatives = self.model, len(self.brands), len(self.coding.alternatives)
         plan = int(model.updates), int(model.horizon), float(model.discount)
-        return ForwardKernel(None, self.columns.means, *counts, *plan, self._anchor)
+        return ForwardKernel(None, self.columns.means, brands, alternatives, *plan, self._anchor)
 
     def data(self, design: Design, members: np.ndarray, counted: np.ndarray) -> Any:
         trips = super().data(design, members, counted)

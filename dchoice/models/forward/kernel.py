@@ -61,7 +61,7 @@ class ForwardKernel(SequenceKernel):
 
     def values(self, theta: Theta, trips: Trips, once: Array, each: Array) -> tuple[Values, Array]:
         state = jnp.minimum(trips.bought.cumsum(axis=0) - trips.bought, self.updates).T
-        utility = trips.index(self.means, theta).T
+        utility = trips.utility(self.means, theta).T
         return self.planned(theta, utility, state, trips.available.T, trips.extra).T[
             ..., None
         ], once

@@ -84,13 +84,15 @@ class _Choices(eqx.Module):
         chosen = x[np.arange(len(counted)), design.chosen] * counted[:, None]
         totals, dtype = np.add.reduceat(chosen, design.firsts), runtime.working_dtype()
 
-        def group(members: Int[np.ndarray, " people"]) -> Self:
+        def group(members: Int[np.ndarray, " people"]) -> "_Choices":
             rows, real = padded_rows(design, members)
             offsets = np.where(design.available[rows], 0, ABSENT)
             arrays = own[members][..., ~moves], x[rows][..., moves], offsets
-            numbers = [np.array(each.T, dtype, order="C") for each in (*arrays, totals[members])]
+            steady, moving, absent, total = (
+                np.array(each.T, dtype, order="C") for each in (*arrays, totals[members])
+            )
             order = tuple(np.argsort(moves, kind="stable").tolist())
-            return cls(*numbers[:3], (counted[rows] & real).T, numbers[3], order)  # type: ignore[call-arg]
+            return cls(steady, moving, absent, (counted[rows] & real).T, total, order)  # type: ignore[arg-type]
 
         return group
 
@@ -114,7 +116,7 @@ class _Choices(eqx.Module):
 
     def _shares(
         self, tastes: Tastes
-    ) -> tuple[Array, Bool, Float[Array, "alternatives occasions people"]]:
+    ) -> tuple[Float[Array, " people"], Float[Array, "alternatives occasions people"]]:
         steady, moving = jnp.split(tastes[np.array(self.order)], [len(self.steady)])
         level = weigh(self.steady, steady)
         peak = level.max(axis=0)

@@ -118,10 +118,11 @@ class HierarchicalLogit(ChoiceModel):
             columns=columns.labels,
             brands=bound.brands,
             people=panel.people.to_frame(index=False),
-            **{
-                name: found[name]
-                for name in ("loglik", "tastes", "hidden", "taste_moments", "diverging")
-            },
+            loglik=found["loglik"],
+            tastes=found["tastes"],
+            hidden=found["hidden"],
+            taste_moments=found["taste_moments"],
+            diverging=found["diverging"],
         )
         facts = bound.sample_facts(design) | {"seed": int(seed), "method": method, "warmup": warmup}
         return Posterior.judged(
