@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from dchoice.estimation import runtime
 from dchoice.estimation.objective import Objective, Point
+from dchoice.estimation.progress import progress_bar
 from dchoice.estimation.quasi_newton import Search, advance, begin, default_tolerance, resume
 from dchoice.estimation.restriction import Theta
 
@@ -34,7 +34,7 @@ class Progress:
 
     def __init__(self, shown: bool) -> None:
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        self._bar = tqdm(total=100, desc="Fitting", disable=not shown, bar_format=layout)
+        self._bar = progress_bar("Fitting", 100, shown, bar_format=layout)
         self._first: float | None = None
 
     def stage(self, name: str) -> None:

@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 from numpyro.infer import MCMC, NUTS, init_to_median
-from tqdm.auto import tqdm
 
 from dchoice.errors import check_count, check_option
 from dchoice.estimation import runtime
 from dchoice.estimation.gibbs import HouseholdGibbs
 from dchoice.estimation.hierarchy import Hierarchy, Households, Population, hierarchical_model
+from dchoice.estimation.progress import progress_bar
 
 Draws = dict[str, np.ndarray]
 _STRETCH = 50
@@ -117,9 +117,7 @@ def run_chains(
         one_core=len(states) >= runtime.thread_count(),
     )
     tallies, stop = [_Tally(schedule) for _ in states], threading.Event()
-    bar = tqdm(
-        total=len(states) * (early + late) * iterations, desc="Sampling", disable=not progress
-    )
+    bar = progress_bar("Sampling", len(states) * (early + late) * iterations, progress)
 
     def lane(state: Any, tally: _Tally, model: tuple) -> None:
         state = runtime.beside(state, model)

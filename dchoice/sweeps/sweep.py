@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from dchoice.errors import DchoiceError, check_count, check_seed, listing, warn
 from dchoice.estimation import runtime
 from dchoice.estimation.many import fits_at_once
+from dchoice.estimation.progress import progress_bar
 from dchoice.results.replications import COLUMNS, Record, Sweep
 from dchoice.results.result import check_level
 from dchoice.results.storage import PathLike
@@ -124,7 +124,7 @@ def run_study(
         if client is None
         else runners.on_cluster(study, chunks, client)
     )
-    with tqdm(total=total, initial=len(done), desc="Replications", disable=not progress) as bar:
+    with progress_bar("Replications", total, progress, initial=len(done)) as bar:
         for found in finished:
             if folder is not None:
                 folder.add(found)
