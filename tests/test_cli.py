@@ -55,8 +55,8 @@ def test_fit_writes_the_fit_and_its_tables(command, tmp_path):
 def test_fit_takes_a_probit(command, capsys):
     assert main([*command, "price", "--model", "probit", "--draws", "32"]) == 0
     assert "tilted GHK, 32" in capsys.readouterr().out
-    assert main([*command, "price", "--ar1"]) == 2
-    assert "--ar1 does not apply to a Logit" in capsys.readouterr().err
+    assert main([*command, "price", "--shocks", "1"]) == 2
+    assert "--shocks does not apply to a Logit" in capsys.readouterr().err
 
 
 def test_bad_input_is_one_line_and_never_costs_the_data(command, capsys):
@@ -74,8 +74,9 @@ def test_a_failed_fit_has_its_own_status(command, capsys):
 
 def test_importing_changes_no_setting():
     script = (
-        "import gc, jax; before = dict(jax.config.values); import dchoice; "
+        "import gc, jax; before = dict(jax.config.values); frozen = gc.get_freeze_count(); "
+        "import dchoice; "
         "after = jax.config.values; assert all(after[k] == v for k, v in before.items()); "
-        "assert gc.isenabled() and not gc.get_freeze_count()"
+        "assert gc.isenabled() and gc.get_freeze_count() <= frozen"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
