@@ -173,10 +173,6 @@ class MarketPanel:
             return type(self)(self._rows.assign(**{str(roles.share): shares}), roles, self._agents)
         return self.assign(**{roles.quantity: shares * self._sizes[self._period]})
 
-    def _without_sales(self) -> Self:
-        roles = dataclasses.replace(self._roles, quantity=None, share=None)
-        return type(self)(self._rows, roles, self._agents)
-
     def _followed_by(self, new: "MarketPanel") -> Self:
         """Both panels' periods; where they share one, the new rows replace the old."""
         new._observed()

@@ -80,7 +80,7 @@ def integration_error(
     ]
     terms = np.stack([each.terms for each in points])
     scores = np.stack([each.scores for each in points]) @ basis
-    if objective.likelihood.shares_draws:
+    if objective.likelihood._shares_draws:
         totals, shifts = terms.sum(axis=1), scores.sum(axis=1)
         spread = np.cov(shifts.T).reshape(basis.shape[1], basis.shape[1])
         return IntegrationError(float(totals.std(ddof=1)), spread)

@@ -64,7 +64,7 @@ def estimate(
         if best is None:
             raise DchoiceError(
                 f"The log-likelihood or its gradient is not finite at the start"
-                f"{likelihood.fault(objective.theta(first))}. Check the values in `start` and "
+                f"{likelihood._fault(objective.theta(first))}. Check the values in `start` and "
                 "`fixed`, and the data for huge values."
             )
         if moments is None:

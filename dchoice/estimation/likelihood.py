@@ -66,11 +66,11 @@ class Likelihood(eqx.Module):
         return iter(())
 
     @property
-    def shares_draws(self) -> bool:
+    def _shares_draws(self) -> bool:
         """Whether all the terms use the same draws, so that their errors do not average out."""
         return False
 
-    def fault(self, theta: Theta) -> str:
+    def _fault(self, theta: Theta) -> str:
         """A clause that says why the likelihood is not finite at `theta`, if that is known."""
         return ""
 

@@ -12,8 +12,6 @@ from dchoice.errors import DchoiceError, check_count, listing
 from dchoice.estimation.parameters import Block, Cholesky, Each, Loadings
 from dchoice.spec import Spec
 
-Spreads = Float[np.ndarray, " random"]
-
 
 class Layout(NamedTuple):
     """A covariance's parameters. `rows` says whose units each carries; `start` is in them."""

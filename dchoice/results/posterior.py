@@ -56,7 +56,7 @@ class Posterior(ChoiceAnalysis):
         self._sampled, self._values = sampled, sampled.values.reshape(-1, len(sampled.labels))
 
     @classmethod
-    def judged(
+    def _judged(
         cls, bound: Any, sampled: Sampled, sample: dict[str, Any], data: Any, caveats: list[str]
     ) -> Self:
         """A posterior with its diagnostics, after warning of whatever is wrong with it."""

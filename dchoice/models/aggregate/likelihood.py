@@ -67,13 +67,13 @@ class MarketLikelihood(Likelihood):
         return self.inverter.integration
 
     @property
-    def shares_draws(self) -> bool:
+    def _shares_draws(self) -> bool:
         return self.integration == "simulation"
 
     def replicas(self) -> Iterator[Self]:
         return (dataclasses.replace(self, inverter=each) for each in self.inverter.replicas())
 
-    def fault(self, theta: Theta) -> str:
+    def _fault(self, theta: Theta) -> str:
         failed = np.isnan(self._linearised(theta)[1].log_jacobian)
         if not failed.any():
             return ""

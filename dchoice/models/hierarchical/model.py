@@ -125,7 +125,7 @@ class HierarchicalLogit(ChoiceModel):
             diverging=found["diverging"],
         )
         facts = bound.sample_facts(design) | {"seed": int(seed), "method": method, "warmup": warmup}
-        return Posterior.judged(
+        return Posterior._judged(
             bound, sampled, facts | {"thinning": thinning}, panel, caveats + bound.doubts(design)
         )
 
