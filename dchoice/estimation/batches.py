@@ -24,13 +24,20 @@ _CPU_ELEMENTS, _BYTES_EACH = 2**16, 512
 _SLICE_PEOPLE = 4096
 
 
-def batch_size(people: int, elements_each: int, override: int | None = None) -> int:
-    """How many people to take at once; batches come out nearly equal, and as many a thread."""
+def batch_size(
+    people: int, elements_each: int, override: int | None = None, fewest: int = 1
+) -> int:
+    """How many people to take at once; batches come out nearly equal, and as many a thread.
+
+    On the CPU, people go singly if fewer than `fewest` would fit in a batch.
+    """
     if override is not None:
         check_count("batch_size", override)
     memory = runtime.device_memory()
     budget = _CPU_ELEMENTS if memory is None else memory // _BYTES_EACH
     most = override or max(1, budget // max(1, elements_each))
+    if memory is None and override is None and most < fewest:
+        return 1
     batches, threads = math.ceil(people / most), runtime.thread_count()
     if batches > 1 and override is None:
         batches += -batches % threads

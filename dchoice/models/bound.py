@@ -50,6 +50,8 @@ class Cost(NamedTuple):
     footprint: Callable[[int], int]
     # The work of one person, whatever their length.
     overhead: int = 0
+    # The smallest batch that is faster on the CPU than its people one by one.
+    fewest: int = 1
 
 
 class Bound(abc.ABC):
@@ -184,7 +186,7 @@ class Bound(abc.ABC):
             person = Person(data, kernel.draw(data, who, seed), kernel.blank_site(data))
             groups.append(jax.device_put(person, device))
         batches = [
-            batch_size(len(who), cost.footprint(design.lengths[who].max()), batch)
+            batch_size(len(who), cost.footprint(design.lengths[who].max()), batch, cost.fewest)
             for who in members
         ]
         padded = sum(len(who) * int(design.lengths[who].max()) for who in members)

@@ -106,7 +106,9 @@ class BoundLogit(Bound):
         work = rivals * (len(self.columns.labels) if rule is None else rule.count)
         law = 0 if first is None else first.work * (1 if rule is None else rule.count)
         kernel = LogitKernel(self.utilities, rule, None if rule is None else rule.grid(), first)
-        return kernel, Cost(work, rivals + 1, lambda length: work * length + law, law)
+        # XLA's batched matrix products are slower than its plain ones.
+        fewest = 5 if first is None else 1
+        return kernel, Cost(work, rivals + 1, lambda length: work * length + law, law, fewest)
 
     def valuation(self) -> tuple[SequenceKernel, Callable]:
         normals = Normals(self.utilities.latent, 0, 256, "sobol", False) if self._rule else None
