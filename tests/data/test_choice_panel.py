@@ -176,8 +176,18 @@ def test_loyalty_refuses_occasions_whose_order_is_a_guess():
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(dc.datasets.__all__) - {"credit", "table", "dominicks_tuna"})
+    "name", sorted(set(dc.datasets.__all__) - {"credit", "table", "dominicks_tuna", "margarine"})
 )
 def test_data_sets_load_with_their_credits(name):
     assert getattr(dc.datasets, name)().n_occasions == len(dc.datasets.table(name))
     assert "R package" in dc.datasets.credit(name)
+
+
+def test_margarine_is_read_from_the_users_copy_of_bayesm(tmp_path):
+    raw = {"hhid": [7, 7, 9], "choice": [2, 1, 2], "PPk_Stk": [0.6, 0.5, 0.7], "PHse_Tub": 0.55}
+    pd.DataFrame(raw).to_csv(tmp_path / "margarine.csv", index=False)
+    rows = dc.datasets.margarine(tmp_path / "margarine.csv").to_long()
+    bought = rows[rows.chosen == 1]
+    assert bought.alternative.tolist() == ["Hse_Tub", "Pk_Stk", "Hse_Tub"]
+    assert bought.price.tolist() == [0.55, 0.5, 0.55]
+    assert "R package" in dc.datasets.credit("margarine")
