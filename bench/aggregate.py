@@ -93,7 +93,7 @@ def gradient_dchoice_case(path: str) -> dict[str, Any]:
     jax.config.update("jax_enable_x64", True)
     model, markets = tuna_model()
     likelihood = model.likelihood(markets)
-    likelihood.precompile(hessian=False)
+    likelihood._precompile(hessian=False)
 
     def gradient() -> np.ndarray:
         return np.asarray(likelihood.terms_and_scores(np.asarray(likelihood.start))[1]).sum(axis=0)

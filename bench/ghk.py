@@ -98,7 +98,7 @@ def variance() -> None:
 
     def measure(occasions: int, **options: object) -> tuple[float, float, float]:
         likelihood, theta = _setup(people, occasions, **options)
-        terms = np.array([likelihood.redraw(seed)(theta) for seed in range(seeds)])
+        terms = np.array([likelihood._redraw(seed)(theta) for seed in range(seeds)])
         return (
             terms.var(axis=0, ddof=1).mean(),
             terms.mean(),

@@ -95,6 +95,12 @@ def check_seed(seed: Any) -> int:
     return int(seed)
 
 
+def check_level(level: float) -> None:
+    """Refuse a confidence level that is not a probability."""
+    if not 0 < level < 1:
+        raise DchoiceError(f"`level` must lie between 0 and 1, such as 0.95; got {level!r}.")
+
+
 def check_part(name: str, value: Any, kind: Any, example: str) -> None:
     """Refuse an optional argument of the wrong kind."""
     if value is not None and not isinstance(value, kind):

@@ -5,12 +5,30 @@ from collections.abc import Iterator
 from typing import Any
 
 import dchoice as dc
+from dchoice.models.loyalty_bounds import LoyaltyBounds
 from dchoice.results.choice_fit import ChoiceFit
 from dchoice.results.comparison import Comparison
+from dchoice.results.first_stage import FirstStage
 from dchoice.results.market_fit import MarketFit
+from dchoice.results.pricing import PriceComparison, Pricing
+from dchoice.results.promotion import Promotion
+from dchoice.results.transitions import Transitions
 
 # Classes that are returned but never constructed by users.
-_RESULTS = (dc.Fit, ChoiceFit, MarketFit, dc.Posterior, dc.Sweep, Comparison)
+_RESULTS = (
+    dc.Fit,
+    ChoiceFit,
+    MarketFit,
+    dc.Posterior,
+    dc.Sweep,
+    Comparison,
+    Transitions,
+    Promotion,
+    LoyaltyBounds,
+    FirstStage,
+    Pricing,
+    PriceComparison,
+)
 
 
 def _signature(function: Any) -> str:
@@ -25,13 +43,12 @@ def _signature(function: Any) -> str:
 def _entry(name: str, value: Any) -> Iterator[str]:
     is_class, text = inspect.isclass(value), inspect.getdoc(value) or ""
     is_built = not is_class or (hasattr(value, "_given") and value not in _RESULTS)
-    yield (
-        f"### {name}\n\n```text\n{name}{_signature(value) * is_built}\n\n{text}\n```\n"
-        if is_built
-        else f"### {name}\n\n```text\n{text}\n```\n"
-    )
+    head = f"{name}{_signature(value)}\n\n" if is_built else ""
+    yield f"### {name}\n\n```text\n{head}{text}\n```\n"
     owners = [own for own in getattr(value, "__mro__", ()) if own.__module__.startswith("dchoice")]
     members = {key: own for own in reversed(owners) for key in vars(own) if not key.startswith("_")}
+    if value in (ChoiceFit, MarketFit):
+        members = {key: own for key, own in members.items() if own not in dc.Fit.__mro__}
     for key in sorted(members):
         member = getattr(value, key, None)
         if (callable(member) and not hasattr(member, "_given")) or isinstance(member, property):

@@ -80,3 +80,16 @@ def test_importing_changes_no_setting():
         "assert gc.isenabled() and gc.get_freeze_count() <= frozen"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--model", "aggregate"], "--alternative does not apply"),
+        (["--model", "logit", "--period", "trip"], "--period does not apply"),
+        (["--classes", "0"], "`classes` must be"),
+    ],
+)
+def test_no_flag_is_passed_over_in_silence(command, capsys, flags, message):
+    assert main([*command, "price", *flags]) == 2
+    assert message in capsys.readouterr().err

@@ -39,9 +39,8 @@ def _parser() -> argparse.ArgumentParser:
     fitting = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
     fitting.set_defaults(run=fit.run)
     fit.add_arguments(fitting)
-    commands.add_parser("info", help="show devices, precision and versions").set_defaults(
-        run=info.run
-    )
+    telling = commands.add_parser("info", help="show devices, precision and versions")
+    telling.set_defaults(run=info.run)
     for command in (showing, fitting):
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

@@ -14,6 +14,7 @@ from dchoice.data.tables import Reading, as_frame
 _READING = tuple(Reading.__annotations__)
 _FIT_OPTIONS = ("starts", "cluster", "thinning")
 _MARKET_COLUMNS = ("period", "product", "quantity", "size", "share")
+_CHOICE_COLUMNS = ("choice", "occasion", "alternative", "available", "weight", "outside")
 _MARKET_FLAGS = (*_MARKET_COLUMNS, "varying", "shock_variance", "absorb", *models.ENDOGENOUS)
 
 
@@ -106,6 +107,8 @@ def run(arguments: argparse.Namespace) -> int:
     on_markets = _given(arguments, *_MARKET_FLAGS)
     family = arguments.model or ("aggregate" if on_markets else "logit")
     model = models.build(arguments, family)
+    for name in _given(arguments, *(_CHOICE_COLUMNS if family == "aggregate" else _MARKET_COLUMNS)):
+        raise models.misplaced(name, type(model))
     panel = _markets(arguments) if family == "aggregate" else _panel(arguments)
     options = _given(arguments, *_FIT_OPTIONS)
     for name in set(options) - set(inspect.signature(model.fit).parameters):

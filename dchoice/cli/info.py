@@ -14,7 +14,8 @@ _PACKAGES = ("jax", "jaxlib", "numpy", "pandas", "numpyro", "matplotlib", "arviz
 
 def facts() -> dict[str, str]:
     """The devices, the precision and the versions."""
-    devices, memory = runtime.devices(), runtime.device_memory()
+    devices = runtime.devices()
+    memory = runtime.device_memory()
     found = {
         "dchoice": dc.__version__,
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",

@@ -35,7 +35,8 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
         if family == "logit" and (arguments.random or arguments.ar1)
         else KINDS[family]
     )
-    fields, options = {field.name for field in dataclasses.fields(kind)}, {}
+    fields = {field.name for field in dataclasses.fields(kind)}
+    options = {}
     for flag, convert in (_OPTIONS | ENDOGENOUS).items():
         name = "endogenous" if flag in ENDOGENOUS else flag
         if (value := getattr(arguments, flag)) is None:
@@ -46,7 +47,8 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
     model = kind(arguments.formula, **options)
     if arguments.classes is None and arguments.membership is None:
         return model
-    return dc.LatentClass(model, arguments.classes or 2, arguments.membership)  # type: ignore[call-arg]
+    classes = 2 if arguments.classes is None else arguments.classes
+    return dc.LatentClass(model, classes, arguments.membership)  # type: ignore[call-arg]
 
 
 def misplaced(flag: str, kind: type) -> dc.DchoiceError:

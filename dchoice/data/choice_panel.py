@@ -24,9 +24,12 @@ class ChoicePanel:
     """
 
     def __init__(self, grid: Grid, weight: str | None = None, counts: Any = 1) -> None:
+        if not isinstance(grid, Grid):
+            raise DchoiceError("Build a panel with dc.ChoicePanel.from_wide or from_long.")
         self._grid = grid
         # `counts` multiply the weights, as when people are resampled.
-        self._weight, self._counts = weight, np.broadcast_to(counts, len(grid.occasions.people))
+        self._weight = weight
+        self._counts = np.broadcast_to(counts, len(grid.occasions.people))
         # The panel before any experiment that `_changed` made on it.
         self._origin: Self | None = None
         empty = ~grid.available.any(axis=1)
@@ -163,7 +166,8 @@ class ChoicePanel:
 
         For example `panel.assign(price=lambda rows: rows.price * 1.1)`.
         """
-        rows, cells = self.to_long(), np.flatnonzero(self._grid.available)
+        rows = self.to_long()
+        cells = np.flatnonzero(self._grid.available)
         changed = dict(self._grid.columns)
         for name, computed in rows.assign(**columns)[list(columns)].items():
             everywhere = computed.set_axis(cells).reindex(range(self._grid.available.size))

@@ -190,7 +190,8 @@ def build_design(
     alternatives, place = _align(panel, coding)
     occasion, own = np.divmod(cells, len(panel.alternatives))
     x = np.zeros((panel.n_occasions, len(alternatives), len(columns)))
-    flat, target = x.reshape(len(x) * len(alternatives), -1), place[own]
+    flat = x.reshape(len(x) * len(alternatives), -1)
+    target = place[own]
     rows = occasion * len(alternatives) + target
     for k, (_, column, label) in enumerate(columns):
         flat[rows, k] = column if label is None else column * (target == fitted.index(label))

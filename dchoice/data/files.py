@@ -66,7 +66,8 @@ def read_file(
 
 def read_r(path: Path) -> dict[str, Any]:
     """The objects of an R data file, by name."""
-    reader, is_single = require("rdata", "io"), path.suffix.lower() == ".rds"
+    reader = require("rdata", "io")
+    is_single = path.suffix.lower() == ".rds"
     converters = dict(reader.conversion.DEFAULT_CLASS_MAP)
     for kind, unit in (("Date", "D"), ("POSIXct", "s")):
         converters[kind] = lambda numbers, _, unit=unit: pd.to_datetime(numbers, unit=unit)
@@ -177,7 +178,9 @@ def _under_header(
     top = grid.iloc[:_SAMPLE].to_numpy()
     wide = filled.to_numpy()[:_SAMPLE] >= 0.6 * filled.median()
     place = max(range(len(top)), key=lambda row: (bool(wide[row]), _hits(top[row], wanted), -row))
-    header, body, width = list(top[place]), grid.iloc[place + 1 :], lengths[grid.index[place]]
+    header = list(top[place])
+    body = grid.iloc[place + 1 :]
+    width = lengths[grid.index[place]]
     beyond = (body.iloc[:, width:] != "").any(axis=1)
     if beyond.any():
         # R writes its row names without a header.

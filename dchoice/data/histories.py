@@ -25,8 +25,11 @@ class Histories:
     def __init__(
         self, panel: ChoicePanel, cells: Int[np.ndarray, " cells"], held: list[Any]
     ) -> None:
-        self._panel, self._cells, self._held = panel, cells, list(held)
-        self._occasions, self.traits = panel._grid.occasions, []  # type: ignore[var-annotated]
+        self._panel = panel
+        self._cells = cells
+        self._held = list(held)
+        self._occasions = panel._grid.occasions
+        self.traits: list[Any] = []
 
     def functions(self) -> dict[str, Callable]:
         """The functions by name."""
@@ -74,7 +77,8 @@ class Histories:
                 f"chamberlain() would make {periods} columns, above the limit of {_MOST_PERIODS}. "
                 "Give it fewer, as in chamberlain(price, 5), or use mundlak()."
             )
-        mean, columns = self._by_person(table).transform("mean").to_numpy(), {}
+        mean = self._by_person(table).transform("mean").to_numpy()
+        columns = {}
         for turn in range(periods):
             value = table[(own.firsts + np.minimum(turn, own.lengths - 1))[own.person]]
             lacking = np.isnan(value) | (own.lengths <= turn)[own.person, None]

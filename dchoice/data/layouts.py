@@ -230,15 +230,14 @@ def _stems(headers: list[str], sep: str, labels: list[Label]) -> dict[str, dict[
     longest_first = sorted(labels, key=lambda label: -len(str(label)))
     for header in headers:
         for spell, label in itertools.product((str, fold), longest_first):
-            if spell(header).endswith(ending := spell(f"{sep}{label}")) and len(header) > len(
-                ending
-            ):
+            ending = spell(f"{sep}{label}")
+            if spell(header).endswith(ending) and len(header) > len(ending):
                 stem = header[: -len(ending)].strip()
                 # `Price` joins `price`, unless that has this alternative already.
                 twin = find(stem, stems)
-                stems.setdefault(stem if twin is None or label in stems[twin] else twin, {})[
-                    label
-                ] = header
+                if twin is not None and label not in stems[twin]:
+                    stem = twin
+                stems.setdefault(stem, {})[label] = header
                 break
     return stems
 

@@ -116,25 +116,21 @@ class MarketDesign:
             self._evaluated[formula] = self._evaluate(
                 formula, self._read, rows, self.markets._where
             )
-        return (
-            self._constants().beside(self._evaluated[formula])
-            if constants
-            else self._evaluated[formula]
-        )
+        own = self._evaluated[formula]
+        return self._constants().beside(own) if constants else own
 
     def named(self, names: Iterable[str], among: Columns) -> Columns:
         """The columns that names stand for: some of `among`, or else terms of their own."""
         result = among.take([])
         for name in names:
             found = matching(name, among.labels, among.families)
-            own = "constant" if name == "1" else name
-            result = result.beside(
-                among.take(found)
-                if found
-                else self._constants()
-                if name == "asc"
-                else self.columns(own)
-            )
+            if found:
+                own = among.take(found)
+            elif name == "asc":
+                own = self._constants()
+            else:
+                own = self.columns("constant" if name == "1" else name)
+            result = result.beside(own)
         return result
 
     def groups(self, name: str, argument: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
@@ -143,7 +139,8 @@ class MarketDesign:
 
     def agents(self, formulas: Iterable[str]) -> Agents:
         """Formulas evaluated on the panel's table of consumers."""
-        table, roles = self.markets._agents, self.markets._roles
+        table = self.markets._agents
+        roles = self.markets._roles
         if table is None:
             raise DchoiceError(
                 "`shifts` and `nodes` read a table of consumers. Pass it to MarketPanel.from_long "
@@ -157,7 +154,8 @@ class MarketDesign:
             self._evaluate(text, lambda name: column(table, name, "agents"), len(table), where, "@")
             for text in formulas
         ]
-        weights, market = np.ones(len(table)), np.zeros(len(table), int)
+        weights = np.ones(len(table))
+        market = np.zeros(len(table), int)
         if (name := roles.agent_weight) is not None:
             weights = values.numbers(column(table, name, "agent_weight"), name, where)
         if roles.period in table:

@@ -39,7 +39,9 @@ class MarketPanel:
     """
 
     def __init__(self, rows: pd.DataFrame, roles: Roles, agents: pd.DataFrame | None) -> None:
-        self._roles, self._agents, self.true_paths = roles, agents, None
+        self._roles = roles
+        self._agents = agents
+        self.true_paths = None
         stamps = values.as_times(column(rows, roles.period, "period"), roles.period)
         period, periods = values.ranks(stamps, roles.period)
         product, labels = values.ranks(column(rows, roles.product, "product"), roles.product)
@@ -47,7 +49,8 @@ class MarketPanel:
         self.periods = periods.rename(roles.period)
         self.products = pd.Index([values.as_label(each) for each in labels], name=roles.product)
         order = np.lexsort((product, period))
-        self._period, self._product = period[order], product[order]
+        self._period = period[order]
+        self._product = product[order]
         self._rows = rows.assign(**{roles.period: stamps}).take(order).reset_index(drop=True)
         twice = (np.diff(self._period) == 0) & (np.diff(self._product) == 0)
         if twice.any():

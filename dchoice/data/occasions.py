@@ -63,7 +63,8 @@ def index_occasions(
         values.warn_of_lookalikes(people if people.inferred_type == "string" else (), person)
     if occasion is None:
         when = pd.Series(who).groupby(who).cumcount().to_numpy()
-        times, in_time_order = pd.Index(np.arange(1, when.max() + 2)), True
+        times = pd.Index(np.arange(1, when.max() + 2))
+        in_time_order = True
     else:
         stamps = column(frame, occasion, "occasion")
         when, times, in_time_order = values.time_ranks(stamps, occasion, dayfirst)

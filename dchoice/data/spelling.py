@@ -74,9 +74,10 @@ def typed_columns(
     result = {}
     for place, (codes, text, bare, marks) in enumerate(columns):
         if len(marks) == 2 and bare.str.fullmatch(EITHER_MARK).any():
-            marks = (
-                list(shown) if len(shown) == 1 else [] if bare.str.contains(",").any() else ["."]
-            )
+            if len(shown) == 1:
+                marks = list(shown)
+            else:
+                marks = [] if bare.str.contains(",").any() else ["."]
             if marks and len(shown) != 1 and separator == ";":
                 raise DchoiceError(f"Column {cells.columns[place]!r}: {unclear_mark(bare.iloc[0])}")
         if marks:

@@ -73,7 +73,8 @@ def with_one_spelling(
     """The frame with a column's labels spelled alike, unless `keys` show that they differ."""
     if name not in frame or not (frame[name].dtype == object or frame[name].dtype == "string"):
         return frame
-    result, shared = frame.copy(deep=False), [k for k in keys if k in frame]
+    result = frame.copy(deep=False)
+    shared = [k for k in keys if k in frame]
     result[name] = one_spelling(frame[name])
     if not shared or result[name].nunique() == frame[name].nunique():
         return result

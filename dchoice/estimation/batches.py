@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -38,7 +37,8 @@ def batch_size(
     most = override or max(1, budget // max(1, elements_each))
     if memory is None and override is None and most < fewest:
         return 1
-    batches, threads = math.ceil(people / most), runtime.thread_count()
+    batches = math.ceil(people / most)
+    threads = runtime.thread_count()
     if batches > 1 and override is None:
         batches += -batches % threads
     return math.ceil(people / batches)
@@ -55,7 +55,8 @@ def group_by_length(
     """
     distinct, counts = np.unique(lengths, return_counts=True)
     below = np.concatenate([[0], np.cumsum(counts)])
-    cost, begins = np.zeros(len(distinct) + 1), np.zeros(len(distinct) + 1, int)
+    cost = np.zeros(len(distinct) + 1)
+    begins = np.zeros(len(distinct) + 1, int)
     for end in range(1, len(distinct) + 1):
         padded = (below[end] - below[:end]) * float(distinct[end - 1]) * elements_each
         begins[end] = np.argmin(cost[:end] + padded)
@@ -73,7 +74,8 @@ def map_traced(function: PersonFunction, shared: PyTree, group: PyTree, batch: i
     batches = math.ceil(people / batch)
     stacked = _map_batches(function, shared, group, 0, batches, batch, batches)
     # The last batch steps back to stay whole, so it repeats some of the one before.
-    last, repeated = (batches - 1) * batch, batches * batch - people
+    last = (batches - 1) * batch
+    repeated = batches * batch - people
     return jax.tree.map(
         lambda leaf: jnp.concatenate([leaf[:last], leaf[last + repeated :]]), stacked
     )
@@ -99,19 +101,14 @@ def map_on_host(
         results = jax.tree.map(lambda leaf: np.asarray(leaf)[picks - first * batch], stacked)
         return which, slice(first * batch, first * batch + len(rows)), results
 
-    with ThreadPoolExecutor(threads) as pool:
-        pending = []
-        for which, (group, batch) in enumerate(zip(groups, batches, strict=True)):
-            total = math.ceil(_count(group) / batch)
-            capacity = min(math.ceil(total / threads), max(1, _SLICE_PEOPLE // batch))
-            for first in [0] if compile_only else range(0, total, capacity):
-                count = 0 if compile_only else min(capacity, total - first)
-                pending.append(runtime.in_thread(pool, work, which, first, count, capacity))
-        try:
-            while pending:
-                yield pending.pop(0).result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+    slices = []
+    for which, (group, batch) in enumerate(zip(groups, batches, strict=True)):
+        total = math.ceil(_count(group) / batch)
+        capacity = min(math.ceil(total / threads), max(1, _SLICE_PEOPLE // batch))
+        for first in [0] if compile_only else range(0, total, capacity):
+            count = 0 if compile_only else min(capacity, total - first)
+            slices.append((which, first, count, capacity))
+    yield from runtime.map_in_threads(lambda each: work(*each), slices)
 
 
 def gather_on_host(

@@ -67,7 +67,8 @@ class _Climber:
 
     def run(self, tolerance: float, last_iteration: int) -> None:
         """Step until the search converges, stalls or reaches `last_iteration`."""
-        objective, step = self.objective, runtime.compiled(advance, True)
+        objective = self.objective
+        step = runtime.compiled(advance, True)
         unit = objective.weights.mean()
         self.search = self.search._replace(converged=self.search.scaled_gradient <= tolerance)
         while not (self.search.converged or self.search.stalled):
@@ -104,7 +105,7 @@ def precompile_steps(objective: Objective) -> None:
 def climb(objective: Objective, start: Theta, max_iterations: int, progress: Progress) -> Summit:
     """Maximise from `start`, ending with standard signs and draws centred on the estimate."""
     climber = _Climber(objective, begin(start.astype(objective.dtype)), progress)
-    adaptive = objective.likelihood.is_adaptive
+    adaptive = objective.likelihood._is_adaptive
     settled = _recentre_until_settled(climber, max_iterations) if adaptive else True
     tolerance = default_tolerance(objective.likelihood)
     climber.run(tolerance, max_iterations)

@@ -54,7 +54,8 @@ def error_ratios(
     noise: Float[np.ndarray, "size size"], sampling: Float[np.ndarray, "size size"]
 ) -> Float[np.ndarray, " size"]:
     """Simulation error over standard error. In theta it stays meaningful for a variance at zero."""
-    top, bottom = np.maximum(np.diag(noise), 0), np.diag(sampling)
+    top = np.maximum(np.diag(noise), 0)
+    bottom = np.diag(sampling)
     return np.sqrt(np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0))
 
 
@@ -76,7 +77,7 @@ def integration_error(
     """
     points = [point] + [
         dataclasses.replace(objective, likelihood=replica).at(point.searched)
-        for replica in objective.likelihood.replicas()
+        for replica in objective.likelihood._replicas()
     ]
     terms = np.stack([each.terms for each in points])
     scores = np.stack([each.scores for each in points]) @ basis
@@ -87,7 +88,8 @@ def integration_error(
     if objective.likelihood.integration != "simulation":
         shift = (scores[-1] - scores[0]).sum(axis=0)
         return IntegrationError(float(abs((terms[-1] - terms[0]).sum())), np.outer(shift, shift))
-    terms, scores = terms - terms.mean(axis=0), scores - scores.mean(axis=0)
+    terms = terms - terms.mean(axis=0)
+    scores = scores - scores.mean(axis=0)
     freedom = len(points) - 1
     unweighted = terms / np.where(objective.weights > 0, objective.weights, 1)
     loglik_bias = (unweighted * terms).sum() / (2 * freedom)

@@ -38,7 +38,9 @@ class Curvature:
         cls, space: Space, information: Float[np.ndarray, "size size"], gradient: Theta
     ) -> Self:
         """Decompose a matrix. If it is not finite, every direction counts as flat."""
-        scale, free, mean_weight = space.scale, ~space.restriction.held, space.mean_weight
+        scale = space.scale
+        free = ~space.restriction.held
+        mean_weight = space.mean_weight
         scaled = (information * np.outer(scale, scale) / mean_weight)[free][:, free]
         if not np.isfinite(scaled).all():
             scaled = np.zeros_like(scaled)

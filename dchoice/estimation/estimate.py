@@ -41,13 +41,14 @@ def estimate(
     """
     check_count("starts", starts)
     check_count("max_iterations", max_iterations, least=0)
-    parameters, default = likelihood.parameters, np.asarray(likelihood.start, float)
+    parameters = likelihood.parameters
+    default = np.asarray(likelihood.start, float)
     first = default if start is None else parameters.unconstrained(start, default, "start")
     objective = Objective(
         likelihood, Restriction.of(parameters, {} if fixed is None else fixed, default)
     )
     first = objective.restriction.searched(first)
-    likelihood.precompile(hessian=moments is None and not objective.restriction.held.all())
+    likelihood._precompile(hessian=moments is None and not objective.restriction.held.all())
     precompile_steps(objective)
     with Progress(progress) as bar:
         if minibatches is not None:
@@ -86,7 +87,8 @@ def _is_finite(summit: Summit) -> bool:
 
 def _finish(summit: Summit, max_iterations: int, bar: Progress) -> tuple[Summit, Curvature]:
     """Check the summit with the exact Hessian; leave a saddle, and polish a doubtful top."""
-    curvature, polished = Curvature.of(summit.objective, summit.point), 0
+    curvature = Curvature.of(summit.objective, summit.point)
+    polished = 0
     for _ in range(_MOST_HESSIANS - 1):
         objective, point, iterations, _ = summit
         near = curvature.scaled_gradient <= verdict.tolerance(objective.dtype)
@@ -99,13 +101,15 @@ def _finish(summit: Summit, max_iterations: int, bar: Progress) -> tuple[Summit,
         elif not near or (curvature.weak.any() and not polished):
             # A leftover gradient curves a flat ridge slightly, so it is removed before judging.
             moved = objective.at(point.searched + curvature.newton_step(point.gradient))
-            better, polished = summit._replace(point=moved, iterations=iterations + 1), polished + 1
+            better = summit._replace(point=moved, iterations=iterations + 1)
+            polished = polished + 1
         else:
             break
         noise = 16 * np.finfo(objective.dtype).eps * abs(point.loglik)
         if not (_is_finite(better) and better.point.loglik >= point.loglik - noise):
             break
-        summit, curvature = better, Curvature.of(better.objective, better.point)
+        summit = better
+        curvature = Curvature.of(better.objective, better.point)
     return summit, curvature
 
 
@@ -117,7 +121,8 @@ def _report(
     first_stage: Callable[[np.ndarray], np.ndarray] | None,
 ) -> Estimate:
     objective, point = summit.objective, summit.point
-    restriction, weights = objective.restriction, objective.weights
+    restriction = objective.restriction
+    weights = objective.weights
     parameters = restriction.parameters
     escaping = runaway(objective, point, curvature)
     curvature = curvature.without_weak() if escaping.any() else curvature
@@ -137,7 +142,8 @@ def _report(
         & ~restriction.held
         & (np.abs(point.searched) < 1e-2 * objective.scale)
     )
-    error, steps = integration_error(objective, point, curvature.basis), summit.iterations
+    error = integration_error(objective, point, curvature.basis)
+    steps = summit.iterations
     return conclude(
         Ending(
             objective.space,

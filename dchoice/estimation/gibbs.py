@@ -61,8 +61,10 @@ class HouseholdGibbs(MCMCKernel):
     def init(
         self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> GibbsState:
-        (households, hierarchy), tastes = model_args, init_params
-        (size, people), count = tastes.shape, len(hierarchy.concentration)
+        households, hierarchy = model_args
+        tastes = init_params
+        size, people = tastes.shape
+        count = len(hierarchy.concentration)
         shapes = {
             "shares": (count,),
             "means": (count, size),
@@ -90,11 +92,11 @@ class HouseholdGibbs(MCMCKernel):
 def sweep(state: GibbsState, households: Households, hierarchy: Hierarchy) -> GibbsState:
     """Draw the population, perhaps move it with its households, and then move each household."""
     key, for_population, for_moves = jax.random.split(state.rng_key, 3)
-    z, turn, adapting = state.z, state.i, state.i < state.warmup
-    position, (size, people) = (
-        Position(z["tastes"], z["loglik"], z["hidden"], state.gradient),
-        z["tastes"].shape,
-    )
+    z = state.z
+    turn = state.i
+    adapting = state.i < state.warmup
+    position = Position(z["tastes"], z["loglik"], z["hidden"], state.gradient)
+    size, people = z["tastes"].shape
     population, roots, members = draw_population(
         for_population, hierarchy, position.tastes, state.members, z["shifts"]
     )
@@ -110,10 +112,8 @@ def sweep(state: GibbsState, households: Households, hierarchy: Hierarchy) -> Gi
     tuning = jax.lax.cond(due, adapted, lambda same: same, state.tuning)
 
     def interwoven(current: tuple) -> tuple:
-        component, spare = (
-            turn // _INTERWEAVE_EVERY % len(roots),
-            normals[:, people:].astype(roots.dtype),
-        )
+        component = turn // _INTERWEAVE_EVERY % len(roots)
+        spare = normals[:, people:].astype(roots.dtype)
         direction = weak_direction(spare[:size, 0], tuning.information, tuning.roots[component])
         given = (
             (spare[1:, 1], uniforms[0, -1]),
@@ -162,7 +162,8 @@ def _trajectory(
     momentum: Tastes,
 ) -> tuple[Position, People]:
     """Each household's proposal, found in float32, and the exact error in its energy."""
-    guide, whiten = households.rough(), _inverse_root(_narrow(precision) + information)
+    guide = households.rough()
+    whiten = _inverse_root(_narrow(precision) + information)
 
     def force(tastes: Tastes, gradient: Tastes) -> Tastes:
         return _times(whiten, gradient - _times(_narrow(precision), _narrow(tastes - centre)))

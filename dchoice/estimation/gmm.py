@@ -61,10 +61,13 @@ class _Criterion:
 
     def at(self, searched: Theta) -> _Trial:
         """Evaluate, with the free linear parameters at their best."""
-        x, restriction, scale = self.model.x, self.restriction, self.model.scale
+        x = self.model.x
+        restriction = self.restriction
+        scale = self.model.scale
         theta, count = restriction.expand(searched), x.shape[1]
         outcome = self.model.outcome(theta[count:])
-        errors, linear = outcome[:, 0] - x @ theta[:count], self._linear
+        errors = outcome[:, 0] - x @ theta[:count]
+        linear = self._linear
         slopes = (
             self.instruments.T @ np.hstack([-x, outcome[:, 1:]]) @ restriction.jacobian(searched)
         )
@@ -101,7 +104,8 @@ class _Criterion:
             promised = (pull**2 * (1 - (damping / (sizes**2 + damping)) ** 2)).sum()
             ratio = (best.objective - trial.objective) / promised
             if ratio > 0 and np.isfinite(trial.slopes).all():
-                best, damping = trial, damping * max(0.2, 1 - (2 * min(ratio, 1) - 1) ** 3)
+                best = trial
+                damping = damping * max(0.2, 1 - (2 * min(ratio, 1) - 1) ** 3)
             else:
                 damping *= 5
         return best, steps
@@ -153,12 +157,14 @@ def estimate_gmm(
         if steps == 2:
             bar.stage("Second step")
             weighted = _efficient(instruments, best.errors, clusters)
-            criterion, unit = _Criterion(model, restriction, weighted), 1.0
+            criterion = _Criterion(model, restriction, weighted)
+            unit = 1.0
             again = np.where(pinned, first, best.searched)
             best, pinned, more = _search(criterion, again, max_iterations - iterations, bar)
             iterations += more
     space = Space(restriction, model.scale, 1.0, runtime.working_dtype())
-    information, gradient = best.slopes.T @ best.slopes, -best.moments @ best.slopes
+    information = best.slopes.T @ best.slopes
+    gradient = -best.moments @ best.slopes
     curvature = Curvature.from_information(space.holding(pinned), information, gradient)
     reach = criterion.instruments @ best.slopes @ curvature.basis
     scores = reach * best.errors[:, None]
@@ -170,10 +176,10 @@ def estimate_gmm(
         dataclasses.replace(criterion, model=model._replace(outcome=each)).at(best.searched)
         for each in model.replicas
     ]
-    shifts = np.array([_shift(trial, best, curvature) for trial in trials[1:]]).reshape(
-        len(trials) - 1, reach.shape[1]
-    )
-    nowhere, spent = np.zeros_like(pinned), iterations >= max_iterations
+    shifts = np.array([_shift(trial, best, curvature) for trial in trials[1:]])
+    shifts = shifts.reshape(len(trials) - 1, reach.shape[1])
+    nowhere = np.zeros_like(pinned)
+    spent = iterations >= max_iterations
     result = conclude(
         Ending(space, best.searched, curvature, nowhere, pinned, iterations, spent),
         kinds,
@@ -198,12 +204,14 @@ def _search(
     criterion: _Criterion, first: Theta, budget: int, bar: Progress
 ) -> tuple[_Trial, Bool[np.ndarray, " size"], int]:
     """Minimise, ending with standard signs, and with spreads that run to zero pinned there."""
-    restriction, scale = criterion.restriction, criterion.model.scale
+    restriction = criterion.restriction
+    scale = criterion.model.scale
     spreads = restriction.parameters.spreads() & ~restriction.held
     pinned, spent = np.zeros_like(spreads), 0
     for _ in range(3):
         best, steps = criterion.minimise(first, pinned, budget - spent, bar)
-        first, spent = restriction.canonical(best.searched), spent + steps
+        first = restriction.canonical(best.searched)
+        spent = spent + steps
         vanishing = spreads & ~pinned & (np.abs(first) < 1e-2 * scale)
         if np.array_equal(first, best.searched) and not vanishing.any():
             break

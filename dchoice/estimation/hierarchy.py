@@ -75,11 +75,9 @@ def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
     Covariances come from Bartlett's decomposition. One normal is non-centred; a mixture is
     centred, with its components summed out. `tastes` has a column a household.
     """
-    count, size, people = (
-        len(hierarchy.concentration),
-        len(hierarchy.mean),
-        hierarchy.traits.shape[1],
-    )
+    count = len(hierarchy.concentration)
+    size = len(hierarchy.mean)
+    people = hierarchy.traits.shape[1]
 
     def normal(name: str, *shape: int) -> Any:
         if 0 in shape:
@@ -90,9 +88,8 @@ def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
     squares = numpyro.sample("bartlett_squares", dist.Chi2(freedom).to_event())
     below = jnp.zeros((count, size, size)).at[:, *np.tril_indices(size, -1)]
     lower = below.set(normal("bartlett_normals", count, size * (size - 1) // 2))
-    roots = (lower + jnp.sqrt(squares)[..., None] * np.eye(size)) / jnp.sqrt(hierarchy.scale)[
-        :, None
-    ]
+    bartlett = lower + jnp.sqrt(squares)[..., None] * np.eye(size)
+    roots = bartlett / jnp.sqrt(hierarchy.scale)[:, None]
     factors = _factors(roots)
     spread = (factors @ normal("means_normals", count, size)[..., None])[..., 0]
     means = hierarchy.mean + spread / jnp.sqrt(hierarchy.mean_precision)
@@ -132,18 +129,24 @@ def draw_population(
     shifts: Float[Array, " shifts"],
 ) -> tuple[Population, Matrices, Float[Array, "components people"]]:
     """One Gibbs pass given the tastes; also the precisions' roots, and new one-hot `members`."""
-    count, size, dtype = len(members), len(tastes), tastes.dtype
-    identity, keys = np.eye(size, dtype=dtype), jax.random.split(key, 3)
+    count = len(members)
+    size = len(tastes)
+    dtype = tastes.dtype
+    identity = np.eye(size, dtype=dtype)
+    keys = jax.random.split(key, 3)
     normals = jax.random.normal(keys[0], (count * size * (size + 1) + len(shifts),), dtype)
     table, for_shifts = jnp.split(normals, [count * size * (size + 1)])
-    table, sizes = table.reshape(count, size + 1, size), members.sum(axis=1)
+    table = table.reshape(count, size + 1, size)
+    sizes = members.sum(axis=1)
     freedom = (hierarchy.df + sizes)[:, None] - np.arange(size, dtype=dtype)
     shapes = jnp.column_stack([hierarchy.concentration + sizes, freedom / 2])
     gammas = jax.random.gamma(keys[1], shapes, dtype=dtype)
 
-    own, weight = tastes - hierarchy.moved(shifts), hierarchy.mean_precision
+    own = tastes - hierarchy.moved(shifts)
+    weight = hierarchy.mean_precision
     centres = (members @ own.T + weight * hierarchy.mean) / (sizes + weight)[:, None]
-    gaps, pull = (own - centres[..., None]) * members[:, None], centres - hierarchy.mean
+    gaps = (own - centres[..., None]) * members[:, None]
+    pull = centres - hierarchy.mean
     scales = hierarchy.scale * identity + gaps @ gaps.mT + weight * pull[..., None] * pull[:, None]
     bartlett = jnp.tril(table[:, 1:], -1) + jnp.sqrt(2 * gammas[:, 1:, None]) * identity
     # Reversing the rows and columns makes the root of the inverse lower triangular.
@@ -155,7 +158,8 @@ def draw_population(
         drawn = jax.random.categorical(keys[2], log_odds(shares, means, roots, own), axis=0)
         members = jax.nn.one_hot(drawn, count, dtype=dtype, axis=0)
     if len(shifts):
-        loads, traits = roots.mT @ hierarchy.targets, hierarchy.traits * members[:, None]
+        loads = roots.mT @ hierarchy.targets
+        traits = hierarchy.traits * members[:, None]
         precision = ((loads.mT @ loads) * (traits @ traits.mT)).sum(axis=0)
         pull = ((loads.mT @ roots.mT @ (tastes - means[..., None])) * traits).sum(axis=(0, 2))
         inverse = cholesky_and_inverse(precision + jnp.diag(hierarchy.shift_precision))[1]

@@ -63,7 +63,9 @@ def interweave(
     current: tuple[Population, Float[Array, "components columns columns"], Position],
 ) -> tuple[Population, Float[Array, "components columns columns"], Position]:
     """One Metropolis step from the population, its precisions' roots and the households."""
-    (v, known), (population, roots, position), own = direction, current, members[component]
+    v, known = direction
+    population, roots, position = current
+    own = members[component]
     mean, size = population.means[component], len(v)
     gaps = position.tastes - hierarchy.moved(population.shifts) - mean[:, None]
     regressors = jnp.vstack([jnp.ones_like(own), gaps]) * own
@@ -75,7 +77,8 @@ def interweave(
 
     def log_prior(move: Array) -> Array:
         """The normal-inverse-Wishart density, with the Jacobian of the move."""
-        root, pull = root_after(move), mean + v * move[0] - hierarchy.mean
+        root = root_after(move)
+        pull = mean + v * move[0] - hierarchy.mean
         squares = hierarchy.scale @ (root**2).sum(axis=1)
         squares += hierarchy.mean_precision * ((pull @ root) ** 2).sum()
         return -(hierarchy.df + size + 1) * jnp.log1p(move[1:] @ v) - 0.5 * squares
@@ -83,7 +86,8 @@ def interweave(
     def drift(move: Array, gradient: Tastes) -> Array:
         return inverse @ (regressors @ (v @ gradient) + jax.grad(log_prior)(move))
 
-    (normal, uniform), origin = randoms, jnp.zeros(size + 1, mean.dtype)
+    normal, uniform = randoms
+    origin = jnp.zeros(size + 1, mean.dtype)
     move = (drift(origin, position.gradient) + normal) @ inverse
     tastes = position.tastes + jnp.outer(v, move @ regressors)
     proposed = Position(tastes, *households(tastes), guide_gradient(households.rough(), tastes))

@@ -21,7 +21,8 @@ class Likelihood(eqx.Module):
     """A pure function from an unconstrained vector to log-likelihood terms, as a pytree.
 
     Attributes:
-        parameters: The labels, and the transforms to and from the natural scale.
+        parameters: It has the `labels`, `natural(theta)` for their values, and
+            `unconstrained(params)` for the theta of values given by label.
         start: A good first theta.
         scale: For each entry of theta, a change that moves utility by about one. It carries the
             data's units, which is what frees the optimiser and the diagnostics of them.
@@ -53,7 +54,7 @@ class Likelihood(eqx.Module):
         return "exact"
 
     @property
-    def is_adaptive(self) -> bool:
+    def _is_adaptive(self) -> bool:
         """Whether `adapt` changes anything."""
         return False
 
@@ -61,7 +62,7 @@ class Likelihood(eqx.Module):
         """The same likelihood, with its integration points re-centred to suit `theta`."""
         return self
 
-    def replicas(self) -> Iterator[Self]:
+    def _replicas(self) -> Iterator[Self]:
         """Copies with other draws, or with a finer grid, to measure the integration error."""
         return iter(())
 
@@ -74,15 +75,15 @@ class Likelihood(eqx.Module):
         """A clause that says why the likelihood is not finite at `theta`, if that is known."""
         return ""
 
-    def shuffled(self, key: PRNGKeyArray, steps: int) -> PyTree:
+    def _shuffled(self, key: PRNGKeyArray, steps: int) -> PyTree:
         """The terms dealt at random into minibatches, along a leading axis of `steps`."""
         return None
 
-    def sample(self, theta: Theta, picks: PyTree) -> Float[Array, ""]:
-        """An unbiased estimate of the log-likelihood from one minibatch of `shuffled`."""
+    def _sample(self, theta: Theta, picks: PyTree) -> Float[Array, ""]:
+        """An unbiased estimate of the log-likelihood from one minibatch of `_shuffled`."""
         return self(theta).sum()
 
-    def precompile(self, hessian: bool) -> None:
+    def _precompile(self, hessian: bool) -> None:
         """Start compiling in the background what a fit will need."""
 
     def _checked(self, theta: Theta) -> Theta:

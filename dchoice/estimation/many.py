@@ -42,7 +42,8 @@ def starts_together(
         alike: dict[Any, list] = defaultdict(list)
         for place, likelihood in enumerate(likelihoods):
             leaves, structure = jax.tree.flatten(likelihood)
-            alike[structure, tuple(leaf.shape for leaf in leaves)] += [place] * bool(leaves)
+            if leaves:
+                alike[structure, tuple(leaf.shape for leaf in leaves)].append(place)
         for places in (each for each in alike.values() if len(each) > min(1, width - 1)):
             members = [likelihoods[place] for place in np.resize(places, width)]
             stacked = jax.tree.map(lambda *each: np.stack(each), *members)
@@ -61,5 +62,5 @@ def _maximize_all(likelihood: Likelihood) -> tuple[Theta, Any]:
         found = maximize(likelihood.adapt(state[0]), state[0], _ITERATIONS)
         return found.theta, found.converged
 
-    rounds = _RECENTRINGS if likelihood.is_adaptive else 1
+    rounds = _RECENTRINGS if likelihood._is_adaptive else 1
     return jax.lax.fori_loop(0, rounds, climb, (likelihood.start, jnp.zeros((), bool)))

@@ -60,7 +60,8 @@ class _Tally:
     """One lane's draws; households' are kept in part, and summed in full."""
 
     def __init__(self, schedule: Schedule) -> None:
-        self.schedule, self.count, self.parts = schedule, 0, []  # type: ignore[var-annotated]
+        self.schedule, self.count = schedule, 0
+        self.parts: list[Draws] = []
         self.sums: Any = 0
 
     def add(self, draws: Draws) -> None:
@@ -69,7 +70,8 @@ class _Tally:
         draws = {name: each[:, : plan.draws - self.count] for name, each in draws.items()}
         turns = self.count + np.arange(draws["loglik"].shape[1])
         every = -(-plan.draws // max(1, plan.household_draws // plan.chains))
-        tastes, kept = draws["tastes"].astype(float), (plan.draws - 1 - turns) % every == 0
+        tastes = draws["tastes"].astype(float)
+        kept = (plan.draws - 1 - turns) % every == 0
         self.sums = self.sums + np.stack([tastes.sum(axis=(0, 1)), (tastes**2).sum(axis=(0, 1))])
         part = {name: draws[name].astype(float) for name in (*Population._fields, "diverging")}
         part |= {name: draws[name][:, kept].astype(np.float32) for name in ("tastes", "hidden")}
@@ -89,7 +91,8 @@ def run_chains(
 
     On the CPU each chain has a thread; on accelerators, each device vmaps its share of them.
     """
-    model, (early, late) = jax.device_put((households, hierarchy)), schedule.stretches
+    model = jax.device_put((households, hierarchy))
+    early, late = schedule.stretches
     iterations = schedule.stretch * schedule.thinning
     # Gibbs keeps the warm-up's length in its state, so another length compiles nothing.
     plan = (
@@ -116,7 +119,8 @@ def run_chains(
         "plan",
         one_core=len(states) >= runtime.thread_count(),
     )
-    tallies, stop = [_Tally(schedule) for _ in states], threading.Event()
+    tallies = [_Tally(schedule) for _ in states]
+    stop = threading.Event()
     bar = progress_bar("Sampling", len(states) * (early + late) * iterations, progress)
 
     def lane(state: Any, tally: _Tally, model: tuple) -> None:

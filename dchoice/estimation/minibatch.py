@@ -43,7 +43,7 @@ class Minibatches:
             def step(state: tuple, picks: PyTree) -> tuple[tuple, Array]:
                 def loss(scaled: Array) -> Array:
                     theta = objective.restriction.expand(scaled * likelihood.scale)
-                    return -likelihood.sample(theta, picks) / likelihood.weights.sum()
+                    return -likelihood._sample(theta, picks) / likelihood.weights.sum()
 
                 scaled, memory = state
                 value, gradient = jax.value_and_grad(loss)(scaled)
@@ -53,11 +53,12 @@ class Minibatches:
                 scaled = optax.apply_updates(scaled, update)
                 return (scaled, memory), scaled
 
-            state, path = jax.lax.scan(step, state, likelihood.shuffled(key, steps), steps)
+            state, path = jax.lax.scan(step, state, likelihood._shuffled(key, steps), steps)
             return state, path.mean(axis=0) * likelihood.scale
 
         scaled = jnp.asarray(start / objective.scale, objective.dtype)
-        state, searched = (scaled, optimizer.init(scaled)), start
+        state = (scaled, optimizer.init(scaled))
+        searched = start
         for key in jax.random.split(jax.random.key(seed), self.epochs):
             state, average = epoch(objective.adapt(searched).likelihood, state, key)
             if not np.isfinite(average).all():

@@ -16,11 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from dchoice.estimation import verdict
 from dchoice.estimation.climb import Summit
-from dchoice.estimation.covariance import (
-    integration_error,
-    sampling_covariances,
-    sum_by,
-)
+from dchoice.estimation.covariance import integration_error, sampling_covariances, sum_by
 from dchoice.estimation.curvature import Curvature, runaway
 from dchoice.estimation.objective import Objective
 from dchoice.estimation.outcome import Ending, Estimate, conclude
@@ -76,7 +72,8 @@ def match_moments(
     max_iterations: int,
 ) -> Estimate:
     """Solve the moment conditions, starting from the likelihood's maximum."""
-    objective, searched = summit.objective, summit.point.searched
+    objective = summit.objective
+    searched = summit.point.searched
     parameters = objective.restriction.parameters
     fitted, slopes = predictions.slopes(objective.theta(searched), _INSTRUMENTS)
     slopes = slopes @ objective.restriction.jacobian(searched)
@@ -92,19 +89,20 @@ def match_moments(
 
     # A spread that the moments want negative stays at zero, and loses its moment.
     spreads = parameters.spreads() & ~objective.restriction.held
-    pinned, iterations = spreads & (np.abs(searched) < 1e-2 * objective.scale), 0
+    pinned = spreads & (np.abs(searched) < 1e-2 * objective.scale)
+    iterations = 0
     escaping = runaway(objective, summit.point, curvature_without(pinned))
     while True:
         # Not exactly zero, where the delta method could not tell that a variance depends on it.
-        curvature, searched = (
-            curvature_without(pinned),
-            np.where(pinned, 1e-9 * objective.scale, searched),
-        )
-        watched, left = spreads & ~pinned, max_iterations - iterations
+        curvature = curvature_without(pinned)
+        searched = np.where(pinned, 1e-9 * objective.scale, searched)
+        watched = spreads & ~pinned
+        left = max_iterations - iterations
         searched, moments, slope, steps, crossed = _solve(
             system, searched, curvature, watched, left
         )
-        iterations, pinned = iterations + steps, pinned | crossed
+        iterations = iterations + steps
+        pinned = pinned | crossed
         if not crossed.any():
             break
 
@@ -113,7 +111,8 @@ def match_moments(
     kinds = sampling_covariances(moments @ influence, objective.weights, clusters)
     change = (system.by_person(searched, _REPLICA) - moments) @ influence
     centred = objective.adapt(searched)
-    point, spent = centred.at(searched), iterations >= max_iterations
+    point = centred.at(searched)
+    spent = iterations >= max_iterations
     return conclude(
         Ending(objective.space, searched, curvature, escaping, pinned, iterations, spent),
         {kind: kinds[kind] for kind in ("sandwich", "cluster") if kind in kinds},
@@ -141,8 +140,10 @@ def _solve(
     Returns the root, people's moments and a fresh slope there, and the steps taken; or stops
     early with the `watched` spreads that a step drove through zero.
     """
-    basis, unit = curvature.basis, np.sqrt(curvature.mean_weight)
-    moments, slope = system.by_person(searched), np.eye(basis.shape[1])
+    basis = curvature.basis
+    unit = np.sqrt(curvature.mean_weight)
+    moments = system.by_person(searched)
+    slope = np.eye(basis.shape[1])
     target = verdict.tolerance(system.objective.dtype) / 3
     steps, jacobians, exact = 0, 0, False
     while True:
@@ -163,11 +164,15 @@ def _solve(
             if moved := bool(np.linalg.norm(left) < (1 - 0.02 * length) * np.linalg.norm(residual)):
                 miss = (residual - left) / length - slope @ step
                 slope = slope + np.outer(miss, step) / (step @ step)
-                searched, moments, steps, exact = trial, fresh, steps + 1, False
+                searched = trial
+                moments = fresh
+                steps = steps + 1
+                exact = False
                 break
         if not moved:
             if exact:
                 return searched, moments, slope, steps, np.zeros_like(watched)
-            slope, exact = basis.T @ system.sensitivity(searched) @ basis, True
+            slope = basis.T @ system.sensitivity(searched) @ basis
+            exact = True
             jacobians += 1
             max_iterations = steps if jacobians >= _MOST_JACOBIANS else max_iterations

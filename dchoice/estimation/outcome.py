@@ -71,7 +71,9 @@ def conclude(
     `kinds` are its sampling covariances, and `noise` the mean square of its simulation error, in
     the coordinates of `curvature.basis`. `facts` are the estimator's own diagnostics.
     """
-    space, searched, curvature = ending.space, ending.searched, ending.curvature
+    space = ending.space
+    searched = ending.searched
+    curvature = ending.curvature
     restriction, basis = space.restriction, curvature.basis
     parameters = restriction.parameters
     covariances = {kind: basis @ matrix @ basis.T for kind, matrix in kinds.items()}
@@ -96,7 +98,8 @@ def conclude(
     )
     edges = np.eye(len(searched))[:, ending.pinned]
     lost = space.scale[:, None] * np.hstack([curvature.directions[:, ~curvature.firm], edges])
-    theta, to_theta = restriction.expand(searched), restriction.jacobian(searched)
+    theta = restriction.expand(searched)
+    to_theta = restriction.jacobian(searched)
     jacobian = complex_step(parameters.natural, theta)
     return Estimate(
         labels=list(parameters.labels),

@@ -93,7 +93,8 @@ class PanelLikelihood(Likelihood):
         theta = self._checked(theta)
         if runtime.is_traced((self, theta)):
             return self._weighted(_curvature, theta).sum(axis=0)
-        weights, total = np.asarray(self.weights, float), np.zeros((len(theta),) * 2)
+        weights = np.asarray(self.weights, float)
+        total = np.zeros((len(theta),) * 2)
         for which, rows, each in map_on_host(*self._task(_curvature, theta)):
             total += np.einsum("n,nij->ij", weights[np.asarray(self.members[which])[rows]], each)
         return jax.device_put(total.astype(theta.dtype))
@@ -103,11 +104,11 @@ class PanelLikelihood(Likelihood):
         return self.kernel.integration
 
     @property
-    def is_adaptive(self) -> bool:
+    def _is_adaptive(self) -> bool:
         return self.kernel.is_adaptive
 
     def adapt(self, theta: Theta) -> Self:
-        if not self.is_adaptive:
+        if not self._is_adaptive:
             return self
         sites = self._each(_site, self._checked(theta))
         if not runtime.is_traced(sites):
@@ -115,15 +116,15 @@ class PanelLikelihood(Likelihood):
         groups = [group._replace(site=site) for group, site in zip(self.groups, sites, strict=True)]
         return dataclasses.replace(self, groups=tuple(groups))
 
-    def replicas(self) -> Iterator[Self]:
+    def _replicas(self) -> Iterator[Self]:
         if self.integration == "quadrature":
             yield dataclasses.replace(self, kernel=jax.device_put(self.kernel.refined()))
         elif self.integration == "simulation":
             # Each person adds a degree of freedom to the estimate of the error.
             for replica in (1,) if len(self.weights) >= _MANY_PEOPLE else (1, 2):
-                yield self.redraw(int(self.seed) + (replica << 32))
+                yield self._redraw(int(self.seed) + (replica << 32))
 
-    def redraw(self, seed: int) -> Self:
+    def _redraw(self, seed: int) -> Self:
         """The same likelihood on the draws of another seed."""
         groups = [
             group._replace(
@@ -133,7 +134,7 @@ class PanelLikelihood(Likelihood):
         ]
         return dataclasses.replace(self, groups=tuple(groups))
 
-    def shuffled(self, key: PRNGKeyArray, steps: int) -> tuple[Int[Array, "steps _"], ...]:
+    def _shuffled(self, key: PRNGKeyArray, steps: int) -> tuple[Int[Array, "steps _"], ...]:
         # Each minibatch takes its share of every group.
         sizes = [len(who) for who in self.members]
         keys = jax.random.split(key, len(sizes))
@@ -142,7 +143,7 @@ class PanelLikelihood(Likelihood):
             for own, size in zip(keys, sizes, strict=True)
         )
 
-    def sample(self, theta: Theta, picks: tuple[Int[Array, " _"], ...]) -> Float[Array, ""]:
+    def _sample(self, theta: Theta, picks: tuple[Int[Array, " _"], ...]) -> Float[Array, ""]:
         total = jnp.zeros((), theta.dtype)
         for which, (group, who) in enumerate(zip(self.groups, self.members, strict=True)):
             rows, count = picks[which], len(picks[which])
@@ -156,7 +157,7 @@ class PanelLikelihood(Likelihood):
             total += part(theta).sum()
         return total
 
-    def precompile(self, hessian: bool) -> None:
+    def _precompile(self, hessian: bool) -> None:
         for function in (_term_and_score, _curvature)[: 1 + hessian]:
             task: tuple = (*self._task(function, np.asarray(self.start)), True)  # Compile only.
             runtime.in_background(list, map_on_host(*task))
@@ -195,7 +196,8 @@ def _terms(inputs: tuple[PanelLikelihood, Theta]) -> Float[Array, " terms"]:
 
 @_terms.def_jvp
 def _terms_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    ((likelihood, theta),), ((data_tangent, theta_tangent),) = primals, tangents
+    ((likelihood, theta),) = primals
+    ((data_tangent, theta_tangent),) = tangents
     if theta_tangent is None or jax.tree.leaves(data_tangent):
         # A derivative in the data, which the scores do not hold.
         return eqx.filter_jvp(lambda both: both[0]._weighted(_term, both[1]), primals, tangents)

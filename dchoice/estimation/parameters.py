@@ -84,7 +84,8 @@ class Each(Block):
 
 
 def _fill(theta: Vector, shape: tuple[int, int], cells: list[tuple[int, int]]) -> Vector:
-    source, present = np.zeros(shape, int), np.zeros(shape, bool)
+    source = np.zeros(shape, int)
+    present = np.zeros(shape, bool)
     for position, cell in enumerate(cells):
         source[cell], present[cell] = position, True
     return theta[source] * present
@@ -154,7 +155,8 @@ class Cholesky(Block):
         return _fill(self._whole(theta), (self.rows, self.rows), Cholesky(self.rows).cells)
 
     def natural(self, theta: Vector) -> Vector:
-        xp, lower = theta.__array_namespace__(), self.matrix(theta)
+        xp = theta.__array_namespace__()
+        lower = self.matrix(theta)
         covariance = (lower[:, None] * lower).sum(axis=-1)
         sd = xp.sqrt(xp.diagonal(covariance))
         rows, columns = np.array(self.cells, int).reshape(-1, 2).T

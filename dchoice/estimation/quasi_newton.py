@@ -41,9 +41,20 @@ class Search(NamedTuple):
     turns: Float[Array, "memory size"]
 
 
+class Maximum(NamedTuple):
+    """Where `maximize` ended."""
+
+    theta: Theta
+    loglik: Float[Array, ""]
+    gradient: Theta
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+
+
 def begin(theta: Theta) -> Search:
     """A search that has yet to evaluate `theta`."""
-    zero, count = np.zeros((), theta.dtype), np.zeros((), np.int32)
+    zero = np.zeros((), theta.dtype)
+    count = np.zeros((), np.int32)
     memory = np.zeros((_MEMORY, len(theta)), theta.dtype)
     no = np.zeros((), bool)
     fields = (theta, zero - np.inf, memory[0], zero + np.inf, theta, no, no, count, count, zero + 1)
@@ -67,7 +78,8 @@ def advance(
     """Take the evaluation at `search.trial`, accept or refuse it, and propose the next trial."""
     move = search.trial - search.theta
     gain = loglik - search.loglik
-    slope, end_slope = (search.gradient * move).sum(), (gradient * move).sum()
+    slope = (search.gradient * move).sum()
+    end_slope = (gradient * move).sum()
     # Near the top a gain is lost in rounding, and the slope at the trial decides instead.
     noise = 16 * jnp.finfo(gradient.dtype).eps * jnp.abs(loglik)
     enough = (gain >= 1e-4 * slope + noise) | ((gain >= -noise) & (end_slope >= -0.8 * slope))
@@ -113,11 +125,12 @@ def maximize(
     start: Theta | None = None,
     max_iterations: int = 500,
     tolerance: float | None = None,
-) -> Search:
+) -> Maximum:
     """Maximise a likelihood in one JAX computation, on its current integration points.
 
     It may be vmapped over starts, or over likelihoods of one shape. `model.fit` takes the same
-    steps, and adds re-centring, standard errors and diagnostics.
+    steps, and adds re-centring, standard errors and diagnostics. The result has `theta`,
+    `loglik`, `gradient`, `converged` and `iterations`.
     """
     theta = jnp.asarray(likelihood.start if start is None else start, likelihood.start.dtype)
     limit = default_tolerance(likelihood) if tolerance is None else tolerance
@@ -135,7 +148,9 @@ def maximize(
         return ~search.converged & ~search.stalled & (search.iterations < max_iterations)
 
     found = jax.lax.while_loop(unfinished, step, begin(theta))
-    return found._replace(loglik=found.loglik * unit, gradient=found.gradient * unit)
+    loglik = found.loglik * unit
+    gradient = found.gradient * unit
+    return Maximum(found.theta, loglik, gradient, found.converged, found.iterations)
 
 
 def default_tolerance(likelihood: Likelihood) -> float:
@@ -157,7 +172,9 @@ def _direction(
     ridge = 1 + 100 * jnp.finfo(scale.dtype).eps * jnp.diagonal(scaled)
     root, inverse = cholesky_and_inverse(scaled + jnp.diag(ridge))
     whiten = (inverse * scale).T
-    moves, turns, gradient = (moves / scale) @ root, turns @ whiten, gradient @ whiten
+    moves = (moves / scale) @ root
+    turns = turns @ whiten
+    gradient = gradient @ whiten
     # The pairs are restated in today's coordinates, so optax's state is rebuilt on each call;
     # it derives the newest pair itself, from the change in its two arguments.
     products = (moves * turns).sum(axis=1)

@@ -104,7 +104,8 @@ class Restriction:
         return result if symmetry is None else symmetry(result, self.held)
 
     def _stretch(self, vector: Vector, power: int) -> Vector:
-        ridge, xp = self.parameters.ridge, vector.__array_namespace__()
+        ridge = self.parameters.ridge
+        xp = vector.__array_namespace__()
         if ridge is None or not self.on_ridge.any():
             return vector
         # 1 / (1 - decay), relative to its value at the default start.

@@ -1,11 +1,12 @@
 """Precision, compilation and threads: the settings that dchoice applies in its own scope only."""
 
+import collections
 import contextlib
 import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -58,13 +59,9 @@ def confined(device: Any) -> Iterator[None]:
 def devices() -> list[Any]:
     """The devices that work may use."""
     own = _CONFINED.get() or jax.config.values["jax_default_device"]
-    return (
-        jax.local_devices()
-        if own is None
-        else [own]
-        if isinstance(own, jax.Device)
-        else jax.local_devices(backend=own)
-    )
+    if own is None:
+        return jax.local_devices()
+    return [own] if isinstance(own, jax.Device) else jax.local_devices(backend=own)
 
 
 def devices_for(work: float, count: int | None) -> list[Any]:
@@ -103,13 +100,30 @@ def thread_count() -> int:
 
 def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) -> Future:
     """Submit work under the caller's JAX settings, which are local to a thread."""
-    wide, device = working_dtype() == np.float64, jax.config.values["jax_default_device"]
+    wide = working_dtype() == np.float64
+    device = jax.config.values["jax_default_device"]
 
     def run() -> Any:
         with jax.enable_x64(wide), jax.default_device(device):
             return work(*args)
 
     return pool.submit(contextvars.copy_context().run, run)
+
+
+def map_in_threads(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    """Each task's result in order, computed on all the threads that the caller may use."""
+    threads = min(thread_count(), len(tasks))
+    if threads <= 1:
+        # Handing work to another thread means waiting twice for the interpreter's lock.
+        yield from map(work, tasks)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        pending = collections.deque(in_thread(pool, work, task) for task in tasks)
+        try:
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def in_background(work: Callable[..., Any], *args: Any) -> None:
@@ -166,5 +180,4 @@ def _tuning(one_core: bool) -> dict[str, Any]:
 def fill_in_slices(fill: Callable[[slice], None], rows: int, elements_each: int) -> None:
     """Run NumPy work over slices of rows on all the cores, with small temporaries."""
     step = max(1, 2**17 // max(1, elements_each))
-    with ThreadPoolExecutor(thread_count()) as pool:
-        list(pool.map(fill, [slice(first, first + step) for first in range(0, rows, step)]))
+    list(map_in_threads(fill, [slice(first, first + step) for first in range(0, rows, step)]))

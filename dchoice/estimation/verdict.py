@@ -27,7 +27,8 @@ def edges(
     pinned: Bool[np.ndarray, " size"],
 ) -> dict[str, list[str]]:
     """Sort the parameters that ran away by what that means for each."""
-    parameters, ridge = restriction.parameters, restriction.parameters.ridge
+    parameters = restriction.parameters
+    ridge = restriction.parameters.ridge
     lasting = ridge is not None and bool(escaping[ridge.decay] and searched[ridge.decay] > 0)
     return {
         "separation": parameters.named(escaping & ~parameters.bounded()),

@@ -33,6 +33,15 @@ def uniforms(
     return (cells + 0.5) / (1 << _BITS)
 
 
+def simulation_rng(seed: int) -> np.random.Generator:
+    """The generator of simulated data, on a stream apart from `np.random.default_rng(seed)`.
+
+    Users make their covariates from that one, often with the same seed. On a shared stream a
+    simulated shock would be a function of their cost or income.
+    """
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31,)))
+
+
 def gauss_hermite(
     dimensions: int, nodes: int
 ) -> tuple[Float[np.ndarray, "dimensions points"], Float[np.ndarray, " points"]]:
@@ -47,7 +56,8 @@ def gauss_hermite(
         points = np.vstack([np.repeat(points, nodes, axis=1), np.tile(axis, len(log_weights))])
         log_weights = np.add.outer(log_weights, log_axis).ravel()
         keep = log_weights > log_weights.max() - 60
-        points, log_weights = points[:, keep], log_weights[keep]
+        points = points[:, keep]
+        log_weights = log_weights[keep]
     return points, log_weights
 
 

@@ -97,7 +97,8 @@ def _in_turn_jvp(primals: tuple, tangents: tuple) -> tuple:
     Plain autodiff would store all the variables at every step, and reduce over the draws at every
     step for the derivative in `effects`. Here that is one product outside the loop.
     """
-    (_, effects, _, spreads), (d_forms, d_effects, _, d_spreads) = primals, tangents
+    _, effects, _, spreads = primals
+    d_forms, d_effects, _, d_spreads = tangents
     variables, standard, log_mass, hazard, slope = _forward(*primals)
     earlier = np.tri(len(variables), k=-1, dtype=bool)[:, None]
     moved = d_forms + jnp.matmul(jnp.where(earlier, d_effects, 0), variables, precision="highest")

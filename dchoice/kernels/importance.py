@@ -118,10 +118,8 @@ def site_at_mode(
         return (count == 0) | ((count < 50) & (jnp.abs(trial - best).max() > 1e-4))
 
     zeros = functools.partial(jnp.zeros, dtype=factor.dtype)
-    origin, flat = (
-        zeros(factor.shape[1]),
-        Site(zeros(len(factor)), zeros((len(factor), len(location)))),
-    )
+    origin = zeros(factor.shape[1])
+    flat = Site(zeros(len(factor)), zeros((len(factor), len(location))))
     start = (0, origin, zeros(()) - jnp.inf, flat, origin)
     _, mode, _, site, _ = jax.lax.while_loop(unsettled, step, start)
     return site, index_at(mode)
@@ -130,7 +128,8 @@ def site_at_mode(
 def ignoring(site: Site, mode: Index, entry: int, variance: Float[Array, ""]) -> Site:
     """The site with one random entry integrated out, so that its draws follow the prior."""
     gradient = site.slope - site.curvature @ mode
-    column, row = site.curvature[:, entry], site.curvature[entry]
+    column = site.curvature[:, entry]
+    row = site.curvature[entry]
     curvature = site.curvature - jnp.outer(column, row) * variance / (1 + variance * row[entry])
     curvature = curvature.at[entry].set(0).at[:, entry].set(0)
     return Site(gradient.at[entry].set(0) + curvature @ mode, curvature)

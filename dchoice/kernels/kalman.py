@@ -46,7 +46,7 @@ def kalman_filter(
     """The prediction-error likelihood, and each state given the data up to its period.
 
     `noise` and `drift` are variances. An observation is missing where `present` is false, or by
-    default where `y` is NaN.
+    default where `y` is NaN. The result has `loglik`, `means` and `covariances`, by period.
     """
     present = ~jnp.isnan(y) if present is None else present
     return _filter(y, loadings, noise, drift, initial, present)[0]
@@ -69,7 +69,8 @@ def kalman_smoother(
     filtered, surprises = _filter(y, loadings, noise, drift, initial, present)
 
     def absorb(later: tuple, observation: tuple) -> tuple:
-        (score, information), (row, (error, variance, gain)) = later, observation
+        score, information = later
+        row, (error, variance, gain) = observation
         score = score + row * (error / variance - (gain * score).sum())
         return (score, _project(information, row, gain) + jnp.outer(row, row) / variance), None
 
@@ -92,9 +93,11 @@ def _filter(
     identity = np.eye(len(initial), dtype=dtype)
 
     def observe(belief: Any, observation: Any) -> tuple[Any, Any]:
-        (mean, covariance), (value, row, own) = belief, observation
+        mean, covariance = belief
+        value, row, own = observation
         shared = (covariance * row).sum(axis=1)
-        variance, error = (shared * row).sum() + own, value - (mean * row).sum()
+        variance = (shared * row).sum() + own
+        error = value - (mean * row).sum()
         gain = shared / variance
         # Joseph's form, a sum of two positive parts, which rounding cannot make indefinite.
         covariance = _project(covariance, gain, row) + own * jnp.outer(gain, gain)

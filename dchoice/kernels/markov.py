@@ -29,7 +29,8 @@ def stationary(rates: Float[Array, "states states draws"]) -> Float[Array, "stat
     on the chain of jumps, where the smallness of all of a state's exits has divided out.
     """
     count, tiny = len(rates), jnp.finfo(rates.dtype).tiny
-    places, others = np.arange(count)[:, None], ~np.eye(count, dtype=bool)[..., None]
+    places = np.arange(count)[:, None]
+    others = ~np.eye(count, dtype=bool)[..., None]
     exits = (rates * others).sum(axis=1) + 1e3 * tiny**0.5
     log_exits = jnp.log(exits)
 
@@ -42,7 +43,8 @@ def stationary(rates: Float[Array, "states states draws"]) -> Float[Array, "stat
         weight = (law * state[1]).sum(axis=0)
         return jnp.where(places == state[0], weight, law) / (1 + weight), None
 
-    later, jumps = jnp.arange(1, count), rates * jnp.exp(-log_exits)[:, None] + tiny**0.25
+    later = jnp.arange(1, count)
+    jumps = rates * jnp.exp(-log_exits)[:, None] + tiny**0.25
     ratios = jax.lax.scan(eliminate, jumps, later, reverse=True)[1]
     visits = jax.lax.scan(restore, jnp.where(places == 0, 1, 0 * exits), (later, ratios))[0]
     return jax.nn.softmax(jnp.log(visits + 1e3 * tiny**0.5) - log_exits, axis=0)
@@ -75,7 +77,8 @@ def log_first_law(
     floor = 1e3 * jnp.finfo(utility.dtype).tiny ** 0.5
     peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, list(utility.swapaxes(0, 1))))
     every = jnp.exp(utility - peak[:, None])
-    odds, lift = every[:, :brands], jnp.expm1(_moderate(loyalty, 0.25))
+    odds = every[:, :brands]
+    lift = jnp.expm1(_moderate(loyalty, 0.25))
     # One over the sum of the odds, for each brand that the household may be loyal to.
     inverse = 1 / (_over_brands(every) + odds * lift)
 

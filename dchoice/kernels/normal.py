@@ -28,16 +28,11 @@ _BEND = 4.5
 _TOP = (2 * math.log(2)) ** -0.25
 
 
-def truncated_draw(bound: Values, uniform: Values) -> tuple[Values, Values]:
-    """log Phi(bound), and the draw z < bound with Phi(z) = uniform * Phi(bound).
+def draw_and_slopes(bound: Values, uniform: Values) -> tuple[Values, Values, Values, Values]:
+    """log Phi(bound), the draw z with Phi(z) = uniform * Phi(bound), and their slopes in the bound.
 
     `uniform` lies strictly inside (0, 1) and is a constant: it gets no derivative.
     """
-    return draw_and_slopes(bound, uniform)[:2]
-
-
-def draw_and_slopes(bound: Values, uniform: Values) -> tuple[Values, Values, Values, Values]:
-    """`truncated_draw`, and the derivatives of its two results in the bound."""
     return tuple(_primitive.bind(*jnp.broadcast_arrays(bound, uniform)))
 
 
@@ -45,13 +40,16 @@ def _evaluate(bound: Values, uniform: Values) -> tuple[Values, ...]:
     # The barriers keep XLA from repeating the polynomials inside each consumer of a result.
     bound, uniform = (lax.optimization_barrier(each) for each in (bound, uniform))
     below, half_square = bound < 0, 0.5 * bound * bound
-    ratio, bell = _tail_ratio(jnp.abs(bound)), jnp.exp(-half_square)
+    ratio = _tail_ratio(jnp.abs(bound))
+    bell = jnp.exp(-half_square)
     tail = ratio * bell
     # Phi(bound) = mass * exp(-shift), which cannot underflow.
-    mass, shift = jnp.where(below, ratio, 1 - tail), jnp.where(below, half_square, 0)
+    mass = jnp.where(below, ratio, 1 - tail)
+    shift = jnp.where(below, half_square, 0)
     hazard = jnp.where(below, 1, bell) / (_ROOT_TWO_PI * mass)
     # Invert whichever of p = uniform * Phi(bound) and 1 - p is the smaller.
-    lower, upper = uniform * mass, (1 - uniform) + uniform * tail
+    lower = uniform * mass
+    upper = (1 - uniform) + uniform * tail
     flipped = ~below & (upper < lower)
     depth, depth_ratio = _tail_inverse(_log(jnp.where(flipped, upper, lower)) - shift)
     # dz/dbound = hazard(bound) / hazard(z), and 1 / hazard(z) = p / phi(z).
@@ -61,7 +59,8 @@ def _evaluate(bound: Values, uniform: Values) -> tuple[Values, ...]:
 
 
 def _jvp(primals: tuple, tangents: tuple) -> tuple:
-    bound, change = primals[0], ad.instantiate_zeros(tangents[0])
+    bound = primals[0]
+    change = ad.instantiate_zeros(tangents[0])
     _, draw, hazard, slope = results = _primitive.bind(*primals)
     slopes = (hazard, slope, -hazard * (bound + hazard), slope * (draw * slope - bound))
     return results, [each * change for each in slopes]
@@ -132,9 +131,8 @@ def _polynomial(coefficients: tuple[float, ...], x: Values) -> Values:
     terms: list = [np.asarray(each, x.dtype) for each in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
-        terms = [lax.add(low, lax.mul(high, x)) for low, high in pairs] + terms[
-            len(terms) // 2 * 2 :
-        ]
+        odd_one = terms[len(terms) // 2 * 2 :]
+        terms = [lax.add(low, lax.mul(high, x)) for low, high in pairs] + odd_one
         x = lax.mul(x, x)
     return terms[0]
 

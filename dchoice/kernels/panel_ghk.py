@@ -138,14 +138,17 @@ def transition_probabilities(
     jumps as the parameters move, so an earlier call's `lineage` can be passed to keep its choices
     (where its parents are not negative); the weights then correct for it, smoothly.
     """
-    count, draws, dtype = means.shape[1], uniforms.shape[-1], means.dtype
+    count = means.shape[1]
+    draws = uniforms.shape[-1]
+    dtype = means.dtype
     rivals = np.array([np.delete(np.arange(count), j) for j in range(count)])
     contrasts = np.eye(count, dtype=dtype)[rivals] - np.eye(count, dtype=dtype)[:, None]
 
     def occasion(carry: tuple, own: tuple) -> tuple[tuple, tuple]:
         covariance, mean, log_weights = carry
         loadings, means, available, chosen, uniforms, old = own
-        levels, cross = means[:, None] + loadings @ mean, loadings @ covariance
+        levels = means[:, None] + loadings @ mean
+        cross = loadings @ covariance
         among = cross @ loadings.T
 
         def if_chosen(contrast: Array, present: Array) -> tuple[Array, Array, Array]:
@@ -154,7 +157,8 @@ def transition_probabilities(
                 contrast @ among @ contrast.T + jnp.diag(1 - present)
             )
             scale = -1 / jnp.diagonal(lower)[:, None]
-            bounds, effects = (scale * contrast) @ levels, scale * lower
+            bounds = (scale * contrast) @ levels
+            effects = scale * lower
             variables, logs = draw_in_turn(bounds[:, None], effects[:, None], uniforms)
             return inverse @ contrast, variables, present @ logs
 
@@ -164,7 +168,8 @@ def transition_probabilities(
 
         whiten, variables, logs = (each[chosen.argmax()] for each in every)
         gains = whiten @ cross * chosen.any()
-        mean, covariance = mean + gains.T @ variables, covariance - gains.T @ gains
+        mean = mean + gains.T @ variables
+        covariance = covariance - gains.T @ gains
         log_weights = jax.nn.log_softmax(log_weights + logs * chosen.any())
         # The low bits of one uniform place the comb of systematic resampling.
         marks = (uniforms[0, 0] * 4096 % 1 + jnp.arange(draws)) / draws

@@ -107,9 +107,8 @@ def expectations(
         flows = reach[..., None] * probabilities
         surprise = np.euler_gamma - jnp.log(jnp.where(probabilities > 0, probabilities, 1))
         shocks += discount**depth * (flows * surprise).sum(axis=(-2, -1))
-        purchases += discount**depth * (
-            flows[..., None] * (counts[..., None] >= np.arange(horizon))
-        ).sum(-3)
+        repeats = counts[..., None] >= np.arange(horizon)
+        purchases += discount**depth * (flows[..., None] * repeats).sum(-3)
         reach = onward(flows)
     return Expectations(purchases, shocks)
 

@@ -39,7 +39,8 @@ def best_prices(
         markup = (pull @ ((price - cost) @ chosen) - chosen @ weights) / own
         return jnp.where(own < 0, cost + markup, jnp.nan)
 
-    first, tolerance = update(cost), 100 * jnp.finfo(cost.dtype).eps
+    first = update(cost)
+    tolerance = 100 * jnp.finfo(cost.dtype).eps
 
     def moving(state: tuple) -> Array:
         count, before, price = state

@@ -60,7 +60,8 @@ def invert_shares(
 
     Each step blends Newton's on the log shares with the contraction of Berry, Levinsohn and Pakes
     (1995), which always makes progress, and leans to the contraction only while Newton's fails.
-    Derivatives of every order follow from the implicit function theorem.
+    Derivatives of every order follow from the implicit function theorem. The second result has
+    `converged`, `residual` and `iterations`.
 
     Args:
         shares: Positive, with a sum below that of the weights.
@@ -95,7 +96,8 @@ def _shares_and_slopes(
 
 def _newton(shares: Products, slopes: Array, residual: Products) -> Products:
     """The change in delta that changes the log shares by `residual`."""
-    inverse, root = cholesky_and_inverse(slopes)[1], jnp.sqrt(shares)
+    inverse = cholesky_and_inverse(slopes)[1]
+    root = jnp.sqrt(shares)
     return (inverse @ (root * residual)) @ inverse / root
 
 
@@ -144,7 +146,8 @@ def _solve(
     # Exact for small shares, and no share can underflow there.
     outside = weights.sum() - sold.sum()
     start = jnp.log(shares / outside) - jax.nn.logsumexp(mu, axis=1, b=weights)
-    start, endless = jnp.where(present, start, 0), jnp.full((), jnp.inf, mu.dtype)
+    start = jnp.where(present, start, 0)
+    endless = jnp.full((), jnp.inf, mu.dtype)
     blank = _Iterate(start, shares, jnp.asarray(identity), endless, endless)
     count, _, _, best, _ = jax.lax.while_loop(
         lambda state: ~state[1] & (state[0] <= max_iterations),

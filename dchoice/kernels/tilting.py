@@ -76,7 +76,8 @@ def fit_stand_ins(chain: Chain, stand_ins: StandIns) -> StandIns:
         mean, variance = _marginals(chain, old)
         # The gap's law without its own stand-in, then with its exact constraint instead.
         cavity = 1 / jnp.maximum(1 / variance - old.precision, 1e-3 / variance)
-        centre, sd = cavity * (mean / variance - old.shift), jnp.sqrt(cavity)
+        centre = cavity * (mean / variance - old.shift)
+        sd = jnp.sqrt(cavity)
         offset, shrink = upper_truncated_moments(-centre / sd)
         target = centre + sd * offset
         precision = (1 / shrink - 1) / cavity
@@ -97,7 +98,8 @@ def _marginals(
     chain: Chain, stand_ins: StandIns
 ) -> tuple[Float[Array, "occasions rivals"], Float[Array, "occasions rivals"]]:
     """The mean and the variance of each gap, given all the stand-ins."""
-    size, tilt = len(chain.persistence), _given_later(chain, stand_ins)
+    size = len(chain.persistence)
+    tilt = _given_later(chain, stand_ins)
     one = jnp.zeros(size, chain.rows.dtype).at[-1].set(1)
     precision, shift = (each * chain.present for each in stand_ins)
     variances = 1 / (tilt.spreads**-2 + precision * chain.sds**2)
@@ -105,13 +107,12 @@ def _marginals(
     centres = variances[..., None] * (tilt.centres / tilt.spreads[..., None] ** 2 + own)
 
     def gap(moments: tuple[Array, Array], own: tuple) -> tuple[tuple, tuple[Array, Array]]:
-        (mean, covariance), (row, gain, centre, variance) = moments, own
+        mean, covariance = moments
+        row, gain, centre, variance = own
         cross = covariance @ centre
         half = cross + 0.5 * (centre @ cross + variance) * gain
-        mean, covariance = (
-            mean + gain * (centre @ mean),
-            covariance + gain[:, None] * half + half[:, None] * gain,
-        )
+        mean = mean + gain * (centre @ mean)
+        covariance = covariance + gain[:, None] * half + half[:, None] * gain
         return (mean, covariance), (row @ mean, row @ covariance @ row)
 
     def occasion(moments: tuple[Array, Array], own: tuple) -> tuple[tuple, tuple[Array, Array]]:

@@ -179,7 +179,8 @@ class LikelihoodModel(ChoiceModel):
         with runtime.precision(dtype):
             devices = devices if optimizer is None else 1  # Minibatches are one computation.
             likelihood = bound.likelihood(design, check_seed(seed), held, batch_size, devices)
-            first_stage, doubts = bound.first_stage_scores(design), bound.doubts(design)
+            first_stage = bound.first_stage_scores(design)
+            doubts = bound.doubts(design)
             del design
             found = estimate(
                 likelihood,

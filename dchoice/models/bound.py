@@ -79,10 +79,6 @@ class Bound(abc.ABC):
         """Predict on a design."""
 
     @abc.abstractmethod
-    def typical_weights(self, theta: Theta, traits: Float[np.ndarray, " traits"]) -> Theta:
-        """The utility weight of each column, for a person at the median of unobserved tastes."""
-
-    @abc.abstractmethod
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         """For a summary: a title, facts for its head, and notes for its foot."""
 
@@ -98,6 +94,10 @@ class Bound(abc.ABC):
     def chooser(self, design: Design) -> tuple[Chooser, PyTree]:
         """How a person's choices are simulated, and what else that needs of each person."""
         return LoyalChooser(self.utilities), None
+
+    def typical_weights(self, theta: Theta, traits: Float[np.ndarray, " traits"]) -> Theta:
+        """The utility weight of each column, for a person at the median of unobserved tastes."""
+        return np.asarray(self.columns.means.location(theta, traits))
 
     def decay(self, theta: Theta, traits: Float[np.ndarray, " traits"]) -> float:
         """The decay of the loyalty state, for a person with these traits."""
@@ -170,7 +170,8 @@ class Bound(abc.ABC):
         devices: int | None = 1,
     ) -> PanelLikelihood:
         """The likelihood on a design, before any centring of its draws."""
-        means, dtype = self.columns.means, runtime.working_dtype()
+        means = self.columns.means
+        dtype = runtime.working_dtype()
         design = self._with_state(
             design, START_DECAY if means.estimates_decay else means.known_decay
         )
@@ -178,9 +179,10 @@ class Bound(abc.ABC):
         start, scale = self.starting_point(screen(design, self.columns, counted, fixed))
         kernel, cost = self.kernel()
         usable = runtime.devices_for(len(counted) * cost.evaluation, devices)
-        members, groups = [], []  # type: ignore[var-annotated]
+        members: list[np.ndarray] = []
         for whole in group_by_length(design.lengths, cost.evaluation):
             members += np.array_split(whole, min(len(usable), len(whole)))
+        groups = []
         for who, device in zip(members, itertools.cycle(usable if len(usable) > 1 else [None])):
             data = self.data(design, who, counted)
             person = Person(data, kernel.draw(data, who, seed), kernel.blank_site(data))
@@ -218,14 +220,16 @@ class Bound(abc.ABC):
         seed: int,
     ) -> pd.DataFrame:
         """See `ChoiceFit.predict`."""
-        design, ours = self.design(panel), np.ones(panel.n_occasions, bool)
+        design = self.design(panel)
+        ours = np.ones(panel.n_occasions, bool)
         if (design.chosen < 0).any() and self.model._is_dynamic and design.lengths.max() > 1:
             warn(
                 "This panel has no choices, so loyalty stays at its last known state on every "
                 "occasion. To let it evolve, draw choices with `model.simulate` first."
             )
         if history is not None:
-            earlier, owners = self.design(history), panel.people.get_indexer(history.people)
+            earlier = self.design(history)
+            owners = panel.people.get_indexer(history.people)
             history._chosen()
             if earlier.alternatives != design.alternatives or (owners < 0).all():
                 raise DchoiceError(
@@ -254,7 +258,8 @@ class Bound(abc.ABC):
         """Draw whole choice sequences; see `results.protocols.BoundChoiceModel`."""
         with runtime.precision():
             chooser, extra = self.chooser(design)
-        shelves, kept = [design, *filter(None, [changed])], given(design, self.model.loyalty)
+        shelves = [design, *filter(None, [changed])]
+        kept = given(design, self.model.loyalty)
         return simulate_paths(chooser, theta, shelves, extra, kept, seed, paths)
 
     def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
@@ -267,10 +272,8 @@ class Bound(abc.ABC):
         """As a function of theta: the last purchase's worth as a price cut, and its decay."""
         if self.model.loyalty is None:
             raise DchoiceError("This model has no loyalty. Fit one with loyalty=dc.Smoothed().")
-        worth, traits = (
-            self.money_values(lambda: panel, price),
-            self._mean_traits(self.design(panel)),
-        )
+        worth = self.money_values(lambda: panel, price)
+        traits = self._mean_traits(self.design(panel))
 
         def value(theta: Theta) -> tuple[float, float]:
             decay = self.decay(theta, traits)
@@ -282,17 +285,20 @@ class Bound(abc.ABC):
         self, panel: Callable[[], ChoicePanel], price: str
     ) -> Callable[[Theta], pd.Series]:
         """As a function of theta: the coefficients that do not involve `price`, in its units."""
-        design, labels = self.design(panel()), self.columns.labels
+        design = self.design(panel())
+        labels = self.columns.labels
         weights = (design.available & design.inside) * design.weights[design.person][:, None]
         slope = np.einsum("nj,njk->k", weights, self._slopes(panel(), price)) / weights.sum()
-        slope, traits = np.append(slope, 0)[: len(labels)], self._mean_traits(design)
+        slope = np.append(slope, 0)[: len(labels)]
+        traits = self._mean_traits(design)
         return lambda theta: in_money(self.typical_weights(theta, traits), slope, labels, price)
 
     def consumer_surplus(
         self, panel: ChoicePanel, changed: ChoicePanel | None, price: str, seed: int
     ) -> Callable[[Theta], Float[np.ndarray, " 3"]]:
         """As a function of theta: the three numbers of `results.effects.surplus_function`."""
-        designs, slopes = [self.design(panel)], self._slopes(panel, price)
+        designs = [self.design(panel)]
+        slopes = self._slopes(panel, price)
         if changed is not None:
             after = self.design(changed)
             if after.x.shape != designs[0].x.shape or (after.lengths != designs[0].lengths).any():

@@ -1,7 +1,7 @@
 """A finite mixture of one model, with parameters shared or by class (Keane 2013, eq. 18)."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from dchoice.data.design import MEMBERSHIP, Coding, Design
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.panel import Kernel, Person
 from dchoice.estimation.parameters import Block, Each, Parameters
+from dchoice.kernels.draws import simulation_rng
 from dchoice.models.bound import Bound, Cost, Forecast, Theta
 from dchoice.models.loyalty import modelled
 from dchoice.models.screening import Screen
@@ -119,7 +120,8 @@ class BoundClasses(Bound):
         word: str,
     ) -> None:
         super().__init__(model, coding)
-        self.inner, self.random_labels = inner, inner.random_labels
+        self.inner = inner
+        self.random_labels = inner.random_labels
         self.names = [f"{word}{k + 1}" for k in range(count)]
         # A mixture has several maxima; simulated kernels make each start dearer.
         self.default_starts = 1 if count == 1 else 3 if self.inner.kernel()[0].is_adaptive else 8
@@ -148,11 +150,24 @@ class BoundClasses(Bound):
     def check_identified(self, design: Design) -> None:
         self.inner.check_identified(design)
 
+    def doubts(self, design: Design) -> list[str]:
+        return self.inner.doubts(design)
+
+    def caveats(self, estimates: Mapping[str, float]) -> list[str]:
+        by_class = self.classes.thetas(np.array([estimates[k] for k in self.parameters.labels]))
+        labels = self.inner.parameters.labels
+        return [
+            f"In {name}, {message}"
+            for name, own in zip(self.names, by_class, strict=True)
+            for message in self.inner.caveats(dict(zip(labels, own, strict=True)))
+        ]
+
     def data(self, design: Design, members: np.ndarray, counted: np.ndarray) -> PyTree:
         return self.inner.data(design, members, counted)
 
     def kernel(self) -> tuple[ClassKernel, Cost]:
-        (inner, cost), count = self.inner.kernel(), len(self.names)
+        inner, cost = self.inner.kernel()
+        count = len(self.names)
         wider = Cost(
             count * cost.evaluation,
             count * cost.centring,
@@ -162,8 +177,11 @@ class BoundClasses(Bound):
         return ClassKernel(inner, self.classes), wider
 
     def starting_point(self, screened: Screen) -> tuple[Theta, Theta]:
-        (own, own_scale), size = self.inner.starting_point(screened), len(self.parameters.labels)
-        start, scale, places = np.zeros(size), np.ones(size), np.array(self.classes.places)
+        own, own_scale = self.inner.starting_point(screened)
+        size = len(self.parameters.labels)
+        start = np.zeros(size)
+        scale = np.ones(size)
+        places = np.array(self.classes.places)
         # Equal classes are a saddle, so each starts with weaker or stronger tastes than the last.
         is_mean = (np.arange(len(own)) < len(screened.rough)) & (places[0] != places[-1])
         lean = np.where(np.arange(len(own)) % 2, 1, -1) * 0.3 * own_scale + 0.4 * own
@@ -209,15 +227,12 @@ class BoundClasses(Bound):
         self, theta: Theta, design: Design, seed: int, paths: int, changed: Design | None = None
     ) -> Int[np.ndarray, "scenarios occasions paths"]:
         shares = special.softmax(self.classes.log_odds(theta, design.traits), axis=1)
-        uniform = np.random.default_rng(seed).random((len(shares), paths))
-        drawn = (uniform[..., None] > shares.cumsum(axis=1)[:, None, :-1]).sum(axis=-1)[
-            design.person
-        ]
+        uniform = simulation_rng(seed).random((len(shares), paths))
+        drawn = (uniform[..., None] > shares.cumsum(axis=1)[:, None, :-1]).sum(axis=-1)
         total: Any = 0
         for place, own in enumerate(self.classes.thetas(theta)):
-            total = total + self.inner.simulate(own, design, seed, paths, changed) * (
-                drawn == place
-            )
+            choices = self.inner.simulate(own, design, seed, paths, changed)
+            total = total + choices * (drawn[design.person] == place)
         return total
 
     def surpluses(

@@ -57,7 +57,7 @@ class Means:
         ]
         return Ridge(self.size - 1, (loyalty, *shifts, *spreads))
 
-    def location(self, theta: Any, traits: Float[Array, " traits"]) -> Float[Array, " columns"]:
+    def location(self, theta: Any, traits: Float[Any, " traits"]) -> Float[Array, " columns"]:
         """One person's mean coefficients. NumPy arrays work too."""
         if not self.shifts:
             return theta[: self.columns]
@@ -85,7 +85,8 @@ class Columns:
     def of(cls, coding: Coding, loyalty: Loyalty | None) -> Self:
         """The coefficients of a coded formula, with loyalty after them."""
         extra = [] if loyalty is None else ["loyalty"]
-        labels, families = coding.labels + extra, coding.families + extra
+        labels = coding.labels + extra
+        families = coding.families + extra
         if not labels:
             raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         shifts, shift_labels, first = [], [], 0

@@ -15,6 +15,7 @@ from dchoice.estimation import runtime
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.likelihood import Likelihood, Theta
 from dchoice.estimation.parameters import Each, Parameters
+from dchoice.kernels.draws import simulation_rng
 from dchoice.results.fit import Fit
 from dchoice.spec import Spec, own_copy
 
@@ -54,7 +55,8 @@ class Custom(Spec):
             raise DchoiceError("This model has no `loglik` function; a saved fit does not keep it.")
         if isinstance(data, pd.DataFrame):
             data = {str(k): v.to_numpy() for k, v in data.select_dtypes(["number", "bool"]).items()}
-        parameters, dtype = self._restore({}).parameters, runtime.working_dtype()
+        parameters = self._restore({}).parameters
+        dtype = runtime.working_dtype()
         start = parameters.unconstrained(self.start).astype(dtype)
         blank = _CustomLikelihood(
             data=jax.device_put(data),
@@ -98,7 +100,8 @@ class Custom(Spec):
                 )
             # Units from a poor start would mislead the diagnostics, so they are taken again. Under
             # separation the scores vanish, which the cap keeps from passing for large units.
-            theta, old = rough.theta.astype(dtype), np.asarray(likelihood.scale)
+            theta = rough.theta.astype(dtype)
+            old = np.asarray(likelihood.scale)
             units = np.minimum(_units(likelihood, theta), np.maximum(old, 10 * np.abs(theta)))
             likelihood = eqx.tree_at(lambda own: own.scale, likelihood, jax.device_put(units))
             reached = dict(zip(rough.labels, rough.values, strict=True))
@@ -117,7 +120,7 @@ class Custom(Spec):
         if self.simulator is None:
             raise DchoiceError("This model has no `simulator`. Pass one to dc.Custom.")
         self._restore({}).parameters.unconstrained(params)
-        return self.simulator(dict(params), data, np.random.default_rng(check_seed(seed)))
+        return self.simulator(dict(params), data, simulation_rng(check_seed(seed)))
 
     def _restore(self, state: dict[str, Any]) -> "_BoundCustom":
         return _BoundCustom(self)
@@ -132,7 +135,8 @@ def _units(likelihood: Likelihood, theta: Theta) -> Theta:
 class _BoundCustom:
     def __init__(self, model: Custom) -> None:
         blocks = (Each((model.domains or {}).get(label, "real")) for label in model.start)
-        self.model, self.parameters = model, Parameters(tuple(model.start), tuple(blocks))
+        self.model = model
+        self.parameters = Parameters(tuple(model.start), tuple(blocks))
 
     def state(self) -> dict[str, Any]:
         return {}

@@ -119,7 +119,9 @@ def _fatten(
     exact for a Gaussian posterior, and so for a standard deviation of zero.
     """
     ease = min(1.0, math.sqrt(6 / normal.shape[1]))
-    linear, cubic, squared = 1 + 0.15 * ease, 0.06 * ease, normal * normal
+    linear = 1 + 0.15 * ease
+    cubic = 0.06 * ease
+    squared = normal * normal
     z = normal * (linear + cubic * squared)
     log_weights = 0.5 * (squared - z * z).sum(axis=1)
     log_weights += np.log((linear + 3 * cubic * squared).prod(axis=1))

@@ -82,9 +82,8 @@ class _Signals(NamedTuple):
     def received(self, kind: int, counts: Array, normals: Array) -> tuple[Array, Array]:
         """The precision of so many signals, and their precision-weighted sum less the prior."""
         precision = counts / self.sds[kind] ** 2
-        return precision, precision * self.surprise[:, None] + jnp.sqrt(counts) / self.sds[
-            kind
-        ] * normals
+        noise = jnp.sqrt(counts) / self.sds[kind] * normals
+        return precision, precision * self.surprise[:, None] + noise
 
     def worth(self, precision: Array, total: Array) -> Array:
         """Eqs. 32 and 33, as the change in utility since the prior."""
@@ -102,10 +101,12 @@ class _LearningKernel(SequenceKernel, Chooser):
 
     def signals(self, theta: Theta) -> _Signals:
         """This works on NumPy arrays too."""
-        xp, rest = theta.__array_namespace__(), theta[self.means.size :]
+        xp = theta.__array_namespace__()
+        rest = theta[self.means.size :]
         spread = np.eye(self.alternatives, self.brands - 1, -1, dtype=theta.dtype)
         spread[0], spread[self.brands :] = -1, 0
-        own, (prior_sd, risk_aversion) = rest[: self.brands - 1], rest[self.brands - 1 :][:2]
+        own = rest[: self.brands - 1]
+        prior_sd, risk_aversion = rest[self.brands - 1 :][:2]
         return _Signals(spread @ own, prior_sd**2, risk_aversion, xp.exp(rest[self.brands + 1 :]))
 
     def values(self, theta: Theta, trips: Trips, once: Array, each: Array) -> tuple[Values, Array]:
@@ -118,7 +119,9 @@ class _LearningKernel(SequenceKernel, Chooser):
 
     def prepare(self, theta: Theta, shopper: Shopper, key: PRNGKeyArray, paths: int) -> tuple:
         assert self.normals is not None
-        signals, x, keys = self.signals(theta), shopper.x, jax.random.split(key)
+        signals = self.signals(theta)
+        x = shopper.x
+        keys = jax.random.split(key)
         each = jax.random.normal(keys[0], (len(x), self.normals.each, paths), theta.dtype)
         utility = x[..., : self.means.columns] @ self.means.location(theta, shopper.traits)
         utility = utility[..., None] + jax.random.gumbel(
@@ -180,7 +183,8 @@ class _BoundLearning(BoundSequences):
             raise DchoiceError("Learning needs people with two occasions or more. Check `person=`.")
 
     def sequence_kernel(self) -> _LearningKernel:
-        model, count = self.model, len(self.coding.alternatives)
+        model = self.model
+        count = len(self.coding.alternatives)
         each = 1 + count * (model.advertising is not None)
         normals = Normals(
             0, each, int(model.draws), model.sequence, model.integration == "adaptive"
@@ -197,7 +201,8 @@ class _BoundLearning(BoundSequences):
 
     def beliefs(self, theta: np.ndarray, purchases: int) -> pd.DataFrame:
         """See `ChoiceFit.beliefs`."""
-        signals, counts = self.sequence_kernel().signals(theta), np.arange(purchases + 1)
+        signals = self.sequence_kernel().signals(theta)
+        counts = np.arange(purchases + 1)
         precision = counts / signals.sds[0] ** 2
         variance = signals.prior_variance / (1 + signals.prior_variance * precision)
         tables = {

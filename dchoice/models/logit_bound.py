@@ -24,7 +24,7 @@ from dchoice.models.integration import Points, Rule
 from dchoice.models.logit_kernel import EquilibriumChooser, LogitKernel
 from dchoice.models.loyalty import modelled
 from dchoice.models.screening import Screen
-from dchoice.models.sequences import Normals, SequenceKernel, Trips, Values, trips_of
+from dchoice.models.sequences import Normals, SequenceKernel, Trips, Values, forecaster, trips_of
 from dchoice.models.simulation import Chooser
 from dchoice.models.tastes import Tastes
 
@@ -36,7 +36,8 @@ class TasteValues(SequenceKernel):
 
     def values(self, theta: Any, trips: Trips, once: Array, each: Array) -> tuple[Values, Array]:
         tastes = self.tastes
-        location, factor = tastes.means.location(theta, trips.traits), tastes.factor(theta)
+        location = tastes.means.location(theta, trips.traits)
+        factor = tastes.factor(theta)
         drawn = (
             tastes.values(location, factor, factor @ once, rounded=True) if tastes.random else once
         )
@@ -102,7 +103,9 @@ class BoundLogit(Bound):
         return EquilibriumChooser(self.utilities, first), homes(design, prices)
 
     def kernel(self) -> tuple[LogitKernel, Cost]:
-        rule, rivals, first = self._rule, len(self.coding.alternatives) - 1, self.first_state()
+        rule = self._rule
+        rivals = len(self.coding.alternatives) - 1
+        first = self.first_state()
         work = rivals * (len(self.columns.labels) if rule is None else rule.count)
         law = 0 if first is None else first.work * (1 if rule is None else rule.count)
         kernel = LogitKernel(self.utilities, rule, None if rule is None else rule.grid(), first)
@@ -116,7 +119,8 @@ class BoundLogit(Bound):
 
     def starting_point(self, screened: Screen) -> tuple[Theta, Theta]:
         tastes, means = self.utilities, self.columns.means
-        start, scale = screened.rough.copy(), screened.scale.copy()
+        start = screened.rough.copy()
+        scale = screened.scale.copy()
         # The column that each mean or shift belongs to.
         owner = np.array([*range(means.columns), *(column for column, _ in means.shifts)])
         if self._rule is None and tastes.money is None and not means.estimates_decay:
@@ -124,18 +128,18 @@ class BoundLogit(Bound):
         if tastes.money is not None:
             size = max(abs(start[tastes.money]), 0.1 * scale[tastes.money])
             sign = _sign(tastes.distributions[tastes.money]) or np.sign(start[tastes.money]) or -1
-            start[tastes.money], others = sign * size, owner != tastes.money
-            start[others], scale[others] = start[others] / -(sign * size), scale[others] / size
+            start[tastes.money] = sign * size
+            others = owner != tastes.money
+            start[others] = start[others] / -(sign * size)
+            scale[others] = scale[others] / size
         for column, name in enumerate(tastes.distributions):
             if not _sign(name):
                 continue
             size = max(_sign(name) * start[column], 0.2 * scale[column])
             start[column] = _sign(name) * size
             if name.endswith("lognormal"):
-                start[owner == column], scale[owner == column] = (
-                    0,
-                    scale[owner == column] / scale[column],
-                )
+                start[owner == column] = 0
+                scale[owner == column] = scale[owner == column] / scale[column]
                 start[column] = np.log(size)
         spreads = scale[tastes.random][self._spreads.rows]
         decay = [special.logit(START_DECAY)] * means.estimates_decay
@@ -147,7 +151,8 @@ class BoundLogit(Bound):
     @runtime.precision()
     def forecast(self, theta: Theta, design: Design, conditional: bool, seed: int) -> Forecast:
         design = self._with_state(design, self.columns.means.decay(theta))
-        rule, counted = self._rule, modelled(design, self.model.loyalty)
+        rule = self._rule
+        counted = modelled(design, self.model.loyalty)
         # With the fit's own plain draws, the conditional predictions multiply to its likelihood.
         own_draws = rule is not None and conditional and rule.method == "frequency"
         points, count = None, 1
@@ -164,10 +169,10 @@ class BoundLogit(Bound):
             orders.append(np.asarray(data.order))
             return Person(data, kernel.draw(data, who, seed) if own_draws else None)
 
-        function, work = _conditional if conditional else _unconditional, design.x.shape[1] * count
+        work = design.x.shape[1] * count
         probabilities = np.zeros(design.available.shape)
         moments = np.zeros((len(design.lengths), 2, len(self.random_labels)))
-        groups = over_people(function, (kernel, theta), person, design, work)
+        groups = over_people(forecaster(conditional), (kernel, theta), person, design, work)
         for (who, rows, real, (each, own)), order in zip(groups, orders, strict=True):
             moments[who] = own
             by_occasion = [array.transpose(0, 2, 1)[real] for array in (order, each)]
@@ -215,11 +220,3 @@ def _sign(distribution: str) -> int:
     if not distribution.endswith(("lognormal", "censored")):
         return 0
     return -1 if distribution.startswith("-") else 1
-
-
-def _conditional(shared: tuple, person: Person) -> tuple:
-    return shared[0].forecast(shared[1], person, conditional=True)
-
-
-def _unconditional(shared: tuple, person: Person) -> tuple:
-    return shared[0].forecast(shared[1], person, conditional=False)

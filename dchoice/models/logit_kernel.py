@@ -40,7 +40,8 @@ class LogitKernel(Kernel):
         gaps = self._gaps(x, data.present & data.counted, location, values)
         log_probs = sequence_log_prob(gaps) + log_weights
         if self.first is not None:
-            (home, opening), beta = data.extra, self.tastes.weights(location, values)
+            home, opening = data.extra
+            beta = self.tastes.weights(location, values)
             log_joint = self.first.log_law(beta, home) + opening.log_evidence(beta)
             log_probs += jax.nn.logsumexp(log_joint, axis=0)
         if self.rule is None:
@@ -60,7 +61,8 @@ class LogitKernel(Kernel):
 
     def site(self, theta: Theta, person: Person) -> importance.Site:
         tastes, data = self.tastes, person.data
-        count, factor = len(tastes.random), tastes.factor(theta)
+        count = len(tastes.random)
+        factor = tastes.factor(theta)
         centre = self._index(theta, data)
         to_columns = np.argsort(self._random_first)
 
@@ -77,7 +79,8 @@ class LogitKernel(Kernel):
             slopes, gaps = jax.jacfwd(gaps_at, has_aux=True)(index)
             value, rivals = log_prob_and_rivals(gaps)
             weighted = rivals * slopes
-            mean, flat = weighted.sum(axis=0), slopes.reshape(-1, len(index))
+            mean = weighted.sum(axis=0)
+            flat = slopes.reshape(-1, len(index))
             second = weighted.reshape(flat.shape)[:, :count].T @ flat
             return value[0], -mean.sum(axis=0)[:count], second - mean[:, :count].T @ mean
 
@@ -91,7 +94,8 @@ class LogitKernel(Kernel):
     def blank_site(self, data: Gaps) -> importance.Site | None:
         if not self.is_adaptive:
             return None
-        shape, means = (len(data.x), len(self.tastes.random)), self.tastes.means
+        shape = (len(data.x), len(self.tastes.random))
+        means = self.tastes.means
         shapes = (shape, (*shape, means.columns + means.estimates_decay))
         return importance.Site(*(np.zeros(each, data.x.dtype) for each in shapes))  # type: ignore[arg-type]
 
@@ -114,7 +118,8 @@ class LogitKernel(Kernel):
         location = tastes.means.location(theta, data.traits)
         if conditional and self.is_adaptive:
             assert self.points is not None
-            factor, centre = tastes.factor(theta), self._index(theta, data)
+            factor = tastes.factor(theta)
+            centre = self._index(theta, data)
             site = self.site(theta, person)
             z, log_weights = importance.tempered_rule(site, centre, factor, self.points.z)
             values = tastes.values(location, factor, factor @ z)
@@ -123,7 +128,8 @@ class LogitKernel(Kernel):
         gaps = self._gaps(data.x, data.present, location, values)
         log_probs = jax.nn.log_softmax(jnp.concatenate([gaps, jnp.zeros_like(gaps[:1])]), axis=0)
         if self.first is not None:
-            (home, opening), beta = data.extra, tastes.weights(location, values)
+            home, opening = data.extra
+            beta = tastes.weights(location, values)
             early = len(opening.early)
             shifts = opening.log_shifts(beta, self.first.log_law(beta, home), data.counted[:early])
             shifts = jnp.take_along_axis(shifts, data.order[:, :early, None], axis=0)
@@ -152,7 +158,8 @@ class LogitKernel(Kernel):
         if self.rule is None:
             return jnp.zeros((0, 1), theta.dtype), jnp.zeros(1, theta.dtype)
         z, log_weights = person.draws if self.points is None else self.points
-        z, factor = z.astype(theta.dtype), self.tastes.factor(theta)
+        z = z.astype(theta.dtype)
+        factor = self.tastes.factor(theta)
         if log_weights is None:
             log_weights = jnp.full(1, -np.log(z.shape[1]), theta.dtype)
         if person.site is not None:

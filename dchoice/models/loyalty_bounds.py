@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from dchoice.data.choice_panel import ChoicePanel
-from dchoice.errors import DchoiceError
+from dchoice.errors import DchoiceError, check_level
 from dchoice.models.base import ChoiceModel
 from dchoice.models.loyalty import LastChoice
 from dchoice.results.fit import wald_table
-from dchoice.results.result import check_level
 from dchoice.results.tables import Report, Summary, number
 
 _CAVEAT = (
@@ -66,7 +65,8 @@ def loyalty_bounds(
     rows.append(wald_table(gap, error, level).iloc[0])
     table = pd.DataFrame(rows, ["lower", "upper", "difference"])
     table = table[["estimate", "std_error", "lower", "upper"]]
-    estimates, (low, high) = table["estimate"], table.loc["difference", ["lower", "upper"]]
+    estimates = table["estimate"]
+    low, high = table.loc["difference", ["lower", "upper"]]
     # Without state dependence the start at zero is right, and the other is still a little high.
     none = table.loc["lower", "lower"] <= 0 <= table.loc["lower", "upper"]
     needed = not (none or low <= 0 <= high)

@@ -65,7 +65,8 @@ def surplus_by_occasion(
 
 
 def _surplus(shared: tuple, own: tuple) -> Float[Array, "occasions 3"]:
-    (kernel, theta, inside), ((trips, z, _), slopes) = shared, own
+    kernel, theta, inside = shared
+    (trips, z, _), slopes = own
     z = jnp.zeros((0, 1)) if z is None else z.astype(theta.dtype)
 
     def values(x: Array, version: Any) -> Array:

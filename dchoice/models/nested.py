@@ -81,7 +81,8 @@ class _NestedKernel(SequenceKernel, Chooser):
         return (theta, weights[-1] * self.means.has_loyalty), 0 * shocks[0], inputs
 
     def scores(self, tastes: PyTree, state: PyTree, inputs: PyTree) -> Array:
-        (theta, loyalty), (utility, available, shocks) = tastes, inputs
+        theta, loyalty = tastes
+        utility, available, shocks = inputs
         return self._linked(theta, utility[:, None] + loyalty * state, available[:, None]) + shocks
 
     def advance(self, tastes: PyTree, state: PyTree, bought: Bought, inputs: PyTree) -> PyTree:
@@ -96,7 +97,8 @@ class _NestedKernel(SequenceKernel, Chooser):
         """Values whose softmax is the nested logit; an empty nest has only absent members."""
         result = utility
         for nest, log_scale in enumerate(theta[self.means.size :]):
-            members, scale = (np.array(self.nests) == nest)[:, None], jnp.exp(log_scale)
+            members = (np.array(self.nests) == nest)[:, None]
+            scale = jnp.exp(log_scale)
             inside = members & available
             total = jax.nn.logsumexp(jnp.where(inside, scale * utility, ABSENT), axis=0)
             total = jnp.where(inside.any(axis=0), total, 0)
@@ -109,7 +111,8 @@ class _BoundNested(BoundSequences):
 
     def __init__(self, model: NestedLogit, coding: Coding) -> None:
         super().__init__(model, coding)
-        known, self._nests = [str(a) for a in coding.alternatives], [-1] * len(coding.alternatives)
+        known = [str(a) for a in coding.alternatives]
+        self._nests = [-1] * len(coding.alternatives)
         for label in (label for each in model.nests.values() for label in each):
             if find(label, known) is None:
                 raise unknown("alternative in `nests`:", label, known)
@@ -121,7 +124,8 @@ class _BoundNested(BoundSequences):
                 )
             for label in model.nests[name]:
                 self._nests[known.index(find(label, known))] = place
-        self._scales, means = [f"nest_scale[{name}]" for name in names], self.columns.means
+        self._scales = [f"nest_scale[{name}]" for name in names]
+        means = self.columns.means
         labels = (*self.columns.parameter_labels, *self._scales)
         self.parameters = Parameters(
             labels, (*means.blocks, Each("positive", len(names))), means.ridge()
@@ -142,7 +146,9 @@ class _BoundNested(BoundSequences):
 
     def caveats(self, estimates: Mapping[str, float]) -> list[str]:
         below = [label for label in self._scales if estimates[label] < 1]
+        if not below:
+            return []
         return [
             f"{listing(below)} is below 1, where no random utility gives these probabilities. If "
             "it is clearly so, the nest's members are not close substitutes: try other nests."
-        ] * bool(below)
+        ]

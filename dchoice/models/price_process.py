@@ -16,7 +16,9 @@ _CLUSTERED_OCCASIONS = 10_000
 # The first-state law takes steps until what is left of prices' memory is below the first bound, if
 # they are cheap; below the second, once steps times states reach a third of the budget; or until
 # the budget is spent. Its error is typically a hundredth of that memory.
-_MEMORIES, _BUDGET, _LARGE_MEMORY = (1e-10, 1e-2), 2400, 0.2
+_MEMORIES = (1e-10, 1e-2)
+_BUDGET = 2400
+_LARGE_MEMORY = 0.2
 
 
 def estimate_process(
@@ -34,14 +36,16 @@ def estimate_process(
     process: dict[str, Any] = {"columns": columns, "spacing": spacing, "centres": centres}
     state = states_of(design, process)
     process["centres"] = centres[np.unique(state)]
-    state, count = np.unique(state, return_inverse=True)[1], len(process["centres"])
+    state = np.unique(state, return_inverse=True)[1]
+    count = len(process["centres"])
 
     weights = design.weights[design.person]
     weights = np.maximum(weights / weights.mean(), 1e-9)
     seen = weights[:, None] * design.available
     moving = split_columns(design)[1]
     moving[columns] = True
-    offered, totals = np.zeros((count, seen.shape[1])), np.zeros((count, *design.x.shape[1:]))
+    offered = np.zeros((count, seen.shape[1]))
+    totals = np.zeros((count, *design.x.shape[1:]))
     np.add.at(offered, state, seen)
     np.add.at(totals, state, design.x * seen[..., None])
     visits = np.bincount(state, weights)
@@ -55,7 +59,8 @@ def estimate_process(
         "rounds": 0,
     }
     if markov and count > 1:
-        later, counts = np.flatnonzero(design.turn > 0), np.zeros((count, count))
+        later = np.flatnonzero(design.turn > 0)
+        counts = np.zeros((count, count))
         np.add.at(counts, (state[later - 1], state[later]), weights[later])
         process |= _settling(_backward(counts, process["frequencies"][0]), visits, steps)
     return process

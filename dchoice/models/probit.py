@@ -149,9 +149,8 @@ class _BoundProbit(Bound):
     def check_identified(self, design: Design) -> None:
         model = self.model
         longest = np.bincount(design.person, modelled(design, model.loyalty)).max()
-        lasting = ["`person_effects`"] * (model.person_effects is not None) + ["`ar1`"] * bool(
-            model.ar1
-        )
+        parts = {"`person_effects`": model.person_effects is not None, "`ar1`": model.ar1}
+        lasting = [name for name, present in parts.items() if present]
         if lasting and longest <= len(lasting):
             raise DchoiceError(
                 f"With at most {longest:.0f} occasion(s) a person, {' with '.join(lasting)} is "
@@ -164,7 +163,8 @@ class _BoundProbit(Bound):
         kernel = ProbitKernel(
             errors, int(model.draws), model.sequence, model.integration == "adaptive"
         )
-        elements, state = errors.rivals * kernel.draws, errors.static + errors.rivals + 1
+        elements = errors.rivals * kernel.draws
+        state = errors.static + errors.rivals + 1
         # The recursion's steps are small, so a batch is sized by one step unless memory binds.
         return kernel, Cost(
             7 * elements,
@@ -191,12 +191,13 @@ class _BoundProbit(Bound):
     @runtime.precision()
     def forecast(self, theta: Theta, design: Design, conditional: bool, seed: int) -> Forecast:
         design = self._with_state(design, self.columns.means.decay(theta))
-        errors, counted = self.utilities, modelled(design, self.model.loyalty)
+        errors = self.utilities
+        counted = modelled(design, self.model.loyalty)
         # Occasions share their draws unless they are chained, so equal shelves predict equally.
         length = int(design.lengths.max()) if conditional else 1
-        common = uniforms("sobol", seed, np.zeros(1, int), length, errors.rivals, _FORECAST_DRAWS)[
-            0
-        ]
+        (common,) = uniforms(
+            "sobol", seed, np.zeros(1, int), length, errors.rivals, _FORECAST_DRAWS
+        )
         shared = (self.kernel()[0], theta, common, np.uint32(seed))
         function = _conditional if conditional else _unconditional
         work = errors.alternatives * errors.rivals * _FORECAST_DRAWS
@@ -206,27 +207,25 @@ class _BoundProbit(Bound):
             function, shared, lambda who, _: (gaps_of(design, who, counted), who), design, work
         ):
             probabilities[rows[real]] = each.probabilities[real]
-            moments[who] = np.stack([each.mean, np.sqrt(np.abs(each.variance))], 1)[
-                ..., : errors.static
-            ]
+            mean_and_sd = np.stack([each.mean, np.sqrt(np.abs(each.variance))], 1)
+            moments[who] = mean_and_sd[..., : errors.static]
         for place, column in enumerate(errors.random, errors.static - len(errors.random)):
             moments[:, 0, place] += [
                 errors.means.location(theta, own)[column] for own in design.traits
             ]
         return Forecast(probabilities, moments)
 
-    def typical_weights(self, theta: Theta, traits: Float[np.ndarray, " traits"]) -> Theta:
-        return np.asarray(self.columns.means.location(theta, traits))  # type: ignore[arg-type]
-
     def error_covariances(
         self, theta: Theta, panel: Callable[[], ChoicePanel]
     ) -> tuple[list[Label], dict[str, Float[np.ndarray, "rivals rivals"]]]:
         """The covariance of utility less the base's, by source, and whose its rows are."""
-        errors, roots = self.utilities, self.utilities.roots(theta)
+        errors = self.utilities
+        roots = self.utilities.roots(theta)
         slopes = np.zeros((errors.rivals,) * 2)
         if errors.random:
             design = self._with_state(self.design(panel()), errors.means.decay(theta))
-            x, base = design.x[..., list(errors.random)] * np.asarray(roots.slope_sds), errors.base
+            x = design.x[..., list(errors.random)] * np.asarray(roots.slope_sds)
+            base = errors.base
             both = np.delete(design.available & design.available[:, [base]], base, axis=1)
             gaps = np.delete(x - x[:, [base]], base, axis=1) * both[..., None]
             weights = design.weights[design.person]
@@ -245,7 +244,8 @@ class _BoundProbit(Bound):
 
     def positions(self, theta: Theta) -> pd.DataFrame:
         """Each alternative's loadings on the common factors."""
-        errors, parts = self.utilities, self.utilities.raw_parts(theta)
+        errors = self.utilities
+        parts = self.utilities.raw_parts(theta)
         columns = {
             f"{name} {k + 1}": errors.basis(float) @ loadings[:, k]
             for name, kind, loadings in zip(
@@ -270,7 +270,8 @@ class _BoundProbit(Bound):
 
 
 def _conditional(shared: tuple, person: tuple) -> Any:
-    (kernel, theta, common, seed), (data, who) = shared, person
+    kernel, theta, common, seed = shared
+    data, who = person
     key = jax.random.fold_in(jax.random.key(seed), who)
     common = common[: len(data.counted)]
     own = (common + jax.random.uniform(key, (*common.shape[:2], 1), theta.dtype)) % 1

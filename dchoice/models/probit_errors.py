@@ -87,7 +87,8 @@ class Errors:
         """Kappa's root, the effects' factor, the shocks', rho and the slopes' sds, unnormalised."""
         first, parts = self.means.size, []
         for layout in self.layouts([""] * self.rivals, [""] * len(self.random)):
-            own, first = theta[first : first + len(layout.labels)], first + len(layout.labels)
+            own = theta[first : first + len(layout.labels)]
+            first = first + len(layout.labels)
             if not layout.blocks:
                 parts.append(np.zeros((self.rivals, 0), theta.dtype))
             elif isinstance(block := layout.blocks[0], Cholesky):
@@ -117,7 +118,8 @@ class Errors:
     def dynamics(self, theta: Theta) -> Dynamics:
         """The law of the state: effects (if any), slopes, and shocks."""
         roots = self.roots(theta)
-        effect, shock = jnp.hstack(roots[:2]), jnp.hstack(roots[2:4])
+        effect = jnp.hstack(roots[:2])
+        shock = jnp.hstack(roots[2:4])
         fixed = [effect @ effect.T] * (self.effects is not None) + [jnp.diag(roots.slope_sds**2)]
         return Dynamics(
             block_diag(*fixed, roots.stationary(shock)),
@@ -145,8 +147,10 @@ class Errors:
         paths: int,
     ) -> tuple[Float[Array, "occasions alternatives paths"], Float[Array, " paths"]]:
         """See `simulation.Utilities`."""
-        roots, keys = self.roots(theta), jax.random.split(key, 3)
-        effect, shock = jnp.hstack(roots[:2]), jnp.hstack(roots[2:4])
+        roots = self.roots(theta)
+        keys = jax.random.split(key, 3)
+        effect = jnp.hstack(roots[:2])
+        shock = jnp.hstack(roots[2:4])
 
         def normal(key: PRNGKeyArray, *shape: int) -> Array:
             # Single precision is ample for a shock, and halves the cost of drawing it.

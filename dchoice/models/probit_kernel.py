@@ -90,7 +90,8 @@ class ProbitKernel(Kernel):
         return data.at_decay(means.decay(theta)) if means.estimates_decay else data.x
 
     def _chain(self, theta: Theta, data: Gaps) -> panel_ghk.Chain:
-        errors, x = self.errors, self._x(theta, data).swapaxes(0, 1)
+        errors = self.errors
+        x = self._x(theta, data).swapaxes(0, 1)
         rows = jnp.asarray(errors.basis(theta.dtype))[data.order.T]
         return panel_ghk.filter_chain(
             errors.dynamics(theta),
@@ -151,7 +152,8 @@ class TransitionMoments:
 
     def _drawn(self, stream: int, most_draws: int | None) -> list[Person]:
         likelihood, groups = self._likelihood, []
-        kernel, seed = likelihood.kernel, int(likelihood.seed) + ((8 + stream) << 32)
+        kernel = likelihood.kernel
+        seed = int(likelihood.seed) + ((8 + stream) << 32)
         assert isinstance(kernel, ProbitKernel)
         kernel = dataclasses.replace(kernel, draws=min(kernel.draws, most_draws or kernel.draws))
         for group, who in zip(likelihood.groups, likelihood.members, strict=True):

@@ -36,7 +36,8 @@ def screen(
             "purchase, and nobody has a later occasion."
         )
     labels = columns.labels + columns.shift_labels
-    gram, largest = np.zeros((len(labels),) * 2), np.zeros(len(labels))
+    gram = np.zeros((len(labels),) * 2)
+    largest = np.zeros(len(labels))
     for chunk in _chunks(rows, design):
         x, offered = _regressors(design, columns.means, chunk)
         largest = np.maximum(largest, np.abs(x).max(axis=(0, 1)))
@@ -123,15 +124,18 @@ def _rough_logit(
 
 def doubts_of_order(design: Design) -> list[str]:
     """A warning if every switch runs the same way through the brands, as when rows are sorted."""
-    count, later = len(design.alternatives), np.flatnonzero(design.turn > 0)
+    count = len(design.alternatives)
+    later = np.flatnonzero(design.turn > 0)
     switches = np.zeros((count, count))
     np.add.at(switches, (design.chosen[later - 1], design.chosen[later]), 1)
     np.fill_diagonal(switches, 0)
     reach = switches > 0
     for _ in range(count.bit_length()):
         reach = reach | (1.0 * reach @ reach > 0)
+    if switches.sum() < _MANY_SWITCHES or reach.trace():
+        return []
     return [
         "Nobody ever switches back: every change of brand runs the same way through the brands. "
         "Each person's rows seem to be sorted by the choice and not by time, which makes any "
         "estimate of dynamics meaningless. Restore the order in time."
-    ] * bool(switches.sum() >= _MANY_SWITCHES and not reach.trace())
+    ]

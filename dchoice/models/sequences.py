@@ -6,6 +6,7 @@ are shifted to the person's posterior mode and weighted back.
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from scipy import special
 
 from dchoice.data.design import Design
 from dchoice.estimation import runtime
+from dchoice.estimation.batches import PersonFunction
 from dchoice.estimation.likelihood import Theta
 from dchoice.estimation.panel import Kernel, Person
 from dchoice.kernels.draws import MOST_SOBOL_DIMENSIONS
@@ -59,12 +61,13 @@ class Trips(NamedTuple):
 
 def trips_of(design: Design, members: Int[np.ndarray, " people"], counted: Any = False) -> Trips:
     """A group's arrays; the `counted` occasions enter the likelihood."""
-    (rows, real), dtype = padded_rows(design, members), runtime.working_dtype()
-    chosen = (design.chosen[:, None] == np.arange(len(design.alternatives))) & np.reshape(
-        counted, (-1, 1)
-    )
+    rows, real = padded_rows(design, members)
+    dtype = runtime.working_dtype()
+    taken = design.chosen[:, None] == np.arange(len(design.alternatives))
+    chosen = taken & np.reshape(counted, (-1, 1))
     flags = (each[rows] & real[..., None] for each in (chosen, purchases(design)))
-    x, traits = design.x[rows].astype(dtype), design.traits[members].astype(dtype)
+    x = design.x[rows].astype(dtype)
+    traits = design.traits[members].astype(dtype)
     return Trips(x, design.available[rows], *flags, traits)  # type: ignore[call-arg]
 
 
@@ -154,9 +157,8 @@ class SequenceKernel(Kernel):
         return jax.nn.log_softmax(offered, axis=1), tastes
 
     def _log_prob(self, theta: Theta, trips: Trips, z: Array) -> Float[Array, " draws"]:
-        return jnp.where(trips.chosen[..., None], self._log_probs(theta, trips, z)[0], 0).sum(
-            (0, 1)
-        )
+        log_probs = self._log_probs(theta, trips, z)[0]
+        return jnp.where(trips.chosen[..., None], log_probs, 0).sum((0, 1))
 
 
 class BoundSequences(Bound):
@@ -174,7 +176,8 @@ class BoundSequences(Bound):
         return 2
 
     def kernel(self) -> tuple[SequenceKernel, Cost]:
-        kernel, count = self.sequence_kernel(), len(self.coding.alternatives)
+        kernel = self.sequence_kernel()
+        count = len(self.coding.alternatives)
         size = len(self.columns.labels) if kernel.normals is None else kernel.normals.draws
         work = count * (size + self.work if kernel.normals is None else size * self.work)
         return kernel, Cost(work, 30 * count, lambda length: work * length)
@@ -190,7 +193,8 @@ class BoundSequences(Bound):
     @runtime.precision()
     def forecast(self, theta: np.ndarray, design: Design, conditional: bool, seed: int) -> Forecast:
         design = self._with_state(design, self.columns.means.decay(theta))
-        (kernel, cost), counted = self.kernel(), modelled(design, self.model.loyalty)
+        kernel, cost = self.kernel()
+        counted = modelled(design, self.model.loyalty)
         # With the fit's own plain draws, the conditional predictions multiply to its likelihood.
         if (normals := kernel.normals) and (normals.adaptive or not conditional):
             more = normals._replace(draws=max(normals.draws, _FORECAST_DRAWS))
@@ -202,15 +206,12 @@ class BoundSequences(Bound):
 
         probabilities = np.zeros(design.available.shape)
         moments = np.zeros((len(design.lengths), 2, len(self.random_labels)))
-        function = _conditional if conditional else _unconditional
         for who, rows, real, found in over_people(
-            function, (kernel, theta), person, design, 4 * cost.evaluation
+            forecaster(conditional), (kernel, theta), person, design, 4 * cost.evaluation
         ):
-            probabilities[rows[real]], moments[who] = found[0][real], found[1]
+            probabilities[rows[real]] = found[0][real]
+            moments[who] = found[1]
         return Forecast(probabilities, moments)
-
-    def typical_weights(self, theta: np.ndarray, traits: np.ndarray) -> np.ndarray:
-        return np.asarray(self.columns.means.location(theta, traits))  # type: ignore[arg-type]
 
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         facts = {"Base": str(self.coding.base)}
@@ -225,9 +226,12 @@ class BoundSequences(Bound):
         return np.append(screened.rough, rest), np.append(screened.scale, np.ones(len(rest)))
 
 
-def _conditional(shared: tuple, person: Person) -> tuple:
-    return shared[0].forecast(shared[1], person, conditional=True)
+@functools.cache
+def forecaster(conditional: bool) -> PersonFunction:
+    """A kernel's `forecast` as a function of one person; always the same one, to compile once."""
 
+    def forecast(shared: tuple[Any, Theta], person: Person) -> tuple:
+        kernel, theta = shared
+        return kernel.forecast(theta, person, conditional)
 
-def _unconditional(shared: tuple, person: Person) -> tuple:
-    return shared[0].forecast(shared[1], person, conditional=False)
+    return forecast

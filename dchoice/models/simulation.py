@@ -136,9 +136,11 @@ def _choose(task: _Task, person: tuple) -> Int[Array, "scenarios occasions paths
         lambda x: chooser.prepare(task.theta, shopper._replace(x=x), key, task.paths),
         out_axes=(0, 0, 1),
     )(shopper.x)
-    count, tastes = len(shopper.x), jax.tree.map(lambda each: each[0], tastes)
+    count = len(shopper.x)
+    tastes = jax.tree.map(lambda each: each[0], tastes)
     # Which shelves and which states each scenario has.
-    shelf, held = np.r_[:count, 1:count], np.r_[:count, [0] * (count - 1)].astype(int)
+    shelf = np.r_[:count, 1:count]
+    held = np.r_[:count, [0] * (count - 1)].astype(int)
 
     def step(states: PyTree, occasion: tuple) -> tuple[PyTree, Array]:
         own, available, given = occasion
@@ -149,9 +151,8 @@ def _choose(task: _Task, person: tuple) -> Int[Array, "scenarios occasions paths
         )
         best = jnp.argmax(jnp.where(available[:, None], values, -jnp.inf), axis=1)
         choices = jnp.where(given >= 0, given, best)
-        bought = (np.arange(len(available))[:, None] == choices[:count, None]) & task.inside[
-            :, None
-        ]
+        taken = np.arange(len(available))[:, None] == choices[:count, None]
+        bought = taken & task.inside[:, None]
         return jax.vmap(chooser.advance, (None, 0, 0, 0))(tastes, states, bought, own), choices
 
     choices = jax.lax.scan(step, starts, (inputs, shopper.available, forced))[1]

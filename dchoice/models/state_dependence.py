@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from dchoice.data.choice_panel import ChoicePanel
-from dchoice.data.formula import split_parts
+from dchoice.data.formula import Terms, split_parts
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.models.base import LikelihoodModel
 from dchoice.models.logit import Logit
@@ -30,6 +30,10 @@ def state_dependence_tests(
             "choice will reject. Pass a model with random tastes, such as dc.MixedLogit."
         )
     first, *rest = split_parts(model.formula)
+    if rest and Terms(first).is_empty:
+        first = (
+            "1"  # A lone 0 only holds the place, and before other terms it would drop constants.
+        )
     name = variable if variable.isidentifier() else f"`{variable}`"
     terms = [f"lag({name}, {k + 1})" for k in range(lags)]
     formula = " | ".join([" + ".join([first or "1", *terms, f"mundlak({name})"]), *rest])

@@ -45,10 +45,14 @@ class _ShockKernel(TasteValues):
         return utility + self._shocks(theta, each, x.shape[1]), loyalty
 
     def _shocks(self, theta: Theta, normals: Values, alternatives: int) -> Values:
-        rho, fresh = jnp.tanh(theta[-1]), 1 / jnp.cosh(theta[-1])
-        later = jax.lax.scan(
-            lambda last, z: (rho * last + fresh * z,) * 2, normals[0], normals[1:]
-        )[1]
+        rho = jnp.tanh(theta[-1])
+        fresh = 1 / jnp.cosh(theta[-1])
+
+        def step(last: Array, normal: Array) -> tuple[Array, Array]:
+            shock = rho * last + fresh * normal
+            return shock, shock
+
+        later = jax.lax.scan(step, normals[0], normals[1:])[1]
         shocks = theta[-2] * jnp.concatenate([normals[:1], later])
         return jnp.pad(shocks, ((0, 0), (0, alternatives - self.brands), (0, 0)))
 
@@ -61,10 +65,13 @@ class BoundShocks(BoundSequences):
 
     def __init__(self, inner: BoundLogit) -> None:
         super().__init__(inner.model, inner.coding)
-        model, own, self._inner = inner.model, inner.parameters, inner
+        model = inner.model
+        own = inner.parameters
+        self._inner = inner
         blocks = (*own.blocks, Each("scale"), Each("correlation"))
         self.parameters = Parameters((*own.labels, "shock_sd", "rho"), blocks, own.ridge)
-        self.random_labels, brands = inner.random_labels, len(self.brands)
+        self.random_labels = inner.random_labels
+        brands = len(self.brands)
         normals = Normals(
             inner.utilities.latent,
             brands,

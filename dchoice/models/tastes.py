@@ -103,10 +103,8 @@ class Tastes:
         if len(shared) == 0:
             own, weights = x, self.weights(location, values)
         else:
-            own, weights = (
-                x[..., varying],
-                values * (1 if self.money is None else -location[self.money]),
-            )
+            own = x[..., varying]
+            weights = values * (1 if self.money is None else -location[self.money])
         return common, (own.reshape(-1, len(varying)) @ weights).reshape(*common.shape, -1)
 
     def draw_utilities(
@@ -140,7 +138,8 @@ class Tastes:
         z: Float[Array, "latent draws"],
     ) -> Float[Array, "columns draws"]:
         """The utility weights of a person with these traits and these normal variables."""
-        location, factor = self.means.location(theta, traits), self.factor(theta)
+        location = self.means.location(theta, traits)
+        factor = self.factor(theta)
         return self.weights(
             location, self.values(location, factor, factor @ z) if self.random else z
         )

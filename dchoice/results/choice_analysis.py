@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dchoice.data.choice_panel import ChoicePanel
-from dchoice.errors import check_count, check_option
+from dchoice.errors import check_count, check_option, check_seed
 from dchoice.results.effects import choice_effects, surplus_function
 from dchoice.results.elasticities import elasticities
 from dchoice.results.promotion import Plan, Promotion, run_promotion
@@ -51,15 +51,14 @@ class ChoiceAnalysis(Result):
     ) -> pd.Series:
         """The mean `log_score` and the `hit_rate` of the choices' conditional predictions."""
         panel = self._own_or(panel)
-        design, predicted = (
-            self._bound.design(panel),
-            self.predict(panel, conditional=True, history=history),
-        )
+        design = self._bound.design(panel)
+        predicted = self.predict(panel, conditional=True, history=history)
         panel._chosen()
         weights = (
             self._bound.demand_weights(design) if history is None else design.weights[design.person]
         )
-        table, chosen = predicted.to_numpy()[weights > 0], design.chosen[weights > 0]
+        table = predicted.to_numpy()[weights > 0]
+        chosen = design.chosen[weights > 0]
         each = {
             "log_score": np.log(table[np.arange(len(table)), chosen]),
             "hit_rate": table.argmax(axis=1) == chosen,
@@ -169,7 +168,7 @@ class ChoiceAnalysis(Result):
             seed: Fixes the random numbers, which the two scenarios share.
         """
         check_count("draws", draws, least=0)
-        check_count("seed", seed, least=0)
+        check_seed(seed)
         plan = Plan(alternative, change, occasion, horizon)
         thetas = [self._theta, *self._theta_draws(draws, seed)]
         return run_promotion(self._bound, thetas, self._own_or(panel), plan, paths, level, seed)
@@ -194,4 +193,4 @@ class ChoiceAnalysis(Result):
     def _sample_facts(self) -> dict[str, str]:
         sample = self._sample
         size = f"{sample['people']:,} people, {sample['occasions']:,} choices"
-        return {"Sample": size + ", weighted" * sample["weighted"]}
+        return {"Sample": f"{size}, weighted" if sample["weighted"] else size}

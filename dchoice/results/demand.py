@@ -45,7 +45,8 @@ class Demand(NamedTuple):
         self, period: int, shocks: Float[np.ndarray, "paths present"]
     ) -> Float[np.ndarray, "paths present"]:
         """One period's shares, for each of several additions to mean utility."""
-        (odds, outside), factors = self.odds(period), np.exp(shocks)
+        odds, outside = self.odds(period)
+        factors = np.exp(shocks)
         return factors * ((self.weights[period] / (outside + factors @ odds)) @ odds.T)
 
     def shares(self) -> Table:
@@ -78,7 +79,8 @@ def price_slopes(curve: Curve, markets: MarketPanel, price: str, around: float =
 
 def share_elasticities(curve: Curve, markets: MarketPanel, price: str) -> pd.DataFrame:
     """For each row of the panel, the elasticity of its share in each product's price."""
-    demand, slopes = curve(markets), price_slopes(curve, markets, price)
+    demand = curve(markets)
+    slopes = price_slopes(curve, markets, price)
     table = np.full((len(markets._period), len(markets.products)), np.nan)
     for period, weights in enumerate(demand.weights):
         odds, outside = demand.odds(period)

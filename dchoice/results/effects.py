@@ -21,7 +21,8 @@ def choice_effects(
     bound: BoundChoiceModel, panel: ChoicePanel, variable: str, seed: int
 ) -> Callable[[Theta], pd.Series]:
     """See `ChoiceAnalysis.marginal_effects`."""
-    design, cells = bound.design(panel), np.flatnonzero(panel._inside())
+    design = bound.design(panel)
+    cells = np.flatnonzero(panel._inside())
     values = numbers(
         panel._at(variable, cells), variable, lambda row: panel._grid.where(cells[row])
     )
@@ -88,7 +89,8 @@ def market_surplus(
 
     def surplus(theta: Theta) -> Surplus:
         curve, found = curve_at(theta, markets), []
-        before, slopes = curve(markets), price_slopes(curve, markets, price)
+        before = curve(markets)
+        slopes = price_slopes(curve, markets, price)
         after = None if changed is None else curve_at(theta, changed)(changed)
         for period, weights in enumerate(before.weights):
             money = -(slopes.utility(period) / prices[markets._period == period, None]).mean(axis=0)

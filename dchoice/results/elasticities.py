@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.values import Label
-from dchoice.errors import DchoiceError, check_count
+from dchoice.errors import DchoiceError, check_seed
 from dchoice.results.promotion import tally
 from dchoice.results.protocols import BoundChoiceModel, Theta
 
@@ -23,8 +23,9 @@ def elasticities(
     With loyalty, the state and the tastes that built it are correlated, so demand comes from
     whole simulated sequences on common random numbers. Without it, predictions are summed.
     """
-    check_count("seed", seed, least=0)
-    design, simulated = bound.design(panel), bound.model._is_dynamic
+    check_seed(seed)
+    design = bound.design(panel)
+    simulated = bound.model._is_dynamic
     step = _SIMULATED_STEP if simulated else _SMOOTH_STEP
     brands = [
         label for label, inside in zip(design.alternatives, design.inside, strict=True) if inside

@@ -64,7 +64,8 @@ def regress(term: str, regression: Regression) -> FirstStage:
     inverse = np.linalg.pinv(z / norms, rtol=1e-8) / norms[:, None]
     errors = y - z @ (inverse @ y)
     freedom = max(1, len(y) - own.shape[1] - others.shape[1] - lost)
-    variance, explained = errors @ errors / freedom, y @ others
+    variance = errors @ errors / freedom
+    explained = y @ others
     spread = (others.T * errors**2) @ others * len(y) / freedom
     errors_by_label = pd.Series(np.sqrt(variance * (inverse**2).sum(axis=1)), labels)
     with np.errstate(divide="ignore", invalid="ignore"):

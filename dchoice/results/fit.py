@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dchoice.errors import DchoiceError, check_option, listing, warn
+from dchoice.errors import DchoiceError, check_level, check_option, listing, warn
 from dchoice.estimation.outcome import Estimate
 from dchoice.estimation.restriction import Restriction
 from dchoice.results.protocols import BoundModel, Theta
-from dchoice.results.result import Result, as_numbers, check_level, draws_table
+from dchoice.results.result import Result, as_numbers, draws_table
 from dchoice.results.tables import Summary, number
 from dchoice.spec import as_names
 
@@ -108,7 +108,8 @@ class Fit(Result):
             method: "delta", or "simulation" for the quantiles over 2,000 draws of the parameters
                 (Krinsky and Robb 1986), which suits a ratio.
         """
-        natural, labels = self._bound.parameters.natural, self._estimate.labels
+        natural = self._bound.parameters.natural
+        labels = self._estimate.labels
         return self._derived(
             lambda theta: function(pd.Series(natural(theta), labels)), level, method
         )
@@ -133,7 +134,8 @@ class Fit(Result):
                 "test is only a rough guide. Use dc.likelihood_ratio_test."
             )
         gaps = (self._estimate.values - values)[tested]
-        covariance, statistic = self.vcov(kind).to_numpy()[tested][:, tested], np.nan
+        covariance = self.vcov(kind).to_numpy()[tested][:, tested]
+        statistic = np.nan
         if np.isfinite(covariance).all():
             statistic = gaps @ np.linalg.solve(covariance, gaps)
         return pd.Series(
@@ -147,7 +149,8 @@ class Fit(Result):
     def summary(self, kind: str | None = None) -> Summary:
         """The fit as a report: print it, or leave it as a notebook cell's value."""
         title, about, notes = self._bound.describe()
-        found, table = self._estimate.diagnostics, self.tidy(kind=kind)
+        found = self._estimate.diagnostics
+        table = self.tidy(kind=kind)
         cells = pd.DataFrame(
             {
                 "estimate": table["estimate"].map(number),
@@ -170,7 +173,9 @@ class Fit(Result):
 
     def to_latex(self, digits: int = 3, kind: str | None = None) -> str:
         """A booktabs table of estimates and standard errors."""
-        foot = [["Log-likelihood", f"${self.loglik:.2f}$", ""]] * math.isfinite(self.loglik)
+        foot = (
+            [["Log-likelihood", f"${self.loglik:.2f}$", ""]] if math.isfinite(self.loglik) else []
+        )
         fixed = self.params.index[self._estimate.fixed]
         return self._latex(self.tidy(kind=kind), digits, ["Estimate", "Std. error"], fixed, foot)
 
@@ -200,7 +205,8 @@ class Fit(Result):
         return cls(bound, Estimate(**body["estimate"]), body["sample"])
 
     def _fit_facts(self) -> dict[str, str]:
-        found, loglik = self._estimate.diagnostics, f"{self.loglik:.3f}"
+        found = self._estimate.diagnostics
+        loglik = f"{self.loglik:.3f}"
         if found["integration"] != "exact":
             loglik += f" ({found['integration']} error {found['simulation_error']:.2g})"
         if found["method"] == "msm":
@@ -227,7 +233,8 @@ class Fit(Result):
         draws: int = 2000,
     ) -> pd.DataFrame:
         check_option("`method`", method, ("delta", "simulation"))
-        found, values = self._estimate, as_numbers(function(self._estimate.theta))
+        found = self._estimate
+        values = as_numbers(function(self._estimate.theta))
         if method == "simulation":
             drawn = [as_numbers(function(theta)) for theta in self._theta_draws(draws, 0)]
             return draws_table(pd.DataFrame(drawn, columns=values.index), level).assign(
@@ -264,7 +271,8 @@ class Fit(Result):
 def wald_table(values: pd.Series, errors: pd.Series, level: float) -> pd.DataFrame:
     """Estimates with their tests against zero and their intervals."""
     check_level(level)
-    z, reach = values / errors, special.ndtri((1 + level) / 2) * errors
+    z = values / errors
+    reach = special.ndtri((1 + level) / 2) * errors
     return pd.DataFrame(
         {
             "estimate": values,

@@ -9,14 +9,13 @@ import pandas as pd
 from scipy import special
 
 from dchoice.data.market_panel import MarketPanel, Roles
-from dchoice.errors import DchoiceError, check_count, check_option, check_seed
+from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed
 from dchoice.results import pricing, storage
 from dchoice.results.demand import Curve, forecast_shares, share_elasticities
 from dchoice.results.effects import market_effects, market_surplus, surplus_function
 from dchoice.results.first_stage import FirstStage, regress
 from dchoice.results.fit import Fit, wald_table
 from dchoice.results.protocols import BoundMarketModel
-from dchoice.results.result import check_level
 
 
 @final
@@ -106,7 +105,8 @@ class MarketFit(Fit):
         """
         check_level(level)
         check_count("paths", paths, least=2)
-        demand, theta = self._curve(markets, False)(markets), self._theta
+        demand = self._curve(markets, False)(markets)
+        theta = self._theta
         outlook = self._bound.outlook(theta, self._data, markets, planned, self._sample["seed"])
         table = forecast_shares(demand, outlook, paths, level, check_seed(seed))
         if markets._sizes is not None:
@@ -181,26 +181,21 @@ class MarketFit(Fit):
     def endogeneity_test(self) -> pd.DataFrame:
         """Tests that price is exogenous: z for each `rho`, and the likelihood ratio for all.
 
-        The "joint" row takes one more fit, with every `rho` at zero.
+        The "joint" row takes one more fit, with every `rho` at zero. With clusters the ratio is
+        not chi-squared, and the row is a Wald test.
         """
-        table, held = self.tidy(), self.params[self._estimate.fixed].to_dict()
+        table = self.tidy()
+        held = self.params[self._estimate.fixed].to_dict()
         rhos = [name for name in self._bound.labels.rho if name not in held]
         if not rhos:
             raise DchoiceError("The test needs a fit with endogenous=dc.ControlFunction(...).")
-        history = self._own_or(None)
-        if len(history._period) != self._sample["observations"]:
-            raise DchoiceError("The test needs the estimation sample. Run it before `update`.")
-        restricted = self.model.fit(
-            history,
-            self._sample["seed"],
-            False,
-            start=self.params,
-            fixed=held | dict.fromkeys(rhos, 0),
-        )
-        ratio = max(0.0, 2 * (self.loglik - restricted.loglik))
         result = table.loc[rhos, ["estimate", "std_error", "z", "p_value"]].assign(df=1)
         result = result.rename(columns={"z": "statistic"})
-        result.loc["joint"] = [np.nan, np.nan, ratio, special.chdtrc(len(rhos), ratio), len(rhos)]
+        if self._sample["cluster"]:
+            joint = self.wald_test(rhos)["statistic"]
+        else:
+            joint = self._ratio_against(held | dict.fromkeys(rhos, 0))
+        result.loc["joint"] = [np.nan, np.nan, joint, special.chdtrc(len(rhos), joint), len(rhos)]
         return result.astype({"df": int})
 
     def save(self, path: storage.PathLike, data: bool = True) -> None:
@@ -231,9 +226,19 @@ class MarketFit(Fit):
             )
         return self._data if data is None else data
 
+    def _ratio_against(self, fixed: Mapping[str, float]) -> float:
+        """The likelihood ratio against a fit that holds these values."""
+        history = self._own_or(None)
+        if len(history._period) != self._sample["observations"]:
+            raise DchoiceError("The test needs the estimation sample. Run it before `update`.")
+        options = self._options() | {"fixed": fixed}
+        restricted = self.model.fit(history, self._sample["seed"], False, **options)
+        return max(0.0, 2 * (self.loglik - restricted.loglik))
+
     def _curve(self, markets: MarketPanel, shocks: bool, theta: Any = None) -> Curve:
         self._bound.regressors(markets)
-        theta, seed = self._theta if theta is None else theta, self._sample["seed"]
+        theta = self._theta if theta is None else theta
+        seed = self._sample["seed"]
         return self._bound.demand(theta, self._data, markets, shocks, seed)
 
     def _sample_facts(self) -> dict[str, str]:
@@ -247,7 +252,8 @@ class MarketFit(Fit):
         if found["method"] != "gmm":
             parts = ", ".join(f"{name} {value:.3f}" for name, value in self.loglik_parts.items())
             return super()._fit_facts() | {"Its parts": parts}
-        objective, extra = f"{found['objective']:.5g}", found["overidentification"]
+        objective = f"{found['objective']:.5g}"
+        extra = found["overidentification"]
         if found["steps"] == 2 and extra:
             chance = special.chdtrc(extra, found["objective"])
             objective += f" (Hansen's J on {extra} degrees of freedom, p = {chance:.3f})"

@@ -225,7 +225,9 @@ def _wanted(labels: Iterable[str] | None, known: Iterable[str], usual: list[str]
 
 def _figure(panels: int) -> tuple[Any, Any]:
     """A figure with two panels a row."""
-    pyplot, columns, rows = require("matplotlib.pyplot", "plot"), min(panels, 2), -(-panels // 2)
+    pyplot = require("matplotlib.pyplot", "plot")
+    columns = min(panels, 2)
+    rows = -(-panels // 2)
     size = (5.2 * columns, 4.4 if rows == 1 else 2.7 * rows)
     figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     for spare in axes.flat[panels:]:

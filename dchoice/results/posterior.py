@@ -53,7 +53,8 @@ class Posterior(ChoiceAnalysis):
         self, bound: BoundChoiceModel, sampled: Sampled, sample: dict[str, Any], data: Any = None
     ) -> None:
         super().__init__(_Averaged(bound), sample, data)  # type: ignore[arg-type]
-        self._sampled, self._values = sampled, sampled.values.reshape(-1, len(sampled.labels))
+        self._sampled = sampled
+        self._values = sampled.values.reshape(-1, len(sampled.labels))
 
     @classmethod
     def _judged(
@@ -103,10 +104,8 @@ class Posterior(ChoiceAnalysis):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """By label: `estimate`, `std_error`, `lower`, `upper`, `r_hat` and `effective_draws`."""
-        table, found = (
-            draws_table(self.draws, level),
-            self._sample["diagnostics"],
-        )
+        table = draws_table(self.draws, level)
+        found = self._sample["diagnostics"]
         checks = {name: pd.Series(found[name]) for name in ("r_hat", "effective_draws")}
         return table.assign(**checks).rename_axis("parameter")
 
@@ -118,7 +117,9 @@ class Posterior(ChoiceAnalysis):
 
     def summary(self) -> Summary:
         """The posterior as a report: print it, or leave it as a notebook cell's value."""
-        about, table, sample = self._bound.describe()[1], self.tidy(), self._sample
+        about = self._bound.describe()[1]
+        table = self.tidy()
+        sample = self._sample
         cells = table.iloc[:, :4].map(number).set_axis(["mean", "sd", "2.5%", "97.5%"], axis=1)
         cells["R-hat"] = table["r_hat"].map("{:.3f}".format)
         cells["effective"] = table["effective_draws"].map("{:.0f}".format)
@@ -165,7 +166,8 @@ class Posterior(ChoiceAnalysis):
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ; `choices` is each household's log-likelihood given its tastes."""
-        arviz, sampled = require("arviz", "bayes"), self._sampled
+        arviz = require("arviz", "bayes")
+        sampled = self._sampled
         groups = {
             "posterior": dict(zip(sampled.labels, np.moveaxis(sampled.values, -1, 0), strict=True)),
             "log_likelihood": {"choices": sampled.loglik.astype(float)},
@@ -275,7 +277,8 @@ def _diagnose(sampled: Sampled, method: str) -> dict[str, Any]:
         effective = pd.Series(effective_sample_size(scores), sampled.labels)
     effective = effective.where(effective > 0, 0)
     moves = sampled.loglik.shape[-1] if method == "gibbs" else 1
-    divergences, faults = round(float(sampled.diverging.sum()) * moves), []
+    divergences = round(float(sampled.diverging.sum()) * moves)
+    faults = []
     if (apart := ~(r_hat <= _R_HAT)).any():
         faults.append(
             f"The chains did not converge: they disagree on {listing(r_hat.index[apart], 4)} "

@@ -129,7 +129,8 @@ def compare_prices(
     cost: str,
 ) -> PriceComparison:
     """See `MarketFit.compare_prices`."""
-    actual, costs = markets._numbers(price, "price"), markets._numbers(cost, "cost")
+    actual = markets._numbers(price, "price")
+    costs = markets._numbers(cost, "cost")
     lists = {"actual": actual} | {name: _by_row(each, markets) for name, each in policies.items()}
     period = markets._period
     covered = np.bincount(period, np.isnan(list(lists.values())).any(axis=0)) == 0

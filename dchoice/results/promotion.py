@@ -13,9 +13,8 @@ from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Design
 from dchoice.data.spelling import find
 from dchoice.data.values import Label, as_label
-from dchoice.errors import DchoiceError, check_count, unknown
+from dchoice.errors import DchoiceError, check_count, check_level, unknown
 from dchoice.results.protocols import BoundChoiceModel, Theta
-from dchoice.results.result import check_level
 from dchoice.results.tables import Report, Summary
 
 _SEQUENCES = 100_000
@@ -89,7 +88,8 @@ def run_promotion(
         ]
     )
     now = plan.occasion - 1
-    before, gain = counts[:, 0, now:], (counts[:, 1] - counts[:, 0])[:, now:]
+    before = counts[:, 0, now:]
+    gain = (counts[:, 1] - counts[:, 0])[:, now:]
     if not gain[0].any():
         raise DchoiceError(
             "The promotion moved no simulated choice. Make it larger, or choose an occasion that "
@@ -104,16 +104,15 @@ def run_promotion(
         return pd.DataFrame({"estimate": values[0], "lower": lower, "upper": upper}, index)
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        lift, sources = (gain / before)[..., brand], -gain[:, 0] / gain[:, 0, [brand]]
+        lift = (gain / before)[..., brand]
+        sources = -gain[:, 0] / gain[:, 0, [brand]]
         later = gain[:, 1:, brand].sum(axis=1) / before[:, 1:, brand].sum(axis=1)
     effects = {"immediate_lift": lift[:, 0], "carry_over": later}
     if not design.inside.all():
         expansion = sources[:, ~design.inside][:, 0]
         effects |= {"switching": 1 - expansion, "category_expansion": expansion}
-    turns, labels = (
-        pd.RangeIndex(1, counts.shape[2] + 1, name="occasion"),
-        pd.Index(design.alternatives),
-    )
+    turns = pd.RangeIndex(1, counts.shape[2] + 1, name="occasion")
+    labels = pd.Index(design.alternatives)
     return Promotion(
         alternative=design.alternatives[brand],
         baseline=pd.DataFrame(counts[0, 0], turns, labels),
@@ -128,7 +127,8 @@ def tally(
     bound: BoundChoiceModel, design: Design, choices: Int[np.ndarray, "occasions paths"]
 ) -> Float[np.ndarray, "turns alternatives"]:
     """The expected, weighted number of choices of each alternative on people's nth occasions."""
-    weights, turn = bound.demand_weights(design) / choices.shape[1], design.turn
+    weights = bound.demand_weights(design) / choices.shape[1]
+    turn = design.turn
     counts = (np.count_nonzero(choices == j, axis=1) for j in range(len(design.alternatives)))
     return np.stack([np.bincount(turn, weights * each) for each in counts], axis=1)
 
@@ -150,7 +150,8 @@ def _scenarios(
             f"Nobody has an occasion {plan.occasion}: the most is {design.lengths.max()}. "
             "Lower `occasion`."
         )
-    brand, when = design.alternatives.index(label), design.turn == plan.occasion - 1
+    brand = design.alternatives.index(label)
+    when = design.turn == plan.occasion - 1
     changes = {name: _as_function(change) for name, change in plan.change.items()}
     for name, change in changes.items():
         if np.array_equal(design.x, bound.design(panel._changed({name: change}, label, when)).x):
@@ -158,7 +159,8 @@ def _scenarios(
                 f"Changing {name!r} for {label!r} changes nothing in the model. Name a column of "
                 "the formula, and a brand that is on offer on that occasion."
             )
-    changed, last = bound.design(panel._changed(changes, label, when)), plan.occasion + plan.horizon
+    changed = bound.design(panel._changed(changes, label, when))
+    last = plan.occasion + plan.horizon
     return design.first(last), changed.first(last), brand
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dchoice.errors import DchoiceError
+from dchoice.errors import DchoiceError, check_level
 from dchoice.results.tables import Report, Summary, latex_table, number
 
 # One estimator's outcome on one replication; see `sweeps.study.record`.
@@ -42,7 +42,8 @@ class Sweep(Report):
             `std_error`, `lower`, `upper`, `truth` and `failure`. A fit that raised an error has
             one row, without a parameter.
         failures: A row for each fit that raised an error or did not converge, with the reason.
-        warnings: A row for each warning of any fit.
+        warnings: A row for each warning of any fit or its simulation.
+        level: The coverage of the intervals.
     """
 
     def __init__(
@@ -55,7 +56,8 @@ class Sweep(Report):
         records = sorted(
             records, key=lambda r: (r["design"], estimators.index(r["estimator"]), r["replication"])
         )
-        self._keys, self.level = [*designs[0], "estimator"], level
+        self._keys = [*designs[0], "estimator"]
+        self.level = level
         names = [*self._keys, "replication"]
         heads = [
             [*(designs[r["design"]][k] for k in designs[0]), r["estimator"], r["replication"]]
@@ -89,7 +91,8 @@ class Sweep(Report):
         Args:
             unconverged: Whether fits that did not converge count too.
         """
-        rows, by = self.replications.dropna(subset="parameter"), {"sort": False, "dropna": False}
+        rows = self.replications.dropna(subset="parameter")
+        by = {"sort": False, "dropna": False}
         rows = rows.assign(counts=rows["estimate"].notna() & (rows["failure"].isna() | unconverged))
         failed = self._fits.groupby(self._keys, **by)["failure"].agg(lambda own: own.notna().mean())
         sizes = self._fits.groupby(self._keys, **by).size()
@@ -113,6 +116,7 @@ class Sweep(Report):
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates' quantiles: for a bootstrap, the percentile intervals."""
+        check_level(level)
         rows = self.replications[self.replications["failure"].isna()]
         estimates = rows.groupby([*self._keys, "parameter"], sort=False, dropna=False)["estimate"]
         ends = {"lower": (1 - level) / 2, "upper": (1 + level) / 2}
@@ -123,7 +127,8 @@ class Sweep(Report):
         facts = {"Fits": f"{len(self._fits):,}, of which {len(self.failures):,} failed"}
         notes = ["Monte Carlo errors are in brackets."]
         for key, own in self.failures.groupby(self._keys, sort=False, dropna=False):
-            name, first = ", ".join(map(str, key)), own["failure"].iloc[0]
+            name = ", ".join(map(str, key))
+            first = own["failure"].iloc[0]
             notes.append(f"{name}: {len(own)} failed, the first with {first}")
         if self.replications["parameter"].isna().all():
             return Summary.of(

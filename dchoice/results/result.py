@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from dchoice.errors import DchoiceError
+from dchoice.errors import DchoiceError, check_level
 from dchoice.results import storage
 from dchoice.results.protocols import BoundModel, Theta
 from dchoice.results.sweep_store import Store
@@ -25,7 +25,9 @@ class Result(Report):
         Result._kinds.setdefault(cls.__name__, cls)
 
     def __init__(self, bound: BoundModel, sample: dict[str, Any], data: Any) -> None:
-        self._bound, self._sample, self._data = bound, sample, data
+        self._bound = bound
+        self._sample = sample
+        self._data = data
 
     @property
     def model(self) -> Any:
@@ -104,9 +106,9 @@ class Result(Report):
             for label, value, error in table[["estimate", "std_error"]].itertuples()
         ]
         foot = [*foot, ["Observations", f"{self._sample['observations']:,.0f}", ""]]
-        return latex_table(
-            ["", *header], rows, foot + [["Converged", "no", ""]] * (not self.converged)
-        )
+        if not self.converged:
+            foot.append(["Converged", "no", ""])
+        return latex_table(["", *header], rows, foot)
 
 
 def as_numbers(value: Any) -> pd.Series:
@@ -121,12 +123,6 @@ def draws_table(draws: pd.DataFrame, level: float) -> pd.DataFrame:
     check_level(level)
     ends = {"lower": draws.quantile((1 - level) / 2), "upper": draws.quantile((1 + level) / 2)}
     return pd.DataFrame({"estimate": draws.mean(), "std_error": draws.std(), **ends})
-
-
-def check_level(level: float) -> None:
-    """Refuse a confidence level that is not a probability."""
-    if not 0 < level < 1:
-        raise DchoiceError(f"`level` must lie between 0 and 1, such as 0.95; got {level!r}.")
 
 
 def load(path: storage.PathLike) -> Any:

@@ -116,7 +116,9 @@ def _plain_column(column: pd.Series) -> dict[str, Any]:
         return plain | {"values": column.array.asi8, "dtype": str(kind)}
     codes, labels = pd.factorize(column)
     if isinstance(kind, pd.CategoricalDtype):
-        codes, labels, plain["dtype"] = column.cat.codes.to_numpy(), kind.categories, "category"
+        codes = column.cat.codes.to_numpy()
+        labels = kind.categories
+        plain["dtype"] = "category"
     listed = [v if isinstance(v, str | int | float | bool) else str(v) for v in labels.tolist()]
     return plain | {"values": codes, "labels": listed}
 

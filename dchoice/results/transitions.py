@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Design
-from dchoice.errors import DchoiceError, check_count
+from dchoice.errors import DchoiceError, check_count, check_seed
 from dchoice.results.protocols import BoundChoiceModel, Theta
 from dchoice.results.tables import Report, Summary
 
@@ -53,7 +53,7 @@ def count_transitions(
 ) -> Transitions:
     """Tabulate the panel's choices and `paths` simulated versions of them."""
     check_count("paths", paths)
-    check_count("seed", seed, least=0)
+    check_seed(seed)
     design = bound.design(panel)
     panel._chosen()
     panel._require_time_order()

@@ -14,11 +14,12 @@ from dchoice.sweeps.study import Chunk, Study, record
 
 def on_devices(study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
     """Each device takes a chunk at a time; the cores of a lone CPU count as devices."""
-    devices, free = runtime.devices(), queue.SimpleQueue()  # type: ignore[var-annotated]
+    devices = runtime.devices()
     lanes = max(len(devices), runtime.thread_count())
     if min(lanes, len(chunks)) <= 1:
         yield from map(study.run, chunks)
         return
+    free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for lane in range(lanes):
         free.put(devices[lane % len(devices)])
 
@@ -40,7 +41,8 @@ def on_devices(study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
 
 def on_cluster(study: Study, chunks: Sequence[Chunk], client: Any) -> Iterator[list[Record]]:
     """Dask reruns the chunks of a worker that dies. One that keeps killing them is taken apart."""
-    distributed, cloudpickle = require("distributed", "cluster"), require("cloudpickle", "cluster")
+    distributed = require("distributed", "cluster")
+    cloudpickle = require("cloudpickle", "cluster")
     # As a task and not as scattered data, the study survives the loss of any worker.
     shared = client.submit(pickle.loads, cloudpickle.dumps(study), pure=False)
     pending, finished = {}, distributed.as_completed()

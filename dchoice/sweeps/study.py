@@ -1,10 +1,11 @@
 """What a sweep does in one replication: make data, run each estimator, and keep plain records."""
 
 import dataclasses
+import functools
 import hashlib
 import inspect
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,21 @@ class Chunk(NamedTuple):
     replications: tuple[int, ...]
 
 
+class _Outcome(NamedTuple):
+    """A result or the reason for there being none, and the warnings meanwhile."""
+
+    value: Any
+    failure: str | None
+    warnings: list[str]
+
+
+class _Sample(NamedTuple):
+    """One replication's data and truth, as the value of `made`."""
+
+    made: _Outcome
+    fit_seed: int
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
     """See `sweep`. `width` is how many fits are vmapped together, or 0 for none."""
@@ -48,29 +64,18 @@ class Study:
     def run(self, chunk: Chunk) -> list[Record]:
         """One record for each replication and estimator."""
         design = self.designs[chunk.design]
-        seeds = [self.seeds(design, index) for index in chunk.replications]
-        samples = (
-            _guarded(self.sample, design, index, own)
-            for index, own in zip(chunk.replications, seeds, strict=True)
-        )
+        # Unless they are fitted together, only one replication's data is held at a time.
+        samples: Iterable[_Sample] = (self._simulated(design, k) for k in chunk.replications)
         starts: dict[str, Sequence[Any]] = {}
         if self.width:
-            samples = list(samples)  # type: ignore[assignment]
-            starts = {
-                name: self._starts(each, samples, seeds) for name, each in self.estimators.items()
-            }
+            samples = list(samples)
+            starts = {name: self._starts(each, samples) for name, each in self.estimators.items()}
         records = []
-        for place, (index, (sample, failure, _)) in enumerate(
-            zip(chunk.replications, samples, strict=True)
-        ):
+        for place, sample in enumerate(samples):
             for name, estimator in self.estimators.items():
-                found, reason, warnings = None, failure and f"Simulation: {failure}", []  # type: ignore[var-annotated]
-                if failure is None:
-                    start = starts[name][place] if starts else None
-                    found, reason, warnings = _guarded(
-                        self._estimate, estimator, *sample, design, seeds[place][2], start
-                    )
-                records.append(record(chunk.design, index, name, found, reason, warnings))
+                start = starts[name][place] if starts else None
+                outcome = self._fitted(estimator, sample, design, start)
+                records.append(record(chunk.design, chunk.replications[place], name, *outcome))
         return records
 
     def seeds(self, design: Design, index: int) -> list[int]:
@@ -85,11 +90,26 @@ class Study:
 
     def sample(self, design: Design, index: int, seeds: list[int]) -> tuple[Any, dict[str, float]]:
         """One replication's data, and the truth behind it."""
-        truth, known = self.truth(design), design | {"replication": index}
+        truth = self.truth(design)
+        known = design | {"replication": index}
         if not hasattr(self.model, "simulate"):
             return call(self.model, known | {"seed": seeds[1], "params": truth}), truth
         panel = call(self.panel, known | {"seed": seeds[0]}) if callable(self.panel) else self.panel
         return self.model.simulate(truth, panel, seed=seeds[1]), truth
+
+    def _simulated(self, design: Design, index: int) -> _Sample:
+        seeds = self.seeds(design, index)
+        return _Sample(_guarded(self.sample, design, index, seeds), seeds[2])
+
+    def _fitted(
+        self, estimator: Estimator, sample: _Sample, design: Design, start: Any
+    ) -> _Outcome:
+        made = sample.made
+        noted = [f"Simulation: {message}" for message in made.warnings]
+        if made.failure is not None:
+            return _Outcome(None, f"Simulation: {made.failure}", noted)
+        found = _guarded(self._estimate, estimator, *made.value, design, sample.fit_seed, start)
+        return found._replace(warnings=found.warnings + noted)
 
     def _estimate(
         self,
@@ -111,21 +131,22 @@ class Study:
             more = call(self.statistic, design | {"seed": seed, "params": truth, "data": data}, fit)
             table = pd.concat([table, as_table(more, self.level)])
         table["truth"] = table["truth"].fillna(pd.Series(truth, dtype=float).reindex(table.index))
-        return table, bool(
-            getattr(fit, "converged", getattr(fit, "attrs", {}).get("converged", True))
-        )
+        # A table of scores says in its `attrs` whether the fit behind it converged.
+        converged = getattr(fit, "converged", getattr(fit, "attrs", {}).get("converged", True))
+        return table, bool(converged)
 
-    def _starts(self, estimator: Estimator, samples: Any, seeds: list[list[int]]) -> list[Any]:
+    def _starts(self, estimator: Estimator, samples: list[_Sample]) -> list[Any]:
         """Each sample's maximum, found under `vmap`; None where the fit must find its own."""
         model, options = estimator
         if not _can_batch(model, options):
-            return [None] * len(seeds)
-        builders = [
-            lambda sample=sample, own=own: (
-                _guarded(model.likelihood, sample[0], own[2])[0] if sample else None
-            )
-            for (sample, _, _), own in zip(samples, seeds, strict=True)
-        ]
+            return [None] * len(samples)
+
+        def likelihood(sample: _Sample) -> Any:
+            if sample.made.failure is not None:
+                return None
+            return _guarded(model.likelihood, sample.made.value[0], sample.fit_seed).value
+
+        builders = [functools.partial(likelihood, sample) for sample in samples]
         return starts_together(builders, self.width, options.get("dtype", "float64"))
 
 
@@ -171,10 +192,9 @@ def _can_batch(model: Any, options: Mapping[str, Any]) -> bool:
     return fits_by_likelihood and set(options) <= {"dtype", "cluster"}
 
 
-def _guarded(work: Callable, *args: Any) -> tuple[Any, str | None, list[str]]:
-    """The result or the reason for there being none, and the warnings meanwhile."""
+def _guarded(work: Callable, *args: Any) -> _Outcome:
     with collected_warnings() as warnings:
         try:
-            return work(*args), None, warnings
+            return _Outcome(work(*args), None, warnings)
         except Exception as error:
-            return None, f"{type(error).__name__}: {error}", warnings
+            return _Outcome(None, f"{type(error).__name__}: {error}", warnings)

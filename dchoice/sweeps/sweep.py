@@ -10,12 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from dchoice.errors import DchoiceError, check_count, check_seed, listing, warn
+from dchoice.errors import DchoiceError, check_count, check_level, check_seed, listing, warn
 from dchoice.estimation import runtime
 from dchoice.estimation.many import fits_at_once
 from dchoice.estimation.progress import progress_bar
 from dchoice.results.replications import COLUMNS, Record, Sweep
-from dchoice.results.result import check_level
 from dchoice.results.storage import PathLike
 from dchoice.results.sweep_store import Store
 from dchoice.sweeps import runners
@@ -82,17 +81,17 @@ def sweep(
         level,
     )
     _check_study(study)
-    return run_study(study, replications, store, client, chunk_size, batched, progress)
+    return _run(study, replications, store, client, chunk_size, batched, progress)
 
 
-def run_study(
+def _run(
     study: Study,
     replications: int,
-    store: PathLike | None = None,
-    client: Any = None,
-    chunk_size: int | None = None,
-    batched: bool | None = None,
-    progress: bool = True,
+    store: PathLike | None,
+    client: Any,
+    chunk_size: int | None,
+    batched: bool | None,
+    progress: bool,
 ) -> Sweep:
     """Run what the store lacks; see `sweep`."""
     about: dict[str, Any] = {
@@ -100,7 +99,8 @@ def run_study(
         "estimators": list(study.estimators),
         "level": study.level,
     }
-    folder, records = None, []  # type: ignore[var-annotated]
+    folder = None
+    records: list[Record] = []
     if store is not None:
         parts = {name: digest(value) for name, value in vars(study).items() if name != "width"}
         folder = Store.open(store, about, parts)
@@ -111,7 +111,8 @@ def run_study(
         check_count("chunk_size", chunk_size)
     if len(done) < total and (jax.default_backend() != "cpu" if batched is None else batched):
         width = chunk_size or min(_width(study), -(-replications // len(runtime.devices())))
-        study, chunk_size = dataclasses.replace(study, width=width), width
+        study = dataclasses.replace(study, width=width)
+        chunk_size = width
     size = chunk_size or int(np.clip(total // 50, 1, _LONGEST_CHUNK))
     chunks = []
     for design in range(len(study.designs)):

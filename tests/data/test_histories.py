@@ -65,3 +65,12 @@ def test_misuse_is_explained():
         dc.Logit("stock(price, 1.5)").labels(small_panel())
     with pytest.raises(dc.DchoiceError, match="own formula only"):
         dc.Logit("price", shifts={"price": "lag(income)"}).labels(small_panel())
+
+
+@pytest.mark.filterwarnings("ignore:A plain logit")
+def test_a_zero_that_holds_the_first_place_keeps_the_constants_in_the_tests():
+    zero, one = (
+        dc.state_dependence_tests(dc.Logit(f"{first} | 1 | price"), small_panel(), progress=False)
+        for first in "01"
+    )
+    pd.testing.assert_frame_equal(zero, one)

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from dchoice.kernels.normal import truncated_draw, upper_truncated_moments
+from dchoice.kernels.normal import draw_and_slopes, upper_truncated_moments
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+
+def truncated_draw(bound, uniform):
+    return draw_and_slopes(bound, uniform)[:2]
 
 
 @jax.jit

@@ -149,3 +149,12 @@ def test_guhls_tuna():
     expected = [0.027, 0.055, -0.048, 0.061, -0.117, 0.397, 0.111]
     assert stage.coefficients["estimate"].round(3).tolist() == expected
     assert (round(stage.sd, 3), round(stage.r_squared, 3)) == (0.096, 0.548)
+
+
+def test_simulated_shocks_ignore_covariates_that_were_drawn_with_the_same_seed():
+    rows = pd.DataFrame({"week": np.repeat(range(200), 2), "brand": ["a", "b"] * 200})
+    rows["x"] = np.random.default_rng(0).normal(size=400)
+    model = dc.AggregateLogit("0 + constant + x", pooled=True)
+    truth = {"constant": -4, "x": 0, "shock_sd": 0.5}
+    markets = model.simulate(truth, dc.MarketPanel.from_long(rows, quantity=None), seed=0)
+    assert_recovers(fit(model, markets), truth)

@@ -9,6 +9,7 @@ from tests.support import (
     check_predictions,
     fit,
     loglik_at,
+    long_table,
     small_panel,
 )
 
@@ -80,3 +81,20 @@ def test_a_mixture_of_normals_recovers(tmp_path):
 def test_a_bad_mixture_is_explained(model, message):
     with pytest.raises(dc.DchoiceError, match=message):
         model().labels(small_panel())
+
+
+def test_simulated_classes_ignore_covariates_that_were_drawn_with_the_same_seed():
+    rows = long_table(people=400, occasions=1, ragged=False, brands=["a", "b"])
+    rows["income"] = np.random.default_rng(0).random(400)[rows.id]
+    model = dc.LatentClass(dc.Logit("1"))
+    apart = {"asc[b][class1]": -30, "asc[b][class2]": 30, "membership[class2]": 0}
+    made = model.simulate(apart, dc.ChoicePanel.from_long(rows), seed=0).to_long()
+    assert abs(made.query("brand == 'b'")[["chosen", "income"]].corr().iloc[0, 1]) < 0.2
+
+
+def test_each_class_warns_of_its_own_nest_scale():
+    model = dc.LatentClass(dc.NestedLogit("0 + price", nests={"n": ["a", "b"]}), shared=["price"])
+    held = {"price": -1, "nest_scale[n][class1]": 2, "nest_scale[n][class2]": 0.5}
+    with pytest.warns(dc.DchoiceWarning, match="In class2, 'nest_scale") as caught:
+        fit(model, small_panel(), fixed=held | {"membership[class2]": 0}, starts=1)
+    assert len(caught) == 1

@@ -1,4 +1,5 @@
 import functools
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -157,3 +158,12 @@ def test_what_format_version_1_stored_opens_whole(name):
             *stored.predict(None if name == "market.fit" else small_panel()).iloc[1, :2],
         ]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_store_of_format_version_1_resumes(tmp_path):
+    store = shutil.copytree(Path(__file__).parent / "version_1" / "sweep", tmp_path / "sweep")
+    before = dc.load(store).replications
+    study = dc.Logit("0 + price"), {"price": -1.0}, small_panel()
+    after = dc.sweep(*study, replications=5, store=store, progress=False).replications
+    assert len(after) == 5 and len(list(store.glob("chunk-*"))) == 5
+    pd.testing.assert_frame_equal(after.iloc[:4], before)

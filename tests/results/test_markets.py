@@ -178,3 +178,11 @@ def test_the_command_line_fits_markets(tmp_path, capsys):
     assert main([*command, "--integration", "quadrature"]) == 0
     assert f"{fitted().loglik:.3f}" in capsys.readouterr().out
     assert main([*command, "--loyalty", "last"]) == 2
+
+
+def test_with_clusters_the_joint_endogeneity_test_is_a_wald_test():
+    blocks = simulated().assign(block=lambda rows: rows.week // 4)
+    result = fit(MODEL, blocks, cluster="block", start=fitted().params)
+    wald = result.wald_test([f"rho[{brand}]" for brand in "abc"])
+    joint = result.endogeneity_test().loc["joint", ["statistic", "df", "p_value"]]
+    np.testing.assert_allclose(joint.astype(float), wald)

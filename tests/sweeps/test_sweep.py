@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import dchoice as dc
-from tests.support import compilations, fit, small_panel
+from tests.support import compilations, fit, long_table, small_panel
 
 MODEL, TRUTH = dc.Logit("0 + price + feat"), {"price": -1.2, "feat": 0.7}
 QUIET = {"progress": False}
@@ -233,3 +233,9 @@ def test_a_likelihood_of_ones_own_gets_errors_sweeps_and_files(tmp_path):
 def test_a_bad_sweep_is_explained(options, message):
     with pytest.raises(dc.DchoiceError, match=message):
         toy(**options)
+
+
+def test_the_warnings_of_a_simulation_are_kept():
+    rows = long_table(brands=["a", "b"]).replace({"brand": {"b": "a."}})
+    result = dc.sweep(MODEL, TRUTH, lambda: dc.ChoicePanel.from_long(rows), replications=2, **QUIET)
+    assert result.warnings["warning"].str.startswith("Simulation: Column 'brand'").sum() == 2

@@ -11,6 +11,7 @@ from dchoice.data.formula import Terms, plain
 from dchoice.data.market_panel import MarketPanel
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation import runtime
+from dchoice.kernels.draws import simulation_rng
 from dchoice.models.aggregate.inverter import Solved
 from dchoice.models.aggregate.likelihood import moved
 from dchoice.models.aggregate.regressors import Regressors
@@ -33,7 +34,8 @@ class BoundAggregate(Structure):
         """The varying coefficients on every step of the calendar."""
         if self.calendar is None:
             raise DchoiceError("No coefficient of this model varies. Fit one with `varying=`.")
-        periods, labels = self.calendar.filled(history.periods), self.names.means
+        periods = self.calendar.filled(history.periods)
+        labels = self.names.means
         own = self.regressors(history)
         means, covariances, slopes = self._states(theta, own, periods, smoothed, seed, with_slopes)
         variances = np.diagonal(covariances, axis1=1, axis2=2)
@@ -71,11 +73,14 @@ class BoundAggregate(Structure):
         seed: int,
     ) -> Outlook:
         """The law of mean utility in these markets, less that of `demand` without shocks."""
-        own, varying = self.regressors(markets), self.names.varying
-        design, covariances = own.design, np.zeros((len(markets.periods), 0, 0))
+        own = self.regressors(markets)
+        varying = self.names.varying
+        design = own.design
+        covariances = np.zeros((len(markets.periods), 0, 0))
         if self.is_gmm:
             errors = self._errors(theta, self.regressors(_needed(history)), seed)[0]
-            mean, variance = 0.0 * design.present, errors.var() * design.present
+            mean = 0.0 * design.present
+            variance = errors.var() * design.present
         else:
             with runtime.precision():
                 series = self.series(own, priced=not planned)
@@ -90,7 +95,8 @@ class BoundAggregate(Structure):
 
     def price_regressions(self, markets: MarketPanel) -> dict[str, Regression]:
         """For each endogenous term, its regression on the instruments."""
-        own, exogenous = self.regressors(markets), self.names.exogenous
+        own = self.regressors(markets)
+        exogenous = self.names.exogenous
         endogenous = set(range(len(self.names.means))) - set(exogenous)
         left = own.means.take(sorted(endogenous)) if self.is_gmm else own.price
         instruments = own.instruments(exogenous)
@@ -124,7 +130,8 @@ class BoundAggregate(Structure):
 
     def simulate(self, theta: Theta, markets: MarketPanel, seed: int) -> MarketPanel:
         """Draw the walk, the shocks, prices if there is a price equation, and then shares."""
-        rng, own = np.random.default_rng(seed), self.regressors(markets)
+        rng = simulation_rng(seed)
+        own = self.regressors(markets)
         design, pieces = own.design, self.space.pieces(theta)
         with runtime.precision():
             series = self.series(own)
@@ -197,8 +204,10 @@ class BoundAggregate(Structure):
         with_slopes: bool = False,
     ) -> tuple:
         """Run the filter on the history, with an empty period wherever another is wanted."""
-        seen, wanted = self.times(past.design.markets.periods), self.times(periods)
-        times, past = np.union1d(seen, wanted), past.as_estimated(self.names)
+        seen = self.times(past.design.markets.periods)
+        wanted = self.times(periods)
+        times = np.union1d(seen, wanted)
+        past = past.as_estimated(self.names)
 
         def spread_out(array: np.ndarray) -> np.ndarray:
             result = np.zeros((len(times), *array.shape[1:]), array.dtype)
@@ -226,7 +235,9 @@ class DemandCurve:
         level: Rows,
         seed: int,
     ) -> None:
-        self._bound, self._coefficients, self._level = bound, coefficients, level
+        self._bound = bound
+        self._coefficients = coefficients
+        self._level = level
         spread = bound.space.pieces(theta).spread
         with runtime.precision():
             z, traits, weights = bound.agents(bound.regressors(markets).design).crossed(

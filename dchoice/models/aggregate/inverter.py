@@ -64,7 +64,8 @@ class Heterogeneity:
         self, spread: Spread, z: Float[Any, "latent draws"], traits: Float[Any, "traits draws"]
     ) -> Float[Array, "tastes draws"]:
         """Each consumer's tastes. `spread` holds the covariance's parameters, then the shifts."""
-        first, places = len(spread) - len(self.shifts), np.eye(self.tastes, dtype=spread.dtype)
+        first = len(spread) - len(self.shifts)
+        places = np.eye(self.tastes, dtype=spread.dtype)
         targets, sources = np.array(self.shifts, int).reshape(-1, 2).T
         total = (places[:, targets] * spread[first:]) @ traits[sources]
         if self.random:
@@ -189,7 +190,8 @@ class Inverter(eqx.Module):
         shares, present = (
             xp.concatenate([xp.asarray(part[k]) for part in self.parts]) for k in (0, 2)
         )
-        logs, outside = xp.log(xp.where(present, shares, 1)), xp.log1p(-shares.sum(axis=1))
+        logs = xp.log(xp.where(present, shares, 1))
+        outside = xp.log1p(-shares.sum(axis=1))
         return Solved((logs - outside[:, None]) * present, logs.sum(axis=1) + outside)
 
     def _pulled(self, pull: Float[Any, "periods slots"]) -> list[tuple[Market, Array]]:

@@ -70,7 +70,7 @@ class MarketLikelihood(Likelihood):
     def _shares_draws(self) -> bool:
         return self.integration == "simulation"
 
-    def replicas(self) -> Iterator[Self]:
+    def _replicas(self) -> Iterator[Self]:
         return (dataclasses.replace(self, inverter=each) for each in self.inverter.replicas())
 
     def _fault(self, theta: Theta) -> str:
@@ -79,9 +79,10 @@ class MarketLikelihood(Likelihood):
             return ""
         return f", because the shares of period number {failed.argmax() + 1} could not be inverted"
 
-    def precompile(self, hessian: bool) -> None:
+    def _precompile(self, hessian: bool) -> None:
         theta = np.asarray(self.start)
-        spread, shape = self.space.pieces(theta).spread, self.series.present.shape
+        spread = self.space.pieces(theta).spread
+        shape = self.series.present.shape
         solved = Solved(np.zeros(shape, theta.dtype), np.zeros(shape[0], theta.dtype))
         slopes = Solved(*(each[..., None] * spread for each in solved))
         self.inverter.precompile(spread, hessian)

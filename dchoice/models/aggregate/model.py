@@ -133,9 +133,9 @@ class AggregateLogit(Spec):
             devices: Over how many devices the markets are shared; by default all, for a large fit.
             steps: For GMM, 1 weights the moments as 2SLS does, and 2 then reweights efficiently.
         """
-        is_gmm = isinstance(self.endogenous, Instruments)
-        check_option("`method`", method or "msl", ("msl", "gmm"))
-        model, is_gmm = self, method == "gmm" or (is_gmm and method is None)
+        method = method or ("gmm" if isinstance(self.endogenous, Instruments) else "msl")
+        check_option("`method`", method, ("msl", "gmm"))
+        model, is_gmm = self, method == "gmm"
         if is_gmm:
             instruments = Instruments("~ 1" if self.endogenous is None else self.endogenous.formula)
             model = dataclasses.replace(self, endogenous=instruments)
@@ -159,7 +159,8 @@ class AggregateLogit(Spec):
                 found = estimate_gmm(_moments(bound, own, inverter), steps=steps, **options)
             else:
                 likelihood = bound.likelihood(own, seed, batch_size, devices)
-                found, inverter = estimate(likelihood, **options), likelihood.inverter
+                found = estimate(likelihood, **options)
+                inverter = likelihood.inverter
                 parts = np.asarray(likelihood.parts(found.theta), float).sum(axis=1).tolist()
         found.diagnostics["warnings"] += caveats
         found.diagnostics["devices"] = len(inverter.parts)
@@ -220,7 +221,8 @@ def _moments(bound: BoundAggregate, own: Regressors, inverter: Inverter) -> Line
         return outcome
 
     x, z = (own.absorbed(c.matrix)[0] for c in (own.means, own.instruments(bound.names.exogenous)))
-    outcome, replicas = outcome_of(inverter), map(outcome_of, inverter.replicas())
+    outcome = outcome_of(inverter)
+    replicas = map(outcome_of, inverter.replicas())
     return LinearMoments(
         bound.parameters, start, scale, x, z, outcome, replicas, inverter.integration
     )

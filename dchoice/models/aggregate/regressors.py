@@ -26,7 +26,9 @@ class Regressors:
     """
 
     def __init__(self, model: Any, design: MarketDesign, fitted: np.ndarray | None = None) -> None:
-        self.model, self.design, self._fitted = model, design, fitted
+        self.model = model
+        self.design = design
+        self._fitted = fitted
 
     def as_estimated(self, names: "Names") -> "Regressors":
         """The columns that the likelihood sees: under `FittedPrices`, not the true ones."""
@@ -84,7 +86,8 @@ class Regressors:
                 means = np.zeros_like(effect)
                 np.add.at(means, codes, matrix)
                 means /= np.bincount(codes)[:, None]
-                matrix, effect[...] = matrix - means[codes], effect + means
+                matrix = matrix - means[codes]
+                effect[...] = effect + means
                 settled &= not (np.abs(means) > tolerance).any()
             if settled or len(groups) == 1:
                 return matrix, effects
@@ -116,7 +119,9 @@ class Names:
     def of(cls, model: Any, design: MarketDesign) -> Self:
         """Resolve a specification on its estimation sample."""
         own = Regressors(model, design)
-        means, tastes, exogenous = own.means, own.tastes, _exogenous(own)
+        means = own.means
+        tastes = own.tastes
+        exogenous = _exogenous(own)
         if not means.labels and not tastes.labels:
             raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         shifts, first = [], 0
@@ -146,7 +151,8 @@ class Names:
 
 def check_identified(own: Regressors, names: Names, fixed: Collection[str], spreads: int) -> None:
     """Refuse collinear columns, and too few instruments. `spreads` counts free heterogeneity."""
-    means, instruments = own.means, own.instruments(names.exogenous)
+    means = own.means
+    instruments = own.instruments(names.exogenous)
     free = means.take(k for k, label in enumerate(means.labels) if label not in fixed)
     _check_rank(own, free, "the formula")
     if own.model.endogenous is None:
@@ -226,7 +232,7 @@ def _check_rank(own: Regressors, columns: Columns, place: str) -> None:
     _, sizes, directions = np.linalg.svd(matrix, full_matrices=False)
     involved = np.abs(directions[sizes <= 1e-8]).max(axis=0, initial=0) > 1e-4
     if involved.any():
-        effects = " with the absorbed effects" * bool(own.model.absorb)
+        effects = " with the absorbed effects" if own.model.absorb else ""
         raise DchoiceError(
             f"In {place}, {listing(np.array(columns.labels)[involved])} are collinear{effects}. "
             "Drop one; an attribute that never changes can still be listed in `random`, or can "

@@ -72,7 +72,8 @@ class StateSpace:
 
     def shocks(self, theta: Theta, series: Series) -> Shocks:
         """The law of the two shocks."""
-        xp, own = theta.__array_namespace__(), self.pieces(theta)
+        xp = theta.__array_namespace__()
+        own = self.pieces(theta)
         sd = xp.exp(own.shock[series.group] + series.shifters @ own.tau / 2)
         rho = xp.tanh(own.rho)[series.group] if len(own.rho) else 0 * sd
         price_sd = xp.exp(own.price_sd)[series.group] if len(own.price_sd) else 1 + 0 * sd
@@ -80,15 +81,14 @@ class StateSpace:
 
     def states(self, theta: Theta, delta: Table, series: Series, smoothed: bool = False) -> States:
         """Run the filter, or the smoother. The states are the coefficients that vary."""
-        own, shocks, varying = (
-            self.pieces(theta),
-            self.shocks(theta, series),
-            np.array(self.varying, int),
-        )
+        own = self.pieces(theta)
+        shocks = self.shocks(theta, series)
+        varying = np.array(self.varying, int)
         x = series.x
         control, noise = shocks.given(series.price)
         # The walk is taken from zero, so that float32 loses nothing to large coefficients.
-        y, start = delta - x @ own.means - control, jnp.zeros(len(varying), theta.dtype)
+        y = delta - x @ own.means - control
+        start = jnp.zeros(len(varying), theta.dtype)
         if not len(varying):
             nothing = jnp.zeros((len(y), 0), theta.dtype)
             return States(_normal(y, noise, series.present), nothing, nothing[..., None])

@@ -32,14 +32,17 @@ class Structure:
     """The parameters, and the arrays that a panel gives the estimators."""
 
     def __init__(self, model: Any, coding: MarketCoding, names: Names) -> None:
-        self.model, self.coding, self.names = model, coding, names
+        self.model = model
+        self.coding = coding
+        self.names = names
         self.is_gmm = isinstance(model.endogenous, Instruments)
         self.calendar = None if names.calendar is None else Calendar(**names.calendar)
         covariance = model.covariance if names.random else Independent()
         self._spreads = covariance._layout(names.tastes[: names.random])
         shifts = tuple((taste, trait) for _, taste, trait in names.shifts)
         self.heterogeneity = Heterogeneity(len(names.tastes), names.random, covariance, shifts)
-        latent, self.rule = covariance._latent(names.random), None
+        latent = covariance._latent(names.random)
+        self.rule = None
         if model.nodes and len(model.nodes) != latent:
             raise DchoiceError(
                 f"`nodes` names {len(model.nodes)} columns, and the random tastes "
@@ -96,7 +99,8 @@ class Structure:
         if not model.shifts and not model.nodes:
             return Consumers(*(np.ones(shape, dtype) for shape in [(1, 0, 1)] * 2 + [(1, 1)]))
         table = design.agents([*(f"`{n}`" for n in model.nodes), *(model.shifts or {}).values()])
-        values, count = table.values.swapaxes(1, 2).astype(dtype), len(model.nodes)
+        values = table.values.swapaxes(1, 2).astype(dtype)
+        count = len(model.nodes)
         return Consumers(values[:, :count], values[:, count:], table.weights.astype(dtype))
 
     def inverter(
@@ -122,8 +126,11 @@ class Structure:
 
     def series(self, own: Regressors, priced: bool = True) -> Series:
         """A panel's regressors on its grid. Unless `priced`, the price equation's are zero."""
-        design, dtype, rows = own.design, runtime.working_dtype(), len(own.design.period)
-        price, instruments = np.zeros(rows), np.zeros((rows, self.space.sizes.gamma))
+        design = own.design
+        dtype = runtime.working_dtype()
+        rows = len(own.design.period)
+        price = np.zeros(rows)
+        instruments = np.zeros((rows, self.space.sizes.gamma))
         if priced and self.space.sizes.gamma:
             price = own.price.matrix[:, 0]
             instruments = own.instruments(self.names.exogenous).matrix
@@ -148,7 +155,8 @@ class Structure:
     ) -> MarketLikelihood:
         """The joint likelihood of a panel."""
         own = own.as_estimated(self.names)
-        series, dtype = self.series(own), runtime.working_dtype()
+        series = self.series(own)
+        dtype = runtime.working_dtype()
         start, scale = (each.astype(dtype) for each in self.starting_point(own))
         arrays = {"series": series, "start": start, "scale": scale}
         arrays["weights"] = np.ones(len(series.steps), dtype)
@@ -161,7 +169,9 @@ class Structure:
 
     def starting_point(self, own: Regressors) -> tuple[Theta, Theta]:
         """The start and the scale of theta, from least squares on the plain logit's utilities."""
-        design, names, sizes = own.design, self.names, self.space.sizes
+        design = own.design
+        names = self.names
+        sizes = self.space.sizes
         shares = design.markets._observed()
         delta = np.log(shares) - np.log1p(-np.bincount(design.period, shares))[design.period]
         means, noise, mean_scale = _least_squares(own.means.matrix, delta)
@@ -170,9 +180,12 @@ class Structure:
         traits = np.sqrt((agents.traits**2 * agents.weights[:, None]).sum(axis=2).mean(axis=0))
         shift_scale = [1 / (rms[taste] * (traits[trait] or 1)) for _, taste, trait in names.shifts]
         spread_scale = 1 / rms[self._spreads.rows]
-        walk_scale, span = np.zeros(sizes.walk), self.times(design.markets.periods)[-1]
+        walk_scale = np.zeros(sizes.walk)
+        span = self.times(design.markets.periods)[-1]
         walk_scale[list(self.space.walks)] = 1 / _size(own.means.matrix)[names.varying] / span**0.5
-        gamma, price_noise, gamma_scale = np.zeros(0), 1.0, np.zeros(0)
+        gamma = np.zeros(0)
+        price_noise = 1.0
+        gamma_scale = np.zeros(0)
         if sizes.gamma:
             instruments = own.instruments(names.exogenous).matrix
             gamma, price_noise, gamma_scale = _least_squares(instruments, own.price.matrix[:, 0])

@@ -32,7 +32,9 @@ from dchoice.models.screening import Screen
 from dchoice.models.sequences import BoundSequences
 from dchoice.models.simulation import Chooser
 
-_SETTLING_CHOICES, _MOST_ROUNDS, _SETTLED = 400_000, 60, 1e-3
+_SETTLING_CHOICES = 400_000
+_MOST_ROUNDS = 60
+_SETTLED = 1e-3
 
 
 class BoundForward(BoundSequences):
@@ -42,7 +44,9 @@ class BoundForward(BoundSequences):
 
     def __init__(self, model: Any, coding: Coding) -> None:
         super().__init__(model, coding)
-        brands, plans, means = self.brands, model.horizon > 1, self.columns.means
+        brands = self.brands
+        plans = model.horizon > 1
+        means = self.columns.means
         # With an outside option no brand is the base, and the first takes its place.
         anchor = brands.index(coding.base) if coding.base in brands else 0
         self._anchor = None if model.base_reward is None else (anchor, float(model.base_reward))
@@ -61,7 +65,8 @@ class BoundForward(BoundSequences):
 
     @property
     def work(self) -> int:
-        model, count = self.model, len(self.coding.alternatives)
+        model = self.model
+        count = len(self.coding.alternatives)
         return count * model.horizon if model._has_first_stage else 1 + model._plans(count)
 
     def check(self, panel: ChoicePanel) -> None:
@@ -69,7 +74,9 @@ class BoundForward(BoundSequences):
         self._refuse_new_alternatives(panel, "updates")
 
     def sequence_kernel(self) -> ForwardKernel:
-        model, brands, alternatives = self.model, len(self.brands), len(self.coding.alternatives)
+        model = self.model
+        brands = len(self.brands)
+        alternatives = len(self.coding.alternatives)
         plan = int(model.updates), int(model.horizon), float(model.discount)
         return ForwardKernel(None, self.columns.means, brands, alternatives, *plan, self._anchor)
 
@@ -84,9 +91,12 @@ class BoundForward(BoundSequences):
         return trips._replace(extra=self._expected(plans, case))
 
     def chooser(self, design: Design) -> tuple[Chooser, PyTree]:
-        kernel, shelves, expected = self.sequence_kernel(), None, None
+        kernel = self.sequence_kernel()
+        shelves = None
+        expected = None
         if self.model._has_first_stage:
-            shelves, brands = distinct(design.available)[0].astype(bool), len(self.brands)
+            shelves = distinct(design.available)[0].astype(bool)
+            brands = len(self.brands)
             check_size(
                 (kernel.updates + 1.0) ** brands * len(shelves) * len(design.inside) * self.work,
                 "Simulating",
@@ -114,7 +124,8 @@ class BoundForward(BoundSequences):
 
         @runtime.precision()
         def scores(theta: Theta) -> np.ndarray:
-            states, weights = states_of(design, self.model.updates), design.weights[design.person]
+            states = states_of(design, self.model.updates)
+            weights = design.weights[design.person]
             plans, case = self._plans(design, states, design.available)
             rows = design.x, design.traits[design.person], states, design.available, design.chosen
             counts = self.coding.learned["counts"]
@@ -129,13 +140,13 @@ class BoundForward(BoundSequences):
 
     def in_equilibrium(self, theta: Theta, design: Design, seed: int) -> "BoundForward":
         """The model with the choice probabilities that its own choices bear out."""
-        paths, updates = -(-_SETTLING_CHOICES // len(design.chosen)), self.model.updates
+        paths = -(-_SETTLING_CHOICES // len(design.chosen))
+        updates = self.model.updates
         bound, before = self, None
         for _ in range(_MOST_ROUNDS):
             choices = bound.simulate(theta, design, seed + 1, paths)[0]
-            bought = (choices[:, None] == np.arange(len(design.inside))[:, None]) & design.inside[
-                :, None
-            ]
+            taken = choices[:, None] == np.arange(len(design.inside))[:, None]
+            bought = taken & design.inside[:, None]
             states = states_of(design, updates, bought).swapaxes(1, 2).reshape(choices.size, -1)
             weights = design.weights[design.person].repeat(paths) / paths
             learned = count_choices(states, choices.ravel(), weights)
@@ -167,7 +178,8 @@ class BoundForward(BoundSequences):
         return table
 
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
-        (title, facts, notes), model = super().describe(), self.model
+        title, facts, notes = super().describe()
+        model = self.model
         if model.horizon > 1:
             facts["Plans"] = (
                 f"{model.horizon} periods at discount {model.discount}, {model.estimator}"
@@ -187,9 +199,8 @@ class BoundForward(BoundSequences):
     ) -> tuple[Plans, Any]:
         cases, where = distinct(np.concatenate([states, available], axis=-1))
         states, available = np.split(cases, 2, axis=1)
-        return Plans.of(
-            self.model, self.coding.learned, states, available > 0, design.inside
-        ), where
+        plans = Plans.of(self.model, self.coding.learned, states, available > 0, design.inside)
+        return plans, where
 
     def _expected(self, plans: Plans, case: np.ndarray) -> Any:
         dtype = runtime.working_dtype()

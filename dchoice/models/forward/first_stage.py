@@ -103,10 +103,8 @@ class Plans(NamedTuple):
 
         if model.estimator == "hotz-miller":
             check_size(float(len(states)) * count**2 * horizon * model._plans(count), "The plans")
-            reached, paths = (
-                [after(level.counts) for level in planning.levels(count, horizon)],
-                None,
-            )
+            reached = [after(level.counts) for level in planning.levels(count, horizon)]
+            paths = None
         else:
             check_size(float(len(states)) * count**2 * horizon * model.draws, "The simulated plans")
             counts = np.broadcast_to(
@@ -132,11 +130,9 @@ class Plans(NamedTuple):
 
     def expectations(self, counts: Counts, discount: float) -> planning.Expectations:
         """What each case expects, as a differentiable function of the counts."""
-        table, (_, count), horizon = (
-            self.smoother(counts),
-            self.available.shape,
-            len(self.places) + 1,
-        )
+        table = self.smoother(counts)
+        _, count = self.available.shape
+        horizon = len(self.places) + 1
         if self.paths is None:
             chances = (_offered(table[own], self.available[:, None]) for own in self.places)
             steps = planning.all_plans(chances, count, horizon)

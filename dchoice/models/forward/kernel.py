@@ -62,9 +62,8 @@ class ForwardKernel(SequenceKernel):
     def values(self, theta: Theta, trips: Trips, once: Array, each: Array) -> tuple[Values, Array]:
         state = jnp.minimum(trips.bought.cumsum(axis=0) - trips.bought, self.updates).T
         utility = trips.utility(self.means, theta).T
-        return self.planned(theta, utility, state, trips.available.T, trips.extra).T[
-            ..., None
-        ], once
+        planned = self.planned(theta, utility, state, trips.available.T, trips.extra)
+        return planned.T[..., None], once
 
     def planned(
         self,
@@ -105,13 +104,14 @@ class ForwardChooser(Chooser):
         return (theta, weights[-1] * means.has_loyalty), start, inputs
 
     def scores(self, tastes: PyTree, state: PyTree, inputs: PyTree) -> Array:
-        (theta, loyalty), (utility, available, shocks), kernel = tastes, inputs, self.kernel
+        theta, loyalty = tastes
+        utility, available, shocks = inputs
+        kernel = self.kernel
         expected = None
         if self.shelves is not None:
             shelf = jnp.argmax((self.shelves == available).all(axis=1))
-            code = (kernel.updates + 1) ** np.arange(kernel.brands)[::-1] @ state[0][
-                : kernel.brands
-            ]
+            places = (kernel.updates + 1) ** np.arange(kernel.brands)[::-1]
+            code = places @ state[0][: kernel.brands]
             expected = jax.tree.map(lambda table: table[shelf, code], self.expected)
         utility = utility[:, None] + loyalty * state[1]
         return kernel.planned(theta, utility, state[0], available[:, None], expected) + shocks

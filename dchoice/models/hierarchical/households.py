@@ -48,7 +48,9 @@ class Groups(NamedTuple):
     @classmethod
     def of(cls, lengths: Int[np.ndarray, " people"], work: int, build: Callable) -> Self:
         """Group by `lengths`; `build(members)` gives a group's arrays."""
-        groups, order, first = [], np.zeros(len(lengths), np.int32), 0
+        groups = []
+        order = np.zeros(len(lengths), np.int32)
+        first = 0
         for who in group_by_length(lengths, work * _PASSES):
             order[who] = first + np.arange(len(who))
             groups.append(np.resize(who, len(who) + -len(who) % _VECTOR).astype(np.int32))
@@ -82,7 +84,8 @@ class _Choices(eqx.Module):
         centres = design.x.sum(axis=1) / design.available.sum(axis=1, keepdims=True)
         x = design.x - (centres * moves)[:, None]
         chosen = x[np.arange(len(counted)), design.chosen] * counted[:, None]
-        totals, dtype = np.add.reduceat(chosen, design.firsts), runtime.working_dtype()
+        totals = np.add.reduceat(chosen, design.firsts)
+        dtype = runtime.working_dtype()
 
         def group(members: Int[np.ndarray, " people"]) -> "_Choices":
             rows, real = padded_rows(design, members)
@@ -151,7 +154,8 @@ class LogitHouseholds(Households):
     def of(cls, bound: BoundLogit, design: Design) -> Self:
         """The households of a design."""
         design = bound._with_state(design, bound.columns.means.known_decay)
-        counted, work = modelled(design, bound.model.loyalty), len(design.alternatives)
+        counted = modelled(design, bound.model.loyalty)
+        work = len(design.alternatives)
         choices = Groups.of(design.lengths, work, _Choices.of(design, counted))
         if bound.prices is None:
             return cls(choices)
@@ -167,9 +171,8 @@ class LogitHouseholds(Households):
         loglik = self.choices.map(_loglik, tastes)
         if self.law is None or self.openings is None:
             return loglik, tastes[:0]
-        joint = self._log_law(self.law, tastes.astype(self.law.shelves.dtype)) + self.openings.map(
-            Opening.log_evidence, tastes
-        )
+        log_law = self._log_law(self.law, tastes.astype(self.law.shelves.dtype))
+        joint = log_law + self.openings.map(Opening.log_evidence, tastes)
         return loglik + jax.nn.logsumexp(joint, axis=0), jax.nn.softmax(joint, axis=0)
 
     def rough(self) -> Self:

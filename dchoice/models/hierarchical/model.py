@@ -93,11 +93,11 @@ class HierarchicalLogit(ChoiceModel):
         bound, design = self._meet(panel)
         with runtime.precision(dtype):
             households, hierarchy, screened = self._pieces(panel, design, bound)
-            size, rng = len(hierarchy.mean), np.random.default_rng(check_seed(seed))
+            size = len(hierarchy.mean)
+            rng = np.random.default_rng(check_seed(seed))
             # Each chain has a centre of its own, so that R-hat can tell if they fail to meet.
-            moves = rng.normal(size=(chains, size, 1)) + rng.normal(
-                size=(chains, size, panel.n_people)
-            )
+            centres = rng.normal(size=(chains, size, 1))
+            moves = centres + rng.normal(size=(chains, size, panel.n_people))
             starts = screened.rough[:size, None] + 0.3 * screened.scale[:size, None] * moves
             starts = starts.astype(runtime.working_dtype())
             found = run_chains(households, hierarchy, starts, schedule, seed, progress)
@@ -106,12 +106,7 @@ class HierarchicalLogit(ChoiceModel):
         sources = [trait for _, trait in columns.means.shifts]
         offsets = (found["shifts"] * np.array(coding.trait_means)[sources]) @ hierarchy.targets.T
         found["means"] -= offsets[..., None, :]
-        wide = np.sqrt(hierarchy.scale / hierarchy.df) > _WIDE_PRIOR * screened.scale[:size]
-        caveats = [
-            f"The prior spreads {listing(np.array(columns.labels)[wide])} far more widely than the "
-            "variable's units suggest, and so decides the result. Rescale the variable, or pass "
-            "prior=dc.Prior(standardize=True)."
-        ] * bool(wide.any())
+        caveats = _doubts_of_prior(columns, hierarchy, screened) + bound.doubts(design)
         sampled = Sampled(
             *_summaries(columns, found),
             thetas=_thetas(bound, found),
@@ -125,9 +120,7 @@ class HierarchicalLogit(ChoiceModel):
             diverging=found["diverging"],
         )
         facts = bound.sample_facts(design) | {"seed": int(seed), "method": method, "warmup": warmup}
-        return Posterior._judged(
-            bound, sampled, facts | {"thinning": thinning}, panel, caveats + bound.doubts(design)
-        )
+        return Posterior._judged(bound, sampled, facts | {"thinning": thinning}, panel, caveats)
 
     def numpyro_model(self, panel: ChoicePanel) -> Callable[[], None]:
         """The NumPyro model of this panel, in JAX's current precision, to run or to extend.
@@ -158,12 +151,12 @@ class HierarchicalLogit(ChoiceModel):
             raise DchoiceError(
                 "A posterior has no place for weights. Build the panel without them."
             )
-        inner, columns, coding = getattr(bound, "inner", bound), bound.columns, bound.coding
+        inner = getattr(bound, "inner", bound)
+        columns = bound.columns
+        coding = bound.coding
         whole = inner._with_state(design, columns.means.known_decay)
-        screened, size = (
-            screen(whole, columns, modelled(design, self.loyalty), ()),
-            len(columns.labels),
-        )
+        screened = screen(whole, columns, modelled(design, self.loyalty), ())
+        size = len(columns.labels)
         units = np.where(np.isin(columns.families, ("asc", "loyalty")), 1, screened.scale[:size])
         trait_units = 1 / np.array([sd or 1.0 for sd in coding.trait_sds])
         settings = self.prior._settings(columns, units, trait_units, self.components)
@@ -176,11 +169,25 @@ class HierarchicalLogit(ChoiceModel):
         return LogitHouseholds.of(inner, design), Hierarchy(**arrays), screened
 
 
+def _doubts_of_prior(columns: Columns, hierarchy: Any, screened: Screen) -> list[str]:
+    units = screened.scale[: len(columns.labels)]
+    wide = np.sqrt(hierarchy.scale / hierarchy.df) > _WIDE_PRIOR * units
+    if not wide.any():
+        return []
+    return [
+        f"The prior spreads {listing(np.array(columns.labels)[wide])} far more widely than the "
+        "variable's units suggest, and so decides the result. Rescale the variable, or pass "
+        "prior=dc.Prior(standardize=True)."
+    ]
+
+
 def _summaries(
     columns: Columns, found: dict[str, np.ndarray]
 ) -> tuple[list[str], Float[np.ndarray, "chains draws labels"]]:
     """The whole mixture's means, shifts, sds and correlations, which no relabelling changes."""
-    shares, means, factors = found["shares"][..., None], found["means"], found["factors"]
+    shares = found["shares"][..., None]
+    means = found["means"]
+    factors = found["factors"]
     mean = (shares * means).sum(axis=-2)
     gaps = (means - mean[..., None, :])[..., None]
     covariance = (shares[..., None] * (factors @ factors.mT + gaps @ gaps.mT)).sum(axis=-3)

@@ -62,7 +62,8 @@ class Prior(Spec):
                 f"With {size} coefficients, the prior's `df` must exceed {size - 1}."
             )
         if not self.standardize:
-            units, traits = np.ones_like(units), np.ones_like(traits)
+            units = np.ones_like(units)
+            traits = np.ones_like(traits)
         shifts = np.array([units[column] * traits[trait] for column, trait in columns.means.shifts])
         return {
             "mean": _by_column(self.mean, 0.0, columns) * units,
