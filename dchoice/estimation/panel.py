@@ -34,6 +34,12 @@ class Kernel(eqx.Module):
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
         """The log-probability of the person's choices."""
 
+    def curvature(self, theta: Theta, person: Person) -> Float[Array, "size size"]:
+        """The Hessian of `term`."""
+        # One row at a time: `jax.hessian` carries them all at once, which overflows the cache.
+        _, row = jax.linearize(lambda at: jax.grad(self.term)(at, person), theta)
+        return jax.lax.map(row, np.eye(len(theta), dtype=theta.dtype))
+
     @property
     def integration(self) -> str:
         """See `Likelihood.integration`."""
@@ -214,10 +220,7 @@ def _term_and_score(shared: tuple[Kernel, Theta], person: Person) -> tuple[Array
 
 
 def _curvature(shared: tuple[Kernel, Theta], person: Person) -> Array:
-    # One row at a time: `jax.hessian` carries them all at once, which overflows the cache.
-    kernel, theta = shared
-    _, row = jax.linearize(lambda at: jax.grad(kernel.term)(at, person), theta)
-    return jax.lax.map(row, np.eye(len(theta), dtype=theta.dtype))
+    return shared[0].curvature(shared[1], person)
 
 
 def _site(shared: tuple[Kernel, Theta], person: Person) -> PyTree:

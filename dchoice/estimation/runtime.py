@@ -128,6 +128,8 @@ def map_in_threads(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator
 
 def in_background(work: Callable[..., Any], *args: Any) -> None:
     """Start work that is done only for the compilation it leaves in JAX's cache."""
+    if _CONFINED.get() is not None:
+        return  # No core is free to do it sooner.
     pool = ThreadPoolExecutor(1)
     in_thread(pool, work, *args)
     pool.shutdown(wait=False)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 # The gap of a rival that is unavailable or is padding. Finite, so that 0 * gap is 0.
@@ -39,12 +40,16 @@ def _sequence_log_prob_jvp(
 @jax.custom_jvp
 def log_prob_and_rivals(gaps: Gaps) -> tuple[Float[Array, " draws"], Gaps]:
     """`sequence_log_prob`, and each rival's choice probability."""
-    peak = jnp.maximum(_over_rivals(jnp.maximum, jnp.max, gaps), 0)
-    # Otherwise XLA recomputes the maximum for each rival, and may then fail to vectorise.
-    peak = jax.lax.optimization_barrier(peak)
-    odds = jnp.exp(gaps - peak)
-    total = jnp.exp(-peak) + _over_rivals(jnp.add, jnp.sum, odds)
-    return -peak.sum(axis=0) - _sum_of_logs(total, len(gaps) + 1), odds * (1 / total)
+    # Gaps are shifted only beyond `cap`, where the chosen alternative's odds are lost in rounding.
+    # Those odds can then stay at 1 throughout, which saves their exponential.
+    cap = 1 - math.log(jnp.finfo(gaps.dtype).eps)
+    peak = _over_rivals(_larger, jnp.max, gaps)
+    beyond = peak > cap
+    # In two steps, since `peak - cap` rounds to `peak` when that is huge.
+    odds = jnp.exp(jnp.where(beyond, (gaps - peak) + cap, gaps))
+    total = 1 + _over_rivals(jnp.add, jnp.sum, odds)
+    logs = _sum_of_logs(total, 1 + len(gaps) * math.exp(cap))
+    return -jnp.where(beyond, peak - cap, 0).sum(axis=0) - logs, odds * (1 / total)
 
 
 @log_prob_and_rivals.defjvp
@@ -56,6 +61,34 @@ def _log_prob_and_rivals_jvp(
     return (value, rivals), (-mean.sum(axis=0), rivals * (tangents[0] - mean))
 
 
+def expansion(
+    gaps: Gaps, x: Float[Array, "rivals occasions columns"]
+) -> tuple[
+    Float[Array, " draws"], Float[Array, "columns draws"], Float[Array, "columns columns draws"]
+]:
+    """`sequence_log_prob`, its gradient and minus its Hessian in the weights of the columns `x`.
+
+    The last is the covariance of x under the choice probabilities, summed over occasions.
+    """
+    columns, draws = x.shape[-1], gaps.shape[-1]
+    value, rivals = log_prob_and_rivals(gaps)
+    row, column = np.triu_indices(columns)
+    place = np.zeros((columns, columns), int)
+    place[row, column] = place[column, row] = np.arange(len(row))
+    left, right = x[..., row], x[..., column]
+    crossed = left[:, None] * right
+    pairs = rivals[:, None] * rivals
+    both = jnp.concatenate([x, left * right], axis=-1).reshape(-1, columns + len(row))
+    moments = both.T @ rivals.reshape(-1, draws)
+    squares = crossed.reshape(-1, len(row)).T @ pairs.reshape(-1, draws)
+    return value, -moments[:columns], (moments[columns:] - squares)[place]
+
+
+def _larger(one: Array, other: Array) -> Array:
+    # `jnp.maximum` is slower for its care of NaN, which reaches the result through the odds anyway.
+    return jnp.where(one > other, one, other)
+
+
 def _over_rivals(
     combine: Callable[[Array, Array], Array], reduce: Callable[..., Array], values: Gaps
 ) -> Float[Array, "occasions draws"]:
@@ -64,7 +97,7 @@ def _over_rivals(
     return functools.reduce(combine, list(values)) if len(values) <= 12 else reduce(values, axis=0)
 
 
-def _sum_of_logs(values: Float[Array, "occasions draws"], bound: int) -> Float[Array, " draws"]:
+def _sum_of_logs(values: Float[Array, "occasions draws"], bound: float) -> Float[Array, " draws"]:
     """Sum the logs of values in [1, bound], as logs of the longest products that cannot overflow.
 
     A float64 logarithm costs as much as all the rest of an occasion.

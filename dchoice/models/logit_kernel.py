@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from dchoice.estimation.likelihood import Theta
 from dchoice.estimation.panel import Kernel, Person
 from dchoice.kernels import importance
-from dchoice.kernels.logit import ABSENT, log_prob_and_rivals, sequence_log_prob
+from dchoice.kernels.logit import ABSENT, expansion, log_prob_and_rivals, sequence_log_prob
 from dchoice.models.first_state import FirstState
 from dchoice.models.gaps import Gaps
 from dchoice.models.integration import Points, Rule
@@ -46,8 +46,35 @@ class LogitKernel(Kernel):
             log_probs += jax.nn.logsumexp(log_joint, axis=0)
         if self.rule is None:
             return log_probs[0]
-        peak = jax.lax.stop_gradient(log_probs.max())
-        return peak + jnp.log(jnp.exp(log_probs - peak).sum())
+        return _log_sum(log_probs)
+
+    def curvature(self, theta: Theta, person: Person) -> Float[Array, "size size"]:
+        """The Hessian of `term`, by way of each draw's curvature in its utility weights.
+
+        That curvature stands in for the occasions, so they are gone through once and not once
+        for each parameter.
+        """
+        tastes, data = self.tastes, person.data
+        if not self._expansion_pays(*data.x.shape):
+            return super().curvature(theta, person)
+
+        def weights_at(at: Theta) -> tuple[Array, Array]:
+            values, log_weights = self._tastes(at, person)
+            return tastes.weights(tastes.means.location(at, data.traits), values), log_weights
+
+        location = tastes.means.location(theta, data.traits)
+        values, _ = self._tastes(theta, person)
+        centre = tastes.weights(location, values)
+        gaps = self._gaps(data.x, data.present & data.counted, location, values)
+        value, slopes, information = expansion(gaps, data.x)
+
+        def quadratic(at: Theta) -> Float[Array, ""]:
+            weights, log_weights = weights_at(at)
+            moves = weights - centre
+            bends = (information * moves[:, None]).sum(axis=0)
+            return _log_sum(value + (moves * (slopes - bends / 2)).sum(axis=0) + log_weights)
+
+        return jax.hessian(quadratic)(theta)
 
     @property
     def integration(self) -> str:
@@ -145,6 +172,15 @@ class LogitKernel(Kernel):
     def _random_first(self) -> Int[np.ndarray, " columns"]:
         return np.argsort([not name for name in self.tastes.distributions], kind="stable")
 
+    def _expansion_pays(self, rivals: int, occasions: int, columns: int) -> bool:
+        """Whether `curvature` may go by the weights, and gains by it."""
+        if self.rule is None or self.first is not None or self.tastes.means.estimates_decay:
+            return False
+        # It takes longer to compile, holds every pair of rivals, and grows with columns squared.
+        gaps = rivals * occasions * self.rule.count
+        fits = rivals <= 20 and rivals * gaps <= 2**23
+        return gaps >= 2**13 and fits and columns**2 <= min(144, 2 * rivals * occasions)
+
     def _index(self, theta: Theta, data: Gaps) -> Float[Array, " index"]:
         """All that the person's likelihood depends on, at z = 0: the random columns come first."""
         means = self.tastes.means
@@ -169,8 +205,13 @@ class LogitKernel(Kernel):
         return self.tastes.values(location, factor, factor @ z, rounded), log_weights
 
     def _gaps(self, x: Array, present: Array, location: Array, values: Array) -> Array:
-        common, own = self.tastes.utility(x, location, values)
-        return jnp.where(present, common, ABSENT)[..., None] + own
+        offset = jnp.where(present, 0, ABSENT).astype(x.dtype)
+        return self.tastes.utility(x, offset, location, values)
+
+
+def _log_sum(log_probs: Float[Array, " draws"]) -> Float[Array, ""]:
+    peak = jax.lax.stop_gradient(log_probs.max())
+    return peak + jnp.log(jnp.exp(log_probs - peak).sum())
 
 
 @final

@@ -91,21 +91,26 @@ class Tastes:
     def utility(
         self,
         x: Float[Array, "rivals occasions columns"],
+        offset: Float[Array, "rivals occasions"],
         location: Float[Array, " columns"],
         values: Float[Array, "random draws"],
-    ) -> tuple[Float[Array, "rivals occasions"], Float[Array, "rivals occasions draws"]]:
-        """x @ weights, as the part that all draws share and the rest."""
+    ) -> Float[Array, "rivals occasions draws"]:
+        """offset + x @ weights. Columns whose weight all draws share are multiplied only once."""
         varying = np.array(self.varying, int)
         shared = np.setdiff1d(np.arange(len(location)), varying)
-        common = x[..., shared] @ self._in_utility(location[:, None])[shared, 0]
+        common = offset + x[..., shared] @ self._in_utility(location[:, None])[shared, 0]
         if not len(varying):
-            return common, jnp.zeros((*common.shape, 1), x.dtype)
+            return common[..., None]
         if len(shared) == 0:
             own, weights = x, self.weights(location, values)
         else:
             own = x[..., varying]
             weights = values * (1 if self.money is None else -location[self.money])
-        return common, (own.reshape(-1, len(varying)) @ weights).reshape(*common.shape, -1)
+        # The common part goes in as one more column. Added afterwards, XLA would work it out
+        # again inside every loop over the draws.
+        own = jnp.concatenate([own, common[..., None]], axis=-1)
+        weights = jnp.concatenate([weights, jnp.ones_like(weights[:1])])
+        return (own.reshape(-1, len(weights)) @ weights).reshape(*common.shape, -1)
 
     def draw_utilities(
         self,

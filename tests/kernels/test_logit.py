@@ -2,9 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 from dchoice.kernels.linalg import cholesky_and_inverse
-from dchoice.kernels.logit import ABSENT, sequence_log_prob
+from dchoice.kernels.logit import ABSENT, log_prob_and_rivals, sequence_log_prob
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -34,6 +35,19 @@ def test_thousands_of_occasions_neither_overflow_nor_change_precision(dtype, tol
     result = jax.jit(sequence_log_prob)(gaps.astype(dtype))
     assert result.dtype == dtype
     np.testing.assert_allclose(result, jax.jit(plain)(gaps), rtol=tolerance)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_gaps_of_any_size_keep_full_precision(dtype):
+    sizes = np.concatenate([np.arange(-50, 50.0), 3.0 ** np.arange(4, 60)])
+    gaps = np.tile(np.stack([sizes, sizes - 1])[:, None], (1, 40, 1)).astype(dtype)
+    value, rivals = jax.jit(log_prob_and_rivals)(gaps)
+    exact = np.concatenate([gaps, np.zeros_like(gaps[:1])], dtype=float)
+    error = 100 * np.finfo(dtype).eps
+    expected = special.log_softmax(exact, axis=0)[-1].sum(axis=0)
+    np.testing.assert_allclose(value, expected, rtol=error, atol=error)
+    np.testing.assert_allclose(rivals, special.softmax(exact, axis=0)[:-1], rtol=error)
+    assert np.isnan(sequence_log_prob(np.array([[[np.nan]], [[1.0]]], dtype)))
 
 
 def test_small_cholesky_matches_lapack_to_second_order():

@@ -179,6 +179,22 @@ def test_a_rich_model_is_recovered_and_has_the_right_derivatives(x64):
     check_derivatives(RICH.likelihood(panel))
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"random": {"price": "-lognormal", "feat": "uniform"}, "shifts": {"price": "income"}},
+        {"random": {"price": "-lognormal"}, "wtp": "price", "integration": "frequency"},
+        {"random": {"asc": "normal"}, "covariance": dc.Full(), "loyalty": dc.LastChoice()},
+    ],
+)
+def test_the_hessian_by_way_of_the_weights_matches_finite_differences(x64, options):
+    model = dc.MixedLogit("price + feat", draws=256, **options)
+    likelihood = model.likelihood(small_panel(people=12, occasions=20))
+    (group,) = likelihood.groups
+    assert likelihood.kernel._expansion_pays(*group.data.x.shape[1:])
+    check_derivatives(likelihood.adapt(likelihood.start))
+
+
 def test_a_correlation_can_be_fixed_and_errors_follow_the_natural_scale(x64):
     random = {"price": "normal", "feat": "normal"}
     model = dc.MixedLogit(
