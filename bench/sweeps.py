@@ -173,8 +173,8 @@ def simonov() -> None:
 
 
 def xlogit() -> None:
-    theirs, ours = fresh(__spec__.name, "xlogit", 4), fresh(__spec__.name, "dchoice", 200)
-    print(f"xlogit: {theirs['each']:.1f} s a replication, over 4")
+    theirs, ours = fresh(__spec__.name, "xlogit", 10), fresh(__spec__.name, "dchoice", 200)
+    print(f"xlogit: {theirs['each']:.1f} s a replication, over 10")
     print(f"dchoice: {ours['wall']:.0f} s for 200, coverage {ours['coverage']:.3f}")
     print(f"{200 * theirs['each'] / ours['wall']:.1f} times faster")
 

@@ -37,6 +37,12 @@ class Covariance(Spec):
         """The number of standard normal variables behind the vector."""
         return rows
 
+    def _times(
+        self, factor: Float[Array, "rows latent"], z: Float[Array, "latent draws"]
+    ) -> Float[Array, "rows draws"]:
+        """factor @ z."""
+        return factor @ z
+
 
 @final
 class Independent(Covariance):
@@ -49,6 +55,12 @@ class Independent(Covariance):
 
     def _factor(self, theta: Float[Array, " size"], rows: int) -> Float[Array, "rows rows"]:
         return theta * np.eye(rows, dtype=bool)
+
+    def _times(
+        self, factor: Float[Array, "rows rows"], z: Float[Array, "rows draws"]
+    ) -> Float[Array, "rows draws"]:
+        # The derivative of so thin a matrix product is slow on the CPU.
+        return factor.sum(axis=1, keepdims=True) * z
 
 
 @final

@@ -202,7 +202,8 @@ class LogitKernel(Kernel):
             centre = self._index(theta, person.data)
             z, log_weights = importance.recentre(person.site, centre, factor, z, log_weights)
         location = self.tastes.means.location(theta, person.data.traits)
-        return self.tastes.values(location, factor, factor @ z, rounded), log_weights
+        offsets = self.tastes.covariance._times(factor, z)
+        return self.tastes.values(location, factor, offsets, rounded), log_weights
 
     def _gaps(self, x: Array, present: Array, location: Array, values: Array) -> Array:
         offset = jnp.where(present, 0, ABSENT).astype(x.dtype)
