@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dchoice.estimation.parameters import Cholesky, Parameters, Vector, complex_step
+from dchoice.estimation.parameters import Cholesky, Each, Parameters, Vector, complex_step
 
 Theta = Float[np.ndarray, " size"]
 
@@ -108,10 +108,11 @@ class Restriction:
         xp = vector.__array_namespace__()
         if ridge is None or not self.on_ridge.any():
             return vector
-        # 1 / (1 - decay), relative to its value at the default start.
-        stretch = (
-            (1 + xp.exp(vector[ridge.decay])) / float(1 + np.exp(self.template[ridge.decay]))
-        ) ** power
+        # 1 / (1 - decay), relative to its value at the default start. It must round as the
+        # likelihood's own 1 - decay does, or their product turns noisy as the decay nears 1.
+        decay = Each("unit").natural
+        at_start = float(1 - decay(self.template[ridge.decay]))
+        stretch = (at_start / (1 - decay(vector[ridge.decay]))) ** power
         logged = np.isin(np.arange(len(vector)), ridge.logged)
         return xp.where(
             self.on_ridge, xp.where(logged, vector + xp.log(stretch), vector * stretch), vector

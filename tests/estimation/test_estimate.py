@@ -137,7 +137,7 @@ def test_a_decay_that_runs_to_one_is_explained():
     with pytest.warns(dc.DchoiceWarning, match="decay runs to 1, where 'loyalty'"):
         result = fit(dc.Logit("price", loyalty=dc.Smoothed()), from_long(rows))
     # It stops by itself, far short of the limit of 500; just where depends on rounding.
-    assert not result.converged and result.diagnostics["iterations"] < 150
+    assert not result.converged and result.diagnostics["iterations"] < 100
     assert result.std_errors.isna().tolist() == [False] * 3 + [True] * 2
 
 
