@@ -31,9 +31,8 @@ def state_dependence_tests(
         )
     first, *rest = split_parts(model.formula)
     if rest and Terms(first).is_empty:
-        first = (
-            "1"  # A lone 0 only holds the place, and before other terms it would drop constants.
-        )
+        # A lone 0 only holds the place, and before other terms it would drop constants.
+        first = "1"
     name = variable if variable.isidentifier() else f"`{variable}`"
     terms = [f"lag({name}, {k + 1})" for k in range(lags)]
     formula = " | ".join([" + ".join([first or "1", *terms, f"mundlak({name})"]), *rest])
