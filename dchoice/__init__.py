@@ -24,18 +24,18 @@ try:
     from dchoice.models.learning import BayesianLearningLogit
     from dchoice.models.logit import Logit, MixedLogit
     from dchoice.models.loyalty import LastChoice, Smoothed
-    from dchoice.models.loyalty_bounds import loyalty_bounds
     from dchoice.models.nested import NestedLogit
     from dchoice.models.probit import Probit
-    from dchoice.models.state_dependence import state_dependence_tests
     from dchoice.results import plots
     from dchoice.results.comparison import compare, likelihood_ratio_test
     from dchoice.results.fit import Fit
     from dchoice.results.posterior import Posterior
     from dchoice.results.replications import Sweep
     from dchoice.results.result import load
-    from dchoice.sweeps.resampling import bootstrap, cross_validate
-    from dchoice.sweeps.sweep import sweep
+    from dchoice.studies.loyalty_bounds import loyalty_bounds
+    from dchoice.studies.resampling import bootstrap, cross_validate
+    from dchoice.studies.state_dependence import state_dependence_tests
+    from dchoice.studies.sweep import sweep
 finally:
     if _collecting:
         if not _gc.get_freeze_count():

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import dchoice as dc
-from dchoice.models.loyalty_bounds import LoyaltyBounds
 from dchoice.results.choice_fit import ChoiceFit
 from dchoice.results.comparison import Comparison
 from dchoice.results.first_stage import FirstStage
@@ -13,6 +12,7 @@ from dchoice.results.market_fit import MarketFit
 from dchoice.results.pricing import PriceComparison, Pricing
 from dchoice.results.promotion import Promotion
 from dchoice.results.transitions import Transitions
+from dchoice.studies.loyalty_bounds import LoyaltyBounds
 
 # Classes that are returned but never constructed by users.
 _RESULTS = (

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import dchoice as dc
+from dchoice import runtime
 from dchoice.cli import main
-from dchoice.estimation import batches, runtime
-from dchoice.estimation.gibbs import HouseholdGibbs, sweep
+from dchoice.estimation.sampling.gibbs import HouseholdGibbs, sweep
+from dchoice.runtime import batches
 from tests import markets
 from tests.support import fit, small_panel
 

@@ -9,7 +9,7 @@ import dchoice as dc
 from dchoice.cli import models
 from dchoice.cli.output import check_outputs, report, write_table
 from dchoice.data.design import ChoiceFormula
-from dchoice.data.tables import Reading, as_frame
+from dchoice.data.reading.tables import Reading, as_frame
 
 _READING = tuple(Reading.__annotations__)
 _FIT_OPTIONS = ("starts", "cluster", "thinning")

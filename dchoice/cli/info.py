@@ -7,7 +7,7 @@ from importlib import metadata
 import jax
 
 import dchoice as dc
-from dchoice.estimation import runtime
+from dchoice import runtime
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "pandas", "numpyro", "matplotlib", "arviz", "distributed")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from dchoice.data import values
+from dchoice.data.reading import values
 from dchoice.errors import DchoiceError, warn
 
 Times = Float[np.ndarray, " periods"]

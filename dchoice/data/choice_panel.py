@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from dchoice.data import values
 from dchoice.data.layouts import Grid, arrange_long, arrange_wide
-from dchoice.data.spelling import find
-from dchoice.data.tables import Reading, as_frame
-from dchoice.data.values import Label, as_label
+from dchoice.data.reading import values
+from dchoice.data.reading.spelling import find
+from dchoice.data.reading.tables import Reading, as_frame
+from dchoice.data.reading.values import Label, as_label
 from dchoice.errors import DchoiceError, unknown
 
 

@@ -8,9 +8,9 @@ import os
 
 import pandas as pd
 
-from dchoice.data import bayesm
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.market_panel import MarketPanel
+from dchoice.data.reading import bayesm
 from dchoice.errors import check_option, require
 
 __all__ = [

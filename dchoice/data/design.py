@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float, Int
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.formula import MOST_LEVELS, Memory, Terms, split_parts
 from dchoice.data.histories import Histories
-from dchoice.data.spelling import find, fold
-from dchoice.data.values import Label, as_label
+from dchoice.data.reading.spelling import find, fold
+from dchoice.data.reading.values import Label, as_label
 from dchoice.errors import DchoiceError, listing, unknown
 
 # Keys of `shifts` for traits that move every coefficient, and for those that move class membership.

@@ -11,8 +11,8 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 from jaxtyping import Float
 
-from dchoice.data import values
 from dchoice.data.expressions import HISTORIES, NUMPY_FUNCTIONS, columns_of
+from dchoice.data.reading import values
 from dchoice.errors import DchoiceError, listing
 
 MOST_LEVELS = 500

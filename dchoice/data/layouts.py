@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from dchoice.data import values
 from dchoice.data.occasions import Occasions, index_occasions
-from dchoice.data.spelling import find, fold
-from dchoice.data.tables import column, with_one_spelling
-from dchoice.data.values import Label, as_label
+from dchoice.data.reading import values
+from dchoice.data.reading.spelling import find, fold
+from dchoice.data.reading.tables import column, with_one_spelling
+from dchoice.data.reading.values import Label, as_label
 from dchoice.errors import DchoiceError, listing, unknown
 
 MOST_ALTERNATIVES = 1000

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from dchoice.data import values
 from dchoice.data.formula import MOST_LEVELS, Memory, Terms, matching, plain
 from dchoice.data.market_panel import MarketPanel
-from dchoice.data.tables import column
-from dchoice.data.values import Label
+from dchoice.data.reading import values
+from dchoice.data.reading.tables import column
+from dchoice.data.reading.values import Label
 from dchoice.errors import DchoiceError, listing
 
 MOST_PRODUCTS = 1000

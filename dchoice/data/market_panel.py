@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from dchoice.data import values
-from dchoice.data.spelling import find
-from dchoice.data.tables import Reading, as_frame, column, with_one_spelling
+from dchoice.data.reading import values
+from dchoice.data.reading.spelling import find
+from dchoice.data.reading.tables import Reading, as_frame, column, with_one_spelling
 from dchoice.errors import DchoiceError
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from dchoice.data import values
-from dchoice.data.tables import column
+from dchoice.data.reading import values
+from dchoice.data.reading.tables import column
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """Estimators, written against `Likelihood` and knowing no model."""
 
 from dchoice.estimation.likelihood import Likelihood
-from dchoice.estimation.quasi_newton import maximize
+from dchoice.estimation.search.quasi_newton import maximize
 
 __all__ = ["Likelihood", "maximize"]

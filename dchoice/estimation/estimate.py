@@ -6,16 +6,16 @@ import numpy as np
 from jaxtyping import Int
 
 from dchoice.errors import DchoiceError, check_count, warn
-from dchoice.estimation import verdict
-from dchoice.estimation.climb import Progress, Summit, climb, precompile_steps
-from dchoice.estimation.covariance import integration_error, sampling_covariances
-from dchoice.estimation.curvature import Curvature, runaway
+from dchoice.estimation.inference import verdict
+from dchoice.estimation.inference.covariance import integration_error, sampling_covariances
+from dchoice.estimation.inference.curvature import Curvature, runaway
+from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
 from dchoice.estimation.likelihood import Likelihood
-from dchoice.estimation.minibatch import Minibatches
 from dchoice.estimation.moments import Predictions, match_moments
-from dchoice.estimation.objective import Objective
-from dchoice.estimation.outcome import Ending, Estimate, conclude
-from dchoice.estimation.restriction import Restriction
+from dchoice.estimation.search.climb import Progress, Summit, climb, precompile_steps
+from dchoice.estimation.search.minibatch import Minibatches
+from dchoice.estimation.search.objective import Objective
+from dchoice.estimation.search.restriction import Restriction
 
 _MOST_HESSIANS = 6
 

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dchoice import runtime
 from dchoice.errors import DchoiceError, check_count, warn
-from dchoice.estimation import runtime
-from dchoice.estimation.climb import Progress
-from dchoice.estimation.covariance import sum_by
-from dchoice.estimation.curvature import Curvature
-from dchoice.estimation.outcome import Ending, Estimate, conclude
+from dchoice.estimation.inference.covariance import sum_by
+from dchoice.estimation.inference.curvature import Curvature
+from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
 from dchoice.estimation.parameters import Parameters
-from dchoice.estimation.restriction import Restriction, Space, Theta
+from dchoice.estimation.search.climb import Progress
+from dchoice.estimation.search.restriction import Restriction, Space, Theta
 
 Matrix = Float[np.ndarray, "rows columns"]
 # The outcome in a first column, and then its derivatives.

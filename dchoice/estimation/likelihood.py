@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from dchoice import runtime
 from dchoice.errors import DchoiceError
-from dchoice.estimation import runtime
 from dchoice.estimation.parameters import Parameters
 
 Theta = Float[Any, " size"]  # A JAX or NumPy vector.

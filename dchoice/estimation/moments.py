@@ -14,13 +14,13 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dchoice.estimation import verdict
-from dchoice.estimation.climb import Summit
-from dchoice.estimation.covariance import integration_error, sampling_covariances, sum_by
-from dchoice.estimation.curvature import Curvature, runaway
-from dchoice.estimation.objective import Objective
-from dchoice.estimation.outcome import Ending, Estimate, conclude
-from dchoice.estimation.restriction import Theta
+from dchoice.estimation.inference import verdict
+from dchoice.estimation.inference.covariance import integration_error, sampling_covariances, sum_by
+from dchoice.estimation.inference.curvature import Curvature, runaway
+from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
+from dchoice.estimation.search.climb import Summit
+from dchoice.estimation.search.objective import Objective
+from dchoice.estimation.search.restriction import Theta
 
 Table = Float[np.ndarray, "occasions alternatives"]
 Slopes = Float[np.ndarray, "occasions alternatives size"]

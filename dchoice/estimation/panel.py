@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from dchoice.estimation import runtime
-from dchoice.estimation.batches import PersonFunction, gather_on_host, map_on_host, map_traced
+from dchoice import runtime
 from dchoice.estimation.likelihood import Likelihood, Theta
 from dchoice.estimation.parameters import Parameters
+from dchoice.runtime.batches import PersonFunction, gather_on_host, map_on_host, map_traced
 
 _MANY_PEOPLE = 400
 

@@ -11,14 +11,14 @@ import optax
 import pandas as pd
 from jaxtyping import Int
 
+from dchoice import runtime
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import EVERY, ChoiceFormula, Coding, Design, build_design
 from dchoice.data.formula import Terms
 from dchoice.errors import DchoiceError, check_option, check_part, check_seed, warn
-from dchoice.estimation import runtime
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.likelihood import Likelihood
-from dchoice.estimation.minibatch import Minibatches
+from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.models.bound import Bound, Theta
 from dchoice.models.loyalty import Loyalty
 from dchoice.results.choice_fit import ChoiceFit

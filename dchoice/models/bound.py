@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, PyTree
 
+from dchoice import runtime
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design, build_design
 from dchoice.data.expressions import HISTORIES
-from dchoice.data.values import Label
+from dchoice.data.reading.values import Label
 from dchoice.errors import DchoiceError, listing, warn
-from dchoice.estimation import runtime
-from dchoice.estimation.batches import batch_size, group_by_length
 from dchoice.estimation.moments import Predictions
 from dchoice.estimation.panel import Kernel, PanelLikelihood, Person
 from dchoice.estimation.parameters import Parameters
@@ -28,6 +27,7 @@ from dchoice.models.loyalty import given, modelled, with_loyalty
 from dchoice.models.money import in_money, surplus_by_occasion
 from dchoice.models.screening import Screen, doubts_of_order, screen
 from dchoice.models.simulation import Chooser, LoyalChooser, Utilities, simulate_paths
+from dchoice.runtime.batches import batch_size, group_by_length
 
 Theta = Float[np.ndarray, " size"]
 START_DECAY = 0.7

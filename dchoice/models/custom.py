@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
+from dchoice import runtime
 from dchoice.errors import DchoiceError, check_option, check_seed, collected_warnings
-from dchoice.estimation import runtime
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.likelihood import Likelihood, Theta
 from dchoice.estimation.parameters import Each, Parameters

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation import runtime
 from dchoice.kernels import markov
 from dchoice.kernels.logit import ABSENT
 from dchoice.models.loyalty import purchases

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation import runtime
-from dchoice.estimation.batches import PersonFunction, batch_size, gather_on_host, group_by_length
 from dchoice.kernels.loyalty import loyalty_states
 from dchoice.models.loyalty import purchases
+from dchoice.runtime.batches import PersonFunction, batch_size, gather_on_host, group_by_length
 
 
 class Gaps(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from dchoice import runtime
 from dchoice.errors import DchoiceError
-from dchoice.estimation import runtime
 from dchoice.kernels import draws as sequences
 
 METHODS = ("adaptive", "frequency", "quadrature")

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy import special
 
+from dchoice import runtime
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design
 from dchoice.errors import DchoiceError
-from dchoice.estimation import runtime
 from dchoice.estimation.panel import Person
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels.draws import uniforms

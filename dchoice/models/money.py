@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.errors import DchoiceError
-from dchoice.estimation import runtime
 from dchoice.estimation.panel import Person
 from dchoice.kernels.logit import ABSENT
 from dchoice.models.gaps import over_people

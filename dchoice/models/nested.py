@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design
-from dchoice.data.spelling import find
-from dchoice.data.values import as_label
+from dchoice.data.reading.spelling import find
+from dchoice.data.reading.values import as_label
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.estimation.likelihood import Theta
 from dchoice.estimation.parameters import Each, Parameters

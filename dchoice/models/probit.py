@@ -10,11 +10,11 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy import special
 
+from dchoice import runtime
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design
-from dchoice.data.values import Label
+from dchoice.data.reading.values import Label
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
-from dchoice.estimation import runtime
 from dchoice.estimation.panel import PanelLikelihood
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels.draws import SEQUENCES

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dchoice.estimation import runtime
-from dchoice.estimation.batches import PersonFunction, gather_on_host
+from dchoice import runtime
 from dchoice.estimation.likelihood import Theta
 from dchoice.estimation.panel import Kernel, PanelLikelihood, Person
 from dchoice.kernels import draws as sequences
@@ -19,6 +18,7 @@ from dchoice.kernels.ghk import interior
 from dchoice.models.gaps import Gaps
 from dchoice.models.integration import check_stored_draws
 from dchoice.models.probit_errors import Errors
+from dchoice.runtime.batches import PersonFunction, gather_on_host
 
 _SLOPE_DRAWS = 48
 

@@ -17,9 +17,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
+from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation import runtime
-from dchoice.estimation.batches import PersonFunction
 from dchoice.estimation.likelihood import Theta
 from dchoice.estimation.panel import Kernel, Person
 from dchoice.kernels.draws import MOST_SOBOL_DIMENSIONS
@@ -32,6 +31,7 @@ from dchoice.models.gaps import over_people, padded_rows
 from dchoice.models.integration import Rule
 from dchoice.models.loyalty import modelled, purchases
 from dchoice.models.screening import Screen
+from dchoice.runtime.batches import PersonFunction
 
 Values = Float[Array, "occasions alternatives draws"]
 _FORECAST_DRAWS = 1024

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation import runtime
 from dchoice.estimation.likelihood import Theta
 from dchoice.kernels.loyalty import advance_loyalty
 from dchoice.models.coefficients import Means

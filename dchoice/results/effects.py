@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.market_panel import MarketPanel
-from dchoice.data.values import numbers
+from dchoice.data.reading.values import numbers
 from dchoice.errors import DchoiceError, warn
 from dchoice.results.demand import Curve, price_slopes
 from dchoice.results.protocols import BoundChoiceModel, Theta

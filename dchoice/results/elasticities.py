@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from dchoice.data.choice_panel import ChoicePanel
-from dchoice.data.values import Label
+from dchoice.data.reading.values import Label
 from dchoice.errors import DchoiceError, check_seed
 from dchoice.results.promotion import tally
 from dchoice.results.protocols import BoundChoiceModel, Theta

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special
 
 from dchoice.errors import DchoiceError, check_level, check_option, listing, warn
-from dchoice.estimation.outcome import Estimate
-from dchoice.estimation.restriction import Restriction
+from dchoice.estimation.inference.outcome import Estimate
+from dchoice.estimation.search.restriction import Restriction
 from dchoice.results.protocols import BoundModel, Theta
 from dchoice.results.result import Result, as_numbers, draws_table
 from dchoice.results.tables import Summary, number

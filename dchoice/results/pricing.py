@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from dchoice import runtime
 from dchoice.data.market_panel import MarketPanel
 from dchoice.errors import DchoiceError, warn
-from dchoice.estimation import runtime
-from dchoice.estimation.batches import batch_size, gather_on_host
 from dchoice.kernels.pricing import best_prices
 from dchoice.results.demand import Curve, Demand
 from dchoice.results.tables import Report, Summary, number
+from dchoice.runtime.batches import batch_size, gather_on_host
 
 
 @final

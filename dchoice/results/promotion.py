@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Design
-from dchoice.data.spelling import find
-from dchoice.data.values import Label, as_label
+from dchoice.data.reading.spelling import find
+from dchoice.data.reading.values import Label, as_label
 from dchoice.errors import DchoiceError, check_count, check_level, unknown
 from dchoice.results.protocols import BoundChoiceModel, Theta
 from dchoice.results.tables import Report, Summary

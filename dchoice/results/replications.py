@@ -10,7 +10,7 @@ from scipy import special
 from dchoice.errors import DchoiceError, check_level
 from dchoice.results.tables import Report, Summary, latex_table, number
 
-# One estimator's outcome on one replication; see `sweeps.study.record`.
+# One estimator's outcome on one replication; see `studies.study.record`.
 Record = dict[str, Any]
 VALUES = ["estimate", "std_error", "lower", "upper", "truth"]
 COLUMNS = ["estimator", "replication", "parameter", *VALUES, "failure"]

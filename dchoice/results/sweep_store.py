@@ -1,7 +1,7 @@
 """A sweep's store: a folder of JSON files, each of which is written whole or not at all.
 
 `sweep.json` holds {"format": "dchoice-sweep", "version": n, "about": ..., "fingerprint": ...}.
-Each `chunk-*.json` holds a list of records; see `sweeps.study.record`.
+Each `chunk-*.json` holds a list of records; see `studies.study.record`.
 """
 
 import dataclasses

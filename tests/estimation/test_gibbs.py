@@ -5,8 +5,8 @@ from numpyro.infer import util
 from scipy import special, stats
 
 import dchoice as dc
-from dchoice.estimation import gibbs
-from dchoice.estimation.gibbs import HouseholdGibbs, Tuning, sweep
+from dchoice.estimation.sampling import gibbs
+from dchoice.estimation.sampling.gibbs import HouseholdGibbs, Tuning, sweep
 from tests.support import small_panel
 
 PEOPLE, TRIPS, REPLICATIONS = 6, 4, 3000

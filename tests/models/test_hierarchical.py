@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
-from dchoice.estimation import mcmc
+from dchoice.estimation.sampling import mcmc
 from tests.models.test_first_state import panel_of, table
 from tests.support import assert_recovers, compilations, fit, loglik_at, shared, small_panel
 

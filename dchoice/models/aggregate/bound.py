@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from dchoice import runtime
 from dchoice.data.formula import Terms, plain
 from dchoice.data.market_panel import MarketPanel
 from dchoice.errors import DchoiceError, listing
-from dchoice.estimation import runtime
 from dchoice.kernels.draws import simulation_rng
 from dchoice.models.aggregate.inverter import Solved
 from dchoice.models.aggregate.likelihood import moved

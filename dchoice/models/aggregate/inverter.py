@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from dchoice.estimation import runtime
-from dchoice.estimation.batches import batch_size, gather_on_host, map_on_host, map_traced
+from dchoice import runtime
 from dchoice.kernels.shares import invert_shares, log_jacobian
 from dchoice.models.covariances import Covariance
 from dchoice.models.integration import Rule, check_stored_draws
+from dchoice.runtime.batches import batch_size, gather_on_host, map_on_host, map_traced
 
 Spread = Float[Any, " spread"]
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.estimation import runtime
+from dchoice import runtime
 from dchoice.estimation.likelihood import Likelihood, Theta
 from dchoice.estimation.parameters import Parameters
 from dchoice.models.aggregate.inverter import Inverter, Solved

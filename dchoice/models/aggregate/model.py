@@ -8,12 +8,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Int
 
+from dchoice import runtime
 from dchoice.data.formula import Terms, split_parts
 from dchoice.data.market_design import MarketCoding, MarketDesign
 from dchoice.data.market_panel import MarketPanel
-from dchoice.data.spelling import find
+from dchoice.data.reading.spelling import find
 from dchoice.errors import DchoiceError, check_count, check_option, check_part, check_seed, warn
-from dchoice.estimation import runtime
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.gmm import LinearMoments, Outcome, estimate_gmm
 from dchoice.estimation.likelihood import Likelihood

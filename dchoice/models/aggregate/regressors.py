@@ -10,7 +10,7 @@ from jaxtyping import Float
 from dchoice.data.calendar import Calendar
 from dchoice.data.formula import Terms, matching
 from dchoice.data.market_design import Columns, MarketDesign
-from dchoice.data.tables import column
+from dchoice.data.reading.tables import column
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.models.aggregate.endogeneity import FittedPrices, Instruments
 from dchoice.models.coefficients import columns_named

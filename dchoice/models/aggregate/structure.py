@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from dchoice import runtime
 from dchoice.data.calendar import Calendar
 from dchoice.data.market_design import MarketCoding, MarketDesign
 from dchoice.data.market_panel import MarketPanel
 from dchoice.errors import DchoiceError, listing
-from dchoice.estimation import runtime
 from dchoice.estimation.parameters import Block, Each, Parameters
 from dchoice.models.aggregate.endogeneity import ControlFunction, Instruments
 from dchoice.models.aggregate.inverter import Consumers, Heterogeneity, Inverter, Market

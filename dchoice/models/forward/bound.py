@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
+from dchoice import runtime
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design
 from dchoice.errors import DchoiceError, warn
-from dchoice.estimation import runtime
-from dchoice.estimation.covariance import sum_by
+from dchoice.estimation.inference.covariance import sum_by
 from dchoice.estimation.parameters import Each, Parameters
 from dchoice.kernels.logit import ABSENT
 from dchoice.models.bound import Theta

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation import runtime
-from dchoice.estimation.batches import batch_size, group_by_length
-from dchoice.estimation.hierarchy import Households, Tastes
+from dchoice.estimation.sampling.hierarchy import Households, Tastes
 from dchoice.kernels.linalg import sum_leading
 from dchoice.kernels.logit import ABSENT
 from dchoice.models.first_state import (
@@ -30,6 +29,7 @@ from dchoice.models.gaps import padded_rows
 from dchoice.models.logit_bound import BoundLogit
 from dchoice.models.loyalty import modelled
 from dchoice.models.price_process import split_columns
+from dchoice.runtime.batches import batch_size, group_by_length
 
 # A sampler passes over the data this many times as often as a fit does.
 _PASSES = 2500

@@ -8,10 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from dchoice import runtime
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Coding, Design
 from dchoice.errors import DchoiceError, check_count, check_part, check_seed, listing
-from dchoice.estimation import runtime
 from dchoice.estimation.parameters import Cholesky
 from dchoice.models.base import ChoiceModel, as_shifts
 from dchoice.models.bound import Bound
@@ -86,7 +86,7 @@ class HierarchicalLogit(ChoiceModel):
             household_draws: About how many draws of households' tastes and first states to keep.
             dtype: "float64" or "float32".
         """
-        from dchoice.estimation.mcmc import Schedule, run_chains
+        from dchoice.estimation.sampling.mcmc import Schedule, run_chains
 
         thinning = (4 if method == "gibbs" else 1) if thinning is None else thinning
         schedule = Schedule(method, chains, warmup, draws, thinning, household_draws)
@@ -128,7 +128,7 @@ class HierarchicalLogit(ChoiceModel):
         It is `dchoice.estimation.hierarchy.hierarchical_model` with its arguments filled in. Its
         `means` are at the sample's mean traits.
         """
-        from dchoice.estimation.hierarchy import hierarchical_model
+        from dchoice.estimation.sampling.hierarchy import hierarchical_model
 
         bound, design = self._meet(panel)
         return functools.partial(hierarchical_model, *self._pieces(panel, design, bound)[:2])
@@ -143,7 +143,7 @@ class HierarchicalLogit(ChoiceModel):
     def _pieces(self, panel: ChoicePanel, design: Design, bound: Any) -> tuple[Any, Any, Screen]:
         """The households' likelihood, the hierarchy, and a first look at the data."""
         # NumPyro is imported only here, so that other models do not wait for it.
-        from dchoice.estimation.hierarchy import Hierarchy
+        from dchoice.estimation.sampling.hierarchy import Hierarchy
         from dchoice.models.hierarchical.households import LogitHouseholds
 
         panel._chosen()

@@ -8,8 +8,8 @@ from typing import Any, TypedDict
 
 import pandas as pd
 
-from dchoice.data.files import read_file
-from dchoice.data.spelling import find, one_spelling
+from dchoice.data.reading.files import read_file
+from dchoice.data.reading.spelling import find, one_spelling
 from dchoice.errors import DchoiceError, check_option, listing, unknown
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dchoice.estimation.hierarchy import Hierarchy, Households, Population, Tastes
+from dchoice.estimation.sampling.hierarchy import Hierarchy, Households, Population, Tastes
 from dchoice.kernels.linalg import cholesky_and_inverse
 
 Vector = Float[Array, " columns"]

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dchoice.data.files import read_r
-from dchoice.data.tables import as_frame
+from dchoice.data.reading.files import read_r
+from dchoice.data.reading.tables import as_frame
 from dchoice.errors import DchoiceError, listing
 
 # Each brand's number in bayesm, and the ounces in its can.

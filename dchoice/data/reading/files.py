@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from dchoice.data.spelling import fold, typed_columns
+from dchoice.data.reading.spelling import fold, typed_columns
 from dchoice.errors import DchoiceError, listing, require, unknown, warn
 
 _MARKS = (

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
+from dchoice import runtime
 from dchoice.errors import require
-from dchoice.estimation import runtime
 from dchoice.results.replications import Record
-from dchoice.sweeps.study import Chunk, Study, record
+from dchoice.studies.study import Chunk, Study, record
 
 
 def on_devices(study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dchoice.estimation.objective import Objective, Point
+from dchoice.estimation.search.objective import Objective, Point
 
 Matrix = Float[np.ndarray, "firm firm"]
 

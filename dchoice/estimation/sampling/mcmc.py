@@ -12,11 +12,16 @@ import numpy as np
 from jaxtyping import Float
 from numpyro.infer import MCMC, NUTS, init_to_median
 
+from dchoice import runtime
 from dchoice.errors import check_count, check_option
-from dchoice.estimation import runtime
-from dchoice.estimation.gibbs import HouseholdGibbs
-from dchoice.estimation.hierarchy import Hierarchy, Households, Population, hierarchical_model
-from dchoice.estimation.progress import progress_bar
+from dchoice.estimation.sampling.gibbs import HouseholdGibbs
+from dchoice.estimation.sampling.hierarchy import (
+    Hierarchy,
+    Households,
+    Population,
+    hierarchical_model,
+)
+from dchoice.runtime.progress import progress_bar
 
 Draws = dict[str, np.ndarray]
 _STRETCH = 50

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dchoice import runtime
 from dchoice.errors import collected_warnings
-from dchoice.estimation import runtime
 from dchoice.estimation.likelihood import Likelihood, Theta
-from dchoice.estimation.quasi_newton import maximize
+from dchoice.estimation.search.quasi_newton import maximize
 
 # A fit's working memory, as a multiple of its data and draws; and a limit where memory is unknown.
 _WORKING_SET, _HOST_BYTES, _MOST = 64, 2**30, 256

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dchoice.errors import collected_warnings
-from dchoice.estimation.many import starts_together
+from dchoice.estimation.search.many import starts_together
 from dchoice.results.replications import VALUES, Record, as_table
 
 Design = dict[str, Any]

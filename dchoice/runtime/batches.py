@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from dchoice import runtime
 from dchoice.errors import check_count
-from dchoice.estimation import runtime
 
 # Called as function(shared, person), and vmapped over people.
 PersonFunction = Callable[[PyTree, PyTree], PyTree]

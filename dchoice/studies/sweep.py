@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from dchoice import runtime
 from dchoice.errors import DchoiceError, check_count, check_level, check_seed, listing, warn
-from dchoice.estimation import runtime
-from dchoice.estimation.many import fits_at_once
-from dchoice.estimation.progress import progress_bar
+from dchoice.estimation.search.many import fits_at_once
 from dchoice.results.replications import COLUMNS, Record, Sweep
 from dchoice.results.storage import PathLike
 from dchoice.results.sweep_store import Store
-from dchoice.sweeps import runners
-from dchoice.sweeps.fingerprint import digest
-from dchoice.sweeps.study import Chunk, Design, Estimator, Study
+from dchoice.runtime.progress import progress_bar
+from dchoice.studies import runners
+from dchoice.studies.fingerprint import digest
+from dchoice.studies.study import Chunk, Design, Estimator, Study
 
 _OFFERED = ("seed", "params", "data")
 _LONGEST_CHUNK = 8

@@ -12,7 +12,7 @@ from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.models.base import LikelihoodModel
 from dchoice.results.fit import Fit
 from dchoice.results.replications import Sweep, as_table
-from dchoice.sweeps.sweep import sweep
+from dchoice.studies.sweep import sweep
 
 
 def bootstrap(

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dchoice.estimation.objective import Objective, Point
-from dchoice.estimation.restriction import Space, Theta
+from dchoice.estimation.search.objective import Objective, Point
+from dchoice.estimation.search.restriction import Space, Theta
 
 # A direction is weak when its standard error is ten times the parameters' `scale`.
 _WEAK = 1e-2

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
-from dchoice.data import spelling
+from dchoice.data.reading import spelling
 from dchoice.errors import DchoiceError, warn
 
 Label = str | int

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dchoice.estimation import verdict
-from dchoice.estimation.covariance import error_ratios
-from dchoice.estimation.curvature import Curvature
+from dchoice.estimation.inference import verdict
+from dchoice.estimation.inference.covariance import error_ratios
+from dchoice.estimation.inference.curvature import Curvature
 from dchoice.estimation.parameters import complex_step
-from dchoice.estimation.restriction import Space, Theta
+from dchoice.estimation.search.restriction import Space, Theta
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

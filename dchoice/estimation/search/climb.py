@@ -7,11 +7,11 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from dchoice.estimation import runtime
-from dchoice.estimation.objective import Objective, Point
-from dchoice.estimation.progress import progress_bar
-from dchoice.estimation.quasi_newton import Search, advance, begin, default_tolerance, resume
-from dchoice.estimation.restriction import Theta
+from dchoice import runtime
+from dchoice.estimation.search.objective import Objective, Point
+from dchoice.estimation.search.quasi_newton import Search, advance, begin, default_tolerance, resume
+from dchoice.estimation.search.restriction import Theta
+from dchoice.runtime.progress import progress_bar
 
 # Draws are re-centred until doing so moves the estimate by less than this many standard errors.
 _SETTLED = 0.1

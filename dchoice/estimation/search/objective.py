@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice.estimation.likelihood import Likelihood
-from dchoice.estimation.restriction import Restriction, Space, Theta
+from dchoice.estimation.search.restriction import Restriction, Space, Theta
 
 
 class Point(NamedTuple):

@@ -11,8 +11,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.estimation.likelihood import Likelihood
-from dchoice.estimation.objective import Objective
-from dchoice.estimation.restriction import Theta
+from dchoice.estimation.search.objective import Objective
+from dchoice.estimation.search.restriction import Theta
 
 
 @dataclasses.dataclass(frozen=True)

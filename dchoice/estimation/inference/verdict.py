@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from dchoice.errors import listing
-from dchoice.estimation.restriction import Restriction, Theta
+from dchoice.estimation.search.restriction import Restriction, Theta
 
 # Simulation noise of 0.3 standard errors makes the true error 4% larger than the reported one.
 _LARGE_SIMULATION_ERROR = 0.3

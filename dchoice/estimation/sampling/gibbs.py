@@ -13,8 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
-from dchoice.estimation.hierarchy import Hierarchy, Households, Tastes, draw_population
-from dchoice.estimation.interweaving import Position, guide_gradient, interweave, weak_direction
+from dchoice.estimation.sampling.hierarchy import Hierarchy, Households, Tastes, draw_population
+from dchoice.estimation.sampling.interweaving import (
+    Position,
+    guide_gradient,
+    interweave,
+    weak_direction,
+)
 
 People = Float[Array, " people"]
 Matrices = Float[Array, "columns columns people"]

@@ -1,0 +1,1 @@
+"""From where a search ended to covariances and a verdict."""

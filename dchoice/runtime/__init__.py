@@ -1,0 +1,39 @@
+"""Devices, precision, threads, batches and compilation. It knows no statistics."""
+
+from dchoice.runtime.compilation import compiled
+from dchoice.runtime.settings import (
+    beside,
+    confined,
+    device_memory,
+    devices,
+    devices_for,
+    is_confined,
+    is_traced,
+    precision,
+    working_dtype,
+)
+from dchoice.runtime.threads import (
+    fill_in_slices,
+    in_background,
+    in_thread,
+    map_in_threads,
+    thread_count,
+)
+
+__all__ = [
+    "beside",
+    "compiled",
+    "confined",
+    "device_memory",
+    "devices",
+    "devices_for",
+    "fill_in_slices",
+    "in_background",
+    "in_thread",
+    "is_confined",
+    "is_traced",
+    "map_in_threads",
+    "precision",
+    "thread_count",
+    "working_dtype",
+]

@@ -1,0 +1,87 @@
+"""Precision and devices: the settings that dchoice applies in its own scope only."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from dchoice.errors import DchoiceError, check_count
+
+_CONFINED: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)
+# Below this work, compiling for every device costs more than sharing the work saves.
+_WORTH_SHARING = 2e6
+
+
+@contextlib.contextmanager
+def precision(dtype: Any = "float64") -> Iterator[None]:
+    """Run JAX in float64 or float32, whatever its global setting."""
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = ""
+    if name not in ("float32", "float64"):
+        raise DchoiceError(f"`dtype` must be 'float64' or 'float32', not {dtype!r}.")
+    with jax.enable_x64(name == "float64"):
+        yield
+
+
+def working_dtype() -> np.dtype:
+    """The float type that JAX is using now."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether we are under a JAX transformation of some array in `tree`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@contextlib.contextmanager
+def confined(device: Any) -> Iterator[None]:
+    """Work on one device and one thread, because other work has the rest."""
+    token = _CONFINED.set(device)
+    try:
+        with jax.default_device(device):
+            yield
+    finally:
+        _CONFINED.reset(token)
+
+
+def is_confined() -> bool:
+    """Whether this work is one of several that share the machine."""
+    return _CONFINED.get() is not None
+
+
+def devices() -> list[Any]:
+    """The devices that work may use."""
+    own = _CONFINED.get() or jax.config.values["jax_default_device"]
+    if own is None:
+        return jax.local_devices()
+    return [own] if isinstance(own, jax.Device) else jax.local_devices(backend=own)
+
+
+def devices_for(work: float, count: int | None) -> list[Any]:
+    """The devices of one fit: `count` of them, or by default all if the work is large."""
+    usable = devices()
+    if count is None:
+        return usable if work >= _WORTH_SHARING else usable[:1]
+    check_count("devices", count)
+    if count > len(usable):
+        raise DchoiceError(
+            f"`devices` is {count}, and there are {len(usable)}. See `dchoice info`."
+        )
+    return usable[:count]
+
+
+def device_memory() -> int | None:
+    """The bytes that JAX may use on an accelerator; None on the CPU."""
+    return (devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+def beside(tree: PyTree, other: PyTree) -> PyTree:
+    """Put arrays on the device to which `other` is tied, if any."""
+    leaf = jax.tree.leaves(other)[0]
+    return jax.device_put(tree, leaf.device if getattr(leaf, "committed", False) else None)

@@ -1,0 +1,66 @@
+"""Fill the CPU's cores from Python, under the caller's JAX settings."""
+
+import collections
+import contextvars
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from dchoice.runtime.settings import devices, is_confined, working_dtype
+
+
+def thread_count() -> int:
+    """How many slices of a computation to run at once.
+
+    XLA runs a loop over small batches on one CPU core, so the cores are filled from Python.
+    """
+    if is_confined() or jax.default_backend() != "cpu":
+        return len(devices())
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) -> Future:
+    """Submit work under the caller's JAX settings, which are local to a thread."""
+    wide = working_dtype() == np.float64
+    device = jax.config.values["jax_default_device"]
+
+    def run() -> Any:
+        with jax.enable_x64(wide), jax.default_device(device):
+            return work(*args)
+
+    return pool.submit(contextvars.copy_context().run, run)
+
+
+def map_in_threads(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    """Each task's result in order, computed on all the threads that the caller may use."""
+    threads = min(thread_count(), len(tasks))
+    if threads <= 1:
+        # Handing work to another thread means waiting twice for the interpreter's lock.
+        yield from map(work, tasks)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        pending = collections.deque(in_thread(pool, work, task) for task in tasks)
+        try:
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def in_background(work: Callable[..., Any], *args: Any) -> None:
+    """Start work that is done only for the compilation it leaves in JAX's cache."""
+    if is_confined():
+        return  # No core is free to do it sooner.
+    pool = ThreadPoolExecutor(1)
+    in_thread(pool, work, *args)
+    pool.shutdown(wait=False)
+
+
+def fill_in_slices(fill: Callable[[slice], None], rows: int, elements_each: int) -> None:
+    """Run NumPy work over slices of rows on all the cores, with small temporaries."""
+    step = max(1, 2**17 // max(1, elements_each))
+    list(map_in_threads(fill, [slice(first, first + step) for first in range(0, rows, step)]))

@@ -1,0 +1,1 @@
+"""Whatever fits a model more than once: sweeps, bootstraps, folds, bounds and tests."""

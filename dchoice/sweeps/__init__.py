@@ -1,1 +1,0 @@
-"""Monte Carlo replications over devices and clusters."""
