@@ -15,21 +15,22 @@ try:
     from dchoice.errors import DchoiceError, DchoiceWarning
     from dchoice.models.aggregate.endogeneity import ControlFunction, FittedPrices, Instruments
     from dchoice.models.aggregate.model import AggregateLogit
-    from dchoice.models.covariances import Factors, Full, Independent
+    from dchoice.models.choice.latent_class import LatentClass
     from dchoice.models.custom import Custom
-    from dchoice.models.forward.model import ForwardLookingLogit
+    from dchoice.models.dynamic.forward import ForwardLookingLogit
+    from dchoice.models.dynamic.learning import BayesianLearningLogit
     from dchoice.models.hierarchical.model import HierarchicalLogit
     from dchoice.models.hierarchical.prior import Prior
-    from dchoice.models.latent_class import LatentClass
-    from dchoice.models.learning import BayesianLearningLogit
-    from dchoice.models.logit import Logit, MixedLogit
-    from dchoice.models.loyalty import LastChoice, Smoothed
-    from dchoice.models.nested import NestedLogit
-    from dchoice.models.probit import Probit
+    from dchoice.models.logit.mixed import Logit, MixedLogit
+    from dchoice.models.logit.nested import NestedLogit
+    from dchoice.models.probit.model import Probit
+    from dchoice.parts.memory.loyalty import LastChoice, Smoothed
+    from dchoice.parts.tastes.covariances import Factors, Full, Independent
     from dchoice.results import plots
-    from dchoice.results.comparison import compare, likelihood_ratio_test
+    from dchoice.results.comparison import compare
     from dchoice.results.fit import Fit
     from dchoice.results.posterior import Posterior
+    from dchoice.results.ratio_test import likelihood_ratio_test
     from dchoice.results.replications import Sweep
     from dchoice.results.result import load
     from dchoice.studies.loyalty_bounds import loyalty_bounds

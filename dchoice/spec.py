@@ -24,13 +24,14 @@ class Spec(eqx.Module):
         _KINDS.setdefault(cls.__name__, cls)
 
     def __repr__(self) -> str:
-        shown = [f"{name}={value!r}" for name, value in self._given().items()]
+        shown = [f"{name}={value!r}" for name, value in given(self).items()]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _given(self) -> dict[str, Any]:
-        """The arguments that are not at their defaults."""
-        fields = [(field, getattr(self, field.name)) for field in dataclasses.fields(self)]
-        return {field.name: value for field, value in fields if value != field.default}
+
+def given(spec: Spec) -> dict[str, Any]:
+    """The arguments that are not at their defaults."""
+    fields = [(field, getattr(spec, field.name)) for field in dataclasses.fields(spec)]
+    return {field.name: value for field, value in fields if value != field.default}
 
 
 def own_copy(value: Any) -> Any:

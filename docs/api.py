@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import dchoice as dc
+from dchoice.analysis.first_stage import FirstStage
+from dchoice.analysis.pricing import PriceComparison, Pricing
+from dchoice.analysis.promotion import Promotion
+from dchoice.analysis.transitions import Transitions
 from dchoice.results.choice_fit import ChoiceFit
 from dchoice.results.comparison import Comparison
-from dchoice.results.first_stage import FirstStage
 from dchoice.results.market_fit import MarketFit
-from dchoice.results.pricing import PriceComparison, Pricing
-from dchoice.results.promotion import Promotion
-from dchoice.results.transitions import Transitions
 from dchoice.studies.loyalty_bounds import LoyaltyBounds
 
 # Classes that are returned but never constructed by users.

@@ -10,6 +10,8 @@ import pytest
 from scipy import special
 
 import dchoice as dc
+from dchoice.data.choice_panel import grid_of
+from dchoice.data.design import build_design
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 BRANDS = ["a", "b", "c"]
@@ -47,6 +49,16 @@ def small_panel(**options):
 
 def fit(model, panel, **options):
     return model.fit(panel, progress=False, **options)
+
+
+def design_of(panel, *arguments, **options):
+    return build_design(grid_of(panel), *arguments, **options)
+
+
+def held_at(model, panel, params):
+    """A fit whose parameters are all given."""
+    with dc.errors.collected_warnings():
+        return fit(model, panel, fixed=params, starts=1)
 
 
 def loglik_at(model, panel, params, seed=0):

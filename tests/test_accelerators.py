@@ -14,24 +14,28 @@ import dchoice as dc
 from dchoice import runtime
 from dchoice.cli import main
 from dchoice.estimation.sampling.gibbs import HouseholdGibbs, sweep
+from dchoice.models.choice.likelihood import panel_likelihood
+from dchoice.models.choice.model import meet
+from dchoice.models.choice.screening import screen
 from dchoice.runtime import batches
 from tests import markets
 from tests.support import fit, small_panel
 
-NORMAL = {"price": "normal"}
+NORMAL, NESTS = {"price": "normal"}, {"x": ["a", "b"]}
 MODELS = {
     "logit": dc.Logit("price", loyalty=dc.Smoothed()),
     "mixed": dc.MixedLogit(
         "0 + price", random=NORMAL, loyalty=dc.LastChoice("markov", states=4), draws=16
     ),
     "shocks": dc.MixedLogit("0 + price", ar1=True, draws=16),
-    "nested": dc.NestedLogit("price", nests={"x": ["a", "b"]}),
+    "nested": dc.NestedLogit("price", nests=NESTS),
     "classes": dc.LatentClass(dc.Logit("0 + price")),
     "probit": dc.Probit("price", person_effects=dc.Independent(), ar1=True, draws=8),
     "forward": dc.ForwardLookingLogit("price"),
     "hotz-miller": dc.ForwardLookingLogit("price", estimator="hotz-miller"),
     "learning": dc.BayesianLearningLogit("price", draws=16),
     "hierarchical": dc.HierarchicalLogit("price", loyalty=dc.LastChoice("stationary", states=4)),
+    "hierarchical nests": dc.HierarchicalLogit("price", loyalty=dc.LastChoice(), nests=NESTS),
     "aggregate": markets.MODEL,
 }
 
@@ -52,8 +56,8 @@ def test_every_model_lowers_without_callbacks_or_data(name, dtype, platforms):
         markets.simulated() if name == "aggregate" else small_panel(people=400),
     )
     with runtime.precision(dtype), dc.errors.collected_warnings():
-        if name == "hierarchical":
-            pieces = model._pieces(data, *model._meet(data)[::-1])[:2]
+        if name.startswith("hierarchical"):
+            pieces = model.numpyro_model(data).args
             state = HouseholdGibbs().init(
                 jax.random.PRNGKey(0), 0, np.zeros((4, 400), dtype), pieces, {}
             )
@@ -75,8 +79,9 @@ def _uncentred(model, data):
     """The likelihood, without compiling for the CPU in order to centre its draws."""
     if isinstance(model, dc.AggregateLogit):
         return model.likelihood(data)
-    bound, design = model._meet(data)
-    return bound.likelihood(design, 0, (), None)
+    coded, design = meet(model, data)
+    kernel = model._kernel(coded.composition.of_one_class(), coded.integration)
+    return panel_likelihood(coded, kernel, design, screen(coded, design, ()), 0, None)
 
 
 @pytest.mark.parametrize(

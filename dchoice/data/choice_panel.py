@@ -6,13 +6,13 @@ from typing import Any, Self, Unpack, final
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
 
-from dchoice.data.layouts import Grid, arrange_long, arrange_wide
-from dchoice.data.reading import values
+from dchoice.data.grid import Grid
+from dchoice.data.layouts import arrange_long, arrange_wide
 from dchoice.data.reading.spelling import find
 from dchoice.data.reading.tables import Reading, as_frame
 from dchoice.data.reading.values import Label, as_label
+from dchoice.data.scenarios import assigned
 from dchoice.errors import DchoiceError, unknown
 
 
@@ -23,28 +23,14 @@ class ChoicePanel:
     People, occasions and alternatives are sorted, so nothing depends on the order of the rows.
     """
 
-    def __init__(self, grid: Grid, weight: str | None = None, counts: Any = 1) -> None:
+    def __init__(self, grid: Grid) -> None:
         if not isinstance(grid, Grid):
             raise DchoiceError("Build a panel with dc.ChoicePanel.from_wide or from_long.")
         self._grid = grid
-        # `counts` multiply the weights, as when people are resampled.
-        self._weight = weight
-        self._counts = np.broadcast_to(counts, len(grid.occasions.people))
-        # The panel before any experiment that `_changed` made on it.
-        self._origin: Self | None = None
-        empty = ~grid.available.any(axis=1)
-        if grid.chosen is not None:
-            cells = np.arange(len(grid.chosen)) * len(grid.alternatives) + grid.chosen
-            barred = cells[~grid.available.flat[cells]]
-            if len(barred):
-                raise DchoiceError(
-                    f"The chosen alternative is unavailable for {grid.where(barred[0])}. "
-                    "Correct its availability, or drop the occasion."
-                )
-        elif empty.any():
+        if (empty := ~grid.available.any(axis=1)).any():
             where = grid.occasions.where(int(empty.argmax()))
             raise DchoiceError(f"No alternative is available for {where}. Drop the occasion.")
-        self._weights = self._read_weights() * self._counts
+        _ = grid.weights  # Faulty ones are refused now.
 
     @classmethod
     def from_wide(
@@ -87,7 +73,7 @@ class ChoicePanel:
             outside,
             reading.get("dayfirst"),
         )
-        return cls(grid, weight)
+        return cls._observed(grid, {"choice": choice, "available": available, "weight": weight})
 
     @classmethod
     def from_long(
@@ -128,7 +114,7 @@ class ChoicePanel:
             outside,
             reading.get("dayfirst"),
         )
-        return cls(grid, weight)
+        return cls._observed(grid, {"choice": choice, "available": available, "weight": weight})
 
     @property
     def alternatives(self) -> tuple[Label, ...]:
@@ -158,21 +144,25 @@ class ChoicePanel:
     @property
     def choices(self) -> pd.Series:
         """The chosen label on each occasion."""
-        labels = pd.Index(self.alternatives)[self._chosen()]
+        labels = pd.Index(self.alternatives)[self._grid.choices(possible=False)]
         return pd.Series(labels, index=self._grid.occasions.index, name="choice")
 
     def assign(self, **columns: Callable[[pd.DataFrame], Any]) -> Self:
         """A copy with columns added or replaced, each computed from the frame of `to_long`.
 
-        For example `panel.assign(price=lambda rows: rows.price * 1.1)`.
+        For example `panel.assign(price=lambda rows: rows.price * 1.1)`. The columns of weights and
+        of choices take effect, and that of availability withdraws the rows that it marks 0.
         """
-        rows = self.to_long()
-        cells = np.flatnonzero(self._grid.available)
-        changed = dict(self._grid.columns)
-        for name, computed in rows.assign(**columns)[list(columns)].items():
-            everywhere = computed.set_axis(cells).reindex(range(self._grid.available.size))
-            changed[find(name, changed) or str(name)] = everywhere.reset_index(drop=True)
-        return self._with(columns=changed)
+        return type(self)(assigned(self._grid, self.to_long().assign(**columns)[list(columns)]))
+
+    def without(self, *alternatives: Any) -> Self:
+        """A scenario in which these alternatives are never on offer, with the same past choices."""
+        offered = self._grid.available.copy()
+        for label in alternatives:
+            if (found := find(as_label(label), self.alternatives)) is None:
+                raise unknown("alternative", label, self.alternatives)
+            offered[:, self.alternatives.index(found)] = False
+        return type(self)(dataclasses.replace(self._grid, available=offered))
 
     def select(self, people: Iterable[Any]) -> Self:
         """The panel of some people only, given by id."""
@@ -202,8 +192,9 @@ class ChoicePanel:
             chosen=chosen,
             available=grid.available[rows],
             columns=columns,
+            counts=None if grid.counts is None else grid.counts[kept],
         )
-        return type(self)(subset, self._weight, self._counts[kept])
+        return type(self)(subset)
 
     def to_long(self) -> pd.DataFrame:
         """A frame with a row for each available alternative, and `chosen` as 1 or 0."""
@@ -213,7 +204,7 @@ class ChoicePanel:
         frame = grid.occasions.index[occasion].to_frame(index=False)
         for name in grid.columns:
             if name not in frame:
-                frame[name] = self._at(name, cells)
+                frame[name] = grid.at(name, cells)
         if grid.chosen is not None:
             frame["chosen"] = (grid.chosen[occasion] == alternative).astype(int)
         return frame
@@ -225,92 +216,18 @@ class ChoicePanel:
             f"alternatives: {labels}; columns: {', '.join(self._grid.columns)})"
         )
 
-    def _chosen(self) -> Int[np.ndarray, " occasions"]:
-        if self._grid.chosen is None:
-            raise DchoiceError("This needs the choices, and the panel was built with choice=None.")
-        return self._grid.chosen
+    @classmethod
+    def _observed(cls, grid: Grid, roles: Mapping[str, str | None]) -> Self:
+        if grid.chosen is not None:
+            grid.choices()
+        return cls(dataclasses.replace(grid, roles=roles))
 
-    def _require_time_order(self) -> None:
-        occasions = self._grid.occasions
-        if not occasions.in_time_order:
-            reason = values.unordered(occasions.labels)
-            raise DchoiceError(f"This needs the occasions' order in time, and {reason}")
 
-    def _changed(
-        self,
-        changes: Mapping[str, Callable[[np.ndarray], Any]],
-        alternative: Label | None,
-        occasions: Bool[np.ndarray, " occasions"] | None = None,
-    ) -> Self:
-        """A copy in which functions change one alternative's numbers, or everyone's."""
-        target = self._grid.available
-        if alternative is not None:
-            target = self._inside() & np.array(
-                [str(a) == str(alternative) for a in self.alternatives]
-            )
-        cells = np.flatnonzero(target if occasions is None else target & occasions[:, None])
-        columns = dict(self._grid.columns)
-        for name, change in changes.items():
-            whole = pd.to_numeric(self._at(name, np.arange(target.size)), errors="coerce")
-            numbers = whole.to_numpy(dtype=float, na_value=np.nan, copy=True)
-            numbers[cells] = change(numbers[cells])
-            columns[find(name, columns)] = pd.Series(numbers)
-        result = self._with(columns=columns)
-        result._origin = self._unchanged
-        return result
-
-    @property
-    def _unchanged(self) -> Self:
-        return self._origin or self
-
-    def _with_choices(self, chosen: Int[np.ndarray, " occasions"] | None) -> Self:
-        return self._with(chosen=chosen)
-
-    def _with(self, **changes: Any) -> Self:
-        return type(self)(dataclasses.replace(self._grid, **changes), self._weight, self._counts)
-
-    def _reweighted(self, counts: Int[np.ndarray, " people"]) -> Self:
-        return type(self)(self._grid, self._weight, self._counts * counts)
-
-    def _inside(self) -> Bool[np.ndarray, "occasions alternatives"]:
-        """The cells whose variables matter: available, and not the outside option."""
-        return self._grid.available & np.array([a != self.outside for a in self.alternatives])
-
-    def _at(self, name: str, cells: Int[np.ndarray, " cells"]) -> pd.Series:
-        """A column's values in the given cells of the grid."""
-        if (header := find(name, self._grid.columns)) is None:
-            raise unknown("column", name, self._grid.columns)
-        column = self._grid.columns[header]
-        rows = cells // len(self.alternatives) if len(column) == self.n_occasions else cells
-        return column.take(rows).reset_index(drop=True)
-
-    def _by_person(self, name: str, role: str) -> pd.Series:
-        """A column that must have one value a person; cells left empty are passed over."""
-        cells = np.flatnonzero(self._grid.available)
-        column = self._at(name, cells)
-        owners = self._grid.occasions.person[cells // len(self.alternatives)]
-        grouped = column.groupby(owners, observed=True)
-        counts = grouped.nunique().to_numpy()
-        if (counts != 1).any():
-            first = int(np.argmax(counts != 1))
-            fault = "varies within" if counts[first] else "is missing for"
-            raise DchoiceError(
-                f"Column {name!r} {fault} person {self.people[first]}, and {role} needs one value "
-                "a person. Correct it, or pass person=None to treat occasions as separate people."
-            )
-        return grouped.first().reset_index(drop=True)
-
-    def _person(self, position: int) -> str:
-        return f"person {self.people[position]}"
-
-    def _read_weights(self) -> Float[np.ndarray, " people"]:
-        name = self._weight
-        if name is None:
-            return np.ones(self.n_people)
-        weights = values.numbers(self._by_person(name, "a weight"), name, self._person)
-        if (weights < 0).any() or not weights.any():
-            raise DchoiceError(
-                f"Column {name!r} holds {weights.min():g} for {self._person(int(weights.argmin()))}"
-                ". Weights cannot be negative, and some must be positive."
-            )
-        return weights
+def grid_of(panel: Any) -> Grid:
+    """The contents of what a user passed as a panel."""
+    if not isinstance(panel, ChoicePanel):
+        raise DchoiceError(
+            f"Expected a ChoicePanel, not {type(panel).__name__}. Build one with "
+            "dc.ChoicePanel.from_wide or dc.ChoicePanel.from_long."
+        )
+    return panel._grid

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.formula import MOST_LEVELS, Memory, Terms, split_parts
+from dchoice.data.grid import Grid
 from dchoice.data.histories import Histories
 from dchoice.data.reading.spelling import find, fold
 from dchoice.data.reading.values import Label, as_label
@@ -56,6 +56,11 @@ class Coding:
     # What a model estimates from the sample before it is fitted, such as the process of prices.
     learned: dict[str, Any] = dataclasses.field(default_factory=dict)
 
+    @property
+    def brands(self) -> list[Label]:
+        """The alternatives that are purchases."""
+        return [label for label in self.alternatives if label != self.outside]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Design:
@@ -90,6 +95,38 @@ class Design:
         """Which alternatives are purchases."""
         return np.array([label != self.coding.outside for label in self.alternatives])
 
+    @property
+    def purchases(self) -> Bool[np.ndarray, "occasions alternatives"]:
+        """What was bought: nothing, where the choice is the outside option or is unknown."""
+        return (self.chosen[:, None] == np.arange(len(self.alternatives))) & self.inside
+
+    @property
+    def possible(self) -> Bool[np.ndarray, " occasions"]:
+        """The occasions whose choice is known, and is on offer."""
+        return (self.chosen >= 0) & self.available[np.arange(len(self.chosen)), self.chosen]
+
+    def rows_of(
+        self, members: Int[np.ndarray, " people"]
+    ) -> tuple[Int[np.ndarray, "people occasions"], Bool[np.ndarray, "people occasions"]]:
+        """Each member's rows, padded by repeating the last, and which of them are real."""
+        lengths = self.lengths[members, None]
+        turns = np.arange(lengths.max())
+        return self.firsts[members, None] + np.minimum(turns, lengths - 1), turns < lengths
+
+    def among(self, alternatives: list[Label]) -> "Design":
+        """The same occasions among more alternatives, of which the others are not on offer."""
+        if alternatives == self.alternatives:
+            return self
+        known = [str(label) for label in alternatives]
+        place = np.array([known.index(str(label)) for label in self.alternatives])
+        x = np.zeros((len(self.x), len(known), self.x.shape[-1]))
+        available = np.zeros(x.shape[:2], bool)
+        x[:, place], available[:, place] = self.x, self.available
+        chosen = np.where(self.chosen < 0, -1, place[self.chosen])
+        return dataclasses.replace(
+            self, alternatives=alternatives, x=x, available=available, chosen=chosen
+        )
+
     def first(self, turns: int) -> "Design":
         """Each person's first so many occasions."""
         kept = {name: getattr(self, name)[self.turn < turns] for name in _BY_OCCASION}
@@ -112,8 +149,15 @@ class Design:
         return design, order >= len(earlier.chosen)
 
 
+def aligned(first: Design, second: Design) -> tuple[Design, Design]:
+    """Two designs, each among the alternatives of both."""
+    known = {str(label) for label in first.alternatives}
+    every = first.alternatives + [each for each in second.alternatives if str(each) not in known]
+    return first.among(every), second.among(every)
+
+
 def build_design(
-    panel: ChoicePanel,
+    grid: Grid,
     formula: str,
     base: Any = None,
     shifts: Mapping[str, str] | None = None,
@@ -125,16 +169,11 @@ def build_design(
     `shifts` holds formulas of person traits. The columns of `unlabelled` come last in `x`, and have
     no coefficients.
     """
-    if not isinstance(panel, ChoicePanel):
-        raise DchoiceError(
-            f"Expected a ChoicePanel, not {type(panel).__name__}. Build one with "
-            "dc.ChoicePanel.from_wide or dc.ChoicePanel.from_long."
-        )
-    parsed, grid = ChoiceFormula(formula), panel._grid
-    cells = np.flatnonzero(panel._inside())
+    parsed = ChoiceFormula(formula)
+    cells = np.flatnonzero(grid.inside)
     parts = [*parsed.parts, Terms(unlabelled)] if unlabelled else parsed.parts
 
-    def evaluate(source: ChoicePanel, histories: Histories) -> list[tuple[np.ndarray, Memory]]:
+    def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, Memory]]:
         return [
             terms.evaluate(
                 lambda name: _read(source, name, cells),
@@ -146,27 +185,27 @@ def build_design(
             for place, terms in enumerate(parts)
         ]
 
-    before = Histories(panel._unchanged, cells, [])
-    if panel._unchanged is not panel and re.search("mundlak|chamberlain", formula):
-        evaluate(panel._unchanged, before)
-    evaluated = evaluate(panel, Histories(panel, cells, before.traits))
+    before = Histories(grid.origin or grid, cells, [])
+    if grid.origin is not None and re.search("mundlak|chamberlain", formula):
+        evaluate(grid.origin, before)
+    evaluated = evaluate(grid, Histories(grid, cells, before.traits))
     traits = {
         target: Terms(text).evaluate(
-            lambda name: panel._by_person(name, "a shift in tastes"),
-            panel.n_people,
-            panel._person,
+            lambda name: grid.by_person(name, "a shift in tastes"),
+            len(grid.weights),
+            grid.who,
             coding.shifts[target] if coding else None,
         )
         for target, text in (shifts or {}).items()
     }
-    fitted = list(coding.alternatives if coding else panel.alternatives)
-    base = coding.base if coding else _base(panel, base)
-    inside = [a for a in fitted if a != (coding.outside if coding else panel.outside)]
+    fitted = list(coding.alternatives if coding else grid.alternatives)
+    base = coding.base if coding else _base(grid, base)
+    inside = [a for a in fitted if a != (coding.outside if coding else grid.outside)]
     rivals = [label for label in inside if label != base]
 
     (generic, _), (personal, _), (specific, _), *others = evaluated
     names = [memory["names"] for _, memory in evaluated]
-    _check_person_specific(panel, cells, personal, names[1])
+    _check_person_specific(grid, cells, personal, names[1])
     columns: list[tuple[str, Any, Label | None]] = [
         *(("asc", 1.0, label) for label in rivals if parsed.has_constants),
         *((name, generic[:, k], None) for k, name in enumerate(names[0])),
@@ -174,10 +213,10 @@ def build_design(
         *((name, specific[:, k], label) for k, name in enumerate(names[2]) for label in inside),
     ]
     _check_width([name for name, _, _ in columns])
-    own_traits = np.hstack([np.zeros((panel.n_people, 0)), *(m for m, _ in traits.values())])
+    own_traits = np.hstack([np.zeros((len(grid.weights), 0)), *(m for m, _ in traits.values())])
     coding = coding or Coding(
         alternatives=fitted,
-        outside=panel.outside,
+        outside=grid.outside,
         base=base,
         labels=[name if label is None else f"{name}[{label}]" for name, _, label in columns],
         families=[name for name, _, _ in columns],
@@ -187,9 +226,9 @@ def build_design(
         trait_sds=own_traits.std(axis=0).tolist(),
     )
     columns += [("", column, None) for matrix, _ in others for column in matrix.T]
-    alternatives, place = _align(panel, coding)
-    occasion, own = np.divmod(cells, len(panel.alternatives))
-    x = np.zeros((panel.n_occasions, len(alternatives), len(columns)))
+    alternatives, place = _align(grid, coding)
+    occasion, own = np.divmod(cells, len(grid.alternatives))
+    x = np.zeros((len(grid.occasions), len(alternatives), len(columns)))
     flat = x.reshape(len(x) * len(alternatives), -1)
     target = place[own]
     rows = occasion * len(alternatives) + target
@@ -205,7 +244,7 @@ def build_design(
         chosen=np.full(len(x), -1) if grid.chosen is None else place[grid.chosen],
         lengths=grid.occasions.lengths,
         traits=own_traits,
-        weights=panel._weights,
+        weights=grid.weights,
     )
 
 
@@ -219,10 +258,10 @@ def _check_width(families: list[str]) -> None:
             )
 
 
-def _read(panel: ChoicePanel, name: str, cells: Int[np.ndarray, " cells"]) -> pd.Series:
-    column = panel._at(name, cells)
-    for (stem, label), header in panel._grid.lacking.items():
-        if fold(stem) == fold(name) and panel._inside()[:, panel.alternatives.index(label)].any():
+def _read(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> pd.Series:
+    column = grid.at(name, cells)
+    for (stem, label), header in grid.lacking.items():
+        if fold(stem) == fold(name) and grid.inside[:, grid.alternatives.index(label)].any():
             raise DchoiceError(
                 f"The formula uses {name!r}, but the table has no column {header!r}. Add it (all "
                 f"zeros, if {name!r} does not apply there), or pass outside={label!r} if that "
@@ -231,29 +270,29 @@ def _read(panel: ChoicePanel, name: str, cells: Int[np.ndarray, " cells"]) -> pd
     return column
 
 
-def _base(panel: ChoicePanel, base: Any) -> Label:
+def _base(grid: Grid, base: Any) -> Label:
     if base is None:
-        return panel.alternatives[0] if panel.outside is None else panel.outside
-    if (found := find(as_label(base), panel.alternatives)) is None:
-        raise unknown("`base` alternative", base, panel.alternatives)
-    if panel.outside is not None and found != panel.outside:
+        return grid.alternatives[0] if grid.outside is None else grid.outside
+    if (found := find(as_label(base), grid.alternatives)) is None:
+        raise unknown("`base` alternative", base, grid.alternatives)
+    if grid.outside is not None and found != grid.outside:
         raise DchoiceError(
-            f"The outside option {panel.outside!r} has utility zero, so it is the base and "
+            f"The outside option {grid.outside!r} has utility zero, so it is the base and "
             f"{base!r} cannot be. Leave `base` out."
         )
     return found
 
 
-def _align(panel: ChoicePanel, coding: Coding) -> tuple[list[Label], Int[np.ndarray, " own"]]:
+def _align(grid: Grid, coding: Coding) -> tuple[list[Label], Int[np.ndarray, " own"]]:
     """The fitted alternatives and any new ones, and where the panel's own stand among them."""
-    if panel.outside is not None and str(panel.outside) != str(coding.outside):
-        raise DchoiceError(f"The fit has no outside option {panel.outside!r}. Leave `outside` out.")
-    if coding.outside is not None and panel.outside is None:
+    if grid.outside is not None and str(grid.outside) != str(coding.outside):
+        raise DchoiceError(f"The fit has no outside option {grid.outside!r}. Leave `outside` out.")
+    if coding.outside is not None and grid.outside is None:
         raise DchoiceError(
             f"The fit has an outside option. Build this panel with outside={coding.outside!r} too."
         )
     known = [str(label) for label in coding.alternatives]
-    new = [label for label in panel.alternatives if str(label) not in known]
+    new = [label for label in grid.alternatives if str(label) not in known]
     if new and coding.labels != coding.families:
         raise DchoiceError(
             f"The fit has no coefficients for the alternative {listing(new)}; it knows "
@@ -261,22 +300,22 @@ def _align(panel: ChoicePanel, coding: Coding) -> tuple[list[Label], Int[np.ndar
             "coefficients can predict a new alternative."
         )
     known += [str(label) for label in new]
-    place = np.array([known.index(str(label)) for label in panel.alternatives])
+    place = np.array([known.index(str(label)) for label in grid.alternatives])
     return [*coding.alternatives, *new], place
 
 
 def _check_person_specific(
-    panel: ChoicePanel,
+    grid: Grid,
     cells: Int[np.ndarray, " cells"],
     matrix: Float[np.ndarray, "cells columns"],
     names: list[str],
 ) -> None:
-    same_occasion = np.diff(cells // len(panel.alternatives)) == 0
+    same_occasion = np.diff(cells // len(grid.alternatives)) == 0
     differs = ~np.isclose(matrix[1:], matrix[:-1], rtol=1e-9, atol=0) & same_occasion[:, None]
     if differs.any():
         row, term = np.argwhere(differs)[0]
         raise DchoiceError(
             f"{names[term]!r} stands in the formula's second part, which is for traits of the "
             f"person or occasion, but it differs across alternatives for "
-            f"{panel._grid.where(cells[row + 1])}. Move it to the first or third part."
+            f"{grid.where(cells[row + 1])}. Move it to the first or third part."
         )

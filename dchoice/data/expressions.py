@@ -14,6 +14,7 @@ _ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sign", "
 NUMPY_FUNCTIONS = (*_ELEMENTWISE, "minimum", "maximum", "clip", "where", "isin", "sin", "cos")
 _FORMULAIC = ("I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "Treatment", "Sum")
 HISTORIES = ("lag", "stock", "reference", "mundlak", "chamberlain")
+_STEPS = ("floor", "sign", "isin")
 _FUNCTIONS = (*NUMPY_FUNCTIONS, *_FORMULAIC, *HISTORIES)
 _QUALIFIED = (*(f"np.{name}" for name in NUMPY_FUNCTIONS), "contr.treatment", "contr.sum")
 _STRUCTURE = (ast.Constant, ast.List, ast.Tuple, ast.UnaryOp, ast.BinOp, ast.Compare, ast.keyword)
@@ -22,19 +23,7 @@ _TOKENS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
 def columns_of(expression: str) -> dict[str, bool]:
     """The columns that a term reads, each with whether it reads them as labels."""
-    quoted: dict[str, str] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        if match.group(1) is None:
-            return match.group(0)
-        quoted[f"_quoted_{len(quoted)}"] = match.group(1)
-        return f"_quoted_{len(quoted) - 1}"
-
-    source = re.sub(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", stand_in, expression)
-    try:
-        tree = ast.parse(source.strip(), mode="eval")
-    except (SyntaxError, RecursionError, ValueError):
-        raise DchoiceError(f"Cannot read the term {expression!r} in the formula.") from None
+    tree, quoted = _parse(expression)
     found: dict[str, bool] = {}
 
     def visit(node: ast.AST, as_labels: bool = False) -> None:
@@ -62,6 +51,37 @@ def columns_of(expression: str) -> dict[str, bool]:
 
     visit(tree.body)
     return found
+
+
+def jumps_in(expression: str) -> list[str]:
+    """The columns that a term compares or rounds."""
+    tree, quoted = _parse(expression)
+    steps = (
+        node
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Compare)
+        or (isinstance(node, ast.Call) and ast.unparse(node.func).endswith(_STEPS))
+    )
+    names = {each.id for node in steps for each in ast.walk(node) if isinstance(each, ast.Name)}
+    return [quoted.get(name, name) for name in names]
+
+
+def _parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
+    """The term's syntax tree, and the columns behind the names that replace quoted ones."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        if match.group(1) is None:
+            return match.group(0)
+        quoted[f"_quoted_{len(quoted)}"] = match.group(1)
+        return f"_quoted_{len(quoted) - 1}"
+
+    source = re.sub(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", stand_in, expression)
+    try:
+        tree = ast.parse(source.strip(), mode="eval")
+    except (SyntaxError, RecursionError, ValueError):
+        raise DchoiceError(f"Cannot read the term {expression!r} in the formula.") from None
+    return tree, quoted
 
 
 def _is_text(node: ast.AST) -> bool:

@@ -1,8 +1,9 @@
 """One part of a formula, such as "log(price) + C(size)", evaluated on columns by formulaic."""
 
+import re
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -11,7 +12,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 from jaxtyping import Float
 
-from dchoice.data.expressions import HISTORIES, NUMPY_FUNCTIONS, columns_of
+from dchoice.data.expressions import HISTORIES, NUMPY_FUNCTIONS, columns_of, jumps_in
 from dchoice.data.reading import values
 from dchoice.errors import DchoiceError, listing
 
@@ -59,6 +60,21 @@ def matching(name: str, labels: list[str], families: list[str]) -> list[int]:
     ]
 
 
+class Term(NamedTuple):
+    """A product of factors, such as `log(price):feat`; a constant has none."""
+
+    factors: tuple[str, ...] = ()
+    variables: frozenset[str] = frozenset()
+    # Whether any factor is more than a column's name, and what those compare or round.
+    has_functions: bool = False
+    jumps: frozenset[str] = frozenset()
+
+    @property
+    def has_history(self) -> bool:
+        """Whether it looks along a person's occasions."""
+        return any(re.search(rf"\b({'|'.join(HISTORIES)})\(", each) for each in self.factors)
+
+
 class Terms:
     """A parsed and checked list of terms."""
 
@@ -80,12 +96,33 @@ class Terms:
         # Coded as if with a constant, so that a category always loses its first level.
         self._formula = formulaic.SimpleFormula([*formulaic.Formula("1"), *terms])
         self.columns: dict[str, bool] = {}
-        for factor in (factor for term in terms for factor in term.factors):
-            if factor.eval_method is Factor.EvalMethod.LOOKUP:
-                self.columns.setdefault(factor.expr, False)
-            elif factor.eval_method is Factor.EvalMethod.PYTHON:
-                for name, as_labels in columns_of(factor.expr).items():
-                    self.columns[name] = as_labels or self.columns.get(name, False)
+        self.terms = [self._read(term.factors) for term in terms]
+
+    def _read(self, factors: Sequence[Factor]) -> Term:
+        names: set[str] = set()
+        code = [each.expr for each in factors if each.eval_method is Factor.EvalMethod.PYTHON]
+        for factor in factors:
+            is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
+            read = columns_of(factor.expr) if factor.expr in code else {factor.expr: False}
+            for name, as_labels in read.items() if is_column or factor.expr in code else ():
+                self.columns[name] = as_labels or self.columns.get(name, False)
+                names.add(name)
+        jumps = frozenset(name for each in code for name in jumps_in(each))
+        named = tuple(
+            each.expr for each in factors if each.eval_method is not Factor.EvalMethod.LITERAL
+        )
+        return Term(named, frozenset(names), bool(code), jumps)
+
+    def owner(self, column: str) -> Term:
+        """The term that a coded column, such as `size[T.large]:feat`, comes from."""
+        patterns = {
+            term: ":".join(re.escape(each) + r"(\[.*\])?" for each in term.factors)
+            for term in self.terms
+        }
+        found = [
+            term for term, pattern in patterns.items() if re.fullmatch(pattern, column, re.DOTALL)
+        ]
+        return max(found, key=lambda term: len(term.factors), default=Term((column,)))
 
     def evaluate(
         self,

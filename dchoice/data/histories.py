@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError, check_count
 
 Table = Float[np.ndarray, "occasions alternatives"]
@@ -22,13 +22,11 @@ class Histories:
     Their results are kept in `traits`, and are taken from `held` if that has any.
     """
 
-    def __init__(
-        self, panel: ChoicePanel, cells: Int[np.ndarray, " cells"], held: list[Any]
-    ) -> None:
-        self._panel = panel
+    def __init__(self, grid: Grid, cells: Int[np.ndarray, " cells"], held: list[Any]) -> None:
+        self._grid = grid
         self._cells = cells
         self._held = list(held)
-        self._occasions = panel._grid.occasions
+        self._occasions = grid.occasions
         self.traits: list[Any] = []
 
     def functions(self) -> dict[str, Callable]:
@@ -91,8 +89,8 @@ class Histories:
 
     def _table(self, values: Any, ordered: bool = True) -> Table:
         if ordered:
-            self._panel._require_time_order()
-        table = np.full(self._panel._grid.available.shape, np.nan)
+            self._grid.require_time_order()
+        table = np.full(self._grid.available.shape, np.nan)
         table.flat[self._cells] = np.asarray(values, float)
         return table
 

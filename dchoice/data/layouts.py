@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
-from dchoice.data.occasions import Occasions, index_occasions
+from dchoice.data.grid import Grid
+from dchoice.data.occasions import index_occasions
 from dchoice.data.reading import values
 from dchoice.data.reading.spelling import find, fold
 from dchoice.data.reading.tables import column, with_one_spelling
@@ -17,29 +18,6 @@ from dchoice.data.reading.values import Label, as_label
 from dchoice.errors import DchoiceError, listing, unknown
 
 MOST_ALTERNATIVES = 1000
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Grid:
-    """A table arranged by occasion and alternative.
-
-    A column has one value an occasion, or one a cell with the alternative running fastest.
-    The outside option, if there is one, comes last.
-    """
-
-    occasions: Occasions
-    alternatives: tuple[Label, ...]
-    outside: Label | None
-    chosen: Int[np.ndarray, " occasions"] | None
-    available: Bool[np.ndarray, "occasions alternatives"]
-    columns: dict[str, pd.Series]
-    # Wide columns that the table lacks, by stem and alternative, to name them if they are needed.
-    lacking: dict[tuple[str, Label], str] = dataclasses.field(default_factory=dict)
-
-    def where(self, cell: int) -> str:
-        """A cell in words, for messages."""
-        occasion, alternative = divmod(int(cell), len(self.alternatives))
-        return f"{self.occasions.where(occasion)}, alternative {self.alternatives[alternative]!r}"
 
 
 def arrange_wide(
@@ -150,13 +128,7 @@ def arrange_long(
     chosen = None
     if choice is not None:
         answers = column(frame, choice, "choice", "Pass choice=None for data without choices.")
-        named = _positions(answers, labels)
-        if (named >= 0).all() and np.isnan(values.read_flags(answers)).any():
-            # The column repeats the label of the chosen alternative on each row of an occasion.
-            picked = np.unique(position * len(labels) + named)
-        else:
-            picked = cell[values.flags(answers, choice, where)]
-        chosen = _one_choice_each(grid, picked, choice)
+        chosen = read_choices(grid, cell, answers, choice)
     columns = {
         name: frame[name].reindex(row_of).reset_index(drop=True)
         for name in frame.columns
@@ -164,6 +136,20 @@ def arrange_long(
     }
     columns[alternative] = _alternative_column(labels, len(occasions))
     return dataclasses.replace(grid, chosen=chosen, available=offered, columns=columns)
+
+
+def read_choices(
+    grid: Grid, cells: Int[np.ndarray, " rows"], answers: pd.Series, choice: str
+) -> Int[np.ndarray, " occasions"]:
+    """The choices, from a column with a value for each of the given cells."""
+    count = len(grid.alternatives)
+    named = _positions(answers, list(grid.alternatives))
+    if (named >= 0).all() and np.isnan(values.read_flags(answers)).any():
+        # The column repeats the label of the chosen alternative on each row of an occasion.
+        picked = np.unique(cells - cells % count + named)
+    else:
+        picked = cells[values.flags(answers, choice, lambda row: grid.where(cells[row]))]
+    return _one_choice_each(grid, picked, choice)
 
 
 def _one_choice_each(

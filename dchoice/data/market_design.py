@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from dchoice.data.formula import MOST_LEVELS, Memory, Terms, matching, plain
-from dchoice.data.market_panel import MarketPanel
+from dchoice.data.market_table import MarketTable
 from dchoice.data.reading import values
 from dchoice.data.reading.tables import column
 from dchoice.data.reading.values import Label
@@ -41,12 +41,14 @@ class Columns(NamedTuple):
         labels, families = ([names[k] for k in places] for names in self[1:])
         return Columns(self.matrix[:, places], labels, families)
 
+    def places(self, other: "Columns") -> Int[np.ndarray, " other"]:
+        """Where each of the other's columns stands among these; -1 if it does not."""
+        ours = {frozenset(plain(label).split(":")): k for k, label in enumerate(self.labels)}
+        return np.array([ours.get(frozenset(plain(k).split(":")), -1) for k in other.labels], int)
+
     def beside(self, other: "Columns") -> "Columns":
         """These columns, and those of the other that are not among them."""
-        ours = [set(plain(label).split(":")) for label in self.labels]
-        new = other.take(
-            k for k, label in enumerate(other.labels) if set(plain(label).split(":")) not in ours
-        )
+        new = other.take(np.flatnonzero(self.places(other) < 0))
         matrix = np.hstack([self.matrix, new.matrix])
         return Columns(matrix, self.labels + new.labels, self.families + new.families)
 
@@ -65,18 +67,13 @@ class MarketDesign:
     Without a `coding` it learns one. On the grid, a period's products fill its first slots.
     """
 
-    def __init__(self, markets: MarketPanel, coding: MarketCoding | None = None) -> None:
-        if not isinstance(markets, MarketPanel):
-            raise DchoiceError(
-                f"Expected a MarketPanel, not {type(markets).__name__}. Build one with "
-                "dc.MarketPanel.from_long."
-            )
-        self.markets, self.period = markets, markets._period
+    def __init__(self, markets: MarketTable, coding: MarketCoding | None = None) -> None:
+        self.markets, self.period = markets, markets.period
         self.coding = coding or MarketCoding(list(map(values.as_label, markets.products)), {})
         self.slot = np.arange(len(self.period)) - np.searchsorted(self.period, self.period)
         if self.slot.max() >= MOST_PRODUCTS:
             raise DchoiceError(
-                f"{markets._when(self.period[self.slot.argmax()])} has more than {MOST_PRODUCTS:,} "
+                f"{markets.when(self.period[self.slot.argmax()])} has more than {MOST_PRODUCTS:,} "
                 f"products, the limit. Is {markets.products.name!r} the column of products?"
             )
         self._evaluated: dict[str, Columns] = {}
@@ -96,7 +93,12 @@ class MarketDesign:
                 f"The fit has no parameters for {listing(self.markets.products[places < 0])}; it "
                 f"knows {listing(known)}. Drop the new product, or fit again."
             )
-        return places[self.markets._product]
+        return places[self.markets.product]
+
+    @property
+    def formulas(self) -> list[str]:
+        """Those that it has coded so far."""
+        return list(self._evaluated)
 
     def grid(self, by_row: np.ndarray, fill: float = 0) -> Any:
         """Values by row as an array of periods by slots."""
@@ -113,9 +115,7 @@ class MarketDesign:
         """A formula's columns, after one constant for each product if `constants`."""
         if formula not in self._evaluated:
             rows = len(self.period)
-            self._evaluated[formula] = self._evaluate(
-                formula, self._read, rows, self.markets._where
-            )
+            self._evaluated[formula] = self._evaluate(formula, self._read, rows, self.markets.where)
         own = self._evaluated[formula]
         return self._constants().beside(own) if constants else own
 
@@ -135,12 +135,12 @@ class MarketDesign:
 
     def groups(self, name: str, argument: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
         """Number the rows by the values of a column."""
-        return values.ranks(column(self.markets._rows, name, argument), name)
+        return values.ranks(column(self.markets.rows, name, argument), name)
 
     def agents(self, formulas: Iterable[str]) -> Agents:
         """Formulas evaluated on the panel's table of consumers."""
-        table = self.markets._agents
-        roles = self.markets._roles
+        table = self.markets.agents
+        roles = self.markets.roles
         if table is None:
             raise DchoiceError(
                 "`shifts` and `nodes` read a table of consumers. Pass it to MarketPanel.from_long "
@@ -167,7 +167,7 @@ class MarketDesign:
         if not (totals > 0).all():
             raise DchoiceError(
                 f"`agents` has no consumers of positive weight for "
-                f"{self.markets._when(int(np.argmin(totals > 0)))}. Add some, or drop the period."
+                f"{self.markets.when(int(np.argmin(totals > 0)))}. Add some, or drop the period."
             )
         place = market[kept], pd.Series(kept).groupby(market[kept]).cumcount().to_numpy()
         matrix = np.column_stack([weights / totals[market], *(part.matrix for part in parts)])
@@ -176,7 +176,7 @@ class MarketDesign:
         return Agents(padded[..., 0], padded[..., 1:], [part.labels for part in parts])
 
     def _read(self, name: str) -> pd.Series:
-        rows = self.markets._rows
+        rows = self.markets.rows
         if name == "constant" and name not in rows:
             return pd.Series(np.ones(len(rows)))
         return column(rows, name, "formula")

@@ -33,6 +33,7 @@ def estimate(
     minibatches: Minibatches | None = None,
     moments: Predictions | None = None,
     first_stage: Callable[[np.ndarray], np.ndarray] | None = None,
+    advice: verdict.Advice = verdict.Advice(),  # noqa: B008
 ) -> Estimate:
     """Maximise `likelihood`, judge the result, and warn of whatever is wrong with it.
 
@@ -71,7 +72,7 @@ def estimate(
         if moments is None:
             bar.stage("Standard errors")
             summit, curvature = _finish(best, max_iterations, bar)
-            result = _report(summit, curvature, clusters, max_iterations, first_stage)
+            result = _report(summit, curvature, clusters, max_iterations, first_stage, advice)
         else:
             bar.stage("Matching moments")
             result = match_moments(best, moments, clusters, max_iterations)
@@ -119,6 +120,7 @@ def _report(
     clusters: Int[np.ndarray, " terms"] | None,
     max_iterations: int,
     first_stage: Callable[[np.ndarray], np.ndarray] | None,
+    advice: verdict.Advice,
 ) -> Estimate:
     objective, point = summit.objective, summit.point
     restriction = objective.restriction
@@ -159,6 +161,7 @@ def _report(
         error.mean_square,
         point.loglik,
         clusters,
+        advice,
         method="msl",
         integration=objective.likelihood.integration,
         settled=summit.settled,

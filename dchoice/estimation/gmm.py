@@ -241,6 +241,6 @@ def _efficient(
         raise DchoiceError(
             f"The {len(variances)} moments have a singular covariance, which a second step cannot "
             f"invert; it takes more {'rows' if clusters is None else 'clusters'} than instruments. "
-            "Use steps=1, or absorb the products' constants."
+            "Use steps=1, or fewer instruments and constants."
         )
     return instruments @ directions / np.sqrt(variances)

@@ -61,6 +61,10 @@ _KINDS: dict[str, tuple[Callable, Callable, str]] = {
 }
 
 
+# Any other kind is zero or more.
+_LIMITS = {"real": (-np.inf, np.inf), "unit": (0, 1), "correlation": (-1, 1)}
+
+
 @final
 @dataclasses.dataclass(frozen=True)
 class Each(Block):
@@ -292,6 +296,15 @@ class Parameters:
     def spreads(self) -> Bool[np.ndarray, " size"]:
         """Which entries of theta are spreads, whose sign means nothing and whose edge is zero."""
         return np.isin(self._kinds(), ["scale", "variance"])
+
+    def limits(self) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, " size"]]:
+        """The lowest and the highest natural value of each parameter."""
+        kinds = np.array(self._kinds(), object)
+        for block, span in self.spans():
+            if isinstance(block, Cholesky):
+                kinds[span][kinds[span] == "real"] = "correlation"
+        low, high = np.array([_LIMITS.get(kind, (0, np.inf)) for kind in kinds]).reshape(-1, 2).T
+        return low, high
 
     def variances(self) -> Bool[np.ndarray, " size"]:
         """Which parameters are the square of their theta, and so have no slope at zero."""

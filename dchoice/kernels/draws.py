@@ -8,6 +8,7 @@ the dimension and its position alone, never on how people are grouped or batched
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy
@@ -31,6 +32,22 @@ def uniforms(
     else:
         cells = _sobol(seed, dimensions, draws) ^ _top_bits(keys)[..., None]
     return (cells + 0.5) / (1 << _BITS)
+
+
+def lattice(
+    sequence: str, seed: int, people: Int[np.ndarray, " people"], dimensions: int, draws: int
+) -> UInt32[np.ndarray, "people dimensions draws"]:
+    """`uniforms` as whole numbers, for `shifted`."""
+    sequence = sequence if dimensions <= MOST_SOBOL_DIMENSIONS else "random"
+    found = uniforms(sequence, seed, people, max(dimensions, 1), draws)[:, :dimensions]
+    return (found * (1 << _BITS)).astype(np.uint32)
+
+
+def shifted(
+    points: UInt32[Any, "dimensions draws"], shift: UInt32[Any, " dimensions"], dtype: Any
+) -> Float[Any, "dimensions draws"]:
+    """One person's uniform draws from shared points, made on the device by a digital shift."""
+    return ((points ^ shift[:, None]).astype(dtype) + 0.5) / (1 << _BITS)
 
 
 def simulation_rng(seed: int) -> np.random.Generator:

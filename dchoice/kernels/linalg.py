@@ -5,6 +5,8 @@ when as many run at once as there are cores. Code that is vmapped over people us
 factor instead, whose derivative also compiles faster than triangular solves.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -46,3 +48,22 @@ def sum_leading(values: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
     """The sum over the first axis, as a product, which on the CPU is several times faster."""
     ones: Any = np.ones(len(values), values.dtype)
     return (ones @ values.reshape(len(values), -1)).reshape(values.shape[1:])
+
+
+def reduced(
+    combine: Callable[[Array, Array], Array],
+    reduce: Callable[..., Array],
+    values: Array,
+    axis: int = 0,
+) -> Array:
+    """`reduce` over an axis of alternatives, or if they are few, `combine` of one after another.
+
+    XLA's CPU reductions over a short leading axis are several times slower than spelling them out;
+    for many alternatives, spelling them out would slow compilation instead.
+    """
+    count = values.shape[axis]
+    if count > 12:
+        return reduce(values, axis=axis)
+    return functools.reduce(
+        combine, [jax.lax.index_in_dim(values, k, axis, False) for k in range(count)]
+    )

@@ -4,14 +4,14 @@ Utilities enter as gaps, rival minus chosen, which drops one alternative from ev
 lie on the last axis, where the hardware vectorises.
 """
 
-import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from dchoice.kernels.linalg import reduced
 
 # The gap of a rival that is unavailable or is padding. Finite, so that 0 * gap is 0.
 ABSENT = -1e30
@@ -34,7 +34,7 @@ def _sequence_log_prob_jvp(
     primals: tuple[Gaps], tangents: tuple[Gaps]
 ) -> tuple[Float[Array, " draws"], Float[Array, " draws"]]:
     value, rivals = log_prob_and_rivals(*primals)
-    return value, -_over_rivals(jnp.add, jnp.sum, rivals * tangents[0]).sum(axis=0)
+    return value, -reduced(jnp.add, jnp.sum, rivals * tangents[0]).sum(axis=0)
 
 
 @jax.custom_jvp
@@ -43,11 +43,11 @@ def log_prob_and_rivals(gaps: Gaps) -> tuple[Float[Array, " draws"], Gaps]:
     # Gaps are shifted only beyond `cap`, where the chosen alternative's odds are lost in rounding.
     # Those odds can then stay at 1 throughout, which saves their exponential.
     cap = 1 - math.log(jnp.finfo(gaps.dtype).eps)
-    peak = _over_rivals(_larger, jnp.max, gaps)
+    peak = reduced(_larger, jnp.max, gaps)
     beyond = peak > cap
     # In two steps, since `peak - cap` rounds to `peak` when that is huge.
     odds = jnp.exp(jnp.where(beyond, (gaps - peak) + cap, gaps))
-    total = 1 + _over_rivals(jnp.add, jnp.sum, odds)
+    total = 1 + reduced(jnp.add, jnp.sum, odds)
     logs = _sum_of_logs(total, 1 + len(gaps) * math.exp(cap))
     return -jnp.where(beyond, peak - cap, 0).sum(axis=0) - logs, odds * (1 / total)
 
@@ -57,7 +57,7 @@ def _log_prob_and_rivals_jvp(
     primals: tuple[Gaps], tangents: tuple[Gaps]
 ) -> tuple[tuple[Float[Array, " draws"], Gaps], tuple[Float[Array, " draws"], Gaps]]:
     value, rivals = log_prob_and_rivals(*primals)
-    mean = _over_rivals(jnp.add, jnp.sum, rivals * tangents[0])
+    mean = reduced(jnp.add, jnp.sum, rivals * tangents[0])
     return (value, rivals), (-mean.sum(axis=0), rivals * (tangents[0] - mean))
 
 
@@ -87,14 +87,6 @@ def expansion(
 def _larger(one: Array, other: Array) -> Array:
     # `jnp.maximum` is slower for its care of NaN, which reaches the result through the odds anyway.
     return jnp.where(one > other, one, other)
-
-
-def _over_rivals(
-    combine: Callable[[Array, Array], Array], reduce: Callable[..., Array], values: Gaps
-) -> Float[Array, "occasions draws"]:
-    # XLA's CPU reductions over a short leading axis are several times slower than spelling
-    # them out; for many rivals, spelling them out would slow compilation instead.
-    return functools.reduce(combine, list(values)) if len(values) <= 12 else reduce(values, axis=0)
 
 
 def _sum_of_logs(values: Float[Array, "occasions draws"], bound: float) -> Float[Array, " draws"]:

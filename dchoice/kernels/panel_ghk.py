@@ -114,9 +114,11 @@ class Transitions(NamedTuple):
     # The relative variance of the mean weight after each occasion.
     noise: Float[Array, " occasions"]
     lineage: Lineage
-    # The state's mean and variance given the whole history.
-    mean: Float[Array, " state"]
-    variance: Float[Array, " state"]
+    # On entering each occasion and after the last: the state's covariance, and each draw's mean
+    # of it and log weight.
+    covariances: Float[Array, "occasions+1 state state"]
+    means: Float[Array, "occasions+1 state draws"]
+    log_weights: Float[Array, "occasions+1 draws"]
 
 
 def transition_probabilities(
@@ -138,11 +140,11 @@ def transition_probabilities(
     jumps as the parameters move, so an earlier call's `lineage` can be passed to keep its choices
     (where its parents are not negative); the weights then correct for it, smoothly.
     """
-    count = means.shape[1]
     draws = uniforms.shape[-1]
     dtype = means.dtype
-    rivals = np.array([np.delete(np.arange(count), j) for j in range(count)])
-    contrasts = np.eye(count, dtype=dtype)[rivals] - np.eye(count, dtype=dtype)[:, None]
+    # The weights of low-discrepancy points repeat along their own order, so a comb would meet
+    # them in step, and err by an amount that more draws do not shrink.
+    order = jnp.asarray(np.random.default_rng(0).permutation(draws), jnp.int32)
 
     def occasion(carry: tuple, own: tuple) -> tuple[tuple, tuple]:
         covariance, mean, log_weights = carry
@@ -151,18 +153,7 @@ def transition_probabilities(
         cross = loadings @ covariance
         among = cross @ loadings.T
 
-        def if_chosen(contrast: Array, present: Array) -> tuple[Array, Array, Array]:
-            contrast = contrast * present[:, None]
-            lower, inverse = cholesky_and_inverse(
-                contrast @ among @ contrast.T + jnp.diag(1 - present)
-            )
-            scale = -1 / jnp.diagonal(lower)[:, None]
-            bounds = (scale * contrast) @ levels
-            effects = scale * lower
-            variables, logs = draw_in_turn(bounds[:, None], effects[:, None], uniforms)
-            return inverse @ contrast, variables, present @ logs
-
-        every = jax.vmap(if_chosen)(contrasts, available[rivals].astype(dtype))
+        every = _if_chosen(levels, among, available, uniforms)
         joint = jnp.where(available[:, None], every[2] + log_weights, -jnp.inf)
         odds = jnp.exp(joint - jax.lax.stop_gradient(joint.max())).sum(axis=1)
 
@@ -174,25 +165,57 @@ def transition_probabilities(
         # The low bits of one uniform place the comb of systematic resampling.
         marks = (uniforms[0, 0] * 4096 % 1 + jnp.arange(draws)) / draws
         weights = jax.lax.stop_gradient(jnp.exp(log_weights))
-        parents = jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), marks), draws - 1)
-        kept = Lineage(parents.astype(jnp.int32), jax.lax.stop_gradient(log_weights)[parents])
+        parents = order[jnp.minimum(jnp.searchsorted(weights[order].cumsum(), marks), draws - 1)]
+        kept = Lineage(parents, jax.lax.stop_gradient(log_weights)[parents])
         if old is not None:
             kept = jax.tree.map(lambda new, was: jnp.where(old.parents < 0, new, was), kept, old)
         mean = dynamics.persistence[:, None] * mean[:, kept.parents]
-        carry = _move(dynamics, covariance), mean, log_weights[kept.parents] - kept.log_weights
-        return carry, (odds / odds.sum(), weights @ weights - 1 / draws, kept)
+        after = _move(dynamics, covariance), mean, log_weights[kept.parents] - kept.log_weights
+        return after, ((odds / odds.sum(), weights @ weights - 1 / draws, kept), carry)
 
     blank = jnp.zeros((len(dynamics.initial), draws), dtype)
-    (covariance, mean, log_weights), results = jax.lax.scan(
+    last, (results, before) = jax.lax.scan(
         occasion,
         (dynamics.initial, blank, blank[0]),
         (loadings, means, available, chosen, uniforms, lineage),
     )
-    weights = jax.nn.softmax(log_weights)
-    centre = mean @ weights
-    variance = jnp.diagonal(covariance) + (mean - centre[:, None]) ** 2 @ weights
-    probabilities, noise, kept = results
-    return Transitions(probabilities, noise, kept, centre, variance)
+    states = (jnp.concatenate([own, end[None]]) for own, end in zip(before, last, strict=True))
+    return Transitions(*results, *states)
+
+
+def choice_probabilities(
+    means: Float[Array, "alternatives draws"],
+    covariance: Float[Array, "alternatives alternatives"],
+    available: Bool[Array, " alternatives"],
+    uniforms: Float[Array, "rivals draws"],
+) -> Float[Array, "alternatives draws"]:
+    """For each draw, the GHK simulator of each alternative's having the highest normal utility."""
+    return jnp.exp(_if_chosen(means, covariance, available, uniforms)[2]) * available[:, None]
+
+
+def _if_chosen(
+    levels: Float[Array, "alternatives draws"],
+    covariance: Float[Array, "alternatives alternatives"],
+    available: Bool[Array, " alternatives"],
+    uniforms: Float[Array, "rivals draws"],
+) -> tuple[Array, Array, Array]:
+    """For each choice: what whitens its gaps, their truncated draws, and the log probability."""
+    count, dtype = len(levels), levels.dtype
+    rivals = np.array([np.delete(np.arange(count), j) for j in range(count)])
+    contrasts = np.eye(count, dtype=dtype)[rivals] - np.eye(count, dtype=dtype)[:, None]
+
+    def one(contrast: Array, present: Array) -> tuple[Array, Array, Array]:
+        contrast = contrast * present[:, None]
+        lower, inverse = cholesky_and_inverse(
+            contrast @ covariance @ contrast.T + jnp.diag(1 - present)
+        )
+        scale = -1 / jnp.diagonal(lower)[:, None]
+        bounds = jnp.broadcast_to((scale * contrast) @ levels, uniforms.shape)
+        effects = scale * lower
+        variables, logs = draw_in_turn(bounds[:, None], effects[:, None], uniforms)
+        return inverse @ contrast, variables, present @ logs
+
+    return jax.vmap(one)(contrasts, available[rivals].astype(dtype))
 
 
 def _move(

@@ -6,7 +6,7 @@ A product that is not `present` has no share, and a mean utility of zero.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int
 
-from dchoice.kernels.linalg import cholesky_and_inverse
+from dchoice.kernels.linalg import cholesky_and_inverse, reduced
 from dchoice.kernels.logit import ABSENT
 
 Products = Float[Array, " products"]
@@ -35,9 +35,9 @@ class Inversion(NamedTuple):
 def probabilities(delta: Products, mu: Deviations, present: Present) -> Deviations:
     """Each draw's probability of each product."""
     utility = jnp.where(present, delta, ABSENT)[:, None] + mu
-    peak = jax.lax.stop_gradient(jnp.maximum(_over_products(jnp.maximum, jnp.max, utility), 0))
+    peak = jax.lax.stop_gradient(jnp.maximum(reduced(jnp.maximum, jnp.max, utility), 0))
     odds = jnp.exp(utility - peak)
-    return odds * (1 / (jnp.exp(-peak) + _over_products(jnp.add, jnp.sum, odds)))
+    return odds * (1 / (jnp.exp(-peak) + reduced(jnp.add, jnp.sum, odds)))
 
 
 def log_jacobian(
@@ -79,11 +79,6 @@ def invert_shares(
     return _root.bind(delta, *inputs, present), info
 
 
-def _over_products(combine: Any, reduce: Any, values: Deviations) -> Weights:
-    # On the CPU, a reduction over a short leading axis is slower than spelling it out.
-    return functools.reduce(combine, list(values)) if len(values) <= 8 else reduce(values, axis=0)
-
-
 def _shares_and_slopes(
     each: Deviations, weights: Weights, present: Present
 ) -> tuple[Products, Float[Array, "products products"]]:
@@ -118,9 +113,9 @@ def _solve(
 
     def evaluate(delta: Products) -> _Iterate:
         utility = jnp.where(present, delta, ABSENT)[:, None] + mu
-        peak = jnp.maximum(_over_products(jnp.maximum, jnp.max, utility), 0)
+        peak = jnp.maximum(reduced(jnp.maximum, jnp.max, utility), 0)
         odds = jnp.exp(utility - peak)
-        total = jnp.exp(-peak) + _over_products(jnp.add, jnp.sum, odds)
+        total = jnp.exp(-peak) + reduced(jnp.add, jnp.sum, odds)
         fitted, slopes = _shares_and_slopes(odds * (1 / total), weights, present)
         merit = (peak + jnp.log(total)) @ weights - sold @ delta
         return _Iterate(delta, fitted, slopes, merit, jnp.abs(jnp.log(shares / fitted)).max())

@@ -1,1 +1,1 @@
-"""Model families, and the parts that they share."""
+"""The public models: presets of the parts, and the families that have machinery of their own."""

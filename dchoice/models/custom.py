@@ -1,6 +1,6 @@
 """`Custom`: a user's own likelihood, on the shared optimiser, standard errors and sweeps."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from dchoice.estimation.likelihood import Likelihood, Theta
 from dchoice.estimation.parameters import Each, Parameters
 from dchoice.kernels.draws import simulation_rng
 from dchoice.results.fit import Fit
+from dchoice.results.result import restore
 from dchoice.spec import Spec, own_copy
 
 _DOMAINS = ("real", "positive", "unit", "correlation")
@@ -47,7 +48,7 @@ class Custom(Spec):
         for label, domain in (self.domains or {}).items():
             check_option("parameter in `domains`:", label, self.start)
             check_option("domain", domain, _DOMAINS)
-        self._restore({}).parameters.unconstrained(self.start, argument="start")
+        _CodedCustom(self).parameters.unconstrained(self.start, argument="start")
 
     def likelihood(self, data: Any, seed: int = 0) -> Likelihood:
         """The log-likelihood as a pure function of theta, in JAX's current precision."""
@@ -55,7 +56,7 @@ class Custom(Spec):
             raise DchoiceError("This model has no `loglik` function; a saved fit does not keep it.")
         if isinstance(data, pd.DataFrame):
             data = {str(k): v.to_numpy() for k, v in data.select_dtypes(["number", "bool"]).items()}
-        parameters = self._restore({}).parameters
+        parameters = _CodedCustom(self).parameters
         dtype = runtime.working_dtype()
         start = parameters.unconstrained(self.start).astype(dtype)
         blank = _CustomLikelihood(
@@ -113,17 +114,14 @@ class Custom(Spec):
             )
         found.diagnostics["iterations"] += rough.diagnostics["iterations"]
         sample = {"observations": len(likelihood.weights), "seed": int(seed), "cluster": None}
-        return Fit(self._restore({}), found, sample, data)
+        return Fit(_CodedCustom(self), found, sample, data)
 
     def simulate(self, params: Mapping[str, float], data: Any, seed: int = 0) -> Any:
         """New data from `simulator`."""
         if self.simulator is None:
             raise DchoiceError("This model has no `simulator`. Pass one to dc.Custom.")
-        self._restore({}).parameters.unconstrained(params)
+        _CodedCustom(self).parameters.unconstrained(params)
         return self.simulator(dict(params), data, simulation_rng(check_seed(seed)))
-
-    def _restore(self, state: dict[str, Any]) -> "_BoundCustom":
-        return _BoundCustom(self)
 
 
 def _units(likelihood: Likelihood, theta: Theta) -> Theta:
@@ -132,7 +130,7 @@ def _units(likelihood: Likelihood, theta: Theta) -> Theta:
     return 1 / np.where(np.isfinite(sizes) & (sizes > 1e-12), sizes, 1).astype(theta.dtype)
 
 
-class _BoundCustom:
+class _CodedCustom:
     def __init__(self, model: Custom) -> None:
         blocks = (Each((model.domains or {}).get(label, "real")) for label in model.start)
         self.model = model
@@ -141,11 +139,19 @@ class _BoundCustom:
     def state(self) -> dict[str, Any]:
         return {}
 
-    def money_values(self, panel: Any, price: str) -> Callable[[Theta], pd.Series]:
-        raise DchoiceError("Only you know this model's units of money. Use `fit.derived`.")
-
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         return "Maximum likelihood", {}, []
+
+    def features(self) -> dict[str, Sequence[str]]:
+        return {}
+
+    def implied(self) -> dict[str, float]:
+        return {}
+
+
+@restore.register
+def _restore(model: Custom, state: dict) -> _CodedCustom:
+    return _CodedCustom(model)
 
 
 @final

@@ -1,28 +1,34 @@
 """What any estimate of a model of a `ChoicePanel` predicts."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
-from dchoice.data.choice_panel import ChoicePanel
-from dchoice.errors import check_count, check_option, check_seed
-from dchoice.results.effects import choice_effects, surplus_function
-from dchoice.results.elasticities import elasticities
-from dchoice.results.promotion import Plan, Promotion, run_promotion
-from dchoice.results.protocols import BoundChoiceModel
+from dchoice.analysis import effects, prediction
+from dchoice.analysis.people import People, scenario_of
+from dchoice.analysis.population import Population
+from dchoice.analysis.promotion import Plan, Promotion, run_promotion
+from dchoice.analysis.surplus import consumer_surplus
+from dchoice.analysis.transitions import Transitions, count_transitions
+from dchoice.analysis.willingness import Valuation
+from dchoice.data.choice_panel import ChoicePanel, grid_of
+from dchoice.data.design import Design
+from dchoice.data.grid import Grid
+from dchoice.data.variables import Variables
+from dchoice.errors import DchoiceError, check_count, check_option, check_seed
+from dchoice.parts.coded import CodedModel
+from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.results.result import Result
-from dchoice.results.transitions import Transitions, count_transitions
-
-# A posterior evaluates so many draws of a function that passes over the data.
-_COSTLY_DRAWS = 100
 
 
 class ChoiceAnalysis(Result):
     """A result that predicts choices. Where `panel` is left out, it is the estimation sample."""
 
-    _bound: BoundChoiceModel
+    _coded: CodedModel
 
     def predict(
         self,
@@ -30,10 +36,11 @@ class ChoiceAnalysis(Result):
         *,
         conditional: bool = False,
         history: ChoicePanel | None = None,
+        baseline: ChoicePanel | None = None,
     ) -> pd.DataFrame:
         """Choice probabilities: a row an occasion, a column an alternative.
 
-        Loyalty always follows the panel's own earlier choices.
+        Loyalty follows the panel's own earlier choices, or those of `baseline`.
 
         Args:
             panel: Any panel with the model's columns.
@@ -41,47 +48,48 @@ class ChoiceAnalysis(Result):
                 default they are the population's.
             history: Occasions of the same people that came before the panel's, such as the
                 estimation sample before a holdout. It implies `conditional`.
+            baseline: The panel that `panel` is a scenario of. States and tastes are then those
+                that its choices, made from its own shelves, lead to.
         """
-        conditional = conditional or history is not None
-        theta, seed = self._theta, self._sample["seed"]
-        return self._bound.probabilities(theta, self._own_or(panel), conditional, history, seed)
+        others = (None if each is None else grid_of(each) for each in (history, baseline))
+        own = self._coded, self._thetas, self._grid(panel), self._sample["seed"]
+        return prediction.predict(*own, conditional, *others)
 
     def score(
         self, panel: ChoicePanel | None = None, *, history: ChoicePanel | None = None
     ) -> pd.Series:
         """The mean `log_score` and the `hit_rate` of the choices' conditional predictions."""
-        panel = self._own_or(panel)
-        design = self._bound.design(panel)
-        predicted = self.predict(panel, conditional=True, history=history)
-        panel._chosen()
-        weights = (
-            self._bound.demand_weights(design) if history is None else design.weights[design.person]
-        )
-        table = predicted.to_numpy()[weights > 0]
-        chosen = design.chosen[weights > 0]
-        each = {
-            "log_score": np.log(table[np.arange(len(table)), chosen]),
-            "hit_rate": table.argmax(axis=1) == chosen,
-        }
-        return pd.Series({k: np.average(v, weights=weights[weights > 0]) for k, v in each.items()})
+        return scored(self, self._own_or(panel), history)
 
     def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
         """Each person's random coefficients given their choices: the posterior "mean" or "sd"."""
         check_option("`statistic`", statistic, ("mean", "sd"))
-        theta, seed = self._theta, self._sample["seed"]
-        return self._bound.tastes(theta, self._own_or(panel), seed)[statistic == "sd"]
+        if not prediction.random_labels(self._coded):
+            remedy = "each class's" if self._coded.class_names else "everyone's"
+            raise DchoiceError(f"This model has no random tastes, so {remedy} are `fit.params`.")
+        own = self._coded, self._thetas, self._grid(panel), self._sample["seed"]
+        return getattr(prediction.individuals(*own), statistic)
 
     def loyalty_value(
-        self, price: str = "price", panel: ChoicePanel | None = None, level: float = 0.95
-    ) -> pd.Series:
+        self,
+        price: str = "price",
+        panel: ChoicePanel | None = None,
+        level: float = 0.95,
+        *,
+        statistic: str | float | Sequence[float] | None = None,
+        received: bool | None = None,
+        by_class: bool = False,
+    ) -> pd.Series | pd.DataFrame:
         """The price cut that is worth as much as having bought the brand last time.
 
-        It is loyalty * (1 - decay) over the marginal disutility of `price`, in that column's
-        units, for a person with average traits and median tastes. The result is a row like those
-        of `tidy`.
+        It is the `willingness_to_pay`, with the same arguments, for loyalty * (1 - decay). The
+        result is a row like those of `tidy`; `by_class`, or for several quantiles, a table.
         """
-        value = self._bound.loyalty_value(self._own_or(panel), price)
-        return self._derived(lambda theta: {"loyalty_value": value(theta)[0]}, level).iloc[0]
+        valuation = self._loyalty(panel, price, received)
+        table = self._table(
+            valuation.loyalty(pd.Index(["loyalty_value"]), statistic, by_class), level
+        )
+        return table if by_class or table.index.nlevels > 1 else table.iloc[0]
 
     def loyalty_path(
         self,
@@ -89,28 +97,27 @@ class ChoiceAnalysis(Result):
         panel: ChoicePanel | None = None,
         level: float = 0.95,
         purchases: int = 10,
+        *,
+        statistic: str | float | Sequence[float] | None = None,
+        received: bool | None = None,
     ) -> pd.DataFrame:
         """`loyalty_value` for a purchase that lies 1, 2, ... `purchases` back."""
         check_count("purchases", purchases)
-        value = self._bound.loyalty_value(self._own_or(panel), price)
-
-        def path(theta: np.ndarray) -> pd.Series:
-            last, decay = value(theta)
-            ago = pd.RangeIndex(1, purchases + 1, name="purchases ago")
-            return pd.Series(last * decay ** np.arange(purchases), ago)
-
-        return self._derived(path, level)
+        ago = pd.RangeIndex(1, purchases + 1, name="purchases ago")
+        return self._table(
+            self._loyalty(panel, price, received).loyalty(ago, statistic, False), level
+        )
 
     def marginal_effects(
         self, variable: str, panel: ChoicePanel | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The average effect of a variable on each choice probability, with loyalty as observed.
+        """The average effect of a variable on each choice probability, with the past as observed.
 
         An attribute is changed for one alternative at a time, and a trait for all at once. A
-        variable of zeros and ones goes from zero to one.
+        variable of zeros and ones goes from zero to one, and a category from its first level.
         """
-        effects = choice_effects(self._bound, self._own_or(panel), variable, self._sample["seed"])
-        return self._derived(effects, level, draws=_COSTLY_DRAWS)
+        people = self._people_in(self._grid(panel), None)
+        return self._table(effects.marginal_effects(people, variable), level)
 
     def consumer_surplus(
         self,
@@ -118,18 +125,22 @@ class ChoiceAnalysis(Result):
         panel: ChoicePanel | None = None,
         price: str = "price",
         level: float = 0.95,
-    ) -> pd.Series:
+        *,
+        received: bool | None = None,
+        by_class: bool = False,
+    ) -> pd.Series | pd.DataFrame:
         """The mean gain on an occasion from `changed`, in units of `price`, as a row like `tidy`'s.
 
         `changed` has the panel's occasions with other prices, attributes or alternatives. Without
         it, the result is the log-sum's level, which is a surplus only against an outside option.
+        `received` is as for `willingness_to_pay`. `by_class` gives a table with each class's too.
         """
-        value = self._bound.consumer_surplus(
-            self._own_or(panel), changed, price, self._sample["seed"]
-        )
-        return self._derived(
-            surplus_function(value, np.atleast_2d(self._theta)[0]), level, draws=_COSTLY_DRAWS
-        ).iloc[0]
+        grid = self._grid(panel)
+        designs = [None] if changed is None else scenario_of(self._coded, grid, grid_of(changed))
+        people = self._people_in(grid, designs[0])
+        after = None if designs[-1] is None else functools.partial(people.sets, designs[-1])
+        table = self._table(consumer_surplus(people, after, price, received, by_class), level)
+        return table if by_class else table.iloc[0]
 
     def transitions(
         self, panel: ChoicePanel | None = None, *, paths: int = 200, seed: int = 0
@@ -138,7 +149,7 @@ class ChoiceAnalysis(Result):
 
         Each person's whole sequence is simulated `paths` times, not conditioned on their choices.
         """
-        return count_transitions(self._bound, self._theta, self._own_or(panel), paths, seed)
+        return count_transitions(self._coded, self._thetas, self._grid(panel), paths, seed)
 
     def promotion(
         self,
@@ -170,8 +181,8 @@ class ChoiceAnalysis(Result):
         check_count("draws", draws, least=0)
         check_seed(seed)
         plan = Plan(alternative, change, occasion, horizon)
-        thetas = [self._theta, *self._theta_draws(draws, seed)]
-        return run_promotion(self._bound, thetas, self._own_or(panel), plan, paths, level, seed)
+        thetas = self._thetas, self._theta_draws(draws, seed)
+        return run_promotion(self._coded, *thetas, self._grid(panel), plan, paths, level, seed)
 
     def elasticities(
         self,
@@ -180,17 +191,65 @@ class ChoiceAnalysis(Result):
         *,
         run: str = "short",
         seed: int = 0,
+        level: float | None = None,
     ) -> pd.DataFrame:
         """The elasticity of each row's total demand in each column's `price`.
 
         The "short" run holds loyalty where it was. In the "long" run the change is permanent and
-        loyalty adjusts over the panel's occasions. Without loyalty the two are equal.
+        loyalty adjusts over the panel's occasions. Without loyalty the two are equal. With a
+        `level`, the result is a table like `tidy`, with a row for each entry.
         """
         check_option("`run`", run, ("short", "long"))
-        theta, panel = self._theta, self._own_or(panel)
-        return elasticities(self._bound, theta, panel, price, run == "long", seed)
+        coded, grid, thetas = self._coded, self._grid(panel), self._thetas
+        has_memory = coded.composition.has_memory
+        whose = "paths" if has_memory else "population"
+        passes = len(thetas) if level is None else self._passes
+        people = People(coded, grid, coded.design(grid), whose, check_seed(seed), passes=passes)
+        found = effects.elasticities(
+            people, price, has_memory and run == "long", int(level is None)
+        )
+        if level is not None:
+            return self._table(found, level)
+        rows, columns = (found.index.unique(k) for k in (0, 1))
+        return pd.DataFrame(found.at(thetas).mean(axis=0).reshape(len(rows), -1), rows, columns)
+
+    @property
+    def _passes(self) -> int:
+        """By how much a posterior thins the points that it takes each of many draws at."""
+        return max(1, len(self._thetas) // 4)
+
+    def _grid(self, panel: ChoicePanel | None) -> Grid:
+        return grid_of(self._own_or(panel))
+
+    def _people_in(self, grid: Grid, design: Design | None) -> People:
+        return People.observed(self._coded, grid, self._sample["seed"], design, self._passes)
+
+    def _consumers(
+        self, panel: Any
+    ) -> tuple[Population, Variables, Float[np.ndarray, " occasions"]]:
+        coded, grid = self._coded, self._grid(panel)
+        design, places = coded.design(grid), np.arange(len(coded.parameters.labels))
+        named = coded.columns.labels, coded.class_names, places
+        population = Population.of(coded.composition, design.traits, design.weights, *named)
+        return population, coded.variables(grid, design), coded.demand_weights(design)
+
+    def _loyalty(self, panel: ChoicePanel | None, price: str, received: bool | None) -> Valuation:
+        if self._coded.composition.find(LoyaltyState) is None:
+            raise DchoiceError("This model has no loyalty. Fit one with loyalty=dc.Smoothed().")
+        return Valuation(*self._consumers(panel), price, received)
 
     def _sample_facts(self) -> dict[str, str]:
         sample = self._sample
         size = f"{sample['people']:,} people, {sample['occasions']:,} choices"
         return {"Sample": f"{size}, weighted" if sample["weighted"] else size}
+
+
+def scored(
+    result: ChoiceAnalysis,
+    panel: ChoicePanel,
+    history: ChoicePanel | None = None,
+    among: Bool[np.ndarray, " occasions"] | bool = True,
+) -> pd.Series:
+    """`result.score`, over the occasions `among` these."""
+    own = result._coded, result._thetas, grid_of(panel), result._sample["seed"]
+    return prediction.score(*own, None if history is None else grid_of(history), among)

@@ -1,24 +1,22 @@
 """The fit of a model of a `ChoicePanel`."""
 
-from collections.abc import Callable
 from typing import final
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from dchoice.analysis import perceptions, variance
+from dchoice.analysis.population import class_shares
+from dchoice.analysis.prediction import individuals
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_count
+from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.results.choice_analysis import ChoiceAnalysis
 from dchoice.results.fit import Fit
+from dchoice.results.protocols import Columns
 
-# Analyses that only some models have.
-_NEEDS = {
-    "memberships": "This model has no classes. Fit dc.LatentClass.",
-    "error_covariances": "Only a probit has normal errors to decompose. Fit dc.Probit.",
-    "positions": "A market map needs a probit with factors, such as dc.Factors(1).",
-    "quality": "Quality perceptions come from dc.ForwardLookingLogit.",
-    "beliefs": "Beliefs come from dc.BayesianLearningLogit.",
-}
+_MOST_CELLS = 2**18
 
 
 @final
@@ -27,37 +25,38 @@ class ChoiceFit(ChoiceAnalysis, Fit):
 
     def memberships(self, panel: ChoicePanel | None = None, posterior: bool = True) -> pd.DataFrame:
         """Each person's probability of each class, given their choices or only their traits."""
-        return self._own("memberships")(
-            self._theta, self._own_or(panel), posterior, self._sample["seed"]
-        )
+        grid, names = self._grid(panel), self._classes
+        if posterior:
+            return individuals(self._coded, self._thetas, grid, self._sample["seed"]).memberships
+        classes = self._coded.composition.classes
+        assert classes is not None
+        odds = classes.log_odds(self._theta, self._coded.design(grid).traits)
+        table = special.softmax(odds, axis=1).reshape(len(odds), len(names), -1).sum(axis=-1)
+        return pd.DataFrame(table, grid.occasions.people, names)
 
     def class_shares(self, panel: ChoicePanel | None = None, level: float = 0.95) -> pd.DataFrame:
         """The share of people in each class, as a table like `tidy`."""
-        panel = self._own_or(panel)
-
-        def shares(theta: np.ndarray) -> pd.Series:
-            table = self._own("memberships")(theta, panel, False, 0)
-            return panel._weights @ table / panel._weights.sum()
-
-        return self._derived(shares, level)
+        names = self._classes
+        return self._table(class_shares(self._consumers(panel)[0], names), level)
 
     def error_covariance(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
         """A probit's covariance of one occasion's errors less the base's, scaled like `params`."""
-        labels, parts = self._own("error_covariances")(self._theta, lambda: self._own_or(panel))
-        return pd.DataFrame(sum(parts.values()), labels, labels)
+        parts = variance.error_covariances(self._coded, self._theta, lambda: self._grid(panel))
+        return sum(parts.values())
 
     def variance_shares(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
         """For a probit, the share of each source in the variance of each error less the base's.
 
         Random slopes count at the panel's mean squared difference from the base.
         """
-        labels, parts = self._own("error_covariances")(self._theta, lambda: self._own_or(panel))
-        variances = pd.DataFrame({name: np.diag(part) for name, part in parts.items()}, labels)
+        parts = variance.error_covariances(self._coded, self._theta, lambda: self._grid(panel))
+        variances = pd.DataFrame({name: np.diag(part) for name, part in parts.items()})
+        variances.index = parts["unique_shock"].index
         return variances.div(variances.sum(axis=1, skipna=False), axis=0)
 
     def market_map(self) -> pd.DataFrame:
         """A probit's loadings as positions: a row an alternative, with the base at the origin."""
-        return self._own("positions")(self._theta)
+        return variance.positions(self._coded, self._theta)
 
     def quality(self, experience: int | None = None, risk_aversion: float = 1.0) -> pd.DataFrame:
         """Perceived quality's `mean`, `sd` and coefficient of `variation` (Prakhya 2005, Table 7).
@@ -69,7 +68,7 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         check_count("experience", experience or 0, least=0)
         if not risk_aversion > 0:
             raise DchoiceError(f"`risk_aversion` must be positive, not {risk_aversion!r}.")
-        return self._own("quality")(self._theta, experience, risk_aversion)
+        return perceptions.quality(self._coded, self._theta, experience, risk_aversion)
 
     def beliefs(self, purchases: int = 15) -> pd.DataFrame:
         """How beliefs about each brand evolve with its purchases, without advertising.
@@ -78,9 +77,26 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         person's own standard deviation.
         """
         check_count("purchases", purchases)
-        return self._own("beliefs")(self._theta, purchases)
+        return perceptions.beliefs(self._coded, self._theta, purchases)
 
-    def _own(self, analysis: str) -> Callable:
-        if not hasattr(self._bound, analysis):
-            raise DchoiceError(_NEEDS[analysis])
-        return getattr(self._bound, analysis)
+    @property
+    def _classes(self) -> list[str]:
+        if not self._coded.memberships:
+            raise DchoiceError("This model has no classes. Fit dc.LatentClass.")
+        return list(self._coded.memberships)
+
+    def _columns(self) -> Columns | None:
+        if self._data is None:
+            return None
+        design, tastes = self._coded.design(self._grid(None)), self._coded.composition.tastes
+        if loyalty := self._coded.composition.find(LoyaltyState):
+            # The decay is compared apart.
+            design = loyalty.as_column(design, 0.0)
+        some = slice(None, None, -(-design.available.size // _MOST_CELLS))
+        x, offered = design.x[some, :, : tastes.means.columns], design.available[some]
+        x = x - x[np.arange(len(x)), offered.argmax(axis=1)][:, None]
+        targets, sources = np.array(tastes.means.shifts, int).reshape(-1, 2).T
+        shifted = x[..., targets] * design.traits[design.person[some]][:, None, sources]
+        labels = self._coded.columns.labels + self._coded.columns.shift_labels
+        every = pd.DataFrame(np.concatenate([x, shifted], axis=-1)[offered], columns=labels)
+        return every, every.iloc[:, tastes.random]

@@ -1,4 +1,4 @@
-"""Several results together: the likelihood-ratio test, and a table of them side by side."""
+"""Several results side by side."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -6,86 +6,10 @@ from typing import Any, final
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from dchoice.errors import DchoiceError, listing, warn
-from dchoice.results.fit import Fit
+from dchoice.errors import DchoiceError
 from dchoice.results.result import Result
-from dchoice.results.tables import Report, Summary, latex_table, number
-
-_CLASSES = "membership["
-
-
-def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
-    """The `statistic`, `df` and `p_value` of a fit against one that contains it.
-
-    A standard deviation that the restricted fit lacks, or holds at zero, is on the edge of its
-    range, and `on_boundary` counts those. The reference is then the even mixture of chi-squared
-    laws on df and df - 1 degrees of freedom, which is exact for one and conservative for more.
-    """
-    for fit in (restricted, full):
-        if not isinstance(fit, Fit) or fit.diagnostics["method"] != "msl":
-            raise DchoiceError("A likelihood ratio needs two fits by likelihood. Try `wald_test`.")
-    df = full.n_params - restricted.n_params
-    if restricted._sample["observations"] != full._sample["observations"] or df < 1:
-        raise DchoiceError(
-            "The two fits must have the same sample, and the second more parameters."
-        )
-    if len({fit._sample.get("parts", [0] * 3)[2] == 0 for fit in (restricted, full)}) > 1:
-        raise DchoiceError("Only one of the fits has a price equation. Use `endogeneity_test`.")
-    estimated = restricted.params[~restricted._estimate.fixed].index
-    added = ~full._estimate.fixed & ~full.params.index.isin(estimated)
-    was_zero = restricted.params.reindex(full.params.index, fill_value=0).to_numpy() == 0
-    edges = int((added & was_zero & full._bound.parameters.spreads()).sum())
-    statistic = 2 * (full.loglik - restricted.loglik)
-    for message in _doubts(restricted, full, list(full.params.index[added]), statistic):
-        warn(message)
-    statistic = max(statistic, 0.0)
-    tails = [
-        special.chdtrc(k, statistic) if k else float(statistic == 0) for k in (df, df - bool(edges))
-    ]
-    return pd.Series(
-        {"statistic": statistic, "df": df, "p_value": np.mean(tails), "on_boundary": edges}
-    )
-
-
-def _doubts(restricted: Fit, full: Fit, added: list[str], statistic: float) -> list[str]:
-    fits = restricted, full
-    noise = 2 * np.hypot(*(fit.diagnostics["simulation_error"] for fit in fits))
-    pairs = [{"loyalty", "loyalty_decay"}, {"shock_sd", "rho"}]
-    vanishing = any(k.startswith(_CLASSES) for k in added) or any(
-        pair <= set(added) for pair in pairs
-    )
-    lacking = set(restricted.params.index) - set(full.params.index)
-    doubts = [
-        (
-            not all(fit.converged for fit in fits),
-            "A fit did not converge, so the ratio means little.",
-        ),
-        (
-            statistic < -1e-4 - 3 * noise,
-            "The full fit has the lower likelihood: it missed its maximum, or is not the larger.",
-        ),
-        (
-            noise > max(0.5, 0.1 * statistic),
-            f"Simulation moves the ratio by {noise:.2g}. Raise `draws`.",
-        ),
-        (
-            any(fit._estimate.default_kind != "hessian" for fit in fits),
-            "With survey weights, clusters or a first stage the ratio is not chi-squared. Use "
-            "`wald_test`.",
-        ),
-        (
-            vanishing,
-            "Some added parameters mean nothing under the restriction, so the ratio is not "
-            "chi-squared. Compare BIC, or simulate its law with dc.sweep.",
-        ),
-        (
-            lacking and not vanishing,
-            f"The full fit lacks {listing(sorted(lacking))}. Are the models nested?",
-        ),
-    ]
-    return [message for applies, message in doubts if applies]
+from dchoice.tables import Report, Summary, latex_table, number
 
 
 @final

@@ -4,20 +4,33 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import special
 
-from dchoice.errors import DchoiceError, check_level, check_option, listing, warn
+from dchoice import runtime
+from dchoice.analysis.quantity import Quantity, Thetas
+from dchoice.errors import (
+    DchoiceError,
+    check_level,
+    check_option,
+    collected_warnings,
+    listing,
+    warn,
+)
+from dchoice.estimation.inference.differences import slopes_and_doubt
+from dchoice.estimation.inference.intervals import draws_table, wald_table
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.search.restriction import Restriction
-from dchoice.results.protocols import BoundModel, Theta
-from dchoice.results.result import Result, as_numbers, draws_table
-from dchoice.results.tables import Summary, number
+from dchoice.results.protocols import Coded, Columns, Theta
+from dchoice.results.result import Result, as_numbers
 from dchoice.spec import as_names
+from dchoice.tables import Summary, number
 
+_DRAWS = 2000
 _ERRORS = {
     "hessian": "exact Hessian",
     "opg": "outer product of scores",
@@ -38,9 +51,9 @@ class Fit(Result):
     _term: ClassVar[str] = "person"
 
     def __init__(
-        self, bound: BoundModel, estimate: Estimate, sample: dict[str, Any], data: Any = None
+        self, coded: Coded, estimate: Estimate, sample: dict[str, Any], data: Any = None
     ) -> None:
-        super().__init__(bound, sample, data)
+        super().__init__(coded, sample, data)
         self._estimate = estimate
 
     @property
@@ -75,13 +88,13 @@ class Fit(Result):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
-        return 2 * self.n_params - 2 * self.loglik
+        """Akaike's information criterion. Survey weights are rescaled to average one."""
+        return 2 * self.n_params - 2 * self.loglik / self._weight_unit
 
     @property
     def bic(self) -> float:
-        """Schwarz's information criterion, with the number of choices as the sample size."""
-        return self.n_params * math.log(self._sample["observations"]) - 2 * self.loglik
+        """Schwarz's criterion, like `aic`, with the number of choices as the sample size."""
+        return self.aic + self.n_params * (math.log(self._sample["observations"]) - 2)
 
     def vcov(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance of `params`, by the delta method. A fixed parameter has zeros."""
@@ -90,12 +103,15 @@ class Fit(Result):
         return pd.DataFrame(matrix, found.labels, found.labels)
 
     def conf_int(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
-        """Wald intervals, in columns `lower` and `upper`."""
+        """Wald intervals cut to the parameters' ranges, in columns `lower` and `upper`."""
         return self.tidy(level, kind)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
         """A row a parameter: `estimate`, `std_error`, `z`, `p_value`, `lower`, `upper`."""
-        return wald_table(self.params, self._std_errors(kind), level).rename_axis("parameter")
+        table = wald_table(
+            self.params, self._std_errors(kind), level, self._coded.parameters.limits()
+        )
+        return table.rename_axis("parameter")
 
     def derived(
         self, function: Callable[[pd.Series], Any], level: float = 0.95, *, method: str = "delta"
@@ -103,16 +119,37 @@ class Fit(Result):
         """Any smooth function of `params`, with its error and interval.
 
         Args:
-            function: From a series like `params` to a number, or to numbers by label.
+            function: From a series like `params` to a number, or to numbers by label. It may
+                use plain Python, NumPy or jax.numpy, which runs in float64 here.
             level: The intervals' coverage.
             method: "delta", or "simulation" for the quantiles over 2,000 draws of the parameters
                 (Krinsky and Robb 1986), which suits a ratio.
         """
-        natural = self._bound.parameters.natural
-        labels = self._estimate.labels
-        return self._derived(
-            lambda theta: function(pd.Series(natural(theta), labels)), level, method
-        )
+        check_level(level)
+        check_option("`method`", method, ("delta", "simulation"))
+        found, parameters = self._estimate, self._coded.parameters
+
+        @runtime.precision()
+        def at(values: Theta) -> pd.Series:
+            return as_numbers(function(pd.Series(values, found.labels, copy=True)))
+
+        values = at(found.values)
+        if method == "simulation":
+            drawn = [at(parameters.natural(theta)) for theta in self._theta_draws(_DRAWS, 0)]
+            table = draws_table(pd.DataFrame(drawn, columns=values.index, dtype=float), level)
+            return table.assign(estimate=values)
+        errors = self.std_errors.to_numpy()
+        sizes = np.where(errors > 0, errors, np.abs(found.jacobian) @ found.scale / 10)
+        low, high = parameters.limits()
+        room = np.minimum(found.values - low, high - found.values)
+        steps = np.clip(room / 100, 1e-9 * sizes, 2e-3 * sizes)
+        slopes, doubt = slopes_and_doubt(lambda own: at(own).to_numpy(), found.values, steps)
+        if (rough := doubt @ sizes > 0.05 * np.abs(slopes) @ sizes + 1e-9 * values.abs()).any():
+            warn(
+                f"{listing(values.index[rough])} is not smooth near the estimate, or has no slope "
+                "there, so the delta method does not apply. Use method='simulation'."
+            )
+        return self._wald(values, slopes @ found.jacobian, level)
 
     def wald_test(
         self, hypothesis: str | Iterable[str] | Mapping[str, float], kind: str | None = None
@@ -123,20 +160,32 @@ class Fit(Result):
         """
         if not isinstance(hypothesis, Mapping):
             hypothesis = dict.fromkeys(as_names(hypothesis), 0.0)
-        parameters = self._bound.parameters
+        parameters = self._coded.parameters
         values = parameters.read(hypothesis, "hypothesis")
         tested = ~np.isnan(values)
         if not tested.any() or self._estimate.fixed[tested].any():
             raise DchoiceError("A test needs one or more parameters, none of them fixed.")
-        if (edge := tested & parameters.spreads() & (values == 0)).any():
+        low, high = parameters.limits()
+        if (beyond := (values < low) | (values > high)).any():
+            raise DchoiceError(f"{listing(parameters.named(beyond))} cannot take that value.")
+        if (edge := (values == low) | (values == high)).any():
             warn(
-                f"Zero is the edge of the range of {listing(parameters.named(edge))}, where a Wald "
-                "test is only a rough guide. Use dc.likelihood_ratio_test."
+                f"That value is the edge of the range of {listing(parameters.named(edge))}, where "
+                "a Wald test is only a rough guide. Use dc.likelihood_ratio_test."
             )
         gaps = (self._estimate.values - values)[tested]
         covariance = self.vcov(kind).to_numpy()[tested][:, tested]
+        clusters = self._estimate.diagnostics["clusters"]
+        if self._kind(kind) == "cluster" and len(gaps) >= clusters:
+            raise DchoiceError(
+                f"{clusters} clusters can test at most {clusters - 1} restrictions at once, and "
+                f"this has {len(gaps)}. Test fewer, or cluster at a finer level."
+            )
         statistic = np.nan
         if np.isfinite(covariance).all():
+            sds = np.sqrt(np.diag(covariance))
+            if not sds.all() or np.linalg.eigvalsh(covariance / np.outer(sds, sds))[0] < 1e-12:
+                raise DchoiceError("These parameters' covariance is singular. Test fewer at once.")
             statistic = gaps @ np.linalg.solve(covariance, gaps)
         return pd.Series(
             {
@@ -148,7 +197,7 @@ class Fit(Result):
 
     def summary(self, kind: str | None = None) -> Summary:
         """The fit as a report: print it, or leave it as a notebook cell's value."""
-        title, about, notes = self._bound.describe()
+        title, about, notes = self._coded.describe()
         found = self._estimate.diagnostics
         table = self.tidy(kind=kind)
         cells = pd.DataFrame(
@@ -183,26 +232,31 @@ class Fit(Result):
     def _theta(self) -> Theta:
         return self._estimate.theta
 
-    def _options(self) -> dict[str, Any]:
-        """The arguments of `fit` that repeat this one from its estimates."""
-        found, params = self._estimate.diagnostics, self.params
-        inside = params.drop(found["boundary"] + found["separation"])
-        options = {
-            "start": inside.to_dict(),
-            "fixed": params[self._estimate.fixed].to_dict(),
-            "starts": 1,
-        }
-        options |= {name: found[name] for name in ("dtype", "steps") if name in found}
-        if found["method"] == "msm":
-            options["method"] = "msm"
-        return options | ({"cluster": self._sample["cluster"]} if self._sample["cluster"] else {})
+    @property
+    def _thetas(self) -> Thetas:
+        return self._estimate.theta[None]
+
+    @property
+    def _weight_unit(self) -> float:
+        sample = self._sample
+        is_old = sample.get("weighted") and "weight_unit" not in sample
+        if is_old and sample["observations"] == sample["occasions"]:
+            warn(
+                "This file does not record the unit of its survey weights, so AIC and BIC hold "
+                "only if they average one. Fit again to be sure."
+            )
+        return sample.get("weight_unit", 1.0)
+
+    def _columns(self) -> Columns | None:
+        """Those of the estimation sample, if it is at hand."""
+        return None
 
     def _body(self) -> dict[str, Any]:
         return super()._body() | {"estimate": dataclasses.asdict(self._estimate)}
 
     @classmethod
-    def _from_body(cls, bound: Any, body: dict[str, Any]) -> Self:
-        return cls(bound, Estimate(**body["estimate"]), body["sample"])
+    def _from_body(cls, coded: Any, body: dict[str, Any]) -> Self:
+        return cls(coded, Estimate(**body["estimate"]), body["sample"])
 
     def _fit_facts(self) -> dict[str, str]:
         found = self._estimate.diagnostics
@@ -225,61 +279,64 @@ class Fit(Result):
         errors[self._estimate.fixed] = np.nan
         return pd.Series(errors, self._estimate.labels, name="std_error")
 
-    def _derived(
-        self,
-        function: Callable[[Theta], Any],
-        level: float,
-        method: str = "delta",
-        draws: int = 2000,
-    ) -> pd.DataFrame:
-        check_option("`method`", method, ("delta", "simulation"))
-        found = self._estimate
-        values = as_numbers(function(self._estimate.theta))
+    def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
+        index, theta = quantity.index, self._theta
         if method == "simulation":
-            drawn = [as_numbers(function(theta)) for theta in self._theta_draws(draws, 0)]
-            return draws_table(pd.DataFrame(drawn, columns=values.index), level).assign(
-                estimate=values
-            )
-        slopes = np.zeros((len(values), len(found.theta)))
-        for place in np.flatnonzero(
-            found.covariances[found.default_kind].any(axis=0) | ~found.fixed
-        ):
-            move = 1e-5 * found.scale * (np.arange(len(found.theta)) == place)
-            up, down = (as_numbers(function(found.theta + by)).to_numpy() for by in (move, -move))
-            slopes[:, place] = (up - down) / (2 * move[place])
-        errors = np.sqrt(np.maximum(np.diag(found.delta_method(slopes)), 0))
-        return wald_table(values, pd.Series(errors, values.index), level)
+            values, drawn = quantity.at(self._thetas)[0], self._theta_draws(_DRAWS, 0)
+            with collected_warnings():  # The estimate has given them.
+                each = quantity.at(drawn) if len(drawn) else None
+            table = draws_table(pd.DataFrame(each, columns=index, dtype=float), level)
+            return table.assign(estimate=values)
+        if self.n_params:
+            values, slopes = quantity.with_slopes(theta)
+        else:
+            values, slopes = quantity.at(self._thetas)[0], np.zeros((len(index), len(theta)))
+        return self._wald(pd.Series(values, index), slopes, level, quantity.limits)
 
-    def _theta_draws(self, count: int, seed: int) -> list[Theta]:
+    def _wald(
+        self, values: pd.Series, slopes: Float[np.ndarray, "rows size"], level: float, *limits: Any
+    ) -> pd.DataFrame:
+        errors = np.sqrt(np.maximum(np.diag(self._estimate.delta_method(slopes)), 0))
+        return wald_table(
+            values, pd.Series(errors, values.index).mask(values.isna()), level, *limits
+        )
+
+    def _theta_draws(self, count: int, seed: int) -> Thetas:
         found = self._estimate
         covariance = found.covariances[found.default_kind] / np.outer(found.scale, found.scale)
         if count and not (self.converged and np.isfinite(covariance).all()):
             warn(
                 "This fit has no valid standard errors, so there are no intervals. See its summary."
             )
-            return []
+            return self._thetas[:0]
         variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
         normal = np.random.default_rng(seed).normal(size=(count, len(variances)))
         moves = (normal * np.sqrt(np.maximum(variances, 0))) @ directions.T
         # The estimate is nearest to normal in the search's coordinates, where ridges are straight.
-        search = Restriction(self._bound.parameters, found.fixed, found.values, found.theta)
+        search = Restriction(self._coded.parameters, found.fixed, found.values, found.theta)
         slopes = search.jacobian(found.theta) * found.scale / found.scale[:, None]
         steps = moves @ np.linalg.pinv(slopes).T * found.scale
-        return [search.expand(found.theta + step) for step in steps]
+        return np.reshape([search.expand(found.theta + step) for step in steps], steps.shape)
 
 
-def wald_table(values: pd.Series, errors: pd.Series, level: float) -> pd.DataFrame:
-    """Estimates with their tests against zero and their intervals."""
-    check_level(level)
-    z = values / errors
-    reach = special.ndtri((1 + level) / 2) * errors
-    return pd.DataFrame(
-        {
-            "estimate": values,
-            "std_error": errors,
-            "z": z,
-            "p_value": 2 * special.ndtr(-z.abs()),
-            "lower": values - reach,
-            "upper": values + reach,
-        }
-    )
+class Repeat(NamedTuple):
+    """The data of a fit, and the arguments of `model.fit` that repeat it from its estimates."""
+
+    data: Any
+    options: dict[str, Any]
+
+
+def repeat_of(fit: Fit, data: Any = None) -> Repeat:
+    """How to repeat a fit; `data` stands in for the data that a loaded one lacks."""
+    found, params = fit._estimate.diagnostics, fit.params
+    inside = params.drop(found["boundary"] + found["separation"])
+    options = {
+        "start": inside.to_dict(),
+        "fixed": params[fit._estimate.fixed].to_dict(),
+        "starts": 1,
+    }
+    options |= {name: found[name] for name in ("dtype", "steps") if name in found}
+    if found["method"] == "msm":
+        options["method"] = "msm"
+    options |= {"cluster": fit._sample["cluster"]} if fit._sample["cluster"] else {}
+    return Repeat(fit._own_or(data), options)

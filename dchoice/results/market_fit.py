@@ -6,16 +6,23 @@ from typing import Any, Self, final
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import special
 
-from dchoice.data.market_panel import MarketPanel, Roles
+from dchoice.analysis import effects, pricing
+from dchoice.analysis.first_stage import FirstStage, regress
+from dchoice.analysis.market_utilities import MarketSample, forecast_shares
+from dchoice.analysis.population import Population
+from dchoice.analysis.prediction import probabilities
+from dchoice.analysis.surplus import consumer_surplus
+from dchoice.data.market_panel import MarketPanel, table_of
+from dchoice.data.market_table import MarketTable, Roles
+from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed
-from dchoice.results import pricing, storage
-from dchoice.results.demand import Curve, forecast_shares, share_elasticities
-from dchoice.results.effects import market_effects, market_surplus, surplus_function
-from dchoice.results.first_stage import FirstStage, regress
-from dchoice.results.fit import Fit, wald_table
-from dchoice.results.protocols import BoundMarketModel
+from dchoice.estimation.inference.intervals import wald_table
+from dchoice.results import storage
+from dchoice.results.fit import Fit, repeat_of
+from dchoice.results.protocols import CodedMarkets, Columns
 
 
 @final
@@ -27,7 +34,7 @@ class MarketFit(Fit):
     that unchanged regressors give the observed shares; other rows' shocks are zero.
     """
 
-    _bound: BoundMarketModel
+    _coded: CodedMarkets
     _term = "period"
 
     @property
@@ -49,8 +56,8 @@ class MarketFit(Fit):
                 Without it they are the filter's own, and close to nothing at the first period.
         """
         check_option("`kind` of path", kind, ("smoothed", "filtered"))
-        theta, history = self._theta, self._own_or(None)
-        found = self._bound.paths(
+        theta, history = self._theta, self._markets(None)
+        found = self._coded.paths(
             theta, history, kind == "smoothed", self._sample["seed"], parameter_error
         )
         variances = found.variances.copy()
@@ -70,17 +77,16 @@ class MarketFit(Fit):
 
         A period that the history has already is replaced.
         """
-        self._bound.regressors(markets)
-        history = markets if self._data is None else self._data._followed_by(markets)
-        result = MarketFit(self._bound, self._estimate, self._sample, history)
-        result._curve(history, shocks=True)  # Refuses now what could not be filtered later.
+        history = table_of(markets)
+        history = history if self._history is None else self._history.followed_by(history)
+        result = MarketFit(self._coded, self._estimate, self._sample, MarketPanel(history))
+        result._demand(None, shocks=True)  # Refuses now what could not be filtered later.
         return result
 
     def predict(self, markets: MarketPanel | None = None, *, shocks: bool = False) -> pd.DataFrame:
         """Market shares: a row a period, a column a product."""
-        markets = self._own_or(markets)
-        demand = self._curve(markets, shocks)(markets)
-        return markets._wide(demand.design.rows(demand.shares()))
+        demand = self._demand(markets, shocks)
+        return demand.design.markets.wide(demand.design.rows(probabilities(demand, self._thetas)))
 
     def forecast(
         self,
@@ -105,12 +111,12 @@ class MarketFit(Fit):
         """
         check_level(level)
         check_count("paths", paths, least=2)
-        demand = self._curve(markets, False)(markets)
-        theta = self._theta
-        outlook = self._bound.outlook(theta, self._data, markets, planned, self._sample["seed"])
-        table = forecast_shares(demand, outlook, paths, level, check_seed(seed))
-        if markets._sizes is not None:
-            sales = table.to_numpy() * markets._sizes[markets._period, None]
+        own, seeds = table_of(markets), (self._sample["seed"], check_seed(seed))
+        utilities = self._demand(markets, False).utilities()(own)
+        outlook = self._coded.outlook(self._theta, self._history, own, planned, seeds[0])
+        table = forecast_shares(utilities, outlook, paths, level, seeds[1])
+        if own.sizes is not None:
+            sales = table.to_numpy() * own.sizes[own.period, None]
             table[["quantity", "quantity_lower", "quantity_upper"]] = sales
         return table
 
@@ -118,16 +124,21 @@ class MarketFit(Fit):
         self, price: str = "price", markets: MarketPanel | None = None, *, shocks: bool = True
     ) -> pd.DataFrame:
         """By period and product, the elasticity of its share in each column's `price`."""
-        markets = self._own_or(markets)
-        return share_elasticities(self._curve(markets, shocks), markets, price)
+        demand = self._demand(markets, shocks)
+        design, own = demand.design, demand.design.markets
+        by_slot = design.rows(effects.elasticities_by_unit(demand, price, self._theta))
+        rows, slots = np.nonzero(design.present[own.period])
+        table = np.full((len(own.period), len(own.products)), np.nan)
+        table[rows, design.grid(own.product)[own.period[rows], slots]] = by_slot[rows, slots]
+        return pd.DataFrame(table, own.index, own.products.rename(f"{price} of"))
 
     def marginal_effects(
         self, variable: str, markets: MarketPanel | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """The average effect of each product's variable on each share, with the shocks held."""
-        markets = self._own_or(markets)
-        effects = market_effects(lambda theta: self._curve(markets, True, theta), markets, variable)
-        return self._derived(effects, level)
+        return self._table(
+            effects.marginal_effects(self._demand(markets, True, True), variable), level
+        )
 
     def consumer_surplus(
         self,
@@ -135,12 +146,15 @@ class MarketFit(Fit):
         markets: MarketPanel | None = None,
         price: str = "price",
         level: float = 0.95,
+        *,
+        received: bool | None = None,
     ) -> pd.Series:
         """A consumer's mean surplus in a period, or gain from `changed`, in units of `price`."""
-        value = market_surplus(
-            lambda theta, own: self._curve(own, True, theta), self._own_or(markets), changed, price
-        )
-        return self._derived(surplus_function(value, self._theta), level).iloc[0]
+        before, after = self._demand(markets, True, True), None
+        if changed is not None:
+            before.design.markets.require_scenario(table_of(changed))
+            after = self._demand(changed, True, True).sets
+        return self._table(consumer_surplus(before, after, price, received), level).iloc[0]
 
     def optimal_prices(
         self,
@@ -151,8 +165,8 @@ class MarketFit(Fit):
         shocks: bool = True,
     ) -> pricing.Pricing:
         """The prices at which a retailer of all the products maximises each period's profit."""
-        markets = self._own_or(markets)
-        return pricing.optimal_prices(self._curve(markets, shocks), markets, price, cost)
+        utilities = self._demand(markets, shocks).utilities()
+        return pricing.optimal_prices(utilities, self._markets(markets), price, cost)
 
     def compare_prices(
         self,
@@ -166,12 +180,12 @@ class MarketFit(Fit):
         """The actual prices and each named policy, all under this fit (Guhl 2019, Table 6)."""
         if not isinstance(policies, Mapping):
             raise DchoiceError("`policies` must map names to prices, as in {'optimal': prices}.")
-        markets = self._own_or(markets)
-        return pricing.compare_prices(self._curve(markets, shocks), markets, policies, price, cost)
+        utilities = self._demand(markets, shocks).utilities()
+        return pricing.compare_prices(utilities, self._markets(markets), policies, price, cost)
 
     def first_stage(self, term: str | None = None) -> FirstStage:
         """The regression of an endogenous term, by default the first, on the instruments."""
-        regressions = self._bound.price_regressions(self._own_or(None))
+        regressions = self._coded.price_regressions(self._markets(None))
         if not regressions:
             raise DchoiceError("This model has no endogenous term. Fit one with `endogenous=`.")
         term = next(iter(regressions)) if term is None else term
@@ -186,7 +200,7 @@ class MarketFit(Fit):
         """
         table = self.tidy()
         held = self.params[self._estimate.fixed].to_dict()
-        rhos = [name for name in self._bound.labels.rho if name not in held]
+        rhos = [name for name in self._coded.correlations if name not in held]
         if not rhos:
             raise DchoiceError("The test needs a fit with endogenous=dc.ControlFunction(...).")
         result = table.loc[rhos, ["estimate", "std_error", "z", "p_value"]].assign(df=1)
@@ -203,20 +217,22 @@ class MarketFit(Fit):
 
         Paths and forecasts need the history, so the file holds the panel unless `data` is False.
         """
-        markets, extra = self._data, {}
+        markets, extra = self._history, {}
         if data and markets is not None:
             extra["data"] = {
-                "rows": markets._rows,
-                "roles": dataclasses.asdict(markets._roles),
-                "agents": markets._agents,
+                "rows": markets.rows,
+                "roles": dataclasses.asdict(markets.roles),
+                "agents": markets.agents,
             }
         storage.write(path, type(self).__name__, self._body() | extra)
 
     @classmethod
-    def _from_body(cls, bound: Any, body: dict[str, Any]) -> Self:
-        result = super()._from_body(bound, body)
+    def _from_body(cls, coded: Any, body: dict[str, Any]) -> Self:
+        result = super()._from_body(coded, body)
         if data := body.get("data"):
-            result._data = MarketPanel(data["rows"], Roles(**data["roles"]), data["agents"])
+            result._data = MarketPanel(
+                MarketTable(data["rows"], Roles(**data["roles"]), data["agents"])
+            )
         return result
 
     def _own_or(self, data: Any) -> MarketPanel:
@@ -228,18 +244,34 @@ class MarketFit(Fit):
 
     def _ratio_against(self, fixed: Mapping[str, float]) -> float:
         """The likelihood ratio against a fit that holds these values."""
-        history = self._own_or(None)
-        if len(history._period) != self._sample["observations"]:
+        history, options = repeat_of(self)
+        if len(table_of(history).period) != self._sample["observations"]:
             raise DchoiceError("The test needs the estimation sample. Run it before `update`.")
-        options = self._options() | {"fixed": fixed}
+        options["fixed"] = fixed
         restricted = self.model.fit(history, self._sample["seed"], False, **options)
         return max(0.0, 2 * (self.loglik - restricted.loglik))
 
-    def _curve(self, markets: MarketPanel, shocks: bool, theta: Any = None) -> Curve:
-        self._bound.regressors(markets)
-        theta = self._theta if theta is None else theta
-        seed = self._sample["seed"]
-        return self._bound.demand(theta, self._data, markets, shocks, seed)
+    @property
+    def _history(self) -> MarketTable | None:
+        return None if self._data is None else table_of(self._data)
+
+    def _markets(self, markets: MarketPanel | None) -> MarketTable:
+        return table_of(self._own_or(markets))
+
+    def _demand(
+        self, markets: MarketPanel | None, shocks: bool, with_slopes: bool = False
+    ) -> MarketSample:
+        own = self._history, self._markets(markets), shocks, self._sample["seed"]
+        return self._coded.demand(self._theta, *own, with_slopes)
+
+    def _consumers(
+        self, panel: Any
+    ) -> tuple[Population, Variables, Float[np.ndarray, " occasions"]]:
+        markets = self._markets(panel)
+        return *self._coded.consumers(markets), np.ones(len(markets.periods))
+
+    def _columns(self) -> Columns | None:
+        return None if self._history is None else self._coded.columns(self._history)
 
     def _sample_facts(self) -> dict[str, str]:
         sizes = (

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dchoice.analysis.promotion import Promotion
+from dchoice.analysis.transitions import Transitions
 from dchoice.errors import DchoiceError, check_option, require
 from dchoice.results.posterior import Posterior
-from dchoice.results.promotion import Promotion
 from dchoice.results.replications import Sweep
-from dchoice.results.transitions import Transitions
 from dchoice.spec import as_names
 
 __all__ = [

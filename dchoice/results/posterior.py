@@ -7,21 +7,25 @@ from typing import Any, Self, final
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import special
 
+from dchoice import runtime
+from dchoice.analysis.quantity import Quantity, Thetas
 from dchoice.data.choice_panel import ChoicePanel
-from dchoice.data.design import Design
 from dchoice.errors import DchoiceError, check_option, check_seed, listing, require, warn
+from dchoice.estimation.inference.intervals import draws_table
+from dchoice.parts.coded import CodedModel
 from dchoice.results.choice_analysis import ChoiceAnalysis
-from dchoice.results.protocols import BoundChoiceModel, Theta
-from dchoice.results.result import as_numbers, draws_table
-from dchoice.results.tables import Summary, number
+from dchoice.results.result import as_numbers
+from dchoice.runtime.progress import waiting
+from dchoice.tables import Summary, number
 
 _R_HAT, _EFFECTIVE = 1.05, 100
 # The share of moves that may diverge: Gibbs makes one a household, and simply refuses a bad one.
 _DIVERGENT = {"nuts": 0.0, "gibbs": 1e-3}
-_AVERAGED = 32
+# The draws that a prediction averages, and those of a quantity that passes over the data.
+_AVERAGED, _COSTLY = 32, 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,22 +54,11 @@ class Posterior(ChoiceAnalysis):
     """
 
     def __init__(
-        self, bound: BoundChoiceModel, sampled: Sampled, sample: dict[str, Any], data: Any = None
+        self, coded: CodedModel, sampled: Sampled, sample: dict[str, Any], data: Any = None
     ) -> None:
-        super().__init__(_Averaged(bound), sample, data)  # type: ignore[arg-type]
+        super().__init__(coded, sample, data)
         self._sampled = sampled
         self._values = sampled.values.reshape(-1, len(sampled.labels))
-
-    @classmethod
-    def _judged(
-        cls, bound: Any, sampled: Sampled, sample: dict[str, Any], data: Any, caveats: list[str]
-    ) -> Self:
-        """A posterior with its diagnostics, after warning of whatever is wrong with it."""
-        found = _diagnose(sampled, sample["method"])
-        found["warnings"] += caveats
-        for message in found["warnings"]:
-            warn(message)
-        return cls(bound, sampled, sample | {"diagnostics": found}, data)
 
     @property
     def params(self) -> pd.Series:
@@ -111,13 +104,16 @@ class Posterior(ChoiceAnalysis):
 
     def derived(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
         """The posterior of a function from a series like `params` to numbers."""
-        return draws_table(
-            pd.DataFrame([as_numbers(function(row)) for _, row in self.draws.iterrows()]), level
-        )
+        rows = []
+        with runtime.precision(), waiting("Draws", len(self._values)) as advance:
+            for _, row in self.draws.iterrows():
+                rows.append(as_numbers(function(row)))
+                advance(1)
+        return draws_table(pd.DataFrame(rows), level)
 
     def summary(self) -> Summary:
         """The posterior as a report: print it, or leave it as a notebook cell's value."""
-        about = self._bound.describe()[1]
+        about = self._coded.describe()[1]
         table = self.tidy()
         sample = self._sample
         cells = table.iloc[:, :4].map(number).set_axis(["mean", "sd", "2.5%", "97.5%"], axis=1)
@@ -133,7 +129,7 @@ class Posterior(ChoiceAnalysis):
         facts["Divergences"] = f"{sample['diagnostics']['divergences']:,}"
         facts["Converged"] = "yes" if self.converged else "NO"
         notes = [f"Warning: {message}" for message in sample["diagnostics"]["warnings"]]
-        return Summary.of(f"Hierarchical logit: {self.model.formula}", facts, cells, notes)
+        return Summary.of(f"{self._coded.title}: {self.model.formula}", facts, cells, notes)
 
     def to_latex(self, digits: int = 3) -> str:
         """A booktabs table of posterior means and standard deviations."""
@@ -200,71 +196,45 @@ class Posterior(ChoiceAnalysis):
         return hidden.reshape(-1, *hidden.shape[2:]).astype(float)
 
     @property
-    def _theta(self) -> Float[np.ndarray, "some size"]:
-        return np.array(self._theta_draws(_AVERAGED, 0))
+    def _thetas(self) -> Thetas:
+        return self._theta_draws(_AVERAGED, 0)
 
-    def _theta_draws(self, count: int, seed: int) -> list[Theta]:
-        thetas = self._sampled.thetas
-        return list(thetas[np.linspace(0, len(thetas) - 1, count).astype(int)])
+    def _theta_draws(self, count: int, seed: int) -> Thetas:
+        thetas, by_size = self._sampled.thetas, self._coded.parameters.symmetry
+        some = thetas[np.linspace(0, len(thetas) - 1, count).astype(int)]
+        if by_size is None:
+            return some
+        return np.reshape([by_size(own, np.zeros(len(own), bool)) for own in some], some.shape)
 
-    def _derived(
-        self,
-        function: Callable[[Theta], Any],
-        level: float,
-        method: str = "delta",
-        draws: int = 2000,
-    ) -> pd.DataFrame:
-        thetas = self._theta_draws(min(draws, len(self._sampled.thetas)), 0)
-        return draws_table(pd.DataFrame([as_numbers(function(theta)) for theta in thetas]), level)
+    def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
+        count = len(self._sampled.thetas)
+        thetas = self._theta_draws(min(count, _COSTLY) if quantity.is_costly else count, 0)
+        return draws_table(pd.DataFrame(quantity.at(thetas), columns=quantity.index), level)
 
     def _body(self) -> dict[str, Any]:
         return super()._body() | {"sampled": vars(self._sampled)}
 
     @classmethod
-    def _from_body(cls, bound: Any, body: dict[str, Any]) -> Self:
-        return cls(bound, Sampled(**body["sampled"]), body["sample"])
+    def _from_body(cls, coded: Any, body: dict[str, Any]) -> Self:
+        return cls(coded, Sampled(**body["sampled"]), body["sample"])
 
 
-class _Averaged:
-    """A bound model that also takes several thetas, by rows, and averages over them."""
-
-    def __init__(self, bound: BoundChoiceModel) -> None:
-        self._inner = bound
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.__dict__.get("_inner"), name)
-
-    def probabilities(
-        self, thetas: Theta, panel: ChoicePanel, conditional: bool, history: Any, seed: int
-    ) -> pd.DataFrame:
-        each = np.atleast_2d(thetas)
-        found = (
-            self._inner.probabilities(t, panel, conditional, history, seed + k)
-            for k, t in enumerate(each)
-        )
-        return sum(found) / len(each)
-
-    def tastes(self, thetas: Theta, panel: ChoicePanel, seed: int) -> list[pd.DataFrame]:
-        found = [self._inner.tastes(theta, panel, seed + k) for k, theta in enumerate(thetas)]
-        mean = sum(own for own, _ in found) / len(found)
-        return [mean, (sum(sd**2 + (own - mean) ** 2 for own, sd in found) / len(found)) ** 0.5]
-
-    def simulate(
-        self, thetas: Theta, design: Design, seed: int, paths: int, changed: Design | None = None
-    ) -> Int[np.ndarray, "scenarios occasions paths"]:
-        each = np.atleast_2d(thetas)[:paths]
-        own = -(-paths // len(each))
-        found = [
-            self._inner.simulate(t, design, seed + k, own, changed) for k, t in enumerate(each)
-        ]
-        return np.stack(found, axis=-1).reshape(*found[0].shape[:2], -1)[..., :paths]
+def judged(
+    coded: CodedModel, sampled: Sampled, sample: dict[str, Any], data: Any, caveats: list[str]
+) -> Posterior:
+    """A posterior with its diagnostics, after warning of whatever is wrong with it."""
+    found = _diagnose(sampled, sample["method"], bool(coded.class_names))
+    found["warnings"] += caveats
+    for message in found["warnings"]:
+        warn(message)
+    return Posterior(coded, sampled, sample | {"diagnostics": found}, data)
 
 
 def _draw_index(values: np.ndarray) -> pd.MultiIndex:
     return pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
 
 
-def _diagnose(sampled: Sampled, method: str) -> dict[str, Any]:
+def _diagnose(sampled: Sampled, method: str, is_mixture: bool) -> dict[str, Any]:
     """Split R-hat and effective sizes on normal scores (Vehtari et al. 2021), and the verdict."""
     from numpyro.diagnostics import effective_sample_size, gelman_rubin
 
@@ -282,8 +252,8 @@ def _diagnose(sampled: Sampled, method: str) -> dict[str, Any]:
     if (apart := ~(r_hat <= _R_HAT)).any():
         faults.append(
             f"The chains did not converge: they disagree on {listing(r_hat.index[apart], 4)} "
-            f"(R-hat up to {r_hat.max():.2f}). Raise `warmup` and `thinning`, or use fewer "
-            "components."
+            f"(R-hat up to {r_hat.max():.2f}). Raise `warmup` and `thinning`"
+            f"{', or use fewer components' * is_mixture}."
         )
     if effective.min() < _EFFECTIVE:
         faults.append(

@@ -1,80 +1,47 @@
-"""What results need from a model that is bound to its estimation sample."""
+"""What results need from a model that is coded on its estimation sample."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from dchoice.data.choice_panel import ChoicePanel
-from dchoice.data.design import Design
-from dchoice.data.market_panel import MarketPanel
+from dchoice.analysis.first_stage import Regression
+from dchoice.analysis.market_utilities import MarketSample, Outlook
+from dchoice.analysis.population import Population
+from dchoice.data.market_table import MarketTable
+from dchoice.data.variables import Variables
 from dchoice.estimation.parameters import Parameters
-from dchoice.results.demand import Curve, Outlook
-
-if TYPE_CHECKING:
-    from dchoice.results.first_stage import Regression
+from dchoice.spec import Spec
 
 Theta = Float[np.ndarray, " size"]
+# Utility's columns by label, and those of them whose coefficients are random.
+Columns = tuple[pd.DataFrame, pd.DataFrame]
 
 
-class BoundModel(Protocol):
-    """Any model."""
+class Coded(Protocol):
+    """Any model. That of a `ChoicePanel` is a `parts.coded.CodedModel`."""
 
-    model: Any
-    parameters: Parameters
+    @property
+    def model(self) -> Spec:
+        """The user's specification."""
+
+    @property
+    def parameters(self) -> Parameters:
+        """Its parameters."""
 
     def state(self) -> dict[str, Any]:
-        """Plain data from which `model._restore` rebuilds this object."""
+        """Plain data from which `result.restore` rebuilds this object."""
 
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         """For a summary: a title, facts for its head, and notes for its foot."""
 
-    def money_values(self, panel: Callable[[], Any], price: str) -> Callable[[Theta], pd.Series]:
-        """As a function of theta: the coefficients that do not involve `price`, in its units."""
+    def features(self) -> dict[str, Sequence[str]]:
+        """See `parts.part.About`."""
 
-
-class BoundChoiceModel(BoundModel, Protocol):
-    """A model of a `ChoicePanel`."""
-
-    def probabilities(
-        self,
-        theta: Theta,
-        panel: ChoicePanel,
-        conditional: bool,
-        history: ChoicePanel | None,
-        seed: int,
-    ) -> pd.DataFrame:
-        """A row an occasion, a column an alternative."""
-
-    def tastes(self, theta: Theta, panel: ChoicePanel, seed: int) -> list[pd.DataFrame]:
-        """The posterior means and sds of each person's random tastes."""
-
-    def design(self, panel: ChoicePanel) -> Design:
-        """The panel, coded as the estimation sample was."""
-
-    def simulate(
-        self, theta: Theta, design: Design, seed: int, paths: int, changed: Design | None = None
-    ) -> Int[np.ndarray, "scenarios occasions paths"]:
-        """Whole sequences of choices on `design`.
-
-        With `changed`, two more scenarios follow on the same random numbers: choices on that
-        design, and choices on it with loyalty held to the first scenario's path.
-        """
-
-    def consumer_surplus(
-        self, panel: ChoicePanel, changed: ChoicePanel | None, price: str, seed: int
-    ) -> Callable[[Theta], Float[np.ndarray, " 3"]]:
-        """As a function of theta: the three numbers of `effects.surplus_function`."""
-
-    def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
-        """Each occasion's weight in demand: none, if its choice is given and cannot respond."""
-
-    def loyalty_value(
-        self, panel: ChoicePanel, price: str
-    ) -> Callable[[Theta], tuple[float, float]]:
-        """As a function of theta: the last purchase's worth as a price cut, and its decay."""
+    def implied(self) -> dict[str, float]:
+        """See `parts.part.About`."""
 
 
 class Paths(NamedTuple):
@@ -87,39 +54,44 @@ class Paths(NamedTuple):
     slopes: Float[np.ndarray, "periods states size"]
 
 
-class BoundMarketModel(BoundModel, Protocol):
+class CodedMarkets(Coded, Protocol):
     """A model of a `MarketPanel`. A `history` is the sample that states and shocks come from."""
 
-    # The parameters' labels by role.
-    labels: Any
-
-    def regressors(self, markets: MarketPanel) -> Any:
-        """The panel, coded as the estimation sample was."""
+    @property
+    def correlations(self) -> list[str]:
+        """The labels of the correlations between the shocks to demand and to price."""
 
     def paths(
-        self, theta: Theta, history: MarketPanel, smoothed: bool, seed: int, with_slopes: bool
+        self, theta: Theta, history: MarketTable, smoothed: bool, seed: int, with_slopes: bool
     ) -> Paths:
         """The varying coefficients on every step of the calendar."""
 
     def demand(
         self,
         theta: Theta,
-        history: MarketPanel | None,
-        markets: MarketPanel,
+        history: MarketTable | None,
+        markets: MarketTable,
         shocks: bool,
         seed: int,
-    ) -> Curve:
-        """Demand in these markets' periods, as a function of their regressors."""
+        with_slopes: bool = False,
+    ) -> MarketSample:
+        """Demand in these markets. It has derivatives in theta only `with_slopes`."""
+
+    def consumers(self, markets: MarketTable) -> tuple[Population, Variables]:
+        """The distribution of tastes, and the variables of the columns that they are for."""
+
+    def columns(self, markets: MarketTable) -> Columns:
+        """The columns on these markets."""
 
     def outlook(
         self,
         theta: Theta,
-        history: MarketPanel | None,
-        markets: MarketPanel,
+        history: MarketTable | None,
+        markets: MarketTable,
         planned: bool,
         seed: int,
     ) -> Outlook:
         """The law of mean utility in these markets, less that of `demand` without shocks."""
 
-    def price_regressions(self, markets: MarketPanel) -> dict[str, "Regression"]:
+    def price_regressions(self, markets: MarketTable) -> dict[str, Regression]:
         """For each endogenous term, its regression on the instruments."""

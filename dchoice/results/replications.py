@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from dchoice.errors import DchoiceError, check_level
-from dchoice.results.tables import Report, Summary, latex_table, number
+from dchoice.tables import Report, Summary, latex_table, number
 
 # One estimator's outcome on one replication; see `studies.study.record`.
 Record = dict[str, Any]

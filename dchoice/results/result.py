@@ -1,38 +1,44 @@
 """What every estimator's result has: its model, its file, and a table for a paper."""
 
 import abc
-from collections.abc import Callable, Collection, Mapping, Sequence
+import functools
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from dchoice.errors import DchoiceError, check_level
+from dchoice.analysis.population import Population, taste_moments
+from dchoice.analysis.quantity import Quantity, Thetas
+from dchoice.analysis.willingness import Valuation
+from dchoice.data.variables import Variables
+from dchoice.errors import DchoiceError, check_level, check_option
 from dchoice.results import storage
-from dchoice.results.protocols import BoundModel, Theta
+from dchoice.results.protocols import Coded
 from dchoice.results.sweep_store import Store
-from dchoice.results.tables import Report, latex_table, number
-from dchoice.spec import from_plain, to_plain
+from dchoice.spec import Spec, from_plain, to_plain
+from dchoice.tables import Report, latex_table, number
 
 
 class Result(Report):
-    """A model bound to its sample, facts about that sample, and perhaps the data."""
+    """A model coded on its sample, facts about that sample, and perhaps the data."""
 
     _kinds: ClassVar[dict[str, type["Result"]]] = {}
 
     def __init_subclass__(cls) -> None:
         Result._kinds.setdefault(cls.__name__, cls)
 
-    def __init__(self, bound: BoundModel, sample: dict[str, Any], data: Any) -> None:
-        self._bound = bound
+    def __init__(self, coded: Coded, sample: dict[str, Any], data: Any) -> None:
+        self._coded = coded
         self._sample = sample
         self._data = data
 
     @property
     def model(self) -> Any:
         """The specification that was fitted."""
-        return self._bound.model
+        return self._coded.model
 
     @property
     @abc.abstractmethod
@@ -40,15 +46,34 @@ class Result(Report):
         """Whether the estimator reached an answer that can be trusted."""
 
     def willingness_to_pay(
-        self, price: str = "price", panel: Any = None, level: float = 0.95, *, method: str = "delta"
+        self,
+        price: str = "price",
+        panel: Any = None,
+        level: float = 0.95,
+        *,
+        method: str = "delta",
+        statistic: str | float | Sequence[float] | None = None,
+        received: bool | None = None,
     ) -> pd.DataFrame:
-        """Each coefficient in units of `price`, for a person with average traits and median tastes.
+        """What a unit of each term is worth in units of `price`, at mean traits and attributes.
 
-        It is divided by the mean marginal disutility of `price` over the panel. `method` is as for
-        `derived`.
+        Classes have a row each too. The table's `columns.name` says which statistic it holds.
+
+        Args:
+            price: The column of money.
+            panel: The rows and people to average over; by default the estimation sample.
+            level: The intervals' coverage.
+            method: As for `derived`.
+            statistic: Over people: "median", "mean", a probability or a list of them. By default
+                it is the median over continuous tastes, and the mean of that over classes.
+            received: Whether the money is paid to the chooser, like a wage.
         """
-        worth = self._bound.money_values(lambda: self._own_or(panel), price)
-        return self._derived(worth, level, method)
+        valuation = Valuation(*self._consumers(panel), price, received)
+        return self._table(valuation.willingness_to_pay(statistic), level, method)
+
+    def taste_moments(self, panel: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean and sd over people of each coefficient that varies, on its own scale."""
+        return self._table(taste_moments(self._consumers(panel)[0]), level)
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result, without its data, to one file that `dc.load` reads."""
@@ -56,30 +81,35 @@ class Result(Report):
 
     @property
     @abc.abstractmethod
-    def _theta(self) -> Theta:
-        """What the bound model predicts at."""
+    def _thetas(self) -> Thetas:
+        """What predictions average over: the estimate, or some of a posterior's draws."""
 
     @abc.abstractmethod
-    def _theta_draws(self, count: int, seed: int) -> list[Theta]:
+    def _theta_draws(self, count: int, seed: int) -> Thetas:
         """Draws of theta from its sampling or posterior distribution."""
 
     @abc.abstractmethod
-    def _derived(
-        self,
-        function: Callable[[Theta], Any],
-        level: float,
-        method: str = "delta",
-        draws: int = 2000,
-    ) -> pd.DataFrame:
-        """A table like `tidy` for a smooth function from theta to numbers by label."""
+    def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
+        """A table like `tidy`."""
+
+    def _table(self, quantity: Quantity, level: float, method: str = "delta") -> pd.DataFrame:
+        check_level(level)
+        check_option("`method`", method, ("delta", "simulation"))
+        return self._uncertain(quantity, level, method).rename_axis(columns=quantity.statistic)
+
+    def _consumers(
+        self, panel: Any
+    ) -> tuple[Population, Variables, Float[np.ndarray, " occasions"]]:
+        """The distribution of tastes, their columns' variables, and the occasions' weights."""
+        raise DchoiceError("Only you know this model's tastes and money. Use `fit.derived`.")
 
     @classmethod
     @abc.abstractmethod
-    def _from_body(cls, bound: Any, body: dict[str, Any]) -> Self:
+    def _from_body(cls, coded: Any, body: dict[str, Any]) -> Self:
         """The inverse of `_body`."""
 
     def _body(self) -> dict[str, Any]:
-        return {"model": to_plain(self.model), "state": self._bound.state(), "sample": self._sample}
+        return {"model": to_plain(self.model), "state": self._coded.state(), "sample": self._sample}
 
     def _sample_facts(self) -> dict[str, str]:
         return {"Observations": f"{self._sample['observations']:,.0f}"}
@@ -118,11 +148,10 @@ def as_numbers(value: Any) -> pd.Series:
     return pd.Series({"value": float(value)})
 
 
-def draws_table(draws: pd.DataFrame, level: float) -> pd.DataFrame:
-    """Each column's mean, standard deviation and equal-tailed interval."""
-    check_level(level)
-    ends = {"lower": draws.quantile((1 - level) / 2), "upper": draws.quantile((1 + level) / 2)}
-    return pd.DataFrame({"estimate": draws.mean(), "std_error": draws.std(), **ends})
+@functools.singledispatch
+def restore(model: Spec, state: dict[str, Any]) -> Coded:
+    """Code a saved model again from its `state`. Each family of models registers how."""
+    raise TypeError(f"{model!r} is not a model")
 
 
 def load(path: storage.PathLike) -> Any:
@@ -134,5 +163,5 @@ def load(path: storage.PathLike) -> Any:
         raise DchoiceError(f"This version of dchoice cannot open a {kind!r}. Upgrade dchoice.")
     with storage.damage_reported(path):
         return Result._kinds[kind]._from_body(
-            from_plain(body["model"])._restore(body["state"]), body
+            restore(from_plain(body["model"]), body["state"]), body
         )

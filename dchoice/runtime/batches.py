@@ -21,6 +21,9 @@ PersonFunction = Callable[[PyTree, PyTree], PyTree]
 _CPU_ELEMENTS, _BYTES_EACH = 2**16, 512
 # A slice returns at most this many people's results at once, which bounds a Hessian's memory.
 _SLICE_PEOPLE = 4096
+# The elements that a `Pass` goes through between reports of progress, and below which optimising
+# its code takes longer than it saves.
+_PIECE, _LIGHT = 10**8, 10**6
 
 
 def batch_size(
@@ -88,8 +91,12 @@ def map_on_host(
     batches: Sequence[int],
     light: bool = False,
     compile_only: bool = False,
+    pieces: int = 1,
 ) -> Iterator[tuple[int, slice, PyTree]]:
-    """Yield (group, rows, NumPy results) for slices of people that run on all the cores."""
+    """Yield (group, rows, NumPy results) for slices of people that run on all the cores.
+
+    Each core takes its share of a group in about so many `pieces`.
+    """
     run = runtime.compiled(_map_batches, light, "function", "batch", "capacity")
     threads = runtime.thread_count()
 
@@ -104,7 +111,7 @@ def map_on_host(
     slices = []
     for which, (group, batch) in enumerate(zip(groups, batches, strict=True)):
         total = math.ceil(_count(group) / batch)
-        capacity = min(math.ceil(total / threads), max(1, _SLICE_PEOPLE // batch))
+        capacity = min(math.ceil(total / (threads * pieces)), max(1, _SLICE_PEOPLE // batch))
         for first in [0] if compile_only else range(0, total, capacity):
             count = 0 if compile_only else min(capacity, total - first)
             slices.append((which, first, count, capacity))
@@ -123,6 +130,38 @@ def gather_on_host(
     for which, _, results in map_on_host(function, shared, groups, batches, light):
         slices[which].append(results)
     return [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in slices]
+
+
+class Pass:
+    """People's arrays on the device, for functions that go over everyone once or a few times.
+
+    `build(members)` gives a group's arrays. An occasion has `work` elements, which all the calls
+    together go through so many `times`.
+    """
+
+    def __init__(
+        self,
+        lengths: Int[np.ndarray, " people"],
+        work: int,
+        build: Callable[[Int[np.ndarray, " members"]], PyTree],
+        times: int = 1,
+    ) -> None:
+        # A fit goes through its elements some thirty times.
+        self._members = group_by_length(lengths, max(1, work * times // 30))
+        self._groups = [jax.device_put(build(who)) for who in self._members]
+        self._batches = [
+            batch_size(len(who), work * int(lengths[who].max()) // 4) for who in self._members
+        ]
+        self._work = work * times * int(lengths.sum())
+
+    def __call__(
+        self, function: PersonFunction, shared: PyTree
+    ) -> Iterator[tuple[Int[np.ndarray, " some"], PyTree]]:
+        """Yield some people and their results, often enough to show progress by."""
+        pieces = int(np.clip(self._work // _PIECE, 1, 20))
+        task = function, shared, self._groups, self._batches, self._work < _LIGHT
+        for which, rows, results in map_on_host(*task, pieces=pieces):
+            yield self._members[which][rows], results
 
 
 def _count(group: PyTree) -> int:

@@ -1,7 +1,12 @@
 """Progress bars for terminals and notebooks."""
 
+import contextlib
+import contextvars
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
+
+from dchoice.runtime.settings import is_confined
 
 with warnings.catch_warnings():
     # A notebook without ipywidgets gets a text bar, which needs no warning.
@@ -9,5 +14,28 @@ with warnings.catch_warnings():
     from tqdm.auto import tqdm
 
 
+_PATIENCE = 2.0
+_WAITING = contextvars.ContextVar("waiting", default=False)
+
+
 def progress_bar(title: str, total: int, shown: bool, **options: Any) -> Any:
+    """A bar that shows from the start."""
     return tqdm(total=total, desc=title, disable=not shown, **options)
+
+
+@contextlib.contextmanager
+def waiting(title: str, total: int) -> Iterator[Callable[[int], Any]]:
+    """Give a function that advances a bar, which shows only if the work takes a while.
+
+    Within other work that has such a bar, or that shares the machine, there is none. Work of
+    one step leaves the bar to its parts.
+    """
+    if total < 2 or _WAITING.get() or is_confined():
+        yield lambda _: None
+        return
+    token = _WAITING.set(True)
+    try:
+        with tqdm(total=total, desc=title, delay=_PATIENCE, leave=False) as bar:
+            yield bar.update
+    finally:
+        _WAITING.reset(token)

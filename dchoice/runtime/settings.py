@@ -34,6 +34,12 @@ def working_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def in_precision(tree: PyTree) -> PyTree:
+    """The arrays, with those of floats in the type that JAX is using now."""
+    dtype = working_dtype()
+    return jax.tree.map(lambda each: each.astype(dtype) if each.dtype.kind == "f" else each, tree)
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether we are under a JAX transformation of some array in `tree`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

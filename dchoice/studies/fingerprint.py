@@ -11,9 +11,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from dchoice.data.choice_panel import ChoicePanel
-from dchoice.data.market_panel import MarketPanel
-from dchoice.spec import Spec
+from dchoice.data.choice_panel import ChoicePanel, grid_of
+from dchoice.data.market_panel import MarketPanel, table_of
+from dchoice.spec import Spec, given
 
 _DEEPEST_CALL = 3
 # What a function is taken to depend on. A list or a dictionary is too often a log or a cache.
@@ -42,11 +42,12 @@ def digest(value: Any) -> str:
 def _pieces(value: Any, depth: int) -> Iterator[str | bytes]:
     if isinstance(value, Spec):
         # Defaults are left out, so that a later release's new arguments change nothing.
-        value = type(value).__name__, value._given()
+        value = type(value).__name__, given(value)
     elif isinstance(value, ChoicePanel):
-        value = value.to_long(), value._weights, value.alternatives, value.outside
+        value = value.to_long(), grid_of(value).weights, value.alternatives, value.outside
     elif isinstance(value, MarketPanel):
-        value = value._rows, value._agents, vars(value._roles)
+        table = table_of(value)
+        value = table.rows, table.agents, vars(table.roles)
     elif isinstance(value, functools.partial):
         value = value.func, value.args, value.keywords
     elif isinstance(value, types.MethodType):

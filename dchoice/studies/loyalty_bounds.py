@@ -8,11 +8,14 @@ import pandas as pd
 
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_level
-from dchoice.models.base import ChoiceModel
-from dchoice.models.loyalty import LastChoice
-from dchoice.results.fit import wald_table
-from dchoice.results.tables import Report, Summary, number
+from dchoice.estimation.inference.intervals import wald_table
+from dchoice.models.choice.model import LikelihoodModel, learns, replaced
+from dchoice.models.hierarchical.model import HierarchicalLogit
+from dchoice.parts.memory.loyalty import LastChoice
+from dchoice.tables import Report, Summary, number
 
+# Estimates agree if their difference is surely below this, or below this share of their mean.
+_CLOSE = 0.25
 _CAVEAT = (
     "The bounds are a finding of simulations with positive loyalty, not a theorem. They fail under "
     "variety seeking (negative loyalty), where starting at zero still shrinks the estimate."
@@ -26,13 +29,14 @@ class LoyaltyBounds(Report):
 
     Attributes:
         table: Rows `lower`, `upper` and `difference`, each with its error and interval.
-        correction_needed: Whether both the lower bound and the difference are clearly not zero.
+        correction_needed: True if the two estimates clearly differ, False if they are clearly
+            close, and None if the data cannot tell or a fit did not converge.
         verdict: What to do, in words.
         fits: The two results, under "zero" and "observed".
     """
 
     table: pd.DataFrame
-    correction_needed: bool
+    correction_needed: bool | None
     verdict: str
     fits: dict[str, Any]
 
@@ -44,7 +48,10 @@ class LoyaltyBounds(Report):
 
 
 def loyalty_bounds(
-    model: Any, panel: ChoicePanel, level: float = 0.95, **options: Any
+    model: LikelihoodModel | HierarchicalLogit,
+    panel: ChoicePanel,
+    level: float = 0.95,
+    **options: Any,
 ) -> LoyaltyBounds:
     """Fit `model` with both naive first states, to see whether they need correcting.
 
@@ -52,11 +59,11 @@ def loyalty_bounds(
     difference. `options` go to `model.fit`.
     """
     check_level(level)
-    is_static = isinstance(model, ChoiceModel) and not model._replaced(loyalty=None)._is_dynamic
+    is_static = isinstance(model, LikelihoodModel | HierarchicalLogit) and not learns(model)
     if not is_static or not isinstance(model.loyalty, LastChoice | None):
         raise DchoiceError("The bounds take a choice model, with dc.LastChoice() or no `loyalty`.")
-    models = {name: model._replaced(loyalty=LastChoice(name)) for name in ("zero", "observed")}
-    if "loyalty" not in models["zero"].labels(panel) and not hasattr(model, "prior"):
+    models = {name: replaced(model, loyalty=LastChoice(name)) for name in ("zero", "observed")}
+    if "loyalty" not in models["zero"].labels(panel) and isinstance(model, LikelihoodModel):
         raise DchoiceError("The bounds need one `loyalty` for all classes or components. Share it.")
     fits = {name: each.fit(panel, **options) for name, each in models.items()}
     rows = [fit.tidy(level).loc["loyalty"] for fit in fits.values()]
@@ -65,25 +72,30 @@ def loyalty_bounds(
     rows.append(wald_table(gap, error, level).iloc[0])
     table = pd.DataFrame(rows, ["lower", "upper", "difference"])
     table = table[["estimate", "std_error", "lower", "upper"]]
-    estimates = table["estimate"]
-    low, high = table.loc["difference", ["lower", "upper"]]
-    # Without state dependence the start at zero is right, and the other is still a little high.
-    none = table.loc["lower", "lower"] <= 0 <= table.loc["lower", "upper"]
-    needed = not (none or low <= 0 <= high)
     if not all(fit.converged for fit in fits.values()):
         verdict = "A fit did not converge, so there is no verdict. See the summaries in `fits`."
-    elif needed:
-        verdict = (
-            "The correction is needed: the two estimates differ. Fit again with "
-            "dc.LastChoice(initial='stationary') or 'markov'."
-        )
-    elif none:
-        verdict = "The correction is not needed: the lower bound shows no state dependence."
-    else:
-        verdict = (
-            "The correction is not needed: the two estimates agree, so it would move loyalty by at "
-            f"most about {max(-low, high):.2g}."
-        )
+        return LoyaltyBounds(table, None, verdict, fits)
+    return LoyaltyBounds(table, *_verdict(table), fits)
+
+
+def _verdict(table: pd.DataFrame) -> tuple[bool | None, str]:
+    low, high = table.loc["difference", ["lower", "upper"]]
+    reach, caveat = max(-low, high), ""
     if table.loc["lower", "upper"] < 0:
-        verdict += f" Loyalty is negative here ({estimates['lower']:.2g}), so these are no bounds."
-    return LoyaltyBounds(table, needed, verdict, fits)
+        caveat = (
+            f" Loyalty is negative here ({table.estimate['lower']:.2g}), so these are no bounds."
+        )
+    if low > 0 or high < 0:
+        return True, (
+            "The correction is needed: the two estimates differ. Fit a logit with "
+            f"dc.LastChoice(initial='stationary') or 'markov'.{caveat}"
+        )
+    if reach <= _CLOSE * max(1, abs(table.estimate[:2].mean())):
+        return False, (
+            "The correction is not needed: the two estimates agree, so it would move loyalty by at "
+            f"most about {reach:.2g}.{caveat}"
+        )
+    return None, (
+        "The test is inconclusive: the two estimates may be equal, but may also differ by "
+        f"{reach:.2g}. The correction is the safe choice.{caveat}"
+    )

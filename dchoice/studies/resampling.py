@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
-from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
-from dchoice.models.base import LikelihoodModel
-from dchoice.results.fit import Fit
+from dchoice.models.choice.model import ChoiceModel, LikelihoodModel, meet
+from dchoice.models.hierarchical.model import HierarchicalLogit
+from dchoice.results.choice_analysis import scored
+from dchoice.results.fit import Fit, repeat_of
 from dchoice.results.replications import Sweep, as_table
 from dchoice.studies.sweep import sweep
 
@@ -38,16 +41,16 @@ def bootstrap(
     check_option("`kind` of bootstrap", kind, ("household", "parametric"))
     if not isinstance(fit, Fit):
         raise DchoiceError("A bootstrap takes a `Fit`. A posterior has its own draws.")
-    panel, truth = fit._own_or(panel), fit.params.to_dict()
+    (panel, repeat), truth = repeat_of(fit, panel), fit.params.to_dict()
     if kind == "parametric":
         source = functools.partial(_simulated, fit.model, dict(truth), panel)
     elif isinstance(panel, ChoicePanel):
-        source = functools.partial(_resampled, panel, fit._sample["cluster"])
+        source = functools.partial(_resampled, panel, repeat.get("cluster"))
     else:
         raise DchoiceError("Only choice data has households to resample. Use kind='parametric'.")
     if statistic is not None:
         truth |= as_table(statistic(fit), 0.95)["estimate"].to_dict()
-    estimators = {kind: (fit.model, fit._options())}
+    estimators = {kind: (fit.model, repeat)}
     return sweep(
         source,
         truth,
@@ -63,7 +66,8 @@ def cross_validate(
 ) -> Sweep:
     """Fit without each fold of households, and score its choices given each one's earlier ones.
 
-    A replication is a fold, with a `log_score` and a `hit_rate` for each choice.
+    A replication is a fold, with a `log_score` and a `hit_rate` for each choice. All models are
+    scored on the same occasions: those that none of them conditions on.
 
     Args:
         models: A model, or a mapping by name of models or of pairs (model, options of `fit`).
@@ -79,10 +83,10 @@ def cross_validate(
         )
     fold = np.random.default_rng(check_seed(seed)).permutation(panel.n_people) % folds
     named = models if isinstance(models, Mapping) else {"fit": models}
-    scorers = {
-        name: functools.partial(_score, *(each if isinstance(each, tuple) else (each, {})))
-        for name, each in named.items()
-    }
+    pairs = {name: each if isinstance(each, tuple) else (each, {}) for name, each in named.items()}
+    counted = np.array([_counted(model, panel) for model, _ in pairs.values()])
+    common: dict[str, Any] = {} if (counted == counted[0]).all() else {"among": counted.all(axis=0)}
+    scorers = {name: functools.partial(_score, *pair, **common) for name, pair in pairs.items()}
     return sweep(
         functools.partial(_split, panel, fold),
         estimators=scorers,
@@ -92,7 +96,7 @@ def cross_validate(
     )
 
 
-def _simulated(model: Any, truth: dict[str, float], panel: Any, seed: int) -> Any:
+def _simulated(model: ChoiceModel, truth: dict[str, float], panel: Any, seed: int) -> Any:
     return model.simulate(truth, panel, seed)
 
 
@@ -101,12 +105,30 @@ def _resampled(panel: ChoicePanel, cluster: str | None, seed: int) -> ChoicePane
     owner = (
         np.arange(panel.n_people)
         if cluster is None
-        else pd.factorize(panel._by_person(cluster, "a cluster"))[0]
+        else pd.factorize(grid_of(panel).by_person(cluster, "a cluster"))[0]
     )
     count = owner.max() + 1
-    return panel._reweighted(
-        np.bincount(np.random.default_rng(seed).integers(count, size=count), minlength=count)[owner]
+    return _reweighted(
+        panel,
+        np.bincount(np.random.default_rng(seed).integers(count, size=count), minlength=count)[
+            owner
+        ],
     )
+
+
+def _reweighted(panel: ChoicePanel, counts: np.ndarray) -> ChoicePanel:
+    return ChoicePanel(grid_of(panel).reweighted(counts))
+
+
+def _counted(model: ChoiceModel, panel: ChoicePanel) -> Bool[np.ndarray, " occasions"]:
+    """The occasions that a model predicts, rather than conditions on."""
+    if not isinstance(model, ChoiceModel):
+        raise DchoiceError(f"Cross-validation takes models of choices, not {model!r}.")
+    try:
+        coded, design = meet(model, panel)
+    except DchoiceError:
+        return np.ones(panel.n_occasions, bool)  # Its folds will record the failure.
+    return ~coded.composition.given(design)
 
 
 def _split(
@@ -115,11 +137,17 @@ def _split(
     return panel, fold == replication
 
 
-def _score(model: Any, options: Mapping[str, Any], split: tuple, seed: int) -> pd.Series:
+def _score(
+    model: LikelihoodModel | HierarchicalLogit,
+    options: Mapping[str, Any],
+    split: tuple,
+    seed: int,
+    among: Any = True,
+) -> pd.Series:
     panel, held_out = split
     by_weight = isinstance(model, LikelihoodModel)
-    rest = panel._reweighted(~held_out) if by_weight else panel.select(panel.people[~held_out])
+    rest = _reweighted(panel, ~held_out) if by_weight else panel.select(panel.people[~held_out])
     fit = model.fit(rest, seed, False, **options)
-    scores = fit.score(panel._reweighted(held_out))
+    scores = scored(fit, _reweighted(panel, held_out), among=among)
     scores.attrs["converged"] = fit.converged
     return scores

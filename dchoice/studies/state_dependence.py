@@ -7,13 +7,17 @@ import pandas as pd
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.formula import Terms, split_parts
 from dchoice.errors import DchoiceError, check_count, warn
-from dchoice.models.base import LikelihoodModel
-from dchoice.models.logit import Logit
-from dchoice.models.loyalty import LastChoice
+from dchoice.models.choice.model import LikelihoodModel, learns, replaced
+from dchoice.models.logit.mixed import Logit
+from dchoice.parts.memory.loyalty import LastChoice
 
 
 def state_dependence_tests(
-    model: Any, panel: ChoicePanel, variable: str = "price", lags: int = 1, **options: Any
+    model: LikelihoodModel,
+    panel: ChoicePanel,
+    variable: str = "price",
+    lags: int = 1,
+    **options: Any,
 ) -> pd.DataFrame:
     """Wald tests that past choices have no effect, each from one more fit of `model`.
 
@@ -22,7 +26,7 @@ def state_dependence_tests(
     mean of it, and rests on those lags having no effect of their own. `options` go to `model.fit`.
     """
     check_count("lags", lags)
-    if not isinstance(model, LikelihoodModel) or model._replaced(loyalty=None)._is_dynamic:
+    if not isinstance(model, LikelihoodModel) or learns(model):
         raise DchoiceError("The tests take a logit or probit whose only dynamics are `loyalty`.")
     if isinstance(model, Logit):
         warn(
@@ -37,8 +41,8 @@ def state_dependence_tests(
     terms = [f"lag({name}, {k + 1})" for k in range(lags)]
     formula = " | ".join([" + ".join([first or "1", *terms, f"mundlak({name})"]), *rest])
     variants = {
-        "lagged choice": (model._replaced(loyalty=LastChoice()), ("loyalty",)),
-        "lagged covariate": (model._replaced(formula=formula, loyalty=None), tuple(terms)),
+        "lagged choice": (replaced(model, loyalty=LastChoice()), ("loyalty",)),
+        "lagged covariate": (replaced(model, formula=formula, loyalty=None), tuple(terms)),
     }
     rows = {}
     for test, (variant, names) in variants.items():

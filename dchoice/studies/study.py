@@ -6,7 +6,7 @@ import hashlib
 import inspect
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,26 @@ from dchoice.results.replications import VALUES, Record, as_table
 Design = dict[str, Any]
 
 
+@runtime_checkable
+class Fits(Protocol):
+    """Any model, ours or a user's."""
+
+    def fit(self, data: Any, *arguments: Any, **options: Any) -> Any:
+        """Its result on some data."""
+
+
+@runtime_checkable
+class Simulates(Protocol):
+    """A model that draws data."""
+
+    def simulate(self, params: Mapping[str, float], panel: Any, /, seed: int) -> Any:
+        """The panel with new outcomes."""
+
+
 class Estimator(NamedTuple):
     """A model with the options of its `fit`, or a function of the data."""
 
-    model: Any
+    model: Fits | Callable
     options: Mapping[str, Any]
 
 
@@ -51,7 +67,7 @@ class _Sample(NamedTuple):
 class Study:
     """See `sweep`. `width` is how many fits are vmapped together, or 0 for none."""
 
-    model: Any
+    model: Simulates | Callable
     params: Any
     panel: Any
     designs: list[Design]
@@ -92,7 +108,7 @@ class Study:
         """One replication's data, and the truth behind it."""
         truth = self.truth(design)
         known = design | {"replication": index}
-        if not hasattr(self.model, "simulate"):
+        if not isinstance(self.model, Simulates):
             return call(self.model, known | {"seed": seeds[1], "params": truth}), truth
         panel = call(self.panel, known | {"seed": seeds[0]}) if callable(self.panel) else self.panel
         return self.model.simulate(truth, panel, seed=seeds[1]), truth
@@ -121,7 +137,7 @@ class Study:
         start: Any,
     ) -> tuple[pd.DataFrame, bool]:
         model, options = estimator
-        if hasattr(model, "fit"):
+        if isinstance(model, Fits):
             own = {"seed": seed, "progress": False} | ({} if start is None else {"start": start})
             fit = model.fit(data, **own | dict(options))
         else:
@@ -137,17 +153,16 @@ class Study:
 
     def _starts(self, estimator: Estimator, samples: list[_Sample]) -> list[Any]:
         """Each sample's maximum, found under `vmap`; None where the fit must find its own."""
-        model, options = estimator
-        if not _can_batch(model, options):
+        if (build := _batched_likelihood(*estimator)) is None:
             return [None] * len(samples)
 
         def likelihood(sample: _Sample) -> Any:
             if sample.made.failure is not None:
                 return None
-            return _guarded(model.likelihood, sample.made.value[0], sample.fit_seed).value
+            return _guarded(build, sample.made.value[0], sample.fit_seed).value
 
         builders = [functools.partial(likelihood, sample) for sample in samples]
-        return starts_together(builders, self.width, options.get("dtype", "float64"))
+        return starts_together(builders, self.width, estimator.options.get("dtype", "float64"))
 
 
 def record(
@@ -185,11 +200,14 @@ def call(function: Callable, offered: Mapping[str, Any], *first: Any) -> Any:
     )
 
 
-def _can_batch(model: Any, options: Mapping[str, Any]) -> bool:
-    fits_by_likelihood = (
-        hasattr(model, "likelihood") and "start" in inspect.signature(model.fit).parameters
+def _batched_likelihood(model: Fits | Callable, options: Mapping[str, Any]) -> Callable | None:
+    """What builds a model's likelihood, if its fits can be started together."""
+    can_start = isinstance(model, Fits) and "start" in inspect.signature(model.fit).parameters
+    return (
+        getattr(model, "likelihood", None)
+        if can_start and set(options) <= {"dtype", "cluster"}
+        else None
     )
-    return fits_by_likelihood and set(options) <= {"dtype", "cluster"}
 
 
 def _guarded(work: Callable, *args: Any) -> _Outcome:

@@ -19,14 +19,14 @@ from dchoice.results.sweep_store import Store
 from dchoice.runtime.progress import progress_bar
 from dchoice.studies import runners
 from dchoice.studies.fingerprint import digest
-from dchoice.studies.study import Chunk, Design, Estimator, Study
+from dchoice.studies.study import Chunk, Design, Estimator, Simulates, Study
 
 _OFFERED = ("seed", "params", "data")
 _LONGEST_CHUNK = 8
 
 
 def sweep(
-    model: Any,
+    model: Simulates | Callable,
     params: Mapping[str, float] | Callable[..., Mapping[str, float]] | None = None,
     panel: Any = None,
     *,
@@ -165,7 +165,7 @@ def _grid(designs: Any) -> list[Design]:
     return grid
 
 
-def _estimators(estimators: Any, model: Any) -> dict[str, Estimator]:
+def _estimators(estimators: Any, model: Simulates | Callable) -> dict[str, Estimator]:
     if estimators is None and not hasattr(model, "fit"):
         raise DchoiceError("With a function for the data, pass `estimators` too.")
     if not isinstance(estimators, Mapping):

@@ -4,8 +4,7 @@ import polars as pl
 import pytest
 
 import dchoice as dc
-from dchoice.data.design import build_design
-from tests.support import long_table
+from tests.support import design_of, long_table
 
 from_long, from_wide = dc.ChoicePanel.from_long, dc.ChoicePanel.from_wide
 
@@ -21,7 +20,7 @@ def widen(rows):
 
 
 def assert_same(first, second, formula="price + feat | income"):
-    one, two = build_design(first, formula), build_design(second, formula)
+    one, two = design_of(first, formula), design_of(second, formula)
     for name in ("x", "available", "chosen", "lengths"):
         np.testing.assert_allclose(getattr(one, name), getattr(two, name), rtol=1e-12)
 
@@ -80,7 +79,7 @@ def test_the_outside_option_needs_no_rows_or_columns():
     inside = from_long(rows[rows.brand != "a"], outside="none")
     assert inside.alternatives == ("b", "c", "none")
     assert (inside.choices == "none").sum() == rows.chosen[rows.brand == "a"].sum()
-    assert not build_design(inside, "price | income").x[:, -1].any()
+    assert not design_of(inside, "price | income").x[:, -1].any()
     assert_same(inside, from_long(rows, outside="a"))
     assert_same(inside, from_wide(widen(rows).drop(columns=["price.a", "feat.a"]), outside="a"))
 
@@ -150,7 +149,7 @@ def test_bad_long_tables_name_the_cause(change, options, message):
 )
 def test_bad_wide_tables_name_the_cause(change, options, message):
     with pytest.raises(dc.DchoiceError, match=message):
-        build_design(from_wide(change(widen(long_table())), **options), "price")
+        design_of(from_wide(change(widen(long_table())), **options), "price")
 
 
 @pytest.mark.parametrize("slip", ["a.", "\uff41"])
@@ -164,7 +163,7 @@ def test_a_label_spelled_two_ways_is_pointed_out(slip):
 def test_numbers_in_another_spelling_never_become_categories(spelling):
     rows = long_table()
     with pytest.raises(dc.DchoiceError, match="'price' holds.*finite number"):
-        build_design(from_long(rows.assign(price=rows.price.map(spelling.format))), "price")
+        design_of(from_long(rows.assign(price=rows.price.map(spelling.format))), "price")
 
 
 def test_loyalty_refuses_occasions_whose_order_is_a_guess():

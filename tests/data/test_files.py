@@ -7,8 +7,8 @@ import rdata
 
 import dchoice as dc
 from dchoice.cli import main
-from dchoice.data.design import build_design
-from tests.support import long_table
+from dchoice.data.choice_panel import grid_of
+from tests.support import design_of, long_table
 
 ROWS = long_table(people=12, occasions=4).round(2)
 ROWS["brand"] = ROWS.brand.map({"a": "café", "b": "NA", "c": "None"})
@@ -18,8 +18,8 @@ TEXT = ROWS.to_csv(index=False)
 
 def arrays(table, build=dc.ChoicePanel.from_long, **options):
     panel = build(table, **options)
-    panel._require_time_order()
-    design = build_design(panel, "price + feat | income", "na")
+    grid_of(panel).require_time_order()
+    design = design_of(panel, "price + feat | income", "na")
     return design.x, design.chosen, design.available, design.lengths
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import dchoice as dc
-from dchoice.data.design import Coding, build_design
-from tests.support import fit, long_table
+from dchoice.data.design import Coding
+from tests.support import design_of, fit, long_table
 
 
 @pytest.fixture
@@ -38,7 +38,7 @@ def test_labels(rows, formula, labels):
 
 def test_columns_hold_what_the_formula_says(rows):
     formula = "0 + log(price) + I((size == 'large') | (feat > 0)) | C(region) | feat"
-    design = build_design(dc.ChoicePanel.from_long(rows), formula)
+    design = design_of(dc.ChoicePanel.from_long(rows), formula)
     columns = dict(zip(design.coding.labels, design.x.reshape(len(rows), -1).T, strict=True))
     np.testing.assert_allclose(columns["log(price)"], np.log(rows.price))
     np.testing.assert_array_equal(design.x[..., 1].ravel(), (rows["size"] == "large") | rows.feat)
@@ -54,12 +54,12 @@ def test_new_data_is_coded_as_the_sample_was_even_after_json(rows):
         " + C(size, contr.treatment('small')) | C(region) + scale(income)"
     )
     panel = dc.ChoicePanel.from_long(rows)
-    design = build_design(panel, formula)
+    design = design_of(panel, formula)
     coding = Coding(**json.loads(json.dumps(dataclasses.asdict(design.coding))))
-    again = build_design(panel.select([1]), formula, coding=coding)
+    again = design_of(panel.select([1]), formula, coding=coding)
     np.testing.assert_allclose(again.x, design.x[design.person == 1])
     with pytest.raises(dc.DchoiceError, match="'region' holds '7'.*never saw"):
-        build_design(dc.ChoicePanel.from_long(rows.assign(region=7)), formula, coding=coding)
+        design_of(dc.ChoicePanel.from_long(rows.assign(region=7)), formula, coding=coding)
 
 
 @pytest.mark.parametrize(

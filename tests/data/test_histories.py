@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
-from dchoice.data.design import build_design
-from tests.support import fit, small_panel
+from tests.support import design_of, fit, small_panel
 
 ROWS = pd.DataFrame(
     {
@@ -32,7 +31,7 @@ ROWS = pd.DataFrame(
 )
 def test_terms_follow_each_person_and_pass_over_what_is_not_on_offer(term, expected):
     panel = dc.ChoicePanel.from_wide(ROWS[::-1], occasion="trip", available="av")
-    np.testing.assert_allclose(build_design(panel, f"0 + {term}").x[:, 0].squeeze(), expected)
+    np.testing.assert_allclose(design_of(panel, f"0 + {term}").x[:, 0].squeeze(), expected)
 
 
 def test_an_experiment_leaves_the_correlated_effects_where_they_were():

@@ -7,6 +7,7 @@ from scipy import special, stats
 import dchoice as dc
 from dchoice.estimation.sampling import gibbs
 from dchoice.estimation.sampling.gibbs import HouseholdGibbs, Tuning, sweep
+from dchoice.models.choice.model import meet
 from tests.support import small_panel
 
 PEOPLE, TRIPS, REPLICATIONS = 6, 4, 3000
@@ -16,8 +17,8 @@ PRIOR = dc.Prior(mean=-0.5, mean_precision=1, df=7, shift_precision=2, concentra
 def pieces(components):
     panel = small_panel(people=PEOPLE, occasions=TRIPS, ragged=False, brands=["a", "b"])
     model = dc.HierarchicalLogit("price", components=components, shifts="income", prior=PRIOR)
-    bound, design = model._meet(panel)
-    return *model._pieces(panel, design, bound)[:2], design, model.numpyro_model(panel)
+    sampled = model.numpyro_model(panel)
+    return *sampled.args, meet(model, panel)[1], sampled
 
 
 def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(x64, monkeypatch):

@@ -239,7 +239,7 @@ def test_batches_groups_and_padding_do_not_move_a_term(x64, monkeypatch):
     usual = SIMPLE.likelihood(panel)
     theta = np.asarray(usual.start)
     monkeypatch.setattr(
-        "dchoice.models.bound.group_by_length",
+        "dchoice.models.choice.likelihood.group_by_length",
         lambda lengths, _: [np.flatnonzero(lengths > 2), np.flatnonzero(lengths <= 2)],
     )
     for other in (SIMPLE.likelihood(panel, batch_size=size) for size in (1, 7)):

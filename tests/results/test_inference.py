@@ -128,7 +128,7 @@ def test_the_wald_and_likelihood_ratio_tests_mind_the_boundary():
     )
     with pytest.warns(dc.DchoiceWarning, match="edge of the range"):
         mixed.wald_test("sd[price]")
-    with pytest.raises(dc.DchoiceError, match="second more parameters"):
+    with pytest.raises(dc.DchoiceError, match="must have more parameters"):
         dc.likelihood_ratio_test(mixed, full)
 
 

@@ -64,6 +64,7 @@ def conclude(
     noise: Float[np.ndarray, "firm firm"],
     loglik: float,
     clusters: Int[np.ndarray, " terms"] | None,
+    advice: verdict.Advice = verdict.Advice(),  # noqa: B008
     **facts: Any,
 ) -> Estimate:
     """Judge an estimate, carry it to theta, and attach the labels.
@@ -94,7 +95,7 @@ def conclude(
         "dtype": space.dtype.name,
     } | facts
     converged, diagnostics["warnings"] = verdict.judge(
-        diagnostics, ending.out_of_steps, bool(np.isfinite(kinds[default_kind]).all())
+        diagnostics, ending.out_of_steps, bool(np.isfinite(kinds[default_kind]).all()), advice
     )
     edges = np.eye(len(searched))[:, ending.pinned]
     lost = space.scale[:, None] * np.hstack([curvature.directions[:, ~curvature.firm], edges])

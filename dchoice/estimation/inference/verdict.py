@@ -1,6 +1,6 @@
 """From a fit's diagnostics to whether it converged, and to warnings that say what to do."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -13,6 +13,19 @@ _LARGE_SIMULATION_ERROR = 0.3
 _FEW_CLUSTERS = 20
 # A ratio is biased by about the relative variance of its denominator.
 _NOISY_DENOMINATORS = 0.05
+_SEPARATION = (
+    "This is separation: a variable predicts some choices perfectly, an alternative is never "
+    "chosen, or a lognormal taste is near zero. Drop or fix it, or merge the rare alternative or "
+    "category."
+)
+
+
+class Advice(NamedTuple):
+    """Remedies that only the model knows to be open to it, by the fault that they mend."""
+
+    separation: str = ""
+    decay: str = ""
+    simulation: str = ""
 
 
 def tolerance(dtype: Any) -> float:
@@ -37,24 +50,23 @@ def edges(
     }
 
 
-def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[bool, list[str]]:
+def judge(
+    found: dict[str, Any], out_of_steps: bool, has_errors: bool, advice: Advice
+) -> tuple[bool, list[str]]:
     """Whether the fit converged, and a message for each fault or caveat."""
     faults, caveats = [], []
     criterion = "objective" if found["method"] == "gmm" else "log-likelihood"
     if found["separation"]:
         faults.append(
             f"No finite estimate exists for {listing(found['separation'])}: the fit keeps "
-            "improving as it grows without limit. This is separation (a variable predicts some "
-            "choices perfectly, or an alternative is never chosen), or a lognormal taste of the "
-            "wrong sign. Its value means nothing and it has no standard error. Drop or fix it, or "
-            "merge the rare alternative or category."
+            "improving as it grows without limit, so its value means nothing and it has no "
+            f"standard error. {advice.separation or _SEPARATION}"
         )
     if found["unbounded"]:
         faults.append(
             f"The decay runs to 1, where {listing(found['unbounded'])} has no finite estimate: old "
             "purchases count as much as new ones, and only its product with 1 - decay is known. "
-            "That often means lasting tastes are missing from the model. Add them, or fix the "
-            "decay, as in dc.Smoothed(0.9)."
+            f"Fix the decay, as in dc.Smoothed(0.9). {advice.decay}"
         )
     if found["flat"]:
         faults.append(
@@ -65,11 +77,13 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
     if found["not_maximum"]:
         faults.append(
             "The fit did not converge to a maximum: the likelihood still curves upward in "
-            f"{listing(found['not_maximum'])}. Try other starts with `starts=` or `start=`, or "
-            "raise `max_iterations`."
+            f"{listing(found['not_maximum'])}. Try more `starts` or another `start`"
+            f"{', or raise `max_iterations`' * out_of_steps}."
         )
     elif not found["scaled_gradient"] <= tolerance(found["dtype"]):
-        remedy = "Raise `max_iterations`" if out_of_steps else "Try `starts=`, or a simpler model"
+        remedy = (
+            "Raise `max_iterations`" if out_of_steps else "Try more `starts`, or a simpler model"
+        )
         faults.append(
             f"The fit did not converge: after {found['iterations']} iterations it is about "
             f"{found['scaled_gradient']:.2g} standard errors from the maximum. {remedy}."
@@ -91,7 +105,7 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
             "The simulation error is large: other draws would move "
             f"{found['simulation_error_worst']!r} by about {found['simulation_error_ratio']:.2g} "
             f"standard errors, and the {criterion} by {found['simulation_error']:.2g}. Raise "
-            "`draws`, or go back to the default `integration`."
+            f"`draws`. {advice.simulation}"
         )
     if found.get("denominator_variance", 0) > _NOISY_DENOMINATORS:
         caveats.append(
@@ -109,4 +123,4 @@ def judge(found: dict[str, Any], out_of_steps: bool, has_errors: bool) -> tuple[
             "Sandwich standard errors need more people than parameters, so there are none. "
             "Use vcov('hessian') if the weights count people."
         )
-    return not faults, faults + caveats
+    return not faults, [message.strip() for message in faults + caveats]

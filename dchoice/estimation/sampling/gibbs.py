@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
+from dchoice.estimation.sampling.common import move_common
 from dchoice.estimation.sampling.hierarchy import Hierarchy, Households, Tastes, draw_population
 from dchoice.estimation.sampling.interweaving import (
     Position,
@@ -75,6 +76,7 @@ class HouseholdGibbs(MCMCKernel):
             "means": (count, size),
             "factors": (count, size, size),
             "shifts": (len(hierarchy.traits),),
+            "common": (len(hierarchy.common_sd),),
             "hidden": jax.eval_shape(lambda: households(tastes))[1].shape,
         }
         z = {name: np.zeros(shape, tastes.dtype) for name, shape in shapes.items()}
@@ -98,6 +100,7 @@ def sweep(state: GibbsState, households: Households, hierarchy: Hierarchy) -> Gi
     """Draw the population, perhaps move it with its households, and then move each household."""
     key, for_population, for_moves = jax.random.split(state.rng_key, 3)
     z = state.z
+    common, households = z["common"], households.given(z["common"])
     turn = state.i
     adapting = state.i < state.warmup
     position = Position(z["tastes"], z["loglik"], z["hidden"], state.gradient)
@@ -143,7 +146,12 @@ def sweep(state: GibbsState, households: Households, hierarchy: Hierarchy) -> Gi
     )
     chance = jnp.exp(-jnp.maximum(error, 0))
     accept = uniforms[1, :people] < chance
-    moved = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, position)._asdict()
+    position = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, position)
+    if len(common):
+        common, position = move_common(
+            jax.random.fold_in(for_moves, 1), households, hierarchy, common, position
+        )
+    moved = position._asdict() | {"common": common}
     log_steps = tuning.log_steps + adapting / jnp.sqrt(_narrow(10 + turn)) * (chance - _ACCEPTANCE)
     return GibbsState(
         i=turn + 1,

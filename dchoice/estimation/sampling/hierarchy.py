@@ -33,6 +33,10 @@ class Households(eqx.Module):
         """The log-likelihood, and the posterior of any hidden state."""
 
     @abc.abstractmethod
+    def given(self, common: Float[Array, " common"]) -> Self:
+        """The same, at other values of the parameters that all households have in common."""
+
+    @abc.abstractmethod
     def rough(self) -> Self:
         """A cheap stand-in in float32, which guides proposals and so need not be exact."""
 
@@ -54,6 +58,8 @@ class Hierarchy(NamedTuple):
     # For each shift, the column that it moves (one-hot), and each household's value of its trait.
     targets: Float[Any, "columns shifts"]
     traits: Float[Any, "shifts people"]
+    # The common parameters are independent normals with mean zero.
+    common_sd: Float[Any, " common"]
 
     def moved(self, shifts: Float[Array, " shifts"]) -> Tastes:
         """What traits add to each household's coefficients."""
@@ -70,7 +76,7 @@ class Population(NamedTuple):
 
 
 def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
-    """The NumPyro model. It records `Population`'s fields, `tastes`, `loglik` and `hidden`.
+    """The NumPyro model. It records a `Population`, `common`, `tastes`, `loglik` and `hidden`.
 
     Covariances come from Bartlett's decomposition. One normal is non-centred; a mixture is
     centred, with its components summed out. `tastes` has a column a household.
@@ -105,10 +111,11 @@ def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
             "mixture", jax.nn.logsumexp(log_odds(shares, means, roots, own), axis=0).sum()
         )
     tastes = own + hierarchy.moved(shifts)
-    loglik, hidden = households(tastes)
+    common = normal("common_normals", len(hierarchy.common_sd)) * hierarchy.common_sd
+    loglik, hidden = households.given(common)(tastes)
     numpyro.factor("choices", loglik.sum())
     recorded = {"means": means, "factors": factors, "shifts": shifts, "tastes": tastes}
-    for name, value in (recorded | {"loglik": loglik, "hidden": hidden}).items():
+    for name, value in (recorded | {"common": common, "loglik": loglik, "hidden": hidden}).items():
         numpyro.deterministic(name, value)
 
 

@@ -25,7 +25,7 @@ from dchoice.runtime.progress import progress_bar
 
 Draws = dict[str, np.ndarray]
 _STRETCH = 50
-_SITES = (*Population._fields, "tastes", "loglik", "hidden", "diverging")
+_SITES = (*Population._fields, "common", "tastes", "loglik", "hidden", "diverging")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +78,9 @@ class _Tally:
         tastes = draws["tastes"].astype(float)
         kept = (plan.draws - 1 - turns) % every == 0
         self.sums = self.sums + np.stack([tastes.sum(axis=(0, 1)), (tastes**2).sum(axis=(0, 1))])
-        part = {name: draws[name].astype(float) for name in (*Population._fields, "diverging")}
+        part = {
+            name: draws[name].astype(float) for name in (*Population._fields, "common", "diverging")
+        }
         part |= {name: draws[name][:, kept].astype(np.float32) for name in ("tastes", "hidden")}
         self.parts.append(part | {"loglik": draws["loglik"].astype(np.float32)})
         self.count += len(turns)

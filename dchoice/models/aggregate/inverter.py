@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.kernels.shares import invert_shares, log_jacobian
-from dchoice.models.covariances import Covariance
-from dchoice.models.integration import Rule, check_stored_draws
+from dchoice.parts.tastes.covariances import Normal
+from dchoice.parts.tastes.integration import Integration, check_stored_draws
 from dchoice.runtime.batches import batch_size, gather_on_host, map_on_host, map_traced
 
 Spread = Float[Any, " spread"]
@@ -27,7 +27,7 @@ class Consumers(NamedTuple):
     traits: Float[Any, "#periods traits draws"]
     weights: Float[Any, "#periods draws"]
 
-    def crossed(self, rule: Rule | None, seed: int) -> "Consumers":
+    def crossed(self, rule: Integration | None, seed: int) -> "Consumers":
         """These consumers, each split over normal variables that `rule` supplies."""
         if rule is None:
             return self
@@ -52,11 +52,10 @@ class Consumers(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Heterogeneity:
-    """Tastes less their means: a normal part for the first `random` of them, and demographics."""
+    """Tastes less their means: a normal part for the first of them, and demographics."""
 
     tastes: int
-    random: int
-    covariance: Covariance
+    normal: Normal
     # For each shift, the taste that it moves and the trait that moves it.
     shifts: tuple[tuple[int, int], ...]
 
@@ -68,9 +67,8 @@ class Heterogeneity:
         places = np.eye(self.tastes, dtype=spread.dtype)
         targets, sources = np.array(self.shifts, int).reshape(-1, 2).T
         total = (places[:, targets] * spread[first:]) @ traits[sources]
-        if self.random:
-            factor = self.covariance._factor(spread[:first], self.random)
-            total = total + places[:, : self.random] @ factor @ z
+        if self.normal.rows:
+            total = total + places[:, : self.normal.rows] @ self.normal.factor(spread[:first]) @ z
         return total
 
 
@@ -114,7 +112,7 @@ class Inverter(eqx.Module):
     # The consumers before `rule` split them.
     agents: Consumers
     seed: Int[Array, ""]
-    rule: Rule | None = eqx.field(static=True)
+    rule: Integration | None = eqx.field(static=True)
     batch: int = eqx.field(static=True)
 
     @classmethod
@@ -123,7 +121,7 @@ class Inverter(eqx.Module):
         heterogeneity: Heterogeneity,
         markets: Market,
         agents: Consumers,
-        rule: Rule | None,
+        rule: Integration | None,
         seed: int,
         with_jacobian: bool,
         batch: int | None,
@@ -134,7 +132,7 @@ class Inverter(eqx.Module):
         population = _Population(heterogeneity, consumers, with_jacobian)
         # Forward derivatives widen each market's arrays.
         elements = markets.shares.shape[1] * consumers.weights.shape[1]
-        elements *= 1 + (heterogeneity.random + len(heterogeneity.shifts)) // 2
+        elements *= 1 + (heterogeneity.normal.rows + len(heterogeneity.shifts)) // 2
         usable = runtime.devices_for(elements * len(markets.shares), devices)[: len(markets.shares)]
         rows = np.array_split(markets.position, len(usable))
         parts = tuple(

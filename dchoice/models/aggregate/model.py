@@ -9,23 +9,25 @@ import numpy as np
 from jaxtyping import Int
 
 from dchoice import runtime
+from dchoice.analysis.first_stage import regress
 from dchoice.data.formula import Terms, split_parts
 from dchoice.data.market_design import MarketCoding, MarketDesign
-from dchoice.data.market_panel import MarketPanel
+from dchoice.data.market_panel import MarketPanel, table_of
+from dchoice.data.market_table import MarketTable
 from dchoice.data.reading.spelling import find
 from dchoice.errors import DchoiceError, check_count, check_option, check_part, check_seed, warn
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.gmm import LinearMoments, Outcome, estimate_gmm
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.kernels.draws import SEQUENCES
-from dchoice.models.aggregate.bound import BoundAggregate
+from dchoice.models.aggregate.coded import CodedAggregate
 from dchoice.models.aggregate.endogeneity import Endogenous, FittedPrices, Instruments
 from dchoice.models.aggregate.inverter import Inverter
-from dchoice.models.aggregate.regressors import Names, Regressors
-from dchoice.models.covariances import Covariance, Independent
-from dchoice.results.first_stage import regress
+from dchoice.models.aggregate.regressors import Names, Regressors, Specification
+from dchoice.parts.tastes.covariances import Covariance, Independent
 from dchoice.results.market_fit import MarketFit
-from dchoice.spec import Spec, as_names, own_copy
+from dchoice.results.result import restore
+from dchoice.spec import as_names, own_copy
 
 _WEAK_F = 10
 
@@ -37,7 +39,7 @@ def _normal_names(value: Any) -> tuple[str, ...]:
 
 
 @final
-class AggregateLogit(Spec):
+class AggregateLogit(Specification):
     """The random-coefficients logit for market shares.
 
     Args:
@@ -100,9 +102,9 @@ class AggregateLogit(Spec):
     ) -> Likelihood:
         """The log-likelihood as a pure function of theta, with one term a period."""
         self._require_likelihood()
-        bound, own = self._meet(markets)
-        bound.check_identified(own, ())
-        return bound.likelihood(own, check_seed(seed), batch_size)
+        coded, own = self._meet(markets)
+        coded.check_identified(own, ())
+        return coded.likelihood(own, check_seed(seed), batch_size)
 
     def fit(
         self,
@@ -141,8 +143,8 @@ class AggregateLogit(Spec):
             model = dataclasses.replace(self, endogenous=instruments)
         else:
             self._require_likelihood()
-        bound, own = model._meet(markets)
-        bound.check_identified(own, bound.parameters.among(fixed, "fixed"))
+        coded, own = model._meet(markets)
+        coded.check_identified(own, coded.parameters.among(fixed, "fixed"))
         options: dict[str, Any] = {
             "seed": check_seed(seed),
             "progress": progress,
@@ -152,13 +154,13 @@ class AggregateLogit(Spec):
             "max_iterations": max_iterations,
             "clusters": None if cluster is None else _clusters(own.design, cluster, is_gmm),
         }
-        caveats, parts = _caveats(bound, markets), None
+        caveats, parts = _caveats(coded, own.design.markets), None
         with runtime.precision(dtype):
             if is_gmm:
-                inverter = bound.inverter(own, seed, batch_size, devices)
-                found = estimate_gmm(_moments(bound, own, inverter), steps=steps, **options)
+                inverter = coded.inverter(own, seed, batch_size, devices)
+                found = estimate_gmm(_moments(coded, own, inverter), steps=steps, **options)
             else:
-                likelihood = bound.likelihood(own, seed, batch_size, devices)
+                likelihood = coded.likelihood(own, seed, batch_size, devices)
                 found = estimate(likelihood, **options)
                 inverter = likelihood.inverter
                 parts = np.asarray(likelihood.parts(found.theta), float).sum(axis=1).tolist()
@@ -171,8 +173,9 @@ class AggregateLogit(Spec):
             "seed": int(seed),
             "cluster": cluster,
             "parts": parts,
+            "tally": [[float(np.log(own.design.markets.observed()).sum())]],
         }
-        return MarketFit(bound, found, sample, markets)
+        return MarketFit(coded, found, sample, markets)
 
     def simulate(
         self, params: Mapping[str, float], markets: MarketPanel, seed: int = 0
@@ -183,21 +186,21 @@ class AggregateLogit(Spec):
         coefficients of each period.
         """
         self._require_likelihood()
-        if self.endogenous is not None and isinstance(markets, MarketPanel):
+        if self.endogenous is not None:
             # Prices are about to be drawn, so any that differ will do for a missing column.
             absent = [
-                k for k in Terms(self.endogenous._sides[0]).columns if not find(k, markets._rows)
+                k
+                for k in Terms(self.endogenous._sides[0]).columns
+                if not find(k, table_of(markets).rows)
             ]
             markets = markets.assign(**dict.fromkeys(absent, lambda rows: 1.0 + rows.index))
-        bound = self._meet(markets)[0]
-        return bound.simulate(bound.parameters.unconstrained(params), markets, check_seed(seed))
+        coded = self._meet(markets)[0]
+        theta = coded.parameters.unconstrained(params)
+        return MarketPanel(*coded.simulate(theta, table_of(markets), check_seed(seed)))
 
-    def _meet(self, markets: MarketPanel) -> tuple[BoundAggregate, Regressors]:
-        design = MarketDesign(markets)
-        return BoundAggregate(self, design.coding, Names.of(self, design)), Regressors(self, design)
-
-    def _restore(self, state: dict[str, Any]) -> BoundAggregate:
-        return BoundAggregate(self, MarketCoding(**state["coding"]), Names(**state["names"]))
+    def _meet(self, markets: MarketPanel) -> tuple[CodedAggregate, Regressors]:
+        design = MarketDesign(table_of(markets))
+        return CodedAggregate(self, design.coding, Names.of(self, design)), Regressors(self, design)
 
     def _require_likelihood(self) -> None:
         if isinstance(self.endogenous, Instruments) or self.absorb:
@@ -207,10 +210,15 @@ class AggregateLogit(Spec):
             )
 
 
-def _moments(bound: BoundAggregate, own: Regressors, inverter: Inverter) -> LinearMoments:
+@restore.register
+def _restore(model: AggregateLogit, state: dict) -> CodedAggregate:
+    return CodedAggregate(model, MarketCoding(**state["coding"]), Names(**state["names"]))
+
+
+def _moments(coded: CodedAggregate, own: Regressors, inverter: Inverter) -> LinearMoments:
     dtype = runtime.working_dtype()
-    start, scale = bound.starting_point(own)
-    inverter.precompile(bound.space.pieces(start).spread.astype(dtype), curvature=False)
+    start, scale = coded.starting_point(own)
+    inverter.precompile(coded.space.pieces(start).spread.astype(dtype), curvature=False)
 
     def outcome_of(inverter: Inverter) -> Outcome:
         def outcome(spread: np.ndarray) -> np.ndarray:
@@ -220,11 +228,11 @@ def _moments(bound: BoundAggregate, own: Regressors, inverter: Inverter) -> Line
 
         return outcome
 
-    x, z = (own.absorbed(c.matrix)[0] for c in (own.means, own.instruments(bound.names.exogenous)))
+    x, z = (own.absorbed(c.matrix)[0] for c in (own.means, own.instruments(coded.names.exogenous)))
     outcome = outcome_of(inverter)
     replicas = map(outcome_of, inverter.replicas())
     return LinearMoments(
-        bound.parameters, start, scale, x, z, outcome, replicas, inverter.integration
+        coded.parameters, start, scale, x, z, outcome, replicas, inverter.integration
     )
 
 
@@ -241,16 +249,16 @@ def _clusters(design: MarketDesign, name: str, by_row: bool) -> Int[np.ndarray, 
     return codes if by_row else by_period
 
 
-def _caveats(bound: BoundAggregate, markets: MarketPanel) -> list[str]:
+def _caveats(coded: CodedAggregate, markets: MarketTable) -> list[str]:
     """Warn, before a long fit, of what is doubtful in the treatment of price."""
     caveats = []
-    if isinstance(bound.model.endogenous, FittedPrices):
+    if isinstance(coded.model.endogenous, FittedPrices):
         caveats.append(
             "Fitted prices are inconsistent here: the price residual, times a coefficient that "
             "differs over time or consumers, stays in the error and inflates it. Use "
             "dc.ControlFunction for estimates, and this fit only for comparison."
         )
-    for label, regression in bound.price_regressions(markets).items():
+    for label, regression in coded.price_regressions(markets).items():
         if (strength := regress(label, regression).robust_f) < _WEAK_F:
             caveats.append(
                 f"The instruments for {label!r} are weak (robust F = {strength:.2g}), so estimates "

@@ -1,9 +1,10 @@
 """What a specification's names stand for on a panel, and the checks that they can be estimated."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, Self
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -12,11 +13,31 @@ from dchoice.data.formula import Terms, matching
 from dchoice.data.market_design import Columns, MarketDesign
 from dchoice.data.reading.tables import column
 from dchoice.errors import DchoiceError, listing, unknown
-from dchoice.models.aggregate.endogeneity import FittedPrices, Instruments
-from dchoice.models.coefficients import columns_named
+from dchoice.models.aggregate.endogeneity import Endogenous, FittedPrices, Instruments
+from dchoice.parts.tastes.covariances import Covariance
+from dchoice.parts.tastes.means import columns_named
+from dchoice.spec import Spec
 
 Matrix = Float[np.ndarray, "rows columns"]
 _MOST_SWEEPS = 10_000
+
+
+class Specification(Spec):
+    """The arguments of `AggregateLogit`."""
+
+    formula: eqx.AbstractVar[str]
+    random: eqx.AbstractVar[tuple[str, ...]]
+    varying: eqx.AbstractVar[tuple[str, ...]]
+    shock_variance: eqx.AbstractVar[str | None]
+    endogenous: eqx.AbstractVar[Endogenous | None]
+    draws: eqx.AbstractVar[int | None]
+    covariance: eqx.AbstractVar[Covariance]
+    pooled: eqx.AbstractVar[bool]
+    shifts: eqx.AbstractVar[Mapping[str, str] | None]
+    absorb: eqx.AbstractVar[tuple[str, ...]]
+    nodes: eqx.AbstractVar[tuple[str, ...]]
+    integration: eqx.AbstractVar[str]
+    sequence: eqx.AbstractVar[str]
 
 
 class Regressors:
@@ -25,7 +46,9 @@ class Regressors:
     `fitted`, if given, stands in utility for the left side of the price equation.
     """
 
-    def __init__(self, model: Any, design: MarketDesign, fitted: np.ndarray | None = None) -> None:
+    def __init__(
+        self, model: Specification, design: MarketDesign, fitted: np.ndarray | None = None
+    ) -> None:
         self.model = model
         self.design = design
         self._fitted = fitted
@@ -52,6 +75,11 @@ class Regressors:
     def tastes(self) -> Columns:
         """The columns whose coefficients differ between consumers; the random ones come first."""
         return self.design.named([*self.model.random, *(self.model.shifts or {})], self.means)
+
+    @property
+    def columns(self) -> Columns:
+        """All of utility's columns, beginning with `tastes`."""
+        return self.tastes.beside(self.means)
 
     @property
     def shifters(self) -> Columns:
@@ -116,7 +144,7 @@ class Names:
     calendar: dict[str, Any] | None
 
     @classmethod
-    def of(cls, model: Any, design: MarketDesign) -> Self:
+    def of(cls, model: Specification, design: MarketDesign) -> Self:
         """Resolve a specification on its estimation sample."""
         own = Regressors(model, design)
         means = own.means
@@ -175,14 +203,16 @@ def check_identified(own: Regressors, names: Names, fixed: Collection[str], spre
 def _exogenous(own: Regressors) -> list[int]:
     """The columns of mean utility that do not change with the endogenous variables."""
     model, design, means = own.model, own.design, own.means
-    read = [] if model.endogenous is None else list(Terms(model.endogenous._sides[0]).columns)
-    if not isinstance(model.endogenous, Instruments | None) and len(own.price.labels) != 1:
+    if (endogenous := model.endogenous) is None:
+        return list(range(len(means.labels)))
+    read = list(Terms(endogenous._sides[0]).columns)
+    if not isinstance(endogenous, Instruments) and len(own.price.labels) != 1:
         raise DchoiceError(
-            f"The left side of {model.endogenous.formula!r} must be one term, such as log(price)."
+            f"The left side of {endogenous.formula!r} must be one term, such as log(price)."
         )
     moving = np.zeros(len(means.labels), bool)
     for name in read:
-        values = column(design.markets._rows, name, "formula")
+        values = column(design.markets.rows, name, "formula")
         low, high = (
             Regressors(model, MarketDesign(design.markets.assign(**{name: end}), design.coding))
             for end in (values.min(), values.max())
@@ -193,10 +223,10 @@ def _exogenous(own: Regressors) -> list[int]:
                 "endogenous variable", name, Terms(model.formula).columns, "It must enter demand."
             )
         moving |= moves
-    if set(read) & set(Terms(model.endogenous._sides[1]).columns if read else ()):
+    if set(read) & set(Terms(endogenous._sides[1]).columns):
         raise DchoiceError(
             f"{listing(read)} is endogenous, so it cannot also be an instrument. Take it off the "
-            f"right side of {model.endogenous.formula!r}."
+            f"right side of {endogenous.formula!r}."
         )
     return np.flatnonzero(~moving).tolist()
 
@@ -233,8 +263,10 @@ def _check_rank(own: Regressors, columns: Columns, place: str) -> None:
     involved = np.abs(directions[sizes <= 1e-8]).max(axis=0, initial=0) > 1e-4
     if involved.any():
         effects = " with the absorbed effects" if own.model.absorb else ""
+        has_constants = "asc" in np.array(columns.families)[involved]
+        instead = ", or can replace the products' constants, as in '0 + constant + sugar'"
         raise DchoiceError(
             f"In {place}, {listing(np.array(columns.labels)[involved])} are collinear{effects}. "
-            "Drop one; an attribute that never changes can still be listed in `random`, or can "
-            "replace the products' constants, as in '0 + constant + sugar'."
+            "Drop one; an attribute that never changes can still be listed in `random`"
+            f"{instead * has_constants}."
         )

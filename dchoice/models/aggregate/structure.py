@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -13,16 +13,16 @@ from jaxtyping import Float
 from dchoice import runtime
 from dchoice.data.calendar import Calendar
 from dchoice.data.market_design import MarketCoding, MarketDesign
-from dchoice.data.market_panel import MarketPanel
+from dchoice.data.market_table import MarketTable
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Block, Each, Parameters
 from dchoice.models.aggregate.endogeneity import ControlFunction, Instruments
 from dchoice.models.aggregate.inverter import Consumers, Heterogeneity, Inverter, Market
 from dchoice.models.aggregate.likelihood import MarketLikelihood
-from dchoice.models.aggregate.regressors import Names, Regressors, check_identified
+from dchoice.models.aggregate.regressors import Names, Regressors, Specification, check_identified
 from dchoice.models.aggregate.state_space import Pieces, Series, StateSpace
-from dchoice.models.covariances import Independent
-from dchoice.models.integration import Rule
+from dchoice.parts.tastes.covariances import Independent, Normal
+from dchoice.parts.tastes.integration import Integration
 
 Theta = Float[np.ndarray, " size"]
 _DEFAULT_DRAWS = 1024
@@ -31,17 +31,17 @@ _DEFAULT_DRAWS = 1024
 class Structure:
     """The parameters, and the arrays that a panel gives the estimators."""
 
-    def __init__(self, model: Any, coding: MarketCoding, names: Names) -> None:
+    def __init__(self, model: Specification, coding: MarketCoding, names: Names) -> None:
         self.model = model
         self.coding = coding
         self.names = names
         self.is_gmm = isinstance(model.endogenous, Instruments)
         self.calendar = None if names.calendar is None else Calendar(**names.calendar)
-        covariance = model.covariance if names.random else Independent()
-        self._spreads = covariance._layout(names.tastes[: names.random])
+        normal = Normal(model.covariance, names.random)
+        self._spreads = normal.layout(names.tastes[: names.random])
         shifts = tuple((taste, trait) for _, taste, trait in names.shifts)
-        self.heterogeneity = Heterogeneity(len(names.tastes), names.random, covariance, shifts)
-        latent = covariance._latent(names.random)
+        self.heterogeneity = Heterogeneity(len(names.tastes), normal, shifts)
+        latent = normal.latent
         self.rule = None
         if model.nodes and len(model.nodes) != latent:
             raise DchoiceError(
@@ -50,7 +50,7 @@ class Structure:
             )
         if latent and not model.nodes:
             draws = model.draws or (None if model.integration == "quadrature" else _DEFAULT_DRAWS)
-            self.rule = Rule.of(model.integration, draws, model.sequence, latent)
+            self.rule = Integration.of(model.integration, draws, model.sequence, latent)
 
         walkers = [(names.families if model.pooled else names.means)[k] for k in names.varying]
         walks = list(dict.fromkeys(walkers))
@@ -80,16 +80,20 @@ class Structure:
         self.parameters = Parameters(sum(map(tuple, self.labels), ()), tuple(blocks))
 
     def state(self) -> dict[str, Any]:
-        """What a saved fit needs to bind its model again."""
+        """What a saved fit needs to code its model again."""
         return {"coding": dataclasses.asdict(self.coding), "names": dataclasses.asdict(self.names)}
 
-    def regressors(self, markets: MarketPanel) -> Regressors:
+    def regressors(self, markets: MarketTable) -> Regressors:
         """Any panel, coded as the estimation sample was."""
-        return Regressors(self.model, MarketDesign(markets, self.coding))
+        return self.reading(MarketDesign(markets, self.coding))
+
+    def reading(self, design: MarketDesign) -> Regressors:
+        """What the model reads from a design."""
+        return Regressors(self.model, design)
 
     def check_identified(self, own: Regressors, fixed: Collection[str]) -> None:
         """Refuse a sample from which the model cannot be estimated."""
-        own.design.markets._observed()
+        own.design.markets.observed()
         free = len(set(self.labels.spread) - set(fixed))
         check_identified(own, self.names, fixed, free)
 
@@ -110,7 +114,7 @@ class Structure:
         design, dtype = own.design, runtime.working_dtype()
         shares, tastes = (
             design.grid(each.astype(dtype))
-            for each in (design.markets._observed(), own.tastes.matrix)
+            for each in (design.markets.observed(), own.tastes.matrix)
         )
         markets = Market(shares, tastes, design.present, np.arange(len(shares), dtype=np.int32))  # type: ignore[arg-type]
         return Inverter.of(
@@ -172,7 +176,7 @@ class Structure:
         design = own.design
         names = self.names
         sizes = self.space.sizes
-        shares = design.markets._observed()
+        shares = design.markets.observed()
         delta = np.log(shares) - np.log1p(-np.bincount(design.period, shares))[design.period]
         means, noise, mean_scale = _least_squares(own.means.matrix, delta)
         rms = _size(own.tastes.matrix)
@@ -223,6 +227,18 @@ class Structure:
         if self.names.varying:
             notes.append("A coefficient with a walk_sd is shown one step before the first period.")
         return "Aggregate logit", facts, notes
+
+    def features(self) -> dict[str, Sequence[str]]:
+        """See `parts.part.About`."""
+        labels = self.labels
+        own = {f"a random walk in {self.names.means[k]!r}": labels.walk for k in self.names.varying}
+        own |= {"a variance that moves": labels.tau} if labels.tau else {}
+        own |= {} if self.model.pooled else {"a shock_sd for each product": labels.shock}
+        return {"market shares": [], **own}
+
+    def implied(self) -> dict[str, float]:
+        """See `parts.part.About`."""
+        return {}
 
 
 def _size(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " columns"]:

@@ -1,4 +1,4 @@
-"""Every household's logit likelihood at once, with households on the last axis."""
+"""Every household's likelihood at once, with households on the last axis."""
 
 import dataclasses
 import functools
@@ -16,7 +16,8 @@ from dchoice.data.design import Design
 from dchoice.estimation.sampling.hierarchy import Households, Tastes
 from dchoice.kernels.linalg import sum_leading
 from dchoice.kernels.logit import ABSENT
-from dchoice.models.first_state import (
+from dchoice.parts.composition import Composition
+from dchoice.parts.memory.first_state import (
     FirstState,
     Home,
     Opening,
@@ -25,10 +26,9 @@ from dchoice.models.first_state import (
     openings,
     weigh,
 )
-from dchoice.models.gaps import padded_rows
-from dchoice.models.logit_bound import BoundLogit
-from dchoice.models.loyalty import modelled
-from dchoice.models.price_process import split_columns
+from dchoice.parts.memory.loyalty import LoyaltyState
+from dchoice.parts.memory.price_process import split_columns
+from dchoice.parts.rules.extreme_value import ExtremeValue, Logit
 from dchoice.runtime.batches import batch_size, group_by_length
 
 # A sampler passes over the data this many times as often as a fit does.
@@ -36,6 +36,10 @@ _PASSES = 2500
 # Groups are padded to whole vectors of households, since a remainder is computed one by one.
 _VECTOR = 32
 _ROUGH_MEMORY = 1e-3
+
+Cells = Float[Array, "alternatives occasions people"]
+# From utilities and what is on offer to the rule's values.
+Link = Callable[[Cells, Array], Cells]
 
 
 class Groups(NamedTuple):
@@ -72,6 +76,7 @@ class _Choices(eqx.Module):
     # Zero for an alternative on offer, and `ABSENT` for any other.
     offsets: Float[Any, "alternatives occasions people"]
     counted: Bool[Any, "occasions people"]
+    chosen: Bool[Any, "alternatives occasions people"]
     # The chosen alternatives' columns, summed over occasions.
     totals: Float[Any, "columns people"]
     # Where the steady columns, and then the moving ones, stand among the coefficients.
@@ -88,19 +93,21 @@ class _Choices(eqx.Module):
         dtype = runtime.working_dtype()
 
         def group(members: Int[np.ndarray, " people"]) -> "_Choices":
-            rows, real = padded_rows(design, members)
+            rows, real = design.rows_of(members)
             offsets = np.where(design.available[rows], 0, ABSENT)
             arrays = own[members][..., ~moves], x[rows][..., moves], offsets
             steady, moving, absent, total = (
                 np.array(each.T, dtype, order="C") for each in (*arrays, totals[members])
             )
             order = tuple(np.argsort(moves, kind="stable").tolist())
-            return cls(steady, moving, absent, (counted[rows] & real).T, total, order)  # type: ignore[arg-type]
+            own_counted = (counted[rows] & real).T
+            taken = np.arange(absent.shape[0])[:, None, None] == design.chosen[rows].T
+            return cls(steady, moving, absent, own_counted, taken & own_counted, total, order)  # type: ignore[arg-type]
 
         return group
 
     def expand(self, tastes: Tastes) -> tuple[Float[Array, " people"], Tastes]:
-        """The log-likelihood and its gradient."""
+        """A logit's log-likelihood and its gradient."""
         log_sums, shares = self._shares(tastes)
         steady = (self.steady * jnp.stack([sum_leading(own) for own in shares])).sum(axis=1)
         moving = [
@@ -109,13 +116,22 @@ class _Choices(eqx.Module):
         expected = jnp.vstack([steady, *moving])[np.argsort(self.order)]
         return (self.totals * tastes).sum(axis=0) - log_sums, self.totals - expected
 
-    def information(self, tastes: Tastes) -> Float[Array, "columns columns people"]:
-        """Minus the Hessian."""
-        shares = self._shares(tastes)[1]
-        steady = jnp.broadcast_to(self.steady[:, :, None], (len(self.steady), *shares.shape))
-        x = jnp.concatenate([steady, self.moving])[np.argsort(self.order)]
-        x -= (x * shares).sum(axis=1, keepdims=True)
-        return jnp.einsum("kjth,ljth->klh", x * shares, x)
+    def log_probabilities(self, link: Link, tastes: Tastes) -> Cells:
+        """Under any extreme-value rule."""
+        steady, moving = jnp.split(tastes[np.array(self.order)], [len(self.steady)])
+        utility = weigh(self.steady, steady)[:, None] + weigh(self.moving, moving) + self.offsets
+        return jax.nn.log_softmax(link(utility, self.offsets == 0), axis=0)
+
+    def loglik(self, link: Link, tastes: Tastes) -> Float[Array, " people"]:
+        """Under any extreme-value rule."""
+        return jnp.where(self.chosen, self.log_probabilities(link, tastes), 0).sum(axis=(0, 1))
+
+    def information(self, link: Link, tastes: Tastes) -> Float[Array, "columns columns people"]:
+        """The expectation of minus the Hessian."""
+        logs, along = jax.linearize(functools.partial(self.log_probabilities, link), tastes)
+        steps = np.eye(len(tastes), dtype=tastes.dtype)[..., None] + 0 * tastes
+        slopes = jax.vmap(along)(steps)
+        return jnp.einsum("kjth,ljth->klh", slopes * jnp.exp(logs) * self.counted, slopes)
 
     def _shares(
         self, tastes: Tastes
@@ -142,33 +158,45 @@ def _loglik_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @final
-class LogitHouseholds(Households):
-    """The hidden state is the first loyalty state, where that is summed out."""
+class ChoiceHouseholds(Households):
+    """The `common` parameters are the rule's. The hidden state is any first loyalty state."""
 
     choices: Groups
+    rule: ExtremeValue
+    common: Float[Any, " common"]
     openings: Groups | None = None
     homes: Home | None = None
     law: FirstState | None = None
 
     @classmethod
-    def of(cls, bound: BoundLogit, design: Design) -> Self:
+    def of(cls, model: Composition, design: Design) -> Self:
         """The households of a design."""
-        design = bound._with_state(design, bound.columns.means.known_decay)
-        counted = modelled(design, bound.model.loyalty)
-        work = len(design.alternatives)
-        choices = Groups.of(design.lengths, work, _Choices.of(design, counted))
-        if bound.prices is None:
-            return cls(choices)
+        assert isinstance(model.rule, ExtremeValue)
+        loyalty, work = model.find(LoyaltyState), len(design.alternatives)
+        whole = design if loyalty is None else loyalty.as_column(design)
+        choices = Groups.of(design.lengths, work, _Choices.of(whole, model.counted(design)))
+        rule = dataclasses.replace(model.rule, first=0)
+        common = np.zeros(rule.size, runtime.working_dtype())
+        if loyalty is None or loyalty.law is None:
+            return cls(choices, rule, common)
         early = Groups.of(early_lengths(design), work, lambda who: _last(openings(design, who)))
+        prices = design.coding.learned["prices"]
         # Where the law is cut short anyway, float32 halves its cost and adds nothing to its error.
-        cut_short = bound.prices.get("memory", 0) > _ROUGH_MEMORY
+        cut_short = prices.get("memory", 0) > _ROUGH_MEMORY
         with runtime.precision(np.float32 if cut_short else runtime.working_dtype()):
-            return cls(choices, early, _last(homes(design, bound.prices)), bound.first_state())
+            law = runtime.in_precision(loyalty.law)
+            return cls(choices, rule, common, early, _last(homes(design, prices)), law)
+
+    def given(self, common: Float[Array, " common"]) -> Self:
+        return dataclasses.replace(self, common=common)
 
     def __call__(
         self, tastes: Tastes
     ) -> tuple[Float[Array, " people"], Float[Array, "states people"]]:
-        loglik = self.choices.map(_loglik, tastes)
+        if isinstance(self.rule, Logit):
+            loglik = self.choices.map(_loglik, tastes)
+        else:
+            loglik = self.choices.map(lambda own, at: own.loglik(self._link, at), tastes)
         if self.law is None or self.openings is None:
             return loglik, tastes[:0]
         log_law = self._log_law(self.law, tastes.astype(self.law.shelves.dtype))
@@ -182,7 +210,11 @@ class LogitHouseholds(Households):
         )
 
     def information(self, tastes: Tastes) -> Float[Array, "columns columns people"]:
-        return self.choices.map(_Choices.information, tastes)
+        return self.choices.map(lambda own, at: own.information(self._link, at), tastes)
+
+    def _link(self, utility: Cells, available: Array) -> Cells:
+        places = np.arange(len(utility))[:, None, None]
+        return self.rule.link(self.common, utility, available, places, 0)
 
     def _log_law(self, law: FirstState, tastes: Tastes) -> Float[Array, "brands people"]:
         people = tastes.shape[1]

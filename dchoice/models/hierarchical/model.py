@@ -2,28 +2,34 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from dchoice import runtime
-from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.data.design import Coding, Design
+from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError, check_count, check_part, check_seed, listing
 from dchoice.estimation.parameters import Cholesky
-from dchoice.models.base import ChoiceModel, as_shifts
-from dchoice.models.bound import Bound
-from dchoice.models.classes import with_components
-from dchoice.models.coefficients import Columns
-from dchoice.models.covariances import Full
+from dchoice.models.choice.likelihood import sample_facts
+from dchoice.models.choice.model import ChoiceModel, as_shifts
+from dchoice.models.choice.screening import Screen, doubts_of_order, screen
 from dchoice.models.hierarchical.prior import Prior
-from dchoice.models.integration import Rule
-from dchoice.models.logit_bound import BoundLogit
-from dchoice.models.loyalty import Loyalty, modelled
-from dchoice.models.screening import Screen, screen
-from dchoice.results.posterior import Posterior, Sampled
+from dchoice.models.logit.nested import NestsByName, optional_nests, rule_of
+from dchoice.parts.coded import CodedModel
+from dchoice.parts.memory.loyalty import Loyalty, Smoothed
+from dchoice.parts.tastes.continuous import Tastes
+from dchoice.parts.tastes.covariances import Full
+from dchoice.parts.tastes.integration import Integration
+from dchoice.parts.tastes.means import Columns
+from dchoice.parts.utility.linear import Linear
+from dchoice.results.posterior import Posterior, Sampled, judged
+
+if TYPE_CHECKING:
+    from dchoice.estimation.sampling.hierarchy import Hierarchy, Households
 
 # The prior's spread of a coefficient is odd if it moves utility by more than this.
 _WIDE_PRIOR = 5
@@ -40,6 +46,7 @@ class HierarchicalLogit(ChoiceModel):
         components: How many normals the coefficients are a mixture of.
         loyalty: `dc.LastChoice(...)`, or `dc.Smoothed(decay)` with the decay given.
         prior: A `dc.Prior`; by default bayesm's.
+        nests: As for `NestedLogit`. All households have the same `nest_scale`.
     """
 
     formula: str
@@ -48,11 +55,12 @@ class HierarchicalLogit(ChoiceModel):
     loyalty: Loyalty | None = None
     shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
     prior: Prior = eqx.field(default=Prior(), kw_only=True)
+    nests: NestsByName | None = eqx.field(default=None, kw_only=True, converter=optional_nests)
 
     def __check_init__(self) -> None:
         check_count("components", self.components)
         check_part("prior", self.prior or "None", Prior, "dc.Prior(sd=2)")
-        if self.loyalty is not None and self.loyalty._known_decay is None:
+        if isinstance(self.loyalty, Smoothed) and self.loyalty.decay is None:
             raise DchoiceError(
                 "A hierarchical logit takes loyalty's decay as given, as in dc.Smoothed(0.8). "
                 "dc.MixedLogit can estimate it."
@@ -90,9 +98,10 @@ class HierarchicalLogit(ChoiceModel):
 
         thinning = (4 if method == "gibbs" else 1) if thinning is None else thinning
         schedule = Schedule(method, chains, warmup, draws, thinning, household_draws)
-        bound, design = self._meet(panel)
+        grid = grid_of(panel)
+        coded, design = self._meet(grid)
         with runtime.precision(dtype):
-            households, hierarchy, screened = self._pieces(panel, design, bound)
+            households, hierarchy, screened = self._pieces(grid, design, coded)
             size = len(hierarchy.mean)
             rng = np.random.default_rng(check_seed(seed))
             # Each chain has a centre of its own, so that R-hat can tell if they fail to meet.
@@ -101,17 +110,21 @@ class HierarchicalLogit(ChoiceModel):
             starts = screened.rough[:size, None] + 0.3 * screened.scale[:size, None] * moves
             starts = starts.astype(runtime.working_dtype())
             found = run_chains(households, hierarchy, starts, schedule, seed, progress)
-        columns, coding = bound.columns, bound.coding
+        columns, coding = coded.columns, coded.coding
         # The sampler's means are at the mean traits, and ours at zero.
         sources = [trait for _, trait in columns.means.shifts]
         offsets = (found["shifts"] * np.array(coding.trait_means)[sources]) @ hierarchy.targets.T
         found["means"] -= offsets[..., None, :]
-        caveats = _doubts_of_prior(columns, hierarchy, screened) + bound.doubts(design)
+        labels, values = _summaries(coded, found)
+        medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
+        caveats = _doubts_of_prior(self.prior, columns, hierarchy, screened)
+        caveats += doubts_of_order(coded, design) + coded.composition.rule.caveats(medians)
         sampled = Sampled(
-            *_summaries(columns, found),
-            thetas=_thetas(bound, found),
+            labels,
+            values,
+            thetas=_thetas(coded, found),
             columns=columns.labels,
-            brands=bound.brands,
+            brands=coding.brands,
             people=panel.people.to_frame(index=False),
             loglik=found["loglik"],
             tastes=found["tastes"],
@@ -119,43 +132,53 @@ class HierarchicalLogit(ChoiceModel):
             taste_moments=found["taste_moments"],
             diverging=found["diverging"],
         )
-        facts = bound.sample_facts(design) | {"seed": int(seed), "method": method, "warmup": warmup}
-        return Posterior._judged(bound, sampled, facts | {"thinning": thinning}, panel, caveats)
+        facts = sample_facts(coded, design) | {
+            "seed": int(seed),
+            "method": method,
+            "warmup": warmup,
+        }
+        return judged(coded, sampled, facts | {"thinning": thinning}, panel, caveats)
 
     def numpyro_model(self, panel: ChoicePanel) -> Callable[[], None]:
         """The NumPyro model of this panel, in JAX's current precision, to run or to extend.
 
-        It is `dchoice.estimation.hierarchy.hierarchical_model` with its arguments filled in. Its
-        `means` are at the sample's mean traits.
+        It is `dchoice.estimation.sampling.hierarchy.hierarchical_model` with its arguments filled
+        in. Its `means` are at the sample's mean traits.
         """
         from dchoice.estimation.sampling.hierarchy import hierarchical_model
 
-        bound, design = self._meet(panel)
-        return functools.partial(hierarchical_model, *self._pieces(panel, design, bound)[:2])
+        grid = grid_of(panel)
+        coded, design = self._meet(grid)
+        return functools.partial(hierarchical_model, *self._pieces(grid, design, coded)[:2])
 
-    def _bind(self, coding: Coding) -> Bound:
-        random = dict.fromkeys(Columns.of(coding, self.loyalty).labels, "normal")
-        rule = functools.partial(Rule.of, "adaptive", None, "sobol")
-        bound = BoundLogit(self, coding, random, Full(), rule)
-        bound.forecast_draws = 512  # A posterior averages many forecasts.
-        return with_components(bound, self.components)
+    @property
+    def _kinds(self) -> set[str]:
+        return super()._kinds | ({"nests"} if self.nests else set())
 
-    def _pieces(self, panel: ChoicePanel, design: Design, bound: Any) -> tuple[Any, Any, Screen]:
+    def _compose(self, coding: Coding) -> CodedModel:
+        columns = self._columns(coding)
+        tastes = Tastes.of(columns, dict.fromkeys(columns.labels, "normal"), Full())
+        parts = Linear.of(columns), tastes, rule_of(coding, self.nests)
+        method = Integration.of("adaptive", None, "sobol", tastes.normal.latent)
+        title = f"Hierarchical {'nested ' * bool(self.nests)}logit"
+        return self._coded(coding, columns, parts, title, method).with_components(self.components)
+
+    def _pieces(
+        self, grid: Grid, design: Design, coded: CodedModel
+    ) -> tuple["Households", "Hierarchy", Screen]:
         """The households' likelihood, the hierarchy, and a first look at the data."""
         # NumPyro is imported only here, so that other models do not wait for it.
         from dchoice.estimation.sampling.hierarchy import Hierarchy
-        from dchoice.models.hierarchical.households import LogitHouseholds
+        from dchoice.models.hierarchical.households import ChoiceHouseholds
 
-        panel._chosen()
+        grid.choices()
         if (design.weights != 1).any():
             raise DchoiceError(
                 "A posterior has no place for weights. Build the panel without them."
             )
-        inner = getattr(bound, "inner", bound)
-        columns = bound.columns
-        coding = bound.coding
-        whole = inner._with_state(design, columns.means.known_decay)
-        screened = screen(whole, columns, modelled(design, self.loyalty), ())
+        columns = coded.columns
+        coding = coded.coding
+        screened = screen(coded, design, ())
         size = len(columns.labels)
         units = np.where(np.isin(columns.families, ("asc", "loyalty")), 1, screened.scale[:size])
         trait_units = 1 / np.array([sd or 1.0 for sd in coding.trait_sds])
@@ -163,28 +186,32 @@ class HierarchicalLogit(ChoiceModel):
         targets, sources = np.array(columns.means.shifts, int).reshape(-1, 2).T
         settings["targets"] = np.eye(size)[:, targets]
         settings["traits"] = (design.traits - coding.trait_means).T[sources]
+        settings["common_sd"] = np.full(coded.composition.rule.size, self.prior.nest_sd)
         arrays = {
             name: np.asarray(each, runtime.working_dtype()) for name, each in settings.items()
         }
-        return LogitHouseholds.of(inner, design), Hierarchy(**arrays), screened
+        return ChoiceHouseholds.of(coded.composition, design), Hierarchy(**arrays), screened
 
 
-def _doubts_of_prior(columns: Columns, hierarchy: Any, screened: Screen) -> list[str]:
+def _doubts_of_prior(
+    prior: Prior, columns: Columns, hierarchy: "Hierarchy", screened: Screen
+) -> list[str]:
     units = screened.scale[: len(columns.labels)]
     wide = np.sqrt(hierarchy.scale / hierarchy.df) > _WIDE_PRIOR * units
     if not wide.any():
         return []
+    remedy = "Rescale the variable, or pass prior=dc.Prior(standardize=True)."
+    remedy = "Lower the prior's `sd`." if prior.standardize else remedy
     return [
         f"The prior spreads {listing(np.array(columns.labels)[wide])} far more widely than the "
-        "variable's units suggest, and so decides the result. Rescale the variable, or pass "
-        "prior=dc.Prior(standardize=True)."
+        "variable's units suggest, and so decides the result. " + remedy
     ]
 
 
 def _summaries(
-    columns: Columns, found: dict[str, np.ndarray]
+    coded: CodedModel, found: dict[str, np.ndarray]
 ) -> tuple[list[str], Float[np.ndarray, "chains draws labels"]]:
-    """The whole mixture's means, shifts, sds and correlations, which no relabelling changes."""
+    """The whole mixture's means, shifts, sds, correlations and nests: free of any labelling."""
     shares = found["shares"][..., None]
     means = found["means"]
     factors = found["factors"]
@@ -192,25 +219,26 @@ def _summaries(
     gaps = (means - mean[..., None, :])[..., None]
     covariance = (shares[..., None] * (factors @ factors.mT + gaps @ gaps.mT)).sum(axis=-3)
     sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    rows, others = np.array(Cholesky(len(columns.labels)).cells).T
+    rows, others = np.array(Cholesky(means.shape[-1]).cells).T
     ratios = covariance[..., rows, others] / (sd[..., rows] * sd[..., others])
     spreads = np.where(rows == others, sd[..., rows], ratios)
-    labels = columns.parameter_labels + Full()._layout(columns.labels).labels
-    return labels, np.concatenate([mean, found["shifts"], spreads], axis=-1)
+    parts = mean, found["shifts"], spreads, np.exp(found["common"])
+    return list(coded.own.labels), np.concatenate(parts, axis=-1)
 
 
-def _thetas(bound: Any, found: dict[str, np.ndarray]) -> Float[np.ndarray, "kept size"]:
+def _thetas(coded: CodedModel, found: dict[str, np.ndarray]) -> Float[np.ndarray, "kept size"]:
     """Up to a thousand draws, as the theta of the equivalent mixed logit."""
-    shares, means, factors, shifts = (
+    shares, means, factors, shifts, common = (
         found[name].reshape(found["shares"][..., 0].size, *found[name].shape[2:])
-        for name in ("shares", "means", "factors", "shifts")
+        for name in ("shares", "means", "factors", "shifts", "common")
     )
     rows, others = np.array(Cholesky(means.shape[-1]).cells).T
     lower = np.linalg.cholesky(factors @ factors.mT)[..., rows, others]
-    own = np.concatenate([means, shifts[:, None].repeat(shares.shape[1], axis=1), lower], axis=-1)
+    shifts, common = (each[:, None].repeat(shares.shape[1], axis=1) for each in (shifts, common))
+    own = np.concatenate([means, shifts, lower, common], axis=-1)
     thetas = own[:, 0]
-    if shares.shape[1] > 1:
-        thetas = np.zeros((len(own), len(bound.parameters.labels)))
-        thetas[:, np.array(bound.classes.places)] = own
+    if (classes := coded.composition.classes) is not None:
+        thetas = np.zeros((len(own), len(coded.parameters.labels)))
+        thetas[:, classes.places] = own
         thetas[:, 1 - shares.shape[1] :] = np.log(shares[:, 1:] / shares[:, :1])
     return thetas[:: -(-len(thetas) // 1000)]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice.errors import DchoiceError
-from dchoice.models.coefficients import Columns
+from dchoice.parts.tastes.means import Columns
 from dchoice.spec import Spec, own_copy
 
 Vector = Float[np.ndarray, " columns"]
@@ -31,6 +31,7 @@ class Prior(Spec):
         standardize: Whether `mean`, `sd` and the shifts are for variables scaled to a standard
             deviation of one, which frees the posterior of their units. Constants and loyalty are
             left as they are.
+        nest_sd: The sd of the logarithm of each `nest_scale`, which is centred on zero.
     """
 
     mean: float | Mapping[str, float] = eqx.field(default=0.0, converter=own_copy)
@@ -40,9 +41,11 @@ class Prior(Spec):
     shift_precision: float = 0.01
     concentration: float = 5.0
     standardize: bool = False
+    nest_sd: float = eqx.field(default=1.0, kw_only=True)
 
     def __check_init__(self) -> None:
-        for name in ("mean", "mean_precision", "df", "sd", "shift_precision", "concentration"):
+        numeric = "mean_precision", "df", "shift_precision", "concentration", "nest_sd"
+        for name in ("mean", "sd", *numeric):
             given = getattr(self, name)
             by_label = name in ("mean", "sd") and isinstance(given, Mapping)
             for value in given.values() if by_label else [] if given is None else [given]:

@@ -1,0 +1,158 @@
+"""Choice probabilities, and what a person's choices tell of their tastes."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, final
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from dchoice import runtime
+from dchoice.analysis.people import People, scenario_of, warn_of_unknown_past
+from dchoice.analysis.quantity import Thetas
+from dchoice.analysis.sample import Measure, Sample, Survey, Unit
+from dchoice.data.design import Design, aligned
+from dchoice.data.formula import Terms, split_parts
+from dchoice.data.grid import Grid
+from dchoice.errors import DchoiceError, warn
+from dchoice.parts.coded import CodedModel
+from dchoice.parts.demand import ChoiceDemand, Curve
+from dchoice.parts.part import ChoiceSets
+from dchoice.parts.rules.probit import NormalErrors
+from dchoice.runtime.batches import Pass
+from dchoice.runtime.progress import waiting
+
+Table = Float[np.ndarray, "occasions alternatives"]
+
+
+@final
+class _Probabilities(Measure):
+    """On the choice sets that are its input, or else on the unit's own."""
+
+    def __call__(self, given: Callable[[ChoiceSets], Curve], unit: Unit) -> Array:
+        return given(unit.sets)(unit.sets if unit.inputs is None else unit.inputs).probabilities
+
+
+def probabilities(sample: Sample, thetas: Thetas, scenario: Callable | None = None) -> Table:
+    """Each occasion's probabilities, averaged over the thetas."""
+    survey = Survey(
+        sample, _Probabilities(), lambda who, _: scenario and scenario(who), "Predicting"
+    )
+    table = None
+    for _, members, found in survey.each(thetas, False, turn=1):
+        rows, real = sample.rows_of(members)
+        table = np.zeros((len(sample.weights), found.shape[2])) if table is None else table
+        table[rows[real]] += found[:, : rows.shape[1], :, 0][real] / len(thetas)
+    assert table is not None
+    return table
+
+
+def predict(
+    coded: CodedModel,
+    thetas: Thetas,
+    grid: Grid,
+    seed: int,
+    conditional: bool = False,
+    history: Grid | None = None,
+    baseline: Grid | None = None,
+) -> pd.DataFrame:
+    """See `ChoiceFit.predict`."""
+    designs = [coded.design(grid)] if baseline is None else [*scenario_of(coded, baseline, grid)]
+    warn_of_unknown_past(coded, designs[0])
+    ours = np.ones(len(grid.occasions), bool)
+    if history is not None:
+        earlier, owners = _earlier(coded, grid, history)
+        joined = [own.after(past, owners) for past, own in (aligned(earlier, d) for d in designs)]
+        designs, ours = [design for design, _ in joined], joined[0][1]
+    whose = "person" if conditional or history or baseline else "population"
+    people = People(coded, grid, designs[0], whose, seed, summed=False, passes=_passes(thetas))
+    scenario = None if baseline is None else functools.partial(people.sets, designs[1])
+    table = probabilities(people, thetas, scenario)[ours]
+    return pd.DataFrame(table, grid.occasions.index, people.outcomes)
+
+
+def score(
+    coded: CodedModel,
+    thetas: Thetas,
+    grid: Grid,
+    seed: int,
+    history: Grid | None = None,
+    among: Bool[np.ndarray, " occasions"] | bool = True,
+) -> pd.Series:
+    """See `ChoiceFit.score`. Only the occasions `among` these count."""
+    grid.choices()
+    design = coded.design(grid)
+    predicted = predict(coded, thetas, grid, seed, True, history)
+    weights = coded.demand_weights(design) if history is None else design.weights[design.person]
+    weights = weights * among
+    table = predicted[design.alternatives].to_numpy()[weights > 0]
+    chosen = design.chosen[weights > 0]
+    each = {
+        "log_score": np.log(table[np.arange(len(table)), chosen]),
+        "hit_rate": table.argmax(axis=1) == chosen,
+    }
+    return pd.Series({k: np.average(v, weights=weights[weights > 0]) for k, v in each.items()})
+
+
+class Individuals(NamedTuple):
+    """Given their choices: each person's classes, and the mean and sd of their random tastes."""
+
+    memberships: pd.DataFrame
+    mean: pd.DataFrame
+    sd: pd.DataFrame
+
+
+def random_labels(coded: CodedModel) -> list[str]:
+    """The labels of what differs between people unseen: any lasting errors, then the tastes."""
+    errors, coding = coded.composition.find(NormalErrors), coded.coding
+    rivals = [label for label in coding.alternatives if label != coding.base]
+    effects = [f"effect[{label}]" for label in rivals if errors and errors.effects is not None]
+    return effects + [coded.columns.labels[k] for k in coded.composition.tastes.random]
+
+
+def individuals(coded: CodedModel, thetas: Thetas, grid: Grid, seed: int) -> Individuals:
+    """The posterior of each person, mixed over the thetas."""
+    grid.choices()
+    people = People(coded, grid, coded.design(grid), "person", seed, False, _passes(thetas))
+    labels, index = random_labels(coded), grid.occasions.people
+    shares = np.zeros((len(index), max(1, len(coded.class_names))))
+    moments = np.zeros((len(thetas), len(index), 2, len(labels)))
+    with runtime.precision(), waiting("Tastes", len(thetas) * len(index)) as advance:
+        units = Pass(people.lengths, people.work, people.unit, 2 * len(thetas))
+        for turn, theta in enumerate(thetas):
+            for who, found in units(_posterior, (people.demand(turn), theta)):
+                shares[who] += found[0] / len(thetas)
+                moments[turn, who] = found[1]
+                advance(len(who))
+    means, names = moments[:, :, 0], coded.memberships or ["all"]
+    sds = np.sqrt(moments[:, :, 1].mean(axis=0) + means.var(axis=0))
+    return Individuals(
+        pd.DataFrame(shares.reshape(len(index), len(names), -1).sum(axis=-1), index, names),
+        *(pd.DataFrame(each, index, labels) for each in (means.mean(axis=0), sds)),
+    )
+
+
+def _posterior(shared: tuple[ChoiceDemand, Array], person: tuple) -> tuple[Array, Array]:
+    return shared[0].posterior(shared[1], *person)
+
+
+def _passes(thetas: Thetas) -> int:
+    """One occasion's errors average out over the thetas, though more slowly than over points."""
+    return max(1, len(thetas) // 4)
+
+
+def _earlier(coded: CodedModel, grid: Grid, history: Grid) -> tuple[Design, np.ndarray]:
+    """The history's design, and where each of its people stands in the panel."""
+    earlier = coded.design(history)
+    owners = grid.occasions.people.get_indexer(history.occasions.people)
+    history.choices(possible=False)
+    if (owners < 0).all():
+        raise DchoiceError("`history` must hold some of the same people as the panel.")
+    terms = (term for part in split_parts(coded.formulas[0]) for term in Terms(part).terms)
+    if any(term.has_history for term in terms):
+        warn(
+            "Terms such as lag() start afresh in the panel and do not see `history`. "
+            "Predict all the occasions in one panel, with conditional=True."
+        )
+    return earlier, owners

@@ -1,0 +1,63 @@
+"""The variables of a panel of choices."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, final
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from dchoice.data.design import ChoiceFormula, Design
+from dchoice.data.formula import Term, Terms
+from dchoice.data.grid import Grid
+from dchoice.data.reading.values import Where
+from dchoice.data.variables import Coded, Source, Variables
+
+
+@final
+class ChoiceVariables(Variables):
+    """`code` gives a grid's design for the three kinds of formula that `build_design` takes."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        design: Design,
+        code: Callable[[Grid], Design],
+        formulas: tuple[str, Mapping[str, str], str],
+    ) -> None:
+        formula, shifts, unlabelled = formulas
+        coding = design.coding
+        self._grid, self._code = grid, code
+        self._cells = np.flatnonzero(grid.inside)
+        known = [str(label) for label in design.alternatives]
+        places = np.array([known.index(str(label)) for label in grid.alternatives])
+        occasions, own = np.divmod(self._cells, len(grid.alternatives))
+        self.cells = occasions, places[own]
+        self.rows, self.person = design.available & design.inside, design.person
+        self.unchanged = Coded(design.x, design.traits)
+        self.base = None if coding.outside is not None else known.index(str(coding.base))
+        parts = [*ChoiceFormula(formula).parts, Terms(unlabelled)]
+        self.formulas = [*zip(parts, coding.parts, strict=False)]
+        self.formulas += [(Terms(text), coding.shifts[target]) for target, text in shifts.items()]
+        brands = [k for k, label in enumerate(coding.alternatives) if label != coding.outside]
+        rivals = [k for k in brands if k != self.base]
+        generic, personal, specific = (
+            [terms.owner(name) for name in memory["names"]] for terms, memory in self.formulas[:3]
+        )
+        self.sources = [
+            *(Source(Term(), k) for k in rivals if ChoiceFormula(formula).has_constants),
+            *map(Source, generic),
+            *(Source(term, k, True) for term in personal for k in rivals),
+            *(Source(term, k) for term in specific for k in brands),
+        ]
+
+    def read(self, name: str) -> tuple[pd.Series, Where]:
+        return self._grid.at(name, self._cells), lambda row: self._grid.where(self._cells[row])
+
+    def coded(self, changes: Mapping[str, Any]) -> Coded:
+        design = self._code(self._grid.changed(changes))
+        return Coded(design.x, design.traits)
+
+    @property
+    def products(self) -> Int[np.ndarray, " rows"]:
+        return self.cells[1]

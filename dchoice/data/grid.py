@@ -1,0 +1,130 @@
+"""What a `ChoicePanel` holds: a table arranged by occasion and alternative."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from dchoice.data.occasions import Occasions
+from dchoice.data.reading import values
+from dchoice.data.reading.spelling import find
+from dchoice.data.reading.values import Label
+from dchoice.errors import DchoiceError, unknown
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grid:
+    """A column has one value an occasion, or one a cell with the alternative running fastest.
+
+    The outside option, if there is one, comes last. A scenario may withdraw what was chosen.
+    """
+
+    occasions: Occasions
+    alternatives: tuple[Label, ...]
+    outside: Label | None
+    chosen: Int[np.ndarray, " occasions"] | None
+    available: Bool[np.ndarray, "occasions alternatives"]
+    columns: dict[str, pd.Series]
+    # Wide columns that the table lacks, by stem and alternative, to name them if they are needed.
+    lacking: dict[tuple[str, Label], str] = dataclasses.field(default_factory=dict)
+    # The columns that were named as "choice", "available" and "weight".
+    roles: Mapping[str, str | None] = dataclasses.field(default_factory=dict)
+    # They multiply the weights, as when people are resampled.
+    counts: Int[np.ndarray, " people"] | None = None
+    # The grid before any experiment that `changed` made on it.
+    origin: "Grid | None" = None
+
+    @functools.cached_property
+    def weights(self) -> Float[np.ndarray, " people"]:
+        """Each person's weight."""
+        if self.origin is not None:
+            return self.origin.weights
+        counts = np.ones(len(self.occasions.people)) * (1 if self.counts is None else self.counts)
+        if (name := self.roles.get("weight")) is None:
+            return counts
+        weights = values.numbers(self.by_person(name, "a weight"), name, self.who)
+        if (weights < 0).any() or not weights.any():
+            raise DchoiceError(
+                f"Column {name!r} holds {weights.min():g} for {self.who(int(weights.argmin()))}"
+                ". Weights cannot be negative, and some must be positive."
+            )
+        return weights * counts
+
+    @property
+    def inside(self) -> Bool[np.ndarray, "occasions alternatives"]:
+        """The cells whose variables matter: available, and not the outside option."""
+        return self.available & np.array([a != self.outside for a in self.alternatives])
+
+    def choices(self, possible: bool = True) -> Int[np.ndarray, " occasions"]:
+        """The choices, which must be known and, if `possible`, on offer."""
+        if self.chosen is None:
+            raise DchoiceError("This needs the choices, and the panel was built with choice=None.")
+        cells = np.arange(len(self.chosen)) * len(self.alternatives) + self.chosen
+        if possible and len(barred := cells[~self.available.flat[cells]]):
+            raise DchoiceError(
+                f"The chosen alternative is unavailable for {self.where(barred[0])}. "
+                "Correct its availability, or drop the occasion."
+            )
+        return self.chosen
+
+    def require_time_order(self) -> None:
+        """Refuse occasions whose labels do not say which came first."""
+        if not self.occasions.in_time_order:
+            reason = values.unordered(self.occasions.labels)
+            raise DchoiceError(f"This needs the occasions' order in time, and {reason}")
+
+    def at(self, name: str, cells: Int[np.ndarray, " cells"]) -> pd.Series:
+        """A column's values in the given cells."""
+        if (header := find(name, self.columns)) is None:
+            raise unknown("column", name, self.columns)
+        column = self.columns[header]
+        rows = cells // len(self.alternatives) if len(column) == len(self.occasions) else cells
+        return column.take(rows).reset_index(drop=True)
+
+    def by_person(self, name: str, role: str) -> pd.Series:
+        """A column that must have one value a person; cells left empty are passed over."""
+        cells = np.flatnonzero(self.available)
+        owners = self.occasions.person[cells // len(self.alternatives)]
+        grouped = self.at(name, cells).groupby(owners, observed=True)
+        counts = grouped.nunique().to_numpy()
+        if (counts != 1).any():
+            first = int(np.argmax(counts != 1))
+            fault = "varies within" if counts[first] else "is missing for"
+            remedy = ", or pass person=None to treat occasions as separate people"
+            raise DchoiceError(
+                f"Column {name!r} {fault} {self.who(first)}, and {role} needs one value a person. "
+                f"Correct it{'' if self.occasions.cross_section else remedy}."
+            )
+        return grouped.first().reset_index(drop=True)
+
+    def with_columns(self, columns: Mapping[str, Any], cells: Int[np.ndarray, " cells"]) -> Self:
+        """A copy with columns that have these values in the given cells, and no others."""
+        merged = dict(self.columns)
+        for name, own in columns.items():
+            everywhere = pd.Series(own).set_axis(cells).reindex(range(self.available.size))
+            merged[find(name, merged) or str(name)] = everywhere.reset_index(drop=True)
+        return dataclasses.replace(self, columns=merged)
+
+    def changed(self, columns: Mapping[str, Any]) -> Self:
+        """An experiment: other values for the `inside` cells, among the same people."""
+        result = self.with_columns(columns, np.flatnonzero(self.inside))
+        return dataclasses.replace(result, origin=self.origin or self)
+
+    def reweighted(self, counts: Int[np.ndarray, " people"]) -> Self:
+        """A copy in which each person counts so many times more."""
+        return dataclasses.replace(
+            self, counts=counts * (1 if self.counts is None else self.counts)
+        )
+
+    def where(self, cell: int) -> str:
+        """A cell in words, for messages."""
+        occasion, alternative = divmod(int(cell), len(self.alternatives))
+        return f"{self.occasions.where(occasion)}, alternative {self.alternatives[alternative]!r}"
+
+    def who(self, position: int) -> str:
+        """A person in words, for messages."""
+        return f"person {self.occasions.people[position]}"

@@ -1,0 +1,161 @@
+"""What a `MarketPanel` holds: checked rows, sorted by period and product."""
+
+import dataclasses
+from typing import Any, Self, final
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from dchoice.data.reading import values
+from dchoice.data.reading.spelling import find
+from dchoice.data.reading.tables import column
+from dchoice.errors import DchoiceError
+
+
+@dataclasses.dataclass(frozen=True)
+class Roles:
+    """The columns that `from_long` was given."""
+
+    period: str
+    product: str
+    quantity: str | None
+    size: str | None
+    share: str | None
+    agent_weight: str | None
+
+
+@final
+class MarketTable:
+    """`period` and `product` give each row's place among `periods` and `products`."""
+
+    def __init__(self, rows: pd.DataFrame, roles: Roles, agents: pd.DataFrame | None) -> None:
+        self.roles = roles
+        self.agents = agents
+        stamps = values.as_times(column(rows, roles.period, "period"), roles.period)
+        period, periods = values.ranks(stamps, roles.period)
+        product, labels = values.ranks(column(rows, roles.product, "product"), roles.product)
+        values.warn_of_lookalikes(labels, roles.product)
+        self.periods = periods.rename(roles.period)
+        self.products = pd.Index([values.as_label(each) for each in labels], name=roles.product)
+        order = np.lexsort((product, period))
+        self.period = period[order]
+        self.product = product[order]
+        self.rows = rows.assign(**{roles.period: stamps}).take(order).reset_index(drop=True)
+        twice = (np.diff(self.period) == 0) & (np.diff(self.product) == 0)
+        if twice.any():
+            raise DchoiceError(
+                f"There are duplicate rows for {self.where(int(twice.argmax()))}. Drop them, or "
+                "add them up. With several stores, give each store and period a `period` label."
+            )
+        self.sizes = None if roles.size is None else self._read_sizes(roles.size)
+        self._shares = self._read_shares()
+
+    def assign(self, **columns: Any) -> Self:
+        """See `MarketPanel.assign`."""
+        columns = {find(name, self.rows.columns) or name: each for name, each in columns.items()}
+        return type(self)(self.rows.assign(**columns), self.roles, self.agents)
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        """The index of a frame with the panel's rows."""
+        return pd.MultiIndex.from_arrays([self.periods[self.period], self.products[self.product]])
+
+    def wide(self, by_row: Float[np.ndarray, " rows"]) -> pd.DataFrame:
+        """Values by row as a frame of periods by products."""
+        table = np.full((len(self.periods), len(self.products)), np.nan)
+        table[self.period, self.product] = by_row
+        return pd.DataFrame(table, self.periods, self.products)
+
+    def where(self, row: int) -> str:
+        """A row in words, for messages."""
+        return f"{self.when(self.period[row])}, {self.which(self.product[row])}"
+
+    def when(self, period: int) -> str:
+        """A period in words."""
+        return f"{self.periods.name} {str(self.periods[period]).removesuffix(' 00:00:00')}"
+
+    def which(self, product: int) -> str:
+        """A product in words."""
+        return f"{self.products.name} {values.as_label(self.products[product])!r}"
+
+    def numbers(self, name: str, argument: str) -> Float[np.ndarray, " rows"]:
+        """A column of finite numbers, which `argument` named."""
+        return values.numbers(column(self.rows, name, argument), name, self.where)
+
+    def observed(self) -> Float[np.ndarray, " rows"]:
+        """The shares, which must be known."""
+        if self._shares is None:
+            raise DchoiceError("This needs the sales, and the panel was built with quantity=None.")
+        return self._shares
+
+    def with_sales(self, shares: Float[np.ndarray, " rows"]) -> Self:
+        """A copy with these shares."""
+        roles = self.roles
+        if roles.quantity is None or self.sizes is None:
+            roles = dataclasses.replace(roles, share=roles.share or "share")
+            return type(self)(self.rows.assign(**{str(roles.share): shares}), roles, self.agents)
+        return self.assign(**{roles.quantity: shares * self.sizes[self.period]})
+
+    def followed_by(self, new: "MarketTable") -> Self:
+        """Both panels' periods; where they share one, the new rows replace the old."""
+        new.observed()
+        if new.roles != self.roles:
+            raise DchoiceError(
+                "The new periods must come with the same columns for period, product and sales as "
+                f"the fit's: {dataclasses.asdict(self.roles)}."
+            )
+        name, agents = self.roles.period, new.agents
+        kept = self.rows[~self.rows[name].isin(new.periods)]
+        if agents is None:
+            agents = self.agents
+        elif self.agents is not None and name in agents and name in self.agents:
+            agents = pd.concat([self.agents[~self.agents[name].isin(agents[name])], agents])
+        return type(self)(pd.concat([kept, new.rows], ignore_index=True), self.roles, agents)
+
+    def require_scenario(self, changed: "MarketTable") -> None:
+        """Refuse a scenario that is not of these periods and these consumers."""
+        if not changed.periods.equals(self.periods):
+            raise DchoiceError("`changed` must have the same periods as the panel.")
+        if not (
+            changed.agents is None or self.agents is None or changed.agents.equals(self.agents)
+        ):
+            raise DchoiceError("`changed` must have the same `agents` as the panel.")
+
+    def _read_sizes(self, name: str) -> Float[np.ndarray, " periods"]:
+        by_row = self.numbers(name, "size")
+        sizes = by_row[np.searchsorted(self.period, np.arange(len(self.periods)))]
+        wrong = (by_row <= 0) | ~np.isclose(by_row, sizes[self.period], rtol=1e-9, atol=0)
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise DchoiceError(
+                f"Column {name!r} holds {by_row[row]:g} for {self.where(row)}. The market's size "
+                "must be positive, and the same for every product of a period."
+            )
+        return sizes
+
+    def _read_shares(self) -> Float[np.ndarray, " rows"] | None:
+        roles = self.roles
+        name = roles.share or roles.quantity
+        if name is None:
+            return None
+        sales = self.numbers(name, "share" if roles.share else "quantity")
+        if (sales <= 0).any():
+            row = int(np.argmax(sales <= 0))
+            raise DchoiceError(
+                f"Column {name!r} holds {sales[row]:g} for {self.where(row)}. A logit share is "
+                "always positive: drop the row if the product was not on sale, or pool periods."
+            )
+        shares = sales if roles.share or self.sizes is None else sales / self.sizes[self.period]
+        totals = np.bincount(self.period, shares)
+        # Shares of the inside goods alone sum to one but for rounding.
+        if (totals >= 1 - 1e-9).any():
+            period = int(np.argmax(totals >= 1 - 1e-9))
+            rows = np.flatnonzero(self.period == period)
+            largest = self.which(self.product[rows[shares[rows].argmax()]])
+            raise DchoiceError(
+                f"The shares sum to {totals[period]:.4g} in {self.when(period)} (the largest is "
+                f"that of {largest}), which leaves none for buying nothing. They must be fractions "
+                "of the whole market and sum to less than one: check its size."
+            )
+        return shares

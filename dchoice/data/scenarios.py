@@ -1,0 +1,69 @@
+"""What `ChoicePanel.assign` does to availability and choices: it takes effect or is refused."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from dchoice.data.grid import Grid
+from dchoice.data.layouts import read_choices
+from dchoice.data.reading import values
+from dchoice.data.reading.spelling import fold
+from dchoice.errors import DchoiceError, warn
+
+_LIKE_AVAILABILITY = ("av", "avail", "available", "availability")
+
+
+def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
+    """The grid with columns that were computed for its available cells."""
+    cells = np.flatnonzero(grid.available)
+    result = grid
+    for name, column in zip(
+        map(str, computed), (each for _, each in computed.items()), strict=True
+    ):
+        role = _role(grid, name)
+        if role == "choice":
+            result = dataclasses.replace(result, chosen=_choices(grid, cells, column, name))
+            continue
+        result = result.with_columns({name: column}, cells)
+        if role == "available":
+            result = dataclasses.replace(result, available=_offered(grid, cells, column, name))
+        elif fold(name) in _LIKE_AVAILABILITY and (values.read_flags(column) == 0).any():
+            warn(
+                f"{name!r} is not this panel's column of availability, so it withdraws nothing. "
+                "Use `panel.without(...)`, or name the column with `available=` when you build it."
+            )
+    return result
+
+
+def _role(grid: Grid, name: str) -> str | None:
+    named = {fold(column): role for role, column in grid.roles.items() if column is not None}
+    if fold(name) == "chosen" and (grid.chosen is not None or "chosen" not in grid.columns):
+        return "choice"  # As `to_long` names it.
+    return named.get(fold(name))
+
+
+def _choices(
+    grid: Grid, cells: Int[np.ndarray, " cells"], column: pd.Series, name: str
+) -> Int[np.ndarray, " occasions"]:
+    return dataclasses.replace(grid, chosen=read_choices(grid, cells, column, name)).choices()
+
+
+def _offered(
+    grid: Grid, cells: Int[np.ndarray, " cells"], column: pd.Series, name: str
+) -> Bool[np.ndarray, "occasions alternatives"]:
+    # An outside option without a row has no values for a rule to go by.
+    has_row = grid.inside.flat[cells] | grid.at(name, cells).notna().to_numpy()
+    ruled = has_row & column.notna().to_numpy()
+    offered = grid.available.copy()
+    offered.flat[cells[ruled]] = values.flags(
+        column[ruled], name, lambda row: grid.where(cells[ruled][row])
+    )
+    listed = grid.at(name, np.flatnonzero(~grid.available)).notna().any()
+    if listed and np.array_equal(offered, grid.available):
+        raise DchoiceError(
+            f"`assign` sees only the rows on offer, so through {name!r} it can withdraw an "
+            "alternative but cannot bring one back. Change the table, and build a panel from that."
+        )
+    return offered

@@ -1,0 +1,163 @@
+"""Experiments on a table's variables: how the coded columns change when one of them does."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from dchoice.data.formula import Memory, Term, Terms, plain
+from dchoice.data.reading import values
+from dchoice.data.reading.spelling import find, fold
+from dchoice.errors import DchoiceError, listing, warn
+
+_STEP = 1e-5
+
+
+class Coded(NamedTuple):
+    """The formula's columns and the people's traits, or a change in them."""
+
+    x: Float[Any, "occasions alternatives columns"]
+    traits: Float[Any, "people traits"]
+
+
+class Source(NamedTuple):
+    """Where a column comes from: its term, and the alternative that alone has it, if any."""
+
+    term: Term
+    alternative: int | None = None
+    # Whether it stands in the formula's part for traits.
+    is_personal: bool = False
+
+
+class Variables(abc.ABC):
+    """A table as a model codes it. A variable has one value for each of the `rows`.
+
+    Attributes:
+        cells: Each row's occasion and alternative.
+        formulas: Each formula that the model reads, with what it learned in estimation.
+        sources: One for each column that has a coefficient.
+        base: The position of the alternative that constants are measured from, unless it is the
+            outside option.
+    """
+
+    rows: Bool[np.ndarray, "occasions alternatives"]
+    cells: tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]
+    person: Int[np.ndarray, " occasions"]
+    formulas: Sequence[tuple[Terms, Memory]]
+    sources: Sequence[Source]
+    base: int | None
+    unchanged: Coded
+
+    @abc.abstractmethod
+    def read(self, name: str) -> tuple[pd.Series, values.Where]:
+        """A column as it stands in the table, and its rows in words."""
+
+    @abc.abstractmethod
+    def coded(self, changes: Mapping[str, Any]) -> Coded:
+        """The columns when some variables take other values."""
+
+    @property
+    @abc.abstractmethod
+    def products(self) -> Int[np.ndarray, " rows"]:
+        """A number for the alternative of each row."""
+
+    def values(self, name: str) -> pd.Series:
+        """A variable that the model uses, as numbers or as labels."""
+        column, where = self.read(name)
+        if not (uses := self._uses(name)):
+            raise self._unused(name)
+        return values.variable(column, name, where, any(uses))
+
+    def levels(self, name: str) -> list[Any] | None:
+        """The values of a variable that is a category or is 0 or 1; None for a quantity."""
+        own = self.values(name)
+        if pd.api.types.is_numeric_dtype(own) and own.isin((0, 1)).all():
+            return [0.0, 1.0]
+        wanted = fold(plain(name))
+        for _, memory in self.formulas:
+            for factor, levels in memory.get("levels", {}).items():
+                text = fold(plain(factor))
+                if text == wanted or text.startswith((f"c({wanted})", f"c({wanted},")):
+                    return list(levels)
+        return None if pd.api.types.is_numeric_dtype(own) else sorted(own.unique())
+
+    def at(self, settings: Mapping[str, Any]) -> Coded:
+        """The columns when variables take one value on every row."""
+        count = np.count_nonzero(self.rows)
+        return self.coded({name: np.full(count, value) for name, value in settings.items()})
+
+    def ends(self, name: str, first: Any, second: Any) -> tuple[Coded, Coded]:
+        """The columns at two levels of a variable."""
+        low, high = self.at({name: first}), self.at({name: second})
+        if pd.api.types.is_number(first) and all(map(np.array_equal, low, high)):
+            raise self._unused(name)
+        return low, high
+
+    def slopes(self, name: str, proportional: bool = False) -> Coded:
+        """The columns' derivatives in a variable, or in its logarithm, on every row at once.
+
+        Formulas are evaluated on the host, so these are central differences of single terms.
+        """
+        levels = self.levels(name)
+        if levels is not None and (any(self._uses(name)) or levels != [0.0, 1.0]):
+            raise DchoiceError(
+                f"The model takes {name!r} as categories, so it has no slope. Let it enter the "
+                "formula as a number, or see `marginal_effects` for a contrast at each level."
+            )
+        numbers = self.values(name).to_numpy(float)
+        terms = [term for formula, _ in self.formulas for term in formula.terms]
+        jumping = [":".join(term.factors) for term in terms if find(name, term.jumps)]
+        if jumping:
+            warn(
+                f"{listing(jumping)} may jump as {name!r} changes, and a slope leaves that out. "
+                "For the effect of a finite change, compare predictions."
+            )
+        # A step in proportion to each value suits a logarithm, but not a term that spans rows.
+        spans_rows = any(term.has_history for term in terms)
+        by_row = not proportional and not spans_rows and bool((numbers > 0).all())
+        typical = np.median(np.abs(numbers[numbers != 0])) if numbers.any() else 1.0
+        steps = _STEP * (numbers if proportional or by_row else typical)
+        up, down = (self.coded({name: numbers + sign * steps}) for sign in (1, -1))
+        difference = _one_sided if jumping else lambda high, _, low: (high - low) / 2
+        x, traits = map(difference, up, self.unchanged, down)
+        if not x.any() and not traits.any() and not jumping:
+            raise self._unused(name)
+        if not by_row:
+            step = _STEP * (1 if proportional else typical)
+            return Coded(x / step, traits / step)
+        cells = self.on_grid(np.asarray(steps), 1.0)
+        by_person = np.zeros(len(traits))
+        np.maximum.at(by_person, self.person, (cells * self.rows).max(axis=1))
+        return Coded(x / cells[..., None], traits / np.where(by_person, by_person, 1)[:, None])
+
+    def is_trait(self, name: str) -> bool:
+        """Whether a variable is the same for all of an occasion's alternatives."""
+        return bool(self.values(name).groupby(self.cells[0]).nunique().max() == 1)
+
+    def on_grid(self, by_row: np.ndarray, fill: Any = 0) -> Any:
+        """Values by row as an array of occasions by alternatives."""
+        result = np.full(self.rows.shape, fill, by_row.dtype)
+        result[self.cells] = by_row
+        return result
+
+    def _uses(self, name: str) -> list[bool]:
+        """For each formula that reads a variable, whether it reads it as labels."""
+        pairs = (pair for terms, _ in self.formulas for pair in terms.columns.items())
+        return [as_labels for each, as_labels in pairs if fold(each) == fold(name)]
+
+    def _unused(self, name: str) -> DchoiceError:
+        used = dict.fromkeys(k for terms, _ in self.formulas for k in terms.columns)
+        others = [each for each in used if fold(each) != fold(name)]
+        remedy = f" Name one of its columns: {listing(others)}." if others else ""
+        return DchoiceError(f"The model does not use {name!r} in any choice.{remedy}")
+
+
+def _one_sided(high: np.ndarray, middle: np.ndarray, low: np.ndarray) -> np.ndarray:
+    """Half the central difference, or at a jump the difference on the other side."""
+    up, down = high - middle, middle - low
+    smaller = np.where(np.abs(up) < np.abs(down), up, down)
+    sizes = np.abs(middle).max(axis=tuple(range(middle.ndim - 1)))
+    return np.where(np.abs(up - down) > 100 * _STEP * sizes, smaller, (up + down) / 2)

@@ -1,0 +1,35 @@
+"""Tables of estimates with their intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dchoice.errors import check_level
+
+
+def wald_table(
+    values: pd.Series, errors: pd.Series, level: float, limits: tuple[Any, Any] = (-np.inf, np.inf)
+) -> pd.DataFrame:
+    """Estimates with their tests against zero, and their intervals cut to the values' `limits`."""
+    check_level(level)
+    z = values / errors
+    reach = special.ndtri((1 + level) / 2) * errors
+    return pd.DataFrame(
+        {
+            "estimate": values,
+            "std_error": errors,
+            "z": z,
+            "p_value": 2 * special.ndtr(-z.abs()),
+            "lower": np.maximum(values - reach, limits[0]),
+            "upper": np.minimum(values + reach, limits[1]),
+        }
+    )
+
+
+def draws_table(draws: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Each column's mean, standard deviation and equal-tailed interval."""
+    check_level(level)
+    ends = {"lower": draws.quantile((1 - level) / 2), "upper": draws.quantile((1 + level) / 2)}
+    return pd.DataFrame({"estimate": draws.mean(), "std_error": draws.std(), **ends})

@@ -1,0 +1,276 @@
+"""An aggregate logit coded on its estimation sample: what a fit keeps and works through."""
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from dchoice import runtime
+from dchoice.analysis.first_stage import Regression
+from dchoice.analysis.market_utilities import Outlook
+from dchoice.analysis.population import Population
+from dchoice.data.formula import Terms, plain
+from dchoice.data.market_table import MarketTable
+from dchoice.data.variables import Variables
+from dchoice.errors import DchoiceError, listing
+from dchoice.kernels.draws import simulation_rng
+from dchoice.models.aggregate.demand import Held, Markets, population_of, variables_of
+from dchoice.models.aggregate.inverter import Solved
+from dchoice.models.aggregate.likelihood import moved
+from dchoice.models.aggregate.regressors import Regressors
+from dchoice.models.aggregate.state_space import Series, StateSpace
+from dchoice.models.aggregate.structure import Structure, Theta
+from dchoice.results.protocols import Columns, Paths
+
+
+class CodedAggregate(Structure):
+    """See `results.protocols.CodedMarkets`."""
+
+    @property
+    def correlations(self) -> list[str]:
+        """The labels of the correlations between the shocks to demand and to price."""
+        return self.labels.rho
+
+    def paths(
+        self, theta: Theta, history: MarketTable, smoothed: bool, seed: int, with_slopes: bool
+    ) -> Paths:
+        """The varying coefficients on every step of the calendar."""
+        if self.calendar is None:
+            raise DchoiceError("No coefficient of this model varies. Fit one with `varying=`.")
+        periods = self.calendar.filled(history.periods)
+        labels = self.names.means
+        own = self.regressors(history)
+        means, covariances, slopes = self._states(theta, own, periods, smoothed, seed, with_slopes)
+        variances = np.diagonal(covariances, axis1=1, axis2=2)
+        return Paths(periods, [labels[k] for k in self.names.varying], means, variances, slopes)
+
+    def demand(
+        self,
+        theta: Theta,
+        history: MarketTable | None,
+        markets: MarketTable,
+        shocks: bool,
+        seed: int,
+        with_slopes: bool = False,
+    ) -> Markets:
+        """Demand in these markets. It has derivatives in theta only `with_slopes`."""
+        own, absorb = self.regressors(markets), self.model.absorb
+        past = self.regressors(_needed(history)) if self.names.varying or absorb or shocks else own
+        coefficients = self._coefficients(theta, past, markets.periods, seed, with_slopes)[0]
+        level = np.zeros((len(markets.period), coefficients.shape[-1]))
+        if absorb or shocks:
+            errors, effects = self._errors(theta, past, seed, with_slopes)
+            for name, effect in zip(absorb, effects, strict=True):
+                level += effect[_levels(past, own, name)]
+            if shocks:
+                known = pd.DataFrame(errors, past.design.markets.index)
+                level += known.reindex(markets.index, fill_value=0).to_numpy()
+        return Markets(self, theta, markets, Held(coefficients, level), seed)
+
+    def consumers(self, markets: MarketTable) -> tuple[Population, Variables]:
+        """The distribution of tastes, and the variables of the columns that they are for."""
+        if self.names.varying:
+            raise DchoiceError("These coefficients vary over time. Take them from `paths()`.")
+        design = self.regressors(markets).design
+        return population_of(self, design), variables_of(self, design)
+
+    def columns(self, markets: MarketTable) -> Columns:
+        """The columns on these markets."""
+        own = self.regressors(markets)
+        means, random = own.means, own.tastes.take(range(self.names.random))
+        return pd.DataFrame(means.matrix, None, means.labels), pd.DataFrame(
+            random.matrix, None, random.labels
+        )
+
+    def outlook(
+        self,
+        theta: Theta,
+        history: MarketTable | None,
+        markets: MarketTable,
+        planned: bool,
+        seed: int,
+    ) -> Outlook:
+        """The law of mean utility in these markets, less that of `demand` without shocks."""
+        own = self.regressors(markets)
+        varying = self.names.varying
+        design = own.design
+        covariances = np.zeros((len(markets.periods), 0, 0))
+        if self.is_gmm:
+            errors = self._errors(theta, self.regressors(_needed(history)), seed)[0]
+            mean = 0.0 * design.present
+            variance = errors.var() * design.present
+        else:
+            with runtime.precision():
+                series = self.series(own, priced=not planned)
+            shocks = self.space.shocks(theta, series)
+            mean, variance = (
+                (0 * shocks.sd, shocks.sd**2) if planned else shocks.given(series.price)
+            )
+        if varying:
+            past = self.regressors(_needed(history))
+            covariances = self._coefficients(theta, past, markets.periods, seed)[1]
+        return Outlook(mean, variance, design.grid(own.means.matrix[:, varying]), covariances)
+
+    def price_regressions(self, markets: MarketTable) -> dict[str, Regression]:
+        """For each endogenous term, its regression on the instruments."""
+        own = self.regressors(markets)
+        exogenous = self.names.exogenous
+        endogenous = set(range(len(self.names.means))) - set(exogenous)
+        left = own.means.take(sorted(endogenous)) if self.is_gmm else own.price
+        instruments = own.instruments(exogenous)
+        z, y = (own.absorbed(each.matrix)[0] for each in (instruments, left))
+        lost = sum(own.design.groups(name, "absorb")[0].max() for name in self.model.absorb)
+        return {
+            label: Regression(
+                y[:, k], z, instruments.labels, len(exogenous), lost + bool(self.model.absorb)
+            )
+            for k, label in enumerate(left.labels)
+        }
+
+    def simulate(
+        self, theta: Theta, markets: MarketTable, seed: int
+    ) -> tuple[MarketTable, pd.DataFrame]:
+        """Draw the walk, the shocks, prices if there is a price equation, and then shares.
+
+        The coefficients of each period are returned too.
+        """
+        rng = simulation_rng(seed)
+        own = self.regressors(markets)
+        design, pieces = own.design, self.space.pieces(theta)
+        with runtime.precision():
+            series = self.series(own)
+        shocks = self.space.shocks(theta, series)
+        demand_shock, price_shock = rng.normal(size=(2, *design.present.shape))
+        price = shocks.fitted_price + shocks.price_sd * price_shock
+        if self.space.sizes.gamma:
+            name, undo = self.price_column()
+            markets = markets.assign(**{name: undo(design.rows(price))})
+        mean, variance = shocks.given(price)
+        moves = rng.normal(size=(len(series.steps), len(self.names.varying)))
+        moves *= np.sqrt(series.steps)[:, None] * pieces.walk[list(self.space.walks)]
+        coefficients = np.tile(pieces.means, (len(moves), 1))
+        coefficients[:, self.names.varying] += moves.cumsum(axis=0)
+        level = design.rows(mean + np.sqrt(variance) * demand_shock)
+        held = Held(coefficients[..., None], level[:, None])
+        shares = Markets(self, theta, markets, held, seed).utilities()(markets).shares()
+        paths = pd.DataFrame(coefficients, markets.periods, self.names.means)
+        return markets.with_sales(design.rows(shares)), paths
+
+    def price_column(self) -> tuple[str, np.ufunc]:
+        """The column behind the price equation's left side, and the function that recovers it."""
+        assert self.model.endogenous is not None
+        left = self.model.endogenous._sides[0]
+        name = next(iter(Terms(left).columns))
+        forms = {"{}": np.positive, "log({})": np.exp, "np.log({})": np.exp}
+        for form, undo in forms.items():
+            if plain(left) == plain(form.format(name)):
+                return name, undo
+        raise DchoiceError(f"To simulate prices, {left!r} must be a column or its log.")
+
+    def _errors(
+        self, theta: Theta, past: Regressors, seed: int, with_slopes: bool = False
+    ) -> tuple[Float[np.ndarray, "rows terms"], list[np.ndarray]]:
+        """The demand shocks that the shares imply, and the absorbed effects; see `Held`."""
+        design = past.design
+        coefficients = self._coefficients(theta, past, design.markets.periods, seed, with_slopes)[0]
+        explained = np.einsum("nk,nkt->nt", past.means.matrix, coefficients[design.period])
+        delta, slopes = (design.rows(each.delta) for each in self._inverted(theta, past, seed))
+        moves = self.space.pieces(np.eye(len(theta), len(theta) * with_slopes)).spread
+        return past.absorbed(np.column_stack([delta, slopes @ moves]) - explained)
+
+    def _inverted(self, theta: Theta, past: Regressors, seed: int) -> tuple[Solved, Solved]:
+        with runtime.precision():
+            found = self.inverter(past, seed).solve_with_slopes(self.space.pieces(theta).spread)
+        failed = np.isnan(found[0].delta).any(axis=1)
+        if failed.any():
+            raise DchoiceError(
+                f"The shares of {past.design.markets.when(int(failed.argmax()))} cannot be "
+                "inverted at these parameters. Check its rows for extreme values."
+            )
+        return found
+
+    def _coefficients(
+        self,
+        theta: Theta,
+        past: Regressors,
+        periods: pd.Index,
+        seed: int,
+        with_slopes: bool = False,
+    ) -> tuple[Float[np.ndarray, "periods means terms"], Float[np.ndarray, "periods *varying"]]:
+        """The coefficients in any periods given the whole history (see `Held`), and covariances."""
+        terms = np.column_stack([theta, np.eye(len(theta), len(theta) * with_slopes)])
+        table = np.tile(self.space.pieces(terms).means, (len(periods), 1, 1))
+        if not (varying := self.names.varying):
+            return table, np.zeros((len(periods), 0, 0))
+        means, covariances, slopes = self._states(theta, past, periods, True, seed, with_slopes)
+        table[:, varying] = np.dstack([means, slopes][: 1 + with_slopes])
+        return table, covariances
+
+    def _states(
+        self,
+        theta: Theta,
+        past: Regressors,
+        periods: pd.Index,
+        smoothed: bool,
+        seed: int,
+        with_slopes: bool = False,
+    ) -> tuple:
+        """Run the filter on the history, with an empty period wherever another is wanted."""
+        seen = self.times(past.design.markets.periods)
+        wanted = self.times(periods)
+        times = np.union1d(seen, wanted)
+        past = past.as_estimated(self.names)
+
+        def spread_out(array: np.ndarray) -> np.ndarray:
+            result = np.zeros((len(times), *array.shape[1:]), array.dtype)
+            result[np.searchsorted(times, seen)] = array
+            return result
+
+        with runtime.precision():
+            inputs = self.series(past), *self._inverted(theta, past, seed)
+            series, solved, slopes = jax.tree.map(spread_out, inputs)
+            series = series._replace(steps=np.diff(times, prepend=0))
+            run = runtime.compiled(_track, True, "space", "smoothed", "with_slopes")
+            found = run(self.space, series, theta, solved, slopes, smoothed, with_slopes)
+        return jax.tree.map(lambda each: np.asarray(each)[np.searchsorted(times, wanted)], found)
+
+
+def _needed(history: MarketTable | None) -> MarketTable:
+    if history is None:
+        raise DchoiceError(
+            "This needs the estimation sample, and the fit was saved without it. Restore it with "
+            "`fit = fit.update(markets)`."
+        )
+    return history
+
+
+def _levels(past: Regressors, new: Regressors, name: str) -> np.ndarray:
+    """Where each new row's level of an absorbed column stands among the sample's."""
+    codes, labels = new.design.groups(name, "absorb")
+    places = past.design.groups(name, "absorb")[1].get_indexer(labels)
+    if (places < 0).any():
+        raise DchoiceError(f"The fit absorbed no effect for {name} {listing(labels[places < 0])}.")
+    return places[codes]
+
+
+def _track(
+    space: StateSpace,
+    series: Series,
+    theta: Theta,
+    solved: Solved,
+    slopes: Solved,
+    smoothed: bool,
+    with_slopes: bool,
+) -> tuple[Array, Array, Array | None]:
+    """The states' means and covariances, and the means' derivatives in theta."""
+
+    def means(move: Theta) -> tuple[Array, tuple[Array, Array]]:
+        found = space.states(
+            theta + move, moved(space, solved, slopes, move).delta, series, smoothed
+        )
+        return found.means, found[1:]
+
+    if not with_slopes:
+        return *means(0 * theta)[1], None
+    derivatives, found = jax.jacfwd(means, has_aux=True)(0 * theta)
+    return *found, derivatives

@@ -1,0 +1,1 @@
+"""What all models of a `ChoicePanel` share: their base class, likelihoods and starts."""

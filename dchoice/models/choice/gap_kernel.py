@@ -1,0 +1,244 @@
+"""The tuned form of an extreme-value likelihood whose only memory is loyalty."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dchoice.data.design import Design
+from dchoice.estimation.panel import Person
+from dchoice.kernels import importance
+from dchoice.kernels.logit import ABSENT, expansion, log_prob_and_rivals, sequence_log_prob
+from dchoice.models.choice.gaps import Gaps, estimated_decay, gap_layout
+from dchoice.models.choice.kernels import ChoiceKernel, Cost, Members
+from dchoice.parts.composition import Composition
+from dchoice.parts.memory.first_state import FirstState, openings
+from dchoice.parts.memory.loyalty import LoyaltyState
+from dchoice.parts.part import Coefficients, Theta
+from dchoice.parts.rules.extreme_value import ExtremeValue, Logit
+from dchoice.parts.tastes.integration import Integration, Points
+
+
+@final
+class GapKernel(ChoiceKernel):
+    """log of the integral over tastes of the product of choice probabilities (Keane 2013, eq. 17).
+
+    `points`, if given, are shared by everyone; otherwise each person brings their own.
+    """
+
+    model: Composition
+    method: Integration | None = eqx.field(static=True)
+    points: Points | None
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        data, first = person.data, self._first_state
+        x = data.at_decay(estimated_decay(self.model, theta))
+        values, log_weights = self._tastes(theta, person)
+        location = self.model.tastes.means.location(theta, data.traits)
+        log_probs = sequence_log_prob(self._gaps(theta, data, x, location, values)) + log_weights
+        if first is not None:
+            home, opening = data.extra
+            beta = self._weights(location, values)
+            log_joint = first.log_law(beta, home) + opening.log_evidence(beta)
+            log_probs += jax.nn.logsumexp(log_joint, axis=0)
+        return log_probs[0] if self.method is None else _log_sum(log_probs)
+
+    def curvature(self, theta: Theta, person: Person) -> Float[Array, "size size"]:
+        """The Hessian of `term`, by way of each draw's curvature in its utility weights.
+
+        That curvature stands in for the occasions, so they are gone through once and not once
+        for each parameter.
+        """
+        tastes, data = self.model.tastes, person.data
+        if not self._expansion_pays(*data.x.shape):
+            return super().curvature(theta, person)
+
+        def weights_at(at: Theta) -> tuple[Array, Array]:
+            values, log_weights = self._tastes(at, person)
+            return self._weights(tastes.means.location(at, data.traits), values), log_weights
+
+        location = tastes.means.location(theta, data.traits)
+        values, _ = self._tastes(theta, person)
+        centre = self._weights(location, values)
+        gaps = self._gaps(theta, data, data.x, location, values)
+        value, slopes, information = expansion(gaps, data.x)
+
+        def quadratic(at: Theta) -> Float[Array, ""]:
+            weights, log_weights = weights_at(at)
+            moves = weights - centre
+            bends = (information * moves[:, None]).sum(axis=0)
+            return _log_sum(value + (moves * (slopes - bends / 2)).sum(axis=0) + log_weights)
+
+        return jax.hessian(quadratic)(theta)
+
+    @property
+    def integration(self) -> str:
+        if self.method is None:
+            return "exact"
+        return "quadrature" if self.method.method == "quadrature" else "simulation"
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.method is not None and self.method.method != "frequency"
+
+    def site(self, theta: Theta, person: Person) -> importance.Site:
+        tastes, data = self.model.tastes, person.data
+        count = len(tastes.random)
+        factor = tastes.factor(theta)
+        centre = self._index(theta, data)
+        to_columns = np.argsort(self._random_first)
+
+        def gaps_at(index: Array) -> tuple[Array, Array]:
+            moved = index[:count] - centre[:count]
+            location = jnp.concatenate([centre[:count], index[count:]])[to_columns]
+            values = tastes.values(location, factor, moved[:, None], rounded=True)
+            x = data.at_decay(index[-1] if self._estimates_decay else None)
+            gaps = self._gaps(theta, data, x, location, values)
+            return gaps[..., 0], gaps
+
+        def expand(index: Array) -> tuple[Array, Array, Array]:
+            # The Gauss-Newton curvature, which stays positive for lognormal and bounded tastes.
+            slopes, gaps = jax.jacfwd(gaps_at, has_aux=True)(index)
+            value, rivals = log_prob_and_rivals(gaps)
+            weighted = rivals * slopes
+            mean = weighted.sum(axis=0)
+            flat = slopes.reshape(-1, len(index))
+            second = weighted.reshape(flat.shape)[:, :count].T @ flat
+            return value[0], -mean.sum(axis=0)[:count], second - mean[:, :count].T @ mean
+
+        site, mode = importance.site_at_mode(expand, centre, factor)
+        # Beyond its kink a censored taste's likelihood is flat, which no quadratic can follow.
+        for entry, column in enumerate(tastes.random):
+            if tastes.distributions[column].endswith("censored"):
+                site = importance.ignoring(site, mode, entry, factor[entry] @ factor[entry])
+        return site
+
+    def blank_site(self, data: Gaps) -> importance.Site | None:
+        if not self.is_adaptive:
+            return None
+        shape = (len(data.x), len(self.model.tastes.random))
+        shapes = (shape, (*shape, self.model.tastes.means.columns + self._estimates_decay))
+        return importance.Site(*(np.zeros(each, data.x.dtype) for each in shapes))  # type: ignore[arg-type]
+
+    def draw(self, data: Gaps, members: Members, seed: int) -> Points | None:
+        return None if self.method is None else self.method.draw(members, seed)
+
+    def refined(self) -> Self:
+        assert self.method is not None
+        return dataclasses.replace(self, points=self.method.finer().grid())
+
+    def layout(self, design: Design) -> Callable[[Members], Gaps]:
+        gaps, loyalty = gap_layout(self.model, design), self.model.find(LoyaltyState)
+        if loyalty is None or loyalty.law is None:
+            return gaps
+        return lambda who: gaps(who)._replace(
+            extra=(loyalty.inputs(design, who), openings(design, who))
+        )
+
+    def cost(self, alternatives: int) -> Cost:
+        method, first = self.method, self._first_state
+        work = (alternatives - 1) * (method.count if method else self.model.tastes.means.columns)
+        law = 0 if first is None else first.work * (method.count if method else 1)
+        # XLA's batched matrix products are slower than its plain ones.
+        fewest = 5 if first is None else 1
+        return Cost(work, alternatives, lambda length: work * length + law, law, fewest)
+
+    @property
+    def _first_state(self) -> FirstState | None:
+        loyalty = self.model.find(LoyaltyState)
+        return None if loyalty is None else loyalty.law
+
+    @property
+    def _estimates_decay(self) -> bool:
+        return any(each.size for each in self.model.memory)
+
+    @property
+    def _random_first(self) -> Int[np.ndarray, " columns"]:
+        return np.argsort([not name for name in self.model.tastes.distributions], kind="stable")
+
+    def _expansion_pays(self, rivals: int, occasions: int, columns: int) -> bool:
+        """Whether `curvature` may go by the weights, and gains by it."""
+        is_linear = isinstance(self.model.rule, Logit) and not self._estimates_decay
+        if self.method is None or self._first_state is not None or not is_linear:
+            return False
+        # It takes longer to compile, holds every pair of rivals, and grows with columns squared.
+        gaps = rivals * occasions * self.method.count
+        fits = rivals <= 20 and rivals * gaps <= 2**23
+        return gaps >= 2**13 and fits and columns**2 <= min(144, 2 * rivals * occasions)
+
+    def _index(self, theta: Theta, data: Gaps) -> Float[Array, " index"]:
+        """All that the person's likelihood depends on, at z = 0: the random columns come first."""
+        means = self.model.tastes.means
+        location = means.location(theta, data.traits)[self._random_first]
+        decay = estimated_decay(self.model, theta)
+        return location if decay is None else jnp.append(location, decay)
+
+    def _tastes(
+        self, theta: Theta, person: Person
+    ) -> tuple[Float[Array, "random draws"], Float[Array, "#draws"]]:
+        """The random tastes at each integration point, and the points' log weights."""
+        if self.method is None:
+            return jnp.zeros((0, 1), theta.dtype), jnp.zeros(1, theta.dtype)
+        z, log_weights = person.draws if self.points is None else self.points
+        z = z.astype(theta.dtype)
+        factor = self.model.tastes.factor(theta)
+        if log_weights is None:
+            log_weights = jnp.full(1, -np.log(z.shape[1]), theta.dtype)
+        if person.site is not None:
+            centre = self._index(theta, person.data)
+            z, log_weights = importance.recentre(person.site, centre, factor, z, log_weights)
+        location = self.model.tastes.means.location(theta, person.data.traits)
+        offsets = self.model.tastes.normal.times(factor, z)
+        return self.model.tastes.values(location, factor, offsets, rounded=True), log_weights
+
+    def _weights(self, location: Float[Array, " columns"], values: Array) -> Coefficients:
+        return self.model.utility.weights(self.model.tastes.among_all(location, values))
+
+    def _gaps(
+        self, theta: Theta, data: Gaps, x: Array, location: Array, values: Array
+    ) -> Float[Array, "rivals occasions draws"]:
+        """Each rival's linked value less the chosen alternative's."""
+        rule, present = self.model.rule, data.present & data.counted
+        gaps = self._utilities(x, jnp.where(present, 0, ABSENT).astype(x.dtype), location, values)
+        if isinstance(rule, Logit):
+            return gaps
+        assert isinstance(rule, ExtremeValue)
+        offered = jnp.pad(present, ((0, 1), (0, 0)), constant_values=True)[..., None]
+        every = jnp.pad(gaps, ((0, 1), (0, 0), (0, 0)))
+        linked = rule.link(theta, every, offered, data.order[..., None], 0)
+        return linked[:-1] - linked[-1]
+
+    def _utilities(
+        self,
+        x: Float[Array, "rivals occasions columns"],
+        offset: Float[Array, "rivals occasions"],
+        location: Float[Array, " columns"],
+        values: Float[Array, "random draws"],
+    ) -> Float[Array, "rivals occasions draws"]:
+        """offset + x @ weights. Columns whose weight all draws share are multiplied only once."""
+        utility, random = self.model.utility, self.model.tastes.random
+        varying = np.arange(len(location)) if utility.money in random else np.array(random, int)
+        shared = np.setdiff1d(np.arange(len(location)), varying)
+        common = offset + x[..., shared] @ utility.weights(location[:, None])[shared, 0]
+        if not len(varying):
+            return common[..., None]
+        if len(shared) == 0:
+            own, weights = x, self._weights(location, values)
+        else:
+            own = x[..., varying]
+            weights = values * (1 if utility.money is None else -location[utility.money])
+        # The common part goes in as one more column. Added afterwards, XLA would work it out
+        # again inside every loop over the draws.
+        own = jnp.concatenate([own, common[..., None]], axis=-1)
+        weights = jnp.concatenate([weights, jnp.ones_like(weights[:1])])
+        return (own.reshape(-1, len(weights)) @ weights).reshape(*common.shape, -1)
+
+
+def _log_sum(log_probs: Float[Array, " draws"]) -> Float[Array, ""]:
+    peak = jax.lax.stop_gradient(log_probs.max())
+    return peak + jnp.log(jnp.exp(log_probs - peak).sum())

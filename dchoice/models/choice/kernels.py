@@ -1,0 +1,170 @@
+"""One person's likelihood: the contract of its tuned forms, its plain form, and its mixture."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from dchoice.data.design import Design
+from dchoice.estimation.panel import Kernel, Person
+from dchoice.kernels.importance import climb_to_mode
+from dchoice.parts.composition import Composition
+from dchoice.parts.part import ChoiceSets, Theta
+from dchoice.parts.tastes.classes import Classes
+from dchoice.parts.tastes.integration import Integration
+
+Members = Int[np.ndarray, " people"]
+
+
+class Cost(NamedTuple):
+    """The work of one occasion, in units of a logit's array element, and how to batch it."""
+
+    evaluation: int
+    centring: int
+    # The elements that a person of a given length adds to a batch.
+    footprint: Callable[[int], int]
+    # The work of one person, whatever their length.
+    overhead: int = 0
+    # The smallest batch that is faster on the CPU than its people one by one.
+    fewest: int = 1
+
+
+class ChoiceKernel(Kernel):
+    """A kernel that lays out its own data."""
+
+    @abc.abstractmethod
+    def layout(self, design: Design) -> Callable[[Members], PyTree]:
+        """A function from some people to their arrays, which include their `traits`."""
+
+    @abc.abstractmethod
+    def cost(self, alternatives: int) -> Cost:
+        """Its cost."""
+
+
+@final
+class PlainKernel(ChoiceKernel):
+    """log of the mean over draws of the product of a person's choice probabilities.
+
+    It takes any composition whose shocks are new on each occasion, and is the smooth frequency
+    simulator (Keane 2013, eq. 21). Adaptive draws are shifted to the person's posterior mode and
+    weighted back.
+    """
+
+    model: Composition
+    method: Integration | None = eqx.field(static=True)
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        if self.method is None:
+            return self._log_prob(theta, person.data, jnp.zeros((0, 1), theta.dtype))[0]
+        z, log_weights = person.draws.astype(theta.dtype), 0.0
+        if (mode := person.site) is not None:
+            z, log_weights = z + mode[:, None], -mode @ z - mode @ mode / 2
+        total = jax.nn.logsumexp(self._log_prob(theta, person.data, z) + log_weights)
+        return total - float(np.log(z.shape[1]))
+
+    @property
+    def integration(self) -> str:
+        return "exact" if self.method is None else "simulation"
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.method is not None and self.method.method == "adaptive"
+
+    def site(self, theta: Theta, person: Person) -> Float[Array, " latent"]:
+        return climb_to_mode(
+            lambda z: self._log_prob(theta, person.data, z[:, None])[0], 0 * person.site
+        )
+
+    def blank_site(self, data: ChoiceSets) -> Float[np.ndarray, "people latent"] | None:
+        shape = len(data.x), self._latent(data)
+        return np.zeros(shape, data.x.dtype) if self.is_adaptive else None
+
+    def draw(self, data: ChoiceSets, members: Members, seed: int) -> Any:
+        return self.method and self.method.normals(members, seed, self._latent(data))
+
+    def layout(self, design: Design) -> Callable[[Members], ChoiceSets]:
+        return lambda members: self.model.choice_sets(design, members)
+
+    def cost(self, alternatives: int) -> Cost:
+        each = max(2, sum(part.work for part in self.model.memory))
+        columns = self.model.tastes.means.columns
+        work = alternatives * (columns + each if self.method is None else self.method.size * each)
+        return Cost(work, 30 * alternatives, lambda length: work * length)
+
+    def _latent(self, data: ChoiceSets) -> int:
+        return self.model.tastes.normal.latent + data.x.shape[1] * self.model.normals
+
+    def _log_prob(
+        self, theta: Theta, sets: ChoiceSets, z: Float[Array, "latent draws"]
+    ) -> Float[Array, " draws"]:
+        model, once = self.model, self.model.tastes.normal.latent
+        normals = z[once:].reshape(len(sets.x), model.normals, z.shape[1])
+        z, normals, starts, log_law = model.branch(theta, sets, z[:once], normals, rounded=True)
+        news = model.news(theta, sets, normals)
+        states = model.states(theta, starts, sets.bought[..., None], news)
+        weights = model.weights(theta, sets, z, rounded=True)
+        utility = model.utilities(theta, sets, weights, states, news)
+        each = model.rule.retrace(
+            theta, utility, sets.available, sets.chosen[..., None], None, None
+        )
+        total = each[0].sum(axis=0)
+        if len(log_law) == 1:
+            return total
+        return jax.nn.logsumexp(total.reshape(log_law.shape) + log_law, axis=0)
+
+
+@final
+class ClassKernel(ChoiceKernel):
+    """log sum_c P(class c) P(the choices | class c)."""
+
+    inner: ChoiceKernel
+    classes: Classes = eqx.field(static=True)
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        log_shares = jax.nn.log_softmax(self.classes.log_odds(theta, person.data.traits))
+        return jax.nn.logsumexp(self._by_class(self.inner.term, theta, person) + log_shares)
+
+    @property
+    def integration(self) -> str:
+        return self.inner.integration
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.inner.is_adaptive
+
+    def site(self, theta: Theta, person: Person) -> PyTree:
+        return self._by_class(self.inner.site, theta, person)
+
+    def blank_site(self, data: PyTree) -> PyTree:
+        count = len(self.classes)
+        return jax.tree.map(lambda each: np.stack([each] * count, 1), self.inner.blank_site(data))
+
+    def draw(self, data: PyTree, members: Members, seed: int) -> PyTree:
+        return self.inner.draw(data, members, seed)
+
+    def refined(self) -> Self:
+        return dataclasses.replace(self, inner=self.inner.refined())
+
+    def layout(self, design: Design) -> Callable[[Members], PyTree]:
+        return self.inner.layout(design)
+
+    def cost(self, alternatives: int) -> Cost:
+        count, (evaluation, centring, footprint, overhead, _) = (
+            len(self.classes),
+            self.inner.cost(alternatives),
+        )
+        return Cost(
+            count * evaluation, count * centring, lambda n: count * footprint(n), count * overhead
+        )
+
+    def _by_class(self, function: Callable, theta: Theta, person: Person) -> PyTree:
+        def one(own: Array, site: PyTree) -> PyTree:
+            return function(own, person._replace(site=site))
+
+        return jax.vmap(one)(self.classes.thetas(theta), person.site)

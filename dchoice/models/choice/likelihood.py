@@ -1,0 +1,84 @@
+"""From a coded model and its kernel to the likelihood of a panel."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from dchoice import runtime
+from dchoice.data.design import Design
+from dchoice.estimation.panel import PanelLikelihood, Person
+from dchoice.models.choice.kernels import ChoiceKernel, ClassKernel
+from dchoice.models.choice.screening import Screen
+from dchoice.models.choice.starts import starting_point
+from dchoice.parts.coded import CodedModel
+from dchoice.runtime.batches import batch_size, group_by_length
+
+
+def panel_likelihood(
+    coded: CodedModel,
+    kernel: ChoiceKernel,
+    design: Design,
+    screened: Screen,
+    seed: int,
+    batch: int | None,
+    devices: int | None = 1,
+) -> PanelLikelihood:
+    """The likelihood before any centring of its draws. `kernel` is that of one class."""
+    if (classes := coded.composition.classes) is not None:
+        kernel = ClassKernel(kernel, classes)
+    cost, layout = kernel.cost(len(design.alternatives)), kernel.layout(design)
+    usable = runtime.devices_for(len(design.chosen) * cost.evaluation, devices)
+    members: list[np.ndarray] = []
+    for whole in group_by_length(design.lengths, cost.evaluation):
+        members += np.array_split(whole, min(len(usable), len(whole)))
+    groups = []
+    for who, device in zip(members, itertools.cycle(usable if len(usable) > 1 else [None])):
+        data = layout(who)
+        person = Person(data, kernel.draw(data, who, seed), kernel.blank_site(data))
+        groups.append(jax.device_put(person, device))
+    batches = [
+        batch_size(len(who), cost.footprint(design.lengths[who].max()), batch, cost.fewest)
+        for who in members
+    ]
+    padded = sum(len(who) * int(design.lengths[who].max()) for who in members)
+    start, scale, weights = jax.device_put(
+        runtime.in_precision([*starting_point(coded, screened), design.weights])
+    )
+    return PanelLikelihood(
+        kernel=jax.device_put(runtime.in_precision(kernel)),
+        groups=tuple(groups),
+        members=jax.device_put(tuple(who.astype(np.int32) for who in members)),
+        seed=jax.device_put(np.uint32(seed)),
+        start=start,
+        scale=scale,
+        weights=weights,
+        batches=tuple(batches),
+        work=(
+            padded * cost.centring,
+            padded * cost.evaluation + len(design.lengths) * cost.overhead,
+        ),
+        parameters=coded.parameters,
+    )
+
+
+def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:
+    """The size of the sample that enters the likelihood, and a tally that tells it from others.
+
+    Weights that are not all whole count no people, so they have a `weight_unit`: their mean.
+    """
+    weights = design.weights[design.person] * coded.composition.counted(design)
+    counts_people = not (design.weights % 1).any()
+    occasions = int(np.count_nonzero(weights))
+    unit = 1.0 if counts_people else float(weights.sum() / occasions)
+    chosen = np.bincount(design.chosen, weights, len(design.alternatives))
+    counts = np.column_stack([chosen, weights @ design.available])
+    return {
+        "people": len(np.unique(design.person[weights > 0])),
+        "occasions": occasions,
+        "observations": float(weights.sum() if counts_people else occasions),
+        "weighted": bool((design.weights != 1).any()),
+        "weight_unit": unit,
+        "tally": sorted((counts / unit).tolist()),
+    }

@@ -1,0 +1,300 @@
+"""What every model of a `ChoicePanel` can do: give its likelihood, be fitted, and simulate."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import numpy as np
+import optax
+import pandas as pd
+from jaxtyping import Int
+
+from dchoice import runtime
+from dchoice.analysis.prediction import random_labels
+from dchoice.data.choice_panel import ChoicePanel, grid_of
+from dchoice.data.design import EVERY, ChoiceFormula, Coding, Design, build_design
+from dchoice.data.formula import Terms
+from dchoice.data.grid import Grid
+from dchoice.errors import DchoiceError, check_option, check_part, check_seed, warn
+from dchoice.estimation.estimate import estimate
+from dchoice.estimation.inference.verdict import Advice
+from dchoice.estimation.likelihood import Likelihood
+from dchoice.estimation.moments import Predictions
+from dchoice.estimation.panel import PanelLikelihood
+from dchoice.estimation.search.minibatch import Minibatches
+from dchoice.models.choice.gap_kernel import GapKernel
+from dchoice.models.choice.kernels import ChoiceKernel, PlainKernel
+from dchoice.models.choice.likelihood import panel_likelihood, sample_facts
+from dchoice.models.choice.screening import doubts_of_order, doubts_of_sign, screen
+from dchoice.parts.coded import CodedModel, compose
+from dchoice.parts.combinations import refuse_unsound
+from dchoice.parts.composition import Composition
+from dchoice.parts.memory.loyalty import Loyalty, LoyaltyState, learned_for, sums_out_first_state
+from dchoice.parts.part import Part, Theta
+from dchoice.parts.simulation import Simulator
+from dchoice.parts.tastes.integration import Integration
+from dchoice.parts.tastes.means import Columns
+from dchoice.results.choice_fit import ChoiceFit
+from dchoice.results.result import restore
+from dchoice.spec import Spec, own_copy
+
+
+class ChoiceModel(Spec):
+    """An immutable specification of how people choose: a preset of the parts."""
+
+    formula: eqx.AbstractVar[str]
+    base: eqx.AbstractVar[Any]
+    loyalty: eqx.AbstractVar[Loyalty | None]
+    shifts: eqx.AbstractVar[Mapping[str, str] | None]
+
+    def __check_init__(self) -> None:
+        ChoiceFormula(self.formula)
+        check_part("loyalty", self.loyalty, Loyalty, "dc.Smoothed() or dc.LastChoice()")
+        check_part("shifts", self.shifts, Mapping, "{'price': 'income + size'}")
+        for text in (self.shifts or {}).values():
+            check_part("shifts", text, str, "{'price': 'income + size'}")
+            Terms(text)
+        refuse_unsound(self._kinds)
+
+    @abc.abstractmethod
+    def _compose(self, coding: Coding) -> CodedModel:
+        """Its parts, on a sample's columns."""
+
+    @property
+    def _kinds(self) -> set[str]:
+        """The kinds of part that it has, in the words of `parts.combinations`."""
+        law = {"first-state law"} if sums_out_first_state(self.loyalty) else set()
+        return set() if self.loyalty is None else {"loyalty", *law}
+
+    @property
+    def _traits(self) -> Mapping[str, str]:
+        """The formulas of person traits that the model reads, by what they move."""
+        return self.shifts or {}
+
+    @property
+    def _unlabelled(self) -> str:
+        """A formula of columns that the model reads but that have no coefficients."""
+        return ""
+
+    def _replaced(self, **changes: Any) -> Self:
+        """The model with other arguments; those that it has already are left out."""
+        return dataclasses.replace(
+            self, **{k: v for k, v in changes.items() if getattr(self, k) != v}
+        )
+
+    def _columns(self, coding: Coding) -> Columns:
+        return Columns.of(coding, [] if self.loyalty is None else ["loyalty"])
+
+    def _coded(
+        self,
+        coding: Coding,
+        columns: Columns,
+        parts: Sequence[Part],
+        title: str,
+        integration: Integration | None = None,
+    ) -> CodedModel:
+        """The composition of its loyalty, if it has any, and these parts."""
+        loyalty = [] if self.loyalty is None else [LoyaltyState.of(self.loyalty, coding)]
+        formulas = self.formula, self._traits, self._unlabelled
+        return compose(self, formulas, coding, columns, [*loyalty, *parts], title, integration)
+
+    def _kernel(self, model: Composition, method: Integration | None) -> ChoiceKernel:
+        """The fastest form of one class's likelihood."""
+        if all(isinstance(each, LoyaltyState) for each in model.memory):
+            return GapKernel(model, method, None if method is None else method.grid())
+        return PlainKernel(model, method)
+
+    def _learn(self, design: Design) -> dict[str, Any]:
+        """See `Coding.learned`."""
+        return learned_for(self.loyalty, design)
+
+    def _generating(self, coded: CodedModel, theta: Theta, design: Design, seed: int) -> Design:
+        """The design, with what `simulate` takes as learned."""
+        return design
+
+    def _meet(self, grid: Grid) -> tuple[CodedModel, Design]:
+        design = build_design(grid, self.formula, self.base, self._traits, None, self._unlabelled)
+        coded = self._compose(dataclasses.replace(design.coding, learned=self._learn(design)))
+        coded.check(grid)
+        return coded, dataclasses.replace(design, coding=coded.coding)
+
+    def labels(self, panel: ChoicePanel) -> list[str]:
+        """The labels of the parameters that the model has on this panel, in the order of theta."""
+        return list(self._meet(grid_of(panel))[0].parameters.labels)
+
+    def likelihood(
+        self, panel: ChoicePanel, seed: int = 0, *, batch_size: int | None = None
+    ) -> Likelihood:
+        """The log-likelihood as a pure function of theta, with one term a person.
+
+        It works in JAX's current precision. Adaptive draws are centred at `likelihood.start`;
+        `likelihood.adapt(theta)` centres them elsewhere.
+        """
+        grid = grid_of(panel)
+        coded, design = self._meet(grid)
+        grid.choices()
+        kernel = self._kernel(coded.composition.of_one_class(), coded.integration)
+        screened = screen(coded, design, ())
+        likelihood = panel_likelihood(coded, kernel, design, screened, check_seed(seed), batch_size)
+        return likelihood.adapt(likelihood.start)
+
+    def simulate(
+        self, params: Mapping[str, float], panel: ChoicePanel, seed: int = 0
+    ) -> ChoicePanel:
+        """The panel with its choices drawn from the model at `params`, given by label.
+
+        Loyalty follows the simulated choices. Under `LastChoice(initial="observed")` the choices
+        that the model conditions on are kept.
+        """
+        grid = grid_of(panel)
+        coded, design = self._meet(grid)
+        theta = coded.parameters.unconstrained(params)
+        design = self._generating(coded, theta, design, check_seed(seed))
+        choices = Simulator(coded.composition, [design], paths=1)(theta, seed)[0, :, 0]
+        return ChoicePanel(dataclasses.replace(grid, chosen=choices))
+
+
+class LikelihoodModel(ChoiceModel):
+    """A choice model that is fitted by maximising its likelihood."""
+
+    def fit(
+        self,
+        panel: ChoicePanel,
+        seed: int = 0,
+        progress: bool = True,
+        *,
+        method: str = "msl",
+        start: Mapping[str, float] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        starts: int | None = None,
+        dtype: str = "float64",
+        cluster: str | None = None,
+        max_iterations: int = 500,
+        batch_size: int | None = None,
+        devices: int | None = None,
+        optimizer: optax.GradientTransformation | None = None,
+        minibatch: int = 256,
+        epochs: int = 5,
+    ) -> ChoiceFit:
+        """Estimate the model by maximum (simulated) likelihood.
+
+        Args:
+            panel: The data.
+            seed: Fixes the draws, the extra starts and the minibatches.
+            progress: Whether to show a progress bar.
+            method: "msl" for the likelihood; for a probit, "msm" matches simulated moments. A
+                forward-looking logit also takes the name of an `estimator`.
+            start: Natural-scale values to start from, by label; the rest get default starts.
+            fixed: Natural-scale values to hold, by label.
+            starts: How many starts to try, the later ones at random; the best is kept. By
+                default one, and several for a mixture.
+            dtype: "float64" or "float32".
+            cluster: A column with one value a person, by which standard errors are clustered.
+            max_iterations: The most quasi-Newton steps from each start.
+            batch_size: How many people are computed at once; by default it suits the device.
+            devices: Over how many devices the people are shared; by default all, for a large fit.
+            optimizer: An optax optimiser to run on minibatches before the quasi-Newton steps.
+            minibatch: The people in each of its minibatches.
+            epochs: Its passes over the data.
+        """
+        model, method = self._for_method(method)
+        grid = grid_of(panel)
+        coded, design = model._meet(grid)
+        grid.choices()
+        check_option("`method`", method, ("msl", "msm"))
+        held = coded.parameters.among(fixed, "fixed")
+        clusters = None if cluster is None else _clusters(grid, cluster)
+        minibatches = None if optimizer is None else Minibatches(optimizer, minibatch, epochs)
+        screened = screen(coded, design, held)
+        sample = sample_facts(coded, design) | {"seed": check_seed(seed), "cluster": cluster}
+        doubts, first_stage = doubts_of_order(coded, design), model._first_stage(coded, design)
+        signs = {k: v for k, v in doubts_of_sign(coded, screened).items() if k not in held}
+        with runtime.precision(dtype):
+            devices = devices if optimizer is None else 1  # Minibatches are one computation.
+            kernel = model._kernel(coded.composition.of_one_class(), coded.integration)
+            likelihood = panel_likelihood(
+                coded, kernel, design, screened, seed, batch_size, devices
+            )
+            del design
+            # A mixture has several maxima; simulated kernels make each start dearer.
+            usual = 1 if len(coded.class_names) < 2 else 3 if kernel.is_adaptive else 8
+            found = estimate(
+                likelihood,
+                seed=seed,
+                progress=progress,
+                start=start,
+                fixed=fixed,
+                starts=usual if starts is None else starts,
+                max_iterations=max_iterations,
+                clusters=clusters,
+                minibatches=minibatches,
+                moments=model._moments(likelihood) if method == "msm" else None,
+                first_stage=first_stage,
+                advice=_advice(coded, kernel, signs),
+            )
+        found.diagnostics["devices"] = len({group.data.x.device for group in likelihood.groups})
+        said = " ".join(found.diagnostics["warnings"])
+        doubts += [message for message in signs.values() if message not in said]
+        for message in doubts + coded.caveats(found.values):
+            found.diagnostics["warnings"].append(message)
+            warn(message)
+        return ChoiceFit(coded, found, sample, panel)
+
+    def _for_method(self, method: str) -> tuple[Self, str]:
+        """The model and the estimator that a `method` stands for."""
+        return self, method
+
+    def _moments(self, likelihood: PanelLikelihood) -> Predictions:
+        """The transition probabilities that the method of simulated moments matches."""
+        raise DchoiceError("This model is fitted by likelihood only. Leave `method` out.")
+
+    def _first_stage(self, coded: CodedModel, design: Design) -> Callable[[Theta], Any] | None:
+        """What each person adds to the sample's score through a first stage, if there is one."""
+        return None
+
+
+Model = TypeVar("Model", bound=ChoiceModel)
+
+
+def replaced(model: Model, **changes: Any) -> Model:
+    """The model with other arguments; for classes, those of the model that they follow."""
+    return model._replaced(**changes)
+
+
+def learns(model: ChoiceModel) -> bool:
+    """Whether choices change later ones by another way than loyalty."""
+    return "learning" in model._kinds
+
+
+def meet(model: ChoiceModel, panel: ChoicePanel) -> tuple[CodedModel, Design]:
+    """The model coded on a panel, and that panel's design."""
+    return model._meet(grid_of(panel))
+
+
+@restore.register
+def _restore(model: ChoiceModel, state: dict) -> CodedModel:
+    return model._compose(Coding(**state))
+
+
+def as_shifts(value: Any) -> Any:
+    """A private copy of `shifts`, in which a lone formula moves every coefficient."""
+    return {EVERY: value} if isinstance(value, str) else own_copy(value)
+
+
+def _advice(coded: CodedModel, kernel: ChoiceKernel, signs: Mapping[str, str]) -> Advice:
+    """The remedies that this model does not have already."""
+    lasting = coded.class_names or random_labels(coded)
+    return Advice(
+        separation=" ".join(signs.values()),
+        decay="" if lasting else "It often means that lasting tastes are missing, so add them.",
+        simulation="" if kernel.is_adaptive else "The default `integration` needs fewer.",
+    )
+
+
+def _clusters(grid: Grid, column: str) -> Int[np.ndarray, " people"]:
+    codes, distinct = pd.factorize(grid.by_person(column, "a cluster"))
+    if len(distinct) < 2:
+        raise DchoiceError(f"Column {column!r} has a single value; clustering needs many.")
+    return codes

@@ -1,0 +1,167 @@
+"""A first look at the data: are the columns identified, what are their units, where to start."""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dchoice.data.design import Design
+from dchoice.errors import DchoiceError, listing
+from dchoice.parts.coded import CodedModel
+from dchoice.parts.memory.loyalty import LoyaltyState
+from dchoice.parts.tastes.continuous import sign_of
+from dchoice.parts.tastes.means import Means
+
+_START_OCCASIONS = 20_000
+_MANY_SWITCHES = 30
+_CLEAR_Z = 3
+Vector = Float[np.ndarray, " coefficients"]
+
+
+class Screen(NamedTuple):
+    """For the columns and then the shifts: rough logit coefficients, their z values and scales."""
+
+    rough: Vector
+    z: Vector
+    scale: Vector
+
+
+def screen(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
+    """Refuse columns that cannot be estimated, and size up the rest."""
+    model, columns = coded.composition, coded.columns
+    counted = model.counted(design)
+    for part in model.parts:
+        part.check_identified(design, counted)
+    if loyalty := model.find(LoyaltyState):
+        design = loyalty.as_column(design)
+    rows = np.flatnonzero(counted & (design.weights[design.person] > 0))
+    if not len(rows):
+        raise DchoiceError(
+            "No occasion is left to fit: initial='observed' conditions on each person's first "
+            "purchase, and nobody has a later occasion."
+        )
+    labels = columns.labels + columns.shift_labels
+    gram = np.zeros((len(labels),) * 2)
+    largest = np.zeros(len(labels))
+    for chunk in _chunks(rows, design):
+        x, offered = _regressors(design, columns.means, chunk)
+        largest = np.maximum(largest, np.abs(x).max(axis=(0, 1)))
+        shares = offered / offered.sum(axis=1, keepdims=True)
+        gram += _information(x, shares) / len(rows)
+    spread = np.sqrt(np.diag(gram))
+    constant = spread <= 1e-13 * largest
+    free = np.array([label not in fixed for label in labels])
+    _check_variation([label for label, bad in zip(labels, constant & free, strict=True) if bad])
+    scale = 1 / np.where(constant, 1, spread)
+    _check_rank((gram * np.outer(scale, scale))[free][:, free], np.array(labels)[free])
+    return Screen(*_rough_logit(design, columns.means, rows, scale), scale)
+
+
+def _chunks(rows: Int[np.ndarray, " rows"], design: Design) -> Iterator[Int[np.ndarray, " chunk"]]:
+    step = max(1, 2**21 // design.x[0].size)
+    return (rows[first : first + step] for first in range(0, len(rows), step))
+
+
+def _regressors(design: Design, means: Means, rows: Int[np.ndarray, " rows"]) -> tuple:
+    """The columns and their products with traits, and what is available."""
+    x = design.x[rows][..., : means.columns]
+    if means.shifts:
+        targets, sources = np.array(means.shifts).T
+        traits = design.traits[design.person[rows]][:, None, sources]
+        x = np.concatenate([x, x[..., targets] * traits], axis=-1)
+    return x, design.available[rows]
+
+
+def _information(
+    x: Float[np.ndarray, "rows alternatives columns"],
+    shares: Float[np.ndarray, "rows alternatives"],
+) -> Float[np.ndarray, "columns columns"]:
+    centred = (x - np.einsum("nj,njk->nk", shares, x)[:, None]) * np.sqrt(shares)[..., None]
+    flat = centred.reshape(-1, x.shape[-1])
+    return flat.T @ flat
+
+
+def _check_variation(constant: list[str]) -> None:
+    if constant == ["loyalty"]:
+        raise DchoiceError(
+            "'loyalty' never differs across alternatives, because nobody has an occasion after "
+            "a purchase. Loyalty needs a panel: check `person=`."
+        )
+    if constant:
+        raise DchoiceError(
+            f"{listing(constant)} never differs across the alternatives of an occasion, so its "
+            "effect cancels out. If it describes the person or the occasion, put it in the "
+            "formula's second part, as in 'price | income', or interact it with an attribute; "
+            "otherwise drop it."
+        )
+
+
+def _check_rank(correlations: Float[np.ndarray, "free free"], labels: np.ndarray) -> None:
+    eigenvalues, vectors = np.linalg.eigh(correlations)
+    null = np.abs(vectors[:, eigenvalues < 1e-12])
+    if null.size:
+        raise DchoiceError(
+            f"The columns {listing(labels[null.max(axis=1) > 1e-4])} are collinear: within each "
+            "occasion one is a combination of the others. Drop one, hold it with `fixed=`, or drop "
+            "the constants with '0 + ...' if it is an attribute that never changes."
+        )
+
+
+def _rough_logit(
+    design: Design, means: Means, rows: Int[np.ndarray, " rows"], scale: Vector
+) -> tuple[Vector, Vector]:
+    """Three damped Newton steps of a lightly penalised logit: near enough, and always finite."""
+    limit = min(_START_OCCASIONS, 2**23 // design.x[0].size)
+    rows = rows[:: -(-len(rows) // limit)]
+    x, offered = _regressors(design, means, rows)
+    x = (x - x[np.arange(len(rows)), design.chosen[rows]][:, None]) * scale
+    scaled = np.zeros(len(scale))
+    for _ in range(3):
+        utility = np.where(offered, np.einsum("njk,k->nj", x, scaled), -np.inf)
+        odds = np.exp(utility - utility.max(axis=1, keepdims=True))
+        shares = odds / odds.sum(axis=1, keepdims=True)
+        gradient = -np.einsum("nj,njk->k", shares, x) - scaled
+        information = _information(x, shares) + np.eye(len(scale))
+        step = np.linalg.solve(information, gradient)
+        scaled += step / max(1.0, np.sqrt(np.mean(np.einsum("njk,k->nj", x, step) ** 2)) / 3)
+    return scaled * scale, scaled / np.sqrt(np.diag(np.linalg.inv(information)))
+
+
+def doubts_of_sign(coded: CodedModel, screened: Screen) -> dict[str, str]:
+    """By label, a warning for each taste that can only have the sign that the data reject."""
+    model, found = coded.composition, {}
+    money, z = model.utility.money, screened.z
+    for column, name in enumerate(model.tastes.distributions):
+        # In money, a taste is its coefficient over minus that of price.
+        turn = 1 if money in (None, column) else -np.sign(z[money])
+        label, shifted = coded.columns.labels[column], model.tastes.means.owners.count(column) > 1
+        if sign_of(name) * turn * z[column] < -_CLEAR_Z and not shifted:
+            sides = ["negative", "positive"][:: sign_of(name)]
+            found[label] = (
+                f"A {name!r} taste cannot be {sides[0]}, but in a plain logit that for {label!r} "
+                f"clearly is. Use {('-' + name).removeprefix('--')!r}, unless it is {sides[1]} "
+                "once tastes vary."
+            )
+    return found
+
+
+def doubts_of_order(coded: CodedModel, design: Design) -> list[str]:
+    """A warning if every switch runs the same way through the brands, as when rows are sorted."""
+    if not coded.composition.has_memory and "AR(1) shocks" not in coded.features():
+        return []
+    count = len(design.alternatives)
+    later = np.flatnonzero(design.turn > 0)
+    switches = np.zeros((count, count))
+    np.add.at(switches, (design.chosen[later - 1], design.chosen[later]), 1)
+    np.fill_diagonal(switches, 0)
+    reach = switches > 0
+    for _ in range(count.bit_length()):
+        reach = reach | (1.0 * reach @ reach > 0)
+    if switches.sum() < _MANY_SWITCHES or reach.trace():
+        return []
+    return [
+        "Nobody ever switches back: every change of brand runs the same way through the brands. "
+        "Each person's rows seem to be sorted by the choice and not by time, which makes any "
+        "estimate of dynamics meaningless. Restore the order in time."
+    ]

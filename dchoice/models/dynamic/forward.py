@@ -1,0 +1,115 @@
+"""`ForwardLookingLogit`: the model of Prakhya (2005)."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, Self, final
+
+import equinox as eqx
+
+from dchoice.data.design import Coding, Design
+from dchoice.errors import DchoiceError, check_count, check_option
+from dchoice.models.choice.model import LikelihoodModel, as_shifts
+from dchoice.models.dynamic.two_step import first_stage_scores, in_equilibrium
+from dchoice.parts.coded import CodedModel
+from dchoice.parts.memory.experience import Experience
+from dchoice.parts.memory.first_stage import Planner, count_choices, states_of
+from dchoice.parts.memory.loyalty import Loyalty
+from dchoice.parts.part import Theta
+from dchoice.parts.rules.extreme_value import Logit
+from dchoice.parts.tastes.continuous import Tastes
+from dchoice.parts.utility.linear import Linear
+
+_ESTIMATORS = ("full", "hotz-miller", "simulation")
+
+
+@final
+class ForwardLookingLogit(LikelihoodModel):
+    """Using a brand changes its utility, and people value what sampling it now will teach them.
+
+    The parameters are `update[j,k]`, the gain in utility from the kth purchase (gamma);
+    `reward[j]`, what sampling adds to the brand's utility next time (c), less `reward_update[j,k]`
+    after the kth purchase; and beyond two periods `reduction[j]`, the share of uncertainty that a
+    sample leaves (g).
+
+    Args:
+        formula, base, shifts: As for `Logit`.
+        updates: How many purchases of a brand change it.
+        horizon: The periods that a plan covers, today's included; 1 is myopic.
+        discount: The discount factor.
+        loyalty: As for `Logit`, when the horizon is 1.
+        estimator: "full" solves each plan by backward induction. "hotz-miller" follows plans under
+            choice probabilities from a first stage, and "simulation" draws plans under them.
+        probabilities: The first stage: "frequency" or "kernel".
+        bandwidth: That of the Gaussian kernel over states.
+        draws: Simulated plans for each state and first choice.
+        base_reward: The base brand's `reward`, as the paper fixes it; None estimates it.
+    """
+
+    formula: str
+    base: Any = None
+    updates: int = 1
+    horizon: int = 2
+    discount: float = 0.9
+    loyalty: Loyalty | None = eqx.field(default=None, kw_only=True)
+    estimator: str = eqx.field(default="full", kw_only=True)
+    probabilities: str = eqx.field(default="frequency", kw_only=True)
+    bandwidth: float = eqx.field(default=1.0, kw_only=True)
+    draws: int = eqx.field(default=128, kw_only=True)
+    base_reward: float | None = eqx.field(default=math.e, kw_only=True)
+    shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
+
+    def __check_init__(self) -> None:
+        check_count("updates", self.updates, least=0)
+        check_count("horizon", self.horizon)
+        check_count("draws", self.draws, least=2)
+        check_option("`estimator`", self.estimator, _ESTIMATORS)
+        check_option("`probabilities`", self.probabilities, ("frequency", "kernel"))
+        if not isinstance(self.discount, numbers.Real) or not 0 <= float(self.discount) <= 1:
+            raise DchoiceError(f"`discount` must lie between 0 and 1, not {self.discount!r}.")
+        if not isinstance(self.bandwidth, numbers.Real) or not float(self.bandwidth) > 0:
+            raise DchoiceError(f"`bandwidth` must be positive, not {self.bandwidth!r}.")
+
+    @property
+    def _planner(self) -> Planner:
+        plan = int(self.updates), int(self.horizon), self.discount
+        return Planner(*plan, self.estimator, self.probabilities, self.bandwidth, int(self.draws))
+
+    @property
+    def _kinds(self) -> set[str]:
+        own = {
+            "experience": True,
+            "learning": self.updates > 0,
+            "plans": self.horizon > 1,
+            "first stage": self._planner.has_first_stage,
+        }
+        return super()._kinds | {kind for kind, present in own.items() if present}
+
+    def _learn(self, design: Design) -> dict[str, Any]:
+        if not self._planner.has_first_stage:
+            return {}
+        return count_choices(
+            states_of(design, self.updates), design.chosen, design.weights[design.person]
+        )
+
+    def _compose(self, coding: Coding) -> CodedModel:
+        columns = self._columns(coding)
+        experience = Experience.of(coding, self._planner, self.base_reward)
+        parts = Linear.of(columns), Tastes.of(columns), experience, Logit(stream=None)
+        return self._coded(coding, columns, parts, "Forward-looking logit")
+
+    def _for_method(self, method: str) -> tuple[Self, str]:
+        return (
+            (self._replaced(estimator=method), "msl") if method in _ESTIMATORS else (self, method)
+        )
+
+    def _first_stage(self, coded: CodedModel, design: Design) -> Callable[[Theta], Any] | None:
+        if not self._planner.has_first_stage:
+            return None
+        return functools.partial(first_stage_scores, coded.composition, design)
+
+    def _generating(self, coded: CodedModel, theta: Theta, design: Design, seed: int) -> Design:
+        if not self._planner.has_first_stage:
+            return design
+        return in_equilibrium(coded.composition, theta, design, seed)

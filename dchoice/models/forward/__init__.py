@@ -1,1 +1,0 @@
-"""Forward-looking choice with learning (Prakhya 2005)."""

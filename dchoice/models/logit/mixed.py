@@ -1,0 +1,118 @@
+"""`Logit` and `MixedLogit` (Keane 2013, eqs. 16, 17 and 31)."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, final
+
+import equinox as eqx
+
+from dchoice.data.design import Coding
+from dchoice.errors import DchoiceError, check_count, check_option, check_part
+from dchoice.kernels.draws import SEQUENCES
+from dchoice.models.choice.model import LikelihoodModel, as_shifts
+from dchoice.models.logit.nested import NestsByName, optional_nests, rule_of
+from dchoice.parts.coded import CodedModel
+from dchoice.parts.memory.loyalty import Loyalty
+from dchoice.parts.memory.shocks import TasteShocks
+from dchoice.parts.tastes.continuous import DISTRIBUTIONS, Tastes
+from dchoice.parts.tastes.covariances import Covariance, Independent
+from dchoice.parts.tastes.integration import METHODS, Integration
+from dchoice.parts.utility.linear import Linear
+
+
+@final
+class Logit(LikelihoodModel):
+    """The multinomial logit.
+
+    Args:
+        formula: "generic | person-specific | alternative-specific", as in R's mlogit.
+            Constants are included; "0 + ..." drops them.
+        base: The alternative without a constant: by default the outside option, or else the first.
+        loyalty: `dc.Smoothed()` or `dc.LastChoice()`.
+        shifts: For a coefficient, a formula of person traits that move it. A lone formula moves
+            them all.
+        wtp: The price term. The other coefficients are then willingness to pay, in its units.
+    """
+
+    formula: str
+    base: Any = None
+    loyalty: Loyalty | None = None
+    shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
+    wtp: str | None = eqx.field(default=None, kw_only=True)
+
+    def _compose(self, coding: Coding) -> CodedModel:
+        columns = self._columns(coding)
+        parts = Linear.of(columns, self.wtp), Tastes.of(columns), rule_of(coding, None)
+        return self._coded(coding, columns, parts, "Logit")
+
+
+def _distributions(random: Any) -> Any:
+    if not isinstance(random, Mapping):
+        return random
+    return {key: re.sub(r"(?<=censored).normal$", "", str(name)) for key, name in random.items()}
+
+
+@final
+class MixedLogit(LikelihoodModel):
+    """The panel mixed logit: each person draws their tastes once.
+
+    Args:
+        formula, base, loyalty, shifts, wtp: As for `Logit`; `shifts` moves a taste's mean.
+        random: The distribution of each random coefficient: "normal", "lognormal", "-lognormal",
+            "censored" (at zero, from below), "-censored", "triangular" or "uniform". A key is a
+            label, or a family such as "asc"; "loyalty" may be one.
+        covariance: `dc.Independent()`, `dc.Factors(k)` or `dc.Full()`.
+        draws: Draws a person (256 by default); for quadrature, nodes a dimension.
+        integration: "adaptive" draws around each person's posterior mode; "frequency" draws from
+            the population; "quadrature" is Gauss-Hermite around the mode.
+        sequence: "sobol", "halton" or "random".
+        components: Above 1, the tastes' normal indexes are a mixture of so many normals.
+        ar1: Whether each brand's utility also has a normal AR(1) shock, with `shock_sd` and `rho`.
+        nests: As for `NestedLogit`.
+    """
+
+    formula: str
+    base: Any = None
+    random: Mapping[str, str] | None = eqx.field(default=None, converter=_distributions)
+    covariance: Covariance = Independent()
+    loyalty: Loyalty | None = None
+    draws: int | None = None
+    integration: str = "adaptive"
+    sequence: str = eqx.field(default="sobol", kw_only=True)
+    shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
+    wtp: str | None = eqx.field(default=None, kw_only=True)
+    components: int = eqx.field(default=1, kw_only=True)
+    ar1: bool = eqx.field(default=False, kw_only=True)
+    nests: NestsByName | None = eqx.field(default=None, kw_only=True, converter=optional_nests)
+
+    def __check_init__(self) -> None:
+        if not (self.random or self.ar1) or not isinstance(self.random or {}, Mapping):
+            raise DchoiceError(
+                "`random` must name at least one coefficient and its distribution, as in "
+                f"{{'price': 'normal'}}. With none, use dc.{'Nested' * bool(self.nests)}Logit."
+            )
+        for name in (self.random or {}).values():
+            check_option("distribution", name, DISTRIBUTIONS)
+        example = "dc.Independent(), dc.Factors(1) or dc.Full()"
+        check_part("covariance", self.covariance or "None", Covariance, example)
+        check_option("`integration`", self.integration, METHODS)
+        check_option("`sequence`", self.sequence, SEQUENCES)
+        if self.ar1:
+            check_option("`integration` for AR(1) shocks:", self.integration, METHODS[:2])
+        check_count("components", self.components)
+        if self.draws is not None:
+            check_count("draws", self.draws, least=2)
+
+    @property
+    def _kinds(self) -> set[str]:
+        own = {"nests": self.nests, "taste shocks": self.ar1}
+        return super()._kinds | {kind for kind, present in own.items() if present}
+
+    def _compose(self, coding: Coding) -> CodedModel:
+        columns = self._columns(coding)
+        tastes = Tastes.of(columns, self.random, self.covariance)
+        shocks = [TasteShocks.of(coding)] if self.ar1 else []
+        parts = Linear.of(columns, self.wtp), tastes, *shocks, rule_of(coding, self.nests)
+        method = Integration.of(self.integration, self.draws, self.sequence, tastes.normal.latent)
+        title = f"Mixed {'nested ' * bool(self.nests)}logit{' with AR(1) shocks' * self.ar1}"
+        return self._coded(coding, columns, parts, title, method).with_components(self.components)

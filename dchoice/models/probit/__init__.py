@@ -1,0 +1,1 @@
+"""The multiperiod probit (Keane 1997)."""

@@ -1,0 +1,214 @@
+"""One person's multiperiod probit: the GHK likelihood, and the transition probabilities."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dchoice import runtime
+from dchoice.data.design import Design
+from dchoice.estimation.likelihood import Theta
+from dchoice.estimation.panel import PanelLikelihood, Person
+from dchoice.kernels import draws as sequences
+from dchoice.kernels import panel_ghk, tilting
+from dchoice.kernels.ghk import interior
+from dchoice.models.choice.gaps import Gaps, estimated_decay, gap_layout
+from dchoice.models.choice.kernels import ChoiceKernel, Cost, Members
+from dchoice.parts.composition import Composition
+from dchoice.parts.rules.probit import NormalErrors
+from dchoice.parts.tastes.integration import check_stored_draws
+from dchoice.runtime.batches import PersonFunction, gather_on_host
+
+_SLOPE_DRAWS = 48
+
+
+@final
+class ProbitKernel(ChoiceKernel):
+    """log P(every rival's utility falls short of the chosen one's, on every occasion)."""
+
+    model: Composition
+    draws: int = eqx.field(static=True)
+    sequence: str = eqx.field(static=True)
+    tilted: bool = eqx.field(static=True)
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        chain = self._chain(theta, person.data)
+        tilt = None if person.site is None else tilting.look_ahead(chain, person.site)
+        return panel_ghk.panel_log_prob(chain, person.draws.astype(theta.dtype), tilt)
+
+    @property
+    def integration(self) -> str:
+        return "simulation"
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.tilted
+
+    def site(self, theta: Theta, person: Person) -> tilting.StandIns:
+        return tilting.fit_stand_ins(self._chain(theta, person.data), person.site)
+
+    def blank_site(self, data: Gaps) -> tilting.StandIns | None:
+        zeros = np.zeros(data.present.swapaxes(1, 2).shape, data.x.dtype)
+        return tilting.StandIns(zeros, zeros) if self.tilted else None  # type: ignore[arg-type]
+
+    def draw(
+        self, data: Gaps, members: Int[np.ndarray, " people"], seed: int
+    ) -> Float[np.ndarray, "people occasions rivals draws"]:
+        _, rivals, occasions = data.present.shape
+        return uniforms(self.sequence, seed, members, occasions, rivals, self.draws)
+
+    def transitions(
+        self,
+        theta: Theta,
+        data: Gaps,
+        uniforms: Float[Array, "occasions rivals draws"],
+        lineage: panel_ghk.Lineage | None = None,
+    ) -> panel_ghk.Transitions:
+        """Every alternative's probability on each occasion, in the alternatives' own order."""
+        errors, count = self._errors, self._errors.alternatives
+        # Append the chosen alternative, whose gap is zero, and undo the reordering.
+        back = jnp.argsort(data.order, axis=0)
+        x = jnp.pad(data.at_decay(estimated_decay(self.model, theta)), ((0, 1), (0, 0), (0, 0)))
+        x = jnp.take_along_axis(x, back[..., None], axis=0).swapaxes(0, 1)
+        available = jnp.pad(data.present, ((0, 1), (0, 0)), constant_values=True)
+        available = jnp.take_along_axis(available, back, axis=0).T
+        contrasts = jnp.broadcast_to(errors.basis(theta.dtype), (len(x), count, count - 1))
+        return panel_ghk.transition_probabilities(
+            *self._state_space(theta, data, contrasts, x),
+            available,
+            (count - 1 == back.T) & data.counted[:, None],
+            interior(uniforms.astype(theta.dtype)),
+            lineage,
+        )
+
+    def layout(self, design: Design) -> Callable[[Members], Gaps]:
+        return gap_layout(self.model, design)
+
+    def cost(self, alternatives: int) -> Cost:
+        rivals, draws = alternatives - 1, self.draws
+        state = rivals * (1 + (self._errors.effects is not None)) + len(self.model.tastes.random)
+        # The recursion's steps are small, so a batch is sized by one step unless memory binds.
+        return Cost(
+            7 * rivals * draws,
+            rivals * (state + 1) ** 2,
+            lambda length: max(16 * draws, rivals * draws * length // 5),
+        )
+
+    @property
+    def _errors(self) -> NormalErrors:
+        assert isinstance(self.model.rule, NormalErrors)
+        return self.model.rule
+
+    def _state_space(
+        self, theta: Theta, data: Gaps, contrasts: Array, x: Array
+    ) -> tuple[panel_ghk.Dynamics, Array, Array]:
+        """The state's law, and the loadings and means of some utilities."""
+        errors, tastes = self._errors, self.model.tastes
+        return (
+            errors.dynamics(theta, tastes.own(theta)),
+            errors.loadings(contrasts, x[..., np.array(tastes.random, int)]),
+            x @ tastes.means.location(theta, data.traits),
+        )
+
+    def _chain(self, theta: Theta, data: Gaps) -> panel_ghk.Chain:
+        errors = self._errors
+        x = data.at_decay(estimated_decay(self.model, theta)).swapaxes(0, 1)
+        rows = jnp.asarray(errors.basis(theta.dtype))[data.order.T]
+        return panel_ghk.filter_chain(
+            *self._state_space(theta, data, rows[:, :-1] - rows[:, -1:], x),
+            (data.present & data.counted).T,
+        )
+
+
+def uniforms(
+    sequence: str,
+    seed: int,
+    members: Int[np.ndarray, " people"],
+    occasions: int,
+    rivals: int,
+    draws: int,
+) -> Float[np.ndarray, "people occasions rivals draws"]:
+    """GHK's draws, stored as float32 like a mixed logit's."""
+    dimensions = occasions * rivals
+    check_stored_draws(len(members) * dimensions * draws)
+    sequence = sequence if dimensions <= sequences.MOST_SOBOL_DIMENSIONS else "random"
+    result = np.empty((len(members), dimensions, draws), np.float32)
+
+    def fill(rows: slice) -> None:
+        result[rows] = sequences.uniforms(sequence, seed, members[rows], dimensions, draws)
+
+    runtime.fill_in_slices(fill, len(members), dimensions * draws)
+    np.minimum(result, 1 - np.finfo(np.float32).epsneg, out=result)
+    return result.reshape(len(members), occasions, rivals, draws)
+
+
+class TransitionMoments:
+    """A probit likelihood's people, as `estimation.moments.Predictions`."""
+
+    def __init__(self, likelihood: PanelLikelihood) -> None:
+        self._likelihood = likelihood
+        self._counted = [np.asarray(group.data.counted) for group in likelihood.groups]
+        self._groups: dict[int, list[Person]] = {}
+        chosen = self._flat([np.asarray(group.data.order)[:, -1] for group in likelihood.groups])
+        self.observed = np.eye(likelihood.groups[0].data.order.shape[1], dtype=bool)[chosen]
+        owners = zip(likelihood.members, self._counted, strict=True)
+        self.person = self._flat([np.asarray(who)[:, None] + 0 * mask for who, mask in owners])
+
+    def probabilities(self, theta: Theta, stream: int) -> tuple[np.ndarray, np.ndarray]:
+        """See `Predictions`. A stream's first call settles how its draws are resampled."""
+        if stream not in self._groups:
+            self._groups[stream] = self._drawn(stream, None)
+        results = self._run(_probabilities, theta, self._groups[stream])
+        self._groups[stream] = [
+            group._replace(site=jax.device_put(each[2]))
+            for group, each in zip(self._groups[stream], results, strict=True)
+        ]
+        return self._first_two(results)
+
+    def slopes(self, theta: Theta, stream: int) -> tuple[np.ndarray, np.ndarray]:
+        """See `Predictions`. They are averaged over all occasions, and need fewer draws."""
+        return self._first_two(self._run(_slopes, theta, self._drawn(stream, _SLOPE_DRAWS)))
+
+    def _drawn(self, stream: int, most_draws: int | None) -> list[Person]:
+        likelihood, groups = self._likelihood, []
+        kernel = likelihood.kernel
+        seed = int(likelihood.seed) + ((8 + stream) << 32)
+        assert isinstance(kernel, ProbitKernel)
+        kernel = dataclasses.replace(kernel, draws=min(kernel.draws, most_draws or kernel.draws))
+        for group, who in zip(likelihood.groups, likelihood.members, strict=True):
+            draws = kernel.draw(group.data, np.asarray(who), seed)
+            shape = draws[:, :, 0].shape
+            unsettled: Any = np.full(shape, -1, np.int32), np.zeros(shape, likelihood.start.dtype)
+            groups.append(jax.device_put(Person(group.data, draws, panel_ghk.Lineage(*unsettled))))
+        return groups
+
+    def _run(self, function: PersonFunction, theta: Theta, groups: list[Person]) -> list[tuple]:
+        # Every alternative is simulated, so a person takes more room than in the likelihood.
+        batches = [-(-2 * batch // self.observed.shape[1]) for batch in self._likelihood.batches]
+        return gather_on_host(function, (self._likelihood.kernel, theta), groups, batches)
+
+    def _first_two(self, results: list[tuple]) -> tuple[np.ndarray, np.ndarray]:
+        first, second = (self._flat([each[k] for each in results]).astype(float) for k in (0, 1))
+        return first, second
+
+    def _flat(self, groups: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(
+            [each[mask] for each, mask in zip(groups, self._counted, strict=True)]
+        )
+
+
+def _probabilities(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple:
+    return shared[0].transitions(shared[1], person.data, person.draws, lineage=person.site)[:3]
+
+
+def _slopes(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple[Array, Array]:
+    kernel, theta = shared
+    value, along = jax.linearize(
+        lambda at: kernel.transitions(at, person.data, person.draws)[0], theta
+    )
+    return value, jnp.moveaxis(jax.lax.map(along, np.eye(len(theta), dtype=theta.dtype)), 0, -1)

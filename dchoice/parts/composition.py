@@ -1,0 +1,159 @@
+"""A choice model as a composition: from parameters, data and tastes to utilities."""
+
+import dataclasses
+from typing import Any, Self, TypeVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from dchoice import runtime
+from dchoice.data.design import Design
+from dchoice.parts.memory.base import Memory, Normals
+from dchoice.parts.part import ChoiceSets, Coefficients, Part, Theta, Utilities
+from dchoice.parts.rules.base import Points, Rule
+from dchoice.parts.tastes.classes import Classes
+from dchoice.parts.tastes.continuous import Tastes
+from dchoice.parts.utility.linear import Linear
+
+Kind = TypeVar("Kind", bound=Part)
+# One entry for each kind of memory.
+Each = tuple[PyTree, ...]
+
+
+@final
+class Composition(eqx.Module):
+    """The parts, without their labels. With `classes`, they describe each class's own theta."""
+
+    utility: Linear
+    tastes: Tastes
+    memory: tuple[Memory, ...]
+    rule: Rule
+    classes: Classes | None = eqx.field(static=True, default=None)
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """All of them."""
+        return self.tastes, self.utility, *self.memory, self.rule
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        """Its part of a kind, if it has one."""
+        return next((part for part in self.parts if isinstance(part, kind)), None)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether a choice changes later ones."""
+        return any(each.follows_choices for each in self.memory)
+
+    @property
+    def normals(self) -> int:
+        """How many standard normal variables an occasion has."""
+        return sum(each.normals for each in self.memory)
+
+    def weights(
+        self, theta: Theta, sets: ChoiceSets, z: Points, rounded: bool = False
+    ) -> Coefficients:
+        """The utility weight of each column, at each point of the tastes' normal variables."""
+        return self.utility.weights(self.tastes(theta, sets.traits, z, rounded))
+
+    def news(self, theta: Theta, sets: ChoiceSets, normals: Normals) -> Each:
+        """See `Memory.news`."""
+        ends = np.cumsum([each.normals for each in self.memory])
+        return tuple(
+            each.news(theta, sets, normals[:, end - each.normals : end])
+            for each, end in zip(self.memory, ends, strict=True)
+        )
+
+    def starts(
+        self, theta: Theta, weights: Coefficients, sets: ChoiceSets
+    ) -> tuple[Each, Float[Array, "states #points"] | None]:
+        """See `Memory.start`. At most one kind of memory has several."""
+        pairs = zip(self.memory, sets.inputs, strict=True)
+        found = [each.start(theta, weights, sets, inputs) for each, inputs in pairs]
+        laws = [law for _, law in found if law is not None]
+        return tuple(start for start, _ in found), laws[0] if laws else None
+
+    def branch(
+        self, theta: Theta, sets: ChoiceSets, z: Points, normals: Normals, rounded: bool = False
+    ) -> tuple[Points, Normals, Each, Float[Array, "states points"]]:
+        """Repeat the points for each first state; also give the states and their log law."""
+        starts, log_law = self.starts(theta, self.weights(theta, sets, z, rounded), sets)
+        points = z.shape[-1]
+        if log_law is None:
+            return z, normals, starts, jnp.zeros((1, points), theta.dtype)
+        count = len(log_law)
+        starts = jax.tree.map(lambda a: a.repeat(points, -1) if a.shape[-1] > 1 else a, starts)
+        log_law = jnp.broadcast_to(log_law, (count, points))
+        return jnp.tile(z, count), jnp.tile(normals, count), starts, log_law
+
+    def states(
+        self,
+        theta: Theta,
+        starts: Each,
+        bought: Bool[Array, "occasions alternatives #points"],
+        news: Each,
+    ) -> Each:
+        """See `Memory.states`."""
+        triples = zip(self.memory, starts, news, strict=True)
+        return tuple(each.states(theta, start, bought, new) for each, start, new in triples)
+
+    def utilities(
+        self,
+        theta: Theta,
+        sets: ChoiceSets,
+        weights: Coefficients,
+        states: Each,
+        news: Each,
+        formula: Utilities | None = None,
+    ) -> Utilities:
+        """What each alternative is worth before its shock; `formula` is its part, if known."""
+        utility = self.utility(sets.x, weights) if formula is None else formula
+        for each, state, new, inputs in zip(self.memory, states, news, sets.inputs, strict=True):
+            utility = each.utility(theta, utility, weights, state, new, sets, inputs)
+        return utility
+
+    def by_class(self, function: Any, theta: Theta, *each: PyTree) -> PyTree:
+        """`function` of each class's theta and its row of `each`, along a leading axis."""
+        if self.classes is not None:
+            return jax.vmap(function)(self.classes.thetas(theta), *each)
+        found = function(theta, *jax.tree.map(lambda leaf: leaf[0], each))
+        return jax.tree.map(lambda leaf: leaf[None], found)
+
+    def log_shares(self, theta: Theta, traits: Float[Array, "*people traits"]) -> Array:
+        """The log probability of each class, along a last axis."""
+        if self.classes is None:
+            return jnp.zeros((*traits.shape[:-1], 1), theta.dtype)
+        return jax.nn.log_softmax(self.classes.log_odds(theta, traits))
+
+    def given(self, design: Design) -> Bool[np.ndarray, " occasions"]:
+        """The occasions whose known choice the model takes as it is."""
+        taken = np.zeros(len(design.chosen), bool)
+        for each in self.memory:
+            taken |= each.conditioned_on(design)
+        return taken & (design.chosen >= 0)
+
+    def counted(self, design: Design) -> Bool[np.ndarray, " occasions"]:
+        """The occasions whose choice is known and enters the likelihood."""
+        return design.possible & ~self.given(design)
+
+    def choice_sets(self, design: Design, members: Int[np.ndarray, " people"]) -> ChoiceSets:
+        """A group's arrays."""
+        rows, real = design.rows_of(members)
+        taken = design.chosen[:, None] == np.arange(len(design.alternatives))
+        flags = (taken & self.counted(design)[:, None], design.purchases)
+        chosen, bought = (each[rows] & real[..., None] for each in flags)
+        given = np.where(self.given(design) & design.possible, design.chosen, -1).astype(np.int32)
+        inputs = tuple(each.inputs(design, members) for each in self.memory)
+        x, traits = runtime.in_precision((design.x[rows], design.traits[members]))
+        return ChoiceSets(x, design.available[rows], traits, inputs, chosen, bought, given[rows])
+
+    def of_one_class(self) -> Self:
+        """The model that each class follows."""
+        return dataclasses.replace(self, classes=None)
+
+    def for_any_path(self, design: Design) -> Self:
+        """See `Memory.for_any_path`."""
+        memory = tuple(each.for_any_path(design) for each in self.memory)
+        return dataclasses.replace(self, memory=memory)

@@ -1,0 +1,1 @@
+"""What earlier occasions leave behind."""

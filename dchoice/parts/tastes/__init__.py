@@ -1,0 +1,1 @@
+"""How coefficients vary over people."""

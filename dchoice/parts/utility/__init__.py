@@ -1,0 +1,1 @@
+"""What an alternative is worth, given coefficients."""

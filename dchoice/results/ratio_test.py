@@ -1,0 +1,164 @@
+"""The likelihood-ratio test, and whether two fits can be put to it."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from dchoice.errors import DchoiceError, listing, warn
+from dchoice.results.fit import Fit
+from dchoice.results.protocols import Columns
+
+_CLASSES = "membership["
+
+
+def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
+    """The `statistic`, `df` and `p_value` of a fit against one that contains it.
+
+    Fits of different samples, and models that are plainly not nested, are refused. A standard
+    deviation or a decay that is zero in the restricted fit is on the edge of its range, and
+    `on_boundary` counts those. The reference is then the even mixture of chi-squared laws on df
+    and df - 1 degrees of freedom, which is exact for one and conservative for more.
+    """
+    for fit in (restricted, full):
+        if not isinstance(fit, Fit) or fit.diagnostics["method"] != "msl":
+            raise DchoiceError("A likelihood ratio needs two fits by likelihood. Try `wald_test`.")
+    _require_same_sample(restricted, full)
+    if (df := full.n_params - restricted.n_params) < 1:
+        raise DchoiceError("The second fit must have more parameters than the first.")
+    if len({fit._sample.get("parts", [0] * 3)[2] == 0 for fit in (restricted, full)}) > 1:
+        raise DchoiceError("Only one of the fits has a price equation. Use `endogeneity_test`.")
+    columns = restricted._columns(), full._columns()
+    if lack := _lacking_parts(restricted, full) or _lacking_columns(restricted, *columns):
+        raise DchoiceError(
+            f"The models are not nested: the first has {lack}, and the second has not. Compare "
+            "their BIC, or use dc.cross_validate."
+        )
+    labels, parameters = full.params.index, full._coded.parameters
+    added = ~full._estimate.fixed & ~labels.isin(_estimated(restricted))
+    held = _held(restricted)
+    values = np.array(
+        [held.get(label, held.get(label.partition("[")[0], np.nan)) for label in labels]
+    )
+    is_share = (np.array(parameters.limits()).T == (0, 1)).all(axis=1)
+    at_zero = (np.abs(values) < 1e-12) | (np.isnan(values) & ~is_share)
+    edges = int((added & at_zero & (parameters.spreads() | is_share)).sum())
+    statistic = 2 * (full.loglik - restricted.loglik) / full._weight_unit
+    is_checked = all(each is not None for each in columns)
+    for message in _doubts(restricted, full, list(labels[added]), statistic, is_checked):
+        warn(message)
+    statistic = max(statistic, 0.0)
+    tails = [
+        special.chdtrc(k, statistic) if k else float(statistic == 0) for k in (df, df - bool(edges))
+    ]
+    return pd.Series(
+        {"statistic": statistic, "df": df, "p_value": np.mean(tails), "on_boundary": edges}
+    )
+
+
+def _require_same_sample(*fits: Fit) -> None:
+    sizes = [fit._sample["observations"] for fit in fits]
+    tallies = [fit._sample.get("tally", []) for fit in fits]
+    same = sizes[0] == sizes[1]
+    if same and all(tallies):
+        same = len(tallies[0]) == len(tallies[1]) and np.allclose(
+            tallies[0], tallies[1], rtol=1e-9, atol=0
+        )
+    if not same or not math.isclose(*(fit._weight_unit for fit in fits)):
+        observed = ["'observed'" in repr(fit.model) for fit in fits]
+        hint = " initial='observed' leaves out first purchases, so give it to both or to neither."
+        raise DchoiceError(
+            "The two fits must have the same sample, with the same weights."
+            + hint * (observed[0] != observed[1])
+        )
+
+
+def _estimated(fit: Fit) -> list[str]:
+    return list(fit.params.index[~fit._estimate.fixed])
+
+
+def _held(fit: Fit) -> dict[str, float]:
+    """The values that a fit fixes, and those that its model implies."""
+    return fit._coded.implied() | fit.params[fit._estimate.fixed].to_dict()
+
+
+def _lacking_parts(restricted: Fit, full: Fit) -> str:
+    """In words, a part or a value of the restricted model that the full one cannot have."""
+    ours, theirs = _held(restricted), _held(full)
+    for feature, labels in restricted._coded.features().items():
+        is_off = bool(labels) and all(label in ours for label in labels)
+        if not is_off and feature not in full._coded.features():
+            return feature
+    if free := [label for label in _estimated(restricted) if label in theirs]:
+        return f"a free {listing(free)}"
+    if ours.get("loyalty") == 0:
+        ours.pop("loyalty_decay", None)
+    other = [
+        label for label, value in ours.items() if not np.isclose(theirs.get(label, value), value)
+    ]
+    return f"{other[0]} = {ours[other[0]]:g}" if other else ""
+
+
+def _lacking_columns(restricted: Fit, ours: Columns | None, theirs: Columns | None) -> str:
+    """The same for a term, however either formula spells it."""
+    if ours is None or theirs is None or len(ours[0]) != len(theirs[0]):
+        return ""
+    held = {label for label, value in _held(restricted).items() if value == 0}
+    for own, others, name in zip(ours, theirs, ("{}", "sd[{}]"), strict=True):
+        lost = map(name.format, own.columns[_beyond(own.to_numpy(), others.to_numpy())])
+        if labels := [label for label in lost if label not in held]:
+            return listing(labels)
+    return ""
+
+
+def _beyond(
+    columns: Float[np.ndarray, "rows columns"], others: Float[np.ndarray, "rows others"]
+) -> np.ndarray:
+    """Which columns are no combination of the others."""
+    sizes = np.linalg.norm(others, axis=0)
+    others = others / np.where(sizes, sizes, 1)
+    rest = columns - others @ np.linalg.lstsq(others, columns)[0]
+    return np.linalg.norm(rest, axis=0) > 1e-6 * np.linalg.norm(columns, axis=0)
+
+
+def _doubts(
+    restricted: Fit, full: Fit, added: list[str], statistic: float, is_checked: bool
+) -> list[str]:
+    fits = restricted, full
+    noise = 2 * np.hypot(*(fit.diagnostics["simulation_error"] for fit in fits))
+    pairs = [{"loyalty", "loyalty_decay"}, {"shock_sd", "rho"}]
+    vanishing = any(k.startswith(_CLASSES) for k in added) or any(
+        pair <= set(added) for pair in pairs
+    )
+    lacking = set(restricted.params.index) - set(full.params.index)
+    doubts = [
+        (
+            not all(fit.converged for fit in fits),
+            "A fit did not converge, so the ratio means little.",
+        ),
+        (
+            statistic < -1e-4 - 3 * noise,
+            "The full fit has the lower likelihood: it missed its maximum, or is not the larger.",
+        ),
+        (
+            noise > max(0.5, 0.1 * statistic),
+            f"Simulation moves the ratio by {noise:.2g}. Raise `draws`.",
+        ),
+        (
+            any(fit._estimate.default_kind != "hessian" for fit in fits),
+            "With survey weights, clusters or a first stage the ratio is not chi-squared. Use "
+            "`wald_test`.",
+        ),
+        (
+            vanishing,
+            "Some added parameters mean nothing under the restriction, so the ratio is not "
+            "chi-squared. Compare BIC, or simulate its law with dc.sweep.",
+        ),
+        (
+            lacking and not vanishing and not is_checked,
+            f"The full fit lacks {listing(sorted(lacking))}. Are the models nested?",
+        ),
+    ]
+    return [message for applies, message in doubts if applies]
