@@ -1,7 +1,22 @@
+import gc
+import os
 import sys
+from importlib.metadata import version
 
-import jax
 import pytest
+
+# The workers fill the cores, on which idle BLAS threads would spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests' own programs compile as quickly as the package's; see `runtime.compilation`.
+FLAGS = "--xla_backend_optimization_level=1"
+FLAGS += " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+
+import jax  # noqa: E402
+
+# Tracing makes many objects and little garbage, and records a traceback for each operation.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture

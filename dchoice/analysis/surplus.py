@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dchoice.analysis.money import Money
 from dchoice.analysis.quantity import Quantity, Totals, Values, typical
@@ -24,12 +24,13 @@ _SEEN, _GAIN, _MEAN, _SHARE, _MONEY, _BELOW, _ABOVE = range(7)
 
 @final
 class _Surplus(Measure):
-    """Its inputs are the slopes in price, the rows' shares in their mean, and any scenario.
+    """Its inputs are the slopes in price, the rows' shares in their mean, and the scenario.
 
     If tastes follow the past, it `forgets` that to find the population's.
     """
 
     forgets: bool = eqx.field(static=True)
+    is_change: Bool[Any, ""]
 
     def __call__(
         self, given: Callable[[ChoiceSets], Curve], unit: Unit
@@ -46,11 +47,10 @@ class _Surplus(Measure):
 
         curve = given(sets)
         before, money = money_in(curve)
-        gain = before.expected_best
-        gain = gain if changed is None else curve(changed).expected_best - gain
+        gain = curve(changed).expected_best - self.is_change * before.expected_best
         found = totals(before, gain, gain / jnp.where(money == 0, 1, money))
         if self.forgets:
-            before, money = money_in(given(sets._replace(chosen=jnp.zeros_like(sets.chosen))))
+            before, money = money_in(given(sets._replace(chosen=None)))
         return jnp.stack(found + totals(before, money, money <= 0, money >= 0), axis=1)
 
 
@@ -73,7 +73,11 @@ def consumer_surplus(
     names = np.array(sample.class_names or ["people"])
 
     def inputs(members: Members, rows: Rows) -> tuple:
-        return slopes[rows], shares[rows], changed and changed(members)
+        return (
+            slopes[rows],
+            shares[rows],
+            sample.unit(members)[0] if changed is None else changed(members),
+        )
 
     def finish(totals: Totals) -> Values:
         usual = typical(totals)
@@ -102,5 +106,11 @@ def consumer_surplus(
 
     labels = ["consumer_surplus"]
     labels += [f"consumer_surplus[{name}]" for name in sample.class_names if by_class]
-    survey = Survey(sample, _Surplus(sample.follows_past), inputs, "Consumer surplus", 3)
+    survey = Survey(
+        sample,
+        _Surplus(sample.follows_past, np.bool_(changed is not None)),
+        inputs,
+        "Consumer surplus",
+        3,
+    )
     return Quantity(pd.Index(labels), survey.total, finish)

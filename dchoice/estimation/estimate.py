@@ -49,7 +49,8 @@ def estimate(
         likelihood, Restriction.of(parameters, {} if fixed is None else fixed, default)
     )
     first = objective.restriction.searched(first)
-    likelihood._precompile(hessian=moments is None and not objective.restriction.held.all())
+    if not objective.restriction.held.all():
+        likelihood._precompile(hessian=moments is None)
     precompile_steps(objective)
     with Progress(progress) as bar:
         if minibatches is not None:

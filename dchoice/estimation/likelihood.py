@@ -62,6 +62,10 @@ class Likelihood(eqx.Module):
         """The same likelihood, with its integration points re-centred to suit `theta`."""
         return self
 
+    def _terms_alone(self, theta: Theta) -> Float[Array, " terms"]:
+        """The terms, by whichever way compiles least when no scores will be needed."""
+        return self.terms_and_scores(theta)[0]
+
     def _replicas(self) -> Iterator[Self]:
         """Copies with other draws, or with a finer grid, to measure the integration error."""
         return iter(())

@@ -122,6 +122,9 @@ class PanelLikelihood(Likelihood):
         groups = [group._replace(site=site) for group, site in zip(self.groups, sites, strict=True)]
         return dataclasses.replace(self, groups=tuple(groups))
 
+    def _terms_alone(self, theta: Theta) -> Float[Array, " terms"]:
+        return self._weighted(_term, self._checked(theta))
+
     def _replicas(self) -> Iterator[Self]:
         if self.integration == "quadrature":
             yield dataclasses.replace(self, kernel=jax.device_put(self.kernel.refined()))

@@ -71,7 +71,8 @@ class ChoiceDemand(DemandFunction):
     Attributes:
         points: Low-discrepancy points, with a row for each variable that a person may have.
         whose: "population" takes everyone's tastes at the observed states. "person" weighs them
-            by the person's earlier choices. "paths" follows choices that it simulates.
+            by the person's earlier choices, if the past has `chosen`.
+            "paths" follows choices that it simulates.
     """
 
     model: Composition
@@ -155,7 +156,7 @@ class ChoiceDemand(DemandFunction):
         draws: Draws,
     ) -> _Standing:
         model, rule = self.model, self.model.rule
-        conditioned = self.whose == "person"
+        conditioned = self.whose == "person" and past.chosen is not None
         log_weights = jnp.zeros(1, theta.dtype)
         if conditioned and len(z) and draws.normals is None and not rule.filters_tastes:
             z, log_weights = self._near_posterior(*jax.lax.stop_gradient((theta, past)), z)
@@ -163,7 +164,7 @@ class ChoiceDemand(DemandFunction):
         log_weights = (log_law + log_weights).reshape(1, -1)
         news = model.news(theta, past, normals)
         states = model.states(theta, starts, past.bought[..., None], news)
-        if not conditioned and len(log_law) == 1:
+        if not conditioned and (len(log_law) == 1 or past.chosen is None):
             return _Standing(z, normals, states, log_weights, rule.errors(theta, uniforms))
 
         def utilities(at: Points) -> Utilities:

@@ -19,7 +19,6 @@ def compiled(
 
     With `one_core`, XLA leaves the other cores to the caller's own threads.
     """
-    light = light or jax.config.values["jax_disable_most_optimizations"]
     with _LOCK:
         return _compiled(function, light, static, one_core or is_confined())
 

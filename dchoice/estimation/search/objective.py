@@ -65,6 +65,9 @@ class Objective:
     def at(self, searched: Theta) -> Point:
         """Evaluate the terms and scores."""
         searched = np.asarray(searched, float)
+        if self.restriction.held.all():
+            terms = np.asarray(self.likelihood._terms_alone(self.theta(searched)), float)
+            return Point(searched, terms, np.zeros((len(terms), len(searched))), 0 * searched)
         evaluated = self.likelihood.terms_and_scores(self.theta(searched))
         terms, scores = (np.asarray(each, float) for each in evaluated)
         with np.errstate(all="ignore"):
