@@ -93,7 +93,9 @@ class ChoiceFit(ChoiceAnalysis, Fit):
             # The decay is compared apart.
             design = loyalty.as_column(design, 0.0)
         some = slice(None, None, -(-design.available.size // _MOST_CELLS))
-        x, offered = design.x[some, :, : tastes.means.columns], design.available[some]
+        order = np.argsort([str(label) for label in design.alternatives])
+        x = design.x[some][:, order, : tastes.means.columns]
+        offered = design.available[some][:, order]
         x = x - x[np.arange(len(x)), offered.argmax(axis=1)][:, None]
         targets, sources = np.array(tastes.means.shifts, int).reshape(-1, 2).T
         shifted = x[..., targets] * design.traits[design.person[some]][:, None, sources]

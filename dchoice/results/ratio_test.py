@@ -31,7 +31,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
     if len({fit._sample.get("parts", [0] * 3)[2] == 0 for fit in (restricted, full)}) > 1:
         raise DchoiceError("Only one of the fits has a price equation. Use `endogeneity_test`.")
     columns = restricted._columns(), full._columns()
-    if lack := _lacking_parts(restricted, full) or _lacking_columns(restricted, *columns):
+    if lack := _lacking_parts(restricted, full) or _lacking_columns(restricted, full, *columns):
         raise DchoiceError(
             f"The models are not nested: the first has {lack}, and the second has not. Compare "
             "their BIC, or use dc.cross_validate."
@@ -44,7 +44,10 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
     )
     is_share = (np.array(parameters.limits()).T == (0, 1)).all(axis=1)
     at_zero = (np.abs(values) < 1e-12) | (np.isnan(values) & ~is_share)
-    edges = int((added & at_zero & (parameters.spreads() | is_share)).sum())
+    # A spread that both fits estimate under different labels is no restriction.
+    own = restricted._coded.parameters.spreads() & ~restricted._estimate.fixed
+    renamed = (own & ~restricted.params.index.isin(labels)).sum()
+    edges = max(0, int((added & at_zero & (parameters.spreads() | is_share)).sum() - renamed))
     statistic = 2 * (full.loglik - restricted.loglik) / full._weight_unit
     is_checked = all(each is not None for each in columns)
     for message in _doubts(restricted, full, list(labels[added]), statistic, is_checked):
@@ -101,16 +104,31 @@ def _lacking_parts(restricted: Fit, full: Fit) -> str:
     return f"{other[0]} = {ours[other[0]]:g}" if other else ""
 
 
-def _lacking_columns(restricted: Fit, ours: Columns | None, theirs: Columns | None) -> str:
+def _lacking_columns(
+    restricted: Fit, full: Fit, ours: Columns | None, theirs: Columns | None
+) -> str:
     """The same for a term, however either formula spells it."""
     if ours is None or theirs is None or len(ours[0]) != len(theirs[0]):
         return ""
-    held = {label for label, value in _held(restricted).items() if value == 0}
     for own, others, name in zip(ours, theirs, ("{}", "sd[{}]"), strict=True):
-        lost = map(name.format, own.columns[_beyond(own.to_numpy(), others.to_numpy())])
-        if labels := [label for label in lost if label not in held]:
-            return listing(labels)
+        (own, mine), (others, yours) = (
+            _free_and_held(fit, table.rename(columns=name.format))
+            for fit, table in ((restricted, own), (full, others))
+        )
+        if len(lost := own.columns[_beyond(own.to_numpy(), others.to_numpy())]):
+            return listing(lost)
+        gap = (mine.sum(axis=1) - yours.sum(axis=1)).to_numpy()[:, None]
+        size = np.linalg.norm(mine) + np.linalg.norm(yours)
+        if np.linalg.norm(gap) > 1e-9 * size and _beyond(gap, others.to_numpy()).any():
+            odd = mine.columns.symmetric_difference(yours.columns)
+            return f"its own value of {listing(odd if len(odd) else mine.columns)}"
     return ""
+
+
+def _free_and_held(fit: Fit, columns: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns with free coefficients, and the others times their fixed values."""
+    held = fit.params[fit._estimate.fixed & fit.params.index.isin(columns.columns)]
+    return columns.drop(columns=held.index), columns[held.index[held != 0]] * held[held != 0]
 
 
 def _beyond(

@@ -14,7 +14,7 @@ from dchoice.models.hierarchical.model import HierarchicalLogit
 from dchoice.parts.memory.loyalty import LastChoice
 from dchoice.tables import Report, Summary, number
 
-# Estimates agree if their difference is surely below this, or below this share of their mean.
+# Estimates agree if their difference is surely below this share of a util, or of their mean.
 _CLOSE = 0.25
 _CAVEAT = (
     "The bounds are a finding of simulations with positive loyalty, not a theorem. They fail under "
@@ -75,10 +75,18 @@ def loyalty_bounds(
     if not all(fit.converged for fit in fits.values()):
         verdict = "A fit did not converge, so there is no verdict. See the summaries in `fits`."
         return LoyaltyBounds(table, None, verdict, fits)
-    return LoyaltyBounds(table, *_verdict(table), fits)
+    return LoyaltyBounds(table, *_verdict(table, _util(fits["zero"])), fits)
 
 
-def _verdict(table: pd.DataFrame) -> tuple[bool | None, str]:
+def _util(fit: Any) -> float:
+    """One unit of utility in loyalty's units, which in willingness-to-pay space are money."""
+    if (money := getattr(fit.model, "wtp", None)) is None:
+        return 1.0
+    means = fit.params if money not in fit.model.random else fit.taste_moments().estimate
+    return 1 / abs(np.ravel(means[money])[0])
+
+
+def _verdict(table: pd.DataFrame, util: float = 1.0) -> tuple[bool | None, str]:
     low, high = table.loc["difference", ["lower", "upper"]]
     reach, caveat = max(-low, high), ""
     if table.loc["lower", "upper"] < 0:
@@ -90,7 +98,7 @@ def _verdict(table: pd.DataFrame) -> tuple[bool | None, str]:
             "The correction is needed: the two estimates differ. Fit a logit with "
             f"dc.LastChoice(initial='stationary') or 'markov'.{caveat}"
         )
-    if reach <= _CLOSE * max(1, abs(table.estimate[:2].mean())):
+    if reach <= _CLOSE * max(util, abs(table.estimate[:2].mean())):
         return False, (
             "The correction is not needed: the two estimates agree, so it would move loyalty by at "
             f"most about {reach:.2g}.{caveat}"

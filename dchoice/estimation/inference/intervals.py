@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dchoice.errors import check_level
+from dchoice.errors import check_level, listing, warn
 
 
 def wald_table(
@@ -31,5 +31,10 @@ def wald_table(
 def draws_table(draws: pd.DataFrame, level: float) -> pd.DataFrame:
     """Each column's mean, standard deviation and equal-tailed interval."""
     check_level(level)
+    if (partly := draws.isna().any() & draws.notna().any()).any():
+        warn(
+            f"{listing(draws.columns[partly])} has no value in some draws, which are left out. "
+            "Check for a logarithm or a root of a parameter that can be negative."
+        )
     ends = {"lower": draws.quantile((1 - level) / 2), "upper": draws.quantile((1 + level) / 2)}
     return pd.DataFrame({"estimate": draws.mean(), "std_error": draws.std(), **ends})
