@@ -133,7 +133,7 @@ def scenario_of(coded: CodedModel, baseline: Grid, changed: Grid) -> tuple[Desig
     ours, theirs = baseline.occasions.index, changed.occasions.index
     if not ours.equals(theirs):
         odd = ours.symmetric_difference(theirs, sort=False)
-        example = f"; only one of them has {odd[0]}" if len(odd) else ""
+        example = f"; only one of them has {odd.tolist()[0]}" if len(odd) else ""
         raise DchoiceError(
             f"A scenario must have the same people and occasions as its panel{example}. Make it "
             "with `panel.assign` or `panel.without`, or select the same people in both."

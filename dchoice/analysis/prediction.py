@@ -149,6 +149,11 @@ def _earlier(coded: CodedModel, grid: Grid, history: Grid) -> tuple[Design, np.n
     history.choices(possible=False)
     if (owners < 0).all():
         raise DchoiceError("`history` must hold some of the same people as the panel.")
+    if _overlap(history, grid, owners):
+        warn(
+            "`history` has occasions that are not before the panel's, so predictions may draw on "
+            "the choices that they predict. Give it earlier occasions only, and number both alike."
+        )
     terms = (term for part in split_parts(coded.formulas[0]) for term in Terms(part).terms)
     if any(term.has_history for term in terms):
         warn(
@@ -156,3 +161,13 @@ def _earlier(coded: CodedModel, grid: Grid, history: Grid) -> tuple[Design, np.n
             "Predict all the occasions in one panel, with conditional=True."
         )
     return earlier, owners
+
+
+def _overlap(history: Grid, grid: Grid, owners: np.ndarray) -> bool:
+    past, own = history.occasions, grid.occasions
+    if past.counted or own.counted or past.labels.dtype != own.labels.dtype:
+        return past.index.equals(own.index) and bool(np.all(history.chosen == grid.chosen))
+    lasts = past.labels[(past.firsts + past.lengths - 1)[owners >= 0]]
+    firsts = own.labels[own.firsts[owners[owners >= 0]]]
+    is_text = past.labels.inferred_type in ("string", "categorical")
+    return bool(past.index.isin(own.index).any() if is_text else (lasts >= firsts).any())

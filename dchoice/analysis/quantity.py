@@ -27,7 +27,7 @@ class Quantity:
             is set, then their derivatives.
         finish: From the totals to the numbers. It chooses among rules, and warns, by the real part
             of the typical draw; its arithmetic must also take complex numbers.
-        statistic: What the numbers are, if the labels do not say.
+        statistic: What the numbers turned out to be, if the labels do not say.
         limits: The range of each number.
         is_costly: Whether each theta takes a pass over the data.
     """
@@ -35,7 +35,7 @@ class Quantity:
     index: pd.Index
     measure: Callable[[Thetas, bool], Totals]
     finish: Callable[[Totals], Values]
-    statistic: str | None = None
+    statistic: Callable[[], str | None] | None = None
     limits: tuple[Any, Any] = (-np.inf, np.inf)
     is_costly: bool = True
 

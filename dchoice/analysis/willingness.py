@@ -29,6 +29,8 @@ from dchoice.parts.tastes.continuous import index_sds
 _SHARE, _GAIN, _MONEY, _MEAN, _EXISTS, _BELOW, _ABOVE, _FIELDS = range(8)
 # The share of people with a perverse taste for price that moves a quantile enough to warn.
 _MANY = 0.05
+# Beyond this, a ratio stands for one over a marginal utility of zero.
+_ENDLESS = 1e20
 
 
 @final
@@ -172,9 +174,8 @@ class Valuation:
             index = index.append([pd.Index([f"{k}[{name}]" for k in index]) for name in names])
         if isinstance(statistic, Sequence | np.ndarray) and not isinstance(statistic, str):
             index = pd.MultiIndex.from_product([index, levels], names=[index.name, "quantile"])
-        return Quantity(
-            index, measure, finish, _name(statistic, levels, names, tastes.random), is_costly=False
-        )
+        self._statistic = _name(statistic, levels, names, tastes.random)
+        return Quantity(index, measure, finish, lambda: self._statistic, is_costly=False)
 
     def _settled(
         self, totals: Totals, count: int, is_default: bool
@@ -190,9 +191,10 @@ class Valuation:
             first = _FIELDS + count * (sign < 0)
             each = totals[:, :, first : first + count]
         elif (lacking := (usual[:, _EXISTS] < 1) & ~wrong).any():
+            where = f" in {listing(names[lacking])}" * (len(names) > 1)
             warn(
                 f"The mean does not exist, because the marginal utility of {money.name!r} comes "
-                f"near zero for some people. It is NaN: ask for the median. {money.remedy}"
+                f"near zero for some people{where}. It is NaN: ask for the median. {money.remedy}"
             )
             each = np.where(lacking[:, None, None], np.nan, each)
         whole = (share * each).sum(axis=1)
@@ -205,6 +207,7 @@ class Valuation:
             rule = "In the overall quantile its ratios count as they are"
             if is_default or not count:
                 rule = "The overall row is the mean utility over the mean marginal utility of money"
+                self._statistic = "ratio of means"
                 whole = (share * gain).sum(axis=1) / (share * utility).sum(axis=1)
             warn(
                 f"People in {listing(names[wrong])} {money.perverse}, so they have no willingness "
@@ -215,7 +218,15 @@ class Valuation:
                 f"{many:.0%} of people {money.perverse}. Their ratios have the opposite sign, and "
                 f"count as they are in the quantile. {money.remedy}"
             )
-        return sign * whole, sign * np.where(wrong[:, None, None], np.nan, each)
+        each = np.where(wrong[:, None, None], np.nan, each)
+        endless = [(np.abs(own) > _ENDLESS).any(axis=0) for own in (whole, each)]
+        if any(own.any() for own in endless):
+            warn(
+                f"A quantile falls among people who ignore {money.name!r}, and would pay any sum. "
+                f"It is NaN. {money.remedy}"
+            )
+            whole, each = np.where(endless[0], np.nan, whole), np.where(endless[1], np.nan, each)
+        return sign * whole, sign * each
 
 
 def _levels(statistic: Any) -> list[float]:

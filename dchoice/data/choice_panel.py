@@ -162,6 +162,11 @@ class ChoicePanel:
             if (found := find(as_label(label), self.alternatives)) is None:
                 raise unknown("alternative", label, self.alternatives)
             offered[:, self.alternatives.index(found)] = False
+        if not (offered & self._grid.inside).any():
+            raise DchoiceError(
+                "That withdraws every alternative. Keep one; against an outside option, "
+                "`consumer_surplus()` without a scenario is the worth of them all."
+            )
         return type(self)(dataclasses.replace(self._grid, available=offered))
 
     def select(self, people: Iterable[Any]) -> Self:

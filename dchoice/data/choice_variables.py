@@ -27,7 +27,7 @@ class ChoiceVariables(Variables):
     ) -> None:
         formula, shifts, unlabelled = formulas
         coding = design.coding
-        self._grid, self._code = grid, code
+        self._grid, self._code, self._alternatives = grid, code, design.alternatives
         self._cells = np.flatnonzero(grid.inside)
         known = [str(label) for label in design.alternatives]
         places = np.array([known.index(str(label)) for label in grid.alternatives])
@@ -55,7 +55,7 @@ class ChoiceVariables(Variables):
         return self._grid.at(name, self._cells), lambda row: self._grid.where(self._cells[row])
 
     def coded(self, changes: Mapping[str, Any]) -> Coded:
-        design = self._code(self._grid.changed(changes))
+        design = self._code(self._grid.changed(changes)).among(self._alternatives)
         return Coded(design.x, design.traits)
 
     @property

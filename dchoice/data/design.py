@@ -198,6 +198,8 @@ def build_design(
         )
         for target, text in (shifts or {}).items()
     }
+    for terms, (_, memory) in zip(parts, evaluated, strict=True) if coding is None else ():
+        memory["attributes"] = [name for name in terms.columns if _differs(grid, name, cells)]
     fitted = list(coding.alternatives if coding else grid.alternatives)
     base = coding.base if coding else _base(grid, base)
     inside = [a for a in fitted if a != (coding.outside if coding else grid.outside)]
@@ -268,6 +270,12 @@ def _read(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> pd.Series:
                 "alternative is buying nothing."
             )
     return column
+
+
+def _differs(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> bool:
+    """Whether a variable differs between the alternatives of any occasion."""
+    own = grid.at(name, cells).to_numpy()
+    return bool(((own[1:] != own[:-1]) & (np.diff(cells // len(grid.alternatives)) == 0)).any())
 
 
 def _base(grid: Grid, base: Any) -> Label:

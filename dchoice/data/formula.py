@@ -19,7 +19,7 @@ from dchoice.errors import DchoiceError, listing
 MOST_LEVELS = 500
 
 # What a formula learned from the estimation sample (category levels, the centre of `center`, the
-# knots of `bs`), as plain data, so that new data is coded in the same way.
+# knots of `bs`, the variables that are 0 or 1), as plain data, so that new data is coded alike.
 Memory = dict[str, Any]
 
 
@@ -174,6 +174,11 @@ class Terms:
             )
         return matrix, memory or {
             "names": names,
+            "flags": [
+                name
+                for name, own in frame.items()
+                if own.dtype == float and ((own == 0) | (own == 1)).all()
+            ],
             "transforms": _encode(spec.transform_state),
             "levels": {
                 term: _encode(list(state["categories"]))

@@ -87,7 +87,9 @@ class Grid:
 
     def by_person(self, name: str, role: str) -> pd.Series:
         """A column that must have one value a person; cells left empty are passed over."""
-        cells = np.flatnonzero(self.available)
+        # A scenario may leave someone only the outside option, whose rows can be empty.
+        served = np.bincount(self.occasions.person, self.inside.any(axis=1)) > 0
+        cells = np.flatnonzero(self.available | ~served[self.occasions.person, None])
         owners = self.occasions.person[cells // len(self.alternatives)]
         grouped = self.at(name, cells).groupby(owners, observed=True)
         counts = grouped.nunique().to_numpy()

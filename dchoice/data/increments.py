@@ -30,9 +30,9 @@ class Prices(NamedTuple):
 
 def prices_of(variables: Variables, price: str) -> Prices:
     """A row is priced if its utility depends on price, and its alternative ever has a price."""
-    slopes = variables.slopes(price).x
     products = variables.products
-    ever = np.bincount(products, variables.values(price).to_numpy(float) != 0) > 0
+    ever = np.bincount(products, variables.values(price) != 0) > 0
+    slopes = variables.slopes(price, moving=ever[products] | ~ever.any()).x
     priced = variables.on_grid(ever[products]) & slopes.any(axis=-1)
     if not priced.any():
         raise DchoiceError(

@@ -19,6 +19,8 @@ class Occasions:
     labels: pd.Index
     cross_section: bool
     in_time_order: bool
+    # Whether the labels only count each person's rows, for want of a column.
+    counted: bool = False
 
     def __len__(self) -> int:
         return len(self.person)
@@ -73,4 +75,6 @@ def index_occasions(
     if person is None:
         return Occasions(labels, np.arange(len(keys)), labels, True, True), position
     owner = keys // len(times)
-    return Occasions(people.rename(person), owner, labels, False, in_time_order), position
+    return Occasions(
+        people.rename(person), owner, labels, False, in_time_order, not occasion
+    ), position

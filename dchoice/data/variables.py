@@ -74,7 +74,7 @@ class Variables(abc.ABC):
     def levels(self, name: str) -> list[Any] | None:
         """The values of a variable that is a category or is 0 or 1; None for a quantity."""
         own = self.values(name)
-        if pd.api.types.is_numeric_dtype(own) and own.isin((0, 1)).all():
+        if pd.api.types.is_numeric_dtype(own) and self._was(name, "flags", own.isin((0, 1)).all()):
             return [0.0, 1.0]
         wanted = fold(plain(name))
         for _, memory in self.formulas:
@@ -96,8 +96,8 @@ class Variables(abc.ABC):
             raise self._unused(name)
         return low, high
 
-    def slopes(self, name: str, proportional: bool = False) -> Coded:
-        """The columns' derivatives in a variable, or in its logarithm, on every row at once.
+    def slopes(self, name: str, proportional: bool = False, moving: Any = True) -> Coded:
+        """The columns' derivatives in a variable, or in its logarithm, on all `moving` rows.
 
         Formulas are evaluated on the host, so these are central differences of single terms.
         """
@@ -120,28 +120,60 @@ class Variables(abc.ABC):
         by_row = not proportional and not spans_rows and bool((numbers > 0).all())
         typical = np.median(np.abs(numbers[numbers != 0])) if numbers.any() else 1.0
         steps = _STEP * (numbers if proportional or by_row else typical)
-        up, down = (self.coded({name: numbers + sign * steps}) for sign in (1, -1))
-        difference = _one_sided if jumping else lambda high, _, low: (high - low) / 2
-        x, traits = map(difference, up, self.unchanged, down)
+        try:
+            up, down = (self.coded({name: numbers + sign * steps * moving}) for sign in (1, -1))
+            difference = _one_sided if jumping else lambda high, _, low: (high - low) / 2
+            x, traits = map(difference, up, self.unchanged, down)
+        except DchoiceError:
+            if spans_rows:
+                raise
+            x, traits = self._inward(name, numbers, steps * moving)
         if not x.any() and not traits.any() and not jumping:
             raise self._unused(name)
         if not by_row:
             step = _STEP * (1 if proportional else typical)
             return Coded(x / step, traits / step)
-        cells = self.on_grid(np.asarray(steps), 1.0)
-        by_person = np.zeros(len(traits))
-        np.maximum.at(by_person, self.person, (cells * self.rows).max(axis=1))
-        return Coded(x / cells[..., None], traits / np.where(by_person, by_person, 1)[:, None])
+        return self._over(Coded(x, traits), steps)
 
     def is_trait(self, name: str) -> bool:
         """Whether a variable is the same for all of an occasion's alternatives."""
-        return bool(self.values(name).groupby(self.cells[0]).nunique().max() == 1)
+        differs = self.values(name).groupby(self.cells[0]).nunique().max() > 1
+        return not self._was(name, "attributes", differs)
 
     def on_grid(self, by_row: np.ndarray, fill: Any = 0) -> Any:
         """Values by row as an array of occasions by alternatives."""
         result = np.full(self.rows.shape, fill, by_row.dtype)
         result[self.cells] = by_row
         return result
+
+    def _over(self, change: Coded, by_row: Any) -> Coded:
+        """A change divided by a number for each row, which for a trait is one for each person."""
+        by_person = np.ones(len(change.traits))
+        by_person[self.person[self.cells[0]]] = by_row
+        cells = self.on_grid(np.asarray(by_row, float), 1.0)
+        return Coded(change.x / cells[..., None], change.traits / by_person[:, None])
+
+    def _inward(self, name: str, numbers: Float[np.ndarray, " rows"], steps: Any) -> Coded:
+        """Half a central difference, from steps that stay inside the range, as a spline needs."""
+        signs = np.where(numbers > (numbers.min() + numbers.max()) / 2, -1, 1) * np.where(
+            steps < 0, -1, 1
+        )
+        near, far = (self.coded({name: numbers + k * signs * steps}) for k in (1, 2))
+        found = []
+        for here, one, two in zip(self.unchanged, near, far, strict=True):
+            first, bend = one - here, two - 2 * one + here
+            if np.abs(bend).max(initial=0) > 0.1 * np.abs(first).max(initial=0):
+                raise DchoiceError(
+                    f"Utility has no finite slope at the end of the range of {name!r}, as with a "
+                    "square root at zero. For the effect of a finite change, compare predictions."
+                )
+            found.append(first - bend / 2)
+        return self._over(Coded(*found), signs)
+
+    def _was(self, name: str, kind: str, here: Any) -> bool:
+        """Whether a variable was of this kind in estimation; if that is unknown, `here`."""
+        known = [memory[kind] for _, memory in self.formulas if kind in memory]
+        return any(find(name, each) for each in known) if known else bool(here)
 
     def _uses(self, name: str) -> list[bool]:
         """For each formula that reads a variable, whether it reads it as labels."""

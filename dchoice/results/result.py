@@ -95,7 +95,8 @@ class Result(Report):
     def _table(self, quantity: Quantity, level: float, method: str = "delta") -> pd.DataFrame:
         check_level(level)
         check_option("`method`", method, ("delta", "simulation"))
-        return self._uncertain(quantity, level, method).rename_axis(columns=quantity.statistic)
+        table = self._uncertain(quantity, level, method)
+        return table.rename_axis(columns=quantity.statistic and quantity.statistic())
 
     def _consumers(
         self, panel: Any
@@ -143,9 +144,14 @@ class Result(Report):
 
 def as_numbers(value: Any) -> pd.Series:
     """A number, or numbers by label, as a series."""
-    if isinstance(value, Mapping | pd.Series) or np.ndim(value):
-        return pd.Series(value, dtype=float)
-    return pd.Series({"value": float(value)})
+    try:
+        if isinstance(value, Mapping | pd.Series) or np.ndim(value):
+            return pd.Series(value, dtype=float)
+        return pd.Series({"value": float(value)})
+    except (TypeError, ValueError):
+        raise DchoiceError(
+            f"The function must return a number, or a list or a dict of numbers, not {value!r}."
+        ) from None
 
 
 @functools.singledispatch

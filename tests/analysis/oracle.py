@@ -178,11 +178,11 @@ class Luck:
 class Crowd:
     """The copies of every person, each with its class and its tastes."""
 
-    def __init__(self, truth, luck, data=DATA):
+    def __init__(self, truth, luck, data=DATA, kind=None):
         self.truth, self.luck = truth, luck
         self.traits = {name: data[name][..., None] for name in ("income", "kids")}
-        self.kind = np.zeros((PEOPLE, 1, COPIES), int)
-        if truth.classes:
+        self.kind = np.zeros((PEOPLE, 1, COPIES), int) if kind is None else kind
+        if truth.classes and kind is None:
             pulls = [self._shifted(f"membership[{name}]") for name in truth.classes]
             noise = luck("gumbel", "class", len(pulls))
             self.kind = (np.concatenate(pulls, axis=1) + noise).argmax(axis=1, keepdims=True)
@@ -642,7 +642,12 @@ class Study:
             name: np.average(DATA[name], weights=DATA["weight"]) for name in ("income", "kids")
         }
         typical = DATA | {name: np.full((PEOPLE, 1), value) for name, value in traits.items()}
-        crowd = Crowd(truth, Luck(self.rng), typical)
+        # Classes keep their shares of the whole population.
+        picks = self.rng.choice(
+            PEOPLE, (PEOPLE, COPIES), p=DATA["weight"][:, 0] / DATA["weight"].sum()
+        )
+        kinds = self.crowd.kind[picks, 0, np.arange(COPIES)][:, None]
+        crowd = Crowd(truth, Luck(self.rng), typical, kinds)
 
         # What one more unit of each term does to the columns.
         units = dict(zip(truth.terms, np.eye(len(truth.terms)), strict=True))

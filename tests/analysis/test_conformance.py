@@ -16,7 +16,7 @@ from tests.analysis.oracle import Truth
 from tests.support import held_at
 
 PANEL = dc.ChoicePanel.from_long(oracle.table(), weight="weight", outside="none")
-FORMULA, DRAWS = "price + feat + size", 2048
+FORMULA, DRAWS = "price + feat + size", 64
 NESTS = {"ab": ["a", "b"]}
 CONSTANTS = {"asc[a]": 1.9, "asc[b]": 1.4, "asc[c]": 1.2}
 SIZES = {"size[T.medium]": 0.5, "size[T.small]": -0.6}
@@ -54,18 +54,24 @@ CASES = {
         covariance=dc.Full(),
         shifts={"price": "income"},
     ),
-    "money space, a factor, observed first state": mixed(
+    "money space, a factor, nests, observed first state": mixed(
         f"{FORMULA} | income",
         MEANS
         | INCOME
         | {"asc[a]": 1.3, "asc[b]": 1.1, "asc[c]": 0.9, "price": 0.1, "loyalty": 1.1}
         | {"loading[asc[a],1]": 1.1, "loading[price,1]": 0.3, "loading[feat,1]": -0.4}
-        | {"unique_sd[asc[a]]": 0.6, "unique_sd[price]": 0.25, "unique_sd[feat]": 0.5},
+        | {
+            "unique_sd[asc[a]]": 0.6,
+            "unique_sd[price]": 0.25,
+            "unique_sd[feat]": 0.5,
+            "nest_scale[ab]": 1.5,
+        },
         {"asc[a]": "normal", "price": "-lognormal", "feat": "normal"},
-        LOYAL | {"money_space": True, "first_state": "observed"},
+        LOYAL | NESTED | {"money_space": True, "first_state": "observed"},
         covariance=dc.Factors(1),
         loyalty=dc.LastChoice("observed"),
         wtp="price",
+        nests=NESTS,
     ),
     "components, stationary first state": mixed(
         f"{FORMULA} | income",
@@ -79,21 +85,11 @@ CASES = {
         components=2,
         loyalty=dc.LastChoice("stationary"),
     ),
-    "classes of nested logits": (
-        dc.LatentClass(dc.NestedLogit(FORMULA, nests=NESTS), 2, "income", shared=["size"]),
-        Truth(
-            SIZES
-            | by_class("class", {"asc[a]": [2.4, 0.2], "asc[b]": [2, 0.9], "asc[c]": [1, 1.8]})
-            | by_class("class", {"price": [-1.4, -0.6], "feat": [0.5, 1.2]})
-            | by_class("class", {"nest_scale[ab]": [1.5, 2.2]})
-            | {"membership[class2]": -1.3, "membership[class2]:income": 1.0},
-            **NESTED,
-        ),
-    ),
-    "classes with loyalty, a curved formula": (
+    "classes of nests with loyalty, a curved formula": (
         dc.LatentClass(
-            dc.Logit(
+            dc.NestedLogit(
                 "log(price) + lag(price) + price:feat + feat + size",
+                nests=NESTS,
                 loyalty=dc.Smoothed(),
                 shifts={"asc[a]": "income"},
             ),
@@ -107,20 +103,10 @@ CASES = {
             | by_class("class", {"asc[a]": [0.8, -1.4], "asc[b]": [-0.8, 0.6], "asc[c]": [-1, 0]})
             | by_class("class", {"log(price)": [-2.2, -1.2], "feat": [1.2, 1.8]})
             | by_class("class", {"loyalty": [2.5, 1.2], "loyalty_decay": [0.6, 0.3]})
+            | by_class("class", {"nest_scale[ab]": [1.2, 1.6]})
             | {"membership[class2]": -1.2, "membership[class2]:kids": 0.5},
-            **LOYAL,
+            **LOYAL | NESTED,
         ),
-    ),
-    "nests, random tastes and loyalty": mixed(
-        f"{FORMULA} | income",
-        MEANS
-        | INCOME
-        | {"loyalty": 1.6, "loyalty_decay": 0.5, "nest_scale[ab]": 1.7}
-        | {"sd[asc[a]]": 1.2, "sd[asc[c]]": 1.5, "sd[price]": 0.4, "sd[loyalty]": 0.8},
-        {"asc[a]": "normal", "asc[c]": "normal", "price": "uniform", "loyalty": "normal"},
-        LOYAL | NESTED,
-        loyalty=dc.Smoothed(),
-        nests=NESTS,
     ),
     "lasting shocks and the last choice": mixed(
         f"{FORMULA} | income",

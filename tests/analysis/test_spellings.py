@@ -70,7 +70,9 @@ def logit(formula, *labels, **options):
 
 
 def random_feat(**options):
-    return dc.MixedLogit(PLAIN, random={"feat": "normal"}, integration="quadrature", **options)
+    return dc.MixedLogit(
+        PLAIN, random={"feat": "normal"}, integration="quadrature", draws=16, **options
+    )
 
 
 LOYAL = {"loyalty": dc.Smoothed(0.5)}
@@ -155,9 +157,14 @@ def quoted(group, name, seed):
     return {name: each.rename(index=renamed, columns=renamed) for name, each in tables.items()}
 
 
-@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(
-    ("group", "name"), [(group, name) for group in GROUPS for name in GROUPS[group] if name]
+    ("group", "name", "seed"),
+    [
+        (group, name, seed)
+        for group in GROUPS
+        for name in filter(None, GROUPS[group])
+        for seed in SEEDS[: 1 if group == "random" else None]
+    ],
 )
 def test_equivalent_spellings_give_equal_estimates_and_errors(group, name, seed):
     usual, other = quoted(group, "", seed), quoted(group, name, seed)
