@@ -12,7 +12,7 @@ from dchoice.estimation.inference.curvature import Curvature, runaway
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.moments import Predictions, match_moments
-from dchoice.estimation.search.climb import Progress, Summit, climb, precompile_steps
+from dchoice.estimation.search.climb import Progress, Summit, climb
 from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.estimation.search.objective import Objective
 from dchoice.estimation.search.restriction import Restriction
@@ -51,7 +51,6 @@ def estimate(
     first = objective.restriction.searched(first)
     if not objective.restriction.held.all():
         likelihood._precompile(hessian=moments is None)
-    precompile_steps(objective)
     with Progress(progress) as bar:
         if minibatches is not None:
             bar.stage("Minibatches")

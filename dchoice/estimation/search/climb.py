@@ -2,12 +2,10 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
-from dchoice import runtime
 from dchoice.estimation.search.objective import Objective, Point
 from dchoice.estimation.search.quasi_newton import Search, advance, begin, default_tolerance, resume
 from dchoice.estimation.search.restriction import Theta
@@ -68,7 +66,6 @@ class _Climber:
     def run(self, tolerance: float, last_iteration: int) -> None:
         """Step until the search converges, stalls or reaches `last_iteration`."""
         objective = self.objective
-        step = runtime.compiled(advance, True)
         unit = objective.weights.mean()
         self.search = self.search._replace(converged=self.search.scaled_gradient <= tolerance)
         while not (self.search.converged or self.search.stalled):
@@ -76,10 +73,10 @@ class _Climber:
                 return
             trial = objective.at(np.asarray(self.search.trial))
             totals = (trial.loglik, trial.gradient, objective.information(trial))
-            with np.errstate(over="ignore"):
-                inputs = [np.asarray(each / unit, objective.dtype) for each in totals]
-            scale = objective.likelihood.scale
-            self.search = jax.device_get(step(self.search, *inputs, scale, tolerance))
+            with np.errstate(all="ignore"):
+                inputs: Any = [np.asarray(each / unit, objective.dtype) for each in totals]
+                scale = objective.scale.astype(objective.dtype)
+                self.search = advance(self.search, *inputs, scale, tolerance)  # type: ignore[call-arg]
             if self.search.refusals == 0:
                 self.point = trial
                 distance = float(np.nan_to_num(self.search.scaled_gradient))
@@ -92,14 +89,6 @@ class _Climber:
         """Forget the curvature and go on from `searched`."""
         fresh = begin(searched.astype(self.objective.dtype))
         self.search = fresh._replace(iterations=self.search.iterations)
-
-
-def precompile_steps(objective: Objective) -> None:
-    """Compile the maximiser's step while the likelihood compiles."""
-    theta = np.asarray(objective.likelihood.start)
-    zeros = np.zeros((len(theta),) * 2, theta.dtype)
-    inputs = (begin(theta), zeros[0, 0, ...], theta, zeros, objective.likelihood.scale, 1.0)
-    runtime.in_background(lambda: runtime.compiled(advance, True)(*inputs))
 
 
 def climb(objective: Objective, start: Theta, max_iterations: int, progress: Progress) -> Summit:

@@ -1,18 +1,17 @@
 """A quasi-Newton maximiser that scales itself, as pure functions that `jit` and `vmap` accept.
 
-The direction is optax's L-BFGS, taken in coordinates whitened by the current outer product of
+The direction is that of L-BFGS, taken in coordinates whitened by the current outer product of
 the scores. That matrix is near the Hessian and carries every parameter's units, so the first
 step is a BHHH step and the path is the same whether price is in cents or in dollars. Each call
 of `advance` digests one evaluation of the likelihood, whether it starts a step or shortens one,
-so the likelihood is compiled once.
+so the likelihood is compiled once. Given NumPy arrays it stays in NumPy, and compiles nothing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from dchoice.estimation.likelihood import Likelihood, Theta
@@ -20,7 +19,6 @@ from dchoice.kernels.linalg import cholesky_and_inverse
 
 _MEMORY = 12
 _MOST_REFUSALS = 12
-_LBFGS = optax.scale_by_lbfgs(_MEMORY)
 
 
 class Search(NamedTuple):
@@ -76,48 +74,49 @@ def advance(
     tolerance: float,
 ) -> Search:
     """Take the evaluation at `search.trial`, accept or refuse it, and propose the next trial."""
+    xp = _library(gradient)
     move = search.trial - search.theta
     gain = loglik - search.loglik
     slope = (search.gradient * move).sum()
     end_slope = (gradient * move).sum()
     # Near the top a gain is lost in rounding, and the slope at the trial decides instead.
-    noise = 16 * jnp.finfo(gradient.dtype).eps * jnp.abs(loglik)
+    noise = 16 * xp.finfo(gradient.dtype).eps * xp.abs(loglik)
     enough = (gain >= 1e-4 * slope + noise) | ((gain >= -noise) & (end_slope >= -0.8 * slope))
-    accept = enough & jnp.isfinite(loglik + information.sum())
-    first = jnp.isneginf(search.loglik)
+    accept = enough & xp.isfinite(loglik + information.sum())
+    first = xp.isneginf(search.loglik)
 
     concave = slope - end_slope > 1e-8 * slope
     remember = concave & ~first
-    moves = jnp.where(remember, jnp.vstack([search.moves[1:], move]), search.moves)
+    moves = xp.where(remember, xp.vstack([search.moves[1:], move]), search.moves)
     turn = search.gradient - gradient
-    turns = jnp.where(remember, jnp.vstack([search.turns[1:], turn]), search.turns)
+    turns = xp.where(remember, xp.vstack([search.turns[1:], turn]), search.turns)
     with jax.default_matmul_precision("highest"):
         direction = _direction(gradient, information, scale, moves, turns)
-    scaled_gradient = jnp.sqrt(jnp.abs((gradient * direction).sum()))
-    stride = jnp.where(concave | first, 1, 2 * search.stride)
-    reach = (jnp.abs(direction) / (2 * scale + jnp.abs(search.trial))).max()
+    scaled_gradient = xp.sqrt(xp.abs((gradient * direction).sum()))
+    stride = xp.where(concave | first, 1, 2 * search.stride)
+    reach = (xp.abs(direction) / (2 * scale + xp.abs(search.trial))).max()
     accepted = Search(
         theta=search.trial,
         loglik=loglik,
         gradient=gradient,
         scaled_gradient=scaled_gradient,
-        trial=search.trial + direction / jnp.maximum(1 / stride, reach),
+        trial=search.trial + direction / xp.maximum(1 / stride, reach),
         converged=scaled_gradient <= tolerance,
         stalled=search.stalled,
         iterations=search.iterations + ~first,
-        refusals=jnp.zeros_like(search.refusals),
+        refusals=xp.zeros_like(search.refusals),
         stride=stride,
         moves=moves,
         turns=turns,
     )
-    shrink = jnp.clip(jnp.nan_to_num(0.5 * slope / (slope - gain)), 0.1, 0.5)
+    shrink = xp.clip(xp.nan_to_num(0.5 * slope / (slope - gain)), 0.1, 0.5)
     refused = search._replace(
         trial=search.theta + shrink * move,
         stalled=first | (search.refusals >= _MOST_REFUSALS),
         refusals=search.refusals + 1,
-        stride=jnp.ones_like(stride),
+        stride=xp.ones_like(stride),
     )
-    return jax.tree.map(lambda yes, no: jnp.where(accept, yes, no), accepted, refused)
+    return jax.tree.map(lambda yes, no: xp.where(accept, yes, no), accepted, refused)
 
 
 def maximize(
@@ -160,6 +159,10 @@ def default_tolerance(likelihood: Likelihood) -> float:
     return 1e-4 if likelihood.integration == "simulation" else 1e-6
 
 
+def _library(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
 def _direction(
     gradient: Theta,
     information: Float[Array, "size size"],
@@ -167,24 +170,29 @@ def _direction(
     moves: Float[Array, "memory size"],
     turns: Float[Array, "memory size"],
 ) -> Theta:
+    xp = _library(gradient)
     # One observation's worth of information more keeps the matrix invertible.
     scaled = information * scale * scale[:, None]
-    ridge = 1 + 100 * jnp.finfo(scale.dtype).eps * jnp.diagonal(scaled)
-    root, inverse = cholesky_and_inverse(scaled + jnp.diag(ridge))
+    ridge = 1 + 100 * xp.finfo(scale.dtype).eps * xp.diagonal(scaled)
+    root, inverse = (_on_host if xp is np else cholesky_and_inverse)(scaled + xp.diag(ridge))
     whiten = (inverse * scale).T
-    moves = (moves / scale) @ root
-    turns = turns @ whiten
-    gradient = gradient @ whiten
-    # The pairs are restated in today's coordinates, so optax's state is rebuilt on each call;
-    # it derives the newest pair itself, from the change in its two arguments.
-    products = (moves * turns).sum(axis=1)
-    state = optax.ScaleByLBFGSState(
-        count=jnp.asarray(_MEMORY, jnp.int32),
-        params=jnp.zeros_like(gradient),
-        updates=gradient - turns[-1],
-        diff_params_memory=moves,
-        diff_updates_memory=turns,
-        weights_memory=jnp.where(products > 0, 1 / products, 0),
-    )
-    direction, _ = _LBFGS.update(gradient, state, moves[-1])
+    # The two-loop recursion (Nocedal 1980), on the pairs restated in today's coordinates.
+    moves, turns, direction = (moves / scale) @ root, turns @ whiten, gradient @ whiten
+    products, last = (moves * turns).sum(axis=1), turns[-1] @ turns[-1]
+    duals = moves * xp.where(products > 0, 1 / products, 0)[:, None]
+    shares = {}
+    for k in reversed(range(_MEMORY)):
+        shares[k] = duals[k] @ direction
+        direction = direction - shares[k] * turns[k]
+    direction = direction * xp.where(last > 0, products[-1] / last, 1)
+    for k in range(_MEMORY):
+        direction = direction + shares[k] * moves[k] - duals[k] * (turns[k] @ direction)
     return whiten @ direction
+
+
+def _on_host(matrix: Float[np.ndarray, "size size"]) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        root = np.linalg.cholesky(matrix)
+        return root, np.linalg.inv(root)
+    except np.linalg.LinAlgError:
+        return matrix * np.nan, matrix * np.nan
