@@ -1,7 +1,6 @@
 """Promotion experiments on common random numbers (Keane 1997, Table 9)."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple, final
 
@@ -104,10 +103,9 @@ def run_promotion(
         )
 
     def table(values: Float[np.ndarray, "draws rows"], index: Any) -> pd.DataFrame:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            others = values[1:] if len(values) > 1 else np.nan * values
-            lower, upper = np.nanquantile(others, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        lower, upper = (
+            pd.DataFrame(values[1:]).quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        )
         return pd.DataFrame({"estimate": values[0], "lower": lower, "upper": upper}, index)
 
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -163,7 +161,7 @@ def _scenarios(coded: CodedModel, grid: Grid, plan: Plan) -> tuple[Design, Desig
     promoted = (design.turn[occasions] == plan.occasion - 1) & (alternatives == brand)
     columns = {}
     for name, change in plan.change.items():
-        column = variables.read(name)[0]
+        column = variables.read(name, variables.is_worded(name))[0]
         numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
         is_text = np.isnan(numbers).all()
         values = column.to_numpy(object, copy=True) if is_text else numbers

@@ -94,6 +94,8 @@ def consumer_surplus(
                 f"of money. {money.remedy}"
             )
         groups = np.concatenate([totals.sum(axis=1, keepdims=True), totals], axis=1)
+        # Importance weights need not sum to one, and stand for everyone all the same.
+        groups[:, 0, _SEEN] = sample.weights.sum()
         values = np.where(
             np.append(perverse.any(), perverse > 0),
             groups[..., _GAIN] * groups[..., _SHARE] / groups[..., _MONEY],

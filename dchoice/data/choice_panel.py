@@ -7,12 +7,15 @@ from typing import Any, Self, Unpack, final
 import numpy as np
 import pandas as pd
 
+from dchoice.data.description import describe_choices
 from dchoice.data.grid import Grid
-from dchoice.data.layouts import arrange_long, arrange_wide
+from dchoice.data.layouts import Roles, arrange_long
+from dchoice.data.reading.columns import visible
 from dchoice.data.reading.spelling import find
-from dchoice.data.reading.tables import Reading, as_frame
+from dchoice.data.reading.tables import Reading, read_table
 from dchoice.data.reading.values import Label, as_label
 from dchoice.data.scenarios import assigned
+from dchoice.data.wide import Headers, arrange_wide
 from dchoice.errors import DchoiceError, unknown
 
 
@@ -39,48 +42,48 @@ class ChoicePanel:
         choice: str | None = "choice",
         person: str | None = "id",
         occasion: str | None = None,
-        sep: str = ".",
-        alternatives: Sequence[Any] | None = None,
+        sep: str | None = None,
+        alternatives: Sequence[Any] | Mapping[Any, Any] | None = None,
         available: str | None = None,
         weight: str | None = None,
         outside: Any = None,
+        *,
+        columns: str | None = None,
+        missing: Any = None,
         **reading: Unpack[Reading],
     ) -> Self:
-        """Read a table with a row an occasion and columns such as `price.heinz`.
+        """Read a table with a row an occasion and columns such as `price.heinz` or `CAR_TT`.
 
         Args:
             table: A pandas or polars frame, or the path of a file.
             choice: The column of chosen labels; None for data that is only predicted or simulated.
             person: The column of ids; None for a cross-section.
             occasion: The column that orders a person's rows; None if they are in time order.
-            sep: What stands between a variable's stem and the alternative.
-            alternatives: Their labels and order. By default they are read from the table.
-            available: The stem of yes-or-no columns; an alternative without one is always offered.
+            sep: What stands between an attribute and an alternative. By default it is recognised.
+            alternatives: Their labels and order, or a mapping to those from the choices' codes. By
+                default they are read from the table.
+            available: The attribute of yes-or-no columns; an alternative without one is always
+                offered.
             weight: A column with one weight a person.
             outside: The label of a no-purchase option of utility zero, which needs no columns.
-            reading: `encoding`, `decimal`, `sheet` or `dayfirst`, to settle an ambiguous table.
+            columns: The headers' pattern, such as "{alternative}_{attribute}", in place of `sep`.
+            missing: A choice that means no answer, or a list of them. Those rows are dropped, and
+                so are any whose choice is empty.
+            reading: `encoding`, `decimal`, `sheet` or `dayfirst`, to settle an ambiguous table; or
+                `numbers`, the columns whose labels, such as "4 GB", are to be numbers.
         """
         outside = None if outside is None else as_label(outside)
-        frame = as_frame(table, (choice, person, occasion), **reading)
-        grid = arrange_wide(
-            frame,
-            choice,
-            person,
-            occasion,
-            sep,
-            alternatives,
-            available,
-            outside,
-            reading.get("dayfirst"),
-        )
-        return cls._observed(grid, {"choice": choice, "available": available, "weight": weight})
+        roles = Roles(choice, person, occasion, None, available, weight, outside)
+        read = read_table(table, (choice, person, occasion), **reading)
+        given = Headers(sep, columns, alternatives, missing)
+        return cls._observed(arrange_wide(read, roles, given, reading.get("dayfirst")), roles)
 
     @classmethod
     def from_long(
         cls,
         table: Any,
         choice: str | None = "chosen",
-        alternative: str = "brand",
+        alternative: str | None = "brand",
         occasion: str = "trip",
         person: str | None = "id",
         available: str | None = None,
@@ -93,7 +96,9 @@ class ChoicePanel:
         Args:
             table: A pandas or polars frame, or the path of a file.
             choice: A yes-or-no column, or one that repeats the chosen label; None for no choices.
-            alternative: The column of labels.
+            alternative: The column of labels. With None, or with over 1,000 labels, alternatives
+                are the places 1, 2, ... of an occasion's rows, and have no constants unless the
+                formula starts "1 +".
             occasion: The column that tells a person's occasions apart and orders them.
             person: The column of ids; None for a cross-section.
             available: A yes-or-no column, for rows that are present but not on offer.
@@ -103,18 +108,9 @@ class ChoicePanel:
             reading: As for `from_wide`.
         """
         outside = None if outside is None else as_label(outside)
-        frame = as_frame(table, (choice, alternative, occasion, person), **reading)
-        grid = arrange_long(
-            frame,
-            choice,
-            alternative,
-            occasion,
-            person,
-            available,
-            outside,
-            reading.get("dayfirst"),
-        )
-        return cls._observed(grid, {"choice": choice, "available": available, "weight": weight})
+        roles = Roles(choice, person, occasion, alternative, available, weight, outside)
+        read = read_table(table, (choice, alternative, occasion, person), **reading)
+        return cls._observed(arrange_long(read, roles, reading.get("dayfirst")), roles)
 
     @property
     def alternatives(self) -> tuple[Label, ...]:
@@ -153,7 +149,7 @@ class ChoicePanel:
         For example `panel.assign(price=lambda rows: rows.price * 1.1)`. The columns of weights and
         of choices take effect, and that of availability withdraws the rows that it marks 0.
         """
-        return type(self)(assigned(self._grid, self.to_long().assign(**columns)[list(columns)]))
+        return type(self)(assigned(self._grid, self._long(True).assign(**columns)[list(columns)]))
 
     def without(self, *alternatives: Any) -> Self:
         """A scenario in which these alternatives are never on offer, with the same past choices."""
@@ -180,34 +176,35 @@ class ChoicePanel:
         kept = np.unique(found)
         rows = np.isin(grid.occasions.person, kept)
         cells = np.repeat(rows, len(grid.alternatives))
-        occasions = dataclasses.replace(
-            grid.occasions,
-            people=self.people[kept],
-            person=np.searchsorted(kept, grid.occasions.person[rows]),
-            labels=grid.occasions.labels[rows],
+        columns, hidden = (
+            {
+                k: v[rows if len(v) == len(rows) else cells].reset_index(drop=True)
+                for k, v in own.items()
+            }
+            for own in (grid.columns, grid.hidden)
         )
-        columns = {
-            name: column[rows if len(column) == len(rows) else cells].reset_index(drop=True)
-            for name, column in grid.columns.items()
-        }
         chosen = None if grid.chosen is None else grid.chosen[rows]
         subset = dataclasses.replace(
             grid,
-            occasions=occasions,
+            occasions=grid.occasions.only(rows),
             chosen=chosen,
             available=grid.available[rows],
             columns=columns,
+            hidden=hidden,
             counts=None if grid.counts is None else grid.counts[kept],
         )
         return type(self)(subset)
 
     def to_long(self) -> pd.DataFrame:
         """A frame with a row for each available alternative, and `chosen` as 1 or 0."""
+        return self._long(False)
+
+    def _long(self, with_hidden: bool) -> pd.DataFrame:
         grid = self._grid
         cells = np.flatnonzero(grid.available)
         occasion, alternative = np.divmod(cells, len(grid.alternatives))
         frame = grid.occasions.index[occasion].to_frame(index=False)
-        for name in grid.columns:
+        for name in [*grid.columns, *visible(grid.hidden) * with_hidden]:
             if name not in frame:
                 frame[name] = grid.at(name, cells)
         if grid.chosen is not None:
@@ -215,17 +212,14 @@ class ChoicePanel:
         return frame
 
     def __repr__(self) -> str:
-        labels = ", ".join(map(str, self.alternatives))
-        return (
-            f"ChoicePanel({self.n_people:,} people, {self.n_occasions:,} occasions; "
-            f"alternatives: {labels}; columns: {', '.join(self._grid.columns)})"
-        )
+        return describe_choices(self._grid)
 
     @classmethod
-    def _observed(cls, grid: Grid, roles: Mapping[str, str | None]) -> Self:
+    def _observed(cls, grid: Grid, roles: Roles) -> Self:
         if grid.chosen is not None:
             grid.choices()
-        return cls(dataclasses.replace(grid, roles=roles))
+        named = {role: name for role, name in roles._asdict().items() if role != "outside"}
+        return cls(dataclasses.replace(grid, roles=named))
 
 
 def grid_of(panel: Any) -> Grid:

@@ -45,14 +45,16 @@ class ChoiceVariables(Variables):
             [terms.owner(name) for name in memory["names"]] for terms, memory in self.formulas[:3]
         )
         self.sources = [
-            *(Source(Term(), k) for k in rivals if ChoiceFormula(formula).has_constants),
+            *(Source(Term(), k) for k in rivals if coding.has_constants),
             *map(Source, generic),
             *(Source(term, k, True) for term in personal for k in rivals),
             *(Source(term, k) for term in specific for k in brands),
         ]
 
-    def read(self, name: str) -> tuple[pd.Series, Where]:
-        return self._grid.at(name, self._cells), lambda row: self._grid.where(self._cells[row])
+    def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
+        return self._grid.at(name, self._cells, as_labels), lambda row: self._grid.where(
+            self._cells[row]
+        )
 
     def coded(self, changes: Mapping[str, Any]) -> Coded:
         design = self._code(self._grid.changed(changes)).among(self._alternatives)

@@ -3,19 +3,18 @@
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from dchoice.data.formula import MOST_LEVELS, Memory, Terms, split_parts
 from dchoice.data.grid import Grid
 from dchoice.data.histories import Histories
-from dchoice.data.reading.spelling import find, fold
+from dchoice.data.reading.spelling import find
 from dchoice.data.reading.values import Label, as_label
-from dchoice.errors import DchoiceError, listing, unknown
+from dchoice.errors import DchoiceError, listing, unknown, warn
 
 # Keys of `shifts` for traits that move every coefficient, and for those that move class membership.
 EVERY, MEMBERSHIP = "*", "@membership"
@@ -37,6 +36,7 @@ class ChoiceFormula:
         # As in mlogit, a lone 0 before the first bar only holds the place: "0 | income".
         holds_place = generic.is_empty and len(parts) > 1
         self.has_constants = personal.has_constant and (generic.has_constant or holds_place)
+        self.asks_constants = any(re.search(r"(^|\+)\s*1\s*($|\+)", part) for part in parts[:2])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +55,11 @@ class Coding:
     trait_sds: list[float] = dataclasses.field(default_factory=list)
     # What a model estimates from the sample before it is fitted, such as the process of prices.
     learned: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def has_constants(self) -> bool:
+        """Whether its first columns are the alternatives' constants."""
+        return self.families[:1] == ["asc"] and self.labels[0] != "asc"
 
     @property
     def brands(self) -> list[Label]:
@@ -176,7 +181,7 @@ def build_design(
     def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, Memory]]:
         return [
             terms.evaluate(
-                lambda name: _read(source, name, cells),
+                lambda name, as_labels: source.at(name, cells, as_labels),
                 len(cells),
                 lambda row: grid.where(cells[row]),
                 coding.parts[place] if coding else None,
@@ -185,13 +190,19 @@ def build_design(
             for place, terms in enumerate(parts)
         ]
 
+    if coding is None:
+        _warn_of_lacking(grid, dict.fromkeys(name for terms in parts for name in terms.columns))
+    if any(term.has_history for terms in parts for term in terms.terms):
+        grid.require_labels("A term such as lag()")
+    has_constants = parsed.has_constants and (parsed.asks_constants or not grid.unlabelled)
+    has_constants = has_constants if coding is None else coding.has_constants
     before = Histories(grid.origin or grid, cells, [])
     if grid.origin is not None and re.search("mundlak|chamberlain", formula):
         evaluate(grid.origin, before)
     evaluated = evaluate(grid, Histories(grid, cells, before.traits))
     traits = {
         target: Terms(text).evaluate(
-            lambda name: grid.by_person(name, "a shift in tastes"),
+            lambda name, as_labels: grid.by_person(name, "a shift in tastes", as_labels),
             len(grid.weights),
             grid.who,
             coding.shifts[target] if coding else None,
@@ -209,7 +220,7 @@ def build_design(
     names = [memory["names"] for _, memory in evaluated]
     _check_person_specific(grid, cells, personal, names[1])
     columns: list[tuple[str, Any, Label | None]] = [
-        *(("asc", 1.0, label) for label in rivals if parsed.has_constants),
+        *(("asc", 1.0, label) for label in rivals if has_constants),
         *((name, generic[:, k], None) for k, name in enumerate(names[0])),
         *((name, personal[:, k], label) for k, name in enumerate(names[1]) for label in rivals),
         *((name, specific[:, k], label) for k, name in enumerate(names[2]) for label in inside),
@@ -260,16 +271,15 @@ def _check_width(families: list[str]) -> None:
             )
 
 
-def _read(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> pd.Series:
-    column = grid.at(name, cells)
-    for (stem, label), header in grid.lacking.items():
-        if fold(stem) == fold(name) and grid.inside[:, grid.alternatives.index(label)].any():
-            raise DchoiceError(
-                f"The formula uses {name!r}, but the table has no column {header!r}. Add it (all "
-                f"zeros, if {name!r} does not apply there), or pass outside={label!r} if that "
-                "alternative is buying nothing."
+def _warn_of_lacking(grid: Grid, names: Iterable[str]) -> None:
+    for stem in filter(None, (find(name, grid.lacking) for name in names)):
+        own = grid.lacking[stem]
+        if absent := [k for k in own if grid.inside[:, grid.alternatives.index(k)].any()]:
+            warn(
+                f"The table has no column {listing(own[k] for k in absent)}, so {stem!r} is zero "
+                f"for {listing(absent)} (if a category, at its first level). If that is not meant, "
+                "check the headers."
             )
-    return column
 
 
 def _differs(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> bool:

@@ -1,20 +1,20 @@
 """One part of a formula, such as "log(price) + C(size)", evaluated on columns by formulaic."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from jaxtyping import Float
 
 from dchoice.data.expressions import HISTORIES, NUMPY_FUNCTIONS, columns_of, jumps_in
 from dchoice.data.reading import values
-from dchoice.errors import DchoiceError, listing
+from dchoice.data.reading.numerals import look_like_numbers
+from dchoice.errors import DchoiceError, listing, warn
 
 MOST_LEVELS = 500
 
@@ -126,7 +126,7 @@ class Terms:
 
     def evaluate(
         self,
-        read: Callable[[str], pd.Series],
+        read: Callable[[str, bool], pd.Series],
         rows: int,
         where: values.Where,
         memory: Memory | None = None,
@@ -138,7 +138,10 @@ class Terms:
         levels = memory["levels"] if memory else {}
         frame = pd.DataFrame(index=range(rows))
         for name, as_labels in self.columns.items():
-            frame[name] = values.variable(read(name), name, where, as_labels or name in levels)
+            is_category = as_labels or name in levels
+            frame[name] = values.variable(read(name, is_category), name, where, is_category)
+            if not (as_labels or memory or frame[name].dtype == float):
+                _warn_if_numeric(frame[name], name)
             _check_levels(frame[name], name, as_labels, levels, where)
         spec = formulaic.ModelSpec(
             self._formula,
@@ -152,12 +155,15 @@ class Terms:
         )
         context = {name: getattr(np, name) for name in NUMPY_FUNCTIONS}
         context |= histories or dict.fromkeys(HISTORIES, _without_history)
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
             try:
+                for factor in {
+                    k for term in self.terms for k in term.factors if k.startswith("C(")
+                }:
+                    _check_categories(factor, frame, context, levels.get(factor))
                 coded = spec.get_model_matrix(frame, context=context)
                 matrix = np.asarray(coded, dtype=float)[:, 1:]
-            except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
+            except (FormulaicError, TypeError, ValueError) as error:
                 raise DchoiceError(f"Cannot evaluate the formula {self.text!r}: {error}") from None
         spec = coded.model_spec
         names = list(spec.column_names[1:])
@@ -190,6 +196,34 @@ class Terms:
 
 def _without_history(*_: Any, **__: Any) -> None:
     raise DchoiceError(f"{listing(HISTORIES)} work in a choice model's own formula only.")
+
+
+def _warn_if_numeric(column: pd.Series, name: str) -> None:
+    if look_like_numbers(levels := list(column.unique())):
+        warn(
+            f"Column {name!r} is taken as categories, but its labels look like numbers "
+            f"({listing(levels, 3)}). To get one coefficient, build the panel with "
+            f"numbers=[{name!r}]; to keep the categories, write C({name})."
+        )
+
+
+def _check_categories(factor: str, frame: pd.DataFrame, context: dict, known: list | None) -> None:
+    """Refuse a value of `C(...)` that is none of its levels; formulaic would code it as zeros."""
+    if known is None and "levels" not in factor:
+        return
+    strays: list[Any] = []
+
+    def record(data: Any, *_: Any, levels: Any = None, **__: Any) -> np.ndarray:
+        strays.extend(set(pd.unique(np.asarray(data))) - set(known or levels or np.asarray(data)))
+        return np.zeros(len(frame))
+
+    formulaic.ModelSpec(formulaic.Formula([factor])).get_model_matrix(
+        frame, context=context | {"C": record}
+    )
+    if strays:
+        raise ValueError(
+            f"{factor} has the value {listing(strays)}, which is not among its levels."
+        )
 
 
 def _check_levels(

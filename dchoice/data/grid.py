@@ -11,9 +11,12 @@ from jaxtyping import Bool, Float, Int
 
 from dchoice.data.occasions import Occasions
 from dchoice.data.reading import values
-from dchoice.data.reading.spelling import find
+from dchoice.data.reading.columns import labels_of
+from dchoice.data.reading.spelling import find, fold
 from dchoice.data.reading.values import Label
 from dchoice.errors import DchoiceError, unknown
+
+MOST_ALTERNATIVES = 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,9 +32,16 @@ class Grid:
     chosen: Int[np.ndarray, " occasions"] | None
     available: Bool[np.ndarray, "occasions alternatives"]
     columns: dict[str, pd.Series]
-    # Wide columns that the table lacks, by stem and alternative, to name them if they are needed.
-    lacking: dict[tuple[str, Label], str] = dataclasses.field(default_factory=dict)
-    # The columns that were named as "choice", "available" and "weight".
+    # Columns that a formula may name but `to_long` leaves out: other readings of the table's own.
+    hidden: Mapping[str, pd.Series] = dataclasses.field(default_factory=dict)
+    # By attribute and alternative, the wide headers that the table lacks, which count as zeros.
+    lacking: Mapping[str, Mapping[Label, str]] = dataclasses.field(default_factory=dict)
+    # By column, how it was read; and by attribute, why its wide columns matched no alternative.
+    notes: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    hints: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    # Whether the alternatives are only places, which mean nothing from one occasion to the next.
+    unlabelled: bool = False
+    # By role, such as "choice" or "weight", the column that was named.
     roles: Mapping[str, str | None] = dataclasses.field(default_factory=dict)
     # They multiply the weights, as when people are resampled.
     counts: Int[np.ndarray, " people"] | None = None
@@ -77,21 +87,32 @@ class Grid:
             reason = values.unordered(self.occasions.labels)
             raise DchoiceError(f"This needs the occasions' order in time, and {reason}")
 
-    def at(self, name: str, cells: Int[np.ndarray, " cells"]) -> pd.Series:
-        """A column's values in the given cells."""
-        if (header := find(name, self.columns)) is None:
+    def require_labels(self, needing: str) -> None:
+        """Refuse alternatives that cannot be followed from one occasion to the next."""
+        if self.unlabelled:
+            raise DchoiceError(
+                f"{needing} follows each alternative through time, and this panel's are only "
+                f"places in an occasion. It takes a column of at most {MOST_ALTERNATIVES:,} labels."
+            )
+
+    def at(self, name: str, cells: Int[np.ndarray, " cells"], as_labels: bool = False) -> pd.Series:
+        """A column's values in the given cells; `as_labels`, in the table's own words."""
+        if (header := find(name, self.columns) or find(name, self.hidden)) is None:
+            if hint := self.hints.get(find(name, self.hints)):
+                raise DchoiceError(f"Unknown column {name!r}. {hint}")
             raise unknown("column", name, self.columns)
-        column = self.columns[header]
+        every = {**self.hidden, **self.columns}
+        column = every[labels_of(header) if as_labels and labels_of(header) in every else header]
         rows = cells // len(self.alternatives) if len(column) == len(self.occasions) else cells
         return column.take(rows).reset_index(drop=True)
 
-    def by_person(self, name: str, role: str) -> pd.Series:
+    def by_person(self, name: str, role: str, as_labels: bool = False) -> pd.Series:
         """A column that must have one value a person; cells left empty are passed over."""
         # A scenario may leave someone only the outside option, whose rows can be empty.
         served = np.bincount(self.occasions.person, self.inside.any(axis=1)) > 0
         cells = np.flatnonzero(self.available | ~served[self.occasions.person, None])
         owners = self.occasions.person[cells // len(self.alternatives)]
-        grouped = self.at(name, cells).groupby(owners, observed=True)
+        grouped = self.at(name, cells, as_labels).groupby(owners, observed=True)
         counts = grouped.nunique().to_numpy()
         if (counts != 1).any():
             first = int(np.argmax(counts != 1))
@@ -109,7 +130,13 @@ class Grid:
         for name, own in columns.items():
             everywhere = pd.Series(own).set_axis(cells).reindex(range(self.available.size))
             merged[find(name, merged) or str(name)] = everywhere.reset_index(drop=True)
-        return dataclasses.replace(self, columns=merged)
+        stale = set(map(fold, columns))
+
+        def rest(by_name: Mapping[str, Any]) -> dict[str, Any]:
+            return {k: v for k, v in by_name.items() if fold(k.partition("\0")[0]) not in stale}
+
+        others: Any = {name: rest(getattr(self, name)) for name in ("hidden", "lacking", "notes")}
+        return dataclasses.replace(self, columns=merged, **others)
 
     def changed(self, columns: Mapping[str, Any]) -> Self:
         """An experiment: other values for the `inside` cells, among the same people."""

@@ -1,113 +1,50 @@
-"""Arrange wide and long tables on one grid of occasions by alternatives."""
+"""Arrange a long table on a grid of occasions by alternatives; wide tables share some steps."""
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
-from typing import Any
+import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from dchoice.data.grid import Grid
+from dchoice.data.grid import MOST_ALTERNATIVES, Grid
 from dchoice.data.occasions import index_occasions
 from dchoice.data.reading import values
+from dchoice.data.reading.columns import Table, codes_of, labels_of, visible
 from dchoice.data.reading.spelling import find, fold
-from dchoice.data.reading.tables import column, with_one_spelling
+from dchoice.data.reading.tables import as_labelled, column, flags_or_codes, with_one_spelling
 from dchoice.data.reading.values import Label, as_label
-from dchoice.errors import DchoiceError, listing, unknown
-
-MOST_ALTERNATIVES = 1000
+from dchoice.errors import DchoiceError, listing, warn
 
 
-def arrange_wide(
-    frame: pd.DataFrame,
-    choice: str | None,
-    person: str | None,
-    occasion: str | None,
-    sep: str,
-    alternatives: Sequence[Any] | None,
-    available: str | None,
-    outside: Label | None,
-    dayfirst: bool | None,
-) -> Grid:
-    """Arrange a table with a row an occasion and columns such as `price.heinz`."""
-    if choice is not None:
-        column(frame, choice, "choice", "Pass choice=None for data without choices.")
-    occasions, position = index_occasions(frame, person, occasion, dayfirst)
-    if len(occasions) < len(frame):
-        twice = occasions.where(int(np.argmax(np.bincount(position) > 1)))
-        raise DchoiceError(
-            f"There are duplicate rows for {twice}. A wide table has one row an occasion: drop "
-            "the duplicates, or use `from_long` if each row is an alternative."
-        )
-    frame = frame.take(np.argsort(position)).reset_index(drop=True)
-    headers = [name for name in frame.columns if name not in (choice, person, occasion)]
-    if choice is not None and frame[choice].isna().any():
-        raise DchoiceError(
-            f"There is no choice for {occasions.where(int(frame[choice].isna().argmax()))}: column "
-            f"{choice!r} is missing. Drop the row, or give it the label of an `outside` option."
-        )
-    if len(set(map(fold, headers))) == len(headers):
-        frame = with_one_spelling(frame, choice)
-    if alternatives is None:
-        labels = _infer_alternatives(headers, sep, None if choice is None else frame[choice])
-    else:
-        labels = [as_label(each) for each in alternatives]
-    labels, outside = _with_outside(labels, outside, choice or "alternatives")
-    stems = _stems(headers, sep, labels)
-    used = {header for headers_of in stems.values() for header in headers_of.values()}
-    columns = {name: frame[name] for name in frame.columns if name not in used and name != choice}
-    cells = np.arange(len(frame) * len(labels)).reshape(len(labels), -1).T.ravel()
-    lacking: dict[tuple[str, Label], str] = {}
-    for stem, headers_of in stems.items():
-        blank = frame[next(iter(headers_of.values()))].iloc[:0].reindex(frame.index)
-        pieces = [frame[headers_of[label]] if label in headers_of else blank for label in labels]
-        columns[stem] = pd.concat(pieces, ignore_index=True).take(cells).reset_index(drop=True)
-        lacking |= {(stem, a): f"{stem}{sep}{a}" for a in labels if a not in headers_of}
-    columns.setdefault("alternative", _alternative_column(labels, len(frame)))
+class Roles(NamedTuple):
+    """The columns that a constructor was given, and the outside option's label."""
 
-    offered = np.ones((len(frame), len(labels)), bool)
-    if available is not None:
-        if (stem := find(available, stems)) is None:
-            raise unknown("`available` stem", available, stems)
-        for label, header in stems[stem].items():
-            offered[:, labels.index(label)] = values.flags(frame[header], header, occasions.where)
-    chosen = None
-    if choice is not None:
-        chosen = _positions(frame[choice], labels)
-        if (chosen < 0).any():
-            row = int(np.argmin(chosen))
-            raise DchoiceError(
-                f"Column {choice!r} holds {str(frame[choice][row])!r} for {occasions.where(row)}, "
-                f"which is not among the alternatives ({listing(labels)}). Add it to "
-                "`alternatives`, name it as `outside`, or drop the row."
-            )
-    return Grid(occasions, tuple(labels), outside, chosen, offered, columns, lacking)
+    choice: str | None
+    person: str | None
+    occasion: str | None
+    alternative: str | None
+    available: str | None
+    weight: str | None
+    outside: Label | None
 
 
-def arrange_long(
-    frame: pd.DataFrame,
-    choice: str | None,
-    alternative: str,
-    occasion: str,
-    person: str | None,
-    available: str | None,
-    outside: Label | None,
-    dayfirst: bool | None,
-) -> Grid:
+def arrange_long(table: Table, roles: Roles, dayfirst: bool | None) -> Grid:
     """Arrange a table with a row for each alternative of each occasion."""
-    column(frame, occasion, "occasion")
-    if alternative in (person, occasion):
+    choice, person, occasion, alternative, available, *_ = roles
+    frame = as_labelled(table.frame, alternative)
+    column(frame, str(occasion), "occasion")
+    if alternative is not None and alternative in (person, occasion):
         raise DchoiceError(
             f"Column {alternative!r} is an identifier, so it cannot be the `alternative`."
         )
     occasions, position = index_occasions(frame, person, occasion, dayfirst)
     frame = with_one_spelling(frame, alternative, (person, occasion))
-    names = column(frame, alternative, "alternative")
-    labels = [as_label(each) for each in values.ranks(names, alternative)[1]]
-    labels, outside = _with_outside(labels, outside, alternative)
-    cell = position * len(labels) + _positions(names, labels)
+    labels, place, is_placed = _places(frame, roles, position)
+    labels, outside = with_outside(labels, roles.outside, alternative or str(occasion))
+    cell = position * len(labels) + positions(place, labels)
     row_of = np.full(len(occasions) * len(labels), -1)
     row_of[cell] = np.arange(len(frame))
     grid = Grid(occasions, tuple(labels), outside, None, (row_of >= 0).reshape(-1, len(labels)), {})
@@ -116,26 +53,117 @@ def arrange_long(
             f"There are duplicate rows for {grid.where(int(np.argmax(np.bincount(cell) > 1)))}. "
             f"Drop them, or check that {occasion!r} tells a person's occasions apart."
         )
-
-    def where(row: int) -> str:
-        return grid.where(cell[row])
-
     offered = grid.available.copy()
     if outside is not None:
         offered[:, -1] = True
     if available is not None:
-        offered.flat[cell] = values.flags(column(frame, available, "available"), available, where)
+        flags = flags_or_codes(frame, available, "available")
+        offered.flat[cell] = values.flags(flags, available, lambda row: grid.where(cell[row]))
     chosen = None
     if choice is not None:
-        answers = column(frame, choice, "choice", "Pass choice=None for data without choices.")
-        chosen = read_choices(grid, cell, answers, choice)
-    columns = {
-        name: frame[name].reindex(row_of).reset_index(drop=True)
+        chosen = read_choices(grid, cell, _answers(frame, roles, is_placed), choice)
+    in_order = len(row_of) == len(frame) and bool((np.diff(cell) == 1).all())
+    dropped = (choice, None if is_placed else alternative)
+    arranged = {
+        name: frame[name].copy() if in_order else frame[name].reindex(row_of).reset_index(drop=True)
         for name in frame.columns
-        if name not in (choice, alternative)
+        if name.partition("\0")[0] not in dropped
     }
-    columns[alternative] = _alternative_column(labels, len(occasions))
-    return dataclasses.replace(grid, chosen=chosen, available=offered, columns=columns)
+    columns = {name: arranged.pop(name) for name in visible(arranged)}
+    columns.setdefault(
+        "alternative" if is_placed else str(alternative), alternative_column(labels, len(occasions))
+    )
+    grid = dataclasses.replace(grid, chosen=chosen, available=offered, columns=columns)
+    if available is None:
+        warn_of_availability(grid)
+    return dataclasses.replace(grid, hidden=arranged, notes=table.notes, unlabelled=is_placed)
+
+
+def _places(
+    frame: pd.DataFrame, roles: Roles, position: Int[np.ndarray, " rows"]
+) -> tuple[list[Label], pd.Series, bool]:
+    """The alternatives and each row's; and whether those are only places within each occasion.
+
+    So they are if rows have no labels, or are sampled from more than a grid could hold.
+    """
+    order, is_outside = np.arange(len(frame)), np.zeros(len(frame), bool)
+    if (name := roles.alternative) is not None:
+        remedy = "Pass alternative=None if the rows have no labels."
+        order, labels = values.ranks(column(frame, name, "alternative", remedy), name)
+        if len(labels) <= MOST_ALTERNATIVES or np.bincount(position).max() > MOST_ALTERNATIVES:
+            return (
+                list(map(as_label, labels)),
+                pd.Series(pd.Categorical.from_codes(order, labels)),
+                False,
+            )
+        if (twice := pd.DataFrame({0: position, 1: order}).duplicated()).any():
+            raise DchoiceError(
+                f"There are duplicate rows for {name} {str(frame[name][twice.argmax()])!r}, as in "
+                f"{values.table_row(int(twice.argmax()))}. Drop them, or pass alternative=None."
+            )
+        is_outside = positions(frame[name], [k for k in [roles.outside] if k is not None]) == 0
+    place = pd.Series(order).mask(is_outside).groupby(position).rank().fillna(0).astype(int)
+    places: list[Label] = list(range(1, place.max() + 1))
+    return (
+        places,
+        place.astype(object).mask(is_outside, roles.outside) if is_outside.any() else place,
+        True,
+    )
+
+
+def _answers(frame: pd.DataFrame, roles: Roles, is_placed: bool) -> pd.Series:
+    """The column of choices, in flags or in the alternatives' own labels."""
+    choice, name = str(roles.choice), str(roles.alternative)
+    remedy = "Pass choice=None for data without choices."
+    answers = column(frame, choice, "choice", remedy)
+    if roles.alternative is None or not np.isnan(values.read_flags(answers)).any():
+        return flags_or_codes(frame, choice, "choice")
+    # Either column may have value labels that the other lacks.
+    ours, theirs = (
+        [frame[k] for k in (own, labels_of(own), codes_of(own)) if k in frame]
+        for own in (choice, name)
+    )
+    for own, other in itertools.product(
+        ours, theirs if is_placed or len(ours + theirs) > 2 else []
+    ):
+        codes, labels = pd.factorize(other)
+        named = positions(own, list(map(as_label, labels)))
+        if (named >= 0).all() and np.isnan(values.read_flags(own)).any():
+            return pd.Series(named == codes)
+    return flags_or_codes(frame, choice, "choice")
+
+
+def warn_of_availability(grid: Grid) -> None:
+    """Warn of columns that look as if they say what is on offer."""
+    cells, suspects = np.flatnonzero(grid.inside), []
+    for name in filter(looks_like_availability, grid.columns):
+        flags = values.read_flags(grid.at(name, cells))
+        ruled_out = cells[flags == 0]
+        by_cell = len(grid.columns[name]) > len(grid.occasions)
+        occasion, alternative = np.divmod(ruled_out, len(grid.alternatives))
+        is_belied = (
+            by_cell
+            and grid.chosen is not None
+            and (grid.chosen[occasion] == alternative).mean() > 0.02
+            if len(ruled_out)
+            else True
+        )
+        if not is_belied and not np.isnan(flags).all():
+            suspects.append(name)
+    if suspects:
+        warn(
+            f"{listing(suspects)} looks like availability, but is not used as such, so those "
+            f"alternatives count as on offer. If it is, name it: available={suspects[0]!r}."
+        )
+
+
+def looks_like_availability(name: str) -> bool:
+    """Whether a header has such a word in it."""
+    return bool(
+        re.search(
+            r"(?<![^\W\d_])(av|avl|avail|available|availability|offered)(?![^\W\d_])", fold(name)
+        )
+    )
 
 
 def read_choices(
@@ -143,7 +171,7 @@ def read_choices(
 ) -> Int[np.ndarray, " occasions"]:
     """The choices, from a column with a value for each of the given cells."""
     count = len(grid.alternatives)
-    named = _positions(answers, list(grid.alternatives))
+    named = positions(answers, list(grid.alternatives))
     if (named >= 0).all() and np.isnan(values.read_flags(answers)).any():
         # The column repeats the label of the chosen alternative on each row of an occasion.
         picked = np.unique(cells - cells % count + named)
@@ -174,9 +202,10 @@ def _one_choice_each(
     return chosen
 
 
-def _with_outside(
+def with_outside(
     labels: list[Label], outside: Label | None, source: str
 ) -> tuple[list[Label], Label | None]:
+    """The checked labels with the outside option last, and that as they spell it."""
     if outside is not None:
         found = find(outside, labels)
         outside = outside if found is None else found
@@ -197,7 +226,7 @@ def _with_outside(
     return labels, outside
 
 
-def _positions(names: pd.Series, labels: list[Label]) -> Int[np.ndarray, " rows"]:
+def positions(names: pd.Series, labels: list[Label]) -> Int[np.ndarray, " rows"]:
     """Where each name stands among the labels, or -1."""
     place = {spell(label): k for spell in (fold, str) for k, label in enumerate(labels)}
     codes, distinct = pd.factorize(names)
@@ -205,54 +234,7 @@ def _positions(names: pd.Series, labels: list[Label]) -> Int[np.ndarray, " rows"
     return np.array([*(place.get(each, place.get(fold(each), -1)) for each in spelled), -1])[codes]
 
 
-def _alternative_column(labels: list[Label], occasions: int) -> pd.Series:
+def alternative_column(labels: list[Label], occasions: int) -> pd.Series:
+    """Each cell's label."""
     codes = np.tile(np.arange(len(labels)), occasions)
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(labels)))
-
-
-def _stems(headers: list[str], sep: str, labels: list[Label]) -> dict[str, dict[Label, str]]:
-    """For each stem, the header that holds it for each alternative."""
-    stems: dict[str, dict[Label, str]] = {}
-    longest_first = sorted(labels, key=lambda label: -len(str(label)))
-    for header in headers:
-        for spell, label in itertools.product((str, fold), longest_first):
-            ending = spell(f"{sep}{label}")
-            if spell(header).endswith(ending) and len(header) > len(ending):
-                stem = header[: -len(ending)].strip()
-                # `Price` joins `price`, unless that has this alternative already.
-                twin = find(stem, stems)
-                if twin is not None and label not in stems[twin]:
-                    stem = twin
-                stems.setdefault(stem, {})[label] = header
-                break
-    return stems
-
-
-def _infer_alternatives(headers: list[str], sep: str, choices: pd.Series | None) -> list[Label]:
-    """The chosen labels, and any that nobody chose but that has the same columns as they do."""
-    if choices is None:
-        endings = {header.rpartition(sep)[2] for header in headers if sep and sep in header[1:]}
-        found: list[Label] = sorted(endings - {""})
-    else:
-        found = [as_label(each) for each in values.ranks(choices, str(choices.name))[1]]
-        if len(found) > MOST_ALTERNATIVES:
-            return found
-        stems = _stems(headers, sep, found)
-        used = {header for headers_of in stems.values() for header in headers_of.values()}
-        widest = max(map(len, stems.values()), default=0)
-        spare = [
-            {
-                h[len(stem + sep) :]
-                for h in headers
-                if h not in used and fold(h).startswith(fold(stem + sep))
-            }
-            for stem, headers_of in stems.items()
-            if len(headers_of) == widest
-        ]
-        unchosen = (set.intersection(*spare) if spare and sep else set()) - {""}
-        if not unchosen:
-            return found
-        found += sorted(unchosen)
-    if all(str(label).isdecimal() and str(int(label)) == str(label) for label in found):
-        found = [int(label) for label in found]
-    return list(map(as_label, values.ranks(pd.Series(found), "alternatives")[1]))

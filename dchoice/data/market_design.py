@@ -151,7 +151,13 @@ class MarketDesign:
             return f"{values.table_row(row)} of `agents`"
 
         parts = [
-            self._evaluate(text, lambda name: column(table, name, "agents"), len(table), where, "@")
+            self._evaluate(
+                text,
+                lambda name, as_labels: column(table, name, "agents", "", as_labels),
+                len(table),
+                where,
+                "@",
+            )
             for text in formulas
         ]
         weights = np.ones(len(table))
@@ -170,16 +176,17 @@ class MarketDesign:
                 f"{self.markets.when(int(np.argmin(totals > 0)))}. Add some, or drop the period."
             )
         place = market[kept], pd.Series(kept).groupby(market[kept]).cumcount().to_numpy()
-        matrix = np.column_stack([weights / totals[market], *(part.matrix for part in parts)])
+        weights = weights / totals[market] if roles.rescale_weights else weights
+        matrix = np.column_stack([weights, *(part.matrix for part in parts)])
         padded = np.zeros((count, place[1].max() + 1, matrix.shape[1]))
         padded[place] = matrix[kept]
         return Agents(padded[..., 0], padded[..., 1:], [part.labels for part in parts])
 
-    def _read(self, name: str) -> pd.Series:
+    def _read(self, name: str, as_labels: bool) -> pd.Series:
         rows = self.markets.rows
         if name == "constant" and name not in rows:
             return pd.Series(np.ones(len(rows)))
-        return column(rows, name, "formula")
+        return column(rows, name, "formula", as_labels=as_labels)
 
     def _evaluate(self, formula: str, read: Any, rows: int, where: Any, table: str = "") -> Columns:
         memories = self.coding.memories

@@ -1,15 +1,28 @@
 """`MarketPanel`: products' sales, period by period."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, Unpack, final
 
 import numpy as np
 import pandas as pd
 
+from dchoice.data.description import describe_markets
 from dchoice.data.market_table import MarketTable, Roles
 from dchoice.data.reading import values
-from dchoice.data.reading.tables import Reading, as_frame, column, with_one_spelling
-from dchoice.errors import DchoiceError
+from dchoice.data.reading.columns import visible
+from dchoice.data.reading.spelling import find
+from dchoice.data.reading.tables import (
+    Reading,
+    as_frame,
+    as_labelled,
+    column,
+    read_table,
+    with_one_spelling,
+)
+from dchoice.errors import DchoiceError, warn
+from dchoice.spec import as_names
+
+_JOINT = " | "
 
 
 @final
@@ -28,6 +41,7 @@ class MarketPanel:
         if not isinstance(table, MarketTable):
             raise DchoiceError("Build a panel with dc.MarketPanel.from_long.")
         self._table = table
+        self._notes: Mapping[str, str] = {}
         self.periods, self.products = table.periods, table.products
         self.true_paths = true_paths
 
@@ -35,7 +49,7 @@ class MarketPanel:
     def from_long(
         cls,
         table: Any,
-        period: str = "week",
+        period: str | Sequence[str] = "week",
         product: str = "brand",
         quantity: str | None = "units",
         size: str | None = "customers",
@@ -43,6 +57,7 @@ class MarketPanel:
         *,
         agents: Any = None,
         agent_weight: str | None = None,
+        rescale_weights: bool | None = None,
         **reading: Unpack[Reading],
     ) -> Self:
         """Read a table with a row for each product on sale in each period.
@@ -50,6 +65,7 @@ class MarketPanel:
         Args:
             table: A pandas or polars frame, or a path.
             period: The column of whole numbers or dates; for markets in no order, of any labels.
+                A list of columns names a market by all of them, as in "Boston | 3".
             product: The column of labels.
             quantity: The column of sales; None for data that is only predicted or simulated.
             size: The column of market sizes, in the units of `quantity`. Without `quantity` it is
@@ -57,18 +73,17 @@ class MarketPanel:
             share: The column of market shares, between 0 and 1, in place of `quantity`.
             agents: A table of consumers' demographics, with a `period` column if it differs by
                 market.
-            agent_weight: Its column of weights, which are rescaled to sum to one in each market.
-            reading: `encoding`, `decimal`, `sheet` or `dayfirst`, to settle an ambiguous table.
+            agent_weight: Its column of weights.
+            rescale_weights: Whether those are made to sum to one in each market. By default they
+                are, with a warning if that changes them.
+            reading: As for `ChoicePanel.from_wide`.
         """
-
-        def read(source: Any, *names: str | None, **options: Any) -> pd.DataFrame:
-            frame = as_frame(source, (period, *names), **options)
-            if period in frame:
-                frame[period] = values.as_times(frame[period], period, reading.get("dayfirst"))
-            return frame
-
-        rows = with_one_spelling(read(table, product, **reading), product, [period])
-        rows = as_frame(rows, (quantity, size, share))
+        keys = as_names(period)
+        period, dayfirst = _JOINT.join(keys), reading.get("dayfirst")
+        read = read_table(table, (*keys, product), **reading)
+        rows = as_labelled(_with_period(read.frame, keys, dayfirst, True), product)
+        rows = with_one_spelling(rows, product, [period])
+        rows = rows.rename(columns={find(k, rows): k for k in (quantity, size, share) if k})
         quantity = None if share else quantity
         if quantity is not None:
             remedy = "Or pass share= for market shares, or quantity=None for data without sales."
@@ -76,8 +91,22 @@ class MarketPanel:
             column(rows, str(size), "size", "Shares are quantities over the market's size.")
         elif size == "customers" and size not in rows:
             size = None
-        roles = Roles(period, product, quantity, size, share, agent_weight)
-        return cls(MarketTable(rows, roles, None if agents is None else read(agents)))
+        roles = Roles(
+            period,
+            product,
+            quantity,
+            size,
+            share,
+            agent_weight,
+            rescale_weights is not False or agent_weight is None,
+        )
+        if agents is not None:
+            agents = _with_period(as_frame(agents, keys), keys, dayfirst, False)
+            if agent_weight is not None and rescale_weights is None:
+                _warn_of_rescaling(agents, agent_weight, period)
+        panel = cls(MarketTable(rows, roles, agents))
+        panel._notes = read.notes
+        return panel
 
     @property
     def shares(self) -> pd.DataFrame:
@@ -93,7 +122,7 @@ class MarketPanel:
 
     def select(self, periods: Iterable[Any]) -> Self:
         """The panel of some periods only, such as `markets.periods[:300]`."""
-        wanted = pd.Index(list(periods))
+        wanted = pd.Index([_joined(each) if isinstance(each, tuple) else each for each in periods])
         found = self.periods.get_indexer(wanted)
         if (found < 0).any():
             raise DchoiceError(f"There is no {self.periods.name} {wanted[int(found.argmin())]}.")
@@ -105,13 +134,10 @@ class MarketPanel:
 
     def to_long(self) -> pd.DataFrame:
         """The table, sorted by period and product."""
-        return self._table.rows.copy()
+        return self._table.rows[visible(self._table.rows)].copy()
 
     def __repr__(self) -> str:
-        return (
-            f"MarketPanel({len(self.periods):,} periods, {len(self.products):,} products, "
-            f"{len(self._table.rows):,} rows; columns: {', '.join(self._table.rows.columns)})"
-        )
+        return describe_markets(self._table, self._notes)
 
 
 def table_of(markets: Any) -> MarketTable:
@@ -122,3 +148,31 @@ def table_of(markets: Any) -> MarketTable:
             "dc.MarketPanel.from_long."
         )
     return markets._table
+
+
+def _joined(keys: Iterable[Any]) -> str:
+    return _JOINT.join(str(values.as_label(each)).removesuffix(" 00:00:00") for each in keys)
+
+
+def _with_period(
+    frame: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None, is_needed: bool
+) -> pd.DataFrame:
+    """The frame with its column of periods, which joins the `keys` if there are several."""
+    if not is_needed and not any(key in frame for key in keys):
+        return frame
+    own = {key: values.as_times(column(frame, key, "period"), key, dayfirst) for key in keys}
+    if len(keys) > 1:
+        codes, distinct = pd.MultiIndex.from_arrays(list(own.values())).factorize()
+        own[_JOINT.join(keys)] = np.array([_joined(each) for each in distinct], object)[codes]
+    return frame.assign(**own)
+
+
+def _warn_of_rescaling(agents: pd.DataFrame, name: str, period: str) -> None:
+    weights = values.numbers(column(agents, name, "agent_weight"), name, values.table_row)
+    totals = pd.Series(weights).groupby(agents.get(period, 0 * weights), observed=True).sum()
+    if (off := (totals - 1).abs()).max() > 1e-3:
+        warn(
+            f"The agents' weights sum to {totals[off.idxmax()]:.4g} in a market, and are rescaled "
+            "to sum to one. If they are importance weights, as in BLP's automobile data, that "
+            "changes the estimates: pass rescale_weights=False. If not, pass rescale_weights=True."
+        )

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from dchoice.data.reading import values
+from dchoice.data.reading.columns import codes_of, labels_of
 from dchoice.data.reading.spelling import find
 from dchoice.data.reading.tables import column
 from dchoice.errors import DchoiceError
@@ -23,6 +24,7 @@ class Roles:
     size: str | None
     share: str | None
     agent_weight: str | None
+    rescale_weights: bool = True
 
 
 @final
@@ -46,7 +48,7 @@ class MarketTable:
         if twice.any():
             raise DchoiceError(
                 f"There are duplicate rows for {self.where(int(twice.argmax()))}. Drop them, or "
-                "add them up. With several stores, give each store and period a `period` label."
+                "add them up. With several stores, name both columns: period=['store', 'week']."
             )
         self.sizes = None if roles.size is None else self._read_sizes(roles.size)
         self._shares = self._read_shares()
@@ -54,7 +56,9 @@ class MarketTable:
     def assign(self, **columns: Any) -> Self:
         """See `MarketPanel.assign`."""
         columns = {find(name, self.rows.columns) or name: each for name, each in columns.items()}
-        return type(self)(self.rows.assign(**columns), self.roles, self.agents)
+        stale = [view(name) for name in columns for view in (labels_of, codes_of)]
+        rows = self.rows.assign(**columns).drop(columns=stale, errors="ignore")
+        return type(self)(rows, self.roles, self.agents)
 
     @property
     def index(self) -> pd.MultiIndex:

@@ -35,8 +35,10 @@ class MarketVariables(Variables):
         }
         self.sources = [Source(terms.get(label, Term())) for label in columns.labels]
 
-    def read(self, name: str) -> tuple[pd.Series, Where]:
-        return column(self._markets.rows, name, "variable"), self._markets.where
+    def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
+        return column(
+            self._markets.rows, name, "variable", as_labels=as_labels
+        ), self._markets.where
 
     def coded(self, changes: Mapping[str, Any]) -> Coded:
         changed = MarketDesign(self._markets.assign(**changes), self._design.coding)

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from dchoice.data.reading import values
 from dchoice.data.reading.tables import column
@@ -41,6 +41,13 @@ class Occasions:
         if self.cross_section:
             return self.labels
         return pd.MultiIndex.from_arrays([self.people[self.person], self.labels])
+
+    def only(self, rows: Bool[np.ndarray, " occasions"]) -> "Occasions":
+        """Some of the occasions, and the people who have them."""
+        kept, person = np.unique(self.person[rows], return_inverse=True)
+        return dataclasses.replace(
+            self, people=self.people[kept], person=person, labels=self.labels[rows]
+        )
 
     def where(self, position: int) -> str:
         """An occasion in words, for messages."""

@@ -7,12 +7,10 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from dchoice.data.grid import Grid
-from dchoice.data.layouts import read_choices
+from dchoice.data.layouts import looks_like_availability, read_choices
 from dchoice.data.reading import values
 from dchoice.data.reading.spelling import fold
 from dchoice.errors import DchoiceError, warn
-
-_LIKE_AVAILABILITY = ("av", "avail", "available", "availability")
 
 
 def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
@@ -29,7 +27,7 @@ def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
         result = result.with_columns({name: column}, cells)
         if role == "available":
             result = dataclasses.replace(result, available=_offered(grid, cells, column, name))
-        elif fold(name) in _LIKE_AVAILABILITY and (values.read_flags(column) == 0).any():
+        elif looks_like_availability(name) and (values.read_flags(column) == 0).any():
             warn(
                 f"{name!r} is not this panel's column of availability, so it withdraws nothing. "
                 "Use `panel.without(...)`, or name the column with `available=` when you build it."

@@ -52,7 +52,7 @@ class Variables(abc.ABC):
     unchanged: Coded
 
     @abc.abstractmethod
-    def read(self, name: str) -> tuple[pd.Series, values.Where]:
+    def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, values.Where]:
         """A column as it stands in the table, and its rows in words."""
 
     @abc.abstractmethod
@@ -66,8 +66,9 @@ class Variables(abc.ABC):
 
     def values(self, name: str) -> pd.Series:
         """A variable that the model uses, as numbers or as labels."""
-        column, where = self.read(name)
-        if not (uses := self._uses(name)):
+        uses = self._uses(name)
+        column, where = self.read(name, any(uses))
+        if not uses:
             raise self._unused(name)
         return values.variable(column, name, where, any(uses))
 
@@ -134,6 +135,10 @@ class Variables(abc.ABC):
             step = _STEP * (1 if proportional else typical)
             return Coded(x / step, traits / step)
         return self._over(Coded(x, traits), steps)
+
+    def is_worded(self, name: str) -> bool:
+        """Whether the model reads a variable as labels."""
+        return any(self._uses(name))
 
     def is_trait(self, name: str) -> bool:
         """Whether a variable is the same for all of an occasion's alternatives."""

@@ -3,7 +3,6 @@
 import abc
 import functools
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Float
 from dchoice.analysis.population import Population, taste_moments
 from dchoice.analysis.quantity import Quantity, Thetas
 from dchoice.analysis.willingness import Valuation
+from dchoice.data.reading.files import as_path
 from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, check_level, check_option
 from dchoice.results import storage
@@ -162,7 +162,7 @@ def restore(model: Spec, state: dict[str, Any]) -> Coded:
 
 def load(path: storage.PathLike) -> Any:
     """Open what `save` wrote, or a sweep's store. Nothing in it is run as code."""
-    if Path(path).is_dir():
+    if as_path(path).is_dir():
         return Store.read(path).result()
     kind, body = storage.read(path)
     if kind not in Result._kinds:

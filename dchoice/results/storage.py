@@ -6,20 +6,22 @@ number that JSON lacks. {"__frame__": columns} is a table; see `_plain_column`.
 """
 
 import contextlib
+import datetime
 import json
 import math
 import os
+import re
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from dchoice._version import __version__
+from dchoice.data.reading.files import as_path
 from dchoice.errors import DchoiceError
 
 VERSION = 1
@@ -29,7 +31,7 @@ PathLike = str | os.PathLike[str]
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it has been written whole."""
-    target = Path(path)
+    target = as_path(path)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
@@ -80,7 +82,7 @@ def write(path: PathLike, kind: str, body: Any) -> None:
 
 def read(path: PathLike) -> tuple[str, Any]:
     """The kind and the body of a saved file."""
-    with damage_reported(path), zipfile.ZipFile(path) as archive:
+    with damage_reported(path), zipfile.ZipFile(as_path(path)) as archive:
         text = archive.read("contents.json")
         header = json.loads(text)
         check_version(path, header, "dchoice", VERSION)
@@ -125,13 +127,25 @@ def _plain_column(column: pd.Series) -> dict[str, Any]:
 
 def _column(name: str, values: np.ndarray, dtype: str = "", labels: Any = None) -> pd.Series:
     if labels is None:
-        kind = pd.api.types.pandas_dtype(dtype) if dtype else None
+        kind = pd.api.types.pandas_dtype(_with_named_zone(dtype)) if dtype else None
         if isinstance(kind, pd.PeriodDtype):
             return pd.Series(pd.PeriodIndex.from_ordinals(values, freq=kind.freq), name=name)
         return pd.Series(values, name=name, dtype=kind)
     if dtype:
         return pd.Series(pd.Categorical.from_codes(values, labels), name=name)
     return pd.Series(np.array([*labels, None], object)[values], name=name).infer_objects()
+
+
+def _with_named_zone(dtype: str) -> str:
+    """A type whose zone is dateutil's, as pandas can read it; UTC, if the zone has no name."""
+    if not (found := re.fullmatch(r"(datetime64\[\w+, )(tz\w+\(.*\))\]", dtype)):
+        return dtype
+    zone = "UTC"
+    if offset := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", found[2]):
+        zone = str(datetime.timezone(datetime.timedelta(seconds=int(offset[1]))))
+    elif file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([A-Za-z][\w/+-]*)'\)", found[2]):
+        zone = f"dateutil/{file[1]}"
+    return f"{found[1]}{zone}]"
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from dchoice._version import __version__
+from dchoice.data.reading.files import as_path
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.results.replications import Record, Sweep
 from dchoice.results.storage import PathLike, check_version, damage_reported, replacing
@@ -29,16 +30,16 @@ class Store:
     @classmethod
     def read(cls, path: PathLike) -> Self:
         """An existing store."""
-        file = Path(path) / _MANIFEST
+        file = as_path(path) / _MANIFEST
         with damage_reported(file):
             manifest = json.loads(file.read_bytes())
             check_version(path, manifest, "dchoice-sweep", VERSION)
-        return cls(Path(path), manifest)
+        return cls(as_path(path), manifest)
 
     @classmethod
     def open(cls, path: PathLike, about: dict[str, Any], fingerprint: dict[str, str]) -> Self:
         """The store of this sweep, which is begun if the folder is new or empty."""
-        folder = Path(path)
+        folder = as_path(path)
         if not (folder / _MANIFEST).exists():
             try:
                 folder.mkdir(parents=True, exist_ok=True)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.data.market_panel import MarketPanel, table_of
+from dchoice.data.reading.columns import labels_of, visible
 from dchoice.spec import Spec, given
 
 _DEEPEST_CALL = 3
@@ -44,10 +45,11 @@ def _pieces(value: Any, depth: int) -> Iterator[str | bytes]:
         # Defaults are left out, so that a later release's new arguments change nothing.
         value = type(value).__name__, given(value)
     elif isinstance(value, ChoicePanel):
-        value = value.to_long(), grid_of(value).weights, value.alternatives, value.outside
+        value = _as_written(value), grid_of(value).weights, value.alternatives, value.outside
     elif isinstance(value, MarketPanel):
         table = table_of(value)
-        value = table.rows, table.agents, vars(table.roles)
+        roles = {name: each for name, each in vars(table.roles).items() if each is not True}
+        value = _in_words(table.rows), table.agents, roles
     elif isinstance(value, functools.partial):
         value = value.func, value.args, value.keywords
     elif isinstance(value, types.MethodType):
@@ -75,6 +77,24 @@ def _pieces(value: Any, depth: int) -> Iterator[str | bytes]:
         yield repr(float(value))
     else:
         yield value if isinstance(value, str) else type(value).__qualname__
+
+
+def _as_written(panel: ChoicePanel) -> pd.DataFrame:
+    """A panel's rows in its table's own words, which a better reading does not change."""
+    grid, rows = grid_of(panel), panel.to_long()
+    cells = np.flatnonzero(grid.available)
+    for name in rows.columns.intersection(list(grid.columns)):
+        if labels_of(name) in grid.hidden:
+            rows[labels_of(name)] = grid.at(name, cells, as_labels=True)
+        for label in grid.lacking.get(name, ()):
+            rows[name] = rows[name].mask(
+                cells % len(grid.alternatives) == grid.alternatives.index(label)
+            )
+    return _in_words(rows)
+
+
+def _in_words(rows: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({name: rows.get(labels_of(name), rows[name]) for name in visible(rows)})
 
 
 def _function(function: types.FunctionType, depth: int) -> Iterator[str | bytes]:

@@ -72,7 +72,9 @@ PARAMS |= {"sd[price]": 0.5, "promo:income": 0.3, "shock_sd": 0.1}
 @functools.cache
 def sales():
     rows = markets.shelves(40).assign(price=lambda own: 2 * own.cost)
-    blank = dc.MarketPanel.from_long(rows, quantity=None, agents=AGENTS, agent_weight="weight")
+    blank = dc.MarketPanel.from_long(
+        rows, quantity=None, agents=AGENTS, agent_weight="weight", rescale_weights=True
+    )
     return MARKET.simulate(PARAMS, blank)
 
 
@@ -92,7 +94,9 @@ def test_a_markets_quantities_are_those_of_its_consumers():
         contrast += np.diff(own / (total - odds[0] + own) @ weights).item() / 38
         loss += np.log1p(-odds[0] / total) / money @ weights / 38
     result, rows = held_at(MARKET, sales(), PARAMS), sales().to_long().query("brand != 'a'")
-    fewer = dc.MarketPanel.from_long(rows, quantity=None, agents=AGENTS, agent_weight="weight")
+    fewer = dc.MarketPanel.from_long(
+        rows, quantity=None, agents=AGENTS, agent_weight="weight", rescale_weights=True
+    )
     assert result.marginal_effects("price").estimate["a", "b"] == pytest.approx(slope)
     assert result.marginal_effects("promo").estimate["a", "a"] == pytest.approx(contrast)
     assert result.consumer_surplus(fewer).estimate == pytest.approx(loss)

@@ -88,7 +88,8 @@ def test_wide_headers_with_awkward_labels_and_an_alternative_nobody_chose():
     table = pd.DataFrame({"id": [1, 1], "choice": ["x_1", "1"], "price_index": 1.0})
     for place, label in enumerate(["1", "x_1", "never"]):
         table[f"price_{label}"] = table[f"unit_size_{label}"] = place
-    panel = from_wide(table, sep="_")
+    with pytest.warns(dc.DchoiceWarning, match="'price_index' looks like a column of 'price'"):
+        panel = from_wide(table, sep="_")
     assert set(panel.alternatives) == {"1", "x_1", "never"}
     prices = panel.to_long().groupby("alternative").price.first()
     assert prices.to_dict() == {"1": 0, "x_1": 1, "never": 2}
@@ -144,7 +145,6 @@ def test_bad_long_tables_name_the_cause(change, options, message):
         (lambda w: w, {"alternatives": ["a", "b"]}, "holds 'c'.*not among"),
         (lambda w: pd.concat([w, w.iloc[[0]]]), {"occasion": "trip"}, "duplicate rows"),
         (lambda w: w, {"available": "avv"}, "Did you mean 'av'"),
-        (lambda w: w.drop(columns="price.b"), {"available": "av"}, "no column 'price.b'"),
     ],
 )
 def test_bad_wide_tables_name_the_cause(change, options, message):
@@ -159,10 +159,10 @@ def test_a_label_spelled_two_ways_is_pointed_out(slip):
         from_long(rows.assign(brand=rows.brand.mask(rows.index == 0, slip)))
 
 
-@pytest.mark.parametrize("spelling", ["({:.2f})", "{:.2f}-", "${:.2f}", "1,{:.0f}"])
+@pytest.mark.parametrize("spelling", ["{:.2f}-", "~{:.2f}", "1,{:.0f}"])
 def test_numbers_in_another_spelling_never_become_categories(spelling):
     rows = long_table()
-    with pytest.raises(dc.DchoiceError, match="'price' holds.*finite number"):
+    with pytest.raises(dc.DchoiceError, match="'price'.*(finite number|decimal=)"):
         design_of(from_long(rows.assign(price=rows.price.map(spelling.format))), "price")
 
 

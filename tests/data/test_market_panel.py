@@ -2,11 +2,12 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from dateutil import tz
 
 import dchoice as dc
 from dchoice.data.calendar import Calendar
 from tests.markets import shelves
-from tests.support import shared
+from tests.support import held_at, shared
 
 
 @pytest.fixture
@@ -100,3 +101,38 @@ def test_the_tuna_table_comes_from_a_path_or_says_how_to_get_it(tmp_path):
     np.testing.assert_allclose(own[["units", "price"]], [[650, 1.2]] * 2)
     with pytest.raises(dc.DchoiceError, match=r"install.packages\('bayesm'\)"):
         dc.datasets.dominicks_tuna(tmp_path)
+
+
+def test_two_columns_may_name_a_market(rows):
+    named = rows.assign(city=np.where(rows.week % 2, "Oslo", "Rome"), quarter=rows.week // 2)
+    ours = dc.MarketPanel.from_long(named.drop(columns="week"), ["city", "quarter"])
+    plain = dc.MarketPanel.from_long(rows).shares
+    assert len(ours.periods) == len(plain)
+    np.testing.assert_array_equal(ours.select([("Oslo", 1)]).shares, plain.loc[[3]])
+
+
+def test_agents_weights_are_rescaled_aloud_or_left_alone(rows):
+    options = {"agents": pd.DataFrame({"z": [1, 3], "w": [0.1, 0.3]}), "agent_weight": "w"}
+    with pytest.warns(dc.DchoiceWarning, match=r"sum to 0.4.*rescale_weights=False"):
+        dc.MarketPanel.from_long(rows, **options)
+    model = dc.AggregateLogit("0 + price", shifts={"price": "z"}, pooled=True)
+    small = rows.assign(units=rows.units / 10)
+    params = {"price": -0.5, "price:z": 0.2, "shock_sd": 1}
+    scaled, kept = (
+        held_at(model, dc.MarketPanel.from_long(small, rescale_weights=flag, **options), params)
+        for flag in (True, False)
+    )
+    np.testing.assert_allclose(kept.predict(), 0.4 * scaled.predict())
+    np.testing.assert_allclose(kept.predict(shocks=True), scaled.predict(shocks=True))
+
+
+@pytest.mark.parametrize("zone", [tz.gettz("Europe/Oslo"), tz.tzutc(), tz.tzoffset(None, 3600)])
+def test_a_dateutil_time_zone_survives_saving(rows, zone, tmp_path):
+    weeks = pd.date_range("2020-01-06", periods=rows.week.max() + 1, freq="7D", tz=zone)
+    markets = dc.MarketPanel.from_long(rows.assign(week=weeks[rows.week]))
+    model = dc.AggregateLogit("0 + price", pooled=True)
+    result = held_at(model, markets, {"price": -0.5, "shock_sd": 1})
+    result.save(tmp_path / "fit")
+    loaded = dc.load(tmp_path / "fit").predict()
+    assert list(loaded.index) == list(markets.periods)
+    np.testing.assert_array_equal(loaded, result.predict())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dchoice.data.reading.files import read_r
+from dchoice.data.reading.files import as_path, read_r
 from dchoice.data.reading.tables import as_frame
 from dchoice.errors import DchoiceError, listing
 
@@ -73,9 +73,9 @@ def _read(file: Path, item: str) -> Any:
 
 
 def _find(item: str, path: str | os.PathLike[str] | None) -> Path:
-    if path is not None and Path(path).is_file():
-        return Path(path)
-    for folder in _libraries() if path is None else [Path(path)]:
+    if path is not None and as_path(path).is_file():
+        return as_path(path)
+    for folder in _libraries() if path is None else [as_path(path)]:
         for place in (folder / "bayesm" / "data", folder / "data", folder):
             if (place / f"{item}.rda").is_file():
                 return place / f"{item}.rda"

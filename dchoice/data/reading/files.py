@@ -1,30 +1,28 @@
-"""Read a data file as people save it: delimited text, Excel, Parquet, Feather, Stata or R."""
+"""Read a data file as it ships. A format that has types keeps them."""
 
-import codecs
-import csv
+import dataclasses
 import gzip
 import io
-import itertools
-import warnings
-from collections import Counter
+import os
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dchoice.data.reading.spelling import fold, typed_columns
-from dchoice.errors import DchoiceError, listing, require, unknown, warn
+from dchoice.data.reading.columns import Table
+from dchoice.data.reading.delimited import read_delimited
+from dchoice.data.reading.headers import SAMPLE, find_header, heading_note, hits, under_header
+from dchoice.errors import DchoiceError, listing, require, unknown
 
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# How many rows are searched for the separator and the header.
-_SAMPLE = 200
+# The reader in pyreadstat of each kind of SPSS or SAS file.
+_READSTAT = {".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """A user's path, in which `~` is their home folder."""
+    return Path(os.path.expanduser(path))
 
 
 def read_file(
@@ -33,35 +31,36 @@ def read_file(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-) -> pd.DataFrame:
+) -> Table:
     """The file's table. `wanted` are headers that it should have, which hold labels or flags."""
     try:
-        raw = path.read_bytes()
+        with path.open("rb", buffering=0) as file:
+            opening = file.read(8)
+            is_columnar = opening.startswith((b"PAR1", b"ARROW1"))
+            if file.seekable():
+                file.seek(0)
+            raw = b"" if is_columnar else opening * (not file.seekable()) + file.read()
     except OSError as error:
         raise DchoiceError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
-    suffix, separator = path.suffix.lower(), ""
+    suffix = path.suffix.lower()
     if suffix in (".rds", ".rda", ".rdata"):
-        tables = {k: v for k, v in read_r(path).items() if isinstance(v, pd.DataFrame)}
-        return _one_of(tables, wanted, sheet, path)
-    if raw.startswith((b"PAR1", b"ARROW1")):
+        frames = {k: v for k, v in read_r(path).items() if isinstance(v, pd.DataFrame)}
+        return _one_of({k: _from_r(v) for k, v in frames.items()}, wanted, sheet, path)
+    if is_columnar:
         require("pyarrow", "io")
-        return _by_library(pd.read_parquet if raw[0] == ord("P") else pd.read_feather, raw, path)
+        read = pd.read_parquet if opening.startswith(b"PAR1") else pd.read_feather
+        return Table(_by_library(lambda: read(path), path))
     if suffix == ".dta":
-        return _by_library(pd.read_stata, raw, path)
+        return _by_library(lambda: _stata(raw), path)
+    if suffix in _READSTAT:
+        return _spss_or_sas(path, encoding)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         require("openpyxl" if raw[0] == ord("P") else "xlrd", "io")
         options = {"sheet_name": None, "header": None, "dtype": object, "na_filter": False}
-        sheets = _by_library(lambda file: pd.read_excel(file, **options), raw, path)
-        tables = {
-            name: _under_header(cells.map(str), wanted, path) for name, cells in sheets.items()
-        }
-        cells = _one_of(tables, wanted, sheet, path)
-    else:
-        if raw.startswith(b"\x1f\x8b"):
-            raw = _by_library(lambda file: gzip.decompress(file.read()), raw, path)
-        grid, separator = _split(_decode(raw, encoding, path), path)
-        cells = _under_header(grid, wanted, path, separator)
-    return typed_columns(cells, wanted, decimal, separator)
+        sheets = _by_library(lambda: pd.read_excel(io.BytesIO(raw), **options), path)
+        return _one_of({k: _sheet(v, wanted) for k, v in sheets.items()}, wanted, sheet, path)
+    text = _by_library(lambda: gzip.decompress(raw), path) if raw.startswith(b"\x1f\x8b") else raw
+    return read_delimited(text, path, wanted, encoding, decimal)
 
 
 def read_r(path: Path) -> dict[str, Any]:
@@ -69,18 +68,89 @@ def read_r(path: Path) -> dict[str, Any]:
     reader = require("rdata", "io")
     is_single = path.suffix.lower() == ".rds"
     converters = dict(reader.conversion.DEFAULT_CLASS_MAP)
+    converters |= dict.fromkeys(
+        ("spec_tbl_df", "grouped_df", "tbl_df", "data.table"), converters["data.frame"]
+    )
     for kind, unit in (("Date", "D"), ("POSIXct", "s")):
         converters[kind] = lambda numbers, _, unit=unit: pd.to_datetime(numbers, unit=unit)
+    converters |= dict.fromkeys(("haven_labelled", "haven_labelled_spss"), _with_labels)
     read = reader.read_rds if is_single else reader.read_rda
-    found = _by_library(lambda _: read(path, constructor_dict=converters), b"", path)
+    found = _by_library(
+        lambda: read(path, constructor_dict=converters, default_encoding="utf_8"), path
+    )
     return {path.stem: found} if is_single else {str(name): each for name, each in found.items()}
 
 
-def _by_library(read: Callable[[io.BytesIO], Any], raw: bytes, path: Path) -> Any:
+@dataclasses.dataclass(eq=False)
+class _Labelled:
+    """A value of a column that R's haven has labelled, and all that column's labels."""
+
+    code: Any
+    labels: dict[Any, str]
+
+
+def _with_labels(values: Any, attributes: dict[str, Any]) -> Any:
+    labels: Any = attributes.get("labels")
+    named: dict[Any, str] = {}
+    if hasattr(labels, "coords"):
+        words = labels.coords[labels.dims[0]].values.tolist()
+        named = dict(zip(np.asarray(labels).tolist(), words, strict=True))
+    codes, distinct = pd.factorize(pd.Series(values))
+    return pd.Categorical.from_codes(codes, [_Labelled(code, named) for code in distinct])
+
+
+def _from_r(frame: pd.DataFrame) -> Table:
+    labels = {}
+    for name, column in frame.select_dtypes("category").items():
+        if isinstance(first := next(iter(column.cat.categories), None), _Labelled):
+            codes = pd.Series([each.code for each in column.cat.categories])
+            frame[name], labels[str(name)] = (
+                codes.reindex(column.cat.codes).to_numpy(),
+                first.labels,
+            )
+    return Table(frame, value_labels=labels)
+
+
+def _stata(raw: bytes) -> Table:
+    with pd.read_stata(io.BytesIO(raw), convert_categoricals=False, iterator=True) as reader:
+        frame, sets = reader.read(), reader.value_labels()
+        # Only this list says which set of labels each column has.
+        names = zip(frame.columns, reader._lbllist, strict=True)
+    return Table(frame, value_labels={column: sets[name] for column, name in names if name in sets})
+
+
+def _spss_or_sas(path: Path, encoding: str | None) -> Table:
+    kind = _READSTAT[path.suffix.lower()]
+    read = getattr(require("pyreadstat", "io"), f"read_{kind}")
+    options: dict[str, Any] = {"dates_as_pandas_datetime": True}
+    options |= {"encoding": encoding} if encoding and kind != "por" else {}
+    # SAS keeps its value labels in a catalogue beside the data.
+    catalogues = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
+    frame, about = _by_library(lambda: read(str(path), **options), path)
+    labels = dict(about.variable_value_labels)
+    if kind == "sas7bdat" and (file := next(filter(Path.is_file, catalogues), None)):
+        catalogue = require("pyreadstat", "io").read_sas7bcat
+        sets = _by_library(lambda: catalogue(str(file)), file)[1].value_labels
+        labels |= {
+            column: sets[name] for column, name in about.variable_to_label.items() if name in sets
+        }
+    return Table(frame, value_labels=labels)
+
+
+def _sheet(cells: pd.DataFrame, wanted: Collection[str]) -> Table:
+    cells = cells.mask(cells == "").dropna(how="all")
+    top = cells.iloc[:SAMPLE].fillna("").map(lambda each: str(each).strip()).to_numpy().tolist()
+    if len(top) < 2:
+        return Table(pd.DataFrame())
+    place, more = find_header(top, wanted)
+    return Table(
+        under_header(cells.iloc[place + 1 + more :], top[place]), heading_note(more), {}, ""
+    )
+
+
+def _by_library(read: Callable[[], Any], path: Path) -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return read(io.BytesIO(raw))
+        return read()
     except Exception as error:
         raise DchoiceError(
             f"Cannot read {str(path)!r}, which is damaged or of another kind than it seems: {error}"
@@ -88,115 +158,16 @@ def _by_library(read: Callable[[io.BytesIO], Any], raw: bytes, path: Path) -> An
 
 
 def _one_of(
-    tables: dict[str, pd.DataFrame], wanted: Collection[str], sheet: str | None, path: Path
-) -> pd.DataFrame:
+    tables: dict[str, Table], wanted: Collection[str], sheet: str | None, path: Path
+) -> Table:
     """The table that was named, or else the only one with the most wanted headers."""
     if sheet is not None:
         if sheet not in tables:
             raise unknown("`sheet`", sheet, tables)
         return tables[sheet]
-    scores = {name: _hits(table.columns, wanted) for name, table in tables.items() if len(table)}
+    scores = {name: hits(each.frame, wanted) for name, each in tables.items() if len(each.frame)}
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) != 1:
         remedy = f"the tables {listing(best)}. Name one with `sheet=`." if best else "no table."
         raise DchoiceError(f"{str(path)!r} holds {remedy}")
     return tables[best[0]]
-
-
-def _hits(headers: Any, wanted: Collection[str]) -> int:
-    return len(set(map(fold, headers)) & set(map(fold, wanted)))
-
-
-def _decode(raw: bytes, encoding: str | None, path: Path) -> str:
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    for first, name in enumerate(("utf-16-be", "utf-16-le")):
-        if not marked and raw[first:400:2].count(0) > 0.6 * len(raw[first:400:2]):
-            marked = name
-    try:
-        text = raw.decode(encoding or marked or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding or marked:
-            raise DchoiceError(
-                f"Cannot read {str(path)!r} with that `encoding`: {error}."
-            ) from None
-        # The five bytes that Windows-1252 lacks must stay distinct, and so must labels with them.
-        text = raw.decode("cp1252", "backslashreplace")
-        if "\0" not in text:
-            warn(
-                f"{str(path)!r} is not in UTF-8, so it is read as Windows-1252. If its labels look "
-                "wrong, name the code page, as in encoding='cp1251'."
-            )
-    if "\0" in text:
-        raise DchoiceError(
-            f"{str(path)!r} is not delimited text, nor an Excel, Parquet, Feather, Stata or R "
-            "file. Save it as one of those, or read it with pandas and pass the frame."
-        )
-    return text.replace("\ufeff", "").rstrip("\x1a")
-
-
-def _split(text: str, path: Path) -> tuple[pd.DataFrame, str]:
-    """The cells, with None beyond the end of a short line, and their separator."""
-
-    def rows(separator: str) -> Any:
-        source = text.replace("\t", " ") if separator == " " else text
-        lines = io.StringIO(source, newline=None)
-        own = map(str.strip, lines) if separator == " " else lines
-        return (
-            row for row in csv.reader(own, delimiter=separator, skipinitialspace=True) if any(row)
-        )
-
-    def regularity(separator: str) -> float:
-        """The share of lines that have the commonest number of cells, if that is above one."""
-        widths = Counter(map(len, itertools.islice(rows(separator), _SAMPLE))) or Counter([1])
-        width, count = max(widths.items(), key=lambda item: (item[0] > 1, item[1]))
-        return count / widths.total() * (width > 1)
-
-    try:
-        # A comma is also found in numbers, and a space in labels, so either must be clearly better.
-        handicaps = {"\t": 1, ";": 1, "|": 1, ",": 0.9, " ": 0.3}
-        separator = max(handicaps, key=lambda each: regularity(each) * handicaps[each])
-        found = list(rows(separator))
-        width = max(map(len, found), default=0)
-        padded = [[*row, *[None] * (width - len(row))] for row in found]
-        return pd.DataFrame(padded, dtype=object), separator
-    except csv.Error as error:
-        raise DchoiceError(
-            f"Cannot read {str(path)!r} as a table: {error}. Is a quote left open?"
-        ) from None
-
-
-def _under_header(
-    grid: pd.DataFrame, wanted: Collection[str], path: Path, separator: str = ""
-) -> pd.DataFrame:
-    """The rows below the header, without titles, empty rows and columns, or a closing note."""
-    lengths = grid.notna().sum(axis=1)
-    grid = grid.fillna("").apply(lambda cells: cells.astype(str).str.strip())
-    grid = grid[(grid != "").any(axis=1)]
-    if grid.empty:
-        return pd.DataFrame()
-    filled = (grid != "").sum(axis=1)
-    top = grid.iloc[:_SAMPLE].to_numpy()
-    wide = filled.to_numpy()[:_SAMPLE] >= 0.6 * filled.median()
-    place = max(range(len(top)), key=lambda row: (bool(wide[row]), _hits(top[row], wanted), -row))
-    header = list(top[place])
-    body = grid.iloc[place + 1 :]
-    width = lengths[grid.index[place]]
-    beyond = (body.iloc[:, width:] != "").any(axis=1)
-    if beyond.any():
-        # R writes its row names without a header.
-        if separator == "," or len(header) != width + 1 or not body.iloc[:, 0].is_unique:
-            raise DchoiceError(
-                f"Data row {beyond.argmax() + 1} of {str(path)!r} has more cells than the header's "
-                f"{width}. Put quotes around any value that holds {separator!r}."
-            )
-        header = ["", *header[:-1]]
-    body = body[(body != header).any(axis=1)]
-    while (
-        len(body)
-        and filled.median() > 2
-        and filled[body.index[-1]] == 1
-        and " " in body.iloc[-1, 0]
-    ):
-        body = body.iloc[:-1]
-    kept = [k for k, name in enumerate(header) if name or (body.iloc[:, k] != "").any()]
-    return body.iloc[:, kept].set_axis([header[k] or f"column {k + 1}" for k in kept], axis=1)

@@ -1,25 +1,14 @@
-"""The ways that people spell one label, one number or one date."""
+"""The ways that people spell one label or one date."""
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dchoice.errors import DchoiceError
-
-# These mean "missing" only in a column of numbers: a brand may well be called "NA" or "None".
-MISSING_NUMBERS = ("NA", "N/A", "#N/A", "n/a", "NaN", "nan", "NULL", "null", "None", ".")
-EITHER_MARK = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 DAY_OR_MONTH = r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)(.*)"
-# A number with a point, or with a comma, for its decimals.
-_NUMBER = r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:G\d{3})+)(?:D\d*)?|D\d+)(?:[eE][-+]?\d+)?"
-_WITH = {
-    mark: _NUMBER.replace("D", f"[{mark}]").replace("G", f"[{group} ']")
-    for mark, group in (".,", ",.")
-}
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 
 
@@ -40,60 +29,16 @@ def find(name: Any, known: Iterable[Any]) -> Any:
 def one_spelling(labels: pd.Series) -> pd.Series:
     """Text in which labels that fold alike all take their commonest spelling."""
     codes, distinct = pd.factorize(labels)
+    if len(set(map(fold, distinct))) == len(distinct) and all(
+        str(k) == str(k).strip() for k in distinct
+    ):
+        return labels
     commonest: dict[str, Any] = {}
     counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
     for _, label in sorted(zip(-counts, map(str, distinct), strict=True)):
         commonest.setdefault(fold(label), label.strip())
     spelled = [commonest[fold(each)] if isinstance(each, str) else each for each in distinct]
     return pd.Series(np.array([*spelled, None], object)[codes], labels.index)
-
-
-def typed_columns(
-    cells: pd.DataFrame, labels: Collection[str], decimal: str | None, separator: str
-) -> pd.DataFrame:
-    """Text cells as numbers, in each column where all are numbers and no two spellings would merge.
-
-    The decimal mark is the one that the column shows, or else the one that the file shows. A column
-    that leaves it open, as 1,234 does, stays text, and is refused only if a model uses it.
-    """
-    if decimal not in (None, ".", ","):
-        raise DchoiceError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    named, columns = set(map(fold, labels)), []
-    for place, name in enumerate(cells.columns):
-        codes, distinct = pd.factorize(cells.iloc[:, place].to_numpy(object))
-        text = pd.Series(distinct, dtype=object)
-        text = text.mask(text == "")
-        bare = text if fold(name) in named else text.mask(text.isin(MISSING_NUMBERS))
-        bare = bare.dropna().str.replace(r"\s*[$€£]\s*", "", regex=True).str.replace("\u2212", "-")
-        bare = bare.str.replace("[\xa0\u202f\u2019]", " ", regex=True)
-        # "007" and "7" may be two people, and so may ids with more digits than a float holds.
-        coded = bare.empty or bare.str.fullmatch(r"0\d+|\d{16,}").any()
-        marks = [m for m in decimal or _WITH if not coded and bare.str.fullmatch(_WITH[m]).all()]
-        columns.append((codes, text, bare, marks))
-    shown = {marks[0] for *_, marks in columns if len(marks) == 1}
-    result = {}
-    for place, (codes, text, bare, marks) in enumerate(columns):
-        if len(marks) == 2 and bare.str.fullmatch(EITHER_MARK).any():
-            if len(shown) == 1:
-                marks = list(shown)
-            else:
-                marks = [] if bare.str.contains(",").any() else ["."]
-            if marks and len(shown) != 1 and separator == ";":
-                raise DchoiceError(f"Column {cells.columns[place]!r}: {unclear_mark(bare.iloc[0])}")
-        if marks:
-            digits = bare.str.replace(f"[{'.,'.replace(marks[0], '')} ']", "", regex=True)
-            text = pd.to_numeric(digits.str.replace(",", ".")).reindex(text.index)
-        result[place] = text.to_numpy()[codes]
-    return pd.DataFrame(result).set_axis(cells.columns, axis=1)
-
-
-def unclear_mark(value: Any) -> str:
-    """What to say of a number that could have either decimal mark."""
-    return (
-        f"{str(value)!r} could have a decimal mark or a mark between thousands. Say which "
-        "the file's decimals have, with decimal=',' or decimal='.' (on the command line, "
-        "--decimal)."
-    )
 
 
 def read_times(text: pd.Series, dayfirst: bool | None) -> list[pd.Series]:

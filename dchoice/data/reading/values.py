@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
-from dchoice.data.reading import spelling
+from dchoice.data.reading import numerals, spelling
 from dchoice.errors import DchoiceError, warn
 
 Label = str | int
@@ -48,7 +48,7 @@ def ranks(values: pd.Series, name: str) -> tuple[Int[np.ndarray, " rows"], pd.In
             "Fill it in or drop the row."
         )
     if _is_text(values):
-        order = np.array(sorted(range(len(distinct)), key=lambda i: _natural(distinct[i])))
+        order = np.array(sorted(range(len(distinct)), key=lambda i: _natural(distinct[i])), int)
     else:
         order = distinct.argsort()
     labels = distinct[order]
@@ -126,12 +126,17 @@ def flags(values: pd.Series, name: str, where: Where) -> Bool[np.ndarray, " rows
 def numbers(values: pd.Series, name: str, where: Where) -> Float[np.ndarray, " rows"]:
     """A column of finite numbers."""
     parsed = pd.to_numeric(values, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    if not np.isfinite(parsed).all():
-        row = int(np.argmin(np.isfinite(parsed)))
-        if re.fullmatch(spelling.EITHER_MARK, str(values.iloc[row])):
-            raise DchoiceError(
-                f"Column {name!r}, for {where(row)}: {spelling.unclear_mark(values.iloc[row])}"
-            )
+    is_clear = np.isfinite(parsed)
+    if values.dtype == object:
+        is_clear &= ~values.map(type).isin([numerals.Unclear]).to_numpy()
+    if not is_clear.all():
+        row = int(np.argmin(is_clear))
+        if (
+            isinstance(value := values.iloc[row], numerals.Unclear)
+            or re.fullmatch(numerals.WITH[","], str(value))
+            or re.fullmatch(numerals.WITH["."], str(value))
+        ):
+            raise DchoiceError(f"Column {name!r}, for {where(row)}: {numerals.unclear_mark(value)}")
         raise DchoiceError(
             f"Column {name!r} {_holds(values.iloc[row])} for {where(row)}, where a finite number "
             "is needed. Correct the value or drop the row."
@@ -164,9 +169,10 @@ def variable(values: pd.Series, name: str, where: Where, categorical: bool) -> p
         return spelling.one_spelling(values.astype(str))
     if _is_text(values) and types.infer_dtype(values) != "boolean":
         distinct = pd.Series(values.unique()).astype(str)
-        distinct = distinct[~distinct.isin(spelling.MISSING_NUMBERS)]
+        distinct = distinct[~distinct.isin(numerals.MISSING)]
         numeric = distinct.str.fullmatch(r"\W{0,3}\d[\d.,'\s]*(?:[eE][-+]?\d+)?\W{0,2}")
-        if len(distinct) and numeric.mean() < 0.5:
+        is_unclear = isinstance(values.iloc[0], numerals.Unclear)
+        if len(distinct) and numeric.mean() < 0.5 and not is_unclear:
             return spelling.one_spelling(values.astype(str))
         try:
             return pd.Series(numbers(values, name, where))

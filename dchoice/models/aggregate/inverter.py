@@ -46,7 +46,7 @@ class Consumers(NamedTuple):
         return Consumers(
             np.broadcast_to(points.z.astype(weights.dtype), (markets, *points.z.shape)),
             self.traits.repeat(copies, axis=-1),
-            weights / weights.sum(axis=1, keepdims=True),
+            weights * (self.weights.sum(axis=1) / weights.sum(axis=1))[:, None],
         )
 
 

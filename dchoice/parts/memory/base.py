@@ -89,6 +89,7 @@ class Memory(Part):
         return self
 
     def check(self, grid: Grid) -> None:
+        grid.require_labels("Memory, such as loyalty or a lasting shock,")
         grid.require_time_order()
 
     @property

@@ -1,10 +1,10 @@
 """The process of shelves, as a panel shows it (Simonov et al. 2019, sections 2.2.3 and 2.2.4)."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from dchoice.data.design import Design
@@ -120,9 +120,13 @@ def _centres(
         return distinct
     sample = features[:: -(-len(features) // _CLUSTERED_OCCASIONS)]
     sample = sample if len(np.unique(sample, axis=0)) > states else distinct
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of empty clusters, which are dropped.
-        return vq.kmeans2(sample, states, iter=25, minit="++", seed=0)[0]
+    centres = vq.kmeans2(sample, states, iter=1, minit="++", seed=0)[0]
+    # The later rounds are spelled out, since `kmeans2` warns of a cluster that empties.
+    for _ in range(24):
+        nearest = vq.vq(sample, centres)[0]
+        means = pd.DataFrame(sample).groupby(nearest).mean()
+        centres[means.index] = means
+    return centres
 
 
 def _backward(counts: Square, frequencies: Float[np.ndarray, " states"]) -> Square:

@@ -1,0 +1,116 @@
+"""What was understood of a table, for printing a panel."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from dchoice.data.grid import Grid
+from dchoice.data.market_table import MarketTable
+from dchoice.data.reading.columns import visible
+from dchoice.data.reading.numerals import look_like_numbers
+from dchoice.data.reading.spelling import find
+from dchoice.data.reading.values import read_flags
+from dchoice.errors import listing
+
+_MOST_ROWS = 40
+
+
+def describe_choices(grid: Grid) -> str:
+    """The people, the occasions, each alternative's counts, and each column's role and type."""
+    people, count = len(grid.occasions.people), len(grid.alternatives)
+    picks = (
+        np.full(count, "-")
+        if grid.chosen is None
+        else _counts(np.bincount(grid.chosen, minlength=count))
+    )
+    names = [
+        f"{label} (outside)" if label == grid.outside else str(label) for label in grid.alternatives
+    ]
+    offers = _table(
+        ["alternative", "offered", "chosen"],
+        [*zip(names, _counts(grid.available.sum(axis=0)), picks, strict=True)],
+    )
+    named = {find(name, grid.columns) or name: role for role, name in grid.roles.items() if name}
+    rows = [(name, role, "", "") for name, role in named.items() if name not in grid.columns]
+    cells = np.flatnonzero(grid.inside)
+    for name in grid.columns:
+        own = grid.at(name, cells)
+        role = named.get(name) or (
+            "alternative" if name == "alternative" else _role(grid, own, cells)
+        )
+        rows.append((name, role, _kind(own), grid.notes.get(name, "")))
+    remarks = [grid.notes.get("", "").strip(), *dict.fromkeys(grid.hints.values())]
+    if grid.unlabelled:
+        remarks.append("Alternatives are places in each occasion, with no constants unless asked.")
+    head = (
+        f"ChoicePanel: {people:,} people, {len(grid.occasions):,} occasions, {count:,} alternatives"
+    )
+    return _joined(head, offers, _table(["column", "role", "type", "read as"], rows), *remarks)
+
+
+def describe_markets(markets: MarketTable, notes: Mapping[str, str]) -> str:
+    """The same for markets."""
+    named = {name: role for role, name in vars(markets.roles).items() if isinstance(name, str)}
+    counts = _counts(np.bincount(markets.product))
+    rows = [
+        (name, named.get(name, "variable"), _kind(markets.rows[name]), notes.get(name, ""))
+        for name in visible(markets.rows)
+    ]
+    return _joined(
+        f"MarketPanel: {len(markets.periods):,} periods, {len(markets.products):,} products, "
+        f"{len(markets.rows):,} rows",
+        _table(["product", "periods"], [*zip(map(str, markets.products), counts, strict=True)]),
+        _table(["column", "role", "type", "read as"], rows),
+        notes.get("", ""),
+    )
+
+
+def _role(grid: Grid, own: pd.Series, cells: np.ndarray) -> str:
+    occasion = cells // len(grid.alternatives)
+    try:
+        codes = pd.factorize(own)[0]
+    except TypeError:
+        return "unusable"
+    differs = np.diff(codes) != 0
+    if (differs & (np.diff(occasion) == 0)).any():
+        return "attribute"
+    within = differs & (np.diff(grid.occasions.person[occasion]) == 0)
+    return "trait of the occasion" if within.any() else "trait of the person"
+
+
+def _kind(own: pd.Series) -> str:
+    known = own.dropna()
+    gaps = f", {len(own) - len(known):,} missing" * (len(known) < len(own))
+    if types.is_datetime64_any_dtype(own):
+        return f"date{gaps}"
+    if types.is_numeric_dtype(own):
+        return f"{'0/1' if len(known) and known.isin((0, 1)).all() else 'number'}{gaps}"
+    levels = pd.Series(known.astype(str).unique())
+    if (
+        own.dtype != "category"
+        and len(levels)
+        and pd.to_numeric(levels, errors="coerce").notna().all()
+    ):
+        return f"number{gaps}"
+    if len(levels) and not np.isnan(read_flags(levels)).any():
+        return f"yes/no{gaps}"
+    numeric = ", which look like numbers" * look_like_numbers(list(levels[:_MOST_ROWS]))
+    return f"category of {len(levels):,} ({listing(levels, 3)}{numeric}){gaps}"
+
+
+def _counts(counts: np.ndarray) -> list[str]:
+    return [f"{count:,}" for count in counts]
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    shown = [header, *rows[: len(rows) if header[0] == "column" else _MOST_ROWS]]
+    widths = [max(map(len, cells)) for cells in zip(*shown, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in shown]
+    more = len(rows) + 1 - len(shown)
+    return "\n".join(lines + [f"and {more:,} more"] * bool(more))
+
+
+def _joined(*parts: str) -> str:
+    return "\n\n".join(filter(None, parts))
