@@ -40,6 +40,17 @@ def collected_warnings() -> Iterator[list[str]]:
         _COLLECTED.reset(token)
 
 
+@contextlib.contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """Gather them, and issue them too."""
+    try:
+        with collected_warnings() as messages:
+            yield messages
+    finally:
+        for message in messages:
+            warn(message)
+
+
 def warn(message: str) -> None:
     """Issue a `DchoiceWarning` that points at the user's own line."""
     if (messages := _COLLECTED.get()) is not None:

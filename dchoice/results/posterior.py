@@ -220,13 +220,19 @@ class Posterior(ChoiceAnalysis):
 
 
 def judged(
-    coded: CodedModel, sampled: Sampled, sample: dict[str, Any], data: Any, caveats: list[str]
+    coded: CodedModel,
+    sampled: Sampled,
+    sample: dict[str, Any],
+    data: Any,
+    caveats: list[str],
+    issued: list[str],
 ) -> Posterior:
-    """A posterior with its diagnostics, after warning of whatever is wrong with it."""
+    """A posterior with its diagnostics, after warning of whatever is wrong and not `issued`."""
     found = _diagnose(sampled, sample["method"], bool(coded.class_names))
     found["warnings"] += caveats
     for message in found["warnings"]:
         warn(message)
+    found["warnings"] += issued
     return Posterior(coded, sampled, sample | {"diagnostics": found}, data)
 
 

@@ -15,7 +15,15 @@ from dchoice.data.market_design import MarketCoding, MarketDesign
 from dchoice.data.market_panel import MarketPanel, table_of
 from dchoice.data.market_table import MarketTable
 from dchoice.data.reading.spelling import find
-from dchoice.errors import DchoiceError, check_count, check_option, check_part, check_seed, warn
+from dchoice.errors import (
+    DchoiceError,
+    check_count,
+    check_option,
+    check_part,
+    check_seed,
+    kept_warnings,
+    warn,
+)
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.gmm import LinearMoments, Outcome, estimate_gmm
 from dchoice.estimation.likelihood import Likelihood
@@ -143,7 +151,8 @@ class AggregateLogit(Specification):
             model = dataclasses.replace(self, endogenous=instruments)
         else:
             self._require_likelihood()
-        coded, own = model._meet(markets)
+        with kept_warnings() as of_data:
+            coded, own = model._meet(markets)
         coded.check_identified(own, coded.parameters.among(fixed, "fixed"))
         options: dict[str, Any] = {
             "seed": check_seed(seed),
@@ -164,7 +173,7 @@ class AggregateLogit(Specification):
                 found = estimate(likelihood, **options)
                 inverter = likelihood.inverter
                 parts = np.asarray(likelihood.parts(found.theta), float).sum(axis=1).tolist()
-        found.diagnostics["warnings"] += caveats
+        found.diagnostics["warnings"] += of_data + caveats
         found.diagnostics["devices"] = len(inverter.parts)
         sample = {
             "periods": len(markets.periods),

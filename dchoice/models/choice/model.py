@@ -17,7 +17,7 @@ from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.data.design import EVERY, ChoiceFormula, Coding, Design, build_design
 from dchoice.data.formula import Terms
 from dchoice.data.grid import Grid
-from dchoice.errors import DchoiceError, check_option, check_part, check_seed, warn
+from dchoice.errors import DchoiceError, check_option, check_part, check_seed, kept_warnings, warn
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.inference.verdict import Advice
 from dchoice.estimation.likelihood import Likelihood
@@ -201,7 +201,8 @@ class LikelihoodModel(ChoiceModel):
         """
         model, method = self._for_method(method)
         grid = grid_of(panel)
-        coded, design = model._meet(grid)
+        with kept_warnings() as of_data:
+            coded, design = model._meet(grid)
         grid.choices()
         check_option("`method`", method, ("msl", "msm"))
         held = coded.parameters.among(fixed, "fixed")
@@ -235,6 +236,7 @@ class LikelihoodModel(ChoiceModel):
                 advice=_advice(coded, kernel, signs),
             )
         found.diagnostics["devices"] = len({group.data.x.device for group in likelihood.groups})
+        found.diagnostics["warnings"] += of_data
         said = " ".join(found.diagnostics["warnings"])
         doubts += [message for message in signs.values() if message not in said]
         for message in doubts + coded.caveats(found.values):

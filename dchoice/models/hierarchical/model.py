@@ -12,7 +12,7 @@ from dchoice import runtime
 from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.data.design import Coding, Design
 from dchoice.data.grid import Grid
-from dchoice.errors import DchoiceError, check_count, check_part, check_seed, listing
+from dchoice.errors import DchoiceError, check_count, check_part, check_seed, kept_warnings, listing
 from dchoice.estimation.parameters import Cholesky
 from dchoice.models.choice.likelihood import sample_facts
 from dchoice.models.choice.model import ChoiceModel, as_shifts
@@ -99,7 +99,8 @@ class HierarchicalLogit(ChoiceModel):
         thinning = (4 if method == "gibbs" else 1) if thinning is None else thinning
         schedule = Schedule(method, chains, warmup, draws, thinning, household_draws)
         grid = grid_of(panel)
-        coded, design = self._meet(grid)
+        with kept_warnings() as of_data:
+            coded, design = self._meet(grid)
         with runtime.precision(dtype):
             households, hierarchy, screened = self._pieces(grid, design, coded)
             size = len(hierarchy.mean)
@@ -137,7 +138,7 @@ class HierarchicalLogit(ChoiceModel):
             "method": method,
             "warmup": warmup,
         }
-        return judged(coded, sampled, facts | {"thinning": thinning}, panel, caveats)
+        return judged(coded, sampled, facts | {"thinning": thinning}, panel, caveats, of_data)
 
     def numpyro_model(self, panel: ChoicePanel) -> Callable[[], None]:
         """The NumPyro model of this panel, in JAX's current precision, to run or to extend.
