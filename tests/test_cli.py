@@ -1,4 +1,7 @@
+import dataclasses
+import inspect
 import json
+import signal
 import subprocess
 import sys
 
@@ -6,7 +9,10 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
-from dchoice.cli import main
+from dchoice.cli import main, models
+from dchoice.cli.commands import build_parser
+from dchoice.data.reading.tables import Reading
+from tests.released import record
 from tests.support import fit, long_table
 
 
@@ -75,7 +81,7 @@ def test_a_failed_fit_has_its_own_status(command, capsys):
 def test_importing_changes_no_setting():
     script = (
         "import gc, jax; before = dict(jax.config.values); frozen = gc.get_freeze_count(); "
-        "import dchoice; "
+        "from dchoice import *; "
         "after = jax.config.values; assert all(after[k] == v for k, v in before.items()); "
         "assert gc.isenabled() and gc.get_freeze_count() <= frozen"
     )
@@ -93,3 +99,73 @@ def test_importing_changes_no_setting():
 def test_no_flag_is_passed_over_in_silence(command, capsys, flags, message):
     assert main([*command, "price", *flags]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_every_argument_has_a_flag():
+    flags = {flag.removeprefix("fit --").replace("-", "_") for flag in record.flags()}
+    calls = [dc.ChoicePanel.from_wide, dc.ChoicePanel.from_long, dc.MarketPanel.from_long]
+    kinds = [*models.KINDS.values(), dc.MixedLogit, dc.LatentClass]
+    names = {k for each in calls for k in inspect.signature(each).parameters}
+    names |= {k for kind in kinds for k in inspect.signature(kind.fit).parameters}
+    names |= {field.name for kind in kinds for field in dataclasses.fields(kind)}
+    names |= {
+        f"loyalty_{k.name}"
+        for kind in (dc.Smoothed, dc.LastChoice)
+        for k in dataclasses.fields(kind)
+    }
+    spelled_otherwise = {"self", "panel", "markets", "reading", "progress", "endogenous"}
+    assert (names | set(Reading.__annotations__)) - flags == spelled_otherwise | {"loyalty_initial"}
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected", "options"),
+    [
+        (
+            "--shifts price=income --wtp price --loyalty smoothed --loyalty-decay 0.5 --fixed a=-1",
+            dc.Logit("x", loyalty=dc.Smoothed(0.5), shifts={"price": "income"}, wtp="price"),
+            {"fixed": {"a": -1}},
+        ),
+        (
+            "--nests n=a,b --shared x --shifts I(z==1) --dtype float32",
+            dc.LatentClass(
+                dc.NestedLogit("x", nests={"n": ["a", "b"]}, shifts="I(z==1)"), shared="x"
+            ),
+            {"dtype": "float32"},
+        ),
+        (
+            "--model hierarchical --draws 9 --prior df=8 mean:x=-1 standardize=true",
+            dc.HierarchicalLogit("x", prior=dc.Prior({"x": -1}, df=8, standardize=True)),
+            {"draws": 9},
+        ),
+        (
+            "--model probit --shocks 2-only --ar1-by-alternative --method msm",
+            dc.Probit("x", shocks=dc.Factors(2, False), ar1="by_alternative"),
+            {"method": "msm"},
+        ),
+    ],
+)
+def test_flags_become_arguments(flags, expected, options):
+    arguments = build_parser().parse_args(["fit", "rows.csv", "--formula", "x", *flags.split()])
+    model = models.build(arguments, arguments.model or "logit")
+    assert model == expected and models.fit_options(arguments, model.fit, type(model)) == options
+
+
+def test_a_file_is_described_without_a_fit(tmp_path, capsys):
+    table = pd.DataFrame({"id": 1, "mode": [2, 1, 0], "A_tt": [1, 2, 3], "B_tt": [3, 5, 4]})
+    table.to_csv(tmp_path / "wide.csv", index=False)
+    flags = "--choice mode --alternatives 1=B 2=A --missing 0 --columns {alternative}_{attribute}"
+    assert main(["fit", str(tmp_path / "wide.csv"), *flags.split(), "--describe"]) == 0
+    panel = dc.ChoicePanel.from_wide(table, "mode", alternatives={1: "B", 2: "A"}, missing=0)
+    assert capsys.readouterr().out == f"{panel}\n" and list(panel.choices) == ["A", "B"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_ctrl_c_ends_a_fit_without_a_traceback(command):
+    command.remove("--quiet")
+    # A shell's background job, as the tests may be, starts with the signal ignored.
+    script = "from signal import *; signal(SIGINT, default_int_handler); import dchoice.__main__"
+    flags = [*command, "price", "--random", "price", "--starts", "999"]
+    child = subprocess.Popen([sys.executable, "-c", script, *flags], stderr=subprocess.PIPE)
+    child.stderr.read(1)
+    child.send_signal(signal.SIGINT)
+    assert b"Traceback" not in child.communicate()[1] and child.returncode == -signal.SIGINT

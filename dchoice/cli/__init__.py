@@ -1,46 +1,20 @@
 """The `dchoice` command."""
 
-import argparse
-import io
-import sys
-import warnings
+import signal
+import threading
 from collections.abc import Sequence
-
-import dchoice as dc
-from dchoice.cli import demo, fit, info
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 for success, 2 for bad input and 3 for a fit that failed."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A brand's name must not cost the report on a terminal that cannot show it.
-        sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = _parser().parse_args(argv)
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"warning: {message}", file=sys.stderr
-        )
-        warnings.simplefilter("always", dc.DchoiceWarning)
-        try:
-            return arguments.run(arguments)
-        except (dc.DchoiceError, ImportError) as error:
-            print(f"dchoice: error: {error}", file=sys.stderr)
-            return 2
+    # Python's own handler waits for compiled code to return, and then prints a traceback.
+    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if is_ours := is_ours and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        from dchoice.cli.commands import run
 
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="dchoice", description=dc.__doc__)
-    parser.add_argument("--version", action="version", version=f"dchoice {dc.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="command")
-    showing = commands.add_parser(
-        "demo", help="fit a mixed logit with loyalty to ketchup purchases"
-    )
-    showing.set_defaults(run=demo.run)
-    fitting = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
-    fitting.set_defaults(run=fit.run)
-    fit.add_arguments(fitting)
-    telling = commands.add_parser("info", help="show devices, precision and versions")
-    telling.set_defaults(run=info.run)
-    for command in (showing, fitting):
-        command.add_argument("--quiet", action="store_true", help="show no progress bar")
-    return parser
+        return run(argv)
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,119 +1,38 @@
 """`dchoice fit`."""
 
 import argparse
-import inspect
-from pathlib import Path
-from typing import Any
 
 import dchoice as dc
 from dchoice.cli import models
+from dchoice.cli.models import given
 from dchoice.cli.output import check_outputs, report, write_table
 from dchoice.data.design import ChoiceFormula
-from dchoice.data.reading.tables import Reading, as_frame
+from dchoice.data.reading.tables import Reading, read_table
 
 _READING = tuple(Reading.__annotations__)
-_FIT_OPTIONS = ("starts", "cluster", "thinning")
-_MARKET_COLUMNS = ("period", "product", "quantity", "size", "share")
-_CHOICE_COLUMNS = ("choice", "occasion", "alternative", "available", "weight", "outside")
-_MARKET_FLAGS = (*_MARKET_COLUMNS, "varying", "shock_variance", "absorb", *models.ENDOGENOUS)
-
-
-def add_arguments(fit: argparse.ArgumentParser) -> None:
-    """Declare the flags."""
-    fit.add_argument("file", help="CSV, TSV, Excel, Parquet, Feather, Stata or R")
-    file = fit.add_argument_group("an ambiguous file")
-    file.add_argument("--encoding", help="the code page, such as cp1251")
-    file.add_argument("--decimal", choices=(".", ","), help="the decimal mark")
-    file.add_argument("--sheet", help="the sheet of a workbook, or the object of an R file")
-    file.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="in 03/04/2020")
-
-    data = fit.add_argument_group("choices (wide, unless --alternative is given)")
-    data.add_argument("--choice", help="the column of choices (default: choice, or else chosen)")
-    data.add_argument("--person", default="id", help="the column of ids (default: id)")
-    data.add_argument(
-        "--cross-section", action="store_true", help="each occasion is its own person"
-    )
-    data.add_argument("--occasion", help="the column that orders occasions (long default: trip)")
-    data.add_argument("--alternative", help="the column of alternatives in a long table")
-    data.add_argument("--sep", default=".", help="what joins stem and alternative in wide headers")
-    data.add_argument("--available", help="the column or stem that marks what is on offer")
-    data.add_argument("--weight", help="the column of person weights")
-    data.add_argument("--outside", help="the label of the no-purchase option")
-
-    markets = fit.add_argument_group("markets (any of these selects --model aggregate)")
-    markets.add_argument("--period", help="the column of periods (default: week)")
-    markets.add_argument("--product", help="the column of products (default: brand)")
-    markets.add_argument("--quantity", help="the column of sales (default: units)")
-    markets.add_argument("--size", help="the column of market sizes (default: customers)")
-    markets.add_argument("--share", help="the column of market shares, in place of sales")
-    markets.add_argument("--varying", nargs="+", metavar="NAME", help="random walks, or: all")
-    markets.add_argument(
-        "--shock-variance", metavar="FORMULA", help="what moves the shocks' variance"
-    )
-    markets.add_argument("--absorb", nargs="+", metavar="COLUMN", help="fixed effects, for GMM")
-    price = markets.add_mutually_exclusive_group()
-    for name in models.ENDOGENOUS:
-        price.add_argument(
-            f"--{name.replace('_', '-')}", metavar="FORMULA", help='as in "price ~ cost"'
-        )
-
-    model = fit.add_argument_group("model")
-    model.add_argument("--formula", required=True, help='such as "price + feat | income"')
-    model.add_argument(
-        "--model", choices=models.KINDS, help="default: logit, or aggregate for markets"
-    )
-    model.add_argument("--base", help="the alternative without a constant")
-    model.add_argument(
-        "--random",
-        action="extend",
-        nargs="+",
-        metavar="NAME[=DISTRIBUTION]",
-        help="random coefficients, such as asc price=-lognormal",
-    )
-    model.add_argument("--covariance", help="independent (default), full, or a number of factors")
-    model.add_argument("--person-effects", help="for a probit; spelled like --covariance")
-    model.add_argument("--shocks", help="for a probit; spelled like --covariance")
-    model.add_argument(
-        "--ar1", action="store_true", default=None, help="serially correlated shocks"
-    )
-    model.add_argument("--loyalty", choices=models.LOYALTY, help="the form of state dependence")
-    model.add_argument("--draws", type=int, help="draws a person")
-    model.add_argument("--integration", help="adaptive (default), frequency, quadrature or ghk")
-    model.add_argument("--components", type=int, help="normals in the mixture of tastes")
-    model.add_argument("--classes", type=int, help="latent classes of the model")
-    model.add_argument("--membership", metavar="FORMULA", help="traits that predict the class")
-    model.add_argument("--nests", nargs="+", metavar="NAME=A,B", help="for nested")
-    model.add_argument("--updates", type=int, help="for forward-looking")
-    model.add_argument("--horizon", type=int, help="for forward-looking")
-    model.add_argument("--discount", type=float, help="for forward-looking")
-    model.add_argument("--estimator", help="full (default), hotz-miller or simulation")
-    model.add_argument("--advertising", metavar="COLUMN", help="for learning")
-    model.add_argument("--cluster", help="the column to cluster standard errors by")
-    model.add_argument("--starts", type=int, help="how many starts to try")
-    model.add_argument("--thinning", type=int, help="for hierarchical: iterations a kept draw")
-    model.add_argument("--seed", type=int, default=0)
-
-    output = fit.add_argument_group("output")
-    output.add_argument("--price", help="the column to value loyalty in (default: price)")
-    output.add_argument("--save", type=Path, metavar="PATH", help="write the fit, for dc.load")
-    output.add_argument(
-        "--table", type=Path, metavar="PATH", help="write a .csv, .json, .tex or .html table"
-    )
+_MARKETS: tuple[str, ...] = ("period", "product", "quantity", "size", "share")
+_MARKETS += ("agents", "agent_weight", "rescale_weights")
+_WIDE = ("sep", "columns", "alternatives", "missing")
+_CHOICES = ("choice", "occasion", "alternative", "long", "available", "weight", "outside", *_WIDE)
+_AGGREGATE = ("varying", "shock_variance", "absorb", "pooled", "nodes", "steps", *models.ENDOGENOUS)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Fit a model to a file."""
+    """Fit a model to a file, or describe the file."""
     check_outputs(arguments)
-    on_markets = _given(arguments, *_MARKET_FLAGS)
+    on_markets = given(arguments, *_MARKETS, *_AGGREGATE)
     family = arguments.model or ("aggregate" if on_markets else "logit")
+    for name in given(arguments, *(_CHOICES if family == "aggregate" else _MARKETS)):
+        raise models.misplaced(name, models.KINDS[family])
+    read = _markets if family == "aggregate" else _panel
+    if arguments.describe:
+        print(read(arguments))
+        return 0
+    if arguments.formula is None:
+        raise dc.DchoiceError("A fit needs --formula. To see the file's columns, use --describe.")
     model = models.build(arguments, family)
-    for name in _given(arguments, *(_CHOICE_COLUMNS if family == "aggregate" else _MARKET_COLUMNS)):
-        raise models.misplaced(name, type(model))
-    panel = _markets(arguments) if family == "aggregate" else _panel(arguments)
-    options = _given(arguments, *_FIT_OPTIONS)
-    for name in set(options) - set(inspect.signature(model.fit).parameters):
-        raise models.misplaced(name, type(model))
-    fit = model.fit(panel, arguments.seed, not arguments.quiet, **options)
+    options = models.fit_options(arguments, model.fit, type(model))
+    fit = model.fit(read(arguments), arguments.seed, not arguments.quiet, **options)
     if arguments.save:
         fit.save(arguments.save)
     if arguments.table:
@@ -122,31 +41,25 @@ def run(arguments: argparse.Namespace) -> int:
     return report(fit, arguments.price or ("price" if has_price else None))
 
 
-def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
-
-
 def _markets(arguments: argparse.Namespace) -> dc.MarketPanel:
-    return dc.MarketPanel.from_long(
-        arguments.file, **_given(arguments, *_MARKET_COLUMNS, *_READING)
-    )
+    return dc.MarketPanel.from_long(arguments.file, **given(arguments, *_MARKETS, *_READING))
 
 
 def _panel(arguments: argparse.Namespace) -> dc.ChoicePanel:
-    roles = [arguments.person, arguments.occasion, arguments.alternative]
-    roles += [arguments.choice] if arguments.choice else ["choice", "chosen"]
-    frame = as_frame(arguments.file, roles, **_given(arguments, *_READING))
-    usual = "chosen" if "chosen" in frame and "choice" not in frame else "choice"
-    shared = {
-        name: getattr(arguments, name) for name in ("available", "weight", "outside", "dayfirst")
-    }
-    shared["choice"] = arguments.choice or usual
-    shared["person"] = None if arguments.cross_section else arguments.person
-    if arguments.alternative is None:
-        return dc.ChoicePanel.from_wide(
-            frame, occasion=arguments.occasion, sep=arguments.sep, **shared
-        )
-    occasion = arguments.occasion or "trip"
-    return dc.ChoicePanel.from_long(
-        frame, alternative=arguments.alternative, occasion=occasion, **shared
-    )
+    is_long = arguments.long or arguments.alternative is not None
+    person = None if arguments.cross_section else arguments.person
+    occasion = arguments.occasion or ("trip" if is_long else None)
+    choices = [arguments.choice] if arguments.choice else ["choice", "chosen"]
+    roles = [*choices, person, occasion, arguments.alternative]
+    table = read_table(arguments.file, roles, **given(arguments, *_READING))
+    choice = next((name for name in choices if name in table.frame), choices[0])
+    options = given(arguments, "available", "weight", "outside", "dayfirst", *_WIDE)
+    if is_long:
+        for name in set(given(arguments, *_WIDE)) - {"sep"}:
+            raise dc.DchoiceError(f"--{name} is for a wide table. Drop it.")
+        options.pop("sep", None)
+        own = choice, arguments.alternative, str(occasion), person
+        return dc.ChoicePanel.from_long(table, *own, **options)
+    if all("=" in each for each in options.get("alternatives", [""])):
+        options["alternatives"] = dict(each.split("=", 1) for each in arguments.alternatives)
+    return dc.ChoicePanel.from_wide(table, choice, person, occasion, **options)

@@ -2,10 +2,15 @@
 
 import argparse
 import dataclasses
+import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
+import optax
+
 import dchoice as dc
+from dchoice.errors import check_option
 
 LOYALTY = {
     "smoothed": dc.Smoothed(),
@@ -26,29 +31,61 @@ ENDOGENOUS = {
     "fitted_prices": dc.FittedPrices,
     "instruments": dc.Instruments,
 }
+_OF_LOYALTY = ("decay", "price", "states", "steps")
+_OF_FIT: tuple[str, ...] = (
+    "method",
+    "start",
+    "fixed",
+    "starts",
+    "dtype",
+    "cluster",
+    "max_iterations",
+    "steps",
+)
+_OF_FIT += ("batch_size", "devices", "optimizer", "minibatch", "epochs")
+_OF_FIT += ("chains", "warmup", "thinning", "household_draws")
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of these flags that were given."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def build(arguments: argparse.Namespace, family: str) -> Any:
     """The model of a family, with each flag that was given as the argument of that name."""
-    kind: Any = (
-        dc.MixedLogit
-        if family == "logit" and (arguments.random or arguments.ar1)
-        else KINDS[family]
-    )
+    kind: Any = KINDS[family]
+    if family == "logit" and (arguments.random or arguments.ar1):
+        kind = dc.MixedLogit
+    elif family == "logit" and arguments.nests:
+        kind = dc.NestedLogit
+    converters = _OPTIONS | ENDOGENOUS
     fields = {field.name for field in dataclasses.fields(kind)}
     options = {}
-    for flag, convert in (_OPTIONS | ENDOGENOUS).items():
-        name = "endogenous" if flag in ENDOGENOUS else flag
-        if (value := getattr(arguments, flag)) is None:
-            continue
-        if name not in fields:
+    for flag, value in given(arguments, *converters).items():
+        name, convert = "endogenous" if flag in ENDOGENOUS else flag, converters[flag]
+        if name in fields:
+            options[name] = value if convert is None else convert(value)
+        elif flag != "draws" or kind is not dc.HierarchicalLogit:
             raise misplaced(flag, kind)
-        options[name] = value if convert is None else convert(value)
+    for flag, value in given(arguments, *(f"loyalty_{name}" for name in _OF_LOYALTY)).items():
+        name = flag.removeprefix("loyalty_")
+        if not hasattr(options.get("loyalty"), name):
+            raise dc.DchoiceError(f"--loyalty-{name} does not go with this --loyalty. Drop it.")
+        options["loyalty"] = dataclasses.replace(options["loyalty"], **{name: value})
     model = kind(arguments.formula, **options)
-    if arguments.classes is None and arguments.membership is None:
-        return model
-    classes = 2 if arguments.classes is None else arguments.classes
-    return dc.LatentClass(model, classes, arguments.membership)  # type: ignore[call-arg]
+    classes = given(arguments, "classes", "membership", "shared")
+    return dc.LatentClass(model, **classes) if classes else model  # type: ignore[call-arg]
+
+
+def fit_options(arguments: argparse.Namespace, fit: Callable, kind: type) -> dict[str, Any]:
+    """The keyword arguments of a model's method `fit`."""
+    known = inspect.signature(fit).parameters
+    options = given(arguments, *_OF_FIT, *{"draws"} & set(known))
+    for name in set(options) - set(known):
+        raise misplaced(name, kind)
+    for name in {"start", "fixed", "optimizer"} & set(options):
+        options[name] = (_optimizer if name == "optimizer" else _numbers)(options[name])
+    return options
 
 
 def misplaced(flag: str, kind: type) -> dc.DchoiceError:
@@ -70,9 +107,49 @@ def _nests(nests: list[str]) -> dict[str, list[str]]:
     }
 
 
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise dc.DchoiceError(f"Expected a number, not {text!r}.") from None
+
+
+def _numbers(pairs: list[str]) -> dict[str, float]:
+    if odd := [each for each in pairs if "=" not in each]:
+        raise dc.DchoiceError(f"Expected NAME=VALUE, as in price=-1, not {odd[0]!r}.")
+    return {name: _number(value) for name, value in (each.rsplit("=", 1) for each in pairs)}
+
+
+def _shifts(texts: list[str]) -> str | dict[str, str]:
+    pairs = [re.fullmatch(r"([^=<>!]+)=([^=].*)", each) for each in texts]
+    named = [each for each in pairs if each and each[1].count("(") == each[1].count(")")]
+    if named and len(named) < len(texts):
+        raise dc.DchoiceError("--shifts takes NAME=FORMULA for each taste, or one formula for all.")
+    return {each[1]: each[2] for each in named} or " + ".join(texts)
+
+
+def _prior(pairs: list[str]) -> dc.Prior:
+    options: dict[str, Any] = {}
+    flagged = (re.sub("(?i)=true$", "=1", re.sub("(?i)=false$", "=0", each)) for each in pairs)
+    for key, value in _numbers([*flagged]).items():
+        name, _, label = key.partition(":")
+        check_option("--prior", name, [field.name for field in dataclasses.fields(dc.Prior)])
+        if name in options and not (label and isinstance(options[name], dict)):
+            raise dc.DchoiceError(f"--prior gives {name!r} twice.")
+        own = bool(value) if name == "standardize" else value
+        options[name] = options.get(name, {}) | {label: value} if label else own
+    return dc.Prior(**options)
+
+
+def _optimizer(text: str) -> optax.GradientTransformation:
+    ((name, rate),) = _numbers([text]).items()
+    check_option("--optimizer", name, ("adam", "adagrad", "rmsprop", "sgd"))
+    return getattr(optax, name)(rate)
+
+
 def _covariance(text: str) -> dc.Factors | dc.Full | dc.Independent:
-    if text.isdecimal():
-        return dc.Factors(int(text))
+    if (count := text.removesuffix("-only")).isdecimal():
+        return dc.Factors(int(count), unique=count == text)
     if text not in ("independent", "full"):
         raise dc.DchoiceError(
             f"A covariance is independent, full or a number of factors, not {text!r}."
@@ -86,6 +163,10 @@ _OPTIONS: dict[str, Callable[[Any], Any] | None] = {
     ),
     **dict.fromkeys(("covariance", "person_effects", "shocks"), _covariance),
     **dict.fromkeys(("updates", "horizon", "discount", "estimator", "advertising")),
+    **dict.fromkeys(("wtp", "sequence", "pooled", "nodes", "probabilities", "bandwidth")),
+    "base_reward": lambda text: None if text == "free" else _number(text),
+    "shifts": _shifts,
+    "prior": _prior,
     "nests": _nests,
     "random": _distributions,
     "loyalty": LOYALTY.get,

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import dchoice as dc
+from dchoice.data.reading.files import as_path
 from dchoice.results.storage import replacing
 
 _NOT_CONVERGED = 3
@@ -17,7 +18,7 @@ def check_outputs(arguments: argparse.Namespace) -> None:
         raise dc.DchoiceError(
             f"--table must end in .csv, .json, .tex or .html, not {arguments.table.name!r}."
         )
-    taken = {Path(arguments.file).resolve()}
+    taken = {as_path(each).resolve() for each in (arguments.file, arguments.agents) if each}
     for path in filter(None, (arguments.save, arguments.table)):
         if path.resolve() in taken:
             raise dc.DchoiceError(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import dchoice as dc
-from dchoice.cli import _parser
+from dchoice.cli.commands import build_parser
 from tests import markets
 from tests.support import fit, loglik_at, long_table
 
@@ -89,7 +89,9 @@ def surface(results):
 
 def flags():
     """For each command and flag: how many values it takes, its default and its choices."""
-    (commands,) = (each.choices for each in _parser()._actions if isinstance(each.choices, dict))
+    (commands,) = (
+        each.choices for each in build_parser()._actions if isinstance(each.choices, dict)
+    )
     return {
         f"{command} {flag}": [str(each.nargs), repr(each.default), list(each.choices or ())]
         for command, parser in commands.items()

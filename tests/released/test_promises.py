@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
+from dchoice.data.patterns import candidates
 from tests.released import record
 
 FOLDER = Path(__file__).parent / "cdebaf9"
@@ -18,11 +19,14 @@ SURFACE, FLAGS, EXPECTED = (
 PANEL, MARKETS = record.data(FOLDER)
 # Predictions that integrate by simulation may take other draws.
 SIMULATED = {"mixed", "components", "shocks", "probit", "learning", "hierarchical"}
+# Without `sep` a layout is recognised, and the released default is tried first.
+FIRST_SEP = repr(candidates(None, None)[0].between)
 
 
 def test_every_name_takes_its_arguments_in_their_order_and_new_ones_are_optional():
     now = record.surface({name: dc.load(FOLDER / f"{name}.fit") for name in record.RESULTS})
     assert set(SURFACE) <= set(now)
+    now["dc.ChoicePanel.from_wide"][4][2] = FIRST_SEP
     for name, before in SURFACE.items():
         if before is not None:
             placed = [each for each in before if each[1] == "POSITIONAL_OR_KEYWORD"]
@@ -35,6 +39,7 @@ def test_every_name_takes_its_arguments_in_their_order_and_new_ones_are_optional
 
 def test_every_flag_keeps_its_values_and_its_default():
     now = record.flags()
+    now["fit --sep"][1] = FIRST_SEP
     for flag, (count, default, choices) in FLAGS.items():
         assert now[flag][:2] == [count, default] and set(choices) <= set(now[flag][2]), flag
 
