@@ -93,7 +93,7 @@ def _kind(own: pd.Series) -> str:
         and len(levels)
         and pd.to_numeric(levels, errors="coerce").notna().all()
     ):
-        return f"number{gaps}"
+        return f"text that spells numbers{gaps}"
     if len(levels) and not np.isnan(read_flags(levels)).any():
         return f"yes/no{gaps}"
     numeric = ", which look like numbers" * look_like_numbers(list(levels[:_MOST_ROWS]))

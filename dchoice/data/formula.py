@@ -170,7 +170,8 @@ class Terms:
         if memory and names != memory["names"]:
             raise DchoiceError(
                 f"On this data the formula {self.text!r} gives {listing(names)}, but the fit has "
-                f"{listing(memory['names'])}. Give the columns the types they had in estimation."
+                f"{listing(memory['names'])}. Give the columns the types they had in estimation; "
+                "`numbers=` reads labels as numbers."
             )
         if not np.isfinite(matrix).all():
             row, term = np.argwhere(~np.isfinite(matrix))[0]

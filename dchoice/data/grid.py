@@ -34,6 +34,8 @@ class Grid:
     columns: dict[str, pd.Series]
     # Columns that a formula may name but `to_long` leaves out: other readings of the table's own.
     hidden: Mapping[str, pd.Series] = dataclasses.field(default_factory=dict)
+    # By wide header, its attribute and its alternative.
+    sources: Mapping[str, tuple[str, Label]] = dataclasses.field(default_factory=dict)
     # By attribute and alternative, the wide headers that the table lacks, which count as zeros.
     lacking: Mapping[str, Mapping[Label, str]] = dataclasses.field(default_factory=dict)
     # By column, how it was read; and by attribute, why its wide columns matched no alternative.

@@ -74,8 +74,7 @@ def arrange_long(table: Table, roles: Roles, dayfirst: bool | None) -> Grid:
         "alternative" if is_placed else str(alternative), alternative_column(labels, len(occasions))
     )
     grid = dataclasses.replace(grid, chosen=chosen, available=offered, columns=columns)
-    if available is None:
-        warn_of_availability(grid)
+    warn_of_availability(grid, available)
     return dataclasses.replace(grid, hidden=arranged, notes=table.notes, unlabelled=is_placed)
 
 
@@ -133,27 +132,26 @@ def _answers(frame: pd.DataFrame, roles: Roles, is_placed: bool) -> pd.Series:
     return flags_or_codes(frame, choice, "choice")
 
 
-def warn_of_availability(grid: Grid) -> None:
-    """Warn of columns that look as if they say what is on offer."""
-    cells, suspects = np.flatnonzero(grid.inside), []
+def warn_of_availability(grid: Grid, named: str | None) -> None:
+    """Warn of columns that look as if they say what is on offer, besides any `named` one."""
+    suspects = []
     for name in filter(looks_like_availability, grid.columns):
-        flags = values.read_flags(grid.at(name, cells))
-        ruled_out = cells[flags == 0]
-        by_cell = len(grid.columns[name]) > len(grid.occasions)
+        cells = np.flatnonzero(grid.inside)
+        ruled_out = cells[values.read_flags(grid.at(name, cells)) == 0]
         occasion, alternative = np.divmod(ruled_out, len(grid.alternatives))
-        is_belied = (
-            by_cell
-            and grid.chosen is not None
-            and (grid.chosen[occasion] == alternative).mean() > 0.02
-            if len(ruled_out)
-            else True
-        )
-        if not is_belied and not np.isnan(flags).all():
+        # What is often chosen where a column says no is not unavailable.
+        is_belied = grid.chosen is not None and len(grid.columns[name]) > len(grid.occasions)
+        if len(ruled_out) and not (
+            is_belied and (grid.choices(False)[occasion] == alternative).mean() > 0.02
+        ):
             suspects.append(name)
     if suspects:
+        remedy = (
+            f"name it: available={suspects[0]!r}" if named is None else f"merge it into {named!r}"
+        )
         warn(
             f"{listing(suspects)} looks like availability, but is not used as such, so those "
-            f"alternatives count as on offer. If it is, name it: available={suspects[0]!r}."
+            f"alternatives count as on offer. If it is, {remedy}."
         )
 
 

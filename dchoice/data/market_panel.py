@@ -85,6 +85,8 @@ class MarketPanel:
         rows = with_one_spelling(rows, product, [period])
         rows = rows.rename(columns={find(k, rows): k for k in (quantity, size, share) if k})
         quantity = None if share else quantity
+        if share and read.units.get(find(share, read.units)) in ("%", "percent"):
+            rows[share], read.notes[share] = rows[share] / 100, "percentages, divided by 100"
         if quantity is not None:
             remedy = "Or pass share= for market shares, or quantity=None for data without sales."
             column(rows, quantity, "quantity", remedy)

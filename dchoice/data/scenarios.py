@@ -9,7 +9,8 @@ from jaxtyping import Bool, Int
 from dchoice.data.grid import Grid
 from dchoice.data.layouts import looks_like_availability, read_choices
 from dchoice.data.reading import values
-from dchoice.data.reading.spelling import fold
+from dchoice.data.reading.columns import labels_of
+from dchoice.data.reading.spelling import find, fold
 from dchoice.errors import DchoiceError, warn
 
 
@@ -20,11 +21,17 @@ def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
     for name, column in zip(
         map(str, computed), (each for _, each in computed.items()), strict=True
     ):
+        if (header := find(name, grid.sources)) is not None:
+            # A wide header stands for its attribute on its own alternative's rows.
+            result = result.with_columns({name: column}, cells)
+            name, label = grid.sources[header]
+            is_own = cells % len(grid.alternatives) == grid.alternatives.index(label)
+            column = result.at(name, cells).mask(is_own, column.to_numpy())
         role = _role(grid, name)
         if role == "choice":
             result = dataclasses.replace(result, chosen=_choices(grid, cells, column, name))
             continue
-        result = result.with_columns({name: column}, cells)
+        result = _in_words(result.with_columns({name: column}, cells), grid, name, cells)
         if role == "available":
             result = dataclasses.replace(result, available=_offered(grid, cells, column, name))
         elif looks_like_availability(name) and (values.read_flags(column) == 0).any():
@@ -33,6 +40,20 @@ def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
                 "Use `panel.without(...)`, or name the column with `available=` when you build it."
             )
     return result
+
+
+def _in_words(result: Grid, grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> Grid:
+    """New numbers keep the labels that the old ones had, for `C(name)`."""
+    if (twin := find(labels_of(name), grid.hidden)) is None:
+        return result
+    pairs = pd.DataFrame({0: grid.at(name, cells), 1: grid.at(name, cells, True)}).drop_duplicates(
+        0
+    )
+    places = pd.Index(pairs[0]).get_indexer(result.at(name, cells))
+    if (places < 0).any():
+        return result
+    words = pairs[1].take(places).set_axis(cells).reindex(range(grid.available.size))
+    return dataclasses.replace(result, hidden={**result.hidden, twin: words})
 
 
 def _role(grid: Grid, name: str) -> str | None:

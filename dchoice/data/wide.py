@@ -20,6 +20,7 @@ from dchoice.data.occasions import Occasions, index_occasions
 from dchoice.data.patterns import DOTTED, Stems, candidates, size
 from dchoice.data.reading import values
 from dchoice.data.reading.columns import Table, codes_of, labels_of, visible
+from dchoice.data.reading.numerals import goes_without_saying
 from dchoice.data.reading.spelling import find, fold
 from dchoice.data.reading.tables import as_labelled, column, flags_or_codes, with_one_spelling
 from dchoice.data.reading.values import Label, as_label
@@ -79,9 +80,26 @@ def arrange_wide(table: Table, roles: Roles, given: Headers, dayfirst: bool | No
     picks = None if choice is None else _choices(frame, choice, given.alternatives, grid)
     grid = dataclasses.replace(grid, chosen=picks, available=offered, notes=notes)
     grid = _with_columns(grid, frame, choice, matched._replace(stems=stems), available)
-    if available is None:
-        warn_of_availability(grid)
+    for stem, own in stems.items():
+        _warn_of_units(
+            stem, {k: table.units.get(k, "") for k in own.values() if _is_nonzero(frame[k])}
+        )
+    warn_of_availability(grid, available)
     return grid
+
+
+def _is_nonzero(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) and bool(column.any())
+
+
+def _warn_of_units(stem: str, units: Mapping[str, str]) -> None:
+    named = {fold(each) for each in units.values()}
+    if len(named - {""}) > 1 or (len(named) > 1 and not all(map(goes_without_saying, named))):
+        told = ", ".join(f"{k!r} in {unit or 'no unit'}" for k, unit in units.items())
+        warn(
+            f"The columns of {stem!r} differ in their units ({told}), and their numbers are taken "
+            "as they stand. Convert them to one unit before a model uses it."
+        )
 
 
 def _in_order(
@@ -202,8 +220,20 @@ def _with_columns(
     columns.setdefault("alternative", alternative_column(list(grid.alternatives), len(frame)))
     if size(stems):
         notes[""] = f"{notes.get('', '')} Headers are read as {matched.pattern.header()}."
+    sources = {
+        h: (stem, k)
+        for stem, own in stems.items()
+        for k, h in own.items()
+        if stem not in frame or stem in shown
+    }
     return dataclasses.replace(
-        grid, columns=columns, hidden=hidden, lacking=lacking, notes=notes, hints=matched.hints
+        grid,
+        sources=sources,
+        columns=columns,
+        hidden=hidden,
+        lacking=lacking,
+        notes=notes,
+        hints=matched.hints,
     )
 
 

@@ -74,8 +74,7 @@ def match_alternatives(
         return Matched(labels, layout.pattern, layout.stems, _hints(headers, open_patterns, labels))
     if bare and extra.likely:
         have = [k for k in labels if k not in bare and k != outside]
-        message = _unmatched(bare, extra.likely, [*have, *bare], [*have, *extra.likely])
-        raise DchoiceError(f"{message} A choice of nothing needs no column: name it as `outside`.")
+        raise DchoiceError(_unmatched(bare, extra.likely, [*have, *bare], [*have, *extra.likely]))
     if listed is None and extra.likely:
         spelled: list[Keys] = [{}, names, {str(k): f"{prefix}{k}" for k in extra.likely}]
         added = {str(key): spelled[layout.spelling].get(str(key), key) for key in extra.likely}
@@ -122,11 +121,12 @@ def _unknown_keys(headers: list[str], layout: Layout, least: int = 2) -> _Unknow
         layout.pattern,
         {k: own for k, own in layout.stems.items() if len(own) >= least},
     )
-    used = {header for own in layout.stems.values() for header in own.values()}
+    used = {header for own in stems.values() for header in own.values()}
     spare = [each for each in headers if each not in used]
     others = {stem: pattern.others(spare, stem) for stem in stems}
-    if not pattern.between:
-        # Without a separator, `priced` is no price; only a number is plainly a key.
+    is_numbered = any(str(k)[-1:].isdecimal() for own in stems.values() for k in own)
+    if not pattern.between and is_numbered:
+        # Beside `price1`, `priced` is no price.
         others = {
             k: {h: key for h, key in own.items() if key.isdecimal()} for k, own in others.items()
         }
@@ -137,12 +137,13 @@ def _unknown_keys(headers: list[str], layout: Layout, least: int = 2) -> _Unknow
     widest = max(map(len, stems.values()), default=0)
     full = [set(map(as_key, others[k].values())) for k, own in stems.items() if len(own) == widest]
     certain = set.intersection(*full) if full else set()
+    if not pattern.between and not is_numbered and len(stems) < 2:
+        counts, certain = Counter(), set()
+    # A battery of numbered questions, `q.1` to `q.5`, may run on past the alternatives.
     likely = [
         key
         for key, count in counts.items()
-        if key in certain
-        or 2 * count > len(stems)
-        or (isinstance(key, int) and 2 * count == len(stems))
+        if key in certain or (2 * count > len(stems) and not (is_numbered and pattern == DOTTED))
     ]
     is_doubtful = bool(set(likely) - certain) or (
         len(stems) == 1 and pattern != DOTTED and not all(isinstance(k, int) for k in likely)
@@ -160,8 +161,11 @@ def _hints(headers: list[str], open_patterns: list[Pattern], labels: list[Label]
     ]
     # Read the other way round, attributes look like alternatives, but seldom as many.
     for families, keys in sorted(found, key=lambda each: abs(len(each[1]) - len(labels))):
-        if len(keys) >= max(2, len(labels) - 1) and not any(find(k, labels) for k in keys):
-            message = _unmatched(labels, keys, labels, keys)
+        if len(keys) >= max(2, len(labels) - 1) and any(find(k, labels) is None for k in keys):
+            bare, extra = (
+                [k for k in a if find(k, b) is None] for a, b in ((labels, keys), (keys, labels))
+            )
+            message = _unmatched(bare or labels, extra, labels, keys)
             hints |= {k: message for k, own in families.items() if set(own) <= set(keys)}
             break
     return hints
@@ -176,7 +180,8 @@ def _unmatched(
     pairs = zip(codes, map(repr, keys) if is_shift else ["..."] * len(codes), strict=True)
     return (
         f"No column is for the choice {listing(bare)}, and no choice is {listing(unknown)}, which "
-        "the headers name. Say which alternative each choice stands for, as in "
+        "the headers name. If a choice means no answer, name it as `missing`; if buying nothing, "
+        "as `outside`. Otherwise say which alternative each stands for, as in "
         f"alternatives={{{', '.join(f'{code!r}: {key}' for code, key in pairs)}}} (on the command "
         "line, --alternatives CHOICE=NAME ...)."
     )

@@ -20,6 +20,8 @@ from tests.support import design_of, fit, shared
         ),
         (DATA.wide("{}_{}", chosen=DATA.choice + 1), {}, r"'bus', 'car', 'train'.*1: \.\.\."),
         (DATA.wide("{}_{}", NUMBERS, DATA.choice), {"sep": "_"}, "alternatives={0: 1, 1: 2, 2: 3}"),
+        (DATA.wide("{}{}", NUMBERS, DATA.choice), {}, "no answer, name it as `missing`"),
+        (DATA.wide("{}{}", [1, 2], DATA.choice % 2), {}, "alternatives={0: 1, 1: 2}"),
         (DATA.wide("{}_{}").join(DATA.wide("{1}-{0}").iloc[:, 2:]), {}, "`columns=`"),
     ],
 )
@@ -50,7 +52,10 @@ def test_an_attribute_that_an_alternative_lacks_is_zero_and_says_so():
         np.testing.assert_array_equal(design_of(panel, "0 + disc").x[..., 0], DATA.disc * [0, 1, 1])
 
 
-@pytest.mark.parametrize(("pattern", "labels"), [("{}{}", NUMBERS), ("{1}_{0}", MODES)])
+@pytest.mark.parametrize(
+    ("pattern", "labels"),
+    [("{}{}", NUMBERS), ("{1}_{0}", MODES), ("{}{}", MODES), ("{}_{}", ["car", "bus", "red_bus"])],
+)
 def test_an_alternative_that_nobody_chose_stays(pattern, labels):
     for chosen in (1, 2):
         table = DATA.wide(pattern, labels, np.array(labels)[DATA.choice % chosen])
@@ -65,10 +70,34 @@ def test_columns_that_go_unused_warn():
     with pytest.warns(dc.DchoiceWarning, match="available='av'"):
         long(LONG.assign(av=offered.ravel()))
     assert len(from_wide(table, available="available").to_long()) == offered.sum()
-    with pytest.warns(dc.DchoiceWarning, match="'available.trian'.*none of the alternatives"):
+    with pytest.warns(dc.DchoiceWarning, match="'available.trian' looks like"):
         from_wide(
             table.rename(columns={"available.train": "available.trian"}), available="available"
         )
+
+
+def test_questions_that_run_on_are_no_alternatives_and_a_stray_availability_warns():
+    table = DATA.wide("{}{}", NUMBERS).drop(columns=["disc1", "disc2", "disc3"])
+    with pytest.warns(dc.DchoiceWarning, match="'q4', 'q5' looks like"):
+        assert from_wide(table.assign(**{f"q{k}": k for k in range(1, 6)})).alternatives == (
+            1,
+            2,
+            3,
+        )
+    table = DATA.wide("{}_{}").assign(av_bus=1, av_car=1, train_av=1 * (DATA.choice == 2))
+    with pytest.warns(dc.DchoiceWarning, match="'train_av' looks like availability"):
+        from_wide(table, available="av")
+
+
+def test_assigning_to_a_wide_header_moves_its_attribute():
+    table = DATA.wide("{}_{}").assign(wait_bus=DATA.person)
+    doubled = {k: lambda rows, k=k: 2 * rows[k] for k in ("price_car", "wait_bus")}
+    with dc.errors.collected_warnings():
+        ours, rebuilt = (
+            design_of(each, "price + wait").x
+            for each in (from_wide(table).assign(**doubled), from_wide(table.assign(**doubled)))
+        )
+    np.testing.assert_array_equal(ours, rebuilt)
 
 
 def test_unlabelled_rows_have_no_constants_unless_asked_and_no_loyalty():

@@ -115,6 +115,8 @@ def test_value_labels_name_things_and_leave_quantities_alone(kind, saved):
     DATA.check(panel)
     assert "not their labels" in repr(panel)
     assert "C(disc)[T.20 or more]" in dc.Logit("C(disc)").labels(panel)
+    raised = panel.assign(disc=lambda rows: rows.disc.replace(10, 20))
+    assert "C(disc)[T.20 or more]" in dc.Logit("C(disc)").labels(raised)
     for pattern, keys in (("{}{}", NUMBERS), ("{}_{}", MODES)):
         table = DATA.wide(pattern, keys, DATA.choice + 1)
         DATA.check(from_wide(saved(table, kind, {"choice": labels["brand"]})))
@@ -130,6 +132,37 @@ def test_a_unit_that_a_column_shares_gives_numbers_and_is_described(form, kind, 
     assert f"numbers in {form.format('').strip()}" in repr(panel)
 
 
+@pytest.mark.parametrize(
+    ("kind", "values", "options", "message"),
+    [
+        ("xlsx", [0.2, "30%", 0.5], {}, "holds '30%'"),
+        ("csv", ["1.200 EUR", "950 EUR", "1.100 EUR"], {}, "decimal="),
+        ("txt", ["1.200", "950", "1.100"], {}, "decimal="),
+        ("txt", ["1.200", "2.500", "1.100"], {}, "decimal="),
+        ("csv", ["$1,200", "$950", "$20"], {}, "decimal="),
+        ("csv", ["4,096 MB", "512 MB", "8 MB"], {"numbers": "x"}, "decimal="),
+    ],
+)
+def test_a_number_that_could_be_read_two_ways_is_refused(kind, values, options, message, saved):
+    table = LONG.drop(columns="price").assign(x=values * 40)
+    with pytest.raises(dc.DchoiceError, match=message):
+        design_of(long(saved(table, kind), **options), "x")
+
+
+def test_wide_columns_in_different_units_warn_and_a_percent_share_is_a_fraction(saved):
+    table = DATA.wide().assign(**{"disc.car": "20%"})
+    with pytest.warns(dc.DchoiceWarning, match="'disc' differ in their units"):
+        from_wide(saved(table))
+    rows = pd.DataFrame({"week": [1, 1], "brand": ["a", "b"], "share": ["0.5%", "25%"]})
+    assert list(dc.MarketPanel.from_long(saved(rows), share="share").shares.loc[1]) == [0.005, 0.25]
+
+
+def test_a_first_row_of_words_is_data_if_its_choice_is_one(saved):
+    table = DATA.wide().astype(object).assign(id=[f"R{k}" for k in range(40)])
+    table.iloc[0, 2:] = "Free"
+    assert from_wide(saved(table)).n_occasions == 40
+
+
 def test_accountants_parentheses_are_negative(saved):
     text = [f"(${1 - k:,.2f})" if k < 1 else f"${k - 1:,.2f}" for k in LONG.disc]
     np.testing.assert_array_equal(
@@ -143,6 +176,11 @@ def test_labels_that_look_like_numbers_stay_labels_unless_asked_and_the_fit_says
     with pytest.warns(dc.DchoiceWarning, match="look like numbers"):
         result = fit(dc.Logit("0 + disc"), long(path))
     assert len(result.params) == 3 and "numbers=['disc']" in result.summary()
+    DATA.check(long(path, numbers="disc"))
+    codes = LONG.assign(disc=LONG.disc // 5)
+    path = saved(codes, "sav", {"disc": {k: str(5 * k) for k in range(5)}})
+    with pytest.warns(dc.DchoiceWarning, match="look like numbers"):
+        design_of(long(path), "disc")
     DATA.check(long(path, numbers="disc"))
 
 

@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from dchoice.data.reading.numerals import CODE, MISSING, Numerals, Unclear, numerals
+from dchoice.data.reading.numerals import (
+    CODE,
+    MISSING,
+    Numerals,
+    Unclear,
+    goes_without_saying,
+    numerals,
+)
 from dchoice.errors import DchoiceError, warn
 
 _MARKS = {".": "a decimal point", ",": "a decimal comma"}
@@ -37,6 +44,7 @@ class Table:
 
     Attributes:
         notes: By header, how a column was read, if that was not plain; under "", the table.
+        units: By header, what stood beside a column's numbers.
         value_labels: By header, each code's label.
         separator: If its cells have no types, what stood between them; "" for a spreadsheet.
         marks: The decimal marks of the columns that are numbers already.
@@ -47,6 +55,7 @@ class Table:
     value_labels: Mapping[str, Mapping[Any, str]] = dataclasses.field(default_factory=dict)
     separator: str | None = None
     marks: str = ""
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 class _Text(NamedTuple):
@@ -129,8 +138,10 @@ def type_text(
         if own and mark:
             _convert(table, name, text, own, mark)
         elif own:
-            unclear = text.distinct.astype(object).map(Unclear, "ignore").to_numpy(object)
-            frame[name] = pd.Series(np.append(unclear, np.nan)[text.codes], frame.index, object)
+            unclear = [Unclear(each) if pd.notna(each) else np.nan for each in text.distinct]
+            rows = np.array([*unclear, np.nan], object)[text.codes]
+            frame[name] = pd.Series(rows, frame.index, object)
+            table.notes[name] = "numbers, once `decimal` names their decimal mark"
         else:
             frame[name] = text.rows(_plain(text.distinct))
 
@@ -153,6 +164,8 @@ def _text(column: pd.Series, is_role: bool, decimal: str | None, any_unit: bool)
     if not _are_numbers(distinct[~is_text]):
         return _Text(codes, distinct, None)
     found = numerals(words, decimal or ".,", any_unit)
+    if found and distinct[~is_text].any() and not goes_without_saying(found.unit):
+        found = None  # A typed 0.2 beside "30%" might be a fifth.
     if words.empty and not is_text.all():
         found = Numerals(words, ".,")
     if found and (found.digits.str.fullmatch(CODE).any() or (is_role and found.unit)):
@@ -176,6 +189,8 @@ def _mark(name: str, own: Numerals, evidence: list[Numerals], table: Table) -> s
         return own.marks[0]
     shown = {*table.marks, *(each.marks for each in evidence)}
     has_points = not own.digits.str.contains(",").any()
+    if shown != {","} and has_points and own.seems_grouped and (own.unit or table.separator == ";"):
+        return None
     if len(shown) != 1:
         return "." if has_points and table.separator != ";" else None
     if shown == {"."}:
@@ -204,7 +219,10 @@ def _convert(table: Table, name: str, text: _Text, found: Numerals, mark: str) -
     if not is_plain or (distinct == "None").any():
         words = distinct[distinct.index.isin(values.index) | (distinct == "None")]
         frame[labels_of(name)] = text.rows(words.map(str))
-    frame[name] = text.rows(values)
+    frame[name], table.units[name] = (
+        text.rows(values),
+        found.unit.partition("with negatives")[0].strip(),
+    )
     how = [f"in {found.unit}".replace("in with", "with")] if found.unit else []
     how += [f"with {_MARKS[mark]}"] if found.is_unclear or found.marks == "," else []
     if how:

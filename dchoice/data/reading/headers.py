@@ -39,6 +39,13 @@ def find_header(top: Cells, wanted: Collection[str]) -> tuple[int, int]:
     numeric = is_number[_MOST_HEADERS:].sum() > 9 * is_word[_MOST_HEADERS:].sum()
     is_heading = ~is_number.loc[:, numeric].any(axis=1)
     is_heading &= is_word.loc[:, numeric].sum(axis=1) >= max(2, numeric.sum() / 2)
+    # A choice or an id that comes up again is data.
+    for column in (k for k, name in enumerate(top[place]) if hits([name], wanted)):
+        is_heading &= ~(
+            below[column].isin(below[column][_MOST_HEADERS:])
+            & (below[column] != top[place][column])
+            & (below[column] != "")
+        )
     return place, int(is_heading[:_MOST_HEADERS].cumprod().sum())
 
 

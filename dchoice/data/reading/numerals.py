@@ -58,6 +58,11 @@ class Numerals(NamedTuple):
             for pair in pairs
         ) and not (self.unit or len(pairs) > 20)
 
+    @property
+    def seems_grouped(self) -> bool:
+        """Whether its marks probably part thousands, as in 950 beside 1.200."""
+        return self.is_unclear and bool(self.digits.str.fullmatch(r"[-+]?[1-9]\d\d").any())
+
     def numbers(self, mark: str) -> pd.Series:
         """Its values under a decimal mark."""
         plain = self.digits.str.replace(f"[{'.,'.replace(mark, '')} ']", "", regex=True)
@@ -85,20 +90,22 @@ def numerals(text: pd.Series, marks: str = ".,", any_unit: bool = False) -> Nume
         digits = pd.Series([each[0] + each[2] + each[3] for each in parts], text.index)
         # Beside percentages a bare 0.2 might be a fifth.
         bare = digits[[not each for each in units]].str.contains("[1-9]").any()
-        if not (is_known or any_unit) or (bare and unit and not re.search(_CURRENCY, fold(unit))):
+        if not (is_known or any_unit) or (bare and not goes_without_saying(unit)):
             return None
         text, fitting = digits, _fitting(digits, marks)
         unit += " with negatives in parentheses" * bool(is_bracketed.any())
     return Numerals(text, fitting, unit.strip()) if fitting else None
 
 
+def goes_without_saying(unit: str) -> bool:
+    """Whether a bare number beside some with this unit can be taken to have it, as with money."""
+    return not unit or bool(re.search(_CURRENCY, fold(unit)))
+
+
 def look_like_numbers(levels: list[Any]) -> bool:
-    """Whether most of some labels are a number with a unit after it or a currency before it."""
+    """Whether most of some labels spell a number, with any unit after it or currency before it."""
     found = (_PARTS.fullmatch(_signed(each)) for each in levels if isinstance(each, str))
-    count = sum(
-        bool(each and (each[5] or each[2]) and re.fullmatch(f"{_CURRENCY}?", fold(each[2])))
-        for each in found
-    )
+    count = sum(bool(each and re.fullmatch(f"{_CURRENCY}?", fold(each[2]))) for each in found)
     return count > max(1, len(levels) / 2)
 
 
