@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+import tempfile
 from importlib.metadata import version
 
 import pytest
@@ -11,6 +12,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 FLAGS = "--xla_backend_optimization_level=1"
 FLAGS += " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+
+# The workers and their subprocesses share a cache, apart from the user's own.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["DCHOICE_CACHE"] = CACHE.name
 
 import jax  # noqa: E402
 

@@ -1,15 +1,21 @@
 """Compile for a short wait."""
 
 import functools
+import inspect
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from dchoice.runtime.settings import is_confined
+from dchoice.runtime import cache
+from dchoice.runtime.settings import devices, is_confined, is_traced
 
 _LOCK = threading.Lock()
+_MOST_FORMS = 512
+# The first two are for debugging, which needs JAX's own dispatch. The rest change a program.
+_SETTINGS = ["jax_disable_jit", "jax_debug_nans", "jax_enable_x64", "jax_default_matmul_precision"]
+_SETTINGS += ["jax_default_prng_impl", "jax_threefry_partitionable"]
 
 
 def compiled(
@@ -32,7 +38,51 @@ def _compiled(
         # Level 1 vectorises our loops as well as the default, and on JAX 0.12 more reliably.
         options = {"xla_backend_optimization_level": 0 if light else 1}
         options |= _tuning(one_core)
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+    return _Program(function, static, options)
+
+
+class _Program:
+    """A jitted function that looks for its compiled form on disk before it is traced."""
+
+    def __init__(self, function: Callable, static: tuple[str, ...], options: dict) -> None:
+        self._jitted = jax.jit(function, static_argnames=static, compiler_options=options)
+        names = list(inspect.signature(function).parameters)
+        self._static = [names.index(name) for name in static]
+        self._description = function, options
+        self._forms: Any = functools.lru_cache(_MOST_FORMS)(lambda key: [threading.Lock(), None])
+
+    def __call__(self, *arguments: Any) -> Any:
+        static = tuple(arguments[k] for k in self._static)
+        dynamic = tuple(each for k, each in enumerate(arguments) if k not in self._static)
+        leaves, structure = jax.tree.flatten(dynamic)
+        device, settings = devices()[0], tuple(getattr(jax.config, name) for name in _SETTINGS)
+        if is_traced(leaves) or any(settings[:2]) or not _is_on_first(device, leaves):
+            return self._jitted(*arguments)
+        kinds = tuple(map(_kind, leaves))
+        with _LOCK:
+            form = self._forms((static, structure, kinds, settings))
+        with form[0]:
+            if form[1] is None:
+                machine = device.device_kind, device.client.platform_version
+                outline = jax.tree.unflatten(structure, kinds)
+                path = cache.path_of((self._description, static, outline, settings, machine))
+                form[1] = path and cache.load(path, dynamic, device)
+                if form[1] is None:
+                    form[1] = self._jitted.lower(*arguments).compile()
+                    if path is not None:
+                        cache.store(path, form[1])
+        return form[1](*dynamic)
+
+
+def _is_on_first(device: Any, leaves: list) -> bool:
+    tied = {each.device for each in leaves if getattr(each, "committed", False)}
+    return tied | {device} == {jax.local_devices()[0]}
+
+
+def _kind(leaf: Any) -> Any:
+    if not hasattr(leaf, "dtype"):
+        return type(leaf)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
 
 
 @functools.cache

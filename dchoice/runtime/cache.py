@@ -1,0 +1,144 @@
+"""Compiled programs on disk. Whatever is wrong with the cache costs time, and nothing else."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import tempfile
+import time
+import types
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+_PACKAGE = Path(__file__).parents[1]
+_IMPORTED = time.time()
+_MOST_BYTES = 2**29
+_SUFFIX = ".program"
+_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
+
+
+class _Foreign(Exception):
+    """A program depends on something that the package's source does not fix."""
+
+
+def path_of(description: Any) -> Path | None:
+    """Where the program belongs that this plain data describes, if it may be kept."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return None
+    try:
+        folder, text = _folder(), _spelled(description)
+        if folder is None:
+            return None
+        whole = f"{_origin()} {os.environ.get('XLA_FLAGS')} {text}"
+    except (OSError, _Foreign):
+        return None
+    return folder / (hashlib.sha256(whole.encode()).hexdigest() + _SUFFIX)
+
+
+def load(path: Path, arguments: Any, device: Any) -> Any:
+    """The program at a path, to be called with such arguments; None if there is no sound one."""
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    try:
+        stored = path.read_bytes()
+        if stored[:32] != _checksum(path, stored[32:]) or _is_edited():
+            return None
+        code, results = pickle.loads(stored[32:])
+        inputs = jax.tree.structure((arguments, {}))
+        program = deserialize_and_load(code, inputs, results, device.client, [device])
+    except Exception:
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    return program
+
+
+def store(path: Path, program: Any) -> None:
+    """Keep a program, and drop those that have gone unused for longest if there are too many."""
+    from jax.experimental.serialize_executable import serialize
+
+    with contextlib.suppress(Exception):
+        code, _, results = serialize(program)
+        # Only tracing connects JAX to LAPACK, so such a program could not run in a new process.
+        if b"lapack_" in code or _is_edited():
+            return
+        body = pickle.dumps((code, results))
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as file:
+            file.write(_checksum(path, body) + body)
+        os.replace(file.name, path)
+        files = [(each.stat(), each) for each in path.parent.glob(f"*{_SUFFIX}")]
+        total = 0
+        for about, each in sorted(files, key=lambda pair: -pair[0].st_mtime):
+            if (total := total + about.st_size) > _MOST_BYTES:
+                each.unlink(missing_ok=True)
+
+
+def _folder() -> Path | None:
+    """Loading a program runs it, so a folder that others could write to is not used."""
+    import platformdirs
+
+    named = os.environ.get("DCHOICE_CACHE") or platformdirs.user_cache_dir("dchoice")
+    if named.casefold() == "off":
+        return None
+    folder = Path(os.path.expanduser(named)) / "programs"
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    about = folder.stat()
+    is_shared = hasattr(os, "getuid") and (about.st_uid != os.getuid() or about.st_mode & 0o022)
+    return None if is_shared else folder
+
+
+def _checksum(path: Path, body: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + body).digest()
+
+
+@functools.cache
+def _sources() -> list[Path]:
+    return sorted(_PACKAGE.rglob("*.py"))
+
+
+def _is_edited() -> bool:
+    """Whether the source on disk may differ from the code that is running."""
+    return not _sources() or any(
+        _IMPORTED < each.stat().st_mtime <= time.time() for each in _sources()
+    )
+
+
+@functools.cache
+def _origin() -> str:
+    """The source, the versions and the processor. Clusters share a home between unlike machines."""
+    source = hashlib.sha256(b"".join(each.read_bytes() for each in _sources())).hexdigest()
+    versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
+    processor: Any = platform.node()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
+        lines = file.read(2**14).partition("\n\n")[0].splitlines()
+        named = ("model name", "flags", "Features", "CPU part")
+        processor = [line for line in lines if line.startswith(named)] or processor
+    return repr((source, versions, sys.version, platform.machine(), processor, os.cpu_count()))
+
+
+def _spelled(value: Any) -> str:
+    """Text that is equal only for equal values, in any process."""
+    if value is None or isinstance(value, bool | int | float | str | np.dtype | np.generic):
+        return repr(value)
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, type | types.FunctionType):
+        is_ours = value.__module__.partition(".")[0] in ("dchoice", "builtins")
+        if not is_ours or "<" in value.__qualname__:
+            raise _Foreign
+        return f"{value.__module__}.{value.__qualname__}"
+    if dataclasses.is_dataclass(value):
+        parts = [getattr(value, each.name) for each in dataclasses.fields(value) if each.compare]
+    elif isinstance(value, tuple | list | dict):
+        parts = list(value.items() if isinstance(value, dict) else value)
+    else:
+        raise _Foreign
+    return f"{_spelled(type(value))}({','.join(map(_spelled, parts))})"
