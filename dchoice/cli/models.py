@@ -7,8 +7,6 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-import optax
-
 import dchoice as dc
 from dchoice.errors import check_option
 
@@ -141,7 +139,9 @@ def _prior(pairs: list[str]) -> dc.Prior:
     return dc.Prior(**options)
 
 
-def _optimizer(text: str) -> optax.GradientTransformation:
+def _optimizer(text: str) -> Any:
+    import optax
+
     ((name, rate),) = _numbers([text]).items()
     check_option("--optimizer", name, ("adam", "adagrad", "rmsprop", "sgd"))
     return getattr(optax, name)(rate)

@@ -1,5 +1,6 @@
 """One part of a formula, such as "log(price) + C(size)", evaluated on columns by formulaic."""
 
+import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -75,13 +76,18 @@ class Term(NamedTuple):
         return any(re.search(rf"\b({'|'.join(HISTORIES)})\(", each) for each in self.factors)
 
 
+@functools.lru_cache(maxsize=256)
+def _parsed(text: str) -> Any:
+    return formulaic.Formula(text)
+
+
 class Terms:
     """A parsed and checked list of terms."""
 
     def __init__(self, text: str) -> None:
         self.text = text
         try:
-            parsed = formulaic.Formula(text or "1")
+            parsed = _parsed(text or "1")
         except (FormulaicError, SyntaxError) as error:
             reason = str(error).partition("\n")[0]
             raise DchoiceError(f"Cannot read the formula {text!r}: {reason}") from None
@@ -94,7 +100,9 @@ class Terms:
         self.has_constant = len(terms) < len(parsed)
         self.is_empty = not terms
         # Coded as if with a constant, so that a category always loses its first level.
-        self._formula = formulaic.SimpleFormula([*formulaic.Formula("1"), *terms])
+        self._formula = formulaic.SimpleFormula([*_parsed("1"), *terms])
+        kinds = {factor.eval_method for term in terms for factor in term.factors}
+        self._has_code = bool(kinds - {Factor.EvalMethod.LOOKUP})
         self.columns: dict[str, bool] = {}
         self.terms = [self._read(term.factors) for term in terms]
 
@@ -143,6 +151,46 @@ class Terms:
             if not (as_labels or memory or frame[name].dtype == float):
                 _warn_if_numeric(frame[name], name)
             _check_levels(frame[name], name, as_labels, levels, where)
+        names = [term.factors[0] for term in self.terms if len(term.factors) == 1]
+        is_plain = len(names) == len(self.terms) and not self._has_code and not levels
+        if is_plain and (frame.dtypes == np.float64).all():
+            # Plain numbers need no coding, which would take as long as a small fit.
+            matrix, transforms, encoders = frame[names].to_numpy(), {}, {}
+        else:
+            matrix, spec = self._coded(frame, memory, histories)
+            names = list(spec.column_names[1:])
+            transforms, encoders = spec.transform_state, spec.encoder_state
+        if memory and names != memory["names"]:
+            raise DchoiceError(
+                f"On this data the formula {self.text!r} gives {listing(names)}, but the fit has "
+                f"{listing(memory['names'])}. Give the columns the types they had in estimation; "
+                "`numbers=` reads labels as numbers."
+            )
+        if not np.isfinite(matrix).all():
+            row, term = np.argwhere(~np.isfinite(matrix))[0]
+            raise DchoiceError(
+                f"The term {names[term]!r} is not finite for {where(int(row))}. Check for the "
+                "log of a value that is not positive, or a division by zero."
+            )
+        return matrix, memory or {
+            "names": names,
+            "flags": [
+                name
+                for name, own in frame.items()
+                if own.dtype == float and ((own == 0) | (own == 1)).all()
+            ],
+            "transforms": _encode(transforms),
+            "levels": {
+                term: _encode(list(state["categories"]))
+                for term, (_, state) in encoders.items()
+                if "categories" in state
+            },
+        }
+
+    def _coded(
+        self, frame: pd.DataFrame, memory: Memory | None, histories: Mapping[str, Callable] | None
+    ) -> tuple[Float[np.ndarray, "rows columns"], formulaic.ModelSpec]:
+        levels = memory["levels"] if memory else {}
         spec = formulaic.ModelSpec(
             self._formula,
             na_action="ignore",
@@ -165,34 +213,7 @@ class Terms:
                 matrix = np.asarray(coded, dtype=float)[:, 1:]
             except (FormulaicError, TypeError, ValueError) as error:
                 raise DchoiceError(f"Cannot evaluate the formula {self.text!r}: {error}") from None
-        spec = coded.model_spec
-        names = list(spec.column_names[1:])
-        if memory and names != memory["names"]:
-            raise DchoiceError(
-                f"On this data the formula {self.text!r} gives {listing(names)}, but the fit has "
-                f"{listing(memory['names'])}. Give the columns the types they had in estimation; "
-                "`numbers=` reads labels as numbers."
-            )
-        if not np.isfinite(matrix).all():
-            row, term = np.argwhere(~np.isfinite(matrix))[0]
-            raise DchoiceError(
-                f"The term {names[term]!r} is not finite for {where(int(row))}. Check for the "
-                "log of a value that is not positive, or a division by zero."
-            )
-        return matrix, memory or {
-            "names": names,
-            "flags": [
-                name
-                for name, own in frame.items()
-                if own.dtype == float and ((own == 0) | (own == 1)).all()
-            ],
-            "transforms": _encode(spec.transform_state),
-            "levels": {
-                term: _encode(list(state["categories"]))
-                for term, (_, state) in spec.encoder_state.items()
-                if "categories" in state
-            },
-        }
+        return matrix, coded.model_spec
 
 
 def _without_history(*_: Any, **__: Any) -> None:

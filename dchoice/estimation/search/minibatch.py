@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from dchoice.errors import DchoiceError, check_count, warn
@@ -14,18 +14,23 @@ from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.search.objective import Objective
 from dchoice.estimation.search.restriction import Theta
 
+if TYPE_CHECKING:
+    import optax
+
 
 @dataclasses.dataclass(frozen=True)
 class Minibatches:
     """The optimiser, the people in a minibatch, and the passes over the data."""
 
-    optimizer: optax.GradientTransformation
+    optimizer: "optax.GradientTransformation"
     size: int
     epochs: int
 
     def __post_init__(self) -> None:
         check_count("minibatch", self.size)
         check_count("epochs", self.epochs)
+        import optax
+
         if not isinstance(self.optimizer, optax.GradientTransformation):
             raise DchoiceError("`optimizer` must be an optax optimiser, such as optax.adam(0.05).")
 
@@ -35,6 +40,8 @@ class Minibatches:
         The optimiser sees the mean loss a person as a function of theta / scale, so one learning
         rate suits every parameter, data set and choice of units.
         """
+        import optax
+
         optimizer = optax.with_extra_args_support(self.optimizer)
         steps = math.ceil(len(objective.weights) / self.size)
 
