@@ -57,6 +57,7 @@ class People(Sample):
         with runtime.precision():
             self._model = model.for_any_path(design) if whose == "paths" else model
         self.lengths, self.weights = design.lengths, coded.demand_weights(design)
+        self.width = design.width
         self.outcomes = pd.Index(design.alternatives)
         self.brands = self.outcomes[design.inside]
         self.class_names, self.tastes = list(coded.class_names), model.tastes

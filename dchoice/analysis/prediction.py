@@ -119,7 +119,7 @@ def individuals(coded: CodedModel, thetas: Thetas, grid: Grid, seed: int) -> Ind
     shares = np.zeros((len(index), max(1, len(coded.class_names))))
     moments = np.zeros((len(thetas), len(index), 2, len(labels)))
     with runtime.precision(), waiting("Tastes", len(thetas) * len(index)) as advance:
-        units = Pass(people.lengths, people.work, people.unit, 2 * len(thetas))
+        units = Pass(people.lengths, people.work, people.unit, 2 * len(thetas), people.width)
         for turn, theta in enumerate(thetas):
             for who, found in units(_posterior, (people.demand(turn), theta)):
                 shares[who] += found[0] / len(thetas)

@@ -32,7 +32,7 @@ class Sample(abc.ABC):
         outcomes: The labels of whatever has a probability, and `brands` of what has variables.
         outcome: The word for its probability.
         follows_past: Whether tastes are conditioned on the observed choices.
-        work: The elements of one occasion's demand.
+        work, width: The elements of one occasion's demand, and of its data.
     """
 
     lengths: Int[np.ndarray, " units"]
@@ -44,6 +44,7 @@ class Sample(abc.ABC):
     tastes: Tastes
     follows_past: bool = False
     work: int
+    width: int = 0
 
     @property
     @abc.abstractmethod
@@ -119,7 +120,7 @@ class Survey:
             runtime.precision(),
             waiting(self._title, len(thetas) * len(sample.lengths)) as advance,
         ):
-            units = Pass(sample.lengths, sample.work, self._group, times)
+            units = Pass(sample.lengths, sample.work, self._group, times, sample.width)
             for place, theta in enumerate(thetas):
                 task = _Task(sample.demand(turn * place), self._measure, theta, slopes)
                 for members, found in units(_measured, task):

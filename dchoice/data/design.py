@@ -3,7 +3,8 @@
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from jaxtyping import Bool, Float, Int
 from dchoice.data.formula import MOST_LEVELS, Memory, Terms, split_parts
 from dchoice.data.grid import Grid
 from dchoice.data.histories import Histories
+from dchoice.data.indexed import EVERY_ALTERNATIVE, Indexed
 from dchoice.data.reading.spelling import find
 from dchoice.data.reading.values import Label, as_label
 from dchoice.errors import DchoiceError, listing, unknown, warn
 
 # Keys of `shifts` for traits that move every coefficient, and for those that move class membership.
 EVERY, MEMBERSHIP = "*", "@membership"
-_BY_OCCASION = ("x", "available", "chosen")
 
 
 class ChoiceFormula:
@@ -73,12 +74,22 @@ class Design:
 
     coding: Coding
     alternatives: list[Label]
-    x: Float[np.ndarray, "occasions alternatives columns"]
+    columns: Indexed
     available: Bool[np.ndarray, "occasions alternatives"]
     chosen: Int[np.ndarray, " occasions"]
     lengths: Int[np.ndarray, " people"]
     traits: Float[np.ndarray, "people traits"]
     weights: Float[np.ndarray, " people"]
+
+    @property
+    def x(self) -> Float[np.ndarray, "occasions alternatives columns"]:
+        """The columns written out, which with many constants takes much memory."""
+        return self.columns.dense
+
+    @property
+    def width(self) -> int:
+        """The elements of `x` on one occasion."""
+        return len(self.alternatives) * len(self.columns.sources)
 
     @property
     def person(self) -> Int[np.ndarray, " occasions"]:
@@ -129,13 +140,18 @@ class Design:
         x[:, place], available[:, place] = self.x, self.available
         chosen = np.where(self.chosen < 0, -1, place[self.chosen])
         return dataclasses.replace(
-            self, alternatives=alternatives, x=x, available=available, chosen=chosen
+            self,
+            alternatives=alternatives,
+            columns=Indexed.of(x),
+            available=available,
+            chosen=chosen,
         )
 
     def first(self, turns: int) -> "Design":
         """Each person's first so many occasions."""
-        kept = {name: getattr(self, name)[self.turn < turns] for name in _BY_OCCASION}
-        return dataclasses.replace(self, lengths=np.minimum(self.lengths, turns), **kept)
+        return self._with_rows(
+            lambda read: read(self)[self.turn < turns], np.minimum(self.lengths, turns)
+        )
 
     def after(
         self, earlier: "Design", owners: Int[np.ndarray, " earlier_people"]
@@ -146,12 +162,18 @@ class Design:
         """
         owner = np.concatenate([owners[earlier.person], self.person])
         order = np.argsort(owner, kind="stable")[(owner < 0).sum() :]
-        joined: dict[str, Any] = {
-            name: np.concatenate([getattr(earlier, name), getattr(self, name)])[order]
-            for name in _BY_OCCASION
-        }
-        design = dataclasses.replace(self, lengths=np.bincount(owner[order]), **joined)
+        design = self._with_rows(
+            lambda read: np.concatenate([read(earlier), read(self)])[order],
+            np.bincount(owner[order]),
+        )
         return design, order >= len(earlier.chosen)
+
+    def _with_rows(self, rows: Callable[[Callable], np.ndarray], lengths: np.ndarray) -> "Design":
+        """`rows(read)` gives the new rows of whatever `read` takes from a design."""
+        x, available, chosen = (rows(attrgetter(name)) for name in ("x", "available", "chosen"))
+        return dataclasses.replace(
+            self, columns=Indexed.of(x), available=available, chosen=chosen, lengths=lengths
+        )
 
 
 def aligned(first: Design, second: Design) -> tuple[Design, Design]:
@@ -209,8 +231,8 @@ def build_design(
         )
         for target, text in (shifts or {}).items()
     }
-    for terms, (_, memory) in zip(parts, evaluated, strict=True) if coding is None else ():
-        memory["attributes"] = [name for name in terms.columns if _differs(grid, name, cells)]
+    for part, (_, memory) in zip(parts, evaluated, strict=True) if coding is None else ():
+        memory["attributes"] = [name for name in part.columns if _differs(grid, name, cells)]
     fitted = list(coding.alternatives if coding else grid.alternatives)
     base = coding.base if coding else _base(grid, base)
     inside = [a for a in fitted if a != (coding.outside if coding else grid.outside)]
@@ -219,40 +241,42 @@ def build_design(
     (generic, _), (personal, _), (specific, _), *others = evaluated
     names = [memory["names"] for _, memory in evaluated]
     _check_person_specific(grid, cells, personal, names[1])
-    columns: list[tuple[str, Any, Label | None]] = [
-        *(("asc", 1.0, label) for label in rivals if has_constants),
-        *((name, generic[:, k], None) for k, name in enumerate(names[0])),
-        *((name, personal[:, k], label) for k, name in enumerate(names[1]) for label in rivals),
-        *((name, specific[:, k], label) for k, name in enumerate(names[2]) for label in inside),
+    # Each term's values, and the alternatives that have a coefficient of their own for it.
+    terms: list[tuple[str, Any, list[Any]]] = [
+        *[("asc", 1.0, rivals)] * has_constants,
+        *((name, generic[:, k], [None]) for k, name in enumerate(names[0])),
+        *((name, personal[:, k], rivals) for k, name in enumerate(names[1])),
+        *((name, specific[:, k], inside) for k, name in enumerate(names[2])),
     ]
-    _check_width([name for name, _, _ in columns])
+    columns = [(name, label) for name, _, labels in terms for label in labels]
+    _check_width([name for name, _ in columns])
     own_traits = np.hstack([np.zeros((len(grid.weights), 0)), *(m for m, _ in traits.values())])
     coding = coding or Coding(
         alternatives=fitted,
         outside=grid.outside,
         base=base,
-        labels=[name if label is None else f"{name}[{label}]" for name, _, label in columns],
-        families=[name for name, _, _ in columns],
+        labels=[name if label is None else f"{name}[{label}]" for name, label in columns],
+        families=[name for name, _ in columns],
         parts=[memory for _, memory in evaluated],
         shifts={target: memory for target, (_, memory) in traits.items()},
         trait_means=own_traits.mean(axis=0).tolist(),
         trait_sds=own_traits.std(axis=0).tolist(),
     )
-    columns += [("", column, None) for matrix, _ in others for column in matrix.T]
+    terms += [("", column, [None]) for matrix, _ in others for column in matrix.T]
     alternatives, place = _align(grid, coding)
     occasion, own = np.divmod(cells, len(grid.alternatives))
-    x = np.zeros((len(grid.occasions), len(alternatives), len(columns)))
-    flat = x.reshape(len(x) * len(alternatives), -1)
-    target = place[own]
-    rows = occasion * len(alternatives) + target
-    for k, (_, column, label) in enumerate(columns):
-        flat[rows, k] = column if label is None else column * (target == fitted.index(label))
+    x = np.zeros((len(grid.occasions), len(alternatives), len(terms)))
+    rows = occasion * len(alternatives) + place[own]
+    for k, (_, column, _) in enumerate(terms):
+        x.reshape(len(x) * len(alternatives), -1)[rows, k] = column
+    owner = {None: EVERY_ALTERNATIVE} | {label: k for k, label in enumerate(fitted)}
+    pairs = [(k, owner[label]) for k, (_, _, labels) in enumerate(terms) for label in labels]
     available = np.zeros(x.shape[:2], bool)
     available[:, place] = grid.available
     return Design(
         coding=coding,
         alternatives=alternatives,
-        x=x,
+        columns=Indexed(x, *np.array(pairs, int).reshape(-1, 2).T),
         available=available,
         chosen=np.full(len(x), -1) if grid.chosen is None else place[grid.chosen],
         lengths=grid.occasions.lengths,

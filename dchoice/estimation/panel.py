@@ -83,8 +83,8 @@ class PanelLikelihood(Likelihood):
     scale: Theta
     weights: Float[Array, " terms"]
     batches: tuple[int, ...] = eqx.field(static=True)
-    # The work of centring the draws and of one evaluation, in units of a logit's array element.
-    work: tuple[int, int] = eqx.field(static=True)
+    # Whether centring the draws, and evaluating, are too little work to optimise the code for.
+    light: tuple[bool, bool] = eqx.field(static=True)
     parameters: Parameters = eqx.field(static=True)
 
     def __call__(self, theta: Theta) -> Float[Array, " terms"]:
@@ -129,9 +129,7 @@ class PanelLikelihood(Likelihood):
         if self.integration == "quadrature":
             yield dataclasses.replace(self, kernel=jax.device_put(self.kernel.refined()))
         elif self.integration == "simulation":
-            # Each person adds a degree of freedom to the estimate of the error.
-            for replica in (1,) if len(self.weights) >= _MANY_PEOPLE else (1, 2):
-                yield self._redraw(int(self.seed) + (replica << 32))
+            yield from map(self._redraw, replica_seeds(int(self.seed), len(self.weights)))
 
     def _redraw(self, seed: int) -> Self:
         """The same likelihood on the draws of another seed."""
@@ -172,8 +170,8 @@ class PanelLikelihood(Likelihood):
             runtime.in_background(list, map_on_host(*task))
 
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:
-        """The arguments of `map_on_host`. Optimising the code does not pay for little work."""
-        light = self.work[function is not _site] < 2e5
+        """The arguments of `map_on_host`."""
+        light = self.light[function is not _site]
         return function, (self.kernel, theta), self.groups, self.batches, light
 
     def _each(self, function: PersonFunction, theta: Theta) -> list[PyTree]:
@@ -192,6 +190,11 @@ class PanelLikelihood(Likelihood):
         weights = xp.asarray(self.weights)
         joined = jax.tree.map(lambda *parts: (xp.concatenate(parts)[order].T * weights).T, *each)
         return joined if traced else jax.device_put(joined)
+
+
+def replica_seeds(seed: int, people: int) -> list[int]:
+    """Seeds for other draws. Each person adds a degree of freedom to the error's estimate."""
+    return [seed + (replica << 32) for replica in ((1,) if people >= _MANY_PEOPLE else (1, 2))]
 
 
 _map_traced = jax.jit(map_traced, static_argnames=("function", "batch"))

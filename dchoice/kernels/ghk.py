@@ -77,16 +77,20 @@ def draw_in_turn(
 @jax.custom_jvp
 def _in_turn(forms: Array, effects: Array, uniforms: Array, spreads: Array | None) -> tuple:
     """The variables, their standard normal draws, and the log of the mass below each bound."""
-    return _forward(forms, effects, uniforms, spreads)[:3]
+    return in_turn_with_slopes(forms, effects, uniforms, spreads)[:3]
 
 
-def _forward(forms: Array, effects: Array, uniforms: Array, spreads: Array | None) -> tuple:
+def in_turn_with_slopes(
+    forms: Array, effects: Array, uniforms: Array, spreads: Array | None
+) -> tuple:
+    """`_in_turn`, and then the slopes of the log mass and of the standard draw in the bound."""
+
     def step(own: Array, uniform: Array, spread: Array | None) -> tuple[Array, tuple]:
         log_mass, standard, hazard, slope = draw_and_slopes(own[0], uniform)
         variable = standard if spread is None else own[1] + spread * standard
         return variable, (standard, log_mass, hazard, slope)
 
-    variables, rest = _substitute(step, forms, effects, uniforms, spreads)
+    variables, rest = substitute(step, forms, effects, uniforms, spreads)
     return variables, *rest
 
 
@@ -99,7 +103,7 @@ def _in_turn_jvp(primals: tuple, tangents: tuple) -> tuple:
     """
     _, effects, _, spreads = primals
     d_forms, d_effects, _, d_spreads = tangents
-    variables, standard, log_mass, hazard, slope = _forward(*primals)
+    variables, standard, log_mass, hazard, slope = in_turn_with_slopes(*primals)
     earlier = np.tri(len(variables), k=-1, dtype=bool)[:, None]
     moved = d_forms + jnp.matmul(jnp.where(earlier, d_effects, 0), variables, precision="highest")
 
@@ -108,20 +112,22 @@ def _in_turn_jvp(primals: tuple, tangents: tuple) -> tuple:
 
     gains = slope if spreads is None else spreads[:, None] * slope
     extras = None if spreads is None else d_spreads[:, None] * standard
-    d_variables, d_bounds = _substitute(step, moved, effects, gains, extras)
+    d_variables, d_bounds = substitute(step, moved, effects, gains, extras)
     return (variables, standard, log_mass), (d_variables, slope * d_bounds, hazard * d_bounds)
 
 
-def _substitute(step: Callable, forms: Array, effects: Array, *inputs: Any) -> tuple[Array, Any]:
+def substitute(step: Callable, forms: Array, effects: Array, *inputs: Any) -> tuple[Array, Any]:
     """Forward substitution: `step(forms of k, *inputs of k)` gives variable k, and any extras."""
 
     def body(variables: Array, own: tuple) -> tuple[Array, Any]:
         k, form, effect, *rest = own
-        variable, extras = step(form + jnp.matmul(effect, variables, precision="highest"), *rest)
+        variable, extras = step(
+            form + jnp.tensordot(effect, variables, 1, precision="highest"), *rest
+        )
         put = jax.lax.dynamic_update_index_in_dim
         return put(variables, variable, k, 0, allow_negative_indices=False), extras
 
-    blank = jnp.zeros((len(forms), forms.shape[-1]), forms.dtype)
+    blank = jnp.zeros((len(forms), *forms.shape[2:]), forms.dtype)
     return jax.lax.scan(body, blank, (np.arange(len(forms)), forms, effects, *inputs))
 
 
@@ -131,7 +137,7 @@ def interior(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.clip(uniforms, edge, 1 - edge)
 
 
-def log_mean_exp(log_weights: Float[Array, " draws"]) -> Float[Array, ""]:
+def log_mean_exp(log_weights: Float[Array, "*each draws"]) -> Float[Array, "*each"]:
     """The log of the mean weight."""
-    peak = jax.lax.stop_gradient(log_weights.max())
-    return peak + jnp.log(jnp.exp(log_weights - peak).mean())
+    peak = jax.lax.stop_gradient(log_weights.max(axis=-1))
+    return peak + jnp.log(jnp.exp(log_weights - peak[..., None]).mean(axis=-1))

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.kernels.linalg import cholesky_and_inverse
+from dchoice.kernels.linalg import cholesky_and_inverse, half_square
 
 Index = Float[Array, " index"]
 Factor = Float[Array, "random latent"]
@@ -53,8 +53,7 @@ def recentre(
     """Move a rule for the standard normal onto the posterior, keeping it a rule for the prior."""
     mean, root = gaussian_posterior(site, location, factor)
     moved = mean[:, None] + root @ points
-    # Spelled out, the sum fuses with what follows, where a reduction would be a pass of its own.
-    ratio = 0.5 * functools.reduce(jnp.add, list((points - moved) * (points + moved)))
+    ratio = half_square(points) - half_square(moved)
     return moved, log_weights + ratio + jnp.log(jnp.diagonal(root)).sum()
 
 

@@ -50,6 +50,25 @@ def sum_leading(values: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
     return (ones @ values.reshape(len(values), -1)).reshape(values.shape[1:])
 
 
+def halved(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """Reduce the first axis by combining its halves, which on the CPU is twice as fast."""
+    while len(values) > 1:
+        half = len(values) // 2
+        pairs = combine(values[:half], values[half : 2 * half])
+        values = jnp.concatenate([pairs, values[-1:]]) if len(values) % 2 else pairs
+    return values[0]
+
+
+@jax.custom_jvp
+def half_square(values: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
+    """Half the sum of squares over the first axis. Spelled out, it fuses with what follows."""
+    return 0.5 * functools.reduce(jnp.add, list(values * values))
+
+
+# The transpose of a plain sum is a broadcast, where that of one spelled out pads every row.
+half_square.defjvps(lambda change, _, values: (values * change).sum(axis=0))
+
+
 def reduced(
     combine: Callable[[Array, Array], Array],
     reduce: Callable[..., Array],

@@ -5,13 +5,14 @@ lie on the last axis, where the hardware vectorises.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.kernels.linalg import reduced
+from dchoice.kernels.linalg import halved, reduced
 
 # The gap of a rival that is unavailable or is padding. Finite, so that 0 * gap is 0.
 ABSENT = -1e30
@@ -49,7 +50,8 @@ def log_prob_and_rivals(gaps: Gaps) -> tuple[Float[Array, " draws"], Gaps]:
     odds = jnp.exp(jnp.where(beyond, (gaps - peak) + cap, gaps))
     total = 1 + reduced(jnp.add, jnp.sum, odds)
     logs = _sum_of_logs(total, 1 + len(gaps) * math.exp(cap))
-    return -jnp.where(beyond, peak - cap, 0).sum(axis=0) - logs, odds * (1 / total)
+    excess = halved(jnp.add, jnp.where(beyond, peak - cap, 0))
+    return -excess - logs, odds * jax.lax.optimization_barrier(1 / total)
 
 
 @log_prob_and_rivals.defjvp
@@ -84,6 +86,30 @@ def expansion(
     return value, -moments[:columns], (moments[columns:] - squares)[place]
 
 
+def gauss_newton(
+    gaps_at: Callable[[Array], Float[Array, "rivals occasions 1"]],
+    index: Float[Array, " index"],
+    count: int,
+) -> tuple[Float[Array, ""], Float[Array, " count"], Float[Array, "count index"]]:
+    """`sequence_log_prob` at an index, its gradient in the first entries, and their curvature.
+
+    The curvature leaves out the gaps' own, so it stays positive for lognormal and bounded tastes.
+    """
+    slopes, gaps = jax.jacfwd(lambda at: ((own := gaps_at(at))[..., 0], own), has_aux=True)(index)
+    value, rivals = log_prob_and_rivals(gaps)
+    weighted = rivals * slopes
+    mean = weighted.sum(axis=0)
+    flat = slopes.reshape(-1, len(index))
+    second = weighted.reshape(flat.shape)[:, :count].T @ flat
+    return value[0], -mean.sum(axis=0)[:count], second - mean[:, :count].T @ mean
+
+
+def log_sum(log_probs: Float[Array, " draws"]) -> Float[Array, ""]:
+    """The log of the sum of the probabilities."""
+    peak = jax.lax.stop_gradient(log_probs.max())
+    return peak + jnp.log(jnp.exp(log_probs - peak).sum())
+
+
 def _larger(one: Array, other: Array) -> Array:
     # `jnp.maximum` is slower for its care of NaN, which reaches the result through the odds anyway.
     return jnp.where(one > other, one, other)
@@ -96,6 +122,6 @@ def _sum_of_logs(values: Float[Array, "occasions draws"], bound: float) -> Float
     """
     run = int(math.log(jnp.finfo(values.dtype).max) / math.log(bound + 1))
     if len(values) <= run:
-        return jnp.log(values.prod(axis=0))
+        return jnp.log(halved(jnp.multiply, values))
     padded = jnp.pad(values, ((0, -len(values) % run), (0, 0)), constant_values=1)
-    return jnp.log(padded.reshape(-1, run, values.shape[1]).prod(axis=1)).sum(axis=0)
+    return halved(jnp.add, jnp.log(halved(jnp.multiply, padded.reshape(run, -1, values.shape[1]))))

@@ -12,14 +12,21 @@ from jaxtyping import Array, Bool, Float
 
 
 def loyalty_states(
-    bought: Bool[Array, "occasions alternatives"], decay: Float[Array, ""]
+    bought: Bool[Array, "occasions alternatives"],
+    decay: Float[Array, " *occasions"],
+    ends: Bool[Array, " occasions"] | None = None,
 ) -> Float[Array, "occasions alternatives"]:
-    """The state on entering each occasion. A row of `bought` is one-hot, or empty."""
+    """The state on entering each occasion; zero again after any `ends`.
 
-    def step(state: Array, row: Array) -> tuple[Array, Array]:
-        return advance_loyalty(state, row, decay), state
+    A row of `bought` is one-hot, or empty.
+    """
 
-    return jax.lax.scan(step, jnp.zeros(bought.shape[1], decay.dtype), bought)[1]
+    def step(state: Array, own: tuple) -> tuple[Array, Array]:
+        after = advance_loyalty(state, *own[:2])
+        return after if own[2] is None else after * ~own[2], state
+
+    inputs = bought, jnp.broadcast_to(decay, len(bought)), ends
+    return jax.lax.scan(step, jnp.zeros(bought.shape[1], decay.dtype), inputs)[1]
 
 
 def advance_loyalty(

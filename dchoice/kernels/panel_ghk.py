@@ -15,7 +15,7 @@ drawing them in turn is the dense GHK simulator. A last entry of the state that 
 carries the means.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +29,11 @@ Rows = Float[Array, "occasions rivals state"]
 
 
 class Dynamics(NamedTuple):
-    """The law of the state."""
+    """The law of the state. `filter_chain` also takes one that differs after each occasion."""
 
     initial: Float[Array, "state state"]
-    persistence: Float[Array, " state"]
-    innovation: Float[Array, "state state"]
+    persistence: Float[Array, "*occasions state"]
+    innovation: Float[Array, "*occasions state state"]
 
 
 class Chain(NamedTuple):
@@ -44,7 +44,7 @@ class Chain(NamedTuple):
     # The standard deviation of each gap given the earlier ones; 1 where it is absent.
     sds: Float[Array, "occasions rivals"]
     present: Bool[Array, "occasions rivals"]
-    persistence: Float[Array, " state"]
+    persistence: Float[Array, "occasions state"]
 
 
 class Tilt(NamedTuple):
@@ -52,6 +52,25 @@ class Tilt(NamedTuple):
 
     centres: Rows
     spreads: Float[Array, "occasions rivals"]
+
+
+class Steps(NamedTuple):
+    """What each occasion does to a draw's mean of the state; see `draw_in_turn`."""
+
+    forms: Float[Array, "occasions rivals forms state"]
+    effects: Float[Array, "occasions rivals forms rivals"]
+    gains: Rows
+    persistence: Float[Array, "occasions state"]
+    spreads: Float[Array, "occasions rivals"] | None
+    log_spread: Float[Array, " occasions"]
+
+
+class Nudges(NamedTuple):
+    """Zeros to add to what an occasion computes. A gradient in them is the adjoint of each."""
+
+    values: Float[Array, "occasions rivals forms draws"]
+    mean: Float[Array, "occasions state draws"]
+    log_weights: Float[Array, "occasions draws"]
 
 
 def filter_chain(
@@ -69,35 +88,54 @@ def filter_chain(
         gain = along / sd
         return covariance - gain[:, None] * gain, (gain, sd)
 
-    def occasion(covariance: Array, own: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        covariance, filtered = jax.lax.scan(gap, covariance, own)
-        return _move(dynamics, covariance), filtered
+    def occasion(covariance: Array, own: tuple) -> tuple[Array, tuple[Array, Array]]:
+        covariance, filtered = jax.lax.scan(gap, covariance, own[2:])
+        return _move(Dynamics(dynamics.initial, *own[:2]), covariance), filtered
 
     rows = jnp.concatenate([loadings, means[..., None]], axis=-1) * present[..., None]
-    inputs = (loadings * present[..., None], 1 - present.astype(rows.dtype))
+    persistence = jnp.broadcast_to(dynamics.persistence, (len(rows), loadings.shape[-1]))
+    innovation = jnp.broadcast_to(dynamics.innovation, (len(rows), *dynamics.initial.shape))
+    inputs = persistence, innovation, loadings * present[..., None], 1 - present.astype(rows.dtype)
     gains, sds = jax.lax.scan(occasion, dynamics.initial, inputs)[1]
     gains = jnp.concatenate([gains, jnp.zeros_like(gains[..., :1])], axis=-1)
-    return Chain(rows, gains, sds, present, jnp.append(dynamics.persistence, 1))
+    return Chain(
+        rows, gains, sds, present, jnp.pad(persistence, ((0, 0), (0, 1)), constant_values=1)
+    )
 
 
 def panel_log_prob(
     chain: Chain, uniforms: Float[Array, "occasions rivals draws"], tilt: Tilt | None = None
 ) -> Float[Array, ""]:
     """Simulate the log-probability that every gap is negative."""
-    forms, effects = _forms(chain, tilt)
+    ends = np.zeros(len(uniforms), bool)
+    return log_mean_exp(_running(steps_of(chain, tilt), chain.present, ends, uniforms, None)[-1])
 
-    def occasion(mean: Array, own: tuple) -> tuple[Array, Array]:
-        forms, effects, gains, present, uniforms, spreads = own
-        values = (forms.reshape(-1, len(mean)) @ mean).reshape(*forms.shape[:2], -1)
-        draws, log_weights = draw_in_turn(values, effects, uniforms, spreads)
-        mean = chain.persistence[:, None] * (mean + gains.T @ draws)
-        return mean, present.astype(mean.dtype) @ log_weights
 
-    spreads = None if tilt is None else tilt.spreads
-    inputs = (forms, effects, chain.gains, chain.present, uniforms, spreads)
-    start = jnp.zeros((len(chain.persistence), uniforms.shape[-1]), uniforms.dtype).at[-1].set(1)
-    total = log_mean_exp(jax.lax.scan(occasion, start, inputs)[1].sum(axis=0))
-    return total if spreads is None else total + jnp.log(spreads).sum()
+def running_log_probs(
+    steps: Steps,
+    present: Bool[Array, "occasions rivals"],
+    ends: Bool[Array, " occasions"],
+    uniforms: Float[Array, "occasions rivals draws"],
+    nudges: Nudges | None = None,
+) -> Float[Array, " occasions"]:
+    """`panel_log_prob` up to each occasion, counted afresh after each of the `ends`."""
+    return log_mean_exp(_running(steps, present, ends, uniforms, nudges))
+
+
+def _running(steps: Steps, *inputs: Any) -> Float[Array, "occasions draws"]:
+    def occasion(carry: tuple[Array, Array], own: tuple) -> tuple[tuple, Array]:
+        (mean, total), (step, present, end, uniforms, nudge) = carry, own
+        values = (step.forms.reshape(-1, len(mean)) @ mean).reshape(*step.forms.shape[:2], -1)
+        values = values if nudge is None else values + nudge.values
+        draws, log_weights = draw_in_turn(values, step.effects, uniforms, step.spreads)
+        mean = step.persistence[:, None] * (mean + step.gains.T @ draws)
+        total += present.astype(mean.dtype) @ log_weights + step.log_spread
+        if nudge is not None:
+            mean, total = mean + nudge.mean, total + nudge.log_weights
+        return (mean, total * ~end), total
+
+    blank = jnp.zeros((steps.persistence.shape[1], inputs[2].shape[-1]), inputs[2].dtype)
+    return jax.lax.scan(occasion, (blank.at[-1].set(1), blank[0]), (steps, *inputs))[1]
 
 
 class Lineage(NamedTuple):
@@ -224,7 +262,7 @@ def _move(
     return dynamics.persistence[:, None] * covariance * dynamics.persistence + dynamics.innovation
 
 
-def _forms(chain: Chain, tilt: Tilt | None) -> tuple[Array, Array]:
+def steps_of(chain: Chain, tilt: Tilt | None) -> Steps:
     """The bounds and centres for `draw_in_turn`, as linear forms in the occasion's first mean."""
     bounds = -chain.rows / chain.sds[..., None]
     if tilt is None:
@@ -233,4 +271,9 @@ def _forms(chain: Chain, tilt: Tilt | None) -> tuple[Array, Array]:
         forms = jnp.stack(
             [(bounds - tilt.centres) / tilt.spreads[..., None], tilt.centres], axis=-2
         )
-    return forms, jnp.einsum("...jfs,...ks->...jfk", forms, chain.gains)
+    effects = jnp.einsum("...jfs,...ks->...jfk", forms, chain.gains)
+    spreads = None if tilt is None else tilt.spreads
+    log_spread = (
+        jnp.zeros_like(chain.sds[:, 0]) if spreads is None else jnp.log(spreads).sum(axis=1)
+    )
+    return Steps(forms, effects, chain.gains, chain.persistence, spreads, log_spread)

@@ -41,7 +41,7 @@ def look_ahead(chain: Chain, stand_ins: StandIns) -> Tilt:
 
 def _given_later(chain: Chain, stand_ins: StandIns) -> Tilt:
     """The law of each innovation given the past and the stand-ins of the later gaps."""
-    size = len(chain.persistence)
+    size = chain.rows.shape[-1]
     one = jnp.zeros(size, chain.rows.dtype).at[-1].set(1)
 
     # The future contributes exp(-mean @ quadratic @ mean / 2). The row of the constant is never
@@ -57,12 +57,12 @@ def _given_later(chain: Chain, stand_ins: StandIns) -> Tilt:
         return quadratic, (pull, curvature)
 
     def occasion(quadratic: Array, own: tuple) -> tuple[Array, tuple[Array, Array]]:
-        quadratic = chain.persistence[:, None] * quadratic * chain.persistence
-        return jax.lax.scan(gap, quadratic, own, reverse=True)
+        keep = own[0]
+        return jax.lax.scan(gap, keep[:, None] * quadratic * keep, own[1:], reverse=True)
 
     precision, shift = (each * chain.present for each in stand_ins)
     targets = precision[..., None] * chain.rows - shift[..., None] * one
-    inputs = (chain.rows, chain.gains, chain.sds, precision, targets)
+    inputs = (chain.persistence, chain.rows, chain.gains, chain.sds, precision, targets)
     start = jnp.zeros((size, size), one.dtype)
     pulls, curvatures = jax.lax.scan(occasion, start, inputs, reverse=True)[1]
     return Tilt(-pulls / curvatures[..., None], jax.lax.rsqrt(curvatures))
@@ -98,7 +98,7 @@ def _marginals(
     chain: Chain, stand_ins: StandIns
 ) -> tuple[Float[Array, "occasions rivals"], Float[Array, "occasions rivals"]]:
     """The mean and the variance of each gap, given all the stand-ins."""
-    size = len(chain.persistence)
+    size = chain.rows.shape[-1]
     tilt = _given_later(chain, stand_ins)
     one = jnp.zeros(size, chain.rows.dtype).at[-1].set(1)
     precision, shift = (each * chain.present for each in stand_ins)
@@ -116,10 +116,11 @@ def _marginals(
         return (mean, covariance), (row @ mean, row @ covariance @ row)
 
     def occasion(moments: tuple[Array, Array], own: tuple) -> tuple[tuple, tuple[Array, Array]]:
-        (mean, covariance), results = jax.lax.scan(gap, moments, own)
-        keep = chain.persistence
+        (mean, covariance), results = jax.lax.scan(gap, moments, own[1:])
+        keep = own[0]
         return (keep * mean, keep[:, None] * covariance * keep), results
 
     start = (one, jnp.zeros((size, size), one.dtype))
-    mean, variance = jax.lax.scan(occasion, start, (chain.rows, chain.gains, centres, variances))[1]
+    inputs = chain.persistence, chain.rows, chain.gains, centres, variances
+    mean, variance = jax.lax.scan(occasion, start, inputs)[1]
     return mean, jnp.where(chain.present, variance, 1)

@@ -146,7 +146,7 @@ class Composition(eqx.Module):
         chosen, bought = (each[rows] & real[..., None] for each in flags)
         given = np.where(self.given(design) & design.possible, design.chosen, -1).astype(np.int32)
         inputs = tuple(each.inputs(design, members) for each in self.memory)
-        x, traits = runtime.in_precision((design.x[rows], design.traits[members]))
+        x, traits = runtime.in_precision((design.columns.at(rows), design.traits[members]))
         return ChoiceSets(x, design.available[rows], traits, inputs, chosen, bought, given[rows])
 
     def of_one_class(self) -> Self:

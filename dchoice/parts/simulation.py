@@ -67,14 +67,14 @@ class Simulator:
 
         def person(who: Int[np.ndarray, " people"]) -> tuple:
             rows = design.rows_of(who)[0]
-            x = np.stack([each.x[rows] for each in designs], axis=1)
+            x = np.stack([each.columns.at(rows) for each in designs], axis=1)
             return self._model.choice_sets(design, who)._replace(x=x), who
 
         with runtime.precision():
             self._model = model.for_any_path(design)
             work = len(design.inside) * paths * (1 + len(designs))
             work *= 1 + sum(each.work for each in model.memory)
-            self._pass = Pass(design.lengths, work, person, 4 * times)
+            self._pass = Pass(design.lengths, work, person, 4 * times, design.width * len(designs))
 
     def __call__(self, theta: Theta, seed: int) -> Choices:
         """The choices at these parameters."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Int, PyTree
 
 from dchoice import runtime
 from dchoice.errors import check_count
+from dchoice.runtime.grouping import group_by_length
 
 # Called as function(shared, person), and vmapped over people.
 PersonFunction = Callable[[PyTree, PyTree], PyTree]
@@ -21,9 +22,14 @@ PersonFunction = Callable[[PyTree, PyTree], PyTree]
 _CPU_ELEMENTS, _BYTES_EACH = 2**16, 512
 # A slice returns at most this many people's results at once, which bounds a Hessian's memory.
 _SLICE_PEOPLE = 4096
+# The most that a call takes on the CPU; the last holds unless there are `_MANY` people.
+_SLAB_BATCHES, _SLAB_BYTES, _SLAB_PEOPLE = 32, 2**24, 96
+_MOST_BATCH, _MANY = 256, 4096
 # The elements that a `Pass` goes through between reports of progress, and below which optimising
 # its code takes longer than it saves.
 _PIECE, _LIGHT = 10**8, 10**6
+# The most elements of data that it holds.
+_HELD = 2**26
 
 
 def batch_size(
@@ -47,33 +53,20 @@ def batch_size(
     return math.ceil(people / batches)
 
 
-def group_by_length(
-    lengths: Int[np.ndarray, " people"], elements_each: int
-) -> list[Int[np.ndarray, " members"]]:
-    """Split people into a few groups, each to be padded to its longest member.
-
-    A group more saves padding but must be compiled, which costs about as much as carrying twenty
-    million elements through a fit. `elements_each` is the work of one occasion. The split that
-    minimises the total is found by dynamic programming.
-    """
-    distinct, counts = np.unique(lengths, return_counts=True)
-    below = np.concatenate([[0], np.cumsum(counts)])
-    cost = np.zeros(len(distinct) + 1)
-    begins = np.zeros(len(distinct) + 1, int)
-    for end in range(1, len(distinct) + 1):
-        padded = (below[end] - below[:end]) * float(distinct[end - 1]) * elements_each
-        begins[end] = np.argmin(cost[:end] + padded)
-        cost[end] = (cost[:end] + padded).min() + 2e7
-    groups, end = [], len(distinct)
-    while end:
-        groups.append(np.flatnonzero(np.isin(lengths, distinct[begins[end] : end])))
-        end = begins[end]
-    return groups
+def steady_batch(people: int, elements_each: int, override: int | None, fewest: int) -> int:
+    """`batch_size`, but on the CPU the same for most numbers of people, to share a program."""
+    if override is not None or runtime.device_memory() is not None:
+        return batch_size(people, elements_each, override, fewest)
+    most = _CPU_ELEMENTS // max(1, elements_each)
+    # The last batch is filled up, so with few people it must not be large.
+    cap = _MOST_BATCH if people >= _MANY else max(16, min(_MOST_BATCH, most // 8))
+    return 1 if most < fewest else min(most, cap)
 
 
 def map_traced(function: PersonFunction, shared: PyTree, group: PyTree, batch: int) -> PyTree:
     """Everyone's result, as one JAX computation that can be transformed further."""
     people = _count(group)
+    batch = min(batch, people)
     batches = math.ceil(people / batch)
     stacked = _map_batches(function, shared, group, 0, batches, batch, batches)
     # The last batch steps back to stay whole, so it repeats some of the one before.
@@ -97,25 +90,60 @@ def map_on_host(
 
     Each core takes its share of a group in about so many `pieces`.
     """
-    run = runtime.compiled(_map_batches, light, "function", "batch", "capacity")
+    run = runtime.compiled(_map_batches, light, "function", "batch", "capacity", one_core=True)
     threads = runtime.thread_count()
+    pairs = zip(groups, batches, strict=True)
+    batches = [batch if _is_on_host(own) else min(batch, _count(own)) for own, batch in pairs]
 
-    def work(which: int, first: int, count: int, capacity: int) -> tuple[int, slice, PyTree]:
-        people, batch = _count(groups[which]), batches[which]
-        stacked = run(function, shared, groups[which], first, count, batch, capacity)
-        rows = np.arange(first * batch, min(people, (first + count) * batch))
-        picks = np.where(rows >= people - people % batch, rows + -people % batch, rows)
-        results = jax.tree.map(lambda leaf: np.asarray(leaf)[picks - first * batch], stacked)
-        return which, slice(first * batch, first * batch + len(rows)), results
+    def work(which: int, rows: slice, capacity: int) -> tuple[int, slice, PyTree]:
+        batch, group, first = batches[which], groups[which], rows.start
+        count = math.ceil((rows.stop - first) / batch)
+        if _is_on_host(group):
+            group, first = _slab(group, first, capacity * batch, batch)
+        stacked = run(function, shared, group, int(first), count, int(batch), int(capacity))
+        # A batch that would run over the end steps back.
+        block, within = np.divmod(np.arange(rows.stop - rows.start), batch)
+        picks = block * batch + within + np.maximum(0, first + (block + 1) * batch - _count(group))
+        return which, rows, jax.tree.map(lambda leaf: np.asarray(leaf)[picks], stacked)
 
     slices = []
     for which, (group, batch) in enumerate(zip(groups, batches, strict=True)):
-        total = math.ceil(_count(group) / batch)
-        capacity = min(math.ceil(total / (threads * pieces)), max(1, _SLICE_PEOPLE // batch))
-        for first in [0] if compile_only else range(0, total, capacity):
-            count = 0 if compile_only else min(capacity, total - first)
-            slices.append((which, first, count, capacity))
+        people = _count(group)
+        total, most = math.ceil(people / batch), max(1, _SLICE_PEOPLE // batch)
+        if _is_on_host(group):
+            size = batch * sum(leaf.nbytes for leaf in jax.tree.leaves(group)) // people
+            most = min(most, _SLAB_PEOPLE // batch) if people < _MANY else most
+            most = max(1, min(most, _SLAB_BATCHES, _SLAB_BYTES // max(1, size)))
+        calls = max(threads * pieces, math.ceil(total / most))
+        each = math.ceil(total / (calls + -calls % threads))
+        capacity = most if _is_on_host(group) else each
+        for first in [0] if compile_only else range(0, people, each * batch):
+            last = 0 if compile_only else min(people, first + each * batch)
+            slices.append((which, slice(first, last), capacity))
     yield from runtime.map_in_threads(lambda each: work(*each), slices)
+
+
+def _is_on_host(group: PyTree) -> bool:
+    """Whether its arrays are in the host's memory, where slices of them cost nothing."""
+    leaves = jax.tree.leaves(group)
+    return jax.default_backend() == "cpu" and not any(getattr(k, "committed", 0) for k in leaves)
+
+
+def _slab(group: PyTree, first: int, room: int, batch: int) -> tuple[PyTree, int]:
+    """Arrays for `room` people, whatever the group's size, and where person `first` is in them."""
+    people = _count(group)
+    if people >= room:
+        start = min(first, people - room)
+        window = jax.tree.map(lambda leaf: np.asarray(leaf)[start : start + room], group)
+        return window, first - start
+
+    def padded(leaf: Any) -> np.ndarray:
+        whole = np.zeros((room, *leaf.shape[1:]), leaf.dtype)
+        whole[: people - first] = np.asarray(leaf)[first:]
+        whole[people - first : people - first + batch] = whole[people - first - 1]
+        return whole
+
+    return jax.tree.map(padded, group), 0
 
 
 def gather_on_host(
@@ -136,7 +164,8 @@ class Pass:
     """People's arrays on the device, for functions that go over everyone once or a few times.
 
     `build(members)` gives a group's arrays. An occasion has `work` elements, which all the calls
-    together go through so many `times`.
+    together go through so many `times`. If its data's `width` makes the arrays too large to hold,
+    they are built for a few people at a time, in each call.
     """
 
     def __init__(
@@ -145,12 +174,16 @@ class Pass:
         work: int,
         build: Callable[[Int[np.ndarray, " members"]], PyTree],
         times: int = 1,
+        width: int = 0,
     ) -> None:
         # A fit goes through its elements some thirty times.
         self._members = group_by_length(lengths, max(1, work * times // 30))
-        self._groups = [jax.device_put(build(who)) for who in self._members]
+        self._lengths, self._build, self._width = lengths, build, width
+        is_held = width * int(lengths.sum()) <= _HELD
+        self._groups = [jax.device_put(build(who)) for who in self._members] if is_held else None
+        each = work // 4 if is_held else max(work // 4, width)
         self._batches = [
-            batch_size(len(who), work * int(lengths[who].max()) // 4) for who in self._members
+            batch_size(len(who), each * int(lengths[who].max())) for who in self._members
         ]
         self._work = work * times * int(lengths.sum())
 
@@ -158,10 +191,25 @@ class Pass:
         self, function: PersonFunction, shared: PyTree
     ) -> Iterator[tuple[Int[np.ndarray, " some"], PyTree]]:
         """Yield some people and their results, often enough to show progress by."""
+        if self._groups is None:
+            yield from self._streamed(function, shared)
+            return
         pieces = int(np.clip(self._work // _PIECE, 1, 20))
         task = function, shared, self._groups, self._batches, self._work < _LIGHT
         for which, rows, results in map_on_host(*task, pieces=pieces):
             yield self._members[which][rows], results
+
+    def _streamed(
+        self, function: PersonFunction, shared: PyTree
+    ) -> Iterator[tuple[np.ndarray, PyTree]]:
+        for who, batch in zip(self._members, self._batches, strict=True):
+            # The longest person joins every piece, so that all have one shape.
+            longest = who[self._lengths[who].argmax()]
+            step = max(1, _HELD // 16 // (self._width * int(self._lengths[longest])))
+            for some in (who[first : first + step] for first in range(0, len(who), step)):
+                group = self._build(np.append(some, longest))
+                (found,) = gather_on_host(function, shared, [group], [batch])
+                yield some, jax.tree.map(lambda leaf: leaf[:-1], found)
 
 
 def _count(group: PyTree) -> int:
@@ -177,7 +225,7 @@ def _map_batches(
     batch: int,
     capacity: int,
 ) -> PyTree:
-    """Run `count` batches from batch `first` on, into room for `capacity` of them."""
+    """Run `count` batches from person `first` on, into room for `capacity` of them."""
 
     # Jitted so that it is traced once for its shapes and for the loop alike.
     @jax.jit
@@ -185,7 +233,7 @@ def _map_batches(
         take = functools.partial(
             jax.lax.dynamic_slice_in_dim, slice_size=batch, allow_negative_indices=False
         )
-        people = jax.tree.map(lambda leaf: take(leaf, (first + position) * batch), group)
+        people = jax.tree.map(lambda leaf: take(leaf, first + position * batch), group)
         # Otherwise float32 products are rounded to TF32 on GPUs and bfloat16 on TPUs.
         with jax.default_matmul_precision("highest"):
             if batch == 1:

@@ -4,7 +4,7 @@ import optax
 import pytest
 
 import dchoice as dc
-from dchoice.runtime.batches import group_by_length
+from dchoice.runtime.grouping import group_by_length
 from tests.support import fit, long_table, small_panel
 
 from_long = dc.ChoicePanel.from_long

@@ -139,12 +139,14 @@ def test_whole_weights_count_people_and_fractions_are_survey_weights():
 
 
 def test_a_second_fit_of_the_same_shapes_compiles_nothing():
-    fit(MODEL, small_panel())
-    rows = long_table(seed=1).rename(columns={"feat": "display"})
+    fit(MODEL, small_panel(), devices=1)
+    rows = long_table(people=23, seed=1).rename(columns={"feat": "display"})
     with compilations() as names:
-        fit(dc.Logit("price + display", base="c"), from_long(rows), seed=5, fixed={"price": -1})
+        other = dc.Logit("price + display", base="c")
+        fit(other, from_long(rows), seed=5, fixed={"price": -1}, devices=1)
+        fit(MODEL, small_panel(occasions=17))
         assert names == []
-        fit(MODEL, small_panel(people=23))
+        fit(MODEL, small_panel(occasions=17), devices=1)
         assert names
 
 

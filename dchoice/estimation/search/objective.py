@@ -9,6 +9,8 @@ from jaxtyping import Float
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.search.restriction import Restriction, Space, Theta
 
+_MANY = 50
+
 
 class Point(NamedTuple):
     """The likelihood at one value of the searched vector, in float64."""
@@ -81,8 +83,10 @@ class Objective:
         """The outer product of the scores, with each weight counted as that many people."""
         weights = self.weights
         with np.errstate(all="ignore"):
-            # Not BLAS, whose threads would go on spinning on the cores that XLA needs next.
             each = point.scores / np.where(weights > 0, weights, 1)[:, None]
+            if each.shape[1] > _MANY:
+                return each.T @ point.scores
+            # Not BLAS, whose threads would go on spinning on the cores that XLA needs next.
             return np.einsum("ni,nj->ij", each, point.scores)
 
     def hessian(self, point: Point) -> Float[np.ndarray, "size size"]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from dchoice.data.design import Design
 from dchoice.estimation.panel import Person
 from dchoice.kernels import importance
-from dchoice.kernels.logit import ABSENT, expansion, log_prob_and_rivals, sequence_log_prob
+from dchoice.kernels.logit import ABSENT, expansion, gauss_newton, log_sum, sequence_log_prob
 from dchoice.models.choice.gaps import Gaps, estimated_decay, gap_layout
 from dchoice.models.choice.kernels import ChoiceKernel, Cost, Members
 from dchoice.parts.composition import Composition
@@ -36,7 +36,7 @@ class GapKernel(ChoiceKernel):
     points: Points | None
 
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
-        data, first = person.data, self._first_state
+        data, first = person.data, self.first_state
         x = data.at_decay(estimated_decay(self.model, theta))
         values, log_weights = self._tastes(theta, person)
         location = self.model.tastes.means.location(theta, data.traits)
@@ -46,7 +46,7 @@ class GapKernel(ChoiceKernel):
             beta = self._weights(location, values)
             log_joint = first.log_law(beta, home) + opening.log_evidence(beta)
             log_probs += jax.nn.logsumexp(log_joint, axis=0)
-        return log_probs[0] if self.method is None else _log_sum(log_probs)
+        return log_probs[0] if self.method is None else log_sum(log_probs)
 
     def curvature(self, theta: Theta, person: Person) -> Float[Array, "size size"]:
         """The Hessian of `term`, by way of each draw's curvature in its utility weights.
@@ -72,7 +72,7 @@ class GapKernel(ChoiceKernel):
             weights, log_weights = weights_at(at)
             moves = weights - centre
             bends = (information * moves[:, None]).sum(axis=0)
-            return _log_sum(value + (moves * (slopes - bends / 2)).sum(axis=0) + log_weights)
+            return log_sum(value + (moves * (slopes - bends / 2)).sum(axis=0) + log_weights)
 
         return jax.hessian(quadratic)(theta)
 
@@ -93,25 +93,16 @@ class GapKernel(ChoiceKernel):
         centre = self._index(theta, data)
         to_columns = np.argsort(self._random_first)
 
-        def gaps_at(index: Array) -> tuple[Array, Array]:
+        def gaps_at(index: Array) -> Array:
             moved = index[:count] - centre[:count]
             location = jnp.concatenate([centre[:count], index[count:]])[to_columns]
             values = tastes.values(location, factor, moved[:, None], rounded=True)
             x = data.at_decay(index[-1] if self._estimates_decay else None)
-            gaps = self._gaps(theta, data, x, location, values)
-            return gaps[..., 0], gaps
+            return self._gaps(theta, data, x, location, values)
 
-        def expand(index: Array) -> tuple[Array, Array, Array]:
-            # The Gauss-Newton curvature, which stays positive for lognormal and bounded tastes.
-            slopes, gaps = jax.jacfwd(gaps_at, has_aux=True)(index)
-            value, rivals = log_prob_and_rivals(gaps)
-            weighted = rivals * slopes
-            mean = weighted.sum(axis=0)
-            flat = slopes.reshape(-1, len(index))
-            second = weighted.reshape(flat.shape)[:, :count].T @ flat
-            return value[0], -mean.sum(axis=0)[:count], second - mean[:, :count].T @ mean
-
-        site, mode = importance.site_at_mode(expand, centre, factor)
+        site, mode = importance.site_at_mode(
+            lambda index: gauss_newton(gaps_at, index, count), centre, factor
+        )
         # Beyond its kink a censored taste's likelihood is flat, which no quadratic can follow.
         for entry, column in enumerate(tastes.random):
             if tastes.distributions[column].endswith("censored"):
@@ -141,7 +132,7 @@ class GapKernel(ChoiceKernel):
         )
 
     def cost(self, alternatives: int) -> Cost:
-        method, first = self.method, self._first_state
+        method, first = self.method, self.first_state
         work = (alternatives - 1) * (method.count if method else self.model.tastes.means.columns)
         law = 0 if first is None else first.work * (method.count if method else 1)
         # XLA's batched matrix products are slower than its plain ones.
@@ -149,7 +140,8 @@ class GapKernel(ChoiceKernel):
         return Cost(work, alternatives, lambda length: work * length + law, law, fewest)
 
     @property
-    def _first_state(self) -> FirstState | None:
+    def first_state(self) -> FirstState | None:
+        """The law of loyalty's first state, if that is summed out."""
         loyalty = self.model.find(LoyaltyState)
         return None if loyalty is None else loyalty.law
 
@@ -164,7 +156,7 @@ class GapKernel(ChoiceKernel):
     def _expansion_pays(self, rivals: int, occasions: int, columns: int) -> bool:
         """Whether `curvature` may go by the weights, and gains by it."""
         is_linear = isinstance(self.model.rule, Logit) and not self._estimates_decay
-        if self.method is None or self._first_state is not None or not is_linear:
+        if self.method is None or self.first_state is not None or not is_linear:
             return False
         # It takes longer to compile, holds every pair of rivals, and grows with columns squared.
         gaps = rivals * occasions * self.method.count
@@ -237,8 +229,3 @@ class GapKernel(ChoiceKernel):
         own = jnp.concatenate([own, common[..., None]], axis=-1)
         weights = jnp.concatenate([weights, jnp.ones_like(weights[:1])])
         return (own.reshape(-1, len(weights)) @ weights).reshape(*common.shape, -1)
-
-
-def _log_sum(log_probs: Float[Array, " draws"]) -> Float[Array, ""]:
-    peak = jax.lax.stop_gradient(log_probs.max())
-    return peak + jnp.log(jnp.exp(log_probs - peak).sum())

@@ -1,5 +1,6 @@
 """People's occasions as padded arrays, with each rival measured from the chosen alternative."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,22 +29,30 @@ class Gaps(NamedTuple):
     # Whatever else a model needs of the person.
     extra: Any = None
 
-    def at_decay(self, decay: Float[Array, ""] | None) -> Float[Array, "rivals occasions columns"]:
+    def at_decay(
+        self, decay: Float[Array, " *occasions"] | None, ends: Any = None
+    ) -> Float[Array, "rivals occasions columns"]:
         """`x` with its last column, loyalty, recomputed for any other decay."""
         if decay is None:
             return self.x
         states = jnp.take_along_axis(
-            loyalty_states(self.bought, decay).T, self.order, axis=0, mode="clip"
+            loyalty_states(self.bought, decay, ends).T, self.order, axis=0, mode="clip"
         )
         return jnp.concatenate([self.x[..., :-1], (states[:-1] - states[-1])[..., None]], axis=-1)
 
 
 def gap_layout(model: Composition, design: Design) -> Callable[[Int[np.ndarray, " people"]], Gaps]:
     """A function from some people to their gaps, whose last column is any loyalty state."""
+    gaps = gaps_by_row(model, design)
+    return lambda members: gaps(*design.rows_of(members), members)
+
+
+def gaps_by_row(model: Composition, design: Design) -> Callable[..., Gaps]:
+    """The same from some rows, which of them are real, and whose traits go with them."""
     counted = model.counted(design)
     if loyalty := model.find(LoyaltyState):
         design = loyalty.as_column(design)
-    return lambda members: _gaps_of(design, members, counted)
+    return functools.partial(_gaps_of, design, counted)
 
 
 def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None:
@@ -53,9 +62,12 @@ def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None
 
 
 def _gaps_of(
-    design: Design, members: Int[np.ndarray, " people"], counted: Bool[np.ndarray, " occasions"]
+    design: Design,
+    counted: Bool[np.ndarray, " all"],
+    rows: Int[np.ndarray, "people occasions"],
+    real: Bool[np.ndarray, "people occasions"],
+    members: Int[np.ndarray, "people *occasions"],
 ) -> Gaps:
-    rows, real = design.rows_of(members)
     reference = design.chosen[rows][:, None]
     places = np.arange(len(design.alternatives) - 1)[:, None]
     rivals = places + (places >= reference)
@@ -63,9 +75,11 @@ def _gaps_of(
     dtype = runtime.working_dtype()
     x = np.empty((*rivals.shape, design.x.shape[-1]), dtype)
 
+    columns = design.x
+
     def fill(some: slice) -> None:
         at = rows[some, None]
-        gaps = design.x[at, rivals[some]] - design.x[at, reference[some]]
+        gaps = columns[at, rivals[some]] - columns[at, reference[some]]
         x[some] = gaps * present[some, ..., None]
 
     runtime.fill_in_slices(fill, len(x), x[0].size)

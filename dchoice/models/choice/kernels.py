@@ -46,6 +46,10 @@ class ChoiceKernel(Kernel):
     def cost(self, alternatives: int) -> Cost:
         """Its cost."""
 
+    def lengths(self, design: Design) -> Int[np.ndarray, " people"]:
+        """The fewest occasions that each person is padded to."""
+        return design.lengths
+
 
 @final
 class PlainKernel(ChoiceKernel):

@@ -8,12 +8,21 @@ import numpy as np
 
 from dchoice import runtime
 from dchoice.data.design import Design
+from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.panel import PanelLikelihood, Person
+from dchoice.models.choice.gap_kernel import GapKernel
 from dchoice.models.choice.kernels import ChoiceKernel, ClassKernel
+from dchoice.models.choice.linear_logit import LinearLikelihood
+from dchoice.models.choice.open_kernel import OpenKernel, Unpadded
 from dchoice.models.choice.screening import Screen
 from dchoice.models.choice.starts import starting_point
 from dchoice.parts.coded import CodedModel
-from dchoice.runtime.batches import batch_size, group_by_length
+from dchoice.parts.rules.extreme_value import Logit
+from dchoice.runtime.batches import steady_batch
+from dchoice.runtime.grouping import group_by_length
+
+# The work, in units of a logit's array element, below which optimising the code does not pay.
+_LIGHT = 2e5
 
 
 def panel_likelihood(
@@ -30,8 +39,9 @@ def panel_likelihood(
         kernel = ClassKernel(kernel, classes)
     cost, layout = kernel.cost(len(design.alternatives)), kernel.layout(design)
     usable = runtime.devices_for(len(design.chosen) * cost.evaluation, devices)
+    lengths = kernel.lengths(design)
     members: list[np.ndarray] = []
-    for whole in group_by_length(design.lengths, cost.evaluation):
+    for whole in group_by_length(lengths, cost.evaluation):
         members += np.array_split(whole, min(len(usable), len(whole)))
     groups = []
     for who, device in zip(members, itertools.cycle(usable if len(usable) > 1 else [None])):
@@ -39,10 +49,13 @@ def panel_likelihood(
         person = Person(data, kernel.draw(data, who, seed), kernel.blank_site(data))
         groups.append(jax.device_put(person, device))
     batches = [
-        batch_size(len(who), cost.footprint(design.lengths[who].max()), batch, cost.fewest)
+        steady_batch(len(who), cost.footprint(lengths[who].max()), batch, cost.fewest)
         for who in members
     ]
-    padded = sum(len(who) * int(design.lengths[who].max()) for who in members)
+    padded = sum(len(who) * int(lengths[who].max()) for who in members)
+    work = int(padded * cost.centring), int(padded * cost.evaluation + len(lengths) * cost.overhead)
+    # A program that many fits share is always worth optimising.
+    least = 0 if isinstance(kernel, OpenKernel) else _LIGHT
     start, scale, weights = jax.device_put(
         runtime.in_precision([*starting_point(coded, screened), design.weights])
     )
@@ -54,13 +67,33 @@ def panel_likelihood(
         start=start,
         scale=scale,
         weights=weights,
-        batches=tuple(batches),
-        work=(
-            padded * cost.centring,
-            padded * cost.evaluation + len(design.lengths) * cost.overhead,
-        ),
+        batches=tuple(map(int, batches)),
+        light=(work[0] < least, work[1] < least),
         parameters=coded.parameters,
     )
+
+
+def quickest_logit(
+    coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
+) -> Likelihood | None:
+    """A plain logit in NumPy, a small mixed one in its open form, or else None."""
+    model = coded.composition
+    if (
+        not isinstance(kernel, GapKernel)
+        or not isinstance(model.rule, Logit)
+        or kernel.first_state is not None
+    ):
+        return None
+    if model.utility.money is None and len(coded.parameters.labels) == model.tastes.means.size:
+        if runtime.working_dtype() != np.float64:
+            return None
+        start, scale = starting_point(coded, screened)
+        own: Any = design.person, start, scale, design.weights, coded.parameters
+        return LinearLikelihood(screened.logit, *own)  # type: ignore[arg-type]
+    # A sweep repeats one model often enough to repay a program of its own.
+    if runtime.is_confined() or (form := OpenKernel.of(kernel, design)) is None:
+        return None
+    return Unpadded.of(panel_likelihood(coded, form, design, screened, seed, None))
 
 
 def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:

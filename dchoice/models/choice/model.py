@@ -3,11 +3,11 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
-import optax
 import pandas as pd
 from jaxtyping import Int
 
@@ -26,8 +26,8 @@ from dchoice.estimation.panel import PanelLikelihood
 from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.models.choice.gap_kernel import GapKernel
 from dchoice.models.choice.kernels import ChoiceKernel, PlainKernel
-from dchoice.models.choice.likelihood import panel_likelihood, sample_facts
-from dchoice.models.choice.screening import doubts_of_order, doubts_of_sign, screen
+from dchoice.models.choice.likelihood import panel_likelihood, quickest_logit, sample_facts
+from dchoice.models.choice.screening import Screen, doubts_of_order, doubts_of_sign, screen
 from dchoice.parts.coded import CodedModel, compose
 from dchoice.parts.combinations import refuse_unsound
 from dchoice.parts.composition import Composition
@@ -39,6 +39,9 @@ from dchoice.parts.tastes.means import Columns
 from dchoice.results.choice_fit import ChoiceFit
 from dchoice.results.result import restore
 from dchoice.spec import Spec, own_copy
+
+if TYPE_CHECKING:
+    import optax
 
 
 class ChoiceModel(Spec):
@@ -174,7 +177,7 @@ class LikelihoodModel(ChoiceModel):
         max_iterations: int = 500,
         batch_size: int | None = None,
         devices: int | None = None,
-        optimizer: optax.GradientTransformation | None = None,
+        optimizer: "optax.GradientTransformation | None" = None,
         minibatch: int = 256,
         epochs: int = 5,
     ) -> ChoiceFit:
@@ -215,10 +218,16 @@ class LikelihoodModel(ChoiceModel):
         with runtime.precision(dtype):
             devices = devices if optimizer is None else 1  # Minibatches are one computation.
             kernel = model._kernel(coded.composition.of_one_class(), coded.integration)
-            likelihood = panel_likelihood(
-                coded, kernel, design, screened, seed, batch_size, devices
-            )
-            del design
+            likelihood: Any = None
+            is_plain = method == "msl" and (optimizer, batch_size, devices) == (None,) * 3
+            is_alone = jax.default_backend() == "cpu" and len(runtime.devices()) == 1
+            if is_plain and is_alone and coded.composition.classes is None:
+                likelihood = model._quickest(coded, kernel, design, screened, seed)
+            if likelihood is None:
+                likelihood = panel_likelihood(
+                    coded, kernel, design, screened, seed, batch_size, devices
+                )
+            del design, screened
             # A mixture has several maxima; simulated kernels make each start dearer.
             usual = 1 if len(coded.class_names) < 2 else 3 if kernel.is_adaptive else 8
             found = estimate(
@@ -235,7 +244,8 @@ class LikelihoodModel(ChoiceModel):
                 first_stage=first_stage,
                 advice=_advice(coded, kernel, signs),
             )
-        found.diagnostics["devices"] = len({group.data.x.device for group in likelihood.groups})
+        groups = getattr(likelihood, "groups", ())
+        found.diagnostics["devices"] = len({group.data.x.device for group in groups}) or 1
         found.diagnostics["warnings"] += of_data
         said = " ".join(found.diagnostics["warnings"])
         doubts += [message for message in signs.values() if message not in said]
@@ -243,6 +253,12 @@ class LikelihoodModel(ChoiceModel):
             found.diagnostics["warnings"].append(message)
             warn(message)
         return ChoiceFit(coded, found, sample, panel)
+
+    def _quickest(
+        self, coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
+    ) -> Likelihood | None:
+        """A form for the host's maximiser on a CPU that compiles less, if the model has one."""
+        return quickest_logit(coded, kernel, design, screened, seed)
 
     def _for_method(self, method: str) -> tuple[Self, str]:
         """The model and the estimator that a `method` stands for."""

@@ -1,17 +1,16 @@
 """A first look at the data: are the columns identified, what are their units, where to start."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from dchoice.data.design import Design
 from dchoice.errors import DchoiceError, listing
+from dchoice.models.choice.linear_logit import LinearLogit
 from dchoice.parts.coded import CodedModel
-from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.parts.tastes.continuous import sign_of
-from dchoice.parts.tastes.means import Means
 
 _START_OCCASIONS = 20_000
 _MANY_SWITCHES = 30
@@ -25,6 +24,8 @@ class Screen(NamedTuple):
     rough: Vector
     z: Vector
     scale: Vector
+    # On the occasions that count.
+    logit: LinearLogit
 
 
 def screen(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
@@ -33,8 +34,6 @@ def screen(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
     counted = model.counted(design)
     for part in model.parts:
         part.check_identified(design, counted)
-    if loyalty := model.find(LoyaltyState):
-        design = loyalty.as_column(design)
     rows = np.flatnonzero(counted & (design.weights[design.person] > 0))
     if not len(rows):
         raise DchoiceError(
@@ -42,44 +41,17 @@ def screen(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
             "purchase, and nobody has a later occasion."
         )
     labels = columns.labels + columns.shift_labels
-    gram = np.zeros((len(labels),) * 2)
-    largest = np.zeros(len(labels))
-    for chunk in _chunks(rows, design):
-        x, offered = _regressors(design, columns.means, chunk)
-        largest = np.maximum(largest, np.abs(x).max(axis=(0, 1)))
-        shares = offered / offered.sum(axis=1, keepdims=True)
-        gram += _information(x, shares) / len(rows)
-    spread = np.sqrt(np.diag(gram))
-    constant = spread <= 1e-13 * largest
+    logit = LinearLogit(coded, design, rows)
+    gram = logit.information(np.zeros(len(labels))) / len(rows)
+    spread = np.sqrt(np.maximum(np.diag(gram), 0))
+    constant = spread <= 1e-13 * logit.largest
     free = np.array([label not in fixed for label in labels])
     _check_variation([label for label, bad in zip(labels, constant & free, strict=True) if bad])
     scale = 1 / np.where(constant, 1, spread)
     _check_rank((gram * np.outer(scale, scale))[free][:, free], np.array(labels)[free])
-    return Screen(*_rough_logit(design, columns.means, rows, scale), scale)
-
-
-def _chunks(rows: Int[np.ndarray, " rows"], design: Design) -> Iterator[Int[np.ndarray, " chunk"]]:
-    step = max(1, 2**21 // design.x[0].size)
-    return (rows[first : first + step] for first in range(0, len(rows), step))
-
-
-def _regressors(design: Design, means: Means, rows: Int[np.ndarray, " rows"]) -> tuple:
-    """The columns and their products with traits, and what is available."""
-    x = design.x[rows][..., : means.columns]
-    if means.shifts:
-        targets, sources = np.array(means.shifts).T
-        traits = design.traits[design.person[rows]][:, None, sources]
-        x = np.concatenate([x, x[..., targets] * traits], axis=-1)
-    return x, design.available[rows]
-
-
-def _information(
-    x: Float[np.ndarray, "rows alternatives columns"],
-    shares: Float[np.ndarray, "rows alternatives"],
-) -> Float[np.ndarray, "columns columns"]:
-    centred = (x - np.einsum("nj,njk->nk", shares, x)[:, None]) * np.sqrt(shares)[..., None]
-    flat = centred.reshape(-1, x.shape[-1])
-    return flat.T @ flat
+    if (step := -(-len(rows) // _START_OCCASIONS)) == 1:
+        return Screen(*_rough_logit(logit, scale), scale, logit)
+    return Screen(*_rough_logit(LinearLogit(coded, design, rows[::step]), scale), scale, logit)
 
 
 def _check_variation(constant: list[str]) -> None:
@@ -108,23 +80,16 @@ def _check_rank(correlations: Float[np.ndarray, "free free"], labels: np.ndarray
         )
 
 
-def _rough_logit(
-    design: Design, means: Means, rows: Int[np.ndarray, " rows"], scale: Vector
-) -> tuple[Vector, Vector]:
+def _rough_logit(logit: LinearLogit, scale: Vector) -> tuple[Vector, Vector]:
     """Three damped Newton steps of a lightly penalised logit: near enough, and always finite."""
-    limit = min(_START_OCCASIONS, 2**23 // design.x[0].size)
-    rows = rows[:: -(-len(rows) // limit)]
-    x, offered = _regressors(design, means, rows)
-    x = (x - x[np.arange(len(rows)), design.chosen[rows]][:, None]) * scale
     scaled = np.zeros(len(scale))
     for _ in range(3):
-        utility = np.where(offered, np.einsum("njk,k->nj", x, scaled), -np.inf)
-        odds = np.exp(utility - utility.max(axis=1, keepdims=True))
-        shares = odds / odds.sum(axis=1, keepdims=True)
-        gradient = -np.einsum("nj,njk->k", shares, x) - scaled
-        information = _information(x, shares) + np.eye(len(scale))
-        step = np.linalg.solve(information, gradient)
-        scaled += step / max(1.0, np.sqrt(np.mean(np.einsum("njk,k->nj", x, step) ** 2)) / 3)
+        scores = sum(each.sum(axis=1) for _, _, each in logit.terms_and_scores(scaled * scale))
+        information = logit.information(scaled * scale) * np.outer(scale, scale) + np.eye(
+            len(scale)
+        )
+        step = np.linalg.solve(information, scores * scale - scaled)
+        scaled += step / max(1.0, logit.mean_square(step * scale) ** 0.5 / 3)
     return scaled * scale, scaled / np.sqrt(np.diag(np.linalg.inv(information)))
 
 

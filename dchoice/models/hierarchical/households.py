@@ -29,7 +29,8 @@ from dchoice.parts.memory.first_state import (
 from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.parts.memory.price_process import split_columns
 from dchoice.parts.rules.extreme_value import ExtremeValue, Logit
-from dchoice.runtime.batches import batch_size, group_by_length
+from dchoice.runtime.batches import batch_size
+from dchoice.runtime.grouping import group_by_length
 
 # A sampler passes over the data this many times as often as a fit does.
 _PASSES = 2500

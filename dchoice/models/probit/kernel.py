@@ -1,6 +1,7 @@
 """One person's multiperiod probit: the GHK likelihood, and the transition probabilities."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, final
 
@@ -37,7 +38,7 @@ class ProbitKernel(ChoiceKernel):
     tilted: bool = eqx.field(static=True)
 
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
-        chain = self._chain(theta, person.data)
+        chain = self.chain(theta, person.data)
         tilt = None if person.site is None else tilting.look_ahead(chain, person.site)
         return panel_ghk.panel_log_prob(chain, person.draws.astype(theta.dtype), tilt)
 
@@ -50,7 +51,7 @@ class ProbitKernel(ChoiceKernel):
         return self.tilted
 
     def site(self, theta: Theta, person: Person) -> tilting.StandIns:
-        return tilting.fit_stand_ins(self._chain(theta, person.data), person.site)
+        return tilting.fit_stand_ins(self.chain(theta, person.data), person.site)
 
     def blank_site(self, data: Gaps) -> tilting.StandIns | None:
         zeros = np.zeros(data.present.swapaxes(1, 2).shape, data.x.dtype)
@@ -79,7 +80,7 @@ class ProbitKernel(ChoiceKernel):
         available = jnp.take_along_axis(available, back, axis=0).T
         contrasts = jnp.broadcast_to(errors.basis(theta.dtype), (len(x), count, count - 1))
         return panel_ghk.transition_probabilities(
-            *self._state_space(theta, data, contrasts, x),
+            *self._state_space(theta, data.traits, contrasts, x),
             available,
             (count - 1 == back.T) & data.counted[:, None],
             interior(uniforms.astype(theta.dtype)),
@@ -105,24 +106,36 @@ class ProbitKernel(ChoiceKernel):
         return self.model.rule
 
     def _state_space(
-        self, theta: Theta, data: Gaps, contrasts: Array, x: Array
+        self, theta: Theta, traits: Array, contrasts: Array, x: Array
     ) -> tuple[panel_ghk.Dynamics, Array, Array]:
         """The state's law, and the loadings and means of some utilities."""
         errors, tastes = self._errors, self.model.tastes
         return (
             errors.dynamics(theta, tastes.own(theta)),
             errors.loadings(contrasts, x[..., np.array(tastes.random, int)]),
-            x @ tastes.means.location(theta, data.traits),
+            x @ tastes.means.location(theta, traits),
         )
 
-    def _chain(self, theta: Theta, data: Gaps) -> panel_ghk.Chain:
-        errors = self._errors
-        x = data.at_decay(estimated_decay(self.model, theta)).swapaxes(0, 1)
-        rows = jnp.asarray(errors.basis(theta.dtype))[data.order.T]
-        return panel_ghk.filter_chain(
-            *self._state_space(theta, data, rows[:, :-1] - rows[:, -1:], x),
-            (data.present & data.counted).T,
-        )
+    def chain(
+        self, theta: Float[Array, "*occasions size"], data: Gaps, ends: Any = None
+    ) -> panel_ghk.Chain:
+        """With `ends`, the data are several people's in turn, and each occasion has its traits."""
+        axis = 0 if theta.ndim > 1 else None
+        rows = jnp.asarray(self._errors.basis(data.x.dtype))[data.order.T]
+        contrasts, present = rows[:, :-1] - rows[:, -1:], (data.present & data.counted).T
+        decay_at = functools.partial(estimated_decay, self.model)
+        decay = decay_at(theta) if axis is None else jax.vmap(decay_at)(theta)
+        x = data.at_decay(decay, ends).swapaxes(0, 1)
+        if ends is None:
+            return panel_ghk.filter_chain(
+                *self._state_space(theta, data.traits, contrasts, x), present
+            )
+        each = jax.vmap(self._state_space, (axis, 0, 0, 0))
+        (initial, persistence, innovation), loadings, means = each(theta, data.traits, contrasts, x)
+        # After an end the state forgets all, and takes the next person's first law.
+        innovation = jnp.where(ends[:, None, None], jnp.roll(initial, -1, axis=0), innovation)
+        dynamics = panel_ghk.Dynamics(initial[0], persistence * ~ends[:, None], innovation)
+        return panel_ghk.filter_chain(dynamics, loadings, means, present)
 
 
 def uniforms(

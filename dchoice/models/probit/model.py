@@ -5,12 +5,16 @@ from typing import Any, final
 
 import equinox as eqx
 
-from dchoice.data.design import Coding
+from dchoice.data.design import Coding, Design
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.estimation.panel import PanelLikelihood
 from dchoice.kernels.draws import SEQUENCES
+from dchoice.models.choice.kernels import ChoiceKernel
 from dchoice.models.choice.model import LikelihoodModel, as_shifts
+from dchoice.models.choice.screening import Screen
+from dchoice.models.choice.starts import starting_point
 from dchoice.models.probit.kernel import ProbitKernel, TransitionMoments
+from dchoice.models.probit.packed import PackedLikelihood
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.loyalty import Loyalty
@@ -93,6 +97,13 @@ class Probit(LikelihoodModel):
 
     def _kernel(self, model: Composition, method: Integration | None) -> ProbitKernel:
         return ProbitKernel(model, int(self.draws), self.sequence, self.integration == "adaptive")
+
+    def _quickest(
+        self, coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
+    ) -> PackedLikelihood:
+        assert isinstance(kernel, ProbitKernel)
+        start = starting_point(coded, screened)
+        return PackedLikelihood.of(kernel, design, seed, *start, coded.parameters)
 
     def _moments(self, likelihood: PanelLikelihood) -> TransitionMoments:
         return TransitionMoments(likelihood)

@@ -119,7 +119,9 @@ def early_lengths(design: Design) -> Int[np.ndarray, " people"]:
 
 def homes(design: Design, process: dict[str, Any]) -> Home:
     """Every household's `Home`, along a leading axis."""
-    plain = dataclasses.replace(design, x=design.x[..., : process["pooled"].shape[1]])
+    plain = dataclasses.replace(
+        design, columns=design.columns.only(slice(process["pooled"].shape[1]))
+    )
     steady = np.delete(own_shelves(plain, process["pooled"]), process["moving"], axis=-1)
     state = states_of(plain.first(1), process).astype(np.int32)
     return Home(steady.swapaxes(1, 2)[..., None].astype(runtime.working_dtype()), state[:, None])

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy import special
 
 from dchoice.data.design import Coding, Design
+from dchoice.data.indexed import Indexed
 from dchoice.errors import DchoiceError, check_count, check_option
 from dchoice.estimation.parameters import Each
 from dchoice.kernels.loyalty import advance_loyalty
@@ -170,5 +171,5 @@ class LoyaltyState(Memory):
             rows = firsts[design.lengths > turn] + turn
             before, last = state[rows - 1], bought[rows - 1]
             state[rows] = before + (1 - decay) * (last - last.any(axis=1, keepdims=True) * before)
-        columns = [design.x[..., : len(design.coding.labels)], state[..., None]]
-        return dataclasses.replace(design, x=np.concatenate(columns, axis=-1))
+        formula = design.columns.only(slice(len(design.coding.labels)))
+        return dataclasses.replace(design, columns=formula.beside(Indexed.of(state[..., None])))

@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import erf, erfc
 from jaxtyping import Array, Float
 
+from dchoice.kernels.mixing import lognormal
 from dchoice.parts.part import About, Coefficients, Part, Theta
 from dchoice.parts.tastes.covariances import Covariance, Independent, Normal
 from dchoice.parts.tastes.means import Columns, Means
@@ -152,9 +153,7 @@ def _taste(name: str, centre: Array, offset: Array, sd: Array, rounded: bool) ->
     if name == "normal":
         return centre + offset
     if name.endswith("lognormal"):
-        # The cap keeps an absurd draw finite; its probability is zero either way.
-        cap = 0.25 * math.log(jnp.finfo(offset.dtype).max)
-        return sign * jnp.exp(jnp.minimum(centre + offset, cap))
+        return sign * lognormal(centre + offset)
     if name.endswith("censored"):
         index = sign * (centre + offset)
         return sign * (_rounded_ramp(index, _ROUNDING * sd) if rounded else jnp.maximum(index, 0))

@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, final
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -132,7 +131,10 @@ class Factors(Covariance):
     def _factor(self, theta: Float[Array, " size"], rows: int) -> Float[Array, "rows latent"]:
         block = Loadings(rows, self.k)
         common = block.matrix(theta[: block.size])
-        return jnp.hstack([common, jnp.diag(theta[block.size :])]) if self.unique else common
+        if not self.unique:
+            return common
+        unique = theta[block.size :] * np.eye(rows, dtype=bool)
+        return theta.__array_namespace__().concat([common, unique], axis=1)
 
     def _latent(self, rows: int) -> int:
         return self.k + rows * self.unique

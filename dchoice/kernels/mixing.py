@@ -1,0 +1,159 @@
+"""A mixed logit's simulated log-likelihood, with closed-form derivatives in what places its draws.
+
+A matrix `moves` takes a person's fixed points q = (z, 1) to u = moves @ q. The first entries of u
+are the tastes' normal indexes. Any others are the points after an importance sampler has moved
+them, whose prior density then enters. With a(u) the log of a point's contribution and p its share
+of the total, the gradient in `moves` is sum p a' q' and the Hessian is
+sum p (a'' + a' a') x q q' less the gradient's square: products over the draws, which are fast.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dchoice.kernels.linalg import half_square, halved
+from dchoice.kernels.logit import ABSENT, expansion, log_prob_and_rivals, log_sum
+
+ByColumn = Float[Array, "columns draws"]
+Square = Float[Array, "columns columns draws"]
+# A person with more than twice so many occasions has them taken in blocks of this size.
+BLOCK = 8
+
+
+def lognormal(index: Array) -> Array:
+    """exp(index). A cap keeps an absurd draw finite; its probability is zero either way."""
+    return jnp.exp(jnp.minimum(index, 0.25 * math.log(jnp.finfo(index.dtype).max)))
+
+
+class Shapes(NamedTuple):
+    """How indexes become utility weights.
+
+    Attributes:
+        signs: A lognormal taste's sign; otherwise 0.
+        money: 1 for the column whose units the others have, if any has.
+    """
+
+    signs: Float[Array, " columns"]
+    money: Float[Array, " columns"] | None
+
+    def tastes(self, indexes: ByColumn) -> ByColumn:
+        """Each index through its distribution."""
+        return jnp.where(
+            self.signs[:, None] == 0, indexes, self.signs[:, None] * lognormal(indexes)
+        )
+
+    def weights(self, tastes: ByColumn) -> ByColumn:
+        """The tastes in utils."""
+        if self.money is None:
+            return tastes
+        return jnp.where(self.money[:, None] == 1, tastes, -(self.money @ tastes) * tastes)
+
+    def pulled_back(
+        self, tastes: ByColumn, slopes: ByColumn, bends: Square | None
+    ) -> tuple[ByColumn, Square | None]:
+        """A gradient and a Hessian in the weights, as those in the indexes."""
+        if self.money is not None:
+            own = self.money[:, None]
+            scales, across = own - (1 - own) * (self.money @ tastes), (own - 1) * tastes
+            if bends is not None:
+                along = halved(jnp.add, bends * across[:, None])
+                edge = scales * along + own * halved(jnp.add, across * along) / 2
+                edge = own[:, None] * (edge + (own - 1) * slopes)
+                bends = scales[:, None] * bends * scales + edge + edge.swapaxes(0, 1)
+            slopes = scales * slopes + own * halved(jnp.add, across * slopes)
+        is_curved = self.signs[:, None] != 0
+        scales = jnp.where(is_curved, tastes, 1)
+        slopes = scales * slopes
+        if bends is not None:
+            diagonal = np.eye(len(tastes), dtype=bool)[..., None] & is_curved
+            bends = scales[:, None] * bends * scales + jnp.where(diagonal, slopes, 0)
+        return slopes, bends
+
+
+def gaps_of(
+    x: Float[Array, "rivals occasions columns"],
+    offsets: Float[Array, "rivals occasions"],
+    weights: ByColumn,
+) -> Float[Array, "rivals occasions draws"]:
+    """offsets + x @ weights, as one product."""
+    x = jnp.concatenate([x, offsets[..., None]], axis=-1).reshape(offsets.size, -1)
+    return (x @ _with_ones(weights)).reshape(*offsets.shape, -1)
+
+
+def expanded(
+    moves: Float[Array, "rows latent+1"],
+    shapes: Shapes,
+    x: Float[Array, "rivals occasions columns"],
+    offsets: Float[Array, "rivals occasions"],
+    z: Float[Array, "latent draws"],
+    log_weights: Float[Array, "#draws"],
+    second: bool,
+) -> tuple[Float[Array, ""], Float[Array, "rows latent+1"], Float[Array, "..."] | None]:
+    """The log-likelihood, its gradient in `moves`, and if `second`, its Hessian there."""
+    width, points = x.shape[-1], _with_ones(z.astype(moves.dtype))
+    indexes, moved = moves[:width] @ points, moves[width:] @ points
+    if len(moved):
+        log_weights = log_weights + half_square(points[:-1]) - half_square(moved)
+    tastes = shapes.tastes(indexes)
+    logs, slopes, bends = _over_occasions(x, offsets, shapes.weights(tastes), second)
+    slopes, bends = shapes.pulled_back(tastes, slopes, bends)
+    logs = jax.lax.optimization_barrier(logs + log_weights)
+    value = log_sum(logs)
+    shares, slopes = jax.lax.optimization_barrier(
+        (jnp.exp(logs - value), jnp.vstack([slopes, -moved]))
+    )
+    gradient = slopes @ (shares * points).T
+    if bends is None:
+        return value, gradient, None
+    row, column = np.triu_indices(len(points))
+    place = np.zeros((len(points),) * 2, int)
+    place[row, column] = place[column, row] = np.arange(len(row))
+    products = (shares * points[row] * points[column]).T
+    own, rest = slopes[:width], slopes[width:]
+    hessian = (bends + own[:, None] * own) @ products
+    if len(moved):
+        across = (rest[:, None] * own) @ products
+        prior = (rest[:, None] * rest - np.eye(len(rest), dtype=rest.dtype)[..., None]) @ products
+        rows = [hessian, across.swapaxes(0, 1)], [across, prior]
+        hessian = jnp.concatenate([jnp.concatenate(each, axis=1) for each in rows])
+    return (
+        value,
+        gradient,
+        hessian[..., place].swapaxes(1, 2) - jnp.tensordot(gradient, gradient, 0),
+    )
+
+
+def _over_occasions(
+    x: Array, offsets: Array, weights: ByColumn, second: bool
+) -> tuple[Float[Array, " draws"], ByColumn, Square | None]:
+    """Each draw's log probability and its derivatives in the weights, without the padding."""
+
+    def of(x: Array, offsets: Array) -> tuple:
+        gaps = gaps_of(x, offsets, weights)
+        if second:
+            logs, slopes, information = jax.lax.optimization_barrier(expansion(gaps, x))
+            return logs, slopes, -information
+        logs, rivals = log_prob_and_rivals(gaps)
+        return logs, -x.reshape(offsets.size, -1).T @ rivals.reshape(offsets.size, -1), None
+
+    def add(block: Array, totals: tuple) -> tuple:
+        own = (jax.lax.dynamic_slice_in_dim(each, block * BLOCK, BLOCK, 1) for each in (x, offsets))
+        return jax.tree.map(jnp.add, totals, of(*own))
+
+    occasions = x.shape[1]
+    if occasions <= 2 * BLOCK:
+        return of(x, offsets)
+    assert occasions % BLOCK == 0
+    blocks = ((offsets > ABSENT).any(axis=0) * (np.arange(occasions) // BLOCK + 1)).max()
+    bends = jnp.zeros((len(weights), *weights.shape), weights.dtype) if second else None
+    return jax.lax.fori_loop(
+        0, blocks, add, (jnp.zeros_like(weights[0]), jnp.zeros_like(weights), bends)
+    )
+
+
+def _with_ones(rows: Float[Array, "rows draws"]) -> Float[Array, "rows+1 draws"]:
+    return jnp.concatenate([rows, jnp.ones_like(rows[:1])])

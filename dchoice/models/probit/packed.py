@@ -1,0 +1,154 @@
+"""A probit whose people stand one after another in lanes of one length.
+
+One program then serves every panel length, with little padding. Where a person ends, the state
+starts afresh. Each occasion has its own copy of theta, so one gradient gives everyone's score.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dchoice import runtime
+from dchoice.data.design import Design
+from dchoice.estimation.likelihood import Likelihood, Theta
+from dchoice.estimation.panel import Person, replica_seeds
+from dchoice.estimation.parameters import Parameters
+from dchoice.kernels import panel_ghk, tilting
+from dchoice.kernels.ghk_curvature import curvature
+from dchoice.models.choice.gaps import gaps_by_row
+from dchoice.models.probit.kernel import ProbitKernel, uniforms
+from dchoice.runtime.batches import PersonFunction, gather_on_host, map_on_host, steady_batch
+from dchoice.runtime.grouping import pack
+
+
+@final
+class PackedLikelihood(Likelihood):
+    """For the host's maximiser; JAX cannot transform it. A lane's `extra` is (ends, weights)."""
+
+    kernel: ProbitKernel
+    lanes: Person
+    # Each occasion's position in the flattened lanes.
+    places: Int[np.ndarray, " occasions"]
+    lengths: Int[np.ndarray, " people"]
+    seed: int
+    start: Theta
+    scale: Theta
+    weights: Float[Any, " terms"]
+    parameters: Parameters = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        kernel: ProbitKernel,
+        design: Design,
+        seed: int,
+        start: Theta,
+        scale: Theta,
+        parameters: Parameters,
+    ) -> Self:
+        """The likelihood before any tilting."""
+        lane, offset, length = pack(design.lengths)
+        places = (lane * length + offset)[design.person] + design.turn
+        rows = np.full((lane.max() + 1, length), -1)
+        rows.flat[places] = np.arange(len(places))
+        real, owner = rows >= 0, design.person[rows]
+        ends = ~real | (design.turn[rows] == design.lengths[owner] - 1)
+        data = gaps_by_row(kernel.model, design)(rows, real, owner)
+        data = data._replace(extra=(ends, runtime.in_precision(design.weights[owner] * real)))
+        own = runtime.in_precision((start, scale, design.weights))
+        lanes = Person(data, None, kernel.blank_site(data))
+        return cls(kernel, lanes, places, design.lengths, seed, *own, parameters)._redraw(seed)  # type: ignore[call-arg, arg-type]
+
+    def __call__(self, theta: Theta) -> Float[Any, " terms"]:
+        return self.terms_and_scores(theta)[0]
+
+    def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
+        (found,) = gather_on_host(*self._task(_terms_and_scores, theta))
+        terms, scores = (each.reshape(-1, *each.shape[2:])[self.places] for each in found)
+        lasts = np.cumsum(self.lengths) - 1
+        scores = np.add.reduceat(scores, lasts - self.lengths + 1)
+        return terms[lasts] * self.weights, scores * self.weights[:, None]
+
+    def hessian(self, theta: Theta) -> Float[Any, "size size"]:
+        slices = map_on_host(*self._task(_curvature, theta))
+        return sum(each.sum(axis=0, dtype=float) for _, _, each in slices)  # type: ignore[return-value]
+
+    @property
+    def integration(self) -> str:
+        return "simulation"
+
+    @property
+    def _is_adaptive(self) -> bool:
+        return self.kernel.tilted
+
+    def adapt(self, theta: Theta) -> Self:
+        if not self._is_adaptive:
+            return self
+        (site,) = gather_on_host(*self._task(_site, theta))
+        return dataclasses.replace(self, lanes=self.lanes._replace(site=site))
+
+    def _replicas(self) -> Iterator[Self]:
+        return map(self._redraw, replica_seeds(self.seed, len(self.weights)))
+
+    def _redraw(self, seed: int) -> Self:
+        lanes, rivals, length = self.lanes.data.present.shape
+        count, firsts = self.kernel.draws, np.cumsum(self.lengths) - self.lengths
+        draws = np.full((lanes * length, rivals, count), 0.5, np.float32)
+        for own in np.unique(self.lengths):
+            who = np.flatnonzero(self.lengths == own)
+            places = self.places[firsts[who, None] + np.arange(own)]
+            draws[places] = uniforms(self.kernel.sequence, seed, who, own, rivals, count)
+        shaped = jax.device_put(draws.reshape(lanes, length, rivals, count))
+        return dataclasses.replace(self, lanes=self.lanes._replace(draws=shaped))
+
+    def _precompile(self, hessian: bool) -> None:
+        for function in (_terms_and_scores, _curvature)[: 1 + hessian]:
+            task: tuple = (*self._task(function, self.start), True)  # Compile only.
+            runtime.in_background(list, map_on_host(*task))
+
+    def _task(self, function: PersonFunction, theta: Theta) -> tuple:
+        """The arguments of `map_on_host`."""
+        lanes, rivals, length = self.lanes.data.present.shape
+        each = self.kernel.cost(rivals + 1).footprint(length)
+        if function is _curvature:
+            each = max(each, 3 * rivals * len(theta) * self.kernel.draws)
+        shared, batch = (self.kernel, self._checked(theta)), steady_batch(lanes, each, None, 1)
+        return function, shared, [self.lanes], [batch], False
+
+
+def _steps(
+    kernel: ProbitKernel, theta: Array, lane: Person, tilted: bool = False
+) -> panel_ghk.Steps:
+    chain = kernel.chain(theta, lane.data, lane.data.extra[0])
+    if lane.site is not None:
+        return panel_ghk.steps_of(chain, tilting.look_ahead(chain, lane.site))
+    level = panel_ghk.Tilt(jnp.zeros_like(chain.rows), jnp.ones_like(chain.sds))
+    return panel_ghk.steps_of(chain, level if tilted else None)
+
+
+def _terms_and_scores(shared: tuple[ProbitKernel, Theta], lane: Person) -> tuple[Array, Array]:
+    (kernel, theta), data, ends = shared, lane.data, lane.data.extra[0]
+
+    def total(thetas: Float[Array, "occasions size"]) -> tuple[Array, Array]:
+        own = (data.present & data.counted).T, ends, lane.draws.astype(theta.dtype)
+        each = panel_ghk.running_log_probs(_steps(kernel, thetas, lane), *own)
+        return ends.astype(theta.dtype) @ each, each
+
+    return jax.grad(total, has_aux=True)(jnp.broadcast_to(theta, (len(ends), len(theta))))[::-1]
+
+
+def _curvature(shared: tuple[ProbitKernel, Theta], lane: Person) -> Float[Array, "size size"]:
+    (kernel, theta), data = shared, lane.data
+    own = (data.present & data.counted).T, *data.extra, lane.draws.astype(theta.dtype)
+    return curvature(lambda at: _steps(kernel, at, lane, tilted=True), theta, *own)
+
+
+def _site(shared: tuple[ProbitKernel, Theta], lane: Person) -> tilting.StandIns:
+    chain = shared[0].chain(shared[1], lane.data, lane.data.extra[0])
+    return tilting.fit_stand_ins(chain, lane.site)

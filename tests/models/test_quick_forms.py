@@ -1,0 +1,105 @@
+"""The forms that a fit takes on a CPU give the numbers of the public likelihood."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import dchoice as dc
+from dchoice.models.choice.model import meet
+from dchoice.models.choice.screening import screen
+from dchoice.runtime.grouping import pack
+from tests.support import compilations, fit, long_table
+
+ROWS = long_table(people=12, occasions=19).assign(
+    w=lambda rows: rows.id % 3, size=lambda rows: rows.index % 5
+)
+PANEL = dc.ChoicePanel.from_long(ROWS, weight="w")
+FORMULA, RANDOM = "price + feat", {"price": "-lognormal", "asc": "normal"}
+SHIFTS = {"shifts": {"price": "income"}}
+MODELS = {
+    "logit": dc.Logit(
+        "price | income | size",
+        loyalty=dc.LastChoice("observed"),
+        shifts={"price": "income", "size": "income"},
+    ),
+    "money": dc.MixedLogit(FORMULA, random=RANDOM, covariance=dc.Full(), wtp="price", **SHIFTS),
+    "factor": dc.MixedLogit(
+        FORMULA, random=RANDOM, covariance=dc.Factors(1), integration="frequency", draws=16
+    ),
+    "decay": dc.MixedLogit(FORMULA, random={"loyalty": "lognormal"}, loyalty=dc.Smoothed()),
+    "probit": dc.Probit(
+        FORMULA,
+        ar1=True,
+        random={"price": "normal"},
+        loyalty=dc.Smoothed(),
+        draws=16,
+        **SHIFTS,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_terms_scores_and_hessian_are_those_of_autodiff(name, x64):
+    model = MODELS[name]
+    coded, design = meet(model, PANEL)
+    kernel = model._kernel(coded.composition, coded.integration)
+    quick = model._quickest(coded, kernel, design, screen(coded, design, ()), 0)
+    plain = model.likelihood(PANEL)
+    theta = plain.start + plain.scale * np.random.default_rng(0).normal(0, 0.2, len(plain.start))
+    if name == "probit":
+        # Its tilt is refined a lane at a time, so it takes the plain form's.
+        (group,) = plain.groups
+        rows, real = design.rows_of(np.asarray(plain.members[0]))
+        for ours, theirs in zip(
+            site := jax.tree.map(np.copy, quick.lanes.site), group.site, strict=True
+        ):
+            ours.reshape(-1, 2)[quick.places[rows[real]]] = np.asarray(theirs)[real]
+        quick = dataclasses.replace(quick, lanes=quick.lanes._replace(site=site))
+    else:
+        quick = quick.adapt(plain.start)
+    assert type(quick) is not type(plain)
+    for ours, theirs in zip(
+        *((*each.terms_and_scores(theta), each.hessian(theta)) for each in (quick, plain)),
+        strict=True,
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)
+
+
+def test_ordinary_edits_and_other_samples_compile_nothing():
+    panel = dc.ChoicePanel.from_long(long_table(people=150))
+    edits = [
+        dc.MixedLogit(FORMULA, random={"price": "-lognormal"}),
+        dc.MixedLogit("price | income", random={"price": "normal"}, loyalty=dc.LastChoice()),
+        dc.MixedLogit(FORMULA, random=RANDOM, covariance=dc.Full(), **SHIFTS),
+        dc.Logit("price + feat | income"),
+    ]
+    with dc.errors.collected_warnings():
+        fit(first := dc.MixedLogit(FORMULA, random={"price": "normal"}), panel)
+        with compilations() as names:
+            logliks = {fit(model, panel).loglik for model in edits}
+            fit(first, panel.select(panel.people[50:]))
+    assert not names and len(logliks) == len(edits)
+
+
+def test_lanes_hold_everyone_once_with_little_padding():
+    lengths = np.random.default_rng(0).geometric(0.2, 500)
+    lanes, offsets, length = pack(lengths)
+    taken = np.zeros((lanes.max() + 1, length), int)
+    for lane, offset, own in zip(lanes, offsets, lengths, strict=True):
+        taken[lane, offset : offset + own] += 1
+    assert taken.max() == 1 and taken.sum() == lengths.sum() > 0.97 * taken.size
+
+
+def test_many_constants_are_never_written_out(monkeypatch):
+    rows = long_table(people=400, ragged=False, brands=list(range(60)))
+    panel = dc.ChoicePanel.from_long(rows)
+    monkeypatch.delattr("dchoice.data.indexed.Indexed.dense")
+    monkeypatch.setattr("dchoice.runtime.batches._HELD", 2**22)
+    result = fit(dc.Logit("price"), panel)
+    # At the maximum, each constant matches its alternative's count.
+    pd.testing.assert_series_equal(
+        result.predict().sum(), 1.0 * rows.groupby("brand").chosen.sum(), check_names=False
+    )
