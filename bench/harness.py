@@ -1,11 +1,13 @@
 """Run a case in a fresh process, and report its wall time, peak memory and results."""
 
+import compileall
 import json
 import os
 import platform
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping
 from importlib import metadata
@@ -34,19 +36,29 @@ def machine() -> str:
     )
 
 
-def fresh(module: str, case: str, *args: Any, repeats: int = 1) -> dict[str, Any]:
-    """The median run of a case. `wall` runs from launching the interpreter to having the result."""
-    runs = []
-    for _ in range(repeats):
+def fresh(
+    module: str, case: str, *args: Any, repeats: int = 1, cached: bool = False
+) -> dict[str, Any]:
+    """The median run of a case. `wall` runs from launching the interpreter to having the result.
+
+    Each run has an empty cache of compiled programs; if `cached`, one that a first run has filled.
+    """
+    runs, folder = [], tempfile.TemporaryDirectory()
+    for turn in range(repeats + cached):
         command = [sys.executable, "-m", module, "--case", case, json.dumps(args)]
+        environment = os.environ | {"DCHOICE_CACHE": f"{folder.name}/{0 if cached else turn}"}
         began = time.time()
-        child = subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+        child = subprocess.Popen(
+            command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True
+        )
         output = child.stdout.read()
         _, status, usage = os.wait4(child.pid, 0)
         if status:
             sys.exit(f"The case {case} failed.")
         result = json.loads(output.splitlines()[-1])
         runs.append(result | {"wall": result["ended"] - began, "mb": usage.ru_maxrss / 1024})
+    folder.cleanup()
+    runs = runs[cached:]
     middle = statistics.median_low(run["wall"] for run in runs)
     return next(run for run in runs if run["wall"] == middle)
 
@@ -60,6 +72,9 @@ def dispatch(cases: Mapping[str, Any], sections: Mapping[str, Callable[[], None]
         return
     if set(arguments) - set(sections):
         sys.exit(f"The sections are: {', '.join(sections)}")
+    # As pip does for the peers, and for dchoice unless it is installed as editable.
+    compileall.compile_dir(ROOT / "dchoice", quiet=1)
+    os.environ["DCHOICE_CACHE"] = "off"
     print(machine())
     for name in arguments or sections:
         print(f"\n{name}", flush=True)

@@ -15,7 +15,7 @@ ATTRIBUTES = ["pf", "cl", "loc", "wk", "tod", "seas"]
 EXACT_ELECTRICITY = -3878.7
 
 
-def _table(name: str) -> tuple[Any, list[str], list[str]]:
+def table(name: str) -> tuple[Any, list[str], list[str]]:
     """A long table, its attributes, and those with a random coefficient."""
     import pandas as pd
 
@@ -33,14 +33,14 @@ def _table(name: str) -> tuple[Any, list[str], list[str]]:
     return rows, columns, columns if name == "yogurt mixed" else []
 
 
-def xlogit_fit(name: str, draws: int) -> dict[str, Any]:
+def xlogit_fit(data: Any, draws: int) -> dict[str, Any]:
     import xlogit
 
-    rows, columns, random = _table(name)
+    rows, columns, random = table(data) if isinstance(data, str) else data
     model = xlogit.MixedLogit() if random else xlogit.MultinomialLogit()
     mixing = {"panels": rows["id"], "randvars": dict.fromkeys(random, "n"), "n_draws": draws}
-    data = {"X": rows[columns], "y": rows["choice"], "ids": rows["chid"], "alts": rows["alt"]}
-    model.fit(varnames=columns, verbose=0, **data, **(mixing if random else {}))
+    arrays = {"X": rows[columns], "y": rows["choice"], "ids": rows["chid"], "alts": rows["alt"]}
+    model.fit(varnames=columns, verbose=0, **arrays, **(mixing if random else {}))
     return {"loglik": float(model.loglikelihood), "converged": bool(model.convergence)}
 
 
@@ -48,7 +48,7 @@ def dchoice_fit(name: str, draws: int | None, again: bool = False) -> dict[str, 
     import dchoice as dc
 
     warnings.simplefilter("ignore", dc.DchoiceWarning)
-    rows, columns, random = _table(name)
+    rows, columns, random = table(name)
     panel = dc.ChoicePanel.from_long(rows, choice="choice", alternative="alt", occasion="chid")
     formula = "0 + " + " + ".join(columns)
     plain = {"draws": draws, "integration": "frequency"} if draws else {}
@@ -96,17 +96,22 @@ def simulated_fit(people: int, choices: int, draws: int, again: bool) -> dict[st
 
 
 def _compare(name: str, settings: dict[str, int | None]) -> None:
-    peer = fresh(MODULE, "xlogit_fit", name, 1500)
+    peer = fresh(MODULE, "xlogit_fit", name, 1500, repeats=5 if name == "yogurt" else 1)
     runs = {
-        label: fresh(MODULE, "dchoice_fit", name, n, repeats=5) for label, n in settings.items()
+        label + ", cached" * cached: fresh(MODULE, "dchoice_fit", name, n, repeats=5, cached=cached)
+        for label, n in settings.items()
+        for cached in (False, True)
     }
     for label, run in ({"xlogit": peer} | runs).items():
         print(
-            f"  {label:28} {run['wall']:6.1f} s ({peer['wall'] / run['wall']:4.1f}x) "
+            f"  {label:36} {run['wall']:6.1f} s ({peer['wall'] / run['wall']:4.1f}x) "
             f"{run['mb']:6.0f} MB  log-likelihood {run['loglik']:.2f}  converged {run['converged']}"
         )
-    warm = fresh(MODULE, "dchoice_fit", name, None, True)
-    print(f"  a second default fit: {warm['second']:.2f} s, {warm['compiled']} compilations")
+    warm = fresh(MODULE, "dchoice_fit", name, None, True, repeats=3)
+    print(
+        f"  a second default fit: {warm['second']:.2f} s ({peer['wall'] / warm['second']:.0f}x), "
+        f"{warm['compiled']} compilations"
+    )
 
 
 def electricity() -> None:
