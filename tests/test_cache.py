@@ -1,5 +1,6 @@
 """Compiled programs on disk: they skip tracing, and a bad cache never changes a number."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -26,7 +27,6 @@ def folder(tmp_path, monkeypatch):
 def compiles(values=VALUES, function=half_square.fun):
     """Whether a new process would have to compile this call."""
     program = compilation._Program(function, (), {})
-    program._jitted = jax.jit(lambda each: function(each))
     with compilations() as names:
         np.testing.assert_array_equal(program(values), (values**2).sum(axis=0) / 2)
     return bool(names)
@@ -76,6 +76,18 @@ def test_the_longest_unused_programs_go_first(folder, monkeypatch):
         os.utime(file, (0, 0))
     monkeypatch.setattr(cache, "_MOST_BYTES", 2.5 * file.stat().st_size)
     assert [compiles(), compiles(VALUES[:2]), compiles(), compiles(VALUES.T)] == [0, 1, 0, 1]
+
+
+def test_a_program_that_is_dropped_leaves_memory(monkeypatch):
+    monkeypatch.setenv("DCHOICE_CACHE", "off")
+
+    def alive():
+        compilation._slot.cache_clear()
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    before = alive()
+    assert compiles() and alive() == before
 
 
 SCRIPT = """

@@ -12,7 +12,6 @@ from dchoice.runtime import cache
 from dchoice.runtime.settings import devices, is_confined, is_traced
 
 _LOCK = threading.Lock()
-_MOST_FORMS = 512
 # The first two are for debugging, which needs JAX's own dispatch. The rest change a program.
 _SETTINGS = ["jax_disable_jit", "jax_debug_nans", "jax_enable_x64", "jax_default_matmul_precision"]
 _SETTINGS += ["jax_default_prng_impl", "jax_threefry_partitionable"]
@@ -48,8 +47,7 @@ class _Program:
         self._jitted = jax.jit(function, static_argnames=static, compiler_options=options)
         names = list(inspect.signature(function).parameters)
         self._static = [names.index(name) for name in static]
-        self._description = function, options
-        self._forms: Any = functools.lru_cache(_MOST_FORMS)(lambda key: [threading.Lock(), None])
+        self._function, self._options = function, options
 
     def __call__(self, *arguments: Any) -> Any:
         static = tuple(arguments[k] for k in self._static)
@@ -60,18 +58,33 @@ class _Program:
             return self._jitted(*arguments)
         kinds = tuple(map(_kind, leaves))
         with _LOCK:
-            form = self._forms((static, structure, kinds, settings))
+            form = _slot(self, static, structure, kinds, settings)
         with form[0]:
             if form[1] is None:
                 machine = device.device_kind, device.client.platform_version
                 outline = jax.tree.unflatten(structure, kinds)
-                path = cache.path_of((self._description, static, outline, settings, machine))
+                path = cache.path_of(
+                    (self._function, self._options, static, outline, settings, machine)
+                )
                 form[1] = path and cache.load(path, dynamic, device)
                 if form[1] is None:
-                    form[1] = self._jitted.lower(*arguments).compile()
+                    form[1] = self._compile(arguments)
                     if path is not None:
                         cache.store(path, form[1])
         return form[1](*dynamic)
+
+    def _compile(self, arguments: tuple) -> Any:
+        # JAX's caches then let go of the program, along with this copy of the function.
+        own = functools.wraps(self._function)(lambda *each: self._function(*each))
+        jitted = jax.jit(own, static_argnums=self._static, compiler_options=self._options)
+        return jitted.lower(*arguments).compile()
+
+
+# A program takes up to some hundreds of memory maps, and Linux ends a process at 65,530.
+@functools.lru_cache(maxsize=64)
+def _slot(*_: Any) -> list[Any]:
+    """A lock, and room for one compiled form."""
+    return [threading.Lock(), None]
 
 
 def _is_on_first(device: Any, leaves: list) -> bool:
