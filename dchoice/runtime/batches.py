@@ -93,12 +93,12 @@ def map_on_host(
     run = runtime.compiled(_map_batches, light, "function", "batch", "capacity", one_core=True)
     threads = runtime.thread_count()
     pairs = zip(groups, batches, strict=True)
-    batches = [batch if _is_on_host(own) else min(batch, _count(own)) for own, batch in pairs]
+    batches = [batch if _takes_slabs(own) else min(batch, _count(own)) for own, batch in pairs]
 
     def work(which: int, rows: slice, capacity: int) -> tuple[int, slice, PyTree]:
         batch, group, first = batches[which], groups[which], rows.start
         count = math.ceil((rows.stop - first) / batch)
-        if _is_on_host(group):
+        if _takes_slabs(group):
             group, first = _slab(group, first, capacity * batch, batch)
         stacked = run(function, shared, group, int(first), count, int(batch), int(capacity))
         # A batch that would run over the end steps back.
@@ -110,21 +110,26 @@ def map_on_host(
     for which, (group, batch) in enumerate(zip(groups, batches, strict=True)):
         people = _count(group)
         total, most = math.ceil(people / batch), max(1, _SLICE_PEOPLE // batch)
-        if _is_on_host(group):
+        if _takes_slabs(group):
             size = batch * sum(leaf.nbytes for leaf in jax.tree.leaves(group)) // people
             most = min(most, _SLAB_PEOPLE // batch) if people < _MANY else most
             most = max(1, min(most, _SLAB_BATCHES, _SLAB_BYTES // max(1, size)))
         calls = max(threads * pieces, math.ceil(total / most))
         each = math.ceil(total / (calls + -calls % threads))
-        capacity = most if _is_on_host(group) else each
+        capacity = most if _takes_slabs(group) else each
         for first in [0] if compile_only else range(0, people, each * batch):
             last = 0 if compile_only else min(people, first + each * batch)
             slices.append((which, slice(first, last), capacity))
     yield from runtime.map_in_threads(lambda each: work(*each), slices)
 
 
-def _is_on_host(group: PyTree) -> bool:
-    """Whether its arrays are in the host's memory, where slices of them cost nothing."""
+def _takes_slabs(group: PyTree) -> bool:
+    """Whether to take slabs of its arrays from the host's memory.
+
+    Not in a sweep, whose threads would queue for the interpreter between so many calls.
+    """
+    if runtime.is_confined():
+        return False
     leaves = jax.tree.leaves(group)
     return jax.default_backend() == "cpu" and not any(getattr(k, "committed", 0) for k in leaves)
 
