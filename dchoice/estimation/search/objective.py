@@ -9,6 +9,7 @@ from jaxtyping import Float
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.search.restriction import Restriction, Space, Theta
 
+# With more parameters than this, the scores' outer product is worth a call to BLAS.
 _MANY = 50
 
 

@@ -7,7 +7,7 @@ of `advance` digests one evaluation of the likelihood, whether it starts a step 
 so the likelihood is compiled once. Given NumPy arrays it stays in NumPy, and compiles nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +74,7 @@ def advance(
     tolerance: float,
 ) -> Search:
     """Take the evaluation at `search.trial`, accept or refuse it, and propose the next trial."""
-    xp = _library(gradient)
+    xp = gradient.__array_namespace__()
     move = search.trial - search.theta
     gain = loglik - search.loglik
     slope = (search.gradient * move).sum()
@@ -159,10 +159,6 @@ def default_tolerance(likelihood: Likelihood) -> float:
     return 1e-4 if likelihood.integration == "simulation" else 1e-6
 
 
-def _library(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
-
-
 def _direction(
     gradient: Theta,
     information: Float[Array, "size size"],
@@ -170,7 +166,7 @@ def _direction(
     moves: Float[Array, "memory size"],
     turns: Float[Array, "memory size"],
 ) -> Theta:
-    xp = _library(gradient)
+    xp = gradient.__array_namespace__()
     # One observation's worth of information more keeps the matrix invertible.
     scaled = information * scale * scale[:, None]
     ridge = 1 + 100 * xp.finfo(scale.dtype).eps * xp.diagonal(scaled)
