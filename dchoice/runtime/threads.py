@@ -1,7 +1,7 @@
 """Fill the CPU's cores from Python, under the caller's JAX settings."""
 
-import collections
 import contextvars
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -37,18 +37,31 @@ def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) ->
 
 def map_in_threads(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
     """Each task's result in order, computed on all the threads that the caller may use."""
-    threads = min(thread_count(), len(tasks))
-    if threads <= 1:
-        # Handing work to another thread means waiting twice for the interpreter's lock.
+    if min(thread_count(), len(tasks)) <= 1:
         yield from map(work, tasks)
         return
-    with ThreadPoolExecutor(threads) as pool:
-        pending = collections.deque(in_thread(pool, work, task) for task in tasks)
-        try:
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+    # The caller takes any task that no helper has begun, so nested calls cannot deadlock.
+    pool, done = _helpers(thread_count() - 1), {}
+    pending = {place: in_thread(pool, work, task) for place, task in enumerate(tasks)}
+    unclaimed = iter(range(len(tasks)))
+    try:
+        for place in range(len(tasks)):
+            while place not in done and not pending[place].done():
+                own = next((k for k in unclaimed if k in pending and pending[k].cancel()), None)
+                if own is None:
+                    break
+                done[own] = work(tasks[own])
+            future = pending.pop(place)
+            yield done.pop(place) if place in done else future.result()
+    finally:
+        for future in pending.values():
+            future.cancel()
+
+
+@functools.cache
+def _helpers(count: int) -> ThreadPoolExecutor:
+    """They are kept, since starting a thread takes as long as a small task."""
+    return ThreadPoolExecutor(count)
 
 
 def in_background(work: Callable[..., Any], *args: Any) -> None:
