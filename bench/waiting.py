@@ -1,5 +1,6 @@
 """What a researcher waits for in a live process: refits, edits, and many alternatives."""
 
+import itertools
 import statistics
 import time
 import warnings
@@ -64,12 +65,13 @@ def logit() -> None:
     print(f"  Yogurt's plain logit again: {ours:.3f} s; xlogit {theirs:.3f} s")
 
 
-def constants_case(alternatives: int) -> dict[str, Any]:
+def constants_case(alternatives: int, nested: bool) -> dict[str, Any]:
     import numpy as np
     import pandas as pd
 
     import dchoice as dc
 
+    warnings.filterwarnings("ignore", ".*nest_scale.* is below 1")
     rng, choices = np.random.default_rng(0), 2000
     price = rng.uniform(1, 3, (choices, alternatives))
     picks = (rng.gumbel(size=price.shape) - price).argmax(axis=1)
@@ -78,16 +80,18 @@ def constants_case(alternatives: int) -> dict[str, Any]:
     rows = pd.DataFrame({"trip": trip, "brand": brand, "price": price.ravel()})
     began = time.perf_counter()
     panel = dc.ChoicePanel.from_long(rows.assign(chosen=picks[trip] == brand), person=None)
-    fit = dc.Logit("price").fit(panel, progress=False)
+    nests = {"even": list(range(0, alternatives, 2))}
+    model = dc.NestedLogit("price", nests=nests) if nested else dc.Logit("price")
+    fit = model.fit(panel, progress=False)
     return {"seconds": time.perf_counter() - began, "converged": fit.converged}
 
 
 def constants() -> None:
-    for count in (50, 500):
-        run = fresh(MODULE, "constants_case", count, repeats=3)
+    for nested, count in itertools.product((False, True), (50, 500)):
+        run = fresh(MODULE, "constants_case", count, nested, repeats=1 if nested else 3)
         print(
-            f"  {count} alternatives: {run['seconds']:.2f} s after imports, {run['wall']:.1f} s "
-            f"from launch, {run['mb']:.0f} MB, converged {run['converged']}"
+            f"  {count} alternatives{', nested' * nested}: {run['seconds']:.2f} s after imports, "
+            f"{run['wall']:.1f} s from launch, {run['mb']:.0f} MB, converged {run['converged']}"
         )
 
 

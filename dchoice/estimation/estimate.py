@@ -1,5 +1,6 @@
 """Maximum likelihood from start to standard errors, written once for every model."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -7,7 +8,12 @@ from jaxtyping import Int
 
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.estimation.inference import verdict
-from dchoice.estimation.inference.covariance import integration_error, sampling_covariances
+from dchoice.estimation.inference.covariance import (
+    IntegrationError,
+    error_ratios,
+    integration_error,
+    sampling_covariances,
+)
 from dchoice.estimation.inference.curvature import Curvature, runaway
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
 from dchoice.estimation.likelihood import Likelihood
@@ -34,11 +40,13 @@ def estimate(
     moments: Predictions | None = None,
     first_stage: Callable[[np.ndarray], np.ndarray] | None = None,
     advice: verdict.Advice = verdict.Advice(),  # noqa: B008
+    thin_first: bool = False,
 ) -> Estimate:
     """Maximise `likelihood`, judge the result, and warn of whatever is wrong with it.
 
     With `moments`, the maximum is only the first stage of the method of simulated moments.
     `first_stage(theta)` gives what each term adds to the score through estimates made beforehand.
+    With `thin_first`, a search that has no `start` begins on a few of the draws.
     """
     check_count("starts", starts)
     check_count("max_iterations", max_iterations, least=0)
@@ -49,7 +57,11 @@ def estimate(
         likelihood, Restriction.of(parameters, {} if fixed is None else fixed, default)
     )
     first = objective.restriction.searched(first)
+    rough = None
     if not objective.restriction.held.all():
+        if thin_first and start is None and minibatches is None and max_iterations:
+            rough = dataclasses.replace(objective, likelihood=likelihood._thinned())
+            rough.likelihood._precompile(hessian=False)
         likelihood._precompile(hessian=moments is None)
     with Progress(progress) as bar:
         if minibatches is not None:
@@ -59,7 +71,7 @@ def estimate(
         best, reached = None, []
         for attempt, jump in enumerate(jumps):
             bar.stage("Fitting" if starts == 1 else f"Start {attempt + 1} of {starts}")
-            summit = climb(objective, first + jump * (attempt > 0), max_iterations, bar)
+            summit = climb(objective, first + jump * (attempt > 0), max_iterations, bar, rough)
             reached.append(summit.point.loglik)
             if _is_finite(summit) and (best is None or reached[-1] > best.point.loglik):
                 best = summit
@@ -144,7 +156,13 @@ def _report(
         & ~restriction.held
         & (np.abs(point.searched) < 1e-2 * objective.scale)
     )
-    error = integration_error(objective, point, curvature.basis)
+    basis = curvature.basis
+
+    def is_large(error: IntegrationError) -> bool:
+        noise, sampling = (basis @ each @ basis.T for each in (error.mean_square, kinds[kind]))
+        return bool(error_ratios(noise, sampling).max() > verdict.LARGE_SIMULATION_ERROR)
+
+    error = integration_error(objective, point, basis, is_large)
     steps = summit.iterations
     return conclude(
         Ending(

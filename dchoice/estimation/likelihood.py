@@ -66,6 +66,10 @@ class Likelihood(eqx.Module):
         """The terms, by whichever way compiles least when no scores will be needed."""
         return self.terms_and_scores(theta)[0]
 
+    def _thinned(self) -> Self:
+        """A copy on the first few of its draws, on which a search may begin."""
+        return self
+
     def _replicas(self) -> Iterator[Self]:
         """Copies with other draws, or with a finer grid, to measure the integration error."""
         return iter(())
@@ -106,6 +110,20 @@ class Likelihood(eqx.Module):
 
     def __eq__(self, other: object) -> bool:
         return self is other
+
+
+class HostLikelihood(Likelihood):
+    """A form for the host's maximiser, which JAX cannot transform."""
+
+    def __call__(self, theta: Theta) -> Float[Any, " terms"]:
+        return self.terms_and_scores(theta)[0]
+
+
+def thinned(draws: PyTree) -> PyTree:
+    """The first quarter or less of each array's last axis: a power of two, as suits Sobol's."""
+    return jax.tree.map(
+        lambda each: np.asarray(each)[..., : 1 << (each.shape[-1].bit_length() - 3)], draws
+    )
 
 
 @eqx.filter_jit

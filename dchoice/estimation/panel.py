@@ -12,11 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from dchoice import runtime
-from dchoice.estimation.likelihood import Likelihood, Theta
+from dchoice.estimation.likelihood import Likelihood, Theta, thinned
 from dchoice.estimation.parameters import Parameters
-from dchoice.runtime.batches import PersonFunction, gather_on_host, map_on_host, map_traced
-
-_MANY_PEOPLE = 400
+from dchoice.runtime.batches import (
+    PersonFunction,
+    gather_on_host,
+    map_traced,
+    precompile,
+    sum_on_host,
+)
 
 
 class Person(NamedTuple):
@@ -99,10 +103,7 @@ class PanelLikelihood(Likelihood):
         theta = self._checked(theta)
         if runtime.is_traced((self, theta)):
             return self._weighted(_curvature, theta).sum(axis=0)
-        weights = np.asarray(self.weights, float)
-        total = np.zeros((len(theta),) * 2)
-        for which, rows, each in map_on_host(*self._task(_curvature, theta)):
-            total += np.einsum("n,nij->ij", weights[np.asarray(self.members[which])[rows]], each)
+        total = sum_on_host(*self._task(_weighted_curvature, theta))
         return jax.device_put(total.astype(theta.dtype))
 
     @property
@@ -125,11 +126,17 @@ class PanelLikelihood(Likelihood):
     def _terms_alone(self, theta: Theta) -> Float[Array, " terms"]:
         return self._weighted(_term, self._checked(theta))
 
+    def _thinned(self) -> Self:
+        groups = [
+            own._replace(draws=runtime.beside(thinned(own.draws), own)) for own in self.groups
+        ]
+        return dataclasses.replace(self, groups=tuple(groups))
+
     def _replicas(self) -> Iterator[Self]:
         if self.integration == "quadrature":
             yield dataclasses.replace(self, kernel=jax.device_put(self.kernel.refined()))
         elif self.integration == "simulation":
-            yield from map(self._redraw, replica_seeds(int(self.seed), len(self.weights)))
+            yield from map(self._redraw, replica_seeds(int(self.seed)))
 
     def _redraw(self, seed: int) -> Self:
         """The same likelihood on the draws of another seed."""
@@ -165,14 +172,21 @@ class PanelLikelihood(Likelihood):
         return total
 
     def _precompile(self, hessian: bool) -> None:
-        for function in (_term_and_score, _curvature)[: 1 + hessian]:
-            task: tuple = (*self._task(function, np.asarray(self.start)), True)  # Compile only.
-            runtime.in_background(list, map_on_host(*task))
+        for function in (_term_and_score, _weighted_curvature)[: 1 + hessian]:
+            task = self._task(function, np.asarray(self.start))
+            precompile(*task, summed=function is _weighted_curvature)
 
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:
         """The arguments of `map_on_host`."""
         light = self.light[function is not _site]
-        return function, (self.kernel, theta), self.groups, self.batches, light
+        groups: tuple = self.groups
+        if function is _site:
+            # It needs no draws, so one program serves any number of them.
+            groups = tuple(group._replace(draws=None) for group in groups)
+        elif function is _weighted_curvature:
+            weights = (np.asarray(self.weights)[np.asarray(who)] for who in self.members)
+            groups = tuple(zip(groups, weights, strict=True))
+        return function, (self.kernel, theta), groups, self.batches, light
 
     def _each(self, function: PersonFunction, theta: Theta) -> list[PyTree]:
         if not runtime.is_traced((self, theta)):
@@ -192,9 +206,9 @@ class PanelLikelihood(Likelihood):
         return joined if traced else jax.device_put(joined)
 
 
-def replica_seeds(seed: int, people: int) -> list[int]:
-    """Seeds for other draws. Each person adds a degree of freedom to the error's estimate."""
-    return [seed + (replica << 32) for replica in ((1,) if people >= _MANY_PEOPLE else (1, 2))]
+def replica_seeds(seed: int) -> list[int]:
+    """Seeds for other draws, of which `integration_error` takes as many as it needs."""
+    return [seed + (replica << 32) for replica in range(1, 5)]
 
 
 _map_traced = jax.jit(map_traced, static_argnames=("function", "batch"))
@@ -227,6 +241,10 @@ def _term_and_score(shared: tuple[Kernel, Theta], person: Person) -> tuple[Array
 
 def _curvature(shared: tuple[Kernel, Theta], person: Person) -> Array:
     return shared[0].curvature(shared[1], person)
+
+
+def _weighted_curvature(shared: tuple[Kernel, Theta], own: tuple[Person, Array]) -> Array:
+    return own[1] * _curvature(shared, own[0])
 
 
 def _site(shared: tuple[Kernel, Theta], person: Person) -> PyTree:

@@ -23,6 +23,8 @@ from dchoice.kernels.linalg import cholesky_and_inverse, half_square
 
 Index = Float[Array, " index"]
 Factor = Float[Array, "random latent"]
+# The search for a mode: its most steps, the move at which it ends, and what a bad step is cut to.
+MODE_STEPS, MODE_TOLERANCE, RETREAT = 50, 1e-4, 0.4
 
 
 class Site(NamedTuple):
@@ -109,12 +111,14 @@ def site_at_mode(
         return jax.tree.map(
             lambda accepted, refused: jnp.where(better, accepted, refused),
             (count + 1, trial, value, fresh, newton),
-            (count + 1, best, best_value, site, best + 0.4 * (trial - best)),
+            (count + 1, best, best_value, site, best + RETREAT * (trial - best)),
         )
 
     def unsettled(state: tuple) -> Array:
         count, best, _, _, trial = state
-        return (count == 0) | ((count < 50) & (jnp.abs(trial - best).max() > 1e-4))
+        return (count == 0) | (
+            (count < MODE_STEPS) & (jnp.abs(trial - best).max() > MODE_TOLERANCE)
+        )
 
     zeros = functools.partial(jnp.zeros, dtype=factor.dtype)
     origin = zeros(factor.shape[1])

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 Matrix = Float[Array, "size size"]
 
@@ -86,3 +86,11 @@ def reduced(
     return functools.reduce(
         combine, [jax.lax.index_in_dim(values, k, axis, False) for k in range(count)]
     )
+
+
+def pair_places(size: int) -> Int[np.ndarray, "size size"]:
+    """Where each entry of a symmetric matrix stands among its `np.triu_indices`."""
+    row, column = np.triu_indices(size)
+    places = np.zeros((size, size), int)
+    places[row, column] = places[column, row] = np.arange(len(row))
+    return places

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.kernels.linalg import halved, reduced
+from dchoice.kernels.linalg import halved, pair_places, reduced
 
 # The gap of a rival that is unavailable or is padding. Finite, so that 0 * gap is 0.
 ABSENT = -1e30
+# Up to so many rivals, a product over all their pairs is the quickest way to a Hessian.
+_MOST_PAIRED = 8
 
 Gaps = Float[Array, "rivals occasions draws"]
 
@@ -75,15 +77,16 @@ def expansion(
     columns, draws = x.shape[-1], gaps.shape[-1]
     value, rivals = log_prob_and_rivals(gaps)
     row, column = np.triu_indices(columns)
-    place = np.zeros((columns, columns), int)
-    place[row, column] = place[column, row] = np.arange(len(row))
     left, right = x[..., row], x[..., column]
-    crossed = left[:, None] * right
-    pairs = rivals[:, None] * rivals
     both = jnp.concatenate([x, left * right], axis=-1).reshape(-1, columns + len(row))
     moments = both.T @ rivals.reshape(-1, draws)
-    squares = crossed.reshape(-1, len(row)).T @ pairs.reshape(-1, draws)
-    return value, -moments[:columns], (moments[columns:] - squares)[place]
+    if len(x) <= _MOST_PAIRED:
+        crossed, pairs = left[:, None] * right, rivals[:, None] * rivals
+        squares = crossed.reshape(-1, len(row)).T @ pairs.reshape(-1, draws)
+    else:
+        means = jnp.einsum("jtc,jtr->tcr", x, rivals)
+        squares = halved(jnp.add, means[:, row] * means[:, column])
+    return value, -moments[:columns], (moments[columns:] - squares)[pair_places(columns)]
 
 
 def gauss_newton(

@@ -26,11 +26,12 @@ BLOCK = 8
 
 def lognormal(index: Array) -> Array:
     """exp(index). A cap keeps an absurd draw finite; its probability is zero either way."""
-    return jnp.exp(jnp.minimum(index, 0.25 * math.log(jnp.finfo(index.dtype).max)))
+    xp = index.__array_namespace__()
+    return xp.exp(xp.minimum(index, 0.25 * math.log(xp.finfo(index.dtype).max)))
 
 
 class Shapes(NamedTuple):
-    """How indexes become utility weights.
+    """How indexes become utility weights. NumPy arrays work too, but for a Hessian.
 
     Attributes:
         signs: A lognormal taste's sign; otherwise 0.
@@ -42,15 +43,15 @@ class Shapes(NamedTuple):
 
     def tastes(self, indexes: ByColumn) -> ByColumn:
         """Each index through its distribution."""
-        return jnp.where(
-            self.signs[:, None] == 0, indexes, self.signs[:, None] * lognormal(indexes)
-        )
+        signs = self.signs[:, None]
+        return indexes.__array_namespace__().where(signs == 0, indexes, signs * lognormal(indexes))
 
     def weights(self, tastes: ByColumn) -> ByColumn:
         """The tastes in utils."""
         if self.money is None:
             return tastes
-        return jnp.where(self.money[:, None] == 1, tastes, -(self.money @ tastes) * tastes)
+        own = self.money[:, None]
+        return tastes * (own - (1 - own) * (self.money @ tastes))
 
     def pulled_back(
         self, tastes: ByColumn, slopes: ByColumn, bends: Square | None
@@ -64,9 +65,9 @@ class Shapes(NamedTuple):
                 edge = scales * along + own * halved(jnp.add, across * along) / 2
                 edge = own[:, None] * (edge + (own - 1) * slopes)
                 bends = scales[:, None] * bends * scales + edge + edge.swapaxes(0, 1)
-            slopes = scales * slopes + own * halved(jnp.add, across * slopes)
+            slopes = scales * slopes + own * sum(across * slopes)
         is_curved = self.signs[:, None] != 0
-        scales = jnp.where(is_curved, tastes, 1)
+        scales = tastes.__array_namespace__().where(is_curved, tastes, 1)
         slopes = scales * slopes
         if bends is not None:
             diagonal = np.eye(len(tastes), dtype=bool)[..., None] & is_curved
@@ -90,12 +91,18 @@ def expanded(
     x: Float[Array, "rivals occasions columns"],
     offsets: Float[Array, "rivals occasions"],
     z: Float[Array, "latent draws"],
-    log_weights: Float[Array, "#draws"],
+    log_weights: Float[Array, " draws"] | None,
     second: bool,
 ) -> tuple[Float[Array, ""], Float[Array, "rows latent+1"], Float[Array, "..."] | None]:
-    """The log-likelihood, its gradient in `moves`, and if `second`, its Hessian there."""
+    """The log-likelihood, its gradient in `moves`, and if `second`, the Hessian's first term.
+
+    That has a row for each pair of rows of `moves`, and a column for each pair of columns; see
+    `pair_places`. Without `log_weights` the points weigh the same.
+    """
     width, points = x.shape[-1], _with_ones(z.astype(moves.dtype))
-    indexes, moved = moves[:width] @ points, moves[width:] @ points
+    indexes, moved = jnp.split(moves @ points, [width])
+    if log_weights is None:
+        log_weights = jnp.full(1, -math.log(z.shape[1]), moves.dtype)
     if len(moved):
         log_weights = log_weights + half_square(points[:-1]) - half_square(moved)
     tastes = shapes.tastes(indexes)
@@ -110,21 +117,11 @@ def expanded(
     if bends is None:
         return value, gradient, None
     row, column = np.triu_indices(len(points))
-    place = np.zeros((len(points),) * 2, int)
-    place[row, column] = place[column, row] = np.arange(len(row))
     products = (shares * points[row] * points[column]).T
-    own, rest = slopes[:width], slopes[width:]
-    hessian = (bends + own[:, None] * own) @ products
-    if len(moved):
-        across = (rest[:, None] * own) @ products
-        prior = (rest[:, None] * rest - np.eye(len(rest), dtype=rest.dtype)[..., None]) @ products
-        rows = [hessian, across.swapaxes(0, 1)], [across, prior]
-        hessian = jnp.concatenate([jnp.concatenate(each, axis=1) for each in rows])
-    return (
-        value,
-        gradient,
-        hessian[..., place].swapaxes(1, 2) - jnp.tensordot(gradient, gradient, 0),
-    )
+    row, column = np.triu_indices(len(moves))
+    prior = ((row == column) & (row >= width)).astype(moves.dtype)[:, None]
+    bends = jnp.pad(bends, ((0, len(moved)), (0, len(moved)), (0, 0)))[row, column]
+    return value, gradient, (bends - prior + slopes[row] * slopes[column]) @ products
 
 
 def _over_occasions(

@@ -20,10 +20,10 @@ PersonFunction = Callable[[PyTree, PyTree], PyTree]
 # A batch's largest array, in elements: on the CPU, one that stays in its cache. On an accelerator
 # each element takes about so many bytes, with the intermediate arrays of a Hessian.
 _CPU_ELEMENTS, _BYTES_EACH = 2**16, 512
-# A slice returns at most this many people's results at once, which bounds a Hessian's memory.
+# A slice returns at most this many people's results at once.
 _SLICE_PEOPLE = 4096
 # The most that a call takes on the CPU; the last holds unless there are `_MANY` people.
-_SLAB_BATCHES, _SLAB_BYTES, _SLAB_PEOPLE = 32, 2**24, 96
+_SLAB_BATCHES, _SLAB_BYTES, _SLAB_PEOPLE = 96, 2**24, 96
 _MOST_BATCH, _MANY = 256, 4096
 # The elements that a `Pass` goes through between reports of progress, and below which optimising
 # its code takes longer than it saves.
@@ -68,7 +68,7 @@ def map_traced(function: PersonFunction, shared: PyTree, group: PyTree, batch: i
     people = _count(group)
     batch = min(batch, people)
     batches = math.ceil(people / batch)
-    stacked = _map_batches(function, shared, group, 0, batches, batch, batches)
+    stacked = _map_batches(function, shared, group, 0, people, batch, batches)
     # The last batch steps back to stay whole, so it repeats some of the one before.
     last = (batches - 1) * batch
     repeated = batches * batch - people
@@ -83,26 +83,32 @@ def map_on_host(
     groups: Sequence[PyTree],
     batches: Sequence[int],
     light: bool = False,
+    *,
     compile_only: bool = False,
     pieces: int = 1,
+    summed: bool = False,
 ) -> Iterator[tuple[int, slice, PyTree]]:
     """Yield (group, rows, NumPy results) for slices of people that run on all the cores.
 
-    Each core takes its share of a group in about so many `pieces`.
+    Each core takes its share of a group in about so many `pieces`. If `summed`, a slice's
+    results are added up on the device.
     """
-    run = runtime.compiled(_map_batches, light, "function", "batch", "capacity", one_core=True)
+    each_slice = _sum_batches if summed else _map_batches
+    run = runtime.compiled(each_slice, light, "function", "batch", "capacity", one_core=True)
     threads = runtime.thread_count()
     pairs = zip(groups, batches, strict=True)
     batches = [batch if _takes_slabs(own) else min(batch, _count(own)) for own, batch in pairs]
 
     def work(which: int, rows: slice, capacity: int) -> tuple[int, slice, PyTree]:
         batch, group, first = batches[which], groups[which], rows.start
-        count = math.ceil((rows.stop - first) / batch)
+        count = int(rows.stop - first)
         if _takes_slabs(group):
             group, first = _slab(group, first, capacity * batch, batch)
         stacked = run(function, shared, group, int(first), count, int(batch), int(capacity))
+        if summed:
+            return which, rows, jax.device_get(stacked)
         # A batch that would run over the end steps back.
-        block, within = np.divmod(np.arange(rows.stop - rows.start), batch)
+        block, within = np.divmod(np.arange(count), batch)
         picks = block * batch + within + np.maximum(0, first + (block + 1) * batch - _count(group))
         return which, rows, jax.tree.map(lambda leaf: np.asarray(leaf)[picks], stacked)
 
@@ -165,6 +171,16 @@ def gather_on_host(
     return [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in slices]
 
 
+def sum_on_host(*task: Any) -> Any:
+    """The sum of everyone's array, in float64; the arguments are those of `map_on_host`."""
+    return sum(each.astype(float) for _, _, each in map_on_host(*task, summed=True))
+
+
+def precompile(*task: Any, summed: bool = False) -> None:
+    """Start compiling, in the background, what `map_on_host` would run."""
+    runtime.in_background(list, map_on_host(*task, compile_only=True, summed=summed))
+
+
 class Pass:
     """People's arrays on the device, for functions that go over everyone once or a few times.
 
@@ -221,6 +237,25 @@ def _count(group: PyTree) -> int:
     return len(jax.tree.leaves(group)[0])
 
 
+def _one_batch(function: PersonFunction, shared: PyTree, group: PyTree, batch: int) -> Any:
+    """The results of a batch from any person on. Jitted, it is traced once for all its uses."""
+
+    @jax.jit
+    def from_person(first: Array) -> PyTree:
+        take = functools.partial(
+            jax.lax.dynamic_slice_in_dim, slice_size=batch, allow_negative_indices=False
+        )
+        people = jax.tree.map(lambda leaf: take(leaf, first), group)
+        # Otherwise float32 products are rounded to TF32 on GPUs and bfloat16 on TPUs.
+        with jax.default_matmul_precision("highest"):
+            if batch == 1:
+                alone = function(shared, jax.tree.map(lambda leaf: leaf[0], people))
+                return jax.tree.map(lambda leaf: leaf[None], alone)
+            return jax.vmap(function, in_axes=(None, 0))(shared, people)
+
+    return from_person
+
+
 def _map_batches(
     function: PersonFunction,
     shared: PyTree,
@@ -230,30 +265,45 @@ def _map_batches(
     batch: int,
     capacity: int,
 ) -> PyTree:
-    """Run `count` batches from person `first` on, into room for `capacity` of them."""
-
-    # Jitted so that it is traced once for its shapes and for the loop alike.
-    @jax.jit
-    def one_batch(position: Array) -> PyTree:
-        take = functools.partial(
-            jax.lax.dynamic_slice_in_dim, slice_size=batch, allow_negative_indices=False
-        )
-        people = jax.tree.map(lambda leaf: take(leaf, first + position * batch), group)
-        # Otherwise float32 products are rounded to TF32 on GPUs and bfloat16 on TPUs.
-        with jax.default_matmul_precision("highest"):
-            if batch == 1:
-                alone = function(shared, jax.tree.map(lambda leaf: leaf[0], people))
-                return jax.tree.map(lambda leaf: leaf[None], alone)
-            return jax.vmap(function, in_axes=(None, 0))(shared, people)
+    """Run `count` people from person `first` on, into room for `capacity` batches."""
+    one_batch = _one_batch(function, shared, group, batch)
+    if capacity == 1:
+        return one_batch(first)
 
     def body(position: Array, results: PyTree) -> PyTree:
         put = functools.partial(
             jax.lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False
         )
-        return jax.tree.map(
-            lambda room, new: put(room, new, position * batch), results, one_batch(position)
-        )
+        found = one_batch(first + position * batch)
+        return jax.tree.map(lambda room, new: put(room, new, position * batch), results, found)
 
     shapes = one_batch.eval_shape(0)
     room = jax.tree.map(lambda s: jnp.zeros((capacity * batch, *s.shape[1:]), s.dtype), shapes)
-    return jax.lax.fori_loop(0, count, body, room)
+    return jax.lax.fori_loop(0, (count + batch - 1) // batch, body, room)
+
+
+def _sum_batches(
+    function: PersonFunction,
+    shared: PyTree,
+    group: PyTree,
+    first: Any,
+    count: Any,
+    batch: int,
+    capacity: int,
+) -> Array:
+    """The sum of the arrays that `_map_batches` would give."""
+    one_batch = _one_batch(function, shared, group, batch)
+
+    def add(position: Any, total: Any) -> Array:
+        begin = first + position * batch
+        who = jnp.minimum(begin, _count(group) - batch) + np.arange(batch, dtype=np.int32)
+        each = one_batch(begin)
+        counts = ((who >= begin) & (who < first + count)).reshape(-1, *[1] * (each.ndim - 1))
+        return total + jnp.where(counts, each, 0).sum(axis=0)
+
+    if capacity == 1:
+        return add(0, 0)
+    blank = one_batch.eval_shape(0)
+    return jax.lax.fori_loop(
+        0, (count + batch - 1) // batch, add, jnp.zeros(blank.shape[1:], blank.dtype)
+    )

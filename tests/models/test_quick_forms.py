@@ -29,7 +29,13 @@ MODELS = {
     "factor": dc.MixedLogit(
         FORMULA, random=RANDOM, covariance=dc.Factors(1), integration="frequency", draws=16
     ),
-    "decay": dc.MixedLogit(FORMULA, random={"loyalty": "lognormal"}, loyalty=dc.Smoothed()),
+    "decay": dc.MixedLogit(
+        FORMULA,
+        random={"loyalty": "normal", "price": "-lognormal"},
+        covariance=dc.Full(),
+        loyalty=dc.Smoothed(),
+        wtp="price",
+    ),
     "probit": dc.Probit(
         FORMULA,
         ar1=True,
@@ -103,3 +109,24 @@ def test_many_constants_are_never_written_out(monkeypatch):
     pd.testing.assert_series_equal(
         result.predict().sum(), 1.0 * rows.groupby("brand").chosen.sum(), check_names=False
     )
+
+
+def test_indexed_constants_give_the_numbers_of_written_ones(monkeypatch, x64):
+    model = dc.MixedLogit(
+        "price | income | size",
+        random={"price": "normal", "asc[c]": "uniform"},
+        loyalty=dc.Smoothed(),
+        shifts={"asc[b]": "w"},
+        draws=8,
+    )
+    written = model.likelihood(PANEL)
+    monkeypatch.setattr("dchoice.models.choice.gaps._MANY_OWNED", 1)
+    indexed = model.likelihood(PANEL)
+    assert indexed.groups[0].data.x.shape[-1] == 3 < written.groups[0].data.x.shape[-1]
+    theta = written.start + written.scale * np.random.default_rng(0).normal(
+        0, 0.2, len(written.start)
+    )
+    for ours, theirs in zip(
+        *(each.terms_and_scores(theta) for each in (indexed, written)), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)

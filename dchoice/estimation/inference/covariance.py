@@ -4,12 +4,15 @@ All are in the coordinates of `Curvature.basis`, where the inverse Hessian is th
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from dchoice.estimation.search.objective import Objective, Point
+
+_MANY_PEOPLE = 400
 
 Matrix = Float[np.ndarray, "firm firm"]
 
@@ -67,18 +70,34 @@ class IntegrationError(NamedTuple):
 
 
 def integration_error(
-    objective: Objective, point: Point, basis: Float[np.ndarray, "size firm"]
+    objective: Objective,
+    point: Point,
+    basis: Float[np.ndarray, "size firm"],
+    is_large: Callable[[IntegrationError], bool] = lambda _: False,
 ) -> IntegrationError:
     """Evaluate the replicas of the likelihood at the estimate, and compare.
 
-    People's draws are independent, so a few replicas give a variance with as many degrees of
-    freedom as there are people. The log of a simulated probability is too low by half its
-    variance; that bias, and the pull of its gradient on the estimate, count as error too.
+    People's draws are independent, so one or two replicas give a variance with as many degrees of
+    freedom as there are people. A few people can dominate it, so more are taken while it
+    `is_large`.
     """
-    points = [point] + [
-        dataclasses.replace(objective, likelihood=replica).at(point.searched)
-        for replica in objective.likelihood._replicas()
-    ]
+    likelihood, points = objective.likelihood, [point]
+    enough = 1 if len(point.terms) >= _MANY_PEOPLE else 2
+    for replica in likelihood._replicas():
+        points.append(dataclasses.replace(objective, likelihood=replica).at(point.searched))
+        may_stop = len(points) > enough and not likelihood._shares_draws
+        if may_stop and not is_large(_compared(objective, points, basis)):
+            break
+    return _compared(objective, points, basis)
+
+
+def _compared(
+    objective: Objective, points: list[Point], basis: Float[np.ndarray, "size firm"]
+) -> IntegrationError:
+    """The log of a simulated probability is too low by half its variance.
+
+    That bias, and the pull of its gradient on the estimate, count as error too.
+    """
     terms = np.stack([each.terms for each in points])
     scores = np.stack([each.scores for each in points]) @ basis
     if objective.likelihood._shares_draws:

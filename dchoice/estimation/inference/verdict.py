@@ -9,7 +9,7 @@ from dchoice.errors import listing
 from dchoice.estimation.search.restriction import Restriction, Theta
 
 # Simulation noise of 0.3 standard errors makes the true error 4% larger than the reported one.
-_LARGE_SIMULATION_ERROR = 0.3
+LARGE_SIMULATION_ERROR = 0.3
 _FEW_CLUSTERS = 20
 # A ratio is biased by about the relative variance of its denominator.
 _NOISY_DENOMINATORS = 0.05
@@ -100,7 +100,7 @@ def judge(
             f"The estimate of {listing(found['boundary'])} is at the edge of its range, where a "
             "standard error does not apply. The other errors hold it there; fix it to say so."
         )
-    if found["simulation_error_ratio"] > _LARGE_SIMULATION_ERROR:
+    if found["simulation_error_ratio"] > LARGE_SIMULATION_ERROR:
         caveats.append(
             "The simulation error is large: other draws would move "
             f"{found['simulation_error_worst']!r} by about {found['simulation_error_ratio']:.2g} "

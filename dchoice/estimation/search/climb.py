@@ -13,6 +13,8 @@ from dchoice.runtime.progress import progress_bar
 
 # Draws are re-centred until doing so moves the estimate by less than this many standard errors.
 _SETTLED = 0.1
+# A search on a few of the draws ends so many standard errors from its top, or after so many steps.
+_ROUGH, _ROUGH_ITERATIONS = 0.3, 60
 _MOST_ROUNDS = 25
 # Far from the top, steps soon outrun the centres; these many are taken between re-centrings.
 _ROUND_ITERATIONS = 4
@@ -90,37 +92,71 @@ class _Climber:
         fresh = begin(searched.astype(self.objective.dtype))
         self.search = fresh._replace(iterations=self.search.iterations)
 
+    def standardise(self) -> bool:
+        """Give the scales their standard signs, and say whether any was flipped."""
+        ended = np.asarray(self.search.theta, float)
+        standard = self.objective.restriction.canonical(ended)
+        if np.array_equal(standard, ended):
+            return False
+        signs = np.where(standard == ended, 1, -1).astype(self.objective.dtype)
+        moves, turns = self.search.moves * signs, self.search.turns * signs
+        self.restart(standard)
+        self.search = self.search._replace(moves=moves, turns=turns)
+        return True
 
-def climb(objective: Objective, start: Theta, max_iterations: int, progress: Progress) -> Summit:
-    """Maximise from `start`, ending with standard signs and draws centred on the estimate."""
+
+def climb(
+    objective: Objective,
+    start: Theta,
+    max_iterations: int,
+    progress: Progress,
+    rough: Objective | None = None,
+) -> Summit:
+    """Maximise from `start`, ending with standard signs and draws centred on the estimate.
+
+    The first steps are taken on any `rough` form of the objective.
+    """
     climber = _Climber(objective, begin(start.astype(objective.dtype)), progress)
     adaptive = objective.likelihood._is_adaptive
+    if rough is not None:
+        early, budget = (
+            _Climber(rough, climber.search, progress),
+            min(_ROUGH_ITERATIONS, max_iterations // 2),
+        )
+        if adaptive:
+            _recentre_until_settled(early, budget, _ROUGH, rounds=1)
+        else:
+            early.run(_ROUGH, budget)
+        early.standardise()
+        climber.search = resume(early.search)
     settled = _recentre_until_settled(climber, max_iterations) if adaptive else True
     tolerance = default_tolerance(objective.likelihood)
     climber.run(tolerance, max_iterations)
     # Flipping the sign of a scale gives the same model but other draws, so the search goes on
     # from there; a stalled search gets one fresh start too.
-    ended = np.asarray(climber.search.theta, float)
-    standard = objective.restriction.canonical(ended)
-    if climber.search.stalled or not np.array_equal(standard, ended):
-        climber.restart(standard)
-        climber.objective = climber.objective.adapt(standard)
+    stalled = climber.search.stalled
+    if climber.standardise() or stalled:
+        if stalled:
+            climber.restart(np.asarray(climber.search.theta))
+        climber.objective = climber.objective.adapt(np.asarray(climber.search.theta, float))
         climber.run(tolerance, max_iterations)
     assert climber.point is not None
     return Summit(climber.objective, climber.point, int(climber.search.iterations), settled)
 
 
-def _recentre_until_settled(climber: _Climber, max_iterations: int) -> bool:
-    rounds = 0
-    while rounds < _MOST_ROUNDS:
+def _recentre_until_settled(
+    climber: _Climber, max_iterations: int, tolerance: float = _SETTLED, rounds: int = _MOST_ROUNDS
+) -> bool:
+    """A round ends when the search converges on the draws that it has."""
+    while rounds:
         climber.objective = climber.objective.adapt(np.asarray(climber.search.theta))
         climber.search = resume(climber.search)
-        climber.run(_SETTLED, 0)
+        climber.run(tolerance, 0)
         if climber.search.converged:
             return True
         if climber.search.stalled or climber.search.iterations >= max_iterations:
             return False
         last = min(max_iterations, int(climber.search.iterations) + _ROUND_ITERATIONS)
-        climber.run(_SETTLED / 2, last)
-        rounds += bool(climber.search.converged or climber.search.stalled)
+        climber.run(tolerance / 2, last)
+        rounds -= bool(climber.search.converged or climber.search.stalled)
     return False

@@ -15,7 +15,7 @@ from dchoice import runtime
 from dchoice.kernels.shares import invert_shares, log_jacobian
 from dchoice.parts.tastes.covariances import Normal
 from dchoice.parts.tastes.integration import Integration, check_stored_draws
-from dchoice.runtime.batches import batch_size, gather_on_host, map_on_host, map_traced
+from dchoice.runtime.batches import batch_size, gather_on_host, map_traced, precompile
 
 Spread = Float[Any, " spread"]
 
@@ -179,8 +179,7 @@ class Inverter(eqx.Module):
         pull = np.concatenate([np.zeros(part.shares.shape, spread.dtype) for part in self.parts])
         tasks: list = [(_solve_with_slopes, self.parts), (_curvature, self._pulled(pull))]
         for function, data in tasks[: (1 + curvature) * bool(len(spread))]:
-            task: tuple = (*self._task(function, spread, data), True)  # Compile only.
-            runtime.in_background(list, map_on_host(*task))
+            precompile(*self._task(function, spread, data))
 
     def _plain(self, spread: Spread) -> Solved:
         """The closed form without heterogeneity (Berry 1994)."""

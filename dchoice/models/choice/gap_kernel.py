@@ -14,7 +14,7 @@ from dchoice.data.design import Design
 from dchoice.estimation.panel import Person
 from dchoice.kernels import importance
 from dchoice.kernels.logit import ABSENT, expansion, gauss_newton, log_sum, sequence_log_prob
-from dchoice.models.choice.gaps import Gaps, estimated_decay, gap_layout
+from dchoice.models.choice.gaps import Gaps, Owned, estimated_decay, gap_layout
 from dchoice.models.choice.kernels import ChoiceKernel, Cost, Members
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.first_state import FirstState, openings
@@ -34,6 +34,7 @@ class GapKernel(ChoiceKernel):
     model: Composition
     method: Integration | None = eqx.field(static=True)
     points: Points | None
+    owned: Owned | None = None
 
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
         data, first = person.data, self.first_state
@@ -97,7 +98,7 @@ class GapKernel(ChoiceKernel):
             moved = index[:count] - centre[:count]
             location = jnp.concatenate([centre[:count], index[count:]])[to_columns]
             values = tastes.values(location, factor, moved[:, None], rounded=True)
-            x = data.at_decay(index[-1] if self._estimates_decay else None)
+            x = data.at_decay(index[-1] if self.estimates_decay else None)
             return self._gaps(theta, data, x, location, values)
 
         site, mode = importance.site_at_mode(
@@ -113,7 +114,7 @@ class GapKernel(ChoiceKernel):
         if not self.is_adaptive:
             return None
         shape = (len(data.x), len(self.model.tastes.random))
-        shapes = (shape, (*shape, self.model.tastes.means.columns + self._estimates_decay))
+        shapes = (shape, (*shape, self.model.tastes.means.columns + self.estimates_decay))
         return importance.Site(*(np.zeros(each, data.x.dtype) for each in shapes))  # type: ignore[arg-type]
 
     def draw(self, data: Gaps, members: Members, seed: int) -> Points | None:
@@ -123,8 +124,12 @@ class GapKernel(ChoiceKernel):
         assert self.method is not None
         return dataclasses.replace(self, points=self.method.finer().grid())
 
+    def suited_to(self, design: Design) -> Self:
+        owned = Owned.of(self.model, design) if self.first_state is None else None
+        return dataclasses.replace(self, owned=owned)
+
     def layout(self, design: Design) -> Callable[[Members], Gaps]:
-        gaps, loyalty = gap_layout(self.model, design), self.model.find(LoyaltyState)
+        gaps, loyalty = gap_layout(self.model, design, self.owned), self.model.find(LoyaltyState)
         if loyalty is None or loyalty.law is None:
             return gaps
         return lambda who: gaps(who)._replace(
@@ -133,7 +138,7 @@ class GapKernel(ChoiceKernel):
 
     def cost(self, alternatives: int) -> Cost:
         method, first = self.method, self.first_state
-        work = (alternatives - 1) * (method.count if method else self.model.tastes.means.columns)
+        work = (alternatives - 1) * (method.count if method else len(self._kept))
         law = 0 if first is None else first.work * (method.count if method else 1)
         # XLA's batched matrix products are slower than its plain ones.
         fewest = 5 if first is None else 1
@@ -146,8 +151,15 @@ class GapKernel(ChoiceKernel):
         return None if loyalty is None else loyalty.law
 
     @property
-    def _estimates_decay(self) -> bool:
+    def estimates_decay(self) -> bool:
+        """Whether loyalty's decay is a parameter."""
         return any(each.size for each in self.model.memory)
+
+    @property
+    def _kept(self) -> Int[np.ndarray, " kept"]:
+        """The columns that `Gaps.x` has."""
+        every = range(self.model.tastes.means.columns)
+        return np.array(every if self.owned is None else self.owned.kept, int)
 
     @property
     def _random_first(self) -> Int[np.ndarray, " columns"]:
@@ -155,8 +167,8 @@ class GapKernel(ChoiceKernel):
 
     def _expansion_pays(self, rivals: int, occasions: int, columns: int) -> bool:
         """Whether `curvature` may go by the weights, and gains by it."""
-        is_linear = isinstance(self.model.rule, Logit) and not self._estimates_decay
-        if self.method is None or self.first_state is not None or not is_linear:
+        is_linear = isinstance(self.model.rule, Logit) and not self.estimates_decay
+        if self.method is None or not is_linear or (self.first_state, self.owned) != (None, None):
             return False
         # It takes longer to compile, holds every pair of rivals, and grows with columns squared.
         gaps = rivals * occasions * self.method.count
@@ -196,7 +208,8 @@ class GapKernel(ChoiceKernel):
     ) -> Float[Array, "rivals occasions draws"]:
         """Each rival's linked value less the chosen alternative's."""
         rule, present = self.model.rule, data.present & data.counted
-        gaps = self._utilities(x, jnp.where(present, 0, ABSENT).astype(x.dtype), location, values)
+        own = 0 if self.owned is None else self.owned.gaps(data, location)
+        gaps = self._utilities(x, jnp.where(present, own, ABSENT).astype(x.dtype), location, values)
         if isinstance(rule, Logit):
             return gaps
         assert isinstance(rule, ExtremeValue)
@@ -215,14 +228,14 @@ class GapKernel(ChoiceKernel):
         """offset + x @ weights. Columns whose weight all draws share are multiplied only once."""
         utility, random = self.model.utility, self.model.tastes.random
         varying = np.arange(len(location)) if utility.money in random else np.array(random, int)
-        shared = np.setdiff1d(np.arange(len(location)), varying)
-        common = offset + x[..., shared] @ utility.weights(location[:, None])[shared, 0]
+        shared, place = np.setdiff1d(self._kept, varying), self._kept.searchsorted
+        common = offset + x[..., place(shared)] @ utility.weights(location[:, None])[shared, 0]
         if not len(varying):
             return common[..., None]
-        if len(shared) == 0:
+        if len(varying) == len(location):
             own, weights = x, self._weights(location, values)
         else:
-            own = x[..., varying]
+            own = x[..., place(varying)]
             weights = values * (1 if utility.money is None else -location[utility.money])
         # The common part goes in as one more column. Added afterwards, XLA would work it out
         # again inside every loop over the draws.

@@ -2,18 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, final
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dchoice import runtime
 from dchoice.data.design import Design
+from dchoice.data.indexed import EVERY_ALTERNATIVE
 from dchoice.kernels.loyalty import loyalty_states
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.parts.part import Theta
+
+_MANY_OWNED = 24
 
 
 class Gaps(NamedTuple):
@@ -28,6 +32,8 @@ class Gaps(NamedTuple):
     traits: Float[Array, " traits"]
     # Whatever else a model needs of the person.
     extra: Any = None
+    # In the same order, the values behind any columns that `x` leaves out; see `Owned`.
+    sources: Float[Array, "alternatives occasions sources"] | None = None
 
     def at_decay(
         self, decay: Float[Array, " *occasions"] | None, ends: Any = None
@@ -41,18 +47,55 @@ class Gaps(NamedTuple):
         return jnp.concatenate([self.x[..., :-1], (states[:-1] - states[-1])[..., None]], axis=-1)
 
 
-def gap_layout(model: Composition, design: Design) -> Callable[[Int[np.ndarray, " people"]], Gaps]:
+@final
+class Owned(eqx.Module):
+    """Many constants or other columns of one alternative each, which are not written out.
+
+    Attributes:
+        table: The column that each alternative has for each source, or -1.
+        kept: The other columns, which `Gaps.x` has.
+    """
+
+    table: Int[Any, "alternatives sources"]
+    kept: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Composition, design: Design) -> Self | None:
+        """Those whose coefficients are not random, if there are enough to repay it."""
+        columns, count = design.columns, model.tastes.means.columns
+        own = np.setdiff1d(np.flatnonzero(columns.owners != EVERY_ALTERNATIVE), model.tastes.random)
+        if len(own) < _MANY_OWNED or model.utility.money is not None:
+            return None
+        table = np.full((len(design.alternatives), columns.sources[own].max() + 1), -1, np.int32)
+        table[columns.owners[own], columns.sources[own]] = own
+        return cls(table, tuple(np.setdiff1d(np.arange(count), own).tolist()))
+
+    def gaps(
+        self, data: Gaps, location: Float[Array, " columns"]
+    ) -> Float[Array, "rivals occasions"]:
+        """What they add to each rival's utility, less the chosen alternative's."""
+        assert data.sources is not None
+        weights = jnp.append(location, 0)[self.table]
+        each = (weights[data.order] * data.sources).sum(axis=-1)
+        return each[:-1] - each[-1]
+
+
+def gap_layout(
+    model: Composition, design: Design, owned: Owned | None = None
+) -> Callable[[Int[np.ndarray, " people"]], Gaps]:
     """A function from some people to their gaps, whose last column is any loyalty state."""
-    gaps = gaps_by_row(model, design)
+    gaps = gaps_by_row(model, design, owned)
     return lambda members: gaps(*design.rows_of(members), members)
 
 
-def gaps_by_row(model: Composition, design: Design) -> Callable[..., Gaps]:
+def gaps_by_row(
+    model: Composition, design: Design, owned: Owned | None = None
+) -> Callable[..., Gaps]:
     """The same from some rows, which of them are real, and whose traits go with them."""
     counted = model.counted(design)
     if loyalty := model.find(LoyaltyState):
         design = loyalty.as_column(design)
-    return functools.partial(_gaps_of, design, counted)
+    return functools.partial(_gaps_of, design, counted, owned)
 
 
 def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None:
@@ -64,6 +107,7 @@ def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None
 def _gaps_of(
     design: Design,
     counted: Bool[np.ndarray, " all"],
+    owned: Owned | None,
     rows: Int[np.ndarray, "people occasions"],
     real: Bool[np.ndarray, "people occasions"],
     members: Int[np.ndarray, "people *occasions"],
@@ -73,17 +117,21 @@ def _gaps_of(
     rivals = places + (places >= reference)
     present = design.available[rows[:, None], rivals] & real[:, None]
     dtype = runtime.working_dtype()
-    x = np.empty((*rivals.shape, design.x.shape[-1]), dtype)
-
-    columns = design.x
+    columns = design.columns if owned is None else design.columns.only(list(owned.kept))
+    order = np.concatenate([rivals, reference], axis=1).astype(np.int16)
+    x = np.empty((*rivals.shape, len(columns.sources)), dtype)
 
     def fill(some: slice) -> None:
-        at = rows[some, None]
-        gaps = columns[at, rivals[some]] - columns[at, reference[some]]
-        x[some] = gaps * present[some, ..., None]
+        own = columns.at(rows[some])
+        people, turns = np.indices(own.shape[:2])[:, :, None]
+        own = own[people, turns, order[some]]
+        x[some] = (own[:, :-1] - own[:, -1:]) * present[some, ..., None]
 
     runtime.fill_in_slices(fill, len(x), x[0].size)
-    order = np.concatenate([rivals, reference], axis=1).astype(np.int16)
     bought = design.purchases[rows] & real[..., None]
     traits = design.traits[members].astype(dtype)
-    return Gaps(x, present, counted[rows] & real, order, bought, traits)  # type: ignore[arg-type]
+    found = Gaps(x, present, counted[rows] & real, order, bought, traits)  # type: ignore[arg-type]
+    if owned is None:
+        return found
+    sources = columns.values[rows[:, None], order, : owned.table.shape[1]]
+    return found._replace(sources=sources.astype(dtype))  # type: ignore[arg-type]

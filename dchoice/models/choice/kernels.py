@@ -46,9 +46,9 @@ class ChoiceKernel(Kernel):
     def cost(self, alternatives: int) -> Cost:
         """Its cost."""
 
-    def lengths(self, design: Design) -> Int[np.ndarray, " people"]:
-        """The fewest occasions that each person is padded to."""
-        return design.lengths
+    def suited_to(self, design: Design) -> Self:
+        """An equivalent kernel that lays this design out in less room."""
+        return self
 
 
 @final

@@ -1,7 +1,7 @@
 """From a coded model and its kernel to the likelihood of a panel."""
 
 import itertools
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from dchoice.estimation.panel import PanelLikelihood, Person
 from dchoice.models.choice.gap_kernel import GapKernel
 from dchoice.models.choice.kernels import ChoiceKernel, ClassKernel
 from dchoice.models.choice.linear_logit import LinearLikelihood
-from dchoice.models.choice.open_kernel import OpenKernel, Unpadded
+from dchoice.models.choice.open_form.likelihood import OpenLikelihood, width_for
 from dchoice.models.choice.screening import Screen
 from dchoice.models.choice.starts import starting_point
 from dchoice.parts.coded import CodedModel
@@ -23,6 +23,8 @@ from dchoice.runtime.grouping import group_by_length
 
 # The work, in units of a logit's array element, below which optimising the code does not pay.
 _LIGHT = 2e5
+# The work from which a start on few draws repays its program: a shared one, or the model's own.
+_THIN_SHARED, _THIN_OWN = 1e6, 3e7
 
 
 def panel_likelihood(
@@ -35,11 +37,12 @@ def panel_likelihood(
     devices: int | None = 1,
 ) -> PanelLikelihood:
     """The likelihood before any centring of its draws. `kernel` is that of one class."""
+    kernel = kernel.suited_to(design)
     if (classes := coded.composition.classes) is not None:
         kernel = ClassKernel(kernel, classes)
     cost, layout = kernel.cost(len(design.alternatives)), kernel.layout(design)
     usable = runtime.devices_for(len(design.chosen) * cost.evaluation, devices)
-    lengths = kernel.lengths(design)
+    lengths = design.lengths
     members: list[np.ndarray] = []
     for whole in group_by_length(lengths, cost.evaluation):
         members += np.array_split(whole, min(len(usable), len(whole)))
@@ -54,8 +57,6 @@ def panel_likelihood(
     ]
     padded = sum(len(who) * int(lengths[who].max()) for who in members)
     work = int(padded * cost.centring), int(padded * cost.evaluation + len(lengths) * cost.overhead)
-    # A program that many fits share is always worth optimising.
-    least = 0 if isinstance(kernel, OpenKernel) else _LIGHT
     start, scale, weights = jax.device_put(
         runtime.in_precision([*starting_point(coded, screened), design.weights])
     )
@@ -68,7 +69,7 @@ def panel_likelihood(
         scale=scale,
         weights=weights,
         batches=tuple(map(int, batches)),
-        light=(work[0] < least, work[1] < least),
+        light=(work[0] < _LIGHT, work[1] < _LIGHT),
         parameters=coded.parameters,
     )
 
@@ -78,22 +79,37 @@ def quickest_logit(
 ) -> Likelihood | None:
     """A plain logit in NumPy, a small mixed one in its open form, or else None."""
     model = coded.composition
-    if (
-        not isinstance(kernel, GapKernel)
-        or not isinstance(model.rule, Logit)
-        or kernel.first_state is not None
-    ):
+    if not _is_simple_logit(kernel):
         return None
+    start, scale = starting_point(coded, screened)
     if model.utility.money is None and len(coded.parameters.labels) == model.tastes.means.size:
         if runtime.working_dtype() != np.float64:
             return None
-        start, scale = starting_point(coded, screened)
         own: Any = design.person, start, scale, design.weights, coded.parameters
         return LinearLikelihood(screened.logit, *own)  # type: ignore[arg-type]
     # A sweep repeats one model often enough to repay a program of its own.
-    if runtime.is_confined() or (form := OpenKernel.of(kernel, design)) is None:
+    if runtime.is_confined() or not width_for(kernel, design):
         return None
-    return Unpadded.of(panel_likelihood(coded, form, design, screened, seed, None))
+    return OpenLikelihood.of(kernel, design, seed, start, scale, coded.parameters)
+
+
+def starts_thin(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> bool:
+    """Whether to begin on a few of the draws.
+
+    The path of a search slightly moves where its draws end up centred, so this depends on the
+    model and the data alone, and not on the form or the device that a fit takes.
+    """
+    method, is_single = coded.integration, coded.composition.classes is None
+    if method is None or kernel.integration != "simulation" or method.size < 128:
+        return False
+    is_shared = is_single and _is_simple_logit(kernel) and width_for(kernel, design)
+    work = len(design.chosen) * kernel.cost(len(design.alternatives)).evaluation
+    return work >= (_THIN_SHARED if is_shared else _THIN_OWN)
+
+
+def _is_simple_logit(kernel: ChoiceKernel) -> TypeGuard[GapKernel]:
+    is_gaps = isinstance(kernel, GapKernel) and kernel.first_state is None
+    return is_gaps and isinstance(kernel.model.rule, Logit)  # type: ignore[attr-defined]
 
 
 def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:

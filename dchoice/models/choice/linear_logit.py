@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.data.indexed import EVERY_ALTERNATIVE
-from dchoice.estimation.likelihood import Likelihood, Theta
+from dchoice.estimation.likelihood import HostLikelihood, Theta
 from dchoice.estimation.parameters import Parameters
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.loyalty import LoyaltyState
@@ -137,8 +137,8 @@ class LinearLogit:
 
 
 @final
-class LinearLikelihood(Likelihood):
-    """A plain logit's likelihood for the host's maximiser. JAX cannot transform it."""
+class LinearLikelihood(HostLikelihood):
+    """A plain logit's likelihood."""
 
     logit: LinearLogit = eqx.field(static=True)
     person: Int[np.ndarray, " occasions"]
@@ -146,9 +146,6 @@ class LinearLikelihood(Likelihood):
     scale: Theta
     weights: Float[Any, " terms"]
     parameters: Parameters = eqx.field(static=True)
-
-    def __call__(self, theta: Theta) -> Float[Any, " terms"]:
-        return self.terms_and_scores(theta)[0]
 
     def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
         totals = np.zeros((len(self.weights), 1 + len(theta)))

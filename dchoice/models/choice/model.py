@@ -26,7 +26,12 @@ from dchoice.estimation.panel import PanelLikelihood
 from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.models.choice.gap_kernel import GapKernel
 from dchoice.models.choice.kernels import ChoiceKernel, PlainKernel
-from dchoice.models.choice.likelihood import panel_likelihood, quickest_logit, sample_facts
+from dchoice.models.choice.likelihood import (
+    panel_likelihood,
+    quickest_logit,
+    sample_facts,
+    starts_thin,
+)
 from dchoice.models.choice.screening import Screen, doubts_of_order, doubts_of_sign, screen
 from dchoice.parts.coded import CodedModel, compose
 from dchoice.parts.combinations import refuse_unsound
@@ -227,6 +232,7 @@ class LikelihoodModel(ChoiceModel):
                 likelihood = panel_likelihood(
                     coded, kernel, design, screened, seed, batch_size, devices
                 )
+            thin_first = starts_thin(coded, kernel, design)
             del design, screened
             # A mixture has several maxima; simulated kernels make each start dearer.
             usual = 1 if len(coded.class_names) < 2 else 3 if kernel.is_adaptive else 8
@@ -243,6 +249,7 @@ class LikelihoodModel(ChoiceModel):
                 moments=model._moments(likelihood) if method == "msm" else None,
                 first_stage=first_stage,
                 advice=_advice(coded, kernel, signs),
+                thin_first=thin_first,
             )
         groups = getattr(likelihood, "groups", ())
         found.diagnostics["devices"] = len({group.data.x.device for group in groups}) or 1

@@ -16,20 +16,26 @@ from jaxtyping import Array, Float, Int
 
 from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation.likelihood import Likelihood, Theta
+from dchoice.estimation.likelihood import HostLikelihood, Theta, thinned
 from dchoice.estimation.panel import Person, replica_seeds
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels import panel_ghk, tilting
 from dchoice.kernels.ghk_curvature import curvature
 from dchoice.models.choice.gaps import gaps_by_row
 from dchoice.models.probit.kernel import ProbitKernel, uniforms
-from dchoice.runtime.batches import PersonFunction, gather_on_host, map_on_host, steady_batch
+from dchoice.runtime.batches import (
+    PersonFunction,
+    gather_on_host,
+    precompile,
+    steady_batch,
+    sum_on_host,
+)
 from dchoice.runtime.grouping import pack
 
 
 @final
-class PackedLikelihood(Likelihood):
-    """For the host's maximiser; JAX cannot transform it. A lane's `extra` is (ends, weights)."""
+class PackedLikelihood(HostLikelihood):
+    """A lane's `extra` is (ends, weights)."""
 
     kernel: ProbitKernel
     lanes: Person
@@ -65,9 +71,6 @@ class PackedLikelihood(Likelihood):
         lanes = Person(data, None, kernel.blank_site(data))
         return cls(kernel, lanes, places, design.lengths, seed, *own, parameters)._redraw(seed)  # type: ignore[call-arg, arg-type]
 
-    def __call__(self, theta: Theta) -> Float[Any, " terms"]:
-        return self.terms_and_scores(theta)[0]
-
     def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
         (found,) = gather_on_host(*self._task(_terms_and_scores, theta))
         terms, scores = (each.reshape(-1, *each.shape[2:])[self.places] for each in found)
@@ -76,8 +79,7 @@ class PackedLikelihood(Likelihood):
         return terms[lasts] * self.weights, scores * self.weights[:, None]
 
     def hessian(self, theta: Theta) -> Float[Any, "size size"]:
-        slices = map_on_host(*self._task(_curvature, theta))
-        return sum(each.sum(axis=0, dtype=float) for _, _, each in slices)  # type: ignore[return-value]
+        return sum_on_host(*self._task(_curvature, theta))
 
     @property
     def integration(self) -> str:
@@ -93,8 +95,12 @@ class PackedLikelihood(Likelihood):
         (site,) = gather_on_host(*self._task(_site, theta))
         return dataclasses.replace(self, lanes=self.lanes._replace(site=site))
 
+    def _thinned(self) -> Self:
+        draws = jax.device_put(thinned(self.lanes.draws))
+        return dataclasses.replace(self, lanes=self.lanes._replace(draws=draws))
+
     def _replicas(self) -> Iterator[Self]:
-        return map(self._redraw, replica_seeds(self.seed, len(self.weights)))
+        return map(self._redraw, replica_seeds(self.seed))
 
     def _redraw(self, seed: int) -> Self:
         lanes, rivals, length = self.lanes.data.present.shape
@@ -109,17 +115,21 @@ class PackedLikelihood(Likelihood):
 
     def _precompile(self, hessian: bool) -> None:
         for function in (_terms_and_scores, _curvature)[: 1 + hessian]:
-            task: tuple = (*self._task(function, self.start), True)  # Compile only.
-            runtime.in_background(list, map_on_host(*task))
+            precompile(*self._task(function, self.start), summed=function is _curvature)
 
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:
         """The arguments of `map_on_host`."""
         lanes, rivals, length = self.lanes.data.present.shape
-        each = self.kernel.cost(rivals + 1).footprint(length)
+        kernel = dataclasses.replace(self.kernel, draws=self.lanes.draws.shape[-1])
+        each = kernel.cost(rivals + 1).footprint(length)
         if function is _curvature:
             each = max(each, 3 * rivals * len(theta) * self.kernel.draws)
+        group = self.lanes
+        if function is _site:
+            # It needs no draws, so one program serves any number of them.
+            group, each = group._replace(draws=None), self.kernel.cost(rivals + 1).footprint(length)
         shared, batch = (self.kernel, self._checked(theta)), steady_batch(lanes, each, None, 1)
-        return function, shared, [self.lanes], [batch], False
+        return function, shared, [group], [batch], False
 
 
 def _steps(

@@ -165,11 +165,22 @@ class LoyaltyState(Memory):
         """The design with the state after the formula's columns; by default at the first decay."""
         if decay is None:
             decay = _START_DECAY if self.known is None else self.known
+        state = Indexed.of(self.observed(design, decay)[0, ..., None])
+        formula = design.columns.only(slice(len(design.coding.labels)))
+        return dataclasses.replace(design, columns=formula.beside(state))
+
+    @staticmethod
+    def observed(
+        design: Design, decay: float, orders: int = 1
+    ) -> Float[np.ndarray, "orders occasions alternatives"]:
+        """The state on entering each occasion, and then its derivatives in the decay."""
         bought, firsts = design.purchases, design.firsts
-        state: Float[np.ndarray, "occasions alternatives"] = np.zeros(bought.shape)
+        states = np.zeros((orders, *bought.shape))
         for turn in range(1, design.lengths.max()):
             rows = firsts[design.lengths > turn] + turn
-            before, last = state[rows - 1], bought[rows - 1]
-            state[rows] = before + (1 - decay) * (last - last.any(axis=1, keepdims=True) * before)
-        formula = design.columns.only(slice(len(design.coding.labels)))
-        return dataclasses.replace(design, columns=formula.beside(Indexed.of(state[..., None])))
+            before, last = states[:, rows - 1], bought[rows - 1]
+            news = -1.0 * last.any(axis=1, keepdims=True) * before
+            news[0] += last
+            states[:, rows] = before + (1 - decay) * news
+            states[1:, rows] -= np.arange(1, orders)[:, None, None] * news[:-1]
+        return states
