@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
+from dchoice.models.aggregate.small_markets import inverted
 from dchoice.models.choice.model import meet
 from dchoice.models.choice.screening import screen
 from dchoice.runtime.grouping import pack
@@ -130,3 +131,21 @@ def test_indexed_constants_give_the_numbers_of_written_ones(monkeypatch, x64):
         *(each.terms_and_scores(theta) for each in (indexed, written)), strict=True
     ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)
+
+
+def test_small_markets_invert_as_the_kernel_does_or_not_at_all(x64):
+    rng = np.random.default_rng(0)
+    present = rng.random((5, 6)) > 0.2
+    shares = rng.dirichlet(np.ones(7), 5)[:, :6] * present
+    tastes, moves = rng.normal(size=(5, 6, 2)), rng.normal(size=(5, 3, 2, 9))
+    weights, spread = rng.dirichlet(np.ones(9), 5), np.array([1.0, -0.5, 0.3])
+
+    def solve(at):
+        mu = tastes @ jax.numpy.einsum("p,tpkr->tkr", at, moves)
+        return (jax.vmap(dc.kernels.invert_shares)(shares, mu, weights, present)[0],) * 2
+
+    slopes, delta = jax.jit(jax.jacfwd(solve, has_aux=True))(spread)
+    found = inverted(shares, present, tastes, weights, moves, spread)
+    np.testing.assert_allclose(found[0], delta, atol=1e-12)
+    np.testing.assert_allclose(found[1], slopes, atol=1e-10)
+    assert inverted(shares, present, tastes, weights, moves, 1e3 * spread) is None

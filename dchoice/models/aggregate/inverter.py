@@ -13,11 +13,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.kernels.shares import invert_shares, log_jacobian
+from dchoice.models.aggregate.small_markets import inverted
 from dchoice.parts.tastes.covariances import Normal
 from dchoice.parts.tastes.integration import Integration, check_stored_draws
 from dchoice.runtime.batches import batch_size, gather_on_host, map_traced, precompile
 
 Spread = Float[Any, " spread"]
+# The elements of an inversion up to which it is not compiled.
+_SMALL = 3e5
 
 
 class Consumers(NamedTuple):
@@ -60,13 +63,16 @@ class Heterogeneity:
     shifts: tuple[tuple[int, int], ...]
 
     def offsets(
-        self, spread: Spread, z: Float[Any, "latent draws"], traits: Float[Any, "traits draws"]
-    ) -> Float[Array, "tastes draws"]:
+        self,
+        spread: Spread,
+        z: Float[Any, "*periods latent draws"],
+        traits: Float[Any, "*periods traits draws"],
+    ) -> Float[Array, "*periods tastes draws"]:
         """Each consumer's tastes. `spread` holds the covariance's parameters, then the shifts."""
         first = len(spread) - len(self.shifts)
         places = np.eye(self.tastes, dtype=spread.dtype)
         targets, sources = np.array(self.shifts, int).reshape(-1, 2).T
-        total = (places[:, targets] * spread[first:]) @ traits[sources]
+        total = (places[:, targets] * spread[first:]) @ traits[..., sources, :]
         if self.normal.rows:
             total = total + places[:, : self.normal.rows] @ self.normal.factor(spread[:first]) @ z
         return total
@@ -155,6 +161,8 @@ class Inverter(eqx.Module):
 
     def solve_with_slopes(self, spread: Spread) -> tuple[Solved, Solved]:
         """The solution and its derivatives, along a last axis."""
+        if len(spread) and self._is_small and (found := self._on_host(spread)):
+            return found
         if len(spread):
             return self._each(_solve_with_slopes, spread, self.parts)
         solved = self._plain(spread)
@@ -178,8 +186,25 @@ class Inverter(eqx.Module):
         """Start compiling in the background."""
         pull = np.concatenate([np.zeros(part.shares.shape, spread.dtype) for part in self.parts])
         tasks: list = [(_solve_with_slopes, self.parts), (_curvature, self._pulled(pull))]
-        for function, data in tasks[: (1 + curvature) * bool(len(spread))]:
+        for function, data in tasks[: (1 + curvature) * bool(len(spread)) * (not self._is_small)]:
             precompile(*self._task(function, spread, data))
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether NumPy is quicker: for GMM, on a CPU, with few consumers."""
+        shares, population = self.parts[0].shares, self.population
+        if population.with_jacobian or len(self.parts) > 1 or jax.default_backend() != "cpu":
+            return False
+        work = shares.size * (population.consumers.weights.shape[1] + shares.shape[1])
+        return shares.dtype == np.float64 and work <= _SMALL
+
+    def _on_host(self, spread: Spread) -> tuple[Solved, Solved] | None:
+        shares, tastes, present, _ = jax.device_get(self.parts[0])
+        z, traits, weights = jax.device_get(self.population.consumers)
+        offsets = self.population.heterogeneity.offsets
+        moves = np.stack([offsets(unit, z, traits) for unit in np.eye(len(spread))], axis=1)
+        found = inverted(shares, present, tastes, weights, moves, spread)
+        return found and (Solved(found[0], 0 * shares[:, 0]), Solved(found[1], 0 * found[1][:, 0]))
 
     def _plain(self, spread: Spread) -> Solved:
         """The closed form without heterogeneity (Berry 1994)."""
