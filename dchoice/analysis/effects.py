@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
+from dchoice import runtime
 from dchoice.analysis.quantity import Quantity, Thetas, Totals, Values
 from dchoice.analysis.sample import Measure, Members, Rows, Sample, Survey, Unit
 from dchoice.data.variables import Coded
@@ -41,7 +42,7 @@ class _Slopes(Measure):
 
         steps = np.eye(len(self.movers), dtype=sets.x.dtype)
         level, along = jax.linearize(total, 0 * steps[0])
-        return jnp.vstack([jax.lax.map(along, steps), level])
+        return jnp.vstack([runtime.map_rows(along, steps), level])
 
 
 @final
@@ -62,7 +63,7 @@ class _Contrasts(Measure):
             return unit.weights @ curve(moved).probabilities
 
         cases = jnp.repeat(self.movers, 2, axis=0), np.tile([0, 1], len(self.movers))
-        totals = jax.lax.map(total, cases)
+        totals = runtime.map_rows(total, cases)
         return totals[1::2] - totals[::2]
 
 

@@ -17,7 +17,7 @@ from dchoice.errors import DchoiceError
 from dchoice.parts.composition import Composition
 from dchoice.parts.part import Theta
 from dchoice.parts.tastes.continuous import index_sds
-from dchoice.runtime.batches import Pass
+from dchoice.runtime.passes import Pass
 from dchoice.runtime.progress import waiting
 
 

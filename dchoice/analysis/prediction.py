@@ -20,7 +20,7 @@ from dchoice.parts.coded import CodedModel
 from dchoice.parts.demand import ChoiceDemand, Curve
 from dchoice.parts.part import ChoiceSets
 from dchoice.parts.rules.probit import NormalErrors
-from dchoice.runtime.batches import Pass
+from dchoice.runtime.passes import Pass
 from dchoice.runtime.progress import waiting
 
 Table = Float[np.ndarray, "occasions alternatives"]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from dchoice import runtime
 from dchoice.parts.part import Theta
 
 Thetas = Float[np.ndarray, "draws size"]
@@ -61,7 +62,7 @@ def with_derivatives(
 ) -> Float[Array, "*shape terms"]:
     """A function's value along a last axis, followed if `wanted` by its derivatives in theta.
 
-    They are taken one at a time, in the cheaper mode, so memory does not grow with their number.
+    They are taken in the cheaper mode, and on the CPU one at a time to keep memory small.
     """
     if not wanted:
         return function(theta)[..., None]
@@ -69,9 +70,11 @@ def with_derivatives(
     if 3 * value.size < len(theta):
         backward = jax.linear_transpose(forward, theta)
         rows = np.eye(value.size, dtype=theta.dtype).reshape(-1, *value.shape)
-        slopes = jax.lax.map(backward, rows)[0].reshape(*value.shape, len(theta))
+        slopes = runtime.map_rows(backward, rows)[0].reshape(*value.shape, len(theta))
     else:
-        slopes = jnp.moveaxis(jax.lax.map(forward, np.eye(len(theta), dtype=theta.dtype)), 0, -1)
+        slopes = jnp.moveaxis(
+            runtime.map_rows(forward, np.eye(len(theta), dtype=theta.dtype)), 0, -1
+        )
     return jnp.concatenate([value[..., None], slopes], axis=-1)
 
 

@@ -16,7 +16,7 @@ from dchoice.data.variables import Variables
 from dchoice.parts.demand import Curve, DemandFunction
 from dchoice.parts.part import ChoiceSets, Theta
 from dchoice.parts.tastes.continuous import Tastes
-from dchoice.runtime.batches import Pass
+from dchoice.runtime.passes import Pass
 from dchoice.runtime.progress import waiting
 
 Members = Int[np.ndarray, " members"]

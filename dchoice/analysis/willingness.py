@@ -99,11 +99,13 @@ class _Worth(OfTastes):
         """Points at which each index has its right joint law with the priced ones."""
         own, variances = factor[np.array(self.priced, int)], index_sds(factor) ** 2
         loads, is_priced = factor[:, :0], np.isin(np.arange(len(factor)), self.priced)
+        limits = jnp.finfo(factor.dtype)
+        least = limits.tiny**0.25
         if self.priced:
-            ridge = jnp.diag(1e-12 * variances[is_priced] + 1e-60)
+            ridge = jnp.diag(max(1e-12, 8 * limits.eps) * variances[is_priced] + least)
             loads = factor @ own.T @ cholesky_and_inverse(own @ own.T + ridge)[1].T
         rest = jnp.where(is_priced, 0, variances - (loads**2).sum(axis=1))
-        rest = jnp.sqrt(jnp.maximum(rest, 1e-60))
+        rest = jnp.sqrt(jnp.maximum(rest, least))
         offsets = (loads @ self.outer[:-1])[..., None] + rest[:, None, None] * self.inner[0]
         shares = jnp.outer(self.outer[-1], self.inner[1]).ravel()
         return offsets.reshape(len(factor), len(shares)), shares

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.estimation.inference import verdict
@@ -13,15 +13,17 @@ from dchoice.estimation.inference.covariance import (
     error_ratios,
     integration_error,
     sampling_covariances,
+    with_floor,
 )
 from dchoice.estimation.inference.curvature import Curvature, runaway
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.moments import Predictions, match_moments
+from dchoice.estimation.parameters import Parameters
 from dchoice.estimation.search.climb import Progress, Summit, climb
 from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.estimation.search.objective import Objective
-from dchoice.estimation.search.restriction import Restriction
+from dchoice.estimation.search.restriction import Restriction, Theta
 
 _MOST_HESSIANS = 6
 
@@ -50,13 +52,8 @@ def estimate(
     """
     check_count("starts", starts)
     check_count("max_iterations", max_iterations, least=0)
-    parameters = likelihood.parameters
-    default = np.asarray(likelihood.start, float)
-    first = default if start is None else parameters.unconstrained(start, default, "start")
-    objective = Objective(
-        likelihood, Restriction.of(parameters, {} if fixed is None else fixed, default)
-    )
-    first = objective.restriction.searched(first)
+    restriction, first = searched_from(likelihood.parameters, likelihood.start, start, fixed)
+    objective = Objective(likelihood, restriction)
     rough = None
     if not objective.restriction.held.all():
         if thin_first and start is None and minibatches is None and max_iterations:
@@ -67,11 +64,10 @@ def estimate(
         if minibatches is not None:
             bar.stage("Minibatches")
             first = minibatches.descend(objective, first, seed)
-        jumps = np.random.default_rng(seed).normal(0, 0.7, (starts, len(first))) * objective.scale
         best, reached = None, []
-        for attempt, jump in enumerate(jumps):
+        for attempt, own in enumerate(scattered(first, objective.scale, starts, seed)):
             bar.stage("Fitting" if starts == 1 else f"Start {attempt + 1} of {starts}")
-            summit = climb(objective, first + jump * (attempt > 0), max_iterations, bar, rough)
+            summit = climb(objective, own, max_iterations, bar, rough)
             reached.append(summit.point.loglik)
             if _is_finite(summit) and (best is None or reached[-1] > best.point.loglik):
                 best = summit
@@ -84,7 +80,7 @@ def estimate(
         if moments is None:
             bar.stage("Standard errors")
             summit, curvature = _finish(best, max_iterations, bar)
-            result = _report(summit, curvature, clusters, max_iterations, first_stage, advice)
+            result = reported(summit, curvature, clusters, max_iterations, first_stage, advice)
         else:
             bar.stage("Matching moments")
             result = match_moments(best, moments, clusters, max_iterations)
@@ -94,8 +90,27 @@ def estimate(
     return result
 
 
+def searched_from(
+    parameters: Parameters,
+    default: Theta,
+    start: Mapping[str, float] | None,
+    fixed: Mapping[str, float] | None,
+) -> tuple[Restriction, Theta]:
+    """The coordinates of a search, and where in them it begins."""
+    default = np.asarray(default, float)
+    first = default if start is None else parameters.unconstrained(start, default, "start")
+    restriction = Restriction.of(parameters, {} if fixed is None else fixed, default)
+    return restriction, restriction.searched(first)
+
+
+def scattered(first: Theta, scale: Theta, starts: int, seed: int) -> Float[np.ndarray, "starts _"]:
+    """The first start, and then others at random around it."""
+    jumps = np.random.default_rng(seed).normal(0, 0.7, (starts, len(first))) * scale
+    return first + jumps * (np.arange(starts) > 0)[:, None]
+
+
 def _is_finite(summit: Summit) -> bool:
-    return bool(np.isfinite(summit.point.loglik) and np.isfinite(summit.point.scores).all())
+    return bool(np.isfinite(summit.point.loglik) and np.isfinite(summit.point.gradient).all())
 
 
 def _finish(summit: Summit, max_iterations: int, bar: Progress) -> tuple[Summit, Curvature]:
@@ -126,7 +141,7 @@ def _finish(summit: Summit, max_iterations: int, bar: Progress) -> tuple[Summit,
     return summit, curvature
 
 
-def _report(
+def reported(
     summit: Summit,
     curvature: Curvature,
     clusters: Int[np.ndarray, " terms"] | None,
@@ -134,17 +149,22 @@ def _report(
     first_stage: Callable[[np.ndarray], np.ndarray] | None,
     advice: verdict.Advice,
 ) -> Estimate:
+    """The estimate at a summit, with its errors and its verdict."""
     objective, point = summit.objective, summit.point
     restriction = objective.restriction
     weights = objective.weights
     parameters = restriction.parameters
     escaping = runaway(objective, point, curvature)
     curvature = curvature.without_weak() if escaping.any() else curvature
-    scores = point.scores
+    scores = point.each[1]
     if first_stage is not None:
         theta = restriction.expand(point.searched)
         scores = scores + first_stage(theta) @ restriction.jacobian(point.searched)
     kinds = sampling_covariances(scores @ curvature.basis, weights, clusters)
+    errors = np.linalg.norm(curvature.basis, axis=1) * np.sqrt(curvature.mean_weight)
+    near_zero = curvature.basis[parameters.spreads() & (np.abs(point.searched) < errors / 2)]
+    for name in {"sandwich", "cluster"} & set(kinds):
+        kinds[name] = with_floor(kinds[name], near_zero, weights)
     if first_stage is not None:
         del kinds["hessian"], kinds["opg"]
     # Fractions cannot be counts of people, so they are survey weights.

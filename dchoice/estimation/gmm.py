@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from dchoice import runtime
 from dchoice.errors import DchoiceError, check_count, warn
+from dchoice.estimation.estimate import scattered
 from dchoice.estimation.inference.covariance import sum_by
 from dchoice.estimation.inference.curvature import Curvature
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
@@ -149,9 +150,8 @@ def estimate_gmm(
             )
         # In units of the error's sd, a change of one in the moments is about a standard error.
         criterion = _Criterion(model, restriction, instruments / unit)
-        jumps = np.random.default_rng(seed).normal(0, 0.7, (starts, len(first))) * model.scale
-        jumps[0], jumps[:, restriction.held] = 0, 0
-        ends = [_search(criterion, first + jump, max_iterations, bar) for jump in jumps]
+        firsts = scattered(first, model.scale * ~restriction.held, starts, seed)
+        ends = [_search(criterion, own, max_iterations, bar) for own in firsts]
         best, pinned, iterations = min(ends, key=lambda end: end[0].objective)
         reached = [end[0].objective * unit**2 for end in ends]
         if steps == 2:

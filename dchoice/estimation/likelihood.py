@@ -1,8 +1,8 @@
 """What every estimator needs from a model."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +15,34 @@ from dchoice.errors import DchoiceError
 from dchoice.estimation.parameters import Parameters
 
 Theta = Float[Any, " size"]  # A JAX or NumPy vector.
+
+
+# With more parameters than this, the scores' outer product is worth a call to BLAS.
+_MANY = 50
+
+
+class Evaluation(NamedTuple):
+    """The sums that a search needs, in float64. `each()` fetches the terms and the scores."""
+
+    loglik: float
+    gradient: Float[np.ndarray, " size"]
+    # The outer product of the scores, with each weight counted as that many people.
+    information: Float[np.ndarray, "size size"]
+    each: Callable[[], tuple[Any, Any]]
+
+
+def sums(terms: Any, scores: Any, weights: Any) -> tuple[Any, Theta, Float[Any, "size size"]]:
+    """The first three fields of an `Evaluation`, in NumPy or in JAX."""
+    xp = scores.__array_namespace__()
+    each = scores / xp.where(weights > 0, weights, 1)[:, None]
+    if xp is not np:
+        information = jnp.matmul(each.T, scores, precision="highest")
+    elif each.shape[1] > _MANY:
+        information = each.T @ scores
+    else:
+        # Not BLAS, whose threads would go on spinning on the cores that XLA needs next.
+        information = np.einsum("ni,nj->ij", each, scores)
+    return terms.sum(), scores.sum(axis=0), information
 
 
 class Likelihood(eqx.Module):
@@ -61,6 +89,25 @@ class Likelihood(eqx.Module):
     def adapt(self, theta: Theta) -> Self:
         """The same likelihood, with its integration points re-centred to suit `theta`."""
         return self
+
+    def _expanded(self, theta: Theta) -> tuple[tuple[Array, Array], Array]:
+        """`terms_and_scores` and `hessian`, in one pass where that is possible."""
+        return self.terms_and_scores(theta), self.hessian(theta)
+
+    def _centres(self) -> PyTree:
+        """All that `adapt` changes."""
+        return None
+
+    def _centred(self, centres: PyTree) -> Self:
+        """The likelihood with other `_centres`."""
+        return self
+
+    @np.errstate(all="ignore")
+    def _evaluated(self, theta: Theta) -> Evaluation:
+        """`terms_and_scores` for the host's maximiser."""
+        each = jax.device_get(self.terms_and_scores(theta))
+        terms, scores, weights = (np.asarray(own, float) for own in (*each, self.weights))
+        return Evaluation(*sums(terms, scores, weights), lambda: (terms, scores))
 
     def _terms_alone(self, theta: Theta) -> Float[Array, " terms"]:
         """The terms, by whichever way compiles least when no scores will be needed."""
@@ -121,9 +168,12 @@ class HostLikelihood(Likelihood):
 
 def thinned(draws: PyTree) -> PyTree:
     """The first quarter or less of each array's last axis: a power of two, as suits Sobol's."""
-    return jax.tree.map(
-        lambda each: np.asarray(each)[..., : 1 << (each.shape[-1].bit_length() - 3)], draws
-    )
+    stays = runtime.is_traced(draws) or runtime.plan().is_wide
+
+    def first(each: Any) -> Any:
+        return (each if stays else np.asarray(each))[..., : 1 << (each.shape[-1].bit_length() - 3)]
+
+    return jax.tree.map(first, draws)
 
 
 @eqx.filter_jit

@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -12,15 +13,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from dchoice import runtime
-from dchoice.estimation.likelihood import Likelihood, Theta, thinned
+from dchoice.estimation.likelihood import Evaluation, Likelihood, Theta, sums, thinned
 from dchoice.estimation.parameters import Parameters
 from dchoice.runtime.batches import (
+    Guess,
     PersonFunction,
     gather_on_host,
     map_traced,
+    on_device,
     precompile,
     sum_on_host,
 )
+
+Expansion = tuple[Float[Array, ""], Float[Array, " size"], Float[Array, "size size"]]
 
 
 class Person(NamedTuple):
@@ -38,11 +43,11 @@ class Kernel(eqx.Module):
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
         """The log-probability of the person's choices."""
 
-    def curvature(self, theta: Theta, person: Person) -> Float[Array, "size size"]:
-        """The Hessian of `term`."""
-        # One row at a time: `jax.hessian` carries them all at once, which overflows the cache.
-        _, row = jax.linearize(lambda at: jax.grad(self.term)(at, person), theta)
-        return jax.lax.map(row, np.eye(len(theta), dtype=theta.dtype))
+    def expansion(self, theta: Theta, person: Person) -> Expansion:
+        """`term`, its gradient and its Hessian."""
+        both = functools.partial(jax.value_and_grad(self.term), person=person)
+        found, row = jax.linearize(both, theta)
+        return *found, runtime.map_rows(row, np.eye(len(theta), dtype=theta.dtype))[1]
 
     @property
     def integration(self) -> str:
@@ -63,7 +68,7 @@ class Kernel(eqx.Module):
         return None
 
     def draw(self, data: PyTree, members: Int[np.ndarray, " people"], seed: int) -> PyTree:
-        """A group's draws, as NumPy arrays."""
+        """A group's draws."""
         return None
 
     def refined(self) -> Self:
@@ -102,7 +107,10 @@ class PanelLikelihood(Likelihood):
     def hessian(self, theta: Theta) -> Float[Array, "size size"]:
         theta = self._checked(theta)
         if runtime.is_traced((self, theta)):
-            return self._weighted(_curvature, theta).sum(axis=0)
+            # An accelerator takes all the rows at once, and so fewer people.
+            fewer = (-(-k // len(theta)) if isinstance(k, Guess) else k for k in self.batches)
+            own = dataclasses.replace(self, batches=tuple(fewer))
+            return own._weighted(_curvature, theta).sum(axis=0)
         total = sum_on_host(*self._task(_weighted_curvature, theta))
         return jax.device_put(total.astype(theta.dtype))
 
@@ -117,19 +125,37 @@ class PanelLikelihood(Likelihood):
     def adapt(self, theta: Theta) -> Self:
         if not self._is_adaptive:
             return self
-        sites = self._each(_site, self._checked(theta))
-        if not runtime.is_traced(sites):
-            sites = list(map(runtime.beside, sites, self.groups))
-        groups = [group._replace(site=site) for group, site in zip(self.groups, sites, strict=True)]
+        theta = self._checked(theta)
+        if runtime.is_traced((self, theta)):
+            return self._centred(self._each(_site, theta))
+        if runtime.plan().is_wide:
+            return self._centred(self._on_devices(_site, theta))
+        return self._centred(list(map(runtime.beside, self._each(_site, theta), self.groups)))
+
+    def _expanded(self, theta: Theta) -> tuple[tuple[Array, Array], Array]:
+        terms, scores, each = self._weighted(_expansion, theta)
+        return (terms, scores), each.sum(axis=0)
+
+    def _centres(self) -> list[PyTree]:
+        return [group.site for group in self.groups]
+
+    def _centred(self, centres: list[PyTree]) -> Self:
+        groups = [own._replace(site=site) for own, site in zip(self.groups, centres, strict=True)]
         return dataclasses.replace(self, groups=tuple(groups))
+
+    def _evaluated(self, theta: Theta) -> Evaluation:
+        if not runtime.plan().is_wide:
+            return super()._evaluated(theta)
+        found = self._on_devices(_term_and_score, self._checked(theta), weighted_sums)
+        return evaluation_of(found, np.argsort(np.concatenate(self.members)))
 
     def _terms_alone(self, theta: Theta) -> Float[Array, " terms"]:
         return self._weighted(_term, self._checked(theta))
 
     def _thinned(self) -> Self:
-        groups = [
-            own._replace(draws=runtime.beside(thinned(own.draws), own)) for own in self.groups
-        ]
+        groups = [own._replace(draws=thinned(own.draws)) for own in self.groups]
+        if not runtime.is_traced(groups):
+            groups = [own._replace(draws=runtime.beside(own.draws, own)) for own in groups]
         return dataclasses.replace(self, groups=tuple(groups))
 
     def _replicas(self) -> Iterator[Self]:
@@ -172,7 +198,9 @@ class PanelLikelihood(Likelihood):
         return total
 
     def _precompile(self, hessian: bool) -> None:
-        for function in (_term_and_score, _weighted_curvature)[: 1 + hessian]:
+        for function in (_term_and_score, _weighted_curvature)[
+            runtime.plan().is_wide : 1 + hessian
+        ]:
             task = self._task(function, np.asarray(self.start))
             precompile(*task, summed=function is _weighted_curvature)
 
@@ -187,6 +215,18 @@ class PanelLikelihood(Likelihood):
             weights = (np.asarray(self.weights)[np.asarray(who)] for who in self.members)
             groups = tuple(zip(groups, weights, strict=True))
         return function, (self.kernel, theta), groups, self.batches, light
+
+    def _on_devices(
+        self, function: PersonFunction, theta: Theta, finish: Callable | None = None
+    ) -> list[PyTree]:
+        """Each group's results, left on its device; `finish` is also given its weights."""
+        _, shared, groups, batches, _ = self._task(function, theta)
+
+        def of_group(k: int) -> PyTree:
+            weights = finish and np.asarray(self.weights)[np.asarray(self.members[k])]
+            return on_device(function, shared, groups[k], batches[k], finish, weights)
+
+        return list(runtime.map_in_threads(of_group, range(len(groups))))
 
     def _each(self, function: PersonFunction, theta: Theta) -> list[PyTree]:
         if not runtime.is_traced((self, theta)):
@@ -204,6 +244,24 @@ class PanelLikelihood(Likelihood):
         weights = xp.asarray(self.weights)
         joined = jax.tree.map(lambda *parts: (xp.concatenate(parts)[order].T * weights).T, *each)
         return joined if traced else jax.device_put(joined)
+
+
+def weighted_sums(found: tuple[Array, Array], weights: Array) -> tuple[tuple, tuple[Array, Array]]:
+    """From people's terms and scores to their `sums`, and to themselves times their weights."""
+    terms, scores = found[0] * weights, found[1] * weights[:, None]
+    return sums(terms, scores, weights), (terms, scores)
+
+
+def evaluation_of(groups: list[tuple], order: Any) -> Evaluation:
+    """Join some groups' `weighted_sums`, of which only the sums leave the device for now."""
+
+    def each() -> Any:
+        found = jax.device_get([own for _, own in groups])
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+
+    totals = jax.device_get([own for own, _ in groups])
+    joined = jax.tree.map(lambda *parts: np.sum(parts, axis=0, dtype=float), *totals)
+    return Evaluation(joined[0], joined[1], joined[2], each)
 
 
 def replica_seeds(seed: int) -> list[int]:
@@ -240,7 +298,11 @@ def _term_and_score(shared: tuple[Kernel, Theta], person: Person) -> tuple[Array
 
 
 def _curvature(shared: tuple[Kernel, Theta], person: Person) -> Array:
-    return shared[0].curvature(shared[1], person)
+    return shared[0].expansion(shared[1], person)[2]
+
+
+def _expansion(shared: tuple[Kernel, Theta], person: Person) -> Expansion:
+    return shared[0].expansion(shared[1], person)
 
 
 def _weighted_curvature(shared: tuple[Kernel, Theta], own: tuple[Person, Array]) -> Array:

@@ -32,7 +32,7 @@ class Block(abc.ABC):
         """The inverse of `natural`; not a number outside the block's domain."""
 
     @abc.abstractmethod
-    def canonical(self, theta: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
+    def canonical(self, theta: Vector) -> Vector:
         """The representative of `theta` among the vectors that give the same model."""
 
     @property
@@ -79,8 +79,8 @@ class Each(Block):
     def unconstrained(self, values: Vector) -> Vector:
         return _KINDS[self.kind][1](values.__array_namespace__(), values)
 
-    def canonical(self, theta: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
-        return np.abs(theta) if self.kind in ("scale", "variance") else theta
+    def canonical(self, theta: Vector) -> Vector:
+        return abs(theta) if self.kind in ("scale", "variance") else theta
 
     @property
     def domain(self) -> str:
@@ -122,11 +122,11 @@ class Loadings(Block):
     def unconstrained(self, values: Vector) -> Vector:
         return values
 
-    def canonical(self, theta: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
+    def canonical(self, theta: Vector) -> Vector:
         """Make each factor's largest loading positive; its first may be too near zero to tell."""
         matrix = self.matrix(theta)
-        signs = _sign(matrix[np.abs(matrix).argmax(axis=0), np.arange(self.columns)])
-        return theta * signs[[column for _, column in self.cells]]
+        signs = _sign(matrix[abs(matrix).argmax(axis=0), np.arange(self.columns)])
+        return theta * signs[np.array([column for _, column in self.cells], int)]
 
 
 @final
@@ -184,8 +184,10 @@ class Cholesky(Block):
         sd = self._whole(xp.where(values.real < 0, xp.nan, values))
         return xp.stack([sd[row] * unit[row, column] for row, column in self.cells])
 
-    def canonical(self, theta: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
-        return theta * _sign(self._whole(theta))[[column for _, column in self.cells]]
+    def canonical(self, theta: Vector) -> Vector:
+        return (
+            theta * _sign(self._whole(theta))[np.array([column for _, column in self.cells], int)]
+        )
 
     def _whole(self, theta: Vector) -> Vector:
         return theta.__array_namespace__().concat([np.ones(int(self.anchored), theta.dtype), theta])

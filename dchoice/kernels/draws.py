@@ -1,18 +1,20 @@
 """Integration points: randomised low-discrepancy draws and Gauss-Hermite grids.
 
-Draws are data. They are made once, with NumPy, before anything is traced, and stay fixed while
-a likelihood is maximised. Each person gets an independent randomisation of one point set, so
+Draws are data. They are made once, in NumPy or on the device, and stay fixed while a likelihood
+is maximised. Each person gets an independent randomisation of one point set, so
 simulation errors are independent across people. A draw depends on the seed, the person's index,
 the dimension and its position alone, never on how people are grouped or batched.
 """
 
 import functools
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Float, Int, UInt32, UInt64
+from jaxtyping import Array, Float, Int, UInt32, UInt64
 from scipy import special
 
 SEQUENCES = ("sobol", "halton", "random")
@@ -24,14 +26,44 @@ def uniforms(
     sequence: str, seed: int, people: Int[np.ndarray, " people"], dimensions: int, draws: int
 ) -> Float[np.ndarray, "people dimensions draws"]:
     """Uniform draws, strictly inside (0, 1) so that their normal quantiles are finite."""
+    return (cells(sequence, codes(sequence, seed, people, dimensions, draws)) + 0.5) / (1 << _BITS)
+
+
+class Codes(NamedTuple):
+    """The points that people share, and each one's randomisation: little to send to a device."""
+
+    points: UInt32[Any, "*people dimensions draws"]
+    keys: UInt32[Any, "people dimensions"]
+
+
+def codes(
+    sequence: str, seed: int, people: Int[np.ndarray, " people"], dimensions: int, draws: int
+) -> Codes:
+    """What `cells` makes these people's draws from. Pseudo-random ones share nothing."""
     keys = _hash(_hash(_hash(np.zeros(1, np.uint64), seed), people)[:, None], np.arange(dimensions))
     if sequence == "random":
-        cells = _top_bits(_hash(keys[..., None], np.arange(draws)))
-    elif sequence == "halton":
-        cells = (_halton(seed, dimensions, draws) + _top_bits(keys)[..., None]) % (1 << _BITS)
-    else:
-        cells = _sobol(seed, dimensions, draws) ^ _top_bits(keys)[..., None]
-    return (cells + 0.5) / (1 << _BITS)
+        return Codes(_top_bits(_hash(keys[..., None], np.arange(draws))), 0 * _top_bits(keys))
+    shared = _halton if sequence == "halton" else _sobol
+    return Codes(shared(seed, dimensions, draws), _top_bits(keys))
+
+
+def cells(sequence: str, own: Codes) -> UInt32[Any, "people dimensions draws"]:
+    """Each draw's cell of the unit interval, in NumPy or in JAX."""
+    if sequence == "halton":
+        return (own.points + own.keys[..., None]) % (1 << _BITS)
+    return own.points ^ own.keys[..., None]
+
+
+def interval(own: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
+    """The middle of each cell. In float32 the last ones would round to 1."""
+    return jnp.minimum((own.astype(dtype) + 0.5) / (1 << _BITS), 1 - jnp.finfo(dtype).epsneg)
+
+
+def normal_quantiles(own: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Those of the cells' middles, to the precision of float32 in both tails."""
+    is_upper = own >= 1 << (_BITS - 1)
+    tail = interval(jnp.where(is_upper, (1 << _BITS) - 1 - own, own), np.float32)
+    return jnp.where(is_upper, -1, 1).astype(np.float32) * jax.scipy.special.ndtri(tail)
 
 
 def lattice(
@@ -47,7 +79,25 @@ def shifted(
     points: UInt32[Any, "dimensions draws"], shift: UInt32[Any, " dimensions"], dtype: Any
 ) -> Float[Any, "dimensions draws"]:
     """One person's uniform draws from shared points, made on the device by a digital shift."""
-    return ((points ^ shift[:, None]).astype(dtype) + 0.5) / (1 << _BITS)
+    return jnp.maximum(interval(points ^ shift[:, None], dtype), jnp.finfo(dtype).epsneg)
+
+
+def gammas_from(
+    shapes: Float[Array, "*shape"],
+    normals: Float[Array, "tries *shape"],
+    uniforms: Float[Array, "tries+1 *shape"],
+) -> Float[Array, "*shape"]:
+    """Gamma variables by Marsaglia and Tsang's (2000) method, with all its tries at once.
+
+    A try fails with a chance below 0.05, so a dozen never all do.
+    """
+    is_small = shapes < 1
+    level = shapes + is_small - 1 / 3
+    cubes = (1 + normals / jnp.sqrt(9 * level)) ** 3
+    room = normals**2 / 2 + level * (1 - cubes + jnp.log(cubes))
+    first = jnp.argmax(jnp.log(uniforms[1:]) < room, axis=0, keepdims=True)
+    drawn = level * jnp.take_along_axis(cubes, first, axis=0)[0]
+    return drawn * jnp.where(is_small, uniforms[0] ** (1 / shapes), 1)
 
 
 def simulation_rng(seed: int) -> np.random.Generator:

@@ -1,5 +1,6 @@
 """`Custom`: a user's own likelihood, on the shared optimiser, standard errors and sweeps."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, final
 
@@ -12,10 +13,14 @@ from jaxtyping import Array, Float, PyTree
 
 from dchoice import runtime
 from dchoice.errors import DchoiceError, check_option, check_seed, collected_warnings
+from dchoice.estimation.attempts import Attempt, Given, Record
 from dchoice.estimation.estimate import estimate
+from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.likelihood import Likelihood, Theta
 from dchoice.estimation.parameters import Each, Parameters
+from dchoice.estimation.search.compiled_fits import Found
 from dchoice.kernels.draws import simulation_rng
+from dchoice.models.staging import Stage, stage
 from dchoice.results.fit import Fit
 from dchoice.results.result import restore
 from dchoice.spec import Spec, own_copy
@@ -72,7 +77,9 @@ class Custom(Spec):
             raise DchoiceError(
                 f"`loglik` must return one term for each unit, not shape {shape}. Do not sum them."
             )
-        arrays = jax.device_put((start, _units(blank, start), np.ones(shape, dtype)))
+        arrays = jax.device_put(
+            (start, _units(blank.terms_and_scores(start)[1]), np.ones(shape, dtype))
+        )
         return eqx.tree_at(lambda own: (own.start, own.scale, own.weights), blank, arrays)
 
     def fit(
@@ -99,11 +106,9 @@ class Custom(Spec):
                 rough = estimate(
                     likelihood, progress=progress, start=start, starts=starts, **options
                 )
-            # Units from a poor start would mislead the diagnostics, so they are taken again. Under
-            # separation the scores vanish, which the cap keeps from passing for large units.
+            # Units from a poor start would mislead the diagnostics, so they are taken again.
             theta = rough.theta.astype(dtype)
-            old = np.asarray(likelihood.scale)
-            units = np.minimum(_units(likelihood, theta), np.maximum(old, 10 * np.abs(theta)))
+            units = _new_units(likelihood.terms_and_scores(theta)[1], likelihood.scale, theta)
             likelihood = eqx.tree_at(lambda own: own.scale, likelihood, jax.device_put(units))
             reached = dict(zip(rough.labels, rough.values, strict=True))
             found = estimate(
@@ -113,8 +118,7 @@ class Custom(Spec):
                 **options,
             )
         found.diagnostics["iterations"] += rough.diagnostics["iterations"]
-        sample = {"observations": len(likelihood.weights), "seed": int(seed), "cluster": None}
-        return Fit(_CodedCustom(self), found, sample, data)
+        return _fit(self, found, likelihood, seed, data)
 
     def simulate(self, params: Mapping[str, float], data: Any, seed: int = 0) -> Any:
         """New data from `simulator`."""
@@ -124,10 +128,36 @@ class Custom(Spec):
         return self.simulator(dict(params), data, simulation_rng(check_seed(seed)))
 
 
-def _units(likelihood: Likelihood, theta: Theta) -> Theta:
+def _units(scores: Float[Any, "terms size"]) -> Theta:
     """For each parameter, the change that moves a typical term by about one."""
-    sizes = np.sqrt((np.asarray(likelihood.terms_and_scores(theta)[1]) ** 2).mean(axis=0))
-    return 1 / np.where(np.isfinite(sizes) & (sizes > 1e-12), sizes, 1).astype(theta.dtype)
+    sizes = np.sqrt((np.asarray(scores) ** 2).mean(axis=0))
+    return 1 / np.where(np.isfinite(sizes) & (sizes > 1e-12), sizes, 1).astype(scores.dtype)
+
+
+def _new_units(scores: Float[Any, "terms size"], old: Theta, theta: Theta) -> Theta:
+    """Under separation the scores vanish, which a cap keeps from passing for large units."""
+    return np.minimum(_units(scores), np.maximum(np.asarray(old), 10 * np.abs(theta)))
+
+
+def _fit(model: Custom, found: Estimate, likelihood: Likelihood, seed: int, data: Any) -> Fit:
+    sample = {"observations": len(likelihood.weights), "seed": int(seed), "cluster": None}
+    return Fit(_CodedCustom(model), found, sample, data)
+
+
+@stage.register
+def _stage(model: Custom, options: Mapping[str, Any], pilot: Any, wanted: bool) -> Stage | None:
+    def attempt(data: Any, seed: int) -> Attempt:
+        likelihood = model.likelihood(data)
+        record = Record.of(likelihood)
+
+        def finish(found: Found) -> Fit | None:
+            units = _new_units(found.each[1], record.scale, found.searched)
+            result = dataclasses.replace(record, scale=units).estimate(found, options)
+            return None if result is None else _fit(model, result, likelihood, seed, data)
+
+        return Attempt(record.job(Given.of(likelihood), seed, options), finish)
+
+    return attempt if wanted and "cluster" not in options else None
 
 
 class _CodedCustom:
@@ -165,4 +195,5 @@ class _CustomLikelihood(Likelihood):
 
     def __call__(self, theta: Theta) -> Float[Array, " terms"]:
         values = self.parameters.natural(jnp.asarray(theta))
-        return self.loglik(dict(zip(self.parameters.labels, values, strict=True)), self.data)
+        with jax.default_matmul_precision("highest"):
+            return self.loglik(dict(zip(self.parameters.labels, values, strict=True)), self.data)

@@ -129,10 +129,24 @@ class Composition(eqx.Module):
 
     def given(self, design: Design) -> Bool[np.ndarray, " occasions"]:
         """The occasions whose known choice the model takes as it is."""
-        taken = np.zeros(len(design.chosen), bool)
-        for each in self.memory:
-            taken |= each.conditioned_on(design)
-        return taken & (design.chosen >= 0)
+        if not self.memory:
+            return np.zeros(len(design.chosen), bool)
+        bought = (design.chosen >= 0) & design.inside[design.chosen]
+        earlier = np.cumsum(bought) - bought
+        return self._taken(earlier - earlier[design.firsts][design.person], design.chosen)
+
+    def with_choices(
+        self, sets: ChoiceSets, choices: Int[Array, " occasions"], inside: Bool[Array, " _"]
+    ) -> ChoiceSets:
+        """One person's `choice_sets` after other choices, which are -1 on padding."""
+        taken = choices[:, None] == np.arange(len(inside))
+        bought = (taken & inside).any(axis=1)
+        given = self._taken(jnp.cumsum(bought) - bought, choices)
+        chosen, given = taken & ~given[:, None], jnp.where(given, choices, -1)
+        return sets._replace(chosen=chosen, bought=taken & inside, given=given)
+
+    def _taken(self, earlier: Any, choices: Any) -> Any:
+        return (sum(each.conditioned_on(earlier) for each in self.memory) > 0) & (choices >= 0)
 
     def counted(self, design: Design) -> Bool[np.ndarray, " occasions"]:
         """The occasions whose choice is known and enters the likelihood."""

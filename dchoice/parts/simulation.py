@@ -1,13 +1,14 @@
 """Draw whole sequences of choices from a composition."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy import special
 
 from dchoice import runtime
@@ -16,7 +17,8 @@ from dchoice.kernels.draws import simulation_rng
 from dchoice.parts.composition import Composition, Each
 from dchoice.parts.memory.base import widened
 from dchoice.parts.part import ChoiceSets, Coefficients, Theta, Utilities
-from dchoice.runtime.batches import Pass
+from dchoice.parts.tastes.classes import Classes
+from dchoice.runtime.passes import Pass
 from dchoice.runtime.progress import waiting
 
 Choices = Int[np.ndarray, "scenarios occasions paths"]
@@ -81,9 +83,7 @@ class Simulator:
         classes, design = self._model.classes, self._design
         if classes is None:
             return self._of_class(theta, seed)
-        shares = special.softmax(classes.log_odds(theta, design.traits), axis=1)
-        uniform = simulation_rng(seed).random((len(shares), self._shape[-1]))
-        drawn = (uniform[..., None] > shares.cumsum(axis=1)[:, None, :-1]).sum(axis=-1)
+        drawn = _classes_drawn(classes, theta, design, seed, self._shape[-1])
         total: Any = 0
         for place, own in enumerate(classes.thetas(theta)):
             total = total + self._of_class(own, seed) * (drawn[design.person] == place)
@@ -98,6 +98,47 @@ class Simulator:
                 rows, real = design.rows_of(who)
                 choices[:, rows[real]] = each.swapaxes(0, 1)[:, :, : rows.shape[1]][:, real]
         return choices
+
+
+def _classes_drawn(
+    classes: Classes, theta: Theta, design: Design, seed: int, paths: int
+) -> Int[np.ndarray, "people paths"]:
+    shares = special.softmax(classes.log_odds(theta, design.traits), axis=1)
+    uniform = simulation_rng(seed).random((len(shares), paths))
+    return (uniform[..., None] > shares.cumsum(axis=1)[:, None, :-1]).sum(axis=-1)
+
+
+@final
+class Source(eqx.Module):
+    """Some people's choices as `Simulator` draws them, left for another program to draw."""
+
+    task: "_Task"
+    thetas: Float[Any, "people size"]
+    sets: ChoiceSets
+    members: Int[Any, " people"]
+
+    @classmethod
+    def of(
+        cls, model: Composition, design: Design, theta: Theta, seed: int, members: np.ndarray
+    ) -> Self:
+        """For these people, on one path."""
+        thetas = np.tile(theta, (len(members), 1))
+        if (classes := model.classes) is not None:
+            drawn = _classes_drawn(classes, theta, design, seed, 1)
+            thetas = classes.thetas(theta)[drawn[members, 0]]
+        model = model.for_any_path(design)
+        task = _Task(model, None, design.inside, np.uint32(seed), 1)
+        own = task, thetas, model.choice_sets(design, members), members.astype(np.int32)
+        return runtime.in_precision(cls(*own))
+
+    def choices(self) -> Int[Array, "people occasions"]:
+        """Draw them."""
+
+        def of_person(theta: Theta, sets: ChoiceSets, who: Array) -> Array:
+            task = dataclasses.replace(self.task, theta=theta)
+            return _simulate(task, (sets._replace(x=sets.x[None]), who))[0, :, 0]
+
+        return jax.vmap(of_person)(self.thetas, self.sets, self.members).astype(np.int32)
 
 
 class _Task(eqx.Module):

@@ -22,7 +22,7 @@ from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.loyalty import LoyaltyState
-from dchoice.results.result import Result
+from dchoice.results.result import Result, in_own_precision
 
 
 class ChoiceAnalysis(Result):
@@ -30,6 +30,7 @@ class ChoiceAnalysis(Result):
 
     _coded: CodedModel
 
+    @in_own_precision
     def predict(
         self,
         panel: ChoicePanel | None = None,
@@ -61,6 +62,7 @@ class ChoiceAnalysis(Result):
         """The mean `log_score` and the `hit_rate` of the choices' conditional predictions."""
         return scored(self, self._own_or(panel), history)
 
+    @in_own_precision
     def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
         """Each person's random coefficients given their choices: the posterior "mean" or "sd"."""
         check_option("`statistic`", statistic, ("mean", "sd"))
@@ -70,6 +72,7 @@ class ChoiceAnalysis(Result):
         own = self._coded, self._thetas, self._grid(panel), self._sample["seed"]
         return getattr(prediction.individuals(*own), statistic)
 
+    @in_own_precision
     def loyalty_value(
         self,
         price: str = "price",
@@ -91,6 +94,7 @@ class ChoiceAnalysis(Result):
         )
         return table if by_class or table.index.nlevels > 1 else table.iloc[0]
 
+    @in_own_precision
     def loyalty_path(
         self,
         price: str = "price",
@@ -108,6 +112,7 @@ class ChoiceAnalysis(Result):
             self._loyalty(panel, price, received).loyalty(ago, statistic, False), level
         )
 
+    @in_own_precision
     def marginal_effects(
         self, variable: str, panel: ChoicePanel | None = None, level: float = 0.95
     ) -> pd.DataFrame:
@@ -119,6 +124,7 @@ class ChoiceAnalysis(Result):
         people = self._people_in(self._grid(panel), None)
         return self._table(effects.marginal_effects(people, variable), level)
 
+    @in_own_precision
     def consumer_surplus(
         self,
         changed: ChoicePanel | None = None,
@@ -142,6 +148,7 @@ class ChoiceAnalysis(Result):
         table = self._table(consumer_surplus(people, after, price, received, by_class), level)
         return table if by_class else table.iloc[0]
 
+    @in_own_precision
     def transitions(
         self, panel: ChoicePanel | None = None, *, paths: int = 200, seed: int = 0
     ) -> Transitions:
@@ -151,6 +158,7 @@ class ChoiceAnalysis(Result):
         """
         return count_transitions(self._coded, self._thetas, self._grid(panel), paths, seed)
 
+    @in_own_precision
     def promotion(
         self,
         alternative: Any,
@@ -184,6 +192,7 @@ class ChoiceAnalysis(Result):
         thetas = self._thetas, self._theta_draws(draws, seed)
         return run_promotion(self._coded, *thetas, self._grid(panel), plan, paths, level, seed)
 
+    @in_own_precision
     def elasticities(
         self,
         price: str = "price",
@@ -244,6 +253,7 @@ class ChoiceAnalysis(Result):
         return {"Sample": f"{size}, weighted" if sample["weighted"] else size}
 
 
+@in_own_precision
 def scored(
     result: ChoiceAnalysis,
     panel: ChoicePanel,

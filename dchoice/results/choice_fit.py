@@ -15,6 +15,7 @@ from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.results.choice_analysis import ChoiceAnalysis
 from dchoice.results.fit import Fit
 from dchoice.results.protocols import Columns
+from dchoice.results.result import in_own_precision
 
 _MOST_CELLS = 2**18
 
@@ -23,6 +24,7 @@ _MOST_CELLS = 2**18
 class ChoiceFit(ChoiceAnalysis, Fit):
     """A `Fit` that predicts choices. Where `panel` is left out, it is the estimation sample."""
 
+    @in_own_precision
     def memberships(self, panel: ChoicePanel | None = None, posterior: bool = True) -> pd.DataFrame:
         """Each person's probability of each class, given their choices or only their traits."""
         grid, names = self._grid(panel), self._classes
@@ -34,6 +36,7 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         table = special.softmax(odds, axis=1).reshape(len(odds), len(names), -1).sum(axis=-1)
         return pd.DataFrame(table, grid.occasions.people, names)
 
+    @in_own_precision
     def class_shares(self, panel: ChoicePanel | None = None, level: float = 0.95) -> pd.DataFrame:
         """The share of people in each class, as a table like `tidy`."""
         names = self._classes

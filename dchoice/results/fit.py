@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from dchoice import runtime
 from dchoice.analysis.quantity import Quantity, Thetas
 from dchoice.errors import (
     DchoiceError,
@@ -22,7 +22,7 @@ from dchoice.errors import (
     warn,
 )
 from dchoice.estimation.inference.differences import slopes_and_doubt
-from dchoice.estimation.inference.intervals import draws_table, wald_table
+from dchoice.estimation.inference.intervals import draws_table, wald_ends, wald_table
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.search.restriction import Restriction
 from dchoice.results.protocols import Coded, Columns, Theta
@@ -129,7 +129,7 @@ class Fit(Result):
         check_option("`method`", method, ("delta", "simulation"))
         found, parameters = self._estimate, self._coded.parameters
 
-        @runtime.precision()
+        @jax.enable_x64(True)
         def at(values: Theta) -> pd.Series:
             return as_numbers(function(pd.Series(values, found.labels, copy=True)))
 
@@ -229,6 +229,10 @@ class Fit(Result):
         return self._latex(self.tidy(kind=kind), digits, ["Estimate", "Std. error"], fixed, foot)
 
     @property
+    def _dtype(self) -> str:
+        return self._estimate.diagnostics["dtype"]
+
+    @property
     def _theta(self) -> Theta:
         return self._estimate.theta
 
@@ -275,9 +279,12 @@ class Fit(Result):
         return kind or self._estimate.default_kind
 
     def _std_errors(self, kind: str | None) -> pd.Series:
-        errors = np.sqrt(np.maximum(np.diag(self.vcov(kind)), 0))
-        errors[self._estimate.fixed] = np.nan
-        return pd.Series(errors, self._estimate.labels, name="std_error")
+        return pd.Series(self._errors(kind), self._estimate.labels, name="std_error")
+
+    def _errors(self, kind: str | None) -> Theta:
+        found = self._estimate
+        variances = np.diag(found.delta_method(found.jacobian, self._kind(kind)))
+        return np.where(found.fixed, np.nan, np.sqrt(np.maximum(variances, 0)))
 
     def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
         index, theta = quantity.index, self._theta
@@ -317,6 +324,13 @@ class Fit(Result):
         slopes = search.jacobian(found.theta) * found.scale / found.scale[:, None]
         steps = moves @ np.linalg.pinv(slopes).T * found.scale
         return np.reshape([search.expand(found.theta + step) for step in steps], steps.shape)
+
+
+def intervals_of(fit: Fit, level: float) -> tuple[list[str], Float[np.ndarray, "size 4"]]:
+    """The labels, and the estimates, errors and interval ends of `tidy`, without its frames."""
+    values, errors = fit._estimate.values, fit._errors(None)
+    ends = wald_ends(values, errors, level, fit._coded.parameters.limits())
+    return fit._estimate.labels, np.column_stack([values, errors, *ends])
 
 
 class Repeat(NamedTuple):

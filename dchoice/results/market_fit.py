@@ -23,6 +23,7 @@ from dchoice.estimation.inference.intervals import wald_table
 from dchoice.results import storage
 from dchoice.results.fit import Fit, repeat_of
 from dchoice.results.protocols import CodedMarkets, Columns
+from dchoice.results.result import in_own_precision
 
 
 @final
@@ -44,6 +45,7 @@ class MarketFit(Fit):
             raise DchoiceError("A GMM fit has no likelihood. See `fit.diagnostics['objective']`.")
         return pd.Series(self._sample["parts"], ["demand", "jacobian", "price"], name="loglik")
 
+    @in_own_precision
     def paths(
         self, kind: str = "smoothed", level: float = 0.95, *, parameter_error: bool = True
     ) -> pd.DataFrame:
@@ -72,6 +74,7 @@ class MarketFit(Fit):
         table = wald_table(pd.Series(found.means.T.ravel(), index), errors, level)
         return table.drop(columns=["z", "p_value"])
 
+    @in_own_precision
     def update(self, markets: MarketPanel) -> "MarketFit":
         """The same estimates, with new periods added to the history that paths and forecasts use.
 
@@ -83,11 +86,13 @@ class MarketFit(Fit):
         result._demand(None, shocks=True)  # Refuses now what could not be filtered later.
         return result
 
+    @in_own_precision
     def predict(self, markets: MarketPanel | None = None, *, shocks: bool = False) -> pd.DataFrame:
         """Market shares: a row a period, a column a product."""
         demand = self._demand(markets, shocks)
         return demand.design.markets.wide(demand.design.rows(probabilities(demand, self._thetas)))
 
+    @in_own_precision
     def forecast(
         self,
         markets: MarketPanel,
@@ -120,6 +125,7 @@ class MarketFit(Fit):
             table[["quantity", "quantity_lower", "quantity_upper"]] = sales
         return table
 
+    @in_own_precision
     def elasticities(
         self, price: str = "price", markets: MarketPanel | None = None, *, shocks: bool = True
     ) -> pd.DataFrame:
@@ -132,6 +138,7 @@ class MarketFit(Fit):
         table[rows, design.grid(own.product)[own.period[rows], slots]] = by_slot[rows, slots]
         return pd.DataFrame(table, own.index, own.products.rename(f"{price} of"))
 
+    @in_own_precision
     def marginal_effects(
         self, variable: str, markets: MarketPanel | None = None, level: float = 0.95
     ) -> pd.DataFrame:
@@ -140,6 +147,7 @@ class MarketFit(Fit):
             effects.marginal_effects(self._demand(markets, True, True), variable), level
         )
 
+    @in_own_precision
     def consumer_surplus(
         self,
         changed: MarketPanel | None = None,
@@ -156,6 +164,7 @@ class MarketFit(Fit):
             after = self._demand(changed, True, True).sets
         return self._table(consumer_surplus(before, after, price, received), level).iloc[0]
 
+    @in_own_precision
     def optimal_prices(
         self,
         markets: MarketPanel | None = None,
@@ -168,6 +177,7 @@ class MarketFit(Fit):
         utilities = self._demand(markets, shocks).utilities()
         return pricing.optimal_prices(utilities, self._markets(markets), price, cost)
 
+    @in_own_precision
     def compare_prices(
         self,
         policies: Mapping[str, pricing.Pricing | pd.DataFrame],

@@ -5,12 +5,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Self, final
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from dchoice import runtime
 from dchoice.analysis.quantity import Quantity, Thetas
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_option, check_seed, listing, require, warn
@@ -105,7 +105,7 @@ class Posterior(ChoiceAnalysis):
     def derived(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
         """The posterior of a function from a series like `params` to numbers."""
         rows = []
-        with runtime.precision(), waiting("Draws", len(self._values)) as advance:
+        with jax.enable_x64(True), waiting("Draws", len(self._values)) as advance:
             for _, row in self.draws.iterrows():
                 rows.append(as_numbers(function(row)))
                 advance(1)

@@ -2,13 +2,14 @@
 
 import abc
 import functools
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from dchoice import runtime
 from dchoice.analysis.population import Population, taste_moments
 from dchoice.analysis.quantity import Quantity, Thetas
 from dchoice.analysis.willingness import Valuation
@@ -20,6 +21,19 @@ from dchoice.results.protocols import Coded
 from dchoice.results.sweep_store import Store
 from dchoice.spec import Spec, from_plain, to_plain
 from dchoice.tables import Report, latex_table, number
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def in_own_precision(method: Method) -> Method:
+    """Make a result's method compute in the precision that it was estimated in."""
+
+    @functools.wraps(method)
+    def own(self: "Result", *arguments: Any, **options: Any) -> Any:
+        with runtime.precision(self._dtype):
+            return method(self, *arguments, **options)
+
+    return cast(Method, own)
 
 
 class Result(Report):
@@ -45,6 +59,7 @@ class Result(Report):
     def converged(self) -> bool:
         """Whether the estimator reached an answer that can be trusted."""
 
+    @in_own_precision
     def willingness_to_pay(
         self,
         price: str = "price",
@@ -71,6 +86,7 @@ class Result(Report):
         valuation = Valuation(*self._consumers(panel), price, received)
         return self._table(valuation.willingness_to_pay(statistic), level, method)
 
+    @in_own_precision
     def taste_moments(self, panel: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The mean and sd over people of each coefficient that varies, on its own scale."""
         return self._table(taste_moments(self._consumers(panel)[0]), level)
@@ -91,6 +107,10 @@ class Result(Report):
     @abc.abstractmethod
     def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
         """A table like `tidy`."""
+
+    @property
+    def _dtype(self) -> str:
+        return self._sample.get("dtype", "float64")
 
     def _table(self, quantity: Quantity, level: float, method: str = "delta") -> pd.DataFrame:
         check_level(level)

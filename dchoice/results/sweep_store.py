@@ -7,6 +7,7 @@ Each `chunk-*.json` holds a list of records; see `studies.study.record`.
 import dataclasses
 import json
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +18,7 @@ from dchoice.results.replications import Record, Sweep
 from dchoice.results.storage import PathLike, check_version, damage_reported, replacing
 
 VERSION = 1
+LOST = "The worker died on every try, perhaps for lack of memory."
 _MANIFEST = "sweep.json"
 
 
@@ -37,8 +39,17 @@ class Store:
         return cls(as_path(path), manifest)
 
     @classmethod
-    def open(cls, path: PathLike, about: dict[str, Any], fingerprint: dict[str, str]) -> Self:
-        """The store of this sweep, which is begun if the folder is new or empty."""
+    def open(
+        cls,
+        path: PathLike,
+        about: dict[str, Any],
+        fingerprint: dict[str, str],
+        also_matches: Callable[[str, str], bool],
+    ) -> Self:
+        """The store of this sweep, which is begun if the folder is new or empty.
+
+        `also_matches(name, stored)` accepts an entry that differs from the fingerprint's.
+        """
         folder = as_path(path)
         if not (folder / _MANIFEST).exists():
             try:
@@ -54,7 +65,9 @@ class Store:
             _write(folder / _MANIFEST, header | {"about": about, "fingerprint": fingerprint})
         store = cls.read(folder)
         if changed := [
-            k for k, value in store.manifest["fingerprint"].items() if fingerprint[k] != value
+            k
+            for k, value in store.manifest["fingerprint"].items()
+            if fingerprint.get(k) != value and not also_matches(k, value)
         ]:
             raise DchoiceError(
                 f"{str(path)!r} holds a different sweep: its {listing(changed)} differed. "
@@ -77,7 +90,10 @@ class Store:
         for file in sorted(self.folder.glob("chunk-*.json")):
             try:
                 chunk = json.loads(file.read_bytes())
-                found |= {(r["design"], r["replication"], r["estimator"]): r for r in chunk}
+                for each in chunk:
+                    key = each["design"], each["replication"], each["estimator"]
+                    if key not in found or not is_lost(each):
+                        found[key] = each
             except (ValueError, LookupError, TypeError):
                 warn(f"{str(file)!r} is damaged, so it is passed over. Delete it, and sweep again.")
         return list(found.values())
@@ -86,6 +102,11 @@ class Store:
         """What has been finished so far."""
         with damage_reported(self.folder / _MANIFEST):
             return Sweep(self.records(), **self.manifest["about"])
+
+
+def is_lost(record: Record) -> bool:
+    """Whether it failed for the cluster's reasons, and so runs again when the sweep resumes."""
+    return record["failure"] == LOST
 
 
 def _write(path: Path, value: Any) -> None:

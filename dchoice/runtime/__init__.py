@@ -1,10 +1,10 @@
 """Devices, precision, threads, batches and compilation. It knows no statistics."""
 
 from dchoice.runtime.compilation import compiled
+from dchoice.runtime.plans import map_rows, plan
 from dchoice.runtime.settings import (
     beside,
     confined,
-    device_memory,
     devices,
     devices_for,
     in_precision,
@@ -25,7 +25,6 @@ __all__ = [
     "beside",
     "compiled",
     "confined",
-    "device_memory",
     "devices",
     "devices_for",
     "fill_in_slices",
@@ -35,6 +34,8 @@ __all__ = [
     "is_confined",
     "is_traced",
     "map_in_threads",
+    "map_rows",
+    "plan",
     "precision",
     "thread_count",
     "working_dtype",

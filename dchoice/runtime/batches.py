@@ -8,28 +8,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from dchoice import runtime
 from dchoice.errors import check_count
-from dchoice.runtime.grouping import group_by_length
+from dchoice.runtime.compilation import outline
+from dchoice.runtime.memory import largest_size, run_sized
 
 # Called as function(shared, person), and vmapped over people.
 PersonFunction = Callable[[PyTree, PyTree], PyTree]
 
-# A batch's largest array, in elements: on the CPU, one that stays in its cache. On an accelerator
-# each element takes about so many bytes, with the intermediate arrays of a Hessian.
+# A batch's largest array, in elements: on the CPU, one that stays in its cache. Within a user's
+# own program, whose memory we cannot ask for, each is given so many bytes on an accelerator.
 _CPU_ELEMENTS, _BYTES_EACH = 2**16, 512
+# Our own programs first try a batch this many times as large.
+_BOLDER = 64
 # A slice returns at most this many people's results at once.
 _SLICE_PEOPLE = 4096
 # The most that a call takes on the CPU; the last holds unless there are `_MANY` people.
 _SLAB_BATCHES, _SLAB_BYTES, _SLAB_PEOPLE = 96, 2**24, 96
 _MOST_BATCH, _MANY = 256, 4096
-# The elements that a `Pass` goes through between reports of progress, and below which optimising
-# its code takes longer than it saves.
-_PIECE, _LIGHT = 10**8, 10**6
-# The most elements of data that it holds.
-_HELD = 2**26
+
+
+class Guess(int):
+    """A batch for an accelerator that no user chose, and that `on_device` may enlarge."""
 
 
 def batch_size(
@@ -41,26 +43,28 @@ def batch_size(
     """
     if override is not None:
         check_count("batch_size", override)
-    memory = runtime.device_memory()
-    budget = _CPU_ELEMENTS if memory is None else memory // _BYTES_EACH
-    most = override or max(1, budget // max(1, elements_each))
-    if memory is None and override is None and most < fewest:
+        return _even(people, override)
+    if (plan := runtime.plan()).is_wide:
+        return Guess(_even(people, max(1, plan.memory // _BYTES_EACH // max(1, elements_each))))
+    most = max(1, _CPU_ELEMENTS // max(1, elements_each))
+    if most < fewest:
         return 1
     batches = math.ceil(people / most)
-    threads = runtime.thread_count()
-    if batches > 1 and override is None:
-        batches += -batches % threads
-    return math.ceil(people / batches)
+    return math.ceil(people / (batches + -batches % runtime.thread_count() * (batches > 1)))
 
 
 def steady_batch(people: int, elements_each: int, override: int | None, fewest: int) -> int:
     """`batch_size`, but on the CPU the same for most numbers of people, to share a program."""
-    if override is not None or runtime.device_memory() is not None:
+    if override is not None or runtime.plan().is_wide:
         return batch_size(people, elements_each, override, fewest)
-    most = _CPU_ELEMENTS // max(1, elements_each)
+    most = _CPU_ELEMENTS // max(1, int(elements_each))
     # The last batch is filled up, so with few people it must not be large.
     cap = _MOST_BATCH if people >= _MANY else max(16, min(_MOST_BATCH, most // 8))
-    return 1 if most < fewest else min(most, cap)
+    return 1 if most < fewest else int(min(most, cap))
+
+
+def _even(people: int, most: int) -> int:
+    return math.ceil(people / math.ceil(people / most))
 
 
 def map_traced(function: PersonFunction, shared: PyTree, group: PyTree, batch: int) -> PyTree:
@@ -75,6 +79,48 @@ def map_traced(function: PersonFunction, shared: PyTree, group: PyTree, batch: i
     return jax.tree.map(
         lambda leaf: jnp.concatenate([leaf[:last], leaf[last + repeated :]]), stacked
     )
+
+
+def on_device(
+    function: PersonFunction,
+    shared: PyTree,
+    group: PyTree,
+    batch: int,
+    finish: Callable[[PyTree, PyTree], PyTree] | None = None,
+    extra: PyTree = None,
+    summed: bool = False,
+    compile_only: bool = False,
+) -> PyTree:
+    """The accelerator's plan: one program, with batches that fit, whose results stay there.
+
+    They are everyone's, their sum, or `finish(everyone's, extra)`.
+    """
+    program = runtime.compiled(_whole, False, "function", "finish", "summed", "batch")
+    people, fixed = _count(group), (function, finish, summed)
+    most = min(people, batch * (_BOLDER if isinstance(batch, Guess) else 1))
+    return (largest_size if compile_only else run_sized)(
+        program,
+        (fixed, outline((shared, group, extra))),
+        most,
+        lambda size: (*fixed, _even(people, size), shared, group, extra),
+    )
+
+
+def _whole(
+    function: PersonFunction,
+    finish: Callable | None,
+    summed: bool,
+    batch: int,
+    shared: PyTree,
+    group: PyTree,
+    extra: PyTree,
+) -> PyTree:
+    people = _count(group)
+    if summed:
+        return _sum_batches(function, shared, group, 0, people, batch, math.ceil(people / batch))
+    found = map_traced(function, shared, group, batch)
+    with jax.default_matmul_precision("highest"):
+        return found if finish is None else finish(found, extra)
 
 
 def map_on_host(
@@ -93,6 +139,15 @@ def map_on_host(
     Each core takes its share of a group in about so many `pieces`. If `summed`, a slice's
     results are added up on the device.
     """
+
+    def whole(which: int) -> tuple[int, slice, PyTree]:
+        own = function, shared, groups[which], batches[which]
+        found = on_device(*own, summed=summed, compile_only=compile_only)
+        return which, slice(0, _count(groups[which])), jax.device_get(found)
+
+    if runtime.plan().is_wide:
+        yield from runtime.map_in_threads(whole, range(len(groups)))
+        return
     each_slice = _sum_batches if summed else _map_batches
     run = runtime.compiled(each_slice, light, "function", "batch", "capacity", one_core=True)
     threads = runtime.thread_count()
@@ -136,8 +191,7 @@ def _takes_slabs(group: PyTree) -> bool:
     """
     if runtime.is_confined():
         return False
-    leaves = jax.tree.leaves(group)
-    return jax.default_backend() == "cpu" and not any(getattr(k, "committed", 0) for k in leaves)
+    return not any(getattr(leaf, "committed", 0) for leaf in jax.tree.leaves(group))
 
 
 def _slab(group: PyTree, first: int, room: int, batch: int) -> tuple[PyTree, int]:
@@ -179,58 +233,6 @@ def sum_on_host(*task: Any) -> Any:
 def precompile(*task: Any, summed: bool = False) -> None:
     """Start compiling, in the background, what `map_on_host` would run."""
     runtime.in_background(list, map_on_host(*task, compile_only=True, summed=summed))
-
-
-class Pass:
-    """People's arrays on the device, for functions that go over everyone once or a few times.
-
-    `build(members)` gives a group's arrays. An occasion has `work` elements, which all the calls
-    together go through so many `times`. If its data's `width` makes the arrays too large to hold,
-    they are built for a few people at a time, in each call.
-    """
-
-    def __init__(
-        self,
-        lengths: Int[np.ndarray, " people"],
-        work: int,
-        build: Callable[[Int[np.ndarray, " members"]], PyTree],
-        times: int = 1,
-        width: int = 0,
-    ) -> None:
-        # A fit goes through its elements some thirty times.
-        self._members = group_by_length(lengths, max(1, work * times // 30))
-        self._lengths, self._build, self._width = lengths, build, width
-        is_held = width * int(lengths.sum()) <= _HELD
-        self._groups = [jax.device_put(build(who)) for who in self._members] if is_held else None
-        each = work // 4 if is_held else max(work // 4, width)
-        self._batches = [
-            batch_size(len(who), each * int(lengths[who].max())) for who in self._members
-        ]
-        self._work = work * times * int(lengths.sum())
-
-    def __call__(
-        self, function: PersonFunction, shared: PyTree
-    ) -> Iterator[tuple[Int[np.ndarray, " some"], PyTree]]:
-        """Yield some people and their results, often enough to show progress by."""
-        if self._groups is None:
-            yield from self._streamed(function, shared)
-            return
-        pieces = int(np.clip(self._work // _PIECE, 1, 20))
-        task = function, shared, self._groups, self._batches, self._work < _LIGHT
-        for which, rows, results in map_on_host(*task, pieces=pieces):
-            yield self._members[which][rows], results
-
-    def _streamed(
-        self, function: PersonFunction, shared: PyTree
-    ) -> Iterator[tuple[np.ndarray, PyTree]]:
-        for who, batch in zip(self._members, self._batches, strict=True):
-            # The longest person joins every piece, so that all have one shape.
-            longest = who[self._lengths[who].argmax()]
-            step = max(1, _HELD // 16 // (self._width * int(self._lengths[longest])))
-            for some in (who[first : first + step] for first in range(0, len(who), step)):
-                group = self._build(np.append(some, longest))
-                (found,) = gather_on_host(function, shared, [group], [batch])
-                yield some, jax.tree.map(lambda leaf: leaf[:-1], found)
 
 
 def _count(group: PyTree) -> int:

@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Int
 
+from dchoice.runtime.plans import plan
+
 
 def group_by_length(
     lengths: Int[np.ndarray, " people"], elements_each: int
@@ -10,9 +12,11 @@ def group_by_length(
     """Split people into a few groups, each to be padded to its longest member.
 
     A group more saves padding but must be compiled, which costs about as much as carrying twenty
-    million elements through a fit. `elements_each` is the work of one occasion. The split that
-    minimises the total is found by dynamic programming.
+    million elements through a fit; on an accelerator, where it also adds steps, far more.
+    `elements_each` is the work of one occasion. The split that minimises the total is found by
+    dynamic programming.
     """
+    each_group = 2e10 if plan().is_wide else 2e7
     distinct, counts = np.unique(lengths, return_counts=True)
     below = np.concatenate([[0], np.cumsum(counts)])
     cost = np.zeros(len(distinct) + 1)
@@ -20,7 +24,7 @@ def group_by_length(
     for end in range(1, len(distinct) + 1):
         padded = (below[end] - below[:end]) * float(distinct[end - 1]) * elements_each
         begins[end] = np.argmin(cost[:end] + padded)
-        cost[end] = (cost[:end] + padded).min() + 2e7
+        cost[end] = (cost[:end] + padded).min() + each_group
     groups, end = [], len(distinct)
     while end:
         groups.append(np.flatnonzero(np.isin(lengths, distinct[begins[end] : end])))

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,24 +10,53 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from dchoice.errors import DchoiceError, check_count
+from dchoice.errors import DchoiceError, check_count, warn
 
 _CONFINED: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)
+_CHOSEN = contextvars.ContextVar("dtype", default="float64")
+# The GPUs whose float64 runs at half the speed of their float32. Others' is far slower.
+_FULL_RATE = re.compile(r"\b(G?[PVH]100|A[18]00|A30|G?H[28]00|G?B[12]00|TITAN V|MI\d+)(?!\d)", re.I)
+_ADVISED: set[str] = set()
 # Below this work, compiling for every device costs more than sharing the work saves.
 _WORTH_SHARING = 2e6
 
 
 @contextlib.contextmanager
-def precision(dtype: Any = "float64") -> Iterator[None]:
-    """Run JAX in float64 or float32, whatever its global setting."""
+def precision(dtype: Any = None) -> Iterator[None]:
+    """Run JAX in float64 or float32, whatever its global setting.
+
+    By default it is the precision of the enclosing call, or else float64.
+    """
+    name = _CHOSEN.get() if dtype is None else dtype_name(dtype)
+    if dtype is not None and name == "float64":
+        _advise_on_float64(devices()[0])
+    token = _CHOSEN.set(name)
+    try:
+        with jax.enable_x64(name == "float64"):
+            yield
+    finally:
+        _CHOSEN.reset(token)
+
+
+def dtype_name(dtype: Any) -> str:
+    """The name of a precision that dchoice works in."""
     try:
         name = np.dtype(dtype).name
     except TypeError:
         name = ""
     if name not in ("float32", "float64"):
         raise DchoiceError(f"`dtype` must be 'float64' or 'float32', not {dtype!r}.")
-    with jax.enable_x64(name == "float64"):
-        yield
+    return name
+
+
+def _advise_on_float64(device: Any) -> None:
+    kind = device.device_kind
+    if device.platform != "cpu" and not _FULL_RATE.search(kind) and kind not in _ADVISED:
+        _ADVISED.add(kind)
+        warn(
+            f"The {kind} has little or no hardware for float64. Pass dtype='float32' to fits and "
+            "sweeps; `dchoice check` shows what that changes."
+        )
 
 
 def working_dtype() -> np.dtype:
@@ -80,11 +110,6 @@ def devices_for(work: float, count: int | None) -> list[Any]:
             f"`devices` is {count}, and there are {len(usable)}. See `dchoice info`."
         )
     return usable[:count]
-
-
-def device_memory() -> int | None:
-    """The bytes that JAX may use on an accelerator; None on the CPU."""
-    return (devices()[0].memory_stats() or {}).get("bytes_limit")
 
 
 def beside(tree: PyTree, other: PyTree) -> PyTree:

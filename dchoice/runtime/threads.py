@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dchoice.runtime.plans import forced, forced_plan, plan
 from dchoice.runtime.settings import devices, is_confined, working_dtype
 
 
@@ -18,7 +19,7 @@ def thread_count() -> int:
 
     XLA runs a loop over small batches on one CPU core, so the cores are filled from Python.
     """
-    if is_confined() or jax.default_backend() != "cpu":
+    if is_confined() or plan().is_wide:
         return len(devices())
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -26,10 +27,10 @@ def thread_count() -> int:
 def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) -> Future:
     """Submit work under the caller's JAX settings, which are local to a thread."""
     wide = working_dtype() == np.float64
-    device = jax.config.values["jax_default_device"]
+    device, chosen = jax.config.values["jax_default_device"], forced_plan()
 
     def run() -> Any:
-        with jax.enable_x64(wide), jax.default_device(device):
+        with jax.enable_x64(wide), jax.default_device(device), forced(chosen):
             return work(*args)
 
     return pool.submit(contextvars.copy_context().run, run)

@@ -4,8 +4,8 @@ import functools
 import hashlib
 import numbers
 import types
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -16,6 +16,8 @@ from dchoice.data.market_panel import MarketPanel, table_of
 from dchoice.data.reading.columns import labels_of, visible
 from dchoice.spec import Spec, given
 
+Piece: TypeAlias = str | bytes | pd.DataFrame
+Reader = Callable[[pd.DataFrame], Iterator[str | bytes]]
 _DEEPEST_CALL = 3
 # What a function is taken to depend on. A list or a dictionary is too often a log or a cache.
 _SETTINGS = (
@@ -31,16 +33,46 @@ _SETTINGS = (
 )
 
 
-def digest(value: Any) -> str:
-    """A digest of the value's content, the same in every process."""
+def digest(value: Any, read: Reader | None = None) -> str:
+    """A digest of the value's content, the same in every process and with any pandas."""
     result = hashlib.sha256()
     for piece in _pieces(value, 0):
-        result.update(piece if isinstance(piece, bytes) else piece.encode())
-        result.update(b"\0")
+        for part in (read or _content)(piece) if isinstance(piece, pd.DataFrame) else [piece]:
+            result.update(part if isinstance(part, bytes) else part.encode())
+            result.update(b"\0")
     return result.hexdigest()[:32]
 
 
-def _pieces(value: Any, depth: int) -> Iterator[str | bytes]:
+def is_digest(stored: str, value: Any) -> bool:
+    """Whether a store has this value's digest, or one that an earlier release took with pandas."""
+    earlier = (functools.partial(_hashed, unit) for unit in (None, "ns", "us", "s", "ms"))
+    return any(digest(value, each) == stored for each in (None, *earlier))
+
+
+def _content(frame: pd.DataFrame) -> Iterator[str | bytes]:
+    """Each column's values, whatever type holds them."""
+    for name, column in frame.items():
+        codes, distinct = pd.factorize(column)
+        distinct = pd.Index(np.asarray(distinct, object)).infer_objects()
+        yield str(name)
+        yield codes.astype("<i8").tobytes()
+        if distinct.dtype.kind in "biuf":
+            yield distinct.to_numpy("<f8").tobytes()
+        else:
+            yield "\0".join(map(str, distinct))
+
+
+def _hashed(unit: Any, frame: pd.DataFrame) -> Iterator[str | bytes]:
+    """pandas' own hash, which depends on the `unit` that its version gives to times."""
+    times = [name for name, kind in frame.dtypes.items() if kind.kind in "mM" and unit]
+    frame = frame.copy()
+    for name in times:
+        frame[name] = frame[name].dt.as_unit(unit)
+    yield str(list(frame.columns))
+    yield pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes()
+
+
+def _pieces(value: Any, depth: int) -> Iterator[Piece]:
     if isinstance(value, Spec):
         # Defaults are left out, so that a later release's new arguments change nothing.
         value = type(value).__name__, given(value)
@@ -57,8 +89,7 @@ def _pieces(value: Any, depth: int) -> Iterator[str | bytes]:
     elif isinstance(value, pd.Series):
         value = value.reset_index()
     if isinstance(value, pd.DataFrame):
-        yield str(list(value.columns))
-        yield pd.util.hash_pandas_object(value, index=False).to_numpy().tobytes()
+        yield value
     elif isinstance(value, np.ndarray | jax.Array):
         yield str(value.shape)
         yield str(value.tolist()) if value.dtype == object else np.asarray(value).tobytes()
@@ -97,7 +128,7 @@ def _in_words(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: rows.get(labels_of(name), rows[name]) for name in visible(rows)})
 
 
-def _function(function: types.FunctionType, depth: int) -> Iterator[str | bytes]:
+def _function(function: types.FunctionType, depth: int) -> Iterator[Piece]:
     """Its code, and the settings and the user's own functions that it reads."""
     if (function.__module__ or "").startswith("dchoice.") or depth > _DEEPEST_CALL:
         yield function.__qualname__

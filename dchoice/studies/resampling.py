@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,13 @@ from jaxtyping import Bool
 
 from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
-from dchoice.models.choice.model import ChoiceModel, LikelihoodModel, meet
+from dchoice.models.choice.model import ChoiceModel, LikelihoodModel, meet, pending
 from dchoice.models.hierarchical.model import HierarchicalLogit
 from dchoice.results.choice_analysis import scored
 from dchoice.results.fit import Fit, repeat_of
 from dchoice.results.replications import Sweep, as_table
 from dchoice.studies.sweep import sweep
+from dchoice.studies.together import AfterFit
 
 
 def bootstrap(
@@ -51,6 +52,7 @@ def bootstrap(
     if statistic is not None:
         truth |= as_table(statistic(fit), 0.95)["estimate"].to_dict()
     estimators = {kind: (fit.model, repeat)}
+    options.setdefault("dtype", repeat.get("dtype", "float64"))
     return sweep(
         source,
         truth,
@@ -86,7 +88,7 @@ def cross_validate(
     pairs = {name: each if isinstance(each, tuple) else (each, {}) for name, each in named.items()}
     counted = np.array([_counted(model, panel) for model, _ in pairs.values()])
     common: dict[str, Any] = {} if (counted == counted[0]).all() else {"among": counted.all(axis=0)}
-    scorers = {name: functools.partial(_score, *pair, **common) for name, pair in pairs.items()}
+    scorers = {name: _Scorer(_score, *pair, **common) for name, pair in pairs.items()}
     return sweep(
         functools.partial(_split, panel, fold),
         estimators=scorers,
@@ -96,7 +98,11 @@ def cross_validate(
     )
 
 
-def _simulated(model: ChoiceModel, truth: dict[str, float], panel: Any, seed: int) -> Any:
+def _simulated(
+    model: ChoiceModel, truth: dict[str, float], panel: Any, seed: int, dtype: str = "float64"
+) -> Any:
+    if isinstance(model, ChoiceModel):
+        return pending(model, truth, panel, seed, dtype)
     return model.simulate(truth, panel, seed)
 
 
@@ -131,10 +137,20 @@ def _counted(model: ChoiceModel, panel: ChoicePanel) -> Bool[np.ndarray, " occas
     return ~coded.composition.given(design)
 
 
+@final
+class _Scorer(AfterFit):
+    def sample(self, data: tuple) -> ChoicePanel:
+        return _rest(data)
+
+
 def _split(
     panel: ChoicePanel, fold: np.ndarray, replication: int
 ) -> tuple[ChoicePanel, np.ndarray]:
     return panel, fold == replication
+
+
+def _rest(split: tuple) -> ChoicePanel:
+    return _reweighted(split[0], ~split[1])
 
 
 def _score(
@@ -143,11 +159,13 @@ def _score(
     split: tuple,
     seed: int,
     among: Any = True,
+    fit: Any = None,
 ) -> pd.Series:
     panel, held_out = split
-    by_weight = isinstance(model, LikelihoodModel)
-    rest = _reweighted(panel, ~held_out) if by_weight else panel.select(panel.people[~held_out])
-    fit = model.fit(rest, seed, False, **options)
+    if fit is None:
+        by_weight = isinstance(model, LikelihoodModel)
+        rest = _rest(split) if by_weight else panel.select(panel.people[~held_out])
+        fit = model.fit(rest, seed, False, **options)
     scores = scored(fit, _reweighted(panel, held_out), among=among)
     scores.attrs["converged"] = fit.converged
     return scores

@@ -1,76 +1,160 @@
 """Run chunks of replications on this machine's devices, or on a Dask cluster."""
 
+import abc
+import dataclasses
 import pickle
 import queue
+import time
+import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import Any
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from typing import Any, NamedTuple, final
 
 from dchoice import runtime
-from dchoice.errors import require
+from dchoice.errors import require, warn
 from dchoice.results.replications import Record
+from dchoice.results.sweep_store import LOST
 from dchoice.studies.study import Chunk, Study, record
 
-
-def on_devices(study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
-    """Each device takes a chunk at a time; the cores of a lone CPU count as devices."""
-    devices = runtime.devices()
-    lanes = max(len(devices), runtime.thread_count())
-    if min(lanes, len(chunks)) <= 1:
-        yield from map(study.run, chunks)
-        return
-    free: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for lane in range(lanes):
-        free.put(devices[lane % len(devices)])
-
-    def work(chunk: Chunk) -> list[Record]:
-        device = free.get()
-        try:
-            with runtime.confined(device):
-                return study.run(chunk)
-        finally:
-            free.put(device)
-
-    pool = ThreadPoolExecutor(lanes)
-    try:
-        for future in as_completed([runtime.in_thread(pool, work, chunk) for chunk in chunks]):
-            yield future.result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+# The seconds between looks at a cluster, and those without any worker before a warning.
+_POLL, _PATIENCE = 0.5, 30.0
 
 
-def on_cluster(study: Study, chunks: Sequence[Chunk], client: Any) -> Iterator[list[Record]]:
-    """Dask reruns the chunks of a worker that dies. One that keeps killing them is taken apart."""
-    distributed = require("distributed", "cluster")
-    cloudpickle = require("cloudpickle", "cluster")
-    # As a task and not as scattered data, the study survives the loss of any worker.
-    shared = client.submit(pickle.loads, cloudpickle.dumps(study), pure=False)
-    pending, finished = {}, distributed.as_completed()
+class Lanes(NamedTuple):
+    """How many chunks run at once, and whether on accelerators."""
 
-    def submit(chunk: Chunk) -> None:
-        future = client.submit(_in_worker, shared, *chunk, pure=False)
-        pending[future] = chunk
-        finished.add(future)
+    number: int
+    is_wide: bool
 
-    try:
-        for chunk in chunks:
-            submit(chunk)
-        for future in finished:
-            design, indices = pending.pop(future)
+
+class Runner(abc.ABC):
+    """Where a sweep runs."""
+
+    @abc.abstractmethod
+    def lanes(self) -> Lanes:
+        """What there is to run on."""
+
+    @abc.abstractmethod
+    def run(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
+        """Each chunk's records, as it is finished."""
+
+
+@final
+class Local(Runner):
+    """A CPU runs a chunk a core. An accelerator has two: one is prepared while the other runs."""
+
+    def lanes(self) -> Lanes:
+        count, is_wide = max(len(runtime.devices()), runtime.thread_count()), runtime.plan().is_wide
+        return Lanes(count * (1 + is_wide), is_wide)
+
+    def run(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
+        devices, lanes = runtime.devices(), self.lanes().number
+        if lanes == 1 or len(chunks) <= 1:
+            yield from map(study.run, chunks)
+            return
+        free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for lane in range(lanes):
+            free.put(devices[lane % len(devices)])
+
+        def work(chunk: Chunk) -> list[Record]:
+            device = free.get()
             try:
+                with runtime.confined(device):
+                    return study.run(chunk)
+            finally:
+                free.put(device)
+
+        pool = ThreadPoolExecutor(lanes)
+        try:
+            for future in as_completed([runtime.in_thread(pool, work, chunk) for chunk in chunks]):
                 yield future.result()
-            except distributed.KilledWorker:
-                if len(indices) == 1:
-                    reason = "The worker died on every try, perhaps for lack of memory."
-                    yield [
-                        record(design, indices[0], name, None, reason) for name in study.estimators
-                    ]
-                for index in indices if len(indices) > 1 else ():
-                    submit(Chunk(design, (index,)))
-    finally:
-        client.cancel(list(pending))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _in_worker(study: Study, design: int, indices: tuple[int, ...]) -> list[Record]:
+@final
+class Cluster(Runner):
+    """The driver touches no device of its own.
+
+    Dask blames every task that a dead worker held. So the chunks that it gives up on are taken
+    apart, and a replication is blamed only after it has had the cluster to itself.
+    """
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._dask = client, require("distributed", "cluster")
+        self._shared: Any = None
+
+    def lanes(self) -> Lanes:
+        (future,) = self._finished([self._client.submit(_is_wide, pure=False)])
+        return Lanes(max(1, sum(self._client.nthreads().values())), future.result())
+
+    def run(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
+        self._payload = require("cloudpickle", "cluster").dumps(study)
+        suspects: list[Chunk] = []
+        yield from self._tried(chunks, suspects, False)
+        alone = [each for each in suspects if len(each.replications) == 1]
+        singles = [Chunk(design, (k,)) for design, indices in suspects for k in indices]
+        yield from self._tried([each for each in singles if each not in alone], alone, False)
+        for chunk in alone:
+            # A batched fit also makes the first replication's data, which may be the culprit.
+            for plain in (False, True)[: 1 + bool(study.may_batch)]:
+                lost: list[Chunk] = []
+                yield from self._tried([chunk], lost, plain)
+                if not lost:
+                    break
+            else:
+                own = chunk.design, chunk.replications[0]
+                yield [record(*own, name, None, LOST) for name in study.estimators]
+
+    def _tried(
+        self, chunks: Sequence[Chunk], lost: list[Chunk], plain: bool
+    ) -> Iterator[list[Record]]:
+        """Run chunks, and add to `lost` those that the cluster could not."""
+        if chunks and (self._shared is None or self._shared.status in ("error", "cancelled")):
+            # As a task, the study is sent once and survives the loss of any worker.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._shared = self._client.submit(pickle.loads, self._payload, pure=False)
+        pending = {
+            self._client.submit(_in_worker, self._shared, *chunk, plain, pure=False): chunk
+            for chunk in chunks
+        }
+        try:
+            for future in self._finished(list(pending)):
+                chunk = pending.pop(future)
+                try:
+                    yield future.result()
+                except (self._dask.KilledWorker, CancelledError):
+                    lost.append(chunk)
+        finally:
+            self._client.cancel(list(pending))
+
+    def _finished(self, futures: list[Any]) -> Iterator[Any]:
+        """The futures as they end, with a warning if nothing is there to run them."""
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for future in futures:
+            future.add_done_callback(ended.put)
+        left, seen = len(futures), time.monotonic()
+        while left:
+            try:
+                yield ended.get(timeout=_POLL)
+                left, seen = left - 1, time.monotonic()
+            except queue.Empty:
+                if self._client.nthreads():
+                    seen = time.monotonic()
+                elif time.monotonic() - seen > _PATIENCE:
+                    seen = float("inf")
+                    warn(
+                        "The cluster has no worker, so the sweep is waiting. Start some, or "
+                        "interrupt it: with `store=`, the same call resumes where it stopped."
+                    )
+
+
+def _is_wide() -> bool:
+    return runtime.plan().is_wide
+
+
+def _in_worker(study: Study, design: int, indices: Sequence[int], plain: bool) -> list[Record]:
+    study = dataclasses.replace(study, batched=False) if plain else study
     with runtime.confined(runtime.devices()[0]):
         return study.run(Chunk(design, tuple(indices)))

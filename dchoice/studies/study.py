@@ -1,21 +1,30 @@
 """What a sweep does in one replication: make data, run each estimator, and keep plain records."""
 
 import dataclasses
-import functools
 import hashlib
 import inspect
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+import threading
+import weakref
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-import pandas as pd
+from jaxtyping import Float
 
-from dchoice.errors import collected_warnings
-from dchoice.estimation.search.many import starts_together
-from dchoice.results.replications import VALUES, Record, as_table
+from dchoice import runtime
+from dchoice.models.choice.model import ChoiceModel, pending
+from dchoice.models.choice.pending import PendingChoices
+from dchoice.models.staging import Stage, can_stage, stage
+from dchoice.results.fit import Fit, intervals_of
+from dchoice.results.replications import Record, as_table
+from dchoice.spec import Spec
+from dchoice.studies.together import AfterFit, Outcome, fitted_together, guarded
 
 Design = dict[str, Any]
+# Labels, and for each the `results.replications.VALUES`.
+Table = tuple[list[Any], Float[np.ndarray, "labels values"]]
 
 
 @runtime_checkable
@@ -48,24 +57,16 @@ class Chunk(NamedTuple):
     replications: tuple[int, ...]
 
 
-class _Outcome(NamedTuple):
-    """A result or the reason for there being none, and the warnings meanwhile."""
-
-    value: Any
-    failure: str | None
-    warnings: list[str]
-
-
 class _Sample(NamedTuple):
-    """One replication's data and truth, as the value of `made`."""
+    """One replication's data and truth, as the value of `made`. Its choices may be pending."""
 
-    made: _Outcome
+    made: Outcome
     fit_seed: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
-    """See `sweep`. `width` is how many fits are vmapped together, or 0 for none."""
+    """See `sweep`. An accelerator takes up to `width` fits at once."""
 
     model: Simulates | Callable
     params: Any
@@ -75,24 +76,42 @@ class Study:
     statistic: Callable | None
     seed: int
     level: float
-    width: int = 0
+    dtype: str = "float64"
+    batched: bool | None = None
+    width: int = 1
 
     def run(self, chunk: Chunk) -> list[Record]:
         """One record for each replication and estimator."""
-        design = self.designs[chunk.design]
+        stages = _stages(self, chunk.design)
         # Unless they are fitted together, only one replication's data is held at a time.
-        samples: Iterable[_Sample] = (self._simulated(design, k) for k in chunk.replications)
-        starts: dict[str, Sequence[Any]] = {}
-        if self.width:
-            samples = list(samples)
-            starts = {name: self._starts(each, samples) for name, each in self.estimators.items()}
-        records = []
-        for place, sample in enumerate(samples):
-            for name, estimator in self.estimators.items():
-                start = starts[name][place] if starts else None
-                outcome = self._fitted(estimator, sample, design, start)
-                records.append(record(chunk.design, chunk.replications[place], name, *outcome))
+        step = len(chunk.replications) if stages and runtime.plan().is_wide else 1
+        design, records = self.designs[chunk.design], []
+        for first in range(0, len(chunk.replications), step):
+            indices = chunk.replications[first : first + step]
+            samples = [self._simulated(design, index) for index in indices]
+            fits = {name: self._together(own, name, samples) for name, own in stages.items()}
+            for place, (index, sample) in enumerate(zip(indices, samples, strict=True)):
+                for name, estimator in self.estimators.items():
+                    early = fits[name][place] if name in fits else Outcome(None, None, [])
+                    outcome = self._fitted(estimator, sample, design, early)
+                    records.append(record(chunk.design, index, name, *outcome))
         return records
+
+    @property
+    def may_batch(self) -> list[str]:
+        """The estimators whose fits a compiled program might take."""
+        own = {name: self._model_of(each) for name, each in self.estimators.items()}
+        return [name for name in own if self.batched is not False and can_stage(*own[name])]
+
+    def stages(self, design: Design) -> dict[str, Stage]:
+        """What prepares each of those, going by the design's first replication."""
+        pilot = self._simulated(design, 0).made if self.may_batch else None
+        found, wanted = {}, self.batched or runtime.plan().is_wide
+        for name in self.may_batch if pilot and pilot.failure is None else ():
+            estimator = self.estimators[name]
+            data = _fitted_part(estimator, pilot.value[0])  # type: ignore[union-attr]
+            found[name] = guarded(stage, *self._model_of(estimator), data, wanted).value
+        return {name: each for name, each in found.items() if each is not None}
 
     def seeds(self, design: Design, index: int) -> list[int]:
         """The seeds of the shelves, the choices and the fit. Nothing else enters them."""
@@ -109,23 +128,45 @@ class Study:
         truth = self.truth(design)
         known = design | {"replication": index}
         if not isinstance(self.model, Simulates):
-            return call(self.model, known | {"seed": seeds[1], "params": truth}), truth
+            own = {} if self.dtype == "float64" else {"dtype": self.dtype}
+            return call(self.model, known | {"seed": seeds[1], "params": truth} | own), truth
         panel = call(self.panel, known | {"seed": seeds[0]}) if callable(self.panel) else self.panel
+        if isinstance(self.model, ChoiceModel):
+            return pending(self.model, truth, panel, seeds[1], self.dtype), truth
         return self.model.simulate(truth, panel, seed=seeds[1]), truth
 
     def _simulated(self, design: Design, index: int) -> _Sample:
         seeds = self.seeds(design, index)
-        return _Sample(_guarded(self.sample, design, index, seeds), seeds[2])
+        return _Sample(guarded(self.sample, design, index, seeds), seeds[2])
+
+    def _model_of(self, estimator: Estimator) -> tuple[Any, Mapping[str, Any]]:
+        """What an estimator fits, and with which options."""
+        model, options = (
+            estimator.model.args if isinstance(estimator.model, AfterFit) else estimator
+        )
+        if self.dtype == "float64" or not isinstance(model, Spec):
+            return model, options
+        return model, {"dtype": self.dtype, **options}
+
+    def _together(self, staged: Stage, name: str, samples: list[_Sample]) -> list[Outcome]:
+        estimator = self.estimators[name]
+        pairs = [(made.value and _fitted_part(estimator, made.value[0]), s) for made, s in samples]
+        return fitted_together(staged, self._model_of(estimator)[1], pairs, self.width)
 
     def _fitted(
-        self, estimator: Estimator, sample: _Sample, design: Design, start: Any
-    ) -> _Outcome:
+        self, estimator: Estimator, sample: _Sample, design: Design, early: Outcome
+    ) -> Outcome:
         made = sample.made
         noted = [f"Simulation: {message}" for message in made.warnings]
+        if made.failure is None and isinstance(made.value[0], PendingChoices):
+            drawn = guarded(made.value[0].panel)
+            made = drawn._replace(value=(drawn.value, made.value[1]))
         if made.failure is not None:
-            return _Outcome(None, f"Simulation: {made.failure}", noted)
-        found = _guarded(self._estimate, estimator, *made.value, design, sample.fit_seed, start)
-        return found._replace(warnings=found.warnings + noted)
+            return Outcome(None, f"Simulation: {made.failure}", noted)
+        found = guarded(
+            self._estimate, estimator, *made.value, design, sample.fit_seed, early.value
+        )
+        return found._replace(warnings=early.warnings + found.warnings + noted)
 
     def _estimate(
         self,
@@ -134,58 +175,77 @@ class Study:
         truth: dict[str, float],
         design: Design,
         seed: int,
-        start: Any,
-    ) -> tuple[pd.DataFrame, bool]:
-        model, options = estimator
-        if isinstance(model, Fits):
-            own = {"seed": seed, "progress": False} | ({} if start is None else {"start": start})
-            fit = model.fit(data, **own | dict(options))
-        else:
+        fit: Any,
+    ) -> tuple[Table, bool]:
+        """`fit` is the model's, if it is known already."""
+        model, options = self._model_of(estimator)
+        if isinstance(own := estimator.model, AfterFit):
+            fit = own.func(model, options, data, seed, fit=fit, **own.keywords)
+        elif not isinstance(model, Fits):
             fit = call(model, design | {"seed": seed, "params": truth} | dict(options), data)
-        table = as_table(fit, self.level)
+        elif fit is None:
+            fit = model.fit(data, **{"seed": seed, "progress": False} | dict(options))
+        labels, values = _numbers(fit, self.level)
         if self.statistic is not None:
             more = call(self.statistic, design | {"seed": seed, "params": truth, "data": data}, fit)
-            table = pd.concat([table, as_table(more, self.level)])
-        table["truth"] = table["truth"].fillna(pd.Series(truth, dtype=float).reindex(table.index))
+            others = _numbers(more, self.level)
+            labels, values = labels + others[0], np.vstack([values, others[1]])
+        known = [truth.get(label, np.nan) for label in labels]
+        values[:, -1] = np.where(np.isnan(values[:, -1]), known, values[:, -1])
         # A table of scores says in its `attrs` whether the fit behind it converged.
         converged = getattr(fit, "converged", getattr(fit, "attrs", {}).get("converged", True))
-        return table, bool(converged)
+        return (labels, values), bool(converged)
 
-    def _starts(self, estimator: Estimator, samples: list[_Sample]) -> list[Any]:
-        """Each sample's maximum, found under `vmap`; None where the fit must find its own."""
-        if (build := _batched_likelihood(*estimator)) is None:
-            return [None] * len(samples)
 
-        def likelihood(sample: _Sample) -> Any:
-            if sample.made.failure is not None:
-                return None
-            return _guarded(build, sample.made.value[0], sample.fit_seed).value
+_STAGES: weakref.WeakKeyDictionary[Study, dict[Any, dict[str, Stage]]] = weakref.WeakKeyDictionary()
+_LOCK = threading.Lock()
 
-        builders = [functools.partial(likelihood, sample) for sample in samples]
-        return starts_together(builders, self.width, estimator.options.get("dtype", "float64"))
+
+def _stages(study: Study, design: int) -> dict[str, Stage]:
+    """Each process keeps them for the last designs that it met."""
+    with _LOCK:
+        known, key = _STAGES.setdefault(study, {}), (design, runtime.plan())
+        if key not in known:
+            for old in list(known)[:-1]:
+                del known[old]
+            known[key] = study.stages(study.designs[design])
+        return known[key]
+
+
+def _fitted_part(estimator: Estimator, data: Any) -> Any:
+    return estimator.model.sample(data) if isinstance(estimator.model, AfterFit) else data
+
+
+def _numbers(found: Any, level: float) -> Table:
+    if isinstance(found, Fit):
+        labels, values = intervals_of(found, level)
+        return labels, np.column_stack([values, np.full(len(labels), np.nan)])
+    table = as_table(found, level)
+    return list(table.index), table.to_numpy(float, copy=True)
 
 
 def record(
     design: int,
     index: int,
     estimator: str,
-    found: tuple[pd.DataFrame, bool] | None,
+    found: tuple[Table, bool] | None,
     failure: str | None,
     warnings: Sequence[str] = (),
 ) -> Record:
     """An outcome as plain data. A fit that did not converge keeps its values, and has a failure."""
-    table, converged = found or (pd.DataFrame(columns=VALUES), False)
+    (labels, values), converged = found or (([], np.zeros((0, 0))), False)
     if failure is None and not converged:
         failure = "Not converged: " + " ".join(warnings)
-    values = table[VALUES].to_numpy(float)
     return {
         "design": design,
         "replication": index,
         "estimator": estimator,
         "failure": failure,
         "warnings": list(warnings),
-        "parameters": [str(label) for label in table.index],
-        "values": [[v if np.isfinite(v) else None for v in row] for row in values.tolist()],
+        "parameters": [str(label) for label in labels],
+        "values": [
+            [v if math.isfinite(v) else None for v in row] for row in map(np.ndarray.tolist, values)
+        ],
     }
 
 
@@ -198,21 +258,3 @@ def call(function: Callable, offered: Mapping[str, Any], *first: Any) -> Any:
     return function(
         *first, **{k: v for k, v in offered.items() if k in names or (takes_all and k not in taken)}
     )
-
-
-def _batched_likelihood(model: Fits | Callable, options: Mapping[str, Any]) -> Callable | None:
-    """What builds a model's likelihood, if its fits can be started together."""
-    can_start = isinstance(model, Fits) and "start" in inspect.signature(model.fit).parameters
-    return (
-        getattr(model, "likelihood", None)
-        if can_start and set(options) <= {"dtype", "cluster"}
-        else None
-    )
-
-
-def _guarded(work: Callable, *args: Any) -> _Outcome:
-    with collected_warnings() as warnings:
-        try:
-            return _Outcome(work(*args), None, warnings)
-        except Exception as error:
-            return _Outcome(None, f"{type(error).__name__}: {error}", warnings)

@@ -7,22 +7,21 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from dchoice import runtime
 from dchoice.errors import DchoiceError, check_count, check_level, check_seed, listing, warn
-from dchoice.estimation.search.many import fits_at_once
 from dchoice.results.replications import COLUMNS, Record, Sweep
 from dchoice.results.storage import PathLike
-from dchoice.results.sweep_store import Store
+from dchoice.results.sweep_store import Store, is_lost
 from dchoice.runtime.progress import progress_bar
+from dchoice.runtime.settings import dtype_name
 from dchoice.studies import runners
-from dchoice.studies.fingerprint import digest
+from dchoice.studies.fingerprint import digest, is_digest
 from dchoice.studies.study import Chunk, Design, Estimator, Simulates, Study
 
 _OFFERED = ("seed", "params", "data")
-_LONGEST_CHUNK = 8
+# The most replications in a chunk: on a CPU, and where an accelerator fits them together.
+_LONGEST_CHUNK, _WIDEST = 8, 128
 
 
 def sweep(
@@ -41,6 +40,7 @@ def sweep(
     chunk_size: int | None = None,
     batched: bool | None = None,
     progress: bool = True,
+    dtype: str = "float64",
 ) -> Sweep:
     """Simulate and fit many times, for each design and estimator.
 
@@ -64,9 +64,10 @@ def sweep(
             replications.
         client: A Dask client, to run on its workers.
         chunk_size: The replications that are run and stored as one.
-        batched: Whether a chunk's likelihoods are maximised together under `vmap`; by default they
-            are on accelerators.
+        batched: Whether one compiled program simulates, fits and takes the errors. By default it
+            does on accelerators, and on a CPU for a large mixed logit.
         progress: Whether to show a progress bar.
+        dtype: The precision of the built-in models' simulations and fits.
     """
     check_count("replications", replications)
     check_level(level)
@@ -79,9 +80,11 @@ def sweep(
         statistic,
         check_seed(seed),
         level,
+        dtype_name(dtype),
+        batched,
     )
     _check_study(study)
-    return _run(study, replications, store, client, chunk_size, batched, progress)
+    return _run(study, replications, store, client, chunk_size, progress)
 
 
 def _run(
@@ -90,7 +93,6 @@ def _run(
     store: PathLike | None,
     client: Any,
     chunk_size: int | None,
-    batched: bool | None,
     progress: bool,
 ) -> Sweep:
     """Run what the store lacks; see `sweep`."""
@@ -102,31 +104,28 @@ def _run(
     folder = None
     records: list[Record] = []
     if store is not None:
-        parts = {name: digest(value) for name, value in vars(study).items() if name != "width"}
-        folder = Store.open(store, about, parts)
-        records = [each for each in folder.records() if each["replication"] < replications]
+        parts = {k: each for k, each in vars(study).items() if k not in ("batched", "width")}
+        prints = {name: digest(each) for name, each in parts.items()}
+        folder = Store.open(store, about, prints, lambda k, old: is_digest(old, parts.get(k)))
+        stored = (each for each in folder.records() if each["replication"] < replications)
+        records = [each for each in stored if not is_lost(each)]
     done = {(each["design"], each["replication"]) for each in records}
     total = replications * len(study.designs)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
-    if len(done) < total and (jax.default_backend() != "cpu" if batched is None else batched):
-        width = chunk_size or min(_width(study), -(-replications // len(runtime.devices())))
-        study = dataclasses.replace(study, width=width)
-        chunk_size = width
+    runner = runners.Local() if client is None else runners.Cluster(client)
     size = chunk_size or int(np.clip(total // 50, 1, _LONGEST_CHUNK))
+    if len(done) < total and study.may_batch and (lanes := runner.lanes()).is_wide:
+        size = chunk_size or min(_WIDEST, replications, -(-total // lanes.number))
+        study = dataclasses.replace(study, width=size)
     chunks = []
     for design in range(len(study.designs)):
         lacking = [index for index in range(replications) if (design, index) not in done]
         chunks += [
             Chunk(design, tuple(lacking[k : k + size])) for k in range(0, len(lacking), size)
         ]
-    finished = (
-        runners.on_devices(study, chunks)
-        if client is None
-        else runners.on_cluster(study, chunks, client)
-    )
     with progress_bar("Replications", total, progress, initial=len(done)) as bar:
-        for found in finished:
+        for found in runner.run(study, chunks):
             if folder is not None:
                 folder.add(found)
             records += found
@@ -208,17 +207,6 @@ def _check_study(study: Study) -> None:
             f"Nothing uses the design's {listing(sorted(unused))}: it is no label in `params`, and "
             "no function has an argument of that name."
         )
-
-
-def _width(study: Study) -> int:
-    """How many fits the device's memory holds at once, going by the last design's first sample."""
-    design = study.designs[-1]
-    seeds = study.seeds(design, 0)
-    builders = [
-        lambda model=each.model: model.likelihood(study.sample(design, 0, seeds)[0])
-        for each in study.estimators.values()
-    ]
-    return min(map(fits_at_once, builders))
 
 
 def _warn_of_failures(records: list[Record]) -> None:

@@ -44,6 +44,20 @@ def sampling_covariances(
     return kinds
 
 
+def with_floor(
+    covariance: Matrix, directions: Float[np.ndarray, "some firm"], weights: np.ndarray
+) -> Matrix:
+    """A sandwich that is no smaller than the inverse Hessian along these rows of the basis.
+
+    Everyone's score in a standard deviation vanishes at zero, and the sandwich would with it.
+    """
+    least = weights @ weights / weights.sum()
+    for row in directions:
+        unit = row / np.linalg.norm(row)
+        covariance = covariance + max(0, least - unit @ covariance @ unit) * np.outer(unit, unit)
+    return covariance
+
+
 def sum_by(
     owners: Int[np.ndarray, " rows"], values: Float[np.ndarray, "rows size"], count: int
 ) -> Float[np.ndarray, "count size"]:
@@ -82,13 +96,18 @@ def integration_error(
     `is_large`.
     """
     likelihood, points = objective.likelihood, [point]
-    enough = 1 if len(point.terms) >= _MANY_PEOPLE else 2
+    enough = fewest_replicas(len(objective.weights))
     for replica in likelihood._replicas():
         points.append(dataclasses.replace(objective, likelihood=replica).at(point.searched))
         may_stop = len(points) > enough and not likelihood._shares_draws
         if may_stop and not is_large(_compared(objective, points, basis)):
             break
     return _compared(objective, points, basis)
+
+
+def fewest_replicas(people: int) -> int:
+    """How many other sets of draws measure a simulation error that is not large."""
+    return 1 if people >= _MANY_PEOPLE else 2
 
 
 def _compared(
@@ -98,8 +117,8 @@ def _compared(
 
     That bias, and the pull of its gradient on the estimate, count as error too.
     """
-    terms = np.stack([each.terms for each in points])
-    scores = np.stack([each.scores for each in points]) @ basis
+    terms = np.stack([point.each[0] for point in points])
+    scores = np.stack([point.each[1] for point in points]) @ basis
     if objective.likelihood._shares_draws:
         totals, shifts = terms.sum(axis=1), scores.sum(axis=1)
         spread = np.cov(shifts.T).reshape(basis.shape[1], basis.shape[1])

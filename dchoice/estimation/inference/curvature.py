@@ -95,16 +95,23 @@ class Curvature:
         return dataclasses.replace(self, floor=max(self.floor, _WEAK))
 
 
+def long_way(objective: Objective, point: Point, curvature: Curvature) -> Theta | None:
+    """How far the search has come along the weak directions, if that is suspiciously far."""
+    weak = curvature.directions[:, curvature.weak]
+    start = np.asarray(objective.likelihood.start, float)
+    along = (point.searched - start) / curvature.scale @ weak
+    # A few huge values make a scale tiny, and so a well-determined direction look weak.
+    squared_z = np.maximum(curvature.eigenvalues[curvature.weak], 0) @ along**2
+    return weak @ along if np.linalg.norm(along) > 1 and squared_z < 1 else None
+
+
 def runaway(objective: Objective, point: Point, curvature: Curvature) -> Bool[np.ndarray, " size"]:
     """The parameters that are heading for infinity, as under separation.
 
     The search has come a long way along the weak directions. If going on costs nothing
     while going back does, there is no top to find there.
     """
-    weak = curvature.directions[:, curvature.weak]
-    start = np.asarray(objective.likelihood.start, float)
-    travelled = weak @ ((point.searched - start) / curvature.scale @ weak)
-    if np.linalg.norm(travelled) > 1:
+    if (travelled := long_way(objective, point, curvature)) is not None:
         slack = (
             1e-3 + 16 * np.finfo(objective.dtype).eps * abs(point.loglik)
         ) * curvature.mean_weight
@@ -114,4 +121,4 @@ def runaway(objective: Objective, point: Point, curvature: Curvature) -> Bool[np
         )
         if onward > point.loglik - slack and not back > point.loglik - slack:
             return np.abs(travelled) > 0.05 * np.abs(travelled).max()
-    return np.zeros(len(start), bool)
+    return np.zeros(len(point.searched), bool)

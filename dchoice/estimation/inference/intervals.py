@@ -9,21 +9,26 @@ from scipy import special
 from dchoice.errors import check_level, listing, warn
 
 
+def wald_ends(values: Any, errors: Any, level: float, limits: tuple[Any, Any]) -> tuple[Any, Any]:
+    """The ends of the estimates' intervals, cut to their `limits`."""
+    reach = special.ndtri((1 + level) / 2) * errors
+    return np.maximum(values - reach, limits[0]), np.minimum(values + reach, limits[1])
+
+
 def wald_table(
     values: pd.Series, errors: pd.Series, level: float, limits: tuple[Any, Any] = (-np.inf, np.inf)
 ) -> pd.DataFrame:
     """Estimates with their tests against zero, and their intervals cut to the values' `limits`."""
     check_level(level)
-    z = values / errors
-    reach = special.ndtri((1 + level) / 2) * errors
+    z, (lower, upper) = values / errors, wald_ends(values, errors, level, limits)
     return pd.DataFrame(
         {
             "estimate": values,
             "std_error": errors,
             "z": z,
             "p_value": 2 * special.ndtr(-z.abs()),
-            "lower": np.maximum(values - reach, limits[0]),
-            "upper": np.minimum(values + reach, limits[1]),
+            "lower": lower,
+            "upper": upper,
         }
     )
 

@@ -17,10 +17,13 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from dchoice import runtime
+from dchoice.kernels.draws import gammas_from
 from dchoice.kernels.linalg import cholesky_and_inverse
 
 Tastes = Float[Array, "columns people"]
 Matrices = Float[Array, "components columns columns"]
+_TRIES = 12
 
 
 class Households(eqx.Module):
@@ -75,6 +78,7 @@ class Population(NamedTuple):
     shifts: Float[Any, " shifts"]
 
 
+@jax.default_matmul_precision("highest")
 def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
     """The NumPyro model. It records a `Population`, `common`, `tastes`, `loglik` and `hidden`.
 
@@ -147,7 +151,7 @@ def draw_population(
     sizes = members.sum(axis=1)
     freedom = (hierarchy.df + sizes)[:, None] - np.arange(size, dtype=dtype)
     shapes = jnp.column_stack([hierarchy.concentration + sizes, freedom / 2])
-    gammas = jax.random.gamma(keys[1], shapes, dtype=dtype)
+    gammas = _gammas(keys[1], shapes.astype(dtype))
 
     own = tastes - hierarchy.moved(shifts)
     weight = hierarchy.mean_precision
@@ -172,6 +176,16 @@ def draw_population(
         inverse = cholesky_and_inverse(precision + jnp.diag(hierarchy.shift_precision))[1]
         shifts = (inverse @ pull + for_shifts) @ inverse
     return Population(shares, means, factors, shifts), roots, members
+
+
+def _gammas(key: PRNGKeyArray, shapes: Array) -> Array:
+    if not runtime.plan().is_wide:
+        return jax.random.gamma(key, shapes, dtype=shapes.dtype)
+    # JAX's own sampler loops until it accepts.
+    tiny = float(jnp.finfo(shapes.dtype).eps)
+    uniforms = jax.random.uniform(key, (2 * _TRIES + 1, *shapes.shape), shapes.dtype, tiny)
+    normals = 2**0.5 * jax.lax.erf_inv(2 * uniforms[:_TRIES] - 1)
+    return gammas_from(shapes, normals, uniforms[_TRIES:])
 
 
 def _factors(roots: Matrices) -> Matrices:

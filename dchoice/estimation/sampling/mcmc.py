@@ -21,6 +21,8 @@ from dchoice.estimation.sampling.hierarchy import (
     Population,
     hierarchical_model,
 )
+from dchoice.runtime.compilation import outline
+from dchoice.runtime.memory import largest_size
 from dchoice.runtime.progress import progress_bar
 
 Draws = dict[str, np.ndarray]
@@ -60,6 +62,13 @@ class Schedule:
         """How many calls the warm-up takes, and how many the draws."""
         return -(-self.warmup // (self.stretch * self.thinning)), -(-self.draws // self.stretch)
 
+    @property
+    def plan(self) -> tuple:
+        """What a stretch is compiled for. Gibbs keeps the warm-up's length in its state."""
+        iterations = self.stretch * self.thinning
+        warmup = self.stretches[0] * iterations * (self.method == "nuts")
+        return self.method, warmup, iterations, self.thinning
+
 
 class _Tally:
     """One lane's draws; households' are kept in part, and summed in full."""
@@ -96,35 +105,64 @@ def run_chains(
 ) -> Draws:
     """Draws by site, with axes of chains and draws, and the households' `taste_moments`.
 
-    On the CPU each chain has a thread; on accelerators, each device vmaps its share of them.
+    On the CPU each chain has a thread. An accelerator runs a Gibbs chain as several short ones
+    from the same start, each with a whole warm-up, and vmaps its share of them all.
     """
     model = jax.device_put((households, hierarchy))
-    early, late = schedule.stretches
+    if (count := _segments(model, starts, schedule)) == 1:
+        return _run(model, starts, schedule, seed, progress)
+    half = -(-schedule.draws // (2 * count))
+    short = dataclasses.replace(schedule, chains=count * schedule.chains, draws=2 * half)
+    found = _run(model, starts.repeat(count, axis=0), short, seed, progress)
+
+    def joined(name: str, each: np.ndarray) -> np.ndarray:
+        if name in ("tastes", "hidden"):
+            return each.reshape(schedule.chains, count * each.shape[1], *each.shape[2:])
+        # All the first halves come first, so that split R-hat still shows any drift.
+        halves = each.reshape(schedule.chains, count, 2, half, *each.shape[2:]).swapaxes(1, 2)
+        whole = halves.reshape(schedule.chains, 2 * count * half, *each.shape[2:])
+        return whole[:, whole.shape[1] - schedule.draws :]
+
+    return {k: each if k == "taste_moments" else joined(k, each) for k, each in found.items()}
+
+
+def _segments(model: tuple, starts: np.ndarray, schedule: Schedule) -> int:
+    """Into how many short chains each is cut: as memory allows, and no shorter than the warm-up."""
+    most = min(schedule.draws * schedule.thinning // max(schedule.warmup, 250), schedule.draws // 4)
+    if not runtime.plan().is_wide or schedule.method != "gibbs" or most < 2:
+        return 1
+    state = _begin("gibbs", 0, np.zeros(2, np.uint32), starts[0], model)
+    each = -(-schedule.chains // len(runtime.devices()))
+
+    def arguments(count: int) -> tuple:
+        return schedule.plan, _stacked([state] * (count * each)), model
+
+    key = schedule.plan, each, outline((state, model))
+    return largest_size(runtime.compiled(_stretches, False, "plan"), key, most, arguments)
+
+
+def _stacked(states: list[Any]) -> Any:
+    return jax.tree.map(lambda *each: np.stack(each), *states)
+
+
+def _run(model: tuple, starts: np.ndarray, schedule: Schedule, seed: int, progress: bool) -> Draws:
+    (early, late), plan = schedule.stretches, schedule.plan
     iterations = schedule.stretch * schedule.thinning
-    # Gibbs keeps the warm-up's length in its state, so another length compiles nothing.
-    plan = (
-        schedule.method,
-        early * iterations * (schedule.method == "nuts"),
-        iterations,
-        schedule.thinning,
-    )
     keys = np.random.default_rng(seed).integers(2**32, size=(schedule.chains, 2), dtype=np.uint32)
     begin: Any = functools.partial(_begin, schedule.method, early * iterations)
     begin = jax.jit(begin) if schedule.method == "nuts" else begin
     states = [begin(key, start, model) for key, start in zip(keys, starts, strict=True)]
     usable = runtime.devices()[: schedule.chains]
-    together = not _side_by_side() and schedule.chains > len(usable)
+    together = runtime.plan().is_wide and schedule.chains > len(usable)
     if together:
         shares = np.array_split(np.arange(schedule.chains), len(usable))
-        states = [
-            jax.tree.map(lambda *each: np.stack(each), *(states[k] for k in own)) for own in shares
-        ]
+        states = [_stacked([states[k] for k in own]) for own in shares]
     models = [model] if len(usable) == 1 else [jax.device_put(model, device) for device in usable]
     run = runtime.compiled(
         _stretches if together else _stretch,
         False,
         "plan",
-        one_core=len(states) >= runtime.thread_count(),
+        one_core=not together and len(states) >= runtime.thread_count(),
     )
     tallies = [_Tally(schedule) for _ in states]
     stop = threading.Event()
@@ -155,10 +193,6 @@ def run_chains(
     }
     mean, square = sum(tally.sums for tally in tallies) / (schedule.chains * schedule.draws)  # type: ignore[misc]
     return draws | {"taste_moments": np.stack([mean, np.sqrt(np.maximum(square - mean**2, 0))])}
-
-
-def _side_by_side() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def _kernel(method: str) -> Any:
@@ -193,7 +227,9 @@ def _stretch(plan: tuple, state: Any, model: tuple) -> tuple[Any, Draws]:
 
 
 def _stretches(plan: tuple, states: Any, model: tuple) -> tuple[Any, Draws]:
-    states, found = jax.vmap(lambda state: _stretch(plan, state, model))(states)
+    # A counter of its own for each chain would make every `cond` on it run both branches.
+    shared = {name: getattr(states, name)[0] for name in ("i", "warmup") if hasattr(states, name)}
+    states, found = jax.vmap(lambda state: _stretch(plan, state._replace(**shared), model))(states)
     return states, {name: each[:, 0] for name, each in found.items()}
 
 

@@ -12,12 +12,12 @@ from dchoice.estimation.search.restriction import Theta
 from dchoice.runtime.progress import progress_bar
 
 # Draws are re-centred until doing so moves the estimate by less than this many standard errors.
-_SETTLED = 0.1
+SETTLED = 0.1
 # A search on a few of the draws ends so many standard errors from its top, or after so many steps.
-_ROUGH, _ROUGH_ITERATIONS = 0.3, 60
-_MOST_ROUNDS = 25
+ROUGH, ROUGH_ITERATIONS = 0.3, 60
+MOST_ROUNDS = 25
 # Far from the top, steps soon outrun the centres; these many are taken between re-centrings.
-_ROUND_ITERATIONS = 4
+ROUND_ITERATIONS = 4
 
 
 class Summit(NamedTuple):
@@ -74,7 +74,7 @@ class _Climber:
             if self.search.iterations >= last_iteration and np.isfinite(self.search.loglik):
                 return
             trial = objective.at(np.asarray(self.search.trial))
-            totals = (trial.loglik, trial.gradient, objective.information(trial))
+            totals = (trial.loglik, trial.gradient, trial.information)
             with np.errstate(all="ignore"):
                 inputs: Any = [np.asarray(each / unit, objective.dtype) for each in totals]
                 scale = objective.scale.astype(objective.dtype)
@@ -121,12 +121,12 @@ def climb(
     if rough is not None:
         early, budget = (
             _Climber(rough, climber.search, progress),
-            min(_ROUGH_ITERATIONS, max_iterations // 2),
+            min(ROUGH_ITERATIONS, max_iterations // 2),
         )
         if adaptive:
-            _recentre_until_settled(early, budget, _ROUGH, rounds=1)
+            _recentre_until_settled(early, budget, ROUGH, rounds=1)
         else:
-            early.run(_ROUGH, budget)
+            early.run(ROUGH, budget)
         early.standardise()
         climber.search = resume(early.search)
     settled = _recentre_until_settled(climber, max_iterations) if adaptive else True
@@ -145,7 +145,7 @@ def climb(
 
 
 def _recentre_until_settled(
-    climber: _Climber, max_iterations: int, tolerance: float = _SETTLED, rounds: int = _MOST_ROUNDS
+    climber: _Climber, max_iterations: int, tolerance: float = SETTLED, rounds: int = MOST_ROUNDS
 ) -> bool:
     """A round ends when the search converges on the draws that it has."""
     while rounds:
@@ -156,7 +156,7 @@ def _recentre_until_settled(
             return True
         if climber.search.stalled or climber.search.iterations >= max_iterations:
             return False
-        last = min(max_iterations, int(climber.search.iterations) + _ROUND_ITERATIONS)
+        last = min(max_iterations, int(climber.search.iterations) + ROUND_ITERATIONS)
         climber.run(tolerance / 2, last)
         rounds -= bool(climber.search.converged or climber.search.stalled)
     return False

@@ -1,36 +1,37 @@
 """A likelihood as the host sees it: NumPy in and out, with some parameters held fixed."""
 
 import dataclasses
-from typing import NamedTuple, Self
+import functools
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
 
-from dchoice.estimation.likelihood import Likelihood
+from dchoice.estimation.likelihood import Evaluation, Likelihood
 from dchoice.estimation.search.restriction import Restriction, Space, Theta
 
-# With more parameters than this, the scores' outer product is worth a call to BLAS.
-_MANY = 50
 
+class Point:
+    """The likelihood at one value of the searched vector, and its derivatives in that vector.
 
-class Point(NamedTuple):
-    """The likelihood at one value of the searched vector, in float64."""
+    Attributes:
+        full_gradient: The gradient in the likelihood's own theta, held entries included.
+    """
 
-    searched: Theta
-    terms: Float[np.ndarray, " terms"]
-    scores: Float[np.ndarray, "terms size"]
-    # The gradient in the likelihood's own theta, held entries included.
-    full_gradient: Theta
+    @np.errstate(all="ignore")
+    def __init__(self, searched: Theta, found: Evaluation, restriction: Restriction) -> None:
+        self.searched, self.loglik = searched, float(found.loglik)
+        self._fetch, self.full_gradient = found.each, found.gradient
+        self._chain = restriction.pull_back(searched)
+        self.gradient: Theta = self._chain(found.gradient)
+        self.information = self._chain(self._chain(found.information).T)
 
-    @property
-    def loglik(self) -> float:
-        """The sum of the terms."""
-        return float(self.terms.sum())
-
-    @property
-    def gradient(self) -> Theta:
-        """The sum of the scores."""
-        return self.scores.sum(axis=0)
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def each(self) -> tuple[Float[np.ndarray, " terms"], Float[np.ndarray, "terms size"]]:
+        """The terms and the scores, which on an accelerator cross to the host only if asked for."""
+        terms, scores = (np.asarray(own, float) for own in self._fetch())
+        return terms, self._chain(scores)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,27 +69,13 @@ class Objective:
     def at(self, searched: Theta) -> Point:
         """Evaluate the terms and scores."""
         searched = np.asarray(searched, float)
-        if self.restriction.held.all():
-            terms = np.asarray(self.likelihood._terms_alone(self.theta(searched)), float)
-            return Point(searched, terms, np.zeros((len(terms), len(searched))), 0 * searched)
-        evaluated = self.likelihood.terms_and_scores(self.theta(searched))
-        terms, scores = (np.asarray(each, float) for each in evaluated)
-        with np.errstate(all="ignore"):
-            if self.restriction.is_linear:
-                restricted = np.where(self.restriction.held, 0, scores)
-            else:
-                restricted = scores @ self.restriction.jacobian(searched)
-            return Point(searched, terms, restricted, scores.sum(axis=0))
-
-    def information(self, point: Point) -> Float[np.ndarray, "size size"]:
-        """The outer product of the scores, with each weight counted as that many people."""
-        weights = self.weights
-        with np.errstate(all="ignore"):
-            each = point.scores / np.where(weights > 0, weights, 1)[:, None]
-            if each.shape[1] > _MANY:
-                return each.T @ point.scores
-            # Not BLAS, whose threads would go on spinning on the cores that XLA needs next.
-            return np.einsum("ni,nj->ij", each, point.scores)
+        if not self.restriction.held.all():
+            found = self.likelihood._evaluated(self.theta(searched))
+            return Point(searched, found, self.restriction)
+        terms = np.asarray(self.likelihood._terms_alone(self.theta(searched)), float)
+        each, nothing = (terms, np.zeros((len(terms), len(searched)))), np.zeros(len(searched))
+        found = Evaluation(terms.sum(), nothing, np.diag(nothing), lambda: each)
+        return Point(searched, found, self.restriction)
 
     def hessian(self, point: Point) -> Float[np.ndarray, "size size"]:
         """The exact Hessian in the searched vector."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dchoice.estimation.likelihood import Likelihood, Theta
+from dchoice.estimation.likelihood import Likelihood, Theta, sums
 from dchoice.kernels.linalg import cholesky_and_inverse
 
 _MEMORY = 12
@@ -137,10 +137,8 @@ def maximize(
     unit = weights.mean()
 
     def step(search: Search) -> Search:
-        terms, scores = likelihood.terms_and_scores(search.trial)
-        each = scores / jnp.where(weights > 0, weights, 1)[:, None]
-        information = jnp.matmul(each.T, scores, precision="highest")
-        totals = (terms.sum() / unit, scores.sum(axis=0) / unit, information / unit)
+        loglik, gradient, information = sums(*likelihood.terms_and_scores(search.trial), weights)
+        totals = loglik / unit, gradient / unit, information / unit
         return advance(search, *totals, likelihood.scale, limit)
 
     def unfinished(search: Search) -> Array:

@@ -1,9 +1,10 @@
 """The coordinates of a search: some parameters held fixed, and a curved ridge made straight."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -79,6 +80,14 @@ class Restriction:
         """The derivative of `expand`."""
         return np.diag(1.0 * ~self.held) if self.is_linear else complex_step(self.expand, searched)
 
+    def pull_back(self, searched: Vector) -> Callable[[Vector], Vector]:
+        """What takes derivatives in theta, along a last axis, to those in the searched vector."""
+        xp = searched.__array_namespace__()
+        if self.is_linear:
+            return lambda slopes: xp.where(self.held, 0, slopes)
+        jacobian = self.jacobian(searched) if xp is np else jax.jacfwd(self.expand)(searched)
+        return lambda slopes: slopes @ jacobian
+
     def bend(
         self, searched: Theta, gradient: Theta, scale: Theta
     ) -> Float[np.ndarray, "size size"]:
@@ -93,13 +102,15 @@ class Restriction:
         bend = np.array(rows) / (2 * np.diag(steps)[:, None])
         return (bend + bend.T) / 2
 
-    def canonical(self, searched: Theta) -> Theta:
+    def canonical(self, searched: Vector) -> Vector:
         """Put the signs in their standard form, in each block where that moves nothing fixed."""
-        result = np.where(self.held, self.template, searched)
+        xp = searched.__array_namespace__()
+        result, pieces = xp.where(self.held, self.template, searched), []
         for block, span in self.parameters.spans():
             standard = block.canonical(result[span])
-            if np.array_equal(standard[self.held[span]], result[span][self.held[span]]):
-                result[span] = standard
+            moves_held = ((standard != result[span]) & self.held[span]).any()
+            pieces.append(xp.where(moves_held, result[span], standard))
+        result = xp.concat(pieces)
         symmetry = self.parameters.symmetry
         return result if symmetry is None else symmetry(result, self.held)
 
@@ -111,7 +122,7 @@ class Restriction:
         # 1 / (1 - decay), relative to its value at the default start. It must round as the
         # likelihood's own 1 - decay does, or their product turns noisy as the decay nears 1.
         decay = Each("unit").natural
-        at_start = float(1 - decay(self.template[ridge.decay]))
+        at_start = (1 - decay(self.template[ridge.decay])).astype(vector.real.dtype)
         stretch = (at_start / (1 - decay(vector[ridge.decay]))) ** power
         logged = np.isin(np.arange(len(vector)), ridge.logged)
         return xp.where(

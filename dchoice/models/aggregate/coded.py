@@ -232,7 +232,9 @@ class CodedAggregate(Structure):
             series = series._replace(steps=np.diff(times, prepend=0))
             run = runtime.compiled(_track, True, "space", "smoothed", "with_slopes")
             found = run(self.space, series, theta, solved, slopes, smoothed, with_slopes)
-        return jax.tree.map(lambda each: np.asarray(each)[np.searchsorted(times, wanted)], found)
+        return jax.tree.map(
+            lambda each: np.asarray(each, float)[np.searchsorted(times, wanted)], found
+        )
 
 
 def _needed(history: MarketTable | None) -> MarketTable:

@@ -15,8 +15,9 @@ from dchoice import runtime
 from dchoice.kernels.shares import invert_shares, log_jacobian
 from dchoice.models.aggregate.small_markets import inverted
 from dchoice.parts.tastes.covariances import Normal
-from dchoice.parts.tastes.integration import Integration, check_stored_draws
-from dchoice.runtime.batches import batch_size, gather_on_host, map_traced, precompile
+from dchoice.parts.tastes.integration import Integration
+from dchoice.parts.tastes.recipes import check_stored_draws
+from dchoice.runtime.batches import batch_size, gather_on_host, map_traced, on_device, precompile
 
 Spread = Float[Any, " spread"]
 # The elements of an inversion up to which it is not compiled.
@@ -159,8 +160,12 @@ class Inverter(eqx.Module):
         """The solution."""
         return self._each(_solve, spread, self.parts) if len(spread) else self._plain(spread)
 
-    def solve_with_slopes(self, spread: Spread) -> tuple[Solved, Solved]:
-        """The solution and its derivatives, along a last axis."""
+    def solve_with_slopes(self, spread: Spread, stays: bool = False) -> tuple[Solved, Solved]:
+        """The solution and its derivatives, along a last axis. It `stays` on an accelerator."""
+        is_alone = len(self.parts) == 1 and not runtime.is_traced((self, spread))
+        if stays and len(spread) and is_alone and runtime.plan().is_wide:
+            shared = self.population, np.asarray(spread)
+            return on_device(_solve_with_slopes, shared, self.parts[0], self.batch)
         if len(spread) and self._is_small and (found := self._on_host(spread)):
             return found
         if len(spread):
@@ -193,7 +198,7 @@ class Inverter(eqx.Module):
     def _is_small(self) -> bool:
         """Whether NumPy is quicker: for GMM, on a CPU, with few consumers."""
         shares, population = self.parts[0].shares, self.population
-        if population.with_jacobian or len(self.parts) > 1 or jax.default_backend() != "cpu":
+        if population.with_jacobian or len(self.parts) > 1 or runtime.plan().is_wide:
             return False
         work = shares.size * (population.consumers.weights.shape[1] + shares.shape[1])
         return shares.dtype == np.float64 and work <= _SMALL
@@ -248,4 +253,4 @@ def _curvature(shared: tuple[_Population, Spread], data: tuple[Market, Array]) -
         return solved.delta @ pull - solved.log_jacobian
 
     _, row = jax.linearize(jax.grad(total), spread)
-    return jax.lax.map(row, np.eye(len(spread), dtype=spread.dtype))
+    return runtime.map_rows(row, np.eye(len(spread), dtype=spread.dtype))

@@ -22,7 +22,8 @@ from dchoice.models.aggregate.inverter import Inverter, Solved
 from dchoice.models.aggregate.state_space import Series, StateSpace
 
 # Rows of the Hessian are taken together until their stored filter states reach this many elements.
-_HESSIAN_ELEMENTS = 2**22
+# On an accelerator each takes so many bytes, with the intermediate arrays of the scan.
+_HESSIAN_ELEMENTS, _BYTES_EACH = 2**22, 2**10
 
 
 @final
@@ -91,7 +92,7 @@ class MarketLikelihood(Likelihood):
 
     def _linearised(self, theta: Theta) -> tuple[Theta, Solved, Solved]:
         theta = self._checked(theta)
-        return theta, *self.inverter.solve_with_slopes(self.space.pieces(theta).spread)
+        return theta, *self.inverter.solve_with_slopes(self.space.pieces(theta).spread, stays=True)
 
     def _run(self, function: Callable, *inputs: Any) -> Any:
         if not runtime.is_traced((self, inputs)):
@@ -137,7 +138,8 @@ def _hessian(
         return change[0], value[1]
 
     size = len(theta)
-    most = _HESSIAN_ELEMENTS // (series.present.size * (1 + len(space.varying)) ** 2)
+    room = runtime.plan().memory // _BYTES_EACH or _HESSIAN_ELEMENTS
+    most = room // (series.present.size * (1 + len(space.varying)) ** 2)
     batches = -(-size // max(1, most))
     directions = np.eye(batches * -(-size // batches), size, dtype=theta.dtype)
     rows, pulls = jax.lax.map(

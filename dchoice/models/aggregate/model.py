@@ -24,14 +24,18 @@ from dchoice.errors import (
     kept_warnings,
     warn,
 )
+from dchoice.estimation.attempts import Attempt, Given, Record
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.gmm import LinearMoments, Outcome, estimate_gmm
+from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.likelihood import Likelihood
+from dchoice.estimation.search.compiled_fits import Found
 from dchoice.kernels.draws import SEQUENCES
 from dchoice.models.aggregate.coded import CodedAggregate
 from dchoice.models.aggregate.endogeneity import Endogenous, FittedPrices, Instruments
 from dchoice.models.aggregate.inverter import Inverter
 from dchoice.models.aggregate.regressors import Names, Regressors, Specification
+from dchoice.models.staging import Stage, stage
 from dchoice.parts.tastes.covariances import Covariance, Independent
 from dchoice.results.market_fit import MarketFit
 from dchoice.results.result import restore
@@ -172,19 +176,9 @@ class AggregateLogit(Specification):
                 likelihood = coded.likelihood(own, seed, batch_size, devices)
                 found = estimate(likelihood, **options)
                 inverter = likelihood.inverter
-                parts = np.asarray(likelihood.parts(found.theta), float).sum(axis=1).tolist()
-        found.diagnostics["warnings"] += of_data + caveats
+                parts = likelihood.parts(found.theta)
         found.diagnostics["devices"] = len(inverter.parts)
-        sample = {
-            "periods": len(markets.periods),
-            "products": len(markets.products),
-            "observations": len(own.design.period),
-            "seed": int(seed),
-            "cluster": cluster,
-            "parts": parts,
-            "tally": [[float(np.log(own.design.markets.observed()).sum())]],
-        }
-        return MarketFit(coded, found, sample, markets)
+        return _fit(coded, found, markets, seed, cluster, parts, of_data + caveats)
 
     def simulate(
         self, params: Mapping[str, float], markets: MarketPanel, seed: int = 0
@@ -222,6 +216,54 @@ class AggregateLogit(Specification):
 @restore.register
 def _restore(model: AggregateLogit, state: dict) -> CodedAggregate:
     return CodedAggregate(model, MarketCoding(**state["coding"]), Names(**state["names"]))
+
+
+@stage.register
+def _stage(
+    model: AggregateLogit, options: Mapping[str, Any], pilot: Any, wanted: bool
+) -> Stage | None:
+    def attempt(markets: MarketPanel, seed: int) -> Attempt:
+        with kept_warnings() as of_data:
+            coded, own = model._meet(markets)
+        coded.check_identified(own, coded.parameters.among(options.get("fixed"), "fixed"))
+        cluster, caveats = options.get("cluster"), _caveats(coded, own.design.markets)
+        clusters = None if cluster is None else _clusters(own.design, cluster, False)
+        likelihood = coded.likelihood(own, seed, None)
+        record = Record.of(likelihood)
+
+        def finish(found: Found) -> MarketFit | None:
+            if (result := record.estimate(found, options, clusters)) is None:
+                return None
+            result.diagnostics["devices"] = 1
+            return _fit(coded, result, markets, seed, cluster, found.parts, of_data + caveats)
+
+        return Attempt(record.job(Given.of(likelihood), seed, options), finish)
+
+    is_gmm = isinstance(model.endogenous, Instruments) or model.absorb
+    return attempt if wanted and not is_gmm else None
+
+
+def _fit(
+    coded: CodedAggregate,
+    found: Estimate,
+    markets: MarketPanel,
+    seed: int,
+    cluster: str | None,
+    parts: Any,
+    issued: list[str],
+) -> MarketFit:
+    found.diagnostics["warnings"] += issued
+    table = table_of(markets)
+    sample = {
+        "periods": len(markets.periods),
+        "products": len(markets.products),
+        "observations": len(table.period),
+        "seed": int(seed),
+        "cluster": cluster,
+        "parts": None if parts is None else np.asarray(parts, float).sum(axis=1).tolist(),
+        "tally": [[float(np.log(table.observed()).sum())]],
+    }
+    return MarketFit(coded, found, sample, markets)
 
 
 def _moments(coded: CodedAggregate, own: Regressors, inverter: Inverter) -> LinearMoments:

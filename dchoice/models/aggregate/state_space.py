@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dchoice import runtime
 from dchoice.estimation.likelihood import Theta
 from dchoice.kernels.kalman import States, kalman_filter, kalman_smoother
+from dchoice.kernels.kalman_scan import scanned_states
 
 Table = Float[Any, "periods slots"]
 
@@ -93,8 +95,11 @@ class StateSpace:
             nothing = jnp.zeros((len(y), 0), theta.dtype)
             return States(_normal(y, noise, series.present), nothing, nothing[..., None])
         drift = series.steps[:, None] * own.walk[np.array(self.walks)] ** 2
-        run = kalman_smoother if smoothed else kalman_filter
-        found = run(y, x[..., varying], noise, drift, start, series.present)
+        if runtime.plan().is_wide:
+            found = scanned_states(y, x[..., varying], noise, drift, series.present, smoothed)
+        else:
+            run = kalman_smoother if smoothed else kalman_filter
+            found = run(y, x[..., varying], noise, drift, start, series.present)
         return found._replace(means=found.means + own.means[varying])
 
     def parts(

@@ -10,18 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation.panel import Person
+from dchoice.estimation.panel import Expansion, Person
 from dchoice.kernels import importance
 from dchoice.kernels.logit import ABSENT, expansion, gauss_newton, log_sum, sequence_log_prob
-from dchoice.models.choice.gaps import Gaps, Owned, estimated_decay, gap_layout
-from dchoice.models.choice.kernels import ChoiceKernel, Cost, Members
+from dchoice.models.choice.gaps import Gaps, Owned, estimated_decay, gap_layout, gaps_on_device
+from dchoice.models.choice.kernels import ChoiceKernel, Choices, Cost, Members
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.first_state import FirstState, openings
 from dchoice.parts.memory.loyalty import LoyaltyState
-from dchoice.parts.part import Coefficients, Theta
+from dchoice.parts.part import ChoiceSets, Coefficients, Theta
 from dchoice.parts.rules.extreme_value import ExtremeValue, Logit
-from dchoice.parts.tastes.integration import Integration, Points
+from dchoice.parts.tastes.integration import Integration
+from dchoice.parts.tastes.recipes import Points, Recipe
 
 
 @final
@@ -49,15 +51,15 @@ class GapKernel(ChoiceKernel):
             log_probs += jax.nn.logsumexp(log_joint, axis=0)
         return log_probs[0] if self.method is None else log_sum(log_probs)
 
-    def curvature(self, theta: Theta, person: Person) -> Float[Array, "size size"]:
-        """The Hessian of `term`, by way of each draw's curvature in its utility weights.
+    def expansion(self, theta: Theta, person: Person) -> Expansion:
+        """It goes by way of each draw's curvature in its utility weights.
 
         That curvature stands in for the occasions, so they are gone through once and not once
         for each parameter.
         """
         tastes, data = self.model.tastes, person.data
         if not self._expansion_pays(*data.x.shape):
-            return super().curvature(theta, person)
+            return super().expansion(theta, person)
 
         def weights_at(at: Theta) -> tuple[Array, Array]:
             values, log_weights = self._tastes(at, person)
@@ -75,7 +77,12 @@ class GapKernel(ChoiceKernel):
             bends = (information * moves[:, None]).sum(axis=0)
             return log_sum(value + (moves * (slopes - bends / 2)).sum(axis=0) + log_weights)
 
-        return jax.hessian(quadratic)(theta)
+        def gradient(at: Theta) -> tuple[Array, tuple[Array, Array]]:
+            found = jax.value_and_grad(quadratic)(at)
+            return found[1], found
+
+        hessian, found = jax.jacfwd(gradient, has_aux=True)(theta)
+        return *found, hessian
 
     @property
     def integration(self) -> str:
@@ -117,8 +124,15 @@ class GapKernel(ChoiceKernel):
         shapes = (shape, (*shape, self.model.tastes.means.columns + self.estimates_decay))
         return importance.Site(*(np.zeros(each, data.x.dtype) for each in shapes))  # type: ignore[arg-type]
 
-    def draw(self, data: Gaps, members: Members, seed: int) -> Points | None:
-        return None if self.method is None else self.method.draw(members, seed)
+    def recipe(self, occasions: int) -> Recipe | None:
+        return None if self.method is None else self.method.recipe
+
+    def arranged(self, sets: ChoiceSets, choices: Choices) -> Gaps:
+        return gaps_on_device(self.model, sets, choices)
+
+    @property
+    def can_arrange(self) -> bool:
+        return self.first_state is None and self.owned is None
 
     def refined(self) -> Self:
         assert self.method is not None
@@ -142,7 +156,9 @@ class GapKernel(ChoiceKernel):
         law = 0 if first is None else first.work * (method.count if method else 1)
         # XLA's batched matrix products are slower than its plain ones.
         fewest = 5 if first is None else 1
-        return Cost(work, alternatives, lambda length: work * length + law, law, fewest)
+        # With few occasions, the tastes at the points take most of an accelerator's memory.
+        points = method.count * method.latent if method and runtime.plan().is_wide else 0
+        return Cost(work, alternatives, lambda length: work * length + law + points, law, fewest)
 
     @property
     def first_state(self) -> FirstState | None:
@@ -166,7 +182,7 @@ class GapKernel(ChoiceKernel):
         return np.argsort([not name for name in self.model.tastes.distributions], kind="stable")
 
     def _expansion_pays(self, rivals: int, occasions: int, columns: int) -> bool:
-        """Whether `curvature` may go by the weights, and gains by it."""
+        """Whether `expansion` may go by the weights, and gains by it."""
         is_linear = isinstance(self.model.rule, Logit) and not self.estimates_decay
         if self.method is None or not is_linear or (self.first_state, self.owned) != (None, None):
             return False

@@ -15,7 +15,7 @@ from dchoice.data.indexed import EVERY_ALTERNATIVE
 from dchoice.kernels.loyalty import loyalty_states
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.loyalty import LoyaltyState
-from dchoice.parts.part import Theta
+from dchoice.parts.part import ChoiceSets, Theta
 
 _MANY_OWNED = 24
 
@@ -96,6 +96,19 @@ def gaps_by_row(
     if loyalty := model.find(LoyaltyState):
         design = loyalty.as_column(design)
     return functools.partial(_gaps_of, design, counted, owned)
+
+
+def gaps_on_device(model: Composition, sets: ChoiceSets, choices: Int[Array, " occasions"]) -> Gaps:
+    """One person's gaps, as `gap_layout` has them. Padding has the choice -1."""
+    x, reference = sets.x, jnp.maximum(choices, 0)[None]
+    if loyalty := model.find(LoyaltyState):
+        states = loyalty_states(sets.bought, jnp.asarray(loyalty.first_decay, x.dtype))
+        x = jnp.concatenate([x, states[..., None]], axis=-1)
+    places = np.arange(x.shape[1] - 1)[:, None]
+    order, turns = jnp.concatenate([places + (places >= reference), reference]), np.arange(len(x))
+    present, x = sets.available[turns, order[:-1]] & (choices >= 0), x[turns, order]
+    gaps, counted = (x[:-1] - x[-1]) * present[..., None], sets.chosen.any(axis=1)
+    return Gaps(gaps, present, counted, order.astype(np.int16), sets.bought, sets.traits)
 
 
 def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, final
+from typing import NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -18,8 +18,11 @@ from dchoice.parts.composition import Composition
 from dchoice.parts.part import ChoiceSets, Theta
 from dchoice.parts.tastes.classes import Classes
 from dchoice.parts.tastes.integration import Integration
+from dchoice.parts.tastes.recipes import Recipe
 
 Members = Int[np.ndarray, " people"]
+# One person's, with -1 for padding.
+Choices = Int[Array, " occasions"]
 
 
 class Cost(NamedTuple):
@@ -45,6 +48,23 @@ class ChoiceKernel(Kernel):
     @abc.abstractmethod
     def cost(self, alternatives: int) -> Cost:
         """Its cost."""
+
+    @abc.abstractmethod
+    def recipe(self, occasions: int) -> Recipe | None:
+        """That of the draws of people with so many occasions, if it has any."""
+
+    @abc.abstractmethod
+    def arranged(self, sets: ChoiceSets, choices: Choices) -> PyTree:
+        """One person's `layout`, made on the device; only if it `can_arrange`."""
+
+    @property
+    def can_arrange(self) -> bool:
+        """Whether its data take nothing from the choices but what `ChoiceSets` hold."""
+        return True
+
+    def draw(self, data: PyTree, members: Members, seed: int) -> PyTree:
+        recipe = self.recipe(data.bought.shape[1])
+        return recipe and recipe.drawn(members, seed)
 
     def suited_to(self, design: Design) -> Self:
         """An equivalent kernel that lays this design out in less room."""
@@ -86,11 +106,16 @@ class PlainKernel(ChoiceKernel):
         )
 
     def blank_site(self, data: ChoiceSets) -> Float[np.ndarray, "people latent"] | None:
-        shape = len(data.x), self._latent(data)
+        shape = len(data.x), self._latent(data.x.shape[1])
         return np.zeros(shape, data.x.dtype) if self.is_adaptive else None
 
-    def draw(self, data: ChoiceSets, members: Members, seed: int) -> Any:
-        return self.method and self.method.normals(members, seed, self._latent(data))
+    def recipe(self, occasions: int) -> Recipe | None:
+        if (method := self.method) is None:
+            return None
+        return Recipe("normal", method.sequence, (self._latent(occasions),), method.size)
+
+    def arranged(self, sets: ChoiceSets, choices: Choices) -> ChoiceSets:
+        return sets
 
     def layout(self, design: Design) -> Callable[[Members], ChoiceSets]:
         return lambda members: self.model.choice_sets(design, members)
@@ -101,8 +126,8 @@ class PlainKernel(ChoiceKernel):
         work = alternatives * (columns + each if self.method is None else self.method.size * each)
         return Cost(work, 30 * alternatives, lambda length: work * length)
 
-    def _latent(self, data: ChoiceSets) -> int:
-        return self.model.tastes.normal.latent + data.x.shape[1] * self.model.normals
+    def _latent(self, occasions: int) -> int:
+        return self.model.tastes.normal.latent + occasions * self.model.normals
 
     def _log_prob(
         self, theta: Theta, sets: ChoiceSets, z: Float[Array, "latent draws"]
@@ -149,8 +174,15 @@ class ClassKernel(ChoiceKernel):
         count = len(self.classes)
         return jax.tree.map(lambda each: np.stack([each] * count, 1), self.inner.blank_site(data))
 
-    def draw(self, data: PyTree, members: Members, seed: int) -> PyTree:
-        return self.inner.draw(data, members, seed)
+    def recipe(self, occasions: int) -> Recipe | None:
+        return self.inner.recipe(occasions)
+
+    def arranged(self, sets: ChoiceSets, choices: Choices) -> PyTree:
+        return self.inner.arranged(sets, choices)
+
+    @property
+    def can_arrange(self) -> bool:
+        return self.inner.can_arrange
 
     def refined(self) -> Self:
         return dataclasses.replace(self, inner=self.inner.refined())

@@ -27,6 +27,12 @@ _LIGHT = 2e5
 _THIN_SHARED, _THIN_OWN = 1e6, 3e7
 
 
+def whole_kernel(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> ChoiceKernel:
+    """The kernel of all the classes on a design, from that of one."""
+    kernel, classes = kernel.suited_to(design), coded.composition.classes
+    return kernel if classes is None else ClassKernel(kernel, classes)
+
+
 def panel_likelihood(
     coded: CodedModel,
     kernel: ChoiceKernel,
@@ -37,9 +43,7 @@ def panel_likelihood(
     devices: int | None = 1,
 ) -> PanelLikelihood:
     """The likelihood before any centring of its draws. `kernel` is that of one class."""
-    kernel = kernel.suited_to(design)
-    if (classes := coded.composition.classes) is not None:
-        kernel = ClassKernel(kernel, classes)
+    kernel = whole_kernel(coded, kernel, design)
     cost, layout = kernel.cost(len(design.alternatives)), kernel.layout(design)
     usable = runtime.devices_for(len(design.chosen) * cost.evaluation, devices)
     lengths = design.lengths
@@ -68,7 +72,7 @@ def panel_likelihood(
         start=start,
         scale=scale,
         weights=weights,
-        batches=tuple(map(int, batches)),
+        batches=tuple(batches),
         light=(work[0] < _LIGHT, work[1] < _LIGHT),
         parameters=coded.parameters,
     )
@@ -79,7 +83,7 @@ def quickest_logit(
 ) -> Likelihood | None:
     """A plain logit in NumPy, a small mixed one in its open form, or else None."""
     model = coded.composition
-    if not _is_simple_logit(kernel):
+    if runtime.plan().is_wide or not _is_simple_logit(kernel):
         return None
     start, scale = starting_point(coded, screened)
     if model.utility.money is None and len(coded.parameters.labels) == model.tastes.means.size:
@@ -110,24 +114,3 @@ def starts_thin(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> bool
 def _is_simple_logit(kernel: ChoiceKernel) -> TypeGuard[GapKernel]:
     is_gaps = isinstance(kernel, GapKernel) and kernel.first_state is None
     return is_gaps and isinstance(kernel.model.rule, Logit)  # type: ignore[attr-defined]
-
-
-def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:
-    """The size of the sample that enters the likelihood, and a tally that tells it from others.
-
-    Weights that are not all whole count no people, so they have a `weight_unit`: their mean.
-    """
-    weights = design.weights[design.person] * coded.composition.counted(design)
-    counts_people = not (design.weights % 1).any()
-    occasions = int(np.count_nonzero(weights))
-    unit = 1.0 if counts_people else float(weights.sum() / occasions)
-    chosen = np.bincount(design.chosen, weights, len(design.alternatives))
-    counts = np.column_stack([chosen, weights @ design.available])
-    return {
-        "people": len(np.unique(design.person[weights > 0])),
-        "occasions": occasions,
-        "observations": float(weights.sum() if counts_people else occasions),
-        "weighted": bool((design.weights != 1).any()),
-        "weight_unit": unit,
-        "tally": sorted((counts / unit).tolist()),
-    }

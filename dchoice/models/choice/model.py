@@ -6,20 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
-import jax
 import numpy as np
-import pandas as pd
-from jaxtyping import Int
 
 from dchoice import runtime
-from dchoice.analysis.prediction import random_labels
 from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.data.design import EVERY, ChoiceFormula, Coding, Design, build_design
 from dchoice.data.formula import Terms
 from dchoice.data.grid import Grid
-from dchoice.errors import DchoiceError, check_option, check_part, check_seed, kept_warnings, warn
+from dchoice.errors import DchoiceError, check_option, check_part, check_seed, kept_warnings
 from dchoice.estimation.estimate import estimate
-from dchoice.estimation.inference.verdict import Advice
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.moments import Predictions
 from dchoice.estimation.panel import PanelLikelihood
@@ -29,16 +24,16 @@ from dchoice.models.choice.kernels import ChoiceKernel, PlainKernel
 from dchoice.models.choice.likelihood import (
     panel_likelihood,
     quickest_logit,
-    sample_facts,
     starts_thin,
 )
-from dchoice.models.choice.screening import Screen, doubts_of_order, doubts_of_sign, screen
+from dchoice.models.choice.pending import PendingChoices
+from dchoice.models.choice.reporting import Report, usual_starts
+from dchoice.models.choice.screening import Screen, doubts_of_sign, screen
 from dchoice.parts.coded import CodedModel, compose
 from dchoice.parts.combinations import refuse_unsound
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.loyalty import Loyalty, LoyaltyState, learned_for, sums_out_first_state
 from dchoice.parts.part import Part, Theta
-from dchoice.parts.simulation import Simulator
 from dchoice.parts.tastes.integration import Integration
 from dchoice.parts.tastes.means import Columns
 from dchoice.results.choice_fit import ChoiceFit
@@ -149,19 +144,19 @@ class ChoiceModel(Spec):
         return likelihood.adapt(likelihood.start)
 
     def simulate(
-        self, params: Mapping[str, float], panel: ChoicePanel, seed: int = 0
+        self,
+        params: Mapping[str, float],
+        panel: ChoicePanel,
+        seed: int = 0,
+        *,
+        dtype: str = "float64",
     ) -> ChoicePanel:
         """The panel with its choices drawn from the model at `params`, given by label.
 
         Loyalty follows the simulated choices. Under `LastChoice(initial="observed")` the choices
-        that the model conditions on are kept.
+        that the model conditions on are kept. Each `dtype` has random numbers of its own.
         """
-        grid = grid_of(panel)
-        coded, design = self._meet(grid)
-        theta = coded.parameters.unconstrained(params)
-        design = self._generating(coded, theta, design, check_seed(seed))
-        choices = Simulator(coded.composition, [design], paths=1)(theta, seed)[0, :, 0]
-        return ChoicePanel(dataclasses.replace(grid, chosen=choices))
+        return pending(self, params, panel, seed, dtype).panel()
 
 
 class LikelihoodModel(ChoiceModel):
@@ -214,19 +209,16 @@ class LikelihoodModel(ChoiceModel):
         grid.choices()
         check_option("`method`", method, ("msl", "msm"))
         held = coded.parameters.among(fixed, "fixed")
-        clusters = None if cluster is None else _clusters(grid, cluster)
         minibatches = None if optimizer is None else Minibatches(optimizer, minibatch, epochs)
-        screened = screen(coded, design, held)
-        sample = sample_facts(coded, design) | {"seed": check_seed(seed), "cluster": cluster}
-        doubts, first_stage = doubts_of_order(coded, design), model._first_stage(coded, design)
-        signs = {k: v for k, v in doubts_of_sign(coded, screened).items() if k not in held}
+        screened, first_stage = screen(coded, design, held), model._first_stage(coded, design)
+        signs = doubts_of_sign(coded, screened, held)
         with runtime.precision(dtype):
             devices = devices if optimizer is None else 1  # Minibatches are one computation.
             kernel = model._kernel(coded.composition.of_one_class(), coded.integration)
+            report = Report(coded, design, panel, kernel, seed, cluster, signs)
             likelihood: Any = None
             is_plain = method == "msl" and (optimizer, batch_size, devices) == (None,) * 3
-            is_alone = jax.default_backend() == "cpu" and len(runtime.devices()) == 1
-            if is_plain and is_alone and coded.composition.classes is None:
+            if is_plain and len(runtime.devices()) == 1 and coded.composition.classes is None:
                 likelihood = model._quickest(coded, kernel, design, screened, seed)
             if likelihood is None:
                 likelihood = panel_likelihood(
@@ -234,37 +226,28 @@ class LikelihoodModel(ChoiceModel):
                 )
             thin_first = starts_thin(coded, kernel, design)
             del design, screened
-            # A mixture has several maxima; simulated kernels make each start dearer.
-            usual = 1 if len(coded.class_names) < 2 else 3 if kernel.is_adaptive else 8
             found = estimate(
                 likelihood,
                 seed=seed,
                 progress=progress,
                 start=start,
                 fixed=fixed,
-                starts=usual if starts is None else starts,
+                starts=usual_starts(coded, kernel) if starts is None else starts,
                 max_iterations=max_iterations,
-                clusters=clusters,
+                clusters=report.clusters,
                 minibatches=minibatches,
                 moments=model._moments(likelihood) if method == "msm" else None,
                 first_stage=first_stage,
-                advice=_advice(coded, kernel, signs),
+                advice=report.advice,
                 thin_first=thin_first,
             )
         groups = getattr(likelihood, "groups", ())
-        found.diagnostics["devices"] = len({group.data.x.device for group in groups}) or 1
-        found.diagnostics["warnings"] += of_data
-        said = " ".join(found.diagnostics["warnings"])
-        doubts += [message for message in signs.values() if message not in said]
-        for message in doubts + coded.caveats(found.values):
-            found.diagnostics["warnings"].append(message)
-            warn(message)
-        return ChoiceFit(coded, found, sample, panel)
+        return report.fit(found, of_data, len({group.data.x.device for group in groups}) or 1)
 
     def _quickest(
         self, coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
     ) -> Likelihood | None:
-        """A form for the host's maximiser on a CPU that compiles less, if the model has one."""
+        """A form for the host's maximiser that suits the device better, if the model has one."""
         return quickest_logit(coded, kernel, design, screened, seed)
 
     def _for_method(self, method: str) -> tuple[Self, str]:
@@ -293,6 +276,18 @@ def learns(model: ChoiceModel) -> bool:
     return "learning" in model._kinds
 
 
+def pending(
+    model: ChoiceModel, params: Mapping[str, float], panel: ChoicePanel, seed: int, dtype: str
+) -> PendingChoices:
+    """`model.simulate`, checked and ready to run."""
+    grid = grid_of(panel)
+    coded, design = model._meet(grid)
+    theta = coded.parameters.unconstrained(params)
+    with runtime.precision(dtype):
+        design = model._generating(coded, theta, design, check_seed(seed))
+    return PendingChoices(coded, design, grid, theta, seed, np.dtype(dtype).name)
+
+
 def meet(model: ChoiceModel, panel: ChoicePanel) -> tuple[CodedModel, Design]:
     """The model coded on a panel, and that panel's design."""
     return model._meet(grid_of(panel))
@@ -306,20 +301,3 @@ def _restore(model: ChoiceModel, state: dict) -> CodedModel:
 def as_shifts(value: Any) -> Any:
     """A private copy of `shifts`, in which a lone formula moves every coefficient."""
     return {EVERY: value} if isinstance(value, str) else own_copy(value)
-
-
-def _advice(coded: CodedModel, kernel: ChoiceKernel, signs: Mapping[str, str]) -> Advice:
-    """The remedies that this model does not have already."""
-    lasting = coded.class_names or random_labels(coded)
-    return Advice(
-        separation=" ".join(signs.values()),
-        decay="" if lasting else "It often means that lasting tastes are missing, so add them.",
-        simulation="" if kernel.is_adaptive else "The default `integration` needs fewer.",
-    )
-
-
-def _clusters(grid: Grid, column: str) -> Int[np.ndarray, " people"]:
-    codes, distinct = pd.factorize(grid.by_person(column, "a cluster"))
-    if len(distinct) < 2:
-        raise DchoiceError(f"Column {column!r} has a single value; clustering needs many.")
-    return codes

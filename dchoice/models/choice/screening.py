@@ -93,7 +93,7 @@ def _rough_logit(logit: LinearLogit, scale: Vector) -> tuple[Vector, Vector]:
     return scaled * scale, scaled / np.sqrt(np.diag(np.linalg.inv(information)))
 
 
-def doubts_of_sign(coded: CodedModel, screened: Screen) -> dict[str, str]:
+def doubts_of_sign(coded: CodedModel, screened: Screen, fixed: Collection[str]) -> dict[str, str]:
     """By label, a warning for each taste that can only have the sign that the data reject."""
     model, found = coded.composition, {}
     money, z = model.utility.money, screened.z
@@ -101,7 +101,7 @@ def doubts_of_sign(coded: CodedModel, screened: Screen) -> dict[str, str]:
         # In money, a taste is its coefficient over minus that of price.
         turn = 1 if money in (None, column) else -np.sign(z[money])
         label, shifted = coded.columns.labels[column], model.tastes.means.owners.count(column) > 1
-        if sign_of(name) * turn * z[column] < -_CLEAR_Z and not shifted:
+        if sign_of(name) * turn * z[column] < -_CLEAR_Z and not shifted and label not in fixed:
             sides = ["negative", "positive"][:: sign_of(name)]
             found[label] = (
                 f"A {name!r} taste cannot be {sides[0]}, but in a plain logit that for {label!r} "

@@ -94,4 +94,4 @@ def _score_slopes(
         return log_probs[np.arange(len(x)), chosen] @ weights
 
     _, column = jax.linearize(lambda at: jax.grad(loglik)(counts, at), theta)
-    return jnp.moveaxis(jax.lax.map(column, jnp.eye(len(theta))), 0, -1)
+    return jnp.moveaxis(runtime.map_rows(column, jnp.eye(len(theta))), 0, -1)

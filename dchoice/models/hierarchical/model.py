@@ -14,8 +14,8 @@ from dchoice.data.design import Coding, Design
 from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError, check_count, check_part, check_seed, kept_warnings, listing
 from dchoice.estimation.parameters import Cholesky
-from dchoice.models.choice.likelihood import sample_facts
 from dchoice.models.choice.model import ChoiceModel, as_shifts
+from dchoice.models.choice.reporting import sample_facts
 from dchoice.models.choice.screening import Screen, doubts_of_order, screen
 from dchoice.models.hierarchical.prior import Prior
 from dchoice.models.logit.nested import NestsByName, optional_nests, rule_of
@@ -137,6 +137,7 @@ class HierarchicalLogit(ChoiceModel):
             "seed": int(seed),
             "method": method,
             "warmup": warmup,
+            "dtype": np.dtype(dtype).name,
         }
         return judged(coded, sampled, facts | {"thinning": thinning}, panel, caveats, of_data)
 

@@ -9,20 +9,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.estimation.likelihood import Theta
 from dchoice.estimation.panel import PanelLikelihood, Person
-from dchoice.kernels import draws as sequences
 from dchoice.kernels import panel_ghk, tilting
 from dchoice.kernels.ghk import interior
-from dchoice.models.choice.gaps import Gaps, estimated_decay, gap_layout
-from dchoice.models.choice.kernels import ChoiceKernel, Cost, Members
+from dchoice.models.choice.gaps import Gaps, estimated_decay, gap_layout, gaps_on_device
+from dchoice.models.choice.kernels import ChoiceKernel, Choices, Cost, Members
 from dchoice.parts.composition import Composition
+from dchoice.parts.part import ChoiceSets
 from dchoice.parts.rules.probit import NormalErrors
-from dchoice.parts.tastes.integration import check_stored_draws
+from dchoice.parts.tastes.recipes import Recipe
 from dchoice.runtime.batches import PersonFunction, gather_on_host
 
 _SLOPE_DRAWS = 48
@@ -57,11 +57,11 @@ class ProbitKernel(ChoiceKernel):
         zeros = np.zeros(data.present.swapaxes(1, 2).shape, data.x.dtype)
         return tilting.StandIns(zeros, zeros) if self.tilted else None  # type: ignore[arg-type]
 
-    def draw(
-        self, data: Gaps, members: Int[np.ndarray, " people"], seed: int
-    ) -> Float[np.ndarray, "people occasions rivals draws"]:
-        _, rivals, occasions = data.present.shape
-        return uniforms(self.sequence, seed, members, occasions, rivals, self.draws)
+    def recipe(self, occasions: int) -> Recipe:
+        return Recipe("uniform", self.sequence, (occasions, self._errors.rivals), self.draws)
+
+    def arranged(self, sets: ChoiceSets, choices: Choices) -> Gaps:
+        return gaps_on_device(self.model, sets, choices)
 
     def transitions(
         self,
@@ -138,28 +138,6 @@ class ProbitKernel(ChoiceKernel):
         return panel_ghk.filter_chain(dynamics, loadings, means, present)
 
 
-def uniforms(
-    sequence: str,
-    seed: int,
-    members: Int[np.ndarray, " people"],
-    occasions: int,
-    rivals: int,
-    draws: int,
-) -> Float[np.ndarray, "people occasions rivals draws"]:
-    """GHK's draws, stored as float32 like a mixed logit's."""
-    dimensions = occasions * rivals
-    check_stored_draws(len(members) * dimensions * draws)
-    sequence = sequence if dimensions <= sequences.MOST_SOBOL_DIMENSIONS else "random"
-    result = np.empty((len(members), dimensions, draws), np.float32)
-
-    def fill(rows: slice) -> None:
-        result[rows] = sequences.uniforms(sequence, seed, members[rows], dimensions, draws)
-
-    runtime.fill_in_slices(fill, len(members), dimensions * draws)
-    np.minimum(result, 1 - np.finfo(np.float32).epsneg, out=result)
-    return result.reshape(len(members), occasions, rivals, draws)
-
-
 class TransitionMoments:
     """A probit likelihood's people, as `estimation.moments.Predictions`."""
 
@@ -195,7 +173,7 @@ class TransitionMoments:
         kernel = dataclasses.replace(kernel, draws=min(kernel.draws, most_draws or kernel.draws))
         for group, who in zip(likelihood.groups, likelihood.members, strict=True):
             draws = kernel.draw(group.data, np.asarray(who), seed)
-            shape = draws[:, :, 0].shape
+            shape = *draws.shape[:2], draws.shape[-1]
             unsettled: Any = np.full(shape, -1, np.int32), np.zeros(shape, likelihood.start.dtype)
             groups.append(jax.device_put(Person(group.data, draws, panel_ghk.Lineage(*unsettled))))
         return groups
@@ -224,4 +202,6 @@ def _slopes(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple[Array, 
     value, along = jax.linearize(
         lambda at: kernel.transitions(at, person.data, person.draws)[0], theta
     )
-    return value, jnp.moveaxis(jax.lax.map(along, np.eye(len(theta), dtype=theta.dtype)), 0, -1)
+    return value, jnp.moveaxis(
+        runtime.map_rows(along, np.eye(len(theta), dtype=theta.dtype)), 0, -1
+    )

@@ -16,16 +16,19 @@ from jaxtyping import Array, Float, Int
 
 from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation.likelihood import HostLikelihood, Theta, thinned
-from dchoice.estimation.panel import Person, replica_seeds
+from dchoice.estimation.likelihood import Evaluation, HostLikelihood, Theta, thinned
+from dchoice.estimation.panel import Person, evaluation_of, replica_seeds, weighted_sums
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels import panel_ghk, tilting
+from dchoice.kernels.draws import Codes
 from dchoice.kernels.ghk_curvature import curvature
 from dchoice.models.choice.gaps import gaps_by_row
-from dchoice.models.probit.kernel import ProbitKernel, uniforms
+from dchoice.models.probit.kernel import ProbitKernel
+from dchoice.parts.tastes.recipes import Recipe
 from dchoice.runtime.batches import (
     PersonFunction,
     gather_on_host,
+    on_device,
     precompile,
     steady_batch,
     sum_on_host,
@@ -69,6 +72,7 @@ class PackedLikelihood(HostLikelihood):
         data = data._replace(extra=(ends, runtime.in_precision(design.weights[owner] * real)))
         own = runtime.in_precision((start, scale, design.weights))
         lanes = Person(data, None, kernel.blank_site(data))
+        lanes = jax.device_put(lanes) if runtime.plan().is_wide else lanes
         return cls(kernel, lanes, places, design.lengths, seed, *own, parameters)._redraw(seed)  # type: ignore[call-arg, arg-type]
 
     def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
@@ -77,6 +81,15 @@ class PackedLikelihood(HostLikelihood):
         lasts = np.cumsum(self.lengths) - 1
         scores = np.add.reduceat(scores, lasts - self.lengths + 1)
         return terms[lasts] * self.weights, scores * self.weights[:, None]
+
+    def _evaluated(self, theta: Theta) -> Evaluation:
+        if not runtime.plan().is_wide:
+            return super()._evaluated(theta)
+        function, shared, (lanes,), (batch,), _ = self._task(_terms_and_scores, theta)
+        owners = np.arange(len(self.lengths)).repeat(self.lengths)
+        extra = self.places, owners, np.cumsum(self.lengths) - 1, self.weights
+        found = on_device(function, shared, lanes, batch, _by_person, extra)
+        return evaluation_of([found], slice(None))
 
     def hessian(self, theta: Theta) -> Float[Any, "size size"]:
         return sum_on_host(*self._task(_curvature, theta))
@@ -92,7 +105,11 @@ class PackedLikelihood(HostLikelihood):
     def adapt(self, theta: Theta) -> Self:
         if not self._is_adaptive:
             return self
-        (site,) = gather_on_host(*self._task(_site, theta))
+        function, shared, groups, batches, _ = task = self._task(_site, theta)
+        if runtime.plan().is_wide:
+            site = on_device(function, shared, groups[0], batches[0])
+        else:
+            (site,) = gather_on_host(*task)
         return dataclasses.replace(self, lanes=self.lanes._replace(site=site))
 
     def _thinned(self) -> Self:
@@ -103,18 +120,27 @@ class PackedLikelihood(HostLikelihood):
         return map(self._redraw, replica_seeds(self.seed))
 
     def _redraw(self, seed: int) -> Self:
-        lanes, rivals, length = self.lanes.data.present.shape
-        count, firsts = self.kernel.draws, np.cumsum(self.lengths) - self.lengths
-        draws = np.full((lanes * length, rivals, count), 0.5, np.float32)
+        (lanes, rivals, length), kernel = self.lanes.data.present.shape, self.kernel
+        firsts, whole = np.cumsum(self.lengths) - self.lengths, kernel.recipe(length)
+        if runtime.plan().is_wide and kernel.sequence == "sobol" and length * rivals < 2**14:
+            # Each place in a lane has its own person's randomisation of its own turn's points.
+            points, keys = whole.codes(np.arange(len(firsts)), seed)
+            owners, turns = np.zeros((2, lanes * length), np.int32)
+            owners[self.places] = np.arange(len(firsts)).repeat(self.lengths)
+            turns[self.places] = np.arange(len(self.places)) - firsts[owners[self.places]]
+            keys = keys.reshape(-1, length, rivals)[owners, turns].reshape(lanes, -1)
+            draws = runtime.compiled(_in_lanes, False, "recipe")(whole, points, keys, turns)
+            return dataclasses.replace(self, lanes=self.lanes._replace(draws=draws))
+        draws = np.full((lanes * length, rivals, kernel.draws), 0.5, np.float32)
         for own in np.unique(self.lengths):
             who = np.flatnonzero(self.lengths == own)
             places = self.places[firsts[who, None] + np.arange(own)]
-            draws[places] = uniforms(self.kernel.sequence, seed, who, own, rivals, count)
-        shaped = jax.device_put(draws.reshape(lanes, length, rivals, count))
+            draws[places] = kernel.recipe(own).on_host(who, seed)
+        shaped = jax.device_put(draws.reshape(lanes, length, rivals, -1))
         return dataclasses.replace(self, lanes=self.lanes._replace(draws=shaped))
 
     def _precompile(self, hessian: bool) -> None:
-        for function in (_terms_and_scores, _curvature)[: 1 + hessian]:
+        for function in (_terms_and_scores, _curvature)[runtime.plan().is_wide : 1 + hessian]:
             precompile(*self._task(function, self.start), summed=function is _curvature)
 
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:
@@ -130,6 +156,18 @@ class PackedLikelihood(HostLikelihood):
             group, each = group._replace(draws=None), self.kernel.cost(rivals + 1).footprint(length)
         shared, batch = (self.kernel, self._checked(theta)), steady_batch(lanes, each, None, 1)
         return function, shared, [group], [batch], False
+
+
+def _in_lanes(recipe: Recipe, points: Array, keys: Array, turns: Array) -> Array:
+    own = points.reshape(*recipe.shape, -1)[turns].reshape(*keys.shape, -1)
+    return recipe.on_device(Codes(own, keys))
+
+
+def _by_person(found: tuple[Array, Array], extra: tuple) -> tuple:
+    places, owners, lasts, weights = extra
+    terms, scores = (each.reshape(-1, *each.shape[2:])[places] for each in found)
+    scores = jax.ops.segment_sum(scores, owners, len(lasts), indices_are_sorted=True)
+    return weighted_sums((terms[lasts], scores), weights)
 
 
 def _steps(

@@ -1,7 +1,7 @@
 """The contract of memory: a state that choices move, and its piece of utility."""
 
 import abc
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -80,9 +80,9 @@ class Memory(Part):
         """What it needs of some people besides their `ChoiceSets`, as NumPy arrays."""
         return None
 
-    def conditioned_on(self, design: Design) -> Bool[np.ndarray, " occasions"]:
-        """The occasions whose choices only set the state."""
-        return np.zeros(len(design.chosen), bool)
+    def conditioned_on(self, earlier: Int[Any, " occasions"]) -> Bool[Any, " occasions"]:
+        """The occasions whose choices only set the state, given how many purchases came before."""
+        return np.zeros(len(earlier), bool)
 
     def for_any_path(self, design: Design) -> Self:
         """Itself, ready for choices other than the design's own."""

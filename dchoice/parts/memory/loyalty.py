@@ -127,6 +127,11 @@ class LoyaltyState(Memory):
             return theta.__array_namespace__().asarray(self.known, dtype=theta.dtype)
         return Each("unit").natural(theta[self.first])
 
+    @property
+    def first_decay(self) -> float:
+        """The known decay, or that which a search starts at."""
+        return _START_DECAY if self.known is None else self.known
+
     def start(
         self, theta: Theta, weights: Coefficients, sets: ChoiceSets, inputs: PyTree
     ) -> tuple[Array, Array | None]:
@@ -156,15 +161,12 @@ class LoyaltyState(Memory):
         every = homes(design, design.coding.learned["prices"])
         return jax.tree.map(lambda each: each[members], every)
 
-    def conditioned_on(self, design: Design) -> Bool[np.ndarray, " occasions"]:
-        bought = design.purchases.any(axis=1)
-        earlier: np.ndarray = np.cumsum(bought) - bought
-        return (earlier == earlier[design.firsts][design.person]) & self.conditions_on_first
+    def conditioned_on(self, earlier: Int[Any, " occasions"]) -> Bool[Any, " occasions"]:
+        return (earlier == 0) & self.conditions_on_first
 
     def as_column(self, design: Design, decay: float | None = None) -> Design:
         """The design with the state after the formula's columns; by default at the first decay."""
-        if decay is None:
-            decay = _START_DECAY if self.known is None else self.known
+        decay = self.first_decay if decay is None else decay
         state = Indexed.of(self.observed(design, decay)[0, ..., None])
         formula = design.columns.only(slice(len(design.coding.labels)))
         return dataclasses.replace(design, columns=formula.beside(state))

@@ -64,13 +64,14 @@ class _BySize:
     traits: tuple[float, ...]
 
     def __call__(self, theta: Theta, held: np.ndarray) -> Theta:
-        classes, result = self.classes, theta.copy()
-        order = np.argsort(-classes.log_odds(theta, np.array(self.traits)), kind="stable")
-        result[classes.places] = classes.thetas(theta)[order]
+        xp, classes = theta.__array_namespace__(), self.classes
+        odds = classes.log_odds(theta, np.array(self.traits, theta.dtype))
+        order = xp.argsort(-odds, stable=True)
+        own = classes.thetas(theta)[order].ravel()[np.unique(classes.places, return_index=True)[1]]
         table = classes.membership(theta)[order]
-        result[len(theta) - table[1:].size :] = (table[1:] - table[0]).ravel()
+        result = xp.concat([own, (table[1:] - table[0]).ravel()])
         # Values that the user fixed by class give the classes their meaning.
-        return result if np.array_equal(result[held], theta[held]) else theta
+        return xp.where(((result != theta) & held).any(), theta, result)
 
 
 def mixture(

@@ -33,7 +33,7 @@ from dchoice.models.choice.open_form.modes import Occasions, sites_at_modes
 from dchoice.models.choice.open_form.placement import Placement, paired
 from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.parts.tastes.continuous import sign_of
-from dchoice.parts.tastes.integration import Points
+from dchoice.parts.tastes.recipes import Points
 from dchoice.runtime.batches import PersonFunction, map_on_host
 from dchoice.runtime.grouping import group_by_length, rounded_up
 

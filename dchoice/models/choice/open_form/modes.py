@@ -46,8 +46,8 @@ def sites_at_modes(
         newton = Placement(fresh, index[who], factor).sampler[..., -1]
         better = (value >= best_value[who]) & np.isfinite(newton.sum(axis=1))
         trial[who] = np.where(better[:, None], newton, best[who] + RETREAT * (z - best[who]))
-        arrays: tuple = best, best_value, *site
-        for kept, new in zip(arrays, (z, value, *fresh), strict=True):
+        pairs: Any = zip((best, best_value, *site), (z, value, *fresh), strict=True)
+        for kept, new in pairs:
             kept[who[better]] = new[better]
         unsettled = np.abs(trial[who] - best[who]).max(axis=1) > MODE_TOLERANCE
         if not unsettled.any():

@@ -1,0 +1,138 @@
+"""The host's part of a fit that one program carries out: posing it, and judging what it found."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Self, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from dchoice import runtime
+from dchoice.errors import check_count, warn
+from dchoice.estimation.estimate import reported, scattered, searched_from
+from dchoice.estimation.inference import verdict
+from dchoice.estimation.inference.curvature import Curvature, long_way
+from dchoice.estimation.inference.outcome import Estimate
+from dchoice.estimation.likelihood import HostLikelihood, Likelihood, Theta
+from dchoice.estimation.parameters import Parameters
+from dchoice.estimation.search.climb import Summit
+from dchoice.estimation.search.compiled_fits import Found, Job, Problem
+from dchoice.estimation.search.objective import Objective
+
+# The options of `model.fit` that such a fit can follow.
+OPTIONS = frozenset({"dtype", "cluster", "start", "fixed", "starts", "max_iterations"})
+
+
+class Attempt(NamedTuple):
+    """`finish` gives the fit, or None where the host's own search must look into it."""
+
+    job: Job
+    finish: Callable[[Found], Any]
+
+
+@final
+class Record(HostLikelihood):
+    """What the host knows of a likelihood: its units, and later its values at the summit."""
+
+    parameters: Parameters = eqx.field(static=True)
+    start: Theta
+    scale: Theta
+    weights: Float[Any, " terms"]
+    kind: str = "exact"
+    shares_draws: bool = False
+    found: Any = None
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> Self:
+        """That of a likelihood which is at hand."""
+        own: Any = map(np.asarray, (likelihood.start, likelihood.scale, likelihood.weights))
+        return cls(likelihood.parameters, *own, likelihood.integration, likelihood._shares_draws)  # type: ignore[call-arg, arg-type]
+
+    def job(
+        self, problem: Problem, seed: int, options: Mapping[str, Any], thin_first: bool = False
+    ) -> Job:
+        """The job of maximising it under the `OPTIONS`."""
+        starts, most = options.get("starts", 1), options.get("max_iterations", 500)
+        check_count("starts", starts)
+        check_count("max_iterations", most, least=0)
+        own = self.parameters, self.start, options.get("start"), options.get("fixed")
+        restriction, first = searched_from(*own)
+        arrays = (
+            scattered(first, self.scale, starts, seed),
+            restriction.values,
+            restriction.template,
+        )
+        held = tuple(restriction.held.tolist())
+        return Job(problem, *runtime.in_precision(arrays), held, self.parameters, most, thin_first)  # type: ignore[call-arg]
+
+    def estimate(
+        self,
+        found: Found,
+        options: Mapping[str, Any],
+        clusters: Int[np.ndarray, " terms"] | None = None,
+        advice: verdict.Advice = verdict.Advice(),  # noqa: B008
+    ) -> Estimate | None:
+        """The estimate, if the program found a clear maximum."""
+        restriction = searched_from(self.parameters, self.start, None, options.get("fixed"))[0]
+        searched, order = np.asarray(found.searched, float), self.parameters.symmetry
+        is_ordered = order is None or np.array_equal(order(searched, restriction.held), searched)
+        if not found.converged or not is_ordered or restriction.held.all():
+            return None
+        objective = Objective(dataclasses.replace(self, found=found), restriction)
+        point = objective.at(searched)
+        curvature = Curvature.of(objective, point)
+        is_near = curvature.scaled_gradient <= verdict.tolerance(objective.dtype)
+        is_firm = (
+            curvature.firm & (~curvature.weak | (curvature.eigenvalues > 30 * curvature.floor))
+        ).all()
+        if not is_near or not is_firm or long_way(objective, point, curvature) is not None:
+            return None
+        point.searched = searched + curvature.newton_step(point.gradient)
+        summit = Summit(objective, point, int(found.iterations), True)
+        result = reported(summit, curvature, clusters, summit.iterations + 1, None, advice)
+        result.diagnostics["start_logliks"] = found.reached.tolist()
+        for message in result.diagnostics["warnings"]:
+            warn(message)
+        return result
+
+    def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
+        return self.found.each
+
+    def hessian(self, theta: Theta) -> Float[Any, "size size"]:
+        return self.found.hessian
+
+    @property
+    def integration(self) -> str:
+        return self.kind
+
+    @property
+    def _shares_draws(self) -> bool:
+        return self.shares_draws
+
+    def _replicas(self) -> Iterator[Self]:
+        for each in zip(*self.found.replicas or (), strict=True):
+            yield dataclasses.replace(self, found=self.found._replace(each=each))
+
+
+@final
+class Given(Problem):
+    """A likelihood that the host has built, its replicas, and whether it reports its `parts`."""
+
+    likelihood: Likelihood
+    others: list[Likelihood]
+    has_parts: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> Self:
+        """The problem of maximising it."""
+        return cls(likelihood, list(likelihood._replicas()), hasattr(likelihood, "parts"))
+
+    def built(self, batch: int | None) -> tuple[Likelihood, None]:
+        return self.likelihood, None
+
+    def replicas(self, likelihood: Likelihood) -> list[Likelihood]:
+        return self.others
+
+    def parts(self, likelihood: Any, theta: Theta) -> Any:
+        return likelihood.parts(theta) if self.has_parts else None

@@ -1,0 +1,225 @@
+"""Whole fits inside one program: their data, the search of `climb`, and the exact Hessian.
+
+On an accelerator many are vmapped together. The host only judges what comes back.
+"""
+
+import abc
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from dchoice import runtime
+from dchoice.estimation.inference import verdict
+from dchoice.estimation.likelihood import Likelihood, Theta, sums
+from dchoice.estimation.parameters import Parameters
+from dchoice.estimation.search import climb
+from dchoice.estimation.search.quasi_newton import Search, advance, begin, default_tolerance, resume
+from dchoice.estimation.search.restriction import Restriction
+from dchoice.kernels.linalg import cholesky_and_inverse
+from dchoice.runtime.compilation import outline
+from dchoice.runtime.memory import run_sized
+
+# The slowest fit holds up its batch, so one that needs more steps is left to the host.
+MOST_ITERATIONS, _MOST_HESSIANS = 150, 3
+# The last step starts within so many standard errors of the top, and the Hessian's pass checks it.
+_LAST_STEP = {"simulation": 3e-3, "quadrature": 1e-4, "exact": 1e-4}
+
+
+class Problem(eqx.Module):
+    """What a device needs in order to build a likelihood."""
+
+    @property
+    def units(self) -> int:
+        """The most people that `built` can take at once."""
+        return 1
+
+    @abc.abstractmethod
+    def built(self, batch: int | None) -> tuple[Likelihood, PyTree]:
+        """The likelihood, and any data that it simulated. None leaves batches to the problem."""
+
+    @abc.abstractmethod
+    def replicas(self, likelihood: Likelihood) -> list[Likelihood]:
+        """See `Likelihood._replicas`."""
+
+    def parts(self, likelihood: Likelihood, theta: Theta) -> PyTree:
+        """Whatever else the fit reports."""
+        return None
+
+
+@final
+class Job(eqx.Module):
+    """A problem with the starts of its search, and the fields of its `Restriction`."""
+
+    problem: Problem
+    firsts: Float[Any, "starts size"]
+    values: Theta
+    template: Theta
+    held: tuple[bool, ...] = eqx.field(static=True)
+    parameters: Parameters = eqx.field(static=True)
+    max_iterations: int = eqx.field(static=True)
+    thin_first: bool = eqx.field(static=True)
+
+
+class Found(NamedTuple):
+    """The best summit. Derivatives are in theta, and replicas lie along a leading axis."""
+
+    searched: Theta
+    converged: Bool[Any, ""]
+    iterations: Int[Any, ""]
+    each: tuple[Float[Any, " terms"], Float[Any, "terms size"]]
+    hessian: Float[Any, "size size"]
+    replicas: tuple[Float[Any, "replicas terms"], Float[Any, "replicas terms size"]] | None
+    reached: Float[Any, " starts"]
+    simulated: PyTree
+    parts: PyTree
+
+
+def solve_all(jobs: Sequence[Job], width: int) -> list[Found]:
+    """Jobs of one `outline`. An accelerator takes `width` at once, or as many as memory holds."""
+    if not runtime.plan().is_wide:
+        program = runtime.compiled(_solve, False, "batch", one_core=runtime.is_confined())
+        return [jax.device_get(program(job, None)) for job in jobs]
+    found: list[Found] = []
+    program, units = runtime.compiled(_solve_together, False, "batch"), jobs[0].problem.units
+
+    def arguments(size: int) -> tuple:
+        # A short batch is filled up, so that it needs no program of its own.
+        places = np.minimum(len(found) + np.arange(max(1, size // units)), len(jobs) - 1)
+        return jax.tree.map(_stacked, *(jobs[k] for k in places)), min(size, units)
+
+    while len(found) < len(jobs):
+        some = jax.device_get(run_sized(program, outline(jobs[0]), width * units, arguments))
+        for place in range(min(len(some.searched), len(jobs) - len(found))):
+            found.append(jax.tree.map(lambda each, place=place: each[place], some))
+    return found
+
+
+def _stacked(*each: Any) -> Any:
+    return (jnp if isinstance(each[0], jax.Array) else np).stack(each)
+
+
+def _solve_together(jobs: Job, batch: int) -> Found:
+    return jax.vmap(lambda job: _solve(job, batch))(jobs)
+
+
+class _Climb(NamedTuple):
+    search: Search
+    centres: PyTree
+    settled: Bool[Array, ""]
+
+
+@jax.default_matmul_precision("highest")
+def _solve(job: Job, batch: int | None) -> Found:
+    likelihood, simulated = job.problem.built(batch)
+    restriction = Restriction(job.parameters, np.array(job.held), job.values, job.template)  # type: ignore[arg-type]
+    budget = min(job.max_iterations, MOST_ITERATIONS)
+    tolerance = max(default_tolerance(likelihood), _LAST_STEP[likelihood.integration])
+
+    def from_start(first: Theta) -> _Climb:
+        state = _Climb(begin(first), likelihood._centres(), jnp.zeros((), bool))
+        if job.thin_first:
+            early = min(climb.ROUGH_ITERATIONS, budget // 2)
+            state = _climbed(likelihood._thinned(), restriction, state, climb.ROUGH, early)
+        return _climbed(likelihood, restriction, state, tolerance, budget)
+
+    if len(job.firsts) == 1:
+        best = from_start(job.firsts[0])
+        reached = best.search.loglik[None]
+    else:
+        ends = runtime.map_rows(from_start, job.firsts)
+        reached = ends.search.loglik
+        best = jax.tree.map(lambda each: each[jnp.argmax(reached)], ends)
+    search, likelihood = best.search, likelihood._centred(best.centres)
+    searched, each, hessian = _polished(likelihood, restriction, search.trial)
+    theta, replicas, others = restriction.expand(searched), job.problem.replicas(likelihood), None
+    if replicas:
+        stacked = jax.tree.map(lambda *each: jnp.stack(each), *replicas)
+        others = runtime.map_rows(lambda own: own.terms_and_scores(theta), stacked)
+    return Found(
+        searched,
+        search.converged & best.settled,
+        search.iterations + 1,
+        each,
+        hessian,
+        others,
+        reached * likelihood.weights.mean(),
+        simulated,
+        job.problem.parts(likelihood, theta),
+    )
+
+
+def _polished(likelihood: Likelihood, restriction: Restriction, first: Theta) -> tuple:
+    """Newton's steps until the exact Hessian finds the top near; with that point's derivatives."""
+    unit, size = likelihood.weights.mean(), len(first)
+
+    def expand(state: tuple) -> tuple:
+        searched, count = state[0] + state[3], state[-1]
+        each, hessian = likelihood._expanded(restriction.expand(searched))
+        chain = restriction.pull_back(searched)
+        information = np.diag(restriction.held) - chain(chain(hessian).T) / unit
+        inverse = cholesky_and_inverse(information)[1]
+        pull = inverse @ chain(each[1].sum(axis=0)) / unit
+        return searched, each, hessian, pull @ inverse, jnp.linalg.norm(pull), count + 1
+
+    def is_far(state: tuple) -> Array:
+        distance, count = state[-2:]
+        return (
+            (count < _MOST_HESSIANS) & (distance > verdict.tolerance(first.dtype)) & (distance < 1)
+        )
+
+    zeros = functools.partial(jnp.zeros, dtype=first.dtype)
+    each = zeros(len(likelihood.weights)), zeros((len(likelihood.weights), size))
+    blank = first, each, zeros((size, size)), zeros(size), zeros(()) + 0.5, 0
+    return jax.lax.while_loop(is_far, expand, blank)[:3]
+
+
+def _climbed(
+    likelihood: Likelihood, restriction: Restriction, start: _Climb, tolerance: float, budget: int
+) -> _Climb:
+    """Rounds of steps, each after giving the scales their standard signs and centring the draws."""
+    unit, adaptive = likelihood.weights.mean(), likelihood._is_adaptive
+    near = max(tolerance, climb.SETTLED)
+
+    def step(centred: Likelihood, state: _Climb) -> _Climb:
+        trial = state.search.trial
+        each, chain = (
+            centred.terms_and_scores(restriction.expand(trial)),
+            restriction.pull_back(trial),
+        )
+        totals = (own / unit for own in sums(each[0], chain(each[1]), centred.weights))
+        search = advance(state.search, *totals, centred.scale, tolerance)  # type: ignore[call-arg]
+        is_first = jnp.isneginf(state.search.loglik)
+        settled = jnp.where(is_first & adaptive, search.scaled_gradient <= near, state.settled)
+        return _Climb(search, state.centres, settled)
+
+    def one_round(loop: tuple) -> tuple:
+        state, rounds, retried, _ = loop
+        ended, standard = state.search.theta, restriction.canonical(state.search.theta)
+        # The curvature survives a change of signs, but not one of the classes' order.
+        signs = jnp.where(standard == ended, 1, -1) * (abs(standard) == abs(ended)).all()
+        search = resume(state.search._replace(theta=standard))
+        search = search._replace(moves=search.moves * signs, turns=search.turns * signs)
+        centred = likelihood._centred(state.centres).adapt(restriction.expand(standard))
+
+        def goes_on(own: _Climb) -> Array:
+            now = own.search
+            is_far = (now.scaled_gradient > near / 2) | jnp.isneginf(now.loglik)
+            is_early = now.iterations < search.iterations + climb.ROUND_ITERATIONS
+            is_open = ~now.stalled & ~now.converged & (now.iterations < budget)
+            return is_open & (own.settled | (is_far & is_early))
+
+        fresh = _Climb(search, centred._centres(), jnp.ones((), bool))
+        state = jax.lax.while_loop(goes_on, functools.partial(step, centred), fresh)
+        now, is_top = state.search, state.search.converged & state.settled
+        is_standard = (restriction.canonical(now.theta) == now.theta).all()
+        done = now.stalled | (now.iterations >= budget) | (is_top & (is_standard | retried))
+        return state, rounds + 1, retried | is_top, done | (rounds >= 2 * climb.MOST_ROUNDS)
+
+    no = jnp.zeros((), bool)
+    return jax.lax.while_loop(lambda loop: ~loop[-1], one_round, (start, 0, no, no))[0]

@@ -1,0 +1,40 @@
+"""A simulation that is ready to run, whether by itself or inside the program that fits it."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Int
+
+from dchoice import runtime
+from dchoice.data.choice_panel import ChoicePanel
+from dchoice.data.design import Design
+from dchoice.data.grid import Grid
+from dchoice.parts.coded import CodedModel
+from dchoice.parts.part import Theta
+from dchoice.parts.simulation import Simulator
+
+
+@dataclasses.dataclass(eq=False)
+class PendingChoices:
+    """The choices of a model at theta on a grid; `drawn` is their panel, once it is known."""
+
+    coded: CodedModel
+    design: Design
+    grid: Grid
+    theta: Theta
+    seed: int
+    dtype: str
+    drawn: ChoicePanel | None = None
+
+    def panel(self) -> ChoicePanel:
+        """The simulated panel."""
+        if self.drawn is not None:
+            return self.drawn
+        with runtime.precision(self.dtype):
+            simulator = Simulator(self.coded.composition, [self.design], paths=1)
+            return self.settle(simulator(self.theta, self.seed)[0, :, 0])
+
+    def settle(self, choices: Int[np.ndarray, " occasions"]) -> ChoicePanel:
+        """Take the choices, wherever they were drawn."""
+        self.drawn = ChoicePanel(dataclasses.replace(self.grid, chosen=choices))
+        return self.drawn

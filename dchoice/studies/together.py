@@ -1,0 +1,61 @@
+"""Fit several replications of one estimator by compiled programs, where the model allows it."""
+
+import collections
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import dchoice.models.choice.staged  # noqa: F401 (It registers how choice models are staged.)
+from dchoice import runtime
+from dchoice.errors import collected_warnings
+from dchoice.estimation.attempts import Attempt
+from dchoice.estimation.search.compiled_fits import solve_all
+from dchoice.models.staging import Stage
+from dchoice.runtime.compilation import outline
+
+
+class Outcome(NamedTuple):
+    """A result or the reason for there being none, and the warnings meanwhile."""
+
+    value: Any
+    failure: str | None
+    warnings: list[str]
+
+
+def guarded(work: Callable, *args: Any) -> Outcome:
+    """Run work that may fail."""
+    with collected_warnings() as warnings:
+        try:
+            return Outcome(work(*args), None, warnings)
+        except Exception as error:
+            return Outcome(None, f"{type(error).__name__}: {error}", warnings)
+
+
+class AfterFit(functools.partial):
+    """An estimator function(model, options, data, seed, fit=None) that begins with a fit."""
+
+    def sample(self, data: Any) -> Any:
+        """The data that the model is fitted to."""
+        return data
+
+
+def fitted_together(
+    stage: Stage, options: Mapping[str, Any], samples: Sequence[tuple[Any, int]], width: int
+) -> list[Outcome]:
+    """For each pair of data and seed, its fit. Where the value is None, it needs `model.fit`."""
+    outcomes = [Outcome(None, None, [])] * len(samples)
+    alike: dict[Any, list[tuple[int, Attempt, list[str]]]] = collections.defaultdict(list)
+    with runtime.precision(options.get("dtype", "float64")):
+        for place, sample in enumerate(samples):
+            attempt, _, warnings = guarded(stage, *sample)
+            if attempt is not None:
+                alike[outline(attempt.job)].append((place, attempt, warnings))
+        for members in alike.values():
+            solved = guarded(solve_all, [attempt.job for _, attempt, _ in members], width)
+            for turn, (place, attempt, warnings) in enumerate(members):
+                if solved.failure is not None:
+                    note = f"The batched fit failed, so this one ran alone. {solved.failure}"
+                    outcomes[place] = Outcome(None, None, [note])
+                elif (found := guarded(attempt.finish, solved.value[turn])).value is not None:
+                    outcomes[place] = found._replace(warnings=warnings + found.warnings)
+    return outcomes
