@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 import dchoice as dc
-from dchoice.cli import demo, fit, flags, info
+from dchoice.cli import check, demo, fit, flags, info
 
 
 def run(argv: Sequence[str] | None) -> int:
@@ -42,6 +42,9 @@ def build_parser() -> argparse.ArgumentParser:
     flags.add_arguments(fitting)
     telling = commands.add_parser("info", help="show devices, precision and versions")
     telling.set_defaults(run=info.run)
+    checking = commands.add_parser("check", help="compare an accelerator's results with the CPU's")
+    checking.set_defaults(run=check.run)
+    check.add_arguments(checking)
     for command in (showing, fitting):
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser
