@@ -3,14 +3,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests import a small part of what they install.
+PIP_dev := --no-compile
 
-.PHONY: demo test lint format docs notebooks bench clean
+.PHONY: demo test test-all test-lowest lint format docs notebooks bench clean
 
 demo: $(VENV)/.data
 	$(BIN)/dchoice demo
 
 test: lint
+	$(BIN)/pytest -n 2 --dist loadfile -m "not thorough"
+
+test-all: lint
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The lowest versions that pyproject.toml allows, in an environment of their own.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(PYTHON) tests/lowest.py > $(VENV)-lowest/versions.txt
+	$(VENV)-lowest/bin/python -m pip install --quiet -c $(VENV)-lowest/versions.txt . pytest
+	$(VENV)-lowest/bin/pytest tests/test_families.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -33,11 +45,11 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m bench.mixed_logit
 
 clean:
-	rm -rf $(VENV) .mypy_cache .ruff_cache .pytest_cache .import_linter_cache
+	rm -rf $(VENV) $(VENV)-lowest .mypy_cache .ruff_cache .pytest_cache .import_linter_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.data $(VENV)/.dev $(VENV)/.notebooks $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PIP_$*) --editable ".[$*]"
 	touch $@

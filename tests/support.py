@@ -23,6 +23,11 @@ def shared(name):
     return SHARED / name
 
 
+def cases(names, *slow):
+    """Parameters for pytest, of which the `slow` ones are left to `make test-all`."""
+    return [pytest.param(k, marks=[pytest.mark.thorough] * k.startswith(slow)) for k in names]
+
+
 def long_table(people=40, occasions=6, seed=0, ragged=True, brands=BRANDS):
     """Logit choices with a random price taste, and a brand that is sometimes missing."""
     rng = np.random.default_rng(seed)

@@ -17,7 +17,6 @@ from dchoice.estimation.sampling.gibbs import HouseholdGibbs, sweep
 from dchoice.models.choice.likelihood import panel_likelihood
 from dchoice.models.choice.model import meet
 from dchoice.models.choice.screening import screen
-from dchoice.runtime import batches
 from tests import markets
 from tests.support import fit, small_panel
 
@@ -87,6 +86,7 @@ def _uncentred(model, data):
 @pytest.mark.parametrize(
     "name", ["shocks", "nested", "classes", "forward", "hotz-miller", "learning"]
 )
+@pytest.mark.thorough
 def test_float32_is_within_a_tenth_of_a_standard_error(name):
     """The other models are compared in their own tests."""
     held = {
@@ -100,15 +100,6 @@ def test_float32_is_within_a_tenth_of_a_standard_error(name):
             fit(model, panel, dtype=dtype, fixed=held, starts=1) for dtype in ("float64", "float32")
         )
     assert narrow.converged and ((narrow.params - wide.params) / wide.std_errors).abs().max() < 0.1
-
-
-def test_batches_follow_the_devices_memory(monkeypatch):
-    monkeypatch.setattr(runtime, "thread_count", lambda: 1)
-    sizes = []
-    for memory in (2**32, 2**36):
-        monkeypatch.setattr(runtime, "device_memory", lambda memory=memory: memory)
-        sizes.append(batches.batch_size(2**20, 2**13))
-    assert sizes == [2**10, 2**14] and batches.batch_size(2**20, 2**13, override=8) == 8
 
 
 SHARDED = """
@@ -132,6 +123,7 @@ assert fit(dc.HierarchicalLogit("0 + price"), panel, chains=2).converged
 """
 
 
+@pytest.mark.thorough
 def test_several_devices_share_a_fit_a_sweep_and_chains():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run(

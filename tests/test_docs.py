@@ -10,6 +10,8 @@ from tests.support import shared
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+# The notebook for GPUs only calls `dchoice check`, which has its own test.
+NOTEBOOKS = [path for path in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in path.name]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,7 +28,8 @@ def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore::dchoice.DchoiceWarning")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.thorough
 def test_notebooks_have_plots_and_run_at_a_small_size(path, monkeypatch):
     cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if "outputs" in cell]
     assert any("image/png" in out.get("data", {}) for cell in cells for out in cell["outputs"])

@@ -177,7 +177,7 @@ class Terms:
             "flags": [
                 name
                 for name, own in frame.items()
-                if own.dtype == float and ((own == 0) | (own == 1)).all()
+                if own.dtype == float and np.isin(own.to_numpy(), (0, 1)).all()
             ],
             "transforms": _encode(transforms),
             "levels": {

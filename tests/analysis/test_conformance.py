@@ -13,7 +13,7 @@ import pytest
 import dchoice as dc
 from tests.analysis import oracle
 from tests.analysis.oracle import Truth
-from tests.support import held_at
+from tests.support import cases, held_at
 
 PANEL = dc.ChoicePanel.from_long(oracle.table(), weight="weight", outside="none")
 FORMULA, DRAWS = "price + feat + size", 64
@@ -233,14 +233,14 @@ def assert_agrees(found, expected, bias=0.0, noise=1.0):
 
 @pytest.mark.filterwarnings("ignore:.*like higher prices:dchoice.DchoiceWarning")
 @pytest.mark.parametrize("quantity", QUANTITIES)
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", cases(CASES, "components", "looking"))
 def test_demand_is_what_counting_finds(case, quantity):
     function, bias = QUANTITIES[quantity]
     expected = oracle.answers(CASES[case][1])[quantity]
     assert_agrees(function(result_of(case)), expected, bias, NOISE.get(quantity, 1))
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", cases(CASES, "components", "money space", "probit"))
 def test_money_values_and_moments_are_those_of_drawn_tastes(case):
     result, truth = result_of(case), CASES[case][1]
     answers = oracle.answers(truth)

@@ -1,9 +1,15 @@
+import dataclasses
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import dchoice as dc
+from dchoice.estimation.estimate import estimate
+from dchoice.estimation.parameters import Each, Parameters
 from dchoice.runtime.grouping import group_by_length
 from tests.support import fit, long_table, small_panel
 
@@ -182,3 +188,28 @@ def test_groups_are_split_only_where_padding_costs_more_than_compiling():
     assert len(group_by_length(lengths, 1)) == 1
     groups = group_by_length(lengths, 1000)
     assert sorted(map(len, groups)) == [10, 10_000]
+
+
+def test_a_huge_price_that_is_never_paid_is_no_separation():
+    rows = long_table(people=200)
+    absent = (rows.chosen == 0) & (rows.index % 7 == 0)
+    coded, dropped = (
+        fit(dc.Logit("price + feat"), dc.ChoicePanel.from_long(each))
+        for each in (rows.assign(price=rows.price.mask(absent, 9999)), rows[~absent])
+    )
+    pd.testing.assert_frame_equal(coded.tidy(), dropped.tidy(), rtol=1e-4, atol=1e-6)
+
+
+def test_a_sandwich_does_not_vanish_with_a_standard_deviation():
+    data = np.tile([-0.5, 0.5], 50) + np.linspace(0, 0.1, 100)
+    likelihood = dc.Custom(
+        lambda p, y: -0.5 * (jnp.log1p(p["sd"] ** 2) + (y - p["mean"]) ** 2 / (1 + p["sd"] ** 2)),
+        {"mean": 0.0, "sd": 0.5},
+    )
+    with jax.enable_x64(True):
+        own = likelihood.likelihood(data)
+        signed = Parameters(("mean", "sd"), (Each("real"), Each("scale")))
+        found = estimate(dataclasses.replace(own, parameters=signed), progress=False)
+    sandwich, hessian = (np.diag(found.covariances[kind]) for kind in ("sandwich", "hessian"))
+    assert found.values[1] < 1e-4
+    np.testing.assert_allclose(sandwich, [data.var() / 100, hessian[1]], rtol=1e-4)

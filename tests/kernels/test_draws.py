@@ -1,8 +1,11 @@
+import jax
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.stats import qmc
 
 from dchoice.kernels import draws
+from dchoice.kernels.draws import gammas_from
 
 
 @pytest.mark.parametrize("sequence", draws.SEQUENCES)
@@ -34,3 +37,11 @@ def test_gauss_hermite_integrates_normal_moments():
     assert len(x) < 300**2 / 5
     moments = np.exp(log_weights) @ np.stack([x**0, x * y, x**4 * y**2, np.exp(x)], axis=1)
     np.testing.assert_allclose(moments, [1, 0, 3, np.exp(0.5)], atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [0.3, 1.0, 150.0])
+def test_gammas_from_fixed_tries_have_their_law(shape, x64):
+    rng = np.random.default_rng(0)
+    tries = rng.normal(size=(12, 20_000)), rng.random((13, 20_000))
+    found = jax.jit(gammas_from)(np.full(20_000, shape), *tries)
+    assert stats.kstest(found, stats.gamma(shape).cdf).pvalue > 1e-3

@@ -148,6 +148,7 @@ def test_hotz_miller_recovers_and_its_errors_allow_for_the_first_stage():
     np.testing.assert_allclose(clustered.std_errors.dropna(), 2 * influence, rtol=0.02)
 
 
+@pytest.mark.thorough
 def test_the_simulation_estimator_takes_a_long_horizon():
     model, panel = dc.ForwardLookingLogit("price", horizon=6, draws=256), small_panel(people=300)
     held = {label: 0.5 for label in model.labels(panel) if label.startswith(("re", "update"))}

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
-from dchoice.estimation.sampling import mcmc
+from dchoice import runtime
+from dchoice.runtime import plans
 from tests.models.test_first_state import panel_of, table
 from tests.support import assert_recovers, compilations, fit, loglik_at, shared, small_panel
 
@@ -29,6 +30,7 @@ def sampled():
     return fit(MODEL, panel, **SHORT | {"thinning": 10}), panel, truth
 
 
+@pytest.mark.thorough
 def test_it_recovers_its_parameters_with_the_first_state_summed_out():
     posterior, _, truth = sampled()
     assert_recovers(posterior, truth)
@@ -96,6 +98,7 @@ def differ_by_monte_carlo_error(*posteriors):
     return ((tables[0].estimate - tables[1].estimate) / errors).abs().max() < 4
 
 
+@pytest.mark.thorough
 def test_nuts_vmapped_chains_and_other_units_give_the_same_posterior(monkeypatch):
     panel = small_panel(people=60, occasions=8, brands=["a", "b"])
     model = dc.HierarchicalLogit("price", shifts="income", prior=dc.Prior(standardize=True))
@@ -107,10 +110,11 @@ def test_nuts_vmapped_chains_and_other_units_give_the_same_posterior(monkeypatch
     with pytest.warns(dc.DchoiceWarning) as caught:
         fit(dataclasses.replace(model, prior=dc.Prior()), cents, **SHORT)
     assert "prior spreads 'price'" in str(caught[-1].message)
-    monkeypatch.setattr(mcmc, "_side_by_side", lambda: False)
+    monkeypatch.setattr(runtime, "plan", lambda: plans.ACCELERATOR)
     assert differ_by_monte_carlo_error(gibbs, fit(model, panel, dtype="float32", **SHORT))
 
 
+@pytest.mark.thorough
 def test_a_mixture_finds_two_kinds_of_household():
     model = dc.HierarchicalLogit("0 + price", components=2)
     truth = {"price[component1]": -4, "price[component2]": 3, "membership[component2]": -0.8}

@@ -116,6 +116,7 @@ def test_skewed_posteriors_of_people_who_never_switch():
     np.testing.assert_allclose(ours, expected, atol=0.02)
 
 
+@pytest.mark.thorough
 def test_people_with_2000_choices_get_the_standard_errors_of_observed_tastes():
     rows = long_table(people=12, occasions=2000, ragged=False, brands=["a", "b"])
     result = fit(dc.MixedLogit("0 + price + feat", random={"price": "normal"}), from_long(rows))
@@ -195,6 +196,7 @@ def test_the_hessian_by_way_of_the_weights_matches_finite_differences(x64, optio
     check_derivatives(likelihood.adapt(likelihood.start))
 
 
+@pytest.mark.thorough
 def test_a_correlation_can_be_fixed_and_errors_follow_the_natural_scale(x64):
     random = {"price": "normal", "feat": "normal"}
     model = dc.MixedLogit(
@@ -234,6 +236,7 @@ def test_units_labels_and_row_order_do_not_move_a_simulated_fit():
     np.testing.assert_allclose(other.std_errors * [100, 1, 100], usual.std_errors, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_batches_groups_and_padding_do_not_move_a_term(x64, monkeypatch):
     panel = from_long(ROWS)
     usual = SIMPLE.likelihood(panel)

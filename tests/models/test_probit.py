@@ -19,6 +19,7 @@ from_long = dc.ChoicePanel.from_long
 FOUR = ["a", "b", "c", "d"]
 
 
+@pytest.mark.thorough
 def test_fishing_with_a_full_covariance():
     table = dc.datasets.table("fishing").query("choice != 'charter'")
     panel = dc.ChoicePanel.from_wide(table, person=None, alternatives=["beach", "boat", "pier"])
@@ -39,6 +40,7 @@ def test_ohio_with_a_person_effect():
     np.testing.assert_allclose(on_their_scale, [1.2212, -1.7668], atol=3e-3)
 
 
+@pytest.mark.thorough
 def test_ohio_with_ar1_shocks():
     result = fit(dc.Probit("0 | age * smoke", ar1=True, draws=2000), dc.datasets.ohio())
     assert result.converged and result.loglik == pytest.approx(-803.744, abs=0.05)
@@ -127,6 +129,7 @@ def test_simulated_likelihood_recovers_the_truth(rich_fit):
     assert_recovers(rich_fit, TRUTH)
 
 
+@pytest.mark.thorough
 def test_simulated_moments_recover_it_about_as_precisely(rich_panel, rich_fit):
     result = fit(RICH, rich_panel, method="msm")
     assert_recovers(result, TRUTH)
@@ -139,6 +142,7 @@ def test_derivatives(rich_panel, x64):
     check_derivatives(RICH.likelihood(rich_panel.select(range(6))))
 
 
+@pytest.mark.thorough
 def test_units_and_row_order_change_nothing_else():
     model = dc.Probit("0 + price + feat", random={"price": "normal"}, draws=128)
     rows = long_table(people=100)
@@ -194,6 +198,7 @@ def test_the_market_map_and_variance_shares(rich_fit):
 
 
 @pytest.mark.parametrize(("kappa", "share"), [(0.915, 0.478), (0.444, 0.307)])
+@pytest.mark.thorough
 def test_keanes_variance_shares(kappa, share):
     model = dc.Probit("0 + price", person_effects=dc.Independent())
     result = fit(model, small_panel(), fixed={"kappa": kappa, "price": -1})
@@ -201,6 +206,7 @@ def test_keanes_variance_shares(kappa, share):
 
 
 @pytest.mark.parametrize("method", ["msl", "msm"])
+@pytest.mark.thorough
 def test_a_variance_at_zero_is_an_edge_without_a_standard_error(method):
     rows = long_table(people=200, occasions=4, ragged=False, brands=["a", "b"])
     switching = rows.assign(chosen=(rows.trip + rows.id + (rows.brand == "a")) % 2)

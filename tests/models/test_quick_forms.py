@@ -12,7 +12,7 @@ from dchoice.models.aggregate.small_markets import inverted
 from dchoice.models.choice.model import meet
 from dchoice.models.choice.screening import screen
 from dchoice.runtime.grouping import pack
-from tests.support import compilations, fit, long_table
+from tests.support import cases, compilations, fit, long_table
 
 ROWS = long_table(people=12, occasions=19).assign(
     w=lambda rows: rows.id % 3, size=lambda rows: rows.index % 5
@@ -48,7 +48,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", cases(MODELS, "probit"))
 def test_terms_scores_and_hessian_are_those_of_autodiff(name, x64):
     model = MODELS[name]
     coded, design = meet(model, PANEL)
@@ -104,7 +104,7 @@ def test_many_constants_are_never_written_out(monkeypatch):
     rows = long_table(people=400, ragged=False, brands=list(range(60)))
     panel = dc.ChoicePanel.from_long(rows)
     monkeypatch.delattr("dchoice.data.indexed.Indexed.dense")
-    monkeypatch.setattr("dchoice.runtime.batches._HELD", 2**22)
+    monkeypatch.setattr("dchoice.runtime.passes._HELD", 2**22)
     result = fit(dc.Logit("price"), panel)
     # At the maximum, each constant matches its alternative's count.
     pd.testing.assert_series_equal(

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import os
 import signal
@@ -6,6 +7,8 @@ import sys
 import time
 from pathlib import Path
 
+import dask
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +16,9 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import dchoice as dc
+from dchoice.studies import runners
+from dchoice.studies.fingerprint import digest, is_digest
+from dchoice.studies.study import Study
 from tests.support import compilations, fit, long_table, small_panel
 
 MODEL, TRUTH = dc.Logit("0 + price + feat"), {"price": -1.2, "feat": 0.7}
@@ -62,7 +68,7 @@ def test_results_do_not_depend_on_chunks_batching_or_the_other_designs():
     assert not names
     with compilations() as names:
         pd.testing.assert_frame_equal(run(batched=True, chunk_size=3), expected, atol=1e-5)
-    assert sum("_maximize_all" in name for name in names) == 1
+    assert sum("_solve" in name for name in names) == 1
     alone = run(designs=[{"price": -2, "people": 60}], replications=2)
     np.testing.assert_allclose(
         alone.estimate, expected.query("price == -2 and replication < 2").estimate
@@ -109,6 +115,7 @@ dc.sweep(draw, estimators=lambda x: x.mean(), replications=10, store=sys.argv[1]
 """
 
 
+@pytest.mark.thorough
 def test_a_killed_sweep_resumes_and_loses_nothing(tmp_path):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path)]
     with subprocess.Popen([*command, "hang"], stderr=subprocess.DEVNULL) as child:
@@ -156,25 +163,61 @@ def test_a_store_grows_and_refuses_another_sweep(tmp_path):
         dc.load(manifest.parent)
 
 
-def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
-    marker, panel = str(tmp_path / "killed"), shelves(60)
+@pytest.mark.thorough
+def test_a_cluster_blames_only_the_replication_that_kills_its_worker(tmp_path, monkeypatch):
+    marker, panel = tmp_path / "fragile", shelves(60)
+    marker.touch()
 
-    def source(replication):
-        if replication == 3 and not Path(marker).exists():
-            Path(marker).touch()
+    def source(replication, marker=str(marker)):
+        if replication == 3 and Path(marker).exists():
             os.kill(os.getpid(), signal.SIGKILL)
         return panel
 
-    options = {"replications": 8, **QUIET}
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster) as client:
+    options = {"replications": 8, "store": tmp_path / "store", **QUIET}
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+        monkeypatch.context() as patch,
+        pytest.warns(dc.DchoiceWarning, match="1 of 8 fits failed.*worker died"),
+    ):
+        patch.setattr(jax, "local_devices", None)  # The driver must not touch a device.
         remote = dc.sweep(MODEL, TRUTH, source, client=client, **options)
-    assert Path(marker).exists() and remote.failures.empty
+    assert remote.failures.replication.tolist() == [3]
+    marker.unlink()
+    resumed = dc.sweep(MODEL, TRUTH, source, **options).replications
+    pd.testing.assert_frame_equal(resumed, dc.load(tmp_path / "store").replications)
     pd.testing.assert_frame_equal(
-        remote.replications, dc.sweep(MODEL, TRUTH, panel, **options).replications
+        resumed, dc.sweep(MODEL, TRUTH, panel, replications=8, **QUIET).replications
     )
+
+
+def test_a_cluster_without_workers_says_so_and_its_workers_choose_the_plan(monkeypatch):
+    monkeypatch.setattr(runners, "_PATIENCE", 0.1)
+    monkeypatch.setattr(runners, "_is_wide", lambda: True)
+    local = {"dashboard_address": None, "processes": False}
+    said, chunks, run = [], [], Study.run
+    monkeypatch.setattr(Study, "run", lambda own, k: chunks.append(k) or run(own, k))
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        monkeypatch.setattr(runners, "warn", lambda text: said.append(text) or cluster.scale(1))
+        remote = dc.sweep(MODEL, TRUTH, shelves(60), replications=6, client=client, **QUIET)
+    assert len(said) == 1 and "no worker" in said[0] and remote.failures.empty
+    assert [len(chunk.replications) for chunk in chunks] == [6]
+
+
+def test_a_fingerprint_ignores_how_pandas_holds_the_values():
+    times = pd.Series(pd.to_datetime(["2020-01-01", "2020-01-08", None]))
+    frame = pd.DataFrame({"t": times.dt.as_unit("ns"), "k": ["a", None, "b"], "x": [1, 2, 3]})
+    other = frame.astype({"t": "datetime64[us]", "k": "category", "x": float})
+    assert digest(frame) == digest(other) != digest(frame.assign(x=[1, 2, 4]))
+    hashes = pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes()
+    released = hashlib.sha256(b"['t', 'k', 'x']\0" + hashes + b"\0").hexdigest()[:32]
+    assert is_digest(released, frame.astype({"t": "datetime64[us]"}))
+    assert not is_digest(released, frame.assign(x=0))
 
 
 def test_bootstraps_agree_with_the_formulas():

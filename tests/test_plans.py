@@ -1,0 +1,236 @@
+"""The accelerator's plan, forced on a CPU: its numbers, its counts and its memory."""
+
+import types
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import dchoice as dc
+from bench.launches import counted, hlo_counts, quickest
+from dchoice import runtime
+from dchoice.cli import main
+from dchoice.kernels.kalman_scan import scanned_states
+from dchoice.parts.tastes.recipes import Recipe
+from dchoice.runtime import plans, settings
+from dchoice.runtime.compilation import Program
+from tests import markets
+from tests.support import cases, fit, long_table, small_panel
+
+thorough = pytest.mark.thorough
+NORMAL, QUIET = {"price": "normal"}, {"progress": False}
+PANEL = dc.ChoicePanel.from_long(
+    long_table(people=150).assign(w=lambda rows: 1 + rows.id % 3), weight="w"
+)
+MIXED = dc.MixedLogit("0 + price + feat", random=NORMAL, loyalty=dc.LastChoice("observed"))
+MARKETS = dc.AggregateLogit("log(price)", "log(price)", "log(price)", draws=16, pooled=True)
+# Each family's model, and what is held so that so small a sample determines the rest.
+FAMILIES = {
+    "mixed": (MIXED, {}),
+    "aggregate": (MARKETS, {}),
+    "probit": (dc.Probit("0 + price + feat", random=NORMAL, draws=32), {}),
+    "classes": (dc.LatentClass(dc.Logit("0 + price")), {}),
+    "nested": (dc.NestedLogit("price", nests={"x": ["a", "b"]}, loyalty=dc.Smoothed(0.5)), {}),
+    "quadrature": (dc.MixedLogit("0 + price", random=NORMAL, integration="quadrature"), {}),
+    "shocks": (dc.MixedLogit("0 + price", ar1=True, draws=32), {"rho": 0.5, "shock_sd": 0.5}),
+    "learning": (
+        dc.BayesianLearningLogit("price", draws=32),
+        {"prior_sd": 1, "experience_sd": 1},
+    ),
+    "forward": (dc.ForwardLookingLogit("price"), {"reward[b]": 1, "reward[c]": 1}),
+}
+
+
+def wide():
+    return plans.forced(plans.ACCELERATOR)
+
+
+def assert_alike(found, usual, share=0.02):
+    gaps = (found[["estimate", "std_error"]] - usual[["estimate", "std_error"]]).abs()
+    assert found.std_error.isna().equals(usual.std_error.isna()) and usual.std_error.notna().any()
+    assert gaps.div(usual.std_error, axis=0).max().max() < share
+
+
+@pytest.mark.parametrize("name", cases(FAMILIES, *list(FAMILIES)[1:]))
+def test_a_fit_its_predictions_and_its_sweep_are_those_of_the_cpu(name, monkeypatch):
+    (model, held), data = FAMILIES[name], markets.simulated(60) if name == "aggregate" else PANEL
+    held = held | {k: 0.0 for k in model.labels(data) if k.startswith("reward_update")}
+
+    def swept(usual):
+        own = {"estimators": (model, {"fixed": held}), "replications": 3, "chunk_size": 2}
+        return dc.sweep(model, usual.params, data, **own | QUIET).replications
+
+    with dc.errors.collected_warnings():
+        usual = fit(model, data, fixed=held)
+        predicted, singly = usual.predict(), swept(usual)
+        with wide():
+            found = fit(model, data, fixed=held)
+            np.testing.assert_allclose(usual.predict(), predicted, rtol=1e-8)
+            if singly.failure.isna().all():
+                monkeypatch.setattr(type(model), "fit", None)  # No fit may fall to the host.
+            together = swept(usual)
+    assert_alike(found.tidy(kind="sandwich"), usual.tidy(kind="sandwich"))
+    assert found.loglik == pytest.approx(usual.loglik, abs=0.02)
+    assert together.failure.isna().equals(singly.failure.isna())
+    assert_alike(together[singly.failure.isna()], singly[singly.failure.isna()])
+
+
+def test_bootstraps_and_folds_are_fitted_together(monkeypatch):
+    model = dc.Logit("0 + price + feat")
+    result = fit(model, PANEL, cluster="id")
+
+    def studies(**options):
+        options |= QUIET
+        both = [dc.bootstrap(result, 4, kind, **options) for kind in ("household", "parametric")]
+        both.append(dc.cross_validate(model, PANEL, 4, **options))
+        return pd.concat(each.replications for each in both)
+
+    usual = studies()
+    monkeypatch.setattr(dc.Logit, "fit", None)
+    with wide():
+        pd.testing.assert_frame_equal(studies(chunk_size=4), usual, atol=1e-6)
+
+
+@thorough
+def test_many_short_chains_give_the_posterior_in_few_launches():
+    model, panel = dc.HierarchicalLogit("0 + price + feat"), small_panel(people=100, ragged=False)
+    usual = fit(model, panel)
+    with counted() as totals:
+        found = fit(model, panel)
+    errors = np.hypot(*(k.std_errors / k.tidy().effective_draws ** 0.5 for k in (usual, found)))
+    assert ((found.params - usual.params).abs() < 4 * errors).all()
+    assert found.draws.shape == usual.draws.shape and totals["launches"] < 1.5e6
+    np.testing.assert_allclose(found.tastes(), usual.tastes(), atol=0.15)
+
+
+@pytest.mark.parametrize("smoothed", [False, True])
+def test_the_scan_is_the_sequential_filter(smoothed, x64):
+    rng = np.random.default_rng(0)
+    present = rng.random((37, 3)) > 0.3
+    present[5] = False
+    drift = rng.uniform(0, 2, (37, 3)) * [1, 0, 0.01]
+    data = rng.normal(size=(37, 3)), rng.normal(size=(37, 3, 3)), rng.uniform(1e-3, 1, (37, 3))
+    plain = dc.kernels.kalman_smoother if smoothed else dc.kernels.kalman_filter
+    found = jax.jit(scanned_states, static_argnums=5)(*data, drift, present, smoothed)
+    for ours, theirs in zip(found, jax.jit(plain)(*data, drift, np.zeros(3), present), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("sequence", ["sobol", "halton", "random"])
+def test_the_device_makes_the_hosts_draws(sequence, x64):
+    for kind in ("uniform", "fattened"):
+        recipe, who = Recipe(kind, sequence, (3,), 200), np.array([4, 9])
+        with wide():
+            found = jax.tree.leaves(recipe.drawn(who, 7))
+        for ours, theirs in zip(found, jax.tree.leaves(recipe.on_host(who, 7)), strict=True):
+            assert isinstance(ours, jax.Array) and ours.dtype == theirs.dtype
+            np.testing.assert_allclose(ours, theirs, atol=2e-5)
+
+
+def test_launches_are_operations_times_trips():
+    def looped(trips):
+        run = jax.jit(lambda x: jax.lax.fori_loop(0, trips, lambda _, y: jax.numpy.sin(y @ y), x))
+        return hlo_counts(run.lower(np.eye(3)).compile().as_text())
+
+    launches, steps = looped(300) - looped(200)
+    assert steps == 100 and 200 <= launches <= 500
+
+
+def test_the_kalman_gradient_is_shallow_and_only_its_scores_come_back(x64):
+    with wide():
+        likelihood = MARKETS.likelihood(markets.simulated(300))
+    with counted(run=False) as totals:
+        likelihood._evaluated(np.asarray(likelihood.start))
+    assert totals["launches"] < 2000 and totals["fetches"] == 1
+
+
+@thorough
+def test_the_probits_hessian_takes_a_few_steps_for_each_rival_and_occasion(x64):
+    model = dc.Probit("price + feat | income", person_effects=dc.Independent(), ar1=True, draws=8)
+    with counted(run=False) as totals:
+        likelihood = quickest(model, PANEL)
+        likelihood.hessian(likelihood.start)
+    assert 6 * 3 < totals["steps"] < 16 * 6 * 3
+
+
+def test_a_search_fetches_sums_and_batches_follow_the_planned_memory(monkeypatch, x64):
+    model = FAMILIES["quadrature"][0]
+    usual = model.likelihood(PANEL)
+    theta, expected = np.asarray(usual.start), usual._evaluated(np.asarray(usual.start))
+
+    def evaluated(memory):
+        with counted(plans.Plan(True, memory)) as totals:
+            found = usual._evaluated(theta)
+        np.testing.assert_allclose(found.information, expected.information)
+        assert totals["fetched"] == 8 * (1 + 2 + 4)
+        np.testing.assert_allclose(found.each()[1], expected.each()[1])
+        return totals["planned"]
+
+    usual = type(usual)(**vars(usual) | {"batches": (PANEL.n_people,)})
+    whole = evaluated(2**30)
+    assert evaluated(whole // 2) <= 0.7 * whole // 2
+
+    call, batches = Program.__call__, []
+
+    def short_of_memory(program, *arguments):
+        batches.append(arguments[3])
+        if batches[-1] > 80:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return call(program, *arguments)
+
+    monkeypatch.setattr(Program, "__call__", short_of_memory)
+    with plans.forced(plans.Plan(True, 2**30)):
+        for _ in range(2):
+            assert usual._evaluated(theta).loglik == pytest.approx(expected.loglik)
+    assert batches == [150, 75, 75]
+
+
+def test_a_card_without_a_memory_figure_is_no_cpu_and_slow_float64_is_said_once(monkeypatch):
+    def card(kind):
+        own = types.SimpleNamespace(platform="gpu", device_kind=kind, memory_stats=lambda: None)
+        for module in (plans, settings):
+            monkeypatch.setattr(module, "devices", lambda: [own])
+        with dc.errors.collected_warnings() as said, runtime.precision("float64"):
+            return len(said)
+
+    kinds = "NVIDIA GeForce RTX 4090", "NVIDIA A10", "NVIDIA A100-SXM4-40GB", "NVIDIA A10"
+    assert [card(kind) for kind in kinds] == [1, 1, 0, 0]
+    assert plans.plan().is_wide and plans.plan().memory > 0
+
+
+@pytest.mark.parametrize("name", cases(list(FAMILIES)[:3], "aggregate", "probit"))
+def test_nothing_of_a_float32_fit_lowers_with_float64(name, monkeypatch):
+    model, data = FAMILIES[name][0], markets.simulated(60) if name == "aggregate" else PANEL
+    texts, call = [], Program.__call__
+
+    def recorded(program, *arguments):
+        texts.append(program.form(arguments)[0].as_text())
+        return call(program, *arguments)
+
+    def numbers(result):
+        if name == "aggregate":
+            return [result.predict(), result.paths(), result.elasticities()]
+        return [result.predict(conditional=True), result.willingness_to_pay().iloc[:, :2]]
+
+    with dc.errors.collected_warnings():
+        expected = numbers(fit(model, data))
+        monkeypatch.setattr(Program, "__call__", recorded)
+        result = fit(model, data, dtype="float32")
+        found = numbers(result)
+        dc.sweep(model, result.params, data, replications=1, dtype="float32", **QUIET)
+    assert len(texts) > 5 and not any("f64[" in text for text in texts)
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0.02, atol=0.01)
+
+
+def test_a_users_own_products_keep_their_precision():
+    model = dc.Custom(lambda p, x: -(((x @ x) * p["a"] - 1).sum(axis=0) ** 2), {"a": 1.0})
+    likelihood = model.likelihood(np.eye(3))
+    assert "HIGHEST" in jax.jit(lambda own: own(own.start)).lower(likelihood).as_text()
+
+
+@thorough
+def test_the_check_compares_the_plans(capsys):
+    assert main(["check", "--people", "100", "--families", "mixed logit", "sweep"]) == 0
+    assert capsys.readouterr().out.count("agrees") == 2
