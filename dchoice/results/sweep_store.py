@@ -13,7 +13,7 @@ from typing import Any, Self
 
 from dchoice._version import __version__
 from dchoice.data.reading.files import as_path
-from dchoice.errors import DchoiceError, listing, warn
+from dchoice.errors import DchoiceError, collected_warnings, listing, warn
 from dchoice.results.replications import Record, Sweep
 from dchoice.results.storage import PathLike, check_version, damage_reported, replacing
 
@@ -45,10 +45,12 @@ class Store:
         about: dict[str, Any],
         fingerprint: dict[str, str],
         also_matches: Callable[[str, str], bool],
+        assumed: dict[str, str],
     ) -> Self:
         """The store of this sweep, which is begun if the folder is new or empty.
 
-        `also_matches(name, stored)` accepts an entry that differs from the fingerprint's.
+        `also_matches(name, stored)` accepts an entry that differs from the fingerprint's. The
+        `assumed` entries stand for those that an earlier release did not record.
         """
         folder = as_path(path)
         if not (folder / _MANIFEST).exists():
@@ -66,7 +68,7 @@ class Store:
         store = cls.read(folder)
         if changed := [
             k
-            for k, value in store.manifest["fingerprint"].items()
+            for k, value in (assumed | store.manifest["fingerprint"]).items()
             if fingerprint.get(k) != value and not also_matches(k, value)
         ]:
             raise DchoiceError(
@@ -102,6 +104,16 @@ class Store:
         """What has been finished so far."""
         with damage_reported(self.folder / _MANIFEST):
             return Sweep(self.records(), **self.manifest["about"])
+
+
+def stored_truth(path: PathLike) -> dict[str, float]:
+    """The true values that a store's records have, by label; none if it has not begun."""
+    if not (as_path(path) / _MANIFEST).exists():
+        return {}
+    with collected_warnings():
+        records = Store.read(path).records()
+    rows = (row for each in records for row in zip(each["parameters"], each["values"], strict=True))
+    return {label: values[-1] for label, values in rows if values[-1] is not None}
 
 
 def is_lost(record: Record) -> bool:

@@ -10,11 +10,13 @@ from jaxtyping import Bool
 
 from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
+from dchoice.estimation.search.climb import SETTLED
 from dchoice.models.choice.model import ChoiceModel, LikelihoodModel, meet, pending
 from dchoice.models.hierarchical.model import HierarchicalLogit
 from dchoice.results.choice_analysis import scored
 from dchoice.results.fit import Fit, repeat_of
 from dchoice.results.replications import Sweep, as_table
+from dchoice.results.sweep_store import stored_truth
 from dchoice.studies.sweep import sweep
 from dchoice.studies.together import AfterFit
 
@@ -42,7 +44,9 @@ def bootstrap(
     check_option("`kind` of bootstrap", kind, ("household", "parametric"))
     if not isinstance(fit, Fit):
         raise DchoiceError("A bootstrap takes a `Fit`. A posterior has its own draws.")
-    (panel, repeat), truth = repeat_of(fit, panel), fit.params.to_dict()
+    (panel, repeat), begun = repeat_of(fit, panel), _begun_at(fit, options.get("store"))
+    truth = _as_begun(fit.params.to_dict(), begun)
+    repeat["start"] = _as_begun(repeat["start"], begun)
     if kind == "parametric":
         source = functools.partial(_simulated, fit.model, dict(truth), panel)
     elif isinstance(panel, ChoicePanel):
@@ -50,7 +54,7 @@ def bootstrap(
     else:
         raise DchoiceError("Only choice data has households to resample. Use kind='parametric'.")
     if statistic is not None:
-        truth |= as_table(statistic(fit), 0.95)["estimate"].to_dict()
+        truth |= _as_begun(as_table(statistic(fit), 0.95)["estimate"].to_dict(), begun)
     estimators = {kind: (fit.model, repeat)}
     options.setdefault("dtype", repeat.get("dtype", "float64"))
     return sweep(
@@ -96,6 +100,20 @@ def cross_validate(
         seed=seed,
         **options,
     )
+
+
+def _begun_at(fit: Fit, store: Any) -> dict[str, float]:
+    """The values that a store was begun with, if only the search's tolerance parts them from ours.
+
+    Another device or release ends a search in other last digits, which a fingerprint would refuse.
+    """
+    stored = {} if store is None else stored_truth(store)
+    gaps = (pd.Series(stored, dtype=float).reindex(fit.params.index) - fit.params).abs()
+    return stored if (gaps <= SETTLED * fit.std_errors.fillna(0) + 1e-12).all() else {}
+
+
+def _as_begun(values: dict[str, float], begun: dict[str, float]) -> dict[str, float]:
+    return {label: begun.get(str(label), value) for label, value in values.items()}
 
 
 def _simulated(

@@ -106,7 +106,10 @@ def _run(
     if store is not None:
         parts = {k: each for k, each in vars(study).items() if k not in ("batched", "width")}
         prints = {name: digest(each) for name, each in parts.items()}
-        folder = Store.open(store, about, prints, lambda k, old: is_digest(old, parts.get(k)))
+        assumed = {"dtype": digest("float64")}
+        folder = Store.open(
+            store, about, prints, lambda k, old: is_digest(old, parts.get(k)), assumed
+        )
         stored = (each for each in folder.records() if each["replication"] < replications)
         records = [each for each in stored if not is_lost(each)]
     done = {(each["design"], each["replication"]) for each in records}

@@ -1,3 +1,4 @@
+import functools
 import hashlib
 import json
 import os
@@ -282,3 +283,27 @@ def test_the_warnings_of_a_simulation_are_kept():
     rows = long_table(brands=["a", "b"]).replace({"brand": {"b": "a."}})
     result = dc.sweep(MODEL, TRUTH, lambda: dc.ChoicePanel.from_long(rows), replications=2, **QUIET)
     assert result.warnings["warning"].str.startswith("Simulation: Column 'brand'").sum() == 2
+
+
+def test_a_store_that_records_no_precision_is_in_float64(tmp_path):
+    model, truth = dc.Logit("0 + price"), {"price": -1.0}
+    run = functools.partial(dc.sweep, model, truth, small_panel(), store=tmp_path, progress=False)
+    run(replications=1)
+    manifest = json.loads((tmp_path / "sweep.json").read_text())
+    del manifest["fingerprint"]["dtype"]
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest))
+    with pytest.raises(dc.DchoiceError, match="'dtype' differed"):
+        run(replications=2, dtype="float32")
+    assert len(run(replications=2).replications) == 2
+
+
+@pytest.mark.parametrize("kind", ["household", "parametric"])
+def test_a_bootstrap_resumes_from_a_refit_that_differs_in_its_last_digits(kind, tmp_path):
+    model, panel = dc.Logit("price + feat"), small_panel()
+    first, again = (model.fit(panel, 0, False, start=at) for at in (None, {"price": -2}))
+    assert not first.params.equals(again.params)
+    dc.bootstrap(first, 2, kind, store=tmp_path, progress=False)
+    resumed = dc.bootstrap(again, 3, kind, store=tmp_path, progress=False)
+    assert resumed.std_errors.equals(dc.bootstrap(first, 3, kind, progress=False).std_errors)
+    with pytest.raises(dc.DchoiceError, match="different sweep"):
+        dc.bootstrap(model.fit(panel, 0, False, fixed={"feat": 0}), 3, kind, store=tmp_path)
