@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import Float, Int
 
-from dchoice.errors import DchoiceError, check_count, warn
+from dchoice.errors import DchoiceError, check_count, listing, warn
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.covariance import (
     IntegrationError,
@@ -20,10 +20,11 @@ from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.moments import Predictions, match_moments
 from dchoice.estimation.parameters import Parameters
+from dchoice.estimation.search.bounds import Bounds, Box
 from dchoice.estimation.search.climb import Progress, Summit, climb
 from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.estimation.search.objective import Objective
-from dchoice.estimation.search.restriction import Restriction, Theta
+from dchoice.estimation.search.restriction import Restriction, Theta, Tied
 
 _MOST_HESSIANS = 6
 
@@ -35,6 +36,8 @@ def estimate(
     progress: bool = True,
     start: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
+    tied: Tied = None,
+    bounds: Bounds = None,
     starts: int = 1,
     max_iterations: int = 500,
     clusters: Int[np.ndarray, " terms"] | None = None,
@@ -52,7 +55,10 @@ def estimate(
     """
     check_count("starts", starts)
     check_count("max_iterations", max_iterations, least=0)
-    restriction, first = searched_from(likelihood.parameters, likelihood.start, start, fixed)
+    restriction, first = searched_from(likelihood.parameters, likelihood.start, start, fixed, tied)
+    box = Box.of(restriction, bounds)
+    if box.given and moments is not None:
+        raise DchoiceError("`bounds` are for fits by likelihood. Use `fixed=`, or method='msl'.")
     objective = Objective(likelihood, restriction)
     rough = None
     if not objective.restriction.held.all():
@@ -67,7 +73,9 @@ def estimate(
         best, reached = None, []
         for attempt, own in enumerate(scattered(first, objective.scale, starts, seed)):
             bar.stage("Fitting" if starts == 1 else f"Start {attempt + 1} of {starts}")
+            own = box.inside(own)
             summit = climb(objective, own, max_iterations, bar, rough)
+            summit = box.settle(summit, own, max_iterations, bar)
             reached.append(summit.point.loglik)
             if _is_finite(summit) and (best is None or reached[-1] > best.point.loglik):
                 best = summit
@@ -80,11 +88,16 @@ def estimate(
         if moments is None:
             bar.stage("Standard errors")
             summit, curvature = _finish(best, max_iterations, bar)
+            # The last steps may cross a bound too.
+            if (within := box.settle(summit, box.inside(first), max_iterations, bar)) is not summit:
+                summit, curvature = within, Curvature.of(within.objective, within.point)
             result = reported(summit, curvature, clusters, max_iterations, first_stage, advice)
+            _record_bounds(result, box, summit.objective.restriction)
         else:
             bar.stage("Matching moments")
             result = match_moments(best, moments, clusters, max_iterations)
         result.diagnostics["start_logliks"] = reached
+        result.diagnostics.update({"tied": restriction.ties} if restriction.ties else {})
     for message in result.diagnostics["warnings"]:
         warn(message)
     return result
@@ -95,11 +108,12 @@ def searched_from(
     default: Theta,
     start: Mapping[str, float] | None,
     fixed: Mapping[str, float] | None,
+    tied: Tied = None,
 ) -> tuple[Restriction, Theta]:
     """The coordinates of a search, and where in them it begins."""
     default = np.asarray(default, float)
     first = default if start is None else parameters.unconstrained(start, default, "start")
-    restriction = Restriction.of(parameters, {} if fixed is None else fixed, default)
+    restriction = Restriction.of(parameters, {} if fixed is None else fixed, default, tied)
     return restriction, restriction.searched(first)
 
 
@@ -107,6 +121,18 @@ def scattered(first: Theta, scale: Theta, starts: int, seed: int) -> Float[np.nd
     """The first start, and then others at random around it."""
     jumps = np.random.default_rng(seed).normal(0, 0.7, (starts, len(first))) * scale
     return first + jumps * (np.arange(starts) > 0)[:, None]
+
+
+def _record_bounds(result: Estimate, box: Box, ended: Restriction) -> None:
+    if not box.given:
+        return
+    active = ended.parameters.named(box.active(ended))
+    result.diagnostics.update(bounds=box.given, at_bounds=active)
+    if active:
+        result.diagnostics["warnings"].append(
+            f"The estimate of {listing(active)} is on its bound, where a standard error does not "
+            "apply. The other errors hold it there; fix it to say so, or widen `bounds`."
+        )
 
 
 def _is_finite(summit: Summit) -> bool:

@@ -18,7 +18,9 @@ from dchoice.estimation.estimate import estimate
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.likelihood import Likelihood, Theta
 from dchoice.estimation.parameters import Each, Parameters
+from dchoice.estimation.search.bounds import Bounds
 from dchoice.estimation.search.compiled_fits import Found
+from dchoice.estimation.search.restriction import Tied
 from dchoice.kernels.draws import simulation_rng
 from dchoice.models.staging import Stage, stage
 from dchoice.results.fit import Fit
@@ -90,6 +92,8 @@ class Custom(Spec):
         *,
         start: Mapping[str, float] | None = None,
         fixed: Mapping[str, float] | None = None,
+        tied: Tied = None,
+        bounds: Bounds = None,
         starts: int = 1,
         dtype: str = "float64",
         max_iterations: int = 500,
@@ -98,6 +102,8 @@ class Custom(Spec):
         options: dict[str, Any] = {
             "seed": check_seed(seed),
             "fixed": fixed,
+            "tied": tied,
+            "bounds": bounds,
             "max_iterations": max_iterations,
         }
         with runtime.precision(dtype):

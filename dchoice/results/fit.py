@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import special
 
 from dchoice.analysis.quantity import Quantity, Thetas
@@ -83,8 +83,10 @@ class Fit(Result):
 
     @property
     def n_params(self) -> int:
-        """The number of parameters that were estimated."""
-        return int((~self._estimate.fixed).sum())
+        """The number of parameters that were estimated, with a group of tied ones as one."""
+        found = self._estimate.diagnostics
+        copies = sum(len(group) - 1 for group in found.get("tied", []))
+        return int((~self._held).sum()) - copies
 
     @property
     def aic(self) -> float:
@@ -108,9 +110,7 @@ class Fit(Result):
 
     def tidy(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
         """A row a parameter: `estimate`, `std_error`, `z`, `p_value`, `lower`, `upper`."""
-        table = wald_table(
-            self.params, self._std_errors(kind), level, self._coded.parameters.limits()
-        )
+        table = wald_table(self.params, self._std_errors(kind), level, self._limits)
         return table.rename_axis("parameter")
 
     def derived(
@@ -199,11 +199,12 @@ class Fit(Result):
         """The fit as a report: print it, or leave it as a notebook cell's value."""
         title, about, notes = self._coded.describe()
         found = self._estimate.diagnostics
-        table = self.tidy(kind=kind)
+        table, status = self.tidy(kind=kind), np.where(self._held, "fixed", "at bound")
+        notes += [f"{listing(group)} are tied." for group in found.get("tied", [])]
         cells = pd.DataFrame(
             {
                 "estimate": table["estimate"].map(number),
-                "std. error": table["std_error"].map(number).mask(self._estimate.fixed, "fixed"),
+                "std. error": table["std_error"].map(number).mask(self._estimate.fixed, status),
                 "z": table["z"].map("{:.2f}".format),
                 "p": table["p_value"].map("{:.3f}".format),
                 "2.5%": table["lower"].map(number),
@@ -225,7 +226,7 @@ class Fit(Result):
         foot = (
             [["Log-likelihood", f"${self.loglik:.2f}$", ""]] if math.isfinite(self.loglik) else []
         )
-        fixed = self.params.index[self._estimate.fixed]
+        fixed = self.params.index[self._held]
         return self._latex(self.tidy(kind=kind), digits, ["Estimate", "Std. error"], fixed, foot)
 
     @property
@@ -239,6 +240,20 @@ class Fit(Result):
     @property
     def _thetas(self) -> Thetas:
         return self._estimate.theta[None]
+
+    @property
+    def _held(self) -> Bool[np.ndarray, " size"]:
+        """The parameters that the user fixed."""
+        found = self._estimate
+        return found.fixed & ~np.isin(found.labels, found.diagnostics.get("at_bounds", []))
+
+    @property
+    def _limits(self) -> tuple[Theta, Theta]:
+        """Each parameter's range, within any bounds."""
+        found, (low, high) = self._estimate, self._coded.parameters.limits()
+        bounds = found.diagnostics.get("bounds", {})
+        ends = np.array([bounds.get(label, [None, None]) for label in found.labels], float)
+        return np.fmax(low, ends[:, 0]), np.fmin(high, ends[:, 1])
 
     @property
     def _weight_unit(self) -> float:
@@ -294,7 +309,7 @@ class Fit(Result):
                 each = quantity.at(drawn) if len(drawn) else None
             table = draws_table(pd.DataFrame(each, columns=index, dtype=float), level)
             return table.assign(estimate=values)
-        if self.n_params:
+        if not self._estimate.fixed.all():
             values, slopes = quantity.with_slopes(theta)
         else:
             values, slopes = quantity.at(self._thetas)[0], np.zeros((len(index), len(theta)))
@@ -329,7 +344,7 @@ class Fit(Result):
 def intervals_of(fit: Fit, level: float) -> tuple[list[str], Float[np.ndarray, "size 4"]]:
     """The labels, and the estimates, errors and interval ends of `tidy`, without its frames."""
     values, errors = fit._estimate.values, fit._errors(None)
-    ends = wald_ends(values, errors, level, fit._coded.parameters.limits())
+    ends = wald_ends(values, errors, level, fit._limits)
     return fit._estimate.labels, np.column_stack([values, errors, *ends])
 
 
@@ -346,10 +361,10 @@ def repeat_of(fit: Fit, data: Any = None) -> Repeat:
     inside = params.drop(found["boundary"] + found["separation"])
     options = {
         "start": inside.to_dict(),
-        "fixed": params[fit._estimate.fixed].to_dict(),
+        "fixed": params[fit._held].to_dict(),
         "starts": 1,
     }
-    options |= {name: found[name] for name in ("dtype", "steps") if name in found}
+    options |= {name: found[name] for name in ("dtype", "steps", "tied", "bounds") if name in found}
     if found["method"] == "msm":
         options["method"] = "msm"
     options |= {"cluster": fit._sample["cluster"]} if fit._sample["cluster"] else {}

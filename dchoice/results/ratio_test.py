@@ -37,7 +37,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
             "their BIC, or use dc.cross_validate."
         )
     labels, parameters = full.params.index, full._coded.parameters
-    added = ~full._estimate.fixed & ~labels.isin(_estimated(restricted))
+    added = ~full._held & ~labels.isin(_estimated(restricted))
     held = _held(restricted)
     values = np.array(
         [held.get(label, held.get(label.partition("[")[0], np.nan)) for label in labels]
@@ -45,7 +45,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
     is_share = (np.array(parameters.limits()).T == (0, 1)).all(axis=1)
     at_zero = (np.abs(values) < 1e-12) | (np.isnan(values) & ~is_share)
     # A spread that both fits estimate under different labels is no restriction.
-    own = restricted._coded.parameters.spreads() & ~restricted._estimate.fixed
+    own = restricted._coded.parameters.spreads() & ~restricted._held
     renamed = (own & ~restricted.params.index.isin(labels)).sum()
     edges = max(0, int((added & at_zero & (parameters.spreads() | is_share)).sum() - renamed))
     statistic = 2 * (full.loglik - restricted.loglik) / full._weight_unit
@@ -79,12 +79,12 @@ def _require_same_sample(*fits: Fit) -> None:
 
 
 def _estimated(fit: Fit) -> list[str]:
-    return list(fit.params.index[~fit._estimate.fixed])
+    return list(fit.params.index[~fit._held])
 
 
 def _held(fit: Fit) -> dict[str, float]:
     """The values that a fit fixes, and those that its model implies."""
-    return fit._coded.implied() | fit.params[fit._estimate.fixed].to_dict()
+    return fit._coded.implied() | fit.params[fit._held].to_dict()
 
 
 def _lacking_parts(restricted: Fit, full: Fit) -> str:
@@ -96,6 +96,9 @@ def _lacking_parts(restricted: Fit, full: Fit) -> str:
             return feature
     if free := [label for label in _estimated(restricted) if label in theirs]:
         return f"a free {listing(free)}"
+    for group in full.diagnostics.get("tied", []):
+        if restricted.params.reindex(group).nunique() > 1:
+            return f"different values of {listing(group)}"
     if ours.get("loyalty") == 0:
         ours.pop("loyalty_decay", None)
     other = [
@@ -127,7 +130,7 @@ def _lacking_columns(
 
 def _free_and_held(fit: Fit, columns: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns with free coefficients, and the others times their fixed values."""
-    held = fit.params[fit._estimate.fixed & fit.params.index.isin(columns.columns)]
+    held = fit.params[fit._held & fit.params.index.isin(columns.columns)]
     return columns.drop(columns=held.index), columns[held.index[held != 0]] * held[held != 0]
 
 
@@ -168,6 +171,12 @@ def _doubts(
             any(fit._estimate.default_kind != "hessian" for fit in fits),
             "With survey weights, clusters or a first stage the ratio is not chi-squared. Use "
             "`wald_test`.",
+        ),
+        (
+            any(fit.diagnostics.get("at_bounds") for fit in fits)
+            or set(added) & set(full.diagnostics.get("bounds", ())),
+            "A parameter that is tested has `bounds`, or an estimate is on one, so the ratio need "
+            "not be chi-squared. Test without them.",
         ),
         (
             vanishing,

@@ -1,16 +1,18 @@
-"""The coordinates of a search: some parameters held fixed, and a curved ridge made straight."""
+"""The coordinates of a search: some parameters fixed or tied, and a curved ridge made straight."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Cholesky, Each, Parameters, Vector, complex_step
 
 Theta = Float[np.ndarray, " size"]
+Tied = Iterable[Iterable[str]] | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,28 +22,60 @@ class Restriction:
     Both have the same length, so that fixing a parameter compiles nothing new; the map ignores
     the entries that are `held`. Along a `Ridge` the search moves the products, which stay put as
     the decay changes; in theta itself it would creep along a hyperbola.
+
+    Under ties, each entry of theta copies that of its leader, and any other than a leader is held.
     """
 
     parameters: Parameters
     held: Bool[np.ndarray, " size"]
     values: Theta
     template: Theta
+    leaders: Int[np.ndarray, " size"] | None = None
 
     @classmethod
-    def of(cls, parameters: Parameters, fixed: Mapping[str, float], start: Theta) -> Self:
-        """The restriction that `fixed` asks for."""
-        values = parameters.read(fixed, "fixed")
-        held = ~np.isnan(values)
+    def of(
+        cls, parameters: Parameters, fixed: Mapping[str, float], start: Theta, tied: Tied = None
+    ) -> Self:
+        """The restriction that `fixed` and `tied` ask for. Fixing a parameter fixes its ties."""
+        values, leaders = parameters.read(fixed, "fixed"), leaders_of(parameters, tied)
+        for group in (leaders == k for k in np.unique(leaders[~np.isnan(values)])):
+            if len(given := np.unique(values[group & ~np.isnan(values)])) > 1:
+                names = listing(parameters.named(group))
+                raise DchoiceError(f"{names} are tied, but `fixed` gives them different values.")
+            values[group] = given[0]
+        held, places = ~np.isnan(values), np.arange(len(values))
+        fixed = dict(zip(parameters.named(held), values[held], strict=True))
         template = parameters.unconstrained(fixed, start, "fixed")
         for block, span in parameters.spans():
             if isinstance(block, Cholesky) and not held[span].all():
                 # These entries only anchor the free ones, and must not limit their range.
                 template[span] = start[span] * parameters.spreads()[span]
-        return cls(parameters, held, np.nan_to_num(values), template)
+        follows = (leaders != places) & ~held
+        own = np.where(follows, leaders, places) if follows.any() else None
+        return cls(parameters, held | follows, np.nan_to_num(values), template, own)
+
+    @property
+    def fixed(self) -> Bool[np.ndarray, " size"]:
+        """The entries that have a given value."""
+        if self.leaders is None:
+            return self.held
+        return self.held & (self.leaders == np.arange(len(self.held)))
+
+    @property
+    def ties(self) -> list[list[str]]:
+        """The groups of labels that are estimated as one."""
+        if self.leaders is None:
+            return []
+        leaders = np.unique(self.leaders[self.held & ~self.fixed])
+        return [self.parameters.named(self.leaders == k) for k in leaders]
 
     @property
     def is_linear(self) -> bool:
-        """Whether `expand` only copies entries."""
+        """Whether `expand` only leaves each entry where it is, or holds it."""
+        return self._is_straight and self.leaders is None
+
+    @property
+    def _is_straight(self) -> bool:
         tangled = any(self._tangled(block, span) for block, span in self.parameters.spans())
         return not tangled and not self.on_ridge.any()
 
@@ -63,7 +97,7 @@ class Restriction:
         theta = xp.where(
             self.held, self.template.astype(searched.dtype), self._stretch(searched, 1)
         )
-        pieces = []
+        theta, pieces = theta if self.leaders is None else theta[self.leaders], []
         for block, span in self.parameters.spans():
             piece = theta[span]
             if self._tangled(block, span):
@@ -74,7 +108,7 @@ class Restriction:
 
     def natural(self, searched: Vector) -> Vector:
         """The reported values, with the fixed ones exactly as given."""
-        return np.where(self.held, self.values, self.parameters.natural(self.expand(searched)))
+        return np.where(self.fixed, self.values, self.parameters.natural(self.expand(searched)))
 
     def jacobian(self, searched: Theta) -> Float[np.ndarray, "size size"]:
         """The derivative of `expand`."""
@@ -92,7 +126,7 @@ class Restriction:
         self, searched: Theta, gradient: Theta, scale: Theta
     ) -> Float[np.ndarray, "size size"]:
         """What the curvature of `expand` adds to the Hessian, given the gradient in theta."""
-        if self.is_linear:
+        if self._is_straight:
             return np.zeros((len(searched),) * 2)
         # At a maximum the gradient is zero but for the pull of fixed entries, and the map is tame.
         steps = 1e-5 * np.diag(scale)
@@ -112,7 +146,11 @@ class Restriction:
             pieces.append(xp.where(moves_held, result[span], standard))
         result = xp.concat(pieces)
         symmetry = self.parameters.symmetry
-        return result if symmetry is None else symmetry(result, self.held)
+        return result if symmetry is None else symmetry(result, self.held | self._leading)
+
+    @property
+    def _leading(self) -> Bool[np.ndarray, " size"]:
+        return np.isin(self.parameters.labels, [group[0] for group in self.ties])
 
     def _stretch(self, vector: Vector, power: int) -> Vector:
         ridge = self.parameters.ridge
@@ -132,6 +170,37 @@ class Restriction:
     def _tangled(self, block: object, span: slice) -> bool:
         held = self.held[span]
         return isinstance(block, Cholesky) and bool(held.any()) and not held.all()
+
+
+def leaders_of(parameters: Parameters, tied: Tied) -> Int[np.ndarray, " size"]:
+    """For each parameter, the first of those that it is tied to. Groups may overlap."""
+    leaders = np.arange(len(parameters.labels))
+    groups = [] if tied is None else list(tied) if isinstance(tied, Iterable) else [tied]
+    kinds = [
+        block.kind if isinstance(block, Each) else None
+        for block in parameters.blocks
+        for _ in range(block.size)
+    ]
+    for group in groups:
+        labels = [] if isinstance(group, str) or not isinstance(group, Iterable) else list(group)
+        if not all(isinstance(each, str) for each in labels) or len(set(labels)) < 2:
+            raise DchoiceError(
+                "`tied` must be a list of groups, each of two labels or more, as in [['a', 'b']]."
+            )
+        places = np.flatnonzero(~np.isnan(parameters.read(dict.fromkeys(labels, 0), "tied")))
+        if len({kinds[k] for k in places}) > 1 or kinds[places[0]] is None:
+            raise DchoiceError(
+                f"{listing(labels)} cannot be tied: they must have the same range, and be no "
+                "entries of a full covariance, of loadings or of an allocation among three nests."
+            )
+        leaders[np.isin(leaders, leaders[places])] = leaders[places].min()
+    return leaders
+
+
+def followers(parameters: Parameters, tied: Tied) -> list[str]:
+    """The labels that take their value from another."""
+    leaders = leaders_of(parameters, tied)
+    return parameters.named(leaders != np.arange(len(leaders)))
 
 
 class Space(NamedTuple):

@@ -18,7 +18,9 @@ from dchoice.estimation.estimate import estimate
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.moments import Predictions
 from dchoice.estimation.panel import PanelLikelihood
+from dchoice.estimation.search.bounds import Bounds
 from dchoice.estimation.search.minibatch import Minibatches
+from dchoice.estimation.search.restriction import Tied, followers
 from dchoice.models.choice.gap_kernel import GapKernel
 from dchoice.models.choice.kernels import ChoiceKernel, PlainKernel
 from dchoice.models.choice.likelihood import (
@@ -171,6 +173,8 @@ class LikelihoodModel(ChoiceModel):
         method: str = "msl",
         start: Mapping[str, float] | None = None,
         fixed: Mapping[str, float] | None = None,
+        tied: Tied = None,
+        bounds: Bounds = None,
         starts: int | None = None,
         dtype: str = "float64",
         cluster: str | None = None,
@@ -191,6 +195,8 @@ class LikelihoodModel(ChoiceModel):
                 forward-looking logit also takes the name of an `estimator`.
             start: Natural-scale values to start from, by label; the rest get default starts.
             fixed: Natural-scale values to hold, by label.
+            tied: Groups of labels that are estimated as one, as in [["sd[a]", "sd[b]"]].
+            bounds: By label, the lowest and the highest natural value; None leaves an end open.
             starts: How many starts to try, the later ones at random; the best is kept. By
                 default one, and several for a mixture.
             dtype: "float64" or "float32".
@@ -208,7 +214,7 @@ class LikelihoodModel(ChoiceModel):
             coded, design = model._meet(grid)
         grid.choices()
         check_option("`method`", method, ("msl", "msm"))
-        held = coded.parameters.among(fixed, "fixed")
+        held = coded.parameters.among(fixed, "fixed") + followers(coded.parameters, tied)
         minibatches = None if optimizer is None else Minibatches(optimizer, minibatch, epochs)
         screened, first_stage = screen(coded, design, held), model._first_stage(coded, design)
         signs = doubts_of_sign(coded, screened, held)
@@ -232,6 +238,8 @@ class LikelihoodModel(ChoiceModel):
                 progress=progress,
                 start=start,
                 fixed=fixed,
+                tied=tied,
+                bounds=bounds,
                 starts=usual_starts(coded, kernel) if starts is None else starts,
                 max_iterations=max_iterations,
                 clusters=report.clusters,
