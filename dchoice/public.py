@@ -25,7 +25,9 @@ try:
     from dchoice.models.logit.nested import NestedLogit
     from dchoice.models.probit.model import Probit
     from dchoice.parts.memory.loyalty import LastChoice, Smoothed
+    from dchoice.parts.rules.nests import CrossNests
     from dchoice.parts.tastes.covariances import Factors, Full, Independent
+    from dchoice.parts.utility.text import Utility
     from dchoice.results import plots
     from dchoice.results.comparison import compare
     from dchoice.results.fit import Fit
@@ -50,6 +52,7 @@ __all__ = [
     "BayesianLearningLogit",
     "ChoicePanel",
     "ControlFunction",
+    "CrossNests",
     "Custom",
     "DchoiceError",
     "DchoiceWarning",
@@ -72,6 +75,7 @@ __all__ = [
     "Probit",
     "Smoothed",
     "Sweep",
+    "Utility",
     "__version__",
     "bootstrap",
     "compare",

@@ -10,8 +10,9 @@ import pytest
 from scipy import special
 
 import dchoice as dc
+from dchoice.data.choice_formulas import Formulas
 from dchoice.data.choice_panel import grid_of
-from dchoice.data.design import build_design
+from dchoice.data.coder import build_design
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 BRANDS = ["a", "b", "c"]
@@ -48,6 +49,32 @@ def long_table(people=40, occasions=6, seed=0, ragged=True, brands=BRANDS):
     return rows.assign(chosen=(utility == best).astype(int)).reset_index(drop=True)
 
 
+READINGS = {
+    "ranks": {"choice": "rank", "response": "ranks"},
+    "best-worst": {"worst": "worst"},
+    "maxdiff": {"worst": "worst", "response": "maxdiff"},
+    "counts": {"choice": "count", "response": "counts"},
+}
+
+
+def answered(**options):
+    """Rankings are complete on odd trips, and go two deep on the others."""
+    rows, rng = long_table(**options), np.random.default_rng(1)
+    order = (rows.price + rng.gumbel(size=len(rows)) - 99 * rows.chosen).groupby(
+        [rows.id, rows.trip]
+    )
+    ranks = order.rank()
+    return rows.assign(
+        rank=ranks.where((ranks <= 2) | (rows.trip % 2 == 1)),
+        worst=1 * (order.rank(ascending=False) == 1),
+        count=rng.poisson(3 / rows.price) * (rows.trip != 3),
+    )
+
+
+def panel_of(response, rows):
+    return dc.ChoicePanel.from_long(rows, **READINGS[response])
+
+
 def small_panel(**options):
     return dc.ChoicePanel.from_long(long_table(**options))
 
@@ -56,8 +83,8 @@ def fit(model, panel, **options):
     return model.fit(panel, progress=False, **options)
 
 
-def design_of(panel, *arguments, **options):
-    return build_design(grid_of(panel), *arguments, **options)
+def design_of(panel, formula, *arguments, **options):
+    return build_design(grid_of(panel), Formulas(formula), *arguments, **options)
 
 
 def held_at(model, panel, params):

@@ -129,6 +129,7 @@ def _proportional(sample: Sample, name: str, lasting: bool) -> tuple[Survey, pd.
     variables = sample.variables
     slopes = variables.slopes(name, proportional=True)
     personal = [k for k, source in enumerate(variables.sources) if source.is_personal]
+    personal += variables.scales
     as_trait = bool(slopes.traits.any() or slopes.x[..., personal].any()) and len(sample.brands) > 1
     movers = sample.movers(as_trait)
     measure = _Slopes(movers, lasting)

@@ -35,6 +35,7 @@ class People(Sample):
 
     Args:
         coded, grid, design: The model, the panel, and its occasions as the model codes them.
+            Only `variables` need the panel.
         seed: Fixes the points.
         summed: Whether only sums over people are wanted.
         passes: Over how many thetas the results will be averaged.
@@ -45,12 +46,12 @@ class People(Sample):
     def __init__(
         self,
         coded: CodedModel,
-        grid: Grid,
+        grid: Grid | None,
         design: Design,
         whose: str,
         seed: int,
         summed: bool = True,
-        passes: int = 1,
+        passes: float = 1,
     ) -> None:
         self._coded, self._grid, self._whose, self._seed = coded, grid, whose, seed
         self.design, model, integration = design, coded.composition, coded.integration
@@ -76,6 +77,11 @@ class People(Sample):
         elif not self._dimensions and whose != "paths":
             self._points = 1
         self.work = len(design.alternatives) * self._points * max(1, len(self.class_names))
+        self.work *= (
+            1
+            if model.answer is None or whose != "person"
+            else model.answer.work(len(self.outcomes))
+        )
         self.work *= (1 + sum(part.work for part in model.memory)) * max(1, 3 * model.rule.uniforms)
 
     @classmethod
@@ -90,6 +96,7 @@ class People(Sample):
 
     @functools.cached_property
     def variables(self) -> Variables:
+        assert self._grid is not None
         return self._coded.variables(self._grid, self.design)
 
     def demand(self, turn: int) -> ChoiceDemand:
@@ -119,6 +126,9 @@ class People(Sample):
     def rows_of(self, members: Members) -> tuple[Rows, Bool[np.ndarray, "members occasions"]]:
         return self.design.rows_of(members)
 
+    def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
+        return self._model.utility.involved(columns)
+
     def movers(self, as_trait: bool) -> Bool[np.ndarray, "movers alternatives"]:
         inside = self.design.inside
         return inside[None] if as_trait else np.eye(len(inside), dtype=bool)[inside]
@@ -145,7 +155,7 @@ def scenario_of(coded: CodedModel, baseline: Grid, changed: Grid) -> tuple[Desig
             "population. Give both the same weights."
         )
     before, after = aligned(coded.design(baseline), coded.design(changed))
-    kept = dataclasses.replace(after, chosen=before.chosen)
+    kept = dataclasses.replace(after, chosen=before.chosen, answers=before.answers)
     if (
         coded.composition.has_memory
         and (after.chosen != before.chosen)[kept.possible & after.possible].any()

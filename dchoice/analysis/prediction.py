@@ -7,13 +7,13 @@ from typing import NamedTuple, final
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
+from scipy import special
 
 from dchoice import runtime
 from dchoice.analysis.people import People, scenario_of, warn_of_unknown_past
 from dchoice.analysis.quantity import Thetas
 from dchoice.analysis.sample import Measure, Sample, Survey, Unit
 from dchoice.data.design import Design, aligned
-from dchoice.data.formula import Terms, split_parts
 from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError, warn
 from dchoice.parts.coded import CodedModel
@@ -84,15 +84,49 @@ def score(
     grid.choices()
     design = coded.design(grid)
     predicted = predict(coded, thetas, grid, seed, True, history)
-    weights = coded.demand_weights(design) if history is None else design.weights[design.person]
-    weights = weights * among
-    table = predicted[design.alternatives].to_numpy()[weights > 0]
-    chosen = design.chosen[weights > 0]
+    table = predicted[design.alternatives].to_numpy()
+    taken = design.chosen[:, None] == np.arange(table.shape[1])
+    if design.answers is not None and coded.coding.response == "counts":
+        taken = design.answers
+    weights = design.weights[design.person] * among
+    weights = weights * (~coded.composition.given(design) | (history is not None))
+    rows, chosen = np.nonzero(taken * weights[:, None])
     each = {
-        "log_score": np.log(table[np.arange(len(table)), chosen]),
-        "hit_rate": table.argmax(axis=1) == chosen,
+        "log_score": np.log(table[rows, chosen]),
+        "hit_rate": table.argmax(axis=1)[rows] == chosen,
     }
-    return pd.Series({k: np.average(v, weights=weights[weights > 0]) for k, v in each.items()})
+    weights = weights[rows] * taken[rows, chosen]
+    return pd.Series({name: np.average(own, weights=weights) for name, own in each.items()})
+
+
+def held_out(
+    coded: CodedModel, thetas: Thetas, grid: Grid, seed: int, history: Grid | None
+) -> pd.Series:
+    """See `ChoiceFit.held_out_loglik`."""
+    grid.choices()
+    design, own = coded.design(grid), grid.occasions.lengths
+    if history is not None:
+        earlier, owners = _earlier(coded, grid, history)
+        earlier, design = aligned(earlier, design)
+        design = design.after(earlier, owners)[0]
+    people = People(coded, grid, design, "person", seed, False, _passes(thetas) / 2)
+    firsts, logs = (design.lengths - own).astype(np.int32), np.zeros((len(thetas), len(own)))
+
+    def unit(members: np.ndarray) -> tuple:
+        return *people.unit(members), firsts[members]
+
+    with runtime.precision(), waiting("Likelihood", logs.size) as advance:
+        units = Pass(people.lengths, people.work, unit, 2 * len(thetas), people.width)
+        for turn, theta in enumerate(thetas):
+            for who, found in units(_loglik, (people.demand(turn), theta)):
+                logs[turn, who] = found
+                advance(len(who))
+    mean = special.logsumexp(logs, axis=0) - np.log(len(thetas))
+    return pd.Series(mean, grid.occasions.people, name="loglik")
+
+
+def _loglik(shared: tuple[ChoiceDemand, Array], person: tuple) -> Array:
+    return shared[0].loglik(shared[1], *person)
 
 
 class Individuals(NamedTuple):
@@ -154,8 +188,7 @@ def _earlier(coded: CodedModel, grid: Grid, history: Grid) -> tuple[Design, np.n
             "`history` has occasions that are not before the panel's, so predictions may draw on "
             "the choices that they predict. Give it earlier occasions only, and number both alike."
         )
-    terms = (term for part in split_parts(coded.formulas[0]) for term in Terms(part).terms)
-    if any(term.has_history for term in terms):
+    if coded.formulas.has_history:
         warn(
             "Terms such as lag() start afresh in the panel and do not see `history`. "
             "Predict all the occasions in one panel, with conditional=True."

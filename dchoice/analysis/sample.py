@@ -73,6 +73,10 @@ class Sample(abc.ABC):
     ) -> Float[np.ndarray, "brands outcomes terms"]:
         """The sum of some units' tables, by label."""
 
+    def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
+        """The tastes through which these columns of x move utility."""
+        return np.flatnonzero(columns[: self.tastes.means.columns]).tolist()
+
 
 class Unit(NamedTuple):
     """What a measure knows of one unit. An occasion that is padding has no weight."""

@@ -59,6 +59,10 @@ def count_transitions(
     design = coded.design(grid)
     grid.choices(possible=False)
     grid.require_time_order()
+    if grid.response in ("counts", "maxdiff"):
+        raise DchoiceError(
+            f"Transitions are between single choices, and these are {grid.response}."
+        )
     if design.lengths.max() < 2:
         raise DchoiceError("Transitions need people with two occasions or more. Check `person=`.")
     observed = _tables(design, design.chosen[:, None])

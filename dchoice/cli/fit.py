@@ -6,14 +6,16 @@ import dchoice as dc
 from dchoice.cli import models
 from dchoice.cli.models import given
 from dchoice.cli.output import check_outputs, report, write_table
-from dchoice.data.design import ChoiceFormula
+from dchoice.data.choice_formulas import ChoiceFormula
 from dchoice.data.reading.tables import Reading, read_table
+from dchoice.parts.utility.text import reading
 
 _READING = tuple(Reading.__annotations__)
 _MARKETS: tuple[str, ...] = ("period", "product", "quantity", "size", "share")
 _MARKETS += ("agents", "agent_weight", "rescale_weights")
 _WIDE = ("sep", "columns", "alternatives", "missing")
 _CHOICES = ("choice", "occasion", "alternative", "long", "available", "weight", "outside", *_WIDE)
+_ANSWERS = ("response", "worst")
 _AGGREGATE = ("varying", "shock_variance", "absorb", "pooled", "nodes", "steps", *models.ENDOGENOUS)
 
 
@@ -22,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_outputs(arguments)
     on_markets = given(arguments, *_MARKETS, *_AGGREGATE)
     family = arguments.model or ("aggregate" if on_markets else "logit")
-    for name in given(arguments, *(_CHOICES if family == "aggregate" else _MARKETS)):
+    for name in given(arguments, *(_CHOICES + _ANSWERS if family == "aggregate" else _MARKETS)):
         raise models.misplaced(name, models.KINDS[family])
     read = _markets if family == "aggregate" else _panel
     if arguments.describe:
@@ -37,7 +39,10 @@ def run(arguments: argparse.Namespace) -> int:
         fit.save(arguments.save)
     if arguments.table:
         write_table(fit, arguments.table)
-    has_price = any("price" in part.columns for part in ChoiceFormula(model.formula).parts)
+    if isinstance(model.formula, dc.Utility):
+        has_price = "price" in reading(model.formula).columns
+    else:
+        has_price = any("price" in part.columns for part in ChoiceFormula(model.formula).parts)
     return report(fit, arguments.price or ("price" if has_price else None))
 
 
@@ -50,10 +55,11 @@ def _panel(arguments: argparse.Namespace) -> dc.ChoicePanel:
     person = None if arguments.cross_section else arguments.person
     occasion = arguments.occasion or ("trip" if is_long else None)
     choices = [arguments.choice] if arguments.choice else ["choice", "chosen"]
-    roles = [*choices, person, occasion, arguments.alternative]
+    is_number = arguments.response in ("ranks", "counts")
+    roles = [*choices * (not is_number), arguments.worst, person, occasion, arguments.alternative]
     table = read_table(arguments.file, roles, **given(arguments, *_READING))
     choice = next((name for name in choices if name in table.frame), choices[0])
-    options = given(arguments, "available", "weight", "outside", "dayfirst", *_WIDE)
+    options = given(arguments, "available", "weight", "outside", "dayfirst", *_WIDE, *_ANSWERS)
     if is_long:
         for name in set(given(arguments, *_WIDE)) - {"sep"}:
             raise dc.DchoiceError(f"--{name} is for a wide table. Drop it.")

@@ -36,6 +36,8 @@ def _choices(fit: argparse.ArgumentParser) -> None:
         "choices (wide, unless --alternative or --long is given)"
     ).add_argument
     add("--choice", help="the column of choices (default: choice, or else chosen)")
+    add("--response", help="what it holds, if not one choice: ranks or counts; or maxdiff")
+    add("--worst", metavar="COLUMN", help="the worst alternative, where --choice is the best")
     add("--person", default="id", help="the column of ids (default: id)")
     add("--cross-section", action="store_true", help="each occasion is its own person")
     add("--occasion", help="the column that orders occasions (long default: trip)")
@@ -75,12 +77,16 @@ def _markets(fit: argparse.ArgumentParser) -> None:
 def _model(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("model").add_argument
     add("--formula", help='such as "price + feat | income"; required for a fit')
+    add("--parameters", **_several("NAME=START"), help="makes --formula a dc.Utility with these")
     add("--model", choices=models.KINDS, help="default: logit, or aggregate for markets")
     add("--base", help="the alternative without a constant")
     add("--random", **_several("NAME[=DISTRIBUTION]"), help="such as asc price=-lognormal")
     add("--covariance", help="independent (default), full, 2 (factors) or 2-only (no unique part)")
     add("--shifts", **_several("[NAME=]FORMULA"), help="traits that move tastes")
     add("--wtp", metavar="TERM", help="the money in which to state the other coefficients")
+    add("--scale", metavar="FORMULA", help="traits of the occasion that multiply utility")
+    add("--offset", metavar="EXPRESSION", help='added to utility, as in --offset="-log(chance)"')
+    add("--common", **_several("NAME"), help="for hierarchical: coefficients that all share")
     add("--person-effects", help="for a probit; spelled like --covariance")
     add("--shocks", help="for a probit; spelled like --covariance")
     add("--ar1", **_SWITCH, help="serially correlated shocks")
@@ -93,7 +99,8 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--classes", type=int, help="latent classes of the model")
     add("--membership", metavar="FORMULA", help="traits that predict the class")
     add("--shared", **_several("NAME"), help="parameters that all classes have in common")
-    add("--nests", nargs="+", metavar="NAME=A,B", help="the alternatives of each nest")
+    add("--nests", nargs="+", metavar="NAME=A,B", help="what each nest holds, nests too")
+    add("--cross-nests", nargs="+", metavar="NAME=A[:SHARE],B", help="nests that may overlap")
     add("--advertising", metavar="COLUMN", help="for learning")
     add = fit.add_argument_group("--model forward-looking").add_argument
     add("--updates", type=int, help="purchases that change a brand's perception")
@@ -119,6 +126,8 @@ def _search(fit: argparse.ArgumentParser) -> None:
     add("--method", help="msl, msm or gmm; for hierarchical, gibbs or nuts")
     add("--start", **_several("LABEL=VALUE"), help="values to start from")
     add("--fixed", **_several("LABEL=VALUE"), help="values to hold")
+    add("--tied", nargs="+", action="append", metavar="LABEL", help="equal; repeat for more groups")
+    add("--bounds", **_several("LABEL=LOW:HIGH"), help="either end may be empty")
     add("--cluster", help="the column to cluster standard errors by")
     add("--starts", type=int, help="how many starts to try")
     add("--seed", type=int, default=0)

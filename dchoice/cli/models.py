@@ -34,6 +34,8 @@ _OF_FIT: tuple[str, ...] = (
     "method",
     "start",
     "fixed",
+    "tied",
+    "bounds",
     "starts",
     "dtype",
     "cluster",
@@ -54,13 +56,16 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
     kind: Any = KINDS[family]
     if family == "logit" and (arguments.random or arguments.ar1):
         kind = dc.MixedLogit
-    elif family == "logit" and arguments.nests:
+    elif family == "logit" and (arguments.nests or arguments.cross_nests):
         kind = dc.NestedLogit
     converters = _OPTIONS | ENDOGENOUS
     fields = {field.name for field in dataclasses.fields(kind)}
     options = {}
     for flag, value in given(arguments, *converters).items():
-        name, convert = "endogenous" if flag in ENDOGENOUS else flag, converters[flag]
+        name = "endogenous" if flag in ENDOGENOUS else flag.removeprefix("cross_")
+        convert = converters[flag]
+        if name in options:
+            raise dc.DchoiceError("Give --nests or --cross-nests, not both.")
         if name in fields:
             options[name] = value if convert is None else convert(value)
         elif flag != "draws" or kind is not dc.HierarchicalLogit:
@@ -70,7 +75,12 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
         if not hasattr(options.get("loyalty"), name):
             raise dc.DchoiceError(f"--loyalty-{name} does not go with this --loyalty. Drop it.")
         options["loyalty"] = dataclasses.replace(options["loyalty"], **{name: value})
-    model = kind(arguments.formula, **options)
+    formula = arguments.formula
+    if arguments.parameters:
+        if family == "aggregate":
+            raise misplaced("parameters", kind)
+        formula = dc.Utility(formula, _numbers(arguments.parameters))
+    model = kind(formula, **options)
     classes = given(arguments, "classes", "membership", "shared")
     return dc.LatentClass(model, **classes) if classes else model  # type: ignore[call-arg]
 
@@ -83,7 +93,7 @@ def fit_options(arguments: argparse.Namespace, fit: Callable, kind: type) -> dic
         raise misplaced(name, kind)
     for name in {"start", "fixed", "optimizer"} & set(options):
         options[name] = (_optimizer if name == "optimizer" else _numbers)(options[name])
-    return options
+    return options | ({"bounds": _bounds(options["bounds"])} if "bounds" in options else {})
 
 
 def misplaced(flag: str, kind: type) -> dc.DchoiceError:
@@ -99,10 +109,30 @@ def _distributions(names: list[str]) -> dict[str, str]:
     return {name: distribution for name, distribution in pairs}
 
 
-def _nests(nests: list[str]) -> dict[str, list[str]]:
+def _lists(nests: list[str]) -> dict[str, list[str]]:
     return {
         name: members.split(",") for name, _, members in (each.partition("=") for each in nests)
     }
+
+
+def _nests(nests: list[str]) -> dict[str, Any]:
+    """A member that is the name of an earlier nest stands for that nest."""
+    found: dict[str, Any] = {}
+    for name, members in _lists(nests).items():
+        found[name] = [{k: found.pop(k)} if k in found else k for k in members]
+    return found
+
+
+def _cross_nests(nests: list[str]) -> dc.CrossNests:
+    pairs = {name: [k.partition(":") for k in own] for name, own in _lists(nests).items()}
+    return dc.CrossNests(
+        {name: {k: _number(v) if v else None for k, _, v in own} for name, own in pairs.items()}
+    )
+
+
+def _bounds(texts: list[str]) -> dict[str, list[float | None]]:
+    pairs = (each.rpartition("=") for each in texts)
+    return {name: [_number(k) if k else None for k in ends.split(":")] for name, _, ends in pairs}
 
 
 def _number(text: str) -> float:
@@ -168,6 +198,8 @@ _OPTIONS: dict[str, Callable[[Any], Any] | None] = {
     "shifts": _shifts,
     "prior": _prior,
     "nests": _nests,
+    "cross_nests": _cross_nests,
+    **dict.fromkeys(("scale", "offset", "common")),
     "random": _distributions,
     "loyalty": LOYALTY.get,
 }

@@ -7,6 +7,7 @@ from typing import Any, Self, Unpack, final
 import numpy as np
 import pandas as pd
 
+from dchoice.data.answers import Asked, as_columns, with_answers
 from dchoice.data.description import describe_choices
 from dchoice.data.grid import Grid
 from dchoice.data.layouts import Roles, arrange_long
@@ -39,7 +40,7 @@ class ChoicePanel:
     def from_wide(
         cls,
         table: Any,
-        choice: str | None = "choice",
+        choice: str | Sequence[str] | None = "choice",
         person: str | None = "id",
         occasion: str | None = None,
         sep: str | None = None,
@@ -50,6 +51,8 @@ class ChoicePanel:
         *,
         columns: str | None = None,
         missing: Any = None,
+        response: str = "choice",
+        worst: str | None = None,
         **reading: Unpack[Reading],
     ) -> Self:
         """Read a table with a row an occasion and columns such as `price.heinz` or `CAR_TT`.
@@ -57,6 +60,7 @@ class ChoicePanel:
         Args:
             table: A pandas or polars frame, or the path of a file.
             choice: The column of chosen labels; None for data that is only predicted or simulated.
+                A list names the columns of the labels that are ranked first, second and so on.
             person: The column of ids; None for a cross-section.
             occasion: The column that orders a person's rows; None if they are in time order.
             sep: What stands between an attribute and an alternative. By default it is recognised.
@@ -68,15 +72,19 @@ class ChoicePanel:
             outside: The label of a no-purchase option of utility zero, which needs no columns.
             columns: The headers' pattern, such as "{alternative}_{attribute}", in place of `sep`.
             missing: A choice that means no answer, or a list of them. Those rows are dropped, and
-                so are any whose choice is empty.
+                so are any whose choice is empty. In any later answer, it is a blank.
+            response, worst: As for `from_long`. Ranks and counts are an attribute, such as `rank`
+                for the columns `rank.heinz`, ...; `worst` is a column of labels.
             reading: `encoding`, `decimal`, `sheet` or `dayfirst`, to settle an ambiguous table; or
                 `numbers`, the columns whose labels, such as "4 GB", are to be numbers.
         """
         outside = None if outside is None else as_label(outside)
-        roles = Roles(choice, person, occasion, None, available, weight, outside)
-        read = read_table(table, (choice, person, occasion), **reading)
+        asked = Asked.of(choice, response, worst)
+        roles = Roles(asked.first, person, occasion, None, available, weight, outside)
+        read = read_table(table, (*asked.labelled, person, occasion), **reading)
         given = Headers(sep, columns, alternatives, missing)
-        return cls._observed(arrange_wide(read, roles, given, reading.get("dayfirst")), roles)
+        grid = arrange_wide(read, roles, given, reading.get("dayfirst"))
+        return cls._observed(with_answers(grid, asked, alternatives, missing), roles, choice)
 
     @classmethod
     def from_long(
@@ -89,6 +97,9 @@ class ChoicePanel:
         available: str | None = None,
         weight: str | None = None,
         outside: Any = None,
+        *,
+        response: str = "choice",
+        worst: str | None = None,
         **reading: Unpack[Reading],
     ) -> Self:
         """Read a table with a row for each alternative on offer; a missing row is unavailable.
@@ -105,12 +116,18 @@ class ChoicePanel:
             weight: A column with one weight a person.
             outside: The label of a no-purchase option of utility zero. It needs no rows: an
                 occasion on which no row is chosen chose it.
+            response: What `choice` holds, if not one choice: "ranks", with 1 for the best and a
+                blank for the unranked; or "counts" of choices from one set.
+            worst: A column like `choice` for the worst alternative, which is picked after the best
+                ("best-worst"), or with response="maxdiff" together with it.
             reading: As for `from_wide`.
         """
         outside = None if outside is None else as_label(outside)
-        roles = Roles(choice, person, occasion, alternative, available, weight, outside)
-        read = read_table(table, (choice, alternative, occasion, person), **reading)
-        return cls._observed(arrange_long(read, roles, reading.get("dayfirst")), roles)
+        asked = Asked.of(choice, response, worst)
+        roles = Roles(asked.first, person, occasion, alternative, available, weight, outside)
+        read = read_table(table, (*asked.labelled, alternative, occasion, person), **reading)
+        grid = arrange_long(read, roles, reading.get("dayfirst"))
+        return cls._observed(with_answers(grid, asked), roles, choice)
 
     @property
     def alternatives(self) -> tuple[Label, ...]:
@@ -139,7 +156,7 @@ class ChoicePanel:
 
     @property
     def choices(self) -> pd.Series:
-        """The chosen label on each occasion."""
+        """The chosen label on each occasion: of richer answers, the first, best or commonest."""
         labels = pd.Index(self.alternatives)[self._grid.choices(possible=False)]
         return pd.Series(labels, index=self._grid.occasions.index, name="choice")
 
@@ -188,6 +205,7 @@ class ChoicePanel:
             grid,
             occasions=grid.occasions.only(rows),
             chosen=chosen,
+            answers=None if grid.answers is None else grid.answers[rows],
             available=grid.available[rows],
             columns=columns,
             hidden=hidden,
@@ -196,7 +214,10 @@ class ChoicePanel:
         return type(self)(subset)
 
     def to_long(self) -> pd.DataFrame:
-        """A frame with a row for each available alternative, and `chosen` as 1 or 0."""
+        """A frame with a row for each available alternative, and `chosen` as 1 or 0.
+
+        Richer answers are in a column `rank`, `worst` or `count`.
+        """
         return self._long(False)
 
     def _long(self, with_hidden: bool) -> pd.DataFrame:
@@ -209,16 +230,17 @@ class ChoicePanel:
                 frame[name] = grid.at(name, cells)
         if grid.chosen is not None:
             frame["chosen"] = (grid.chosen[occasion] == alternative).astype(int)
-        return frame
+        return frame.assign(**{name: own.flat[cells] for name, own in as_columns(grid).items()})
 
     def __repr__(self) -> str:
         return describe_choices(self._grid)
 
     @classmethod
-    def _observed(cls, grid: Grid, roles: Roles) -> Self:
+    def _observed(cls, grid: Grid, roles: Roles, choice: Any) -> Self:
         if grid.chosen is not None:
             grid.choices()
         named = {role: name for role, name in roles._asdict().items() if role != "outside"}
+        named["choice"] = roles.choice or choice
         return cls(dataclasses.replace(grid, roles=named))
 
 

@@ -7,27 +7,28 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from dchoice.data.design import ChoiceFormula, Design
+from dchoice.data.choice_formulas import LEAVES, OFFSET, SCALE, Formulas
+from dchoice.data.design import Design
 from dchoice.data.formula import Term, Terms
-from dchoice.data.grid import Grid
+from dchoice.data.grid import CONSTANT, Grid
 from dchoice.data.reading.values import Where
 from dchoice.data.variables import Coded, Source, Variables
 
 
 @final
 class ChoiceVariables(Variables):
-    """`code` gives a grid's design for the three kinds of formula that `build_design` takes."""
+    """`code` gives a grid's design under the `formulas`."""
 
     def __init__(
         self,
         grid: Grid,
         design: Design,
         code: Callable[[Grid], Design],
-        formulas: tuple[str, Mapping[str, str], str],
+        formulas: Formulas,
     ) -> None:
-        formula, shifts, unlabelled = formulas
+        self._formulas = formulas
         coding = design.coding
-        self._grid, self._code, self._alternatives = grid, code, design.alternatives
+        self._grid, self._code, self.alternatives = grid, code, design.alternatives
         self._cells = np.flatnonzero(grid.inside)
         known = [str(label) for label in design.alternatives]
         places = np.array([known.index(str(label)) for label in grid.alternatives])
@@ -36,14 +37,20 @@ class ChoiceVariables(Variables):
         self.rows, self.person = design.available & design.inside, design.person
         self.unchanged = Coded(design.x, design.traits)
         self.base = None if coding.outside is not None else known.index(str(coding.base))
-        parts = [*ChoiceFormula(formula).parts, Terms(unlabelled)]
-        self.formulas = [*zip(parts, coding.parts, strict=False)]
-        self.formulas += [(Terms(text), coding.shifts[target]) for target, text in shifts.items()]
+        self.formulas = [*zip(formulas.parts, coding.parts, strict=True)]
+        self.formulas += [
+            (Terms(text), coding.shifts[target]) for target, text in formulas.traits.items()
+        ]
         brands = [k for k, label in enumerate(coding.alternatives) if label != coding.outside]
         rivals = [k for k in brands if k != self.base]
         generic, personal, specific = (
             [terms.owner(name) for name in memory["names"]] for terms, memory in self.formulas[:3]
         )
+        if sum(CONSTANT in term.variables for term in generic) == 1:
+            generic = [Term() if term.factors == (CONSTANT,) else term for term in generic]
+        self.scales, self.offsets = (formulas.span(coding, role) for role in (SCALE, OFFSET))
+        valued = [*formulas.parsed.parts[::2], Terms(formulas.others.get(LEAVES, ""))]
+        self.valued = list(dict.fromkeys(name for terms in valued for name in terms.columns))
         self.sources = [
             *(Source(Term(), k) for k in rivals if coding.has_constants),
             *map(Source, generic),
@@ -52,12 +59,12 @@ class ChoiceVariables(Variables):
         ]
 
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
-        return self._grid.at(name, self._cells, as_labels), lambda row: self._grid.where(
-            self._cells[row]
-        )
+        return self._formulas.read(
+            self._grid, self._cells, name, as_labels
+        ), lambda row: self._grid.where(self._cells[row])
 
     def coded(self, changes: Mapping[str, Any]) -> Coded:
-        design = self._code(self._grid.changed(changes)).among(self._alternatives)
+        design = self._code(self._grid.changed(changes)).among(list(self.alternatives))
         return Coded(design.x, design.traits)
 
     @property

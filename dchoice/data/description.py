@@ -25,6 +25,8 @@ def describe_choices(grid: Grid) -> str:
         if grid.chosen is None
         else _counts(np.bincount(grid.chosen, minlength=count))
     )
+    if grid.response == "counts" and grid.answers is not None:
+        picks = _counts(grid.answers.sum(axis=0))
     names = [
         f"{label} (outside)" if label == grid.outside else str(label) for label in grid.alternatives
     ]
@@ -42,6 +44,9 @@ def describe_choices(grid: Grid) -> str:
         )
         rows.append((name, role, _kind(own), grid.notes.get(name, "")))
     remarks = [grid.notes.get("", "").strip(), *dict.fromkeys(grid.hints.values())]
+    if grid.response != "choice":
+        first = "total count" if grid.response == "counts" else "first answer"
+        remarks.append(f"The response is {grid.response}; `chosen` is each one's {first}.")
     if grid.unlabelled:
         remarks.append("Alternatives are places in each occasion, with no constants unless asked.")
     head = (

@@ -7,6 +7,8 @@ and do nothing else.
 
 import ast
 import re
+from collections.abc import Iterator
+from typing import Any
 
 from dchoice.errors import DchoiceError, unknown
 
@@ -15,7 +17,7 @@ NUMPY_FUNCTIONS = (*_ELEMENTWISE, "minimum", "maximum", "clip", "where", "isin",
 _FORMULAIC = ("I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "Treatment", "Sum")
 HISTORIES = ("lag", "stock", "reference", "mundlak", "chamberlain")
 _STEPS = ("floor", "sign", "isin")
-_FUNCTIONS = (*NUMPY_FUNCTIONS, *_FORMULAIC, *HISTORIES)
+_FUNCTIONS = (*NUMPY_FUNCTIONS, *_FORMULAIC, *HISTORIES, "only")
 _QUALIFIED = (*(f"np.{name}" for name in NUMPY_FUNCTIONS), "contr.treatment", "contr.sum")
 _STRUCTURE = (ast.Constant, ast.List, ast.Tuple, ast.UnaryOp, ast.BinOp, ast.Compare, ast.keyword)
 _TOKENS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
@@ -23,7 +25,7 @@ _TOKENS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
 def columns_of(expression: str) -> dict[str, bool]:
     """The columns that a term reads, each with whether it reads them as labels."""
-    tree, quoted = _parse(expression)
+    tree, quoted = parse(expression)
     found: dict[str, bool] = {}
 
     def visit(node: ast.AST, as_labels: bool = False) -> None:
@@ -55,7 +57,7 @@ def columns_of(expression: str) -> dict[str, bool]:
 
 def jumps_in(expression: str) -> list[str]:
     """The columns that a term compares or rounds."""
-    tree, quoted = _parse(expression)
+    tree, quoted = parse(expression)
     steps = (
         node
         for node in ast.walk(tree)
@@ -66,7 +68,23 @@ def jumps_in(expression: str) -> list[str]:
     return [quoted.get(name, name) for name in names]
 
 
-def _parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
+def owners_in(expression: str) -> Iterator[tuple[str, list[Any] | None]]:
+    """Each use of a column, with the alternatives of any `only(...)` that it stands in."""
+    tree, quoted = parse(expression)
+
+    def visit(node: ast.AST, labels: list[Any] | None) -> Iterator[tuple[str, list[Any] | None]]:
+        if isinstance(node, ast.Name):
+            yield quoted.get(node.id, node.id), labels
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "only":
+            listed = (each for argument in node.args[1:] for each in ast.walk(argument))
+            labels = [each.value for each in listed if isinstance(each, ast.Constant)] or labels
+        for child in ast.iter_child_nodes(node):
+            yield from visit(child, labels)
+
+    return visit(tree, None)
+
+
+def parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
     """The term's syntax tree, and the columns behind the names that replace quoted ones."""
     quoted: dict[str, str] = {}
 

@@ -202,7 +202,7 @@ class Terms:
             },
         )
         context = {name: getattr(np, name) for name in NUMPY_FUNCTIONS}
-        context |= histories or dict.fromkeys(HISTORIES, _without_history)
+        context |= histories or dict.fromkeys((*HISTORIES, "only"), _without_history)
         with np.errstate(all="ignore"):
             try:
                 for factor in {
@@ -217,7 +217,9 @@ class Terms:
 
 
 def _without_history(*_: Any, **__: Any) -> None:
-    raise DchoiceError(f"{listing(HISTORIES)} work in a choice model's own formula only.")
+    raise DchoiceError(
+        f"{listing((*HISTORIES, 'only'))} work in a choice model's own formula only."
+    )
 
 
 def _warn_if_numeric(column: pd.Series, name: str) -> None:

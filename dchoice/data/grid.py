@@ -17,6 +17,8 @@ from dchoice.data.reading.values import Label
 from dchoice.errors import DchoiceError, unknown
 
 MOST_ALTERNATIVES = 1000
+# The name of a column of ones, unless the table has its own.
+CONSTANT = "constant"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,6 +51,10 @@ class Grid:
     counts: Int[np.ndarray, " people"] | None = None
     # The grid before any experiment that `changed` made on it.
     origin: "Grid | None" = None
+    # For any response but a single choice: each rank; 1 for the best and 2 for the worst; or each
+    # count. Zero is no answer, and `chosen` is the first, the best or the commonest.
+    response: str = "choice"
+    answers: Int[np.ndarray, "occasions alternatives"] | None = None
 
     @functools.cached_property
     def weights(self) -> Float[np.ndarray, " people"]:
@@ -100,6 +106,8 @@ class Grid:
     def at(self, name: str, cells: Int[np.ndarray, " cells"], as_labels: bool = False) -> pd.Series:
         """A column's values in the given cells; `as_labels`, in the table's own words."""
         if (header := find(name, self.columns) or find(name, self.hidden)) is None:
+            if name == CONSTANT:
+                return pd.Series(np.ones(len(cells)))
             if hint := self.hints.get(find(name, self.hints)):
                 raise DchoiceError(f"Unknown column {name!r}. {hint}")
             raise unknown("column", name, self.columns)
@@ -107,6 +115,10 @@ class Grid:
         column = every[labels_of(header) if as_labels and labels_of(header) in every else header]
         rows = cells // len(self.alternatives) if len(column) == len(self.occasions) else cells
         return column.take(rows).reset_index(drop=True)
+
+    def has(self, name: str) -> bool:
+        """Whether `at` knows a column."""
+        return name == CONSTANT or bool(find(name, self.columns) or find(name, self.hidden))
 
     def by_person(self, name: str, role: str, as_labels: bool = False) -> pd.Series:
         """A column that must have one value a person; cells left empty are passed over."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from dchoice.data.grid import CONSTANT
 from dchoice.data.reading.spelling import find
 from dchoice.data.variables import Source, Variables
 from dchoice.errors import DchoiceError
@@ -39,6 +40,13 @@ def prices_of(variables: Variables, price: str) -> Prices:
             f"Utility has no slope in {price!r} on any row that has a price. Name the price column."
         )
     return Prices(slopes, priced)
+
+
+def attributes(variables: Variables) -> list[str]:
+    """The variables that describe alternatives, and that utility's own formula reads."""
+    is_alone = variables.rows.sum(axis=1).max() == 1
+    own = [k for k in variables.valued if k != CONSTANT]
+    return [name for name in own if is_alone or not variables.is_trait(name)]
 
 
 def row_mean(variables: Variables, weights: Float[np.ndarray, " occasions"]) -> Mean:
@@ -70,11 +78,10 @@ def increments(variables: Variables, price: str, priced: Cells, mean: Mean) -> d
             del found[column]
         else:
             groups.setdefault(source, []).append(column)
-    constants = [k for source, own in groups.items() if not source.term.variables for k in own]
     for source, own in groups.items():
         if source.term.variables:
             found |= _with_interactions(variables, source, own, priced, mean)
-    return found | _constants(variables, constants, mean)
+    return found | constant_steps(variables, mean)
 
 
 def _with_interactions(
@@ -154,9 +161,10 @@ def _may_interact(source: Source, other: Source) -> bool:
     return source.term.variables <= other.term.variables
 
 
-def _constants(variables: Variables, constants: list[int], mean: Mean) -> dict[int, Vector]:
-    """Each one's lead over the base, with attributes at zero and traits at their means."""
+def constant_steps(variables: Variables, mean: Mean) -> dict[int, Vector]:
+    """Each constant's lead over the base, with attributes at zero and traits at their means."""
     sources = variables.sources
+    constants = [k for k, source in enumerate(sources) if not source.term.variables]
     if not constants:
         return {}
     x = variables.unchanged.x[..., : len(sources)]
@@ -177,7 +185,7 @@ def _constants(variables: Variables, constants: list[int], mean: Mean) -> dict[i
         place = sources[column].alternative
         own = variables.rows & ((places == place) if place is not None else x[..., column] != 0)
         step = mean(origin, own)
-        if variables.base is not None:
+        if None not in (variables.base, place):
             step -= mean(origin, variables.rows & (places == variables.base))
         step += traits * (personal & np.array([each.alternative == place for each in sources]))
         step[column] = 1

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from dchoice.data.answers import as_columns
 from dchoice.data.grid import Grid
 from dchoice.data.layouts import looks_like_availability, read_choices
 from dchoice.data.reading import values
@@ -28,6 +29,11 @@ def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
             is_own = cells % len(grid.alternatives) == grid.alternatives.index(label)
             column = result.at(name, cells).mask(is_own, column.to_numpy())
         role = _role(grid, name)
+        if grid.response != "choice" and (role == "choice" or fold(name) in as_columns(grid)):
+            raise DchoiceError(
+                f"`assign` cannot change {name!r}, since this panel's answers are {grid.response}. "
+                "Change the frame of `to_long()`, and build a panel from that."
+            )
         if role == "choice":
             result = dataclasses.replace(result, chosen=_choices(grid, cells, column, name))
             continue

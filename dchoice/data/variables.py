@@ -41,6 +41,9 @@ class Variables(abc.ABC):
         sources: One for each column that has a coefficient.
         base: The position of the alternative that constants are measured from, unless it is the
             outside option.
+        scales, offsets: The columns of a scale's formula and of an offset.
+        alternatives: Their labels, where each keeps its place.
+        valued: The variables that utility itself reads, but for those of its part for traits.
     """
 
     rows: Bool[np.ndarray, "occasions alternatives"]
@@ -50,6 +53,10 @@ class Variables(abc.ABC):
     sources: Sequence[Source]
     base: int | None
     unchanged: Coded
+    scales: Sequence[int] = ()
+    offsets: Sequence[int] = ()
+    valued: Sequence[str] = ()
+    alternatives: Sequence[Any] = ()
 
     @abc.abstractmethod
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, values.Where]:
@@ -136,6 +143,11 @@ class Variables(abc.ABC):
             return Coded(x / step, traits / step)
         return self._over(Coded(x, traits), steps)
 
+    @property
+    def names(self) -> list[str]:
+        """The variables that the model reads."""
+        return list(dict.fromkeys(name for terms, _ in self.formulas for name in terms.columns))
+
     def is_worded(self, name: str) -> bool:
         """Whether the model reads a variable as labels."""
         return any(self._uses(name))
@@ -186,8 +198,7 @@ class Variables(abc.ABC):
         return [as_labels for each, as_labels in pairs if fold(each) == fold(name)]
 
     def _unused(self, name: str) -> DchoiceError:
-        used = dict.fromkeys(k for terms, _ in self.formulas for k in terms.columns)
-        others = [each for each in used if fold(each) != fold(name)]
+        others = [each for each in self.names if fold(each) != fold(name)]
         remedy = f" Name one of its columns: {listing(others)}." if others else ""
         return DchoiceError(f"The model does not use {name!r} in any choice.{remedy}")
 

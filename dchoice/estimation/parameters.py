@@ -8,7 +8,7 @@ Jacobians to machine precision by the complex step.
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, final
+from typing import Any, ClassVar, NamedTuple, final
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -85,6 +85,34 @@ class Each(Block):
     @property
     def domain(self) -> str:
         return _KINDS[self.kind][2]
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Shares(Block):
+    """All but the last of some shares of a `total`, searched as log odds against that last."""
+
+    size: int
+    total: float = 1.0
+    kind: ClassVar[str] = "unit"
+
+    def natural(self, theta: Vector) -> Vector:
+        xp = theta.__array_namespace__()
+        peak = xp.maximum(theta.real.max(), 0)
+        odds = xp.exp(theta - peak)
+        return self.total * odds / (odds.sum() + xp.exp(-peak))
+
+    def unconstrained(self, values: Vector) -> Vector:
+        xp = values.__array_namespace__()
+        logs = xp.log(xp.append(values, self.total + 1e-15 - values.sum()))
+        return xp.maximum(logs[:-1], -36) - logs[-1]
+
+    def canonical(self, theta: Vector) -> Vector:
+        return theta
+
+    @property
+    def domain(self) -> str:
+        return f"zero or more, and sum to at most {self.total:g}"
 
 
 def _fill(theta: Vector, shape: tuple[int, int], cells: list[tuple[int, int]]) -> Vector:

@@ -65,7 +65,8 @@ def tempered_rule(
     """A rule for the prior that stays accurate after any part of the person's history.
 
     Eight equal blocks of standard normal `points` go to Gaussians that range from the prior to
-    the full posterior, and each point is weighted against the mixture of them all.
+    the full posterior, and each point is weighted against the mixture of them all. The weights sum
+    to one on average.
     """
     powers = jnp.array([0, 1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1, 1], factor.dtype)
     means, roots = jax.vmap(
@@ -83,7 +84,7 @@ def tempered_rule(
         return -0.5 * (whitened**2).sum(axis=0) - jnp.log(jnp.diagonal(root)).sum()
 
     mixture = jax.nn.logsumexp(jax.vmap(log_density)(means, roots), axis=0)
-    return moved, jax.nn.log_softmax(-0.5 * (moved**2).sum(axis=0) - mixture)
+    return moved, -0.5 * (moved**2).sum(axis=0) - mixture - float(np.log(blocks.shape[-1]))
 
 
 def site_at_mode(

@@ -107,6 +107,24 @@ def gauss_newton(
     return value[0], -mean.sum(axis=0)[:count], second - mean[:, :count].T @ mean
 
 
+def fisher(
+    stages_at: Callable[[Array], tuple[Array, Array]], index: Float[Array, " index"], count: int
+) -> tuple[Float[Array, ""], Float[Array, " count"], Float[Array, "count index"]]:
+    """As `gauss_newton`, for any choices: `stages_at` gives their counts and log probabilities.
+
+    Alternatives lie along the last axis of the first, and the second has one more of length one.
+    """
+
+    def logs_at(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        taken, logs = stages_at(at)
+        return logs.ravel(), (taken, logs[..., 0])
+
+    slopes, (taken, logs) = jax.jacfwd(logs_at, has_aux=True)(index)
+    expected = (taken.sum(axis=-1, keepdims=True) * jnp.exp(logs)).reshape(-1, 1)
+    own = slopes[:, :count]
+    return (taken * logs).sum(), taken.ravel() @ own, (expected * own).T @ slopes
+
+
 def log_sum(log_probs: Float[Array, " draws"]) -> Float[Array, ""]:
     """The log of the sum of the probabilities."""
     peak = jax.lax.stop_gradient(log_probs.max())

@@ -1,14 +1,16 @@
 """A composition with its labels and the coding of its estimation sample: what a fit keeps."""
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Self, final
 
 import numpy as np
 from jaxtyping import Float
 
+from dchoice.data.choice_formulas import Formulas
 from dchoice.data.choice_variables import ChoiceVariables
-from dchoice.data.design import Coding, Design, build_design
+from dchoice.data.coder import build_design
+from dchoice.data.design import Coding, Design
 from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Each, Parameters, Ridge
@@ -16,16 +18,15 @@ from dchoice.parts.composition import Composition
 from dchoice.parts.memory.base import Memory
 from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.parts.part import Part
+from dchoice.parts.rules.answers import Answer
 from dchoice.parts.rules.base import Rule
 from dchoice.parts.tastes.classes import mixture
-from dchoice.parts.tastes.continuous import Tastes
+from dchoice.parts.tastes.continuous import Tastes, range_of
 from dchoice.parts.tastes.integration import Integration
 from dchoice.parts.tastes.means import Columns
-from dchoice.parts.utility.linear import Linear
+from dchoice.parts.utility.base import Worth
+from dchoice.parts.utility.scaling import Scaling
 from dchoice.spec import Spec
-
-# Utility's formula, those of person traits by what they move, and that of any other columns.
-Formulas = tuple[str, Mapping[str, str], str]
 
 
 @final
@@ -75,14 +76,14 @@ class CodedModel:
     def design(self, grid: Grid) -> Design:
         """Code any panel as the estimation sample was coded."""
         design = self._code(grid)
-        self.check(grid)
+        self.check(grid, design)
         return design
 
     def variables(self, grid: Grid, design: Design) -> ChoiceVariables:
         """A panel's variables, given its design."""
         return ChoiceVariables(grid, design, self._code, self.formulas)
 
-    def check(self, grid: Grid) -> None:
+    def check(self, grid: Grid, design: Design) -> None:
         """Refuse a panel that the model cannot be used on."""
         new = set(map(str, grid.alternatives)) - set(map(str, self.coding.alternatives))
         for part in self.composition.parts:
@@ -91,10 +92,11 @@ class CodedModel:
                 raise DchoiceError(
                     f"The fit has no {part.about.lacks} for the new alternative {listing(new)}."
                 )
+        self.composition.utility.check_values(design, grid)
 
     def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
         """Each occasion's weight in demand: none, if its choice is given and cannot respond."""
-        return design.weights[design.person] * ~self.composition.given(design)
+        return design.weights[design.person] * design.repeats * ~self.composition.given(design)
 
     def caveats(self, values: Float[np.ndarray, " size"]) -> list[str]:
         """Warnings about what the estimates mean."""
@@ -136,8 +138,7 @@ class CodedModel:
         return dataclasses.asdict(self.coding)
 
     def _code(self, grid: Grid) -> Design:
-        formula, traits, unlabelled = self.formulas
-        return build_design(grid, formula, None, traits, self.coding, unlabelled)
+        return build_design(grid, self.formulas, None, self.coding)
 
 
 def compose(
@@ -156,11 +157,13 @@ def compose(
     for part in parts:
         placed.append(dataclasses.replace(part, first=len(labels)))
         labels = [*labels, *part.about.labels]
-    (utility,) = (part for part in placed if isinstance(part, Linear))
+    (utility,) = (part for part in placed if isinstance(part, Worth))
     (tastes,) = (part for part in placed if isinstance(part, Tastes))
     (rule,) = (part for part in placed if isinstance(part, Rule))
     memory = tuple(part for part in placed if isinstance(part, Memory))
-    composition = Composition(utility, tastes, memory, rule)
+    scaling = next((part for part in placed if isinstance(part, Scaling)), None)
+    answer = next((part for part in placed if isinstance(part, Answer)), None)
+    composition = Composition(utility, tastes, memory, rule, None, scaling, answer)
     parameters = Parameters(tuple(labels), blocks, _ridge(composition))
     return CodedModel(
         model, formulas, coding, columns, composition, parameters, parameters, integration, title
@@ -175,6 +178,8 @@ def _ridge(composition: Composition) -> Ridge | None:
     column = tastes.means.columns - 1
     if tastes.distributions[column].endswith("lognormal"):
         return Ridge(loyalty.first, (), (column,))
+    if range_of(tastes.distributions[column]):
+        return None
     places = [k for k, owner in enumerate(tastes.means.owners) if owner == column]
     places += [k for k, owner in enumerate(tastes.rows, tastes.first) if owner == column]
     return Ridge(loyalty.first, tuple(places))

@@ -9,7 +9,29 @@ _NO_LAW = (
     "Use initial='zero' or 'observed', or correct it in dc.Logit, or in dc.MixedLogit or "
     "dc.HierarchicalLogit without `nests` or `ar1`."
 )
+_PLAIN_LAW = (
+    "The first state's law is worked out for one choice by a linear utility, with no scale or "
+    "offset. Use initial='zero' or 'observed'."
+)
+_NO_STAGES = "Ranks, best-worst answers and counts need a logit that does not look ahead."
+_NO_CURVES = "This model needs a utility that is linear in its parameters. Use a formula."
 _UNSOUND = {
+    **{("first-state law", kind): _PLAIN_LAW for kind in ("answers", "nonlinear", "scaling")},
+    **{(kind, "answers"): _NO_STAGES for kind in ("normal errors", "experience")},
+    **{(kind, "nonlinear"): _NO_CURVES for kind in ("normal errors", "experience")},
+    **{
+        (response, memory): (
+            f"Answers that are {response} name no one purchase for {memory} to follow. Drop the "
+            f"{memory}, or fit single choices."
+        )
+        for response in ("counts", "maxdiff")
+        for memory in ("loyalty", "learning")
+    },
+    ("maxdiff", "nests"): "MaxDiff pairs have no nests. Use response='best-worst', which has.",
+    ("nonlinear", "money"): (
+        "`wtp` rescales a linear utility. Write the money space in the text, as in "
+        "'b * (price - w * feat)'."
+    ),
     ("first-state law", "normal errors"): _NO_LAW,
     ("first-state law", "nests"): _NO_LAW,
     ("first-state law", "taste shocks"): _NO_LAW,

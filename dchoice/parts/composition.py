@@ -1,6 +1,7 @@
 """A choice model as a composition: from parameters, data and tastes to utilities."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Self, TypeVar, final
 
 import equinox as eqx
@@ -11,12 +12,17 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.data.design import Design
+from dchoice.kernels.linalg import reduced
 from dchoice.parts.memory.base import Memory, Normals
 from dchoice.parts.part import ChoiceSets, Coefficients, Part, Theta, Utilities
-from dchoice.parts.rules.base import Points, Rule
+from dchoice.parts.rules.answers import Answer, ByStage, Taken
+from dchoice.parts.rules.base import ByPoint, Points, Rule
+from dchoice.parts.rules.extreme_value import ExtremeValue
 from dchoice.parts.tastes.classes import Classes
 from dchoice.parts.tastes.continuous import Tastes
+from dchoice.parts.utility.base import Worth
 from dchoice.parts.utility.linear import Linear
+from dchoice.parts.utility.scaling import Scaling
 
 Kind = TypeVar("Kind", bound=Part)
 # One entry for each kind of memory.
@@ -25,18 +31,30 @@ Each = tuple[PyTree, ...]
 
 @final
 class Composition(eqx.Module):
-    """The parts, without their labels. With `classes`, they describe each class's own theta."""
+    """The parts, without their labels. With `classes`, they describe each class's own theta.
 
-    utility: Linear
+    `premiums` are constants that a scenario gives its alternatives, in the units of the tastes.
+    """
+
+    utility: Worth
     tastes: Tastes
     memory: tuple[Memory, ...]
     rule: Rule
     classes: Classes | None = eqx.field(static=True, default=None)
+    scaling: Scaling | None = None
+    answer: Answer | None = None
+    premiums: Float[Any, " alternatives"] | None = None
 
     @property
     def parts(self) -> tuple[Part, ...]:
         """All of them."""
-        return self.tastes, self.utility, *self.memory, self.rule
+        optional = (each for each in (self.scaling, self.answer) if each is not None)
+        return self.tastes, self.utility, *self.memory, self.rule, *optional
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is of one choice, by columns that are only weighed and summed."""
+        return isinstance(self.utility, Linear) and self.scaling is None and self.answer is None
 
     def find(self, kind: type[Kind]) -> Kind | None:
         """Its part of a kind, if it has one."""
@@ -110,9 +128,38 @@ class Composition(eqx.Module):
     ) -> Utilities:
         """What each alternative is worth before its shock; `formula` is its part, if known."""
         utility = self.utility(sets.x, weights) if formula is None else formula
+        if self.premiums is not None:
+            money = self.utility.money
+            utility += self.premiums[:, None] * (1 if money is None else -weights[money])
         for each, state, new, inputs in zip(self.memory, states, news, sets.inputs, strict=True):
             utility = each.utility(theta, utility, weights, state, new, sets, inputs)
-        return utility
+        return utility if self.scaling is None else self.scaling(theta, sets.x, utility)
+
+    def observed(self, theta: Theta, sets: ChoiceSets, weights: Coefficients) -> Utilities:
+        """`utilities` along a person's own purchases, if they alone make the states."""
+        news, starts = (None,) * len(self.memory), self.starts(theta, weights, sets)[0]
+        states = self.states(theta, starts, sets.bought[..., None], news)
+        return self.utilities(theta, sets, weights, states, news)
+
+    def stages(self, theta: Theta, utility: Utilities, sets: ChoiceSets) -> tuple[Taken, ByStage]:
+        """The answers that count, and their stages' log probabilities, under extreme values."""
+        rule = self.rule
+        assert isinstance(rule, ExtremeValue)
+        if self.answer is None:
+            logs = rule.log_probabilities(theta, utility, sets.available)
+            return sets.chosen[:, None].astype(logs.dtype), logs[:, None]
+        taken = sets.answers
+        return taken, self.answer.log_probabilities(theta, rule, utility, sets.available, taken)
+
+    def evidence(self, theta: Theta, utility: Utilities, sets: ChoiceSets) -> ByPoint:
+        """The log probability of each occasion's answer, or zero if that does not count."""
+        if self.answer is None:
+            chosen = sets.chosen[..., None]
+            return self.rule.retrace(theta, utility, sets.available, chosen, None, None)[0]
+        taken, logs = self.stages(theta, utility, sets)
+        return reduced(
+            jnp.add, jnp.sum, (taken[..., None] * logs).reshape(len(logs), -1, logs.shape[-1]), 1
+        )
 
     def by_class(self, function: Any, theta: Theta, *each: PyTree) -> PyTree:
         """`function` of each class's theta and its row of `each`, along a leading axis."""
@@ -161,7 +208,21 @@ class Composition(eqx.Module):
         given = np.where(self.given(design) & design.possible, design.chosen, -1).astype(np.int32)
         inputs = tuple(each.inputs(design, members) for each in self.memory)
         x, traits = runtime.in_precision((design.columns.at(rows), design.traits[members]))
-        return ChoiceSets(x, design.available[rows], traits, inputs, chosen, bought, given[rows])
+        sets = ChoiceSets(x, design.available[rows], traits, inputs, chosen, bought, given[rows])
+        if self.answer is None or design.answers is None:
+            return sets
+        answers = design.answers[rows] * (sets.available & chosen.any(axis=-1, keepdims=True))
+        return sets._replace(answers=runtime.in_precision(self.answer.taken(design, answers)))
+
+    def extended(self, kin: Sequence[int | None], premiums: Float[np.ndarray, " _"]) -> Self:
+        """See `Part.extended`; `premiums` are for all the alternatives."""
+        return dataclasses.replace(
+            self,
+            utility=self.utility.extended(kin),
+            memory=tuple(each.extended(kin) for each in self.memory),
+            rule=self.rule.extended(kin),
+            premiums=premiums if premiums.any() else None,
+        )
 
     def of_one_class(self) -> Self:
         """The model that each class follows."""

@@ -17,10 +17,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from dchoice.kernels import importance
 from dchoice.kernels.draws import shifted
+from dchoice.kernels.logit import fisher
 from dchoice.parts.composition import Composition, Each
 from dchoice.parts.memory.base import Normals
 from dchoice.parts.part import ChoiceSets, Theta, Utilities
-from dchoice.parts.rules.base import Points, Uniforms
+from dchoice.parts.rules.base import Conditioned, Points, Uniforms
 from dchoice.parts.rules.extreme_value import running_totals
 from dchoice.parts.simulation import choose
 
@@ -124,6 +125,12 @@ class ChoiceDemand(DemandFunction):
         squares = (values - mean[:, None]) ** 2 + within[..., None]
         return weights.sum(axis=1), jnp.stack([mean, jnp.einsum("ckr,cr->k", squares, weights)])
 
+    def loglik(self, theta: Theta, past: ChoiceSets, draws: Draws, first: Int[Array, ""]) -> Array:
+        """The log probability of a person's answers from occasion `first` on, given any before."""
+        shares = self.model.log_shares(theta, past.traits)[:, None, None]
+        totals = jax.nn.logsumexp(shares + self._stand(theta, past, draws).log_weights, axis=(0, 2))
+        return totals[-1] - jnp.where(first > 0, totals[first], 0)
+
     def _weights(self, theta: Theta, sets: ChoiceSets, log_weights: Array) -> Array:
         shares = self.model.log_shares(theta, sets.traits)
         return jax.nn.softmax(shares[:, None, None] + log_weights, axis=(0, 2))
@@ -157,7 +164,7 @@ class ChoiceDemand(DemandFunction):
     ) -> _Standing:
         model, rule = self.model, self.model.rule
         conditioned = self.whose == "person" and past.chosen is not None
-        log_weights = jnp.zeros(1, theta.dtype)
+        log_weights = jnp.full(1, -np.log(z.shape[-1]), theta.dtype)
         if conditioned and len(z) and draws.normals is None and not rule.filters_tastes:
             z, log_weights = self._near_posterior(*jax.lax.stop_gradient((theta, past)), z)
         z, normals, starts, log_law = model.branch(theta, past, z, normals)
@@ -170,7 +177,10 @@ class ChoiceDemand(DemandFunction):
         def utilities(at: Points) -> Utilities:
             return model.utilities(theta, past, model.weights(theta, past, at), states, news)
 
-        found = rule.condition(theta, utilities, z, past, uniforms)
+        if model.answer is None:
+            found = rule.condition(theta, utilities, z, past, uniforms)
+        else:
+            found = Conditioned(z, running_totals(model.evidence(theta, utilities(z), past)), None)
         log_weights = log_weights + found.log_weights
         if not conditioned:
             # The choices tell of the first state at any tastes, but do not weigh the tastes.
@@ -187,18 +197,12 @@ class ChoiceDemand(DemandFunction):
         starts = jax.tree.map(lambda each: jnp.zeros_like(each[..., :1]), starts)
         states = model.states(theta, starts, past.bought[..., None], news)
 
-        def chances(point: Array) -> tuple[Array, Array]:
+        def stages(point: Array) -> tuple[Array, Array]:
             weights = model.weights(theta, past, point[:, None], rounded=True)
-            utility = model.utilities(theta, past, weights, states, news)
-            each = model.rule.probabilities(theta, utility, past.available, None)[..., 0]
-            return (jnp.log(each + jnp.finfo(each.dtype).tiny ** 0.5),) * 2
+            return model.stages(theta, model.utilities(theta, past, weights, states, news), past)
 
         def expand(point: Array) -> tuple[Array, Array, Array]:
-            slopes, logs = jax.jacfwd(chances, has_aux=True)(point)
-            weighted = slopes * (jnp.exp(logs) * past.chosen.any(axis=1, keepdims=True))[..., None]
-            information = jnp.tensordot(weighted, slopes, axes=([0, 1], [0, 1]))
-            taken = past.chosen.astype(theta.dtype)
-            return (logs * taken).sum(), jnp.tensordot(taken, slopes), information
+            return fisher(stages, point, len(point))
 
         origin, identity = jnp.zeros(len(z), theta.dtype), jnp.eye(len(z), dtype=theta.dtype)
         site = importance.site_at_mode(expand, origin, identity)[0]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice.data.design import Design
 from dchoice.data.grid import Grid
+from dchoice.errors import DchoiceError
 from dchoice.estimation.parameters import Block
 
 Theta = Float[Any, " size"]  # A JAX or NumPy vector.
@@ -32,6 +33,8 @@ class ChoiceSets(NamedTuple):
     bought: Bool[Any, "occasions alternatives"] = None
     # The choices that the model takes as they are; -1 for any other.
     given: Int[Any, " occasions"] = None
+    # If answers are more than one choice: how often each stage chose what, where they count.
+    answers: Float[Any, "occasions stages alternatives"] = None
 
 
 def _unseen(default: Any) -> Any:
@@ -44,6 +47,7 @@ class About:
 
     Attributes:
         labels, blocks, start: Its parameters, their transforms, and their first theta.
+        scale: The unit of each, if that is not one; `start` is in it.
         facts, notes: For the head and the foot of a summary.
         features: What a model must also have in order to contain this one, each with the labels
             that would switch it off if they were all fixed.
@@ -63,6 +67,7 @@ class About:
     lacks: str = _unseen("")
     units: float = _unseen(1.0)
     damping: float = _unseen(1.0)
+    scale: Sequence[float] = _unseen(())
 
 
 class Part(eqx.Module):
@@ -82,6 +87,12 @@ class Part(eqx.Module):
 
     def check(self, grid: Grid) -> None:
         """Refuse a panel that it cannot be used on."""
+
+    def extended(self, kin: Sequence[int | None]) -> Self:
+        """Itself among more alternatives, each of which is like one that it knows, or like none."""
+        if kin and self.about.lacks:
+            raise DchoiceError(f"The fit has no {self.about.lacks} for a new alternative.")
+        return self
 
     def check_identified(self, design: Design, counted: Bool[np.ndarray, " occasions"]) -> None:
         """Refuse a sample from which it cannot be estimated."""

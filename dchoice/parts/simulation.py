@@ -17,6 +17,7 @@ from dchoice.kernels.draws import simulation_rng
 from dchoice.parts.composition import Composition, Each
 from dchoice.parts.memory.base import widened
 from dchoice.parts.part import ChoiceSets, Coefficients, Theta, Utilities
+from dchoice.parts.rules.extreme_value import ExtremeValue
 from dchoice.parts.tastes.classes import Classes
 from dchoice.runtime.passes import Pass
 from dchoice.runtime.progress import waiting
@@ -37,10 +38,10 @@ def choose(
     """One person's choices in turn on many paths, each moving the states that the next meets."""
 
     def step(states: Each, occasion: tuple) -> tuple[Each, Array]:
-        formula, available, given, new, shock = occasion
+        formula, x, available, given, new, shock = occasion
         one, before, now = jax.tree.map(lambda each: each[None], (available, states, new))
         utility = model.utilities(
-            theta, sets._replace(available=one), weights, before, now, formula[None]
+            theta, sets._replace(x=x[None], available=one), weights, before, now, formula[None]
         )
         values = model.rule.linked(theta, utility, one)[0] + shock
         best = jnp.argmax(jnp.where(available[:, None], values, -jnp.inf), axis=0)
@@ -51,26 +52,36 @@ def choose(
             each.advance(theta, state, bought, own) for each, state, own in triples
         ), choices
 
-    occasions = model.utility(sets.x, weights), sets.available, sets.given, news, shocks
+    occasions = model.utility(sets.x, weights), sets.x, sets.available, sets.given, news, shocks
     return jax.lax.scan(step, widened(starts, shocks.shape[-1]), occasions)[1]
 
 
 class Simulator:
     """Choices on designs that differ only in x, with the same random numbers for all of them.
 
-    The choices that the model conditions on are kept. It will be called so many `times`.
+    The choices that the model conditions on are kept. It will be called so many `times`. With
+    `answers` there is one design and one path, and the first axis has each alternative's answer.
     """
 
     def __init__(
-        self, model: Composition, designs: Sequence[Design], paths: int, times: int = 1
+        self,
+        model: Composition,
+        designs: Sequence[Design],
+        paths: int,
+        times: int = 1,
+        answers: bool = False,
     ) -> None:
         self._design = design = designs[0]
-        self._shape = len(designs), len(design.chosen), paths
+        self._answer = answer = model.answer if answers else None
+        first = len(designs) if answer is None else len(design.alternatives)
+        self._shape = first, len(design.chosen), paths
+        asked = None if answer is None else answer.taken(design, answer.asked(design))
 
         def person(who: Int[np.ndarray, " people"]) -> tuple:
             rows = design.rows_of(who)[0]
             x = np.stack([each.columns.at(rows) for each in designs], axis=1)
-            return self._model.choice_sets(design, who)._replace(x=x), who
+            own = None if asked is None else runtime.in_precision(asked[rows])
+            return self._model.choice_sets(design, who)._replace(x=x, answers=own), who
 
         with runtime.precision():
             self._model = model.for_any_path(design)
@@ -90,7 +101,10 @@ class Simulator:
         return total
 
     def _of_class(self, theta: Theta, seed: int) -> Choices:
-        design, choices = self._design, np.empty(self._shape, np.int16)
+        design, choices = (
+            self._design,
+            np.empty(self._shape, np.int16 if self._answer is None else np.int32),
+        )
         task = _Task(self._model, theta, design.inside, np.uint32(seed), self._shape[-1])
         with runtime.precision(), waiting("Simulating", len(design.lengths)) as advance:
             for who, each in self._pass(_simulate, task):
@@ -175,9 +189,17 @@ def _simulate(task: _Task, person: tuple) -> Int[Array, "scenarios occasions pat
     def scenario(x: Array) -> Array:
         own = sets._replace(x=x)
         news = model.news(theta, own, jnp.concatenate(normals, axis=1))
-        return choose(model, theta, own, weights, starts, news, shocks, task.inside)
+        choices = choose(model, theta, own, weights, starts, news, shocks, task.inside)
+        if model.answer is None or sets.answers is None:
+            return choices.astype(jnp.int16)
+        bought = (choices[:, None] == np.arange(count)[:, None]) & task.inside[:, None]
+        states = model.states(theta, starts, bought, news)
+        utility = model.utilities(theta, own, weights, states, news)
+        assert isinstance(rule, ExtremeValue)
+        given = utility, sets.available, sets.answers, choices[:, 0], stream(3)
+        return model.answer.draw(theta, rule, *given).T[..., None]
 
-    return jax.vmap(scenario)(sets.x).astype(jnp.int16)
+    return jax.vmap(scenario)(sets.x) if sets.answers is None else scenario(sets.x[0])
 
 
 def simulate_over(

@@ -12,9 +12,10 @@ from dchoice.analysis.prediction import individuals
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_count
 from dchoice.parts.memory.loyalty import LoyaltyState
+from dchoice.parts.utility.linear import Linear
 from dchoice.results.choice_analysis import ChoiceAnalysis
 from dchoice.results.fit import Fit
-from dchoice.results.protocols import Columns
+from dchoice.results.protocols import OFFSET_COLUMN, Columns
 from dchoice.results.result import in_own_precision
 
 _MOST_CELLS = 2**18
@@ -89,19 +90,32 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         return list(self._coded.memberships)
 
     def _columns(self) -> Columns | None:
-        if self._data is None:
+        if self._data is None or not isinstance(self._coded.composition.utility, Linear):
             return None
         design, tastes = self._coded.design(self._grid(None)), self._coded.composition.tastes
+        whole, scaling = design, self._coded.composition.scaling
         if loyalty := self._coded.composition.find(LoyaltyState):
             # The decay is compared apart.
             design = loyalty.as_column(design, 0.0)
         some = slice(None, None, -(-design.available.size // _MOST_CELLS))
         order = np.argsort([str(label) for label in design.alternatives])
-        x = design.x[some][:, order, : tastes.means.columns]
         offered = design.available[some][:, order]
-        x = x - x[np.arange(len(x)), offered.argmax(axis=1)][:, None]
+
+        def gaps(x: np.ndarray) -> np.ndarray:
+            x = x[some][:, order]
+            return x - x[np.arange(len(x)), offered.argmax(axis=1)][:, None]
+
+        x = gaps(design.x[..., : tastes.means.columns])
         targets, sources = np.array(tastes.means.shifts, int).reshape(-1, 2).T
         shifted = x[..., targets] * design.traits[design.person[some]][:, None, sources]
         labels = self._coded.columns.labels + self._coded.columns.shift_labels
         every = pd.DataFrame(np.concatenate([x, shifted], axis=-1)[offered], columns=labels)
-        return every, every.iloc[:, tastes.random]
+        if scaling is None:
+            return every, every.iloc[:, tastes.random], every.iloc[:, :0]
+        if scaling.offsets:
+            every[OFFSET_COLUMN] = gaps(whole.x[..., scaling.offsets])[offered]
+        # The scale's terms are the same for all of an occasion's brands.
+        traits = whole.x[some][np.arange(len(x)), whole.available[some].argmax(axis=1)]
+        traits = traits[:, scaling.scales][np.nonzero(offered)[0]]
+        scales = pd.DataFrame(traits - traits[0], columns=scaling.about.labels)
+        return every, every.iloc[:, tastes.random], scales

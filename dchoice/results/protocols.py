@@ -16,8 +16,10 @@ from dchoice.estimation.parameters import Parameters
 from dchoice.spec import Spec
 
 Theta = Float[np.ndarray, " size"]
-# Utility's columns by label, and those of them whose coefficients are random.
-Columns = tuple[pd.DataFrame, pd.DataFrame]
+# Utility's columns by label, those of them whose coefficients are random, and any of a scale.
+Columns = tuple[pd.DataFrame, ...]
+# The label of an offset among the first of those.
+OFFSET_COLUMN = "offset="
 
 
 class Coded(Protocol):

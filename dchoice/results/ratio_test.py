@@ -9,7 +9,7 @@ from scipy import special
 
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.results.fit import Fit
-from dchoice.results.protocols import Columns
+from dchoice.results.protocols import OFFSET_COLUMN, Columns
 
 _CLASSES = "membership["
 
@@ -113,11 +113,13 @@ def _lacking_columns(
     """The same for a term, however either formula spells it."""
     if ours is None or theirs is None or len(ours[0]) != len(theirs[0]):
         return ""
-    for own, others, name in zip(ours, theirs, ("{}", "sd[{}]"), strict=True):
+    for own, others, name in zip(ours, theirs, ("{}", "sd[{}]", "{}"), strict=False):
         (own, mine), (others, yours) = (
             _free_and_held(fit, table.rename(columns=name.format))
             for fit, table in ((restricted, own), (full, others))
         )
+        if not own.shape[1] + mine.shape[1] + yours.shape[1]:
+            continue
         if len(lost := own.columns[_beyond(own.to_numpy(), others.to_numpy())]):
             return listing(lost)
         gap = (mine.sum(axis=1) - yours.sum(axis=1)).to_numpy()[:, None]
@@ -130,7 +132,8 @@ def _lacking_columns(
 
 def _free_and_held(fit: Fit, columns: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns with free coefficients, and the others times their fixed values."""
-    held = fit.params[fit._held & fit.params.index.isin(columns.columns)]
+    held = pd.Series({**fit.params[fit._held], OFFSET_COLUMN: 1.0})
+    held = held[held.index.isin(columns.columns)]
     return columns.drop(columns=held.index), columns[held.index[held != 0]] * held[held != 0]
 
 

@@ -77,7 +77,9 @@ def _pieces(value: Any, depth: int) -> Iterator[Piece]:
         # Defaults are left out, so that a later release's new arguments change nothing.
         value = type(value).__name__, given(value)
     elif isinstance(value, ChoicePanel):
-        value = _as_written(value), grid_of(value).weights, value.alternatives, value.outside
+        grid = grid_of(value)
+        response = [grid.response] * (grid.response != "choice")
+        value = _as_written(value), grid.weights, value.alternatives, value.outside, *response
     elif isinstance(value, MarketPanel):
         table = table_of(value)
         roles = {name: each for name, each in vars(table.roles).items() if each is not True}

@@ -82,7 +82,7 @@ def _util(fit: Any) -> float:
     """One unit of utility in loyalty's units, which in willingness-to-pay space are money."""
     if (money := getattr(fit.model, "wtp", None)) is None:
         return 1.0
-    means = fit.params if money not in fit.model.random else fit.taste_moments().estimate
+    means = fit.taste_moments().estimate if f"sd[{money}]" in fit.params else fit.params
     return 1 / abs(np.ravel(means[money])[0])
 
 

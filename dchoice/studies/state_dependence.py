@@ -5,11 +5,12 @@ from typing import Any
 import pandas as pd
 
 from dchoice.data.choice_panel import ChoicePanel
-from dchoice.data.formula import Terms, split_parts
+from dchoice.data.formula import Terms, plain, split_parts
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.models.choice.model import LikelihoodModel, learns, replaced
 from dchoice.models.logit.mixed import Logit
 from dchoice.parts.memory.loyalty import LastChoice
+from dchoice.parts.utility.text import Utility
 
 
 def state_dependence_tests(
@@ -33,13 +34,9 @@ def state_dependence_tests(
             "A plain logit takes lasting tastes for state dependence, so the test of the lagged "
             "choice will reject. Pass a model with random tastes, such as dc.MixedLogit."
         )
-    first, *rest = split_parts(model.formula)
-    if rest and Terms(first).is_empty:
-        # A lone 0 only holds the place, and before other terms it would drop constants.
-        first = "1"
     name = variable if variable.isidentifier() else f"`{variable}`"
     terms = [f"lag({name}, {k + 1})" for k in range(lags)]
-    formula = " | ".join([" + ".join([first or "1", *terms, f"mundlak({name})"]), *rest])
+    formula = _with_terms(model.formula, [*terms, f"mundlak({name})"])
     variants = {
         "lagged choice": (replaced(model, loyalty=LastChoice()), ("loyalty",)),
         "lagged covariate": (replaced(model, formula=formula, loyalty=None), tuple(terms)),
@@ -47,10 +44,25 @@ def state_dependence_tests(
     rows = {}
     for test, (variant, names) in variants.items():
         fit = variant.fit(panel, **options)
-        labels = [label for label in fit.params.index if label.rsplit("[", 1)[0] in names]
+        wanted = set(map(plain, names))
+        labels = [label for label in fit.params.index if plain(label.rsplit("[", 1)[0]) in wanted]
         rows[test] = {
             "estimate": fit.params[labels].sum(),
             **fit.wald_test(labels),
             "converged": fit.converged,
         }
     return pd.DataFrame.from_dict(rows, orient="index").astype({"df": int})
+
+
+def _with_terms(formula: str | Utility, terms: list[str]) -> str | Utility:
+    """Each term gets a coefficient that is labelled by it."""
+    if isinstance(formula, str):
+        first, *rest = split_parts(formula)
+        # A lone 0 only holds the place, and before other terms it would drop constants.
+        first = "1" if not first or (rest and Terms(first).is_empty) else first
+        return " | ".join([" + ".join([first, *terms]), *rest])
+    labels = [term.replace("`", "") for term in terms]
+    added = "".join(f" + `{label}` * {term}" for label, term in zip(labels, terms, strict=True))
+    text: Any = formula.text
+    texts = text + added if isinstance(text, str) else {k: v + added for k, v in text.items()}
+    return Utility(texts, {**formula.start, **dict.fromkeys(labels, 0.0)})

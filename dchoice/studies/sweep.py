@@ -44,7 +44,8 @@ def sweep(
 ) -> Sweep:
     """Simulate and fit many times, for each design and estimator.
 
-    Your functions are given whichever keywords they name: the design's entries, and `seed`.
+    Your functions are given whichever keywords they name: the design's entries, and `seed`. A
+    function for `params` gets the design alone.
 
     Args:
         model: The model that makes the data, or a function that does, which may also name `params`

@@ -114,6 +114,8 @@ DISTRIBUTIONS = {
     "-censored": lambda mean, sd, z: np.minimum(mean + sd * z, 0),
     "uniform": lambda mean, sd, z: mean + 3**0.5 * sd * (2 * ndtr(z) - 1),
     "triangular": lambda mean, sd, z: mean + 6**0.5 * sd * _triangle(z),
+    "zero-triangular": lambda mean, sd, z: mean * (1 + _triangle(z)),
+    "bounded(-1, 0)": lambda mean, sd, z: -1 / (1 + np.exp(mean + sd * z)),
 }
 
 
@@ -125,7 +127,8 @@ class Truth:
         random: The distribution of each random coefficient.
         money_space: Whether the coefficients other than `price` are money values.
         shocks, memories, first_state: Rows of the tables of those names.
-        settings: What is no parameter: `nests`, and a plan's `horizon`, `discount` and `updates`.
+        settings: What is no parameter: `nests`, the `outer` one of each, an `offset` by trip, and a
+            plan's `horizon`, `discount` and `updates`.
     """
 
     params: dict
@@ -188,6 +191,7 @@ class Crowd:
             self.kind = (np.concatenate(pulls, axis=1) + noise).argmax(axis=1, keepdims=True)
         self.tastes = {label: self._taste(label) for label in truth.coefficients}
         self.weights = dict(self.tastes)
+        self.power = self._taste("power") if truth.has("power") else None
         if truth.money_space:
             others = set(self.tastes) - {"price"}
             self.weights |= {label: -self.tastes["price"] * self.tastes[label] for label in others}
@@ -230,16 +234,35 @@ def _gumbel(crowd, luck, last):
     return None, luck("gumbel", "shock", len(ALTERNATIVES)) - np.euler_gamma
 
 
-def _nested(crowd, luck, last):
+def _together(shocks, index, luck, name):
     """Gumbels that share the log of a positive stable variable (Kanter 1975; Cardell 1997)."""
-    shocks = luck("gumbel", "shock", len(ALTERNATIVES)).copy()
-    for name, members in crowd.truth.settings["nests"].items():
-        index = 1 / crowd.param(f"nest_scale[{name}]")
-        angle = 3.141592 * luck("uniform", name)
-        shared = index * np.log(np.sin(index * angle)) - np.log(np.sin(angle))
-        shared += (1 - index) * (np.log(np.sin((1 - index) * angle)) + luck("gumbel", name))
+    angle = 3.141592 * luck("uniform", name)
+    shared = index * np.log(np.sin(index * angle)) - np.log(np.sin(angle))
+    shared += (1 - index) * (np.log(np.sin((1 - index) * angle)) + luck("gumbel", name))
+    return index * shocks + shared
+
+
+def _nested(crowd, luck, last):
+    """Inner nests come first."""
+    shocks, settings = luck("gumbel", "shock", len(ALTERNATIVES)).copy(), crowd.truth.settings
+    for name, members in settings["nests"].items():
+        outer = crowd.param(f"nest_scale[{settings.get('outer', {}).get(name)}]", 1.0)
         places = [ALTERNATIVES.index(member) for member in members]
-        shocks[:, places] = index * shocks[:, places] + shared
+        index = outer / crowd.param(f"nest_scale[{name}]")
+        shocks[:, places] = _together(shocks[:, places], index, luck, name)
+    return None, shocks - np.euler_gamma
+
+
+def _crossed(crowd, luck, last):
+    """The best of an alternative's copies, of which each nest has one with its allocation."""
+    shocks = np.where(INSIDE, np.float32(-np.inf), luck("gumbel", "shock", len(ALTERNATIVES)))
+    for name, shares in crowd.truth.settings["nests"].items():
+        places, index = (
+            list(map(ALTERNATIVES.index, shares)),
+            1 / crowd.param(f"nest_scale[{name}]"),
+        )
+        own = _together(luck("gumbel", f"in {name}", len(places)), index, luck, name)
+        shocks[:, places] = np.maximum(shocks[:, places], own + np.log([*shares.values()])[:, None])
     return None, shocks - np.euler_gamma
 
 
@@ -267,7 +290,13 @@ def _probit(crowd, luck, last):
     return shocks, np.pad(errors / scale, ((0, 0), (0, 1), (0, 0)))
 
 
-SHOCKS = {"gumbel": _gumbel, "nested": _nested, "ar1": _lasting, "probit": _probit}
+SHOCKS = {
+    "gumbel": _gumbel,
+    "nested": _nested,
+    "crossed": _crossed,
+    "ar1": _lasting,
+    "probit": _probit,
+}
 
 # Memories: from the last state and purchase, the state and what it makes of utility --------------
 
@@ -414,8 +443,22 @@ class Trip:
 
     def values(self, shelves):
         utility = shelves.x[self.number] @ self.crowd.stacked
+        crowd, truth = self.crowd, self.crowd.truth
+        if truth.has("power"):
+            # Box and Cox's transform takes the place of the logarithm.
+            logs = shelves.x[self.number][..., [truth.terms.index("log(price)")]]
+            power = crowd.power
+            utility += crowd.weights["log(price)"] * (np.expm1(power * logs) / power - logs)
         for memory in self.memories:
             utility = memory(utility, shelves.offered[self.number])
+        if truth.has("scale[income]"):
+            utility = utility * np.exp(
+                np.float32(crowd.param("scale[income]") * crowd.traits["income"])
+            )
+        if "offset" in truth.settings:
+            utility = (
+                utility + np.float32(truth.settings["offset"][self.number, ..., None]) * INSIDE
+            )
         return utility
 
     def utility(self, shelves):

@@ -18,6 +18,8 @@ from tests.support import cases, held_at
 PANEL = dc.ChoicePanel.from_long(oracle.table(), weight="weight", outside="none")
 FORMULA, DRAWS = "price + feat + size", 64
 NESTS = {"ab": ["a", "b"]}
+CROSSED = {"ab": {"a": 0.7, "b": 1}, "ac": {"a": 0.3, "c": 1}}
+TREE = {"nests": NESTS | {"all": ["a", "b", "c"]}, "outer": {"ab": "all"}}
 CONSTANTS = {"asc[a]": 1.9, "asc[b]": 1.4, "asc[c]": 1.2}
 SIZES = {"size[T.medium]": 0.5, "size[T.small]": -0.6}
 MEANS = CONSTANTS | SIZES | {"price": -1.2, "feat": 0.8}
@@ -116,6 +118,37 @@ CASES = {
         loyalty=dc.LastChoice(),
         ar1=True,
     ),
+    "a text with a random power, a scale, crossed nests": mixed(
+        dc.Utility(
+            "`log(price)` * (price ** power - 1) / power + `price:feat` * price * feat"
+            " + `size[T.medium]` * (size == 'medium') + `size[T.small]` * (size == 'small')",
+            {"log(price)": -1, "power": 1, "price:feat": 0} | SIZES,
+        ),
+        SIZES
+        | {"asc[a]": 0.6, "asc[b]": 0.1, "asc[c]": -0.1, "log(price)": -1.5, "price:feat": 0.3}
+        | {"power": 1.2, "sd[power]": 0.3, "loyalty": 1.0, "scale[income]": 0.3}
+        | {"nest_scale[ab]": 1.6, "nest_scale[ac]": 1.3, "allocation[a,ab]": 0.7},
+        {"power": "uniform"},
+        LOYAL | {"shocks": ("crossed",), "settings": {"nests": CROSSED}},
+        loyalty=dc.LastChoice(),
+        scale="income",
+        nests=dc.CrossNests({name: list(shares) for name, shares in CROSSED.items()}),
+    ),
+    "nests in nests, an offset, bounded tastes": mixed(
+        f"{FORMULA} | income",
+        MEANS
+        | INCOME
+        | {
+            "size[T.small]": 0.2,
+            "sd[size[T.small]]": 1.0,
+            "nest_scale[ab]": 1.6,
+            "nest_scale[all]": 1.25,
+        },
+        {"price": "zero-triangular", "size[T.small]": "bounded(-1, 0)"},
+        {"shocks": ("nested",), "settings": TREE | {"offset": -0.3 * oracle.DATA["ads"]}},
+        offset="-0.3 * ads",
+        nests={"all": [NESTS, "c"]},
+    ),
     "learning from use and advertising": (
         dc.BayesianLearningLogit(f"{FORMULA} | income", advertising="ads", draws=DRAWS),
         Truth(
@@ -168,6 +201,10 @@ CASES = {
         ),
     ),
 }
+
+
+# The oracle's money values take utility as linear; `test_utility` has those of a text.
+LINEAR = [name for name in CASES if not name.startswith("a text")]
 
 
 @functools.cache
@@ -233,14 +270,14 @@ def assert_agrees(found, expected, bias=0.0, noise=1.0):
 
 @pytest.mark.filterwarnings("ignore:.*like higher prices:dchoice.DchoiceWarning")
 @pytest.mark.parametrize("quantity", QUANTITIES)
-@pytest.mark.parametrize("case", cases(CASES, "components", "looking"))
+@pytest.mark.parametrize("case", cases(CASES, "components", "looking", "nests in", "a text"))
 def test_demand_is_what_counting_finds(case, quantity):
     function, bias = QUANTITIES[quantity]
     expected = oracle.answers(CASES[case][1])[quantity]
     assert_agrees(function(result_of(case)), expected, bias, NOISE.get(quantity, 1))
 
 
-@pytest.mark.parametrize("case", cases(CASES, "components", "money space", "probit"))
+@pytest.mark.parametrize("case", cases(LINEAR, "components", "money space", "probit", "nests in"))
 def test_money_values_and_moments_are_those_of_drawn_tastes(case):
     result, truth = result_of(case), CASES[case][1]
     answers = oracle.answers(truth)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dchoice.errors import DchoiceError, listing
-from dchoice.estimation.parameters import Cholesky, Each, Parameters, Vector, complex_step
+from dchoice.estimation.parameters import Cholesky, Each, Parameters, Shares, Vector, complex_step
 
 Theta = Float[np.ndarray, " size"]
 Tied = Iterable[Iterable[str]] | None
@@ -45,6 +45,12 @@ class Restriction:
             values[group] = given[0]
         held, places = ~np.isnan(values), np.arange(len(values))
         fixed = dict(zip(parameters.named(held), values[held], strict=True))
+        for block, span in parameters.spans():
+            if isinstance(block, Shares) and held[span].any() and not held[span].all():
+                raise DchoiceError(
+                    f"{listing(parameters.labels[span])} share one total, so `fixed` or a bound "
+                    "cannot hold only some. Give those in dc.CrossNests, as {alternative: share}."
+                )
         template = parameters.unconstrained(fixed, start, "fixed")
         for block, span in parameters.spans():
             if isinstance(block, Cholesky) and not held[span].all():

@@ -13,25 +13,22 @@ from jaxtyping import Array, Float, Int
 from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.estimation.panel import Expansion, Person
-from dchoice.kernels import importance
 from dchoice.kernels.logit import ABSENT, expansion, gauss_newton, log_sum, sequence_log_prob
 from dchoice.models.choice.gaps import Gaps, Owned, estimated_decay, gap_layout, gaps_on_device
-from dchoice.models.choice.kernels import ChoiceKernel, Choices, Cost, Members
+from dchoice.models.choice.kernels import Choices, Cost, Members
+from dchoice.models.choice.taste_kernel import TasteKernel
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.first_state import FirstState, openings
 from dchoice.parts.memory.loyalty import LoyaltyState
-from dchoice.parts.part import ChoiceSets, Coefficients, Theta
+from dchoice.parts.part import ChoiceSets, Theta
 from dchoice.parts.rules.extreme_value import ExtremeValue, Logit
 from dchoice.parts.tastes.integration import Integration
-from dchoice.parts.tastes.recipes import Points, Recipe
+from dchoice.parts.tastes.recipes import Points
 
 
 @final
-class GapKernel(ChoiceKernel):
-    """log of the integral over tastes of the product of choice probabilities (Keane 2013, eq. 17).
-
-    `points`, if given, are shared by everyone; otherwise each person brings their own.
-    """
+class GapKernel(TasteKernel):
+    """For one choice by a linear utility, with each rival measured from the chosen alternative."""
 
     model: Composition
     method: Integration | None = eqx.field(static=True)
@@ -84,48 +81,12 @@ class GapKernel(ChoiceKernel):
         hessian, found = jax.jacfwd(gradient, has_aux=True)(theta)
         return *found, hessian
 
-    @property
-    def integration(self) -> str:
-        if self.method is None:
-            return "exact"
-        return "quadrature" if self.method.method == "quadrature" else "simulation"
-
-    @property
-    def is_adaptive(self) -> bool:
-        return self.method is not None and self.method.method != "frequency"
-
-    def site(self, theta: Theta, person: Person) -> importance.Site:
-        tastes, data = self.model.tastes, person.data
-        count = len(tastes.random)
-        factor = tastes.factor(theta)
-        centre = self._index(theta, data)
-        to_columns = np.argsort(self._random_first)
-
+    def _expanded_at(self, theta: Theta, data: Gaps, coefficients: Callable) -> Callable:
         def gaps_at(index: Array) -> Array:
-            moved = index[:count] - centre[:count]
-            location = jnp.concatenate([centre[:count], index[count:]])[to_columns]
-            values = tastes.values(location, factor, moved[:, None], rounded=True)
             x = data.at_decay(index[-1] if self.estimates_decay else None)
-            return self._gaps(theta, data, x, location, values)
+            return self._gaps(theta, data, x, *coefficients(index))
 
-        site, mode = importance.site_at_mode(
-            lambda index: gauss_newton(gaps_at, index, count), centre, factor
-        )
-        # Beyond its kink a censored taste's likelihood is flat, which no quadratic can follow.
-        for entry, column in enumerate(tastes.random):
-            if tastes.distributions[column].endswith("censored"):
-                site = importance.ignoring(site, mode, entry, factor[entry] @ factor[entry])
-        return site
-
-    def blank_site(self, data: Gaps) -> importance.Site | None:
-        if not self.is_adaptive:
-            return None
-        shape = (len(data.x), len(self.model.tastes.random))
-        shapes = (shape, (*shape, self.model.tastes.means.columns + self.estimates_decay))
-        return importance.Site(*(np.zeros(each, data.x.dtype) for each in shapes))  # type: ignore[arg-type]
-
-    def recipe(self, occasions: int) -> Recipe | None:
-        return None if self.method is None else self.method.recipe
+        return lambda index: gauss_newton(gaps_at, index, len(self.model.tastes.random))
 
     def arranged(self, sets: ChoiceSets, choices: Choices) -> Gaps:
         return gaps_on_device(self.model, sets, choices)
@@ -133,10 +94,6 @@ class GapKernel(ChoiceKernel):
     @property
     def can_arrange(self) -> bool:
         return self.first_state is None and self.owned is None
-
-    def refined(self) -> Self:
-        assert self.method is not None
-        return dataclasses.replace(self, points=self.method.finer().grid())
 
     def suited_to(self, design: Design) -> Self:
         owned = Owned.of(self.model, design) if self.first_state is None else None
@@ -177,10 +134,6 @@ class GapKernel(ChoiceKernel):
         every = range(self.model.tastes.means.columns)
         return np.array(every if self.owned is None else self.owned.kept, int)
 
-    @property
-    def _random_first(self) -> Int[np.ndarray, " columns"]:
-        return np.argsort([not name for name in self.model.tastes.distributions], kind="stable")
-
     def _expansion_pays(self, rivals: int, occasions: int, columns: int) -> bool:
         """Whether `expansion` may go by the weights, and gains by it."""
         is_linear = isinstance(self.model.rule, Logit) and not self.estimates_decay
@@ -191,33 +144,13 @@ class GapKernel(ChoiceKernel):
         fits = rivals <= 20 and rivals * gaps <= 2**23
         return gaps >= 2**13 and fits and columns**2 <= min(144, 2 * rivals * occasions)
 
-    def _index(self, theta: Theta, data: Gaps) -> Float[Array, " index"]:
-        """All that the person's likelihood depends on, at z = 0: the random columns come first."""
-        means = self.model.tastes.means
-        location = means.location(theta, data.traits)[self._random_first]
+    @property
+    def _others(self) -> int:
+        return int(self.estimates_decay)
+
+    def _rest_of_index(self, theta: Theta) -> Float[Array, " others"]:
         decay = estimated_decay(self.model, theta)
-        return location if decay is None else jnp.append(location, decay)
-
-    def _tastes(
-        self, theta: Theta, person: Person
-    ) -> tuple[Float[Array, "random draws"], Float[Array, "#draws"]]:
-        """The random tastes at each integration point, and the points' log weights."""
-        if self.method is None:
-            return jnp.zeros((0, 1), theta.dtype), jnp.zeros(1, theta.dtype)
-        z, log_weights = person.draws if self.points is None else self.points
-        z = z.astype(theta.dtype)
-        factor = self.model.tastes.factor(theta)
-        if log_weights is None:
-            log_weights = jnp.full(1, -np.log(z.shape[1]), theta.dtype)
-        if person.site is not None:
-            centre = self._index(theta, person.data)
-            z, log_weights = importance.recentre(person.site, centre, factor, z, log_weights)
-        location = self.model.tastes.means.location(theta, person.data.traits)
-        offsets = self.model.tastes.normal.times(factor, z)
-        return self.model.tastes.values(location, factor, offsets, rounded=True), log_weights
-
-    def _weights(self, location: Float[Array, " columns"], values: Array) -> Coefficients:
-        return self.model.utility.weights(self.model.tastes.among_all(location, values))
+        return theta[:0] if decay is None else decay[None]
 
     def _gaps(
         self, theta: Theta, data: Gaps, x: Array, location: Array, values: Array

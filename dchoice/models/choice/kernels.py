@@ -117,6 +117,10 @@ class PlainKernel(ChoiceKernel):
     def arranged(self, sets: ChoiceSets, choices: Choices) -> ChoiceSets:
         return sets
 
+    @property
+    def can_arrange(self) -> bool:
+        return self.model.answer is None
+
     def layout(self, design: Design) -> Callable[[Members], ChoiceSets]:
         return lambda members: self.model.choice_sets(design, members)
 
@@ -124,6 +128,7 @@ class PlainKernel(ChoiceKernel):
         each = max(2, sum(part.work for part in self.model.memory))
         columns = self.model.tastes.means.columns
         work = alternatives * (columns + each if self.method is None else self.method.size * each)
+        work *= 1 if self.model.answer is None else self.model.answer.work(alternatives)
         return Cost(work, 30 * alternatives, lambda length: work * length)
 
     def _latent(self, occasions: int) -> int:
@@ -139,10 +144,7 @@ class PlainKernel(ChoiceKernel):
         states = model.states(theta, starts, sets.bought[..., None], news)
         weights = model.weights(theta, sets, z, rounded=True)
         utility = model.utilities(theta, sets, weights, states, news)
-        each = model.rule.retrace(
-            theta, utility, sets.available, sets.chosen[..., None], None, None
-        )
-        total = each[0].sum(axis=0)
+        total = model.evidence(theta, utility, sets).sum(axis=0)
         if len(log_law) == 1:
             return total
         return jax.nn.logsumexp(total.reshape(log_law.shape) + log_law, axis=0)

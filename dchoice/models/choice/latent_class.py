@@ -6,6 +6,7 @@ from typing import Any, Self, final
 
 import equinox as eqx
 
+from dchoice.data.choice_formulas import Formulas
 from dchoice.data.design import MEMBERSHIP, Coding, Design
 from dchoice.data.formula import Terms, plain
 from dchoice.errors import check_count, check_part, unknown
@@ -15,6 +16,7 @@ from dchoice.parts.coded import CodedModel
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.loyalty import Loyalty
 from dchoice.parts.tastes.integration import Integration
+from dchoice.parts.utility.text import Utility
 from dchoice.spec import as_names
 
 
@@ -47,7 +49,7 @@ class LatentClass(LikelihoodModel):
         return self.model
 
     @property  # type: ignore[misc]
-    def formula(self) -> str:  # type: ignore[override]
+    def formula(self) -> str | Utility:  # type: ignore[override]
         """That of `model`, as are `base`, `loyalty` and `shifts`."""
         return self._inner.formula
 
@@ -64,17 +66,14 @@ class LatentClass(LikelihoodModel):
         return self._inner.shifts
 
     @property
-    def _traits(self) -> Mapping[str, str]:
-        return {**self._inner._traits, MEMBERSHIP: self.membership or ""}
+    def _formulas(self) -> Formulas:
+        own = self._inner._formulas
+        return dataclasses.replace(own, traits={**own.traits, MEMBERSHIP: self.membership or ""})
 
     @property
     def _kinds(self) -> set[str]:
         own = self._inner._kinds
         return own | {"classes within" if "classes" in own else "classes"}
-
-    @property
-    def _unlabelled(self) -> str:
-        return self._inner._unlabelled
 
     def _learn(self, design: Design) -> dict[str, Any]:
         return self._inner._learn(design)
@@ -93,6 +92,5 @@ class LatentClass(LikelihoodModel):
             if not found:
                 raise unknown("parameter in `shared`:", name, labels)
             shared |= found
-        formulas = self.formula, self._traits, self._unlabelled
-        inner = dataclasses.replace(inner, model=self, formulas=formulas)
+        inner = dataclasses.replace(inner, model=self, formulas=self._formulas)
         return inner.mixed(self.classes, shared, "class")

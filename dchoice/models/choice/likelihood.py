@@ -86,7 +86,8 @@ def quickest_logit(
     if runtime.plan().is_wide or not _is_simple_logit(kernel):
         return None
     start, scale = starting_point(coded, screened)
-    if model.utility.money is None and len(coded.parameters.labels) == model.tastes.means.size:
+    is_plain = model.utility.money is None and not model.tastes.random
+    if is_plain and len(coded.parameters.labels) == model.tastes.means.size:
         if runtime.working_dtype() != np.float64:
             return None
         own: Any = design.person, start, scale, design.weights, coded.parameters

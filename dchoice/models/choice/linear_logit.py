@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.data.indexed import EVERY_ALTERNATIVE
+from dchoice.data.indexed import EVERY_ALTERNATIVE, Indexed
 from dchoice.estimation.likelihood import HostLikelihood, Theta
 from dchoice.estimation.parameters import Parameters
 from dchoice.parts.coded import CodedModel
@@ -33,17 +33,23 @@ class _Chunk(NamedTuple):
     chosen: Int[np.ndarray, " rows"]
 
 
-class LinearLogit:
-    """The columns of a model's means and then of its shifts, on some occasions."""
+def linear_columns(coded: CodedModel, design: Design, slopes: np.ndarray | None = None) -> Indexed:
+    """Those of a model's means and then of its shifts; `slopes` are a nonlinear utility's."""
+    means, columns = coded.columns.means, design.columns.only(slice(len(coded.coding.labels)))
+    if slopes is not None:
+        columns = columns.beside(Indexed.of(slopes))
+    if loyalty := coded.composition.find(LoyaltyState):
+        states = loyalty.observed(design, loyalty.first_decay)
+        columns = columns.beside(Indexed.of(states[0, ..., None]))
+    if not means.shifts:
+        return columns
+    return columns.beside(columns.times(np.array(means.shifts), design.traits[design.person]))
 
-    def __init__(self, coded: CodedModel, design: Design, rows: Int[np.ndarray, " rows"]) -> None:
-        means = coded.columns.means
-        if loyalty := coded.composition.find(LoyaltyState):
-            design = loyalty.as_column(design)
-        columns = design.columns.only(slice(means.columns))
-        if means.shifts:
-            shifted = columns.times(np.array(means.shifts), design.traits[design.person])
-            columns = columns.beside(shifted)
+
+class LinearLogit:
+    """The logit of a design's first choices in these columns, on some occasions."""
+
+    def __init__(self, columns: Indexed, design: Design, rows: Int[np.ndarray, " rows"]) -> None:
         self._sources, self._owners = columns.sources, columns.owners
         self._owned = self._owners != EVERY_ALTERNATIVE
         common = np.isin(np.arange(columns.values.shape[-1]), self._sources[~self._owned])

@@ -9,8 +9,10 @@ import equinox as eqx
 import numpy as np
 
 from dchoice import runtime
+from dchoice.data.choice_formulas import LEAVES, OFFSET, SCALE, ChoiceFormula, Formulas
 from dchoice.data.choice_panel import ChoicePanel, grid_of
-from dchoice.data.design import EVERY, ChoiceFormula, Coding, Design, build_design
+from dchoice.data.coder import build_design
+from dchoice.data.design import EVERY, Coding, Design
 from dchoice.data.formula import Terms
 from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError, check_option, check_part, check_seed, kept_warnings
@@ -23,6 +25,7 @@ from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.estimation.search.restriction import Tied, followers
 from dchoice.models.choice.gap_kernel import GapKernel
 from dchoice.models.choice.kernels import ChoiceKernel, PlainKernel
+from dchoice.models.choice.level_kernel import LevelKernel
 from dchoice.models.choice.likelihood import (
     panel_likelihood,
     quickest_logit,
@@ -36,8 +39,14 @@ from dchoice.parts.combinations import refuse_unsound
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.loyalty import Loyalty, LoyaltyState, learned_for, sums_out_first_state
 from dchoice.parts.part import Part, Theta
+from dchoice.parts.rules.answers import Answer
+from dchoice.parts.tastes.continuous import Tastes
 from dchoice.parts.tastes.integration import Integration
 from dchoice.parts.tastes.means import Columns
+from dchoice.parts.utility.linear import Linear
+from dchoice.parts.utility.nonlinear import Nonlinear
+from dchoice.parts.utility.scaling import Scaling
+from dchoice.parts.utility.text import Utility, check_names, reading
 from dchoice.results.choice_fit import ChoiceFit
 from dchoice.results.result import restore
 from dchoice.spec import Spec, own_copy
@@ -49,18 +58,22 @@ if TYPE_CHECKING:
 class ChoiceModel(Spec):
     """An immutable specification of how people choose: a preset of the parts."""
 
-    formula: eqx.AbstractVar[str]
+    formula: eqx.AbstractVar[str | Utility]
     base: eqx.AbstractVar[Any]
     loyalty: eqx.AbstractVar[Loyalty | None]
     shifts: eqx.AbstractVar[Mapping[str, str] | None]
 
     def __check_init__(self) -> None:
-        ChoiceFormula(self.formula)
+        if not isinstance(self.formula, Utility):
+            ChoiceFormula(self.formula)
+        for name, example in {"scale": "'C(survey)'", "offset": "'-log(chance)'"}.items():
+            check_part(name, getattr(self, name, None), str, example)
         check_part("loyalty", self.loyalty, Loyalty, "dc.Smoothed() or dc.LastChoice()")
         check_part("shifts", self.shifts, Mapping, "{'price': 'income + size'}")
         for text in (self.shifts or {}).values():
             check_part("shifts", text, str, "{'price': 'income + size'}")
             Terms(text)
+        _ = self._formulas.parts  # Faulty ones are refused now.
         refuse_unsound(self._kinds)
 
     @abc.abstractmethod
@@ -70,18 +83,25 @@ class ChoiceModel(Spec):
     @property
     def _kinds(self) -> set[str]:
         """The kinds of part that it has, in the words of `parts.combinations`."""
-        law = {"first-state law"} if sums_out_first_state(self.loyalty) else set()
-        return set() if self.loyalty is None else {"loyalty", *law}
+        roles = self._formulas.roles
+        own = {
+            "loyalty": self.loyalty,
+            "first-state law": sums_out_first_state(self.loyalty),
+            "nonlinear": LEAVES in roles,
+            "scaling": SCALE in roles or OFFSET in roles,
+            "money": getattr(self, "wtp", None),
+        }
+        return {kind for kind, present in own.items() if present}
 
     @property
-    def _traits(self) -> Mapping[str, str]:
-        """The formulas of person traits that the model reads, by what they move."""
-        return self.shifts or {}
-
-    @property
-    def _unlabelled(self) -> str:
-        """A formula of columns that the model reads but that have no coefficients."""
-        return ""
+    def _formulas(self) -> Formulas:
+        scale, offset = (getattr(self, name, None) or "" for name in (SCALE, OFFSET))
+        # An offset is an expression: a formula would take its minus for dropping a term.
+        others = {SCALE: scale, OFFSET: offset and f"I({offset})"}
+        if not isinstance(self.formula, Utility):
+            return Formulas(self.formula, self.shifts or {}, others)
+        own = reading(self.formula)
+        return Formulas(own.formula, self.shifts or {}, others | {LEAVES: own.leaves}, own.labels)
 
     def _replaced(self, **changes: Any) -> Self:
         """The model with other arguments; those that it has already are left out."""
@@ -90,7 +110,9 @@ class ChoiceModel(Spec):
         )
 
     def _columns(self, coding: Coding) -> Columns:
-        return Columns.of(coding, [] if self.loyalty is None else ["loyalty"])
+        is_curved = isinstance(self.formula, Utility) and LEAVES in self._formulas.roles
+        own = list(getattr(self.formula, "start", ())) if is_curved else []
+        return Columns.of(coding, own + ["loyalty"] * (self.loyalty is not None))
 
     def _coded(
         self,
@@ -100,15 +122,25 @@ class ChoiceModel(Spec):
         title: str,
         integration: Integration | None = None,
     ) -> CodedModel:
-        """The composition of its loyalty, if it has any, and these parts."""
-        loyalty = [] if self.loyalty is None else [LoyaltyState.of(self.loyalty, coding)]
-        formulas = self.formula, self._traits, self._unlabelled
-        return compose(self, formulas, coding, columns, [*loyalty, *parts], title, integration)
+        """The composition of these parts with those that all models choose in the same way."""
+        formulas, text = self._formulas, self.formula
+        own: list[Part] = [] if self.loyalty is None else [LoyaltyState.of(self.loyalty, coding)]
+        own += parts
+        if isinstance(text, Utility) and LEAVES in formulas.roles:
+            (tastes,) = (part for part in parts if isinstance(part, Tastes))
+            own.append(Nonlinear.of(text, coding, tastes.random))
+        else:
+            lacks = "utility" * isinstance(getattr(text, "text", None), Mapping)
+            own.append(Linear.of(columns, getattr(self, "wtp", None), lacks))
+        own += [Scaling.of(formulas, coding)] if "scaling" in self._kinds else []
+        own += [Answer.of(coding)] if coding.response != "choice" else []
+        return compose(self, formulas, coding, columns, own, title, integration)
 
     def _kernel(self, model: Composition, method: Integration | None) -> ChoiceKernel:
         """The fastest form of one class's likelihood."""
         if all(isinstance(each, LoyaltyState) for each in model.memory):
-            return GapKernel(model, method, None if method is None else method.grid())
+            kind = GapKernel if model.is_linear else LevelKernel
+            return kind(model, method, None if method is None else method.grid())
         return PlainKernel(model, method)
 
     def _learn(self, design: Design) -> dict[str, Any]:
@@ -120,9 +152,13 @@ class ChoiceModel(Spec):
         return design
 
     def _meet(self, grid: Grid) -> tuple[CodedModel, Design]:
-        design = build_design(grid, self.formula, self.base, self._traits, None, self._unlabelled)
+        if grid.response != "choice":
+            refuse_unsound({*self._kinds, "answers", grid.response})
+        if isinstance(self.formula, Utility):
+            check_names(self.formula, grid)
+        design = build_design(grid, self._formulas, self.base)
         coded = self._compose(dataclasses.replace(design.coding, learned=self._learn(design)))
-        coded.check(grid)
+        coded.check(grid, design)
         return coded, dataclasses.replace(design, coding=coded.coding)
 
     def labels(self, panel: ChoicePanel) -> list[str]:
@@ -156,7 +192,8 @@ class ChoiceModel(Spec):
         """The panel with its choices drawn from the model at `params`, given by label.
 
         Loyalty follows the simulated choices. Under `LastChoice(initial="observed")` the choices
-        that the model conditions on are kept. Each `dtype` has random numbers of its own.
+        that the model conditions on are kept. Ranks keep their depths, and counts their totals.
+        Each `dtype` has random numbers of its own.
         """
         return pending(self, params, panel, seed, dtype).panel()
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from dchoice import runtime
+from dchoice.data.answers import answered
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.design import Design
 from dchoice.data.grid import Grid
@@ -31,8 +32,12 @@ class PendingChoices:
         if self.drawn is not None:
             return self.drawn
         with runtime.precision(self.dtype):
-            simulator = Simulator(self.coded.composition, [self.design], paths=1)
-            return self.settle(simulator(self.theta, self.seed)[0, :, 0])
+            simulator = Simulator(self.coded.composition, [self.design], paths=1, answers=True)
+            found = simulator(self.theta, self.seed)[..., 0]
+        if self.coded.composition.answer is None:
+            return self.settle(found[0])
+        self.drawn = ChoicePanel(answered(self.grid, found.T.astype(int)))
+        return self.drawn
 
     def settle(self, choices: Int[np.ndarray, " occasions"]) -> ChoicePanel:
         """Take the choices, wherever they were drawn."""

@@ -65,12 +65,15 @@ def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:
     counts_people = not (design.weights % 1).any()
     occasions = int(np.count_nonzero(weights))
     unit = 1.0 if counts_people else float(weights.sum() / occasions)
+    repeats = design.repeats * (weights > 0)
     chosen = np.bincount(design.chosen, weights, len(design.alternatives))
     counts = np.column_stack([chosen, weights @ design.available])
+    if (answers := design.answers) is not None:
+        counts = np.vstack([counts, [weights @ (answers**k).sum(axis=1) for k in (1.0, 2.0)]])
     return {
         "people": len(np.unique(design.person[weights > 0])),
         "occasions": occasions,
-        "observations": float(weights.sum() if counts_people else occasions),
+        "observations": float(weights @ repeats if counts_people else repeats.sum()),
         "weighted": bool((design.weights != 1).any()),
         "weight_unit": unit,
         "tally": sorted((counts / unit).tolist()),

@@ -7,10 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice.data.design import Design
+from dchoice.data.grid import CONSTANT
 from dchoice.errors import DchoiceError, listing
-from dchoice.models.choice.linear_logit import LinearLogit
+from dchoice.models.choice.curved_start import curved_start
+from dchoice.models.choice.linear_logit import LinearLogit, linear_columns
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.tastes.continuous import sign_of
+from dchoice.parts.utility.nonlinear import Nonlinear
 
 _START_OCCASIONS = 20_000
 _MANY_SWITCHES = 30
@@ -41,20 +44,39 @@ def screen(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
             "purchase, and nobody has a later occasion."
         )
     labels = columns.labels + columns.shift_labels
-    logit = LinearLogit(coded, design, rows)
+    free = np.array([label not in fixed for label in labels])
+    if isinstance(model.utility, Nonlinear):
+        # Which parameters its slopes tell apart depends on the point, so the fit judges that.
+        rough, scale, logit = curved_start(coded, model.utility, design, free)
+        return Screen(rough, 0 * rough, scale, logit)
+    own = linear_columns(coded, design)
+    logit = LinearLogit(own, design, rows)
     gram = logit.information(np.zeros(len(labels))) / len(rows)
     spread = np.sqrt(np.maximum(np.diag(gram), 0))
     constant = spread <= 1e-13 * logit.largest
-    free = np.array([label not in fixed for label in labels])
-    _check_variation([label for label, bad in zip(labels, constant & free, strict=True) if bad])
+    is_zero = not logit.largest[constant & free].any()
+    _check_variation(np.array(labels)[constant & free].tolist(), design, is_zero)
     scale = 1 / np.where(constant, 1, spread)
     _check_rank((gram * np.outer(scale, scale))[free][:, free], np.array(labels)[free])
     if (step := -(-len(rows) // _START_OCCASIONS)) == 1:
         return Screen(*_rough_logit(logit, scale), scale, logit)
-    return Screen(*_rough_logit(LinearLogit(coded, design, rows[::step]), scale), scale, logit)
+    return Screen(*_rough_logit(LinearLogit(own, design, rows[::step]), scale), scale, logit)
 
 
-def _check_variation(constant: list[str]) -> None:
+def _check_variation(constant: list[str], design: Design, is_zero: bool) -> None:
+    outside = design.coding.outside
+    if constant and is_zero and outside is not None and constant != ["loyalty"]:
+        raise DchoiceError(
+            f"{listing(constant)} is zero on every row but those of the outside option "
+            f"{outside!r}, whose values are ignored. If it marks that option, write `constant` in "
+            "its place, as in '0 + constant + price': that is the worth of choosing anything else. "
+            "Without it the other coefficients would be biased."
+        )
+    if constant == [CONSTANT] and outside is None:
+        raise DchoiceError(
+            "`constant` is the worth of the alternatives against an outside option, and this panel "
+            "has none. Name the opt-out with `outside=`, or drop the term."
+        )
     if constant == ["loyalty"]:
         raise DchoiceError(
             "'loyalty' never differs across alternatives, because nobody has an occasion after "

@@ -1,6 +1,7 @@
 """Where a fit starts, and the scale of each of its parameters."""
 
 import numpy as np
+from scipy import special
 
 from dchoice.data.design import Coding
 from dchoice.models.choice.screening import Screen
@@ -9,7 +10,7 @@ from dchoice.parts.composition import Composition
 from dchoice.parts.part import Theta
 from dchoice.parts.rules.extreme_value import Logit
 from dchoice.parts.tastes.classes import Classes
-from dchoice.parts.tastes.continuous import sign_of
+from dchoice.parts.tastes.continuous import range_of, sign_of
 
 
 def starting_point(coded: CodedModel, screened: Screen) -> tuple[Theta, Theta]:
@@ -17,18 +18,20 @@ def starting_point(coded: CodedModel, screened: Screen) -> tuple[Theta, Theta]:
     model, size = coded.composition, len(coded.own.labels)
     means = model.tastes.means.size
     start, scale = np.zeros(size), np.ones(size)
-    start[:means], scale[:means] = _means(model, screened)
-    if size == means and isinstance(model.rule, Logit) and model.utility.money is None:
+    start[:means], scale[:means] = means_from(model, screened)
+    is_plain = model.is_linear and isinstance(model.rule, Logit) and not model.tastes.random
+    if size == means and is_plain and model.utility.money is None:
         start[:] = 0  # A plain logit is concave and needs no help.
     model.tastes.own(scale)[:] = scale[list(model.tastes.rows)]
     for part in model.parts:
+        part.own(scale)[:] *= part.about.scale or 1
         part.own(start)[:] = part.own(scale) * part.about.start
     if model.classes is None:
         return start, scale
     return _by_class(model.classes, coded.coding, start, scale, np.arange(size) < means)[:2]
 
 
-def _means(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
+def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
     """From a rough logit's coefficients to this model's."""
     tastes, money = model.tastes, model.utility.money
     units = np.prod([part.about.units for part in model.parts])
@@ -41,6 +44,11 @@ def _means(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
         start[owner != money] /= -sign * size
         scale[owner != money] /= size
     for column, name in enumerate(tastes.distributions):
+        if ends := range_of(name):
+            share = np.clip((start[column] - ends[0]) / (ends[1] - ends[0]), 0.1, 0.9)
+            start[owner == column] = 0
+            scale[owner == column] /= scale[column]
+            start[column] = special.logit(share)
         if not (sign := sign_of(name)):
             continue
         size = max(sign * start[column], 0.2 * scale[column])

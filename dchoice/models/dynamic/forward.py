@@ -19,7 +19,7 @@ from dchoice.parts.memory.loyalty import Loyalty
 from dchoice.parts.part import Theta
 from dchoice.parts.rules.extreme_value import Logit
 from dchoice.parts.tastes.continuous import Tastes
-from dchoice.parts.utility.linear import Linear
+from dchoice.parts.utility.text import Utility
 
 _ESTIMATORS = ("full", "hotz-miller", "simulation")
 
@@ -47,7 +47,7 @@ class ForwardLookingLogit(LikelihoodModel):
         base_reward: The base brand's `reward`, as the paper fixes it; None estimates it.
     """
 
-    formula: str
+    formula: str | Utility
     base: Any = None
     updates: int = 1
     horizon: int = 2
@@ -96,7 +96,7 @@ class ForwardLookingLogit(LikelihoodModel):
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
         experience = Experience.of(coding, self._planner, self.base_reward)
-        parts = Linear.of(columns), Tastes.of(columns), experience, Logit(stream=None)
+        parts = Tastes.of(columns), experience, Logit(stream=None)
         return self._coded(coding, columns, parts, "Forward-looking logit")
 
     def _for_method(self, method: str) -> tuple[Self, str]:

@@ -1,10 +1,12 @@
 """`BayesianLearningLogit`: the myopic model of Erdem and Keane (Keane 2013, eqs. 27, 32 and 33)."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
 
+from dchoice.data.choice_formulas import ADVERTISING, Formulas
 from dchoice.data.design import Coding
 from dchoice.errors import check_count, check_option, check_part
 from dchoice.kernels.draws import SEQUENCES
@@ -14,7 +16,7 @@ from dchoice.parts.memory.beliefs import Beliefs
 from dchoice.parts.rules.extreme_value import Logit
 from dchoice.parts.tastes.continuous import Tastes
 from dchoice.parts.tastes.integration import Integration
-from dchoice.parts.utility.linear import Linear
+from dchoice.parts.utility.text import Utility
 
 
 @final
@@ -26,7 +28,7 @@ class BayesianLearningLogit(LikelihoodModel):  # type: ignore[misc]
     plus its `surprise`. The surprises sum to zero, or risk aversion could not be told from them.
 
     Args:
-        formula, base, shifts: As for `Logit`.
+        formula, base, shifts, scale, offset: As for `Logit`.
         advertising: A column that counts the advertisements seen since the last occasion.
         draws: Draws of the signals for each person.
         integration: "adaptive" centres the draws on each person's likely signals; "frequency"
@@ -34,13 +36,15 @@ class BayesianLearningLogit(LikelihoodModel):  # type: ignore[misc]
         sequence: "sobol", "halton" or "random".
     """
 
-    formula: str
+    formula: str | Utility
     base: Any = None
     advertising: str | None = None
     draws: int = 256
     integration: str = eqx.field(default="adaptive", kw_only=True)
     sequence: str = eqx.field(default="sobol", kw_only=True)
     shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
+    scale: str | None = eqx.field(default=None, kw_only=True)
+    offset: str | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_part("advertising", self.advertising, str, "'ads'")
@@ -54,19 +58,15 @@ class BayesianLearningLogit(LikelihoodModel):  # type: ignore[misc]
 
     @property
     def _kinds(self) -> set[str]:
-        return {"learning"}
+        return super()._kinds | {"learning"}
 
     @property
-    def _unlabelled(self) -> str:
-        return "" if self.advertising is None else f"`{self.advertising}`"
+    def _formulas(self) -> Formulas:
+        own, column = super()._formulas, "" if self.advertising is None else f"`{self.advertising}`"
+        return dataclasses.replace(own, others={**own.others, ADVERTISING: column})
 
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
         integration = Integration(self.integration, int(self.draws), self.sequence, 0)
-        parts = (
-            Linear.of(columns),
-            Tastes.of(columns),
-            Beliefs.of(coding, self.advertising),
-            Logit(),
-        )
+        parts = Tastes.of(columns), Beliefs.of(coding, self.advertising), Logit()
         return self._coded(coding, columns, parts, "Bayesian learning logit", integration)

@@ -25,7 +25,6 @@ from dchoice.parts.tastes.continuous import Tastes
 from dchoice.parts.tastes.covariances import Full
 from dchoice.parts.tastes.integration import Integration
 from dchoice.parts.tastes.means import Columns
-from dchoice.parts.utility.linear import Linear
 from dchoice.results.posterior import Posterior, Sampled, judged
 
 if TYPE_CHECKING:
@@ -160,7 +159,7 @@ class HierarchicalLogit(ChoiceModel):
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
         tastes = Tastes.of(columns, dict.fromkeys(columns.labels, "normal"), Full())
-        parts = Linear.of(columns), tastes, rule_of(coding, self.nests)
+        parts = tastes, rule_of(coding, self.nests)
         method = Integration.of("adaptive", None, "sobol", tastes.normal.latent)
         title = f"Hierarchical {'nested ' * bool(self.nests)}logit"
         return self._coded(coding, columns, parts, title, method).with_components(self.components)

@@ -14,10 +14,10 @@ from dchoice.models.logit.nested import NestsByName, optional_nests, rule_of
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.loyalty import Loyalty
 from dchoice.parts.memory.shocks import TasteShocks
-from dchoice.parts.tastes.continuous import DISTRIBUTIONS, Tastes
+from dchoice.parts.tastes.continuous import Tastes, check_distribution
 from dchoice.parts.tastes.covariances import Covariance, Independent
 from dchoice.parts.tastes.integration import METHODS, Integration
-from dchoice.parts.utility.linear import Linear
+from dchoice.parts.utility.text import Utility
 
 
 @final
@@ -26,27 +26,34 @@ class Logit(LikelihoodModel):
 
     Args:
         formula: "generic | person-specific | alternative-specific", as in R's mlogit.
-            Constants are included; "0 + ..." drops them.
+            Constants are included; "0 + ..." drops them. Or a `dc.Utility`.
         base: The alternative without a constant: by default the outside option, or else the first.
         loyalty: `dc.Smoothed()` or `dc.LastChoice()`.
         shifts: For a coefficient, a formula of person traits that move it. A lone formula moves
             them all.
         wtp: The price term. The other coefficients are then willingness to pay, in its units.
+        scale: A formula of traits of the occasion, such as "C(survey)". Utility is multiplied by
+            its exponential, with a coefficient `scale[term]` for each term and no constant.
+        offset: An expression that is then added to utility, such as "-log(chance)" for
+            alternatives that were sampled with those chances.
     """
 
-    formula: str
+    formula: str | Utility
     base: Any = None
     loyalty: Loyalty | None = None
     shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
     wtp: str | None = eqx.field(default=None, kw_only=True)
+    scale: str | None = eqx.field(default=None, kw_only=True)
+    offset: str | None = eqx.field(default=None, kw_only=True)
 
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
-        parts = Linear.of(columns, self.wtp), Tastes.of(columns), rule_of(coding, None)
+        parts = Tastes.of(columns), rule_of(coding, None)
         return self._coded(coding, columns, parts, "Logit")
 
 
-def _distributions(random: Any) -> Any:
+def as_distributions(random: Any) -> Any:
+    """A private copy of `random`, in standard spellings."""
     if not isinstance(random, Mapping):
         return random
     return {key: re.sub(r"(?<=censored).normal$", "", str(name)) for key, name in random.items()}
@@ -57,9 +64,11 @@ class MixedLogit(LikelihoodModel):
     """The panel mixed logit: each person draws their tastes once.
 
     Args:
-        formula, base, loyalty, shifts, wtp: As for `Logit`; `shifts` moves a taste's mean.
+        formula, base, loyalty, shifts, wtp, scale, offset: As for `Logit`; `shifts` moves
+            a taste's mean.
         random: The distribution of each random coefficient: "normal", "lognormal", "-lognormal",
-            "censored" (at zero, from below), "-censored", "triangular" or "uniform". A key is a
+            "censored" (at zero, from below), "-censored", "triangular", "uniform",
+            "zero-triangular" (from zero to twice its mean) or "bounded(low, high)". A key is a
             label, or a family such as "asc"; "loyalty" may be one.
         covariance: `dc.Independent()`, `dc.Factors(k)` or `dc.Full()`.
         draws: Draws a person (256 by default); for quadrature, nodes a dimension.
@@ -71,9 +80,9 @@ class MixedLogit(LikelihoodModel):
         nests: As for `NestedLogit`.
     """
 
-    formula: str
+    formula: str | Utility
     base: Any = None
-    random: Mapping[str, str] | None = eqx.field(default=None, converter=_distributions)
+    random: Mapping[str, str] | None = eqx.field(default=None, converter=as_distributions)
     covariance: Covariance = Independent()
     loyalty: Loyalty | None = None
     draws: int | None = None
@@ -81,6 +90,8 @@ class MixedLogit(LikelihoodModel):
     sequence: str = eqx.field(default="sobol", kw_only=True)
     shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
     wtp: str | None = eqx.field(default=None, kw_only=True)
+    scale: str | None = eqx.field(default=None, kw_only=True)
+    offset: str | None = eqx.field(default=None, kw_only=True)
     components: int = eqx.field(default=1, kw_only=True)
     ar1: bool = eqx.field(default=False, kw_only=True)
     nests: NestsByName | None = eqx.field(default=None, kw_only=True, converter=optional_nests)
@@ -92,7 +103,7 @@ class MixedLogit(LikelihoodModel):
                 f"{{'price': 'normal'}}. With none, use dc.{'Nested' * bool(self.nests)}Logit."
             )
         for name in (self.random or {}).values():
-            check_option("distribution", name, DISTRIBUTIONS)
+            check_distribution(name)
         example = "dc.Independent(), dc.Factors(1) or dc.Full()"
         check_part("covariance", self.covariance or "None", Covariance, example)
         check_option("`integration`", self.integration, METHODS)
@@ -112,7 +123,7 @@ class MixedLogit(LikelihoodModel):
         columns = self._columns(coding)
         tastes = Tastes.of(columns, self.random, self.covariance)
         shocks = [TasteShocks.of(coding)] if self.ar1 else []
-        parts = Linear.of(columns, self.wtp), tastes, *shocks, rule_of(coding, self.nests)
+        parts = tastes, *shocks, rule_of(coding, self.nests)
         method = Integration.of(self.integration, self.draws, self.sequence, tastes.normal.latent)
         title = f"Mixed {'nested ' * bool(self.nests)}logit{' with AR(1) shocks' * self.ar1}"
         return self._coded(coding, columns, parts, title, method).with_components(self.components)

@@ -1,33 +1,24 @@
 """`NestedLogit`: alternatives in a nest share part of their shock."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
 
 from dchoice.data.design import Coding
-from dchoice.data.reading.values import as_label
-from dchoice.errors import DchoiceError, listing
 from dchoice.models.choice.model import LikelihoodModel, as_shifts
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.loyalty import Loyalty
-from dchoice.parts.rules.extreme_value import ExtremeValue, Logit, Nests
+from dchoice.parts.rules.extreme_value import ExtremeValue, Logit
+from dchoice.parts.rules.nests import Crossed, CrossNests, Nests, checked_tree
 from dchoice.parts.tastes.continuous import Tastes
-from dchoice.parts.utility.linear import Linear
+from dchoice.parts.utility.text import Utility
 
-NestsByName = Mapping[str, Sequence[Any]]
+NestsByName = Mapping[str, Any] | CrossNests
 
 
-def _nests(value: Any) -> dict[str, list[Any]]:
-    lists = list(value.values()) if isinstance(value, Mapping) else []
-    if not lists or not all(isinstance(each, list | tuple | set) for each in lists):
-        raise DchoiceError(
-            "`nests` must map names to lists of alternatives, as in {'bus': ['red', 'blue']}."
-        )
-    members = [str(as_label(label)) for each in lists for label in each]
-    if twice := {label for label in members if members.count(label) > 1}:
-        raise DchoiceError(f"{listing(sorted(twice))} is listed twice in `nests`. Keep one.")
-    return {str(name): [as_label(label) for label in each] for name, each in value.items()}
+def _nests(value: Any) -> NestsByName:
+    return value if isinstance(value, CrossNests) else checked_tree(value)
 
 
 def optional_nests(value: Any) -> NestsByName | None:
@@ -37,25 +28,31 @@ def optional_nests(value: Any) -> NestsByName | None:
 
 def rule_of(coding: Coding, nests: NestsByName | None) -> ExtremeValue:
     """The logit, or the nested logit."""
+    if isinstance(nests, CrossNests):
+        return Crossed.of(coding, nests)
     return Logit() if nests is None else Nests.of(coding, nests)
 
 
 @final
 class NestedLogit(LikelihoodModel):
-    """The two-level nested logit.
+    """The nested or cross-nested logit.
 
     Args:
-        formula, base, loyalty, shifts: As for `Logit`.
+        formula, base, loyalty, shifts, wtp, scale, offset: As for `Logit`.
         nests: Each nest's alternatives; any other is alone. A nest of two or more has a
             `nest_scale`, which multiplies utilities within it: 1 is the logit, and its inverse is
-            the log-sum coefficient.
+            the log-sum coefficient. A mapping in place of a list, or within one, holds inner nests.
+            `dc.CrossNests` lets nests overlap.
     """
 
-    formula: str
+    formula: str | Utility
     base: Any = None
     nests: NestsByName = eqx.field(default=None, converter=_nests)
     loyalty: Loyalty | None = None
     shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
+    wtp: str | None = eqx.field(default=None, kw_only=True)
+    scale: str | None = eqx.field(default=None, kw_only=True)
+    offset: str | None = eqx.field(default=None, kw_only=True)
 
     @property
     def _kinds(self) -> set[str]:
@@ -63,5 +60,5 @@ class NestedLogit(LikelihoodModel):
 
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
-        parts = Linear.of(columns), Tastes.of(columns), Nests.of(coding, self.nests)
+        parts = Tastes.of(columns), rule_of(coding, self.nests)
         return self._coded(coding, columns, parts, "Nested logit")

@@ -22,7 +22,7 @@ from dchoice.parts.rules.probit import NormalErrors
 from dchoice.parts.tastes.continuous import Tastes
 from dchoice.parts.tastes.covariances import Covariance, Independent
 from dchoice.parts.tastes.integration import Integration
-from dchoice.parts.utility.linear import Linear
+from dchoice.parts.utility.text import Utility
 from dchoice.spec import own_copy
 
 
@@ -48,7 +48,7 @@ class Probit(LikelihoodModel):
         sequence: "sobol", "halton" or "random".
     """
 
-    formula: str
+    formula: str | Utility
     base: Any = None
     person_effects: Covariance | None = None
     shocks: Covariance | None = None
@@ -93,7 +93,7 @@ class Probit(LikelihoodModel):
         )
         simulator = "tilted GHK" if self.integration == "adaptive" else "GHK"
         method = Integration(simulator, int(self.draws), self.sequence, 0)
-        return self._coded(coding, columns, (Linear.of(columns), errors, tastes), "Probit", method)
+        return self._coded(coding, columns, (errors, tastes), "Probit", method)
 
     def _kernel(self, model: Composition, method: Integration | None) -> ProbitKernel:
         return ProbitKernel(model, int(self.draws), self.sequence, self.integration == "adaptive")

@@ -1,8 +1,8 @@
-"""Rules with extreme-value shocks: the logit, and the nested logit as a logit in linked values."""
+"""Rules with extreme-value shocks: the logit, and any other as a logit in linked values."""
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -10,16 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from dchoice.data.design import Coding
-from dchoice.data.reading.spelling import find
-from dchoice.errors import DchoiceError, listing, unknown
-from dchoice.estimation.parameters import Each
 from dchoice.kernels.linalg import reduced
 from dchoice.kernels.logit import ABSENT
 from dchoice.parts.part import About, Available, ChoiceSets, Theta, Utilities
 from dchoice.parts.rules.base import ByPoint, Conditioned, Points, Rule, Uniforms
 
-_FEATURES: Mapping[str, Sequence[str]] = {"extreme-value shocks": []}
+FEATURES: Mapping[str, Sequence[str]] = {"extreme-value shocks": []}
 
 
 class ExtremeValue(Rule):
@@ -112,77 +108,12 @@ class ExtremeValue(Rule):
 class Logit(ExtremeValue):
     """Independent shocks."""
 
-    about: About = eqx.field(static=True, kw_only=True, default=About(features=_FEATURES))
+    about: About = eqx.field(static=True, kw_only=True, default=About(features=FEATURES))
 
     def link(
         self, theta: Theta, utility: Array, available: Array, alternatives: Any, axis: int
     ) -> Array:
         return utility
-
-
-@final
-class Nests(ExtremeValue):
-    """Alternatives in a nest share part of their shock. Its parameters are the nests' scales.
-
-    Attributes:
-        nests: Each alternative's nest, or -1 for one that is alone.
-    """
-
-    nests: tuple[int, ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, coding: Coding, nests: Mapping[str, Sequence[Any]]) -> Self:
-        """The nests of two or more among a sample's alternatives."""
-        known = [str(each) for each in coding.alternatives]
-        places = [-1] * len(known)
-        for label in (label for each in nests.values() for label in each):
-            if find(label, known) is None:
-                raise unknown("alternative in `nests`:", label, known)
-        labels: list[str] = []
-        features = dict(_FEATURES)
-        for name, listed in nests.items():
-            members = sorted(find(label, known) for label in listed)
-            if len(members) == len(known):
-                raise DchoiceError(
-                    f"The nest {name!r} holds every alternative, so it has no scale."
-                )
-            if len(members) > 1:
-                for label in members:
-                    places[known.index(label)] = len(labels)
-                labels.append(f"nest_scale[{name}]")
-                features[f"a nest of {listing(members, len(members))}"] = labels[-1:]
-        blocks = (Each("positive", len(labels)),)
-        about = About(labels, blocks, [0.0] * len(labels), features=features, lacks="nest")
-        return cls(tuple(places), about=about, stream=None)
-
-    def link(
-        self,
-        theta: Theta,
-        utility: Float[Array, "*shape"],
-        available: Bool[Array, "*#shape"],
-        alternatives: Int[Any, "*#shape"],
-        axis: int,
-    ) -> Float[Array, "*shape"]:
-        result, nests = utility, jnp.asarray(self.nests)[alternatives]
-        for nest, log_scale in enumerate(self.own(theta)):
-            scale, inside = jnp.exp(log_scale), (nests == nest) & available
-            scaled = jnp.where(inside, scale * utility, ABSENT)
-            peak = reduced(jnp.maximum, jnp.max, jax.lax.stop_gradient(scaled), axis)
-            odds = jnp.exp(scaled - jnp.expand_dims(peak, axis))
-            total = peak + jnp.log(reduced(jnp.add, jnp.sum, odds, axis))
-            # An empty nest's total is never used, but its derivative must stay finite.
-            total = jnp.where(inside.any(axis, keepdims=True), jnp.expand_dims(total, axis), 0)
-            result = jnp.where(inside, scaled + (1 / scale - 1) * total, result)
-        return result
-
-    def caveats(self, estimates: Mapping[str, float]) -> list[str]:
-        below = [label for label in self.about.labels if estimates[label] < 1]
-        if not below:
-            return []
-        return [
-            f"{listing(below)} is below 1, where no random utility gives these probabilities. If "
-            "it is clearly so, the nest's members are not close substitutes: try other nests."
-        ]
 
 
 def running_totals(evidence: ByPoint) -> Float[Array, "occasions+1 #points"]:

@@ -108,5 +108,7 @@ def _blocks(parameters: Parameters, wanted: np.ndarray) -> list[Block]:
             blocks.append(block)
         elif count:
             names: Sequence[str] = parameters.labels[span]
-            raise DchoiceError(f"{listing(names)} form one covariance: share all of them or none.")
+            raise DchoiceError(
+                f"{listing(names)} form one covariance or allocation: share all of them or none."
+            )
     return blocks

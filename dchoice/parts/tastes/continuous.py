@@ -1,15 +1,19 @@
 """Random coefficients: from standard normal variables to one person's tastes."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Self, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jax.scipy.special import erf, erfc
 from jaxtyping import Array, Float
 
+from dchoice.errors import DchoiceError, check_option
 from dchoice.kernels.mixing import lognormal
 from dchoice.parts.part import About, Coefficients, Part, Theta
 from dchoice.parts.tastes.covariances import Covariance, Independent, Normal
@@ -23,12 +27,16 @@ DISTRIBUTIONS = (
     "-censored",
     "triangular",
     "uniform",
+    "zero-triangular",
+    "bounded(low, high)",
 )
 
 # Half the width, in standard deviations, over which the likelihood rounds a censored taste's kink.
 _ROUNDING = 0.1
 
 
+_FROM_ZERO = "zero-triangular"
+_LOGISTIC = ", a logistic curve of an index; its rows describe the normal index"
 _MEANINGS = {
     "lognormal": "exp(index); its rows describe the normal index",
     "-lognormal": "-exp(index); its rows describe the normal index",
@@ -36,6 +44,7 @@ _MEANINGS = {
     "-censored": "min(index, 0); its rows describe the normal index",
     "triangular": "triangular, within sqrt(6) sd of its mean",
     "uniform": "uniform, within sqrt(3) sd of its mean",
+    "zero-triangular": "triangular, from zero to twice its mean",
 }
 
 
@@ -65,19 +74,20 @@ class Tastes(Part):
     ) -> Self:
         """The tastes that `random` names, which start out moving utility by about `spread`."""
         distributions = tuple(columns.assign(random or {}, "random"))
-        places = [k for k, name in enumerate(distributions) if name]
-        normal = Normal(covariance, len(places))
+        places = [k for k, name in enumerate(distributions) if name not in ("", _FROM_ZERO)]
+        normal = Normal(covariance, len(places), distributions.count(_FROM_ZERO))
         layout = normal.layout([columns.labels[k] for k in places])
         rows = tuple(places[row] for row in layout.rows)
         features: dict[str, list[str]] = {}
         for label, column in zip(layout.labels, rows, strict=True):
             features.setdefault(f"{distributions[column]} tastes", []).append(label)
+        features |= {f"{_FROM_ZERO} tastes": []} if normal.apart else {}
         if pairs := [label for label in layout.labels if label.startswith(("corr[", "loading["))]:
             features["correlated tastes"] = pairs
         notes = [
-            f"{label} is {_MEANINGS[name]}."
+            f"{label} is {_MEANINGS.get(name) or name + _LOGISTIC}."
             for label, name in zip(columns.labels, distributions, strict=True)
-            if name in _MEANINGS
+            if name not in ("", "normal")
         ]
         start = [spread * each for each in layout.start]
         about = About(layout.labels, tuple(layout.blocks), start, notes=notes, features=features)
@@ -90,7 +100,14 @@ class Tastes(Part):
 
     def factor(self, theta: Theta) -> Float[Array, "random latent"]:
         """The factor of the indexes' covariance."""
-        return self.normal.factor(self.own(theta))
+        factor = self.normal.factor(self.own(theta))
+        if not self.normal.apart:
+            return factor
+        is_apart = np.array(self.distributions)[self.random] == _FROM_ZERO
+        spreads = theta[np.array(self.random)[is_apart]] / math.sqrt(6)
+        return block_diag(factor, jnp.diag(spreads))[
+            np.argsort(np.argsort(is_apart, kind="stable"))
+        ]
 
     def __call__(
         self,
@@ -148,21 +165,48 @@ def sign_of(distribution: str) -> int:
     return -1 if distribution.startswith("-") else 1
 
 
+def range_of(distribution: str) -> tuple[float, float] | None:
+    """The ends of "bounded(low, high)"; None for another distribution."""
+    if not distribution.startswith("bounded"):
+        return None
+    try:
+        low, high = map(float, re.sub(r"^bounded\s*\((.*)\)$", r"\1", distribution).split(","))
+    except ValueError:
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise DchoiceError(
+            f"{distribution!r} needs two finite ends, the lower first, as in 'bounded(-5, 0)'."
+        )
+    return low, high
+
+
+def check_distribution(name: str) -> None:
+    """Refuse a name that is no distribution's."""
+    if not range_of(name):
+        check_option("distribution", name, DISTRIBUTIONS)
+
+
+def of_index(name: str, index: Array) -> Array:
+    """A taste that is a function of its index alone: not a triangular or a uniform one."""
+    if ends := range_of(name):
+        return ends[0] + (ends[1] - ends[0]) * jax.nn.sigmoid(index)
+    if not (sign := sign_of(name)):
+        return index
+    return sign * (lognormal(index) if name.endswith("lognormal") else jnp.maximum(sign * index, 0))
+
+
 def _taste(name: str, centre: Array, offset: Array, sd: Array, rounded: bool) -> Array:
-    sign = -1 if name.startswith("-") else 1
-    if name == "normal":
-        return centre + offset
-    if name.endswith("lognormal"):
-        return sign * lognormal(centre + offset)
-    if name.endswith("censored"):
-        index = sign * (centre + offset)
-        return sign * (_rounded_ramp(index, _ROUNDING * sd) if rounded else jnp.maximum(index, 0))
+    if rounded and name.endswith("censored"):
+        return sign_of(name) * _rounded_ramp(sign_of(name) * (centre + offset), _ROUNDING * sd)
+    if not name.endswith(("uniform", "triangular")):
+        return of_index(name, centre + offset)
     # Bounded tastes are quantiles of the index's normal law, so correlation is a Gaussian copula.
     z = offset / (sd * math.sqrt(2))
     if name == "uniform":
         return centre + math.sqrt(3) * sd * erf(z)
     side = jnp.where(z < 0, -1, 1)
-    return centre + math.sqrt(6) * sd * side * (1 - jnp.sqrt(erfc(jnp.minimum(side * z, 6))))
+    reach = abs(centre) if name == _FROM_ZERO else math.sqrt(6) * sd
+    return centre + reach * side * (1 - jnp.sqrt(erfc(jnp.minimum(side * z, 6))))
 
 
 def _rounded_ramp(index: Array, width: Array) -> Array:

@@ -142,15 +142,19 @@ class Factors(Covariance):
 
 @dataclasses.dataclass(frozen=True)
 class Normal:
-    """A vector of so many `rows` with mean zero and this covariance."""
+    """A vector of so many `rows` with mean zero and this covariance.
+
+    `apart` counts further entries, each with a standard normal variable of its own.
+    """
 
     covariance: Covariance
     rows: int
+    apart: int = 0
 
     @property
     def latent(self) -> int:
         """The number of standard normal variables behind it."""
-        return self.covariance._latent(self.rows) if self.rows else 0
+        return self.apart + (self.covariance._latent(self.rows) if self.rows else 0)
 
     def layout(self, names: Sequence[str]) -> Layout:
         """Its parameters, when its entries have these names."""
@@ -164,4 +168,4 @@ class Normal:
         self, factor: Float[Array, "rows latent"], z: Float[Array, "*occasions latent draws"]
     ) -> Float[Array, "*occasions rows draws"]:
         """factor @ z."""
-        return self.covariance._times(factor, z)
+        return factor @ z if self.apart else self.covariance._times(factor, z)
