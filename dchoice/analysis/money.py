@@ -2,26 +2,19 @@
 
 from typing import Any
 
-import numpy as np
-from jaxtyping import Bool
-
 from dchoice.errors import DchoiceError, warn
 from dchoice.parts.tastes.continuous import Tastes
 
 
 class Money:
-    """The column `name`, which enters these `columns` of utility, as a price or as a payment."""
+    """The column `name` as a price or a payment, and the tastes' `columns` that it works by."""
 
-    def __init__(
-        self, name: str, received: Any, tastes: Tastes, columns: Bool[np.ndarray, " columns"]
-    ) -> None:
+    def __init__(self, name: str, received: Any, tastes: Tastes, columns: list[int]) -> None:
         if received not in (None, True, False):
             raise DchoiceError(f"`received` must be True or False, not {received!r}.")
         self.name, self._received = name, received
-        self.columns = np.flatnonzero(columns).tolist()
-        self._distributions = {
-            tastes.distributions[k] for k in self.columns if k < tastes.means.columns
-        } - {""}
+        self.columns = columns
+        self._distributions = {tastes.distributions[k] for k in columns} - {""}
         self._sign = 1
 
     def settle(self, disutility: float) -> int:
@@ -46,5 +39,5 @@ class Money:
         """How to rule such people out, by a means that the model does not have already."""
         if self._distributions and not any(k.endswith("lognormal") for k in self._distributions):
             name = "-lognormal" if self._sign > 0 else "lognormal"
-            return f"A {name!r} taste, which dc.MixedLogit has, avoids this."
+            return f"A {name!r} taste, as `random=` gives, avoids this."
         return f"Check the signs of the coefficients that involve {self.name!r}."

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
+from scipy import special
 
 from dchoice import runtime
 from dchoice.analysis.quantity import Quantity, Thetas, Totals, Values, with_derivatives
 from dchoice.errors import DchoiceError
+from dchoice.kernels.draws import uniforms
 from dchoice.parts.composition import Composition
 from dchoice.parts.part import Theta
 from dchoice.parts.tastes.continuous import index_sds
@@ -92,6 +94,12 @@ def normal_grid(nodes: int) -> Float[np.ndarray, "2 nodes"]:
     return np.stack([points, weights / weights.sum()])
 
 
+def mirrored(dimensions: int, count: int) -> Float[np.ndarray, "dimensions count"]:
+    """Sobol points of a standard normal vector, and then their opposites."""
+    half = special.ndtri(uniforms("sobol", 0, np.zeros(1, int), dimensions, count // 2)[0])
+    return np.hstack([half, -half])
+
+
 @final
 class _Shares(OfTastes):
     def __call__(self, mix: Mix, theta: Theta) -> Float[Array, " classes"]:
@@ -139,16 +147,22 @@ def _pooled(means: Array, variances: Array, shares: Array) -> Float[Array, "2 co
     return jnp.stack([mean, shares @ (variances + (means - mean) ** 2)])
 
 
+def varying(model: Composition) -> tuple[set[int], set[int]]:
+    """The coefficients that differ within a class, and those that differ between classes."""
+    means = model.tastes.means
+    within = {*model.tastes.random, *(column for column, _ in means.shifts)}
+    places = model.classes.places if model.classes else np.arange(means.size)[None]
+    between = {*np.array(means.owners)[(places != places[0]).any(axis=0)[: means.size]]}
+    if not within | between:
+        raise DchoiceError("This model has no random tastes, so everyone's are `fit.params`.")
+    return within, between
+
+
 def taste_moments(population: Population) -> Quantity:
     """The mean and sd of each coefficient that varies over people, and in each class."""
     model, names = population.mix.model, population.class_names
     means = model.tastes.means
-    within = {*model.tastes.random, *(column for column, _ in means.shifts)}
-    places = model.classes.places if model.classes else np.arange(means.size)[None]
-    owners = np.array(means.owners)
-    between = {*owners[(places != places[0]).any(axis=0)[: means.size]]}
-    if not within | between:
-        raise DchoiceError("This model has no random tastes, so everyone's are `fit.params`.")
+    within, between = varying(model)
     rows = [(-1, k, moment) for k in sorted(within | between) for moment in (0, 1)]
     rows += [
         (place, k, moment)

@@ -64,7 +64,9 @@ def consumer_surplus(
     """The mean gain on an occasion from the `changed` choice sets; see docs/analysis.md."""
     variables = sample.variables
     slopes, priced = prices_of(variables, price)
-    money = Money(price, received, sample.tastes, np.abs(slopes).max(axis=(0, 1)) > 0)
+    money = Money(
+        price, received, sample.tastes, sample.involved(np.abs(slopes).max(axis=(0, 1)) > 0)
+    )
     # An occasion with nothing priced on offer takes the mean row's marginal utility.
     bare = ~priced.any(axis=1)
     slopes[bare] = row_mean(variables, sample.weights)(slopes, priced)

@@ -2,113 +2,39 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
-from scipy import special
+from jaxtyping import Float
 
+from dchoice.analysis.gains import Change, Gains, shares_of
 from dchoice.analysis.money import Money
-from dchoice.analysis.population import Mix, OfTastes, Population, normal_grid
+from dchoice.analysis.population import Population
 from dchoice.analysis.quantity import Quantity, Thetas, Totals, Values, typical
-from dchoice.data.increments import increments, prices_of, row_mean
+from dchoice.analysis.ratios import (
+    ABOVE,
+    BELOW,
+    EXISTS,
+    FIELDS,
+    GAIN,
+    MEAN,
+    MONEY,
+    SHARE,
+    Ratios,
+    rules,
+)
+from dchoice.data.increments import attributes, increments, prices_of, row_mean
+from dchoice.data.reading.spelling import find
 from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, listing, warn
-from dchoice.kernels.draws import uniforms
-from dchoice.kernels.linalg import cholesky_and_inverse
-from dchoice.kernels.quantiles import quantiles
 from dchoice.parts.memory.loyalty import LoyaltyState
-from dchoice.parts.part import Theta
-from dchoice.parts.tastes.continuous import index_sds
+from dchoice.parts.utility.linear import Linear
 
-# What `_Worth` gives for each class, before the quantiles.
-_SHARE, _GAIN, _MONEY, _MEAN, _EXISTS, _BELOW, _ABOVE, _FIELDS = range(8)
 # The share of people with a perverse taste for price that moves a quantile enough to warn.
 _MANY = 0.05
 # Beyond this, a ratio stands for one over a marginal utility of zero.
 _ENDLESS = 1e20
-
-
-@final
-class _Worth(OfTastes):
-    """Ratios of `steps @ weights` to the marginal disutility of price, `-slope @ weights`.
-
-    Attributes:
-        z: The points for quantiles.
-        outer, inner: Rules for a mean: over the indexes of the `priced` random tastes, and over
-            what those leave of any one other. A mean needs no more, being linear in the rest.
-        levels: The quantiles to take, in each class and then in the whole population.
-        fading: Whether row k is loyalty's for a purchase that lies k + 1 back.
-    """
-
-    steps: Float[Any, "rows columns"]
-    slope: Float[Any, " columns"]
-    z: Float[Any, "latent points"]
-    outer: Float[Any, "priced+1 outer"]
-    inner: Float[Any, "2 inner"]
-    levels: Float[Any, " levels"]
-    priced: tuple[int, ...] = eqx.field(static=True)
-    fading: bool = eqx.field(static=True)
-
-    def __call__(self, mix: Mix, theta: Theta) -> Float[Array, "classes fields rows"]:
-        traits, shares = mix.shares @ mix.traits, mix.class_shares(theta).sum(axis=0)
-        fields, ratios = mix.model.by_class(lambda own: self._of_class(mix, own, traits), theta)
-        share = jnp.broadcast_to(shares[:, None, None], fields[:, :1].shape)
-        if not len(self.levels):
-            return jnp.concatenate([share, fields], axis=1)
-        by_row = jax.vmap(quantiles, (0, None, None), 1)
-        even = jnp.full(ratios.shape[-1], 1 / ratios.shape[-1])
-        whole = each = jax.vmap(by_row, (0, None, None))(ratios, even, self.levels)
-        if len(shares) > 1:
-            every = jnp.hstack(list(ratios)), jnp.outer(shares, even).ravel()
-            whole = jnp.broadcast_to(by_row(*every, self.levels), each.shape)
-        return jnp.concatenate([share, fields, each, whole], axis=1)
-
-    def _of_class(self, mix: Mix, theta: Theta, traits: Array) -> tuple[Array, Array]:
-        model, tastes, steps = mix.model, mix.model.tastes, self.steps
-        if self.fading and (loyalty := model.find(LoyaltyState)):
-            decay = loyalty.decay(theta)
-            steps = steps * jnp.stack([(1 - decay) * decay**k for k in range(len(steps))])[:, None]
-        location, factor = tastes.means.location(theta, traits), tastes.factor(theta)
-
-        def weights_at(offsets: Array, shares: Any) -> Float[Array, "columns points"]:
-            values = tastes.among_all(location, tastes.values(location, factor, offsets))
-            return model.utility.relative(values, shares)
-
-        def ratio(weights: Array) -> tuple[Array, Array, Array]:
-            gain, money = steps @ weights, -self.slope @ weights
-            return gain, money, gain / jnp.where(money == 0, 1e-30, money)
-
-        offsets, shares = self._mean_rule(factor)
-        means = [each @ shares for each in ratio(weights_at(offsets, shares))]
-        # Forty standard deviations reach the ends of any taste's range but a normal's.
-        ends = weights_at(index_sds(factor)[:, None] * np.array([-40, 40]), np.full(2, 0.5))
-        ends = jax.lax.stop_gradient(-self.slope[:, None] * ends)
-        exists = (ends.min(axis=1).sum() > 0) | (ends.max(axis=1).sum() < 0)
-        even = np.full(self.z.shape[1], 1 / self.z.shape[1])
-        _, money, ratios = ratio(weights_at(factor @ self.z, even))
-        counts = exists, (money <= 0).mean(), (money >= 0).mean()
-        fields = jnp.broadcast_arrays(*means, *(each.astype(theta.dtype) for each in counts))
-        return jnp.stack(fields), ratios
-
-    def _mean_rule(self, factor: Array) -> tuple[Float[Array, "random points"], Array]:
-        """Points at which each index has its right joint law with the priced ones."""
-        own, variances = factor[np.array(self.priced, int)], index_sds(factor) ** 2
-        loads, is_priced = factor[:, :0], np.isin(np.arange(len(factor)), self.priced)
-        limits = jnp.finfo(factor.dtype)
-        least = limits.tiny**0.25
-        if self.priced:
-            ridge = jnp.diag(max(1e-12, 8 * limits.eps) * variances[is_priced] + least)
-            loads = factor @ own.T @ cholesky_and_inverse(own @ own.T + ridge)[1].T
-        rest = jnp.where(is_priced, 0, variances - (loads**2).sum(axis=1))
-        rest = jnp.sqrt(jnp.maximum(rest, least))
-        offsets = (loads @ self.outer[:-1])[..., None] + rest[:, None, None] * self.inner[0]
-        shares = jnp.outer(self.outer[-1], self.inner[1]).ravel()
-        return offsets.reshape(len(factor), len(shares)), shares
 
 
 class Valuation:
@@ -125,47 +51,77 @@ class Valuation:
         self._population, self._variables = population, variables
         slopes, self._priced = prices_of(variables, price)
         self._mean = row_mean(variables, weights)
-        self._slope = self._padded(self._mean(slopes[..., : len(variables.sources)], self._priced))
-        self._money = Money(price, received, population.mix.model.tastes, self._slope != 0)
+        self._weights, model = weights, population.mix.model
+        if slopes[..., [*variables.scales, *variables.offsets]].any():
+            raise DchoiceError(
+                f"{price!r} is in `scale` or `offset`, where money has no marginal utility of its "
+                "own. Put it in the formula alone; `fixed=` can hold its coefficient."
+            )
+        self._is_linear, moved = isinstance(model.utility, Linear), slopes.any(axis=(0, 1))
+        self._price: Change | np.ndarray
+        if self._is_linear:
+            self._price = self._mean(slopes[..., : len(variables.sources)], self._priced)
+            moved = self._price != 0
+        else:
+            self._price = Change(
+                shares_of(self._priced, weights), variables.unchanged.x, slope=slopes
+            )
+        self._money = Money(
+            price, received, model.tastes, model.utility.involved(np.asarray(moved))
+        )
 
     def willingness_to_pay(self, statistic: Any) -> Quantity:
-        """What a unit of each term is worth."""
-        labels = self._population.labels
-        found = increments(self._variables, self._money.name, self._priced, self._mean)
-        steps = {k: self._padded(step) for k, step in found.items()}
-        steps |= {
-            k: np.eye(len(labels))[k] for k in range(len(self._variables.sources), len(labels))
-        }
-        if not steps:
-            raise DchoiceError(
-                f"Every term involves {self._money.name!r}, so none is left to value."
-            )
-        index = pd.Index([labels[k] for k in steps])
-        return self._quantity(np.array([*steps.values()]), index, statistic, False, True)
+        """What a unit of each term is worth, or in a nonlinear utility, of each variable."""
+        labels, name = self._population.labels, self._money.name
+        found = increments(self._variables, name, self._priced, self._mean)
+        rows: dict[str, Any] = {labels[k]: step for k, step in found.items()}
+        rows |= {} if self._is_linear else self._by_variable()
+        if self._population.mix.model.find(LoyaltyState):
+            rows[labels[-1]] = np.eye(len(labels))[-1]
+        if not rows:
+            raise DchoiceError(f"Every term involves {name!r}, so none is left to value.")
+        return self._quantity([*rows.values()], pd.Index(rows), statistic, False, True)
 
     def loyalty(self, index: pd.Index, statistic: Any, by_class: bool) -> Quantity:
         """What a purchase is worth that lies 1, 2, ... back, a row each."""
-        steps = np.eye(len(self._slope))[[-1] * len(index)]
+        steps = [np.eye(len(self._population.labels))[-1]] * len(index)
         return self._quantity(steps, index, statistic, True, by_class)
 
-    def _padded(self, vector: np.ndarray) -> np.ndarray:
-        return np.pad(vector, (0, len(self._population.labels) - len(vector)))
+    def _by_variable(self) -> dict[str, Change]:
+        variables, found = self._variables, {}
+        for name in attributes(variables):
+            if find(name, [self._money.name]):
+                continue
+            if (levels := variables.levels(name)) is None:
+                own = {name: (variables.unchanged.x, None, variables.slopes(name).x)}
+            else:
+                first, *rest = (variables.at({name: level}).x for level in levels)
+                names = [name] if levels == [0, 1] else [f"{name}[T.{k}]" for k in levels[1:]]
+                own = {k: (first, end, None) for k, end in zip(names, rest, strict=True)}
+            for label, (start, end, slope) in own.items():
+                moved = (slope if end is None else end - start).any(axis=-1)
+                cells = self._priced & moved if (self._priced & moved).any() else moved
+                found[label] = Change(shares_of(cells, self._weights), start, end, slope)
+        return found
 
     def _quantity(
-        self, steps: np.ndarray, index: pd.Index, statistic: Any, fading: bool, by_class: bool
+        self, rows: list[Any], index: pd.Index, statistic: Any, fading: bool, by_class: bool
     ) -> Quantity:
-        population, tastes = self._population, self._population.mix.model.tastes
-        names = population.class_names
-        levels = _levels(statistic) if tastes.random or statistic is not None else []
+        population, mix = self._population, self._population.mix
+        names, tastes = population.class_names, mix.model.tastes
+        levels = quantile_levels(statistic) if tastes.random or statistic is not None else []
         # A payment turns each quantile into its opposite.
         both = np.array([*levels, *(1 - each for each in levels)])
-        priced = tuple(k for k, column in enumerate(tastes.random) if self._slope[column])
+        priced = tuple(k for k, column in enumerate(tastes.random) if column in self._money.columns)
+        gains = Gains.of(mix.model, [*rows, self._price])
 
         def measure(thetas: Thetas, slopes: bool) -> Totals:
-            rules = _rules(tastes.normal.latent, len(priced), fine=len(thetas) == 1)
-            worth = _Worth(steps, self._slope, *rules, both, priced, fading)
-            work = rules[0].shape[1] * len(self._slope) * 20 * max(1, len(names))
-            return population.measure(worth, work, thetas, slopes)
+            few = gains.condensed(mix.model, (mix.shares @ mix.traits)[None], thetas[0])
+            points = rules(tastes.normal.latent, len(priced), fine=len(thetas) == 1)
+            work = points[0].shape[1] * few.work * 20 * max(1, len(names))
+            return population.measure(
+                Ratios(few, *points, both, priced, fading), work, thetas, slopes
+            )
 
         def finish(totals: Totals) -> Values:
             whole, each = self._settled(totals, len(levels), statistic is None)
@@ -185,14 +141,14 @@ class Valuation:
         """The overall values and each class's, after warning of any that do not exist."""
         money, names = self._money, np.array(self._population.class_names or ["people"])
         usual = typical(totals)[..., 0]
-        sign = money.settle(usual[:, _SHARE] @ usual[:, _MONEY])
-        perverse = usual[:, _BELOW if sign > 0 else _ABOVE]
-        wrong = sign * usual[:, _MONEY] <= 0
-        share, gain, utility, each = (totals[:, :, [k]] for k in (_SHARE, _GAIN, _MONEY, _MEAN))
+        sign = money.settle(usual[:, SHARE] @ usual[:, MONEY])
+        perverse = usual[:, BELOW if sign > 0 else ABOVE]
+        wrong = sign * usual[:, MONEY] <= 0
+        share, gain, utility, each = (totals[:, :, [k]] for k in (SHARE, GAIN, MONEY, MEAN))
         if count:
-            first = _FIELDS + count * (sign < 0)
+            first = FIELDS + count * (sign < 0)
             each = totals[:, :, first : first + count]
-        elif (lacking := (usual[:, _EXISTS] < 1) & ~wrong).any():
+        elif (lacking := (usual[:, EXISTS] < 1) & ~wrong).any():
             where = f" in {listing(names[lacking])}" * (len(names) > 1)
             warn(
                 f"The mean does not exist, because the marginal utility of {money.name!r} comes "
@@ -215,7 +171,7 @@ class Valuation:
                 f"People in {listing(names[wrong])} {money.perverse}, so they have no willingness "
                 f"to pay. {rule}. Try fewer classes, or one coefficient of {money.name!r} for all."
             )
-        elif count and (many := usual[:, _SHARE] @ perverse) > _MANY:
+        elif count and (many := usual[:, SHARE] @ perverse) > _MANY:
             warn(
                 f"{many:.0%} of people {money.perverse}. Their ratios have the opposite sign, and "
                 f"count as they are in the quantile. {money.remedy}"
@@ -231,7 +187,7 @@ class Valuation:
         return sign * whole, sign * each
 
 
-def _levels(statistic: Any) -> list[float]:
+def quantile_levels(statistic: Any) -> list[float]:
     """The quantiles that `statistic` asks for; none for the mean."""
     if statistic is None or (isinstance(statistic, str) and statistic in ("mean", "median")):
         return [] if statistic == "mean" else [0.5]
@@ -256,23 +212,3 @@ def _name(statistic: Any, levels: list[float], classes: Sequence[str], random: A
         if len(levels) == 1
         else "quantiles"
     )
-
-
-def _rules(latent: int, priced: int, fine: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `z`, `outer` and `inner` of `_Worth`. Among many thetas, each takes fewer points."""
-
-    def mirrored(dimensions: int, count: int) -> np.ndarray:
-        half = special.ndtri(uniforms("sobol", 0, np.zeros(1, int), dimensions, count // 2)[0])
-        return np.hstack([half, -half])
-
-    if not latent:
-        return np.zeros((0, 1)), np.ones((1, 1)), normal_grid(1)
-    z, nodes = mirrored(latent, 2**15 if fine else 2**10), 241 if fine else 41
-    if priced > 1:
-        points = mirrored(priced, 2**11 if fine else 2**7)
-        return (
-            z,
-            np.vstack([points, np.full(points.shape[1], 1 / points.shape[1])]),
-            normal_grid(49),
-        )
-    return z, normal_grid(nodes) if priced else np.ones((1, 1)), normal_grid(nodes)

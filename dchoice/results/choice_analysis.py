@@ -20,15 +20,13 @@ from dchoice.data.design import Design
 from dchoice.data.grid import Grid
 from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
-from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.loyalty import LoyaltyState
-from dchoice.results.result import Result, in_own_precision
+from dchoice.results.conjoint import ConjointAnalysis
+from dchoice.results.result import in_own_precision
 
 
-class ChoiceAnalysis(Result):
+class ChoiceAnalysis(ConjointAnalysis):
     """A result that predicts choices. Where `panel` is left out, it is the estimation sample."""
-
-    _coded: CodedModel
 
     @in_own_precision
     def predict(
@@ -61,6 +59,18 @@ class ChoiceAnalysis(Result):
     ) -> pd.Series:
         """The mean `log_score` and the `hit_rate` of the choices' conditional predictions."""
         return scored(self, self._own_or(panel), history)
+
+    @in_own_precision
+    def held_out_loglik(
+        self, panel: ChoicePanel, *, history: ChoicePanel | None = None
+    ) -> pd.Series:
+        """The log probability of each person's answers, with their tastes integrated out.
+
+        A posterior averages the probability over its draws. With a `history` of the same people,
+        it is conditional on their answers there. The values are not weighted.
+        """
+        own = self._coded, self._thetas, grid_of(panel), self._sample["seed"]
+        return prediction.held_out(*own, None if history is None else grid_of(history))
 
     @in_own_precision
     def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
@@ -221,11 +231,6 @@ class ChoiceAnalysis(Result):
             return self._table(found, level)
         rows, columns = (found.index.unique(k) for k in (0, 1))
         return pd.DataFrame(found.at(thetas).mean(axis=0).reshape(len(rows), -1), rows, columns)
-
-    @property
-    def _passes(self) -> int:
-        """By how much a posterior thins the points that it takes each of many draws at."""
-        return max(1, len(self._thetas) // 4)
 
     def _grid(self, panel: ChoicePanel | None) -> Grid:
         return grid_of(self._own_or(panel))

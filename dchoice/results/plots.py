@@ -8,7 +8,15 @@ import pandas as pd
 
 from dchoice.analysis.promotion import Promotion
 from dchoice.analysis.transitions import Transitions
-from dchoice.errors import DchoiceError, check_option, require
+from dchoice.errors import DchoiceError, check_option
+from dchoice.results.conjoint_plots import (
+    distributions,
+    importance,
+    part_worths,
+    price_response,
+    shares,
+)
+from dchoice.results.figures import as_text, figure_of
 from dchoice.results.posterior import Posterior
 from dchoice.results.replications import Sweep
 from dchoice.spec import as_names
@@ -16,12 +24,17 @@ from dchoice.spec import as_names
 __all__ = [
     "beliefs",
     "densities",
+    "distributions",
     "elasticities",
+    "importance",
     "loyalty_path",
     "market_map",
+    "part_worths",
     "paths",
+    "price_response",
     "promotion",
     "quality",
+    "shares",
     "sweep",
     "traces",
     "transitions",
@@ -32,7 +45,7 @@ __all__ = [
 def transitions(result: Transitions, pattern: str = "1") -> Any:
     """Observed and simulated transition rates side by side, from `fit.transitions()`."""
     check_option("`pattern`", pattern, result.observed)
-    figure, axes = _figure(2)
+    figure, axes = figure_of(2)
     for axis, name in zip(axes, ("observed", "simulated"), strict=True):
         counts = getattr(result, name)[pattern]
         _heat(axis, counts.div(counts.sum(axis=1), axis=0), "Blues", 0, 1)
@@ -43,23 +56,23 @@ def transitions(result: Transitions, pattern: str = "1") -> Any:
 
 def promotion(result: Promotion) -> Any:
     """The carry-over by occasion and the sources of the gain, from `fit.promotion()`."""
-    figure, (left, right) = _figure(2)
+    figure, (left, right) = figure_of(2)
     _band(left, 100 * result.lift.iloc[1:])
     left.set(title="Carry-over", ylabel="gain in sales (%)")
     sources = 100 * result.sources
     places = np.arange(len(sources))
     right.bar(places, sources["estimate"])
     right.vlines(places, sources["lower"], sources["upper"], color="black")
-    right.set_xticks(places, _text(sources.index), rotation=30, ha="right")
+    right.set_xticks(places, as_text(sources.index), rotation=30, ha="right")
     right.set(title="Where the immediate gain comes from", ylabel="share of the gain (%)")
     lift = result.effects.loc["immediate_lift", "estimate"]
-    figure.suptitle(f"Promotion of {_text([result.alternative])[0]}: immediate lift {lift:.0%}")
+    figure.suptitle(f"Promotion of {as_text([result.alternative])[0]}: immediate lift {lift:.0%}")
     return figure
 
 
 def elasticities(table: pd.DataFrame) -> Any:
     """A heat map of `fit.elasticities()`."""
-    figure, (axis,) = _figure(1)
+    figure, (axis,) = figure_of(1)
     reach = float(np.nanmax(table.abs()))
     _heat(axis, table, "RdBu", -reach, reach)
     axis.set_title("Elasticities")
@@ -68,7 +81,7 @@ def elasticities(table: pd.DataFrame) -> Any:
 
 def loyalty_path(table: pd.DataFrame) -> Any:
     """How the worth of a purchase fades, from `fit.loyalty_path()`."""
-    figure, (axis,) = _figure(1)
+    figure, (axis,) = figure_of(1)
     _band(axis, table)
     axis.set(title="What a past purchase is worth", ylabel="equivalent price cut")
     return figure
@@ -76,11 +89,11 @@ def loyalty_path(table: pd.DataFrame) -> Any:
 
 def variance_shares(table: pd.DataFrame) -> Any:
     """Stacked bars of `fit.variance_shares()`."""
-    figure, (axis,) = _figure(1)
+    figure, (axis,) = figure_of(1)
     starts = table.cumsum(axis=1) - table
     for source in table.columns[table.any()]:
         axis.barh(
-            _text(table.index), table[source], left=starts[source], label=source.replace("_", " ")
+            as_text(table.index), table[source], left=starts[source], label=source.replace("_", " ")
         )
     axis.set(title="Sources of error variance", xlabel="share", xlim=(0, 1))
     axis.invert_yaxis()
@@ -90,13 +103,13 @@ def variance_shares(table: pd.DataFrame) -> Any:
 
 def market_map(table: pd.DataFrame) -> Any:
     """The alternatives on the first two columns of `fit.market_map()`, or on its only one."""
-    figure, (axis,) = _figure(1)
+    figure, (axis,) = figure_of(1)
     flat = table.shape[1] == 1
     x = table.iloc[:, 0]
     y = x.rank(method="first") if flat else table.iloc[:, 1]
     axis.axvline(0, color="0.85", zorder=0)
     axis.scatter(x, y)
-    for label, *place in zip(_text(table.index), x, y, strict=True):
+    for label, *place in zip(as_text(table.index), x, y, strict=True):
         axis.annotate(label, place, xytext=(5, 5), textcoords="offset points")
     axis.set(title="Market map", xlabel=f"{table.columns[0]} loading")
     if flat:
@@ -112,7 +125,7 @@ def paths(tables: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Any:
     """Each coefficient's path and band, from `fit.paths()`; a mapping overlays several by name."""
     named = tables if isinstance(tables, Mapping) else {"": tables}
     labels = list(dict.fromkeys(k for table in named.values() for k in table.index.unique(0)))
-    figure, axes = _figure(len(labels))
+    figure, axes = figure_of(len(labels))
     for axis, label in zip(axes, labels, strict=True):
         for place, (name, table) in enumerate(named.items()):
             if label in table.index.unique(0):
@@ -121,8 +134,8 @@ def paths(tables: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Any:
                     own.index.to_timestamp() if isinstance(own.index, pd.PeriodIndex) else own.index
                 )
                 axis.fill_between(times, own["lower"], own["upper"], color=colour, alpha=0.2, lw=0)
-                axis.plot(times, own["estimate"], color=colour, label=_text([name])[0])
-                axis.set(title=_text([label])[0], xlabel=_text([times.name])[0])
+                axis.plot(times, own["estimate"], color=colour, label=as_text([name])[0])
+                axis.set(title=as_text([label])[0], xlabel=as_text([times.name])[0])
     if len(named) > 1:
         axes[0].legend(frameon=False)
     return figure
@@ -130,14 +143,14 @@ def paths(tables: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Any:
 
 def quality(table: pd.DataFrame, risk_aversion: float = 1.0) -> Any:
     """Perceptions from `fit.quality()`, and the preference scaling (Prakhya's Figure 1)."""
-    figure, (axis,) = _figure(1)
+    figure, (axis,) = figure_of(1)
     table = table.dropna(subset="sd")
     if table.empty:
         raise DchoiceError("No brand has a positive reward, so there is no distribution to draw.")
     grid = np.linspace(
         (table["mean"] - 3 * table["sd"]).min(), (table["mean"] + 3 * table["sd"]).max(), 400
     )
-    for label, mean, sd in zip(_text(table.index), table["mean"], table["sd"], strict=True):
+    for label, mean, sd in zip(as_text(table.index), table["mean"], table["sd"], strict=True):
         axis.plot(
             grid, np.exp(-0.5 * ((grid - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi)), label=label
         )
@@ -151,10 +164,10 @@ def quality(table: pd.DataFrame, risk_aversion: float = 1.0) -> Any:
 
 def beliefs(table: pd.DataFrame) -> Any:
     """How beliefs and their uncertainty evolve with purchases, from `fit.beliefs()`."""
-    figure, (left, right) = _figure(2)
+    figure, (left, right) = figure_of(2)
     for brand in table.index.unique(0):
         own = table.loc[brand]
-        left.plot(own["mean"], label=_text([brand])[0])
+        left.plot(own["mean"], label=as_text([brand])[0])
         left.fill_between(
             own.index, own["mean"] - own["spread"], own["mean"] + own["spread"], alpha=0.12
         )
@@ -172,15 +185,15 @@ def sweep(result: Sweep, labels: Iterable[str] | None = None) -> Any:
     rows = result.replications[result.replications["failure"].isna()]
     wanted = _wanted(labels, rows["parameter"].unique(), list(rows["parameter"].unique())[:12])
     keys = [name for name in result._keys if rows[name].nunique() > 1] or ["estimator"]
-    figure, axes = _figure(len(wanted))
+    figure, axes = figure_of(len(wanted))
     for axis, label in zip(axes, wanted, strict=True):
         names, groups = zip(
             *rows[rows["parameter"] == label].groupby(keys, sort=False, dropna=False), strict=True
         )
         axis.boxplot([own["estimate"].dropna() for own in groups], positions=range(len(groups)))
         axis.plot([own["truth"].mean() for own in groups], "D", color="C3", markersize=4, zorder=3)
-        axis.set_xticks(range(len(groups)), _text("\n".join(map(str, name)) for name in names))
-        axis.set(title=_text([label])[0], xlabel=_text([", ".join(keys)])[0])
+        axis.set_xticks(range(len(groups)), as_text("\n".join(map(str, name)) for name in names))
+        axis.set(title=as_text([label])[0], xlabel=as_text([", ".join(keys)])[0])
     figure.suptitle("Estimates, with the truth as a diamond")
     return figure
 
@@ -188,10 +201,10 @@ def sweep(result: Sweep, labels: Iterable[str] | None = None) -> Any:
 def traces(posterior: Posterior, labels: Iterable[str] | None = None) -> Any:
     """Each chain's draws in order; by default of the means and sds."""
     draws = _draws(posterior, labels)
-    figure, axes = _figure(draws.shape[1])
+    figure, axes = figure_of(draws.shape[1])
     for axis, (label, values) in zip(axes, draws.items(), strict=True):
         axis.plot(values.unstack("chain").to_numpy(), linewidth=0.6, alpha=0.8)
-        axis.set(title=_text([label])[0], xlabel="draw")
+        axis.set(title=as_text([label])[0], xlabel="draw")
     return figure
 
 
@@ -200,12 +213,12 @@ def densities(posterior: Posterior, labels: Iterable[str] | None = None) -> Any:
     from scipy.stats import gaussian_kde
 
     draws = _draws(posterior, labels)
-    figure, axes = _figure(draws.shape[1])
+    figure, axes = figure_of(draws.shape[1])
     for axis, (label, values) in zip(axes, draws.items(), strict=True):
         grid = np.linspace(values.min(), values.max(), 200)
         for _, chain in values.groupby("chain"):
             axis.plot(grid, gaussian_kde(chain)(grid))
-        axis.set(title=_text([label])[0], yticks=[])
+        axis.set(title=as_text([label])[0], yticks=[])
     return figure
 
 
@@ -223,23 +236,6 @@ def _wanted(labels: Iterable[str] | None, known: Iterable[str], usual: list[str]
     return wanted
 
 
-def _figure(panels: int) -> tuple[Any, Any]:
-    """A figure with two panels a row."""
-    pyplot = require("matplotlib.pyplot", "plot")
-    columns = min(panels, 2)
-    rows = -(-panels // 2)
-    size = (5.2 * columns, 4.4 if rows == 1 else 2.7 * rows)
-    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
-    for spare in axes.flat[panels:]:
-        spare.remove()
-    return figure, axes.flat[:panels]
-
-
-def _text(labels: Iterable[Any]) -> list[str]:
-    """Labels that Matplotlib will not read as mathematics."""
-    return [str(label).replace("$", r"\$") for label in labels]
-
-
 def _band(axis: Any, table: pd.DataFrame) -> None:
     axis.axhline(0, color="0.6", linewidth=0.8)
     axis.fill_between(table.index, table["lower"], table["upper"], alpha=0.25, linewidth=0)
@@ -250,9 +246,9 @@ def _band(axis: Any, table: pd.DataFrame) -> None:
 
 def _heat(axis: Any, table: pd.DataFrame, colours: str, low: float, high: float) -> None:
     axis.imshow(table, cmap=colours, vmin=low, vmax=high, aspect="auto")
-    axis.set_xticks(range(table.shape[1]), _text(table.columns), rotation=30, ha="right")
-    axis.set_yticks(range(len(table)), _text(table.index))
-    axis.set(xlabel=_text([table.columns.name or ""])[0], ylabel=table.index.name)
+    axis.set_xticks(range(table.shape[1]), as_text(table.columns), rotation=30, ha="right")
+    axis.set_yticks(range(len(table)), as_text(table.index))
+    axis.set(xlabel=as_text([table.columns.name or ""])[0], ylabel=table.index.name)
     for (row, column), value in np.ndenumerate(table.to_numpy()):
         if np.isfinite(value) and table.size <= 150:
             ink = "white" if abs(value) > 0.6 * high else "black"

@@ -1,0 +1,88 @@
+"""The charts of a conjoint study; `dc.plots` has them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dchoice.analysis.price_response import PriceResponse
+from dchoice.errors import DchoiceError
+from dchoice.results.figures import as_text, figure_of
+
+
+def shares(table: pd.DataFrame) -> Any:
+    """Bars of `fit.shares()`, with their intervals."""
+    return _bars(table, "Market shares", "share (%)")
+
+
+def importance(table: pd.DataFrame) -> Any:
+    """Bars of `fit.importance()`, the largest first."""
+    return _bars(table.sort_values("estimate", ascending=False), "Importance", "share of range (%)")
+
+
+def part_worths(table: pd.DataFrame) -> Any:
+    """`fit.part_worths()` on one scale, with a colour for each attribute."""
+    figure, (axis,) = figure_of(1)
+    figure.set_figheight(max(3.0, 1 + 0.25 * len(table)))
+    names, places = table.index.get_level_values(0), np.arange(len(table))
+    for colour, name in enumerate(names.unique()):
+        own, rows = table[names == name], places[names == name]
+        axis.hlines(rows, own["lower"], own["upper"], color=f"C{colour}")
+        axis.plot(own["estimate"], rows, "o", color=f"C{colour}")
+    levels = (
+        f"{k}: {level:g}" if isinstance(level, float) else f"{k}: {level}"
+        for k, level in table.index
+    )
+    axis.set_yticks(places, as_text(levels))
+    axis.axvline(0, color="0.85", zorder=0)
+    axis.set(title="Part-worths", xlabel="utility, less the attribute's mean")
+    axis.invert_yaxis()
+    return figure
+
+
+def price_response(result: PriceResponse) -> Any:
+    """The shares and the profit of `fit.price_response()`, with the best price marked."""
+    figure, (left, right) = figure_of(2)
+    for product in result.shares.index.unique("product"):
+        own = 100 * result.shares.xs(product, level="product")
+        left.plot(own["estimate"], label=as_text([product])[0], lw=1 + (product == result.product))
+        left.fill_between(own.index, own["lower"], own["upper"], alpha=0.15, lw=0)
+    profit, best = result.profit, result.best["estimate"]
+    right.plot(profit["estimate"], color="black")
+    right.fill_between(profit.index, profit["lower"], profit["upper"], color="0.85", lw=0)
+    right.plot(best["price"], best["profit"], "D", color="C3")
+    label = as_text([f"price of {result.product}"])[0]
+    left.set(title="Shares", xlabel=label, ylabel="share (%)")
+    right.set(
+        title=f"Profit: best at {best['price']:.3g}", xlabel=label, ylabel="profit a consumer"
+    )
+    left.legend(frameon=False)
+    return figure
+
+
+def distributions(table: pd.DataFrame) -> Any:
+    """The share of people below each value, from `fit.taste_quantiles()`.
+
+    It also takes `fit.willingness_to_pay(statistic=[...])` at several quantiles.
+    """
+    if table.index.names[-1] != "quantile":
+        raise DchoiceError("This plot takes quantiles, as from statistic=[0.1, 0.5, 0.9].")
+    labels = table.index.unique(0)
+    figure, axes = figure_of(len(labels))
+    for axis, label in zip(axes, labels, strict=True):
+        own = table.loc[label].sort_index()
+        axis.fill_betweenx(own.index, own["lower"], own["upper"], alpha=0.25, lw=0)
+        axis.plot(own["estimate"], own.index, marker="o")
+        axis.set(title=as_text([label])[0], ylabel="share of people below", ylim=(0, 1))
+    return figure
+
+
+def _bars(table: pd.DataFrame, title: str, label: str) -> Any:
+    figure, (axis,) = figure_of(1)
+    table, places = 100 * table, np.arange(len(table))
+    axis.barh(places, table["estimate"])
+    axis.hlines(places, table["lower"], table["upper"], color="black")
+    axis.set_yticks(places, as_text(table.index))
+    axis.set(title=title, xlabel=label)
+    axis.invert_yaxis()
+    return figure
