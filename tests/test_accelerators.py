@@ -18,7 +18,7 @@ from dchoice.models.choice.likelihood import panel_likelihood
 from dchoice.models.choice.model import meet
 from dchoice.models.choice.screening import screen
 from tests import markets
-from tests.support import fit, small_panel
+from tests.support import BRANDS, READINGS, answered, fit, panel_of, small_panel
 
 NORMAL, NESTS = {"price": "normal"}, {"x": ["a", "b"]}
 MODELS = {
@@ -35,6 +35,19 @@ MODELS = {
     "learning": dc.BayesianLearningLogit("price", draws=16),
     "hierarchical": dc.HierarchicalLogit("price", loyalty=dc.LastChoice("stationary", states=4)),
     "hierarchical nests": dc.HierarchicalLogit("price", loyalty=dc.LastChoice(), nests=NESTS),
+    "text": dc.MixedLogit(
+        dc.Utility("b * price ** k", {"b": -1, "k": 1}),
+        random={"b": "zero-triangular", "k": "bounded(0, 2)"},
+        draws=16,
+        scale="income",
+        offset="feat",
+        nests=dc.CrossNests({"x": ["a", "b"], "y": ["a", "c"]}),
+    ),
+    "ranks": dc.NestedLogit("price", nests=NESTS),
+    "maxdiff": dc.Logit("price"),
+    "hierarchical counts": dc.HierarchicalLogit(
+        "price + feat + I(price ** 2)", random={"price": "-lognormal"}, common="feat", wtp="price"
+    ),
     "aggregate": markets.MODEL,
 }
 
@@ -54,6 +67,8 @@ def test_every_model_lowers_without_callbacks_or_data(name, dtype, platforms):
         MODELS[name],
         markets.simulated() if name == "aggregate" else small_panel(people=400),
     )
+    if (response := name.split()[-1]) in READINGS:
+        data = panel_of(response, answered(people=400, brands=BRANDS))
     with runtime.precision(dtype), dc.errors.collected_warnings():
         if name.startswith("hierarchical"):
             pieces = model.numpyro_model(data).args

@@ -13,7 +13,7 @@ from dchoice.cli import main, models
 from dchoice.cli.commands import build_parser
 from dchoice.data.reading.tables import Reading
 from tests.released import record
-from tests.support import fit, long_table
+from tests.support import READINGS, answered, fit, long_table, panel_of
 
 
 def test_the_demo_fits_catsup_with_a_progress_bar(capsys):
@@ -140,6 +140,24 @@ def test_every_argument_has_a_flag():
             {"draws": 9},
         ),
         (
+            "--parameters x=1 --scale z --offset=-w --nests in=a,b out=in,c --tied a b "
+            "--bounds x=:2",
+            dc.NestedLogit(
+                dc.Utility("x", {"x": 1}),
+                nests={"out": [{"in": ["a", "b"]}, "c"]},
+                scale="z",
+                offset="-w",
+            ),
+            {"tied": [["a", "b"]], "bounds": {"x": [None, 2]}},
+        ),
+        (
+            "--model hierarchical --common x --cross-nests m=a:0.4,b n=a,c",
+            dc.HierarchicalLogit(
+                "x", common="x", nests=dc.CrossNests({"m": {"a": 0.4, "b": None}, "n": ["a", "c"]})
+            ),
+            {},
+        ),
+        (
             "--model probit --shocks 2-only --ar1-by-alternative --method msm",
             dc.Probit("x", shocks=dc.Factors(2, False), ar1="by_alternative"),
             {"method": "msm"},
@@ -150,6 +168,14 @@ def test_flags_become_arguments(flags, expected, options):
     arguments = build_parser().parse_args(["fit", "rows.csv", "--formula", "x", *flags.split()])
     model = models.build(arguments, arguments.model or "logit")
     assert model == expected and models.fit_options(arguments, model.fit, type(model)) == options
+
+
+@pytest.mark.parametrize("response", ["ranks", "maxdiff"])
+def test_a_file_of_richer_answers_is_read_as_its_frame(response, tmp_path, capsys):
+    answered().to_csv(tmp_path / "rows.csv", index=False)
+    flags = [f"--{k}={v}" for k, v in (READINGS[response] | {"alternative": "brand"}).items()]
+    assert main(["fit", str(tmp_path / "rows.csv"), *flags, "--describe"]) == 0
+    assert capsys.readouterr().out == f"{panel_of(response, answered())}\n"
 
 
 def test_a_file_is_described_without_a_fit(tmp_path, capsys):

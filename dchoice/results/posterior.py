@@ -12,6 +12,7 @@ from jaxtyping import Float
 from scipy import special
 
 from dchoice.analysis.quantity import Quantity, Thetas
+from dchoice.analysis.simulator import HouseholdDraws
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_option, check_seed, listing, require, warn
 from dchoice.estimation.inference.intervals import draws_table
@@ -43,6 +44,8 @@ class Sampled:
     hidden: Float[np.ndarray, "chains kept brands people"]
     taste_moments: Float[np.ndarray, "2 columns people"]
     diverging: Float[np.ndarray, "chains draws"]
+    # With each of `tastes`, one class's theta in which only the common parameters are filled in.
+    shared: Float[np.ndarray, "chains kept own"] | None = None
 
 
 @final
@@ -128,7 +131,8 @@ class Posterior(ChoiceAnalysis):
         )
         facts["Divergences"] = f"{sample['diagnostics']['divergences']:,}"
         facts["Converged"] = "yes" if self.converged else "NO"
-        notes = [f"Warning: {message}" for message in sample["diagnostics"]["warnings"]]
+        notes = [note for part in self._coded.composition.parts for note in part.about.notes]
+        notes += [f"Warning: {message}" for message in sample["diagnostics"]["warnings"]]
         return Summary.of(f"{self._coded.title}: {self.model.formula}", facts, cells, notes)
 
     def to_latex(self, digits: int = 3) -> str:
@@ -210,6 +214,13 @@ class Posterior(ChoiceAnalysis):
         count = len(self._sampled.thetas)
         thetas = self._theta_draws(min(count, _COSTLY) if quantity.is_costly else count, 0)
         return draws_table(pd.DataFrame(quantity.at(thetas), columns=quantity.index), level)
+
+    def _household_draws(self, people: pd.Index) -> HouseholdDraws | None:
+        sampled, places = self._sampled, self._people.get_indexer(people)
+        if sampled.shared is None or sampled.hidden.size or (places < 0).any():
+            return None
+        tastes = sampled.tastes.reshape(-1, *sampled.tastes.shape[2:])[..., places]
+        return HouseholdDraws(sampled.shared.reshape(len(tastes), -1), tastes.astype(float))
 
     def _body(self) -> dict[str, Any]:
         return super()._body() | {"sampled": vars(self._sampled)}

@@ -145,7 +145,6 @@ def test_margarine_agrees_with_bayesm():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: dc.HierarchicalLogit("price", loyalty=dc.Smoothed()), "decay as given"),
         (lambda: dc.Prior(sd={"price": -1}), "positive number"),
         (
             lambda: fit(dc.HierarchicalLogit("price", prior=dc.Prior(df=1)), small_panel()),

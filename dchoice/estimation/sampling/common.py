@@ -7,7 +7,7 @@ tuning (Girolami and Calderhead 2011, the simplified form).
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dchoice.estimation.sampling.hierarchy import Hierarchy, Households
 from dchoice.estimation.sampling.interweaving import Position, guide_gradient
@@ -17,9 +17,14 @@ Common = Float[Array, " common"]
 
 
 def move_common(
-    key: PRNGKeyArray, households: Households, hierarchy: Hierarchy, common: Common, at: Position
+    key: PRNGKeyArray,
+    households: Households,
+    hierarchy: Hierarchy,
+    common: Common,
+    at: Position,
+    is_early: Bool[Array, ""],
 ) -> tuple[Common, Position]:
-    """One Metropolis step."""
+    """One Metropolis step. Early in warm-up any gain is taken, since from afar no step returns."""
     for_normal, for_uniforms = jax.random.split(key)
     normal = jax.random.normal(for_normal, common.shape, common.dtype)
     size, uniform = jax.random.uniform(for_uniforms, (2,), common.dtype)
@@ -30,8 +35,9 @@ def move_common(
         tastes = at.tastes.astype(np.float32)
         scores = jax.jacfwd(lambda own: households.given(own).rough()(tastes)[0])(start)
         scores = scores.astype(start.dtype)
-        lower, inverse = cholesky_and_inverse(scores.T @ scores + jnp.diag(precision))
-        drift = (inverse @ (scores.sum(axis=0) - precision * start)) @ inverse
+        weighed = hierarchy.weighed(scores.T)
+        lower, inverse = cholesky_and_inverse(weighed @ scores + jnp.diag(precision))
+        drift = (inverse @ (weighed.sum(axis=1) - precision * hierarchy.centred(start))) @ inverse
         return start + step**2 / 2 * drift, lower / step, inverse * step
 
     centre, root, spread = proposal(common)
@@ -39,8 +45,9 @@ def move_common(
     moved = households.given(new)
     there = Position(at.tastes, *moved(at.tastes), guide_gradient(moved.rough(), at.tastes))
     back, back_root, _ = proposal(new)
-    gain = (there.loglik - at.loglik).sum() - precision @ (new**2 - common**2) / 2
-    gain += (normal @ normal - (((common - back) @ back_root) ** 2).sum()) / 2
+    rise = hierarchy.weighed(there.loglik - at.loglik).sum()
+    rise -= precision @ (hierarchy.centred(new) ** 2 - hierarchy.centred(common) ** 2) / 2
+    gain = rise + (normal @ normal - (((common - back) @ back_root) ** 2).sum()) / 2
     gain += jnp.log(jnp.diagonal(back_root) / jnp.diagonal(root)).sum()
-    accept = jnp.log(uniform) < gain
+    accept = (jnp.log(uniform) < gain) | (is_early & (rise > 0))
     return jax.tree.map(lambda yes, no: jnp.where(accept, yes, no), (new, there), (common, at))

@@ -80,6 +80,8 @@ class HouseholdGibbs(MCMCKernel):
             "hidden": jax.eval_shape(lambda: households(tastes))[1].shape,
         }
         z = {name: np.zeros(shape, tastes.dtype) for name, shape in shapes.items()}
+        if hierarchy.common_start is not None:
+            z["common"] = hierarchy.common_start
         # The first move is always accepted, which fills in the log-likelihood and its gradient.
         z |= {"tastes": tastes, "loglik": np.full(people, -np.inf, tastes.dtype)}
         members = np.eye(count, dtype=tastes.dtype)[:, np.arange(people) % count]
@@ -135,9 +137,10 @@ def sweep(state: GibbsState, households: Households, hierarchy: Hierarchy) -> Gi
             direction[1].mean() < _WEAK, lambda: interweave(*given, current), lambda: current
         )
 
-    population, roots, position = jax.lax.cond(
-        turn % _INTERWEAVE_EVERY == 1, interwoven, lambda same: same, (population, roots, position)
-    )
+    if hierarchy.weights is None:
+        current = population, roots, position
+        is_due = turn % _INTERWEAVE_EVERY == 1
+        population, roots, position = jax.lax.cond(is_due, interwoven, lambda same: same, current)
     centre = population.means.T @ members + hierarchy.moved(population.shifts)
     precision = jnp.moveaxis(roots @ roots.mT, 0, -1) @ members
     step = jnp.exp(tuning.log_steps) * (0.75 + 0.5 * uniforms[0, :people])
@@ -149,7 +152,12 @@ def sweep(state: GibbsState, households: Households, hierarchy: Hierarchy) -> Gi
     position = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, position)
     if len(common):
         common, position = move_common(
-            jax.random.fold_in(for_moves, 1), households, hierarchy, common, position
+            jax.random.fold_in(for_moves, 1),
+            households,
+            hierarchy,
+            common,
+            position,
+            3 * turn < state.warmup,
         )
     moved = position._asdict() | {"common": common}
     log_steps = tuning.log_steps + adapting / jnp.sqrt(_narrow(10 + turn)) * (chance - _ACCEPTANCE)

@@ -47,6 +47,10 @@ class Households(eqx.Module):
     def information(self, tastes: Tastes) -> Float[Array, "columns columns people"]:
         """About minus the Hessian; positive semi-definite."""
 
+    def coefficients(self, tastes: Tastes) -> Tastes:
+        """The coefficients that the sampler's normal `tastes` stand for."""
+        return tastes
+
 
 class Hierarchy(NamedTuple):
     """The prior's settings, the centred traits, and the shifts that the model has."""
@@ -61,8 +65,20 @@ class Hierarchy(NamedTuple):
     # For each shift, the column that it moves (one-hot), and each household's value of its trait.
     targets: Float[Any, "columns shifts"]
     traits: Float[Any, "shifts people"]
-    # The common parameters are independent normals with mean zero.
+    # The common parameters are independent normals. A Gibbs chain begins at their start.
     common_sd: Float[Any, " common"]
+    common_mean: Float[Any, " #common"] = None
+    common_start: Float[Any, " #common"] = None
+    # How much each household counts toward the population and the common parameters.
+    weights: Float[Any, " people"] | None = None
+
+    def weighed(self, values: Float[Array, "*rows people"]) -> Float[Array, "*rows people"]:
+        """Each household's values times any weight."""
+        return values if self.weights is None else values * self.weights
+
+    def centred(self, common: Float[Array, " common"]) -> Float[Array, " common"]:
+        """The common parameters less their prior mean."""
+        return common if self.common_mean is None else common - self.common_mean
 
     def moved(self, shifts: Float[Array, " shifts"]) -> Tastes:
         """What traits add to each household's coefficients."""
@@ -116,6 +132,7 @@ def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
         )
     tastes = own + hierarchy.moved(shifts)
     common = normal("common_normals", len(hierarchy.common_sd)) * hierarchy.common_sd
+    common += 0 if hierarchy.common_mean is None else hierarchy.common_mean
     loglik, hidden = households.given(common)(tastes)
     numpyro.factor("choices", loglik.sum())
     recorded = {"means": means, "factors": factors, "shifts": shifts, "tastes": tastes}
@@ -148,17 +165,19 @@ def draw_population(
     normals = jax.random.normal(keys[0], (count * size * (size + 1) + len(shifts),), dtype)
     table, for_shifts = jnp.split(normals, [count * size * (size + 1)])
     table = table.reshape(count, size + 1, size)
-    sizes = members.sum(axis=1)
+    counts = hierarchy.weighed(members)
+    sizes = counts.sum(axis=1)
     freedom = (hierarchy.df + sizes)[:, None] - np.arange(size, dtype=dtype)
     shapes = jnp.column_stack([hierarchy.concentration + sizes, freedom / 2])
     gammas = _gammas(keys[1], shapes.astype(dtype))
 
     own = tastes - hierarchy.moved(shifts)
     weight = hierarchy.mean_precision
-    centres = (members @ own.T + weight * hierarchy.mean) / (sizes + weight)[:, None]
+    centres = (counts @ own.T + weight * hierarchy.mean) / (sizes + weight)[:, None]
     gaps = (own - centres[..., None]) * members[:, None]
+    squares = hierarchy.weighed(gaps) @ gaps.mT
     pull = centres - hierarchy.mean
-    scales = hierarchy.scale * identity + gaps @ gaps.mT + weight * pull[..., None] * pull[:, None]
+    scales = hierarchy.scale * identity + squares + weight * pull[..., None] * pull[:, None]
     bartlett = jnp.tril(table[:, 1:], -1) + jnp.sqrt(2 * gammas[:, 1:, None]) * identity
     # Reversing the rows and columns makes the root of the inverse lower triangular.
     roots = jax.vmap(cholesky_and_inverse)(scales[:, ::-1, ::-1])[1].mT[:, ::-1, ::-1] @ bartlett
@@ -171,7 +190,8 @@ def draw_population(
     if len(shifts):
         loads = roots.mT @ hierarchy.targets
         traits = hierarchy.traits * members[:, None]
-        precision = ((loads.mT @ loads) * (traits @ traits.mT)).sum(axis=0)
+        precision = ((loads.mT @ loads) * (hierarchy.weighed(traits) @ traits.mT)).sum(axis=0)
+        traits = hierarchy.weighed(traits)
         pull = ((loads.mT @ roots.mT @ (tastes - means[..., None])) * traits).sum(axis=(0, 2))
         inverse = cholesky_and_inverse(precision + jnp.diag(hierarchy.shift_precision))[1]
         shifts = (inverse @ pull + for_shifts) @ inverse

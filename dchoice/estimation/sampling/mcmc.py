@@ -91,6 +91,7 @@ class _Tally:
             name: draws[name].astype(float) for name in (*Population._fields, "common", "diverging")
         }
         part |= {name: draws[name][:, kept].astype(np.float32) for name in ("tastes", "hidden")}
+        part["kept_common"] = part["common"][:, kept]
         self.parts.append(part | {"loglik": draws["loglik"].astype(np.float32)})
         self.count += len(turns)
 
@@ -116,7 +117,7 @@ def run_chains(
     found = _run(model, starts.repeat(count, axis=0), short, seed, progress)
 
     def joined(name: str, each: np.ndarray) -> np.ndarray:
-        if name in ("tastes", "hidden"):
+        if name in ("tastes", "hidden", "kept_common"):
             return each.reshape(schedule.chains, count * each.shape[1], *each.shape[2:])
         # All the first halves come first, so that split R-hat still shows any drift.
         halves = each.reshape(schedule.chains, count, 2, half, *each.shape[2:]).swapaxes(1, 2)
@@ -223,6 +224,7 @@ def _stretch(plan: tuple, state: Any, model: tuple) -> tuple[Any, Draws]:
             state.rng_key, *model, init_params=state.z["tastes"] if method == "gibbs" else None
         )
     found = mcmc.get_samples(group_by_chain=True) | mcmc.get_extra_fields(group_by_chain=True)
+    found["tastes"] = jax.vmap(jax.vmap(model[0].coefficients))(found["tastes"])
     return mcmc.last_state, {name: found[name] for name in _SITES}
 
 

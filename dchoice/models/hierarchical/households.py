@@ -5,17 +5,17 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.estimation.sampling.hierarchy import Households, Tastes
-from dchoice.kernels.linalg import sum_leading
-from dchoice.kernels.logit import ABSENT
+from dchoice.kernels.logit import fisher
+from dchoice.models.hierarchical.linear_choices import Cells, LinearChoices, logit_loglik
+from dchoice.models.hierarchical.places import Places
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.first_state import (
     FirstState,
@@ -24,11 +24,11 @@ from dchoice.parts.memory.first_state import (
     early_lengths,
     homes,
     openings,
-    weigh,
 )
 from dchoice.parts.memory.loyalty import LoyaltyState
-from dchoice.parts.memory.price_process import split_columns
+from dchoice.parts.part import ChoiceSets, Coefficients, Theta
 from dchoice.parts.rules.extreme_value import ExtremeValue, Logit
+from dchoice.parts.tastes.continuous import of_index, sign_of
 from dchoice.runtime.batches import batch_size
 from dchoice.runtime.grouping import group_by_length
 
@@ -38,9 +38,7 @@ _PASSES = 2500
 _VECTOR = 32
 _ROUGH_MEMORY = 1e-3
 
-Cells = Float[Array, "alternatives occasions people"]
-# From utilities and what is on offer to the rule's values.
-Link = Callable[[Cells, Array], Cells]
+Group = LinearChoices | ChoiceSets
 
 
 class Groups(NamedTuple):
@@ -69,102 +67,17 @@ class Groups(NamedTuple):
         return _pick(jnp.concatenate(parts, axis=-1), self.order)
 
 
-class _Choices(eqx.Module):
-    """Columns that never change within a household, such as constants, are held once."""
-
-    steady: Float[Any, "steady alternatives people"]
-    moving: Float[Any, "moving alternatives occasions people"]
-    # Zero for an alternative on offer, and `ABSENT` for any other.
-    offsets: Float[Any, "alternatives occasions people"]
-    counted: Bool[Any, "occasions people"]
-    chosen: Bool[Any, "alternatives occasions people"]
-    # The chosen alternatives' columns, summed over occasions.
-    totals: Float[Any, "columns people"]
-    # Where the steady columns, and then the moving ones, stand among the coefficients.
-    order: tuple[int, ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, design: Design, counted: Bool[np.ndarray, " occasions"]) -> Callable:
-        """A function from members to their group's arrays."""
-        own, moves = split_columns(design)
-        centres = design.x.sum(axis=1) / design.available.sum(axis=1, keepdims=True)
-        x = design.x - (centres * moves)[:, None]
-        chosen = x[np.arange(len(counted)), design.chosen] * counted[:, None]
-        totals = np.add.reduceat(chosen, design.firsts)
-        dtype = runtime.working_dtype()
-
-        def group(members: Int[np.ndarray, " people"]) -> "_Choices":
-            rows, real = design.rows_of(members)
-            offsets = np.where(design.available[rows], 0, ABSENT)
-            arrays = own[members][..., ~moves], x[rows][..., moves], offsets
-            steady, moving, absent, total = (
-                np.array(each.T, dtype, order="C") for each in (*arrays, totals[members])
-            )
-            order = tuple(np.argsort(moves, kind="stable").tolist())
-            own_counted = (counted[rows] & real).T
-            taken = np.arange(absent.shape[0])[:, None, None] == design.chosen[rows].T
-            return cls(steady, moving, absent, own_counted, taken & own_counted, total, order)  # type: ignore[arg-type]
-
-        return group
-
-    def expand(self, tastes: Tastes) -> tuple[Float[Array, " people"], Tastes]:
-        """A logit's log-likelihood and its gradient."""
-        log_sums, shares = self._shares(tastes)
-        steady = (self.steady * jnp.stack([sum_leading(own) for own in shares])).sum(axis=1)
-        moving = [
-            sum_leading(functools.reduce(jnp.add, list(column * shares))) for column in self.moving
-        ]
-        expected = jnp.vstack([steady, *moving])[np.argsort(self.order)]
-        return (self.totals * tastes).sum(axis=0) - log_sums, self.totals - expected
-
-    def log_probabilities(self, link: Link, tastes: Tastes) -> Cells:
-        """Under any extreme-value rule."""
-        steady, moving = jnp.split(tastes[np.array(self.order)], [len(self.steady)])
-        utility = weigh(self.steady, steady)[:, None] + weigh(self.moving, moving) + self.offsets
-        return jax.nn.log_softmax(link(utility, self.offsets == 0), axis=0)
-
-    def loglik(self, link: Link, tastes: Tastes) -> Float[Array, " people"]:
-        """Under any extreme-value rule."""
-        return jnp.where(self.chosen, self.log_probabilities(link, tastes), 0).sum(axis=(0, 1))
-
-    def information(self, link: Link, tastes: Tastes) -> Float[Array, "columns columns people"]:
-        """The expectation of minus the Hessian."""
-        logs, along = jax.linearize(functools.partial(self.log_probabilities, link), tastes)
-        steps = np.eye(len(tastes), dtype=tastes.dtype)[..., None] + 0 * tastes
-        slopes = jax.vmap(along)(steps)
-        return jnp.einsum("kjth,ljth->klh", slopes * jnp.exp(logs) * self.counted, slopes)
-
-    def _shares(
-        self, tastes: Tastes
-    ) -> tuple[Float[Array, " people"], Float[Array, "alternatives occasions people"]]:
-        steady, moving = jnp.split(tastes[np.array(self.order)], [len(self.steady)])
-        level = weigh(self.steady, steady)
-        peak = level.max(axis=0)
-        # The moving columns are centred, so no more is needed against overflow.
-        odds = jnp.exp((level - peak)[:, None] + weigh(self.moving, moving) + self.offsets)
-        total = functools.reduce(jnp.add, list(odds))
-        logs = sum_leading(jnp.where(self.counted, peak + jnp.log(total), 0))
-        return logs, odds * (self.counted / total)
-
-
-@jax.custom_jvp
-def _loglik(choices: _Choices, tastes: Tastes) -> Float[Array, " people"]:
-    return choices.expand(tastes)[0]
-
-
-@_loglik.defjvp
-def _loglik_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, gradient = primals[0].expand(primals[1])
-    return value, (gradient * tangents[1]).sum(axis=0)
-
-
 @final
 class ChoiceHouseholds(Households):
-    """The `common` parameters are the rule's. The hidden state is any first loyalty state."""
+    """The sampler's tastes are the normal indexes. The hidden state is any first loyalty state.
+
+    `choices` are `LinearChoices` where those apply, and otherwise `ChoiceSets`.
+    """
 
     choices: Groups
-    rule: ExtremeValue
+    model: Composition
     common: Float[Any, " common"]
+    traits: Float[Any, "people traits"]
     openings: Groups | None = None
     homes: Home | None = None
     law: FirstState | None = None
@@ -172,32 +85,43 @@ class ChoiceHouseholds(Households):
     @classmethod
     def of(cls, model: Composition, design: Design) -> Self:
         """The households of a design."""
-        assert isinstance(model.rule, ExtremeValue)
         loyalty, work = model.find(LoyaltyState), len(design.alternatives)
-        whole = design if loyalty is None else loyalty.as_column(design)
-        choices = Groups.of(design.lengths, work, _Choices.of(whole, model.counted(design)))
-        rule = dataclasses.replace(model.rule, first=0)
-        common = np.zeros(rule.size, runtime.working_dtype())
+        build: Callable = functools.partial(model.choice_sets, design)
+        if model.is_linear and not any(each.size for each in model.memory):
+            whole = design if loyalty is None else loyalty.as_column(design)
+            has_tails = model.utility.money is not None or any(
+                map(sign_of, model.tastes.distributions)
+            )
+            build = LinearChoices.of(whole, model.counted(design), has_tails)
+        arrays = runtime.in_precision((np.zeros(len(Places.of(model).common)), design.traits))
+        bare = dataclasses.replace(
+            model, memory=model.memory * (loyalty is None or not loyalty.law), classes=None
+        )
+        own: Any = Groups.of(design.lengths, work, build), bare, *arrays
         if loyalty is None or loyalty.law is None:
-            return cls(choices, rule, common)
+            return cls(*own)
         early = Groups.of(early_lengths(design), work, lambda who: _last(openings(design, who)))
         prices = design.coding.learned["prices"]
         # Where the law is cut short anyway, float32 halves its cost and adds nothing to its error.
         cut_short = prices.get("memory", 0) > _ROUGH_MEMORY
         with runtime.precision(np.float32 if cut_short else runtime.working_dtype()):
             law = runtime.in_precision(loyalty.law)
-            return cls(choices, rule, common, early, _last(homes(design, prices)), law)
+            return cls(*own, openings=early, homes=_last(homes(design, prices)), law=law)  # type: ignore[misc]
 
     def given(self, common: Float[Array, " common"]) -> Self:
         return dataclasses.replace(self, common=common)
 
+    def coefficients(self, tastes: Tastes) -> Tastes:
+        names = [name for name in self.model.tastes.distributions if name]
+        if set(names) == {"normal"}:
+            return tastes
+        return jnp.stack([of_index(*pair) for pair in zip(names, tastes, strict=True)])
+
     def __call__(
         self, tastes: Tastes
     ) -> tuple[Float[Array, " people"], Float[Array, "states people"]]:
-        if isinstance(self.rule, Logit):
-            loglik = self.choices.map(_loglik, tastes)
-        else:
-            loglik = self.choices.map(lambda own, at: own.loglik(self._link, at), tastes)
+        tastes = self._weights(tastes)
+        loglik = self.choices.map(self._loglik, tastes)
         if self.law is None or self.openings is None:
             return loglik, tastes[:0]
         log_law = self._log_law(self.law, tastes.astype(self.law.shelves.dtype))
@@ -211,11 +135,54 @@ class ChoiceHouseholds(Households):
         )
 
     def information(self, tastes: Tastes) -> Float[Array, "columns columns people"]:
-        return self.choices.map(lambda own, at: own.information(self._link, at), tastes)
+        weights, along = jax.linearize(self._weights, tastes)
+        information = self.choices.map(self._information, weights).astype(tastes.dtype)
+        if set(self.model.tastes.distributions) == {"normal"} and self.model.utility.money is None:
+            return information
+        slopes = jax.vmap(along)(np.eye(len(tastes), dtype=tastes.dtype)[..., None] + 0 * tastes)
+        return jnp.einsum("kch,cdh,ldh->klh", slopes, information, slopes)
+
+    @property
+    def _theta(self) -> Theta:
+        """With zeros for the population's parameters."""
+        places = Places.of(self.model)
+        return jnp.zeros(places.size, self.common.dtype).at[places.common].set(self.common)
+
+    def _weights(self, tastes: Tastes) -> Coefficients:
+        own, values = self.model.tastes, self.coefficients(tastes)
+        if len(own.random) < own.means.columns:
+            locations = jax.vmap(own.means.location, (None, 0), 1)(self._theta, self.traits)
+            values = locations.at[np.array(own.random)].set(values)
+        return self.model.utility.weights(values)
+
+    def _loglik(self, data: Group, weights: Coefficients) -> Float[Array, " people"]:
+        if isinstance(data, LinearChoices):
+            is_logit = isinstance(self.model.rule, Logit)
+            return logit_loglik(data, weights) if is_logit else data.loglik(self._link, weights)
+
+        def of_household(sets: ChoiceSets, own: Array) -> Array:
+            utility = self.model.observed(self._theta, sets, own[:, None])
+            return self.model.evidence(self._theta, utility, sets).sum()
+
+        return jax.vmap(of_household, (0, 1))(data, weights)
+
+    def _information(self, data: Group, weights: Coefficients) -> Array:
+        if isinstance(data, LinearChoices):
+            return data.information(self._link, weights)
+
+        def of_household(sets: ChoiceSets, own: Array) -> Array:
+            def stages(at: Array) -> tuple[Array, Array]:
+                utility = self.model.observed(self._theta, sets, at[:, None])
+                return self.model.stages(self._theta, utility, sets)
+
+            return fisher(stages, own, len(own))[2]
+
+        return jax.vmap(of_household, (0, 1), 2)(data, weights)
 
     def _link(self, utility: Cells, available: Array) -> Cells:
-        places = np.arange(len(utility))[:, None, None]
-        return self.rule.link(self.common, utility, available, places, 0)
+        rule, places = self.model.rule, np.arange(len(utility))[:, None, None]
+        assert isinstance(rule, ExtremeValue)
+        return rule.link(self._theta, utility, available, places, 0)
 
     def _log_law(self, law: FirstState, tastes: Tastes) -> Float[Array, "brands people"]:
         people = tastes.shape[1]

@@ -6,64 +6,85 @@ from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
 from dchoice import runtime
 from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.data.design import Coding, Design
 from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError, check_count, check_part, check_seed, kept_warnings, listing
-from dchoice.estimation.parameters import Cholesky
 from dchoice.models.choice.model import ChoiceModel, as_shifts
 from dchoice.models.choice.reporting import sample_facts
-from dchoice.models.choice.screening import Screen, doubts_of_order, screen
-from dchoice.models.hierarchical.prior import Prior
+from dchoice.models.choice.screening import Screen, doubts_of_order, doubts_of_sign, screen
+from dchoice.models.choice.starts import means_from
+from dchoice.models.hierarchical.places import Places, summaries, thetas_of
+from dchoice.models.hierarchical.prior import Prior, Vector
+from dchoice.models.logit.mixed import as_distributions
 from dchoice.models.logit.nested import NestsByName, optional_nests, rule_of
 from dchoice.parts.coded import CodedModel
-from dchoice.parts.memory.loyalty import Loyalty, Smoothed
-from dchoice.parts.tastes.continuous import Tastes
+from dchoice.parts.memory.loyalty import Loyalty
+from dchoice.parts.tastes.continuous import Tastes, check_distribution
 from dchoice.parts.tastes.covariances import Full
 from dchoice.parts.tastes.integration import Integration
-from dchoice.parts.tastes.means import Columns
+from dchoice.parts.utility.text import Utility
 from dchoice.results.posterior import Posterior, Sampled, judged
+from dchoice.spec import as_names
 
 if TYPE_CHECKING:
     from dchoice.estimation.sampling.hierarchy import Hierarchy, Households
 
 # The prior's spread of a coefficient is odd if it moves utility by more than this.
 _WIDE_PRIOR = 5
+_MOST_COPIES = 100_000
+_SURVEY = (
+    "With survey weights this is a pseudo-posterior: its centre is the weighted population's, and "
+    "its intervals are those of the effective sample size. dc.MixedLogit has sandwich errors."
+)
 
 
 @final
 class HierarchicalLogit(ChoiceModel):
-    """The logit whose coefficients all vary over households, estimated by MCMC.
+    """The logit whose coefficients vary over households, estimated by MCMC.
 
     Its `likelihood`, `labels` and `simulate` are those of the `MixedLogit` with a full covariance.
 
     Args:
-        formula, base, shifts: As for `Logit`.
+        formula, base, shifts, wtp, scale, offset: As for `Logit`.
         components: How many normals the coefficients are a mixture of.
-        loyalty: `dc.LastChoice(...)`, or `dc.Smoothed(decay)` with the decay given.
+        loyalty: `dc.LastChoice(...)` or `dc.Smoothed(...)`. All households have the same decay.
         prior: A `dc.Prior`; by default bayesm's.
         nests: As for `NestedLogit`. All households have the same `nest_scale`.
+        random: As for `MixedLogit`, for coefficients that are not "normal": "lognormal",
+            "censored", either with a minus, or "bounded(low, high)".
+        common: The labels or families of coefficients that all households share.
     """
 
-    formula: str
+    formula: str | Utility
     base: Any = None
     components: int = 1
     loyalty: Loyalty | None = None
     shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
     prior: Prior = eqx.field(default=Prior(), kw_only=True)
     nests: NestsByName | None = eqx.field(default=None, kw_only=True, converter=optional_nests)
+    random: Mapping[str, str] | None = eqx.field(
+        default=None, kw_only=True, converter=as_distributions
+    )
+    common: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
+    wtp: str | None = eqx.field(default=None, kw_only=True)
+    scale: str | None = eqx.field(default=None, kw_only=True)
+    offset: str | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_count("components", self.components)
         check_part("prior", self.prior or "None", Prior, "dc.Prior(sd=2)")
-        if isinstance(self.loyalty, Smoothed) and self.loyalty.decay is None:
-            raise DchoiceError(
-                "A hierarchical logit takes loyalty's decay as given, as in dc.Smoothed(0.8). "
-                "dc.MixedLogit can estimate it."
-            )
+        check_part("random", self.random, Mapping, "{'price': '-lognormal'}")
+        for name in (self.random or {}).values():
+            check_distribution(name)
+            if name.endswith(("uniform", "triangular")):
+                raise DchoiceError(
+                    f"A {name!r} taste's range moves with its spread, which the sampler cannot "
+                    "follow. Use 'bounded(low, high)', or dc.MixedLogit."
+                )
 
     def fit(
         self,
@@ -101,36 +122,39 @@ class HierarchicalLogit(ChoiceModel):
         with kept_warnings() as of_data:
             coded, design = self._meet(grid)
         with runtime.precision(dtype):
-            households, hierarchy, screened = self._pieces(grid, design, coded)
-            size = len(hierarchy.mean)
-            rng = np.random.default_rng(check_seed(seed))
+            households, hierarchy, screened = self._pieces(grid, design, coded, method)
+            first, units = means_from(coded.composition, screened)
+            places, rng = Places.of(coded.composition), np.random.default_rng(check_seed(seed))
             # Each chain has a centre of its own, so that R-hat can tell if they fail to meet.
-            centres = rng.normal(size=(chains, size, 1))
-            moves = centres + rng.normal(size=(chains, size, panel.n_people))
-            starts = screened.rough[:size, None] + 0.3 * screened.scale[:size, None] * moves
+            centres = rng.normal(size=(chains, len(places.means), 1))
+            moves = centres + rng.normal(size=(*centres.shape[:2], hierarchy.traits.shape[1]))
+            starts = first[places.means, None] + 0.3 * units[places.means, None] * moves
             starts = starts.astype(runtime.working_dtype())
             found = run_chains(households, hierarchy, starts, schedule, seed, progress)
-        columns, coding = coded.columns, coded.coding
+        columns, coding, labels = coded.columns, coded.coding, list(coded.own.labels)
         # The sampler's means are at the mean traits, and ours at zero.
-        sources = [trait for _, trait in columns.means.shifts]
+        sources = [columns.means.shifts[k - columns.means.columns][1] for k in places.shifts]
         offsets = (found["shifts"] * np.array(coding.trait_means)[sources]) @ hierarchy.targets.T
         found["means"] -= offsets[..., None, :]
-        labels, values = _summaries(coded, found)
+        values = summaries(coded, found)
         medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
-        caveats = _doubts_of_prior(self.prior, columns, hierarchy, screened)
+        caveats = _doubts_of_prior(self.prior, coded, hierarchy, units)
         caveats += doubts_of_order(coded, design) + coded.composition.rule.caveats(medians)
+        caveats += doubts_of_sign(coded, screened, ()).values()
+        caveats += [_SURVEY] * bool(hierarchy.weights is not None and (design.weights % 1).any())
         sampled = Sampled(
             labels,
             values,
-            thetas=_thetas(coded, found),
-            columns=columns.labels,
+            thetas=thetas_of(coded, found),
+            columns=[columns.labels[k] for k in places.means],
             brands=coding.brands,
             people=panel.people.to_frame(index=False),
-            loglik=found["loglik"],
-            tastes=found["tastes"],
-            hidden=found["hidden"],
-            taste_moments=found["taste_moments"],
             diverging=found["diverging"],
+            shared=places.joined(0, 0, 0, found["kept_common"]),
+            **{
+                k: found[k][..., : panel.n_people]
+                for k in ("loglik", "tastes", "hidden", "taste_moments")
+            },
         )
         facts = sample_facts(coded, design) | {
             "seed": int(seed),
@@ -150,7 +174,7 @@ class HierarchicalLogit(ChoiceModel):
 
         grid = grid_of(panel)
         coded, design = self._meet(grid)
-        return functools.partial(hierarchical_model, *self._pieces(grid, design, coded)[:2])
+        return functools.partial(hierarchical_model, *self._pieces(grid, design, coded, "nuts")[:2])
 
     @property
     def _kinds(self) -> set[str]:
@@ -158,14 +182,23 @@ class HierarchicalLogit(ChoiceModel):
 
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
-        tastes = Tastes.of(columns, dict.fromkeys(columns.labels, "normal"), Full())
+        names = columns.assign(self.random or {}, "random")
+        is_common = np.array(columns.assign(dict.fromkeys(self.common, "yes"), "common")) != ""
+        if both := [
+            k for k, own, no in zip(columns.labels, names, is_common, strict=True) if own and no
+        ]:
+            raise DchoiceError(f"{listing(both)} is in both `random` and `common`. Keep one.")
+        if is_common.all():
+            raise DchoiceError("Every coefficient is `common`, so nothing varies. Use dc.Logit.")
+        random = {columns.labels[k]: names[k] or "normal" for k in np.flatnonzero(~is_common)}
+        tastes = Tastes.of(columns, random, Full())
         parts = tastes, rule_of(coding, self.nests)
         method = Integration.of("adaptive", None, "sobol", tastes.normal.latent)
         title = f"Hierarchical {'nested ' * bool(self.nests)}logit"
         return self._coded(coding, columns, parts, title, method).with_components(self.components)
 
     def _pieces(
-        self, grid: Grid, design: Design, coded: CodedModel
+        self, grid: Grid, design: Design, coded: CodedModel, method: str
     ) -> tuple["Households", "Hierarchy", Screen]:
         """The households' likelihood, the hierarchy, and a first look at the data."""
         # NumPyro is imported only here, so that other models do not wait for it.
@@ -173,73 +206,48 @@ class HierarchicalLogit(ChoiceModel):
         from dchoice.models.hierarchical.households import ChoiceHouseholds
 
         grid.choices()
-        if (design.weights != 1).any():
-            raise DchoiceError(
-                "A posterior has no place for weights. Build the panel without them."
-            )
-        columns = coded.columns
-        coding = coded.coding
-        screened = screen(coded, design, ())
-        size = len(columns.labels)
-        units = np.where(np.isin(columns.families, ("asc", "loyalty")), 1, screened.scale[:size])
-        trait_units = 1 / np.array([sd or 1.0 for sd in coding.trait_sds])
-        settings = self.prior._settings(columns, units, trait_units, self.components)
-        targets, sources = np.array(columns.means.shifts, int).reshape(-1, 2).T
-        settings["targets"] = np.eye(size)[:, targets]
-        settings["traits"] = (design.traits - coding.trait_means).T[sources]
-        settings["common_sd"] = np.full(coded.composition.rule.size, self.prior.nest_sd)
+        screened, (members, weights) = screen(coded, design, ()), _households_of(design)
+        if weights is not None and method != "gibbs":
+            raise DchoiceError("Survey weights, and weights of zero, need method='gibbs'.")
+        design = design.of_people(members) if len(members) > len(design.lengths) else design
+        settings = self.prior._settings(coded, design, screened) | {"weights": weights}
         arrays = {
-            name: np.asarray(each, runtime.working_dtype()) for name, each in settings.items()
+            name: np.asarray(each, runtime.working_dtype())
+            for name, each in settings.items()
+            if each is not None
         }
         return ChoiceHouseholds.of(coded.composition, design), Hierarchy(**arrays), screened
 
 
+def _households_of(design: Design) -> tuple[Int[np.ndarray, " households"], Vector | None]:
+    """Whom each of the sampler's households stands for, and its weight if any is not one.
+
+    A whole weight counts people, who are written out after everyone's first. Survey weights are
+    scaled to sum to their effective sample size (Kish 1965).
+    """
+    weights, everyone = design.weights, np.arange(len(design.weights))
+    if (weights % 1).any():
+        is_even = np.allclose(weights, weights[0])
+        return everyone, None if is_even else weights * weights.sum() / (weights @ weights)
+    if weights.sum() > max(_MOST_COPIES, len(weights)):
+        raise DchoiceError(
+            f"Whole weights count people, and {weights.sum():,.0f} are too many to sample. If they "
+            "are survey weights, divide them by their mean."
+        )
+    members = np.append(everyone, everyone.repeat(np.maximum(weights - 1, 0).astype(int)))
+    return members, None if weights.all() else 1.0 * (weights[members] > 0)
+
+
 def _doubts_of_prior(
-    prior: Prior, columns: Columns, hierarchy: "Hierarchy", screened: Screen
+    prior: Prior, coded: CodedModel, hierarchy: "Hierarchy", units: Vector
 ) -> list[str]:
-    units = screened.scale[: len(columns.labels)]
-    wide = np.sqrt(hierarchy.scale / hierarchy.df) > _WIDE_PRIOR * units
+    random = coded.composition.tastes.random
+    wide = np.sqrt(hierarchy.scale / hierarchy.df) > _WIDE_PRIOR * units[random]
     if not wide.any():
         return []
     remedy = "Rescale the variable, or pass prior=dc.Prior(standardize=True)."
     remedy = "Lower the prior's `sd`." if prior.standardize else remedy
     return [
-        f"The prior spreads {listing(np.array(columns.labels)[wide])} far more widely than the "
-        "variable's units suggest, and so decides the result. " + remedy
+        f"The prior spreads {listing(np.array(coded.columns.labels)[random][wide])} far more "
+        "widely than the variable's units suggest, and so decides the result. " + remedy
     ]
-
-
-def _summaries(
-    coded: CodedModel, found: dict[str, np.ndarray]
-) -> tuple[list[str], Float[np.ndarray, "chains draws labels"]]:
-    """The whole mixture's means, shifts, sds, correlations and nests: free of any labelling."""
-    shares = found["shares"][..., None]
-    means = found["means"]
-    factors = found["factors"]
-    mean = (shares * means).sum(axis=-2)
-    gaps = (means - mean[..., None, :])[..., None]
-    covariance = (shares[..., None] * (factors @ factors.mT + gaps @ gaps.mT)).sum(axis=-3)
-    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    rows, others = np.array(Cholesky(means.shape[-1]).cells).T
-    ratios = covariance[..., rows, others] / (sd[..., rows] * sd[..., others])
-    spreads = np.where(rows == others, sd[..., rows], ratios)
-    parts = mean, found["shifts"], spreads, np.exp(found["common"])
-    return list(coded.own.labels), np.concatenate(parts, axis=-1)
-
-
-def _thetas(coded: CodedModel, found: dict[str, np.ndarray]) -> Float[np.ndarray, "kept size"]:
-    """Up to a thousand draws, as the theta of the equivalent mixed logit."""
-    shares, means, factors, shifts, common = (
-        found[name].reshape(found["shares"][..., 0].size, *found[name].shape[2:])
-        for name in ("shares", "means", "factors", "shifts", "common")
-    )
-    rows, others = np.array(Cholesky(means.shape[-1]).cells).T
-    lower = np.linalg.cholesky(factors @ factors.mT)[..., rows, others]
-    shifts, common = (each[:, None].repeat(shares.shape[1], axis=1) for each in (shifts, common))
-    own = np.concatenate([means, shifts, lower, common], axis=-1)
-    thetas = own[:, 0]
-    if (classes := coded.composition.classes) is not None:
-        thetas = np.zeros((len(own), len(coded.parameters.labels)))
-        thetas[:, classes.places] = own
-        thetas[:, 1 - shares.shape[1] :] = np.log(shares[:, 1:] / shares[:, :1])
-    return thetas[:: -(-len(thetas) // 1000)]

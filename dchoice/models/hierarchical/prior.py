@@ -8,9 +8,18 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from dchoice.data.design import Design
 from dchoice.errors import DchoiceError
+from dchoice.models.choice.screening import Screen
+from dchoice.models.choice.starts import means_from
+from dchoice.models.hierarchical.places import Places
+from dchoice.parts.coded import CodedModel
+from dchoice.parts.tastes.continuous import range_of
 from dchoice.parts.tastes.means import Columns
-from dchoice.spec import Spec, own_copy
+from dchoice.spec import Spec, given, own_copy
+
+# The log odds of a uniform share, such as a decay or an allocation, have about this sd.
+_LOG_ODDS_SD = 1.7
 
 Vector = Float[np.ndarray, " columns"]
 
@@ -18,6 +27,9 @@ Vector = Float[np.ndarray, " columns"]
 @final
 class Prior(Spec):
     """The defaults are those of bayesm's `rhierMnlRwMixture`, whose names are in brackets.
+
+    With a lognormal taste, a prior that is left wholly at its defaults is bayesm's for `SignRes`.
+    A `common` coefficient has the law that a population's mean would have at the spread `sd`.
 
     Args:
         mean: The centre of each component's mean, at the sample's mean traits (mubar): a number,
@@ -54,27 +66,54 @@ class Prior(Spec):
                     kind = "a number" if name == "mean" else "a positive number"
                     raise DchoiceError(f"The prior's `{name}` must be {kind}, not {value!r}.")
 
-    def _settings(
-        self, columns: Columns, units: Vector, traits: Vector, components: int
-    ) -> dict[str, Any]:
-        """The fields of a `Hierarchy`. `units` and `traits` are the standardising factors."""
-        size = len(columns.labels)
-        df = size + 3 if self.df is None else self.df
-        if df <= size - 1:
+    def _settings(self, coded: CodedModel, design: Design, screened: Screen) -> dict[str, Any]:
+        """The fields of a `Hierarchy`."""
+        model, columns, coding = coded.composition, coded.columns, coded.coding
+        places, (first, units) = Places.of(model), means_from(model, screened)
+        random, count, names = places.means, len(columns.labels), model.tastes.distributions
+        df = len(random) + 3 if self.df is None else self.df
+        if df <= len(random) - 1:
             raise DchoiceError(
-                f"With {size} coefficients, the prior's `df` must exceed {size - 1}."
+                f"With {len(random)} coefficients, the prior's `df` must exceed {len(random) - 1}."
             )
-        if not self.standardize:
-            units = np.ones_like(units)
-            traits = np.ones_like(traits)
-        shifts = np.array([units[column] * traits[trait] for column, trait in columns.means.shifts])
+        is_logged = np.array([name.endswith("lognormal") for name in names])
+        is_pure = np.isin(columns.families, ("asc", "loyalty")) & (model.utility.money is None)
+        is_pure |= np.array([not self.standardize or bool(range_of(name)) for name in names])
+        # A logarithm takes a change of units in its mean.
+        origins = np.log(np.where(is_logged & ~is_pure, screened.scale[:count], 1))
+        units = np.where(is_pure, 1, units[:count])
+        traits = np.array([(sd or 1.0) ** -float(self.standardize) for sd in coding.trait_sds])
+        targets, sources = np.array(columns.means.shifts, int).reshape(-1, 2).T
+        mean, sd = (
+            _by_column(self.mean, 0.0, columns) * units + origins,
+            _by_column(self.sd, 1.0, columns) * units,
+        )
+        # The prior of everything as if it were common.
+        sds = np.where(np.isfinite(coded.own.limits()[1]), _LOG_ODDS_SD, 1.0)
+        sds[[label.startswith("nest_scale[") for label in coded.own.labels]] = self.nest_sd
+        sds[:count] = sd / np.sqrt(self.mean_precision)
+        sds[count : len(first)] = units[targets] * traits[sources] / np.sqrt(self.shift_precision)
+        start = np.pad(first, (0, places.size - len(first)))
+        for part in model.parts:
+            part.own(sds)[:] *= part.about.scale or 1
+            part.own(start)[:] = part.about.start
+        precision = self.mean_precision
+        if is_logged.any() and not given(self):
+            mean, sd = mean + 2 * is_logged, np.where(is_logged, 0.2**0.5, 1)
+            precision, df = 0.1, len(random) + 15
+        moved = places.shifts - count
         return {
-            "mean": _by_column(self.mean, 0.0, columns) * units,
-            "mean_precision": self.mean_precision,
+            "mean": mean[random],
+            "mean_precision": precision,
             "df": df,
-            "scale": df * (_by_column(self.sd, 1.0, columns) * units) ** 2,
-            "concentration": np.full(components, self.concentration),
-            "shift_precision": self.shift_precision / shifts**2,
+            "scale": df * sd[random] ** 2,
+            "concentration": np.full(len(coded.memberships) or 1, self.concentration),
+            "shift_precision": sds[places.shifts] ** -2,
+            "targets": np.eye(count)[random][:, targets[moved]],
+            "traits": (design.traits - coding.trait_means).T[sources[moved]],
+            "common_sd": sds[places.common],
+            "common_mean": np.pad(mean, (0, places.size - count))[places.common],
+            "common_start": start[places.common],
         }
 
 
