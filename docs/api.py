@@ -6,12 +6,14 @@ from typing import Any
 
 import dchoice as dc
 from dchoice.analysis.first_stage import FirstStage
+from dchoice.analysis.price_response import PriceResponse
 from dchoice.analysis.pricing import PriceComparison, Pricing
 from dchoice.analysis.promotion import Promotion
 from dchoice.analysis.transitions import Transitions
 from dchoice.results.choice_fit import ChoiceFit
 from dchoice.results.comparison import Comparison
 from dchoice.results.market_fit import MarketFit
+from dchoice.spec import Spec
 from dchoice.studies.loyalty_bounds import LoyaltyBounds
 
 # Classes that are returned but never constructed by users.
@@ -24,6 +26,7 @@ _RESULTS = (
     Comparison,
     Transitions,
     Promotion,
+    PriceResponse,
     LoyaltyBounds,
     FirstStage,
     Pricing,
@@ -42,7 +45,7 @@ def _signature(function: Any) -> str:
 
 def _entry(name: str, value: Any) -> Iterator[str]:
     is_class, text = inspect.isclass(value), inspect.getdoc(value) or ""
-    is_built = not is_class or (hasattr(value, "_given") and value not in _RESULTS)
+    is_built = not is_class or issubclass(value, Spec)
     head = f"{name}{_signature(value)}\n\n" if is_built else ""
     yield f"### {name}\n\n```text\n{head}{text}\n```\n"
     owners = [own for own in getattr(value, "__mro__", ()) if own.__module__.startswith("dchoice")]
@@ -51,7 +54,7 @@ def _entry(name: str, value: Any) -> Iterator[str]:
         members = {key: own for key, own in members.items() if own not in dc.Fit.__mro__}
     for key in sorted(members):
         member = getattr(value, key, None)
-        if (callable(member) and not hasattr(member, "_given")) or isinstance(member, property):
+        if (callable(member) and not isinstance(member, Spec)) or isinstance(member, property):
             call = "" if isinstance(member, property) else _signature(member)
             if summary := (inspect.getdoc(member) or "").partition("\n")[0]:
                 yield f"- `{key}{call}`: {summary}"
