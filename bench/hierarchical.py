@@ -1,6 +1,6 @@
 """Hierarchical Bayes: beside bayesm, and the initial conditions of Simonov et al. (2019).
 
-python -m bench.hierarchical [bayesm nuts timing table1 bounds margarine]
+python -m bench.hierarchical [bayesm camera nuts timing table1 bounds margarine]
 """
 
 import subprocess
@@ -14,13 +14,19 @@ from bench.harness import data_file, dispatch, fresh
 
 TREATMENTS = ("zero", "observed", "stationary", "markov")
 _PRODUCTS = ["Pk_Stk", "BB_Stk", "Fl_Stk", "Hse_Stk", "Gen_Stk", "SS_Tub"]
-_BAYESM = """
-library(bayesm); set.seed(1); folder <- commandArgs(TRUE)[1]
-rows <- read.csv(file.path(folder, "rows.csv"))
+_CAMERA = "canon + sony + nikon + panasonic + pixels + zoom + video + swivel + wifi + price"
+_PEOPLE = {
+    "margarine": """rows <- read.csv(file.path(folder, "rows.csv"))
 people <- lapply(split(rows, rows$id), function(own) list(
   y = own$choice, X = createX(6, 1, NULL, log(as.matrix(own[, 3:8])), NULL, base = 1)))
-invisible(capture.output(out <- rhierMnlRwMixture(list(p = 6, lgtdata = unname(people)),
-  list(ncomp = 1), list(R = 20000, keep = 5, nprint = 0))))
+given <- list(p = 6, lgtdata = unname(people))""",
+    "camera": "data(camera); given <- list(p = 5, lgtdata = camera)",
+}
+_BAYESM = """
+library(bayesm); set.seed(1); folder <- commandArgs(TRUE)[1]
+%s
+invisible(capture.output(out <- rhierMnlRwMixture(given, list(ncomp = 1),
+  list(R = %d, keep = 10, nprint = 0))))
 draws <- t(sapply(out$nmix$compdraw, function(draw) {
   sigma <- solve(tcrossprod(draw[[1]]$rooti))
   c(draw[[1]]$mu, sqrt(diag(sigma)), cov2cor(sigma)[lower.tri(sigma)])}))
@@ -44,12 +50,15 @@ def margarine_panel() -> Any:
     return dc.ChoicePanel.from_wide(margarine_table(), alternatives=_PRODUCTS)
 
 
-def margarine_case(options: dict[str, Any]) -> dict[str, Any]:
+def posterior_case(name: str, options: dict[str, Any]) -> dict[str, Any]:
     import dchoice as dc
 
-    table = (
-        dc.HierarchicalLogit("log(price)").fit(margarine_panel(), progress=False, **options).tidy()
-    )
+    if name == "camera":
+        path, formula = data_file("bayesm_camera_long.csv"), f"0 + {_CAMERA}"
+        panel = dc.ChoicePanel.from_long(path, "chosen", "alternative", "task", outside=5)
+    else:
+        panel, formula = margarine_panel(), "log(price)"
+    table = dc.HierarchicalLogit(formula).fit(panel, progress=False, **options).tidy()
     return {"table": table.to_dict("list"), "labels": list(table.index)}
 
 
@@ -70,7 +79,7 @@ def _rate(name: str, effective: Any, seconds: float) -> float:
     return min(effective) / seconds
 
 
-def bayesm() -> None:
+def _beside_bayesm(name: str, iterations: int, options: dict[str, Any]) -> None:
     import pandas as pd
     from numpyro.diagnostics import effective_sample_size
 
@@ -79,10 +88,10 @@ def bayesm() -> None:
         rows["choice"] = rows.choice.map(_PRODUCTS.index) + 1
         rows.to_csv(f"{folder}/rows.csv", index=False)
         began = time.time()
-        subprocess.run(["Rscript", "-e", _BAYESM, folder], check=True)
+        subprocess.run(["Rscript", "-e", _BAYESM % (_PEOPLE[name], iterations), folder], check=True)
         seconds, draws = time.time() - began, np.loadtxt(f"{folder}/draws.txt")
     run, effective = (
-        fresh(__spec__.name, "margarine", {"thinning": 10}),
+        fresh(__spec__.name, "posterior", name, options),
         effective_sample_size(draws[None]),
     )
     ours = pd.DataFrame(run["table"], run["labels"])
@@ -99,9 +108,17 @@ def bayesm() -> None:
     )
 
 
+def bayesm() -> None:
+    _beside_bayesm("margarine", 100_000, {"thinning": 25})
+
+
+def camera() -> None:
+    _beside_bayesm("camera", 60_000, {"thinning": 10})
+
+
 def nuts() -> None:
     for options in ({}, {"method": "nuts", "chains": 2, "warmup": 300}):
-        run = fresh(__spec__.name, "margarine", options)
+        run = fresh(__spec__.name, "posterior", "margarine", options)
         _rate(options.get("method", "gibbs"), run["table"]["effective_draws"], run["wall"])
 
 
@@ -139,5 +156,7 @@ def margarine() -> None:
 
 
 if __name__ == "__main__":
-    cases = {"margarine": margarine_case, "table1": table1_case}
-    dispatch(cases, {f.__name__: f for f in (bayesm, nuts, timing, table1, bounds, margarine)})
+    cases = {"posterior": posterior_case, "table1": table1_case}
+    dispatch(
+        cases, {f.__name__: f for f in (bayesm, camera, nuts, timing, table1, bounds, margarine)}
+    )

@@ -42,7 +42,7 @@ def mixed_sweep(replications: int, people: int = 500, draws: int = 500, **option
 
 
 def dchoice_case(
-    replications: int, people: int = 500, draws: int = 500, batched: bool = False
+    replications: int, people: int = 500, draws: int = 500, batched: bool | None = None
 ) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
         result = mixed_sweep(replications, people, draws, batched=batched)

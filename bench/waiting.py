@@ -1,5 +1,6 @@
 """What a researcher waits for in a live process: refits, edits, and many alternatives."""
 
+import functools
 import itertools
 import statistics
 import time
@@ -65,6 +66,28 @@ def logit() -> None:
     print(f"  Yogurt's plain logit again: {ours:.3f} s; xlogit {theirs:.3f} s")
 
 
+def texts() -> None:
+    """A linear model as a formula, and as a `dc.Utility` for all alternatives and for each."""
+    import dchoice as dc
+    from bench.peers import swissmetro_table
+
+    panel = dc.ChoicePanel.from_wide(swissmetro_table(), sep="_", available="av")
+    text, own = "time_taste * time + c * cost", {1: "0 + train + ", 2: "", 3: "car + "}
+    start = {"time_taste": 0, "c": 0}
+    spellings = {
+        "formula": "time + cost",
+        "one text": dc.Utility(text, start),
+        "a text each": dc.Utility(
+            {k: v + text for k, v in own.items()}, start | {"train": 0, "car": 0}
+        ),
+    }
+    for name, utility in spellings.items():
+        random = {"time" if name == "formula" else "time_taste": "normal"}
+        models = dc.Logit(utility, 2), dc.MixedLogit(utility, 2, random)
+        times = [best_time(functools.partial(k.fit, panel, progress=False)) for k in models]
+        print(f"  Swissmetro by {name}: logit {times[0]:.3f} s, mixed {times[1]:.2f} s")
+
+
 def constants_case(alternatives: int, nested: bool) -> dict[str, Any]:
     import numpy as np
     import pandas as pd
@@ -96,4 +119,4 @@ def constants() -> None:
 
 
 if __name__ == "__main__":
-    dispatch(globals(), {each.__name__: each for each in (edits, logit, constants)})
+    dispatch(globals(), {each.__name__: each for each in (edits, logit, texts, constants)})
