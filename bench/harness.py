@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Mapping
 from importlib import metadata
@@ -37,11 +38,12 @@ def machine() -> str:
 
 
 def fresh(
-    module: str, case: str, *args: Any, repeats: int = 1, cached: bool = False
+    module: str, case: str, *args: Any, repeats: int = 1, cached: bool = False, limit: float = 3600
 ) -> dict[str, Any]:
     """The median run of a case. `wall` runs from launching the interpreter to having the result.
 
     Each run has an empty cache of compiled programs; if `cached`, one that a first run has filled.
+    A run that reaches the `limit` in seconds is stopped, and gives nothing.
     """
     runs, folder = [], tempfile.TemporaryDirectory()
     for turn in range(repeats + cached):
@@ -51,8 +53,12 @@ def fresh(
         child = subprocess.Popen(
             command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True
         )
+        (timer := threading.Timer(limit, child.kill)).start()
         output = child.stdout.read()
+        timer.cancel()
         _, status, usage = os.wait4(child.pid, 0)
+        if status and time.time() - began >= limit:
+            return {}
         if status:
             sys.exit(f"The case {case} failed.")
         result = json.loads(output.splitlines()[-1])

@@ -113,7 +113,7 @@ def bayesm() -> None:
 
 
 def camera() -> None:
-    _beside_bayesm("camera", 60_000, {"thinning": 10})
+    _beside_bayesm("camera", 40_000, {"thinning": 10})
 
 
 def nuts() -> None:

@@ -13,7 +13,7 @@ from bench import mixed_logit
 from bench.harness import best_time, data_file, dispatch, fresh
 from bench.mixed_logit import table
 
-MODULE, DRAWS = "bench.peers", 500
+MODULE, DRAWS, LIMIT = "bench.peers", 500, 150
 
 
 def torchdcm_fit(name: str, again: bool = False) -> dict[str, Any]:
@@ -106,7 +106,9 @@ def swissmetro_fit(kind: str) -> dict[str, Any]:
 
 
 def _show(name: str, module: str, case: str, *args: Any) -> None:
-    run = fresh(module, case, *args)
+    if not (run := fresh(module, case, *args, limit=LIMIT)):
+        print(f"  {name:24} stopped after {LIMIT} s", flush=True)
+        return
     again = f", again {run['second']:.3f} s" if "second" in run else ""
     facts = f"{run['wall']:6.1f} s {run['mb']:6.0f} MB  log-likelihood {run['loglik']:.2f}"
     print(f"  {name:24} {facts}{again}", flush=True)
