@@ -26,6 +26,7 @@ from dchoice.kernels import panel_ghk
 from dchoice.kernels.linalg import cholesky_and_inverse
 from dchoice.parts.part import About, Available, ChoiceSets, Theta, Utilities
 from dchoice.parts.rules.base import ByPoint, Conditioned, Points, Rule, Uniforms
+from dchoice.parts.rules.extreme_value import running_totals
 from dchoice.parts.tastes.covariances import Covariance, Factors, Full, Layout
 
 
@@ -221,7 +222,11 @@ class NormalErrors(Rule):
         )
         errors = Errors(summed @ means[:-1], summed @ covariances[:-1] @ summed.T, uniforms)
         lasting = means[-1, :effects], jnp.diagonal(covariances[-1])[:effects]
-        return Conditioned(z, found.log_weights, errors, lasting)
+        # The filter's weights sum to one, and classes need each choice's probability too.
+        evidence = jnp.log(jnp.where(sets.chosen, found.probabilities, 1)).sum(
+            axis=1, keepdims=True
+        )
+        return Conditioned(z, found.log_weights + running_totals(evidence), errors, lasting)
 
     def shocks(
         self, theta: Theta, key: PRNGKeyArray, shape: tuple[int, int, int]
