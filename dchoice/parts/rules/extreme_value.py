@@ -49,7 +49,9 @@ class ExtremeValue(Rule):
         self, theta: Theta, utility: Utilities, available: Available
     ) -> Utilities:
         """The logs of `probabilities`."""
-        return jax.nn.log_softmax(self._offered(theta, utility, available), axis=1)
+        values = self._offered(theta, utility, available)
+        values -= reduced(jnp.maximum, jnp.max, jax.lax.stop_gradient(values), 1)[:, None]
+        return values - jnp.log(reduced(jnp.add, jnp.sum, jnp.exp(values), 1))[:, None]
 
     def probabilities(
         self, theta: Theta, utility: Utilities, available: Available, errors: None
