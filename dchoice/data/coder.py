@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from dchoice.data.answers import as_response
 from dchoice.data.choice_formulas import LEAVES, OFFSET, SCALE, Formulas
 from dchoice.data.design import Coding, Design
-from dchoice.data.formula import MOST_LEVELS, Memory, Terms
+from dchoice.data.formula import MOST_LEVELS, Memory, Terms, masked
 from dchoice.data.grid import Grid
 from dchoice.data.histories import Histories
 from dchoice.data.indexed import EVERY_ALTERNATIVE, Indexed
@@ -29,7 +29,7 @@ def build_design(
     """Code a panel, afresh or as `coding` says."""
     parsed, parts, cells = formulas.parsed, formulas.parts, np.flatnonzero(grid.inside)
 
-    def only(values: Any, *labels: Any) -> np.ndarray:
+    def only(values: Any, *labels: Any) -> Any:
         listed = [
             k for each in labels for k in (each if isinstance(each, list | tuple) else [each])
         ]
@@ -37,7 +37,7 @@ def build_design(
         if coding is None and None in own:
             raise unknown("alternative", listed[own.index(None)], grid.alternatives)
         is_owner = np.array([not listed or label in own for label in grid.alternatives])
-        return np.where(is_owner[cells % len(is_owner)], np.asarray(values, float), 0.0)
+        return masked(values, is_owner[cells % len(is_owner)])
 
     def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, Memory]]:
         return [
@@ -111,6 +111,7 @@ def build_design(
         trait_means=own_traits.mean(axis=0).tolist(),
         trait_sds=own_traits.std(axis=0).tolist(),
         response=grid.response,
+        available=grid.roles.get("available"),
     )
     terms += [("", column, [None]) for matrix, _ in others for column in matrix.T]
     alternatives, place = _align(grid, coding)

@@ -33,6 +33,8 @@ class Coding:
     # What a model estimates from the sample before it is fitted, such as the process of prices.
     learned: dict[str, Any] = dataclasses.field(default_factory=dict)
     response: str = "choice"
+    # The column that said what was on offer.
+    available: str | None = None
 
     @property
     def has_constants(self) -> bool:

@@ -9,8 +9,10 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy import special
 
 from dchoice.data.expressions import HISTORIES, NUMPY_FUNCTIONS, columns_of, jumps_in
 from dchoice.data.reading import values
@@ -201,12 +203,15 @@ class Terms:
                 for term, categories in levels.items()
             },
         )
-        context = {name: getattr(np, name) for name in NUMPY_FUNCTIONS}
+        context = {name: getattr(np, name) for name in NUMPY_FUNCTIONS} | {"boxcox": special.boxcox}
         context |= histories or dict.fromkeys((*HISTORIES, "only"), _without_history)
         with np.errstate(all="ignore"):
             try:
                 for factor in {
-                    k for term in self.terms for k in term.factors if k.startswith("C(")
+                    k
+                    for term in self.terms
+                    for k in term.factors
+                    if k.startswith("C(") or (k.startswith("only(") and k in levels)
                 }:
                     _check_categories(factor, frame, context, levels.get(factor))
                 coded = spec.get_model_matrix(frame, context=context)
@@ -214,6 +219,19 @@ class Terms:
             except (FormulaicError, TypeError, ValueError) as error:
                 raise DchoiceError(f"Cannot evaluate the formula {self.text!r}: {error}") from None
         return matrix, coded.model_spec
+
+
+def masked(value: Any, kept: Bool[np.ndarray, " rows"]) -> Any:
+    """A factor whose columns are zero but on some rows. A category has the levels of those."""
+    about = getattr(value, "__formulaic_metadata__", None)
+    own = getattr(value, "__wrapped__", value)
+    if (
+        not (about and about.kind is Factor.Kind.CATEGORICAL)
+        and np.asarray(own).dtype.kind in "biuf"
+    ):
+        return np.where(kept, np.asarray(own, float), 0.0)
+    labels = pd.Series(own).astype("category").where(kept).cat.remove_unused_categories()
+    return FactorValues(labels, metadata=about) if about else labels
 
 
 def _without_history(*_: Any, **__: Any) -> None:
@@ -241,9 +259,11 @@ def _check_categories(factor: str, frame: pd.DataFrame, context: dict, known: li
         strays.extend(set(pd.unique(np.asarray(data))) - set(known or levels or np.asarray(data)))
         return np.zeros(len(frame))
 
-    formulaic.ModelSpec(formulaic.Formula([factor])).get_model_matrix(
-        frame, context=context | {"C": record}
-    )
+    def record_own(*arguments: Any) -> np.ndarray:
+        return record(pd.Series(np.asarray(context["only"](*arguments), object)).dropna())
+
+    own = {"C": record} if factor.startswith("C(") else {"only": record_own}
+    formulaic.ModelSpec(formulaic.Formula([factor])).get_model_matrix(frame, context=context | own)
     if strays:
         raise ValueError(
             f"{factor} has the value {listing(strays)}, which is not among its levels."

@@ -87,8 +87,10 @@ class Variables(abc.ABC):
         wanted = fold(plain(name))
         for _, memory in self.formulas:
             for factor, levels in memory.get("levels", {}).items():
-                text = fold(plain(factor))
-                if text == wanted or text.startswith((f"c({wanted})", f"c({wanted},")):
+                text = fold(plain(factor)).removeprefix("only(")
+                if text == wanted or text.startswith(
+                    (f"c({wanted})", f"c({wanted},", f"{wanted},")
+                ):
                     return list(levels)
         return None if pd.api.types.is_numeric_dtype(own) else sorted(own.unique())
 

@@ -38,6 +38,10 @@ LOG_WEIGHTS = np.log(WEIGHTS / WEIGHTS.sum())
             {"a": "p * price", "b": "p * price + f * feat", "c": "f * feat + p * price"},
             "price + only(feat, 'b', 'c')",
         ),
+        (
+            "p * price + f * (1.5 < price > 2 and feat or not trip)",
+            "price + I(((price > 2) & (feat == 1)) | (trip == 0))",
+        ),
         ("p * price + f * feat * exp(0 * p)", "price + feat"),
     ],
 )
@@ -81,6 +85,35 @@ def test_values_that_are_not_on_offer_or_not_used_never_reach_the_gradient(x64):
         likelihood = model.likelihood(dc.ChoicePanel.from_long(rows))
     assert np.isfinite(likelihood.terms_and_scores(likelihood.start)[1]).all()
     check_derivatives(likelihood)
+
+
+def test_box_cox_is_the_logarithm_at_zero_and_smooth_through_it(x64):
+    model = dc.Logit(dc.Utility("0 + b * boxcox(price, k) + f * feat", {"b": -1, "k": 0, "f": 0}))
+    logs = fit(dc.Logit("0 + log(price) + feat"), PANEL)
+    assert fit(model, PANEL, fixed={"k": 0}).loglik == pytest.approx(logs.loglik)
+    np.testing.assert_allclose(
+        fit(model, PANEL).tidy(), fit(dc.Logit(BOX_COX), PANEL).tidy(), atol=1e-3
+    )
+    check_derivatives(model.likelihood(PANEL))
+    with pytest.raises(dc.DchoiceError, match="'k': 0.0.*boxcox"):
+        fit(dc.Logit(BOX_COX), PANEL, fixed={"k": 0})
+
+
+@pytest.mark.parametrize("factor", ["size", "C(size)"])
+def test_a_category_may_belong_to_some_alternatives(factor):
+    sizes = np.random.default_rng(0).choice(["L", "M", "S"], len(ROWS))
+    rows = ROWS.assign(size=np.where(ROWS.brand == "b", sizes, None))
+    panel = dc.ChoicePanel.from_long(rows)
+    ours = fit(dc.Logit(f"price + only({factor}, 'b')"), panel)
+    theirs = fit(dc.Logit("price + only(size == 'M', 'b') + only(size == 'S', 'b')"), panel)
+    np.testing.assert_allclose(ours.tidy(), theirs.tidy(), atol=1e-8)
+    small = panel.assign(size="S")
+    np.testing.assert_allclose(ours.predict(small), theirs.predict(small))
+    np.testing.assert_allclose(
+        ours.marginal_effects("size"), theirs.marginal_effects("size"), atol=1e-8
+    )
+    with pytest.raises(dc.DchoiceError, match="'XL'"):
+        ours.predict(panel.assign(size="XL"))
 
 
 def test_a_generalised_logit_is_recovered_and_saved(tmp_path):
@@ -178,6 +211,13 @@ def test_tastes_from_zero_and_between_bounds_are_their_dense_integrals():
         expected = dense_logit(ROWS, lambda row, _, b=taste: b * row.price, -np.log(len(z)))
         found = loglik_at(model, PANEL, {"price": -1.2, **spread})
         np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_a_price_taste_that_is_bounded_at_zero_has_a_mean_money_value():
+    model = dc.MixedLogit("0 + price + feat", random={"price": "bounded(-3, 0)"})
+    result = held_at(model, PANEL, {"price": 0.2, "feat": 0.8, "sd[price]": 1})
+    mean = result.willingness_to_pay(statistic="mean").estimate["feat"]
+    assert mean == pytest.approx(0.8 * (1 + np.exp(0.2 + 0.5)) / 3)
 
 
 @pytest.mark.thorough

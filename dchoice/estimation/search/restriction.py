@@ -1,7 +1,7 @@
 """The coordinates of a search: some parameters fixed or tied, and a curved ridge made straight."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, Self
 
 import jax
@@ -12,7 +12,7 @@ from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Cholesky, Each, Parameters, Shares, Vector, complex_step
 
 Theta = Float[np.ndarray, " size"]
-Tied = Iterable[Iterable[str]] | None
+Tied = Collection[Collection[str]] | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -181,14 +181,14 @@ class Restriction:
 def leaders_of(parameters: Parameters, tied: Tied) -> Int[np.ndarray, " size"]:
     """For each parameter, the first of those that it is tied to. Groups may overlap."""
     leaders = np.arange(len(parameters.labels))
-    groups = [] if tied is None else list(tied) if isinstance(tied, Iterable) else [tied]
+    groups = [] if tied is None else list(tied) if isinstance(tied, Collection) else [tied]
     kinds = [
         block.kind if isinstance(block, Each) else None
         for block in parameters.blocks
         for _ in range(block.size)
     ]
     for group in groups:
-        labels = [] if isinstance(group, str) or not isinstance(group, Iterable) else list(group)
+        labels = [] if isinstance(group, str) or not isinstance(group, Collection) else list(group)
         if not all(isinstance(each, str) for each in labels) or len(set(labels)) < 2:
             raise DchoiceError(
                 "`tied` must be a list of groups, each of two labels or more, as in [['a', 'b']]."

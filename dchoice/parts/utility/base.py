@@ -1,6 +1,7 @@
 """The contract of utility: what an alternative is worth, given a person's coefficients."""
 
 import abc
+from collections.abc import Mapping
 
 import equinox as eqx
 import numpy as np
@@ -38,5 +39,5 @@ class Worth(Part):
         """The coefficients through which these columns of x move utility."""
         return np.flatnonzero(columns[: self.columns]).tolist()
 
-    def check_values(self, design: Design, grid: Grid) -> None:
-        """Refuse a panel on which it is not a number."""
+    def check_values(self, design: Design, grid: Grid, given: Mapping[str, float]) -> None:
+        """Refuse a panel on which it is no number at its start, where some values are `given`."""

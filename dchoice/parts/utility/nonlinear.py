@@ -1,7 +1,7 @@
 """Utility that is a nonlinear expression of its coefficients, beside any constants."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -82,17 +82,19 @@ class Nonlinear(Worth):
         more = (self.trees[k] for k in kin if k is not None)
         return dataclasses.replace(self, trees=(*self.trees, *more))
 
-    def check_values(self, design: Design, grid: Grid) -> None:
+    def check_values(self, design: Design, grid: Grid, given: Mapping[str, float]) -> None:
+        pairs = zip(self.guesses, self.is_random, strict=True)
+        first = {k: v if is_random else float(given.get(k, v)) for (k, v), is_random in pairs}
         # Any constants' columns are passed over, and need not be written out.
         x = design.columns.only(slice(self.columns, None)).dense
-        values = dataclasses.replace(self, columns=0).curved(x, [v for _, v in self.guesses])
+        values = dataclasses.replace(self, columns=0).curved(x, np.array([*first.values()]))
         if not np.isfinite(values).all():
             occasion, place, _ = np.argwhere(~np.isfinite(values))[0]
             raise DchoiceError(
                 f"The utility is not a finite number for {grid.occasions.where(occasion)}, "
-                f"alternative {design.alternatives[place]!r}, at its `start` of "
-                f"{dict(self.guesses)}. Check for a division by zero, the log of a value that is "
-                "not positive, or a power of a negative one."
+                f"alternative {design.alternatives[place]!r}, at the values "
+                f"{first}. Check for a division by zero, the log of a value that is "
+                "not positive, or a power of a negative one. boxcox(x, k) has its limit at k = 0."
             )
 
 

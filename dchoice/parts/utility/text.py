@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -104,11 +104,11 @@ class _Text:
 
     def __init__(self, text: str, parameters: tuple[str, ...]) -> None:
         self._text, self._parameters = re.sub(r"\s*\n\s*", " ", text), parameters
-        self.names = list(columns_of(self._text))
         tree, self._quoted = parse(self._text)
         if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
             raise DchoiceError(f"A power is written **, and the utility {text!r} has a ^.")
         self.body = _InNumbers().visit(tree).body
+        self.names = list(columns_of(self.source(self.body)))
 
     def linear(self, node: ast.expr) -> dict[str | None, ast.expr] | None:
         """What each parameter is multiplied by, and under None what is left; if that is all."""
@@ -198,7 +198,23 @@ class _Text:
 
 
 class _InNumbers(ast.NodeTransformer):
-    """Truth values are added as numbers, where NumPy would take + for "or"."""
+    """Logic is spelled as arrays need it. Truth values add as numbers, not as NumPy's "or"."""
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        sides = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
+        return _joined(ast.BitAnd(), [ast.Compare(a, [op], [b]) for a, op, b in sides])
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        self.generic_visit(node)
+        each = [ast.Compare(k, [ast.NotEq()], [ast.Constant(0)]) for k in node.values]
+        return _joined(ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr(), each)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return ast.Compare(node.operand, [ast.Eq()], [ast.Constant(0)])
+        return ast.UnaryOp(node.op, _as_number(node.operand))
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
@@ -207,8 +223,12 @@ class _InNumbers(ast.NodeTransformer):
         return node
 
 
+def _joined(op: ast.operator, each: Sequence[ast.expr]) -> ast.expr:
+    return functools.reduce(lambda left, right: ast.BinOp(left, op, right), each)
+
+
 def _as_number(node: ast.expr) -> ast.expr:
-    is_logic = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
+    is_logic = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr)
     is_product = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)
     if is_product and isinstance(node, ast.BinOp):
         is_logic = all(_as_number(each) is not each for each in (node.left, node.right))

@@ -4,6 +4,7 @@ A tree is ("number", value), ("parameter", place), ("column", place), or an oper
 its operands. ("free", tree) marks a largest piece that has parameters and no columns.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,14 +20,13 @@ _ARITHMETIC |= {"USub": "negative", "UAdd": "positive"}
 _LOGIC: dict[str, Callable] = {
     "BitAnd": lambda a, b: (a != 0) & (b != 0),
     "BitOr": lambda a, b: (a != 0) | (b != 0),
-    "Invert": lambda a: a == 0,
     **{name: getattr(operator, own) for name, own in _COMPARISONS.items()},
 }
 OPERATORS = (*_ARITHMETIC, *_LOGIC, "Pow")
 _OF_ONE = "I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sign", "square", "floor"
 # How many operands each takes.
 FUNCTIONS = dict.fromkeys((*_OF_ONE, "sin", "cos"), 1)
-FUNCTIONS |= {"minimum": 2, "maximum": 2, "clip": 3, "where": 3}
+FUNCTIONS |= {"minimum": 2, "maximum": 2, "boxcox": 2, "clip": 3, "where": 3}
 
 
 def evaluate(tree: Tree, parameters: Sequence[Any], x: Any, active: Any) -> Any:
@@ -50,6 +50,8 @@ def evaluate(tree: Tree, parameters: Sequence[Any], x: Any, active: Any) -> Any:
     if name in ("Pow", "sqrt"):
         exponent = rest[1] if name == "Pow" else ("number", 0.5)
         return _power(xp, value(rest[0]), value(exponent), exponent[0])
+    if name == "boxcox":
+        return _box_cox(xp, *map(value, rest))
     if name in _LOGIC:
         return xp.asarray(_LOGIC[name](*map(value, rest))).astype(x.dtype)
     return getattr(xp, _ARITHMETIC.get(name, "positive" if name == "I" else name))(
@@ -65,6 +67,16 @@ def _power(xp: Any, base: Any, exponent: Any, kind: str) -> Any:
     power = safe**exponent if kind == "column" else xp.exp(exponent * xp.log(safe))
     limit = xp.where(exponent > 0, 0.0, xp.where(exponent == 0, 1.0, xp.inf))
     return xp.where(base == 0, limit, power)
+
+
+def _box_cox(xp: Any, base: Any, power: Any) -> Any:
+    """(base ** power - 1) / power, by its series near a power of zero, where it is the log."""
+    log = xp.log(xp.where(base == 0, 1.0, base))
+    is_small = abs(power * log) < 0.02
+    small, large = xp.where(is_small, power * log, 0.0), xp.where(is_small, 1.0, power * log)
+    series = functools.reduce(lambda total, k: 1 + small * total / k, range(8, 1, -1), 1.0)
+    at_zero = xp.where(power > 0, -1 / xp.where(power > 0, power, 1.0), -xp.inf)
+    return xp.where(base == 0, at_zero, log * xp.where(is_small, series, xp.expm1(large) / large))
 
 
 def places(tree: Tree, kind: str) -> set[int]:
