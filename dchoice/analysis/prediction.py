@@ -103,6 +103,12 @@ def held_out(
     coded: CodedModel, thetas: Thetas, grid: Grid, seed: int, history: Grid | None
 ) -> pd.Series:
     """See `ChoiceFit.held_out_loglik`."""
+    if grid.response not in ("choice", coded.coding.response):
+        raise DchoiceError(
+            f"This panel holds {grid.response!r} answers, and the fit is of "
+            f"{coded.coding.response!r}. To compare fits of different answers, give them a panel "
+            "of first choices."
+        )
     grid.choices()
     design, own = coded.design(grid), grid.occasions.lengths
     if history is not None:

@@ -71,7 +71,7 @@ class PriceGrid:
         listed = (
             list(prices) if isinstance(prices, Sequence | np.ndarray | pd.Series | pd.Index) else []
         )
-        costs = cost if isinstance(cost, Mapping) else {self.product: cost}
+        costs = dict(cost) if isinstance(cost, Mapping | pd.Series) else {self.product: cost}
         given = [*listed, *costs.values()]
         if len(set(listed)) < 2 or not all(
             isinstance(k, numbers.Real) and np.isfinite(float(k)) for k in given

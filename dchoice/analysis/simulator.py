@@ -36,7 +36,8 @@ class HouseholdDraws(NamedTuple):
 @final
 class _Shares(Measure):
     def __call__(self, given: Callable[[ChoiceSets], Curve], unit: Unit) -> Array:
-        return unit.inputs.T @ given(unit.sets)(unit.sets).probabilities
+        cases, traits = unit.inputs
+        return cases.T @ given(unit.sets)(unit.sets._replace(traits=traits)).probabilities
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class Market:
     """Some people's choice sets in a few cases, after any occasions that tell of them.
 
     Attributes:
+        traits: Those of the cases; the design has those that the people answered with.
         follows_past: Whether those occasions weigh the tastes.
         drawn: Their tastes, if a sampler has drawn them. Its thetas then stand in for the fit's.
     """
@@ -51,6 +53,7 @@ class Market:
     coded: CodedModel
     design: Design
     cases: Cases
+    traits: Float[np.ndarray, "people traits"]
     follows_past: bool
     drawn: HouseholdDraws | None = None
 
@@ -67,14 +70,15 @@ class Market:
         cases = cases / cases.sum(axis=0)
         if past is None:
             warn_of_unknown_past(coded, design)
-            return cls(coded, design, cases, coded.composition.has_memory)
+            return cls(coded, design, cases, design.traits, coded.composition.has_memory)
         if len(np.unique(owners[owners >= 0])) < len(design.lengths):
             raise DchoiceError("Everyone in the scenario must have answers in the fit's panel.")
         past, design = aligned(past, design.unanswered())
         joined, ours = design.after(past, owners)
         every = np.zeros((len(ours), cases.shape[1]))
         every[ours] = cases
-        return cls(coded, joined, every, True)
+        traits = past.traits[np.argsort(owners)[(owners < 0).sum() :]]
+        return cls(coded, dataclasses.replace(joined, traits=traits), every, design.traits, True)
 
     def shares(self, seed: int, passes: int) -> Callable[[Thetas, bool], Totals]:
         """The `measure` of a table of cases by alternatives."""
@@ -85,7 +89,11 @@ class Market:
         people = People(
             self.coded, None, self.design, whose, seed, passes=passes / 4**self.follows_past
         )
-        return Survey(people, _Shares(), self._cases_of, "Shares").total
+
+        def inputs(members: np.ndarray, rows: np.ndarray) -> tuple:
+            return self._cases_of(members, rows), self.traits[members]
+
+        return Survey(people, _Shares(), inputs, "Shares").total
 
     def quantity(self, labels: pd.Index, places: list[int], seed: int, passes: int) -> Quantity:
         """The first case's shares of these alternatives."""

@@ -92,7 +92,7 @@ class CodedModel:
                 raise DchoiceError(
                     f"The fit has no {part.about.lacks} for the new alternative {listing(new)}."
                 )
-        self.composition.utility.check_values(design, grid)
+        self.composition.utility.check_values(design, grid, {})
 
     def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
         """Each occasion's weight in demand: none, if its choice is given and cannot respond."""

@@ -254,7 +254,8 @@ class ChoiceAnalysis(ConjointAnalysis):
 
     def _sample_facts(self) -> dict[str, str]:
         sample = self._sample
-        size = f"{sample['people']:,} people, {sample['occasions']:,} choices"
+        kind = "sets of counts" if self._coded.coding.response == "counts" else "choices"
+        size = f"{sample['people']:,} people, {sample['occasions']:,} {kind}"
         return {"Sample": f"{size}, weighted" if sample["weighted"] else size}
 
 

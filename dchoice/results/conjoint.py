@@ -15,7 +15,7 @@ from dchoice.data.design import Design
 from dchoice.data.grid import Grid
 from dchoice.data.products import Products
 from dchoice.data.reading.spelling import find
-from dchoice.errors import DchoiceError, check_option
+from dchoice.errors import DchoiceError, check_option, listing
 from dchoice.parts.coded import CodedModel
 from dchoice.results.result import Result, in_own_precision
 
@@ -169,9 +169,21 @@ class ConjointAnalysis(Result):
         self, products: Products, cases: list[pd.DataFrame], panel: ChoicePanel | None, tastes: str
     ) -> Market:
         model = self._coded.composition
+        if products.strangers and (lacks := model.rule.about.lacks):
+            raise DchoiceError(
+                f"The fit has no {lacks} for {listing(products.strangers)}. Name the product as "
+                "one of its alternatives, or give it an entry in `constants`."
+            )
+        if products.twins and model.has_memory:
+            raise DchoiceError(
+                f"{listing(products.twins)} comes twice, and only one can have its past purchases. "
+                "Give the other a new name, which borrows from it in `constants`."
+            )
         follows = tastes == "individual" or model.has_memory
         people = grid_of(self._own_or(panel)) if follows or products.traits else None
-        design = products.design(people, cases, max(1, _COPIES // self._passes**2))
+        design = products.design(
+            self._coded.design, people, cases, max(1, _COPIES // self._passes**2)
+        )
         coded = dataclasses.replace(
             self._coded, composition=model.extended(products.kin, products.premiums)
         )
@@ -189,4 +201,5 @@ class ConjointAnalysis(Result):
         owners = who.get_indexer(past.occasions.people)
         market = Market.after(coded, design, cases, self._coded.design(past), owners)
         is_own = self._data is not None and past is grid_of(self._data)
-        return dataclasses.replace(market, drawn=self._household_draws(who)) if is_own else market
+        is_own &= np.array_equal(market.design.traits, market.traits)
+        return dataclasses.replace(market, drawn=self._household_draws(who) if is_own else None)

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import dchoice as dc
-from tests.support import differences, fit, held_at, long_table
+from tests.support import differences, fit, held_at, loglik_at, long_table
 
 ROWS = long_table(people=120, brands=["a", "b", "c", "none"], ragged=False)
 ROWS["size"] = np.random.default_rng(3).choice(["large", "medium", "small"], len(ROWS))
@@ -18,6 +18,7 @@ PEOPLE = ROWS.groupby("id").first()
 SHELF = pd.DataFrame({"product": list("abc"), "price": [1.5, 2, 2.5], "feat": [0, 1, 1]})
 MEANS = {"asc[a]": 1.9, "asc[b]": 1.4, "asc[c]": 2.2, "price": -1.2, "feat": 0.8}
 MIXED = dc.MixedLogit("price + feat", random={"price": "normal"}, shifts={"feat": "income"})
+SLOW = pytest.mark.thorough
 Z = special.ndtri((np.arange(2000) + 0.5) / 2000)
 
 
@@ -50,6 +51,59 @@ def test_shares_and_their_errors_from_a_frame_a_panel_and_a_loaded_fit(tmp_path)
         pd.testing.assert_frame_equal(dc.load(tmp_path / "fit").shares(same), table)
     forced = logit().shares(SHELF[::-1], outside=False).estimate
     np.testing.assert_allclose(forced[::-1], table.estimate[:3] / table.estimate[:3].sum())
+
+
+def test_a_scenarios_traits_leave_the_past_as_it_was():
+    params = MEANS | {"feat:income": 0.5, "sd[price]": 0.9}
+    models = MIXED, dc.MixedLogit("price + feat + feat:income", random={"price": "normal"})
+    rich = SHELF.assign(income=3)
+    found = [held_at(k, PANEL, params).shares(rich, tastes="individual").estimate for k in models]
+    np.testing.assert_allclose(*found, atol=1e-4)
+    with pytest.raises(dc.DchoiceError, match="differs between"):
+        fit(dc.Logit("price", scale="income"), PANEL).shares(SHELF.assign(income=[0, 1, 1]))
+
+
+def test_numbered_products_keep_their_numbers_and_a_new_level_its_base():
+    model = dc.Logit("0 + price + C(size, contr.treatment('small'))")
+    result = held_at(model, PANEL, dict(zip(model.labels(PANEL), [-1, 0.5, 0.2], strict=True)))
+    shelf = pd.DataFrame({"price": [1, 2], "size": ["huge", "large"]}, [7, 3])
+    found = result.shares(shelf, constants={"huge": 0.1}).estimate
+    np.testing.assert_allclose(found[[7, 3, "none"]], special.softmax([-0.9, -1.5, 0]))
+
+
+def test_a_frame_is_checked_as_a_panel_would_be():
+    panel = dc.ChoicePanel.from_long(ROWS.assign(av=1), outside="none", available="av")
+    result = held_at(dc.Logit(dc.Utility("0 + -price ** k", {"k": 1})), panel, {"k": 1})
+    found = result.shares(SHELF.assign(av=[1, 0, 1])).estimate
+    np.testing.assert_allclose(found, special.softmax([-1.5, -np.inf, -2.5, 0]))
+    with pytest.raises(dc.DchoiceError, match="not a finite number.*product b"):
+        result.shares(SHELF.assign(price=[1, -1, 1]))
+    with pytest.warns(dc.DchoiceWarning, match="withdraws nothing"):
+        logit().shares(SHELF.assign(av=[1, 0, 1]))
+
+
+def test_a_row_is_the_opt_out_only_if_it_has_no_attributes():
+    result = held_at(dc.Logit("0 + price"), PANEL, {"price": -1})
+    for price, labels in {0: ["a", "none"], 2: ["a", "none", "outside"]}.items():
+        found = result.shares({"product": ["a", "none"], "price": [1, price]}).estimate
+        assert found.index.tolist() == labels
+        np.testing.assert_allclose(found, special.softmax([-1, -price, 0][: len(labels)]))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        dc.LatentClass(dc.Logit("0 + price", loyalty=dc.LastChoice("observed"))),
+        pytest.param(dc.LatentClass(dc.Probit("0 + price", ar1=True)), marks=SLOW),
+        pytest.param(dc.MixedLogit("0 + price", ar1=True, draws=2048), marks=SLOW),
+    ],
+)
+def test_held_out_likelihoods_of_other_families_are_their_own(model):
+    panel = PANEL.select(range(20))
+    labels = model.labels(panel)
+    params = dict(zip(labels, np.linspace(0.2, 0.6, len(labels)), strict=True))
+    found = held_at(model, panel, params).held_out_loglik(panel) * PEOPLE.weight[:20]
+    np.testing.assert_allclose(found, loglik_at(model, panel, params), atol=0.15)
 
 
 def test_shares_from_the_population_and_from_each_persons_answers():
@@ -97,6 +151,10 @@ def test_a_borrowed_brand_joins_its_nest_and_a_new_level_borrows_too():
     result = held_at(model, PANEL, params | {"nest_scale[ab]": 50})
     shelf = pd.DataFrame({"price": 2, "size": ["large", "small", "huge"]}, ["a", "c", "new"])
     found = result.shares(shelf, constants={"new": "a", "huge": ("medium", -0.3)}).estimate
+    with pytest.raises(dc.DchoiceError, match="no nest for 'new'"):
+        result.shares(shelf, constants={"huge": "small"})
+    alone = result.shares(shelf, constants={"new": 0, "huge": "large"}).estimate
+    np.testing.assert_allclose(alone, special.softmax([0, -0.4, 0, 0]))
     nests = special.softmax([np.log(2) / 50, -0.4, 0])
     np.testing.assert_allclose(found, [nests[0] / 2, nests[1], nests[0] / 2, nests[2]])
 
@@ -110,6 +168,11 @@ def test_with_loyalty_a_scenario_follows_each_persons_last_purchase():
     each = [logit_shares(np.array([*MEANS.values()]) + np.pad(1 * own, (0, 2))) for own in state]
     expected = np.average(each, axis=0, weights=PEOPLE.weight)
     np.testing.assert_allclose(result.shares(SHELF).estimate, expected)
+    shelf = SHELF.replace("a", "new")
+    borrowed, given = (result.shares(shelf, constants={"new": k}).estimate for k in ("b", 1.4))
+    np.testing.assert_allclose(borrowed, given)
+    with pytest.raises(dc.DchoiceError, match="comes twice"):
+        result.shares(SHELF.replace("a", "b"))
 
 
 def test_the_best_price_and_its_error_are_those_of_a_numerical_maximum():

@@ -129,6 +129,8 @@ def test_other_answers_are_another_sample():
     with pytest.raises(dc.DchoiceError, match="same sample"):
         dc.likelihood_ratio_test(plain, ranked)
     assert ranked.score(dc.ChoicePanel.from_long(ROWS)).equals(ranked.score())
+    with pytest.raises(dc.DchoiceError, match="panel of first choices"):
+        plain.held_out_loglik(panel_of("ranks", ROWS))
     with pytest.raises(dc.DchoiceError, match="holds 'counts'"):
         plain.score(panel_of("counts", ROWS))
 

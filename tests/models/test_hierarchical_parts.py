@@ -93,6 +93,13 @@ def test_weights_give_the_weighted_populations_tastes_and_errors(unit):
     assert any("pseudo-posterior" in k for k in posterior.diagnostics["warnings"]) == (unit != 1)
 
 
+def test_a_prior_that_is_too_narrow_for_the_units_warns():
+    with dc.errors.collected_warnings() as said:
+        model = dc.HierarchicalLogit("0 + price + I(feat / 1000)", common="I(feat / 1000)")
+        fit(model, small_panel(), chains=1, draws=4, warmup=0)
+    assert any("'I(feat / 1000)' far more narrowly" in each for each in said)
+
+
 def test_a_posteriors_held_out_likelihood_integrates_tastes_and_averages_draws():
     rows = long_table(people=60)
     seen, new = (dc.ChoicePanel.from_long(rows[k]) for k in (rows.id < 50, rows.id >= 50))

@@ -252,6 +252,9 @@ class LikelihoodModel(ChoiceModel):
         grid.choices()
         check_option("`method`", method, ("msl", "msm"))
         held = coded.parameters.among(fixed, "fixed") + followers(coded.parameters, tied)
+        if coded.parameters.among(start, "start") or held:
+            given = {k: v for own in (start, fixed) if own is not None for k, v in own.items()}
+            coded.composition.utility.check_values(design, grid, given)
         minibatches = None if optimizer is None else Minibatches(optimizer, minibatch, epochs)
         screened, first_stage = screen(coded, design, held), model._first_stage(coded, design)
         signs = doubts_of_sign(coded, screened, held)

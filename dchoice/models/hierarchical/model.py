@@ -33,8 +33,9 @@ from dchoice.spec import as_names
 if TYPE_CHECKING:
     from dchoice.estimation.sampling.hierarchy import Hierarchy, Households
 
-# The prior's spread of a coefficient is odd if it moves utility by more than this.
-_WIDE_PRIOR = 5
+# The prior's spread of a coefficient is odd if it moves utility by more than the first of these,
+# or by less than one over the second.
+_WIDE_PRIOR, _NARROW_PRIOR = 5, 30
 _MOST_COPIES = 100_000
 _SURVEY = (
     "With survey weights this is a pseudo-posterior: its centre is the weighted population's, and "
@@ -138,7 +139,7 @@ class HierarchicalLogit(ChoiceModel):
         found["means"] -= offsets[..., None, :]
         values = summaries(coded, found)
         medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
-        caveats = _doubts_of_prior(self.prior, coded, hierarchy, units)
+        caveats = _doubts_of_prior(self.prior, coded, hierarchy, first, units)
         caveats += doubts_of_order(coded, design) + coded.composition.rule.caveats(medians)
         caveats += doubts_of_sign(coded, screened, ()).values()
         caveats += [_SURVEY] * bool(hierarchy.weights is not None and (design.weights % 1).any())
@@ -239,15 +240,22 @@ def _households_of(design: Design) -> tuple[Int[np.ndarray, " households"], Vect
 
 
 def _doubts_of_prior(
-    prior: Prior, coded: CodedModel, hierarchy: "Hierarchy", units: Vector
+    prior: Prior, coded: CodedModel, hierarchy: "Hierarchy", first: Vector, units: Vector
 ) -> list[str]:
-    random = coded.composition.tastes.random
-    wide = np.sqrt(hierarchy.scale / hierarchy.df) > _WIDE_PRIOR * units[random]
-    if not wide.any():
-        return []
+    """`first` and `units` are a rough estimate of each coefficient and its scale."""
+    places, labels = Places.of(coded.composition), np.array(coded.columns.labels)
+    spreads = np.sqrt(hierarchy.scale / hierarchy.df)
+    means = places.joined(hierarchy.mean, 0, 0, hierarchy.common_mean)[: len(labels)]
+    sds = places.joined(spreads, 0, 0, hierarchy.common_sd * prior.mean_precision**0.5)
+    sizes = np.maximum(units[: len(labels)], abs(first[: len(labels)] - means))
+    doubts = {
+        "widely": labels[places.means][spreads > _WIDE_PRIOR * units[places.means]],
+        "narrowly": labels[sizes > _NARROW_PRIOR * sds[: len(labels)]],
+    }
     remedy = "Rescale the variable, or pass prior=dc.Prior(standardize=True)."
-    remedy = "Lower the prior's `sd`." if prior.standardize else remedy
     return [
-        f"The prior spreads {listing(np.array(coded.columns.labels)[random][wide])} far more "
-        "widely than the variable's units suggest, and so decides the result. " + remedy
+        f"The prior spreads {listing(own)} far more {how} than the variable's units suggest, and "
+        f"so decides the result. {'Change its `sd`.' if prior.standardize else remedy}"
+        for how, own in doubts.items()
+        if len(own)
     ]

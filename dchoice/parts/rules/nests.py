@@ -151,9 +151,7 @@ class Nests(ExtremeValue):
         return values + logs
 
     def extended(self, kin: Sequence[int | None]) -> Self:
-        if None in kin:
-            return super().extended(kin)
-        holds = [(*own, *(own[k] for k in kin if k is not None)) for own in self.holds]
+        holds = [(*own, *(k is not None and own[k] for k in kin)) for own in self.holds]
         return dataclasses.replace(self, holds=tuple(holds))
 
     def caveats(self, estimates: Mapping[str, float]) -> list[str]:
@@ -269,9 +267,7 @@ class Crossed(ExtremeValue):
         return result
 
     def extended(self, kin: Sequence[int | None]) -> Self:
-        if None in kin:
-            return super().extended(kin)
-        entries = [(*own, *(own[k] for k in kin if k is not None)) for own in self.entries]
+        entries = [(*own, *(-1 if k is None else own[k] for k in kin)) for own in self.entries]
         return dataclasses.replace(self, entries=tuple(entries))
 
     def caveats(self, estimates: Mapping[str, float]) -> list[str]:

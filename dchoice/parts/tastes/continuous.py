@@ -189,7 +189,10 @@ def check_distribution(name: str) -> None:
 def of_index(name: str, index: Array) -> Array:
     """A taste that is a function of its index alone: not a triangular or a uniform one."""
     if ends := range_of(name):
-        return ends[0] + (ends[1] - ends[0]) * jax.nn.sigmoid(index)
+        # From the nearer end, so that a taste never rounds to it.
+        side = jnp.where(index > 0, -1, 1)
+        gap = (ends[1] - ends[0]) * jax.nn.sigmoid(side * index)
+        return jnp.where(index > 0, ends[1] - gap, ends[0] + gap)
     if not (sign := sign_of(name)):
         return index
     return sign * (lognormal(index) if name.endswith("lognormal") else jnp.maximum(sign * index, 0))
