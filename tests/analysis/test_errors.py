@@ -30,6 +30,7 @@ def check_errors(result, data, quantities, rtol):
         np.testing.assert_allclose(quantity(result).std_error, expected, rtol=rtol, err_msg=name)
 
 
+@pytest.mark.thorough
 def test_errors_with_memory_and_random_tastes_are_those_of_finite_differences():
     model = dc.MixedLogit(
         "0 + price + feat", random={"price": "-lognormal"}, loyalty=dc.Smoothed(0.5), draws=32

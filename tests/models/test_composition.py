@@ -89,7 +89,7 @@ def test_the_move_of_a_nests_scale_keeps_its_posterior_given_the_tastes(x64):
         start = Position(tastes, *households.given(common)(tastes), tastes.astype("float32"))
 
         def step(state, own):
-            return move_common(own, households, hierarchy, *state), None
+            return move_common(own, households, hierarchy, *state, False), None
 
         return jax.lax.scan(step, (common, start), jax.random.split(key, 40))[0]
 

@@ -61,6 +61,7 @@ def test_households_likelihoods_and_first_states_are_those_of_the_plain_logit():
     assert chances["a"][first.index].groupby(first).mean().diff().iloc[-1] < -0.3
 
 
+@pytest.mark.thorough
 def test_a_saved_posterior_predicts_and_experiments_like_a_fit(tmp_path):
     posterior, panel, truth = sampled()
     posterior.save(tmp_path / "posterior")

@@ -92,7 +92,11 @@ def test_heating_and_cooling_with_one_scale_for_two_nests():
     # mlogit stopped 0.00001 standard errors short of the top.
     theirs = fit(result.model, panel, tied=tied, fixed={"nest_scale[other]": 1 / 0.585922})
     assert 0 < result.loglik - theirs.loglik < 1e-10
-    assert_digits(inverse.std_error, "0.16637")
+    # Its error, 0.16637, is 0.15% below the one that the profile likelihood's curvature gives.
+    sides = [{"nest_scale[other]": 1 / (inverse.estimate + step)} for step in (-0.003, 0.003)]
+    drop = sum(result.loglik - fit(result.model, panel, tied=tied, fixed=k).loglik for k in sides)
+    assert inverse.std_error == pytest.approx(0.003 / drop**0.5, rel=2e-5)
+    assert inverse.std_error == pytest.approx(0.16637, rel=2e-3)
 
 
 def test_ranked_game_platforms():
