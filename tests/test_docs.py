@@ -12,14 +12,15 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 # The notebook for GPUs only calls `dchoice check`, which has its own test.
 NOTEBOOKS = [path for path in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in path.name]
+SLOW = {"probit.md", "hierarchical.md"}
 PAGES = [
-    page
+    pytest.param(page, marks=[pytest.mark.thorough] * (page.name in SLOW), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if EXAMPLE.search(page.read_text("utf-8"))
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
