@@ -213,17 +213,19 @@ def _narrow(array: Array) -> Array:
 
 
 def _times(matrices: Matrices, vectors: Tastes) -> Tastes:
-    return sum(matrices[:, k] * vectors[k] for k in range(len(vectors)))  # type: ignore[return-value]
+    # Fused with the next product, this one would be computed again for each of its rows.
+    return jax.lax.optimization_barrier(sum(matrices[:, k] * own for k, own in enumerate(vectors)))
 
 
 def _inverse_root(matrices: Matrices) -> Matrices:
     """For each household, the inverse of the Cholesky factor; see `kernels.linalg`."""
     size = len(matrices)
-    rows = np.arange(size)[:, None, None]
+    rows, columns = np.arange(size)[:, None, None], np.arange(size)[:, None]
 
+    # Each column, once eliminated, makes room for that of the inverse.
     def eliminate(k: Array, both: Array) -> Array:
-        row = both[k] * jax.lax.rsqrt(both[k, k])
-        return jnp.where(rows == k, row, jnp.where(rows > k, both - row[:size, None] * row, both))
+        row = jnp.where(columns == k, 1, both[k]) * jax.lax.rsqrt(both[k, k])
+        below = jnp.where(columns == k, 0, both) - row[:, None] * row
+        return jnp.where(rows == k, row, jnp.where(rows > k, below, both))
 
-    identity = jnp.broadcast_to(np.eye(size, dtype=matrices.dtype)[..., None], matrices.shape)
-    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, identity], 1))[:, size:]
+    return jax.lax.fori_loop(0, size, eliminate, matrices) * (rows >= columns)

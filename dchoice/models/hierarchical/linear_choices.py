@@ -107,8 +107,17 @@ class LinearChoices(eqx.Module):
             utility, peak = utility - top, peak + top
         odds = jnp.exp(utility)
         total = functools.reduce(jnp.add, list(odds))
-        logs = sum_leading(jnp.where(self.counted, peak + jnp.log(total), 0))
+        logs = sum_leading(jnp.where(self.counted, peak, 0))
+        logs += _log_of_product(jnp.where(self.counted, total, 1))
         return logs, odds * (self.counted / total)
+
+
+def _log_of_product(factors: Float[Array, "occasions people"]) -> Float[Array, " people"]:
+    """A CPU takes float64 logarithms one by one, so there is only one for each household."""
+    if factors.dtype != np.float64 or len(factors) > 1000 or runtime.plan().is_wide:
+        return sum_leading(jnp.log(factors))
+    fractions, powers = jnp.frexp(factors)
+    return jnp.log(fractions.prod(axis=0)) + np.log(2) * sum_leading(powers.astype(float))
 
 
 @jax.custom_jvp
