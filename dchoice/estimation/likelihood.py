@@ -29,6 +29,8 @@ class Evaluation(NamedTuple):
     # The outer product of the scores, with each weight counted as that many people.
     information: Float[np.ndarray, "size size"]
     each: Callable[[], tuple[Any, Any]]
+    # Whether `information` is minus the Hessian instead.
+    is_exact: bool = False
 
 
 def sums(terms: Any, scores: Any, weights: Any) -> tuple[Any, Theta, Float[Any, "size size"]]:

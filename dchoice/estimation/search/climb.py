@@ -78,7 +78,7 @@ class _Climber:
             with np.errstate(all="ignore"):
                 inputs: Any = [np.asarray(each / unit, objective.dtype) for each in totals]
                 scale = objective.scale.astype(objective.dtype)
-                self.search = advance(self.search, *inputs, scale, tolerance)  # type: ignore[call-arg]
+                self.search = advance(self.search, *inputs, scale, tolerance, trial.is_exact)  # type: ignore[call-arg]
             if self.search.refusals == 0:
                 self.point = trial
                 distance = float(np.nan_to_num(self.search.scaled_gradient))

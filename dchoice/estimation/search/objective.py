@@ -24,6 +24,7 @@ class Point:
         self._fetch, self.full_gradient = found.each, found.gradient
         self._chain = restriction.pull_back(searched)
         self.gradient: Theta = self._chain(found.gradient)
+        self.is_exact = found.is_exact
         self.information = self._chain(self._chain(found.information).T)
 
     @functools.cached_property

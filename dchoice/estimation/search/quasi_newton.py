@@ -72,8 +72,12 @@ def advance(
     information: Float[Array, "size size"],
     scale: Theta,
     tolerance: float,
+    is_exact: bool = False,
 ) -> Search:
-    """Take the evaluation at `search.trial`, accept or refuse it, and propose the next trial."""
+    """Take the evaluation at `search.trial`, accept or refuse it, and propose the next trial.
+
+    If the information `is_exact`, the steps are Newton's, and no curvature is learned from them.
+    """
     xp = gradient.__array_namespace__()
     move = search.trial - search.theta
     gain = loglik - search.loglik
@@ -86,7 +90,7 @@ def advance(
     first = xp.isneginf(search.loglik)
 
     concave = slope - end_slope > 1e-8 * slope
-    remember = concave & ~first
+    remember = concave & ~first & (not is_exact)
     moves = xp.where(remember, xp.vstack([search.moves[1:], move]), search.moves)
     turn = search.gradient - gradient
     turns = xp.where(remember, xp.vstack([search.turns[1:], turn]), search.turns)

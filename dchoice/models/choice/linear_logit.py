@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.data.indexed import EVERY_ALTERNATIVE, Indexed
-from dchoice.estimation.likelihood import HostLikelihood, Theta
+from dchoice.estimation.likelihood import Evaluation, HostLikelihood, Theta
 from dchoice.estimation.parameters import Parameters
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.loyalty import LoyaltyState
@@ -22,6 +22,7 @@ from dchoice.parts.memory.loyalty import LoyaltyState
 Shares = Float[np.ndarray, "alternatives rows"]
 # The elements of a chunk, which then stays in the processor's cache.
 _CHUNK = 2**18
+_MOST_NEWTON = 32
 
 
 class _Chunk(NamedTuple):
@@ -164,3 +165,10 @@ class LinearLikelihood(HostLikelihood):
 
     def hessian(self, theta: Theta) -> Float[Any, "size size"]:
         return -self.logit.information(theta, self.weights[self.person])
+
+    def _evaluated(self, theta: Theta) -> Evaluation:
+        """Where it is cheap, the exact Hessian takes the search there in a few steps."""
+        found = super()._evaluated(theta)
+        if len(theta) > _MOST_NEWTON or not np.isfinite(found.loglik):
+            return found
+        return found._replace(information=-self.hessian(theta), is_exact=True)
