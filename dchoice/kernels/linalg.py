@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 Matrix = Float[Array, "size size"]
+# Above twice this size, a matrix is inverted so many rows at a time, by matrix products.
+BLOCK = 16
 
 
 @jax.custom_jvp
@@ -42,6 +44,39 @@ def _cholesky_and_inverse_jvp(
     half = (np.tri(len(lower)) - np.eye(len(lower)) / 2).astype(lower.dtype)
     change = (inverse @ tangents[0] @ inverse.T) * half
     return (lower, inverse), (lower @ change, -change @ inverse)
+
+
+@jax.custom_jvp
+def inverse(matrix: Matrix) -> Matrix:
+    """The inverse by Gauss-Jordan steps in order, which suit a strong diagonal near one."""
+    size = len(matrix)
+    if size <= 2 * BLOCK:
+        return _swept(matrix, 1, jnp.reciprocal)
+    rest = np.arange(size + -size % BLOCK) >= size
+    padded = jnp.pad(matrix, (0, rest.sum())) + np.diag(rest).astype(matrix.dtype)
+    return _swept(padded, BLOCK, inverse)[:size, :size]
+
+
+inverse.defjvps(lambda change, found, _: -found @ change @ found)
+
+
+def _swept(matrix: Matrix, block: int, invert: Callable[[Array], Array]) -> Matrix:
+    offsets = np.arange(len(matrix), dtype=np.int32) - np.arange(block, dtype=np.int32)[:, None]
+
+    def sweep(step: Array, whole: Matrix) -> Matrix:
+        first = step * block
+        take = functools.partial(
+            jax.lax.dynamic_slice_in_dim,
+            start_index=first,
+            slice_size=block,
+            allow_negative_indices=False,
+        )
+        rows, unit = take(whole), offsets == first
+        left, pivot = take(whole, axis=1) - unit.T, invert(take(rows, axis=1))
+        times = jnp.multiply if block == 1 else jnp.matmul
+        return whole - times(left, times(pivot, rows + unit))
+
+    return jax.lax.fori_loop(0, len(matrix) // block, sweep, matrix)
 
 
 def sum_leading(values: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:

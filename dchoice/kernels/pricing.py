@@ -1,57 +1,230 @@
-"""The prices at which one seller of all products maximises profit (Guhl 2019, eqs. 37-40).
+"""Bertrand-Nash prices in one market. A retailer of everything is the case of one firm.
 
-    utility[j, r] = base[j, r] + slope[j, r] * g(price[j]),    g the identity or the logarithm
+Product j's seller gives the weight O[j, k] to the profit on k, so with markups e = price - cost,
 
-The first-order condition is iterated in the form of Morrow and Skerlos (2011), which has the fixed
-points of eq. 40 and needs no inverse. It starts at cost, and so climbs to the nearest maximum.
+    F[j] = share[j] + sum_k O[j, k] * e[k] * d share[k] / d price[j] = 0.
+
+Markups and prices are found without derivatives, and then take one Newton step with them. That
+gives them the exact first derivatives of the root, and no higher ones.
 """
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from dchoice.kernels.linalg import cholesky_and_inverse
-from dchoice.kernels.shares import Deviations, Present, Products, Weights, probabilities
+from dchoice.kernels.linalg import cholesky_and_inverse, inverse
+from dchoice.kernels.substitution import (
+    Choices,
+    Deviations,
+    Nesting,
+    Present,
+    Products,
+    Square,
+    Weights,
+    choose,
+    overlap,
+    responses,
+)
 
 _MOST_ITERATIONS = 5000
-# Prices that pass this multiple of the first markup's are taken to rise for ever.
+# Prices that pass this multiple of the first step's are taken to rise for ever.
 _RUNAWAY = 1e3
 
 
-def best_prices(
-    base: Deviations,
-    slope: Deviations,
-    weights: Weights,
-    cost: Products,
-    present: Present,
-    logged: Bool[Array, ""],
-) -> tuple[Products, Bool[Array, ""]]:
-    """The prices, and whether profit has a strict local maximum there."""
+class Status(enum.IntEnum):
+    """How the search for an equilibrium ended."""
 
-    def each(price: Products) -> Deviations:
-        level = jnp.where(logged, jnp.log(jnp.where(logged, price, 1)), price)
-        return probabilities(jnp.zeros_like(price), base + slope * level[:, None], present)
+    FOUND, AT_BOUND, NO_MAXIMUM, NOT_FOUND = range(4)
 
-    def update(price: Products) -> Products:
-        chosen = each(price)
-        pull = chosen * slope * weights / jnp.where(logged, price, 1)[:, None]
-        own = jnp.where(present, pull.sum(axis=1), -1)
-        markup = (pull @ ((price - cost) @ chosen) - chosen @ weights) / own
-        return jnp.where(own < 0, cost + markup, jnp.nan)
 
-    first = update(cost)
-    tolerance = 100 * jnp.finfo(cost.dtype).eps
+class Owners(NamedTuple):
+    """The weights O, and which products have one seller."""
 
-    def moving(state: tuple) -> Array:
-        count, before, price = state
-        sane = (price <= _RUNAWAY * jnp.abs(first).max()).all() & (count < _MOST_ITERATIONS)
-        return sane & (jnp.abs(price - before) > tolerance * jnp.abs(price)).any()
+    weights: Square
+    same: Bool[Array, "products products"]
 
-    _, before, price = jax.lax.while_loop(
-        moving, lambda state: (state[0] + 1, state[2], update(state[2])), (0, cost, first)
-    )
-    curvature: Float[Array, "products products"] = -jax.hessian(
-        lambda at: (at - cost) @ each(at) @ weights
-    )(price)
-    concave = jnp.isfinite(cholesky_and_inverse(curvature + jnp.diag(~present))[1]).all()
-    return price, concave & (jnp.abs(price - before) <= 1e4 * tolerance * jnp.abs(price)).all()
+
+class Point(NamedTuple):
+    """Demand at some prices, with the first and second derivatives of each utility in its own."""
+
+    choices: Choices
+    slope: Deviations
+    bend: Deviations | float
+    weights: Weights
+    present: Present
+
+    @property
+    def shares(self) -> Products:
+        """The products' shares."""
+        return self.choices.each @ self.weights
+
+    @property
+    def pull(self) -> Deviations:
+        """See `substitution.responses`."""
+        return self.choices.each * self.slope * self.weights
+
+
+class Curve(NamedTuple):
+    """Demand as a function of prices.
+
+    Utility is known at some `prices`, and is linear in their `powers`; 0 stands for the logarithm.
+    """
+
+    utility: Deviations
+    prices: Products
+    slopes: Float[Array, "powers products draws"]
+    weights: Weights
+    present: Present
+    nesting: Nesting | None
+    powers: tuple[float, ...]
+
+    def at(self, prices: Products | None = None) -> Point:
+        """Demand at other prices, or at its own."""
+        utility, at = self.utility, (self.prices if prices is None else prices)[:, None]
+        slope = bend = 0.0
+        for power, own in zip(self.powers, self.slopes, strict=True):
+            if prices is not None:
+                known = self.prices[:, None]
+                utility += own * (at**power - known**power if power else jnp.log(at / known))
+            slope += own if power == 1 else own * ((power or 1) * at ** (power - 1))
+            bend += 0.0 if power == 1 else own * ((power or 1) * (power - 1) * at ** (power - 2))
+        choices = choose(utility, self.present, self.nesting)
+        return Point(choices, slope, bend, self.weights, self.present)  # type: ignore[arg-type]
+
+
+def conditions(point: Point, owners: Owners, margins: Products) -> Products:
+    """F, at these markups."""
+    gain = _gains(point.choices, owners, margins)[0]
+    return (point.choices.each * (1 + point.slope * gain)) @ point.weights
+
+
+def markups(point: Point, owners: Owners) -> Products:
+    """The markups at which the prices are an equilibrium."""
+    held = jax.lax.stop_gradient(point)
+    solve = _solver(owners.weights * responses(held.choices, held.pull), point.present)
+    found = -solve(held.shares)
+    return found - solve(conditions(point, owners, found))
+
+
+def price_jacobian(point: Point, owners: Owners, margins: Products) -> Square:
+    """The derivative of F[j] in price[l], with costs held."""
+    choices, slope, pull = point.choices, point.slope, point.pull
+    gain, earned, nested = _gains(choices, owners, margins)
+    bought, moved = choices.each * point.weights, choices.each * slope
+    marginal, valued = bought * (1 + slope * gain), owners.weights * margins
+    own = (choices.scale[:, None] * marginal * slope + bought * point.bend * gain).sum(axis=1)
+    # Price l moves its markup, the probability of j, and what j's seller earns of each consumer.
+    result = owners.weights * responses(choices, pull)
+    result += jnp.diag(own) - overlap(choices, marginal, slope)
+    result -= valued * choices.scale * (pull @ moved.T) - (pull * earned) @ moved.T
+    nesting, within = choices.nesting, choices.within
+    if nesting is None or within is None:
+        return result
+    inner = valued * (pull @ (within * slope).T) - (pull * nested) @ (within * slope).T
+    result -= nesting.excess[:, None] * nesting.same * choices.scale * inner
+
+    def add_nest(total: Square, members: Products) -> tuple[Square, None]:
+        through = (pull * ((valued * members) @ within)) @ moved.T
+        return total + through * (members * nesting.excess), None
+
+    return jax.lax.scan(add_nest, result, nesting.members.T)[0]
+
+
+def pass_through(point: Point, owners: Owners, margins: Products) -> Square:
+    """The derivative of price[j] in cost[k] at an equilibrium."""
+    direct = owners.weights * responses(point.choices, point.pull)
+    return _solver(price_jacobian(point, owners, margins), point.present)(direct.T).T
+
+
+def equilibrium(
+    curve: Curve, owners: Owners, costs: Products, start: Products, low: Products, high: Products
+) -> tuple[Products, Int[Array, ""]]:
+    """The equilibrium that `start` leads to, within bounds on prices, and its `Status`.
+
+    The iteration is that of Morrow and Skerlos (2011), which needs no inverse and, unlike Newton's,
+    is not drawn to minima of profit or to endless prices.
+    """
+    held = Curve(*jax.lax.stop_gradient(curve[:-1]), curve.powers)  # type: ignore[call-arg]
+    fixed = jax.lax.stop_gradient((costs, start))
+    tolerance = max(1e-10, 30 * float(jnp.finfo(costs.dtype).eps))
+    prices = _iterated(held, owners, *fixed, low, high, tolerance)
+    free = curve.present & (prices > low) & (prices < high)
+    point = curve.at(prices)
+    slopes = price_jacobian(jax.lax.stop_gradient(point), owners, prices - fixed[0])
+    step = _solver(slopes, free)(conditions(point, owners, prices - costs))
+    size = jnp.abs(prices) + jnp.abs(fixed[0])
+    is_found = (jnp.abs(step) <= tolerance**0.6 * size).all() & jnp.isfinite(prices).all()
+    # Each firm's block of the slopes is the Hessian of its profit.
+    unit = jax.lax.rsqrt(jnp.abs(jnp.diagonal(slopes)))
+    hessian = (slopes + slopes.T) / 2 * unit * unit[:, None]
+    blocks = jnp.where(owners.same & free & free[:, None], -hessian, np.eye(len(free), dtype=bool))
+    is_top = jnp.isfinite(cholesky_and_inverse(blocks)[1]).all()
+    faults = [~is_found, ~is_top, (free != curve.present).any()]
+    return prices - step, jnp.select(faults, [*map(int, Status)][:0:-1], int(Status.FOUND))
+
+
+def _gains(choices: Choices, owners: Owners, margins: Products) -> tuple[Deviations, ...]:
+    """What j's seller gains from a consumer as j's utility rises, over the probability of j.
+
+    What it earns of that consumer follows, and the same given a purchase in j's nest.
+    """
+    valued, scale = owners.weights * margins, choices.scale[:, None]
+    earned = nested = valued @ choices.each
+    gain = scale * margins[:, None] - earned
+    if choices.nesting is not None and choices.within is not None:
+        nested = (valued * choices.nesting.same) @ choices.within
+        gain -= (scale - 1) * nested
+    return gain, earned, nested
+
+
+def _solver(matrix: Square, free: Present) -> Callable[[Array], Array]:
+    """Solve along a last axis for the `free` products; the others get zero."""
+    unit = 1 / jnp.where(free, jnp.diagonal(matrix), 1)
+    scaled = jnp.where(free & free[:, None], matrix * unit[:, None], np.eye(len(free), dtype=bool))
+    found = inverse(scaled)
+    return lambda values: jnp.where(free, unit * values, 0) @ found.T
+
+
+def _iterated(
+    curve: Curve,
+    owners: Owners,
+    costs: Products,
+    start: Products,
+    low: Products,
+    high: Products,
+    tolerance: float,
+) -> Products:
+    stays_positive = not set(curve.powers) <= {1, 2, 3}
+
+    def advance(state: tuple) -> tuple:
+        count, prices, last, length, limit = state
+        point = curve.at(prices)
+        own = point.choices.scale * point.pull.sum(axis=1)
+        wanted = prices - conditions(point, owners, prices - costs) / own
+        wanted = jnp.where(own > 0, jnp.inf, wanted)
+        wanted = jnp.maximum(wanted, prices / 4) if stays_positive else wanted
+        wanted = jnp.where(curve.present, jnp.clip(wanted, low, high), prices)
+        step = wanted - prices
+        # Steps that swing back and forth without dying down are shortened.
+        length = jnp.where(step @ last < -0.9 * last @ last, length / 2, length)
+        is_edge = (wanted == low) | (wanted == high)
+        reach = _RUNAWAY * jnp.maximum(jnp.abs(wanted), jnp.abs(prices)).max()
+        moved = jnp.where(is_edge & (length > 0.3), wanted, prices + length * step)
+        return count + 1, moved, step, length, jnp.where(count == 0, reach, limit)
+
+    def is_moving(state: tuple) -> Array:
+        count, prices, step, _, limit = state
+        is_far = (jnp.abs(step) > tolerance * (jnp.abs(prices) + jnp.abs(costs))).any()
+        is_sane = jnp.isfinite(prices).all() & ((prices <= limit) | (high < jnp.inf)).all()
+        return (count == 0) | (is_far & is_sane & (count < _MOST_ITERATIONS))
+
+    one = jnp.ones((), costs.dtype)
+    first = np.int32(0), jnp.clip(start, low, high), jnp.zeros_like(costs), one, one
+    prices = jax.lax.while_loop(is_moving, advance, first)[1]
+    near = 10 * tolerance * jnp.abs(prices)
+    return jnp.where(prices - low <= near, low, jnp.where(high - prices <= near, high, prices))

@@ -2,26 +2,32 @@
 
     share[j] = sum_r weights[r] * exp(delta[j] + mu[j, r]) / (1 + sum_k exp(delta[k] + mu[k, r]))
 
-A product that is not `present` has no share, and a mean utility of zero.
+or the same with nests. A product that is not `present` has no share, and a mean utility of zero.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Int
 
-from dchoice.kernels.linalg import cholesky_and_inverse, reduced
-from dchoice.kernels.logit import ABSENT
-
-Products = Float[Array, " products"]
-Deviations = Float[Array, "products draws"]
-Weights = Float[Array, " draws"]
-Present = Bool[Array, " products"]
+from dchoice.kernels import linalg
+from dchoice.kernels.substitution import (
+    Choices,
+    Deviations,
+    Nesting,
+    Present,
+    Products,
+    Square,
+    Weights,
+    choose,
+    overlap,
+)
 
 
 class Inversion(NamedTuple):
@@ -32,20 +38,17 @@ class Inversion(NamedTuple):
     iterations: Int[Array, ""]
 
 
-def probabilities(delta: Products, mu: Deviations, present: Present) -> Deviations:
-    """Each draw's probability of each product."""
-    utility = jnp.where(present, delta, ABSENT)[:, None] + mu
-    peak = jax.lax.stop_gradient(jnp.maximum(reduced(jnp.maximum, jnp.max, utility), 0))
-    odds = jnp.exp(utility - peak)
-    return odds * (1 / (jnp.exp(-peak) + reduced(jnp.add, jnp.sum, odds)))
-
-
 def log_jacobian(
-    delta: Products, mu: Deviations, weights: Weights, present: Present
+    delta: Products,
+    mu: Deviations,
+    weights: Weights,
+    present: Present,
+    nesting: Nesting | None = None,
 ) -> Float[Array, ""]:
     """log |d shares / d delta| (eqs. 30 and 31)."""
-    shares, slopes = _shares_and_slopes(probabilities(delta, mu, present), weights, present)
-    return jnp.log(shares * jnp.diagonal(cholesky_and_inverse(slopes)[0]) ** 2).sum()
+    choices = choose(delta[:, None] + mu, present, nesting)
+    shares, slopes = _shares_and_slopes(choices, weights, present)
+    return jnp.log(shares * jnp.diagonal(linalg.cholesky_and_inverse(slopes)[0]) ** 2).sum()
 
 
 @functools.partial(jax.jit, static_argnames="max_iterations")
@@ -70,59 +73,90 @@ def invert_shares(
         present: Which products are on sale; by default all.
         max_iterations: The most steps to try.
     """
-    dtype = jnp.result_type(shares, mu, weights, float)
     present = jnp.ones(len(shares), bool) if present is None else present
+    return mean_utilities(shares, mu, weights, present, None, None, max_iterations)
+
+
+@functools.partial(jax.jit, static_argnames="max_iterations")
+def mean_utilities(
+    shares: Products,
+    mu: Deviations,
+    weights: Weights,
+    present: Present,
+    nesting: Nesting | None,
+    guess: Products | None = None,
+    max_iterations: int = 1000,
+) -> tuple[Products, Inversion]:
+    """`invert_shares` with nests, from a `guess` unless that is NaN."""
+    dtype = jnp.result_type(shares, mu, weights, float)
     shares = jnp.where(present, shares, 1).astype(dtype)
     inputs = shares, jnp.where(present[:, None], mu, 0).astype(dtype), weights.astype(dtype)
     with jax.default_matmul_precision("highest"):
-        delta, info = _solve(*jax.lax.stop_gradient(inputs), present, max_iterations)
-    return _root.bind(delta, *inputs, present), info
+        held = jax.lax.stop_gradient((*inputs, nesting))
+        delta, info = _solve(*held, present, guess, max_iterations)
+    return _root.bind(delta, present, *inputs, *(nesting or ())), info
 
 
 def _shares_and_slopes(
-    each: Deviations, weights: Weights, present: Present
-) -> tuple[Products, Float[Array, "products products"]]:
-    """The shares s, and (d s / d delta) / sqrt(s s'), whose eigenvalues lie in (0, 1]."""
-    shares = jnp.where(present, each @ weights, 1)
+    choices: Choices, weights: Weights, present: Present
+) -> tuple[Products, Square]:
+    """The shares s, and (d s / d delta) / sqrt(s s'), whose eigenvalues are at most the scale."""
+    shares = jnp.where(present, choices.each @ weights, 1)
     root = jax.lax.rsqrt(shares)
-    overlap = (each * weights) @ each.T * root * root[:, None]
-    return shares, np.eye(len(shares), dtype=each.dtype) - overlap
+    shared = overlap(choices, choices.each * weights) * root * root[:, None]
+    return shares, np.eye(len(shares), dtype=bool) * choices.scale - shared
 
 
-def _newton(shares: Products, slopes: Array, residual: Products) -> Products:
+def _newton(shares: Products, slopes: Array, residual: Products, roughly: bool = False) -> Products:
     """The change in delta that changes the log shares by `residual`."""
-    inverse = cholesky_and_inverse(slopes)[1]
     root = jnp.sqrt(shares)
+    if len(shares) > 2 * linalg.BLOCK:
+        if not roughly:
+            return linalg.inverse(slopes) @ (root * residual) / root
+        # Most eigenvalues are near one, so conjugate gradients take few steps. The last term makes
+        # up for what they leave of the smallest shares' errors.
+        wanted, tolerance = root * residual, float(jnp.finfo(root.dtype).eps) ** 0.5
+        found = cg(lambda at: slopes @ at, wanted, tol=tolerance, maxiter=len(shares))[0]
+        return (found + (wanted - slopes @ found) / jnp.maximum(jnp.diagonal(slopes), 1)) / root
+    inverse = linalg.cholesky_and_inverse(slopes)[1]
     return (inverse @ (root * residual)) @ inverse / root
 
 
 class _Iterate(NamedTuple):
     delta: Products
     shares: Products
-    slopes: Float[Array, "products products"]
+    slopes: Square
     # A convex function whose gradient is the fitted shares less the observed ones.
     merit: Float[Array, ""]
     residual: Float[Array, ""]
 
 
 def _solve(
-    shares: Products, mu: Deviations, weights: Weights, present: Present, max_iterations: int
+    shares: Products,
+    mu: Deviations,
+    weights: Weights,
+    nesting: Nesting | None,
+    present: Present,
+    guess: Products | None,
+    max_iterations: int,
 ) -> tuple[Products, Inversion]:
     eps, sold = jnp.finfo(mu.dtype).eps, shares * present
-    identity = np.eye(len(shares), dtype=mu.dtype)
+    identity: Any = np.eye(len(shares), dtype=mu.dtype)
+    steepest: Any = 1.0
+    if nesting is not None:
+        # With nests the contraction's steps must be shorter (Grigolon and Verboven 2014).
+        steepest = jnp.maximum(nesting.scales.max(), 1)
+        identity = identity * jnp.maximum(1 + nesting.excess, 1)
 
     def evaluate(delta: Products) -> _Iterate:
-        utility = jnp.where(present, delta, ABSENT)[:, None] + mu
-        peak = jnp.maximum(reduced(jnp.maximum, jnp.max, utility), 0)
-        odds = jnp.exp(utility - peak)
-        total = jnp.exp(-peak) + reduced(jnp.add, jnp.sum, odds)
-        fitted, slopes = _shares_and_slopes(odds * (1 / total), weights, present)
-        merit = (peak + jnp.log(total)) @ weights - sold @ delta
+        choices = choose(delta[:, None] + mu, present, nesting)
+        fitted, slopes = _shares_and_slopes(choices, weights, present)
+        merit = choices.best @ weights - sold @ delta
         return _Iterate(delta, fitted, slopes, merit, jnp.abs(jnp.log(shares / fitted)).max())
 
     def rounding(at: _Iterate) -> Array:
         # The cap keeps a huge delta, at which no share is computed well, from excusing itself.
-        return jnp.minimum(2 * eps * (2 + jnp.abs(at.delta).max()), 0.01 * eps**0.5)
+        return jnp.minimum(2 * eps * steepest * (2 + jnp.abs(at.delta).max()), 0.01 * eps**0.5)
 
     def step(state: tuple) -> tuple:
         count, _, caution, best, trial = state
@@ -134,13 +168,17 @@ def _solve(
         best = jax.tree.map(lambda yes, no: jnp.where(accept | (count == 0), yes, no), new, best)
         caution = jnp.where(accept, caution / 5, jnp.clip(10 * caution, 1e-4, 1))
         blend = (1 - caution) * best.slopes + caution * identity
-        move = _newton(best.shares, blend, jnp.log(shares / best.shares))
+        move = _newton(best.shares, blend, jnp.log(shares / best.shares), roughly=True)
         done = stuck | (best.residual <= rounding(best))
         return count + 1, done, caution, best, best.delta + move
 
     # Exact for small shares, and no share can underflow there.
     outside = weights.sum() - sold.sum()
     start = jnp.log(shares / outside) - jax.nn.logsumexp(mu, axis=1, b=weights)
+    if nesting is not None:
+        within = jnp.log(shares / (nesting.same @ sold + ~present))
+        start -= nesting.excess / (1 + nesting.excess) * within
+    start = start if guess is None else jnp.where(jnp.isnan(guess), start, guess)
     start = jnp.where(present, start, 0)
     endless = jnp.full((), jnp.inf, mu.dtype)
     blank = _Iterate(start, shares, jnp.asarray(identity), endless, endless)
@@ -150,23 +188,29 @@ def _solve(
         (jnp.zeros((), int), False, jnp.zeros((), mu.dtype), blank, start),
     )
     converged = (best.residual <= 30 * rounding(best)) & jnp.isfinite(best.delta).all()
+    converged &= True if nesting is None else (nesting.scales > 0).all()
     return best.delta, Inversion(converged, best.residual, count - 1)
 
 
 def _jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    def change(delta: Products, *rest: Array) -> Products:
-        shares, mu, weights, present, d_shares, d_mu, d_weights = rest
-        fitted, slopes = _shares_and_slopes(probabilities(delta, mu, present), weights, present)
-        drift = jax.jvp(
-            lambda at, by: probabilities(delta, at, present) @ by, (mu, weights), (d_mu, d_weights)
-        )[1]
+    count = len(primals) - 2
+
+    def change(delta: Products, present: Present, *rest: Array) -> Products:
+        (shares, *inputs), (d_shares, *moves) = rest[:count], rest[count:]
+
+        def sales(mu: Deviations, weights: Weights, *nests: Array) -> tuple[Products, Choices]:
+            choices = choose(delta[:, None] + mu, present, Nesting(*nests) if nests else None)
+            return choices.each @ weights, choices
+
+        _, drift, choices = jax.jvp(sales, inputs, moves, has_aux=True)
+        fitted, slopes = _shares_and_slopes(choices, inputs[1], present)
         return _newton(fitted, slopes, d_shares / shares - drift / fitted)
 
     delta, function = _root.bind(*primals), change
     for _ in delta.shape[1:]:
         function = jax.vmap(function)
     with jax.default_matmul_precision("highest"):
-        return delta, function(delta, *primals[1:], *map(ad.instantiate_zeros, tangents[1:4]))
+        return delta, function(delta, *primals[1:], *map(ad.instantiate_zeros, tangents[2:]))
 
 
 def _batch(values: tuple, axes: tuple) -> tuple[Array, int]:

@@ -8,6 +8,7 @@ from scipy import special
 
 from dchoice.kernels import invert_shares
 from dchoice.kernels.shares import log_jacobian
+from tests.markets import logit_shares
 from tests.support import differences
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -98,3 +99,19 @@ def test_the_jacobian_term_is_that_of_the_share_map():
     expected = np.linalg.slogdet(jax.jit(jax.jacfwd(share_map))(delta))[1]
     found = jax.jit(log_jacobian)(delta, mu, weights, np.ones(4, bool))
     assert found == pytest.approx(expected, abs=1e-11)
+
+
+@pytest.mark.parametrize("spread", [1, 8])
+def test_a_large_market_with_tiny_shares_is_inverted_with_its_derivative(x64, spread):
+    rng = np.random.default_rng(spread)
+    delta, weights = rng.normal(-3, 6, 70), rng.dirichlet(np.ones(50))
+    mu = spread * rng.normal(size=(70, 4)) @ rng.normal(size=(4, 50))
+    shares, slopes = logit_shares(delta, mu, weights)
+    change = shares * rng.normal(size=70)
+    solve = jax.jit(
+        lambda at: jax.jvp(lambda s: invert_shares(s, mu, weights), (at,), (change,), True)
+    )
+    found, moved, info = solve(shares)
+    assert info.converged and info.iterations < 60
+    np.testing.assert_allclose(logit_shares(np.asarray(found), mu, weights)[0], shares, rtol=1e-11)
+    np.testing.assert_allclose(slopes @ moved / shares, change / shares, atol=1e-6)
