@@ -87,13 +87,15 @@ class MarketDesign:
     def product(self) -> Int[np.ndarray, " rows"]:
         """Each row's place among the fit's products."""
         known = pd.Index([str(label) for label in self.coding.products])
-        places = known.get_indexer([str(label) for label in self.markets.products])
+        codes, labels = self.markets.kin.get_level_values(1).factorize()
+        places = known.get_indexer([str(label) for label in labels])
         if (places < 0).any():
             raise DchoiceError(
-                f"The fit has no parameters for {listing(self.markets.products[places < 0])}; it "
-                f"knows {listing(known)}. Drop the new product, or fit again."
+                f"The fit has no parameters for {listing(labels[places < 0])}; it knows "
+                f"{listing(known)}. Drop the new product, add it by `markets.with_product`, or fit "
+                "again."
             )
-        return places[self.markets.product]
+        return places[codes]
 
     @property
     def formulas(self) -> list[str]:
@@ -105,6 +107,17 @@ class MarketDesign:
         shape = (len(self.markets.periods), self.slot.max() + 1, *by_row.shape[1:])
         result = np.full(shape, fill, by_row.dtype)
         result[self.period, self.slot] = by_row
+        return result
+
+    def block(
+        self, periods: Int[np.ndarray, " some"], width: int, by_row: np.ndarray, fill: float = 0
+    ) -> Any:
+        """Some periods' part of `grid`, with so many slots."""
+        place = np.full(len(self.markets.periods), -1)
+        place[periods] = np.arange(len(periods))
+        kept = place[self.period] >= 0
+        result = np.full((len(periods), width, *by_row.shape[1:]), fill, by_row.dtype)
+        result[place[self.period[kept]], self.slot[kept]] = by_row[kept]
         return result
 
     def rows(self, on_grid: np.ndarray) -> Any:

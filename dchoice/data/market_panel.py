@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dchoice.data.description import describe_markets
+from dchoice.data.market_instruments import built_instruments
 from dchoice.data.market_table import MarketTable, Roles
 from dchoice.data.reading import values
 from dchoice.data.reading.columns import visible
@@ -19,7 +20,7 @@ from dchoice.data.reading.tables import (
     read_table,
     with_one_spelling,
 )
-from dchoice.errors import DchoiceError, warn
+from dchoice.errors import DchoiceError, unknown, warn
 from dchoice.spec import as_names
 
 _JOINT = " | "
@@ -35,6 +36,7 @@ class MarketPanel:
         periods: The periods that have rows.
         products: The products' labels.
         true_paths: In a panel from `model.simulate`, the coefficients that generated it.
+        status: In a panel from `fit.equilibrium`, what was found in each period.
     """
 
     def __init__(self, table: MarketTable, true_paths: pd.DataFrame | None = None) -> None:
@@ -44,6 +46,7 @@ class MarketPanel:
         self._notes: Mapping[str, str] = {}
         self.periods, self.products = table.periods, table.products
         self.true_paths = true_paths
+        self.status: pd.Series | None = None
 
     @classmethod
     def from_long(
@@ -113,7 +116,7 @@ class MarketPanel:
     @property
     def shares(self) -> pd.DataFrame:
         """Market shares: a row a period, a column a product, and NaN where it is not on sale."""
-        return self._table.wide(self._table.observed())
+        return self._table.wide(self._table.observed(gaps=True))
 
     def assign(self, **columns: Any | Callable[[pd.DataFrame], Any]) -> Self:
         """A copy with columns added or replaced, each computed from the frame of `to_long`.
@@ -134,12 +137,72 @@ class MarketPanel:
         rows = table.rows[np.isin(table.period, found)]
         return type(self)(MarketTable(rows, table.roles, table.agents))
 
+    def without(self, products: Iterable[Any] | Callable[[pd.DataFrame], Any]) -> Self:
+        """The panel after an exit: of these products, or of the rows for which a function is true.
+
+        The other rows keep their sales, until `fit.equilibrium` finds new ones.
+        """
+        table = self._table
+        if callable(products):
+            gone = np.asarray(products(self.to_long()), bool)
+        else:
+            labels = [products] if np.isscalar(products) else products
+            gone = np.isin(table.product, [self._place(label) for label in labels])
+        if not (left := np.bincount(table.period, ~gone)).all():
+            raise DchoiceError(f"No product would be left in {table.when(int(left.argmin()))}.")
+        return type(self)(MarketTable(table.rows[~gone], table.roles, table.agents))
+
+    def with_product(self, label: Any, like: Any, utility: float = 0.0, **columns: Any) -> Self:
+        """The panel after an entry, in each period in which the product `like` is on sale.
+
+        The entrant has that product's columns, constant, demand shocks and cost, and no sales yet.
+
+        Args:
+            label: Its name.
+            like: The product that it copies.
+            utility: What it adds to that product's mean utility.
+            columns: Those that differ, such as its firm or an attribute, as for `assign`.
+        """
+        if str(label) in map(str, self.products):
+            raise DchoiceError(f"The panel has a product {label!r} already. Choose another name.")
+        return type(self)(self._table.with_entrant(label, self._place(like), utility, columns))
+
+    def instruments(
+        self,
+        formula: str,
+        firms: str | None = None,
+        kind: str = "sums",
+        *,
+        interact: bool = False,
+        within: str | None = None,
+    ) -> pd.DataFrame:
+        """Instruments from the other products of each market, with the rows of `to_long`.
+
+        Each comes twice: over the firm's `own` other products, and over its `rival`s'.
+
+        Args:
+            formula: Exogenous attributes. The term `constant` counts products.
+            firms: The column of firms. Without it, every other product is a rival.
+            kind: The attributes' "sums" (Berry, Levinsohn and Pakes 1995); or Gandhi and Houde's
+                (2019) "quadratic" sums of squared differences, or their "local" counts of the
+                products within one sd of the differences.
+            interact: Whether to add the products of two attributes' differences.
+            within: A column, such as the nest, that the other products must share.
+        """
+        return built_instruments(self._table, formula, firms, kind, interact, within)
+
     def to_long(self) -> pd.DataFrame:
         """The table, sorted by period and product."""
         return self._table.rows[visible(self._table.rows)].copy()
 
     def __repr__(self) -> str:
         return describe_markets(self._table, self._notes)
+
+    def _place(self, label: Any) -> int:
+        names = [str(each) for each in self.products]
+        if (found := find(str(values.as_label(label)), names)) is None:
+            raise unknown("product", label, names)
+        return names.index(found)
 
 
 def table_of(markets: Any) -> MarketTable:

@@ -1,6 +1,8 @@
 """What a `MarketPanel` holds: checked rows, sorted by period and product."""
 
 import dataclasses
+import numbers
+from collections.abc import Mapping
 from typing import Any, Self, final
 
 import numpy as np
@@ -12,6 +14,10 @@ from dchoice.data.reading.columns import codes_of, labels_of
 from dchoice.data.reading.spelling import find
 from dchoice.data.reading.tables import column
 from dchoice.errors import DchoiceError
+
+# Hidden columns: the rows whose sales are not known; and for an entrant, the product whose
+# constant and shocks it has, and what it adds to that one's utility.
+_UNKNOWN, _LIKE, _BONUS = "\0unknown", "\0like", "\0bonus"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,19 +93,80 @@ class MarketTable:
         """A column of finite numbers, which `argument` named."""
         return values.numbers(column(self.rows, name, argument), name, self.where)
 
-    def observed(self) -> Float[np.ndarray, " rows"]:
-        """The shares, which must be known."""
+    def by_row(self, given: Any, argument: str) -> Float[np.ndarray, " rows"]:
+        """Numbers in any of the forms that an argument may take, with NaN where there are none."""
+        if isinstance(given, str):
+            own = column(self.rows, given, argument)
+            return np.where(own.isna(), np.nan, values.numbers(own.fillna(0), given, self.where))
+        if given is None or isinstance(given, numbers.Real):
+            return np.full(len(self.period), given, float)
+        if isinstance(given, pd.Series) and given.index.nlevels == 2:
+            given = given.unstack()
+        elif isinstance(given, Mapping | pd.Series):
+            given = pd.DataFrame(dict(given), self.periods)
+        if not isinstance(given, pd.DataFrame):
+            raise DchoiceError(
+                f"`{argument}` must be a number, a column's name, numbers by product, or a frame "
+                f"with a row a period and a column a product; got {type(given).__name__}."
+            )
+        if not (given.index.isin(self.periods).any() and given.columns.isin(self.products).any()):
+            raise DchoiceError(
+                f"`{argument}` has none of the panel's periods, or none of its products, such as "
+                f"{self.where(0)}. A frame has a row a period and a column a product."
+            )
+        table = given.reindex(index=self.periods, columns=self.products)
+        return table.to_numpy(dtype=float)[self.period, self.product]
+
+    @property
+    def kin(self) -> pd.MultiIndex:
+        """`index`, but for an entrant that of the product that it is like."""
+        if _LIKE not in self.rows:
+            return self.index
+        pairs = zip(self.rows[_LIKE], self.products[self.product], strict=True)
+        labels = [own if pd.isna(like) else like for like, own in pairs]
+        return pd.MultiIndex.from_arrays([self.periods[self.period], labels])
+
+    @property
+    def bonus(self) -> Float[np.ndarray, " rows"]:
+        """What an entrant adds to the utility of the product that it is like."""
+        return np.nan_to_num(np.asarray(self.rows.get(_BONUS, 0.0 * self.period), float))
+
+    def observed(self, gaps: bool = False) -> Float[np.ndarray, " rows"]:
+        """The shares, which must be known unless `gaps` are allowed."""
         if self._shares is None:
             raise DchoiceError("This needs the sales, and the panel was built with quantity=None.")
+        if not gaps and (unknown := np.isnan(self._shares)).any():
+            raise DchoiceError(
+                "This needs the sales, and there are none for "
+                f"{self.where(int(unknown.argmax()))}. Select the periods that have an equilibrium."
+            )
         return self._shares
 
     def with_sales(self, shares: Float[np.ndarray, " rows"]) -> Self:
-        """A copy with these shares."""
-        roles = self.roles
+        """A copy with these shares, of which some may be NaN."""
+        roles, rows = self.roles, self.rows.drop(columns=_UNKNOWN, errors="ignore")
         if roles.quantity is None or self.sizes is None:
             roles = dataclasses.replace(roles, share=roles.share or "share")
-            return type(self)(self.rows.assign(**{str(roles.share): shares}), roles, self.agents)
-        return self.assign(**{roles.quantity: shares * self.sizes[self.period]})
+        name = str(roles.share or roles.quantity)
+        sales = shares if roles.share or self.sizes is None else shares * self.sizes[self.period]
+        own = {name: sales} | ({_UNKNOWN: np.isnan(shares)} if np.isnan(shares).any() else {})
+        stale = [labels_of(name), codes_of(name)]
+        return type(self)(
+            rows.assign(**own).drop(columns=stale, errors="ignore"), roles, self.agents
+        )
+
+    def with_entrant(self, label: Any, like: int, bonus: float, changes: Mapping[str, Any]) -> Self:
+        """See `MarketPanel.with_product`; `like` is a place among the products."""
+        mine = self.product == like
+        for name in changes:
+            column(self.rows, name, "with_product")
+        own = type(self)(self.rows[mine], self.roles, None).assign(**changes).rows
+        own[self.roles.product], own[_UNKNOWN] = label, True
+        own[_LIKE] = self.kin.get_level_values(1)[mine].astype(object)
+        own[_BONUS] = self.bonus[mine] + bonus
+        stale = [view(k) for k in (*changes, self.roles.product) for view in (labels_of, codes_of)]
+        rows = pd.concat([self.rows, own], ignore_index=True).drop(columns=stale, errors="ignore")
+        return type(self)(rows, self.roles, self.agents)
 
     def followed_by(self, new: "MarketTable") -> Self:
         """Both panels' periods; where they share one, the new rows replace the old."""
@@ -143,7 +210,10 @@ class MarketTable:
         name = roles.share or roles.quantity
         if name is None:
             return None
-        sales = self.numbers(name, "share" if roles.share else "quantity")
+        sales = column(self.rows, name, "share" if roles.share else "quantity")
+        unknown = np.asarray(self.rows.get(_UNKNOWN, 0 * self.period) == 1)
+        sales = values.numbers(sales.mask(unknown, 1), name, self.where)
+        sales = np.where(unknown, np.nan, sales)
         if (sales <= 0).any():
             row = int(np.argmax(sales <= 0))
             raise DchoiceError(

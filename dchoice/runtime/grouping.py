@@ -32,6 +32,13 @@ def group_by_length(
     return groups
 
 
+def group_by_width(
+    widths: Int[np.ndarray, " markets"], draws: int
+) -> list[Int[np.ndarray, " members"]]:
+    """The same for markets, whose work grows up to the cube of their number of products."""
+    return group_by_length(widths * (draws + widths * (draws + widths) // 32), 1)
+
+
 def rounded_up(lengths: Int[np.ndarray, " people"]) -> Int[np.ndarray, " people"]:
     """Unless all are equal, the next of 4, 6, 8, 12, ..., which a subsample mostly keeps."""
     if np.ptp(lengths) == 0:
