@@ -38,10 +38,18 @@ class Estimate:
         self, jacobian: Float[np.ndarray, "values size"], kind: str | None = None
     ) -> Float[np.ndarray, "values values"]:
         """The covariance of functions of theta; NaN for one that moves in a flat direction."""
-        along = np.linalg.norm(jacobian @ self.flat, axis=1)
-        lost = along > 1e-3 * np.linalg.norm(jacobian * self.scale, axis=1)
+        lost = self._is_lost(jacobian)
         covariance = jacobian @ self.covariances[kind or self.default_kind] @ jacobian.T
         return np.where(lost | lost[:, None], np.nan, covariance)
+
+    def variances(self, jacobian: Float[np.ndarray, "values size"]) -> Float[np.ndarray, " values"]:
+        """The diagonal of `delta_method`, for any number of functions."""
+        found = (jacobian @ self.covariances[self.default_kind] * jacobian).sum(axis=1)
+        return np.where(self._is_lost(jacobian), np.nan, np.maximum(found, 0))
+
+    def _is_lost(self, jacobian: Float[np.ndarray, "values size"]) -> Bool[np.ndarray, " values"]:
+        along = np.linalg.norm(jacobian @ self.flat, axis=1)
+        return along > 1e-3 * np.linalg.norm(jacobian * self.scale, axis=1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
