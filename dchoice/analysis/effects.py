@@ -90,7 +90,13 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
     def measure(thetas: Thetas, slopes: bool) -> Totals:
         return np.stack([each.total(thetas, slopes, add_up) for each in surveys], axis=2)
 
-    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    labels = list(axes.values())
+    if sample.pairs is None:
+        index = pd.MultiIndex.from_product(labels, names=list(axes))
+    else:
+        (first, second), within = sample.pairs.repeat(len(cases), axis=1), labels[1:-1]
+        codes = [first, *(np.resize(range(len(k)), len(first)) for k in within), second]
+        index = pd.MultiIndex(labels, codes, names=list(axes))
     return Quantity(
         index if len(axes) > 1 else index.get_level_values(0),
         measure,
@@ -109,19 +115,6 @@ def elasticities(sample: Sample, name: str, lasting: bool, turn: int = 0) -> Qua
         [sample.outcomes, brands], names=["demand for", f"{name} of"]
     )
     return Quantity(index, functools.partial(survey.total, turn=turn), finish)
-
-
-def elasticities_by_unit(
-    sample: Sample, name: str, theta: np.ndarray
-) -> Float[np.ndarray, "units alternatives movers"]:
-    """The same for each unit apart, by position."""
-    survey = _proportional(sample, name, False)[0]
-    found: dict[int, np.ndarray] = {}
-    for _, members, tables in survey.each(theta[None], False):
-        found |= dict(zip(members, tables[..., 0], strict=True))
-    totals = np.array([found[unit] for unit in range(len(found))])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return (totals[:, :-1] / totals[:, -1:]).swapaxes(1, 2)
 
 
 def _proportional(sample: Sample, name: str, lasting: bool) -> tuple[Survey, pd.Index]:

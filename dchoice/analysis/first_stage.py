@@ -1,6 +1,7 @@
 """The regression of an endogenous term on its instruments, and their strength."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple, final
 
 import numpy as np
@@ -78,6 +79,25 @@ def regress(term: str, regression: Regression) -> FirstStage:
             f=float(explained @ explained / (len(explained) * variance)),
             robust_f=float(explained @ np.linalg.pinv(spread) @ explained / len(explained)),
         )
+
+
+def strengths(regressions: Mapping[str, Regression]) -> dict[str, float]:
+    """Each term's robust F, given the other terms (Sanderson and Windmeijer 2016).
+
+    With several, instruments may explain each of them and still not tell them apart.
+    """
+    found = {}
+    for term, own in regressions.items():
+        sizes = np.linalg.norm(own.z, axis=0)
+        z = own.z / np.where(sizes > 0, sizes, 1)
+        included = _span(z[:, : own.included])
+        excluded = _span(z - included @ (included.T @ z))
+        others = np.array([k.y for name, k in regressions.items() if name != term]).T
+        others = others.reshape(len(z), len(regressions) - 1)
+        if (spare := excluded.shape[1] - others.shape[1]) > 0:
+            rest = own.y - others @ np.linalg.lstsq(excluded.T @ others, own.y @ excluded)[0]
+            found[term] = regress(term, own._replace(y=rest)).robust_f * excluded.shape[1] / spare
+    return found
 
 
 def _span(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows rank"]:

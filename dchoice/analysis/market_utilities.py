@@ -1,17 +1,15 @@
-"""Markets' utilities at fixed parameters, on the host, for forecasts and optimal prices."""
+"""Markets' utilities at fixed parameters, on the host, for forecasts and simulation."""
 
-import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
+from scipy import special
 
-from dchoice.analysis.sample import Members, Sample
 from dchoice.data.market_design import MarketDesign
 from dchoice.data.market_table import MarketTable
-from dchoice.parts.part import ChoiceSets
 
 Table = Float[np.ndarray, "periods slots"]
 
@@ -24,8 +22,9 @@ class MarketUtilities(NamedTuple):
     tastes: Float[np.ndarray, "periods slots tastes"]
     offsets: Float[np.ndarray, "periods tastes draws"]
     weights: Float[np.ndarray, "periods draws"]
-    # The tastes that are normal, and so take every value.
-    unlimited: Bool[np.ndarray, " tastes"]
+    # Each slot's nest, one-hot, and the nests' scales; without nests there are none.
+    nests: Float[np.ndarray, "periods slots nests"]
+    scales: Float[np.ndarray, " nests"]
 
     def utility(self, period: int) -> Float[np.ndarray, "present draws"]:
         """Each consumer's utility of the products on sale."""
@@ -42,6 +41,9 @@ class MarketUtilities(NamedTuple):
         self, period: int, shocks: Float[np.ndarray, "paths present"]
     ) -> Float[np.ndarray, "paths present"]:
         """One period's shares, for each of several additions to mean utility."""
+        if len(self.scales):
+            batches = np.array_split(shocks, -(-len(shocks) // 256))
+            return np.vstack([self._nested_shares(period, each) for each in batches])
         odds, outside = self.odds(period)
         factors = np.exp(shocks)
         return factors * ((self.weights[period] / (outside + factors @ odds)) @ odds.T)
@@ -53,11 +55,23 @@ class MarketUtilities(NamedTuple):
             result[period, here] = self.shares_after(period, np.zeros((1, here.sum())))[0]
         return result
 
-    def less(self, other: "MarketUtilities", divisor: float | Table) -> "MarketUtilities":
-        """The difference of two sets of utilities, over a divisor."""
-        divisor = np.asarray(divisor)
-        tastes = (self.tastes - other.tastes) / divisor[..., None]
-        return self._replace(delta=(self.delta - other.delta) / divisor, tastes=tastes)
+    def _nested_shares(
+        self, period: int, shocks: Float[np.ndarray, "paths present"]
+    ) -> Float[np.ndarray, "paths present"]:
+        utility, members = self.utility(period), self.nests[period, self.design.present[period]]
+        nests, values = [], [np.zeros((len(shocks), utility.shape[1]))]
+        for inside, scale in zip(members.T > 0, self.scales, strict=True):
+            if inside.any():
+                peak, lift = utility[inside].max(axis=0), shocks[:, inside].max(axis=1)[:, None]
+                odds = np.exp(scale * (utility[inside] - peak))
+                factors = np.exp(scale * (shocks[:, inside] - lift))
+                totals = np.maximum(factors @ odds, np.finfo(float).tiny)
+                nests.append((inside, odds, factors, totals))
+                values.append(peak + lift + np.log(totals) / scale)
+        result, chances = np.zeros(shocks.shape), special.softmax(values, axis=0)[1:]
+        for (inside, odds, factors, totals), chance in zip(nests, chances, strict=True):
+            result[:, inside] = factors * ((self.weights[period] * chance / totals) @ odds.T)
+        return result
 
 
 # Utilities on the same rows, for any values of their columns.
@@ -71,21 +85,6 @@ class Outlook(NamedTuple):
     shock_variance: Table
     loadings: Float[np.ndarray, "periods slots states"]
     covariances: Float[np.ndarray, "periods states states"]
-
-
-class MarketSample(Sample):
-    """Demand in some markets: a unit is a period, and its alternatives are slots and nothing."""
-
-    outcome = "share"
-    design: MarketDesign
-
-    def sets(self, members: Members) -> ChoiceSets:
-        """Some markets' choice sets."""
-        return self.unit(members)[0]
-
-    @abc.abstractmethod
-    def utilities(self) -> UtilitiesAt:
-        """The same demand on the host."""
 
 
 def forecast_shares(

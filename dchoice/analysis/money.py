@@ -41,3 +41,13 @@ class Money:
             name = "-lognormal" if self._sign > 0 else "lognormal"
             return f"A {name!r} taste, as `random=` gives, avoids this."
         return f"Check the signs of the coefficients that involve {self.name!r}."
+
+    def without_mean(self, share: float, is_usual: bool, who: str = "") -> str:
+        """The warning about surplus when a `share` is perverse; the mean consumer `is_usual`."""
+        if not is_usual:
+            return f"On average people {self.perverse}, so no surplus exists. {self.remedy}"
+        return (
+            f"{share:.2g} of consumers{who} {self.perverse}, so the mean surplus does not exist. "
+            "It is the mean change in utility over the mean marginal utility of money. "
+            f"{self.remedy}"
+        )

@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import final
+from typing import Any, final
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from dchoice import runtime
-from dchoice.analysis.market_utilities import MarketUtilities, UtilitiesAt
+from dchoice.analysis.curves import Side
+from dchoice.analysis.equilibrium import equilibrium, limits_of
+from dchoice.analysis.market_sample import MarketSample
+from dchoice.analysis.market_utilities import UtilitiesAt
+from dchoice.analysis.ownership import Ownership
 from dchoice.data.market_table import MarketTable
+from dchoice.data.price_terms import whole_terms
 from dchoice.errors import DchoiceError, warn
-from dchoice.kernels.pricing import best_prices
-from dchoice.runtime.batches import batch_size, gather_on_host
+from dchoice.kernels.pricing import Status
 from dchoice.tables import Report, Summary, number
 
 
@@ -25,7 +28,7 @@ class Pricing(Report):
     Attributes:
         prices: A row a period, a column a product; NaN where there is no maximum.
         status: "maximum"; "local maximum" where profit grows without limit at far higher prices;
-            or "no maximum" where it rises all the way from cost.
+            "at bound"; or "no maximum" where it rises all the way from cost.
         inelastic: The share of consumers from whom profit grows without limit as a price rises.
         notes: What the statuses mean for these prices.
     """
@@ -70,32 +73,32 @@ class PriceComparison(Report):
         return Summary.of(f"Price policies over {len(self.periods)} periods", facts, table, [])
 
 
-def optimal_prices(utilities: UtilitiesAt, markets: MarketTable, price: str, cost: str) -> Pricing:
+def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> Pricing:
     """See `MarketFit.optimal_prices`."""
-    costs = markets.numbers(cost, "cost")
-    base, slope, logged = _linear_form(utilities, markets, price)
-    design = base.design
-    if logged and (costs <= 0).any():
+    markets = sample.design.markets
+    costs, terms = markets.numbers(cost, "cost"), whole_terms(sample.variables, price)
+    low, high = limits_of(bounds, markets)
+    logged = not set(terms.powers) <= {1, 2, 3}
+    if logged and (free := np.maximum(costs, low) <= 0).any():
         raise DchoiceError(
-            f"Column {cost!r} is not positive for {markets.where(int(np.argmax(costs <= 0)))}. "
+            f"Column {cost!r} is not positive for {markets.where(int(free.argmax()))}. "
             "With log price there is then no optimal price: correct the cost, or drop the period."
         )
-    arrays = (
-        base[1:3],
-        slope[1:3],
-        base.offsets,
-        base.weights,
-        design.grid(costs, 1),
-        design.present,
-    )
-    batch = batch_size(len(base.delta), 4 * base.delta.shape[1] * base.weights.shape[1])
-    with runtime.precision():
-        found, is_top = gather_on_host(_solve, np.bool_(logged), [arrays], [batch])[0]
-    inelastic = np.array(
-        [(slope.utility(t).max(axis=0) >= -1.0 * logged) @ w for t, w in enumerate(base.weights)]
-    )
-    unbounded = (inelastic > 0) | slope.tastes[..., base.unlimited].any(axis=(1, 2))
-    status = np.where(is_top, np.where(unbounded, "local maximum", "maximum"), "no maximum")
+    side, period = Side(sample, terms, Ownership.of(sample.design, None)), markets.period
+    found, shares, ends, inelastic = equilibrium(side, costs, costs, low, high)
+    is_capped = np.bincount(period, np.isinf(high)) == 0
+    if is_capped.any():
+        # Profit may fall from the maximum nearest to cost, and yet be higher at the bounds.
+        other = equilibrium(side, costs, np.where(np.isinf(high), costs, high), low, high)
+        near, far = (np.bincount(period, (p - costs) * s) for p, s in ((found, shares), other[:2]))
+        is_better = is_capped & (far > np.nan_to_num(near, nan=-np.inf) + 1e-9 * np.abs(far))
+        found = np.where(is_better[period], other.prices, found)
+        ends = np.where(is_better, other.status, ends)
+    is_normal = terms.slopes[..., np.flatnonzero(sample.unlimited)].any(axis=(1, 2))
+    unbounded = ((inelastic > 0) | (np.bincount(period, is_normal) > 0)) & ~is_capped
+    is_top = ends <= Status.AT_BOUND
+    kinds = {"no maximum": ~is_top, "at bound": ends == Status.AT_BOUND, "local maximum": unbounded}
+    status = np.select(list(kinds.values()), list(kinds), "maximum")
     notes = []
     if (is_top & unbounded).any():
         notes.append(
@@ -108,13 +111,13 @@ def optimal_prices(utilities: UtilitiesAt, markets: MarketTable, price: str, cos
         notes.append(
             f"Profit has no maximum in {(~is_top).sum()} periods, first in "
             f"{markets.when(int(is_top.argmin()))}: demand is inelastic, so profit rises with "
-            "price all the way from cost. Their prices are NaN. Check the price effect there"
-            f"{', or let price enter linearly' if logged else ''}."
+            "price all the way from cost. Their prices are NaN. Check the price effect there, "
+            f"{'let price enter linearly, ' * logged}or give `bounds`."
         )
     for note in notes:
         warn(note)
     return Pricing(
-        markets.wide(design.rows(np.where(is_top[:, None], found, np.nan))),
+        markets.wide(found),
         pd.Series(status, markets.periods, name="status"),
         pd.Series(inelastic, markets.periods, name="inelastic"),
         notes,
@@ -167,35 +170,3 @@ def _by_row(policy: Pricing | pd.DataFrame, markets: MarketTable) -> Float[np.nd
         )
     table = table.reindex(index=markets.periods, columns=markets.products)
     return table.to_numpy(dtype=float)[markets.period, markets.product]
-
-
-def _linear_form(
-    utilities: UtilitiesAt, markets: MarketTable, price: str
-) -> tuple[MarketUtilities, MarketUtilities, bool]:
-    """Utility as base + slope * g(price), and whether g is the logarithm."""
-    unit = float(np.abs(markets.numbers(price, "price")).mean())
-    points = unit * np.array([1.0, 0.5, 2.0, 1.3])
-    at = [utilities(markets.assign(**{price: value})) for value in points]
-    for logged, levels in ((True, np.log(points)), (False, points)):
-        slope, *others = (
-            each.less(at[0], level - levels[0])
-            for each, level in zip(at[1:], levels[1:], strict=True)
-        )
-        size = max(np.abs(each).max(initial=0) for each in slope[1:3])
-        if size and all(
-            np.allclose(found, wanted, rtol=0, atol=1e-9 * size)
-            for other in others
-            for found, wanted in zip(other[1:3], slope[1:3], strict=True)
-        ):
-            shift = slope._replace(delta=slope.delta * levels[0], tastes=slope.tastes * levels[0])
-            return at[0].less(shift, 1.0), slope, logged
-    raise DchoiceError(
-        f"Optimal prices need demand to depend on {price!r} through {price} or log({price}), alone "
-        "or times other variables. Name the price column, or fit such a model."
-    )
-
-
-def _solve(logged: Array, market: tuple) -> tuple[Array, Array]:
-    base, slope, offsets, weights, cost, present = market
-    base, slope = (delta[:, None] + tastes @ offsets for delta, tastes in (base, slope))
-    return best_prices(base, slope, weights, cost, present, logged)

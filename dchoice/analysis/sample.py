@@ -31,6 +31,7 @@ class Sample(abc.ABC):
         weights: Each occasion's weight in an average.
         outcomes: The labels of whatever has a probability, and `brands` of what has variables.
         outcome: The word for its probability.
+        pairs: If few brands meet, the places of the brand and the outcome in each pair that does.
         follows_past: Whether tastes are conditioned on the observed choices.
         work, width: The elements of one occasion's demand, and of its data.
     """
@@ -42,6 +43,7 @@ class Sample(abc.ABC):
     outcome: str
     class_names: list[str]
     tastes: Tastes
+    pairs: Int[np.ndarray, "2 pairs"] | None = None
     follows_past: bool = False
     work: int
     width: int = 0
@@ -71,7 +73,7 @@ class Sample(abc.ABC):
     def add_up(
         self, members: Members, tables: Float[np.ndarray, "members movers alternatives terms"]
     ) -> Float[np.ndarray, "brands outcomes terms"]:
-        """The sum of some units' tables, by label."""
+        """The sum of some units' tables, by label; or with `pairs`, in one column."""
 
     def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
         """The tastes through which these columns of x move utility."""

@@ -86,15 +86,9 @@ def consumer_surplus(
         sign = money.settle(usual[:, _MONEY].sum())
         perverse = usual[:, _BELOW if sign > 0 else _ABOVE] / usual[:, _SHARE].sum()
         wrong = sign * usual[:, _MONEY] <= 0
-        if sign * usual[:, _MONEY].sum() <= 0:
-            warn(f"On average people {money.perverse}, so no surplus exists. {money.remedy}")
-        elif perverse.any():
+        if not (is_usual := sign * usual[:, _MONEY].sum() > 0) or perverse.any():
             who = f", such as those in {listing(names[wrong])}," if wrong.any() else ""
-            warn(
-                f"{perverse.sum():.2g} of consumers{who} {money.perverse}, so the mean surplus "
-                "does not exist. It is the mean change in utility over the mean marginal utility "
-                f"of money. {money.remedy}"
-            )
+            warn(money.without_mean(perverse.sum(), is_usual, who))
         groups = np.concatenate([totals.sum(axis=1, keepdims=True), totals], axis=1)
         # Importance weights need not sum to one, and stand for everyone all the same.
         groups[:, 0, _SEEN] = sample.weights.sum()

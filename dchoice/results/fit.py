@@ -318,7 +318,7 @@ class Fit(Result):
     def _wald(
         self, values: pd.Series, slopes: Float[np.ndarray, "rows size"], level: float, *limits: Any
     ) -> pd.DataFrame:
-        errors = np.sqrt(np.maximum(np.diag(self._estimate.delta_method(slopes)), 0))
+        errors = np.sqrt(self._estimate.variances(slopes))
         return wald_table(
             values, pd.Series(errors, values.index).mask(values.isna()), level, *limits
         )
@@ -364,7 +364,8 @@ def repeat_of(fit: Fit, data: Any = None) -> Repeat:
         "fixed": params[fit._held].to_dict(),
         "starts": 1,
     }
-    options |= {name: found[name] for name in ("dtype", "steps", "tied", "bounds") if name in found}
+    kept = "dtype", "steps", "initial_update", "tied", "bounds"
+    options |= {name: found[name] for name in kept if name in found}
     if found["method"] == "msm":
         options["method"] = "msm"
     options |= {"cluster": fit._sample["cluster"]} if fit._sample["cluster"] else {}

@@ -11,7 +11,8 @@ from scipy import special
 
 from dchoice.analysis import effects, pricing
 from dchoice.analysis.first_stage import FirstStage, regress
-from dchoice.analysis.market_utilities import MarketSample, forecast_shares
+from dchoice.analysis.market_sample import MarketSample
+from dchoice.analysis.market_utilities import forecast_shares
 from dchoice.analysis.population import Population
 from dchoice.analysis.prediction import probabilities
 from dchoice.analysis.surplus import consumer_surplus
@@ -21,13 +22,14 @@ from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed
 from dchoice.estimation.inference.intervals import wald_table
 from dchoice.results import storage
-from dchoice.results.fit import Fit, repeat_of
-from dchoice.results.protocols import CodedMarkets, Columns
+from dchoice.results.fit import repeat_of
+from dchoice.results.market_outcomes import MarketOutcomes
+from dchoice.results.protocols import Columns
 from dchoice.results.result import in_own_precision
 
 
 @final
-class MarketFit(Fit):
+class MarketFit(MarketOutcomes):
     """A `Fit` of market demand. Where `markets` is left out, it is the fit's own history.
 
     Varying coefficients are those of the smoother, and after the last period its last values.
@@ -35,7 +37,6 @@ class MarketFit(Fit):
     that unchanged regressors give the observed shares; other rows' shocks are zero.
     """
 
-    _coded: CodedMarkets
     _term = "period"
 
     @property
@@ -126,19 +127,6 @@ class MarketFit(Fit):
         return table
 
     @in_own_precision
-    def elasticities(
-        self, price: str = "price", markets: MarketPanel | None = None, *, shocks: bool = True
-    ) -> pd.DataFrame:
-        """By period and product, the elasticity of its share in each column's `price`."""
-        demand = self._demand(markets, shocks)
-        design, own = demand.design, demand.design.markets
-        by_slot = design.rows(effects.elasticities_by_unit(demand, price, self._theta))
-        rows, slots = np.nonzero(design.present[own.period])
-        table = np.full((len(own.period), len(own.products)), np.nan)
-        table[rows, design.grid(own.product)[own.period[rows], slots]] = by_slot[rows, slots]
-        return pd.DataFrame(table, own.index, own.products.rename(f"{price} of"))
-
-    @in_own_precision
     def marginal_effects(
         self, variable: str, markets: MarketPanel | None = None, level: float = 0.95
     ) -> pd.DataFrame:
@@ -172,10 +160,13 @@ class MarketFit(Fit):
         cost: str = "cost",
         *,
         shocks: bool = True,
+        bounds: tuple[Any, Any] | None = None,
     ) -> pricing.Pricing:
-        """The prices at which a retailer of all the products maximises each period's profit."""
-        utilities = self._demand(markets, shocks).utilities()
-        return pricing.optimal_prices(utilities, self._markets(markets), price, cost)
+        """The prices at which a retailer of all the products maximises each period's profit.
+
+        `bounds` are as for `equilibrium`.
+        """
+        return pricing.optimal_prices(self._demand(markets, shocks), price, cost, bounds)
 
     @in_own_precision
     def compare_prices(
@@ -192,6 +183,36 @@ class MarketFit(Fit):
             raise DchoiceError("`policies` must map names to prices, as in {'optimal': prices}.")
         utilities = self._demand(markets, shocks).utilities()
         return pricing.compare_prices(utilities, self._markets(markets), policies, price, cost)
+
+    @in_own_precision
+    def residuals(self) -> pd.DataFrame:
+        """Each row's `mean_utility` and `demand_shock`; with a supply side, its `cost_shock`."""
+        return self._coded.residuals(self._theta, self._markets(None), self._sample["seed"])
+
+    def micro_moments(self) -> pd.DataFrame:
+        """Each statistic's `observed` and `predicted` value, and the survey's `sampling_error`."""
+        if not self._sample.get("micro"):
+            raise DchoiceError("This model has no micro moments. Fit one with `micro=`.")
+        columns = ["statistic", "observed", "predicted", "sampling_error"]
+        return pd.DataFrame(self._sample["micro"], columns=columns).set_index("statistic")
+
+    @in_own_precision
+    def optimal_instruments(self) -> tuple[Any, MarketPanel]:
+        """A GMM fit's model and panel, with approximate optimal instruments in place of its own.
+
+        They are the errors' derivatives where the shocks are zero (Berry, Levinsohn and Pakes
+        1999). Fit the one on the other, with `start=fit.params`.
+        """
+        if self._estimate.diagnostics["method"] != "gmm":
+            raise DchoiceError("Optimal instruments are for GMM. Fit with dc.Instruments first.")
+        found = self._estimate
+        # A spread of zero has no slope, but one that is nearly zero has the right direction.
+        theta = self._theta + 0.01 * found.scale * np.isin(
+            found.labels, found.diagnostics["boundary"]
+        )
+        own = theta, ~self._held, self._markets(None), self._sample["seed"]
+        model, table = self._coded.with_optimal_instruments(*own)
+        return model, MarketPanel(table)
 
     def first_stage(self, term: str | None = None) -> FirstStage:
         """The regression of an endogenous term, by default the first, on the instruments."""
@@ -299,7 +320,8 @@ class MarketFit(Fit):
         if found["steps"] == 2 and extra:
             chance = special.chdtrc(extra, found["objective"])
             objective += f" (Hansen's J on {extra} degrees of freedom, p = {chance:.3f})"
+        weights = ", first weighted at the start" * found.get("initial_update", False)
         return {
-            "Estimator": f"{('one', 'two')[found['steps'] - 1]}-step GMM",
+            "Estimator": f"{('one', 'two')[found['steps'] - 1]}-step GMM{weights}",
             "Objective": objective,
         }

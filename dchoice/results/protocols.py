@@ -5,10 +5,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dchoice.analysis.first_stage import Regression
-from dchoice.analysis.market_utilities import MarketSample, Outlook
+from dchoice.analysis.market_sample import MarketSample
+from dchoice.analysis.market_utilities import Outlook
 from dchoice.analysis.population import Population
 from dchoice.data.market_table import MarketTable
 from dchoice.data.variables import Variables
@@ -97,3 +98,14 @@ class CodedMarkets(Coded, Protocol):
 
     def price_regressions(self, markets: MarketTable) -> dict[str, Regression]:
         """For each endogenous term, its regression on the instruments."""
+
+    def price_name(self) -> str:
+        """The column that is price unless the user names one."""
+
+    def residuals(self, theta: Theta, history: MarketTable, seed: int) -> pd.DataFrame:
+        """See `MarketFit.residuals`."""
+
+    def with_optimal_instruments(
+        self, theta: Theta, free: Bool[np.ndarray, " size"], history: MarketTable, seed: int
+    ) -> tuple[Spec, MarketTable]:
+        """See `MarketFit.optimal_instruments`."""
