@@ -9,11 +9,13 @@ _gc.disable()
 try:
     from dchoice import estimation, kernels
     from dchoice._version import __version__
+    from dchoice.analysis.ownership import Bertrand
     from dchoice.data import datasets
     from dchoice.data.choice_panel import ChoicePanel
     from dchoice.data.market_panel import MarketPanel
     from dchoice.errors import DchoiceError, DchoiceWarning
     from dchoice.models.aggregate.endogeneity import ControlFunction, FittedPrices, Instruments
+    from dchoice.models.aggregate.micro import MicroMoments
     from dchoice.models.aggregate.model import AggregateLogit
     from dchoice.models.choice.latent_class import LatentClass
     from dchoice.models.custom import Custom
@@ -50,6 +52,7 @@ finally:
 __all__ = [
     "AggregateLogit",
     "BayesianLearningLogit",
+    "Bertrand",
     "ChoicePanel",
     "ControlFunction",
     "CrossNests",
@@ -68,6 +71,7 @@ __all__ = [
     "LatentClass",
     "Logit",
     "MarketPanel",
+    "MicroMoments",
     "MixedLogit",
     "NestedLogit",
     "Posterior",

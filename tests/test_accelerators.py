@@ -1,5 +1,6 @@
 """What can be shown of GPUs and TPUs without one."""
 
+import dataclasses
 import os
 import re
 import subprocess
@@ -17,7 +18,9 @@ from dchoice.estimation.sampling.gibbs import HouseholdGibbs, sweep
 from dchoice.models.choice.likelihood import panel_likelihood
 from dchoice.models.choice.model import meet
 from dchoice.models.choice.screening import screen
-from tests import markets
+from dchoice.runtime import plans
+from dchoice.runtime.compilation import Program
+from tests import markets, oligopoly
 from tests.support import BRANDS, READINGS, answered, fit, panel_of, small_panel
 
 NORMAL, NESTS = {"price": "normal"}, {"x": ["a", "b"]}
@@ -87,6 +90,35 @@ def test_every_model_lowers_without_callbacks_or_data(name, dtype, platforms):
     assert ("f64>" in text) == (dtype == "float64")
     # A constant with one number a person or a period would be longer.
     assert max(map(len, re.findall(r"dense<[^>]*>", text))) < 1500
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.thorough)])
+def test_supply_micro_moments_and_outcomes_lower(dtype, monkeypatch):
+    """Each program is lowered for both platforms, under their plan, before it runs here."""
+    texts, compile_ = {}, Program._compile
+    survey = dc.MicroMoments({"second(x) * income | bought": 0.1}, 100)
+    model = dataclasses.replace(oligopoly.CASES["nested"], micro=survey)
+    data, truth = oligopoly.simulated("nested").select(range(50)), oligopoly.truth_of("nested")
+
+    def spy(self, arguments):
+        platforms = ("cuda", "tpu")[: 1 + (dtype == "float32")]
+        traced = self._jitted.trace(*arguments)
+        texts[len(texts)] = traced.lower(lowering_platforms=platforms).as_text()
+        return compile_(self, arguments)
+
+    monkeypatch.setattr(Program, "_compile", spy)
+    monkeypatch.setenv("DCHOICE_CACHE", "off")
+    with dc.errors.collected_warnings():
+        with plans.forced(plans.ACCELERATOR):
+            result = fit(model, data, dtype=dtype, start=truth, steps=1)
+            found = result.counterfactual(new_firms="merged")
+        count = len(texts)
+        usual = fit(model, data, start=truth, steps=1).counterfactual(new_firms="merged")
+    assert count >= 4 and result.converged
+    for text in list(texts.values())[:count]:
+        assert "custom_call" not in text and ("f64>" in text) == (dtype == "float64")
+    gaps = (found - usual)[["estimate", "std_error"]].abs().max(axis=1)
+    np.testing.assert_array_less(gaps, 0.05 * usual.std_error + 1e-3 * usual.estimate.abs() + 1e-9)
 
 
 def _uncentred(model, data):

@@ -16,7 +16,16 @@ _MARKETS += ("agents", "agent_weight", "rescale_weights")
 _WIDE = ("sep", "columns", "alternatives", "missing")
 _CHOICES = ("choice", "occasion", "alternative", "long", "available", "weight", "outside", *_WIDE)
 _ANSWERS = ("response", "worst")
-_AGGREGATE = ("varying", "shock_variance", "absorb", "pooled", "nodes", "steps", *models.ENDOGENOUS)
+_AGGREGATE: tuple[str, ...] = (
+    "varying",
+    "shock_variance",
+    "absorb",
+    "pooled",
+    "nodes",
+    "steps",
+    "firms",
+)
+_AGGREGATE += tuple(models.ENDOGENOUS)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -69,6 +69,12 @@ def _markets(fit: argparse.ArgumentParser) -> None:
     add("--pooled", **_SWITCH, help="one variance of each kind for all products")
     add("--absorb", nargs="+", metavar="COLUMN", help="fixed effects, for GMM")
     add("--steps", type=int, help="of GMM")
+    add("--initial-update", **_SWITCH, help="weight GMM's first step at the start")
+    add("--rho-by-nest", **_SWITCH, help="a correlation for each of the nests in --nests COLUMN")
+    add("--firms", metavar="COLUMN", help="who sets prices; it adds a supply side to GMM")
+    add("--costs", metavar="FORMULA", help="of marginal cost")
+    add("--cost-instruments", metavar="FORMULA", help="by default, those of demand")
+    add("--log-costs", **_SWITCH, help="the formula is of the logarithm of cost")
     add = group.add_mutually_exclusive_group().add_argument
     for name in models.ENDOGENOUS:
         add(f"--{name.replace('_', '-')}", metavar="FORMULA", help='as in "price ~ cost"')

@@ -43,7 +43,7 @@ _OF_FIT: tuple[str, ...] = (
     "steps",
 )
 _OF_FIT += ("batch_size", "devices", "optimizer", "minibatch", "epochs")
-_OF_FIT += ("chains", "warmup", "thinning", "household_draws")
+_OF_FIT += ("chains", "warmup", "thinning", "household_draws", "initial_update")
 
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -60,10 +60,10 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
         kind = dc.NestedLogit
     converters = _OPTIONS | ENDOGENOUS
     fields = {field.name for field in dataclasses.fields(kind)}
-    options = {}
+    options: dict[str, Any] = {}
     for flag, value in given(arguments, *converters).items():
         name = "endogenous" if flag in ENDOGENOUS else flag.removeprefix("cross_")
-        convert = converters[flag]
+        convert = _column if (flag, family) == ("nests", "aggregate") else converters[flag]
         if name in options:
             raise dc.DchoiceError("Give --nests or --cross-nests, not both.")
         if name in fields:
@@ -75,6 +75,15 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
         if not hasattr(options.get("loyalty"), name):
             raise dc.DchoiceError(f"--loyalty-{name} does not go with this --loyalty. Drop it.")
         options["loyalty"] = dataclasses.replace(options["loyalty"], **{name: value})
+    if supply := given(arguments, "firms", "costs", "cost_instruments", "log_costs"):
+        if "supply" not in fields or "firms" not in supply:
+            raise dc.DchoiceError("A supply side needs --firms, and a file of markets.")
+        options["supply"] = dc.Bertrand(
+            arguments.firms,
+            arguments.costs or "1",
+            arguments.cost_instruments,
+            log=bool(arguments.log_costs),
+        )
     formula = arguments.formula
     if arguments.parameters:
         if family == "aggregate":
@@ -107,6 +116,12 @@ def misplaced(flag: str, kind: type) -> dc.DchoiceError:
 def _distributions(names: list[str]) -> dict[str, str]:
     pairs = (each.rsplit("=", 1) if "=" in each else (each, "normal") for each in names)
     return {name: distribution for name, distribution in pairs}
+
+
+def _column(names: list[str]) -> str:
+    if len(names) > 1:
+        raise dc.DchoiceError("For markets, --nests takes the one column of products' nests.")
+    return names[0]
 
 
 def _lists(nests: list[str]) -> dict[str, list[str]]:
@@ -199,7 +214,7 @@ _OPTIONS: dict[str, Callable[[Any], Any] | None] = {
     "prior": _prior,
     "nests": _nests,
     "cross_nests": _cross_nests,
-    **dict.fromkeys(("scale", "offset", "common")),
+    **dict.fromkeys(("scale", "offset", "common", "rho_by_nest")),
     "random": _distributions,
     "loyalty": LOYALTY.get,
 }

@@ -118,7 +118,7 @@ def test_weak_instruments_warn():
         ({"endogenous": dc.Instruments("price ~ cost"), "random": "promo"}, "gives 1 .* takes 2"),
         ({"endogenous": dc.Instruments("price ~ cost"), "varying": "all"}, "constant coefficients"),
         ({"varying": ["prise"]}, "Unknown coefficient in `varying`"),
-        ({"random": {"promo": "lognormal"}}, "are normal"),
+        ({"random": {"promo": "gamma"}}, "Unknown distribution"),
         ({"shifts": {"promo": "income"}}, "agents="),
         ({"absorb": "brand"}, "for GMM"),
         ({"formula": "promo + I(2 * promo)"}, "collinear"),

@@ -8,6 +8,7 @@ from scipy import optimize, special
 
 import dchoice as dc
 from dchoice.cli import main
+from tests import oligopoly
 from tests.markets import MODEL, TRUTH, fitted, logit_shares, simulated
 from tests.support import fit
 
@@ -95,7 +96,7 @@ def test_a_linear_price_gives_the_logits_markup_and_inelastic_demand_none():
     with pytest.warns(dc.DchoiceWarning, match="no maximum in 198 periods, first in week 1"):
         assert inelastic.optimal_prices().prices.isna().all(axis=None)
     with pytest.raises(dc.DchoiceError, match=r"through price or log\(price\)"):
-        fit(dc.AggregateLogit("promo + sqrt(price)"), simulated()).optimal_prices()
+        fit(dc.AggregateLogit("promo + exp(price)"), simulated()).optimal_prices()
 
 
 def test_updating_equals_filtering_everything_and_forecasts_cover(tmp_path):
@@ -186,3 +187,14 @@ def test_with_clusters_the_joint_endogeneity_test_is_a_wald_test():
     wald = result.wald_test([f"rho[{brand}]" for brand in "abc"])
     joint = result.endogeneity_test().loc["joint", ["statistic", "df", "p_value"]]
     np.testing.assert_allclose(joint.astype(float), wald)
+
+
+def test_the_command_line_fits_nests_and_a_supply_side(tmp_path):
+    oligopoly.simulated("mixed").to_long().to_csv(tmp_path / "m.csv", index=False)
+    model = dataclasses.replace(oligopoly.PLAIN, nests="nesting_ids", supply=oligopoly.FIRMS)
+    flags = {"period": "market_ids", "product": "product_ids", "share": "share"}
+    flags |= {"formula": model.formula, "instruments": model.endogenous.formula}
+    flags |= {"nests": model.nests, "firms": "firm_ids", "costs": model.supply.costs}
+    flags |= {"cost-instruments": model.supply.instruments, "save": tmp_path / "fit"}
+    main(["fit", str(tmp_path / "m.csv"), "--quiet", *(f"--{k}={v}" for k, v in flags.items())])
+    assert dc.load(tmp_path / "fit").model == model

@@ -1,5 +1,7 @@
 """An aggregate logit coded on its estimation sample: what a fit keeps and works through."""
 
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -9,16 +11,23 @@ from dchoice import runtime
 from dchoice.analysis.first_stage import Regression
 from dchoice.analysis.market_utilities import Outlook
 from dchoice.analysis.population import Population
-from dchoice.data.formula import Terms, plain
 from dchoice.data.market_table import MarketTable
+from dchoice.data.reading.spelling import find
 from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, listing
-from dchoice.kernels.draws import simulation_rng
-from dchoice.models.aggregate.demand import Held, Markets, population_of, variables_of
+from dchoice.models.aggregate.demand import (
+    Held,
+    History,
+    Markets,
+    along_periods,
+    population_of,
+    variables_of,
+)
 from dchoice.models.aggregate.inverter import Solved
 from dchoice.models.aggregate.likelihood import moved
-from dchoice.models.aggregate.regressors import Regressors
-from dchoice.models.aggregate.state_space import Series, StateSpace
+from dchoice.models.aggregate.optimal import cost_shocks, with_optimal_instruments
+from dchoice.models.aggregate.regressors import Regressors, Specification
+from dchoice.models.aggregate.state_space import Series, StateSpace, root_of, smoothed_errors
 from dchoice.models.aggregate.structure import Structure, Theta
 from dchoice.results.protocols import Columns, Paths
 
@@ -54,18 +63,42 @@ class CodedAggregate(Structure):
         with_slopes: bool = False,
     ) -> Markets:
         """Demand in these markets. It has derivatives in theta only `with_slopes`."""
-        own, absorb = self.regressors(markets), self.model.absorb
-        past = self.regressors(_needed(history)) if self.names.varying or absorb or shocks else own
-        coefficients = self._coefficients(theta, past, markets.periods, seed, with_slopes)[0]
-        level = np.zeros((len(markets.period), coefficients.shape[-1]))
-        if absorb or shocks:
-            errors, effects = self._errors(theta, past, seed, with_slopes)
-            for name, effect in zip(absorb, effects, strict=True):
-                level += effect[_levels(past, own, name)]
-            if shocks:
-                known = pd.DataFrame(errors, past.design.markets.index)
-                level += known.reindex(markets.index, fill_value=0).to_numpy()
-        return Markets(self, theta, markets, Held(coefficients, level), seed)
+        own, absorb, varying = self.regressors(markets), self.model.absorb, self.names.varying
+        past = self.regressors(_needed(history)) if varying or absorb or shocks else own
+        source = past.design.markets.index.get_indexer(markets.kin)
+        is_known = (source >= 0)[:, None] & shocks
+
+        def held(at: Theta, with_slopes: bool = False) -> Held:
+            coefficients = self._coefficients(at, past, markets.periods, seed, with_slopes)[0]
+            level = np.outer(markets.bonus, np.arange(coefficients.shape[-1]) == 0)
+            if absorb or shocks:
+                errors, effects = self._errors(at, past, seed, with_slopes)
+                for name, effect in zip(absorb, effects, strict=True):
+                    level += effect[_levels(past, own, name)]
+                level += errors[source] * is_known
+            return Held(coefficients, level)
+
+        errors = functools.partial(self._state_errors, theta, past, markets.periods, seed)
+        known = History(held, errors, past.means.matrix[:, varying][source] * is_known)
+        return Markets(self, theta, markets, held(theta, with_slopes), seed, known)
+
+    def residuals(self, theta: Theta, history: MarketTable, seed: int) -> pd.DataFrame:
+        """See `MarketFit.residuals`."""
+        own = self.regressors(history)
+        found = {"mean_utility": own.design.rows(self._inverted(theta, own, seed)[0].delta)}
+        found["demand_shock"] = self._errors(theta, own, seed)[0][:, 0]
+        if self.model.supply is not None:
+            found["cost_shock"] = cost_shocks(self, theta, own, seed)[0]
+        return pd.DataFrame(found, history.index, dtype=float)
+
+    def with_optimal_instruments(
+        self, theta: Theta, free: np.ndarray, history: MarketTable, seed: int
+    ) -> tuple[Specification, MarketTable]:
+        """See `MarketFit.optimal_instruments`."""
+        own = self.regressors(history)
+        demand = functools.partial(self.demand, theta, history, shocks=False, seed=seed)
+        shocks = self._errors(theta, own, seed)[0][:, 0]
+        return with_optimal_instruments(self, theta, free, own, shocks, demand, seed)
 
     def consumers(self, markets: MarketTable) -> tuple[Population, Variables]:
         """The distribution of tastes, and the variables of the columns that they are for."""
@@ -77,7 +110,7 @@ class CodedAggregate(Structure):
     def columns(self, markets: MarketTable) -> Columns:
         """The columns on these markets."""
         own = self.regressors(markets)
-        means, random = own.means, own.tastes.take(range(self.names.random))
+        means, random = own.formula, own.tastes.take(range(self.names.random))
         return pd.DataFrame(means.matrix, None, means.labels), pd.DataFrame(
             random.matrix, None, random.labels
         )
@@ -115,8 +148,9 @@ class CodedAggregate(Structure):
         """For each endogenous term, its regression on the instruments."""
         own = self.regressors(markets)
         exogenous = self.names.exogenous
-        endogenous = set(range(len(self.names.means))) - set(exogenous)
-        left = own.means.take(sorted(endogenous)) if self.is_gmm else own.price
+        endogenous = set(range(len(own.formula.labels))) - set(exogenous)
+        left = own.formula.take(sorted(endogenous)).beside(own.tastes.take(self.names.priced))
+        left = left.beside(own.within_nests) if self.is_gmm else own.price
         instruments = own.instruments(exogenous)
         z, y = (own.absorbed(each.matrix)[0] for each in (instruments, left))
         lost = sum(own.design.groups(name, "absorb")[0].max() for name in self.model.absorb)
@@ -127,53 +161,13 @@ class CodedAggregate(Structure):
             for k, label in enumerate(left.labels)
         }
 
-    def simulate(
-        self, theta: Theta, markets: MarketTable, seed: int
-    ) -> tuple[MarketTable, pd.DataFrame]:
-        """Draw the walk, the shocks, prices if there is a price equation, and then shares.
-
-        The coefficients of each period are returned too.
-        """
-        rng = simulation_rng(seed)
-        own = self.regressors(markets)
-        design, pieces = own.design, self.space.pieces(theta)
-        with runtime.precision():
-            series = self.series(own)
-        shocks = self.space.shocks(theta, series)
-        demand_shock, price_shock = rng.normal(size=(2, *design.present.shape))
-        price = shocks.fitted_price + shocks.price_sd * price_shock
-        if self.space.sizes.gamma:
-            name, undo = self.price_column()
-            markets = markets.assign(**{name: undo(design.rows(price))})
-        mean, variance = shocks.given(price)
-        moves = rng.normal(size=(len(series.steps), len(self.names.varying)))
-        moves *= np.sqrt(series.steps)[:, None] * pieces.walk[list(self.space.walks)]
-        coefficients = np.tile(pieces.means, (len(moves), 1))
-        coefficients[:, self.names.varying] += moves.cumsum(axis=0)
-        level = design.rows(mean + np.sqrt(variance) * demand_shock)
-        held = Held(coefficients[..., None], level[:, None])
-        shares = Markets(self, theta, markets, held, seed).utilities()(markets).shares()
-        paths = pd.DataFrame(coefficients, markets.periods, self.names.means)
-        return markets.with_sales(design.rows(shares)), paths
-
-    def price_column(self) -> tuple[str, np.ufunc]:
-        """The column behind the price equation's left side, and the function that recovers it."""
-        assert self.model.endogenous is not None
-        left = self.model.endogenous._sides[0]
-        name = next(iter(Terms(left).columns))
-        forms = {"{}": np.positive, "log({})": np.exp, "np.log({})": np.exp}
-        for form, undo in forms.items():
-            if plain(left) == plain(form.format(name)):
-                return name, undo
-        raise DchoiceError(f"To simulate prices, {left!r} must be a column or its log.")
-
     def _errors(
         self, theta: Theta, past: Regressors, seed: int, with_slopes: bool = False
     ) -> tuple[Float[np.ndarray, "rows terms"], list[np.ndarray]]:
         """The demand shocks that the shares imply, and the absorbed effects; see `Held`."""
         design = past.design
         coefficients = self._coefficients(theta, past, design.markets.periods, seed, with_slopes)[0]
-        explained = np.einsum("nk,nkt->nt", past.means.matrix, coefficients[design.period])
+        explained = along_periods(past.means.matrix, coefficients, design.period)
         delta, slopes = (design.rows(each.delta) for each in self._inverted(theta, past, seed))
         moves = self.space.pieces(np.eye(len(theta), len(theta) * with_slopes)).spread
         return past.absorbed(np.column_stack([delta, slopes @ moves]) - explained)
@@ -206,6 +200,20 @@ class CodedAggregate(Structure):
         table[:, varying] = np.dstack([means, slopes][: 1 + with_slopes])
         return table, covariances
 
+    def _state_errors(
+        self, theta: Theta, past: Regressors, periods: pd.Index, seed: int, jointly: bool
+    ) -> Float[np.ndarray, "periods varying errors"]:
+        """See `MarketSample.state_errors`."""
+        if not self.names.varying:
+            return np.zeros((len(periods), 0, 0))
+        if not jointly:
+            return root_of(self._states(theta, past, periods, True, seed)[1])
+        every = periods.union(past.design.markets.periods)
+        drift = self.space.pieces(theta).walk[list(self.space.walks)] ** 2
+        filtered = self._states(theta, past, every, False, seed)[1]
+        steps = np.diff(self.times(every))[:, None] * drift
+        return smoothed_errors(filtered, steps)[every.get_indexer(periods)]
+
     def _states(
         self,
         theta: Theta,
@@ -219,7 +227,7 @@ class CodedAggregate(Structure):
         seen = self.times(past.design.markets.periods)
         wanted = self.times(periods)
         times = np.union1d(seen, wanted)
-        past = past.as_estimated(self.names)
+        past = past.as_estimated(self.names.exogenous, self.names.price_fit)
 
         def spread_out(array: np.ndarray) -> np.ndarray:
             result = np.zeros((len(times), *array.shape[1:]), array.dtype)
@@ -249,9 +257,14 @@ def _needed(history: MarketTable | None) -> MarketTable:
 def _levels(past: Regressors, new: Regressors, name: str) -> np.ndarray:
     """Where each new row's level of an absorbed column stands among the sample's."""
     codes, labels = new.design.groups(name, "absorb")
+    if find(name, [new.design.markets.roles.product]):
+        codes, labels = new.design.markets.kin.get_level_values(1).factorize()
     places = past.design.groups(name, "absorb")[1].get_indexer(labels)
     if (places < 0).any():
-        raise DchoiceError(f"The fit absorbed no effect for {name} {listing(labels[places < 0])}.")
+        raise DchoiceError(
+            f"The fit absorbed no effect for {name} {listing(labels[places < 0])}. A product added "
+            "by `markets.with_product` borrows another's."
+        )
     return places[codes]
 
 

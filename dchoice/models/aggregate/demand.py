@@ -1,29 +1,39 @@
 """An aggregate logit's demand function, with each period's shocks and coefficients held."""
 
+import copy
+import dataclasses
 import functools
-from typing import Any, NamedTuple, final
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
+from scipy import sparse
 
 from dchoice import runtime
-from dchoice.analysis.market_utilities import MarketSample, MarketUtilities, UtilitiesAt
+from dchoice.analysis.market_sample import Buyers, Linearised, MarketSample
+from dchoice.analysis.market_utilities import MarketUtilities, UtilitiesAt
 from dchoice.analysis.population import Population
 from dchoice.analysis.sample import Members, Rows
 from dchoice.data.market_design import MarketDesign
 from dchoice.data.market_table import MarketTable
 from dchoice.data.market_variables import MarketVariables, with_outside
-from dchoice.models.aggregate.inverter import Consumers, Heterogeneity
+from dchoice.errors import DchoiceError
+from dchoice.kernels.substitution import linked
+from dchoice.models.aggregate.consumers import Crowd
 from dchoice.models.aggregate.structure import Structure
 from dchoice.parts.composition import Composition
 from dchoice.parts.demand import Curve, Demand, DemandFunction
-from dchoice.parts.part import About, ChoiceSets, Theta
+from dchoice.parts.part import ChoiceSets, Theta
 from dchoice.parts.rules.extreme_value import Logit
 from dchoice.parts.tastes.continuous import Tastes
 from dchoice.parts.tastes.means import Means
 from dchoice.parts.utility.linear import Linear
+
+# With more products, effects are only for the pairs that meet in some market.
+_MOST_CROSSED = 200
 
 
 class Held(NamedTuple):
@@ -34,26 +44,35 @@ class Held(NamedTuple):
     level: Float[Any, "rows terms"]
 
 
+class History(NamedTuple):
+    """How the observed shares bear on `Held`, beyond the estimate."""
+
+    held: Callable[[Theta], Held]
+    state_errors: Callable[[bool], Float[np.ndarray, "periods varying errors"]]
+    # The columns of the varying coefficients, where and when each row's shock was found.
+    anchors: Float[np.ndarray, "rows varying"]
+
+
 @final
 class _MarketDemand(DemandFunction):
-    """A market's input is its `Held`, which is linear in theta about the `estimate`."""
+    """A market's inputs are its `Held`, linear in theta about the `estimate`, and its nests."""
 
     estimate: Theta
-    consumers: Consumers
-    heterogeneity: Heterogeneity = eqx.field(static=True)
+    crowd: Buyers
     spread: tuple[int, int] = eqx.field(static=True)
 
     def __call__(self, theta: Theta, past: ChoiceSets, draws: PyTree) -> Curve:
-        own = draws if len(self.consumers.weights) > 1 else 0
-        z, traits, weights = (jnp.asarray(each)[own] for each in self.consumers)
-        offsets = self.heterogeneity.offsets(theta[slice(*self.spread)], z, traits)
-        move = jnp.append(1, theta - self.estimate)
+        spread, move = theta[slice(*self.spread)], jnp.append(1, theta - self.estimate)
+        offsets, weights = self.crowd.tastes(spread, draws)
 
         def demand(sets: ChoiceSets) -> Demand:
-            coefficients, level = (each @ move[: each.shape[-1]] for each in sets.inputs)
+            held, members = sets.inputs
+            coefficients, level = (each @ move[: each.shape[-1]] for each in held)
             delta = sets.x @ coefficients + level
-            utility = delta[..., None] + sets.x[..., : len(offsets)] @ offsets
-            given = theta, utility, sets.available, None
+            utility = values = delta[..., None] + sets.x[..., : len(offsets)] @ offsets
+            if nesting := self.crowd.nesting(spread, members):
+                values = linked(utility[0], nesting)[0][None]
+            given = theta, values, sets.available, None
             shares, best = Logit().probabilities(*given) @ weights, Logit().expected_best(*given)
             return Demand(shares, utility[None], best[None], weights[None, None])
 
@@ -65,37 +84,61 @@ class Markets(MarketSample):
     """Demand in some markets at `theta`. The columns of x are `Regressors.columns`."""
 
     def __init__(
-        self, model: Structure, theta: Theta, markets: MarketTable, held: Held, seed: int
+        self,
+        model: Structure,
+        theta: Theta,
+        markets: MarketTable,
+        held: Held,
+        seed: int,
+        history: History | None = None,
     ) -> None:
-        self._model, self._theta, self._held = model, theta, held
-        own = model.regressors(markets)
+        self._model, self._history, own = model, history, model.regressors(markets)
+        self._hold(theta, held)
         self.design, columns = own.design, own.columns
+        self._mean_columns, self._places = own.means.matrix, columns.places(own.means)
         self._x = with_outside(self.design.grid(columns.matrix))
-        self._means = np.eye(len(columns.labels))[columns.places(own.means)]
         with runtime.precision():
             self._consumers = model.agents(self.design).crossed(model.rule, seed)
+        self.buyers = Crowd(model.heterogeneity, self._consumers)
+        self.random, self.nests = own.tastes.matrix, own.nests(model.names.nests)
         self.lengths, self.weights = np.ones(len(self._x), int), np.ones(len(self._x))
         self.outcomes = self.brands = markets.products.rename(None)
         self.class_names, self.tastes = [], tastes_of(model, len(columns.labels))
-        self.work = self._x.shape[1] * self._consumers.weights.shape[1]
+        self.draws = self._consumers.weights.shape[1]
+        self.work = self._x.shape[1] * self.draws
+
+    @property
+    def unlimited(self) -> Bool[np.ndarray, " tastes"]:  # type: ignore[override]
+        heterogeneity = self._model.heterogeneity
+        part, spread = heterogeneity.part, heterogeneity.split(self._spread).covariance
+        is_normal = np.array(part.distributions) == "normal"
+        varies = np.isin(range(len(is_normal)), np.array(part.rows, int)[spread != 0])
+        return is_normal & varies & (self._model.rule is not None)
 
     @functools.cached_property
     def variables(self) -> MarketVariables:
         return variables_of(self._model, self.design)
 
+    @functools.cached_property
+    def pairs(self) -> Int[np.ndarray, "2 pairs"] | None:  # type: ignore[override]
+        markets = self.design.markets
+        if len(markets.products) <= _MOST_CROSSED:
+            return None
+        sold = sparse.csr_array((np.ones(len(markets.period)), (markets.product, markets.period)))
+        return np.array((sold @ sold.T).sorted_indices().nonzero(), int)
+
     def demand(self, turn: int) -> DemandFunction:
         model = self._model
         means, spread = model.space.sizes[:2]
         span = means, means + spread
-        return _MarketDemand(self._theta, self._consumers, model.heterogeneity, span)
+        return _MarketDemand(self._theta, self.buyers, span)
 
     def unit(self, members: Members) -> tuple[ChoiceSets, PyTree]:
-        design, (coefficients, level) = self.design, self._held
-        held = Held(
-            self._means.T @ coefficients[members], with_outside(design.grid(level))[members]
-        )
+        design, level = self.design, self._held.level
+        level, nests = (with_outside(design.grid(each))[members] for each in (level, self.nests))
+        inputs = Held(self._by_column(self._held.coefficients[members]), level), nests
         x, available = self._x[members, None], with_outside(design.present, True)[members, None]
-        return ChoiceSets(x, available, np.zeros((len(members), 0)), held), members
+        return ChoiceSets(x, available, np.zeros((len(members), 0)), inputs), members
 
     def rows_of(self, members: Members) -> tuple[Rows, Bool[np.ndarray, "members occasions"]]:
         return members[:, None], np.ones((len(members), 1), bool)
@@ -108,21 +151,27 @@ class Markets(MarketSample):
     ) -> Float[np.ndarray, "brands outcomes terms"]:
         # An empty slot has no demand and moves none, so it may count toward any product.
         products = self.design.grid(self.design.markets.product)[members]
+        if self.pairs is not None:
+            count, present = len(self.brands), self.design.present[members]
+            meet = present[:, :, None] & present[:, None]
+            keys = (products[:, :, None] * count + products[:, None])[meet]
+            total = np.zeros((self.pairs.shape[1], 1, tables.shape[-1]))
+            places = np.searchsorted([count, 1] @ self.pairs, keys)
+            np.add.at(total[:, 0], places, tables[:, :, :-1][meet])
+            return total
         total = np.zeros((len(self.brands), len(self.brands), tables.shape[-1]))
         np.add.at(total, (products[:, :, None], products[:, None]), tables[:, :, :-1])
         return total
 
     def utilities(self) -> UtilitiesAt:
         model, (z, traits, weights) = self._model, self._consumers
-        spread = model.space.pieces(self._theta).spread
+        spread = self._spread
         with runtime.precision():
             each = [
                 model.heterogeneity.offsets(spread, *own) for own in zip(z, traits, strict=True)
             ]
         offsets = np.broadcast_to(each, (len(self._x), *each[0].shape))
         weights = np.broadcast_to(weights, (len(self._x), weights.shape[1]))
-        is_normal = np.arange(len(offsets[0])) < model.names.random * (model.rule is not None)
-        is_normal &= offsets[0].any(axis=1)
         coefficients, level = (own[..., 0] for own in self._held)
 
         def at(markets: MarketTable) -> MarketUtilities:
@@ -130,9 +179,61 @@ class Markets(MarketSample):
             design = own.design
             delta = (own.means.matrix * coefficients[design.period]).sum(axis=1) + level
             tables = design.grid(delta), design.grid(own.tastes.matrix)
-            return MarketUtilities(design, *tables, offsets, weights, is_normal)
+            scales = model.heterogeneity.scales(spread, self.nests.shape[1])
+            return MarketUtilities(
+                design, *tables, offsets, weights, design.grid(self.nests), scales
+            )
 
         return at
+
+    def linearised(self) -> Linearised:
+        (coefficients, level), model, size = self._held, self._model, len(self._theta)
+        delta = level + along_periods(self._mean_columns, coefficients, self.design.period)
+        terms = np.column_stack([self._theta, np.eye(size, level.shape[1] - 1)])
+        if level.shape[1] > 1 and self._history is not None:
+            varying = model.names.varying
+            moves = np.eye(coefficients.shape[1])[:, varying]
+            coefficients = np.dstack([coefficients, np.tile(moves, (len(coefficients), 1, 1))])
+            delta = np.hstack([delta, self._mean_columns[:, varying] - self._history.anchors])
+            terms = np.pad(terms, ((0, 0), (0, len(varying))))
+        return Linearised(model.space.pieces(terms).spread, self._by_column(coefficients), delta)
+
+    def state_errors(self, jointly: bool) -> Float[np.ndarray, "periods varying errors"]:
+        assert self._history is not None
+        return self._history.state_errors(jointly)
+
+    def at(self, theta: Theta, states: Float[np.ndarray, "periods varying"]) -> Self:
+        assert self._history is not None
+        other, (coefficients, level) = copy.copy(self), self._history.held(theta)
+        coefficients[:, self._model.names.varying, 0] += states
+        level[:, 0] -= (self._history.anchors * states[self.design.period]).sum(axis=1)
+        other._hold(theta, Held(coefficients, level))
+        return other
+
+    def _hold(self, theta: Theta, held: Held) -> None:
+        self._theta, self._held, model = theta, held, self._model
+        self._spread = model.space.pieces(theta).spread
+        if (model.heterogeneity.split(self._spread).rhos >= 1).any():
+            raise DchoiceError(
+                "A `nest_rho` of 1 or more gives no valid demand. Fit with other nests or stronger "
+                "instruments for the share within a nest, or hold it with `fixed=`."
+            )
+
+    def _by_column(self, means: Float[np.ndarray, "periods means terms"]) -> np.ndarray:
+        result = np.zeros((len(means), self._x.shape[2], means.shape[2]))
+        result[:, self._places] = means
+        return result
+
+
+def along_periods(
+    x: Float[np.ndarray, "rows means"],
+    coefficients: Float[np.ndarray, "periods means terms"],
+    period: np.ndarray,
+) -> Float[np.ndarray, "rows terms"]:
+    """Each row times its period's coefficients. Few of those differ between periods."""
+    varies = (coefficients != coefficients[0]).any(axis=(0, 2))
+    steady = x[:, ~varies] @ coefficients[0, ~varies]
+    return steady + np.einsum("nk,nkt->nt", x[:, varies], coefficients[:, varies][period])
 
 
 def variables_of(model: Structure, design: MarketDesign) -> MarketVariables:
@@ -142,22 +243,21 @@ def variables_of(model: Structure, design: MarketDesign) -> MarketVariables:
 
 def tastes_of(model: Structure, columns: int) -> Tastes:
     """Consumers' tastes as a part, whose theta is the means, the shifts and the spreads."""
-    own = model.heterogeneity
-    means, layout = Means(columns, own.shifts), own.normal.layout([""] * own.normal.rows)
-    names = ("normal",) * own.normal.rows + ("",) * (columns - own.normal.rows)
-    about = About(blocks=tuple(layout.blocks))
-    return Tastes(means, names, own.normal, tuple(layout.rows), about=about, first=means.size)
+    part = model.heterogeneity.part
+    means, names = Means(columns, part.means.shifts), part.distributions
+    names += ("",) * (columns - len(names))
+    return dataclasses.replace(part, means=means, distributions=names, first=means.size)
 
 
 def population_of(model: Structure, design: MarketDesign) -> Population:
     """The consumers of all these markets. A column that is not in mean utility has mean zero."""
     own = model.reading(design)
-    columns, shifts = own.columns, len(model.names.shifts)
+    columns = own.columns
     count = len(columns.labels)
     theta = model.space.pieces(np.arange(len(model.parameters.labels)))
     means = np.full(count, -1)
     means[columns.places(own.means)] = theta.means
-    spreads, moves = np.split(theta.spread, [len(theta.spread) - shifts])
+    means[model.heterogeneity.shaped], spreads, moves, _ = model.heterogeneity.split(theta.spread)
     with runtime.precision():
         _, traits, weights = model.agents(design)
     return Population.of(

@@ -1,6 +1,5 @@
 """Every market's mean utilities, as a function of the parameters of heterogeneity."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, final
@@ -12,71 +11,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
-from dchoice.kernels.shares import invert_shares, log_jacobian
+from dchoice.analysis.market_sample import Spread
+from dchoice.data.market_design import MarketDesign
+from dchoice.kernels.shares import log_jacobian, mean_utilities
+from dchoice.kernels.substitution import Nesting
+from dchoice.models.aggregate.consumers import Consumers, Crowd, Heterogeneity
 from dchoice.models.aggregate.small_markets import inverted
-from dchoice.parts.tastes.covariances import Normal
 from dchoice.parts.tastes.integration import Integration
-from dchoice.parts.tastes.recipes import check_stored_draws
 from dchoice.runtime.batches import batch_size, gather_on_host, map_traced, on_device, precompile
+from dchoice.runtime.grouping import group_by_width
 
-Spread = Float[Any, " spread"]
 # The elements of an inversion up to which it is not compiled.
 _SMALL = 3e5
-
-
-class Consumers(NamedTuple):
-    """The points over which shares are integrated, for each market or for all at once."""
-
-    z: Float[Any, "#periods latent draws"]
-    traits: Float[Any, "#periods traits draws"]
-    weights: Float[Any, "#periods draws"]
-
-    def crossed(self, rule: Integration | None, seed: int) -> "Consumers":
-        """These consumers, each split over normal variables that `rule` supplies."""
-        if rule is None:
-            return self
-        markets, count = self.weights.shape
-        points = rule.grid()
-        if points is None:
-            # A run of consecutive low-discrepancy points is itself well spread.
-            whole = dataclasses.replace(rule, size=count * -(-rule.size // count))
-            points = jax.tree.map(lambda each: each[0], whole.draw(np.zeros(1, int), seed))
-        else:
-            points = jax.tree.map(lambda each: np.tile(each, count), points)
-        copies = points.z.shape[1] // count
-        check_stored_draws(markets * points.z.size)
-        weights = self.weights.repeat(copies, axis=-1)
-        weights = weights * (1 if points.log_weights is None else np.exp(points.log_weights))
-        return Consumers(
-            np.broadcast_to(points.z.astype(weights.dtype), (markets, *points.z.shape)),
-            self.traits.repeat(copies, axis=-1),
-            weights * (self.weights.sum(axis=1) / weights.sum(axis=1))[:, None],
-        )
-
-
-@dataclasses.dataclass(frozen=True)
-class Heterogeneity:
-    """Tastes less their means: a normal part for the first of them, and demographics."""
-
-    tastes: int
-    normal: Normal
-    # For each shift, the taste that it moves and the trait that moves it.
-    shifts: tuple[tuple[int, int], ...]
-
-    def offsets(
-        self,
-        spread: Spread,
-        z: Float[Any, "*periods latent draws"],
-        traits: Float[Any, "*periods traits draws"],
-    ) -> Float[Array, "*periods tastes draws"]:
-        """Each consumer's tastes. `spread` holds the covariance's parameters, then the shifts."""
-        first = len(spread) - len(self.shifts)
-        places = np.eye(self.tastes, dtype=spread.dtype)
-        targets, sources = np.array(self.shifts, int).reshape(-1, 2).T
-        total = (places[:, targets] * spread[first:]) @ traits[..., sources, :]
-        if self.normal.rows:
-            total = total + places[:, : self.normal.rows] @ self.normal.factor(spread[:first]) @ z
-        return total
 
 
 class Market(NamedTuple):
@@ -85,6 +31,7 @@ class Market(NamedTuple):
     shares: Float[Array, " slots"]
     tastes: Float[Array, "slots tastes"]
     present: Bool[Array, " slots"]
+    nests: Float[Array, "slots nests"]
     position: Int[Array, ""]
 
 
@@ -95,18 +42,41 @@ class Solved(NamedTuple):
     log_jacobian: Float[Any, "periods *spread"]
 
 
+class Settled(NamedTuple):
+    """One market's mean utilities, and what its shares come from besides."""
+
+    delta: Float[Array, " slots"]
+    offsets: Float[Array, "tastes draws"]
+    mu: Float[Array, "slots draws"]
+    weights: Float[Array, " draws"]
+    nesting: Nesting | None
+    # Zero, or NaN if the inversion failed.
+    fault: Float[Array, ""]
+
+
+def settle(crowd: Crowd, spread: Spread, market: Market, guess: Array | None = None) -> Settled:
+    """Invert one market's shares."""
+    offsets, weights = crowd.tastes(spread, market.position)
+    mu, nesting = market.tastes @ offsets, crowd.nesting(spread, market.nests)
+    delta, info = mean_utilities(market.shares, mu, weights, market.present, nesting, guess)
+    fault = jnp.where(info.converged, 0, jnp.nan).astype(delta.dtype)
+    return Settled(delta, offsets, mu, weights, nesting, fault)
+
+
 class _Population(eqx.Module):
-    heterogeneity: Heterogeneity = eqx.field(static=True)
-    consumers: Consumers
+    crowd: Crowd
     with_jacobian: bool = eqx.field(static=True)
 
+    @property
+    def consumers(self) -> Consumers:
+        return self.crowd.consumers
+
     def solve(self, spread: Spread, market: Market) -> Solved:
-        own = market.position if len(self.consumers.weights) > 1 else 0
-        z, traits, weights = (each[own] for each in self.consumers)
-        mu = market.tastes @ self.heterogeneity.offsets(spread, z, traits)
-        delta, info = invert_shares(market.shares, mu, weights, market.present)
-        size = log_jacobian(delta, mu, weights, market.present) if self.with_jacobian else 0.0
-        return Solved(*(each + jnp.where(info.converged, 0, jnp.nan) for each in (delta, size)))
+        delta, _, mu, weights, nesting, fault = settle(self.crowd, spread, market)
+        size = (
+            log_jacobian(delta, mu, weights, market.present, nesting) if self.with_jacobian else 0
+        )
+        return Solved(delta + fault, size + fault)
 
 
 @final
@@ -114,19 +84,20 @@ class Inverter(eqx.Module):
     """The inversion and its derivatives, batched over markets. It works under `jit` and outside."""
 
     population: _Population
-    # Consecutive periods, one part for each device.
+    # Consecutive periods, a part for each device; or for GMM on one, markets of like size.
     parts: tuple[Market, ...]
     # The consumers before `rule` split them.
     agents: Consumers
     seed: Int[Array, ""]
     rule: Integration | None = eqx.field(static=True)
-    batch: int = eqx.field(static=True)
+    batches: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def of(
         cls,
         heterogeneity: Heterogeneity,
-        markets: Market,
+        design: MarketDesign,
+        rows: Sequence[np.ndarray],
         agents: Consumers,
         rule: Integration | None,
         seed: int,
@@ -134,20 +105,36 @@ class Inverter(eqx.Module):
         batch: int | None,
         devices: int | None,
     ) -> Self:
-        """Draw the consumers, and share the markets over devices."""
+        """Draw the consumers, and share the markets out. `rows` are the arrays of a `Market`."""
         consumers = agents.crossed(rule, seed)
-        population = _Population(heterogeneity, consumers, with_jacobian)
-        # Forward derivatives widen each market's arrays.
-        elements = markets.shares.shape[1] * consumers.weights.shape[1]
-        elements *= 1 + (heterogeneity.normal.rows + len(heterogeneity.shifts)) // 2
-        usable = runtime.devices_for(elements * len(markets.shares), devices)[: len(markets.shares)]
-        rows = np.array_split(markets.position, len(usable))
-        parts = tuple(
-            jax.device_put(jax.tree.map(lambda each, own=own: each[own], markets), device)
-            for own, device in zip(rows, usable if len(usable) > 1 else [None], strict=True)
+        population = _Population(Crowd(heterogeneity, consumers), with_jacobian)
+        widths, draws, part = (
+            np.bincount(design.period),
+            consumers.weights.shape[1],
+            heterogeneity.part,
         )
+        # Forward derivatives widen each market's arrays.
+        depth = draws * (1 + (part.normal.rows + len(part.means.shifts)) // 2)
+        usable = runtime.devices_for(int(widths.max()) * depth * len(widths), devices)[
+            : len(widths)
+        ]
+        members = np.array_split(np.arange(len(widths)), len(usable))
+        if len(usable) == 1 and not with_jacobian:
+            members = group_by_width(widths, draws)
+        parts, batches = [], []
+        for place, who in enumerate(members):
+            width = int(widths[who if len(usable) == 1 else slice(None)].max())
+            own = Market(*(design.block(who, width, k) for k in rows), who.astype(np.int32))  # type: ignore[call-arg]
+            parts.append(jax.device_put(own, usable[place] if len(usable) > 1 else None))
+            count = len(who if len(usable) == 1 else members[-1])
+            batches.append(batch_size(count, width * max(depth, width), batch))
         shared = jax.device_put((population, agents, np.uint32(seed)))
-        return cls(shared[0], parts, *shared[1:], rule, batch_size(len(rows[-1]), elements, batch))  # type: ignore[call-arg]
+        return cls(shared[0], tuple(parts), *shared[1:], rule, tuple(batches))  # type: ignore[call-arg]
+
+    @property
+    def devices(self) -> int:
+        """How many share the markets."""
+        return len({part.shares.device for part in self.parts})
 
     @property
     def integration(self) -> str:
@@ -165,13 +152,38 @@ class Inverter(eqx.Module):
         is_alone = len(self.parts) == 1 and not runtime.is_traced((self, spread))
         if stays and len(spread) and is_alone and runtime.plan().is_wide:
             shared = self.population, np.asarray(spread)
-            return on_device(_solve_with_slopes, shared, self.parts[0], self.batch)
-        if len(spread) and self._is_small and (found := self._on_host(spread)):
+            return on_device(_solve_with_slopes, shared, self.parts[0], self.batches[0])
+        if found := self.without_compiling(spread):
             return found
-        if len(spread):
-            return self._each(_solve_with_slopes, spread, self.parts)
+        return self._each(_solve_with_slopes, spread, self.parts)
+
+    def without_compiling(self, spread: Spread) -> tuple[Solved, Solved] | None:
+        """The same where it has a closed form, or NumPy is quicker and succeeds."""
+        if len(spread) and not self._has_only_nests:
+            return self._on_host(spread) if self._is_small else None
         solved = self._plain(spread)
-        return solved, Solved(*(np.zeros((*each.shape, 0), each.dtype) for each in solved))
+        if not len(spread):
+            return solved, Solved(*(np.zeros((*each.shape, 0), each.dtype) for each in solved))
+        shares, _, present, nests, _ = self.joined(jax.device_get(self.parts))
+        totals = np.einsum("tjh,th->tj", nests, np.einsum("tj,tjh->th", shares, nests))
+        logs = np.log((shares + ~present) / (totals + ~present))[..., None]
+        slopes = -logs * (nests if len(spread) > 1 else 1)
+        return solved._replace(delta=solved.delta + slopes @ spread), Solved(
+            slopes, 0 * slopes[:, 0]
+        )
+
+    def joined(self, found: Sequence[PyTree]) -> PyTree:
+        """The parts' arrays in the order of the periods, with as many slots as the widest has."""
+        if len(found) == 1:
+            return found[0]
+        order = np.argsort(np.concatenate(jax.device_get([part.position for part in self.parts])))
+
+        def join(*each: np.ndarray) -> np.ndarray:
+            most = np.max([own.shape for own in each], axis=0)
+            gaps = ([(0, 0), *((0, k) for k in (most - own.shape)[1:])] for own in each)
+            return np.concatenate(list(map(np.pad, each, gaps)))[order]
+
+        return jax.tree.map(join, *found)
 
     def curvature(self, spread: Spread, pull: Float[Any, "periods slots"]) -> Array:
         """The Hessian of sum(pull * delta) - sum(log_jacobian)."""
@@ -185,28 +197,40 @@ class Inverter(eqx.Module):
         tries = [(self.rule.finer(), 0)] if self.integration == "quadrature" else None
         for rule, seed in tries or [(self.rule, seed) for seed in seeds]:
             consumers = jax.device_put(jax.device_get(self.agents).crossed(rule, seed))
-            yield eqx.tree_at(lambda own: own.population.consumers, self, consumers)
+            yield eqx.tree_at(lambda own: own.population.crowd.consumers, self, consumers)
 
     def precompile(self, spread: Spread, curvature: bool) -> None:
         """Start compiling in the background."""
         pull = np.concatenate([np.zeros(part.shares.shape, spread.dtype) for part in self.parts])
         tasks: list = [(_solve_with_slopes, self.parts), (_curvature, self._pulled(pull))]
-        for function, data in tasks[: (1 + curvature) * bool(len(spread)) * (not self._is_small)]:
+        for function, data in tasks[: (1 + curvature) * (not self.needs_no_program(spread))]:
             precompile(*self._task(function, spread, data))
+
+    def needs_no_program(self, spread: Spread) -> bool:
+        """Whether `without_compiling` is to be expected to succeed."""
+        return not len(spread) or self._has_only_nests or self._is_small
+
+    @property
+    def _has_only_nests(self) -> bool:
+        population = self.population
+        return (
+            not population.with_jacobian and not population.crowd.heterogeneity.part.means.columns
+        )
 
     @property
     def _is_small(self) -> bool:
         """Whether NumPy is quicker: for GMM, on a CPU, with few consumers."""
         shares, population = self.parts[0].shares, self.population
+        is_linear = not (own := population.crowd.heterogeneity).rhos and not own.shaped
         if population.with_jacobian or len(self.parts) > 1 or runtime.plan().is_wide:
             return False
         work = shares.size * (population.consumers.weights.shape[1] + shares.shape[1])
-        return shares.dtype == np.float64 and work <= _SMALL
+        return is_linear and shares.dtype == np.float64 and work <= _SMALL
 
     def _on_host(self, spread: Spread) -> tuple[Solved, Solved] | None:
-        shares, tastes, present, _ = jax.device_get(self.parts[0])
+        shares, tastes, present, *_ = jax.device_get(self.parts[0])
         z, traits, weights = jax.device_get(self.population.consumers)
-        offsets = self.population.heterogeneity.offsets
+        offsets = self.population.crowd.heterogeneity.offsets
         moves = np.stack([offsets(unit, z, traits) for unit in np.eye(len(spread))], axis=1)
         found = inverted(shares, present, tastes, weights, moves, spread)
         return found and (Solved(found[0], 0 * shares[:, 0]), Solved(found[1], 0 * found[1][:, 0]))
@@ -214,9 +238,8 @@ class Inverter(eqx.Module):
     def _plain(self, spread: Spread) -> Solved:
         """The closed form without heterogeneity (Berry 1994)."""
         xp: Any = jnp if runtime.is_traced(self) else np
-        shares, present = (
-            xp.concatenate([xp.asarray(part[k]) for part in self.parts]) for k in (0, 2)
-        )
+        whole = self.parts[0] if xp is jnp else self.joined(jax.device_get(self.parts))
+        shares, present = whole.shares, whole.present
         logs = xp.log(xp.where(present, shares, 1))
         outside = xp.log1p(-shares.sum(axis=1))
         return Solved((logs - outside[:, None]) * present, logs.sum(axis=1) + outside)
@@ -227,14 +250,13 @@ class Inverter(eqx.Module):
 
     def _task(self, function: Callable, spread: Spread, data: Sequence[PyTree]) -> tuple:
         light = self.parts[0].shares.size * self.population.consumers.weights.shape[1] < 2e4
-        return function, (self.population, spread), data, [self.batch] * len(data), light
+        return function, (self.population, spread), data, self.batches, light
 
     def _each(self, function: Callable, spread: Spread, data: Sequence[PyTree]) -> Any:
         if runtime.is_traced((self, spread, data)):
             (whole,) = data
-            return map_traced(function, (self.population, spread), whole, self.batch)
-        found = gather_on_host(*self._task(function, np.asarray(spread), data))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+            return map_traced(function, (self.population, spread), whole, self.batches[0])
+        return self.joined(gather_on_host(*self._task(function, np.asarray(spread), data)))
 
 
 def _solve(shared: tuple[_Population, Spread], market: Market) -> Solved:

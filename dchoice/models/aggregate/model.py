@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Int
 
 from dchoice import runtime
-from dchoice.analysis.first_stage import regress
+from dchoice.analysis.ownership import Bertrand
 from dchoice.data.formula import Terms, split_parts
 from dchoice.data.market_design import MarketCoding, MarketDesign
 from dchoice.data.market_panel import MarketPanel, table_of
-from dchoice.data.market_table import MarketTable
 from dchoice.data.reading.spelling import find
 from dchoice.errors import (
     DchoiceError,
@@ -22,32 +21,41 @@ from dchoice.errors import (
     check_part,
     check_seed,
     kept_warnings,
-    warn,
 )
 from dchoice.estimation.attempts import Attempt, Given, Record
 from dchoice.estimation.estimate import estimate
-from dchoice.estimation.gmm import LinearMoments, Outcome, estimate_gmm
+from dchoice.estimation.gmm import estimate_gmm
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.search.compiled_fits import Found
 from dchoice.kernels.draws import SEQUENCES
+from dchoice.models.aggregate import caveats, simulation
 from dchoice.models.aggregate.coded import CodedAggregate
-from dchoice.models.aggregate.endogeneity import Endogenous, FittedPrices, Instruments
-from dchoice.models.aggregate.inverter import Inverter
-from dchoice.models.aggregate.regressors import Names, Regressors, Specification
+from dchoice.models.aggregate.endogeneity import Endogenous, Instruments
+from dchoice.models.aggregate.equations import Equations
+from dchoice.models.aggregate.micro import MicroMoments
+from dchoice.models.aggregate.names import Names
+from dchoice.models.aggregate.regressors import Regressors, Specification
 from dchoice.models.staging import Stage, stage
+from dchoice.parts.tastes.continuous import as_distributions, check_distribution
 from dchoice.parts.tastes.covariances import Covariance, Independent
 from dchoice.results.market_fit import MarketFit
 from dchoice.results.result import restore
 from dchoice.spec import as_names, own_copy
 
-_WEAK_F = 10
 
-
-def _normal_names(value: Any) -> tuple[str, ...]:
+def _tastes(value: Any) -> tuple[str, ...] | dict[str, str]:
+    """Names, unless some taste is not normal."""
     if isinstance(value, Mapping) and set(value.values()) - {"normal"}:
-        raise DchoiceError("An aggregate logit's random tastes are normal. List their names.")
+        return as_distributions(value)
     return as_names(value)
+
+
+def _surveys(value: Any) -> tuple[MicroMoments, ...]:
+    each = tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
+    for own in each:
+        check_part("micro", own or 0, MicroMoments, "[dc.MicroMoments({'age | bought': 41}, 500)]")
+    return each
 
 
 @final
@@ -57,7 +65,8 @@ class AggregateLogit(Specification):
     Args:
         formula: Mean utility. Each product has a constant; "0 + ..." drops them, and the term
             `constant` is one for all.
-        random: Coefficients that are normal over consumers: labels, "asc", or any other term.
+        random: Coefficients that are normal over consumers: labels, "asc", or any other term. A
+            mapping gives each a distribution, as in `MixedLogit`.
         varying: Coefficients whose mean follows a random walk: labels, "asc", or "all".
         shock_variance: A formula that moves the log variance of the demand shock, by `tau`.
         endogenous: `dc.ControlFunction` or `dc.FittedPrices`; `dc.Instruments` for GMM.
@@ -70,10 +79,14 @@ class AggregateLogit(Specification):
         integration: "importance" draws reach into the tails, where small shares come from;
             "frequency" draws are plain; "quadrature" is Gauss-Hermite.
         sequence: "sobol", "halton" or "random".
+        nests: The column of products' nests, within which shocks are correlated by `nest_rho`.
+        rho_by_nest: Whether each nest has its own.
+        supply: For GMM, a `dc.Bertrand`, whose cost equation is estimated with demand.
+        micro: For GMM, a `dc.MicroMoments` for each survey of consumers.
     """
 
     formula: str
-    random: tuple[str, ...] = eqx.field(default=(), converter=_normal_names)
+    random: tuple[str, ...] | Mapping[str, str] = eqx.field(default=(), converter=_tastes)
     varying: tuple[str, ...] = eqx.field(default=(), converter=as_names)
     shock_variance: str | None = None
     endogenous: Endogenous | None = None
@@ -85,6 +98,10 @@ class AggregateLogit(Specification):
     nodes: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
     integration: str = eqx.field(default="importance", kw_only=True)
     sequence: str = eqx.field(default="sobol", kw_only=True)
+    nests: str | None = eqx.field(default=None, kw_only=True)
+    rho_by_nest: bool = eqx.field(default=False, kw_only=True)
+    supply: Bertrand | None = eqx.field(default=None, kw_only=True)
+    micro: tuple[MicroMoments, ...] = eqx.field(default=(), kw_only=True, converter=_surveys)
 
     def __check_init__(self) -> None:
         check_part("shifts", self.shifts, Mapping, "{'price': 'income + age'}")
@@ -99,7 +116,15 @@ class AggregateLogit(Specification):
         check_option("`sequence`", self.sequence, SEQUENCES)
         if self.draws is not None:
             check_count("draws", self.draws, least=2)
-        if isinstance(self.endogenous, Instruments) and (self.varying or self.shock_variance):
+        for name in self.random.values() if isinstance(self.random, Mapping) else ():
+            check_distribution(name)
+        check_part("nests", self.nests, str, "'segment', the name of a column")
+        check_part("supply", self.supply, Bertrand, "dc.Bertrand('firm', costs='wage')")
+        if self.rho_by_nest and self.nests is None:
+            raise DchoiceError("`rho_by_nest` needs `nests`, the column of products' nests.")
+        if (self.supply or self.micro) and self.endogenous is not None and not self._is_gmm:
+            raise DchoiceError("`supply` and `micro` are for GMM. Give dc.Instruments for price.")
+        if self._needs_gmm and (self.varying or self.shock_variance):
             raise DchoiceError(
                 "GMM needs constant coefficients and does not model the shocks' variance. Drop "
                 "`varying` and `shock_variance`, or use dc.ControlFunction."
@@ -134,25 +159,28 @@ class AggregateLogit(Specification):
         batch_size: int | None = None,
         devices: int | None = None,
         steps: int = 2,
+        initial_update: bool = False,
     ) -> MarketFit:
         """Estimate the model.
 
         Args:
             markets: The data.
             seed, progress, start, fixed, starts, dtype, max_iterations: As for `Logit.fit`.
-            method: "msl" for the likelihood, or "gmm", the default with `dc.Instruments`.
+            method: "msl" for the likelihood, or "gmm", the default with `dc.Instruments`,
+                `supply` or `micro`.
             cluster: A column by which standard errors are clustered. For the likelihood it must
                 have one value a period.
             batch_size: How many markets are computed at once; by default it suits the device.
             devices: Over how many devices the markets are shared; by default all, for a large fit.
             steps: For GMM, 1 weights the moments as 2SLS does, and 2 then reweights efficiently.
+            initial_update: Whether the first step has instead the weights that are efficient at the
+                start. With micro moments it always does.
         """
-        method = method or ("gmm" if isinstance(self.endogenous, Instruments) else "msl")
+        method = method or ("gmm" if self._needs_gmm else "msl")
         check_option("`method`", method, ("msl", "gmm"))
         model, is_gmm = self, method == "gmm"
         if is_gmm:
-            instruments = Instruments("~ 1" if self.endogenous is None else self.endogenous.formula)
-            model = dataclasses.replace(self, endogenous=instruments)
+            model = self._for_gmm()
         else:
             self._require_likelihood()
         with kept_warnings() as of_data:
@@ -167,49 +195,69 @@ class AggregateLogit(Specification):
             "max_iterations": max_iterations,
             "clusters": None if cluster is None else _clusters(own.design, cluster, is_gmm),
         }
-        caveats, parts = _caveats(coded, own.design.markets), None
+        doubts, facts = caveats.of_prices(coded, own.design.markets), {}
         with runtime.precision(dtype):
             if is_gmm:
                 inverter = coded.inverter(own, seed, batch_size, devices)
-                found = estimate_gmm(_moments(coded, own, inverter), steps=steps, **options)
+                equations = Equations(coded, own, inverter)
+                options |= {"steps": steps, "initial_update": bool(initial_update or self.micro)}
+                found = estimate_gmm(equations.conditions(*coded.starting_point(own)), **options)
+                facts = {"micro": equations.statistics(found.theta)} if self.micro else {}
+                doubts += caveats.of_costs(equations, own, found.theta) if self.supply else []
+                parts = None
             else:
                 likelihood = coded.likelihood(own, seed, batch_size, devices)
                 found = estimate(likelihood, **options)
                 inverter = likelihood.inverter
                 parts = likelihood.parts(found.theta)
-        found.diagnostics["devices"] = len(inverter.parts)
-        return _fit(coded, found, markets, seed, cluster, parts, of_data + caveats)
+        found.diagnostics["devices"] = inverter.devices
+        return _fit(coded, found, markets, seed, cluster, parts, of_data + doubts, **facts)
 
     def simulate(
         self, params: Mapping[str, float], markets: MarketPanel, seed: int = 0
     ) -> MarketPanel:
         """The panel with its sales drawn from the model at `params`, given by label.
 
-        With a price equation, prices are drawn too. The result's `true_paths` holds the
-        coefficients of each period.
+        With a price equation, prices are drawn too, and with `supply` they are the equilibrium's. A
+        model for GMM also takes `shock_sd`; with `supply`, `cost_shock_sd` and any `shock_corr`.
+        The result's `true_paths` holds the coefficients of each period.
         """
-        self._require_likelihood()
-        if self.endogenous is not None:
-            # Prices are about to be drawn, so any that differ will do for a missing column.
-            absent = [
-                k
-                for k in Terms(self.endogenous._sides[0]).columns
-                if not find(k, table_of(markets).rows)
-            ]
-            markets = markets.assign(**dict.fromkeys(absent, lambda rows: 1.0 + rows.index))
-        coded = self._meet(markets)[0]
+        drawn = [self._price] if self.supply else []
+        if self.endogenous is not None and not self._is_gmm:
+            drawn = list(Terms(self.endogenous._sides[0]).columns)
+        # Prices are about to be drawn, so any that differ will do for a missing column.
+        if absent := [name for name in drawn if not find(name, table_of(markets).rows)]:
+            markets = markets.assign(
+                **dict.fromkeys(absent, lambda rows: 1 + rows.index / len(rows))
+            )
+        coded, rest = self._meet(markets)[0], (table_of(markets), check_seed(seed))
+        if self._needs_gmm or self.absorb:
+            return MarketPanel(*simulation.from_moments(coded, params, *rest))
         theta = coded.parameters.unconstrained(params)
-        return MarketPanel(*coded.simulate(theta, table_of(markets), check_seed(seed)))
+        return MarketPanel(*simulation.from_likelihood(coded, theta, *rest))
+
+    @property
+    def _needs_gmm(self) -> bool:
+        return self._is_gmm or bool(self.supply or self.micro)
+
+    def _for_gmm(self) -> "AggregateLogit":
+        instruments = Instruments("~ 1" if self.endogenous is None else self.endogenous.formula)
+        return dataclasses.replace(self, endogenous=instruments)
 
     def _meet(self, markets: MarketPanel) -> tuple[CodedAggregate, Regressors]:
-        design = MarketDesign(table_of(markets))
-        return CodedAggregate(self, design.coding, Names.of(self, design)), Regressors(self, design)
+        model, design = (
+            self._for_gmm() if self._needs_gmm else self,
+            MarketDesign(table_of(markets)),
+        )
+        coded = CodedAggregate(model, design.coding, Names.of(model, design))
+        return coded, Regressors(model, design)
 
     def _require_likelihood(self) -> None:
-        if isinstance(self.endogenous, Instruments) or self.absorb:
+        if self._needs_gmm or self.absorb:
             raise DchoiceError(
-                "`absorb` and dc.Instruments are for GMM, which gives the shocks no distribution. "
-                "Fit with method='gmm', or use dc.ControlFunction without `absorb`."
+                "`supply`, `micro`, `absorb` and dc.Instruments are for GMM, which gives the "
+                "shocks no distribution. Fit with method='gmm', or use dc.ControlFunction without "
+                "`absorb`."
             )
 
 
@@ -226,7 +274,7 @@ def _stage(
         with kept_warnings() as of_data:
             coded, own = model._meet(markets)
         coded.check_identified(own, coded.parameters.among(options.get("fixed"), "fixed"))
-        cluster, caveats = options.get("cluster"), _caveats(coded, own.design.markets)
+        cluster, doubts = options.get("cluster"), caveats.of_prices(coded, own.design.markets)
         clusters = None if cluster is None else _clusters(own.design, cluster, False)
         likelihood = coded.likelihood(own, seed, None)
         record = Record.of(likelihood)
@@ -235,11 +283,11 @@ def _stage(
             if (result := record.estimate(found, options, clusters)) is None:
                 return None
             result.diagnostics["devices"] = 1
-            return _fit(coded, result, markets, seed, cluster, found.parts, of_data + caveats)
+            return _fit(coded, result, markets, seed, cluster, found.parts, of_data + doubts)
 
         return Attempt(record.job(Given.of(likelihood), seed, options), finish)
 
-    is_gmm = isinstance(model.endogenous, Instruments) or model.absorb
+    is_gmm = model._needs_gmm or model.absorb
     return attempt if wanted and not is_gmm else None
 
 
@@ -251,8 +299,9 @@ def _fit(
     cluster: str | None,
     parts: Any,
     issued: list[str],
+    **facts: Any,
 ) -> MarketFit:
-    found.diagnostics["warnings"] += issued
+    found.diagnostics["warnings"] += issued + caveats.of_nests(found)
     table = table_of(markets)
     sample = {
         "periods": len(markets.periods),
@@ -263,28 +312,7 @@ def _fit(
         "parts": None if parts is None else np.asarray(parts, float).sum(axis=1).tolist(),
         "tally": [[float(np.log(table.observed()).sum())]],
     }
-    return MarketFit(coded, found, sample, markets)
-
-
-def _moments(coded: CodedAggregate, own: Regressors, inverter: Inverter) -> LinearMoments:
-    dtype = runtime.working_dtype()
-    start, scale = coded.starting_point(own)
-    inverter.precompile(coded.space.pieces(start).spread.astype(dtype), curvature=False)
-
-    def outcome_of(inverter: Inverter) -> Outcome:
-        def outcome(spread: np.ndarray) -> np.ndarray:
-            solved, slopes = inverter.solve_with_slopes(spread.astype(dtype))
-            both = np.concatenate([solved.delta[..., None], slopes.delta], axis=-1, dtype=float)
-            return own.absorbed(own.design.rows(both))[0]
-
-        return outcome
-
-    x, z = (own.absorbed(c.matrix)[0] for c in (own.means, own.instruments(coded.names.exogenous)))
-    outcome = outcome_of(inverter)
-    replicas = map(outcome_of, inverter.replicas())
-    return LinearMoments(
-        coded.parameters, start, scale, x, z, outcome, replicas, inverter.integration
-    )
+    return MarketFit(coded, found, sample | facts, markets)
 
 
 def _clusters(design: MarketDesign, name: str, by_row: bool) -> Int[np.ndarray, " terms"]:
@@ -298,23 +326,3 @@ def _clusters(design: MarketDesign, name: str, by_row: bool) -> Int[np.ndarray, 
             "Cluster by blocks of periods, or fit by GMM."
         )
     return codes if by_row else by_period
-
-
-def _caveats(coded: CodedAggregate, markets: MarketTable) -> list[str]:
-    """Warn, before a long fit, of what is doubtful in the treatment of price."""
-    caveats = []
-    if isinstance(coded.model.endogenous, FittedPrices):
-        caveats.append(
-            "Fitted prices are inconsistent here: the price residual, times a coefficient that "
-            "differs over time or consumers, stays in the error and inflates it. Use "
-            "dc.ControlFunction for estimates, and this fit only for comparison."
-        )
-    for label, regression in coded.price_regressions(markets).items():
-        if (strength := regress(label, regression).robust_f) < _WEAK_F:
-            caveats.append(
-                f"The instruments for {label!r} are weak (robust F = {strength:.2g}), so estimates "
-                "may be biased and their intervals too narrow. Find stronger instruments."
-            )
-    for message in caveats:
-        warn(message)
-    return caveats

@@ -1,21 +1,22 @@
-"""What a specification's names stand for on a panel, and the checks that they can be estimated."""
+"""What a specification's names stand for on a panel."""
 
-import dataclasses
-from collections.abc import Collection, Mapping
-from typing import Any, Self
+import re
+from collections.abc import Mapping
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Float, Int
 
-from dchoice.data.calendar import Calendar
+from dchoice.analysis.ownership import Bertrand
 from dchoice.data.formula import Terms, matching
 from dchoice.data.market_design import Columns, MarketDesign
-from dchoice.data.reading.tables import column
+from dchoice.data.reading.spelling import find
+from dchoice.data.reading.values import as_label
 from dchoice.errors import DchoiceError, listing, unknown
-from dchoice.models.aggregate.endogeneity import Endogenous, FittedPrices, Instruments
+from dchoice.models.aggregate.endogeneity import Endogenous, Instruments
+from dchoice.models.aggregate.micro import MicroMoments
 from dchoice.parts.tastes.covariances import Covariance
-from dchoice.parts.tastes.means import columns_named
 from dchoice.spec import Spec
 
 Matrix = Float[np.ndarray, "rows columns"]
@@ -26,7 +27,7 @@ class Specification(Spec):
     """The arguments of `AggregateLogit`."""
 
     formula: eqx.AbstractVar[str]
-    random: eqx.AbstractVar[tuple[str, ...]]
+    random: eqx.AbstractVar[tuple[str, ...] | Mapping[str, str]]
     varying: eqx.AbstractVar[tuple[str, ...]]
     shock_variance: eqx.AbstractVar[str | None]
     endogenous: eqx.AbstractVar[Endogenous | None]
@@ -38,6 +39,26 @@ class Specification(Spec):
     nodes: eqx.AbstractVar[tuple[str, ...]]
     integration: eqx.AbstractVar[str]
     sequence: eqx.AbstractVar[str]
+    nests: eqx.AbstractVar[str | None]
+    rho_by_nest: eqx.AbstractVar[bool]
+    supply: eqx.AbstractVar[Bertrand | None]
+    micro: eqx.AbstractVar[tuple[MicroMoments, ...]]
+
+    @property
+    def _is_gmm(self) -> bool:
+        return isinstance(self.endogenous, Instruments)
+
+    @property
+    def _price(self) -> str:
+        """The supply side's price, or the one endogenous column, or one that is called price."""
+        if self.supply is not None and self.supply.price:
+            return self.supply.price
+        left = list(Terms(self.endogenous._sides[0]).columns) if self.endogenous else []
+        texts = [self.formula, *self.random, *(self.shifts or {})]
+        named = [k for k in ("price", "prices") if re.search(rf"(?i)\b{k}\b", " ".join(texts))]
+        if len(left) != 1 and not named:
+            raise DchoiceError("Name the column of prices, with `price=`.")
+        return left[0] if len(left) == 1 else named[0]
 
 
 class Regressors:
@@ -53,17 +74,15 @@ class Regressors:
         self.design = design
         self._fitted = fitted
 
-    def as_estimated(self, names: "Names") -> "Regressors":
+    def as_estimated(self, exogenous: list[int], price_fit: list[float] | None) -> "Regressors":
         """The columns that the likelihood sees: under `FittedPrices`, not the true ones."""
-        if names.price_fit is None:
+        if price_fit is None:
             return self
-        return Regressors(
-            self.model, self.design, self.instruments(names.exogenous).matrix @ names.price_fit
-        )
+        return Regressors(self.model, self.design, self.instruments(exogenous).matrix @ price_fit)
 
     @property
-    def means(self) -> Columns:
-        """The columns of mean utility."""
+    def formula(self) -> Columns:
+        """The formula's columns."""
         constants = Terms(self.model.formula).has_constant and not self.model.absorb
         own = self.design.columns(self.model.formula, constants)
         if self._fitted is None:
@@ -72,9 +91,32 @@ class Regressors:
         return own._replace(matrix=np.where(is_price, self._fitted[:, None], own.matrix))
 
     @property
+    def distributions(self) -> dict[str, str]:
+        """Those of the random tastes, by label. A single label overrides its family."""
+        given = self.model.random
+        given = given if isinstance(given, Mapping) else dict.fromkeys(given, "normal")
+        formula = self.formula
+        found = dict.fromkeys(self.design.named(given, formula).labels, "")
+        each = [(self.design.named([name], formula).labels, own) for name, own in given.items()]
+        for labels, own in sorted(each, key=lambda pair: -len(pair[0])):
+            found |= dict.fromkeys(labels, own)
+        return found
+
+    @property
+    def means(self) -> Columns:
+        """The columns of mean utility: the formula's, but for tastes that are not normal."""
+        own = self.formula
+        if not isinstance(self.model.random, Mapping):
+            return own
+        kinds = self.distributions
+        return own.take(
+            k for k, name in enumerate(own.labels) if kinds.get(name, "normal") == "normal"
+        )
+
+    @property
     def tastes(self) -> Columns:
         """The columns whose coefficients differ between consumers; the random ones come first."""
-        return self.design.named([*self.model.random, *(self.model.shifts or {})], self.means)
+        return self.design.named([*self.model.random, *(self.model.shifts or {})], self.formula)
 
     @property
     def columns(self) -> Columns:
@@ -94,7 +136,7 @@ class Regressors:
 
     def instruments(self, exogenous: list[int]) -> Columns:
         """Demand's exogenous columns, and then the others."""
-        endogenous, means = self.model.endogenous, self.means
+        endogenous, means = self.model.endogenous, self.formula
         if endogenous is None:
             return means.take([])
         own, text = means.take(exogenous), endogenous._sides[1]
@@ -103,9 +145,74 @@ class Regressors:
             own = own.beside(self.design.columns("constant"))
         return own.beside(self.design.columns(text))
 
-    def absorbed(self, matrix: Matrix) -> tuple[Matrix, list[Matrix]]:
-        """Sweep out the absorbed effects by alternating projections; also return the effects."""
-        groups = [self.design.groups(name, "absorb")[0] for name in self.model.absorb]
+    @property
+    def costs(self) -> Columns:
+        """The columns of marginal cost."""
+        if (supply := self.model.supply) is None:
+            return self.design.columns("")
+        has_constant = Terms(supply.costs).has_constant and not supply.absorb
+        return self.design.columns("constant" * has_constant).beside(
+            self.design.columns(supply.costs)
+        )
+
+    @property
+    def cost_shifters(self) -> Columns:
+        """Those of them that do not depend on sales."""
+        own, roles = self.costs, self.design.markets.roles
+        terms = Terms(self.model.supply.costs if self.model.supply else "")
+        sales = roles.share or roles.quantity or ""
+        return own.take(
+            k for k, name in enumerate(own.labels) if not find(sales, terms.owner(name).variables)
+        )
+
+    def cost_instruments(self, of_demand: Columns) -> Columns:
+        """The instruments of the cost equation."""
+        text = self.model.supply and self.model.supply.instruments
+        return self.cost_shifters.beside(
+            of_demand if text is None else self.design.columns(str(text))
+        )
+
+    def nests(self, known: list[str]) -> Float[np.ndarray, "rows nests"]:
+        """Each row's nest, one-hot: among the `known` ones, or if none, among its market's."""
+        design = self.design
+        if self.model.nests is None:
+            return np.zeros((len(design.period), 0))
+        codes, labels = self.nest_codes
+        if not known:
+            codes = pd.Series(codes).groupby(design.period).rank("dense").to_numpy(int) - 1
+            return np.eye(codes.max() + 1)[codes]
+        if (places := pd.Index(known).get_indexer(labels)).min() < 0:
+            raise unknown(
+                "nest", labels[places.argmin()], known, "The fit has no `nest_rho` for it."
+            )
+        return np.eye(len(known))[places[codes]]
+
+    @property
+    def nest_codes(self) -> tuple[Int[np.ndarray, " rows"], list[str]]:
+        """Each row's nest, and the nests' names."""
+        codes, labels = self.design.groups(str(self.model.nests), "nests")
+        return codes, [str(as_label(label)) for label in labels]
+
+    @property
+    def within_nests(self) -> Columns:
+        """Each product's log share of its nest, which is endogenous; by nest if each has a rho."""
+        if self.model.nests is None:
+            return self.design.columns("")
+        (codes, names), shares = self.nest_codes, self.design.markets.observed()
+        totals = pd.Series(shares).groupby([self.design.period, codes]).transform("sum")
+        logs, label = np.log(shares / totals.to_numpy())[:, None], "log(share of nest)"
+        if not self.model.rho_by_nest:
+            return Columns(logs, [label], [label])
+        labels = [f"{label}[{name}]" for name in names]
+        return Columns(logs * np.eye(len(names))[codes], labels, labels)
+
+    def absorbed(self, matrix: Matrix, side: int = 0) -> tuple[Matrix, list[Matrix]]:
+        """Sweep out demand's fixed effects, or on `side` 1 those of cost; also return the effects.
+
+        Several take alternating projections.
+        """
+        names = self.model.supply.absorb if side and self.model.supply else self.model.absorb
+        groups = [self.design.groups(name, "absorb")[0] for name in names]
         effects = [np.zeros((codes.max() + 1, matrix.shape[1])) for codes in groups]
         tolerance = 1e-14 * np.abs(matrix).max(axis=0, initial=0)
         for _ in range(_MOST_SWEEPS):
@@ -120,153 +227,6 @@ class Regressors:
             if settled or len(groups) == 1:
                 return matrix, effects
         raise DchoiceError(
-            f"The effects of {listing(self.model.absorb)} could not be told apart. Absorb one of "
+            f"The effects of {listing(names)} could not be told apart. Absorb one of "
             "them, and put the others in the formula with C(...)."
-        )
-
-
-@dataclasses.dataclass(frozen=True)
-class Names:
-    """The labels and positions that the estimation sample settled, as plain data."""
-
-    means: list[str]
-    families: list[str]
-    tastes: list[str]
-    random: int
-    # For each shift: its label, the taste that it moves and the trait that moves it.
-    shifts: list[tuple[str, int, int]]
-    varying: list[int]
-    shifters: list[str]
-    exogenous: list[int]
-    instruments: list[str]
-    # For fitted prices, the least-squares coefficients of the instruments.
-    price_fit: list[float] | None
-    calendar: dict[str, Any] | None
-
-    @classmethod
-    def of(cls, model: Specification, design: MarketDesign) -> Self:
-        """Resolve a specification on its estimation sample."""
-        own = Regressors(model, design)
-        means = own.means
-        tastes = own.tastes
-        exogenous = _exogenous(own)
-        if not means.labels and not tastes.labels:
-            raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
-        shifts, first = [], 0
-        traits = design.agents(model.shifts.values()).labels if model.shifts else []
-        for target, names in zip(model.shifts or {}, traits, strict=True):
-            for label in design.named([target], means).labels:
-                taste = tastes.labels.index(label)
-                shifts += [(f"{label}:{name}", taste, first + k) for k, name in enumerate(names)]
-            first += len(names)
-        varying = set(range(len(means.labels))) if model.varying == ("all",) else set()
-        for name in () if model.varying == ("all",) else model.varying:
-            varying |= set(columns_named(name, means.labels, means.families, "varying"))
-        return cls(
-            means=means.labels,
-            families=means.families,
-            tastes=tastes.labels,
-            random=len(design.named(model.random, means).labels),
-            shifts=shifts,
-            varying=sorted(varying),
-            shifters=own.shifters.labels,
-            exogenous=exogenous,
-            instruments=own.instruments(exogenous).labels,
-            price_fit=_price_fit(own, exogenous),
-            calendar=dataclasses.asdict(Calendar.of(design.markets.periods)) if varying else None,
-        )
-
-
-def check_identified(own: Regressors, names: Names, fixed: Collection[str], spreads: int) -> None:
-    """Refuse collinear columns, and too few instruments. `spreads` counts free heterogeneity."""
-    means = own.means
-    instruments = own.instruments(names.exogenous)
-    free = means.take(k for k, label in enumerate(means.labels) if label not in fixed)
-    _check_rank(own, free, "the formula")
-    if own.model.endogenous is None:
-        return
-    is_gmm = isinstance(own.model.endogenous, Instruments)
-    ranks = [_rank(own, each) for each in (instruments, means.take(names.exogenous))]
-    needed = len(free.labels) + spreads - ranks[1] if is_gmm else 1
-    if ranks[0] - ranks[1] < needed:
-        why = "one for each endogenous term and each parameter of heterogeneity"
-        raise DchoiceError(
-            f"There are too few instruments: {own.model.endogenous.formula!r} gives "
-            f"{ranks[0] - ranks[1]} beyond the terms of the demand formula, and it takes {needed}"
-            f"{', ' + why if is_gmm else ''}. Add variables, such as costs, that move prices and "
-            "do not enter demand."
-        )
-    if not is_gmm:
-        _check_rank(own, instruments, "the price equation")
-
-
-def _exogenous(own: Regressors) -> list[int]:
-    """The columns of mean utility that do not change with the endogenous variables."""
-    model, design, means = own.model, own.design, own.means
-    if (endogenous := model.endogenous) is None:
-        return list(range(len(means.labels)))
-    read = list(Terms(endogenous._sides[0]).columns)
-    if not isinstance(endogenous, Instruments) and len(own.price.labels) != 1:
-        raise DchoiceError(
-            f"The left side of {endogenous.formula!r} must be one term, such as log(price)."
-        )
-    moving = np.zeros(len(means.labels), bool)
-    for name in read:
-        values = column(design.markets.rows, name, "formula")
-        low, high = (
-            Regressors(model, MarketDesign(design.markets.assign(**{name: end}), design.coding))
-            for end in (values.min(), values.max())
-        )
-        moves = (low.means.matrix != high.means.matrix).any(axis=0)
-        if not moves.any():
-            raise unknown(
-                "endogenous variable", name, Terms(model.formula).columns, "It must enter demand."
-            )
-        moving |= moves
-    if set(read) & set(Terms(endogenous._sides[1]).columns):
-        raise DchoiceError(
-            f"{listing(read)} is endogenous, so it cannot also be an instrument. Take it off the "
-            f"right side of {endogenous.formula!r}."
-        )
-    return np.flatnonzero(~moving).tolist()
-
-
-def _price_fit(own: Regressors, exogenous: list[int]) -> list[float] | None:
-    if not isinstance(own.model.endogenous, FittedPrices):
-        return None
-    means, (label,) = own.means, own.price.labels
-    found = matching(label, means.labels, means.families)
-    if len(found) != 1 or len(exogenous) != len(means.labels) - 1:
-        raise DchoiceError(
-            f"Fitted prices replace the term {label!r}, so price must enter demand as that term "
-            "alone. dc.ControlFunction has no such limit."
-        )
-    return np.linalg.lstsq(own.instruments(exogenous).matrix, own.price.matrix[:, 0])[0].tolist()
-
-
-def _standardised(own: Regressors, columns: Columns) -> Matrix:
-    norms = np.linalg.norm(columns.matrix, axis=0)
-    return own.absorbed(columns.matrix)[0] / np.where(norms > 0, norms, 1)
-
-
-def _rank(own: Regressors, columns: Columns) -> int:
-    return int((np.linalg.svd(_standardised(own, columns), compute_uv=False) > 1e-8).sum())
-
-
-def _check_rank(own: Regressors, columns: Columns, place: str) -> None:
-    matrix = _standardised(own, columns)
-    if len(matrix) <= len(columns.labels):
-        raise DchoiceError(
-            f"{len(matrix)} rows are too few for {len(columns.labels)} coefficients."
-        )
-    _, sizes, directions = np.linalg.svd(matrix, full_matrices=False)
-    involved = np.abs(directions[sizes <= 1e-8]).max(axis=0, initial=0) > 1e-4
-    if involved.any():
-        effects = " with the absorbed effects" if own.model.absorb else ""
-        has_constants = "asc" in np.array(columns.families)[involved]
-        instead = ", or can replace the products' constants, as in '0 + constant + sugar'"
-        raise DchoiceError(
-            f"In {place}, {listing(np.array(columns.labels)[involved])} are collinear{effects}. "
-            "Drop one; an attribute that never changes can still be listed in `random`"
-            f"{instead * has_constants}."
         )

@@ -13,6 +13,7 @@ from dchoice.kernels.kalman import States, kalman_filter, kalman_smoother
 from dchoice.kernels.kalman_scan import scanned_states
 
 Table = Float[Any, "periods slots"]
+_MOST_ERRORS = 2048
 
 
 class Series(NamedTuple):
@@ -40,6 +41,7 @@ class Pieces(NamedTuple):
     rho: Any
     gamma: Any
     price_sd: Any
+    cost: Any
 
 
 class Shocks(NamedTuple):
@@ -110,6 +112,35 @@ class StateSpace:
         priced = series.present & bool(self.sizes.gamma)
         price = _normal(series.price - shocks.fitted_price, shocks.price_sd**2, priced)
         return jnp.stack([self.states(theta, delta, series).loglik, -log_jacobian, price])
+
+
+def root_of(covariances: Float[np.ndarray, "*periods size size"]) -> np.ndarray:
+    """Matrices whose products with their transposes are these, which may be singular."""
+    variances, directions = np.linalg.eigh(covariances)
+    return directions * np.sqrt(np.maximum(variances, 0))[..., None, :]
+
+
+def smoothed_errors(
+    filtered: Float[np.ndarray, "periods states states"],
+    drift: Float[np.ndarray, "periods-1 states"],
+) -> Float[np.ndarray, "periods states errors"]:
+    """A root of the smoothed states' covariance over all periods, built from the last one back.
+
+    For a long series it is made of random draws, whose variances are within about 3%.
+    """
+    periods, size, _ = filtered.shape
+    count = min(periods * size, _MOST_ERRORS)
+    noise = np.eye(count)
+    if count < periods * size:
+        noise = np.random.default_rng(0).normal(size=(periods * size, count)) / count**0.5
+    result = noise.reshape(periods, size, count)
+    result[-1] = root_of(filtered[-1]) @ result[-1]
+    for t in range(periods - 2, -1, -1):
+        ahead = filtered[t] + np.diag(drift[t])
+        sds = np.sqrt(np.diag(ahead)) + (np.diag(ahead) == 0)
+        gain = filtered[t] / sds @ np.linalg.pinv(ahead / np.outer(sds, sds), hermitian=True) / sds
+        result[t] = gain @ result[t + 1] + root_of(filtered[t] - gain @ filtered[t]) @ result[t]
+    return result
 
 
 def _normal(

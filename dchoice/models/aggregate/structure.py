@@ -16,13 +16,18 @@ from dchoice.data.market_design import MarketCoding, MarketDesign
 from dchoice.data.market_table import MarketTable
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Block, Each, Parameters
-from dchoice.models.aggregate.endogeneity import ControlFunction, Instruments
-from dchoice.models.aggregate.inverter import Consumers, Heterogeneity, Inverter, Market
+from dchoice.models.aggregate.consumers import Consumers, Heterogeneity, Spreads
+from dchoice.models.aggregate.endogeneity import ControlFunction
+from dchoice.models.aggregate.inverter import Inverter
 from dchoice.models.aggregate.likelihood import MarketLikelihood
-from dchoice.models.aggregate.regressors import Names, Regressors, Specification, check_identified
+from dchoice.models.aggregate.names import Names, check_identified
+from dchoice.models.aggregate.regressors import Regressors, Specification
+from dchoice.models.aggregate.starts import starting_point
 from dchoice.models.aggregate.state_space import Pieces, Series, StateSpace
-from dchoice.parts.tastes.covariances import Independent, Normal
+from dchoice.parts.tastes.continuous import Tastes
+from dchoice.parts.tastes.covariances import Independent
 from dchoice.parts.tastes.integration import Integration
+from dchoice.parts.tastes.means import Columns, Means
 
 Theta = Float[np.ndarray, " size"]
 _DEFAULT_DRAWS = 1024
@@ -35,13 +40,17 @@ class Structure:
         self.model = model
         self.coding = coding
         self.names = names
-        self.is_gmm = isinstance(model.endogenous, Instruments)
+        self.is_gmm = model._is_gmm
         self.calendar = None if names.calendar is None else Calendar(**names.calendar)
-        normal = Normal(model.covariance, names.random)
-        self._spreads = normal.layout(names.tastes[: names.random])
-        shifts = tuple((taste, trait) for _, taste, trait in names.shifts)
-        self.heterogeneity = Heterogeneity(len(names.tastes), normal, shifts)
-        latent = normal.latent
+        means = Means(len(names.tastes), tuple((taste, trait) for _, taste, trait in names.shifts))
+        columns = Columns(names.tastes, names.tastes, [], means, means.columns)
+        random = dict(zip(names.tastes, names.distributions or ["normal"] * names.random))  # noqa: B905
+        part = dataclasses.replace(Tastes.of(columns, random, model.covariance), first=means.size)
+        rhos = [f"nest_rho[{name}]" for name in names.nests] or ["nest_rho"] * bool(model.nests)
+        self.heterogeneity = Heterogeneity(part, len(rhos))
+        locations = [names.tastes[k] for k in self.heterogeneity.shaped]
+        spreads = Spreads(locations, part.about.labels, [k for k, _, _ in names.shifts], rhos)
+        latent = part.normal.latent
         self.rule = None
         if model.nodes and len(model.nodes) != latent:
             raise DchoiceError(
@@ -58,23 +67,24 @@ class Structure:
         priced = model.endogenous is not None and not self.is_gmm
         self.labels = Pieces(
             means=names.means,
-            spread=self._spreads.labels + [label for label, _, _ in names.shifts],
+            spread=[label for each in spreads for label in each],
             walk=[f"walk_sd[{name}]" for name in walks],
             shock=[f"shock_sd{each}" for each in suffixes if not self.is_gmm],
             tau=[f"tau[{name}]" for name in names.shifters],
             rho=[f"rho{s}" for s in suffixes if isinstance(model.endogenous, ControlFunction)],
             gamma=[f"first_stage[{name}]" for name in names.instruments if priced],
             price_sd=[f"first_stage_sd{each}" for each in suffixes if priced],
+            cost=[f"cost[{name}]" for name in names.costs],
         )
         sizes = Pieces(*map(len, self.labels))
         self.space = StateSpace(sizes, tuple(names.varying), tuple(map(walks.index, walkers)))
-        kinds = ("scale", "positive", "real", "correlation", "real", "positive")
+        kinds = ("scale", "positive", "real", "correlation", "real", "positive", "real")
         # The user's own nodes are not symmetric, so there the sign of an sd is information.
         signed = model.nodes and isinstance(model.covariance, Independent)
         blocks: list[Block] = [
-            Each("real", sizes.means),
-            *([Each("real", latent)] if signed else self._spreads.blocks),
-            Each("real", len(names.shifts)),
+            Each("real", sizes.means + len(locations)),
+            *([Each("real", part.size)] if signed else part.about.blocks),
+            Each("real", len(names.shifts) + len(rhos)),
             *map(Each, kinds, sizes[2:]),
         ]
         self.parameters = Parameters(sum(map(tuple, self.labels), ()), tuple(blocks))
@@ -82,6 +92,10 @@ class Structure:
     def state(self) -> dict[str, Any]:
         """What a saved fit needs to code its model again."""
         return {"coding": dataclasses.asdict(self.coding), "names": dataclasses.asdict(self.names)}
+
+    def price_name(self) -> str:
+        """The column that is price unless the user names one."""
+        return self.model._price
 
     def regressors(self, markets: MarketTable) -> Regressors:
         """Any panel, coded as the estimation sample was."""
@@ -112,14 +126,14 @@ class Structure:
     ) -> Inverter:
         """The inversion of a panel's shares."""
         design, dtype = own.design, runtime.working_dtype()
-        shares, tastes = (
-            design.grid(each.astype(dtype))
-            for each in (design.markets.observed(), own.tastes.matrix)
+        shares, tastes, nests = (
+            each.astype(dtype)
+            for each in (design.markets.observed(), own.tastes.matrix, own.nests(self.names.nests))
         )
-        markets = Market(shares, tastes, design.present, np.arange(len(shares), dtype=np.int32))  # type: ignore[arg-type]
         return Inverter.of(
             self.heterogeneity,
-            markets,
+            design,
+            (shares, tastes, np.ones(len(shares), bool), nests),
             self.agents(design),
             self.rule,
             seed,
@@ -158,7 +172,7 @@ class Structure:
         self, own: Regressors, seed: int, batch: int | None, devices: int | None = 1
     ) -> MarketLikelihood:
         """The joint likelihood of a panel."""
-        own = own.as_estimated(self.names)
+        own = own.as_estimated(self.names.exogenous, self.names.price_fit)
         series = self.series(own)
         dtype = runtime.working_dtype()
         start, scale = (each.astype(dtype) for each in self.starting_point(own))
@@ -172,56 +186,26 @@ class Structure:
         )
 
     def starting_point(self, own: Regressors) -> tuple[Theta, Theta]:
-        """The start and the scale of theta, from least squares on the plain logit's utilities."""
-        design = own.design
-        names = self.names
-        sizes = self.space.sizes
-        shares = design.markets.observed()
-        delta = np.log(shares) - np.log1p(-np.bincount(design.period, shares))[design.period]
-        means, noise, mean_scale = _least_squares(own.means.matrix, delta)
-        rms = _size(own.tastes.matrix)
-        agents = self.agents(design)
-        traits = np.sqrt((agents.traits**2 * agents.weights[:, None]).sum(axis=2).mean(axis=0))
-        shift_scale = [1 / (rms[taste] * (traits[trait] or 1)) for _, taste, trait in names.shifts]
-        spread_scale = 1 / rms[self._spreads.rows]
-        walk_scale = np.zeros(sizes.walk)
-        span = self.times(design.markets.periods)[-1]
-        walk_scale[list(self.space.walks)] = 1 / _size(own.means.matrix)[names.varying] / span**0.5
-        gamma = np.zeros(0)
-        price_noise = 1.0
-        gamma_scale = np.zeros(0)
-        if sizes.gamma:
-            instruments = own.instruments(names.exogenous).matrix
-            gamma, price_noise, gamma_scale = _least_squares(instruments, own.price.matrix[:, 0])
-        start = Pieces(
-            means=means,
-            spread=np.append(
-                0.5 * spread_scale * self._spreads.start, 0.05 * np.array(shift_scale)
-            ),
-            walk=noise * walk_scale,
-            shock=np.full(sizes.shock, np.log(noise)),
-            tau=np.zeros(sizes.tau),
-            rho=np.zeros(sizes.rho),
-            gamma=gamma,
-            price_sd=np.full(sizes.price_sd, np.log(price_noise)),
-        )
-        scale = Pieces(*map(np.ones, sizes))._replace(
-            means=mean_scale,
-            spread=np.append(spread_scale, shift_scale),
-            walk=walk_scale,
-            tau=1 / _size(own.shifters.matrix),
-            gamma=price_noise * gamma_scale,
-        )
-        return np.concatenate(start), np.concatenate(scale)
+        """The start and the scale of theta."""
+        span = self.times(own.design.markets.periods)[-1]
+        agents = self.agents(own.design)
+        return starting_point(own, self.names, self.space, self.heterogeneity, agents, span)
 
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         """For a summary: a title, facts for its head, and notes for its foot."""
-        model, facts, notes = self.model, {}, []
+        model, facts, notes = self.model, {}, list(self.heterogeneity.part.about.notes)
         if model.endogenous is not None:
             text = f"{type(model.endogenous).__name__}: {model.endogenous.formula}"
             facts["Price"] = textwrap.shorten(text, 80)
         if model.absorb:
             facts["Absorbed"] = ", ".join(model.absorb)
+        if model.nests:
+            facts["Nests"] = model.nests
+        if (supply := model.supply) is not None:
+            text = f"Bertrand by {supply.firms}, {'log ' * supply.log}cost: {supply.costs}"
+            facts["Supply"] = textwrap.shorten(text, 80)
+        if model.micro:
+            facts["Micro moments"] = str(sum(len(each.values) for each in model.micro))
         if self.rule is not None:
             facts["Integration"] = self.rule.describe().removeprefix("adaptive ")
         if self.names.varying:
@@ -234,23 +218,17 @@ class Structure:
         own = {f"a random walk in {self.names.means[k]!r}": labels.walk for k in self.names.varying}
         own |= {"a variance that moves": labels.tau} if labels.tau else {}
         own |= {} if self.model.pooled else {"a shock_sd for each product": labels.shock}
+        if self.model.nests:
+            own[f"nests by {self.model.nests!r}"] = self.heterogeneity.split(labels.spread).rhos
+        own |= (
+            {"a nest_rho for each nest": [k for k in labels.spread if "nest_rho[" in k]}
+            if self.names.nests
+            else {}
+        )
+        shaped = self.heterogeneity.shaped
+        own |= {f"a {self.names.distributions[k]} {self.names.tastes[k]!r}": [] for k in shaped}
         return {"market shares": [], **own}
 
     def implied(self) -> dict[str, float]:
         """See `parts.part.About`."""
         return {}
-
-
-def _size(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " columns"]:
-    """Each column's root mean square where it is not zero."""
-    counts = np.maximum(np.count_nonzero(matrix, axis=0), 1)
-    return np.sqrt((matrix**2).sum(axis=0) / counts) + ~matrix.any(axis=0)
-
-
-def _least_squares(
-    x: Float[np.ndarray, "rows columns"], y: Float[np.ndarray, " rows"]
-) -> tuple[Float[np.ndarray, " columns"], float, Float[np.ndarray, " columns"]]:
-    """The coefficients, the residuals' sd, and the coefficients' scales."""
-    scale = 1 / _size(x)
-    coefficients = np.linalg.lstsq(x * scale, y)[0] * scale
-    return coefficients, max(float(np.std(y - x @ coefficients)), 1e-8 * float(np.std(y))), scale

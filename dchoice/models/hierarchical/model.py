@@ -19,11 +19,10 @@ from dchoice.models.choice.screening import Screen, doubts_of_order, doubts_of_s
 from dchoice.models.choice.starts import means_from
 from dchoice.models.hierarchical.places import Places, summaries, thetas_of
 from dchoice.models.hierarchical.prior import Prior, Vector
-from dchoice.models.logit.mixed import as_distributions
 from dchoice.models.logit.nested import NestsByName, optional_nests, rule_of
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.loyalty import Loyalty
-from dchoice.parts.tastes.continuous import Tastes, check_distribution
+from dchoice.parts.tastes.continuous import Tastes, as_distributions, check_distribution
 from dchoice.parts.tastes.covariances import Full
 from dchoice.parts.tastes.integration import Integration
 from dchoice.parts.utility.text import Utility

@@ -1,6 +1,5 @@
 """`Logit` and `MixedLogit` (Keane 2013, eqs. 16, 17 and 31)."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, final
 
@@ -14,7 +13,7 @@ from dchoice.models.logit.nested import NestsByName, optional_nests, rule_of
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.loyalty import Loyalty
 from dchoice.parts.memory.shocks import TasteShocks
-from dchoice.parts.tastes.continuous import Tastes, check_distribution
+from dchoice.parts.tastes.continuous import Tastes, as_distributions, check_distribution
 from dchoice.parts.tastes.covariances import Covariance, Independent
 from dchoice.parts.tastes.integration import METHODS, Integration
 from dchoice.parts.utility.text import Utility
@@ -50,13 +49,6 @@ class Logit(LikelihoodModel):
         columns = self._columns(coding)
         parts = Tastes.of(columns), rule_of(coding, None)
         return self._coded(coding, columns, parts, "Logit")
-
-
-def as_distributions(random: Any) -> Any:
-    """A private copy of `random`, in standard spellings."""
-    if not isinstance(random, Mapping):
-        return random
-    return {key: re.sub(r"(?<=censored).normal$", "", str(name)) for key, name in random.items()}
 
 
 @final

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -178,6 +178,13 @@ def range_of(distribution: str) -> tuple[float, float] | None:
             f"{distribution!r} needs two finite ends, the lower first, as in 'bounded(-5, 0)'."
         )
     return low, high
+
+
+def as_distributions(random: Any) -> Any:
+    """A private copy of `random`, in standard spellings."""
+    if not isinstance(random, Mapping):
+        return random
+    return {key: re.sub(r"(?<=censored).normal$", "", str(name)) for key, name in random.items()}
 
 
 def check_distribution(name: str) -> None:
