@@ -5,7 +5,6 @@ python -m bench.aggregate [tuna nevo timing gradient scaling]
 
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,6 @@ _NEVO_PI = [
     [-0.2506, 0, 0.0511, 0],
     [1.265, 0, -0.8091, 0],
 ]
-_TASTES = ["constant", "prices", "sugar", "mushy"]
 _TRAITS = ["income", "income_squared", "age", "child"]
 
 
@@ -37,38 +35,16 @@ def tuna_case() -> dict[str, Any]:
     return {"loglik": fit.loglik, "error": fit.std_errors["log(price)"]}
 
 
-def nevo_dchoice_case(folder: str) -> dict[str, Any]:
-    import dchoice as dc
+def nevo_dchoice_case() -> dict[str, Any]:
+    from bench import peer_markets
 
-    markets = dc.MarketPanel.from_long(
-        f"{folder}/nevo_products.csv",
-        "market_ids",
-        "product_ids",
-        share="shares",
-        agents=f"{folder}/nevo_agents.csv",
-        agent_weight="weights",
-    )
-    start = {f"sd[{taste}]": sd for taste, sd in zip(_TASTES, _NEVO_SIGMA, strict=True)}
-    shifts = {}
-    for taste, row in zip(_TASTES, _NEVO_PI, strict=True):
-        own = {trait: value for trait, value in zip(_TRAITS, row, strict=True) if value}
-        shifts[taste] = " + ".join(own)
-        start |= {f"{taste}:{trait}": value for trait, value in own.items()}
-    instruments = " + ".join(f"demand_instruments{k}" for k in range(20))
-    model = dc.AggregateLogit(
-        "prices",
-        _TASTES,
-        endogenous=dc.Instruments(f"prices ~ {instruments}"),
-        shifts=shifts,
-        absorb="product_ids",
-        nodes=[f"nodes{k}" for k in range(4)],
-    )
-    fit = model.fit(markets, progress=False, steps=1, start=start)
+    model, markets, options = peer_markets.cereal()
+    fit = model.fit(markets, progress=False, **options)
     found = fit.diagnostics["objective"], fit.params["prices"], fit.std_errors["prices"]
     return {"found": found}
 
 
-def nevo_pyblp_case() -> dict[str, Any]:
+def nevo_in_pyblp() -> Any:
     import pandas as pd
     import pyblp
 
@@ -83,7 +59,11 @@ def nevo_pyblp_case() -> dict[str, Any]:
         pd.read_csv(pyblp.data.NEVO_AGENTS_LOCATION),
     )
     search = pyblp.Optimization("bfgs", {"gtol": 1e-5})
-    fit = problem.solve(np.diag(_NEVO_SIGMA), _NEVO_PI, optimization=search, method="1s")
+    return problem.solve(np.diag(_NEVO_SIGMA), _NEVO_PI, optimization=search, method="1s")
+
+
+def nevo_pyblp_case() -> dict[str, Any]:
+    fit = nevo_in_pyblp()
     return {"found": [each.item() for each in (fit.objective, fit.beta, fit.beta_se)]}
 
 
@@ -170,28 +150,19 @@ def tuna() -> None:
     print(control.endogeneity_test())
     markets = tuna_model()[1]
     first = markets.select(markets.periods[:300])
-    with warnings.catch_warnings(action="ignore"):
-        policies = {
-            name: fit.optimal_prices(first, shocks=False)
-            for name, fit in (("control function", control), ("none", plain))
-        }
-    print(
-        policies["control function"],
-        control.compare_prices(policies, first, shocks=False),
-        sep="\n",
-    )
+    highest = first.to_long().groupby("brand").price.max()
+    for bounds in (None, (None, highest)):
+        with warnings.catch_warnings(action="ignore"):
+            policies = {
+                name: fit.optimal_prices(first, shocks=False, bounds=bounds)
+                for name, fit in (("control function", control), ("none", plain))
+            }
+        print(*policies.values(), control.compare_prices(policies, first, shocks=False), sep="\n")
 
 
 def nevo() -> None:
-    import pyblp
-
     theirs = fresh(__spec__.name, "nevo_pyblp")
-    ours = fresh(
-        __spec__.name,
-        "nevo_dchoice",
-        str(Path(pyblp.data.NEVO_PRODUCTS_LOCATION).parent),
-        repeats=3,
-    )
+    ours = fresh(__spec__.name, "nevo_dchoice", repeats=3)
     for name, run in (("PyBLP", theirs), ("dchoice", ours)):
         print(f"{name}: {run['wall']:.1f} s; objective, price, s.e. {np.round(run['found'], 4)}")
     print(f"{theirs['wall'] / ours['wall']:.1f} times faster")
