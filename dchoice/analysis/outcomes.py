@@ -166,10 +166,8 @@ class Outcomes:
             found = {row: one(*row) for row in rows}
             for (name, when), terms in found.items():
                 # Otherwise the rounding of what has not changed would be tested against zero.
-                size = 100 if when == "percent" else np.abs(found[name, "before"]).max(axis=1)
-                terms[
-                    np.abs(terms).max(axis=1) < rounding * size * (when in ("change", "percent"))
-                ] = 0
+                sizes = {"percent": 100, "change": np.abs(found[name, "before"]).max(axis=1)}
+                terms[np.abs(terms).max(axis=1) < rounding * sizes.get(when, 0)] = 0
             return np.vstack(list(found.values()))
 
         index = pd.DataFrame(rows, columns=["outcome", "when"]).iloc[:, : len(self._tables)]

@@ -13,7 +13,7 @@ from dchoice.data.reading import values
 from dchoice.data.reading.columns import codes_of, labels_of
 from dchoice.data.reading.spelling import find
 from dchoice.data.reading.tables import column
-from dchoice.errors import DchoiceError
+from dchoice.errors import DchoiceError, listing, warn
 
 # Hidden columns: the rows whose sales are not known; and for an entrant, the product whose
 # constant and shocks it has, and what it adds to that one's utility.
@@ -103,6 +103,10 @@ class MarketTable:
         if isinstance(given, pd.Series) and given.index.nlevels == 2:
             given = given.unstack()
         elif isinstance(given, Mapping | pd.Series):
+            # Costs may well be for more products than these markets have.
+            strays = [name for name in dict(given) if name not in self.products]
+            if strays and argument != "costs" and len(strays) < len(given):
+                warn(f"`{argument}` names {listing(strays)}, which is no product here. Check it.")
             given = pd.DataFrame(dict(given), self.periods)
         if not isinstance(given, pd.DataFrame):
             raise DchoiceError(

@@ -236,6 +236,8 @@ def test_what_cannot_be_answered_says_why(logit):
             call()
     with pytest.warns(dc.DchoiceWarning, match="taken as known"):
         logit.outcomes("firm_ids", costs=costs * 0.9)
+    with pytest.warns(dc.DchoiceWarning, match="`bounds` names '11', which is no product"):
+        logit.equilibrium("merged", costs, bounds=(None, {1: 2.0, 11: 2.0}))
 
 
 def test_products_that_all_differ_have_rows_only_for_those_that_meet():

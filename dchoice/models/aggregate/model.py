@@ -245,10 +245,8 @@ class AggregateLogit(Specification):
         return dataclasses.replace(self, endogenous=instruments)
 
     def _meet(self, markets: MarketPanel) -> tuple[CodedAggregate, Regressors]:
-        model, design = (
-            self._for_gmm() if self._needs_gmm else self,
-            MarketDesign(table_of(markets)),
-        )
+        model = self._for_gmm() if self._needs_gmm else self
+        design = MarketDesign(table_of(markets))
         coded = CodedAggregate(model, design.coding, Names.of(model, design))
         return coded, Regressors(model, design)
 
