@@ -171,4 +171,9 @@ class LinearLikelihood(HostLikelihood):
         found = super()._evaluated(theta)
         if len(theta) > _MOST_NEWTON or not np.isfinite(found.loglik):
             return found
-        return found._replace(information=-self.hessian(theta), is_exact=True)
+        exact = -self.hessian(theta)
+        # A weak direction, as under separation or beside huge values, needs the usual search.
+        scaled = exact * np.outer(self.scale, self.scale) / self.weights.mean()
+        if not np.isfinite(scaled).all() or np.linalg.eigvalsh(scaled)[0] < 10:
+            return found
+        return found._replace(information=exact, is_exact=True)
