@@ -7,7 +7,7 @@ The text is a product of factors. Each reads either the table of consumers or th
 import ast
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,14 +27,18 @@ _SECOND = "second__"
 
 
 class Factors(NamedTuple):
-    """A consumer's value is a trait times an entry of a table, whose slot 0 is no purchase."""
+    """A consumer's value is a trait times an entry of a table, whose slot 0 is no purchase.
+
+    That slot is NaN where the text leaves unclear what it should be.
+    """
 
     traits: Float[np.ndarray, "#periods #agents"]
     table: Float[np.ndarray, "#periods #first #second"]
 
     def times(self, other: "Factors") -> "Factors":
         """Their product."""
-        return Factors(self.traits * other.traits, self.table * other.table)
+        is_zero = (self.table == 0) | (other.table == 0)
+        return Factors(self.traits * other.traits, np.where(is_zero, 0, self.table * other.table))
 
 
 def factors_in(text: str) -> list[str]:
@@ -109,7 +113,7 @@ def _factor(design: MarketDesign, factor: str, one: Factors) -> Factors:
     if "trait" in kinds:
         raise DchoiceError(
             f"{shown!r} mixes consumers' traits with products. Write a micro moment as a product "
-            "of factors that each read one table, as in '(income > 50) * (price < 3)'."
+            "of factors that each read one table, as in '(income > 50) * (price > 3)'."
         )
     period, slot, count = design.period, design.slot + 1, design.slot.max() + 2
     if len(kinds) == 2:
@@ -117,13 +121,36 @@ def _factor(design: MarketDesign, factor: str, one: Factors) -> Factors:
         second = first - design.slot[first] + others
         table = np.zeros((len(markets.periods), count, count))
         table[period[first], slot[first], slot[second]] = _on(design, terms, first, second, 1)
+        rows = np.arange(len(period))
+        table[period, slot, 0] = _without_purchase(design, terms, rows, _SECOND)
+        table[period, 0, slot] = _without_purchase(design, terms, rows, "")
         return one._replace(table=table)
     rows, table = np.arange(len(period)), np.zeros((len(markets.periods), count))
     table[period, slot] = _on(design, terms, rows, rows, 1)
     # Those who buy nothing have a market, but no product's columns.
     if all(find(name.removeprefix(_SECOND), [BOUGHT, *of_market]) for name in terms.columns):
         table[:, 0] = _on(design, terms, rows[slot == 1], rows[slot == 1], 0)
+    else:
+        table[:, 0] = _without_purchase(design, terms, rows[:1], None)
     return one._replace(table=table[:, None] if kinds == {"second"} else table[..., None])
+
+
+def _without_purchase(
+    design: MarketDesign, terms: Terms, rows: Int[np.ndarray, " cases"], mark: str | None
+) -> Float[np.ndarray, " cases"]:
+    """Zero if a factor is so when the choice with this mark, or each, is nothing; or else NaN."""
+
+    def blank(marked: str, own: pd.Series) -> pd.Series:
+        if mark is not None and marked.startswith(_SECOND) != bool(mark):
+            return own
+        # Beside another product's, its value must equal none.
+        number = 0.0 if mark is None else -1e30
+        return pd.Series(number if own.dtype.kind in "fiub" else "(none)", own.index)
+
+    try:
+        return np.where(_on(design, terms, rows, rows, 0, blank) == 0, 0, np.nan)
+    except DchoiceError:
+        return np.zeros(len(rows))
 
 
 def _on(
@@ -132,6 +159,7 @@ def _on(
     first: Int[np.ndarray, " cases"],
     second: Int[np.ndarray, " cases"],
     bought: float,
+    edit: Callable[[str, pd.Series], pd.Series] = lambda _, own: own,
 ) -> Float[np.ndarray, " cases"]:
     """A factor's values when these rows are ranked first and second."""
     markets = design.markets
@@ -141,6 +169,6 @@ def _on(
         if name == BOUGHT:
             return pd.Series(np.full(len(first), bought, float))
         own = column(markets.rows, name, "micro", as_labels=as_labels)
-        return own.take(first if name == marked else second).reset_index(drop=True)
+        return edit(marked, own.take(first if name == marked else second).reset_index(drop=True))
 
     return terms.evaluate(read, len(first), lambda case: markets.where(first[case]))[0][:, 0]

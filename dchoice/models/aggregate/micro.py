@@ -105,8 +105,16 @@ class Survey(NamedTuple):
             [evaluated(design, k) for k in (*split_parts(text), "1")[:2]] for text in given.values
         ]
         parts = [among, *(value.times(under) for value, under in sides), *(k for _, k in sides)]
-        for text, (_, under) in zip(given.values, sides, strict=True):
-            if not all(each.any() and (each >= 0).all() for each in under.times(among)):
+        for text, (value, under) in zip(given.values, sides, strict=True):
+            asked = under.times(among)
+            if any(np.isnan(each.table).any() for each in (among, asked, asked.times(value))):
+                raise DchoiceError(
+                    f"It is unclear whether the micro moment {text!r}, or `among`, counts a choice "
+                    "of nothing, which has no product's columns. To leave it out, multiply by "
+                    "`bought` or `second(bought)`. To count it, give the opposite statistic, as in "
+                    "'second(big)' for '1 - second(big)'."
+                )
+            if not all(each.any() and (each >= 0).all() for each in asked):
                 raise DchoiceError(
                     f"Nobody is surveyed for the micro moment {text!r}, or some count less than "
                     "nothing. Its condition and `among` must be true, or positive, for some."
@@ -118,7 +126,7 @@ class Survey(NamedTuple):
             )
         slots = np.ones((len(known), design.slot.max() + 2, 1))
         traits = np.broadcast_arrays(*(each.traits for each in parts))
-        tables = np.broadcast_arrays(slots, *(each.table for each in parts))[1:]
+        tables = np.broadcast_arrays(slots, *(np.nan_to_num(each.table) for each in parts))[1:]
         return cls(*(np.stack(k, axis=1).astype(runtime.working_dtype()) for k in (traits, tables)))
 
     def totals(

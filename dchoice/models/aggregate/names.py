@@ -156,6 +156,8 @@ def _exogenous(own: Regressors) -> tuple[list[int], list[int]]:
                 f"{listing(twice)} is endogenous, so it cannot also be an instrument. Take it off "
                 f"the right side of {endogenous.formula!r}, and any instruments of cost."
             )
+    if model.supply and find(model._price, Terms(model.supply.costs).columns):
+        raise DchoiceError(f"Cost cannot depend on {model._price!r}. Take it out of `costs`.")
     of_formula, of_tastes = np.split(moving, [len(own.formula.labels)])
     return np.flatnonzero(~of_formula).tolist(), np.flatnonzero(of_tastes).tolist()
 
