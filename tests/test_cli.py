@@ -115,7 +115,16 @@ def test_every_argument_has_a_flag():
         for kind in (dc.Smoothed, dc.LastChoice)
         for k in dataclasses.fields(kind)
     }
-    spelled_otherwise = {"self", "panel", "markets", "reading", "progress", "endogenous"}
+    spelled_otherwise = {
+        "supply",
+        "micro",
+        "self",
+        "panel",
+        "markets",
+        "reading",
+        "progress",
+        "endogenous",
+    }
     assert (names | set(Reading.__annotations__)) - flags == spelled_otherwise | {"loyalty_initial"}
 
 

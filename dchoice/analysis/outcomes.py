@@ -39,17 +39,25 @@ class _Outcomes(OfMarkets):
     """
 
     infers_costs: bool = eqx.field(static=True)
+    # At costs that the user gives, the observed prices are no equilibrium to compare with.
+    solves_both: bool = eqx.field(static=True)
 
     def __call__(self, *sides: Market) -> Float[Array, "slots sides columns"]:
         curve, owners, (costs, size) = sides[0]
         point, prices = curve.at(), curve.prices
         if self.infers_costs:
             costs = jnp.where(jnp.isnan(costs), prices - pricing.markups(point, owners), costs)
+        first: Any = 0
+        if self.solves_both:
+            endless = jnp.full_like(prices, jnp.inf)
+            prices, first = equilibrium.solved(curve, owners, costs, prices, -endless, endless)
+            point = curve.at(prices)
         money = -(curve.present / curve.present.sum()).astype(prices.dtype) @ point.slope
         tables = [_table(point, owners, prices, costs, size, money, prices, 0)]
         for curve, owners, (known, size, source, factor, change, *bounds) in sides[1:]:
             costs = jnp.where(jnp.isnan(known), costs[source], known) * factor + change
             found, status = equilibrium.solved(curve, owners, costs, curve.prices, *bounds)
+            status = jnp.maximum(status, first)
             table = _table(
                 curve.at(found), owners, found, costs, size, money, prices[source], status
             )
@@ -115,22 +123,30 @@ class Outcomes:
         self._side = np.repeat(range(len(sides)), [len(each.period) for each in designs])
         self._period = np.concatenate([each.period for each in designs])
         self._slot = np.concatenate([each.slot for each in designs])
-        measure = _Outcomes(bool(np.isnan(known).any()))
+        is_implied = np.isnan(known)
+        if is_implied.any() and not is_implied.all():
+            warn(
+                f"`costs` has none for {is_implied.sum()} of {len(known):,} rows, first for "
+                f"{first.where(int(is_implied.argmax()))}, so theirs are implied by prices. If "
+                "that is not meant, check its labels."
+            )
+        measure = _Outcomes(bool(is_implied.any()), after is not None and not is_implied.all())
         self.estimand = Estimand.of(measure, sides, (self._period, self._slot, self._side))
         found = dict(zip(_COLUMNS, self.estimand.found[..., 0].T, strict=True))
         own = self._side == 0
-        implied = np.where(np.isnan(known), found["cost"][own], found["price"][own].clip(0) / 2)
-        equilibrium.judge_costs(first, implied, found["price"][own])
+        implied = np.where(is_implied, found["cost"][own], np.abs(before.terms.prices) / 2)
+        equilibrium.judge_costs(first, implied, np.abs(before.terms.prices))
         status = found["status"][(self._slot == 0) & (self._side == len(sides) - 1)].astype(int)
         self.status = equilibrium.reported(status, before.sample)
         self._is_solved, self._found = status <= pricing.Status.AT_BOUND, found
 
     def summing(self, only: Any, by: Any, price: str) -> Summing:
         """The chosen outcomes for each group of rows."""
-        groups, labels = self._groups(as_names(by))
-        heads = groups[np.flatnonzero(self._slot == 0)[self._period]]
-        possible = OUTCOMES if (groups == heads).all() else (*_MEANS, *_SUMS)
-        for name in (names := as_names(only) or possible):
+        groups, codes, levels = self._groups(as_names(by))
+        by_cell = codes[groups]
+        is_whole = (by_cell == by_cell[np.flatnonzero(self._slot == 0)[self._period]]).all(axis=0)
+        possible = OUTCOMES if is_whole.all() else (*_MEANS, *_SUMS)
+        for name in (names := tuple(dict.fromkeys(as_names(only))) or possible):
             check_option("outcome", name, OUTCOMES)
             if name not in possible:
                 raise DchoiceError(
@@ -138,7 +154,7 @@ class Outcomes:
                     "within one. Leave it out of `only`, or group by periods."
                 )
         is_pooled = "consumer_surplus" in names and self._lacks_mean_surplus(price)
-        weights = self._weights(groups, len(labels))
+        weights = self._weights(groups, codes[:, is_whole])
         rounding = np.finfo(runtime.working_dtype()).eps ** 0.8
         whens = ["before", "after", "change"] if len(self._tables) > 1 else ["before"]
         rows = [(name, k) for name in names for k in whens + ["percent"] * (name == "price")]
@@ -170,11 +186,16 @@ class Outcomes:
                 terms[np.abs(terms).max(axis=1) < rounding * sizes.get(when, 0)] = 0
             return np.vstack(list(found.values()))
 
-        index = pd.DataFrame(rows, columns=["outcome", "when"]).iloc[:, : len(self._tables)]
-        index = index.merge(labels, "cross") if len(labels.columns) else index
-        spans = len(np.unique(groups * len(self._is_solved) + self._period)) > len(labels)
-        frame = pd.MultiIndex.from_frame(index) if index.shape[1] > 1 else pd.Index(index.outcome)
-        return Summing(frame, finish, spans)
+        heads = [pd.factorize(pd.Index(each)) for each in zip(*rows, strict=True)][
+            : len(self._tables)
+        ]
+        index = pd.MultiIndex(
+            [*(labels for _, labels in heads), *levels],
+            [*(own.repeat(len(codes)) for own, _ in heads), *np.tile(codes.T, len(rows))],
+            names=[*["outcome", "when"][: len(heads)], *as_names(by)],
+        )
+        spans = len(np.unique(groups * len(self._is_solved) + self._period)) > len(codes)
+        return Summing(index if index.nlevels > 1 else index.get_level_values(0), finish, spans)
 
     def _inputs(self, costs: Any, factor: Any, change: Any, bounds: Any) -> tuple:
         first, second = self._tables
@@ -189,8 +210,10 @@ class Outcomes:
         rest = factors, changes, *equilibrium.limits_of(bounds, second)
         return known, _sizes(second), slots.astype(np.int32), *rest
 
-    def _groups(self, names: Sequence[str]) -> tuple[Int[np.ndarray, " cells"], pd.DataFrame]:
-        """Each cell's group, and the groups' labels. A row stays in the group that it was in."""
+    def _groups(
+        self, names: Sequence[str]
+    ) -> tuple[Int[np.ndarray, " cells"], Int[np.ndarray, "groups columns"], list[pd.Index]]:
+        """Each cell's group, and the groups' codes and labels. A row stays in its first group."""
         codes, levels = np.zeros((len(self._side), len(names)), int), []
         for place, name in enumerate(names):
             own = pd.concat(
@@ -202,16 +225,21 @@ class Outcomes:
             later = np.flatnonzero(self._side)[self._same >= 0]
             codes[later] = codes[self._same[self._same >= 0]]
         distinct, groups = np.unique(codes, axis=0, return_inverse=True)
-        table = {name: own[k] for name, own, k in zip(names, levels, distinct.T, strict=True)}
-        return groups.ravel(), pd.DataFrame(table, range(len(distinct)))
+        return groups.ravel(), distinct, levels
 
     def _weights(
-        self, groups: Int[np.ndarray, " cells"], count: int
+        self, groups: Int[np.ndarray, " cells"], spells: Int[np.ndarray, "groups columns"]
     ) -> dict[tuple[str, str], tuple[sparse.csr_array, Bool[np.ndarray, " groups"]]]:
-        """For each way of adding up, the cells' weights, and the groups that have no value."""
+        """For each way of adding up, the cells' weights, and the groups that have no value.
+
+        `spells` are the groups' codes in the columns that belong to whole periods. A sum is
+        averaged over all the periods that have those, so that groups add up even if some come and
+        go.
+        """
         counts = self._is_solved[self._period]
-        visits = np.unique(np.column_stack([groups, self._period])[counts], axis=0)[:, 0]
-        periods = np.bincount(visits, minlength=count)
+        count, spell = len(spells), np.unique(spells, axis=0, return_inverse=True)[1].ravel()
+        heads = counts & (self._slot == 0) & (self._side == 0)
+        periods = np.bincount(spell[groups[heads]], minlength=count)[spell]
         early, late = (counts & (self._side == k) for k in (0, 1))
         both = np.ones(len(groups), bool)
         if len(self._tables) > 1:

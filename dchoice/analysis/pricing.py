@@ -14,7 +14,7 @@ from dchoice.analysis.market_sample import MarketSample
 from dchoice.analysis.market_utilities import UtilitiesAt
 from dchoice.analysis.ownership import Ownership
 from dchoice.data.market_table import MarketTable
-from dchoice.data.price_terms import whole_terms
+from dchoice.data.price_terms import warn_of_copies, whole_terms
 from dchoice.errors import DchoiceError, warn
 from dchoice.kernels.pricing import Status
 from dchoice.tables import Report, Summary, number
@@ -77,6 +77,7 @@ def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> 
     """See `MarketFit.optimal_prices`."""
     markets = sample.design.markets
     costs, terms = markets.numbers(cost, "cost"), whole_terms(sample.variables, price)
+    warn_of_copies(markets, sample.variables, price)
     low, high = limits_of(bounds, markets)
     logged = not set(terms.powers) <= {1, 2, 3}
     if logged and (free := np.maximum(costs, low) <= 0).any():

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from dchoice.data.formula import MOST_LEVELS, Memory, Terms, matching, plain
 from dchoice.data.market_table import MarketTable
 from dchoice.data.reading import values
+from dchoice.data.reading.spelling import find
 from dchoice.data.reading.tables import column
 from dchoice.data.reading.values import Label
 from dchoice.errors import DchoiceError, listing
@@ -77,6 +78,7 @@ class MarketDesign:
                 f"products, the limit. Is {markets.products.name!r} the column of products?"
             )
         self._evaluated: dict[str, Columns] = {}
+        self._groups: dict[str, tuple[Int[np.ndarray, " rows"], pd.Index]] = {}
 
     @functools.cached_property
     def present(self) -> Bool[np.ndarray, "periods slots"]:
@@ -148,7 +150,11 @@ class MarketDesign:
 
     def groups(self, name: str, argument: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
         """Number the rows by the values of a column."""
-        return values.ranks(column(self.markets.rows, name, argument), name)
+        if name not in self._groups:
+            self._groups[name] = values.ranks(column(self.markets.rows, name, argument), name)
+            if not find(name, [self.markets.roles.period, self.markets.roles.product]):
+                values.warn_of_lookalikes(self._groups[name][1], name)
+        return self._groups[name]
 
     def agents(self, formulas: Iterable[str]) -> Agents:
         """Formulas evaluated on the panel's table of consumers."""

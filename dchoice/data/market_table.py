@@ -18,6 +18,8 @@ from dchoice.errors import DchoiceError, listing, warn
 # Hidden columns: the rows whose sales are not known; and for an entrant, the product whose
 # constant and shocks it has, and what it adds to that one's utility.
 _UNKNOWN, _LIKE, _BONUS = "\0unknown", "\0like", "\0bonus"
+# One more marks prices that a fit has solved for.
+SOLVED = "\0solved"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,10 +4,14 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
+from dchoice.data.market_table import MarketTable
+from dchoice.data.reading.columns import visible
+from dchoice.data.reading.spelling import find
 from dchoice.data.variables import Variables
-from dchoice.errors import DchoiceError
+from dchoice.errors import DchoiceError, warn
 
 _POWERS = (1, 0, 2, 3, 0.5, -1)
 # Multiples of the mean price at which the formula is tried.
@@ -66,3 +70,32 @@ def _rise(
     return np.column_stack(
         [prices**k - origin**k if k else np.log(prices / origin) for k in powers]
     )
+
+
+def warn_of_copies(markets: MarketTable, variables: Variables, name: str) -> None:
+    """Warn of functions of price that were computed beforehand, and so do not move with it."""
+    rows = markets.rows[visible(markets.rows)].select_dtypes("number")
+    table = dict(rows.iloc[:: 1 + len(rows) // 300].astype(float).items())
+    if (price := table.pop(find(name, table), None)) is None or price.nunique() < 3:
+        return
+
+    def is_copy(values: pd.Series, of: pd.Series) -> bool:
+        return values.nunique() > 2 and np.allclose(values, of, rtol=1e-5, atol=1e-6)
+
+    with np.errstate(all="ignore"):
+        for other, values in table.items():
+            if is_copy(price, np.log(values)):
+                warn(
+                    f"{name!r} is taken as the price, but it is the logarithm of {other!r}, so "
+                    f"costs and markups are wrong. Fit with log({other}) in the formulas."
+                )
+            if not find(other, variables.names):
+                continue
+            forms = {f"log({name})": np.log(price), f"I({name} ** 2)": price**2}
+            forms |= {f"{name}:{k}": price * v for k, v in table.items() if k != other}
+            forms |= {f"log({name}):{k}": np.log(price) * v for k, v in table.items() if k != other}
+            if term := next((k for k, own in forms.items() if is_copy(values, own)), None):
+                warn(
+                    f"Column {other!r} equals {term}, but stays as it is when {name!r} changes, so "
+                    f"costs and prices are wrong. Fit with {term} in its place."
+                )

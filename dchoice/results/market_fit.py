@@ -23,7 +23,7 @@ from dchoice.errors import DchoiceError, check_count, check_level, check_option,
 from dchoice.estimation.inference.intervals import wald_table
 from dchoice.results import storage
 from dchoice.results.fit import repeat_of
-from dchoice.results.market_outcomes import MarketOutcomes
+from dchoice.results.market_outcomes import MarketOutcomes, warn_if_solved
 from dchoice.results.protocols import Columns
 from dchoice.results.result import in_own_precision
 
@@ -131,6 +131,7 @@ class MarketFit(MarketOutcomes):
         self, variable: str, markets: MarketPanel | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """The average effect of each product's variable on each share, with the shocks held."""
+        warn_if_solved(markets)
         return self._table(
             effects.marginal_effects(self._demand(markets, True, True), variable), level
         )
@@ -146,6 +147,11 @@ class MarketFit(MarketOutcomes):
         received: bool | None = None,
     ) -> pd.Series:
         """A consumer's mean surplus in a period, or gain from `changed`, in units of `price`."""
+        if changed is not None and markets is None and not received:
+            self._markets(None).require_scenario(table_of(changed))
+            if (found := self._gain_in_equilibrium(changed, price, level)) is not None:
+                return found
+        warn_if_solved(changed, markets)
         before, after = self._demand(markets, True, True), None
         if changed is not None:
             before.design.markets.require_scenario(table_of(changed))

@@ -1,6 +1,7 @@
 """A market fit's costs, equilibria and other outcomes."""
 
 import abc
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,8 +16,8 @@ from dchoice.analysis.outcomes import Outcomes
 from dchoice.analysis.ownership import Bertrand, Ownership
 from dchoice.analysis.pairs import Pairs
 from dchoice.data.market_panel import MarketPanel, table_of
-from dchoice.data.market_table import MarketTable
-from dchoice.data.price_terms import local_terms, whole_terms
+from dchoice.data.market_table import SOLVED, MarketTable
+from dchoice.data.price_terms import local_terms, warn_of_copies, whole_terms
 from dchoice.errors import (
     DchoiceError,
     check_count,
@@ -31,10 +32,13 @@ from dchoice.estimation.inference.intervals import draws_table, wald_table
 from dchoice.results.fit import Fit
 from dchoice.results.protocols import CodedMarkets
 from dchoice.results.result import in_own_precision
+from dchoice.spec import from_plain, to_plain
 
 Firms = str | Bertrand | None
 Names = str | Sequence[str] | None
-_IMPLIED = "implied by a fit"
+_IMPLIED = "implied by"
+# For each panel that `equilibrium` made: its fit, its price, and the same as a `counterfactual`.
+_ORIGINS: weakref.WeakKeyDictionary[MarketPanel, tuple] = weakref.WeakKeyDictionary()
 
 
 class MarketOutcomes(Fit):
@@ -105,9 +109,10 @@ class MarketOutcomes(Fit):
         self, firms: Firms = None, markets: MarketPanel | None = None, *, price: str | None = None
     ) -> pd.DataFrame:
         """The marginal costs at which the prices are an equilibrium: periods by products."""
-        side = self._side(self._observed(markets, False), self._firms(firms), price, False)
+        firms = self._firms(firms)
+        side = self._side(self._observed(markets, False), firms, price, False)
         table = side.sample.design.markets.wide(equilibrium.implied_costs(side))
-        table.attrs[_IMPLIED] = True
+        table.attrs[_IMPLIED] = to_plain(firms)
         return table
 
     @in_own_precision
@@ -143,8 +148,12 @@ class MarketOutcomes(Fit):
         equilibrium.require_costs(np.isfinite(known), table)
         limits = equilibrium.limits_of(bounds, table)
         found = equilibrium.equilibrium(side, known, side.terms.prices, *limits)
-        result = MarketPanel(table.assign(**{price: found.prices}).with_sales(found.shares))
+        result = MarketPanel(
+            table.assign(**{price: found.prices, SOLVED: True}).with_sales(found.shares)
+        )
         result.status = equilibrium.reported(found.status, side.sample)
+        if shocks:
+            _ORIGINS[result] = self, price, known, costs, (firms, markets), bounds
         return result
 
     @in_own_precision
@@ -177,6 +186,7 @@ class MarketOutcomes(Fit):
             draws, seed: For that.
         """
         _check(level, method, draws, seed, costs)
+        warn_if_solved(markets)
         firms, sample = self._firms(firms), self._observed(markets, method == "delta")
         found = Outcomes(self._side(sample, firms, price, False), None, costs)
         summing = found.summing(only, by, self._price(price, firms))
@@ -204,8 +214,9 @@ class MarketOutcomes(Fit):
     ) -> pd.DataFrame:
         """The `outcomes` `before` and `after` a change, their `change`, and price's `percent`.
 
-        The errors allow for those of the implied costs. Periods with no equilibrium are left out;
-        `attrs["status"]` is that of `equilibrium`, by period.
+        The errors allow for those of the implied costs. With `costs` of your own, `before` is the
+        old firms' equilibrium at those, and not the observed prices. Periods with no equilibrium
+        are left out; `attrs["status"]` is that of `equilibrium`, by period.
 
         Args:
             firms: Who owned the products, which gives their costs.
@@ -217,6 +228,7 @@ class MarketOutcomes(Fit):
         """
         _check(level, method, draws, seed, costs)
         firms, sample = self._firms(firms), self._observed(markets, method == "delta")
+        warn_if_solved(markets)
         price = self._price(price, firms)
         before = self._side(sample, firms, price, True)
         if isinstance(new_firms, str):
@@ -245,14 +257,43 @@ class MarketOutcomes(Fit):
     ) -> MarketSample:
         """Demand in them."""
 
+    def _gain_in_equilibrium(
+        self, changed: MarketPanel, price: str, level: float
+    ) -> pd.Series | None:
+        """The consumers' gain from a panel that `equilibrium` made of the implied costs.
+
+        Its prices are estimates too, which only `counterfactual` allows for.
+        """
+        if changed not in _ORIGINS:
+            return None
+        fit, name, known, costs, rest, bounds = _ORIGINS[changed]
+        owners, table = getattr(costs, "attrs", {}).get(_IMPLIED), table_of(changed)
+        if fit is not self or name != price or not owners or np.isnan(table.observed(True)).any():
+            return None
+        options = {"price": price, "bounds": bounds, "only": "consumer_surplus", "level": level}
+        with collected_warnings():  # They have been given.
+            implied = self.costs(owners := from_plain(owners), price=price)
+        if not np.allclose(equilibrium.known_costs(implied, table), known, rtol=1e-9, atol=0):
+            return None
+        with collected_warnings() as said:
+            found = self.counterfactual(owners, *rest, **options)
+        for message in (each for each in said if "surplus" in each):
+            warn(message)
+        return found.iloc[-1].rename("consumer_surplus")
+
     def _observed(self, markets: MarketPanel | None, with_slopes: bool) -> MarketSample:
         """Demand in markets whose prices are taken to be an equilibrium."""
-        own = self._markets(markets)
-        if (is_new := ~own.kin.isin(self._markets(None).index)).any():
+        own, past = self._markets(markets), self._markets(None)
+        source = past.index.get_indexer(own.kin)
+        is_other = source < 0
+        if SOLVED not in own.rows and (own.roles.share or own.roles.quantity):
+            is_other |= np.abs(own.observed(True) / past.observed()[source] - 1) > 1e-9
+        if is_other.any():
             warn(
-                f"The fit has no demand shock for {is_new.sum()} rows, such as "
-                f"{own.where(int(is_new.argmax()))}, so their costs come from predicted shares. To "
-                "use the observed ones, call `fit.update(markets)` first."
+                f"{is_other.sum()} rows, such as {own.where(int(is_other.argmax()))}, are not in "
+                "the fit's history or have other shares there, so these results are at predicted "
+                "shares. For new periods call `fit.update(markets)` first; for other market "
+                "sizes, fit again."
             )
         return self._demand(markets, True, with_slopes)
 
@@ -275,13 +316,14 @@ class MarketOutcomes(Fit):
     def _side(
         self, sample: MarketSample, firms: Bertrand | None, price: str | None, is_moved: bool
     ) -> Side:
-        terms = (whole_terms if is_moved else local_terms)(
-            sample.variables, self._price(price, firms)
-        )
+        price = self._price(price, firms)
+        terms = (whole_terms if is_moved else local_terms)(sample.variables, price)
+        warn_of_copies(sample.design.markets, sample.variables, price)
         return Side(sample, terms, Ownership.of(sample.design, firms))
 
     def _pairs(self, pairs: Pairs, long: bool, level: float | None) -> pd.DataFrame:
         if level is not None:
+            warn_if_solved(MarketPanel(pairs.estimand.sides[0].sample.design.markets))
             return self._intervals(pairs.estimand, pairs.summing, level, "delta", 0, 0)
         if not long:
             return pairs.wide()
@@ -301,6 +343,16 @@ class MarketOutcomes(Fit):
         # What cannot vary, such as an observed share, is left with rounding.
         errors = np.where(errors < 1e-9 * values.abs(), 0, errors)
         return wald_table(values, pd.Series(errors, values.index).mask(values.isna()), level)
+
+
+def warn_if_solved(*panels: MarketPanel | None) -> None:
+    """Warn of intervals that take estimated prices for data."""
+    if any(each is not None and SOLVED in table_of(each).rows for each in panels):
+        warn(
+            "This panel's prices came from `fit.equilibrium`, but are taken as known here, so the "
+            "intervals are wrong, though the estimates are not. `fit.counterfactual` has the right "
+            "ones."
+        )
 
 
 def _check(level: float, method: str, draws: int, seed: int, costs: Any) -> None:

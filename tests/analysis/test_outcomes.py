@@ -87,7 +87,8 @@ def test_a_merger_with_savings_is_pyblps_and_its_errors_are_those_of_differences
         ("consumer_surplus", "change"): gain.mean(),
     }
     np.testing.assert_allclose(table.estimate[list(wanted)], list(wanted.values()), rtol=1e-6)
-    same = ours.consumer_surplus(after, price="prices").estimate
+    with pytest.warns(dc.DchoiceWarning, match="came from `fit.equilibrium`"):
+        same = ours.consumer_surplus(after, price="prices").estimate
     assert same == pytest.approx(gain.mean(), rel=1e-6)
 
     def numbers(result):
@@ -97,6 +98,7 @@ def test_a_merger_with_savings_is_pyblps_and_its_errors_are_those_of_differences
     np.testing.assert_allclose(table.std_error, differenced(ours, numbers), rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_errors_of_pairs_are_those_of_differences():
     result = fit(dataclasses.replace(PLAIN, nests="nesting_ids"), simulated("nested"), steps=1)
     some = simulated("nested").select([0, 1])
@@ -135,9 +137,11 @@ def test_the_logits_entry_and_exit_have_its_closed_form(logit):
     np.testing.assert_allclose(rise, bonus - slope * (after.prices - old.prices), atol=1e-10)
     table = logit.counterfactual("firm_ids", changed=changed, by="product_ids").estimate
     entrant = after[after.product_ids == "new"]
-    assert table["share", "change", "new"] == pytest.approx(entrant.share.mean())
+    assert table["share", "change", "new"] == pytest.approx(entrant.share.sum() / 60)
     assert table["price", "after", "new"] == pytest.approx(entrant.prices.mean())
-    assert table["share", "change", 7] == pytest.approx(-markets.shares[7].mean())
+    assert table["share", "change", 7] == pytest.approx(-markets.shares[7].sum() / 60)
+    whole = logit.counterfactual("firm_ids", changed=changed).estimate
+    assert table["profit", "change"].sum() == pytest.approx(whole["profit", "change"])
     assert np.isnan([table["price", "change", "new"], table["price", "after", 7]]).all()
 
 
@@ -166,6 +170,8 @@ def test_ownership_is_the_same_however_it_is_spelled(logit):
         first, *others = (logit.costs(firms, markets) for firms in spellings)
     for each in others:
         pd.testing.assert_frame_equal(each, first)
+    with pytest.warns(dc.DchoiceWarning, match="holds both 'F0' and 'f0'"):
+        logit.costs("word", markets.assign(word=lambda k: k.word.mask(k.product_ids == 3, "F0")))
     retailer = logit.optimal_prices(markets, "prices", "w").prices
     np.testing.assert_allclose(
         logit.equilibrium("one", "w", markets).to_long().prices, by_row(retailer)
@@ -250,3 +256,33 @@ def test_products_that_all_differ_have_rows_only_for_those_that_meet():
     effects = result.marginal_effects("prices").estimate.swaplevel()
     assert len(effects) == len(pairs)
     np.testing.assert_allclose(effects[pairs.index], wanted, rtol=1e-7)
+
+
+def test_an_equilibriums_surplus_has_the_error_of_its_prices(logit):
+    after = logit.equilibrium("merged", logit.costs("firm_ids"))
+    wanted = logit.counterfactual("firm_ids", "merged").loc[("consumer_surplus", "change")]
+    np.testing.assert_allclose(logit.consumer_surplus(after, price="prices"), wanted)
+    with pytest.warns(dc.DchoiceWarning, match="came from `fit.equilibrium`"):
+        logit.outcomes("merged", after.select(range(60)))
+
+
+def test_known_costs_compare_two_equilibria(logit):
+    table = logit.counterfactual("firm_ids", "merged", costs="w").estimate["price"]
+    old, new = (logit.equilibrium(k, "w").to_long().prices.mean() for k in ("firm_ids", "merged"))
+    np.testing.assert_allclose(table[:3], [old, new, new - old])
+    with pytest.warns(dc.DchoiceWarning, match="`costs` has none for"):
+        logit.outcomes("firm_ids", costs={0: 1.0, "1": 1.0})
+
+
+def test_other_shares_and_functions_of_price_computed_beforehand_warn(logit):
+    markets = simulated("mixed")
+    with pytest.warns(dc.DchoiceWarning, match="have other shares there"):
+        logit.costs("firm_ids", markets.assign(share=lambda rows: rows.share / 2))
+    markets = markets.assign(lp=lambda k: np.log(k.prices), both=lambda k: k.prices * k.x)
+    for formula, price, words in (
+        ("lp", "lp", "logarithm of 'prices'"),
+        ("prices + both", "prices", "equals prices:x"),
+    ):
+        with dc.errors.collected_warnings() as said:
+            fit(dc.AggregateLogit(formula), markets, method="gmm").costs("firm_ids", price=price)
+        assert words in " ".join(said)

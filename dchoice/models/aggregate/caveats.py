@@ -5,9 +5,11 @@ import numpy as np
 from dchoice.analysis.equilibrium import judge_costs
 from dchoice.analysis.first_stage import strengths
 from dchoice.data.market_table import MarketTable
+from dchoice.data.price_terms import warn_of_copies
 from dchoice.errors import kept_warnings, listing, warn
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.models.aggregate.coded import CodedAggregate
+from dchoice.models.aggregate.demand import variables_of
 from dchoice.models.aggregate.endogeneity import FittedPrices
 from dchoice.models.aggregate.equations import Equations
 from dchoice.models.aggregate.regressors import Regressors
@@ -37,7 +39,9 @@ def of_prices(coded: CodedAggregate, markets: MarketTable) -> list[str]:
     return found
 
 
-def of_costs(equations: Equations, own: Regressors, theta: Theta) -> list[str]:
+def of_costs(
+    coded: CodedAggregate, equations: Equations, own: Regressors, theta: Theta
+) -> list[str]:
     """The costs that the estimate implies."""
     supply, markets = own.model.supply, own.design.markets
     assert supply is not None
@@ -55,6 +59,7 @@ def of_costs(equations: Equations, own: Regressors, theta: Theta) -> list[str]:
             )
             costs = np.maximum(costs, 0)
         judge_costs(markets, costs, prices)
+        warn_of_copies(markets, variables_of(coded, own.design), own.model._price)
     return found
 
 

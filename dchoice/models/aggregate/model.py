@@ -203,7 +203,9 @@ class AggregateLogit(Specification):
                 options |= {"steps": steps, "initial_update": bool(initial_update or self.micro)}
                 found = estimate_gmm(equations.conditions(*coded.starting_point(own)), **options)
                 facts = {"micro": equations.statistics(found.theta)} if self.micro else {}
-                doubts += caveats.of_costs(equations, own, found.theta) if self.supply else []
+                doubts += (
+                    caveats.of_costs(coded, equations, own, found.theta) if self.supply else []
+                )
                 parts = None
             else:
                 likelihood = coded.likelihood(own, seed, batch_size, devices)
