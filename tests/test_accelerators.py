@@ -92,7 +92,8 @@ def test_every_model_lowers_without_callbacks_or_data(name, dtype, platforms):
     assert max(map(len, re.findall(r"dense<[^>]*>", text))) < 1500
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.thorough
 def test_supply_micro_moments_and_outcomes_lower(dtype, monkeypatch):
     """Each program is lowered for both platforms, under their plan, before it runs here."""
     texts, compile_ = {}, Program._compile

@@ -270,7 +270,9 @@ def assert_agrees(found, expected, bias=0.0, noise=1.0):
 
 @pytest.mark.filterwarnings("ignore:.*like higher prices:dchoice.DchoiceWarning")
 @pytest.mark.parametrize("quantity", QUANTITIES)
-@pytest.mark.parametrize("case", cases(CASES, "components", "looking", "nests in", "a text"))
+@pytest.mark.parametrize(
+    "case", cases(CASES, "components", "looking", "probit", "nests in", "a text")
+)
 def test_demand_is_what_counting_finds(case, quantity):
     function, bias = QUANTITIES[quantity]
     expected = oracle.answers(CASES[case][1])[quantity]

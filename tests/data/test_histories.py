@@ -42,6 +42,7 @@ def test_an_experiment_leaves_the_correlated_effects_where_they_were():
     pd.testing.assert_frame_equal(result.elasticities(), expected, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_both_tests_tell_state_dependence_from_lasting_tastes():
     model = dc.MixedLogit("price", random={"asc": "normal"}, integration="quadrature", draws=16)
     loyal = dc.MixedLogit("price", random={"asc": "normal"}, loyalty=dc.LastChoice())

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import dchoice as dc
-from tests.support import answered, cases, fit, loglik_at, long_table, panel_of, shared, small_panel
+from tests.support import answered, fit, loglik_at, long_table, panel_of, shared, small_panel
 
 SIGNED = {"price": "-lognormal"}
 TEXT = dc.Utility("0 + b * (price ** k - 1) / k + f * feat", {"b": -1, "k": 1, "f": 0})
@@ -53,7 +53,8 @@ def test_a_households_likelihood_is_the_mixed_logits_without_spread(name, x64):
     np.testing.assert_allclose(found, loglik_at(model, panel, truth), atol=1e-6)
 
 
-@pytest.mark.parametrize("name", cases(MODELS, "money", "text"))
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.thorough
 def test_the_sampler_recovers_them_and_simulates_from_its_households(name, tmp_path):
     model, panel, truth = case_of(name, 300)
     posterior = fit(model, panel, chains=2, thinning=4 if name.startswith("signed") else 12)

@@ -31,6 +31,7 @@ def test_fishing_with_a_full_covariance():
     np.testing.assert_allclose(lower, [[1, 0], [0.5456, 0.7122]], atol=3e-3)
 
 
+@pytest.mark.thorough
 def test_ohio_with_a_person_effect():
     model = dc.Probit("0 | age * smoke", person_effects=dc.Independent(), draws=2000)
     result = fit(model, dc.datasets.ohio())
@@ -164,6 +165,7 @@ def test_padding_and_batches_change_no_term():
     np.testing.assert_allclose(padded[:-1], usual, atol=2e-3)
 
 
+@pytest.mark.thorough
 def test_predictions_and_posterior_effects(rich_panel, rich_fit, tmp_path):
     rich_fit.save(tmp_path / "fit")
     loaded = dc.load(tmp_path / "fit")

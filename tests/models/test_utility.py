@@ -116,6 +116,7 @@ def test_a_category_may_belong_to_some_alternatives(factor):
         ours.predict(panel.assign(size="XL"))
 
 
+@pytest.mark.thorough
 def test_a_generalised_logit_is_recovered_and_saved(tmp_path):
     text = "0 + exp(e) * (b * price * exp(eta * income) + f * feat)"
     utility = dc.Utility(text, {"e": 0, "b": -1, "eta": 0, "f": 0})
