@@ -42,11 +42,11 @@ def _dense(
     data = data._replace(present=data.present | True)
     chain = jax.device_get(jax.jit(likelihood.kernel.chain)(theta, data))
     rivals, size = chain.sds.shape[1], chain.sds.size
-    effects, rows = np.zeros((len(chain.persistence), size)), []
+    effects, rows = np.zeros((chain.rows.shape[-1], size)), []
     for turn, (own, gains) in enumerate(zip(chain.rows, chain.gains, strict=True)):
         effects[:, turn * rivals : (turn + 1) * rivals] = gains.T
         rows.append(own @ effects)
-        effects *= chain.persistence[:, None]
+        effects *= chain.persistence[turn, :, None]
     return -chain.rows[..., -1].ravel(), np.tril(np.vstack(rows))
 
 
