@@ -16,6 +16,7 @@ from tests.released import record
 from tests.support import READINGS, answered, fit, long_table, panel_of
 
 
+@pytest.mark.thorough
 def test_the_demo_fits_catsup_with_a_progress_bar(capsys):
     assert main(["demo"]) == 0
     out, err = capsys.readouterr()
@@ -80,6 +81,7 @@ def test_a_failed_fit_has_its_own_status(command, capsys):
     assert "separation" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_importing_changes_no_setting():
     script = (
         "import gc, jax; before = dict(jax.config.values); frozen = gc.get_freeze_count(); "
@@ -197,6 +199,7 @@ def test_a_file_is_described_without_a_fit(tmp_path, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+@pytest.mark.thorough
 def test_ctrl_c_ends_a_fit_without_a_traceback(command):
     command.remove("--quiet")
     # A shell's background job, as the tests may be, starts with the signal ignored.

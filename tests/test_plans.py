@@ -76,6 +76,7 @@ def test_a_fit_its_predictions_and_its_sweep_are_those_of_the_cpu(name, monkeypa
     assert_alike(together[singly.failure.isna()], singly[singly.failure.isna()])
 
 
+@pytest.mark.thorough
 def test_bootstraps_and_folds_are_fitted_together(monkeypatch):
     model = dc.Logit("0 + price + feat")
     result = fit(model, PANEL, cluster="id")
@@ -200,6 +201,7 @@ def test_a_card_without_a_memory_figure_is_no_cpu_and_slow_float64_is_said_once(
 
 
 @pytest.mark.parametrize("name", cases(list(FAMILIES)[:3], "aggregate", "probit"))
+@pytest.mark.thorough
 def test_nothing_of_a_float32_fit_lowers_with_float64(name, monkeypatch):
     model, data = FAMILIES[name][0], markets.simulated(60) if name == "aggregate" else PANEL
     texts, call = [], Program.__call__

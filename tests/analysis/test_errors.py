@@ -79,6 +79,7 @@ def sales():
     return MARKET.simulate(PARAMS, blank)
 
 
+@pytest.mark.thorough
 def test_a_markets_quantities_are_those_of_its_consumers():
     nodes, weights = special.roots_hermitenorm(12)
     weights = np.outer([0.5, 0.25, 0.25], weights / weights.sum()).ravel()

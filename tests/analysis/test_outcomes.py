@@ -145,6 +145,7 @@ def test_the_logits_entry_and_exit_have_its_closed_form(logit):
     assert np.isnan([table["price", "change", "new"], table["price", "after", 7]]).all()
 
 
+@pytest.mark.thorough
 def test_draws_agree_with_the_delta_method_and_nothing_changes_without_a_change(logit):
     options = {
         "only": ["price", "consumer_surplus"],

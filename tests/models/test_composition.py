@@ -41,6 +41,7 @@ def nested(price, feat, scale):
     return np.array(total)
 
 
+@pytest.mark.thorough
 def test_nests_with_random_tastes_equal_quadrature_and_recover(x64):
     nodes, weights = special.roots_hermitenorm(80)
     expected = np.log(np.exp(nested(-1.2 + 0.8 * nodes, 0.7, 2.0)) @ weights / weights.sum())

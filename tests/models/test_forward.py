@@ -124,6 +124,7 @@ def test_the_full_solution_recovers_predicts_and_shows_perceptions(x64, tmp_path
     assert lift["immediate_lift"] > abs(lift["carry_over"]) > 0
 
 
+@pytest.mark.thorough
 def test_hotz_miller_recovers_and_its_errors_allow_for_the_first_stage():
     model = dc.ForwardLookingLogit("price", estimator="hotz-miller")
     panel = model.simulate(TRUTH, small_panel(people=3000, occasions=6))

@@ -129,6 +129,7 @@ def test_a_mixture_finds_two_kinds_of_household():
     assert chosen.mean() > 0.65
 
 
+@pytest.mark.thorough
 def test_margarine_agrees_with_bayesm():
     products = ["Pk_Stk", "BB_Stk", "Fl_Stk", "Hse_Stk", "Gen_Stk", "SS_Tub"]
     rows = dc.datasets.table("margarine", shared("margarine.csv")).query("choice in @products")

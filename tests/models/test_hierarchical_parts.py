@@ -81,6 +81,7 @@ def test_gibbs_and_nuts_agree_on_common_and_signed_tastes():
 
 @pytest.mark.filterwarnings("ignore:With survey weights:dchoice.DchoiceWarning")
 @pytest.mark.parametrize("unit", [1, pytest.param(0.37, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_weights_give_the_weighted_populations_tastes_and_errors(unit):
     model = dc.HierarchicalLogit("0 + price + feat", common="feat", shifts={"price": "income"})
     truth = {"price": -1.2, "feat": 0.7, "price:income": 0.8, "sd[price]": 0.7}
@@ -101,6 +102,7 @@ def test_a_prior_that_is_too_narrow_for_the_units_warns():
     assert any("'I(feat / 1000)' far more narrowly" in each for each in said)
 
 
+@pytest.mark.thorough
 def test_a_posteriors_held_out_likelihood_integrates_tastes_and_averages_draws():
     rows = long_table(people=60)
     seen, new = (dc.ChoicePanel.from_long(rows[k]) for k in (rows.id < 50, rows.id >= 50))

@@ -48,6 +48,7 @@ def test_cereal_with_optimal_instruments(cereal):
     assert_close(found, [-31.403341, 4.526848, 3.002222], 5)
 
 
+@pytest.mark.thorough
 def test_automobiles_with_supply():
     model, markets, options = peer_markets.automobiles()
     opening = fit(model, markets, steps=1, fixed=options["start"])

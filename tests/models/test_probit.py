@@ -48,6 +48,7 @@ def test_ohio_with_ar1_shocks():
     np.testing.assert_allclose(result.params[["rho", "asc[1]"]], [0.6746, -1.1306], atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_both_estimators_are_statsmodels_binary_probit():
     rows = long_table(people=300, occasions=1, brands=["a", "b"])
     first, second = (rows[rows.brand == brand].reset_index() for brand in "ab")

@@ -215,6 +215,7 @@ def test_a_specification_that_cannot_work_says_why(changes, words):
         fit(dataclasses.replace(PLAIN, **changes), simulated("mixed"))
 
 
+@pytest.mark.thorough
 def test_markets_of_unlike_sizes_are_grouped_without_changing_a_number(monkeypatch):
     from dchoice.analysis import curves
     from dchoice.models.aggregate import inverter

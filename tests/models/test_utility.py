@@ -132,6 +132,7 @@ def test_a_generalised_logit_is_recovered_and_saved(tmp_path):
 
 
 @pytest.mark.parametrize("statistic", [None, "mean", 0.9])
+@pytest.mark.thorough
 def test_money_space_in_a_text_has_the_values_of_the_formula(statistic):
     text = dc.Utility("0 + b * (log(price) - w * feat)", {"b": -1, "w": 0})
     ours = dc.MixedLogit(text, random={"b": "-lognormal", "w": "normal"})
