@@ -229,3 +229,18 @@ def test_markets_of_unlike_sizes_are_grouped_without_changing_a_number(monkeypat
     grouped = fit(usual.model, simulated("mixed"))
     pd.testing.assert_frame_equal(grouped.tidy(), usual.tidy(), rtol=1e-5)
     pd.testing.assert_frame_equal(usual.costs(), wanted, rtol=1e-10)
+
+
+@pytest.mark.thorough
+def test_a_surveys_own_covariance_is_pyblps():
+    model, markets = CASES["mixed"], simulated("mixed")
+    truth, values = oligopoly.truth_of("mixed"), list(SURVEY.values())
+    known = 0.01 * np.eye(3) + 0.002
+    survey = dc.MicroMoments(SURVEY, 3000, covariance=known)
+    ours = fit(dataclasses.replace(model, micro=survey), markets, steps=1, start=truth)
+    problem = oligopoly.problem_of(model, markets)
+    options = {"micro_moments": pyblps_micro(values * 2)[:3], "micro_sample_covariances": known}
+    start = solved(problem, model, truth, method="1s", **options)
+    theirs = solved(problem, model, ours.params, method="1s", W=start.W, **options)
+    found = ours.std_errors
+    np.testing.assert_allclose(found, by_label(theirs, model, "_se")[found.index], rtol=1e-6)
