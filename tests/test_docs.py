@@ -3,6 +3,7 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import dchoice as dc
@@ -24,8 +25,14 @@ PAGES = [
 def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
+    for name in re.findall(r'read_csv\("(rust\w+\.csv)"', page.read_text("utf-8")):
+        (tmp_path / name).symlink_to(shared(name))
     exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), names)
     assert all(getattr(value, "converged", True) for value in names.values())
+    if page.name == "bellman.md":
+        fit = names["fit"]
+        found = [*fit.params, *np.sqrt(np.diag(fit.vcov("opg"))), fit.loglik]
+        np.testing.assert_allclose(found, [10.075, 2.293, 1.582, 0.639, -163.584], atol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::dchoice.DchoiceWarning")
