@@ -11,6 +11,7 @@ from dchoice.data.answers import Asked, as_columns, with_answers
 from dchoice.data.description import describe_choices
 from dchoice.data.grid import Grid
 from dchoice.data.layouts import Roles, arrange_long
+from dchoice.data.purchases import Log, arrange_purchases
 from dchoice.data.reading.columns import visible
 from dchoice.data.reading.spelling import find
 from dchoice.data.reading.tables import Reading, read_table
@@ -22,7 +23,7 @@ from dchoice.errors import DchoiceError, unknown
 
 @final
 class ChoicePanel:
-    """An immutable panel of choices. Build one with `from_wide` or `from_long`.
+    """An immutable panel of choices. Build one with `from_wide`, `from_long` or `from_purchases`.
 
     People, occasions and alternatives are sorted, so nothing depends on the order of the rows.
     """
@@ -128,6 +129,60 @@ class ChoicePanel:
         read = read_table(table, (*asked.labelled, alternative, occasion, person), **reading)
         grid = arrange_long(read, roles, reading.get("dayfirst"))
         return cls._observed(with_answers(grid, asked), roles, choice)
+
+    @classmethod
+    def from_purchases(
+        cls,
+        purchases: Any,
+        person: str = "id",
+        time: str = "date",
+        product: str = "brand",
+        quantity: str | None = "quantity",
+        spend: str = "spend",
+        store: str | None = None,
+        trips: Any = None,
+        *,
+        products: int | Sequence[Any] = 8,
+        other: Any = None,
+        size: str | None = None,
+        week: str | float | None = None,
+        min_purchases: int = 0,
+        outside: Any = "none",
+        **reading: Unpack[Reading],
+    ) -> Self:
+        """Build the occasions and their prices from a log with a row for each line of a receipt.
+
+        The panel has a `price` for one unit, the `units` bought on the trip, and each price's
+        `price_source`. Every price, the chosen product's too, is what other households paid: in
+        the same store and week, or else that week, in that store, or anywhere. Printing the panel
+        reports how much each rule filled, and what became of returns and of mixed baskets.
+
+        Args:
+            purchases: The category's lines, as a frame or the path of a file.
+            person, time, product, store: Their columns. A trip is one person at one time.
+            quantity: The column of packs; None if each line is one.
+            spend: The column of what the whole line cost.
+            trips: A table of all shopping trips, with the same `person`, `time` and `store`. Those
+                without a purchase choose the `outside` option.
+            products: How many of the most often bought to keep, or their labels.
+            other: A label under which to pool the rest. By default a trip that has only those is
+                left out.
+            size: A column with the contents of a pack, so that prices are for an ounce, say.
+            week: The period of prices: a column, or a length in days or in the units of `time`.
+                By default it is the calendar week of a date, and any other time itself.
+            min_purchases: Households with fewer are left out, though their prices are used.
+            outside: The label of buying nothing, if there are `trips`.
+            reading: As for `from_wide`.
+        """
+        outside = None if trips is None else as_label(outside)
+        own = store, size, week, products, other, outside, min_purchases
+        log = Log(person, time, product, quantity, spend, *own)
+        lines = read_table(purchases, (*log.keys, product), **reading).frame
+        shared = {name: each for name, each in reading.items() if name not in ("numbers", "sheet")}
+        visits = None if trips is None else read_table(trips, log.keys, **shared).frame
+        table = arrange_purchases(lines, visits, log, reading.get("dayfirst"))
+        roles = Roles("chosen", person, time, "product", None, None, outside)
+        return cls._observed(arrange_long(table, roles, reading.get("dayfirst")), roles, "chosen")
 
     @property
     def alternatives(self) -> tuple[Label, ...]:
