@@ -97,7 +97,8 @@ def log_first_law(
         return (backward @ after.reshape(len(law), -1)).reshape(law.shape)
 
     def one_round(_: int, law: Array) -> Array:
-        law = jax.lax.fori_loop(0, ROUND, step, law) + floor
+        # A second derivative divides by the cube of this.
+        law = jax.lax.fori_loop(0, ROUND, step, law) + jnp.finfo(law.dtype).tiny ** 0.25
         relative = law / sum_leading(law * frequencies[:, None])
         law = relative * totals(relative * frequencies[:, None])
         return law / _over_brands(law)
