@@ -1,7 +1,8 @@
-"""Progress bars for terminals and notebooks."""
+"""Progress bars for terminals and notebooks, and plain lines for logs."""
 
 import contextlib
 import contextvars
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,13 +15,33 @@ with warnings.catch_warnings():
     from tqdm.auto import tqdm
 
 
-_PATIENCE = 2.0
+_PATIENCE, _LINE_SECONDS = 2.0, 10.0
 _WAITING = contextvars.ContextVar("waiting", default=False)
+
+
+class _Lines:
+    """A stream on which each redrawing of a bar is a line of its own."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=sys.stderr, flush=True)
+
+
+def _bar(**options: Any) -> Any:
+    if "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)():
+        return tqdm(**options)
+    own = {
+        "file": _Lines(),
+        "mininterval": _LINE_SECONDS,
+        "maxinterval": float("inf"),
+        "position": 0,
+    }
+    return tqdm(**options | own)
 
 
 def progress_bar(title: str, total: int, shown: bool, **options: Any) -> Any:
     """A bar that shows from the start."""
-    return tqdm(total=total, desc=title, disable=not shown, **options)
+    return _bar(total=total, desc=title, disable=not shown, **options)
 
 
 @contextlib.contextmanager
@@ -35,7 +56,7 @@ def waiting(title: str, total: int) -> Iterator[Callable[[int], Any]]:
         return
     token = _WAITING.set(True)
     try:
-        with tqdm(total=total, desc=title, delay=_PATIENCE, leave=False) as bar:
+        with _bar(total=total, desc=title, delay=_PATIENCE, leave=False) as bar:
             yield bar.update
     finally:
         _WAITING.reset(token)
