@@ -38,7 +38,9 @@ def quality(
 def beliefs(coded: CodedModel, theta: Theta, purchases: int) -> pd.DataFrame:
     """See `ChoiceFit.beliefs`."""
     if (part := coded.composition.find(Beliefs)) is None or coded.class_names:
-        raise DchoiceError("Beliefs come from dc.BayesianLearningLogit, without classes.")
+        raise DchoiceError("Beliefs come from a model with dc.Learning(), without classes.")
+    if coded.composition.utility.money is not None:
+        raise DchoiceError("Beliefs are in utils, and with `wtp` the constants are not. Drop it.")
     signals = part.signals(theta)
     counts = np.arange(purchases + 1)
     precision = counts / signals.sds[0] ** 2

@@ -28,7 +28,7 @@ def error_covariances(
     if model.tastes.random:
         design = coded.design(grid())
         if loyalty := model.find(LoyaltyState):
-            design = loyalty.as_column(design, float(loyalty.decay(theta)))
+            design = model.with_states(design, float(loyalty.decay(theta)))
         x = design.x[..., model.tastes.random] * model.tastes.own(theta)
         both = np.delete(design.available & design.available[:, [base]], base, axis=1)
         gaps = np.delete(x - x[:, [base]], base, axis=1) * both[..., None]

@@ -1,12 +1,13 @@
-"""Periods as points in time, counted in steps of a random walk."""
+"""Points in time: markets' periods in steps of a random walk, and people's occasions."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from dchoice.data.occasions import Occasions
 from dchoice.data.reading import values
 from dchoice.errors import DchoiceError, warn
 
@@ -74,11 +75,60 @@ class Calendar:
         return every.as_unit(periods.unit).tz_localize(periods.tz).rename(periods.name)
 
 
-def _kind(periods: pd.Index) -> str:
-    if isinstance(periods, pd.DatetimeIndex | pd.PeriodIndex):
+def times_of(occasions: Occasions) -> Float[np.ndarray, " occasions"]:
+    """Their numbers, or the days of their dates; NaN for text."""
+    kind = _clock_kind(occasions.labels)
+    return _points(occasions.labels, kind) if kind else np.full(len(occasions), np.nan)
+
+
+def waits_of(times: Float[np.ndarray, " occasions"], person: np.ndarray) -> np.ndarray:
+    """The time until the person's next occasion; NaN if there is none, or it is not known."""
+    waits = np.append(np.diff(times), np.nan)
+    return np.where((waits > 0) & (person == np.roll(person, -1)), waits, np.nan)
+
+
+def clock_of(occasions: Occasions) -> dict[str, Any]:
+    """A sample's calendar as plain data: its `kind`, its median `wait`, and an AR(1)'s `step`."""
+    kind, times = check_clock(occasions, None), times_of(occasions)
+    if kind == "numbers":
+        _warn_of_codes(np.unique(times), occasions.labels.name)
+    waits = waits_of(times, occasions.person)
+    wait = 1.0 if np.isnan(waits).all() else float(np.nanmedian(waits))
+    is_whole = kind == "numbers" and not (times % 1).any()
+    return {"kind": kind, "wait": wait, "step": 1.0 if is_whole else wait}
+
+
+def check_clock(occasions: Occasions, fitted: str | None) -> str:
+    """Whether occasions are in "days" or "numbers", which must be as they were in any fit."""
+    labels = occasions.labels
+    if not (kind := _clock_kind(labels)):
+        raise DchoiceError(f"This model follows calendar time, and {values.unordered(labels)}")
+    if kind != (fitted or kind) and occasions.lengths.max() > 1 and not occasions.cross_section:
+        wanted = "numbers" if fitted == "numbers" else "dates"
+        raise DchoiceError(f"Column {labels.name!r} must hold {wanted}, as it did in the fit.")
+    return kind
+
+
+def warn_of_uneven(occasions: Occasions) -> None:
+    """Warn that an AR(1) takes gaps of different lengths for equal. Months count as even."""
+    waits = waits_of(times_of(occasions), occasions.person)
+    if len(waits := waits[~np.isnan(waits)]) and waits.max() > 1.15 * waits.min():
+        warn(
+            f"The gaps in {occasions.labels.name!r} run from {waits.min():g} to {waits.max():g}, "
+            "and the AR(1) shocks take each as one step. Pass clock='calendar' to follow the gaps, "
+            "or clock='occasions' if one step is meant."
+        )
+
+
+def _clock_kind(labels: pd.Index) -> str:
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
         return "days"
-    if pd.api.types.is_numeric_dtype(periods):
-        return "numbers"
+    return "numbers" if pd.api.types.is_numeric_dtype(labels) else ""
+
+
+def _kind(periods: pd.Index) -> str:
+    if kind := _clock_kind(periods):
+        return kind
     reason = values.unordered(periods)
     raise DchoiceError(
         f"Coefficients that vary need periods that are numbers or dates, and {reason}"
@@ -106,5 +156,5 @@ def _warn_of_codes(points: Times, name: str) -> None:
         if ((years > 1900) & (years < 2100) & (rest <= most)).all() and np.ptp(years):
             warn(
                 f"Column {name!r} looks like dates written as numbers, such as {points[0]:.0f}, so "
-                "each new year would be a long gap in the walk. Convert it to dates, or to a count."
+                "each new year would be a long gap. Convert it to dates, or to a count."
             )

@@ -19,7 +19,8 @@ from dchoice.data.reading.values import Label
 from dchoice.errors import DchoiceError
 
 # The roles of columns that have no coefficients among the tastes, in the order that x has them.
-LEAVES, SCALE, OFFSET, ADVERTISING = ROLES = "leaves", "scale", "offset", "advertising"
+ROLES = "leaves", "scale", "offset", "quantity", "advertising"
+LEAVES, SCALE, OFFSET, QUANTITY, ADVERTISING = ROLES
 
 
 class ChoiceFormula:
@@ -77,6 +78,10 @@ class Formulas:
         return list(dict.fromkeys(name for terms in self.parts for name in terms.columns))
 
     @property
+    def _utility_columns(self) -> set[str]:
+        return {name for terms in self.parsed.parts for name in terms.columns}
+
+    @property
     def has_history(self) -> bool:
         """Whether any term looks along a person's occasions."""
         return any(term.has_history for terms in self.parts for term in terms.terms)
@@ -121,6 +126,8 @@ class Formulas:
     ) -> pd.Series:
         """A variable. Any value stands in for one that is missing where no term looks at it."""
         column = grid.at(name, cells, as_labels)
+        if f"`{name}`" == self.others.get(QUANTITY) and name not in self._utility_columns:
+            return column.fillna(0)
         if name not in self.owners or not (missing := column.isna().to_numpy()).any():
             return column
         is_owner = positions(pd.Series(grid.alternatives), self.owners[name]) >= 0

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dchoice.data.answers import as_response
-from dchoice.data.choice_formulas import LEAVES, OFFSET, SCALE, Formulas
+from dchoice.data.calendar import times_of
+from dchoice.data.choice_formulas import LEAVES, OFFSET, QUANTITY, SCALE, Formulas
 from dchoice.data.design import Coding, Design
 from dchoice.data.formula import MOST_LEVELS, Memory, Terms, masked
 from dchoice.data.grid import Grid
@@ -85,8 +86,12 @@ def build_design(
         matrix, memory = by_role[SCALE]
         _check_shared(grid, cells, matrix, memory["names"], _SCALE)
         memory.setdefault("sizes", np.sqrt((matrix**2).mean(axis=0)).tolist())
-    for k in (3 + formulas.roles.index(role) for role in (LEAVES, OFFSET) if role in by_role):
+    numeric = LEAVES, OFFSET, QUANTITY
+    for k in (3 + formulas.roles.index(role) for role in numeric if role in by_role):
         _check_numbers(parts[k], names[k])
+    if QUANTITY in by_role:
+        filled = _quantities(grid, cells, *by_role[QUANTITY])
+        others[formulas.roles.index(QUANTITY)] = filled[:, None], by_role[QUANTITY][1]
     if formulas.labels:
         _check_numbers(parts[0], names[0])
         names[0] = list(formulas.labels)
@@ -138,7 +143,27 @@ def build_design(
         traits=own_traits,
         weights=grid.weights,
         answers=answers,
+        times=times_of(grid.occasions),
     )
+
+
+def _quantities(
+    grid: Grid, cells: Int[np.ndarray, " cells"], matrix: np.ndarray, memory: Memory
+) -> Float[np.ndarray, " cells"]:
+    """Where a log has no quantity, a purchase would be of the person's usual one."""
+    given, name = matrix[:, 0], memory["names"][0]
+    if (given < 0).any():
+        raise DchoiceError(
+            f"Column {name!r} holds {given.min():g} for {grid.where(cells[given.argmin()])}, and a "
+            "quantity cannot be negative. Net returns off first."
+        )
+    if "usual" not in memory and not given.any():
+        raise DchoiceError(f"Column {name!r} has no positive quantity. Name another, or none.")
+    usual = memory.setdefault("usual", float(given.sum() / max(1, np.count_nonzero(given))))
+    person = grid.occasions.person[cells // len(grid.alternatives)]
+    totals, counts = np.bincount(person, given), np.bincount(person, given > 0)
+    own = np.where(counts > 0, totals / np.maximum(counts, 1), usual)
+    return np.where(given > 0, given, own[person])
 
 
 def _check_width(families: list[str]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dchoice.data.calendar import waits_of
 from dchoice.data.formula import Memory
 from dchoice.data.indexed import Indexed
 from dchoice.data.reading.values import Label
@@ -61,6 +62,8 @@ class Design:
     weights: Float[np.ndarray, " people"]
     # As `Grid.answers`, unless the coding's response is a single choice; zero where not known.
     answers: Int[np.ndarray, "occasions alternatives"] | None = None
+    # When each occasion was, if that is known.
+    times: Float[np.ndarray, " occasions"] | None = None
 
     @property
     def x(self) -> Float[np.ndarray, "occasions alternatives columns"]:
@@ -86,6 +89,17 @@ class Design:
     def turn(self) -> Int[np.ndarray, " occasions"]:
         """Each occasion's place in its person's sequence, from 0."""
         return np.arange(len(self.chosen)) - self.firsts[self.person]
+
+    @property
+    def waits(self) -> Float[np.ndarray, " occasions"] | None:
+        """For a model with a calendar: the time until the next occasion, or else the usual time."""
+        if (clock := self.coding.learned.get("clock")) is None:
+            return None
+        return np.nan_to_num(waits_of(self._times, self.person), nan=clock["wait"])
+
+    @property
+    def _times(self) -> Float[np.ndarray, " occasions"]:
+        return np.full(len(self.chosen), np.nan) if self.times is None else self.times
 
     @property
     def inside(self) -> Bool[np.ndarray, " alternatives"]:
@@ -182,6 +196,7 @@ class Design:
             chosen=chosen,
             lengths=lengths,
             answers=answers,
+            times=rows(attrgetter("_times")),
         )
 
 

@@ -29,11 +29,17 @@ Rows = Float[Array, "occasions rivals state"]
 
 
 class Dynamics(NamedTuple):
-    """The law of the state. `filter_chain` also takes one that differs after each occasion."""
+    """The law of the state. How it moves may differ after each occasion."""
 
     initial: Float[Array, "state state"]
     persistence: Float[Array, "*occasions state"]
     innovation: Float[Array, "*occasions state state"]
+
+    def by_occasion(self, count: int) -> tuple[Array, Array]:
+        """The persistence and the innovation after each of so many."""
+        size = len(self.initial)
+        persistence = jnp.broadcast_to(self.persistence, (count, size))
+        return persistence, jnp.broadcast_to(self.innovation, (count, size, size))
 
 
 class Chain(NamedTuple):
@@ -90,11 +96,10 @@ def filter_chain(
 
     def occasion(covariance: Array, own: tuple) -> tuple[Array, tuple[Array, Array]]:
         covariance, filtered = jax.lax.scan(gap, covariance, own[2:])
-        return _move(Dynamics(dynamics.initial, *own[:2]), covariance), filtered
+        return _move(own[0], own[1], covariance), filtered
 
     rows = jnp.concatenate([loadings, means[..., None]], axis=-1) * present[..., None]
-    persistence = jnp.broadcast_to(dynamics.persistence, (len(rows), loadings.shape[-1]))
-    innovation = jnp.broadcast_to(dynamics.innovation, (len(rows), *dynamics.initial.shape))
+    persistence, innovation = dynamics.by_occasion(len(rows))
     inputs = persistence, innovation, loadings * present[..., None], 1 - present.astype(rows.dtype)
     gains, sds = jax.lax.scan(occasion, dynamics.initial, inputs)[1]
     gains = jnp.concatenate([gains, jnp.zeros_like(gains[..., :1])], axis=-1)
@@ -186,7 +191,7 @@ def transition_probabilities(
 
     def occasion(carry: tuple, own: tuple) -> tuple[tuple, tuple]:
         covariance, mean, log_weights = carry
-        loadings, means, available, chosen, uniforms, old = own
+        loadings, means, available, chosen, uniforms, old, moves = own
         levels = means[:, None] + loadings @ mean
         cross = loadings @ covariance
         among = cross @ loadings.T
@@ -207,15 +212,19 @@ def transition_probabilities(
         kept = Lineage(parents, jax.lax.stop_gradient(log_weights)[parents])
         if old is not None:
             kept = jax.tree.map(lambda new, was: jnp.where(old.parents < 0, new, was), kept, old)
-        mean = dynamics.persistence[:, None] * mean[:, kept.parents]
-        after = _move(dynamics, covariance), mean, log_weights[kept.parents] - kept.log_weights
+        mean = moves[0][:, None] * mean[:, kept.parents]
+        after = (
+            _move(moves[0], moves[1], covariance),
+            mean,
+            log_weights[kept.parents] - kept.log_weights,
+        )
         return after, ((odds / odds.sum(), weights @ weights - 1 / draws, kept), carry)
 
     blank = jnp.zeros((len(dynamics.initial), draws), dtype)
     last, (results, before) = jax.lax.scan(
         occasion,
         (dynamics.initial, blank, blank[0]),
-        (loadings, means, available, chosen, uniforms, lineage),
+        (loadings, means, available, chosen, uniforms, lineage, dynamics.by_occasion(len(means))),
     )
     states = (jnp.concatenate([own, end[None]]) for own, end in zip(before, last, strict=True))
     return Transitions(*results, *states)
@@ -256,10 +265,8 @@ def _if_chosen(
     return jax.vmap(one)(contrasts, available[rivals].astype(dtype))
 
 
-def _move(
-    dynamics: Dynamics, covariance: Float[Array, "state state"]
-) -> Float[Array, "state state"]:
-    return dynamics.persistence[:, None] * covariance * dynamics.persistence + dynamics.innovation
+def _move(persistence: Array, innovation: Array, covariance: Array) -> Float[Array, "state state"]:
+    return persistence[:, None] * covariance * persistence + innovation
 
 
 def steps_of(chain: Chain, tilt: Tilt | None) -> Steps:

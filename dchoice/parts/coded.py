@@ -7,6 +7,7 @@ from typing import Any, Self, final
 import numpy as np
 from jaxtyping import Float
 
+from dchoice.data.calendar import check_clock
 from dchoice.data.choice_formulas import Formulas
 from dchoice.data.choice_variables import ChoiceVariables
 from dchoice.data.coder import build_design
@@ -86,6 +87,8 @@ class CodedModel:
     def check(self, grid: Grid, design: Design) -> None:
         """Refuse a panel that the model cannot be used on."""
         new = set(map(str, grid.alternatives)) - set(map(str, self.coding.alternatives))
+        if (clock := self.coding.learned.get("clock")) is not None:
+            check_clock(grid.occasions, clock["kind"])
         for part in self.composition.parts:
             part.check(grid)
             if new and part.about.lacks:
@@ -108,6 +111,12 @@ class CodedModel:
             for part in self.composition.parts
             for message in part.caveats(dict(zip(self.own.labels, row, strict=True)))
         ]
+
+    def remedies(self, faulty: Sequence[str]) -> list[str]:
+        """What its parts advise when a fit has failed in these labels."""
+        families = {label.partition("[")[0] for label in faulty}
+        pairs = (part.about.remedy for part in self.composition.parts)
+        return [text for own, text in pairs if families.intersection(own)]
 
     def describe(self) -> tuple[str, dict[str, str], list[str]]:
         """For a summary: a title, facts for its head, and notes for its foot."""

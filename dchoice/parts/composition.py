@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.data.design import Design
+from dchoice.data.indexed import Indexed
 from dchoice.kernels.linalg import reduced
 from dchoice.parts.memory.base import Memory, Normals
 from dchoice.parts.part import ChoiceSets, Coefficients, Part, Theta, Utilities
@@ -64,6 +65,11 @@ class Composition(eqx.Module):
     def has_memory(self) -> bool:
         """Whether a choice changes later ones."""
         return any(each.follows_choices for each in self.memory)
+
+    @property
+    def foresees_prices(self) -> bool:
+        """See `Memory.foresees_prices`."""
+        return any(each.foresees_prices for each in self.memory)
 
     @property
     def normals(self) -> int:
@@ -137,9 +143,23 @@ class Composition(eqx.Module):
 
     def observed(self, theta: Theta, sets: ChoiceSets, weights: Coefficients) -> Utilities:
         """`utilities` along a person's own purchases, if they alone make the states."""
-        news, starts = (None,) * len(self.memory), self.starts(theta, weights, sets)[0]
+        news = self.news(theta, sets, jnp.zeros((len(sets.x), self.normals, 1), theta.dtype))
+        starts = self.starts(theta, weights, sets)[0]
         states = self.states(theta, starts, sets.bought[..., None], news)
         return self.utilities(theta, sets, weights, states, news)
+
+    def state_columns(self, design: Design, decay: float | None = None) -> Indexed:
+        """The columns of memory's coefficients; see `Memory.columns`."""
+        blank = np.zeros((*design.available.shape, 0))
+        found = [each.columns(design, decay) for each in self.memory]
+        return Indexed.of(np.concatenate([blank, *found], axis=-1))
+
+    def with_states(self, design: Design, decay: float | None = None) -> Design:
+        """The design with those columns after the formula's, if there are any."""
+        if not len((states := self.state_columns(design, decay)).sources):
+            return design
+        formula = design.columns.only(slice(len(design.coding.labels)))
+        return dataclasses.replace(design, columns=formula.beside(states))
 
     def stages(self, theta: Theta, utility: Utilities, sets: ChoiceSets) -> tuple[Taken, ByStage]:
         """The answers that count, and their stages' log probabilities, under extreme values."""
@@ -209,6 +229,8 @@ class Composition(eqx.Module):
         inputs = tuple(each.inputs(design, members) for each in self.memory)
         x, traits = runtime.in_precision((design.columns.at(rows), design.traits[members]))
         sets = ChoiceSets(x, design.available[rows], traits, inputs, chosen, bought, given[rows])
+        if (waits := design.waits) is not None:
+            sets = sets._replace(waits=runtime.in_precision(waits[rows]))
         if self.answer is None or design.answers is None:
             return sets
         answers = design.answers[rows] * (sets.available & chosen.any(axis=-1, keepdims=True))

@@ -193,12 +193,13 @@ class ChoiceDemand(DemandFunction):
         model = self.model
         quiet = jnp.zeros((len(past.available), model.normals, 1), theta.dtype)
         news = model.news(theta, past, quiet)
-        starts = model.starts(theta, model.weights(theta, past, z[:, :1]), past)[0]
-        starts = jax.tree.map(lambda each: jnp.zeros_like(each[..., :1]), starts)
-        states = model.states(theta, starts, past.bought[..., None], news)
 
         def stages(point: Array) -> tuple[Array, Array]:
             weights = model.weights(theta, past, point[:, None], rounded=True)
+            starts, law = model.starts(theta, weights, past)
+            if law is not None:
+                starts = jax.tree.map(lambda each: jnp.zeros_like(each[..., :1]), starts)
+            states = model.states(theta, starts, past.bought[..., None], news)
             return model.stages(theta, model.utilities(theta, past, weights, states, news), past)
 
         def expand(point: Array) -> tuple[Array, Array, Array]:
@@ -218,20 +219,18 @@ class ChoiceDemand(DemandFunction):
         draws: Draws,
     ) -> _Standing:
         """Each point draws its own choices. Their weights are equal, but have the law's slopes."""
-        model = self.model
+        model, rule = self.model, self.model.rule.timed(past.waits)
         z, normals, starts, log_law = model.branch(theta, past, z, normals)
         weights, news = model.weights(theta, past, z), model.news(theta, past, normals)
         key = jax.random.fold_in(jax.random.key(self.seed), draws.who)
         shape = len(past.available), len(self.inside), z.shape[-1]
-        shocks, sources = model.rule.shocks(jax.lax.stop_gradient(theta), key, shape)
+        shocks, sources = rule.shocks(jax.lax.stop_gradient(theta), key, shape)
         fixed = jax.lax.stop_gradient((model, theta, past, weights, starts, news))
         choices = choose(*fixed, shocks, self.inside)
         taken = choices[:, None] == np.arange(shape[1])[:, None]
         states = model.states(theta, starts, taken & self.inside[:, None], news)
         utility = model.utilities(theta, past, weights, states, news)
         chosen = taken & (past.given < 0)[:, None, None]
-        density, errors = model.rule.retrace(
-            theta, utility, past.available, chosen, sources, uniforms
-        )
+        density, errors = rule.retrace(theta, utility, past.available, chosen, sources, uniforms)
         log_weights = log_law.ravel() + running_totals(density - jax.lax.stop_gradient(density))
         return _Standing(z, normals, states, log_weights, errors)

@@ -35,6 +35,8 @@ class ChoiceSets(NamedTuple):
     given: Int[Any, " occasions"] = None
     # If answers are more than one choice: how often each stage chose what, where they count.
     answers: Float[Any, "occasions stages alternatives"] = None
+    # If the model has a calendar: the time until the next occasion.
+    waits: Float[Any, " occasions"] = None
 
 
 def _unseen(default: Any) -> Any:
@@ -55,6 +57,7 @@ class About:
         lacks: What it would not have for a new alternative, if anything.
         units: The size of its coefficients against a logit's.
         damping: What else the first guess at those is multiplied by.
+        remedy: The families of some labels, and what to do when a fit fails in one of them.
     """
 
     labels: Sequence[str] = _unseen(())
@@ -68,6 +71,7 @@ class About:
     units: float = _unseen(1.0)
     damping: float = _unseen(1.0)
     scale: Sequence[float] = _unseen(())
+    remedy: tuple[Sequence[str], str] = _unseen(((), ""))
 
 
 class Part(eqx.Module):

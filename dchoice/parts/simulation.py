@@ -172,10 +172,13 @@ def _simulate(task: _Task, person: tuple) -> Int[Array, "scenarios occasions pat
     def stream(number: int) -> PRNGKeyArray:
         return jax.random.fold_in(key, number)
 
-    rule = model.rule
+    rule = model.rule.timed(sets.waits)
     z = rule.normals(theta, stream(rule.taste_stream), (model.tastes.normal.latent, paths))
+    moved = {rule.taste_stream: 4} if len(z) else {}
     normals = [jnp.zeros((occasions, 0, paths), theta.dtype)] + [
-        rule.normals(theta, stream(each.stream), (occasions, each.normals, paths))
+        rule.normals(
+            theta, stream(moved.get(each.stream, each.stream)), (occasions, each.normals, paths)
+        )
         for each in model.memory
         if each.normals
     ]

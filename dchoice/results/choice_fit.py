@@ -11,7 +11,6 @@ from dchoice.analysis.population import class_shares
 from dchoice.analysis.prediction import individuals
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_count
-from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.parts.utility.linear import Linear
 from dchoice.results.choice_analysis import ChoiceAnalysis
 from dchoice.results.fit import Fit
@@ -94,9 +93,8 @@ class ChoiceFit(ChoiceAnalysis, Fit):
             return None
         design, tastes = self._coded.design(self._grid(None)), self._coded.composition.tastes
         whole, scaling = design, self._coded.composition.scaling
-        if loyalty := self._coded.composition.find(LoyaltyState):
-            # The decay is compared apart.
-            design = loyalty.as_column(design, 0.0)
+        # The decay is compared apart.
+        design = self._coded.composition.with_states(design, 0.0)
         some = slice(None, None, -(-design.available.size // _MOST_CELLS))
         order = np.argsort([str(label) for label in design.alternatives])
         offered = design.available[some][:, order]

@@ -25,7 +25,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
     for fit in (restricted, full):
         if not isinstance(fit, Fit) or fit.diagnostics["method"] != "msl":
             raise DchoiceError("A likelihood ratio needs two fits by likelihood. Try `wald_test`.")
-    _require_same_sample(restricted, full)
+    require_same_sample(restricted, full)
     if (df := full.n_params - restricted.n_params) < 1:
         raise DchoiceError("The second fit must have more parameters than the first.")
     if len({fit._sample.get("parts", [0] * 3)[2] == 0 for fit in (restricted, full)}) > 1:
@@ -61,7 +61,8 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
     )
 
 
-def _require_same_sample(*fits: Fit) -> None:
+def require_same_sample(*fits: Fit) -> None:
+    """Refuse two fits whose likelihoods are of different choices."""
     sizes = [fit._sample["observations"] for fit in fits]
     tallies = [fit._sample.get("tally", []) for fit in fits]
     same = sizes[0] == sizes[1]
@@ -70,8 +71,10 @@ def _require_same_sample(*fits: Fit) -> None:
             tallies[0], tallies[1], rtol=1e-9, atol=0
         )
     if not same or not math.isclose(*(fit._weight_unit for fit in fits)):
-        observed = ["'observed'" in repr(fit.model) for fit in fits]
-        hint = " initial='observed' leaves out first purchases, so give it to both or to neither."
+        observed = ["initial='observed'" in "".join(fit._coded.features()) for fit in fits]
+        hint = (
+            " initial='observed' and 'conditioned' leave out first purchases: give both fits one."
+        )
         raise DchoiceError(
             "The two fits must have the same sample, with the same weights."
             + hint * (observed[0] != observed[1])
@@ -153,6 +156,7 @@ def _doubts(
     fits = restricted, full
     noise = 2 * np.hypot(*(fit.diagnostics["simulation_error"] for fit in fits))
     pairs = [{"loyalty", "loyalty_decay"}, {"shock_sd", "rho"}]
+    pairs += [{"inventory", "log_use_rate"}, {"prior_sd", "experience_sd"}]
     vanishing = any(k.startswith(_CLASSES) for k in added) or any(
         pair <= set(added) for pair in pairs
     )
@@ -184,7 +188,8 @@ def _doubts(
         (
             vanishing,
             "Some added parameters mean nothing under the restriction, so the ratio is not "
-            "chi-squared. Compare BIC, or simulate its law with dc.sweep.",
+            "chi-squared. Compare BIC, or simulate its law with dc.sweep. For habit, learning and "
+            "inventory, use dc.mechanism_tests.",
         ),
         (
             lacking and not vanishing and not is_checked,

@@ -14,6 +14,7 @@ from dchoice.data.design import Design
 from dchoice.data.indexed import EVERY_ALTERNATIVE
 from dchoice.kernels.loyalty import loyalty_states
 from dchoice.parts.composition import Composition
+from dchoice.parts.memory.first_choice import FirstChoice
 from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.parts.part import ChoiceSets, Theta
 
@@ -34,6 +35,8 @@ class Gaps(NamedTuple):
     extra: Any = None
     # In the same order, the values behind any columns that `x` leaves out; see `Owned`.
     sources: Float[Array, "alternatives occasions sources"] | None = None
+    # As in `ChoiceSets`.
+    waits: Float[Array, " occasions"] | None = None
 
     def at_decay(
         self, decay: Float[Array, " *occasions"] | None, ends: Any = None
@@ -92,15 +95,14 @@ def gaps_by_row(
     model: Composition, design: Design, owned: Owned | None = None
 ) -> Callable[..., Gaps]:
     """The same from some rows, which of them are real, and whose traits go with them."""
-    counted = model.counted(design)
-    if loyalty := model.find(LoyaltyState):
-        design = loyalty.as_column(design)
-    return functools.partial(_gaps_of, design, counted, owned)
+    return functools.partial(_gaps_of, model.with_states(design), model.counted(design), owned)
 
 
 def gaps_on_device(model: Composition, sets: ChoiceSets, choices: Int[Array, " occasions"]) -> Gaps:
     """One person's gaps, as `gap_layout` has them. Padding has the choice -1."""
     x, reference = sets.x, jnp.maximum(choices, 0)[None]
+    if first := model.find(FirstChoice):
+        x = jnp.concatenate([x, first.along(sets.bought, 0).astype(x.dtype)], axis=-1)
     if loyalty := model.find(LoyaltyState):
         states = loyalty_states(sets.bought, jnp.asarray(loyalty.first_decay, x.dtype))
         x = jnp.concatenate([x, states[..., None]], axis=-1)
@@ -108,7 +110,8 @@ def gaps_on_device(model: Composition, sets: ChoiceSets, choices: Int[Array, " o
     order, turns = jnp.concatenate([places + (places >= reference), reference]), np.arange(len(x))
     present, x = sets.available[turns, order[:-1]] & (choices >= 0), x[turns, order]
     gaps, counted = (x[:-1] - x[-1]) * present[..., None], sets.chosen.any(axis=1)
-    return Gaps(gaps, present, counted, order.astype(np.int16), sets.bought, sets.traits)
+    own = order.astype(np.int16), sets.bought, sets.traits
+    return Gaps(gaps, present, counted, *own, waits=sets.waits)
 
 
 def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None:
@@ -144,6 +147,8 @@ def _gaps_of(
     bought = design.purchases[rows] & real[..., None]
     traits = design.traits[members].astype(dtype)
     found = Gaps(x, present, counted[rows] & real, order, bought, traits)  # type: ignore[arg-type]
+    if (waits := design.waits) is not None:
+        found = found._replace(waits=waits[rows].astype(dtype))  # type: ignore[arg-type]
     if owned is None:
         return found
     sources = columns.values[rows[:, None], order, : owned.table.shape[1]]

@@ -71,26 +71,21 @@ class ChoiceKernel(Kernel):
         return self
 
 
-@final
-class PlainKernel(ChoiceKernel):
+class DrawKernel(ChoiceKernel):
     """log of the mean over draws of the product of a person's choice probabilities.
 
     It takes any composition whose shocks are new on each occasion, and is the smooth frequency
-    simulator (Keane 2013, eq. 21). Adaptive draws are shifted to the person's posterior mode and
-    weighted back.
+    simulator (Keane 2013, eq. 21). A site is the posterior mode of all the person's normals.
     """
 
-    model: Composition
-    method: Integration | None = eqx.field(static=True)
+    model: eqx.AbstractVar[Composition]
+    method: eqx.AbstractVar[Integration | None]
 
-    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
-        if self.method is None:
-            return self._log_prob(theta, person.data, jnp.zeros((0, 1), theta.dtype))[0]
-        z, log_weights = person.draws.astype(theta.dtype), 0.0
-        if (mode := person.site) is not None:
-            z, log_weights = z + mode[:, None], -mode @ z - mode @ mode / 2
-        total = jax.nn.logsumexp(self._log_prob(theta, person.data, z) + log_weights)
-        return total - float(np.log(z.shape[1]))
+    @abc.abstractmethod
+    def _log_prob(
+        self, theta: Theta, sets: ChoiceSets, z: Float[Array, "latent draws"]
+    ) -> Float[Array, " draws"]:
+        """That of the person's choices at each draw."""
 
     @property
     def integration(self) -> str:
@@ -133,6 +128,23 @@ class PlainKernel(ChoiceKernel):
 
     def _latent(self, occasions: int) -> int:
         return self.model.tastes.normal.latent + occasions * self.model.normals
+
+
+@final
+class PlainKernel(DrawKernel):
+    """Adaptive draws are shifted to the mode and weighted back."""
+
+    model: Composition
+    method: Integration | None = eqx.field(static=True)
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        if self.method is None:
+            return self._log_prob(theta, person.data, jnp.zeros((0, 1), theta.dtype))[0]
+        z, log_weights = person.draws.astype(theta.dtype), 0.0
+        if (mode := person.site) is not None:
+            z, log_weights = z + mode[:, None], -mode @ z - mode @ mode / 2
+        total = jax.nn.logsumexp(self._log_prob(theta, person.data, z) + log_weights)
+        return total - float(np.log(z.shape[1]))
 
     def _log_prob(
         self, theta: Theta, sets: ChoiceSets, z: Float[Array, "latent draws"]

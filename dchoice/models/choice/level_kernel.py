@@ -1,4 +1,4 @@
-"""The likelihood of any utility and any answer under extreme values, with loyalty or no memory."""
+"""The likelihood of any utility and any answer under extreme values, with observed memory."""
 
 from collections.abc import Callable
 from typing import final
@@ -47,6 +47,7 @@ class LevelKernel(TasteKernel):
     def cost(self, alternatives: int) -> Cost:
         answer, columns = self.model.answer, self.model.tastes.means.columns
         cells = alternatives * (1 if answer is None else answer.work(alternatives))
+        cells *= 1 + sum(part.work for part in self.model.memory) // 2
         work = cells * (columns + 2 if self.method is None else 2 * self.method.count)
         return Cost(work, 3 * cells, lambda length: work * length)
 

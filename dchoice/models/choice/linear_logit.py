@@ -17,7 +17,6 @@ from dchoice.data.indexed import EVERY_ALTERNATIVE, Indexed
 from dchoice.estimation.likelihood import Evaluation, HostLikelihood, Theta
 from dchoice.estimation.parameters import Parameters
 from dchoice.parts.coded import CodedModel
-from dchoice.parts.memory.loyalty import LoyaltyState
 
 Shares = Float[np.ndarray, "alternatives rows"]
 # The elements of a chunk, which then stays in the processor's cache.
@@ -39,9 +38,8 @@ def linear_columns(coded: CodedModel, design: Design, slopes: np.ndarray | None 
     means, columns = coded.columns.means, design.columns.only(slice(len(coded.coding.labels)))
     if slopes is not None:
         columns = columns.beside(Indexed.of(slopes))
-    if loyalty := coded.composition.find(LoyaltyState):
-        states = loyalty.observed(design, loyalty.first_decay)
-        columns = columns.beside(Indexed.of(states[0, ..., None]))
+    if coded.composition.memory:
+        columns = columns.beside(coded.composition.state_columns(design))
     if not means.shifts:
         return columns
     return columns.beside(columns.times(np.array(means.shifts), design.traits[design.person]))

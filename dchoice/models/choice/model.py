@@ -9,7 +9,16 @@ import equinox as eqx
 import numpy as np
 
 from dchoice import runtime
-from dchoice.data.choice_formulas import LEAVES, OFFSET, SCALE, ChoiceFormula, Formulas
+from dchoice.data.calendar import clock_of, warn_of_uneven
+from dchoice.data.choice_formulas import (
+    ADVERTISING,
+    LEAVES,
+    OFFSET,
+    QUANTITY,
+    SCALE,
+    ChoiceFormula,
+    Formulas,
+)
 from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.data.coder import build_design
 from dchoice.data.design import EVERY, Coding, Design
@@ -34,9 +43,13 @@ from dchoice.models.choice.likelihood import (
 from dchoice.models.choice.pending import PendingChoices
 from dchoice.models.choice.reporting import Report, usual_starts
 from dchoice.models.choice.screening import Screen, doubts_of_sign, screen
+from dchoice.models.choice.signal_kernel import SignalKernel
 from dchoice.parts.coded import CodedModel, compose
 from dchoice.parts.combinations import refuse_unsound
 from dchoice.parts.composition import Composition
+from dchoice.parts.memory.beliefs import Beliefs, Learning
+from dchoice.parts.memory.first_choice import FirstChoice, first_choice_labels
+from dchoice.parts.memory.inventory import COEFFICIENTS, Inventory, Stock, buying_rate
 from dchoice.parts.memory.loyalty import Loyalty, LoyaltyState, learned_for, sums_out_first_state
 from dchoice.parts.part import Part, Theta
 from dchoice.parts.rules.answers import Answer
@@ -69,6 +82,12 @@ class ChoiceModel(Spec):
         for name, example in {"scale": "'C(survey)'", "offset": "'-log(chance)'"}.items():
             check_part(name, getattr(self, name, None), str, example)
         check_part("loyalty", self.loyalty, Loyalty, "dc.Smoothed() or dc.LastChoice()")
+        check_part("learning", self._learning, Learning, "dc.Learning()")
+        check_part("inventory", self._inventory, Inventory, "dc.Inventory('units')")
+        if (clock := getattr(self, "clock", None)) is not None:
+            check_option("`clock`", clock, ("occasions", "calendar"))
+            if not getattr(self, "ar1", False):
+                raise DchoiceError("`clock` is for AR(1) shocks. Add ar1=True, or drop it.")
         check_part("shifts", self.shifts, Mapping, "{'price': 'income + size'}")
         for text in (self.shifts or {}).values():
             check_part("shifts", text, str, "{'price': 'income + size'}")
@@ -81,11 +100,23 @@ class ChoiceModel(Spec):
         """Its parts, on a sample's columns."""
 
     @property
+    def _learning(self) -> Learning | None:
+        return getattr(self, "learning", None)
+
+    @property
+    def _inventory(self) -> Inventory | None:
+        return getattr(self, "inventory", None)
+
+    @property
     def _kinds(self) -> set[str]:
         """The kinds of part that it has, in the words of `parts.combinations`."""
-        roles = self._formulas.roles
+        roles, clock = self._formulas.roles, getattr(self, "clock", None)
         own = {
             "loyalty": self.loyalty,
+            "learning": self._learning,
+            "inventory": self._inventory,
+            "calendar": self._inventory or clock == "calendar",
+            "unstated clock": getattr(self, "ar1", False) and clock is None,
             "first-state law": sums_out_first_state(self.loyalty),
             "nonlinear": LEAVES in roles,
             "scaling": SCALE in roles or OFFSET in roles,
@@ -98,6 +129,8 @@ class ChoiceModel(Spec):
         scale, offset = (getattr(self, name, None) or "" for name in (SCALE, OFFSET))
         # An offset is an expression: a formula would take its minus for dropping a term.
         others = {SCALE: scale, OFFSET: offset and f"I({offset})"}
+        for role, part in {QUANTITY: self._inventory, ADVERTISING: self._learning}.items():
+            others |= {role: f"`{name}`"} if (name := getattr(part, role, None)) else {}
         if not isinstance(self.formula, Utility):
             return Formulas(self.formula, self.shifts or {}, others)
         own = reading(self.formula)
@@ -112,6 +145,8 @@ class ChoiceModel(Spec):
     def _columns(self, coding: Coding) -> Columns:
         is_curved = isinstance(self.formula, Utility) and LEAVES in self._formulas.roles
         own = list(getattr(self.formula, "start", ())) if is_curved else []
+        own += COEFFICIENTS * (self._inventory is not None)
+        own += first_choice_labels(self.loyalty, coding)
         return Columns.of(coding, own + ["loyalty"] * (self.loyalty is not None))
 
     def _coded(
@@ -124,28 +159,42 @@ class ChoiceModel(Spec):
     ) -> CodedModel:
         """The composition of these parts with those that all models choose in the same way."""
         formulas, text = self._formulas, self.formula
-        own: list[Part] = [] if self.loyalty is None else [LoyaltyState.of(self.loyalty, coding)]
+        (tastes,) = (part for part in parts if isinstance(part, Tastes))
+        # Memory that has coefficients stands in their order.
+        stock = self._inventory and Stock.of(formulas, coding, columns, tastes.random)
+        own: list[Part] = [stock] if stock else []
+        if self.loyalty is not None:
+            is_conditioned = self.loyalty.initial == "conditioned"
+            own += [FirstChoice.of(self.loyalty, coding)] if is_conditioned else []
+            own.append(LoyaltyState.of(self.loyalty, coding))
         own += parts
+        if self._learning is not None:
+            own.append(Beliefs.of(coding, self._learning.advertising))
+            integration = integration or Integration.of("adaptive", None, "sobol", 0)
+        if named := [k for k in ("learning", "inventory") if getattr(self, k, None)]:
+            title += f" {'and' if ' with ' in title else 'with'} {' and '.join(named)}"
         if isinstance(text, Utility) and LEAVES in formulas.roles:
-            (tastes,) = (part for part in parts if isinstance(part, Tastes))
             own.append(Nonlinear.of(text, coding, tastes.random))
         else:
             lacks = "utility" * isinstance(getattr(text, "text", None), Mapping)
-            own.append(Linear.of(columns, getattr(self, "wtp", None), lacks))
+            rate = stock.column + 1 if stock else None
+            own.append(Linear.of(columns, getattr(self, "wtp", None), lacks, rate))
         own += [Scaling.of(formulas, coding)] if "scaling" in self._kinds else []
         own += [Answer.of(coding)] if coding.response != "choice" else []
         return compose(self, formulas, coding, columns, own, title, integration)
 
     def _kernel(self, model: Composition, method: Integration | None) -> ChoiceKernel:
         """The fastest form of one class's likelihood."""
-        if all(isinstance(each, LoyaltyState) for each in model.memory):
-            kind = GapKernel if model.is_linear else LevelKernel
+        is_habit = all(isinstance(each, LoyaltyState | FirstChoice) for each in model.memory)
+        if is_habit or (method is not None and not model.normals):
+            kind = GapKernel if is_habit and model.is_linear else LevelKernel
             return kind(model, method, None if method is None else method.grid())
-        return PlainKernel(model, method)
+        is_centred = model.find(Beliefs) and method is not None and method.method == "adaptive"
+        return (SignalKernel if is_centred else PlainKernel)(model, method)
 
     def _learn(self, design: Design) -> dict[str, Any]:
         """See `Coding.learned`."""
-        return learned_for(self.loyalty, design)
+        return learned_for(self.loyalty, design) | (buying_rate(design) if self._inventory else {})
 
     def _generating(self, coded: CodedModel, theta: Theta, design: Design, seed: int) -> Design:
         """The design, with what `simulate` takes as learned."""
@@ -157,9 +206,14 @@ class ChoiceModel(Spec):
         if isinstance(self.formula, Utility):
             check_names(self.formula, grid)
         design = build_design(grid, self._formulas, self.base)
-        coded = self._compose(dataclasses.replace(design.coding, learned=self._learn(design)))
+        if "unstated clock" in self._kinds:
+            warn_of_uneven(grid.occasions)
+        if "calendar" in self._kinds:
+            design.coding.learned["clock"] = clock_of(grid.occasions)
+        design.coding.learned.update(self._learn(design))
+        coded = self._compose(design.coding)
         coded.check(grid, design)
-        return coded, dataclasses.replace(design, coding=coded.coding)
+        return coded, design
 
     def labels(self, panel: ChoicePanel) -> list[str]:
         """The labels of the parameters that the model has on this panel, in the order of theta."""
@@ -191,9 +245,9 @@ class ChoiceModel(Spec):
     ) -> ChoicePanel:
         """The panel with its choices drawn from the model at `params`, given by label.
 
-        Loyalty follows the simulated choices. Under `LastChoice(initial="observed")` the choices
-        that the model conditions on are kept. Ranks keep their depths, and counts their totals.
-        Each `dtype` has random numbers of its own.
+        Loyalty follows the simulated choices. Under initial="observed" or "conditioned", the
+        choices that the model conditions on are kept. Ranks keep their depths, and counts their
+        totals. Each `dtype` has random numbers of its own.
         """
         return pending(self, params, panel, seed, dtype).panel()
 
@@ -321,7 +375,7 @@ def replaced(model: Model, **changes: Any) -> Model:
 
 def learns(model: ChoiceModel) -> bool:
     """Whether choices change later ones by another way than loyalty."""
-    return "learning" in model._kinds
+    return bool({"learning", "inventory"} & model._kinds)
 
 
 def pending(

@@ -45,6 +45,8 @@ class Report:
         found.diagnostics["warnings"] += issued
         said = " ".join(found.diagnostics["warnings"])
         doubts = self._doubts + [each for each in self._signs.values() if each not in said]
+        kinds = ("separation", "flat", "not_maximum") * (not found.converged)
+        doubts += self._coded.remedies([k for kind in kinds for k in found.diagnostics[kind]])
         for message in doubts + self._coded.caveats(found.values):
             found.diagnostics["warnings"].append(message)
             warn(message)

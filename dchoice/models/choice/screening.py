@@ -12,6 +12,8 @@ from dchoice.errors import DchoiceError, listing
 from dchoice.models.choice.curved_start import curved_start
 from dchoice.models.choice.linear_logit import LinearLogit, linear_columns
 from dchoice.parts.coded import CodedModel
+from dchoice.parts.memory.first_choice import FADING, FAMILY
+from dchoice.parts.memory.inventory import COEFFICIENTS
 from dchoice.parts.tastes.continuous import sign_of
 from dchoice.parts.utility.nonlinear import Nonlinear
 
@@ -40,7 +42,7 @@ def screen(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
     rows = np.flatnonzero(counted & (design.weights[design.person] > 0))
     if not len(rows):
         raise DchoiceError(
-            "No occasion is left to fit: initial='observed' conditions on each person's first "
+            "No occasion is left to fit: this `initial` state conditions on each person's first "
             "purchase, and nobody has a later occasion."
         )
     labels = columns.labels + columns.shift_labels
@@ -65,6 +67,13 @@ def screen(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
 
 def _check_variation(constant: list[str], design: Design, is_zero: bool) -> None:
     outside = design.coding.outside
+    if constant and all(label.startswith((FAMILY, FADING)) for label in constant):
+        raise DchoiceError(
+            f"{listing(constant)} cannot be estimated, because nobody began with that brand and "
+            f"shopped again. Hold it with fixed={ {constant[0]: 0} }."
+        )
+    if set(constant) & set(COEFFICIENTS):
+        raise DchoiceError("Inventory needs people with two occasions or more. Check `person=`.")
     if constant and is_zero and outside is not None and constant != ["loyalty"]:
         raise DchoiceError(
             f"{listing(constant)} is zero on every row but those of the outside option "
@@ -135,7 +144,7 @@ def doubts_of_sign(coded: CodedModel, screened: Screen, fixed: Collection[str]) 
 
 def doubts_of_order(coded: CodedModel, design: Design) -> list[str]:
     """A warning if every switch runs the same way through the brands, as when rows are sorted."""
-    if not coded.composition.has_memory and "AR(1) shocks" not in coded.features():
+    if not coded.composition.has_memory and "AR(1)" not in "".join(coded.features()):
         return []
     count = len(design.alternatives)
     later = np.flatnonzero(design.turn > 0)

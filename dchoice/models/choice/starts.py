@@ -7,6 +7,7 @@ from dchoice.data.design import Coding
 from dchoice.models.choice.screening import Screen
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.composition import Composition
+from dchoice.parts.memory.inventory import Stock
 from dchoice.parts.part import Theta
 from dchoice.parts.rules.extreme_value import Logit
 from dchoice.parts.tastes.classes import Classes
@@ -37,12 +38,21 @@ def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
     units = np.prod([part.about.units for part in model.parts])
     start = screened.rough * units * np.prod([part.about.damping for part in model.parts])
     scale, owner = screened.scale * units, np.array(tastes.means.owners)
+    if stock := model.find(Stock):
+        # A plain logit takes heavy buyers for a stock that attracts, so its sign is no guide.
+        start[owner == stock.column] = 0
+        start[stock.column] = -0.5 / stock.guesses[0]
     if money is not None:
         size = max(abs(start[money]), 0.1 * scale[money])
         sign = sign_of(tastes.distributions[money]) or np.sign(start[money]) or -1
         start[money] = sign * size
         start[owner != money] /= -sign * size
         scale[owner != money] /= size
+    if stock:
+        rate = stock.column + 1
+        start[owner == rate] = 0
+        scale[owner == rate] /= scale[rate]
+        start[rate] = stock.guesses[1]
     for column, name in enumerate(tastes.distributions):
         if ends := range_of(name):
             share = np.clip((start[column] - ends[0]) / (ends[1] - ends[0]), 0.1, 0.9)

@@ -9,7 +9,7 @@ from typing import Any, Self, final
 import equinox as eqx
 
 from dchoice.data.design import Coding, Design
-from dchoice.errors import DchoiceError, check_count, check_option
+from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.models.choice.model import LikelihoodModel, as_shifts
 from dchoice.models.dynamic.two_step import first_stage_scores, in_equilibrium
 from dchoice.parts.coded import CodedModel
@@ -18,7 +18,9 @@ from dchoice.parts.memory.first_stage import Planner, count_choices, states_of
 from dchoice.parts.memory.loyalty import Loyalty
 from dchoice.parts.part import Theta
 from dchoice.parts.rules.extreme_value import Logit
-from dchoice.parts.tastes.continuous import Tastes
+from dchoice.parts.tastes.continuous import Tastes, as_distributions, check_distribution
+from dchoice.parts.tastes.covariances import Covariance, Independent
+from dchoice.parts.tastes.integration import Integration
 from dchoice.parts.utility.text import Utility
 
 _ESTIMATORS = ("full", "hotz-miller", "simulation")
@@ -43,8 +45,9 @@ class ForwardLookingLogit(LikelihoodModel):
             choice probabilities from a first stage, and "simulation" draws plans under them.
         probabilities: The first stage: "frequency" or "kernel".
         bandwidth: That of the Gaussian kernel over states.
-        draws: Simulated plans for each state and first choice.
+        draws: Simulated plans for each state and first choice; or a person's draws of tastes.
         base_reward: The base brand's `reward`, as the paper fixes it; None estimates it.
+        random, covariance: As for `MixedLogit`, when plans are solved.
     """
 
     formula: str | Utility
@@ -59,9 +62,17 @@ class ForwardLookingLogit(LikelihoodModel):
     draws: int = eqx.field(default=128, kw_only=True)
     base_reward: float | None = eqx.field(default=math.e, kw_only=True)
     shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
+    random: Mapping[str, str] | None = eqx.field(
+        default=None, kw_only=True, converter=as_distributions
+    )
+    covariance: Covariance = eqx.field(default=Independent(), kw_only=True)
 
     def __check_init__(self) -> None:
         check_count("updates", self.updates, least=0)
+        check_part("random", self.random, Mapping, "{'price': 'normal'}")
+        for name in (self.random or {}).values():
+            check_distribution(name)
+        check_part("covariance", self.covariance or "None", Covariance, "dc.Full()")
         check_count("horizon", self.horizon)
         check_count("draws", self.draws, least=2)
         check_option("`estimator`", self.estimator, _ESTIMATORS)
@@ -81,6 +92,7 @@ class ForwardLookingLogit(LikelihoodModel):
         own = {
             "experience": True,
             "learning": self.updates > 0,
+            "random tastes": self.random,
             "plans": self.horizon > 1,
             "first stage": self._planner.has_first_stage,
         }
@@ -96,8 +108,10 @@ class ForwardLookingLogit(LikelihoodModel):
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
         experience = Experience.of(coding, self._planner, self.base_reward)
-        parts = Tastes.of(columns), experience, Logit(stream=None)
-        return self._coded(coding, columns, parts, "Forward-looking logit")
+        tastes = Tastes.of(columns, self.random, self.covariance)
+        parts, latent = (tastes, experience, Logit(stream=None)), tastes.normal.latent
+        method = Integration.of("adaptive", self.draws, "sobol", latent) if self.random else None
+        return self._coded(coding, columns, parts, "Forward-looking logit", method)
 
     def _for_method(self, method: str) -> tuple[Self, str]:
         return (

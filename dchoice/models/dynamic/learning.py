@@ -1,18 +1,16 @@
 """`BayesianLearningLogit`: the myopic model of Erdem and Keane (Keane 2013, eqs. 27, 32 and 33)."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
 
-from dchoice.data.choice_formulas import ADVERTISING, Formulas
 from dchoice.data.design import Coding
-from dchoice.errors import check_count, check_option, check_part
+from dchoice.errors import check_count, check_option
 from dchoice.kernels.draws import SEQUENCES
 from dchoice.models.choice.model import LikelihoodModel, as_shifts
 from dchoice.parts.coded import CodedModel
-from dchoice.parts.memory.beliefs import Beliefs
+from dchoice.parts.memory.beliefs import Learning
 from dchoice.parts.rules.extreme_value import Logit
 from dchoice.parts.tastes.continuous import Tastes
 from dchoice.parts.tastes.integration import Integration
@@ -21,11 +19,7 @@ from dchoice.parts.utility.text import Utility
 
 @final
 class BayesianLearningLogit(LikelihoodModel):  # type: ignore[misc]
-    """People learn each brand's quality from use and from advertising, and dislike uncertainty.
-
-    Utility is the formula's, plus the belief's move from its prior mean, less `risk_aversion` / 2
-    times the belief's variance. A brand's constant is its prior mean, and its true quality is that
-    plus its `surprise`. The surprises sum to zero, or risk aversion could not be told from them.
+    """The logit with `dc.Learning`, and no other memory or random tastes.
 
     Args:
         formula, base, shifts, scale, offset: As for `Logit`.
@@ -47,7 +41,6 @@ class BayesianLearningLogit(LikelihoodModel):  # type: ignore[misc]
     offset: str | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_part("advertising", self.advertising, str, "'ads'")
         check_count("draws", self.draws, least=2)
         check_option("`integration`", self.integration, ("adaptive", "frequency"))
         check_option("`sequence`", self.sequence, SEQUENCES)
@@ -57,16 +50,11 @@ class BayesianLearningLogit(LikelihoodModel):  # type: ignore[misc]
         """Learning is this model's state dependence."""
 
     @property
-    def _kinds(self) -> set[str]:
-        return super()._kinds | {"learning"}
-
-    @property
-    def _formulas(self) -> Formulas:
-        own, column = super()._formulas, "" if self.advertising is None else f"`{self.advertising}`"
-        return dataclasses.replace(own, others={**own.others, ADVERTISING: column})
+    def _learning(self) -> Learning:
+        return Learning(self.advertising)
 
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
         integration = Integration(self.integration, int(self.draws), self.sequence, 0)
-        parts = Tastes.of(columns), Beliefs.of(coding, self.advertising), Logit()
+        parts = Tastes.of(columns), Logit()
         return self._coded(coding, columns, parts, "Bayesian learning logit", integration)

@@ -88,7 +88,7 @@ class ChoiceHouseholds(Households):
         loyalty, work = model.find(LoyaltyState), len(design.alternatives)
         build: Callable = functools.partial(model.choice_sets, design)
         if model.is_linear and not any(each.size for each in model.memory):
-            whole = design if loyalty is None else loyalty.as_column(design)
+            whole = model.with_states(design)
             has_tails = model.utility.money is not None or any(
                 map(sign_of, model.tastes.distributions)
             )

@@ -21,6 +21,7 @@ from dchoice.models.hierarchical.places import Places, summaries, thetas_of
 from dchoice.models.hierarchical.prior import Prior, Vector
 from dchoice.models.logit.nested import NestsByName, optional_nests, rule_of
 from dchoice.parts.coded import CodedModel
+from dchoice.parts.memory.first_choice import first_choice_labels
 from dchoice.parts.memory.loyalty import Loyalty
 from dchoice.parts.tastes.continuous import Tastes, as_distributions, check_distribution
 from dchoice.parts.tastes.covariances import Full
@@ -184,6 +185,7 @@ class HierarchicalLogit(ChoiceModel):
         columns = self._columns(coding)
         names = columns.assign(self.random or {}, "random")
         is_common = np.array(columns.assign(dict.fromkeys(self.common, "yes"), "common")) != ""
+        is_common |= np.isin(columns.labels, first_choice_labels(self.loyalty, coding))
         if both := [
             k for k, own, no in zip(columns.labels, names, is_common, strict=True) if own and no
         ]:

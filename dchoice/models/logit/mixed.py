@@ -11,6 +11,8 @@ from dchoice.kernels.draws import SEQUENCES
 from dchoice.models.choice.model import LikelihoodModel, as_shifts
 from dchoice.models.logit.nested import NestsByName, optional_nests, rule_of
 from dchoice.parts.coded import CodedModel
+from dchoice.parts.memory.beliefs import Learning
+from dchoice.parts.memory.inventory import Inventory
 from dchoice.parts.memory.loyalty import Loyalty
 from dchoice.parts.memory.shocks import TasteShocks
 from dchoice.parts.tastes.continuous import Tastes, as_distributions, check_distribution
@@ -35,6 +37,8 @@ class Logit(LikelihoodModel):
             its exponential, with a coefficient `scale[term]` for each term and no constant.
         offset: An expression that is then added to utility, such as "-log(chance)" for
             alternatives that were sampled with those chances.
+        learning: `dc.Learning()`.
+        inventory: `dc.Inventory("units")`. It, learning and loyalty combine freely.
     """
 
     formula: str | Utility
@@ -44,6 +48,8 @@ class Logit(LikelihoodModel):
     wtp: str | None = eqx.field(default=None, kw_only=True)
     scale: str | None = eqx.field(default=None, kw_only=True)
     offset: str | None = eqx.field(default=None, kw_only=True)
+    learning: Learning | None = eqx.field(default=None, kw_only=True)
+    inventory: Inventory | None = eqx.field(default=None, kw_only=True)
 
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
@@ -56,12 +62,12 @@ class MixedLogit(LikelihoodModel):
     """The panel mixed logit: each person draws their tastes once.
 
     Args:
-        formula, base, loyalty, shifts, wtp, scale, offset: As for `Logit`; `shifts` moves
-            a taste's mean.
+        formula, base, loyalty, shifts, wtp, scale, offset, learning, inventory: As for `Logit`;
+            `shifts` moves a taste's mean.
         random: The distribution of each random coefficient: "normal", "lognormal", "-lognormal",
             "censored" (at zero, from below), "-censored", "triangular", "uniform",
             "zero-triangular" (from zero to twice its mean) or "bounded(low, high)". A key is a
-            label, or a family such as "asc"; "loyalty" may be one.
+            label, or a family such as "asc"; "loyalty", "inventory" and "log_use_rate" may be.
         covariance: `dc.Independent()`, `dc.Factors(k)` or `dc.Full()`.
         draws: Draws a person (256 by default); for quadrature, nodes a dimension.
         integration: "adaptive" draws around each person's posterior mode; "frequency" draws from
@@ -70,6 +76,8 @@ class MixedLogit(LikelihoodModel):
         components: Above 1, the tastes' normal indexes are a mixture of so many normals.
         ar1: Whether each brand's utility also has a normal AR(1) shock, with `shock_sd` and `rho`.
         nests: As for `NestedLogit`.
+        clock: What one step of the AR(1) is: "occasions", or "calendar" time in the column of
+            occasions. By default it is occasions, with a warning if their gaps are uneven.
     """
 
     formula: str | Utility
@@ -87,9 +95,13 @@ class MixedLogit(LikelihoodModel):
     components: int = eqx.field(default=1, kw_only=True)
     ar1: bool = eqx.field(default=False, kw_only=True)
     nests: NestsByName | None = eqx.field(default=None, kw_only=True, converter=optional_nests)
+    learning: Learning | None = eqx.field(default=None, kw_only=True)
+    inventory: Inventory | None = eqx.field(default=None, kw_only=True)
+    clock: str | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not (self.random or self.ar1) or not isinstance(self.random or {}, Mapping):
+        is_mixed = self.random or self.ar1 or self.learning
+        if not is_mixed or not isinstance(self.random or {}, Mapping):
             raise DchoiceError(
                 "`random` must name at least one coefficient and its distribution, as in "
                 f"{{'price': 'normal'}}. With none, use dc.{'Nested' * bool(self.nests)}Logit."
@@ -100,8 +112,10 @@ class MixedLogit(LikelihoodModel):
         check_part("covariance", self.covariance or "None", Covariance, example)
         check_option("`integration`", self.integration, METHODS)
         check_option("`sequence`", self.sequence, SEQUENCES)
-        if self.ar1:
-            check_option("`integration` for AR(1) shocks:", self.integration, METHODS[:2])
+        if self.ar1 or self.learning:
+            check_option(
+                "`integration` for AR(1) shocks or learning:", self.integration, METHODS[:2]
+            )
         check_count("components", self.components)
         if self.draws is not None:
             check_count("draws", self.draws, least=2)
@@ -114,7 +128,7 @@ class MixedLogit(LikelihoodModel):
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
         tastes = Tastes.of(columns, self.random, self.covariance)
-        shocks = [TasteShocks.of(coding)] if self.ar1 else []
+        shocks = [TasteShocks.of(coding, self.clock)] if self.ar1 else []
         parts = tastes, *shocks, rule_of(coding, self.nests)
         method = Integration.of(self.integration, self.draws, self.sequence, tastes.normal.latent)
         title = f"Mixed {'nested ' * bool(self.nests)}logit{' with AR(1) shocks' * self.ar1}"

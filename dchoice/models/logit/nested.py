@@ -8,6 +8,8 @@ import equinox as eqx
 from dchoice.data.design import Coding
 from dchoice.models.choice.model import LikelihoodModel, as_shifts
 from dchoice.parts.coded import CodedModel
+from dchoice.parts.memory.beliefs import Learning
+from dchoice.parts.memory.inventory import Inventory
 from dchoice.parts.memory.loyalty import Loyalty
 from dchoice.parts.rules.extreme_value import ExtremeValue, Logit
 from dchoice.parts.rules.nests import Crossed, CrossNests, Nests, checked_tree
@@ -38,7 +40,7 @@ class NestedLogit(LikelihoodModel):
     """The nested or cross-nested logit.
 
     Args:
-        formula, base, loyalty, shifts, wtp, scale, offset: As for `Logit`.
+        formula, base, loyalty, shifts, wtp, scale, offset, learning, inventory: As for `Logit`.
         nests: Each nest's alternatives; any other is alone. A nest of two or more has a
             `nest_scale`, which multiplies utilities within it: 1 is the logit, and its inverse is
             the log-sum coefficient. A mapping in place of a list, or within one, holds inner nests.
@@ -53,6 +55,8 @@ class NestedLogit(LikelihoodModel):
     wtp: str | None = eqx.field(default=None, kw_only=True)
     scale: str | None = eqx.field(default=None, kw_only=True)
     offset: str | None = eqx.field(default=None, kw_only=True)
+    learning: Learning | None = eqx.field(default=None, kw_only=True)
+    inventory: Inventory | None = eqx.field(default=None, kw_only=True)
 
     @property
     def _kinds(self) -> set[str]:

@@ -80,7 +80,7 @@ class ProbitKernel(ChoiceKernel):
         available = jnp.take_along_axis(available, back, axis=0).T
         contrasts = jnp.broadcast_to(errors.basis(theta.dtype), (len(x), count, count - 1))
         return panel_ghk.transition_probabilities(
-            *self._state_space(theta, data.traits, contrasts, x),
+            *self._state_space(theta, data.traits, contrasts, x, data.waits),
             available,
             (count - 1 == back.T) & data.counted[:, None],
             interior(uniforms.astype(theta.dtype)),
@@ -106,10 +106,10 @@ class ProbitKernel(ChoiceKernel):
         return self.model.rule
 
     def _state_space(
-        self, theta: Theta, traits: Array, contrasts: Array, x: Array
+        self, theta: Theta, traits: Array, contrasts: Array, x: Array, waits: Array | None
     ) -> tuple[panel_ghk.Dynamics, Array, Array]:
         """The state's law, and the loadings and means of some utilities."""
-        errors, tastes = self._errors, self.model.tastes
+        errors, tastes = self._errors.timed(waits), self.model.tastes
         return (
             errors.dynamics(theta, tastes.own(theta)),
             errors.loadings(contrasts, x[..., np.array(tastes.random, int)]),
@@ -128,10 +128,12 @@ class ProbitKernel(ChoiceKernel):
         x = data.at_decay(decay, ends).swapaxes(0, 1)
         if ends is None:
             return panel_ghk.filter_chain(
-                *self._state_space(theta, data.traits, contrasts, x), present
+                *self._state_space(theta, data.traits, contrasts, x, data.waits), present
             )
-        each = jax.vmap(self._state_space, (axis, 0, 0, 0))
-        (initial, persistence, innovation), loadings, means = each(theta, data.traits, contrasts, x)
+        each = jax.vmap(self._state_space, (axis, 0, 0, 0, 0))
+        (initial, persistence, innovation), loadings, means = each(
+            theta, data.traits, contrasts, x, data.waits
+        )
         # After an end the state forgets all, and takes the next person's first law.
         innovation = jnp.where(ends[:, None, None], jnp.roll(initial, -1, axis=0), innovation)
         dynamics = panel_ghk.Dynamics(initial[0], persistence * ~ends[:, None], innovation)

@@ -46,6 +46,8 @@ class Probit(LikelihoodModel):
         draws: GHK draws a person.
         integration: "adaptive" tilts each draw toward the person's later choices; "ghk" does not.
         sequence: "sobol", "halton" or "random".
+        clock: What one step of the AR(1) is: "occasions", or "calendar" time in the column of
+            occasions. By default it is occasions, with a warning if their gaps are uneven.
     """
 
     formula: str | Utility
@@ -59,6 +61,7 @@ class Probit(LikelihoodModel):
     integration: str = eqx.field(default="adaptive", kw_only=True)
     sequence: str = eqx.field(default="sobol", kw_only=True)
     shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
+    clock: str | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         for name in ("person_effects", "shocks"):
@@ -89,7 +92,7 @@ class Probit(LikelihoodModel):
                 "not identified. Take 'asc' out of `random`."
             )
         errors = NormalErrors.of(
-            coding, self.person_effects, self.shocks or Independent(), self.ar1
+            coding, self.person_effects, self.shocks or Independent(), self.ar1, self.clock
         )
         simulator = "tilted GHK" if self.integration == "adaptive" else "GHK"
         method = Integration(simulator, int(self.draws), self.sequence, 0)

@@ -21,6 +21,8 @@ class Memory(Part):
 
     # Which of a person's random streams its normal variables come from in `simulate`.
     stream: ClassVar[int] = 2
+    # Whether utility is a value under expected prices, which its slope in price does not move.
+    foresees_prices: ClassVar[bool] = False
 
     @property
     def normals(self) -> int:
@@ -79,6 +81,19 @@ class Memory(Part):
     def inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
         """What it needs of some people besides their `ChoiceSets`, as NumPy arrays."""
         return None
+
+    def columns(
+        self, design: Design, decay: float | None
+    ) -> Float[np.ndarray, "occasions alternatives columns"]:
+        """What its coefficients multiply along the design's own purchases, or their first slopes.
+
+        `decay` is loyalty's, if not that which a search starts at.
+        """
+        return np.zeros((*design.available.shape, 0))
+
+    def foreseeing(self, design: Design, changed: Design, since: int) -> Self:
+        """Itself among people who know that x has changed for good from turn `since` on."""
+        return self
 
     def conditioned_on(self, earlier: Int[Any, " occasions"]) -> Bool[Any, " occasions"]:
         """The occasions whose choices only set the state, given how many purchases came before."""

@@ -10,10 +10,30 @@ from jaxtyping import Array, Bool, PyTree
 
 from dchoice.data.design import Coding, Design
 from dchoice.data.grid import Grid
-from dchoice.errors import DchoiceError
+from dchoice.errors import DchoiceError, check_part
 from dchoice.estimation.parameters import Each
 from dchoice.parts.memory.base import Bought, Memory, Normals
 from dchoice.parts.part import About, ChoiceSets, Coefficients, Theta, Utilities
+from dchoice.parts.rules.extreme_value import running_totals
+from dchoice.spec import Spec
+
+
+@final
+class Learning(Spec):
+    """People learn each brand's quality from use and from advertising, and dislike uncertainty.
+
+    Utility gains the belief's move from its prior mean, less `risk_aversion` / 2 times the belief's
+    variance. A brand's constant is its prior mean, and its true quality is that plus its
+    `surprise`. The surprises sum to zero, or risk aversion could not be told from them.
+
+    Args:
+        advertising: A column that counts the advertisements seen since the last occasion.
+    """
+
+    advertising: str | None = None
+
+    def __check_init__(self) -> None:
+        check_part("advertising", self.advertising, str, "'ads'")
 
 
 class Signals(NamedTuple):
@@ -61,6 +81,11 @@ class Beliefs(Memory):
             [0] * len(surprises) + [1.5, 0.5] + [0.5] * len(sds),
             features={"Bayesian learning": ["prior_sd"]},
             lacks="quality",
+            remedy=(
+                ("surprise", "prior_sd", "risk_aversion", *sds),
+                "Without a prior's spread, learning's other parameters mean nothing. Test for "
+                "learning with dc.mechanism_tests, or hold the signals' sds with `fixed=`.",
+            ),
         )
         return cls(len(coding.brands), len(coding.alternatives), advertising, about=about)
 
@@ -94,7 +119,7 @@ class Beliefs(Memory):
 
     def states(self, theta: Theta, start: tuple, bought: Array, news: tuple) -> tuple:
         used = self.signals(theta).received(0, bought.astype(theta.dtype), news[0])
-        return tuple(jnp.pad(own[:-1], ((1, 0), (0, 0), (0, 0))).cumsum(axis=0) for own in used)
+        return tuple(running_totals(own)[:-1] for own in used)
 
     def utility(
         self,

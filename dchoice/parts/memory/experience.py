@@ -26,6 +26,12 @@ from dchoice.parts.memory.first_stage import (
 )
 from dchoice.parts.part import About, ChoiceSets, Coefficients, Theta, Utilities
 
+_SOLVED = (
+    "In a solved plan a reward's effect levels off, so real panels seldom bound it. Prakhya's own "
+    "estimator is linear in the rewards: pass estimator='hotz-miller'. Or give them `bounds`."
+)
+_FOLLOWED = "Few choices follow the later updates. Lower `updates` or `horizon`."
+
 
 class Perceptions(NamedTuple):
     """By alternative and state: the utility gained (gamma) and the reward (c); then the g's."""
@@ -77,6 +83,7 @@ class Experience(Memory):
             notes.append(
                 "Standard errors allow for the first stage; the likelihood takes it as known."
             )
+        is_solved = planner.estimator == "full"
         reward = 1.0 if anchor is None else anchor[1]
         about = About(
             real + reductions,
@@ -86,6 +93,7 @@ class Experience(Memory):
             notes,
             features,
             lacks="updates",
+            remedy=(("reward", "reward_update", "reduction"), _SOLVED if is_solved else _FOLLOWED),
             # Looking ahead multiplies the formula's effect.
             damping=1 / (1 + planner.discount) ** (horizon > 1),
         )

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy import special
 
 from dchoice.data.design import Coding, Design
-from dchoice.data.indexed import Indexed
 from dchoice.errors import DchoiceError, check_count, check_option
 from dchoice.estimation.parameters import Each
 from dchoice.kernels.loyalty import advance_loyalty
@@ -22,12 +21,15 @@ from dchoice.parts.memory.price_process import estimate_process
 from dchoice.parts.part import About, ChoiceSets, Coefficients, Theta, Utilities
 from dchoice.spec import Spec
 
-_START_DECAY = 0.7
+START_DECAY = 0.7
 _MOST_STATES = 2000
+_STARTS = ("zero", "observed", "conditioned")
 
 
 class Loyalty(Spec):
     """A state for each alternative that purchases move. The outside option leaves it unchanged."""
+
+    initial: eqx.AbstractVar[str]
 
 
 @final
@@ -37,6 +39,7 @@ class LastChoice(Loyalty):
     Args:
         initial: "zero" starts everyone with no loyalty. "observed" conditions on each person's
             first purchase, leaving it and any occasions before it out of the likelihood.
+            "conditioned" also lets that purchase shift the taste for its brand (Wooldridge 2005).
             "stationary" sums the first state out over its equilibrium law, with prices that are
             independent over occasions; "markov" lets them be a chain, and conditions on the first.
         price: For those two, the variable whose values make the price states. By default it is
@@ -52,7 +55,7 @@ class LastChoice(Loyalty):
     steps: int | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_option("`initial` state", self.initial, ("zero", "observed", "stationary", "markov"))
+        check_option("`initial` state", self.initial, (*_STARTS, "stationary", "markov"))
         check_count("states", self.states)
         check_count("steps", 1 if self.steps is None else self.steps)
         if self.states > _MOST_STATES:
@@ -61,16 +64,19 @@ class LastChoice(Loyalty):
 
 @final
 class Smoothed(Loyalty):
-    """Guadagni and Little's (1983) exponentially smoothed purchases, starting from zero.
+    """Guadagni and Little's (1983) exponentially smoothed purchases.
 
     Args:
         decay: The weight on the old state (theta in Keane 2013, eq. 31), from 0 up to but not
             including 1. None estimates it, as `loyalty_decay`.
+        initial: "zero", "observed" or "conditioned", as for `LastChoice`.
     """
 
     decay: float | None = None
+    initial: str = eqx.field(default="zero", kw_only=True)
 
     def __check_init__(self) -> None:
+        check_option("`initial` state of smoothed loyalty", self.initial, _STARTS)
         known = isinstance(self.decay, numbers.Real) and 0 <= float(self.decay) < 1
         if self.decay is not None and not known:
             raise DchoiceError(
@@ -107,13 +113,13 @@ class LoyaltyState(Memory):
     @classmethod
     def of(cls, loyalty: Loyalty, coding: Coding) -> Self:
         """The part that a user's specification stands for."""
-        initial = loyalty.initial if isinstance(loyalty, LastChoice) else "zero"
+        initial = loyalty.initial.replace("conditioned", "observed")
         decay = loyalty.decay if isinstance(loyalty, Smoothed) else 0.0
         features = {f"loyalty with initial={initial!r}": ["loyalty"]}
         if decay is None:
-            start = [special.logit(_START_DECAY)]
+            start = [special.logit(START_DECAY)]
             about = About(["loyalty_decay"], (Each("unit"),), start, features=features)
-            return cls(None, False, None, about=about)
+            return cls(None, initial == "observed", None, about=about)
         about = About(features=features, implied={"loyalty_decay": float(decay)})
         if (process := coding.learned.get("prices")) is None:
             return cls(float(decay), initial == "observed", None, about=about)
@@ -130,7 +136,7 @@ class LoyaltyState(Memory):
     @property
     def first_decay(self) -> float:
         """The known decay, or that which a search starts at."""
-        return _START_DECAY if self.known is None else self.known
+        return START_DECAY if self.known is None else self.known
 
     def start(
         self, theta: Theta, weights: Coefficients, sets: ChoiceSets, inputs: PyTree
@@ -164,12 +170,8 @@ class LoyaltyState(Memory):
     def conditioned_on(self, earlier: Int[Any, " occasions"]) -> Bool[Any, " occasions"]:
         return (earlier == 0) & self.conditions_on_first
 
-    def as_column(self, design: Design, decay: float | None = None) -> Design:
-        """The design with the state after the formula's columns; by default at the first decay."""
-        decay = self.first_decay if decay is None else decay
-        state = Indexed.of(self.observed(design, decay)[0, ..., None])
-        formula = design.columns.only(slice(len(design.coding.labels)))
-        return dataclasses.replace(design, columns=formula.beside(state))
+    def columns(self, design: Design, decay: float | None) -> np.ndarray:
+        return self.observed(design, self.first_decay if decay is None else decay)[0, ..., None]
 
     @staticmethod
     def observed(

@@ -39,8 +39,7 @@ def estimate_process(
     state = np.unique(state, return_inverse=True)[1]
     count = len(process["centres"])
 
-    weights = design.weights[design.person]
-    weights = np.maximum(weights / weights.mean(), 1e-9)
+    weights = _weights(design)
     seen = weights[:, None] * design.available
     moving = split_columns(design)[1]
     moving[columns] = True
@@ -59,11 +58,28 @@ def estimate_process(
         "rounds": 0,
     }
     if markov and count > 1:
-        later = np.flatnonzero(design.turn > 0)
-        counts = np.zeros((count, count))
-        np.add.at(counts, (state[later - 1], state[later]), weights[later])
-        process |= _settling(_backward(counts, process["frequencies"][0]), visits, steps)
+        process |= _settling(_backward(forward_of(design, process)), visits, steps)
     return process
+
+
+def forward_of(design: Design, process: dict[str, Any]) -> Square:
+    """P(the next occasion's price state | this one's)."""
+    from scipy.sparse import csgraph
+
+    later, state = np.flatnonzero(design.turn > 0), states_of(design, process)
+    if not len(later):
+        raise DchoiceError("Markov prices need people with two occasions or more. Check `person=`.")
+    counts = np.zeros((len(process["centres"]),) * 2)
+    np.add.at(counts, (state[later - 1], state[later]), _weights(design)[later])
+    if csgraph.connected_components(counts > 0, connection="strong")[0] > 1:
+        # One more transition from each state, spread as prices are, makes the chain ergodic.
+        counts = counts + process["frequencies"][0]
+    return counts / counts.sum(axis=1, keepdims=True)
+
+
+def _weights(design: Design) -> Float[np.ndarray, " occasions"]:
+    weights = design.weights[design.person]
+    return np.maximum(weights / weights.mean(), 1e-9)
 
 
 def states_of(design: Design, process: dict[str, Any]) -> Int[np.ndarray, " occasions"]:
@@ -129,17 +145,9 @@ def _centres(
     return centres
 
 
-def _backward(counts: Square, frequencies: Float[np.ndarray, " states"]) -> Square:
-    """P(the state before | this state) in equilibrium, from counts of transitions."""
-    from scipy.sparse import csgraph
-
-    if not counts.any():
-        raise DchoiceError("Markov prices need people with two occasions or more. Check `person=`.")
-    if csgraph.connected_components(counts > 0, connection="strong")[0] > 1:
-        # One more transition from each state, spread as prices are, makes the chain ergodic.
-        counts = counts + frequencies
-    forward = counts / counts.sum(axis=1, keepdims=True)
-    equations = np.vstack([forward.T - np.eye(len(counts)), np.ones(len(counts))])
+def _backward(forward: Square) -> Square:
+    """P(the state before | this state) in equilibrium."""
+    equations = np.vstack([forward.T - np.eye(len(forward)), np.ones(len(forward))])
     stationary = np.linalg.lstsq(equations, np.eye(len(equations))[-1])[0]
     flows = np.maximum(stationary, 1e-300) * forward.T
     return flows / flows.sum(axis=1, keepdims=True)

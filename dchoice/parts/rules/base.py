@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
@@ -48,6 +48,10 @@ class Rule(Part):
         self, theta: Theta, utility: Utilities, available: Available, errors: PyTree
     ) -> ByPoint:
         """The expected utility of the choice, shock included, up to a constant."""
+
+    def timed(self, waits: Float[Array, " *occasions"] | None) -> Self:
+        """Itself for a person with these waits until the next occasion."""
+        return self
 
     def errors(self, theta: Theta, uniforms: Uniforms) -> PyTree:
         """The `errors` of a person whose choices are not known."""

@@ -118,11 +118,14 @@ class Logit(ExtremeValue):
         return utility
 
 
-def running_totals(evidence: ByPoint) -> Float[Array, "occasions+1 #points"]:
+def running_totals(
+    evidence: Float[Array, "occasions *shape"],
+) -> Float[Array, "occasions+1 *shape"]:
     """The sum over the occasions before each one, and then over all."""
 
     # XLA's own cumulative sum takes time in the square of the length on the CPU.
     def add(total: Array, row: Array) -> tuple[Array, Array]:
         return (total + row,) * 2
 
-    return jnp.pad(jax.lax.scan(add, 0 * evidence[0], evidence)[1], ((1, 0), (0, 0)))
+    totals = jax.lax.scan(add, 0 * evidence[0], evidence)[1]
+    return jnp.pad(totals, [(1, 0)] + [(0, 0)] * (totals.ndim - 1))

@@ -8,6 +8,7 @@ The 11' is the base's own unique part. Effects and shocks are then divided by th
 deviation of their sum for the first alternative that is not the base (section 2.1).
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, final
 
@@ -24,6 +25,7 @@ from dchoice.errors import DchoiceError
 from dchoice.estimation.parameters import Cholesky, Each, Loadings
 from dchoice.kernels import panel_ghk
 from dchoice.kernels.linalg import cholesky_and_inverse
+from dchoice.parts.memory.shocks import Pace, left_after
 from dchoice.parts.part import About, Available, ChoiceSets, Theta, Utilities
 from dchoice.parts.rules.base import ByPoint, Conditioned, Points, Rule, Uniforms
 from dchoice.parts.rules.extreme_value import running_totals
@@ -71,34 +73,46 @@ class NormalErrors(Rule):
     effects: Covariance | None = eqx.field(static=True)
     passing: Covariance = eqx.field(static=True)
     autocorrelations: int = eqx.field(static=True)
+    # In calendar time: the length of rho's step, and once it is `timed`, a person's waits.
+    step: Float[Any, ""] | None = None
+    waits: Float[Any, " *occasions"] | None = None
     filters_tastes: ClassVar[bool] = True
     taste_stream: ClassVar[int] = 2
 
     @classmethod
     def of(
-        cls, coding: Coding, effects: Covariance | None, shocks: Covariance, ar1: bool | str
+        cls,
+        coding: Coding,
+        effects: Covariance | None,
+        shocks: Covariance,
+        ar1: bool | str,
+        clock: str | None,
     ) -> Self:
         """The errors of a sample's alternatives; see `Probit` for the arguments."""
         names = [str(label) for label in coding.alternatives if label != coding.base]
         count = len(names) if ar1 == "by_alternative" else int(bool(ar1))
         layouts = kappa, lasting, passing, rho = _layouts(effects, shocks, count, names)
+        pace = Pace.of(coding, clock)
         named = {
             "person effects": kappa.labels + lasting.labels,
             "correlated shocks": passing.labels,
-            "AR(1) shocks": rho.labels,
+            pace.feature: rho.labels,
         }
         about = About(
             [label for each in layouts for label in each.labels],
             tuple(block for each in layouts for block in each.blocks),
-            [value for each in layouts for value in each.start],
-            notes=[f"Coefficients are in sds of the error of {names[0]} less {coding.base}."],
+            [*kappa.start, *lasting.start, *passing.start, *map(pace.start, rho.start)],
+            notes=[
+                f"Coefficients are in sds of the error of {names[0]} less {coding.base}.",
+                *pace.notes,
+            ],
             features={"normal errors": []} | {k: own for k, own in named.items() if own},
             lacks="errors",
             # A logit's utility differences have standard deviation pi / sqrt(3), and these have 1.
             units=3**0.5 / np.pi,
         )
         base = coding.alternatives.index(coding.base)
-        return cls(len(names) + 1, base, effects, shocks, count, about=about)
+        return cls(len(names) + 1, base, effects, shocks, count, pace.step, about=about)
 
     @property
     def rivals(self) -> int:
@@ -153,11 +167,16 @@ class NormalErrors(Rule):
         effect, shock = roots.effect, roots.shock
         fixed = [effect @ effect.T] * (self.effects is not None) + [jnp.diag(slope_sds**2)]
         static = sum(map(len, fixed))
+        rho, innovation = self._moves(roots)
+        before = [(0, 0)] * (rho.ndim - 1)
         return panel_ghk.Dynamics(
             block_diag(*fixed, roots.stationary(shock)),
-            jnp.concatenate([np.ones(static, theta.dtype), roots.rho]),
-            jnp.pad(shock @ shock.T, (static, 0)),
+            jnp.pad(rho, [*before, (static, 0)], constant_values=1),
+            jnp.pad(innovation, [*before, (static, 0), (static, 0)]),
         )
+
+    def timed(self, waits: Float[Array, " *occasions"] | None) -> Self:
+        return dataclasses.replace(self, waits=waits)
 
     def loadings(
         self, contrasts: Float[Any, "*cells rivals"], x: Float[Any, "*cells slopes"]
@@ -201,7 +220,7 @@ class NormalErrors(Rule):
         levels = utilities(jnp.eye(latent, latent + 1, 1, dtype=dtype))
         contrasts = jnp.broadcast_to(self.basis(dtype), (*levels.shape[:2], self.rivals))
         found = panel_ghk.transition_probabilities(
-            self.dynamics(theta, np.ones(latent, dtype)),
+            self.timed(sets.waits).dynamics(theta, np.ones(latent, dtype)),
             self.loadings(contrasts, levels[..., 1:] - levels[..., :1]),
             levels[..., 0],
             sets.available,
@@ -233,10 +252,10 @@ class NormalErrors(Rule):
     ) -> tuple[Utilities, tuple[Array, Array]]:
         roots, (occasions, _, paths) = self.roots(theta), shape
         noise = self.normals(theta, jax.random.fold_in(key, 0), (occasions, self.rivals, paths))
-        first, later = (cholesky_and_inverse(each)[0] for each in self._innovations(roots))
-        innovations = (later @ noise).at[0].set(first @ noise[0])
+        rho, covariances, which = self._arrivals(roots, occasions)
+        innovations = jax.vmap(cholesky_and_inverse)(covariances)[0][which] @ noise
         passing = jax.lax.scan(
-            lambda last, new: (roots.rho[:, None] * last + new,) * 2, 0 * noise[0], innovations
+            lambda last, own: (own[0] * last + own[1],) * 2, 0 * noise[0], (rho, innovations)
         )[1]
         lasting = self.normals(theta, jax.random.fold_in(key, 1), (roots.effect.shape[1], paths))
         total = passing + roots.effect @ lasting
@@ -260,9 +279,8 @@ class NormalErrors(Rule):
         gaps = self.basis(theta.dtype).T @ (utility - utility[:, [self.base]])
         effect = roots.effect @ lasting
         passing = total - (gaps - jax.lax.stop_gradient(gaps)) - effect
-        carried = roots.rho[:, None] * jnp.pad(passing[:-1], ((1, 0), (0, 0), (0, 0)))
-        both = jnp.stack(self._innovations(roots))
-        which = np.minimum(np.arange(len(utility)), 1)
+        rho, both, which = self._arrivals(roots, len(utility))
+        carried = rho * jnp.pad(passing[:-1], ((1, 0), (0, 0), (0, 0)))
         inverse = jax.vmap(cholesky_and_inverse)(both)[1][which]
         log_size = jnp.log(jnp.diagonal(inverse, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
         log_density = log_size - 0.5 * ((inverse @ (passing - carried)) ** 2).sum(axis=1)
@@ -273,6 +291,12 @@ class NormalErrors(Rule):
             grid.require_time_order()
 
     def check_identified(self, design: Design, counted: Bool[np.ndarray, " occasions"]) -> None:
+        steps = 1 if self.step is None else design.waits / self.step
+        if self.autocorrelations > 1 and not np.allclose(steps, np.round(steps)):
+            raise DchoiceError(
+                "A rho for each alternative has no law across a fraction of a step. Number the "
+                "occasions in whole days or weeks, or use ar1=True."
+            )
         longest = np.bincount(design.person, counted).max()
         parts = {"`person_effects`": self.effects is not None, "`ar1`": self.autocorrelations}
         lasting = [name for name, present in parts.items() if present]
@@ -283,9 +307,19 @@ class NormalErrors(Rule):
                 "ones. Check `person=`, or drop it; `shocks=` correlates one occasion's errors."
             )
 
-    def _innovations(self, roots: Roots) -> tuple[Array, Array]:
-        """The covariance of the first shock, and of what is new in each later one."""
-        return roots.stationary(roots.shock), roots.shock @ roots.shock.T
+    def _moves(self, roots: Roots) -> tuple[Array, Array]:
+        """What is left of the shocks at the next occasion, and the covariance of what is new."""
+        if self.step is None or self.waits is None:
+            return roots.rho, roots.shock @ roots.shock.T
+        rho = left_after(roots.rho, self.waits[..., None] / self.step)
+        return rho, roots.stationary(roots.shock) * (1 - rho[..., None] * rho[..., None, :])
+
+    def _arrivals(self, roots: Roots, occasions: int) -> tuple[Array, Array, np.ndarray]:
+        """The same on arriving at each occasion: rho, and which of some covariances it has."""
+        rho, later = self._moves(roots)
+        every = jnp.concatenate([roots.stationary(roots.shock)[None], jnp.array(later, ndmin=3)])
+        rho = jnp.roll(jnp.broadcast_to(rho, (occasions, self.rivals)), 1, axis=0)
+        return rho[..., None], every, np.minimum(np.arange(occasions), len(every) - 1)
 
 
 def _layouts(

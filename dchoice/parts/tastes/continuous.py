@@ -36,12 +36,14 @@ _ROUNDING = 0.1
 
 
 _FROM_ZERO = "zero-triangular"
-_LOGISTIC = ", a logistic curve of an index; its rows describe the normal index"
+# How the note of a taste ends whose parameters are not on its own scale.
+OF_INDEX = "its rows describe the normal index"
+_LOGISTIC = f", a logistic curve of an index; {OF_INDEX}"
 _MEANINGS = {
-    "lognormal": "exp(index); its rows describe the normal index",
-    "-lognormal": "-exp(index); its rows describe the normal index",
-    "censored": "max(index, 0); its rows describe the normal index",
-    "-censored": "min(index, 0); its rows describe the normal index",
+    "lognormal": f"exp(index); {OF_INDEX}",
+    "-lognormal": f"-exp(index); {OF_INDEX}",
+    "censored": f"max(index, 0); {OF_INDEX}",
+    "-censored": f"min(index, 0); {OF_INDEX}",
     "triangular": "triangular, within sqrt(6) sd of its mean",
     "uniform": "uniform, within sqrt(3) sd of its mean",
     "zero-triangular": "triangular, from zero to twice its mean",

@@ -54,7 +54,7 @@ class Columns:
     def of(cls, coding: Coding, extra: Sequence[str] = ()) -> Self:
         """The coefficients of a coded formula, and then the `extra` ones."""
         labels = [*coding.labels, *extra]
-        families = [*coding.families, *extra]
+        families = [*coding.families, *(label.partition("[")[0] for label in extra)]
         if not labels:
             raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         shifts, shift_labels, first = [], [], 0

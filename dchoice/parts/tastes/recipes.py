@@ -58,7 +58,7 @@ class Recipe:
             return sequences.interval(cells, np.float32)
         z, log_weights = sequences.normal_quantiles(cells), None
         if self.kind == "fattened":
-            z, log_weights = _fatten(z.astype(runtime.working_dtype()))
+            z, log_weights = fatten(z.astype(runtime.working_dtype()))
         return z if self.kind == "normal" else Points(z.astype(np.float32), log_weights)
 
     def on_host(self, members: Members, seed: int) -> PyTree:
@@ -73,7 +73,7 @@ class Recipe:
             if self.kind == "uniform":
                 z[rows] = np.minimum(uniform, 1 - np.finfo(np.float32).epsneg)
             elif is_fat:
-                z[rows], log_weights[rows] = _fatten(special.ndtri(uniform))
+                z[rows], log_weights[rows] = fatten(special.ndtri(uniform))
             else:
                 z[rows] = special.ndtri(uniform)
 
@@ -101,7 +101,7 @@ def check_stored_draws(count: int) -> None:
         )
 
 
-def _fatten(
+def fatten(
     normal: Float[Any, "people latent draws"],
 ) -> tuple[Float[Any, "people latent draws"], Float[Any, "people draws"]]:
     """Stretch normal draws into wider ones with heavy tails, and weight them back.

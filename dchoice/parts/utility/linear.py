@@ -19,14 +19,17 @@ class Linear(Worth):
     """x @ weights over the formula's `columns`. Any later coefficient is memory's.
 
     In willingness-to-pay space `money` is the price column. Every other taste is then a money
-    value, and is multiplied by minus the price coefficient.
+    value, and is multiplied by minus the price coefficient; but a `rate` of use is no utility.
     """
 
     columns: int = eqx.field(static=True)
     money: int | None = eqx.field(static=True, default=None)
+    rate: int | None = eqx.field(static=True, default=None)
 
     @classmethod
-    def of(cls, columns: Columns, wtp: str | None = None, lacks: str = "") -> Self:
+    def of(
+        cls, columns: Columns, wtp: str | None = None, lacks: str = "", rate: int | None = None
+    ) -> Self:
         """Utility in the units of the term `wtp`, if that is given. See `About` for `lacks`."""
         if wtp is None:
             return cls(columns.in_formula, about=About(lacks=lacks))
@@ -34,12 +37,13 @@ class Linear(Worth):
         if len(money) > 1:
             raise DchoiceError(f"`wtp` must name one coefficient, and {wtp!r} has several.")
         note = f"Other coefficients are willingness to pay, in units of {columns.labels[money[0]]}."
-        return cls(columns.in_formula, money[0], about=About(notes=[note], lacks=lacks))
+        return cls(columns.in_formula, money[0], rate, about=About(notes=[note], lacks=lacks))
 
     def weights(self, tastes: Coefficients) -> Coefficients:
         if self.money is None:
             return tastes
-        return jnp.where(self._is_money(tastes), tastes, -tastes[..., [self.money], :] * tastes)
+        is_kept = self._is_money(tastes) | (np.arange(tastes.shape[-2])[:, None] == self.rate)
+        return jnp.where(is_kept, tastes, -tastes[..., [self.money], :] * tastes)
 
     def relative(self, tastes: Coefficients, shares: Float[Array, " points"]) -> Coefficients:
         if self.money is None:
