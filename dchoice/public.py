@@ -21,11 +21,14 @@ try:
     from dchoice.models.custom import Custom
     from dchoice.models.dynamic.forward import ForwardLookingLogit
     from dchoice.models.dynamic.learning import BayesianLearningLogit
+    from dchoice.models.dynamic.stockpiling import StockpilingLogit
     from dchoice.models.hierarchical.model import HierarchicalLogit
     from dchoice.models.hierarchical.prior import Prior
     from dchoice.models.logit.mixed import Logit, MixedLogit
     from dchoice.models.logit.nested import NestedLogit
     from dchoice.models.probit.model import Probit
+    from dchoice.parts.memory.beliefs import Learning
+    from dchoice.parts.memory.inventory import Inventory
     from dchoice.parts.memory.loyalty import LastChoice, Smoothed
     from dchoice.parts.rules.nests import CrossNests
     from dchoice.parts.tastes.covariances import Factors, Full, Independent
@@ -38,6 +41,7 @@ try:
     from dchoice.results.replications import Sweep
     from dchoice.results.result import load
     from dchoice.studies.loyalty_bounds import loyalty_bounds
+    from dchoice.studies.mechanisms import mechanism_tests
     from dchoice.studies.resampling import bootstrap, cross_validate
     from dchoice.studies.state_dependence import state_dependence_tests
     from dchoice.studies.sweep import sweep
@@ -67,8 +71,10 @@ __all__ = [
     "HierarchicalLogit",
     "Independent",
     "Instruments",
+    "Inventory",
     "LastChoice",
     "LatentClass",
+    "Learning",
     "Logit",
     "MarketPanel",
     "MicroMoments",
@@ -78,6 +84,7 @@ __all__ = [
     "Prior",
     "Probit",
     "Smoothed",
+    "StockpilingLogit",
     "Sweep",
     "Utility",
     "__version__",
@@ -90,6 +97,7 @@ __all__ = [
     "likelihood_ratio_test",
     "load",
     "loyalty_bounds",
+    "mechanism_tests",
     "plots",
     "state_dependence_tests",
     "sweep",

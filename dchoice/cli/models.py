@@ -14,6 +14,8 @@ LOYALTY = {
     "smoothed": dc.Smoothed(),
     "last": dc.LastChoice(),
     **{f"last-{name}": dc.LastChoice(name) for name in ("observed", "stationary", "markov")},
+    "last-conditioned": dc.LastChoice("conditioned"),
+    **{f"smoothed-{name}": dc.Smoothed(initial=name) for name in ("observed", "conditioned")},
 }
 KINDS = {
     "logit": dc.Logit,
@@ -21,6 +23,7 @@ KINDS = {
     "nested": dc.NestedLogit,
     "forward-looking": dc.ForwardLookingLogit,
     "learning": dc.BayesianLearningLogit,
+    "stockpiling": dc.StockpilingLogit,
     "hierarchical": dc.HierarchicalLogit,
     "aggregate": dc.AggregateLogit,
 }
@@ -54,7 +57,8 @@ def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 def build(arguments: argparse.Namespace, family: str) -> Any:
     """The model of a family, with each flag that was given as the argument of that name."""
     kind: Any = KINDS[family]
-    if family == "logit" and (arguments.random or arguments.ar1):
+    is_drawn = arguments.learning and given(arguments, "draws", "integration", "sequence")
+    if family == "logit" and (arguments.random or arguments.ar1 or is_drawn):
         kind = dc.MixedLogit
     elif family == "logit" and (arguments.nests or arguments.cross_nests):
         kind = dc.NestedLogit
@@ -68,6 +72,8 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
             raise dc.DchoiceError("Give --nests or --cross-nests, not both.")
         if name in fields:
             options[name] = value if convert is None else convert(value)
+        elif flag == "advertising" and arguments.learning:
+            options["learning"] = dc.Learning(value)
         elif flag != "draws" or kind is not dc.HierarchicalLogit:
             raise misplaced(flag, kind)
     for flag, value in given(arguments, *(f"loyalty_{name}" for name in _OF_LOYALTY)).items():
@@ -75,6 +81,7 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
         if not hasattr(options.get("loyalty"), name):
             raise dc.DchoiceError(f"--loyalty-{name} does not go with this --loyalty. Drop it.")
         options["loyalty"] = dataclasses.replace(options["loyalty"], **{name: value})
+    options |= given(arguments, *{"price"} & fields)
     if supply := given(arguments, "firms", "costs", "cost_instruments", "log_costs"):
         if "supply" not in fields or "firms" not in supply:
             raise dc.DchoiceError("A supply side needs --firms, and a file of markets.")
@@ -203,6 +210,10 @@ def _covariance(text: str) -> dc.Factors | dc.Full | dc.Independent:
 
 
 _OPTIONS: dict[str, Callable[[Any], Any] | None] = {
+    "learning": lambda _: dc.Learning(),
+    "inventory": lambda column: dc.Inventory(column or None),
+    "packs": lambda pairs: {k: int(v) if v % 1 == 0 else v for k, v in _numbers(pairs).items()},
+    **dict.fromkeys(("clock", "capacity", "states")),
     **dict.fromkeys(
         ("base", "components", "ar1", "draws", "integration", "varying", "shock_variance", "absorb")
     ),

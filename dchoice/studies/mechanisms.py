@@ -1,0 +1,134 @@
+"""Which of habit, learning and inventory the data need, each given the others (Keane 2013)."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dchoice.data.choice_panel import ChoicePanel, grid_of
+from dchoice.errors import DchoiceError, collected_warnings, warn
+from dchoice.models.choice.latent_class import LatentClass
+from dchoice.models.logit.mixed import Logit, MixedLogit
+from dchoice.models.logit.nested import NestedLogit
+from dchoice.results.choice_fit import ChoiceFit
+from dchoice.results.fit import repeat_of
+from dchoice.results.ratio_test import require_same_sample
+from dchoice.spec import given
+
+# Each mechanism's argument, and the families of its labels.
+_MECHANISMS = {
+    "habit": ("loyalty", {"loyalty", "loyalty_decay", "first_loyalty"}),
+    "learning": (
+        "learning",
+        {"surprise", "prior_sd", "risk_aversion", "experience_sd", "advertising_sd"},
+    ),
+    "inventory": ("inventory", {"inventory", "log_use_rate", "first_stock"}),
+}
+# A fit that is flat in some parameters has still found its log-likelihood, if it is this near.
+_NEAR = 0.3
+
+Model = Logit | MixedLogit | NestedLogit | LatentClass
+
+
+def mechanism_tests(
+    model: Model | ChoiceFit, panel: ChoicePanel | None = None, **options: Any
+) -> pd.DataFrame:
+    """For each of a model's habit, learning and inventory: a test that the others would do alone.
+
+    Each row is a likelihood ratio against a fit without that mechanism. Its rates and decays mean
+    nothing when it is absent, so the ratio has no exact law; `df` counts them all, which makes
+    `p_value` close or cautious. `bic_gain` is positive where BIC keeps the mechanism, and `reached`
+    says whether both fits found their highest likelihood.
+
+    Args:
+        model: A logit with `loyalty`, `learning` or `inventory`, or classes of one; or its fit.
+        panel: The data; by default a fit's own.
+        options: For each `fit`.
+    """
+    full = model if isinstance(model, ChoiceFit) else None
+    whole: Any = model if full is None else full.model
+    inner = whole.model if isinstance(whole, LatentClass) else whole
+    present = [k for k, (name, _) in _MECHANISMS.items() if getattr(inner, name, None)]
+    if not isinstance(inner, Logit | MixedLogit | NestedLogit) or not present:
+        raise DchoiceError(
+            "The tests take a dc.Logit, dc.MixedLogit or dc.NestedLogit with `loyalty`, `learning` "
+            "or `inventory`, or classes of one."
+        )
+    if full is not None:
+        panel, repeat = repeat_of(full, panel)
+        options = {k: v for k, v in repeat.items() if k not in ("start", "starts")} | options
+    with collected_warnings():
+        full = whole.fit(panel, **options) if full is None else full
+        fits = {name: _fit_without(whole, panel, name, options) for name in present}
+    require_same_sample(full, *list(fits.values())[:1])
+    if options.get("cluster") or (grid_of(panel).weights % 1).any():
+        warn(
+            "With survey weights or clusters the ratios are not chi-squared. Simulate their law "
+            "with dc.sweep."
+        )
+    table = pd.DataFrame.from_dict({k: _row(k, own, full) for k, own in fits.items()}, "index")
+    return table.rename_axis("mechanism")
+
+
+def _family(label: str) -> str:
+    return label.partition("[")[0].partition(":")[0].strip()
+
+
+def _without(model: Any, argument: str, families: set[str]) -> Any:
+    """Loyalty stays for its `initial` state, which decides the sample, and is held at zero."""
+    kept = {k: v for k, v in given(model).items() if k != argument or k == "loyalty"}
+    if isinstance(model, LatentClass):
+        shared = [k for k in model.shared if argument == "loyalty" or _family(k) not in families]
+        return dataclasses.replace(
+            model, model=_without(model.model, argument, families), shared=tuple(shared)
+        )
+    for name in ("random", "shifts"):
+        if isinstance(kept.get(name), Mapping):
+            kept[name] = {k: v for k, v in kept[name].items() if _family(k) not in families} or None
+    kind: Any = type(model)
+    if kind is MixedLogit and not any(kept.get(name) for name in ("random", "ar1", "learning")):
+        kind = NestedLogit if model.nests else Logit
+    fields = {field.name for field in dataclasses.fields(kind)}
+    return kind(**{name: value for name, value in kept.items() if name in fields})
+
+
+def _fit_without(model: Any, panel: Any, mechanism: str, options: Mapping[str, Any]) -> ChoiceFit:
+    argument, families = _MECHANISMS[mechanism]
+    smaller = _without(model, argument, families)
+    labels = smaller.labels(panel)
+    held = {label: 0.0 for label in labels if _family(label) in families}
+    free, own = set(labels) - set(held), dict(options)
+    for name in {"start", "fixed", "bounds"} & set(own):
+        own[name] = own[name] and {k: v for k, v in own[name].items() if k in free}
+    if own.get("tied"):
+        groups = ([k for k in group if k in free] for group in own["tied"])
+        own["tied"] = [group for group in groups if len(group) > 1] or None
+    return smaller.fit(panel, **own | {"fixed": (own.get("fixed") or {}) | held})
+
+
+def _row(name: str, restricted: ChoiceFit, full: ChoiceFit) -> dict[str, Any]:
+    fits, df = (restricted, full), full.n_params - restricted.n_params
+    statistic = restricted.aic - full.aic + 2 * df
+    noise = 2 * np.hypot(*(fit.diagnostics["simulation_error"] for fit in fits))
+    reached = all(k.converged or k.diagnostics["scaled_gradient"] < _NEAR for k in fits)
+    reached = reached and statistic > -0.1 - 3 * noise
+    p_value, least, most = special.chdtrc(
+        df, np.maximum(statistic + noise * np.array([0, 2, -2]), 0)
+    )
+    if not reached:
+        warn(f"A fit in the test of {name} missed its maximum. Try more `starts` or iterations.")
+    elif least < 0.05 < most:
+        warn(
+            f"Simulation moves the ratio for {name} by {noise:.2g}, too much to tell. Raise "
+            "`draws`."
+        )
+    return {
+        "statistic": max(statistic, 0.0),
+        "df": df,
+        "p_value": p_value,
+        "bic_gain": restricted.bic - full.bic,
+        "reached": reached,
+    }
