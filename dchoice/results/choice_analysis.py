@@ -151,6 +151,7 @@ class ChoiceAnalysis(ConjointAnalysis):
         it, the result is the log-sum's level, which is a surplus only against an outside option.
         `received` is as for `willingness_to_pay`. `by_class` gives a table with each class's too.
         """
+        self._require_myopia("Consumer surplus")
         grid = self._grid(panel)
         designs = [None] if changed is None else scenario_of(self._coded, grid, grid_of(changed))
         people = self._people_in(grid, designs[0])
@@ -177,12 +178,15 @@ class ChoiceAnalysis(ConjointAnalysis):
         *,
         occasion: int = 2,
         horizon: int = 8,
+        duration: int | None = 1,
+        margins: float | Mapping[Any, float] | None = None,
+        price: str = "price",
         draws: int = 100,
         paths: int | None = None,
         level: float = 0.95,
         seed: int = 0,
     ) -> Promotion:
-        """Simulate a promotion that everyone meets once, and its aftermath (Keane 1997, section 7).
+        """Simulate a promotion that everyone meets, and its aftermath (Keane 1997, section 7).
 
         Args:
             alternative: The promoted brand.
@@ -191,6 +195,10 @@ class ChoiceAnalysis(ConjointAnalysis):
             panel: The people and their shelves.
             occasion: Which of each person's occasions has the promotion, counting from 1.
             horizon: How many later occasions to follow.
+            duration: How many occasions it lasts; None is for good.
+            margins: For `profit`: the brand's margin on a purchase at regular prices, or by
+                alternative those of all that the seller sells.
+            price: The column whose change comes out of the margin.
             draws: Draws of the parameters from their distribution, for the intervals.
             paths: Simulated sequences a person; by default about 100,000 in all.
             level: The intervals' coverage.
@@ -198,7 +206,7 @@ class ChoiceAnalysis(ConjointAnalysis):
         """
         check_count("draws", draws, least=0)
         check_seed(seed)
-        plan = Plan(alternative, change, occasion, horizon)
+        plan = Plan(alternative, change, occasion, horizon, duration, margins, price)
         thetas = self._thetas, self._theta_draws(draws, seed)
         return run_promotion(self._coded, *thetas, self._grid(panel), plan, paths, level, seed)
 
@@ -219,6 +227,8 @@ class ChoiceAnalysis(ConjointAnalysis):
         `level`, the result is a table like `tidy`, with a row for each entry.
         """
         check_option("`run`", run, ("short", "long"))
+        if run == "long":
+            self._require_myopia("The long run")
         coded, grid, thetas = self._coded, self._grid(panel), self._thetas
         has_memory = coded.composition.has_memory
         whose = "paths" if has_memory else "population"
@@ -234,6 +244,13 @@ class ChoiceAnalysis(ConjointAnalysis):
 
     def _grid(self, panel: ChoicePanel | None) -> Grid:
         return grid_of(self._own_or(panel))
+
+    def _require_myopia(self, quantity: str) -> None:
+        if self._coded.composition.foresees_prices:
+            raise DchoiceError(
+                f"{quantity} would leave out what these households expect of later prices. "
+                "Simulate a lasting change with `promotion(..., duration=None)`."
+            )
 
     def _people_in(self, grid: Grid, design: Design | None) -> People:
         return People.observed(self._coded, grid, self._sample["seed"], design, self._passes)

@@ -21,7 +21,7 @@ def wald_table(
     """Estimates with their tests against zero, and their intervals cut to the values' `limits`."""
     check_level(level)
     z, (lower, upper) = values / errors, wald_ends(values, errors, level, limits)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "estimate": values,
             "std_error": errors,
@@ -31,6 +31,7 @@ def wald_table(
             "upper": upper,
         }
     )
+    return with_level(table, level)
 
 
 def draws_table(draws: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -42,4 +43,11 @@ def draws_table(draws: pd.DataFrame, level: float) -> pd.DataFrame:
             "Check for a logarithm or a root of a parameter that can be negative."
         )
     ends = {"lower": draws.quantile((1 - level) / 2), "upper": draws.quantile((1 + level) / 2)}
-    return pd.DataFrame({"estimate": draws.mean(), "std_error": draws.std(), **ends})
+    table = pd.DataFrame({"estimate": draws.mean(), "std_error": draws.std(), **ends})
+    return with_level(table, level)
+
+
+def with_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """The table with its intervals' coverage in `attrs`, where a plot finds it."""
+    table.attrs["level"] = float(level)
+    return table
