@@ -1,4 +1,4 @@
-"""Render a table of estimates as text, HTML and LaTeX. Users' labels stay text in each."""
+"""Reports for a terminal and a notebook. Users' labels stay text in them."""
 
 import abc
 import html
@@ -8,16 +8,6 @@ from collections.abc import Mapping, Sequence
 from typing import Self, final
 
 import pandas as pd
-
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
 
 
 @final
@@ -77,19 +67,3 @@ def number(value: float, digits: int = 4) -> str:
     if value == 0 or 10 ** (2 - digits) <= abs(value) < 1e7:
         return f"{value:.{digits}f}"
     return f"{value:#.{max(digits - 1, 2)}g}"
-
-
-def latex_text(text: str) -> str:
-    """Text that LaTeX prints as it stands, even at the start of a row."""
-    escaped = "".join(_LATEX.get(character, character) for character in text)
-    return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
-
-
-def latex_table(header: Sequence[str], *sections: Sequence[Sequence[str]]) -> str:
-    """A booktabs tabular. A row's first cell is text, and the others are already LaTeX."""
-    lines = [rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\toprule"]
-    lines.append(" & ".join(map(latex_text, header)) + r" \\")
-    for rows in sections:
-        lines.append(r"\midrule")
-        lines += [" & ".join([latex_text(row[0]), *row[1:]]) + r" \\" for row in rows]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])

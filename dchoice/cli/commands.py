@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 import dchoice as dc
-from dchoice.cli import check, demo, fit, flags, info
+from dchoice.cli import check, compare, demo, fit, flags, info
 
 
 def run(argv: Sequence[str] | None) -> int:
@@ -40,6 +40,9 @@ def build_parser() -> argparse.ArgumentParser:
     fitting = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
     fitting.set_defaults(run=fit.run)
     flags.add_arguments(fitting)
+    comparing = commands.add_parser("compare", help="set saved fits side by side in a table")
+    comparing.set_defaults(run=compare.run)
+    compare.add_arguments(comparing)
     telling = commands.add_parser("info", help="show devices, precision and versions")
     telling.set_defaults(run=info.run)
     checking = commands.add_parser("check", help="compare an accelerator's results with the CPU's")

@@ -5,7 +5,7 @@ import argparse
 import dchoice as dc
 from dchoice.cli import models
 from dchoice.cli.models import given
-from dchoice.cli.output import check_outputs, report, write_table
+from dchoice.cli.output import check_outputs, layout_of, report, write_table
 from dchoice.data.choice_formulas import ChoiceFormula
 from dchoice.data.reading.tables import Reading, read_table
 from dchoice.parts.utility.text import reading
@@ -30,7 +30,8 @@ _AGGREGATE += tuple(models.ENDOGENOUS)
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit a model to a file, or describe the file."""
-    check_outputs(arguments)
+    check_outputs(arguments.table, arguments.save, (arguments.file, arguments.agents))
+    layout = layout_of(arguments)
     on_markets = given(arguments, *_MARKETS, *_AGGREGATE)
     family = arguments.model or ("aggregate" if on_markets else "logit")
     for name in given(arguments, *(_CHOICES + _ANSWERS if family == "aggregate" else _MARKETS)):
@@ -47,7 +48,11 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.save:
         fit.save(arguments.save)
     if arguments.table:
-        write_table(fit, arguments.table)
+        try:
+            write_table(fit, arguments.table, arguments.digits, **layout)
+        except dc.DchoiceError:
+            print(fit.summary())  # A misspelled label must not cost the fit.
+            raise
     if isinstance(model.formula, dc.Utility):
         has_price = "price" in reading(model.formula).columns
     else:

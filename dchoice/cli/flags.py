@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from dchoice.cli import models
+from dchoice.cli.output import add_table_arguments
 from dchoice.data.reading.files import as_path
 
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
@@ -98,6 +99,7 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--ar1", **_SWITCH, help="serially correlated shocks")
     own: dict[str, Any] = {"action": "store_const", "const": "by_alternative", "dest": "ar1"}
     add("--ar1-by-alternative", **own, help="for a probit, with a rho for each")
+    add("--clock", help="the steps of --ar1: occasions or calendar")
     add("--draws", type=int, help="draws a person; for hierarchical, kept draws a chain")
     add("--integration", help="adaptive (default), frequency, quadrature or ghk")
     add("--sequence", help="sobol (default), halton or random")
@@ -107,7 +109,13 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--shared", **_several("NAME"), help="parameters that all classes have in common")
     add("--nests", nargs="+", metavar="NAME=A,B", help="what each nest holds, nests too")
     add("--cross-nests", nargs="+", metavar="NAME=A[:SHARE],B", help="nests that may overlap")
+    add("--learning", **_SWITCH, help="Bayesian learning about quality")
     add("--advertising", metavar="COLUMN", help="for learning")
+    add("--inventory", nargs="?", const="", metavar="COLUMN", help="a stock of these quantities")
+    add = fit.add_argument_group("--model stockpiling (which also takes --discount)").add_argument
+    add("--capacity", type=int, help="the most packs that a household holds")
+    add("--packs", **_several("NAME=COUNT"), help="for alternatives of more than one pack")
+    add("--states", type=int, help="of the process of --price")
     add = fit.add_argument_group("--model forward-looking").add_argument
     add("--updates", type=int, help="purchases that change a brand's perception")
     add("--horizon", type=int, help="occasions looked ahead")
@@ -156,7 +164,7 @@ def _sampler(fit: argparse.ArgumentParser) -> None:
 
 
 def _output(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("output").add_argument
-    add("--price", help="the column to value loyalty in (default: price)")
-    add("--save", type=as_path, metavar="PATH", help="write the fit, for dc.load")
-    add("--table", type=as_path, metavar="PATH", help="write a .csv, .json, .tex or .html table")
+    group = fit.add_argument_group("output")
+    group.add_argument("--price", help="the column to value loyalty in (default: price)")
+    group.add_argument("--save", type=as_path, metavar="PATH", help="write the fit, for dc.load")
+    add_table_arguments(group)

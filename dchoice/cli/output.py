@@ -2,24 +2,53 @@
 
 import argparse
 import json
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import dchoice as dc
+from dchoice.cli.models import given
 from dchoice.data.reading.files import as_path
+from dchoice.errors import require
+from dchoice.results.comparison import Comparison
+from dchoice.results.layout import Arranger
 from dchoice.results.storage import replacing
 
 _NOT_CONVERGED = 3
+_FORMATS = (".csv", ".json", ".tex", ".html", ".docx", ".xlsx")
 
 
-def check_outputs(arguments: argparse.Namespace) -> None:
+def add_table_arguments(group: Any) -> None:
+    """The flags of a table for a paper."""
+    several: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    add = group.add_argument
+    add("--table", type=as_path, metavar="PATH", help=f"write a table: {', '.join(_FORMATS)}")
+    add("--rename", **several, metavar="LABEL=NAME", help="what the table calls some labels")
+    add("--order", **several, metavar="LABEL", help="the labels or families that come first")
+    add("--stars", action="store_true", default=None, help="mark p below 0.1, 0.05 and 0.01")
+    add("--digits", type=int, help="decimals in the table (default: 3)")
+
+
+def layout_of(arguments: argparse.Namespace) -> Any:
+    """The layout that those flags ask for."""
+    layout = given(arguments, "rename", "order", "stars")
+    if odd := [each for each in layout.get("rename", ()) if "=" not in each]:
+        raise dc.DchoiceError(f"--rename takes LABEL=NAME, as in feat=Featured, not {odd[0]!r}.")
+    pairs = [re.split(r"(?<![=<>!])=(?!=)", each, maxsplit=1) for each in layout.get("rename", ())]
+    return layout | ({"rename": {each[0]: each[-1] for each in pairs}} if pairs else {})
+
+
+def check_outputs(table: Path | None, save: Path | None, inputs: Iterable[str | None]) -> None:
     """Refuse before a long fit what would fail after it, or would destroy the data."""
-    if arguments.table and arguments.table.suffix.lower() not in (".csv", ".json", ".tex", ".html"):
-        raise dc.DchoiceError(
-            f"--table must end in .csv, .json, .tex or .html, not {arguments.table.name!r}."
-        )
-    taken = {as_path(each).resolve() for each in (arguments.file, arguments.agents) if each}
-    for path in filter(None, (arguments.save, arguments.table)):
+    if table and (suffix := table.suffix.lower()) not in _FORMATS:
+        raise dc.DchoiceError(f"--table must end in {', '.join(_FORMATS)}, not {table.name!r}.")
+    if table and suffix in (".docx", ".xlsx"):
+        require("docx" if suffix == ".docx" else "openpyxl", "io")
+    taken = {as_path(each).resolve() for each in inputs if each}
+    for path in filter(None, (save, table)):
         if path.resolve() in taken:
             raise dc.DchoiceError(
                 f"{str(path)!r} is the data file or another output. Name another."
@@ -29,20 +58,40 @@ def check_outputs(arguments: argparse.Namespace) -> None:
         taken.add(path.resolve())
 
 
-def write_table(fit: dc.Fit, path: Path) -> None:
-    """Write the estimates in the format that the path ends in."""
-    table = fit.tidy().reset_index()
-    if path.suffix.lower() == ".json":
-        rows = table.astype(object).where(table.notna(), None).to_dict("records")
-        text = json.dumps(rows, indent=1)
-    elif path.suffix.lower() != ".csv":
-        text = fit.to_latex() if path.suffix.lower() == ".tex" else fit.summary()._repr_html_()
+def write_table(result: Any, path: Path, digits: int | None, **layout: Any) -> None:
+    """Write a fit or a comparison in the format that the path ends in."""
+    suffix, options = path.suffix.lower(), layout | ({} if digits is None else {"digits": digits})
+    if suffix in (".docx", ".xlsx"):
+        (result.to_word if suffix == ".docx" else result.to_excel)(path, **options)
+        return
+    if suffix == ".tex":
+        text = result.to_latex(**options)
+    elif suffix == ".html":
+        text = result.to_html(**options) if options else result.summary()._repr_html_()
     else:
-        # A spreadsheet would run a label that starts like a formula.
-        table["parameter"] = table["parameter"].str.replace(r"^(?=\s*[-=+@])", "'", regex=True)
-        text = table.to_csv(index=False)
+        text = _as_data(result, suffix, layout)
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def _as_data(result: Any, suffix: str, layout: Any) -> str:
+    """A row for each estimate, with all its digits."""
+    if isinstance(result, Comparison):
+        both = {"estimate": result.estimates, "std_error": result.std_errors}
+        table = pd.DataFrame({k: own.unstack() for k, own in both.items()})
+        table = table.dropna(subset="estimate").rename_axis(["fit", "parameter"]).reset_index()
+    else:
+        table = result.tidy()
+        table = table.loc[Arranger(table.index, layout).labels].reset_index()
+    table["parameter"] = table["parameter"].replace(layout.get("rename") or {})
+    if suffix == ".json":
+        return json.dumps(
+            table.astype(object).where(table.notna(), None).to_dict("records"), indent=1
+        )
+    for name in table.columns.intersection(["fit", "parameter"]):
+        # A spreadsheet would run a label that starts like a formula.
+        table[name] = table[name].str.replace(r"^(?=\s*[-=+@])", "'", regex=True)
+    return table.to_csv(index=False)
 
 
 def report(fit: Any, price: str | None) -> int:

@@ -2,37 +2,41 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, final
+from typing import Any, Unpack, final
 
 import numpy as np
 import pandas as pd
 
+from dchoice.analysis.promotion import Promotion
 from dchoice.errors import DchoiceError
+from dchoice.results.exhibit import Exhibit, Row
+from dchoice.results.layout import Arranger, Column, Layout
 from dchoice.results.result import Result
-from dchoice.tables import Report, Summary, latex_table, number
+from dchoice.results.storage import PathLike
+from dchoice.tables import Report, Summary
+
+_FACTS = ["Log-likelihood", "BIC", "Observations", "Converged", "People"]
 
 
 @final
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Report):
-    """Results side by side.
+    """Results side by side. Every format has the same rows and the same notes.
 
     Attributes:
         estimates, std_errors: A row a parameter, a column a result.
-        facts: Each result's log-likelihood, BIC, observations, and whether it converged.
+        facts: Each result's log-likelihood, BIC, observations and people, and whether it converged.
     """
 
     estimates: pd.DataFrame
     std_errors: pd.DataFrame
     facts: pd.DataFrame
+    _columns: dict[str, Column]
+    _arranger: Arranger
 
     def summary(self, digits: int = 3) -> Summary:
         """The table, with standard errors in brackets."""
-        rows = [row for section in self._rows(digits, "{}") for row in section]
-        cells = pd.DataFrame(
-            [row[1:] for row in rows], [row[0] for row in rows], self.estimates.columns
-        )
-        return Summary.of("Estimates, with standard errors in brackets", {}, cells, [])
+        return self._exhibit(digits).summary()
 
     def to_html(self, digits: int = 3) -> str:
         """The table in HTML."""
@@ -40,53 +44,72 @@ class Comparison(Report):
 
     def to_latex(self, digits: int = 3) -> str:
         """The table in booktabs."""
-        return latex_table(["", *self.estimates.columns], *self._rows(digits, "${}$"))
+        return self._exhibit(digits).latex()
 
-    def _rows(self, digits: int, layout: str) -> list[list[list[str]]]:
-        def cell(value: float, text: str) -> str:
-            return "" if pd.isna(value) else layout.format(text)
+    def to_word(self, path: PathLike, digits: int = 3) -> None:
+        """Write the table to a .docx file. It needs the `io` extra."""
+        self._exhibit(digits).write_word(path)
 
-        body = []
-        for label, values in self.estimates.iterrows():
-            body.append([str(label), *(cell(v, number(v, digits)) for v in values)])
-            body.append(
-                ["", *(cell(e, f"({number(e, digits)})") for e in self.std_errors.loc[label])]
-            )
-        shapes = {"Log-likelihood": ".2f", "BIC": ".1f", "Observations": ".0f"}
-        foot = [
-            [name, *(cell(v, format(v, shape)) for v in self.facts.loc[name])]
-            for name, shape in shapes.items()
-        ]
-        return [
-            body,
-            [*foot, ["Converged", *("yes" if v else "NO" for v in self.facts.loc["Converged"])]],
-        ]
+    def to_excel(self, path: PathLike, digits: int = 3) -> None:
+        """Write the table to an .xlsx file, with numbers as numbers. It needs the `io` extra."""
+        self._exhibit(digits).write_excel(path)
+
+    def _exhibit(self, digits: int) -> Exhibit:
+        own, columns = self._arranger, list(self._columns.values())
+        body: list[Row] = []
+        for label in own.labels:
+            upper, lower = zip(*(own.cells(each, label, digits) for each in columns), strict=True)
+            body += [[own.name(label), *upper], ["", *lower]]
+        sections = [rows for rows in (body, own.facts(columns, 0)) if rows]
+        spread = "standard errors" if "std_error" in columns[0].table else "intervals"
+        title = f"Estimates, with {spread} in brackets"
+        return Exhibit(title, ["", *self._columns], sections, own.notes(self._columns))
 
 
-def compare(results: Mapping[str, Any] | Sequence[Any]) -> Comparison:
-    """Fits or posteriors side by side, by name or in a list, for text, HTML or LaTeX."""
+def compare(results: Mapping[str, Any] | Sequence[Any], **layout: Unpack[Layout]) -> Comparison:
+    """Fits and posteriors side by side, or else promotions; for text, HTML, LaTeX, Word or Excel.
+
+    Args:
+        results: By name, or in a list.
+        layout: `rename` maps labels to what the table calls them. `order` lists the labels or
+            families that come first. `stars` is True for p-values below 0.1, 0.05 and 0.01, or a
+            list of levels.
+
+    Examples:
+        >>> panel = dc.datasets.catsup()
+        >>> fits = {text: dc.Logit(text).fit(panel) for text in ("price", "price + feat")}
+        >>> table = dc.compare(fits, order=["price", "feat"], rename={"feat": "Featured"})
+        >>> table.estimates.head(2).round(2)
+               price  price + feat
+        price  -1.57         -1.48
+        feat     NaN          1.21
+        >>> table.to_word("table.docx")
+    """
+    columns = columns_of(results)
+    arranger = Arranger((k for each in columns.values() for k in each.table.index), layout)
+    estimates, errors = (
+        pd.concat(
+            {
+                name: own.table.reindex(arranger.labels, columns=[key])[key]
+                for name, own in columns.items()
+            },
+            axis=1,
+        ).rename_axis(None)
+        for key in ("estimate", "std_error")
+    )
+    facts = {name: {k: own.facts.get(k, np.nan) for k in _FACTS} for name, own in columns.items()}
+    return Comparison(estimates, errors, pd.DataFrame(facts), columns, arranger)
+
+
+def columns_of(results: Any, level: float = 0.95) -> dict[str, Column]:
+    """The argument of `compare`, checked and by name."""
     if isinstance(results, list | tuple):
         results = {f"({k + 1})": each for k, each in enumerate(results)}
-    if (
-        not isinstance(results, Mapping)
-        or not results
-        or not all(isinstance(r, Result) for r in results.values())
-    ):
-        raise DchoiceError(
-            "`compare` takes fits, as in dc.compare({'plain': first, 'mixed': second})."
-        )
-    named = {str(name): each for name, each in results.items()}
-    facts = {
-        name: {
-            "Log-likelihood": getattr(each, "loglik", np.nan),
-            "BIC": getattr(each, "bic", np.nan),
-            "Observations": each._sample["observations"],
-            "Converged": each.converged,
-        }
-        for name, each in named.items()
-    }
-    estimates, errors = (
-        pd.concat({name: getattr(each, table) for name, each in named.items()}, axis=1, sort=False)
-        for table in ("params", "std_errors")
+    if isinstance(results, Mapping) and results:
+        if all(isinstance(each, Result) for each in results.values()):
+            return {str(name): each._column(level, None) for name, each in results.items()}
+        if all(isinstance(each, Promotion) for each in results.values()):
+            return {str(k): Column(each.tidy(), {}, {}, each.notes) for k, each in results.items()}
+    raise DchoiceError(
+        "This takes fits, as in {'plain': first, 'mixed': second}, or else only promotions."
     )
-    return Comparison(estimates, errors, pd.DataFrame(facts))

@@ -25,6 +25,7 @@ from dchoice.estimation.inference.differences import slopes_and_doubt
 from dchoice.estimation.inference.intervals import draws_table, wald_ends, wald_table
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.search.restriction import Restriction
+from dchoice.results.layout import Column
 from dchoice.results.protocols import Coded, Columns, Theta
 from dchoice.results.result import Result, as_numbers
 from dchoice.spec import as_names
@@ -197,14 +198,12 @@ class Fit(Result):
 
     def summary(self, kind: str | None = None) -> Summary:
         """The fit as a report: print it, or leave it as a notebook cell's value."""
-        title, about, notes = self._coded.describe()
-        found = self._estimate.diagnostics
-        table, status = self.tidy(kind=kind), np.where(self._held, "fixed", "at bound")
-        notes += [f"{listing(group)} are tied." for group in found.get("tied", [])]
+        found, column = self._estimate.diagnostics, self._column(0.95, kind)
+        table = column.table
         cells = pd.DataFrame(
             {
                 "estimate": table["estimate"].map(number),
-                "std. error": table["std_error"].map(number).mask(self._estimate.fixed, status),
+                "std. error": {**table["std_error"].map(number), **column.status},
                 "z": table["z"].map("{:.2f}".format),
                 "p": table["p_value"].map("{:.3f}".format),
                 "2.5%": table["lower"].map(number),
@@ -212,22 +211,24 @@ class Fit(Result):
             }
         ).replace("nan", "-")
         verdict = "yes" if self.converged else "NO"
-        facts = about | self._sample_facts() | self._fit_facts()
-        term = "row" if found["method"] == "gmm" else self._term
-        errors = _ERRORS.get(self._kind(kind), self._kind(kind))
-        facts["Standard errors"] = errors.format(term=term, cluster=self._sample["cluster"])
+        facts = self._coded.describe()[1] | self._sample_facts() | self._fit_facts()
+        facts["Standard errors"] = self._errors_in_words(kind)
         facts["Converged"] = f"{verdict}, after {found['iterations']} iterations"
-        warnings = [f"Warning: {message}" for message in found["warnings"]]
-        title += f": {self.model.formula}" if hasattr(self.model, "formula") else ""
-        return Summary.of(title, facts, cells, notes + warnings)
+        return Summary.of(self._title, facts, cells, column.notes[1:])
 
-    def to_latex(self, digits: int = 3, kind: str | None = None) -> str:
-        """A booktabs table of estimates and standard errors."""
-        foot = (
-            [["Log-likelihood", f"${self.loglik:.2f}$", ""]] if math.isfinite(self.loglik) else []
-        )
-        fixed = self.params.index[self._held]
-        return self._latex(self.tidy(kind=kind), digits, ["Estimate", "Std. error"], fixed, foot)
+    def _column(self, level: float, kind: str | None) -> Column:
+        found, status = self._estimate.diagnostics, np.where(self._held, "fixed", "at bound")
+        notes = [f"Standard errors: {self._errors_in_words(kind)}.", *self._coded.describe()[2]]
+        notes += [f"{listing(group)} are tied." for group in found.get("tied", [])]
+        notes += [f"Warning: {message}" for message in found["warnings"]]
+        held = pd.Series(status, self._estimate.labels)[self._estimate.fixed].to_dict()
+        facts = {"Log-likelihood": self.loglik, "BIC": self.bic} | self._counts
+        return Column(self.tidy(level, kind), held, facts, notes)
+
+    def _errors_in_words(self, kind: str | None) -> str:
+        term = "row" if self._estimate.diagnostics["method"] == "gmm" else self._term
+        words = _ERRORS.get(self._kind(kind), self._kind(kind))
+        return words.format(term=term, cluster=self._sample["cluster"])
 
     @property
     def _dtype(self) -> str:

@@ -18,6 +18,7 @@ from dchoice.errors import DchoiceError, check_option, check_seed, listing, requ
 from dchoice.estimation.inference.intervals import draws_table
 from dchoice.parts.coded import CodedModel
 from dchoice.results.choice_analysis import ChoiceAnalysis
+from dchoice.results.layout import Column
 from dchoice.results.result import as_numbers
 from dchoice.runtime.progress import waiting
 from dchoice.tables import Summary, number
@@ -55,6 +56,8 @@ class Posterior(ChoiceAnalysis):
     Its parameters are the whole population's means, shifts, sds and correlations, so they do not
     depend on the labels of a mixture's components. Predictions average over the posterior.
     """
+
+    _header = "Mean", "Std. dev."
 
     def __init__(
         self, coded: CodedModel, sampled: Sampled, sample: dict[str, Any], data: Any = None
@@ -131,13 +134,19 @@ class Posterior(ChoiceAnalysis):
         )
         facts["Divergences"] = f"{sample['diagnostics']['divergences']:,}"
         facts["Converged"] = "yes" if self.converged else "NO"
-        notes = [note for part in self._coded.composition.parts for note in part.about.notes]
-        notes += [f"Warning: {message}" for message in sample["diagnostics"]["warnings"]]
-        return Summary.of(f"{self._coded.title}: {self.model.formula}", facts, cells, notes)
+        return Summary.of(self._title, facts, cells, self._column(0.95, None).notes[1:])
 
-    def to_latex(self, digits: int = 3) -> str:
-        """A booktabs table of posterior means and standard deviations."""
-        return self._latex(self.tidy(), digits, ["Mean", "Std. dev."])
+    @property
+    def _title(self) -> str:
+        return f"{self._coded.title}: {self.model.formula}"
+
+    def _column(self, level: float, kind: str | None) -> Column:
+        if kind is not None:
+            raise DchoiceError("A posterior has no `kind` of standard error. Leave it out.")
+        notes = ["Posterior means, with standard deviations in brackets."]
+        notes += [note for part in self._coded.composition.parts for note in part.about.notes]
+        notes += [f"Warning: {message}" for message in self._sample["diagnostics"]["warnings"]]
+        return Column(self.tidy(level), {}, self._counts, notes)
 
     def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
         """Each household's coefficients given its choices: the posterior "mean" or "sd"."""

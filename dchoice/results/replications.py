@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import special
 
 from dchoice.errors import DchoiceError, check_level
-from dchoice.tables import Report, Summary, latex_table, number
+from dchoice.results.exhibit import Exhibit, Figure
+from dchoice.tables import Report, Summary, number
 
 # One estimator's outcome on one replication; see `studies.study.record`.
 Record = dict[str, Any]
@@ -125,31 +126,37 @@ class Sweep(Report):
     def summary(self, unconverged: bool = False) -> Summary:
         """`table` as a report, with Monte Carlo errors in brackets."""
         facts = {"Fits": f"{len(self._fits):,}, of which {len(self.failures):,} failed"}
+        if self.replications["parameter"].isna().all():
+            reasons = pd.DataFrame({"reason": self.failures["failure"][:5]})
+            return Summary.of("Sweep", facts, reasons, self._notes()[1:])
+        cells = self._cells(unconverged, 3).map(
+            lambda cell: cell if isinstance(cell, str) else " ".join(map(str, cell))
+        )
+        return Summary.of("Sweep", facts, cells, self._notes())
+
+    def to_latex(self, digits: int = 3, unconverged: bool = False) -> str:
+        """`summary`'s table in booktabs."""
+        cells = self._cells(unconverged, digits)
+        rows = list(cells.itertuples(name=None))
+        return Exhibit("Sweep", ["", *cells.columns], [rows], self._notes()).latex()
+
+    def _notes(self) -> list[str]:
         notes = ["Monte Carlo errors are in brackets."]
         for key, own in self.failures.groupby(self._keys, sort=False, dropna=False):
             name = ", ".join(map(str, key))
             first = own["failure"].iloc[0]
             notes.append(f"{name}: {len(own)} failed, the first with {first}")
-        if self.replications["parameter"].isna().all():
-            return Summary.of(
-                "Sweep", facts, pd.DataFrame({"reason": self.failures["failure"][:5]}), notes[1:]
-            )
-        return Summary.of("Sweep", facts, self._cells(unconverged, 3, "{} ({})"), notes)
+        return notes
 
-    def to_latex(self, digits: int = 3, unconverged: bool = False) -> str:
-        """`summary`'s table in booktabs."""
-        cells = self._cells(unconverged, digits, "${}$ (${}$)")
-        return latex_table(
-            ["", *cells.columns], [[label, *row] for label, *row in cells.itertuples()]
-        )
-
-    def _cells(self, unconverged: bool, digits: int, layout: str) -> pd.DataFrame:
+    def _cells(self, unconverged: bool, digits: int) -> pd.DataFrame:
         table = self.table(unconverged)
         cells = {"truth": table["truth"].map(lambda value: number(value, digits))}
         for name in _MEASURES:
             pairs = zip(table[name], table[f"{name}_error"], strict=True)
             cells[name] = [
-                "-" if np.isnan(a) else layout.format(number(a, digits), number(b, digits))
+                "-"
+                if np.isnan(a)
+                else [Figure(a, number(a, digits)), Figure(b, number(b, digits), "({})")]
                 for a, b in pairs
             ]
         shown = [n for n in self._keys if n != "estimator" or self._fits["estimator"].nunique() > 1]

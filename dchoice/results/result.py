@@ -2,8 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeVar, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self, TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,12 @@ from dchoice.data.reading.files import as_path
 from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, check_level, check_option
 from dchoice.results import storage
+from dchoice.results.exhibit import Exhibit
+from dchoice.results.layout import Arranger, Column, Layout
 from dchoice.results.protocols import Coded
 from dchoice.results.sweep_store import Store
 from dchoice.spec import Spec, from_plain, to_plain
-from dchoice.tables import Report, latex_table, number
+from dchoice.tables import Report
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -40,6 +42,8 @@ class Result(Report):
     """A model coded on its sample, facts about that sample, and perhaps the data."""
 
     _kinds: ClassVar[dict[str, type["Result"]]] = {}
+    # What a table calls an estimate and its spread.
+    _header: ClassVar[tuple[str, str]] = "Estimate", "Std. error"
 
     def __init_subclass__(cls) -> None:
         Result._kinds.setdefault(cls.__name__, cls)
@@ -95,6 +99,34 @@ class Result(Report):
         """Write the result, without its data, to one file that `dc.load` reads."""
         storage.write(path, type(self).__name__, self._body())
 
+    def to_html(self, digits: int = 3, kind: str | None = None, **layout: Unpack[Layout]) -> str:
+        """The estimates and their notes in HTML. `layout` is as for `dc.compare`."""
+        return self._exhibit(digits, kind, layout).summary()._repr_html_()
+
+    def to_latex(self, digits: int = 3, kind: str | None = None, **layout: Unpack[Layout]) -> str:
+        """The same as a booktabs tabular."""
+        return self._exhibit(digits, kind, layout).latex()
+
+    def to_word(
+        self,
+        path: storage.PathLike,
+        digits: int = 3,
+        kind: str | None = None,
+        **layout: Unpack[Layout],
+    ) -> None:
+        """Write the same to a .docx file. It needs the `io` extra."""
+        self._exhibit(digits, kind, layout).write_word(path)
+
+    def to_excel(
+        self,
+        path: storage.PathLike,
+        digits: int = 3,
+        kind: str | None = None,
+        **layout: Unpack[Layout],
+    ) -> None:
+        """Write the same to an .xlsx file, with numbers as numbers. It needs the `io` extra."""
+        self._exhibit(digits, kind, layout).write_excel(path)
+
     @property
     @abc.abstractmethod
     def _thetas(self) -> Thetas:
@@ -140,26 +172,28 @@ class Result(Report):
             raise DchoiceError("A loaded fit does not hold its data. Pass the panel.")
         return self._data if data is None else data
 
-    def _latex(
-        self,
-        table: pd.DataFrame,
-        digits: int,
-        header: Sequence[str],
-        fixed: Collection[str] = (),
-        foot: Sequence[list[str]] = (),
-    ) -> str:
-        rows = [
-            [
-                label,
-                f"${number(value, digits)}$",
-                "fixed" if label in fixed else f"(${number(error, digits)}$)",
-            ]
-            for label, value, error in table[["estimate", "std_error"]].itertuples()
-        ]
-        foot = [*foot, ["Observations", f"{self._sample['observations']:,.0f}", ""]]
-        if not self.converged:
-            foot.append(["Converged", "no", ""])
-        return latex_table(["", *header], rows, foot)
+    def _exhibit(self, digits: int, kind: str | None, layout: Layout) -> Exhibit:
+        column = self._column(0.95, kind)
+        own = Arranger(column.table.index, layout)
+        body = [[own.name(label), *own.cells(column, label, digits)] for label in own.labels]
+        sections = body, own.facts([column], 3)
+        return Exhibit(self._title, ["", *self._header], sections, own.notes({"": column}))
+
+    @property
+    def _title(self) -> str:
+        formula = getattr(self.model, "formula", None)
+        return self._coded.describe()[0] + f": {formula}" * (formula is not None)
+
+    @abc.abstractmethod
+    def _column(self, level: float, kind: str | None) -> Column:
+        """What a table for a paper takes of it."""
+
+    @property
+    def _counts(self) -> dict[str, float]:
+        """Its facts for such a table."""
+        sample = self._sample
+        people = {"People": sample["people"]} if "people" in sample else {}
+        return {"Observations": sample["observations"], "Converged": self.converged} | people
 
 
 def as_numbers(value: Any) -> pd.Series:

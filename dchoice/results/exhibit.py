@@ -1,0 +1,161 @@
+"""A table for a paper, in text, HTML, LaTeX, Word and Excel. Users' labels stay text in each."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, final
+
+import pandas as pd
+
+from dchoice.errors import require
+from dchoice.results.storage import PathLike, replacing
+from dchoice.tables import Summary
+
+DAGGER = "\N{DAGGER}"
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    DAGGER: r"\dag{}",
+}
+
+
+class Figure(NamedTuple):
+    """A number with its digits as `text`, any brackets `around` it, and the `marks` after it."""
+
+    value: float
+    text: str
+    around: str = "{}"
+    marks: str = ""
+
+    def __str__(self) -> str:
+        return self.around.format(self.text) + self.marks
+
+
+# A list of figures is for LaTeX only.
+Cell = Figure | str | list[Figure]
+Row = Sequence[Cell]
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Exhibit:
+    """Sections of rows under one header, with a rule between them, and then the notes."""
+
+    title: str
+    header: Sequence[str]
+    sections: Sequence[Sequence[Row]]
+    notes: Sequence[str]
+
+    def summary(self) -> Summary:
+        """As text, and in HTML."""
+        rows = [list(map(str, row)) for section in self.sections for row in section]
+        cells = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], self.header[1:])
+        return Summary.of(self.title, {}, cells, self.notes)
+
+    def latex(self) -> str:
+        """A booktabs tabular, whose last rows are the notes."""
+        count = len(self.header)
+        lines = [rf"\begin{{tabular}}{{l{'r' * (count - 1)}}}"]
+        for place, rows in enumerate([[self.header], *self.sections]):
+            lines.append(r"\midrule" if place else r"\toprule")
+            lines += [" & ".join(map(_in_latex, row)) + r" \\" for row in rows]
+        # A note wraps at about the width of the columns, so that it does not stretch the last.
+        labels = max(len(str(row[0])) for rows in self.sections for row in rows)
+        width = max(16, 0.5 * labels + sum(1 + max(4, 0.5 * len(k)) for k in self.header[1:]))
+        foot = [
+            rf"\multicolumn{{{count}}}{{p{{{width:.0f}em}}}}{{\footnotesize {_in_latex(note)}}} \\"
+            for note in self.notes
+        ]
+        return "\n".join([*lines, r"\bottomrule", *foot, r"\end{tabular}"])
+
+    def write_word(self, path: PathLike) -> None:
+        """A document with the table, ruled as in a journal, and its notes."""
+        docx = require("docx", "io")
+        document = docx.Document()
+        document.add_paragraph().add_run(_printable(self.title)).bold = True
+        table = document.add_table(0, len(self.header))
+        for row, rules in self._ruled():
+            for place, (cell, own) in enumerate(zip(table.add_row().cells, row, strict=True)):
+                for side in rules:
+                    rule = f'<w:{side} w:val="single" w:sz="6" w:color="000000"/>'
+                    borders = f"<w:tcBorders {docx.oxml.ns.nsdecls('w')}>{rule}</w:tcBorders>"
+                    _add_borders(cell._tc.get_or_add_tcPr(), docx.oxml.parse_xml(borders))
+                paragraph = cell.paragraphs[0]
+                paragraph.add_run(_printable(str(own)))
+                paragraph.paragraph_format.space_after = 0
+                paragraph.alignment = docx.enum.text.WD_ALIGN_PARAGRAPH(2 if place else 0)
+        for note in self.notes:
+            paragraph = document.add_paragraph()
+            paragraph.add_run(_printable(note)).font.size = docx.shared.Pt(9)
+            paragraph.paragraph_format.space_after = 0
+        with replacing(path) as file:
+            document.save(file)
+
+    def write_excel(self, path: PathLike) -> None:
+        """A sheet whose numbers keep all their digits, and show as they do in the other formats."""
+        openpyxl = require("openpyxl", "io")
+        book, styles = openpyxl.Workbook(), openpyxl.styles
+        sheet = book.active
+        sheet.title = "Estimates"
+        rows = [*self._ruled(), ([""], ()), *(([note], ()) for note in self.notes)]
+        for line, (row, rules) in enumerate(rows, start=1):
+            for place, own in enumerate(row, start=1):
+                cell = sheet.cell(line, place)
+                if isinstance(own, Figure) and math.isfinite(own.value):
+                    cell.value, cell.number_format = float(own.value), _number_format(own)
+                elif str(own):
+                    # Otherwise a label that starts with "=" would be run as a formula.
+                    cell.value, cell.data_type, cell.quotePrefix = _printable(str(own)), "s", True
+                cell.alignment = styles.Alignment(horizontal="right" if place > 1 else "left")
+                cell.border = styles.Border(**dict.fromkeys(rules, styles.Side("thin")))
+        for place, column in enumerate(zip(*(row for row, _ in self._ruled()), strict=True), 1):
+            width = 3 + max(len(str(cell)) for cell in column)
+            sheet.column_dimensions[openpyxl.utils.get_column_letter(place)].width = width
+        with replacing(path) as file:
+            book.save(file)
+
+    def _ruled(self) -> Iterator[tuple[Row, tuple[str, ...]]]:
+        """Each row, with its sides that have a rule."""
+        yield self.header, ("top", "bottom")
+        for rows in self.sections:
+            yield from ((row, ("bottom",) * (k == len(rows))) for k, row in enumerate(rows, 1))
+
+
+def _add_borders(properties: Any, borders: Any) -> None:
+    """A cell may have only one element of borders."""
+    if (old := properties.find(borders.tag)) is None:
+        properties.append(borders)
+    else:
+        old.extend(borders)
+
+
+def _printable(text: str) -> str:
+    """Office's formats cannot hold control characters."""
+    return re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", "\N{REPLACEMENT CHARACTER}", text)
+
+
+def _number_format(figure: Figure) -> str:
+    digits, _, exponent = figure.text.partition("e")
+    decimals = len(digits.partition(".")[2])
+    code = ("#,##0" if "," in digits else "0") + "." * bool(decimals) + "0" * decimals
+    before, after = (figure.around + figure.marks).split("{}")
+    sides = [f'"{each}"' * bool(each) for each in (before, after)]
+    return ";".join(f"{sign}{code}{'E+00' * bool(exponent)}".join(sides) for sign in ("", "-"))
+
+
+def _in_latex(cell: Cell) -> str:
+    """Text prints as it stands, even at the start of a row."""
+    if isinstance(cell, str):
+        escaped = "".join(_LATEX.get(character, character) for character in " ".join(cell.split()))
+        return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
+    if isinstance(cell, list):
+        return " ".join(map(_in_latex, cell))
+    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", cell.text).replace(",", "{,}")
+    marks = f"^{{{cell.marks}}}".replace(DAGGER, r"\dagger") * bool(cell.marks)
+    return cell.around.format(f"${text}{marks}$")
