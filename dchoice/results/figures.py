@@ -3,21 +3,70 @@
 from collections.abc import Iterable
 from typing import Any
 
-from dchoice.errors import require
+import numpy as np
+import pandas as pd
+
+from dchoice.errors import DchoiceError, check_option, require
+from dchoice.spec import as_names
 
 
-def figure_of(panels: int) -> tuple[Any, Any]:
-    """A figure with two panels a row."""
-    pyplot = require("matplotlib.pyplot", "plot")
-    columns = min(panels, 2)
-    rows = -(-panels // 2)
-    size = (5.2 * columns, 4.4 if rows == 1 else 2.7 * rows)
-    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
-    for spare in axes.flat[panels:]:
-        spare.remove()
-    return figure, axes.flat[:panels]
+def figure_of(panels: int, ax: Any) -> tuple[Any, Any]:
+    """A figure and its axes: new ones, two a row; those given; or parts of the one given."""
+    columns, rows = min(panels, 2), -(-panels // 2)
+    if ax is None:
+        pyplot, size = require("matplotlib.pyplot", "plot"), 4.4 if rows == 1 else 2.9 * rows
+        figure = pyplot.figure(figsize=(5.4 * columns, size), layout="constrained")
+        return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
+    axes = list(np.ravel(ax))
+    if not axes or not all(isinstance(k, require("matplotlib.axes", "plot").Axes) for k in axes):
+        raise DchoiceError(f"`ax` must be Matplotlib axes, as from plt.subplots(), not {ax!r}.")
+    figure, place = axes[0].figure, axes[0].get_subplotspec()
+    if len(axes) == 1 < panels and place is not None:
+        grid = place.subgridspec(rows, columns)
+        axes[0].set_subplotspec(grid[0])
+        axes += [figure.add_subplot(grid[k]) for k in range(1, panels)]
+    if len(axes) != panels:
+        raise DchoiceError(f"This plot has {panels} panel(s), and `ax` has {len(axes)}.")
+    return figure, axes
 
 
 def as_text(labels: Iterable[Any]) -> list[str]:
     """Labels that Matplotlib will not read as mathematics."""
     return [str(label).replace("$", r"\$") for label in labels]
+
+
+def titled(title: Any, table: pd.DataFrame, shape: str = "band") -> str:
+    """A title that says what a table's intervals cover, if it has any."""
+    (text,), level = as_text([title]), table.attrs.get("level")
+    if table["lower"].isna().all():
+        return text
+    return f"{text}\n{shape}: {f'{100 * level:g}% ' if level else ''}interval"
+
+
+def legend_below(axis: Any, handles: Any, labels: Iterable[Any], title: str | None = None) -> None:
+    """Under the axis and its label, where it covers nothing. Any label shows, even "_x"."""
+    names = [f" {each}" if each.startswith("_") else each for each in as_text(labels)]
+    columns = max(1, min(4, 44 // (4 + max(map(len, names)))))
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.6}
+    axis.legend(list(handles), names, title=title, ncols=columns, frameon=False, **place)
+
+
+def wanted_of(labels: Iterable[str] | None, known: Iterable[str], usual: list[str]) -> list[str]:
+    """The parameters to plot."""
+    wanted = usual if labels is None else list(as_names(labels))
+    if not wanted:
+        raise DchoiceError("There is no parameter to plot.")
+    for label in wanted:
+        check_option("parameter", label, known)
+    return wanted
+
+
+def bars(axis: Any, table: pd.DataFrame, title: str, labels: tuple[str, str]) -> None:
+    """Shares in percent, with their intervals; `labels` are those of the two axes."""
+    shares, places = 100 * table[["estimate", "lower", "upper"]], np.arange(len(table))
+    axis.barh(places, shares["estimate"])
+    axis.hlines(places, shares["lower"], shares["upper"], color="black")
+    axis.axvline(0, color="0.6", linewidth=0.8)
+    axis.set_yticks(places, as_text(table.index))
+    axis.set(title=titled(title, table, "lines"), xlabel=labels[0], ylabel=labels[1])
+    axis.invert_yaxis()

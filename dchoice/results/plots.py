@@ -1,6 +1,8 @@
-"""A plot for each analysis. They need the `plot` extra, and return a Matplotlib figure."""
+"""A plot for each analysis. They need the `plot` extra, and return a Matplotlib figure.
 
-from collections.abc import Iterable, Mapping
+Each takes `ax` to draw on: an axis for each of its panels, or one, which is then divided.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,12 @@ from dchoice.results.conjoint_plots import (
     price_response,
     shares,
 )
-from dchoice.results.figures import as_text, figure_of
-from dchoice.results.posterior import Posterior
-from dchoice.results.replications import Sweep
-from dchoice.spec import as_names
+from dchoice.results.estimate_plots import coefficients, densities, paths, sweep, traces
+from dchoice.results.figures import as_text, bars, figure_of, legend_below, titled
 
 __all__ = [
     "beliefs",
+    "coefficients",
     "densities",
     "distributions",
     "elasticities",
@@ -42,204 +43,130 @@ __all__ = [
 ]
 
 
-def transitions(result: Transitions, pattern: str = "1") -> Any:
+def transitions(result: Transitions, pattern: str = "1", *, ax: Any = None) -> Any:
     """Observed and simulated transition rates side by side, from `fit.transitions()`."""
     check_option("`pattern`", pattern, result.observed)
-    figure, axes = figure_of(2)
+    figure, axes = figure_of(2, ax)
+    earlier = zip(pattern[1:], ("two", "three"), strict=False)
+    words = [f"{'also' if same == '1' else 'not'} {back} back" for same, back in earlier]
+    statistic = f" (chi-squared {result.chi_squared[pattern]:.1f})"
     for axis, name in zip(axes, ("observed", "simulated"), strict=True):
         counts = getattr(result, name)[pattern]
         _heat(axis, counts.div(counts.sum(axis=1), axis=0), "Blues", 0, 1)
-        axis.set_title(f"{name.capitalize()} transition rates")
-    figure.suptitle(f"Pattern {pattern}: chi-squared {result.chi_squared[pattern]:.1f}")
+        axis.set_title(f"{name.capitalize()} transition rates{statistic * (name == 'simulated')}")
+        axis.set(xlabel="chosen now", ylabel=", ".join(["chosen last time", *words]))
     return figure
 
 
-def promotion(result: Promotion) -> Any:
-    """The carry-over by occasion and the sources of the gain, from `fit.promotion()`."""
-    figure, (left, right) = figure_of(2)
-    _band(left, 100 * result.lift.iloc[1:])
-    left.set(title="Carry-over", ylabel="gain in sales (%)")
-    sources = 100 * result.sources
-    places = np.arange(len(sources))
-    right.bar(places, sources["estimate"])
-    right.vlines(places, sources["lower"], sources["upper"], color="black")
-    right.set_xticks(places, as_text(sources.index), rotation=30, ha="right")
-    right.set(title="Where the immediate gain comes from", ylabel="share of the gain (%)")
+def promotion(result: Promotion, *, ax: Any = None) -> Any:
+    """The brand's later sales, and where its gain comes from, from `fit.promotion()`."""
+    figure, (left, right) = figure_of(2, ax)
     lift = result.effects.loc["immediate_lift", "estimate"]
-    figure.suptitle(f"Promotion of {as_text([result.alternative])[0]}: immediate lift {lift:.0%}")
+    _band(left, 100 * result.lift.iloc[1:])
+    title = f"Sales of {result.alternative} after a first lift of {lift:.0%}"
+    left.set(title=titled(title, result.lift), ylabel="change in sales (%)")
+    split = result.split.rename(lambda name: name.replace("_", "\n"))
+    bars(right, split, "Where the gain comes from", ("share of the gain (%)", "source"))
     return figure
 
 
-def elasticities(table: pd.DataFrame) -> Any:
+def elasticities(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """A heat map of `fit.elasticities()`."""
-    figure, (axis,) = figure_of(1)
+    figure, (axis,) = figure_of(1, ax)
+    if "estimate" in table and table.index.nlevels == 2:
+        table = table["estimate"].unstack(sort=False)
     reach = float(np.nanmax(table.abs()))
     _heat(axis, table, "RdBu", -reach, reach)
-    axis.set_title("Elasticities")
+    names = as_text([table.columns.name or "price of", table.index.name or "demand for"])
+    axis.set(title="Elasticities", xlabel=names[0], ylabel=names[1])
     return figure
 
 
-def loyalty_path(table: pd.DataFrame) -> Any:
+def loyalty_path(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """How the worth of a purchase fades, from `fit.loyalty_path()`."""
-    figure, (axis,) = figure_of(1)
+    figure, (axis,) = figure_of(1, ax)
     _band(axis, table)
-    axis.set(title="What a past purchase is worth", ylabel="equivalent price cut")
+    axis.set(title=titled("What a past purchase is worth", table), ylabel="equivalent price cut")
     return figure
 
 
-def variance_shares(table: pd.DataFrame) -> Any:
+def variance_shares(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """Stacked bars of `fit.variance_shares()`."""
-    figure, (axis,) = figure_of(1)
-    starts = table.cumsum(axis=1) - table
-    for source in table.columns[table.any()]:
-        axis.barh(
-            as_text(table.index), table[source], left=starts[source], label=source.replace("_", " ")
-        )
-    axis.set(title="Sources of error variance", xlabel="share", xlim=(0, 1))
+    figure, (axis,) = figure_of(1, ax)
+    starts, sources = table.cumsum(axis=1) - table, table.columns[table.any()]
+    stacks = [axis.barh(as_text(table.index), table[k], left=starts[k]) for k in sources]
+    axis.set(title="Sources of error variance", xlabel="share of the variance", xlim=(0, 1))
+    axis.set_ylabel("alternative, less the base")
     axis.invert_yaxis()
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    legend_below(axis, stacks, sources.str.replace("_", " "))
     return figure
 
 
-def market_map(table: pd.DataFrame) -> Any:
-    """The alternatives on the first two columns of `fit.market_map()`, or on its only one."""
-    figure, (axis,) = figure_of(1)
-    flat = table.shape[1] == 1
-    x = table.iloc[:, 0]
-    y = x.rank(method="first") if flat else table.iloc[:, 1]
-    axis.axvline(0, color="0.85", zorder=0)
-    axis.scatter(x, y)
-    for label, *place in zip(as_text(table.index), x, y, strict=True):
-        axis.annotate(label, place, xytext=(5, 5), textcoords="offset points")
+def market_map(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """The alternatives on the first two columns of `fit.market_map()`, or along its only one."""
+    figure, (axis,) = figure_of(1, ax)
+    x, names = table.iloc[:, 0], as_text(table.index)
+    axis.axhline(0, color="0.85", zorder=0)
     axis.set(title="Market map", xlabel=f"{table.columns[0]} loading")
-    if flat:
-        axis.set_yticks([])
-    else:
-        axis.axhline(0, color="0.85", zorder=0)
+    if table.shape[1] > 1:
+        axis.axvline(0, color="0.85", zorder=0)
+        axis.scatter(x, table.iloc[:, 1])
+        for name, *place in zip(names, x, table.iloc[:, 1], strict=True):
+            axis.annotate(name, place, xytext=(5, 5), textcoords="offset points")
         axis.set_ylabel(f"{table.columns[1]} loading")
+    else:
+        axis.scatter(x, 0 * x)
+        # Neighbours' names stand at different heights, so that they do not collide.
+        heights = np.array([14, -20, 32, -38])[x.rank(method="first").astype(int) % 4]
+        style = {"ha": "center", "arrowprops": {"arrowstyle": "-", "color": "0.7"}}
+        for name, place, height in zip(names, x, heights, strict=True):
+            axis.annotate(name, (place, 0), (0, height), textcoords="offset points", **style)
+        axis.yaxis.set_visible(False)
+        axis.spines[["left", "right", "top"]].set_visible(False)
+        if ax is None:
+            figure.set_figheight(2.4)
     axis.margins(0.2)
     return figure
 
 
-def paths(tables: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Any:
-    """Each coefficient's path and band, from `fit.paths()`; a mapping overlays several by name."""
-    named = tables if isinstance(tables, Mapping) else {"": tables}
-    labels = list(dict.fromkeys(k for table in named.values() for k in table.index.unique(0)))
-    figure, axes = figure_of(len(labels))
-    for axis, label in zip(axes, labels, strict=True):
-        for place, (name, table) in enumerate(named.items()):
-            if label in table.index.unique(0):
-                own, colour = table.loc[label], f"C{place}"
-                times = (
-                    own.index.to_timestamp() if isinstance(own.index, pd.PeriodIndex) else own.index
-                )
-                axis.fill_between(times, own["lower"], own["upper"], color=colour, alpha=0.2, lw=0)
-                axis.plot(times, own["estimate"], color=colour, label=as_text([name])[0])
-                axis.set(title=as_text([label])[0], xlabel=as_text([times.name])[0])
-    if len(named) > 1:
-        axes[0].legend(frameon=False)
-    return figure
-
-
-def quality(table: pd.DataFrame, risk_aversion: float = 1.0) -> Any:
+def quality(table: pd.DataFrame, risk_aversion: float = 1.0, *, ax: Any = None) -> Any:
     """Perceptions from `fit.quality()`, and the preference scaling (Prakhya's Figure 1)."""
-    figure, (axis,) = figure_of(1)
     table = table.dropna(subset="sd")
     if table.empty:
         raise DchoiceError("No brand has a positive reward, so there is no distribution to draw.")
-    grid = np.linspace(
-        (table["mean"] - 3 * table["sd"]).min(), (table["mean"] + 3 * table["sd"]).max(), 400
-    )
-    for label, mean, sd in zip(as_text(table.index), table["mean"], table["sd"], strict=True):
-        axis.plot(
-            grid, np.exp(-0.5 * ((grid - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi)), label=label
-        )
+    figure, (axis,) = figure_of(1, ax)
+    means, sds = table["mean"].to_numpy(), table["sd"].to_numpy()
+    grid = np.linspace((means - 3 * sds).min(), (means + 3 * sds).max(), 400)
+    heights = np.exp(-0.5 * ((grid[:, None] - means) / sds) ** 2) / (sds * np.sqrt(2 * np.pi))
+    legend_below(axis, axis.plot(grid, heights), table.index)
     scaling = axis.twinx()
     scaling.plot(grid, -np.exp(np.minimum(-risk_aversion * grid, 5)), "k--", linewidth=1)
-    scaling.set(ylim=(-5, 0.3), ylabel="preference scaling (dashed)")
+    scaling.set(ylim=(-5, 0.3), ylabel="utility of quality (dashed)")
     axis.set(title="Perceived quality", xlabel="quality", ylabel="density")
-    axis.legend(frameon=False, loc="upper left")
     return figure
 
 
-def beliefs(table: pd.DataFrame) -> Any:
+def beliefs(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """How beliefs and their uncertainty evolve with purchases, from `fit.beliefs()`."""
-    figure, (left, right) = figure_of(2)
-    for brand in table.index.unique(0):
-        own = table.loc[brand]
-        left.plot(own["mean"], label=as_text([brand])[0])
-        left.fill_between(
-            own.index, own["mean"] - own["spread"], own["mean"] + own["spread"], alpha=0.12
-        )
+    (figure, (left, right)), brands, lines = figure_of(2, ax), table.index.unique(0), []
+    for own in (table.loc[brand] for brand in brands):
+        lines += left.plot(own["mean"])
+        ends = own["mean"] - own["spread"], own["mean"] + own["spread"]
+        left.fill_between(own.index, *ends, color=lines[-1].get_color(), alpha=0.12, lw=0)
     right.plot(own["uncertainty"], color="black")
-    left.set(title="Perceived quality, with one sd over people", xlabel="purchases")
-    right.set(title="Each person's uncertainty", xlabel="purchases", ylabel="sd", ylim=(0, None))
+    left.set(title="Perceived quality\nband: one sd over people", ylabel="utility")
+    right.set(title="Each person's uncertainty", ylabel="sd of the belief", ylim=(0, None))
     for axis in (left, right):
+        axis.set_xlabel("purchases of the brand")
         axis.xaxis.get_major_locator().set_params(integer=True)
-    left.legend(frameon=False)
+    legend_below(left, lines, brands)
     return figure
-
-
-def sweep(result: Sweep, labels: Iterable[str] | None = None) -> Any:
-    """Box plots of each parameter's estimates by design and estimator, with the truth marked."""
-    rows = result.replications[result.replications["failure"].isna()]
-    wanted = _wanted(labels, rows["parameter"].unique(), list(rows["parameter"].unique())[:12])
-    keys = [name for name in result._keys if rows[name].nunique() > 1] or ["estimator"]
-    figure, axes = figure_of(len(wanted))
-    for axis, label in zip(axes, wanted, strict=True):
-        names, groups = zip(
-            *rows[rows["parameter"] == label].groupby(keys, sort=False, dropna=False), strict=True
-        )
-        axis.boxplot([own["estimate"].dropna() for own in groups], positions=range(len(groups)))
-        axis.plot([own["truth"].mean() for own in groups], "D", color="C3", markersize=4, zorder=3)
-        axis.set_xticks(range(len(groups)), as_text("\n".join(map(str, name)) for name in names))
-        axis.set(title=as_text([label])[0], xlabel=as_text([", ".join(keys)])[0])
-    figure.suptitle("Estimates, with the truth as a diamond")
-    return figure
-
-
-def traces(posterior: Posterior, labels: Iterable[str] | None = None) -> Any:
-    """Each chain's draws in order; by default of the means and sds."""
-    draws = _draws(posterior, labels)
-    figure, axes = figure_of(draws.shape[1])
-    for axis, (label, values) in zip(axes, draws.items(), strict=True):
-        axis.plot(values.unstack("chain").to_numpy(), linewidth=0.6, alpha=0.8)
-        axis.set(title=as_text([label])[0], xlabel="draw")
-    return figure
-
-
-def densities(posterior: Posterior, labels: Iterable[str] | None = None) -> Any:
-    """Each chain's posterior density; by default of the means and sds."""
-    from scipy.stats import gaussian_kde
-
-    draws = _draws(posterior, labels)
-    figure, axes = figure_of(draws.shape[1])
-    for axis, (label, values) in zip(axes, draws.items(), strict=True):
-        grid = np.linspace(values.min(), values.max(), 200)
-        for _, chain in values.groupby("chain"):
-            axis.plot(grid, gaussian_kde(chain)(grid))
-        axis.set(title=as_text([label])[0], yticks=[])
-    return figure
-
-
-def _draws(posterior: Posterior, labels: Iterable[str] | None) -> pd.DataFrame:
-    draws = posterior.draws
-    return draws[_wanted(labels, draws.columns, [k for k in draws if not k.startswith("corr[")])]
-
-
-def _wanted(labels: Iterable[str] | None, known: Iterable[str], usual: list[str]) -> list[str]:
-    wanted = usual if labels is None else list(as_names(labels))
-    if not wanted:
-        raise DchoiceError("There is no parameter to plot.")
-    for label in wanted:
-        check_option("parameter", label, known)
-    return wanted
 
 
 def _band(axis: Any, table: pd.DataFrame) -> None:
     axis.axhline(0, color="0.6", linewidth=0.8)
     axis.fill_between(table.index, table["lower"], table["upper"], alpha=0.25, linewidth=0)
-    axis.plot(table.index, table["estimate"], marker="o")
+    axis.plot(table.index, table["estimate"], marker="o", markersize=4)
     axis.set_xlabel(table.index.name)
     axis.xaxis.get_major_locator().set_params(integer=True)
 
@@ -248,7 +175,6 @@ def _heat(axis: Any, table: pd.DataFrame, colours: str, low: float, high: float)
     axis.imshow(table, cmap=colours, vmin=low, vmax=high, aspect="auto")
     axis.set_xticks(range(table.shape[1]), as_text(table.columns), rotation=30, ha="right")
     axis.set_yticks(range(len(table)), as_text(table.index))
-    axis.set(xlabel=as_text([table.columns.name or ""])[0], ylabel=table.index.name)
     for (row, column), value in np.ndenumerate(table.to_numpy()):
         if np.isfinite(value) and table.size <= 150:
             ink = "white" if abs(value) > 0.6 * high else "black"
