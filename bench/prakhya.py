@@ -1,8 +1,9 @@
 """Prakhya's (2005) six models on real panels, and Hotz-Miller beside the full solution.
 
-python -m bench.prakhya [ketchup tuna catsup growth]
+python -m bench.prakhya [ketchup tuna causes growth]
 """
 
+import itertools
 import time
 import warnings
 from typing import Any
@@ -30,22 +31,12 @@ def six_models(base: str, estimator: str) -> dict[int, Any]:
     }
 
 
-def sample(name: str) -> Any:
-    """The top four brands, and the households with five or more purchases of them."""
+def ladder(category: str) -> None:
+    """The top four brands of The Complete Journey, and its households with five purchases."""
     import dchoice as dc
 
-    rows = dc.datasets.table(name)
-    brands = list(rows.choice.value_counts().index[:4])
-    rows = rows[rows.choice.isin(brands)]
-    rows = rows[rows.groupby("id").id.transform("size") >= 5]
-    return dc.ChoicePanel.from_wide(
-        rows[["id", "choice", *(f"price.{b}" for b in brands)]], alternatives=brands
-    )
-
-
-def ladder(name: str) -> None:
-    panel = sample(name)
-    print(panel)
+    panel = dc.datasets.complete_journey(category, trips=False)
+    print(repr(panel).partition("\n")[0])
     for estimator, first in (("hotz-miller", 1), ("full", 4)):
         for number, model in list(six_models(panel.alternatives[-1], estimator).items())[
             first - 1 :
@@ -61,6 +52,24 @@ def ladder(name: str) -> None:
                 f"{fit.n_params}, no error or one above 1: {loose.to_dict()}",
                 flush=True,
             )
+
+
+def causes() -> None:
+    """Model 4 on five panels: his estimator, the solved plan, and each under his constraints."""
+    import dchoice as dc
+
+    panels = {k: dc.datasets.complete_journey(k, trips=False) for k in ("CATSUP", "TUNA")}
+    panels |= {k: getattr(dc.datasets, k)() for k in ("catsup", "cracker", "yogurt")}
+    for name, panel in panels.items():
+        line = name
+        for estimator, is_signed in itertools.product(("hotz-miller", "full"), (False, True)):
+            model = dc.ForwardLookingLogit("price", estimator=estimator)
+            signs = {k: (0, None) for k in model.labels(panel) if is_signed and "reward" in k}
+            with warnings.catch_warnings(action="ignore"):
+                fit = model.fit(panel, progress=False, bounds=signs or None)
+            line += f"; {estimator}{' signed' * is_signed} {fit.loglik:.1f} {fit.converged}"
+            line += f" ({len(fit.diagnostics['at_bounds'])} at zero)" if is_signed else ""
+        print(line, flush=True)
 
 
 def growth() -> None:
@@ -94,9 +103,9 @@ if __name__ == "__main__":
     dispatch(
         {},
         {
-            "ketchup": lambda: ladder("ketchup"),
-            "tuna": lambda: ladder("tuna"),
-            "catsup": lambda: ladder("catsup"),
+            "ketchup": lambda: ladder("CATSUP"),
+            "tuna": lambda: ladder("TUNA"),
+            "causes": causes,
             "growth": growth,
         },
     )

@@ -58,7 +58,7 @@ def panels() -> None:
     for name, (formula, taste, panel) in cases.items():
         models = static(formula, taste, panel)
         if name in (*ordered, "margarine"):
-            models["forward"] = dc.ForwardLookingLogit(formula)
+            models["forward"] = dc.ForwardLookingLogit(formula, estimator="hotz-miller")
             models["learning"] = dc.BayesianLearningLogit(formula)
         for family, model in models.items():
             report(name, family, model, panel)

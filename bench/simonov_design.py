@@ -24,8 +24,7 @@ def price_chain() -> tuple[np.ndarray, np.ndarray]:
     return _LEVELS * np.exp(0.15 * moves), forward
 
 
-def panel(seed: int, households: int = 2000, trips: int = 30, loyal: bool = True) -> dc.ChoicePanel:
-    """Trips after a burn-in; without `loyal`, nobody has state dependence."""
+def _trips(seed: int, households: int, trips: int, loyal: bool) -> pd.DataFrame:
     rng, (shelves, forward) = np.random.default_rng(seed), price_chain()
     tastes = MEANS + np.sqrt(VARIANCES) * rng.normal(size=(households, 6))
     shelf, state = rng.integers(100, size=households), rng.integers(4, size=households)
@@ -40,4 +39,19 @@ def panel(seed: int, households: int = 2000, trips: int = 30, loyal: bool = True
             table = pd.DataFrame(shelves[shelf], columns=[f"price.{brand}" for brand in "abcd"])
             labels = np.array([*"abcd", "none"])[choice]
             tables.append(table.assign(id=np.arange(households), trip=trip, choice=labels))
-    return dc.ChoicePanel.from_wide(pd.concat(tables), occasion="trip", outside="none")
+    return pd.concat(tables, ignore_index=True)
+
+
+def panel(seed: int, households: int = 2000, trips: int = 30, loyal: bool = True) -> dc.ChoicePanel:
+    """Trips after a burn-in; without `loyal`, nobody has state dependence."""
+    rows = _trips(seed, households, trips, loyal)
+    return dc.ChoicePanel.from_wide(rows, occasion="trip", outside="none")
+
+
+def balanced(seed: int, purchases: int, households: int = 500) -> dc.ChoicePanel:
+    """Their Table 3: each household's trips up to so many purchases, if 900 trips reach that."""
+    rows = _trips(seed, households, 900, True)
+    bought = rows.choice != "none"
+    earlier = bought.groupby(rows.id).cumsum() - bought
+    kept = (earlier < purchases) & (bought.groupby(rows.id).transform("sum") >= purchases)
+    return dc.ChoicePanel.from_wide(rows[kept], occasion="trip", outside="none")

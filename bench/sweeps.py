@@ -1,6 +1,6 @@
 """Sweeps: the papers' Monte Carlo tables, and speed beside a loop over xlogit.
 
-python -m bench.sweeps [guhl simonov xlogit workers memory vmap]
+python -m bench.sweeps [guhl simonov balanced xlogit workers memory vmap]
 """
 
 import os
@@ -139,8 +139,25 @@ def guhl() -> None:
     print(table.round(3).to_string())
 
 
+def _simonov_for(minutes: float, store: str, make: Any, estimators: dict, **options: Any) -> None:
+    """Add replications to a store while another round fits in MINUTES, and print the table."""
+    import dchoice as dc
+
+    truth, began, count = {"loyalty": 1, "sd[loyalty]": 1}, time.time(), 0
+    step = 1 if "designs" in options else os.cpu_count() or 1
+    limit = 60 * float(os.environ.get("MINUTES", minutes))
+    while (time.time() - began) * (1 + 0.5 * step / max(count, 1)) < limit:
+        count += step
+        with warnings.catch_warnings(action="ignore"):
+            own = {"replications": count, "store": store, "progress": False} | options
+            result = dc.sweep(make, truth, estimators=estimators, **own)
+        table = result.table(unconverged=True).query("parameter in @truth")
+        print(f"{count} replications in {(time.time() - began) / 60:.0f} minutes")
+        print(table.round(3).to_string(), flush=True)
+
+
 def simonov() -> None:
-    """Add replications to the store in SIMONOV_STORE for MINUTES, and print Table 1."""
+    """Their Table 1, by the sampler."""
     import dchoice as dc
     from bench import simonov_design
     from bench.hierarchical import TREATMENTS
@@ -151,25 +168,24 @@ def simonov() -> None:
         name: (dc.HierarchicalLogit("price", loyalty=dc.LastChoice(name)), chain)
         for name in TREATMENTS
     }
-    truth, store = (
-        {"loyalty": 1, "sd[loyalty]": 1},
-        os.environ.get("SIMONOV_STORE", "simonov.sweep"),
-    )
-    began, count, step = time.time(), 0, os.cpu_count() or 1
-    while time.time() - began < 60 * float(os.environ.get("MINUTES", 60)):
-        count += step
-        with warnings.catch_warnings(action="ignore"):
-            result = dc.sweep(
-                simonov_design.panel,
-                truth,
-                estimators=estimators,
-                replications=count,
-                store=store,
-                progress=False,
-            )
-        table = result.table(unconverged=True).query("parameter in @truth")
-        print(f"{count} replications in {(time.time() - began) / 60:.0f} minutes")
-        print(table[["mean", "mean_error", "sd", "coverage"]].round(3), flush=True)
+    _simonov_for(60, "simonov.sweep", simonov_design.panel, estimators)
+
+
+def balanced() -> None:
+    """Their Table 3 for 500 households, by simulated likelihood."""
+    import dchoice as dc
+    from bench import simonov_design
+    from bench.hierarchical import TREATMENTS
+
+    random = dict.fromkeys(("asc", "price", "loyalty"), "normal")
+    estimators = {
+        name: dc.MixedLogit(
+            "price", random=random, loyalty=dc.LastChoice(name, states=12, steps=8), draws=128
+        )
+        for name in TREATMENTS
+    }
+    options = {"designs": {"purchases": [5, 10, 25, 100]}, "dtype": "float32", "batched": False}
+    _simonov_for(30, "balanced.sweep", simonov_design.balanced, estimators, **options)
 
 
 def xlogit() -> None:
@@ -197,4 +213,5 @@ def vmap() -> None:
 
 if __name__ == "__main__":
     cases = {"dchoice": dchoice_case, "xlogit": xlogit_case, "workers": workers_case}
-    dispatch(cases, {f.__name__: f for f in (guhl, simonov, xlogit, workers, memory, vmap)})
+    sections = guhl, simonov, balanced, xlogit, workers, memory, vmap
+    dispatch(cases, {f.__name__: f for f in sections})
