@@ -168,9 +168,14 @@ def scenario_of(coded: CodedModel, baseline: Grid, changed: Grid) -> tuple[Desig
 
 
 def warn_of_unknown_past(coded: CodedModel, design: Design) -> None:
-    """Warn that memory cannot follow choices that the panel lacks."""
+    """Warn that memory cannot follow choices that the panel lacks, or has withdrawn."""
+    if coded.composition.foresees_prices and ((design.chosen >= 0) & ~design.possible).any():
+        warn(
+            "The stock is inferred from earlier choices, some of which this scenario withdraws. "
+            "Pass the panel that they were made in, as in predict(scenario, baseline=panel)."
+        )
     if (design.chosen < 0).any() and coded.composition.has_memory and design.lengths.max() > 1:
         warn(
-            "This panel has no choices, so loyalty stays at its last known state on every "
+            "This panel has no choices, so memory takes it that nothing is bought on any "
             "occasion. To let it evolve, draw choices with `model.simulate` first."
         )

@@ -38,7 +38,7 @@ class Calendar:
             )
         points = _points(periods, kind)
         if len(points) < 2 or (kind == "numbers" and not (points % 1).any()):
-            _warn_of_codes(points, periods.name)
+            warn_of_codes(points, periods.name)
             return cls(kind, float(points[0]), 1.0)
         gaps, counts = np.unique(np.diff(points).round(9), return_counts=True)
         return cls(kind, float(points[0]), float(gaps[counts.argmax()]))
@@ -91,7 +91,7 @@ def clock_of(occasions: Occasions) -> dict[str, Any]:
     """A sample's calendar as plain data: its `kind`, its median `wait`, and an AR(1)'s `step`."""
     kind, times = check_clock(occasions, None), times_of(occasions)
     if kind == "numbers":
-        _warn_of_codes(np.unique(times), occasions.labels.name)
+        warn_of_codes(np.unique(times), occasions.labels.name)
     waits = waits_of(times, occasions.person)
     wait = 1.0 if np.isnan(waits).all() else float(np.nanmedian(waits))
     is_whole = kind == "numbers" and not (times % 1).any()
@@ -150,11 +150,12 @@ def _points(periods: pd.Index, kind: str) -> Times:
     return np.asarray((dates - pd.Timestamp(0)) / pd.Timedelta(days=1), float)
 
 
-def _warn_of_codes(points: Times, name: str) -> None:
+def warn_of_codes(points: Times, name: str) -> None:
+    """Warn of numbers such as 202001 or 20200131, which jump at a new year or a new month."""
     for digits, most in ((100, 53), (10_000, 1231)):
         years, rest = np.divmod(points, digits)
-        if ((years > 1900) & (years < 2100) & (rest <= most)).all() and np.ptp(years):
+        if ((years > 1900) & (years < 2100) & (rest <= most)).all() and np.ptp(points // 100):
             warn(
                 f"Column {name!r} looks like dates written as numbers, such as {points[0]:.0f}, so "
-                "each new year would be a long gap. Convert it to dates, or to a count."
+                "each new month or year would be a long gap. Convert it to dates, or to a count."
             )

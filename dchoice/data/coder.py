@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from dchoice.data.answers import as_response
@@ -89,9 +90,6 @@ def build_design(
     numeric = LEAVES, OFFSET, QUANTITY
     for k in (3 + formulas.roles.index(role) for role in numeric if role in by_role):
         _check_numbers(parts[k], names[k])
-    if QUANTITY in by_role:
-        filled = _quantities(grid, cells, *by_role[QUANTITY])
-        others[formulas.roles.index(QUANTITY)] = filled[:, None], by_role[QUANTITY][1]
     if formulas.labels:
         _check_numbers(parts[0], names[0])
         names[0] = list(formulas.labels)
@@ -127,6 +125,9 @@ def build_design(
         x.reshape(len(x) * len(alternatives), -1)[rows, k] = column
     owner = {None: EVERY_ALTERNATIVE} | {label: k for k, label in enumerate(fitted)}
     pairs = [(k, owner[label]) for k, (_, _, labels) in enumerate(terms) for label in labels]
+    if QUANTITY in by_role:
+        column = pairs[formulas.span(coding, QUANTITY).start][0]
+        x[:, place, column] = _quantities(grid, cells, *by_role[QUANTITY])
     available = np.zeros(x.shape[:2], bool)
     available[:, place] = grid.available
     answers = None
@@ -149,8 +150,11 @@ def build_design(
 
 def _quantities(
     grid: Grid, cells: Int[np.ndarray, " cells"], matrix: np.ndarray, memory: Memory
-) -> Float[np.ndarray, " cells"]:
-    """Where a log has no quantity, a purchase would be of the person's usual one."""
+) -> Float[np.ndarray, "occasions alternatives"]:
+    """What a purchase adds to a stock: where none is given, the person's usual quantity.
+
+    A brand that a scenario withdraws keeps its own, since its past purchases stay.
+    """
     given, name = matrix[:, 0], memory["names"][0]
     if (given < 0).any():
         raise DchoiceError(
@@ -160,10 +164,15 @@ def _quantities(
     if "usual" not in memory and not given.any():
         raise DchoiceError(f"Column {name!r} has no positive quantity. Name another, or none.")
     usual = memory.setdefault("usual", float(given.sum() / max(1, np.count_nonzero(given))))
-    person = grid.occasions.person[cells // len(grid.alternatives)]
-    totals, counts = np.bincount(person, given), np.bincount(person, given > 0)
+    withdrawn = np.flatnonzero(~grid.available)
+    every = np.zeros(grid.available.shape)
+    every.flat[cells] = given
+    every.flat[withdrawn] = pd.to_numeric(grid.at(name.strip("`"), withdrawn), errors="coerce")
+    is_given, person = every > 0, grid.occasions.person
+    totals, counts = (np.bincount(person, k.sum(axis=1, where=is_given)) for k in (every, is_given))
     own = np.where(counts > 0, totals / np.maximum(counts, 1), usual)
-    return np.where(given > 0, given, own[person])
+    is_brand = np.array([label != grid.outside for label in grid.alternatives])
+    return np.where(is_given, every, own[person, None]) * is_brand
 
 
 def _check_width(families: list[str]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from dchoice.data.calendar import warn_of_codes
 from dchoice.data.grid import MOST_ALTERNATIVES
 from dchoice.data.layouts import positions
 from dchoice.data.reading import values
@@ -92,7 +93,7 @@ def arrange_purchases(
         price_source=pd.Categorical.from_codes(sources.ravel(), RULES),
     )
     unit = " times ".join(filter(None, (log.quantity, log.size))) or "line"
-    notes = {"price": f"{log.spend} for one {unit}", "units": f"the trip's total {unit}"}
+    notes = {"price": f"{log.spend} for one {unit}", "units": f"{unit}, over the kept products"}
     return Table(frame, notes | {"": "\n".join(k for k in report if not k.startswith("0 "))})
 
 
@@ -143,9 +144,11 @@ def _weeks(times: pd.Index, log: Log) -> pd.Index:
     if isinstance(times, pd.DatetimeIndex):
         monday, step = pd.Timestamp("1970-01-05"), pd.Timedelta(days=length or 7)
         return monday + (times.tz_localize(None) - monday) // step * step
+    if is_number := pd.api.types.is_numeric_dtype(times):
+        warn_of_codes(times.to_numpy(float), log.time)
     if length is None:
         return times
-    if not pd.api.types.is_numeric_dtype(times):
+    if not is_number:
         raise DchoiceError(f"A length of `week` needs numbers or dates in {log.time!r}.")
     return times // length
 
@@ -177,11 +180,14 @@ def _lines(
 def _netted(lines: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """What was bought of each product on each trip; `priced` units are those that were paid for."""
     counted, paid = lines.units != 0, lines.spend != 0
-    own = lines[counted].assign(priced=lines.units * paid)
+    net = lines.groupby(["trip", "product"]).units.transform("sum")
+    own = lines[lines.units > 0].assign(priced=lambda rows: rows.units * (rows.spend != 0))
+    # A refund need not be what was paid, so it takes units away and leaves the price.
+    left = net[own.index] / own.groupby(["trip", "product"]).units.transform("sum")
     how = dict.fromkeys(("units", "priced", "spend"), "sum")
-    how |= dict.fromkeys(("person", "week"), "first")
-    sales = own.groupby(["trip", "store", "product"], as_index=False).agg(how | {"row": "first"})
-    sales = sales[sales.units > 1e-9 * sales.priced.abs()]
+    how |= dict.fromkeys(("person", "week", "row"), "first")
+    own = own.assign(units=own.units * left)[left > 1e-9]
+    sales = own.groupby(["trip", "store", "product"], as_index=False).agg(how)
     if sales.empty:
         raise DchoiceError("The log has no purchase: every quantity is zero or is returned.")
     return sales, [

@@ -51,7 +51,21 @@ def solve_bellman(
             entry or a row above one is a failure.
         discount: At least 0 and below 1; any other is a failure.
         max_iterations: The most steps to try.
+
+    Examples:
+        >>> import numpy as np
+        >>> moves = np.array([[[0, 1], [0, 1]], [[1, 0], [1, 0]]])  # wear out, or renew
+        >>> payoffs = np.array([[0, -2], [-1, -2]])
+        >>> values, info = dc.kernels.solve_bellman(payoffs, moves, 0.9)
+        >>> values.shape, bool(info.converged)
+        ((2, 2), True)
     """
+    payoffs, transitions = jnp.asarray(payoffs), jnp.asarray(transitions)
+    if payoffs.ndim != 2 or transitions.shape != (*payoffs.shape[::-1], len(payoffs)):
+        raise ValueError(
+            "`payoffs` must be (states, actions) and `transitions` (actions, states, states), "
+            f"not {payoffs.shape} and {transitions.shape}."
+        )
     dtype = jnp.result_type(float, payoffs, transitions)
     arrays = (jnp.asarray(each, dtype) for each in (payoffs, transitions, discount))
     with jax.default_matmul_precision("highest"):

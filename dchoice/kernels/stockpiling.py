@@ -54,10 +54,9 @@ def plan(
     utility: Float[Array, "prices alternatives"],
     packs: Sequence[int],
     forward: Float[Array, "prices prices"],
-    use: Float[Array, " waits"],
+    left: Float[Array, "levels levels"],
     holding: Float[Array, ""],
     discount: float,
-    levels: int,
 ) -> Plan:
     """Solve the household's problem; NaN if that fails.
 
@@ -65,12 +64,11 @@ def plan(
         utility: Each alternative's in each price state.
         packs: What each alternative adds to the stock; the outside option adds none.
         forward: The price states' transitions from one trip to the next.
-        use: The packs that are wanted on average, in equally likely times until the next trip.
+        left: The stock's transitions until the next trip, over the times that it may take.
         holding, discount: The cost of taking a pack into the next period, and its weight.
-        levels: How many stocks there are, from none.
     """
+    levels = len(left)
     sizes, stocks = sorted(set(packs)), np.arange(levels, dtype=utility.dtype)
-    left = drained(use, levels).mean(axis=0)
     fills = np.stack([filled(size, levels) for size in sizes])
     inclusive = [jax.nn.logsumexp(utility[:, np.equal(packs, size)], axis=1) for size in sizes]
     payoffs = (

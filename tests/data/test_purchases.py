@@ -67,6 +67,20 @@ def test_row_order_files_and_units_change_nothing(tmp_path):
     np.testing.assert_allclose(ounces.units / 16, expected.units)
 
 
+def test_a_return_takes_units_from_any_store_of_the_trip_and_moves_no_price():
+    refunds = [(1, "2024-01-01", "y", "a", -1, -3.9), (3, "2024-01-08", "y", "a", -1, -7.0)]
+    rows = build(pd.DataFrame(LINES + refunds, columns=COLUMNS)).to_long()
+    assert rows.units[::2].tolist() == [1, 4, 1, 1]
+    np.testing.assert_allclose(rows.price[::2], [3, 2, 7 / 3, 7 / 3])
+
+
+def test_dates_written_as_numbers_warn():
+    days = pd.to_datetime(LOG.date) + pd.Timedelta(days=28)
+    with dc.errors.collected_warnings() as warnings:
+        build(LOG.assign(date=days.dt.strftime("%Y%m%d").astype(int)))
+    assert "dates written as numbers" in warnings[0]
+
+
 def till_roll(slope, people, seed=0):
     """Shelf prices by store and week; a third of the lines are paid partly with a coupon."""
     rng = np.random.default_rng(seed)

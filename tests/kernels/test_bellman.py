@@ -62,6 +62,8 @@ def test_failure_is_data_for_each_member_of_a_batch(x64):
     info = batch(jnp.array([0, 0, 0, np.nan]), jnp.array([0.9, 1.0, -0.1, 0.9]))[1]
     assert info.converged.tolist() == [True, False, False, False]
     assert not solve_bellman(payoffs, transitions.swapaxes(1, 2), 0.9)[1].converged
+    with pytest.raises(ValueError, match=r"must be \(states, actions\)"):
+        solve_bellman(payoffs.T.tolist(), transitions, 0.9)
     cut = solve_bellman(payoffs, transitions, 0.99, max_iterations=1)[1]
     assert not cut.converged and cut.residual > 1e-6 and cut.iterations == 1
 

@@ -176,3 +176,30 @@ def test_many_brands_build_only_reachable_states_and_too_many_plans_are_refused(
     assert np.isfinite(loglik_at(model, panel, dict.fromkeys(model.labels(panel), 0.1))).all()
     with pytest.raises(dc.DchoiceError, match="above the limit.*`horizon`"):
         dc.ForwardLookingLogit("price", horizon=12).labels(panel)
+
+
+@pytest.mark.thorough
+def test_random_tastes_and_classes_integrate_the_plain_likelihood():
+    panel = dc.ChoicePanel.from_long(long_table(people=12, brands=["a", "b"]))
+    plain = dc.ForwardLookingLogit("price")
+    params = {label: 0.3 * k - 1 for k, label in enumerate(plain.labels(panel))}
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    each = np.exp([loglik_at(plain, panel, params | {"price": -1 + 0.6 * z}) for z in nodes])
+    mixed = dc.ForwardLookingLogit("price", random={"price": "normal"}, draws=1024)
+    found = loglik_at(mixed, panel, params | {"price": -1, "sd[price]": 0.6})
+    np.testing.assert_allclose(found, np.log(weights @ each / weights.sum()), atol=3e-3)
+    shared = {k: v for k, v in params.items() if k != "price"}
+    own = {f"price[class{k + 1}]": -1 + 0.6 * nodes[10 + 4 * k] for k in (0, 1)}
+    found = loglik_at(
+        dc.LatentClass(plain, shared=list(shared)), panel, shared | own | {"membership[class2]": 0}
+    )
+    np.testing.assert_allclose(found, np.log(each[[10, 14]].mean(axis=0)))
+    with pytest.raises(dc.DchoiceError, match="cannot meet a first stage"):
+        dc.ForwardLookingLogit("price", random={"price": "normal"}, estimator="hotz-miller")
+
+
+def test_a_solved_plan_without_finite_rewards_names_the_estimator_that_has_them():
+    panel = dc.datasets.catsup()
+    with dc.errors.collected_warnings() as warnings:
+        assert not fit(dc.ForwardLookingLogit("price"), panel).converged
+    assert "estimator='hotz-miller'" in warnings[-1]

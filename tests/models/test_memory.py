@@ -135,7 +135,7 @@ def test_a_mechanism_that_is_absent_is_not_found():
     panel = wide(rows_of(truth, 150, 20))
     model = dc.Logit("price", loyalty=dc.LastChoice("observed"), inventory=dc.Inventory("units"))
     table = dc.mechanism_tests(model, panel, progress=False)
-    assert table.df.tolist() == [1, 3] and table.reached.all()
+    assert table.df.tolist() == [1, 4] and table.reached.all()
     assert table.p_value["habit"] > 0.01 > 1e-6 > table.p_value["inventory"]
     assert table.bic_gain["habit"] < 0 < table.bic_gain["inventory"]
     without = fit(dataclasses.replace(model, inventory=None), panel)
@@ -171,12 +171,16 @@ def test_profit_and_the_dip_follow_from_the_counts():
         result.promotion("a", {"price": -0.5}, margins={"b": 1})
 
 
-def test_a_history_hands_its_stock_on():
+def test_a_history_and_a_withdrawn_brand_hand_their_stock_on():
     rows = rows_of().sort_values(["id", "day"])
     result = held_at(dc.Logit("price", inventory=dc.Inventory("units")), wide(rows), STOCK)
     is_late = (rows.groupby("id").cumcount() >= 5).to_numpy()
     found = result.predict(wide(rows[is_late]), history=wide(rows[~is_late]))
     np.testing.assert_allclose(found, result.predict()[is_late])
+    scenario = wide(rows).without("b")
+    np.testing.assert_allclose(
+        result.predict(scenario), result.predict(scenario, baseline=wide(rows))
+    )
     with pytest.raises(dc.DchoiceError, match="must hold numbers, as it did"):
         result.predict(wide(rows.assign(day=pd.to_datetime(rows.day, unit="D"))))
 

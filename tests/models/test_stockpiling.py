@@ -33,8 +33,10 @@ class Households:
         for t in range(trips):
             odds = CHAIN.cumsum(axis=1)[self.shelf[t - 1], :-1]
             self.shelf[t] = (rng.random((people, 1)) > odds).sum(axis=1)
-        # The model takes the chain and the waits from the panel; each wait has half of them.
-        self.waits = rng.permutation(np.resize([1, 3], (trips - 1) * people)).reshape(-1, people)
+        # The model takes the chain and the waits from the panel; a few of those are long.
+        self.waits = rng.permutation(
+            np.resize([1, 3] * 23 + [1, 60], (trips - 1) * people)
+        ).reshape(-1, people)
         counts = pd.crosstab(self.shelf[:-1].ravel(), self.shelf[1:].ravel()).to_numpy()
         self.chain = counts / counts.sum(axis=1, keepdims=True)
 
@@ -42,7 +44,7 @@ class Households:
     def use(p, wait):
         wanted, left = stats.poisson(np.exp(p["log_use_rate"]) * wait), np.zeros((LEVELS, LEVELS))
         lacking = np.zeros(LEVELS)
-        for stock, count in itertools.product(range(LEVELS), range(40)):
+        for stock, count in itertools.product(range(LEVELS), range(100)):
             left[stock, max(stock - count, 0)] += wanted.pmf(count)
             lacking[stock] += wanted.pmf(count) * max(count - stock, 0)
         return left, lacking
@@ -54,7 +56,8 @@ class Households:
 
     def solve(self, p, shelves=SHELVES):
         """By shelf, stock and choice, its worth from then on; and the long-run law."""
-        left, lacking = (sum(each) / 2 for each in zip(self.use(p, 1), self.use(p, 3), strict=True))
+        uses = [[np.mean(self.waits == k) * each for each in self.use(p, k)] for k in (1, 3, 60)]
+        left, lacking = map(sum, zip(*uses, strict=True))
         after = np.minimum(np.arange(LEVELS)[:, None] + PACKS, LEVELS - 1)
         holding = p["holding_cost"] - STOCKOUT / DISCOUNT + STOCKOUT
         flow = -STOCKOUT * lacking - holding * np.arange(LEVELS)
@@ -97,7 +100,7 @@ def test_the_likelihood_sums_over_every_path_of_the_stock(x64):
     homes = Households(32, 4)
     choices, (worth, law), expected = homes.choices(TRUTH), homes.solve(TRUTH), []
     shares = special.softmax(worth + homes.utility(TRUTH, SHELVES)[:, None], axis=2)
-    lefts = {wait: homes.use(TRUTH, wait)[0] for wait in (1, 3)}
+    lefts = {wait: homes.use(TRUTH, wait)[0] for wait in (1, 3, 60)}
     paths = np.array(list(itertools.product(range(LEVELS), repeat=4)))
     for shelf, waits, chosen in zip(homes.shelf.T, homes.waits.T, choices.T, strict=True):
         chances = law[shelf[0], paths[:, 0]] * shares[shelf, paths, chosen].prod(axis=1)
@@ -150,6 +153,8 @@ def test_what_it_cannot_do_is_refused():
     for call in (result.consumer_surplus, lambda: result.elasticities(run="long")):
         with pytest.raises(dc.DchoiceError, match="expect of later prices"):
             call()
+    with pytest.warns(dc.DchoiceWarning, match="baseline=panel"):
+        result.predict(panel.without("b"))
     with pytest.raises(dc.DchoiceError, match="describes the household"):
         dc.StockpilingLogit("price | size").labels(panel.assign(size=lambda rows: rows.id % 3))
     with pytest.raises(dc.DchoiceError, match="alternative in `packs`: 'x'"):

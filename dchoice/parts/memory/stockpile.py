@@ -31,7 +31,6 @@ from dchoice.parts.memory.price_process import (
 from dchoice.parts.part import About, ChoiceSets, Coefficients, Theta, Utilities
 
 _LABELS = RATE, "holding_cost"
-_WAITS = 32
 # It keeps a choice that a scenario has withdrawn from emptying the stock's law.
 _FLOOR = 1e-12
 
@@ -53,16 +52,13 @@ def expectations_of(design: Design, price: str | None, states: int) -> dict[str,
     assert design.times is not None
     waits = waits_of(design.times, design.person)
     is_known = ~np.isnan(waits)
-    # Each of some equal shares of the waits is stood for by its mean.
-    order = np.argsort(waits[is_known])
-    waits, weights = waits[is_known][order], design.weights[design.person][is_known][order]
-    shares, totals = (np.append(0, each.cumsum()) for each in (weights, weights * waits))
-    ends = np.interp(np.linspace(0, shares[-1], _WAITS + 1), shares, totals)
-    own_waits = np.diff(ends) * _WAITS / shares[-1]
+    weights, waits = np.maximum(design.weights[design.person][is_known], 1e-12), waits[is_known]
+    # Waits within 2% of each other are stood for by their mean.
+    kind = np.unique(np.log(waits) // 0.02, return_inverse=True)[1]
+    totals = np.bincount(kind, weights)
+    times = {"waits": np.bincount(kind, weights * waits) / totals, "chances": totals / totals.sum()}
     kept = {name: process[name] for name in ("columns", "spacing", "centres", "log_available")}
-    return {"expected": kept | {"x": x, "forward": forward, "waits": own_waits}} | buying_rate(
-        design
-    )
+    return {"expected": kept | times | {"x": x, "forward": forward}} | buying_rate(design)
 
 
 class _Trip(NamedTuple):
@@ -91,6 +87,7 @@ class Stockpile(Memory):
     log_available: Float[Any, "prices alternatives"]
     forward: Float[Any, "prices prices"]
     waits: Float[Any, " waits"]
+    chances: Float[Any, " waits"]
     since: int = eqx.field(static=True, default=0)
     foresees_prices: ClassVar[bool] = True
 
@@ -116,7 +113,7 @@ class Stockpile(Memory):
                 "they need many. Share them between classes, or hold one with `fixed=`.",
             ),
         )
-        arrays = own["x"][None], own["log_available"], own["forward"], own["waits"]
+        arrays = own["x"][None], *(own[k] for k in ("log_available", "forward", "waits", "chances"))
         return cls(packs, capacity + 1, float(discount), *arrays, about=about)
 
     @property
@@ -126,7 +123,8 @@ class Stockpile(Memory):
     def news(self, theta: Theta, sets: ChoiceSets, normals: Normals) -> _Trip:
         (log_rate, holding), beta = self.own(theta), theta[: self.x.shape[-1]]
         rate = jnp.exp(jnp.clip(log_rate, -30, 30))
-        given = self.packs, self.forward, rate * self.waits, holding, self.discount, self.levels
+        usual = jnp.tensordot(self.chances, stockpiling.drained(rate * self.waits, self.levels), 1)
+        given = self.packs, self.forward, usual, holding, self.discount
         plans = jax.vmap(lambda x: stockpiling.plan(x @ beta + self.log_available, *given))(self.x)
         regime = (np.arange(len(sets.x)) >= self.since) * (len(self.x) - 1)
         worth, first = (each[regime, sets.inputs[0]] for each in plans)
