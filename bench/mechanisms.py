@@ -155,5 +155,6 @@ def rust() -> None:
 
 if __name__ == "__main__":
     dispatch(
-        {"fit": fit_case, "rust": rust_case}, {f.__name__: f for f in (speed, sweep, journey, rust)}
+        {"fit": fit_case, "rust": rust_case},
+        {f.__name__: f for f in (speed, sweep, journey, rust)},
     )

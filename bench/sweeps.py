@@ -180,7 +180,7 @@ def balanced() -> None:
     random = dict.fromkeys(("asc", "price", "loyalty"), "normal")
     estimators = {
         name: dc.MixedLogit(
-            "price", random=random, loyalty=dc.LastChoice(name, states=12, steps=8), draws=128
+            "price", random=random, loyalty=dc.LastChoice(name, states=12, steps=8), draws=64
         )
         for name in TREATMENTS
     }

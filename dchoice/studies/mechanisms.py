@@ -13,6 +13,7 @@ from dchoice.errors import DchoiceError, collected_warnings, warn
 from dchoice.models.choice.latent_class import LatentClass
 from dchoice.models.logit.mixed import Logit, MixedLogit
 from dchoice.models.logit.nested import NestedLogit
+from dchoice.parts.memory.inventory import RATE
 from dchoice.results.choice_fit import ChoiceFit
 from dchoice.results.fit import repeat_of
 from dchoice.results.ratio_test import require_same_sample
@@ -39,14 +40,20 @@ def mechanism_tests(
     """For each of a model's habit, learning and inventory: a test that the others would do alone.
 
     Each row is a likelihood ratio against a fit without that mechanism. Its rates and decays mean
-    nothing when it is absent, so the ratio has no exact law; `df` counts them all, which makes
-    `p_value` close or cautious. `bic_gain` is positive where BIC keeps the mechanism, and `reached`
-    says whether both fits found their highest likelihood.
+    nothing when it is absent, so the ratio has no exact law; `df` counts them all and a rate of use
+    twice, which makes `p_value` close or cautious. `bic_gain` is positive where BIC keeps the
+    mechanism, and `reached` says whether both fits found their highest likelihood.
 
     Args:
         model: A logit with `loyalty`, `learning` or `inventory`, or classes of one; or its fit.
         panel: The data; by default a fit's own.
         options: For each `fit`.
+
+    Examples:
+        >>> model = dc.MixedLogit("price", random={"asc": "normal"}, loyalty=dc.LastChoice())
+        >>> tests = dc.mechanism_tests(model, dc.datasets.catsup())
+        >>> (tests["p_value"] < 0.05).to_dict()
+        {'habit': True}
     """
     full = model if isinstance(model, ChoiceFit) else None
     whole: Any = model if full is None else full.model
@@ -112,6 +119,11 @@ def _fit_without(model: Any, panel: Any, mechanism: str, options: Mapping[str, A
 def _row(name: str, restricted: ChoiceFit, full: ChoiceFit) -> dict[str, Any]:
     fits, df = (restricted, full), full.n_params - restricted.n_params
     statistic = restricted.aic - full.aic + 2 * df
+    # The search over a rate of use gains more than one parameter would, but less than two.
+    rates = [label for label in full.params.index if label.partition("[")[0] == RATE]
+    df += int((full.vcov().loc[rates, rates].to_numpy().diagonal() != 0).sum()) * (
+        name == "inventory"
+    )
     noise = 2 * np.hypot(*(fit.diagnostics["simulation_error"] for fit in fits))
     reached = all(k.converged or k.diagnostics["scaled_gradient"] < _NEAR for k in fits)
     reached = reached and statistic > -0.1 - 3 * noise
