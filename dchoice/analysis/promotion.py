@@ -14,9 +14,10 @@ from dchoice.data.design import Design
 from dchoice.data.grid import Grid
 from dchoice.data.reading.spelling import find
 from dchoice.data.reading.values import Label, as_label
-from dchoice.errors import DchoiceError, check_count, check_level, unknown
+from dchoice.errors import DchoiceError, check_count, check_level, unknown, warn
 from dchoice.estimation.inference.intervals import with_level
 from dchoice.parts.coded import CodedModel
+from dchoice.parts.memory.inventory import Stock
 from dchoice.parts.simulation import Simulator, simulate_over
 from dchoice.runtime.progress import waiting
 from dchoice.tables import Report, Summary
@@ -28,6 +29,7 @@ _BLOCKS = 16
 # The share of the gain that the last occasion may still move, and of people who may leave before
 # it, without a note that the split is cut short.
 _UNFINISHED, _LEAVERS = 0.02, 0.1
+_CUT_SHORT = "so the split is cut short"
 
 
 class Plan(NamedTuple):
@@ -152,7 +154,12 @@ def run_promotion(
         for theta in drawn:
             advance(1)
             tallies.append(tally([each(theta, seed) for each in simulators]))
-    return _reported(np.array(tallies), parts, design, plan, brand, margins, level)
+    result = _reported(np.array(tallies), parts, design, plan, brand, margins, level)
+    # A stock pays the gain back slowly, so that a short horizon would hide much of the loss.
+    if coded.composition.foresees_prices or coded.composition.find(Stock):
+        for note in (each for each in result.notes if _CUT_SHORT in each):
+            warn(note)
+    return result
 
 
 def _sources_of(
@@ -226,26 +233,25 @@ def _reported(
         simulation_error=float(noise),
         notes=[
             f"Intervals cover {100 * level:g}%.",
-            *_notes(plan, counts[0, 0, now:].sum(axis=1), gain[0, :, brand], during[0, 0], margins),
+            *_notes(plan, counts[0, 0, now:].sum(axis=1), gain[0, :, brand], noise),
         ],
     )
 
 
-def _notes(
-    plan: Plan, people: np.ndarray, gains: np.ndarray, during: float, margins: np.ndarray | None
-) -> list[str]:
+def _notes(plan: Plan, people: np.ndarray, gains: np.ndarray, noise: float) -> list[str]:
     """`people` and the brand's `gains` are by occasion, from the first promoted one."""
     length = plan.turns.stop - plan.turns.start
     is_moved = bool(gains[length:].any())
     left = 1 - people[-1] / people[0] if len(people) == plan.last - plan.turns.start else 1.0
     notes = {
         "The split follows every occasion; the rows above it describe the first.": is_moved,
-        "The effect has not ended by the last occasion, so the split is cut short. Raise "
-        "`horizon`.": is_moved and abs(gains[-1]) > _UNFINISHED * abs(during),
-        f"{left:.0%} of the people have no occasion {plan.last}, so some of the later effect is "
-        "not counted.": is_moved and left > _LEAVERS,
+        f"The effect has not ended by the last occasion, {_CUT_SHORT}. Raise `horizon`.": (
+            is_moved and abs(gains[-1] / gains[:length].sum()) > np.fmax(_UNFINISHED, noise)
+        ),
+        f"{left:.0%} of the people have no occasion {plan.last}, {_CUT_SHORT}. Pass a panel of "
+        "those who do.": is_moved and left > _LEAVERS,
         f"{plan.price!r} does not change, so the promotion costs nothing in `profit`.": (
-            margins is not None and find(plan.price, plan.change) is None
+            plan.margins is not None and find(plan.price, plan.change) is None
         ),
     }
     return [note for note, applies in notes.items() if applies]

@@ -78,8 +78,10 @@ class Formulas:
         return list(dict.fromkeys(name for terms in self.parts for name in terms.columns))
 
     @property
-    def _utility_columns(self) -> set[str]:
-        return {name for terms in self.parsed.parts for name in terms.columns}
+    def quantity(self) -> str | None:
+        """The column that fills a stock, unless utility reads it too. It may have gaps."""
+        name = self.others.get(QUANTITY, "").strip("`")
+        return name if name and all(name not in k.columns for k in self.parsed.parts) else None
 
     @property
     def has_history(self) -> bool:
@@ -126,7 +128,7 @@ class Formulas:
     ) -> pd.Series:
         """A variable. Any value stands in for one that is missing where no term looks at it."""
         column = grid.at(name, cells, as_labels)
-        if f"`{name}`" == self.others.get(QUANTITY) and name not in self._utility_columns:
+        if name == self.quantity:
             return column.fillna(0)
         if name not in self.owners or not (missing := column.isna().to_numpy()).any():
             return column

@@ -92,10 +92,14 @@ class Design:
 
     @property
     def waits(self) -> Float[np.ndarray, " occasions"] | None:
-        """For a model with a calendar: the time until the next occasion, or else the usual time."""
+        """For a model with a calendar: the time until the next occasion, or else the usual time.
+
+        Occasions without a time are the cases of a scenario, and none passes between them.
+        """
         if (clock := self.coding.learned.get("clock")) is None:
             return None
-        return np.nan_to_num(waits_of(self._times, self.person), nan=clock["wait"])
+        waits = np.nan_to_num(waits_of(self._times, self.person), nan=clock["wait"])
+        return waits * ~np.isnan(self._times)
 
     @property
     def _times(self) -> Float[np.ndarray, " occasions"]:

@@ -105,7 +105,8 @@ class Products:
         """The variables that the frame leaves to the people."""
         others = (name for text in self._formulas.traits.values() for name in Terms(text).columns)
         names = dict.fromkeys([*self._formulas.variables, *others])
-        lacking = [k for k in names if k not in _GIVEN and find(k, self.frame.columns) is None]
+        given = *_GIVEN, self._formulas.quantity
+        lacking = [k for k in names if k not in given and find(k, self.frame.columns) is None]
         for name in filter(self._is_attribute, lacking):
             raise unknown("column of the scenario:", name, visible(self.frame), "Add it.")
         return lacking
@@ -197,11 +198,13 @@ class Products:
                     ) from None
                 columns[header] = own.take(person).reset_index(drop=True)
         labels = pd.Index([f"of product {k}" for k in self.labels[: len(self.frame)]])
-        occasions = Occasions(index, person, labels[row % len(labels)], False, True)
+        occasions = Occasions(index, person, labels[row % len(labels)], False, True, True)
         offered = np.resize(self._stand_ins, len(row))[:, None] == np.arange(
             len(coding.alternatives)
         )
         columns.setdefault("alternative", alternative_column(coding.alternatives, len(row)))
+        if (quantity := self._formulas.quantity) and find(quantity, columns) is None:
+            columns[quantity] = pd.Series(np.zeros(len(row)))
         shown = {name: columns.pop(name) for name in visible(columns)}
         grid = Grid(occasions, tuple(coding.alternatives), coding.outside, None, offered, shown)
         return dataclasses.replace(grid, hidden=columns)

@@ -87,7 +87,8 @@ class CodedModel:
     def check(self, grid: Grid, design: Design) -> None:
         """Refuse a panel that the model cannot be used on."""
         new = set(map(str, grid.alternatives)) - set(map(str, self.coding.alternatives))
-        if (clock := self.coding.learned.get("clock")) is not None:
+        is_timeless = grid.occasions.counted and grid.chosen is None
+        if (clock := self.coding.learned.get("clock")) is not None and not is_timeless:
             check_clock(grid.occasions, clock["kind"])
         for part in self.composition.parts:
             part.check(grid)

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import dchoice as dc
 from bench import mechanisms_design as design
+from dchoice.runtime import plans
 from tests.support import (
     assert_recovers,
     check_derivatives,
@@ -112,7 +113,8 @@ def test_every_combination_is_the_full_model_with_the_rest_switched_off(x64):
 def test_simulated_households_are_those_of_the_design_and_so_is_the_split():
     shelf = design.shelves(50, 16, 0)
     result = held_at(FULL, wide(design.table(ALL, shelf, 0)), ALL)
-    found = result.promotion("a", {"price": -0.8}, occasion=6, horizon=10, draws=0, paths=4000)
+    with pytest.warns(dc.DchoiceWarning, match="has not ended"):
+        found = result.promotion("a", {"price": -0.8}, occasion=6, horizon=10, draws=0, paths=4000)
     many = {k: np.concatenate([v] * 2000, axis=1) for k, v in shelf.items()}
     counts = (design.choices(ALL, many, 0)[..., None] == np.arange(4)).sum(axis=1) / 2000
     np.testing.assert_allclose(found.baseline, counts, atol=0.35)
@@ -145,10 +147,12 @@ def test_a_mechanism_that_is_absent_is_not_found():
 
 def test_profit_and_the_dip_follow_from_the_counts():
     model, panel = dc.Logit("price", inventory=dc.Inventory("units")), wide(rows_of(people=40))
-    result, options = held_at(model, panel, STOCK), {"draws": 0, "paths": 200, "horizon": 5}
-    found = result.promotion(
-        "a", {"price": -0.5}, duration=2, margins={"a": 0.8, "b": 0.3}, **options
-    )
+    result, options = held_at(model, panel, STOCK), {"draws": 0, "paths": 200, "horizon": 7}
+    margins = {"a": 0.8, "b": 0.3}
+    found = result.promotion("a", {"price": -0.5}, duration=2, margins=margins, **options)
+    for horizon, cause in ((1, "has not ended"), (20, "no occasion 22")):
+        with pytest.warns(dc.DchoiceWarning, match=f"{cause}.*cut short"):
+            result.promotion("a", {"price": -0.5}, **options | {"horizon": horizon})
     gain = found.promoted - found.baseline
     earned = 0.8 * gain.a + 0.3 * gain.b
     during = earned.loc[2:3].sum() - 0.5 * found.promoted.a.loc[2:3].sum()
@@ -158,7 +162,7 @@ def test_profit_and_the_dip_follow_from_the_counts():
     np.testing.assert_allclose(
         found.dip.estimate, [-gain.a[4] / found.baseline.a[4], -gain.a.loc[4:].sum()]
     )
-    assert len(gain) == 8 and found.dip.estimate["next"] > 0
+    assert len(gain) == 10 and found.dip.estimate["next"] > 0
     lasting = result.promotion("a", {"price": -0.5}, duration=None, **options)
     assert (lasting.lift.estimate > 0).all() and lasting.split.estimate["cannibalisation"] == 0
     assert lasting.lift.estimate.iloc[-1] < lasting.lift.estimate.iloc[0]
@@ -183,6 +187,48 @@ def test_a_history_and_a_withdrawn_brand_hand_their_stock_on():
     )
     with pytest.raises(dc.DchoiceError, match="must hold numbers, as it did"):
         result.predict(wide(rows.assign(day=pd.to_datetime(rows.day, unit="D"))))
+
+
+def test_new_products_meet_the_stock_that_the_past_has_left():
+    rows = rows_of().sort_values(["id", "day"])
+    result = held_at(dc.Logit("price", inventory=dc.Inventory("units")), wide(rows), STOCK)
+    found = result.shares(pd.DataFrame({"price": [1.5, 2.0, 2.0]}, list("abc"))).estimate
+    # They come the median wait after each household's last trip.
+    later = rows.groupby("id").tail(1).assign(**{"price.a": 1.5, "price.b": 2.0, "price.c": 2.0})
+    later["day"] += rows.groupby("id").day.diff().median()
+    np.testing.assert_allclose(found, result.predict(wide(later), history=wide(rows)).mean())
+    products = pd.DataFrame({"price": 2.0}, list("abc"))
+    curve = result.price_response(products, "a", [3.0, 2.0, 1.5, 1.0], cost=1).shares
+    np.testing.assert_allclose(curve.estimate.loc[1.5], found)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["stock", "first", "calendar", "ahead"])
+def test_one_program_on_the_accelerators_plan_gives_the_same_fits(name):
+    model, truth = {
+        "stock": (dc.Logit("price", inventory=dc.Inventory("units")), STOCK),
+        "first": (
+            dc.Logit("price", loyalty=dc.Smoothed(0.6, initial="conditioned")),
+            STOCK | FIRST,
+        ),
+        "calendar": (
+            dc.Probit("price", ar1=True, clock="calendar", draws=32),
+            STOCK | {"rho": 0.9},
+        ),
+        "ahead": (dc.StockpilingLogit("price", states=3), STOCK | {"holding_cost": 0.1}),
+    }[name]
+    panel = wide(rows_of(people=60, trips=12))
+    truth = {k: (truth | design.STATIC)[k] if k in truth else 0 for k in model.labels(panel)}
+
+    def estimates(batched):
+        with dc.errors.collected_warnings():
+            result = dc.sweep(model, truth, panel, replications=2, batched=batched, progress=False)
+        return result.replications[["estimate", "std_error"]].dropna()
+
+    plain = estimates(False)
+    with plans.forced(plans.ACCELERATOR):
+        joined = estimates(True)
+    assert len(plain) and ((joined.estimate - plain.estimate).abs() < 0.1 * plain.std_error).all()
 
 
 @pytest.mark.parametrize(

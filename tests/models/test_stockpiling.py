@@ -146,6 +146,15 @@ def test_it_recovers_the_truth_and_its_classes(tmp_path):
     assert_recovers(fit(dc.LatentClass(MODEL, shared=shared), homes.panel(mixed), starts=2), truth)
 
 
+@pytest.mark.thorough
+def test_the_cases_of_a_scenario_meet_the_same_stock():
+    homes = Households(32, 4)
+    result = held_at(MODEL, homes.panel(homes.choices(TRUTH)), TRUTH)
+    products = pd.DataFrame({"price": [2.0, 3.4]}, ["a", "b"])
+    curve = result.price_response(products, "a", [0.6, 1.0, 2.0], cost=0.2).shares
+    np.testing.assert_allclose(curve.estimate.loc[2.0], result.shares(products).estimate)
+
+
 def test_what_it_cannot_do_is_refused():
     homes = Households(32, 4)
     panel = homes.panel(homes.choices(TRUTH))

@@ -131,7 +131,9 @@ class Stockpile(Memory):
         worth = worth[:, np.minimum(np.arange(self.levels)[:, None] + self.packs, self.levels - 1)]
         worth += stockpiling.overflow(self.packs, self.levels)
         shares = _shares((sets.x @ beta)[..., None], worth[..., None], sets.available)
-        left = stockpiling.drained(rate * sets.waits, self.levels)
+        # A scenario's cases take no time, and tell nothing of the stock.
+        shares = jnp.where(sets.waits[:, None, None, None] > 0, shares, 1)
+        left = stockpiling.drained(rate * sets.waits + _FLOOR, self.levels)
         return _Trip(worth[..., None], shares, first[..., None], left[..., None])
 
     def start(
