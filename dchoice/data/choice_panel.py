@@ -78,6 +78,11 @@ class ChoicePanel:
                 for the columns `rank.heinz`, ...; `worst` is a column of labels.
             reading: `encoding`, `decimal`, `sheet` or `dayfirst`, to settle an ambiguous table; or
                 `numbers`, the columns whose labels, such as "4 GB", are to be numbers.
+
+        Examples:
+            >>> table = dc.datasets.table("catsup")  # id, choice, price.heinz41, ...
+            >>> dc.ChoicePanel.from_wide(table, choice="choice", person="id").alternatives
+            ('heinz28', 'heinz32', 'heinz41', 'hunts32')
         """
         outside = None if outside is None else as_label(outside)
         asked = Asked.of(choice, response, worst)
@@ -122,6 +127,11 @@ class ChoicePanel:
             worst: A column like `choice` for the worst alternative, which is picked after the best
                 ("best-worst"), or with response="maxdiff" together with it.
             reading: As for `from_wide`.
+
+        Examples:
+            >>> rows = dc.datasets.catsup().to_long()
+            >>> dc.ChoicePanel.from_long(rows, "chosen", "alternative", "occasion").n_occasions
+            2798
         """
         outside = None if outside is None else as_label(outside)
         asked = Asked.of(choice, response, worst)
@@ -173,6 +183,13 @@ class ChoicePanel:
             min_purchases: Households with fewer are left out, though their prices are used.
             outside: The label of buying nothing, if there are `trips`.
             reading: As for `from_wide`.
+
+        Examples:
+            >>> import pandas as pd
+            >>> log = pd.DataFrame({"id": [1, 2, 3, 4], "date": 1, "brand": list("aabb")})
+            >>> panel = dc.ChoicePanel.from_purchases(log.assign(quantity=2, spend=[4, 5, 6, 8]))
+            >>> panel.to_long().price[:2].tolist()  # what the first household faced
+            [2.5, 3.5]
         """
         outside = None if trips is None else as_label(outside)
         own = store, size, week, products, other, outside, min_purchases

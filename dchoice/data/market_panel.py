@@ -80,6 +80,15 @@ class MarketPanel:
             rescale_weights: Whether those are made to sum to one in each market. By default they
                 are, with a warning if that changes them.
             reading: As for `ChoicePanel.from_wide`.
+
+        Examples:
+            >>> import pandas as pd
+            >>> rows = pd.DataFrame({"week": [1, 1, 2, 2, 3, 3], "brand": ["a", "b"] * 3})
+            >>> rows["price"] = [1.0, 1.2, 0.8, 1.3, 1.1, 0.9]
+            >>> rows["share"] = [0.20, 0.12, 0.31, 0.09, 0.16, 0.22]
+            >>> markets = dc.MarketPanel.from_long(rows, "week", "brand", share="share")
+            >>> len(markets.periods)
+            3
         """
         keys = as_names(period)
         period, dayfirst = _JOINT.join(keys), reading.get("dayfirst")
@@ -178,7 +187,7 @@ class MarketPanel:
     ) -> pd.DataFrame:
         """Instruments from the other products of each market, with the rows of `to_long`.
 
-        Each comes twice: over the firm's `own` other products, and over its `rival`s'.
+        Each comes twice: over the firm's `own` other products, and over those of each `rival`.
 
         Args:
             formula: Exogenous attributes. The term `constant` counts products.

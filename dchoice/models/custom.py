@@ -42,6 +42,12 @@ class Custom(Spec):
         domains: By label: "positive", "unit" (between 0 and 1) or "correlation". Others are real.
         simulator: For `simulate` and sweeps, a function of the parameters, the data and a NumPy
             generator, which returns new data.
+
+    Examples:
+        >>> import numpy as np
+        >>> model = dc.Custom(lambda p, y: -((y - p["mean"]) ** 2) / 2, start={"mean": 0.0})
+        >>> model.fit(np.array([1.0, 2.0, 6.0])).params.round(3).to_dict()
+        {'mean': 3.0}
     """
 
     loglik: Callable[[dict[str, Array], Any], Array] | None

@@ -48,7 +48,13 @@ class ChoiceAnalysis(ConjointAnalysis):
             history: Occasions of the same people that came before the panel's, such as the
                 estimation sample before a holdout. It implies `conditional`.
             baseline: The panel that `panel` is a scenario of. States and tastes are then those
-                that its choices, made from its own shelves, lead to.
+                that its choices, made from its own choice sets, lead to.
+
+        Examples:
+            >>> panel = dc.datasets.catsup()
+            >>> fit = dc.Logit("price").fit(panel)
+            >>> fit.predict(panel.without("hunts32")).mean().round(2).to_dict()
+            {'heinz28': 0.34, 'heinz32': 0.58, 'heinz41': 0.07, 'hunts32': 0.0}
         """
         others = (None if each is None else grid_of(each) for each in (history, baseline))
         own = self._coded, self._thetas, self._grid(panel), self._sample["seed"]
@@ -192,7 +198,7 @@ class ChoiceAnalysis(ConjointAnalysis):
             alternative: The promoted brand.
             change: For each column, an amount to add or a function of its values, such as
                 {"price": -0.5} or {"price": lambda price: 0.8 * price, "disp": lambda _: 1}.
-            panel: The people and their shelves.
+            panel: The people and their choice sets.
             occasion: Which of each person's occasions has the promotion, counting from 1.
             horizon: How many later occasions to follow.
             duration: How many occasions it lasts; None is for good.
@@ -203,6 +209,12 @@ class ChoiceAnalysis(ConjointAnalysis):
             paths: Simulated sequences a person; by default about 100,000 in all.
             level: The intervals' coverage.
             seed: Fixes the random numbers, which the two scenarios share.
+
+        Examples:
+            >>> fit = dc.Logit("price", loyalty=dc.Smoothed(0.8)).fit(dc.datasets.catsup())
+            >>> promotion = fit.promotion("hunts32", {"price": -0.5}, draws=0)
+            >>> promotion.split["estimate"].round(1).to_dict()
+            {'switching': 1.5, 'category_expansion': 0.0, 'cannibalisation': -0.5}
         """
         check_count("draws", draws, least=0)
         check_seed(seed)
@@ -225,6 +237,11 @@ class ChoiceAnalysis(ConjointAnalysis):
         The "short" run holds loyalty where it was. In the "long" run the change is permanent and
         loyalty adjusts over the panel's occasions. Without loyalty the two are equal. With a
         `level`, the result is a table like `tidy`, with a row for each entry.
+
+        Examples:
+            >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
+            >>> fit.elasticities("price").loc["hunts32"].round(1).to_dict()
+            {'heinz28': 1.7, 'heinz32': 2.3, 'heinz41': 0.5, 'hunts32': -3.9}
         """
         check_option("`run`", run, ("short", "long"))
         if run == "long":

@@ -78,11 +78,11 @@ def compare(results: Mapping[str, Any] | Sequence[Any], **layout: Unpack[Layout]
     Examples:
         >>> panel = dc.datasets.catsup()
         >>> fits = {text: dc.Logit(text).fit(panel) for text in ("price", "price + feat")}
-        >>> table = dc.compare(fits, order=["price", "feat"], rename={"feat": "Featured"})
+        >>> table = dc.compare(fits, order=["price", "feat"], rename={"feat": "Feature"})
         >>> table.estimates.head(2).round(2)
                price  price + feat
-        price  -1.57         -1.48
-        feat     NaN          1.21
+        price  -1.56         -1.55
+        feat     NaN          1.07
         >>> table.to_word("table.docx")
     """
     columns = columns_of(results)

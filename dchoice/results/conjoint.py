@@ -50,6 +50,16 @@ class ConjointAnalysis(Result):
             constants: For each new brand of a frame: its constant, a known brand to borrow from,
                 or a pair of a known brand and what to add to that.
             outside: Whether a frame's products compete with the fit's outside option.
+
+        Examples:
+            >>> import pandas as pd
+            >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
+            >>> products = pd.DataFrame({"price": 3.0, "feat": [0, 1]}, ["heinz32", "hunts32"])
+            >>> fit.shares(products)[["estimate", "lower", "upper"]].round(2)
+                     estimate  lower  upper
+            product
+            heinz32      0.61   0.55   0.67
+            hunts32      0.39   0.33   0.45
         """
         check_option("`tastes`", tastes, ("population", "individual"))
         if scenario is None or isinstance(scenario, ChoicePanel):

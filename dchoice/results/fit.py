@@ -110,7 +110,15 @@ class Fit(Result):
         return self.tidy(level, kind)[["lower", "upper"]]
 
     def tidy(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
-        """A row a parameter: `estimate`, `std_error`, `z`, `p_value`, `lower`, `upper`."""
+        """A row a parameter: `estimate`, `std_error`, `z`, `p_value`, `lower`, `upper`.
+
+        Examples:
+            >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
+            >>> fit.tidy(kind="sandwich").loc[["price"], ["estimate", "std_error"]].round(2)
+                       estimate  std_error
+            parameter
+            price         -1.55       0.08
+        """
         table = wald_table(self.params, self._std_errors(kind), level, self._limits)
         return table.rename_axis("parameter")
 
@@ -125,6 +133,13 @@ class Fit(Result):
             level: The intervals' coverage.
             method: "delta", or "simulation" for the quantiles over 2,000 draws of the parameters
                 (Krinsky and Robb 1986), which suits a ratio.
+
+        Examples:
+            >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
+            >>> fit.derived(lambda p: -p["feat"] / p["price"])[["estimate", "lower",
+            "upper"]].round(2)
+                   estimate  lower  upper
+            value      0.69   0.54   0.84
         """
         check_level(level)
         check_option("`method`", method, ("delta", "simulation"))

@@ -21,6 +21,12 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
     deviation or a decay that is zero in the restricted fit is on the edge of its range, and
     `on_boundary` counts those. The reference is then the even mixture of chi-squared laws on df
     and df - 1 degrees of freedom, which is exact for one and conservative for more.
+
+    Examples:
+        >>> panel = dc.datasets.catsup()
+        >>> fits = [dc.Logit(text).fit(panel) for text in ("price", "price + feat")]
+        >>> dc.likelihood_ratio_test(*fits)[["statistic", "df"]].round(1).to_dict()
+        {'statistic': 92.3, 'df': 1.0}
     """
     for fit in (restricted, full):
         if not isinstance(fit, Fit) or fit.diagnostics["method"] != "msl":

@@ -85,7 +85,14 @@ class Result(Report):
             method: As for `derived`.
             statistic: Over people: "median", "mean", a probability or a list of them. By default
                 it is the median over continuous tastes, and the mean of that over classes.
-            received: Whether the money is paid to the chooser, like a wage.
+            received: Whether the money is paid to the person, like a wage.
+
+        Examples:
+            >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
+            >>> fit.willingness_to_pay("price").loc[["feat"]][["estimate", "lower",
+            "upper"]].round(2)
+                  estimate  lower  upper
+            feat      0.69   0.54   0.84
         """
         valuation = Valuation(*self._consumers(panel), price, received)
         return self._table(valuation.willingness_to_pay(statistic), level, method)
@@ -96,7 +103,14 @@ class Result(Report):
         return self._table(taste_moments(self._consumers(panel)[0]), level)
 
     def save(self, path: storage.PathLike) -> None:
-        """Write the result, without its data, to one file that `dc.load` reads."""
+        """Write the result, without its data, to one file that `dc.load` reads.
+
+        Examples:
+            >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
+            >>> fit.save("ketchup.fit")
+            >>> dc.load("ketchup.fit").params.equals(fit.params)
+            True
+        """
         storage.write(path, type(self).__name__, self._body())
 
     def to_html(self, digits: int = 3, kind: str | None = None, **layout: Unpack[Layout]) -> str:

@@ -9,7 +9,8 @@ import pandas as pd
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_level
 from dchoice.estimation.inference.intervals import wald_table
-from dchoice.models.choice.model import LikelihoodModel, learns, replaced
+from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.models.choice.model import learns, replaced
 from dchoice.models.hierarchical.model import HierarchicalLogit
 from dchoice.parts.memory.loyalty import LastChoice
 from dchoice.tables import Report, Summary, number

@@ -10,6 +10,7 @@ from scipy import special
 
 from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, collected_warnings, warn
+from dchoice.models.choice.fitting import LikelihoodModel
 from dchoice.models.choice.latent_class import LatentClass
 from dchoice.models.logit.mixed import Logit, MixedLogit
 from dchoice.models.logit.nested import NestedLogit
@@ -84,7 +85,7 @@ def _family(label: str) -> str:
     return label.partition("[")[0].partition(":")[0].strip()
 
 
-def _without(model: Any, argument: str, families: set[str]) -> Any:
+def _without(model: LikelihoodModel, argument: str, families: set[str]) -> LikelihoodModel:
     """Loyalty stays for its `initial` state, which decides the sample, and is held at zero."""
     kept = {k: v for k, v in given(model).items() if k != argument or k == "loyalty"}
     if isinstance(model, LatentClass):
@@ -97,12 +98,14 @@ def _without(model: Any, argument: str, families: set[str]) -> Any:
             kept[name] = {k: v for k, v in kept[name].items() if _family(k) not in families} or None
     kind: Any = type(model)
     if kind is MixedLogit and not any(kept.get(name) for name in ("random", "ar1", "learning")):
-        kind = NestedLogit if model.nests else Logit
+        kind = NestedLogit if kept.get("nests") else Logit
     fields = {field.name for field in dataclasses.fields(kind)}
     return kind(**{name: value for name, value in kept.items() if name in fields})
 
 
-def _fit_without(model: Any, panel: Any, mechanism: str, options: Mapping[str, Any]) -> ChoiceFit:
+def _fit_without(
+    model: LikelihoodModel, panel: Any, mechanism: str, options: Mapping[str, Any]
+) -> ChoiceFit:
     argument, families = _MECHANISMS[mechanism]
     smaller = _without(model, argument, families)
     labels = smaller.labels(panel)

@@ -11,7 +11,8 @@ from jaxtyping import Bool
 from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.estimation.search.climb import SETTLED
-from dchoice.models.choice.model import ChoiceModel, LikelihoodModel, meet, pending
+from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.models.choice.model import ChoiceModel, meet, pending
 from dchoice.models.hierarchical.model import HierarchicalLogit
 from dchoice.results.choice_analysis import scored
 from dchoice.results.fit import Fit, repeat_of
@@ -40,6 +41,11 @@ def bootstrap(
         panel: The estimation sample, if the fit was loaded without it.
         statistic: A function of a fit that gives more numbers by label.
         options: As for `sweep`, such as `seed`, `store` and `client`.
+
+    Examples:
+        >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
+        >>> dc.bootstrap(fit, replications=20).std_errors[["price"]].round(1).to_dict()
+        {'price': 0.1}
     """
     check_option("`kind` of bootstrap", kind, ("household", "parametric"))
     if not isinstance(fit, Fit):

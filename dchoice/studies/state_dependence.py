@@ -7,7 +7,8 @@ import pandas as pd
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.formula import Terms, plain, split_parts
 from dchoice.errors import DchoiceError, check_count, warn
-from dchoice.models.choice.model import LikelihoodModel, learns, replaced
+from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.models.choice.model import learns, replaced
 from dchoice.models.logit.mixed import Logit
 from dchoice.parts.memory.loyalty import LastChoice
 from dchoice.parts.utility.text import Utility

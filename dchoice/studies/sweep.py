@@ -51,7 +51,7 @@ def sweep(
         model: The model that makes the data, or a function that does, which may also name `params`
             and `replication`.
         params: The truth by label, or a function that gives it.
-        panel: The shelves that `model.simulate` fills, or a function that makes them.
+        panel: The choice sets that `model.simulate` fills, or a function that makes them.
         estimators: By name: a model, a pair of a model and the options of its `fit`, or a function
             of the data that returns a fit or numbers by label. By default, `model` itself.
         designs: Lists of values, which are crossed; or a list of designs. An entry named like a
@@ -69,6 +69,12 @@ def sweep(
             does on accelerators, and on a CPU for a large mixed logit.
         progress: Whether to show a progress bar.
         dtype: The precision of the built-in models' simulations and fits.
+
+    Examples:
+        >>> model, panel = dc.Logit("0 + price"), dc.datasets.catsup()
+        >>> result = dc.sweep(model, {"price": -2}, panel, replications=5)
+        >>> result.table()["mean"].round().tolist()
+        [-2.0]
     """
     check_count("replications", replications)
     check_level(level)

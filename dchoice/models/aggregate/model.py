@@ -83,6 +83,15 @@ class AggregateLogit(Specification):
         rho_by_nest: Whether each nest has its own.
         supply: For GMM, a `dc.Bertrand`, whose cost equation is estimated with demand.
         micro: For GMM, a `dc.MicroMoments` for each survey of consumers.
+
+    Examples:
+        >>> import pandas as pd
+        >>> rows = pd.DataFrame({"week": [1, 1, 2, 2, 3, 3], "brand": ["a", "b"] * 3})
+        >>> rows["price"] = [1.0, 1.2, 0.8, 1.3, 1.1, 0.9]
+        >>> rows["share"] = [0.20, 0.12, 0.31, 0.09, 0.16, 0.22]
+        >>> markets = dc.MarketPanel.from_long(rows, "week", "brand", share="share")
+        >>> dc.AggregateLogit("price",
+        pooled=True).fit(markets).params[["price"]].round(1).to_dict() {'price': -2.3}
     """
 
     formula: str

@@ -10,8 +10,8 @@ from dchoice.data.choice_formulas import Formulas
 from dchoice.data.design import MEMBERSHIP, Coding, Design
 from dchoice.data.formula import Terms, plain
 from dchoice.errors import check_count, check_part, unknown
+from dchoice.models.choice.fitting import LikelihoodModel
 from dchoice.models.choice.kernels import ChoiceKernel
-from dchoice.models.choice.model import LikelihoodModel
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.loyalty import Loyalty
@@ -32,6 +32,11 @@ class LatentClass(LikelihoodModel):
         membership: A formula of person traits for the logit of the classes, which has
             `membership[class2]` and `membership[class2]:income`.
         shared: The labels or families, such as "asc", that all classes have in common.
+
+    Examples:
+        >>> fit = dc.LatentClass(dc.Logit("price"), classes=2).fit(dc.datasets.catsup())
+        >>> fit.class_shares()["estimate"].round(2).to_dict()
+        {'class1': 0.53, 'class2': 0.47}
     """
 
     model: LikelihoodModel

@@ -15,10 +15,10 @@ from dchoice.estimation.attempts import Attempt, Record
 from dchoice.estimation.inference.covariance import fewest_replicas
 from dchoice.estimation.panel import replica_seeds
 from dchoice.estimation.search.compiled_fits import Found
+from dchoice.models.choice.fitting import LikelihoodModel
 from dchoice.models.choice.gap_kernel import GapKernel
 from dchoice.models.choice.kernels import ChoiceKernel
 from dchoice.models.choice.likelihood import whole_kernel
-from dchoice.models.choice.model import LikelihoodModel
 from dchoice.models.choice.pending import PendingChoices
 from dchoice.models.choice.problem import Group, PanelProblem
 from dchoice.models.choice.reporting import Report, usual_starts

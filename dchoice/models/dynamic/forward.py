@@ -10,7 +10,8 @@ import equinox as eqx
 
 from dchoice.data.design import Coding, Design
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
-from dchoice.models.choice.model import LikelihoodModel, as_shifts
+from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.models.choice.model import as_shifts
 from dchoice.models.dynamic.two_step import first_stage_scores, in_equilibrium
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.experience import Experience
@@ -48,6 +49,11 @@ class ForwardLookingLogit(LikelihoodModel):
         draws: Simulated plans for each state and first choice; or a person's draws of tastes.
         base_reward: The base brand's `reward`, as the paper fixes it; None estimates it.
         random, covariance: As for `MixedLogit`, when plans are solved.
+
+    Examples:
+        >>> model = dc.ForwardLookingLogit("price", estimator="hotz-miller")
+        >>> model.fit(dc.datasets.catsup()).params[["price"]].round(2).to_dict()
+        {'price': -1.48}
     """
 
     formula: str | Utility

@@ -8,7 +8,8 @@ import equinox as eqx
 from dchoice.data.design import Coding
 from dchoice.errors import check_count, check_option
 from dchoice.kernels.draws import SEQUENCES
-from dchoice.models.choice.model import LikelihoodModel, as_shifts
+from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.models.choice.model import as_shifts
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.beliefs import Learning
 from dchoice.parts.rules.extreme_value import Logit

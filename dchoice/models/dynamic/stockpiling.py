@@ -10,7 +10,7 @@ from dchoice.data.design import Coding, Design
 from dchoice.data.reading.spelling import find
 from dchoice.data.reading.values import as_label
 from dchoice.errors import DchoiceError, check_count, check_part, unknown
-from dchoice.models.choice.model import LikelihoodModel
+from dchoice.models.choice.fitting import LikelihoodModel
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.inventory import outside_of
 from dchoice.parts.memory.stockpile import Stockpile, expectations_of
@@ -38,6 +38,11 @@ class StockpilingLogit(LikelihoodModel):  # type: ignore[misc]
         price: The variable whose values make the price states. By default it is `price`, or else
             the formula's first term.
         states: The most price states; k-means finds them.
+
+    Examples:
+        >>> model = dc.StockpilingLogit("price", discount=0.99, capacity=4)
+        >>> model.labels(dc.datasets.complete_journey("CATSUP"))[-3:]
+        ['price', 'log_use_rate', 'holding_cost']
     """
 
     formula: str | Utility

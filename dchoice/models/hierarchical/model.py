@@ -58,6 +58,11 @@ class HierarchicalLogit(ChoiceModel):
         random: As for `MixedLogit`, for coefficients that are not "normal": "lognormal",
             "censored", either with a minus, or "bounded(low, high)".
         common: The labels or families of coefficients that all households share.
+
+    Examples:
+        >>> posterior = dc.HierarchicalLogit("0 + price + feat").fit(dc.datasets.catsup())
+        >>> posterior.tastes().shape  # each household's coefficients
+        (300, 2)
     """
 
     formula: str | Utility

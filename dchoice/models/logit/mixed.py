@@ -8,7 +8,8 @@ import equinox as eqx
 from dchoice.data.design import Coding
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.kernels.draws import SEQUENCES
-from dchoice.models.choice.model import LikelihoodModel, as_shifts
+from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.models.choice.model import as_shifts
 from dchoice.models.logit.nested import NestsByName, optional_nests, rule_of
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.beliefs import Learning
@@ -39,6 +40,11 @@ class Logit(LikelihoodModel):
             alternatives that were sampled with those chances.
         learning: `dc.Learning()`.
         inventory: `dc.Inventory("units")`. It, learning and loyalty combine freely.
+
+    Examples:
+        >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
+        >>> fit.params[["price", "feat"]].round(2).to_dict()
+        {'price': -1.55, 'feat': 1.07}
     """
 
     formula: str | Utility
@@ -78,6 +84,11 @@ class MixedLogit(LikelihoodModel):
         nests: As for `NestedLogit`.
         clock: What one step of the AR(1) is: "occasions", or "calendar" time in the column of
             occasions. By default it is occasions, with a warning if their gaps are uneven.
+
+    Examples:
+        >>> model = dc.MixedLogit("price + feat", random={"price": "normal"})
+        >>> model.fit(dc.datasets.catsup()).params[["price", "sd[price]"]].round(1).to_dict()
+        {'price': -1.8, 'sd[price]': 1.3}
     """
 
     formula: str | Utility

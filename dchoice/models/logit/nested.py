@@ -6,7 +6,8 @@ from typing import Any, final
 import equinox as eqx
 
 from dchoice.data.design import Coding
-from dchoice.models.choice.model import LikelihoodModel, as_shifts
+from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.models.choice.model import as_shifts
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.beliefs import Learning
 from dchoice.parts.memory.inventory import Inventory
@@ -45,6 +46,11 @@ class NestedLogit(LikelihoodModel):
             `nest_scale`, which multiplies utilities within it: 1 is the logit, and its inverse is
             the log-sum coefficient. A mapping in place of a list, or within one, holds inner nests.
             `dc.CrossNests` lets nests overlap.
+
+    Examples:
+        >>> model = dc.NestedLogit("cost + time", nests={"transit": ["bus", "rail"]})
+        >>> model.labels(dc.datasets.mode())[-3:]
+        ['cost', 'time', 'nest_scale[transit]']
     """
 
     formula: str | Utility

@@ -9,8 +9,9 @@ from dchoice.data.design import Coding, Design
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.estimation.panel import PanelLikelihood
 from dchoice.kernels.draws import SEQUENCES
+from dchoice.models.choice.fitting import LikelihoodModel
 from dchoice.models.choice.kernels import ChoiceKernel
-from dchoice.models.choice.model import LikelihoodModel, as_shifts
+from dchoice.models.choice.model import as_shifts
 from dchoice.models.choice.screening import Screen
 from dchoice.models.choice.starts import starting_point
 from dchoice.models.probit.kernel import ProbitKernel, TransitionMoments
@@ -48,6 +49,11 @@ class Probit(LikelihoodModel):
         sequence: "sobol", "halton" or "random".
         clock: What one step of the AR(1) is: "occasions", or "calendar" time in the column of
             occasions. By default it is occasions, with a warning if their gaps are uneven.
+
+    Examples:
+        >>> model = dc.Probit("0 | age + smoke", person_effects=dc.Independent())
+        >>> model.fit(dc.datasets.ohio()).params[["kappa"]].round(1).to_dict()
+        {'kappa': 1.5}
     """
 
     formula: str | Utility

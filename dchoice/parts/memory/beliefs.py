@@ -28,6 +28,10 @@ class Learning(Spec):
 
     Args:
         advertising: A column that counts the advertisements seen since the last occasion.
+
+    Examples:
+        >>> dc.Logit("price", learning=dc.Learning()).labels(dc.datasets.catsup())[-3:]
+        ['prior_sd', 'risk_aversion', 'experience_sd']
     """
 
     advertising: str | None = None

@@ -38,6 +38,11 @@ class Inventory(Spec):
         quantity: The column of what a purchase adds, which is taken as given. Where it is zero or
             empty, as on a trip without a purchase, one would add the person's usual quantity. By
             default each purchase adds one.
+
+    Examples:
+        >>> model = dc.Logit("price", inventory=dc.Inventory("units"))
+        >>> model.labels(dc.datasets.complete_journey("CATSUP"))[-3:]
+        ['inventory', 'log_use_rate', 'first_stock']
     """
 
     quantity: str | None = None

@@ -70,6 +70,11 @@ class Smoothed(Loyalty):
         decay: The weight on the old state (theta in Keane 2013, eq. 31), from 0 up to but not
             including 1. None estimates it, as `loyalty_decay`.
         initial: "zero", "observed" or "conditioned", as for `LastChoice`.
+
+    Examples:
+        >>> fit = dc.Logit("price", loyalty=dc.Smoothed()).fit(dc.datasets.catsup())
+        >>> fit.params[["loyalty", "loyalty_decay"]].round(2).to_dict()
+        {'loyalty': 3.17, 'loyalty_decay': 0.8}
     """
 
     decay: float | None = None

@@ -44,6 +44,11 @@ class Utility(Spec):
             such as "b * (time ** power - 1) / power". A mapping gives each alternative its own.
         start: The parameters, each with a value at which utility is a number. They are labelled
             by name, and may be `random`.
+
+    Examples:
+        >>> utility = dc.Utility("b * price ** k", start={"b": -1, "k": 1})
+        >>> dc.Logit(utility).labels(dc.datasets.catsup())[-2:]
+        ['b', 'k']
     """
 
     text: str | Mapping[str, str] = eqx.field(converter=_texts)
