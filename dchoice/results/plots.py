@@ -77,8 +77,8 @@ def elasticities(table: pd.DataFrame, *, ax: Any = None) -> Any:
         table = table["estimate"].unstack(sort=False)
     reach = float(np.nanmax(table.abs()))
     _heat(axis, table, "RdBu", -reach, reach)
-    names = as_text([table.columns.name or "price of", table.index.name or "demand for"])
-    axis.set(title="Elasticities", xlabel=names[0], ylabel=names[1])
+    (moved,) = as_text([table.columns.name or "price of"])
+    axis.set(title="Elasticities", xlabel=moved, ylabel="demand for")
     return figure
 
 
@@ -172,10 +172,16 @@ def _band(axis: Any, table: pd.DataFrame) -> None:
 
 
 def _heat(axis: Any, table: pd.DataFrame, colours: str, low: float, high: float) -> None:
-    axis.imshow(table, cmap=colours, vmin=low, vmax=high, aspect="auto")
-    axis.set_xticks(range(table.shape[1]), as_text(table.columns), rotation=30, ha="right")
+    image = axis.imshow(table, cmap=colours, vmin=low, vmax=high, aspect="auto")
+    is_large = table.size > 150
+    turned = {"rotation": 90} if is_large else {"rotation": 30, "ha": "right"}
+    axis.set_xticks(range(table.shape[1]), as_text(table.columns), **turned)
     axis.set_yticks(range(len(table)), as_text(table.index))
+    if is_large:
+        axis.tick_params(labelsize="x-small")
+        axis.figure.colorbar(image, ax=axis)
+        return
     for (row, column), value in np.ndenumerate(table.to_numpy()):
-        if np.isfinite(value) and table.size <= 150:
+        if np.isfinite(value):
             ink = "white" if abs(value) > 0.6 * high else "black"
             axis.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink)
