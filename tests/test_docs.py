@@ -1,6 +1,8 @@
+import doctest
+import importlib
+import inspect
 import json
 import re
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -13,22 +15,74 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 # The notebook for GPUs only calls `dchoice check`, which has its own test.
 NOTEBOOKS = [path for path in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in path.name]
-SLOW = {"probit.md", "hierarchical.md", "analysis.md", "inference.md"}
+SLOW = {"probit.md", "hierarchical.md", "analysis.md", "inference.md", "tutorial.md"}
 PAGES = [
     pytest.param(page, marks=[pytest.mark.thorough] * (page.name in SLOW), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if EXAMPLE.search(page.read_text("utf-8"))
 ]
+SHOWN = re.compile(r"```text\n(.*?)```", re.DOTALL)
+LISTED = re.findall(
+    r"`([\w.]+)`",
+    "".join(re.findall(r"^[- ] `.*", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M)),
+)
+SLOW_EXAMPLES = (
+    "Probit",
+    "Hierarchical",
+    "Posterior",
+    "Stockpiling",
+    "Learning",
+    "Latent",
+    "mechanism",
+    "Market",
+    "Aggregate",
+)
+
+
+def is_alike(word, other):
+    if word.isdigit() or not all(re.fullmatch(r"-?\d+\.\d+,?", each) for each in (word, other)):
+        return word == other
+    unit = 10.0 ** -len(word.rstrip(",").partition(".")[2])
+    return abs(float(word.rstrip(",")) - float(other.rstrip(","))) < 1.5 * unit
+
+
+def examples():
+    """Those in the docstrings of the public names and of their members, once each."""
+    found = {}
+    for name in LISTED:
+        module, _, own = name.replace("dc.", "dchoice.").rpartition(".")
+        value = getattr(importlib.import_module(module), own)
+        members = [k for k in dir(value) if inspect.isclass(value) and not k.startswith("_")]
+        for key, each in {own: value, **{f"{own}.{k}": getattr(value, k) for k in members}}.items():
+            if ">>>" in (text := inspect.getdoc(each) or ""):
+                found.setdefault(text, key)
+    return [
+        pytest.param(
+            text, id=key, marks=[pytest.mark.thorough] * any(k in key for k in SLOW_EXAMPLES)
+        )
+        for text, key in found.items()
+    ]
+
+
+@pytest.mark.parametrize("text", examples())
+def test_the_examples_in_help_give_what_they_show(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    test = doctest.DocTestParser().get_doctest(text, {"dc": dc}, "help", None, 0)
+    assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test).failed == 0
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch):
+def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     for name in re.findall(r'read_csv\("(rust\w+\.csv)"', page.read_text("utf-8")):
         (tmp_path / name).symlink_to(shared(name))
     exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), names)
     assert all(getattr(value, "converged", True) for value in names.values())
+    # The output that a page shows is what its code prints, to within a last digit.
+    printed = iter(capsys.readouterr().out.split())
+    for word in " ".join(SHOWN.findall(page.read_text("utf-8"))).split():
+        assert any(is_alike(word, each) for each in printed), word
     if page.name == "bellman.md":
         fit = names["fit"]
         found = [*fit.params, *np.sqrt(np.diag(fit.vcov("opg"))), fit.loglik]
@@ -38,16 +92,24 @@ def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch)
 @pytest.mark.filterwarnings("ignore::dchoice.DchoiceWarning")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.thorough
-def test_notebooks_have_plots_and_run_at_a_small_size(path, monkeypatch):
+def test_notebooks_have_plots_and_run(path, tmp_path, monkeypatch):
     cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if "outputs" in cell]
     assert any("image/png" in out.get("data", {}) for cell in cells for out in cell["outputs"])
     if "tuna" in path.name:
         rows = shared("dominicks_tuna.csv")
         monkeypatch.setattr(dc.datasets, "dominicks_tuna", lambda: dc.MarketPanel.from_long(rows))
-    monkeypatch.setenv("DCHOICE_SMALL", "1")
+    monkeypatch.chdir(tmp_path)
     exec("\n".join("".join(cell["source"]) for cell in cells), {})
 
 
-def test_the_api_reference_is_current():
-    page = runpy.run_path(str(ROOT / "docs" / "api.py"))["reference"]()
-    assert page == (ROOT / "docs" / "api.md").read_text("utf-8"), "Run `make docs`."
+def test_the_reference_lists_every_public_name():
+    modules = {
+        f"dc.{name}": getattr(dc, name) for name in ("plots", "datasets", "kernels", "estimation")
+    }
+    public = {
+        f"{prefix}.{name}"
+        for prefix, module in ({"dc": dc} | modules).items()
+        for name in module.__all__
+        if callable(getattr(module, name))
+    }
+    assert public == {name for name in LISTED if name.startswith("dc.")}
