@@ -1,7 +1,7 @@
 import doctest
-import importlib
 import inspect
 import json
+import pkgutil
 import re
 from pathlib import Path
 
@@ -50,8 +50,7 @@ def examples():
     """Those in the docstrings of the public names and of their members, once each."""
     found = {}
     for name in LISTED:
-        module, _, own = name.replace("dc.", "dchoice.").rpartition(".")
-        value = getattr(importlib.import_module(module), own)
+        own, value = name.rpartition(".")[2], pkgutil.resolve_name(name.replace("dc.", "dchoice."))
         members = [k for k in dir(value) if inspect.isclass(value) and not k.startswith("_")]
         for key, each in {own: value, **{f"{own}.{k}": getattr(value, k) for k in members}}.items():
             if ">>>" in (text := inspect.getdoc(each) or ""):
