@@ -176,6 +176,7 @@ def warn_of_unknown_past(coded: CodedModel, design: Design) -> None:
         )
     if (design.chosen < 0).any() and coded.composition.has_memory and design.lengths.max() > 1:
         warn(
-            "This panel has no choices, so memory takes it that nothing is bought on any "
-            "occasion. To let it evolve, draw choices with `model.simulate` first."
+            "This panel has no choices, so loyalty stays at its last known state on every "
+            "occasion, and any stock only drains. To let them evolve, draw choices with "
+            "`model.simulate` first."
         )

@@ -9,8 +9,10 @@ from dchoice.data.design import Coding
 from dchoice.errors import check_count, check_option
 from dchoice.kernels.draws import SEQUENCES
 from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.models.choice.kernels import PlainKernel
 from dchoice.models.choice.model import as_shifts
 from dchoice.parts.coded import CodedModel
+from dchoice.parts.composition import Composition
 from dchoice.parts.memory.beliefs import Learning
 from dchoice.parts.rules.extreme_value import Logit
 from dchoice.parts.tastes.continuous import Tastes
@@ -53,6 +55,10 @@ class BayesianLearningLogit(LikelihoodModel):  # type: ignore[misc]
     @property
     def _learning(self) -> Learning:
         return Learning(self.advertising)
+
+    def _kernel(self, model: Composition, method: Integration | None) -> PlainKernel:
+        """A seed's draws are part of the interface, so this preset's are only shifted."""
+        return PlainKernel(model, method)
 
     def _compose(self, coding: Coding) -> CodedModel:
         columns = self._columns(coding)
