@@ -136,8 +136,8 @@ class Fit(Result):
 
         Examples:
             >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
-            >>> fit.derived(lambda p: -p["feat"] / p["price"])[["estimate", "lower",
-            "upper"]].round(2)
+            >>> worth = fit.derived(lambda p: -p["feat"] / p["price"])
+            >>> worth[["estimate", "lower", "upper"]].round(2)
                    estimate  lower  upper
             value      0.69   0.54   0.84
         """

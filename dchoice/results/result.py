@@ -89,8 +89,8 @@ class Result(Report):
 
         Examples:
             >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
-            >>> fit.willingness_to_pay("price").loc[["feat"]][["estimate", "lower",
-            "upper"]].round(2)
+            >>> worth = fit.willingness_to_pay("price")
+            >>> worth.loc[["feat"], ["estimate", "lower", "upper"]].round(2)
                   estimate  lower  upper
             feat      0.69   0.54   0.84
         """

@@ -22,9 +22,12 @@ _WAITING = contextvars.ContextVar("waiting", default=False)
 class _Lines:
     """A stream on which each redrawing of a bar is a line of its own."""
 
+    last = ""
+
     def write(self, text: str) -> None:
-        if text.strip():
-            print(text.strip(), file=sys.stderr, flush=True)
+        if (line := text.strip()) not in ("", self.last):
+            print(line, file=sys.stderr, flush=True)
+            self.last = line
 
 
 def _bar(**options: Any) -> Any:
