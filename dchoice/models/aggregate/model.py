@@ -90,8 +90,8 @@ class AggregateLogit(Specification):
         >>> rows["price"] = [1.0, 1.2, 0.8, 1.3, 1.1, 0.9]
         >>> rows["share"] = [0.20, 0.12, 0.31, 0.09, 0.16, 0.22]
         >>> markets = dc.MarketPanel.from_long(rows, "week", "brand", share="share")
-        >>> dc.AggregateLogit("price",
-        pooled=True).fit(markets).params[["price"]].round(1).to_dict() {'price': -2.3}
+        >>> fit = dc.AggregateLogit("price", pooled=True).fit(markets)
+        >>> fit.params[["price"]].round(1).to_dict() {'price': -2.3}
     """
 
     formula: str
