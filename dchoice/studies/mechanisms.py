@@ -116,7 +116,8 @@ def _fit_without(
     if own.get("tied"):
         groups = ([k for k in group if k in free] for group in own["tied"])
         own["tied"] = [group for group in groups if len(group) > 1] or None
-    return smaller.fit(panel, **own | {"fixed": (own.get("fixed") or {}) | held})
+    own["fixed"] = (own.get("fixed") or {}) | held
+    return smaller.fit(panel, **own)
 
 
 def _row(name: str, restricted: ChoiceFit, full: ChoiceFit) -> dict[str, Any]:
