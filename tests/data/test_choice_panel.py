@@ -174,9 +174,10 @@ def test_loyalty_refuses_occasions_whose_order_is_a_guess():
         dc.Logit("price", loyalty=dc.LastChoice()).labels(panel)
 
 
-@pytest.mark.parametrize(
-    "name", sorted(set(dc.datasets.__all__) - {"credit", "table", "dominicks_tuna", "margarine"})
-)
+ELSEWHERE = {"credit", "table", "dominicks_tuna", "margarine", "complete_journey"}
+
+
+@pytest.mark.parametrize("name", sorted(set(dc.datasets.__all__) - ELSEWHERE))
 def test_data_sets_load_with_their_credits(name):
     assert getattr(dc.datasets, name)().n_occasions == len(dc.datasets.table(name))
     assert "R package" in dc.datasets.credit(name)
