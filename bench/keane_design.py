@@ -1,6 +1,6 @@
 """Keane's (1997) nineteen specifications, and panels simulated from his Model 16.
 
-His Nielsen sample is not public. The shelves here are made up to match what he reports: the
+His Nielsen sample is not public. The choice sets here are made up to match what he reports: the
 brands and mean prices of Table 1, and the numbers of purchases of Table 8.
 """
 
@@ -62,7 +62,7 @@ def specification(
     return dc.Probit(formula + " | size" * (rung >= 8), base, **parts | options)
 
 
-def shelves(seed: int, lengths: np.ndarray | None = None) -> dc.ChoicePanel:
+def choice_sets(seed: int, lengths: np.ndarray | None = None) -> dc.ChoicePanel:
     """Households and what they face, without choices. The 40-ounce Heinz arrives late."""
     rng = np.random.default_rng(seed)
     if lengths is None:
@@ -86,4 +86,4 @@ def shelves(seed: int, lengths: np.ndarray | None = None) -> dc.ChoicePanel:
 
 def model_16_panel(seed: int, lengths: np.ndarray | None = None) -> dc.ChoicePanel:
     """A panel whose choices come from his estimates."""
-    return specification(16).simulate(MODEL_16, shelves(seed, lengths), seed)
+    return specification(16).simulate(MODEL_16, choice_sets(seed, lengths), seed)

@@ -33,7 +33,9 @@ def nesting(**options: Any) -> Any:
 def sample(world: str, households: int, seed: int) -> Any:
     import dchoice as dc
 
-    rows = design.table(design.truth(WORLDS[world]), design.shelves(households, TRIPS, seed), seed)
+    rows = design.table(
+        design.truth(WORLDS[world]), design.choice_sets(households, TRIPS, seed), seed
+    )
     return dc.ChoicePanel.from_wide(rows, occasion="day", outside="none")
 
 
@@ -62,8 +64,8 @@ def replicate(data: Any, world: str, households: int, seed: int) -> dict[str, fl
     z = ((fit.params - pd.Series(truth)) / fit.std_errors).dropna()
     plan = {"occasion": OCCASION, "horizon": TRIPS - OCCASION, "draws": 0}
     found = fit.promotion("a", {"price": -CUT}, paths=50_000 // households, **plan).split.estimate
-    shelf = design.shelves(households, TRIPS, seed)
-    expected = design.split(truth, shelf, CUT, OCCASION, 50_000 // households)
+    offers = design.choice_sets(households, TRIPS, seed)
+    expected = design.split(truth, offers, CUT, OCCASION, 50_000 // households)
     return {
         **(tests.p_value < 0.05).rename("finds {}".format),
         "all right": ((tests.p_value < 0.05) == tests.index.isin(WORLDS[world])).all(),

@@ -30,7 +30,7 @@ def truth(present: Collection[str]) -> dict[str, float]:
     return STATIC | {k: v for name in present for k, v in MECHANISMS[name].items()}
 
 
-def shelves(households: int, trips: int, seed: int) -> dict[str, np.ndarray]:
+def choice_sets(households: int, trips: int, seed: int) -> dict[str, np.ndarray]:
     """By trip and household: the day, the packs that a purchase would be of, and the prices."""
     rng, shape = np.random.default_rng(seed), (trips, households)
     deals = 1 - 0.3 * (rng.random((*shape, 3)) < 0.2)
@@ -41,9 +41,9 @@ def shelves(households: int, trips: int, seed: int) -> dict[str, np.ndarray]:
     }
 
 
-def choices(p: Mapping[str, float], shelf: Mapping[str, np.ndarray], seed: int) -> np.ndarray:
+def choices(p: Mapping[str, float], offers: Mapping[str, np.ndarray], seed: int) -> np.ndarray:
     """By trip and household; 3 is buying nothing. A seed's shocks do not depend on the prices."""
-    rng, (trips, households) = np.random.default_rng([seed, 1]), shelf["day"].shape
+    rng, (trips, households) = np.random.default_rng([seed, 1]), offers["day"].shape
     means, sds = (
         np.array([p[form.format(k)] for k in BRANDS]) for form in ("asc[{}]", "sd[asc[{}]]")
     )
@@ -58,7 +58,7 @@ def choices(p: Mapping[str, float], shelf: Mapping[str, np.ndarray], seed: int) 
     )
     found = np.empty((trips, households), int)
     for trip in range(trips):
-        utility = tastes + p["price"] * shelf["price"][trip] + p.get("loyalty", 0) * loyalty
+        utility = tastes + p["price"] * offers["price"][trip] + p.get("loyalty", 0) * loyalty
         utility += belief + p.get("risk_aversion", 0) * (prior - variance) / 2
         utility += p.get("inventory", 0) * stock[:, None]
         shocks = rng.gumbel(size=(households, 4))
@@ -68,30 +68,30 @@ def choices(p: Mapping[str, float], shelf: Mapping[str, np.ndarray], seed: int) 
         gain = bought * variance / (variance + noise**2)
         belief += gain * (surprises + noise * rng.normal(size=(households, 1)) - belief)
         variance *= 1 - gain
-        wait = shelf["day"][min(trip + 1, trips - 1)] - shelf["day"][trip]
-        stock = (stock + buys * shelf["units"][trip]) * np.exp(
+        wait = offers["day"][min(trip + 1, trips - 1)] - offers["day"][trip]
+        stock = (stock + buys * offers["units"][trip]) * np.exp(
             -np.exp(p.get("log_use_rate", 0)) * wait
         )
     return found
 
 
-def table(p: Mapping[str, float], shelf: Mapping[str, np.ndarray], seed: int) -> pd.DataFrame:
+def table(p: Mapping[str, float], offers: Mapping[str, np.ndarray], seed: int) -> pd.DataFrame:
     """The wide table of those choices."""
-    trips, households = shelf["day"].shape
-    rows = pd.DataFrame(shelf["price"].reshape(-1, 3), columns=[f"price.{k}" for k in BRANDS])
+    trips, households = offers["day"].shape
+    rows = pd.DataFrame(offers["price"].reshape(-1, 3), columns=[f"price.{k}" for k in BRANDS])
     return rows.assign(
         id=np.tile(np.arange(households), trips),
-        day=shelf["day"].ravel(),
-        units=shelf["units"].ravel(),
-        choice=np.array([*BRANDS, "none"])[choices(p, shelf, seed).ravel()],
+        day=offers["day"].ravel(),
+        units=offers["units"].ravel(),
+        choice=np.array([*BRANDS, "none"])[choices(p, offers, seed).ravel()],
     )
 
 
 def split(
-    p: Mapping[str, float], shelf: Mapping[str, np.ndarray], cut: float, occasion: int, copies: int
+    p: Mapping[str, float], offers: Mapping[str, np.ndarray], cut: float, occasion: int, copies: int
 ) -> pd.Series:
     """By brute force, over all the later trips: where a's gain from one price cut comes from."""
-    before = {k: np.concatenate([v] * copies, axis=1) for k, v in shelf.items()}
+    before = {k: np.concatenate([v] * copies, axis=1) for k, v in offers.items()}
     after = before | {"price": before["price"].copy()}
     after["price"][occasion - 1, :, 0] -= cut
     counts = [

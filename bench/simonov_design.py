@@ -1,7 +1,7 @@
 """The design of Simonov, Dubé, Hitsch and Rossi (2019), eq. 11, simulated apart from dchoice.
 
-Their prices are not public. Ours are a Markov chain on 100 shelves, near the level at which the
-four brands and buying nothing get the shares that they report.
+Their prices are not public. Ours are a Markov chain on 100 price states, near the level at which
+the four brands and buying nothing get the shares that they report.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ _BURN_IN = 100
 
 
 def price_chain() -> tuple[np.ndarray, np.ndarray]:
-    """The shelves and their transitions: half the time a shelf stays, or else a near one comes."""
+    """The price states and their transitions: half the time one stays, or else a near one comes."""
     moves = np.random.default_rng(0).normal(size=(100, 4))
     nearness = np.exp(-0.25 * ((moves[:, None] - moves) ** 2).sum(axis=-1))
     forward = 0.5 * np.eye(100) + 0.5 * nearness / nearness.sum(axis=1, keepdims=True)
@@ -25,18 +25,18 @@ def price_chain() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _trips(seed: int, households: int, trips: int, loyal: bool) -> pd.DataFrame:
-    rng, (shelves, forward) = np.random.default_rng(seed), price_chain()
+    rng, (prices, forward) = np.random.default_rng(seed), price_chain()
     tastes = MEANS + np.sqrt(VARIANCES) * rng.normal(size=(households, 6))
-    shelf, state = rng.integers(100, size=households), rng.integers(4, size=households)
+    week, state = rng.integers(100, size=households), rng.integers(4, size=households)
     tables = []
     for trip in range(-_BURN_IN, trips):
-        shelf = (rng.random((households, 1)) > forward.cumsum(axis=1)[shelf, :-1]).sum(axis=1)
-        utility = tastes[:, :4] + tastes[:, [4]] * shelves[shelf]
+        week = (rng.random((households, 1)) > forward.cumsum(axis=1)[week, :-1]).sum(axis=1)
+        utility = tastes[:, :4] + tastes[:, [4]] * prices[week]
         utility += loyal * tastes[:, [5]] * np.eye(4)[state]
         choice = (np.pad(utility, ((0, 0), (0, 1))) + rng.gumbel(size=(households, 5))).argmax(1)
         state = np.where(choice < 4, choice, state)
         if trip >= 0:
-            table = pd.DataFrame(shelves[shelf], columns=[f"price.{brand}" for brand in "abcd"])
+            table = pd.DataFrame(prices[week], columns=[f"price.{brand}" for brand in "abcd"])
             labels = np.array([*"abcd", "none"])[choice]
             tables.append(table.assign(id=np.arange(households), trip=trip, choice=labels))
     return pd.concat(tables, ignore_index=True)

@@ -16,7 +16,7 @@ from bench.harness import dispatch, fresh
 TASTES = {"x1": -1.0, "x2": 0.8, "x3": 0.5, "sd[x1]": 0.6, "sd[x2]": 0.8, "sd[x3]": 0.5}
 
 
-def shelves(seed: int, people: int = 500) -> pd.DataFrame:
+def choice_sets(seed: int, people: int = 500) -> pd.DataFrame:
     index = pd.MultiIndex.from_product(
         [range(people), range(10), range(4)], names=["id", "trip", "brand"]
     )
@@ -27,7 +27,7 @@ def shelves(seed: int, people: int = 500) -> pd.DataFrame:
 def panel(seed: int, people: int = 500) -> Any:
     import dchoice as dc
 
-    return dc.ChoicePanel.from_long(shelves(seed, people), choice=None)
+    return dc.ChoicePanel.from_long(choice_sets(seed, people), choice=None)
 
 
 def mixed_sweep(replications: int, people: int = 500, draws: int = 500, **options: Any) -> Any:
@@ -54,7 +54,7 @@ def xlogit_case(replications: int) -> dict[str, Any]:
 
     names, truth, began = ["x1", "x2", "x3"], np.array(list(TASTES.values())), time.perf_counter()
     for seed in range(replications):
-        rows, rng = shelves(seed), np.random.default_rng([seed, 1])
+        rows, rng = choice_sets(seed), np.random.default_rng([seed, 1])
         tastes = truth[:3] + truth[3:] * rng.normal(size=(500, 3))
         utility = (rows[names] * tastes[rows.id]).sum(axis=1) + rng.gumbel(size=len(rows))
         occasion = 10 * rows.id + rows.trip

@@ -30,13 +30,13 @@ def cases(people: int) -> dict[str, tuple[Any, Any]]:
     }
     table["id"] = np.arange(people).repeat(10)
     mixed = dc.MixedLogit(_FORMULA, random=dict.fromkeys(_TASTES, "normal"))
-    shelves = dc.ChoicePanel.from_wide(pd.DataFrame(table), choice=None)
+    offers = dc.ChoicePanel.from_wide(pd.DataFrame(table), choice=None)
     rows = pd.DataFrame({"week": np.arange(3 * people) // 3, "brand": [1, 2, 3] * people})
     weeks = dc.MarketPanel.from_long(rows.assign(price=rng.uniform(1, 2, len(rows))), quantity=None)
     aggregate = dc.AggregateLogit("price", ("price",), ("price",), draws=64, pooled=True)
     truth = {"price": -2, "sd[price]": 1.0, "walk_sd[price]": 0.05, "shock_sd": 0.2}
     markets = aggregate.simulate(truth | {f"asc[{k}]": 0 for k in (1, 2, 3)}, weeks)
-    choices = mixed.simulate(_TASTES | _SPREADS, shelves)
+    choices = mixed.simulate(_TASTES | _SPREADS, offers)
     return {
         "mixed logit": (mixed, choices),
         "latent class": (dc.LatentClass(dc.Logit(_FORMULA)), choices),  # type: ignore[call-arg, arg-type]

@@ -37,5 +37,5 @@ def _simulated_panel(model: dc.MixedLogit) -> dc.ChoicePanel:
     truth = {"price": -1.5, "disp": 1, "feat": 1, "loyalty": 1.5, "loyalty_decay": 0.6}
     for brand in brands[:2]:
         truth |= {f"asc[{brand}]": 0.5, f"sd[asc[{brand}]]": 1}
-    shelf = dc.ChoicePanel.from_wide(pd.DataFrame(table), choice=None)
-    return model.simulate(truth | {"sd[price]": 0.5}, shelf)
+    offers = dc.ChoicePanel.from_wide(pd.DataFrame(table), choice=None)
+    return model.simulate(truth | {"sd[price]": 0.5}, offers)

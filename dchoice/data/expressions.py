@@ -88,13 +88,13 @@ def parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
     """The term's syntax tree, and the columns behind the names that replace quoted ones."""
     quoted: dict[str, str] = {}
 
-    def stand_in(match: re.Match[str]) -> str:
+    def placeholder(match: re.Match[str]) -> str:
         if match.group(1) is None:
             return match.group(0)
         quoted[f"_quoted_{len(quoted)}"] = match.group(1)
         return f"_quoted_{len(quoted) - 1}"
 
-    source = re.sub(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", stand_in, expression)
+    source = re.sub(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", placeholder, expression)
     try:
         tree = ast.parse(source.strip(), mode="eval")
     except (SyntaxError, RecursionError, ValueError):

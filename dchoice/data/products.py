@@ -126,7 +126,7 @@ class Products:
         kinds = count if people is not None and self.traits else 1
         coded = code(self._grid(people, pd.concat(cases), kinds))
         rows = np.arange(len(coded.chosen))
-        own = coded.x[rows, np.resize(self._stand_ins, len(rows))].reshape(
+        own = coded.x[rows, np.resize(self._coded_as, len(rows))].reshape(
             kinds * len(cases), size, -1
         )
         is_new = np.array([product.kin is None for product in self._products])
@@ -147,7 +147,7 @@ class Products:
         )
 
     @property
-    def _stand_ins(self) -> list[int]:
+    def _coded_as(self) -> list[int]:
         """The alternative as which each product is coded."""
         return [product.kin or 0 for product in self._products]
 
@@ -199,7 +199,7 @@ class Products:
                 columns[header] = own.take(person).reset_index(drop=True)
         labels = pd.Index([f"of product {k}" for k in self.labels[: len(self.frame)]])
         occasions = Occasions(index, person, labels[row % len(labels)], False, True, True)
-        offered = np.resize(self._stand_ins, len(row))[:, None] == np.arange(
+        offered = np.resize(self._coded_as, len(row))[:, None] == np.arange(
             len(coding.alternatives)
         )
         columns.setdefault("alternative", alternative_column(coding.alternatives, len(row)))

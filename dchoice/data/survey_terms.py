@@ -56,8 +56,8 @@ def factors_in(text: str) -> list[str]:
             yield node
 
     found = [ast.unparse(each) for each in split(_Marker().visit(tree.body))]
-    stand_in = re.compile(rf"({_SECOND})?(_quoted_\d+)")
-    found = [stand_in.sub(lambda m: f"`{m[1] or ''}{quoted[m[2]]}`", each) for each in found]
+    placeholder = re.compile(rf"({_SECOND})?(_quoted_\d+)")
+    found = [placeholder.sub(lambda m: f"`{m[1] or ''}{quoted[m[2]]}`", each) for each in found]
     for each in found:
         _terms(each)
     return found

@@ -16,7 +16,7 @@ from dchoice.estimation.inference.curvature import Curvature, long_way
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.likelihood import HostLikelihood, Likelihood, Theta
 from dchoice.estimation.parameters import Parameters
-from dchoice.estimation.search.climb import Summit
+from dchoice.estimation.search.climb import Optimum
 from dchoice.estimation.search.compiled_fits import Found, Job, Problem
 from dchoice.estimation.search.objective import Objective
 
@@ -33,7 +33,7 @@ class Attempt(NamedTuple):
 
 @final
 class Record(HostLikelihood):
-    """What the host knows of a likelihood: its units, and later its values at the summit."""
+    """What the host knows of a likelihood: its units, and later its values at the optimum."""
 
     parameters: Parameters = eqx.field(static=True)
     start: Theta
@@ -89,8 +89,8 @@ class Record(HostLikelihood):
         if not is_near or not is_firm or long_way(objective, point, curvature) is not None:
             return None
         point.searched = searched + curvature.newton_step(point.gradient)
-        summit = Summit(objective, point, int(found.iterations), True)
-        result = reported(summit, curvature, clusters, summit.iterations + 1, None, advice)
+        optimum = Optimum(objective, point, int(found.iterations), True)
+        result = reported(optimum, curvature, clusters, optimum.iterations + 1, None, advice)
         result.diagnostics["start_logliks"] = found.reached.tolist()
         for message in result.diagnostics["warnings"]:
             warn(message)

@@ -21,7 +21,7 @@ from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.moments import Predictions, match_moments
 from dchoice.estimation.parameters import Parameters
 from dchoice.estimation.search.bounds import Bounds, Box
-from dchoice.estimation.search.climb import Progress, Summit, climb
+from dchoice.estimation.search.climb import Optimum, Progress, climb
 from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.estimation.search.objective import Objective
 from dchoice.estimation.search.restriction import Restriction, Theta, Tied
@@ -74,11 +74,11 @@ def estimate(
         for attempt, own in enumerate(scattered(first, objective.scale, starts, seed)):
             bar.stage("Fitting" if starts == 1 else f"Start {attempt + 1} of {starts}")
             own = box.inside(own)
-            summit = climb(objective, own, max_iterations, bar, rough)
-            summit = box.settle(summit, own, max_iterations, bar)
-            reached.append(summit.point.loglik)
-            if _is_finite(summit) and (best is None or reached[-1] > best.point.loglik):
-                best = summit
+            optimum = climb(objective, own, max_iterations, bar, rough)
+            optimum = box.settle(optimum, own, max_iterations, bar)
+            reached.append(optimum.point.loglik)
+            if _is_finite(optimum) and (best is None or reached[-1] > best.point.loglik):
+                best = optimum
         if best is None:
             raise DchoiceError(
                 f"The log-likelihood or its gradient is not finite at the start"
@@ -87,12 +87,14 @@ def estimate(
             )
         if moments is None:
             bar.stage("Standard errors")
-            summit, curvature = _finish(best, max_iterations, bar)
+            optimum, curvature = _finish(best, max_iterations, bar)
             # The last steps may cross a bound too.
-            if (within := box.settle(summit, box.inside(first), max_iterations, bar)) is not summit:
-                summit, curvature = within, Curvature.of(within.objective, within.point)
-            result = reported(summit, curvature, clusters, max_iterations, first_stage, advice)
-            _record_bounds(result, box, summit.objective.restriction)
+            if (
+                within := box.settle(optimum, box.inside(first), max_iterations, bar)
+            ) is not optimum:
+                optimum, curvature = within, Curvature.of(within.objective, within.point)
+            result = reported(optimum, curvature, clusters, max_iterations, first_stage, advice)
+            _record_bounds(result, box, optimum.objective.restriction)
         else:
             bar.stage("Matching moments")
             result = match_moments(best, moments, clusters, max_iterations)
@@ -135,16 +137,16 @@ def _record_bounds(result: Estimate, box: Box, ended: Restriction) -> None:
         )
 
 
-def _is_finite(summit: Summit) -> bool:
-    return bool(np.isfinite(summit.point.loglik) and np.isfinite(summit.point.gradient).all())
+def _is_finite(optimum: Optimum) -> bool:
+    return bool(np.isfinite(optimum.point.loglik) and np.isfinite(optimum.point.gradient).all())
 
 
-def _finish(summit: Summit, max_iterations: int, bar: Progress) -> tuple[Summit, Curvature]:
-    """Check the summit with the exact Hessian; leave a saddle, and polish a doubtful top."""
-    curvature = Curvature.of(summit.objective, summit.point)
+def _finish(optimum: Optimum, max_iterations: int, bar: Progress) -> tuple[Optimum, Curvature]:
+    """Check the optimum with the exact Hessian; leave a saddle, and polish a doubtful top."""
+    curvature = Curvature.of(optimum.objective, optimum.point)
     polished = 0
     for _ in range(_MOST_HESSIANS - 1):
-        objective, point, iterations, _ = summit
+        objective, point, iterations, _ = optimum
         near = curvature.scaled_gradient <= verdict.tolerance(objective.dtype)
         if iterations >= max_iterations:
             break
@@ -155,28 +157,28 @@ def _finish(summit: Summit, max_iterations: int, bar: Progress) -> tuple[Summit,
         elif not near or (curvature.weak.any() and not polished):
             # A leftover gradient curves a flat ridge slightly, so it is removed before judging.
             moved = objective.at(point.searched + curvature.newton_step(point.gradient))
-            better = summit._replace(point=moved, iterations=iterations + 1)
+            better = optimum._replace(point=moved, iterations=iterations + 1)
             polished = polished + 1
         else:
             break
         noise = 16 * np.finfo(objective.dtype).eps * abs(point.loglik)
         if not (_is_finite(better) and better.point.loglik >= point.loglik - noise):
             break
-        summit = better
+        optimum = better
         curvature = Curvature.of(better.objective, better.point)
-    return summit, curvature
+    return optimum, curvature
 
 
 def reported(
-    summit: Summit,
+    optimum: Optimum,
     curvature: Curvature,
     clusters: Int[np.ndarray, " terms"] | None,
     max_iterations: int,
     first_stage: Callable[[np.ndarray], np.ndarray] | None,
     advice: verdict.Advice,
 ) -> Estimate:
-    """The estimate at a summit, with its errors and its verdict."""
-    objective, point = summit.objective, summit.point
+    """The estimate at an optimum, with its errors and its verdict."""
+    objective, point = optimum.objective, optimum.point
     restriction = objective.restriction
     weights = objective.weights
     parameters = restriction.parameters
@@ -209,7 +211,7 @@ def reported(
         return bool(error_ratios(noise, sampling).max() > verdict.LARGE_SIMULATION_ERROR)
 
     error = integration_error(objective, point, basis, is_large)
-    steps = summit.iterations
+    steps = optimum.iterations
     return conclude(
         Ending(
             objective.space,
@@ -228,6 +230,6 @@ def reported(
         advice,
         method="msl",
         integration=objective.likelihood.integration,
-        settled=summit.settled,
+        settled=optimum.settled,
         simulation_error=error.loglik,
     )

@@ -18,7 +18,7 @@ from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.covariance import integration_error, sampling_covariances, sum_by
 from dchoice.estimation.inference.curvature import Curvature, runaway
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
-from dchoice.estimation.search.climb import Summit
+from dchoice.estimation.search.climb import Optimum
 from dchoice.estimation.search.objective import Objective
 from dchoice.estimation.search.restriction import Theta
 
@@ -66,14 +66,14 @@ class _System:
 
 
 def match_moments(
-    summit: Summit,
+    optimum: Optimum,
     predictions: Predictions,
     clusters: Int[np.ndarray, " terms"] | None,
     max_iterations: int,
 ) -> Estimate:
     """Solve the moment conditions, starting from the likelihood's maximum."""
-    objective = summit.objective
-    searched = summit.point.searched
+    objective = optimum.objective
+    searched = optimum.point.searched
     parameters = objective.restriction.parameters
     fitted, slopes = predictions.slopes(objective.theta(searched), _INSTRUMENTS)
     slopes = slopes @ objective.restriction.jacobian(searched)
@@ -91,7 +91,7 @@ def match_moments(
     spreads = parameters.spreads() & ~objective.restriction.held
     pinned = spreads & (np.abs(searched) < 1e-2 * objective.scale)
     iterations = 0
-    escaping = runaway(objective, summit.point, curvature_without(pinned))
+    escaping = runaway(objective, optimum.point, curvature_without(pinned))
     while True:
         # Not exactly zero, where the delta method could not tell that a variance depends on it.
         curvature = curvature_without(pinned)

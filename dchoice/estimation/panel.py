@@ -33,7 +33,7 @@ class Person(NamedTuple):
 
     data: PyTree
     draws: PyTree = None
-    site: PyTree = None
+    proposal: PyTree = None
 
 
 class Kernel(eqx.Module):
@@ -56,15 +56,15 @@ class Kernel(eqx.Module):
 
     @property
     def is_adaptive(self) -> bool:
-        """Whether `site` gives anything."""
+        """Whether `proposal` gives anything."""
         return False
 
-    def site(self, theta: Theta, person: Person) -> PyTree:
+    def proposal(self, theta: Theta, person: Person) -> PyTree:
         """What centres the person's integration points on their posterior at `theta`."""
         return None
 
-    def blank_site(self, data: PyTree) -> PyTree:
-        """A group's sites before any centring, as NumPy arrays."""
+    def blank_proposal(self, data: PyTree) -> PyTree:
+        """A group's proposals before any centring, as NumPy arrays."""
         return None
 
     def draw(self, data: PyTree, members: Int[np.ndarray, " people"], seed: int) -> PyTree:
@@ -127,20 +127,23 @@ class PanelLikelihood(Likelihood):
             return self
         theta = self._checked(theta)
         if runtime.is_traced((self, theta)):
-            return self._centred(self._each(_site, theta))
+            return self._centred(self._each(_proposal, theta))
         if runtime.plan().is_wide:
-            return self._centred(self._on_devices(_site, theta))
-        return self._centred(list(map(runtime.beside, self._each(_site, theta), self.groups)))
+            return self._centred(self._on_devices(_proposal, theta))
+        return self._centred(list(map(runtime.beside, self._each(_proposal, theta), self.groups)))
 
     def _expanded(self, theta: Theta) -> tuple[tuple[Array, Array], Array]:
         terms, scores, each = self._weighted(_expansion, theta)
         return (terms, scores), each.sum(axis=0)
 
     def _centres(self) -> list[PyTree]:
-        return [group.site for group in self.groups]
+        return [group.proposal for group in self.groups]
 
     def _centred(self, centres: list[PyTree]) -> Self:
-        groups = [own._replace(site=site) for own, site in zip(self.groups, centres, strict=True)]
+        groups = [
+            own._replace(proposal=proposal)
+            for own, proposal in zip(self.groups, centres, strict=True)
+        ]
         return dataclasses.replace(self, groups=tuple(groups))
 
     def _evaluated(self, theta: Theta) -> Evaluation:
@@ -206,9 +209,9 @@ class PanelLikelihood(Likelihood):
 
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:
         """The arguments of `map_on_host`."""
-        light = self.light[function is not _site]
+        light = self.light[function is not _proposal]
         groups: tuple = self.groups
-        if function is _site:
+        if function is _proposal:
             # It needs no draws, so one program serves any number of them.
             groups = tuple(group._replace(draws=None) for group in groups)
         elif function is _weighted_curvature:
@@ -309,5 +312,5 @@ def _weighted_curvature(shared: tuple[Kernel, Theta], own: tuple[Person, Array])
     return own[1] * _curvature(shared, own[0])
 
 
-def _site(shared: tuple[Kernel, Theta], person: Person) -> PyTree:
-    return shared[0].site(shared[1], person)
+def _proposal(shared: tuple[Kernel, Theta], person: Person) -> PyTree:
+    return shared[0].proposal(shared[1], person)

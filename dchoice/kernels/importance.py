@@ -3,8 +3,8 @@
 A person's likelihood depends on an index v, which is `location` plus factor @ z in its leading,
 random entries, with z standard normal.
 
-A `Site` is a quadratic stand-in for the log-likelihood in v, taken at the posterior mode. With
-the site held fixed, the posterior of z is Gaussian and known in closed form for *any* location
+A `Proposal` is a quadratic (Laplace) approximation of the log-likelihood in v, taken at the mode.
+With it held fixed, the posterior of z is Gaussian and known in closed form for *any* location
 and factor, so the draws follow the posterior smoothly as the parameters move. Draws that stayed
 put would leave the Hessian as the small difference of two large simulated numbers when a panel
 is long; these do not.
@@ -27,7 +27,7 @@ Factor = Float[Array, "random latent"]
 MODE_STEPS, MODE_TOLERANCE, RETREAT = 50, 1e-4, 0.4
 
 
-class Site(NamedTuple):
+class Proposal(NamedTuple):
     """The log-likelihood's gradient in the random entries is near slope - curvature @ v."""
 
     slope: Float[Array, " random"]
@@ -35,32 +35,32 @@ class Site(NamedTuple):
 
 
 def gaussian_posterior(
-    site: Site, location: Index, factor: Factor
+    proposal: Proposal, location: Index, factor: Factor
 ) -> tuple[Float[Array, " latent"], Float[Array, "latent latent"]]:
-    """The mean of z under the site, and an upper-triangular root of its covariance."""
+    """The mean of z under the proposal, and an upper-triangular root of its covariance."""
     identity = np.eye(factor.shape[1], dtype=factor.dtype)
-    precision = identity + factor.T @ site.curvature[:, : len(factor)] @ factor
+    precision = identity + factor.T @ proposal.curvature[:, : len(factor)] @ factor
     root = cholesky_and_inverse(precision)[1].T
-    pull = (site.slope - site.curvature @ location) @ factor
+    pull = (proposal.slope - proposal.curvature @ location) @ factor
     return root @ (pull @ root), root
 
 
 def recentre(
-    site: Site,
+    proposal: Proposal,
     location: Index,
     factor: Factor,
     points: Float[Array, "latent draws"],
     log_weights: Float[Array, " draws"],
 ) -> tuple[Float[Array, "latent draws"], Float[Array, " draws"]]:
     """Move a rule for the standard normal onto the posterior, keeping it a rule for the prior."""
-    mean, root = gaussian_posterior(site, location, factor)
+    mean, root = gaussian_posterior(proposal, location, factor)
     moved = mean[:, None] + root @ points
     ratio = half_square(points) - half_square(moved)
     return moved, log_weights + ratio + jnp.log(jnp.diagonal(root)).sum()
 
 
 def tempered_rule(
-    site: Site, location: Index, factor: Factor, points: Float[Array, "latent draws"]
+    proposal: Proposal, location: Index, factor: Factor, points: Float[Array, "latent draws"]
 ) -> tuple[Float[Array, "latent draws"], Float[Array, " draws"]]:
     """A rule for the prior that stays accurate after any part of the person's history.
 
@@ -71,7 +71,7 @@ def tempered_rule(
     powers = jnp.array([0, 1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1, 1], factor.dtype)
     means, roots = jax.vmap(
         lambda power: gaussian_posterior(
-            Site(power * site.slope, power * site.curvature), location, factor
+            Proposal(power * proposal.slope, power * proposal.curvature), location, factor
         )
     )(powers)
     roots = 1.25 * roots
@@ -87,32 +87,33 @@ def tempered_rule(
     return moved, -0.5 * (moved**2).sum(axis=0) - mixture - float(np.log(blocks.shape[-1]))
 
 
-def site_at_mode(
+def proposal_at_mode(
     expand: Callable[[Index], tuple[Float[Array, ""], Array, Array]],
     location: Index,
     factor: Factor,
-) -> tuple[Site, Index]:
-    """Find the posterior mode by damped Newton steps; return the site and the index there.
+) -> tuple[Proposal, Index]:
+    """Find the posterior mode by damped Newton steps; return the proposal and the index there.
 
     `expand(v)` gives the log-likelihood, its gradient in the random entries, and their rows of a
-    positive semi-definite curvature. The mode need not be exact: any site gives a valid sampler.
+    positive semi-definite curvature. The mode need not be exact: any proposal gives a valid
+    sampler.
     """
 
     def index_at(z: Array) -> Index:
         return location + jnp.pad(factor @ z, (0, len(location) - len(factor)))
 
     def step(state: tuple) -> tuple:
-        count, best, best_value, site, trial = state
+        count, best, best_value, proposal, trial = state
         index = index_at(trial)
         value, gradient, curvature = expand(index)
         value = value - 0.5 * trial @ trial
-        fresh = Site(gradient + curvature @ index, curvature)
+        fresh = Proposal(gradient + curvature @ index, curvature)
         newton = gaussian_posterior(fresh, location, factor)[0]
         better = (value >= best_value) & jnp.isfinite(newton.sum())
         return jax.tree.map(
             lambda accepted, refused: jnp.where(better, accepted, refused),
             (count + 1, trial, value, fresh, newton),
-            (count + 1, best, best_value, site, best + RETREAT * (trial - best)),
+            (count + 1, best, best_value, proposal, best + RETREAT * (trial - best)),
         )
 
     def unsettled(state: tuple) -> Array:
@@ -123,20 +124,20 @@ def site_at_mode(
 
     zeros = functools.partial(jnp.zeros, dtype=factor.dtype)
     origin = zeros(factor.shape[1])
-    flat = Site(zeros(len(factor)), zeros((len(factor), len(location))))
+    flat = Proposal(zeros(len(factor)), zeros((len(factor), len(location))))
     start = (0, origin, zeros(()) - jnp.inf, flat, origin)
-    _, mode, _, site, _ = jax.lax.while_loop(unsettled, step, start)
-    return site, index_at(mode)
+    _, mode, _, proposal, _ = jax.lax.while_loop(unsettled, step, start)
+    return proposal, index_at(mode)
 
 
-def ignoring(site: Site, mode: Index, entry: int, variance: Float[Array, ""]) -> Site:
-    """The site with one random entry integrated out, so that its draws follow the prior."""
-    gradient = site.slope - site.curvature @ mode
-    column = site.curvature[:, entry]
-    row = site.curvature[entry]
-    curvature = site.curvature - jnp.outer(column, row) * variance / (1 + variance * row[entry])
+def ignoring(proposal: Proposal, mode: Index, entry: int, variance: Float[Array, ""]) -> Proposal:
+    """The proposal with one random entry integrated out, so that its draws follow the prior."""
+    gradient = proposal.slope - proposal.curvature @ mode
+    column = proposal.curvature[:, entry]
+    row = proposal.curvature[entry]
+    curvature = proposal.curvature - jnp.outer(column, row) * variance / (1 + variance * row[entry])
     curvature = curvature.at[entry].set(0).at[:, entry].set(0)
-    return Site(gradient.at[entry].set(0) + curvature @ mode, curvature)
+    return Proposal(gradient.at[entry].set(0) + curvature @ mode, curvature)
 
 
 def climb_to_mode(

@@ -1,6 +1,6 @@
 """The equilibrium law of the brand bought last (Simonov, Dubé, Hitsch and Rossi 2019, section 2.2).
 
-Loyal to k and facing shelf n, a household buys j with probability proportional to
+Loyal to k and in price state n, a household buys j with probability proportional to
 exp(utility[n, j] + loyalty * (j == k)); buying nothing leaves it loyal to k. One that seldom buys
 or seldom switches has a nearly reducible chain, whose law rests on the ratios of tiny rates, so
 those rates are never taken as differences. The last axis holds draws of tastes, or households.
@@ -51,27 +51,27 @@ def stationary(rates: Float[Array, "states states draws"]) -> Float[Array, "stat
 
 
 def log_first_law(
-    utility: Float[Array, "shelves alternatives draws"],
+    utility: Float[Array, "prices alternatives draws"],
     loyalty: Draws,
     brands: int,
-    frequencies: Float[Array, "shelves #draws"],
-    backward: Float[Array, "shelves shelves"] | None = None,
-    first: Float[Array, "shelves #draws"] | None = None,
+    frequencies: Float[Array, "prices #draws"],
+    backward: Float[Array, "prices prices"] | None = None,
+    first: Float[Array, "prices #draws"] | None = None,
     rounds: int = 0,
 ) -> Law:
-    """log P(loyal to each brand), for shelves that are independent or are a Markov chain.
+    """log P(loyal to each brand), for price states that are independent or are a Markov chain.
 
-    For a chain, the law given each shelf is stepped forward from the independent one. After each
-    round the brands' totals are solved for exactly, so the error falls as fast as prices forget
-    their past, however slowly the household does.
+    For a chain, the law given each price state is stepped forward from the independent one. After
+    each round the brands' totals are solved for exactly, so the error falls as fast as prices
+    forget their past, however slowly the household does.
 
     Args:
         utility: Without loyalty. Any alternative after the first `brands` is buying nothing.
         loyalty: The utility of the brand bought last.
         brands: How many alternatives are purchases.
-        frequencies: How often each shelf occurs.
-        backward: For a chain, P(the shelf before | this shelf), by rows.
-        first: For a chain, which shelf the household is first seen at, as a one-hot column.
+        frequencies: How often each price state occurs.
+        backward: For a chain, P(the price state before | this price state), by rows.
+        first: For a chain, the price state of its first occasion, as a one-hot column.
         rounds: For a chain, how many rounds of `ROUND` steps to take.
     """
     floor = 1e3 * jnp.finfo(utility.dtype).tiny ** 0.5
@@ -82,8 +82,8 @@ def log_first_law(
     # One over the sum of the odds, for each brand that the household may be loyal to.
     inverse = 1 / (_over_brands(every) + odds * lift)
 
-    def totals(shelves_given_brand: Array) -> Law:
-        leaving = shelves_given_brand * inverse
+    def totals(prices_given_brand: Array) -> Law:
+        leaving = prices_given_brand * inverse
         return stationary(sum_leading(leaving[:, :, None] * odds[:, None]))
 
     law = totals(frequencies[:, None])

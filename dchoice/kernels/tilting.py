@@ -2,12 +2,12 @@
 
 Plain GHK draws each innovation knowing only the bounds so far. Most paths then commit early to a
 person effect that later choices contradict, and a few paths carry all the weight. Here each
-constraint "gap < 0" gets a Gaussian stand-in exp(shift * gap - precision * gap^2 / 2), fitted by
-expectation propagation (Minka 2001). A backward pass folds the stand-ins of all *later*
+constraint "gap < 0" gets a Gaussian approximation exp(shift * gap - precision * gap^2 / 2), fitted
+by expectation propagation (Minka 2001). A backward pass folds the approximations of all *later*
 constraints into a quadratic in the state, and each innovation is drawn from its prior times that
 quadratic, truncated by its own exact constraint. The weights correct for the tilt, so the
-simulator is unbiased whatever the stand-ins are. They are held fixed while the parameters move,
-which keeps it smooth.
+simulator is unbiased whatever the approximations are. They are held fixed while the parameters
+move, which keeps it smooth.
 """
 
 from typing import NamedTuple
@@ -22,25 +22,25 @@ from dchoice.kernels.panel_ghk import Chain, Tilt
 _DAMPING = 0.6
 
 
-class StandIns(NamedTuple):
+class Approximations(NamedTuple):
     """One Gaussian factor for each gap. Zeros give plain GHK."""
 
     precision: Float[Array, "occasions rivals"]
     shift: Float[Array, "occasions rivals"]
 
 
-def look_ahead(chain: Chain, stand_ins: StandIns) -> Tilt:
+def look_ahead(chain: Chain, approximations: Approximations) -> Tilt:
     """How to draw each innovation.
 
     The true look-ahead is flat on one side where the quadratic falls off, so the draws are kept
     a little wider than it suggests. That about halves the variance of the weights.
     """
-    centres, spreads = _given_later(chain, stand_ins)
+    centres, spreads = _given_later(chain, approximations)
     return Tilt(centres, jnp.sqrt(spreads * jnp.sqrt(spreads)))
 
 
-def _given_later(chain: Chain, stand_ins: StandIns) -> Tilt:
-    """The law of each innovation given the past and the stand-ins of the later gaps."""
+def _given_later(chain: Chain, approximations: Approximations) -> Tilt:
+    """The law of each innovation given the past and the approximations of the later gaps."""
     size = chain.rows.shape[-1]
     one = jnp.zeros(size, chain.rows.dtype).at[-1].set(1)
 
@@ -60,7 +60,7 @@ def _given_later(chain: Chain, stand_ins: StandIns) -> Tilt:
         keep = own[0]
         return jax.lax.scan(gap, keep[:, None] * quadratic * keep, own[1:], reverse=True)
 
-    precision, shift = (each * chain.present for each in stand_ins)
+    precision, shift = (each * chain.present for each in approximations)
     targets = precision[..., None] * chain.rows - shift[..., None] * one
     inputs = (chain.persistence, chain.rows, chain.gains, chain.sds, precision, targets)
     start = jnp.zeros((size, size), one.dtype)
@@ -68,20 +68,20 @@ def _given_later(chain: Chain, stand_ins: StandIns) -> Tilt:
     return Tilt(-pulls / curvatures[..., None], jax.lax.rsqrt(curvatures))
 
 
-def fit_stand_ins(chain: Chain, stand_ins: StandIns) -> StandIns:
-    """Improve the stand-ins by damped parallel expectation propagation, until they settle."""
+def fit_approximations(chain: Chain, approximations: Approximations) -> Approximations:
+    """Improve the approximations by damped parallel expectation propagation, until they settle."""
 
     def sweep(state: tuple) -> tuple:
         count, _, old = state
         mean, variance = _marginals(chain, old)
-        # The gap's law without its own stand-in, then with its exact constraint instead.
+        # The gap's law without its own approximation, then with its exact constraint instead.
         cavity = 1 / jnp.maximum(1 / variance - old.precision, 1e-3 / variance)
         centre = cavity * (mean / variance - old.shift)
         sd = jnp.sqrt(cavity)
         offset, shrink = upper_truncated_moments(-centre / sd)
         target = centre + sd * offset
         precision = (1 / shrink - 1) / cavity
-        fresh = StandIns(precision, target * precision + offset / sd)
+        fresh = Approximations(precision, target * precision + offset / sd)
         usable = chain.present & jnp.isfinite(fresh.precision + fresh.shift)
         new = jax.tree.map(lambda a, b: jnp.where(usable, a + _DAMPING * (b - a), 0), old, fresh)
         moved = jnp.where(usable, jnp.abs(target - mean) / jnp.sqrt(variance), 0).max()
@@ -90,18 +90,18 @@ def fit_stand_ins(chain: Chain, stand_ins: StandIns) -> StandIns:
     def unsettled(state: tuple) -> Array:
         return (state[0] < 30) & (state[1] > 0.02)
 
-    start = (0, jnp.ones((), chain.rows.dtype), stand_ins)
+    start = (0, jnp.ones((), chain.rows.dtype), approximations)
     return jax.lax.while_loop(unsettled, sweep, start)[2]
 
 
 def _marginals(
-    chain: Chain, stand_ins: StandIns
+    chain: Chain, approximations: Approximations
 ) -> tuple[Float[Array, "occasions rivals"], Float[Array, "occasions rivals"]]:
-    """The mean and the variance of each gap, given all the stand-ins."""
+    """The mean and the variance of each gap, given all the approximations."""
     size = chain.rows.shape[-1]
-    tilt = _given_later(chain, stand_ins)
+    tilt = _given_later(chain, approximations)
     one = jnp.zeros(size, chain.rows.dtype).at[-1].set(1)
-    precision, shift = (each * chain.present for each in stand_ins)
+    precision, shift = (each * chain.present for each in approximations)
     variances = 1 / (tilt.spreads**-2 + precision * chain.sds**2)
     own = chain.sds[..., None] * (shift[..., None] * one - precision[..., None] * chain.rows)
     centres = variances[..., None] * (tilt.centres / tilt.spreads[..., None] ** 2 + own)

@@ -206,8 +206,8 @@ class ChoiceDemand(DemandFunction):
             return fisher(stages, point, len(point))
 
         origin, identity = jnp.zeros(len(z), theta.dtype), jnp.eye(len(z), dtype=theta.dtype)
-        site = importance.site_at_mode(expand, origin, identity)[0]
-        return importance.tempered_rule(site, origin, identity, z)
+        proposal = importance.proposal_at_mode(expand, origin, identity)[0]
+        return importance.tempered_rule(proposal, origin, identity, z)
 
     def _simulated(
         self,

@@ -114,7 +114,7 @@ class Study:
         return {name: each for name, each in found.items() if each is not None}
 
     def seeds(self, design: Design, index: int) -> list[int]:
-        """The seeds of the shelves, the choices and the fit. Nothing else enters them."""
+        """The seeds of the choice sets, the choices and the fit. Nothing else enters them."""
         text = json.dumps([self.seed, design, index], sort_keys=True)
         return np.frombuffer(hashlib.sha256(text.encode()).digest()[:12], ">u4").tolist()
 

@@ -200,7 +200,7 @@ def _check_study(study: Study) -> None:
     if hasattr(study.model, "simulate"):
         if study.params is None or study.panel is None:
             raise DchoiceError(
-                "A model simulates at `params` on the shelves of `panel`. Pass both."
+                "A model simulates at `params` on the choice sets of `panel`. Pass both."
             )
     elif not callable(study.model):
         raise DchoiceError(

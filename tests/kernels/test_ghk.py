@@ -6,7 +6,7 @@ from scipy import linalg, special, stats
 import dchoice as dc
 from dchoice.kernels.draws import uniforms
 from dchoice.kernels.panel_ghk import Dynamics, filter_chain, panel_log_prob
-from dchoice.kernels.tilting import StandIns, fit_stand_ins, look_ahead
+from dchoice.kernels.tilting import Approximations, fit_approximations, look_ahead
 from tests.support import differences
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -89,8 +89,8 @@ def dense(dynamics, loadings, means, present):
 @jax.jit
 def both(inputs, draws):
     chain = filter_chain(*inputs)
-    blank = StandIns(0 * chain.sds, 0 * chain.sds)
-    tilts = (None, look_ahead(chain, fit_stand_ins(chain, blank)))
+    blank = Approximations(0 * chain.sds, 0 * chain.sds)
+    tilts = (None, look_ahead(chain, fit_approximations(chain, blank)))
     draws = draws.reshape(len(draws), *chain.sds.shape, -1)
     return [jax.vmap(panel_log_prob, (None, 0, None))(chain, draws, tilt) for tilt in tilts]
 

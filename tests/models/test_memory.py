@@ -29,7 +29,7 @@ STOCK = {k: v for k, v in design.truth(["inventory"]).items() if not k.startswit
 
 
 def rows_of(params=ALL, people=8, trips=10):
-    return design.table(params, design.shelves(people, trips, 0), 0)
+    return design.table(params, design.choice_sets(people, trips, 0), 0)
 
 
 def wide(rows, **options):
@@ -111,7 +111,7 @@ def test_every_combination_is_the_full_model_with_the_rest_switched_off(x64):
 
 
 def test_simulated_households_are_those_of_the_design_and_so_is_the_split():
-    shelf = design.shelves(50, 16, 0)
+    shelf = design.choice_sets(50, 16, 0)
     result = held_at(FULL, wide(design.table(ALL, shelf, 0)), ALL)
     with pytest.warns(dc.DchoiceWarning, match="has not ended"):
         found = result.promotion("a", {"price": -0.8}, occasion=6, horizon=10, draws=0, paths=4000)

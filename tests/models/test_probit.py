@@ -222,7 +222,7 @@ def test_a_variance_at_zero_is_an_edge_without_a_standard_error(method):
 
 
 def test_all_nineteen_specifications_have_the_papers_parameter_counts():
-    panel = keane_design.shelves(0, np.full(10, 3))
+    panel = keane_design.choice_sets(0, np.full(10, 3))
     counts = [len(keane_design.specification(number).labels(panel)) for number in range(1, 20)]
     assert counts == [11, 10, 12, 18, 16, 22, 23, 29, 31, 32, 18, 24, 25, 31, 33, 34, 39, 39, 34]
 

@@ -61,10 +61,10 @@ def test_terms_scores_and_hessian_are_those_of_autodiff(name, x64):
         (group,) = plain.groups
         rows, real = design.rows_of(np.asarray(plain.members[0]))
         for ours, theirs in zip(
-            site := jax.tree.map(np.copy, quick.lanes.site), group.site, strict=True
+            proposal := jax.tree.map(np.copy, quick.lanes.proposal), group.proposal, strict=True
         ):
             ours.reshape(-1, 2)[quick.places[rows[real]]] = np.asarray(theirs)[real]
-        quick = dataclasses.replace(quick, lanes=quick.lanes._replace(site=site))
+        quick = dataclasses.replace(quick, lanes=quick.lanes._replace(proposal=proposal))
     else:
         quick = quick.adapt(plain.start)
     assert type(quick) is not type(plain)

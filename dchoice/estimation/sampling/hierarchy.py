@@ -41,7 +41,7 @@ class Households(eqx.Module):
 
     @abc.abstractmethod
     def rough(self) -> Self:
-        """A cheap stand-in in float32, which guides proposals and so need not be exact."""
+        """A cheap approximation in float32, which guides proposals and so need not be exact."""
 
     @abc.abstractmethod
     def information(self, tastes: Tastes) -> Float[Array, "columns columns people"]:

@@ -28,12 +28,12 @@ class Position(NamedTuple):
     tastes: Tastes
     loglik: Float[Array, " people"]
     hidden: Float[Array, "states people"]
-    # That of the stand-in, in float32.
+    # That of the approximation, in float32.
     gradient: Tastes
 
 
 def guide_gradient(guide: Households, tastes: Tastes) -> Tastes:
-    """The gradient of each household's stand-in."""
+    """The gradient of each household's approximation."""
     return jax.grad(lambda at: guide(at)[0].sum())(tastes.astype(np.float32))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from dchoice.errors import DchoiceError, listing
-from dchoice.estimation.search.climb import Progress, Summit, climb
+from dchoice.estimation.search.climb import Optimum, Progress, climb
 from dchoice.estimation.search.restriction import Restriction, Theta
 
 Bounds = Mapping[str, Sequence[float | None]] | None
@@ -74,11 +74,13 @@ class Box:
         """The parameters that a search holds on a bound."""
         return restriction.fixed & ~self.restriction.fixed
 
-    def settle(self, summit: Summit, first: Theta, iterations: int, progress: Progress) -> Summit:
+    def settle(
+        self, optimum: Optimum, first: Theta, iterations: int, progress: Progress
+    ) -> Optimum:
         """Climb on until nothing is beyond a bound, and nothing on one is pulled inward."""
         released: set[bytes] = set()
-        while self.given and np.isfinite(summit.point.loglik):
-            now, searched = summit.objective.restriction, summit.point.searched
+        while self.given and np.isfinite(optimum.point.loglik):
+            now, searched = optimum.objective.restriction, optimum.point.searched
             values, theta = (
                 np.clip(now.natural(searched), self.low, self.high),
                 now.expand(searched),
@@ -86,17 +88,17 @@ class Box:
             active = self.active(now) & ~self.restriction.held
             wanted = active | self._beyond(now, searched)
             if (wanted == active).all():
-                wanted = active & ~self._pulled_inward(summit, active, values)
+                wanted = active & ~self._pulled_inward(optimum, active, values)
                 if (wanted == active).all() or active.tobytes() in released:
                     break
                 released.add(active.tobytes())
             restriction = self._holding(wanted, values, theta)
-            objective = dataclasses.replace(summit.objective, restriction=restriction)
+            objective = dataclasses.replace(optimum.objective, restriction=restriction)
             # A search that ran far beyond a bound may have led the other parameters astray.
             starts = [restriction.searched(k) for k in (theta, self.restriction.expand(first))]
             reached = np.nan_to_num([objective.at(each).loglik for each in starts], nan=-np.inf)
-            summit = climb(objective, starts[reached.argmax()], iterations, progress)
-        return summit
+            optimum = climb(objective, starts[reached.argmax()], iterations, progress)
+        return optimum
 
     def _beyond(self, restriction: Restriction, searched: Theta) -> Mask:
         values = restriction.natural(searched)
@@ -110,9 +112,9 @@ class Box:
         fixed = self._labelled(own.fixed, own.values) | self._labelled(active, values)
         return Restriction.of(own.parameters, fixed, theta, own.ties)
 
-    def _pulled_inward(self, summit: Summit, active: Mask, values: Theta) -> Mask:
-        objective, pulled = summit.objective, np.zeros_like(active)
-        theta = objective.restriction.expand(summit.point.searched)
+    def _pulled_inward(self, optimum: Optimum, active: Mask, values: Theta) -> Mask:
+        objective, pulled = optimum.objective, np.zeros_like(active)
+        theta = objective.restriction.expand(optimum.point.searched)
         if not active.any():
             return pulled
         found = objective.likelihood._evaluated(theta.astype(objective.dtype))

@@ -20,7 +20,7 @@ MOST_ROUNDS = 25
 ROUND_ITERATIONS = 4
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     """Where a climb ended."""
 
     objective: Objective
@@ -111,7 +111,7 @@ def climb(
     max_iterations: int,
     progress: Progress,
     rough: Objective | None = None,
-) -> Summit:
+) -> Optimum:
     """Maximise from `start`, ending with standard signs and draws centred on the estimate.
 
     The first steps are taken on any `rough` form of the objective.
@@ -141,7 +141,7 @@ def climb(
         climber.objective = climber.objective.adapt(np.asarray(climber.search.theta, float))
         climber.run(tolerance, max_iterations)
     assert climber.point is not None
-    return Summit(climber.objective, climber.point, int(climber.search.iterations), settled)
+    return Optimum(climber.objective, climber.point, int(climber.search.iterations), settled)
 
 
 def _recentre_until_settled(

@@ -67,7 +67,7 @@ class Job(eqx.Module):
 
 
 class Found(NamedTuple):
-    """The best summit. Derivatives are in theta, and replicas lie along a leading axis."""
+    """The best optimum. Derivatives are in theta, and replicas lie along a leading axis."""
 
     searched: Theta
     converged: Bool[Any, ""]

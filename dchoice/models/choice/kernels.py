@@ -75,7 +75,7 @@ class DrawKernel(ChoiceKernel):
     """log of the mean over draws of the product of a person's choice probabilities.
 
     It takes any composition whose shocks are new on each occasion, and is the smooth frequency
-    simulator (Keane 2013, eq. 21). A site is the posterior mode of all the person's normals.
+    simulator (Keane 2013, eq. 21). A proposal is the posterior mode of all the person's normals.
     """
 
     model: eqx.AbstractVar[Composition]
@@ -95,12 +95,12 @@ class DrawKernel(ChoiceKernel):
     def is_adaptive(self) -> bool:
         return self.method is not None and self.method.method == "adaptive"
 
-    def site(self, theta: Theta, person: Person) -> Float[Array, " latent"]:
+    def proposal(self, theta: Theta, person: Person) -> Float[Array, " latent"]:
         return climb_to_mode(
-            lambda z: self._log_prob(theta, person.data, z[:, None])[0], 0 * person.site
+            lambda z: self._log_prob(theta, person.data, z[:, None])[0], 0 * person.proposal
         )
 
-    def blank_site(self, data: ChoiceSets) -> Float[np.ndarray, "people latent"] | None:
+    def blank_proposal(self, data: ChoiceSets) -> Float[np.ndarray, "people latent"] | None:
         shape = len(data.x), self._latent(data.x.shape[1])
         return np.zeros(shape, data.x.dtype) if self.is_adaptive else None
 
@@ -141,7 +141,7 @@ class PlainKernel(DrawKernel):
         if self.method is None:
             return self._log_prob(theta, person.data, jnp.zeros((0, 1), theta.dtype))[0]
         z, log_weights = person.draws.astype(theta.dtype), 0.0
-        if (mode := person.site) is not None:
+        if (mode := person.proposal) is not None:
             z, log_weights = z + mode[:, None], -mode @ z - mode @ mode / 2
         total = jax.nn.logsumexp(self._log_prob(theta, person.data, z) + log_weights)
         return total - float(np.log(z.shape[1]))
@@ -181,12 +181,14 @@ class ClassKernel(ChoiceKernel):
     def is_adaptive(self) -> bool:
         return self.inner.is_adaptive
 
-    def site(self, theta: Theta, person: Person) -> PyTree:
-        return self._by_class(self.inner.site, theta, person)
+    def proposal(self, theta: Theta, person: Person) -> PyTree:
+        return self._by_class(self.inner.proposal, theta, person)
 
-    def blank_site(self, data: PyTree) -> PyTree:
+    def blank_proposal(self, data: PyTree) -> PyTree:
         count = len(self.classes)
-        return jax.tree.map(lambda each: np.stack([each] * count, 1), self.inner.blank_site(data))
+        return jax.tree.map(
+            lambda each: np.stack([each] * count, 1), self.inner.blank_proposal(data)
+        )
 
     def recipe(self, occasions: int) -> Recipe | None:
         return self.inner.recipe(occasions)
@@ -214,7 +216,7 @@ class ClassKernel(ChoiceKernel):
         )
 
     def _by_class(self, function: Callable, theta: Theta, person: Person) -> PyTree:
-        def one(own: Array, site: PyTree) -> PyTree:
-            return function(own, person._replace(site=site))
+        def one(own: Array, proposal: PyTree) -> PyTree:
+            return function(own, person._replace(proposal=proposal))
 
-        return jax.vmap(one)(self.classes.thetas(theta), person.site)
+        return jax.vmap(one)(self.classes.thetas(theta), person.proposal)

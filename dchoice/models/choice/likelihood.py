@@ -53,7 +53,7 @@ def panel_likelihood(
     groups = []
     for who, device in zip(members, itertools.cycle(usable if len(usable) > 1 else [None])):
         data = layout(who)
-        person = Person(data, kernel.draw(data, who, seed), kernel.blank_site(data))
+        person = Person(data, kernel.draw(data, who, seed), kernel.blank_proposal(data))
         groups.append(jax.device_put(person, device))
     batches = [
         steady_batch(len(who), cost.footprint(lengths[who].max()), batch, cost.fewest)

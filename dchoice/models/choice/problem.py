@@ -54,8 +54,8 @@ class PanelProblem(Problem):
             if group.source is not None:
                 choices = jnp.where(group.real, group.source.choices(), -1)
                 data = jax.vmap(self._arranged)(data, choices)
-            site = jax.tree.map(jnp.zeros_like, self.kernel.blank_site(data))
-            people.append(Person(data, self._draws(group, 0), site))
+            proposal = jax.tree.map(jnp.zeros_like, self.kernel.blank_proposal(data))
+            people.append(Person(data, self._draws(group, 0), proposal))
             simulated.append(choices)
         likelihood = PanelLikelihood(
             kernel=self.kernel,

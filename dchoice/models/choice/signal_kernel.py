@@ -40,7 +40,7 @@ class SignalKernel(DrawKernel):
     method: Integration | None = eqx.field(static=True)
 
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
-        sets, mode, z = person.data, person.site, person.draws.astype(theta.dtype)
+        sets, mode, z = person.data, person.proposal, person.draws.astype(theta.dtype)
         places, once = self._leading(len(sets.x)), self.model.tastes.normal.latent
         shift, points = jnp.asarray(mode).at[places].set(0), z[places]
         log_weights = -shift @ z - shift @ shift / 2 - float(np.log(z.shape[1]))
@@ -49,8 +49,8 @@ class SignalKernel(DrawKernel):
             points = points.at[:once].set(wide[0])
             log_weights += shares[0] + float(np.log(z.shape[1]))
         origin, identity = 0 * mode[places], jnp.eye(len(places), dtype=theta.dtype)
-        site = self._scored(theta, sets, mode)
-        lead, log_weights = importance.recentre(site, origin, identity, points, log_weights)
+        proposal = self._scored(theta, sets, mode)
+        lead, log_weights = importance.recentre(proposal, origin, identity, points, log_weights)
         utility = self._utilities(theta, sets, lead, z + shift[:, None])
         return log_sum(self.model.evidence(theta, utility, sets).sum(axis=0) + log_weights)
 
@@ -58,7 +58,7 @@ class SignalKernel(DrawKernel):
         utility = self._utilities(theta, sets, z[self._leading(len(sets.x))], z)
         return self.model.evidence(theta, utility, sets).sum(axis=0)
 
-    def _scored(self, theta: Theta, sets: ChoiceSets, mode: Array) -> importance.Site:
+    def _scored(self, theta: Theta, sets: ChoiceSets, mode: Array) -> importance.Proposal:
         """The log-likelihood's gradient and information in the leading variables, at the mode."""
         centre = mode[self._leading(len(sets.x))]
         around = centre[:, None] + _STEP * np.eye(len(centre), len(centre) + 1, 1, theta.dtype)
@@ -67,7 +67,7 @@ class SignalKernel(DrawKernel):
         expected = (taken.sum(axis=-1, keepdims=True) * jnp.exp(logs[..., 0])).reshape(-1, 1)
         slopes = (logs[..., 1:] - logs[..., :1]).reshape(-1, len(centre)) / _STEP
         information = (expected * slopes).T @ slopes
-        return importance.Site(taken.ravel() @ slopes + information @ centre, information)
+        return importance.Proposal(taken.ravel() @ slopes + information @ centre, information)
 
     @property
     def _slot(self) -> int:

@@ -41,7 +41,7 @@ class TasteKernel(ChoiceKernel):
 
     @abc.abstractmethod
     def _expanded_at(self, theta: Theta, data: PyTree, coefficients: Callable) -> Callable:
-        """The `expand` of `site_at_mode`; `coefficients(index)` gives the location and values."""
+        """`proposal_at_mode`'s `expand`; `coefficients(index)` gives the location and values."""
 
     @property
     def integration(self) -> str:
@@ -53,7 +53,7 @@ class TasteKernel(ChoiceKernel):
     def is_adaptive(self) -> bool:
         return self.method is not None and self.method.method != "frequency"
 
-    def site(self, theta: Theta, person: Person) -> importance.Site:
+    def proposal(self, theta: Theta, person: Person) -> importance.Proposal:
         tastes, centre = self.model.tastes, self._index(theta, person.data)
         count, factor = len(tastes.random), tastes.factor(theta)
 
@@ -64,19 +64,19 @@ class TasteKernel(ChoiceKernel):
             return location, tastes.values(location, factor, moved[:, None], rounded=True)
 
         expand = self._expanded_at(theta, person.data, coefficients)
-        site, mode = importance.site_at_mode(expand, centre, factor)
+        proposal, mode = importance.proposal_at_mode(expand, centre, factor)
         # Beyond its kink a censored taste's likelihood is flat, which no quadratic can follow.
         for entry, column in enumerate(tastes.random):
             if tastes.distributions[column].endswith("censored"):
-                site = importance.ignoring(site, mode, entry, factor[entry] @ factor[entry])
-        return site
+                proposal = importance.ignoring(proposal, mode, entry, factor[entry] @ factor[entry])
+        return proposal
 
-    def blank_site(self, data: PyTree) -> importance.Site | None:
+    def blank_proposal(self, data: PyTree) -> importance.Proposal | None:
         if not self.is_adaptive:
             return None
         shape = (len(data.x), len(self.model.tastes.random))
         shapes = (shape, (*shape, self.model.tastes.means.columns + self._others))
-        return importance.Site(*(np.zeros(each, data.x.dtype) for each in shapes))  # type: ignore[arg-type]
+        return importance.Proposal(*(np.zeros(each, data.x.dtype) for each in shapes))  # type: ignore[arg-type]
 
     def recipe(self, occasions: int) -> Recipe | None:
         return None if self.method is None else self.method.recipe
@@ -105,9 +105,9 @@ class TasteKernel(ChoiceKernel):
         factor = self.model.tastes.factor(theta)
         if log_weights is None:
             log_weights = jnp.full(1, -np.log(z.shape[1]), theta.dtype)
-        if person.site is not None:
+        if person.proposal is not None:
             centre = self._index(theta, person.data)
-            z, log_weights = importance.recentre(person.site, centre, factor, z, log_weights)
+            z, log_weights = importance.recentre(person.proposal, centre, factor, z, log_weights)
         location = self.model.tastes.means.location(theta, person.data.traits)
         offsets = self.model.tastes.normal.times(factor, z)
         return self.model.tastes.values(location, factor, offsets, rounded=True), log_weights

@@ -124,7 +124,7 @@ class ChoiceHouseholds(Households):
         loglik = self.choices.map(self._loglik, tastes)
         if self.law is None or self.openings is None:
             return loglik, tastes[:0]
-        log_law = self._log_law(self.law, tastes.astype(self.law.shelves.dtype))
+        log_law = self._log_law(self.law, tastes.astype(self.law.attributes.dtype))
         joint = log_law + self.openings.map(Opening.log_evidence, tastes)
         return loglik + jax.nn.logsumexp(joint, axis=0), jax.nn.softmax(joint, axis=0)
 

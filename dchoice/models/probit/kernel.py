@@ -39,7 +39,7 @@ class ProbitKernel(ChoiceKernel):
 
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
         chain = self.chain(theta, person.data)
-        tilt = None if person.site is None else tilting.look_ahead(chain, person.site)
+        tilt = None if person.proposal is None else tilting.look_ahead(chain, person.proposal)
         return panel_ghk.panel_log_prob(chain, person.draws.astype(theta.dtype), tilt)
 
     @property
@@ -50,12 +50,12 @@ class ProbitKernel(ChoiceKernel):
     def is_adaptive(self) -> bool:
         return self.tilted
 
-    def site(self, theta: Theta, person: Person) -> tilting.StandIns:
-        return tilting.fit_stand_ins(self.chain(theta, person.data), person.site)
+    def proposal(self, theta: Theta, person: Person) -> tilting.Approximations:
+        return tilting.fit_approximations(self.chain(theta, person.data), person.proposal)
 
-    def blank_site(self, data: Gaps) -> tilting.StandIns | None:
+    def blank_proposal(self, data: Gaps) -> tilting.Approximations | None:
         zeros = np.zeros(data.present.swapaxes(1, 2).shape, data.x.dtype)
-        return tilting.StandIns(zeros, zeros) if self.tilted else None  # type: ignore[arg-type]
+        return tilting.Approximations(zeros, zeros) if self.tilted else None  # type: ignore[arg-type]
 
     def recipe(self, occasions: int) -> Recipe:
         return Recipe("uniform", self.sequence, (occasions, self._errors.rivals), self.draws)
@@ -158,7 +158,7 @@ class TransitionMoments:
             self._groups[stream] = self._drawn(stream, None)
         results = self._run(_probabilities, theta, self._groups[stream])
         self._groups[stream] = [
-            group._replace(site=jax.device_put(each[2]))
+            group._replace(proposal=jax.device_put(each[2]))
             for group, each in zip(self._groups[stream], results, strict=True)
         ]
         return self._first_two(results)
@@ -196,7 +196,7 @@ class TransitionMoments:
 
 
 def _probabilities(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple:
-    return shared[0].transitions(shared[1], person.data, person.draws, lineage=person.site)[:3]
+    return shared[0].transitions(shared[1], person.data, person.draws, lineage=person.proposal)[:3]
 
 
 def _slopes(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple[Array, Array]:

@@ -71,7 +71,7 @@ class PackedLikelihood(HostLikelihood):
         data = gaps_by_row(kernel.model, design)(rows, real, owner)
         data = data._replace(extra=(ends, runtime.in_precision(design.weights[owner] * real)))
         own = runtime.in_precision((start, scale, design.weights))
-        lanes = Person(data, None, kernel.blank_site(data))
+        lanes = Person(data, None, kernel.blank_proposal(data))
         lanes = jax.device_put(lanes) if runtime.plan().is_wide else lanes
         return cls(kernel, lanes, places, design.lengths, seed, *own, parameters)._redraw(seed)  # type: ignore[call-arg, arg-type]
 
@@ -105,12 +105,12 @@ class PackedLikelihood(HostLikelihood):
     def adapt(self, theta: Theta) -> Self:
         if not self._is_adaptive:
             return self
-        function, shared, groups, batches, _ = task = self._task(_site, theta)
+        function, shared, groups, batches, _ = task = self._task(_proposal, theta)
         if runtime.plan().is_wide:
-            site = on_device(function, shared, groups[0], batches[0])
+            proposal = on_device(function, shared, groups[0], batches[0])
         else:
-            (site,) = gather_on_host(*task)
-        return dataclasses.replace(self, lanes=self.lanes._replace(site=site))
+            (proposal,) = gather_on_host(*task)
+        return dataclasses.replace(self, lanes=self.lanes._replace(proposal=proposal))
 
     def _thinned(self) -> Self:
         draws = jax.device_put(thinned(self.lanes.draws))
@@ -151,7 +151,7 @@ class PackedLikelihood(HostLikelihood):
         if function is _curvature:
             each = max(each, 3 * rivals * len(theta) * self.kernel.draws)
         group = self.lanes
-        if function is _site:
+        if function is _proposal:
             # It needs no draws, so one program serves any number of them.
             group, each = group._replace(draws=None), self.kernel.cost(rivals + 1).footprint(length)
         shared, batch = (self.kernel, self._checked(theta)), steady_batch(lanes, each, None, 1)
@@ -174,8 +174,8 @@ def _steps(
     kernel: ProbitKernel, theta: Array, lane: Person, tilted: bool = False
 ) -> panel_ghk.Steps:
     chain = kernel.chain(theta, lane.data, lane.data.extra[0])
-    if lane.site is not None:
-        return panel_ghk.steps_of(chain, tilting.look_ahead(chain, lane.site))
+    if lane.proposal is not None:
+        return panel_ghk.steps_of(chain, tilting.look_ahead(chain, lane.proposal))
     level = panel_ghk.Tilt(jnp.zeros_like(chain.rows), jnp.ones_like(chain.sds))
     return panel_ghk.steps_of(chain, level if tilted else None)
 
@@ -197,6 +197,6 @@ def _curvature(shared: tuple[ProbitKernel, Theta], lane: Person) -> Float[Array,
     return curvature(lambda at: _steps(kernel, at, lane, tilted=True), theta, *own)
 
 
-def _site(shared: tuple[ProbitKernel, Theta], lane: Person) -> tilting.StandIns:
+def _proposal(shared: tuple[ProbitKernel, Theta], lane: Person) -> tilting.Approximations:
     chain = shared[0].chain(shared[1], lane.data, lane.data.extra[0])
-    return tilting.fit_stand_ins(chain, lane.site)
+    return tilting.fit_approximations(chain, lane.proposal)

@@ -19,13 +19,13 @@ from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.kernels import markov
 from dchoice.kernels.logit import ABSENT
-from dchoice.parts.memory.price_process import own_shelves, states_of
+from dchoice.parts.memory.price_process import own_attributes, states_of
 
 Coefficients = Float[Array, "columns draws"]
 
 
 class Home(NamedTuple):
-    """A household's own columns, which hold on every shelf, and its first price state."""
+    """A household's own columns, which hold in every price state, and its first price state."""
 
     x: Float[Any, "steady alternatives #draws"]
     state: Int[Any, " #draws"]
@@ -54,9 +54,9 @@ class Opening(NamedTuple):
 
 @final
 class FirstState(eqx.Module):
-    """The estimated process of shelves, which gives the first state's law for any tastes."""
+    """The estimated process of prices, which gives the first state's law for any tastes."""
 
-    shelves: Float[Any, "moving states alternatives"]
+    attributes: Float[Any, "moving states alternatives"]
     log_available: Float[Any, "states alternatives"]
     # For a chain, a row for each first price state: where prices stood long before it.
     frequencies: Float[Any, "#states states"]
@@ -81,7 +81,7 @@ class FirstState(eqx.Module):
         """log P(each first state)."""
         moving = np.array(self.moving, int)
         steady = np.setdiff1d(np.arange(len(beta) - 1), moving)
-        utility = weigh(self.shelves[..., None], beta[moving]) + weigh(home.x, beta[steady])
+        utility = weigh(self.attributes[..., None], beta[moving]) + weigh(home.x, beta[steady])
         utility += self.log_available[..., None]
         if self.backward is None:
             return markov.log_first_law(utility, beta[-1], self.brands, self.frequencies.T)
@@ -92,14 +92,14 @@ class FirstState(eqx.Module):
         )
 
     def rough(self) -> Self:
-        """A cheap stand-in, with the mean shelf for all."""
+        """A cheap approximation, with the mean prices for all."""
         offered = self.frequencies.mean(axis=0)[:, None] * jnp.exp(self.log_available)
-        shelf = (offered * self.shelves).sum(axis=1, keepdims=True) / offered.sum(axis=0)
+        means = (offered * self.attributes).sum(axis=1, keepdims=True) / offered.sum(axis=0)
         return dataclasses.replace(
             self,
-            shelves=shelf,
+            attributes=means,
             log_available=jnp.log(offered.sum(axis=0, keepdims=True)),
-            frequencies=jnp.ones((1, 1), shelf.dtype),
+            frequencies=jnp.ones((1, 1), means.dtype),
             backward=None,
             rounds=0,
         )
@@ -122,7 +122,7 @@ def homes(design: Design, process: dict[str, Any]) -> Home:
     plain = dataclasses.replace(
         design, columns=design.columns.only(slice(process["pooled"].shape[1]))
     )
-    steady = np.delete(own_shelves(plain, process["pooled"]), process["moving"], axis=-1)
+    steady = np.delete(own_attributes(plain, process["pooled"]), process["moving"], axis=-1)
     state = states_of(plain.first(1), process).astype(np.int32)
     return Home(steady.swapaxes(1, 2)[..., None].astype(runtime.working_dtype()), state[:, None])
 

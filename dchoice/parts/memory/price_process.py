@@ -1,4 +1,4 @@
-"""The process of shelves, as a panel shows it (Simonov et al. 2019, sections 2.2.3 and 2.2.4)."""
+"""The process of prices, as a panel shows it (Simonov et al. 2019, sections 2.2.3 and 2.2.4)."""
 
 import re
 from typing import Any
@@ -24,10 +24,10 @@ _LARGE_MEMORY = 0.2
 def estimate_process(
     design: Design, markov: bool, price: str | None, states: int, steps: int | None
 ) -> dict[str, Any]:
-    """The price states, their shelves and their frequencies or transitions, as plain data.
+    """The price states, their attributes and their frequencies or transitions, as plain data.
 
     A column that never changes within a household is left to each household's own value. Any
-    other is taken at its mean in the state.
+    other is taken at its mean in the state. Saved fits hold those means under "shelves".
     """
     columns = _price_columns(design, price)
     features = _features(design, columns, None)
@@ -89,7 +89,7 @@ def states_of(design: Design, process: dict[str, Any]) -> Int[np.ndarray, " occa
     return vq.vq(_features(design, process["columns"], process["spacing"]), process["centres"])[0]
 
 
-def own_shelves(
+def own_attributes(
     design: Design, pooled: Float[np.ndarray, "alternatives columns"]
 ) -> Float[np.ndarray, "people alternatives columns"]:
     """Each household's mean of each column; `pooled` for an alternative that it never saw."""
@@ -102,7 +102,7 @@ def split_columns(
     design: Design,
 ) -> tuple[Float[np.ndarray, "people alternatives columns"], Bool[np.ndarray, " columns"]]:
     """Each household's mean of each column, and which columns change within some household."""
-    own = own_shelves(design, np.zeros(design.x.shape[1:]))
+    own = own_attributes(design, np.zeros(design.x.shape[1:]))
     gaps = np.abs(design.x - own[design.person]) * design.available[..., None]
     return own, (gaps > 1e-13 * np.abs(design.x)).any(axis=(0, 1))
 

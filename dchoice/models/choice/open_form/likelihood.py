@@ -23,13 +23,13 @@ from dchoice.data.design import Design
 from dchoice.estimation.likelihood import HostLikelihood, Theta, thinned
 from dchoice.estimation.panel import replica_seeds
 from dchoice.estimation.parameters import Parameters
-from dchoice.kernels.importance import Site
+from dchoice.kernels.importance import Proposal
 from dchoice.kernels.linalg import pair_places
 from dchoice.kernels.logit import ABSENT
 from dchoice.kernels.mixing import BLOCK, Shapes, expanded
 from dchoice.models.choice.gap_kernel import GapKernel
 from dchoice.models.choice.gaps import gaps_by_row
-from dchoice.models.choice.open_form.modes import Occasions, sites_at_modes
+from dchoice.models.choice.open_form.modes import Occasions, proposals_at_modes
 from dchoice.models.choice.open_form.placement import Placement, paired
 from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.parts.tastes.continuous import sign_of
@@ -162,7 +162,7 @@ class OpenLikelihood(HostLikelihood):
     layout: _Layout = eqx.field(static=True)
     data: list[tuple[Array, Array]]
     points: list[Points]
-    site: Site
+    proposal: Proposal
     seed: int
     start: Theta
     scale: Theta
@@ -182,9 +182,10 @@ class OpenLikelihood(HostLikelihood):
         """The likelihood before any centring of its draws."""
         layout = _Layout(kernel, design, len(start))
         shape = layout.index(start).shape
-        site = Site(np.zeros(shape), np.zeros((*shape, shape[1])))  # type: ignore[arg-type]
+        proposal = Proposal(np.zeros(shape), np.zeros((*shape, shape[1])))  # type: ignore[arg-type]
         own = runtime.in_precision((start, scale, design.weights))
-        return cls(layout, layout.grouped(start), layout.draw(seed), site, seed, *own, parameters)  # type: ignore[call-arg, arg-type]
+        fields = layout, layout.grouped(start), layout.draw(seed), proposal, seed, *own, parameters
+        return cls(*fields)  # type: ignore[call-arg, arg-type]
 
     @np.errstate(all="ignore")
     def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
@@ -242,7 +243,7 @@ class OpenLikelihood(HostLikelihood):
             return self
         theta, layout = np.asarray(theta, float), self.layout
         own = layout.shapes, layout.index(theta), np.tensordot(theta, layout.factors, 1)
-        return dataclasses.replace(self, site=sites_at_modes(layout.occasions(theta), *own))
+        return dataclasses.replace(self, proposal=proposals_at_modes(layout.occasions(theta), *own))
 
     def _thinned(self) -> Self:
         return dataclasses.replace(self, points=jax.device_put(thinned(self.points)))
@@ -258,8 +259,8 @@ class OpenLikelihood(HostLikelihood):
             runtime.in_background(list, self._run(function, theta, placement, compile_only=True))
 
     def _placement(self, theta: Theta, who: Members | slice) -> Placement:
-        site, layout = Site(*(each[who] for each in self.site)), self.layout
-        return Placement(site, layout.index(theta)[who], np.tensordot(theta, layout.factors, 1))
+        proposal, layout = Proposal(*(each[who] for each in self.proposal)), self.layout
+        return Placement(proposal, layout.index(theta)[who], np.tensordot(theta, layout.factors, 1))
 
     def _adjoints(self, placement: Placement, slopes: Moves) -> Any:
         columns, latent = self.layout.columns, placement.sampler.shape[1]

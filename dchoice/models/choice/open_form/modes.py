@@ -1,11 +1,11 @@
-"""Everyone's site in NumPy, by the steps of `kernels.importance.site_at_mode`."""
+"""Everyone's proposal in NumPy, by the steps of `kernels.importance.proposal_at_mode`."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dchoice.kernels.importance import MODE_STEPS, MODE_TOLERANCE, RETREAT, Site
+from dchoice.kernels.importance import MODE_STEPS, MODE_TOLERANCE, RETREAT, Proposal
 from dchoice.kernels.mixing import Shapes
 from dchoice.models.choice.open_form.placement import Placement
 
@@ -30,11 +30,11 @@ class Occasions(NamedTuple):
         return Occasions(self.x.take(rows, -1), self.offsets.take(rows, -1), self.lengths[people])
 
 
-def sites_at_modes(
+def proposals_at_modes(
     occasions: Occasions, shapes: Shapes, index: Index, factor: Float[np.ndarray, "index latent"]
-) -> Site:
+) -> Proposal:
     """An index has an entry for each of `shapes`, and then any estimated decay."""
-    site = Site(np.zeros(index.shape), np.zeros((*index.shape, index.shape[1])))  # type: ignore[arg-type]
+    proposal = Proposal(np.zeros(index.shape), np.zeros((*index.shape, index.shape[1])))  # type: ignore[arg-type]
     best, trial = np.zeros((2, len(index), factor.shape[1]))
     best_value, who = np.full(len(index), -np.inf), np.arange(len(index))
     for _ in range(MODE_STEPS):
@@ -42,18 +42,18 @@ def sites_at_modes(
         at = index[who] + z @ factor.T
         value, gradient, curvature = _expand(occasions, shapes, at)
         value -= (z * z).sum(axis=1) / 2
-        fresh = Site(gradient + (curvature @ at[..., None])[..., 0], curvature)  # type: ignore[arg-type]
+        fresh = Proposal(gradient + (curvature @ at[..., None])[..., 0], curvature)  # type: ignore[arg-type]
         newton = Placement(fresh, index[who], factor).sampler[..., -1]
         better = (value >= best_value[who]) & np.isfinite(newton.sum(axis=1))
         trial[who] = np.where(better[:, None], newton, best[who] + RETREAT * (z - best[who]))
-        pairs: Any = zip((best, best_value, *site), (z, value, *fresh), strict=True)
+        pairs: Any = zip((best, best_value, *proposal), (z, value, *fresh), strict=True)
         for kept, new in pairs:
             kept[who[better]] = new[better]
         unsettled = np.abs(trial[who] - best[who]).max(axis=1) > MODE_TOLERANCE
         if not unsettled.any():
             break
         who, occasions = who[unsettled], occasions.of(unsettled)
-    return site
+    return proposal
 
 
 def _expand(

@@ -1,8 +1,8 @@
 """Where each person's draws fall, and the derivatives of that, in NumPy.
 
-This is `kernels.importance.recentre` for everyone at once. With a site's slope s and curvature K,
-the sampler M = [R, m] takes a point q = (z, 1) to the person's posterior, and U = F M + [0, index]
-takes it on to their tastes' indexes. M solves
+This is `kernels.importance.recentre` for everyone at once. With a proposal's slope s and curvature
+K, the sampler M = [R, m] takes a point q = (z, 1) to the person's posterior, and U = F M + [0,
+index] takes it on to their tastes' indexes. M solves
 
     R'R + U_R' K U_R = I,  with R upper triangular,        m + F'(K u_m - s) = 0.
 
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dchoice.kernels.importance import Site
+from dchoice.kernels.importance import Proposal
 
 Indexes = Float[np.ndarray, "people index latent+1"]
 Sampler = Float[np.ndarray, "people latent latent+1"]
@@ -42,11 +42,11 @@ class Placement:
 
     def __init__(
         self,
-        site: Site,
+        proposal: Proposal,
         index: Float[np.ndarray, "people index"],
         factor: Float[np.ndarray, "index latent"],
     ) -> None:
-        slope, self._curvature = np.asarray(site.slope), np.asarray(site.curvature)
+        slope, self._curvature = np.asarray(proposal.slope), np.asarray(proposal.curvature)
         self._factor, self._bent = factor, self._curvature @ factor
         self._root = root = _inverse_root(np.eye(factor.shape[1]) + factor.T @ self._bent)
         pull = (slope @ factor)[:, None] - index[:, None] @ self._bent
