@@ -1,11 +1,13 @@
 """Digests that tell whether a store belongs to the sweep at hand."""
 
+import dataclasses
+import datetime
 import functools
 import hashlib
 import numbers
 import types
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -16,7 +18,15 @@ from dchoice.data.market_panel import MarketPanel, table_of
 from dchoice.data.reading.columns import labels_of, visible
 from dchoice.spec import Spec, given
 
-Piece: TypeAlias = str | bytes | pd.DataFrame
+
+class _Inside(NamedTuple):
+    """What some stores' digests left out: the content of a thing that they knew by its type."""
+
+    value: Any
+    depth: int
+
+
+Piece: TypeAlias = str | bytes | pd.DataFrame | _Inside
 Reader = Callable[[pd.DataFrame], Iterator[str | bytes]]
 _DEEPEST_CALL = 3
 # What a function is taken to depend on. A list or a dictionary is too often a log or a cache.
@@ -33,10 +43,10 @@ _SETTINGS = (
 )
 
 
-def digest(value: Any, read: Reader | None = None) -> str:
+def digest(value: Any, read: Reader | None = None, inside: bool = True) -> str:
     """A digest of the value's content, the same in every process and with any pandas."""
     result = hashlib.sha256()
-    for piece in _pieces(value, 0):
+    for piece in _opened(_pieces(value, 0), inside):
         for part in (read or _content)(piece) if isinstance(piece, pd.DataFrame) else [piece]:
             result.update(part if isinstance(part, bytes) else part.encode())
             result.update(b"\0")
@@ -44,9 +54,19 @@ def digest(value: Any, read: Reader | None = None) -> str:
 
 
 def is_digest(stored: str, value: Any) -> bool:
-    """Whether a store has this value's digest, or one that an earlier release took with pandas."""
+    """Whether a store has this value's digest, or one that an earlier release took."""
     earlier = (functools.partial(_hashed, unit) for unit in (None, "ns", "us", "s", "ms"))
-    return any(digest(value, each) == stored for each in (None, *earlier))
+    return digest(value) == stored or any(
+        digest(value, each, False) == stored for each in (None, *earlier)
+    )
+
+
+def _opened(pieces: Iterator[Piece], inside: bool) -> Iterator[str | bytes | pd.DataFrame]:
+    for piece in pieces:
+        if not isinstance(piece, _Inside):
+            yield piece
+        elif inside and piece.depth <= _DEEPEST_CALL:
+            yield from _opened(_pieces(piece.value, piece.depth + 1), inside)
 
 
 def _content(frame: pd.DataFrame) -> Iterator[str | bytes]:
@@ -110,6 +130,22 @@ def _pieces(value: Any, depth: int) -> Iterator[Piece]:
         yield repr(float(value))
     else:
         yield value if isinstance(value, str) else type(value).__qualname__
+        if (content := _inside(value)) is not None:
+            yield _Inside(content, depth)
+
+
+def _inside(value: Any) -> Any:
+    """What a set, a time, a jitted function or a user's frozen dataclass holds."""
+    if isinstance(value, set):
+        return frozenset(value)
+    if isinstance(value, datetime.date | datetime.timedelta):
+        return str(value)
+    if isinstance(wrapped := getattr(value, "__wrapped__", None), types.FunctionType):
+        return wrapped
+    is_frozen = getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False)
+    if is_frozen and not type(value).__module__.startswith("dchoice."):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return None
 
 
 def _as_written(panel: ChoicePanel) -> pd.DataFrame:
@@ -146,6 +182,10 @@ def _function(function: types.FunctionType, depth: int) -> Iterator[Piece]:
     yield from _pieces(
         (function.__code__, function.__defaults__, function.__kwdefaults__, own), depth + 1
     )
+    for each in read:
+        wrapped = getattr(each, "__wrapped__", None) if callable(each) else None
+        if isinstance(wrapped, types.FunctionType) and wrapped.__module__ == function.__module__:
+            yield _Inside(wrapped, depth)
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

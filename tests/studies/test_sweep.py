@@ -210,6 +210,19 @@ def test_a_cluster_without_workers_says_so_and_its_workers_choose_the_plan(monke
     assert [len(chunk.replications) for chunk in chunks] == [6]
 
 
+def test_a_fingerprint_sees_inside_jitted_functions_sets_and_times():
+    pairs = [
+        (jax.jit(lambda x: x), jax.jit(lambda x: -x)),
+        ({1}, {2}),
+        (pd.Timestamp("2020-01-01"), pd.Timestamp("2021-01-01")),
+    ]
+    for one, other in pairs:
+        assert is_digest(digest(one), one) and not is_digest(digest(one), other)
+        # A released store knew them by their type alone.
+        released = hashlib.sha256(type(one).__qualname__.encode() + b"\0").hexdigest()[:32]
+        assert is_digest(released, one)
+
+
 def test_a_fingerprint_ignores_how_pandas_holds_the_values():
     times = pd.Series(pd.to_datetime(["2020-01-01", "2020-01-08", None]))
     frame = pd.DataFrame({"t": times.dt.as_unit("ns"), "k": ["a", None, "b"], "x": [1, 2, 3]})
