@@ -67,8 +67,9 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
     )
 
 
-def require_same_sample(*fits: Fit) -> None:
+def require_same_sample(first: Fit, second: Fit) -> None:
     """Refuse two fits whose likelihoods are of different choices."""
+    fits = first, second
     sizes = [fit._sample["observations"] for fit in fits]
     tallies = [fit._sample.get("tally", []) for fit in fits]
     same = sizes[0] == sizes[1]

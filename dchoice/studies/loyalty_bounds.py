@@ -10,6 +10,7 @@ from dchoice.data.choice_panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_level
 from dchoice.estimation.inference.intervals import wald_table
 from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.models.choice.latent_class import LatentClass
 from dchoice.models.choice.model import learns, replaced
 from dchoice.models.hierarchical.model import HierarchicalLogit
 from dchoice.parts.memory.loyalty import LastChoice
@@ -81,9 +82,11 @@ def loyalty_bounds(
 
 def _util(fit: Any) -> float:
     """One unit of utility in loyalty's units, which in willingness-to-pay space are money."""
-    if (money := getattr(fit.model, "wtp", None)) is None:
+    model = fit.model.model if isinstance(fit.model, LatentClass) else fit.model
+    if (money := getattr(model, "wtp", None)) is None:
         return 1.0
-    means = fit.taste_moments().estimate if f"sd[{money}]" in fit.params else fit.params
+    varies = money not in fit.params or money in (getattr(model, "random", None) or ())
+    means = fit.taste_moments().estimate if varies else fit.params
     return 1 / abs(np.ravel(means[money])[0])
 
 

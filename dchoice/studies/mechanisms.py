@@ -1,6 +1,5 @@
 """Which of habit, learning and inventory the data need, each given the others (Keane 2013)."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,17 +17,10 @@ from dchoice.parts.memory.inventory import RATE
 from dchoice.results.choice_fit import ChoiceFit
 from dchoice.results.fit import repeat_of
 from dchoice.results.ratio_test import require_same_sample
-from dchoice.spec import given
+from dchoice.studies.variants import FAMILIES, family_of, without
 
-# Each mechanism's argument, and the families of its labels.
-_MECHANISMS = {
-    "habit": ("loyalty", {"loyalty", "loyalty_decay", "first_loyalty"}),
-    "learning": (
-        "learning",
-        {"surprise", "prior_sd", "risk_aversion", "experience_sd", "advertising_sd"},
-    ),
-    "inventory": ("inventory", {"inventory", "log_use_rate", "first_stock"}),
-}
+# Each mechanism's argument.
+_MECHANISMS = {"habit": "loyalty", "learning": "learning", "inventory": "inventory"}
 # A fit that is flat in some parameters has still found its log-likelihood, if it is this near.
 _NEAR = 0.3
 
@@ -59,7 +51,7 @@ def mechanism_tests(
     full = model if isinstance(model, ChoiceFit) else None
     whole: Any = model if full is None else full.model
     inner = whole.model if isinstance(whole, LatentClass) else whole
-    present = [k for k, (name, _) in _MECHANISMS.items() if getattr(inner, name, None)]
+    present = [k for k, name in _MECHANISMS.items() if getattr(inner, name, None)]
     if not isinstance(inner, Logit | MixedLogit | NestedLogit) or not present:
         raise DchoiceError(
             "The tests take a dc.Logit, dc.MixedLogit or dc.NestedLogit with `loyalty`, `learning` "
@@ -71,7 +63,7 @@ def mechanism_tests(
     with collected_warnings():
         full = whole.fit(panel, **options) if full is None else full
         fits = {name: _fit_without(whole, panel, name, options) for name in present}
-    require_same_sample(full, *list(fits.values())[:1])
+    require_same_sample(full, fits[present[0]])
     if options.get("cluster") or (grid_of(panel).weights % 1).any():
         warn(
             "With survey weights or clusters the ratios are not chi-squared. Simulate their law "
@@ -81,38 +73,18 @@ def mechanism_tests(
     return table.rename_axis("mechanism")
 
 
-def _family(label: str) -> str:
-    return label.partition("[")[0].partition(":")[0].strip()
-
-
-def _without(model: LikelihoodModel, argument: str, families: set[str]) -> LikelihoodModel:
-    """Loyalty stays for its `initial` state, which decides the sample, and is held at zero."""
-    kept = {k: v for k, v in given(model).items() if k != argument or k == "loyalty"}
-    if isinstance(model, LatentClass):
-        shared = [k for k in model.shared if argument == "loyalty" or _family(k) not in families]
-        return dataclasses.replace(
-            model, model=_without(model.model, argument, families), shared=tuple(shared)
-        )
-    for name in ("random", "shifts"):
-        if isinstance(kept.get(name), Mapping):
-            kept[name] = {k: v for k, v in kept[name].items() if _family(k) not in families} or None
-    kind: Any = type(model)
-    if kind is MixedLogit and not any(kept.get(name) for name in ("random", "ar1", "learning")):
-        kind = NestedLogit if kept.get("nests") else Logit
-    fields = {field.name for field in dataclasses.fields(kind)}
-    return kind(**{name: value for name, value in kept.items() if name in fields})
-
-
 def _fit_without(
     model: LikelihoodModel, panel: Any, mechanism: str, options: Mapping[str, Any]
 ) -> ChoiceFit:
-    argument, families = _MECHANISMS[mechanism]
-    smaller = _without(model, argument, families)
+    argument = _MECHANISMS[mechanism]
+    # Loyalty stays for its `initial` state, which decides the sample, and is held at zero.
+    smaller = without(model, argument, keep=argument == "loyalty")
     labels = smaller.labels(panel)
-    held = {label: 0.0 for label in labels if _family(label) in families}
+    held = {label: 0.0 for label in labels if family_of(label) in FAMILIES[argument]}
     free, own = set(labels) - set(held), dict(options)
     for name in {"start", "fixed", "bounds"} & set(own):
-        own[name] = own[name] and {k: v for k, v in own[name].items() if k in free}
+        if own[name] is not None:
+            own[name] = {k: v for k, v in own[name].items() if k in free}
     if own.get("tied"):
         groups = ([k for k in group if k in free] for group in own["tied"])
         own["tied"] = [group for group in groups if len(group) > 1] or None

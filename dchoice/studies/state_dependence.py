@@ -4,14 +4,15 @@ from typing import Any
 
 import pandas as pd
 
+from dchoice.analysis.prediction import random_labels
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.formula import Terms, plain, split_parts
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.models.choice.fitting import LikelihoodModel
-from dchoice.models.choice.model import learns, replaced
-from dchoice.models.logit.mixed import Logit
+from dchoice.models.choice.model import learns, meet, replaced
 from dchoice.parts.memory.loyalty import LastChoice
 from dchoice.parts.utility.text import Utility
+from dchoice.studies.variants import without
 
 
 def state_dependence_tests(
@@ -25,34 +26,45 @@ def state_dependence_tests(
 
     The row "lagged choice" adds the last purchase, and rests on the model's form of heterogeneity.
     The row "lagged covariate" is Chamberlain's: it adds `lags` lags of `variable` and the person's
-    mean of it, and rests on those lags having no effect of their own. `options` go to `model.fit`.
+    mean of it, and rests on those lags having no effect of their own. `estimate` is the sum over
+    lags, and the mean over any classes. `options` go to `model.fit`.
     """
     check_count("lags", lags)
     if not isinstance(model, LikelihoodModel) or learns(model):
         raise DchoiceError("The tests take a logit or probit whose only dynamics are `loyalty`.")
-    if isinstance(model, Logit):
+    static = without(model, "loyalty")
+    coded = meet(static, panel)[0]
+    if not (coded.class_names or random_labels(coded)):
         warn(
-            "A plain logit takes lasting tastes for state dependence, so the test of the lagged "
-            "choice will reject. Pass a model with random tastes, such as dc.MixedLogit."
+            "A plain logit or probit takes lasting tastes for state dependence, so the test of the "
+            "lagged choice will reject. Pass a model with random tastes, such as dc.MixedLogit."
         )
     name = variable if variable.isidentifier() else f"`{variable}`"
     terms = [f"lag({name}, {k + 1})" for k in range(lags)]
     formula = _with_terms(model.formula, [*terms, f"mundlak({name})"])
     variants = {
         "lagged choice": (replaced(model, loyalty=LastChoice()), ("loyalty",)),
-        "lagged covariate": (replaced(model, formula=formula, loyalty=None), tuple(terms)),
+        "lagged covariate": (replaced(static, formula=formula), tuple(terms)),
     }
     rows = {}
     for test, (variant, names) in variants.items():
         fit = variant.fit(panel, **options)
         wanted = set(map(plain, names))
-        labels = [label for label in fit.params.index if plain(label.rsplit("[", 1)[0]) in wanted]
+        labels = [label for label in fit.params.index if plain(_by_class(label)[0]) in wanted]
+        shares = fit.class_shares()["estimate"] if coded.memberships else {}
+        weights = [shares.get(_by_class(label)[1], 1.0) for label in labels]
         rows[test] = {
-            "estimate": fit.params[labels].sum(),
+            "estimate": fit.params[labels] @ weights,
             **fit.wald_test(labels),
             "converged": fit.converged,
         }
     return pd.DataFrame.from_dict(rows, orient="index").astype({"df": int})
+
+
+def _by_class(label: str) -> tuple[str, str]:
+    """A label's coefficient, and what its last brackets hold."""
+    name, _, rest = label.rpartition("[") if "[" in label else (label, "", "")
+    return name, rest.removesuffix("]")
 
 
 def _with_terms(formula: str | Utility, terms: list[str]) -> str | Utility:

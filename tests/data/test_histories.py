@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
+from dchoice.studies.variants import without
 from tests.support import design_of, fit, small_panel
 
 ROWS = pd.DataFrame(
@@ -74,3 +75,23 @@ def test_a_zero_that_holds_the_first_place_keeps_the_constants_in_the_tests():
         for first in "01"
     )
     pd.testing.assert_frame_equal(zero, one)
+
+
+def test_the_tests_report_the_mean_over_classes_and_take_a_random_loyalty():
+    model = dc.LatentClass(dc.Logit("0 + price", loyalty=dc.LastChoice()), 2)
+    labels = model.labels(offers := small_panel(people=400, occasions=10, ragged=False))
+    truth = dict(zip(labels, [0.0] * len(labels), strict=True))
+    truth |= {
+        "price[class1]": -4,
+        "loyalty[class1]": 1,
+        "price[class2]": -0.5,
+        "loyalty[class2]": 1,
+    }
+    panel = model.simulate(truth, offers)
+    found = dc.state_dependence_tests(model, panel, progress=False, starts=1)
+    assert found.estimate["lagged choice"] == pytest.approx(1, abs=0.2)
+    varied = dc.MixedLogit("0 + price", random={"loyalty": "normal"}, loyalty=dc.LastChoice())
+    assert repr(without(varied, "loyalty")) == repr(dc.Logit("0 + price"))
+    with pytest.warns(dc.DchoiceWarning, match="takes lasting tastes"):
+        nested = dc.NestedLogit("price", nests={"ab": ["a", "b"]})
+        dc.state_dependence_tests(nested, panel, progress=False, fixed={"nest_scale[ab]": 1})

@@ -8,7 +8,8 @@ import pytest
 from scipy import special
 
 import dchoice as dc
-from tests.support import fit, long_table
+from dchoice.studies.loyalty_bounds import _util
+from tests.support import fit, held_at, long_table
 
 ROWS = long_table(people=200).assign(region=lambda rows: rows.id % 3)
 PANEL = dc.ChoicePanel.from_long(ROWS)
@@ -130,3 +131,9 @@ def test_a_warning_does_not_advise_the_integration_that_is_in_use(integration):
         fit(model, PANEL, fixed={"sd[price]": 3, "sd[feat]": 3})
     (message,) = (each for each in said if "simulation error" in each)
     assert ("default `integration`" in message) == (integration == "frequency")
+
+
+def test_the_bounds_know_a_util_in_money_under_classes():
+    model = dc.LatentClass(dc.Logit("0 + price + feat", wtp="price"), 2, shared="feat")
+    values = dict.fromkeys(model.labels(PANEL), 0.0) | {"price[class1]": -1, "price[class2]": -3}
+    assert _util(held_at(model, PANEL, values)) == pytest.approx(0.5)

@@ -1,0 +1,41 @@
+"""A model without one of its kinds of memory."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.models.choice.latent_class import LatentClass
+from dchoice.models.logit.mixed import Logit, MixedLogit
+from dchoice.models.logit.nested import NestedLogit
+from dchoice.spec import given
+
+# The families of the labels that each argument brings.
+FAMILIES = {
+    "loyalty": {"loyalty", "loyalty_decay", "first_loyalty"},
+    "learning": {"surprise", "prior_sd", "risk_aversion", "experience_sd", "advertising_sd"},
+    "inventory": {"inventory", "log_use_rate", "first_stock"},
+}
+
+
+def family_of(label: str) -> str:
+    """A label without its brackets, and without the trait that shifts it."""
+    return label.partition("[")[0].partition(":")[0].strip()
+
+
+def without(model: LikelihoodModel, argument: str, keep: bool = False) -> LikelihoodModel:
+    """The model without that argument, or if we `keep` it, only without its tastes."""
+    families = FAMILIES[argument]
+    if isinstance(model, LatentClass):
+        shared = tuple(k for k in model.shared if keep or family_of(k) not in families)
+        return dataclasses.replace(model, model=without(model.model, argument, keep), shared=shared)
+    kept = {k: v for k, v in given(model).items() if keep or k != argument}
+    for name in ("random", "shifts"):
+        if isinstance(kept.get(name), Mapping):
+            own = {k: v for k, v in kept[name].items() if family_of(k) not in families}
+            kept[name] = own or None
+    kind: Any = type(model)
+    if kind is MixedLogit and not any(kept.get(name) for name in ("random", "ar1", "learning")):
+        kind = NestedLogit if kept.get("nests") else Logit
+    fields = {field.name for field in dataclasses.fields(kind)}
+    return kind(**{name: value for name, value in kept.items() if name in fields})
