@@ -42,9 +42,10 @@ def own_copy(value: Any) -> Any:
 def as_names(value: Any) -> tuple[str, ...]:
     """None, one name or several, as a tuple."""
     names = () if value is None else (value,) if isinstance(value, str) else value
-    if not isinstance(names, Iterable) or not all(isinstance(name, str) for name in names):
+    names = tuple(names) if isinstance(names, Iterable) else (None,)
+    if not all(isinstance(name, str) for name in names):
         raise DchoiceError(f"Expected a list of names, such as ['price'], not {value!r}.")
-    return tuple(names)
+    return names
 
 
 def to_plain(value: Any) -> Any:

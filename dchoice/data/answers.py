@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from dchoice.data.grid import Grid
 from dchoice.data.layouts import positions
 from dchoice.data.reading import values
-from dchoice.data.reading.columns import codes_of
+from dchoice.data.reading.columns import codes_of, owner_of
 from dchoice.data.reading.spelling import find, fold
 from dchoice.errors import DchoiceError, check_option, listing
 
@@ -55,7 +55,7 @@ class Asked(NamedTuple):
 
 
 def with_answers(grid: Grid, asked: Asked, codes: Any = None, blanks: Any = None) -> Grid:
-    """Move the answers out of a grid's columns. `codes` may name labels, and `blanks` are none."""
+    """Move the answers out of a grid's columns. `codes` maps to labels; `blanks` are no answer."""
     response, first, rest = asked
     grid = dataclasses.replace(grid, response=response)
     if response == "choice" or (first is None and not rest):
@@ -70,14 +70,20 @@ def with_answers(grid: Grid, asked: Asked, codes: Any = None, blanks: Any = None
             _refuse(grid, marked & (answers > 0), name, "repeats an earlier answer", "Blank it")
             answers = answers + stage * marked
     name = rest[-1] if rest else str(first)
-    _refuse(grid, (answers > 0) & ~grid.available, name, "answers", "Yet it is not on offer")
+    _refuse(
+        grid,
+        (answers > 0) & ~grid.available,
+        name,
+        "answers",
+        "It is not on offer there: blank it, or correct its availability",
+    )
     if response in PAIRS:
         _check_worst(grid, answers == 2, name)
     elif response == "ranks":
         _check_ranks(grid, answers, name)
     used = set(map(fold, rest)) | {fold(h) for h, (k, _) in grid.sources.items() if find(k, rest)}
     columns, hidden = (
-        {k: own for k, own in each.items() if fold(k.partition("\0")[0]) not in used}
+        {k: own for k, own in each.items() if fold(owner_of(k)) not in used}
         for each in (grid.columns, grid.hidden)
     )
     return answered(dataclasses.replace(grid, columns=columns, hidden=hidden), answers)

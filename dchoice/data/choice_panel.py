@@ -14,8 +14,8 @@ from dchoice.data.layouts import Roles, arrange_long
 from dchoice.data.purchases import Log, arrange_purchases
 from dchoice.data.reading.columns import visible
 from dchoice.data.reading.spelling import find
-from dchoice.data.reading.tables import Reading, read_table
-from dchoice.data.reading.values import Label, as_label
+from dchoice.data.reading.tables import Reading, of_any_table, read_table
+from dchoice.data.reading.values import Label, as_label, as_labels
 from dchoice.data.scenarios import assigned
 from dchoice.data.wide import Headers, arrange_wide
 from dchoice.errors import DchoiceError, unknown
@@ -164,8 +164,9 @@ class ChoicePanel:
 
         The panel has a `price` for one unit, the `units` bought on the trip, and each price's
         `price_source`. Every price, the chosen product's too, is what other households paid: in
-        the same store and week, or else that week, in that store, or anywhere. Printing the panel
-        reports how much each rule filled, and what became of returns and of mixed baskets.
+        the same store and week, or else that week, in that store, or anywhere; only a product that
+        nobody else bought has the household's own. Printing the panel reports how much each rule
+        filled, and what became of returns and of mixed baskets.
 
         Args:
             purchases: The category's lines, as a frame or the path of a file.
@@ -195,7 +196,7 @@ class ChoicePanel:
         own = store, size, week, products, other, outside, min_purchases
         log = Log(person, time, product, quantity, spend, *own)
         lines = read_table(purchases, (*log.keys, product), **reading).frame
-        shared = {name: each for name, each in reading.items() if name not in ("numbers", "sheet")}
+        shared = of_any_table(reading)
         visits = None if trips is None else read_table(trips, log.keys, **shared).frame
         table = arrange_purchases(lines, visits, log, reading.get("dayfirst"))
         roles = Roles("chosen", person, time, "product", None, None, outside)
@@ -243,7 +244,7 @@ class ChoicePanel:
     def without(self, *alternatives: Any) -> Self:
         """A scenario in which these alternatives are never on offer, with the same past choices."""
         offered = self._grid.available.copy()
-        for label in alternatives:
+        for label in (label for each in alternatives for label in as_labels(each)):
             if (found := find(as_label(label), self.alternatives)) is None:
                 raise unknown("alternative", label, self.alternatives)
             offered[:, self.alternatives.index(found)] = False
@@ -256,7 +257,7 @@ class ChoicePanel:
 
     def select(self, people: Iterable[Any]) -> Self:
         """The panel of some people only, given by id."""
-        grid, ids = self._grid, pd.Index(list(people))
+        grid, ids = self._grid, pd.Index(as_labels(people))
         found = self.people.get_indexer(ids)
         if (found < 0).any():
             raise DchoiceError(f"There is no person {ids[int(found.argmin())]} in this panel.")
@@ -321,6 +322,6 @@ def grid_of(panel: Any) -> Grid:
     if not isinstance(panel, ChoicePanel):
         raise DchoiceError(
             f"Expected a ChoicePanel, not {type(panel).__name__}. Build one with "
-            "dc.ChoicePanel.from_wide or dc.ChoicePanel.from_long."
+            "dc.ChoicePanel.from_wide, from_long or from_purchases."
         )
     return panel._grid

@@ -47,6 +47,11 @@ class Coding:
         """The alternatives that are purchases."""
         return [label for label in self.alternatives if label != self.outside]
 
+    @property
+    def rivals(self) -> list[Label]:
+        """The alternatives other than the base."""
+        return [label for label in self.alternatives if label != self.base]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Design:

@@ -17,6 +17,7 @@ from scipy import special
 from dchoice.data.expressions import HISTORIES, NUMPY_FUNCTIONS, columns_of, jumps_in
 from dchoice.data.reading import values
 from dchoice.data.reading.numerals import look_like_numbers
+from dchoice.data.reading.spelling import fold
 from dchoice.errors import DchoiceError, listing, warn
 
 MOST_LEVELS = 500
@@ -309,3 +310,9 @@ def _decode(value: Any) -> Any:
     if "array" in value:
         return np.array(value["array"])
     return {key: _decode(item) for key, item in value["pairs"]}
+
+
+def is_factor_of(factor: str, name: str) -> bool:
+    """Whether a factor with levels is this column: as it stands, in `C()` or in `only()`."""
+    text, own = fold(plain(factor)).removeprefix("only("), fold(plain(name))
+    return text == own or text.startswith((f"c({own})", f"c({own},", f"{own},"))

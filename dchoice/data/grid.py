@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from dchoice.data.occasions import Occasions
 from dchoice.data.reading import values
-from dchoice.data.reading.columns import labels_of
+from dchoice.data.reading.columns import labels_of, owner_of
 from dchoice.data.reading.spelling import find, fold
 from dchoice.data.reading.values import Label
 from dchoice.errors import DchoiceError, unknown
@@ -147,7 +147,7 @@ class Grid:
         stale = set(map(fold, columns))
 
         def rest(by_name: Mapping[str, Any]) -> dict[str, Any]:
-            return {k: v for k, v in by_name.items() if fold(k.partition("\0")[0]) not in stale}
+            return {k: v for k, v in by_name.items() if fold(owner_of(k)) not in stale}
 
         others: Any = {name: rest(getattr(self, name)) for name in ("hidden", "lacking", "notes")}
         return dataclasses.replace(self, columns=merged, **others)

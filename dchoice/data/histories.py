@@ -16,7 +16,7 @@ _MOST_PERIODS = 50
 
 
 class Histories:
-    """The functions, on the given cells of a panel. An alternative not on offer is passed over.
+    """The functions, on the given cells of a panel. Lags skip where a brand is not on offer.
 
     `mundlak` and `chamberlain` stand for who a person is, so an experiment must not move them.
     Their results are kept in `traits`, and are taken from `held` if that has any.

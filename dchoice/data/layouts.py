@@ -12,7 +12,7 @@ from jaxtyping import Int
 from dchoice.data.grid import MOST_ALTERNATIVES, Grid
 from dchoice.data.occasions import index_occasions
 from dchoice.data.reading import values
-from dchoice.data.reading.columns import Table, codes_of, labels_of, visible
+from dchoice.data.reading.columns import Table, codes_of, labels_of, owner_of, visible
 from dchoice.data.reading.spelling import find, fold
 from dchoice.data.reading.tables import as_labelled, column, flags_or_codes, with_one_spelling
 from dchoice.data.reading.values import Label, as_label
@@ -67,7 +67,7 @@ def arrange_long(table: Table, roles: Roles, dayfirst: bool | None) -> Grid:
     arranged = {
         name: frame[name].copy() if in_order else frame[name].reindex(row_of).reset_index(drop=True)
         for name in frame.columns
-        if name.partition("\0")[0] not in dropped
+        if owner_of(name) not in dropped
     }
     columns = {name: arranged.pop(name) for name in visible(arranged)}
     columns.setdefault(

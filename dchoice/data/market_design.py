@@ -104,21 +104,19 @@ class MarketDesign:
         """Those that it has coded so far."""
         return list(self._evaluated)
 
-    def grid(self, by_row: np.ndarray, fill: float = 0) -> Any:
+    def grid(self, by_row: np.ndarray) -> Any:
         """Values by row as an array of periods by slots."""
         shape = (len(self.markets.periods), self.slot.max() + 1, *by_row.shape[1:])
-        result = np.full(shape, fill, by_row.dtype)
+        result = np.zeros(shape, by_row.dtype)
         result[self.period, self.slot] = by_row
         return result
 
-    def block(
-        self, periods: Int[np.ndarray, " some"], width: int, by_row: np.ndarray, fill: float = 0
-    ) -> Any:
+    def block(self, periods: Int[np.ndarray, " some"], width: int, by_row: np.ndarray) -> Any:
         """Some periods' part of `grid`, with so many slots."""
         place = np.full(len(self.markets.periods), -1)
         place[periods] = np.arange(len(periods))
         kept = place[self.period] >= 0
-        result = np.full((len(periods), width, *by_row.shape[1:]), fill, by_row.dtype)
+        result = np.zeros((len(periods), width, *by_row.shape[1:]), by_row.dtype)
         result[place[self.period[kept]], self.slot[kept]] = by_row[kept]
         return result
 

@@ -17,6 +17,7 @@ from dchoice.data.reading.tables import (
     as_frame,
     as_labelled,
     column,
+    of_any_table,
     read_table,
     with_one_spelling,
 )
@@ -115,7 +116,9 @@ class MarketPanel:
             rescale_weights is not False or agent_weight is None,
         )
         if agents is not None:
-            agents = _with_period(as_frame(agents, keys), keys, dayfirst, False)
+            agents = _with_period(
+                as_frame(agents, keys, **of_any_table(reading)), keys, dayfirst, False
+            )
             if agent_weight is not None and rescale_weights is None:
                 _warn_of_rescaling(agents, agent_weight, period)
         panel = cls(MarketTable(rows, roles, agents))
@@ -136,7 +139,12 @@ class MarketPanel:
 
     def select(self, periods: Iterable[Any]) -> Self:
         """The panel of some periods only, such as `markets.periods[:300]`."""
-        wanted = pd.Index([_joined(each) if isinstance(each, tuple) else each for each in periods])
+        wanted = pd.Index(
+            [
+                _joined(each) if isinstance(each, tuple) else each
+                for each in values.as_labels(periods)
+            ]
+        )
         found = self.periods.get_indexer(wanted)
         if (found < 0).any():
             raise DchoiceError(f"There is no {self.periods.name} {wanted[int(found.argmin())]}.")
@@ -146,16 +154,16 @@ class MarketPanel:
         rows = table.rows[np.isin(table.period, found)]
         return type(self)(MarketTable(rows, table.roles, table.agents))
 
-    def without(self, products: Iterable[Any] | Callable[[pd.DataFrame], Any]) -> Self:
+    def without(self, *products: Any) -> Self:
         """The panel after an exit: of these products, or of the rows for which a function is true.
 
         The other rows keep their sales, until `fit.equilibrium` finds new ones.
         """
         table = self._table
-        if callable(products):
-            gone = np.asarray(products(self.to_long()), bool)
+        if len(products) == 1 and callable(products[0]):
+            gone = np.asarray(products[0](self.to_long()), bool)
         else:
-            labels = [products] if np.isscalar(products) else products
+            labels = [label for each in products for label in values.as_labels(each)]
             gone = np.isin(table.product, [self._place(label) for label in labels])
         if not (left := np.bincount(table.period, ~gone)).all():
             raise DchoiceError(f"No product would be left in {table.when(int(left.argmin()))}.")
@@ -225,7 +233,7 @@ def table_of(markets: Any) -> MarketTable:
 
 
 def _joined(keys: Iterable[Any]) -> str:
-    return _JOINT.join(str(values.as_label(each)).removesuffix(" 00:00:00") for each in keys)
+    return _JOINT.join(map(values.period_text, keys))
 
 
 def _with_period(

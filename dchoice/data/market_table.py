@@ -66,6 +66,8 @@ class MarketTable:
         columns = {find(name, self.rows.columns) or name: each for name, each in columns.items()}
         stale = [view(name) for name in columns for view in (labels_of, codes_of)]
         rows = self.rows.assign(**columns).drop(columns=stale, errors="ignore")
+        if _UNKNOWN in rows and (sales := self.roles.share or self.roles.quantity) in columns:
+            rows[_UNKNOWN] = (rows[_UNKNOWN] == 1) & rows[sales].isna()
         return type(self)(rows, self.roles, self.agents)
 
     @property
@@ -85,7 +87,7 @@ class MarketTable:
 
     def when(self, period: int) -> str:
         """A period in words."""
-        return f"{self.periods.name} {str(self.periods[period]).removesuffix(' 00:00:00')}"
+        return f"{self.periods.name} {values.period_text(self.periods[period])}"
 
     def which(self, product: int) -> str:
         """A product in words."""
@@ -168,6 +170,9 @@ class MarketTable:
             column(self.rows, name, "with_product")
         own = type(self)(self.rows[mine], self.roles, None).assign(**changes).rows
         own[self.roles.product], own[_UNKNOWN] = label, True
+        if sales := self.roles.share or self.roles.quantity:
+            own[sales] = np.nan
+            changes = {**changes, sales: np.nan}
         own[_LIKE] = self.kin.get_level_values(1)[mine].astype(object)
         own[_BONUS] = self.bonus[mine] + bonus
         stale = [view(k) for k in (*changes, self.roles.product) for view in (labels_of, codes_of)]

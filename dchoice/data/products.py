@@ -12,12 +12,12 @@ from jaxtyping import Bool, Float
 
 from dchoice.data.choice_formulas import SCALE, Formulas
 from dchoice.data.design import Coding, Design
-from dchoice.data.formula import Terms
+from dchoice.data.formula import Terms, is_factor_of
 from dchoice.data.grid import CONSTANT, Grid
 from dchoice.data.indexed import EVERY_ALTERNATIVE, Indexed
 from dchoice.data.layouts import alternative_column, looks_like_availability
 from dchoice.data.occasions import Occasions
-from dchoice.data.reading.columns import visible
+from dchoice.data.reading.columns import owner_of, visible
 from dchoice.data.reading.spelling import find
 from dchoice.data.reading.tables import as_frame, column
 from dchoice.data.reading.values import Label, as_label, flags, read_flags
@@ -187,7 +187,7 @@ class Products:
             if people is None or not people.has(name):
                 continue  # The formula then names it.
             for header in (
-                k for k in (*people.columns, *people.hidden) if find(name, [k.partition("\0")[0]])
+                k for k in (*people.columns, *people.hidden) if find(name, [owner_of(k)])
             ):
                 try:
                     own = people.by_person(header, "a scenario")
@@ -230,12 +230,7 @@ class Products:
         premiums = np.zeros(len(self.frame))
         for terms, memory in zip(self._formulas.parts, self._coding.parts, strict=True):
             for factor, levels in memory.get("levels", {}).items():
-                inner = factor.removeprefix("only(")
-                owner = [
-                    k
-                    for k in terms.columns
-                    if inner == k or inner.startswith((f"C({k})", f"C({k},", f"{k},"))
-                ]
+                owner = [k for k in terms.columns if is_factor_of(factor, k)]
                 if not owner or (header := find(owner[0], self.frame.columns)) is None:
                     continue
                 values = self.frame[header].astype(object)

@@ -255,4 +255,4 @@ def _filled(sources: Int[np.ndarray, "occasions products"], log: Log) -> str:
             f"or lengthen `week`, as with week=7 if {log.time!r} counts days."
         )
     parts = (f"{share:.1%} {rule}" for rule, share in zip(RULES, shares, strict=True) if share)
-    return f"Prices are what other households paid: {', '.join(parts)}."
+    return f"Prices come from: {', '.join(parts)}."

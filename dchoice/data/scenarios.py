@@ -40,6 +40,11 @@ def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
         result = _in_words(result.with_columns({name: column}, cells), grid, name, cells)
         if role == "available":
             result = dataclasses.replace(result, available=_offered(grid, cells, column, name))
+        elif role in ("person", "occasion"):
+            warn(
+                f"Only formulas see the new {name!r}; the panel keeps its people and their order "
+                "of occasions. To change those, build a panel from the changed `to_long()`."
+            )
         elif looks_like_availability(name) and (values.read_flags(column) == 0).any():
             warn(
                 f"{name!r} is not this panel's column of availability, so it withdraws nothing. "

@@ -1,8 +1,8 @@
 """The prices that a household faced, from what the other households in a log paid.
 
-A household's own purchases are left out of all its prices. Otherwise the chosen product would have
-its paid price, coupons and all, while a rival had an average, and that gap would predict the
-choice.
+A household's own purchases are left out of its prices, unless nobody else paid for the product.
+Otherwise the chosen product would have its paid price, coupons and all, while a rival had an
+average, and that gap would predict the choice.
 """
 
 from collections.abc import Sequence

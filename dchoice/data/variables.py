@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from dchoice.data.formula import Memory, Term, Terms, plain
+from dchoice.data.formula import Memory, Term, Terms, is_factor_of
 from dchoice.data.reading import values
 from dchoice.data.reading.spelling import find, fold
 from dchoice.errors import DchoiceError, listing, warn
@@ -84,13 +84,9 @@ class Variables(abc.ABC):
         own = self.values(name)
         if pd.api.types.is_numeric_dtype(own) and self._was(name, "flags", own.isin((0, 1)).all()):
             return [0.0, 1.0]
-        wanted = fold(plain(name))
         for _, memory in self.formulas:
             for factor, levels in memory.get("levels", {}).items():
-                text = fold(plain(factor)).removeprefix("only(")
-                if text == wanted or text.startswith(
-                    (f"c({wanted})", f"c({wanted},", f"{wanted},")
-                ):
+                if is_factor_of(factor, name):
                     return list(levels)
         return None if pd.api.types.is_numeric_dtype(own) else sorted(own.unique())
 

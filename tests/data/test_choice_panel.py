@@ -191,3 +191,12 @@ def test_margarine_is_read_from_the_users_copy_of_bayesm(tmp_path):
     assert bought.alternative.tolist() == ["Hse_Tub", "Pk_Stk", "Hse_Tub"]
     assert bought.price.tolist() == [0.55, 0.5, 0.55]
     assert "R package" in dc.datasets.credit("margarine")
+
+
+def test_one_label_and_a_list_of_them_mean_the_same():
+    rows = long_table()
+    panel = from_long(rows.assign(id=rows.id.astype(str)))
+    assert list(panel.select("12").people) == ["12"]
+    assert panel.without(["a"]).to_long().equals(panel.without("a").to_long())
+    with pytest.warns(dc.DchoiceWarning, match="Only formulas see the new 'trip'"):
+        panel.assign(trip=lambda own: -own.trip)

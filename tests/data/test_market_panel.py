@@ -6,6 +6,7 @@ from dateutil import tz
 
 import dchoice as dc
 from dchoice.data.calendar import Calendar
+from dchoice.data.market_panel import table_of
 from tests.markets import shelves
 from tests.support import held_at, shared
 
@@ -136,3 +137,30 @@ def test_a_dateutil_time_zone_survives_saving(rows, zone, tmp_path):
     loaded = dc.load(tmp_path / "fit").predict()
     assert list(loaded.index) == list(markets.periods)
     np.testing.assert_array_equal(loaded, result.predict())
+
+
+def test_names_and_labels_come_in_any_collection(rows):
+    assert dc.AggregateLogit("price", absorb=(k for k in ["brand"])).absorb == ("brand",)
+    markets = dc.MarketPanel.from_long(rows)
+    assert list(markets.without("b", "c").products) == list(markets.without(["b", "c"]).products)
+    assert list(markets.select(3).periods) == [3]
+
+
+def test_an_entrant_has_no_sales_until_it_is_given_some(rows):
+    entered = dc.MarketPanel.from_long(rows).with_product("d", like="a")
+    assert entered.assign(units=lambda own: 2 * own.units).shares["d"].isna().all()
+    given = entered.assign(units=lambda own: own.units.fillna(own.customers / 100))
+    np.testing.assert_allclose(given.shares["d"], 0.01)
+
+
+def test_the_agents_file_is_read_as_the_markets_are(rows, tmp_path):
+    (tmp_path / "agents.csv").write_bytes("доход;n\n1,250;1\n2,500;2\n".encode("cp1251"))
+    own = {"agents": tmp_path / "agents.csv", "encoding": "cp1251", "decimal": ","}
+    assert table_of(dc.MarketPanel.from_long(rows, **own)).agents["доход"].tolist() == [1.25, 2.5]
+
+
+def test_a_simulated_entrant_has_its_added_utility(rows):
+    model = dc.AggregateLogit("0 + price", pooled=True)
+    entered = dc.MarketPanel.from_long(rows).with_product("d", like="a", utility=2)
+    shares = model.simulate({"price": -3, "shock_sd": 1e-8}, entered).shares
+    np.testing.assert_allclose(np.log(shares["d"] / shares["a"]), 2, atol=1e-6)

@@ -18,6 +18,7 @@ from dchoice.data.reading.numerals import (
     goes_without_saying,
     numerals,
 )
+from dchoice.data.reading.spelling import is_text
 from dchoice.errors import DchoiceError, warn
 
 _MARKS = {".": "a decimal point", ",": "a decimal comma"}
@@ -26,6 +27,11 @@ _MARKS = {".": "a decimal point", ",": "a decimal comma"}
 def labels_of(name: str) -> str:
     """The header under which a column of numbers keeps its words, for `C(name)`."""
     return f"{name}\0labels"
+
+
+def owner_of(header: str) -> str:
+    """The column that a header belongs to: its own, or the one whose words or codes it keeps."""
+    return header.partition("\0")[0]
 
 
 def codes_of(name: str) -> str:
@@ -147,8 +153,8 @@ def type_text(
 
 
 def _is_worth_a_look(column: pd.Series, has_types: bool, is_role: bool) -> bool:
-    is_text = column.dtype == object or column.dtype == "string"
-    return is_text and not (has_types and is_role)
+    has_words = is_text(column)
+    return has_words and not (has_types and is_role)
 
 
 def _text(column: pd.Series, is_role: bool, decimal: str | None, any_unit: bool) -> _Text | None:
@@ -157,16 +163,16 @@ def _text(column: pd.Series, is_role: bool, decimal: str | None, any_unit: bool)
     except TypeError:
         return None  # Its cells are lists or the like.
     distinct = pd.Series(np.asarray(values, object), dtype=object)
-    is_text = distinct.map(type).isin((str, np.str_)).to_numpy()
-    words = distinct[is_text].astype(str).str.strip()
-    distinct[is_text] = words.mask(words == "")
+    has_words = distinct.map(type).isin((str, np.str_)).to_numpy()
+    words = distinct[has_words].astype(str).str.strip()
+    distinct[has_words] = words.mask(words == "")
     words = words[~words.isin(("",) if is_role else ("", *MISSING))]
-    if not _are_numbers(distinct[~is_text]):
+    if not _are_numbers(distinct[~has_words]):
         return _Text(codes, distinct, None)
     found = numerals(words, decimal or ".,", any_unit)
-    if found and distinct[~is_text].any() and not goes_without_saying(found.unit):
+    if found and distinct[~has_words].any() and not goes_without_saying(found.unit):
         found = None  # A typed 0.2 beside "30%" might be a fifth.
-    if words.empty and not is_text.all():
+    if words.empty and not has_words.all():
         found = Numerals(words, ".,")
     if found and (found.digits.str.fullmatch(CODE).any() or (is_role and found.unit)):
         found = found if found.unit and not is_role else None

@@ -44,7 +44,7 @@ def read_file(
         raise DchoiceError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
     suffix = path.suffix.lower()
     if suffix in (".rds", ".rda", ".rdata"):
-        frames = {k: v for k, v in read_r(path).items() if isinstance(v, pd.DataFrame)}
+        frames = {k: v for k, v in read_r(path, encoding).items() if isinstance(v, pd.DataFrame)}
         return _one_of({k: _from_r(v) for k, v in frames.items()}, wanted, sheet, path)
     if is_columnar:
         require("pyarrow", "io")
@@ -63,7 +63,7 @@ def read_file(
     return read_delimited(text, path, wanted, encoding, decimal)
 
 
-def read_r(path: Path) -> dict[str, Any]:
+def read_r(path: Path, encoding: str | None = None) -> dict[str, Any]:
     """The objects of an R data file, by name."""
     reader = require("rdata", "io")
     is_single = path.suffix.lower() == ".rds"
@@ -76,7 +76,7 @@ def read_r(path: Path) -> dict[str, Any]:
     converters |= dict.fromkeys(("haven_labelled", "haven_labelled_spss"), _with_labels)
     read = reader.read_rds if is_single else reader.read_rda
     found = _by_library(
-        lambda: read(path, constructor_dict=converters, default_encoding="utf_8"), path
+        lambda: read(path, constructor_dict=converters, default_encoding=encoding or "utf_8"), path
     )
     return {path.stem: found} if is_single else {str(name): each for name, each in found.items()}
 

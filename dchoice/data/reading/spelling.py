@@ -74,3 +74,8 @@ def _year_first(text: str, dayfirst: bool, guessing: bool) -> str | None:
     if re.match(r"\d{4}[-/.]\d\d?(\D|$)", text) or (has_year and re.search(_MONTHS, text.lower())):
         return text
     return None
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column has a type that holds words."""
+    return column.dtype == object or isinstance(column.dtype, pd.StringDtype)

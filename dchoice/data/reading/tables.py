@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
@@ -18,7 +18,7 @@ from dchoice.data.reading.columns import (
     visible,
 )
 from dchoice.data.reading.files import as_path, read_file
-from dchoice.data.reading.spelling import find, fold, one_spelling
+from dchoice.data.reading.spelling import find, fold, is_text, one_spelling
 from dchoice.data.reading.values import read_flags
 from dchoice.errors import DchoiceError, check_option, listing, unknown
 from dchoice.spec import as_names
@@ -28,7 +28,7 @@ class Reading(TypedDict, total=False):
     """What settles an ambiguous table.
 
     Attributes:
-        encoding: A text file's code page.
+        encoding: The code page of a text, R, SPSS or SAS file.
         decimal: The decimal mark of numbers that are text, "." or ",".
         sheet: The sheet of a workbook, or the object of an R file.
         dayfirst: Whether 03/04/2020 is the third of April.
@@ -79,6 +79,11 @@ def read_table(source: Any, roles: Iterable[str | None] = (), **reading: Any) ->
     apply_value_labels(table, asked)
     type_text(table, wanted, decimal, asked)
     return table
+
+
+def of_any_table(reading: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of reading that hold for a second table too."""
+    return {name: each for name, each in reading.items() if name not in ("numbers", "sheet")}
 
 
 def as_frame(source: Any, roles: Iterable[str | None] = (), **reading: Any) -> pd.DataFrame:
@@ -138,7 +143,7 @@ def with_one_spelling(
     frame: pd.DataFrame, name: str | None, keys: Iterable[str | None] = ()
 ) -> pd.DataFrame:
     """The frame with a column's labels spelled alike, unless `keys` show that they differ."""
-    if name not in frame or not (frame[name].dtype == object or frame[name].dtype == "string"):
+    if name not in frame or not is_text(frame[name]):
         return frame
     result = frame.copy(deep=False)
     shared = [k for k in keys if k in frame]

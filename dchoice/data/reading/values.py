@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
 from dchoice.data.reading import numerals, spelling
+from dchoice.data.reading.spelling import is_text
 from dchoice.errors import DchoiceError, warn
 
 Label = str | int
@@ -47,7 +48,7 @@ def ranks(values: pd.Series, name: str) -> tuple[Int[np.ndarray, " rows"], pd.In
             f"Column {name!r} is missing in {table_row(int(np.argmin(codes)))}. "
             "Fill it in or drop the row."
         )
-    if _is_text(values):
+    if is_text(values):
         order = np.array(sorted(range(len(distinct)), key=lambda i: _natural(distinct[i])), int)
     else:
         order = distinct.argsort()
@@ -65,7 +66,7 @@ def time_ranks(
         return *ranks(values, name), True
     values = as_times(values, name, dayfirst)
     codes, labels = ranks(values, name)
-    if not _is_text(values):
+    if not is_text(values):
         return codes, labels, True
     text = pd.Series([str(label) for label in labels])
     if orders := [np.argsort(each.to_numpy()) for each in spelling.read_times(text, dayfirst)]:
@@ -89,7 +90,7 @@ def as_times(values: pd.Series, name: str, dayfirst: bool | None = None) -> pd.S
     if types.is_float_dtype(values) and not (labels % 1).any():
         return values.astype(int)
     text = pd.Series([str(label).strip() for label in labels])
-    readings = spelling.read_times(text, dayfirst) if _is_text(values) else []
+    readings = spelling.read_times(text, dayfirst) if is_text(values) else []
     return readings[0].take(codes).set_axis(values.index) if len(readings) == 1 else values
 
 
@@ -157,7 +158,7 @@ def variable(values: pd.Series, name: str, where: Where, categorical: bool) -> p
             f"Column {name!r} is missing for {where(row)}. Fill it in, drop the occasion, or mark "
             "the alternative as unavailable there."
         )
-    is_worded = _is_text(values) or isinstance(values.dtype, pd.CategoricalDtype)
+    is_worded = is_text(values) or isinstance(values.dtype, pd.CategoricalDtype)
     if is_worded and not categorical and set(map(spelling.fold, values.unique())) <= _WORDS:
         return pd.Series(read_flags(values))
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -167,7 +168,7 @@ def variable(values: pd.Series, name: str, where: Where, categorical: bool) -> p
             parsed = numbers(values, name, where)
             return pd.Series(parsed.astype(int) if (parsed % 1 == 0).all() else parsed)
         return spelling.one_spelling(values.astype(str))
-    if _is_text(values) and types.infer_dtype(values) != "boolean":
+    if is_text(values) and types.infer_dtype(values) != "boolean":
         distinct = pd.Series(values.unique()).astype(str)
         distinct = distinct[~distinct.isin(numerals.MISSING)]
         numeric = distinct.str.fullmatch(r"\W{0,3}\d[\d.,'\s]*(?:[eE][-+]?\d+)?\W{0,2}")
@@ -178,7 +179,7 @@ def variable(values: pd.Series, name: str, where: Where, categorical: bool) -> p
             return pd.Series(numbers(values, name, where))
         except DchoiceError as error:
             raise DchoiceError(f"{error} If these are categories, write C({name}).") from None
-    if not (types.is_numeric_dtype(values) or _is_text(values)):
+    if not (types.is_numeric_dtype(values) or is_text(values)):
         raise DchoiceError(
             f"Column {name!r} holds {values.dtype} values. Convert it to numbers, or write "
             f"C({name}) to treat it as categories."
@@ -203,10 +204,16 @@ def _holds(value: Any) -> str:
     return "is missing" if pd.isna(value) else f"holds {str(value)!r}"
 
 
-def _is_text(values: pd.Series) -> bool:
-    return values.dtype == object or isinstance(values.dtype, pd.StringDtype)
-
-
 def _natural(value: Any) -> tuple[list[Any], str]:
     pieces = re.split(r"(\d+)", str(value).casefold())
     return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], str(value)
+
+
+def period_text(period: Any) -> str:
+    """A period as a person would write it: a date has no midnight."""
+    return str(as_label(period)).removesuffix(" 00:00:00")
+
+
+def as_labels(given: Any) -> list:
+    """One label, or a collection of them, as a list."""
+    return list(given) if pd.api.types.is_list_like(given) else [given]
