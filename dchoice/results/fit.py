@@ -22,15 +22,16 @@ from dchoice.errors import (
     warn,
 )
 from dchoice.estimation.inference.differences import slopes_and_doubt
-from dchoice.estimation.inference.intervals import draws_table, wald_ends, wald_table
+from dchoice.estimation.inference.intervals import as_numbers, draws_table, wald_ends, wald_table
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.search.restriction import Restriction
 from dchoice.results.layout import Column
 from dchoice.results.protocols import Coded, Columns, Theta
-from dchoice.results.result import Result, as_numbers
+from dchoice.results.result import Result
 from dchoice.spec import as_names
 from dchoice.tables import Summary, number
 
+UPDATED = "This needs the estimation sample, which `update` has changed. Use the fit from before."
 _DRAWS = 2000
 _ERRORS = {
     "hessian": "exact Hessian",
@@ -373,6 +374,8 @@ class Repeat(NamedTuple):
 
 def repeat_of(fit: Fit, data: Any = None) -> Repeat:
     """How to repeat a fit; `data` stands in for the data that a loaded one lacks."""
+    if data is None and fit._sample.get("updated"):
+        raise DchoiceError(UPDATED)
     found, params = fit._estimate.diagnostics, fit.params
     inside = params.drop(found["boundary"] + found["separation"])
     options = {

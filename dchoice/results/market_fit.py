@@ -22,7 +22,7 @@ from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed
 from dchoice.estimation.inference.intervals import wald_table
 from dchoice.results import storage
-from dchoice.results.fit import repeat_of
+from dchoice.results.fit import UPDATED, repeat_of
 from dchoice.results.market_outcomes import MarketOutcomes, warn_if_solved
 from dchoice.results.protocols import Columns
 from dchoice.results.result import in_own_precision
@@ -35,6 +35,10 @@ class MarketFit(MarketOutcomes):
     Varying coefficients are those of the smoother, and after the last period its last values.
     With `shocks`, each row that the history has keeps the demand shock that its share implies, so
     that unchanged regressors give the observed shares; other rows' shocks are zero.
+
+    `firms` is a column or a `dc.Bertrand`, by default the model's `supply`; and `price` is by
+    default the endogenous column. Numbers for each row, such as costs, may be one number, a
+    column's name, numbers by product, or a frame with a row a period and a column a product.
     """
 
     _term = "period"
@@ -83,7 +87,8 @@ class MarketFit(MarketOutcomes):
         """
         history = table_of(markets)
         history = history if self._history is None else self._history.followed_by(history)
-        result = MarketFit(self._coded, self._estimate, self._sample, MarketPanel(history))
+        sample = self._sample | ({} if self._is_sample(history) else {"updated": True})
+        result = MarketFit(self._coded, self._estimate, sample, MarketPanel(history))
         result._demand(None, shocks=True)  # Refuses now what could not be filtered later.
         return result
 
@@ -147,6 +152,7 @@ class MarketFit(MarketOutcomes):
         received: bool | None = None,
     ) -> pd.Series:
         """A consumer's mean surplus in a period, or gain from `changed`, in units of `price`."""
+        price = self._named(price, markets)
         if changed is not None and markets is None and not received:
             self._markets(None).require_scenario(table_of(changed))
             if (found := self._gain_in_equilibrium(changed, price, level)) is not None:
@@ -172,6 +178,7 @@ class MarketFit(MarketOutcomes):
 
         `bounds` are as for `equilibrium`.
         """
+        price = self._named(price, markets)
         return pricing.optimal_prices(self._demand(markets, shocks), price, cost, bounds)
 
     @in_own_precision
@@ -187,7 +194,7 @@ class MarketFit(MarketOutcomes):
         """The actual prices and each named policy, all under this fit (Guhl 2019, Table 6)."""
         if not isinstance(policies, Mapping):
             raise DchoiceError("`policies` must map names to prices, as in {'optimal': prices}.")
-        utilities = self._demand(markets, shocks).utilities()
+        utilities, price = self._demand(markets, shocks).utilities(), self._named(price, markets)
         return pricing.compare_prices(utilities, self._markets(markets), policies, price, cost)
 
     @in_own_precision
@@ -283,7 +290,7 @@ class MarketFit(MarketOutcomes):
         """The likelihood ratio against a fit that holds these values."""
         history, options = repeat_of(self)
         if len(table_of(history).period) != self._sample["observations"]:
-            raise DchoiceError("The test needs the estimation sample. Run it before `update`.")
+            raise DchoiceError(UPDATED)  # An older file does not record its updates.
         options["fixed"] = fixed
         restricted = self.model.fit(history, self._sample["seed"], False, **options)
         return max(0.0, 2 * (self.loglik - restricted.loglik))
@@ -291,6 +298,14 @@ class MarketFit(MarketOutcomes):
     @property
     def _history(self) -> MarketTable | None:
         return None if self._data is None else table_of(self._data)
+
+    def _is_sample(self, history: MarketTable) -> bool:
+        """Whether a history is the old one; or if that was not saved, has the sample's sales."""
+        if self._history is not None:
+            return history.rows.equals(self._history.rows)
+        total = np.log(history.observed()).sum()
+        is_alike = np.allclose(self._sample.get("tally") or total, total, rtol=1e-9, atol=0)
+        return is_alike and len(history.period) == self._sample["observations"]
 
     def _markets(self, markets: MarketPanel | None) -> MarketTable:
         return table_of(self._own_or(markets))

@@ -18,6 +18,7 @@ from dchoice.analysis.pairs import Pairs
 from dchoice.data.market_panel import MarketPanel, table_of
 from dchoice.data.market_table import SOLVED, MarketTable
 from dchoice.data.price_terms import local_terms, warn_of_copies, whole_terms
+from dchoice.data.reading.spelling import find
 from dchoice.errors import (
     DchoiceError,
     check_count,
@@ -42,12 +43,7 @@ _ORIGINS: weakref.WeakKeyDictionary[MarketPanel, tuple] = weakref.WeakKeyDiction
 
 
 class MarketOutcomes(Fit):
-    """The part of `MarketFit` that joins demand to firms.
-
-    `firms` is a column or a `dc.Bertrand`, by default the model's `supply`; and `price` is by
-    default the endogenous column. Numbers for each row, such as costs, may be one number, a
-    column's name, numbers by product, or a frame with a row a period and a column a product.
-    """
+    """The part of `MarketFit` that joins demand to firms."""
 
     _coded: CodedMarkets
 
@@ -66,7 +62,10 @@ class MarketOutcomes(Fit):
         A `long` table has a row for each two products that meet, which suits markets whose products
         all differ. With a `level` it is long, and has the columns of `tidy`.
         """
-        sample = self._demand(markets, shocks, level is not None)
+        sample, price = (
+            self._demand(markets, shocks, level is not None),
+            self._named(price, markets),
+        )
         terms = local_terms(sample.variables, price, proportional=True)
         side = Side(sample, terms, Ownership.of(sample.design, None))
         return self._pairs(Pairs("elasticity", side, f"{price} of"), long, level)
@@ -308,6 +307,11 @@ class MarketOutcomes(Fit):
                 "Name the column of `firms`. For firms of one product each, name that of products."
             )
         return given or supply
+
+    def _named(self, price: str, markets: MarketPanel | None) -> str:
+        """The default of "price" means the model's own column, where there is none of that name."""
+        is_absent = price == "price" and find(price, self._markets(markets).rows) is None
+        return self._coded.price_name() if is_absent else price
 
     def _price(self, given: str | None, firms: Bertrand | None) -> str:
         check_part("price", given, str, "'price'")

@@ -15,11 +15,10 @@ from dchoice.analysis.quantity import Quantity, Thetas
 from dchoice.analysis.simulator import HouseholdDraws
 from dchoice.data.choice_panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_option, check_seed, listing, require, warn
-from dchoice.estimation.inference.intervals import draws_table
+from dchoice.estimation.inference.intervals import as_numbers, draws_table
 from dchoice.parts.coded import CodedModel
 from dchoice.results.choice_analysis import ChoiceAnalysis
 from dchoice.results.layout import Column
-from dchoice.results.result import as_numbers
 from dchoice.runtime.progress import waiting
 from dchoice.tables import Summary, number
 
@@ -78,7 +77,7 @@ class Posterior(ChoiceAnalysis):
 
     @property
     def converged(self) -> bool:
-        """Whether every R-hat is at most 1.05, every effective size 100, and nothing diverged."""
+        """Whether all R-hats are within 1.05, effective sizes reach 100, and moves are stable."""
         return self._sample["diagnostics"]["converged"]
 
     @property

@@ -1,6 +1,5 @@
 """`Sweep`: the replications of a Monte Carlo study, and their summary (Morris et al. 2019)."""
 
-from collections.abc import Mapping
 from typing import Any, final
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from dchoice.errors import DchoiceError, check_level
+from dchoice.estimation.inference.intervals import as_numbers
 from dchoice.results.exhibit import Exhibit, Figure
 from dchoice.tables import Report, Summary, number
 
@@ -23,10 +23,7 @@ def as_table(found: Any, level: float) -> pd.DataFrame:
     if hasattr(found, "tidy"):
         found = found.tidy(level)
     if not isinstance(found, pd.DataFrame):
-        numbers = found if isinstance(found, Mapping | pd.Series) else {"value": found}
-        found = pd.DataFrame(
-            {"estimate": pd.Series({k: float(v) for k, v in numbers.items()}, dtype=float)}
-        )
+        found = as_numbers(found).to_frame("estimate")
     if "estimate" not in found:
         raise DchoiceError("A table of results needs an `estimate` column, and a row a label.")
     table = found.reindex(columns=VALUES).astype(float)
@@ -87,7 +84,8 @@ class Sweep(Report):
         """By design, estimator and parameter: each measure, and its Monte Carlo error as `_error`.
 
         The measures are `mean`, `bias`, `sd`, `rmse`, `coverage` and the share of `failures`. A fit
-        without an interval counts as a miss.
+        without an interval counts as a miss. Beside them are the `truth`, the number of
+        `replications`, and the `mean_std_error`.
 
         Args:
             unconverged: Whether fits that did not converge count too.

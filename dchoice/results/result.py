@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypeVar, Unpack, cast
 
 import numpy as np
@@ -82,7 +82,7 @@ class Result(Report):
             price: The column of money.
             panel: The rows and people to average over; by default the estimation sample.
             level: The intervals' coverage.
-            method: As for `derived`.
+            method: As for `Fit.derived`. A posterior always uses its draws.
             statistic: Over people: "median", "mean", a probability or a list of them. By default
                 it is the median over continuous tastes, and the mean of that over classes.
             received: Whether the money is paid to the person, like a wage.
@@ -204,22 +204,10 @@ class Result(Report):
 
     @property
     def _counts(self) -> dict[str, float]:
-        """Its facts for such a table."""
+        """Observations, people and convergence, for a table's foot."""
         sample = self._sample
         people = {"People": sample["people"]} if "people" in sample else {}
         return {"Observations": sample["observations"], "Converged": self.converged} | people
-
-
-def as_numbers(value: Any) -> pd.Series:
-    """A number, or numbers by label, as a series."""
-    try:
-        if isinstance(value, Mapping | pd.Series) or np.ndim(value):
-            return pd.Series(value, dtype=float)
-        return pd.Series({"value": float(value)})
-    except (TypeError, ValueError):
-        raise DchoiceError(
-            f"The function must return a number, or a list or a dict of numbers, not {value!r}."
-        ) from None
 
 
 @functools.singledispatch

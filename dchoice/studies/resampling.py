@@ -50,6 +50,11 @@ def bootstrap(
     check_option("`kind` of bootstrap", kind, ("household", "parametric"))
     if not isinstance(fit, Fit):
         raise DchoiceError("A bootstrap takes a `Fit`. A posterior has its own draws.")
+    if fit.diagnostics["method"] == "gmm":
+        raise DchoiceError(
+            "GMM gives the shocks no distribution to draw from, and markets are not resampled. "
+            "Its own errors are robust; for dependent markets, fit with `cluster=`."
+        )
     (panel, repeat), begun = repeat_of(fit, panel), _begun_at(fit, options.get("store"))
     truth = _as_begun(fit.params.to_dict(), begun)
     repeat["start"] = _as_begun(repeat["start"], begun)

@@ -1,5 +1,6 @@
 """Fit several replications of one estimator by compiled programs, where the model allows it."""
 
+import abc
 import collections
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -34,9 +35,9 @@ def guarded(work: Callable, *args: Any) -> Outcome:
 class AfterFit(functools.partial):
     """An estimator function(model, options, data, seed, fit=None) that begins with a fit."""
 
+    @abc.abstractmethod
     def sample(self, data: Any) -> Any:
         """The data that the model is fitted to."""
-        return data
 
 
 def fitted_together(

@@ -8,6 +8,7 @@ from scipy import optimize, special
 
 import dchoice as dc
 from dchoice.cli import main
+from dchoice.results.fit import repeat_of
 from tests import oligopoly
 from tests.markets import MODEL, TRUTH, fitted, logit_shares, simulated
 from tests.support import fit
@@ -198,3 +199,29 @@ def test_the_command_line_fits_nests_and_a_supply_side(tmp_path):
     flags |= {"cost-instruments": model.supply.instruments, "save": tmp_path / "fit"}
     main(["fit", str(tmp_path / "m.csv"), "--quiet", *(f"--{k}={v}" for k, v in flags.items())])
     assert dc.load(tmp_path / "fit").model == model
+
+
+def test_nothing_fits_again_on_a_history_that_is_no_longer_the_sample(tmp_path):
+    revised = fitted().update(simulated().assign(price=lambda rows: 1.1 * rows.price))
+    revised.save(tmp_path / "fit")
+    for repeat in (
+        revised.endogeneity_test,
+        dc.load(tmp_path / "fit").endogeneity_test,
+        lambda: dc.bootstrap(revised, 2, "parametric"),
+    ):
+        with pytest.raises(dc.DchoiceError, match="`update` has changed"):
+            repeat()
+    fitted().save(tmp_path / "bare", data=False)
+    for same in (fitted(), dc.load(tmp_path / "bare")):
+        assert repeat_of(same.update(simulated())).data.periods.equals(simulated().periods)
+
+
+def test_price_is_the_endogenous_column_whatever_its_name():
+    rows = simulated().to_long().rename(columns={"price": "prices"})
+    model = dc.AggregateLogit("prices", endogenous=dc.Instruments("prices ~ cost"))
+    result = fit(model, dc.MarketPanel.from_long(rows))
+    pd.testing.assert_frame_equal(result.elasticities(), result.elasticities("prices"))
+    with pytest.raises(dc.DchoiceError, match="called 'actual'"):
+        result.compare_prices({"actual": result.predict()})
+    with pytest.raises(dc.DchoiceError, match="GMM gives the shocks no distribution"):
+        dc.bootstrap(result, 2, "parametric")

@@ -1,12 +1,13 @@
 """Tables of estimates with their intervals."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from dchoice.errors import check_level, listing, warn
+from dchoice.errors import DchoiceError, check_level, listing, warn
 
 
 def wald_ends(values: Any, errors: Any, level: float, limits: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -51,3 +52,17 @@ def with_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
     """The table with its intervals' coverage in `attrs`, where a plot finds it."""
     table.attrs["level"] = float(level)
     return table
+
+
+def as_numbers(value: Any) -> pd.Series:
+    """What a user's function gave, a number or numbers by label, as a series."""
+    try:
+        if isinstance(value, Mapping):
+            return pd.Series({label: float(each) for label, each in value.items()}, dtype=float)
+        if np.ndim(value):
+            return pd.Series(value, dtype=float)
+        return pd.Series({"value": float(value)})
+    except (TypeError, ValueError):
+        raise DchoiceError(
+            f"The function must return a number, or a list or a dict of numbers, not {value!r}."
+        ) from None

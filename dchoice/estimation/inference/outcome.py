@@ -35,11 +35,11 @@ class Estimate:
     diagnostics: dict[str, Any]
 
     def delta_method(
-        self, jacobian: Float[np.ndarray, "values size"], kind: str | None = None
+        self, jacobian: Float[np.ndarray, "values size"], kind: str
     ) -> Float[np.ndarray, "values values"]:
         """The covariance of functions of theta; NaN for one that moves in a flat direction."""
         lost = self._is_lost(jacobian)
-        covariance = jacobian @ self.covariances[kind or self.default_kind] @ jacobian.T
+        covariance = jacobian @ self.covariances[kind] @ jacobian.T
         return np.where(lost | lost[:, None], np.nan, covariance)
 
     def variances(self, jacobian: Float[np.ndarray, "values size"]) -> Float[np.ndarray, " values"]:

@@ -18,6 +18,8 @@ _SEPARATION = (
     "chosen, or a lognormal taste is near zero. Drop or fix it, or merge the rare alternative or "
     "category."
 )
+# A spread below this share of its scale counts as zero.
+NEAR_ZERO = 1e-2
 
 
 class Advice(NamedTuple):
