@@ -93,9 +93,9 @@ def measured(
             batches.append(batch_size(len(who), 4 * width * (draws + width)))
         task = _Task(
             measure,
-            _lowered(spread[:, matters]),
+            runtime.in_precision(spread[:, matters]),
             tuple(side.sample.buyers for side in sides),
-            tuple(_lowered(side.ownership.conduct) for side in sides),
+            tuple(runtime.in_precision(side.ownership.conduct) for side in sides),
             tuple(side.terms.powers for side in sides),
         )
         found = gather_on_host(_of_market, task, groups, batches)
@@ -107,13 +107,9 @@ def measured(
     return result
 
 
-def _lowered(values: np.ndarray) -> np.ndarray:
-    return values.astype(runtime.working_dtype()) if values.dtype.kind == "f" else values
-
-
 def _block(design: Any, rows: _Rows, who: np.ndarray, width: int, matters: np.ndarray) -> _Rows:
     rows = rows._replace(delta=rows.delta[:, matters], slopes=rows.slopes[..., matters])
-    found = jax.tree.map(lambda each: design.block(who, width, _lowered(each)), rows)
+    found = jax.tree.map(lambda each: design.block(who, width, runtime.in_precision(each)), rows)
     return found._replace(prices=found.prices + ~found.present)
 
 

@@ -76,10 +76,10 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
     axes = {} if as_trait else {f"{name} of": sample.brands}
     cases: list[tuple[Measure, Callable]]
     if levels is None:
-        cases = [(_Slopes(movers), _inputs(sample, variables.slopes(name)))]
+        cases = [(_Slopes(movers), _inputs(variables.slopes(name)))]
     else:
         ends = (variables.ends(name, levels[0], level) for level in levels[1:])
-        cases = [(_Contrasts(movers), _inputs(sample, *each)) for each in ends]
+        cases = [(_Contrasts(movers), _inputs(*each)) for each in ends]
         axes |= {} if levels == [0, 1] else {name: pd.Index(levels[1:])}
     axes[f"{sample.outcome} of"] = sample.outcomes
     surveys = [Survey(sample, *case, f"Effects of {name}", 2 * len(movers)) for case in cases]
@@ -104,7 +104,7 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
     )
 
 
-def elasticities(sample: Sample, name: str, lasting: bool, turn: int = 0) -> Quantity:
+def elasticities(sample: Sample, name: str, lasting: bool, fresh_draws: bool = False) -> Quantity:
     """The elasticity of each outcome's total demand in each brand's variable, by outcome."""
     survey, brands = _proportional(sample, name, lasting)
 
@@ -114,7 +114,7 @@ def elasticities(sample: Sample, name: str, lasting: bool, turn: int = 0) -> Qua
     index = pd.MultiIndex.from_product(
         [sample.outcomes, brands], names=["demand for", f"{name} of"]
     )
-    return Quantity(index, functools.partial(survey.total, turn=turn), finish)
+    return Quantity(index, functools.partial(survey.total, fresh_draws=fresh_draws), finish)
 
 
 def _proportional(sample: Sample, name: str, lasting: bool) -> tuple[Survey, pd.Index]:
@@ -126,11 +126,11 @@ def _proportional(sample: Sample, name: str, lasting: bool) -> tuple[Survey, pd.
     as_trait = bool(slopes.traits.any() or slopes.x[..., personal].any()) and len(sample.brands) > 1
     movers = sample.movers(as_trait)
     measure = _Slopes(movers, lasting)
-    survey = Survey(sample, measure, _inputs(sample, slopes), "Elasticities", 2 + len(movers))
+    survey = Survey(sample, measure, _inputs(slopes), "Elasticities", 2 + len(movers))
     return survey, pd.Index(["all"]) if as_trait else sample.brands
 
 
-def _inputs(sample: Sample, *each: Coded) -> Callable[[Members, Rows], Any]:
+def _inputs(*each: Coded) -> Callable[[Members, Rows], Any]:
     """Some units' rows of a slope or of two ends. Traits that do not move are left out."""
     moves = each[0].traits.any() if len(each) == 1 else (each[0].traits != each[1].traits).any()
 

@@ -57,11 +57,8 @@ class FirstStage(Report):
 
 def regress(term: str, regression: Regression) -> FirstStage:
     """Run a first stage. A redundant instrument does no harm."""
-    y, z, labels, included, lost = regression
-    norms = np.linalg.norm(z, axis=0)
-    norms[norms == 0] = 1
-    own = _span(z[:, :included] / norms[:included])
-    others = _span(z / norms - own @ (own.T @ z / norms))
+    y, z, labels, _, lost = regression
+    norms, own, others = _spans(regression)
     inverse = np.linalg.pinv(z / norms, rtol=1e-8) / norms[:, None]
     errors = y - z @ (inverse @ y)
     freedom = max(1, len(y) - own.shape[1] - others.shape[1] - lost)
@@ -88,16 +85,22 @@ def strengths(regressions: Mapping[str, Regression]) -> dict[str, float]:
     """
     found = {}
     for term, own in regressions.items():
-        sizes = np.linalg.norm(own.z, axis=0)
-        z = own.z / np.where(sizes > 0, sizes, 1)
-        included = _span(z[:, : own.included])
-        excluded = _span(z - included @ (included.T @ z))
+        excluded = _spans(own)[2]
         others = np.array([k.y for name, k in regressions.items() if name != term]).T
-        others = others.reshape(len(z), len(regressions) - 1)
+        others = others.reshape(len(own.z), len(regressions) - 1)
         if (spare := excluded.shape[1] - others.shape[1]) > 0:
             rest = own.y - others @ np.linalg.lstsq(excluded.T @ others, own.y @ excluded)[0]
             found[term] = regress(term, own._replace(y=rest)).robust_f * excluded.shape[1] / spare
     return found
+
+
+def _spans(regression: Regression) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The columns' norms; a basis of the included ones, and of what the excluded ones add."""
+    norms = np.linalg.norm(regression.z, axis=0)
+    norms[norms == 0] = 1
+    z = regression.z / norms
+    included = _span(z[:, : regression.included])
+    return norms, included, _span(z - included @ (included.T @ z))
 
 
 def _span(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows rank"]:

@@ -71,7 +71,8 @@ class Bertrand(Spec):
     conduct: Any = eqx.field(default=0.0, kw_only=True, converter=_conduct)
 
     def __check_init__(self) -> None:
-        check_part("firms", "None" if self.firms == "" else self.firms or 0, str, "'firm_ids'")
+        if not isinstance(self.firms, str) or not self.firms:
+            raise DchoiceError(f"`firms` must name a column, like 'firm_ids', not {self.firms!r}.")
         check_part("log", self.log, bool, "True")
         check_part("floor", self.floor, numbers.Real, "0.001")
         check_part("price", self.price, str, "'price'")

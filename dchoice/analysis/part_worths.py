@@ -88,7 +88,7 @@ def part_worths(
     ranges: bool,
 ) -> Quantity:
     """Each level's utility less its attribute's mean; or with `ranges`, their importance."""
-    mix, rows = population.mix, _constants(population, variables, weights)
+    mix, rows = population.mix, _constants(variables, weights)
     shares, x = shares_of(variables.rows, weights), variables.unchanged.x
     for name, levels in _levels(variables, groups).items():
         ends = {level: variables.at(settings).x for level, settings in levels.items()}
@@ -112,7 +112,7 @@ def part_worths(
     return Quantity(index, measure, lambda totals: totals, is_costly=False)
 
 
-def _constants(population: Population, variables: Variables, weights: np.ndarray) -> dict[str, Any]:
+def _constants(variables: Variables, weights: np.ndarray) -> dict[str, Any]:
     """The alternatives as the levels of one attribute, if they have constants."""
     steps = constant_steps(variables, row_mean(variables, weights))
     own = {
@@ -167,7 +167,7 @@ class _Quantiles(OfTastes):
 
 def taste_quantiles(population: Population, wanted: Any) -> Quantity:
     """Quantiles over people of each coefficient that varies."""
-    mix, levels = population.mix, quantile_levels(wanted) or [0.5]
+    mix, levels = population.mix, quantile_levels(wanted, "quantiles", ("median",))
     columns = tuple(sorted(map(int, set.union(*varying(mix.model)))))
 
     def measure(thetas: Thetas, slopes: bool) -> Totals:

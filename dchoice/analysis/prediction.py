@@ -40,7 +40,7 @@ def probabilities(sample: Sample, thetas: Thetas, scenario: Callable | None = No
         sample, _Probabilities(), lambda who, _: scenario and scenario(who), "Predicting"
     )
     table = None
-    for _, members, found in survey.each(thetas, False, turn=1):
+    for _, members, found in survey.each(thetas, False, fresh_draws=True):
         rows, real = sample.rows_of(members)
         table = np.zeros((len(sample.weights), found.shape[2])) if table is None else table
         table[rows[real]] += found[:, : rows.shape[1], :, 0][real] / len(thetas)
@@ -66,7 +66,7 @@ def predict(
         joined = [own.after(past, owners) for past, own in (aligned(earlier, d) for d in designs)]
         designs, ours = [design for design, _ in joined], joined[0][1]
     whose = "person" if conditional or history or baseline else "population"
-    people = People(coded, grid, designs[0], whose, seed, summed=False, passes=_passes(thetas))
+    people = People(coded, grid, designs[0], whose, seed, summed=False, passes=passes_over(thetas))
     scenario = None if baseline is None else functools.partial(people.sets, designs[1])
     table = probabilities(people, thetas, scenario)[ours]
     return pd.DataFrame(table, grid.occasions.index, people.outcomes)
@@ -88,8 +88,13 @@ def score(
     taken = design.chosen[:, None] == np.arange(table.shape[1])
     if design.answers is not None and coded.coding.response == "counts":
         taken = design.answers
-    weights = design.weights[design.person] * among
-    weights = weights * (~coded.composition.given(design) | (history is not None))
+    given = coded.composition.given(design)
+    if history is not None:
+        owners = grid.occasions.people.get_indexer(history.occasions.people)
+        earlier, later = aligned(coded.design(history), design)
+        joined, ours = later.after(earlier, owners)
+        given = coded.composition.given(joined)[ours]
+    weights = design.weights[design.person] * among * ~given
     rows, chosen = np.nonzero(taken * weights[:, None])
     each = {
         "log_score": np.log(table[rows, chosen]),
@@ -115,7 +120,7 @@ def held_out(
         earlier, owners = _earlier(coded, grid, history)
         earlier, design = aligned(earlier, design)
         design = design.after(earlier, owners)[0]
-    people = People(coded, grid, design, "person", seed, False, _passes(thetas) / 2)
+    people = People(coded, grid, design, "person", seed, False, passes_over(thetas) / 2)
     firsts, logs = (design.lengths - own).astype(np.int32), np.zeros((len(thetas), len(own)))
 
     def unit(members: np.ndarray) -> tuple:
@@ -145,8 +150,7 @@ class Individuals(NamedTuple):
 
 def random_labels(coded: CodedModel) -> list[str]:
     """The labels of what differs between people unseen: any lasting errors, then the tastes."""
-    errors, coding = coded.composition.find(NormalErrors), coded.coding
-    rivals = [label for label in coding.alternatives if label != coding.base]
+    errors, rivals = coded.composition.find(NormalErrors), coded.coding.rivals
     effects = [f"effect[{label}]" for label in rivals if errors and errors.effects is not None]
     return effects + [coded.columns.labels[k] for k in coded.composition.tastes.random]
 
@@ -154,7 +158,7 @@ def random_labels(coded: CodedModel) -> list[str]:
 def individuals(coded: CodedModel, thetas: Thetas, grid: Grid, seed: int) -> Individuals:
     """The posterior of each person, mixed over the thetas."""
     grid.choices()
-    people = People(coded, grid, coded.design(grid), "person", seed, False, _passes(thetas))
+    people = People(coded, grid, coded.design(grid), "person", seed, False, passes_over(thetas))
     labels, index = random_labels(coded), grid.occasions.people
     shares = np.zeros((len(index), max(1, len(coded.class_names))))
     moments = np.zeros((len(thetas), len(index), 2, len(labels)))
@@ -177,7 +181,7 @@ def _posterior(shared: tuple[ChoiceDemand, Array], person: tuple) -> tuple[Array
     return shared[0].posterior(shared[1], *person)
 
 
-def _passes(thetas: Thetas) -> int:
+def passes_over(thetas: Thetas) -> int:
     """One occasion's errors average out over the thetas, though more slowly than over points."""
     return max(1, len(thetas) // 4)
 

@@ -16,7 +16,7 @@ from dchoice.analysis.ownership import Ownership
 from dchoice.data.market_table import MarketTable
 from dchoice.data.price_terms import warn_of_copies, whole_terms
 from dchoice.errors import DchoiceError, warn
-from dchoice.kernels.pricing import Status
+from dchoice.kernels.pricing import Status, needs_positive_prices
 from dchoice.tables import Report, Summary, number
 
 
@@ -79,11 +79,12 @@ def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> 
     costs, terms = markets.numbers(cost, "cost"), whole_terms(sample.variables, price)
     warn_of_copies(markets, sample.variables, price)
     low, high = limits_of(bounds, markets)
-    logged = not set(terms.powers) <= {1, 2, 3}
+    logged = needs_positive_prices(terms.powers)
     if logged and (free := np.maximum(costs, low) <= 0).any():
         raise DchoiceError(
             f"Column {cost!r} is not positive for {markets.where(int(free.argmax()))}. "
-            "With log price there is then no optimal price: correct the cost, or drop the period."
+            "With a log or a root of price there is then no optimal price: correct the cost, or "
+            "drop the period."
         )
     side, period = Side(sample, terms, Ownership.of(sample.design, None)), markets.period
     found, shares, ends, inelastic = equilibrium(side, costs, costs, low, high)
@@ -104,9 +105,10 @@ def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> 
     if (is_top & unbounded).any():
         notes.append(
             f"Profit is unbounded in {(is_top & unbounded).sum()} periods that have a price here: "
-            f"some consumers ({inelastic[is_top].mean():.2g} of them on average) are so inelastic "
-            "that selling to them alone at ever higher prices would pay without limit. These "
-            "prices are the local maximum nearest to cost; trust them within the range of the data."
+            f"some consumers ({inelastic[is_top & unbounded].mean():.2g} of them on average) are "
+            "so inelastic that selling to them alone at ever higher prices would pay without "
+            "limit. These prices are the local maximum nearest to cost; trust them within the "
+            "range of the data."
         )
     if not is_top.all():
         notes.append(
@@ -133,6 +135,8 @@ def compare_prices(
     cost: str,
 ) -> PriceComparison:
     """See `MarketFit.compare_prices`."""
+    if "actual" in policies:
+        raise DchoiceError("The observed prices are called 'actual'. Give the policy another name.")
     actual = markets.numbers(price, "price")
     costs = markets.numbers(cost, "cost")
     lists = {"actual": actual} | {name: _by_row(each, markets) for name, each in policies.items()}

@@ -1,7 +1,6 @@
 """Promotion experiments on common random numbers (Keane 1997, Table 9; Keane 2013, section 5)."""
 
 import dataclasses
-import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple, final
 
@@ -65,9 +64,9 @@ class Promotion(Report):
         promoted: The same with it.
         lift: The brand's proportional gain on the first promoted occasion and on each later one.
         sources: The share of that first occasion's gain that comes from each other alternative.
-        effects: `immediate_lift`; `carry_over`, the proportional gain over all the later
-            occasions; and with an outside option, `switching` and `category_expansion` on the first
-            occasion alone.
+        effects: `immediate_lift`; `carry_over`, the proportional gain over the occasions after
+            the promotion; and with an outside option, `switching` and `category_expansion` on the
+            first occasion alone.
         split: Where the gain during the promotion comes from, over all the occasions: rivals'
             sales (`switching`), the outside option (`category_expansion`), and the brand's own
             later sales (`cannibalisation`). They sum to one.
@@ -205,7 +204,7 @@ def _reported(
     with np.errstate(divide="ignore", invalid="ignore"):
         lift = (gain / before)[..., brand]
         sources = -gain[:, 0] / gain[:, 0, [brand]]
-        later = gain[:, 1:, brand].sum(axis=1) / before[:, 1:, brand].sum(axis=1)
+        later = gain[:, length:, brand].sum(axis=1) / before[:, length:, brand].sum(axis=1)
         split = lost / during
         misses = (parts[0] - split[0] * parts[1]) / during[0]
         noise = np.sqrt((misses**2).mean(axis=0).max() / np.float64(len(blocks) - 1))
@@ -244,7 +243,7 @@ def _notes(plan: Plan, people: np.ndarray, gains: np.ndarray, noise: float) -> l
     is_moved = bool(gains[length:].any())
     left = 1 - people[-1] / people[0] if len(people) == plan.last - plan.turns.start else 1.0
     notes = {
-        "The split follows every occasion; the rows above it describe the first.": is_moved,
+        "The split follows every occasion, and the `gain from` rows only the first.": is_moved,
         f"The effect has not ended by the last occasion, {_CUT_SHORT}. Raise `horizon`.": (
             is_moved and abs(gains[-1] / gains[:length].sum()) > np.fmax(_UNFINISHED, noise)
         ),
@@ -269,12 +268,18 @@ def _margins(plan: Plan, design: Design, brand: int) -> Float[np.ndarray, " alte
     for name, margin in given.items():
         if (label := find(as_label(name), brands)) is None:
             raise unknown("alternative in `margins`:", name, brands)
-        if not isinstance(margin, numbers.Real) or not np.isfinite(float(margin)):
+        if np.ndim(margin) or not _is_amount(margin):
             raise DchoiceError(f"A margin must be a number, in units of price, not {margin!r}.")
         margins[design.alternatives.index(label)] = margin
     if not any(find(as_label(name), brands) == own for name in given.keys()):  # noqa: SIM118
         raise DchoiceError(f"`margins` lacks the promoted {own!r}, which bears the cut. Add it.")
     return margins
+
+
+def _is_amount(value: Any) -> bool:
+    """Whether it is one finite number, or an array of them."""
+    own = np.asarray(value)
+    return own.dtype.kind in "biuf" and bool(np.isfinite(own).all())
 
 
 def _tally(
@@ -321,6 +326,10 @@ def _scenarios(
         if is_text and not callable(change):
             raise DchoiceError(
                 f"Column {name!r} holds text. Give a level, as in lambda _: 'large'."
+            )
+        if not callable(change) and not _is_amount(change):
+            raise DchoiceError(
+                f"The change in {name!r} must be a number to add, or a function, not {change!r}."
             )
         values[promoted] = (
             change(values[promoted]) if callable(change) else values[promoted] + change

@@ -114,11 +114,11 @@ class Survey:
         self._title, self._times = title, times
 
     def each(
-        self, thetas: Thetas, slopes: bool, turn: int = 0
+        self, thetas: Thetas, slopes: bool, fresh_draws: bool = False
     ) -> Iterator[tuple[int, Members, np.ndarray]]:
         """Yield a theta's position, some units and their results; see `Quantity.measure`.
 
-        If `turn` is 1, each theta has points of its own, whose errors then average out.
+        With `fresh_draws`, each theta has points of its own, whose errors then average out.
         """
         sample = self._sample
         times = self._times * len(thetas) * (1 + slopes * thetas.shape[1])
@@ -128,7 +128,9 @@ class Survey:
         ):
             units = Pass(sample.lengths, sample.work, self._group, times, sample.width)
             for place, theta in enumerate(thetas):
-                task = _Task(sample.demand(turn * place), self._measure, theta, slopes)
+                task = _Task(
+                    sample.demand(place if fresh_draws else 0), self._measure, theta, slopes
+                )
                 for members, found in units(_measured, task):
                     advance(len(members))
                     yield place, members, found
@@ -138,11 +140,11 @@ class Survey:
         thetas: Thetas,
         slopes: bool,
         add_up: Callable[[Members, np.ndarray], np.ndarray] = lambda _, each: each.sum(axis=0),
-        turn: int = 0,
+        fresh_draws: bool = False,
     ) -> Totals:
         """The sum over the units at each theta."""
         totals: list[Any] = [0] * len(thetas)
-        for place, members, found in self.each(thetas, slopes, turn):
+        for place, members, found in self.each(thetas, slopes, fresh_draws):
             totals[place] = totals[place] + add_up(members, found)
         return np.array(totals)
 

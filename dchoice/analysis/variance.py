@@ -42,7 +42,7 @@ def error_covariances(
         "unique_shock": roots.stationary(roots.unique_shock),
         "common_shock": roots.stationary(roots.common_shock),
     }
-    rivals = [label for label in coded.coding.alternatives if label != coded.coding.base]
+    rivals = coded.coding.rivals
     return {name: pd.DataFrame(part, rivals, rivals) for name, part in parts.items()}
 
 

@@ -187,15 +187,17 @@ class Valuation:
         return sign * whole, sign * each
 
 
-def quantile_levels(statistic: Any) -> list[float]:
+def quantile_levels(
+    statistic: Any, argument: str = "statistic", words: Sequence[str] = ("median", "mean")
+) -> list[float]:
     """The quantiles that `statistic` asks for; none for the mean."""
-    if statistic is None or (isinstance(statistic, str) and statistic in ("mean", "median")):
+    if statistic is None or (isinstance(statistic, str) and statistic in words):
         return [] if statistic == "mean" else [0.5]
     levels = list(statistic) if isinstance(statistic, Sequence | np.ndarray) else [statistic]
     if not levels or not all(isinstance(k, numbers.Real) and 0 < float(k) < 1 for k in levels):
         raise DchoiceError(
-            "`statistic` must be 'median', 'mean', a probability such as 0.9, or a list of "
-            f"probabilities, not {statistic!r}."
+            f"`{argument}` must be {', '.join(map(repr, words))}, a probability such as 0.9, or a "
+            f"list of probabilities, not {statistic!r}."
         )
     return [float(each) for each in levels]
 

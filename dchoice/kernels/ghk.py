@@ -24,7 +24,7 @@ def ghk_log_prob(
     Phi(b). All is in log space, and smooth in `upper` and `chol`.
 
     Args:
-        upper: The bounds; one may be infinite.
+        upper: The bounds; any may be infinite.
         chol: A lower-triangular factor with a positive diagonal.
         uniforms: Fixed draws from [0, 1].
     """

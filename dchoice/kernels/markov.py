@@ -6,7 +6,6 @@ or seldom switches has a nearly reducible chain, whose law rests on the ratios o
 those rates are never taken as differences. The last axis holds draws of tastes, or households.
 """
 
-import functools
 import math
 
 import jax
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.kernels.linalg import sum_leading
+from dchoice.kernels.linalg import reduced, sum_leading
 
 Draws = Float[Array, " draws"]
 Law = Float[Array, "brands draws"]
@@ -75,7 +74,7 @@ def log_first_law(
         rounds: For a chain, how many rounds of `ROUND` steps to take.
     """
     floor = 1e3 * jnp.finfo(utility.dtype).tiny ** 0.5
-    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, list(utility.swapaxes(0, 1))))
+    peak = jax.lax.stop_gradient(reduced(jnp.maximum, jnp.max, utility, 1))
     every = jnp.exp(utility - peak[:, None])
     odds = every[:, :brands]
     lift = jnp.expm1(_moderate(loyalty, 0.25))
@@ -132,4 +131,4 @@ def _moderate(loyalty: Draws, reach: float) -> Draws:
 
 
 def _over_brands(values: Array) -> Array:
-    return functools.reduce(jnp.add, list(values.swapaxes(0, 1)))[:, None]
+    return reduced(jnp.add, jnp.sum, values, 1)[:, None]

@@ -69,6 +69,11 @@ class Point(NamedTuple):
         return self.choices.each * self.slope * self.weights
 
 
+def needs_positive_prices(powers: tuple[float, ...]) -> bool:
+    """Whether utility has a log, a root or a reciprocal of price."""
+    return not set(powers) <= {1, 2, 3}
+
+
 class Curve(NamedTuple):
     """Demand as a function of prices.
 
@@ -199,7 +204,7 @@ def _iterated(
     high: Products,
     tolerance: float,
 ) -> Products:
-    stays_positive = not set(curve.powers) <= {1, 2, 3}
+    stays_positive = needs_positive_prices(curve.powers)
 
     def advance(state: tuple) -> tuple:
         count, prices, last, length, limit = state

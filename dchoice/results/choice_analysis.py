@@ -251,9 +251,7 @@ class ChoiceAnalysis(ConjointAnalysis):
         whose = "paths" if has_memory else "population"
         passes = len(thetas) if level is None else self._passes
         people = People(coded, grid, coded.design(grid), whose, check_seed(seed), passes=passes)
-        found = effects.elasticities(
-            people, price, has_memory and run == "long", int(level is None)
-        )
+        found = effects.elasticities(people, price, has_memory and run == "long", level is None)
         if level is not None:
             return self._table(found, level)
         rows, columns = (found.index.unique(k) for k in (0, 1))

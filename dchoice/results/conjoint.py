@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dchoice.analysis import part_worths
+from dchoice.analysis.prediction import passes_over
 from dchoice.analysis.price_response import Measuring, PriceGrid, PriceResponse, Prices
 from dchoice.analysis.simulator import HouseholdDraws, Market
 from dchoice.data.choice_panel import ChoicePanel, grid_of
@@ -168,8 +169,8 @@ class ConjointAnalysis(Result):
 
     @property
     def _passes(self) -> int:
-        """By how much a posterior thins the points that it takes each of many draws at."""
-        return max(1, len(self._thetas) // 4)
+        """What divides the number of integration points, when many draws are averaged."""
+        return passes_over(self._thetas)
 
     def _household_draws(self, people: pd.Index) -> HouseholdDraws | None:
         """A sampler's draws of these people's tastes, if it kept any."""

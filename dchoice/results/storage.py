@@ -120,7 +120,7 @@ def _plain_column(column: pd.Series) -> dict[str, Any]:
     if isinstance(kind, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy()
         labels = kind.categories
-        plain["dtype"] = "category"
+        plain["dtype"] = "ordered" if kind.ordered else "category"
     listed = [v if isinstance(v, str | int | float | bool) else str(v) for v in labels.tolist()]
     return plain | {"values": codes, "labels": listed}
 
@@ -132,7 +132,7 @@ def _column(name: str, values: np.ndarray, dtype: str = "", labels: Any = None) 
             return pd.Series(pd.PeriodIndex.from_ordinals(values, freq=kind.freq), name=name)
         return pd.Series(values, name=name, dtype=kind)
     if dtype:
-        return pd.Series(pd.Categorical.from_codes(values, labels), name=name)
+        return pd.Series(pd.Categorical.from_codes(values, labels, dtype == "ordered"), name=name)
     return pd.Series(np.array([*labels, None], object)[values], name=name).infer_objects()
 
 

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import dchoice as dc
 from bench import mechanisms_design as design
+from dchoice.models.choice.model import meet
 from dchoice.runtime import plans
 from tests.support import (
     assert_recovers,
@@ -363,3 +364,19 @@ def test_uneven_gaps_warn_unless_the_clock_is_stated():
         assert "rho" in kind("price", ar1=True, clock="occasions").labels(panel)
         with pytest.raises(dc.DchoiceError, match="Add ar1=True"):
             dc.Probit("price", clock="calendar")
+
+
+def test_a_lognormal_effect_of_the_stock_is_not_taken_for_a_positive_one():
+    random = {"asc": "normal", "inventory": "-lognormal"}
+    model = dc.MixedLogit(
+        "price", random=random, covariance=dc.Factors(1), inventory=dc.Inventory()
+    )
+    coded = meet(model, wide(rows_of()))[0]
+    assert coded.caveats(np.full(len(coded.parameters.labels), 0.5)) == []
+
+
+def test_the_tests_take_a_series_of_starting_values():
+    model, panel = dc.Logit("price", loyalty=dc.LastChoice()), wide(rows_of(people=30))
+    first = fit(model, panel)
+    found = dc.mechanism_tests(model, panel, start=first.params, progress=False)
+    pd.testing.assert_frame_equal(found, dc.mechanism_tests(first, progress=False), atol=1e-5)

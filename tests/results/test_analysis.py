@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
-from tests.support import fit, long_table
+from tests.support import fit, held_at, long_table
 
 from_long = dc.ChoicePanel.from_long
 ROWS = long_table(people=200, occasions=8)
@@ -194,3 +194,31 @@ def test_plots_draw_the_numbers_they_are_given(loyal, tmp_path):
 def test_bad_questions_name_the_cause(plain, ask, message):
     with pytest.raises(dc.DchoiceError, match=message):
         ask(plain)
+
+
+def test_carry_over_begins_when_a_long_promotion_ends(plain):
+    result = plain.promotion("b", {"price": -0.5}, duration=3, horizon=2, draws=0, paths=50)
+    assert result.effects.estimate["carry_over"] == 0 < result.lift.estimate.iloc[2]
+    with pytest.raises(dc.DchoiceError, match="number to add"):
+        plain.promotion("b", {"price": "-0.5"})
+
+
+def test_a_first_choice_that_the_model_conditions_on_is_not_scored_for_want_of_a_history():
+    model = dc.Logit("price", loyalty=dc.LastChoice("observed"))
+    result, later = fit(model, from_long(ROWS)), ROWS.query("trip >= 2")
+    old, new = from_long(later.query("id < 50")), from_long(later.query("id >= 50"))
+    history = from_long(ROWS.query("trip < 2 and id < 50"))
+    parts = result.score(old, history=history), result.score(new)
+    counts = old.n_occasions, new.n_occasions - new.n_people
+    found = result.score(from_long(later), history=history)
+    np.testing.assert_allclose(found, np.average(parts, axis=0, weights=counts))
+
+
+def test_the_mean_is_no_quantile():
+    result = held_at(
+        dc.MixedLogit("0 + price", random={"price": "-lognormal"}),
+        from_long(ROWS),
+        {"price": 0, "sd[price]": 1},
+    )
+    with pytest.raises(dc.DchoiceError, match="`quantiles` must be 'median', a prob"):
+        result.taste_quantiles("mean")

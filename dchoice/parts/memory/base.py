@@ -17,7 +17,7 @@ Normals = Float[Array, "occasions normals points"]
 
 
 class Memory(Part):
-    """A state's arrays are alternatives by points; `states` and `news` lead with occasions."""
+    """A state's arrays end in an axis of points; `states` and `news` lead with occasions."""
 
     # Which of a person's random streams its normal variables come from in `simulate`.
     stream: ClassVar[int] = 2

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.kernels import markov
+from dchoice.kernels.linalg import reduced
 from dchoice.kernels.logit import ABSENT
 from dchoice.parts.memory.price_process import own_attributes, states_of
 
@@ -45,10 +46,8 @@ class Opening(NamedTuple):
 
     def _ratios(self, beta: Coefficients) -> Float[Array, "brands occasions draws"]:
         utility = jnp.where(self.available, weigh(self.x, beta[:-1]), ABSENT)
-        odds = jnp.exp(
-            utility - jax.lax.stop_gradient(functools.reduce(jnp.maximum, list(utility)))
-        )
-        shares = odds[: len(self.bought)] * (self.early / functools.reduce(jnp.add, list(odds)))
+        odds = jnp.exp(utility - jax.lax.stop_gradient(reduced(jnp.maximum, jnp.max, utility)))
+        shares = odds[: len(self.bought)] * (self.early / reduced(jnp.add, jnp.sum, odds))
         return markov.loyal_ratios(shares, beta[-1])
 
 

@@ -86,6 +86,7 @@ class Stock(Memory):
     column: int = eqx.field(static=True)
     quantity: int | None = eqx.field(static=True)
     outside: int = eqx.field(static=True)
+    effect_is_random: bool = eqx.field(static=True)
     rate_is_random: bool = eqx.field(static=True)
     guesses: Float[Any, " 2"]
 
@@ -107,7 +108,12 @@ class Stock(Memory):
                 "for one with dc.mechanism_tests, or hold them with `fixed=`.",
             ),
         )
-        own = span.start if span else None, outside_of(coding), column + 1 in random
+        own = (
+            span.start if span else None,
+            outside_of(coding),
+            column in random,
+            column + 1 in random,
+        )
         return cls(column, *own, np.array([usual, coding.learned["log_rate"]]), about=about)
 
     @property
@@ -156,7 +162,7 @@ class Stock(Memory):
         return np.stack([stock, slope], axis=-1)[:, None] * design.inside[:, None]
 
     def caveats(self, estimates: Mapping[str, float]) -> list[str]:
-        if not estimates[EFFECT] > 0 or f"sd[{EFFECT}]" in estimates:
+        if not estimates[EFFECT] > 0 or self.effect_is_random:
             return []
         return [
             "`inventory` is positive, so a full cupboard would make buying likelier. That usually "

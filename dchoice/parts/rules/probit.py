@@ -89,7 +89,7 @@ class NormalErrors(Rule):
         clock: str | None,
     ) -> Self:
         """The errors of a sample's alternatives; see `Probit` for the arguments."""
-        names = [str(label) for label in coding.alternatives if label != coding.base]
+        names = list(map(str, coding.rivals))
         count = len(names) if ar1 == "by_alternative" else int(bool(ar1))
         layouts = kappa, lasting, passing, rho = _layouts(effects, shocks, count, names)
         pace = Pace.of(coding, clock)

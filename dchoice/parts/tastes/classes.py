@@ -4,8 +4,10 @@ import dataclasses
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import special
 
 from dchoice.data.design import MEMBERSHIP, Coding
 from dchoice.errors import DchoiceError, listing
@@ -52,7 +54,7 @@ class Classes:
             return odds
         xp = odds.__array_namespace__()
         each = xp.stack([self.within.log_odds(theta[np.array(k)], traits) for k in self.rows], -2)
-        each = each - xp.log(xp.exp(each).sum(axis=-1, keepdims=True))
+        each = (special if xp is np else jax.nn).log_softmax(each, axis=-1)
         return (odds[..., None] + each).reshape(*odds.shape[:-1], -1)
 
 

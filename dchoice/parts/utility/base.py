@@ -13,7 +13,7 @@ from dchoice.parts.part import Coefficients, Part, Utilities
 
 
 class Worth(Part):
-    """The first `columns` of x are weighed by the first coefficients; any last is memory's.
+    """The first coefficients weigh the first `columns` of x; memory or a text has any others.
 
     `money` is the price column, if the other tastes are in its units.
     """

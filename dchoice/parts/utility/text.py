@@ -234,8 +234,7 @@ def _joined(op: ast.operator, each: Sequence[ast.expr]) -> ast.expr:
 
 def _as_number(node: ast.expr) -> ast.expr:
     is_logic = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr)
-    is_product = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)
-    if is_product and isinstance(node, ast.BinOp):
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
         is_logic = all(_as_number(each) is not each for each in (node.left, node.right))
     is_isin = isinstance(node, ast.Call) and ast.unparse(node.func).endswith("isin")
     is_truth = is_logic or is_isin or isinstance(node, ast.Compare)
