@@ -8,6 +8,7 @@ from dchoice.cli.models import given
 from dchoice.cli.output import check_outputs, layout_of, report, write_table
 from dchoice.data.choice_formulas import ChoiceFormula
 from dchoice.data.reading.tables import Reading, read_table
+from dchoice.errors import warn
 from dchoice.parts.utility.text import reading
 
 _READING = tuple(Reading.__annotations__)
@@ -16,15 +17,8 @@ _MARKETS += ("agents", "agent_weight", "rescale_weights")
 _WIDE = ("sep", "columns", "alternatives", "missing")
 _CHOICES = ("choice", "occasion", "alternative", "long", "available", "weight", "outside", *_WIDE)
 _ANSWERS = ("response", "worst")
-_AGGREGATE: tuple[str, ...] = (
-    "varying",
-    "shock_variance",
-    "absorb",
-    "pooled",
-    "nodes",
-    "steps",
-    "firms",
-)
+_AGGREGATE: tuple[str, ...] = ("varying", "shock_variance", "absorb", "pooled", "nodes", "steps")
+_AGGREGATE += ("initial_update", "rho_by_nest", "firms", "costs", "cost_instruments", "log_costs")
 _AGGREGATE += tuple(models.ENDOGENOUS)
 
 
@@ -32,6 +26,9 @@ def run(arguments: argparse.Namespace) -> int:
     """Fit a model to a file, or describe the file."""
     check_outputs(arguments.table, arguments.save, (arguments.file, arguments.agents))
     layout = layout_of(arguments)
+    if not arguments.table:
+        for name in given(arguments, "rename", "order", "stars", "digits"):
+            warn(f"--{name} shapes only the file of --table, and there is none. Add --table PATH.")
     on_markets = given(arguments, *_MARKETS, *_AGGREGATE)
     family = arguments.model or ("aggregate" if on_markets else "logit")
     for name in given(arguments, *(_CHOICES + _ANSWERS if family == "aggregate" else _MARKETS)):

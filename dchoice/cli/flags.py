@@ -1,18 +1,14 @@
-"""The flags of `dchoice fit`. Each has the name of the argument that it gives."""
+"""The flags of `dchoice fit`. Most have the name of the argument that it gives."""
 
 import argparse
 from typing import Any
 
 from dchoice.cli import models
-from dchoice.cli.output import add_table_arguments
+from dchoice.cli.output import add_table_arguments, several
 from dchoice.data.reading.files import as_path
 
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 _EITHER: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
-
-
-def _several(metavar: str) -> dict[str, Any]:
-    return {"action": "extend", "nargs": "+", "metavar": metavar}
 
 
 def add_arguments(fit: argparse.ArgumentParser) -> None:
@@ -28,8 +24,8 @@ def _file(fit: argparse.ArgumentParser) -> None:
     add("--encoding", help="the code page, such as cp1251")
     add("--decimal", choices=(".", ","), help="the decimal mark")
     add("--sheet", help="the sheet of a workbook, or the object of an R file")
-    add("--dayfirst", **_EITHER, help="in 03/04/2020")
-    add("--numbers", **_several("COLUMN"), help='take labels such as "4 GB" as numbers')
+    add("--dayfirst", **_EITHER, help="whether 03/04/2020 is the third of April")
+    add("--numbers", **several("COLUMN"), help='take labels such as "4 GB" as numbers')
 
 
 def _choices(fit: argparse.ArgumentParser) -> None:
@@ -46,8 +42,8 @@ def _choices(fit: argparse.ArgumentParser) -> None:
     add("--long", **_SWITCH, help="a long table, which need have no column of alternatives")
     add("--sep", help="what joins attribute and alternative in wide headers")
     add("--columns", metavar="PATTERN", help='wide headers, as in "{alternative}_{attribute}"')
-    add("--alternatives", **_several("[CODE=]NAME"), help="those of a wide table, in order")
-    add("--missing", **_several("CODE"), help="wide choices that mean no answer")
+    add("--alternatives", **several("[CODE=]NAME"), help="those of a wide table, in order")
+    add("--missing", **several("CODE"), help="wide choices that mean no answer")
     add("--available", help="the column or attribute that marks what is on offer")
     add("--weight", help="the column of person weights")
     add("--outside", help="the label of the no-purchase option")
@@ -64,7 +60,7 @@ def _markets(fit: argparse.ArgumentParser) -> None:
     add("--agents", metavar="FILE", help="consumers' demographics")
     add("--agent-weight", metavar="COLUMN", help="their weights")
     add("--rescale-weights", **_EITHER, help="make those sum to one in each market")
-    add("--nodes", **_several("COLUMN"), help="their standard normal draws")
+    add("--nodes", **several("COLUMN"), help="their standard normal draws")
     add("--varying", nargs="+", metavar="NAME", help="random walks, or: all")
     add("--shock-variance", metavar="FORMULA", help="what moves the shocks' variance")
     add("--pooled", **_SWITCH, help="one variance of each kind for all products")
@@ -84,16 +80,16 @@ def _markets(fit: argparse.ArgumentParser) -> None:
 def _model(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("model").add_argument
     add("--formula", help='such as "price + feat | income"; required for a fit')
-    add("--parameters", **_several("NAME=START"), help="makes --formula a dc.Utility with these")
+    add("--parameters", **several("NAME=START"), help="makes --formula a dc.Utility with these")
     add("--model", choices=models.KINDS, help="default: logit, or aggregate for markets")
     add("--base", help="the alternative without a constant")
-    add("--random", **_several("NAME[=DISTRIBUTION]"), help="such as asc price=-lognormal")
+    add("--random", **several("NAME[=DISTRIBUTION]"), help="such as asc price=-lognormal")
     add("--covariance", help="independent (default), full, 2 (factors) or 2-only (no unique part)")
-    add("--shifts", **_several("[NAME=]FORMULA"), help="traits that move tastes")
+    add("--shifts", **several("[NAME=]FORMULA"), help="traits that move tastes")
     add("--wtp", metavar="TERM", help="the money in which to state the other coefficients")
     add("--scale", metavar="FORMULA", help="traits of the occasion that multiply utility")
     add("--offset", metavar="EXPRESSION", help='added to utility, as in --offset="-log(chance)"')
-    add("--common", **_several("NAME"), help="for hierarchical: coefficients that all share")
+    add("--common", **several("NAME"), help="for hierarchical: coefficients that all share")
     add("--person-effects", help="for a probit; spelled like --covariance")
     add("--shocks", help="for a probit; spelled like --covariance")
     add("--ar1", **_SWITCH, help="serially correlated shocks")
@@ -106,7 +102,7 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--components", type=int, help="normals in the mixture of tastes")
     add("--classes", type=int, help="latent classes of the model")
     add("--membership", metavar="FORMULA", help="traits that predict the class")
-    add("--shared", **_several("NAME"), help="parameters that all classes have in common")
+    add("--shared", **several("NAME"), help="parameters that all classes have in common")
     add("--nests", nargs="+", metavar="NAME=A,B", help="what each nest holds, nests too")
     add("--cross-nests", nargs="+", metavar="NAME=A[:SHARE],B", help="nests that may overlap")
     add("--learning", **_SWITCH, help="Bayesian learning about quality")
@@ -114,7 +110,7 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--inventory", nargs="?", const="", metavar="COLUMN", help="a stock of these quantities")
     add = fit.add_argument_group("--model stockpiling (which also takes --discount)").add_argument
     add("--capacity", type=int, help="the most packs that a household holds")
-    add("--packs", **_several("NAME=COUNT"), help="for alternatives of more than one pack")
+    add("--packs", **several("NAME=COUNT"), help="for alternatives of more than one pack")
     add("--states", type=int, help="of the process of --price")
     add = fit.add_argument_group("--model forward-looking").add_argument
     add("--updates", type=int, help="purchases that change a brand's perception")
@@ -138,10 +134,10 @@ def _loyalty(fit: argparse.ArgumentParser) -> None:
 def _search(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("estimation").add_argument
     add("--method", help="msl, msm or gmm; for hierarchical, gibbs or nuts")
-    add("--start", **_several("LABEL=VALUE"), help="values to start from")
-    add("--fixed", **_several("LABEL=VALUE"), help="values to hold")
+    add("--start", **several("LABEL=VALUE"), help="values to start from")
+    add("--fixed", **several("LABEL=VALUE"), help="values to hold")
     add("--tied", nargs="+", action="append", metavar="LABEL", help="equal; repeat for more groups")
-    add("--bounds", **_several("LABEL=LOW:HIGH"), help="either end may be empty")
+    add("--bounds", **several("LABEL=LOW:HIGH"), help="either end may be empty")
     add("--cluster", help="the column to cluster standard errors by")
     add("--starts", type=int, help="how many starts to try")
     add("--seed", type=int, default=0)
@@ -156,7 +152,7 @@ def _search(fit: argparse.ArgumentParser) -> None:
 
 def _sampler(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("--model hierarchical").add_argument
-    add("--prior", **_several("NAME=VALUE"), help="dc.Prior's arguments, as in df=8 mean:price=-1")
+    add("--prior", **several("NAME=VALUE"), help="dc.Prior's arguments, as in df=8 mean:price=-1")
     add("--chains", type=int)
     add("--warmup", type=int, help="iterations that each chain discards")
     add("--thinning", type=int, help="iterations a kept draw")

@@ -21,13 +21,17 @@ _NOT_CONVERGED = 3
 _FORMATS = (".csv", ".json", ".tex", ".html", ".docx", ".xlsx")
 
 
+def several(metavar: str) -> dict[str, Any]:
+    """The options of a flag that takes a list."""
+    return {"action": "extend", "nargs": "+", "metavar": metavar}
+
+
 def add_table_arguments(group: Any) -> None:
     """The flags of a table for a paper."""
-    several: dict[str, Any] = {"action": "extend", "nargs": "+"}
     add = group.add_argument
     add("--table", type=as_path, metavar="PATH", help=f"write a table: {', '.join(_FORMATS)}")
-    add("--rename", **several, metavar="LABEL=NAME", help="what the table calls some labels")
-    add("--order", **several, metavar="LABEL", help="the labels or families that come first")
+    add("--rename", **several("LABEL=NAME"), help="what the table calls some labels")
+    add("--order", **several("LABEL"), help="the labels or families that come first")
     add("--stars", action="store_true", default=None, help="mark p below 0.1, 0.05 and 0.01")
     add("--digits", type=int, help="decimals in the table (default: 3)")
 
