@@ -64,6 +64,7 @@ class Record(HostLikelihood):
             restriction.template,
         )
         held = tuple(restriction.held.tolist())
+        thin_first = thin_first and options.get("start") is None
         return Job(problem, *runtime.in_precision(arrays), held, self.parameters, most, thin_first)  # type: ignore[call-arg]
 
     def estimate(

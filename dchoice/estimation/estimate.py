@@ -202,7 +202,7 @@ def reported(
     at_zero = (
         parameters.variances()
         & ~restriction.held
-        & (np.abs(point.searched) < 1e-2 * objective.scale)
+        & (np.abs(point.searched) < verdict.NEAR_ZERO * objective.scale)
     )
     basis = curvature.basis
 

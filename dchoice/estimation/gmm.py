@@ -13,6 +13,7 @@ from dchoice import runtime
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.estimation.conditions import Clusters, Conditions, Criterion, Trial
 from dchoice.estimation.estimate import scattered
+from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.curvature import Curvature
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
 from dchoice.estimation.search.climb import Progress
@@ -116,7 +117,7 @@ def _search(
         best, steps = _minimised(criterion, first, pinned, budget - spent, bar)
         first = restriction.canonical(best.searched)
         spent = spent + steps
-        vanishing = spreads & ~pinned & (np.abs(first) < 1e-2 * scale)
+        vanishing = spreads & ~pinned & (np.abs(first) < verdict.NEAR_ZERO * scale)
         if np.array_equal(first, best.searched) and not vanishing.any():
             break
         pinned = pinned | vanishing

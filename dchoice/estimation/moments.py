@@ -50,6 +50,8 @@ class _System:
     objective: Objective
     predictions: Predictions
     instruments: Slopes
+    # That of the last evaluation.
+    noise: np.ndarray = dataclasses.field(init=False)
 
     def by_person(
         self, searched: Theta, stream: int = _MOMENTS
@@ -89,12 +91,12 @@ def match_moments(
 
     # A spread that the moments want negative stays at zero, and loses its moment.
     spreads = parameters.spreads() & ~objective.restriction.held
-    pinned = spreads & (np.abs(searched) < 1e-2 * objective.scale)
+    pinned = spreads & (np.abs(searched) < verdict.NEAR_ZERO * objective.scale)
     iterations = 0
     escaping = runaway(objective, optimum.point, curvature_without(pinned))
     while True:
-        # Not exactly zero, where the delta method could not tell that a variance depends on it.
         curvature = curvature_without(pinned)
+        # Not exactly zero, where the delta method could not tell that a variance depends on it.
         searched = np.where(pinned, 1e-9 * objective.scale, searched)
         watched = spreads & ~pinned
         left = max_iterations - iterations
@@ -106,10 +108,10 @@ def match_moments(
         if not crossed.any():
             break
 
-    noise = float(system.noise.mean())
     influence = curvature.basis @ np.linalg.pinv(slope).T
     kinds = sampling_covariances(moments @ influence, objective.weights, clusters)
     change = (system.by_person(searched, _REPLICA) - moments) @ influence
+    noise = float(system.noise.mean())
     centred = objective.adapt(searched)
     point = centred.at(searched)
     spent = iterations >= max_iterations

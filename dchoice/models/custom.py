@@ -64,7 +64,10 @@ class Custom(Spec):
         _CodedCustom(self).parameters.unconstrained(self.start, argument="start")
 
     def likelihood(self, data: Any, seed: int = 0) -> Likelihood:
-        """The log-likelihood as a pure function of theta, in JAX's current precision."""
+        """The log-likelihood as a pure function of theta, in JAX's current precision.
+
+        It has no draws, so `seed` changes nothing.
+        """
         if not callable(self.loglik):
             raise DchoiceError("This model has no `loglik` function; a saved fit does not keep it.")
         if isinstance(data, pd.DataFrame):

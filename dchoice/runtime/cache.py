@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import importlib.metadata
 import os
 import pickle
 import platform
@@ -22,6 +23,8 @@ _IMPORTED = time.time()
 _MOST_BYTES = 2**29
 _SUFFIX = ".program"
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
+# These are imported only when they are needed, so their versions come from their metadata.
+_LATE_LIBRARIES = ("numpyro", "optax")
 
 
 class _Foreign(Exception):
@@ -38,7 +41,7 @@ def path_of(description: Any) -> Path | None:
         if folder is None:
             return None
         whole = f"{_origin()} {os.environ.get('XLA_FLAGS')} {text}"
-    except (OSError, _Foreign):
+    except (OSError, ImportError, _Foreign):
         return None
     return folder / (hashlib.sha256(whole.encode()).hexdigest() + _SUFFIX)
 
@@ -116,6 +119,7 @@ def _origin() -> str:
     """The source, the versions and the processor. Clusters share a home between unlike machines."""
     source = hashlib.sha256(b"".join(each.read_bytes() for each in _sources())).hexdigest()
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
+    versions += map(importlib.metadata.version, _LATE_LIBRARIES)
     processor: Any = platform.node()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         lines = file.read(2**14).partition("\n\n")[0].splitlines()

@@ -1,5 +1,6 @@
 """Fill the CPU's cores from Python, under the caller's JAX settings."""
 
+import contextlib
 import contextvars
 import functools
 import os
@@ -13,6 +14,8 @@ import numpy as np
 from dchoice.runtime.plans import forced, forced_plan, plan
 from dchoice.runtime.settings import devices, is_confined, working_dtype
 
+_CARRIED = ("default_device", "default_matmul_precision", "debug_nans")
+
 
 def thread_count() -> int:
     """How many slices of a computation to run at once.
@@ -25,12 +28,14 @@ def thread_count() -> int:
 
 
 def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) -> Future:
-    """Submit work under the caller's JAX settings, which are local to a thread."""
-    wide = working_dtype() == np.float64
-    device, chosen = jax.config.values["jax_default_device"], forced_plan()
+    """Submit work under the caller's plan, precision and `_CARRIED`, which are a thread's own."""
+    x64, chosen = working_dtype() == np.float64, forced_plan()
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _CARRIED}
 
     def run() -> Any:
-        with jax.enable_x64(wide), jax.default_device(device), forced(chosen):
+        with jax.enable_x64(x64), forced(chosen), contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
             return work(*args)
 
     return pool.submit(contextvars.copy_context().run, run)
@@ -66,7 +71,7 @@ def _helpers(count: int) -> ThreadPoolExecutor:
 
 
 def in_background(work: Callable[..., Any], *args: Any) -> None:
-    """Start work that is done only for the compilation it leaves in JAX's cache."""
+    """Start work that is done only for the compiled program that it leaves."""
     if is_confined():
         return  # No core is free to do it sooner.
     pool = ThreadPoolExecutor(1)

@@ -47,9 +47,9 @@ class Households(eqx.Module):
     def information(self, tastes: Tastes) -> Float[Array, "columns columns people"]:
         """About minus the Hessian; positive semi-definite."""
 
+    @abc.abstractmethod
     def coefficients(self, tastes: Tastes) -> Tastes:
         """The coefficients that the sampler's normal `tastes` stand for."""
-        return tastes
 
 
 class Hierarchy(NamedTuple):

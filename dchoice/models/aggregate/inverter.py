@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from dchoice import runtime
 from dchoice.analysis.market_sample import Spread
 from dchoice.data.market_design import MarketDesign
+from dchoice.estimation.panel import replica_seeds
 from dchoice.kernels.shares import log_jacobian, mean_utilities
 from dchoice.kernels.substitution import Nesting
 from dchoice.models.aggregate.consumers import Consumers, Crowd, Heterogeneity
@@ -145,7 +146,7 @@ class Inverter(eqx.Module):
 
     def solve(self, spread: Spread) -> Solved:
         """The solution."""
-        return self._each(_solve, spread, self.parts) if len(spread) else self._plain(spread)
+        return self._each(_solve, spread, self.parts) if len(spread) else self._plain()
 
     def solve_with_slopes(self, spread: Spread, stays: bool = False) -> tuple[Solved, Solved]:
         """The solution and its derivatives, along a last axis. It `stays` on an accelerator."""
@@ -161,7 +162,7 @@ class Inverter(eqx.Module):
         """The same where it has a closed form, or NumPy is quicker and succeeds."""
         if len(spread) and not self._has_only_nests:
             return self._on_host(spread) if self._is_small else None
-        solved = self._plain(spread)
+        solved = self._plain()
         if not len(spread):
             return solved, Solved(*(np.zeros((*each.shape, 0), each.dtype) for each in solved))
         shares, _, present, nests, _ = self.joined(jax.device_get(self.parts))
@@ -193,7 +194,7 @@ class Inverter(eqx.Module):
         """Copies with other draws, or with a finer grid."""
         if self.rule is None:
             return
-        seeds = [int(self.seed) + (replica << 32) for replica in (1, 2, 3)]
+        seeds = replica_seeds(int(self.seed))[:3]
         tries = [(self.rule.finer(), 0)] if self.integration == "quadrature" else None
         for rule, seed in tries or [(self.rule, seed) for seed in seeds]:
             consumers = jax.device_put(jax.device_get(self.agents).crossed(rule, seed))
@@ -235,7 +236,7 @@ class Inverter(eqx.Module):
         found = inverted(shares, present, tastes, weights, moves, spread)
         return found and (Solved(found[0], 0 * shares[:, 0]), Solved(found[1], 0 * found[1][:, 0]))
 
-    def _plain(self, spread: Spread) -> Solved:
+    def _plain(self) -> Solved:
         """The closed form without heterogeneity (Berry 1994)."""
         xp: Any = jnp if runtime.is_traced(self) else np
         whole = self.parts[0] if xp is jnp else self.joined(jax.device_get(self.parts))

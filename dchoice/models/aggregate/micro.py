@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from dchoice import runtime
 from dchoice.data.formula import split_parts
 from dchoice.data.market_design import MarketDesign
-from dchoice.data.reading.values import as_label
+from dchoice.data.reading.values import period_text
 from dchoice.data.survey_terms import Factors, evaluated, factors_in
 from dchoice.errors import DchoiceError, check_part, listing, unknown
 from dchoice.kernels.substitution import Choices, first_and_second
@@ -37,7 +37,7 @@ def _in_words(periods: Any) -> tuple[str, ...] | None:
     if periods is None:
         return None
     each = periods if isinstance(periods, Iterable) and not isinstance(periods, str) else [periods]
-    return tuple(str(as_label(period)).removesuffix(" 00:00:00") for period in each)
+    return tuple(map(period_text, each))
 
 
 def _nested_lists(matrix: Any) -> Any:

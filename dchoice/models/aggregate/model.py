@@ -91,7 +91,8 @@ class AggregateLogit(Specification):
         >>> rows["share"] = [0.20, 0.12, 0.31, 0.09, 0.16, 0.22]
         >>> markets = dc.MarketPanel.from_long(rows, "week", "brand", share="share")
         >>> fit = dc.AggregateLogit("price", pooled=True).fit(markets)
-        >>> fit.params[["price"]].round(1).to_dict() {'price': -2.3}
+        >>> fit.params[["price"]].round(1).to_dict()
+        {'price': -2.3}
     """
 
     formula: str

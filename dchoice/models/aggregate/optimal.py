@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dchoice import runtime
+from dchoice.analysis.equilibrium import ByRow
 from dchoice.analysis.market_sample import MarketSample
 from dchoice.data.formula import Terms
 from dchoice.data.market_design import Columns
@@ -16,8 +17,6 @@ from dchoice.models.aggregate.equations import Equations
 from dchoice.models.aggregate.regressors import Regressors, Specification
 from dchoice.models.aggregate.simulation import priced
 from dchoice.models.aggregate.structure import Structure, Theta
-
-ByRow = Float[np.ndarray, " rows"]
 
 
 def cost_shocks(coded: Structure, theta: Theta, own: Regressors, seed: int) -> tuple[ByRow, ByRow]:

@@ -4,11 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from dchoice import runtime
 from dchoice.analysis.curves import Side
-from dchoice.analysis.equilibrium import equilibrium, limits_of
+from dchoice.analysis.equilibrium import ByRow, equilibrium, limits_of
 from dchoice.analysis.market_sample import MarketSample
 from dchoice.analysis.ownership import Ownership
 from dchoice.data.formula import Terms, plain
@@ -20,8 +19,6 @@ from dchoice.kernels.draws import simulation_rng
 from dchoice.kernels.pricing import Status
 from dchoice.models.aggregate.demand import Held, Markets
 from dchoice.models.aggregate.structure import Structure, Theta
-
-ByRow = Float[np.ndarray, " rows"]
 
 
 def from_moments(
@@ -94,7 +91,7 @@ def from_likelihood(
     moves *= np.sqrt(series.steps)[:, None] * pieces.walk[list(coded.space.walks)]
     coefficients = np.tile(pieces.means, (len(moves), 1))
     coefficients[:, coded.names.varying] += moves.cumsum(axis=0)
-    level = design.rows(mean + np.sqrt(variance) * demand_shock)
+    level = design.rows(mean + np.sqrt(variance) * demand_shock) + markets.bonus
     held = Held(coefficients[..., None], level[:, None])
     shares = Markets(coded, theta, markets, held, seed).utilities()(markets).shares()
     paths = pd.DataFrame(coefficients, markets.periods, coded.names.means)

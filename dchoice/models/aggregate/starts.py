@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice.data.formula import plain
+from dchoice.data.reading.spelling import fold
 from dchoice.estimation.search.restriction import Theta
 from dchoice.models.aggregate.consumers import Consumers, Heterogeneity, Spreads
 from dchoice.models.aggregate.names import Names
@@ -40,8 +41,8 @@ def starting_point(
             found = _least_squares(fitted[:, : len(found)], delta - within @ rhos)[0]
     if own.model.supply is not None:
         # Markups have a pole where the price effect is zero, which no search could cross.
-        name = own.model._price
-        is_price = np.isin(list(map(plain, columns.labels)), [name, f"log({name})"])
+        name, labels = fold(plain(own.model._price)), [fold(plain(k)) for k in columns.labels]
+        is_price = np.isin(labels, [name, f"log({name})", f"np.log({name})"])
         found = np.where(is_price, -np.abs(found), found)
     slopes = np.append(found, 0)[columns.places(own.tastes)]
     spread, spread_scale = _tastes(own, names, heterogeneity, agents, slopes)

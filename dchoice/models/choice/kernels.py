@@ -47,7 +47,7 @@ class ChoiceKernel(Kernel):
 
     @abc.abstractmethod
     def cost(self, alternatives: int) -> Cost:
-        """Its cost."""
+        """The work of one occasion among so many alternatives, by which people are batched."""
 
     @abc.abstractmethod
     def recipe(self, occasions: int) -> Recipe | None:
@@ -74,8 +74,9 @@ class ChoiceKernel(Kernel):
 class DrawKernel(ChoiceKernel):
     """log of the mean over draws of the product of a person's choice probabilities.
 
-    It takes any composition whose shocks are new on each occasion, and is the smooth frequency
-    simulator (Keane 2013, eq. 21). A proposal is the posterior mode of all the person's normals.
+    It takes any composition whose extreme-value errors are new on each occasion, and is the smooth
+    frequency simulator (Keane 2013, eq. 21). A proposal is the posterior mode of all the person's
+    normals.
     """
 
     model: eqx.AbstractVar[Composition]

@@ -21,7 +21,10 @@ from dchoice.results.choice_fit import ChoiceFit
 
 
 class Report:
-    """All that a fit takes from the data, which can then be let go. `signs` are warnings."""
+    """All that a fit takes from the data, which can then be let go.
+
+    `signs` maps the label of each taste whose distribution has the wrong sign to its warning.
+    """
 
     def __init__(
         self,

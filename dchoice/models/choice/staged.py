@@ -18,7 +18,7 @@ from dchoice.estimation.search.compiled_fits import Found
 from dchoice.models.choice.fitting import LikelihoodModel
 from dchoice.models.choice.gap_kernel import GapKernel
 from dchoice.models.choice.kernels import ChoiceKernel
-from dchoice.models.choice.likelihood import whole_kernel
+from dchoice.models.choice.likelihood import starts_thin, whole_kernel
 from dchoice.models.choice.pending import PendingChoices
 from dchoice.models.choice.problem import Group, PanelProblem
 from dchoice.models.choice.reporting import Report, usual_starts
@@ -61,7 +61,7 @@ class _Staged:
         self.pays_on_cpu = (
             is_heavy and isinstance(kernel, GapKernel) and not self._coded.class_names
         )
-        self._thin = is_heavy and getattr(self._coded.integration, "size", 0) >= 128
+        self._thin = starts_thin(self._coded, kernel, design)
         self._options = {"starts": usual_starts(self._coded, kernel)}
         self._options |= {name: each for name, each in options.items() if each is not None}
 

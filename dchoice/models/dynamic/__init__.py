@@ -1,1 +1,1 @@
-"""Learning and forward-looking choice (Erdem and Keane 1996; Prakhya 2005)."""
+"""Learning, forward-looking choice and stockpiling."""

@@ -173,8 +173,7 @@ class HierarchicalLogit(ChoiceModel):
     def numpyro_model(self, panel: ChoicePanel) -> Callable[[], None]:
         """The NumPyro model of this panel, in JAX's current precision, to run or to extend.
 
-        It is `dchoice.estimation.sampling.hierarchy.hierarchical_model` with its arguments filled
-        in. Its `means` are at the sample's mean traits.
+        It takes no arguments. Its `means` are at the sample's mean traits.
         """
         from dchoice.estimation.sampling.hierarchy import hierarchical_model
 

@@ -127,6 +127,8 @@ class MixedLogit(LikelihoodModel):
             check_option(
                 "`integration` for AR(1) shocks or learning:", self.integration, METHODS[:2]
             )
+        if self.ar1 not in (True, False):
+            raise DchoiceError(f"A mixed logit's `ar1` is True or False, not {self.ar1!r}.")
         check_count("components", self.components)
         if self.draws is not None:
             check_count("draws", self.draws, least=2)
