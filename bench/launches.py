@@ -129,12 +129,12 @@ def kalman() -> None:
 
 def quickest(model: Any, panel: Any) -> Any:
     """The form of a probit's likelihood that `fit` takes."""
-    from dchoice.models.choice.model import meet
+    from dchoice.models.choice.model import encode
     from dchoice.models.choice.screening import screen
 
-    coded, design = meet(model, panel)
+    coded, design = encode(model, panel)
     kernel = model._kernel(coded.composition, coded.integration)
-    return model._quickest(coded, kernel, design, screen(coded, design, ()), 0)
+    return model._fast_form(coded, kernel, design, screen(coded, design, ()), 0)
 
 
 def probit() -> None:

@@ -5,7 +5,7 @@ import html
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Self, final
+from typing import final
 
 import pandas as pd
 
@@ -16,34 +16,34 @@ class Summary(str):
 
     _html: str
 
-    @classmethod
-    def of(
-        cls, title: str, facts: Mapping[str, str], cells: pd.DataFrame, notes: Sequence[str]
-    ) -> Self:
-        """Lay out a title, facts, a frame of formatted cells, and notes."""
-        width = max(map(len, facts), default=0) + 1
-        head = [f"{name + ':':<{width}} {value}" for name, value in facts.items()]
-        body = cells.rename_axis(None).to_string(col_space=10).splitlines()
-        rule = "-" * max(map(len, body))
-        foot = [textwrap.fill(note, max(len(rule), 80), subsequent_indent="  ") for note in notes]
-        summary = cls("\n".join([title, *head, rule, *body, rule, *foot]))
-        shown = "<br>".join(f"<b>{html.escape(k)}:</b> {html.escape(v)}" for k, v in facts.items())
-        summary._html = "".join(
-            [
-                f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(title)}</h4>',
-                f"<p>{shown}</p>",
-                cells.rename_axis(None).to_html(escape=True, border=0),
-                *(f"<p>{html.escape(note)}</p>" for note in notes),
-                "</div>",
-            ]
-        )
-        return summary
-
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+def summary_of(
+    title: str, facts: Mapping[str, str], cells: pd.DataFrame, notes: Sequence[str]
+) -> Summary:
+    """Lay out a title, facts, a frame of formatted cells, and notes."""
+    width = max(map(len, facts), default=0) + 1
+    head = [f"{name + ':':<{width}} {value}" for name, value in facts.items()]
+    body = cells.rename_axis(None).to_string(col_space=10).splitlines()
+    rule = "-" * max(map(len, body))
+    foot = [textwrap.fill(note, max(len(rule), 80), subsequent_indent="  ") for note in notes]
+    summary = Summary("\n".join([title, *head, rule, *body, rule, *foot]))
+    shown = "<br>".join(f"<b>{html.escape(k)}:</b> {html.escape(v)}" for k, v in facts.items())
+    summary._html = "".join(
+        [
+            f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(title)}</h4>',
+            f"<p>{shown}</p>",
+            cells.rename_axis(None).to_html(escape=True, border=0),
+            *(f"<p>{html.escape(note)}</p>" for note in notes),
+            "</div>",
+        ]
+    )
+    return summary
 
 
 class Report(abc.ABC):

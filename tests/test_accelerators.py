@@ -16,7 +16,7 @@ from dchoice import runtime
 from dchoice.cli import main
 from dchoice.estimation.sampling.gibbs import HouseholdGibbs, sweep
 from dchoice.models.choice.likelihood import panel_likelihood
-from dchoice.models.choice.model import meet
+from dchoice.models.choice.model import encode
 from dchoice.models.choice.screening import screen
 from dchoice.runtime import plans
 from dchoice.runtime.compilation import Program
@@ -126,7 +126,7 @@ def _uncentred(model, data):
     """The likelihood, without compiling for the CPU in order to centre its draws."""
     if isinstance(model, dc.AggregateLogit):
         return model.likelihood(data)
-    coded, design = meet(model, data)
+    coded, design = encode(model, data)
     kernel = model._kernel(coded.composition.of_one_class(), coded.integration)
     return panel_likelihood(coded, kernel, design, screen(coded, design, ()), 0, None)
 

@@ -120,7 +120,7 @@ def test_the_scan_is_the_sequential_filter(smoothed, x64):
 
 @pytest.mark.parametrize("sequence", ["sobol", "halton", "random"])
 def test_the_device_makes_the_hosts_draws(sequence, x64):
-    for kind in ("uniform", "fattened"):
+    for kind in ("uniform", "heavy-tailed"):
         recipe, who = Recipe(kind, sequence, (3,), 200), np.array([4, 9])
         with wide():
             found = jax.tree.leaves(recipe.drawn(who, 7))
@@ -197,7 +197,7 @@ def test_a_card_without_a_memory_figure_is_no_cpu_and_slow_float64_is_said_once(
 
     kinds = "NVIDIA GeForce RTX 4090", "NVIDIA A10", "NVIDIA A100-SXM4-40GB", "NVIDIA A10"
     assert [card(kind) for kind in kinds] == [1, 1, 0, 0]
-    assert plans.plan().is_wide and plans.plan().memory > 0
+    assert plans.plan().is_accelerator and plans.plan().memory > 0
 
 
 @pytest.mark.parametrize("name", cases(list(FAMILIES)[:3], "aggregate", "probit"))

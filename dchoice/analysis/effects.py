@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from dchoice import runtime
 from dchoice.analysis.quantity import Quantity, Thetas, Totals, Values
-from dchoice.analysis.sample import Measure, Members, Rows, Sample, Survey, Unit
+from dchoice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
 from dchoice.data.variables import Coded
-from dchoice.parts.demand import Curve
+from dchoice.parts.demand import DemandAt
 from dchoice.parts.part import ChoiceSets
 
 
@@ -29,7 +29,7 @@ class _Slopes(Measure):
     movers: Bool[Any, "movers alternatives"]
     lasting: bool = eqx.field(static=True, default=False)
 
-    def __call__(self, given: Callable[[ChoiceSets], Curve], unit: Unit) -> Array:
+    def __call__(self, given: Callable[[ChoiceSets], DemandAt], unit: Unit) -> Array:
         sets, slopes = unit.sets, unit.inputs
         held = None if self.lasting else given(sets)
 
@@ -51,7 +51,7 @@ class _Contrasts(Measure):
 
     movers: Bool[Any, "movers alternatives"]
 
-    def __call__(self, given: Callable[[ChoiceSets], Curve], unit: Unit) -> Array:
+    def __call__(self, given: Callable[[ChoiceSets], DemandAt], unit: Unit) -> Array:
         sets, curve = unit.sets, given(unit.sets)
         ends = jax.tree.map(lambda *each: jnp.stack(each), *unit.inputs)
 
@@ -82,7 +82,7 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
         cases = [(_Contrasts(movers), _inputs(*each)) for each in ends]
         axes |= {} if levels == [0, 1] else {name: pd.Index(levels[1:])}
     axes[f"{sample.outcome} of"] = sample.outcomes
-    surveys = [Survey(sample, *case, f"Effects of {name}", 2 * len(movers)) for case in cases]
+    surveys = [Aggregator(sample, *case, f"Effects of {name}", 2 * len(movers)) for case in cases]
 
     def add_up(members: Members, found: np.ndarray) -> np.ndarray:
         return sample.add_up(members, found[:, : len(movers)])
@@ -106,7 +106,7 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
 
 def elasticities(sample: Sample, name: str, lasting: bool, fresh_draws: bool = False) -> Quantity:
     """The elasticity of each outcome's total demand in each brand's variable, by outcome."""
-    survey, brands = _proportional(sample, name, lasting)
+    aggregator, brands = _proportional(sample, name, lasting)
 
     def finish(totals: Totals) -> Values:
         return (totals[:, :-1] / totals[:, -1:]).swapaxes(1, 2).reshape(len(totals), -1)
@@ -114,11 +114,11 @@ def elasticities(sample: Sample, name: str, lasting: bool, fresh_draws: bool = F
     index = pd.MultiIndex.from_product(
         [sample.outcomes, brands], names=["demand for", f"{name} of"]
     )
-    return Quantity(index, functools.partial(survey.total, fresh_draws=fresh_draws), finish)
+    return Quantity(index, functools.partial(aggregator.total, fresh_draws=fresh_draws), finish)
 
 
-def _proportional(sample: Sample, name: str, lasting: bool) -> tuple[Survey, pd.Index]:
-    """The survey of slopes in a variable's logarithm, and whose variable each is."""
+def _proportional(sample: Sample, name: str, lasting: bool) -> tuple[Aggregator, pd.Index]:
+    """What sums the slopes in a variable's logarithm, and whose variable each is."""
     variables = sample.variables
     slopes = variables.slopes(name, proportional=True)
     personal = [k for k, source in enumerate(variables.sources) if source.is_personal]
@@ -126,8 +126,8 @@ def _proportional(sample: Sample, name: str, lasting: bool) -> tuple[Survey, pd.
     as_trait = bool(slopes.traits.any() or slopes.x[..., personal].any()) and len(sample.brands) > 1
     movers = sample.movers(as_trait)
     measure = _Slopes(movers, lasting)
-    survey = Survey(sample, measure, _inputs(slopes), "Elasticities", 2 + len(movers))
-    return survey, pd.Index(["all"]) if as_trait else sample.brands
+    aggregator = Aggregator(sample, measure, _inputs(slopes), "Elasticities", 2 + len(movers))
+    return aggregator, pd.Index(["all"]) if as_trait else sample.brands
 
 
 def _inputs(*each: Coded) -> Callable[[Members, Rows], Any]:

@@ -42,8 +42,8 @@ class _Prices(OfMarkets):
         curve, owners, (costs, start, low, high) = sides[0]
         prices, status = solved(curve, owners, costs, start, low, high)
         far = 1e9 * jnp.abs(curve.prices).max() + 0 * prices
-        is_keen = (curve.at(far).slope * far[:, None] >= -1) & curve.present[:, None]
-        whole = status, is_keen.any(axis=0) @ curve.weights
+        is_inelastic = (curve.at(far).slope * far[:, None] >= -1) & curve.present[:, None]
+        whole = status, is_inelastic.any(axis=0) @ curve.weights
         return jnp.stack(jnp.broadcast_arrays(prices, curve.at(prices).shares, *whole), axis=1)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from dchoice.estimation.inference.intervals import wald_table
-from dchoice.tables import Report, Summary, number
+from dchoice.tables import Report, Summary, number, summary_of
 
 
 class Regression(NamedTuple):
@@ -52,7 +52,7 @@ class FirstStage(Report):
             "F of the instruments": f"{self.f:.1f}, robust {self.robust_f:.1f}",
         }
         cells = self.coefficients[["estimate", "std_error"]].map(number)
-        return Summary.of(f"First stage: {self.term}", facts, cells, [])
+        return summary_of(f"First stage: {self.term}", facts, cells, [])
 
 
 def regress(term: str, regression: Regression) -> FirstStage:

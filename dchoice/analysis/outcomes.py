@@ -228,18 +228,21 @@ class Outcomes:
         return groups.ravel(), distinct, levels
 
     def _weights(
-        self, groups: Int[np.ndarray, " cells"], spells: Int[np.ndarray, "groups columns"]
+        self, groups: Int[np.ndarray, " cells"], period_groups: Int[np.ndarray, "groups columns"]
     ) -> dict[tuple[str, str], tuple[sparse.csr_array, Bool[np.ndarray, " groups"]]]:
         """For each way of adding up, the cells' weights, and the groups that have no value.
 
-        `spells` are the groups' codes in the columns that belong to whole periods. A sum is
+        `period_groups` are the groups' codes in the columns that belong to whole periods. A sum is
         averaged over all the periods that have those, so that groups add up even if some come and
         go.
         """
         counts = self._is_solved[self._period]
-        count, spell = len(spells), np.unique(spells, axis=0, return_inverse=True)[1].ravel()
+        count, period_group = (
+            len(period_groups),
+            np.unique(period_groups, axis=0, return_inverse=True)[1].ravel(),
+        )
         heads = counts & (self._slot == 0) & (self._side == 0)
-        periods = np.bincount(spell[groups[heads]], minlength=count)[spell]
+        periods = np.bincount(period_group[groups[heads]], minlength=count)[period_group]
         early, late = (counts & (self._side == k) for k in (0, 1))
         both = np.ones(len(groups), bool)
         if len(self._tables) > 1:

@@ -12,12 +12,12 @@ from scipy import special
 from dchoice import runtime
 from dchoice.analysis.people import People, scenario_of, warn_of_unknown_past
 from dchoice.analysis.quantity import Thetas
-from dchoice.analysis.sample import Measure, Sample, Survey, Unit
+from dchoice.analysis.sample import Aggregator, Measure, Sample, Unit
 from dchoice.data.design import Design, aligned
 from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError, warn
 from dchoice.parts.coded import CodedModel
-from dchoice.parts.demand import ChoiceDemand, Curve
+from dchoice.parts.demand import ChoiceDemand, DemandAt
 from dchoice.parts.part import ChoiceSets
 from dchoice.parts.rules.probit import NormalErrors
 from dchoice.runtime.passes import Pass
@@ -30,17 +30,17 @@ Table = Float[np.ndarray, "occasions alternatives"]
 class _Probabilities(Measure):
     """On the choice sets that are its input, or else on the unit's own."""
 
-    def __call__(self, given: Callable[[ChoiceSets], Curve], unit: Unit) -> Array:
+    def __call__(self, given: Callable[[ChoiceSets], DemandAt], unit: Unit) -> Array:
         return given(unit.sets)(unit.sets if unit.inputs is None else unit.inputs).probabilities
 
 
 def probabilities(sample: Sample, thetas: Thetas, scenario: Callable | None = None) -> Table:
     """Each occasion's probabilities, averaged over the thetas."""
-    survey = Survey(
+    aggregator = Aggregator(
         sample, _Probabilities(), lambda who, _: scenario and scenario(who), "Predicting"
     )
     table = None
-    for _, members, found in survey.each(thetas, False, fresh_draws=True):
+    for _, members, found in aggregator.each(thetas, False, fresh_draws=True):
         rows, real = sample.rows_of(members)
         table = np.zeros((len(sample.weights), found.shape[2])) if table is None else table
         table[rows[real]] += found[:, : rows.shape[1], :, 0][real] / len(thetas)

@@ -15,7 +15,7 @@ from dchoice.data.reading import values
 from dchoice.data.reading.spelling import find
 from dchoice.data.reading.tables import column
 from dchoice.errors import DchoiceError, unknown, warn
-from dchoice.tables import Report, Summary, number
+from dchoice.tables import Report, Summary, number, summary_of
 
 Prices = Float[np.ndarray, " prices"]
 Measuring = Callable[[Thetas, bool], Totals]
@@ -53,7 +53,7 @@ class PriceResponse(Report):
             else f"Its {name}": f"{number(row['estimate'])} ({number(row['std_error'])})"
             for name, row in self.best.iterrows()
         }
-        return Summary.of(
+        return summary_of(
             f"The price of {self.product}", facts, cells.map(number).rename(number), []
         )
 

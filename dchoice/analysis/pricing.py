@@ -17,7 +17,7 @@ from dchoice.data.market_table import MarketTable
 from dchoice.data.price_terms import warn_of_copies, whole_terms
 from dchoice.errors import DchoiceError, warn
 from dchoice.kernels.pricing import Status, needs_positive_prices
-from dchoice.tables import Report, Summary, number
+from dchoice.tables import Report, Summary, number, summary_of
 
 
 @final
@@ -42,7 +42,7 @@ class Pricing(Report):
         """The prices' mean and range, and the periods by status."""
         cells = self.prices.agg(["mean", "std", "min", "max"]).T.map(number)
         facts = {str(k).capitalize(): f"{v} periods" for k, v in self.status.value_counts().items()}
-        return Summary.of("Optimal prices", facts, cells, self.notes)
+        return summary_of("Optimal prices", facts, cells, self.notes)
 
 
 @final
@@ -70,7 +70,7 @@ class PriceComparison(Report):
         table = pd.DataFrame({name: cells(self.products[name]) for name in names})
         table.index = pd.Index([f"{policy}: {product}" for policy, product in table.index])
         facts = {f"Profit, {name}": text for name, text in cells(self.profit).items()}
-        return Summary.of(f"Price policies over {len(self.periods)} periods", facts, table, [])
+        return summary_of(f"Price policies over {len(self.periods)} periods", facts, table, [])
 
 
 def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> Pricing:

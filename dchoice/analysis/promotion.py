@@ -19,7 +19,7 @@ from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.inventory import Stock
 from dchoice.parts.simulation import Simulator, simulate_over
 from dchoice.runtime.progress import waiting
-from dchoice.tables import Report, Summary
+from dchoice.tables import Report, Summary, summary_of
 
 _SEQUENCES = 100_000
 _SPLIT = ["switching", "category_expansion", "cannibalisation"]
@@ -99,7 +99,7 @@ class Promotion(Report):
         shown = [self._shares().map("{:.1%}".format), self._amounts().map("{:,.2f}".format)]
         cells = pd.concat(shown).replace(["nan%", "nan"], "-")
         facts = {"Simulation": f"error of {self.simulation_error:.1%} in the split"}
-        return Summary.of(f"Promotion of {self.alternative}", facts, cells, self.notes)
+        return summary_of(f"Promotion of {self.alternative}", facts, cells, self.notes)
 
     def _shares(self) -> pd.DataFrame:
         rows = [

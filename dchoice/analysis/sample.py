@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from dchoice import runtime
 from dchoice.analysis.quantity import Thetas, Totals, with_derivatives
 from dchoice.data.variables import Variables
-from dchoice.parts.demand import Curve, DemandFunction
+from dchoice.parts.demand import DemandAt, DemandFunction
 from dchoice.parts.part import ChoiceSets, Theta
 from dchoice.parts.tastes.continuous import Tastes
 from dchoice.runtime.passes import Pass
@@ -92,11 +92,11 @@ class Measure(eqx.Module):
     """Some numbers about one unit's demand."""
 
     @abc.abstractmethod
-    def __call__(self, given: Callable[[ChoiceSets], Curve], unit: Unit) -> Array:
+    def __call__(self, given: Callable[[ChoiceSets], DemandAt], unit: Unit) -> Array:
         """`given(past)` is demand in the states, and at the tastes, that a past leads to."""
 
 
-class Survey:
+class Aggregator:
     """A measure taken of every unit. `inputs(members, rows)` gives what else it needs of some.
 
     It evaluates demand so many `times`.

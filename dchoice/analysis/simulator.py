@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 from dchoice import runtime
 from dchoice.analysis.people import People, warn_of_unknown_past
 from dchoice.analysis.quantity import Quantity, Thetas, Totals
-from dchoice.analysis.sample import Measure, Survey, Unit
+from dchoice.analysis.sample import Aggregator, Measure, Unit
 from dchoice.data.design import Design, aligned
 from dchoice.errors import DchoiceError
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.composition import Composition
-from dchoice.parts.demand import Curve
+from dchoice.parts.demand import DemandAt
 from dchoice.parts.part import ChoiceSets, Theta
 from dchoice.runtime.passes import Pass
 
@@ -35,13 +35,13 @@ class HouseholdDraws(NamedTuple):
 
 @final
 class _Shares(Measure):
-    def __call__(self, given: Callable[[ChoiceSets], Curve], unit: Unit) -> Array:
+    def __call__(self, given: Callable[[ChoiceSets], DemandAt], unit: Unit) -> Array:
         cases, traits = unit.inputs
         return cases.T @ given(unit.sets)(unit.sets._replace(traits=traits)).probabilities
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Market:
+class Scenario:
     """Some people's choice sets in a few cases, after any occasions that tell of them.
 
     Attributes:
@@ -65,7 +65,7 @@ class Market:
         cases: Cases,
         past: Design | None,
         owners: np.ndarray,
-    ) -> "Market":
+    ) -> "Scenario":
         """The people's `past`, if any, comes first; see `Design.after` for `owners`."""
         cases = cases / cases.sum(axis=0)
         if past is None:
@@ -93,7 +93,7 @@ class Market:
         def inputs(members: np.ndarray, rows: np.ndarray) -> tuple:
             return self._cases_of(members, rows), self.traits[members]
 
-        return Survey(people, _Shares(), inputs, "Shares").total
+        return Aggregator(people, _Shares(), inputs, "Shares").total
 
     def quantity(self, labels: pd.Index, places: list[int], seed: int, passes: int) -> Quantity:
         """The first case's shares of these alternatives."""

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float
 
 from dchoice.analysis.money import Money
 from dchoice.analysis.quantity import Quantity, Totals, Values, typical
-from dchoice.analysis.sample import Measure, Members, Rows, Sample, Survey, Unit
+from dchoice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
 from dchoice.data.increments import prices_of, row_mean
 from dchoice.errors import listing, warn
-from dchoice.parts.demand import Curve, Demand
+from dchoice.parts.demand import Demand, DemandAt
 from dchoice.parts.part import ChoiceSets
 
 # Totals over the tastes that go with the past, and then over the population's.
@@ -33,11 +33,11 @@ class _Surplus(Measure):
     is_change: Bool[Any, ""]
 
     def __call__(
-        self, given: Callable[[ChoiceSets], Curve], unit: Unit
+        self, given: Callable[[ChoiceSets], DemandAt], unit: Unit
     ) -> Float[Array, "classes 7"]:
         sets, (slopes, rows, changed) = unit.sets, unit.inputs
 
-        def money_in(curve: Curve) -> tuple[Demand, Array]:
+        def money_in(curve: DemandAt) -> tuple[Demand, Array]:
             demand, change = jax.jvp(lambda x: curve(sets._replace(x=x)), (sets.x,), (slopes,))
             return demand, -(change.utilities * rows[..., None]).sum(axis=2)
 
@@ -104,11 +104,11 @@ def consumer_surplus(
 
     labels = ["consumer_surplus"]
     labels += [f"consumer_surplus[{name}]" for name in sample.class_names if by_class]
-    survey = Survey(
+    aggregator = Aggregator(
         sample,
         _Surplus(sample.follows_past, np.bool_(changed is not None)),
         inputs,
         "Consumer surplus",
         3,
     )
-    return Quantity(pd.Index(labels), survey.total, finish)
+    return Quantity(pd.Index(labels), aggregator.total, finish)

@@ -13,7 +13,7 @@ from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError, check_count, check_seed
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.simulation import simulate_over
-from dchoice.tables import Report, Summary
+from dchoice.tables import Report, Summary, summary_of
 
 PATTERNS = ("1", "11", "10", "111", "110", "101", "100")
 
@@ -47,7 +47,7 @@ class Transitions(Report):
             cells[f"{name} repeat"] = (repeats / totals).map("{:.1%}".format).replace("nan%", "-")
         cells["chi-squared"] = self.chi_squared.map("{:,.1f}".format)
         note = "A row says whether the brand was chosen one, two and three occasions back."
-        return Summary.of("Transitions", {}, pd.DataFrame(cells), [note])
+        return summary_of("Transitions", {}, pd.DataFrame(cells), [note])
 
 
 def count_transitions(

@@ -15,15 +15,15 @@ _PACKAGES = ("jax", "jaxlib", "numpy", "pandas", "numpyro", "matplotlib", "arviz
 def facts() -> dict[str, str]:
     """The devices, the precision and the versions."""
     devices = runtime.devices()
-    is_wide, memory = runtime.plan()
+    is_accelerator, memory = runtime.plan()
     found = {
         "dchoice": dc.__version__,
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "backend": jax.default_backend(),
         "devices": ", ".join(f"{device} ({device.device_kind})" for device in devices),
         "threads": str(runtime.thread_count()),
-        "plan": "accelerator" if is_wide else "CPU",
-        "device memory": f"{memory / 2**30:.1f} GB" if is_wide else "that of the host",
+        "plan": "accelerator" if is_accelerator else "CPU",
+        "device memory": f"{memory / 2**30:.1f} GB" if is_accelerator else "that of the host",
         "precision": f"float64 in fits by default; JAX's own is {runtime.working_dtype()}",
     }
     for name in _PACKAGES:

@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from dchoice.data.design import Coding
 from dchoice.data.expressions import owners_in
-from dchoice.data.formula import Memory, Terms, split_parts
+from dchoice.data.formula import FormulaState, Terms, split_parts
 from dchoice.data.grid import Grid
 from dchoice.data.layouts import positions
 from dchoice.data.reading.spelling import find
@@ -94,7 +94,7 @@ class Formulas:
         jumps = [k for terms in self.parts for term in terms.terms for k in term.jumps]
         return find(name, {*labels, *jumps}) is None
 
-    def memory(self, coding: Coding, role: str) -> Memory:
+    def memory(self, coding: Coding, role: str) -> FormulaState:
         """What the formula of a role learned."""
         return coding.parts[3 + self.roles.index(role)] if role in self.roles else {"names": []}
 

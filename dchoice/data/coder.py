@@ -12,7 +12,7 @@ from dchoice.data.answers import as_response
 from dchoice.data.calendar import times_of
 from dchoice.data.choice_formulas import LEAVES, OFFSET, QUANTITY, SCALE, Formulas
 from dchoice.data.design import Coding, Design
-from dchoice.data.formula import MOST_LEVELS, Memory, Terms, masked
+from dchoice.data.formula import MOST_LEVELS, FormulaState, Terms, masked
 from dchoice.data.grid import Grid
 from dchoice.data.histories import Histories
 from dchoice.data.indexed import EVERY_ALTERNATIVE, Indexed
@@ -41,7 +41,7 @@ def build_design(
         is_owner = np.array([not listed or label in own for label in grid.alternatives])
         return masked(values, is_owner[cells % len(is_owner)])
 
-    def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, Memory]]:
+    def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, FormulaState]]:
         return [
             terms.evaluate(
                 lambda name, as_labels: formulas.read(source, cells, name, as_labels),
@@ -149,7 +149,7 @@ def build_design(
 
 
 def _quantities(
-    grid: Grid, cells: Int[np.ndarray, " cells"], matrix: np.ndarray, memory: Memory
+    grid: Grid, cells: Int[np.ndarray, " cells"], matrix: np.ndarray, memory: FormulaState
 ) -> Float[np.ndarray, "occasions alternatives"]:
     """What a purchase adds to a stock: where none is given, the person's usual quantity.
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dchoice.data.calendar import waits_of
-from dchoice.data.formula import Memory
+from dchoice.data.formula import FormulaState
 from dchoice.data.indexed import Indexed
 from dchoice.data.reading.values import Label
 
@@ -27,8 +27,8 @@ class Coding:
     # Each column's label, and the name that it shares with its kin: "asc[heinz]" has "asc".
     labels: list[str]
     families: list[str]
-    parts: list[Memory]
-    shifts: dict[str, Memory]
+    parts: list[FormulaState]
+    shifts: dict[str, FormulaState]
     trait_means: list[float] = dataclasses.field(default_factory=list)
     trait_sds: list[float] = dataclasses.field(default_factory=list)
     # What a model estimates from the sample before it is fitted, such as the process of prices.

@@ -24,7 +24,7 @@ MOST_LEVELS = 500
 
 # What a formula learned from the estimation sample (category levels, the centre of `center`, the
 # knots of `bs`, the variables that are 0 or 1), as plain data, so that new data is coded alike.
-Memory = dict[str, Any]
+FormulaState = dict[str, Any]
 
 
 def split_parts(formula: str) -> list[str]:
@@ -140,9 +140,9 @@ class Terms:
         read: Callable[[str, bool], pd.Series],
         rows: int,
         where: values.Where,
-        memory: Memory | None = None,
+        memory: FormulaState | None = None,
         histories: Mapping[str, Callable] | None = None,
-    ) -> tuple[Float[np.ndarray, "rows columns"], Memory]:
+    ) -> tuple[Float[np.ndarray, "rows columns"], FormulaState]:
         """The design matrix, without a constant, and its memory; `memory["names"]` heads it."""
         if self.is_empty:
             return np.zeros((rows, 0)), {"names": []}
@@ -191,7 +191,10 @@ class Terms:
         }
 
     def _coded(
-        self, frame: pd.DataFrame, memory: Memory | None, histories: Mapping[str, Callable] | None
+        self,
+        frame: pd.DataFrame,
+        memory: FormulaState | None,
+        histories: Mapping[str, Callable] | None,
     ) -> tuple[Float[np.ndarray, "rows columns"], formulaic.ModelSpec]:
         levels = memory["levels"] if memory else {}
         spec = formulaic.ModelSpec(
@@ -272,7 +275,7 @@ def _check_categories(factor: str, frame: pd.DataFrame, context: dict, known: li
 
 
 def _check_levels(
-    column: pd.Series, name: str, as_labels: bool, levels: Memory, where: values.Where
+    column: pd.Series, name: str, as_labels: bool, levels: FormulaState, where: values.Where
 ) -> None:
     if column.dtype == float and not as_labels:
         return

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from dchoice.data.formula import MOST_LEVELS, Memory, Terms, matching, plain
+from dchoice.data.formula import MOST_LEVELS, FormulaState, Terms, matching, plain
 from dchoice.data.market_table import MarketTable
 from dchoice.data.reading import values
 from dchoice.data.reading.spelling import find
@@ -25,7 +25,7 @@ class MarketCoding:
     """How the estimation sample was coded, as plain data. `memories` is keyed by formula."""
 
     products: list[Label]
-    memories: dict[str, Memory]
+    memories: dict[str, FormulaState]
 
 
 class Columns(NamedTuple):

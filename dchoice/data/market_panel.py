@@ -8,7 +8,7 @@ import pandas as pd
 
 from dchoice.data.description import describe_markets
 from dchoice.data.market_instruments import built_instruments
-from dchoice.data.market_table import MarketTable, Roles
+from dchoice.data.market_table import MarketRoles, MarketTable
 from dchoice.data.reading import values
 from dchoice.data.reading.columns import visible
 from dchoice.data.reading.spelling import find
@@ -106,7 +106,7 @@ class MarketPanel:
             column(rows, str(size), "size", "Shares are quantities over the market's size.")
         elif size == "customers" and size not in rows:
             size = None
-        roles = Roles(
+        roles = MarketRoles(
             period,
             product,
             quantity,

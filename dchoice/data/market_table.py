@@ -23,7 +23,7 @@ SOLVED = "\0solved"
 
 
 @dataclasses.dataclass(frozen=True)
-class Roles:
+class MarketRoles:
     """The columns that `from_long` was given."""
 
     period: str
@@ -39,7 +39,7 @@ class Roles:
 class MarketTable:
     """`period` and `product` give each row's place among `periods` and `products`."""
 
-    def __init__(self, rows: pd.DataFrame, roles: Roles, agents: pd.DataFrame | None) -> None:
+    def __init__(self, rows: pd.DataFrame, roles: MarketRoles, agents: pd.DataFrame | None) -> None:
         self.roles = roles
         self.agents = agents
         stamps = values.as_times(column(rows, roles.period, "period"), roles.period)

@@ -26,7 +26,7 @@ BOUGHT = "bought"
 _SECOND = "second__"
 
 
-class Factors(NamedTuple):
+class MicroValues(NamedTuple):
     """A consumer's value is a trait times an entry of a table, whose slot 0 is no purchase.
 
     That slot is NaN where the text leaves unclear what it should be.
@@ -35,10 +35,12 @@ class Factors(NamedTuple):
     traits: Float[np.ndarray, "#periods #agents"]
     table: Float[np.ndarray, "#periods #first #second"]
 
-    def times(self, other: "Factors") -> "Factors":
+    def times(self, other: "MicroValues") -> "MicroValues":
         """Their product."""
         is_zero = (self.table == 0) | (other.table == 0)
-        return Factors(self.traits * other.traits, np.where(is_zero, 0, self.table * other.table))
+        return MicroValues(
+            self.traits * other.traits, np.where(is_zero, 0, self.table * other.table)
+        )
 
 
 def factors_in(text: str) -> list[str]:
@@ -63,10 +65,12 @@ def factors_in(text: str) -> list[str]:
     return found
 
 
-def evaluated(design: MarketDesign, text: str) -> Factors:
+def evaluated(design: MarketDesign, text: str) -> MicroValues:
     """The text on a panel."""
-    one = Factors(np.ones((1, 1)), np.ones((1, 1, 1)))
-    return functools.reduce(Factors.times, (_factor(design, k, one) for k in factors_in(text)), one)
+    one = MicroValues(np.ones((1, 1)), np.ones((1, 1, 1)))
+    return functools.reduce(
+        MicroValues.times, (_factor(design, k, one) for k in factors_in(text)), one
+    )
 
 
 class _Marker(ast.NodeTransformer):
@@ -86,7 +90,7 @@ def _terms(factor: str) -> Terms:
     return Terms(f"I(1.0 * ({factor}))")
 
 
-def _factor(design: MarketDesign, factor: str, one: Factors) -> Factors:
+def _factor(design: MarketDesign, factor: str, one: MicroValues) -> MicroValues:
     markets, terms = design.markets, _terms(factor)
     if not terms.columns:
         value = Terms(f"I(one * ({factor}))").evaluate(lambda *_: pd.Series([1.0]), 1, str)[0]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from dchoice.data.formula import Memory, Term, Terms, is_factor_of
+from dchoice.data.formula import FormulaState, Term, Terms, is_factor_of
 from dchoice.data.reading import values
 from dchoice.data.reading.spelling import find, fold
 from dchoice.errors import DchoiceError, listing, warn
@@ -49,7 +49,7 @@ class Variables(abc.ABC):
     rows: Bool[np.ndarray, "occasions alternatives"]
     cells: tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]
     person: Int[np.ndarray, " occasions"]
-    formulas: Sequence[tuple[Terms, Memory]]
+    formulas: Sequence[tuple[Terms, FormulaState]]
     sources: Sequence[Source]
     base: int | None
     unchanged: Coded

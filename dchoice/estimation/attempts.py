@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from dchoice import runtime
 from dchoice.errors import check_count, warn
-from dchoice.estimation.estimate import reported, scattered, searched_from
+from dchoice.estimation.estimate import random_starts, reported, searched_from
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.curvature import Curvature, long_way
 from dchoice.estimation.inference.outcome import Estimate
@@ -50,7 +50,7 @@ class Record(HostLikelihood):
         return cls(likelihood.parameters, *own, likelihood.integration, likelihood._shares_draws)  # type: ignore[call-arg, arg-type]
 
     def job(
-        self, problem: Problem, seed: int, options: Mapping[str, Any], thin_first: bool = False
+        self, problem: Problem, seed: int, options: Mapping[str, Any], coarse_start: bool = False
     ) -> Job:
         """The job of maximising it under the `OPTIONS`."""
         starts, most = options.get("starts", 1), options.get("max_iterations", 500)
@@ -59,13 +59,15 @@ class Record(HostLikelihood):
         own = self.parameters, self.start, options.get("start"), options.get("fixed")
         restriction, first = searched_from(*own)
         arrays = (
-            scattered(first, self.scale, starts, seed),
+            random_starts(first, self.scale, starts, seed),
             restriction.values,
             restriction.template,
         )
         held = tuple(restriction.held.tolist())
-        thin_first = thin_first and options.get("start") is None
-        return Job(problem, *runtime.in_precision(arrays), held, self.parameters, most, thin_first)  # type: ignore[call-arg]
+        coarse_start = coarse_start and options.get("start") is None
+        return Job(
+            problem, *runtime.in_precision(arrays), held, self.parameters, most, coarse_start
+        )  # type: ignore[call-arg]
 
     def estimate(
         self,
@@ -84,10 +86,11 @@ class Record(HostLikelihood):
         point = objective.at(searched)
         curvature = Curvature.of(objective, point)
         is_near = curvature.scaled_gradient <= verdict.tolerance(objective.dtype)
-        is_firm = (
-            curvature.firm & (~curvature.weak | (curvature.eigenvalues > 30 * curvature.floor))
+        is_identified = (
+            curvature.identified
+            & (~curvature.weak | (curvature.eigenvalues > 30 * curvature.floor))
         ).all()
-        if not is_near or not is_firm or long_way(objective, point, curvature) is not None:
+        if not is_near or not is_identified or long_way(objective, point, curvature) is not None:
             return None
         point.searched = searched + curvature.newton_step(point.gradient)
         optimum = Optimum(objective, point, int(found.iterations), True)

@@ -18,13 +18,13 @@ from dchoice.estimation.inference.covariance import (
 from dchoice.estimation.inference.curvature import Curvature, runaway
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
 from dchoice.estimation.likelihood import Likelihood
-from dchoice.estimation.moments import Predictions, match_moments
 from dchoice.estimation.parameters import Parameters
 from dchoice.estimation.search.bounds import Bounds, Box
 from dchoice.estimation.search.climb import Optimum, Progress, climb
 from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.estimation.search.objective import Objective
 from dchoice.estimation.search.restriction import Restriction, Theta, Tied
+from dchoice.estimation.simulated_moments import Predictions, match_moments
 
 _MOST_HESSIANS = 6
 
@@ -45,13 +45,13 @@ def estimate(
     moments: Predictions | None = None,
     first_stage: Callable[[np.ndarray], np.ndarray] | None = None,
     advice: verdict.Advice = verdict.Advice(),  # noqa: B008
-    thin_first: bool = False,
+    coarse_start: bool = False,
 ) -> Estimate:
     """Maximise `likelihood`, judge the result, and warn of whatever is wrong with it.
 
     With `moments`, the maximum is only the first stage of the method of simulated moments.
     `first_stage(theta)` gives what each term adds to the score through estimates made beforehand.
-    With `thin_first`, a search that has no `start` begins on a few of the draws.
+    With `coarse_start`, a search that has no `start` begins on a few of the draws.
     """
     check_count("starts", starts)
     check_count("max_iterations", max_iterations, least=0)
@@ -62,8 +62,8 @@ def estimate(
     objective = Objective(likelihood, restriction)
     rough = None
     if not objective.restriction.held.all():
-        if thin_first and start is None and minibatches is None and max_iterations:
-            rough = dataclasses.replace(objective, likelihood=likelihood._thinned())
+        if coarse_start and start is None and minibatches is None and max_iterations:
+            rough = dataclasses.replace(objective, likelihood=likelihood._with_fewer_draws())
             rough.likelihood._precompile(hessian=False)
         likelihood._precompile(hessian=moments is None)
     with Progress(progress) as bar:
@@ -71,7 +71,7 @@ def estimate(
             bar.stage("Minibatches")
             first = minibatches.descend(objective, first, seed)
         best, reached = None, []
-        for attempt, own in enumerate(scattered(first, objective.scale, starts, seed)):
+        for attempt, own in enumerate(random_starts(first, objective.scale, starts, seed)):
             bar.stage("Fitting" if starts == 1 else f"Start {attempt + 1} of {starts}")
             own = box.inside(own)
             optimum = climb(objective, own, max_iterations, bar, rough)
@@ -119,7 +119,9 @@ def searched_from(
     return restriction, restriction.searched(first)
 
 
-def scattered(first: Theta, scale: Theta, starts: int, seed: int) -> Float[np.ndarray, "starts _"]:
+def random_starts(
+    first: Theta, scale: Theta, starts: int, seed: int
+) -> Float[np.ndarray, "starts _"]:
     """The first start, and then others at random around it."""
     jumps = np.random.default_rng(seed).normal(0, 0.7, (starts, len(first))) * scale
     return first + jumps * (np.arange(starts) > 0)[:, None]

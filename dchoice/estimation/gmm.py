@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from dchoice import runtime
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.estimation.conditions import Clusters, Conditions, Criterion, Trial
-from dchoice.estimation.estimate import scattered
+from dchoice.estimation.estimate import random_starts
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.curvature import Curvature
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
@@ -61,7 +61,7 @@ def estimate_gmm(
             criterion = criterion.efficient(opening, clusters)
         else:
             criterion = dataclasses.replace(criterion, root=np.eye(len(opening.moments)) / unit)
-        firsts = scattered(first, model.scale * ~restriction.held, starts, seed)
+        firsts = random_starts(first, model.scale * ~restriction.held, starts, seed)
         ends = [_search(criterion, own, max_iterations, bar) for own in firsts]
         best, pinned, iterations = min(ends, key=lambda end: end[0].objective)
         reached = [end[0].objective * unit**2 for end in ends]
@@ -125,7 +125,7 @@ def _search(
     return best, pinned, spent
 
 
-def _shift(replica: Trial, best: Trial, curvature: Curvature) -> Float[np.ndarray, " firm"]:
+def _shift(replica: Trial, best: Trial, curvature: Curvature) -> Float[np.ndarray, " identified"]:
     """How far the estimate would move on other integration points."""
     slopes = best.slopes @ curvature.basis
     moved = np.linalg.lstsq(curvature.basis, replica.searched - best.searched)[0]

@@ -115,7 +115,7 @@ class Likelihood(eqx.Module):
         """The terms, by whichever way compiles least when no scores will be needed."""
         return self.terms_and_scores(theta)[0]
 
-    def _thinned(self) -> Self:
+    def _with_fewer_draws(self) -> Self:
         """A copy on the first few of its draws, on which a search may begin."""
         return self
 
@@ -168,9 +168,9 @@ class HostLikelihood(Likelihood):
         return self.terms_and_scores(theta)[0]
 
 
-def thinned(draws: PyTree) -> PyTree:
+def with_fewer_draws(draws: PyTree) -> PyTree:
     """The first quarter or less of each array's last axis: a power of two, as suits Sobol's."""
-    stays = runtime.is_traced(draws) or runtime.plan().is_wide
+    stays = runtime.is_traced(draws) or runtime.plan().is_accelerator
 
     def first(each: Any) -> Any:
         return (each if stays else np.asarray(each))[..., : 1 << (each.shape[-1].bit_length() - 3)]

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from dchoice import runtime
-from dchoice.estimation.likelihood import Evaluation, Likelihood, Theta, sums, thinned
+from dchoice.estimation.likelihood import Evaluation, Likelihood, Theta, sums, with_fewer_draws
 from dchoice.estimation.parameters import Parameters
 from dchoice.runtime.batches import (
     Guess,
@@ -128,7 +128,7 @@ class PanelLikelihood(Likelihood):
         theta = self._checked(theta)
         if runtime.is_traced((self, theta)):
             return self._centred(self._each(_proposal, theta))
-        if runtime.plan().is_wide:
+        if runtime.plan().is_accelerator:
             return self._centred(self._on_devices(_proposal, theta))
         return self._centred(list(map(runtime.beside, self._each(_proposal, theta), self.groups)))
 
@@ -147,7 +147,7 @@ class PanelLikelihood(Likelihood):
         return dataclasses.replace(self, groups=tuple(groups))
 
     def _evaluated(self, theta: Theta) -> Evaluation:
-        if not runtime.plan().is_wide:
+        if not runtime.plan().is_accelerator:
             return super()._evaluated(theta)
         found = self._on_devices(_term_and_score, self._checked(theta), weighted_sums)
         return evaluation_of(found, np.argsort(np.concatenate(self.members)))
@@ -155,8 +155,8 @@ class PanelLikelihood(Likelihood):
     def _terms_alone(self, theta: Theta) -> Float[Array, " terms"]:
         return self._weighted(_term, self._checked(theta))
 
-    def _thinned(self) -> Self:
-        groups = [own._replace(draws=thinned(own.draws)) for own in self.groups]
+    def _with_fewer_draws(self) -> Self:
+        groups = [own._replace(draws=with_fewer_draws(own.draws)) for own in self.groups]
         if not runtime.is_traced(groups):
             groups = [own._replace(draws=runtime.beside(own.draws, own)) for own in groups]
         return dataclasses.replace(self, groups=tuple(groups))
@@ -202,7 +202,7 @@ class PanelLikelihood(Likelihood):
 
     def _precompile(self, hessian: bool) -> None:
         for function in (_term_and_score, _weighted_curvature)[
-            runtime.plan().is_wide : 1 + hessian
+            runtime.plan().is_accelerator : 1 + hessian
         ]:
             task = self._task(function, np.asarray(self.start))
             precompile(*task, summed=function is _weighted_curvature)

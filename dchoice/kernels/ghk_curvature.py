@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dchoice.kernels.ghk import in_turn_with_slopes, substitute
-from dchoice.kernels.panel_ghk import Nudges, Steps, running_log_probs
+from dchoice.kernels.panel_ghk import Perturbations, Steps, running_log_probs
 
 
 def curvature(
@@ -27,14 +27,16 @@ def curvature(
 ) -> Float[Array, "size size"]:
     """The Hessian of the weighted sum of `running_log_probs` at the `ends`, for tilted steps."""
 
-    def total(steps: Steps, nudges: Nudges) -> Float[Array, ""]:
-        return (weights * ends) @ running_log_probs(steps, present, ends, uniforms, nudges)
+    def total(steps: Steps, perturbations: Perturbations) -> Float[Array, ""]:
+        return (weights * ends) @ running_log_probs(steps, present, ends, uniforms, perturbations)
 
-    def slope(at: Array) -> tuple[tuple[Array, Steps], tuple[Steps, Nudges]]:
+    def slope(at: Array) -> tuple[tuple[Array, Steps], tuple[Steps, Perturbations]]:
         steps, back = jax.vjp(steps_at, at)
         shapes = steps.forms.shape[:-1], steps.persistence.shape, ends.shape
-        nudges = Nudges(*(jnp.zeros((*each, uniforms.shape[-1]), at.dtype) for each in shapes))
-        of_steps, adjoints = jax.grad(total, (0, 1))(jax.lax.stop_gradient(steps), nudges)
+        perturbations = Perturbations(
+            *(jnp.zeros((*each, uniforms.shape[-1]), at.dtype) for each in shapes)
+        )
+        of_steps, adjoints = jax.grad(total, (0, 1))(jax.lax.stop_gradient(steps), perturbations)
         return (back(of_steps)[0], steps), (steps, adjoints)
 
     (of_steps, changes), (steps, adjoints) = jax.jacfwd(slope, has_aux=True)(theta)
@@ -50,7 +52,7 @@ def curvature(
     ]
 
 
-def _occasion(carry: tuple, own: tuple[Steps, Steps, Nudges, Array, Array, Array]) -> tuple:
+def _occasion(carry: tuple, own: tuple[Steps, Steps, Perturbations, Array, Array, Array]) -> tuple:
     """Tangents have an axis of parameters: last in `change`, and before the draws in the rest."""
     mean, d_mean, d_log, hessian = carry
     step, change, adjoint, present, end, uniforms = own

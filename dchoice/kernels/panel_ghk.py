@@ -71,7 +71,7 @@ class Steps(NamedTuple):
     log_spread: Float[Array, " occasions"]
 
 
-class Nudges(NamedTuple):
+class Perturbations(NamedTuple):
     """Zeros to add to what an occasion computes. A gradient in them is the adjoint of each."""
 
     values: Float[Array, "occasions rivals forms draws"]
@@ -121,10 +121,10 @@ def running_log_probs(
     present: Bool[Array, "occasions rivals"],
     ends: Bool[Array, " occasions"],
     uniforms: Float[Array, "occasions rivals draws"],
-    nudges: Nudges | None = None,
+    perturbations: Perturbations | None = None,
 ) -> Float[Array, " occasions"]:
     """`panel_log_prob` up to each occasion, counted afresh after each of the `ends`."""
-    return log_mean_exp(_running(steps, present, ends, uniforms, nudges))
+    return log_mean_exp(_running(steps, present, ends, uniforms, perturbations))
 
 
 def _running(steps: Steps, *inputs: Any) -> Float[Array, "occasions draws"]:
@@ -143,7 +143,7 @@ def _running(steps: Steps, *inputs: Any) -> Float[Array, "occasions draws"]:
     return jax.lax.scan(occasion, (blank.at[-1].set(1), blank[0]), (steps, *inputs))[1]
 
 
-class Lineage(NamedTuple):
+class Ancestry(NamedTuple):
     """The draws that each resampling kept, and the log weights that they then had."""
 
     parents: Int[Array, "occasions draws"]
@@ -156,7 +156,7 @@ class Transitions(NamedTuple):
     probabilities: Float[Array, "occasions alternatives"]
     # The relative variance of the mean weight after each occasion.
     noise: Float[Array, " occasions"]
-    lineage: Lineage
+    ancestry: Ancestry
     # On entering each occasion and after the last: the state's covariance, and each draw's mean
     # of it and log weight.
     covariances: Float[Array, "occasions+1 state state"]
@@ -171,7 +171,7 @@ def transition_probabilities(
     available: Bool[Array, "occasions alternatives"],
     chosen: Bool[Array, "occasions alternatives"],
     uniforms: Float[Array, "occasions rivals draws"],
-    lineage: Lineage | None = None,
+    ancestry: Ancestry | None = None,
 ) -> Transitions:
     """P(j on occasion t | earlier choices) as ratios of GHK simulators (Keane 1997, section 2.2).
 
@@ -180,7 +180,7 @@ def transition_probabilities(
 
     The draws are resampled after each occasion. Without that, a long history's weight falls on a
     few of them and the ratios are biased toward too little learning about the person. Resampling
-    jumps as the parameters move, so an earlier call's `lineage` can be passed to keep its choices
+    jumps as the parameters move, so an earlier call's `ancestry` can be passed to keep its choices
     (where its parents are not negative); the weights then correct for it, smoothly.
     """
     draws = uniforms.shape[-1]
@@ -209,7 +209,7 @@ def transition_probabilities(
         marks = (uniforms[0, 0] * 4096 % 1 + jnp.arange(draws)) / draws
         weights = jax.lax.stop_gradient(jnp.exp(log_weights))
         parents = order[jnp.minimum(jnp.searchsorted(weights[order].cumsum(), marks), draws - 1)]
-        kept = Lineage(parents, jax.lax.stop_gradient(log_weights)[parents])
+        kept = Ancestry(parents, jax.lax.stop_gradient(log_weights)[parents])
         if old is not None:
             kept = jax.tree.map(lambda new, was: jnp.where(old.parents < 0, new, was), kept, old)
         mean = moves[0][:, None] * mean[:, kept.parents]
@@ -224,7 +224,7 @@ def transition_probabilities(
     last, (results, before) = jax.lax.scan(
         occasion,
         (dynamics.initial, blank, blank[0]),
-        (loadings, means, available, chosen, uniforms, lineage, dynamics.by_occasion(len(means))),
+        (loadings, means, available, chosen, uniforms, ancestry, dynamics.by_occasion(len(means))),
     )
     states = (jnp.concatenate([own, end[None]]) for own, end in zip(before, last, strict=True))
     return Transitions(*results, *states)

@@ -27,7 +27,7 @@ from dchoice.parts.utility.scaling import Scaling
 
 Kind = TypeVar("Kind", bound=Part)
 # One entry for each kind of memory.
-Each = tuple[PyTree, ...]
+ByMemory = tuple[PyTree, ...]
 
 
 @final
@@ -82,7 +82,7 @@ class Composition(eqx.Module):
         """The utility weight of each column, at each point of the tastes' normal variables."""
         return self.utility.weights(self.tastes(theta, sets.traits, z, rounded))
 
-    def news(self, theta: Theta, sets: ChoiceSets, normals: Normals) -> Each:
+    def news(self, theta: Theta, sets: ChoiceSets, normals: Normals) -> ByMemory:
         """See `Memory.news`."""
         ends = np.cumsum([each.normals for each in self.memory])
         return tuple(
@@ -92,7 +92,7 @@ class Composition(eqx.Module):
 
     def starts(
         self, theta: Theta, weights: Coefficients, sets: ChoiceSets
-    ) -> tuple[Each, Float[Array, "states #points"] | None]:
+    ) -> tuple[ByMemory, Float[Array, "states #points"] | None]:
         """See `Memory.start`. At most one kind of memory has several."""
         pairs = zip(self.memory, sets.inputs, strict=True)
         found = [each.start(theta, weights, sets, inputs) for each, inputs in pairs]
@@ -101,7 +101,7 @@ class Composition(eqx.Module):
 
     def branch(
         self, theta: Theta, sets: ChoiceSets, z: Points, normals: Normals, rounded: bool = False
-    ) -> tuple[Points, Normals, Each, Float[Array, "states points"]]:
+    ) -> tuple[Points, Normals, ByMemory, Float[Array, "states points"]]:
         """Repeat the points for each first state; also give the states and their log law."""
         starts, log_law = self.starts(theta, self.weights(theta, sets, z, rounded), sets)
         points = z.shape[-1]
@@ -115,10 +115,10 @@ class Composition(eqx.Module):
     def states(
         self,
         theta: Theta,
-        starts: Each,
+        starts: ByMemory,
         bought: Bool[Array, "occasions alternatives #points"],
-        news: Each,
-    ) -> Each:
+        news: ByMemory,
+    ) -> ByMemory:
         """See `Memory.states`."""
         triples = zip(self.memory, starts, news, strict=True)
         return tuple(each.states(theta, start, bought, new) for each, start, new in triples)
@@ -128,8 +128,8 @@ class Composition(eqx.Module):
         theta: Theta,
         sets: ChoiceSets,
         weights: Coefficients,
-        states: Each,
-        news: Each,
+        states: ByMemory,
+        news: ByMemory,
         formula: Utilities | None = None,
     ) -> Utilities:
         """What each alternative is worth before its shock; `formula` is its part, if known."""

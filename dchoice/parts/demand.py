@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 from dchoice.kernels import importance
 from dchoice.kernels.draws import shifted
 from dchoice.kernels.logit import fisher
-from dchoice.parts.composition import Composition, Each
+from dchoice.parts.composition import ByMemory, Composition
 from dchoice.parts.memory.base import Normals
 from dchoice.parts.part import ChoiceSets, Theta, Utilities
 from dchoice.parts.rules.base import Conditioned, Points, Uniforms
@@ -35,14 +35,14 @@ class Demand(NamedTuple):
     weights: Float[Array, "classes #occasions points"]
 
 
-Curve = Callable[[ChoiceSets], Demand]
+DemandAt = Callable[[ChoiceSets], Demand]
 
 
 class DemandFunction(eqx.Module):
     """The demand of one person, or in one market."""
 
     @abc.abstractmethod
-    def __call__(self, theta: Theta, past: ChoiceSets, draws: PyTree) -> Curve:
+    def __call__(self, theta: Theta, past: ChoiceSets, draws: PyTree) -> DemandAt:
         """Demand at any choice sets, on the occasions of `past` and in its states."""
 
 
@@ -59,7 +59,7 @@ class _Standing(NamedTuple):
 
     z: Points
     normals: Normals
-    states: Each
+    states: ByMemory
     log_weights: Float[Array, "rows points"]
     errors: PyTree
     effects: tuple[Array, Array] | None = None
@@ -82,7 +82,7 @@ class ChoiceDemand(DemandFunction):
     seed: UInt32[Any, ""]
     whose: str = eqx.field(static=True)
 
-    def __call__(self, theta: Theta, past: ChoiceSets, draws: Draws) -> Curve:
+    def __call__(self, theta: Theta, past: ChoiceSets, draws: Draws) -> DemandAt:
         model, occasions = self.model, len(past.available)
         standing = self._stand(theta, past, draws)
         z = standing.z[:, :-1] if standing.z.ndim > 3 else standing.z

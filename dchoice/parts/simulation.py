@@ -14,7 +14,7 @@ from scipy import special
 from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.kernels.draws import simulation_rng
-from dchoice.parts.composition import Composition, Each
+from dchoice.parts.composition import ByMemory, Composition
 from dchoice.parts.memory.base import widened
 from dchoice.parts.part import ChoiceSets, Coefficients, Theta, Utilities
 from dchoice.parts.rules.extreme_value import ExtremeValue
@@ -30,14 +30,14 @@ def choose(
     theta: Theta,
     sets: ChoiceSets,
     weights: Coefficients,
-    starts: Each,
-    news: Each,
+    starts: ByMemory,
+    news: ByMemory,
     shocks: Utilities,
     inside: Bool[Array, " alternatives"],
 ) -> Int[Array, "occasions paths"]:
     """One person's choices in turn on many paths, each moving the states that the next meets."""
 
-    def step(states: Each, occasion: tuple) -> tuple[Each, Array]:
+    def step(states: ByMemory, occasion: tuple) -> tuple[ByMemory, Array]:
         formula, x, available, given, new, shock = occasion
         one, before, now = jax.tree.map(lambda each: each[None], (available, states, new))
         utility = model.utilities(

@@ -10,7 +10,7 @@ import pandas as pd
 from dchoice.analysis import part_worths
 from dchoice.analysis.prediction import passes_over
 from dchoice.analysis.price_response import Measuring, PriceGrid, PriceResponse, Prices
-from dchoice.analysis.simulator import HouseholdDraws, Market
+from dchoice.analysis.simulator import HouseholdDraws, Scenario
 from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.data.design import Design
 from dchoice.data.grid import Grid
@@ -178,7 +178,7 @@ class ConjointAnalysis(Result):
 
     def _facing(
         self, products: Products, cases: list[pd.DataFrame], panel: ChoicePanel | None, tastes: str
-    ) -> Market:
+    ) -> Scenario:
         model = self._coded.composition
         if products.strangers and (lacks := model.rule.about.lacks):
             raise DchoiceError(
@@ -205,12 +205,12 @@ class ConjointAnalysis(Result):
 
     def _market(
         self, coded: CodedModel, design: Design, cases: np.ndarray, past: Grid | None, who: pd.Index
-    ) -> Market:
+    ) -> Scenario:
         if past is None:
-            return Market.after(coded, design, cases, None, np.zeros(0))
+            return Scenario.after(coded, design, cases, None, np.zeros(0))
         past.choices(possible=False)
         owners = who.get_indexer(past.occasions.people)
-        market = Market.after(coded, design, cases, self._coded.design(past), owners)
+        market = Scenario.after(coded, design, cases, self._coded.design(past), owners)
         is_own = self._data is not None and past is grid_of(self._data)
         is_own &= np.array_equal(market.design.traits, market.traits)
         return dataclasses.replace(market, drawn=self._household_draws(who) if is_own else None)

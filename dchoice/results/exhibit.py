@@ -10,7 +10,7 @@ import pandas as pd
 
 from dchoice.errors import require
 from dchoice.results.storage import PathLike, replacing
-from dchoice.tables import Summary
+from dchoice.tables import Summary, summary_of
 
 DAGGER = "\N{DAGGER}"
 _LATEX = {
@@ -25,7 +25,7 @@ _LATEX = {
 }
 
 
-class Figure(NamedTuple):
+class Number(NamedTuple):
     """A number with its digits as `text`, any brackets `around` it, and the `marks` after it."""
 
     value: float
@@ -38,7 +38,7 @@ class Figure(NamedTuple):
 
 
 # A list of figures is for LaTeX only.
-Cell = Figure | str | list[Figure]
+Cell = Number | str | list[Number]
 Row = Sequence[Cell]
 
 
@@ -56,7 +56,7 @@ class Exhibit:
         """As text, and in HTML."""
         rows = [list(map(str, row)) for section in self.sections for row in section]
         cells = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], self.header[1:])
-        return Summary.of(self.title, {}, cells, self.notes)
+        return summary_of(self.title, {}, cells, self.notes)
 
     def latex(self) -> str:
         """A booktabs tabular, whose last rows are the notes."""
@@ -107,7 +107,7 @@ class Exhibit:
         for line, (row, rules) in enumerate(rows, start=1):
             for place, own in enumerate(row, start=1):
                 cell = sheet.cell(line, place)
-                if isinstance(own, Figure) and math.isfinite(own.value):
+                if isinstance(own, Number) and math.isfinite(own.value):
                     cell.value, cell.number_format = float(own.value), _number_format(own)
                 elif str(own):
                     # Otherwise a label that starts with "=" would be run as a formula.
@@ -140,7 +140,7 @@ def _printable(text: str) -> str:
     return re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", "\N{REPLACEMENT CHARACTER}", text)
 
 
-def _number_format(figure: Figure) -> str:
+def _number_format(figure: Number) -> str:
     digits, _, exponent = figure.text.partition("e")
     decimals = len(digits.partition(".")[2])
     code = ("#,##0" if "," in digits else "0") + "." * bool(decimals) + "0" * decimals

@@ -21,7 +21,7 @@ from dchoice.errors import (
     listing,
     warn,
 )
-from dchoice.estimation.inference.differences import slopes_and_doubt
+from dchoice.estimation.inference.differences import slopes_and_error
 from dchoice.estimation.inference.intervals import as_numbers, draws_table, wald_ends, wald_table
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.search.restriction import Restriction
@@ -29,7 +29,7 @@ from dchoice.results.layout import Column
 from dchoice.results.protocols import Coded, Columns, Theta
 from dchoice.results.result import Result
 from dchoice.spec import as_names
-from dchoice.tables import Summary, number
+from dchoice.tables import Summary, number, summary_of
 
 UPDATED = "This needs the estimation sample, which `update` has changed. Use the fit from before."
 _DRAWS = 2000
@@ -160,7 +160,7 @@ class Fit(Result):
         low, high = parameters.limits()
         room = np.minimum(found.values - low, high - found.values)
         steps = np.clip(room / 100, 1e-9 * sizes, 2e-3 * sizes)
-        slopes, doubt = slopes_and_doubt(lambda own: at(own).to_numpy(), found.values, steps)
+        slopes, doubt = slopes_and_error(lambda own: at(own).to_numpy(), found.values, steps)
         if (rough := doubt @ sizes > 0.05 * np.abs(slopes) @ sizes + 1e-9 * values.abs()).any():
             warn(
                 f"{listing(values.index[rough])} is not smooth near the estimate, or has no slope "
@@ -230,7 +230,7 @@ class Fit(Result):
         facts = self._coded.describe()[1] | self._sample_facts() | self._fit_facts()
         facts["Standard errors"] = self._errors_in_words(kind)
         facts["Converged"] = f"{verdict}, after {found['iterations']} iterations"
-        return Summary.of(self._title, facts, cells, column.notes[1:])
+        return summary_of(self._title, facts, cells, column.notes[1:])
 
     def _column(self, level: float, kind: str | None) -> Column:
         found, status = self._estimate.diagnostics, np.where(self._held, "fixed", "at bound")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dchoice.errors import DchoiceError, check_count, check_option, check_part, unknown
 from dchoice.parts.tastes.continuous import OF_INDEX
-from dchoice.results.exhibit import DAGGER, Cell, Figure
+from dchoice.results.exhibit import DAGGER, Cell, Number
 from dchoice.spec import as_names
 from dchoice.tables import number
 
@@ -81,14 +81,14 @@ class Arranger:
         row = column.table.loc[label]
         marks = "*" * sum(row.get("p_value", np.nan) < level for level in self._levels)
         marks += DAGGER * column.is_index(label)
-        estimate = Figure(row["estimate"], number(row["estimate"], digits), marks=marks)
+        estimate = Number(row["estimate"], number(row["estimate"], digits), marks=marks)
         if "std_error" not in row:
             ends = row[["lower", "upper"]]
             return (
                 estimate,
                 "" if ends.isna().any() else f"[{', '.join(number(k, digits) for k in ends)}]",
             )
-        error = Figure(row["std_error"], number(row["std_error"], digits), "({})")
+        error = Number(row["std_error"], number(row["std_error"], digits), "({})")
         return estimate, column.status.get(label, "(-)" if np.isnan(error.value) else error)
 
     def facts(self, columns: Sequence[Column], width: int) -> list[list[Cell]]:
@@ -98,7 +98,7 @@ class Arranger:
             values = [column.facts.get(name, np.nan) for column in columns]
             if np.isfinite(values).any():
                 rows.append(
-                    [name, *(Figure(k, format(k, shape)) if np.isfinite(k) else "" for k in values)]
+                    [name, *(Number(k, format(k, shape)) if np.isfinite(k) else "" for k in values)]
                 )
         verdicts = [column.facts.get("Converged") for column in columns]
         if None not in verdicts:

@@ -17,7 +17,7 @@ from dchoice.analysis.population import Population
 from dchoice.analysis.prediction import probabilities
 from dchoice.analysis.surplus import consumer_surplus
 from dchoice.data.market_panel import MarketPanel, table_of
-from dchoice.data.market_table import MarketTable, Roles
+from dchoice.data.market_table import MarketRoles, MarketTable
 from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed
 from dchoice.estimation.inference.intervals import wald_table
@@ -275,7 +275,7 @@ class MarketFit(MarketOutcomes):
         result = super()._from_body(coded, body)
         if data := body.get("data"):
             result._data = MarketPanel(
-                MarketTable(data["rows"], Roles(**data["roles"]), data["agents"])
+                MarketTable(data["rows"], MarketRoles(**data["roles"]), data["agents"])
             )
         return result
 

@@ -20,7 +20,7 @@ from dchoice.parts.coded import CodedModel
 from dchoice.results.choice_analysis import ChoiceAnalysis
 from dchoice.results.layout import Column
 from dchoice.runtime.progress import waiting
-from dchoice.tables import Summary, number
+from dchoice.tables import Summary, number, summary_of
 
 _R_HAT, _EFFECTIVE = 1.05, 100
 # The share of moves that may diverge: Gibbs makes one a household, and simply refuses a bad one.
@@ -133,7 +133,7 @@ class Posterior(ChoiceAnalysis):
         )
         facts["Divergences"] = f"{sample['diagnostics']['divergences']:,}"
         facts["Converged"] = "yes" if self.converged else "NO"
-        return Summary.of(self._title, facts, cells, self._column(0.95, None).notes[1:])
+        return summary_of(self._title, facts, cells, self._column(0.95, None).notes[1:])
 
     @property
     def _title(self) -> str:

@@ -14,9 +14,9 @@ from dchoice.analysis.population import Population
 from dchoice.data.market_table import MarketTable
 from dchoice.data.variables import Variables
 from dchoice.estimation.parameters import Parameters
+from dchoice.estimation.search.restriction import Theta
 from dchoice.spec import Spec
 
-Theta = Float[np.ndarray, " size"]
 # Utility's columns by label, those of them whose coefficients are random, and any of a scale.
 Columns = tuple[pd.DataFrame, ...]
 # The label of an offset among the first of those.

@@ -8,8 +8,8 @@ from scipy import special
 
 from dchoice.errors import DchoiceError, check_level
 from dchoice.estimation.inference.intervals import as_numbers
-from dchoice.results.exhibit import Exhibit, Figure
-from dchoice.tables import Report, Summary, number
+from dchoice.results.exhibit import Exhibit, Number
+from dchoice.tables import Report, Summary, number, summary_of
 
 # One estimator's outcome on one replication; see `studies.study.record`.
 Record = dict[str, Any]
@@ -126,11 +126,11 @@ class Sweep(Report):
         facts = {"Fits": f"{len(self._fits):,}, of which {len(self.failures):,} failed"}
         if self.replications["parameter"].isna().all():
             reasons = pd.DataFrame({"reason": self.failures["failure"][:5]})
-            return Summary.of("Sweep", facts, reasons, self._notes()[1:])
+            return summary_of("Sweep", facts, reasons, self._notes()[1:])
         cells = self._cells(unconverged, 3).map(
             lambda cell: cell if isinstance(cell, str) else " ".join(map(str, cell))
         )
-        return Summary.of("Sweep", facts, cells, self._notes())
+        return summary_of("Sweep", facts, cells, self._notes())
 
     def to_latex(self, digits: int = 3, unconverged: bool = False) -> str:
         """`summary`'s table in booktabs."""
@@ -154,7 +154,7 @@ class Sweep(Report):
             cells[name] = [
                 "-"
                 if np.isnan(a)
-                else [Figure(a, number(a, digits)), Figure(b, number(b, digits), "({})")]
+                else [Number(a, number(a, digits)), Number(b, number(b, digits), "({})")]
                 for a, b in pairs
             ]
         shown = [n for n in self._keys if n != "estimator" or self._fits["estimator"].nunique() > 1]

@@ -44,7 +44,7 @@ def batch_size(
     if override is not None:
         check_count("batch_size", override)
         return _even(people, override)
-    if (plan := runtime.plan()).is_wide:
+    if (plan := runtime.plan()).is_accelerator:
         return Guess(_even(people, max(1, plan.memory // _BYTES_EACH // max(1, elements_each))))
     most = max(1, _CPU_ELEMENTS // max(1, elements_each))
     if most < fewest:
@@ -55,7 +55,7 @@ def batch_size(
 
 def steady_batch(people: int, elements_each: int, override: int | None, fewest: int) -> int:
     """`batch_size`, but on the CPU the same for most numbers of people, to share a program."""
-    if override is not None or runtime.plan().is_wide:
+    if override is not None or runtime.plan().is_accelerator:
         return batch_size(people, elements_each, override, fewest)
     most = _CPU_ELEMENTS // max(1, int(elements_each))
     # The last batch is filled up, so with few people it must not be large.
@@ -145,7 +145,7 @@ def map_on_host(
         found = on_device(*own, summed=summed, compile_only=compile_only)
         return which, slice(0, _count(groups[which])), jax.device_get(found)
 
-    if runtime.plan().is_wide:
+    if runtime.plan().is_accelerator:
         yield from runtime.map_in_threads(whole, range(len(groups)))
         return
     each_slice = _sum_batches if summed else _map_batches

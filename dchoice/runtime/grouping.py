@@ -16,7 +16,7 @@ def group_by_length(
     `elements_each` is the work of one occasion. The split that minimises the total is found by
     dynamic programming.
     """
-    each_group = 2e10 if plan().is_wide else 2e7
+    each_group = 2e10 if plan().is_accelerator else 2e7
     distinct, counts = np.unique(lengths, return_counts=True)
     below = np.concatenate([[0], np.cumsum(counts)])
     cost = np.zeros(len(distinct) + 1)

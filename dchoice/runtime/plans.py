@@ -22,7 +22,7 @@ _ASSUMED_MEMORY, _BORROWED_MEMORY = 2**33, 2**31
 class Plan(NamedTuple):
     """Whether it is the accelerator's, and if so the device's bytes."""
 
-    is_wide: bool
+    is_accelerator: bool
     memory: int = 0
 
 
@@ -50,4 +50,4 @@ def forced_plan() -> Plan | None:
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """A function of each row, such as a Hessian's: all at once, or on the CPU one at a time."""
-    return jax.vmap(function)(rows) if plan().is_wide else jax.lax.map(function, rows)
+    return jax.vmap(function)(rows) if plan().is_accelerator else jax.lax.map(function, rows)

@@ -22,7 +22,7 @@ def thread_count() -> int:
 
     XLA runs a loop over small batches on one CPU core, so the cores are filled from Python.
     """
-    if is_confined() or plan().is_wide:
+    if is_confined() or plan().is_accelerator:
         return len(devices())
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

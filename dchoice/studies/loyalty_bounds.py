@@ -14,7 +14,7 @@ from dchoice.models.choice.latent_class import LatentClass
 from dchoice.models.choice.model import learns, replaced
 from dchoice.models.hierarchical.model import HierarchicalLogit
 from dchoice.parts.memory.loyalty import LastChoice
-from dchoice.tables import Report, Summary, number
+from dchoice.tables import Report, Summary, number, summary_of
 
 # Estimates agree if their difference is surely below this share of a util, or of their mean.
 _CLOSE = 0.25
@@ -44,7 +44,7 @@ class LoyaltyBounds(Report):
 
     def summary(self) -> Summary:
         """The bounds, the verdict and its caveat."""
-        return Summary.of(
+        return summary_of(
             "Bounds on mean loyalty", {}, self.table.map(number), [self.verdict, _CAVEAT]
         )
 

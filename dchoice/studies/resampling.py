@@ -12,7 +12,7 @@ from dchoice.data.choice_panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.estimation.search.climb import SETTLED
 from dchoice.models.choice.fitting import LikelihoodModel
-from dchoice.models.choice.model import ChoiceModel, meet, pending
+from dchoice.models.choice.model import ChoiceModel, encode, pending
 from dchoice.models.hierarchical.model import HierarchicalLogit
 from dchoice.results.choice_analysis import scored
 from dchoice.results.fit import Fit, repeat_of
@@ -160,7 +160,7 @@ def _counted(model: ChoiceModel, panel: ChoicePanel) -> Bool[np.ndarray, " occas
     if not isinstance(model, ChoiceModel):
         raise DchoiceError(f"Cross-validation takes models of choices, not {model!r}.")
     try:
-        coded, design = meet(model, panel)
+        coded, design = encode(model, panel)
     except DchoiceError:
         return np.ones(panel.n_occasions, bool)  # Its folds will record the failure.
     return ~coded.composition.given(design)

@@ -20,18 +20,18 @@ from dchoice.studies.study import Chunk, Study, record
 _POLL, _PATIENCE = 0.5, 30.0
 
 
-class Lanes(NamedTuple):
+class Workers(NamedTuple):
     """How many chunks run at once, and whether on accelerators."""
 
     number: int
-    is_wide: bool
+    is_accelerator: bool
 
 
 class Runner(abc.ABC):
     """Where a sweep runs."""
 
     @abc.abstractmethod
-    def lanes(self) -> Lanes:
+    def lanes(self) -> Workers:
         """What there is to run on."""
 
     @abc.abstractmethod
@@ -43,9 +43,12 @@ class Runner(abc.ABC):
 class Local(Runner):
     """A CPU runs a chunk a core. An accelerator has two: one is prepared while the other runs."""
 
-    def lanes(self) -> Lanes:
-        count, is_wide = max(len(runtime.devices()), runtime.thread_count()), runtime.plan().is_wide
-        return Lanes(count * (1 + is_wide), is_wide)
+    def lanes(self) -> Workers:
+        count, is_accelerator = (
+            max(len(runtime.devices()), runtime.thread_count()),
+            runtime.plan().is_accelerator,
+        )
+        return Workers(count * (1 + is_accelerator), is_accelerator)
 
     def run(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
         devices, lanes = runtime.devices(), self.lanes().number
@@ -84,9 +87,9 @@ class Cluster(Runner):
         self._client, self._dask = client, require("distributed", "cluster")
         self._shared: Any = None
 
-    def lanes(self) -> Lanes:
+    def lanes(self) -> Workers:
         (future,) = self._finished([self._client.submit(_is_wide, pure=False)])
-        return Lanes(max(1, sum(self._client.nthreads().values())), future.result())
+        return Workers(max(1, sum(self._client.nthreads().values())), future.result())
 
     def run(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
         self._payload = require("cloudpickle", "cluster").dumps(study)
@@ -151,7 +154,7 @@ class Cluster(Runner):
 
 
 def _is_wide() -> bool:
-    return runtime.plan().is_wide
+    return runtime.plan().is_accelerator
 
 
 def _in_worker(study: Study, design: int, indices: Sequence[int], plain: bool) -> list[Record]:

@@ -9,7 +9,7 @@ from dchoice.data.choice_panel import ChoicePanel
 from dchoice.data.formula import Terms, plain, split_parts
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.models.choice.fitting import LikelihoodModel
-from dchoice.models.choice.model import learns, meet, replaced
+from dchoice.models.choice.model import encode, learns, replaced
 from dchoice.parts.memory.loyalty import LastChoice
 from dchoice.parts.utility.text import Utility
 from dchoice.studies.variants import without
@@ -33,7 +33,7 @@ def state_dependence_tests(
     if not isinstance(model, LikelihoodModel) or learns(model):
         raise DchoiceError("The tests take a logit or probit whose only dynamics are `loyalty`.")
     static = without(model, "loyalty")
-    coded = meet(static, panel)[0]
+    coded = encode(static, panel)[0]
     if not (coded.class_names or random_labels(coded)):
         warn(
             "A plain logit or probit takes lasting tastes for state dependence, so the test of the "

@@ -20,9 +20,9 @@ from dchoice.models.staging import Stage, can_stage, stage
 from dchoice.results.fit import Fit, intervals_of
 from dchoice.results.replications import Record, as_table
 from dchoice.spec import Spec
-from dchoice.studies.together import AfterFit, Outcome, fitted_together, guarded
+from dchoice.studies.together import AfterFit, Guarded, fitted_together, guarded
 
-Design = dict[str, Any]
+DesignPoint = dict[str, Any]
 # Labels, and for each the `results.replications.VALUES`.
 Table = tuple[list[Any], Float[np.ndarray, "labels values"]]
 
@@ -60,7 +60,7 @@ class Chunk(NamedTuple):
 class _Sample(NamedTuple):
     """One replication's data and truth, as the value of `made`. Its choices may be pending."""
 
-    made: Outcome
+    made: Guarded
     fit_seed: int
 
 
@@ -71,7 +71,7 @@ class Study:
     model: Simulates | Callable
     params: Any
     panel: Any
-    designs: list[Design]
+    designs: list[DesignPoint]
     estimators: dict[str, Estimator]
     statistic: Callable | None
     seed: int
@@ -84,7 +84,7 @@ class Study:
         """One record for each replication and estimator."""
         stages = _stages(self, chunk.design)
         # Unless they are fitted together, only one replication's data is held at a time.
-        step = len(chunk.replications) if stages and runtime.plan().is_wide else 1
+        step = len(chunk.replications) if stages and runtime.plan().is_accelerator else 1
         design, records = self.designs[chunk.design], []
         for first in range(0, len(chunk.replications), step):
             indices = chunk.replications[first : first + step]
@@ -92,7 +92,7 @@ class Study:
             fits = {name: self._together(own, name, samples) for name, own in stages.items()}
             for place, (index, sample) in enumerate(zip(indices, samples, strict=True)):
                 for name, estimator in self.estimators.items():
-                    early = fits[name][place] if name in fits else Outcome(None, None, [])
+                    early = fits[name][place] if name in fits else Guarded(None, None, [])
                     outcome = self._fitted(estimator, sample, design, early)
                     records.append(record(chunk.design, index, name, *outcome))
         return records
@@ -103,27 +103,29 @@ class Study:
         own = {name: self._model_of(each) for name, each in self.estimators.items()}
         return [name for name in own if self.batched is not False and can_stage(*own[name])]
 
-    def stages(self, design: Design) -> dict[str, Stage]:
+    def stages(self, design: DesignPoint) -> dict[str, Stage]:
         """What prepares each of those, going by the design's first replication."""
         pilot = self._simulated(design, 0).made if self.may_batch else None
-        found, wanted = {}, self.batched or runtime.plan().is_wide
+        found, wanted = {}, self.batched or runtime.plan().is_accelerator
         for name in self.may_batch if pilot and pilot.failure is None else ():
             estimator = self.estimators[name]
             data = _fitted_part(estimator, pilot.value[0])  # type: ignore[union-attr]
             found[name] = guarded(stage, *self._model_of(estimator), data, wanted).value
         return {name: each for name, each in found.items() if each is not None}
 
-    def seeds(self, design: Design, index: int) -> list[int]:
+    def seeds(self, design: DesignPoint, index: int) -> list[int]:
         """The seeds of the choice sets, the choices and the fit. Nothing else enters them."""
         text = json.dumps([self.seed, design, index], sort_keys=True)
         return np.frombuffer(hashlib.sha256(text.encode()).digest()[:12], ">u4").tolist()
 
-    def truth(self, design: Design) -> dict[str, float]:
+    def truth(self, design: DesignPoint) -> dict[str, float]:
         """The parameters; an entry of the design that is one of their labels replaces its value."""
         params = call(self.params, design) if callable(self.params) else self.params
         return {k: float(design.get(k, v)) for k, v in ({} if params is None else params).items()}
 
-    def sample(self, design: Design, index: int, seeds: list[int]) -> tuple[Any, dict[str, float]]:
+    def sample(
+        self, design: DesignPoint, index: int, seeds: list[int]
+    ) -> tuple[Any, dict[str, float]]:
         """One replication's data, and the truth behind it."""
         truth = self.truth(design)
         known = design | {"replication": index}
@@ -135,7 +137,7 @@ class Study:
             return pending(self.model, truth, panel, seeds[1], self.dtype), truth
         return self.model.simulate(truth, panel, seed=seeds[1]), truth
 
-    def _simulated(self, design: Design, index: int) -> _Sample:
+    def _simulated(self, design: DesignPoint, index: int) -> _Sample:
         seeds = self.seeds(design, index)
         return _Sample(guarded(self.sample, design, index, seeds), seeds[2])
 
@@ -148,21 +150,21 @@ class Study:
             return model, options
         return model, {"dtype": self.dtype, **options}
 
-    def _together(self, staged: Stage, name: str, samples: list[_Sample]) -> list[Outcome]:
+    def _together(self, staged: Stage, name: str, samples: list[_Sample]) -> list[Guarded]:
         estimator = self.estimators[name]
         pairs = [(made.value and _fitted_part(estimator, made.value[0]), s) for made, s in samples]
         return fitted_together(staged, self._model_of(estimator)[1], pairs, self.width)
 
     def _fitted(
-        self, estimator: Estimator, sample: _Sample, design: Design, early: Outcome
-    ) -> Outcome:
+        self, estimator: Estimator, sample: _Sample, design: DesignPoint, early: Guarded
+    ) -> Guarded:
         made = sample.made
         noted = [f"Simulation: {message}" for message in made.warnings]
         if made.failure is None and isinstance(made.value[0], PendingChoices):
             drawn = guarded(made.value[0].panel)
             made = drawn._replace(value=(drawn.value, made.value[1]))
         if made.failure is not None:
-            return Outcome(None, f"Simulation: {made.failure}", noted)
+            return Guarded(None, f"Simulation: {made.failure}", noted)
         found = guarded(
             self._estimate, estimator, *made.value, design, sample.fit_seed, early.value
         )
@@ -173,7 +175,7 @@ class Study:
         estimator: Estimator,
         data: Any,
         truth: dict[str, float],
-        design: Design,
+        design: DesignPoint,
         seed: int,
         fit: Any,
     ) -> tuple[Table, bool]:

@@ -17,7 +17,7 @@ from dchoice.runtime.progress import progress_bar
 from dchoice.runtime.settings import dtype_name
 from dchoice.studies import runners
 from dchoice.studies.fingerprint import digest, is_digest
-from dchoice.studies.study import Chunk, Design, Estimator, Simulates, Study
+from dchoice.studies.study import Chunk, DesignPoint, Estimator, Simulates, Study
 
 _OFFERED = ("seed", "params", "data")
 # The most replications in a chunk: on a CPU, and where an accelerator fits them together.
@@ -125,7 +125,7 @@ def _run(
         check_count("chunk_size", chunk_size)
     runner = runners.Local() if client is None else runners.Cluster(client)
     size = chunk_size or int(np.clip(total // 50, 1, _LONGEST_CHUNK))
-    if len(done) < total and study.may_batch and (lanes := runner.lanes()).is_wide:
+    if len(done) < total and study.may_batch and (lanes := runner.lanes()).is_accelerator:
         size = chunk_size or min(_WIDEST, replications, -(-total // lanes.number))
         study = dataclasses.replace(study, width=size)
     chunks = []
@@ -144,7 +144,7 @@ def _run(
     return Sweep(records, **about)
 
 
-def _grid(designs: Any) -> list[Design]:
+def _grid(designs: Any) -> list[DesignPoint]:
     if designs is None:
         return [{}]
     if isinstance(designs, Mapping):

@@ -15,7 +15,7 @@ from dchoice.models.staging import Stage
 from dchoice.runtime.compilation import outline
 
 
-class Outcome(NamedTuple):
+class Guarded(NamedTuple):
     """A result or the reason for there being none, and the warnings meanwhile."""
 
     value: Any
@@ -23,13 +23,13 @@ class Outcome(NamedTuple):
     warnings: list[str]
 
 
-def guarded(work: Callable, *args: Any) -> Outcome:
+def guarded(work: Callable, *args: Any) -> Guarded:
     """Run work that may fail."""
     with collected_warnings() as warnings:
         try:
-            return Outcome(work(*args), None, warnings)
+            return Guarded(work(*args), None, warnings)
         except Exception as error:
-            return Outcome(None, f"{type(error).__name__}: {error}", warnings)
+            return Guarded(None, f"{type(error).__name__}: {error}", warnings)
 
 
 class AfterFit(functools.partial):
@@ -42,9 +42,9 @@ class AfterFit(functools.partial):
 
 def fitted_together(
     stage: Stage, options: Mapping[str, Any], samples: Sequence[tuple[Any, int]], width: int
-) -> list[Outcome]:
+) -> list[Guarded]:
     """For each pair of data and seed, its fit. Where the value is None, it needs `model.fit`."""
-    outcomes = [Outcome(None, None, [])] * len(samples)
+    outcomes = [Guarded(None, None, [])] * len(samples)
     alike: dict[Any, list[tuple[int, Attempt, list[str]]]] = collections.defaultdict(list)
     with runtime.precision(options.get("dtype", "float64")):
         for place, sample in enumerate(samples):
@@ -56,7 +56,7 @@ def fitted_together(
             for turn, (place, attempt, warnings) in enumerate(members):
                 if solved.failure is not None:
                     note = f"The batched fit failed, so this one ran alone. {solved.failure}"
-                    outcomes[place] = Outcome(None, None, [note])
+                    outcomes[place] = Guarded(None, None, [note])
                 elif (found := guarded(attempt.finish, solved.value[turn])).value is not None:
                     outcomes[place] = found._replace(warnings=warnings + found.warnings)
     return outcomes

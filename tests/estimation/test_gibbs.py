@@ -6,8 +6,8 @@ from scipy import special, stats
 
 import dchoice as dc
 from dchoice.estimation.sampling import gibbs
-from dchoice.estimation.sampling.gibbs import HouseholdGibbs, Tuning, sweep
-from dchoice.models.choice.model import meet
+from dchoice.estimation.sampling.gibbs import HouseholdGibbs, Tuning, gibbs_step
+from dchoice.models.choice.model import encode
 from tests.support import small_panel
 
 PEOPLE, TRIPS, REPLICATIONS = 6, 4, 3000
@@ -18,7 +18,7 @@ def pieces(components):
     panel = small_panel(people=PEOPLE, occasions=TRIPS, ragged=False, brands=["a", "b"])
     model = dc.HierarchicalLogit("price", components=components, shifts="income", prior=PRIOR)
     sampled = model.numpyro_model(panel)
-    return *sampled.args, meet(model, panel)[1], sampled
+    return *sampled.args, encode(model, panel)[1], sampled
 
 
 def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(x64, monkeypatch):
@@ -55,7 +55,7 @@ def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(x64, monk
         state = state._replace(
             tuning=Tuning(known, state.tuning.roots, np.zeros(PEOPLE, "float32"))
         )
-        return jax.lax.fori_loop(0, 12, lambda _, at: sweep(at, own, hierarchy), state).z
+        return jax.lax.fori_loop(0, 12, lambda _, at: gibbs_step(at, own, hierarchy), state).z
 
     keys = jax.random.split(jax.random.PRNGKey(0), REPLICATIONS)
     after = jax.device_get(jax.jit(jax.vmap(run))(keys, before, np.eye(2)[member].mT, totals))

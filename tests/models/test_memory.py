@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import dchoice as dc
 from bench import mechanisms_design as design
-from dchoice.models.choice.model import meet
+from dchoice.models.choice.model import encode
 from dchoice.runtime import plans
 from tests.support import (
     assert_recovers,
@@ -371,7 +371,7 @@ def test_a_lognormal_effect_of_the_stock_is_not_taken_for_a_positive_one():
     model = dc.MixedLogit(
         "price", random=random, covariance=dc.Factors(1), inventory=dc.Inventory()
     )
-    coded = meet(model, wide(rows_of()))[0]
+    coded = encode(model, wide(rows_of()))[0]
     assert coded.caveats(np.full(len(coded.parameters.labels), 0.5)) == []
 
 

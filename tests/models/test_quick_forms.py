@@ -9,7 +9,7 @@ import pytest
 
 import dchoice as dc
 from dchoice.models.aggregate.small_markets import inverted
-from dchoice.models.choice.model import meet
+from dchoice.models.choice.model import encode
 from dchoice.models.choice.screening import screen
 from dchoice.runtime.grouping import pack
 from tests.support import cases, compilations, fit, long_table
@@ -51,9 +51,9 @@ MODELS = {
 @pytest.mark.parametrize("name", cases(MODELS, "probit"))
 def test_terms_scores_and_hessian_are_those_of_autodiff(name, x64):
     model = MODELS[name]
-    coded, design = meet(model, PANEL)
+    coded, design = encode(model, PANEL)
     kernel = model._kernel(coded.composition, coded.integration)
-    quick = model._quickest(coded, kernel, design, screen(coded, design, ()), 0)
+    quick = model._fast_form(coded, kernel, design, screen(coded, design, ()), 0)
     plain = model.likelihood(PANEL)
     theta = plain.start + plain.scale * np.random.default_rng(0).normal(0, 0.2, len(plain.start))
     if name == "probit":

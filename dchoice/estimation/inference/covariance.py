@@ -14,11 +14,11 @@ from dchoice.estimation.search.objective import Objective, Point
 
 _MANY_PEOPLE = 400
 
-Matrix = Float[np.ndarray, "firm firm"]
+Matrix = Float[np.ndarray, "identified identified"]
 
 
 def sampling_covariances(
-    scores: Float[np.ndarray, "terms firm"],
+    scores: Float[np.ndarray, "terms identified"],
     weights: Float[np.ndarray, " terms"],
     clusters: Int[np.ndarray, " terms"] | None,
 ) -> dict[str, Matrix]:
@@ -45,7 +45,7 @@ def sampling_covariances(
 
 
 def with_floor(
-    covariance: Matrix, directions: Float[np.ndarray, "some firm"], weights: np.ndarray
+    covariance: Matrix, directions: Float[np.ndarray, "some identified"], weights: np.ndarray
 ) -> Matrix:
     """A sandwich that is no smaller than the inverse Hessian along these rows of the basis.
 
@@ -86,7 +86,7 @@ class IntegrationError(NamedTuple):
 def integration_error(
     objective: Objective,
     point: Point,
-    basis: Float[np.ndarray, "size firm"],
+    basis: Float[np.ndarray, "size identified"],
     is_large: Callable[[IntegrationError], bool] = lambda _: False,
 ) -> IntegrationError:
     """Evaluate the replicas of the likelihood at the estimate, and compare.
@@ -111,7 +111,7 @@ def fewest_replicas(people: int) -> int:
 
 
 def _compared(
-    objective: Objective, points: list[Point], basis: Float[np.ndarray, "size firm"]
+    objective: Objective, points: list[Point], basis: Float[np.ndarray, "size identified"]
 ) -> IntegrationError:
     """The log of a simulated probability is too low by half its variance.
 

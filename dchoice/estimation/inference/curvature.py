@@ -17,7 +17,7 @@ _WEAK = 1e-2
 class Curvature:
     """The eigensystem of minus the Hessian over the free parameters, in units of their scale.
 
-    Each direction is firm, flat, or convex (the point is then no maximum).
+    Each direction is identified, flat, or convex (the point is then no maximum).
     """
 
     eigenvalues: Float[np.ndarray, " free"]
@@ -52,7 +52,7 @@ class Curvature:
         return cls(eigenvalues, directions, scale, mean_weight, slopes, floor)
 
     @property
-    def firm(self) -> Bool[np.ndarray, " free"]:
+    def identified(self) -> Bool[np.ndarray, " free"]:
         """The directions in which the log-likelihood clearly falls away."""
         return self.eigenvalues > self.floor
 
@@ -68,17 +68,19 @@ class Curvature:
 
     @property
     def scaled_gradient(self) -> float:
-        """sqrt(g' H^-1 g) over the firm directions: the standard errors left to go."""
-        return float(np.sqrt((self.slopes[self.firm] ** 2 / self.eigenvalues[self.firm]).sum()))
+        """sqrt(g' H^-1 g) over the identified directions: the standard errors left to go."""
+        return float(
+            np.sqrt((self.slopes[self.identified] ** 2 / self.eigenvalues[self.identified]).sum())
+        )
 
     @property
-    def basis(self) -> Float[np.ndarray, "size firm"]:
-        """The firm directions, sized so that basis @ basis.T inverts minus the Hessian on them."""
-        sizes = np.sqrt(self.eigenvalues[self.firm] * self.mean_weight)
-        return self.scale[:, None] * self.directions[:, self.firm] / sizes
+    def basis(self) -> Float[np.ndarray, "size identified"]:
+        """The identified directions, sized so that basis @ basis.T inverts minus the Hessian."""
+        sizes = np.sqrt(self.eigenvalues[self.identified] * self.mean_weight)
+        return self.scale[:, None] * self.directions[:, self.identified] / sizes
 
     def newton_step(self, gradient: Theta) -> Theta:
-        """The step to the top of the firm directions."""
+        """The step to the top of the identified directions."""
         return self.basis @ (gradient @ self.basis)
 
     def escape(self) -> Theta:

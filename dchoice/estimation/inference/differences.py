@@ -9,7 +9,7 @@ Vector = Float[np.ndarray, " size"]
 Slopes = Float[np.ndarray, "rows size"]
 
 
-def slopes_and_doubt(
+def slopes_and_error(
     function: Callable[[Vector], Float[np.ndarray, " rows"]], at: Vector, steps: Vector
 ) -> tuple[Slopes, Slopes]:
     """Central differences with Richardson's correction, and how far they are from smooth.

@@ -67,9 +67,9 @@ class Ending:
 
 def conclude(
     ending: Ending,
-    kinds: dict[str, Float[np.ndarray, "firm firm"]],
+    kinds: dict[str, Float[np.ndarray, "identified identified"]],
     default_kind: str,
-    noise: Float[np.ndarray, "firm firm"],
+    noise: Float[np.ndarray, "identified identified"],
     loglik: float,
     clusters: Int[np.ndarray, " terms"] | None,
     advice: verdict.Advice = verdict.Advice(),  # noqa: B008
@@ -87,8 +87,8 @@ def conclude(
     parameters = restriction.parameters
     covariances = {kind: basis @ matrix @ basis.T for kind, matrix in kinds.items()}
     ratios = error_ratios(basis @ noise @ basis.T, covariances[default_kind])
-    ratios[curvature.involved(~curvature.firm)] = 0
-    flat = curvature.involved(~curvature.firm & ~curvature.convex) & ~ending.escaping
+    ratios[curvature.involved(~curvature.identified)] = 0
+    flat = curvature.involved(~curvature.identified & ~curvature.convex) & ~ending.escaping
     diagnostics = {
         "iterations": ending.iterations,
         "scaled_gradient": curvature.scaled_gradient,
@@ -106,7 +106,7 @@ def conclude(
         diagnostics, ending.out_of_steps, bool(np.isfinite(kinds[default_kind]).all()), advice
     )
     edges = np.eye(len(searched))[:, ending.pinned]
-    lost = space.scale[:, None] * np.hstack([curvature.directions[:, ~curvature.firm], edges])
+    lost = space.scale[:, None] * np.hstack([curvature.directions[:, ~curvature.identified], edges])
     theta = restriction.expand(searched)
     to_theta = restriction.jacobian(searched)
     jacobian = complex_step(parameters.natural, theta)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dchoice.estimation.sampling.hierarchy import Hierarchy, Households
-from dchoice.estimation.sampling.interweaving import Position, guide_gradient
+from dchoice.estimation.sampling.interweaving import Position, surrogate_gradient
 from dchoice.kernels.linalg import cholesky_and_inverse
 
 Common = Float[Array, " common"]
@@ -43,7 +43,7 @@ def move_common(
     centre, root, spread = proposal(common)
     new = centre + normal @ spread
     moved = households.given(new)
-    there = Position(at.tastes, *moved(at.tastes), guide_gradient(moved.rough(), at.tastes))
+    there = Position(at.tastes, *moved(at.tastes), surrogate_gradient(moved.rough(), at.tastes))
     back, back_root, _ = proposal(new)
     rise = hierarchy.weighed(there.loglik - at.loglik).sum()
     rise -= precision @ (hierarchy.centred(new) ** 2 - hierarchy.centred(common) ** 2) / 2

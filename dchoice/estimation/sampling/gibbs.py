@@ -17,14 +17,14 @@ from dchoice.estimation.sampling.common import move_common
 from dchoice.estimation.sampling.hierarchy import Hierarchy, Households, Tastes, draw_population
 from dchoice.estimation.sampling.interweaving import (
     Position,
-    guide_gradient,
     interweave,
+    surrogate_gradient,
     weak_direction,
 )
 
 People = Float[Array, " people"]
 Matrices = Float[Array, "columns columns people"]
-_LEAPS, _ACCEPTANCE, _LONGEST_STEP = 2, 0.8, 1.0
+_LEAPFROG_STEPS, _ACCEPTANCE, _LONGEST_STEP = 2, 0.8, 1.0
 _ADAPT_EVERY, _INTERWEAVE_EVERY = 8, 3
 # Interweaving pays where a household's information is below this share of the prior precision.
 _WEAK = 0.25
@@ -95,10 +95,10 @@ class HouseholdGibbs(MCMCKernel):
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         # Otherwise float32 products are rounded to TF32 on GPUs and bfloat16 on TPUs.
         with jax.default_matmul_precision("highest"):
-            return sweep(state, *model_args)
+            return gibbs_step(state, *model_args)
 
 
-def sweep(state: GibbsState, households: Households, hierarchy: Hierarchy) -> GibbsState:
+def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) -> GibbsState:
     """Draw the population, perhaps move it with its households, and then move each household."""
     key, for_population, for_moves = jax.random.split(state.rng_key, 3)
     z = state.z
@@ -183,7 +183,7 @@ def _trajectory(
     momentum: Tastes,
 ) -> tuple[Position, People]:
     """Each household's proposal, found in float32, and the exact error in its energy."""
-    guide = households.rough()
+    surrogate = households.rough()
     whiten = _inverse_root(_narrow(precision) + information)
 
     def force(tastes: Tastes, gradient: Tastes) -> Tastes:
@@ -197,12 +197,12 @@ def _trajectory(
         tastes, momentum, _, pull = point
         momentum += 0.5 * step * pull
         tastes += step * _times(whiten.swapaxes(0, 1), momentum)
-        gradient = guide_gradient(guide, tastes)
+        gradient = surrogate_gradient(surrogate, tastes)
         pull = force(tastes, gradient)
         return tastes, momentum + 0.5 * step * pull, gradient, pull
 
     first = start.tastes, momentum, start.gradient, force(start.tastes, start.gradient)
-    tastes, ending, gradient, _ = jax.lax.fori_loop(0, _LEAPS, leap, first)
+    tastes, ending, gradient, _ = jax.lax.fori_loop(0, _LEAPFROG_STEPS, leap, first)
     end = Position(tastes, *households(tastes), gradient)
     error = _narrow(energy(end, ending) - energy(start, momentum))
     return end, jnp.where(jnp.isnan(error + gradient.sum(axis=0)), jnp.inf, error)

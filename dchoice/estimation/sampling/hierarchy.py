@@ -199,7 +199,7 @@ def draw_population(
 
 
 def _gammas(key: PRNGKeyArray, shapes: Array) -> Array:
-    if not runtime.plan().is_wide:
+    if not runtime.plan().is_accelerator:
         return jax.random.gamma(key, shapes, dtype=shapes.dtype)
     # JAX's own sampler loops until it accepts.
     tiny = float(jnp.finfo(shapes.dtype).eps)

@@ -32,9 +32,9 @@ class Position(NamedTuple):
     gradient: Tastes
 
 
-def guide_gradient(guide: Households, tastes: Tastes) -> Tastes:
+def surrogate_gradient(surrogate: Households, tastes: Tastes) -> Tastes:
     """The gradient of each household's approximation."""
-    return jax.grad(lambda at: guide(at)[0].sum())(tastes.astype(np.float32))
+    return jax.grad(lambda at: surrogate(at)[0].sum())(tastes.astype(np.float32))
 
 
 def weak_direction(
@@ -90,7 +90,7 @@ def interweave(
     origin = jnp.zeros(size + 1, mean.dtype)
     move = (drift(origin, position.gradient) + normal) @ inverse
     tastes = position.tastes + jnp.outer(v, move @ regressors)
-    proposed = Position(tastes, *households(tastes), guide_gradient(households.rough(), tastes))
+    proposed = Position(tastes, *households(tastes), surrogate_gradient(households.rough(), tastes))
     back = move @ lower + drift(move, proposed.gradient)
     gain = (proposed.loglik - position.loglik).sum() + log_prior(move) - log_prior(origin)
     accept = jnp.log(uniform) < gain + 0.5 * (normal @ normal - back @ back)

@@ -130,7 +130,7 @@ def run_chains(
 def _segments(model: tuple, starts: np.ndarray, schedule: Schedule) -> int:
     """Into how many short chains each is cut: as memory allows, and no shorter than the warm-up."""
     most = min(schedule.draws * schedule.thinning // max(schedule.warmup, 250), schedule.draws // 4)
-    if not runtime.plan().is_wide or schedule.method != "gibbs" or most < 2:
+    if not runtime.plan().is_accelerator or schedule.method != "gibbs" or most < 2:
         return 1
     state = _begin("gibbs", 0, np.zeros(2, np.uint32), starts[0], model)
     each = -(-schedule.chains // len(runtime.devices()))
@@ -154,7 +154,7 @@ def _run(model: tuple, starts: np.ndarray, schedule: Schedule, seed: int, progre
     begin = jax.jit(begin) if schedule.method == "nuts" else begin
     states = [begin(key, start, model) for key, start in zip(keys, starts, strict=True)]
     usable = runtime.devices()[: schedule.chains]
-    together = runtime.plan().is_wide and schedule.chains > len(usable)
+    together = runtime.plan().is_accelerator and schedule.chains > len(usable)
     if together:
         shares = np.array_split(np.arange(schedule.chains), len(usable))
         states = [_stacked([states[k] for k in own]) for own in shares]

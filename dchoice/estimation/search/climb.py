@@ -79,7 +79,7 @@ class _Climber:
                 inputs: Any = [np.asarray(each / unit, objective.dtype) for each in totals]
                 scale = objective.scale.astype(objective.dtype)
                 self.search = advance(self.search, *inputs, scale, tolerance, trial.is_exact)  # type: ignore[call-arg]
-            if self.search.refusals == 0:
+            if self.search.backtracks == 0:
                 self.point = trial
                 distance = float(np.nan_to_num(self.search.scaled_gradient))
                 state = f"log-likelihood {trial.loglik:.2f}"

@@ -63,7 +63,7 @@ class Job(eqx.Module):
     held: tuple[bool, ...] = eqx.field(static=True)
     parameters: Parameters = eqx.field(static=True)
     max_iterations: int = eqx.field(static=True)
-    thin_first: bool = eqx.field(static=True)
+    coarse_start: bool = eqx.field(static=True)
 
 
 class Found(NamedTuple):
@@ -82,7 +82,7 @@ class Found(NamedTuple):
 
 def solve_all(jobs: Sequence[Job], width: int) -> list[Found]:
     """Jobs of one `outline`. An accelerator takes `width` at once, or as many as memory holds."""
-    if not runtime.plan().is_wide:
+    if not runtime.plan().is_accelerator:
         program = runtime.compiled(_solve, False, "batch", one_core=runtime.is_confined())
         return [jax.device_get(program(job, None)) for job in jobs]
     found: list[Found] = []
@@ -123,9 +123,9 @@ def _solve(job: Job, batch: int | None) -> Found:
 
     def from_start(first: Theta) -> _Climb:
         state = _Climb(begin(first), likelihood._centres(), jnp.zeros((), bool))
-        if job.thin_first:
+        if job.coarse_start:
             early = min(climb.ROUGH_ITERATIONS, budget // 2)
-            state = _climbed(likelihood._thinned(), restriction, state, climb.ROUGH, early)
+            state = _climbed(likelihood._with_fewer_draws(), restriction, state, climb.ROUGH, early)
         return _climbed(likelihood, restriction, state, tolerance, budget)
 
     if len(job.firsts) == 1:

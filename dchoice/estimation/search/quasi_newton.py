@@ -18,7 +18,7 @@ from dchoice.estimation.likelihood import Likelihood, Theta, sums
 from dchoice.kernels.linalg import cholesky_and_inverse
 
 _MEMORY = 12
-_MOST_REFUSALS = 12
+_MOST_BACKTRACKS = 12
 
 
 class Search(NamedTuple):
@@ -33,7 +33,7 @@ class Search(NamedTuple):
     converged: Bool[Array, ""]
     stalled: Bool[Array, ""]
     iterations: Int[Array, ""]
-    refusals: Int[Array, ""]
+    backtracks: Int[Array, ""]
     stride: Float[Array, ""]
     moves: Float[Array, "memory size"]
     turns: Float[Array, "memory size"]
@@ -108,7 +108,7 @@ def advance(
         converged=scaled_gradient <= tolerance,
         stalled=search.stalled,
         iterations=search.iterations + ~first,
-        refusals=xp.zeros_like(search.refusals),
+        backtracks=xp.zeros_like(search.backtracks),
         stride=stride,
         moves=moves,
         turns=turns,
@@ -116,8 +116,8 @@ def advance(
     shrink = xp.clip(xp.nan_to_num(0.5 * slope / (slope - gain)), 0.1, 0.5)
     refused = search._replace(
         trial=search.theta + shrink * move,
-        stalled=first | (search.refusals >= _MOST_REFUSALS),
-        refusals=search.refusals + 1,
+        stalled=first | (search.backtracks >= _MOST_BACKTRACKS),
+        backtracks=search.backtracks + 1,
         stride=xp.ones_like(stride),
     )
     return jax.tree.map(lambda yes, no: xp.where(accept, yes, no), accepted, refused)

@@ -104,7 +104,7 @@ class Heterogeneity:
 
 
 @final
-class Crowd(Buyers):
+class Agents(Buyers):
     """Those of some markets."""
 
     heterogeneity: Heterogeneity = eqx.field(static=True)

@@ -22,10 +22,10 @@ from dchoice.data.market_table import MarketTable
 from dchoice.data.market_variables import MarketVariables, with_outside
 from dchoice.errors import DchoiceError
 from dchoice.kernels.substitution import linked
-from dchoice.models.aggregate.consumers import Crowd
+from dchoice.models.aggregate.consumers import Agents
 from dchoice.models.aggregate.structure import Structure
 from dchoice.parts.composition import Composition
-from dchoice.parts.demand import Curve, Demand, DemandFunction
+from dchoice.parts.demand import Demand, DemandAt, DemandFunction
 from dchoice.parts.part import ChoiceSets, Theta
 from dchoice.parts.rules.extreme_value import Logit
 from dchoice.parts.tastes.continuous import Tastes
@@ -61,7 +61,7 @@ class _MarketDemand(DemandFunction):
     crowd: Buyers
     spread: tuple[int, int] = eqx.field(static=True)
 
-    def __call__(self, theta: Theta, past: ChoiceSets, draws: PyTree) -> Curve:
+    def __call__(self, theta: Theta, past: ChoiceSets, draws: PyTree) -> DemandAt:
         spread, move = theta[slice(*self.spread)], jnp.append(1, theta - self.estimate)
         offsets, weights = self.crowd.tastes(spread, draws)
 
@@ -99,7 +99,7 @@ class Markets(MarketSample):
         self._x = with_outside(self.design.grid(columns.matrix))
         with runtime.precision():
             self._consumers = model.agents(self.design).crossed(model.rule, seed)
-        self.buyers = Crowd(model.heterogeneity, self._consumers)
+        self.buyers = Agents(model.heterogeneity, self._consumers)
         self.random, self.nests = own.tastes.matrix, own.nests(model.names.nests)
         self.lengths, self.weights = np.ones(len(self._x), int), np.ones(len(self._x))
         self.outcomes = self.brands = markets.products.rename(None)

@@ -17,7 +17,7 @@ from dchoice.data.price_terms import local_terms
 from dchoice.estimation.conditions import Conditions, Equation, Matrix, Outcome
 from dchoice.kernels.pricing import Point, markups
 from dchoice.kernels.substitution import choose
-from dchoice.models.aggregate.consumers import Crowd
+from dchoice.models.aggregate.consumers import Agents
 from dchoice.models.aggregate.demand import variables_of
 from dchoice.models.aggregate.inverter import Inverter, Market, settle
 from dchoice.models.aggregate.micro import Survey, predicted, sampling_covariance
@@ -46,13 +46,13 @@ class _Extras(NamedTuple):
 class _Task(eqx.Module):
     """The `values` are the price coefficients in mean utility, and then the spreads."""
 
-    crowd: Crowd
+    crowd: Agents
     values: Float[Any, " moving"]
     conduct: Float[Any, "kinds kinds"] | None
     traits: list[Float[Any, "#periods parts #agents"]]
 
 
-class Found(NamedTuple):
+class MarketValues(NamedTuple):
     """Values, and their derivatives in the moving parameters."""
 
     delta: Float[np.ndarray, "rows terms"]
@@ -110,7 +110,7 @@ class Equations:
         gaps[:, 0] -= [value for each in self._coded.model.micro for value in each.values.values()]
         return Outcome(levels, gaps)
 
-    def levels(self, found: Found) -> list[Matrix]:
+    def levels(self, found: MarketValues) -> list[Matrix]:
         """Mean utility, and the left side of any cost equation."""
         if (supply := self._supply) is None:
             return [found.delta]
@@ -124,7 +124,7 @@ class Equations:
             slopes = slopes / mirrored
         return [found.delta, np.hstack([costs, slopes])]
 
-    def costs(self, found: Found) -> Float[np.ndarray, " rows"]:
+    def costs(self, found: MarketValues) -> Float[np.ndarray, " rows"]:
         """The marginal costs that prices imply."""
         return self._prices - found.markups[:, 0]
 
@@ -136,7 +136,7 @@ class Equations:
             return np.full(len(self._prices), self._supply.floor)
         return _LEAST_COST * np.abs(self._prices) * self._supply.log
 
-    def at(self, theta: Theta) -> Found:
+    def at(self, theta: Theta) -> MarketValues:
         """Solve every market."""
         design, values = self._own.design, theta[self.moving]
         quick = self._is_plain and self._inverter.without_compiling(
@@ -144,7 +144,7 @@ class Equations:
         )
         if quick:
             delta = design.rows(np.concatenate([quick[0].delta[..., None], quick[1].delta], -1))
-            return Found(delta.astype(float), delta[:0], [])
+            return MarketValues(delta.astype(float), delta[:0], [])
         guess = None if self._last is None else self._last[1] @ np.append(1, values - self._last[0])
         delta, margins, totals = self._run(_moments, theta, guess)
         if guess is not None and np.isnan(delta).any():
@@ -153,7 +153,7 @@ class Equations:
         if np.isfinite(delta).all():
             self._last = values, delta
         by_row = design.rows(margins) if self._supply else delta[:0, 0]
-        return Found(design.rows(delta), by_row, [each.sum(axis=0) for each in totals])
+        return MarketValues(design.rows(delta), by_row, [each.sum(axis=0) for each in totals])
 
     def noise(self, theta: Theta) -> Matrix:
         """The sampling covariance of the micro moments."""

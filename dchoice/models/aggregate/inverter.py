@@ -16,7 +16,7 @@ from dchoice.data.market_design import MarketDesign
 from dchoice.estimation.panel import replica_seeds
 from dchoice.kernels.shares import log_jacobian, mean_utilities
 from dchoice.kernels.substitution import Nesting
-from dchoice.models.aggregate.consumers import Consumers, Crowd, Heterogeneity
+from dchoice.models.aggregate.consumers import Agents, Consumers, Heterogeneity
 from dchoice.models.aggregate.small_markets import inverted
 from dchoice.parts.tastes.integration import Integration
 from dchoice.runtime.batches import batch_size, gather_on_host, map_traced, on_device, precompile
@@ -55,7 +55,7 @@ class Settled(NamedTuple):
     fault: Float[Array, ""]
 
 
-def settle(crowd: Crowd, spread: Spread, market: Market, guess: Array | None = None) -> Settled:
+def settle(crowd: Agents, spread: Spread, market: Market, guess: Array | None = None) -> Settled:
     """Invert one market's shares."""
     offsets, weights = crowd.tastes(spread, market.position)
     mu, nesting = market.tastes @ offsets, crowd.nesting(spread, market.nests)
@@ -65,7 +65,7 @@ def settle(crowd: Crowd, spread: Spread, market: Market, guess: Array | None = N
 
 
 class _Population(eqx.Module):
-    crowd: Crowd
+    crowd: Agents
     with_jacobian: bool = eqx.field(static=True)
 
     @property
@@ -108,7 +108,7 @@ class Inverter(eqx.Module):
     ) -> Self:
         """Draw the consumers, and share the markets out. `rows` are the arrays of a `Market`."""
         consumers = agents.crossed(rule, seed)
-        population = _Population(Crowd(heterogeneity, consumers), with_jacobian)
+        population = _Population(Agents(heterogeneity, consumers), with_jacobian)
         widths, draws, part = (
             np.bincount(design.period),
             consumers.weights.shape[1],
@@ -151,7 +151,7 @@ class Inverter(eqx.Module):
     def solve_with_slopes(self, spread: Spread, stays: bool = False) -> tuple[Solved, Solved]:
         """The solution and its derivatives, along a last axis. It `stays` on an accelerator."""
         is_alone = len(self.parts) == 1 and not runtime.is_traced((self, spread))
-        if stays and len(spread) and is_alone and runtime.plan().is_wide:
+        if stays and len(spread) and is_alone and runtime.plan().is_accelerator:
             shared = self.population, np.asarray(spread)
             return on_device(_solve_with_slopes, shared, self.parts[0], self.batches[0])
         if found := self.without_compiling(spread):
@@ -223,7 +223,7 @@ class Inverter(eqx.Module):
         """Whether NumPy is quicker: for GMM, on a CPU, with few consumers."""
         shares, population = self.parts[0].shares, self.population
         is_linear = not (own := population.crowd.heterogeneity).rhos and not own.shaped
-        if population.with_jacobian or len(self.parts) > 1 or runtime.plan().is_wide:
+        if population.with_jacobian or len(self.parts) > 1 or runtime.plan().is_accelerator:
             return False
         work = shares.size * (population.consumers.weights.shape[1] + shares.shape[1])
         return is_linear and shares.dtype == np.float64 and work <= _SMALL

@@ -13,7 +13,7 @@ from dchoice import runtime
 from dchoice.data.formula import split_parts
 from dchoice.data.market_design import MarketDesign
 from dchoice.data.reading.values import period_text
-from dchoice.data.survey_terms import Factors, evaluated, factors_in
+from dchoice.data.survey_terms import MicroValues, evaluated, factors_in
 from dchoice.errors import DchoiceError, check_part, listing, unknown
 from dchoice.kernels.substitution import Choices, first_and_second
 from dchoice.spec import Spec
@@ -100,7 +100,9 @@ class Survey(NamedTuple):
         for period in set(given.periods or ()) - set(known):
             raise unknown("period of micro moments:", period, known)
         covered = np.isin(known, known if given.periods is None else given.periods)[:, None, None]
-        among = evaluated(design, given.among or "1").times(Factors(np.ones((1, 1)), 1.0 * covered))
+        among = evaluated(design, given.among or "1").times(
+            MicroValues(np.ones((1, 1)), 1.0 * covered)
+        )
         sides = [
             [evaluated(design, k) for k in (*split_parts(text), "1")[:2]] for text in given.values
         ]

@@ -142,14 +142,14 @@ class AggregateLogit(Specification):
 
     def labels(self, markets: MarketPanel) -> list[str]:
         """The labels of the parameters that the model has on this panel, in the order of theta."""
-        return list(self._meet(markets)[0].parameters.labels)
+        return list(self._encode(markets)[0].parameters.labels)
 
     def likelihood(
         self, markets: MarketPanel, seed: int = 0, *, batch_size: int | None = None
     ) -> Likelihood:
         """The log-likelihood as a pure function of theta, with one term a period."""
         self._require_likelihood()
-        coded, own = self._meet(markets)
+        coded, own = self._encode(markets)
         coded.check_identified(own, ())
         return coded.likelihood(own, check_seed(seed), batch_size)
 
@@ -194,7 +194,7 @@ class AggregateLogit(Specification):
         else:
             self._require_likelihood()
         with kept_warnings() as of_data:
-            coded, own = model._meet(markets)
+            coded, own = model._encode(markets)
         coded.check_identified(own, coded.parameters.among(fixed, "fixed"))
         options: dict[str, Any] = {
             "seed": check_seed(seed),
@@ -242,7 +242,7 @@ class AggregateLogit(Specification):
             markets = markets.assign(
                 **dict.fromkeys(absent, lambda rows: 1 + rows.index / len(rows))
             )
-        coded, rest = self._meet(markets)[0], (table_of(markets), check_seed(seed))
+        coded, rest = self._encode(markets)[0], (table_of(markets), check_seed(seed))
         if self._needs_gmm or self.absorb:
             return MarketPanel(*simulation.from_moments(coded, params, *rest))
         theta = coded.parameters.unconstrained(params)
@@ -256,7 +256,7 @@ class AggregateLogit(Specification):
         instruments = Instruments("~ 1" if self.endogenous is None else self.endogenous.formula)
         return dataclasses.replace(self, endogenous=instruments)
 
-    def _meet(self, markets: MarketPanel) -> tuple[CodedAggregate, Regressors]:
+    def _encode(self, markets: MarketPanel) -> tuple[CodedAggregate, Regressors]:
         model = self._for_gmm() if self._needs_gmm else self
         design = MarketDesign(table_of(markets))
         coded = CodedAggregate(model, design.coding, Names.of(model, design))
@@ -282,7 +282,7 @@ def _stage(
 ) -> Stage | None:
     def attempt(markets: MarketPanel, seed: int) -> Attempt:
         with kept_warnings() as of_data:
-            coded, own = model._meet(markets)
+            coded, own = model._encode(markets)
         coded.check_identified(own, coded.parameters.among(options.get("fixed"), "fixed"))
         cluster, doubts = options.get("cluster"), caveats.of_prices(coded, own.design.markets)
         clusters = None if cluster is None else _clusters(own.design, cluster, False)

@@ -97,7 +97,7 @@ class StateSpace:
             nothing = jnp.zeros((len(y), 0), theta.dtype)
             return States(_normal(y, noise, series.present), nothing, nothing[..., None])
         drift = series.steps[:, None] * own.walk[np.array(self.walks)] ** 2
-        if runtime.plan().is_wide:
+        if runtime.plan().is_accelerator:
             found = scanned_states(y, x[..., varying], noise, drift, series.present, smoothed)
         else:
             run = kalman_smoother if smoothed else kalman_filter

@@ -16,6 +16,7 @@ from dchoice.data.market_design import MarketCoding, MarketDesign
 from dchoice.data.market_table import MarketTable
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Block, Each, Parameters
+from dchoice.estimation.search.restriction import Theta
 from dchoice.models.aggregate.consumers import Consumers, Heterogeneity, Spreads
 from dchoice.models.aggregate.endogeneity import ControlFunction
 from dchoice.models.aggregate.inverter import Inverter
@@ -29,7 +30,6 @@ from dchoice.parts.tastes.covariances import Independent
 from dchoice.parts.tastes.integration import Integration
 from dchoice.parts.tastes.means import Columns, Means
 
-Theta = Float[np.ndarray, " size"]
 _DEFAULT_DRAWS = 1024
 
 

@@ -9,19 +9,19 @@ from dchoice.data.design import Design
 from dchoice.errors import DchoiceError, check_option, kept_warnings
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.likelihood import Likelihood
-from dchoice.estimation.moments import Predictions
 from dchoice.estimation.panel import PanelLikelihood
 from dchoice.estimation.search.bounds import Bounds
 from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.estimation.search.restriction import Tied, followers
+from dchoice.estimation.simulated_moments import Predictions
 from dchoice.models.choice.kernels import ChoiceKernel
 from dchoice.models.choice.likelihood import (
     panel_likelihood,
     quickest_logit,
-    starts_thin,
+    starts_coarse,
 )
 from dchoice.models.choice.model import ChoiceModel
-from dchoice.models.choice.reporting import Report, usual_starts
+from dchoice.models.choice.reporting import FitBuilder, usual_starts
 from dchoice.models.choice.screening import Screen, doubts_of_sign, screen
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.part import Theta
@@ -86,7 +86,7 @@ class LikelihoodModel(ChoiceModel):
         model, method = self._for_method(method)
         grid = grid_of(panel)
         with kept_warnings() as of_data:
-            coded, design = model._meet(grid)
+            coded, design = model._encode(grid)
         grid.choices()
         check_option("`method`", method, ("msl", "msm"))
         held = coded.parameters.among(fixed, "fixed") + followers(coded.parameters, tied)
@@ -99,16 +99,16 @@ class LikelihoodModel(ChoiceModel):
         with runtime.precision(dtype):
             devices = devices if optimizer is None else 1  # Minibatches are one computation.
             kernel = model._kernel(coded.composition.of_one_class(), coded.integration)
-            report = Report(coded, design, panel, kernel, seed, cluster, signs)
+            report = FitBuilder(coded, design, panel, kernel, seed, cluster, signs)
             likelihood: Any = None
             is_plain = method == "msl" and (optimizer, batch_size, devices) == (None,) * 3
             if is_plain and len(runtime.devices()) == 1 and coded.composition.classes is None:
-                likelihood = model._quickest(coded, kernel, design, screened, seed)
+                likelihood = model._fast_form(coded, kernel, design, screened, seed)
             if likelihood is None:
                 likelihood = panel_likelihood(
                     coded, kernel, design, screened, seed, batch_size, devices
                 )
-            thin_first = starts_thin(coded, kernel, design)
+            coarse_start = starts_coarse(coded, kernel, design)
             del design, screened
             found = estimate(
                 likelihood,
@@ -125,12 +125,12 @@ class LikelihoodModel(ChoiceModel):
                 moments=model._moments(likelihood) if method == "msm" else None,
                 first_stage=first_stage,
                 advice=report.advice,
-                thin_first=thin_first,
+                coarse_start=coarse_start,
             )
         groups = getattr(likelihood, "groups", ())
         return report.fit(found, of_data, len({group.data.x.device for group in groups}) or 1)
 
-    def _quickest(
+    def _fast_form(
         self, coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
     ) -> Likelihood | None:
         """A form for the host's maximiser that suits the device better, if the model has one."""

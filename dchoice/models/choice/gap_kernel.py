@@ -114,7 +114,7 @@ class GapKernel(TasteKernel):
         # XLA's batched matrix products are slower than its plain ones.
         fewest = 5 if first is None else 1
         # With few occasions, the tastes at the points take most of an accelerator's memory.
-        points = method.count * method.latent if method and runtime.plan().is_wide else 0
+        points = method.count * method.latent if method and runtime.plan().is_accelerator else 0
         return Cost(work, alternatives, lambda length: work * length + law + points, law, fewest)
 
     @property

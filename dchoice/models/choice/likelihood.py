@@ -24,7 +24,7 @@ from dchoice.runtime.grouping import group_by_length
 # The work, in units of a logit's array element, below which optimising the code does not pay.
 _LIGHT = 2e5
 # The work from which a start on few draws repays its program: a shared one, or the model's own.
-_THIN_SHARED, _THIN_OWN = 1e6, 3e7
+_COARSE_SHARED, _COARSE_OWN = 1e6, 3e7
 
 
 def whole_kernel(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> ChoiceKernel:
@@ -83,7 +83,7 @@ def quickest_logit(
 ) -> Likelihood | None:
     """A plain logit in NumPy, a small mixed one in its open form, or else None."""
     model = coded.composition
-    if runtime.plan().is_wide or not _is_simple_logit(kernel):
+    if runtime.plan().is_accelerator or not _is_simple_logit(kernel):
         return None
     start, scale = starting_point(coded, screened)
     is_plain = model.utility.money is None and not model.tastes.random
@@ -98,7 +98,7 @@ def quickest_logit(
     return OpenLikelihood.of(kernel, design, seed, start, scale, coded.parameters)
 
 
-def starts_thin(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> bool:
+def starts_coarse(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> bool:
     """Whether to begin on a few of the draws.
 
     The path of a search slightly moves where its draws end up centred, so this depends on the
@@ -109,7 +109,7 @@ def starts_thin(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> bool
         return False
     is_shared = is_single and _is_simple_logit(kernel) and width_for(kernel, design)
     work = len(design.chosen) * kernel.cost(len(design.alternatives)).evaluation
-    return work >= (_THIN_SHARED if is_shared else _THIN_OWN)
+    return work >= (_COARSE_SHARED if is_shared else _COARSE_OWN)
 
 
 def _is_simple_logit(kernel: ChoiceKernel) -> TypeGuard[GapKernel]:

@@ -187,7 +187,7 @@ class ChoiceModel(Spec):
         """The design, with what `simulate` takes as learned."""
         return design
 
-    def _meet(self, grid: Grid) -> tuple[CodedModel, Design]:
+    def _encode(self, grid: Grid) -> tuple[CodedModel, Design]:
         if grid.response != "choice":
             refuse_unsound({*self._kinds, "answers", grid.response})
         if isinstance(self.formula, Utility):
@@ -204,7 +204,7 @@ class ChoiceModel(Spec):
 
     def labels(self, panel: ChoicePanel) -> list[str]:
         """The labels of the parameters that the model has on this panel, in the order of theta."""
-        return list(self._meet(grid_of(panel))[0].parameters.labels)
+        return list(self._encode(grid_of(panel))[0].parameters.labels)
 
     def likelihood(
         self, panel: ChoicePanel, seed: int = 0, *, batch_size: int | None = None
@@ -215,7 +215,7 @@ class ChoiceModel(Spec):
         `likelihood.adapt(theta)` centres them elsewhere.
         """
         grid = grid_of(panel)
-        coded, design = self._meet(grid)
+        coded, design = self._encode(grid)
         grid.choices()
         kernel = self._kernel(coded.composition.of_one_class(), coded.integration)
         screened = screen(coded, design, ())
@@ -263,16 +263,16 @@ def pending(
 ) -> PendingChoices:
     """`model.simulate`, checked and ready to run."""
     grid = grid_of(panel)
-    coded, design = model._meet(grid)
+    coded, design = model._encode(grid)
     theta = coded.parameters.unconstrained(params)
     with runtime.precision(dtype):
         design = model._generating(coded, theta, design, check_seed(seed))
     return PendingChoices(coded, design, grid, theta, seed, np.dtype(dtype).name)
 
 
-def meet(model: ChoiceModel, panel: ChoicePanel) -> tuple[CodedModel, Design]:
+def encode(model: ChoiceModel, panel: ChoicePanel) -> tuple[CodedModel, Design]:
     """The model coded on a panel, and that panel's design."""
-    return model._meet(grid_of(panel))
+    return model._encode(grid_of(panel))
 
 
 @restore.register

@@ -15,12 +15,12 @@ from dchoice.errors import DchoiceError, check_seed, warn
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.inference.verdict import Advice
 from dchoice.models.choice.kernels import ChoiceKernel
-from dchoice.models.choice.screening import doubts_of_order
+from dchoice.models.choice.screening import caveats_of_order
 from dchoice.parts.coded import CodedModel
 from dchoice.results.choice_fit import ChoiceFit
 
 
-class Report:
+class FitBuilder:
     """All that a fit takes from the data, which can then be let go.
 
     `signs` maps the label of each taste whose distribution has the wrong sign to its warning.
@@ -40,7 +40,7 @@ class Report:
         self.clusters = None if cluster is None else _clusters(grid_of(panel), cluster)
         self.advice = _advice(coded, kernel, signs)
         self._sample = sample_facts(coded, design) | {"seed": check_seed(seed), "cluster": cluster}
-        self._doubts = doubts_of_order(coded, design)
+        self._doubts = caveats_of_order(coded, design)
 
     def fit(self, found: Estimate, issued: list[str], devices: int = 1) -> ChoiceFit:
         """The fit, after warning of whatever is doubtful and not `issued`."""

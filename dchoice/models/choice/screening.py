@@ -142,7 +142,7 @@ def doubts_of_sign(coded: CodedModel, screened: Screen, fixed: Collection[str]) 
     return found
 
 
-def doubts_of_order(coded: CodedModel, design: Design) -> list[str]:
+def caveats_of_order(coded: CodedModel, design: Design) -> list[str]:
     """A warning if every switch runs the same way through the brands, as when rows are sorted."""
     if not coded.composition.has_memory and "AR(1)" not in "".join(coded.features()):
         return []

@@ -22,7 +22,7 @@ from dchoice.parts.composition import Composition
 from dchoice.parts.memory.beliefs import Beliefs
 from dchoice.parts.part import ChoiceSets, Theta, Utilities
 from dchoice.parts.tastes.integration import Integration
-from dchoice.parts.tastes.recipes import fatten
+from dchoice.parts.tastes.recipes import widen_tails
 
 _LEADING_SIGNALS = 16
 # Slopes are differences over this step, which compile far faster than a derivative within the
@@ -45,7 +45,7 @@ class SignalKernel(DrawKernel):
         shift, points = jnp.asarray(mode).at[places].set(0), z[places]
         log_weights = -shift @ z - shift @ shift / 2 - float(np.log(z.shape[1]))
         if once:
-            wide, shares = fatten(points[None, :once])
+            wide, shares = widen_tails(points[None, :once])
             points = points.at[:once].set(wide[0])
             log_weights += shares[0] + float(np.log(z.shape[1]))
         origin, identity = 0 * mode[places], jnp.eye(len(places), dtype=theta.dtype)

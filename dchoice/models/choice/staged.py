@@ -18,10 +18,10 @@ from dchoice.estimation.search.compiled_fits import Found
 from dchoice.models.choice.fitting import LikelihoodModel
 from dchoice.models.choice.gap_kernel import GapKernel
 from dchoice.models.choice.kernels import ChoiceKernel
-from dchoice.models.choice.likelihood import starts_thin, whole_kernel
+from dchoice.models.choice.likelihood import starts_coarse, whole_kernel
 from dchoice.models.choice.pending import PendingChoices
 from dchoice.models.choice.problem import Group, PanelProblem
-from dchoice.models.choice.reporting import Report, usual_starts
+from dchoice.models.choice.reporting import FitBuilder, usual_starts
 from dchoice.models.choice.screening import doubts_of_sign, screen
 from dchoice.models.choice.starts import starting_point
 from dchoice.models.staging import Stage, stage
@@ -54,21 +54,25 @@ class _Staged:
 
     def __init__(self, model: LikelihoodModel, options: Mapping[str, Any], pilot: Data) -> None:
         self._model, self._pilot = model, pilot
-        self._coded, design = self._met(pilot)
+        self._coded, design = self._encoded(pilot)
         kernel = model._kernel(self._coded.composition.of_one_class(), self._coded.integration)
         work = len(design.chosen) * kernel.cost(len(design.alternatives)).evaluation
         is_heavy = kernel.integration == "simulation" and work >= _HEAVY
         self.pays_on_cpu = (
             is_heavy and isinstance(kernel, GapKernel) and not self._coded.class_names
         )
-        self._thin = starts_thin(self._coded, kernel, design)
+        self._thin = starts_coarse(self._coded, kernel, design)
         self._options = {"starts": usual_starts(self._coded, kernel)}
         self._options |= {name: each for name, each in options.items() if each is not None}
 
     def __call__(self, data: Data, seed: int) -> Attempt | None:
         attempt = self._attempt(data, seed)
         # On a CPU, another shape would not repay its compilation.
-        if attempt is None or runtime.plan().is_wide or outline(attempt.job) == self._outline:
+        if (
+            attempt is None
+            or runtime.plan().is_accelerator
+            or outline(attempt.job) == self._outline
+        ):
             return attempt
         return None
 
@@ -80,24 +84,24 @@ class _Staged:
     @functools.cached_property
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
         pilot = self._pilot
-        coded, design = self._met(pilot.panel() if isinstance(pilot, PendingChoices) else pilot)
+        coded, design = self._encoded(pilot.panel() if isinstance(pilot, PendingChoices) else pilot)
         return starting_point(coded, screen(coded, design, self._held))
 
     @property
     def _held(self) -> list[str]:
         return self._coded.parameters.among(self._options.get("fixed"), "fixed")  # type: ignore[arg-type]
 
-    def _met(self, data: Data) -> tuple[CodedModel, Design]:
+    def _encoded(self, data: Data) -> tuple[CodedModel, Design]:
         if not isinstance(data, PendingChoices):
             grid_of(data).choices()
-            return self._model._meet(grid_of(data))
+            return self._model._encode(grid_of(data))
         if data.coded.model == self._model:
             return data.coded, data.design
-        return self._model._meet(data.grid)
+        return self._model._encode(data.grid)
 
     def _attempt(self, data: Data, seed: int) -> Attempt | None:
         with kept_warnings() as of_data:
-            coded, design = self._met(data)
+            coded, design = self._encoded(data)
         if coded.parameters.labels != self._coded.parameters.labels:
             return None
         own = self._model._kernel(coded.composition.of_one_class(), coded.integration)
@@ -122,7 +126,7 @@ class _Staged:
                 panel, whole = pending.settle(choices), dataclasses.replace(design, chosen=choices)
             if any(map(sign_of, coded.composition.tastes.distributions)):
                 signs = doubts_of_sign(coded, screen(coded, whole, self._held), self._held)
-            report = Report(coded, whole, panel, own, seed, options.get("cluster"), signs)  # type: ignore[arg-type]
+            report = FitBuilder(coded, whole, panel, own, seed, options.get("cluster"), signs)  # type: ignore[arg-type]
             estimate = record.estimate(found, options, report.clusters, report.advice)
             return None if estimate is None else report.fit(estimate, of_data)
 

@@ -13,7 +13,7 @@ from dchoice.errors import DchoiceError, check_count, check_part, unknown
 from dchoice.models.choice.fitting import LikelihoodModel
 from dchoice.parts.coded import CodedModel
 from dchoice.parts.memory.inventory import outside_of
-from dchoice.parts.memory.stockpile import Stockpile, expectations_of
+from dchoice.parts.memory.stockpile import Stockpile, price_expectations
 from dchoice.parts.rules.extreme_value import Logit
 from dchoice.parts.tastes.continuous import Tastes
 from dchoice.parts.utility.text import Utility
@@ -84,7 +84,7 @@ class StockpilingLogit(LikelihoodModel):  # type: ignore[misc]
 
     def _learn(self, design: Design) -> dict[str, Any]:
         outside_of(design.coding)
-        return expectations_of(design, self.price, int(self.states))
+        return price_expectations(design, self.price, int(self.states))
 
     def _compose(self, coding: Coding) -> CodedModel:
         packs = {label: int(label != coding.outside) for label in coding.alternatives}

@@ -18,9 +18,9 @@ from dchoice.models.hierarchical.linear_choices import Cells, LinearChoices, log
 from dchoice.models.hierarchical.places import Places
 from dchoice.parts.composition import Composition
 from dchoice.parts.memory.first_state import (
+    FirstOccasions,
     FirstState,
-    Home,
-    Opening,
+    OwnColumns,
     early_lengths,
     homes,
     openings,
@@ -79,7 +79,7 @@ class ChoiceHouseholds(Households):
     common: Float[Any, " common"]
     traits: Float[Any, "people traits"]
     openings: Groups | None = None
-    homes: Home | None = None
+    homes: OwnColumns | None = None
     law: FirstState | None = None
 
     @classmethod
@@ -125,7 +125,7 @@ class ChoiceHouseholds(Households):
         if self.law is None or self.openings is None:
             return loglik, tastes[:0]
         log_law = self._log_law(self.law, tastes.astype(self.law.attributes.dtype))
-        joint = log_law + self.openings.map(Opening.log_evidence, tastes)
+        joint = log_law + self.openings.map(FirstOccasions.log_evidence, tastes)
         return loglik + jax.nn.logsumexp(joint, axis=0), jax.nn.softmax(joint, axis=0)
 
     def rough(self) -> Self:

@@ -114,7 +114,7 @@ class LinearChoices(eqx.Module):
 
 def _log_of_product(factors: Float[Array, "occasions people"]) -> Float[Array, " people"]:
     """A CPU takes float64 logarithms one by one, so there is only one for each household."""
-    if factors.dtype != np.float64 or len(factors) > 1000 or runtime.plan().is_wide:
+    if factors.dtype != np.float64 or len(factors) > 1000 or runtime.plan().is_accelerator:
         return sum_leading(jnp.log(factors))
     fractions, powers = jnp.frexp(factors)
     return jnp.log(fractions.prod(axis=0)) + np.log(2) * sum_leading(powers.astype(float))

@@ -15,7 +15,7 @@ from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError, check_count, check_part, check_seed, kept_warnings, listing
 from dchoice.models.choice.model import ChoiceModel, as_shifts
 from dchoice.models.choice.reporting import sample_facts
-from dchoice.models.choice.screening import Screen, doubts_of_order, doubts_of_sign, screen
+from dchoice.models.choice.screening import Screen, caveats_of_order, doubts_of_sign, screen
 from dchoice.models.choice.starts import means_from
 from dchoice.models.hierarchical.places import Places, summaries, thetas_of
 from dchoice.models.hierarchical.prior import Prior, Vector
@@ -126,7 +126,7 @@ class HierarchicalLogit(ChoiceModel):
         schedule = Schedule(method, chains, warmup, draws, thinning, household_draws)
         grid = grid_of(panel)
         with kept_warnings() as of_data:
-            coded, design = self._meet(grid)
+            coded, design = self._encode(grid)
         with runtime.precision(dtype):
             households, hierarchy, screened = self._pieces(grid, design, coded, method)
             first, units = means_from(coded.composition, screened)
@@ -145,7 +145,7 @@ class HierarchicalLogit(ChoiceModel):
         values = summaries(coded, found)
         medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
         caveats = _doubts_of_prior(self.prior, coded, hierarchy, first, units)
-        caveats += doubts_of_order(coded, design) + coded.composition.rule.caveats(medians)
+        caveats += caveats_of_order(coded, design) + coded.composition.rule.caveats(medians)
         caveats += doubts_of_sign(coded, screened, ()).values()
         caveats += [_SURVEY] * bool(hierarchy.weights is not None and (design.weights % 1).any())
         sampled = Sampled(
@@ -178,7 +178,7 @@ class HierarchicalLogit(ChoiceModel):
         from dchoice.estimation.sampling.hierarchy import hierarchical_model
 
         grid = grid_of(panel)
-        coded, design = self._meet(grid)
+        coded, design = self._encode(grid)
         return functools.partial(hierarchical_model, *self._pieces(grid, design, coded, "nuts")[:2])
 
     @property

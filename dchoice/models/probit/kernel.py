@@ -68,7 +68,7 @@ class ProbitKernel(ChoiceKernel):
         theta: Theta,
         data: Gaps,
         uniforms: Float[Array, "occasions rivals draws"],
-        lineage: panel_ghk.Lineage | None = None,
+        ancestry: panel_ghk.Ancestry | None = None,
     ) -> panel_ghk.Transitions:
         """Every alternative's probability on each occasion, in the alternatives' own order."""
         errors, count = self._errors, self._errors.alternatives
@@ -84,7 +84,7 @@ class ProbitKernel(ChoiceKernel):
             available,
             (count - 1 == back.T) & data.counted[:, None],
             interior(uniforms.astype(theta.dtype)),
-            lineage,
+            ancestry,
         )
 
     def layout(self, design: Design) -> Callable[[Members], Gaps]:
@@ -141,7 +141,7 @@ class ProbitKernel(ChoiceKernel):
 
 
 class TransitionMoments:
-    """A probit likelihood's people, as `estimation.moments.Predictions`."""
+    """A probit likelihood's people, as `estimation.simulated_moments.Predictions`."""
 
     def __init__(self, likelihood: PanelLikelihood) -> None:
         self._likelihood = likelihood
@@ -177,7 +177,7 @@ class TransitionMoments:
             draws = kernel.draw(group.data, np.asarray(who), seed)
             shape = *draws.shape[:2], draws.shape[-1]
             unsettled: Any = np.full(shape, -1, np.int32), np.zeros(shape, likelihood.start.dtype)
-            groups.append(jax.device_put(Person(group.data, draws, panel_ghk.Lineage(*unsettled))))
+            groups.append(jax.device_put(Person(group.data, draws, panel_ghk.Ancestry(*unsettled))))
         return groups
 
     def _run(self, function: PersonFunction, theta: Theta, groups: list[Person]) -> list[tuple]:
@@ -196,7 +196,7 @@ class TransitionMoments:
 
 
 def _probabilities(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple:
-    return shared[0].transitions(shared[1], person.data, person.draws, lineage=person.proposal)[:3]
+    return shared[0].transitions(shared[1], person.data, person.draws, ancestry=person.proposal)[:3]
 
 
 def _slopes(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple[Array, Array]:

@@ -107,7 +107,7 @@ class Probit(LikelihoodModel):
     def _kernel(self, model: Composition, method: Integration | None) -> ProbitKernel:
         return ProbitKernel(model, int(self.draws), self.sequence, self.integration == "adaptive")
 
-    def _quickest(
+    def _fast_form(
         self, coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
     ) -> PackedLikelihood:
         assert isinstance(kernel, ProbitKernel)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation.likelihood import Evaluation, HostLikelihood, Theta, thinned
+from dchoice.estimation.likelihood import Evaluation, HostLikelihood, Theta, with_fewer_draws
 from dchoice.estimation.panel import Person, evaluation_of, replica_seeds, weighted_sums
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels import panel_ghk, tilting
@@ -72,7 +72,7 @@ class PackedLikelihood(HostLikelihood):
         data = data._replace(extra=(ends, runtime.in_precision(design.weights[owner] * real)))
         own = runtime.in_precision((start, scale, design.weights))
         lanes = Person(data, None, kernel.blank_proposal(data))
-        lanes = jax.device_put(lanes) if runtime.plan().is_wide else lanes
+        lanes = jax.device_put(lanes) if runtime.plan().is_accelerator else lanes
         return cls(kernel, lanes, places, design.lengths, seed, *own, parameters)._redraw(seed)  # type: ignore[call-arg, arg-type]
 
     def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
@@ -83,7 +83,7 @@ class PackedLikelihood(HostLikelihood):
         return terms[lasts] * self.weights, scores * self.weights[:, None]
 
     def _evaluated(self, theta: Theta) -> Evaluation:
-        if not runtime.plan().is_wide:
+        if not runtime.plan().is_accelerator:
             return super()._evaluated(theta)
         function, shared, (lanes,), (batch,), _ = self._task(_terms_and_scores, theta)
         owners = np.arange(len(self.lengths)).repeat(self.lengths)
@@ -106,14 +106,14 @@ class PackedLikelihood(HostLikelihood):
         if not self._is_adaptive:
             return self
         function, shared, groups, batches, _ = task = self._task(_proposal, theta)
-        if runtime.plan().is_wide:
+        if runtime.plan().is_accelerator:
             proposal = on_device(function, shared, groups[0], batches[0])
         else:
             (proposal,) = gather_on_host(*task)
         return dataclasses.replace(self, lanes=self.lanes._replace(proposal=proposal))
 
-    def _thinned(self) -> Self:
-        draws = jax.device_put(thinned(self.lanes.draws))
+    def _with_fewer_draws(self) -> Self:
+        draws = jax.device_put(with_fewer_draws(self.lanes.draws))
         return dataclasses.replace(self, lanes=self.lanes._replace(draws=draws))
 
     def _replicas(self) -> Iterator[Self]:
@@ -122,7 +122,7 @@ class PackedLikelihood(HostLikelihood):
     def _redraw(self, seed: int) -> Self:
         (lanes, rivals, length), kernel = self.lanes.data.present.shape, self.kernel
         firsts, whole = np.cumsum(self.lengths) - self.lengths, kernel.recipe(length)
-        if runtime.plan().is_wide and kernel.sequence == "sobol" and length * rivals < 2**14:
+        if runtime.plan().is_accelerator and kernel.sequence == "sobol" and length * rivals < 2**14:
             # Each place in a lane has its own person's randomisation of its own turn's points.
             points, keys = whole.codes(np.arange(len(firsts)), seed)
             owners, turns = np.zeros((2, lanes * length), np.int32)
@@ -140,7 +140,9 @@ class PackedLikelihood(HostLikelihood):
         return dataclasses.replace(self, lanes=self.lanes._replace(draws=shaped))
 
     def _precompile(self, hessian: bool) -> None:
-        for function in (_terms_and_scores, _curvature)[runtime.plan().is_wide : 1 + hessian]:
+        for function in (_terms_and_scores, _curvature)[
+            runtime.plan().is_accelerator : 1 + hessian
+        ]:
             precompile(*self._task(function, self.start), summed=function is _curvature)
 
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:

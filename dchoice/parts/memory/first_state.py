@@ -20,19 +20,19 @@ from dchoice.data.design import Design
 from dchoice.kernels import markov
 from dchoice.kernels.linalg import reduced
 from dchoice.kernels.logit import ABSENT
-from dchoice.parts.memory.price_process import own_attributes, states_of
+from dchoice.parts.memory.price_process import own_attributes, price_states_of
 
 Coefficients = Float[Array, "columns draws"]
 
 
-class Home(NamedTuple):
+class OwnColumns(NamedTuple):
     """A household's own columns, which hold in every price state, and its first price state."""
 
     x: Float[Any, "steady alternatives #draws"]
     state: Int[Any, " #draws"]
 
 
-class Opening(NamedTuple):
+class FirstOccasions(NamedTuple):
     """A household's first occasions; the `early` ones come before its state is known."""
 
     x: Float[Any, "columns alternatives occasions #draws"]
@@ -76,7 +76,7 @@ class FirstState(eqx.Module):
         """The cost of one law, in units of a logit's array element."""
         return self.log_available.size * (1 + markov.ROUND * self.rounds)
 
-    def log_law(self, beta: Coefficients, home: Home) -> markov.Law:
+    def log_law(self, beta: Coefficients, home: OwnColumns) -> markov.Law:
         """log P(each first state)."""
         moving = np.array(self.moving, int)
         steady = np.setdiff1d(np.arange(len(beta) - 1), moving)
@@ -116,18 +116,20 @@ def early_lengths(design: Design) -> Int[np.ndarray, " people"]:
     return np.minimum.reduceat(turns, design.firsts)
 
 
-def homes(design: Design, process: dict[str, Any]) -> Home:
-    """Every household's `Home`, along a leading axis."""
+def homes(design: Design, process: dict[str, Any]) -> OwnColumns:
+    """Every household's `OwnColumns`, along a leading axis."""
     plain = dataclasses.replace(
         design, columns=design.columns.only(slice(process["pooled"].shape[1]))
     )
     steady = np.delete(own_attributes(plain, process["pooled"]), process["moving"], axis=-1)
-    state = states_of(plain.first(1), process).astype(np.int32)
-    return Home(steady.swapaxes(1, 2)[..., None].astype(runtime.working_dtype()), state[:, None])
+    state = price_states_of(plain.first(1), process).astype(np.int32)
+    return OwnColumns(
+        steady.swapaxes(1, 2)[..., None].astype(runtime.working_dtype()), state[:, None]
+    )
 
 
-def openings(design: Design, members: Int[np.ndarray, " people"]) -> Opening:
-    """Some households' `Opening`, along a leading axis."""
+def openings(design: Design, members: Int[np.ndarray, " people"]) -> FirstOccasions:
+    """Some households' `FirstOccasions`, along a leading axis."""
     lengths = early_lengths(design)[members, None]
     turns = np.arange(lengths.max())
     rows = design.firsts[members, None] + np.minimum(turns, lengths - 1)
@@ -138,4 +140,4 @@ def openings(design: Design, members: Int[np.ndarray, " people"]) -> Opening:
     )
     bought = design.purchases[rows[:, -1]][:, design.inside]
     arrays = x, design.available[rows].swapaxes(1, 2), turns < lengths, bought
-    return Opening(*(each[..., None] for each in arrays))
+    return FirstOccasions(*(each[..., None] for each in arrays))

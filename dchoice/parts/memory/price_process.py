@@ -34,7 +34,7 @@ def estimate_process(
     spacing = 10 * float(np.ptp(features)) or 1.0
     centres = _centres(_features(design, columns, spacing), states)
     process: dict[str, Any] = {"columns": columns, "spacing": spacing, "centres": centres}
-    state = states_of(design, process)
+    state = price_states_of(design, process)
     process["centres"] = centres[np.unique(state)]
     state = np.unique(state, return_inverse=True)[1]
     count = len(process["centres"])
@@ -66,7 +66,7 @@ def forward_of(design: Design, process: dict[str, Any]) -> Square:
     """P(the next occasion's price state | this one's)."""
     from scipy.sparse import csgraph
 
-    later, state = np.flatnonzero(design.turn > 0), states_of(design, process)
+    later, state = np.flatnonzero(design.turn > 0), price_states_of(design, process)
     if not len(later):
         raise DchoiceError("Markov prices need people with two occasions or more. Check `person=`.")
     counts = np.zeros((len(process["centres"]),) * 2)
@@ -82,7 +82,7 @@ def _weights(design: Design) -> Float[np.ndarray, " occasions"]:
     return np.maximum(weights / weights.mean(), 1e-9)
 
 
-def states_of(design: Design, process: dict[str, Any]) -> Int[np.ndarray, " occasions"]:
+def price_states_of(design: Design, process: dict[str, Any]) -> Int[np.ndarray, " occasions"]:
     """The price state nearest to each occasion."""
     from scipy.cluster import vq
 

@@ -25,8 +25,8 @@ from dchoice.parts.memory.inventory import RATE, buying_rate, unit_of_time
 from dchoice.parts.memory.price_process import (
     estimate_process,
     forward_of,
+    price_states_of,
     split_columns,
-    states_of,
 )
 from dchoice.parts.part import About, ChoiceSets, Coefficients, Theta, Utilities
 
@@ -35,7 +35,7 @@ _LABELS = RATE, "holding_cost"
 _FLOOR = 1e-12
 
 
-def expectations_of(design: Design, price: str | None, states: int) -> dict[str, Any]:
+def price_expectations(design: Design, price: str | None, states: int) -> dict[str, Any]:
     """What households know of prices and of the time between trips, as plain data."""
     process = estimate_process(design, False, price, states, None)
     own, moving = split_columns(design)
@@ -167,12 +167,12 @@ class Stockpile(Memory):
         return jnp.log(shares.mT @ _law(states, news) + jnp.finfo(theta.dtype).tiny ** 0.25)
 
     def inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
-        states = states_of(design, design.coding.learned["expected"])
+        states = price_states_of(design, design.coding.learned["expected"])
         return states[design.rows_of(members)[0]].astype(np.int32)
 
     def foreseeing(self, design: Design, changed: Design, since: int) -> Self:
         later = design.turn >= since
-        states = states_of(design, design.coding.learned["expected"])[later]
+        states = price_states_of(design, design.coding.learned["expected"])[later]
         weights = (design.available * design.weights[design.person, None])[later, :, None]
         totals, counts = np.zeros((2, *self.x.shape[1:]))
         np.add.at(totals, states, (changed.x - design.x)[later] * weights)

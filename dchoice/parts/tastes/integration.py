@@ -71,7 +71,7 @@ class Integration:
     @property
     def recipe(self) -> Recipe | None:
         """That of each person's own points, if the rule is a simulation."""
-        kind = "plain" if self.method == "frequency" else "fattened"
+        kind = "plain" if self.method == "frequency" else "heavy-tailed"
         own = Recipe(kind, self.sequence, (self.latent,), self.size)
         return None if self.method == "quadrature" else own
 

@@ -32,7 +32,7 @@ class Recipe:
     rounding them is no error in the arithmetic that follows.
 
     Attributes:
-        kind: "uniform" or "normal" for an array; "plain" or "fattened" for `Points`.
+        kind: "uniform" or "normal" for an array; "plain" or "heavy-tailed" for `Points`.
     """
 
     kind: str
@@ -42,7 +42,7 @@ class Recipe:
 
     def drawn(self, members: Members, seed: int) -> PyTree:
         """These people's draws, made wherever the plan has it."""
-        if not runtime.plan().is_wide:
+        if not runtime.plan().is_accelerator:
             return self.on_host(members, seed)
         return runtime.compiled(Recipe.on_device, False, "self")(self, self.codes(members, seed))
 
@@ -57,23 +57,23 @@ class Recipe:
         if self.kind == "uniform":
             return sequences.interval(cells, np.float32)
         z, log_weights = sequences.normal_quantiles(cells), None
-        if self.kind == "fattened":
-            z, log_weights = fatten(z.astype(runtime.working_dtype()))
+        if self.kind == "heavy-tailed":
+            z, log_weights = widen_tails(z.astype(runtime.working_dtype()))
         return z if self.kind == "normal" else Points(z.astype(np.float32), log_weights)
 
     def on_host(self, members: Members, seed: int) -> PyTree:
         """These people's draws, in NumPy."""
-        own, is_fat = (self._dimensions, self.draws), self.kind == "fattened"
+        own, is_heavy = (self._dimensions, self.draws), self.kind == "heavy-tailed"
         check_stored_draws(len(members) * math.prod(own))
         z = np.empty((len(members), *own), np.float32)
-        log_weights = np.empty((len(members), self.draws * is_fat), runtime.working_dtype())
+        log_weights = np.empty((len(members), self.draws * is_heavy), runtime.working_dtype())
 
         def fill(rows: slice) -> None:
             uniform = sequences.uniforms(self._sequence, seed, members[rows], *own)
             if self.kind == "uniform":
                 z[rows] = np.minimum(uniform, 1 - np.finfo(np.float32).epsneg)
-            elif is_fat:
-                z[rows], log_weights[rows] = fatten(special.ndtri(uniform))
+            elif is_heavy:
+                z[rows], log_weights[rows] = widen_tails(special.ndtri(uniform))
             else:
                 z[rows] = special.ndtri(uniform)
 
@@ -81,7 +81,7 @@ class Recipe:
         shaped = z.reshape(len(members), *self.shape, self.draws)
         if self.kind in ("uniform", "normal"):
             return shaped
-        return Points(shaped, log_weights if is_fat else None)
+        return Points(shaped, log_weights if is_heavy else None)
 
     @property
     def _dimensions(self) -> int:
@@ -101,7 +101,7 @@ def check_stored_draws(count: int) -> None:
         )
 
 
-def fatten(
+def widen_tails(
     normal: Float[Any, "people latent draws"],
 ) -> tuple[Float[Any, "people latent draws"], Float[Any, "people draws"]]:
     """Stretch normal draws into wider ones with heavy tails, and weight them back.

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation.likelihood import HostLikelihood, Theta, thinned
+from dchoice.estimation.likelihood import HostLikelihood, Theta, with_fewer_draws
 from dchoice.estimation.panel import replica_seeds
 from dchoice.estimation.parameters import Parameters
 from dchoice.kernels.importance import Proposal
@@ -245,8 +245,8 @@ class OpenLikelihood(HostLikelihood):
         own = layout.shapes, layout.index(theta), np.tensordot(theta, layout.factors, 1)
         return dataclasses.replace(self, proposal=proposals_at_modes(layout.occasions(theta), *own))
 
-    def _thinned(self) -> Self:
-        return dataclasses.replace(self, points=jax.device_put(thinned(self.points)))
+    def _with_fewer_draws(self) -> Self:
+        return dataclasses.replace(self, points=jax.device_put(with_fewer_draws(self.points)))
 
     def _replicas(self) -> Iterator[Self]:
         seeds = replica_seeds(self.seed)
