@@ -43,7 +43,7 @@ def part_worths(table: pd.DataFrame, *, ax: Any = None) -> Any:
     axis.axvline(0, color="0.85", zorder=0)
     axis.set(title=titled("Part-worths", table, "lines"), ylabel="level")
     axis.set_xlabel("utility, less the attribute's mean")
-    axis.invert_yaxis()
+    axis.set_ylim(len(table) - 0.5, -0.5)
     return figure
 
 

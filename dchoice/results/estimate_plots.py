@@ -8,7 +8,7 @@ import pandas as pd
 
 from dchoice.errors import check_level
 from dchoice.results.comparison import columns_of
-from dchoice.results.figures import as_text, figure_of, legend_below, titled, wanted_of
+from dchoice.results.figures import as_text, figure_of, legend_below, on_scale, titled, wanted_of
 from dchoice.results.layout import Arranger
 from dchoice.results.posterior import Posterior
 from dchoice.results.replications import Sweep
@@ -25,14 +25,19 @@ def coefficients(
 ) -> Any:
     """Estimates and their intervals across fits; by default all but the constants.
 
-    A taste's normal index, as of a lognormal, has a row apart from any plain coefficient.
+    A lognormal's normal index, or an amount of money, has a row apart from any plain coefficient.
+
+    Examples:
+        >>> panel = dc.datasets.catsup()
+        >>> fits = {text: dc.Logit(text).fit(panel) for text in ("price", "price + feat")}
+        >>> dc.plots.coefficients(fits, level=0.9).savefig("coefficients.png")
     """
     check_level(level)
     columns = columns_of([results] if isinstance(results, Result) else results, level)
     names = Arranger((k for own in columns.values() for k in own.table.index), {"rename": rename})
     usual = [label for label in names.labels if not label.startswith("asc[")] or names.labels
     cells = [
-        ((label, own.is_index(label)), name)
+        ((label, own.scale_of(label)), name)
         for label in wanted_of(labels, names.labels, usual)
         for name, own in columns.items()
         if label in own.table.index
@@ -48,7 +53,7 @@ def coefficients(
         axis.hlines(places, table["lower"], table["upper"], color=f"C{turn}")
         points += axis.plot(table["estimate"], places, "osD^v"[turn % 5], color=f"C{turn}", ms=5)
     axis.axvline(0, color="0.85", zorder=0)
-    shown = (names.name(label) + " (normal index)" * is_index for label, is_index in rows)
+    shown = (on_scale(names.name(label), scale) for label, scale in rows)
     axis.set_yticks(range(len(rows)), as_text(shown))
     axis.set(xlabel="estimate", ylabel="parameter", ylim=(len(rows) - 0.5, -0.5))
     axis.set_title(f"Estimates\nlines: {100 * level:g}% interval")
@@ -126,13 +131,15 @@ def densities(posterior: Posterior, labels: Iterable[str] | None = None, *, ax: 
         for _, chain in values.groupby("chain"):
             axis.plot(grid, gaussian_kde(chain)(grid))
         axis.set(title=as_text([label])[0], xlabel="value", ylabel="posterior density")
+        axis.set_ylim(bottom=0)
     _name_chains(axes[-1], draws)
     return figure
 
 
 def _draws(posterior: Posterior, labels: Iterable[str] | None) -> pd.DataFrame:
-    draws = posterior.draws
-    return draws[wanted_of(labels, draws.columns, [k for k in draws if not k.startswith("corr[")])]
+    draws, column = posterior.draws, posterior._column(0.95, None)
+    wanted = wanted_of(labels, draws.columns, [k for k in draws if not k.startswith("corr[")])
+    return draws[wanted].rename(columns=lambda label: on_scale(label, column.scale_of(label)))
 
 
 def _name_chains(axis: Any, draws: pd.DataFrame) -> None:

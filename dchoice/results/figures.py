@@ -22,7 +22,11 @@ def figure_of(panels: int, ax: Any) -> tuple[Any, Any]:
         raise DchoiceError(f"`ax` must be Matplotlib axes, as from plt.subplots(), not {ax!r}.")
     figure, place = axes[0].figure, axes[0].get_subplotspec()
     if len(axes) == 1 < panels and place is not None:
-        grid = place.subgridspec(rows, columns)
+        width, height = axes[0].bbox.size
+        rows, columns = (rows, columns) if width > height or panels > 2 else (panels, 1)
+        # Without a layout engine, nothing else makes room for the titles and labels between them.
+        gaps = {} if _is_laid_out(axes[0]) else {"wspace": 0.6, "hspace": 0.8}
+        grid = place.subgridspec(rows, columns, **gaps)
         axes[0].set_subplotspec(grid[0])
         axes += [figure.add_subplot(grid[k]) for k in range(1, panels)]
     if len(axes) != panels:
@@ -48,7 +52,23 @@ def legend_below(axis: Any, handles: Any, labels: Iterable[Any], title: str | No
     names = [f" {each}" if each.startswith("_") else each for each in as_text(labels)]
     columns = max(1, min(4, 44 // (4 + max(map(len, names)))))
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.6}
-    axis.legend(list(handles), names, title=title, ncols=columns, frameon=False, **place)
+    legend = axis.legend(list(handles), names, title=title, ncols=columns, frameon=False, **place)
+    if not _is_laid_out(axis):
+        # It would fall off the figure, or onto the plot below, so the axis gives up the room.
+        box, height = axis.get_position(), legend.get_window_extent().height
+        room = min(height / axis.figure.bbox.height, box.height / 2)
+        axis.set_position([box.x0, box.y0 + room, box.width, box.height - room])
+        axis.set_in_layout(True)
+
+
+def _is_laid_out(axis: Any) -> bool:
+    engine = axis.figure.figure.get_layout_engine()
+    return engine is not None and "PlaceHolder" not in type(engine).__name__
+
+
+def on_scale(label: str, scale: str) -> str:
+    """A parameter's name, with its scale if that is not the coefficient's own."""
+    return f"{label} ({scale})" if scale else label
 
 
 def wanted_of(labels: Iterable[str] | None, known: Iterable[str], usual: list[str]) -> list[str]:

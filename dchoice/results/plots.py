@@ -71,14 +71,20 @@ def promotion(result: Promotion, *, ax: Any = None) -> Any:
 
 
 def elasticities(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """A heat map of `fit.elasticities()`."""
+    """A heat map of `fit.elasticities()`; of markets, their mean over the periods."""
     figure, (axis,) = figure_of(1, ax)
-    if "estimate" in table and table.index.nlevels == 2:
-        table = table["estimate"].unstack(sort=False)
+    if table.index.nlevels == 3 or ("estimate" in table and table.index.nlevels == 2):
+        table = table.iloc[:, 0].unstack(sort=False)
+    title = "Elasticities"
+    if table.index.nlevels == 2:
+        periods = len(table.index.unique(0))
+        title += f", mean of {periods} markets" * (periods > 1)
+        table = table.groupby(level=1, sort=False, observed=True).mean()
+        table = table.reindex(table.columns.union(table.index, sort=False)).dropna(how="all")
     reach = float(np.nanmax(table.abs()))
     _heat(axis, table, "RdBu", -reach, reach)
     (moved,) = as_text([table.columns.name or "price of"])
-    axis.set(title="Elasticities", xlabel=moved, ylabel="demand for")
+    axis.set(title=title, xlabel=moved, ylabel="demand for")
     return figure
 
 
@@ -107,13 +113,18 @@ def market_map(table: pd.DataFrame, *, ax: Any = None) -> Any:
     figure, (axis,) = figure_of(1, ax)
     x, names = table.iloc[:, 0], as_text(table.index)
     axis.axhline(0, color="0.85", zorder=0)
-    axis.set(title="Market map", xlabel=f"{table.columns[0]} loading")
+    axis.set(title="Market map", xlabel=_loading(table.columns[0]))
     if table.shape[1] > 1:
         axis.axvline(0, color="0.85", zorder=0)
         axis.scatter(x, table.iloc[:, 1])
-        for name, *place in zip(names, x, table.iloc[:, 1], strict=True):
-            axis.annotate(name, place, xytext=(5, 5), textcoords="offset points")
-        axis.set_ylabel(f"{table.columns[1]} loading")
+        points = table.iloc[:, :2].to_numpy()
+        gaps = np.abs(points[:, None] - points) / np.maximum(np.ptp(points, axis=0), 1e-12)
+        # A name steps down past those of the near points above it, so that they do not collide.
+        ranks = table.iloc[:, 1].rank(method="first").to_numpy()
+        steps = ((gaps < [0.2, 0.07]).all(axis=-1) & (ranks > ranks[:, None])).sum(axis=1)
+        for name, place, step in zip(names, points, steps, strict=True):
+            axis.annotate(name, place, xytext=(5, 5 - 12 * step), textcoords="offset points")
+        axis.set_ylabel(_loading(table.columns[1]))
     else:
         axis.scatter(x, 0 * x)
         # Neighbours' names stand at different heights, so that they do not collide.
@@ -138,8 +149,8 @@ def quality(table: pd.DataFrame, risk_aversion: float = 1.0, *, ax: Any = None) 
     means, sds = table["mean"].to_numpy(), table["sd"].to_numpy()
     grid = np.linspace((means - 3 * sds).min(), (means + 3 * sds).max(), 400)
     heights = np.exp(-0.5 * ((grid[:, None] - means) / sds) ** 2) / (sds * np.sqrt(2 * np.pi))
-    legend_below(axis, axis.plot(grid, heights), table.index)
     scaling = axis.twinx()
+    legend_below(axis, axis.plot(grid, heights), table.index)
     scaling.plot(grid, -np.exp(np.minimum(-risk_aversion * grid, 5)), "k--", linewidth=1)
     scaling.set(ylim=(-5, 0.3), ylabel="utility of quality (dashed)")
     axis.set(title="Perceived quality", xlabel="quality", ylabel="density")
@@ -155,12 +166,19 @@ def beliefs(table: pd.DataFrame, *, ax: Any = None) -> Any:
         left.fill_between(own.index, *ends, color=lines[-1].get_color(), alpha=0.12, lw=0)
     right.plot(own["uncertainty"], color="black")
     left.set(title="Perceived quality\nband: one sd over people", ylabel="utility")
-    right.set(title="Each person's uncertainty", ylabel="sd of the belief", ylim=(0, None))
+    right.set(title="Each person's uncertainty", ylabel="sd of the belief")
+    right.set_ylim(0, 1.05 * table["uncertainty"].max())
     for axis in (left, right):
         axis.set_xlabel("purchases of the brand")
         axis.xaxis.get_major_locator().set_params(integer=True)
     legend_below(left, lines, brands)
     return figure
+
+
+def _loading(column: Any) -> str:
+    kind, _, count = str(column).partition(" ")
+    errors = {"effect": "lasting tastes", "shock": "passing shocks"}.get(kind)
+    return f"loading on factor {count} of {errors}" if errors else as_text([column])[0]
 
 
 def _band(axis: Any, table: pd.DataFrame) -> None:
