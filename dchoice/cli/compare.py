@@ -22,8 +22,9 @@ def run(arguments: argparse.Namespace) -> int:
     names = arguments.names or [Path(each).stem for each in arguments.fits]
     if len(set(names)) != len(arguments.fits) or len(names) != len(arguments.fits):
         raise dc.DchoiceError("Each fit needs a name of its own. Give them with --names.")
-    layout = layout_of(arguments)
-    table = dc.compare(dict(zip(names, map(dc.load, arguments.fits), strict=True)), **layout)
+    fits = dict(zip(names, map(dc.load, arguments.fits), strict=True))
+    layout = layout_of(arguments, dc.compare(fits).estimates.index)
+    table = dc.compare(fits, **layout)
     print(table.summary(3 if arguments.digits is None else arguments.digits))
     if arguments.table:
         is_data = arguments.table.suffix.lower() in (".csv", ".json")

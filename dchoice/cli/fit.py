@@ -8,7 +8,7 @@ from dchoice.cli.models import given
 from dchoice.cli.output import check_outputs, layout_of, report, write_table
 from dchoice.data.choice_formulas import ChoiceFormula
 from dchoice.data.reading.tables import Reading, read_table
-from dchoice.errors import warn
+from dchoice.errors import collected_warnings, warn
 from dchoice.parts.utility.text import reading
 
 _READING = tuple(Reading.__annotations__)
@@ -25,7 +25,6 @@ _AGGREGATE += tuple(models.ENDOGENOUS)
 def run(arguments: argparse.Namespace) -> int:
     """Fit a model to a file, or describe the file."""
     check_outputs(arguments.table, arguments.save, (arguments.file, arguments.agents))
-    layout = layout_of(arguments)
     if not arguments.table:
         for name in given(arguments, "rename", "order", "stars", "digits"):
             warn(f"--{name} shapes only the file of --table, and there is none. Add --table PATH.")
@@ -41,14 +40,18 @@ def run(arguments: argparse.Namespace) -> int:
         raise dc.DchoiceError("A fit needs --formula. To see the file's columns, use --describe.")
     model = models.build(arguments, family)
     options = models.fit_options(arguments, model.fit, type(model))
-    fit = model.fit(read(arguments), arguments.seed, not arguments.quiet, **options)
+    data = read(arguments)
+    with collected_warnings():  # The fit gives them.
+        labels = model.labels(data) if arguments.rename or arguments.order else []
+    layout = layout_of(arguments, labels)
+    fit = model.fit(data, arguments.seed, not arguments.quiet, **options)
     if arguments.save:
         fit.save(arguments.save)
     if arguments.table:
         try:
             write_table(fit, arguments.table, arguments.digits, **layout)
         except dc.DchoiceError:
-            print(fit.summary())  # A misspelled label must not cost the fit.
+            print(fit.summary())  # A label that GMM drops must not cost the fit.
             raise
     if isinstance(model.formula, dc.Utility):
         has_price = "price" in reading(model.formula).columns

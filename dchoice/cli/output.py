@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -36,13 +35,22 @@ def add_table_arguments(group: Any) -> None:
     add("--digits", type=int, help="decimals in the table (default: 3)")
 
 
-def layout_of(arguments: argparse.Namespace) -> Any:
-    """The layout that those flags ask for."""
-    layout = given(arguments, "rename", "order", "stars")
-    if odd := [each for each in layout.get("rename", ()) if "=" not in each]:
-        raise dc.DchoiceError(f"--rename takes LABEL=NAME, as in feat=Featured, not {odd[0]!r}.")
-    pairs = [re.split(r"(?<![=<>!])=(?!=)", each, maxsplit=1) for each in layout.get("rename", ())]
-    return layout | ({"rename": {each[0]: each[-1] for each in pairs}} if pairs else {})
+def layout_of(arguments: argparse.Namespace, labels: Iterable[str]) -> Any:
+    """The layout that those flags ask for, checked against the labels."""
+    layout: Any = given(arguments, "rename", "order", "stars")
+    labels = list(labels)
+    if "rename" in layout:
+        layout["rename"] = dict(_renaming(each, labels) for each in layout["rename"])
+    Arranger(labels, layout)
+    return layout
+
+
+def _renaming(text: str, labels: list[str]) -> tuple[str, str]:
+    """Either side may hold equals signs, so the label is the longest that there is."""
+    pairs = [(text[:k], text[k + 1 :]) for k, character in enumerate(text) if character == "="]
+    if not pairs:
+        raise dc.DchoiceError(f"--rename takes LABEL=NAME, as in feat=Featured, not {text!r}.")
+    return next((pair for pair in reversed(pairs) if pair[0] in labels), pairs[0])
 
 
 def check_outputs(table: Path | None, save: Path | None, inputs: Iterable[str | None]) -> None:
@@ -72,6 +80,7 @@ def write_table(result: Any, path: Path, digits: int | None, **layout: Any) -> N
         text = result.to_latex(**options)
     elif suffix == ".html":
         text = result.to_html(**options) if options else result.summary()._repr_html_()
+        text = '<meta charset="utf-8">\n' + text
     else:
         text = _as_data(result, suffix, layout)
     with replacing(path) as file:
@@ -87,7 +96,7 @@ def _as_data(result: Any, suffix: str, layout: Any) -> str:
     else:
         table = result.tidy()
         table = table.loc[Arranger(table.index, layout).labels].reset_index()
-    table["parameter"] = table["parameter"].replace(layout.get("rename") or {})
+    table["parameter"] = table["parameter"].map(Arranger(table["parameter"], layout).name)
     if suffix == ".json":
         return json.dumps(
             table.astype(object).where(table.notna(), None).to_dict("records"), indent=1
