@@ -70,6 +70,12 @@ def test_the_examples_in_help_give_what_they_show(text, tmp_path, monkeypatch):
     assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test).failed == 0
 
 
+def test_even_the_slow_examples_in_help_are_python():
+    for each in examples():
+        for example in doctest.DocTestParser().get_examples(each.values[0]):
+            compile(example.source, each.id, "single")
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

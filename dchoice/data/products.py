@@ -296,6 +296,7 @@ def _named(table: Any, coding: Coding) -> tuple[pd.DataFrame, list[Label] | None
         isinstance(index, pd.Index)
         and index.nlevels == 1
         and (index.name or index.dtype.kind != "i")
+        and not ("product" in frame and index.name is None)
     ):
         names = pd.Series(index)
     elif headers:

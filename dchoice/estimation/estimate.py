@@ -86,7 +86,7 @@ def estimate(
                 "`fixed`, and the data for huge values."
             )
         if moments is None:
-            bar.stage("Standard errors")
+            bar.stage("Standard errors", best.point.loglik)
             optimum, curvature = _finish(best, max_iterations, bar)
             # The last steps may cross a bound too.
             if (
@@ -96,7 +96,7 @@ def estimate(
             result = reported(optimum, curvature, clusters, max_iterations, first_stage, advice)
             _record_bounds(result, box, optimum.objective.restriction)
         else:
-            bar.stage("Matching moments")
+            bar.stage("Matching moments", best.point.loglik)
             result = match_moments(best, moments, clusters, max_iterations)
         result.diagnostics["start_logliks"] = reached
         result.diagnostics.update({"tied": restriction.ties} if restriction.ties else {})

@@ -26,6 +26,7 @@ from dchoice.models.staging import Stage, stage
 from dchoice.results.fit import Fit
 from dchoice.results.result import restore
 from dchoice.spec import Spec, own_copy
+from dchoice.tables import Notes
 
 _DOMAINS = ("real", "positive", "unit", "correlation")
 
@@ -184,7 +185,7 @@ class _CodedCustom:
     def state(self) -> dict[str, Any]:
         return {}
 
-    def describe(self) -> tuple[str, dict[str, str], list[str]]:
+    def describe(self) -> tuple[str, dict[str, str], Notes]:
         return "Maximum likelihood", {}, []
 
     def features(self) -> dict[str, Sequence[str]]:

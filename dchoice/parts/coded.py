@@ -28,6 +28,7 @@ from dchoice.parts.tastes.means import Columns
 from dchoice.parts.utility.base import Worth
 from dchoice.parts.utility.scaling import Scaling
 from dchoice.spec import Spec
+from dchoice.tables import Note, Notes
 
 
 @final
@@ -119,10 +120,10 @@ class CodedModel:
         pairs = (part.about.remedy for part in self.composition.parts)
         return [text for own, text in pairs if families.intersection(own)]
 
-    def describe(self) -> tuple[str, dict[str, str], list[str]]:
+    def describe(self) -> tuple[str, dict[str, str], Notes]:
         """For a summary: a title, facts for its head, and notes for its foot."""
         facts = {"Base": str(self.coding.base)}
-        notes: list[str] = []
+        notes: list[str | Note] = []
         if self.integration is not None:
             facts["Integration"] = self.integration.describe()
         for part in self.composition.parts:
@@ -130,7 +131,7 @@ class CodedModel:
             notes += part.about.notes
         if not (names := self.memberships):
             return self.title, facts, notes
-        note = f"Each `membership` is a log odds against {names[0]}; see `class_shares()`."
+        note = f"Each membership row is a log odds against {names[0]}, not a share."
         return f"{self.title}, a mixture of {len(names)}", facts, [*notes, note]
 
     def features(self) -> dict[str, Sequence[str]]:

@@ -12,6 +12,7 @@ from dchoice.data.design import Design
 from dchoice.data.grid import Grid
 from dchoice.errors import DchoiceError
 from dchoice.estimation.parameters import Block
+from dchoice.tables import Note
 
 Theta = Float[Any, " size"]  # A JAX or NumPy vector.
 Utilities = Float[Array, "occasions alternatives #points"]
@@ -64,7 +65,7 @@ class About:
     blocks: tuple[Block, ...] = ()
     start: Sequence[float] = _unseen(())
     facts: Mapping[str, str] = _unseen({})
-    notes: Sequence[str] = _unseen(())
+    notes: Sequence[str | Note] = _unseen(())
     features: Mapping[str, Sequence[str]] = _unseen({})
     implied: Mapping[str, float] = _unseen({})
     lacks: str = _unseen("")

@@ -24,6 +24,13 @@ from dchoice.parts.memory.loyalty import LoyaltyState
 from dchoice.results.conjoint import ConjointAnalysis
 from dchoice.results.result import in_own_precision
 
+_ANSWERS = {
+    "ranks": "Each observation is a ranking.",
+    "best-worst": "Each observation is a best and a worst choice.",
+    "maxdiff": "Each observation is a best and worst pair.",
+    "counts": "Observations are the choices in {} sets of counts.",
+}
+
 
 class ChoiceAnalysis(ConjointAnalysis):
     """A result that predicts choices. Where `panel` is left out, it is the estimation sample."""
@@ -289,6 +296,22 @@ class ChoiceAnalysis(ConjointAnalysis):
         kind = "sets of counts" if self._coded.coding.response == "counts" else "choices"
         size = f"{sample['people']:,} people, {sample['occasions']:,} {kind}"
         return {"Sample": f"{size}, weighted" if sample["weighted"] else size}
+
+    @property
+    def _sample_notes(self) -> list[str]:
+        sample, coding, labels = self._sample, self._coded.coding, self._coded.parameters.labels
+        is_relative = any(f"[{each}]" in label for each in coding.rivals for label in labels)
+        notes = [f"The base alternative is {coding.base}."] * is_relative
+        sets = f"{sample['occasions']:,}"
+        if coding.response != "choice":
+            notes.append(_ANSWERS[coding.response].format(sets))
+        if sample["weighted"] and sample.get("weight_unit", 1) != 1:
+            notes.append("Weighted. The BIC has the weights scaled to average one.")
+        elif sample["weighted"] and sample["observations"] != sample["occasions"]:
+            notes.append(f"Weighted: Observations is the weighted total of {sets} choice sets.")
+        elif sample["weighted"]:
+            notes.append("Weighted.")
+        return notes
 
 
 @in_own_precision

@@ -10,6 +10,7 @@ import pandas as pd
 from dchoice.analysis.promotion import Promotion
 from dchoice.errors import DchoiceError
 from dchoice.results.exhibit import Exhibit, Row
+from dchoice.results.fit import Fit
 from dchoice.results.layout import Arranger, Column, Layout
 from dchoice.results.result import Result
 from dchoice.results.storage import PathLike
@@ -66,13 +67,16 @@ class Comparison(Report):
         return Exhibit(title, ["", *self._columns], sections, own.notes(self._columns))
 
 
-def compare(results: Mapping[str, Any] | Sequence[Any], **layout: Unpack[Layout]) -> Comparison:
+def compare(
+    results: Mapping[str, Any] | Sequence[Any], *, kind: str | None = None, **layout: Unpack[Layout]
+) -> Comparison:
     """Fits and posteriors side by side, or else promotions; for text, HTML, LaTeX, Word or Excel.
 
     Args:
         results: By name, or in a list.
-        layout: `rename` maps labels to what the table calls them. `order` lists the labels or
-            families that come first. `stars` is True for p-values below 0.1, 0.05 and 0.01, or a
+        kind: The fits' kind of standard error, as for `Fit.tidy`.
+        layout: `rename` maps labels or families to what the table calls them. `order` lists those
+            that come first. `stars` is True for p-values below 0.1, 0.05 and 0.01, or a
             list of levels.
 
     Examples:
@@ -85,7 +89,7 @@ def compare(results: Mapping[str, Any] | Sequence[Any], **layout: Unpack[Layout]
         feat     NaN          1.07
         >>> table.to_word("table.docx")
     """
-    columns = columns_of(results)
+    columns = columns_of(results, kind=kind)
     arranger = Arranger((k for each in columns.values() for k in each.table.index), layout)
     estimates, errors = (
         pd.concat(
@@ -101,13 +105,16 @@ def compare(results: Mapping[str, Any] | Sequence[Any], **layout: Unpack[Layout]
     return Comparison(estimates, errors, pd.DataFrame(facts), columns, arranger)
 
 
-def columns_of(results: Any, level: float = 0.95) -> dict[str, Column]:
+def columns_of(results: Any, level: float = 0.95, kind: str | None = None) -> dict[str, Column]:
     """The argument of `compare`, checked and by name."""
     if isinstance(results, list | tuple):
         results = {f"({k + 1})": each for k, each in enumerate(results)}
     if isinstance(results, Mapping) and results:
         if all(isinstance(each, Result) for each in results.values()):
-            return {str(name): each._column(level, None) for name, each in results.items()}
+            return {
+                str(name): each._column(level, kind if isinstance(each, Fit) else None)
+                for name, each in results.items()
+            }
         if all(isinstance(each, Promotion) for each in results.values()):
             return {str(k): Column(each.tidy(), {}, {}, each.notes) for k, each in results.items()}
     raise DchoiceError(

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, final
 
@@ -12,7 +13,22 @@ from dchoice.errors import require
 from dchoice.results.storage import PathLike, replacing
 from dchoice.tables import Summary, summary_of
 
-DAGGER = "\N{DAGGER}"
+DAGGER, DOUBLE_DAGGER = "\N{DAGGER}", "\N{DOUBLE DAGGER}"
+# pdfLaTeX stops at these. Its capital Greek letters are those that look like no Latin one.
+_MATHEMATICS = dict(
+    zip(
+        "≥≤≠≈∞√∈\N{MINUS SIGN}",
+        (r"\geq", r"\leq", r"\neq", r"\approx", r"\infty", r"\surd", r"\in", "-"),
+        strict=True,
+    )
+)
+_MATHEMATICS |= {
+    letter: "\\" + (name.title() if letter.isupper() else name)
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+    for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
+}
+# Word's page has this many points between its margins, upright and on its side.
+_UPRIGHT, _SIDEWAYS = 432, 612
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -21,7 +37,11 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    '"': r'\texttt{"}',
+    "`": r"\textasciigrave{}",
     DAGGER: r"\dag{}",
+    DOUBLE_DAGGER: r"\ddag{}",
+    **{character: f"${command}$" for character, command in _MATHEMATICS.items()},
 }
 
 
@@ -80,14 +100,25 @@ class Exhibit:
         document = docx.Document()
         document.add_paragraph().add_run(_printable(self.title)).bold = True
         table = document.add_table(0, len(self.header))
-        for row, rules in self._ruled():
-            for place, (cell, own) in enumerate(zip(table.add_row().cells, row, strict=True)):
+        size, widths = self._fitted(document.sections[0], docx)
+        table.autofit = False
+        for column, width in zip(table.columns, widths, strict=True):
+            column.width = docx.shared.Pt(width)
+        rows = list(self._ruled())
+        for line, (row, rules) in enumerate(rows):
+            added = table.add_row()
+            for option in ("cantSplit", "tblHeader")[: 2 if line == 0 else 1]:
+                added._tr.get_or_add_trPr().append(docx.oxml.OxmlElement(f"w:{option}"))
+            # A row without a label holds the errors of the one above it.
+            has_errors_below = line + 1 < len(rows) and not rows[line + 1][0][0]
+            for place, (cell, own) in enumerate(zip(added.cells, row, strict=True)):
                 for side in rules:
                     rule = f'<w:{side} w:val="single" w:sz="6" w:color="000000"/>'
                     borders = f"<w:tcBorders {docx.oxml.ns.nsdecls('w')}>{rule}</w:tcBorders>"
                     _add_borders(cell._tc.get_or_add_tcPr(), docx.oxml.parse_xml(borders))
                 paragraph = cell.paragraphs[0]
-                paragraph.add_run(_printable(str(own)))
+                paragraph.add_run(_printable(str(own))).font.size = docx.shared.Pt(size)
+                paragraph.paragraph_format.keep_with_next = has_errors_below
                 paragraph.paragraph_format.space_after = 0
                 paragraph.alignment = docx.enum.text.WD_ALIGN_PARAGRAPH(2 if place else 0)
         for note in self.notes:
@@ -103,6 +134,8 @@ class Exhibit:
         book, styles = openpyxl.Workbook(), openpyxl.styles
         sheet = book.active
         sheet.title = "Estimates"
+        # It prints one page wide.
+        sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0
         rows = [*self._ruled(), ([""], ()), *(([note], ()) for note in self.notes)]
         for line, (row, rules) in enumerate(rows, start=1):
             for place, own in enumerate(row, start=1):
@@ -114,11 +147,30 @@ class Exhibit:
                     cell.value, cell.data_type, cell.quotePrefix = _printable(str(own)), "s", True
                 cell.alignment = styles.Alignment(horizontal="right" if place > 1 else "left")
                 cell.border = styles.Border(**dict.fromkeys(rules, styles.Side("thin")))
-        for place, column in enumerate(zip(*(row for row, _ in self._ruled()), strict=True), 1):
-            width = 3 + max(len(str(cell)) for cell in column)
-            sheet.column_dimensions[openpyxl.utils.get_column_letter(place)].width = width
+        for place, length in enumerate(self._lengths(), 1):
+            sheet.column_dimensions[openpyxl.utils.get_column_letter(place)].width = 3 + length
         with replacing(path) as file:
             book.save(file)
+
+    def _lengths(self) -> list[int]:
+        """The most characters in each column."""
+        columns = zip(*(row for row, _ in self._ruled()), strict=True)
+        return [max(len(str(cell)) for cell in column) for column in columns]
+
+    def _fitted(self, page: Any, docx: Any) -> tuple[float, list[float]]:
+        """A size of type and widths at which no cell wraps; a wide table turns the page."""
+        labels, *others = self._lengths()
+        # A long heading may wrap, but no number.
+        ems, padding = [0.6 * k for k in (labels, *(min(k, 18) for k in others))], 12
+        for room in (_UPRIGHT, _SIDEWAYS):
+            if (size := min(10, (room - padding * len(ems)) / sum(ems))) >= 8:
+                break
+        if room == _SIDEWAYS:
+            page.orientation = docx.enum.section.WD_ORIENT.LANDSCAPE
+            page.page_width, page.page_height = page.page_height, page.page_width
+        widths = [padding + max(size, 6) * each for each in ems]
+        shrunk = min(1, room / sum(widths))
+        return max(6, math.floor(2 * size) / 2), [shrunk * width for width in widths]
 
     def _ruled(self) -> Iterator[tuple[Row, tuple[str, ...]]]:
         """Each row, with its sides that have a rule."""
@@ -153,9 +205,11 @@ def _in_latex(cell: Cell) -> str:
     """Text prints as it stands, even at the start of a row."""
     if isinstance(cell, str):
         escaped = "".join(_LATEX.get(character, character) for character in " ".join(cell.split()))
+        escaped = re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # Pairs of them are ligatures.
         return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
     if isinstance(cell, list):
         return " ".join(map(_in_latex, cell))
     text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", cell.text).replace(",", "{,}")
-    marks = f"^{{{cell.marks}}}".replace(DAGGER, r"\dagger") * bool(cell.marks)
+    marks = f"^{{{cell.marks}}}".replace(DAGGER, r"\dagger").replace(DOUBLE_DAGGER, r"\ddagger")
+    marks *= bool(cell.marks)
     return cell.around.format(f"${text}{marks}$")

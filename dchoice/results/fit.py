@@ -29,7 +29,7 @@ from dchoice.results.layout import Column
 from dchoice.results.protocols import Coded, Columns, Theta
 from dchoice.results.result import Result
 from dchoice.spec import as_names
-from dchoice.tables import Summary, number, summary_of
+from dchoice.tables import Notes, Summary, number, summary_of
 
 UPDATED = "This needs the estimation sample, which `update` has changed. Use the fit from before."
 _DRAWS = 2000
@@ -230,16 +230,21 @@ class Fit(Result):
         facts = self._coded.describe()[1] | self._sample_facts() | self._fit_facts()
         facts["Standard errors"] = self._errors_in_words(kind)
         facts["Converged"] = f"{verdict}, after {found['iterations']} iterations"
-        return summary_of(self._title, facts, cells, column.notes[1:])
+        return summary_of(self._title, facts, cells, self._notes)
 
     def _column(self, level: float, kind: str | None) -> Column:
-        found, status = self._estimate.diagnostics, np.where(self._held, "fixed", "at bound")
-        notes = [f"Standard errors: {self._errors_in_words(kind)}.", *self._coded.describe()[2]]
-        notes += [f"{listing(group)} are tied." for group in found.get("tied", [])]
-        notes += [f"Warning: {message}" for message in found["warnings"]]
+        status = np.where(self._held, "fixed", "at bound")
+        notes = [f"Standard errors: {self._errors_in_words(kind)}.", *self._sample_notes]
         held = pd.Series(status, self._estimate.labels)[self._estimate.fixed].to_dict()
         facts = {"Log-likelihood": self.loglik, "BIC": self.bic} | self._counts
-        return Column(self.tidy(level, kind), held, facts, notes)
+        return Column(self.tidy(level, kind), held, facts, [*notes, *self._notes])
+
+    @property
+    def _notes(self) -> Notes:
+        found = self._estimate.diagnostics
+        tied = (f"{listing(group)} are tied." for group in found.get("tied", []))
+        warnings = (f"Warning: {message}" for message in found["warnings"])
+        return [*self._coded.describe()[2], *tied, *warnings]
 
     def _errors_in_words(self, kind: str | None) -> str:
         term = "row" if self._estimate.diagnostics["method"] == "gmm" else self._term

@@ -1,18 +1,23 @@
 """How estimates are laid out for a paper: their names, their order, their marks and their notes."""
 
+import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from dchoice.errors import DchoiceError, check_count, check_option, check_part, unknown
-from dchoice.parts.tastes.continuous import OF_INDEX
-from dchoice.results.exhibit import DAGGER, Cell, Number
+from dchoice.results.exhibit import DAGGER, DOUBLE_DAGGER, Cell, Number
 from dchoice.spec import as_names
-from dchoice.tables import number
+from dchoice.tables import INDEX, MONEY, Note, Notes, number
 
 _STARS = (0.1, 0.05, 0.01)
+_MARKS = {INDEX: DAGGER, MONEY: DOUBLE_DAGGER}
+# The families whose brackets hold coefficients.
+_OF_TASTES = ("sd", "unique_sd", "walk_sd", "loading", "corr")
 _FACTS = {"Log-likelihood": ".2f", "BIC": ".1f", "People": ",.0f", "Observations": ",.0f"}
 
 
@@ -20,7 +25,7 @@ class Layout(TypedDict, total=False):
     """How to show a table.
 
     Attributes:
-        rename: What to call some labels.
+        rename: What to call some labels, or families such as "asc".
         order: The labels, or families such as "asc", that come first; the rest keep their order.
         stars: Whether to mark p-values below 0.1, 0.05 and 0.01; or the levels themselves.
     """
@@ -36,13 +41,35 @@ class Column(NamedTuple):
     table: pd.DataFrame
     status: Mapping[str, str]
     facts: Mapping[str, float]
-    notes: Sequence[str]
+    notes: Notes
 
-    def is_index(self, label: str) -> bool:
-        """Whether a row describes a taste's normal index, and so is not on the taste's scale."""
-        tastes = [note.rpartition(" is ")[0] for note in self.notes if OF_INDEX in note]
-        forms = ("{}[", "{}:", "sd[{}]", "unique_sd[{}]")
-        return any((label + "[").startswith(k.format(own)) for own in tastes for k in forms)
+    def scale_of(self, label: str) -> str:
+        """The scale of a row, if that is not the coefficient's own; an index is no money."""
+        forms = ("{}[", "{}:", "sd[{}]", "unique_sd[{}]", "loading[{},")
+        scales = [
+            note.scale
+            for note in self._about
+            for own in note.coefficients
+            if (label + "[").startswith(tuple(form.format(own) for form in forms))
+        ]
+        return INDEX if INDEX in scales else next(iter(scales), "")
+
+    def p_value(self, label: str) -> float:
+        """That against the plainer model, which is at zero unless a note says otherwise."""
+        row = self.table.loc[label]
+        for note in self.nulls if "p_value" in row else ():
+            if label.startswith(note.subject + "["):
+                return 2 * special.ndtr(-abs(row["estimate"] - note.null) / row["std_error"])
+        return row.get("p_value", np.nan)
+
+    @property
+    def nulls(self) -> list[Note]:
+        """The notes of the families that are not tested against zero."""
+        return [note for note in self._about if note.null is not None]
+
+    @property
+    def _about(self) -> list[Note]:
+        return [note for note in self.notes if isinstance(note, Note)]
 
 
 class Arranger:
@@ -54,7 +81,8 @@ class Arranger:
         known, self._names = list(dict.fromkeys(labels)), layout.get("rename") or {}
         check_part("rename", self._names, Mapping, "{'feat': 'Featured'}")
         for label in self._names:
-            check_option("label in `rename`:", label, known)
+            if not any(f"[{label}[" in f"[{each}" for each in known):
+                check_option("label in `rename`:", label, known)
         first = []
         for name in as_names(layout.get("order")):
             family = [label for label in known if label.startswith(name + "[")]
@@ -70,17 +98,28 @@ class Arranger:
             )
 
     def name(self, label: str) -> str:
-        """What a label is shown as."""
-        return str(self._names.get(label, label))
+        """What a label is shown as. A new name holds for its family, and within its spreads."""
+        if label in self._names or not self._names:
+            return str(self._names.get(label, label))
+        family, bracket, rest = label.partition("[")
+        if family in _OF_TASTES:
+            names = "|".join(map(re.escape, sorted(self._names, key=len, reverse=True)))
+            rest = re.sub(rf"(?<![^,])(?:{names})(?=[],[])", lambda k: self.name(k[0]), rest)
+        return str(self._names.get(family, family)) + bracket + rest
 
     def cells(self, column: Column, label: str, digits: int) -> tuple[Cell, Cell]:
         """An estimate, and its standard error or else its interval."""
+        if isinstance(digits, str | os.PathLike):
+            raise DchoiceError(
+                f"`digits` is a number, not {digits!r}. to_latex and to_html return text, which "
+                "pathlib.Path(name).write_text(text, 'utf-8') saves."
+            )
         check_count("digits", digits, least=0)
         if label not in column.table.index:
             return "", ""
         row = column.table.loc[label]
-        marks = "*" * sum(row.get("p_value", np.nan) < level for level in self._levels)
-        marks += DAGGER * column.is_index(label)
+        marks = "*" * sum(column.p_value(label) < level for level in self._levels)
+        marks += _MARKS.get(column.scale_of(label), "")
         estimate = Number(row["estimate"], number(row["estimate"], digits), marks=marks)
         if "std_error" not in row:
             ends = row[["lower", "upper"]]
@@ -107,16 +146,22 @@ class Arranger:
 
     def notes(self, columns: Mapping[str, Column]) -> list[str]:
         """Each note once, after the names of the columns that have it, unless all do."""
-        notes = []
-        for note in dict.fromkeys(note for column in columns.values() for note in column.notes):
-            owners = [name for name, column in columns.items() if note in column.notes]
-            subject, verb, rest = note.partition(" is ")
-            prefix = f"{', '.join(owners)}: " * (len(owners) < len(columns))
-            notes.append(
-                f"{DAGGER} " * (OF_INDEX in note) + prefix + self.name(subject) + verb + rest
-            )
+        owners: dict[tuple[str, str], list[str]] = {}
+        for name, column in columns.items():
+            for note in column.notes:
+                key = "", str(note)
+                if isinstance(note, Note):
+                    key = _MARKS.get(note.scale, ""), note.text.format(self.name(note.subject))
+                owners.setdefault(key, []).append(name)
+        notes = [
+            f"{mark} " * bool(mark) + f"{', '.join(own)}: " * (len(own) < len(columns)) + text
+            for (mark, text), own in owners.items()
+        ]
         if self._levels:
             keys = (f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))
+            nulls = {k.subject: k.null for column in columns.values() for k in column.nulls}
+            others = "".join(f"; {self.name(k)} against {null:g}" for k, null in nulls.items())
             untested = any("p_value" not in column.table for column in columns.values())
-            notes.append(", ".join(keys) + ", against zero." + " Only fits have stars." * untested)
+            legend = f"{', '.join(keys)}, against zero{others}."
+            notes.append(legend + " Only fits have stars." * untested)
         return notes

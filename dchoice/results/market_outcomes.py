@@ -107,7 +107,20 @@ class MarketOutcomes(Fit):
     def costs(
         self, firms: Firms = None, markets: MarketPanel | None = None, *, price: str | None = None
     ) -> pd.DataFrame:
-        """The marginal costs at which the prices are an equilibrium: periods by products."""
+        """The marginal costs at which the prices are an equilibrium: periods by products.
+
+        Examples:
+            >>> import pandas as pd
+            >>> rows = pd.DataFrame({"week": [1, 1, 2, 2, 3, 3], "brand": ["a", "b"] * 3})
+            >>> rows["price"] = [1.0, 1.2, 0.8, 1.3, 1.1, 0.9]
+            >>> rows["share"] = [0.20, 0.12, 0.31, 0.09, 0.16, 0.22]
+            >>> markets = dc.MarketPanel.from_long(rows.assign(merged=1), share="share")
+            >>> fit = dc.AggregateLogit("price", pooled=True).fit(markets)
+            >>> costs = fit.costs("brand")
+            >>> after = fit.equilibrium("merged", costs)
+            >>> bool((after.to_long().price > rows.price).all())
+            True
+        """
         firms = self._firms(firms)
         side = self._side(self._observed(markets, False), firms, price, False)
         table = side.sample.design.markets.wide(equilibrium.implied_costs(side))

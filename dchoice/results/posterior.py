@@ -20,7 +20,7 @@ from dchoice.parts.coded import CodedModel
 from dchoice.results.choice_analysis import ChoiceAnalysis
 from dchoice.results.layout import Column
 from dchoice.runtime.progress import waiting
-from dchoice.tables import Summary, number, summary_of
+from dchoice.tables import Notes, Summary, number, summary_of
 
 _R_HAT, _EFFECTIVE = 1.05, 100
 # The share of moves that may diverge: Gibbs makes one a household, and simply refuses a bad one.
@@ -133,7 +133,7 @@ class Posterior(ChoiceAnalysis):
         )
         facts["Divergences"] = f"{sample['diagnostics']['divergences']:,}"
         facts["Converged"] = "yes" if self.converged else "NO"
-        return summary_of(self._title, facts, cells, self._column(0.95, None).notes[1:])
+        return summary_of(self._title, facts, cells, self._notes)
 
     @property
     def _title(self) -> str:
@@ -142,10 +142,13 @@ class Posterior(ChoiceAnalysis):
     def _column(self, level: float, kind: str | None) -> Column:
         if kind is not None:
             raise DchoiceError("A posterior has no `kind` of standard error. Leave it out.")
-        notes = ["Posterior means, with standard deviations in brackets."]
-        notes += [note for part in self._coded.composition.parts for note in part.about.notes]
-        notes += [f"Warning: {message}" for message in self._sample["diagnostics"]["warnings"]]
-        return Column(self.tidy(level), {}, self._counts, notes)
+        notes = ["Posterior means, with standard deviations in brackets.", *self._sample_notes]
+        return Column(self.tidy(level), {}, self._counts, [*notes, *self._notes])
+
+    @property
+    def _notes(self) -> Notes:
+        notes = (note for part in self._coded.composition.parts for note in part.about.notes)
+        return [*notes, *(f"Warning: {each}" for each in self._sample["diagnostics"]["warnings"])]
 
     def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
         """Each household's coefficients given its choices: the posterior "mean" or "sd"."""

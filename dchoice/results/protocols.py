@@ -16,6 +16,7 @@ from dchoice.data.variables import Variables
 from dchoice.estimation.parameters import Parameters
 from dchoice.estimation.search.restriction import Theta
 from dchoice.spec import Spec
+from dchoice.tables import Notes
 
 # Utility's columns by label, those of them whose coefficients are random, and any of a scale.
 Columns = tuple[pd.DataFrame, ...]
@@ -37,7 +38,7 @@ class Coded(Protocol):
     def state(self) -> dict[str, Any]:
         """Plain data from which `result.restore` rebuilds this object."""
 
-    def describe(self) -> tuple[str, dict[str, str], list[str]]:
+    def describe(self) -> tuple[str, dict[str, str], Notes]:
         """For a summary: a title, facts for its head, and notes for its foot."""
 
     def features(self) -> dict[str, Sequence[str]]:

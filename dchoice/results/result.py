@@ -128,7 +128,12 @@ class Result(Report):
         kind: str | None = None,
         **layout: Unpack[Layout],
     ) -> None:
-        """Write the same to a .docx file. It needs the `io` extra."""
+        """Write the same to a .docx file. It needs the `io` extra.
+
+        Examples:
+            >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
+            >>> fit.to_word("table.docx", stars=True, rename={"asc": "Constant"})
+        """
         self._exhibit(digits, kind, layout).write_word(path)
 
     def to_excel(
@@ -203,6 +208,11 @@ class Result(Report):
         """What a table for a paper takes of it."""
 
     @property
+    def _sample_notes(self) -> list[str]:
+        """What a table must say that a summary has in its head."""
+        return []
+
+    @property
     def _counts(self) -> dict[str, float]:
         """Observations, people and convergence, for a table's foot."""
         sample = self._sample
@@ -217,7 +227,13 @@ def restore(model: Spec, state: dict[str, Any]) -> Coded:
 
 
 def load(path: storage.PathLike) -> Any:
-    """Open what `save` wrote, or a sweep's store. Nothing in it is run as code."""
+    """Open what `save` wrote, or a sweep's store. Nothing in it is run as code.
+
+    Examples:
+        >>> dc.Logit("price").fit(dc.datasets.catsup()).save("ketchup.fit")
+        >>> dc.load("ketchup.fit").model
+        Logit(formula='price')
+    """
     if as_path(path).is_dir():
         return Store.read(path).result()
     kind, body = storage.read(path)

@@ -92,6 +92,12 @@ def cross_validate(
         folds: Into how many parts the households are dealt.
         seed: Fixes the deal and the fits.
         options: As for `sweep`, such as `store` and `client`.
+
+    Examples:
+        >>> models = {"price": dc.Logit("price"), "both": dc.Logit("price + feat")}
+        >>> folds = dc.cross_validate(models, dc.datasets.catsup(), folds=2).replications
+        >>> folds.query("parameter == 'log_score'").groupby("estimator").estimate.mean().idxmax()
+        'both'
     """
     check_count("folds", folds, least=2)
     if not isinstance(panel, ChoicePanel) or folds > panel.n_people:

@@ -3,6 +3,7 @@
 import functools
 import io
 import re
+from pathlib import Path
 
 import docx
 import matplotlib.pyplot as plt
@@ -10,12 +11,13 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from scipy import special
 
 import dchoice as dc
 from dchoice.cli import main
 from dchoice.runtime.progress import progress_bar
 from tests.released.test_promises import FOLDER, PANEL
-from tests.support import fit, long_table
+from tests.support import answered, fit, long_table, panel_of, small_panel
 
 ODD = "=1+1<b>&_$\x07"
 
@@ -61,7 +63,9 @@ def test_every_format_has_the_same_rows_marks_and_notes(tmp_path):
     texts.append(" ".join(str(cell.value) for cell in cells))
     for text in (" ".join(each.split()) for each in texts):
         assert (
-            "=mixed: =Price is -exp(index)" in text and "exact Hessian" in text and "0.05" in text
+            "=mixed: =Price is negative lognormal" in text
+            and "exact Hessian" in text
+            and "0.05" in text
         )
     assert re.search(r"cents & \$\d\.\d+ \\times 10\^\{-7\}", table.to_latex())
     assert r"^{***}$ & $" in table.to_latex() and r"\dagger}$" in table.to_latex()
@@ -104,6 +108,65 @@ def test_a_faulty_layout_is_refused(layout, message):
         dc.compare(fits(), **layout)
 
 
+def test_notes_say_what_rows_and_counts_mean():
+    rows = answered(people=60).assign(twice=2, survey=lambda own: 0.5 + own.id % 3)
+    panel, model = dc.ChoicePanel.from_long(rows), dc.Logit("price + feat")
+    results = {
+        "A": fit(model, dc.ChoicePanel.from_long(rows, weight="twice")),
+        "B": fit(dc.Logit("price + feat", "c"), dc.ChoicePanel.from_long(rows, weight="survey")),
+        "C": fit(dc.Logit("0 + price + feat", wtp="price"), panel_of("ranks", rows)),
+    }
+    table = dc.compare(results, kind="opg", rename={"price": "Price"})
+    text = " ".join(table.summary().split())
+    for note in (
+        "A: The base alternative is a. ",
+        "B: The base alternative is c. ",
+        f"A: Weighted: Observations is the weighted total of {panel.n_occasions} choice sets.",
+        "B: Weighted. The BIC",
+        "C: Each observation is a ranking.",
+        "‡ C: Other coefficients are willingness to pay, in units of Price.",
+        f"{results['C'].params['feat']:.3f}‡",
+    ):
+        assert note in text
+    assert text.count("‡") == 2
+    assert table.std_errors["A"]["feat"] == results["A"].tidy(kind="opg").std_error["feat"]
+
+
+def test_a_nests_scale_has_stars_against_the_plain_logit():
+    model = dc.NestedLogit("0 + price", nests={"n": ["a", "b"]})
+    nested = fit(model, model.simulate({"price": -1, "nest_scale[n]": 1.5}, small_panel(people=99)))
+    row = nested.tidy().loc["nest_scale[n]"]
+    chance = 2 * special.ndtr(-abs(row.estimate - 1) / row.std_error)
+    text = dc.compare([nested], stars=[0.99 * chance, 1.01 * chance]).summary()
+    assert re.search(rf"{row.estimate:.3f}\*\n", text) and "nest_scale against 1" in text
+
+
+def test_a_name_holds_within_spreads_and_prints_in_latex():
+    names = {"price": 'β ≥ 12" -- x', "asc": "Constant"}
+    latex = fits()["=mixed"].to_latex(rename=names)
+    assert r'sd[$\beta$ $\geq$ 12\texttt{"} -{}- x]' in latex and "Constant[c]" in latex
+    with pytest.raises(dc.DchoiceError, match="return text"):
+        fits()["plain"].to_latex("table.tex")
+
+
+def test_word_gives_labels_their_room_and_turns_the_page_for_many_fits(tmp_path):
+    for count, is_wide in ((1, False), (9, True)):
+        dc.compare([fits()["=mixed"]] * count).to_word(tmp_path / "t.docx")
+        document = docx.Document(tmp_path / "t.docx")
+        page, widths = document.sections[0], [k.width for k in document.tables[0].rows[1].cells]
+        assert (page.page_width > page.page_height) == is_wide and widths[0] > 1.3 * widths[1]
+        assert sum(widths) <= 1.01 * (page.page_width - page.left_margin - page.right_margin)
+
+
+def test_markets_elasticities_are_drawn_as_their_mean():
+    result = loaded("kalman")
+    expected = result.elasticities().groupby(level=1).mean()
+    for table in (result.elasticities(), result.elasticities(long=True)):
+        np.testing.assert_allclose(
+            dc.plots.elasticities(table).axes[0].images[0].get_array(), expected
+        )
+
+
 def test_the_command_line_writes_the_same_tables(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     long_table().to_csv("rows.csv", index=False)
@@ -121,7 +184,9 @@ def test_the_command_line_writes_the_same_tables(tmp_path, monkeypatch, capsys):
     assert pd.read_csv("both.csv").iloc[0].tolist()[:2] == ["a", "Price"]
     capsys.readouterr()
     assert main([*command, "price", "--table", "c.tex", "--order", "prize"]) == 2
-    assert "Log-likelihood" in capsys.readouterr().out
+    assert not capsys.readouterr().out
+    assert main([*command, "price", "--table", "c.html", "--rename", "price==1", "asc=C"]) == 0
+    assert re.match('<meta charset="utf-8">.*>C.b.<.*>=1<', Path("c.html").read_text(), re.S)
 
 
 def test_progress_in_a_log_has_no_carriage_returns(monkeypatch):
@@ -199,6 +264,8 @@ def test_a_plot_labels_its_axes_and_bands_and_keeps_its_legend_off_the_data(name
     own, (mine, other) = plt.subplots(1, 2)
     assert plot(*arguments, ax=mine) is own and mine.has_data() and not other.has_data()
     assert len(own.axes) == len(figure.axes) + 1 and len(plt.get_fignums()) == 2
+    own.draw_without_rendering()
+    assert all(k.get_legend().get_window_extent().y0 >= 0 for k in own.axes if k.get_legend())
 
 
 def test_coefficients_are_drawn_where_they_are_and_an_index_has_its_own_row():

@@ -37,8 +37,10 @@ class Progress:
         self._bar = progress_bar("Fitting", 100, shown, bar_format=layout)
         self._first: float | None = None
 
-    def stage(self, name: str) -> None:
-        """Name the work under way."""
+    def stage(self, name: str, loglik: float | None = None) -> None:
+        """Name the work under way, and any log-likelihood that it goes on from."""
+        if loglik is not None:
+            self._bar.set_postfix_str(f"log-likelihood {loglik:.2f}", refresh=False)
         self._bar.set_description_str(name)
 
     def step(self, state: str, distance: float, tolerance: float) -> None:

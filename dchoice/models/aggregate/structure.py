@@ -29,6 +29,7 @@ from dchoice.parts.tastes.continuous import Tastes
 from dchoice.parts.tastes.covariances import Independent
 from dchoice.parts.tastes.integration import Integration
 from dchoice.parts.tastes.means import Columns, Means
+from dchoice.tables import Notes
 
 _DEFAULT_DRAWS = 1024
 
@@ -191,7 +192,7 @@ class Structure:
         agents = self.agents(own.design)
         return starting_point(own, self.names, self.space, self.heterogeneity, agents, span)
 
-    def describe(self) -> tuple[str, dict[str, str], list[str]]:
+    def describe(self) -> tuple[str, dict[str, str], Notes]:
         """For a summary: a title, facts for its head, and notes for its foot."""
         model, facts, notes = self.model, {}, list(self.heterogeneity.part.about.notes)
         if model.endogenous is not None:

@@ -52,9 +52,7 @@ class FirstChoice(Memory):
         """The part of a loyalty whose `initial` is "conditioned"."""
         about = About(
             facts={"First state": "conditioned on the first purchase"},
-            notes=[
-                "A brand's `first_choice` is added to its constant for those who began with it."
-            ],
+            notes=["A brand's first_choice is added to its constant for those who began with it."],
             features={"tastes given the first purchase": first_choice_labels(loyalty, coding)},
         )
         return cls(_owners(coding), _decay(loyalty), about=about)

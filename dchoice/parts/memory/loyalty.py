@@ -47,6 +47,11 @@ class LastChoice(Loyalty):
         states: The most price states; k-means finds them.
         steps: For "markov", how many occasions back to follow prices; by default their memory
             decides.
+
+    Examples:
+        >>> fit = dc.Logit("price", loyalty=dc.LastChoice("observed")).fit(dc.datasets.catsup())
+        >>> bool(fit.params["loyalty"] > 0)
+        True
     """
 
     initial: str = "zero"

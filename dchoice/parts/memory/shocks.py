@@ -35,7 +35,7 @@ class Pace(NamedTuple):
             return cls(None, "AR(1) shocks", [], 1.0)
         own = coding.learned["clock"]
         span = f"{own['step']:g} {'days' if own['kind'] == 'days' else 'in the occasions'}"
-        notes = [f"`rho` is the shocks' correlation across a gap of {span}."]
+        notes = [f"rho is the shocks' correlation across a gap of {span}."]
         usual = own["wait"] / own["step"]
         return cls(np.asarray(own["step"]), "AR(1) shocks in calendar time", notes, usual)
 

@@ -25,9 +25,11 @@ from dchoice.kernels.logit import ABSENT
 from dchoice.parts.part import About, Theta
 from dchoice.parts.rules.extreme_value import FEATURES, ExtremeValue
 from dchoice.spec import Spec
+from dchoice.tables import Note
 
 Values = Float[Array, "*shape"]
 _LISTS = list | tuple | set
+_NOTE = Note("{} is one over the log-sum coefficient; 1 is the plain logit.", "nest_scale", null=1)
 
 
 def checked_tree(value: Any) -> dict[str, Any]:
@@ -137,7 +139,14 @@ class Nests(ExtremeValue):
                 holds.append(tuple(k in places for k in range(count)))
                 features[_feature(coding, places)] = labels[-1:]
         blocks = (Each("positive", len(labels)),)
-        about = About(labels, blocks, [0.0] * len(labels), features=features, lacks="nest")
+        about = About(
+            labels,
+            blocks,
+            [0.0] * len(labels),
+            notes=[_NOTE] * bool(labels),
+            features=features,
+            lacks="nest",
+        )
         return cls(tuple(holds), about=about, stream=None)
 
     def link(
@@ -237,7 +246,14 @@ class Crossed(ExtremeValue):
         # At scales of one, allocations would have no effect.
         start = [0.4] * len(scales) + [0.0] * len(labels)
         every = Each("positive", len(scales)), *blocks
-        about = About(scales + labels, every, start, features=features, lacks="nest")
+        about = About(
+            scales + labels,
+            every,
+            start,
+            notes=[_NOTE] * bool(scales),
+            features=features,
+            lacks="nest",
+        )
         scaled = tuple(((entries >= 0).sum(axis=1) > 1).tolist())
         fields = (
             tuple(map(tuple, entries.tolist())),

@@ -18,6 +18,7 @@ from dchoice.kernels.mixing import lognormal
 from dchoice.parts.part import About, Coefficients, Part, Theta
 from dchoice.parts.tastes.covariances import Covariance, Independent, Normal
 from dchoice.parts.tastes.means import Columns, Means
+from dchoice.tables import INDEX, Note
 
 DISTRIBUTIONS = (
     "normal",
@@ -36,14 +37,14 @@ _ROUNDING = 0.1
 
 
 _FROM_ZERO = "zero-triangular"
-# How the note of a taste ends whose parameters are not on its own scale.
-OF_INDEX = "its rows describe the normal index"
-_LOGISTIC = f", a logistic curve of an index; {OF_INDEX}"
+# What a taste is, where its parameters are those of a normal index; and where they are its own.
+_OF_INDEX = {
+    "lognormal": "lognormal, exp(index)",
+    "-lognormal": "negative lognormal, -exp(index)",
+    "censored": "censored normal, max(index, 0)",
+    "-censored": "censored normal, min(index, 0)",
+}
 _MEANINGS = {
-    "lognormal": f"exp(index); {OF_INDEX}",
-    "-lognormal": f"-exp(index); {OF_INDEX}",
-    "censored": f"max(index, 0); {OF_INDEX}",
-    "-censored": f"min(index, 0); {OF_INDEX}",
     "triangular": "triangular, within sqrt(6) sd of its mean",
     "uniform": "uniform, within sqrt(3) sd of its mean",
     "zero-triangular": "triangular, from zero to twice its mean",
@@ -87,7 +88,7 @@ class Tastes(Part):
         if pairs := [label for label in layout.labels if label.startswith(("corr[", "loading["))]:
             features["correlated tastes"] = pairs
         notes = [
-            f"{label} is {_MEANINGS.get(name) or name + _LOGISTIC}."
+            _note(label, name)
             for label, name in zip(columns.labels, distributions, strict=True)
             if name not in ("", "normal")
         ]
@@ -230,3 +231,10 @@ def _rounded_ramp(index: Array, width: Array) -> Array:
     u = jnp.clip(index / width, -1, 1)
     curve = 5 / 64 + u / 2 + (15 / 32) * (3 * u**2 / 2 - 5 * u**4 / 6 + 7 * u**6 / 30)
     return jnp.where(index >= width, index, jnp.where(index <= -width, 0, width * curve))
+
+
+def _note(label: str, name: str) -> Note:
+    if name in _MEANINGS:
+        return Note(f"{{}} is {_MEANINGS[name]}.", label)
+    meaning = _OF_INDEX.get(name, f"{name}, a logistic curve of an index")
+    return Note(f"{{}} is {meaning}; its rows describe the normal index.", label, INDEX, (label,))

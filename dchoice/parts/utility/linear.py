@@ -12,6 +12,7 @@ from dchoice.errors import DchoiceError
 from dchoice.parts.part import About, Coefficients, Utilities
 from dchoice.parts.tastes.means import Columns
 from dchoice.parts.utility.base import Worth
+from dchoice.tables import MONEY, Note
 
 
 @final
@@ -36,7 +37,9 @@ class Linear(Worth):
         money = columns.matching(wtp, "wtp")
         if len(money) > 1:
             raise DchoiceError(f"`wtp` must name one coefficient, and {wtp!r} has several.")
-        note = f"Other coefficients are willingness to pay, in units of {columns.labels[money[0]]}."
+        others = tuple(each for k, each in enumerate(columns.labels) if k not in (money[0], rate))
+        text = "Other coefficients are willingness to pay, in units of {}."
+        note = Note(text, columns.labels[money[0]], MONEY, others)
         return cls(columns.in_formula, money[0], rate, about=About(notes=[note], lacks=lacks))
 
     def weights(self, tastes: Coefficients) -> Coefficients:

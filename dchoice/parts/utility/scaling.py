@@ -35,7 +35,7 @@ class Scaling(Part):
             (Each("real", len(labels)),),
             [0.0] * len(labels),
             facts={"Offset": offsets["names"][0][2:-1]} if offsets["names"] else {},
-            notes=["Utility is multiplied by the exponential of the `scale` terms."] * bool(labels),
+            notes=["Utility is multiplied by the exponential of the scale terms."] * bool(labels),
             features={"a scale": labels} if labels else {},
             scale=[1 / size for size in memory.get("sizes", [])],
         )
