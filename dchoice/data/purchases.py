@@ -126,10 +126,12 @@ def _visits(
         heads = heads if log.time == "week" else heads.assign(week=weeks)
     else:
         weeks = heads[log.week]
+    store, stores = (0, ()) if log.store is None else values.ranks(heads[log.store], log.store)
+    values.warn_of_lookalikes(stores, str(log.store))
     codes = {
         "trip": person.astype(np.int64) * len(times) + when,
         "person": person,
-        "store": 0 if log.store is None else values.ranks(heads[log.store], log.store)[0],
+        "store": store,
         "week": pd.factorize(weeks)[0],
         "row": np.arange(len(heads)),
     }

@@ -155,3 +155,8 @@ def test_the_complete_journey_keeps_each_purchase_of_a_kept_household():
     assert panel.n_occasions == days.ngroups
     lines = log[(log.product_type == "TOILET TISSUE") & (log.quantity > 0)]
     assert (panel.choices != "none").sum() == lines.groupby(["household_id", "date"]).ngroups
+
+
+def test_a_store_that_is_spelled_two_ways_warns():
+    with pytest.warns(dc.DchoiceWarning, match="'store' holds both"):
+        build(LOG.assign(store=["x.", *LOG.store[1:]]))
