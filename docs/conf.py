@@ -23,11 +23,13 @@ myst_dmath_allow_digits = myst_dmath_allow_space = myst_update_mathjax = False
 nb_execution_mode = "off"
 default_role, highlight_language = "literal", "python"
 autodoc_typehints, autodoc_member_order, add_module_names = "none", "alphabetical", False
-napoleon_use_ivar, toc_object_entries_show_parents = True, "hide"
+napoleon_use_ivar, napoleon_use_param, toc_object_entries_show_parents = True, False, "hide"
 html_theme, html_title, html_math_renderer = "furo", "dchoice", "mathml"
 html_show_copyright = html_copy_source = False
 html_static_path, html_css_files = ["site.css"], ["site.css"]
 
+# Users get these from functions, so their own arguments are not public.
+RETURNED = "ChoicePanel", "MarketPanel", "Fit", "Posterior", "Sweep"
 # In api.md, a line of names and the module or the modules that they are in.
 NAMES = re.compile(r"^- `[\w.]+`(?:,\s+`[\w.]+`)*$", re.MULTILINE)
 
@@ -58,7 +60,7 @@ def entries(line: re.Match) -> str:
         if own[0].islower():
             found.append(f".. autofunction:: {module}::{own}")
             continue
-        shown = "" if name.startswith("dc.") and own != "Fit" else "()"
+        shown = "" if name.startswith("dc.") and own not in RETURNED else "()"
         # The fits of choices and of markets list only what they add to `Fit`.
         skipped = (
             "Module, Fit, Result, Report" if own.endswith("Fit") and own != "Fit" else "Module"
@@ -73,6 +75,12 @@ def with_directives(app: Any, name: str, source: list[str]) -> None:
         source[0] = contents(source[0])
     elif name == "docs/api":
         source[0] = NAMES.sub(entries, source[0])
+
+
+def without_types(app: Any, what: str, name: str, _: Any, __: Any, lines: list[str]) -> None:
+    """Napoleon would take the words before a property's first colon for its type."""
+    if what == "property" and lines:
+        lines[0] = lines[0].replace(": ", "; ")
 
 
 def as_mathml(writer: Any, node: Any) -> None:
@@ -91,4 +99,5 @@ def with_index(app: Any, error: Exception | None) -> None:
 def setup(app: Any) -> None:
     app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("source-read", with_directives)
+    app.connect("autodoc-process-docstring", without_types, priority=100)
     app.connect("build-finished", with_index)
