@@ -148,7 +148,7 @@ class Arranger:
         """Each note once, after the names of the columns that have it, unless all do."""
         owners: dict[tuple[str, str], list[str]] = {}
         for name, column in columns.items():
-            for note in column.notes:
+            for note in dict.fromkeys(column.notes):
                 key = "", str(note)
                 if isinstance(note, Note):
                     key = _MARKS.get(note.scale, ""), note.text.format(self.name(note.subject))
