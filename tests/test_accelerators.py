@@ -14,7 +14,7 @@ import pytest
 import dchoice as dc
 from dchoice import runtime
 from dchoice.cli import main
-from dchoice.estimation.sampling.gibbs import HouseholdGibbs, sweep
+from dchoice.estimation.sampling.gibbs import HouseholdGibbs, gibbs_step
 from dchoice.models.choice.likelihood import panel_likelihood
 from dchoice.models.choice.model import encode
 from dchoice.models.choice.screening import screen
@@ -78,7 +78,7 @@ def test_every_model_lowers_without_callbacks_or_data(name, dtype, platforms):
             state = HouseholdGibbs().init(
                 jax.random.PRNGKey(0), 0, np.zeros((4, 400), dtype), pieces, {}
             )
-            text = lowered(sweep, (state, *pieces), platforms)
+            text = lowered(gibbs_step, (state, *pieces), platforms)
         else:
             likelihood = _uncentred(model, data)
             text = lowered(

@@ -196,7 +196,7 @@ def test_the_market_map_and_variance_shares(rich_fit):
     np.testing.assert_allclose(shares.sum(axis=1), 1)
     ratio = p["shock_loading[c,1]"] ** 2 / (1 - p["rho[c]"] ** 2) / (2 * p["kappa"])
     assert shares.common_shock["c"] / shares.unique_effect["c"] == pytest.approx(ratio)
-    assert dc.plots.market_map(positions).axes[0].get_ylabel() == "shock 1 loading"
+    assert "factor 1 of passing shocks" in dc.plots.market_map(positions).axes[0].get_ylabel()
     assert len(dc.plots.variance_shares(shares).axes[0].patches) == 15
 
 
