@@ -53,7 +53,7 @@ def inverse(matrix: Matrix) -> Matrix:
     if size <= 2 * BLOCK:
         return _swept(matrix, 1, jnp.reciprocal)
     rest = np.arange(size + -size % BLOCK) >= size
-    padded = jnp.pad(matrix, (0, rest.sum())) + np.diag(rest).astype(matrix.dtype)
+    padded = jnp.pad(matrix, (0, -size % BLOCK)) + np.diag(rest).astype(matrix.dtype)
     return _swept(padded, BLOCK, inverse)[:size, :size]
 
 

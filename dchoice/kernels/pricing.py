@@ -91,7 +91,8 @@ class Curve(NamedTuple):
     def at(self, prices: Products | None = None) -> Point:
         """Demand at other prices, or at its own."""
         utility, at = self.utility, (self.prices if prices is None else prices)[:, None]
-        slope = bend = 0.0
+        slope: Deviations | float = 0.0
+        bend: Deviations | float = 0.0
         for power, own in zip(self.powers, self.slopes, strict=True):
             if prices is not None:
                 known = self.prices[:, None]

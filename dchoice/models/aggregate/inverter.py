@@ -180,8 +180,9 @@ class Inverter(eqx.Module):
         order = np.argsort(np.concatenate(jax.device_get([part.position for part in self.parts])))
 
         def join(*each: np.ndarray) -> np.ndarray:
-            most = np.max([own.shape for own in each], axis=0)
-            gaps = ([(0, 0), *((0, k) for k in (most - own.shape)[1:])] for own in each)
+            shapes = np.array([own.shape for own in each])
+            short: list[list[int]] = (shapes.max(axis=0) - shapes).tolist()
+            gaps = ([(0, 0), *((0, k) for k in own[1:])] for own in short)
             return np.concatenate(list(map(np.pad, each, gaps)))[order]
 
         return jax.tree.map(join, *found)
