@@ -15,9 +15,9 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 # The notebook for GPUs only calls `dchoice check`, which has its own test.
 NOTEBOOKS = [path for path in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in path.name]
-SLOW = {"probit.md", "hierarchical.md", "analysis.md", "inference.md", "tutorial.md"}
+SLOW = {"probit", "hierarchical", "analysis", "inference", "tutorial", "outcomes"}
 PAGES = [
-    pytest.param(page, marks=[pytest.mark.thorough] * (page.name in SLOW), id=page.name)
+    pytest.param(page, marks=[pytest.mark.thorough] * (page.stem in SLOW), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if EXAMPLE.search(page.read_text("utf-8"))
 ]

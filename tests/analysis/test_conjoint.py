@@ -53,6 +53,7 @@ def test_shares_and_their_errors_from_a_frame_a_panel_and_a_loaded_fit(tmp_path)
     np.testing.assert_allclose(forced[::-1], table.estimate[:3] / table.estimate[:3].sum())
 
 
+@pytest.mark.thorough
 def test_a_scenarios_traits_leave_the_past_as_it_was():
     params = MEANS | {"feat:income": 0.5, "sd[price]": 0.9}
     models = MIXED, dc.MixedLogit("price + feat + feat:income", random={"price": "normal"})

@@ -107,6 +107,7 @@ def test_a_markets_quantities_are_those_of_its_consumers():
     np.testing.assert_allclose(result.taste_moments().estimate[["price", "promo"]], moments)
 
 
+@pytest.mark.thorough
 def test_a_markets_errors_allow_for_the_shocks_that_each_estimate_implies():
     held = {label: PARAMS[label] for label in ("asc[b]", "asc[c]", "promo:income", "shock_sd")}
     cheaper = sales().assign(price=lambda rows: 0.9 * rows.price)

@@ -119,6 +119,7 @@ def logit():
     return fit(dataclasses.replace(PLAIN, formula="x + prices"), simulated("mixed"))
 
 
+@pytest.mark.thorough
 def test_the_logits_entry_and_exit_have_its_closed_form(logit):
     markets, slope = simulated("mixed"), -logit.params["prices"]
     changed = markets.without([7]).with_product("new", like=2, utility=0.5, firm_ids=9, x=1.0)
@@ -179,6 +180,7 @@ def test_ownership_is_the_same_however_it_is_spelled(logit):
     )
 
 
+@pytest.mark.thorough
 def test_a_market_without_an_equilibrium_is_reported_and_bounds_give_it_one():
     markets = weekly.simulated(40).assign(firm=1, soft=lambda rows: 1 * (rows.week == 9))
     model = dc.AggregateLogit("log(price) + log(price):soft")
@@ -198,6 +200,7 @@ def test_a_market_without_an_equilibrium_is_reported_and_bounds_give_it_one():
     np.testing.assert_allclose(by_row(capped.prices.drop(9)), after.to_long().price.dropna())
 
 
+@pytest.mark.thorough
 def test_a_drifting_price_effect_adds_its_own_error():
     model = dc.AggregateLogit("price", varying="price", pooled=True)
     truth = {"price": -4, "walk_sd[price]": 0.1, "shock_sd": 0.3} | {f"asc[{k}]": 0 for k in "abc"}

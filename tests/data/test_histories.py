@@ -77,6 +77,7 @@ def test_a_zero_that_holds_the_first_place_keeps_the_constants_in_the_tests():
     pd.testing.assert_frame_equal(zero, one)
 
 
+@pytest.mark.thorough
 def test_the_tests_report_the_mean_over_classes_and_take_a_random_loyalty():
     model = dc.LatentClass(dc.Logit("0 + price", loyalty=dc.LastChoice()), 2)
     labels = model.labels(offers := small_panel(people=400, occasions=10, ragged=False))

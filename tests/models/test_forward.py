@@ -109,6 +109,7 @@ def test_each_estimators_likelihood_equals_a_recursion_over_the_tree():
     assert loglik_at(drawn, panel, params).sum() == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.thorough
 def test_the_full_solution_recovers_predicts_and_shows_perceptions(x64, tmp_path):
     model = dc.ForwardLookingLogit("price")
     panel = model.simulate(TRUTH, small_panel(people=4000, occasions=6))

@@ -95,6 +95,7 @@ def test_weights_give_the_weighted_populations_tastes_and_errors(unit):
     assert any("pseudo-posterior" in k for k in posterior.diagnostics["warnings"]) == (unit != 1)
 
 
+@pytest.mark.thorough
 def test_a_prior_that_is_too_narrow_for_the_units_warns():
     with dc.errors.collected_warnings() as said:
         model = dc.HierarchicalLogit("0 + price + I(feat / 1000)", common="I(feat / 1000)")

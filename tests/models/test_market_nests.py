@@ -55,7 +55,7 @@ def dense_loglik(rows, p, name):
     return stats.multivariate_normal(mean, covariance).logpdf(np.concatenate(deltas)) + jacobian
 
 
-@pytest.mark.parametrize("name", cases(TASTES, "normal", "bounded", "none"))
+@pytest.mark.parametrize("name", cases(TASTES, "normal", "bounded", "-lognormal"))
 def test_the_nested_likelihood_and_its_errors_are_a_dense_ones_and_it_recovers(name):
     model, truth, markets = case_of(name, 60)
     result, rows = fit(model, markets), markets.to_long()

@@ -156,6 +156,7 @@ def test_units_and_row_order_change_nothing_else():
     np.testing.assert_allclose(other.std_errors * [100, 1, 100], usual.std_errors, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_padding_and_batches_change_no_term():
     panel, model = small_panel(), dc.Probit("0 + price", person_effects=dc.Independent(), ar1=True)
     rows = long_table()
@@ -183,6 +184,7 @@ def test_predictions_and_posterior_effects(rich_panel, rich_fit, tmp_path):
     assert total == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.thorough
 def test_unconditional_predictions_are_the_simulated_first_choices(rich_panel, rich_fit):
     expected = rich_fit.predict().xs(0, level="trip").sum()
     simulated = rich_fit.promotion("a", {"price": -1}, draws=0, paths=400).baseline.loc[1]

@@ -57,6 +57,7 @@ def test_a_text_is_the_formula_that_it_spells(text, formula):
         np.testing.assert_allclose(ours.elasticities(), theirs.elasticities(), atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_random_power_with_loyalty_a_scale_and_an_offset_is_the_dense_integral(x64):
     options = {"loyalty": dc.Smoothed(), "scale": "survey + income", "offset": "-log(price) + feat"}
     model = dc.MixedLogit(BOX_COX, random={"k": "normal"}, integration="quadrature", **options)
