@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 # The notebook for GPUs only calls `dchoice check`, which has its own test.
 NOTEBOOKS = [path for path in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in path.name]
-SLOW = {"probit", "hierarchical", "analysis", "inference", "tutorial", "outcomes"}
+SLOW = {"probit", "hierarchical", "analysis", "inference", "tutorial", "outcomes", "aggregate"}
 PAGES = [
     pytest.param(page, marks=[pytest.mark.thorough] * (page.stem in SLOW), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

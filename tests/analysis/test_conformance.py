@@ -271,7 +271,8 @@ def assert_agrees(found, expected, bias=0.0, noise=1.0):
 @pytest.mark.filterwarnings("ignore:.*like higher prices:dchoice.DchoiceWarning")
 @pytest.mark.parametrize("quantity", QUANTITIES)
 @pytest.mark.parametrize(
-    "case", cases(CASES, "components", "looking", "probit", "nests in", "a text")
+    "case",
+    cases(CASES, "components", "looking", "probit", "nests in", "a text", "lasting", "learning"),
 )
 def test_demand_is_what_counting_finds(case, quantity):
     function, bias = QUANTITIES[quantity]
@@ -279,7 +280,9 @@ def test_demand_is_what_counting_finds(case, quantity):
     assert_agrees(function(result_of(case)), expected, bias, NOISE.get(quantity, 1))
 
 
-@pytest.mark.parametrize("case", cases(LINEAR, "components", "money space", "probit", "nests in"))
+@pytest.mark.parametrize(
+    "case", cases(LINEAR, "components", "money space", "probit", "nests in", "lasting")
+)
 def test_money_values_and_moments_are_those_of_drawn_tastes(case):
     result, truth = result_of(case), CASES[case][1]
     answers = oracle.answers(truth)

@@ -107,6 +107,7 @@ def test_held_out_likelihoods_of_other_families_are_their_own(model):
     np.testing.assert_allclose(found, loglik_at(model, panel, params), atol=0.15)
 
 
+@pytest.mark.thorough
 def test_shares_from_the_population_and_from_each_persons_answers():
     result = held_at(MIXED, PANEL, MEANS | {"feat:income": 0.5, "sd[price]": 0.9})
 
