@@ -16,6 +16,8 @@ from dchoice.data.coder import build_design
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 BRANDS = ["a", "b", "c"]
+# JAX after 0.10 compiles slower, so there the broadest files are left to `make test-all`.
+BROAD = [pytest.mark.thorough] * (jax.__version_info__ >= (0, 11))
 
 
 def shared(name):

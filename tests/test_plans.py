@@ -16,8 +16,9 @@ from dchoice.parts.tastes.recipes import Recipe
 from dchoice.runtime import plans, settings
 from dchoice.runtime.compilation import Program
 from tests import markets
-from tests.support import cases, fit, long_table, small_panel
+from tests.support import BROAD, cases, fit, long_table, small_panel
 
+pytestmark = BROAD
 thorough = pytest.mark.thorough
 NORMAL, QUIET = {"price": "normal"}, {"progress": False}
 PANEL = dc.ChoicePanel.from_long(

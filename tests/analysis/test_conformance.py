@@ -13,8 +13,9 @@ import pytest
 import dchoice as dc
 from tests.analysis import oracle
 from tests.analysis.oracle import Truth
-from tests.support import cases, held_at
+from tests.support import BROAD, cases, held_at
 
+pytestmark = BROAD
 PANEL = dc.ChoicePanel.from_long(oracle.table(), weight="weight", outside="none")
 FORMULA, DRAWS = "price + feat + size", 64
 NESTS = {"ab": ["a", "b"]}
@@ -271,8 +272,7 @@ def assert_agrees(found, expected, bias=0.0, noise=1.0):
 @pytest.mark.filterwarnings("ignore:.*like higher prices:dchoice.DchoiceWarning")
 @pytest.mark.parametrize("quantity", QUANTITIES)
 @pytest.mark.parametrize(
-    "case",
-    cases(CASES, "components", "looking", "probit", "nests in", "a text", "lasting", "learning"),
+    "case", cases(CASES, "components", "looking", "probit", "nests in", "a text")
 )
 def test_demand_is_what_counting_finds(case, quantity):
     function, bias = QUANTITIES[quantity]
@@ -280,9 +280,7 @@ def test_demand_is_what_counting_finds(case, quantity):
     assert_agrees(function(result_of(case)), expected, bias, NOISE.get(quantity, 1))
 
 
-@pytest.mark.parametrize(
-    "case", cases(LINEAR, "components", "money space", "probit", "nests in", "lasting")
-)
+@pytest.mark.parametrize("case", cases(LINEAR, "components", "money space", "probit", "nests in"))
 def test_money_values_and_moments_are_those_of_drawn_tastes(case):
     result, truth = result_of(case), CASES[case][1]
     answers = oracle.answers(truth)
