@@ -39,7 +39,7 @@ docs: $(VENV)/.docs
 
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" TQDM_DISABLE=1 jupyter nbconvert --to notebook --execute --inplace \
-		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+		--ExecutePreprocessor.record_timing=False $(filter-out %gpu.ipynb,$(wildcard notebooks/*.ipynb))
 	$(BIN)/python docs/figure.py
 
 bench: $(VENV)/.bench
