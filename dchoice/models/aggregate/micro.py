@@ -1,7 +1,7 @@
 """Micro moments: statistics of surveyed consumers, which the model must match (Petrin 2002)."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from dchoice import runtime
 from dchoice.data.formula import split_parts
 from dchoice.data.market_design import MarketDesign
-from dchoice.data.reading.values import period_text
+from dchoice.data.reading.values import as_labels, period_text
 from dchoice.data.survey_terms import MicroValues, evaluated, factors_in
 from dchoice.errors import DchoiceError, check_part, listing, unknown
 from dchoice.kernels.substitution import Choices, first_and_second
@@ -36,8 +36,7 @@ def _values(given: Any) -> dict[str, float]:
 def _in_words(periods: Any) -> tuple[str, ...] | None:
     if periods is None:
         return None
-    each = periods if isinstance(periods, Iterable) and not isinstance(periods, str) else [periods]
-    return tuple(map(period_text, each))
+    return tuple(map(period_text, as_labels(periods)))
 
 
 def _nested_lists(matrix: Any) -> Any:
