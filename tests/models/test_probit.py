@@ -198,7 +198,8 @@ def test_the_market_map_and_variance_shares(rich_fit):
     np.testing.assert_allclose(shares.sum(axis=1), 1)
     ratio = p["shock_loading[c,1]"] ** 2 / (1 - p["rho[c]"] ** 2) / (2 * p["kappa"])
     assert shares.common_shock["c"] / shares.unique_effect["c"] == pytest.approx(ratio)
-    assert "factor 1 of passing shocks" in dc.plots.market_map(positions).axes[0].get_ylabel()
+    label = dc.plots.market_map(positions).axes[0].get_ylabel()
+    assert label == "loading on factor 1 of passing shocks"
     assert len(dc.plots.variance_shares(shares).axes[0].patches) == 15
 
 
