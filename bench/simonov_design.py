@@ -27,16 +27,16 @@ def price_chain() -> tuple[np.ndarray, np.ndarray]:
 def _trips(seed: int, households: int, trips: int, loyal: bool) -> pd.DataFrame:
     rng, (prices, forward) = np.random.default_rng(seed), price_chain()
     tastes = MEANS + np.sqrt(VARIANCES) * rng.normal(size=(households, 6))
-    week, state = rng.integers(100, size=households), rng.integers(4, size=households)
+    offer, state = rng.integers(100, size=households), rng.integers(4, size=households)
     tables = []
     for trip in range(-_BURN_IN, trips):
-        week = (rng.random((households, 1)) > forward.cumsum(axis=1)[week, :-1]).sum(axis=1)
-        utility = tastes[:, :4] + tastes[:, [4]] * prices[week]
+        offer = (rng.random((households, 1)) > forward.cumsum(axis=1)[offer, :-1]).sum(axis=1)
+        utility = tastes[:, :4] + tastes[:, [4]] * prices[offer]
         utility += loyal * tastes[:, [5]] * np.eye(4)[state]
         choice = (np.pad(utility, ((0, 0), (0, 1))) + rng.gumbel(size=(households, 5))).argmax(1)
         state = np.where(choice < 4, choice, state)
         if trip >= 0:
-            table = pd.DataFrame(prices[week], columns=[f"price.{brand}" for brand in "abcd"])
+            table = pd.DataFrame(prices[offer], columns=[f"price.{brand}" for brand in "abcd"])
             labels = np.array([*"abcd", "none"])[choice]
             tables.append(table.assign(id=np.arange(households), trip=trip, choice=labels))
     return pd.concat(tables, ignore_index=True)

@@ -178,7 +178,7 @@ class Luck:
         return self.drawn[law, name]
 
 
-class Agents:
+class Crowd:
     """The copies of every person, each with its class and its tastes."""
 
     def __init__(self, truth, luck, data=DATA, kind=None):
@@ -474,7 +474,7 @@ class Study:
 
     def __init__(self, truth, seed):
         self.truth, self.rng = truth, np.random.default_rng(seed)
-        self.crowd = Agents(truth, Luck(self.rng))
+        self.crowd = Crowd(truth, Luck(self.rng))
         first = FIRST_STATES[truth.first_state]
         self.first = {"loyalty": first.draw(self.crowd)}
         self.given, self.hidden = first.given, first.hidden
@@ -512,7 +512,7 @@ class Study:
             if conditioned and number < TRIPS - 1:
                 agrees = (trip.choices(self.shelves) & bought).any(axis=1)
                 refill = self._refill(agrees | self.given[number, :, None])
-                crowd = Agents(self.truth, Luck(self.rng, refill(crowd.luck.drawn)))
+                crowd = Crowd(self.truth, Luck(self.rng, refill(crowd.luck.drawn)))
                 kept, states = refill(kept), refill(states)
 
     def _refill(self, survives):
@@ -575,9 +575,7 @@ class Study:
         shares = []
         for step in (-INCOME_STEP, INCOME_STEP):
             data = DATA | {"income": DATA["income"] + step}
-            trips = [
-                Trip(Agents(self.truth, t.crowd.luck, data), *t.inputs) for t in self.occasions
-            ]
+            trips = [Trip(Crowd(self.truth, t.crowd.luck, data), *t.inputs) for t in self.occasions]
             shelves = self.shelves._replace(x=columns(self.truth, data))
             shares.append(self._mean_shares(shelves, trips))
         return _labelled((shares[1] - shares[0]) / (2 * INCOME_STEP))
@@ -692,7 +690,7 @@ class Study:
             PEOPLE, (PEOPLE, COPIES), p=DATA["weight"][:, 0] / DATA["weight"].sum()
         )
         kinds = self.crowd.kind[picks, 0, np.arange(COPIES)][:, None]
-        crowd = Agents(truth, Luck(self.rng), typical, kinds)
+        crowd = Crowd(truth, Luck(self.rng), typical, kinds)
 
         # What one more unit of each term does to the columns.
         units = dict(zip(truth.terms, np.eye(len(truth.terms)), strict=True))

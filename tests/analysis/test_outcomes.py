@@ -226,7 +226,7 @@ def test_a_drifting_price_effect_adds_its_own_error():
 
 def test_what_cannot_be_answered_says_why(logit):
     markets, costs = simulated("mixed"), logit.costs("firm_ids")
-    backtracks = {
+    refusals = {
         "Name the column of `firms`": logit.costs,
         "Give `costs`": lambda: logit.equilibrium("merged"),
         "no cost for market_ids .*product_ids 3": lambda: logit.equilibrium(
@@ -241,7 +241,7 @@ def test_what_cannot_be_answered_says_why(logit):
         "Unknown product '11'": lambda: markets.without([11]),
         "own profit must be 1": lambda: dc.Bertrand("firm_ids", conduct={0: {0: 0.5}}),
     }
-    for words, call in backtracks.items():
+    for words, call in refusals.items():
         with pytest.raises(dc.DchoiceError, match=words):
             call()
     with pytest.warns(dc.DchoiceWarning, match="taken as known"):

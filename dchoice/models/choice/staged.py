@@ -61,7 +61,7 @@ class _Staged:
         self.pays_on_cpu = (
             is_heavy and isinstance(kernel, GapKernel) and not self._coded.class_names
         )
-        self._thin = starts_coarse(self._coded, kernel, design)
+        self._coarse_start = starts_coarse(self._coded, kernel, design)
         self._options = {"starts": usual_starts(self._coded, kernel)}
         self._options |= {name: each for name, each in options.items() if each is not None}
 
@@ -130,7 +130,7 @@ class _Staged:
             estimate = record.estimate(found, options, report.clusters, report.advice)
             return None if estimate is None else report.fit(estimate, of_data)
 
-        return Attempt(posed.job(problem, seed, options, self._thin), finish)
+        return Attempt(posed.job(problem, seed, options, self._coarse_start), finish)
 
 
 def _problem(
