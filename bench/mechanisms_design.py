@@ -53,7 +53,7 @@ def choices(p: Mapping[str, float], offers: Mapping[str, np.ndarray], seed: int)
     prior, noise = p.get("prior_sd", 0.0) ** 2, p.get("experience_sd", 1.0)
     loyalty, belief = np.zeros((2, households, 3))
     variance, stock = (
-        np.full((households, 3), prior),
+        np.full((households, 3), prior, float),
         np.full(households, p.get("first_stock", 0.0)),
     )
     found = np.empty((trips, households), int)

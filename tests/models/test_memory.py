@@ -38,8 +38,8 @@ def wide(rows, **options):
 
 
 def by_hand(rows, p, count=1):
-    """Each household's log-likelihood, by plain draws and updating trip by trip."""
-    rng, found = np.random.default_rng(0), []
+    """Each household's log-likelihood, by SciPy's Sobol points and updating trip by trip."""
+    found = []
     surprise = np.array([0, p.get("surprise[b]", 0), p.get("surprise[c]", 0)], float)
     surprise[0], prior, noise = (
         -surprise.sum(),
@@ -47,9 +47,11 @@ def by_hand(rows, p, count=1):
         p.get("experience_sd", 1),
     )
     for _, own in rows.sort_values("day").groupby("id"):
+        points = stats.qmc.Sobol(4 + len(own), bits=52, seed=0).random(count)
+        normals = iter(special.ndtri(points.T))
 
-        def taste(label):
-            return p[label] + p.get(f"sd[{label}]", 0) * rng.normal(size=count)
+        def taste(label, normals=normals):
+            return p[label] + p.get(f"sd[{label}]", 0) * next(normals)
 
         mean, variance = np.array([taste(f"asc[{k}]") for k in "abc"]), np.full(3, 1.0 * prior)
         quality, rate = mean + surprise[:, None], np.exp(taste("log_use_rate"))
@@ -65,7 +67,7 @@ def by_hand(rows, p, count=1):
             total = total + special.log_softmax(utility, axis=0)[j]
             if j < 3:
                 gain = variance[j] / (variance[j] + noise**2)
-                mean[j] += gain * (quality[j] + noise * rng.normal(size=count) - mean[j])
+                mean[j] += gain * (quality[j] + noise * next(normals) - mean[j])
                 variance[j] *= 1 - gain
                 loyalty += (1 - p.get("loyalty_decay", 0)) * (np.eye(3)[j] - loyalty)
                 stock = stock + trip.units
@@ -89,12 +91,10 @@ def test_the_stock_follows_the_calendar_in_any_units():
     np.testing.assert_allclose(loglik_at(in_money, wide(rows), money), expected)
 
 
-def test_all_three_with_random_tastes_and_rates_match_plain_draws(x64):
+def test_all_three_with_random_tastes_and_rates_match_independent_draws(x64):
     p, rows = ALL | {"sd[log_use_rate]": 0.5}, rows_of()
     model = dataclasses.replace(FULL, random={"asc": "normal", "log_use_rate": "normal"}, draws=512)
-    np.testing.assert_allclose(
-        loglik_at(model, wide(rows), p), by_hand(rows, p, 100_000), atol=0.03
-    )
+    np.testing.assert_allclose(loglik_at(model, wide(rows), p), by_hand(rows, p, 2**16), atol=0.03)
 
 
 @pytest.mark.thorough
@@ -105,8 +105,8 @@ def test_every_combination_is_the_full_model_with_the_rest_switched_off(x64):
         truth = ALL | {k: 0 for name in absent for k in off[name]}
         rows = rows_of(truth, people=4, trips=20)
         own = {k: ALL[k] for k in model.labels(wide(rows))}
-        expected = by_hand(rows, truth, 200_000)
-        np.testing.assert_allclose(loglik_at(model, wide(rows), own), expected, atol=0.06)
+        expected = by_hand(rows, truth, 2**20)
+        np.testing.assert_allclose(loglik_at(model, wide(rows), own), expected, atol=0.02)
     likelihood = FULL.likelihood(wide(rows))
     check_derivatives(likelihood)
 
