@@ -30,6 +30,12 @@ from dchoice.parts.utility.scaling import Scaling
 from dchoice.spec import Spec
 from dchoice.tables import Note, Notes
 
+_OF_CLASSES = (
+    ("membership",),
+    "A class may have emptied, or be no different from another. A mixture has several maxima, so "
+    "try more `starts` before you change its variables, and then fewer classes.",
+)
+
 
 @final
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,7 +123,7 @@ class CodedModel:
     def remedies(self, faulty: Sequence[str]) -> list[str]:
         """What its parts advise when a fit has failed in these labels."""
         families = {label.partition("[")[0] for label in faulty}
-        pairs = (part.about.remedy for part in self.composition.parts)
+        pairs = [*(part.about.remedy for part in self.composition.parts), _OF_CLASSES]
         return [text for own, text in pairs if families.intersection(own)]
 
     def describe(self) -> tuple[str, dict[str, str], Notes]:

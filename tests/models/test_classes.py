@@ -100,3 +100,13 @@ def test_each_class_warns_of_its_own_nest_scale():
     with pytest.warns(dc.DchoiceWarning, match="In class2, 'nest_scale") as caught:
         fit(model, small_panel(), fixed=held | {"membership[class2]": 0}, starts=1)
     assert len(caught) == 1
+
+
+def test_a_class_that_empties_advises_more_starts():
+    panel = MODEL.simulate(TRUTH, small_panel(people=60, occasions=20, ragged=False))
+    # Nobody buys the dearest brand twenty times.
+    nobody = {"price[class2]": 40, "membership[class2]:income": 0}
+    with pytest.warns(dc.DchoiceWarning) as caught:
+        result = fit(MODEL, panel, starts=1, fixed=nobody)
+    assert not result.converged and result.class_shares().estimate["class2"] < 1e-3
+    assert sum("may have emptied" in str(each.message) for each in caught) == 1

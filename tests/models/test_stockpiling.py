@@ -143,7 +143,7 @@ def test_it_recovers_the_truth_and_its_classes(tmp_path):
     truth = {k: TRUTH[k] for k in shared} | {"membership[class2]": np.log(0.5)}
     for name, own in {"class1": TRUTH, "class2": heavy}.items():
         truth |= {f"{k}[{name}]": v for k, v in own.items() if k not in shared}
-    assert_recovers(fit(dc.LatentClass(MODEL, shared=shared), homes.panel(mixed), starts=2), truth)
+    assert_recovers(fit(dc.LatentClass(MODEL, shared=shared), homes.panel(mixed)), truth)
 
 
 @pytest.mark.thorough
