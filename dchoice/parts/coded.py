@@ -31,9 +31,8 @@ from dchoice.spec import Spec
 from dchoice.tables import Note, Notes
 
 _OF_CLASSES = (
-    ("membership",),
     "A class may have emptied, or be no different from another. A mixture has several maxima, so "
-    "try more `starts` before you change its variables, and then fewer classes.",
+    "try more `starts` before you change its variables, and then fewer classes."
 )
 
 
@@ -121,10 +120,13 @@ class CodedModel:
         ]
 
     def remedies(self, faulty: Sequence[str]) -> list[str]:
-        """What its parts advise when a fit has failed in these labels."""
+        """What its parts and its classes advise when a fit has failed in these labels."""
         families = {label.partition("[")[0] for label in faulty}
-        pairs = [*(part.about.remedy for part in self.composition.parts), _OF_CLASSES]
-        return [text for own, text in pairs if families.intersection(own)]
+        pairs = (part.about.remedy for part in self.composition.parts)
+        found = [text for own, text in pairs if families.intersection(own)]
+        # A trait that decides the class by itself is plain separation, which no start mends.
+        constants = (k for k in faulty if k.startswith("membership[") and "]:" not in k)
+        return [*found, _OF_CLASSES] if self.memberships and any(constants) else found
 
     def describe(self) -> tuple[str, dict[str, str], Notes]:
         """For a summary: a title, facts for its head, and notes for its foot."""

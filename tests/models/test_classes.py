@@ -110,3 +110,24 @@ def test_a_class_that_empties_advises_more_starts():
         result = fit(MODEL, panel, starts=1, fixed=nobody)
     assert not result.converged and result.class_shares().estimate["class2"] < 1e-3
     assert sum("may have emptied" in str(each.message) for each in caught) == 1
+
+
+def test_separation_by_a_trait_does_not_blame_the_classes():
+    rows = long_table(people=60, occasions=20, ragged=False)
+    rows["income"] = (rows.id < 10).astype(int)
+    truth = TRUTH | {"price[class1]": 2, "membership[class2]:income": 30}
+    panel = MODEL.simulate(truth, dc.ChoicePanel.from_long(rows))
+    with pytest.warns(dc.DchoiceWarning) as caught:
+        result = fit(MODEL, panel, starts=1, start=truth | {"membership[class2]:income": 1})
+    assert not result.converged and "membership[class2]:income" in str(caught[0].message)
+    assert not any("may have emptied" in str(each.message) for each in caught)
+
+
+def test_a_variable_called_membership_is_no_class():
+    rows = long_table(ragged=False)
+    takers = rows.query("brand == 'b' and chosen == 1").head(5).set_index(["id", "trip"]).index
+    rows["membership"] = rows.set_index(["id", "trip"]).index.isin(takers).astype(int)
+    with pytest.warns(dc.DchoiceWarning) as caught:
+        result = fit(dc.Logit("price | membership"), dc.ChoicePanel.from_long(rows))
+    assert "membership[b]" in result.diagnostics["separation"] + result.diagnostics["flat"]
+    assert not any("may have emptied" in str(each.message) for each in caught)
