@@ -103,6 +103,13 @@ def test_fitted_prices_warn_and_inflate_the_shock():
     assert "inconsistent" in result.summary()
 
 
+@pytest.mark.parametrize("option", [{"steps": 1}, {"initial_update": True}])
+def test_an_option_of_gmm_warns_that_the_likelihood_ignores_it(option):
+    with pytest.warns(dc.DchoiceWarning, match="are for GMM"):
+        result = fit(MODEL, simulated(), **option)
+    pd.testing.assert_series_equal(result.params, fitted().params)
+
+
 def test_weak_instruments_warn():
     markets = simulated().assign(cost=lambda rows: 2 + np.sin(rows.index))
     with pytest.warns(dc.DchoiceWarning, match="instruments for 'log.price.' are weak"):

@@ -39,6 +39,17 @@ def of_prices(coded: CodedAggregate, markets: MarketTable) -> list[str]:
     return found
 
 
+def of_unused(steps: int, initial_update: bool) -> list[str]:
+    """The options of GMM in a fit by likelihood, whose user may take it for GMM."""
+    with kept_warnings() as found:
+        if steps != 2 or initial_update:
+            warn(
+                "`steps` and `initial_update` are for GMM, and did nothing in this fit by "
+                "likelihood. Drop them, or pass method='gmm'."
+            )
+    return found
+
+
 def of_costs(
     coded: CodedAggregate, equations: Equations, own: Regressors, theta: Theta
 ) -> list[str]:

@@ -218,6 +218,7 @@ class AggregateLogit(Specification):
                 )
                 parts = None
             else:
+                doubts += caveats.of_unused(steps, initial_update)
                 likelihood = coded.likelihood(own, seed, batch_size, devices)
                 found = estimate(likelihood, **options)
                 inverter = likelihood.inverter
