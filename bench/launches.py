@@ -103,11 +103,12 @@ def _show(name: str, totals: collections.Counter) -> None:
 
 
 def families() -> None:
-    from dchoice.cli.check import cases
+    from dchoice.cli.families import FAMILIES
 
-    for name, (model, data) in cases(300).items():
+    for name, family in FAMILIES.items():
+        trial = family(300)
         with counted() as totals:
-            model.fit(data, progress=False)
+            trial()
         _show(f"{name}: a fit", totals)
 
 

@@ -10,7 +10,7 @@ import pytest
 import dchoice as dc
 from bench.launches import counted, hlo_counts, quickest
 from dchoice import runtime
-from dchoice.cli import main
+from dchoice.cli import check, main
 from dchoice.kernels.kalman_scan import scanned_states
 from dchoice.parts.tastes.recipes import Recipe
 from dchoice.runtime import plans, settings
@@ -237,3 +237,17 @@ def test_a_users_own_products_keep_their_precision():
 def test_the_check_compares_the_plans(capsys):
     assert main(["check", "--people", "100", "--families", "mixed logit", "sweep"]) == 0
     assert capsys.readouterr().out.count("agrees") == 2
+
+
+def test_a_family_that_fails_does_not_cost_the_check_the_later_ones(monkeypatch, capsys):
+    def table(error):
+        return pd.DataFrame({"estimate": [1.0, 0.0], "std_error": [error, np.nan]})
+
+    def by_plan(on_cpu, on_accelerator):
+        return lambda _: lambda dtype: table(on_accelerator if plans.plan()[0] else on_cpu)
+
+    own = {"probit": lambda _: 1 / 0, "gmm": by_plan(1, np.nan), "sweep": by_plan(1, 1.001)}
+    monkeypatch.setattr(check, "FAMILIES", own)
+    assert main(["check"]) == 3
+    failed, differs, agrees = capsys.readouterr().out.splitlines()[-3:]
+    assert "FAILED with ZeroDivisionError" in failed and "DIFFERS" in differs and "agrees" in agrees
