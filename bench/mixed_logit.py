@@ -73,8 +73,8 @@ def _second_fit(model: Any, panel: Any) -> dict[str, Any]:
     return {"second": time.perf_counter() - began, "compiled": compiled}
 
 
-def simulated_fit(people: int, choices: int, draws: int, again: bool) -> dict[str, Any]:
-    """Five alternatives, four constants and three random tastes."""
+def simulated_panel(people: int, choices: int, draws: int) -> tuple[Any, Any, dict[str, float]]:
+    """A model of five alternatives and three random tastes, its choices, and its parameters."""
     import numpy as np
     import pandas as pd
 
@@ -87,7 +87,13 @@ def simulated_fit(people: int, choices: int, draws: int, again: bool) -> dict[st
     panel = dc.ChoicePanel.from_wide(pd.DataFrame(table), choice=None)
     del table
     truth = dict.fromkeys(model.labels(panel.select([0])), 0.5) | tastes
-    panel = model.simulate(truth, panel)
+    return model, model.simulate(truth, panel), truth
+
+
+def simulated_fit(people: int, choices: int, draws: int, again: bool) -> dict[str, Any]:
+    import pandas as pd
+
+    model, panel, truth = simulated_panel(people, choices, draws)
     began = time.perf_counter()
     fit = model.fit(panel, progress=False)
     worst = float(((fit.params - pd.Series(truth)) / fit.std_errors).abs().max())
