@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # The tests import a small part of what they install.
 PIP_dev := --no-compile
 
-.PHONY: demo test test-all test-lowest lint format docs notebooks bench clean
+.PHONY: demo test test-all test-lowest lint format docs notebooks bench counts clean
 
 demo: $(VENV)/.data
 	$(BIN)/dchoice demo
@@ -45,8 +45,14 @@ notebooks: $(VENV)/.notebooks
 bench: $(VENV)/.bench
 	$(BIN)/python -m bench.mixed_logit
 
+# XLA's GPU compiler is a download of 4 GB, and needs Python 3.12 or later but no card.
+counts:
+	$(PYTHON) -m venv $(VENV)-cuda
+	$(VENV)-cuda/bin/python -m pip install --quiet --editable ".[cuda13,data]" "jax==0.11.2"
+	$(VENV)-cuda/bin/python -m bench.counts $(SECTIONS)
+
 clean:
-	rm -rf $(VENV) $(VENV)-lowest site .mypy_cache .ruff_cache .pytest_cache .import_linter_cache
+	rm -rf $(VENV) $(VENV)-lowest $(VENV)-cuda site .mypy_cache .ruff_cache .pytest_cache .import_linter_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

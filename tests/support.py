@@ -1,7 +1,10 @@
 """Made-up tables, and formulas written apart from the package to check it against."""
 
+import collections
 import contextlib
+import functools
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -10,9 +13,13 @@ import pytest
 from scipy import special
 
 import dchoice as dc
+from bench.hlo import Module
 from dchoice.data.choice_formulas import Formulas
 from dchoice.data.choice_panel import grid_of
 from dchoice.data.coder import build_design
+from dchoice.models.choice import fitting
+from dchoice.runtime import plans
+from dchoice.runtime.compilation import Program
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 BRANDS = ["a", "b", "c"]
@@ -163,6 +170,43 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def counted(memory=11 * 2**30, run=True):
+    """Totals of the programs called meanwhile under an accelerator's plan. Unless they `run`, their
+    results are zeros."""
+    totals, fetch = collections.Counter(), jax.device_get
+    kernels = functools.cache(lambda form: Module(form.as_text()).totals()["kernels"])
+
+    def calling(program, *arguments):
+        form, dynamic = program.form(arguments)
+        totals.update(programs=1, kernels=kernels(form))
+        totals["planned"] = max(totals["planned"], program.planned(*arguments))
+        if run:
+            return form(*dynamic)
+        return jax.tree.map(lambda each: jax.numpy.zeros(each.shape, each.dtype), form.out_info)
+
+    def fetching(tree):
+        size = sum(k.nbytes for k in jax.tree.leaves(tree) if isinstance(k, jax.Array))
+        totals.update(fetches=size > 0, fetched=size)
+        return fetch(tree)
+
+    with (
+        plans.forced(plans.Plan(True, memory)),
+        mock.patch.object(Program, "__call__", calling),
+        mock.patch.object(jax, "device_get", fetching),
+        dc.errors.collected_warnings(),
+    ):
+        yield totals
+
+
+def fitted_likelihood(model, panel, **options):
+    """The form of the likelihood that `fit` maximises."""
+    estimate = mock.patch.object(fitting, "estimate", side_effect=InterruptedError)
+    with estimate as spy, pytest.raises(InterruptedError):
+        fit(model, panel, **options)
+    return spy.call_args.args[0]
 
 
 def check_predictions(result, panel, folder, error=1e-6):

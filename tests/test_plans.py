@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
-from bench.launches import counted, hlo_counts, quickest
+from bench.hlo import Module
 from dchoice import runtime
 from dchoice.cli import check, main
 from dchoice.kernels.kalman_scan import scanned_states
@@ -16,7 +16,7 @@ from dchoice.parts.tastes.recipes import Recipe
 from dchoice.runtime import plans, settings
 from dchoice.runtime.compilation import Program
 from tests import markets
-from tests.support import BROAD, cases, fit, long_table, small_panel
+from tests.support import BROAD, cases, counted, fit, fitted_likelihood, long_table, small_panel
 
 pytestmark = BROAD
 thorough = pytest.mark.thorough
@@ -102,7 +102,7 @@ def test_many_short_chains_give_the_posterior_in_few_launches():
         found = fit(model, panel)
     errors = np.hypot(*(k.std_errors / k.tidy().effective_draws ** 0.5 for k in (usual, found)))
     assert ((found.params - usual.params).abs() < 4 * errors).all()
-    assert found.draws.shape == usual.draws.shape and totals["launches"] < 1.5e6
+    assert found.draws.shape == usual.draws.shape and totals["kernels"] < 1.5e6
     np.testing.assert_allclose(found.tastes(), usual.tastes(), atol=0.15)
 
 
@@ -130,13 +130,14 @@ def test_the_device_makes_the_hosts_draws(sequence, x64):
             np.testing.assert_allclose(ours, theirs, atol=2e-5)
 
 
-def test_launches_are_operations_times_trips():
+def test_kernels_and_bytes_are_counted_for_each_trip():
     def looped(trips):
-        run = jax.jit(lambda x: jax.lax.fori_loop(0, trips, lambda _, y: jax.numpy.sin(y @ y), x))
-        return hlo_counts(run.lower(np.eye(3)).compile().as_text())
+        run = jax.jit(lambda x: jax.lax.fori_loop(0, trips, lambda _, y: jax.numpy.sin(y), x))
+        return Module(run.lower(np.ones(1000, np.float32)).compile().as_text()).totals()
 
-    launches, steps = looped(300) - looped(200)
-    assert steps == 100 and 200 <= launches <= 500
+    more = looped(300) - looped(200)
+    # A trip reads and writes the array, and counts itself.
+    assert more["kernels"] == 200 and more["moved"] == pytest.approx(100 * 8000, rel=0.01)
 
 
 def test_the_kalman_gradient_is_shallow_and_only_its_scores_come_back(x64):
@@ -144,16 +145,20 @@ def test_the_kalman_gradient_is_shallow_and_only_its_scores_come_back(x64):
         likelihood = MARKETS.likelihood(markets.simulated(300))
     with counted(run=False) as totals:
         likelihood._evaluated(np.asarray(likelihood.start))
-    assert totals["launches"] < 2000 and totals["fetches"] == 1
+    assert totals["kernels"] < 2000 and totals["fetches"] == 1
 
 
 @thorough
-def test_the_probits_hessian_takes_a_few_steps_for_each_rival_and_occasion(x64):
+def test_the_probits_hessian_takes_a_few_kernels_for_each_rival_and_occasion(x64):
     model = dc.Probit("price + feat | income", person_effects=dc.Independent(), ar1=True, draws=8)
-    with counted(run=False) as totals:
-        likelihood = quickest(model, PANEL)
-        likelihood.hessian(likelihood.start)
-    assert 6 * 3 < totals["steps"] < 16 * 6 * 3
+
+    def kernels(occasions):
+        with counted(run=False) as totals:
+            likelihood = fitted_likelihood(model, small_panel(occasions=occasions, ragged=False))
+            likelihood.hessian(likelihood.start)
+        return totals["kernels"]
+
+    assert (kernels(16) - kernels(12)) / (4 * 2) < 500
 
 
 def test_a_search_fetches_sums_and_batches_follow_the_planned_memory(monkeypatch, x64):
@@ -162,7 +167,7 @@ def test_a_search_fetches_sums_and_batches_follow_the_planned_memory(monkeypatch
     theta, expected = np.asarray(usual.start), usual._evaluated(np.asarray(usual.start))
 
     def evaluated(memory):
-        with counted(plans.Plan(True, memory)) as totals:
+        with counted(memory) as totals:
             found = usual._evaluated(theta)
         np.testing.assert_allclose(found.information, expected.information)
         assert totals["fetched"] == 8 * (1 + 2 + 4)
