@@ -18,6 +18,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from dchoice.errors import warn
+
 _PACKAGE = Path(__file__).parents[1]
 _IMPORTED = time.time()
 _MOST_BYTES = 2**29
@@ -41,7 +43,7 @@ def path_of(description: Any) -> Path | None:
         if folder is None:
             return None
         whole = f"{_origin()} {os.environ.get('XLA_FLAGS')} {text}"
-    except (OSError, ImportError, _Foreign):
+    except (OSError, _Foreign):
         return None
     return folder / (hashlib.sha256(whole.encode()).hexdigest() + _SUFFIX)
 
@@ -86,9 +88,7 @@ def store(path: Path, program: Any) -> None:
 
 def _folder() -> Path | None:
     """Loading a program runs it, so a folder that others could write to is not used."""
-    import platformdirs
-
-    named = os.environ.get("DCHOICE_CACHE") or platformdirs.user_cache_dir("dchoice")
+    named = os.environ.get("DCHOICE_CACHE") or _usual_folder()
     if named.casefold() == "off":
         return None
     folder = Path(os.path.expanduser(named)) / "programs"
@@ -96,6 +96,19 @@ def _folder() -> Path | None:
     about = folder.stat()
     is_shared = hasattr(os, "getuid") and (about.st_uid != os.getuid() or about.st_mode & 0o022)
     return None if is_shared else folder
+
+
+@functools.cache
+def _usual_folder() -> str:
+    try:
+        import platformdirs
+    except ImportError:
+        warn(
+            "Compiled programs are not kept on disk, because platformdirs is not installed. Install "
+            "it, or set DCHOICE_CACHE to a folder or to 'off'."
+        )
+        return "off"
+    return platformdirs.user_cache_dir("dchoice")
 
 
 def _checksum(path: Path, body: bytes) -> bytes:
@@ -119,7 +132,9 @@ def _origin() -> str:
     """The source, the versions and the processor. Clusters share a home between unlike machines."""
     source = hashlib.sha256(b"".join(each.read_bytes() for each in _sources())).hexdigest()
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
-    versions += map(importlib.metadata.version, _LATE_LIBRARIES)
+    for name in _LATE_LIBRARIES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions.append(f"{name} {importlib.metadata.version(name)}")
     processor: Any = platform.node()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         lines = file.read(2**14).partition("\n\n")[0].splitlines()
