@@ -19,6 +19,7 @@ from jax.experimental import topologies
 from bench.hlo import Module
 from dchoice import runtime
 from dchoice.runtime import compilation, plans
+from dchoice.runtime.options import GPU_OPTIONS
 
 # An H100 SXM of 80 GB, by the figures that XLA publishes among its target configurations.
 _CARD = {
@@ -124,7 +125,7 @@ def counted(runs: bool) -> Iterator[list[Counted]]:
     """The programs that dchoice compiles meanwhile, as it would on the card."""
     programs: list[Counted] = []
 
-    def compile_(program: compilation.Program, arguments: tuple) -> Counted:
+    def compile_(program: compilation.Program, arguments: tuple, _: dict) -> Counted:
         static = {k: arguments[k] for k in program._static}
 
         def function(*dynamic: Any) -> Any:
@@ -136,8 +137,7 @@ def counted(runs: bool) -> Iterator[list[Counted]]:
         dynamic = tuple(each for k, each in enumerate(arguments) if k not in static)
         named = [each for each in static.values() if hasattr(each, "__name__")]
         name = [*named, program._function][0].__name__.strip("_").replace("_", " ")
-        options = getattr(compilation, "GPU_OPTIONS", {})
-        programs.append(Counted(function, dynamic, options, name, runs))
+        programs.append(Counted(function, dynamic, GPU_OPTIONS, name, runs))
         return programs[-1]
 
     compilation._slot.cache_clear()

@@ -182,7 +182,7 @@ def counted(memory=11 * 2**30, run=True):
     def calling(program, *arguments):
         form, dynamic = program.form(arguments)
         totals.update(programs=1, kernels=kernels(form))
-        totals["planned"] = max(totals["planned"], program.planned(*arguments))
+        totals["planned"] = max(totals["planned"], sum(program.planned(*arguments)))
         if run:
             return form(*dynamic)
         return jax.tree.map(lambda each: jax.numpy.zeros(each.shape, each.dtype), form.out_info)

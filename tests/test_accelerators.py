@@ -101,11 +101,11 @@ def test_supply_micro_moments_and_outcomes_lower(dtype, monkeypatch):
     model = dataclasses.replace(oligopoly.CASES["nested"], micro=survey)
     data, truth = oligopoly.simulated("nested").select(range(50)), oligopoly.truth_of("nested")
 
-    def spy(self, arguments):
+    def spy(self, arguments, options):
         platforms = ("cuda", "tpu")[: 1 + (dtype == "float32")]
         traced = self._jitted.trace(*arguments)
         texts[len(texts)] = traced.lower(lowering_platforms=platforms).as_text()
-        return compile_(self, arguments)
+        return compile_(self, arguments, options)
 
     monkeypatch.setattr(Program, "_compile", spy)
     monkeypatch.setenv("DCHOICE_CACHE", "off")

@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
 
 def compiles(values=VALUES, function=half_square.fun):
     """Whether a new process would have to compile this call."""
-    program = compilation.Program(function, (), {})
+    program = compilation.Program(function, (), False, False)
     with compilations() as names:
         np.testing.assert_array_equal(program(values), (values**2).sum(axis=0) / 2)
     return bool(names)

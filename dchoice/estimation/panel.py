@@ -16,10 +16,10 @@ from dchoice import runtime
 from dchoice.estimation.likelihood import Evaluation, Likelihood, Theta, sums, with_fewer_draws
 from dchoice.estimation.parameters import Parameters
 from dchoice.runtime.batches import (
-    Guess,
     PersonFunction,
     gather_on_host,
     map_traced,
+    narrowed,
     on_device,
     precompile,
     sum_on_host,
@@ -47,7 +47,13 @@ class Kernel(eqx.Module):
         """`term`, its gradient and its Hessian."""
         both = functools.partial(jax.value_and_grad(self.term), person=person)
         found, row = jax.linearize(both, theta)
-        return *found, runtime.map_rows(row, np.eye(len(theta), dtype=theta.dtype))[1]
+        # A row's tangents take about as much room as what the gradient keeps.
+        kept = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
+        return *found, runtime.map_rows(row, np.eye(len(theta), dtype=theta.dtype), kept)[1]
+
+    def widening(self, size: int, group: Person) -> float:
+        """About how many times the memory of the gradient `expansion` takes on an accelerator."""
+        return size
 
     @property
     def integration(self) -> str:
@@ -107,10 +113,7 @@ class PanelLikelihood(Likelihood):
     def hessian(self, theta: Theta) -> Float[Array, "size size"]:
         theta = self._checked(theta)
         if runtime.is_traced((self, theta)):
-            # An accelerator takes all the rows at once, and so fewer people.
-            fewer = (-(-k // len(theta)) if isinstance(k, Guess) else k for k in self.batches)
-            own = dataclasses.replace(self, batches=tuple(fewer))
-            return own._weighted(_curvature, theta).sum(axis=0)
+            return self._weighted(_curvature, theta).sum(axis=0)
         total = sum_on_host(*self._task(_weighted_curvature, theta))
         return jax.device_put(total.astype(theta.dtype))
 
@@ -217,7 +220,13 @@ class PanelLikelihood(Likelihood):
         elif function is _weighted_curvature:
             weights = (np.asarray(self.weights)[np.asarray(who)] for who in self.members)
             groups = tuple(zip(groups, weights, strict=True))
-        return function, (self.kernel, theta), groups, self.batches, light
+        return function, (self.kernel, theta), groups, self._batches(function), light
+
+    def _batches(self, function: PersonFunction) -> tuple[int, ...]:
+        if function not in (_curvature, _weighted_curvature, _expansion):
+            return self.batches
+        wider = (self.kernel.widening(len(self.start), group) for group in self.groups)
+        return tuple(map(narrowed, self.batches, wider))
 
     def _on_devices(
         self, function: PersonFunction, theta: Theta, finish: Callable | None = None
@@ -235,7 +244,7 @@ class PanelLikelihood(Likelihood):
         if not runtime.is_traced((self, theta)):
             return gather_on_host(*self._task(function, theta))
         shared = (self.kernel, theta)
-        pairs = zip(self.groups, self.batches, strict=True)
+        pairs = zip(self.groups, self._batches(function), strict=True)
         return [_map_traced(function, shared, group, batch) for group, batch in pairs]
 
     def _weighted(self, function: PersonFunction, theta: Theta) -> PyTree:

@@ -18,11 +18,9 @@ from dchoice.runtime.memory import largest_size, run_sized
 # Called as function(shared, person), and vmapped over people.
 PersonFunction = Callable[[PyTree, PyTree], PyTree]
 
-# A batch's largest array, in elements: on the CPU, one that stays in its cache. Within a user's
-# own program, whose memory we cannot ask for, each is given so many bytes on an accelerator.
-_CPU_ELEMENTS, _BYTES_EACH = 2**16, 512
-# Our own programs first try a batch this many times as large.
-_BOLDER = 64
+# A batch's largest array, in elements: on the CPU, one that stays in its cache. On an accelerator
+# a program is expected to plan so many bytes for each element.
+_CPU_ELEMENTS, _BYTES_EACH = 2**16, 96
 # A slice returns at most this many people's results at once.
 _SLICE_PEOPLE = 4096
 # The most that a call takes on the CPU; the last holds unless there are `_MANY` people.
@@ -31,7 +29,12 @@ _MOST_BATCH, _MANY = 256, 4096
 
 
 class Guess(int):
-    """A batch for an accelerator that no user chose, and that `on_device` may enlarge."""
+    """A batch that is expected to fill an accelerator's budget, where no user has chosen one."""
+
+
+def narrowed(batch: int, times: float) -> int:
+    """The batch for work that takes so many times the memory. Only a `Guess` changes."""
+    return Guess(max(1, batch // times)) if isinstance(batch, Guess) else batch
 
 
 def batch_size(
@@ -45,7 +48,7 @@ def batch_size(
         check_count("batch_size", override)
         return _even(people, override)
     if (plan := runtime.plan()).is_accelerator:
-        return Guess(_even(people, max(1, plan.memory // _BYTES_EACH // max(1, elements_each))))
+        return Guess(max(1, plan.budget // _BYTES_EACH // max(1, elements_each)))
     most = max(1, _CPU_ELEMENTS // max(1, elements_each))
     if most < fewest:
         return 1
@@ -70,7 +73,7 @@ def _even(people: int, most: int) -> int:
 def map_traced(function: PersonFunction, shared: PyTree, group: PyTree, batch: int) -> PyTree:
     """Everyone's result, as one JAX computation that can be transformed further."""
     people = _count(group)
-    batch = min(batch, people)
+    batch = _even(people, batch) if isinstance(batch, Guess) else min(batch, people)
     batches = math.ceil(people / batch)
     stacked = _map_batches(function, shared, group, 0, people, batch, batches)
     # The last batch steps back to stay whole, so it repeats some of the one before.
@@ -97,12 +100,12 @@ def on_device(
     """
     program = runtime.compiled(_whole, False, "function", "finish", "summed", "batch")
     people, fixed = _count(group), (function, finish, summed)
-    most = min(people, batch * (_BOLDER if isinstance(batch, Guess) else 1))
     return (largest_size if compile_only else run_sized)(
         program,
         (fixed, outline((shared, group, extra))),
-        most,
+        min(people, int(batch)),
         lambda size: (*fixed, _even(people, size), shared, group, extra),
+        asked=not isinstance(batch, Guess),
     )
 
 

@@ -112,6 +112,12 @@ def devices_for(work: float, count: int | None) -> list[Any]:
     return usable[:count]
 
 
+def device_of(tree: PyTree) -> jax.Device:
+    """Where a program on these arrays runs: the device that they are tied to, or else the first."""
+    tied = (leaf.device for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False))
+    return next(tied, None) or devices()[0]
+
+
 def beside(tree: PyTree, other: PyTree) -> PyTree:
     """Put arrays on the device to which `other` is tied, if any."""
     leaf = jax.tree.leaves(other)[0]

@@ -187,7 +187,7 @@ class ChoiceHouseholds(Households):
     def _log_law(self, law: FirstState, tastes: Tastes) -> Float[Array, "brands people"]:
         people = tastes.shape[1]
         batch = batch_size(people, law.log_available.size)
-        if batch == people:
+        if batch >= people:
             return law.log_law(tastes, self.homes)  # type: ignore[arg-type]
         batch += -batch % _VECTOR
         picks = np.resize(np.arange(people), (-(-people // batch), batch))

@@ -23,7 +23,7 @@ from dchoice.parts.composition import Composition
 from dchoice.parts.part import ChoiceSets
 from dchoice.parts.rules.probit import NormalErrors
 from dchoice.parts.tastes.recipes import Recipe
-from dchoice.runtime.batches import PersonFunction, gather_on_host
+from dchoice.runtime.batches import Guess, PersonFunction, gather_on_host, narrowed
 
 _SLOPE_DRAWS = 48
 
@@ -183,6 +183,9 @@ class TransitionMoments:
     def _run(self, function: PersonFunction, theta: Theta, groups: list[Person]) -> list[tuple]:
         # Every alternative is simulated, so a person takes more room than in the likelihood.
         batches = [-(-2 * batch // self.observed.shape[1]) for batch in self._likelihood.batches]
+        if isinstance(self._likelihood.batches[0], Guess):
+            wider = self.observed.shape[1] * (len(theta) if function is _slopes else 1) / 2
+            batches = [narrowed(batch, wider) for batch in self._likelihood.batches]
         return gather_on_host(function, (self._likelihood.kernel, theta), groups, batches)
 
     def _first_two(self, results: list[tuple]) -> tuple[np.ndarray, np.ndarray]:
