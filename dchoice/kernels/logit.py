@@ -4,12 +4,15 @@ Utilities enter as gaps, rival minus chosen, which drops one alternative from ev
 lie on the last axis, where the hardware vectorises.
 """
 
+import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from dchoice.kernels.linalg import halved, pair_places, reduced
@@ -20,6 +23,7 @@ ABSENT = -1e30
 _MOST_PAIRED = 8
 
 Gaps = Float[Array, "rivals occasions draws"]
+Totals = Float[Array, "occasions draws"]
 
 
 @jax.custom_jvp
@@ -65,28 +69,92 @@ def _log_prob_and_rivals_jvp(
     return (value, rivals), (-mean.sum(axis=0), rivals * (tangents[0] - mean))
 
 
-def expansion(
-    gaps: Gaps, x: Float[Array, "rivals occasions columns"]
-) -> tuple[
-    Float[Array, " draws"], Float[Array, "columns draws"], Float[Array, "columns columns draws"]
-]:
-    """`sequence_log_prob`, its gradient and minus its Hessian in the weights of the columns `x`.
+class Factored(NamedTuple):
+    """The gaps common + x @ weights, not yet multiplied out over the draws."""
 
-    The last is the covariance of x under the choice probabilities, summed over occasions.
+    common: Float[Array, "rivals occasions"]
+    x: Float[Array, "rivals occasions varying"]
+    weights: Float[Array, "varying draws"]
+
+    def multiplied(self) -> Gaps:
+        """The gaps, by one matrix product."""
+        if not len(self.weights):
+            return self.common[..., None]
+        # The common part goes in as one more column. Added afterwards, XLA would work it out
+        # again inside every loop over the draws.
+        x = jnp.concatenate([self.x, self.common[..., None]], axis=-1)
+        weights = jnp.concatenate([self.weights, jnp.ones_like(self.weights[:1])])
+        return (x.reshape(-1, len(weights)) @ weights).reshape(*self.common.shape, -1)
+
+    def less(self, level: Totals | float) -> Gaps:
+        """The gaps less a level, spelled out so that they fuse with whatever reads them."""
+        columns = (self.x[..., k, None] * row for k, row in enumerate(self.weights))
+        return sum(columns, start=self.common[..., None] - level)
+
+
+@jax.custom_jvp
+def fused_log_prob(gaps: Factored) -> tuple[Float[Array, " draws"], Totals]:
+    """`sequence_log_prob`, and each occasion's log(1 + sum_j exp(gaps[j, t])).
+
+    This is the form for an accelerator, where memory is slower than exponentials. Each thread
+    works out its own gaps, so the value stores none of them and the gradient one array.
     """
-    columns, draws = x.shape[-1], gaps.shape[-1]
-    value, rivals = log_prob_and_rivals(gaps)
+    chosen = ((0, 1), (0, 0), (0, 0))
+    every = Factored(jnp.pad(gaps.common, chosen[:2]), jnp.pad(gaps.x, chosen), gaps.weights)
+    totals = jax.lax.reduce(every.less(0), np.asarray(ABSENT, gaps.x.dtype), _log_add, (0,))
+    return -_over_occasions(totals), totals
+
+
+@functools.partial(fused_log_prob.defjvp, symbolic_zeros=True)
+def _fused_log_prob_jvp(primals: tuple[Factored], tangents: tuple[Factored]) -> tuple:
+    (gaps,), (change,) = primals, tangents
+    moves = []
+    if not isinstance(change.common, SymbolicZero):
+        moves.append(change.common[..., None])
+    if not isinstance(change.x, SymbolicZero):
+        moves.append(change.x @ gaps.weights)
+    if not isinstance(change.weights, SymbolicZero):
+        moves.append(gaps.x @ change.weights)
+    value, totals = fused_log_prob(gaps)
+    mean = (rivals_given(gaps, totals) * functools.reduce(jnp.add, moves)).sum(axis=0)
+    return (value, totals), (-mean.sum(axis=0), mean)
+
+
+def rivals_given(gaps: Factored, totals: Totals) -> Gaps:
+    """Each rival's choice probability, given the totals of `fused_log_prob`."""
+    # Beside a huge gap, rounding could leave a logarithm that overflows.
+    return jnp.exp(jnp.minimum(gaps.less(totals), 1))
+
+
+def expansion(
+    rivals: Gaps, x: Float[Array, "rivals occasions columns"], fused: bool = False
+) -> tuple[Float[Array, "columns draws"], Float[Array, "columns columns draws"]]:
+    """The gradient of `sequence_log_prob` and minus its Hessian, in the weights of the columns `x`.
+
+    The second is the covariance of x under the `rivals`' probabilities, summed over occasions. The
+    `fused` form is for an accelerator.
+    """
+    columns, draws = x.shape[-1], rivals.shape[-1]
     row, column = np.triu_indices(columns)
     left, right = x[..., row], x[..., column]
     both = jnp.concatenate([x, left * right], axis=-1).reshape(-1, columns + len(row))
     moments = both.T @ rivals.reshape(-1, draws)
-    if len(x) <= _MOST_PAIRED:
+    if fused:
+        if len(x) <= _MOST_PAIRED:
+            one, other = (
+                sum(k.T[..., None] * p for k, p in zip(side, rivals)) for side in (left, right)
+            )
+        else:
+            means = (x.transpose(0, 2, 1)[..., None] * rivals[:, None]).sum(axis=0)
+            one, other = means[row], means[column]
+        squares = _over_occasions(one * other)
+    elif len(x) <= _MOST_PAIRED:
         crossed, pairs = left[:, None] * right, rivals[:, None] * rivals
         squares = crossed.reshape(-1, len(row)).T @ pairs.reshape(-1, draws)
     else:
         means = jnp.einsum("jtc,jtr->tcr", x, rivals)
         squares = halved(jnp.add, means[:, row] * means[:, column])
-    return value, -moments[:columns], (moments[columns:] - squares)[pair_places(columns)]
+    return -moments[:columns], (moments[columns:] - squares)[pair_places(columns)]
 
 
 def gauss_newton(
@@ -129,6 +197,24 @@ def log_sum(log_probs: Float[Array, " draws"]) -> Float[Array, ""]:
     """The log of the sum of the probabilities."""
     peak = jax.lax.stop_gradient(log_probs.max())
     return peak + jnp.log(jnp.exp(log_probs - peak).sum())
+
+
+def _log_add(one: Array, other: Array) -> Array:
+    # One comparison decides both parts, so that the derivative is right at a tie.
+    is_larger = one > other
+    high, low = jnp.where(is_larger, one, other), jnp.where(is_larger, other, one)
+    return high + jnp.log1p(jnp.exp(low - high))
+
+
+def _over_occasions(values: Float[Array, "*rows occasions draws"]) -> Float[Array, "*rows draws"]:
+    """Their sum. For a sum of 32 terms or more, XLA would transpose a GPU's arrays first."""
+    *rows, occasions, draws = values.shape
+    if occasions < 32:
+        return values.sum(axis=-2)
+    blocks = -(-occasions // 31)
+    padded = jnp.pad(values, [(0, 0)] * len(rows) + [(0, -occasions % blocks), (0, 0)])
+    sums = padded.reshape(*rows, blocks, -1, draws).sum(axis=-2)
+    return _over_occasions(jax.lax.optimization_barrier(sums))
 
 
 def _larger(one: Array, other: Array) -> Array:

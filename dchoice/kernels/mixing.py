@@ -131,10 +131,10 @@ def _over_occasions(
 
     def of(x: Array, offsets: Array) -> tuple:
         gaps = gaps_of(x, offsets, weights)
-        if second:
-            logs, slopes, information = jax.lax.optimization_barrier(expansion(gaps, x))
-            return logs, slopes, -information
         logs, rivals = log_prob_and_rivals(gaps)
+        if second:
+            logs, slopes, information = jax.lax.optimization_barrier((logs, *expansion(rivals, x)))
+            return logs, slopes, -information
         return logs, -x.reshape(offsets.size, -1).T @ rivals.reshape(offsets.size, -1), None
 
     def add(block: Array, totals: tuple) -> tuple:

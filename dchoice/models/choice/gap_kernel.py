@@ -13,7 +13,17 @@ from jaxtyping import Array, Float, Int
 from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.estimation.panel import Expansion, Person
-from dchoice.kernels.logit import ABSENT, expansion, gauss_newton, log_sum, sequence_log_prob
+from dchoice.kernels.logit import (
+    ABSENT,
+    Factored,
+    expansion,
+    fused_log_prob,
+    gauss_newton,
+    log_prob_and_rivals,
+    log_sum,
+    rivals_given,
+    sequence_log_prob,
+)
 from dchoice.models.choice.gaps import Gaps, Owned, estimated_decay, gap_layout, gaps_on_device
 from dchoice.models.choice.kernels import Choices, Cost, Members
 from dchoice.models.choice.taste_kernel import TasteKernel
@@ -24,6 +34,9 @@ from dchoice.parts.part import ChoiceSets, Theta
 from dchoice.parts.rules.extreme_value import ExtremeValue, Logit
 from dchoice.parts.tastes.integration import Integration
 from dchoice.parts.tastes.recipes import Points
+
+# A draw's curvature has the square of so many entries.
+_MOST_FUSED_COLUMNS = 128
 
 
 @final
@@ -40,7 +53,11 @@ class GapKernel(TasteKernel):
         x = data.at_decay(estimated_decay(self.model, theta))
         values, log_weights = self._tastes(theta, person)
         location = self.model.tastes.means.location(theta, data.traits)
-        log_probs = sequence_log_prob(self._gaps(theta, data, x, location, values)) + log_weights
+        if self.is_fused:
+            log_probs = fused_log_prob(self._factored(data, x, location, values))[0]
+        else:
+            log_probs = sequence_log_prob(self._gaps(theta, data, x, location, values))
+        log_probs += log_weights
         if first is not None:
             home, opening = data.extra
             beta = self._weights(location, values)
@@ -52,34 +69,59 @@ class GapKernel(TasteKernel):
         """It goes by way of each draw's curvature in its utility weights.
 
         That curvature stands in for the occasions, so they are gone through once and not once
-        for each parameter.
+        for each parameter. An estimated decay enters by its Taylor series: loyalty's first two
+        derivatives in it are further columns.
         """
         tastes, data = self.model.tastes, person.data
-        if not self._expansion_pays(*data.x.shape):
+        if not self._expansion_pays(*data.present.shape):
             return super().expansion(theta, person)
+
+        location = tastes.means.location(theta, data.traits)
+        decay = estimated_decay(self.model, theta)
 
         def weights_at(at: Theta) -> tuple[Array, Array]:
             values, log_weights = self._tastes(at, person)
-            return self._weights(tastes.means.location(at, data.traits), values), log_weights
+            weights = self._weights(tastes.means.location(at, data.traits), values)
+            if decay is None:
+                return weights, log_weights
+            change = estimated_decay(self.model, at) - decay
+            series = weights[-1] * change, weights[-1] * change**2 / 2
+            return jnp.vstack([weights, *series]), log_weights
 
-        location = tastes.means.location(theta, data.traits)
-        values, _ = self._tastes(theta, person)
-        centre = self._weights(location, values)
-        gaps = self._gaps(theta, data, data.x, location, values)
-        value, slopes, information = expansion(gaps, data.x)
+        x = data.at_decay(decay)
+        gaps = self._factored(data, x, location, self._tastes(theta, person)[0])
+        if self.is_fused:
+            value, totals = fused_log_prob(gaps)
+            rivals = rivals_given(gaps, totals)
+        else:
+            value, rivals = log_prob_and_rivals(gaps.multiplied())
+        slopes, information = expansion(rivals, self._all_columns(data, x, decay), self.is_fused)
 
-        def quadratic(at: Theta) -> Float[Array, ""]:
+        log_probs = value + weights_at(theta)[1]
+        shares = jax.nn.softmax(log_probs)
+
+        def linear(at: Theta) -> tuple[Float[Array, ""], tuple[Array, Array]]:
             weights, log_weights = weights_at(at)
-            moves = weights - centre
-            bends = (information * moves[:, None]).sum(axis=0)
-            return log_sum(value + (moves * (slopes - bends / 2)).sum(axis=0) + log_weights)
+            logs = (slopes * weights).sum(axis=0) + log_weights
+            return shares @ logs, (weights, logs)
 
-        def gradient(at: Theta) -> tuple[Array, tuple[Array, Array]]:
-            found = jax.value_and_grad(quadratic)(at)
-            return found[1], found
+        # Those of each draw's log probability, as if that were linear in the weights.
+        hessian, (moves, scores) = jax.jacfwd(jax.grad(linear, has_aux=True))(theta)
+        gradient = shares @ scores
+        bends = (information[..., None] * moves[:, None]).sum(axis=0) * shares[:, None]
+        hessian -= jnp.einsum("kdp,kdq->pq", moves, bends)
+        hessian += (scores - gradient).T @ (shares[:, None] * (scores - gradient))
+        return log_sum(log_probs), gradient, hessian
 
-        hessian, found = jax.jacfwd(gradient, has_aux=True)(theta)
-        return *found, hessian
+    def widening(self, size: int, group: Person) -> float:
+        rivals, occasions = group.data.present.shape[1:]
+        if not self.is_fused:
+            return size
+        if not self._expansion_pays(rivals, occasions):
+            return 5 * size
+        columns = self._columns
+        arrays = (rivals + 1 + columns) * occasions + 2 * columns * (columns + 2 * size)
+        return arrays / self._arrays(rivals, occasions)
 
     def _expanded_at(self, theta: Theta, data: Gaps, coefficients: Callable) -> Callable:
         def gaps_at(index: Array) -> Array:
@@ -113,9 +155,21 @@ class GapKernel(TasteKernel):
         law = 0 if first is None else first.work * (method.count if method else 1)
         # XLA's batched matrix products are slower than its plain ones.
         fewest = 5 if first is None else 1
-        # With few occasions, the tastes at the points take most of an accelerator's memory.
-        points = method.count * method.latent if method and runtime.plan().is_accelerator else 0
-        return Cost(work, alternatives, lambda length: work * length + law + points, law, fewest)
+
+        def footprint(length: int) -> int:
+            if method is None or not runtime.plan().is_accelerator:
+                return work * length + law
+            # Unless they are fused, the gaps are stored several times over.
+            arrays = self._arrays(alternatives - 1, length) * (1 if self.is_fused else 10)
+            return arrays * method.count // 10 + law
+
+        return Cost(work, alternatives, footprint, law, fewest)
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether it takes the form that never stores the gaps, as suits an accelerator."""
+        is_logit = isinstance(self.model.rule, Logit)
+        return is_logit and self.method is not None and runtime.plan().is_accelerator
 
     @property
     def first_state(self) -> FirstState | None:
@@ -134,15 +188,38 @@ class GapKernel(TasteKernel):
         every = range(self.model.tastes.means.columns)
         return np.array(every if self.owned is None else self.owned.kept, int)
 
-    def _expansion_pays(self, rivals: int, occasions: int, columns: int) -> bool:
+    @property
+    def _columns(self) -> int:
+        """The width of `_all_columns`."""
+        return self.model.tastes.means.columns + 2 * self.estimates_decay
+
+    def _arrays(self, rivals: int, occasions: int) -> int:
+        """How many numbers for each draw the fused gradient stores."""
+        return (rivals + 1) * occasions + 4 * (1 + len(self.model.tastes.random))
+
+    def _expansion_pays(self, rivals: int, occasions: int) -> bool:
         """Whether `expansion` may go by the weights, and gains by it."""
-        is_linear = isinstance(self.model.rule, Logit) and not self.estimates_decay
-        if self.method is None or not is_linear or (self.first_state, self.owned) != (None, None):
+        if self.method is None or self.first_state or not isinstance(self.model.rule, Logit):
             return False
+        if self.is_fused:
+            return self._columns <= _MOST_FUSED_COLUMNS
         # It takes longer to compile, holds every pair of rivals, and grows with columns squared.
         gaps = rivals * occasions * self.method.count
         fits = rivals <= 20 and rivals * gaps <= 2**23
-        return gaps >= 2**13 and fits and columns**2 <= min(144, 2 * rivals * occasions)
+        is_narrow = self._columns**2 <= min(144, 2 * rivals * occasions)
+        return gaps >= 2**13 and fits and is_narrow and not (self.estimates_decay or self.owned)
+
+    def _all_columns(
+        self, data: Gaps, x: Array, decay: Float[Array, ""] | None
+    ) -> Float[Array, "rivals occasions columns"]:
+        """`x` with any owned columns written out, and then loyalty's slope and bend in a decay."""
+        if (owned := self.owned) is not None:
+            origin = jnp.zeros(self.model.tastes.means.columns, x.dtype)
+            x = jax.jacfwd(lambda at, x=x: owned.gaps(data, at) + x @ at[self._kept])(origin)
+        if decay is None:
+            return x
+        slope_at = jax.jacfwd(lambda at: data.at_decay(at)[..., -1:])
+        return jnp.concatenate([x, *jax.jvp(slope_at, (decay,), (jnp.ones_like(decay),))], axis=-1)
 
     @property
     def _others(self) -> int:
@@ -156,38 +233,32 @@ class GapKernel(TasteKernel):
         self, theta: Theta, data: Gaps, x: Array, location: Array, values: Array
     ) -> Float[Array, "rivals occasions draws"]:
         """Each rival's linked value less the chosen alternative's."""
-        rule, present = self.model.rule, data.present & data.counted
-        own = 0 if self.owned is None else self.owned.gaps(data, location)
-        gaps = self._utilities(x, jnp.where(present, own, ABSENT).astype(x.dtype), location, values)
+        rule, gaps = self.model.rule, self._factored(data, x, location, values).multiplied()
         if isinstance(rule, Logit):
             return gaps
         assert isinstance(rule, ExtremeValue)
-        offered = jnp.pad(present, ((0, 1), (0, 0)), constant_values=True)[..., None]
+        offered = jnp.pad(data.present & data.counted, ((0, 1), (0, 0)), constant_values=True)[
+            ..., None
+        ]
         every = jnp.pad(gaps, ((0, 1), (0, 0), (0, 0)))
         linked = rule.link(theta, every, offered, data.order[..., None], 0)
         return linked[:-1] - linked[-1]
 
-    def _utilities(
+    def _factored(
         self,
+        data: Gaps,
         x: Float[Array, "rivals occasions columns"],
-        offset: Float[Array, "rivals occasions"],
         location: Float[Array, " columns"],
         values: Float[Array, "random draws"],
-    ) -> Float[Array, "rivals occasions draws"]:
-        """offset + x @ weights. Columns whose weight all draws share are multiplied only once."""
+    ) -> Factored:
+        """The gaps in utility. Columns whose weight all draws share are multiplied only once."""
         utility, random = self.model.utility, self.model.tastes.random
+        owned = 0 if self.owned is None else self.owned.gaps(data, location)
+        common = jnp.where(data.present & data.counted, owned, ABSENT).astype(x.dtype)
         varying = np.arange(len(location)) if utility.money in random else np.array(random, int)
-        shared, place = np.setdiff1d(self._kept, varying), self._kept.searchsorted
-        common = offset + x[..., place(shared)] @ utility.weights(location[:, None])[shared, 0]
-        if not len(varying):
-            return common[..., None]
         if len(varying) == len(location):
-            own, weights = x, self._weights(location, values)
-        else:
-            own = x[..., place(varying)]
-            weights = values * (1 if utility.money is None else -location[utility.money])
-        # The common part goes in as one more column. Added afterwards, XLA would work it out
-        # again inside every loop over the draws.
-        own = jnp.concatenate([own, common[..., None]], axis=-1)
-        weights = jnp.concatenate([weights, jnp.ones_like(weights[:1])])
-        return (own.reshape(-1, len(weights)) @ weights).reshape(*common.shape, -1)
+            return Factored(common, x, self._weights(location, values))
+        shared, place = np.setdiff1d(self._kept, varying), self._kept.searchsorted
+        common += x[..., place(shared)] @ utility.weights(location[:, None])[shared, 0]
+        weights = values * (1 if utility.money is None else -location[utility.money])
+        return Factored(common, x[..., place(varying)], weights)

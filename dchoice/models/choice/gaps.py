@@ -79,8 +79,12 @@ class Owned(eqx.Module):
         """What they add to each rival's utility, less the chosen alternative's."""
         assert data.sources is not None
         weights = jnp.append(location, 0)[self.table]
-        each = (weights[data.order] * data.sources).sum(axis=-1)
-        return each[:-1] - each[-1]
+        # Indexing by `order` would have a scatter for its gradient, which a GPU adds in any order.
+        is_chosen = data.order[-1] == np.arange(len(weights))[:, None]
+        is_before = (data.order[-1] > np.arange(len(weights) - 1)[:, None])[..., None]
+        rivals = jnp.where(is_before, weights[:-1, None], weights[1:, None]) * data.sources[:-1]
+        chosen = (is_chosen.T.astype(weights.dtype) @ weights) * data.sources[-1]
+        return (rivals - chosen).sum(axis=-1)
 
 
 def gap_layout(

@@ -1,5 +1,6 @@
 """Random coefficients: from standard normal variables to one person's tastes."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -149,11 +150,16 @@ class Tastes(Part):
         """Every coefficient, given the random ones."""
         if len(self.random) == len(location):
             return values
-        shape = (*values.shape[:-2], len(location), values.shape[-1])
-        source = np.arange(len(location))
-        source[self.random] = len(location) + np.arange(len(self.random))
-        both = jnp.concatenate([jnp.broadcast_to(location[:, None], shape), values], axis=-2)
-        return both[..., source, :]
+        blocks, first, taken = [], 0, 0
+        for is_random, run in itertools.groupby(map(bool, self.distributions)):
+            count = len(list(run))
+            shape = *values.shape[:-2], count, values.shape[-1]
+            if is_random:
+                blocks.append(values[..., taken : taken + count, :])
+            else:
+                blocks.append(jnp.broadcast_to(location[first : first + count, None], shape))
+            first, taken = first + count, taken + count * is_random
+        return jnp.concatenate(blocks, axis=-2)
 
 
 def index_sds(factor: Float[Array, "random latent"]) -> Float[Array, " random"]:
