@@ -19,6 +19,8 @@ Theta = Float[Any, " size"]  # A JAX or NumPy vector.
 
 # With more parameters than this, the scores' outer product is worth a call to BLAS.
 _MANY = 50
+# Up to so many stored draws, an accelerator goes through them all in next to no time.
+_FEW_DRAWS = 2**23
 
 
 class Evaluation(NamedTuple):
@@ -169,11 +171,25 @@ class HostLikelihood(Likelihood):
 
 
 def with_fewer_draws(draws: PyTree) -> PyTree:
-    """The first quarter or less of each array's last axis: a power of two, as suits Sobol's."""
-    stays = runtime.is_traced(draws) or runtime.plan().is_accelerator
+    """The first quarter or less of each array's last axis: a power of two, as suits Sobol's.
 
-    def first(each: Any) -> Any:
-        return (each if stays else np.asarray(each))[..., : 1 << (each.shape[-1].bit_length() - 3)]
+    Where an accelerator would take longer to compile for fewer than to go through them all, those
+    few are repeated to fill the axis. That gives the same gradient from the same program.
+    """
+    if runtime.is_traced(draws):
+        return _first_draws(draws, False)
+    if not runtime.plan().is_accelerator:
+        return _first_draws(jax.tree.map(np.asarray, draws), False)
+    is_small = sum(leaf.size for leaf in jax.tree.leaves(draws)) <= _FEW_DRAWS
+    return runtime.compiled(_first_draws, False, "repeated")(draws, is_small)
+
+
+def _first_draws(draws: PyTree, repeated: bool) -> PyTree:
+    def first(leaf: Any) -> Any:
+        count = leaf.shape[-1]
+        few = 1 << (count.bit_length() - 3)
+        is_filled = repeated and count % few == 0
+        return jnp.tile(leaf[..., :few], count // few) if is_filled else leaf[..., :few]
 
     return jax.tree.map(first, draws)
 
