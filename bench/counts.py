@@ -12,6 +12,7 @@ import os
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
+import collections
 import dataclasses
 import functools
 import re
@@ -72,6 +73,8 @@ def show(title: str, programs: list[h100.Counted], per: float = 1) -> None:
 
 def _show_heaviest(program: h100.Counted, count: int) -> None:
     # A launch costs about as much as moving 10 MB.
+    loops = collections.Counter(kernel.times for kernel in program.module.kernels())
+    print("      " + " + ".join(f"{kernels} x {times:g}" for times, kernels in loops.items()))
     kernels = sorted(program.module.kernels(), key=lambda k: -k.times * max(k.bytes, 1e7))
     for instruction, times, moved, _ in kernels[:count]:
         shape = re.sub(r"\{[^}]*\}", "", instruction.shape)[:60]
@@ -97,9 +100,10 @@ def in_a_users_program(title: str, job: workloads.Job, hessian: bool = False) ->
     """`model.likelihood` under the user's own `jit`, and so without dchoice's compiler options."""
     functions = {"gradient": jax.value_and_grad(lambda theta, terms: terms(theta).sum())}
     functions |= {"hessian": lambda theta, terms: terms.hessian(theta)} if hessian else {}
-    uncentred = mock.patch.object(PanelLikelihood, "adapt", lambda likelihood, _: likelihood)
-    with plans.forced(h100.PLAN), runtime.precision(), uncentred:
-        likelihood = job.model.likelihood(job.data)
+    with plans.forced(h100.PLAN), runtime.precision():
+        # Centring the draws changes no shape.
+        with mock.patch.object(PanelLikelihood, "_is_adaptive", False):
+            likelihood = job.model.likelihood(job.data)
         arguments = likelihood.start, likelihood
         programs = [h100.Counted(f, arguments, {}, name) for name, f in functions.items()]
     for program in programs:

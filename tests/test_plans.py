@@ -256,3 +256,72 @@ def test_a_family_that_fails_does_not_cost_the_check_the_later_ones(monkeypatch,
     assert main(["check"]) == 3
     failed, differs, agrees = capsys.readouterr().out.splitlines()[-3:]
     assert "FAILED with ZeroDivisionError" in failed and "DIFFERS" in differs and "agrees" in agrees
+
+
+PROBITS = {
+    "tilted": dc.Probit(
+        "price + feat",
+        person_effects=dc.Independent(),
+        ar1="by_alternative",
+        random=NORMAL,
+        loyalty=dc.Smoothed(),
+        draws=8,
+    ),
+    "plain": dc.Probit("price", shocks=dc.Full(), integration="ghk", draws=8),
+}
+LOGITS = {
+    "decay": dc.MixedLogit(
+        "price + feat", random={"loyalty": "normal"} | NORMAL, loyalty=dc.Smoothed(), draws=16
+    ),
+    "money": dc.MixedLogit(
+        "price + feat", random={"price": "-lognormal", "feat": "triangular"}, wtp="price", draws=16
+    ),
+    "indexed": dc.MixedLogit(
+        "price | income", random=NORMAL, loyalty=dc.Smoothed(), shifts={"price": "income"}, draws=16
+    ),
+    "long": dc.MixedLogit("0 + price + feat", random=NORMAL, integration="quadrature", draws=5),
+}
+SHAPES = {
+    "indexed": {"brands": list("abcdefghijklmn"), "people": 60},
+    "long": {"people": 8, "occasions": 40},
+}
+
+
+@pytest.mark.parametrize("name", cases(PROBITS | LOGITS, "plain"))
+def test_the_accelerators_forms_have_the_terms_scores_and_hessian_of_the_cpus(name, x64):
+    model, panel = (PROBITS | LOGITS)[name], small_panel(**SHAPES.get(name, {"people": 30}))
+    usual = fitted_likelihood(model, panel) if name in PROBITS else model.likelihood(panel)
+    usual = usual.adapt(usual.start) if name in PROBITS else usual
+    noise = np.random.default_rng(0).normal(0, 0.2, len(usual.start))
+    theta = np.asarray(usual.start + noise * usual.scale)
+    expected = *usual.terms_and_scores(theta), usual.hessian(theta)
+    with wide():
+        likelihood = model.likelihood(panel)
+        found = *likelihood.terms_and_scores(theta), likelihood.hessian(theta)
+    assert name != "indexed" or likelihood.kernel.owned is not None
+    # The devices round their draws to float32 in different ways.
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-5 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("name", cases(["decay", "tilted"], "tilted"))
+def test_a_users_own_derivatives_go_through_those_forms_in_several_batches(name, x64):
+    with plans.forced(plans.Plan(True, 2**17)):
+        likelihood = (PROBITS | LOGITS)[name].likelihood(small_panel(people=30))
+        theta = likelihood.start
+        direction = np.random.default_rng(0).normal(size=len(theta))
+        gradient = jax.jit(jax.grad(lambda at: likelihood(at).sum()))
+        slope, bend = jax.jit(lambda at: jax.jvp(gradient, (at,), (direction,)))(theta)
+        terms, scores = likelihood.terms_and_scores(theta)
+        np.testing.assert_allclose(jax.jit(likelihood)(theta), terms, rtol=1e-10)
+        np.testing.assert_allclose(slope, scores.sum(axis=0), rtol=1e-8)
+        np.testing.assert_allclose(bend, likelihood.hessian(theta) @ direction, rtol=1e-7)
+
+
+@thorough
+def test_a_probit_that_is_not_packed_takes_the_one_pass_hessian(x64):
+    model, panel = PROBITS["tilted"], small_panel(people=30, ragged=False)
+    with wide():
+        packed, padded = (model.likelihood(panel, batch_size=size) for size in (None, 16))
+        assert type(packed) is not type(padded)
+        np.testing.assert_allclose(*(k.hessian(packed.start) for k in (packed, padded)), rtol=1e-7)

@@ -103,7 +103,7 @@ class PanelLikelihood(Likelihood):
     parameters: Parameters = eqx.field(static=True)
 
     def __call__(self, theta: Theta) -> Float[Array, " terms"]:
-        return _terms((self, self._checked(theta)))
+        return terms_with_scores((self, self._checked(theta)))
 
     def terms_and_scores(
         self, theta: Theta
@@ -285,18 +285,19 @@ _map_traced = jax.jit(map_traced, static_argnames=("function", "batch"))
 
 
 @eqx.filter_custom_jvp
-def _terms(inputs: tuple[PanelLikelihood, Theta]) -> Float[Array, " terms"]:
+def terms_with_scores(inputs: tuple[Likelihood, Theta]) -> Float[Array, " terms"]:
+    """A likelihood's terms at theta, whose derivative is its scores from the same pass."""
     likelihood, theta = inputs
-    return likelihood._weighted(_term, theta)
+    return likelihood._terms_alone(theta)
 
 
-@_terms.def_jvp
+@terms_with_scores.def_jvp
 def _terms_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     ((likelihood, theta),) = primals
     ((data_tangent, theta_tangent),) = tangents
     if theta_tangent is None or jax.tree.leaves(data_tangent):
         # A derivative in the data, which the scores do not hold.
-        return eqx.filter_jvp(lambda both: both[0]._weighted(_term, both[1]), primals, tangents)
+        return eqx.filter_jvp(lambda both: both[0]._terms_alone(both[1]), primals, tangents)
     terms, scores = likelihood.terms_and_scores(theta)
     return terms, jnp.matmul(scores, theta_tangent, precision="highest")
 

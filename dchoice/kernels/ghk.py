@@ -77,10 +77,10 @@ def draw_in_turn(
 @jax.custom_jvp
 def _in_turn(forms: Array, effects: Array, uniforms: Array, spreads: Array | None) -> tuple:
     """The variables, their standard normal draws, and the log of the mass below each bound."""
-    return in_turn_with_slopes(forms, effects, uniforms, spreads)[:3]
+    return _in_turn_with_slopes(forms, effects, uniforms, spreads)[:3]
 
 
-def in_turn_with_slopes(
+def _in_turn_with_slopes(
     forms: Array, effects: Array, uniforms: Array, spreads: Array | None
 ) -> tuple:
     """`_in_turn`, and then the slopes of the log mass and of the standard draw in the bound."""
@@ -103,7 +103,7 @@ def _in_turn_jvp(primals: tuple, tangents: tuple) -> tuple:
     """
     _, effects, _, spreads = primals
     d_forms, d_effects, _, d_spreads = tangents
-    variables, standard, log_mass, hazard, slope = in_turn_with_slopes(*primals)
+    variables, standard, log_mass, hazard, slope = _in_turn_with_slopes(*primals)
     earlier = np.tri(len(variables), k=-1, dtype=bool)[:, None]
     moved = d_forms + jnp.matmul(jnp.where(earlier, d_effects, 0), variables, precision="highest")
 

@@ -6,6 +6,7 @@ their inputs, each times the adjoint of its output. One reverse pass gives the a
 autodiff would take one for each parameter. The covariance of the draws' gradients completes it.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -13,11 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dchoice.kernels.ghk import in_turn_with_slopes, substitute
-from dchoice.kernels.panel_ghk import Perturbations, Steps, running_log_probs
+from dchoice.kernels.ghk import log_mean_exp
+from dchoice.kernels.ghk_forms import Recursions
+from dchoice.kernels.normal import draw_and_slopes
+from dchoice.kernels.panel_ghk import Paths, Perturbations, Steps
 
 
 def curvature(
+    recursions: Recursions,
     steps_at: Callable[[Float[Array, " size"]], Steps],
     theta: Float[Array, " size"],
     present: Bool[Array, "occasions rivals"],
@@ -25,43 +29,39 @@ def curvature(
     weights: Float[Array, " occasions"],
     uniforms: Float[Array, "occasions rivals draws"],
 ) -> Float[Array, "size size"]:
-    """The Hessian of the weighted sum of `running_log_probs` at the `ends`, for tilted steps."""
+    """The Hessian of the weighted sum of the log-probabilities at the `ends`, for tilted steps."""
 
-    def total(steps: Steps, perturbations: Perturbations) -> Float[Array, ""]:
-        return (weights * ends) @ running_log_probs(steps, present, ends, uniforms, perturbations)
+    def total(steps: Steps, perturbations: Perturbations) -> tuple[Float[Array, ""], Paths]:
+        paths = recursions.draw_paths(steps, present, ends, uniforms, perturbations)
+        return (weights * ends) @ log_mean_exp(paths.log_weights), paths
 
-    def slope(at: Array) -> tuple[tuple[Array, Steps], tuple[Steps, Perturbations]]:
+    def slope(at: Array) -> tuple[tuple[Array, Steps], tuple[Steps, Perturbations, Paths]]:
         steps, back = jax.vjp(steps_at, at)
         shapes = steps.forms.shape[:-1], steps.persistence.shape, ends.shape
-        perturbations = Perturbations(
-            *(jnp.zeros((*each, uniforms.shape[-1]), at.dtype) for each in shapes)
-        )
-        of_steps, adjoints = jax.grad(total, (0, 1))(jax.lax.stop_gradient(steps), perturbations)
-        return (back(of_steps)[0], steps), (steps, adjoints)
+        zeros = Perturbations(*(jnp.zeros((*each, draws), at.dtype) for each in shapes))
+        gradients = jax.grad(total, (0, 1), has_aux=True)
+        (of_steps, adjoints), paths = gradients(jax.lax.stop_gradient(steps), zeros)
+        return (back(of_steps)[0], steps), (steps, adjoints, paths)
 
-    (of_steps, changes), (steps, adjoints) = jax.jacfwd(slope, has_aux=True)(theta)
-    state, draws = steps.persistence.shape[1], uniforms.shape[-1]
+    draws = uniforms.shape[-1]
+    (of_steps, changes), (steps, adjoints, paths) = jax.jacfwd(slope, has_aux=True)(theta)
     start = (
-        jnp.zeros((state, draws), theta.dtype).at[-1].set(1),
-        jnp.zeros((state, len(theta), draws), theta.dtype),
+        jnp.zeros((steps.persistence.shape[1], len(theta), draws), theta.dtype),
         jnp.zeros((len(theta), draws), theta.dtype),
         of_steps,
     )
-    return jax.lax.scan(_occasion, start, (steps, changes, adjoints, present, ends, uniforms))[0][
-        -1
-    ]
+    inputs = steps, changes, adjoints, paths, present, ends, uniforms
+    return jax.lax.scan(functools.partial(_occasion, recursions.substitute), start, inputs)[0][-1]
 
 
-def _occasion(carry: tuple, own: tuple[Steps, Steps, Perturbations, Array, Array, Array]) -> tuple:
+def _occasion(substitute: Callable, carry: tuple, inputs: tuple) -> tuple:
     """Tangents have an axis of parameters: last in `change`, and before the draws in the rest."""
-    mean, d_mean, d_log, hessian = carry
-    step, change, adjoint, present, end, uniforms = own
+    d_mean, d_log, hessian = carry
+    step, change, adjoint, (mean, variables, _), present, end, uniforms = inputs
     earlier = np.tri(len(present), k=-1, dtype=bool)[:, None]
     effects, spreads = step.effects * earlier, step.spreads
-    assert spreads is not None and change.spreads is not None
-    values = step.forms @ mean
-    variables, standard, _, hazard, slope = in_turn_with_slopes(values, effects, uniforms, spreads)
-    bounds = values[:, 0] + effects[:, 0] @ variables
+    bounds = step.forms[:, 0] @ mean + effects[:, 0] @ variables
+    _, standard, hazard, slope = draw_and_slopes(bounds, uniforms)
 
     d_maps = jnp.concatenate([change.forms, change.effects * earlier[..., None]], axis=2)
     moved = jnp.tensordot(step.forms, d_mean, 1) + d_maps.mT @ jnp.vstack([mean, variables])
@@ -69,8 +69,8 @@ def _occasion(carry: tuple, own: tuple[Steps, Steps, Perturbations, Array, Array
     def follow(own: Array, gain: Array, d_spread: Array, draw: Array) -> tuple[Array, Array]:
         return gain * own[0] + own[1] + d_spread[:, None] * draw, own[0]
 
-    inputs = spreads[:, None] * slope, change.spreads, standard
-    d_variables, d_bounds = substitute(follow, moved, effects, *inputs)
+    factors = spreads[:, None] * slope, change.spreads, standard
+    d_variables, d_bounds = substitute(follow, moved, effects, *factors)
     after = mean + step.gains.T @ variables
     d_after = d_mean + jnp.tensordot(step.gains.T, d_variables, 1)
     d_after += jnp.einsum("ksp,kr->spr", change.gains, variables)
@@ -102,4 +102,4 @@ def _occasion(carry: tuple, own: tuple[Steps, Steps, Perturbations, Array, Array
     d_after = (
         step.persistence[:, None, None] * d_after + change.persistence[..., None] * after[:, None]
     )
-    return (step.persistence[:, None] * after, d_after, d_log * ~end, hessian), None
+    return (d_after, d_log * ~end, hessian), None

@@ -79,6 +79,11 @@ def _swept(matrix: Matrix, block: int, invert: Callable[[Array], Array]) -> Matr
     return jax.lax.fori_loop(0, len(matrix) // block, sweep, matrix)
 
 
+def diagonals(matrices: Float[Array, "*each size size"]) -> Float[Array, "*each size"]:
+    """Their diagonals, by a mask, whose derivative needs no scatter."""
+    return (matrices * np.eye(matrices.shape[-1], dtype=matrices.dtype)).sum(axis=-1)
+
+
 def sum_leading(values: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
     """The sum over the first axis, as a product, which on the CPU is several times faster."""
     ones: Any = np.ones(len(values), values.dtype)

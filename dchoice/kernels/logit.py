@@ -142,7 +142,8 @@ def expansion(
     if fused:
         if len(x) <= _MOST_PAIRED:
             one, other = (
-                sum(k.T[..., None] * p for k, p in zip(side, rivals)) for side in (left, right)
+                sum(k.T[..., None] * p for k, p in zip(side, rivals, strict=True))
+                for side in (left, right)
             )
         else:
             means = (x.transpose(0, 2, 1)[..., None] * rivals[:, None]).sum(axis=0)

@@ -36,9 +36,13 @@ def draw_and_slopes(bound: Values, uniform: Values) -> tuple[Values, Values, Val
     return tuple(_primitive.bind(*jnp.broadcast_arrays(bound, uniform)))
 
 
+def _fenced(bound: Values, uniform: Values) -> tuple[Values, ...]:
+    """On a CPU, XLA would otherwise repeat the polynomials inside each consumer of a result."""
+    results = _evaluate(*map(lax.optimization_barrier, (bound, uniform)))
+    return tuple(map(lax.optimization_barrier, results))
+
+
 def _evaluate(bound: Values, uniform: Values) -> tuple[Values, ...]:
-    # The barriers keep XLA from repeating the polynomials inside each consumer of a result.
-    bound, uniform = (lax.optimization_barrier(each) for each in (bound, uniform))
     below, half_square = bound < 0, 0.5 * bound * bound
     ratio = _tail_ratio(jnp.abs(bound))
     bell = jnp.exp(-half_square)
@@ -54,8 +58,7 @@ def _evaluate(bound: Values, uniform: Values) -> tuple[Values, ...]:
     depth, depth_ratio = _tail_inverse(_log(jnp.where(flipped, upper, lower)) - shift)
     # dz/dbound = hazard(bound) / hazard(z), and 1 / hazard(z) = p / phi(z).
     slope = hazard * _ROOT_TWO_PI * depth_ratio * jnp.where(flipped, lower / upper, 1)
-    results = _log(mass) - shift, jnp.where(flipped, depth, -depth), hazard, slope
-    return tuple(lax.optimization_barrier(each) for each in results)
+    return _log(mass) - shift, jnp.where(flipped, depth, -depth), hazard, slope
 
 
 def _jvp(primals: tuple, tangents: tuple) -> tuple:
@@ -76,9 +79,10 @@ def _batch(values: tuple, axes: tuple) -> tuple:
 # derivative would then silently go through the bit operations below.
 _primitive = Primitive("truncated_draw")
 _primitive.multiple_results = True
-_primitive.def_impl(jax.jit(_evaluate))
+_primitive.def_impl(jax.jit(_fenced))
 _primitive.def_abstract_eval(lambda bound, _: [bound.update(weak_type=False)] * 4)
 mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate))
+mlir.register_lowering(_primitive, mlir.lower_fun(_fenced), platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp
 batching.primitive_batchers[_primitive] = _batch
 

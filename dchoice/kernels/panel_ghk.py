@@ -15,7 +15,7 @@ drawing them in turn is the dense GHK simulator. A last entry of the state that 
 carries the means.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,22 @@ class Chain(NamedTuple):
     present: Bool[Array, "occasions rivals"]
     persistence: Float[Array, "occasions state"]
 
+    @classmethod
+    def of(
+        cls,
+        loadings: Rows,
+        means: Float[Array, "occasions rivals"],
+        gains: Rows,
+        sds: Float[Array, "occasions rivals"],
+        present: Bool[Array, "occasions rivals"],
+        persistence: Float[Array, "occasions state"],
+    ) -> "Chain":
+        """The chain of a filter's results, with the entry of the state that is always 1."""
+        rows = jnp.concatenate([loadings, means[..., None]], axis=-1) * present[..., None]
+        gains = jnp.concatenate([gains, jnp.zeros_like(gains[..., :1])], axis=-1)
+        kept = jnp.pad(persistence, ((0, 0), (0, 1)), constant_values=1)
+        return cls(rows, gains, sds, present, kept)
+
 
 class Tilt(NamedTuple):
     """Draw innovation k around centres[k] @ mean, with sd spreads[k], before truncating it."""
@@ -79,6 +95,15 @@ class Perturbations(NamedTuple):
     log_weights: Float[Array, "occasions draws"]
 
 
+class Paths(NamedTuple):
+    """Each draw's mean of the state on entering each occasion, and its innovations there."""
+
+    means: Float[Array, "occasions state draws"]
+    variables: Float[Array, "occasions rivals draws"]
+    # Up to and with each occasion, counted afresh after each end.
+    log_weights: Float[Array, "occasions draws"]
+
+
 def filter_chain(
     dynamics: Dynamics,
     loadings: Rows,
@@ -98,37 +123,33 @@ def filter_chain(
         covariance, filtered = jax.lax.scan(gap, covariance, own[2:])
         return _move(own[0], own[1], covariance), filtered
 
-    rows = jnp.concatenate([loadings, means[..., None]], axis=-1) * present[..., None]
-    persistence, innovation = dynamics.by_occasion(len(rows))
-    inputs = persistence, innovation, loadings * present[..., None], 1 - present.astype(rows.dtype)
+    persistence, innovation = dynamics.by_occasion(len(means))
+    absent = 1 - present.astype(means.dtype)
+    inputs = persistence, innovation, loadings * present[..., None], absent
     gains, sds = jax.lax.scan(occasion, dynamics.initial, inputs)[1]
-    gains = jnp.concatenate([gains, jnp.zeros_like(gains[..., :1])], axis=-1)
-    return Chain(
-        rows, gains, sds, present, jnp.pad(persistence, ((0, 0), (0, 1)), constant_values=1)
-    )
+    return Chain.of(loadings, means, gains, sds, present, persistence)
 
 
 def panel_log_prob(
-    chain: Chain, uniforms: Float[Array, "occasions rivals draws"], tilt: Tilt | None = None
+    chain: Chain,
+    uniforms: Float[Array, "occasions rivals draws"],
+    tilt: Tilt | None = None,
 ) -> Float[Array, ""]:
     """Simulate the log-probability that every gap is negative."""
-    ends = np.zeros(len(uniforms), bool)
-    return log_mean_exp(_running(steps_of(chain, tilt), chain.present, ends, uniforms, None)[-1])
+    inputs = steps_of(chain, tilt), chain.present, np.zeros(len(uniforms), bool), uniforms, None
+    return log_mean_exp(draw_paths(*inputs).log_weights[-1])
 
 
-def running_log_probs(
+def draw_paths(
     steps: Steps,
     present: Bool[Array, "occasions rivals"],
     ends: Bool[Array, " occasions"],
     uniforms: Float[Array, "occasions rivals draws"],
-    perturbations: Perturbations | None = None,
-) -> Float[Array, " occasions"]:
-    """`panel_log_prob` up to each occasion, counted afresh after each of the `ends`."""
-    return log_mean_exp(_running(steps, present, ends, uniforms, perturbations))
+    perturbations: Perturbations | None,
+) -> Paths:
+    """Simulate the occasions in turn. After each of the `ends`, another person's begin."""
 
-
-def _running(steps: Steps, *inputs: Any) -> Float[Array, "occasions draws"]:
-    def occasion(carry: tuple[Array, Array], own: tuple) -> tuple[tuple, Array]:
+    def occasion(carry: tuple[Array, Array], own: tuple) -> tuple[tuple, Paths]:
         (mean, total), (step, present, end, uniforms, nudge) = carry, own
         values = (step.forms.reshape(-1, len(mean)) @ mean).reshape(*step.forms.shape[:2], -1)
         values = values if nudge is None else values + nudge.values
@@ -137,10 +158,11 @@ def _running(steps: Steps, *inputs: Any) -> Float[Array, "occasions draws"]:
         total += present.astype(mean.dtype) @ log_weights + step.log_spread
         if nudge is not None:
             mean, total = mean + nudge.mean, total + nudge.log_weights
-        return (mean, total * ~end), total
+        return (mean, total * ~end), Paths(carry[0], draws, total)
 
-    blank = jnp.zeros((steps.persistence.shape[1], inputs[2].shape[-1]), inputs[2].dtype)
-    return jax.lax.scan(occasion, (blank.at[-1].set(1), blank[0]), (steps, *inputs))[1]
+    blank = jnp.zeros((steps.persistence.shape[1], uniforms.shape[-1]), uniforms.dtype)
+    inputs = steps, present, ends, uniforms, perturbations
+    return jax.lax.scan(occasion, (blank.at[-1].set(1), blank[0]), inputs)[1]
 
 
 class Ancestry(NamedTuple):

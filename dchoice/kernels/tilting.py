@@ -10,6 +10,7 @@ simulator is unbiased whatever the approximations are. They are held fixed while
 move, which keeps it smooth.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,13 +31,17 @@ class Approximations(NamedTuple):
 
 
 def look_ahead(chain: Chain, approximations: Approximations) -> Tilt:
-    """How to draw each innovation.
+    """How to draw each innovation."""
+    return widened(_given_later(chain, approximations))
+
+
+def widened(law: Tilt) -> Tilt:
+    """The tilt for innovations that have this law under the approximations.
 
     The true look-ahead is flat on one side where the quadratic falls off, so the draws are kept
     a little wider than it suggests. That about halves the variance of the weights.
     """
-    centres, spreads = _given_later(chain, approximations)
-    return Tilt(centres, jnp.sqrt(spreads * jnp.sqrt(spreads)))
+    return Tilt(law.centres, jnp.sqrt(law.spreads * jnp.sqrt(law.spreads)))
 
 
 def _given_later(chain: Chain, approximations: Approximations) -> Tilt:
@@ -68,12 +73,17 @@ def _given_later(chain: Chain, approximations: Approximations) -> Tilt:
     return Tilt(-pulls / curvatures[..., None], jax.lax.rsqrt(curvatures))
 
 
-def fit_approximations(chain: Chain, approximations: Approximations) -> Approximations:
-    """Improve the approximations by damped parallel expectation propagation, until they settle."""
+def fit_approximations(
+    chain: Chain, approximations: Approximations, marginals: Callable | None = None
+) -> Approximations:
+    """Improve the approximations by damped parallel expectation propagation, until they settle.
+
+    `marginals` may give another form of `_marginals`.
+    """
 
     def sweep(state: tuple) -> tuple:
         count, _, old = state
-        mean, variance = _marginals(chain, old)
+        mean, variance = (marginals or _marginals)(chain, old)
         # The gap's law without its own approximation, then with its exact constraint instead.
         cavity = 1 / jnp.maximum(1 / variance - old.precision, 1e-3 / variance)
         centre = cavity * (mean / variance - old.shift)

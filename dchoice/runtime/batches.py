@@ -18,9 +18,10 @@ from dchoice.runtime.memory import largest_size, run_sized
 # Called as function(shared, person), and vmapped over people.
 PersonFunction = Callable[[PyTree, PyTree], PyTree]
 
-# A batch's largest array, in elements: on the CPU, one that stays in its cache. On an accelerator
-# a program is expected to plan so many bytes for each element.
-_CPU_ELEMENTS, _BYTES_EACH = 2**16, 96
+# A batch's largest array, in elements: on the CPU, one that stays in its cache.
+_CPU_ELEMENTS = 2**16
+# On an accelerator, a program is expected to hold so many arrays of that size.
+ARRAYS_EACH = 12
 # A slice returns at most this many people's results at once.
 _SLICE_PEOPLE = 4096
 # The most that a call takes on the CPU; the last holds unless there are `_MANY` people.
@@ -48,7 +49,8 @@ def batch_size(
         check_count("batch_size", override)
         return _even(people, override)
     if (plan := runtime.plan()).is_accelerator:
-        return Guess(max(1, plan.budget // _BYTES_EACH // max(1, elements_each)))
+        bytes_each = ARRAYS_EACH * runtime.working_dtype().itemsize * max(1, elements_each)
+        return Guess(max(1, plan.budget // bytes_each))
     most = max(1, _CPU_ELEMENTS // max(1, elements_each))
     if most < fewest:
         return 1

@@ -104,8 +104,8 @@ def _usual_folder() -> str:
         import platformdirs
     except ImportError:
         warn(
-            "Compiled programs are not kept on disk, because platformdirs is not installed. Install "
-            "it, or set DCHOICE_CACHE to a folder or to 'off'."
+            "Compiled programs are not kept on disk, because platformdirs is not installed. "
+            "Install it, or set DCHOICE_CACHE to a folder or to 'off'."
         )
         return "off"
     return platformdirs.user_cache_dir("dchoice")

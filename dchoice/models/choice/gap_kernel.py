@@ -34,6 +34,7 @@ from dchoice.parts.part import ChoiceSets, Theta
 from dchoice.parts.rules.extreme_value import ExtremeValue, Logit
 from dchoice.parts.tastes.integration import Integration
 from dchoice.parts.tastes.recipes import Points
+from dchoice.runtime.batches import ARRAYS_EACH
 
 # A draw's curvature has the square of so many entries.
 _MOST_FUSED_COLUMNS = 128
@@ -160,8 +161,8 @@ class GapKernel(TasteKernel):
             if method is None or not runtime.plan().is_accelerator:
                 return work * length + law
             # Unless they are fused, the gaps are stored several times over.
-            arrays = self._arrays(alternatives - 1, length) * (1 if self.is_fused else 10)
-            return arrays * method.count // 10 + law
+            arrays = self._arrays(alternatives - 1, length) * (1.2 if self.is_fused else 10)
+            return int(arrays * method.count) // ARRAYS_EACH + law
 
         return Cost(work, alternatives, footprint, law, fewest)
 

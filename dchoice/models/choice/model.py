@@ -33,7 +33,7 @@ from dchoice.models.choice.likelihood import (
     panel_likelihood,
 )
 from dchoice.models.choice.pending import PendingChoices
-from dchoice.models.choice.screening import screen
+from dchoice.models.choice.screening import Screen, screen
 from dchoice.models.choice.signal_kernel import SignalKernel
 from dchoice.parts.coded import CodedModel, compose
 from dchoice.parts.combinations import refuse_unsound
@@ -219,8 +219,20 @@ class ChoiceModel(Spec):
         grid.choices()
         kernel = self._kernel(coded.composition.of_one_class(), coded.integration)
         screened = screen(coded, design, ())
-        likelihood = panel_likelihood(coded, kernel, design, screened, check_seed(seed), batch_size)
+        likelihood = self._pure_form(coded, kernel, design, screened, check_seed(seed), batch_size)
         return likelihood.adapt(likelihood.start)
+
+    def _pure_form(
+        self,
+        coded: CodedModel,
+        kernel: ChoiceKernel,
+        design: Design,
+        screened: Screen,
+        seed: int,
+        batch_size: int | None,
+    ) -> Likelihood:
+        """The form of `likelihood`, before its draws are centred."""
+        return panel_likelihood(coded, kernel, design, screened, seed, batch_size)
 
     def simulate(
         self,

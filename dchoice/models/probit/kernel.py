@@ -9,23 +9,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dchoice import runtime
 from dchoice.data.design import Design
 from dchoice.estimation.likelihood import Theta
-from dchoice.estimation.panel import PanelLikelihood, Person
-from dchoice.kernels import panel_ghk, tilting
-from dchoice.kernels.ghk import interior
+from dchoice.estimation.panel import Expansion, PanelLikelihood, Person
+from dchoice.kernels import ghk_curvature, panel_ghk, tilting
+from dchoice.kernels.ghk import interior, log_mean_exp
+from dchoice.kernels.ghk_forms import BY_GAP, BY_OCCASION, Recursions
 from dchoice.models.choice.gaps import Gaps, estimated_decay, gap_layout, gaps_on_device
 from dchoice.models.choice.kernels import ChoiceKernel, Choices, Cost, Members
 from dchoice.parts.composition import Composition
 from dchoice.parts.part import ChoiceSets
 from dchoice.parts.rules.probit import NormalErrors
 from dchoice.parts.tastes.recipes import Recipe
-from dchoice.runtime.batches import Guess, PersonFunction, gather_on_host, narrowed
+from dchoice.runtime.batches import ARRAYS_EACH, Guess, PersonFunction, gather_on_host, narrowed
 
 _SLOPE_DRAWS = 48
+
+Ends = Bool[Any, " occasions"]
 
 
 @final
@@ -38,9 +41,47 @@ class ProbitKernel(ChoiceKernel):
     tilted: bool = eqx.field(static=True)
 
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
-        chain = self.chain(theta, person.data)
-        tilt = None if person.proposal is None else tilting.look_ahead(chain, person.proposal)
-        return panel_ghk.panel_log_prob(chain, person.draws.astype(theta.dtype), tilt)
+        no_ends = np.zeros(len(person.draws), bool)
+        return self.log_probs(self.steps(theta, person), person, no_ends)[-1]
+
+    def expansion(self, theta: Theta, person: Person) -> Expansion:
+        if not runtime.plan().is_accelerator:
+            return super().expansion(theta, person)
+        is_last = np.arange(len(person.draws)) == len(person.draws) - 1
+        steps_at = functools.partial(self.steps, person=person, tilted=True)
+        hessian = self.curvature(steps_at, theta, person, is_last, is_last.astype(theta.dtype))
+        return *jax.value_and_grad(self.term)(theta, person), hessian
+
+    def widening(self, size: int, group: Person) -> float:
+        occasions, rivals, draws = group.draws.shape[1:]
+        joint = rivals + self._state
+        tangents = 8 * occasions * joint**2 + 6 * joint * draws
+        return 1 + size * tangents / self._stored(occasions, draws)
+
+    def steps(
+        self, theta: Array, person: Person, ends: Any = None, tilted: bool = False
+    ) -> panel_ghk.Steps:
+        """Those of `chain`. If `tilted`, they have a tilt even where there is no proposal."""
+        chain = self.chain(theta, person.data, ends)
+        if person.proposal is not None:
+            return panel_ghk.steps_of(chain, recursions().look_ahead(chain, person.proposal))
+        level = panel_ghk.Tilt(jnp.zeros_like(chain.rows), jnp.ones_like(chain.sds))
+        return panel_ghk.steps_of(chain, level if tilted else None)
+
+    def log_probs(
+        self, steps: panel_ghk.Steps, person: Person, ends: Ends
+    ) -> Float[Array, " occasions"]:
+        """The log-probability of the choices so far, counted afresh after each of the `ends`."""
+        present, uniforms = _present(person.data), person.draws.astype(steps.gains.dtype)
+        paths = recursions().draw_paths(steps, present, ends, uniforms, None)
+        return log_mean_exp(paths.log_weights)
+
+    def curvature(
+        self, steps_at: Callable, theta: Theta, person: Person, ends: Ends, weights: Any
+    ) -> Float[Array, "size size"]:
+        """The Hessian of the weighted sum of `log_probs` at the `ends`, for tilted steps."""
+        inputs = _present(person.data), ends, weights, person.draws.astype(theta.dtype)
+        return ghk_curvature.curvature(recursions(), steps_at, theta, *inputs)
 
     @property
     def integration(self) -> str:
@@ -51,7 +92,7 @@ class ProbitKernel(ChoiceKernel):
         return self.tilted
 
     def proposal(self, theta: Theta, person: Person) -> tilting.Approximations:
-        return tilting.fit_approximations(self.chain(theta, person.data), person.proposal)
+        return recursions().fit_approximations(self.chain(theta, person.data), person.proposal)
 
     def blank_proposal(self, data: Gaps) -> tilting.Approximations | None:
         zeros = np.zeros(data.present.swapaxes(1, 2).shape, data.x.dtype)
@@ -92,12 +133,28 @@ class ProbitKernel(ChoiceKernel):
 
     def cost(self, alternatives: int) -> Cost:
         rivals, draws = alternatives - 1, self.draws
-        state = rivals * (1 + (self._errors.effects is not None)) + len(self.model.tastes.random)
-        # The recursion's steps are small, so a batch is sized by one step unless memory binds.
-        return Cost(
-            7 * rivals * draws,
-            rivals * (state + 1) ** 2,
-            lambda length: max(16 * draws, rivals * draws * length // 5),
+
+        def footprint(length: int) -> int:
+            if runtime.plan().is_accelerator:
+                return self._stored(length, draws) // ARRAYS_EACH
+            # The recursion's steps are small, so a batch is sized by one step unless memory binds.
+            return max(16 * draws, rivals * draws * length // 5)
+
+        return Cost(7 * rivals * draws, rivals * self._state**2, footprint)
+
+    @property
+    def _state(self) -> int:
+        """The length of the state, with the entry that is always 1."""
+        errors = self._errors
+        return (
+            errors.rivals * (1 + (errors.effects is not None)) + len(self.model.tastes.random) + 1
+        )
+
+    def _stored(self, occasions: int, draws: int) -> int:
+        """About how many numbers a person's gradient holds on an accelerator."""
+        rivals, state = self._errors.rivals, self._state
+        return occasions * (
+            draws * (16 * rivals + 4 * state) + 12 * (rivals + state) ** 2 + occasions
         )
 
     @property
@@ -122,12 +179,12 @@ class ProbitKernel(ChoiceKernel):
         """With `ends`, the data are several people's in turn, and each occasion has its traits."""
         axis = 0 if theta.ndim > 1 else None
         rows = jnp.asarray(self._errors.basis(data.x.dtype))[data.order.T]
-        contrasts, present = rows[:, :-1] - rows[:, -1:], (data.present & data.counted).T
+        contrasts, present = rows[:, :-1] - rows[:, -1:], _present(data)
         decay_at = functools.partial(estimated_decay, self.model)
         decay = decay_at(theta) if axis is None else jax.vmap(decay_at)(theta)
         x = data.at_decay(decay, ends).swapaxes(0, 1)
         if ends is None:
-            return panel_ghk.filter_chain(
+            return recursions().filter_chain(
                 *self._state_space(theta, data.traits, contrasts, x, data.waits), present
             )
         each = jax.vmap(self._state_space, (axis, 0, 0, 0, 0))
@@ -137,7 +194,16 @@ class ProbitKernel(ChoiceKernel):
         # After an end the state forgets all, and takes the next person's first law.
         innovation = jnp.where(ends[:, None, None], jnp.roll(initial, -1, axis=0), innovation)
         dynamics = panel_ghk.Dynamics(initial[0], persistence * ~ends[:, None], innovation)
-        return panel_ghk.filter_chain(dynamics, loadings, means, present)
+        return recursions().filter_chain(dynamics, loadings, means, present)
+
+
+def _present(data: Gaps) -> Bool[Array, "occasions rivals"]:
+    return (data.present & data.counted).T
+
+
+def recursions() -> Recursions:
+    """The form of GHK that suits the device."""
+    return BY_OCCASION if runtime.plan().is_accelerator else BY_GAP
 
 
 class TransitionMoments:

@@ -5,8 +5,10 @@ from typing import Any, final
 
 import equinox as eqx
 
+from dchoice import runtime
 from dchoice.data.design import Coding, Design
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
+from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.panel import PanelLikelihood
 from dchoice.kernels.draws import SEQUENCES
 from dchoice.models.choice.fitting import LikelihoodModel
@@ -113,6 +115,20 @@ class Probit(LikelihoodModel):
         assert isinstance(kernel, ProbitKernel)
         start = starting_point(coded, screened)
         return PackedLikelihood.of(kernel, design, seed, *start, coded.parameters)
+
+    def _pure_form(
+        self,
+        coded: CodedModel,
+        kernel: ChoiceKernel,
+        design: Design,
+        screened: Screen,
+        seed: int,
+        batch_size: int | None,
+    ) -> Likelihood:
+        # An accelerator would pad everyone to the longest person.
+        if runtime.plan().is_accelerator and batch_size is None:
+            return self._fast_form(coded, kernel, design, screened, seed)
+        return super()._pure_form(coded, kernel, design, screened, seed, batch_size)
 
     def _moments(self, likelihood: PanelLikelihood) -> TransitionMoments:
         return TransitionMoments(likelihood)

@@ -5,6 +5,7 @@ starts afresh. Each occasion has its own copy of theta, so one gradient gives ev
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, Self, final
 
@@ -12,22 +13,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.data.design import Design
-from dchoice.estimation.likelihood import Evaluation, HostLikelihood, Theta, with_fewer_draws
-from dchoice.estimation.panel import Person, evaluation_of, replica_seeds, weighted_sums
+from dchoice.estimation.likelihood import Evaluation, Likelihood, Theta, with_fewer_draws
+from dchoice.estimation.panel import (
+    Person,
+    evaluation_of,
+    replica_seeds,
+    terms_with_scores,
+    weighted_sums,
+)
 from dchoice.estimation.parameters import Parameters
-from dchoice.kernels import panel_ghk, tilting
+from dchoice.kernels import tilting
 from dchoice.kernels.draws import Codes
-from dchoice.kernels.ghk_curvature import curvature
+from dchoice.kernels.ghk_paths import running_sums
 from dchoice.models.choice.gaps import gaps_by_row
-from dchoice.models.probit.kernel import ProbitKernel
+from dchoice.models.probit.kernel import ProbitKernel, recursions
 from dchoice.parts.tastes.recipes import Recipe
 from dchoice.runtime.batches import (
     PersonFunction,
     gather_on_host,
+    map_traced,
+    narrowed,
     on_device,
     precompile,
     steady_batch,
@@ -37,14 +46,14 @@ from dchoice.runtime.grouping import pack
 
 
 @final
-class PackedLikelihood(HostLikelihood):
-    """A lane's `extra` is (ends, weights)."""
+class PackedLikelihood(Likelihood):
+    """A lane's `extra` is (ends, weights). JAX can transform it, as suits an accelerator."""
 
     kernel: ProbitKernel
     lanes: Person
     # Each occasion's position in the flattened lanes.
-    places: Int[np.ndarray, " occasions"]
-    lengths: Int[np.ndarray, " people"]
+    places: Int[Any, " occasions"]
+    lengths: Int[Any, " people"]
     seed: int
     start: Theta
     scale: Theta
@@ -75,24 +84,37 @@ class PackedLikelihood(HostLikelihood):
         lanes = jax.device_put(lanes) if runtime.plan().is_accelerator else lanes
         return cls(kernel, lanes, places, design.lengths, seed, *own, parameters)._redraw(seed)  # type: ignore[call-arg, arg-type]
 
+    def __call__(self, theta: Theta) -> Float[Array, " terms"]:
+        return terms_with_scores((self, self._checked(theta)))
+
     def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
-        (found,) = gather_on_host(*self._task(_terms_and_scores, theta))
+        if runtime.is_traced((self, theta)):
+            return _by_person(self._lanes(_running_terms_and_scores, theta), self._people)[1]
+        if runtime.plan().is_accelerator:
+            return jax.device_put(self._evaluated(theta).each())
+        found = self._lanes(_terms_and_scores, theta)
         terms, scores = (each.reshape(-1, *each.shape[2:])[self.places] for each in found)
         lasts = np.cumsum(self.lengths) - 1
         scores = np.add.reduceat(scores, lasts - self.lengths + 1)
         return terms[lasts] * self.weights, scores * self.weights[:, None]
 
+    def _terms_alone(self, theta: Theta) -> Float[Any, " terms"]:
+        if not runtime.is_traced((self, theta)):
+            return super()._terms_alone(theta)
+        lasts, weights = self._people
+        return self._lanes(_running_terms, theta).ravel()[lasts] * weights
+
     def _evaluated(self, theta: Theta) -> Evaluation:
         if not runtime.plan().is_accelerator:
             return super()._evaluated(theta)
-        function, shared, (lanes,), (batch,), _ = self._task(_terms_and_scores, theta)
-        owners = np.arange(len(self.lengths)).repeat(self.lengths)
-        extra = self.places, owners, np.cumsum(self.lengths) - 1, self.weights
-        found = on_device(function, shared, lanes, batch, _by_person, extra)
+        function, shared, (lanes,), (batch,), _ = self._task(_running_terms_and_scores, theta)
+        found = on_device(function, shared, lanes, batch, _by_person, self._people)
         return evaluation_of([found], slice(None))
 
     def hessian(self, theta: Theta) -> Float[Any, "size size"]:
-        return sum_on_host(*self._task(_curvature, theta))
+        if runtime.is_traced((self, theta)):
+            return self._lanes(_curvature, theta).sum(axis=0)
+        return jax.device_put(sum_on_host(*self._task(_curvature, theta)).astype(self.start.dtype))
 
     @property
     def integration(self) -> str:
@@ -105,11 +127,7 @@ class PackedLikelihood(HostLikelihood):
     def adapt(self, theta: Theta) -> Self:
         if not self._is_adaptive:
             return self
-        function, shared, groups, batches, _ = task = self._task(_proposal, theta)
-        if runtime.plan().is_accelerator:
-            proposal = on_device(function, shared, groups[0], batches[0])
-        else:
-            (proposal,) = gather_on_host(*task)
+        proposal = self._lanes(_proposal, theta)
         return dataclasses.replace(self, lanes=self.lanes._replace(proposal=proposal))
 
     def _with_fewer_draws(self) -> Self:
@@ -145,18 +163,34 @@ class PackedLikelihood(HostLikelihood):
         ]:
             precompile(*self._task(function, self.start), summed=function is _curvature)
 
+    @property
+    def _people(self) -> tuple[Int[Any, " people"], Float[Any, " people"]]:
+        """Each person's last position in the flattened lanes, and their weight."""
+        return self.places[self.lengths.cumsum() - 1], self.weights
+
+    def _lanes(self, function: PersonFunction, theta: Theta) -> PyTree:
+        """Every lane's result, which stays on an accelerator."""
+        _, shared, (lanes,), (batch,), _ = task = self._task(function, theta)
+        if runtime.is_traced((self, theta)):
+            return map_traced(function, shared, lanes, batch)
+        if runtime.plan().is_accelerator:
+            return on_device(function, shared, lanes, batch)
+        return gather_on_host(*task)[0]
+
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:
         """The arguments of `map_on_host`."""
         lanes, rivals, length = self.lanes.data.present.shape
         kernel = dataclasses.replace(self.kernel, draws=self.lanes.draws.shape[-1])
         each = kernel.cost(rivals + 1).footprint(length)
-        if function is _curvature:
+        if function is _curvature and not runtime.plan().is_accelerator:
             each = max(each, 3 * rivals * len(theta) * self.kernel.draws)
         group = self.lanes
         if function is _proposal:
             # It needs no draws, so one program serves any number of them.
             group, each = group._replace(draws=None), self.kernel.cost(rivals + 1).footprint(length)
         shared, batch = (self.kernel, self._checked(theta)), steady_batch(lanes, each, None, 1)
+        if function is _curvature:
+            batch = narrowed(batch, kernel.widening(len(theta), group))
         return function, shared, [group], [batch], False
 
 
@@ -165,40 +199,42 @@ def _in_lanes(recipe: Recipe, points: Array, keys: Array, turns: Array) -> Array
     return recipe.on_device(Codes(own, keys))
 
 
-def _by_person(found: tuple[Array, Array], extra: tuple) -> tuple:
-    places, owners, lasts, weights = extra
-    terms, scores = (each.reshape(-1, *each.shape[2:])[places] for each in found)
-    scores = jax.ops.segment_sum(scores, owners, len(lasts), indices_are_sorted=True)
-    return weighted_sums((terms[lasts], scores), weights)
+def _by_person(found: tuple[Array, Array], people: tuple[Array, Array]) -> tuple:
+    lasts, weights = people
+    terms, scores = (each.reshape(-1, *each.shape[2:])[lasts] for each in found)
+    return weighted_sums((terms, scores), weights)
 
 
-def _steps(
-    kernel: ProbitKernel, theta: Array, lane: Person, tilted: bool = False
-) -> panel_ghk.Steps:
-    chain = kernel.chain(theta, lane.data, lane.data.extra[0])
-    if lane.proposal is not None:
-        return panel_ghk.steps_of(chain, tilting.look_ahead(chain, lane.proposal))
-    level = panel_ghk.Tilt(jnp.zeros_like(chain.rows), jnp.ones_like(chain.sds))
-    return panel_ghk.steps_of(chain, level if tilted else None)
+def _running_terms(shared: tuple[ProbitKernel, Array], lane: Person) -> Float[Array, " occasions"]:
+    (kernel, theta), ends = shared, lane.data.extra[0]
+    return kernel.log_probs(kernel.steps(theta, lane, ends), lane, ends)
 
 
 def _terms_and_scores(shared: tuple[ProbitKernel, Theta], lane: Person) -> tuple[Array, Array]:
-    (kernel, theta), data, ends = shared, lane.data, lane.data.extra[0]
+    """The terms so far, and each occasion's part of its person's score."""
+    (kernel, theta), ends = shared, lane.data.extra[0]
 
     def total(thetas: Float[Array, "occasions size"]) -> tuple[Array, Array]:
-        own = (data.present & data.counted).T, ends, lane.draws.astype(theta.dtype)
-        each = panel_ghk.running_log_probs(_steps(kernel, thetas, lane), *own)
-        return ends.astype(theta.dtype) @ each, each
+        terms = _running_terms((kernel, thetas), lane)
+        return ends.astype(theta.dtype) @ terms, terms
 
     return jax.grad(total, has_aux=True)(jnp.broadcast_to(theta, (len(ends), len(theta))))[::-1]
 
 
+def _running_terms_and_scores(
+    shared: tuple[ProbitKernel, Theta], lane: Person
+) -> tuple[Array, Array]:
+    # A product sums each person's parts in a fixed order, which a GPU's scatter would not.
+    terms, parts = _terms_and_scores(shared, lane)
+    return terms, running_sums(parts, lane.data.extra[0])
+
+
 def _curvature(shared: tuple[ProbitKernel, Theta], lane: Person) -> Float[Array, "size size"]:
-    (kernel, theta), data = shared, lane.data
-    own = (data.present & data.counted).T, *data.extra, lane.draws.astype(theta.dtype)
-    return curvature(lambda at: _steps(kernel, at, lane, tilted=True), theta, *own)
+    (kernel, theta), (ends, weights) = shared, lane.data.extra
+    steps_at = functools.partial(kernel.steps, person=lane, ends=ends, tilted=True)
+    return kernel.curvature(steps_at, theta, lane, ends, weights)
 
 
 def _proposal(shared: tuple[ProbitKernel, Theta], lane: Person) -> tilting.Approximations:
     chain = shared[0].chain(shared[1], lane.data, lane.data.extra[0])
-    return tilting.fit_approximations(chain, lane.proposal)
+    return recursions().fit_approximations(chain, lane.proposal)
