@@ -84,6 +84,27 @@ def diagonals(matrices: Float[Array, "*each size size"]) -> Float[Array, "*each 
     return (matrices * np.eye(matrices.shape[-1], dtype=matrices.dtype)).sum(axis=-1)
 
 
+def looked_up(table: Float[Array, "rows *shape"], index: Int[Any, "*picks"]) -> Array:
+    """table[index], for a short table whose rows are picked many times.
+
+    The gradient of plain indexing is a scatter, which a GPU adds up in another order every time.
+    This one's is a matrix product, so that a refit repeats exactly.
+    """
+    return _looked_up(jnp.asarray(table), jnp.asarray(index))
+
+
+@jax.custom_jvp
+def _looked_up(table: Array, index: Array) -> Array:
+    return table[index]
+
+
+@_looked_up.defjvp
+def _looked_up_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    table, index = primals
+    picks = jax.nn.one_hot(index % len(table), len(table), dtype=table.dtype)
+    return _looked_up(table, index), jnp.tensordot(picks, tangents[0], 1, precision="highest")
+
+
 def sum_leading(values: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
     """The sum over the first axis, as a product, which on the CPU is several times faster."""
     ones: Any = np.ones(len(values), values.dtype)

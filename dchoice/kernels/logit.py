@@ -20,7 +20,7 @@ from dchoice.kernels.linalg import halved, pair_places, reduced
 # The gap of a rival that is unavailable or is padding. Finite, so that 0 * gap is 0.
 ABSENT = -1e30
 # Up to so many rivals, a product over all their pairs is the quickest way to a Hessian.
-_MOST_PAIRED = 8
+MOST_PAIRED = 8
 
 Gaps = Float[Array, "rivals occasions draws"]
 Totals = Float[Array, "occasions draws"]
@@ -139,17 +139,14 @@ def expansion(
     left, right = x[..., row], x[..., column]
     both = jnp.concatenate([x, left * right], axis=-1).reshape(-1, columns + len(row))
     moments = both.T @ rivals.reshape(-1, draws)
-    if fused:
-        if len(x) <= _MOST_PAIRED:
-            one, other = (
-                sum(k.T[..., None] * p for k, p in zip(side, rivals, strict=True))
-                for side in (left, right)
-            )
-        else:
-            means = (x.transpose(0, 2, 1)[..., None] * rivals[:, None]).sum(axis=0)
-            one, other = means[row], means[column]
+    if fused and len(x) <= MOST_PAIRED:
+        # Each thread forms the two means that it multiplies, which so are never stored.
+        one, other = (_spelled_means(side, rivals) for side in (left, right))
         squares = _over_occasions(one * other)
-    elif len(x) <= _MOST_PAIRED:
+    elif fused:
+        means = (x.transpose(0, 2, 1)[..., None] * rivals[:, None]).sum(axis=0)
+        squares = _over_occasions(means[row] * means[column])
+    elif len(x) <= MOST_PAIRED:
         crossed, pairs = left[:, None] * right, rivals[:, None] * rivals
         squares = crossed.reshape(-1, len(row)).T @ pairs.reshape(-1, draws)
     else:
@@ -205,6 +202,12 @@ def _log_add(one: Array, other: Array) -> Array:
     is_larger = one > other
     high, low = jnp.where(is_larger, one, other), jnp.where(is_larger, other, one)
     return high + jnp.log1p(jnp.exp(low - high))
+
+
+def _spelled_means(
+    x: Float[Array, "rivals occasions columns"], rivals: Gaps
+) -> Float[Array, "columns occasions draws"]:
+    return functools.reduce(jnp.add, [x[j].T[..., None] * rivals[j] for j in range(len(x))])
 
 
 def _over_occasions(values: Float[Array, "*rows occasions draws"]) -> Float[Array, "*rows draws"]:

@@ -136,8 +136,9 @@ def panel_log_prob(
     tilt: Tilt | None = None,
 ) -> Float[Array, ""]:
     """Simulate the log-probability that every gap is negative."""
-    inputs = steps_of(chain, tilt), chain.present, np.zeros(len(uniforms), bool), uniforms, None
-    return log_mean_exp(draw_paths(*inputs).log_weights[-1])
+    no_ends = jnp.zeros(len(uniforms), bool)
+    paths = draw_paths(steps_of(chain, tilt), chain.present, no_ends, uniforms, None)
+    return log_mean_exp(paths.log_weights[-1])
 
 
 def draw_paths(

@@ -62,13 +62,24 @@ def solved_values(
     horizon: int,
 ) -> Table:
     """Each choice's value, by backward induction over the plans."""
-    earned = jnp.pad(powers(reduction, horizon).cumsum(axis=1), ((0, 0), (1, 0)))
+    series = powers(reduction, horizon)
     later: Any = None
     for counts, children in reversed(levels(len(utility), horizon)):
-        values = utility + reward * earned[np.arange(len(utility)), counts][..., None]
-        values = values if later is None else values + discount * later[children]
+        earned = (series * (counts[..., None] > np.arange(horizon - 1))).sum(axis=-1)
+        values = utility + reward * earned[..., None]
+        if later is not None:
+            copies = jnp.broadcast_to(later[:, None], (len(later), len(utility), later.shape[1]))
+            values += discount * copies[_by_choice(children)]
         later = np.euler_gamma + jax.nn.logsumexp(jnp.where(available, values, ABSENT), axis=1)
     return utility + discount * later
+
+
+def _by_choice(children: Int[np.ndarray, "plans alternatives"]) -> tuple[np.ndarray, np.ndarray]:
+    """An index of each child, apart for each choice that leads to it.
+
+    Several plans share a child, and a GPU would add up what they send to one place in any order.
+    """
+    return children, np.arange(children.shape[1])
 
 
 class Expectations(NamedTuple):
@@ -118,7 +129,7 @@ def all_plans(probabilities: Iterable[Array], alternatives: int, horizon: int) -
     for own, (counts, children) in zip(probabilities, levels(alternatives, horizon), strict=True):
 
         def onward(flows: Array, children: np.ndarray = children) -> Array:
-            blank = jnp.zeros((*flows.shape[:2], children.max() + 1), flows.dtype)
-            return blank.at[:, :, children].add(flows)
+            blank = jnp.zeros((*flows.shape[:2], children.max() + 1, alternatives), flows.dtype)
+            return blank.at[:, :, *_by_choice(children)].add(flows).sum(axis=-1)
 
         yield Step(own[:, None], counts, onward)

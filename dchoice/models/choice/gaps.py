@@ -78,7 +78,7 @@ class Owned(eqx.Module):
     ) -> Float[Array, "rivals occasions"]:
         """What they add to each rival's utility, less the chosen alternative's."""
         assert data.sources is not None
-        weights = jnp.append(location, 0)[self.table]
+        weights = jnp.append(location, 0)[self.table] * (self.table >= 0)
         # Indexing by `order` would have a scatter for its gradient, which a GPU adds in any order.
         is_chosen = data.order[-1] == np.arange(len(weights))[:, None]
         is_before = (data.order[-1] > np.arange(len(weights) - 1)[:, None])[..., None]

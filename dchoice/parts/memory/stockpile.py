@@ -19,6 +19,7 @@ from dchoice.data.design import Coding, Design
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Each
 from dchoice.kernels import stockpiling
+from dchoice.kernels.linalg import looked_up
 from dchoice.kernels.logit import ABSENT
 from dchoice.parts.memory.base import Bought, Memory, Normals
 from dchoice.parts.memory.inventory import RATE, buying_rate, unit_of_time
@@ -127,8 +128,10 @@ class Stockpile(Memory):
         given = self.packs, self.forward, usual, holding, self.discount
         plans = jax.vmap(lambda x: stockpiling.plan(x @ beta + self.log_available, *given))(self.x)
         regime = (np.arange(len(sets.x)) >= self.since) * (len(self.x) - 1)
-        worth, first = (each[regime, sets.inputs[0]] for each in plans)
-        worth = worth[:, np.minimum(np.arange(self.levels)[:, None] + self.packs, self.levels - 1)]
+        case = regime * len(self.forward) + sets.inputs[0]
+        worth, first = (looked_up(each.reshape(-1, *each.shape[2:]), case) for each in plans)
+        reached = np.minimum(np.arange(self.levels)[:, None] + self.packs, self.levels - 1)
+        worth = jnp.moveaxis(looked_up(worth.T, reached), -1, 0)
         worth += stockpiling.overflow(self.packs, self.levels)
         shares = _shares((sets.x @ beta)[..., None], worth[..., None], sets.available)
         # A scenario's cases take no time, and tell nothing of the stock.

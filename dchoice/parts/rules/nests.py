@@ -20,7 +20,7 @@ from dchoice.data.reading.spelling import find
 from dchoice.data.reading.values import as_label
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.estimation.parameters import Block, Each, Shares
-from dchoice.kernels.linalg import reduced
+from dchoice.kernels.linalg import looked_up, reduced
 from dchoice.kernels.logit import ABSENT
 from dchoice.parts.part import About, Theta
 from dchoice.parts.rules.extreme_value import FEATURES, ExtremeValue
@@ -276,7 +276,7 @@ class Crossed(ExtremeValue):
         result = jnp.where(is_alone, utility, ABSENT)
         for row, has_scale in zip(self.entries, self.scaled, strict=True):
             entry = jnp.asarray(row)[alternatives]
-            inside, values = (entry >= 0) & available, utility + logs[entry]
+            inside, values = (entry >= 0) & available, utility + looked_up(logs, entry)
             if has_scale:
                 values = jnp.add(*_within(next(scales), values, 0, inside, axis))
             result = jnp.where(inside, jnp.logaddexp(result, jnp.where(inside, values, 0)), result)

@@ -12,6 +12,7 @@ from scipy import special
 from dchoice.data.design import MEMBERSHIP, Coding
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Block, Each, Parameters
+from dchoice.kernels.linalg import looked_up
 from dchoice.parts.part import Theta
 
 
@@ -38,7 +39,9 @@ class Classes:
 
     def thetas(self, theta: Any) -> Any:
         """Each class's own theta, by rows."""
-        return theta[self.places]
+        return (
+            theta[self.places] if isinstance(theta, np.ndarray) else looked_up(theta, self.places)
+        )
 
     def membership(self, theta: Any) -> Any:
         """Each class's constant and slopes; the first class's are zero."""
