@@ -6,6 +6,7 @@ and any statistics from other samples, which the model must match.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self
 
@@ -23,7 +24,7 @@ Clusters = Int[np.ndarray, " rows"] | None
 
 
 class Equation(NamedTuple):
-    """Its regressors, the places of their coefficients in theta, and its instruments."""
+    """Its regressors, the places of their coefficients in theta, and `orthonormal` instruments."""
 
     x: Matrix
     places: Int[np.ndarray, " columns"]
@@ -33,9 +34,12 @@ class Equation(NamedTuple):
 class Outcome(NamedTuple):
     """Values in a first column, and then their derivatives in the `moving` parameters."""
 
-    levels: Sequence[Matrix]
+    # The products of each equation's instruments with its outcome.
+    projected: Sequence[Matrix]
     # The predicted statistics less the observed ones.
     gaps: Matrix
+    # It gives each row's outcome, which an accelerator sends only when it is asked.
+    levels: Callable[[], Float[np.ndarray, "equations rows"]]
 
 
 class Conditions(NamedTuple):
@@ -56,13 +60,19 @@ class Conditions(NamedTuple):
     integration: str
 
 
-class Trial(NamedTuple):
-    """The errors at a point; and the weighted moments, whose squares sum to the objective."""
+@dataclasses.dataclass(eq=False)
+class Trial:
+    """The weighted moments at a point, whose squares sum to the objective."""
 
     searched: Theta
-    errors: Float[np.ndarray, "equations rows"]
     moments: Float[np.ndarray, " moments"]
     slopes: Float[np.ndarray, "moments size"]
+    _errors: Callable[[], Float[np.ndarray, "equations rows"]]
+
+    @functools.cached_property
+    def errors(self) -> Float[np.ndarray, "equations rows"]:
+        """Each row's, which the search itself does not need."""
+        return self._errors()
 
     @property
     def objective(self) -> float:
@@ -75,7 +85,7 @@ class Criterion:
     """The objective for one weighting matrix, of which `root` is a root.
 
     Attributes:
-        bases: Each equation's instruments, made orthonormal.
+        bases: Each equation's instruments.
         crossed: Their products with its regressors.
     """
 
@@ -88,7 +98,7 @@ class Criterion:
     @classmethod
     def of(cls, model: Conditions, restriction: Restriction) -> Self:
         """With the weights of two-stage least squares, and none for the statistics."""
-        bases = [_orthonormal(each.z) for each in model.equations]
+        bases = [each.z for each in model.equations]
         crossed = [z.T @ each.x for z, each in zip(bases, model.equations, strict=True)]
         return cls(model, restriction, bases, crossed)
 
@@ -102,14 +112,13 @@ class Criterion:
         """Evaluate, with the free linear parameters at their best."""
         model, scale, linear = self.model, self.model.scale, self.linear
         theta = self.restriction.expand(searched)
-        levels, gaps = model.outcome(theta)
-        errors = np.array([each[:, 0] for each in levels]) - self._explained(theta)
-        blocks = [z.T @ each[:, 1:] for z, each in zip(self.bases, levels, strict=True)]
-        slopes = np.zeros((sum(map(len, blocks)) + len(gaps), len(theta)))
-        slopes[:, model.moving] = np.vstack([*blocks, gaps[:, 1:]])
-        for rows, each, crossed in zip(self._split(slopes), model.equations, self.crossed):  # noqa: B905
-            rows[:, each.places] -= crossed
-        moments = np.concatenate([*map(np.dot, errors, self.bases), gaps[:, 0]])
+        projected, gaps, levels = model.outcome(theta)
+        outcomes = np.vstack([*projected, gaps])
+        explained = np.zeros((len(outcomes), len(theta)))
+        for rows, each, crossed in zip(self._split(explained), model.equations, self.crossed):  # noqa: B905
+            rows[:, each.places] = crossed
+        moments, slopes = outcomes[:, 0] - explained @ theta, -explained
+        slopes[:, model.moving] += outcomes[:, 1:]
         root = np.eye(len(moments) - len(gaps), len(moments)) if self.root is None else self.root
         moments, slopes = root @ moments, root @ slopes @ self.restriction.jacobian(searched)
         move = np.zeros(len(theta))
@@ -117,7 +126,10 @@ class Criterion:
             scaled = slopes[:, linear] * scale[linear]
             move[linear] = -np.linalg.lstsq(scaled, moments)[0] * scale[linear]
         return Trial(
-            searched + move, errors - self._explained(move), moments + slopes @ move, slopes
+            searched + move,
+            moments + slopes @ move,
+            slopes,
+            lambda: levels() - self._explained(theta + move),
         )
 
     def efficient(self, trial: Trial, clusters: Clusters) -> Self:
@@ -174,7 +186,8 @@ class Criterion:
         return each if clusters is None else sum_by(clusters, each, clusters.max() + 1)
 
 
-def _orthonormal(z: Matrix) -> Matrix:
+def orthonormal(z: Matrix) -> Matrix:
+    """A basis of the span of some instruments."""
     norms = np.linalg.norm(z, axis=0)
     left, sizes, _ = np.linalg.svd(z / np.where(norms > 0, norms, 1), full_matrices=False)
     return left[:, sizes > 1e-8]

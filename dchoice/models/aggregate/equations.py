@@ -1,55 +1,37 @@
 """An aggregate logit's equations for GMM: demand, any costs, and any micro moments."""
 
 import copy
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, PyTree
 from scipy.linalg import block_diag
 
 from dchoice import runtime
 from dchoice.analysis.ownership import Ownership
-from dchoice.analysis.quantity import with_derivatives
 from dchoice.data.price_terms import local_terms
-from dchoice.estimation.conditions import Conditions, Equation, Matrix, Outcome
-from dchoice.kernels.pricing import Point, markups
-from dchoice.kernels.substitution import choose
-from dchoice.models.aggregate.consumers import Agents
+from dchoice.estimation.conditions import Conditions, Equation, Matrix, Outcome, orthonormal
 from dchoice.models.aggregate.demand import variables_of
-from dchoice.models.aggregate.inverter import Inverter, Market, settle
+from dchoice.models.aggregate.inverter import Inverter, Market
+from dchoice.models.aggregate.market_moments import (
+    Extras,
+    Firms,
+    Task,
+    solution,
+    survey_pairs,
+    with_sums,
+)
 from dchoice.models.aggregate.micro import Survey, predicted, sampling_covariance
+from dchoice.models.aggregate.projection import Projection
 from dchoice.models.aggregate.regressors import Regressors
 from dchoice.models.aggregate.structure import Structure, Theta
-from dchoice.runtime.batches import gather_on_host, precompile
+from dchoice.runtime.batches import gather_on_host, on_device, precompile
 
 # Below this share of its price, the logarithm of a cost is continued so that the search can go on.
 _LEAST_COST = 1e-4
-
-
-class _Firms(NamedTuple):
-    """Each row's firm, and the slopes in price of its columns: mean utility's, and the tastes'."""
-
-    firms: Int[Any, "rows 2"]
-    means: Float[Any, "rows priced"]
-    tastes: Float[Any, "rows tastes"]
-
-
-class _Extras(NamedTuple):
-    guess: Float[Any, " slots"]
-    firms: _Firms | None
-    tables: list[Float[Any, "parts first second"]]
-
-
-class _Task(eqx.Module):
-    """The `values` are the price coefficients in mean utility, and then the spreads."""
-
-    crowd: Agents
-    values: Float[Any, " moving"]
-    conduct: Float[Any, "kinds kinds"] | None
-    traits: list[Float[Any, "#periods parts #agents"]]
 
 
 class MarketValues(NamedTuple):
@@ -58,6 +40,14 @@ class MarketValues(NamedTuple):
     delta: Float[np.ndarray, "rows terms"]
     markups: Float[np.ndarray, "#rows terms"]
     totals: list[Float[np.ndarray, "parts terms"]]
+
+
+class _Sums(NamedTuple):
+    """What a search needs of all the markets. `values()` fetches each one's."""
+
+    projected: list[Matrix]
+    totals: list[Float[np.ndarray, "parts terms"]]
+    values: Callable[[], MarketValues]
 
 
 class Equations:
@@ -75,54 +65,50 @@ class Equations:
             priced, ownership = of_means.any(axis=0), Ownership.of(design, self._supply)
             self.moving = np.append(places.means[priced], places.spread)
             self._conduct = ownership.conduct.astype(dtype)
-            firms = _Firms(
+            firms = Firms(
                 ownership.firms, of_means[:, priced], slopes[:, : len(coded.names.tastes)]
             )
         has_traits = bool(coded.model.shifts or coded.model.nodes)
         self._surveys = [Survey.of(each, design, has_traits) for each in coded.model.micro]
         self._extras = [self._of_part(part, firms) for part in inverter.parts]
-        self._last: tuple[Theta, Float[np.ndarray, "periods slots terms"]] | None = None
+        self._last_values, self._has_guess = np.zeros(len(self.moving)), False
         self._is_plain = self._supply is None and not self._surveys
+        self._project_on([])
 
     def conditions(self, start: Theta, scale: Theta) -> Conditions:
         """The model as GMM takes it. Its programs start compiling."""
         coded, own, places = self._coded, self._own, self._places
-        if not (self._is_plain and self._inverter.needs_no_program(places.spread)):
-            precompile(*self._task(_moments, start, None))
+        if self._is_compiled and not runtime.plan().is_accelerator:
+            precompile(*self._task(solution, start))
         if self._surveys:
-            precompile(*self._task(_pairs, start, None))
+            precompile(*self._task(survey_pairs, start))
         z = own.instruments(coded.names.exogenous)
         sides = [(own.means, places.means, z)]
         sides += [(own.costs, places.cost, own.cost_instruments(z))] if self._supply else []
         equations = [
-            Equation(own.absorbed(x.matrix, side)[0], at, own.absorbed(z.matrix, side)[0])
+            Equation(own.absorbed(x.matrix, side)[0], at, self._basis(z.matrix, side))
             for side, (x, at, z) in enumerate(sides)
         ]
+        self._project_on([equation.z for equation in equations])
         replicas = (self._with(each).outcome for each in self._inverter.replicas())
         rest = self.outcome, self.noise, replicas, self._inverter.integration
         return Conditions(coded.parameters, start, scale, equations, self.moving, *rest)
 
     def outcome(self, theta: Theta) -> Outcome:
         """See `estimation.conditions.Outcome`."""
-        found = self.at(theta)
-        levels = [self._own.absorbed(k, side)[0] for side, k in enumerate(self.levels(found))]
-        gaps = np.vstack([found.delta[:0], *map(predicted, found.totals)])
+        projected, totals, values = self._solved(theta)
+        gaps = np.vstack([np.zeros((0, 1 + len(self.moving))), *map(predicted, totals)])
         gaps[:, 0] -= [value for each in self._coded.model.micro for value in each.values.values()]
-        return Outcome(levels, gaps)
+
+        def levels() -> Float[np.ndarray, "equations rows"]:
+            sides = enumerate(self.levels(values()))
+            return np.array([self._own.absorbed(level[:, :1], k)[0][:, 0] for k, level in sides])
+
+        return Outcome(projected, gaps, levels)
 
     def levels(self, found: MarketValues) -> list[Matrix]:
         """Mean utility, and the left side of any cost equation."""
-        if (supply := self._supply) is None:
-            return [found.delta]
-        costs, slopes = self.costs(found)[:, None], -found.markups[:, 1:]
-        if supply.floor is not None:
-            costs, slopes = np.maximum(costs, supply.floor), slopes * (costs > supply.floor)
-        if supply.log:
-            least = self.least_costs[:, None]
-            mirrored = np.where(costs < least, 2 * least - costs, costs)
-            costs = np.log(np.where(costs < least, least**2 / mirrored, costs))
-            slopes = slopes / mirrored
-        return [found.delta, np.hstack([costs, slopes])]
+        return self._projection.levels(found.delta, found.markups)
 
     def costs(self, found: MarketValues) -> Float[np.ndarray, " rows"]:
         """The marginal costs that prices imply."""
@@ -138,29 +124,14 @@ class Equations:
 
     def at(self, theta: Theta) -> MarketValues:
         """Solve every market."""
-        design, values = self._own.design, theta[self.moving]
-        quick = self._is_plain and self._inverter.without_compiling(
-            values.astype(runtime.working_dtype())
-        )
-        if quick:
-            delta = design.rows(np.concatenate([quick[0].delta[..., None], quick[1].delta], -1))
-            return MarketValues(delta.astype(float), delta[:0], [])
-        guess = None if self._last is None else self._last[1] @ np.append(1, values - self._last[0])
-        delta, margins, totals = self._run(_moments, theta, guess)
-        if guess is not None and np.isnan(delta).any():
-            guess[np.isnan(delta).any(axis=(1, 2))] = np.nan
-            delta, margins, totals = self._run(_moments, theta, guess)
-        if np.isfinite(delta).all():
-            self._last = values, delta
-        by_row = design.rows(margins) if self._supply else delta[:0, 0]
-        return MarketValues(design.rows(delta), by_row, [each.sum(axis=0) for each in totals])
+        return self._solved(theta).values()
 
     def noise(self, theta: Theta) -> Matrix:
         """The sampling covariance of the micro moments."""
         if not self._surveys:
             return np.zeros((0, 0))
-        totals = self.at(theta).totals
-        pairs = self._run(_pairs, theta, self._last and self._last[1][..., 0])  # type: ignore[arg-type]
+        totals = self._solved(theta).totals
+        pairs = self._joined(gather_on_host(*self._task(survey_pairs, theta)))
         each = zip(self._coded.model.micro, totals, pairs, strict=True)
         return block_diag(*(sampling_covariance(k, t[:, 0], p.sum(axis=0)) for k, t, p in each))
 
@@ -177,60 +148,114 @@ class Equations:
         other._inverter = inverter
         return other
 
-    def _of_part(self, part: Market, firms: _Firms | None) -> _Extras:
+    def _of_part(self, part: Market, firms: Firms | None) -> Extras:
         who, width = np.asarray(part.position), part.shares.shape[1]
         own = jax.tree.map(lambda each: self._own.design.block(who, width, each), firms)
         tables = [each.tables[who, :, : 1 + width, : 1 + width] for each in self._surveys]
-        return _Extras(np.full(part.shares.shape, np.nan, part.shares.dtype), own, tables)
+        last = np.full((*part.shares.shape, 1 + len(self.moving)), np.nan, part.shares.dtype)
+        return _beside(Extras(last, own, tables), part)
 
-    def _task(self, function: Any, theta: Theta, guess: np.ndarray | None) -> tuple:
-        inverter, dtype = self._inverter, runtime.working_dtype()
-        traits = [each.traits for each in self._surveys]
-        task = _Task(
-            inverter.population.crowd, theta[self.moving].astype(dtype), self._conduct, traits
+    @property
+    def _is_compiled(self) -> bool:
+        return not (self._is_plain and self._inverter.needs_no_program(self._places.spread))
+
+    def _basis(self, instruments: Matrix, side: int) -> Matrix:
+        """It is swept again at the end, so that outcomes need not be swept to be projected."""
+        basis = orthonormal(self._own.absorbed(instruments, side)[0])
+        return self._own.absorbed(basis, side)[0]
+
+    def _project_on(self, bases: list[Matrix]) -> None:
+        self._projection = Projection(bases)
+        if (supply := self._supply) is not None:
+            costs = self._prices, self.least_costs, supply.floor is not None, supply.log
+            self._projection = Projection(bases, *costs)
+        on_card = self._is_compiled and runtime.plan().is_accelerator
+        self._projections = [self._on_grid(part) for part in self._inverter.parts if on_card]
+
+    def _on_grid(self, part: Market) -> Projection:
+        """The projection of a part's markets, with a row for each slot."""
+        who, width = np.asarray(part.position), part.shares.shape[1]
+
+        def gridded(by_row: np.ndarray) -> np.ndarray:
+            return self._own.design.block(who, width, by_row).reshape(-1, *by_row.shape[1:])
+
+        grid = jax.tree.map(gridded, self._projection)
+        if grid.prices is not None:
+            # An empty slot has no instruments, and needs only a finite logarithm.
+            grid = dataclasses.replace(grid, prices=grid.prices + ~np.ravel(part.present))
+        return _beside(runtime.in_precision(grid), part)
+
+    def _solved(self, theta: Theta) -> _Sums:
+        spread = theta[self.moving].astype(runtime.working_dtype())
+        if self._is_plain and (quick := self._inverter.without_compiling(spread)):
+            delta = np.concatenate([quick[0].delta[..., None], quick[1].delta], -1)
+            delta = self._own.design.rows(delta).astype(float)
+            return self._summed(MarketValues(delta, delta[:0], []))
+        solutions, sums, is_sound = self._run(theta)
+        if not is_sound and self._has_guess:
+            # The markets that failed try again without a guess.
+            guessed, deltas = self._extras, jax.device_get([delta for delta, *_ in solutions])
+            failed = (np.isnan(delta).any(axis=(1, 2), keepdims=True) for delta in deltas)
+            self._start_from(
+                [np.where(no, np.nan, k.last) for no, k in zip(failed, guessed, strict=True)]
+            )
+            solutions, sums, is_sound = self._run(theta)
+            self._extras = guessed
+        if is_sound:
+            self._last_values, self._has_guess = theta[self.moving], True
+            self._start_from([delta for delta, *_ in solutions])
+        return sums
+
+    def _start_from(self, deltas: list[Float[Any, "periods slots terms"]]) -> None:
+        self._extras = [k._replace(last=new) for k, new in zip(self._extras, deltas, strict=True)]
+
+    def _run(self, theta: Theta) -> tuple[list[tuple], _Sums, bool]:
+        """Each part's solution, the sums, and whether every inversion succeeded."""
+        function, shared, groups, batches = task = self._task(solution, theta)
+        if not runtime.plan().is_accelerator:
+            solutions = gather_on_host(*task)
+            found = self._fetched(solutions)
+            return solutions, self._summed(found), bool(np.isfinite(found.delta).all())
+
+        def solve(k: int) -> tuple:
+            return on_device(
+                function, shared, groups[k], batches[k], with_sums, self._projections[k]
+            )
+
+        solutions, parts = map(
+            list, zip(*runtime.map_in_threads(solve, range(len(groups))), strict=True)
         )
-        groups = []
-        for part, extras in zip(inverter.parts, self._extras, strict=True):
-            if guess is not None:
-                own = guess[np.asarray(part.position), : part.shares.shape[1]]
-                extras = extras._replace(guess=own.astype(dtype))
-            groups.append((part, extras))
-        return function, task, groups, inverter.batches
+        projected, totals, failures = jax.tree.map(
+            lambda *each: np.sum(each, axis=0, dtype=float), *jax.device_get(parts)
+        )
+        return solutions, _Sums(projected, totals, lambda: self._fetched(solutions)), not failures
 
-    def _run(self, *task: Any) -> Any:
-        found = self._inverter.joined(gather_on_host(*self._task(*task)))
-        return jax.tree.map(lambda each: each.astype(float), found)
+    def _summed(self, found: MarketValues) -> _Sums:
+        return _Sums(self._projection(found.delta, found.markups), found.totals, lambda: found)
 
+    def _fetched(self, solutions: list[tuple]) -> MarketValues:
+        (delta, margins, totals), design = self._joined(solutions), self._own.design
+        by_row = design.rows(margins) if self._supply else delta[:0, 0]
+        return MarketValues(design.rows(delta), by_row, [each.sum(axis=0) for each in totals])
 
-def _evaluated(task: _Task, data: tuple[Market, _Extras], values: Array, pairs: bool) -> tuple:
-    market, (guess, firms, tables) = data
-    coefficients, spread = jnp.split(values, [0 if firms is None else firms.means.shape[1]])
-    delta, offsets, mu, weights, nesting, fault = settle(task.crowd, spread, market, guess)
-    choices, margins = choose(delta[:, None] + mu, market.present, nesting), delta[:0]
-    if firms is not None:
-        slope = (firms.means @ coefficients)[:, None] + firms.tastes @ offsets
-        point = Point(choices, slope, 0.0, weights, market.present)
-        margins = markups(point, Ownership(firms.firms, task.conduct).owners())
-    surveys = map(Survey, task.traits, tables)
-    return (
-        delta + fault,
-        margins,
-        [k.totals(choices, weights, market.position, pairs) for k in surveys],
-    )
+    def _joined(self, parts: list[PyTree]) -> PyTree:
+        whole = self._inverter.joined(jax.device_get(parts))
+        return jax.tree.map(lambda each: each.astype(float), whole)
 
-
-def _moments(task: _Task, data: tuple[Market, _Extras]) -> tuple:
-    sizes: list[int] = []
-
-    def flat(values: Array) -> Array:
-        delta, margins, totals = _evaluated(task, data, values, False)
-        sizes[:] = map(len, (delta, margins, *totals))
-        return jnp.concatenate([delta, margins, *totals])
-
-    found = with_derivatives(flat, task.values, len(task.values) > 0)
-    delta, margins, *totals = jnp.split(found, np.cumsum(sizes)[:-1])
-    return delta, margins, totals
+    def _task(self, function: Callable, theta: Theta) -> tuple:
+        inverter, values = self._inverter, theta[self.moving]
+        move = np.append(1, values - self._last_values)
+        traits = [each.traits for each in self._surveys]
+        values, move = runtime.in_precision((values, move))
+        task = Task(inverter.population.crowd, values, move, self._conduct, traits)  # type: ignore[arg-type]
+        return (
+            function,
+            task,
+            list(zip(inverter.parts, self._extras, strict=True)),
+            inverter.batches,
+        )
 
 
-def _pairs(task: _Task, data: tuple[Market, _Extras]) -> list[Array]:
-    return _evaluated(task, data, task.values, True)[2]
+def _beside(arrays: PyTree, part: Market) -> PyTree:
+    """On an accelerator they are sent once, and not with every call."""
+    return runtime.beside(arrays, part) if runtime.plan().is_accelerator else arrays
