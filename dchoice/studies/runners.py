@@ -14,6 +14,7 @@ from dchoice import runtime
 from dchoice.errors import require, warn
 from dchoice.results.replications import Record
 from dchoice.results.sweep_store import LOST
+from dchoice.studies.cards import warn_of_shared_cards
 from dchoice.studies.study import Chunk, Study, record
 
 # The seconds between looks at a cluster, and those without any worker before a warning.
@@ -92,6 +93,12 @@ class Cluster(Runner):
         return Workers(max(1, sum(self._client.nthreads().values())), future.result())
 
     def run(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
+        is_warned = warn_of_shared_cards(self._client)
+        yield from self._chunks(study, chunks)
+        if not is_warned:  # Workers may have joined since.
+            warn_of_shared_cards(self._client)
+
+    def _chunks(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
         self._payload = require("cloudpickle", "cluster").dumps(study)
         suspects: list[Chunk] = []
         yield from self._tried(chunks, suspects, False)
