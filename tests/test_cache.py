@@ -1,5 +1,6 @@
 """Compiled programs on disk: they skip tracing, and a bad cache never changes a number."""
 
+import functools
 import gc
 import os
 import shutil
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 import pytest
 
+from dchoice.errors import collected_warnings
 from dchoice.kernels.linalg import half_square
 from dchoice.runtime import cache, compilation
 from tests.support import compilations
@@ -68,6 +70,18 @@ def test_nothing_is_kept_when_it_is_off_unwritable_or_not_ours(folder, monkeypat
         monkeypatch.setenv("DCHOICE_CACHE", named)
         assert compiles() and compiles()
     assert not list(folder.iterdir())
+
+
+def test_without_platformdirs_a_named_folder_is_used_and_otherwise_that_is_said(
+    folder, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, "platformdirs", None)
+    monkeypatch.setattr(cache, "_usual_folder", functools.cache(cache._usual_folder.__wrapped__))
+    assert [compiles(), compiles()] == [1, 0]
+    monkeypatch.delenv("DCHOICE_CACHE")
+    with collected_warnings() as said:
+        assert compiles() and compiles()
+    assert len(said) == 1 and "platformdirs" in said[0]
 
 
 def test_the_longest_unused_programs_go_first(folder, monkeypatch):

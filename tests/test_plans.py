@@ -158,7 +158,7 @@ def test_the_probits_hessian_takes_a_few_kernels_for_each_rival_and_occasion(x64
             likelihood.hessian(likelihood.start)
         return totals["kernels"]
 
-    assert (kernels(16) - kernels(12)) / (4 * 2) < 500
+    assert (kernels(16) - kernels(12)) / (4 * 2) < 300
 
 
 def test_a_search_fetches_sums_and_batches_follow_the_planned_memory(monkeypatch, x64):

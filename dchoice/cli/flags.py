@@ -144,6 +144,7 @@ def _search(fit: argparse.ArgumentParser) -> None:
     add("--dtype", choices=("float64", "float32"))
     add("--max-iterations", type=int, help="from each start")
     add("--batch-size", type=int, help="people or markets that are computed at once")
+    add("--device", choices=("cpu", "gpu", "tpu"), help="default: by the amount of work")
     add("--devices", type=int, help="how many to share the work over")
     add("--optimizer", metavar="NAME=RATE", help="of optax, for a first search, as in adam=0.05")
     add("--minibatch", type=int, help="people in each of its steps")

@@ -21,7 +21,7 @@ def facts() -> dict[str, str]:
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "backend": jax.default_backend(),
         "devices": ", ".join(f"{device} ({device.device_kind})" for device in devices),
-        "threads": str(runtime.thread_count()),
+        "threads": str(runtime.core_count()),
         "plan": "accelerator" if is_accelerator else "CPU",
         "device memory": f"{memory / 2**30:.1f} GB" if is_accelerator else "that of the host",
         "precision": f"float64 in fits by default; JAX's own is {runtime.working_dtype()}",

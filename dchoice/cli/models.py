@@ -45,7 +45,7 @@ _OF_FIT: tuple[str, ...] = (
     "max_iterations",
     "steps",
 )
-_OF_FIT += ("batch_size", "devices", "optimizer", "minibatch", "epochs")
+_OF_FIT += ("batch_size", "device", "devices", "optimizer", "minibatch", "epochs")
 _OF_FIT += ("chains", "warmup", "thinning", "household_draws", "initial_update")
 
 

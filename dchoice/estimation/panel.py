@@ -51,10 +51,6 @@ class Kernel(eqx.Module):
         kept = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
         return *found, runtime.map_rows(row, np.eye(len(theta), dtype=theta.dtype), kept)[1]
 
-    def widening(self, size: int, group: Person) -> float:
-        """About how many times the memory of the gradient `expansion` takes on an accelerator."""
-        return size
-
     @property
     def integration(self) -> str:
         """See `Likelihood.integration`."""
@@ -98,6 +94,8 @@ class PanelLikelihood(Likelihood):
     scale: Theta
     weights: Float[Array, " terms"]
     batches: tuple[int, ...] = eqx.field(static=True)
+    # How many times as much of an accelerator's memory a group's Hessian takes as its gradient.
+    widenings: tuple[float, ...] = eqx.field(static=True)
     # Whether centring the draws, and evaluating, are too little work to optimise the code for.
     light: tuple[bool, bool] = eqx.field(static=True)
     parameters: Parameters = eqx.field(static=True)
@@ -199,6 +197,7 @@ class PanelLikelihood(Likelihood):
                 members=(jnp.arange(count),),
                 weights=self.weights[who[rows]] * (len(who) / count),
                 batches=(min(count, self.batches[which]),),
+                widenings=(1,),
             )
             total += part(theta).sum()
         return total
@@ -225,8 +224,7 @@ class PanelLikelihood(Likelihood):
     def _batches(self, function: PersonFunction) -> tuple[int, ...]:
         if function not in (_curvature, _weighted_curvature, _expansion):
             return self.batches
-        wider = (self.kernel.widening(len(self.start), group) for group in self.groups)
-        return tuple(map(narrowed, self.batches, wider))
+        return tuple(map(narrowed, self.batches, self.widenings))
 
     def _on_devices(
         self, function: PersonFunction, theta: Theta, finish: Callable | None = None

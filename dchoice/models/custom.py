@@ -107,8 +107,12 @@ class Custom(Spec):
         starts: int = 1,
         dtype: str = "float64",
         max_iterations: int = 500,
+        device: runtime.Device = None,
     ) -> Fit:
-        """Estimate the model by maximum likelihood; the options are those of `Logit.fit`."""
+        """Estimate the model by maximum likelihood; the options are those of `Logit.fit`.
+
+        The work in your function is not known, so by default it takes any accelerator.
+        """
         options: dict[str, Any] = {
             "seed": check_seed(seed),
             "fixed": fixed,
@@ -116,7 +120,7 @@ class Custom(Spec):
             "bounds": bounds,
             "max_iterations": max_iterations,
         }
-        with runtime.precision(dtype):
+        with runtime.placed(device, np.inf), runtime.precision(dtype):
             likelihood = self.likelihood(data)
             with collected_warnings():
                 rough = estimate(

@@ -256,6 +256,10 @@ class Fit(Result):
         return self._estimate.diagnostics["dtype"]
 
     @property
+    def _device(self) -> str | None:
+        return self._estimate.diagnostics.get("device")
+
+    @property
     def _theta(self) -> Theta:
         return self._estimate.theta
 

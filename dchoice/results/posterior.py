@@ -252,6 +252,7 @@ def judged(
     """A posterior with its diagnostics, after warning of whatever is wrong and not `issued`."""
     found = _diagnose(sampled, sample["method"], bool(coded.class_names))
     found["warnings"] += caveats
+    found["device"] = sample["device"]
     for message in found["warnings"]:
         warn(message)
     found["warnings"] += issued

@@ -28,11 +28,15 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def in_own_precision(method: Method) -> Method:
-    """Make a result's method compute in the precision that it was estimated in."""
+    """Make a result's method compute in the precision that it was estimated in.
+
+    What was small enough to estimate on the CPU is analysed there too.
+    """
 
     @functools.wraps(method)
     def own(self: "Result", *arguments: Any, **options: Any) -> Any:
-        with runtime.precision(self._dtype):
+        work = 0 if self._device == "cpu" else np.inf
+        with runtime.placed(None, work), runtime.precision(self._dtype):
             return method(self, *arguments, **options)
 
     return cast(Method, own)
@@ -162,6 +166,11 @@ class Result(Report):
     @property
     def _dtype(self) -> str:
         return self._sample.get("dtype", "float64")
+
+    @property
+    def _device(self) -> str | None:
+        """Where it was estimated. Older files do not say."""
+        return self._sample.get("device")
 
     def _table(self, quantity: Quantity, level: float, method: str = "delta") -> pd.DataFrame:
         check_level(level)

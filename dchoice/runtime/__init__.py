@@ -1,6 +1,7 @@
 """Devices, precision, threads, batches and compilation. It knows no statistics."""
 
 from dchoice.runtime.compilation import compiled
+from dchoice.runtime.placement import PASSES, Device, device_name, fit_work, on_host, placed
 from dchoice.runtime.plans import map_rows, plan
 from dchoice.runtime.settings import (
     beside,
@@ -14,27 +15,37 @@ from dchoice.runtime.settings import (
     working_dtype,
 )
 from dchoice.runtime.threads import (
+    core_count,
     fill_in_slices,
     in_background,
     in_thread,
     map_in_threads,
+    map_on_cores,
     thread_count,
 )
 
 __all__ = [
+    "PASSES",
+    "Device",
     "beside",
     "compiled",
     "confined",
+    "core_count",
+    "device_name",
     "devices",
     "devices_for",
     "fill_in_slices",
+    "fit_work",
     "in_background",
     "in_precision",
     "in_thread",
     "is_confined",
     "is_traced",
     "map_in_threads",
+    "map_on_cores",
     "map_rows",
+    "on_host",
+    "placed",
     "plan",
     "precision",
     "thread_count",

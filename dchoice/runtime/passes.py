@@ -8,6 +8,7 @@ from jaxtyping import Int, PyTree
 
 from dchoice.runtime.batches import PersonFunction, batch_size, gather_on_host, map_on_host
 from dchoice.runtime.grouping import group_by_length
+from dchoice.runtime.placement import PASSES
 
 # The elements that a `Pass` goes through between reports of progress, and below which optimising
 # its code takes longer than it saves.
@@ -32,8 +33,7 @@ class Pass:
         times: int = 1,
         width: int = 0,
     ) -> None:
-        # A fit goes through its elements some thirty times.
-        self._members = group_by_length(lengths, max(1, work * times // 30))
+        self._members = group_by_length(lengths, max(1, work * times // PASSES))
         self._lengths, self._build, self._width = lengths, build, width
         is_held = width * int(lengths.sum()) <= _HELD
         self._groups = [jax.device_put(build(who)) for who in self._members] if is_held else None

@@ -17,14 +17,19 @@ from dchoice.runtime.settings import devices, is_confined, working_dtype
 _CARRIED = ("default_device", "default_matmul_precision", "debug_nans")
 
 
+def core_count() -> int:
+    """How many cores NumPy may use, whatever the device."""
+    if is_confined():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def thread_count() -> int:
-    """How many slices of a computation to run at once.
+    """How many slices of a compiled computation to run at once.
 
     XLA runs a loop over small batches on one CPU core, so the cores are filled from Python.
     """
-    if is_confined() or plan().is_accelerator:
-        return len(devices())
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(devices()) if plan().is_accelerator else core_count()
 
 
 def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) -> Future:
@@ -42,12 +47,21 @@ def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) ->
 
 
 def map_in_threads(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
-    """Each task's result in order, computed on all the threads that the caller may use."""
-    if min(thread_count(), len(tasks)) <= 1:
+    """Each task's result in order, from as many threads as keep the devices busy."""
+    return _mapped(work, tasks, thread_count())
+
+
+def map_on_cores(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    """The same for work in NumPy, which has all the host's cores beside an accelerator too."""
+    return _mapped(work, tasks, core_count())
+
+
+def _mapped(work: Callable[[Any], Any], tasks: Sequence[Any], threads: int) -> Iterator[Any]:
+    if min(threads, len(tasks)) <= 1:
         yield from map(work, tasks)
         return
     # The caller takes any task that no helper has begun, so nested calls cannot deadlock.
-    pool, done = _helpers(thread_count() - 1), {}
+    pool, done = _helpers(threads - 1), {}
     pending = {place: in_thread(pool, work, task) for place, task in enumerate(tasks)}
     unclaimed = iter(range(len(tasks)))
     try:
@@ -82,4 +96,4 @@ def in_background(work: Callable[..., Any], *args: Any) -> None:
 def fill_in_slices(fill: Callable[[slice], None], rows: int, elements_each: int) -> None:
     """Run NumPy work over slices of rows on all the cores, with small temporaries."""
     step = max(1, 2**17 // max(1, elements_each))
-    list(map_in_threads(fill, [slice(first, first + step) for first in range(0, rows, step)]))
+    list(map_on_cores(fill, [slice(first, first + step) for first in range(0, rows, step)]))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dchoice import runtime
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.covariance import error_ratios
 from dchoice.estimation.inference.curvature import Curvature
@@ -101,6 +102,7 @@ def conclude(
         "simulation_error_worst": parameters.labels[ratios.argmax()] if ratios.any() else None,
         "clusters": None if clusters is None else int(clusters.max() + 1),
         "dtype": space.dtype.name,
+        "device": runtime.device_name(),
     } | facts
     converged, diagnostics["warnings"] = verdict.judge(
         diagnostics, ending.out_of_steps, bool(np.isfinite(kinds[default_kind]).all()), advice

@@ -138,6 +138,10 @@ def _segments(model: tuple, starts: np.ndarray, schedule: Schedule) -> int:
     def arguments(count: int) -> tuple:
         return schedule.plan, _stacked([state] * (count * each)), model
 
+    # A chain holds some twenty times its households' data, and a stretch of its draws.
+    data, kept = (sum(leaf.nbytes for leaf in jax.tree.leaves(own)) for own in (model, state.z))
+    chains = runtime.plan().budget // (20 * data + 2 * schedule.stretch * kept)
+    most = max(1, min(most, chains // each))
     key = schedule.plan, each, outline((state, model))
     return largest_size(runtime.compiled(_stretches, False, "plan"), key, most, arguments)
 

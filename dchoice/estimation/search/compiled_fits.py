@@ -39,6 +39,11 @@ class Problem(eqx.Module):
         """The most people that `built` can take at once."""
         return 1
 
+    @property
+    def capacity(self) -> float:
+        """About how many people, of all the fits together, an accelerator's budget holds."""
+        return np.inf
+
     @abc.abstractmethod
     def built(self, batch: int | None) -> tuple[Likelihood, PyTree]:
         """The likelihood, and any data that it simulated. None leaves batches to the problem."""
@@ -93,8 +98,9 @@ def solve_all(jobs: Sequence[Job], width: int) -> list[Found]:
         places = np.minimum(len(found) + np.arange(max(1, size // units)), len(jobs) - 1)
         return jax.tree.map(_stacked, *(jobs[k] for k in places)), min(size, units)
 
+    most = int(max(1, min(width * units, jobs[0].problem.capacity / len(jobs[0].firsts))))
     while len(found) < len(jobs):
-        some = jax.device_get(run_sized(program, outline(jobs[0]), width * units, arguments))
+        some = jax.device_get(run_sized(program, outline(jobs[0]), most, arguments))
         for place in range(min(len(some.searched), len(jobs) - len(found))):
             found.append(jax.tree.map(lambda each, place=place: each[place], some))
     return found

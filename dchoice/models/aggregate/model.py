@@ -167,6 +167,7 @@ class AggregateLogit(Specification):
         cluster: str | None = None,
         max_iterations: int = 500,
         batch_size: int | None = None,
+        device: runtime.Device = None,
         devices: int | None = None,
         steps: int = 2,
         initial_update: bool = False,
@@ -175,7 +176,7 @@ class AggregateLogit(Specification):
 
         Args:
             markets: The data.
-            seed, progress, start, fixed, starts, dtype, max_iterations: As for `Logit.fit`.
+            seed, progress, start, fixed, starts, dtype, max_iterations, device: As for `Logit.fit`.
             method: "msl" for the likelihood, or "gmm", the default with `dc.Instruments`,
                 `supply` or `micro`.
             cluster: A column by which standard errors are clustered. For the likelihood it must
@@ -206,7 +207,8 @@ class AggregateLogit(Specification):
             "clusters": None if cluster is None else _clusters(own.design, cluster, is_gmm),
         }
         doubts, facts = caveats.of_prices(coded, own.design.markets), {}
-        with runtime.precision(dtype):
+        work = coded.fit_work(own.design) if devices is None else np.inf
+        with runtime.placed(device, work), runtime.precision(dtype):
             if is_gmm:
                 inverter = coded.inverter(own, seed, batch_size, devices)
                 equations = Equations(coded, own, inverter)
@@ -243,11 +245,12 @@ class AggregateLogit(Specification):
             markets = markets.assign(
                 **dict.fromkeys(absent, lambda rows: 1 + rows.index / len(rows))
             )
-        coded, rest = self._encode(markets)[0], (table_of(markets), check_seed(seed))
-        if self._needs_gmm or self.absorb:
-            return MarketPanel(*simulation.from_moments(coded, params, *rest))
-        theta = coded.parameters.unconstrained(params)
-        return MarketPanel(*simulation.from_likelihood(coded, theta, *rest))
+        (coded, regressors), rest = self._encode(markets), (table_of(markets), check_seed(seed))
+        with runtime.placed(None, coded.fit_work(regressors.design) / runtime.PASSES):
+            if self._needs_gmm or self.absorb:
+                return MarketPanel(*simulation.from_moments(coded, params, *rest))
+            theta = coded.parameters.unconstrained(params)
+            return MarketPanel(*simulation.from_likelihood(coded, theta, *rest))
 
     @property
     def _needs_gmm(self) -> bool:

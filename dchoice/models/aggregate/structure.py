@@ -122,6 +122,14 @@ class Structure:
         count = len(model.nodes)
         return Consumers(values[:, :count], values[:, count:], table.weights.astype(dtype))
 
+    def fit_work(self, design: MarketDesign) -> float:
+        """See `runtime.placed`. An inversion goes through the consumers some twenty times."""
+        markets, consumers = design.markets, 1 if self.rule is None else self.rule.count
+        if markets.agents is not None and (self.model.shifts or self.model.nodes):
+            periods = len(markets.periods) if markets.roles.period in markets.agents else 1
+            consumers = max(consumers, len(markets.agents) // periods)
+        return runtime.fit_work(20 * len(design.period) * consumers, len(self.parameters.labels))
+
     def inverter(
         self, own: Regressors, seed: int, batch: int | None = None, devices: int | None = 1
     ) -> Inverter:

@@ -1,5 +1,6 @@
 """Fitting a choice model by its likelihood."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
@@ -50,6 +51,7 @@ class LikelihoodModel(ChoiceModel):
         cluster: str | None = None,
         max_iterations: int = 500,
         batch_size: int | None = None,
+        device: runtime.Device = None,
         devices: int | None = None,
         optimizer: "optax.GradientTransformation | None" = None,
         minibatch: int = 256,
@@ -73,6 +75,8 @@ class LikelihoodModel(ChoiceModel):
             cluster: A column with one value a person, by which standard errors are clustered.
             max_iterations: The most quasi-Newton steps from each start.
             batch_size: How many people are computed at once; by default it suits the device.
+            device: "cpu", "gpu" or "tpu". By default a small fit takes the CPU, and a large one
+                any accelerator.
             devices: Over how many devices the people are shared; by default all, for a large fit.
             optimizer: An optax optimiser to run on minibatches before the quasi-Newton steps.
             minibatch: The people in each of its minibatches.
@@ -94,9 +98,11 @@ class LikelihoodModel(ChoiceModel):
             given = {k: v for own in (start, fixed) if own is not None for k, v in own.items()}
             coded.composition.utility.check_values(design, grid, given)
         minibatches = None if optimizer is None else Minibatches(optimizer, minibatch, epochs)
-        screened, first_stage = screen(coded, design, held), model._first_stage(coded, design)
-        signs = doubts_of_sign(coded, screened, held)
-        with runtime.precision(dtype):
+        # To ask for so many devices is to ask for those that JAX has by default.
+        work = model._fit_work(coded, design) if devices is None else math.inf
+        with runtime.placed(device, work), runtime.precision(dtype):
+            screened, first_stage = screen(coded, design, held), model._first_stage(coded, design)
+            signs = doubts_of_sign(coded, screened, held)
             devices = devices if optimizer is None else 1  # Minibatches are one computation.
             kernel = model._kernel(coded.composition.of_one_class(), coded.integration)
             report = FitBuilder(coded, design, panel, kernel, seed, cluster, signs)
@@ -127,8 +133,14 @@ class LikelihoodModel(ChoiceModel):
                 advice=report.advice,
                 coarse_start=coarse_start,
             )
-        groups = getattr(likelihood, "groups", ())
-        return report.fit(found, of_data, len({group.data.x.device for group in groups}) or 1)
+            groups = getattr(likelihood, "groups", ())
+            return report.fit(found, of_data, len({group.data.x.device for group in groups}) or 1)
+
+    def _fit_work(self, coded: CodedModel, design: Design) -> float:
+        """See `runtime.placed`."""
+        kernel = self._kernel(coded.composition.of_one_class(), coded.integration)
+        each = kernel.cost(len(design.alternatives)).evaluation * (len(coded.class_names) or 1)
+        return runtime.fit_work(len(design.chosen) * each, len(coded.parameters.labels))
 
     def _fast_form(
         self, coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int

@@ -15,6 +15,7 @@ from dchoice.data.design import Design
 from dchoice.estimation.panel import Expansion, Person
 from dchoice.kernels.logit import (
     ABSENT,
+    MOST_PAIRED,
     Factored,
     expansion,
     fused_log_prob,
@@ -83,9 +84,9 @@ class GapKernel(TasteKernel):
         def weights_at(at: Theta) -> tuple[Array, Array]:
             values, log_weights = self._tastes(at, person)
             weights = self._weights(tastes.means.location(at, data.traits), values)
-            if decay is None:
+            if decay is None or (moved := estimated_decay(self.model, at)) is None:
                 return weights, log_weights
-            change = estimated_decay(self.model, at) - decay
+            change = moved - decay
             series = weights[-1] * change, weights[-1] * change**2 / 2
             return jnp.vstack([weights, *series]), log_weights
 
@@ -113,16 +114,6 @@ class GapKernel(TasteKernel):
         hessian -= jnp.einsum("kdp,kdq->pq", moves, bends)
         hessian += (scores - gradient).T @ (shares[:, None] * (scores - gradient))
         return log_sum(log_probs), gradient, hessian
-
-    def widening(self, size: int, group: Person) -> float:
-        rivals, occasions = group.data.present.shape[1:]
-        if not self.is_fused:
-            return size
-        if not self._expansion_pays(rivals, occasions):
-            return 5 * size
-        columns = self._columns
-        arrays = (rivals + 1 + columns) * occasions + 2 * columns * (columns + 2 * size)
-        return arrays / self._arrays(rivals, occasions)
 
     def _expanded_at(self, theta: Theta, data: Gaps, coefficients: Callable) -> Callable:
         def gaps_at(index: Array) -> Array:
@@ -164,7 +155,17 @@ class GapKernel(TasteKernel):
             arrays = self._arrays(alternatives - 1, length) * (1.2 if self.is_fused else 10)
             return int(arrays * method.count) // ARRAYS_EACH + law
 
-        return Cost(work, alternatives, footprint, law, fewest)
+        def widening(size: int, length: int) -> float:
+            if not self.is_fused:
+                return size
+            if not self._expansion_pays(alternatives - 1, length):
+                return 5 * size
+            columns = self._columns
+            means = columns * (alternatives - 1 > MOST_PAIRED)
+            arrays = (alternatives + means) * length + 1.5 * columns * (columns + 2 * size)
+            return arrays / self._arrays(alternatives - 1, length)
+
+        return Cost(work, alternatives, footprint, law, fewest, widening)
 
     @property
     def is_fused(self) -> bool:

@@ -36,6 +36,8 @@ class Cost(NamedTuple):
     overhead: int = 0
     # The smallest batch that is faster on the CPU than its people one by one.
     fewest: int = 1
+    # For so many parameters and occasions: the Hessian's memory over the gradient's, on a GPU.
+    widening: Callable[[int, int], float] = lambda size, _: size
 
 
 class ChoiceKernel(Kernel):
@@ -208,12 +210,13 @@ class ClassKernel(ChoiceKernel):
         return self.inner.layout(design)
 
     def cost(self, alternatives: int) -> Cost:
-        count, (evaluation, centring, footprint, overhead, _) = (
-            len(self.classes),
-            self.inner.cost(alternatives),
-        )
+        count, inner = len(self.classes), self.inner.cost(alternatives)
         return Cost(
-            count * evaluation, count * centring, lambda n: count * footprint(n), count * overhead
+            count * inner.evaluation,
+            count * inner.centring,
+            lambda length: count * inner.footprint(length),
+            count * inner.overhead,
+            widening=lambda size, _: 3 * size,
         )
 
     def _by_class(self, function: Callable, theta: Theta, person: Person) -> PyTree:

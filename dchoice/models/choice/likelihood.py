@@ -73,6 +73,7 @@ def panel_likelihood(
         scale=scale,
         weights=weights,
         batches=tuple(batches),
+        widenings=tuple(cost.widening(len(start), int(lengths[who].max())) for who in members),
         light=(work[0] < _LIGHT, work[1] < _LIGHT),
         parameters=coded.parameters,
     )

@@ -115,7 +115,7 @@ class LinearLogit:
             with np.errstate(all="ignore"):
                 return function(chunk)
 
-        return runtime.map_in_threads(quietly, self._chunks)
+        return runtime.map_on_cores(quietly, self._chunks)
 
     def _gaps(self, chunk: _Chunk, beta: Theta) -> Shares:
         owned, weights = self._owned, np.zeros(chunk.values.shape[:2])

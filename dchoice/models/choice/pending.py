@@ -31,7 +31,8 @@ class PendingChoices:
         """The simulated panel."""
         if self.drawn is not None:
             return self.drawn
-        with runtime.precision(self.dtype):
+        work = self.design.available.size * len(self.coded.columns.labels) / runtime.PASSES
+        with runtime.placed(None, work), runtime.precision(self.dtype):
             simulator = Simulator(self.coded.composition, [self.design], paths=1, answers=True)
             found = simulator(self.theta, self.seed)[..., 0]
         if self.coded.composition.answer is None:

@@ -31,7 +31,10 @@ class Group(NamedTuple):
 
 @final
 class PanelProblem(Problem):
-    """`finer` is the kernel of a quadrature's replica, and `batches` are the CPU's."""
+    """`finer` is the kernel of a quadrature's replica.
+
+    `batches` are the CPU's, or as many people as an accelerator holds for their Hessian.
+    """
 
     model: Composition
     kernel: ChoiceKernel
@@ -46,6 +49,10 @@ class PanelProblem(Problem):
     @property
     def units(self) -> int:
         return max(len(group.members) for group in self.groups)
+
+    @property
+    def capacity(self) -> float:
+        return min(self.batches)
 
     def built(self, batch: int | None) -> tuple[PanelLikelihood, list[Array | None]]:
         people, simulated = [], []
@@ -66,6 +73,7 @@ class PanelProblem(Problem):
             scale=self.scale,
             weights=self.weights,
             batches=self.batches if batch is None else (batch,) * len(people),
+            widenings=(1,) * len(people),
             light=(False, False),
             parameters=self.parameters,
         )

@@ -29,7 +29,7 @@ from dchoice.parts.coded import CodedModel
 from dchoice.parts.simulation import Source
 from dchoice.parts.tastes.continuous import sign_of
 from dchoice.results.choice_fit import ChoiceFit
-from dchoice.runtime.batches import steady_batch
+from dchoice.runtime.batches import narrowed, steady_batch
 from dchoice.runtime.compilation import outline
 from dchoice.runtime.grouping import group_by_length
 
@@ -156,9 +156,8 @@ def _problem(
         recipe = kernel.recipe(real.shape[1])
         codes = [] if recipe is None else [recipe.codes(who, each) for each in seeds]
         groups.append(Group(data, who.astype(np.int32), codes, source, real))
-        batches.append(
-            int(steady_batch(len(who), cost.footprint(real.shape[1]), None, cost.fewest))
-        )
+        batch = steady_batch(len(who), cost.footprint(real.shape[1]), None, cost.fewest)
+        batches.append(int(narrowed(batch, cost.widening(len(record.scale), real.shape[1]))))
     finer = kernel.refined() if kernel.integration == "quadrature" else None
     arrays = runtime.in_precision((model, kernel, finer))
     own = groups, design.inside, record.scale, record.weights, tuple(batches), coded.parameters

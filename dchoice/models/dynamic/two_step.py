@@ -34,7 +34,9 @@ def first_stage_scores(
     plans, case = experience.plans(design, states, design.available)
     rows = design.x, design.traits[design.person], states, design.available, design.chosen
     counts = design.coding.learned["counts"]
-    slopes = _score_slopes(model, theta, counts, plans, case, rows, weights)
+    # Many rows add to each count, which a GPU would do in another order every time.
+    with runtime.on_host():
+        slopes = _score_slopes(model, theta, counts, plans, case, rows, weights)
     each = np.asarray(slopes)[distinct(states)[1], design.chosen] * weights[:, None]
     totals = sum_by(design.person, each, len(design.lengths))
     return totals - np.outer(design.weights, totals.sum(axis=0)) / design.weights.sum()

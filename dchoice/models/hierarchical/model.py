@@ -105,6 +105,7 @@ class HierarchicalLogit(ChoiceModel):
         thinning: int | None = None,
         household_draws: int = 400,
         dtype: str = "float64",
+        device: runtime.Device = None,
     ) -> Posterior:
         """Sample the posterior.
 
@@ -119,6 +120,7 @@ class HierarchicalLogit(ChoiceModel):
             thinning: Iterations for each kept draw; by default 4 for "gibbs" and 1 for "nuts".
             household_draws: About how many draws of households' tastes and first states to keep.
             dtype: "float64" or "float32".
+            device: As for `Logit.fit`.
         """
         from dchoice.estimation.sampling.mcmc import Schedule, run_chains
 
@@ -127,7 +129,9 @@ class HierarchicalLogit(ChoiceModel):
         grid = grid_of(panel)
         with kept_warnings() as of_data:
             coded, design = self._encode(grid)
-        with runtime.precision(dtype):
+        sweeps = chains * (warmup + draws * thinning)
+        work = design.available.size * len(coded.columns.labels) * sweeps / runtime.PASSES
+        with runtime.placed(device, work), runtime.precision(dtype):
             households, hierarchy, screened = self._pieces(grid, design, coded, method)
             first, units = means_from(coded.composition, screened)
             places, rng = Places.of(coded.composition), np.random.default_rng(check_seed(seed))
@@ -137,6 +141,7 @@ class HierarchicalLogit(ChoiceModel):
             starts = first[places.means, None] + 0.3 * units[places.means, None] * moves
             starts = starts.astype(runtime.working_dtype())
             found = run_chains(households, hierarchy, starts, schedule, seed, progress)
+            ran_on = runtime.device_name()
         columns, coding, labels = coded.columns, coded.coding, list(coded.own.labels)
         # The sampler's means are at the mean traits, and ours at zero.
         sources = [columns.means.shifts[k - columns.means.columns][1] for k in places.shifts]
@@ -167,6 +172,7 @@ class HierarchicalLogit(ChoiceModel):
             "method": method,
             "warmup": warmup,
             "dtype": np.dtype(dtype).name,
+            "device": ran_on,
         }
         return judged(coded, sampled, facts | {"thinning": thinning}, panel, caveats, of_data)
 

@@ -52,12 +52,6 @@ class ProbitKernel(ChoiceKernel):
         hessian = self.curvature(steps_at, theta, person, is_last, is_last.astype(theta.dtype))
         return *jax.value_and_grad(self.term)(theta, person), hessian
 
-    def widening(self, size: int, group: Person) -> float:
-        occasions, rivals, draws = group.draws.shape[1:]
-        joint = rivals + self._state
-        tangents = 8 * occasions * joint**2 + 6 * joint * draws
-        return 1 + size * tangents / self._stored(occasions, draws)
-
     def steps(
         self, theta: Array, person: Person, ends: Any = None, tilted: bool = False
     ) -> panel_ghk.Steps:
@@ -140,7 +134,12 @@ class ProbitKernel(ChoiceKernel):
             # The recursion's steps are small, so a batch is sized by one step unless memory binds.
             return max(16 * draws, rivals * draws * length // 5)
 
-        return Cost(7 * rivals * draws, rivals * self._state**2, footprint)
+        def widening(size: int, length: int) -> float:
+            joint = rivals + self._state
+            tangents = 8 * length * joint**2 + 6 * joint * draws
+            return 1 + size * tangents / self._stored(length, draws)
+
+        return Cost(7 * rivals * draws, rivals * self._state**2, footprint, widening=widening)
 
     @property
     def _state(self) -> int:

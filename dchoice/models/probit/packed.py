@@ -190,7 +190,7 @@ class PackedLikelihood(Likelihood):
             group, each = group._replace(draws=None), self.kernel.cost(rivals + 1).footprint(length)
         shared, batch = (self.kernel, self._checked(theta)), steady_batch(lanes, each, None, 1)
         if function is _curvature:
-            batch = narrowed(batch, kernel.widening(len(theta), group))
+            batch = narrowed(batch, kernel.cost(rivals + 1).widening(len(theta), length))
         return function, shared, [group], [batch], False
 
 

@@ -12,6 +12,7 @@ from scipy import special
 from dchoice import runtime
 from dchoice.errors import DchoiceError
 from dchoice.kernels import draws as sequences
+from dchoice.runtime.batches import batch_size, on_device
 
 MOST_STORED_DRAWS = 4e9
 Members = Int[np.ndarray, " people"]
@@ -24,6 +25,7 @@ class Points(NamedTuple):
     log_weights: Float[Any, "*people draws"] | None
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Recipe:
     """So many draws a person of an array of variables.
@@ -44,7 +46,11 @@ class Recipe:
         """These people's draws, made wherever the plan has it."""
         if not runtime.plan().is_accelerator:
             return self.on_host(members, seed)
-        return runtime.compiled(Recipe.on_device, False, "self")(self, self.codes(members, seed))
+        points, keys = self.codes(members, seed)
+        # Pseudo-random draws have no points in common.
+        common, people = (None, (points, keys)) if points.ndim == 3 else (points, (None, keys))
+        batch = batch_size(len(members), self._dimensions * self.draws // 4)
+        return on_device(_of_person, (self, common), people, batch)
 
     def codes(self, members: Members, seed: int) -> sequences.Codes:
         """The argument of `on_device`."""
@@ -90,6 +96,12 @@ class Recipe:
     @property
     def _sequence(self) -> str:
         return self.sequence if self._dimensions <= sequences.MOST_SOBOL_DIMENSIONS else "random"
+
+
+def _of_person(shared: tuple[Recipe, Any], person: tuple) -> PyTree:
+    (recipe, common), (points, keys) = shared, person
+    codes = sequences.Codes(points if common is None else common, keys[None])
+    return jax.tree.map(lambda leaf: leaf[0], recipe.on_device(codes))
 
 
 def check_stored_draws(count: int) -> None:
