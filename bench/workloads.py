@@ -51,7 +51,7 @@ def plain_logit(choices: int) -> Job:
     table = {f"{x}.{j}": rng.normal(size=choices) for x in attributes for j in "abcdefghijkl"}
     panel = dc.ChoicePanel.from_wide(pd.DataFrame(table), choice=None, person=None)
     model = dc.Logit(" + ".join(attributes))
-    labels = model.labels(panel.select([0]))
+    labels = model.labels(panel.select(panel.people[:1]))
     truth = dict(zip(labels, np.linspace(-0.5, 0.5, len(labels)).tolist(), strict=True))
     return Job(model, model.simulate(truth, panel), truth)
 

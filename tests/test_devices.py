@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import traceback
 import types
 from unittest import mock
 
@@ -156,6 +157,8 @@ def test_no_gradient_adds_two_numbers_to_one_place_by_a_scatter(name, monkeypatc
     bind, most = scatter_add_p.bind, [1]
 
     def spy(operand, indices, updates, **settings):
+        if any(frame.name == "_scatter_add_jvp" for frame in traceback.extract_stack()):
+            return bind(operand, indices, updates, **settings)  # Its transpose is a gather.
         hits = bind(0 * operand, indices, (updates != 0).astype(operand.dtype), **settings)
         jax.debug.callback(lambda count: most.append(count), jax.lax.stop_gradient(hits).max())
         return bind(operand, indices, updates, **settings)

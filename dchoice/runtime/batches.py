@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from dchoice import runtime
 from dchoice.errors import check_count
 from dchoice.runtime.compilation import outline
-from dchoice.runtime.memory import largest_size, run_sized
+from dchoice.runtime.memory import bytes_of, largest_size, left_of, run_sized
 
 # Called as function(shared, person), and vmapped over people.
 PersonFunction = Callable[[PyTree, PyTree], PyTree]
@@ -102,6 +102,9 @@ def on_device(
     """
     program = runtime.compiled(_whole, False, "function", "finish", "summed", "batch")
     people, fixed = _count(group), (function, finish, summed)
+    if isinstance(batch, Guess):
+        budget = runtime.plan().budget
+        batch = narrowed(batch, budget / left_of(budget, bytes_of((shared, group, extra))))
     return (largest_size if compile_only else run_sized)(
         program,
         (fixed, outline((shared, group, extra))),

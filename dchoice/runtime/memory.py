@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from dchoice.errors import DchoiceError
 from dchoice.runtime.compilation import Planned, Program
@@ -14,6 +15,16 @@ from dchoice.runtime.turns import reserved
 
 # A program's arguments, when it takes so many units of work at once.
 Arguments = Callable[[int], tuple]
+
+
+def left_of(limit: int, given: int) -> int:
+    """The bytes to work in beside the data. Data that nearly fill the limit still need some."""
+    return max(limit - given, limit // 4)
+
+
+def bytes_of(tree: PyTree) -> int:
+    """Those of all its arrays."""
+    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))
 
 
 def largest_size(
@@ -33,9 +44,7 @@ def largest_size(
             if not _is_out_of_memory(error):
                 raise
             planned = Planned(0, 2 * plan().room)
-        # Data that nearly fill the budget by themselves still need some room to be worked on.
-        limit = plan().room if asked else plan().budget
-        free = max(limit - planned.given, limit // 4)
+        free = left_of(plan().room if asked else plan().budget, planned.given)
         if planned.working <= free or size == 1:
             known[0] = size
         size = known[0] or max(1, int(0.9 * size * free / planned.working))

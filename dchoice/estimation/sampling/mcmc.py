@@ -22,7 +22,7 @@ from dchoice.estimation.sampling.hierarchy import (
     hierarchical_model,
 )
 from dchoice.runtime.compilation import outline
-from dchoice.runtime.memory import largest_size
+from dchoice.runtime.memory import bytes_of, largest_size
 from dchoice.runtime.progress import progress_bar
 
 Draws = dict[str, np.ndarray]
@@ -139,8 +139,9 @@ def _segments(model: tuple, starts: np.ndarray, schedule: Schedule) -> int:
         return schedule.plan, _stacked([state] * (count * each)), model
 
     # A chain holds some twenty times its households' data, and a stretch of its draws.
-    data, kept = (sum(leaf.nbytes for leaf in jax.tree.leaves(own)) for own in (model, state.z))
-    chains = runtime.plan().budget // (20 * data + 2 * schedule.stretch * kept)
+    chains = runtime.plan().budget // (
+        20 * bytes_of(model) + 2 * schedule.stretch * bytes_of(state.z)
+    )
     most = max(1, min(most, chains // each))
     key = schedule.plan, each, outline((state, model))
     return largest_size(runtime.compiled(_stretches, False, "plan"), key, most, arguments)

@@ -1,6 +1,7 @@
 """From a coded model and its kernel to the likelihood of a panel."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, TypeGuard
 
 import jax
@@ -11,7 +12,7 @@ from dchoice.data.design import Design
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.panel import PanelLikelihood, Person
 from dchoice.models.choice.gap_kernel import GapKernel
-from dchoice.models.choice.kernels import ChoiceKernel, ClassKernel
+from dchoice.models.choice.kernels import ChoiceKernel, ClassKernel, Members
 from dchoice.models.choice.linear_logit import LinearLikelihood
 from dchoice.models.choice.open_form.likelihood import OpenLikelihood, width_for
 from dchoice.models.choice.screening import Screen
@@ -20,6 +21,7 @@ from dchoice.parts.coded import CodedModel
 from dchoice.parts.rules.extreme_value import Logit
 from dchoice.runtime.batches import steady_batch
 from dchoice.runtime.grouping import group_by_length
+from dchoice.runtime.memory import bytes_of
 
 # The work, in units of a logit's array element, below which optimising the code does not pay.
 _LIGHT = 2e5
@@ -49,7 +51,8 @@ def panel_likelihood(
     lengths = design.lengths
     members: list[np.ndarray] = []
     for whole in group_by_length(lengths, cost.evaluation):
-        members += np.array_split(whole, min(len(usable), len(whole)))
+        shares = -(-_parts(kernel, layout, whole, lengths) // len(usable)) * len(usable)
+        members += np.array_split(whole, min(shares, len(whole)))
     groups = []
     for who, device in zip(members, itertools.cycle(usable if len(usable) > 1 else [None])):
         data = layout(who)
@@ -77,6 +80,16 @@ def panel_likelihood(
         light=(work[0] < _LIGHT, work[1] < _LIGHT),
         parameters=coded.parameters,
     )
+
+
+def _parts(kernel: ChoiceKernel, layout: Callable, who: Members, lengths: Members) -> int:
+    """Into how many parts a group is cut, so that each one's data leave a program room to work."""
+    if not runtime.plan().is_accelerator:
+        return 1
+    longest = who[lengths[who].argmax(keepdims=True)]
+    recipe = kernel.recipe(int(lengths[longest[0]]))
+    each = bytes_of((layout(longest), recipe and recipe.on_host(longest, 0)))
+    return -(-len(who) * each // (runtime.plan().budget // 2))
 
 
 def quickest_logit(

@@ -31,7 +31,8 @@ class PendingChoices:
         """The simulated panel."""
         if self.drawn is not None:
             return self.drawn
-        work = self.design.available.size * len(self.coded.columns.labels) / runtime.PASSES
+        # An alternative's shock takes about as long as ten elements do in a whole fit.
+        work = 10 * self.design.available.size
         with runtime.placed(None, work), runtime.precision(self.dtype):
             simulator = Simulator(self.coded.composition, [self.design], paths=1, answers=True)
             found = simulator(self.theta, self.seed)[..., 0]
