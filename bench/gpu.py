@@ -49,6 +49,14 @@ _TARGETS = {
     "a million households": 180,
     "a million choices": 120,
 }
+# For each job, what is tried in place of dchoice's own choice, which is the first.
+_CHOICES = {
+    "electricity": ["as it is", "with the softmax pass", "with Triton products"],
+    "long logit": ["as it is", "not fused", "a budget of 40 GB"],
+    "model 16's derivatives": ["as it is", "without graphs of loops", "one gap at a time"],
+    "hierarchical": ["as it is", "without graphs of loops"],
+    "aggregate": ["as it is", "without graphs of loops"],
+}
 STAGES = [
     Stage("electricity", "plain draws", 60, "electricity", (1500, "card")),
     Stage("electricity", "xlogit", 120, "xlogit", (1500,)),
@@ -58,6 +66,15 @@ STAGES = [
     *(Stage("families", name, 120, "family", (name,)) for name in _FAMILIES),
     *(Stage("targets", name, limit, "target", (name,)) for name, limit in _TARGETS.items()),
     Stage("targets", "1,000 replications", 180, "sweep"),
+    *(
+        Stage("choices", f"{job}, {variant}", 90, "choice", (job, variant))
+        for job, variants in _CHOICES.items()
+        for variant in variants
+    ),
+    *(
+        Stage("choices", f"cpu or card, {n:,} people", 90, "crossover", (n,))
+        for n in (1500, 15_000)
+    ),
 ]
 
 
@@ -115,7 +132,7 @@ def run(stages: list[Stage], path: Path, minutes: float, resume: bool) -> bool:
             _write(path, records)
         is_sound &= record["status"] in ("done", "out of time") and record.get("agrees", True)
         shown = {k: v for k, v in record.items() if k not in ("part", "stage", "machine", "error")}
-        print(f"{stage.part}, {stage.name}: {_line(shown)}", flush=True)
+        print(f"{stage.part} / {stage.name}: {_line(shown)}", flush=True)
         if record["status"] == "failed":
             print(record["error"][-600:], flush=True)
     if left:
@@ -150,7 +167,7 @@ def main(argv: list[str] | None = None) -> int:
         parser.error(f"no part or stage is called {sorted(unknown)}; see --list")
     stages = [stage for stage in STAGES if not names or names & set(stage[:2])]
     if arguments.list:
-        print("\n".join(f"{s.part:12} {s.name:32} at most {s.limit:.0f} s" for s in stages))
+        print("\n".join(f"{s.part:12} {s.name:48} at most {s.limit:.0f} s" for s in stages))
         return 0
     return 0 if run(stages, arguments.out, arguments.minutes, resume=not names) else 1
 

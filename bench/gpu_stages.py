@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
+from unittest import mock
 
 import jax
 import pandas as pd
@@ -18,6 +19,10 @@ import dchoice as dc
 from bench import harness, workloads
 from dchoice.cli import check
 from dchoice.cli.families import FAMILIES, gap_between
+from dchoice.models.choice.gap_kernel import GapKernel
+from dchoice.models.probit import kernel as probit
+from dchoice.runtime import options, plans
+from dchoice.runtime.placement import WORTH_AN_ACCELERATOR
 
 Record = dict[str, Any]
 
@@ -39,7 +44,7 @@ def machine() -> Iterator[Record]:
 
 @contextlib.contextmanager
 def compiling() -> Iterator[dict[str, float]]:
-    """The seconds that all threads spend meanwhile on tracing, lowering and compiling."""
+    """The seconds that all threads spend meanwhile on lowering and on compiling."""
     totals = {"programs": 0, "lowering": 0.0, "compiling": 0.0}
 
     def listen(event: str, seconds: float, **_: Any) -> None:
@@ -163,6 +168,59 @@ def sweep() -> Iterator[Record]:
         yield from cold_and_warm(trial)
     coverage = results[0].table()["coverage"].mean()
     yield {"coverage": coverage, "failures": len(results[0].failures)} | peak_memory()
+
+
+def _without(*names: str) -> contextlib.AbstractContextManager:
+    kept = {name: value for name, value in options.GPU_OPTIONS.items() if name not in names}
+    return mock.patch.object(options, "GPU_OPTIONS", kept)
+
+
+_VARIANTS: dict[str, contextlib.AbstractContextManager] = {
+    "as it is": contextlib.nullcontext(),
+    "with the softmax pass": _without("xla_disable_hlo_passes"),
+    "with Triton products": _without("xla_gpu_enable_triton_gemm"),
+    "without graphs of loops": _without(
+        "xla_gpu_enable_command_buffer", "xla_gpu_graph_min_graph_size"
+    ),
+    "not fused": mock.patch.object(GapKernel, "is_fused", False),
+    "a budget of 40 GB": mock.patch.object(plans, "MOST_BYTES", 40 * 10**9),
+    "one gap at a time": mock.patch.object(probit, "BY_OCCASION", probit.BY_GAP),
+}
+
+
+def choice(job: str, variant: str) -> Iterator[Record]:
+    """A job on the card, with one of dchoice's choices for it changed."""
+    with check.on_cpu():
+        trial = FAMILIES[job](200 if is_rehearsal() else 1000) if job in FAMILIES else None
+    with _VARIANTS[variant], check.on_accelerator():
+        if job == "electricity":
+            yield from fitted(workloads.electricity(_draws(1500)))
+        elif job == "long logit":
+            yield from fitted(workloads.mixed_logit(100 if is_rehearsal() else 10_000, 50, 500))
+        elif trial is None:
+            yield from _derivatives(workloads.model_16(300 if is_rehearsal() else 1150))
+        else:
+            yield from cold_and_warm(trial)
+
+
+def _derivatives(job: workloads.Job) -> Iterator[Record]:
+    with jax.enable_x64(True):
+        likelihood = job.model.likelihood(job.data)
+        theta = jax.device_get(likelihood.start)
+        yield from cold_and_warm(
+            lambda: pd.DataFrame(likelihood._evaluated(theta).gradient), "gradient "
+        )
+        yield from cold_and_warm(lambda: pd.DataFrame(likelihood.hessian(theta)), "Hessian ")
+
+
+def crossover(people: int) -> Iterator[Record]:
+    """A mixed logit on either side of the work from which dchoice takes the card."""
+    with check.on_cpu():
+        model, panel, _ = workloads.mixed_logit(people // (20 if is_rehearsal() else 1), 10, 256)
+    yield {"work over the threshold": panel.n_occasions * 4 * 256 / WORTH_AN_ACCELERATOR}
+    for prefix, where in ("", check.on_accelerator), ("cpu ", check.on_cpu):
+        with where():
+            yield from cold_and_warm(lambda: model.fit(panel, progress=False).tidy(), prefix)
 
 
 if __name__ == "__main__":

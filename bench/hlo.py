@@ -77,7 +77,8 @@ class Module:
         instructions = self._computations[computation or self._entry]
         for instruction in instructions.values():
             kind, called = instruction.kind, self._called(instruction)
-            if kind == "while":
+            # The CPU's compiler turns a scatter into a loop.
+            if kind == "while" and not re.search(r'op_name="[^"]*/scatter', instruction.attributes):
                 known = re.search(r'"known_trip_count":\{"n":"(\d+)"', instruction.attributes)
                 # With its trips known, the host runs the loop without its condition.
                 for name in (

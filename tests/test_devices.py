@@ -157,10 +157,10 @@ def test_no_gradient_adds_two_numbers_to_one_place_by_a_scatter(name, monkeypatc
     bind, most = scatter_add_p.bind, [1]
 
     def spy(operand, indices, updates, **settings):
-        if any(frame.name == "_scatter_add_jvp" for frame in traceback.extract_stack()):
-            return bind(operand, indices, updates, **settings)  # Its transpose is a gather.
-        hits = bind(0 * operand, indices, (updates != 0).astype(operand.dtype), **settings)
-        jax.debug.callback(lambda count: most.append(count), jax.lax.stop_gradient(hits).max())
+        # Only those that transpose a gather; a tangent's own scatter ends up as a gather.
+        if any("transpose" in frame.name for frame in traceback.extract_stack(limit=12)):
+            hits = bind(0 * operand, indices, (updates != 0).astype(operand.dtype), **settings)
+            jax.debug.callback(lambda count: most.append(count), hits.max())
         return bind(operand, indices, updates, **settings)
 
     monkeypatch.setattr(scatter_add_p, "bind", spy)
@@ -202,11 +202,11 @@ import jax, numpy as np
 from dchoice import runtime
 from dchoice.kernels.linalg import half_square
 events, values, second = [], np.ones((3, 2), np.float32), jax.devices()[1]
-tied = jax.device_put(values, second)
+tied, untied = jax.device_put(values, second), jax.device_put(values[:2])
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 program = runtime.compiled(half_square.fun, False)
 with runtime.confined(second):
-    found = [program(values[:2])]
+    found = [program(untied)]
 found += [program(tied), program(values)]
 print([each.device.id for each in found], np.sum(found), bool(events))
 """

@@ -23,6 +23,7 @@ from dchoice.errors import DchoiceError, listing, unknown, warn
 # Where a trait stands, and what to do with one that is none.
 _PERSONAL = "the formula's second part", "Move it to the first or third part."
 _SCALE = "`scale`", "Use a column that describes the whole occasion, such as its survey."
+_ROWS_AT_ONCE = 2**13
 
 
 def build_design(
@@ -121,8 +122,12 @@ def build_design(
     occasion, own = np.divmod(cells, len(grid.alternatives))
     x = np.zeros((len(grid.occasions), len(alternatives), len(terms)))
     rows = occasion * len(alternatives) + place[own]
-    for k, (_, column, _) in enumerate(terms):
-        x.reshape(len(x) * len(alternatives), -1)[rows, k] = column
+    by_row = x.reshape(len(x) * len(alternatives), -1)
+    # A few rows at a time, which stay in the cache while every column is written to them.
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
+        some = slice(first, first + _ROWS_AT_ONCE)
+        for k, (_, column, _) in enumerate(terms):
+            by_row[rows[some], k] = column[some] if np.ndim(column) else column
     owner = {None: EVERY_ALTERNATIVE} | {label: k for k, label in enumerate(fitted)}
     pairs = [(k, owner[label]) for k, (_, _, labels) in enumerate(terms) for label in labels]
     if QUANTITY in by_role:

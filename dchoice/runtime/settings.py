@@ -93,7 +93,7 @@ def is_confined() -> bool:
 
 def devices() -> list[Any]:
     """The devices that work may use."""
-    own = _CONFINED.get() or jax.config.values["jax_default_device"]
+    own = jax.config.values["jax_default_device"]
     if own is None:
         return jax.local_devices()
     return [own] if isinstance(own, jax.Device) else jax.local_devices(backend=own)

@@ -76,7 +76,7 @@ def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:
     if (answers := design.answers) is not None:
         counts = np.vstack([counts, [weights @ (answers**k).sum(axis=1) for k in (1.0, 2.0)]])
     return {
-        "people": len(np.unique(design.person[weights > 0])),
+        "people": int(np.count_nonzero(np.bincount(design.person[weights > 0]))),
         "occasions": occasions,
         "observations": float(weights @ repeats if counts_people else repeats.sum()),
         "weighted": bool((design.weights != 1).any()),
