@@ -24,6 +24,7 @@ from dchoice.runtime.batches import (
     precompile,
     sum_on_host,
 )
+from dchoice.runtime.compilation import outline
 
 Expansion = tuple[Float[Array, ""], Float[Array, " size"], Float[Array, "size size"]]
 
@@ -99,6 +100,8 @@ class PanelLikelihood(Likelihood):
     # Whether centring the draws, and evaluating, are too little work to optimise the code for.
     light: tuple[bool, bool] = eqx.field(static=True)
     parameters: Parameters = eqx.field(static=True)
+    # Whether an accelerator takes the Hessian with every gradient, and so compiles one for both.
+    one_program: bool = eqx.field(static=True, default=False)
 
     def __call__(self, theta: Theta) -> Float[Array, " terms"]:
         return terms_with_scores((self, self._checked(theta)))
@@ -112,7 +115,11 @@ class PanelLikelihood(Likelihood):
         theta = self._checked(theta)
         if runtime.is_traced((self, theta)):
             return self._weighted(_curvature, theta).sum(axis=0)
-        total = sum_on_host(*self._task(_weighted_curvature, theta))
+        if self.one_program and runtime.plan().is_accelerator:
+            found = self._on_devices(_expansion, theta, _with_hessian)
+            total = np.sum(jax.device_get([group[2] for group in found]), axis=0)
+        else:
+            total = sum_on_host(*self._task(_weighted_curvature, theta))
         return jax.device_put(total.astype(theta.dtype))
 
     @property
@@ -150,8 +157,12 @@ class PanelLikelihood(Likelihood):
     def _evaluated(self, theta: Theta) -> Evaluation:
         if not runtime.plan().is_accelerator:
             return super()._evaluated(theta)
-        found = self._on_devices(_term_and_score, self._checked(theta), weighted_sums)
-        return evaluation_of(found, np.argsort(np.concatenate(self.members)))
+        both = self.one_program
+        function, finish = (_expansion, _with_hessian) if both else (_term_and_score, weighted_sums)
+        found = self._on_devices(function, self._checked(theta), finish)
+        return evaluation_of(
+            [group[:2] for group in found], np.argsort(np.concatenate(self.members))
+        )
 
     def _terms_alone(self, theta: Theta) -> Float[Array, " terms"]:
         return self._weighted(_term, self._checked(theta))
@@ -160,7 +171,8 @@ class PanelLikelihood(Likelihood):
         groups = [own._replace(draws=with_fewer_draws(own.draws)) for own in self.groups]
         if not runtime.is_traced(groups):
             groups = [own._replace(draws=runtime.beside(own.draws, own)) for own in groups]
-        return dataclasses.replace(self, groups=tuple(groups))
+        one_program = self.one_program and outline(groups) == outline(list(self.groups))
+        return dataclasses.replace(self, groups=tuple(groups), one_program=one_program)
 
     def _replicas(self) -> Iterator[Self]:
         if self.integration == "quadrature":
@@ -203,6 +215,7 @@ class PanelLikelihood(Likelihood):
         return total
 
     def _precompile(self, hessian: bool) -> None:
+        hessian = hessian and not self.one_program
         for function in (_term_and_score, _weighted_curvature)[
             runtime.plan().is_accelerator : 1 + hessian
         ]:
@@ -260,6 +273,10 @@ def weighted_sums(found: tuple[Array, Array], weights: Array) -> tuple[tuple, tu
     """From people's terms and scores to their `sums`, and to themselves times their weights."""
     terms, scores = found[0] * weights, found[1] * weights[:, None]
     return sums(terms, scores, weights), (terms, scores)
+
+
+def _with_hessian(found: Expansion, weights: Array) -> tuple:
+    return *weighted_sums(found[:2], weights), jnp.tensordot(weights, found[2], 1)
 
 
 def evaluation_of(groups: list[tuple], order: Any) -> Evaluation:

@@ -25,6 +25,8 @@ from dchoice.runtime.memory import bytes_of
 
 # The work, in units of a logit's array element, below which optimising the code does not pay.
 _LIGHT = 2e5
+# The work up to which a GPU's Hessian moves a few GB, which is little beside the host's step.
+_BRIEF_HESSIAN = 3e7
 # The work from which a start on few draws repays its program: a shared one, or the model's own.
 _COARSE_SHARED, _COARSE_OWN = 1e6, 3e7
 
@@ -67,6 +69,8 @@ def panel_likelihood(
     start, scale, weights = jax.device_put(
         runtime.in_precision([*starting_point(coded, screened), design.weights])
     )
+    widenings = tuple(cost.widening(len(start), int(lengths[who].max())) for who in members)
+    is_fused = _is_simple_logit(kernel) and kernel.is_fused
     return PanelLikelihood(
         kernel=jax.device_put(runtime.in_precision(kernel)),
         groups=tuple(groups),
@@ -76,7 +80,8 @@ def panel_likelihood(
         scale=scale,
         weights=weights,
         batches=tuple(batches),
-        widenings=tuple(cost.widening(len(start), int(lengths[who].max())) for who in members),
+        widenings=widenings,
+        one_program=is_fused and work[1] * max(widenings) <= _BRIEF_HESSIAN,
         light=(work[0] < _LIGHT, work[1] < _LIGHT),
         parameters=coded.parameters,
     )
