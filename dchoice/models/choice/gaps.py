@@ -79,7 +79,10 @@ class Owned(eqx.Module):
         """What they add to each rival's utility, less the chosen alternative's."""
         assert data.sources is not None
         weights = jnp.append(location, 0)[self.table] * (self.table >= 0)
-        # Indexing by `order` would have a scatter for its gradient, which a GPU adds in any order.
+        if not runtime.plan().is_accelerator:
+            each = (weights[data.order] * data.sources).sum(axis=-1)
+            return each[:-1] - each[-1]
+        # That indexing has a scatter for its gradient, which a GPU adds up in any order.
         is_chosen = data.order[-1] == np.arange(len(weights))[:, None]
         is_before = (data.order[-1] > np.arange(len(weights) - 1)[:, None])[..., None]
         rivals = jnp.where(is_before, weights[:-1, None], weights[1:, None]) * data.sources[:-1]
