@@ -108,11 +108,13 @@ class GapKernel(TasteKernel):
             return shares @ logs, (weights, logs)
 
         # Those of each draw's log probability, as if that were linear in the weights.
-        hessian, (moves, scores) = jax.jacfwd(jax.grad(linear, has_aux=True))(theta)
-        gradient = shares @ scores
-        bends = (information[..., None] * moves[:, None]).sum(axis=0) * shares[:, None]
-        hessian -= jnp.einsum("kdp,kdq->pq", moves, bends)
-        hessian += (scores - gradient).T @ (shares[:, None] * (scores - gradient))
+        row = jax.linearize(jax.grad(linear, has_aux=True), theta)[1]
+        hessian, (moves, scores) = jax.vmap(row)(np.eye(len(theta), dtype=theta.dtype))
+        gradient = scores @ shares
+        bends = (information * moves[:, :, None]).sum(axis=1) * shares
+        hessian -= jnp.inner(*(each.reshape(len(theta), -1) for each in (moves, bends)))
+        centred = scores - gradient[:, None]
+        hessian += jnp.inner(centred * shares, centred)
         return log_sum(log_probs), gradient, hessian
 
     def _expanded_at(self, theta: Theta, data: Gaps, coefficients: Callable) -> Callable:
