@@ -61,10 +61,10 @@ def show(title: str, programs: list[h100.Counted], per: float = 1) -> None:
     for program in programs:
         totals = program.totals()
         print(
-            f"    {program.name:22}{program.calls or 'no':>4} calls"
+            f"    {program.name:26}{program.calls or 'no':>4} calls"
             f"{totals['kernels'] / per:10,.0f} kernels{totals['moved'] / per / 1e9:9.2f} GB moved"
             f"{totals['temporary'] / 1e9:7.2f} GB temporary{totals['planned'] / 1e9:7.2f} planned"
-            f"{program.seconds:6.1f} CPU s{', scatters' * bool(totals['scatters'])}",
+            f"{program.seconds:6.1f} CPU s",
             flush=True,
         )
         if top := int(os.environ.get("TOP", "0")):
@@ -76,7 +76,7 @@ def _show_heaviest(program: h100.Counted, count: int) -> None:
     loops = collections.Counter(kernel.times for kernel in program.module.kernels())
     print("      " + " + ".join(f"{kernels} x {times:g}" for times, kernels in loops.items()))
     kernels = sorted(program.module.kernels(), key=lambda k: -k.times * max(k.bytes, 1e7))
-    for instruction, times, moved, _ in kernels[:count]:
+    for instruction, times, moved in kernels[:count]:
         shape = re.sub(r"\{[^}]*\}", "", instruction.shape)[:60]
         source = re.search(r'op_name="([^"]*)|$', instruction.attributes)[1] or ""
         print(
@@ -155,7 +155,7 @@ def gibbs() -> None:
     sweeps = mcmc.Schedule("gibbs", 4, 500, 1000, 4, 400).plan[2]
     show("Catsup's posterior, for each sweep of 32 chains", programs, sweeps)
     graphs, others = programs[-1].launches()
-    print(f"    {sweeps} sweeps are {graphs} CUDA graphs and {others} other launches")
+    print(f"    {sweeps} sweeps launch CUDA graphs: {graphs}, and anything else: {others}")
 
 
 def sweep() -> None:

@@ -42,7 +42,6 @@ class Kernel(NamedTuple):
     instruction: Instruction
     times: float
     bytes: int
-    scatters: bool
 
 
 class Module:
@@ -66,10 +65,10 @@ class Module:
                     self._roots[current] = instruction
 
     def totals(self) -> collections.Counter:
-        """Kernels, bytes moved, and the kernels among them that scatter in no fixed order."""
+        """Its kernels, and the bytes that they move."""
         totals: collections.Counter = collections.Counter()
-        for _, times, moved, scatters in self.kernels():
-            totals.update(kernels=times, moved=times * moved, scatters=times * scatters)
+        for _, times, moved in self.kernels():
+            totals.update(kernels=times, moved=times * moved)
         return totals
 
     def kernels(self, computation: str | None = None, times: float = 1) -> Iterator[Kernel]:
@@ -89,11 +88,7 @@ class Module:
                 for name in called:
                     yield from self.kernels(name, times / len(called))
             elif kind not in _NO_KERNEL and not kind.endswith("-done"):
-                inner = (
-                    self._computations[called[0]].values() if kind == "fusion" else [instruction]
-                )
-                moved = self._moved(instruction, instructions)
-                yield Kernel(instruction, times, moved, any(map(_may_collide, inner)))
+                yield Kernel(instruction, times, self._moved(instruction, instructions))
 
     def _called(self, instruction: Instruction) -> list[str]:
         names = re.findall(r"%([\w.-]+)", instruction.attributes)
@@ -132,7 +127,3 @@ class Module:
 
         parameters = (array for array in fused.values() if array.kind == "parameter")
         return sum(map(read, parameters)) + written(self._roots[name])
-
-
-def _may_collide(instruction: Instruction) -> bool:
-    return instruction.kind == "scatter" and "unique_indices=true" not in instruction.attributes

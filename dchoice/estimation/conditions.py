@@ -125,12 +125,8 @@ class Criterion:
         if np.isfinite(moments).all() and np.isfinite(slopes).all():
             scaled = slopes[:, linear] * scale[linear]
             move[linear] = -np.linalg.lstsq(scaled, moments)[0] * scale[linear]
-        return Trial(
-            searched + move,
-            moments + slopes @ move,
-            slopes,
-            lambda: levels() - self._explained(theta + move),
-        )
+        solved, moments = theta + move, moments + slopes @ move
+        return Trial(searched + move, moments, slopes, lambda: levels() - self._explained(solved))
 
     def efficient(self, trial: Trial, clusters: Clusters) -> Self:
         """With the inverse of the centred moments' covariance at a trial as weights."""

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -209,8 +209,9 @@ class Equations:
     def _start_from(self, deltas: list[Float[Any, "periods slots terms"]]) -> None:
         self._extras = [k._replace(last=new) for k, new in zip(self._extras, deltas, strict=True)]
 
-    def _run(self, theta: Theta) -> tuple[list[tuple], _Sums, bool]:
+    def _run(self, theta: Theta) -> tuple[Sequence[tuple], _Sums, bool]:
         """Each part's solution, the sums, and whether every inversion succeeded."""
+        solutions: Sequence[tuple]
         function, shared, groups, batches = task = self._task(solution, theta)
         if not runtime.plan().is_accelerator:
             solutions = gather_on_host(*task)
@@ -218,13 +219,10 @@ class Equations:
             return solutions, self._summed(found), bool(np.isfinite(found.delta).all())
 
         def solve(k: int) -> tuple:
-            return on_device(
-                function, shared, groups[k], batches[k], with_sums, self._projections[k]
-            )
+            projection = self._projections[k]
+            return on_device(function, shared, groups[k], batches[k], with_sums, projection)
 
-        solutions, parts = map(
-            list, zip(*runtime.map_in_threads(solve, range(len(groups))), strict=True)
-        )
+        solutions, parts = zip(*runtime.map_in_threads(solve, range(len(groups))), strict=True)
         projected, totals, failures = jax.tree.map(
             lambda *each: np.sum(each, axis=0, dtype=float), *jax.device_get(parts)
         )
@@ -233,12 +231,12 @@ class Equations:
     def _summed(self, found: MarketValues) -> _Sums:
         return _Sums(self._projection(found.delta, found.markups), found.totals, lambda: found)
 
-    def _fetched(self, solutions: list[tuple]) -> MarketValues:
+    def _fetched(self, solutions: Sequence[tuple]) -> MarketValues:
         (delta, margins, totals), design = self._joined(solutions), self._own.design
         by_row = design.rows(margins) if self._supply else delta[:0, 0]
         return MarketValues(design.rows(delta), by_row, [each.sum(axis=0) for each in totals])
 
-    def _joined(self, parts: list[PyTree]) -> PyTree:
+    def _joined(self, parts: Sequence[PyTree]) -> PyTree:
         whole = self._inverter.joined(jax.device_get(parts))
         return jax.tree.map(lambda each: each.astype(float), whole)
 
@@ -248,12 +246,8 @@ class Equations:
         traits = [each.traits for each in self._surveys]
         values, move = runtime.in_precision((values, move))
         task = Task(inverter.population.crowd, values, move, self._conduct, traits)  # type: ignore[arg-type]
-        return (
-            function,
-            task,
-            list(zip(inverter.parts, self._extras, strict=True)),
-            inverter.batches,
-        )
+        groups = list(zip(inverter.parts, self._extras, strict=True))
+        return function, task, groups, inverter.batches
 
 
 def _beside(arrays: PyTree, part: Market) -> PyTree:

@@ -241,9 +241,8 @@ class GapKernel(TasteKernel):
         if isinstance(rule, Logit):
             return gaps
         assert isinstance(rule, ExtremeValue)
-        offered = jnp.pad(data.present & data.counted, ((0, 1), (0, 0)), constant_values=True)[
-            ..., None
-        ]
+        present = data.present & data.counted
+        offered = jnp.pad(present, ((0, 1), (0, 0)), constant_values=True)[..., None]
         every = jnp.pad(gaps, ((0, 1), (0, 0), (0, 0)))
         linked = rule.link(theta, every, offered, data.order[..., None], 0)
         return linked[:-1] - linked[-1]
