@@ -6,13 +6,16 @@ BIN := $(VENV)/bin
 # The tests import a small part of what they install.
 PIP_dev := --no-compile
 
-.PHONY: demo test test-all test-lowest lint format docs notebooks bench counts clean
+.PHONY: demo test test-slow test-all test-lowest lint format docs notebooks bench counts clean
 
 demo: $(VENV)/.data
 	$(BIN)/dchoice demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile -m "not thorough"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not recovery"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m "slow and not recovery"
 
 test-all: lint
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -23,8 +23,8 @@ from dchoice.runtime.compilation import Program
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 BRANDS = ["a", "b", "c"]
-# JAX after 0.10 compiles slower, so there the broadest files are left to `make test-all`.
-BROAD = [pytest.mark.thorough] * (jax.__version_info__ >= (0, 11))
+# JAX after 0.10 compiles slower, so there the broadest files are left to `make test-slow`.
+BROAD = [pytest.mark.slow] * (jax.__version_info__ >= (0, 11))
 
 
 def shared(name):
@@ -34,8 +34,8 @@ def shared(name):
 
 
 def cases(names, *slow):
-    """Parameters for pytest, of which the `slow` ones are left to `make test-all`."""
-    return [pytest.param(k, marks=[pytest.mark.thorough] * k.startswith(slow)) for k in names]
+    """Parameters for pytest, of which the `slow` ones are left to `make test-slow`."""
+    return [pytest.param(k, marks=[pytest.mark.slow] * k.startswith(slow)) for k in names]
 
 
 def long_table(people=40, occasions=6, seed=0, ragged=True, brands=BRANDS):

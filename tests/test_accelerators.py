@@ -93,7 +93,7 @@ def test_every_model_lowers_without_callbacks_or_data(name, dtype, platforms):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_supply_micro_moments_and_outcomes_lower(dtype, monkeypatch):
     """Each program is lowered for both platforms, under their plan, before it runs here."""
     texts, compile_ = {}, Program._compile
@@ -134,7 +134,7 @@ def _uncentred(model, data):
 @pytest.mark.parametrize(
     "name", ["shocks", "nested", "classes", "forward", "hotz-miller", "learning"]
 )
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_float32_is_within_a_tenth_of_a_standard_error(name):
     """The other models are compared in their own tests."""
     held = {
@@ -171,7 +171,7 @@ assert fit(dc.HierarchicalLogit("0 + price"), panel, chains=2).converged
 """
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_several_devices_share_a_fit_a_sweep_and_chains():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run(

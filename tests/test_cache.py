@@ -114,7 +114,7 @@ print(dc.Logit("x").fit(panel, progress=False, devices=1).params["x"], len(event
 """
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_second_process_traces_nothing(folder):
     first, second = (subprocess.check_output([sys.executable, "-c", SCRIPT]).split() for _ in "12")
     assert first[0] == second[0] and (first[1], second[1]) == (b"True", b"False")

@@ -233,7 +233,7 @@ def test_the_check_adds_the_cpu_to_a_list_of_platforms_or_says_how_to(capsys):
         assert main(["check"]) == 2 and "JAX_PLATFORMS=cuda,cpu" in capsys.readouterr().err
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_cards_benchmark_outlasts_a_stage_that_fails_or_overruns(tmp_path):
     path, first = tmp_path / "gpu.json", gpu.Stage("families", "wrong", 60, "family", ("nothing",))
     stages = [first, gpu.Stage("families", "slow", 0.1, "family", ("probit",))]

@@ -17,7 +17,7 @@ EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 NOTEBOOKS = [path for path in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in path.name]
 SLOW = {"probit", "hierarchical", "analysis", "inference", "tutorial", "outcomes", "aggregate"}
 PAGES = [
-    pytest.param(page, marks=[pytest.mark.thorough] * (page.stem in SLOW), id=page.name)
+    pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if EXAMPLE.search(page.read_text("utf-8"))
 ]
@@ -57,7 +57,7 @@ def examples():
                 found.setdefault(text, key)
     return [
         pytest.param(
-            text, id=key, marks=[pytest.mark.thorough] * any(k in key for k in SLOW_EXAMPLES)
+            text, id=key, marks=[pytest.mark.slow] * any(k in key for k in SLOW_EXAMPLES)
         )
         for text, key in found.items()
     ]
@@ -96,7 +96,7 @@ def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch,
 
 @pytest.mark.filterwarnings("ignore::dchoice.DchoiceWarning")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_notebooks_have_plots_and_run(path, tmp_path, monkeypatch):
     cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if "outputs" in cell]
     assert any("image/png" in out.get("data", {}) for cell in cells for out in cell["outputs"])

@@ -7,7 +7,7 @@ import dchoice as dc
 from tests import markets
 from tests.support import fit, small_panel
 
-pytestmark = pytest.mark.thorough
+pytestmark = pytest.mark.slow
 NORMAL = {"price": "normal"}
 MODELS = {
     "logit": dc.Logit("log(price) + C(feat) | income", loyalty=dc.Smoothed(0.5)),

@@ -19,7 +19,7 @@ from tests import markets
 from tests.support import BROAD, cases, counted, fit, fitted_likelihood, long_table, small_panel
 
 pytestmark = BROAD
-thorough = pytest.mark.thorough
+slow = pytest.mark.slow
 NORMAL, QUIET = {"price": "normal"}, {"progress": False}
 PANEL = dc.ChoicePanel.from_long(
     long_table(people=150).assign(w=lambda rows: 1 + rows.id % 3), weight="w"
@@ -77,7 +77,7 @@ def test_a_fit_its_predictions_and_its_sweep_are_those_of_the_cpu(name, monkeypa
     assert_alike(together[singly.failure.isna()], singly[singly.failure.isna()])
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_bootstraps_and_folds_are_fitted_together(monkeypatch):
     model = dc.Logit("0 + price + feat")
     result = fit(model, PANEL, cluster="id")
@@ -94,7 +94,7 @@ def test_bootstraps_and_folds_are_fitted_together(monkeypatch):
         pd.testing.assert_frame_equal(studies(chunk_size=4), usual, atol=1e-6)
 
 
-@thorough
+@slow
 def test_many_short_chains_give_the_posterior_in_few_launches():
     model, panel = dc.HierarchicalLogit("0 + price + feat"), small_panel(people=100, ragged=False)
     usual = fit(model, panel)
@@ -148,7 +148,7 @@ def test_the_kalman_gradient_is_shallow_and_only_its_scores_come_back(x64):
     assert totals["kernels"] < 2000 and totals["fetches"] == 1
 
 
-@thorough
+@slow
 def test_the_probits_hessian_takes_a_few_kernels_for_each_rival_and_occasion(x64):
     model = dc.Probit("price + feat | income", person_effects=dc.Independent(), ar1=True, draws=8)
 
@@ -207,7 +207,7 @@ def test_a_card_without_a_memory_figure_is_no_cpu_and_slow_float64_is_said_once(
 
 
 @pytest.mark.parametrize("name", cases(list(FAMILIES)[:3], "aggregate", "probit"))
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_nothing_of_a_float32_fit_lowers_with_float64(name, monkeypatch):
     model, data = FAMILIES[name][0], markets.simulated(60) if name == "aggregate" else PANEL
     texts, call = [], Program.__call__
@@ -238,7 +238,7 @@ def test_a_users_own_products_keep_their_precision():
     assert "HIGHEST" in jax.jit(lambda own: own(own.start)).lower(likelihood).as_text()
 
 
-@thorough
+@slow
 def test_the_check_compares_the_plans(capsys):
     assert main(["check", "--people", "100", "--families", "mixed logit", "sweep"]) == 0
     assert capsys.readouterr().out.count("agrees") == 2
@@ -318,7 +318,7 @@ def test_a_users_own_derivatives_go_through_those_forms_in_several_batches(name,
         np.testing.assert_allclose(bend, likelihood.hessian(theta) @ direction, rtol=1e-7)
 
 
-@thorough
+@slow
 def test_a_probit_that_is_not_packed_takes_the_one_pass_hessian(x64):
     model, panel = PROBITS["tilted"], small_panel(people=30, ragged=False)
     with wide():

@@ -18,7 +18,7 @@ PEOPLE = ROWS.groupby("id").first()
 SHELF = pd.DataFrame({"product": list("abc"), "price": [1.5, 2, 2.5], "feat": [0, 1, 1]})
 MEANS = {"asc[a]": 1.9, "asc[b]": 1.4, "asc[c]": 2.2, "price": -1.2, "feat": 0.8}
 MIXED = dc.MixedLogit("price + feat", random={"price": "normal"}, shifts={"feat": "income"})
-SLOW = pytest.mark.thorough
+SLOW = pytest.mark.slow
 Z = special.ndtri((np.arange(2000) + 0.5) / 2000)
 
 
@@ -53,7 +53,7 @@ def test_shares_and_their_errors_from_a_frame_a_panel_and_a_loaded_fit(tmp_path)
     np.testing.assert_allclose(forced[::-1], table.estimate[:3] / table.estimate[:3].sum())
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_scenarios_traits_leave_the_past_as_it_was():
     params = MEANS | {"feat:income": 0.5, "sd[price]": 0.9}
     models = MIXED, dc.MixedLogit("price + feat + feat:income", random={"price": "normal"})
@@ -107,7 +107,7 @@ def test_held_out_likelihoods_of_other_families_are_their_own(model):
     np.testing.assert_allclose(found, loglik_at(model, panel, params), atol=0.15)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_shares_from_the_population_and_from_each_persons_answers():
     result = held_at(MIXED, PANEL, MEANS | {"feat:income": 0.5, "sd[price]": 0.9})
 

@@ -30,7 +30,7 @@ def check_errors(result, data, quantities, rtol):
         np.testing.assert_allclose(quantity(result).std_error, expected, rtol=rtol, err_msg=name)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_errors_with_memory_and_random_tastes_are_those_of_finite_differences():
     model = dc.MixedLogit(
         "0 + price + feat", random={"price": "-lognormal"}, loyalty=dc.Smoothed(0.5), draws=32
@@ -79,7 +79,7 @@ def sales():
     return MARKET.simulate(PARAMS, blank)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_markets_quantities_are_those_of_its_consumers():
     nodes, weights = special.roots_hermitenorm(12)
     weights = np.outer([0.5, 0.25, 0.25], weights / weights.sum()).ravel()
@@ -107,7 +107,7 @@ def test_a_markets_quantities_are_those_of_its_consumers():
     np.testing.assert_allclose(result.taste_moments().estimate[["price", "promo"]], moments)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_markets_errors_allow_for_the_shocks_that_each_estimate_implies():
     held = {label: PARAMS[label] for label in ("asc[b]", "asc[c]", "promo:income", "shock_sd")}
     cheaper = sales().assign(price=lambda rows: 0.9 * rows.price)

@@ -98,7 +98,7 @@ def test_a_merger_with_savings_is_pyblps_and_its_errors_are_those_of_differences
     np.testing.assert_allclose(table.std_error, differenced(ours, numbers), rtol=1e-4, atol=1e-7)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_errors_of_pairs_are_those_of_differences():
     result = fit(dataclasses.replace(PLAIN, nests="nesting_ids"), simulated("nested"), steps=1)
     some = simulated("nested").select([0, 1])
@@ -119,7 +119,7 @@ def logit():
     return fit(dataclasses.replace(PLAIN, formula="x + prices"), simulated("mixed"))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_logits_entry_and_exit_have_its_closed_form(logit):
     markets, slope = simulated("mixed"), -logit.params["prices"]
     changed = markets.without([7]).with_product("new", like=2, utility=0.5, firm_ids=9, x=1.0)
@@ -146,7 +146,7 @@ def test_the_logits_entry_and_exit_have_its_closed_form(logit):
     assert np.isnan([table["price", "change", "new"], table["price", "after", 7]]).all()
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_draws_agree_with_the_delta_method_and_nothing_changes_without_a_change(logit):
     options = {
         "only": ["price", "consumer_surplus"],
@@ -180,7 +180,7 @@ def test_ownership_is_the_same_however_it_is_spelled(logit):
     )
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_market_without_an_equilibrium_is_reported_and_bounds_give_it_one():
     markets = weekly.simulated(40).assign(firm=1, soft=lambda rows: 1 * (rows.week == 9))
     model = dc.AggregateLogit("log(price) + log(price):soft")
@@ -200,7 +200,7 @@ def test_a_market_without_an_equilibrium_is_reported_and_bounds_give_it_one():
     np.testing.assert_allclose(by_row(capped.prices.drop(9)), after.to_long().price.dropna())
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_drifting_price_effect_adds_its_own_error():
     model = dc.AggregateLogit("price", varying="price", pooled=True)
     truth = {"price": -4, "walk_sd[price]": 0.1, "shock_sd": 0.3} | {f"asc[{k}]": 0 for k in "abc"}

@@ -161,7 +161,7 @@ def quoted(group, name, seed):
 @pytest.mark.parametrize(
     ("group", "name", "seed"),
     [
-        pytest.param(group, name, seed, marks=[pytest.mark.thorough] * (group == "random"))
+        pytest.param(group, name, seed, marks=[pytest.mark.slow] * (group == "random"))
         for group in GROUPS
         for name in filter(None, GROUPS[group])
         for seed in SEEDS[: 1 if group == "random" else None]

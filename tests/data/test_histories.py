@@ -43,7 +43,7 @@ def test_an_experiment_leaves_the_correlated_effects_where_they_were():
     pd.testing.assert_frame_equal(result.elasticities(), expected, rtol=1e-5)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_both_tests_tell_state_dependence_from_lasting_tastes():
     model = dc.MixedLogit("price", random={"asc": "normal"}, integration="quadrature", draws=16)
     loyal = dc.MixedLogit("price", random={"asc": "normal"}, loyalty=dc.LastChoice())
@@ -77,7 +77,7 @@ def test_a_zero_that_holds_the_first_place_keeps_the_constants_in_the_tests():
     pd.testing.assert_frame_equal(zero, one)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_tests_report_the_mean_over_classes_and_take_a_random_loyalty():
     model = dc.LatentClass(dc.Logit("0 + price", loyalty=dc.LastChoice()), 2)
     labels = model.labels(offers := small_panel(people=400, occasions=10, ragged=False))

@@ -144,7 +144,7 @@ def test_prices_that_hardly_vary_warn():
         build(week=1)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_complete_journey_keeps_each_purchase_of_a_kept_household():
     log, panel = (
         dc.datasets.table("complete_journey"),

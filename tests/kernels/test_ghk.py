@@ -102,7 +102,7 @@ def test_the_recursion_is_the_dense_simulator_on_the_same_draws():
     assert both(inputs, draws)[0][0] == pytest.approx(float(expected), rel=1e-11)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_tilting_is_unbiased():
     inputs = panel(3)
     upper, covariance = dense(*inputs)

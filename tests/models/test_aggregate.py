@@ -29,7 +29,7 @@ def test_derivatives_match_differences(x64):
     check_derivatives(MODEL.likelihood(simulated()))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_likelihood_is_a_pure_function_under_transformations(x64):
     model = dc.AggregateLogit(
         "log(price)", ["constant", "log(price)"], "asc", covariance=dc.Full(), draws=32, pooled=True
@@ -73,7 +73,7 @@ def test_draws_agree_with_quadrature_and_few_plain_ones_warn():
         fit(crude, simulated())
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_float32_gives_the_same_estimates():
     gaps = fit(MODEL, simulated(), dtype="float32").params - fitted().params
     assert (gaps / fitted().std_errors).abs().max() < 0.1
@@ -141,7 +141,7 @@ def test_a_failed_inversion_is_named():
         fit(MODEL, simulated(), start={"sd[log(price)]": 1e200})
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_guhls_tuna():
     markets = dc.MarketPanel.from_long(shared("dominicks_tuna.csv"))
     plain = dc.AggregateLogit("promo + log(price)", ["log(price)"], "all", "lent", draws=1000)

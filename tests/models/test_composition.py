@@ -41,7 +41,7 @@ def nested(price, feat, scale):
     return np.array(total)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_nests_with_random_tastes_equal_quadrature_and_recover(x64):
     nodes, weights = special.roots_hermitenorm(80)
     expected = np.log(np.exp(nested(-1.2 + 0.8 * nodes, 0.7, 2.0)) @ weights / weights.sum())
@@ -99,7 +99,7 @@ def test_the_move_of_a_nests_scale_keeps_its_posterior_given_the_tastes(x64):
     assert stats.kstest(ends[:, 0], lambda at: np.interp(at, grid, law)).pvalue > 1e-3
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_hierarchical_nested_logit_recovers_and_predicts_with_its_nests():
     model = dc.HierarchicalLogit("0 + price + feat", nests=NESTS)
     truth = TRUTH | {"sd[feat]": 0.8, "corr[price,feat]": 0.0}

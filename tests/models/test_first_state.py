@@ -78,7 +78,7 @@ def test_the_corrected_likelihood_equals_enumeration(initial):
     np.testing.assert_allclose(mixed, np.log(weights @ each / weights.sum()), atol=1e-7)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_markov_prices_recover_predict_and_survive_saving(x64, tmp_path):
     model = dc.Logit("price | income", loyalty=dc.LastChoice("markov"))
     panel = model.simulate(PARAMS, panel_of(table(3000)))
@@ -88,7 +88,7 @@ def test_markov_prices_recover_predict_and_survive_saving(x64, tmp_path):
     check_predictions(result, panel, tmp_path)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_correction_removes_the_bias_that_the_bounds_show():
     truth = {"asc[a]": 0.5, "asc[b]": 0.5, "price": -1.5, "loyalty": 1.5}
     truth |= {"sd[asc[a]]": 1.5, "sd[asc[b]]": 1.5}

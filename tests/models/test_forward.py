@@ -109,7 +109,7 @@ def test_each_estimators_likelihood_equals_a_recursion_over_the_tree():
     assert loglik_at(drawn, panel, params).sum() == pytest.approx(expected, abs=0.02)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_full_solution_recovers_predicts_and_shows_perceptions(x64, tmp_path):
     model = dc.ForwardLookingLogit("price")
     panel = model.simulate(TRUTH, small_panel(people=4000, occasions=6))
@@ -125,7 +125,7 @@ def test_the_full_solution_recovers_predicts_and_shows_perceptions(x64, tmp_path
     assert lift["immediate_lift"] > abs(lift["carry_over"]) > 0
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_hotz_miller_recovers_and_its_errors_allow_for_the_first_stage():
     model = dc.ForwardLookingLogit("price", estimator="hotz-miller")
     panel = model.simulate(TRUTH, small_panel(people=3000, occasions=6))
@@ -150,7 +150,7 @@ def test_hotz_miller_recovers_and_its_errors_allow_for_the_first_stage():
     np.testing.assert_allclose(clustered.std_errors.dropna(), 2 * influence, rtol=0.02)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_simulation_estimator_takes_a_long_horizon():
     model, panel = dc.ForwardLookingLogit("price", horizon=6, draws=256), small_panel(people=300)
     held = {label: 0.5 for label in model.labels(panel) if label.startswith(("re", "update"))}
@@ -179,7 +179,7 @@ def test_many_brands_build_only_reachable_states_and_too_many_plans_are_refused(
         dc.ForwardLookingLogit("price", horizon=12).labels(panel)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_random_tastes_and_classes_integrate_the_plain_likelihood():
     panel = dc.ChoicePanel.from_long(long_table(people=12, brands=["a", "b"]))
     plain = dc.ForwardLookingLogit("price")

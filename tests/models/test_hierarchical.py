@@ -30,7 +30,7 @@ def sampled():
     return fit(MODEL, panel, **SHORT | {"thinning": 10}), panel, truth
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_it_recovers_its_parameters_with_the_first_state_summed_out():
     posterior, _, truth = sampled()
     assert_recovers(posterior, truth)
@@ -61,7 +61,7 @@ def test_households_likelihoods_and_first_states_are_those_of_the_plain_logit():
     assert chances["a"][first.index].groupby(first).mean().diff().iloc[-1] < -0.3
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_saved_posterior_predicts_and_experiments_like_a_fit(tmp_path):
     posterior, panel, truth = sampled()
     posterior.save(tmp_path / "posterior")
@@ -99,7 +99,7 @@ def differ_by_monte_carlo_error(*posteriors):
     return ((tables[0].estimate - tables[1].estimate) / errors).abs().max() < 4
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_nuts_vmapped_chains_and_other_units_give_the_same_posterior(monkeypatch):
     panel = small_panel(people=60, occasions=8, brands=["a", "b"])
     model = dc.HierarchicalLogit("price", shifts="income", prior=dc.Prior(standardize=True))
@@ -115,7 +115,7 @@ def test_nuts_vmapped_chains_and_other_units_give_the_same_posterior(monkeypatch
     assert differ_by_monte_carlo_error(gibbs, fit(model, panel, dtype="float32", **SHORT))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_mixture_finds_two_kinds_of_household():
     model = dc.HierarchicalLogit("0 + price", components=2)
     truth = {"price[component1]": -4, "price[component2]": 3, "membership[component2]": -0.8}
@@ -129,7 +129,7 @@ def test_a_mixture_finds_two_kinds_of_household():
     assert chosen.mean() > 0.65
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_margarine_agrees_with_bayesm():
     products = ["Pk_Stk", "BB_Stk", "Fl_Stk", "Hse_Stk", "Gen_Stk", "SS_Tub"]
     rows = dc.datasets.table("margarine", shared("margarine.csv")).query("choice in @products")

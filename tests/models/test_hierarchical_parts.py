@@ -54,7 +54,7 @@ def test_a_households_likelihood_is_the_mixed_logits_without_spread(name, x64):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_sampler_recovers_them_and_simulates_from_its_households(name, tmp_path):
     model, panel, truth = case_of(name, 300)
     posterior = fit(model, panel, chains=2, thinning=4 if name.startswith("signed") else 12)
@@ -70,7 +70,7 @@ def test_the_sampler_recovers_them_and_simulates_from_its_households(name, tmp_p
     assert (own.std_error > 0.002).all()
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_gibbs_and_nuts_agree_on_common_and_signed_tastes():
     model, panel, _ = case_of("signed and common", 40)
     gibbs, nuts = (fit(model, panel, chains=2, method=k).tidy() for k in ("gibbs", "nuts"))
@@ -80,8 +80,8 @@ def test_gibbs_and_nuts_agree_on_common_and_signed_tastes():
 
 
 @pytest.mark.filterwarnings("ignore:With survey weights:dchoice.DchoiceWarning")
-@pytest.mark.parametrize("unit", [1, pytest.param(0.37, marks=pytest.mark.thorough)])
-@pytest.mark.thorough
+@pytest.mark.parametrize("unit", [1, pytest.param(0.37, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_weights_give_the_weighted_populations_tastes_and_errors(unit):
     model = dc.HierarchicalLogit("0 + price + feat", common="feat", shifts={"price": "income"})
     truth = {"price": -1.2, "feat": 0.7, "price:income": 0.8, "sd[price]": 0.7}
@@ -95,7 +95,7 @@ def test_weights_give_the_weighted_populations_tastes_and_errors(unit):
     assert any("pseudo-posterior" in k for k in posterior.diagnostics["warnings"]) == (unit != 1)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_prior_that_is_too_narrow_for_the_units_warns():
     with dc.errors.collected_warnings() as said:
         model = dc.HierarchicalLogit("0 + price + I(feat / 1000)", common="I(feat / 1000)")
@@ -103,7 +103,7 @@ def test_a_prior_that_is_too_narrow_for_the_units_warns():
     assert any("'I(feat / 1000)' far more narrowly" in each for each in said)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_posteriors_held_out_likelihood_integrates_tastes_and_averages_draws():
     rows = long_table(people=60)
     seen, new = (dc.ChoicePanel.from_long(rows[k]) for k in (rows.id < 50, rows.id >= 50))
@@ -119,7 +119,7 @@ def test_a_posteriors_held_out_likelihood_integrates_tastes_and_averages_draws()
     np.testing.assert_allclose(posterior.held_out_loglik(new), expected, atol=0.1)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("random", "expected"),
     [

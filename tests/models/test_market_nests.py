@@ -90,7 +90,7 @@ def test_a_nested_forecast_is_the_mean_over_the_shocks():
     np.testing.assert_allclose(result.forecast(markets.select([12])).share, wanted, rtol=0.02)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_no_correlation_is_the_plain_logit_and_a_wrong_one_warns():
     model, _, markets = case_of("none", 60)
     plain = fit(dataclasses.replace(model, nests=None), markets)

@@ -97,7 +97,7 @@ def test_all_three_with_random_tastes_and_rates_match_independent_draws(x64):
     np.testing.assert_allclose(loglik_at(model, wide(rows), p), by_hand(rows, p, 2**16), atol=0.03)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_every_combination_is_the_full_model_with_the_rest_switched_off(x64):
     off = {"loyalty": {"loyalty": 0}, "learning": {"prior_sd": 0}, "inventory": {"inventory": 0}}
     for absent in itertools.chain(*(itertools.combinations(PARTS, k) for k in (0, 1, 2))):
@@ -124,7 +124,7 @@ def test_simulated_households_are_those_of_the_design_and_so_is_the_split():
     assert found.split.estimate.sum() == pytest.approx(1)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_full_model_recovers_the_truth_and_the_tests_find_what_is_there(tmp_path):
     panel = wide(rows_of(people=300, trips=40))
     result = fit(FULL, panel)
@@ -203,7 +203,7 @@ def test_new_products_meet_the_stock_that_the_past_has_left():
     np.testing.assert_allclose(curve.estimate.loc[1.5], found)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stock", "first", "calendar", "ahead"])
 def test_one_program_on_the_accelerators_plan_gives_the_same_fits(name):
     model, truth = {
@@ -288,7 +288,7 @@ def stationary_panel(loyalty, shocks, people=1000, trips=6):
     return dc.ChoicePanel.from_wide(pd.concat(tables))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("loyalty", [dc.LastChoice(), dc.Smoothed(0.6)], ids=["last", "smoothed"])
 @pytest.mark.parametrize("shocks", ["gumbel", "normal"])
 def test_conditioning_on_the_first_choice_removes_the_bias(loyalty, shocks):
@@ -346,7 +346,7 @@ def test_a_logits_shocks_fade_as_if_the_missing_trips_were_not_seen():
     )
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_calendar_shocks_are_recovered_and_their_paths_have_the_right_slopes(x64):
     truth = {"asc[b]": 0.3, "price": -0.7, "rho": 0.8}
     model = dc.Probit("price", ar1=True, clock="calendar", draws=64)

@@ -116,7 +116,7 @@ def test_skewed_posteriors_of_people_who_never_switch():
     np.testing.assert_allclose(ours, expected, atol=0.02)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_people_with_2000_choices_get_the_standard_errors_of_observed_tastes():
     rows = long_table(people=12, occasions=2000, ragged=False, brands=["a", "b"])
     result = fit(dc.MixedLogit("0 + price + feat", random={"price": "normal"}), from_long(rows))
@@ -171,7 +171,7 @@ RICH = dc.MixedLogit(
 )
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_rich_model_is_recovered_and_has_the_right_derivatives(x64):
     values = [0.3, -0.3, 0.3, 1.0, 2.0, 0.2, 0.6, 0.5, 1.0, 1.2, 0.3, -0.3, 0.0]
     shelf = small_panel(people=400, occasions=12, ragged=False)
@@ -197,7 +197,7 @@ def test_the_hessian_by_way_of_the_weights_matches_finite_differences(x64, optio
     check_derivatives(likelihood.adapt(likelihood.start))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_correlation_can_be_fixed_and_errors_follow_the_natural_scale(x64):
     random = {"price": "normal", "feat": "normal"}
     model = dc.MixedLogit(
@@ -237,7 +237,7 @@ def test_units_labels_and_row_order_do_not_move_a_simulated_fit():
     np.testing.assert_allclose(other.std_errors * [100, 1, 100], usual.std_errors, rtol=1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_batches_groups_and_padding_do_not_move_a_term(x64, monkeypatch):
     panel = from_long(ROWS)
     usual = SIMPLE.likelihood(panel)

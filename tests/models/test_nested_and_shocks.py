@@ -84,7 +84,7 @@ def test_ar1_shocks_equal_a_dense_gaussian_and_vanish_with_their_sd():
     np.testing.assert_allclose(off, loglik_at(dc.Logit("0 + price"), panel, {"price": -1.2}))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_ar1_shocks_recover(x64, tmp_path):
     model, truth = (
         dc.MixedLogit("0 + price", ar1=True),

@@ -19,7 +19,7 @@ from_long = dc.ChoicePanel.from_long
 FOUR = ["a", "b", "c", "d"]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_fishing_with_a_full_covariance():
     table = dc.datasets.table("fishing").query("choice != 'charter'")
     panel = dc.ChoicePanel.from_wide(table, person=None, alternatives=["beach", "boat", "pier"])
@@ -31,7 +31,7 @@ def test_fishing_with_a_full_covariance():
     np.testing.assert_allclose(lower, [[1, 0], [0.5456, 0.7122]], atol=3e-3)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_ohio_with_a_person_effect():
     model = dc.Probit("0 | age * smoke", person_effects=dc.Independent(), draws=2000)
     result = fit(model, dc.datasets.ohio())
@@ -41,14 +41,14 @@ def test_ohio_with_a_person_effect():
     np.testing.assert_allclose(on_their_scale, [1.2212, -1.7668], atol=3e-3)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_ohio_with_ar1_shocks():
     result = fit(dc.Probit("0 | age * smoke", ar1=True, draws=2000), dc.datasets.ohio())
     assert result.converged and result.loglik == pytest.approx(-803.744, abs=0.05)
     np.testing.assert_allclose(result.params[["rho", "asc[1]"]], [0.6746, -1.1306], atol=1e-3)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_both_estimators_are_statsmodels_binary_probit():
     rows = long_table(people=300, occasions=1, brands=["a", "b"])
     first, second = (rows[rows.brand == brand].reset_index() for brand in "ab")
@@ -131,7 +131,7 @@ def test_simulated_likelihood_recovers_the_truth(rich_fit):
     assert_recovers(rich_fit, TRUTH)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_simulated_moments_recover_it_about_as_precisely(rich_panel, rich_fit):
     result = fit(RICH, rich_panel, method="msm")
     assert_recovers(result, TRUTH)
@@ -144,7 +144,7 @@ def test_derivatives(rich_panel, x64):
     check_derivatives(RICH.likelihood(rich_panel.select(range(6))))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_units_and_row_order_change_nothing_else():
     model = dc.Probit("0 + price + feat", random={"price": "normal"}, draws=128)
     rows = long_table(people=100)
@@ -156,7 +156,7 @@ def test_units_and_row_order_change_nothing_else():
     np.testing.assert_allclose(other.std_errors * [100, 1, 100], usual.std_errors, rtol=1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_padding_and_batches_change_no_term():
     panel, model = small_panel(), dc.Probit("0 + price", person_effects=dc.Independent(), ar1=True)
     rows = long_table()
@@ -167,7 +167,7 @@ def test_padding_and_batches_change_no_term():
     np.testing.assert_allclose(padded[:-1], usual, atol=2e-3)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_predictions_and_posterior_effects(rich_panel, rich_fit, tmp_path):
     rich_fit.save(tmp_path / "fit")
     loaded = dc.load(tmp_path / "fit")
@@ -184,7 +184,7 @@ def test_predictions_and_posterior_effects(rich_panel, rich_fit, tmp_path):
     assert total == pytest.approx(expected, rel=0.1)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_unconditional_predictions_are_the_simulated_first_choices(rich_panel, rich_fit):
     expected = rich_fit.predict().xs(0, level="trip").sum()
     simulated = rich_fit.promotion("a", {"price": -1}, draws=0, paths=400).baseline.loc[1]
@@ -204,7 +204,7 @@ def test_the_market_map_and_variance_shares(rich_fit):
 
 
 @pytest.mark.parametrize(("kappa", "share"), [(0.915, 0.478), (0.444, 0.307)])
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_keanes_variance_shares(kappa, share):
     model = dc.Probit("0 + price", person_effects=dc.Independent())
     result = fit(model, small_panel(), fixed={"kappa": kappa, "price": -1})
@@ -212,7 +212,7 @@ def test_keanes_variance_shares(kappa, share):
 
 
 @pytest.mark.parametrize("method", ["msl", "msm"])
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_variance_at_zero_is_an_edge_without_a_standard_error(method):
     rows = long_table(people=200, occasions=4, ragged=False, brands=["a", "b"])
     switching = rows.assign(chosen=(rows.trip + rows.id + (rows.brand == "a")) % 2)

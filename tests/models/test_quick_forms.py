@@ -112,7 +112,7 @@ def test_many_constants_are_never_written_out(monkeypatch):
     )
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_indexed_constants_give_the_numbers_of_written_ones(monkeypatch, x64):
     model = dc.MixedLogit(
         "price | income | size",

@@ -112,7 +112,7 @@ def test_the_likelihood_sums_over_every_path_of_the_stock(x64):
     check_derivatives(MODEL.likelihood(homes.panel(choices)))
 
 
-@pytest.mark.parametrize("duration", [1, pytest.param(None, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("duration", [1, pytest.param(None, marks=pytest.mark.slow)])
 def test_promotions_are_those_of_households_whose_stock_is_seen(duration):
     homes = Households(64, 21)
     result = held_at(MODEL, homes.panel(homes.choices(TRUTH)), TRUTH)
@@ -130,7 +130,7 @@ def test_promotions_are_those_of_households_whose_stock_is_seen(duration):
     assert (found.split.estimate["cannibalisation"] > 0.1) == bool(duration)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_it_recovers_the_truth_and_its_classes(tmp_path):
     homes = Households(1600, 41)
     panel = homes.panel(homes.choices(TRUTH))
@@ -146,7 +146,7 @@ def test_it_recovers_the_truth_and_its_classes(tmp_path):
     assert_recovers(fit(dc.LatentClass(MODEL, shared=shared), homes.panel(mixed)), truth)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_cases_of_a_scenario_meet_the_same_stock():
     homes = Households(32, 4)
     result = held_at(MODEL, homes.panel(homes.choices(TRUTH)), TRUTH)

@@ -215,7 +215,7 @@ def test_a_specification_that_cannot_work_says_why(changes, words):
         fit(dataclasses.replace(PLAIN, **changes), simulated("mixed"))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_markets_of_unlike_sizes_are_grouped_without_changing_a_number(monkeypatch):
     from dchoice.analysis import curves
     from dchoice.models.aggregate import inverter
@@ -231,7 +231,7 @@ def test_markets_of_unlike_sizes_are_grouped_without_changing_a_number(monkeypat
     pd.testing.assert_frame_equal(usual.costs(), wanted, rtol=1e-10)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_surveys_own_covariance_is_pyblps():
     model, markets = CASES["mixed"], simulated("mixed")
     truth, values = oligopoly.truth_of("mixed"), list(SURVEY.values())

@@ -57,7 +57,7 @@ def test_a_text_is_the_formula_that_it_spells(text, formula):
         np.testing.assert_allclose(ours.elasticities(), theirs.elasticities(), atol=1e-5)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_random_power_with_loyalty_a_scale_and_an_offset_is_the_dense_integral(x64):
     options = {"loyalty": dc.Smoothed(), "scale": "survey + income", "offset": "-log(price) + feat"}
     model = dc.MixedLogit(BOX_COX, random={"k": "normal"}, integration="quadrature", **options)
@@ -117,7 +117,7 @@ def test_a_category_may_belong_to_some_alternatives(factor):
         ours.predict(panel.assign(size="XL"))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_generalised_logit_is_recovered_and_saved(tmp_path):
     text = "0 + exp(e) * (b * price * exp(eta * income) + f * feat)"
     utility = dc.Utility(text, {"e": 0, "b": -1, "eta": 0, "f": 0})
@@ -133,7 +133,7 @@ def test_a_generalised_logit_is_recovered_and_saved(tmp_path):
 
 
 @pytest.mark.parametrize("statistic", [None, "mean", 0.9])
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_money_space_in_a_text_has_the_values_of_the_formula(statistic):
     text = dc.Utility("0 + b * (log(price) - w * feat)", {"b": -1, "w": 0})
     ours = dc.MixedLogit(text, random={"b": "-lognormal", "w": "normal"})
@@ -223,7 +223,7 @@ def test_a_price_taste_that_is_bounded_at_zero_has_a_mean_money_value():
     assert mean == pytest.approx(0.8 * (1 + np.exp(0.2 + 0.5)) / 3)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["zero-triangular", "bounded(-4, 0)"])
 def test_those_tastes_are_recovered_beside_correlated_ones(name):
     random = {"asc": "normal", "price": name}

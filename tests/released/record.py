@@ -8,13 +8,15 @@ import json
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
 import dchoice as dc
+from bench import mechanisms_design
 from dchoice.cli.commands import build_parser
 from tests import markets
-from tests.support import fit, loglik_at, long_table
+from tests.support import answered, fit, long_table, panel_of
 
 NORMAL = {"price": "normal"}
 CHOICE_MODELS = {
@@ -44,6 +46,28 @@ CHOICE_MODELS = {
     "forward": dc.ForwardLookingLogit("price", horizon=3),
     "hotz_miller": dc.ForwardLookingLogit("price", estimator="hotz-miller"),
     "hierarchical": dc.HierarchicalLogit("0 + price", components=2, loyalty=dc.LastChoice()),
+    "scaled": dc.Logit("price", scale="income", offset="feat", loyalty=dc.Smoothed()),
+    "conditioned": dc.Logit("price", loyalty=dc.Smoothed(0.6, initial="conditioned")),
+    "curved": dc.MixedLogit(
+        dc.Utility("b * price ** k", {"b": -1, "k": 1}), random={"b": "normal"}, draws=16
+    ),
+    "crossed": dc.NestedLogit("price", nests=dc.CrossNests({"x": ["a", "b"], "y": ["b", "c"]})),
+    "common": dc.HierarchicalLogit(
+        "price", random={"price": "-lognormal"}, common=["asc"], loyalty=dc.Smoothed()
+    ),
+}
+RANK_MODELS = {"ranks": dc.MixedLogit("price", random=NORMAL, draws=16)}
+TRIP_MODELS = {
+    "mechanisms": dc.MixedLogit(
+        "price",
+        random={"inventory": "normal"},
+        loyalty=dc.Smoothed(),
+        learning=dc.Learning(),
+        inventory=dc.Inventory("units"),
+        draws=16,
+    ),
+    "calendar": dc.MixedLogit("price", ar1=True, clock="calendar", draws=16),
+    "stockpiling": dc.StockpilingLogit("price", capacity=2, states=3),
 }
 MARKET_MODELS = {
     "kalman": markets.MODEL,
@@ -55,6 +79,7 @@ MARKET_MODELS = {
         draws=32,
     ),
 }
+MODELS = CHOICE_MODELS | RANK_MODELS | TRIP_MODELS | MARKET_MODELS
 RESULTS = ("logit", "kalman", "hierarchical")
 
 
@@ -100,9 +125,16 @@ def flags():
     }
 
 
-def data(folder):
-    panel = dc.ChoicePanel.from_long(pd.read_csv(folder / "choices.csv"))
-    return panel, dc.MarketPanel.from_long(pd.read_csv(folder / "markets.csv"))
+def data(folder, name):
+    """What a model of that name was fitted to."""
+    if name in MARKET_MODELS:
+        return dc.MarketPanel.from_long(pd.read_csv(folder / "markets.csv"))
+    if name in TRIP_MODELS:
+        rows = pd.read_csv(folder / "trips.csv")
+        return dc.ChoicePanel.from_wide(rows, occasion="day", outside="none")
+    if name in RANK_MODELS:
+        return panel_of("ranks", pd.read_csv(folder / "ranks.csv"))
+    return dc.ChoicePanel.from_long(pd.read_csv(folder / "choices.csv")) if name in MODELS else None
 
 
 def studies(panel, folder, replications):
@@ -129,32 +161,39 @@ def numbers(result, panel):
     if isinstance(panel, dc.ChoicePanel) and isinstance(result, dc.Fit):
         drawn = result.model.simulate(result.params, panel, seed=3)
         found["simulate"] = pd.Index(panel.alternatives).get_indexer(drawn.choices)
-        found["terms"] = loglik_at(result.model, panel, result.params)[:6]
+    if panel is not None and getattr(result.model, "absorb", ()) == ():
+        found["terms"], found["scores"] = (each[:6] for each in terms_and_scores(result, panel))
     return {name: np.asarray(values, float).ravel().tolist() for name, values in found.items()}
+
+
+@jax.enable_x64(True)
+def terms_and_scores(result, panel):
+    likelihood = result.model.likelihood(panel)
+    is_whole = list(result.params.index) == list(likelihood.parameters.labels)
+    theta = likelihood.parameters.unconstrained(result.params) if is_whole else likelihood.start
+    return jax.device_get(likelihood.adapt(theta).terms_and_scores(theta))
 
 
 def record(folder):
     folder.mkdir()
     long_table(people=60).round(3).to_csv(folder / "choices.csv", index=False)
     markets.simulated(40).to_long().round(4).to_csv(folder / "markets.csv", index=False)
-    panel, sales = data(folder)
+    answered(people=30).round(3).to_csv(folder / "ranks.csv", index=False)
+    truth = mechanisms_design.truth(mechanisms_design.MECHANISMS)
+    trips = mechanisms_design.table(truth, mechanisms_design.choice_sets(30, 8, 0), 0)
+    trips.round(3).to_csv(folder / "trips.csv", index=False)
     results, expected = {}, {}
     normal = dc.Custom(lambda p, y: -((y - p["mean"]) ** 2) / 2, {"mean": 0.0})
-    for models, sample in (
-        (CHOICE_MODELS, panel),
-        (MARKET_MODELS, sales),
-        ({"custom": normal}, None),
-    ):
-        for name, model in models.items():
-            options = {"starts": 1, "max_iterations": 5 if name == "hotz_miller" else 12}
-            if name == "hierarchical":
-                options = {"chains": 2, "warmup": 100, "draws": 16, "household_draws": 2}
-            results[name] = fit(model, np.arange(5.0) if sample is None else sample, **options)
-            results[name].save(folder / f"{name}.fit")
-            loaded = dc.load(folder / f"{name}.fit")
-            expected[name] = {"labels": list(loaded.params.index)} | numbers(loaded, sample)
-            expected[name]["head"] = loaded.summary().partition("\n---")[0]
-    studies(panel, folder, 2)
+    for name, model in (MODELS | {"custom": normal}).items():
+        options, sample = {"starts": 1, "max_iterations": 5}, data(folder, name)
+        if isinstance(model, dc.HierarchicalLogit):
+            options = {"chains": 2, "warmup": 100, "draws": 16, "household_draws": 2}
+        results[name] = fit(model, np.arange(5.0) if sample is None else sample, **options)
+        results[name].save(folder / f"{name}.fit")
+        loaded = dc.load(folder / f"{name}.fit")
+        expected[name] = {"labels": list(loaded.params.index)} | numbers(loaded, sample)
+        expected[name]["head"] = loaded.summary().partition("\n---")[0]
+    studies(data(folder, "logit"), folder, 2)
     about = {"surface": surface({k: results[k] for k in RESULTS}), "flags": flags()}
     for name, table in (about | {"expected": expected}).items():
         lines = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in table.items())

@@ -117,7 +117,7 @@ def test_logit_elasticities_have_their_closed_form(plain):
     np.testing.assert_allclose(plain.elasticities(run="long"), expected, rtol=1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_short_and_long_run_elasticities_match_the_markov_chain(loyal):
     def log_demand(step, lasting):
         def price(rows):

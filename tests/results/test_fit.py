@@ -42,7 +42,7 @@ def test_predictions_integrate_over_the_population(result):
     np.testing.assert_allclose(predicted.iloc[0][first.brand], expected, atol=5e-4)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_conditional_predictions_multiply_to_the_likelihood(result):
     assert log_score(result.predict(conditional=True), PANEL) == pytest.approx(
         result.loglik, abs=0.05

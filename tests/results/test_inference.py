@@ -70,7 +70,7 @@ def test_marginal_effects_equal_statsmodels():
     ],
     ids=lambda each: type(each).__name__,
 )
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_surplus_lost_to_a_price_rise_is_the_area_under_demand(model, params):
     panel = PANEL.select(range(60))
     with dc.errors.collected_warnings():

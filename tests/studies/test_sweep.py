@@ -116,7 +116,7 @@ dc.sweep(draw, estimators=lambda x: x.mean(), replications=10, store=sys.argv[1]
 """
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_and_loses_nothing(tmp_path):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path)]
     with subprocess.Popen([*command, "hang"], stderr=subprocess.DEVNULL) as child:
@@ -164,7 +164,7 @@ def test_a_store_grows_and_refuses_another_sweep(tmp_path):
         dc.load(manifest.parent)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_cluster_blames_only_the_replication_that_kills_its_worker(tmp_path, monkeypatch):
     marker, panel = tmp_path / "fragile", shelves(60)
     marker.touch()
