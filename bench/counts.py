@@ -29,10 +29,10 @@ from bench import h100, workloads
 from bench.harness import dispatch
 from bench.sweeps import mixed_sweep
 from dchoice import runtime
+from dchoice.choice.models import fitting
 from dchoice.cli.families import FAMILIES, offers
 from dchoice.estimation.panel import PanelLikelihood
 from dchoice.estimation.sampling import mcmc
-from dchoice.models.choice import fitting
 from dchoice.runtime import plans
 from dchoice.studies import together
 

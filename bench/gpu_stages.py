@@ -17,10 +17,10 @@ import pandas as pd
 
 import dchoice as dc
 from bench import harness, workloads
+from dchoice.choice.likelihood import ghk as probit
+from dchoice.choice.shortcuts.gap_kernel import GapKernel
 from dchoice.cli import check
 from dchoice.cli.families import FAMILIES, gap_between
-from dchoice.models.choice.gap_kernel import GapKernel
-from dchoice.models.probit import kernel as probit
 from dchoice.runtime import options, plans
 from dchoice.runtime.placement import WORTH_AN_ACCELERATOR
 

@@ -7,41 +7,40 @@ import gc as _gc
 _collecting = _gc.isenabled()
 _gc.disable()
 try:
-    from dchoice import estimation, kernels
+    from dchoice import estimation, kernels, plots
     from dchoice._version import __version__
-    from dchoice.analysis.ownership import Bertrand
+    from dchoice.choice.hierarchical.posterior import Posterior
+    from dchoice.choice.hierarchical.prior import Prior
+    from dchoice.choice.models.forward import ForwardLookingLogit
+    from dchoice.choice.models.hierarchical import HierarchicalLogit
+    from dchoice.choice.models.latent_class import LatentClass
+    from dchoice.choice.models.learning import BayesianLearningLogit
+    from dchoice.choice.models.logit import Logit, MixedLogit
+    from dchoice.choice.models.nested import NestedLogit
+    from dchoice.choice.models.probit import Probit
+    from dchoice.choice.models.stockpiling import StockpilingLogit
+    from dchoice.choice.rules.nests import CrossNests
+    from dchoice.choice.tastes.covariances import Factors, Full, Independent
+    from dchoice.choice.terms.inventory import Inventory
+    from dchoice.choice.terms.learning import Learning
+    from dchoice.choice.terms.loyalty.state import LastChoice, Smoothed
+    from dchoice.choice.utility.text import Utility
+    from dchoice.custom import Custom
     from dchoice.data import datasets
-    from dchoice.data.choice_panel import ChoicePanel
-    from dchoice.data.market_panel import MarketPanel
+    from dchoice.data.choices.panel import ChoicePanel
+    from dchoice.data.markets.panel import MarketPanel
     from dchoice.errors import DchoiceError, DchoiceWarning
-    from dchoice.models.aggregate.endogeneity import ControlFunction, FittedPrices, Instruments
-    from dchoice.models.aggregate.micro import MicroMoments
-    from dchoice.models.aggregate.model import AggregateLogit
-    from dchoice.models.choice.latent_class import LatentClass
-    from dchoice.models.custom import Custom
-    from dchoice.models.dynamic.forward import ForwardLookingLogit
-    from dchoice.models.dynamic.learning import BayesianLearningLogit
-    from dchoice.models.dynamic.stockpiling import StockpilingLogit
-    from dchoice.models.hierarchical.model import HierarchicalLogit
-    from dchoice.models.hierarchical.prior import Prior
-    from dchoice.models.logit.mixed import Logit, MixedLogit
-    from dchoice.models.logit.nested import NestedLogit
-    from dchoice.models.probit.model import Probit
-    from dchoice.parts.memory.beliefs import Learning
-    from dchoice.parts.memory.inventory import Inventory
-    from dchoice.parts.memory.loyalty import LastChoice, Smoothed
-    from dchoice.parts.rules.nests import CrossNests
-    from dchoice.parts.tastes.covariances import Factors, Full, Independent
-    from dchoice.parts.utility.text import Utility
-    from dchoice.results import plots
+    from dchoice.loading import load
+    from dchoice.markets.endogeneity import ControlFunction, FittedPrices, Instruments
+    from dchoice.markets.model import AggregateLogit
+    from dchoice.markets.moments.micro import MicroMoments
+    from dchoice.markets.supply.ownership import Bertrand
     from dchoice.results.comparison import compare
     from dchoice.results.fit import Fit
-    from dchoice.results.posterior import Posterior
     from dchoice.results.ratio_test import likelihood_ratio_test
-    from dchoice.results.replications import Sweep
-    from dchoice.results.result import load
     from dchoice.studies.loyalty_bounds import loyalty_bounds
     from dchoice.studies.mechanisms import mechanism_tests
+    from dchoice.studies.replications import Sweep
     from dchoice.studies.resampling import bootstrap, cross_validate
     from dchoice.studies.state_dependence import state_dependence_tests
     from dchoice.studies.sweep import sweep

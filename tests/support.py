@@ -14,10 +14,10 @@ from scipy import special
 
 import dchoice as dc
 from bench.hlo import Module
-from dchoice.data.choice_formulas import Formulas
-from dchoice.data.choice_panel import grid_of
-from dchoice.data.coder import build_design
-from dchoice.models.choice import fitting
+from dchoice.choice.models import fitting
+from dchoice.data.choices.panel import grid_of
+from dchoice.data.coding.coder import build_design
+from dchoice.data.coding.formulas import Formulas
 from dchoice.runtime import plans
 from dchoice.runtime.compilation import Program
 

@@ -13,14 +13,15 @@ import pytest
 
 import dchoice as dc
 from dchoice import runtime
+from dchoice.choice.likelihood.panel import panel_likelihood
+from dchoice.choice.likelihood.screening import screen
+from dchoice.choice.models.base import encode
 from dchoice.cli import main
 from dchoice.estimation.sampling.gibbs import HouseholdGibbs, gibbs_step
-from dchoice.models.choice.likelihood import panel_likelihood
-from dchoice.models.choice.model import encode
-from dchoice.models.choice.screening import screen
 from dchoice.runtime import plans
 from dchoice.runtime.compilation import Program
-from tests import markets, oligopoly
+from tests.markets import made_up as markets
+from tests.markets import oligopoly
 from tests.support import BRANDS, READINGS, answered, fit, panel_of, small_panel
 
 NORMAL, NESTS = {"price": "normal"}, {"x": ["a", "b"]}
@@ -152,7 +153,7 @@ def test_float32_is_within_a_tenth_of_a_standard_error(name):
 
 SHARDED = """
 import time, pandas as pd, jax, dchoice as dc
-from tests import markets
+from tests.markets import made_up as markets
 from tests.support import fit, small_panel
 panel = small_panel(people=99, ragged=False)
 cases = [

@@ -11,7 +11,7 @@ import pytest
 import dchoice as dc
 from dchoice.cli import main, models
 from dchoice.cli.commands import build_parser
-from dchoice.data.reading.tables import Reading
+from dchoice.io.tables import Reading
 from tests.released import record
 from tests.support import READINGS, answered, fit, long_table, panel_of
 

@@ -22,7 +22,7 @@ from dchoice.cli.families import FAMILIES
 from dchoice.kernels.linalg import half_square
 from dchoice.runtime import batches, compilation, options, placement, plans, settings, turns
 from dchoice.studies import cards
-from tests import markets
+from tests.markets import made_up as markets
 from tests.support import cases, counted, fit, fitted_likelihood, long_table, small_panel
 
 CARD = types.SimpleNamespace(platform="gpu", device_kind="A card", memory_stats=lambda: None)

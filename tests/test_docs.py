@@ -56,9 +56,7 @@ def examples():
             if ">>>" in (text := inspect.getdoc(each) or ""):
                 found.setdefault(text, key)
     return [
-        pytest.param(
-            text, id=key, marks=[pytest.mark.slow] * any(k in key for k in SLOW_EXAMPLES)
-        )
+        pytest.param(text, id=key, marks=[pytest.mark.slow] * any(k in key for k in SLOW_EXAMPLES))
         for text, key in found.items()
     ]
 

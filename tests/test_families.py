@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dchoice as dc
-from tests import markets
+from tests.markets import made_up as markets
 from tests.support import fit, small_panel
 
 pytestmark = pytest.mark.slow

@@ -28,7 +28,7 @@ def test_no_module_imports_itself_through_others():
             for alias in node.names if isinstance(node, ast.ImportFrom) else ():
                 whole = f"{node.module}.{alias.name}"
                 graph[name].add(whole if whole in names else node.module)
-    assert "dchoice.parts.composition" in graph["dchoice.parts.demand"]
+    assert "dchoice.choice.composition" in graph["dchoice.choice.demand"]
     graphlib.TopologicalSorter(graph).prepare()
 
 
@@ -47,7 +47,7 @@ def test_a_layer_uses_only_private_members_that_it_defines():
             elif isinstance(node, ast.ImportFrom):
                 assert not any(is_private(alias.name) for alias in node.names), ast.unparse(node)
     ours = set().union(*defined.values()) - {"_repr_html_"}
-    assert ("models", "_compose") in used
+    assert ("choice", "_compose") in used
     assert not {pair for pair in used if is_private(pair[1]) and pair[1] in ours - defined[pair[0]]}
 
 

@@ -10,12 +10,12 @@ import pytest
 import dchoice as dc
 from bench.hlo import Module
 from dchoice import runtime
+from dchoice.choice.tastes.recipes import Recipe
 from dchoice.cli import check, main
 from dchoice.kernels.kalman_scan import scanned_states
-from dchoice.parts.tastes.recipes import Recipe
 from dchoice.runtime import plans, settings
 from dchoice.runtime.compilation import Program
-from tests import markets
+from tests.markets import made_up as markets
 from tests.support import BROAD, cases, counted, fit, fitted_likelihood, long_table, small_panel
 
 pytestmark = BROAD

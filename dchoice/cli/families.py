@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import dchoice as dc
-from dchoice.models.choice.fitting import LikelihoodModel
+from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.studies.study import Fits
 
 # Given the options of a fit, it returns the estimates with their standard errors.

@@ -3,13 +3,13 @@
 import argparse
 
 import dchoice as dc
+from dchoice.choice.utility.text import reading
 from dchoice.cli import models
 from dchoice.cli.models import given
 from dchoice.cli.output import check_outputs, layout_of, report, write_table
-from dchoice.data.choice_formulas import ChoiceFormula
-from dchoice.data.reading.tables import Reading, read_table
+from dchoice.data.coding.formulas import ChoiceFormula
 from dchoice.errors import collected_warnings, warn
-from dchoice.parts.utility.text import reading
+from dchoice.io.tables import Reading, read_table
 
 _READING = tuple(Reading.__annotations__)
 _MARKETS: tuple[str, ...] = ("period", "product", "quantity", "size", "share")

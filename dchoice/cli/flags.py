@@ -5,7 +5,7 @@ from typing import Any
 
 from dchoice.cli import models
 from dchoice.cli.output import add_table_arguments, several
-from dchoice.data.reading.files import as_path
+from dchoice.io.files import as_path
 
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 _EITHER: dict[str, Any] = {"action": argparse.BooleanOptionalAction}

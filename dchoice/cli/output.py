@@ -10,8 +10,8 @@ import pandas as pd
 
 import dchoice as dc
 from dchoice.cli.models import given
-from dchoice.data.reading.files import as_path
 from dchoice.errors import require
+from dchoice.io.files import as_path
 from dchoice.results.comparison import Comparison
 from dchoice.results.layout import Arranger
 from dchoice.results.storage import replacing

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from dchoice.data.occasions import Occasions
-from dchoice.data.reading import values
+from dchoice.data.choices.occasions import Occasions
 from dchoice.errors import DchoiceError, warn
+from dchoice.io import values
 
 Times = Float[np.ndarray, " periods"]
 _MOST_FILLED = 100_000

@@ -8,9 +8,9 @@ import os
 
 import pandas as pd
 
-from dchoice.data.choice_panel import ChoicePanel
-from dchoice.data.market_panel import MarketPanel
-from dchoice.data.reading import bayesm
+from dchoice.data import bayesm
+from dchoice.data.choices.panel import ChoicePanel
+from dchoice.data.markets.panel import MarketPanel
 from dchoice.errors import check_count, check_option, require
 
 __all__ = [

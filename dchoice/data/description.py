@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dchoice.data.grid import Grid
-from dchoice.data.market_table import MarketTable
-from dchoice.data.reading.columns import visible
-from dchoice.data.reading.numerals import look_like_numbers
-from dchoice.data.reading.spelling import find
-from dchoice.data.reading.values import read_flags
+from dchoice.data.choices.grid import Grid
+from dchoice.data.markets.table import MarketTable
 from dchoice.errors import listing
+from dchoice.io.columns import visible
+from dchoice.io.numerals import look_like_numbers
+from dchoice.io.spelling import find
+from dchoice.io.values import read_flags
 
 _MOST_ROWS = 40
 

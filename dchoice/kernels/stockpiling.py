@@ -21,7 +21,7 @@ from dchoice.kernels.bellman import long_run_law, solve_bellman
 from dchoice.kernels.logit import ABSENT
 
 
-class Plan(NamedTuple):
+class StockPolicy(NamedTuple):
     """By price state: the worth of each stock on leaving the store, and its long-run law."""
 
     worth: Float[Array, "prices levels"]
@@ -57,7 +57,7 @@ def plan(
     left: Float[Array, "levels levels"],
     holding: Float[Array, ""],
     discount: float,
-) -> Plan:
+) -> StockPolicy:
     """Solve the household's problem; NaN if that fails.
 
     Args:
@@ -83,4 +83,4 @@ def plan(
     law = jnp.maximum(law, 1e-12)
     worth = values[:, 0].reshape(-1, levels)
     worth = jnp.where(solution.converged, worth - worth[:, :1], jnp.nan)
-    return Plan(worth, law / law.sum(axis=1, keepdims=True))
+    return StockPolicy(worth, law / law.sum(axis=1, keepdims=True))

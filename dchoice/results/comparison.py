@@ -7,7 +7,6 @@ from typing import Any, Unpack, final
 import numpy as np
 import pandas as pd
 
-from dchoice.analysis.promotion import Promotion
 from dchoice.errors import DchoiceError
 from dchoice.results.exhibit import Exhibit, Row
 from dchoice.results.fit import Fit
@@ -115,7 +114,7 @@ def columns_of(results: Any, level: float = 0.95, kind: str | None = None) -> di
                 str(name): each._column(level, kind if isinstance(each, Fit) else None)
                 for name, each in results.items()
             }
-        if all(isinstance(each, Promotion) for each in results.values()):
+        if all(hasattr(each, "tidy") and hasattr(each, "notes") for each in results.values()):
             return {str(k): Column(each.tidy(), {}, {}, each.notes) for k, each in results.items()}
     raise DchoiceError(
         "This takes fits, as in {'plain': first, 'mixed': second}, or else only promotions."

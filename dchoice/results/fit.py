@@ -12,7 +12,6 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import special
 
-from dchoice.analysis.quantity import Quantity, Thetas
 from dchoice.errors import (
     DchoiceError,
     check_level,
@@ -24,9 +23,10 @@ from dchoice.errors import (
 from dchoice.estimation.inference.differences import slopes_and_error
 from dchoice.estimation.inference.intervals import as_numbers, draws_table, wald_ends, wald_table
 from dchoice.estimation.inference.outcome import Estimate
-from dchoice.estimation.search.restriction import Restriction
+from dchoice.estimation.search.restriction import Restriction, Theta
 from dchoice.results.layout import Column
-from dchoice.results.protocols import Coded, Columns, Theta
+from dchoice.results.protocols import CodedSpec, UtilityColumns
+from dchoice.results.quantity import Quantity, Thetas
 from dchoice.results.result import Result
 from dchoice.spec import as_names
 from dchoice.tables import Notes, Summary, number, summary_of
@@ -53,7 +53,7 @@ class Fit(Result):
     _term: ClassVar[str] = "person"
 
     def __init__(
-        self, coded: Coded, estimate: Estimate, sample: dict[str, Any], data: Any = None
+        self, coded: CodedSpec, estimate: Estimate, sample: dict[str, Any], data: Any = None
     ) -> None:
         super().__init__(coded, sample, data)
         self._estimate = estimate
@@ -292,7 +292,7 @@ class Fit(Result):
             )
         return sample.get("weight_unit", 1.0)
 
-    def _columns(self) -> Columns | None:
+    def _columns(self) -> UtilityColumns | None:
         """Those of the estimation sample, if it is at hand."""
         return None
 

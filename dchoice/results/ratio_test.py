@@ -9,7 +9,7 @@ from scipy import special
 
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.results.fit import Fit
-from dchoice.results.protocols import OFFSET_COLUMN, Columns
+from dchoice.results.protocols import OFFSET_COLUMN, UtilityColumns
 
 _CLASSES = "membership["
 
@@ -118,7 +118,7 @@ def _lacking_parts(restricted: Fit, full: Fit) -> str:
 
 
 def _lacking_columns(
-    restricted: Fit, full: Fit, ours: Columns | None, theirs: Columns | None
+    restricted: Fit, full: Fit, ours: UtilityColumns | None, theirs: UtilityColumns | None
 ) -> str:
     """The same for a term, however either formula spells it."""
     if ours is None or theirs is None or len(ours[0]) != len(theirs[0]):

@@ -7,20 +7,14 @@ from typing import Any, ClassVar, Self, TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from dchoice import runtime
-from dchoice.analysis.population import Population, taste_moments
-from dchoice.analysis.quantity import Quantity, Thetas
-from dchoice.analysis.willingness import Valuation
-from dchoice.data.reading.files import as_path
-from dchoice.data.variables import Variables
 from dchoice.errors import DchoiceError, check_level, check_option
 from dchoice.results import storage
 from dchoice.results.exhibit import Exhibit
 from dchoice.results.layout import Arranger, Column, Layout
-from dchoice.results.protocols import Coded
-from dchoice.results.sweep_store import Store
+from dchoice.results.protocols import CodedSpec, HasTastes
+from dchoice.results.quantity import Quantity, Thetas
 from dchoice.spec import Spec, from_plain, to_plain
 from dchoice.tables import Report
 
@@ -52,7 +46,7 @@ class Result(Report):
     def __init_subclass__(cls) -> None:
         Result._kinds.setdefault(cls.__name__, cls)
 
-    def __init__(self, coded: Coded, sample: dict[str, Any], data: Any) -> None:
+    def __init__(self, coded: CodedSpec, sample: dict[str, Any], data: Any) -> None:
         self._coded = coded
         self._sample = sample
         self._data = data
@@ -98,13 +92,13 @@ class Result(Report):
                   estimate  lower  upper
             feat      0.69   0.54   0.84
         """
-        valuation = Valuation(*self._consumers(panel), price, received)
-        return self._table(valuation.willingness_to_pay(statistic), level, method)
+        values = self._consumers(panel).willingness_to_pay(price, received, statistic)
+        return self._table(values, level, method)
 
     @in_own_precision
     def taste_moments(self, panel: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The mean and sd over people of each coefficient that varies, on its own scale."""
-        return self._table(taste_moments(self._consumers(panel)[0]), level)
+        return self._table(self._consumers(panel).taste_moments(), level)
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result, without its data, to one file that `dc.load` reads.
@@ -178,10 +172,8 @@ class Result(Report):
         table = self._uncertain(quantity, level, method)
         return table.rename_axis(columns=quantity.statistic and quantity.statistic())
 
-    def _consumers(
-        self, panel: Any
-    ) -> tuple[Population, Variables, Float[np.ndarray, " occasions"]]:
-        """The distribution of tastes, their columns' variables, and the occasions' weights."""
+    def _consumers(self, panel: Any) -> HasTastes:
+        """The people of a panel."""
         raise DchoiceError("Only you know this model's tastes and money. Use `fit.derived`.")
 
     @classmethod
@@ -230,21 +222,13 @@ class Result(Report):
 
 
 @functools.singledispatch
-def restore(model: Spec, state: dict[str, Any]) -> Coded:
+def restore(model: Spec, state: dict[str, Any]) -> CodedSpec:
     """Code a saved model again from its `state`. Each family of models registers how."""
     raise TypeError(f"{model!r} is not a model")
 
 
-def load(path: storage.PathLike) -> Any:
-    """Open what `save` wrote, or a sweep's store. Nothing in it is run as code.
-
-    Examples:
-        >>> dc.Logit("price").fit(dc.datasets.catsup()).save("ketchup.fit")
-        >>> dc.load("ketchup.fit").model
-        Logit(formula='price')
-    """
-    if as_path(path).is_dir():
-        return Store.read(path).result()
+def reopened(path: storage.PathLike) -> Result:
+    """The result in a saved file."""
     kind, body = storage.read(path)
     if kind not in Result._kinds:
         raise DchoiceError(f"This version of dchoice cannot open a {kind!r}. Upgrade dchoice.")

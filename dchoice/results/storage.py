@@ -21,8 +21,8 @@ import numpy as np
 import pandas as pd
 
 from dchoice._version import __version__
-from dchoice.data.reading.files import as_path
 from dchoice.errors import DchoiceError
+from dchoice.io.files import as_path
 
 VERSION = 1
 PathLike = str | os.PathLike[str]

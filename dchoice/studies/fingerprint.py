@@ -13,9 +13,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from dchoice.data.choice_panel import ChoicePanel, grid_of
-from dchoice.data.market_panel import MarketPanel, table_of
-from dchoice.data.reading.columns import labels_of, visible
+from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.markets.panel import MarketPanel, table_of
+from dchoice.io.columns import labels_of, visible
 from dchoice.spec import Spec, given
 
 

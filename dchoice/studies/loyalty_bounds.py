@@ -6,14 +6,14 @@ from typing import Any, final
 import numpy as np
 import pandas as pd
 
-from dchoice.data.choice_panel import ChoicePanel
+from dchoice.choice.models.base import learns, replaced
+from dchoice.choice.models.fitting import LikelihoodModel
+from dchoice.choice.models.hierarchical import HierarchicalLogit
+from dchoice.choice.models.latent_class import LatentClass
+from dchoice.choice.terms.loyalty.state import LastChoice
+from dchoice.data.choices.panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_level
 from dchoice.estimation.inference.intervals import wald_table
-from dchoice.models.choice.fitting import LikelihoodModel
-from dchoice.models.choice.latent_class import LatentClass
-from dchoice.models.choice.model import learns, replaced
-from dchoice.models.hierarchical.model import HierarchicalLogit
-from dchoice.parts.memory.loyalty import LastChoice
 from dchoice.tables import Report, Summary, number, summary_of
 
 # Estimates agree if their difference is surely below this share of a util, or of their mean.

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dchoice.data.choice_panel import ChoicePanel, grid_of
+from dchoice.choice.models.fitting import LikelihoodModel
+from dchoice.choice.models.latent_class import LatentClass
+from dchoice.choice.models.logit import Logit, MixedLogit
+from dchoice.choice.models.nested import NestedLogit
+from dchoice.choice.results.fit import ChoiceFit
+from dchoice.choice.terms.inventory import RATE
+from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, collected_warnings, warn
-from dchoice.models.choice.fitting import LikelihoodModel
-from dchoice.models.choice.latent_class import LatentClass
-from dchoice.models.logit.mixed import Logit, MixedLogit
-from dchoice.models.logit.nested import NestedLogit
-from dchoice.parts.memory.inventory import RATE
-from dchoice.results.choice_fit import ChoiceFit
 from dchoice.results.fit import repeat_of
 from dchoice.results.ratio_test import require_same_sample
 from dchoice.studies.variants import FAMILIES, family_of, without

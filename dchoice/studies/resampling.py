@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from dchoice.data.choice_panel import ChoicePanel, grid_of
+from dchoice.choice.models.base import ChoiceModel, encode, pending
+from dchoice.choice.models.fitting import LikelihoodModel
+from dchoice.choice.models.hierarchical import HierarchicalLogit
+from dchoice.choice.results.analysis import scored
+from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.estimation.search.climb import SETTLED
-from dchoice.models.choice.fitting import LikelihoodModel
-from dchoice.models.choice.model import ChoiceModel, encode, pending
-from dchoice.models.hierarchical.model import HierarchicalLogit
-from dchoice.results.choice_analysis import scored
 from dchoice.results.fit import Fit, repeat_of
-from dchoice.results.replications import Sweep, as_table
-from dchoice.results.sweep_store import stored_truth
+from dchoice.studies.replications import Sweep, as_table
+from dchoice.studies.store import stored_truth
 from dchoice.studies.sweep import sweep
 from dchoice.studies.together import AfterFit
 

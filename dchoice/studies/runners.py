@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, final
 
 from dchoice import runtime
 from dchoice.errors import require, warn
-from dchoice.results.replications import Record
-from dchoice.results.sweep_store import LOST
 from dchoice.studies.cards import warn_of_shared_cards
+from dchoice.studies.replications import Record
+from dchoice.studies.store import LOST
 from dchoice.studies.study import Chunk, Study, record
 
 # The seconds between looks at a cluster, and those without any worker before a warning.

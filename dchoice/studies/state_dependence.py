@@ -4,14 +4,14 @@ from typing import Any
 
 import pandas as pd
 
-from dchoice.analysis.prediction import random_labels
-from dchoice.data.choice_panel import ChoicePanel
-from dchoice.data.formula import Terms, plain, split_parts
+from dchoice.choice.analysis.prediction import random_labels
+from dchoice.choice.models.base import encode, learns, replaced
+from dchoice.choice.models.fitting import LikelihoodModel
+from dchoice.choice.terms.loyalty.state import LastChoice
+from dchoice.choice.utility.text import Utility
+from dchoice.data.choices.panel import ChoicePanel
+from dchoice.data.formula.terms import Terms, plain, split_parts
 from dchoice.errors import DchoiceError, check_count, warn
-from dchoice.models.choice.fitting import LikelihoodModel
-from dchoice.models.choice.model import encode, learns, replaced
-from dchoice.parts.memory.loyalty import LastChoice
-from dchoice.parts.utility.text import Utility
 from dchoice.studies.variants import without
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice import runtime
-from dchoice.models.choice.model import ChoiceModel, pending
-from dchoice.models.choice.pending import PendingChoices
-from dchoice.models.staging import Stage, can_stage, stage
+from dchoice.choice.models.base import ChoiceModel, pending
+from dchoice.choice.models.pending import PendingChoices
+from dchoice.estimation.staging import Stage, can_stage, stage
 from dchoice.results.fit import Fit, intervals_of
-from dchoice.results.replications import Record, as_table
 from dchoice.spec import Spec
+from dchoice.studies.replications import Record, as_table
 from dchoice.studies.together import AfterFit, Guarded, fitted_together, guarded
 
 DesignPoint = dict[str, Any]

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from dchoice.errors import DchoiceError, check_count, check_level, check_seed, listing, warn
-from dchoice.results.replications import COLUMNS, Record, Sweep
 from dchoice.results.storage import PathLike
-from dchoice.results.sweep_store import Store, is_lost
 from dchoice.runtime.progress import progress_bar
 from dchoice.runtime.settings import dtype_name
 from dchoice.studies import runners
 from dchoice.studies.fingerprint import digest, is_digest
+from dchoice.studies.replications import COLUMNS, Record, Sweep
+from dchoice.studies.store import Store, is_lost
 from dchoice.studies.study import Chunk, DesignPoint, Estimator, Simulates, Study
 
 _OFFERED = ("seed", "params", "data")

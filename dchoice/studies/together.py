@@ -6,12 +6,12 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import dchoice.models.choice.staged  # noqa: F401 (It registers how choice models are staged.)
+import dchoice.choice.models.staged  # noqa: F401 (It registers how choice models are staged.)
 from dchoice import runtime
 from dchoice.errors import collected_warnings
 from dchoice.estimation.attempts import Attempt
 from dchoice.estimation.search.compiled_fits import solve_all
-from dchoice.models.staging import Stage
+from dchoice.estimation.staging import Stage
 from dchoice.runtime.compilation import outline
 
 

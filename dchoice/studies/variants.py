@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from dchoice.models.choice.fitting import LikelihoodModel
-from dchoice.models.choice.latent_class import LatentClass
-from dchoice.models.logit.mixed import Logit, MixedLogit
-from dchoice.models.logit.nested import NestedLogit
+from dchoice.choice.models.fitting import LikelihoodModel
+from dchoice.choice.models.latent_class import LatentClass
+from dchoice.choice.models.logit import Logit, MixedLogit
+from dchoice.choice.models.nested import NestedLogit
 from dchoice.spec import given
 
 # The families of the labels that each argument brings.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dchoice as dc
-from dchoice.data.design import Coding
+from dchoice.data.coding.design import Coding
 from tests.support import design_of, fit, long_table
 
 

@@ -6,8 +6,8 @@ from dateutil import tz
 
 import dchoice as dc
 from dchoice.data.calendar import Calendar
-from dchoice.data.market_panel import table_of
-from tests.markets import shelves
+from dchoice.data.markets.panel import table_of
+from tests.markets.made_up import shelves
 from tests.support import held_at, shared
 
 

@@ -5,9 +5,9 @@ from numpyro.infer import util
 from scipy import special, stats
 
 import dchoice as dc
+from dchoice.choice.models.base import encode
 from dchoice.estimation.sampling import gibbs
 from dchoice.estimation.sampling.gibbs import HouseholdGibbs, Tuning, gibbs_step
-from dchoice.models.choice.model import encode
 from tests.support import small_panel
 
 PEOPLE, TRIPS, REPLICATIONS = 6, 4, 3000

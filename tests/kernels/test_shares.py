@@ -8,7 +8,7 @@ from scipy import special
 
 from dchoice.kernels import invert_shares
 from dchoice.kernels.shares import log_jacobian
-from tests.markets import logit_shares
+from tests.markets.made_up import logit_shares
 from tests.support import differences
 
 pytestmark = pytest.mark.usefixtures("x64")

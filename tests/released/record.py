@@ -15,7 +15,7 @@ import pandas as pd
 import dchoice as dc
 from bench import mechanisms_design
 from dchoice.cli.commands import build_parser
-from tests import markets
+from tests.markets import made_up as markets
 from tests.support import answered, fit, long_table, panel_of
 
 NORMAL = {"price": "normal"}

@@ -9,12 +9,10 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
-from dchoice.data.patterns import candidates
+from dchoice.data.choices.patterns import candidates
 from tests.released import record
 
-RELEASES = [
-    pytest.param(Path(__file__).parent / name, id=name) for name in ("cdebaf9", "c29ce3d")
-]
+RELEASES = [pytest.param(Path(__file__).parent / name, id=name) for name in ("cdebaf9", "c29ce3d")]
 # Predictions that integrate by simulation may take other draws.
 SIMULATED = {"mixed", "components", "shocks", "probit", "learning", "hierarchical", "curved"}
 SIMULATED |= {"common", "ranks", "mechanisms", "calendar"}

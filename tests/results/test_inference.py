@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy import integrate, special, stats
 
 import dchoice as dc
-from tests import markets
+from tests.markets import made_up as markets
 from tests.support import fit, long_table, small_panel
 
 PANEL = small_panel(people=200)

@@ -16,8 +16,11 @@ from scipy import special
 import dchoice as dc
 from dchoice.cli import main
 from dchoice.runtime.progress import progress_bar
-from tests.released.test_promises import FOLDER, PANEL
+from tests.released import record
 from tests.support import answered, fit, long_table, panel_of, small_panel
+
+FOLDER = Path(record.__file__).parent / "cdebaf9"
+PANEL = record.data(FOLDER, "logit")
 
 ODD = "=1+1<b>&_$\x07"
 

@@ -14,7 +14,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
 from dchoice.estimation.sampling.common import move_common
-from dchoice.estimation.sampling.hierarchy import Hierarchy, Households, Tastes, draw_population
+from dchoice.estimation.sampling.hierarchy import (
+    Hierarchy,
+    Households,
+    HouseholdTastes,
+    draw_population,
+)
 from dchoice.estimation.sampling.interweaving import (
     Position,
     interweave,
@@ -46,7 +51,7 @@ class GibbsState(NamedTuple):
     warmup: Int[Array, ""]
     z: dict[str, Any]
     members: Float[Array, "components people"]
-    gradient: Tastes
+    gradient: HouseholdTastes
     tuning: Tuning
     diverging: Float[Array, ""]
     rng_key: PRNGKeyArray
@@ -176,20 +181,20 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
 def _trajectory(
     households: Households,
     start: Position,
-    centre: Tastes,
+    centre: HouseholdTastes,
     precision: Matrices,
     information: Matrices,
     step: People,
-    momentum: Tastes,
+    momentum: HouseholdTastes,
 ) -> tuple[Position, People]:
     """Each household's proposal, found in float32, and the exact error in its energy."""
     surrogate = households.rough()
     whiten = _inverse_root(_narrow(precision) + information)
 
-    def force(tastes: Tastes, gradient: Tastes) -> Tastes:
+    def force(tastes: HouseholdTastes, gradient: HouseholdTastes) -> HouseholdTastes:
         return _times(whiten, gradient - _times(_narrow(precision), _narrow(tastes - centre)))
 
-    def energy(at: Position, momentum: Tastes) -> People:
+    def energy(at: Position, momentum: HouseholdTastes) -> People:
         squares = (at.tastes - centre) * _times(precision, at.tastes - centre) + momentum**2
         return 0.5 * squares.sum(axis=0) - at.loglik
 
@@ -212,7 +217,7 @@ def _narrow(array: Array) -> Array:
     return array.astype(np.float32)
 
 
-def _times(matrices: Matrices, vectors: Tastes) -> Tastes:
+def _times(matrices: Matrices, vectors: HouseholdTastes) -> HouseholdTastes:
     # Fused with the next product, this one would be computed again for each of its rows.
     return jax.lax.optimization_barrier(sum(matrices[:, k] * own for k, own in enumerate(vectors)))
 

@@ -21,7 +21,7 @@ from dchoice import runtime
 from dchoice.kernels.draws import gammas_from
 from dchoice.kernels.linalg import cholesky_and_inverse
 
-Tastes = Float[Array, "columns people"]
+HouseholdTastes = Float[Array, "columns people"]
 Matrices = Float[Array, "components columns columns"]
 _TRIES = 12
 
@@ -31,7 +31,7 @@ class Households(eqx.Module):
 
     @abc.abstractmethod
     def __call__(
-        self, tastes: Tastes
+        self, tastes: HouseholdTastes
     ) -> tuple[Float[Array, " people"], Float[Array, "states people"]]:
         """The log-likelihood, and the posterior of any hidden state."""
 
@@ -44,11 +44,11 @@ class Households(eqx.Module):
         """A cheap approximation in float32, which guides proposals and so need not be exact."""
 
     @abc.abstractmethod
-    def information(self, tastes: Tastes) -> Float[Array, "columns columns people"]:
+    def information(self, tastes: HouseholdTastes) -> Float[Array, "columns columns people"]:
         """About minus the Hessian; positive semi-definite."""
 
     @abc.abstractmethod
-    def coefficients(self, tastes: Tastes) -> Tastes:
+    def coefficients(self, tastes: HouseholdTastes) -> HouseholdTastes:
         """The coefficients that the sampler's normal `tastes` stand for."""
 
 
@@ -80,12 +80,12 @@ class Hierarchy(NamedTuple):
         """The common parameters less their prior mean."""
         return common if self.common_mean is None else common - self.common_mean
 
-    def moved(self, shifts: Float[Array, " shifts"]) -> Tastes:
+    def moved(self, shifts: Float[Array, " shifts"]) -> HouseholdTastes:
         """What traits add to each household's coefficients."""
         return (self.targets * shifts) @ self.traits
 
 
-class Population(NamedTuple):
+class PopulationDraw(NamedTuple):
     """One draw of the population's parameters. A covariance is factors @ factors.T."""
 
     shares: Float[Any, " components"]
@@ -96,7 +96,7 @@ class Population(NamedTuple):
 
 @jax.default_matmul_precision("highest")
 def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
-    """The NumPyro model. It records a `Population`, `common`, `tastes`, `loglik` and `hidden`.
+    """The NumPyro model. It records a `PopulationDraw`, `common`, `tastes`, `loglik` and `hidden`.
 
     Covariances come from Bartlett's decomposition. One normal is non-centred; a mixture is
     centred, with its components summed out. `tastes` has a column a household.
@@ -141,7 +141,7 @@ def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
 
 
 def log_odds(
-    shares: Float[Array, " components"], means: Array, roots: Matrices, own: Tastes
+    shares: Float[Array, " components"], means: Array, roots: Matrices, own: HouseholdTastes
 ) -> Float[Array, "components people"]:
     """log share + log density by component, less a constant. A precision is roots @ roots.T."""
     whitened = roots.mT @ (own - means[..., None])
@@ -152,10 +152,10 @@ def log_odds(
 def draw_population(
     key: PRNGKeyArray,
     hierarchy: Hierarchy,
-    tastes: Tastes,
+    tastes: HouseholdTastes,
     members: Float[Array, "components people"],
     shifts: Float[Array, " shifts"],
-) -> tuple[Population, Matrices, Float[Array, "components people"]]:
+) -> tuple[PopulationDraw, Matrices, Float[Array, "components people"]]:
     """One Gibbs pass given the tastes; also the precisions' roots, and new one-hot `members`."""
     count = len(members)
     size = len(tastes)
@@ -195,7 +195,7 @@ def draw_population(
         pull = ((loads.mT @ roots.mT @ (tastes - means[..., None])) * traits).sum(axis=(0, 2))
         inverse = cholesky_and_inverse(precision + jnp.diag(hierarchy.shift_precision))[1]
         shifts = (inverse @ pull + for_shifts) @ inverse
-    return Population(shares, means, factors, shifts), roots, members
+    return PopulationDraw(shares, means, factors, shifts), roots, members
 
 
 def _gammas(key: PRNGKeyArray, shapes: Array) -> Array:

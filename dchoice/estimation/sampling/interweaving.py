@@ -16,7 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dchoice.estimation.sampling.hierarchy import Hierarchy, Households, Population, Tastes
+from dchoice.estimation.sampling.hierarchy import (
+    Hierarchy,
+    Households,
+    HouseholdTastes,
+    PopulationDraw,
+)
 from dchoice.kernels.linalg import cholesky_and_inverse
 
 Vector = Float[Array, " columns"]
@@ -25,14 +30,14 @@ Vector = Float[Array, " columns"]
 class Position(NamedTuple):
     """The households' tastes, and what is known of their likelihood there."""
 
-    tastes: Tastes
+    tastes: HouseholdTastes
     loglik: Float[Array, " people"]
     hidden: Float[Array, "states people"]
     # That of the approximation, in float32.
-    gradient: Tastes
+    gradient: HouseholdTastes
 
 
-def surrogate_gradient(surrogate: Households, tastes: Tastes) -> Tastes:
+def surrogate_gradient(surrogate: Households, tastes: HouseholdTastes) -> HouseholdTastes:
     """The gradient of each household's approximation."""
     return jax.grad(lambda at: surrogate(at)[0].sum())(tastes.astype(np.float32))
 
@@ -60,8 +65,8 @@ def interweave(
     direction: tuple[Vector, Float[Array, " people"]],
     component: Int[Array, ""],
     members: Float[Array, "components people"],
-    current: tuple[Population, Float[Array, "components columns columns"], Position],
-) -> tuple[Population, Float[Array, "components columns columns"], Position]:
+    current: tuple[PopulationDraw, Float[Array, "components columns columns"], Position],
+) -> tuple[PopulationDraw, Float[Array, "components columns columns"], Position]:
     """One Metropolis step from the population, its precisions' roots and the households."""
     v, known = direction
     population, roots, position = current
@@ -83,7 +88,7 @@ def interweave(
         squares += hierarchy.mean_precision * ((pull @ root) ** 2).sum()
         return -(hierarchy.df + size + 1) * jnp.log1p(move[1:] @ v) - 0.5 * squares
 
-    def drift(move: Array, gradient: Tastes) -> Array:
+    def drift(move: Array, gradient: HouseholdTastes) -> Array:
         return inverse @ (regressors @ (v @ gradient) + jax.grad(log_prior)(move))
 
     normal, uniform = randoms

@@ -18,7 +18,7 @@ from dchoice.estimation.sampling.gibbs import HouseholdGibbs
 from dchoice.estimation.sampling.hierarchy import (
     Hierarchy,
     Households,
-    Population,
+    PopulationDraw,
     hierarchical_model,
 )
 from dchoice.runtime.compilation import outline
@@ -27,7 +27,7 @@ from dchoice.runtime.progress import progress_bar
 
 Draws = dict[str, np.ndarray]
 _STRETCH = 50
-_SITES = (*Population._fields, "common", "tastes", "loglik", "hidden", "diverging")
+_SITES = (*PopulationDraw._fields, "common", "tastes", "loglik", "hidden", "diverging")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +88,8 @@ class _Tally:
         kept = (plan.draws - 1 - turns) % every == 0
         self.sums = self.sums + np.stack([tastes.sum(axis=(0, 1)), (tastes**2).sum(axis=(0, 1))])
         part = {
-            name: draws[name].astype(float) for name in (*Population._fields, "common", "diverging")
+            name: draws[name].astype(float)
+            for name in (*PopulationDraw._fields, "common", "diverging")
         }
         part |= {name: draws[name][:, kept].astype(np.float32) for name in ("tastes", "hidden")}
         part["kept_common"] = part["common"][:, kept]

@@ -1,1 +1,0 @@
-"""What users quote, as functions of demand. Nothing here names a model."""

@@ -1,0 +1,1 @@
+"""What users quote, as functions of demand."""

@@ -1,0 +1,67 @@
+"""What people believe of each brand's quality, in models of learning."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.part import Theta
+from dchoice.choice.terms.learning import Beliefs
+from dchoice.choice.terms.plans.experience import Experience
+from dchoice.errors import DchoiceError, warn
+
+
+def quality(
+    coded: CodedModel, theta: Theta, experience: int | None, risk_aversion: float
+) -> pd.DataFrame:
+    """See `ChoiceFit.quality`."""
+    part, brands = coded.composition.find(Experience), coded.coding.brands
+    if part is None or coded.class_names:
+        raise DchoiceError("Quality perceptions come from dc.ForwardLookingLogit, without classes.")
+    if part.planner.horizon == 1:
+        raise DchoiceError("Only the reward for sampling tells of uncertainty. Raise `horizon`.")
+    gains, rewards, reduction = (each[: len(brands)] for each in part.perceptions(theta))
+    updates = part.planner.updates
+    state = updates if experience is None else min(experience, updates)
+    with np.errstate(all="ignore"):
+        offset = rewards[:, state] / (1 - reduction)
+        mean = _constants(coded, theta) + gains[:, state] + offset
+        sd = np.sqrt(2 * offset / risk_aversion)
+    table = pd.DataFrame(
+        {"mean": mean, "sd": sd, "variation": sd / mean}, pd.Index(brands, name="brand")
+    )
+    if (offset < 0).any():
+        warn(f"The reward of {table.index[offset.argmin()]!r} is negative, so it has no sd.")
+    return table
+
+
+def beliefs(coded: CodedModel, theta: Theta, purchases: int) -> pd.DataFrame:
+    """See `ChoiceFit.beliefs`."""
+    if (part := coded.composition.find(Beliefs)) is None or coded.class_names:
+        raise DchoiceError("Beliefs come from a model with dc.Learning(), without classes.")
+    if coded.composition.utility.money is not None:
+        raise DchoiceError("Beliefs are in utils, and with `wtp` the constants are not. Drop it.")
+    signals = part.signals(theta)
+    counts = np.arange(purchases + 1)
+    precision = counts / signals.sds[0] ** 2
+    variance = signals.prior_variance / (1 + signals.prior_variance * precision)
+    tables = {
+        brand: pd.DataFrame(
+            {
+                "mean": constant + variance * precision * surprise,
+                "spread": variance * np.sqrt(precision),
+                "uncertainty": np.sqrt(variance),
+            },
+            pd.Index(counts, name="purchases"),
+        )
+        for brand, constant, surprise in zip(
+            coded.coding.brands, _constants(coded, theta), signals.surprise, strict=False
+        )
+    }
+    return pd.concat(tables, names=["brand"])
+
+
+def _constants(coded: CodedModel, theta: Theta) -> Float[np.ndarray, " brands"]:
+    """Each brand's constant; zero where it has none."""
+    known = dict(zip(coded.columns.labels, theta, strict=False))
+    return np.array([known.get(f"asc[{brand}]", 0.0) for brand in coded.coding.brands])

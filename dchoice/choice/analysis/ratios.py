@@ -1,0 +1,122 @@
+"""The distribution over people of gains in utility over the marginal utility of money."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dchoice.choice.analysis.gains import Gains
+from dchoice.choice.analysis.population import Mix, OfTastes, mirrored, normal_grid
+from dchoice.choice.part import Theta
+from dchoice.choice.tastes.continuous import index_sds
+from dchoice.choice.terms.loyalty.state import LoyaltyState
+from dchoice.kernels.linalg import cholesky_and_inverse
+from dchoice.kernels.quantiles import quantiles
+
+# What `Ratios` gives for each class, before the quantiles.
+SHARE, GAIN, MONEY, MEAN, EXISTS, BELOW, ABOVE, FIELDS = range(8)
+
+
+@final
+class Ratios(OfTastes):
+    """Ratios of the `gains` to minus their last row, which is the slope in price.
+
+    Attributes:
+        z: The points for quantiles.
+        outer, inner: Rules for a mean: over the indexes of the `priced` random tastes, and over
+            what those leave of any one other. A mean needs no more, being linear in the rest.
+            Where utility is not, it is taken at `z`.
+        levels: The quantiles to take, in each class and then in the whole population.
+        fading: Whether row k is loyalty's for a purchase that lies k + 1 back.
+    """
+
+    gains: Gains
+    z: Float[Any, "latent points"]
+    outer: Float[Any, "priced+1 outer"]
+    inner: Float[Any, "2 inner"]
+    levels: Float[Any, " levels"]
+    priced: tuple[int, ...] = eqx.field(static=True)
+    fading: bool = eqx.field(static=True)
+
+    def __call__(self, mix: Mix, theta: Theta) -> Float[Array, "classes fields rows"]:
+        traits, shares = mix.shares @ mix.traits, mix.class_shares(theta).sum(axis=0)
+        fields, ratios = mix.model.by_class(lambda own: self._of_class(mix, own, traits), theta)
+        share = jnp.broadcast_to(shares[:, None, None], fields[:, :1].shape)
+        if not len(self.levels):
+            return jnp.concatenate([share, fields], axis=1)
+        by_row = jax.vmap(quantiles, (0, None, None), 1)
+        even = jnp.full(ratios.shape[-1], 1 / ratios.shape[-1])
+        whole = each = jax.vmap(by_row, (0, None, None))(ratios, even, self.levels)
+        if len(shares) > 1:
+            every = jnp.hstack(list(ratios)), jnp.outer(shares, even).ravel()
+            whole = jnp.broadcast_to(by_row(*every, self.levels), each.shape)
+        return jnp.concatenate([share, fields, each, whole], axis=1)
+
+    def _of_class(self, mix: Mix, theta: Theta, traits: Array) -> tuple[Array, Array]:
+        model, tastes, left = mix.model, mix.model.tastes, jnp.ones((1, 1), theta.dtype)
+        if self.fading and (loyalty := model.find(LoyaltyState)):
+            decay = loyalty.decay(theta)
+            ago = range(len(self.gains.steps) - 1)
+            left = jnp.stack([(1 - decay) * decay**k for k in ago])[:, None]
+        location, factor = tastes.means.location(theta, traits), tastes.factor(theta)
+
+        def weights_at(offsets: Array, shares: Any) -> Float[Array, "columns points"]:
+            values = tastes.among_all(location, tastes.values(location, factor, offsets))
+            return model.utility.relative(values, shares)
+
+        def ratio(weights: Array) -> tuple[Array, Array, Array]:
+            rows = self.gains(model.utility, weights)
+            gain, money = left * rows[:-1], -rows[-1]
+            return gain, money, gain / jnp.where(money == 0, 1e-30, money)
+
+        even = np.full(self.z.shape[1], 1 / self.z.shape[1], theta.dtype)
+        found = _, money, ratios = ratio(weights_at(factor @ self.z, even))
+        if self.gains.is_linear:
+            offsets, shares = self._mean_rule(factor)
+            means = [each @ shares for each in ratio(weights_at(offsets, shares))]
+            # Forty standard deviations reach the ends of any taste's range but a normal's.
+            ends = weights_at(index_sds(factor)[:, None] * np.array([-40, 40]), np.full(2, 0.5))
+            ends = jax.lax.stop_gradient(-self.gains.steps[-1, :, None] * ends)
+            low, high = ends.min(axis=1).sum(), ends.max(axis=1).sum()
+        else:
+            means = [each @ even for each in found]
+            far = jax.lax.stop_gradient(weights_at(6 * factor @ self.z[:, :512], even))
+            low, high = (end(ratio(far)[1]) for end in (jnp.nanmin, jnp.nanmax))
+        exists = (low > 0) | (high < 0)
+        counts = exists, (money <= 0).mean(), (money >= 0).mean()
+        fields = jnp.broadcast_arrays(*means, *(each.astype(theta.dtype) for each in counts))
+        return jnp.stack(fields), ratios
+
+    def _mean_rule(self, factor: Array) -> tuple[Float[Array, "random points"], Array]:
+        """Points at which each index has its right joint law with the priced ones."""
+        own, variances = factor[np.array(self.priced, int)], index_sds(factor) ** 2
+        loads, is_priced = factor[:, :0], np.isin(np.arange(len(factor)), self.priced)
+        limits = jnp.finfo(factor.dtype)
+        least = limits.tiny**0.25
+        if self.priced:
+            ridge = jnp.diag(max(1e-12, 8 * limits.eps) * variances[is_priced] + least)
+            loads = factor @ own.T @ cholesky_and_inverse(own @ own.T + ridge)[1].T
+        rest = jnp.where(is_priced, 0, variances - (loads**2).sum(axis=1))
+        rest = jnp.sqrt(jnp.maximum(rest, least))
+        offsets = (loads @ self.outer[:-1])[..., None] + rest[:, None, None] * self.inner[0]
+        shares = jnp.outer(self.outer[-1], self.inner[1]).ravel()
+        return offsets.reshape(len(factor), len(shares)), shares
+
+
+def rules(latent: int, priced: int, fine: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `z`, `outer` and `inner` of `Ratios`. Among many thetas, each takes fewer points."""
+
+    if not latent:
+        return np.zeros((0, 1)), np.ones((1, 1)), normal_grid(1)
+    z, nodes = mirrored(latent, 2**15 if fine else 2**10), 241 if fine else 41
+    if priced > 1:
+        points = mirrored(priced, 2**11 if fine else 2**7)
+        return (
+            z,
+            np.vstack([points, np.full(points.shape[1], 1 / points.shape[1])]),
+            normal_grid(49),
+        )
+    return z, normal_grid(nodes) if priced else np.ones((1, 1)), normal_grid(nodes)

@@ -1,0 +1,114 @@
+"""Consumer surplus: the expected best utility, in money (Small and Rosen 1981)."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from dchoice.choice.analysis.money import Money
+from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
+from dchoice.choice.demand import Demand, DemandAt
+from dchoice.choice.part import ChoiceSets
+from dchoice.data.formula.increments import prices_of, row_mean
+from dchoice.errors import listing, warn
+from dchoice.results.quantity import Quantity, Totals, Values, typical
+
+# Totals over the tastes that go with the past, and then over the population's.
+_SEEN, _GAIN, _MEAN, _SHARE, _MONEY, _BELOW, _ABOVE = range(7)
+
+
+@final
+class _Surplus(Measure):
+    """Its inputs are the slopes in price, the rows' shares in their mean, and the scenario.
+
+    If tastes follow the past, it `forgets` that to find the population's.
+    """
+
+    forgets: bool = eqx.field(static=True)
+    is_change: Bool[Any, ""]
+
+    def __call__(
+        self, given: Callable[[ChoiceSets], DemandAt], unit: Unit
+    ) -> Float[Array, "classes 7"]:
+        sets, (slopes, rows, changed) = unit.sets, unit.inputs
+
+        def money_in(curve: DemandAt) -> tuple[Demand, Array]:
+            demand, change = jax.jvp(lambda x: curve(sets._replace(x=x)), (sets.x,), (slopes,))
+            return demand, -(change.utilities * rows[..., None]).sum(axis=2)
+
+        def totals(demand: Demand, *fields: Any) -> list[Array]:
+            weights = demand.weights * unit.weights[:, None]
+            return [(weights * each).sum(axis=(1, 2)) for each in (1, *fields)]
+
+        curve = given(sets)
+        before, money = money_in(curve)
+        gain = curve(changed).expected_best - self.is_change * before.expected_best
+        found = totals(before, gain, gain / jnp.where(money == 0, 1, money))
+        if self.forgets:
+            before, money = money_in(given(sets._replace(chosen=None)))
+        return jnp.stack(found + totals(before, money, money <= 0, money >= 0), axis=1)
+
+
+def consumer_surplus(
+    sample: Sample,
+    changed: Callable[[Members], ChoiceSets] | None,
+    price: str,
+    received: bool | None,
+    by_class: bool = False,
+) -> Quantity:
+    """The mean gain on an occasion from the `changed` choice sets; see docs/analysis.md."""
+    variables = sample.variables
+    slopes, priced = prices_of(variables, price)
+    money = Money(
+        price, received, sample.tastes, sample.involved(np.abs(slopes).max(axis=(0, 1)) > 0)
+    )
+    # An occasion with nothing priced on offer takes the mean row's marginal utility.
+    bare = ~priced.any(axis=1)
+    slopes[bare] = row_mean(variables, sample.weights)(slopes, priced)
+    priced[bare] = variables.on_grid(np.ones(len(variables.products), bool)).any(axis=0)
+    shares = priced / priced.sum(axis=1, keepdims=True)
+    names = np.array(sample.class_names or ["people"])
+
+    def inputs(members: Members, rows: Rows) -> tuple:
+        return (
+            slopes[rows],
+            shares[rows],
+            sample.unit(members)[0] if changed is None else changed(members),
+        )
+
+    def finish(totals: Totals) -> Values:
+        usual = typical(totals)
+        sign = money.settle(usual[:, _MONEY].sum())
+        perverse = usual[:, _BELOW if sign > 0 else _ABOVE] / usual[:, _SHARE].sum()
+        wrong = sign * usual[:, _MONEY] <= 0
+        if not (is_usual := sign * usual[:, _MONEY].sum() > 0) or perverse.any():
+            who = f", such as those in {listing(names[wrong])}," if wrong.any() else ""
+            warn(money.without_mean(perverse.sum(), is_usual, who))
+        groups = np.concatenate([totals.sum(axis=1, keepdims=True), totals], axis=1)
+        # Importance weights need not sum to one, and stand for everyone all the same.
+        groups[:, 0, _SEEN] = sample.weights.sum()
+        values = np.where(
+            np.append(perverse.any(), perverse > 0),
+            groups[..., _GAIN] * groups[..., _SHARE] / groups[..., _MONEY],
+            groups[..., _MEAN],
+        )
+        values = np.where(
+            sign * typical(groups)[:, _MONEY] > 0, sign * values / groups[..., _SEEN], np.nan
+        )
+        return values[:, : len(labels)]
+
+    labels = ["consumer_surplus"]
+    labels += [f"consumer_surplus[{name}]" for name in sample.class_names if by_class]
+    aggregator = Aggregator(
+        sample,
+        _Surplus(sample.follows_past, np.bool_(changed is not None)),
+        inputs,
+        "Consumer surplus",
+        3,
+    )
+    return Quantity(pd.Index(labels), aggregator.total, finish)

@@ -1,0 +1,204 @@
+"""A composition with its labels and the coding of its estimation sample: what a fit keeps."""
+
+import dataclasses
+from collections.abc import Collection, Sequence
+from typing import Any, Self, final
+
+import numpy as np
+from jaxtyping import Float
+
+from dchoice.choice.composition import Composition
+from dchoice.choice.part import Part
+from dchoice.choice.rules.answers import Answer
+from dchoice.choice.rules.base import Rule
+from dchoice.choice.tastes.classes import mixture
+from dchoice.choice.tastes.continuous import Tastes, range_of
+from dchoice.choice.tastes.integration import Integration
+from dchoice.choice.tastes.means import CoefficientNames
+from dchoice.choice.terms.base import Memory
+from dchoice.choice.terms.loyalty.state import LoyaltyState
+from dchoice.choice.terms.scaling import Scaling
+from dchoice.choice.utility.base import BaseUtility
+from dchoice.data.calendar import check_clock
+from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.coder import build_design
+from dchoice.data.coding.design import Coding, Design
+from dchoice.data.coding.formulas import Formulas
+from dchoice.data.coding.variables import ChoiceVariables
+from dchoice.errors import DchoiceError, listing
+from dchoice.estimation.parameters import Each, Parameters, Ridge
+from dchoice.spec import Spec
+from dchoice.tables import Note, Notes
+
+_OF_CLASSES = (
+    "A class may have emptied, or be no different from another. A mixture has several maxima, so "
+    "try more `starts` before you change its variables, and then fewer classes."
+)
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False)
+class CodedModel:
+    """A choice model whose columns and parameters are resolved. It needs no particular panel.
+
+    Attributes:
+        model: The user's specification.
+        own: The parameters of one class; without classes, `parameters` itself.
+        integration: How the likelihood integrates, if it must.
+        memberships: The names of its classes, or else of its components, if it has any.
+        class_names: The same, unless its classes have components: then those of each class.
+    """
+
+    model: Spec
+    formulas: Formulas
+    coding: Coding
+    columns: CoefficientNames
+    composition: Composition
+    parameters: Parameters
+    own: Parameters
+    integration: Integration | None
+    title: str
+    memberships: Sequence[str] = ()
+    class_names: Sequence[str] = ()
+
+    def mixed(self, count: int, shared: Collection[str], word: str) -> Self:
+        """A mixture of so many copies, which have the `shared` parameters in common."""
+        names = [f"{word}{k + 1}" for k in range(count)]
+        classes, parameters = mixture(self.parameters, self.coding, names, shared)
+        classes = dataclasses.replace(classes, within=self.composition.classes)
+        return dataclasses.replace(
+            self,
+            composition=dataclasses.replace(self.composition, classes=classes),
+            parameters=parameters,
+            memberships=names,
+            class_names=[f"{k} of {name}" for name in names for k in self.class_names] or names,
+        )
+
+    def with_components(self, count: int) -> Self:
+        """The model whose tastes' normal indexes are a mixture of so many normals."""
+        tastes = self.composition.tastes
+        own = {*tastes.about.labels, *(self.columns.labels[k] for k in tastes.random)}
+        return self if count == 1 else self.mixed(count, set(self.own.labels) - own, "component")
+
+    def design(self, grid: Grid) -> Design:
+        """Code any panel as the estimation sample was coded."""
+        design = self._code(grid)
+        self.check(grid, design)
+        return design
+
+    def variables(self, grid: Grid, design: Design) -> ChoiceVariables:
+        """A panel's variables, given its design."""
+        return ChoiceVariables(grid, design, self._code, self.formulas)
+
+    def check(self, grid: Grid, design: Design) -> None:
+        """Refuse a panel that the model cannot be used on."""
+        new = set(map(str, grid.alternatives)) - set(map(str, self.coding.alternatives))
+        is_timeless = grid.occasions.counted and grid.chosen is None
+        if (clock := self.coding.learned.get("clock")) is not None and not is_timeless:
+            check_clock(grid.occasions, clock["kind"])
+        for part in self.composition.parts:
+            part.check(grid)
+            if new and part.about.lacks:
+                raise DchoiceError(
+                    f"The fit has no {part.about.lacks} for the new alternative {listing(new)}."
+                )
+        self.composition.utility.check_values(design, grid, {})
+
+    def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
+        """Each occasion's weight in demand: none, if its choice is given and cannot respond."""
+        return design.weights[design.person] * design.repeats * ~self.composition.given(design)
+
+    def caveats(self, values: Float[np.ndarray, " size"]) -> list[str]:
+        """Warnings about what the estimates mean."""
+        classes = self.composition.classes
+        rows = [values] if classes is None else classes.thetas(values)
+        return [
+            f"In {self.class_names[place]}, {message}" if self.class_names else message
+            for place, row in enumerate(rows)
+            for part in self.composition.parts
+            for message in part.caveats(dict(zip(self.own.labels, row, strict=True)))
+        ]
+
+    def remedies(self, faulty: Sequence[str]) -> list[str]:
+        """What its parts and its classes advise when a fit has failed in these labels."""
+        families = {label.partition("[")[0] for label in faulty}
+        pairs = (part.about.remedy for part in self.composition.parts)
+        found = [text for own, text in pairs if families.intersection(own)]
+        # A trait that decides the class by itself is plain separation, which no start mends.
+        constants = (k for k in faulty if k.startswith("membership[") and "]:" not in k)
+        return [*found, _OF_CLASSES] if self.memberships and any(constants) else found
+
+    def describe(self) -> tuple[str, dict[str, str], Notes]:
+        """For a summary: a title, facts for its head, and notes for its foot."""
+        facts = {"Base": str(self.coding.base)}
+        notes: list[str | Note] = []
+        if self.integration is not None:
+            facts["Integration"] = self.integration.describe()
+        for part in self.composition.parts:
+            facts |= part.about.facts
+            notes += part.about.notes
+        if not (names := self.memberships):
+            return self.title, facts, notes
+        note = f"Each membership row is a log odds against {names[0]}, not a share."
+        return f"{self.title}, a mixture of {len(names)}", facts, [*notes, note]
+
+    def features(self) -> dict[str, Sequence[str]]:
+        """See `About.features`."""
+        found = {k: v for part in self.composition.parts for k, v in part.about.features.items()}
+        counts = range(2, len(self.class_names) + 1)
+        return found | {f"{count} or more classes": [] for count in counts}
+
+    def implied(self) -> dict[str, float]:
+        """See `About.implied`."""
+        return {k: v for part in self.composition.parts for k, v in part.about.implied.items()}
+
+    def state(self) -> dict[str, Any]:
+        """What a saved fit needs to compose its model again."""
+        return dataclasses.asdict(self.coding)
+
+    def _code(self, grid: Grid) -> Design:
+        return build_design(grid, self.formulas, None, self.coding)
+
+
+def compose(
+    model: Spec,
+    formulas: Formulas,
+    coding: Coding,
+    columns: CoefficientNames,
+    parts: Sequence[Part],
+    title: str,
+    integration: Integration | None,
+) -> CodedModel:
+    """Theta is the columns' means and shifts, and then the parameters of `parts` in turn."""
+    labels = columns.labels + columns.shift_labels
+    blocks = (Each("real", len(labels)), *(block for part in parts for block in part.about.blocks))
+    placed = []
+    for part in parts:
+        placed.append(dataclasses.replace(part, first=len(labels)))
+        labels = [*labels, *part.about.labels]
+    (utility,) = (part for part in placed if isinstance(part, BaseUtility))
+    (tastes,) = (part for part in placed if isinstance(part, Tastes))
+    (rule,) = (part for part in placed if isinstance(part, Rule))
+    memory = tuple(part for part in placed if isinstance(part, Memory))
+    scaling = next((part for part in placed if isinstance(part, Scaling)), None)
+    answer = next((part for part in placed if isinstance(part, Answer)), None)
+    composition = Composition(utility, tastes, memory, rule, None, scaling, answer)
+    parameters = Parameters(tuple(labels), blocks, _ridge(composition))
+    return CodedModel(
+        model, formulas, coding, columns, composition, parameters, parameters, integration, title
+    )
+
+
+def _ridge(composition: Composition) -> Ridge | None:
+    """The parameters of loyalty's coefficient, which trade off with its decay."""
+    loyalty, tastes = composition.find(LoyaltyState), composition.tastes
+    if loyalty is None or loyalty.known is not None:
+        return None
+    column = tastes.means.columns - 1
+    if tastes.distributions[column].endswith("lognormal"):
+        return Ridge(loyalty.first, (), (column,))
+    if range_of(tastes.distributions[column]):
+        return None
+    places = [k for k, owner in enumerate(tastes.means.owners) if owner == column]
+    places += [k for k, owner in enumerate(tastes.rows, tastes.first) if owner == column]
+    return Ridge(loyalty.first, tuple(places))

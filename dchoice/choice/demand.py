@@ -1,0 +1,236 @@
+"""The demand function: from parameters, data and tastes to utilities, probabilities and surplus.
+
+Tastes and hidden states are integrated over weighted points. The weights and the states come from
+a person's past, and then stay while the function is asked about other choice sets.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
+
+from dchoice.choice.composition import ByMemory, Composition
+from dchoice.choice.part import ChoiceSets, Theta, Utilities
+from dchoice.choice.rules.base import Conditioned, Points, Uniforms
+from dchoice.choice.rules.extreme_value import running_totals
+from dchoice.choice.simulation import choose
+from dchoice.choice.terms.base import Normals
+from dchoice.kernels import importance
+from dchoice.kernels.draws import shifted
+from dchoice.kernels.logit import fisher
+
+
+class Demand(NamedTuple):
+    """On each occasion, the weights of all the classes' points sum to one."""
+
+    probabilities: Float[Array, "occasions alternatives"]
+    utilities: Float[Array, "classes occasions alternatives #points"]
+    expected_best: Float[Array, "classes occasions #points"]
+    weights: Float[Array, "classes #occasions points"]
+
+
+DemandAt = Callable[[ChoiceSets], Demand]
+
+
+class DemandFunction(eqx.Module):
+    """The demand of one person, or in one market."""
+
+    @abc.abstractmethod
+    def __call__(self, theta: Theta, past: ChoiceSets, draws: PyTree) -> DemandAt:
+        """Demand at any choice sets, on the occasions of `past` and in its states."""
+
+
+class Draws(NamedTuple):
+    """A person's number, and their shift of the shared points or else normal draws of their own."""
+
+    who: Int[Any, ""]
+    shift: UInt32[Any, " dimensions"]
+    normals: Float[Any, "dimensions points"] | None = None
+
+
+class _Standing(NamedTuple):
+    """One class's points. `log_weights` has a single row, or one more than there are occasions."""
+
+    z: Points
+    normals: Normals
+    states: ByMemory
+    log_weights: Float[Array, "rows points"]
+    errors: PyTree
+    effects: tuple[Array, Array] | None = None
+
+
+@final
+class ChoiceDemand(DemandFunction):
+    """A composition's demand.
+
+    Attributes:
+        points: Low-discrepancy points, with a row for each variable that a person may have.
+        whose: "population" takes everyone's tastes at the observed states. "person" weighs them
+            by the person's earlier choices, if the past has `chosen`.
+            "paths" follows choices that it simulates.
+    """
+
+    model: Composition
+    points: UInt32[Any, "dimensions points"]
+    inside: Bool[Any, " alternatives"]
+    seed: UInt32[Any, ""]
+    whose: str = eqx.field(static=True)
+
+    def __call__(self, theta: Theta, past: ChoiceSets, draws: Draws) -> DemandAt:
+        model, occasions = self.model, len(past.available)
+        standing = self._stand(theta, past, draws)
+        z = standing.z[:, :-1] if standing.z.ndim > 3 else standing.z
+
+        def of_class(sets: ChoiceSets, own: Theta, at: _Standing) -> tuple[Array, Array, Array]:
+            weights, news = model.weights(own, sets, at.z), model.news(own, sets, at.normals)
+            utility = model.utilities(own, sets, weights, at.states, news)
+            given = own, utility, sets.available, at.errors
+            return utility, model.rule.probabilities(*given), model.rule.expected_best(*given)
+
+        def demand(sets: ChoiceSets) -> Demand:
+            evaluate = functools.partial(of_class, sets)
+            utility, each, best = model.by_class(evaluate, theta, standing._replace(z=z))
+            weights = self._weights(theta, sets, standing.log_weights[:, :occasions])
+            total = (each * weights[:, :, None]).sum(axis=(0, 3))
+            # Simulated probabilities sum to one only on average.
+            return Demand(total / total.sum(axis=1, keepdims=True), utility, best, weights)
+
+        return demand
+
+    def posterior(
+        self, theta: Theta, past: ChoiceSets, draws: Draws
+    ) -> tuple[Float[Array, " classes"], Float[Array, "2 random"]]:
+        """After all of a person's choices: each class's probability, and their tastes' moments.
+
+        Those are the means and variances of any lasting errors, and then of the random tastes.
+        """
+        model, standing = self.model, self._stand(theta, past, draws)
+        weights = self._weights(theta, past, standing.log_weights[:, -1:])[:, 0]
+
+        def of_class(own: Theta, at: _Standing) -> tuple[Array, Array]:
+            z = at.z[-1] if at.z.ndim > 2 else at.z
+            tastes = model.tastes(own, past.traits, z)[np.array(model.tastes.random, int)]
+            tastes = jnp.broadcast_to(tastes, (len(tastes), weights.shape[1]))
+            means, variances = at.effects or (tastes[:0], tastes[:0, 0])
+            return jnp.concatenate([means, tastes]), jnp.pad(variances, (0, len(tastes)))
+
+        values, within = model.by_class(of_class, theta, standing)
+        mean = jnp.einsum("ckr,cr->k", values, weights)
+        squares = (values - mean[:, None]) ** 2 + within[..., None]
+        return weights.sum(axis=1), jnp.stack([mean, jnp.einsum("ckr,cr->k", squares, weights)])
+
+    def loglik(self, theta: Theta, past: ChoiceSets, draws: Draws, first: Int[Array, ""]) -> Array:
+        """The log probability of a person's answers from occasion `first` on, given any before."""
+        shares = self.model.log_shares(theta, past.traits)[:, None, None]
+        totals = jax.nn.logsumexp(shares + self._stand(theta, past, draws).log_weights, axis=(0, 2))
+        return totals[-1] - jnp.where(first > 0, totals[first], 0)
+
+    def _weights(self, theta: Theta, sets: ChoiceSets, log_weights: Array) -> Array:
+        shares = self.model.log_shares(theta, sets.traits)
+        return jax.nn.softmax(shares[:, None, None] + log_weights, axis=(0, 2))
+
+    def _stand(self, theta: Theta, past: ChoiceSets, draws: Draws) -> _Standing:
+        model, occasions = self.model, len(past.available)
+        latent, each, own = model.tastes.normal.latent, model.normals, model.rule.uniforms
+        count = latent + occasions * each
+        if draws.normals is None:
+            # Without a past to follow, equal choice sets share their draws and predict equally.
+            rows = 1 if self.whose == "population" else occasions
+            used = slice(count + rows * own)
+            every = shifted(self.points[used], draws.shift[used], theta.dtype)
+            normals = 2**0.5 * jax.lax.erf_inv(2 * every[:count] - 1)
+            uniforms = every[count:].reshape(rows, own, every.shape[-1])
+        else:
+            normals = draws.normals.astype(theta.dtype)
+            uniforms = normals[None, :0]
+        z, normals = normals[:latent], normals[latent:].reshape(occasions, each, normals.shape[-1])
+        follow = self._simulated if self.whose == "paths" else self._observed
+        return model.by_class(lambda own: follow(own, past, z, normals, uniforms, draws), theta)
+
+    def _observed(
+        self,
+        theta: Theta,
+        past: ChoiceSets,
+        z: Points,
+        normals: Normals,
+        uniforms: Uniforms,
+        draws: Draws,
+    ) -> _Standing:
+        model, rule = self.model, self.model.rule
+        conditioned = self.whose == "person" and past.chosen is not None
+        log_weights = jnp.full(1, -np.log(z.shape[-1]), theta.dtype)
+        if conditioned and len(z) and draws.normals is None and not rule.filters_tastes:
+            z, log_weights = self._near_posterior(*jax.lax.stop_gradient((theta, past)), z)
+        z, normals, starts, log_law = model.branch(theta, past, z, normals)
+        log_weights = (log_law + log_weights).reshape(1, -1)
+        news = model.news(theta, past, normals)
+        states = model.states(theta, starts, past.bought[..., None], news)
+        if not conditioned and (len(log_law) == 1 or past.chosen is None):
+            return _Standing(z, normals, states, log_weights, rule.errors(theta, uniforms))
+
+        def utilities(at: Points) -> Utilities:
+            return model.utilities(theta, past, model.weights(theta, past, at), states, news)
+
+        if model.answer is None:
+            found = rule.condition(theta, utilities, z, past, uniforms)
+        else:
+            found = Conditioned(z, running_totals(model.evidence(theta, utilities(z), past)), None)
+        log_weights = log_weights + found.log_weights
+        if not conditioned:
+            # The choices tell of the first state at any tastes, but do not weigh the tastes.
+            by_state = log_weights.reshape(len(log_weights), *log_law.shape)
+            log_weights = jax.nn.log_softmax(by_state, axis=1).reshape(log_weights.shape)
+        return _Standing(found.z, normals, states, log_weights, found.errors, found.effects)
+
+    def _near_posterior(self, theta: Theta, past: ChoiceSets, z: Points) -> tuple[Points, Array]:
+        """Spread the points from the prior to the posterior, so that long pasts leave enough."""
+        model = self.model
+        quiet = jnp.zeros((len(past.available), model.normals, 1), theta.dtype)
+        news = model.news(theta, past, quiet)
+
+        def stages(point: Array) -> tuple[Array, Array]:
+            weights = model.weights(theta, past, point[:, None], rounded=True)
+            starts, law = model.starts(theta, weights, past)
+            if law is not None:
+                starts = jax.tree.map(lambda each: jnp.zeros_like(each[..., :1]), starts)
+            states = model.states(theta, starts, past.bought[..., None], news)
+            return model.stages(theta, model.utilities(theta, past, weights, states, news), past)
+
+        def expand(point: Array) -> tuple[Array, Array, Array]:
+            return fisher(stages, point, len(point))
+
+        origin, identity = jnp.zeros(len(z), theta.dtype), jnp.eye(len(z), dtype=theta.dtype)
+        proposal = importance.proposal_at_mode(expand, origin, identity)[0]
+        return importance.tempered_rule(proposal, origin, identity, z)
+
+    def _simulated(
+        self,
+        theta: Theta,
+        past: ChoiceSets,
+        z: Points,
+        normals: Normals,
+        uniforms: Uniforms,
+        draws: Draws,
+    ) -> _Standing:
+        """Each point draws its own choices. Their weights are equal, but have the law's slopes."""
+        model, rule = self.model, self.model.rule.timed(past.waits)
+        z, normals, starts, log_law = model.branch(theta, past, z, normals)
+        weights, news = model.weights(theta, past, z), model.news(theta, past, normals)
+        key = jax.random.fold_in(jax.random.key(self.seed), draws.who)
+        shape = len(past.available), len(self.inside), z.shape[-1]
+        shocks, sources = rule.shocks(jax.lax.stop_gradient(theta), key, shape)
+        fixed = jax.lax.stop_gradient((model, theta, past, weights, starts, news))
+        choices = choose(*fixed, shocks, self.inside)
+        taken = choices[:, None] == np.arange(shape[1])[:, None]
+        states = model.states(theta, starts, taken & self.inside[:, None], news)
+        utility = model.utilities(theta, past, weights, states, news)
+        chosen = taken & (past.given < 0)[:, None, None]
+        density, errors = rule.retrace(theta, utility, past.available, chosen, sources, uniforms)
+        log_weights = log_law.ravel() + running_totals(density - jax.lax.stop_gradient(density))
+        return _Standing(z, normals, states, log_weights, errors)

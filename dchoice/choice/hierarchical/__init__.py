@@ -1,0 +1,1 @@
+"""Hierarchical Bayes for people's choices."""

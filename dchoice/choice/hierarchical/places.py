@@ -1,0 +1,78 @@
+"""The sampler's draws as the parameters of the equivalent mixed logit."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.composition import Composition
+from dchoice.estimation.parameters import Cholesky
+
+Draws = dict[str, np.ndarray]
+
+
+class Places(NamedTuple):
+    """Where the random tastes' parameters stand in one class's theta, and the common ones."""
+
+    means: Int[np.ndarray, " random"]
+    shifts: Int[np.ndarray, " shifts"]
+    spreads: Int[np.ndarray, " spreads"]
+    common: Int[np.ndarray, " common"]
+
+    @classmethod
+    def of(cls, model: Composition) -> Self:
+        """Those of a composition."""
+        tastes = model.tastes
+        size = max(part.first + part.size for part in model.parts)
+        own = np.flatnonzero(np.isin(tastes.means.owners, tastes.random))
+        spreads, count = tastes.own(np.arange(size)), len(tastes.random)
+        return cls(
+            own[:count], own[count:], spreads, np.setdiff1d(np.arange(size), [*own, *spreads])
+        )
+
+    @property
+    def size(self) -> int:
+        """That of theta."""
+        return sum(map(len, self))
+
+    def joined(self, *parts: np.ndarray | float) -> Float[np.ndarray, "*draws size"]:
+        """Theta from its parts, in the order of the fields."""
+        theta = np.zeros((*np.broadcast_shapes(*(np.shape(k)[:-1] for k in parts)), self.size))
+        for places, values in zip(self, parts, strict=True):
+            theta[..., places] = values
+        return theta
+
+
+def summaries(coded: CodedModel, found: Draws) -> Float[np.ndarray, "chains draws labels"]:
+    """The whole mixture's natural values, which are free of any labelling."""
+    shares, means, factors = found["shares"][..., None], found["means"], found["factors"]
+    mean = (shares * means).sum(axis=-2)
+    gaps = (means - mean[..., None, :])[..., None]
+    covariance = (shares[..., None] * (factors @ factors.mT + gaps @ gaps.mT)).sum(axis=-3)
+    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    rows, others = np.array(Cholesky(means.shape[-1]).cells).T
+    ratios = covariance[..., rows, others] / (sd[..., rows] * sd[..., others])
+    spreads = np.where(rows == others, sd[..., rows], ratios)
+    values = Places.of(coded.composition).joined(mean, found["shifts"], spreads, found["common"])
+    for block, span in coded.own.spans():
+        if block.size and not isinstance(block, Cholesky) and getattr(block, "kind", "") != "real":
+            values[..., span] = np.apply_along_axis(block.natural, -1, values[..., span])
+    return values
+
+
+def thetas_of(coded: CodedModel, found: Draws) -> Float[np.ndarray, "kept size"]:
+    """Up to a thousand draws."""
+    shares, means, factors, shifts, common = (
+        found[name].reshape(found["shares"][..., 0].size, *found[name].shape[2:])
+        for name in ("shares", "means", "factors", "shifts", "common")
+    )
+    rows, others = np.array(Cholesky(means.shape[-1]).cells).T
+    lower = np.linalg.cholesky(factors @ factors.mT)[..., rows, others]
+    own = Places.of(coded.composition).joined(means, shifts[:, None], lower, common[:, None])
+    thetas = own[:, 0]
+    if (classes := coded.composition.classes) is not None:
+        thetas = np.zeros((len(own), len(coded.parameters.labels)))
+        thetas[:, classes.places] = own
+        thetas[:, 1 - shares.shape[1] :] = np.log(shares[:, 1:] / shares[:, :1])
+    return thetas[:: -(-len(thetas) // 1000)]

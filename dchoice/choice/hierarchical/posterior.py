@@ -1,0 +1,304 @@
+"""`Posterior`: draws of a hierarchical model, their summaries and their diagnostics."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, final
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from dchoice.choice.analysis.simulator import HouseholdDraws
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.results.analysis import ChoiceAnalysis
+from dchoice.data.choices.panel import ChoicePanel
+from dchoice.errors import DchoiceError, check_option, check_seed, listing, require, warn
+from dchoice.estimation.inference.intervals import as_numbers, draws_table
+from dchoice.results.layout import Column
+from dchoice.results.quantity import Quantity, Thetas
+from dchoice.runtime.progress import waiting
+from dchoice.tables import Notes, Summary, number, summary_of
+
+_R_HAT, _EFFECTIVE = 1.05, 100
+# The share of moves that may diverge: Gibbs makes one a household, and simply refuses a bad one.
+_DIVERGENT = {"nuts": 0.0, "gibbs": 1e-3}
+# The draws that a prediction averages, and those of a quantity that passes over the data.
+_AVERAGED, _COSTLY = 32, 100
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampled:
+    """Draws as plain data. `tastes` and `hidden` are kept for some draws only."""
+
+    labels: list[str]
+    values: Float[np.ndarray, "chains draws labels"]
+    thetas: Float[np.ndarray, "some size"]
+    columns: list[str]
+    brands: list[Any]
+    people: pd.DataFrame
+    loglik: Float[np.ndarray, "chains draws people"]
+    tastes: Float[np.ndarray, "chains kept columns people"]
+    hidden: Float[np.ndarray, "chains kept brands people"]
+    taste_moments: Float[np.ndarray, "2 columns people"]
+    diverging: Float[np.ndarray, "chains draws"]
+    # With each of `tastes`, one class's theta in which only the common parameters are filled in.
+    shared: Float[np.ndarray, "chains kept own"] | None = None
+
+
+@final
+class Posterior(ChoiceAnalysis):
+    """The result of `HierarchicalLogit.fit`.
+
+    Its parameters are the whole population's means, shifts, sds and correlations, so they do not
+    depend on the labels of a mixture's components. Predictions average over the posterior.
+    """
+
+    _header = "Mean", "Std. dev."
+
+    def __init__(
+        self, coded: CodedModel, sampled: Sampled, sample: dict[str, Any], data: Any = None
+    ) -> None:
+        super().__init__(coded, sample, data)
+        self._sampled = sampled
+        self._values = sampled.values.reshape(-1, len(sampled.labels))
+
+    @property
+    def params(self) -> pd.Series:
+        """The posterior means."""
+        return pd.Series(self._values.mean(axis=0), self._sampled.labels, name="estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The posterior standard deviations."""
+        return pd.Series(self._values.std(axis=0, ddof=1), self._sampled.labels, name="std_error")
+
+    @property
+    def converged(self) -> bool:
+        """Whether all R-hats are within 1.05, effective sizes reach 100, and moves are stable."""
+        return self._sample["diagnostics"]["converged"]
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """`r_hat` and `effective_draws` by label, `divergences` and `warnings`."""
+        return copy.deepcopy(self._sample["diagnostics"])
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The parameters' draws, by chain and draw."""
+        return pd.DataFrame(
+            self._values, _draw_index(self._sampled.values), self._sampled.labels, copy=True
+        )
+
+    def vcov(self) -> pd.DataFrame:
+        """The posterior covariance."""
+        return self.draws.cov()
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Equal-tailed credible intervals, in columns `lower` and `upper`."""
+        return self.tidy(level)[["lower", "upper"]]
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """By label: `estimate`, `std_error`, `lower`, `upper`, `r_hat` and `effective_draws`."""
+        table = draws_table(self.draws, level)
+        found = self._sample["diagnostics"]
+        checks = {name: pd.Series(found[name]) for name in ("r_hat", "effective_draws")}
+        return table.assign(**checks).rename_axis("parameter")
+
+    def derived(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
+        """The posterior of a function from a series like `params` to numbers."""
+        rows = []
+        with jax.enable_x64(True), waiting("Draws", len(self._values)) as advance:
+            for _, row in self.draws.iterrows():
+                rows.append(as_numbers(function(row)))
+                advance(1)
+        return draws_table(pd.DataFrame(rows), level)
+
+    def summary(self) -> Summary:
+        """The posterior as a report: print it, or leave it as a notebook cell's value."""
+        about = self._coded.describe()[1]
+        table = self.tidy()
+        sample = self._sample
+        cells = table.iloc[:, :4].map(number).set_axis(["mean", "sd", "2.5%", "97.5%"], axis=1)
+        cells["R-hat"] = table["r_hat"].map("{:.3f}".format)
+        cells["effective"] = table["effective_draws"].map("{:.0f}".format)
+        chains, draws = self._sampled.diverging.shape
+        about.pop("Integration")
+        facts = about | self._sample_facts()
+        facts["Sampler"] = (
+            f"{sample['method']}, {chains} chains of {draws:,} draws, thinned by "
+            f"{sample['thinning']} after a warm-up of {sample['warmup']:,}"
+        )
+        facts["Divergences"] = f"{sample['diagnostics']['divergences']:,}"
+        facts["Converged"] = "yes" if self.converged else "NO"
+        return summary_of(self._title, facts, cells, self._notes)
+
+    @property
+    def _title(self) -> str:
+        return f"{self._coded.title}: {self.model.formula}"
+
+    def _column(self, level: float, kind: str | None) -> Column:
+        if kind is not None:
+            raise DchoiceError("A posterior has no `kind` of standard error. Leave it out.")
+        notes = ["Posterior means, with standard deviations in brackets.", *self._sample_notes]
+        return Column(self.tidy(level), {}, self._counts, [*notes, *self._notes])
+
+    @property
+    def _notes(self) -> Notes:
+        notes = (note for part in self._coded.composition.parts for note in part.about.notes)
+        return [*notes, *(f"Warning: {each}" for each in self._sample["diagnostics"]["warnings"])]
+
+    def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
+        """Each household's coefficients given its choices: the posterior "mean" or "sd"."""
+        if panel is not None:
+            return super().tastes(panel, statistic)
+        check_option("`statistic`", statistic, ("mean", "sd"))
+        moments = self._sampled.taste_moments[int(statistic == "sd")]
+        return pd.DataFrame(moments.T, self._people, self._sampled.columns, copy=True)
+
+    def taste_draws(self) -> pd.DataFrame:
+        """The kept draws of each household's coefficients, by draw and household."""
+        tastes = self._sampled.tastes.reshape(-1, *self._sampled.tastes.shape[2:])
+        index = pd.MultiIndex.from_product([pd.RangeIndex(len(tastes), name="draw"), self._people])
+        return pd.DataFrame(np.concatenate(tastes.swapaxes(1, 2)), index, self._sampled.columns)
+
+    def first_states(self) -> pd.DataFrame:
+        """Each household's posterior probability of having started out loyal to each brand."""
+        return pd.DataFrame(self._hidden.mean(axis=0).T, self._people, self._sampled.brands)
+
+    def first_state_draws(self, seed: int = 0) -> pd.DataFrame:
+        """For each of `taste_draws`, a draw of each household's first state given its choices."""
+        totals = self._hidden.cumsum(axis=1)[:, :-1]
+        uniform = np.random.default_rng(check_seed(seed)).random((len(totals), 1, totals.shape[2]))
+        brands = np.array(self._sampled.brands, object)[(uniform > totals).sum(axis=1)]
+        return pd.DataFrame(brands, pd.RangeIndex(len(brands), name="draw"), self._people)
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ; `choices` is each household's log-likelihood given its tastes."""
+        arviz = require("arviz", "bayes")
+        sampled = self._sampled
+        groups = {
+            "posterior": dict(zip(sampled.labels, np.moveaxis(sampled.values, -1, 0), strict=True)),
+            "log_likelihood": {"choices": sampled.loglik.astype(float)},
+            "sample_stats": {"diverging": sampled.diverging > _DIVERGENT[self._sample["method"]]},
+        }
+        # A slash would begin a group in ArviZ's files.
+        groups["posterior"] = {
+            k.replace("/", "\N{DIVISION SLASH}"): v for k, v in groups["posterior"].items()
+        }
+        axes = {
+            "coords": {"household": self._people.to_numpy()},
+            "dims": {"choices": ["household"]},
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **axes)
+        return arviz.from_dict(groups, **axes)
+
+    @property
+    def _people(self) -> pd.Index:
+        return pd.Index(self._sampled.people.iloc[:, 0])
+
+    @property
+    def _hidden(self) -> Float[np.ndarray, "kept brands people"]:
+        hidden = self._sampled.hidden
+        if not hidden.size:
+            raise DchoiceError(
+                "This model takes the first state as given. Fit one with "
+                "dc.LastChoice(initial='stationary') or 'markov'."
+            )
+        return hidden.reshape(-1, *hidden.shape[2:]).astype(float)
+
+    @property
+    def _thetas(self) -> Thetas:
+        return self._theta_draws(_AVERAGED, 0)
+
+    def _theta_draws(self, count: int, seed: int) -> Thetas:
+        thetas, by_size = self._sampled.thetas, self._coded.parameters.symmetry
+        some = thetas[np.linspace(0, len(thetas) - 1, count).astype(int)]
+        if by_size is None:
+            return some
+        return np.reshape([by_size(own, np.zeros(len(own), bool)) for own in some], some.shape)
+
+    def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
+        count = len(self._sampled.thetas)
+        thetas = self._theta_draws(min(count, _COSTLY) if quantity.is_costly else count, 0)
+        return draws_table(pd.DataFrame(quantity.at(thetas), columns=quantity.index), level)
+
+    def _household_draws(self, people: pd.Index) -> HouseholdDraws | None:
+        sampled, places = self._sampled, self._people.get_indexer(people)
+        if sampled.shared is None or sampled.hidden.size or (places < 0).any():
+            return None
+        tastes = sampled.tastes.reshape(-1, *sampled.tastes.shape[2:])[..., places]
+        return HouseholdDraws(sampled.shared.reshape(len(tastes), -1), tastes.astype(float))
+
+    def _body(self) -> dict[str, Any]:
+        return super()._body() | {"sampled": vars(self._sampled)}
+
+    @classmethod
+    def _from_body(cls, coded: Any, body: dict[str, Any]) -> Self:
+        return cls(coded, Sampled(**body["sampled"]), body["sample"])
+
+
+def judged(
+    coded: CodedModel,
+    sampled: Sampled,
+    sample: dict[str, Any],
+    data: Any,
+    caveats: list[str],
+    issued: list[str],
+) -> Posterior:
+    """A posterior with its diagnostics, after warning of whatever is wrong and not `issued`."""
+    found = _diagnose(sampled, sample["method"], bool(coded.class_names))
+    found["warnings"] += caveats
+    found["device"] = sample["device"]
+    for message in found["warnings"]:
+        warn(message)
+    found["warnings"] += issued
+    return Posterior(coded, sampled, sample | {"diagnostics": found}, data)
+
+
+def _draw_index(values: np.ndarray) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+
+
+def _diagnose(sampled: Sampled, method: str, is_mixture: bool) -> dict[str, Any]:
+    """Split R-hat and effective sizes on normal scores (Vehtari et al. 2021), and the verdict."""
+    from numpyro.diagnostics import effective_sample_size, gelman_rubin
+
+    half = sampled.values.shape[1] // 2
+    halves = np.concatenate([sampled.values[:, :half], sampled.values[:, -half:]])
+    ranks = pd.DataFrame(halves.reshape(-1, halves.shape[-1])).rank().to_numpy()
+    scores = special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(halves.shape)
+    with np.errstate(all="ignore"):
+        r_hat = pd.Series(gelman_rubin(scores), sampled.labels)
+        effective = pd.Series(effective_sample_size(scores), sampled.labels)
+    effective = effective.where(effective > 0, 0)
+    moves = sampled.loglik.shape[-1] if method == "gibbs" else 1
+    divergences = round(float(sampled.diverging.sum()) * moves)
+    faults = []
+    if (apart := ~(r_hat <= _R_HAT)).any():
+        faults.append(
+            f"The chains did not converge: they disagree on {listing(r_hat.index[apart], 4)} "
+            f"(R-hat up to {r_hat.max():.2f}). Raise `warmup` and `thinning`"
+            f"{', or use fewer components' * is_mixture}."
+        )
+    if effective.min() < _EFFECTIVE:
+        faults.append(
+            f"There are only {effective.min():.0f} effective draws of {effective.idxmin()!r}, too "
+            f"few for its interval. Raise `draws` or `thinning` until there are {_EFFECTIVE}."
+        )
+    if sampled.diverging.mean() > _DIVERGENT[method]:
+        faults.append(
+            f"{divergences:,} moves diverged, so the draws may miss part of the posterior. Raise "
+            "`warmup`, try the other `method`, or use a tighter prior."
+        )
+    return {
+        "method": method,
+        "r_hat": r_hat.to_dict(),
+        "effective_draws": effective.to_dict(),
+        "divergences": divergences,
+        "converged": not faults,
+        "warnings": faults,
+    }

@@ -1,0 +1,1 @@
+"""A person's likelihood, the proposals that place its draws, and where a search starts."""

@@ -1,0 +1,163 @@
+"""A first look at the data: are the columns identified, what are their units, where to start."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.likelihood.curved_start import curved_start
+from dchoice.choice.likelihood.linear_logit import LinearLogit, linear_columns
+from dchoice.choice.tastes.continuous import sign_of
+from dchoice.choice.terms.inventory import COEFFICIENTS
+from dchoice.choice.terms.loyalty.first_choice import FADING, FAMILY
+from dchoice.choice.utility.nonlinear import Nonlinear
+from dchoice.data.choices.grid import CONSTANT
+from dchoice.data.coding.design import Design
+from dchoice.errors import DchoiceError, listing
+
+_START_OCCASIONS = 20_000
+_MANY_SWITCHES = 30
+_CLEAR_Z = 3
+Vector = Float[np.ndarray, " coefficients"]
+
+
+class Screen(NamedTuple):
+    """For the columns and then the shifts: rough logit coefficients, their z values and scales."""
+
+    rough: Vector
+    z: Vector
+    scale: Vector
+    # On the occasions that count.
+    logit: LinearLogit
+
+
+def screen(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
+    """Refuse columns that cannot be estimated, and size up the rest."""
+    model, columns = coded.composition, coded.columns
+    counted = model.counted(design)
+    for part in model.parts:
+        part.check_identified(design, counted)
+    rows = np.flatnonzero(counted & (design.weights[design.person] > 0))
+    if not len(rows):
+        raise DchoiceError(
+            "No occasion is left to fit: this `initial` state conditions on each person's first "
+            "purchase, and nobody has a later occasion."
+        )
+    labels = columns.labels + columns.shift_labels
+    free = np.array([label not in fixed for label in labels])
+    if isinstance(model.utility, Nonlinear):
+        # Which parameters its slopes tell apart depends on the point, so the fit judges that.
+        rough, scale, logit = curved_start(coded, model.utility, design, free)
+        return Screen(rough, 0 * rough, scale, logit)
+    own = linear_columns(coded, design)
+    logit = LinearLogit(own, design, rows)
+    gram = logit.information(np.zeros(len(labels))) / len(rows)
+    spread = np.sqrt(np.maximum(np.diag(gram), 0))
+    constant = spread <= 1e-13 * logit.largest
+    is_zero = not logit.largest[constant & free].any()
+    _check_variation(np.array(labels)[constant & free].tolist(), design, is_zero)
+    scale = 1 / np.where(constant, 1, spread)
+    _check_rank((gram * np.outer(scale, scale))[free][:, free], np.array(labels)[free])
+    if (step := -(-len(rows) // _START_OCCASIONS)) == 1:
+        return Screen(*_rough_logit(logit, scale), scale, logit)
+    return Screen(*_rough_logit(LinearLogit(own, design, rows[::step]), scale), scale, logit)
+
+
+def _check_variation(constant: list[str], design: Design, is_zero: bool) -> None:
+    outside = design.coding.outside
+    if constant and all(label.startswith((FAMILY, FADING)) for label in constant):
+        raise DchoiceError(
+            f"{listing(constant)} cannot be estimated, because nobody began with that brand and "
+            f"shopped again. Hold it with fixed={ {constant[0]: 0} }."
+        )
+    if set(constant) & set(COEFFICIENTS):
+        raise DchoiceError("Inventory needs people with two occasions or more. Check `person=`.")
+    if constant and is_zero and outside is not None and constant != ["loyalty"]:
+        raise DchoiceError(
+            f"{listing(constant)} is zero on every row but those of the outside option "
+            f"{outside!r}, whose values are ignored. If it marks that option, write `constant` in "
+            "its place, as in '0 + constant + price': that is the worth of choosing anything else. "
+            "Without it the other coefficients would be biased."
+        )
+    if constant == [CONSTANT] and outside is None:
+        raise DchoiceError(
+            "`constant` is the worth of the alternatives against an outside option, and this panel "
+            "has none. Name the opt-out with `outside=`, or drop the term."
+        )
+    if constant == ["loyalty"]:
+        raise DchoiceError(
+            "'loyalty' never differs across alternatives, because nobody has an occasion after "
+            "a purchase. Loyalty needs a panel: check `person=`."
+        )
+    if constant:
+        raise DchoiceError(
+            f"{listing(constant)} never differs across the alternatives of an occasion, so its "
+            "effect cancels out. If it describes the person or the occasion, put it in the "
+            "formula's second part, as in 'price | income', or interact it with an attribute; "
+            "otherwise drop it."
+        )
+
+
+def _check_rank(correlations: Float[np.ndarray, "free free"], labels: np.ndarray) -> None:
+    eigenvalues, vectors = np.linalg.eigh(correlations)
+    null = np.abs(vectors[:, eigenvalues < 1e-12])
+    if null.size:
+        raise DchoiceError(
+            f"The columns {listing(labels[null.max(axis=1) > 1e-4])} are collinear: within each "
+            "occasion one is a combination of the others. Drop one, hold it with `fixed=`, or drop "
+            "the constants with '0 + ...' if it is an attribute that never changes."
+        )
+
+
+def _rough_logit(logit: LinearLogit, scale: Vector) -> tuple[Vector, Vector]:
+    """Three damped Newton steps of a lightly penalised logit: near enough, and always finite."""
+    scaled = np.zeros(len(scale))
+    for _ in range(3):
+        scores = sum(each.sum(axis=1) for _, _, each in logit.terms_and_scores(scaled * scale))
+        information = logit.information(scaled * scale) * np.outer(scale, scale) + np.eye(
+            len(scale)
+        )
+        step = np.linalg.solve(information, scores * scale - scaled)
+        scaled += step / max(1.0, logit.mean_square(step * scale) ** 0.5 / 3)
+    return scaled * scale, scaled / np.sqrt(np.diag(np.linalg.inv(information)))
+
+
+def doubts_of_sign(coded: CodedModel, screened: Screen, fixed: Collection[str]) -> dict[str, str]:
+    """By label, a warning for each taste that can only have the sign that the data reject."""
+    model, found = coded.composition, {}
+    money, z = model.utility.money, screened.z
+    for column, name in enumerate(model.tastes.distributions):
+        # In money, a taste is its coefficient over minus that of price.
+        turn = 1 if money in (None, column) else -np.sign(z[money])
+        label, shifted = coded.columns.labels[column], model.tastes.means.owners.count(column) > 1
+        if sign_of(name) * turn * z[column] < -_CLEAR_Z and not shifted and label not in fixed:
+            sides = ["negative", "positive"][:: sign_of(name)]
+            found[label] = (
+                f"A {name!r} taste cannot be {sides[0]}, but in a plain logit that for {label!r} "
+                f"clearly is. Use {('-' + name).removeprefix('--')!r}, unless it is {sides[1]} "
+                "once tastes vary."
+            )
+    return found
+
+
+def caveats_of_order(coded: CodedModel, design: Design) -> list[str]:
+    """A warning if every switch runs the same way through the brands, as when rows are sorted."""
+    if not coded.composition.has_memory and "AR(1)" not in "".join(coded.features()):
+        return []
+    count = len(design.alternatives)
+    later = np.flatnonzero(design.turn > 0)
+    switches = np.zeros((count, count))
+    np.add.at(switches, (design.chosen[later - 1], design.chosen[later]), 1)
+    np.fill_diagonal(switches, 0)
+    reach = switches > 0
+    for _ in range(count.bit_length()):
+        reach = reach | (1.0 * reach @ reach > 0)
+    if switches.sum() < _MANY_SWITCHES or reach.trace():
+        return []
+    return [
+        "Nobody ever switches back: every change of brand runs the same way through the brands. "
+        "Each person's rows seem to be sorted by the choice and not by time, which makes any "
+        "estimate of dynamics meaningless. Restore the order in time."
+    ]

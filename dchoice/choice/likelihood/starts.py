@@ -1,0 +1,86 @@
+"""Where a fit starts, and the scale of each of its parameters."""
+
+import numpy as np
+from scipy import special
+
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.composition import Composition
+from dchoice.choice.likelihood.screening import Screen
+from dchoice.choice.part import Theta
+from dchoice.choice.rules.extreme_value import Logit
+from dchoice.choice.tastes.classes import Classes
+from dchoice.choice.tastes.continuous import range_of, sign_of
+from dchoice.choice.terms.inventory import Stock
+from dchoice.data.coding.design import Coding
+
+
+def starting_point(coded: CodedModel, screened: Screen) -> tuple[Theta, Theta]:
+    """The start and the scale of theta."""
+    model, size = coded.composition, len(coded.own.labels)
+    means = model.tastes.means.size
+    start, scale = np.zeros(size), np.ones(size)
+    start[:means], scale[:means] = means_from(model, screened)
+    is_plain = model.is_linear and isinstance(model.rule, Logit) and not model.tastes.random
+    if size == means and is_plain and model.utility.money is None:
+        start[:] = 0  # A plain logit is concave and needs no help.
+    model.tastes.own(scale)[:] = scale[list(model.tastes.rows)]
+    for part in model.parts:
+        part.own(scale)[:] *= part.about.scale or 1
+        part.own(start)[:] = part.own(scale) * part.about.start
+    if model.classes is None:
+        return start, scale
+    return _by_class(model.classes, coded.coding, start, scale, np.arange(size) < means)[:2]
+
+
+def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
+    """From a rough logit's coefficients to this model's."""
+    tastes, money = model.tastes, model.utility.money
+    units = np.prod([part.about.units for part in model.parts])
+    start = screened.rough * units * np.prod([part.about.damping for part in model.parts])
+    scale, owner = screened.scale * units, np.array(tastes.means.owners)
+    if stock := model.find(Stock):
+        # A plain logit takes heavy buyers for a stock that attracts, so its sign is no guide.
+        start[owner == stock.column] = 0
+        start[stock.column] = -0.5 / stock.guesses[0]
+    if money is not None:
+        size = max(abs(start[money]), 0.1 * scale[money])
+        sign = sign_of(tastes.distributions[money]) or np.sign(start[money]) or -1
+        start[money] = sign * size
+        start[owner != money] /= -sign * size
+        scale[owner != money] /= size
+    if stock:
+        rate = stock.column + 1
+        start[owner == rate] = 0
+        scale[owner == rate] /= scale[rate]
+        start[rate] = stock.guesses[1]
+    for column, name in enumerate(tastes.distributions):
+        if ends := range_of(name):
+            share = np.clip((start[column] - ends[0]) / (ends[1] - ends[0]), 0.1, 0.9)
+            start[owner == column] = 0
+            scale[owner == column] /= scale[column]
+            start[column] = special.logit(share)
+        if not (sign := sign_of(name)):
+            continue
+        size = max(sign * start[column], 0.2 * scale[column])
+        start[column] = sign * size
+        if name.endswith("lognormal"):
+            start[owner == column] = 0
+            scale[owner == column] /= scale[column]
+            start[column] = np.log(size)
+    return start, scale
+
+
+def _by_class(classes: Classes, coding: Coding, *own: Theta) -> tuple[Theta, Theta, Theta]:
+    """From one class's start, scale and which of its entries are means, to the mixture's."""
+    if classes.within is not None:
+        own = _by_class(classes.within, coding, *own)
+    rows = np.array(classes.rows)
+    sds = coding.trait_sds[len(coding.trait_sds) - classes.traits :]
+    membership = np.tile([1, *(1 / (sd or 1) for sd in sds)], len(rows) - 1)
+    start, scale, is_mean = np.zeros((3, rows.max() + 1 + len(membership)))
+    # Equal classes are a saddle, so each starts with weaker or stronger tastes than the last.
+    lean = np.where(np.arange(rows.shape[1]) % 2, 1, -1) * 0.3 * own[1] + 0.4 * own[0]
+    lean *= own[2] * (rows[0] != rows[-1])
+    start[rows] = own[0] + np.outer(np.linspace(-1, 1, len(rows)), lean)
+    scale[rows], is_mean[rows], scale[rows.max() + 1 :] = *own[1:], membership
+    return start, scale, is_mean

@@ -1,0 +1,161 @@
+"""Fitting a choice model by its likelihood."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+from dchoice import runtime
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.likelihood.panel import (
+    panel_likelihood,
+    quickest_logit,
+    starts_coarse,
+)
+from dchoice.choice.likelihood.person import ChoiceKernel
+from dchoice.choice.likelihood.screening import Screen, doubts_of_sign, screen
+from dchoice.choice.models.base import ChoiceModel
+from dchoice.choice.models.reporting import FitBuilder, usual_starts
+from dchoice.choice.part import Theta
+from dchoice.choice.results.fit import ChoiceFit
+from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.coding.design import Design
+from dchoice.errors import DchoiceError, check_option, kept_warnings
+from dchoice.estimation.estimate import estimate
+from dchoice.estimation.likelihood import Likelihood
+from dchoice.estimation.panel import PanelLikelihood
+from dchoice.estimation.search.bounds import Bounds
+from dchoice.estimation.search.minibatch import Minibatches
+from dchoice.estimation.search.restriction import Tied, followers
+from dchoice.estimation.simulated_moments import Predictions
+
+if TYPE_CHECKING:
+    import optax
+
+
+class LikelihoodModel(ChoiceModel):
+    """A choice model that is fitted by maximising its likelihood."""
+
+    def fit(
+        self,
+        panel: ChoicePanel,
+        seed: int = 0,
+        progress: bool = True,
+        *,
+        method: str = "msl",
+        start: Mapping[str, float] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        tied: Tied = None,
+        bounds: Bounds = None,
+        starts: int | None = None,
+        dtype: str = "float64",
+        cluster: str | None = None,
+        max_iterations: int = 500,
+        batch_size: int | None = None,
+        device: runtime.Device = None,
+        devices: int | None = None,
+        optimizer: "optax.GradientTransformation | None" = None,
+        minibatch: int = 256,
+        epochs: int = 5,
+    ) -> ChoiceFit:
+        """Estimate the model by maximum (simulated) likelihood.
+
+        Args:
+            panel: The data.
+            seed: Fixes the draws, the extra starts and the minibatches.
+            progress: Whether to show a progress bar.
+            method: "msl" for the likelihood; for a probit, "msm" matches simulated moments. A
+                forward-looking logit also takes the name of an `estimator`.
+            start: Natural-scale values to start from, by label; the rest get default starts.
+            fixed: Natural-scale values to hold, by label.
+            tied: Groups of labels that are estimated as one, as in [["sd[a]", "sd[b]"]].
+            bounds: By label, the lowest and the highest natural value; None leaves an end open.
+            starts: How many starts to try, the later ones at random; the best is kept. By
+                default one, and several for a mixture.
+            dtype: "float64" or "float32".
+            cluster: A column with one value a person, by which standard errors are clustered.
+            max_iterations: The most quasi-Newton steps from each start.
+            batch_size: How many people are computed at once; by default it suits the device.
+            device: "cpu", "gpu" or "tpu". By default a small fit takes the CPU, and a large one
+                any accelerator.
+            devices: Over how many devices the people are shared; by default all, for a large fit.
+            optimizer: An optax optimiser to run on minibatches before the quasi-Newton steps.
+            minibatch: The people in each of its minibatches.
+            epochs: Its passes over the data.
+
+        Examples:
+            >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup(), fixed={"feat": 1})
+            >>> fit.converged, fit.n_params
+            (True, 4)
+        """
+        model, method = self._for_method(method)
+        grid = grid_of(panel)
+        with kept_warnings() as of_data:
+            coded, design = model._encode(grid)
+        grid.choices()
+        check_option("`method`", method, ("msl", "msm"))
+        held = coded.parameters.among(fixed, "fixed") + followers(coded.parameters, tied)
+        if coded.parameters.among(start, "start") or held:
+            given = {k: v for own in (start, fixed) if own is not None for k, v in own.items()}
+            coded.composition.utility.check_values(design, grid, given)
+        minibatches = None if optimizer is None else Minibatches(optimizer, minibatch, epochs)
+        # To ask for so many devices is to ask for those that JAX has by default.
+        work = model._fit_work(coded, design) if devices is None else math.inf
+        with runtime.placed(device, work), runtime.precision(dtype):
+            screened, first_stage = screen(coded, design, held), model._first_stage(coded, design)
+            signs = doubts_of_sign(coded, screened, held)
+            devices = devices if optimizer is None else 1  # Minibatches are one computation.
+            kernel = model._kernel(coded.composition.of_one_class(), coded.integration)
+            report = FitBuilder(coded, design, panel, kernel, seed, cluster, signs)
+            likelihood: Any = None
+            is_plain = method == "msl" and (optimizer, batch_size, devices) == (None,) * 3
+            if is_plain and len(runtime.devices()) == 1 and coded.composition.classes is None:
+                likelihood = model._fast_form(coded, kernel, design, screened, seed)
+            if likelihood is None:
+                likelihood = panel_likelihood(
+                    coded, kernel, design, screened, seed, batch_size, devices
+                )
+            coarse_start = starts_coarse(coded, kernel, design)
+            del design, screened
+            found = estimate(
+                likelihood,
+                seed=seed,
+                progress=progress,
+                start=start,
+                fixed=fixed,
+                tied=tied,
+                bounds=bounds,
+                starts=usual_starts(coded, kernel) if starts is None else starts,
+                max_iterations=max_iterations,
+                clusters=report.clusters,
+                minibatches=minibatches,
+                moments=model._moments(likelihood) if method == "msm" else None,
+                first_stage=first_stage,
+                advice=report.advice,
+                coarse_start=coarse_start,
+            )
+            groups = getattr(likelihood, "groups", ())
+            return report.fit(found, of_data, len({group.data.x.device for group in groups}) or 1)
+
+    def _fit_work(self, coded: CodedModel, design: Design) -> float:
+        """See `runtime.placed`."""
+        kernel = self._kernel(coded.composition.of_one_class(), coded.integration)
+        each = kernel.cost(len(design.alternatives)).evaluation * (len(coded.class_names) or 1)
+        return runtime.fit_work(len(design.chosen) * each, len(coded.parameters.labels))
+
+    def _fast_form(
+        self, coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
+    ) -> Likelihood | None:
+        """A form for the host's maximiser that suits the device better, if the model has one."""
+        return quickest_logit(coded, kernel, design, screened, seed)
+
+    def _for_method(self, method: str) -> tuple[Self, str]:
+        """The model and the estimator that a `method` stands for."""
+        return self, method
+
+    def _moments(self, likelihood: PanelLikelihood) -> Predictions:
+        """The transition probabilities that the method of simulated moments matches."""
+        raise DchoiceError("This model is fitted by likelihood only. Leave `method` out.")
+
+    def _first_stage(self, coded: CodedModel, design: Design) -> Callable[[Theta], Any] | None:
+        """What each person adds to the sample's score through a first stage, if there is one."""
+        return None

@@ -1,0 +1,101 @@
+"""`LatentClass`: a few kinds of people, each with its own parameters (Keane 2013, eq. 18)."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self, final
+
+import equinox as eqx
+
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.composition import Composition
+from dchoice.choice.likelihood.person import ChoiceKernel
+from dchoice.choice.models.fitting import LikelihoodModel
+from dchoice.choice.tastes.integration import Integration
+from dchoice.choice.terms.loyalty.state import Loyalty
+from dchoice.choice.utility.text import Utility
+from dchoice.data.coding.design import MEMBERSHIP, Coding, Design
+from dchoice.data.coding.formulas import Formulas
+from dchoice.data.formula.terms import Terms, plain
+from dchoice.errors import check_count, check_part, unknown
+from dchoice.spec import as_names
+
+
+@final
+class LatentClass(LikelihoodModel):
+    """A mixture of one model. A class's own parameters are labelled as in `price[class2]`.
+
+    Classes are ordered by size, unless `fixed=` holds a parameter of one of them.
+
+    Args:
+        model: What each class follows, such as a `Logit` or a `Probit`.
+        classes: How many there are.
+        membership: A formula of person traits for the logit of the classes, which has
+            `membership[class2]` and `membership[class2]:income`.
+        shared: The labels or families, such as "asc", that all classes have in common.
+
+    Examples:
+        >>> fit = dc.LatentClass(dc.Logit("price"), classes=2).fit(dc.datasets.catsup())
+        >>> fit.class_shares()["estimate"].round(2).to_dict()
+        {'class1': 0.53, 'class2': 0.47}
+    """
+
+    model: LikelihoodModel
+    classes: int = 2
+    membership: str | None = None
+    shared: tuple[str, ...] = eqx.field(default=(), converter=as_names)
+
+    def __check_init__(self) -> None:
+        check_count("classes", self.classes)
+        Terms(self.membership or "")
+
+    @property
+    def _inner(self) -> LikelihoodModel:
+        check_part("model", self.model or "None", LikelihoodModel, "dc.Logit('price')")
+        return self.model
+
+    @property  # type: ignore[misc]
+    def formula(self) -> str | Utility:  # type: ignore[override]
+        """That of `model`, as are `base`, `loyalty` and `shifts`."""
+        return self._inner.formula
+
+    @property  # type: ignore[misc]
+    def base(self) -> Any:  # type: ignore[override]
+        return self._inner.base
+
+    @property  # type: ignore[misc]
+    def loyalty(self) -> Loyalty | None:  # type: ignore[override]
+        return self._inner.loyalty
+
+    @property  # type: ignore[misc]
+    def shifts(self) -> Mapping[str, str] | None:  # type: ignore[override]
+        return self._inner.shifts
+
+    @property
+    def _formulas(self) -> Formulas:
+        own = self._inner._formulas
+        return dataclasses.replace(own, traits={**own.traits, MEMBERSHIP: self.membership or ""})
+
+    @property
+    def _kinds(self) -> set[str]:
+        own = self._inner._kinds
+        return own | {"classes within" if "classes" in own else "classes"}
+
+    def _learn(self, design: Design) -> dict[str, Any]:
+        return self._inner._learn(design)
+
+    def _replaced(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, model=self._inner._replaced(**changes))
+
+    def _kernel(self, model: Composition, method: Integration | None) -> ChoiceKernel:
+        return self._inner._kernel(model, method)
+
+    def _compose(self, coding: Coding) -> CodedModel:
+        inner, shared = self._inner._compose(coding), set()
+        labels = inner.parameters.labels
+        for name in map(plain, self.shared):
+            found = {label for label in labels if (plain(label) + "[").startswith(name + "[")}
+            if not found:
+                raise unknown("parameter in `shared`:", name, labels)
+            shared |= found
+        inner = dataclasses.replace(inner, model=self, formulas=self._formulas)
+        return inner.mixed(self.classes, shared, "class")

@@ -1,0 +1,102 @@
+"""From an estimate of a choice model to its fit: the sample's facts, the advice and the doubts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from dchoice.choice.analysis.prediction import random_labels
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.likelihood.person import ChoiceKernel
+from dchoice.choice.likelihood.screening import caveats_of_order
+from dchoice.choice.results.fit import ChoiceFit
+from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.coding.design import Design
+from dchoice.errors import DchoiceError, check_seed, warn
+from dchoice.estimation.inference.outcome import Estimate
+from dchoice.estimation.inference.verdict import Advice
+
+
+class FitBuilder:
+    """All that a fit takes from the data, which can then be let go.
+
+    `signs` maps the label of each taste whose distribution has the wrong sign to its warning.
+    """
+
+    def __init__(
+        self,
+        coded: CodedModel,
+        design: Design,
+        panel: ChoicePanel,
+        kernel: ChoiceKernel,
+        seed: int,
+        cluster: str | None,
+        signs: Mapping[str, str],
+    ) -> None:
+        self._coded, self._panel, self._signs = coded, panel, signs
+        self.clusters = None if cluster is None else _clusters(grid_of(panel), cluster)
+        self.advice = _advice(coded, kernel, signs)
+        self._sample = sample_facts(coded, design) | {"seed": check_seed(seed), "cluster": cluster}
+        self._doubts = caveats_of_order(coded, design)
+
+    def fit(self, found: Estimate, issued: list[str], devices: int = 1) -> ChoiceFit:
+        """The fit, after warning of whatever is doubtful and not `issued`."""
+        found.diagnostics["devices"] = devices
+        found.diagnostics["warnings"] += issued
+        said = " ".join(found.diagnostics["warnings"])
+        doubts = self._doubts + [each for each in self._signs.values() if each not in said]
+        kinds = ("separation", "flat", "not_maximum") * (not found.converged)
+        doubts += self._coded.remedies([k for kind in kinds for k in found.diagnostics[kind]])
+        for message in doubts + self._coded.caveats(found.values):
+            found.diagnostics["warnings"].append(message)
+            warn(message)
+        return ChoiceFit(self._coded, found, self._sample, self._panel)
+
+
+def usual_starts(coded: CodedModel, kernel: ChoiceKernel) -> int:
+    """A mixture has several maxima; simulated kernels make each start dearer."""
+    return 1 if len(coded.class_names) < 2 else 3 if kernel.is_adaptive else 8
+
+
+def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:
+    """The size of the sample that enters the likelihood, and a tally that tells it from others.
+
+    Weights that are not all whole count no people, so they have a `weight_unit`: their mean.
+    """
+    weights = design.weights[design.person] * coded.composition.counted(design)
+    counts_people = not (design.weights % 1).any()
+    occasions = int(np.count_nonzero(weights))
+    unit = 1.0 if counts_people else float(weights.sum() / occasions)
+    repeats = design.repeats * (weights > 0)
+    chosen = np.bincount(design.chosen, weights, len(design.alternatives))
+    counts = np.column_stack([chosen, weights @ design.available])
+    if (answers := design.answers) is not None:
+        counts = np.vstack([counts, [weights @ (answers**k).sum(axis=1) for k in (1.0, 2.0)]])
+    return {
+        "people": int(np.count_nonzero(np.bincount(design.person[weights > 0]))),
+        "occasions": occasions,
+        "observations": float(weights @ repeats if counts_people else repeats.sum()),
+        "weighted": bool((design.weights != 1).any()),
+        "weight_unit": unit,
+        "tally": sorted((counts / unit).tolist()),
+    }
+
+
+def _advice(coded: CodedModel, kernel: ChoiceKernel, signs: Mapping[str, str]) -> Advice:
+    """The remedies that this model does not have already."""
+    lasting = coded.class_names or random_labels(coded)
+    return Advice(
+        separation=" ".join(signs.values()),
+        decay="" if lasting else "It often means that lasting tastes are missing, so add them.",
+        simulation="" if kernel.is_adaptive else "The default `integration` needs fewer.",
+    )
+
+
+def _clusters(grid: Grid, column: str) -> Int[np.ndarray, " people"]:
+    codes, distinct = pd.factorize(grid.by_person(column, "a cluster"))
+    if len(distinct) < 2:
+        raise DchoiceError(f"Column {column!r} has a single value; clustering needs many.")
+    return codes

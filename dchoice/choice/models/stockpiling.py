@@ -1,0 +1,98 @@
+"""`StockpilingLogit`: households that buy ahead."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, final
+
+import equinox as eqx
+
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.models.fitting import LikelihoodModel
+from dchoice.choice.rules.extreme_value import Logit
+from dchoice.choice.tastes.continuous import Tastes
+from dchoice.choice.terms.inventory import outside_of
+from dchoice.choice.terms.stockpile import Stockpile, price_expectations
+from dchoice.choice.utility.text import Utility
+from dchoice.data.coding.design import Coding, Design
+from dchoice.errors import DchoiceError, check_count, check_part, unknown
+from dchoice.io.spelling import find
+from dchoice.io.values import as_label
+from dchoice.spec import own_copy
+
+_MOST_STATES = 2000
+
+
+@final
+class StockpilingLogit(LikelihoodModel):  # type: ignore[misc]
+    """Households hold a stock that the data do not show, and time purchases by expected prices.
+
+    They use exp(`log_use_rate`) packs a day, or a unit of the occasions, at random times. Each pack
+    that they take home or keep costs `holding_cost` a trip. Prices are a Markov chain estimated
+    from the panel. Pass the model to `dc.LatentClass` for classes.
+
+    Args:
+        formula, base: As for `Logit`; the panel needs an outside option.
+        discount: The discount factor from one trip to the next.
+        capacity: The most packs that a household can hold.
+        packs: For an alternative that is more than one pack, how many.
+        price: The variable whose values make the price states. By default it is `price`, or else
+            the formula's first term.
+        states: The most price states; k-means finds them.
+
+    Examples:
+        >>> model = dc.StockpilingLogit("price", discount=0.99, capacity=4)
+        >>> model.labels(dc.datasets.complete_journey("CATSUP"))[-3:]
+        ['price', 'log_use_rate', 'holding_cost']
+    """
+
+    formula: str | Utility
+    base: Any = None
+    discount: float = 0.99
+    capacity: int = 6
+    packs: Mapping[Any, int] | None = eqx.field(default=None, kw_only=True, converter=own_copy)
+    price: str | None = eqx.field(default=None, kw_only=True)
+    states: int = eqx.field(default=12, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count("capacity", self.capacity)
+        check_count("states", self.states)
+        check_part("price", self.price, str, "'price'")
+        check_part("packs", self.packs, Mapping, "{'family size': 3}")
+        for count in (self.packs or {}).values():
+            check_count("packs", count)
+            if count > self.capacity:
+                raise DchoiceError(f"{count} packs do not fit a `capacity` of {self.capacity}.")
+        if not isinstance(self.discount, numbers.Real) or not 0 <= float(self.discount) < 1:
+            raise DchoiceError(f"`discount` must be at least 0 and below 1, not {self.discount!r}.")
+        if (self.capacity + 1) * self.states > _MOST_STATES:
+            raise DchoiceError(
+                f"Stocks times price states may be at most {_MOST_STATES:,}. Lower `capacity` or "
+                "`states`."
+            )
+
+    @property  # type: ignore[misc]
+    def loyalty(self) -> None:  # type: ignore[override]
+        """Plans are solved once for all of a class, so it has neither loyalty nor `shifts`."""
+
+    @property  # type: ignore[misc]
+    def shifts(self) -> None:  # type: ignore[override]
+        """See `loyalty`."""
+
+    @property
+    def _kinds(self) -> set[str]:
+        return super()._kinds | {"stockpiling", "inventory", "calendar"}
+
+    def _learn(self, design: Design) -> dict[str, Any]:
+        outside_of(design.coding)
+        return price_expectations(design, self.price, int(self.states))
+
+    def _compose(self, coding: Coding) -> CodedModel:
+        packs = {label: int(label != coding.outside) for label in coding.alternatives}
+        for name, count in (self.packs or {}).items():
+            if (label := find(as_label(name), coding.brands)) is None:
+                raise unknown("alternative in `packs`:", name, coding.brands)
+            packs[label] = int(count)
+        stock = Stockpile.of(coding, tuple(packs.values()), int(self.capacity), self.discount)
+        columns = self._columns(coding)
+        parts = Tastes.of(columns), stock, Logit()
+        return self._coded(coding, columns, parts, "Stockpiling logit")

@@ -1,0 +1,99 @@
+"""What a first stage of choice probabilities adds: to standard errors, and to simulation."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dchoice import runtime
+from dchoice.choice.composition import Composition
+from dchoice.choice.part import Theta
+from dchoice.choice.simulation import Simulator
+from dchoice.choice.terms.plans.experience import Experience
+from dchoice.choice.terms.plans.first_stage import Plans, count_choices, distinct, states_of
+from dchoice.data.coding.design import Design
+from dchoice.errors import warn
+from dchoice.estimation.inference.covariance import sum_by
+from dchoice.kernels.logit import ABSENT
+
+_SETTLING_CHOICES = 400_000
+_MOST_ROUNDS = 60
+_SETTLED = 1e-3
+
+
+@runtime.precision()
+def first_stage_scores(
+    model: Composition, design: Design, theta: Theta
+) -> Float[np.ndarray, "people size"]:
+    """What each person adds to the sample's score through the counts of the first stage."""
+    experience = _experience(model)
+    states = states_of(design, experience.planner.updates)
+    weights = design.weights[design.person]
+    plans, case = experience.plans(design, states, design.available)
+    rows = design.x, design.traits[design.person], states, design.available, design.chosen
+    counts = design.coding.learned["counts"]
+    # Many rows add to each count, which a GPU would do in another order every time.
+    with runtime.on_host():
+        slopes = _score_slopes(model, theta, counts, plans, case, rows, weights)
+    each = np.asarray(slopes)[distinct(states)[1], design.chosen] * weights[:, None]
+    totals = sum_by(design.person, each, len(design.lengths))
+    return totals - np.outer(design.weights, totals.sum(axis=0)) / design.weights.sum()
+
+
+def in_equilibrium(model: Composition, theta: Theta, design: Design, seed: int) -> Design:
+    """The design with the choice probabilities that the model's own choices bear out."""
+    paths = -(-_SETTLING_CHOICES // len(design.chosen))
+    updates, count = _experience(model).planner.updates, len(design.inside)
+
+    def having_seen(*choices: np.ndarray) -> Design:
+        coding = dataclasses.replace(design.coding, learned=count_choices(*choices))
+        return dataclasses.replace(design, coding=coding)
+
+    # The search starts without choices, so that those in the design do not matter.
+    current, before = having_seen(np.zeros((1, count)), np.array([-1]), np.zeros(1)), None
+    for _ in range(_MOST_ROUNDS):
+        choices = Simulator(model, [current], paths)(theta, (seed + 1) % 2**32)[0]
+        bought = (choices[:, None] == np.arange(count)[:, None]) & design.inside[:, None]
+        states = states_of(design, updates, bought).swapaxes(1, 2).reshape(choices.size, -1)
+        weights = design.weights[design.person].repeat(paths) / paths
+        current = having_seen(states, choices.ravel(), weights)
+        if before is not None and (choices != before).mean() < _SETTLED:
+            return current
+        before = choices
+    warn("Beliefs and simulated choices did not settle on each other. Use estimator='full'.")
+    return current
+
+
+def _experience(model: Composition) -> Experience:
+    found = model.find(Experience)
+    assert found is not None
+    return found
+
+
+@jax.jit
+def _score_slopes(
+    model: Composition,
+    theta: Array,
+    counts: Array,
+    plans: Plans,
+    case: Array,
+    rows: tuple,
+    weights: Array,
+) -> Array:
+    """The derivative of the whole sample's score in each count, with theta on the last axis."""
+    experience, means = _experience(model), model.tastes.means
+    x, traits, states, available, chosen = rows
+
+    def loglik(counts: Array, theta: Array) -> Array:
+        expected = jax.tree.map(
+            lambda table: table[case], plans.expectations(counts, experience.planner.discount)
+        )
+        utility = (x * jax.vmap(means.location, (None, 0))(theta, traits)[:, None]).sum(-1)
+        values = experience.planned(theta, utility.T, states.T, available.T, expected).T
+        log_probs = jax.nn.log_softmax(jnp.where(available, values, ABSENT))
+        return log_probs[np.arange(len(x)), chosen] @ weights
+
+    _, column = jax.linearize(lambda at: jax.grad(loglik)(counts, at), theta)
+    return jnp.moveaxis(runtime.map_rows(column, jnp.eye(len(theta))), 0, -1)

@@ -1,0 +1,1 @@
+"""What a fit or a posterior of people's choices offers."""

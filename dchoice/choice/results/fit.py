@@ -1,0 +1,119 @@
+"""The fit of a model of a `ChoicePanel`."""
+
+from typing import final
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dchoice.choice.analysis import perceptions, variance
+from dchoice.choice.analysis.population import class_shares
+from dchoice.choice.analysis.prediction import individuals
+from dchoice.choice.results.analysis import ChoiceAnalysis
+from dchoice.choice.utility.linear import Linear
+from dchoice.data.choices.panel import ChoicePanel
+from dchoice.errors import DchoiceError, check_count
+from dchoice.results.fit import Fit
+from dchoice.results.protocols import OFFSET_COLUMN, UtilityColumns
+from dchoice.results.result import in_own_precision
+
+_MOST_CELLS = 2**18
+
+
+@final
+class ChoiceFit(ChoiceAnalysis, Fit):
+    """A `Fit` that predicts choices. Where `panel` is left out, it is the estimation sample."""
+
+    @in_own_precision
+    def memberships(self, panel: ChoicePanel | None = None, posterior: bool = True) -> pd.DataFrame:
+        """Each person's probability of each class, given their choices or only their traits."""
+        grid, names = self._grid(panel), self._classes
+        if posterior:
+            return individuals(self._coded, self._thetas, grid, self._sample["seed"]).memberships
+        classes = self._coded.composition.classes
+        assert classes is not None
+        odds = classes.log_odds(self._theta, self._coded.design(grid).traits)
+        table = special.softmax(odds, axis=1).reshape(len(odds), len(names), -1).sum(axis=-1)
+        return pd.DataFrame(table, grid.occasions.people, names)
+
+    @in_own_precision
+    def class_shares(self, panel: ChoicePanel | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The share of people in each class, as a table like `tidy`."""
+        names = self._classes
+        return self._table(class_shares(self._consumers(panel)[0], names), level)
+
+    def error_covariance(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
+        """A probit's covariance of one occasion's errors less the base's, scaled like `params`."""
+        parts = variance.error_covariances(self._coded, self._theta, lambda: self._grid(panel))
+        return sum(parts.values())
+
+    def variance_shares(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
+        """For a probit, the share of each source in the variance of each error less the base's.
+
+        Random slopes count at the panel's mean squared difference from the base.
+        """
+        parts = variance.error_covariances(self._coded, self._theta, lambda: self._grid(panel))
+        variances = pd.DataFrame({name: np.diag(part) for name, part in parts.items()})
+        variances.index = parts["unique_shock"].index
+        return variances.div(variances.sum(axis=1, skipna=False), axis=0)
+
+    def market_map(self) -> pd.DataFrame:
+        """A probit's loadings as positions: a row an alternative, with the base at the origin."""
+        return variance.positions(self._coded, self._theta)
+
+    def quality(self, experience: int | None = None, risk_aversion: float = 1.0) -> pd.DataFrame:
+        """Perceived quality's `mean`, `sd` and coefficient of `variation` (Prakhya 2005, Table 7).
+
+        Args:
+            experience: After how many purchases; by default after every update.
+            risk_aversion: K. The data give only its product with the variance.
+        """
+        check_count("experience", experience or 0, least=0)
+        if not risk_aversion > 0:
+            raise DchoiceError(f"`risk_aversion` must be positive, not {risk_aversion!r}.")
+        return perceptions.quality(self._coded, self._theta, experience, risk_aversion)
+
+    def beliefs(self, purchases: int = 15) -> pd.DataFrame:
+        """How beliefs about each brand evolve with its purchases, without advertising.
+
+        `mean` and `spread` are those of perceived quality over people, and `uncertainty` is each
+        person's own standard deviation.
+        """
+        check_count("purchases", purchases)
+        return perceptions.beliefs(self._coded, self._theta, purchases)
+
+    @property
+    def _classes(self) -> list[str]:
+        if not self._coded.memberships:
+            raise DchoiceError("This model has no classes. Fit dc.LatentClass.")
+        return list(self._coded.memberships)
+
+    def _columns(self) -> UtilityColumns | None:
+        if self._data is None or not isinstance(self._coded.composition.utility, Linear):
+            return None
+        design, tastes = self._coded.design(self._grid(None)), self._coded.composition.tastes
+        whole, scaling = design, self._coded.composition.scaling
+        # The decay is compared apart.
+        design = self._coded.composition.with_states(design, 0.0)
+        some = slice(None, None, -(-design.available.size // _MOST_CELLS))
+        order = np.argsort([str(label) for label in design.alternatives])
+        offered = design.available[some][:, order]
+
+        def gaps(x: np.ndarray) -> np.ndarray:
+            x = x[some][:, order]
+            return x - x[np.arange(len(x)), offered.argmax(axis=1)][:, None]
+
+        x = gaps(design.x[..., : tastes.means.columns])
+        targets, sources = np.array(tastes.means.shifts, int).reshape(-1, 2).T
+        shifted = x[..., targets] * design.traits[design.person[some]][:, None, sources]
+        labels = self._coded.columns.labels + self._coded.columns.shift_labels
+        every = pd.DataFrame(np.concatenate([x, shifted], axis=-1)[offered], columns=labels)
+        if scaling is None:
+            return every, every.iloc[:, tastes.random], every.iloc[:, :0]
+        if scaling.offsets:
+            every[OFFSET_COLUMN] = gaps(whole.x[..., scaling.offsets])[offered]
+        # The scale's terms are the same for all of an occasion's brands.
+        traits = whole.x[some][np.arange(len(x)), whole.available[some].argmax(axis=1)]
+        traits = traits[:, scaling.scales][np.nonzero(offered)[0]]
+        scales = pd.DataFrame(traits - traits[0], columns=scaling.about.labels)
+        return every, every.iloc[:, tastes.random], scales

@@ -1,0 +1,1 @@
+"""How utility becomes an answer."""

@@ -1,0 +1,134 @@
+"""Answers in stages, each of which is a choice under the rule from what the earlier ones left."""
+
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from dchoice.choice.part import Available, Description, Part, Theta, Utilities
+from dchoice.choice.rules.extreme_value import ExtremeValue
+from dchoice.data.choices.answers import PAIRS
+from dchoice.data.coding.design import Coding, Design
+from dchoice.errors import DchoiceError
+from dchoice.estimation.parameters import Each
+from dchoice.kernels.logit import ABSENT
+
+# How often each stage chose each alternative.
+Taken = Float[Any, "occasions stages alternatives"]
+ByStage = Float[Array, "occasions stages alternatives #points"]
+
+
+@final
+class Answer(Part):
+    """Ranks, counts, or a best and a worst, which is a choice by -worst_scale * utility.
+
+    Under "maxdiff" the pair is one choice among all pairs. Its stages are then the best's marginal
+    law and the worst given the best. The `outside` option is never the worst.
+    """
+
+    response: str = eqx.field(static=True)
+    outside: int | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, coding: Coding) -> Self:
+        """That of a sample whose response is more than one choice."""
+        labels = ["worst_scale"] * (coding.response in PAIRS)
+        about = Description(
+            labels,
+            (Each("positive", len(labels)),),
+            [0.0] * len(labels),
+            facts={"Response": coding.response},
+            features={f"{coding.response} answers": []},
+        )
+        outside = None if coding.outside is None else len(coding.alternatives) - 1
+        return cls(coding.response, outside, about=about)
+
+    def work(self, alternatives: int) -> int:
+        """How many choices' work an answer is."""
+        return {"counts": 1, "best-worst": 2}.get(self.response, alternatives)
+
+    def taken(self, design: Design, answers: Int[np.ndarray, "*rows alternatives"]) -> Taken:
+        """Some answers by stage; there are as many stages as any answer of the design has."""
+        assert design.answers is not None
+        if self.response == "counts":
+            return 1.0 * answers[..., None, :]
+        depth = 2 if self.response in PAIRS else max(design.answers.max(), answers.max(), 1)
+        return 1.0 * (answers[..., None, :] == np.arange(1, depth + 1)[:, None])
+
+    def asked(self, design: Design) -> Int[np.ndarray, "occasions alternatives"]:
+        """Answers with the depths or totals that a simulation is to have: the design's, or all."""
+        assert design.answers is not None
+        if (design.chosen >= 0).all():
+            return design.answers
+        if self.response == "counts":
+            raise DchoiceError(
+                "Simulated counts keep each occasion's total, so the panel must have counts."
+            )
+        return np.cumsum(design.available, axis=1) * design.available
+
+    def log_probabilities(
+        self,
+        theta: Theta,
+        rule: ExtremeValue,
+        utility: Utilities,
+        available: Available,
+        taken: Taken,
+    ) -> ByStage:
+        """At each stage, given the earlier ones."""
+        values, left = self._stages(theta, utility, available, taken)
+        flat = values.reshape(-1, *utility.shape[1:]), left.reshape(-1, left.shape[-1])
+        return rule.log_probabilities(theta, *flat).reshape(values.shape)
+
+    def draw(
+        self,
+        theta: Theta,
+        rule: ExtremeValue,
+        utility: Utilities,
+        available: Available,
+        asked: Taken,
+        firsts: Int[Array, " occasions"],
+        key: PRNGKeyArray,
+    ) -> Int[Array, "occasions alternatives"]:
+        """Answers on one path, as `Design.answers`. The first choices are drawn already."""
+        if self.response == "counts":
+            chances = rule.probabilities(theta, utility, available, None)[..., 0]
+            totals = asked.sum(axis=(1, 2))
+            return jax.random.multinomial(key, totals, chances, dtype=chances.dtype).astype(
+                np.int32
+            )
+        places, is_asked = np.arange(asked.shape[-1]), asked.any(axis=-1)
+
+        def step(stage: Array, taken: Array) -> Array:
+            stages = self._stages(theta, utility, available, taken)
+            values, left = (each[:, stage] for each in stages)
+            logs = rule.log_probabilities(theta, values, left)[..., 0]
+            pick = jax.random.categorical(jax.random.fold_in(key, stage), logs)
+            pick = jnp.where((stage == 0) & (self.response != "maxdiff"), firsts, pick)
+            return taken.at[:, stage].set(
+                (pick[:, None] == places) & left & is_asked[:, stage, None]
+            )
+
+        taken = jax.lax.fori_loop(0, asked.shape[1], step, asked > 0)
+        return (taken * np.arange(1, asked.shape[1] + 1)[:, None]).sum(axis=1).astype(np.int32)
+
+    def _stages(
+        self, theta: Theta, utility: Utilities, available: Available, taken: Taken
+    ) -> tuple[ByStage, Bool[Array, "occasions stages alternatives"]]:
+        """Each stage's utilities, and what it chooses from."""
+        if self.response not in PAIRS:
+            left = available[:, None] & (jnp.cumsum(taken, axis=1) == taken)
+            return jnp.broadcast_to(utility[:, None], (*left.shape, utility.shape[-1])), left
+        places, best = np.arange(available.shape[1]), utility
+        worst, eligible = (
+            -jnp.exp(self.own(theta)[0]) * utility,
+            available & (places != self.outside),
+        )
+        if self.response == "maxdiff":
+            partners = eligible[:, None] & (places[:, None] != places)
+            pull = jax.nn.logsumexp(jnp.where(partners[..., None], worst[:, None], ABSENT), axis=2)
+            best = utility + jnp.where(taken[:, 1].any(axis=1)[:, None, None], pull, 0)
+        left = jnp.stack([available, eligible & (taken[:, 0] == 0)], axis=1)
+        return jnp.stack([best, worst], axis=1), left

@@ -1,0 +1,98 @@
+"""The contract of a rule: from utilities to probabilities, the expected best, and a choice."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from dchoice.choice.part import Available, ChoiceSets, Part, Theta, Utilities
+
+Points = Float[Array, "*occasions latent points"]
+Uniforms = Float[Array, "#occasions uniforms points"]
+ByPoint = Float[Array, "occasions #points"]
+
+
+class Conditioned(NamedTuple):
+    """What earlier choices tell. `log_weights`, and `z` if it moves, have a row after the last."""
+
+    z: Points
+    log_weights: Float[Array, "occasions+1 #points"]
+    errors: PyTree
+    # Any lasting errors' means at each point after the last occasion, and their variances.
+    effects: tuple[Float[Array, "effects points"], Float[Array, " effects"]] | None = None
+
+
+class Rule(Part):
+    """`errors` is whatever the rule knows of the shocks on each occasion; None if they are new."""
+
+    # Whether `condition` moves the points itself, so that they need not be placed for it.
+    filters_tastes: ClassVar[bool] = False
+    # Which of a person's random streams their tastes come from in `simulate`.
+    taste_stream: ClassVar[int] = 0
+
+    @property
+    def uniforms(self) -> int:
+        """How many uniform variables an occasion's probabilities are simulated with."""
+        return 0
+
+    @abc.abstractmethod
+    def probabilities(
+        self, theta: Theta, utility: Utilities, available: Available, errors: PyTree
+    ) -> Utilities:
+        """Each alternative's probability, or an unbiased simulator of it."""
+
+    @abc.abstractmethod
+    def expected_best(
+        self, theta: Theta, utility: Utilities, available: Available, errors: PyTree
+    ) -> ByPoint:
+        """The expected utility of the choice, shock included, up to a constant."""
+
+    def timed(self, waits: Float[Array, " *occasions"] | None) -> Self:
+        """Itself for a person with these waits until the next occasion."""
+        return self
+
+    def errors(self, theta: Theta, uniforms: Uniforms) -> PyTree:
+        """The `errors` of a person whose choices are not known."""
+        return None
+
+    @abc.abstractmethod
+    def condition(
+        self,
+        theta: Theta,
+        utilities: Callable[[Points], Utilities],
+        z: Points,
+        sets: ChoiceSets,
+        uniforms: Uniforms,
+    ) -> Conditioned:
+        """Weigh the points of the tastes' normal variables by the choices before each occasion."""
+
+    @abc.abstractmethod
+    def shocks(
+        self, theta: Theta, key: PRNGKeyArray, shape: tuple[int, int, int]
+    ) -> tuple[Utilities, PyTree]:
+        """Draw what is added to `linked` before the highest is chosen, and its sources."""
+
+    def normals(self, theta: Theta, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        """Draw standard normal variables for `simulate`."""
+        return jax.random.normal(key, shape, theta.dtype)
+
+    def linked(self, theta: Theta, utility: Utilities, available: Available) -> Utilities:
+        """The values that the shocks are added to."""
+        return utility
+
+    @abc.abstractmethod
+    def retrace(
+        self,
+        theta: Theta,
+        utility: Utilities,
+        available: Available,
+        chosen: Bool[Array, "occasions alternatives points"],
+        sources: PyTree,
+        uniforms: Uniforms | None,
+    ) -> tuple[ByPoint, PyTree]:
+        """Along simulated paths: each outcome's log density given the earlier ones, and `errors`.
+
+        The outcomes stay as they were drawn, so these carry the derivatives of the paths' law.
+        """

@@ -1,0 +1,162 @@
+"""People's occasions as padded arrays, with each rival measured from the chosen alternative."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dchoice import runtime
+from dchoice.choice.composition import Composition
+from dchoice.choice.part import ChoiceSets, Theta
+from dchoice.choice.terms.loyalty.first_choice import FirstChoice
+from dchoice.choice.terms.loyalty.state import LoyaltyState
+from dchoice.data.coding.design import Design
+from dchoice.data.coding.indexed import EVERY_ALTERNATIVE
+from dchoice.kernels.loyalty import loyalty_states
+
+_MANY_OWNED = 24
+
+
+class Gaps(NamedTuple):
+    """One person's data; in a group, every array has a leading axis of people."""
+
+    x: Float[Array, "rivals occasions columns"]
+    present: Bool[Array, "rivals occasions"]
+    counted: Bool[Array, " occasions"]
+    # The rivals' positions among the alternatives, and then the chosen one's.
+    order: Int[Array, "alternatives occasions"]
+    bought: Bool[Array, "occasions alternatives"]
+    traits: Float[Array, " traits"]
+    # Whatever else a model needs of the person.
+    extra: Any = None
+    # In the same order, the values behind any columns that `x` leaves out; see `Owned`.
+    sources: Float[Array, "alternatives occasions sources"] | None = None
+    # As in `ChoiceSets`.
+    waits: Float[Array, " occasions"] | None = None
+
+    def at_decay(
+        self, decay: Float[Array, " *occasions"] | None, ends: Any = None
+    ) -> Float[Array, "rivals occasions columns"]:
+        """`x` with its last column, loyalty, recomputed for any other decay."""
+        if decay is None:
+            return self.x
+        states = jnp.take_along_axis(
+            loyalty_states(self.bought, decay, ends).T, self.order, axis=0, mode="clip"
+        )
+        return jnp.concatenate([self.x[..., :-1], (states[:-1] - states[-1])[..., None]], axis=-1)
+
+
+@final
+class Owned(eqx.Module):
+    """Many constants or other columns of one alternative each, which are not written out.
+
+    Attributes:
+        table: The column that each alternative has for each source, or -1.
+        kept: The other columns, which `Gaps.x` has.
+    """
+
+    table: Int[Any, "alternatives sources"]
+    kept: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Composition, design: Design) -> Self | None:
+        """Those whose coefficients are not random, if there are enough to repay it."""
+        columns, count = design.columns, model.tastes.means.columns
+        own = np.setdiff1d(np.flatnonzero(columns.owners != EVERY_ALTERNATIVE), model.tastes.random)
+        if len(own) < _MANY_OWNED or model.utility.money is not None:
+            return None
+        table = np.full((len(design.alternatives), columns.sources[own].max() + 1), -1, np.int32)
+        table[columns.owners[own], columns.sources[own]] = own
+        return cls(table, tuple(np.setdiff1d(np.arange(count), own).tolist()))
+
+    def gaps(
+        self, data: Gaps, location: Float[Array, " columns"]
+    ) -> Float[Array, "rivals occasions"]:
+        """What they add to each rival's utility, less the chosen alternative's."""
+        assert data.sources is not None
+        weights = jnp.append(location, 0)[self.table] * (self.table >= 0)
+        if not runtime.plan().is_accelerator:
+            each = (weights[data.order] * data.sources).sum(axis=-1)
+            return each[:-1] - each[-1]
+        # That indexing has a scatter for its gradient, which a GPU adds up in any order.
+        is_chosen = data.order[-1] == np.arange(len(weights))[:, None]
+        is_before = (data.order[-1] > np.arange(len(weights) - 1)[:, None])[..., None]
+        rivals = jnp.where(is_before, weights[:-1, None], weights[1:, None]) * data.sources[:-1]
+        chosen = (is_chosen.T.astype(weights.dtype) @ weights) * data.sources[-1]
+        return (rivals - chosen).sum(axis=-1)
+
+
+def gap_layout(
+    model: Composition, design: Design, owned: Owned | None = None
+) -> Callable[[Int[np.ndarray, " people"]], Gaps]:
+    """A function from some people to their gaps, whose last column is any loyalty state."""
+    gaps = gaps_by_row(model, design, owned)
+    return lambda members: gaps(*design.rows_of(members), members)
+
+
+def gaps_by_row(
+    model: Composition, design: Design, owned: Owned | None = None
+) -> Callable[..., Gaps]:
+    """The same from some rows, which of them are real, and whose traits go with them."""
+    return functools.partial(_gaps_of, model.with_states(design), model.counted(design), owned)
+
+
+def gaps_on_device(model: Composition, sets: ChoiceSets, choices: Int[Array, " occasions"]) -> Gaps:
+    """One person's gaps, as `gap_layout` has them. Padding has the choice -1."""
+    x, reference = sets.x, jnp.maximum(choices, 0)[None]
+    if first := model.find(FirstChoice):
+        x = jnp.concatenate([x, first.along(sets.bought, 0).astype(x.dtype)], axis=-1)
+    if loyalty := model.find(LoyaltyState):
+        states = loyalty_states(sets.bought, jnp.asarray(loyalty.first_decay, x.dtype))
+        x = jnp.concatenate([x, states[..., None]], axis=-1)
+    places = np.arange(x.shape[1] - 1)[:, None]
+    order, turns = jnp.concatenate([places + (places >= reference), reference]), np.arange(len(x))
+    present, x = sets.available[turns, order[:-1]] & (choices >= 0), x[turns, order]
+    gaps, counted = (x[:-1] - x[-1]) * present[..., None], sets.chosen.any(axis=1)
+    own = order.astype(np.int16), sets.bought, sets.traits
+    return Gaps(gaps, present, counted, *own, waits=sets.waits)
+
+
+def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None:
+    """The decay of loyalty, if it is a parameter."""
+    loyalty = model.find(LoyaltyState)
+    return None if loyalty is None or loyalty.known is not None else loyalty.decay(theta)
+
+
+def _gaps_of(
+    design: Design,
+    counted: Bool[np.ndarray, " all"],
+    owned: Owned | None,
+    rows: Int[np.ndarray, "people occasions"],
+    real: Bool[np.ndarray, "people occasions"],
+    members: Int[np.ndarray, "people *occasions"],
+) -> Gaps:
+    reference = design.chosen[rows][:, None]
+    places = np.arange(len(design.alternatives) - 1)[:, None]
+    rivals = places + (places >= reference)
+    present = design.available[rows[:, None], rivals] & real[:, None]
+    dtype = runtime.working_dtype()
+    columns = design.columns if owned is None else design.columns.only(list(owned.kept))
+    order = np.concatenate([rivals, reference], axis=1).astype(np.int16)
+    x = np.empty((*rivals.shape, len(columns.sources)), dtype)
+
+    def fill(some: slice) -> None:
+        own = columns.at(rows[some])
+        people, turns = np.indices(own.shape[:2])[:, :, None]
+        own = own[people, turns, order[some]]
+        x[some] = (own[:, :-1] - own[:, -1:]) * present[some, ..., None]
+
+    runtime.fill_in_slices(fill, len(x), x[0].size)
+    bought = design.purchases[rows] & real[..., None]
+    traits = design.traits[members].astype(dtype)
+    found = Gaps(x, present, counted[rows] & real, order, bought, traits)  # type: ignore[arg-type]
+    if (waits := design.waits) is not None:
+        found = found._replace(waits=waits[rows].astype(dtype))  # type: ignore[arg-type]
+    if owned is None:
+        return found
+    sources = columns.values[rows[:, None], order, : owned.table.shape[1]]
+    return found._replace(sources=sources.astype(dtype))  # type: ignore[arg-type]

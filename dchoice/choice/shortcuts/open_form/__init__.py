@@ -1,0 +1,1 @@
+"""A small mixed logit whose specification stays on the host."""

@@ -1,0 +1,240 @@
+"""A probit whose people stand one after another in lanes of one length.
+
+One program then serves every panel length, with little padding. Where a person ends, the state
+starts afresh. Each occasion has its own copy of theta, so one gradient gives everyone's score.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from dchoice import runtime
+from dchoice.choice.likelihood.ghk import ProbitKernel, recursions
+from dchoice.choice.shortcuts.gaps import gaps_by_row
+from dchoice.choice.tastes.recipes import Recipe
+from dchoice.data.coding.design import Design
+from dchoice.estimation.likelihood import Evaluation, Likelihood, Theta, with_fewer_draws
+from dchoice.estimation.panel import (
+    Person,
+    evaluation_of,
+    replica_seeds,
+    terms_with_scores,
+    weighted_sums,
+)
+from dchoice.estimation.parameters import Parameters
+from dchoice.kernels import tilting
+from dchoice.kernels.draws import Codes
+from dchoice.kernels.ghk_paths import running_sums
+from dchoice.runtime.batches import (
+    PersonFunction,
+    gather_on_host,
+    map_traced,
+    narrowed,
+    on_device,
+    precompile,
+    steady_batch,
+    sum_on_host,
+)
+from dchoice.runtime.grouping import pack
+
+
+@final
+class PackedLikelihood(Likelihood):
+    """A lane's `extra` is (ends, weights). JAX can transform it, as suits an accelerator."""
+
+    kernel: ProbitKernel
+    lanes: Person
+    # Each occasion's position in the flattened lanes.
+    places: Int[Any, " occasions"]
+    lengths: Int[Any, " people"]
+    seed: int
+    start: Theta
+    scale: Theta
+    weights: Float[Any, " terms"]
+    parameters: Parameters = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        kernel: ProbitKernel,
+        design: Design,
+        seed: int,
+        start: Theta,
+        scale: Theta,
+        parameters: Parameters,
+    ) -> Self:
+        """The likelihood before any tilting."""
+        lane, offset, length = pack(design.lengths)
+        places = (lane * length + offset)[design.person] + design.turn
+        rows = np.full((lane.max() + 1, length), -1)
+        rows.flat[places] = np.arange(len(places))
+        real, owner = rows >= 0, design.person[rows]
+        ends = ~real | (design.turn[rows] == design.lengths[owner] - 1)
+        data = gaps_by_row(kernel.model, design)(rows, real, owner)
+        data = data._replace(extra=(ends, runtime.in_precision(design.weights[owner] * real)))
+        own = runtime.in_precision((start, scale, design.weights))
+        lanes = Person(data, None, kernel.blank_proposal(data))
+        lanes = jax.device_put(lanes) if runtime.plan().is_accelerator else lanes
+        return cls(kernel, lanes, places, design.lengths, seed, *own, parameters)._redraw(seed)  # type: ignore[call-arg, arg-type]
+
+    def __call__(self, theta: Theta) -> Float[Array, " terms"]:
+        return terms_with_scores((self, self._checked(theta)))
+
+    def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
+        if runtime.is_traced((self, theta)):
+            return _by_person(self._lanes(_running_terms_and_scores, theta), self._people)[1]
+        if runtime.plan().is_accelerator:
+            return jax.device_put(self._evaluated(theta).each())
+        found = self._lanes(_terms_and_scores, theta)
+        terms, scores = (each.reshape(-1, *each.shape[2:])[self.places] for each in found)
+        lasts = np.cumsum(self.lengths) - 1
+        scores = np.add.reduceat(scores, lasts - self.lengths + 1)
+        return terms[lasts] * self.weights, scores * self.weights[:, None]
+
+    def _terms_alone(self, theta: Theta) -> Float[Any, " terms"]:
+        if not runtime.is_traced((self, theta)):
+            return super()._terms_alone(theta)
+        lasts, weights = self._people
+        return self._lanes(_running_terms, theta).ravel()[lasts] * weights
+
+    def _evaluated(self, theta: Theta) -> Evaluation:
+        if not runtime.plan().is_accelerator:
+            return super()._evaluated(theta)
+        function, shared, (lanes,), (batch,), _ = self._task(_running_terms_and_scores, theta)
+        found = on_device(function, shared, lanes, batch, _by_person, self._people)
+        return evaluation_of([found], slice(None))
+
+    def hessian(self, theta: Theta) -> Float[Any, "size size"]:
+        if runtime.is_traced((self, theta)):
+            return self._lanes(_curvature, theta).sum(axis=0)
+        return jax.device_put(sum_on_host(*self._task(_curvature, theta)).astype(self.start.dtype))
+
+    @property
+    def integration(self) -> str:
+        return "simulation"
+
+    @property
+    def _is_adaptive(self) -> bool:
+        return self.kernel.tilted
+
+    def adapt(self, theta: Theta) -> Self:
+        if not self._is_adaptive:
+            return self
+        proposal = self._lanes(_proposal, theta)
+        return dataclasses.replace(self, lanes=self.lanes._replace(proposal=proposal))
+
+    def _with_fewer_draws(self) -> Self:
+        draws = jax.device_put(with_fewer_draws(self.lanes.draws))
+        return dataclasses.replace(self, lanes=self.lanes._replace(draws=draws))
+
+    def _replicas(self) -> Iterator[Self]:
+        return map(self._redraw, replica_seeds(self.seed))
+
+    def _redraw(self, seed: int) -> Self:
+        (lanes, rivals, length), kernel = self.lanes.data.present.shape, self.kernel
+        firsts, whole = np.cumsum(self.lengths) - self.lengths, kernel.recipe(length)
+        if runtime.plan().is_accelerator and kernel.sequence == "sobol" and length * rivals < 2**14:
+            # Each place in a lane has its own person's randomisation of its own turn's points.
+            points, keys = whole.codes(np.arange(len(firsts)), seed)
+            owners, turns = np.zeros((2, lanes * length), np.int32)
+            owners[self.places] = np.arange(len(firsts)).repeat(self.lengths)
+            turns[self.places] = np.arange(len(self.places)) - firsts[owners[self.places]]
+            keys = keys.reshape(-1, length, rivals)[owners, turns].reshape(lanes, -1)
+            draws = runtime.compiled(_in_lanes, False, "recipe")(whole, points, keys, turns)
+            return dataclasses.replace(self, lanes=self.lanes._replace(draws=draws))
+        draws = np.full((lanes * length, rivals, kernel.draws), 0.5, np.float32)
+        for own in np.unique(self.lengths):
+            who = np.flatnonzero(self.lengths == own)
+            places = self.places[firsts[who, None] + np.arange(own)]
+            draws[places] = kernel.recipe(own).on_host(who, seed)
+        shaped = jax.device_put(draws.reshape(lanes, length, rivals, -1))
+        return dataclasses.replace(self, lanes=self.lanes._replace(draws=shaped))
+
+    def _precompile(self, hessian: bool) -> None:
+        for function in (_terms_and_scores, _curvature)[
+            runtime.plan().is_accelerator : 1 + hessian
+        ]:
+            precompile(*self._task(function, self.start), summed=function is _curvature)
+
+    @property
+    def _people(self) -> tuple[Int[Any, " people"], Float[Any, " people"]]:
+        """Each person's last position in the flattened lanes, and their weight."""
+        return self.places[self.lengths.cumsum() - 1], self.weights
+
+    def _lanes(self, function: PersonFunction, theta: Theta) -> PyTree:
+        """Every lane's result, which stays on an accelerator."""
+        _, shared, (lanes,), (batch,), _ = task = self._task(function, theta)
+        if runtime.is_traced((self, theta)):
+            return map_traced(function, shared, lanes, batch)
+        if runtime.plan().is_accelerator:
+            return on_device(function, shared, lanes, batch)
+        return gather_on_host(*task)[0]
+
+    def _task(self, function: PersonFunction, theta: Theta) -> tuple:
+        """The arguments of `map_on_host`."""
+        lanes, rivals, length = self.lanes.data.present.shape
+        kernel = dataclasses.replace(self.kernel, draws=self.lanes.draws.shape[-1])
+        each = kernel.cost(rivals + 1).footprint(length)
+        if function is _curvature and not runtime.plan().is_accelerator:
+            each = max(each, 3 * rivals * len(theta) * self.kernel.draws)
+        group = self.lanes
+        if function is _proposal:
+            # It needs no draws, so one program serves any number of them.
+            group, each = group._replace(draws=None), self.kernel.cost(rivals + 1).footprint(length)
+        shared, batch = (self.kernel, self._checked(theta)), steady_batch(lanes, each, None, 1)
+        if function is _curvature:
+            batch = narrowed(batch, kernel.cost(rivals + 1).widening(len(theta), length))
+        return function, shared, [group], [batch], False
+
+
+def _in_lanes(recipe: Recipe, points: Array, keys: Array, turns: Array) -> Array:
+    own = points.reshape(*recipe.shape, -1)[turns].reshape(*keys.shape, -1)
+    return recipe.on_device(Codes(own, keys))
+
+
+def _by_person(found: tuple[Array, Array], people: tuple[Array, Array]) -> tuple:
+    lasts, weights = people
+    terms, scores = (each.reshape(-1, *each.shape[2:])[lasts] for each in found)
+    return weighted_sums((terms, scores), weights)
+
+
+def _running_terms(shared: tuple[ProbitKernel, Array], lane: Person) -> Float[Array, " occasions"]:
+    (kernel, theta), ends = shared, lane.data.extra[0]
+    return kernel.log_probs(kernel.steps(theta, lane, ends), lane, ends)
+
+
+def _terms_and_scores(shared: tuple[ProbitKernel, Theta], lane: Person) -> tuple[Array, Array]:
+    """The terms so far, and each occasion's part of its person's score."""
+    (kernel, theta), ends = shared, lane.data.extra[0]
+
+    def total(thetas: Float[Array, "occasions size"]) -> tuple[Array, Array]:
+        terms = _running_terms((kernel, thetas), lane)
+        return ends.astype(theta.dtype) @ terms, terms
+
+    return jax.grad(total, has_aux=True)(jnp.broadcast_to(theta, (len(ends), len(theta))))[::-1]
+
+
+def _running_terms_and_scores(
+    shared: tuple[ProbitKernel, Theta], lane: Person
+) -> tuple[Array, Array]:
+    # A product sums each person's parts in a fixed order, which a GPU's scatter would not.
+    terms, parts = _terms_and_scores(shared, lane)
+    return terms, running_sums(parts, lane.data.extra[0])
+
+
+def _curvature(shared: tuple[ProbitKernel, Theta], lane: Person) -> Float[Array, "size size"]:
+    (kernel, theta), (ends, weights) = shared, lane.data.extra
+    steps_at = functools.partial(kernel.steps, person=lane, ends=ends, tilted=True)
+    return kernel.curvature(steps_at, theta, lane, ends, weights)
+
+
+def _proposal(shared: tuple[ProbitKernel, Theta], lane: Person) -> tilting.Approximations:
+    chain = shared[0].chain(shared[1], lane.data, lane.data.extra[0])
+    return recursions().fit_approximations(chain, lane.proposal)

@@ -1,0 +1,219 @@
+"""Draw whole sequences of choices from a composition."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from scipy import special
+
+from dchoice import runtime
+from dchoice.choice.composition import ByMemory, Composition
+from dchoice.choice.part import ChoiceSets, Coefficients, Theta, Utilities
+from dchoice.choice.rules.extreme_value import ExtremeValue
+from dchoice.choice.tastes.classes import Classes
+from dchoice.choice.terms.base import widened
+from dchoice.data.coding.design import Design
+from dchoice.kernels.draws import simulation_rng
+from dchoice.runtime.passes import Pass
+from dchoice.runtime.progress import waiting
+
+Choices = Int[np.ndarray, "scenarios occasions paths"]
+
+
+def choose(
+    model: Composition,
+    theta: Theta,
+    sets: ChoiceSets,
+    weights: Coefficients,
+    starts: ByMemory,
+    news: ByMemory,
+    shocks: Utilities,
+    inside: Bool[Array, " alternatives"],
+) -> Int[Array, "occasions paths"]:
+    """One person's choices in turn on many paths, each moving the states that the next meets."""
+
+    def step(states: ByMemory, occasion: tuple) -> tuple[ByMemory, Array]:
+        formula, x, available, given, new, shock = occasion
+        one, before, now = jax.tree.map(lambda each: each[None], (available, states, new))
+        utility = model.utilities(
+            theta, sets._replace(x=x[None], available=one), weights, before, now, formula[None]
+        )
+        values = model.rule.linked(theta, utility, one)[0] + shock
+        best = jnp.argmax(jnp.where(available[:, None], values, -jnp.inf), axis=0)
+        choices = jnp.where(given >= 0, given, best)
+        bought = (np.arange(len(available))[:, None] == choices) & inside[:, None]
+        triples = zip(model.memory, states, new, strict=True)
+        return tuple(
+            each.advance(theta, state, bought, own) for each, state, own in triples
+        ), choices
+
+    occasions = model.utility(sets.x, weights), sets.x, sets.available, sets.given, news, shocks
+    return jax.lax.scan(step, widened(starts, shocks.shape[-1]), occasions)[1]
+
+
+class Simulator:
+    """Choices on designs that differ only in x, with the same random numbers for all of them.
+
+    The choices that the model conditions on are kept. It will be called so many `times`. With
+    `answers` there is one design and one path, and the first axis has each alternative's answer.
+    """
+
+    def __init__(
+        self,
+        model: Composition,
+        designs: Sequence[Design],
+        paths: int,
+        times: int = 1,
+        answers: bool = False,
+    ) -> None:
+        self._design = design = designs[0]
+        self._answer = answer = model.answer if answers else None
+        first = len(designs) if answer is None else len(design.alternatives)
+        self._shape = first, len(design.chosen), paths
+        asked = None if answer is None else answer.taken(design, answer.asked(design))
+
+        def person(who: Int[np.ndarray, " people"]) -> tuple:
+            rows = design.rows_of(who)[0]
+            x = np.stack([each.columns.at(rows) for each in designs], axis=1)
+            own = None if asked is None else runtime.in_precision(asked[rows])
+            return self._model.choice_sets(design, who)._replace(x=x, answers=own), who
+
+        with runtime.precision():
+            self._model = model.for_any_path(design)
+            work = len(design.inside) * paths * (1 + len(designs))
+            work *= 1 + sum(each.work for each in model.memory)
+            self._pass = Pass(design.lengths, work, person, 4 * times, design.width * len(designs))
+
+    def __call__(self, theta: Theta, seed: int) -> Choices:
+        """The choices at these parameters."""
+        classes, design = self._model.classes, self._design
+        if classes is None:
+            return self._of_class(theta, seed)
+        drawn = _classes_drawn(classes, theta, design, seed, self._shape[-1])
+        total: Any = 0
+        for place, own in enumerate(classes.thetas(theta)):
+            total = total + self._of_class(own, seed) * (drawn[design.person] == place)
+        return total
+
+    def _of_class(self, theta: Theta, seed: int) -> Choices:
+        design, choices = (
+            self._design,
+            np.empty(self._shape, np.int16 if self._answer is None else np.int32),
+        )
+        task = _Task(self._model, theta, design.inside, np.uint32(seed), self._shape[-1])
+        with runtime.precision(), waiting("Simulating", len(design.lengths)) as advance:
+            for who, each in self._pass(_simulate, task):
+                advance(len(who))
+                rows, real = design.rows_of(who)
+                choices[:, rows[real]] = each.swapaxes(0, 1)[:, :, : rows.shape[1]][:, real]
+        return choices
+
+
+def _classes_drawn(
+    classes: Classes, theta: Theta, design: Design, seed: int, paths: int
+) -> Int[np.ndarray, "people paths"]:
+    shares = special.softmax(classes.log_odds(theta, design.traits), axis=1)
+    uniform = simulation_rng(seed).random((len(shares), paths))
+    return (uniform[..., None] > shares.cumsum(axis=1)[:, None, :-1]).sum(axis=-1)
+
+
+@final
+class PendingDraws(eqx.Module):
+    """Some people's choices as `Simulator` draws them, left for another program to draw."""
+
+    task: "_Task"
+    thetas: Float[Any, "people size"]
+    sets: ChoiceSets
+    members: Int[Any, " people"]
+
+    @classmethod
+    def of(
+        cls, model: Composition, design: Design, theta: Theta, seed: int, members: np.ndarray
+    ) -> Self:
+        """For these people, on one path."""
+        thetas = np.tile(theta, (len(members), 1))
+        if (classes := model.classes) is not None:
+            drawn = _classes_drawn(classes, theta, design, seed, 1)
+            thetas = classes.thetas(theta)[drawn[members, 0]]
+        model = model.for_any_path(design)
+        task = _Task(model, None, design.inside, np.uint32(seed), 1)
+        own = task, thetas, model.choice_sets(design, members), members.astype(np.int32)
+        return runtime.in_precision(cls(*own))
+
+    def choices(self) -> Int[Array, "people occasions"]:
+        """Draw them."""
+
+        def of_person(theta: Theta, sets: ChoiceSets, who: Array) -> Array:
+            task = dataclasses.replace(self.task, theta=theta)
+            return _simulate(task, (sets._replace(x=sets.x[None]), who))[0, :, 0]
+
+        return jax.vmap(of_person)(self.thetas, self.sets, self.members).astype(np.int32)
+
+
+class _Task(eqx.Module):
+    model: Composition
+    theta: Any
+    inside: Any
+    seed: Any
+    paths: int = eqx.field(static=True)
+
+
+def _simulate(task: _Task, person: tuple) -> Int[Array, "scenarios occasions paths"]:
+    """A seed's streams are part of the interface: a sweep's store resumes on them."""
+    (sets, who), model, theta, paths = person, task.model, task.theta, task.paths
+    key = jax.random.fold_in(jax.random.key(task.seed), who)
+    occasions, count = sets.available.shape
+
+    def stream(number: int) -> PRNGKeyArray:
+        return jax.random.fold_in(key, number)
+
+    rule = model.rule.timed(sets.waits)
+    z = rule.normals(theta, stream(rule.taste_stream), (model.tastes.normal.latent, paths))
+    moved = {rule.taste_stream: 4} if len(z) else {}
+    normals = [jnp.zeros((occasions, 0, paths), theta.dtype)] + [
+        rule.normals(
+            theta, stream(moved.get(each.stream, each.stream)), (occasions, each.normals, paths)
+        )
+        for each in model.memory
+        if each.normals
+    ]
+    weights = model.weights(theta, sets, z)
+    starts, log_law = model.starts(theta, weights, sets)
+    if log_law is not None:
+        first = jax.random.categorical(stream(2), log_law, axis=0, shape=(paths,))
+        starts = jax.tree.map(lambda each: each[:, first] if each.shape[1] > 1 else each, starts)
+    shocks = rule.shocks(theta, key, (occasions, count, paths))[0]
+
+    def scenario(x: Array) -> Array:
+        own = sets._replace(x=x)
+        news = model.news(theta, own, jnp.concatenate(normals, axis=1))
+        choices = choose(model, theta, own, weights, starts, news, shocks, task.inside)
+        if model.answer is None or sets.answers is None:
+            return choices.astype(jnp.int16)
+        bought = (choices[:, None] == np.arange(count)[:, None]) & task.inside[:, None]
+        states = model.states(theta, starts, bought, news)
+        utility = model.utilities(theta, own, weights, states, news)
+        assert isinstance(rule, ExtremeValue)
+        given = utility, sets.available, sets.answers, choices[:, 0], stream(3)
+        return model.answer.draw(theta, rule, *given).T[..., None]
+
+    return jax.vmap(scenario)(sets.x) if sets.answers is None else scenario(sets.x[0])
+
+
+def simulate_over(
+    model: Composition, designs: Sequence[Design], thetas: Theta, paths: int, seed: int
+) -> Choices:
+    """So many paths in all, shared among the rows of `thetas`."""
+    thetas = thetas[:paths]
+    simulator = Simulator(model, designs, -(-paths // len(thetas)), len(thetas))
+    found = []
+    with waiting("Simulating", len(thetas)) as advance:
+        for turn, theta in enumerate(thetas):
+            found.append(simulator(theta, (seed + turn) % 2**32))
+            advance(1)
+    return np.stack(found, axis=-1).reshape(*found[0].shape[:2], -1)[..., :paths]

@@ -1,0 +1,93 @@
+"""The coefficients of utility: their labels, and their means for a person with given traits."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from dchoice.data.coding.design import EVERY, MEMBERSHIP, Coding
+from dchoice.data.formula.terms import matching
+from dchoice.errors import DchoiceError, unknown
+
+
+@dataclasses.dataclass(frozen=True)
+class Means:
+    """The leading part of every choice model's theta: a mean for each column, then the shifts."""
+
+    columns: int
+    # For each shift, the column whose mean it moves and the person trait that moves it.
+    shifts: tuple[tuple[int, int], ...]
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.columns + len(self.shifts)
+
+    @property
+    def owners(self) -> list[int]:
+        """The column that each parameter belongs to."""
+        return [*range(self.columns), *(column for column, _ in self.shifts)]
+
+    def location(self, theta: Any, traits: Float[Any, " traits"]) -> Float[Array, " columns"]:
+        """One person's mean coefficients. NumPy arrays work too."""
+        if not self.shifts:
+            return theta[: self.columns]
+        targets, sources = np.array(self.shifts).T
+        moves = theta[self.columns : self.size] * traits[sources]
+        return theta[: self.columns] + moves @ np.eye(self.columns, dtype=theta.dtype)[targets]
+
+
+@dataclasses.dataclass(frozen=True)
+class CoefficientNames:
+    """The names of the coefficients, kept apart from `Means` so that they force no compilation."""
+
+    labels: list[str]
+    families: list[str]
+    shift_labels: list[str]
+    means: Means
+    # How many of them the formula has; memory's follow.
+    in_formula: int
+
+    @classmethod
+    def of(cls, coding: Coding, extra: Sequence[str] = ()) -> Self:
+        """The coefficients of a coded formula, and then the `extra` ones."""
+        labels = [*coding.labels, *extra]
+        families = [*coding.families, *(label.partition("[")[0] for label in extra)]
+        if not labels:
+            raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
+        shifts, shift_labels, first = [], [], 0
+        for target, memory in coding.shifts.items():
+            special = {EVERY: range(len(labels)), MEMBERSHIP: range(0)}
+            named = (
+                special[target]
+                if target in special
+                else columns_named(target, labels, families, "shifts")
+            )
+            for column in named:
+                shifts += [(column, first + k) for k in range(len(memory["names"]))]
+                shift_labels += [f"{labels[column]}:{name}" for name in memory["names"]]
+            first += len(memory["names"])
+        means = Means(len(labels), tuple(shifts))
+        return cls(labels, families, shift_labels, means, len(coding.labels))
+
+    def matching(self, name: str, argument: str) -> list[int]:
+        """The columns that a name stands for: one label, or a family such as "asc"."""
+        return columns_named(name, self.labels, self.families, argument)
+
+    def assign(self, wanted: Mapping[str, str], argument: str) -> list[str]:
+        """Each column's entry of `wanted`, or ""; a single label overrides its family."""
+        result = [""] * len(self.labels)
+        for name in sorted(wanted, key=lambda name: -len(self.matching(name, argument))):
+            for column in self.matching(name, argument):
+                result[column] = wanted[name]
+        return result
+
+
+def columns_named(name: str, labels: list[str], families: list[str], argument: str) -> list[int]:
+    """The columns that a name in `argument` stands for; there must be some."""
+    found = matching(name, labels, families)
+    if not found:
+        raise unknown(f"coefficient in `{argument}`:", name, dict.fromkeys(families + labels))
+    return found

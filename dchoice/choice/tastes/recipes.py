@@ -1,0 +1,135 @@
+"""How a kernel's draws are made, on the host or on the device."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+from scipy import special
+
+from dchoice import runtime
+from dchoice.errors import DchoiceError
+from dchoice.kernels import draws as sequences
+from dchoice.runtime.batches import batch_size, on_device
+
+MOST_STORED_DRAWS = 4e9
+Members = Int[np.ndarray, " people"]
+
+
+class Nodes(NamedTuple):
+    """Points for a standard normal vector; without `log_weights` they weigh the same."""
+
+    z: Float[Any, "*people latent draws"]
+    log_weights: Float[Any, "*people draws"] | None
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """So many draws a person of an array of variables.
+
+    They are stored as float32, which halves a large fit's memory: any fixed points will do, so
+    rounding them is no error in the arithmetic that follows.
+
+    Attributes:
+        kind: "uniform" or "normal" for an array; "plain" or "heavy-tailed" for `Nodes`.
+    """
+
+    kind: str
+    sequence: str
+    shape: tuple[int, ...]
+    draws: int
+
+    def drawn(self, members: Members, seed: int) -> PyTree:
+        """These people's draws, made wherever the plan has it."""
+        if not runtime.plan().is_accelerator:
+            return self.on_host(members, seed)
+        points, keys = self.codes(members, seed)
+        # Pseudo-random draws have no points in common.
+        common, people = (None, (points, keys)) if points.ndim == 3 else (points, (None, keys))
+        batch = batch_size(len(members), self._dimensions * self.draws // 4)
+        return on_device(_of_person, (self, common), people, batch)
+
+    def codes(self, members: Members, seed: int) -> sequences.Codes:
+        """The argument of `on_device`."""
+        check_stored_draws(len(members) * self._dimensions * self.draws)
+        return sequences.codes(self._sequence, seed, members, self._dimensions, self.draws)
+
+    def on_device(self, codes: sequences.Codes) -> PyTree:
+        """The draws of `on_host`, to rounding."""
+        cells = sequences.cells(self._sequence, codes).reshape(-1, *self.shape, self.draws)
+        if self.kind == "uniform":
+            return sequences.interval(cells, np.float32)
+        z, log_weights = sequences.normal_quantiles(cells), None
+        if self.kind == "heavy-tailed":
+            z, log_weights = widen_tails(z.astype(runtime.working_dtype()))
+        return z if self.kind == "normal" else Nodes(z.astype(np.float32), log_weights)
+
+    def on_host(self, members: Members, seed: int) -> PyTree:
+        """These people's draws, in NumPy."""
+        own, is_heavy = (self._dimensions, self.draws), self.kind == "heavy-tailed"
+        check_stored_draws(len(members) * math.prod(own))
+        z = np.empty((len(members), *own), np.float32)
+        log_weights = np.empty((len(members), self.draws * is_heavy), runtime.working_dtype())
+
+        def fill(rows: slice) -> None:
+            uniform = sequences.uniforms(self._sequence, seed, members[rows], *own)
+            if self.kind == "uniform":
+                z[rows] = np.minimum(uniform, 1 - np.finfo(np.float32).epsneg)
+            elif is_heavy:
+                z[rows], log_weights[rows] = widen_tails(special.ndtri(uniform))
+            else:
+                z[rows] = special.ndtri(uniform)
+
+        runtime.fill_in_slices(fill, len(members), math.prod(own))
+        shaped = z.reshape(len(members), *self.shape, self.draws)
+        if self.kind in ("uniform", "normal"):
+            return shaped
+        return Nodes(shaped, log_weights if is_heavy else None)
+
+    @property
+    def _dimensions(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def _sequence(self) -> str:
+        return self.sequence if self._dimensions <= sequences.MOST_SOBOL_DIMENSIONS else "random"
+
+
+def _of_person(shared: tuple[Recipe, Any], person: tuple) -> PyTree:
+    (recipe, common), (points, keys) = shared, person
+    codes = sequences.Codes(points if common is None else common, keys[None])
+    return jax.tree.map(lambda leaf: leaf[0], recipe.on_device(codes))
+
+
+def check_stored_draws(count: int) -> None:
+    """Refuse more draws than memory could hold."""
+    if count > MOST_STORED_DRAWS:
+        raise DchoiceError(
+            f"These settings need {count:,} stored draws, above the limit of "
+            f"{MOST_STORED_DRAWS:,.0f}. Lower `draws`."
+        )
+
+
+def widen_tails(
+    normal: Float[Any, "people latent draws"],
+) -> tuple[Float[Any, "people latent draws"], Float[Any, "people draws"]]:
+    """Stretch normal draws into wider ones with heavy tails, and weight them back.
+
+    The curvature at the mode understates the long side of a skewed posterior, such as that of a
+    person who always buys one brand. Under z = a g + b g^3 the proposal's tails outlast the
+    prior's, so the weights are bounded however skewed the posterior is. The stretch eases in
+    many dimensions, where its cost compounds. The weights sum to one, which makes the rule
+    exact for a Gaussian posterior, and so for a standard deviation of zero.
+    """
+    xp = normal.__array_namespace__()
+    ease = min(1.0, math.sqrt(6 / normal.shape[1]))
+    linear = 1 + 0.15 * ease
+    cubic = 0.06 * ease
+    squared = normal * normal
+    z = normal * (linear + cubic * squared)
+    log_weights = 0.5 * (squared - z * z).sum(axis=1)
+    log_weights += xp.log((linear + 3 * cubic * squared).prod(axis=1))
+    return z, (special if xp is np else jax.nn).log_softmax(log_weights, axis=-1)

@@ -1,0 +1,1 @@
+"""The mechanisms that add to utility, each of which is a `Term`."""

@@ -1,0 +1,1 @@
+"""State dependence, and its initial conditions."""

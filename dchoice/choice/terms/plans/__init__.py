@@ -1,0 +1,1 @@
+"""Utility that changes with use, and plans that foresee it."""

@@ -1,0 +1,1 @@
+"""What an alternative is worth before any term: a formula, or a text."""

@@ -1,0 +1,105 @@
+"""Utility that is a nonlinear expression of its coefficients, beside any constants."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from dchoice.choice.part import Coefficients, Description, Utilities
+from dchoice.choice.utility.base import BaseUtility
+from dchoice.choice.utility.text import Utility, reading
+from dchoice.choice.utility.trees import Tree, evaluate, places
+from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.design import Coding, Design
+from dchoice.errors import DchoiceError
+from dchoice.io.spelling import find
+
+
+@final
+class Nonlinear(BaseUtility):
+    """After the constants' `columns` come the text's parameters, and in x its leaves.
+
+    Attributes:
+        trees: One for all the alternatives, or one for each.
+        is_random: For each parameter. Any other is taken at one point, and so is all that follows
+            from it alone.
+        guesses: The parameters' names and first values.
+    """
+
+    columns: int = eqx.field(static=True)
+    trees: tuple[Tree, ...] = eqx.field(static=True)
+    is_random: tuple[bool, ...] = eqx.field(static=True)
+    guesses: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    money: None = eqx.field(static=True, default=None, kw_only=True)
+
+    @classmethod
+    def of(cls, utility: Utility, coding: Coding, random: Sequence[int]) -> Self:
+        """That of a text, among whose model's coefficients these are `random`."""
+        by_owner, count = reading(utility).trees, len(coding.labels)
+        trees = [*by_owner.values()]
+        if None not in by_owner:
+            own = {find(label, coding.alternatives): tree for label, tree in by_owner.items()}
+            trees = [own.get(label, ("number", 0.0)) for label in coding.alternatives]
+        is_random = tuple(count + k in random for k in range(len(utility.start)))
+        about = Description(lacks="" if None in by_owner else "utility")
+        return cls(count, tuple(trees), is_random, tuple(utility.start.items()), about=about)
+
+    @property
+    def span(self) -> slice:
+        """Where its parameters stand among the coefficients."""
+        return slice(self.columns, self.columns + len(self.guesses))
+
+    def __call__(
+        self, x: Float[Array, "occasions alternatives columns"], weights: Coefficients
+    ) -> Utilities:
+        pairs = zip(weights[self.span], self.is_random, strict=True)
+        curved = self.curved(x, [row if is_random else row[:1] for row, is_random in pairs])
+        return curved + x[..., : self.columns] @ weights[: self.columns]
+
+    def curved(self, x: Float[Any, "occasions alternatives columns"], parameters: Any) -> Utilities:
+        """The text's value. NumPy arrays work too."""
+        xp, leaves, found = x.__array_namespace__(), x[..., self.columns :], []
+        for place, tree in enumerate(self.trees):
+            own = leaves if len(self.trees) == 1 else leaves[:, place : place + 1]
+            active = own[..., :1] != 0
+            with np.errstate(all="ignore"):
+                value = evaluate(("free", tree), parameters, own, active)
+            found.append(xp.where(active, value, 0).astype(x.dtype))
+        return xp.concat(xp.broadcast_arrays(*found), axis=1)
+
+    def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
+        moved = set((np.flatnonzero(columns) - self.columns).tolist())
+        return sorted({self.columns + k for tree in self.trees for k in _near(tree, moved)})
+
+    def extended(self, kin: Sequence[int | None]) -> Self:
+        if len(self.trees) == 1:
+            return self
+        if None in kin:
+            return super().extended(kin)
+        more = (self.trees[k] for k in kin if k is not None)
+        return dataclasses.replace(self, trees=(*self.trees, *more))
+
+    def check_values(self, design: Design, grid: Grid, given: Mapping[str, float]) -> None:
+        pairs = zip(self.guesses, self.is_random, strict=True)
+        first = {k: v if is_random else float(given.get(k, v)) for (k, v), is_random in pairs}
+        # Any constants' columns are passed over, and need not be written out.
+        x = design.columns.only(slice(self.columns, None)).dense
+        values = dataclasses.replace(self, columns=0).curved(x, np.array([*first.values()]))
+        if not np.isfinite(values).all():
+            occasion, place, _ = np.argwhere(~np.isfinite(values))[0]
+            raise DchoiceError(
+                f"The utility is not a finite number for {grid.occasions.where(occasion)}, "
+                f"alternative {design.alternatives[place]!r}, at the values "
+                f"{first}. Check for a division by zero, the log of a value that is "
+                "not positive, or a power of a negative one. boxcox(x, k) has its limit at k = 0."
+            )
+
+
+def _near(tree: Tree, columns: set[int]) -> set[int]:
+    """The parameters of each term of a sum that has any of these columns."""
+    if tree[0] in ("Add", "Sub"):
+        return _near(tree[1], columns) | _near(tree[2], columns)
+    return places(tree, "parameter") if places(tree, "column") & columns else set()

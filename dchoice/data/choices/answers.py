@@ -1,0 +1,208 @@
+"""Answers that say more than one choice: ranks, the best and the worst, and counts."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.layouts import positions
+from dchoice.errors import DchoiceError, check_option, listing
+from dchoice.io import values
+from dchoice.io.columns import codes_of, owner_of
+from dchoice.io.spelling import find, fold
+
+PAIRS = ("best-worst", "maxdiff")
+RESPONSES = ("choice", "ranks", *PAIRS, "counts")
+Answers = Int[np.ndarray, "occasions alternatives"]
+Cells = Bool[np.ndarray, "occasions alternatives"]
+
+
+class Asked(NamedTuple):
+    """A response, the column of a single or first choice, and the columns of any other answers."""
+
+    response: str
+    first: str | None
+    rest: list[str]
+
+    @classmethod
+    def of(cls, choice: str | Sequence[str] | None, response: str, worst: str | None) -> "Asked":
+        """What a constructor's arguments ask for."""
+        check_option("`response`", response, RESPONSES)
+        if worst is not None and response not in ("choice", *PAIRS):
+            raise DchoiceError(f"`worst` does not go with response={response!r}. Leave it out.")
+        if isinstance(choice, list | tuple):
+            if response not in ("choice", "ranks") or worst is not None or not choice:
+                raise DchoiceError("A list of columns names the first, second, ... ranked labels.")
+            return cls("ranks", choice[0], list(choice[1:]))
+        name: Any = choice
+        if worst is None and response not in PAIRS:
+            is_table = response != "choice" and choice is not None
+            return cls(response, None, [name]) if is_table else cls(response, name, [])
+        if (choice is None) != (worst is None):
+            raise DchoiceError("Name the column of the best as `choice`, and the other as `worst`.")
+        return cls(
+            "best-worst" if response == "choice" else response, name, [worst] if worst else []
+        )
+
+    @property
+    def labelled(self) -> list[str]:
+        """The columns that hold labels or flags."""
+        return [] if self.first is None else [self.first, *self.rest]
+
+
+def with_answers(grid: Grid, asked: Asked, codes: Any = None, blanks: Any = None) -> Grid:
+    """Move the answers out of a grid's columns. `codes` maps to labels; `blanks` are no answer."""
+    response, first, rest = asked
+    grid = dataclasses.replace(grid, response=response)
+    if response == "choice" or (first is None and not rest):
+        return grid
+    blanks = list(blanks) if isinstance(blanks, list | tuple | set) else [blanks]
+    if first is None:
+        answers = _table(grid, rest[0], response, blanks)
+    else:
+        answers = 1 * _one_hot(grid, grid.choices())
+        for stage, name in enumerate(rest, start=2):
+            marked = _marked(grid, name, codes, blanks)
+            _refuse(grid, marked & (answers > 0), name, "repeats an earlier answer", "Blank it")
+            answers = answers + stage * marked
+    name = rest[-1] if rest else str(first)
+    _refuse(
+        grid,
+        (answers > 0) & ~grid.available,
+        name,
+        "answers",
+        "It is not on offer there: blank it, or correct its availability",
+    )
+    if response in PAIRS:
+        _check_worst(grid, answers == 2, name)
+    elif response == "ranks":
+        _check_ranks(grid, answers, name)
+    used = set(map(fold, rest)) | {fold(h) for h, (k, _) in grid.sources.items() if find(k, rest)}
+    columns, hidden = (
+        {k: own for k, own in each.items() if fold(owner_of(k)) not in used}
+        for each in (grid.columns, grid.hidden)
+    )
+    return answered(dataclasses.replace(grid, columns=columns, hidden=hidden), answers)
+
+
+def answered(grid: Grid, answers: Answers) -> Grid:
+    """The grid with these answers, and with the choice that they put first."""
+    firsts = answers + grid.available if grid.response == "counts" else answers == 1
+    return dataclasses.replace(grid, answers=answers, chosen=firsts.argmax(axis=1))
+
+
+def as_response(grid: Grid, response: str) -> Answers | None:
+    """A panel's answers for a fit of this response. Of another kind it takes the first choice."""
+    if grid.chosen is None:
+        return None if response == "choice" else np.zeros(grid.available.shape, int)
+    if grid.response == response:
+        return grid.answers
+    if grid.response in ("counts", "maxdiff"):
+        raise DchoiceError(
+            f"This panel holds {grid.response!r} answers, and the fit is of {response!r}. Build it "
+            "with the fit's `response`, or with choice=None."
+        )
+    return None if response == "choice" else 1 * _one_hot(grid, grid.chosen)
+
+
+def as_columns(grid: Grid) -> dict[str, np.ndarray]:
+    """The answers beyond `chosen` as a table would hold them, by occasion and alternative."""
+    if (answers := grid.answers) is None:
+        return {}
+    if grid.response in PAIRS:
+        return {"worst": 1 * (answers == 2)}
+    if grid.response == "counts":
+        return {"count": answers}
+    return {"rank": np.where(answers > 0, answers, np.nan)}
+
+
+def _one_hot(grid: Grid, places: Int[np.ndarray, " occasions"]) -> Cells:
+    return places[:, None] == np.arange(len(grid.alternatives))
+
+
+def _refuse(grid: Grid, faulty: Cells, name: str, fault: str, remedy: str) -> None:
+    if faulty.any():
+        raise DchoiceError(
+            f"Column {name!r} {fault} for {grid.where(int(faulty.argmax()))}. {remedy}."
+        )
+
+
+def _column(grid: Grid, name: str, blanks: list[Any]) -> pd.Series:
+    column = grid.at(name, np.arange(grid.available.size))
+    codes = [values.as_label(each) for each in blanks if each is not None]
+    return column.mask(positions(column, codes) >= 0) if codes else column
+
+
+def _table(grid: Grid, name: str, response: str, blanks: list[Any]) -> Answers:
+    """Ranks or counts, from a column with a value for each cell."""
+    if lacking := grid.lacking.get(find(name, grid.lacking)):
+        raise DchoiceError(f"The table has no column {listing(lacking.values())} of {response}.")
+    column = _column(grid, name, blanks)
+    known = np.flatnonzero(column.notna())
+    table: Float[np.ndarray, "occasions alternatives"] = np.full(grid.available.shape, np.nan)
+    table.flat[known] = values.numbers(column[known], name, lambda row: grid.where(known[row]))
+    table[~grid.available & (table == 0)] = np.nan
+    is_odd = (table % 1 > 0) | (table < (response == "ranks")) | (table >= 2**24)
+    if response == "counts":
+        _refuse(grid, is_odd, name, "is no count", "Counts are whole numbers from 0 to 16 million")
+        remedy = "Give every alternative on offer a count, an outside option too"
+        _refuse(grid, np.isnan(table) & grid.available, name, "is missing", remedy)
+        if not np.nansum(table):
+            raise DchoiceError(f"Every count in column {name!r} is zero.")
+        return np.nan_to_num(table).astype(int)
+    _refuse(grid, is_odd, name, "is no rank", "Ranks run 1, 2, ...; leave the unranked blank")
+    ranks = np.nan_to_num(table).astype(int)
+    if grid.outside is not None:
+        ranks[:, -1] += ~ranks.any(axis=1)
+    return ranks
+
+
+def _marked(grid: Grid, name: str, codes: Any, blanks: list[Any]) -> Cells:
+    """The cells that a column flags, or whose label it holds."""
+    column, labels = _column(grid, name, blanks), list(grid.alternatives)
+    header = find(name, grid.columns)
+    twin = [_column(grid, codes_of(header), blanks)] if codes_of(header) in grid.hidden else []
+    by_occasion = header in grid.columns and len(grid.columns[header]) == len(grid.occasions)
+    is_known, shape = column.notna().to_numpy(), grid.available.shape
+    for view in [] if by_occasion else [column, *twin]:
+        if not np.isnan(flags := values.read_flags(view))[is_known].any():
+            return (flags == 1).reshape(shape)
+    tries = [positions(view, labels) for view in (column, *twin)]
+    if isinstance(codes, Mapping):
+        places = np.append(positions(pd.Series(list(codes.values()), dtype=object), labels), -1)
+        known = [values.as_label(code) for code in codes]
+        tries = [places[positions(view, known)] for view in (column, *twin)] + tries
+    named = max(tries, key=lambda own: (own >= 0).sum()).reshape(shape)
+    if (odd := is_known & (named.ravel() < 0)).any():
+        raise DchoiceError(
+            f"Column {name!r} holds {str(column[odd.argmax()])!r} for "
+            f"{grid.occasions.where(int(odd.argmax()) // len(labels))}, which is no flag and none "
+            f"of the alternatives ({listing(labels)}). Correct it, or leave it blank."
+        )
+    marked = np.zeros(shape, bool)
+    marked[np.nonzero(named >= 0)[0], named[named >= 0]] = True
+    return marked
+
+
+def _check_worst(grid: Grid, worst: Cells, name: str) -> None:
+    _refuse(grid, worst & (worst.cumsum(axis=1) > 1), name, "marks a second worst", "Keep one")
+    remedy = "An outside option cannot be the worst; leave `outside` out to make it like any other"
+    _refuse(grid, worst & ~grid.inside, name, "marks the worst", remedy)
+    if not worst.any():
+        raise DchoiceError(f"Column {name!r} marks no worst alternative on any occasion.")
+
+
+def _check_ranks(grid: Grid, ranks: Answers, name: str) -> None:
+    ordered, depth = np.sort(ranks, axis=1)[:, ::-1], (ranks > 0).sum(axis=1, keepdims=True)
+    expected = np.maximum(depth - np.arange(ranks.shape[1]), 0)
+    if (faulty := (ordered != expected).any(axis=1) | (depth[:, 0] == 0)).any():
+        first = int(faulty.argmax())
+        raise DchoiceError(
+            f"Column {name!r} has the ranks {sorted(ranks[first][ranks[first] > 0].tolist())} for "
+            f"{grid.occasions.where(first)}. They must run 1, 2, ... with no tie and no gap: blank "
+            "those from the first tie or gap on, and drop an occasion that has no first."
+        )

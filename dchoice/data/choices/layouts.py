@@ -1,0 +1,238 @@
+"""Arrange a long table on a grid of occasions by alternatives; wide tables share some steps."""
+
+import dataclasses
+import itertools
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from dchoice.data.choices.grid import MOST_ALTERNATIVES, Grid
+from dchoice.data.choices.occasions import index_occasions
+from dchoice.errors import DchoiceError, listing, warn
+from dchoice.io import values
+from dchoice.io.columns import Table, codes_of, labels_of, owner_of, visible
+from dchoice.io.spelling import find, fold
+from dchoice.io.tables import as_labelled, column, flags_or_codes, with_one_spelling
+from dchoice.io.values import Label, as_label
+
+
+class Roles(NamedTuple):
+    """The columns that a constructor was given, and the outside option's label."""
+
+    choice: str | None
+    person: str | None
+    occasion: str | None
+    alternative: str | None
+    available: str | None
+    weight: str | None
+    outside: Label | None
+
+
+def arrange_long(table: Table, roles: Roles, dayfirst: bool | None) -> Grid:
+    """Arrange a table with a row for each alternative of each occasion."""
+    choice, person, occasion, alternative, available, *_ = roles
+    frame = as_labelled(table.frame, alternative)
+    column(frame, str(occasion), "occasion")
+    if alternative is not None and alternative in (person, occasion):
+        raise DchoiceError(
+            f"Column {alternative!r} is an identifier, so it cannot be the `alternative`."
+        )
+    occasions, position = index_occasions(frame, person, occasion, dayfirst)
+    frame = with_one_spelling(frame, alternative, (person, occasion))
+    labels, place, is_placed = _places(frame, roles, position)
+    labels, outside = with_outside(labels, roles.outside, alternative or str(occasion))
+    cell = position * len(labels) + positions(place, labels)
+    row_of = np.full(len(occasions) * len(labels), -1)
+    row_of[cell] = np.arange(len(frame))
+    grid = Grid(occasions, tuple(labels), outside, None, (row_of >= 0).reshape(-1, len(labels)), {})
+    if grid.available.sum() < len(frame):
+        raise DchoiceError(
+            f"There are duplicate rows for {grid.where(int(np.argmax(np.bincount(cell) > 1)))}. "
+            f"Drop them, or check that {occasion!r} tells a person's occasions apart."
+        )
+    offered = grid.available.copy()
+    if outside is not None:
+        offered[:, -1] = True
+    if available is not None:
+        flags = flags_or_codes(frame, available, "available")
+        offered.flat[cell] = values.flags(flags, available, lambda row: grid.where(cell[row]))
+    chosen = None
+    if choice is not None:
+        chosen = read_choices(grid, cell, _answers(frame, roles, is_placed), choice)
+    in_order = len(row_of) == len(frame) and bool((np.diff(cell) == 1).all())
+    dropped = (choice, None if is_placed else alternative)
+    arranged = {
+        name: frame[name].copy() if in_order else frame[name].reindex(row_of).reset_index(drop=True)
+        for name in frame.columns
+        if owner_of(name) not in dropped
+    }
+    columns = {name: arranged.pop(name) for name in visible(arranged)}
+    columns.setdefault(
+        "alternative" if is_placed else str(alternative), alternative_column(labels, len(occasions))
+    )
+    grid = dataclasses.replace(grid, chosen=chosen, available=offered, columns=columns)
+    warn_of_availability(grid, available)
+    return dataclasses.replace(grid, hidden=arranged, notes=table.notes, unlabelled=is_placed)
+
+
+def _places(
+    frame: pd.DataFrame, roles: Roles, position: Int[np.ndarray, " rows"]
+) -> tuple[list[Label], pd.Series, bool]:
+    """The alternatives and each row's; and whether those are only places within each occasion.
+
+    So they are if rows have no labels, or are sampled from more than a grid could hold.
+    """
+    order, is_outside = np.arange(len(frame)), np.zeros(len(frame), bool)
+    if (name := roles.alternative) is not None:
+        remedy = "Pass alternative=None if the rows have no labels."
+        order, labels = values.ranks(column(frame, name, "alternative", remedy), name)
+        if len(labels) <= MOST_ALTERNATIVES or np.bincount(position).max() > MOST_ALTERNATIVES:
+            return (
+                list(map(as_label, labels)),
+                pd.Series(pd.Categorical.from_codes(order, labels)),
+                False,
+            )
+        if (twice := pd.DataFrame({0: position, 1: order}).duplicated()).any():
+            raise DchoiceError(
+                f"There are duplicate rows for {name} {str(frame[name][twice.argmax()])!r}, as in "
+                f"{values.table_row(int(twice.argmax()))}. Drop them, or pass alternative=None."
+            )
+        is_outside = positions(frame[name], [k for k in [roles.outside] if k is not None]) == 0
+    place = pd.Series(order).mask(is_outside).groupby(position).rank().fillna(0).astype(int)
+    places: list[Label] = list(range(1, place.max() + 1))
+    return (
+        places,
+        place.astype(object).mask(is_outside, roles.outside) if is_outside.any() else place,
+        True,
+    )
+
+
+def _answers(frame: pd.DataFrame, roles: Roles, is_placed: bool) -> pd.Series:
+    """The column of choices, in flags or in the alternatives' own labels."""
+    choice, name = str(roles.choice), str(roles.alternative)
+    remedy = "Pass choice=None for data without choices."
+    answers = column(frame, choice, "choice", remedy)
+    if roles.alternative is None or not np.isnan(values.read_flags(answers)).any():
+        return flags_or_codes(frame, choice, "choice")
+    # Either column may have value labels that the other lacks.
+    ours, theirs = (
+        [frame[k] for k in (own, labels_of(own), codes_of(own)) if k in frame]
+        for own in (choice, name)
+    )
+    for own, other in itertools.product(
+        ours, theirs if is_placed or len(ours + theirs) > 2 else []
+    ):
+        codes, labels = pd.factorize(other)
+        named = positions(own, list(map(as_label, labels)))
+        if (named >= 0).all() and np.isnan(values.read_flags(own)).any():
+            return pd.Series(named == codes)
+    return flags_or_codes(frame, choice, "choice")
+
+
+def warn_of_availability(grid: Grid, named: str | None) -> None:
+    """Warn of columns that look as if they say what is on offer, besides any `named` one."""
+    suspects = []
+    for name in filter(looks_like_availability, grid.columns):
+        cells = np.flatnonzero(grid.inside)
+        ruled_out = cells[values.read_flags(grid.at(name, cells)) == 0]
+        occasion, alternative = np.divmod(ruled_out, len(grid.alternatives))
+        # What is often chosen where a column says no is not unavailable.
+        is_belied = grid.chosen is not None and len(grid.columns[name]) > len(grid.occasions)
+        if len(ruled_out) and not (
+            is_belied and (grid.choices(False)[occasion] == alternative).mean() > 0.02
+        ):
+            suspects.append(name)
+    if suspects:
+        remedy = (
+            f"name it: available={suspects[0]!r}" if named is None else f"merge it into {named!r}"
+        )
+        warn(
+            f"{listing(suspects)} looks like availability, but is not used as such, so those "
+            f"alternatives count as on offer. If it is, {remedy}."
+        )
+
+
+def looks_like_availability(name: str) -> bool:
+    """Whether a header has such a word in it."""
+    return bool(
+        re.search(
+            r"(?<![^\W\d_])(av|avl|avail|available|availability|offered)(?![^\W\d_])", fold(name)
+        )
+    )
+
+
+def read_choices(
+    grid: Grid, cells: Int[np.ndarray, " rows"], answers: pd.Series, choice: str
+) -> Int[np.ndarray, " occasions"]:
+    """The choices, from a column with a value for each of the given cells."""
+    count = len(grid.alternatives)
+    named = positions(answers, list(grid.alternatives))
+    if (named >= 0).all() and np.isnan(values.read_flags(answers)).any():
+        # The column repeats the label of the chosen alternative on each row of an occasion.
+        picked = np.unique(cells - cells % count + named)
+    else:
+        picked = cells[values.flags(answers, choice, lambda row: grid.where(cells[row]))]
+    return _one_choice_each(grid, picked, choice)
+
+
+def _one_choice_each(
+    grid: Grid, picked: Int[np.ndarray, " picks"], choice: str
+) -> Int[np.ndarray, " occasions"]:
+    occasion, alternative = np.divmod(picked, len(grid.alternatives))
+    counts = np.bincount(occasion, minlength=len(grid.occasions))
+    if (counts > 1).any():
+        first = int(np.argmax(counts > 1))
+        both = listing(grid.alternatives[each] for each in alternative[occasion == first])
+        raise DchoiceError(
+            f"Column {choice!r} marks more than one choice ({both}) for "
+            f"{grid.occasions.where(first)}. Keep one, or make each an occasion of its own."
+        )
+    if grid.outside is None and (counts == 0).any():
+        raise DchoiceError(
+            f"Column {choice!r} marks no choice for {grid.occasions.where(int(counts.argmin()))}. "
+            "Drop the occasion, or pass `outside=` if it means that nothing was bought."
+        )
+    chosen = np.full(len(grid.occasions), len(grid.alternatives) - 1)
+    chosen[occasion] = alternative
+    return chosen
+
+
+def with_outside(
+    labels: list[Label], outside: Label | None, source: str
+) -> tuple[list[Label], Label | None]:
+    """The checked labels with the outside option last, and that as they spell it."""
+    if outside is not None:
+        found = find(outside, labels)
+        outside = outside if found is None else found
+        labels = [*(label for label in labels if label != outside), outside]
+    if len({str(label) for label in labels}) < len(labels):
+        raise DchoiceError(f"{source!r} lists an alternative twice: {listing(labels)}.")
+    if len(labels) < 2:
+        raise DchoiceError(
+            f"A choice needs two alternatives or more, and {source!r} gives only "
+            f"{listing(labels) or 'none'}. Check that argument, or name an `outside` option."
+        )
+    if len(labels) > MOST_ALTERNATIVES:
+        raise DchoiceError(
+            f"{source!r} gives {len(labels):,} alternatives, above the limit of "
+            f"{MOST_ALTERNATIVES:,}. Is it an identifier? Name the column of alternatives."
+        )
+    values.warn_of_lookalikes(labels, source)
+    return labels, outside
+
+
+def positions(names: pd.Series, labels: list[Label]) -> Int[np.ndarray, " rows"]:
+    """Where each name stands among the labels, or -1."""
+    place = {spell(label): k for spell in (fold, str) for k, label in enumerate(labels)}
+    codes, distinct = pd.factorize(names)
+    spelled = (str(as_label(each)) for each in distinct)
+    return np.array([*(place.get(each, place.get(fold(each), -1)) for each in spelled), -1])[codes]
+
+
+def alternative_column(labels: list[Label], occasions: int) -> pd.Series:
+    """Each cell's label."""
+    codes = np.tile(np.arange(len(labels)), occasions)
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(labels)))

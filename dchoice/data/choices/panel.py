@@ -1,0 +1,327 @@
+"""`ChoicePanel`: people, their choice occasions, and what was on offer."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self, Unpack, final
+
+import numpy as np
+import pandas as pd
+
+from dchoice.data.choices.answers import Asked, as_columns, with_answers
+from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.layouts import Roles, arrange_long
+from dchoice.data.choices.scenarios import assigned
+from dchoice.data.choices.wide import Headers, arrange_wide
+from dchoice.data.description import describe_choices
+from dchoice.data.purchases.occasions import Log, arrange_purchases
+from dchoice.errors import DchoiceError, unknown
+from dchoice.io.columns import visible
+from dchoice.io.spelling import find
+from dchoice.io.tables import Reading, of_any_table, read_table
+from dchoice.io.values import Label, as_label, as_labels
+
+
+@final
+class ChoicePanel:
+    """An immutable panel of choices. Build one with `from_wide`, `from_long` or `from_purchases`.
+
+    People, occasions and alternatives are sorted, so nothing depends on the order of the rows.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        if not isinstance(grid, Grid):
+            raise DchoiceError("Build a panel with dc.ChoicePanel.from_wide or from_long.")
+        self._grid = grid
+        if (empty := ~grid.available.any(axis=1)).any():
+            where = grid.occasions.where(int(empty.argmax()))
+            raise DchoiceError(f"No alternative is available for {where}. Drop the occasion.")
+        _ = grid.weights  # Faulty ones are refused now.
+
+    @classmethod
+    def from_wide(
+        cls,
+        table: Any,
+        choice: str | Sequence[str] | None = "choice",
+        person: str | None = "id",
+        occasion: str | None = None,
+        sep: str | None = None,
+        alternatives: Sequence[Any] | Mapping[Any, Any] | None = None,
+        available: str | None = None,
+        weight: str | None = None,
+        outside: Any = None,
+        *,
+        columns: str | None = None,
+        missing: Any = None,
+        response: str = "choice",
+        worst: str | None = None,
+        **reading: Unpack[Reading],
+    ) -> Self:
+        """Read a table with a row an occasion and columns such as `price.heinz` or `CAR_TT`.
+
+        Args:
+            table: A pandas or polars frame, or the path of a file.
+            choice: The column of chosen labels; None for data that is only predicted or simulated.
+                A list names the columns of the labels that are ranked first, second and so on.
+            person: The column of ids; None for a cross-section.
+            occasion: The column that orders a person's rows; None if they are in time order.
+            sep: What stands between an attribute and an alternative. By default it is recognised.
+            alternatives: Their labels and order, or a mapping to those from the choices' codes. By
+                default they are read from the table.
+            available: The attribute of yes-or-no columns; an alternative without one is always
+                offered.
+            weight: A column with one weight a person.
+            outside: The label of a no-purchase option of utility zero, which needs no columns.
+            columns: The headers' pattern, such as "{alternative}_{attribute}", in place of `sep`.
+            missing: A choice that means no answer, or a list of them. Those rows are dropped, and
+                so are any whose choice is empty. In any later answer, it is a blank.
+            response, worst: As for `from_long`. Ranks and counts are an attribute, such as `rank`
+                for the columns `rank.heinz`, ...; `worst` is a column of labels.
+            reading: `encoding`, `decimal`, `sheet` or `dayfirst`, to settle an ambiguous table; or
+                `numbers`, the columns whose labels, such as "4 GB", are to be numbers.
+
+        Examples:
+            >>> table = dc.datasets.table("catsup")  # id, choice, price.heinz41, ...
+            >>> dc.ChoicePanel.from_wide(table, choice="choice", person="id").alternatives
+            ('heinz28', 'heinz32', 'heinz41', 'hunts32')
+        """
+        outside = None if outside is None else as_label(outside)
+        asked = Asked.of(choice, response, worst)
+        roles = Roles(asked.first, person, occasion, None, available, weight, outside)
+        read = read_table(table, (*asked.labelled, person, occasion), **reading)
+        given = Headers(sep, columns, alternatives, missing)
+        grid = arrange_wide(read, roles, given, reading.get("dayfirst"))
+        return cls._observed(with_answers(grid, asked, alternatives, missing), roles, choice)
+
+    @classmethod
+    def from_long(
+        cls,
+        table: Any,
+        choice: str | None = "chosen",
+        alternative: str | None = "brand",
+        occasion: str = "trip",
+        person: str | None = "id",
+        available: str | None = None,
+        weight: str | None = None,
+        outside: Any = None,
+        *,
+        response: str = "choice",
+        worst: str | None = None,
+        **reading: Unpack[Reading],
+    ) -> Self:
+        """Read a table with a row for each alternative on offer; a missing row is unavailable.
+
+        Args:
+            table: A pandas or polars frame, or the path of a file.
+            choice: A yes-or-no column, or one that repeats the chosen label; None for no choices.
+            alternative: The column of labels. With None, or with over 1,000 labels, alternatives
+                are the places 1, 2, ... of an occasion's rows, and have no constants unless the
+                formula starts "1 +".
+            occasion: The column that tells a person's occasions apart and orders them.
+            person: The column of ids; None for a cross-section.
+            available: A yes-or-no column, for rows that are present but not on offer.
+            weight: A column with one weight a person.
+            outside: The label of a no-purchase option of utility zero. It needs no rows: an
+                occasion on which no row is chosen chose it.
+            response: What `choice` holds, if not one choice: "ranks", with 1 for the best and a
+                blank for the unranked; or "counts" of choices from one set.
+            worst: A column like `choice` for the worst alternative, which is picked after the best
+                ("best-worst"), or with response="maxdiff" together with it.
+            reading: As for `from_wide`.
+
+        Examples:
+            >>> rows = dc.datasets.catsup().to_long()
+            >>> dc.ChoicePanel.from_long(rows, "chosen", "alternative", "occasion").n_occasions
+            2798
+        """
+        outside = None if outside is None else as_label(outside)
+        asked = Asked.of(choice, response, worst)
+        roles = Roles(asked.first, person, occasion, alternative, available, weight, outside)
+        read = read_table(table, (*asked.labelled, alternative, occasion, person), **reading)
+        grid = arrange_long(read, roles, reading.get("dayfirst"))
+        return cls._observed(with_answers(grid, asked), roles, choice)
+
+    @classmethod
+    def from_purchases(
+        cls,
+        purchases: Any,
+        person: str = "id",
+        time: str = "date",
+        product: str = "brand",
+        quantity: str | None = "quantity",
+        spend: str = "spend",
+        store: str | None = None,
+        trips: Any = None,
+        *,
+        products: int | Sequence[Any] = 8,
+        other: Any = None,
+        size: str | None = None,
+        week: str | float | None = None,
+        min_purchases: int = 0,
+        outside: Any = "none",
+        **reading: Unpack[Reading],
+    ) -> Self:
+        """Build the occasions and their prices from a log with a row for each line of a receipt.
+
+        The panel has a `price` for one unit, the `units` bought on the trip, and each price's
+        `price_source`. Every price, the chosen product's too, is what other households paid: in
+        the same store and week, or else that week, in that store, or anywhere; only a product that
+        nobody else bought has the household's own. Printing the panel reports how much each rule
+        filled, and what became of returns and of mixed baskets.
+
+        Args:
+            purchases: The category's lines, as a frame or the path of a file.
+            person, time, product, store: Their columns. A trip is one person at one time.
+            quantity: The column of packs; None if each line is one.
+            spend: The column of what the whole line cost.
+            trips: A table of all shopping trips, with the same `person`, `time` and `store`. Those
+                without a purchase choose the `outside` option.
+            products: How many of the most often bought to keep, or their labels.
+            other: A label under which to pool the rest. By default a trip that has only those is
+                left out.
+            size: A column with the contents of a pack, so that prices are for an ounce, say.
+            week: The period of prices: a column, or a length in days or in the units of `time`.
+                By default it is the calendar week of a date, and any other time itself.
+            min_purchases: Households with fewer are left out, though their prices are used.
+            outside: The label of buying nothing, if there are `trips`.
+            reading: As for `from_wide`.
+
+        Examples:
+            >>> import pandas as pd
+            >>> log = pd.DataFrame({"id": [1, 2, 3, 4], "date": 1, "brand": list("aabb")})
+            >>> panel = dc.ChoicePanel.from_purchases(log.assign(quantity=2, spend=[4, 5, 6, 8]))
+            >>> panel.to_long().price[:2].tolist()  # what the first household faced
+            [2.5, 3.5]
+        """
+        outside = None if trips is None else as_label(outside)
+        own = store, size, week, products, other, outside, min_purchases
+        log = Log(person, time, product, quantity, spend, *own)
+        lines = read_table(purchases, (*log.keys, product), **reading).frame
+        shared = of_any_table(reading)
+        visits = None if trips is None else read_table(trips, log.keys, **shared).frame
+        table = arrange_purchases(lines, visits, log, reading.get("dayfirst"))
+        roles = Roles("chosen", person, time, "product", None, None, outside)
+        return cls._observed(arrange_long(table, roles, reading.get("dayfirst")), roles, "chosen")
+
+    @property
+    def alternatives(self) -> tuple[Label, ...]:
+        """The alternatives' labels, with the outside option last."""
+        return self._grid.alternatives
+
+    @property
+    def outside(self) -> Label | None:
+        """The label of the no-purchase option, if there is one."""
+        return self._grid.outside
+
+    @property
+    def people(self) -> pd.Index:
+        """The ids, in the order of a likelihood's terms."""
+        return self._grid.occasions.people
+
+    @property
+    def n_people(self) -> int:
+        """The number of people."""
+        return len(self.people)
+
+    @property
+    def n_occasions(self) -> int:
+        """The number of choice occasions."""
+        return len(self._grid.occasions)
+
+    @property
+    def choices(self) -> pd.Series:
+        """The chosen label on each occasion: of richer answers, the first, best or commonest."""
+        labels = pd.Index(self.alternatives)[self._grid.choices(possible=False)]
+        return pd.Series(labels, index=self._grid.occasions.index, name="choice")
+
+    def assign(self, **columns: Callable[[pd.DataFrame], Any]) -> Self:
+        """A copy with columns added or replaced, each computed from the frame of `to_long`.
+
+        For example `panel.assign(price=lambda rows: rows.price * 1.1)`. The columns of weights and
+        of choices take effect, and that of availability withdraws the rows that it marks 0.
+        """
+        return type(self)(assigned(self._grid, self._long(True).assign(**columns)[list(columns)]))
+
+    def without(self, *alternatives: Any) -> Self:
+        """A scenario in which these alternatives are never on offer, with the same past choices."""
+        offered = self._grid.available.copy()
+        for label in (label for each in alternatives for label in as_labels(each)):
+            if (found := find(as_label(label), self.alternatives)) is None:
+                raise unknown("alternative", label, self.alternatives)
+            offered[:, self.alternatives.index(found)] = False
+        if not (offered & self._grid.inside).any():
+            raise DchoiceError(
+                "That withdraws every alternative. Keep one; against an outside option, "
+                "`consumer_surplus()` without a scenario is the worth of them all."
+            )
+        return type(self)(dataclasses.replace(self._grid, available=offered))
+
+    def select(self, people: Iterable[Any]) -> Self:
+        """The panel of some people only, given by id."""
+        grid, ids = self._grid, pd.Index(as_labels(people))
+        found = self.people.get_indexer(ids)
+        if (found < 0).any():
+            raise DchoiceError(f"There is no person {ids[int(found.argmin())]} in this panel.")
+        if not len(found):
+            raise DchoiceError("`people` is empty. Select at least one person.")
+        kept = np.unique(found)
+        rows = np.isin(grid.occasions.person, kept)
+        cells = np.repeat(rows, len(grid.alternatives))
+        columns, hidden = (
+            {
+                k: v[rows if len(v) == len(rows) else cells].reset_index(drop=True)
+                for k, v in own.items()
+            }
+            for own in (grid.columns, grid.hidden)
+        )
+        chosen = None if grid.chosen is None else grid.chosen[rows]
+        subset = dataclasses.replace(
+            grid,
+            occasions=grid.occasions.only(rows),
+            chosen=chosen,
+            answers=None if grid.answers is None else grid.answers[rows],
+            available=grid.available[rows],
+            columns=columns,
+            hidden=hidden,
+            counts=None if grid.counts is None else grid.counts[kept],
+        )
+        return type(self)(subset)
+
+    def to_long(self) -> pd.DataFrame:
+        """A frame with a row for each available alternative, and `chosen` as 1 or 0.
+
+        Richer answers are in a column `rank`, `worst` or `count`.
+        """
+        return self._long(False)
+
+    def _long(self, with_hidden: bool) -> pd.DataFrame:
+        grid = self._grid
+        cells = np.flatnonzero(grid.available)
+        occasion, alternative = np.divmod(cells, len(grid.alternatives))
+        frame = grid.occasions.index[occasion].to_frame(index=False)
+        for name in [*grid.columns, *visible(grid.hidden) * with_hidden]:
+            if name not in frame:
+                frame[name] = grid.at(name, cells)
+        if grid.chosen is not None:
+            frame["chosen"] = (grid.chosen[occasion] == alternative).astype(int)
+        return frame.assign(**{name: own.flat[cells] for name, own in as_columns(grid).items()})
+
+    def __repr__(self) -> str:
+        return describe_choices(self._grid)
+
+    @classmethod
+    def _observed(cls, grid: Grid, roles: Roles, choice: Any) -> Self:
+        if grid.chosen is not None:
+            grid.choices()
+        named = {role: name for role, name in roles._asdict().items() if role != "outside"}
+        named["choice"] = roles.choice or choice
+        return cls(dataclasses.replace(grid, roles=named))
+
+
+def grid_of(panel: Any) -> Grid:
+    """The contents of what a user passed as a panel."""
+    if not isinstance(panel, ChoicePanel):
+        raise DchoiceError(
+            f"Expected a ChoicePanel, not {type(panel).__name__}. Build one with "
+            "dc.ChoicePanel.from_wide, from_long or from_purchases."
+        )
+    return panel._grid

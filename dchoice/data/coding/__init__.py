@@ -1,0 +1,1 @@
+"""From a panel of choices and a model's formulas to arrays."""

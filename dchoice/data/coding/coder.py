@@ -1,0 +1,270 @@
+"""From a panel and a model's formulas to its design."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from dchoice.data.calendar import times_of
+from dchoice.data.choices.answers import as_response
+from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.design import Coding, Design
+from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, SCALE, Formulas
+from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
+from dchoice.data.formula.histories import Histories
+from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms, masked
+from dchoice.errors import DchoiceError, listing, unknown, warn
+from dchoice.io.spelling import find
+from dchoice.io.values import Label, as_label
+
+# Where a trait stands, and what to do with one that is none.
+_PERSONAL = "the formula's second part", "Move it to the first or third part."
+_SCALE = "`scale`", "Use a column that describes the whole occasion, such as its survey."
+_ROWS_AT_ONCE = 2**13
+
+
+def build_design(
+    grid: Grid, formulas: Formulas, base: Any = None, coding: Coding | None = None
+) -> Design:
+    """Code a panel, afresh or as `coding` says."""
+    parsed, parts, cells = formulas.parsed, formulas.parts, np.flatnonzero(grid.inside)
+
+    def only(values: Any, *labels: Any) -> Any:
+        listed = [
+            k for each in labels for k in (each if isinstance(each, list | tuple) else [each])
+        ]
+        own = [find(as_label(label), grid.alternatives) for label in listed]
+        if coding is None and None in own:
+            raise unknown("alternative", listed[own.index(None)], grid.alternatives)
+        is_owner = np.array([not listed or label in own for label in grid.alternatives])
+        return masked(values, is_owner[cells % len(is_owner)])
+
+    def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, FormulaState]]:
+        return [
+            terms.evaluate(
+                lambda name, as_labels: formulas.read(source, cells, name, as_labels),
+                len(cells),
+                lambda row: grid.where(cells[row]),
+                coding.parts[place] if coding else None,
+                histories.functions() | {"only": only},
+            )
+            for place, terms in enumerate(parts)
+        ]
+
+    if coding is None:
+        _warn_of_lacking(grid, formulas)
+    if formulas.has_history:
+        grid.require_labels("A term such as lag()")
+    has_constants = parsed.has_constants and (parsed.asks_constants or not grid.unlabelled)
+    has_constants = has_constants if coding is None else coding.has_constants
+    before = Histories(grid.origin or grid, cells, [])
+    if grid.origin is not None and re.search("mundlak|chamberlain", str([k.text for k in parts])):
+        evaluate(grid.origin, before)
+    evaluated = evaluate(grid, Histories(grid, cells, before.traits))
+    traits = {
+        target: Terms(text).evaluate(
+            lambda name, as_labels: grid.by_person(name, "a shift in tastes", as_labels),
+            len(grid.weights),
+            grid.who,
+            coding.shifts[target] if coding else None,
+        )
+        for target, text in formulas.traits.items()
+    }
+    for part, (_, memory) in zip(parts, evaluated, strict=True) if coding is None else ():
+        memory["attributes"] = [name for name in part.columns if _differs(grid, name, cells)]
+    fitted = list(coding.alternatives if coding else grid.alternatives)
+    base = coding.base if coding else _base(grid, base)
+    inside = [a for a in fitted if a != (coding.outside if coding else grid.outside)]
+    rivals = [label for label in inside if label != base]
+
+    (generic, _), (personal, _), (specific, _), *others = evaluated
+    names = [memory["names"] for _, memory in evaluated]
+    by_role = dict(zip(formulas.roles, others, strict=True))
+    _check_shared(grid, cells, personal, names[1], _PERSONAL)
+    if SCALE in by_role:
+        matrix, memory = by_role[SCALE]
+        _check_shared(grid, cells, matrix, memory["names"], _SCALE)
+        memory.setdefault("sizes", np.sqrt((matrix**2).mean(axis=0)).tolist())
+    numeric = LEAVES, OFFSET, QUANTITY
+    for k in (3 + formulas.roles.index(role) for role in numeric if role in by_role):
+        _check_numbers(parts[k], names[k])
+    if formulas.labels:
+        _check_numbers(parts[0], names[0])
+        names[0] = list(formulas.labels)
+    # Each term's values, and the alternatives that have a coefficient of their own for it.
+    terms: list[tuple[str, Any, list[Any]]] = [
+        *[("asc", 1.0, rivals)] * has_constants,
+        *((name, generic[:, k], [None]) for k, name in enumerate(names[0])),
+        *((name, personal[:, k], rivals) for k, name in enumerate(names[1])),
+        *((name, specific[:, k], inside) for k, name in enumerate(names[2])),
+    ]
+    columns = [(name, label) for name, _, labels in terms for label in labels]
+    _check_width([name for name, _ in columns])
+    own_traits = np.hstack([np.zeros((len(grid.weights), 0)), *(m for m, _ in traits.values())])
+    coding = coding or Coding(
+        alternatives=fitted,
+        outside=grid.outside,
+        base=base,
+        labels=[name if label is None else f"{name}[{label}]" for name, label in columns],
+        families=[name for name, _ in columns],
+        parts=[memory for _, memory in evaluated],
+        shifts={target: memory for target, (_, memory) in traits.items()},
+        trait_means=own_traits.mean(axis=0).tolist(),
+        trait_sds=own_traits.std(axis=0).tolist(),
+        response=grid.response,
+        available=grid.roles.get("available"),
+    )
+    terms += [("", column, [None]) for matrix, _ in others for column in matrix.T]
+    alternatives, place = _align(grid, coding)
+    occasion, own = np.divmod(cells, len(grid.alternatives))
+    x = np.zeros((len(grid.occasions), len(alternatives), len(terms)))
+    rows = occasion * len(alternatives) + place[own]
+    by_row = x.reshape(len(x) * len(alternatives), -1)
+    # A few rows at a time, which stay in the cache while every column is written to them.
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
+        some = slice(first, first + _ROWS_AT_ONCE)
+        for k, (_, column, _) in enumerate(terms):
+            by_row[rows[some], k] = column[some] if np.ndim(column) else column
+    owner = {None: EVERY_ALTERNATIVE} | {label: k for k, label in enumerate(fitted)}
+    pairs = [(k, owner[label]) for k, (_, _, labels) in enumerate(terms) for label in labels]
+    if QUANTITY in by_role:
+        column = pairs[formulas.span(coding, QUANTITY).start][0]
+        x[:, place, column] = _quantities(grid, cells, *by_role[QUANTITY])
+    available = np.zeros(x.shape[:2], bool)
+    available[:, place] = grid.available
+    answers = None
+    if (given := as_response(grid, coding.response)) is not None:
+        answers = np.zeros(x.shape[:2], int)
+        answers[:, place] = given
+    return Design(
+        coding=coding,
+        alternatives=alternatives,
+        columns=Indexed(x, *np.array(pairs, int).reshape(-1, 2).T),
+        available=available,
+        chosen=np.full(len(x), -1) if grid.chosen is None else place[grid.chosen],
+        lengths=grid.occasions.lengths,
+        traits=own_traits,
+        weights=grid.weights,
+        answers=answers,
+        times=times_of(grid.occasions),
+    )
+
+
+def _quantities(
+    grid: Grid, cells: Int[np.ndarray, " cells"], matrix: np.ndarray, memory: FormulaState
+) -> Float[np.ndarray, "occasions alternatives"]:
+    """What a purchase adds to a stock: where none is given, the person's usual quantity.
+
+    A brand that a scenario withdraws keeps its own, since its past purchases stay.
+    """
+    given, name = matrix[:, 0], memory["names"][0]
+    if (given < 0).any():
+        raise DchoiceError(
+            f"Column {name!r} holds {given.min():g} for {grid.where(cells[given.argmin()])}, and a "
+            "quantity cannot be negative. Net returns off first."
+        )
+    if "usual" not in memory and not given.any():
+        raise DchoiceError(f"Column {name!r} has no positive quantity. Name another, or none.")
+    usual = memory.setdefault("usual", float(given.sum() / max(1, np.count_nonzero(given))))
+    withdrawn = np.flatnonzero(~grid.available)
+    every = np.zeros(grid.available.shape)
+    every.flat[cells] = given
+    every.flat[withdrawn] = pd.to_numeric(grid.at(name.strip("`"), withdrawn), errors="coerce")
+    is_given, person = every > 0, grid.occasions.person
+    totals, counts = (np.bincount(person, k.sum(axis=1, where=is_given)) for k in (every, is_given))
+    own = np.where(counts > 0, totals / np.maximum(counts, 1), usual)
+    is_brand = np.array([label != grid.outside for label in grid.alternatives])
+    return np.where(is_given, every, own[person, None]) * is_brand
+
+
+def _check_width(families: list[str]) -> None:
+    sizes = Counter(name.partition("[")[0] for name in families if name != "asc")
+    for term, size in sizes.most_common(1):
+        if size > MOST_LEVELS:
+            raise DchoiceError(
+                f"The term {term!r} would have {size:,} coefficients, above the limit of "
+                f"{MOST_LEVELS}. If it is an identifier, take it out of the formula."
+            )
+
+
+def _check_numbers(terms: Terms, names: list[str]) -> None:
+    if len(names) != len(terms.terms) or any(name.endswith("]") for name in names):
+        raise DchoiceError(
+            f"{listing(name for name in names if name.endswith(']')) or terms.text} is text or has "
+            "several columns, where one number is needed. Compare it, as in (size == 'large')."
+        )
+
+
+def _warn_of_lacking(grid: Grid, formulas: Formulas) -> None:
+    for name in formulas.variables:
+        if (stem := find(name, grid.lacking)) is None:
+            continue
+        users = formulas.owners.get(name, grid.alternatives)
+        own = {k: each for k, each in grid.lacking[stem].items() if find(k, users) is not None}
+        if absent := [k for k in own if grid.inside[:, grid.alternatives.index(k)].any()]:
+            warn(
+                f"The table has no column {listing(own[k] for k in absent)}, so {stem!r} is zero "
+                f"for {listing(absent)} (if a category, at its first level). If that is not meant, "
+                "check the headers."
+            )
+
+
+def _differs(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> bool:
+    """Whether a variable differs between the alternatives of any occasion."""
+    own = grid.at(name, cells).to_numpy()
+    return bool(((own[1:] != own[:-1]) & (np.diff(cells // len(grid.alternatives)) == 0)).any())
+
+
+def _base(grid: Grid, base: Any) -> Label:
+    if base is None:
+        return grid.alternatives[0] if grid.outside is None else grid.outside
+    if (found := find(as_label(base), grid.alternatives)) is None:
+        raise unknown("`base` alternative", base, grid.alternatives)
+    if grid.outside is not None and found != grid.outside:
+        raise DchoiceError(
+            f"The outside option {grid.outside!r} has utility zero, so it is the base and "
+            f"{base!r} cannot be. Leave `base` out."
+        )
+    return found
+
+
+def _align(grid: Grid, coding: Coding) -> tuple[list[Label], Int[np.ndarray, " own"]]:
+    """The fitted alternatives and any new ones, and where the panel's own stand among them."""
+    if grid.outside is not None and str(grid.outside) != str(coding.outside):
+        raise DchoiceError(f"The fit has no outside option {grid.outside!r}. Leave `outside` out.")
+    if coding.outside is not None and grid.outside is None:
+        raise DchoiceError(
+            f"The fit has an outside option. Build this panel with outside={coding.outside!r} too."
+        )
+    known = [str(label) for label in coding.alternatives]
+    new = [label for label in grid.alternatives if str(label) not in known]
+    if new and coding.labels != coding.families:
+        raise DchoiceError(
+            f"The fit has no coefficients for the alternative {listing(new)}; it knows "
+            f"{listing(known)}. Only a model without constants or other alternative-specific "
+            "coefficients can predict a new alternative; `fit.shares` takes a frame of products "
+            "and the new one's constant."
+        )
+    known += [str(label) for label in new]
+    place = np.array([known.index(str(label)) for label in grid.alternatives])
+    return [*coding.alternatives, *new], place
+
+
+def _check_shared(
+    grid: Grid,
+    cells: Int[np.ndarray, " cells"],
+    matrix: Float[np.ndarray, "cells columns"],
+    names: list[str],
+    words: tuple[str, str],
+) -> None:
+    same_occasion = np.diff(cells // len(grid.alternatives)) == 0
+    differs = ~np.isclose(matrix[1:], matrix[:-1], rtol=1e-9, atol=0) & same_occasion[:, None]
+    if differs.any():
+        row, term = np.argwhere(differs)[0]
+        raise DchoiceError(
+            f"{names[term]!r} stands in {words[0]}, which is for traits of the person or occasion, "
+            f"but it differs across alternatives for {grid.where(cells[row + 1])}. {words[1]}"
+        )

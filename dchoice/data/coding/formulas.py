@@ -1,0 +1,139 @@
+"""All the formulas that a choice model reads, and how their variables are taken from a panel."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.layouts import positions
+from dchoice.data.coding.design import Coding
+from dchoice.data.formula.expressions import owners_in
+from dchoice.data.formula.terms import FormulaState, Terms, split_parts
+from dchoice.errors import DchoiceError
+from dchoice.io.spelling import find
+from dchoice.io.values import Label
+
+# The roles of columns that have no coefficients among the tastes, in the order that x has them.
+ROLES = "leaves", "scale", "offset", "quantity", "advertising"
+LEAVES, SCALE, OFFSET, QUANTITY, ADVERTISING = ROLES
+
+
+class ChoiceFormula:
+    """A formula of up to three parts: "generic | person-specific | alternative-specific"."""
+
+    def __init__(self, formula: str) -> None:
+        parts = split_parts(formula)
+        if len(parts) > 3:
+            raise DchoiceError(
+                f"The formula {formula!r} has {len(parts)} parts. It may have three: "
+                "'generic | person-specific | alternative-specific'."
+            )
+        self.parts = [Terms(part) for part in [*parts, "", ""][:3]]
+        generic, personal, _ = self.parts
+        # As in mlogit, a lone 0 before the first bar only holds the place: "0 | income".
+        holds_place = generic.is_empty and len(parts) > 1
+        self.has_constants = personal.has_constant and (generic.has_constant or holds_place)
+        self.asks_constants = any(re.search(r"(^|\+)\s*1\s*($|\+)", part) for part in parts[:2])
+
+
+@dataclasses.dataclass(frozen=True)
+class Formulas:
+    """A model's formulas.
+
+    Attributes:
+        utility: That of the columns with coefficients.
+        traits: Those of person traits, by what they move.
+        others: By role, those of any other columns.
+        labels: What to call the columns of the first part of `utility`, if not by their terms.
+    """
+
+    utility: str
+    traits: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    others: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    labels: Sequence[str] = ()
+
+    @property
+    def roles(self) -> list[str]:
+        """Those that it has, in order."""
+        return [role for role in ROLES if self.others.get(role)]
+
+    @functools.cached_property
+    def parsed(self) -> ChoiceFormula:
+        """That of utility."""
+        return ChoiceFormula(self.utility)
+
+    @functools.cached_property
+    def parts(self) -> list[Terms]:
+        """Utility's three and then the others, as in `Coding.parts`."""
+        return [*self.parsed.parts, *(Terms(self.others[role]) for role in self.roles)]
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that the `parts` read."""
+        return list(dict.fromkeys(name for terms in self.parts for name in terms.columns))
+
+    @property
+    def quantity(self) -> str | None:
+        """The column that fills a stock, unless utility reads it too. It may have gaps."""
+        name = self.others.get(QUANTITY, "").strip("`")
+        return name if name and all(name not in k.columns for k in self.parsed.parts) else None
+
+    @property
+    def has_history(self) -> bool:
+        """Whether any term looks along a person's occasions."""
+        return any(term.has_history for terms in self.parts for term in terms.terms)
+
+    def is_smooth_in(self, name: str) -> bool:
+        """Whether no term takes a variable as labels, compares it or rounds it."""
+        labels = [k for terms in self.parts for k, as_labels in terms.columns.items() if as_labels]
+        jumps = [k for terms in self.parts for term in terms.terms for k in term.jumps]
+        return find(name, {*labels, *jumps}) is None
+
+    def memory(self, coding: Coding, role: str) -> FormulaState:
+        """What the formula of a role learned."""
+        return coding.parts[3 + self.roles.index(role)] if role in self.roles else {"names": []}
+
+    def span(self, coding: Coding, role: str) -> range:
+        """Where a role's columns stand in x."""
+        sizes = [len(self.memory(coding, each)["names"]) for each in ROLES]
+        first = len(coding.labels) + sum(sizes[: ROLES.index(role)])
+        return range(first, first + sizes[ROLES.index(role)])
+
+    @property
+    def uses(self) -> Iterator[tuple[str, list[Label] | None]]:
+        """Each name in a term, with the alternatives of any `only(...)` that it stands in."""
+        for term in (term for terms in self.parts for term in terms.terms):
+            for factor in term.factors:
+                yield from [(factor, None)] if factor in term.variables else owners_in(factor)
+
+    @functools.cached_property
+    def owners(self) -> dict[str, list[Label]]:
+        """The variables that stand only within `only(...)`, with the alternatives that use them."""
+        uses: dict[str, list[list[Label] | None]] = {}
+        for name, labels in self.uses:
+            uses.setdefault(name, []).append(labels)
+        return {
+            name: [label for each in own for label in each or ()]
+            for name, own in uses.items()
+            if all(own)
+        }
+
+    def read(
+        self, grid: Grid, cells: Int[np.ndarray, " cells"], name: str, as_labels: bool = False
+    ) -> pd.Series:
+        """A variable. Any value stands in for one that is missing where no term looks at it."""
+        column = grid.at(name, cells, as_labels)
+        if name == self.quantity:
+            return column.fillna(0)
+        if name not in self.owners or not (missing := column.isna().to_numpy()).any():
+            return column
+        is_owner = positions(pd.Series(grid.alternatives), self.owners[name]) >= 0
+        spare = missing & ~is_owner[cells % len(grid.alternatives)]
+        if missing.all():
+            return pd.Series(np.where(spare, 1.0, np.nan))
+        return column.mask(spare, column[~missing].iloc[0])

@@ -1,0 +1,314 @@
+"""A small frame of products, as the choice sets that some people face."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from dchoice.data.choices.grid import CONSTANT, Grid
+from dchoice.data.choices.layouts import alternative_column, looks_like_availability
+from dchoice.data.choices.occasions import Occasions
+from dchoice.data.coding.design import Coding, Design
+from dchoice.data.coding.formulas import SCALE, Formulas
+from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
+from dchoice.data.formula.terms import Terms, is_factor_of
+from dchoice.errors import DchoiceError, listing, unknown, warn
+from dchoice.io.columns import owner_of, visible
+from dchoice.io.spelling import find
+from dchoice.io.tables import as_frame, column
+from dchoice.io.values import Label, as_label, flags, read_flags
+
+_LABELS = "product", "alternative", "name", "brand"
+# Columns that a scenario has without being given them.
+_GIVEN = CONSTANT, "alternative"
+Constants = Mapping[Any, Any] | None
+
+
+class Product(NamedTuple):
+    """Its label, the fitted alternative whose parameters it has, if any, and what it adds."""
+
+    label: Label
+    kin: int | None
+    premium: float
+
+
+class Products:
+    """The rows of a scenario, matched to a fit. See `ChoiceFit.shares` for the arguments.
+
+    Attributes:
+        labels: Those of the products on offer, and then of any outside option.
+        places: Where each of those stands among the design's alternatives.
+        kin, premiums: See `Composition.extended`.
+        twins, strangers: The fit's alternatives that come twice, and the products that are none
+            of them and have no entry in `constants`.
+    """
+
+    def __init__(
+        self, table: Any, formulas: Formulas, coding: Coding, constants: Constants, outside: bool
+    ) -> None:
+        constants = dict(constants) if isinstance(constants, pd.Series) else constants or {}
+        if not isinstance(constants, Mapping):
+            raise DchoiceError("`constants` must map new brands to numbers or to known brands.")
+        self._formulas, self._coding, self._constants = formulas, coding, constants
+        self._used: set[Any] = set()
+        if formulas.has_history:
+            raise DchoiceError("Terms such as lag() need a past. Give the scenario as a panel.")
+        frame, names = _named(table, coding)
+        if names and coding.outside is not None:
+            # A row with attributes is a product, whatever it is called.
+            used = frame[[k for k in visible(frame) if k not in _LABELS and self._is_attribute(k)]]
+            is_other = np.array([find(name, [coding.outside]) is None for name in names])
+            kept = is_other | ~(used.isna() | (used == 0)).all(axis=1).to_numpy()
+            frame, names = frame[kept], [name for name, own in zip(names, kept, strict=True) if own]
+        self.frame = frame.reset_index(drop=True)
+        self._check_traits()
+        self.twins: list[Label] = []
+        self.strangers: list[Label] = []
+        premiums = self._known_levels()
+        products = [self._product(names and names[k], k) for k in range(len(self.frame))]
+        if unused := [name for name in constants if name not in self._used]:
+            raise DchoiceError(f"`constants` has {listing(unused)}, which the scenario has not.")
+        self._products = products
+        self.kin: list[int | None] = []
+        self.places: list[int] = []
+        for product in products:
+            is_own = (
+                product.kin is not None
+                and find(product.label, [coding.brands[product.kin]]) is not None
+            )
+            is_first = is_own and product.kin not in self.places
+            self.twins += [product.label] * (is_own and not is_first)
+            spare = len(coding.alternatives) + len(self.kin)
+            self.places.append(product.kin or 0 if is_first else spare)
+            self.kin += [] if is_first else [product.kin]
+        self.premiums = np.zeros(len(coding.alternatives) + len(self.kin))
+        self.premiums[self.places] = premiums + [product.premium for product in products]
+        labels = pd.Series([product.label for product in products], dtype=object)
+        turns = labels.groupby(labels.map(str)).cumcount()
+        self.labels = [f"{k} ({n + 1})" if n else k for k, n in zip(labels, turns, strict=True)]
+        if outside and coding.outside is not None:
+            is_taken = find(coding.outside, self.labels) is not None
+            self.labels.append("outside" if is_taken else coding.outside)
+            self.places.append(len(coding.alternatives) - 1)
+        absent = np.flatnonzero(~self._is_offered())
+        self._offered = np.delete(self.places, absent)
+        if len(self._offered) < 2:
+            raise DchoiceError("A scenario needs two products, or one and an outside option.")
+
+    @property
+    def traits(self) -> list[str]:
+        """The variables that the frame leaves to the people."""
+        others = (name for text in self._formulas.traits.values() for name in Terms(text).columns)
+        names = dict.fromkeys([*self._formulas.variables, *others])
+        given = *_GIVEN, self._formulas.quantity
+        lacking = [k for k in names if k not in given and find(k, self.frame.columns) is None]
+        for name in filter(self._is_attribute, lacking):
+            raise unknown("column of the scenario:", name, visible(self.frame), "Add it.")
+        return lacking
+
+    def design(
+        self,
+        code: Callable[[Grid], Design],
+        people: Grid | None,
+        cases: Sequence[pd.DataFrame],
+        copies: int,
+    ) -> Design:
+        """Each person meets each case, which is a frame like `frame`, on an occasion of its own.
+
+        Without `people` there are so many `copies` of one person.
+        """
+        count, size = copies if people is None else len(people.weights), len(self.frame)
+        kinds = count if people is not None and self.traits else 1
+        coded = code(self._grid(people, pd.concat(cases), kinds))
+        rows = np.arange(len(coded.chosen))
+        own = coded.x[rows, np.resize(self._coded_as, len(rows))].reshape(
+            kinds * len(cases), size, -1
+        )
+        is_new = np.array([product.kin is None for product in self._products])
+        own[:, is_new[:, None] & (coded.columns.owners != EVERY_ALTERNATIVE)] = 0
+        x = np.zeros((count * len(cases), len(self.premiums), own.shape[-1]))
+        x[:, self.places[:size]] = np.tile(own, (count // kinds, 1, 1))
+        available = np.tile(np.isin(np.arange(x.shape[1]), self._offered), (len(x), 1))
+        return Design(
+            coding=self._coding,
+            alternatives=[*self._coding.alternatives, *(f"\0{k}" for k in range(len(self.kin)))],
+            columns=Indexed.of(x),
+            available=available,
+            chosen=np.full(len(x), -1),
+            lengths=np.full(count, len(cases)),
+            traits=np.tile(coded.traits, (count // kinds, 1)),
+            weights=np.ones(count) if people is None else people.weights,
+            answers=None if coded.answers is None else np.zeros(available.shape, int),
+        )
+
+    @property
+    def _coded_as(self) -> list[int]:
+        """The alternative as which each product is coded."""
+        return [product.kin or 0 for product in self._products]
+
+    def _check_traits(self) -> None:
+        formulas = self._formulas
+        texts = [formulas.others.get(SCALE, ""), *formulas.traits.values()]
+        for terms in (formulas.parsed.parts[1], *map(Terms, texts)):
+            for header in filter(None, (find(name, self.frame.columns) for name in terms.columns)):
+                if self.frame[header].nunique() > 1:
+                    raise DchoiceError(
+                        f"{header!r} describes the person or the occasion, but it differs between "
+                        "the scenario's products. Give it one value."
+                    )
+
+    def _is_offered(self) -> Bool[np.ndarray, " products"]:
+        """By the column that the fit's panel named for that, if the frame has it."""
+        name, frame = find(self._coding.available or "", self.frame.columns), self.frame
+        for other in filter(looks_like_availability, visible(frame)):
+            if other != name and (read_flags(frame[other]) == 0).any():
+                warn(
+                    f"{other!r} is not the fit's column of availability, so it withdraws nothing. "
+                    "Drop those rows."
+                )
+        if name is None:
+            return np.ones(len(frame), bool)
+        return flags(frame[name], name, lambda row: f"product {self.labels[row]}")
+
+    def _is_attribute(self, name: str) -> bool:
+        return any(find(name, memory.get("attributes", ())) for memory in self._coding.parts)
+
+    def _grid(self, people: Grid | None, rows: pd.DataFrame, count: int) -> Grid:
+        """An occasion for each person and row, on which only that product is on offer."""
+        coding, index = self._coding, pd.RangeIndex(count, name="person")
+        person, row = np.divmod(np.arange(count * len(rows)), len(rows))
+        columns = {name: rows[name].take(row).reset_index(drop=True) for name in rows}
+        for name in self.traits:
+            if people is None or not people.has(name):
+                continue  # The formula then names it.
+            for header in (
+                k for k in (*people.columns, *people.hidden) if find(name, [owner_of(k)])
+            ):
+                try:
+                    own = people.by_person(header, "a scenario")
+                except DchoiceError:
+                    raise DchoiceError(
+                        f"The panel has no one value of {name!r} for each person. Give the "
+                        f"scenario a column {name!r}."
+                    ) from None
+                columns[header] = own.take(person).reset_index(drop=True)
+        labels = pd.Index([f"of product {k}" for k in self.labels[: len(self.frame)]])
+        occasions = Occasions(index, person, labels[row % len(labels)], False, True, True)
+        offered = np.resize(self._coded_as, len(row))[:, None] == np.arange(
+            len(coding.alternatives)
+        )
+        columns.setdefault("alternative", alternative_column(coding.alternatives, len(row)))
+        if (quantity := self._formulas.quantity) and find(quantity, columns) is None:
+            columns[quantity] = pd.Series(np.zeros(len(row)))
+        shown = {name: columns.pop(name) for name in visible(columns)}
+        grid = Grid(occasions, tuple(coding.alternatives), coding.outside, None, offered, shown)
+        return dataclasses.replace(grid, hidden=columns)
+
+    def _given(self, name: Any) -> tuple[Any, float] | None:
+        """What `constants` lets a name borrow from, if anything, and what it adds."""
+        if (key := find(name, self._constants)) is None:
+            return None
+        self._used.add(key)
+        value = self._constants[key]
+        is_number = isinstance(value, numbers.Real)
+        pair = (
+            value if isinstance(value, list | tuple) else (None, value) if is_number else (value, 0)
+        )
+        if len(pair) != 2 or not isinstance(pair[1], numbers.Real) or not math.isfinite(pair[1]):
+            raise DchoiceError(
+                f"`constants` must give {key!r} a number, a known brand, or a pair of both."
+            )
+        return pair[0], float(pair[1])
+
+    def _known_levels(self) -> Float[np.ndarray, " products"]:
+        """Replace each new level that `constants` has by a known one, and return what it adds."""
+        premiums = np.zeros(len(self.frame))
+        for terms, memory in zip(self._formulas.parts, self._coding.parts, strict=True):
+            for factor, levels in memory.get("levels", {}).items():
+                owner = [k for k in terms.columns if is_factor_of(factor, k)]
+                if not owner or (header := find(owner[0], self.frame.columns)) is None:
+                    continue
+                values = self.frame[header].astype(object)
+                for row, value in enumerate(values):
+                    if value not in levels and (given := self._given(as_label(value))):
+                        like = (
+                            _base_level(factor, levels, memory["names"])
+                            if given[0] is None
+                            else given[0]
+                        )
+                        level = find(like, levels)
+                        if level is None:
+                            raise unknown(f"level of {header!r} in `constants`:", given[0], levels)
+                        values.iloc[row], premiums[row] = level, premiums[row] + given[1]
+                self.frame[header] = values.infer_objects()
+        self._levelled = set(self._used)
+        return premiums
+
+    def _product(self, name: Any, row: int) -> Product:
+        coding, formulas = self._coding, self._formulas
+        brands = coding.brands
+        known = None if name is None else find(name, brands)
+        given = None if name is None or find(name, self._levelled) else self._given(name)
+        if given is not None and given[0] is not None:
+            if (known := find(as_label(given[0]), brands)) is None:
+                raise unknown("brand in `constants`:", given[0], brands)
+        elif given is not None and known is not None:
+            raise DchoiceError(f"{name!r} has a constant. To add to it, give ({name!r}, number).")
+        label, premium = row if name is None else name, 0.0 if given is None else given[1]
+        if known is not None:
+            return Product(label, brands.index(known), premium)
+        has_slopes = bool(coding.parts[2]["names"]) or any(own for _, own in formulas.uses)
+        has_slopes |= "alternative" in formulas.variables
+        if has_slopes or (coding.labels != coding.families and given is None):
+            own = "the brand whose coefficients it takes" + " or its constant" * (not has_slopes)
+            raise DchoiceError(
+                f"The product {label!r} is none of the fit's alternatives ({listing(brands)}). "
+                f"Name it in a column `product`, or give {own}, as in "
+                f"constants={{{label!r}: {brands[0]!r}}}."
+            )
+        self.strangers += [label] * (given is None)
+        return Product(label, None, premium)
+
+
+def _base_level(factor: str, levels: list[Any], names: list[str]) -> Any:
+    """The level that the others' coefficients are measured from."""
+    bases = [k for k in levels if not any(f"{factor}[T.{k}]" in name for name in names)]
+    if len(bases) != 1:
+        raise DchoiceError(
+            f"{factor} has no base level for a number in `constants` to be measured from. Give a "
+            f"pair, as in ({levels[0]!r}, 0.5)."
+        )
+    return bases[0]
+
+
+def _named(table: Any, coding: Coding) -> tuple[pd.DataFrame, list[Label] | None]:
+    """The frame, and its products' labels: its index or a column; None if it only counts rows."""
+    table = pd.DataFrame(table) if isinstance(table, Mapping | list) else table
+    frame = as_frame(table, _LABELS)
+    index = getattr(table, "index", None)
+    headers = [name for name in _LABELS if name in frame]
+    if (
+        isinstance(index, pd.Index)
+        and index.nlevels == 1
+        and (index.name or index.dtype.kind != "i")
+        and not ("product" in frame and index.name is None)
+    ):
+        names = pd.Series(index)
+    elif headers:
+        names = column(frame, headers[0], "product")
+    else:
+        is_text = (k for k in visible(frame) if not pd.api.types.is_numeric_dtype(frame[k]))
+        known = [k for k in is_text if any(find(each, coding.brands) for each in frame[k])]
+        names = frame[known[0]] if known else None
+        if (
+            not known
+            and isinstance(index, pd.Index)
+            and not index.equals(pd.RangeIndex(len(index)))
+        ):
+            names = pd.Series(index.to_flat_index())
+    return frame, None if names is None else [as_label(each) for each in names]

@@ -1,0 +1,72 @@
+"""The variables of a panel of choices."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, final
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from dchoice.data.choices.grid import CONSTANT, Grid
+from dchoice.data.coding.design import Design
+from dchoice.data.coding.formulas import LEAVES, OFFSET, SCALE, Formulas
+from dchoice.data.formula.terms import FormulaTerm, Terms
+from dchoice.data.formula.variables import Coded, Source, Variables
+from dchoice.io.values import Where
+
+
+@final
+class ChoiceVariables(Variables):
+    """`code` gives a grid's design under the `formulas`."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        design: Design,
+        code: Callable[[Grid], Design],
+        formulas: Formulas,
+    ) -> None:
+        self._formulas = formulas
+        coding = design.coding
+        self._grid, self._code, self.alternatives = grid, code, design.alternatives
+        self._cells = np.flatnonzero(grid.inside)
+        known = [str(label) for label in design.alternatives]
+        places = np.array([known.index(str(label)) for label in grid.alternatives])
+        occasions, own = np.divmod(self._cells, len(grid.alternatives))
+        self.cells = occasions, places[own]
+        self.rows, self.person = design.available & design.inside, design.person
+        self.unchanged = Coded(design.x, design.traits)
+        self.base = None if coding.outside is not None else known.index(str(coding.base))
+        self.formulas = [*zip(formulas.parts, coding.parts, strict=True)]
+        self.formulas += [
+            (Terms(text), coding.shifts[target]) for target, text in formulas.traits.items()
+        ]
+        brands = [k for k, label in enumerate(coding.alternatives) if label != coding.outside]
+        rivals = [k for k in brands if k != self.base]
+        generic, personal, specific = (
+            [terms.owner(name) for name in memory["names"]] for terms, memory in self.formulas[:3]
+        )
+        if sum(CONSTANT in term.variables for term in generic) == 1:
+            generic = [FormulaTerm() if term.factors == (CONSTANT,) else term for term in generic]
+        self.scales, self.offsets = (formulas.span(coding, role) for role in (SCALE, OFFSET))
+        valued = [*formulas.parsed.parts[::2], Terms(formulas.others.get(LEAVES, ""))]
+        self.valued = list(dict.fromkeys(name for terms in valued for name in terms.columns))
+        self.sources = [
+            *(Source(FormulaTerm(), k) for k in rivals if coding.has_constants),
+            *map(Source, generic),
+            *(Source(term, k, True) for term in personal for k in rivals),
+            *(Source(term, k) for term in specific for k in brands),
+        ]
+
+    def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
+        return self._formulas.read(
+            self._grid, self._cells, name, as_labels
+        ), lambda row: self._grid.where(self._cells[row])
+
+    def coded(self, changes: Mapping[str, Any]) -> Coded:
+        design = self._code(self._grid.changed(changes)).among(list(self.alternatives))
+        return Coded(design.x, design.traits)
+
+    @property
+    def products(self) -> Int[np.ndarray, " rows"]:
+        return self.cells[1]

@@ -1,0 +1,1 @@
+"""Formulas: what they may contain, their columns, and how those move with a variable."""

@@ -1,0 +1,111 @@
+"""Formula terms that look along a person's occasions, for each alternative apart."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from dchoice.data.choices.grid import Grid
+from dchoice.errors import DchoiceError, check_count
+
+Table = Float[np.ndarray, "occasions alternatives"]
+_MOST_PERIODS = 50
+
+
+class Histories:
+    """The functions, on the given cells of a panel. Lags skip where a brand is not on offer.
+
+    `mundlak` and `chamberlain` stand for who a person is, so an experiment must not move them.
+    Their results are kept in `traits`, and are taken from `held` if that has any.
+    """
+
+    def __init__(self, grid: Grid, cells: Int[np.ndarray, " cells"], held: list[Any]) -> None:
+        self._grid = grid
+        self._cells = cells
+        self._held = list(held)
+        self._occasions = grid.occasions
+        self.traits: list[Any] = []
+
+    def functions(self) -> dict[str, Callable]:
+        """The functions by name."""
+        return {
+            f.__name__: f
+            for f in (self.lag, self.stock, self.reference, self.mundlak, self.chamberlain)
+        }
+
+    def lag(self, values: Any, k: int = 1, fill: float | None = None) -> np.ndarray:
+        """The value k occasions before; before the first, `fill` or else the first value."""
+        check_count("k", k)
+        seen = self._by_person(self._table(values)).ffill()
+        first = self._by_person(seen).transform("first")
+        return self._at_cells(
+            self._by_person(seen).shift(k).fillna(first if fill is None else fill)
+        )
+
+    def stock(self, values: Any, decay: float) -> np.ndarray:
+        """stock[t] = decay * stock[t - 1] + (1 - decay) * value[t], from zero."""
+        table = np.nan_to_num(self._table(values))
+        return self._at_cells(self._smoothed(table, decay, 0 * table))
+
+    def reference(self, values: Any, decay: float = 0.0) -> np.ndarray:
+        """The same average of the earlier values only, starting from the first (Winer 1986)."""
+        earlier = self._table(self.lag(values))
+        first = self._by_person(earlier).transform("first").to_numpy()
+        return self._at_cells(self._smoothed(earlier, decay, first))
+
+    def mundlak(self, values: Any) -> np.ndarray:
+        """The person's mean over all their occasions."""
+        return self._trait(
+            self._at_cells(self._by_person(self._table(values, False)).transform("mean"))
+        )
+
+    def chamberlain(self, values: Any, periods: int | None = None) -> dict[int, np.ndarray]:
+        """The value on each of the person's first `periods` occasions (Keane 2013, eq. 30).
+
+        Their mean stands in on an occasion that they do not have.
+        """
+        table, own = self._table(values), self._occasions
+        periods = int(own.lengths.max()) if periods is None else periods
+        check_count("periods", periods)
+        if periods > _MOST_PERIODS:
+            raise DchoiceError(
+                f"chamberlain() would make {periods} columns, above the limit of {_MOST_PERIODS}. "
+                "Give it fewer, as in chamberlain(price, 5), or use mundlak()."
+            )
+        mean = self._by_person(table).transform("mean").to_numpy()
+        columns = {}
+        for turn in range(periods):
+            value = table[(own.firsts + np.minimum(turn, own.lengths - 1))[own.person]]
+            lacking = np.isnan(value) | (own.lengths <= turn)[own.person, None]
+            columns[turn + 1] = self._at_cells(np.where(lacking, mean, value))
+        return self._trait(columns)
+
+    def _trait(self, value: Any) -> Any:
+        self.traits.append(self._held.pop(0) if self._held else value)
+        return self.traits[-1]
+
+    def _table(self, values: Any, ordered: bool = True) -> Table:
+        if ordered:
+            self._grid.require_time_order()
+        table = np.full(self._grid.available.shape, np.nan)
+        table.flat[self._cells] = np.asarray(values, float)
+        return table
+
+    def _at_cells(self, table: Any) -> np.ndarray:
+        return np.asarray(table).ravel()[self._cells]
+
+    def _by_person(self, table: Any) -> Any:
+        return pd.DataFrame(table).groupby(self._occasions.person)
+
+    def _smoothed(self, table: Table, decay: float, start: Table) -> Table:
+        if not isinstance(decay, numbers.Real) or not 0 <= float(decay) < 1:
+            raise DchoiceError(f"A term's decay must be at least 0 and below 1, not {decay!r}.")
+        own, result = self._occasions, np.zeros_like(table)
+        for turn in range(own.lengths.max()):
+            rows = own.firsts[own.lengths > turn] + turn
+            before = result[rows - 1] if turn else start[rows]
+            result[rows] = before + (1 - decay) * np.nan_to_num(table[rows] - before)
+        return result

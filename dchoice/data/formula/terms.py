@@ -1,0 +1,321 @@
+"""One part of a formula, such as "log(price) + C(size)", evaluated on columns by formulaic."""
+
+import functools
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.materializers import FactorValues
+from formulaic.parser.types import Factor
+from jaxtyping import Bool, Float
+from scipy import special
+
+from dchoice.data.formula.expressions import HISTORIES, NUMPY_FUNCTIONS, columns_of, jumps_in
+from dchoice.errors import DchoiceError, listing, warn
+from dchoice.io import values
+from dchoice.io.numerals import look_like_numbers
+from dchoice.io.spelling import fold
+
+MOST_LEVELS = 500
+
+# What a formula learned from the estimation sample (category levels, the centre of `center`, the
+# knots of `bs`, the variables that are 0 or 1), as plain data, so that new data is coded alike.
+FormulaState = dict[str, Any]
+
+
+def split_parts(formula: str) -> list[str]:
+    """Cut a formula at each `|` that stands outside brackets and quotes."""
+    if not isinstance(formula, str):
+        raise DchoiceError(f"A formula is text such as 'price + feat | income', not {formula!r}.")
+    parts, depth, quote = [""], 0, ""
+    for character in formula:
+        if quote or character in "`'\"":
+            quote = "" if character == quote else quote or character
+        else:
+            depth += (character in "([{") - (character in ")]}")
+            if depth == 0 and character == "|":
+                parts.append("")
+                continue
+        parts[-1] += character
+    return [part.strip() for part in parts]
+
+
+def plain(label: str) -> str:
+    """A label without its spacing and quoting, for comparison."""
+    return "".join(str(label).replace("`", "").split())
+
+
+def matching(name: str, labels: list[str], families: list[str]) -> list[int]:
+    """The columns that a name stands for: one label, or a family such as "asc"."""
+    wanted = plain(name)
+    for names in (labels, families):
+        found = [k for k, each in enumerate(names) if plain(each) == wanted]
+        if found:
+            return found
+    # A category or a spline stands for all of its columns: "size" for "size[T.large]".
+    return [
+        k
+        for k, each in enumerate(map(plain, families))
+        if each.endswith("]") and each.count("[") == 1 and each.partition("[")[0] == wanted
+    ]
+
+
+class FormulaTerm(NamedTuple):
+    """A product of factors, such as `log(price):feat`; a constant has none."""
+
+    factors: tuple[str, ...] = ()
+    variables: frozenset[str] = frozenset()
+    # Whether any factor is more than a column's name, and what those compare or round.
+    has_functions: bool = False
+    jumps: frozenset[str] = frozenset()
+
+    @property
+    def has_history(self) -> bool:
+        """Whether it looks along a person's occasions."""
+        return any(re.search(rf"\b({'|'.join(HISTORIES)})\(", each) for each in self.factors)
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(text: str) -> Any:
+    return formulaic.Formula(text)
+
+
+class Terms:
+    """A parsed and checked list of terms."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        try:
+            parsed = _parsed(text or "1")
+        except (FormulaicError, SyntaxError) as error:
+            reason = str(error).partition("\n")[0]
+            raise DchoiceError(f"Cannot read the formula {text!r}: {reason}") from None
+        if not isinstance(parsed, formulaic.SimpleFormula):
+            raise DchoiceError(
+                f"The formula {text!r} must list explanatory terms only: drop the `~` and what "
+                "stands before it."
+            )
+        terms = [term for term in parsed if term != "1"]
+        self.has_constant = len(terms) < len(parsed)
+        self.is_empty = not terms
+        # Coded as if with a constant, so that a category always loses its first level.
+        self._formula = formulaic.SimpleFormula([*_parsed("1"), *terms])
+        kinds = {factor.eval_method for term in terms for factor in term.factors}
+        self._has_code = bool(kinds - {Factor.EvalMethod.LOOKUP})
+        self.columns: dict[str, bool] = {}
+        self.terms = [self._read(term.factors) for term in terms]
+
+    def _read(self, factors: Sequence[Factor]) -> FormulaTerm:
+        names: set[str] = set()
+        code = [each.expr for each in factors if each.eval_method is Factor.EvalMethod.PYTHON]
+        for factor in factors:
+            is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
+            read = columns_of(factor.expr) if factor.expr in code else {factor.expr: False}
+            for name, as_labels in read.items() if is_column or factor.expr in code else ():
+                self.columns[name] = as_labels or self.columns.get(name, False)
+                names.add(name)
+        jumps = frozenset(name for each in code for name in jumps_in(each))
+        named = tuple(
+            each.expr for each in factors if each.eval_method is not Factor.EvalMethod.LITERAL
+        )
+        return FormulaTerm(named, frozenset(names), bool(code), jumps)
+
+    def owner(self, column: str) -> FormulaTerm:
+        """The term that a coded column, such as `size[T.large]:feat`, comes from."""
+        patterns = {
+            term: ":".join(re.escape(each) + r"(\[.*\])?" for each in term.factors)
+            for term in self.terms
+        }
+        found = [
+            term for term, pattern in patterns.items() if re.fullmatch(pattern, column, re.DOTALL)
+        ]
+        return max(found, key=lambda term: len(term.factors), default=FormulaTerm((column,)))
+
+    def evaluate(
+        self,
+        read: Callable[[str, bool], pd.Series],
+        rows: int,
+        where: values.Where,
+        memory: FormulaState | None = None,
+        histories: Mapping[str, Callable] | None = None,
+    ) -> tuple[Float[np.ndarray, "rows columns"], FormulaState]:
+        """The design matrix, without a constant, and its memory; `memory["names"]` heads it."""
+        if self.is_empty:
+            return np.zeros((rows, 0)), {"names": []}
+        levels = memory["levels"] if memory else {}
+        frame = pd.DataFrame(index=range(rows))
+        for name, as_labels in self.columns.items():
+            is_category = as_labels or name in levels
+            frame[name] = values.variable(read(name, is_category), name, where, is_category)
+            if not (as_labels or memory or frame[name].dtype == float):
+                _warn_if_numeric(frame[name], name)
+            _check_levels(frame[name], name, as_labels, levels, where)
+        names = [term.factors[0] for term in self.terms if len(term.factors) == 1]
+        is_plain = len(names) == len(self.terms) and not self._has_code and not levels
+        if is_plain and (frame.dtypes == np.float64).all():
+            # Plain numbers need no coding, which would take as long as a small fit.
+            matrix, transforms, encoders = frame[names].to_numpy(), {}, {}
+        else:
+            matrix, spec = self._coded(frame, memory, histories)
+            names = list(spec.column_names[1:])
+            transforms, encoders = spec.transform_state, spec.encoder_state
+        if memory and names != memory["names"]:
+            raise DchoiceError(
+                f"On this data the formula {self.text!r} gives {listing(names)}, but the fit has "
+                f"{listing(memory['names'])}. Give the columns the types they had in estimation; "
+                "`numbers=` reads labels as numbers."
+            )
+        if not np.isfinite(matrix).all():
+            row, term = np.argwhere(~np.isfinite(matrix))[0]
+            raise DchoiceError(
+                f"The term {names[term]!r} is not finite for {where(int(row))}. Check for the "
+                "log of a value that is not positive, or a division by zero."
+            )
+        return matrix, memory or {
+            "names": names,
+            "flags": [
+                name
+                for name, own in frame.items()
+                if own.dtype == float and np.isin(own.to_numpy(), (0, 1)).all()
+            ],
+            "transforms": _encode(transforms),
+            "levels": {
+                term: _encode(list(state["categories"]))
+                for term, (_, state) in encoders.items()
+                if "categories" in state
+            },
+        }
+
+    def _coded(
+        self,
+        frame: pd.DataFrame,
+        memory: FormulaState | None,
+        histories: Mapping[str, Callable] | None,
+    ) -> tuple[Float[np.ndarray, "rows columns"], formulaic.ModelSpec]:
+        levels = memory["levels"] if memory else {}
+        spec = formulaic.ModelSpec(
+            self._formula,
+            na_action="ignore",
+            output="numpy",
+            transform_state=_decode(memory["transforms"]) if memory else {},
+            encoder_state={
+                term: (Factor.Kind.CATEGORICAL, {"categories": categories})
+                for term, categories in levels.items()
+            },
+        )
+        context = {name: getattr(np, name) for name in NUMPY_FUNCTIONS} | {"boxcox": special.boxcox}
+        context |= histories or dict.fromkeys((*HISTORIES, "only"), _without_history)
+        with np.errstate(all="ignore"):
+            try:
+                for factor in {
+                    k
+                    for term in self.terms
+                    for k in term.factors
+                    if k.startswith("C(") or (k.startswith("only(") and k in levels)
+                }:
+                    _check_categories(factor, frame, context, levels.get(factor))
+                coded = spec.get_model_matrix(frame, context=context)
+                matrix = np.asarray(coded, dtype=float)[:, 1:]
+            except (FormulaicError, TypeError, ValueError) as error:
+                raise DchoiceError(f"Cannot evaluate the formula {self.text!r}: {error}") from None
+        return matrix, coded.model_spec
+
+
+def masked(value: Any, kept: Bool[np.ndarray, " rows"]) -> Any:
+    """A factor whose columns are zero but on some rows. A category has the levels of those."""
+    about = getattr(value, "__formulaic_metadata__", None)
+    own = getattr(value, "__wrapped__", value)
+    if (
+        not (about and about.kind is Factor.Kind.CATEGORICAL)
+        and np.asarray(own).dtype.kind in "biuf"
+    ):
+        return np.where(kept, np.asarray(own, float), 0.0)
+    labels = pd.Series(own).astype("category").where(kept).cat.remove_unused_categories()
+    return FactorValues(labels, metadata=about) if about else labels
+
+
+def _without_history(*_: Any, **__: Any) -> None:
+    raise DchoiceError(
+        f"{listing((*HISTORIES, 'only'))} work in a choice model's own formula only."
+    )
+
+
+def _warn_if_numeric(column: pd.Series, name: str) -> None:
+    if look_like_numbers(levels := list(column.unique())):
+        warn(
+            f"Column {name!r} is taken as categories, but its labels look like numbers "
+            f"({listing(levels, 3)}). To get one coefficient, build the panel with "
+            f"numbers=[{name!r}]; to keep the categories, write C({name})."
+        )
+
+
+def _check_categories(factor: str, frame: pd.DataFrame, context: dict, known: list | None) -> None:
+    """Refuse a value of `C(...)` that is none of its levels; formulaic would code it as zeros."""
+    if known is None and "levels" not in factor:
+        return
+    strays: list[Any] = []
+
+    def record(data: Any, *_: Any, levels: Any = None, **__: Any) -> np.ndarray:
+        strays.extend(set(pd.unique(np.asarray(data))) - set(known or levels or np.asarray(data)))
+        return np.zeros(len(frame))
+
+    def record_own(*arguments: Any) -> np.ndarray:
+        return record(pd.Series(np.asarray(context["only"](*arguments), object)).dropna())
+
+    own = {"C": record} if factor.startswith("C(") else {"only": record_own}
+    formulaic.ModelSpec(formulaic.Formula([factor])).get_model_matrix(frame, context=context | own)
+    if strays:
+        raise ValueError(
+            f"{factor} has the value {listing(strays)}, which is not among its levels."
+        )
+
+
+def _check_levels(
+    column: pd.Series, name: str, as_labels: bool, levels: FormulaState, where: values.Where
+) -> None:
+    if column.dtype == float and not as_labels:
+        return
+    if column.nunique() > MOST_LEVELS:
+        raise DchoiceError(
+            f"Column {name!r} would be a category with {column.nunique():,} levels, above the "
+            f"limit of {MOST_LEVELS}. If it is an identifier, take it out of the formula."
+        )
+    values.warn_of_lookalikes(column.unique(), name)
+    known = levels.get(name, levels.get(f"C({name})"))
+    if known is not None and not column.isin(known).all():
+        row = int(np.argmin(column.isin(known).to_numpy()))
+        raise DchoiceError(
+            f"Column {name!r} holds {str(column[row])!r} for {where(row)}, a level that the fit "
+            f"never saw. It knows {listing(known)}."
+        )
+
+
+def _encode(value: Any) -> Any:
+    """Formulaic's state as JSON data, which has neither arrays nor integer keys."""
+    if isinstance(value, dict):
+        return {"pairs": [[key, _encode(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray) and value.ndim:
+        return {"array": value.tolist()}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    return value.item() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.array(value["array"])
+    return {key: _decode(item) for key, item in value["pairs"]}
+
+
+def is_factor_of(factor: str, name: str) -> bool:
+    """Whether a factor with levels is this column: as it stands, in `C()` or in `only()`."""
+    text, own = fold(plain(factor)).removeprefix("only("), fold(plain(name))
+    return text == own or text.startswith((f"c({own})", f"c({own},", f"{own},"))

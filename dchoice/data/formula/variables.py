@@ -1,0 +1,209 @@
+"""Experiments on a table's variables: how the coded columns change when one of them does."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from dchoice.data.formula.terms import FormulaState, FormulaTerm, Terms, is_factor_of
+from dchoice.errors import DchoiceError, listing, warn
+from dchoice.io import values
+from dchoice.io.spelling import find, fold
+
+_STEP = 1e-5
+
+
+class Coded(NamedTuple):
+    """The formula's columns and the people's traits, or a change in them."""
+
+    x: Float[Any, "occasions alternatives columns"]
+    traits: Float[Any, "people traits"]
+
+
+class Source(NamedTuple):
+    """Where a column comes from: its term, and the alternative that alone has it, if any."""
+
+    term: FormulaTerm
+    alternative: int | None = None
+    # Whether it stands in the formula's part for traits.
+    is_personal: bool = False
+
+
+class Variables(abc.ABC):
+    """A table as a model codes it. A variable has one value for each of the `rows`.
+
+    Attributes:
+        cells: Each row's occasion and alternative.
+        formulas: Each formula that the model reads, with what it learned in estimation.
+        sources: One for each column that has a coefficient.
+        base: The position of the alternative that constants are measured from, unless it is the
+            outside option.
+        scales, offsets: The columns of a scale's formula and of an offset.
+        alternatives: Their labels, where each keeps its place.
+        valued: The variables that utility itself reads, but for those of its part for traits.
+    """
+
+    rows: Bool[np.ndarray, "occasions alternatives"]
+    cells: tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]
+    person: Int[np.ndarray, " occasions"]
+    formulas: Sequence[tuple[Terms, FormulaState]]
+    sources: Sequence[Source]
+    base: int | None
+    unchanged: Coded
+    scales: Sequence[int] = ()
+    offsets: Sequence[int] = ()
+    valued: Sequence[str] = ()
+    alternatives: Sequence[Any] = ()
+
+    @abc.abstractmethod
+    def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, values.Where]:
+        """A column as it stands in the table, and its rows in words."""
+
+    @abc.abstractmethod
+    def coded(self, changes: Mapping[str, Any]) -> Coded:
+        """The columns when some variables take other values."""
+
+    @property
+    @abc.abstractmethod
+    def products(self) -> Int[np.ndarray, " rows"]:
+        """A number for the alternative of each row."""
+
+    def values(self, name: str) -> pd.Series:
+        """A variable that the model uses, as numbers or as labels."""
+        uses = self._uses(name)
+        column, where = self.read(name, any(uses))
+        if not uses:
+            raise self._unused(name)
+        return values.variable(column, name, where, any(uses))
+
+    def levels(self, name: str) -> list[Any] | None:
+        """The values of a variable that is a category or is 0 or 1; None for a quantity."""
+        own = self.values(name)
+        if pd.api.types.is_numeric_dtype(own) and self._was(name, "flags", own.isin((0, 1)).all()):
+            return [0.0, 1.0]
+        for _, memory in self.formulas:
+            for factor, levels in memory.get("levels", {}).items():
+                if is_factor_of(factor, name):
+                    return list(levels)
+        return None if pd.api.types.is_numeric_dtype(own) else sorted(own.unique())
+
+    def at(self, settings: Mapping[str, Any]) -> Coded:
+        """The columns when variables take one value on every row."""
+        count = np.count_nonzero(self.rows)
+        return self.coded({name: np.full(count, value) for name, value in settings.items()})
+
+    def ends(self, name: str, first: Any, second: Any) -> tuple[Coded, Coded]:
+        """The columns at two levels of a variable."""
+        low, high = self.at({name: first}), self.at({name: second})
+        if pd.api.types.is_number(first) and all(map(np.array_equal, low, high)):
+            raise self._unused(name)
+        return low, high
+
+    def slopes(self, name: str, proportional: bool = False, moving: Any = True) -> Coded:
+        """The columns' derivatives in a variable, or in its logarithm, on all `moving` rows.
+
+        Formulas are evaluated on the host, so these are central differences of single terms.
+        """
+        levels = self.levels(name)
+        if levels is not None and (any(self._uses(name)) or levels != [0.0, 1.0]):
+            raise DchoiceError(
+                f"The model takes {name!r} as categories, so it has no slope. Let it enter the "
+                "formula as a number, or see `marginal_effects` for a contrast at each level."
+            )
+        numbers = self.values(name).to_numpy(float)
+        terms = [term for formula, _ in self.formulas for term in formula.terms]
+        jumping = [":".join(term.factors) for term in terms if find(name, term.jumps)]
+        if jumping:
+            warn(
+                f"{listing(jumping)} may jump as {name!r} changes, and a slope leaves that out. "
+                "For the effect of a finite change, compare predictions."
+            )
+        # A step in proportion to each value suits a logarithm, but not a term that spans rows.
+        spans_rows = any(term.has_history for term in terms)
+        by_row = not proportional and not spans_rows and bool((numbers > 0).all())
+        typical = np.median(np.abs(numbers[numbers != 0])) if numbers.any() else 1.0
+        steps = _STEP * (numbers if proportional or by_row else typical)
+        try:
+            up, down = (self.coded({name: numbers + sign * steps * moving}) for sign in (1, -1))
+            difference = _one_sided if jumping else lambda high, _, low: (high - low) / 2
+            x, traits = map(difference, up, self.unchanged, down)
+        except DchoiceError:
+            if spans_rows:
+                raise
+            x, traits = self._inward(name, numbers, steps * moving)
+        if not x.any() and not traits.any() and not jumping:
+            raise self._unused(name)
+        if not by_row:
+            step = _STEP * (1 if proportional else typical)
+            return Coded(x / step, traits / step)
+        return self._over(Coded(x, traits), steps)
+
+    @property
+    def names(self) -> list[str]:
+        """The variables that the model reads."""
+        return list(dict.fromkeys(name for terms, _ in self.formulas for name in terms.columns))
+
+    def is_worded(self, name: str) -> bool:
+        """Whether the model reads a variable as labels."""
+        return any(self._uses(name))
+
+    def is_trait(self, name: str) -> bool:
+        """Whether a variable is the same for all of an occasion's alternatives."""
+        differs = self.values(name).groupby(self.cells[0]).nunique().max() > 1
+        return not self._was(name, "attributes", differs)
+
+    def on_grid(self, by_row: np.ndarray, fill: Any = 0) -> Any:
+        """Values by row as an array of occasions by alternatives."""
+        result = np.full(self.rows.shape, fill, by_row.dtype)
+        result[self.cells] = by_row
+        return result
+
+    def _over(self, change: Coded, by_row: Any) -> Coded:
+        """A change divided by a number for each row, which for a trait is one for each person."""
+        by_person = np.ones(len(change.traits))
+        by_person[self.person[self.cells[0]]] = by_row
+        cells = self.on_grid(np.asarray(by_row, float), 1.0)
+        return Coded(change.x / cells[..., None], change.traits / by_person[:, None])
+
+    def _inward(self, name: str, numbers: Float[np.ndarray, " rows"], steps: Any) -> Coded:
+        """Half a central difference, from steps that stay inside the range, as a spline needs."""
+        signs = np.where(numbers > (numbers.min() + numbers.max()) / 2, -1, 1) * np.where(
+            steps < 0, -1, 1
+        )
+        near, far = (self.coded({name: numbers + k * signs * steps}) for k in (1, 2))
+        found = []
+        for here, one, two in zip(self.unchanged, near, far, strict=True):
+            first, bend = one - here, two - 2 * one + here
+            if np.abs(bend).max(initial=0) > 0.1 * np.abs(first).max(initial=0):
+                raise DchoiceError(
+                    f"Utility has no finite slope at the end of the range of {name!r}, as with a "
+                    "square root at zero. For the effect of a finite change, compare predictions."
+                )
+            found.append(first - bend / 2)
+        return self._over(Coded(*found), signs)
+
+    def _was(self, name: str, kind: str, here: Any) -> bool:
+        """Whether a variable was of this kind in estimation; if that is unknown, `here`."""
+        known = [memory[kind] for _, memory in self.formulas if kind in memory]
+        return any(find(name, each) for each in known) if known else bool(here)
+
+    def _uses(self, name: str) -> list[bool]:
+        """For each formula that reads a variable, whether it reads it as labels."""
+        pairs = (pair for terms, _ in self.formulas for pair in terms.columns.items())
+        return [as_labels for each, as_labels in pairs if fold(each) == fold(name)]
+
+    def _unused(self, name: str) -> DchoiceError:
+        others = [each for each in self.names if fold(each) != fold(name)]
+        remedy = f" Name one of its columns: {listing(others)}." if others else ""
+        return DchoiceError(f"The model does not use {name!r} in any choice.{remedy}")
+
+
+def _one_sided(high: np.ndarray, middle: np.ndarray, low: np.ndarray) -> np.ndarray:
+    """Half the central difference, or at a jump the difference on the other side."""
+    up, down = high - middle, middle - low
+    smaller = np.where(np.abs(up) < np.abs(down), up, down)
+    sizes = np.abs(middle).max(axis=tuple(range(middle.ndim - 1)))
+    return np.where(np.abs(up - down) > 100 * _STEP * sizes, smaller, (up + down) / 2)

@@ -1,0 +1,1 @@
+"""The aggregate logit: market shares, their inversion, and firms' prices."""

@@ -1,0 +1,123 @@
+"""The consumers of markets: where they are, and how their tastes and shocks differ."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dchoice.choice.tastes.continuous import Tastes
+from dchoice.choice.tastes.integration import Integration
+from dchoice.choice.tastes.recipes import check_stored_draws
+from dchoice.kernels.substitution import Nesting
+from dchoice.markets.sample import Buyers, Spread
+
+
+class ConsumerDraws(NamedTuple):
+    """The points over which shares are integrated, for each market or for all at once."""
+
+    z: Float[Any, "#periods latent draws"]
+    traits: Float[Any, "#periods traits draws"]
+    weights: Float[Any, "#periods draws"]
+
+    def crossed(self, rule: Integration | None, seed: int) -> "ConsumerDraws":
+        """These consumers, each split over normal variables that `rule` supplies."""
+        if rule is None:
+            return self
+        markets, count = self.weights.shape
+        points = rule.grid()
+        if points is None:
+            # A run of consecutive low-discrepancy points is itself well spread.
+            whole = dataclasses.replace(rule, size=count * -(-rule.size // count))
+            points = jax.tree.map(lambda each: each[0], whole.draw(np.zeros(1, int), seed))
+        else:
+            points = jax.tree.map(lambda each: np.tile(each, count), points)
+        copies = points.z.shape[1] // count
+        check_stored_draws(markets * points.z.size)
+        weights = self.weights.repeat(copies, axis=-1)
+        weights = weights * (1 if points.log_weights is None else np.exp(points.log_weights))
+        return ConsumerDraws(
+            np.broadcast_to(points.z.astype(weights.dtype), (markets, *points.z.shape)),
+            self.traits.repeat(copies, axis=-1),
+            weights * (self.weights.sum(axis=1) / weights.sum(axis=1))[:, None],
+        )
+
+
+class Spreads(NamedTuple):
+    """The parameters that mean utility is not linear in, or anything in their order, by role."""
+
+    # The means of the indexes of tastes that are not normal.
+    locations: Any
+    covariance: Any
+    shifts: Any
+    rhos: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Heterogeneity:
+    """Tastes, less the means of the normal ones, which are part of mean utility; and nests."""
+
+    part: Tastes
+    rhos: int
+
+    @property
+    def shaped(self) -> list[int]:
+        """The tastes that are random and not normal."""
+        return [k for k, name in enumerate(self.part.distributions) if name not in ("", "normal")]
+
+    def split(self, spread: Spread) -> Spreads:
+        """Cut the parameters up."""
+        ends = np.cumsum(
+            [0, len(self.shaped), self.part.size, len(self.part.means.shifts), self.rhos]
+        )
+        return Spreads(*(spread[first:last] for first, last in itertools.pairwise(ends)))
+
+    def offsets(
+        self,
+        spread: Spread,
+        z: Float[Any, "*periods latent draws"],
+        traits: Float[Any, "*periods traits draws"],
+    ) -> Float[Array, "*periods tastes draws"]:
+        """Each consumer's tastes. Normal ones take NumPy arrays too, and several periods."""
+        own, part = self.split(spread), self.part
+        places = np.eye(part.means.columns, dtype=spread.dtype)
+        if self.shaped:
+            theta = jnp.concatenate(
+                [own.locations @ places[self.shaped], own.shifts, own.covariance]
+            )
+            return jax.vmap(lambda d, n: part(theta, d, n, rounded=True)[:, 0], 1, 1)(
+                traits, z[..., None]
+            )
+        targets, sources = np.array(part.means.shifts, int).reshape(-1, 2).T
+        total = (places[:, targets] * own.shifts) @ traits[..., sources, :]
+        if part.normal.rows:
+            total = total + places[:, : part.normal.rows] @ part.normal.factor(own.covariance) @ z
+        return total
+
+    def scales(self, spread: Spread, nests: int) -> Float[Any, " nests"]:
+        """Those of so many nests."""
+        return np.ones(nests, spread.dtype) / (1 - self.split(spread).rhos)
+
+
+@final
+class Agents(Buyers):
+    """Those of some markets."""
+
+    heterogeneity: Heterogeneity = eqx.field(static=True)
+    consumers: ConsumerDraws
+
+    def tastes(
+        self, spread: Spread, position: Int[Array, ""]
+    ) -> tuple[Float[Array, "tastes draws"], Float[Array, " draws"]]:
+        own = position if len(self.consumers.weights) > 1 else 0
+        z, traits, weights = (jnp.asarray(each)[own] for each in self.consumers)
+        return self.heterogeneity.offsets(spread, z, traits), weights
+
+    def nesting(self, spread: Spread, members: Float[Array, "products nests"]) -> Nesting | None:
+        if not self.heterogeneity.rhos:
+            return None
+        return Nesting(members, self.heterogeneity.scales(spread, members.shape[1]))

@@ -1,0 +1,345 @@
+"""The fit of a model of a `MarketPanel`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self, final
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dchoice.choice.analysis import effects
+from dchoice.choice.analysis.prediction import probabilities
+from dchoice.choice.analysis.surplus import consumer_surplus
+from dchoice.choice.analysis.willingness import Consumers
+from dchoice.data.markets.panel import MarketPanel, table_of
+from dchoice.data.markets.table import MarketRoles, MarketTable
+from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed
+from dchoice.estimation.inference.intervals import wald_table
+from dchoice.markets.first_stage import FirstStage, regress
+from dchoice.markets.outcomes import MarketOutcomes, warn_if_solved
+from dchoice.markets.sample import MarketSample
+from dchoice.markets.supply import pricing
+from dchoice.markets.utilities import forecast_shares
+from dchoice.results import storage
+from dchoice.results.fit import UPDATED, repeat_of
+from dchoice.results.protocols import UtilityColumns
+from dchoice.results.result import in_own_precision
+
+
+@final
+class MarketFit(MarketOutcomes):
+    """A `Fit` of market demand. Where `markets` is left out, it is the fit's own history.
+
+    Varying coefficients are those of the smoother, and after the last period its last values.
+    With `shocks`, each row that the history has keeps the demand shock that its share implies, so
+    that unchanged regressors give the observed shares; other rows' shocks are zero.
+
+    `firms` is a column or a `dc.Bertrand`, by default the model's `supply`; and `price` is by
+    default the endogenous column. Numbers for each row, such as costs, may be one number, a
+    column's name, numbers by product, or a frame with a row a period and a column a product.
+    """
+
+    _term = "period"
+
+    @property
+    def loglik_parts(self) -> pd.Series:
+        """The `demand`, `jacobian` and `price` parts, which sum to `loglik`."""
+        if self._sample["parts"] is None:
+            raise DchoiceError("A GMM fit has no likelihood. See `fit.diagnostics['objective']`.")
+        return pd.Series(self._sample["parts"], ["demand", "jacobian", "price"], name="loglik")
+
+    @in_own_precision
+    def paths(
+        self, kind: str = "smoothed", level: float = 0.95, *, parameter_error: bool = True
+    ) -> pd.DataFrame:
+        """The varying coefficients with their bands, by coefficient and period, gaps included.
+
+        Args:
+            kind: "smoothed" uses all the periods; "filtered" only those up to each one.
+            level: The bands' pointwise coverage.
+            parameter_error: Whether the bands allow for the error in `params`, by the delta method.
+                Without it they are the filter's own, and close to nothing at the first period.
+        """
+        check_option("`kind` of path", kind, ("smoothed", "filtered"))
+        theta, history = self._theta, self._markets(None)
+        found = self._coded.paths(
+            theta, history, kind == "smoothed", self._sample["seed"], parameter_error
+        )
+        variances = found.variances.copy()
+        if parameter_error:
+            # A walk_sd at zero, or any other flat direction, is held where it is.
+            covariance = self._estimate.covariances[self._estimate.default_kind]
+            variances += ((found.slopes @ covariance) * found.slopes).sum(axis=-1)
+        index = pd.MultiIndex.from_product(
+            [pd.Index(found.labels, name="coefficient"), found.periods]
+        )
+        errors = pd.Series(np.sqrt(np.maximum(variances, 0)).T.ravel(), index)
+        table = wald_table(pd.Series(found.means.T.ravel(), index), errors, level)
+        return table.drop(columns=["z", "p_value"])
+
+    @in_own_precision
+    def update(self, markets: MarketPanel) -> "MarketFit":
+        """The same estimates, with new periods added to the history that paths and forecasts use.
+
+        A period that the history has already is replaced.
+        """
+        history = table_of(markets)
+        history = history if self._history is None else self._history.followed_by(history)
+        sample = self._sample | ({} if self._is_sample(history) else {"updated": True})
+        result = MarketFit(self._coded, self._estimate, sample, MarketPanel(history))
+        result._demand(None, shocks=True)  # Refuses now what could not be filtered later.
+        return result
+
+    @in_own_precision
+    def predict(self, markets: MarketPanel | None = None, *, shocks: bool = False) -> pd.DataFrame:
+        """Market shares: a row a period, a column a product."""
+        demand = self._demand(markets, shocks)
+        return demand.design.markets.wide(demand.design.rows(probabilities(demand, self._thetas)))
+
+    @in_own_precision
+    def forecast(
+        self,
+        markets: MarketPanel,
+        level: float = 0.95,
+        *,
+        planned: bool = False,
+        paths: int = 4000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The expected `share` of each row, and its interval over the shocks and the walk.
+
+        Where the panel has market sizes, `quantity` columns follow. `params` are taken as known.
+
+        Args:
+            markets: The coming periods' regressors; they need no sales.
+            level: The intervals' coverage.
+            planned: False if prices were set as in the past, so that under a control function they
+                tell of the demand shock. True for prices of your own choosing, which do not.
+            paths: Simulated outcomes a period.
+            seed: Fixes them.
+        """
+        check_level(level)
+        check_count("paths", paths, least=2)
+        own, seeds = table_of(markets), (self._sample["seed"], check_seed(seed))
+        utilities = self._demand(markets, False).utilities()(own)
+        outlook = self._coded.outlook(self._theta, self._history, own, planned, seeds[0])
+        table = forecast_shares(utilities, outlook, paths, level, seeds[1])
+        if own.sizes is not None:
+            sales = table.to_numpy() * own.sizes[own.period, None]
+            table[["quantity", "quantity_lower", "quantity_upper"]] = sales
+        return table
+
+    @in_own_precision
+    def marginal_effects(
+        self, variable: str, markets: MarketPanel | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The average effect of each product's variable on each share, with the shocks held."""
+        warn_if_solved(markets)
+        return self._table(
+            effects.marginal_effects(self._demand(markets, True, True), variable), level
+        )
+
+    @in_own_precision
+    def consumer_surplus(
+        self,
+        changed: MarketPanel | None = None,
+        markets: MarketPanel | None = None,
+        price: str = "price",
+        level: float = 0.95,
+        *,
+        received: bool | None = None,
+    ) -> pd.Series:
+        """A consumer's mean surplus in a period, or gain from `changed`, in units of `price`."""
+        price = self._named(price, markets)
+        if changed is not None and markets is None and not received:
+            self._markets(None).require_scenario(table_of(changed))
+            if (found := self._gain_in_equilibrium(changed, price, level)) is not None:
+                return found
+        warn_if_solved(changed, markets)
+        before, after = self._demand(markets, True, True), None
+        if changed is not None:
+            before.design.markets.require_scenario(table_of(changed))
+            after = self._demand(changed, True, True).sets
+        return self._table(consumer_surplus(before, after, price, received), level).iloc[0]
+
+    @in_own_precision
+    def optimal_prices(
+        self,
+        markets: MarketPanel | None = None,
+        price: str = "price",
+        cost: str = "cost",
+        *,
+        shocks: bool = True,
+        bounds: tuple[Any, Any] | None = None,
+    ) -> pricing.Pricing:
+        """The prices at which a retailer of all the products maximises each period's profit.
+
+        `bounds` are as for `equilibrium`.
+        """
+        price = self._named(price, markets)
+        return pricing.optimal_prices(self._demand(markets, shocks), price, cost, bounds)
+
+    @in_own_precision
+    def compare_prices(
+        self,
+        policies: Mapping[str, pricing.Pricing | pd.DataFrame],
+        markets: MarketPanel | None = None,
+        price: str = "price",
+        cost: str = "cost",
+        *,
+        shocks: bool = True,
+    ) -> pricing.PriceComparison:
+        """The actual prices and each named policy, all under this fit (Guhl 2019, Table 6)."""
+        if not isinstance(policies, Mapping):
+            raise DchoiceError("`policies` must map names to prices, as in {'optimal': prices}.")
+        utilities, price = self._demand(markets, shocks).utilities(), self._named(price, markets)
+        return pricing.compare_prices(utilities, self._markets(markets), policies, price, cost)
+
+    @in_own_precision
+    def residuals(self) -> pd.DataFrame:
+        """Each row's `mean_utility` and `demand_shock`; with a supply side, its `cost_shock`."""
+        return self._coded.residuals(self._theta, self._markets(None), self._sample["seed"])
+
+    def micro_moments(self) -> pd.DataFrame:
+        """Each statistic's `observed` and `predicted` value, and the survey's `sampling_error`."""
+        if not self._sample.get("micro"):
+            raise DchoiceError("This model has no micro moments. Fit one with `micro=`.")
+        columns = ["statistic", "observed", "predicted", "sampling_error"]
+        return pd.DataFrame(self._sample["micro"], columns=columns).set_index("statistic")
+
+    @in_own_precision
+    def optimal_instruments(self) -> tuple[Any, MarketPanel]:
+        """A GMM fit's model and panel, with approximate optimal instruments in place of its own.
+
+        They are the errors' derivatives where the shocks are zero (Berry, Levinsohn and Pakes
+        1999). Fit the one on the other, with `start=fit.params`.
+        """
+        if self._estimate.diagnostics["method"] != "gmm":
+            raise DchoiceError("Optimal instruments are for GMM. Fit with dc.Instruments first.")
+        found = self._estimate
+        # A spread of zero has no slope, but one that is nearly zero has the right direction.
+        theta = self._theta + 0.01 * found.scale * np.isin(
+            found.labels, found.diagnostics["boundary"]
+        )
+        own = theta, ~self._held, self._markets(None), self._sample["seed"]
+        model, table = self._coded.with_optimal_instruments(*own)
+        return model, MarketPanel(table)
+
+    def first_stage(self, term: str | None = None) -> FirstStage:
+        """The regression of an endogenous term, by default the first, on the instruments."""
+        regressions = self._coded.price_regressions(self._markets(None))
+        if not regressions:
+            raise DchoiceError("This model has no endogenous term. Fit one with `endogenous=`.")
+        term = next(iter(regressions)) if term is None else term
+        check_option("endogenous term", term, regressions)
+        return regress(term, regressions[term])
+
+    def endogeneity_test(self) -> pd.DataFrame:
+        """Tests that price is exogenous: z for each `rho`, and the likelihood ratio for all.
+
+        The "joint" row takes one more fit, with every `rho` at zero. With clusters the ratio is
+        not chi-squared, and the row is a Wald test.
+        """
+        table = self.tidy()
+        held = self.params[self._estimate.fixed].to_dict()
+        rhos = [name for name in self._coded.correlations if name not in held]
+        if not rhos:
+            raise DchoiceError("The test needs a fit with endogenous=dc.ControlFunction(...).")
+        result = table.loc[rhos, ["estimate", "std_error", "z", "p_value"]].assign(df=1)
+        result = result.rename(columns={"z": "statistic"})
+        if self._sample["cluster"]:
+            joint = self.wald_test(rhos)["statistic"]
+        else:
+            joint = self._ratio_against(held | dict.fromkeys(rhos, 0))
+        result.loc["joint"] = [np.nan, np.nan, joint, special.chdtrc(len(rhos), joint), len(rhos)]
+        return result.astype({"df": int})
+
+    def save(self, path: storage.PathLike, data: bool = True) -> None:
+        """Write the fit to one file that `dc.load` reads.
+
+        Paths and forecasts need the history, so the file holds the panel unless `data` is False.
+        """
+        markets, extra = self._history, {}
+        if data and markets is not None:
+            extra["data"] = {
+                "rows": markets.rows,
+                "roles": dataclasses.asdict(markets.roles),
+                "agents": markets.agents,
+            }
+        storage.write(path, type(self).__name__, self._body() | extra)
+
+    @classmethod
+    def _from_body(cls, coded: Any, body: dict[str, Any]) -> Self:
+        result = super()._from_body(coded, body)
+        if data := body.get("data"):
+            result._data = MarketPanel(
+                MarketTable(data["rows"], MarketRoles(**data["roles"]), data["agents"])
+            )
+        return result
+
+    def _own_or(self, data: Any) -> MarketPanel:
+        if data is None and self._data is None:
+            raise DchoiceError(
+                "This fit was saved without its data. Restore it with `fit = fit.update(markets)`."
+            )
+        return self._data if data is None else data
+
+    def _ratio_against(self, fixed: Mapping[str, float]) -> float:
+        """The likelihood ratio against a fit that holds these values."""
+        history, options = repeat_of(self)
+        if len(table_of(history).period) != self._sample["observations"]:
+            raise DchoiceError(UPDATED)  # An older file does not record its updates.
+        options["fixed"] = fixed
+        restricted = self.model.fit(history, self._sample["seed"], False, **options)
+        return max(0.0, 2 * (self.loglik - restricted.loglik))
+
+    @property
+    def _history(self) -> MarketTable | None:
+        return None if self._data is None else table_of(self._data)
+
+    def _is_sample(self, history: MarketTable) -> bool:
+        """Whether a history is the old one; or if that was not saved, has the sample's sales."""
+        if self._history is not None:
+            return history.rows.equals(self._history.rows)
+        total = np.log(history.observed()).sum()
+        is_alike = np.allclose(self._sample.get("tally") or total, total, rtol=1e-9, atol=0)
+        return is_alike and len(history.period) == self._sample["observations"]
+
+    def _markets(self, markets: MarketPanel | None) -> MarketTable:
+        return table_of(self._own_or(markets))
+
+    def _demand(
+        self, markets: MarketPanel | None, shocks: bool, with_slopes: bool = False
+    ) -> MarketSample:
+        own = self._history, self._markets(markets), shocks, self._sample["seed"]
+        return self._coded.demand(self._theta, *own, with_slopes)
+
+    def _consumers(self, panel: Any) -> Consumers:
+        markets = self._markets(panel)
+        return Consumers(*self._coded.consumers(markets), np.ones(len(markets.periods)))
+
+    def _columns(self) -> UtilityColumns | None:
+        return None if self._history is None else self._coded.columns(self._history)
+
+    def _sample_facts(self) -> dict[str, str]:
+        sizes = (
+            f"{self._sample[name]:,} {name}" for name in ("periods", "products", "observations")
+        )
+        return {"Sample": ", ".join(sizes)}
+
+    def _fit_facts(self) -> dict[str, str]:
+        found = self._estimate.diagnostics
+        if found["method"] != "gmm":
+            parts = ", ".join(f"{name} {value:.3f}" for name, value in self.loglik_parts.items())
+            return super()._fit_facts() | {"Its parts": parts}
+        objective = f"{found['objective']:.5g}"
+        extra = found["overidentification"]
+        if found["steps"] == 2 and extra:
+            chance = special.chdtrc(extra, found["objective"])
+            objective += f" (Hansen's J on {extra} degrees of freedom, p = {chance:.3f})"
+        weights = ", first weighted at the start" * found.get("initial_update", False)
+        return {
+            "Estimator": f"{('one', 'two')[found['steps'] - 1]}-step GMM{weights}",
+            "Objective": objective,
+        }

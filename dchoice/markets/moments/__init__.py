@@ -1,0 +1,1 @@
+"""The moment conditions of GMM."""

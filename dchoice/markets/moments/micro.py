@@ -1,0 +1,186 @@
+"""Micro moments: statistics of surveyed consumers, which the model must match (Petrin 2002)."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dchoice import runtime
+from dchoice.data.formula.terms import split_parts
+from dchoice.data.markets.design import MarketDesign
+from dchoice.errors import DchoiceError, check_part, listing, unknown
+from dchoice.io.values import as_labels, period_text
+from dchoice.kernels.substitution import Choices, first_and_second
+from dchoice.markets.moments.survey_terms import MicroValues, evaluated, factors_in
+from dchoice.spec import Spec
+
+Matrix = Float[np.ndarray, "rows columns"]
+
+
+def _values(given: Any) -> dict[str, float]:
+    pairs = list(given.items()) if hasattr(given, "items") else []
+    if not pairs or not all(
+        isinstance(v, numbers.Real) and np.isfinite(float(v)) for _, v in pairs
+    ):
+        raise DchoiceError(
+            "dc.MicroMoments maps each statistic to its value in the survey, as in "
+            "{'income | bought': 52.1}."
+        )
+    return {str(text): float(value) for text, value in pairs}
+
+
+def _in_words(periods: Any) -> tuple[str, ...] | None:
+    if periods is None:
+        return None
+    return tuple(map(period_text, as_labels(periods)))
+
+
+def _nested_lists(matrix: Any) -> Any:
+    return None if matrix is None else np.asarray(matrix, float).tolist()
+
+
+@final
+class MicroMoments(Spec):
+    """Means from one survey of consumers, for `micro=`.
+
+    A statistic is "value" or "value | condition", as in "age | minivan". Each side multiplies
+    factors that read either consumers' columns or those of the product chosen. `bought` is 1 for
+    any product, and `second(...)` reads the one ranked second. A factor that reads a product's
+    column is zero for those who choose none.
+
+    Args:
+        values: Each statistic, and its value in the survey.
+        observations: The number of people in the whole survey, which sets its sampling error.
+        among: Who was surveyed, or their chance of it, as in "bought". By default all consumers,
+            with each period counting alike.
+        periods: The periods that it covers; by default all.
+        covariance: That of the values, if it is known, in place of the one that the model implies.
+    """
+
+    values: Mapping[str, float] = eqx.field(converter=_values)
+    observations: float
+    among: str | None = eqx.field(default=None, kw_only=True)
+    periods: tuple[str, ...] | None = eqx.field(default=None, kw_only=True, converter=_in_words)
+    covariance: Any = eqx.field(default=None, kw_only=True, converter=_nested_lists)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.observations, numbers.Real) or not 0 < self.observations < np.inf:
+            raise DchoiceError(f"`observations` must be a positive number: {self.observations!r}.")
+        check_part("among", self.among, str, "'bought'")
+        for text in (self.among or "1", *self.values):
+            if len(sides := split_parts(text)) > 1 + (text in self.values):
+                raise DchoiceError(f"{text!r} has too many `|`. Join conditions with `*`.")
+            for side in sides:
+                factors_in(side)
+        if self.covariance is not None:
+            own, count = np.array(self.covariance), len(self.values)
+            is_sound = own.shape == (count, count) and np.isfinite(own).all()
+            if not (is_sound and np.allclose(own, own.T) and np.linalg.eigvalsh(own)[0] > 0):
+                raise DchoiceError(
+                    f"`covariance` must be a positive definite matrix of {count} rows, in the "
+                    "order of the values."
+                )
+
+
+class Survey(NamedTuple):
+    """A survey's parts: who is in it, each statistic's value times its condition, and those."""
+
+    traits: Float[Any, "#periods parts #agents"]
+    tables: Float[Any, "#periods parts first #second"]
+
+    @classmethod
+    def of(cls, given: MicroMoments, design: MarketDesign, has_traits: bool) -> "Survey":
+        """Its parts on a panel."""
+        known = _in_words(design.markets.periods) or ()
+        for period in set(given.periods or ()) - set(known):
+            raise unknown("period of micro moments:", period, known)
+        covered = np.isin(known, known if given.periods is None else given.periods)[:, None, None]
+        among = evaluated(design, given.among or "1").times(
+            MicroValues(np.ones((1, 1)), 1.0 * covered)
+        )
+        sides = [
+            [evaluated(design, k) for k in (*split_parts(text), "1")[:2]] for text in given.values
+        ]
+        parts = [among, *(value.times(under) for value, under in sides), *(k for _, k in sides)]
+        for text, (value, under) in zip(given.values, sides, strict=True):
+            asked = under.times(among)
+            if any(np.isnan(each.table).any() for each in (among, asked, asked.times(value))):
+                raise DchoiceError(
+                    f"It is unclear whether the micro moment {text!r}, or `among`, counts a choice "
+                    "of nothing, which has no product's columns. To leave it out, multiply by "
+                    "`bought` or `second(bought)`. To count it, give the opposite statistic, as in "
+                    "'second(big)' for '1 - second(big)'."
+                )
+            if not all(each.any() and (each >= 0).all() for each in asked):
+                raise DchoiceError(
+                    f"Nobody is surveyed for the micro moment {text!r}, or some count less than "
+                    "nothing. Its condition and `among` must be true, or positive, for some."
+                )
+        if not has_traits and any(each.traits.size > 1 for each in parts):
+            raise DchoiceError(
+                f"The micro moments {listing(given.values)} read consumers' traits, but no taste "
+                "depends on any. Add `shifts`."
+            )
+        slots = np.ones((len(known), design.slot.max() + 2, 1))
+        traits = np.broadcast_arrays(*(each.traits for each in parts))
+        tables = np.broadcast_arrays(slots, *(np.nan_to_num(each.table) for each in parts))[1:]
+        return cls(*(np.stack(k, axis=1).astype(runtime.working_dtype()) for k in (traits, tables)))
+
+    def totals(
+        self,
+        choices: Choices,
+        weights: Float[Array, " draws"],
+        position: Int[Array, ""],
+        pairs: bool,
+    ) -> Float[Array, "*#parts parts"]:
+        """On the device, with one market's tables: the sum over the surveyed of each part.
+
+        With `pairs`, of each product of two.
+        """
+        traits = self.traits[position if len(self.traits) > 1 else 0]
+        traits, tables = traits.repeat(len(weights) // traits.shape[1], axis=1), self.tables
+        every = jnp.vstack([choices.outside, choices.each])
+        ranked = first_and_second(choices) if tables.shape[2] > 1 else None
+
+        def summed(factor: tuple[Array, Array]) -> Float[Array, " parts"]:
+            # The survey's own part counts once, as the weight.
+            by_trait = traits.at[0].set(1) * factor[0] * traits[0] * weights
+            by_choice = tables.at[0].set(1) * factor[1] * tables[0]
+            if ranked is None:
+                return ((by_choice[..., 0] @ every) * by_trait).sum(axis=1)
+            return runtime.map_rows(lambda k: (ranked(k[0]) * k[1]).sum(), (by_trait, by_choice))
+
+        one = jnp.ones((), weights.dtype)
+        return (
+            runtime.map_rows(summed, (traits[1:], tables[1:]))[:, 1:]
+            if pairs
+            else summed((one, one))
+        )
+
+
+def predicted(totals: Float[np.ndarray, "parts terms"]) -> Float[np.ndarray, "statistics terms"]:
+    """A survey's statistics and their derivatives, from its parts'."""
+    top, bottom = np.split(totals[1:], 2)
+    with np.errstate(all="ignore"):
+        means = top[:, :1] / bottom[:, :1]
+        return np.hstack([means, (top - means * bottom)[:, 1:] / bottom[:, :1]])
+
+
+def sampling_covariance(
+    given: MicroMoments, totals: Float[np.ndarray, " parts"], pairs: Matrix
+) -> Matrix:
+    """That of a survey's statistics, by the delta method, if it was drawn from the model."""
+    if given.covariance is not None:
+        return np.array(given.covariance)
+    top, bottom = np.split(totals[1:], 2)
+    slopes = np.hstack([np.diag(1 / bottom), np.diag(-top / bottom**2)])
+    found = slopes @ pairs @ slopes.T
+    # What is left of a statistic that cannot vary is rounding.
+    varies = (
+        np.diag(found) > 1e3 * np.finfo(runtime.working_dtype()).eps * (top / bottom) ** 2 / bottom
+    )
+    return found * np.outer(varies, varies) * totals[0] / given.observations

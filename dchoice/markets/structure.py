@@ -1,0 +1,243 @@
+"""An aggregate logit's parameters, and the arrays that a panel gives its estimators."""
+
+import dataclasses
+import textwrap
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from dchoice import runtime
+from dchoice.choice.tastes.continuous import Tastes
+from dchoice.choice.tastes.covariances import Independent
+from dchoice.choice.tastes.integration import Integration
+from dchoice.choice.tastes.means import CoefficientNames, Means
+from dchoice.data.calendar import Calendar
+from dchoice.data.markets.design import MarketCoding, MarketDesign
+from dchoice.data.markets.table import MarketTable
+from dchoice.errors import DchoiceError, listing
+from dchoice.estimation.parameters import Block, Each, Parameters
+from dchoice.estimation.search.restriction import Theta
+from dchoice.markets.consumers import ConsumerDraws, Heterogeneity, Spreads
+from dchoice.markets.endogeneity import ControlFunction
+from dchoice.markets.inverter import Inverter
+from dchoice.markets.likelihood import MarketLikelihood
+from dchoice.markets.names import Names, check_identified
+from dchoice.markets.regressors import Regressors, Specification
+from dchoice.markets.starts import starting_point
+from dchoice.markets.state_space import Pieces, Series, StateSpace
+from dchoice.tables import Notes
+
+_DEFAULT_DRAWS = 1024
+
+
+class Structure:
+    """The parameters, and the arrays that a panel gives the estimators."""
+
+    def __init__(self, model: Specification, coding: MarketCoding, names: Names) -> None:
+        self.model = model
+        self.coding = coding
+        self.names = names
+        self.is_gmm = model._is_gmm
+        self.calendar = None if names.calendar is None else Calendar(**names.calendar)
+        means = Means(len(names.tastes), tuple((taste, trait) for _, taste, trait in names.shifts))
+        columns = CoefficientNames(names.tastes, names.tastes, [], means, means.columns)
+        random = dict(zip(names.tastes, names.distributions or ["normal"] * names.random))  # noqa: B905
+        part = dataclasses.replace(Tastes.of(columns, random, model.covariance), first=means.size)
+        rhos = [f"nest_rho[{name}]" for name in names.nests] or ["nest_rho"] * bool(model.nests)
+        self.heterogeneity = Heterogeneity(part, len(rhos))
+        locations = [names.tastes[k] for k in self.heterogeneity.shaped]
+        spreads = Spreads(locations, part.about.labels, [k for k, _, _ in names.shifts], rhos)
+        latent = part.normal.latent
+        self.rule = None
+        if model.nodes and len(model.nodes) != latent:
+            raise DchoiceError(
+                f"`nodes` names {len(model.nodes)} columns, and the random tastes "
+                f"({listing(names.tastes[: names.random])}) need {latent}."
+            )
+        if latent and not model.nodes:
+            draws = model.draws or (None if model.integration == "quadrature" else _DEFAULT_DRAWS)
+            self.rule = Integration.of(model.integration, draws, model.sequence, latent)
+
+        walkers = [(names.families if model.pooled else names.means)[k] for k in names.varying]
+        walks = list(dict.fromkeys(walkers))
+        suffixes = [""] if model.pooled else [f"[{label}]" for label in coding.products]
+        priced = model.endogenous is not None and not self.is_gmm
+        self.labels = Pieces(
+            means=names.means,
+            spread=[label for each in spreads for label in each],
+            walk=[f"walk_sd[{name}]" for name in walks],
+            shock=[f"shock_sd{each}" for each in suffixes if not self.is_gmm],
+            tau=[f"tau[{name}]" for name in names.shifters],
+            rho=[f"rho{s}" for s in suffixes if isinstance(model.endogenous, ControlFunction)],
+            gamma=[f"first_stage[{name}]" for name in names.instruments if priced],
+            price_sd=[f"first_stage_sd{each}" for each in suffixes if priced],
+            cost=[f"cost[{name}]" for name in names.costs],
+        )
+        sizes = Pieces(*map(len, self.labels))
+        self.space = StateSpace(sizes, tuple(names.varying), tuple(map(walks.index, walkers)))
+        kinds = ("scale", "positive", "real", "correlation", "real", "positive", "real")
+        # The user's own nodes are not symmetric, so there the sign of an sd is information.
+        signed = model.nodes and isinstance(model.covariance, Independent)
+        blocks: list[Block] = [
+            Each("real", sizes.means + len(locations)),
+            *([Each("real", part.size)] if signed else part.about.blocks),
+            Each("real", len(names.shifts) + len(rhos)),
+            *map(Each, kinds, sizes[2:]),
+        ]
+        self.parameters = Parameters(sum(map(tuple, self.labels), ()), tuple(blocks))
+
+    def state(self) -> dict[str, Any]:
+        """What a saved fit needs to code its model again."""
+        return {"coding": dataclasses.asdict(self.coding), "names": dataclasses.asdict(self.names)}
+
+    def price_name(self) -> str:
+        """The column that is price unless the user names one."""
+        return self.model._price
+
+    def regressors(self, markets: MarketTable) -> Regressors:
+        """Any panel, coded as the estimation sample was."""
+        return self.reading(MarketDesign(markets, self.coding))
+
+    def reading(self, design: MarketDesign) -> Regressors:
+        """What the model reads from a design."""
+        return Regressors(self.model, design)
+
+    def check_identified(self, own: Regressors, fixed: Collection[str]) -> None:
+        """Refuse a sample from which the model cannot be estimated."""
+        own.design.markets.observed()
+        free = len(set(self.labels.spread) - set(fixed))
+        check_identified(own, self.names, fixed, free)
+
+    def agents(self, design: MarketDesign) -> ConsumerDraws:
+        """The consumers in the panel's table, or one who stands for everybody."""
+        model, dtype = self.model, runtime.working_dtype()
+        if not model.shifts and not model.nodes:
+            return ConsumerDraws(*(np.ones(shape, dtype) for shape in [(1, 0, 1)] * 2 + [(1, 1)]))
+        table = design.agents([*(f"`{n}`" for n in model.nodes), *(model.shifts or {}).values()])
+        values = table.values.swapaxes(1, 2).astype(dtype)
+        count = len(model.nodes)
+        return ConsumerDraws(values[:, :count], values[:, count:], table.weights.astype(dtype))
+
+    def fit_work(self, design: MarketDesign) -> float:
+        """See `runtime.placed`. An inversion goes through the consumers some twenty times."""
+        markets, consumers = design.markets, 1 if self.rule is None else self.rule.count
+        if markets.agents is not None and (self.model.shifts or self.model.nodes):
+            periods = len(markets.periods) if markets.roles.period in markets.agents else 1
+            consumers = max(consumers, len(markets.agents) // periods)
+        return runtime.fit_work(20 * len(design.period) * consumers, len(self.parameters.labels))
+
+    def inverter(
+        self, own: Regressors, seed: int, batch: int | None = None, devices: int | None = 1
+    ) -> Inverter:
+        """The inversion of a panel's shares."""
+        design, dtype = own.design, runtime.working_dtype()
+        shares, tastes, nests = (
+            each.astype(dtype)
+            for each in (design.markets.observed(), own.tastes.matrix, own.nests(self.names.nests))
+        )
+        return Inverter.of(
+            self.heterogeneity,
+            design,
+            (shares, tastes, np.ones(len(shares), bool), nests),
+            self.agents(design),
+            self.rule,
+            seed,
+            with_jacobian=not self.is_gmm,
+            batch=batch,
+            devices=devices,
+        )
+
+    def series(self, own: Regressors, priced: bool = True) -> Series:
+        """A panel's regressors on its grid. Unless `priced`, the price equation's are zero."""
+        design = own.design
+        dtype = runtime.working_dtype()
+        rows = len(own.design.period)
+        price = np.zeros(rows)
+        instruments = np.zeros((rows, self.space.sizes.gamma))
+        if priced and self.space.sizes.gamma:
+            price = own.price.matrix[:, 0]
+            instruments = own.instruments(self.names.exogenous).matrix
+        x, shifters, price, instruments = (
+            design.grid(each.astype(dtype))
+            for each in (own.means.matrix, own.shifters.matrix, price, instruments)
+        )
+        group = design.grid(
+            np.array(0 * design.period if self.model.pooled else design.product, np.int32)
+        )
+        steps = np.diff(self.times(design.markets.periods), prepend=0).astype(dtype)
+        return Series(x, group, shifters, price, instruments, design.present, steps)
+
+    def times(self, periods: pd.Index) -> Float[np.ndarray, " periods"]:
+        """Each period's time; where nothing varies, any order will do."""
+        if self.calendar is None:
+            return np.arange(1.0, len(periods) + 1)
+        return self.calendar.times(periods)
+
+    def likelihood(
+        self, own: Regressors, seed: int, batch: int | None, devices: int | None = 1
+    ) -> MarketLikelihood:
+        """The joint likelihood of a panel."""
+        own = own.as_estimated(self.names.exogenous, self.names.price_fit)
+        series = self.series(own)
+        dtype = runtime.working_dtype()
+        start, scale = (each.astype(dtype) for each in self.starting_point(own))
+        arrays = {"series": series, "start": start, "scale": scale}
+        arrays["weights"] = np.ones(len(series.steps), dtype)
+        return MarketLikelihood(
+            inverter=self.inverter(own, seed, batch, devices),
+            space=self.space,
+            parameters=self.parameters,
+            **jax.device_put(arrays),
+        )
+
+    def starting_point(self, own: Regressors) -> tuple[Theta, Theta]:
+        """The start and the scale of theta."""
+        span = self.times(own.design.markets.periods)[-1]
+        agents = self.agents(own.design)
+        return starting_point(own, self.names, self.space, self.heterogeneity, agents, span)
+
+    def describe(self) -> tuple[str, dict[str, str], Notes]:
+        """For a summary: a title, facts for its head, and notes for its foot."""
+        model, facts, notes = self.model, {}, list(self.heterogeneity.part.about.notes)
+        if model.endogenous is not None:
+            text = f"{type(model.endogenous).__name__}: {model.endogenous.formula}"
+            facts["Price"] = textwrap.shorten(text, 80)
+        if model.absorb:
+            facts["Absorbed"] = ", ".join(model.absorb)
+        if model.nests:
+            facts["Nests"] = model.nests
+        if (supply := model.supply) is not None:
+            text = f"Bertrand by {supply.firms}, {'log ' * supply.log}cost: {supply.costs}"
+            facts["Supply"] = textwrap.shorten(text, 80)
+        if model.micro:
+            facts["Micro moments"] = str(sum(len(each.values) for each in model.micro))
+        if self.rule is not None:
+            facts["Integration"] = self.rule.describe().removeprefix("adaptive ")
+        if self.names.varying:
+            notes.append("A coefficient with a walk_sd is shown one step before the first period.")
+        return "Aggregate logit", facts, notes
+
+    def features(self) -> dict[str, Sequence[str]]:
+        """See `choice.part.Description`."""
+        labels = self.labels
+        own = {f"a random walk in {self.names.means[k]!r}": labels.walk for k in self.names.varying}
+        own |= {"a variance that moves": labels.tau} if labels.tau else {}
+        own |= {} if self.model.pooled else {"a shock_sd for each product": labels.shock}
+        if self.model.nests:
+            own[f"nests by {self.model.nests!r}"] = self.heterogeneity.split(labels.spread).rhos
+        own |= (
+            {"a nest_rho for each nest": [k for k in labels.spread if "nest_rho[" in k]}
+            if self.names.nests
+            else {}
+        )
+        shaped = self.heterogeneity.shaped
+        own |= {f"a {self.names.distributions[k]} {self.names.tastes[k]!r}": [] for k in shaped}
+        return {"market shares": [], **own}
+
+    def implied(self) -> dict[str, float]:
+        """See `choice.part.Description`."""
+        return {}

@@ -1,0 +1,1 @@
+"""Firms' costs and prices, and the outcomes that follow from them."""

@@ -1,0 +1,152 @@
+"""The costs that prices imply, and the prices that costs lead to."""
+
+from typing import Any, NamedTuple, final
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from dchoice.data.markets.table import MarketTable
+from dchoice.errors import DchoiceError, warn
+from dchoice.kernels import pricing
+from dchoice.kernels.pricing import Status
+from dchoice.markets.sample import MarketSample
+from dchoice.markets.supply.curves import OfMarkets, PricedMarket, Side, measured
+
+ByRow = Float[np.ndarray, " rows"]
+STATUSES = np.array(["equilibrium", "at bound", "not a maximum", "not found"])
+
+
+class Equilibrium(NamedTuple):
+    """Prices and shares, NaN in a period that failed; and by period, its `Status`."""
+
+    prices: ByRow
+    shares: ByRow
+    status: np.ndarray
+    # The share of consumers from whom profit grows without limit as some price rises.
+    inelastic: Float[np.ndarray, " periods"]
+
+
+@final
+class _Markups(OfMarkets):
+    def __call__(self, *sides: PricedMarket) -> Float[Array, " slots"]:
+        return pricing.markups(sides[0].curve.at(), sides[0].owners)
+
+
+@final
+class _Prices(OfMarkets):
+    """Its inputs are the costs, the start and the bounds."""
+
+    def __call__(self, *sides: PricedMarket) -> Float[Array, "slots 4"]:
+        curve, owners, (costs, start, low, high) = sides[0]
+        prices, status = solved(curve, owners, costs, start, low, high)
+        far = 1e9 * jnp.abs(curve.prices).max() + 0 * prices
+        is_inelastic = (curve.at(far).slope * far[:, None] >= -1) & curve.present[:, None]
+        whole = status, is_inelastic.any(axis=0) @ curve.weights
+        return jnp.stack(jnp.broadcast_arrays(prices, curve.at(prices).shares, *whole), axis=1)
+
+
+def solved(curve: pricing.Curve, owners: pricing.Owners, costs: Array, *rest: Array) -> tuple:
+    """`pricing.equilibrium`, with a price of one in the empty slots."""
+    return pricing.equilibrium(
+        curve, owners, costs, *(jnp.where(curve.present, k, 1) for k in rest)
+    )
+
+
+def implied_costs(side: Side) -> ByRow:
+    """The marginal costs at which the observed prices are an equilibrium."""
+    design, prices = side.sample.design, side.terms.prices
+    costs = prices - measured(_Markups(), [side], (design.period, design.slot))[:, 0]
+    judge_costs(design.markets, costs, prices)
+    return costs
+
+
+def judge_costs(markets: MarketTable, costs: ByRow, prices: ByRow) -> None:
+    """Warn of implied costs that cannot be right."""
+    faults = {
+        "cannot be computed": (
+            ~np.isfinite(costs),
+            "demand does not respond to that price. Check the price effect",
+        ),
+        "are negative": (
+            costs < 0,
+            "demand is too inelastic there for firms to have chosen these prices. Check the price "
+            "effect, its instruments, and the ownership",
+        ),
+        "exceed the price": (
+            costs > prices,
+            "demand there rises with price. Check the sign of the price effect, or give it a "
+            "'-lognormal' taste",
+        ),
+    }
+    for fault, (rows, why) in faults.items():
+        if rows.any():
+            first = markets.where(int(rows.argmax()))
+            warn(f"{rows.sum()} of {len(rows):,} implied costs {fault}, first for {first}: {why}.")
+
+
+def equilibrium(side: Side, costs: ByRow, start: ByRow, low: ByRow, high: ByRow) -> Equilibrium:
+    """The prices that the search from `start` reaches."""
+    design = side.sample.design
+    sides = [side._replace(inputs=(costs, start, low, high))]
+    found = measured(_Prices(), sides, (design.period, design.slot))[..., 0]
+    status, inelastic = found[design.slot == 0, 2:].T
+    prices, shares = np.where(found[:, 2] <= Status.AT_BOUND, found[:, :2].T, np.nan)
+    return Equilibrium(
+        prices, np.maximum(shares, np.finfo(float).tiny), status.astype(int), inelastic
+    )
+
+
+def limits_of(bounds: Any, markets: MarketTable) -> tuple[ByRow, ByRow]:
+    """Each row's lowest and highest price."""
+    pair = (None, None) if bounds is None else bounds
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise DchoiceError(
+            "`bounds` is a pair of the lowest and highest prices, as in (None, 2.5)."
+        )
+    low, high = (markets.by_row(each, "bounds") for each in pair)
+    if (crossed := low > high).any():
+        raise DchoiceError(
+            f"`bounds` leave no price for {markets.where(int(crossed.argmax()))}. Give the lower "
+            "end first."
+        )
+    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
+
+def known_costs(given: Any, markets: MarketTable) -> ByRow:
+    """The costs that an argument gives. An entrant that has none takes its model's."""
+    costs = markets.by_row(given, "costs")
+    if markets.kin.equals(markets.index) or not isinstance(given, pd.DataFrame):
+        source = markets.index.get_indexer(markets.kin)
+        return np.where(np.isnan(costs) & (source >= 0), costs[source], costs)
+    borrowed = given.stack().reindex(markets.kin).to_numpy(float)
+    return np.where(np.isnan(costs), borrowed, costs)
+
+
+def require_costs(is_known: np.ndarray, markets: MarketTable) -> None:
+    """Refuse rows that have no cost."""
+    if not is_known.all():
+        raise DchoiceError(
+            f"There is no cost for {markets.where(int(is_known.argmin()))}. Give it in `costs`, or "
+            "add a new product by `markets.with_product`, which copies another's."
+        )
+
+
+def reported(status: np.ndarray, sample: MarketSample) -> pd.Series:
+    """The periods' statuses in words, with a warning of any that failed."""
+    markets = sample.design.markets
+    reasons = {
+        Status.NO_MAXIMUM: "the first-order conditions hold, but some firm is not at a maximum",
+        Status.NOT_FOUND: "prices do not settle, as when some consumers are so inelastic that "
+        "profit rises with price for ever",
+    }
+    for fault, reason in reasons.items():
+        if (failed := status == fault).any():
+            warn(
+                f"There is no equilibrium in {failed.sum()} of {len(failed):,} periods, first in "
+                f"{markets.when(int(failed.argmax()))}: {reason}. They have no prices, and count "
+                "in no average; see `status`. A '-lognormal' price taste or `bounds=` may give "
+                "them one."
+            )
+    return pd.Series(STATUSES[status], markets.periods, name="status")

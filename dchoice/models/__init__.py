@@ -1,1 +1,0 @@
-"""The public models: presets of the parts, and the families that have machinery of their own."""

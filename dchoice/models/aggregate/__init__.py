@@ -1,1 +1,0 @@
-"""The logit for market shares (Berry, Levinsohn and Pakes 1995; Guhl 2019)."""

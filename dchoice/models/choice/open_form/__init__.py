@@ -1,1 +1,0 @@
-"""A small mixed logit, split so that one compiled pass over occasions serves any specification."""

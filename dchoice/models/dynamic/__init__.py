@@ -1,1 +1,0 @@
-"""Learning, forward-looking choice and stockpiling."""

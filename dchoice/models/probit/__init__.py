@@ -1,1 +1,0 @@
-"""The multiperiod probit (Keane 1997)."""

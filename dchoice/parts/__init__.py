@@ -1,1 +1,0 @@
-"""A choice model is composed of utility, tastes, memory and a rule. Parts know no estimator."""

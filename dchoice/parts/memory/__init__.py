@@ -1,1 +1,0 @@
-"""What earlier occasions leave behind."""

@@ -1,1 +1,0 @@
-"""How utility becomes a choice."""

@@ -1,1 +1,0 @@
-"""What an alternative is worth, given coefficients."""

@@ -1,0 +1,83 @@
+"""Numbers that depend on theta, with their exact derivatives."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from dchoice import runtime
+from dchoice.estimation.likelihood import Theta
+
+Thetas = Float[np.ndarray, "draws size"]
+Totals = Float[np.ndarray, "draws *shape"]
+Values = Float[np.ndarray, "draws rows"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantity:
+    """A heavy JAX function of theta, and then a light map of its totals on the host.
+
+    Attributes:
+        index: The numbers' labels.
+        measure: Gives the totals at some thetas, along a last axis: their values, and if its flag
+            is set, then their derivatives.
+        finish: From the totals to the numbers. It chooses among rules, and warns, by the real part
+            of the typical draw; its arithmetic must also take complex numbers.
+        statistic: What the numbers turned out to be, if the labels do not say.
+        limits: The range of each number.
+        is_costly: Whether each theta takes a pass over the data.
+    """
+
+    index: pd.Index
+    measure: Callable[[Thetas, bool], Totals]
+    finish: Callable[[Totals], Values]
+    statistic: Callable[[], str | None] | None = None
+    limits: tuple[Any, Any] = (-np.inf, np.inf)
+    is_costly: bool = True
+
+    def at(self, thetas: Thetas) -> Values:
+        """The numbers at each theta."""
+        return self._finished(self.measure(thetas, False)[..., 0])
+
+    def with_slopes(
+        self, theta: Theta
+    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows size"]]:
+        """The numbers and their derivatives; the complex step carries those through `finish`."""
+        totals = np.moveaxis(self.measure(theta[None], True)[0], -1, 0)
+        found = self._finished(totals[0] + 1e-100j * totals[1:])
+        return found[0].real, np.where(np.isnan(found[0].real), np.nan, found.imag * 1e100).T
+
+    def _finished(self, totals: Totals) -> Values:
+        with np.errstate(all="ignore"):
+            return self.finish(totals)
+
+
+def with_derivatives(
+    function: Callable[[Theta], Array], theta: Theta, wanted: bool
+) -> Float[Array, "*shape terms"]:
+    """A function's value along a last axis, followed if `wanted` by its derivatives in theta.
+
+    They are taken in the cheaper mode, and on the CPU one at a time to keep memory small.
+    """
+    if not wanted:
+        return function(theta)[..., None]
+    value, forward = jax.linearize(function, theta)
+    if 3 * value.size < len(theta):
+        backward = jax.linear_transpose(forward, theta)
+        rows = np.eye(value.size, dtype=theta.dtype).reshape(-1, *value.shape)
+        slopes = runtime.map_rows(backward, rows)[0].reshape(*value.shape, len(theta))
+    else:
+        slopes = jnp.moveaxis(
+            runtime.map_rows(forward, np.eye(len(theta), dtype=theta.dtype)), 0, -1
+        )
+    return jnp.concatenate([value[..., None], slopes], axis=-1)
+
+
+def typical(totals: Totals) -> np.ndarray:
+    """The median draw's totals, by which a rule is chosen for all."""
+    return np.median(totals.real, axis=0)
