@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -63,6 +63,12 @@ class Custom(Spec):
             check_option("parameter in `domains`:", label, self.start)
             check_option("domain", domain, _DOMAINS)
         _CodedCustom(self).parameters.unconstrained(self.start, argument="start")
+
+    def _stored(self) -> Self:
+        return dataclasses.replace(self, loglik=None, simulator=None)
+
+    def _completed(self, like: Self) -> Self:
+        return dataclasses.replace(self, loglik=like.loglik, simulator=like.simulator)
 
     def likelihood(self, data: Any, seed: int = 0) -> Likelihood:
         """The log-likelihood as a pure function of theta, in JAX's current precision.

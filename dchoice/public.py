@@ -7,7 +7,7 @@ import gc as _gc
 _collecting = _gc.isenabled()
 _gc.disable()
 try:
-    from dchoice import estimation, kernels, plots
+    from dchoice import estimation, kernels, plots, rules
     from dchoice._version import __version__
     from dchoice.choice.hierarchical.posterior import Posterior
     from dchoice.choice.hierarchical.prior import Prior
@@ -15,12 +15,13 @@ try:
     from dchoice.choice.models.hierarchical import HierarchicalLogit
     from dchoice.choice.models.latent_class import LatentClass
     from dchoice.choice.models.learning import BayesianLearningLogit
-    from dchoice.choice.models.logit import Logit, MixedLogit
-    from dchoice.choice.models.nested import NestedLogit
+    from dchoice.choice.models.logit import Logit, MixedLogit, NestedLogit
+    from dchoice.choice.models.model import Model
     from dchoice.choice.models.probit import Probit
     from dchoice.choice.models.stockpiling import StockpilingLogit
     from dchoice.choice.rules.nests import CrossNests
     from dchoice.choice.tastes.covariances import Factors, Full, Independent
+    from dchoice.choice.terms.base import Term, parameter
     from dchoice.choice.terms.inventory import Inventory
     from dchoice.choice.terms.learning import Learning
     from dchoice.choice.terms.loyalty.state import LastChoice, Smoothed
@@ -78,6 +79,7 @@ __all__ = [
     "MarketPanel",
     "MicroMoments",
     "MixedLogit",
+    "Model",
     "NestedLogit",
     "Posterior",
     "Prior",
@@ -85,6 +87,7 @@ __all__ = [
     "Smoothed",
     "StockpilingLogit",
     "Sweep",
+    "Term",
     "Utility",
     "__version__",
     "bootstrap",
@@ -97,7 +100,9 @@ __all__ = [
     "load",
     "loyalty_bounds",
     "mechanism_tests",
+    "parameter",
     "plots",
+    "rules",
     "state_dependence_tests",
     "sweep",
 ]

@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 
-from dchoice.errors import DchoiceError
+from dchoice.errors import DchoiceError, unknown
 
 _KINDS: dict[str, type["Spec"]] = {}
+_OWN = {"__own__": True}
 
 
 class Spec(eqx.Module):
@@ -21,11 +22,43 @@ class Spec(eqx.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        _KINDS.setdefault(cls.__name__, cls)
+        _KINDS.setdefault(cls._name(), cls)
+
+    def __new__(cls, *_: Any, **keywords: Any) -> Self:
+        for name in keywords.keys() - cls.__dataclass_fields__.keys():
+            owners = [k for k, kind in _KINDS.items() if name in kind.__dataclass_fields__]
+            owners = (
+                ["Model"]
+                if "Model" in owners
+                else [k for k in owners if not _KINDS[k].__subclasses__()]
+            )
+            remedy = f"It belongs to dc.{' and dc.'.join(owners)}." * bool(owners)
+            if "model" in cls.__dataclass_fields__ and owners:
+                remedy = "Give it to the `model` within."
+            raise unknown(
+                f"argument of {cls._name()}:",
+                name,
+                () if owners else cls.__dataclass_fields__,
+                remedy,
+            )
+        return super().__new__(cls)
+
+    @classmethod
+    def _name(cls) -> str:
+        """What it is called in a file, and after `dc.`."""
+        return cls.__name__
+
+    def _stored(self) -> Self:
+        """Itself without any functions that a saved fit can do without."""
+        return self
+
+    def _completed(self, like: Self) -> Self:
+        """A loaded specification, with any functions that it can do without taken from `like`."""
+        return self
 
     def __repr__(self) -> str:
         shown = [f"{name}={value!r}" for name, value in given(self).items()]
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return f"{self._name()}({', '.join(shown)})"
 
 
 def given(spec: Spec) -> dict[str, Any]:
@@ -51,24 +84,38 @@ def as_names(value: Any) -> tuple[str, ...]:
 def to_plain(value: Any) -> Any:
     """Turn a specification into lists, dictionaries, strings and numbers."""
     if isinstance(value, Spec):
+        value = value._stored()
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return {"__spec__": type(value).__name__, **to_plain(fields)}
+        return {"__spec__": value._name(), **to_plain(fields)}
     if isinstance(value, Mapping):
         return {str(key): to_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [to_plain(item) for item in value]
     if callable(value):
-        return None  # A file holds no code.
+        return _OWN  # A file holds no code.
     return value.item() if isinstance(value, np.generic) else value
 
 
-def from_plain(value: Any) -> Any:
-    """The inverse of `to_plain`."""
+def from_plain(value: Any, like: Any = None) -> Any:
+    """The inverse of `to_plain`. A user's own parts are those in the same place in `like`."""
     if isinstance(value, list):
-        return [from_plain(item) for item in value]
+        others = (
+            like
+            if isinstance(like, list | tuple) and len(like) == len(value)
+            else [None] * len(value)
+        )
+        return list(map(from_plain, value, others))
     if not isinstance(value, dict):
         return value
-    fields = {key: from_plain(item) for key, item in value.items()}
+    if value == _OWN:
+        if not callable(like):
+            raise DchoiceError(
+                "This fit has a term or a distribution of your own, and a file holds no code. "
+                "Pass the model that was fitted, as in dc.load(path, like=model)."
+            )
+        return like
+    named = like if isinstance(like, Mapping) else vars(like) if isinstance(like, Spec) else {}
+    fields = {key: from_plain(item, named.get(key)) for key, item in value.items()}
     kind = fields.pop("__spec__", None)
     if kind is None:
         return fields

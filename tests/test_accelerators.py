@@ -17,6 +17,7 @@ from dchoice.choice.likelihood.panel import panel_likelihood
 from dchoice.choice.likelihood.screening import screen
 from dchoice.choice.models.base import encode
 from dchoice.cli import main
+from dchoice.data.choices.panel import grid_of
 from dchoice.estimation.sampling.gibbs import HouseholdGibbs, gibbs_step
 from dchoice.runtime import plans
 from dchoice.runtime.compilation import Program
@@ -128,8 +129,10 @@ def _uncentred(model, data):
     if isinstance(model, dc.AggregateLogit):
         return model.likelihood(data)
     coded, design = encode(model, data)
-    kernel = model._kernel(coded.composition.of_one_class(), coded.integration)
-    return panel_likelihood(coded, kernel, design, screen(coded, design, ()), 0, None)
+    kernel = model._kernel(coded)
+    return panel_likelihood(
+        coded, kernel, design, screen(coded, design, grid_of(data), ()), 0, None
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """A composition with its labels and the coding of its estimation sample: what a fit keeps."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any, Self, final
 
@@ -12,12 +13,11 @@ from dchoice.choice.part import Part
 from dchoice.choice.rules.answers import Answer
 from dchoice.choice.rules.base import Rule
 from dchoice.choice.tastes.classes import mixture
-from dchoice.choice.tastes.continuous import Tastes, range_of
+from dchoice.choice.tastes.continuous import Tastes
+from dchoice.choice.tastes.distributions import Transform, range_of
 from dchoice.choice.tastes.integration import Integration
 from dchoice.choice.tastes.means import CoefficientNames
-from dchoice.choice.terms.base import Memory
-from dchoice.choice.terms.loyalty.state import LoyaltyState
-from dchoice.choice.terms.scaling import Scaling
+from dchoice.choice.terms.bound import Bound
 from dchoice.choice.utility.base import BaseUtility
 from dchoice.data.calendar import check_clock
 from dchoice.data.choices.grid import Grid
@@ -88,7 +88,8 @@ class CodedModel:
 
     def variables(self, grid: Grid, design: Design) -> ChoiceVariables:
         """A panel's variables, given its design."""
-        return ChoiceVariables(grid, design, self._code, self.formulas)
+        reads = [name for part in self.composition.terms for name in part.about.reads]
+        return ChoiceVariables(grid, design, self._code, self.formulas, reads)
 
     def check(self, grid: Grid, design: Design) -> None:
         """Refuse a panel that the model cannot be used on."""
@@ -143,13 +144,13 @@ class CodedModel:
         return f"{self.title}, a mixture of {len(names)}", facts, [*notes, note]
 
     def features(self) -> dict[str, Sequence[str]]:
-        """See `About.features`."""
+        """See `Description.features`."""
         found = {k: v for part in self.composition.parts for k, v in part.about.features.items()}
         counts = range(2, len(self.class_names) + 1)
         return found | {f"{count} or more classes": [] for count in counts}
 
     def implied(self) -> dict[str, float]:
-        """See `About.implied`."""
+        """See `Description.implied`."""
         return {k: v for part in self.composition.parts for k, v in part.about.implied.items()}
 
     def state(self) -> dict[str, Any]:
@@ -179,10 +180,19 @@ def compose(
     (utility,) = (part for part in placed if isinstance(part, BaseUtility))
     (tastes,) = (part for part in placed if isinstance(part, Tastes))
     (rule,) = (part for part in placed if isinstance(part, Rule))
-    memory = tuple(part for part in placed if isinstance(part, Memory))
-    scaling = next((part for part in placed if isinstance(part, Scaling)), None)
+    terms = sorted((k for k in placed if isinstance(k, Bound)), key=lambda k: k.term._stage)
     answer = next((part for part in placed if isinstance(part, Answer)), None)
-    composition = Composition(utility, tastes, memory, rule, None, scaling, answer)
+    composition, uses = (
+        Composition(utility, tastes, tuple(terms), rule, None, answer),
+        Counter(labels),
+    )
+    for part in terms:
+        named = [*(labels[k] for k in part.about.guesses), *part.about.labels]
+        if part.pin is not None and (clashes := [label for label in named if uses[label] > 1]):
+            raise DchoiceError(
+                f"{part.pin.name} has a coefficient or a field called {listing(clashes)}, and so "
+                "has another part of the model. Rename one."
+            )
     parameters = Parameters(tuple(labels), blocks, _ridge(composition))
     return CodedModel(
         model, formulas, coding, columns, composition, parameters, parameters, integration, title
@@ -190,15 +200,16 @@ def compose(
 
 
 def _ridge(composition: Composition) -> Ridge | None:
-    """The parameters of loyalty's coefficient, which trade off with its decay."""
-    loyalty, tastes = composition.find(LoyaltyState), composition.tastes
-    if loyalty is None or loyalty.known is not None:
+    """The parameters of a coefficient that trades off with its term's decay."""
+    part = next((k for k in composition.terms if k.about.ridge is not None), None)
+    if part is None:
         return None
-    column = tastes.means.columns - 1
+    tastes, column = composition.tastes, part.about.ridge
+    assert column is not None
     if tastes.distributions[column].endswith("lognormal"):
-        return Ridge(loyalty.first, (), (column,))
-    if range_of(tastes.distributions[column]):
+        return Ridge(part.first, (), (column,))
+    if range_of(name := tastes.distributions[column]) or isinstance(name, Transform):
         return None
     places = [k for k, owner in enumerate(tastes.means.owners) if owner == column]
     places += [k for k, owner in enumerate(tastes.rows, tastes.first) if owner == column]
-    return Ridge(loyalty.first, tuple(places))
+    return Ridge(part.first, tuple(places))

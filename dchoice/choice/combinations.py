@@ -1,55 +1,92 @@
-"""The combinations of parts that have no sound likelihood, and why."""
+"""The properties of parts that cannot meet in one model, and why.
 
-from collections.abc import Collection
+Each part declares its properties, each with the name that it has in a refusal.
+
+| property | a part has it if |
+| --- | --- |
+| loyalty, memory | a purchase moves its state |
+| normals | it draws variables on each occasion |
+| values, plans | it turns utility into the value of a choice; and that looks ahead |
+| first stage, common plans | plans rest on pooled probabilities; or are solved once for all |
+| first-state law | its first state is drawn from an equilibrium |
+"""
+
+from collections.abc import Mapping
 
 from dchoice.errors import DchoiceError
 
 _NO_LAW = (
-    "This model's first state has no closed-form law, which takes a logit with independent shocks. "
-    "Use initial='zero', 'observed' or 'conditioned', or correct it in dc.Logit, dc.MixedLogit or "
-    "dc.HierarchicalLogit without `nests`, `ar1` or other memory."
+    "With {1}, the first state has no closed-form law, which takes extreme-value shocks that are "
+    "new on each occasion. Use initial='zero', 'observed' or 'conditioned'."
 )
-_PLAIN_LAW = (
-    "The first state's law is worked out for one choice by a linear utility, with no scale or "
-    "offset. Use initial='zero', 'observed' or 'conditioned'."
-)
-_NO_STAGES = "Ranks, best-worst answers and counts need a logit that does not look ahead."
-_NO_CURVES = "This model needs a utility that is linear in its parameters. Use a formula."
-_OWN_VALUES = ("normal errors", "experience", "stockpiling")
-_UNSOUND = {
-    **{("first-state law", kind): _PLAIN_LAW for kind in ("answers", "nonlinear", "scaling")},
-    **{(kind, "answers"): _NO_STAGES for kind in _OWN_VALUES},
-    **{(kind, "nonlinear"): _NO_CURVES for kind in _OWN_VALUES},
-    **{
-        (response, memory): (
-            f"Answers that are {response} name no one purchase for {memory} to follow. Drop the "
-            f"{memory}, or fit single choices."
-        )
-        for response in ("counts", "maxdiff")
-        for memory in ("loyalty", "learning", "inventory")
-    },
-    ("maxdiff", "nests"): "MaxDiff pairs have no nests. Use response='best-worst', which has.",
-    ("nonlinear", "money"): (
+_FOLLOWED = "loyalty", "memory"
+_REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
+    ("first-state law",): (("normal errors", "normals", "values"), _NO_LAW),
+    ("normal errors", "values"): (
+        ("answers",),
+        "Ranks, best-worst answers and counts need a logit that does not look ahead.",
+    ),
+    ("counts", "maxdiff"): (
+        _FOLLOWED,
+        "Answers that are {0} name no one purchase for {1} to follow. Drop {1}, or fit single "
+        "choices.",
+    ),
+    ("maxdiff",): (
+        ("nests",),
+        "MaxDiff pairs have no nests. Use response='best-worst', which has.",
+    ),
+    ("nonlinear",): (
+        ("money",),
         "`wtp` rescales a linear utility. Write the money space in the text, as in "
-        "'b * (price - w * feat)'."
+        "'b * (price - w * feat)'.",
     ),
-    ("first-state law", "normal errors"): _NO_LAW,
-    ("first-state law", "nests"): _NO_LAW,
-    ("first-state law", "taste shocks"): _NO_LAW,
-    **{("first-state law", kind): _NO_LAW for kind in ("experience", "learning", "inventory")},
-    ("first stage", "random tastes"): (
-        "Random tastes cannot meet a first stage, which pools them. Use estimator='full'."
+    ("first stage", "common plans", "first-state law"): (
+        ("nonlinear",),
+        "With {0}, the model needs a utility that is linear in its parameters. Use a formula.",
     ),
-    ("loyalty", "plans"): "Plans do not follow `loyalty`. Use it with horizon=1, or drop it.",
-    ("first stage", "classes"): (
-        "Classes cannot hold a first stage, which pools them. Use estimator='full'."
+    ("normal errors",): (
+        ("nests", "normals", "other tastes", "values"),
+        "A probit integrates by GHK, which takes normal errors and 'normal' slopes, and cannot "
+        "follow {1}. Use a logit; for nests, a probit has `shocks=dc.Factors(1)`.",
     ),
-    ("classes within", "classes"): "Classes cannot hold other classes. Use one mixture with more.",
+    ("extreme values",): (
+        ("error structure",),
+        "{1} describes a probit's errors. Use dc.Probit; a logit has random={{'asc': 'normal'}}.",
+    ),
+    ("plans",): (
+        (*_FOLLOWED, "normals", "nests", "scaling"),
+        "Plans do not follow {1}: they foresee a plain logit in which only their own state moves. "
+        "Drop it, or use dc.ForwardLookingLogit with horizon=1.",
+    ),
+    ("first stage",): (
+        ("random tastes", "classes", "own term", "money", "sampler"),
+        "A first stage pools everyone's choices under a plain formula, so it cannot meet {1}. Use "
+        "estimator='full'.",
+    ),
+    ("common plans",): (
+        ("random tastes", "shifts", "own term", "sampler"),
+        "Stockpiling plans are solved once for all households from the formula, so they cannot "
+        "follow {1}. For households that differ, pass the model to dc.LatentClass.",
+    ),
+    ("sampler",): (
+        ("normal errors", "normals", "classes", "factors"),
+        "The sampler draws each household's tastes from normals with a full or an independent "
+        "covariance, and has no step for {1}. Fit by likelihood.",
+    ),
+    ("tastes with ends",): (
+        ("sampler",),
+        "A {0} taste's range moves with its spread, which the sampler cannot follow. Use "
+        "'bounded(low, high)', or fit by likelihood.",
+    ),
+    ("classes within",): (
+        ("classes",),
+        "Classes cannot hold other classes. Use one mixture with more.",
+    ),
 }
 
 
-def refuse_unsound(kinds: Collection[str]) -> None:
-    """Refuse a model that has these kinds of part, if any two cannot meet."""
-    for pair, reason in _UNSOUND.items():
-        if all(kind in kinds for kind in pair):
-            raise DchoiceError(reason)
+def refuse_unsound(kinds: Mapping[str, str]) -> None:
+    """Refuse a model whose parts have these properties, if any two cannot meet."""
+    for firsts, (seconds, reason) in _REASONS.items():
+        for pair in ((a, b) for a in firsts for b in seconds if a in kinds and b in kinds):
+            raise DchoiceError(reason.format(*(kinds[kind] for kind in pair)))

@@ -1,8 +1,8 @@
 """A choice model as a composition: from parameters, data and tastes to utilities."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, Self, TypeVar, final
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -14,67 +14,113 @@ from dchoice import runtime
 from dchoice.choice.part import ChoiceSets, Coefficients, Part, Theta, Utilities
 from dchoice.choice.rules.answers import Answer, ByStage, Taken
 from dchoice.choice.rules.base import ByPoint, Points, Rule
-from dchoice.choice.rules.extreme_value import ExtremeValue
+from dchoice.choice.rules.extreme_value import ExtremeValue, Logit
 from dchoice.choice.tastes.classes import Classes
 from dchoice.choice.tastes.continuous import Tastes
-from dchoice.choice.terms.base import Memory, Normals
-from dchoice.choice.terms.scaling import Scaling
+from dchoice.choice.terms.base import FLOW, Occasion, Term
+from dchoice.choice.terms.bound import Bound, Kind, Normals
 from dchoice.choice.utility.base import BaseUtility
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import Indexed
 from dchoice.kernels.linalg import reduced
 
-Kind = TypeVar("Kind", bound=Part)
-# One entry for each kind of memory.
-ByMemory = tuple[PyTree, ...]
+# One entry for each term.
+ByTerm = tuple[PyTree, ...]
+Purchases = Bool[Array, "occasions alternatives #points"]
+# An alternative whose log frequency is below this is never on offer.
+_NEVER = -60
+MOST_CURVED = 500
+
+
+class Branches(NamedTuple):
+    """The terms' first states. If those are unknown, the points are repeated for each of them."""
+
+    starts: ByTerm
+    log_law: Float[Array, "states #points"]
+
+    def tiled(self, array: Array) -> Array:
+        """An array's points, once for each first state."""
+        return array if array.shape[-1] == 1 else jnp.tile(array, len(self.log_law))
 
 
 @final
 class Composition(eqx.Module):
     """The parts, without their labels. With `classes`, they describe each class's own theta.
 
-    `premiums` are constants that a scenario gives its alternatives, in the units of the tastes.
+    The `terms` meet utility in their order. `premiums` are constants that a scenario gives its
+    alternatives, in the units of the tastes.
     """
 
     utility: BaseUtility
     tastes: Tastes
-    memory: tuple[Memory, ...]
+    terms: tuple[Bound, ...]
     rule: Rule
     classes: Classes | None = eqx.field(static=True, default=None)
-    scaling: Scaling | None = None
     answer: Answer | None = None
     premiums: Float[Any, " alternatives"] | None = None
 
     @property
     def parts(self) -> tuple[Part, ...]:
         """All of them."""
-        optional = (each for each in (self.scaling, self.answer) if each is not None)
-        return self.tastes, self.utility, *self.memory, self.rule, *optional
+        return self.tastes, self.utility, *self.terms, self.rule, *filter(None, [self.answer])
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether it is of one choice, by columns that are only weighed and summed."""
-        return isinstance(self.utility, Linear) and self.scaling is None and self.answer is None
+    def is_linear_with(self, *kinds: type[Term]) -> bool:
+        """Whether it is of one choice by a linear utility, with terms of exactly these types."""
+        is_linear = type(self.utility) is Linear and self.answer is None
+        return is_linear and all(type(part.term) in kinds for part in self.terms)
 
-    def find(self, kind: type[Kind]) -> Kind | None:
-        """Its part of a kind, if it has one."""
-        return next((part for part in self.parts if isinstance(part, kind)), None)
+    def term(self, kind: type[Kind]) -> Bound[Kind] | None:
+        """Its term of a kind, if it has one."""
+        return next((part for part in self.terms if isinstance(part.term, kind)), None)
+
+    def readers(self, columns: Bool[np.ndarray, " columns"]) -> list[Bound]:
+        """The users' terms that depend on any of these columns of x."""
+        return [part for part in self.terms if part.reads(columns)]
+
+    def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
+        """The coefficients through which these columns of x may move utility."""
+        return self.utility.involved(columns) + [
+            column
+            for part in self.readers(columns)
+            for column in part.about.guesses
+            if part.reads(columns) & set(part.about.valued.get(column, part.about.reads))
+        ]
 
     @property
     def has_memory(self) -> bool:
         """Whether a choice changes later ones."""
-        return any(each.follows_choices for each in self.memory)
+        return any(part.follows_choices for part in self.terms)
+
+    @property
+    def has_own_state(self) -> bool:
+        """Whether a user's term carries anything from one occasion to the next."""
+        return any(part.has_state for part in self.terms if part.pin)
 
     @property
     def foresees_prices(self) -> bool:
-        """See `Memory.foresees_prices`."""
-        return any(each.foresees_prices for each in self.memory)
+        """See `Term._foresees_prices`."""
+        return any(part.term._foresees_prices for part in self.terms)
+
+    @property
+    def has_penalty(self) -> bool:
+        """Whether any term has one."""
+        return any(type(part.term).penalty is not Term.penalty for part in self.terms)
+
+    @property
+    def has_network(self) -> bool:
+        """Whether users' terms have too many parameters for a Hessian."""
+        return sum(part.size for part in self.terms if part.pin) > MOST_CURVED
 
     @property
     def normals(self) -> int:
         """How many standard normal variables an occasion has."""
-        return sum(each.normals for each in self.memory)
+        return sum(part.normals for part in self.terms)
+
+    @property
+    def work(self) -> int:
+        """See `Bound.work`."""
+        return sum(part.work for part in self.terms)
 
     def weights(
         self, theta: Theta, sets: ChoiceSets, z: Points, rounded: bool = False
@@ -82,77 +128,145 @@ class Composition(eqx.Module):
         """The utility weight of each column, at each point of the tastes' normal variables."""
         return self.utility.weights(self.tastes(theta, sets.traits, z, rounded))
 
-    def news(self, theta: Theta, sets: ChoiceSets, normals: Normals) -> ByMemory:
-        """See `Memory.news`."""
-        ends = np.cumsum([each.normals for each in self.memory])
+    def occasions(
+        self, theta: Theta, sets: ChoiceSets, weights: Coefficients, normals: Normals | None = None
+    ) -> tuple[Occasion, ...]:
+        """What each term sees. Without `normals`, they are zero."""
+        if normals is None:
+            normals = jnp.zeros((len(sets.x), self.normals, 1), theta.dtype)
+        ends = np.cumsum([part.normals for part in self.terms])
         return tuple(
-            each.news(theta, sets, normals[:, end - each.normals : end])
-            for each, end in zip(self.memory, ends, strict=True)
+            part.occasions(theta, weights, sets, normals[:, end - part.normals : end], inputs)
+            for part, end, inputs in zip(self.terms, ends, sets.inputs, strict=False)
         )
 
-    def starts(
-        self, theta: Theta, weights: Coefficients, sets: ChoiceSets
-    ) -> tuple[ByMemory, Float[Array, "states #points"] | None]:
-        """See `Memory.start`. At most one kind of memory has several."""
-        pairs = zip(self.memory, sets.inputs, strict=True)
-        found = [each.start(theta, weights, sets, inputs) for each, inputs in pairs]
-        laws = [law for _, law in found if law is not None]
-        return tuple(start for start, _ in found), laws[0] if laws else None
+    def starts(self, theta: Theta, weights: Coefficients, occasions: ByTerm) -> ByTerm:
+        """Each term's own first state."""
+        return tuple(k.start(theta, weights, x) for k, x in zip(self.terms, occasions, strict=True))
 
-    def branch(
-        self, theta: Theta, sets: ChoiceSets, z: Points, normals: Normals, rounded: bool = False
-    ) -> tuple[Points, Normals, ByMemory, Float[Array, "states points"]]:
-        """Repeat the points for each first state; also give the states and their log law."""
-        starts, log_law = self.starts(theta, self.weights(theta, sets, z, rounded), sets)
-        points = z.shape[-1]
-        if log_law is None:
-            return z, normals, starts, jnp.zeros((1, points), theta.dtype)
-        count = len(log_law)
-        starts = jax.tree.map(lambda a: a.repeat(points, -1) if a.shape[-1] > 1 else a, starts)
-        log_law = jnp.broadcast_to(log_law, (count, points))
-        return jnp.tile(z, count), jnp.tile(normals, count), starts, log_law
+    def first_states(
+        self, theta: Theta, sets: ChoiceSets, weights: Coefficients, starts: ByTerm
+    ) -> tuple[int, PyTree, Float[Array, "states #points"]] | None:
+        """The place of a term whose first state is unknown, and its `Term._first_states`.
+
+        In the equilibrium that gives their law, the other terms stay at their `starts`.
+        """
+        kinds = [type(part.term) for part in self.terms[:1]]
+        is_plain = len(self.terms) == 1 and type(self.rule) is Logit and self.is_linear_with(*kinds)
+        for place, part in enumerate(self.terms):
+
+            def probabilities(x: Array, log_offered: Array, state: PyTree, k: int = place) -> Array:
+                waits = None if sets.waits is None else jnp.zeros(len(x), x.dtype)
+                shelves = sets._replace(x=x, available=log_offered > _NEVER, waits=waits)
+                states = jax.tree.map(
+                    lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)),
+                    (*starts[:k], state, *starts[k + 1 :]),
+                )
+                occasions = self.occasions(theta, shelves, weights)
+                utility = (
+                    self.utilities(theta, x, weights, states, occasions) + log_offered[..., None]
+                )
+                return self.rule.probabilities(theta, utility, shelves.available, None)
+
+            given = weights, sets.inputs[place], None if is_plain else probabilities
+            if (unknown := part.at(theta)._first_states(*given)) is not None:
+                return place, unknown[0], unknown[1]
+        return None
+
+    def branches(
+        self, theta: Theta, sets: ChoiceSets, weights: Coefficients, occasions: ByTerm, points: int
+    ) -> Branches:
+        """The first states at so many points, with a branch for each value of an unknown one."""
+        starts = self.starts(theta, weights, occasions)
+        if (unknown := self.first_states(theta, sets, weights, starts)) is None:
+            return Branches(starts, jnp.zeros((1, 1), theta.dtype))
+        place, states, log_law = unknown
+        branches = Branches((), jnp.broadcast_to(log_law, (len(log_law), points)))
+        starts = jax.tree.map(branches.tiled, starts)
+        states = jax.tree.map(lambda leaf: leaf.repeat(points, axis=-1), states)
+        return branches._replace(starts=(*starts[:place], states, *starts[place + 1 :]))
 
     def states(
         self,
         theta: Theta,
-        starts: ByMemory,
-        bought: Bool[Array, "occasions alternatives #points"],
-        news: ByMemory,
-    ) -> ByMemory:
-        """See `Memory.states`."""
-        triples = zip(self.memory, starts, news, strict=True)
-        return tuple(each.states(theta, start, bought, new) for each, start, new in triples)
+        weights: Coefficients,
+        starts: ByTerm,
+        occasions: ByTerm,
+        bought: Purchases,
+    ) -> ByTerm:
+        """Each term's state on entering each occasion."""
+        triples = zip(self.terms, starts, occasions, strict=True)
+        return tuple(part.states(theta, weights, start, x, bought) for part, start, x in triples)
 
     def utilities(
         self,
         theta: Theta,
-        sets: ChoiceSets,
+        x: Float[Array, "occasions alternatives columns"],
         weights: Coefficients,
-        states: ByMemory,
-        news: ByMemory,
+        states: ByTerm,
+        occasions: ByTerm,
         formula: Utilities | None = None,
     ) -> Utilities:
         """What each alternative is worth before its shock; `formula` is its part, if known."""
-        utility = self.utility(sets.x, weights) if formula is None else formula
+        utility = self.utility(x, weights) if formula is None else formula
         if self.premiums is not None:
             money = self.utility.money
             utility += self.premiums[:, None] * (1 if money is None else -weights[money])
-        for each, state, new, inputs in zip(self.memory, states, news, sets.inputs, strict=True):
-            utility = each.utility(theta, utility, weights, state, new, sets, inputs)
-        return utility if self.scaling is None else self.scaling(theta, sets.x, utility)
+        for part, state, seen in zip(self.terms, states, occasions, strict=True):
+            utility = part(theta, weights, utility, state, seen)
+        return utility
 
-    def observed(self, theta: Theta, sets: ChoiceSets, weights: Coefficients) -> Utilities:
-        """`utilities` along a person's own purchases, if they alone make the states."""
-        news = self.news(theta, sets, jnp.zeros((len(sets.x), self.normals, 1), theta.dtype))
-        starts = self.starts(theta, weights, sets)[0]
-        states = self.states(theta, starts, sets.bought[..., None], news)
-        return self.utilities(theta, sets, weights, states, news)
+    def observed(
+        self,
+        theta: Theta,
+        sets: ChoiceSets,
+        weights: Coefficients,
+        normals: Normals | None = None,
+        formula: Utilities | None = None,
+    ) -> Utilities:
+        """`utilities` along a person's own purchases, from each term's own first state."""
+        occasions = self.occasions(theta, sets, weights, normals)
+        starts = self.starts(theta, weights, occasions)
+        states = self.states(theta, weights, starts, occasions, sets.bought[..., None])
+        return self.utilities(theta, sets.x, weights, states, occasions, formula)
+
+    def log_joint(
+        self,
+        theta: Theta,
+        sets: ChoiceSets,
+        weights: Coefficients,
+        normals: Normals | None = None,
+        simulator: PyTree = None,
+    ) -> Float[Array, "states #points"]:
+        """The log probability of each first state and of the person's answers, at each point.
+
+        This defines every choice model's likelihood. `simulator` is that of `Rule.log_prob`.
+        """
+        occasions = self.occasions(theta, sets, weights, normals)
+        branches = self.branches(theta, sets, weights, occasions, weights.shape[-1])
+        weights = branches.tiled(weights)
+        states = self.states(theta, weights, branches.starts, occasions, sets.bought[..., None])
+        utility = self.utilities(theta, sets.x, weights, states, occasions)
+        if self.answer is None:
+            log_probs = self.rule.log_prob(theta, utility, sets, simulator)
+        else:
+            log_probs = self.evidence(theta, utility, sets).sum(axis=0)
+        return log_probs.reshape(len(branches.log_law), -1) + branches.log_law
+
+    def penalty(self, theta: Theta) -> Float[Array, ""]:
+        """The terms' penalties. One whose parameters all classes share counts once."""
+        total = jnp.zeros((), theta.dtype)
+        rows = np.arange(len(theta))[None] if self.classes is None else self.classes.places
+        for part in self.terms:
+            for places in np.unique([part.own(row) for row in rows], axis=0):
+                total += dataclasses.replace(part, first=0).at(theta[places]).penalty()
+        return total
 
     def state_columns(self, design: Design, decay: float | None = None) -> Indexed:
-        """The columns of memory's coefficients; see `Memory.columns`."""
+        """The columns of the terms' coefficients; see `Bound.slopes`."""
         blank = np.zeros((*design.available.shape, 0))
-        found = [each.columns(design, decay) for each in self.memory]
-        return Indexed.of(np.concatenate([blank, *found], axis=-1))
+        slopes = [part.slopes(design, decay) for part in self.terms]
+        return Indexed.of(np.concatenate([blank, *slopes], axis=-1))
 
     def with_states(self, design: Design, decay: float | None = None) -> Design:
         """The design with those columns after the formula's, if there are any."""
@@ -181,7 +295,7 @@ class Composition(eqx.Module):
             jnp.add, jnp.sum, (taken[..., None] * logs).reshape(len(logs), -1, logs.shape[-1]), 1
         )
 
-    def by_class(self, function: Any, theta: Theta, *each: PyTree) -> PyTree:
+    def by_class(self, function: Callable, theta: Theta, *each: PyTree) -> PyTree:
         """`function` of each class's theta and its row of `each`, along a leading axis."""
         if self.classes is not None:
             return jax.vmap(function)(self.classes.thetas(theta), *each)
@@ -196,7 +310,7 @@ class Composition(eqx.Module):
 
     def given(self, design: Design) -> Bool[np.ndarray, " occasions"]:
         """The occasions whose known choice the model takes as it is."""
-        if not self.memory:
+        if not self.terms:
             return np.zeros(len(design.chosen), bool)
         bought = (design.chosen >= 0) & design.inside[design.chosen]
         earlier = np.cumsum(bought) - bought
@@ -213,7 +327,7 @@ class Composition(eqx.Module):
         return sets._replace(chosen=chosen, bought=taken & inside, given=given)
 
     def _taken(self, earlier: Any, choices: Any) -> Any:
-        return (sum(each.conditioned_on(earlier) for each in self.memory) > 0) & (choices >= 0)
+        return (sum(part.term._given(earlier) for part in self.terms) > 0) & (choices >= 0)
 
     def counted(self, design: Design) -> Bool[np.ndarray, " occasions"]:
         """The occasions whose choice is known and enters the likelihood."""
@@ -226,7 +340,7 @@ class Composition(eqx.Module):
         flags = (taken & self.counted(design)[:, None], design.purchases)
         chosen, bought = (each[rows] & real[..., None] for each in flags)
         given = np.where(self.given(design) & design.possible, design.chosen, -1).astype(np.int32)
-        inputs = tuple(each.inputs(design, members) for each in self.memory)
+        inputs = tuple(part.term._inputs(design, members) for part in self.terms)
         x, traits = runtime.in_precision((design.columns.at(rows), design.traits[members]))
         sets = ChoiceSets(x, design.available[rows], traits, inputs, chosen, bought, given[rows])
         if (waits := design.waits) is not None:
@@ -241,7 +355,7 @@ class Composition(eqx.Module):
         return dataclasses.replace(
             self,
             utility=self.utility.extended(kin),
-            memory=tuple(each.extended(kin) for each in self.memory),
+            terms=tuple(part.extended(kin) for part in self.terms),
             rule=self.rule.extended(kin),
             premiums=premiums if premiums.any() else None,
         )
@@ -250,7 +364,16 @@ class Composition(eqx.Module):
         """The model that each class follows."""
         return dataclasses.replace(self, classes=None)
 
+    def with_terms(self, change: Callable[[Term], Term]) -> Self:
+        """The model after one of the terms' hooks has changed each."""
+        terms = (dataclasses.replace(part, term=change(part.term)) for part in self.terms)
+        return dataclasses.replace(self, terms=tuple(terms))
+
     def for_any_path(self, design: Design) -> Self:
-        """See `Memory.for_any_path`."""
-        memory = tuple(each.for_any_path(design) for each in self.memory)
-        return dataclasses.replace(self, memory=memory)
+        """See `Term._for_any_path`."""
+        return self.with_terms(lambda term: term._for_any_path(design))
+
+    def flow(self) -> Self:
+        """The model without its plans and its scale, which money values leave out."""
+        terms = tuple(part for part in self.terms if part.term._stage == FLOW)
+        return dataclasses.replace(self, terms=terms)

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from dchoice.choice.composition import ByMemory, Composition
-from dchoice.choice.part import ChoiceSets, Theta, Utilities
-from dchoice.choice.rules.base import Conditioned, Points, Uniforms
+from dchoice.choice.composition import ByTerm, Composition, Purchases
+from dchoice.choice.part import ChoiceSets, Theta
+from dchoice.choice.rules.base import Conditioned, Points, Uniforms, basis_points
 from dchoice.choice.rules.extreme_value import running_totals
 from dchoice.choice.simulation import choose
-from dchoice.choice.terms.base import Normals
+from dchoice.choice.terms.bound import Normals
 from dchoice.kernels import importance
 from dchoice.kernels.draws import shifted
 from dchoice.kernels.logit import fisher
@@ -59,7 +59,8 @@ class _Standing(NamedTuple):
 
     z: Points
     normals: Normals
-    states: ByMemory
+    bought: Purchases
+    states: ByTerm
     log_weights: Float[Array, "rows points"]
     errors: PyTree
     effects: tuple[Array, Array] | None = None
@@ -88,8 +89,16 @@ class ChoiceDemand(DemandFunction):
         z = standing.z[:, :-1] if standing.z.ndim > 3 else standing.z
 
         def of_class(sets: ChoiceSets, own: Theta, at: _Standing) -> tuple[Array, Array, Array]:
-            weights, news = model.weights(own, sets, at.z), model.news(own, sets, at.normals)
-            utility = model.utilities(own, sets, weights, at.states, news)
+            is_filtered = at.z.ndim > 2
+            points = basis_points(at.z.shape[1], own.dtype) if is_filtered else at.z
+            weights = model.weights(own, sets, points)
+            seen, states = model.occasions(own, sets, weights, at.normals), list(at.states)
+            for k, (part, x) in enumerate(zip(model.terms, seen, strict=True)):
+                if part.follows_columns:
+                    states[k] = part.states(own, weights, part.start(own, weights, x), x, at.bought)
+            utility = model.utilities(own, sets.x, weights, tuple(states), seen)
+            if is_filtered:
+                utility = utility[..., :1] + (utility[..., 1:] - utility[..., :1]) @ at.z
             given = own, utility, sets.available, at.errors
             return utility, model.rule.probabilities(*given), model.rule.expected_best(*given)
 
@@ -167,40 +176,37 @@ class ChoiceDemand(DemandFunction):
         log_weights = jnp.full(1, -np.log(z.shape[-1]), theta.dtype)
         if conditioned and len(z) and draws.normals is None and not rule.filters_tastes:
             z, log_weights = self._near_posterior(*jax.lax.stop_gradient((theta, past)), z)
-        z, normals, starts, log_law = model.branch(theta, past, z, normals)
-        log_weights = (log_law + log_weights).reshape(1, -1)
-        news = model.news(theta, past, normals)
-        states = model.states(theta, starts, past.bought[..., None], news)
+        is_filtered = conditioned and rule.filters_tastes
+        weights = model.weights(theta, past, basis_points(len(z), z.dtype) if is_filtered else z)
+        seen, bought = model.occasions(theta, past, weights, normals), past.bought[..., None]
+        branches = model.branches(theta, past, weights, seen, z.shape[-1])
+        log_law = jnp.broadcast_to(branches.log_law, (len(branches.log_law), z.shape[-1]))
+        z, weights, log_weights = (
+            *map(branches.tiled, (z, weights)),
+            (log_law + log_weights).reshape(1, -1),
+        )
+        states = model.states(theta, weights, branches.starts, seen, bought)
         if not conditioned and (len(log_law) == 1 or past.chosen is None):
-            return _Standing(z, normals, states, log_weights, rule.errors(theta, uniforms))
-
-        def utilities(at: Points) -> Utilities:
-            return model.utilities(theta, past, model.weights(theta, past, at), states, news)
-
+            return _Standing(z, normals, bought, states, log_weights, rule.errors(theta, uniforms))
+        utility = model.utilities(theta, past.x, weights, states, seen)
         if model.answer is None:
-            found = rule.condition(theta, utilities, z, past, uniforms)
+            found = rule.condition(theta, utility, z, past, uniforms)
         else:
-            found = Conditioned(z, running_totals(model.evidence(theta, utilities(z), past)), None)
+            found = Conditioned(z, running_totals(model.evidence(theta, utility, past)), None)
         log_weights = log_weights + found.log_weights
         if not conditioned:
             # The choices tell of the first state at any tastes, but do not weigh the tastes.
             by_state = log_weights.reshape(len(log_weights), *log_law.shape)
             log_weights = jax.nn.log_softmax(by_state, axis=1).reshape(log_weights.shape)
-        return _Standing(found.z, normals, states, log_weights, found.errors, found.effects)
+        return _Standing(found.z, normals, bought, states, log_weights, found.errors, found.effects)
 
     def _near_posterior(self, theta: Theta, past: ChoiceSets, z: Points) -> tuple[Points, Array]:
         """Spread the points from the prior to the posterior, so that long pasts leave enough."""
         model = self.model
-        quiet = jnp.zeros((len(past.available), model.normals, 1), theta.dtype)
-        news = model.news(theta, past, quiet)
 
         def stages(point: Array) -> tuple[Array, Array]:
             weights = model.weights(theta, past, point[:, None], rounded=True)
-            starts, law = model.starts(theta, weights, past)
-            if law is not None:
-                starts = jax.tree.map(lambda each: jnp.zeros_like(each[..., :1]), starts)
-            states = model.states(theta, starts, past.bought[..., None], news)
-            return model.stages(theta, model.utilities(theta, past, weights, states, news), past)
+            return model.stages(theta, model.observed(theta, past, weights), past)
 
         def expand(point: Array) -> tuple[Array, Array, Array]:
             return fisher(stages, point, len(point))
@@ -220,17 +226,20 @@ class ChoiceDemand(DemandFunction):
     ) -> _Standing:
         """Each point draws its own choices. Their weights are equal, but have the law's slopes."""
         model, rule = self.model, self.model.rule.timed(past.waits)
-        z, normals, starts, log_law = model.branch(theta, past, z, normals)
-        weights, news = model.weights(theta, past, z), model.news(theta, past, normals)
+        weights = model.weights(theta, past, z)
+        seen = model.occasions(theta, past, weights, normals)
+        starts, log_law = branches = model.branches(theta, past, weights, seen, z.shape[-1])
+        log_law = jnp.broadcast_to(log_law, (len(log_law), z.shape[-1]))
+        z, weights = map(branches.tiled, (z, weights))
         key = jax.random.fold_in(jax.random.key(self.seed), draws.who)
         shape = len(past.available), len(self.inside), z.shape[-1]
         shocks, sources = rule.shocks(jax.lax.stop_gradient(theta), key, shape)
-        fixed = jax.lax.stop_gradient((model, theta, past, weights, starts, news))
+        fixed = jax.lax.stop_gradient((model, theta, past, weights, starts, seen))
         choices = choose(*fixed, shocks, self.inside)
         taken = choices[:, None] == np.arange(shape[1])[:, None]
-        states = model.states(theta, starts, taken & self.inside[:, None], news)
-        utility = model.utilities(theta, past, weights, states, news)
+        states = model.states(theta, weights, starts, seen, bought := taken & self.inside[:, None])
+        utility = model.utilities(theta, past.x, weights, states, seen)
         chosen = taken & (past.given < 0)[:, None, None]
         density, errors = rule.retrace(theta, utility, past.available, chosen, sources, uniforms)
         log_weights = log_law.ravel() + running_totals(density - jax.lax.stop_gradient(density))
-        return _Standing(z, normals, states, log_weights, errors)
+        return _Standing(z, normals, bought, states, log_weights, errors)

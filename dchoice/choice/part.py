@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
+from numpy.typing import ArrayLike
 
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
@@ -17,8 +18,8 @@ from dchoice.tables import Note
 Theta = Float[Any, " size"]  # A JAX or NumPy vector.
 Utilities = Float[Array, "occasions alternatives #points"]
 Available = Bool[Array, "occasions alternatives"]
-# The utility weight of each column. A probit's filter gives each occasion points of its own.
-Coefficients = Float[Array, "*occasions columns #points"]
+# The utility weight of each column.
+Coefficients = Float[Array, "columns #points"]
 
 
 class ChoiceSets(NamedTuple):
@@ -27,7 +28,7 @@ class ChoiceSets(NamedTuple):
     x: Float[Any, "occasions alternatives columns"]
     available: Bool[Any, "occasions alternatives"]
     traits: Float[Any, " traits"]
-    # What each kind of memory needs besides.
+    # What each term needs besides.
     inputs: PyTree
     # One-hot on the occasions that enter the likelihood, and on those with a purchase.
     chosen: Bool[Any, "occasions alternatives"] = None
@@ -59,6 +60,13 @@ class Description:
         units: The size of its coefficients against a logit's.
         damping: What else the first guess at those is multiplied by.
         remedy: The families of some labels, and what to do when a fit fails in one of them.
+        guesses: By position, where a search starts for coefficients that it adds, in utils.
+        rates: Those of its coefficients that are no utilities, and so are never in money.
+        valued: Those that have a money value, each with the variables that it works by.
+        reads: For a user's term, the variables that it depends on.
+        is_additive: Whether it only adds to the utility that it is given.
+        ridge: The coefficient that trades off with its first parameter, if that is a decay.
+        prior: The mean and the sd of its theta in a posterior, in its `scale`, if not the usual.
     """
 
     labels: Sequence[str] = _unseen(())
@@ -73,6 +81,13 @@ class Description:
     damping: float = _unseen(1.0)
     scale: Sequence[float] = _unseen(())
     remedy: tuple[Sequence[str], str] = _unseen(((), ""))
+    guesses: Mapping[int, float] = _unseen({})
+    rates: tuple[int, ...] = _unseen(())
+    valued: Mapping[int, Sequence[str]] = _unseen({})
+    reads: Sequence[str] = _unseen(())
+    is_additive: bool = _unseen(True)
+    ridge: int | None = _unseen(None)
+    prior: tuple[ArrayLike, ArrayLike] | None = _unseen(None)
 
 
 class Part(eqx.Module):

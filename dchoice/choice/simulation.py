@@ -12,11 +12,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy import special
 
 from dchoice import runtime
-from dchoice.choice.composition import ByMemory, Composition
+from dchoice.choice.composition import ByTerm, Composition
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta, Utilities
 from dchoice.choice.rules.extreme_value import ExtremeValue
 from dchoice.choice.tastes.classes import Classes
-from dchoice.choice.terms.base import widened
 from dchoice.data.coding.design import Design
 from dchoice.kernels.draws import simulation_rng
 from dchoice.runtime.passes import Pass
@@ -30,30 +29,30 @@ def choose(
     theta: Theta,
     sets: ChoiceSets,
     weights: Coefficients,
-    starts: ByMemory,
-    news: ByMemory,
+    starts: ByTerm,
+    occasions: ByTerm,
     shocks: Utilities,
     inside: Bool[Array, " alternatives"],
 ) -> Int[Array, "occasions paths"]:
     """One person's choices in turn on many paths, each moving the states that the next meets."""
 
-    def step(states: ByMemory, occasion: tuple) -> tuple[ByMemory, Array]:
-        formula, x, available, given, new, shock = occasion
-        one, before, now = jax.tree.map(lambda each: each[None], (available, states, new))
-        utility = model.utilities(
-            theta, sets._replace(x=x[None], available=one), weights, before, now, formula[None]
-        )
-        values = model.rule.linked(theta, utility, one)[0] + shock
+    def step(states: ByTerm, occasion: tuple) -> tuple[ByTerm, Array]:
+        formula, x, available, given, seen, shock = occasion
+        one = jax.tree.map(lambda leaf: leaf[None], (x, states, seen, formula))
+        utility = model.utilities(theta, one[0], weights, *one[1:])
+        values = model.rule.linked(theta, utility, available[None])[0] + shock
         best = jnp.argmax(jnp.where(available[:, None], values, -jnp.inf), axis=0)
         choices = jnp.where(given >= 0, given, best)
         bought = (np.arange(len(available))[:, None] == choices) & inside[:, None]
-        triples = zip(model.memory, states, new, strict=True)
+        triples = zip(model.terms, states, seen, strict=True)
         return tuple(
-            each.advance(theta, state, bought, own) for each, state, own in triples
+            k.advance(theta, weights, state, x, bought) for k, state, x in triples
         ), choices
 
-    occasions = model.utility(sets.x, weights), sets.x, sets.available, sets.given, news, shocks
-    return jax.lax.scan(step, widened(starts, shocks.shape[-1]), occasions)[1]
+    paths = shocks.shape[-1]
+    starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], paths)), starts)
+    inputs = model.utility(sets.x, weights), sets.x, sets.available, sets.given, occasions, shocks
+    return jax.lax.scan(step, starts, inputs)[1]
 
 
 class Simulator:
@@ -86,7 +85,7 @@ class Simulator:
         with runtime.precision():
             self._model = model.for_any_path(design)
             work = len(design.inside) * paths * (1 + len(designs))
-            work *= 1 + sum(each.work for each in model.memory)
+            work *= 1 + model.work
             self._pass = Pass(design.lengths, work, person, 4 * times, design.width * len(designs))
 
     def __call__(self, theta: Theta, seed: int) -> Choices:
@@ -175,29 +174,35 @@ def _simulate(task: _Task, person: tuple) -> Int[Array, "scenarios occasions pat
     rule = model.rule.timed(sets.waits)
     z = rule.normals(theta, stream(rule.taste_stream), (model.tastes.normal.latent, paths))
     moved = {rule.taste_stream: 4} if len(z) else {}
-    normals = [jnp.zeros((occasions, 0, paths), theta.dtype)] + [
-        rule.normals(
-            theta, stream(moved.get(each.stream, each.stream)), (occasions, each.normals, paths)
+    normals = [jnp.zeros((occasions, 0, paths), theta.dtype)]
+    for place, part in enumerate(model.terms):
+        number = part.term._stream + place * (part.pin is not None)
+        shape = occasions, part.normals, paths
+        normals += (
+            [rule.normals(theta, stream(moved.get(number, number)), shape)] if shape[1] else []
         )
-        for each in model.memory
-        if each.normals
-    ]
     weights = model.weights(theta, sets, z)
-    starts, log_law = model.starts(theta, weights, sets)
-    if log_law is not None:
-        first = jax.random.categorical(stream(2), log_law, axis=0, shape=(paths,))
-        starts = jax.tree.map(lambda each: each[:, first] if each.shape[1] > 1 else each, starts)
     shocks = rule.shocks(theta, key, (occasions, count, paths))[0]
 
+    def opened(x: Array) -> tuple[ChoiceSets, ByTerm, ByTerm]:
+        seen = model.occasions(theta, own := sets._replace(x=x), weights, jnp.hstack(normals))
+        return own, seen, model.starts(theta, weights, seen)
+
+    baseline, _, starts = opened(sets.x[0])
+    if (unknown := model.first_states(theta, baseline, weights, starts)) is not None:
+        first = jax.random.categorical(stream(2), unknown[2], axis=0, shape=(paths,))
+
     def scenario(x: Array) -> Array:
-        own = sets._replace(x=x)
-        news = model.news(theta, own, jnp.concatenate(normals, axis=1))
-        choices = choose(model, theta, own, weights, starts, news, shocks, task.inside)
+        own, seen, starts = opened(x)
+        if unknown is not None:
+            drawn = jax.tree.map(lambda states: states[..., first], unknown[1])
+            starts = *starts[: unknown[0]], drawn, *starts[unknown[0] + 1 :]
+        choices = choose(model, theta, own, weights, starts, seen, shocks, task.inside)
         if model.answer is None or sets.answers is None:
             return choices.astype(jnp.int16)
         bought = (choices[:, None] == np.arange(count)[:, None]) & task.inside[:, None]
-        states = model.states(theta, starts, bought, news)
-        utility = model.utilities(theta, own, weights, states, news)
+        states = model.states(theta, weights, starts, seen, bought)
+        utility = model.utilities(theta, x, weights, states, seen)
         assert isinstance(rule, ExtremeValue)
         given = utility, sets.available, sets.answers, choices[:, 0], stream(3)
         return model.answer.draw(theta, rule, *given).T[..., None]

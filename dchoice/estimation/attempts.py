@@ -21,7 +21,7 @@ from dchoice.estimation.search.compiled_fits import Found, Job, Problem
 from dchoice.estimation.search.objective import Objective
 
 # The options of `model.fit` that such a fit can follow.
-OPTIONS = frozenset({"dtype", "cluster", "start", "fixed", "starts", "max_iterations"})
+OPTIONS = frozenset({"dtype", "cluster", "start", "fixed", "starts", "max_iterations", "shortcuts"})
 
 
 class Attempt(NamedTuple):

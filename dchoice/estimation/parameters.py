@@ -7,9 +7,12 @@ Jacobians to machine precision by the complex step.
 
 import abc
 import dataclasses
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, final
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -53,7 +56,11 @@ def _logit(xp: Any, value: Vector) -> Vector:
 _KINDS: dict[str, tuple[Callable, Callable, str]] = {
     "real": (lambda xp, t: t, lambda xp, v: v, "a finite number"),
     # A scale keeps its sign while optimising, so that zero is an ordinary interior point.
-    "scale": (lambda xp, t: t * _sign(t), lambda xp, v: v + 0 * xp.sqrt(v), "zero or more"),
+    "scale": (
+        lambda xp, t: t * _sign(t),
+        lambda xp, v: xp.where(v.real < 0, xp.nan, v),
+        "zero or more",
+    ),
     "variance": (lambda xp, t: t * t, lambda xp, v: xp.sqrt(v), "zero or more"),
     "positive": (lambda xp, t: xp.exp(t), lambda xp, v: xp.log(v), "positive"),
     "unit": (lambda xp, t: (1 + xp.tanh(t / 2)) / 2, _logit, "between 0 and 1"),
@@ -247,7 +254,7 @@ class Parameters:
     symmetry: Callable[[Vector, Vector], Vector] | None = None
 
     def __post_init__(self) -> None:
-        twice = sorted({label for label in self.labels if self.labels.count(label) > 1})
+        twice = sorted(label for label, uses in Counter(self.labels).items() if uses > 1)
         if twice:
             raise DchoiceError(
                 f"Two parameters would both be called {listing(twice)}. Rename the column, or "
@@ -270,9 +277,12 @@ class Parameters:
         """Labelled values as a vector, with NaN where none is given."""
         if not hasattr(given, "items"):
             raise DchoiceError(f"`{argument}` must map labels to values, as in {{'price': -1.0}}.")
-        values = np.full(len(self.labels), np.nan)
+        values, places = (
+            np.full(len(self.labels), np.nan),
+            {k: n for n, k in enumerate(self.labels)},
+        )
         for label, value in given.items():
-            if label not in self.labels:
+            if label not in places:
                 raise unknown(f"parameter in `{argument}`:", label, self.labels)
             try:
                 number = float(value)
@@ -282,7 +292,7 @@ class Parameters:
                 raise DchoiceError(
                     f"`{argument}` gives {label!r} the value {value!r}, not a number."
                 )
-            values[self.labels.index(label)] = number
+            values[places[label]] = number
         return values
 
     def unconstrained(
@@ -290,14 +300,27 @@ class Parameters:
         given: Mapping[str, float],
         default: Float[np.ndarray, " size"] | None = None,
         argument: str = "params",
-    ) -> Float[np.ndarray, " size"]:
-        """Theta for labelled natural values; those not given come from the theta `default`."""
-        values = self.read(given, argument)
+    ) -> Vector:
+        """Theta for labelled natural values; those not given come from the theta `default`.
+
+        JAX can trace it in the values. Those are then not checked, and one out of range gives NaN.
+        """
+        pairs = dict(given.items()) if hasattr(given, "items") else {}
+        traced = {k: v for k, v in pairs.items() if isinstance(v, jax.core.Tracer)}
+        values = self.read(pairs | dict.fromkeys(traced, 0.5) if traced else given, argument)
         absent = np.isnan(values)
         if default is None and absent.any():
             raise DchoiceError(f"`{argument}` lacks {listing(self.named(absent), 40)}.")
         theta = np.zeros(len(values)) if default is None else np.array(default, dtype=float)
         values = np.where(absent, self.natural(theta), values)
+        if traced:
+            places = np.array([self.labels.index(label) for label in traced])
+            mixed = jnp.asarray(values).at[places].set(jnp.hstack(list(traced.values())))
+            pieces = (
+                theta[k] if absent[k].all() else block.unconstrained(mixed[k])
+                for block, k in self.spans()
+            )
+            return jnp.concatenate(list(pieces)).astype(mixed.dtype)
         for block, span in self.spans():
             if absent[span].all():
                 continue

@@ -7,6 +7,7 @@ those rates are never taken as differences. The last axis holds draws of tastes,
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +74,6 @@ def log_first_law(
         first: For a chain, the price state of its first occasion, as a one-hot column.
         rounds: For a chain, how many rounds of `ROUND` steps to take.
     """
-    floor = 1e3 * jnp.finfo(utility.dtype).tiny ** 0.5
     peak = jax.lax.stop_gradient(reduced(jnp.maximum, jnp.max, utility, 1))
     every = jnp.exp(utility - peak[:, None])
     odds = every[:, :brands]
@@ -81,29 +81,63 @@ def log_first_law(
     # One over the sum of the odds, for each brand that the household may be loyal to.
     inverse = 1 / (_over_brands(every) + odds * lift)
 
-    def totals(prices_given_brand: Array) -> Law:
-        leaving = prices_given_brand * inverse
-        return stationary(sum_leading(leaving[:, :, None] * odds[:, None]))
-
-    law = totals(frequencies[:, None])
-    if backward is None or first is None:
-        return jnp.log(law + floor)
     staying = every[:, brands:].sum(axis=1, keepdims=True) + odds * lift
 
+    def rates(prices_given_brand: Array) -> Array:
+        return sum_leading((prices_given_brand * inverse)[:, :, None] * odds[:, None])
+
+    def moved(law: Array) -> Array:
+        return odds * _over_brands(scaled := law * inverse) + scaled * staying
+
+    return _settled(rates, moved, frequencies, backward, first, rounds)
+
+
+def log_first_law_of(
+    shares: Float[Array, "prices brands alternatives draws"],
+    frequencies: Float[Array, "prices #draws"],
+    backward: Float[Array, "prices prices"] | None = None,
+    first: Float[Array, "prices #draws"] | None = None,
+    rounds: int = 0,
+) -> Law:
+    """`log_first_law` for any choice probabilities of those who are loyal to each brand."""
+    brands = shares.shape[1]
+    buying, staying = shares[:, :, :brands], shares[:, :, brands:].sum(axis=2)
+
+    def rates(prices_given_brand: Array) -> Array:
+        return sum_leading(prices_given_brand[:, :, None] * buying)
+
+    def moved(law: Array) -> Array:
+        return (law[:, :, None] * buying).sum(axis=1) + law * staying
+
+    return _settled(rates, moved, frequencies, backward, first, rounds)
+
+
+def _settled(
+    rates: Callable[[Array], Array],
+    moved: Callable[[Array], Array],
+    frequencies: Array,
+    backward: Array | None,
+    first: Array | None,
+    rounds: int,
+) -> Law:
+    """`rates` are between brands, given each one's law of prices; `moved` takes one occasion."""
+    law = stationary(rates(frequencies[:, None]))
+    tiny = jnp.finfo(law.dtype).tiny
+    if backward is None or first is None:
+        return jnp.log(law + 1e3 * tiny**0.5)
+
     def step(_: int, law: Array) -> Array:
-        scaled = law * inverse
-        after = odds * _over_brands(scaled) + scaled * staying
-        return (backward @ after.reshape(len(law), -1)).reshape(law.shape)
+        return (backward @ moved(law).reshape(len(law), -1)).reshape(law.shape)
 
     def one_round(_: int, law: Array) -> Array:
         # A second derivative divides by the cube of this.
-        law = jax.lax.fori_loop(0, ROUND, step, law) + jnp.finfo(law.dtype).tiny ** 0.25
+        law = jax.lax.fori_loop(0, ROUND, step, law) + tiny**0.25
         relative = law / sum_leading(law * frequencies[:, None])
-        law = relative * totals(relative * frequencies[:, None])
+        law = relative * stationary(rates(relative * frequencies[:, None]))
         return law / _over_brands(law)
 
-    law = jax.lax.fori_loop(0, rounds, one_round, jnp.broadcast_to(law, odds.shape))
-    return jnp.log(sum_leading(law * first[:, None]) + floor)
+    law = jax.lax.fori_loop(0, rounds, one_round, jnp.broadcast_to(law, (len(first), *law.shape)))
+    return jnp.log(sum_leading(law * first[:, None]) + 1e3 * tiny**0.5)
 
 
 def loyal_ratios(

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Int
 
 from dchoice import runtime
-from dchoice.choice.tastes.continuous import as_distributions, check_distribution
 from dchoice.choice.tastes.covariances import Covariance, Independent
+from dchoice.choice.tastes.distributions import as_distributions, check_distribution
 from dchoice.data.formula.terms import Terms, split_parts
 from dchoice.data.markets.design import MarketCoding, MarketDesign
 from dchoice.data.markets.panel import MarketPanel, table_of

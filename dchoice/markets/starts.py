@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from dchoice.choice.tastes.continuous import range_of, sign_of
+from dchoice.choice.tastes.distributions import range_of, sign_of
 from dchoice.data.formula.terms import plain
 from dchoice.estimation.search.restriction import Theta
 from dchoice.io.spelling import fold

@@ -78,6 +78,7 @@ def variance_shares(table: pd.DataFrame, *, ax: Any = None) -> Any:
 
 def market_map(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """The alternatives on the first two columns of `fit.market_map()`, or along its only one."""
+    _check_one_class(table)
     figure, (axis,) = figure_of(1, ax)
     x, names = table.iloc[:, 0], as_text(table.index)
     axis.axhline(0, color="0.85", zorder=0)
@@ -110,6 +111,7 @@ def market_map(table: pd.DataFrame, *, ax: Any = None) -> Any:
 
 def quality(table: pd.DataFrame, risk_aversion: float = 1.0, *, ax: Any = None) -> Any:
     """Perceptions from `fit.quality()`, and the preference scaling (Prakhya's Figure 1)."""
+    _check_one_class(table)
     table = table.dropna(subset="sd")
     if table.empty:
         raise DchoiceError("No brand has a positive reward, so there is no distribution to draw.")
@@ -127,6 +129,7 @@ def quality(table: pd.DataFrame, risk_aversion: float = 1.0, *, ax: Any = None) 
 
 def beliefs(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """How beliefs and their uncertainty evolve with purchases, from `fit.beliefs()`."""
+    _check_one_class(table)
     (figure, (left, right)), brands, lines = figure_of(2, ax), table.index.unique(0), []
     for own in (table.loc[brand] for brand in brands):
         lines += left.plot(own["mean"])
@@ -141,6 +144,11 @@ def beliefs(table: pd.DataFrame, *, ax: Any = None) -> Any:
         axis.xaxis.get_major_locator().set_params(integer=True)
     legend_below(left, lines, brands)
     return figure
+
+
+def _check_one_class(table: pd.DataFrame) -> None:
+    if table.index.names[0] == "class":
+        raise DchoiceError(f"Draw one class at a time, as in table.loc[{table.index[0][0]!r}].")
 
 
 def _loading(column: Any) -> str:

@@ -32,7 +32,7 @@ from dchoice.spec import as_names
 from dchoice.tables import Notes, Summary, number, summary_of
 
 UPDATED = "This needs the estimation sample, which `update` has changed. Use the fit from before."
-_DRAWS = 2000
+_DRAWS, _MOST_LISTED = 2000, 16
 _ERRORS = {
     "hessian": "exact Hessian",
     "opg": "outer product of scores",
@@ -151,6 +151,8 @@ class Fit(Result):
             return as_numbers(function(pd.Series(values, found.labels, copy=True)))
 
         values = at(found.values)
+        if not found.covariances:
+            return wald_table(values, values * np.nan, level)
         if method == "simulation":
             drawn = [at(parameters.natural(theta)) for theta in self._theta_draws(_DRAWS, 0)]
             table = draws_table(pd.DataFrame(drawn, columns=values.index, dtype=float), level)
@@ -226,6 +228,9 @@ class Fit(Result):
                 "97.5%": table["upper"].map(number),
             }
         ).replace("nan", "-")
+        # A network's weights are left to `tidy`.
+        arrays = cells.index.str.extract(r"^(\w+\..*)\[[\d,]+\]$")[0]
+        cells = cells[(arrays.isna() | (arrays.count() <= _MOST_LISTED)).to_numpy()]
         verdict = "yes" if self.converged else "NO"
         facts = self._coded.describe()[1] | self._sample_facts() | self._fit_facts()
         facts["Standard errors"] = self._errors_in_words(kind)
@@ -247,6 +252,8 @@ class Fit(Result):
         return [*self._coded.describe()[2], *tied, *warnings]
 
     def _errors_in_words(self, kind: str | None) -> str:
+        if not self._estimate.covariances:
+            return "none"
         term = "row" if self._estimate.diagnostics["method"] == "gmm" else self._term
         words = _ERRORS.get(self._kind(kind), self._kind(kind))
         return words.format(term=term, cluster=self._sample["cluster"])
@@ -313,6 +320,8 @@ class Fit(Result):
         return {"Log-likelihood": loglik, "AIC, BIC": f"{self.aic:.1f}, {self.bic:.1f}"}
 
     def _kind(self, kind: str | None) -> str:
+        if not self._estimate.covariances:
+            raise DchoiceError("This fit has no Hessian, and so no covariance. Use dc.bootstrap.")
         if kind == "cluster" and kind not in self._estimate.covariances:
             raise DchoiceError("This fit has no clusters. Fit again with cluster='column'.")
         if kind is not None:
@@ -324,11 +333,16 @@ class Fit(Result):
 
     def _errors(self, kind: str | None) -> Theta:
         found = self._estimate
+        if not found.covariances:
+            return found.values * np.nan
         variances = np.diag(found.delta_method(found.jacobian, self._kind(kind)))
         return np.where(found.fixed, np.nan, np.sqrt(np.maximum(variances, 0)))
 
     def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
         index, theta = quantity.index, self._theta
+        if not self._estimate.covariances:
+            estimates = pd.Series(quantity.at(self._thetas)[0], index)
+            return wald_table(estimates, estimates * np.nan, level)
         if method == "simulation":
             values, drawn = quantity.at(self._thetas)[0], self._theta_draws(_DRAWS, 0)
             with collected_warnings():  # The estimate has given them.
@@ -351,12 +365,14 @@ class Fit(Result):
 
     def _theta_draws(self, count: int, seed: int) -> Thetas:
         found = self._estimate
-        covariance = found.covariances[found.default_kind] / np.outer(found.scale, found.scale)
-        if count and not (self.converged and np.isfinite(covariance).all()):
+        covariance = found.covariances.get(found.default_kind, np.nan)
+        if not (is_valid := self.converged and np.isfinite(covariance).all()) and count:
             warn(
                 "This fit has no valid standard errors, so there are no intervals. See its summary."
             )
+        if not is_valid or not count:
             return self._thetas[:0]
+        covariance = covariance / np.outer(found.scale, found.scale)
         variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
         normal = np.random.default_rng(seed).normal(size=(count, len(variances)))
         moves = (normal * np.sqrt(np.maximum(variances, 0))) @ directions.T

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dchoice import runtime
-from dchoice.errors import DchoiceError, check_level, check_option
+from dchoice.errors import DchoiceError, check_level, check_option, check_part
 from dchoice.results import storage
 from dchoice.results.exhibit import Exhibit
 from dchoice.results.layout import Arranger, Column, Layout
@@ -227,12 +227,18 @@ def restore(model: Spec, state: dict[str, Any]) -> CodedSpec:
     raise TypeError(f"{model!r} is not a model")
 
 
-def reopened(path: storage.PathLike) -> Result:
+def reopened(path: storage.PathLike, like: Spec | None) -> Result:
     """The result in a saved file."""
+    check_part("like", like, Spec, "the model that was fitted")
     kind, body = storage.read(path)
     if kind not in Result._kinds:
         raise DchoiceError(f"This version of dchoice cannot open a {kind!r}. Upgrade dchoice.")
     with storage.damage_reported(path):
-        return Result._kinds[kind]._from_body(
-            restore(from_plain(body["model"]), body["state"]), body
-        )
+        model = from_plain(body["model"], like)
+        coded = restore(model if like is None else model._completed(like), body["state"])
+        labels = body["estimate"]["labels"] if "estimate" in body else None
+        if like is not None and labels not in (None, list(coded.parameters.labels)):
+            raise DchoiceError(
+                "`like` has other parameters than the saved fit. Pass its own model."
+            )
+        return Result._kinds[kind]._from_body(coded, body)

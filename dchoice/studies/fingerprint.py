@@ -5,6 +5,7 @@ import datetime
 import functools
 import hashlib
 import numbers
+import re
 import types
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from dchoice.choice.terms.base import Term
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.markets.panel import MarketPanel, table_of
 from dchoice.io.columns import labels_of, visible
@@ -135,17 +137,31 @@ def _pieces(value: Any, depth: int) -> Iterator[Piece]:
 
 
 def _inside(value: Any) -> Any:
-    """What a set, a time, a jitted function or a user's frozen dataclass holds."""
+    """What a set, a time, a jitted function, a term or a user's frozen dataclass holds."""
     if isinstance(value, set):
         return frozenset(value)
     if isinstance(value, datetime.date | datetime.timedelta):
         return str(value)
+    if isinstance(value, property):
+        return value.fget
+    if isinstance(wrapped := getattr(value, "method", None), types.FunctionType):
+        return wrapped  # Equinox wraps a module's methods.
     if isinstance(wrapped := getattr(value, "__wrapped__", None), types.FunctionType):
         return wrapped
+    if isinstance(value, Term):
+        kinds = (kind for kind in type(value).__mro__ if issubclass(kind, Term) and kind != Term)
+        methods = [{k: v for k, v in vars(kind).items() if _is_code(k)} for kind in kinds]
+        structure = re.sub(r"0x\w+", "", str(jax.tree.structure(value)))
+        return methods, jax.tree.leaves(value), structure
     is_frozen = getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False)
     if is_frozen and not type(value).__module__.startswith("dchoice."):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     return None
+
+
+def _is_code(name: str) -> bool:
+    """Whether a class's attribute is a user's own, and not one that Python or equinox adds."""
+    return name == "__call__" or not name.startswith(("__", "_abc"))
 
 
 def _as_written(panel: ChoicePanel) -> pd.DataFrame:

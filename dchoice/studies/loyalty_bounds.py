@@ -62,7 +62,7 @@ def loyalty_bounds(
     """
     check_level(level)
     is_static = isinstance(model, LikelihoodModel | HierarchicalLogit) and not learns(model)
-    if not is_static or not isinstance(model.loyalty, LastChoice | None):
+    if not is_static or not isinstance(getattr(model, "loyalty", None), LastChoice | None):
         raise DchoiceError("The bounds take a choice model, with dc.LastChoice() or no `loyalty`.")
     models = {name: replaced(model, loyalty=LastChoice(name)) for name in ("zero", "observed")}
     if "loyalty" not in models["zero"].labels(panel) and isinstance(model, LikelihoodModel):

@@ -9,8 +9,6 @@ from scipy import special
 
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.models.latent_class import LatentClass
-from dchoice.choice.models.logit import Logit, MixedLogit
-from dchoice.choice.models.nested import NestedLogit
 from dchoice.choice.results.fit import ChoiceFit
 from dchoice.choice.terms.inventory import RATE
 from dchoice.data.choices.panel import ChoicePanel, grid_of
@@ -24,11 +22,9 @@ _MECHANISMS = {"habit": "loyalty", "learning": "learning", "inventory": "invento
 # A fit that is flat in some parameters has still found its log-likelihood, if it is this near.
 _NEAR = 0.3
 
-Model = Logit | MixedLogit | NestedLogit | LatentClass
-
 
 def mechanism_tests(
-    model: Model | ChoiceFit, panel: ChoicePanel | None = None, **options: Any
+    model: LikelihoodModel | ChoiceFit, panel: ChoicePanel | None = None, **options: Any
 ) -> pd.DataFrame:
     """For each of a model's habit, learning and inventory: a test that the others would do alone.
 
@@ -38,7 +34,7 @@ def mechanism_tests(
     mechanism, and `reached` says whether both fits found their highest likelihood.
 
     Args:
-        model: A logit with `loyalty`, `learning` or `inventory`, or classes of one; or its fit.
+        model: A model with `loyalty`, `learning` or `inventory`, or classes of one; or its fit.
         panel: The data; by default a fit's own.
         options: For each `fit`.
 
@@ -52,10 +48,10 @@ def mechanism_tests(
     whole: Any = model if full is None else full.model
     inner = whole.model if isinstance(whole, LatentClass) else whole
     present = [k for k, name in _MECHANISMS.items() if getattr(inner, name, None)]
-    if not isinstance(inner, Logit | MixedLogit | NestedLogit) or not present:
+    if not isinstance(inner, LikelihoodModel) or not present:
         raise DchoiceError(
-            "The tests take a dc.Logit, dc.MixedLogit or dc.NestedLogit with `loyalty`, `learning` "
-            "or `inventory`, or classes of one."
+            "The tests take a model that is fitted by likelihood, with `loyalty`, `learning` or "
+            "`inventory`, or classes of one."
         )
     if full is not None:
         panel, repeat = repeat_of(full, panel)

@@ -7,7 +7,6 @@ from typing import Any
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.models.latent_class import LatentClass
 from dchoice.choice.models.logit import Logit, MixedLogit
-from dchoice.choice.models.nested import NestedLogit
 from dchoice.spec import given
 
 # The families of the labels that each argument brings.
@@ -34,8 +33,6 @@ def without(model: LikelihoodModel, argument: str, keep: bool = False) -> Likeli
         if isinstance(kept.get(name), Mapping):
             own = {k: v for k, v in kept[name].items() if family_of(k) not in families}
             kept[name] = own or None
-    kind: Any = type(model)
-    if kind is MixedLogit and not any(kept.get(name) for name in ("random", "ar1", "learning")):
-        kind = NestedLogit if kept.get("nests") else Logit
-    fields = {field.name for field in dataclasses.fields(kind)}
-    return kind(**{name: value for name, value in kept.items() if name in fields})
+    is_plain = not any(kept.get(name) for name in ("random", "ar1", "learning"))
+    kind: Any = Logit if type(model) is MixedLogit and is_plain else type(model)
+    return kind(**kept)

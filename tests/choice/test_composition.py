@@ -7,8 +7,6 @@ import pytest
 from scipy import special, stats
 
 import dchoice as dc
-from dchoice.choice.likelihood.person import PlainKernel
-from dchoice.choice.models.base import ChoiceModel
 from dchoice.estimation.sampling.common import move_common
 from dchoice.estimation.sampling.interweaving import Position
 from tests.support import (
@@ -143,11 +141,10 @@ PLAIN_DRAWS = {"integration": "frequency", "draws": 8}
     ],
     ids=["money, nests and a decay", "a first state"],
 )
-def test_the_tuned_kernel_equals_the_plain_one(model, x64, monkeypatch):
+def test_the_tuned_kernel_equals_the_plain_one(model, x64):
     with dc.errors.collected_warnings():
         tuned = model.likelihood(PANEL)
-        monkeypatch.setattr(ChoiceModel, "_kernel", lambda _, *parts: PlainKernel(*parts))
-        plain = model.likelihood(PANEL)
+        plain = model.likelihood(PANEL, shortcuts=False)
     theta = tuned.start + np.random.default_rng(0).normal(0, 0.3, len(tuned.start))
     assert type(plain.kernel) is not type(tuned.kernel)
     np.testing.assert_allclose(tuned(theta), plain(theta), rtol=1e-10)

@@ -10,6 +10,8 @@ import pytest
 import dchoice as dc
 from dchoice.choice.likelihood.screening import screen
 from dchoice.choice.models.base import encode
+from dchoice.choice.shortcuts import forms
+from dchoice.data.choices.panel import grid_of
 from dchoice.markets.small_markets import inverted
 from dchoice.runtime.grouping import pack
 from tests.support import cases, compilations, fit, long_table
@@ -52,8 +54,8 @@ MODELS = {
 def test_terms_scores_and_hessian_are_those_of_autodiff(name, x64):
     model = MODELS[name]
     coded, design = encode(model, PANEL)
-    kernel = model._kernel(coded.composition, coded.integration)
-    quick = model._fast_form(coded, kernel, design, screen(coded, design, ()), 0)
+    kernel = model._kernel(coded)
+    quick = forms.for_a_fit(coded, kernel, design, screen(coded, design, grid_of(PANEL), ()), 0)
     plain = model.likelihood(PANEL)
     theta = plain.start + plain.scale * np.random.default_rng(0).normal(0, 0.2, len(plain.start))
     if name == "probit":

@@ -91,7 +91,7 @@ def signature(function):
     ]
 
 
-def surface(results):
+def surface(results, with_fields=False):
     """Each public name's arguments, or None for an attribute; `results` are those of `RESULTS`."""
     found = {}
     modules = {"dc": dc} | {
@@ -104,6 +104,8 @@ def surface(results):
         is_class = inspect.isclass(value)
         is_built = hasattr(value, "__dataclass_fields__") and path != "dc.estimation.Likelihood"
         found[path] = signature(value) if (is_built if is_class else callable(value)) else None
+        for name in getattr(value, "__dataclass_fields__", ()) if with_fields else ():
+            found[f"{path}.{name}"] = None
         for name in dir(value) if is_class and not issubclass(value, Exception) else ():
             member = inspect.getattr_static(value, name)
             is_method = inspect.isfunction(member) or isinstance(member, classmethod)

@@ -26,7 +26,9 @@ def recorded(folder, name):
 
 @pytest.mark.parametrize("folder", RELEASES)
 def test_every_name_takes_its_arguments_in_their_order_and_new_ones_are_optional(folder):
-    now = record.surface({name: dc.load(folder / f"{name}.fit") for name in record.RESULTS})
+    now = record.surface(
+        {name: dc.load(folder / f"{name}.fit") for name in record.RESULTS}, with_fields=True
+    )
     surface = recorded(folder, "surface")
     assert set(surface) <= set(now)
     if folder.name == "cdebaf9":

@@ -1,7 +1,7 @@
 """What changes in the columns add to utility, as a mean over rows, for any tastes."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -13,33 +13,66 @@ from scipy import linalg
 
 from dchoice import runtime
 from dchoice.choice.composition import Composition
-from dchoice.choice.part import Coefficients, Theta
-from dchoice.choice.utility.base import BaseUtility
+from dchoice.choice.part import ChoiceSets, Coefficients, Theta, Utilities
+from dchoice.choice.rules.base import basis_points
 from dchoice.choice.utility.linear import Linear
+from dchoice.data.coding.design import Design
+from dchoice.errors import warn
 
-Columns = Float[Any, "occasions alternatives columns"]
+Columns = Float[Any, "*people occasions alternatives columns"]
 # The tastes at which a few occasions must stand for all; the most of those few, and of all.
 _PROBES, _MOST_KEPT, _MOST_SEEN = 24, 64, 20_000
+_PEOPLE_AT_ONCE = 16
 
 
 class Change(NamedTuple):
-    """From `start` to `end`, or at the rate `slope`; each cell has its share in the mean."""
+    """From `start` to `end`, or at the rate `slope`; each cell has its share in the mean.
 
-    shares: Float[Any, "occasions alternatives"]
+    With neither, it is a unit of the formula's utility. A change that users' terms see has the
+    `sets` of whole people, and moves one alternative at a time.
+    """
+
+    shares: Float[Any, "*people occasions alternatives"]
     start: Columns
     end: Columns | None = None
     slope: Columns | None = None
+    sets: ChoiceSets | None = None
 
-    def by_occasion(
-        self, utility: BaseUtility, weights: Coefficients
+    def by_unit(
+        self, model: Composition, theta: Theta, weights: Coefficients
+    ) -> Float[Array, "units points"]:
+        """Its terms, by occasion or by person."""
+        if self.sets is None:
+            return self._gains(lambda x, bump: model.utility(x, weights), np.ones(1, bool))
+
+        def of_person(change: Change) -> Float[Array, " points"]:
+            def utility(x: Columns, bump: Array) -> Utilities:
+                assert change.sets is not None
+                formula = model.utility(x, weights) + bump
+                return model.observed(theta, change.sets._replace(x=x), weights, formula=formula)
+
+            movers = np.eye(change.shares.shape[1], dtype=bool)
+            return jax.vmap(lambda moves: change._gains(utility, moves))(movers).sum(axis=(0, 1))
+
+        return jax.lax.map(of_person, self, batch_size=_PEOPLE_AT_ONCE)
+
+    def _gains(
+        self, utility: Callable, moves: Bool[Any, " #alternatives"]
     ) -> Float[Array, "occasions points"]:
-        """Its terms."""
+        moves = moves[:, None]
+        bump = jnp.zeros(moves.shape, self.start.dtype)
         if self.end is not None:
-            gain = utility(self.end, weights) - utility(self.start, weights)
+            rest = self.start if self.sets is None else self.sets.x
+            after, before = (
+                utility(jnp.where(moves, x, rest), bump) for x in (self.end, self.start)
+            )
+            gain = after - before
+        elif self.slope is not None:
+            gain = jax.jvp(lambda x: utility(x, bump), (self.start,), (moves * self.slope,))[1]
         else:
-            gain = jax.jvp(lambda x: utility(x, weights), (self.start,), (self.slope,))[1]
+            gain = jax.jvp(lambda step: utility(self.start, step), (bump,), (bump + moves,))[1]
         # A cell without a share may have no value.
-        shares = self.shares[..., None]
+        shares = self.shares[..., None] * moves
         return jnp.where(shares != 0, shares * gain, 0).sum(axis=1)
 
 
@@ -52,43 +85,87 @@ def shares_of(
 
 @final
 class Gains(eqx.Module):
-    """Row k is `steps[k] @ weights`, plus the mean of `changes[k]` if utility is not linear."""
+    """Row k is `levels[k] + steps[k] @ weights`, plus the mean of any `changes[k]`.
 
+    If a user's term does more than add to utility, the steps are multiplied by the mean `lift`.
+    """
+
+    levels: Float[Any, " rows"]
     steps: Float[Any, "rows columns"]
-    changes: tuple[Change | None, ...]
+    changes: tuple[Change | None, ...] = ()
+    lift: Change | None = None
+    is_affine: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(cls, model: Composition, rows: Sequence[Change | np.ndarray]) -> Self:
-        """From changes, or from steps in the first coefficients' columns."""
-        steps, changes = np.zeros((len(rows), model.tastes.means.columns)), []
-        for step, row in zip(steps, rows, strict=True):
-            if isinstance(row, Change) and isinstance(model.utility, Linear):
+    def of(
+        cls,
+        model: Composition,
+        rows: Sequence[Change | np.ndarray],
+        design: Design | None,
+        shares: Float[np.ndarray, "occasions alternatives"],
+    ) -> Self:
+        """From changes, or from steps in the coefficients' columns on cells with these `shares`."""
+        is_additive = all(part.about.is_additive for part in model.terms)
+        sets = None
+
+        def by_person(change: Change) -> Change:
+            nonlocal sets
+            assert design is not None
+            everyone = np.arange(len(design.lengths))
+            sets = sets or model.choice_sets(design, everyone)
+            occasions, real = design.rows_of(everyone)
+            change = jax.tree.map(lambda array: array[occasions], change)
+            return change._replace(shares=change.shares * real[..., None], sets=sets)
+
+        steps = np.zeros((len(rows), model.tastes.means.columns))
+        changes: list[Change | None] = [None] * len(rows)
+        for place, row in enumerate(rows):
+            if isinstance(row, Change):
                 moves = row.end - row.start if row.slope is None else row.slope  # type: ignore[operator]
-                row = np.tensordot(row.shares, moves)[: model.utility.columns]
-            changes.append(row if isinstance(row, Change) else None)
+                if not is_additive or model.readers(moves.any(axis=(0, 1))):
+                    changes[place] = by_person(row)
+                elif isinstance(model.utility, Linear):
+                    row = np.tensordot(row.shares, moves)[: model.utility.columns]
+                else:
+                    changes[place] = row
             if not isinstance(row, Change):
-                step[: len(row)] = row
-        return cls(steps, tuple(changes))
+                steps[place, : len(row)] = row
+        lift = None if is_additive or design is None else by_person(Change(shares, design.x))
+        return cls(np.zeros(len(rows)), steps, tuple(changes), lift)
 
     @property
     def is_linear(self) -> bool:
-        """Whether `steps` are all."""
-        return all(each is None for each in self.changes)
+        """Whether `levels` and `steps` are all."""
+        return not any((*self.changes, self.lift))
 
     @property
     def work(self) -> int:
         """The elements of one point."""
-        return self.steps.shape[1] + sum(k.shares.size for k in self.changes if k is not None)
+        changes = () if self.is_affine else filter(None, (*self.changes, self.lift))
+        return self.steps.shape[1] + sum(change.shares.size for change in changes)
 
-    def __call__(self, utility: BaseUtility, weights: Coefficients) -> Float[Array, "rows points"]:
+    def __call__(
+        self, model: Composition, theta: Theta, weights: Coefficients
+    ) -> Float[Array, "rows points"]:
         """The gains at each point."""
-        rows = self.steps @ weights
+        rows = self.levels[:, None] + self.steps @ weights
         if self.is_linear:
             return rows
-        pairs = zip(rows, self.changes, strict=True)
-        return jnp.stack(
-            [row if k is None else k.by_occasion(utility, weights).sum(0) + row for row, k in pairs]
+        *means, lift = (
+            change and change.by_unit(model.flow(), theta, weights).sum(axis=0)
+            for change in (*self.changes, self.lift)
         )
+        pairs = zip(rows if lift is None else lift * rows, means, strict=True)
+        return jnp.stack([row if mean is None else row + mean for row, mean in pairs])
+
+    def expanded(self, model: Composition, theta: Theta, weights: Coefficients) -> Self:
+        """If they are affine in the tastes, the linear gains of people like these."""
+        if not self.is_affine:
+            return self
+        origin = weights[:, :1]
+        values = self(model, theta, origin + basis_points(len(origin), origin.dtype))
+        steps = values[:, 1:] - values[:, :1]
+        return type(self)(values[:, 0] - steps @ origin[:, 0], steps)
 
     def condensed(self, model: Composition, traits: np.ndarray, theta: Theta) -> Self:
         """The same from a few occasions, so that each can be taken at thousands of tastes.
@@ -97,40 +174,66 @@ class Gains(eqx.Module):
         """
         if self.is_linear or not model.tastes.random:
             return self
-        rng, size = np.random.default_rng(0), model.tastes.means.columns
-        z = rng.normal(0, 1.5, (model.tastes.normal.latent, _PROBES))
-        people = traits[rng.integers(len(traits), size=_PROBES)]
-        # So that the parameters which are not random move too, as they do in a derivative.
-        noise = rng.normal(1, 0.1, (size, _PROBES))
-        changes = jax.tree.map(lambda k: k[:: -(-len(k) // _MOST_SEEN)], self.changes)
+        changes = *self.changes, self.lift
+        has_terms = any(change and change.sets for change in changes)
+        rng, probes = np.random.default_rng(0), _PROBES * (1 + 2 * has_terms)
+        z = rng.normal(0, 1.5, (model.tastes.normal.latent, probes))
+        people = traits[rng.integers(len(traits), size=probes)]
         with runtime.precision():
-            arguments = runtime.in_precision((model, theta, people, z, noise, changes))
+            arguments = runtime.in_precision((model, theta, people[0], z[:, :8], self))
+            if has_terms and _are_affine(*arguments):
+                return dataclasses.replace(self, is_affine=True)
+            # So that the parameters which are not random move too, as they do in a derivative.
+            noise = rng.normal(1, 0.1, (model.tastes.means.columns, probes))
+            thetas = theta + has_terms * rng.normal(0, 0.01, (probes, len(theta)))
+            changes = jax.tree.map(lambda k: k[:: -(-len(k) // _MOST_SEEN)], changes)
+            arguments = runtime.in_precision((model, thetas, people, z, noise, changes))
             tables = jax.device_get(_probed(*arguments))
-        kept = [k and _few(k, table) for k, table in zip(changes, tables, strict=True)]
-        return dataclasses.replace(self, changes=tuple(kept))
+        *kept, lift = (k and _few(k, table) for k, table in zip(changes, tables, strict=True))
+        return dataclasses.replace(self, changes=tuple(kept), lift=lift)
+
+
+@jax.jit
+def _are_affine(model: Composition, theta: Theta, traits: Array, z: Array, gains: Gains) -> Array:
+    def of_class(theta: Theta) -> Array:
+        weights = model.utility.weights(model.tastes(theta, traits, z))
+        values = gains(model, theta, jnp.hstack([weights, weights.mean(axis=1, keepdims=True)]))
+        slack = jnp.finfo(values.dtype).eps ** 0.7 * jnp.abs(values).max(axis=1)
+        return jnp.abs(values[:, :-1].mean(axis=1) - values[:, -1]) <= slack
+
+    return model.by_class(of_class, theta).all()
 
 
 @jax.jit
 def _probed(
-    model: Composition, theta: Theta, traits: Array, z: Array, noise: Array, changes: tuple
+    model: Composition, thetas: Array, traits: Array, z: Array, noise: Array, changes: tuple
 ) -> list[Array | None]:
-    def at(probe: tuple[Array, Array, Array]) -> list[Array | None]:
-        def of_class(own: Theta) -> list[Array | None]:
-            weights = model.tastes(own, probe[0], probe[1][:, None]) * probe[2][:, None]
-            return [k and k.by_occasion(model.utility, weights)[:, 0] for k in changes]
+    def at(probe: tuple[Array, Array, Array, Array]) -> list[Array | None]:
+        def of_class(theta: Theta) -> list[Array | None]:
+            tastes = model.tastes(theta, probe[1], probe[2][:, None]) * probe[3][:, None]
+            weights = model.utility.weights(tastes)
+            return [k and k.by_unit(model.flow(), theta, weights)[:, 0] for k in changes]
 
-        return model.by_class(of_class, theta)
+        return model.by_class(of_class, probe[0])
 
-    return jax.lax.map(at, (traits, z.T, noise.T))
+    return jax.lax.map(at, (thetas, traits, z.T, noise.T))
 
 
-def _few(change: Change, table: Float[np.ndarray, "probes classes occasions"]) -> Change:
+def _few(change: Change, table: Float[np.ndarray, "probes classes units"]) -> Change:
     table = table.reshape(-1, table.shape[-1]).astype(float)
     table = table[np.isfinite(table).all(axis=1)]
     table /= np.maximum(np.abs(table).sum(axis=1, keepdims=True), 1e-300)
+    table, spare = (table, table[:0]) if change.sets is None else (table[8:], table[:8])
     upper, order = linalg.qr(table, mode="r", pivoting=True)
     sizes, eps = np.abs(np.diagonal(upper)), np.finfo(runtime.working_dtype()).eps
     kept = order[: np.clip((sizes > eps**0.6 * sizes.max(initial=0)).sum(), 1, _MOST_KEPT)]
-    times = np.linalg.lstsq(table[:, kept], table.sum(axis=1))[0] / change.shares.sum()
-    few = jax.tree.map(lambda each: each[kept], change)
-    return few._replace(shares=few.shares * times[:, None])
+    times = np.linalg.lstsq(table[:, kept], table.sum(axis=1))[0]
+    if (error := np.abs(spare[:, kept] @ times - spare.sum(axis=1)).max(initial=0)) > 0.005:
+        warn(
+            f"A mean utility is taken from {len(kept)} people who stand for all, and with your "
+            f"term it is off by up to {error:.1%}. Pass a `panel` of fewer people, or use "
+            "`fit.demand`."
+        )
+    few = jax.tree.map(lambda array: array[kept], change)
+    times = times.reshape(-1, *[1] * (few.shares.ndim - 1)) / change.shares.sum()
+    return few._replace(shares=few.shares * times)

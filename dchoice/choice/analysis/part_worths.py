@@ -14,6 +14,7 @@ from dchoice.choice.analysis.gains import Change, Gains, shares_of
 from dchoice.choice.analysis.population import Mix, OfTastes, Population, mirrored, varying
 from dchoice.choice.analysis.willingness import quantile_levels
 from dchoice.choice.part import Coefficients, Theta
+from dchoice.data.coding.design import Design
 from dchoice.data.formula.increments import attributes, constant_steps, row_mean
 from dchoice.data.formula.variables import Variables
 from dchoice.errors import DchoiceError, unknown
@@ -61,9 +62,17 @@ class _Worths(OfTastes):
     ranges: bool = eqx.field(static=True)
 
     def __call__(self, mix: Mix, theta: Theta) -> Float[Array, " rows"]:
-        (tastes, shares), utility = _crowd(mix, theta, self.z), mix.model.utility
-        # A nonlinear utility takes a parameter that is not random at its first point only.
-        each = jax.vmap(lambda own: self.gains(utility, utility.weights(own)))(self._blocks(tastes))
+        (tastes, shares), model = _crowd(mix, theta, self.z), mix.model
+
+        # A parameter that is not random is taken at the first point only, so each kind goes apart.
+        def of_class(theta: Theta, kinds: Float[Array, "columns points"]) -> Array:
+            def of_kind(tastes: Coefficients) -> Float[Array, "rows points"]:
+                weights = model.utility.weights(tastes)
+                return self.gains.expanded(model, theta, weights)(model, theta, weights)
+
+            return jax.vmap(of_kind, 1, 1)(kinds.reshape(len(kinds), len(self.z), -1))
+
+        each = model.by_class(of_class, theta, tastes)
         parts = jnp.split(
             each.swapaxes(0, 1).reshape(each.shape[1], -1), np.cumsum(self.sizes)[:-1]
         )
@@ -73,17 +82,12 @@ class _Worths(OfTastes):
         total = ranges.sum(axis=0)
         return ranges / jnp.where(total == 0, 1, total) @ shares / ((total > 0) @ shares)
 
-    def _blocks(self, tastes: Coefficients) -> Float[Array, "blocks columns points"]:
-        """A block for each class and kind of person."""
-        classes, columns, _ = tastes.shape
-        blocks = tastes.reshape(classes, columns, len(self.z), -1).swapaxes(1, 2)
-        return blocks.reshape(-1, columns, self.z.shape[-1])
-
 
 def part_worths(
     population: Population,
     variables: Variables,
     weights: Float[np.ndarray, " occasions"],
+    design: Design | None,
     groups: Groups,
     ranges: bool,
 ) -> Quantity:
@@ -95,12 +99,16 @@ def part_worths(
         rows[name] = {level: Change(shares, x, end) for level, end in ends.items()}
     if not rows:
         raise DchoiceError("This model has no attributes and no constants, so no part-worths.")
-    gains = Gains.of(mix.model, [row for own in rows.values() for row in own.values()])
+    gains = Gains.of(
+        mix.model, [row for own in rows.values() for row in own.values()], design, shares
+    )
     sizes = tuple(map(len, rows.values()))
 
     def measure(thetas: Thetas, slopes: bool) -> Totals:
         few = gains.condensed(mix.model, mix.traits, thetas[0])
-        z = _points(mix, 2**10 if len(thetas) > 1 else 2**15 if few.is_linear else 2**13)
+        z = _points(
+            mix, 2**10 if len(thetas) > 1 else 2**15 if few.is_linear or few.is_affine else 2**13
+        )
         work = len(z) * z.shape[-1] * (few.work + sum(sizes))
         return population.measure(_Worths(few, z, sizes, ranges), work, thetas, slopes)
 

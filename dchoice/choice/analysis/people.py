@@ -82,7 +82,7 @@ class People(Sample):
             if model.answer is None or whose != "person"
             else model.answer.work(len(self.outcomes))
         )
-        self.work *= (1 + sum(part.work for part in model.memory)) * max(1, 3 * model.rule.uniforms)
+        self.work *= (1 + model.work) * max(1, 3 * model.rule.uniforms)
 
     @classmethod
     def observed(
@@ -127,7 +127,11 @@ class People(Sample):
         return self.design.rows_of(members)
 
     def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
-        return self._model.utility.involved(columns)
+        return self._model.involved(columns)
+
+    def is_crossed(self, columns: Bool[np.ndarray, " columns"]) -> bool:
+        terms = self._model.terms
+        return bool(self._model.readers(columns)) or not all(k.about.is_additive for k in terms)
 
     def movers(self, as_trait: bool) -> Bool[np.ndarray, "movers alternatives"]:
         inside = self.design.inside

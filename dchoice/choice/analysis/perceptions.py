@@ -15,13 +15,13 @@ def quality(
     coded: CodedModel, theta: Theta, experience: int | None, risk_aversion: float
 ) -> pd.DataFrame:
     """See `ChoiceFit.quality`."""
-    part, brands = coded.composition.find(Experience), coded.coding.brands
-    if part is None or coded.class_names:
-        raise DchoiceError("Quality perceptions come from dc.ForwardLookingLogit, without classes.")
-    if part.planner.horizon == 1:
+    part, brands = coded.composition.term(Experience), coded.coding.brands
+    if part is None:
+        raise DchoiceError("Quality perceptions come from dc.ForwardLookingLogit.")
+    if part.term.planner.horizon == 1:
         raise DchoiceError("Only the reward for sampling tells of uncertainty. Raise `horizon`.")
-    gains, rewards, reduction = (each[: len(brands)] for each in part.perceptions(theta))
-    updates = part.planner.updates
+    gains, rewards, reduction = (each[: len(brands)] for each in part.at(theta).perceptions())
+    updates = part.term.planner.updates
     state = updates if experience is None else min(experience, updates)
     with np.errstate(all="ignore"):
         offset = rewards[:, state] / (1 - reduction)
@@ -37,14 +37,14 @@ def quality(
 
 def beliefs(coded: CodedModel, theta: Theta, purchases: int) -> pd.DataFrame:
     """See `ChoiceFit.beliefs`."""
-    if (part := coded.composition.find(Beliefs)) is None or coded.class_names:
-        raise DchoiceError("Beliefs come from a model with dc.Learning(), without classes.")
+    if (part := coded.composition.term(Beliefs)) is None:
+        raise DchoiceError("Beliefs come from a model with dc.Learning().")
     if coded.composition.utility.money is not None:
         raise DchoiceError("Beliefs are in utils, and with `wtp` the constants are not. Drop it.")
-    signals = part.signals(theta)
+    signals = part.at(theta)
     counts = np.arange(purchases + 1)
-    precision = counts / signals.sds[0] ** 2
-    variance = signals.prior_variance / (1 + signals.prior_variance * precision)
+    precision = counts / signals.signal_sds[0] ** 2
+    variance = signals.variance(precision)
     tables = {
         brand: pd.DataFrame(
             {
@@ -55,7 +55,10 @@ def beliefs(coded: CodedModel, theta: Theta, purchases: int) -> pd.DataFrame:
             pd.Index(counts, name="purchases"),
         )
         for brand, constant, surprise in zip(
-            coded.coding.brands, _constants(coded, theta), signals.surprise, strict=False
+            coded.coding.brands,
+            _constants(coded, theta),
+            signals.surprises(len(coded.coding.brands)),
+            strict=True,
         )
     }
     return pd.concat(tables, names=["brand"])

@@ -150,8 +150,9 @@ class Individuals(NamedTuple):
 
 def random_labels(coded: CodedModel) -> list[str]:
     """The labels of what differs between people unseen: any lasting errors, then the tastes."""
-    errors, rivals = coded.composition.find(NormalErrors), coded.coding.rivals
-    effects = [f"effect[{label}]" for label in rivals if errors and errors.effects is not None]
+    rule, rivals = coded.composition.rule, coded.coding.rivals
+    has_effects = isinstance(rule, NormalErrors) and rule.effects is not None
+    effects = [f"effect[{label}]" for label in rivals] * has_effects
     return effects + [coded.columns.labels[k] for k in coded.composition.tastes.random]
 
 

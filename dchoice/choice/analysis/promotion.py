@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.simulation import Simulator, simulate_over
-from dchoice.choice.terms.inventory import Stock
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError, check_count, check_level, unknown, warn
@@ -134,8 +133,9 @@ def run_promotion(
     check_count("paths", paths)
     models, weights = [coded.composition], coded.demand_weights(design)
     if plan.duration is None and coded.composition.foresees_prices:
-        memory = tuple(k.foreseeing(design, changed, plan.turns.start) for k in models[0].memory)
-        models.append(dataclasses.replace(models[0], memory=memory))
+        models.append(
+            models[0].with_terms(lambda k: k._foreseeing(design, changed, plan.turns.start))
+        )
 
     def tally(choices: list[np.ndarray]) -> np.ndarray:
         """A last column holds what the change in price brings in."""
@@ -155,7 +155,7 @@ def run_promotion(
             tallies.append(tally([each(theta, seed) for each in simulators]))
     result = _reported(np.array(tallies), parts, design, plan, brand, margins, level)
     # A stock pays the gain back slowly, so that a short horizon would hide much of the loss.
-    if coded.composition.foresees_prices or coded.composition.find(Stock):
+    if any(part.calendar and part.follows_choices for part in coded.composition.terms):
         for note in (each for each in result.notes if _CUT_SHORT in each):
             warn(note)
     return result

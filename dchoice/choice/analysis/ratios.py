@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from dchoice.choice.analysis.gains import Gains
 from dchoice.choice.analysis.population import Mix, OfTastes, mirrored, normal_grid
-from dchoice.choice.part import Theta
+from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.tastes.continuous import index_sds
-from dchoice.choice.terms.loyalty.state import LoyaltyState
+from dchoice.choice.terms.bound import Bound
 from dchoice.kernels.linalg import cholesky_and_inverse
 from dchoice.kernels.quantiles import quantiles
 
@@ -30,7 +30,8 @@ class Ratios(OfTastes):
             what those leave of any one other. A mean needs no more, being linear in the rest.
             Where utility is not, it is taken at `z`.
         levels: The quantiles to take, in each class and then in the whole population.
-        fading: Whether row k is loyalty's for a purchase that lies k + 1 back.
+        fading: If row k is loyalty's for a purchase that lies k + 1 back: the places of its term
+            and of its coefficient.
     """
 
     gains: Gains
@@ -39,7 +40,8 @@ class Ratios(OfTastes):
     inner: Float[Any, "2 inner"]
     levels: Float[Any, " levels"]
     priced: tuple[int, ...] = eqx.field(static=True)
-    fading: bool = eqx.field(static=True)
+    fading: tuple[int, int] | None = eqx.field(static=True)
+    alternatives: int = eqx.field(static=True)
 
     def __call__(self, mix: Mix, theta: Theta) -> Float[Array, "classes fields rows"]:
         traits, shares = mix.shares @ mix.traits, mix.class_shares(theta).sum(axis=0)
@@ -57,10 +59,6 @@ class Ratios(OfTastes):
 
     def _of_class(self, mix: Mix, theta: Theta, traits: Array) -> tuple[Array, Array]:
         model, tastes, left = mix.model, mix.model.tastes, jnp.ones((1, 1), theta.dtype)
-        if self.fading and (loyalty := model.find(LoyaltyState)):
-            decay = loyalty.decay(theta)
-            ago = range(len(self.gains.steps) - 1)
-            left = jnp.stack([(1 - decay) * decay**k for k in ago])[:, None]
         location, factor = tastes.means.location(theta, traits), tastes.factor(theta)
 
         def weights_at(offsets: Array, shares: Any) -> Float[Array, "columns points"]:
@@ -68,19 +66,23 @@ class Ratios(OfTastes):
             return model.utility.relative(values, shares)
 
         def ratio(weights: Array) -> tuple[Array, Array, Array]:
-            rows = self.gains(model.utility, weights)
+            rows = gains(model, theta, weights)
             gain, money = left * rows[:-1], -rows[-1]
             return gain, money, gain / jnp.where(money == 0, 1e-30, money)
 
         even = np.full(self.z.shape[1], 1 / self.z.shape[1], theta.dtype)
-        found = _, money, ratios = ratio(weights_at(factor @ self.z, even))
-        if self.gains.is_linear:
+        weights = weights_at(factor @ self.z, even)
+        gains = self.gains.expanded(model, theta, weights)
+        if self.fading is not None:
+            left = self._left(model.terms[self.fading[0]], self.fading[1], theta, weights[:, :1])
+        found = _, money, ratios = ratio(weights)
+        if gains.is_linear:
             offsets, shares = self._mean_rule(factor)
             means = [each @ shares for each in ratio(weights_at(offsets, shares))]
             # Forty standard deviations reach the ends of any taste's range but a normal's.
             ends = weights_at(index_sds(factor)[:, None] * np.array([-40, 40]), np.full(2, 0.5))
-            ends = jax.lax.stop_gradient(-self.gains.steps[-1, :, None] * ends)
-            low, high = ends.min(axis=1).sum(), ends.max(axis=1).sum()
+            ends = jax.lax.stop_gradient(-gains.steps[-1, :, None] * ends)
+            low, high = (end(ends, axis=1).sum() - gains.levels[-1] for end in (jnp.min, jnp.max))
         else:
             means = [each @ even for each in found]
             far = jax.lax.stop_gradient(weights_at(6 * factor @ self.z[:, :512], even))
@@ -89,6 +91,28 @@ class Ratios(OfTastes):
         counts = exists, (money <= 0).mean(), (money >= 0).mean()
         fields = jnp.broadcast_arrays(*means, *(each.astype(theta.dtype) for each in counts))
         return jnp.stack(fields), ratios
+
+    def _left(self, part: Bound, column: int, theta: Theta, weights: Array) -> Array:
+        """The state that a purchase leaves after 0, 1, ... purchases of another brand."""
+        shape = len(self.gains.steps), self.alternatives
+        width = 1 + max((np.max(place) for _, place in part.columns), default=0)
+        ones = jnp.ones((*shape, width), theta.dtype)
+        sets = ChoiceSets(ones, ones[..., 0] > 0, None, None, waits=ones[:, 0, 0])
+        normals = jnp.zeros((shape[0], part.normals, 1), theta.dtype)
+        brand, *others = (k for k in range(shape[1]) if k != part.outside)
+
+        def utility(weights: Array, is_bought: bool) -> Array:
+            bought = np.zeros((*shape, 1), bool)
+            bought[:, others[:1]] = True
+            bought[0, others[:1]], bought[0, brand] = not is_bought, is_bought
+            x = part.occasions(theta, weights, sets, normals, None)
+            states = part.states(
+                theta, weights, part.start(theta, weights, x), x, jnp.array(bought)
+            )
+            return part(theta, weights, 0 * ones[..., :1], states, x)[1:, brand]
+
+        step = jnp.zeros_like(weights).at[column].set(1)
+        return jax.jvp(lambda at: utility(at, True) - utility(at, False), (weights,), (step,))[1]
 
     def _mean_rule(self, factor: Array) -> tuple[Float[Array, "random points"], Array]:
         """Points at which each index has its right joint law with the priced ones."""

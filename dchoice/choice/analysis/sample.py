@@ -79,6 +79,10 @@ class Sample(abc.ABC):
         """The tastes through which these columns of x move utility."""
         return np.flatnonzero(columns[: self.tastes.means.columns]).tolist()
 
+    def is_crossed(self, columns: Bool[np.ndarray, " columns"]) -> bool:
+        """Whether one alternative's values of these columns may move another's utility."""
+        return False
+
 
 class Unit(NamedTuple):
     """What a measure knows of one unit. An occasion that is padding has no weight."""

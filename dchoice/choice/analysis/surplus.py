@@ -26,10 +26,12 @@ _SEEN, _GAIN, _MEAN, _SHARE, _MONEY, _BELOW, _ABOVE = range(7)
 class _Surplus(Measure):
     """Its inputs are the slopes in price, the rows' shares in their mean, and the scenario.
 
-    If tastes follow the past, it `forgets` that to find the population's.
+    If tastes follow the past, it `forgets` that to find the population's. Each of the `movers`
+    takes the slope of its own utility, in its own price.
     """
 
     forgets: bool = eqx.field(static=True)
+    movers: Bool[Any, "movers alternatives 1"]
     is_change: Bool[Any, ""]
 
     def __call__(
@@ -38,8 +40,9 @@ class _Surplus(Measure):
         sets, (slopes, rows, changed) = unit.sets, unit.inputs
 
         def money_in(curve: DemandAt) -> tuple[Demand, Array]:
-            demand, change = jax.jvp(lambda x: curve(sets._replace(x=x)), (sets.x,), (slopes,))
-            return demand, -(change.utilities * rows[..., None]).sum(axis=2)
+            demand, along = jax.linearize(lambda x: curve(sets._replace(x=x)), sets.x)
+            change = jax.vmap(lambda moves: along(moves * slopes).utilities * moves)(self.movers)
+            return demand, -(change * rows[..., None]).sum(axis=(0, 3))
 
         def totals(demand: Demand, *fields: Any) -> list[Array]:
             weights = demand.weights * unit.weights[:, None]
@@ -64,9 +67,9 @@ def consumer_surplus(
     """The mean gain on an occasion from the `changed` choice sets; see docs/analysis.md."""
     variables = sample.variables
     slopes, priced = prices_of(variables, price)
-    money = Money(
-        price, received, sample.tastes, sample.involved(np.abs(slopes).max(axis=(0, 1)) > 0)
-    )
+    moved = np.asarray(slopes.any(axis=(0, 1)))
+    money = Money(price, received, sample.tastes, sample.involved(moved))
+    movers = sample.movers(False) if sample.is_crossed(moved) else np.ones((1, 1), bool)
     # An occasion with nothing priced on offer takes the mean row's marginal utility.
     bare = ~priced.any(axis=1)
     slopes[bare] = row_mean(variables, sample.weights)(slopes, priced)
@@ -106,9 +109,9 @@ def consumer_surplus(
     labels += [f"consumer_surplus[{name}]" for name in sample.class_names if by_class]
     aggregator = Aggregator(
         sample,
-        _Surplus(sample.follows_past, np.bool_(changed is not None)),
+        _Surplus(sample.follows_past, movers[..., None], np.bool_(changed is not None)),
         inputs,
         "Consumer surplus",
-        3,
+        2 + len(movers),
     )
     return Quantity(pd.Index(labels), aggregator.total, finish)

@@ -4,14 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.part import Theta
+from dchoice.choice.composition import Composition
+from dchoice.choice.part import ChoiceSets, Theta, Utilities
+from dchoice.choice.rules.base import basis_points
 from dchoice.choice.rules.probit import NormalErrors
 from dchoice.choice.tastes.covariances import Factors
-from dchoice.choice.terms.loyalty.state import LoyaltyState
 from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError
+from dchoice.runtime.passes import Pass
 
 
 def error_covariances(
@@ -19,7 +23,7 @@ def error_covariances(
 ) -> dict[str, pd.DataFrame]:
     """The covariance of utility less the base's, by source. Only random slopes need the panel."""
     model = coded.composition
-    if (errors := model.find(NormalErrors)) is None or coded.class_names:
+    if not isinstance(errors := model.rule, NormalErrors) or coded.class_names:
         raise DchoiceError(
             "Only a probit has normal errors to decompose. Fit dc.Probit, without classes."
         )
@@ -27,9 +31,7 @@ def error_covariances(
     slopes = np.zeros((errors.rivals,) * 2)
     if model.tastes.random:
         design = coded.design(grid())
-        if loyalty := model.find(LoyaltyState):
-            design = model.with_states(design, float(loyalty.decay(theta)))
-        x = design.x[..., model.tastes.random] * model.tastes.own(theta)
+        x = _loadings(model, theta, design)
         both = np.delete(design.available & design.available[:, [base]], base, axis=1)
         gaps = np.delete(x - x[:, [base]], base, axis=1) * both[..., None]
         weights = design.weights[design.person]
@@ -46,10 +48,29 @@ def error_covariances(
     return {name: pd.DataFrame(part, rivals, rivals) for name, part in parts.items()}
 
 
+def _loadings(
+    model: Composition, theta: Theta, design: Design
+) -> Float[np.ndarray, "occasions alternatives latent"]:
+    """What each normal variable of the tastes adds to utility."""
+    loadings = np.zeros((*design.available.shape, model.tastes.normal.latent))
+    people = Pass(design.lengths, loadings[0].size, lambda who: model.choice_sets(design, who))
+    for members, found in people(_of_person, (model, theta)):
+        rows, real = design.rows_of(members)
+        loadings[rows[real]] = found[:, : rows.shape[1]][real]
+    return loadings
+
+
+def _of_person(shared: tuple[Composition, Theta], sets: ChoiceSets) -> Utilities:
+    model, theta = shared
+    points = basis_points(model.tastes.normal.latent, theta.dtype)
+    utility = model.observed(theta, sets, model.weights(theta, sets, points))
+    return utility[..., 1:] - utility[..., :1]
+
+
 def positions(coded: CodedModel, theta: Theta) -> pd.DataFrame:
     """Each alternative's loadings on the common factors."""
     columns = {}
-    if (errors := coded.composition.find(NormalErrors)) and not coded.class_names:
+    if isinstance(errors := coded.composition.rule, NormalErrors):
         kinds, parts = (errors.effects, errors.passing), errors.raw_parts(theta)[1:3]
         columns = {
             f"{name} {k + 1}": errors.basis(float) @ loadings[:, k]
@@ -58,7 +79,5 @@ def positions(coded: CodedModel, theta: Theta) -> pd.DataFrame:
             for k in range(kind.k)
         }
     if not columns:
-        raise DchoiceError(
-            "A market map needs a probit with factors, such as dc.Factors(1), and without classes."
-        )
+        raise DchoiceError("A market map needs a probit with factors, such as dc.Factors(1).")
     return pd.DataFrame(columns, coded.coding.alternatives)

@@ -1,7 +1,8 @@
 """Willingness to pay, and loyalty as a price cut: ratios of utilities, over people's tastes."""
 
+import itertools
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +24,9 @@ from dchoice.choice.analysis.ratios import (
     Ratios,
     rules,
 )
-from dchoice.choice.terms.loyalty.state import LoyaltyState
+from dchoice.choice.terms.loyalty.state import LOYALTY
 from dchoice.choice.utility.linear import Linear
+from dchoice.data.coding.design import Design
 from dchoice.data.formula.increments import attributes, increments, prices_of, row_mean
 from dchoice.data.formula.variables import Variables
 from dchoice.errors import DchoiceError, listing, warn
@@ -43,6 +45,7 @@ class Consumers(NamedTuple):
     population: Population
     variables: Variables
     weights: Float[np.ndarray, " occasions"]
+    design: Design | None = None
 
     def willingness_to_pay(self, price: str, received: bool | None, statistic: Any) -> Quantity:
         """See `Fit.willingness_to_pay`."""
@@ -61,10 +64,11 @@ class Valuation:
         population: Population,
         variables: Variables,
         weights: Float[np.ndarray, " occasions"],
+        design: Design | None,
         price: str,
         received: bool | None,
     ) -> None:
-        self._population, self._variables = population, variables
+        self._population, self._variables, self._design = population, variables, design
         slopes, self._priced = prices_of(variables, price)
         self._mean = row_mean(variables, weights)
         self._weights, model = weights, population.mix.model
@@ -73,39 +77,49 @@ class Valuation:
                 f"{price!r} is in `scale` or `offset`, where money has no marginal utility of its "
                 "own. Put it in the formula alone; `fixed=` can hold its coefficient."
             )
-        self._is_linear, moved = isinstance(model.utility, Linear), slopes.any(axis=(0, 1))
-        self._price: Change | np.ndarray
-        if self._is_linear:
+        self._shares, moved = shares_of(self._priced, weights), np.asarray(slopes.any(axis=(0, 1)))
+        self._price: Change | np.ndarray = Change(self._shares, variables.unchanged.x, slope=slopes)
+        is_additive = all(part.about.is_additive for part in model.terms)
+        if isinstance(model.utility, Linear) and is_additive and not model.readers(moved):
             self._price = self._mean(slopes[..., : len(variables.sources)], self._priced)
-            moved = self._price != 0
-        else:
-            self._price = Change(
-                shares_of(self._priced, weights), variables.unchanged.x, slope=slopes
-            )
-        self._money = Money(
-            price, received, model.tastes, model.utility.involved(np.asarray(moved))
-        )
+            moved[: len(self._price)] = self._price != 0
+        self._money = Money(price, received, model.tastes, model.involved(moved))
 
     def willingness_to_pay(self, statistic: Any) -> Quantity:
         """What a unit of each term is worth, or in a nonlinear utility, of each variable."""
-        labels, name = self._population.labels, self._money.name
-        found = increments(self._variables, name, self._priced, self._mean)
-        rows: dict[str, Any] = {labels[k]: step for k, step in found.items()}
-        rows |= {} if self._is_linear else self._by_variable()
-        if self._population.mix.model.find(LoyaltyState):
-            rows[labels[-1]] = np.eye(len(labels))[-1]
+        labels, name, model = self._population.labels, self._money.name, self._population.mix.model
+        steps = increments(self._variables, name, self._priced, self._mean)
+        rows: dict[str, Any] = {labels[k]: step for k, step in steps.items()}
+        read = {name for part in model.terms for name in part.about.reads}
+        is_linear = isinstance(model.utility, Linear)
+        rows |= self._by_variable(
+            k for k in attributes(self._variables) if k in read or not is_linear
+        )
+        rows |= {labels[k]: np.eye(len(labels))[k] for k in self._valued}
         if not rows:
             raise DchoiceError(f"Every term involves {name!r}, so none is left to value.")
-        return self._quantity([*rows.values()], pd.Index(rows), statistic, False, True)
+        return self._quantity([*rows.values()], pd.Index(rows), statistic, None, True)
 
     def loyalty(self, index: pd.Index, statistic: Any, by_class: bool) -> Quantity:
         """What a purchase is worth that lies 1, 2, ... back, a row each."""
-        steps = [np.eye(len(self._population.labels))[-1]] * len(index)
-        return self._quantity(steps, index, statistic, True, by_class)
+        labels, terms = self._population.labels, self._population.mix.model.terms
+        column = next((k for k in self._valued if labels[k] == LOYALTY), None)
+        if column is None:
+            raise DchoiceError("This model has no loyalty. Fit one with loyalty=dc.Smoothed().")
+        place = next(k for k, part in enumerate(terms) if column in part.about.valued)
+        steps = [np.eye(len(labels))[column]] * len(index)
+        return self._quantity(steps, index, statistic, (place, column), by_class)
 
-    def _by_variable(self) -> dict[str, Change]:
+    @property
+    def _valued(self) -> list[int]:
+        """The terms' coefficients that add to utility as the formula's do, and by no variable."""
+        terms = self._population.mix.model.terms
+        first = itertools.takewhile(lambda part: part.about.is_additive, terms)
+        return [k for part in first for k, variables in part.about.valued.items() if not variables]
+
+    def _by_variable(self, names: Iterable[str]) -> dict[str, Change]:
         variables, found = self._variables, {}
-        for name in attributes(variables):
+        for name in names:
             if find(name, [self._money.name]):
                 continue
             if (levels := variables.levels(name)) is None:
@@ -121,7 +135,12 @@ class Valuation:
         return found
 
     def _quantity(
-        self, rows: list[Any], index: pd.Index, statistic: Any, fading: bool, by_class: bool
+        self,
+        rows: list[Any],
+        index: pd.Index,
+        statistic: Any,
+        fading: tuple[int, int] | None,
+        by_class: bool,
     ) -> Quantity:
         population, mix = self._population, self._population.mix
         names, tastes = population.class_names, mix.model.tastes
@@ -129,14 +148,15 @@ class Valuation:
         # A payment turns each quantile into its opposite.
         both = np.array([*levels, *(1 - each for each in levels)])
         priced = tuple(k for k, column in enumerate(tastes.random) if column in self._money.columns)
-        gains = Gains.of(mix.model, [*rows, self._price])
+        gains = Gains.of(mix.model, [*rows, self._price], self._design, self._shares)
 
         def measure(thetas: Thetas, slopes: bool) -> Totals:
             few = gains.condensed(mix.model, (mix.shares @ mix.traits)[None], thetas[0])
             points = rules(tastes.normal.latent, len(priced), fine=len(thetas) == 1)
+            alternatives = self._priced.shape[1]
             work = points[0].shape[1] * few.work * 20 * max(1, len(names))
             return population.measure(
-                Ratios(few, *points, both, priced, fading), work, thetas, slopes
+                Ratios(few, *points, both, priced, fading, alternatives), work, thetas, slopes
             )
 
         def finish(totals: Totals) -> Values:

@@ -36,6 +36,11 @@ class Places(NamedTuple):
         """That of theta."""
         return sum(map(len, self))
 
+    @property
+    def cells(self) -> Int[np.ndarray, "2 spreads"]:
+        """The row and column of each spread; independent tastes have only the diagonal's."""
+        return np.array(Cholesky(len(self.means)).cells[: len(self.spreads)], int).reshape(-1, 2).T
+
     def joined(self, *parts: np.ndarray | float) -> Float[np.ndarray, "*draws size"]:
         """Theta from its parts, in the order of the fields."""
         theta = np.zeros((*np.broadcast_shapes(*(np.shape(k)[:-1] for k in parts)), self.size))
@@ -51,7 +56,7 @@ def summaries(coded: CodedModel, found: Draws) -> Float[np.ndarray, "chains draw
     gaps = (means - mean[..., None, :])[..., None]
     covariance = (shares[..., None] * (factors @ factors.mT + gaps @ gaps.mT)).sum(axis=-3)
     sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    rows, others = np.array(Cholesky(means.shape[-1]).cells).T
+    rows, others = Places.of(coded.composition).cells
     ratios = covariance[..., rows, others] / (sd[..., rows] * sd[..., others])
     spreads = np.where(rows == others, sd[..., rows], ratios)
     values = Places.of(coded.composition).joined(mean, found["shifts"], spreads, found["common"])
@@ -67,7 +72,7 @@ def thetas_of(coded: CodedModel, found: Draws) -> Float[np.ndarray, "kept size"]
         found[name].reshape(found["shares"][..., 0].size, *found[name].shape[2:])
         for name in ("shares", "means", "factors", "shifts", "common")
     )
-    rows, others = np.array(Cholesky(means.shape[-1]).cells).T
+    rows, others = Places.of(coded.composition).cells
     lower = np.linalg.cholesky(factors @ factors.mT)[..., rows, others]
     own = Places.of(coded.composition).joined(means, shifts[:, None], lower, common[:, None])
     thetas = own[:, 0]

@@ -50,7 +50,7 @@ class Sampled:
 
 @final
 class Posterior(ChoiceAnalysis):
-    """The result of `HierarchicalLogit.fit`.
+    """The result of `Model.sample`, or of `HierarchicalLogit.fit`.
 
     Its parameters are the whole population's means, shifts, sds and correlations, so they do not
     depend on the labels of a mixture's components. Predictions average over the posterior.
@@ -125,7 +125,7 @@ class Posterior(ChoiceAnalysis):
         cells["R-hat"] = table["r_hat"].map("{:.3f}".format)
         cells["effective"] = table["effective_draws"].map("{:.0f}".format)
         chains, draws = self._sampled.diverging.shape
-        about.pop("Integration")
+        about.pop("Integration", None)
         facts = about | self._sample_facts()
         facts["Sampler"] = (
             f"{sample['method']}, {chains} chains of {draws:,} draws, thinned by "
@@ -252,7 +252,7 @@ def judged(
     """A posterior with its diagnostics, after warning of whatever is wrong and not `issued`."""
     found = _diagnose(sampled, sample["method"], bool(coded.class_names))
     found["warnings"] += caveats
-    found["device"] = sample["device"]
+    found |= {name: sample[name] for name in ("device", "form")}
     for message in found["warnings"]:
         warn(message)
     found["warnings"] += issued

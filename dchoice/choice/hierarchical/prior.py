@@ -10,9 +10,8 @@ from jaxtyping import Float
 
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.hierarchical.places import Places
-from dchoice.choice.likelihood.screening import Screen
-from dchoice.choice.likelihood.starts import means_from
-from dchoice.choice.tastes.continuous import range_of
+from dchoice.choice.likelihood.starts import Screen, class_start, means_from
+from dchoice.choice.tastes.distributions import range_of
 from dchoice.choice.tastes.means import CoefficientNames
 from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError
@@ -93,10 +92,15 @@ class Prior(Spec):
         sds[[label.startswith("nest_scale[") for label in coded.own.labels]] = self.nest_sd
         sds[:count] = sd / np.sqrt(self.mean_precision)
         sds[count : len(first)] = units[targets] * traits[sources] / np.sqrt(self.shift_precision)
-        start = np.pad(first, (0, places.size - len(first)))
+        start, scale = class_start(coded, screened)
+        start[: len(first)] = first
+        centres = np.zeros(places.size)
         for part in model.parts:
-            part.own(sds)[:] *= part.about.scale or 1
-            part.own(start)[:] = part.about.start
+            if part.about.prior is not None:
+                is_real = ~np.isfinite(coded.own.limits()[1])
+                part.own(centres)[:] = np.multiply(part.about.prior[0], part.about.scale or 1)
+                part.own(sds)[part.own(is_real)] = part.about.prior[1]
+            part.own(sds)[:] *= part.own(scale)
         precision = self.mean_precision
         if is_logged.any() and not given(self):
             mean, sd = mean + 2 * is_logged, np.where(is_logged, 0.2**0.5, 1)
@@ -112,7 +116,7 @@ class Prior(Spec):
             "targets": np.eye(count)[random][:, targets[moved]],
             "traits": (design.traits - coding.trait_means).T[sources[moved]],
             "common_sd": sds[places.common],
-            "common_mean": np.pad(mean, (0, places.size - count))[places.common],
+            "common_mean": np.append(mean, centres[count:])[places.common],
             "common_start": start[places.common],
         }
 

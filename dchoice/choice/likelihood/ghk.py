@@ -1,132 +1,88 @@
-"""One person's multiperiod probit: the GHK likelihood, and the transition probabilities."""
+"""The proposal of the multiperiod probit, and its transition probabilities."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, PyTree
 
 from dchoice import runtime
-from dchoice.choice.composition import Composition
-from dchoice.choice.likelihood.person import ChoiceKernel, Choices, Cost, Members
-from dchoice.choice.part import ChoiceSets
+from dchoice.choice.likelihood.person import Cost, PersonLikelihood, Placed
+from dchoice.choice.part import ChoiceSets, Coefficients, Utilities
+from dchoice.choice.rules import ghk
+from dchoice.choice.rules.base import basis_points
 from dchoice.choice.rules.probit import NormalErrors
-from dchoice.choice.shortcuts.gaps import Gaps, estimated_decay, gap_layout, gaps_on_device
+from dchoice.choice.tastes.integration import Integration
 from dchoice.choice.tastes.recipes import Recipe
-from dchoice.data.coding.design import Design
 from dchoice.estimation.likelihood import Theta
 from dchoice.estimation.panel import Expansion, PanelLikelihood, Person
 from dchoice.kernels import ghk_curvature, panel_ghk, tilting
-from dchoice.kernels.ghk import interior, log_mean_exp
-from dchoice.kernels.ghk_forms import BY_GAP, BY_OCCASION, Recursions
+from dchoice.kernels.ghk import interior
 from dchoice.runtime.batches import ARRAYS_EACH, Guess, PersonFunction, gather_on_host, narrowed
 
 _SLOPE_DRAWS = 48
 
-Ends = Bool[Any, " occasions"]
-
 
 @final
-class ProbitKernel(ChoiceKernel):
-    """log P(every rival's utility falls short of the chosen one's, on every occasion)."""
+class ProbitKernel(PersonLikelihood):
+    """GHK's draws, tilted toward the person's later choices if they are adaptive.
 
-    model: Composition
-    draws: int = eqx.field(static=True)
-    sequence: str = eqx.field(static=True)
-    tilted: bool = eqx.field(static=True)
+    Random tastes are part of the normal errors, so utility is needed only at their basis.
+    """
 
-    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
-        no_ends = np.zeros(len(person.draws), bool)
-        return self.log_probs(self.steps(theta, person), person, no_ends)[-1]
+    method: Integration = eqx.field(static=True)
+
+    def placed(self, theta: Theta, person: Person) -> Placed:
+        simulator = ghk.Simulator(person.draws, person.proposal)
+        return Placed(self._weights(theta, person.data), 0.0, None, simulator)
 
     def expansion(self, theta: Theta, person: Person) -> Expansion:
         if not runtime.plan().is_accelerator:
             return super().expansion(theta, person)
+
+        def steps_at(at: Theta) -> panel_ghk.Steps:
+            return ghk.steps_of(self._chain(at, person.data), person.proposal, tilted=True)
+
         is_last = np.arange(len(person.draws)) == len(person.draws) - 1
-        steps_at = functools.partial(self.steps, person=person, tilted=True)
-        hessian = self.curvature(steps_at, theta, person, is_last, is_last.astype(theta.dtype))
+        present, uniforms = (
+            ghk.contrasts(person.data, theta.dtype)[1],
+            person.draws.astype(theta.dtype),
+        )
+        inputs = present, is_last, is_last.astype(theta.dtype), uniforms
+        hessian = ghk_curvature.curvature(ghk.recursions(), steps_at, theta, *inputs)
         return *jax.value_and_grad(self.term)(theta, person), hessian
 
-    def steps(
-        self, theta: Array, person: Person, ends: Any = None, tilted: bool = False
-    ) -> panel_ghk.Steps:
-        """Those of `chain`. If `tilted`, they have a tilt even where there is no proposal."""
-        chain = self.chain(theta, person.data, ends)
-        if person.proposal is not None:
-            return panel_ghk.steps_of(chain, recursions().look_ahead(chain, person.proposal))
-        level = panel_ghk.Tilt(jnp.zeros_like(chain.rows), jnp.ones_like(chain.sds))
-        return panel_ghk.steps_of(chain, level if tilted else None)
-
-    def log_probs(
-        self, steps: panel_ghk.Steps, person: Person, ends: Ends
-    ) -> Float[Array, " occasions"]:
-        """The log-probability of the choices so far, counted afresh after each of the `ends`."""
-        present, uniforms = _present(person.data), person.draws.astype(steps.gains.dtype)
-        paths = recursions().draw_paths(steps, present, ends, uniforms, None)
-        return log_mean_exp(paths.log_weights)
-
-    def curvature(
-        self, steps_at: Callable, theta: Theta, person: Person, ends: Ends, weights: Any
-    ) -> Float[Array, "size size"]:
-        """The Hessian of the weighted sum of `log_probs` at the `ends`, for tilted steps."""
-        inputs = _present(person.data), ends, weights, person.draws.astype(theta.dtype)
-        return ghk_curvature.curvature(recursions(), steps_at, theta, *inputs)
-
-    @property
-    def integration(self) -> str:
-        return "simulation"
-
-    @property
-    def is_adaptive(self) -> bool:
-        return self.tilted
-
     def proposal(self, theta: Theta, person: Person) -> tilting.Approximations:
-        return recursions().fit_approximations(self.chain(theta, person.data), person.proposal)
+        return ghk.recursions().fit_approximations(self._chain(theta, person.data), person.proposal)
 
-    def blank_proposal(self, data: Gaps) -> tilting.Approximations | None:
-        zeros = np.zeros(data.present.swapaxes(1, 2).shape, data.x.dtype)
-        return tilting.Approximations(zeros, zeros) if self.tilted else None  # type: ignore[arg-type]
+    def blank_proposal(self, data: PyTree) -> tilting.Approximations | None:
+        zeros: Any = np.zeros((*data.bought.shape[:2], self.errors.rivals), data.x.dtype)
+        return tilting.Approximations(zeros, zeros) if self.is_adaptive else None
 
     def recipe(self, occasions: int) -> Recipe:
-        return Recipe("uniform", self.sequence, (occasions, self._errors.rivals), self.draws)
+        shape = occasions, self.errors.rivals
+        return Recipe("uniform", self.method.sequence, shape, self.method.size)
 
-    def arranged(self, sets: ChoiceSets, choices: Choices) -> Gaps:
-        return gaps_on_device(self.model, sets, choices)
+    def with_draws(self, count: int) -> Self:
+        """The same kernel on so many draws."""
+        return dataclasses.replace(self, method=dataclasses.replace(self.method, size=count))
 
     def transitions(
         self,
         theta: Theta,
-        data: Gaps,
+        sets: ChoiceSets,
         uniforms: Float[Array, "occasions rivals draws"],
         ancestry: panel_ghk.Ancestry | None = None,
     ) -> panel_ghk.Transitions:
-        """Every alternative's probability on each occasion, in the alternatives' own order."""
-        errors, count = self._errors, self._errors.alternatives
-        # Append the chosen alternative, whose gap is zero, and undo the reordering.
-        back = jnp.argsort(data.order, axis=0)
-        x = jnp.pad(data.at_decay(estimated_decay(self.model, theta)), ((0, 1), (0, 0), (0, 0)))
-        x = jnp.take_along_axis(x, back[..., None], axis=0).swapaxes(0, 1)
-        available = jnp.pad(data.present, ((0, 1), (0, 0)), constant_values=True)
-        available = jnp.take_along_axis(available, back, axis=0).T
-        contrasts = jnp.broadcast_to(errors.basis(theta.dtype), (len(x), count, count - 1))
-        return panel_ghk.transition_probabilities(
-            *self._state_space(theta, data.traits, contrasts, x, data.waits),
-            available,
-            (count - 1 == back.T) & data.counted[:, None],
-            interior(uniforms.astype(theta.dtype)),
-            ancestry,
-        )
-
-    def layout(self, design: Design) -> Callable[[Members], Gaps]:
-        return gap_layout(self.model, design)
+        """See `NormalErrors.transitions`."""
+        uniforms = interior(uniforms.astype(theta.dtype))
+        return self.errors.transitions(theta, self._levels(theta, sets), sets, uniforms, ancestry)
 
     def cost(self, alternatives: int) -> Cost:
-        rivals, draws = alternatives - 1, self.draws
+        rivals, draws = alternatives - 1, self.method.size
 
         def footprint(length: int) -> int:
             if runtime.plan().is_accelerator:
@@ -144,65 +100,34 @@ class ProbitKernel(ChoiceKernel):
     @property
     def _state(self) -> int:
         """The length of the state, with the entry that is always 1."""
-        errors = self._errors
+        errors = self.errors
         return (
-            errors.rivals * (1 + (errors.effects is not None)) + len(self.model.tastes.random) + 1
+            errors.rivals * (1 + (errors.effects is not None)) + self.model.tastes.normal.latent + 1
         )
 
     def _stored(self, occasions: int, draws: int) -> int:
         """About how many numbers a person's gradient holds on an accelerator."""
-        rivals, state = self._errors.rivals, self._state
+        rivals, state = self.errors.rivals, self._state
         return occasions * (
             draws * (16 * rivals + 4 * state) + 12 * (rivals + state) ** 2 + occasions
         )
 
     @property
-    def _errors(self) -> NormalErrors:
+    def errors(self) -> NormalErrors:
+        """The model's rule."""
         assert isinstance(self.model.rule, NormalErrors)
         return self.model.rule
 
-    def _state_space(
-        self, theta: Theta, traits: Array, contrasts: Array, x: Array, waits: Array | None
-    ) -> tuple[panel_ghk.Dynamics, Array, Array]:
-        """The state's law, and the loadings and means of some utilities."""
-        errors, tastes = self._errors.timed(waits), self.model.tastes
-        return (
-            errors.dynamics(theta, tastes.own(theta)),
-            errors.loadings(contrasts, x[..., np.array(tastes.random, int)]),
-            x @ tastes.means.location(theta, traits),
+    def _weights(self, theta: Theta, sets: ChoiceSets) -> Coefficients:
+        return self.model.weights(
+            theta, sets, basis_points(self.model.tastes.normal.latent, theta.dtype)
         )
 
-    def chain(
-        self, theta: Float[Array, "*occasions size"], data: Gaps, ends: Any = None
-    ) -> panel_ghk.Chain:
-        """With `ends`, the data are several people's in turn, and each occasion has its traits."""
-        axis = 0 if theta.ndim > 1 else None
-        rows = jnp.asarray(self._errors.basis(data.x.dtype))[data.order.T]
-        contrasts, present = rows[:, :-1] - rows[:, -1:], _present(data)
-        decay_at = functools.partial(estimated_decay, self.model)
-        decay = decay_at(theta) if axis is None else jax.vmap(decay_at)(theta)
-        x = data.at_decay(decay, ends).swapaxes(0, 1)
-        if ends is None:
-            return recursions().filter_chain(
-                *self._state_space(theta, data.traits, contrasts, x, data.waits), present
-            )
-        each = jax.vmap(self._state_space, (axis, 0, 0, 0, 0))
-        (initial, persistence, innovation), loadings, means = each(
-            theta, data.traits, contrasts, x, data.waits
-        )
-        # After an end the state forgets all, and takes the next person's first law.
-        innovation = jnp.where(ends[:, None, None], jnp.roll(initial, -1, axis=0), innovation)
-        dynamics = panel_ghk.Dynamics(initial[0], persistence * ~ends[:, None], innovation)
-        return recursions().filter_chain(dynamics, loadings, means, present)
+    def _levels(self, theta: Theta, sets: ChoiceSets) -> Utilities:
+        return self.model.observed(theta, sets, self._weights(theta, sets))
 
-
-def _present(data: Gaps) -> Bool[Array, "occasions rivals"]:
-    return (data.present & data.counted).T
-
-
-def recursions() -> Recursions:
-    """The form of GHK that suits the device."""
-    return BY_OCCASION if runtime.plan().is_accelerator else BY_GAP
+    def _chain(self, theta: Theta, sets: ChoiceSets) -> panel_ghk.Chain:
+        return self.errors.chain(theta, self._levels(theta, sets), sets)
 
 
 class TransitionMoments:
@@ -210,10 +135,10 @@ class TransitionMoments:
 
     def __init__(self, likelihood: PanelLikelihood) -> None:
         self._likelihood = likelihood
-        self._counted = [np.asarray(group.data.counted) for group in likelihood.groups]
+        chosen = [np.asarray(group.data.chosen) for group in likelihood.groups]
+        self._counted = [choices.any(axis=-1) for choices in chosen]
         self._groups: dict[int, list[Person]] = {}
-        chosen = self._flat([np.asarray(group.data.order)[:, -1] for group in likelihood.groups])
-        self.observed = np.eye(likelihood.groups[0].data.order.shape[1], dtype=bool)[chosen]
+        self.observed = self._flat(chosen)
         owners = zip(likelihood.members, self._counted, strict=True)
         self.person = self._flat([np.asarray(who)[:, None] + 0 * mask for who, mask in owners])
 
@@ -237,7 +162,7 @@ class TransitionMoments:
         kernel = likelihood.kernel
         seed = int(likelihood.seed) + ((8 + stream) << 32)
         assert isinstance(kernel, ProbitKernel)
-        kernel = dataclasses.replace(kernel, draws=min(kernel.draws, most_draws or kernel.draws))
+        kernel = kernel.with_draws(min(kernel.method.size, most_draws or kernel.method.size))
         for group, who in zip(likelihood.groups, likelihood.members, strict=True):
             draws = kernel.draw(group.data, np.asarray(who), seed)
             shape = *draws.shape[:2], draws.shape[-1]

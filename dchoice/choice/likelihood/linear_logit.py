@@ -1,13 +1,8 @@
-"""The logit that is linear in its parameters, in NumPy.
-
-Its derivatives have closed forms, which on a CPU take less time than compiling them would. It
-gives every model its start, and is how a plain logit is fitted there.
-"""
+"""The logit that is linear in its parameters, in NumPy. It gives every model its start."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -15,13 +10,11 @@ from dchoice import runtime
 from dchoice.choice.coded import CodedModel
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
-from dchoice.estimation.likelihood import Evaluation, HostLikelihood, Theta
-from dchoice.estimation.parameters import Parameters
+from dchoice.estimation.likelihood import Theta
 
 Shares = Float[np.ndarray, "alternatives rows"]
 # The elements of a chunk, which then stays in the processor's cache.
 _CHUNK = 2**18
-_MOST_NEWTON = 32
 
 
 class _Chunk(NamedTuple):
@@ -38,7 +31,7 @@ def linear_columns(coded: CodedModel, design: Design, slopes: np.ndarray | None 
     means, columns = coded.columns.means, design.columns.only(slice(len(coded.coding.labels)))
     if slopes is not None:
         columns = columns.beside(Indexed.of(slopes))
-    if coded.composition.memory:
+    if coded.composition.terms:
         columns = columns.beside(coded.composition.state_columns(design))
     if not means.shifts:
         return columns
@@ -139,39 +132,3 @@ class LinearLogit:
         means[owned] = chunk.values[self._sources[owned], owners] * shares[owners]
         means[~owned] = np.einsum("sjn,jn->sn", chunk.values, shares)[self._sources[~owned]]
         return means
-
-
-@final
-class LinearLikelihood(HostLikelihood):
-    """A plain logit's likelihood."""
-
-    logit: LinearLogit = eqx.field(static=True)
-    person: Int[np.ndarray, " occasions"]
-    start: Theta
-    scale: Theta
-    weights: Float[Any, " terms"]
-    parameters: Parameters = eqx.field(static=True)
-
-    def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
-        totals = np.zeros((len(self.weights), 1 + len(theta)))
-        for rows, logs, scores in self.logit.terms_and_scores(theta):
-            person = self.person[rows]
-            firsts = np.flatnonzero(np.diff(person, prepend=-1))
-            totals[person[firsts]] += np.add.reduceat(np.vstack([logs, scores]), firsts, axis=1).T
-        totals *= self.weights[:, None]
-        return totals[:, 0], totals[:, 1:]
-
-    def hessian(self, theta: Theta) -> Float[Any, "size size"]:
-        return -self.logit.information(theta, self.weights[self.person])
-
-    def _evaluated(self, theta: Theta) -> Evaluation:
-        """Where it is cheap, the exact Hessian takes the search there in a few steps."""
-        found = super()._evaluated(theta)
-        if len(theta) > _MOST_NEWTON or not np.isfinite(found.loglik):
-            return found
-        exact = -self.hessian(theta)
-        # A weak direction, as under separation or beside huge values, needs the usual search.
-        scaled = exact * np.outer(self.scale, self.scale) / self.weights.mean()
-        if not np.isfinite(scaled).all() or np.linalg.eigvalsh(scaled)[0] < 10:
-            return found
-        return found._replace(information=exact, is_exact=True)

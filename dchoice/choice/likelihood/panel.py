@@ -2,22 +2,26 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeGuard
 
 import jax
 import numpy as np
 
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.likelihood.linear_logit import LinearLikelihood
-from dchoice.choice.likelihood.person import ChoiceKernel, ClassKernel, Members
-from dchoice.choice.likelihood.screening import Screen
-from dchoice.choice.likelihood.starts import starting_point
-from dchoice.choice.rules.extreme_value import Logit
-from dchoice.choice.shortcuts.gap_kernel import GapKernel
-from dchoice.choice.shortcuts.open_form.likelihood import OpenLikelihood, width_for
+from dchoice.choice.likelihood.ghk import ProbitKernel
+from dchoice.choice.likelihood.person import (
+    ChoiceKernel,
+    ClassKernel,
+    Members,
+    PenalisedKernel,
+    PersonLikelihood,
+    PlainKernel,
+)
+from dchoice.choice.likelihood.signals import SignalKernel
+from dchoice.choice.likelihood.starts import Screen, starting_point
+from dchoice.choice.likelihood.tastes import TasteKernel
+from dchoice.choice.rules.probit import NormalErrors
 from dchoice.data.coding.design import Design
-from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.panel import PanelLikelihood, Person
 from dchoice.runtime.batches import steady_batch
 from dchoice.runtime.grouping import group_by_length
@@ -27,14 +31,27 @@ from dchoice.runtime.memory import bytes_of
 _LIGHT = 2e5
 # The work up to which a GPU's Hessian moves a few GB, which is little beside the host's step.
 _BRIEF_HESSIAN = 3e7
-# The work from which a start on few draws repays its program: a shared one, or the model's own.
-_COARSE_SHARED, _COARSE_OWN = 1e6, 3e7
+
+
+def person_likelihood(coded: CodedModel, centres_signals: bool = True) -> PersonLikelihood:
+    """That of one class, with the proposal that suits what it must integrate over."""
+    model, method = coded.composition.of_one_class(), coded.integration
+    if method is None:
+        return PlainKernel(model, None)
+    if isinstance(model.rule, NormalErrors):
+        return ProbitKernel(model, method)
+    if not model.normals:
+        return TasteKernel(model, method, method.grid())
+    has_signals = centres_signals and any(part.term._has_signals for part in model.terms)
+    return (SignalKernel if has_signals and method.is_adaptive else PlainKernel)(model, method)
 
 
 def whole_kernel(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> ChoiceKernel:
-    """The kernel of all the classes on a design, from that of one."""
-    kernel, classes = kernel.suited_to(design), coded.composition.classes
-    return kernel if classes is None else ClassKernel(kernel, classes)
+    """The kernel of all the classes and any penalty on a design, from that of one class."""
+    kernel, model = kernel.suited_to(design), coded.composition
+    kernel = kernel if model.classes is None else ClassKernel(kernel, model.classes)
+    share = np.asarray(1 / design.weights.sum())
+    return PenalisedKernel(kernel, model, share) if model.has_penalty else kernel
 
 
 def panel_likelihood(
@@ -70,7 +87,6 @@ def panel_likelihood(
         runtime.in_precision([*starting_point(coded, screened), design.weights])
     )
     widenings = tuple(cost.widening(len(start), int(lengths[who].max())) for who in members)
-    is_fused = _is_simple_logit(kernel) and kernel.is_fused
     return PanelLikelihood(
         kernel=jax.device_put(runtime.in_precision(kernel)),
         groups=tuple(groups),
@@ -81,7 +97,7 @@ def panel_likelihood(
         weights=weights,
         batches=tuple(batches),
         widenings=widenings,
-        one_program=is_fused and work[1] * max(widenings) <= _BRIEF_HESSIAN,
+        one_program=kernel.has_quick_hessian and work[1] * max(widenings) <= _BRIEF_HESSIAN,
         light=(work[0] < _LIGHT, work[1] < _LIGHT),
         parameters=coded.parameters,
     )
@@ -95,42 +111,3 @@ def _parts(kernel: ChoiceKernel, layout: Callable, who: Members, lengths: Member
     recipe = kernel.recipe(int(lengths[longest[0]]))
     each = bytes_of((layout(longest), recipe and recipe.on_host(longest, 0)))
     return -(-len(who) * each // (runtime.plan().budget // 2))
-
-
-def quickest_logit(
-    coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
-) -> Likelihood | None:
-    """A plain logit in NumPy, a small mixed one in its open form, or else None."""
-    model = coded.composition
-    if runtime.plan().is_accelerator or not _is_simple_logit(kernel):
-        return None
-    start, scale = starting_point(coded, screened)
-    is_plain = model.utility.money is None and not model.tastes.random
-    if is_plain and len(coded.parameters.labels) == model.tastes.means.size:
-        if runtime.working_dtype() != np.float64:
-            return None
-        own: Any = design.person, start, scale, design.weights, coded.parameters
-        return LinearLikelihood(screened.logit, *own)  # type: ignore[arg-type]
-    # A sweep repeats one model often enough to repay a program of its own.
-    if runtime.is_confined() or not width_for(kernel, design):
-        return None
-    return OpenLikelihood.of(kernel, design, seed, start, scale, coded.parameters)
-
-
-def starts_coarse(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> bool:
-    """Whether to begin on a few of the draws.
-
-    The path of a search slightly moves where its draws end up centred, so this depends on the
-    model and the data alone, and not on the form or the device that a fit takes.
-    """
-    method, is_single = coded.integration, coded.composition.classes is None
-    if method is None or kernel.integration != "simulation" or method.size < 128:
-        return False
-    is_shared = is_single and _is_simple_logit(kernel) and width_for(kernel, design)
-    work = len(design.chosen) * kernel.cost(len(design.alternatives)).evaluation
-    return work >= (_COARSE_SHARED if is_shared else _COARSE_OWN)
-
-
-def _is_simple_logit(kernel: ChoiceKernel) -> TypeGuard[GapKernel]:
-    is_gaps = isinstance(kernel, GapKernel) and kernel.first_state is None
-    return is_gaps and isinstance(kernel.model.rule, Logit)  # type: ignore[attr-defined]

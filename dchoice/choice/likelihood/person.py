@@ -1,9 +1,9 @@
-"""One person's likelihood: the contract of its tuned forms, its plain form, and its mixture."""
+"""One person's likelihood: its definition, its plainest proposal, and its mixtures."""
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -12,13 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from dchoice.choice.composition import Composition
-from dchoice.choice.part import ChoiceSets, Theta
+from dchoice.choice.part import ChoiceSets, Coefficients, Theta
 from dchoice.choice.tastes.classes import Classes
 from dchoice.choice.tastes.integration import Integration
 from dchoice.choice.tastes.recipes import Recipe
+from dchoice.choice.terms.bound import Normals
 from dchoice.data.coding.design import Design
 from dchoice.estimation.panel import Kernel, Person
 from dchoice.kernels.importance import climb_to_mode
+from dchoice.kernels.logit import log_sum
 
 Members = Int[np.ndarray, " people"]
 # One person's, with -1 for padding.
@@ -68,40 +70,87 @@ class ChoiceKernel(Kernel):
         recipe = self.recipe(data.bought.shape[1])
         return recipe and recipe.drawn(members, seed)
 
+    @property
+    def has_quick_hessian(self) -> bool:
+        """Whether an accelerator takes little longer for its Hessian than for its gradient."""
+        return False
+
     def suited_to(self, design: Design) -> Self:
         """An equivalent kernel that lays this design out in less room."""
         return self
 
 
-class DrawKernel(ChoiceKernel):
-    """log of the mean over draws of the product of a person's choice probabilities.
+class Placed(NamedTuple):
+    """Where a proposal has put a person's draws; see `Composition.log_joint`."""
 
-    It takes any composition whose extreme-value errors are new on each occasion, and is the smooth
-    frequency simulator (Keane 2013, eq. 21). A proposal is the posterior mode of all the person's
-    normals.
+    weights: Coefficients
+    log_weights: Float[Array, "#points"] | float
+    normals: Normals | None = None
+    simulator: PyTree = None
+
+
+class PersonLikelihood(ChoiceKernel):
+    """The log of the weighted sum over draws of `Composition.log_joint` (Keane 2013, eq. 17).
+
+    Its subclasses differ in the proposal that places the draws.
     """
 
-    model: eqx.AbstractVar[Composition]
-    method: eqx.AbstractVar[Integration | None]
+    model: Composition
+    method: Integration | None = eqx.field(static=True)
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        return self._log_sum(theta, person.data, self.placed(theta, person))
 
     @abc.abstractmethod
-    def _log_prob(
-        self, theta: Theta, sets: ChoiceSets, z: Float[Array, "latent draws"]
-    ) -> Float[Array, " draws"]:
-        """That of the person's choices at each draw."""
+    def placed(self, theta: Theta, person: Person) -> Placed:
+        """The person's draws."""
 
     @property
     def integration(self) -> str:
-        return "exact" if self.method is None else "simulation"
+        if self.method is None:
+            return "exact"
+        return "quadrature" if self.method.method == "quadrature" else "simulation"
 
     @property
     def is_adaptive(self) -> bool:
-        return self.method is not None and self.method.method == "adaptive"
+        return self.method is not None and self.method.is_adaptive
+
+    def arranged(self, sets: ChoiceSets, choices: Choices) -> PyTree:
+        return sets
+
+    @property
+    def can_arrange(self) -> bool:
+        return self.model.answer is None
+
+    def layout(self, design: Design) -> Callable[[Members], PyTree]:
+        return lambda members: self.model.choice_sets(design, members)
+
+    def _log_sum(self, theta: Theta, sets: ChoiceSets, draws: Placed) -> Float[Array, ""]:
+        logs = self.model.log_joint(theta, sets, draws.weights, draws.normals, draws.simulator)
+        logs = (logs + draws.log_weights).ravel()
+        return logs[0] if len(logs) == 1 else log_sum(logs)
+
+
+class PlainKernel(PersonLikelihood):
+    """Draws of all of a person's normals, if they have any (Keane 2013, eq. 21).
+
+    Adaptive draws are shifted to the posterior mode, and weighted back.
+    """
+
+    def placed(self, theta: Theta, person: Person) -> Placed:
+        if self.method is None:
+            return self._at(theta, person.data, jnp.zeros((0, 1), theta.dtype))
+        z = person.draws.astype(theta.dtype)
+        log_weights = -float(np.log(z.shape[1]))
+        if (mode := person.proposal) is not None:
+            z, log_weights = z + mode[:, None], log_weights - mode @ z - mode @ mode / 2
+        return self._at(theta, person.data, z)._replace(log_weights=log_weights)
 
     def proposal(self, theta: Theta, person: Person) -> Float[Array, " latent"]:
-        return climb_to_mode(
-            lambda z: self._log_prob(theta, person.data, z[:, None])[0], 0 * person.proposal
-        )
+        def log_likelihood(z: Array) -> Array:
+            return self._log_sum(theta, person.data, self._at(theta, person.data, z[:, None]))
+
+        return climb_to_mode(log_likelihood, 0 * person.proposal)
 
     def blank_proposal(self, data: ChoiceSets) -> Float[np.ndarray, "people latent"] | None:
         shape = len(data.x), self._latent(data.x.shape[1])
@@ -112,69 +161,25 @@ class DrawKernel(ChoiceKernel):
             return None
         return Recipe("normal", method.sequence, (self._latent(occasions),), method.size)
 
-    def arranged(self, sets: ChoiceSets, choices: Choices) -> ChoiceSets:
-        return sets
-
-    @property
-    def can_arrange(self) -> bool:
-        return self.model.answer is None
-
-    def layout(self, design: Design) -> Callable[[Members], ChoiceSets]:
-        return lambda members: self.model.choice_sets(design, members)
-
     def cost(self, alternatives: int) -> Cost:
-        each = max(2, sum(part.work for part in self.model.memory))
-        columns = self.model.tastes.means.columns
-        work = alternatives * (columns + each if self.method is None else self.method.size * each)
+        cell, columns = max(2, self.model.work), self.model.tastes.means.columns
+        work = alternatives * (columns + cell if self.method is None else self.method.size * cell)
         work *= 1 if self.model.answer is None else self.model.answer.work(alternatives)
         return Cost(work, 30 * alternatives, lambda length: work * length)
 
     def _latent(self, occasions: int) -> int:
         return self.model.tastes.normal.latent + occasions * self.model.normals
 
-
-@final
-class PlainKernel(DrawKernel):
-    """Adaptive draws are shifted to the mode and weighted back."""
-
-    model: Composition
-    method: Integration | None = eqx.field(static=True)
-
-    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
-        if self.method is None:
-            return self._log_prob(theta, person.data, jnp.zeros((0, 1), theta.dtype))[0]
-        z, log_weights = person.draws.astype(theta.dtype), 0.0
-        if (mode := person.proposal) is not None:
-            z, log_weights = z + mode[:, None], -mode @ z - mode @ mode / 2
-        total = jax.nn.logsumexp(self._log_prob(theta, person.data, z) + log_weights)
-        return total - float(np.log(z.shape[1]))
-
-    def _log_prob(
-        self, theta: Theta, sets: ChoiceSets, z: Float[Array, "latent draws"]
-    ) -> Float[Array, " draws"]:
+    def _at(self, theta: Theta, sets: ChoiceSets, z: Float[Array, "latent draws"]) -> Placed:
         model, once = self.model, self.model.tastes.normal.latent
         normals = z[once:].reshape(len(sets.x), model.normals, z.shape[1])
-        z, normals, starts, log_law = model.branch(theta, sets, z[:once], normals, rounded=True)
-        news = model.news(theta, sets, normals)
-        states = model.states(theta, starts, sets.bought[..., None], news)
-        weights = model.weights(theta, sets, z, rounded=True)
-        utility = model.utilities(theta, sets, weights, states, news)
-        total = model.evidence(theta, utility, sets).sum(axis=0)
-        if len(log_law) == 1:
-            return total
-        return jax.nn.logsumexp(total.reshape(log_law.shape) + log_law, axis=0)
+        return Placed(model.weights(theta, sets, z[:once], rounded=True), 0.0, normals)
 
 
-@final
-class ClassKernel(ChoiceKernel):
-    """log sum_c P(class c) P(the choices | class c)."""
+class _Around(ChoiceKernel):
+    """A kernel that has another's data and draws."""
 
     inner: ChoiceKernel
-    classes: Classes = eqx.field(static=True)
-
-    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
-        log_shares = jax.nn.log_softmax(self.classes.log_odds(theta, person.data.traits))
-        return jax.nn.logsumexp(self._by_class(self.inner.term, theta, person) + log_shares)
 
     @property
     def integration(self) -> str:
@@ -185,13 +190,10 @@ class ClassKernel(ChoiceKernel):
         return self.inner.is_adaptive
 
     def proposal(self, theta: Theta, person: Person) -> PyTree:
-        return self._by_class(self.inner.proposal, theta, person)
+        return self.inner.proposal(theta, person)
 
     def blank_proposal(self, data: PyTree) -> PyTree:
-        count = len(self.classes)
-        return jax.tree.map(
-            lambda each: np.stack([each] * count, 1), self.inner.blank_proposal(data)
-        )
+        return self.inner.blank_proposal(data)
 
     def recipe(self, occasions: int) -> Recipe | None:
         return self.inner.recipe(occasions)
@@ -210,6 +212,38 @@ class ClassKernel(ChoiceKernel):
         return self.inner.layout(design)
 
     def cost(self, alternatives: int) -> Cost:
+        return self.inner.cost(alternatives)
+
+
+@final
+class PenalisedKernel(_Around):
+    """Each unit of weight bears this `share` of the model's penalty."""
+
+    model: Composition
+    share: Float[Any, ""]
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        return self.inner.term(theta, person) - self.share * self.model.penalty(theta)
+
+
+@final
+class ClassKernel(_Around):
+    """log sum_c P(class c) P(the choices | class c)."""
+
+    classes: Classes = eqx.field(static=True)
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        log_shares = jax.nn.log_softmax(self.classes.log_odds(theta, person.data.traits))
+        return jax.nn.logsumexp(self._by_class(self.inner.term, theta, person) + log_shares)
+
+    def proposal(self, theta: Theta, person: Person) -> PyTree:
+        return self._by_class(self.inner.proposal, theta, person)
+
+    def blank_proposal(self, data: PyTree) -> PyTree:
+        blank = self.inner.blank_proposal(data)
+        return jax.tree.map(lambda leaf: np.stack([leaf] * len(self.classes), 1), blank)
+
+    def cost(self, alternatives: int) -> Cost:
         count, inner = len(self.classes), self.inner.cost(alternatives)
         return Cost(
             count * inner.evaluation,
@@ -220,7 +254,7 @@ class ClassKernel(ChoiceKernel):
         )
 
     def _by_class(self, function: Callable, theta: Theta, person: Person) -> PyTree:
-        def one(own: Array, proposal: PyTree) -> PyTree:
-            return function(own, person._replace(proposal=proposal))
+        def of_class(class_theta: Array, proposal: PyTree) -> PyTree:
+            return function(class_theta, person._replace(proposal=proposal))
 
-        return jax.vmap(one)(self.classes.thetas(theta), person.proposal)
+        return jax.vmap(of_class)(self.classes.thetas(theta), person.proposal)

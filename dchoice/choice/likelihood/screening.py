@@ -1,7 +1,6 @@
 """A first look at the data: are the columns identified, what are their units, where to start."""
 
 from collections.abc import Collection
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -9,32 +8,44 @@ from jaxtyping import Float
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.likelihood.curved_start import curved_start
 from dchoice.choice.likelihood.linear_logit import LinearLogit, linear_columns
-from dchoice.choice.tastes.continuous import sign_of
-from dchoice.choice.terms.inventory import COEFFICIENTS
+from dchoice.choice.likelihood.starts import Screen, Vector, class_start
+from dchoice.choice.likelihood.trials import check_linear_in_tastes, measured_units
+from dchoice.choice.tastes.distributions import sign_of
 from dchoice.choice.terms.loyalty.first_choice import FADING, FAMILY
+from dchoice.choice.terms.loyalty.state import LOYALTY
+from dchoice.choice.utility.linear import Linear
 from dchoice.choice.utility.nonlinear import Nonlinear
-from dchoice.data.choices.grid import CONSTANT
+from dchoice.data.choices.grid import CONSTANT, Grid
 from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError, listing
 
 _START_OCCASIONS = 20_000
 _MANY_SWITCHES = 30
 _CLEAR_Z = 3
-Vector = Float[np.ndarray, " coefficients"]
 
 
-class Screen(NamedTuple):
-    """For the columns and then the shifts: rough logit coefficients, their z values and scales."""
+def screen(coded: CodedModel, design: Design, grid: Grid, fixed: Collection[str]) -> Screen:
+    """Refuse what cannot be estimated on a sample, and size up the rest."""
+    model, means = coded.composition, coded.columns.means
+    own = [k for part in model.terms if part.pin is not None for k in part.about.guesses]
+    unknown = [coded.own.labels[k] for k, owner in enumerate(means.owners) if owner in own]
+    screened = _of_columns(coded, design, [*fixed, *unknown])
+    if any(part.pin is not None for part in model.terms):
+        units = measured_units(coded, design, grid, class_start(coded, screened)[0])
+        sizes = np.sqrt((design.traits**2).mean(axis=0))
+        traits = [1.0] * means.columns + [sizes[trait] or 1.0 for _, trait in means.shifts]
+        for k, column in enumerate(means.owners):
+            if column in own:
+                screened.scale[k] = units.get(column, 1.0) / traits[k]
+        screened = screened._replace(units={k: v for k, v in units.items() if k >= means.size})
+    is_linear = type(model.utility) is Linear and model.utility.money is None
+    may_bend = not is_linear or any(k.pin or k.about.rates for k in model.terms)
+    if model.rule.filters_tastes and model.tastes.random and may_bend:
+        check_linear_in_tastes(coded, design, *class_start(coded, screened))
+    return screened
 
-    rough: Vector
-    z: Vector
-    scale: Vector
-    # On the occasions that count.
-    logit: LinearLogit
 
-
-def screen(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
-    """Refuse columns that cannot be estimated, and size up the rest."""
+def _of_columns(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
     model, columns = coded.composition, coded.columns
     counted = model.counted(design)
     for part in model.parts:
@@ -72,9 +83,7 @@ def _check_variation(constant: list[str], design: Design, is_zero: bool) -> None
             f"{listing(constant)} cannot be estimated, because nobody began with that brand and "
             f"shopped again. Hold it with fixed={ {constant[0]: 0} }."
         )
-    if set(constant) & set(COEFFICIENTS):
-        raise DchoiceError("Inventory needs people with two occasions or more. Check `person=`.")
-    if constant and is_zero and outside is not None and constant != ["loyalty"]:
+    if constant and is_zero and outside is not None and constant != [LOYALTY]:
         raise DchoiceError(
             f"{listing(constant)} is zero on every row but those of the outside option "
             f"{outside!r}, whose values are ignored. If it marks that option, write `constant` in "
@@ -86,7 +95,7 @@ def _check_variation(constant: list[str], design: Design, is_zero: bool) -> None
             "`constant` is the worth of the alternatives against an outside option, and this panel "
             "has none. Name the opt-out with `outside=`, or drop the term."
         )
-    if constant == ["loyalty"]:
+    if constant == [LOYALTY]:
         raise DchoiceError(
             "'loyalty' never differs across alternatives, because nobody has an occasion after "
             "a purchase. Loyalty needs a panel: check `person=`."

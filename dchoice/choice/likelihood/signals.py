@@ -1,4 +1,4 @@
-"""The likelihood of learning, with any other memory and random tastes.
+"""The proposal for learning, with any other terms and random tastes.
 
 A long history pins down a person's tastes and their first signals of each brand, and only in
 combination: a good first experience looks like a taste for the brand. Those leading variables are
@@ -8,21 +8,16 @@ mode. The rest are only shifted to it.
 
 from typing import final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.choice.composition import Composition
-from dchoice.choice.likelihood.person import DrawKernel
-from dchoice.choice.part import ChoiceSets, Theta, Utilities
-from dchoice.choice.tastes.integration import Integration
+from dchoice.choice.likelihood.person import Placed, PlainKernel
+from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.tastes.recipes import widen_tails
-from dchoice.choice.terms.learning import Beliefs
 from dchoice.estimation.panel import Person
 from dchoice.kernels import importance
-from dchoice.kernels.logit import log_sum
 
 _LEADING_SIGNALS = 16
 # Slopes are differences over this step, which compile far faster than a derivative within the
@@ -33,13 +28,10 @@ Draws = Float[Array, "latent draws"]
 
 
 @final
-class SignalKernel(DrawKernel):
+class SignalKernel(PlainKernel):
     """Signals from use are drawn by rank: each brand's first, then each one's second, and so on."""
 
-    model: Composition
-    method: Integration | None = eqx.field(static=True)
-
-    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+    def placed(self, theta: Theta, person: Person) -> Placed:
         sets, mode, z = person.data, person.proposal, person.draws.astype(theta.dtype)
         places, once = self._leading(len(sets.x)), self.model.tastes.normal.latent
         shift, points = jnp.asarray(mode).at[places].set(0), z[places]
@@ -51,18 +43,19 @@ class SignalKernel(DrawKernel):
         origin, identity = 0 * mode[places], jnp.eye(len(places), dtype=theta.dtype)
         proposal = self._scored(theta, sets, mode)
         lead, log_weights = importance.recentre(proposal, origin, identity, points, log_weights)
-        utility = self._utilities(theta, sets, lead, z + shift[:, None])
-        return log_sum(self.model.evidence(theta, utility, sets).sum(axis=0) + log_weights)
+        return self._with_lead(theta, sets, lead, z + shift[:, None])._replace(
+            log_weights=log_weights
+        )
 
-    def _log_prob(self, theta: Theta, sets: ChoiceSets, z: Draws) -> Float[Array, " draws"]:
-        utility = self._utilities(theta, sets, z[self._leading(len(sets.x))], z)
-        return self.model.evidence(theta, utility, sets).sum(axis=0)
+    def _at(self, theta: Theta, sets: ChoiceSets, z: Draws) -> Placed:
+        return self._with_lead(theta, sets, z[self._leading(len(sets.x))], z)
 
     def _scored(self, theta: Theta, sets: ChoiceSets, mode: Array) -> importance.Proposal:
         """The log-likelihood's gradient and information in the leading variables, at the mode."""
         centre = mode[self._leading(len(sets.x))]
         around = centre[:, None] + _STEP * np.eye(len(centre), len(centre) + 1, 1, theta.dtype)
-        utility = self._utilities(theta, sets, around, mode[:, None])
+        near = self._with_lead(theta, sets, around, mode[:, None])
+        utility = self.model.observed(theta, sets, near.weights, near.normals)
         taken, logs = self.model.stages(theta, utility, sets)
         expected = (taken.sum(axis=-1, keepdims=True) * jnp.exp(logs[..., 0])).reshape(-1, 1)
         slopes = (logs[..., 1:] - logs[..., :1]).reshape(-1, len(centre)) / _STEP
@@ -72,14 +65,14 @@ class SignalKernel(DrawKernel):
     @property
     def _slot(self) -> int:
         """Which of an occasion's normals is the signal from use."""
-        place = [isinstance(each, Beliefs) for each in self.model.memory].index(True)
-        return sum(each.normals for each in self.model.memory[:place])
+        place = [part.term._has_signals for part in self.model.terms].index(True)
+        return sum(part.normals for part in self.model.terms[:place])
 
     def _leading(self, occasions: int) -> np.ndarray:
         once, ranks = self.model.tastes.normal.latent, np.arange(min(occasions, _LEADING_SIGNALS))
         return np.append(np.arange(once), once + self._slot + ranks * self.model.normals)
 
-    def _utilities(self, theta: Theta, sets: ChoiceSets, lead: Draws, z: Draws) -> Utilities:
+    def _with_lead(self, theta: Theta, sets: ChoiceSets, lead: Draws, z: Draws) -> Placed:
         """At the leading variables `lead`, and the others of `z`, which theta leaves alone."""
         model, once, count = self.model, self.model.tastes.normal.latent, len(sets.x)
         bought = sets.bought.astype(np.int32)
@@ -93,8 +86,5 @@ class SignalKernel(DrawKernel):
             leading @ lead[once:] + (rank >= len(lead) - once)[:, None] * normals[rank, self._slot]
         )
         is_use = np.arange(model.normals)[:, None] == self._slot
-        news = model.news(theta, sets, jnp.where(is_use, used[:, None], normals))
         weights = model.weights(theta, sets, lead[:once], rounded=True)
-        starts = model.starts(theta, weights, sets)[0]
-        states = model.states(theta, starts, sets.bought[..., None], news)
-        return model.utilities(theta, sets, weights, states, news)
+        return Placed(weights, 0.0, jnp.where(is_use, used[:, None], normals))

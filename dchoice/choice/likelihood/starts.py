@@ -1,32 +1,64 @@
 """Where a fit starts, and the scale of each of its parameters."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.composition import Composition
-from dchoice.choice.likelihood.screening import Screen
+from dchoice.choice.likelihood.linear_logit import LinearLogit
 from dchoice.choice.part import Theta
 from dchoice.choice.rules.extreme_value import Logit
 from dchoice.choice.tastes.classes import Classes
-from dchoice.choice.tastes.continuous import range_of, sign_of
-from dchoice.choice.terms.inventory import Stock
+from dchoice.choice.tastes.distributions import Transform, range_of, sign_of
+from dchoice.choice.utility.linear import Linear
 from dchoice.data.coding.design import Coding
 
+Vector = Float[np.ndarray, " coefficients"]
 
-def starting_point(coded: CodedModel, screened: Screen) -> tuple[Theta, Theta]:
-    """The start and the scale of theta."""
+
+class Screen(NamedTuple):
+    """For the columns and then the shifts: rough logit coefficients, their z values and scales."""
+
+    rough: Vector
+    z: Vector
+    scale: Vector
+    # On the occasions that count.
+    logit: LinearLogit
+    # By position, the scales of any parameters of users' terms.
+    units: Mapping[int, float] = {}
+
+
+def class_start(coded: CodedModel, screened: Screen) -> tuple[Theta, Theta]:
+    """The start and the scale of one class's theta."""
     model, size = coded.composition, len(coded.own.labels)
     means = model.tastes.means.size
     start, scale = np.zeros(size), np.ones(size)
     start[:means], scale[:means] = means_from(model, screened)
-    is_plain = model.is_linear and isinstance(model.rule, Logit) and not model.tastes.random
-    if size == means and is_plain and model.utility.money is None:
+    is_guessed = any(part.about.guesses for part in model.terms)
+    is_linear = (
+        isinstance(model.utility, Linear) and model.utility.money is None and not model.answer
+    )
+    is_plain = (
+        is_linear and isinstance(model.rule, Logit) and not (model.tastes.random or is_guessed)
+    )
+    if size == means and is_plain:
         start[:] = 0  # A plain logit is concave and needs no help.
     model.tastes.own(scale)[:] = scale[list(model.tastes.rows)]
     for part in model.parts:
         part.own(scale)[:] *= part.about.scale or 1
         part.own(start)[:] = part.own(scale) * part.about.start
+    scale[list(screened.units)] = list(screened.units.values())
+    return start, scale
+
+
+def starting_point(coded: CodedModel, screened: Screen) -> tuple[Theta, Theta]:
+    """The start and the scale of theta."""
+    model, (start, scale) = coded.composition, class_start(coded, screened)
+    size, means = len(start), model.tastes.means.size
     if model.classes is None:
         return start, scale
     return _by_class(model.classes, coded.coding, start, scale, np.arange(size) < means)[:2]
@@ -38,22 +70,25 @@ def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
     units = np.prod([part.about.units for part in model.parts])
     start = screened.rough * units * np.prod([part.about.damping for part in model.parts])
     scale, owner = screened.scale * units, np.array(tastes.means.owners)
-    if stock := model.find(Stock):
-        # A plain logit takes heavy buyers for a stock that attracts, so its sign is no guide.
-        start[owner == stock.column] = 0
-        start[stock.column] = -0.5 / stock.guesses[0]
+    guesses = {k: guess for part in model.terms for k, guess in part.about.guesses.items()}
+    rates = [column for part in model.terms for column in part.about.rates]
+    for column, guess in guesses.items():
+        start[owner == column] = 0
+        start[column] = guess
+    for column in rates:
+        scale[owner == column] /= scale[column]
     if money is not None:
         size = max(abs(start[money]), 0.1 * scale[money])
         sign = sign_of(tastes.distributions[money]) or np.sign(start[money]) or -1
-        start[money] = sign * size
-        start[owner != money] /= -sign * size
-        scale[owner != money] /= size
-    if stock:
-        rate = stock.column + 1
-        start[owner == rate] = 0
-        scale[owner == rate] /= scale[rate]
-        start[rate] = stock.guesses[1]
+        start[money], in_money = sign * size, ~np.isin(owner, [money, *rates])
+        start[in_money] /= -sign * size
+        scale[in_money] /= size
     for column, name in enumerate(tastes.distributions):
+        if isinstance(name, Transform):
+            index, slope = name.nearest(start[column], scale[column])
+            start[owner == column] = 0
+            scale[owner == column] *= min(1 / slope, 1 / scale[column] + abs(index) / scale[column])
+            start[column] = index
         if ends := range_of(name):
             share = np.clip((start[column] - ends[0]) / (ends[1] - ends[0]), 0.1, 0.9)
             start[owner == column] = 0

@@ -6,22 +6,19 @@ from typing import TYPE_CHECKING, Any, Self
 
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.likelihood.panel import (
-    panel_likelihood,
-    quickest_logit,
-    starts_coarse,
-)
-from dchoice.choice.likelihood.person import ChoiceKernel
-from dchoice.choice.likelihood.screening import Screen, doubts_of_sign, screen
-from dchoice.choice.models.base import ChoiceModel
+from dchoice.choice.likelihood.ghk import ProbitKernel, TransitionMoments
+from dchoice.choice.likelihood.panel import panel_likelihood
+from dchoice.choice.likelihood.screening import doubts_of_sign, screen
 from dchoice.choice.models.reporting import FitBuilder, usual_starts
+from dchoice.choice.models.sampling import SampledModel
 from dchoice.choice.part import Theta
 from dchoice.choice.results.fit import ChoiceFit
+from dchoice.choice.shortcuts import forms
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError, check_option, kept_warnings
+from dchoice.estimation.descent import descended
 from dchoice.estimation.estimate import estimate
-from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.panel import PanelLikelihood
 from dchoice.estimation.search.bounds import Bounds
 from dchoice.estimation.search.minibatch import Minibatches
@@ -32,7 +29,7 @@ if TYPE_CHECKING:
     import optax
 
 
-class LikelihoodModel(ChoiceModel):
+class LikelihoodModel(SampledModel):
     """A choice model that is fitted by maximising its likelihood."""
 
     def fit(
@@ -56,6 +53,7 @@ class LikelihoodModel(ChoiceModel):
         optimizer: "optax.GradientTransformation | None" = None,
         minibatch: int = 256,
         epochs: int = 5,
+        shortcuts: bool = True,
     ) -> ChoiceFit:
         """Estimate the model by maximum (simulated) likelihood.
 
@@ -81,6 +79,8 @@ class LikelihoodModel(ChoiceModel):
             optimizer: An optax optimiser to run on minibatches before the quasi-Newton steps.
             minibatch: The people in each of its minibatches.
             epochs: Its passes over the data.
+            shortcuts: Whether a tuned form may stand in for the likelihood's definition, which
+                gives the same numbers more slowly. `diagnostics["form"]` says which ran.
 
         Examples:
             >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup(), fixed={"feat": 1})
@@ -101,21 +101,38 @@ class LikelihoodModel(ChoiceModel):
         # To ask for so many devices is to ask for those that JAX has by default.
         work = model._fit_work(coded, design) if devices is None else math.inf
         with runtime.placed(device, work), runtime.precision(dtype):
-            screened, first_stage = screen(coded, design, held), model._first_stage(coded, design)
+            screened, first_stage = (
+                screen(coded, design, grid, held),
+                model._first_stage(coded, design),
+            )
             signs = doubts_of_sign(coded, screened, held)
-            devices = devices if optimizer is None else 1  # Minibatches are one computation.
-            kernel = model._kernel(coded.composition.of_one_class(), coded.integration)
+            devices = (
+                devices if optimizer is None and not coded.composition.has_network else 1
+            )  # Minibatches are one computation.
+            kernel = model._kernel(coded, shortcuts)
             report = FitBuilder(coded, design, panel, kernel, seed, cluster, signs)
             likelihood: Any = None
             is_plain = method == "msl" and (optimizer, batch_size, devices) == (None,) * 3
-            if is_plain and len(runtime.devices()) == 1 and coded.composition.classes is None:
-                likelihood = model._fast_form(coded, kernel, design, screened, seed)
+            if is_plain and shortcuts and len(runtime.devices()) == 1:
+                likelihood = forms.for_a_fit(coded, kernel, design, screened, seed)
             if likelihood is None:
                 likelihood = panel_likelihood(
                     coded, kernel, design, screened, seed, batch_size, devices
                 )
-            coarse_start = starts_coarse(coded, kernel, design)
+            coarse_start, form = (
+                forms.starts_coarse(coded, kernel, design),
+                forms.name_of(kernel, likelihood),
+            )
             del design, screened
+            if coded.composition.has_network:
+                refused = {
+                    "bounds": bounds,
+                    "cluster": cluster,
+                    "starts": (starts or 1) > 1,
+                    "method": method != "msl",
+                }
+                found = descended(likelihood, minibatches, seed, start, fixed, tied, refused)
+                return report.fit(found, of_data, form)
             found = estimate(
                 likelihood,
                 seed=seed,
@@ -128,34 +145,36 @@ class LikelihoodModel(ChoiceModel):
                 max_iterations=max_iterations,
                 clusters=report.clusters,
                 minibatches=minibatches,
-                moments=model._moments(likelihood) if method == "msm" else None,
+                moments=_moments(likelihood) if method == "msm" else None,
                 first_stage=first_stage,
                 advice=report.advice,
                 coarse_start=coarse_start,
             )
             groups = getattr(likelihood, "groups", ())
-            return report.fit(found, of_data, len({group.data.x.device for group in groups}) or 1)
+            return report.fit(
+                found, of_data, form, len({group.data.x.device for group in groups}) or 1
+            )
 
     def _fit_work(self, coded: CodedModel, design: Design) -> float:
         """See `runtime.placed`."""
-        kernel = self._kernel(coded.composition.of_one_class(), coded.integration)
+        kernel = self._kernel(coded)
         each = kernel.cost(len(design.alternatives)).evaluation * (len(coded.class_names) or 1)
         return runtime.fit_work(len(design.chosen) * each, len(coded.parameters.labels))
-
-    def _fast_form(
-        self, coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
-    ) -> Likelihood | None:
-        """A form for the host's maximiser that suits the device better, if the model has one."""
-        return quickest_logit(coded, kernel, design, screened, seed)
 
     def _for_method(self, method: str) -> tuple[Self, str]:
         """The model and the estimator that a `method` stands for."""
         return self, method
 
-    def _moments(self, likelihood: PanelLikelihood) -> Predictions:
-        """The transition probabilities that the method of simulated moments matches."""
-        raise DchoiceError("This model is fitted by likelihood only. Leave `method` out.")
-
     def _first_stage(self, coded: CodedModel, design: Design) -> Callable[[Theta], Any] | None:
         """What each person adds to the sample's score through a first stage, if there is one."""
         return None
+
+
+def _moments(likelihood: PanelLikelihood) -> Predictions:
+    """The transition probabilities that the method of simulated moments matches."""
+    if not isinstance(likelihood.kernel, ProbitKernel):
+        raise DchoiceError(
+            "This model is fitted by likelihood only: simulated moments are for a probit without "
+            "classes or a penalty. Leave `method` out."
+        )
+    return TransitionMoments(likelihood)

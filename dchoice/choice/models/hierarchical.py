@@ -1,62 +1,36 @@
-"""`HierarchicalLogit` (Simonov, Dubé, Hitsch and Rossi 2019, eq. 6)."""
+"""`HierarchicalLogit`: the preset in which every coefficient varies, and `fit` samples."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, final
+from collections.abc import Callable
+from typing import final
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Int
 
-from dchoice import runtime
-from dchoice.choice.coded import CodedModel
-from dchoice.choice.hierarchical.places import Places, summaries, thetas_of
-from dchoice.choice.hierarchical.posterior import Posterior, Sampled, judged
-from dchoice.choice.hierarchical.prior import Prior, Vector
-from dchoice.choice.likelihood.screening import Screen, caveats_of_order, doubts_of_sign, screen
-from dchoice.choice.likelihood.starts import means_from
-from dchoice.choice.models.base import ChoiceModel, as_shifts
-from dchoice.choice.models.nested import NestsByName, optional_nests, rule_of
-from dchoice.choice.models.reporting import sample_facts
-from dchoice.choice.tastes.continuous import Tastes, as_distributions, check_distribution
-from dchoice.choice.tastes.covariances import Full
-from dchoice.choice.tastes.integration import Integration
-from dchoice.choice.terms.loyalty.first_choice import first_choice_labels
+from dchoice.choice.models.model import Keywords
+from dchoice.choice.models.sampling import SampledModel
+from dchoice.choice.tastes.covariances import Covariance, Full
+from dchoice.choice.tastes.means import CoefficientNames
+from dchoice.choice.terms.loyalty.first_choice import FADING, FAMILY
 from dchoice.choice.terms.loyalty.state import Loyalty
-from dchoice.choice.utility.text import Utility
-from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
-from dchoice.data.coding.design import Coding, Design
-from dchoice.errors import DchoiceError, check_count, check_part, check_seed, kept_warnings, listing
+from dchoice.data.coding.design import Coding
+from dchoice.errors import DchoiceError, listing
 from dchoice.spec import as_names
-
-if TYPE_CHECKING:
-    from dchoice.estimation.sampling.hierarchy import Hierarchy, Households
-
-# The prior's spread of a coefficient is odd if it moves utility by more than the first of these,
-# or by less than one over the second.
-_WIDE_PRIOR, _NARROW_PRIOR = 5, 30
-_MOST_COPIES = 100_000
-_SURVEY = (
-    "With survey weights this is a pseudo-posterior: its centre is the weighted population's, and "
-    "its intervals are those of the effective sample size. dc.MixedLogit has sandwich errors."
-)
 
 
 @final
-class HierarchicalLogit(ChoiceModel):
+class HierarchicalLogit(Keywords):
     """The logit whose coefficients vary over households, estimated by MCMC.
 
     Its `likelihood`, `labels` and `simulate` are those of the `MixedLogit` with a full covariance.
+    Its other arguments are those of `Model`. Parameters that are no coefficients, such as a decay
+    or a `nest_scale`, are the same for all households.
 
     Args:
-        formula, base, shifts, wtp, scale, offset: As for `Logit`.
         components: How many normals the coefficients are a mixture of.
-        loyalty: `dc.LastChoice(...)` or `dc.Smoothed(...)`. All households have the same decay.
-        prior: A `dc.Prior`; by default bayesm's.
-        nests: As for `NestedLogit`. All households have the same `nest_scale`.
-        random: As for `MixedLogit`, for coefficients that are not "normal": "lognormal",
-            "censored", either with a minus, or "bounded(low, high)".
+        random: For coefficients that are not "normal": "lognormal", "censored", either with a
+            minus, "bounded(low, high)" or a function.
         common: The labels or families of coefficients that all households share.
 
     Examples:
@@ -65,116 +39,12 @@ class HierarchicalLogit(ChoiceModel):
         (300, 2)
     """
 
-    formula: str | Utility
-    base: Any = None
     components: int = 1
     loyalty: Loyalty | None = None
-    shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=as_shifts)
-    prior: Prior = eqx.field(default=Prior(), kw_only=True)
-    nests: NestsByName | None = eqx.field(default=None, kw_only=True, converter=optional_nests)
-    random: Mapping[str, str] | None = eqx.field(
-        default=None, kw_only=True, converter=as_distributions
-    )
+    covariance: Covariance = eqx.field(default=Full(), kw_only=True)
     common: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
-    wtp: str | None = eqx.field(default=None, kw_only=True)
-    scale: str | None = eqx.field(default=None, kw_only=True)
-    offset: str | None = eqx.field(default=None, kw_only=True)
 
-    def __check_init__(self) -> None:
-        check_count("components", self.components)
-        check_part("prior", self.prior or "None", Prior, "dc.Prior(sd=2)")
-        check_part("random", self.random, Mapping, "{'price': '-lognormal'}")
-        for name in (self.random or {}).values():
-            check_distribution(name)
-            if name.endswith(("uniform", "triangular")):
-                raise DchoiceError(
-                    f"A {name!r} taste's range moves with its spread, which the sampler cannot "
-                    "follow. Use 'bounded(low, high)', or dc.MixedLogit."
-                )
-
-    def fit(
-        self,
-        panel: ChoicePanel,
-        seed: int = 0,
-        progress: bool = True,
-        *,
-        method: str = "gibbs",
-        chains: int = 4,
-        warmup: int = 500,
-        draws: int = 1000,
-        thinning: int | None = None,
-        household_draws: int = 400,
-        dtype: str = "float64",
-        device: runtime.Device = None,
-    ) -> Posterior:
-        """Sample the posterior.
-
-        Args:
-            panel: The data.
-            seed: Fixes the starts and the chains.
-            progress: Whether to show a progress bar.
-            method: "gibbs", or "nuts" on `numpyro_model`.
-            chains: How many chains; they run side by side.
-            warmup: Iterations that each chain adapts for and discards.
-            draws: Draws that each chain keeps.
-            thinning: Iterations for each kept draw; by default 4 for "gibbs" and 1 for "nuts".
-            household_draws: About how many draws of households' tastes and first states to keep.
-            dtype: "float64" or "float32".
-            device: As for `Logit.fit`.
-        """
-        from dchoice.estimation.sampling.mcmc import Schedule, run_chains
-
-        thinning = (4 if method == "gibbs" else 1) if thinning is None else thinning
-        schedule = Schedule(method, chains, warmup, draws, thinning, household_draws)
-        grid = grid_of(panel)
-        with kept_warnings() as of_data:
-            coded, design = self._encode(grid)
-        sweeps = chains * (warmup + draws * thinning)
-        work = design.available.size * len(coded.columns.labels) * sweeps / runtime.PASSES
-        with runtime.placed(device, work), runtime.precision(dtype):
-            households, hierarchy, screened = self._pieces(grid, design, coded, method)
-            first, units = means_from(coded.composition, screened)
-            places, rng = Places.of(coded.composition), np.random.default_rng(check_seed(seed))
-            # Each chain has a centre of its own, so that R-hat can tell if they fail to meet.
-            centres = rng.normal(size=(chains, len(places.means), 1))
-            moves = centres + rng.normal(size=(*centres.shape[:2], hierarchy.traits.shape[1]))
-            starts = first[places.means, None] + 0.3 * units[places.means, None] * moves
-            starts = starts.astype(runtime.working_dtype())
-            found = run_chains(households, hierarchy, starts, schedule, seed, progress)
-            ran_on = runtime.device_name()
-        columns, coding, labels = coded.columns, coded.coding, list(coded.own.labels)
-        # The sampler's means are at the mean traits, and ours at zero.
-        sources = [columns.means.shifts[k - columns.means.columns][1] for k in places.shifts]
-        offsets = (found["shifts"] * np.array(coding.trait_means)[sources]) @ hierarchy.targets.T
-        found["means"] -= offsets[..., None, :]
-        values = summaries(coded, found)
-        medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
-        caveats = _doubts_of_prior(self.prior, coded, hierarchy, first, units)
-        caveats += caveats_of_order(coded, design) + coded.composition.rule.caveats(medians)
-        caveats += doubts_of_sign(coded, screened, ()).values()
-        caveats += [_SURVEY] * bool(hierarchy.weights is not None and (design.weights % 1).any())
-        sampled = Sampled(
-            labels,
-            values,
-            thetas=thetas_of(coded, found),
-            columns=[columns.labels[k] for k in places.means],
-            brands=coding.brands,
-            people=panel.people.to_frame(index=False),
-            diverging=found["diverging"],
-            shared=places.joined(0, 0, 0, found["kept_common"]),
-            **{
-                k: found[k][..., : panel.n_people]
-                for k in ("loglik", "tastes", "hidden", "taste_moments")
-            },
-        )
-        facts = sample_facts(coded, design) | {
-            "seed": int(seed),
-            "method": method,
-            "warmup": warmup,
-            "dtype": np.dtype(dtype).name,
-            "device": ran_on,
-        }
-        return judged(coded, sampled, facts | {"thinning": thinning}, panel, caveats, of_data)
+    fit = SampledModel.sample
 
     def numpyro_model(self, panel: ChoicePanel) -> Callable[[], None]:
         """The NumPyro model of this panel, in JAX's current precision, to run or to extend.
@@ -185,88 +55,26 @@ class HierarchicalLogit(ChoiceModel):
 
         grid = grid_of(panel)
         coded, design = self._encode(grid)
-        return functools.partial(hierarchical_model, *self._pieces(grid, design, coded, "nuts")[:2])
+        return functools.partial(
+            hierarchical_model, *self._pieces(grid, design, coded, "nuts", True)[:2]
+        )
 
     @property
-    def _kinds(self) -> set[str]:
-        return super()._kinds | ({"nests"} if self.nests else set())
+    def _kinds(self) -> dict[str, str]:
+        return super()._kinds | {"sampler": "the sampler"}
 
-    def _compose(self, coding: Coding) -> CodedModel:
-        columns = self._columns(coding)
-        names = columns.assign(self.random or {}, "random")
-        is_common = np.array(columns.assign(dict.fromkeys(self.common, "yes"), "common")) != ""
-        is_common |= np.isin(columns.labels, first_choice_labels(self.loyalty, coding))
-        if both := [
-            k for k, own, no in zip(columns.labels, names, is_common, strict=True) if own and no
-        ]:
+    @property
+    def _title(self) -> str:
+        return f"Hierarchical {'nested ' * bool(self.nests)}logit"
+
+    def _distributions(self, names: CoefficientNames, coding: Coding) -> dict[str, str]:
+        given = names.assign(super()._distributions(names, coding), "random")
+        is_common = np.array(names.assign(dict.fromkeys(self.common, "yes"), "common")) != ""
+        is_common[names.in_formula :] |= np.isin(
+            names.families[names.in_formula :], (FAMILY, FADING)
+        )
+        if both := [names.labels[k] for k in np.flatnonzero(is_common) if given[k]]:
             raise DchoiceError(f"{listing(both)} is in both `random` and `common`. Keep one.")
         if is_common.all():
             raise DchoiceError("Every coefficient is `common`, so nothing varies. Use dc.Logit.")
-        random = {columns.labels[k]: names[k] or "normal" for k in np.flatnonzero(~is_common)}
-        tastes = Tastes.of(columns, random, Full())
-        parts = tastes, rule_of(coding, self.nests)
-        method = Integration.of("adaptive", None, "sobol", tastes.normal.latent)
-        title = f"Hierarchical {'nested ' * bool(self.nests)}logit"
-        return self._coded(coding, columns, parts, title, method).with_components(self.components)
-
-    def _pieces(
-        self, grid: Grid, design: Design, coded: CodedModel, method: str
-    ) -> tuple["Households", "Hierarchy", Screen]:
-        """The households' likelihood, the hierarchy, and a first look at the data."""
-        # NumPyro is imported only here, so that other models do not wait for it.
-        from dchoice.choice.hierarchical.households import ChoiceHouseholds
-        from dchoice.estimation.sampling.hierarchy import Hierarchy
-
-        grid.choices()
-        screened, (members, weights) = screen(coded, design, ()), _households_of(design)
-        if weights is not None and method != "gibbs":
-            raise DchoiceError("Survey weights, and weights of zero, need method='gibbs'.")
-        design = design.of_people(members) if len(members) > len(design.lengths) else design
-        settings = self.prior._settings(coded, design, screened) | {"weights": weights}
-        arrays = {
-            name: np.asarray(each, runtime.working_dtype())
-            for name, each in settings.items()
-            if each is not None
-        }
-        return ChoiceHouseholds.of(coded.composition, design), Hierarchy(**arrays), screened
-
-
-def _households_of(design: Design) -> tuple[Int[np.ndarray, " households"], Vector | None]:
-    """Whom each of the sampler's households stands for, and its weight if any is not one.
-
-    A whole weight counts people, who are written out after everyone's first. Survey weights are
-    scaled to sum to their effective sample size (Kish 1965).
-    """
-    weights, everyone = design.weights, np.arange(len(design.weights))
-    if (weights % 1).any():
-        is_even = np.allclose(weights, weights[0])
-        return everyone, None if is_even else weights * weights.sum() / (weights @ weights)
-    if weights.sum() > max(_MOST_COPIES, len(weights)):
-        raise DchoiceError(
-            f"Whole weights count people, and {weights.sum():,.0f} are too many to sample. If they "
-            "are survey weights, divide them by their mean."
-        )
-    members = np.append(everyone, everyone.repeat(np.maximum(weights - 1, 0).astype(int)))
-    return members, None if weights.all() else 1.0 * (weights[members] > 0)
-
-
-def _doubts_of_prior(
-    prior: Prior, coded: CodedModel, hierarchy: "Hierarchy", first: Vector, units: Vector
-) -> list[str]:
-    """`first` and `units` are a rough estimate of each coefficient and its scale."""
-    places, labels = Places.of(coded.composition), np.array(coded.columns.labels)
-    spreads = np.sqrt(hierarchy.scale / hierarchy.df)
-    means = places.joined(hierarchy.mean, 0, 0, hierarchy.common_mean)[: len(labels)]
-    sds = places.joined(spreads, 0, 0, hierarchy.common_sd * prior.mean_precision**0.5)
-    sizes = np.maximum(units[: len(labels)], abs(first[: len(labels)] - means))
-    doubts = {
-        "widely": labels[places.means][spreads > _WIDE_PRIOR * units[places.means]],
-        "narrowly": labels[sizes > _NARROW_PRIOR * sds[: len(labels)]],
-    }
-    remedy = "Rescale the variable, or pass prior=dc.Prior(standardize=True)."
-    return [
-        f"The prior spreads {listing(own)} far more {how} than the variable's units suggest, and "
-        f"so decides the result. {'Change its `sd`.' if prior.standardize else remedy}"
-        for how, own in doubts.items()
-        if len(own)
-    ]
+        return {names.labels[k]: given[k] or "normal" for k in np.flatnonzero(~is_common)}

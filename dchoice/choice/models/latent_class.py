@@ -7,12 +7,13 @@ from typing import Any, Self, final
 import equinox as eqx
 
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.composition import Composition
-from dchoice.choice.likelihood.person import ChoiceKernel
+from dchoice.choice.combinations import refuse_unsound
+from dchoice.choice.hierarchical.prior import Prior
+from dchoice.choice.likelihood.person import PersonLikelihood
 from dchoice.choice.models.fitting import LikelihoodModel
-from dchoice.choice.tastes.integration import Integration
 from dchoice.choice.terms.loyalty.state import Loyalty
 from dchoice.choice.utility.text import Utility
+from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import MEMBERSHIP, Coding, Design
 from dchoice.data.coding.formulas import Formulas
 from dchoice.data.formula.terms import Terms, plain
@@ -47,6 +48,7 @@ class LatentClass(LikelihoodModel):
     def __check_init__(self) -> None:
         check_count("classes", self.classes)
         Terms(self.membership or "")
+        refuse_unsound(self._kinds)
 
     @property
     def _inner(self) -> LikelihoodModel:
@@ -55,20 +57,24 @@ class LatentClass(LikelihoodModel):
 
     @property  # type: ignore[misc]
     def formula(self) -> str | Utility:  # type: ignore[override]
-        """That of `model`, as are `base`, `loyalty` and `shifts`."""
+        """That of `model`, as are `base`, `loyalty`, `shifts` and `prior`."""
         return self._inner.formula
 
     @property  # type: ignore[misc]
     def base(self) -> Any:  # type: ignore[override]
         return self._inner.base
 
-    @property  # type: ignore[misc]
-    def loyalty(self) -> Loyalty | None:  # type: ignore[override]
-        return self._inner.loyalty
+    @property
+    def loyalty(self) -> Loyalty | None:
+        return getattr(self._inner, "loyalty", None)
+
+    @property
+    def shifts(self) -> Mapping[str, str] | None:
+        return getattr(self._inner, "shifts", None)
 
     @property  # type: ignore[misc]
-    def shifts(self) -> Mapping[str, str] | None:  # type: ignore[override]
-        return self._inner.shifts
+    def prior(self) -> Prior:  # type: ignore[override]
+        return self._inner.prior
 
     @property
     def _formulas(self) -> Formulas:
@@ -76,9 +82,12 @@ class LatentClass(LikelihoodModel):
         return dataclasses.replace(own, traits={**own.traits, MEMBERSHIP: self.membership or ""})
 
     @property
-    def _kinds(self) -> set[str]:
-        own = self._inner._kinds
-        return own | {"classes within" if "classes" in own else "classes"}
+    def _kinds(self) -> dict[str, str]:
+        kinds = self._inner._kinds
+        return kinds | {"classes within" if "classes" in kinds else "classes": "classes"}
+
+    def _check_columns(self, grid: Grid) -> None:
+        self._inner._check_columns(grid)
 
     def _learn(self, design: Design) -> dict[str, Any]:
         return self._inner._learn(design)
@@ -86,8 +95,8 @@ class LatentClass(LikelihoodModel):
     def _replaced(self, **changes: Any) -> Self:
         return dataclasses.replace(self, model=self._inner._replaced(**changes))
 
-    def _kernel(self, model: Composition, method: Integration | None) -> ChoiceKernel:
-        return self._inner._kernel(model, method)
+    def _kernel(self, coded: CodedModel, shortcuts: bool = True) -> PersonLikelihood:
+        return self._inner._kernel(coded, shortcuts)
 
     def _compose(self, coding: Coding) -> CodedModel:
         inner, shared = self._inner._compose(coding), set()

@@ -1,5 +1,6 @@
 """From an estimate of a choice model to its fit: the sample's facts, the advice and the doubts."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from dchoice import runtime
 from dchoice.choice.analysis.prediction import random_labels
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.likelihood.person import ChoiceKernel
@@ -42,9 +44,13 @@ class FitBuilder:
         self._sample = sample_facts(coded, design) | {"seed": check_seed(seed), "cluster": cluster}
         self._doubts = caveats_of_order(coded, design)
 
-    def fit(self, found: Estimate, issued: list[str], devices: int = 1) -> ChoiceFit:
+    def fit(self, found: Estimate, issued: list[str], form: str, devices: int = 1) -> ChoiceFit:
         """The fit, after warning of whatever is doubtful and not `issued`."""
-        found.diagnostics["devices"] = devices
+        found.diagnostics.update(devices=devices, form=form)
+        if (model := self._coded.composition).has_penalty:
+            with runtime.precision():
+                penalty = found.diagnostics["penalty"] = float(model.penalty(found.theta))
+            found = dataclasses.replace(found, loglik=found.loglik + penalty)
         found.diagnostics["warnings"] += issued
         said = " ".join(found.diagnostics["warnings"])
         doubts = self._doubts + [each for each in self._signs.values() if each not in said]

@@ -9,7 +9,7 @@ import numpy as np
 
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.likelihood.panel import starts_coarse, whole_kernel
+from dchoice.choice.likelihood.panel import whole_kernel
 from dchoice.choice.likelihood.person import ChoiceKernel
 from dchoice.choice.likelihood.screening import doubts_of_sign, screen
 from dchoice.choice.likelihood.starts import starting_point
@@ -18,9 +18,10 @@ from dchoice.choice.models.pending import PendingChoices
 from dchoice.choice.models.problem import Group, PanelProblem
 from dchoice.choice.models.reporting import FitBuilder, usual_starts
 from dchoice.choice.results.fit import ChoiceFit
+from dchoice.choice.shortcuts import forms
 from dchoice.choice.shortcuts.gap_kernel import GapKernel
 from dchoice.choice.simulation import PendingDraws
-from dchoice.choice.tastes.continuous import sign_of
+from dchoice.choice.tastes.distributions import sign_of
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
 from dchoice.errors import kept_warnings
@@ -55,13 +56,13 @@ class _Staged:
     def __init__(self, model: LikelihoodModel, options: Mapping[str, Any], pilot: Data) -> None:
         self._model, self._pilot = model, pilot
         self._coded, design = self._encoded(pilot)
-        kernel = model._kernel(self._coded.composition.of_one_class(), self._coded.integration)
+        kernel = model._kernel(self._coded, options.get("shortcuts", True))
         work = len(design.chosen) * kernel.cost(len(design.alternatives)).evaluation
         is_heavy = kernel.integration == "simulation" and work >= _HEAVY
         self.pays_on_cpu = (
             is_heavy and isinstance(kernel, GapKernel) and not self._coded.class_names
         )
-        self._coarse_start = starts_coarse(self._coded, kernel, design)
+        self._coarse_start = forms.starts_coarse(self._coded, kernel, design)
         self._options = {"starts": usual_starts(self._coded, kernel)}
         self._options |= {name: each for name, each in options.items() if each is not None}
 
@@ -84,8 +85,9 @@ class _Staged:
     @functools.cached_property
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
         pilot = self._pilot
-        coded, design = self._encoded(pilot.panel() if isinstance(pilot, PendingChoices) else pilot)
-        return starting_point(coded, screen(coded, design, self._held))
+        panel = pilot.panel() if isinstance(pilot, PendingChoices) else pilot
+        coded, design = self._encoded(panel)
+        return starting_point(coded, screen(coded, design, grid_of(panel), self._held))
 
     @property
     def _held(self) -> list[str]:
@@ -102,9 +104,12 @@ class _Staged:
     def _attempt(self, data: Data, seed: int) -> Attempt | None:
         with kept_warnings() as of_data:
             coded, design = self._encoded(data)
-        if coded.parameters.labels != self._coded.parameters.labels:
+        if (
+            coded.composition.has_network
+            or coded.parameters.labels != self._coded.parameters.labels
+        ):
             return None
-        own = self._model._kernel(coded.composition.of_one_class(), coded.integration)
+        own = self._model._kernel(coded, bool(self._options.get("shortcuts", True)))
         kernel, options = whole_kernel(coded, own, design), self._options
         pending = data if isinstance(data, PendingChoices) else None
         if pending and not (kernel.can_arrange and pending.dtype == runtime.working_dtype()):
@@ -125,10 +130,12 @@ class _Staged:
                     choices[design.rows_of(group.members)[0][group.real]] = each[group.real]
                 panel, whole = pending.settle(choices), dataclasses.replace(design, chosen=choices)
             if any(map(sign_of, coded.composition.tastes.distributions)):
-                signs = doubts_of_sign(coded, screen(coded, whole, self._held), self._held)
+                signs = doubts_of_sign(
+                    coded, screen(coded, whole, grid_of(panel), self._held), self._held
+                )
             report = FitBuilder(coded, whole, panel, own, seed, options.get("cluster"), signs)  # type: ignore[arg-type]
             estimate = record.estimate(found, options, report.clusters, report.advice)
-            return None if estimate is None else report.fit(estimate, of_data)
+            return None if estimate is None else report.fit(estimate, of_data, forms.name_of(own))
 
         return Attempt(posed.job(problem, seed, options, self._coarse_start), finish)
 

@@ -6,24 +6,16 @@ from typing import Any, final
 
 import equinox as eqx
 
-from dchoice.choice.coded import CodedModel
-from dchoice.choice.models.fitting import LikelihoodModel
-from dchoice.choice.rules.extreme_value import Logit
-from dchoice.choice.tastes.continuous import Tastes
-from dchoice.choice.terms.inventory import outside_of
-from dchoice.choice.terms.stockpile import Stockpile, price_expectations
-from dchoice.choice.utility.text import Utility
-from dchoice.data.coding.design import Coding, Design
-from dchoice.errors import DchoiceError, check_count, check_part, unknown
-from dchoice.io.spelling import find
-from dchoice.io.values import as_label
+from dchoice.choice.models.model import Model
+from dchoice.choice.terms.stockpile import Stockpiling
+from dchoice.errors import DchoiceError, check_count, check_part
 from dchoice.spec import own_copy
 
 _MOST_STATES = 2000
 
 
 @final
-class StockpilingLogit(LikelihoodModel):  # type: ignore[misc]
+class StockpilingLogit(Model):
     """Households hold a stock that the data do not show, and time purchases by expected prices.
 
     They use exp(`log_use_rate`) packs a day, or a unit of the occasions, at random times. Each pack
@@ -31,7 +23,7 @@ class StockpilingLogit(LikelihoodModel):  # type: ignore[misc]
     from the panel. Pass the model to `dc.LatentClass` for classes.
 
     Args:
-        formula, base: As for `Logit`; the panel needs an outside option.
+        formula, base: As for `Model`; the panel needs an outside option.
         discount: The discount factor from one trip to the next.
         capacity: The most packs that a household can hold.
         packs: For an alternative that is more than one pack, how many.
@@ -45,8 +37,6 @@ class StockpilingLogit(LikelihoodModel):  # type: ignore[misc]
         ['price', 'log_use_rate', 'holding_cost']
     """
 
-    formula: str | Utility
-    base: Any = None
     discount: float = 0.99
     capacity: int = 6
     packs: Mapping[Any, int] | None = eqx.field(default=None, kw_only=True, converter=own_copy)
@@ -70,29 +60,11 @@ class StockpilingLogit(LikelihoodModel):  # type: ignore[misc]
                 "`states`."
             )
 
-    @property  # type: ignore[misc]
-    def loyalty(self) -> None:  # type: ignore[override]
-        """Plans are solved once for all of a class, so it has neither loyalty nor `shifts`."""
-
-    @property  # type: ignore[misc]
-    def shifts(self) -> None:  # type: ignore[override]
-        """See `loyalty`."""
+    @property
+    def _plans(self) -> Stockpiling:
+        sizes = int(self.capacity), self.packs or {}
+        return Stockpiling(self.discount, *sizes, self.price, int(self.states))
 
     @property
-    def _kinds(self) -> set[str]:
-        return super()._kinds | {"stockpiling", "inventory", "calendar"}
-
-    def _learn(self, design: Design) -> dict[str, Any]:
-        outside_of(design.coding)
-        return price_expectations(design, self.price, int(self.states))
-
-    def _compose(self, coding: Coding) -> CodedModel:
-        packs = {label: int(label != coding.outside) for label in coding.alternatives}
-        for name, count in (self.packs or {}).items():
-            if (label := find(as_label(name), coding.brands)) is None:
-                raise unknown("alternative in `packs`:", name, coding.brands)
-            packs[label] = int(count)
-        stock = Stockpile.of(coding, tuple(packs.values()), int(self.capacity), self.discount)
-        columns = self._columns(coding)
-        parts = Tastes.of(columns), stock, Logit()
-        return self._coded(coding, columns, parts, "Stockpiling logit")
+    def _title(self) -> str:
+        return "Stockpiling logit"

@@ -11,6 +11,7 @@ from dchoice import runtime
 from dchoice.choice.composition import Composition
 from dchoice.choice.part import Theta
 from dchoice.choice.simulation import Simulator
+from dchoice.choice.terms.bound import Bound
 from dchoice.choice.terms.plans.experience import Experience
 from dchoice.choice.terms.plans.first_stage import Plans, count_choices, distinct, states_of
 from dchoice.data.coding.design import Design
@@ -28,7 +29,7 @@ def first_stage_scores(
     model: Composition, design: Design, theta: Theta
 ) -> Float[np.ndarray, "people size"]:
     """What each person adds to the sample's score through the counts of the first stage."""
-    experience = _experience(model)
+    experience = _experience(model).term
     states = states_of(design, experience.planner.updates)
     weights = design.weights[design.person]
     plans, case = experience.plans(design, states, design.available)
@@ -45,7 +46,7 @@ def first_stage_scores(
 def in_equilibrium(model: Composition, theta: Theta, design: Design, seed: int) -> Design:
     """The design with the choice probabilities that the model's own choices bear out."""
     paths = -(-_SETTLING_CHOICES // len(design.chosen))
-    updates, count = _experience(model).planner.updates, len(design.inside)
+    updates, count = _experience(model).term.planner.updates, len(design.inside)
 
     def having_seen(*choices: np.ndarray) -> Design:
         coding = dataclasses.replace(design.coding, learned=count_choices(*choices))
@@ -66,10 +67,10 @@ def in_equilibrium(model: Composition, theta: Theta, design: Design, seed: int) 
     return current
 
 
-def _experience(model: Composition) -> Experience:
-    found = model.find(Experience)
-    assert found is not None
-    return found
+def _experience(model: Composition) -> Bound[Experience]:
+    part = model.term(Experience)
+    assert part is not None
+    return part
 
 
 @jax.jit
@@ -83,15 +84,16 @@ def _score_slopes(
     weights: Array,
 ) -> Array:
     """The derivative of the whole sample's score in each count, with theta on the last axis."""
-    experience, means = _experience(model), model.tastes.means
+    part, means = _experience(model), model.tastes.means
     x, traits, states, available, chosen = rows
 
     def loglik(counts: Array, theta: Array) -> Array:
+        experience = part.at(theta)
         expected = jax.tree.map(
             lambda table: table[case], plans.expectations(counts, experience.planner.discount)
         )
         utility = (x * jax.vmap(means.location, (None, 0))(theta, traits)[:, None]).sum(-1)
-        values = experience.planned(theta, utility.T, states.T, available.T, expected).T
+        values = experience.planned(utility.T, states.T, available.T, expected).T
         log_probs = jax.nn.log_softmax(jnp.where(available, values, ABSENT))
         return log_probs[np.arange(len(x)), chosen] @ weights
 

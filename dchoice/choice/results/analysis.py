@@ -10,13 +10,13 @@ from jaxtyping import Bool
 
 from dchoice.choice.analysis import effects, prediction
 from dchoice.choice.analysis.people import People, scenario_of
-from dchoice.choice.analysis.population import Population
+from dchoice.choice.analysis.population import Population, class_shares
 from dchoice.choice.analysis.promotion import Deal, Promotion, run_promotion
 from dchoice.choice.analysis.surplus import consumer_surplus
 from dchoice.choice.analysis.transitions import Transitions, count_transitions
 from dchoice.choice.analysis.willingness import Consumers, Valuation
 from dchoice.choice.results.conjoint import ConjointAnalysis
-from dchoice.choice.terms.loyalty.state import LoyaltyState
+from dchoice.choice.terms.loyalty.state import LOYALTY
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
@@ -93,6 +93,12 @@ class ChoiceAnalysis(ConjointAnalysis):
             raise DchoiceError(f"This model has no random tastes, so {remedy} are `fit.params`.")
         own = self._coded, self._thetas, self._grid(panel), self._sample["seed"]
         return getattr(prediction.individuals(*own), statistic)
+
+    @in_own_precision
+    def class_shares(self, panel: ChoicePanel | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The share of people in each class or component, as a table like `tidy`."""
+        names = self._classes
+        return self._table(class_shares(self._consumers(panel)[0], names), level)
 
     @in_own_precision
     def loyalty_value(
@@ -266,6 +272,12 @@ class ChoiceAnalysis(ConjointAnalysis):
     def _grid(self, panel: ChoicePanel | None) -> Grid:
         return grid_of(self._own_or(panel))
 
+    @property
+    def _classes(self) -> list[str]:
+        if not self._coded.memberships:
+            raise DchoiceError("This model has no classes. Fit dc.LatentClass, or `components`.")
+        return list(self._coded.memberships)
+
     def _require_myopia(self, quantity: str) -> None:
         if self._coded.composition.foresees_prices:
             raise DchoiceError(
@@ -281,10 +293,12 @@ class ChoiceAnalysis(ConjointAnalysis):
         design, places = coded.design(grid), np.arange(len(coded.parameters.labels))
         named = coded.columns.labels, coded.class_names, places
         population = Population.of(coded.composition, design.traits, design.weights, *named)
-        return Consumers(population, coded.variables(grid, design), coded.demand_weights(design))
+        return Consumers(
+            population, coded.variables(grid, design), coded.demand_weights(design), design
+        )
 
     def _loyalty(self, panel: ChoicePanel | None, price: str, received: bool | None) -> Valuation:
-        if self._coded.composition.find(LoyaltyState) is None:
+        if LOYALTY not in self._coded.columns.labels:
             raise DchoiceError("This model has no loyalty. Fit one with loyalty=dc.Smoothed().")
         return Valuation(*self._consumers(panel), price, received)
 

@@ -120,8 +120,9 @@ class ConjointAnalysis(Result):
             raise DchoiceError(f"The model does not use {price!r}. Name its column with `price=`.")
 
         def measuring(prices: Prices) -> Measuring:
-            # A lasting shock would move on from one occasion to the next.
-            cases, is_apart = grid.cases(prices), model.normals + model.rule.uniforms
+            # A lasting shock, or a user's state, would move on from one occasion to the next.
+            cases = grid.cases(prices)
+            is_apart = model.normals + model.rule.uniforms or model.has_own_state
             groups = [[case] for case in cases] if is_apart else [cases]
             each = [
                 self._facing(products, k, panel, tastes).shares(seed, self._passes) for k in groups
@@ -196,7 +197,7 @@ class ConjointAnalysis(Result):
                 f"{listing(products.twins)} comes twice, and only one can have its past purchases. "
                 "Give the other a new name, which borrows from it in `constants`."
             )
-        follows = tastes == "individual" or model.has_memory
+        follows = tastes == "individual" or model.has_memory or model.has_own_state
         people = grid_of(self._own_or(panel)) if follows or products.traits else None
         design = products.design(
             self._coded.design, people, cases, max(1, _COPIES // self._passes**2)

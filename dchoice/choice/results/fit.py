@@ -1,5 +1,6 @@
 """The fit of a model of a `ChoicePanel`."""
 
+from collections.abc import Callable
 from typing import final
 
 import numpy as np
@@ -7,11 +8,13 @@ import pandas as pd
 from scipy import special
 
 from dchoice.choice.analysis import perceptions, variance
-from dchoice.choice.analysis.population import class_shares
 from dchoice.choice.analysis.prediction import individuals
+from dchoice.choice.part import Theta
 from dchoice.choice.results.analysis import ChoiceAnalysis
+from dchoice.choice.terms.scaling import Scaling
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.choices.panel import ChoicePanel
+from dchoice.data.coding.formulas import OFFSET, SCALE
 from dchoice.errors import DchoiceError, check_count
 from dchoice.results.fit import Fit
 from dchoice.results.protocols import OFFSET_COLUMN, UtilityColumns
@@ -37,16 +40,12 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         return pd.DataFrame(table, grid.occasions.people, names)
 
     @in_own_precision
-    def class_shares(self, panel: ChoicePanel | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The share of people in each class, as a table like `tidy`."""
-        names = self._classes
-        return self._table(class_shares(self._consumers(panel)[0], names), level)
-
     def error_covariance(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
         """A probit's covariance of one occasion's errors less the base's, scaled like `params`."""
         parts = variance.error_covariances(self._coded, self._theta, lambda: self._grid(panel))
         return sum(parts.values())
 
+    @in_own_precision
     def variance_shares(self, panel: ChoicePanel | None = None) -> pd.DataFrame:
         """For a probit, the share of each source in the variance of each error less the base's.
 
@@ -58,8 +57,11 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         return variances.div(variances.sum(axis=1, skipna=False), axis=0)
 
     def market_map(self) -> pd.DataFrame:
-        """A probit's loadings as positions: a row an alternative, with the base at the origin."""
-        return variance.positions(self._coded, self._theta)
+        """A probit's loadings as positions: a row an alternative, with the base at the origin.
+
+        With classes, the rows are by class first.
+        """
+        return self._by_class(lambda theta: variance.positions(self._coded, theta))
 
     def quality(self, experience: int | None = None, risk_aversion: float = 1.0) -> pd.DataFrame:
         """Perceived quality's `mean`, `sd` and coefficient of `variation` (Prakhya 2005, Table 7).
@@ -71,30 +73,34 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         check_count("experience", experience or 0, least=0)
         if not risk_aversion > 0:
             raise DchoiceError(f"`risk_aversion` must be positive, not {risk_aversion!r}.")
-        return perceptions.quality(self._coded, self._theta, experience, risk_aversion)
+        return self._by_class(
+            lambda theta: perceptions.quality(self._coded, theta, experience, risk_aversion)
+        )
 
     def beliefs(self, purchases: int = 15) -> pd.DataFrame:
         """How beliefs about each brand evolve with its purchases, without advertising.
 
         `mean` and `spread` are those of perceived quality over people, and `uncertainty` is each
-        person's own standard deviation.
+        person's own standard deviation. With classes, the rows are by class first.
         """
         check_count("purchases", purchases)
-        return perceptions.beliefs(self._coded, self._theta, purchases)
+        return self._by_class(lambda theta: perceptions.beliefs(self._coded, theta, purchases))
 
-    @property
-    def _classes(self) -> list[str]:
-        if not self._coded.memberships:
-            raise DchoiceError("This model has no classes. Fit dc.LatentClass.")
-        return list(self._coded.memberships)
+    def _by_class(self, table: Callable[[Theta], pd.DataFrame]) -> pd.DataFrame:
+        if (classes := self._coded.composition.classes) is None:
+            return table(self._theta)
+        tables = map(table, classes.thetas(self._theta))
+        return pd.concat(tables, keys=self._coded.class_names, names=["class"])
 
     def _columns(self) -> UtilityColumns | None:
-        if self._data is None or not isinstance(self._coded.composition.utility, Linear):
+        model = self._coded.composition
+        has_own = any(part.pin for part in model.terms)
+        if self._data is None or has_own or not isinstance(model.utility, Linear):
             return None
-        design, tastes = self._coded.design(self._grid(None)), self._coded.composition.tastes
-        whole, scaling = design, self._coded.composition.scaling
+        design, tastes = self._coded.design(self._grid(None)), model.tastes
+        whole, scaling = design, model.term(Scaling)
         # The decay is compared apart.
-        design = self._coded.composition.with_states(design, 0.0)
+        design = model.with_states(design, 0.0)
         some = slice(None, None, -(-design.available.size // _MOST_CELLS))
         order = np.argsort([str(label) for label in design.alternatives])
         offered = design.available[some][:, order]
@@ -110,10 +116,12 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         every = pd.DataFrame(np.concatenate([x, shifted], axis=-1)[offered], columns=labels)
         if scaling is None:
             return every, every.iloc[:, tastes.random], every.iloc[:, :0]
-        if scaling.offsets:
-            every[OFFSET_COLUMN] = gaps(whole.x[..., scaling.offsets])[offered]
+        spans = (self._coded.formulas.span(design.coding, role) for role in (SCALE, OFFSET))
+        scaled, offsets = map(list, spans)
+        if offsets:
+            every[OFFSET_COLUMN] = gaps(whole.x[..., offsets])[offered]
         # The scale's terms are the same for all of an occasion's brands.
         traits = whole.x[some][np.arange(len(x)), whole.available[some].argmax(axis=1)]
-        traits = traits[:, scaling.scales][np.nonzero(offered)[0]]
+        traits = traits[:, scaled][np.nonzero(offered)[0]]
         scales = pd.DataFrame(traits - traits[0], columns=scaling.about.labels)
         return every, every.iloc[:, tastes.random], scales

@@ -1,15 +1,17 @@
 """The contract of a rule: from utilities to probabilities, the expected best, and a choice."""
 
 import abc
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from numpy.typing import DTypeLike
 
 from dchoice.choice.part import Available, ChoiceSets, Part, Theta, Utilities
 
-Points = Float[Array, "*occasions latent points"]
+# A probit's filter gives each occasion points of its own.
+Points = Float[Any, "*occasions latent points"]
 Uniforms = Float[Array, "#occasions uniforms points"]
 ByPoint = Float[Array, "occasions #points"]
 
@@ -44,6 +46,12 @@ class Rule(Part):
         """Each alternative's probability, or an unbiased simulator of it."""
 
     @abc.abstractmethod
+    def log_prob(
+        self, theta: Theta, utility: Utilities, sets: ChoiceSets, simulator: PyTree
+    ) -> Float[Array, " #points"]:
+        """That of all the person's choices. `simulator` has any draws that it takes of its own."""
+
+    @abc.abstractmethod
     def expected_best(
         self, theta: Theta, utility: Utilities, available: Available, errors: PyTree
     ) -> ByPoint:
@@ -61,12 +69,15 @@ class Rule(Part):
     def condition(
         self,
         theta: Theta,
-        utilities: Callable[[Points], Utilities],
+        utility: Utilities,
         z: Points,
         sets: ChoiceSets,
         uniforms: Uniforms,
     ) -> Conditioned:
-        """Weigh the points of the tastes' normal variables by the choices before each occasion."""
+        """Weigh the points of the tastes' normal variables by the choices before each occasion.
+
+        If the rule `filters_tastes`, `utility` is at the `basis_points`, and otherwise at `z`.
+        """
 
     @abc.abstractmethod
     def shocks(
@@ -96,3 +107,8 @@ class Rule(Part):
 
         The outcomes stay as they were drawn, so these carry the derivatives of the paths' law.
         """
+
+
+def basis_points(latent: int, dtype: DTypeLike) -> Float[np.ndarray, "latent latent+1"]:
+    """The origin and then each unit vector, at which a linear function is known everywhere."""
+    return np.eye(latent, latent + 1, 1, dtype=dtype)

@@ -1,7 +1,7 @@
 """Rules with extreme-value shocks: the logit, and any other as a logit in linked values."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -59,6 +59,12 @@ class ExtremeValue(Rule):
         odds = self._odds(theta, utility, available)[0]
         return odds * (1 / reduced(jnp.add, jnp.sum, odds, 1))[:, None]
 
+    def log_prob(
+        self, theta: Theta, utility: Utilities, sets: ChoiceSets, simulator: None
+    ) -> Float[Array, " #points"]:
+        chosen = sets.chosen[..., None]
+        return self.retrace(theta, utility, sets.available, chosen, None, None)[0].sum(axis=0)
+
     def expected_best(
         self, theta: Theta, utility: Utilities, available: Available, errors: None
     ) -> ByPoint:
@@ -68,13 +74,13 @@ class ExtremeValue(Rule):
     def condition(
         self,
         theta: Theta,
-        utilities: Callable[[Points], Utilities],
+        utility: Utilities,
         z: Points,
         sets: ChoiceSets,
         uniforms: Uniforms,
     ) -> Conditioned:
         chosen = sets.chosen[..., None]
-        evidence = self.retrace(theta, utilities(z), sets.available, chosen, None, uniforms)[0]
+        evidence = self.retrace(theta, utility, sets.available, chosen, None, uniforms)[0]
         return Conditioned(z, running_totals(evidence), None)
 
     def shocks(

@@ -9,7 +9,7 @@ deviation of their sum for the first alternative that is not the base (section 2
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self, final
 
 import equinox as eqx
@@ -20,6 +20,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dchoice.choice.part import Available, ChoiceSets, Description, Theta, Utilities
+from dchoice.choice.rules import ghk
 from dchoice.choice.rules.base import ByPoint, Conditioned, Points, Rule, Uniforms
 from dchoice.choice.rules.extreme_value import running_totals
 from dchoice.choice.tastes.covariances import Covariance, Entries, Factors, Full
@@ -193,6 +194,39 @@ class NormalErrors(Rule):
         each = jax.vmap(panel_ghk.choice_probabilities)
         return each(utility + basis @ errors.mean, covariance, available, uniforms)
 
+    def log_prob(
+        self, theta: Theta, utility: Utilities, sets: ChoiceSets, simulator: ghk.Simulator
+    ) -> Float[Array, " 1"]:
+        """Utility is linear in the tastes' normals, and is given at their `basis_points`."""
+        chain, no_ends = self.chain(theta, utility, sets), jnp.zeros(len(utility), bool)
+        steps = ghk.steps_of(chain, simulator.approximations)
+        return ghk.running_log_probs(steps, chain.present, no_ends, simulator.uniforms)[-1:]
+
+    def chain(self, theta: Theta, levels: Utilities, sets: ChoiceSets) -> panel_ghk.Chain:
+        """The filter of each rival's lead over the chosen alternative; see `log_prob`."""
+        contrasts, present = ghk.contrasts(sets, theta.dtype)
+        gaps = contrasts @ levels
+        dynamics = self.timed(sets.waits).dynamics(theta, np.ones(gaps.shape[-1] - 1, theta.dtype))
+        loadings = self.loadings(contrasts @ self.basis(theta.dtype), gaps[..., 1:] - gaps[..., :1])
+        return ghk.recursions().filter_chain(dynamics, loadings, gaps[..., 0], present)
+
+    def transitions(
+        self,
+        theta: Theta,
+        levels: Utilities,
+        sets: ChoiceSets,
+        uniforms: Uniforms,
+        ancestry: panel_ghk.Ancestry | None = None,
+    ) -> panel_ghk.Transitions:
+        """Each alternative's probability on each occasion, given the earlier choices."""
+        slopes, dtype = levels[..., 1:] - levels[..., :1], theta.dtype
+        contrasts = jnp.broadcast_to(self.basis(dtype), (*levels.shape[:2], self.rivals))
+        return panel_ghk.transition_probabilities(
+            self.timed(sets.waits).dynamics(theta, np.ones(slopes.shape[-1], dtype)),
+            self.loadings(contrasts, slopes),
+            *(levels[..., 0], sets.available, sets.chosen, uniforms, ancestry),
+        )
+
     def expected_best(
         self, theta: Theta, utility: Utilities, available: Available, errors: Errors
     ) -> ByPoint:
@@ -210,23 +244,14 @@ class NormalErrors(Rule):
     def condition(
         self,
         theta: Theta,
-        utilities: Callable[[Points], Utilities],
+        utility: Utilities,
         z: Points,
         sets: ChoiceSets,
         uniforms: Uniforms,
     ) -> Conditioned:
         """Utility is linear in z, so a particle filter carries z in its normal state."""
         latent, dtype = len(z), theta.dtype
-        levels = utilities(jnp.eye(latent, latent + 1, 1, dtype=dtype))
-        contrasts = jnp.broadcast_to(self.basis(dtype), (*levels.shape[:2], self.rivals))
-        found = panel_ghk.transition_probabilities(
-            self.timed(sets.waits).dynamics(theta, np.ones(latent, dtype)),
-            self.loadings(contrasts, levels[..., 1:] - levels[..., :1]),
-            levels[..., 0],
-            sets.available,
-            sets.chosen,
-            uniforms,
-        )
+        found = self.transitions(theta, utility, sets, uniforms)
         effects = self.rivals * (self.effects is not None)
         means, covariances = found.means, found.covariances
         if latent:

@@ -4,21 +4,25 @@ import dataclasses
 from collections.abc import Callable
 from typing import Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dchoice import runtime
-from dchoice.choice.composition import Composition
-from dchoice.choice.likelihood.person import Choices, Cost, Members
-from dchoice.choice.likelihood.taste_kernel import TasteKernel
+from dchoice.choice.likelihood.person import Choices, Cost, Members, PersonLikelihood
+from dchoice.choice.likelihood.tastes import TasteKernel
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.rules.extreme_value import ExtremeValue, Logit
-from dchoice.choice.shortcuts.gaps import Gaps, Owned, estimated_decay, gap_layout, gaps_on_device
-from dchoice.choice.tastes.integration import Integration
-from dchoice.choice.tastes.recipes import Nodes
+from dchoice.choice.rules.nests import Crossed, Nests
+from dchoice.choice.shortcuts.gaps import (
+    HABITS,
+    Gaps,
+    Owned,
+    estimated_decay,
+    gap_layout,
+    gaps_on_device,
+)
 from dchoice.choice.terms.loyalty.first_state import FirstState, openings
 from dchoice.choice.terms.loyalty.state import LoyaltyState
 from dchoice.data.coding.design import Design
@@ -45,10 +49,16 @@ _MOST_FUSED_COLUMNS = 128
 class GapKernel(TasteKernel):
     """For one choice by a linear utility, with each rival measured from the chosen alternative."""
 
-    model: Composition
-    method: Integration | None = eqx.field(static=True)
-    points: Nodes | None
     owned: Owned | None = None
+
+    @classmethod
+    def of(cls, kernel: PersonLikelihood) -> Self | None:
+        """The same likelihood in this form, if the model has only parts that it knows."""
+        model, method = kernel.model, kernel.method
+        if type(model.rule) not in (Logit, Nests, Crossed) or not model.is_linear_with(*HABITS):
+            return None
+        tuned = cls(model, method, None if method is None else method.grid())
+        return tuned if tuned.first_state is None or type(model.rule) is Logit else None
 
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
         data, first = person.data, self.first_state
@@ -63,7 +73,7 @@ class GapKernel(TasteKernel):
         if first is not None:
             home, opening = data.extra
             beta = self._weights(location, values)
-            log_joint = first.log_law(beta, home) + opening.log_evidence(beta)
+            log_joint = first.logit_log_law(beta, home) + opening.log_evidence(beta)
             log_probs += jax.nn.logsumexp(log_joint, axis=0)
         return log_probs[0] if self.method is None else log_sum(log_probs)
 
@@ -117,7 +127,7 @@ class GapKernel(TasteKernel):
         hessian += jnp.inner(centred * shares, centred)
         return log_sum(log_probs), gradient, hessian
 
-    def _expanded_at(self, theta: Theta, data: Gaps, coefficients: Callable) -> Callable:
+    def _expanded_at(self, theta: Theta, data: Gaps, coefficients: Callable) -> Callable:  # type: ignore[override]
         def gaps_at(index: Array) -> Array:
             x = data.at_decay(index[-1] if self.estimates_decay else None)
             return self._gaps(theta, data, x, *coefficients(index))
@@ -136,11 +146,11 @@ class GapKernel(TasteKernel):
         return dataclasses.replace(self, owned=owned)
 
     def layout(self, design: Design) -> Callable[[Members], Gaps]:
-        gaps, loyalty = gap_layout(self.model, design, self.owned), self.model.find(LoyaltyState)
-        if loyalty is None or loyalty.law is None:
+        gaps, loyalty = gap_layout(self.model, design, self.owned), self.model.term(LoyaltyState)
+        if loyalty is None or loyalty.term.law is None:
             return gaps
         return lambda who: gaps(who)._replace(
-            extra=(loyalty.inputs(design, who), openings(design, who))
+            extra=(loyalty.term._inputs(design, who), openings(design, who))
         )
 
     def cost(self, alternatives: int) -> Cost:
@@ -176,15 +186,24 @@ class GapKernel(TasteKernel):
         return is_logit and self.method is not None and runtime.plan().is_accelerator
 
     @property
+    def is_simple_logit(self) -> bool:
+        """Whether it has neither nests nor a first state to sum out."""
+        return isinstance(self.model.rule, Logit) and self.first_state is None
+
+    @property
+    def has_quick_hessian(self) -> bool:
+        return self.is_simple_logit and self.is_fused
+
+    @property
     def first_state(self) -> FirstState | None:
         """The law of loyalty's first state, if that is summed out."""
-        loyalty = self.model.find(LoyaltyState)
-        return None if loyalty is None else loyalty.law
+        loyalty = self.model.term(LoyaltyState)
+        return None if loyalty is None else loyalty.term.law
 
     @property
     def estimates_decay(self) -> bool:
         """Whether loyalty's decay is a parameter."""
-        return any(each.size for each in self.model.memory)
+        return any(part.size for part in self.model.terms)
 
     @property
     def _kept(self) -> Int[np.ndarray, " kept"]:

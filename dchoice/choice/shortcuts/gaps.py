@@ -19,6 +19,8 @@ from dchoice.data.coding.indexed import EVERY_ALTERNATIVE
 from dchoice.kernels.loyalty import loyalty_states
 
 _MANY_OWNED = 24
+# The terms whose states are columns of the gaps. Loyalty's is the last.
+HABITS = FirstChoice, LoyaltyState
 
 
 class Gaps(NamedTuple):
@@ -108,10 +110,10 @@ def gaps_by_row(
 def gaps_on_device(model: Composition, sets: ChoiceSets, choices: Int[Array, " occasions"]) -> Gaps:
     """One person's gaps, as `gap_layout` has them. Padding has the choice -1."""
     x, reference = sets.x, jnp.maximum(choices, 0)[None]
-    if first := model.find(FirstChoice):
-        x = jnp.concatenate([x, first.along(sets.bought, 0).astype(x.dtype)], axis=-1)
-    if loyalty := model.find(LoyaltyState):
-        states = loyalty_states(sets.bought, jnp.asarray(loyalty.first_decay, x.dtype))
+    if first := model.term(FirstChoice):
+        x = jnp.concatenate([x, first.term.along(sets.bought, 0).astype(x.dtype)], axis=-1)
+    if loyalty := model.term(LoyaltyState):
+        states = loyalty_states(sets.bought, jnp.asarray(loyalty.term.first_decay, x.dtype))
         x = jnp.concatenate([x, states[..., None]], axis=-1)
     places = np.arange(x.shape[1] - 1)[:, None]
     order, turns = jnp.concatenate([places + (places >= reference), reference]), np.arange(len(x))
@@ -123,8 +125,8 @@ def gaps_on_device(model: Composition, sets: ChoiceSets, choices: Int[Array, " o
 
 def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None:
     """The decay of loyalty, if it is a parameter."""
-    loyalty = model.find(LoyaltyState)
-    return None if loyalty is None or loyalty.known is not None else loyalty.decay(theta)
+    loyalty = model.term(LoyaltyState)
+    return None if loyalty is None or not loyalty.size else loyalty.at(theta).decay
 
 
 def _gaps_of(

@@ -16,8 +16,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from dchoice import runtime
-from dchoice.choice.likelihood.ghk import ProbitKernel, recursions
-from dchoice.choice.shortcuts.gaps import gaps_by_row
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.likelihood.ghk import ProbitKernel
+from dchoice.choice.likelihood.person import PersonLikelihood
+from dchoice.choice.likelihood.starts import Screen, starting_point
+from dchoice.choice.rules import ghk
+from dchoice.choice.shortcuts.gaps import HABITS, Gaps, estimated_decay, gaps_by_row
+from dchoice.choice.tastes.covariances import Independent
 from dchoice.choice.tastes.recipes import Recipe
 from dchoice.data.coding.design import Design
 from dchoice.estimation.likelihood import Evaluation, Likelihood, Theta, with_fewer_draws
@@ -29,7 +34,7 @@ from dchoice.estimation.panel import (
     weighted_sums,
 )
 from dchoice.estimation.parameters import Parameters
-from dchoice.kernels import tilting
+from dchoice.kernels import ghk_curvature, panel_ghk, tilting
 from dchoice.kernels.draws import Codes
 from dchoice.kernels.ghk_paths import running_sums
 from dchoice.runtime.batches import (
@@ -63,14 +68,21 @@ class PackedLikelihood(Likelihood):
     @classmethod
     def of(
         cls,
-        kernel: ProbitKernel,
+        coded: CodedModel,
+        kernel: PersonLikelihood,
         design: Design,
+        screened: Screen,
         seed: int,
-        start: Theta,
-        scale: Theta,
-        parameters: Parameters,
-    ) -> Self:
-        """The likelihood before any tilting."""
+    ) -> Self | None:
+        """The likelihood before any tilting, if it is a linear probit's with independent slopes."""
+        model = coded.composition
+        is_plain = (
+            model.utility.money is None and type(model.tastes.normal.covariance) is Independent
+        )
+        is_known = is_plain and model.classes is None and model.is_linear_with(*HABITS)
+        if type(kernel) is not ProbitKernel or not is_known:
+            return None
+        start, scale = starting_point(coded, screened)
         lane, offset, length = pack(design.lengths)
         places = (lane * length + offset)[design.person] + design.turn
         rows = np.full((lane.max() + 1, length), -1)
@@ -82,7 +94,8 @@ class PackedLikelihood(Likelihood):
         own = runtime.in_precision((start, scale, design.weights))
         lanes = Person(data, None, kernel.blank_proposal(data))
         lanes = jax.device_put(lanes) if runtime.plan().is_accelerator else lanes
-        return cls(kernel, lanes, places, design.lengths, seed, *own, parameters)._redraw(seed)  # type: ignore[call-arg, arg-type]
+        fields: tuple[Any, ...] = kernel, lanes, places, design.lengths, seed, *own
+        return cls(*fields, parameters=coded.parameters)._redraw(seed)  # type: ignore[call-arg, misc]
 
     def __call__(self, theta: Theta) -> Float[Array, " terms"]:
         return terms_with_scores((self, self._checked(theta)))
@@ -122,7 +135,7 @@ class PackedLikelihood(Likelihood):
 
     @property
     def _is_adaptive(self) -> bool:
-        return self.kernel.tilted
+        return self.kernel.is_adaptive
 
     def adapt(self, theta: Theta) -> Self:
         if not self._is_adaptive:
@@ -140,7 +153,7 @@ class PackedLikelihood(Likelihood):
     def _redraw(self, seed: int) -> Self:
         (lanes, rivals, length), kernel = self.lanes.data.present.shape, self.kernel
         firsts, whole = np.cumsum(self.lengths) - self.lengths, kernel.recipe(length)
-        if runtime.plan().is_accelerator and kernel.sequence == "sobol" and length * rivals < 2**14:
+        if runtime.plan().is_accelerator and whole.sequence == "sobol" and length * rivals < 2**14:
             # Each place in a lane has its own person's randomisation of its own turn's points.
             points, keys = whole.codes(np.arange(len(firsts)), seed)
             owners, turns = np.zeros((2, lanes * length), np.int32)
@@ -149,7 +162,7 @@ class PackedLikelihood(Likelihood):
             keys = keys.reshape(-1, length, rivals)[owners, turns].reshape(lanes, -1)
             draws = runtime.compiled(_in_lanes, False, "recipe")(whole, points, keys, turns)
             return dataclasses.replace(self, lanes=self.lanes._replace(draws=draws))
-        draws = np.full((lanes * length, rivals, kernel.draws), 0.5, np.float32)
+        draws = np.full((lanes * length, rivals, whole.draws), 0.5, np.float32)
         for own in np.unique(self.lengths):
             who = np.flatnonzero(self.lengths == own)
             places = self.places[firsts[who, None] + np.arange(own)]
@@ -180,10 +193,10 @@ class PackedLikelihood(Likelihood):
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:
         """The arguments of `map_on_host`."""
         lanes, rivals, length = self.lanes.data.present.shape
-        kernel = dataclasses.replace(self.kernel, draws=self.lanes.draws.shape[-1])
+        kernel = self.kernel.with_draws(self.lanes.draws.shape[-1])
         each = kernel.cost(rivals + 1).footprint(length)
         if function is _curvature and not runtime.plan().is_accelerator:
-            each = max(each, 3 * rivals * len(theta) * self.kernel.draws)
+            each = max(each, 3 * rivals * len(theta) * self.kernel.method.size)
         group = self.lanes
         if function is _proposal:
             # It needs no draws, so one program serves any number of them.
@@ -206,8 +219,9 @@ def _by_person(found: tuple[Array, Array], people: tuple[Array, Array]) -> tuple
 
 
 def _running_terms(shared: tuple[ProbitKernel, Array], lane: Person) -> Float[Array, " occasions"]:
-    (kernel, theta), ends = shared, lane.data.extra[0]
-    return kernel.log_probs(kernel.steps(theta, lane, ends), lane, ends)
+    chain = _chain(*shared, lane.data)
+    steps = ghk.steps_of(chain, lane.proposal)
+    return ghk.running_log_probs(steps, chain.present, lane.data.extra[0], lane.draws)
 
 
 def _terms_and_scores(shared: tuple[ProbitKernel, Theta], lane: Person) -> tuple[Array, Array]:
@@ -231,10 +245,47 @@ def _running_terms_and_scores(
 
 def _curvature(shared: tuple[ProbitKernel, Theta], lane: Person) -> Float[Array, "size size"]:
     (kernel, theta), (ends, weights) = shared, lane.data.extra
-    steps_at = functools.partial(kernel.steps, person=lane, ends=ends, tilted=True)
-    return kernel.curvature(steps_at, theta, lane, ends, weights)
+
+    def steps_at(at: Theta) -> panel_ghk.Steps:
+        return ghk.steps_of(_chain(kernel, at, lane.data), lane.proposal, tilted=True)
+
+    inputs = _present(lane.data), ends, weights, lane.draws.astype(theta.dtype)
+    return ghk_curvature.curvature(ghk.recursions(), steps_at, theta, *inputs)
 
 
 def _proposal(shared: tuple[ProbitKernel, Theta], lane: Person) -> tilting.Approximations:
-    chain = shared[0].chain(shared[1], lane.data, lane.data.extra[0])
-    return recursions().fit_approximations(chain, lane.proposal)
+    return ghk.recursions().fit_approximations(_chain(*shared, lane.data), lane.proposal)
+
+
+def _present(data: Gaps) -> ghk.Present:
+    return (data.present & data.counted).T
+
+
+def _chain(
+    kernel: ProbitKernel, theta: Float[Array, "*occasions size"], data: Gaps
+) -> panel_ghk.Chain:
+    """That of a lane, in which each occasion has its person's traits, and perhaps its own theta."""
+    tastes, ends, axis = kernel.model.tastes, data.extra[0], 0 if theta.ndim > 1 else None
+
+    def state_space(theta: Theta, traits: Array, contrasts: Array, x: Array, wait: Array) -> tuple:
+        errors = kernel.errors.timed(wait)
+        return (
+            errors.dynamics(theta, tastes.own(theta)),
+            errors.loadings(contrasts, x[..., np.array(tastes.random, int)]),
+            x @ tastes.means.location(theta, traits),
+        )
+
+    rows = jnp.asarray(kernel.errors.basis(data.x.dtype))[data.order.T]
+    decay_at = functools.partial(estimated_decay, kernel.model)
+    x = data.at_decay(decay_at(theta) if axis is None else jax.vmap(decay_at)(theta), ends)
+    (initial, persistence, innovation), loadings, means = jax.vmap(state_space, (axis, 0, 0, 0, 0))(
+        theta,
+        data.traits,
+        rows[:, :-1] - rows[:, -1:],
+        x.swapaxes(0, 1),
+        data.waits,  # type: ignore[arg-type]
+    )
+    # After an end the state forgets all, and takes the next person's first law.
+    innovation = jnp.where(ends[:, None, None], jnp.roll(initial, -1, axis=0), innovation)
+    dynamics = panel_ghk.Dynamics(initial[0], persistence * ~ends[:, None], innovation)
+    return ghk.recursions().filter_chain(dynamics, loadings, means, _present(data))

@@ -45,6 +45,11 @@ class Integration:
         """The most points that a person has."""
         return self.size**self.latent if self.method == "quadrature" else self.size
 
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether its points follow each person's choices."""
+        return self.method not in ("frequency", "GHK")
+
     def describe(self) -> str:
         """The rule in words."""
         if self.method == "quadrature":

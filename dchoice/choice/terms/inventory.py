@@ -7,27 +7,25 @@ household that stocks up also uses more.
 """
 
 from collections.abc import Mapping
-from typing import Any, Self, final
+from typing import Any, ClassVar, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from dchoice.choice.part import ChoiceSets, Coefficients, Description, Theta, Utilities
-from dchoice.choice.tastes.means import CoefficientNames
-from dchoice.choice.terms.base import Bought, Memory, Normals
+from dchoice.choice.part import Description
+from dchoice.choice.terms.base import Beta, Bought, Occasion, Term, Values, declared
+from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.data.coding.design import Coding, Design
-from dchoice.data.coding.formulas import QUANTITY, Formulas
+from dchoice.data.coding.formulas import QUANTITY
 from dchoice.errors import DchoiceError, check_part
-from dchoice.estimation.parameters import Each
 from dchoice.spec import Spec
 
-COEFFICIENTS = EFFECT, RATE = "inventory", "log_use_rate"
+EFFECT, RATE = "inventory", "log_use_rate"
 
 
 @final
-class Inventory(Spec):
+class Inventory(Spec, Mechanism):
     """A stock at home, which moves the choice between buying and not.
 
     Every brand's utility gains `inventory` times the stock. Use drains it at the rate
@@ -50,6 +48,44 @@ class Inventory(Spec):
     def __check_init__(self) -> None:
         check_part("quantity", self.quantity, str, "'units'")
 
+    @property
+    def _kinds(self) -> dict[str, str]:
+        return dict.fromkeys(("memory", "calendar"), "inventory")
+
+    @property
+    def _roles(self) -> dict[str, list[str]]:
+        return {QUANTITY: [f"`{self.quantity}`"]} if self.quantity else {}
+
+    def _learn(self, design: Design) -> dict[str, Any]:
+        return buying_rate(design)
+
+    def _coefficients(self, coding: Coding) -> list[str]:
+        return [EFFECT, RATE]
+
+    def _bind(self, setting: Setting) -> list[Bound]:
+        formulas, coding, effect = *setting[:2], setting.names.labels.index(EFFECT)
+        require_outside(coding)
+        span, log_rate = formulas.span(coding, QUANTITY), coding.learned["log_rate"]
+        usual = formulas.memory(coding, QUANTITY).get("usual", 1.0)
+        about = Description(
+            notes=[f"Use drains the stock at the rate exp({RATE}) a {unit_of_time(coding)}."],
+            features={f"an inventory of {formulas.others.get(QUANTITY) or 'purchases'}": [EFFECT]},
+            scale=[usual],
+            remedy=(
+                (EFFECT, RATE, "first_stock"),
+                f"Without an effect of the stock, {RATE!r} and 'first_stock' mean nothing. Test "
+                "for one with dc.mechanism_tests, or hold them with `fixed=`.",
+            ),
+            # A plain logit takes heavy buyers for a stock that attracts, so its sign is no guide.
+            guesses={effect: -0.5 / usual, effect + 1: log_rate},
+            rates=(effect + 1,),
+            prior=(1.0, 10.0),
+        )
+        quantity = span.start if span else None
+        stock = Stock(usual, np.array([usual, log_rate]), quantity, effect in setting.random)
+        columns = {QUANTITY: span.start} if span else {}
+        return [setting.bind(stock, about, [EFFECT, RATE], columns, work=1)]
+
 
 def buying_rate(design: Design) -> dict[str, float]:
     """The log of the purchases in a unit of time, at which a search for the rate of use starts."""
@@ -58,14 +94,13 @@ def buying_rate(design: Design) -> dict[str, float]:
     return {"log_rate": float(np.log(max(design.purchases.sum(), 0.05 * len(waits)) / waits.sum()))}
 
 
-def outside_of(coding: Coding) -> int:
-    """The position of the outside option, without which a stock has nothing to move."""
+def require_outside(coding: Coding) -> None:
+    """Refuse a panel without an outside option, on which a stock has nothing to move."""
     if coding.outside is None:
         raise DchoiceError(
             "Inventory moves the choice between buying and not, and this panel has no trips "
             "without a purchase. Build it with `outside=`, or from_purchases with `trips=`."
         )
-    return coding.alternatives.index(coding.outside)
 
 
 def unit_of_time(coding: Coding) -> str:
@@ -74,84 +109,34 @@ def unit_of_time(coding: Coding) -> str:
 
 
 @final
-class Stock(Memory):
-    """The state is the stock and its rate of use. Its own parameter is the first stock.
+class Stock(Term):
+    """The state is the stock and its rate of use.
 
     Attributes:
-        column: Where `inventory` stands among the coefficients; the rate's logarithm follows.
-        quantity: The column of x that a purchase adds, if that is not one.
         guesses: The usual quantity, and a first log rate.
+        quantity: The column of x that a purchase adds, if that is not one.
     """
 
-    column: int = eqx.field(static=True)
-    quantity: int | None = eqx.field(static=True)
-    outside: int = eqx.field(static=True)
-    effect_is_random: bool = eqx.field(static=True)
-    rate_is_random: bool = eqx.field(static=True)
-    guesses: Float[Any, " 2"]
+    first_stock: Float[Array, ""] | float = declared("real")
+    guesses: Float[Any, " 2"] = declared("fixed")
+    quantity: int | None = declared("static")
+    effect_is_random: bool = declared("static")
+    calendar = True
+    _broadcasts: ClassVar[bool] = True
 
-    @classmethod
-    def of(
-        cls, formulas: Formulas, coding: Coding, columns: CoefficientNames, random: list[int]
-    ) -> Self:
-        """The stock of a model with these coefficients, of which some are `random`."""
-        span, column = formulas.span(coding, QUANTITY), columns.labels.index(EFFECT)
-        usual = formulas.memory(coding, QUANTITY).get("usual", 1.0)
-        about = Description(
-            ["first_stock"],
-            (Each("real"),),
-            [1.0],
-            notes=[f"Use drains the stock at the rate exp({RATE}) a {unit_of_time(coding)}."],
-            features={f"an inventory of {formulas.others.get(QUANTITY) or 'purchases'}": [EFFECT]},
-            scale=[usual],
-            remedy=(
-                (*COEFFICIENTS, "first_stock"),
-                f"Without an effect of the stock, {RATE!r} and 'first_stock' mean nothing. Test "
-                "for one with dc.mechanism_tests, or hold them with `fixed=`.",
-            ),
-        )
-        own = (
-            span.start if span else None,
-            outside_of(coding),
-            column in random,
-            column + 1 in random,
-        )
-        return cls(column, *own, np.array([usual, coding.learned["log_rate"]]), about=about)
-
-    @property
-    def work(self) -> int:
-        return 1
-
-    def news(self, theta: Theta, sets: ChoiceSets, normals: Normals) -> tuple:
-        added = None if self.quantity is None else sets.x[..., self.quantity, None]
-        return added, sets.waits[:, None, None]
-
-    def start(
-        self, theta: Theta, weights: Coefficients, sets: ChoiceSets, inputs: PyTree
-    ) -> tuple[tuple, None]:
-        logs = weights[self.column + 1, None, : None if self.rate_is_random else 1]
+    def init(self, beta: Beta, x: Occasion) -> tuple[Array, Array]:
         # Beyond this the stock is gone at once, and the rate would overflow.
-        return (self.own(theta)[:, None], jnp.exp(jnp.minimum(logs, 30))), None
+        return self.first_stock + jnp.zeros_like(x.wait), jnp.exp(jnp.minimum(beta[RATE], 30))
 
-    def advance(self, theta: Theta, state: tuple, bought: Bought, news: tuple) -> tuple:
-        (stock, rate), (added, wait) = state, news
-        filled = stock + (bought if added is None else bought * added).sum(axis=0)
-        return filled * jnp.exp(-rate * wait), rate
+    def __call__(self, utility: Values, beta: Beta, state: tuple, x: Occasion) -> Values:
+        return utility + x.inside * (beta[EFFECT] * state[0])
 
-    def utility(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        weights: Coefficients,
-        states: tuple[Array, Array],
-        news: tuple,
-        sets: ChoiceSets,
-        inputs: PyTree,
-    ) -> Utilities:
-        inside = np.arange(utility.shape[1])[:, None] != self.outside
-        return utility + inside * (weights[self.column] * states[0])
+    def update(self, beta: Beta, state: tuple, x: Occasion, bought: Bought) -> tuple:
+        stock, rate = state
+        added = (bought * x.get(QUANTITY, 1)).sum(axis=0)
+        return (stock + added) * jnp.exp(-rate * x.wait), rate
 
-    def columns(self, design: Design, decay: float | None) -> np.ndarray:
+    def _slopes(self, design: Design, decay: float | None) -> np.ndarray:
         usual, log_rate = self.guesses
         sizes = 1.0 if self.quantity is None else design.columns.only([self.quantity]).dense[..., 0]
         added, used = (design.purchases * sizes).sum(axis=1), np.exp(log_rate) * design.waits
@@ -163,7 +148,13 @@ class Stock(Memory):
             slope[last + 1] = slope[last] * left - used[last] * stock[last + 1]
         return np.stack([stock, slope], axis=-1)[:, None] * design.inside[:, None]
 
-    def caveats(self, estimates: Mapping[str, float]) -> list[str]:
+    def _check_identified(self, design: Design) -> None:
+        if design.lengths.max() < 2:
+            raise DchoiceError(
+                "Inventory needs people with two occasions or more. Check `person=`."
+            )
+
+    def _caveats(self, estimates: Mapping[str, float]) -> list[str]:
         if not estimates[EFFECT] > 0 or self.effect_is_random:
             return []
         return [

@@ -1,25 +1,24 @@
 """Bayesian beliefs about quality, from use and advertising (Keane 2013, eqs. 27, 32 and 33)."""
 
-from typing import Any, ClassVar, NamedTuple, Self, final
+from typing import Any, ClassVar, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Float
 
-from dchoice.choice.part import ChoiceSets, Coefficients, Description, Theta, Utilities
-from dchoice.choice.rules.extreme_value import running_totals
-from dchoice.choice.terms.base import Bought, Memory, Normals
+from dchoice.choice.part import Description
+from dchoice.choice.terms.base import Beta, Bought, Occasion, Term, Values, by_alternative, declared
+from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.data.choices.grid import Grid
-from dchoice.data.coding.design import Coding, Design
+from dchoice.data.coding.design import Design
+from dchoice.data.coding.formulas import ADVERTISING
 from dchoice.errors import DchoiceError, check_part
-from dchoice.estimation.parameters import Each
 from dchoice.spec import Spec
 
 
 @final
-class Learning(Spec):
+class Learning(Spec, Mechanism):
     """People learn each brand's quality from use and from advertising, and dislike uncertainty.
 
     Utility gains the belief's move from its prior mean, less `risk_aversion` / 2 times the belief's
@@ -39,50 +38,20 @@ class Learning(Spec):
     def __check_init__(self) -> None:
         check_part("advertising", self.advertising, str, "'ads'")
 
+    @property
+    def _kinds(self) -> dict[str, str]:
+        return dict.fromkeys(("memory", "normals"), "learning")
 
-class Signals(NamedTuple):
-    """The parameters of learning. The sds are in the order of experience, then advertising."""
+    @property
+    def _roles(self) -> dict[str, list[str]]:
+        return {ADVERTISING: [f"`{self.advertising}`"]} if self.advertising else {}
 
-    surprise: Any
-    prior_variance: Any
-    risk_aversion: Any
-    sds: Any
-
-    def received(self, kind: int, counts: Array, normals: Array) -> tuple[Array, Array]:
-        """The precision of so many signals, and their precision-weighted sum less the prior."""
-        precision = counts / self.sds[kind] ** 2
-        # The root of no signals has no derivative.
-        noise = jnp.sqrt(jnp.where(counts > 0, counts, 1)) * (counts > 0) / self.sds[kind] * normals
-        return precision, precision * self.surprise[:, None] + noise
-
-    def worth(self, precision: Array, total: Array) -> Array:
-        """Eqs. 32 and 33, as the change in utility since the prior."""
-        variance = self.prior_variance / (1 + self.prior_variance * precision)
-        return variance * total + self.risk_aversion * (self.prior_variance - variance) / 2
-
-
-@final
-class Beliefs(Memory):
-    """The state is the precision of the signals from use, and their weighted sum.
-
-    An occasion has a normal for the brand that is used, and one for each brand's advertising, whose
-    counts are the last column of x.
-    """
-
-    brands: int = eqx.field(static=True)
-    alternatives: int = eqx.field(static=True)
-    advertising: str | None = eqx.field(static=True)
-    stream: ClassVar[int] = 0
-
-    @classmethod
-    def of(cls, coding: Coding, advertising: str | None) -> Self:
-        """Beliefs about a sample's brands."""
-        sds = ["experience_sd", "advertising_sd"][: 1 + (advertising is not None)]
+    def _bind(self, setting: Setting) -> list[Bound]:
+        coding, span = setting.coding, setting.formulas.span(setting.coding, ADVERTISING)
+        sds = ["experience_sd", "advertising_sd"][: 1 + len(span)]
         surprises = [f"surprise[{brand}]" for brand in coding.brands[1:]]
         about = Description(
             [*surprises, "prior_sd", "risk_aversion", *sds],
-            (Each("real", len(surprises)), Each("scale"), Each("real"), Each("positive", len(sds))),
-            [0] * len(surprises) + [1.5, 0.5] + [0.5] * len(sds),
             features={"Bayesian learning": ["prior_sd"]},
             lacks="quality",
             remedy=(
@@ -91,55 +60,67 @@ class Beliefs(Memory):
                 "learning with dc.mechanism_tests, or hold the signals' sds with `fixed=`.",
             ),
         )
-        return cls(len(coding.brands), len(coding.alternatives), advertising, about=about)
+        starts = np.zeros(len(surprises)), 1.5, 0.5, np.full(len(sds), np.exp(0.5))
+        beliefs = Beliefs(*starts, self.advertising, 1 + len(coding.alternatives) * len(span))
+        columns = {ADVERTISING: span.start} if span else {}
+        return [setting.bind(beliefs, about, (), columns, follows_columns=bool(span))]
 
-    @property
-    def normals(self) -> int:
-        return 1 + self.alternatives * (self.advertising is not None)
 
-    def signals(self, theta: Theta) -> Signals:
-        """Its parameters by role. NumPy arrays work too."""
-        xp, own = theta.__array_namespace__(), self.own(theta)
-        spread = np.eye(self.alternatives, self.brands - 1, -1, dtype=theta.dtype)
-        spread[0], spread[self.brands :] = -1, 0
-        prior_sd, risk_aversion = own[self.brands - 1 :][:2]
-        surprise = spread @ own[: self.brands - 1]
-        return Signals(surprise, prior_sd**2, risk_aversion, xp.exp(own[self.brands + 1 :]))
+@final
+class Beliefs(Term):
+    """The state is the precision of the signals so far, and their weighted sum less the prior.
 
-    def news(self, theta: Theta, sets: ChoiceSets, normals: Normals) -> tuple:
+    An occasion has a normal for the brand that is used, and one for each brand's advertising. The
+    `signal_sds` are in that order too.
+    """
+
+    later_surprises: Float[Any, " brands-1"] = declared("real")
+    prior_sd: Float[Any, ""] = declared("scale")
+    risk_aversion: Float[Any, ""] = declared("real")
+    signal_sds: Float[Any, " kinds"] = declared("positive")
+    advertising: str | None = declared("static")
+    normals: int = declared("static")
+    _broadcasts: ClassVar[bool] = True
+    _stream: ClassVar[int] = 0
+    _has_signals: ClassVar[bool] = True
+
+    def surprises(self, alternatives: int) -> Float[Any, " alternatives"]:
+        """Each alternative's; those of the brands sum to zero. NumPy arrays work too."""
+        later = len(self.later_surprises)
+        spread = np.eye(alternatives, later, -1, dtype=self.later_surprises.dtype)
+        spread[0] = -1
+        return spread @ self.later_surprises
+
+    def variance(self, precision: Float[Any, "*cells"]) -> Float[Any, "*cells"]:
+        """That of a belief, after signals of this total precision."""
+        return self.prior_sd**2 / (1 + self.prior_sd**2 * precision)
+
+    def init(self, beta: Beta, x: Occasion) -> tuple[Values, Values]:
+        return (jnp.zeros(x.available.shape),) * 2
+
+    def __call__(self, utility: Values, beta: Beta, state: tuple, x: Occasion) -> Values:
+        """Eqs. 32 and 33, as the change in utility since the prior."""
+        precision, total = self._advertised(state, x)
+        variance = self.variance(precision)
+        return utility + variance * total + self.risk_aversion * (self.prior_sd**2 - variance) / 2
+
+    def update(self, beta: Beta, state: tuple, x: Occasion, bought: Bought) -> tuple:
+        uses = bought.astype(state[0].dtype)
+        return self._received(self._advertised(state, x), 0, uses, x.normals[:1])
+
+    def _advertised(self, state: tuple, x: Occasion) -> tuple[Values, Values]:
         if self.advertising is None:
-            return normals, None
-        seen = self.signals(theta).received(1, sets.x[..., -1:], normals[:, 1:])
-        return normals[:, :1], tuple(each.cumsum(axis=0) for each in seen)
+            return state
+        return self._received(state, 1, x[ADVERTISING], x.normals[1:])
 
-    def start(
-        self, theta: Theta, weights: Coefficients, sets: ChoiceSets, inputs: None
-    ) -> tuple[tuple, None]:
-        return (jnp.zeros((self.alternatives, 1), theta.dtype),) * 2, None
+    def _received(self, state: tuple, kind: int, counts: Values, normals: Array) -> tuple:
+        sd, surprises = self.signal_sds[kind], by_alternative(self.surprises(len(counts)), counts)
+        precision = counts / sd**2
+        # The root of no signals has no derivative.
+        noise = jnp.sqrt(jnp.where(counts > 0, counts, 1)) * (counts > 0) / sd * normals
+        return state[0] + precision, state[1] + (precision * surprises + noise)
 
-    def advance(self, theta: Theta, state: tuple, bought: Bought, news: tuple) -> tuple:
-        used = self.signals(theta).received(0, bought.astype(theta.dtype), news[0])
-        return tuple(map(jnp.add, state, used))
-
-    def states(self, theta: Theta, start: tuple, bought: Array, news: tuple) -> tuple:
-        used = self.signals(theta).received(0, bought.astype(theta.dtype), news[0])
-        return tuple(running_totals(own)[:-1] for own in used)
-
-    def utility(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        weights: Coefficients,
-        states: tuple,
-        news: tuple,
-        sets: ChoiceSets,
-        inputs: PyTree,
-    ) -> Utilities:
-        known = states if news[1] is None else map(jnp.add, states, news[1])
-        return utility + self.signals(theta).worth(*known)
-
-    def check(self, grid: Grid) -> None:
-        super().check(grid)
+    def _check(self, grid: Grid) -> None:
         if (name := self.advertising) is not None:
             cells = np.flatnonzero(grid.inside)
             wrong = ~(pd.to_numeric(grid.at(name, cells), errors="coerce") >= 0).to_numpy()
@@ -149,6 +130,6 @@ class Beliefs(Memory):
                     f"Column {name!r} must count advertisements, and does not for {where}."
                 )
 
-    def check_identified(self, design: Design, counted: Bool[np.ndarray, " occasions"]) -> None:
+    def _check_identified(self, design: Design) -> None:
         if design.lengths.max() < 2:
             raise DchoiceError("Learning needs people with two occasions or more. Check `person=`.")

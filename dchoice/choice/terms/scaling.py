@@ -1,28 +1,39 @@
 """What is done to the whole of utility: a scale by occasion, and then an offset."""
 
-from typing import Self, final
+import dataclasses
+from typing import Any, ClassVar, final
 
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
-from dchoice.choice.part import Description, Part, Theta, Utilities
-from dchoice.data.coding.design import Coding
-from dchoice.data.coding.formulas import OFFSET, SCALE, Formulas
+from dchoice.choice.part import Description
+from dchoice.choice.terms import base
+from dchoice.choice.terms.base import Beta, Occasion, Term, Values, declared
+from dchoice.choice.terms.bound import Bound, Mechanism, Setting
+from dchoice.data.coding.formulas import OFFSET, SCALE
 from dchoice.errors import DchoiceError
-from dchoice.estimation.parameters import Each
 
 
-@final
-class Scaling(Part):
-    """utility * exp(x[scales] @ its parameters) + x[offsets]."""
+@dataclasses.dataclass(frozen=True)
+class Scale(Mechanism):
+    """A model's `scale` and `offset`, of which it has one or both."""
 
-    scales: range = eqx.field(static=True)
-    offsets: range = eqx.field(static=True)
+    scale: str | None
+    offset: str | None
 
-    @classmethod
-    def of(cls, formulas: Formulas, coding: Coding) -> Self:
-        """The scale and the offset of a model that has either."""
+    @property
+    def _kinds(self) -> dict[str, str]:
+        return {"scaling": "`scale`" if self.scale else "`offset`"}
+
+    @property
+    def _roles(self) -> dict[str, list[str]]:
+        # An offset is an expression: a formula would take its minus for dropping a term.
+        given = {SCALE: self.scale, OFFSET: self.offset and f"I({self.offset})"}
+        return {role: [text] for role, text in given.items() if text}
+
+    def _bind(self, setting: Setting) -> list[Bound]:
+        formulas, coding = setting[:2]
         memory, offsets = (formulas.memory(coding, role) for role in (SCALE, OFFSET))
         labels = [f"scale[{name}]" for name in memory["names"]]
         if SCALE in formulas.roles and not (labels and all(memory["sizes"])):
@@ -32,20 +43,30 @@ class Scaling(Part):
             )
         about = Description(
             labels,
-            (Each("real", len(labels)),),
-            [0.0] * len(labels),
             facts={"Offset": offsets["names"][0][2:-1]} if offsets["names"] else {},
             notes=["Utility is multiplied by the exponential of the scale terms."] * bool(labels),
             features={"a scale": labels} if labels else {},
             scale=[1 / size for size in memory.get("sizes", [])],
         )
-        return cls(formulas.span(coding, SCALE), formulas.span(coding, OFFSET), about=about)
+        scales, offset = (formulas.span(coding, role) for role in (SCALE, OFFSET))
+        columns: dict[str, int | range] = {SCALE: scales} if scales else {}
+        columns |= {OFFSET: offset.start} if offset else {}
+        scaling = Scaling(np.zeros(len(labels)))
+        return [setting.bind(scaling, about, (), columns, has_state=False, follows_choices=False)]
 
-    def __call__(
-        self, theta: Theta, x: Float[Array, "occasions alternatives columns"], utility: Utilities
-    ) -> Utilities:
-        """The outside option's columns are zero, and so is its utility."""
-        if self.scales:
-            logs = x[..., self.scales.start : self.scales.stop] @ self.own(theta)
-            utility = utility * jnp.exp(logs)[..., None]
-        return utility + x[..., self.offsets.start, None] if self.offsets else utility
+
+@final
+class Scaling(Term):
+    """utility * exp(the scale's columns @ slopes) + the offset.
+
+    The outside option's columns are zero, and so is its utility.
+    """
+
+    slopes: Float[Any, " columns"] = declared("real")
+    _broadcasts: ClassVar[bool] = True
+    _stage: ClassVar[int] = base.SCALE
+
+    def __call__(self, utility: Values, beta: Beta, state: None, x: Occasion) -> Values:
+        if SCALE in x:
+            utility *= jnp.exp(jnp.tensordot(x[SCALE], self.slopes, (1, 0)))
+        return utility + x[OFFSET] if OFFSET in x else utility

@@ -5,18 +5,24 @@ shock[t] = rho * shock[t - 1] + sqrt(1 - rho^2) * shock_sd * normal,    from its
 In calendar time, rho is raised to the number of steps between the occasions.
 """
 
-from typing import Any, NamedTuple, Self, final
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, final
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.choice.part import ChoiceSets, Coefficients, Description, Theta, Utilities
-from dchoice.choice.terms.base import Memory, Normals
+from dchoice.choice.part import Description
+from dchoice.choice.terms.base import (
+    Beta,
+    Bought,
+    Occasion,
+    Term,
+    Values,
+    declared,
+)
+from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.data.coding.design import Coding
-from dchoice.estimation.parameters import Each
 
 
 class Pace(NamedTuple):
@@ -50,59 +56,44 @@ def left_after(rho: Array, steps: Array) -> Array:
     return size * jnp.where(rho < 0, jnp.cos(np.pi * steps), rho > 0)
 
 
+@dataclasses.dataclass(frozen=True)
+class Autocorrelation(Mechanism):
+    """A logit's `ar1=True`, on its `clock`."""
+
+    clock: str | None
+
+    @property
+    def _kinds(self) -> dict[str, str]:
+        return {"normals": "`ar1`"}
+
+    def _bind(self, setting: Setting) -> list[Bound]:
+        pace = Pace.of(setting.coding, self.clock)
+        about = Description(notes=pace.notes, features={pace.feature: ["shock_sd"]}, lacks="shocks")
+        brands, is_timed = len(setting.coding.brands), pace.step is not None
+        shocks = TasteShocks(0.7, np.tanh(pace.start(0.7)), pace.step, brands, is_timed)
+        return [setting.bind(shocks, about, follows_choices=False)]
+
+
 @final
-class TasteShocks(Memory):
-    """They last from one occasion to the next, whatever is chosen. Only brands have them."""
+class TasteShocks(Term):
+    """Each brand has a normal. The state is what is left of its shock, and the news' sd."""
 
-    brands: int = eqx.field(static=True)
-    step: Float[Any, ""] | None
+    shock_sd: Float[Any, ""] = declared("scale")
+    rho: Float[Any, ""] = declared("correlation")
+    step: Float[Any, ""] | None = declared("fixed")
+    normals: int = declared("static")
+    calendar: bool = declared("static")
+    _broadcasts: ClassVar[bool] = True
+    _stream: ClassVar[int] = 2
 
-    @classmethod
-    def of(cls, coding: Coding, clock: str | None) -> Self:
-        """The shocks of a sample's brands."""
-        pace = Pace.of(coding, clock)
-        about = Description(
-            ["shock_sd", "rho"],
-            (Each("scale"), Each("correlation")),
-            [0.7, pace.start(0.7)],
-            notes=pace.notes,
-            features={pace.feature: ["shock_sd"]},
-            lacks="shocks",
-        )
-        return cls(len(coding.brands), pace.step, about=about)
+    def init(self, beta: Beta, x: Occasion) -> tuple[Array, Array]:
+        blank = jnp.zeros(x.available[: self.normals].shape)
+        return blank, 1 + blank[0]
 
-    @property
-    def normals(self) -> int:
-        return self.brands
+    def __call__(self, utility: Values, beta: Beta, state: tuple, x: Occasion) -> Values:
+        padding = [(0, len(utility) - self.normals)] + [(0, 0)] * (utility.ndim - 1)
+        return utility + jnp.pad(self.shock_sd * (state[0] + state[1] * x.normals), padding)
 
-    @property
-    def follows_choices(self) -> bool:
-        return False
-
-    def news(self, theta: Theta, sets: ChoiceSets, normals: Normals) -> Utilities:
-        sd, persistence = self.own(theta)
-        rho, fresh = jnp.tanh(persistence), 1 / jnp.cosh(persistence)
-        if self.step is not None:
-            rho = left_after(rho, sets.waits[:-1] / self.step)
-            fresh = jnp.sqrt(jnp.maximum(1 - rho**2, 1e-12))
-
-        def step(last: Array, own: tuple) -> tuple[Array, Array]:
-            shock = own[0] * last + own[1] * own[2]
-            return shock, shock
-
-        weights = (jnp.broadcast_to(each, len(normals) - 1) for each in (rho, fresh))
-        later = jax.lax.scan(step, normals[0], (*weights, normals[1:]))[1]
-        shocks = sd * jnp.concatenate([normals[:1], later])
-        return jnp.pad(shocks, ((0, 0), (0, sets.available.shape[1] - self.brands), (0, 0)))
-
-    def utility(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        weights: Coefficients,
-        states: None,
-        news: Utilities,
-        sets: ChoiceSets,
-        inputs: None,
-    ) -> Utilities:
-        return utility + news
+    def update(self, beta: Beta, state: tuple, x: Occasion, bought: Bought) -> tuple:
+        rho = self.rho if x.wait is None else left_after(self.rho, x.wait / self.step)
+        return rho * (state[0] + state[1] * x.normals), jnp.sqrt(jnp.maximum(1 - rho**2, 1e-12))

@@ -12,11 +12,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from dchoice.choice.part import ChoiceSets, Coefficients, Description, Theta, Utilities
-from dchoice.choice.terms.base import Bought, Memory, Normals
-from dchoice.choice.terms.inventory import RATE, buying_rate, unit_of_time
+from dchoice.choice.part import Description
+from dchoice.choice.terms.base import (
+    PLANS,
+    Beta,
+    Bought,
+    Occasion,
+    Term,
+    Values,
+    declared,
+)
+from dchoice.choice.terms.bound import Bound, Mechanism, Setting
+from dchoice.choice.terms.inventory import RATE, buying_rate, require_outside, unit_of_time
 from dchoice.choice.terms.price_process import (
     estimate_process,
     forward_of,
@@ -24,9 +33,10 @@ from dchoice.choice.terms.price_process import (
     split_columns,
 )
 from dchoice.data.calendar import waits_of
-from dchoice.data.coding.design import Coding, Design
-from dchoice.errors import DchoiceError, listing
-from dchoice.estimation.parameters import Each
+from dchoice.data.coding.design import Design
+from dchoice.errors import DchoiceError, listing, unknown
+from dchoice.io.spelling import find
+from dchoice.io.values import as_label
 from dchoice.kernels import stockpiling
 from dchoice.kernels.linalg import looked_up
 from dchoice.kernels.logit import ABSENT
@@ -34,9 +44,10 @@ from dchoice.kernels.logit import ABSENT
 _LABELS = RATE, "holding_cost"
 # It keeps a choice that a scenario has withdrawn from emptying the stock's law.
 _FLOOR = 1e-12
+_FORMULA = "formula"
 
 
-def price_expectations(design: Design, price: str | None, states: int) -> dict[str, Any]:
+def _expectations(design: Design, price: str | None, states: int) -> dict[str, Any]:
     """What households know of prices and of the time between trips, as plain data."""
     process = estimate_process(design, False, price, states, None)
     own, moving = split_columns(design)
@@ -73,40 +84,44 @@ class _Trip(NamedTuple):
     left: Array
 
 
-@final
-class Stockpile(Memory):
-    """Its parameters are the log of the rate of use, and the cost of holding a pack.
+@dataclasses.dataclass(frozen=True)
+class Stockpiling(Mechanism):
+    """The arguments of `StockpilingLogit` that are its own."""
 
-    Attributes:
-        x: The columns that households expect in each price state: at first, and from turn `since`.
-    """
+    discount: float
+    capacity: int
+    packs: Mapping[Any, int]
+    price: str | None
+    states: int
 
-    packs: tuple[int, ...] = eqx.field(static=True)
-    levels: int = eqx.field(static=True)
-    discount: float = eqx.field(static=True)
-    x: Float[Any, "regimes prices alternatives columns"]
-    log_available: Float[Any, "prices alternatives"]
-    forward: Float[Any, "prices prices"]
-    waits: Float[Any, " waits"]
-    chances: Float[Any, " waits"]
-    since: int = eqx.field(static=True, default=0)
-    foresees_prices: ClassVar[bool] = True
+    @property
+    def _kinds(self) -> dict[str, str]:
+        kinds = "values", "updates", "plans", "common plans", "calendar"
+        return dict.fromkeys(kinds, "stockpiling")
 
-    @classmethod
-    def of(cls, coding: Coding, packs: tuple[int, ...], capacity: int, discount: float) -> Self:
-        """The plans of a sample's households; `packs` has an entry for each alternative."""
-        own = coding.learned["expected"]
-        plans = f"up to {capacity} packs, {len(own['x'])} price states, discount {discount}"
+    def _learn(self, design: Design) -> dict[str, Any]:
+        require_outside(design.coding)
+        return _expectations(design, self.price, self.states)
+
+    def _bind(self, setting: Setting) -> list[Bound]:
+        coding, expected = setting.coding, setting.coding.learned["expected"]
+        sizes = {label: int(label != coding.outside) for label in coding.alternatives}
+        for name, count in self.packs.items():
+            if (label := find(as_label(name), coding.brands)) is None:
+                raise unknown("alternative in `packs`:", name, coding.brands)
+            sizes[label] = int(count)
+        packs, levels = tuple(sizes.values()), self.capacity + 1
+        plans = (
+            f"up to {self.capacity} packs, {len(expected['x'])} price states, "
+            f"discount {self.discount}"
+        )
         about = Description(
-            _LABELS,
-            (Each("real", 2),),
-            [coding.learned["log_rate"], 0.2],
-            {"Plans": plans},
-            [
+            facts={"Plans": plans},
+            notes=[
                 f"Households use exp({RATE}) packs a {unit_of_time(coding)}.",
                 "Standard errors take the process of prices as known; dc.bootstrap does not.",
             ],
-            {f"plans for {plans}, in packs of {packs}": []},
+            features={f"plans for {plans}, in packs of {packs}": []},
             lacks="plans",
             remedy=(
                 _LABELS,
@@ -114,89 +129,101 @@ class Stockpile(Memory):
                 "they need many. Share them between classes, or hold one with `fixed=`.",
             ),
         )
-        arrays = own["x"][None], *(own[k] for k in ("log_available", "forward", "waits", "chances"))
-        return cls(packs, capacity + 1, float(discount), *arrays, about=about)
+        tables = (expected[name] for name in ("log_available", "forward", "waits", "chances"))
+        shelves = _Shelves(expected["x"][None], *tables)
+        term = Stockpile(
+            coding.learned["log_rate"], 0.2, shelves, packs, levels, float(self.discount)
+        )
+        formula = {_FORMULA: range(len(coding.labels))}
+        return [setting.bind(term, about, formula, formula, work=levels)]
 
-    @property
-    def work(self) -> int:
-        return self.levels
 
-    def news(self, theta: Theta, sets: ChoiceSets, normals: Normals) -> _Trip:
-        (log_rate, holding), beta = self.own(theta), theta[: self.x.shape[-1]]
-        rate = jnp.exp(jnp.clip(log_rate, -30, 30))
-        usual = jnp.tensordot(self.chances, stockpiling.drained(rate * self.waits, self.levels), 1)
-        given = self.packs, self.forward, usual, holding, self.discount
-        plans = jax.vmap(lambda x: stockpiling.plan(x @ beta + self.log_available, *given))(self.x)
-        regime = (np.arange(len(sets.x)) >= self.since) * (len(self.x) - 1)
-        case = regime * len(self.forward) + sets.inputs[0]
+class _Shelves(NamedTuple):
+    """What households expect. `x` is by price state: at first, and after a lasting change."""
+
+    x: Float[Any, "regimes prices alternatives columns"]
+    log_available: Float[Any, "prices alternatives"]
+    forward: Float[Any, "prices prices"]
+    waits: Float[Any, " waits"]
+    chances: Float[Any, " waits"]
+
+
+@final
+class Stockpile(Term):
+    """Any lasting change in what households expect holds from turn `since`."""
+
+    log_use_rate: Float[Any, ""] = declared("real")
+    holding_cost: Float[Any, ""] = declared("real")
+    shelves: _Shelves = declared("fixed")
+    packs: tuple[int, ...] = declared("static")
+    levels: int = declared("static")
+    discount: float = declared("static")
+    since: int = eqx.field(static=True, default=0)
+    calendar = True
+    _broadcasts: ClassVar[bool] = True
+    _stage: ClassVar[int] = PLANS
+    _foresees_prices: ClassVar[bool] = True
+
+    def _news(self, beta: Beta, occasions: Occasion, inputs: Array) -> _Trip:
+        x, log_available, forward, waits, chances = self.shelves
+        weights, rate = beta[_FORMULA][:, 0], jnp.exp(jnp.clip(self.log_use_rate, -30, 30))
+        usual = jnp.tensordot(chances, stockpiling.drained(rate * waits, self.levels), 1)
+        given = self.packs, forward, usual, self.holding_cost, self.discount
+        plans = jax.vmap(lambda x: stockpiling.plan(x @ weights + log_available, *given))(x)
+        case = (np.arange(len(inputs)) >= self.since) * (len(x) - 1) * len(forward) + inputs
         worth, first = (looked_up(each.reshape(-1, *each.shape[2:]), case) for each in plans)
         reached = np.minimum(np.arange(self.levels)[:, None] + self.packs, self.levels - 1)
         worth = jnp.moveaxis(looked_up(worth.T, reached), -1, 0)
         worth += stockpiling.overflow(self.packs, self.levels)
-        shares = _shares((sets.x @ beta)[..., None], worth[..., None], sets.available)
+        utility, waits = occasions[_FORMULA][..., 0] @ weights[:, None], occasions.wait[:, 0]
+        shares = jax.vmap(_shares)(utility, worth[..., None], occasions.available)
         # A scenario's cases take no time, and tell nothing of the stock.
-        shares = jnp.where(sets.waits[:, None, None, None] > 0, shares, 1)
-        left = stockpiling.drained(rate * sets.waits + _FLOOR, self.levels)
+        shares = jnp.where(waits[:, None, None, None] > 0, shares, 1)
+        left = stockpiling.drained(rate * waits + _FLOOR, self.levels)
         return _Trip(worth[..., None], shares, first[..., None], left[..., None])
 
-    def start(
-        self, theta: Theta, weights: Coefficients, sets: ChoiceSets, inputs: PyTree
-    ) -> tuple[Array, None]:
-        # An empty law stands for the first trip's, so that plans are solved only once.
-        return jnp.zeros((self.levels, 1), theta.dtype), None
+    def init(self, beta: Beta, x: Occasion) -> Float[Array, "levels 1"]:
+        return x.news.first
 
-    def advance(self, theta: Theta, state: Array, bought: Bought, news: _Trip) -> Array:
+    def update(self, beta: Beta, state: Array, x: Occasion, bought: Bought) -> Array:
         packs = np.array(self.packs)[:, None]
-        taken = (bought | ((packs == 0) & ~bought.any(axis=0))).astype(theta.dtype)
-        law = _law(state, news) * (news.shares[..., 0] @ taken + _FLOOR)
+        taken = (bought | ((packs == 0) & ~bought.any(axis=0))).astype(state.dtype)
+        law = state * (x.news.shares[..., 0] @ taken + _FLOOR)
         after = sum(
             (taken * (packs == size)).sum(axis=0) * (stockpiling.filled(size, self.levels).T @ law)
             for size in sorted(set(self.packs))
         )
-        return news.left[..., 0].T @ after / law.sum(axis=0)
+        return x.news.left[..., 0].T @ after / law.sum(axis=0)
 
-    def utility(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        weights: Coefficients,
-        states: Float[Array, "occasions levels #points"],
-        news: _Trip,
-        sets: ChoiceSets,
-        inputs: PyTree,
-    ) -> Utilities:
+    def __call__(self, utility: Values, beta: Beta, state: Array, x: Occasion) -> Values:
         # Tastes do not vary within a class, so all the points have one formula's utility.
-        shares = _shares(utility[..., :1], news.worth, sets.available)[..., 0]
-        return jnp.log(shares.mT @ _law(states, news) + jnp.finfo(theta.dtype).tiny ** 0.25)
+        shares = _shares(utility[:, :1], x.news.worth, x.available)[..., 0]
+        return jnp.log(shares.T @ state + jnp.finfo(state.dtype).tiny ** 0.25)
 
-    def inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
+    def _inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
         states = price_states_of(design, design.coding.learned["expected"])
         return states[design.rows_of(members)[0]].astype(np.int32)
 
-    def foreseeing(self, design: Design, changed: Design, since: int) -> Self:
+    def _foreseeing(self, design: Design, changed: Design, since: int) -> Self:
         later = design.turn >= since
         states = price_states_of(design, design.coding.learned["expected"])[later]
         weights = (design.available * design.weights[design.person, None])[later, :, None]
-        totals, counts = np.zeros((2, *self.x.shape[1:]))
+        totals, counts = np.zeros((2, *self.shelves.x.shape[1:]))
         np.add.at(totals, states, (changed.x - design.x)[later] * weights)
         np.add.at(counts, states, weights)
         usual = totals.sum(axis=0) / np.maximum(counts.sum(axis=0), 1e-300)
         moves = np.where(counts > 0, totals / np.maximum(counts, 1e-300), usual)
-        return dataclasses.replace(self, x=np.stack([self.x[0], self.x[0] + moves]), since=since)
+        x = np.stack([self.shelves.x[0], self.shelves.x[0] + moves])
+        return dataclasses.replace(self, shelves=self.shelves._replace(x=x), since=since)
 
-    def caveats(self, estimates: Mapping[str, float]) -> list[str]:
+    def _caveats(self, estimates: Mapping[str, float]) -> list[str]:
         return [
             "`holding_cost` is negative, so a full cupboard would make buying likelier. That "
             "usually stands in for households that differ in how often they buy. Add classes."
         ] * bool(estimates["holding_cost"] < 0)
 
 
-def _law(states: Float[Array, "*occasions levels points"], news: _Trip) -> Array:
-    return jnp.where(states.sum(axis=-2, keepdims=True) > 0, states, news.first)
-
-
 def _shares(
-    utility: Utilities, worth: Array, available: Bool[Array, "occasions alternatives"]
-) -> Float[Array, "occasions levels alternatives 1"]:
-    values = jnp.where(available[:, None, :, None], utility[:, None] + worth, ABSENT)
-    return jax.nn.softmax(values, axis=2)
+    utility: Values, worth: Array, available: Bought
+) -> Float[Array, "levels alternatives 1"]:
+    return jax.nn.softmax(jnp.where(available, utility + worth, ABSENT), axis=1)

@@ -13,7 +13,7 @@ from dchoice.data.coding.design import Design
 
 
 class BaseUtility(Part):
-    """The first coefficients weigh the first `columns` of x; memory or a text has any others.
+    """The first coefficients weigh the first `columns` of x; terms or a text have any others.
 
     `money` is the price column, if the other tastes are in its units.
     """
@@ -25,7 +25,7 @@ class BaseUtility(Part):
     def __call__(
         self, x: Float[Array, "occasions alternatives columns"], weights: Coefficients
     ) -> Utilities:
-        """Each alternative's utility before memory and shocks."""
+        """Each alternative's utility before its terms and shocks."""
 
     def weights(self, tastes: Coefficients) -> Coefficients:
         """The tastes in utils."""

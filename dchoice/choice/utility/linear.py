@@ -11,46 +11,38 @@ from jaxtyping import Array, Float
 from dchoice.choice.part import Coefficients, Description, Utilities
 from dchoice.choice.tastes.means import CoefficientNames
 from dchoice.choice.utility.base import BaseUtility
-from dchoice.errors import DchoiceError
 from dchoice.tables import MONEY, Note
 
 
 @final
 class Linear(BaseUtility):
-    """x @ weights over the formula's `columns`. Any later coefficient is memory's.
+    """x @ weights over the formula's `columns`. Any later coefficient is a term's.
 
     In willingness-to-pay space `money` is the price column. Every other taste is then a money
-    value, and is multiplied by minus the price coefficient; but a `rate` of use is no utility.
+    value, and is multiplied by minus the price coefficient; but `rates` are no utilities.
     """
 
     columns: int = eqx.field(static=True)
     money: int | None = eqx.field(static=True, default=None)
-    rate: int | None = eqx.field(static=True, default=None)
+    rates: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(
-        cls,
-        columns: CoefficientNames,
-        wtp: str | None = None,
-        lacks: str = "",
-        rate: int | None = None,
+        cls, columns: CoefficientNames, money: int | None, lacks: str, rates: tuple[int, ...]
     ) -> Self:
-        """Utility in the units of the term `wtp`, if that is given."""
-        if wtp is None:
+        """That of a model with these coefficients."""
+        if money is None:
             return cls(columns.in_formula, about=Description(lacks=lacks))
-        money = columns.matching(wtp, "wtp")
-        if len(money) > 1:
-            raise DchoiceError(f"`wtp` must name one coefficient, and {wtp!r} has several.")
-        others = tuple(each for k, each in enumerate(columns.labels) if k not in (money[0], rate))
+        others = tuple(each for k, each in enumerate(columns.labels) if k not in (money, *rates))
         text = "Other coefficients are willingness to pay, in units of {}."
-        note = Note(text, columns.labels[money[0]], MONEY, others)
-        return cls(columns.in_formula, money[0], rate, about=Description(notes=[note], lacks=lacks))
+        note = Note(text, columns.labels[money], MONEY, others)
+        return cls(columns.in_formula, money, rates, about=Description(notes=[note], lacks=lacks))
 
     def weights(self, tastes: Coefficients) -> Coefficients:
         if self.money is None:
             return tastes
-        is_kept = self._is_money(tastes) | (np.arange(tastes.shape[-2])[:, None] == self.rate)
-        return jnp.where(is_kept, tastes, -tastes[..., [self.money], :] * tastes)
+        is_kept = self._is_money(tastes) | np.isin(np.arange(len(tastes)), self.rates)[:, None]
+        return jnp.where(is_kept, tastes, -tastes[self.money] * tastes)
 
     def relative(self, tastes: Coefficients, shares: Float[Array, " points"]) -> Coefficients:
         if self.money is None:
@@ -60,10 +52,10 @@ class Linear(BaseUtility):
     def __call__(
         self, x: Float[Array, "occasions alternatives columns"], weights: Coefficients
     ) -> Utilities:
-        return x[..., : self.columns] @ weights[..., : self.columns, :]
+        return x[..., : self.columns] @ weights[: self.columns]
 
     def extended(self, kin: Sequence[int | None]) -> Self:
         return super().extended(kin) if None in kin else self
 
     def _is_money(self, tastes: Coefficients) -> np.ndarray:
-        return np.arange(tastes.shape[-2])[:, None] == self.money
+        return np.arange(len(tastes))[:, None] == self.money

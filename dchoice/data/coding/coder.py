@@ -12,7 +12,7 @@ from dchoice.data.calendar import times_of
 from dchoice.data.choices.answers import as_response
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Coding, Design
-from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, SCALE, Formulas
+from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, READS, SCALE, Formulas
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms, masked
@@ -88,7 +88,7 @@ def build_design(
         matrix, memory = by_role[SCALE]
         _check_shared(grid, cells, matrix, memory["names"], _SCALE)
         memory.setdefault("sizes", np.sqrt((matrix**2).mean(axis=0)).tolist())
-    numeric = LEAVES, OFFSET, QUANTITY
+    numeric = LEAVES, OFFSET, QUANTITY, READS
     for k in (3 + formulas.roles.index(role) for role in numeric if role in by_role):
         _check_numbers(parts[k], names[k])
     if formulas.labels:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from dchoice.data.calendar import waits_of
 from dchoice.data.coding.indexed import Indexed
 from dchoice.data.formula.terms import FormulaState
+from dchoice.errors import DchoiceError
 from dchoice.io.values import Label
 
 # Keys of `shifts` for traits that move every coefficient, and for those that move class membership.
@@ -51,6 +52,15 @@ class Coding:
     def rivals(self) -> list[Label]:
         """The alternatives other than the base."""
         return [label for label in self.alternatives if label != self.base]
+
+    def remember(self, key: str, name: str, numbers: list[float]) -> None:
+        """Record what a user's function gives on some inputs, or hold it to a saved record."""
+        known = self.learned.setdefault("own", {}).setdefault(key, numbers)
+        if len(known) != len(numbers) or not np.allclose(known, numbers, 1e-5, 1e-8):
+            raise DchoiceError(
+                f"In `like`, {name} computes something other than it did when the fit was saved. "
+                "Pass the model that was fitted."
+            )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

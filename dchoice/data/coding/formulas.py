@@ -19,8 +19,8 @@ from dchoice.io.spelling import find
 from dchoice.io.values import Label
 
 # The roles of columns that have no coefficients among the tastes, in the order that x has them.
-ROLES = "leaves", "scale", "offset", "quantity", "advertising"
-LEAVES, SCALE, OFFSET, QUANTITY, ADVERTISING = ROLES
+ROLES = "leaves", "scale", "offset", "quantity", "advertising", "reads"
+LEAVES, SCALE, OFFSET, QUANTITY, ADVERTISING, READS = ROLES
 
 
 class ChoiceFormula:
@@ -97,6 +97,10 @@ class Formulas:
     def memory(self, coding: Coding, role: str) -> FormulaState:
         """What the formula of a role learned."""
         return coding.parts[3 + self.roles.index(role)] if role in self.roles else {"names": []}
+
+    def columns(self, role: str) -> list[str]:
+        """The variables that the formula of a role reads."""
+        return list(Terms(self.others.get(role, "")).columns)
 
     def span(self, coding: Coding, role: str) -> range:
         """Where a role's columns stand in x."""

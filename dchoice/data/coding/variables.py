@@ -1,6 +1,6 @@
 """The variables of a panel of choices."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, final
 
 import numpy as np
@@ -17,7 +17,7 @@ from dchoice.io.values import Where
 
 @final
 class ChoiceVariables(Variables):
-    """`code` gives a grid's design under the `formulas`."""
+    """`code` gives a grid's design under the `formulas`. `reads` are those of users' terms."""
 
     def __init__(
         self,
@@ -25,6 +25,7 @@ class ChoiceVariables(Variables):
         design: Design,
         code: Callable[[Grid], Design],
         formulas: Formulas,
+        reads: Sequence[str],
     ) -> None:
         self._formulas = formulas
         coding = design.coding
@@ -50,7 +51,7 @@ class ChoiceVariables(Variables):
             generic = [FormulaTerm() if term.factors == (CONSTANT,) else term for term in generic]
         self.scales, self.offsets = (formulas.span(coding, role) for role in (SCALE, OFFSET))
         valued = [*formulas.parsed.parts[::2], Terms(formulas.others.get(LEAVES, ""))]
-        self.valued = list(dict.fromkeys(name for terms in valued for name in terms.columns))
+        self.valued = list(dict.fromkeys([*(k for terms in valued for k in terms.columns), *reads]))
         self.sources = [
             *(Source(FormulaTerm(), k) for k in rivals if coding.has_constants),
             *map(Source, generic),

@@ -30,14 +30,20 @@ def move_common(
     size, uniform = jax.random.uniform(for_uniforms, (2,), common.dtype)
     step, precision = 0.5 + 1.2 * size, hierarchy.common_sd**-2
 
+    def penalty(at: Common) -> Float[Array, ""]:
+        return households.given(at).penalty()
+
     def proposal(start: Common) -> tuple[Common, Array, Array]:
         """Its mean, and the root of its precision with that root's inverse."""
         tastes = at.tastes.astype(np.float32)
         scores = jax.jacfwd(lambda own: households.given(own).rough()(tastes)[0])(start)
         scores = scores.astype(start.dtype)
         weighed = hierarchy.weighed(scores.T)
-        lower, inverse = cholesky_and_inverse(weighed @ scores + jnp.diag(precision))
-        drift = (inverse @ (weighed.sum(axis=1) - precision * hierarchy.centred(start))) @ inverse
+        # Any penalty adds its curvature where that is positive, which keeps this a metric.
+        bends = jnp.maximum(jnp.diagonal(jax.hessian(penalty)(start)), 0)
+        lower, inverse = cholesky_and_inverse(weighed @ scores + jnp.diag(precision + bends))
+        pull = weighed.sum(axis=1) - precision * hierarchy.centred(start) - jax.grad(penalty)(start)
+        drift = (inverse @ pull) @ inverse
         return start + step**2 / 2 * drift, lower / step, inverse * step
 
     centre, root, spread = proposal(common)
@@ -45,7 +51,7 @@ def move_common(
     moved = households.given(new)
     there = Position(at.tastes, *moved(at.tastes), surrogate_gradient(moved.rough(), at.tastes))
     back, back_root, _ = proposal(new)
-    rise = hierarchy.weighed(there.loglik - at.loglik).sum()
+    rise = hierarchy.weighed(there.loglik - at.loglik).sum() - penalty(new) + penalty(common)
     rise -= precision @ (hierarchy.centred(new) ** 2 - hierarchy.centred(common) ** 2) / 2
     gain = rise + (normal @ normal - (((common - back) @ back_root) ** 2).sum()) / 2
     gain += jnp.log(jnp.diagonal(back_root) / jnp.diagonal(root)).sum()

@@ -142,7 +142,7 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
             direction[1].mean() < _WEAK, lambda: interweave(*given, current), lambda: current
         )
 
-    if hierarchy.weights is None:
+    if hierarchy.weights is None and hierarchy.independent is None:
         current = population, roots, position
         is_due = turn % _INTERWEAVE_EVERY == 1
         population, roots, position = jax.lax.cond(is_due, interwoven, lambda same: same, current)

@@ -40,6 +40,10 @@ class Households(eqx.Module):
         """The same, at other values of the parameters that all households have in common."""
 
     @abc.abstractmethod
+    def penalty(self) -> Float[Array, ""]:
+        """What the model itself takes from the log prior of the common parameters."""
+
+    @abc.abstractmethod
     def rough(self) -> Self:
         """A cheap approximation in float32, which guides proposals and so need not be exact."""
 
@@ -71,6 +75,20 @@ class Hierarchy(NamedTuple):
     common_start: Float[Any, " #common"] = None
     # How much each household counts toward the population and the common parameters.
     weights: Float[Any, " people"] | None = None
+    # Unless it is None, covariances are diagonal, with the inverse-Wishart's law of each variance.
+    independent: Any = None
+
+    def freedom(self) -> Float[Array, " columns"]:
+        """The prior's degrees of freedom, for each square of Bartlett's decomposition."""
+        size = len(self.mean)
+        lost = np.arange(size) if self.independent is None else np.full(size, size - 1)
+        return self.df - lost.astype(self.mean.dtype)
+
+    def kept(self, matrices: Matrices) -> Matrices:
+        """The entries that a covariance has."""
+        return (
+            matrices if self.independent is None else matrices * np.eye(len(self.mean), dtype=bool)
+        )
 
     def weighed(self, values: Float[Array, "*rows people"]) -> Float[Array, "*rows people"]:
         """Each household's values times any weight."""
@@ -110,11 +128,11 @@ def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
             return jnp.zeros(shape)
         return numpyro.sample(name, dist.Normal().expand(shape).to_event())
 
-    freedom = jnp.broadcast_to(hierarchy.df - np.arange(size), (count, size))
+    freedom = jnp.broadcast_to(hierarchy.freedom(), (count, size))
     squares = numpyro.sample("bartlett_squares", dist.Chi2(freedom).to_event())
     below = jnp.zeros((count, size, size)).at[:, *np.tril_indices(size, -1)]
     lower = below.set(normal("bartlett_normals", count, size * (size - 1) // 2))
-    bartlett = lower + jnp.sqrt(squares)[..., None] * np.eye(size)
+    bartlett = hierarchy.kept(lower) + jnp.sqrt(squares)[..., None] * np.eye(size)
     roots = bartlett / jnp.sqrt(hierarchy.scale)[:, None]
     factors = _factors(roots)
     spread = (factors @ normal("means_normals", count, size)[..., None])[..., 0]
@@ -134,7 +152,7 @@ def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
     common = normal("common_normals", len(hierarchy.common_sd)) * hierarchy.common_sd
     common += 0 if hierarchy.common_mean is None else hierarchy.common_mean
     loglik, hidden = households.given(common)(tastes)
-    numpyro.factor("choices", loglik.sum())
+    numpyro.factor("choices", loglik.sum() - households.given(common).penalty())
     recorded = {"means": means, "factors": factors, "shifts": shifts, "tastes": tastes}
     for name, value in (recorded | {"common": common, "loglik": loglik, "hidden": hidden}).items():
         numpyro.deterministic(name, value)
@@ -167,7 +185,7 @@ def draw_population(
     table = table.reshape(count, size + 1, size)
     counts = hierarchy.weighed(members)
     sizes = counts.sum(axis=1)
-    freedom = (hierarchy.df + sizes)[:, None] - np.arange(size, dtype=dtype)
+    freedom = hierarchy.freedom() + sizes[:, None]
     shapes = jnp.column_stack([hierarchy.concentration + sizes, freedom / 2])
     gammas = _gammas(keys[1], shapes.astype(dtype))
 
@@ -178,7 +196,8 @@ def draw_population(
     squares = hierarchy.weighed(gaps) @ gaps.mT
     pull = centres - hierarchy.mean
     scales = hierarchy.scale * identity + squares + weight * pull[..., None] * pull[:, None]
-    bartlett = jnp.tril(table[:, 1:], -1) + jnp.sqrt(2 * gammas[:, 1:, None]) * identity
+    scales, below = hierarchy.kept(scales), hierarchy.kept(jnp.tril(table[:, 1:], -1))
+    bartlett = below + jnp.sqrt(2 * gammas[:, 1:, None]) * identity
     # Reversing the rows and columns makes the root of the inverse lower triangular.
     roots = jax.vmap(cholesky_and_inverse)(scales[:, ::-1, ::-1])[1].mT[:, ::-1, ::-1] @ bartlett
     factors = _factors(roots)

@@ -23,7 +23,7 @@ from dchoice.choice.shortcuts.gap_kernel import GapKernel
 from dchoice.choice.shortcuts.gaps import gaps_by_row
 from dchoice.choice.shortcuts.open_form.modes import RivalGaps, proposals_at_modes
 from dchoice.choice.shortcuts.open_form.placement import Placement, paired
-from dchoice.choice.tastes.continuous import sign_of
+from dchoice.choice.tastes.distributions import sign_of
 from dchoice.choice.tastes.recipes import Nodes
 from dchoice.choice.terms.loyalty.state import LoyaltyState
 from dchoice.data.coding.design import Design
@@ -80,7 +80,7 @@ class _Arrays:
         assert kernel.method is not None
         self.method, self.adapts, self._design = kernel.method, kernel.is_adaptive, design
         self.width, self.columns = width_for(kernel, design), means.columns
-        self.loyalty = model.find(LoyaltyState) if kernel.estimates_decay else None
+        self.loyalty = model.term(LoyaltyState) if kernel.estimates_decay else None
         self.owners = np.zeros((size, means.columns + kernel.estimates_decay))
         self.owners[np.arange(means.size), means.owners] = 1
         self.traits = np.ones((len(design.lengths), size))
@@ -108,14 +108,14 @@ class _Arrays:
         """At z = 0."""
         index = (self.traits * theta) @ self.owners
         if self.loyalty is not None:
-            index[:, -1] = self.loyalty.decay(theta)
+            index[:, -1] = self.loyalty.at(theta).decay
         return index
 
     def occasions(self, theta: Theta) -> RivalGaps:
         """The data, which depend on theta only through a decay."""
         if self.loyalty is None:
             return self._occasions
-        states = self.loyalty.observed(self._design, self.loyalty.decay(theta), orders=3)
+        states = LoyaltyState.observed(self._design, self.loyalty.at(theta).decay, orders=3)
         states = states[:, np.arange(states.shape[1]), self._order]
         gaps = (states[:, :-1] - states[:, -1:]) * (self._occasions.offsets == 0)
         return self._occasions._replace(x=np.concatenate([self._occasions.x[:-1], gaps]))
@@ -275,7 +275,7 @@ class OpenLikelihood(HostLikelihood):
         """The derivative of each parameter in its theta, and its second over that squared."""
         rates, bends, loyalty = np.ones(len(theta)), np.zeros(len(theta)), self.layout.loyalty
         if loyalty is not None:
-            decay, own = loyalty.decay(theta), loyalty.first
+            decay, own = loyalty.at(theta).decay, loyalty.first
             rates[own] = max(decay * (1 - decay), 1e-100)
             bends[own] = (1 - 2 * decay) / rates[own]
         return rates, bends

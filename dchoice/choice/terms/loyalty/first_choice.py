@@ -5,27 +5,24 @@ brand gains `first_choice[j]` for good. Under smoothed loyalty, the purchases be
 the other: it also gains `first_loyalty`, which fades with each later purchase as they do.
 """
 
-from typing import Any, Self, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
-from dchoice.choice.part import ChoiceSets, Coefficients, Description, Theta, Utilities
-from dchoice.choice.terms.base import Bought, Memory
-from dchoice.choice.terms.loyalty.state import START_DECAY, Loyalty, Smoothed
+from dchoice.choice.part import Description
+from dchoice.choice.terms.base import Beta, Bought, Occasion, Term, Values
+from dchoice.choice.terms.bound import Bound, Setting
 from dchoice.data.coding.design import Coding, Design
 
 FAMILY, FADING = "first_choice", "first_loyalty"
 
 
-def first_choice_labels(loyalty: Loyalty | None, coding: Coding) -> list[str]:
-    """The coefficients that a specification of loyalty has for the first purchase."""
-    if loyalty is None or loyalty.initial != "conditioned":
-        return []
-    own = [f"{FAMILY}[{coding.alternatives[k]}]" for k in _owners(coding)]
-    return own + [FADING] * (_decay(loyalty) > 0)
+def first_choice_labels(coding: Coding, decay: float) -> list[str]:
+    """The coefficients of the first purchase."""
+    return [f"{FAMILY}[{coding.alternatives[k]}]" for k in _owners(coding)] + [FADING] * (decay > 0)
 
 
 def _owners(coding: Coding) -> tuple[int, ...]:
@@ -34,55 +31,45 @@ def _owners(coding: Coding) -> tuple[int, ...]:
     return tuple(k for k, label in enumerate(coding.alternatives) if label != without)
 
 
-def _decay(loyalty: Loyalty) -> float:
-    """If the decay is estimated, any fading profile will do, and a fixed one keeps it linear."""
-    decay = loyalty.decay if isinstance(loyalty, Smoothed) else 0.0
-    return START_DECAY if decay is None else float(decay)
-
-
 @final
-class FirstChoice(Memory):
-    """The state is the first purchase, and the same as it fades. Loyalty's coefficient follows."""
+class FirstChoice(Term):
+    """The state is the first purchase, and the same as it fades.
+
+    Where loyalty's decay is estimated, any fading profile will do, and a fixed one keeps it linear.
+    """
 
     owners: tuple[int, ...] = eqx.field(static=True)
     decay: float = eqx.field(static=True)
+    _broadcasts: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, loyalty: Loyalty, coding: Coding) -> Self:
+    def of(cls, setting: Setting, decay: float) -> Bound:
         """The part of a loyalty whose `initial` is "conditioned"."""
+        labels, owners = first_choice_labels(setting.coding, decay), _owners(setting.coding)
         about = Description(
             facts={"First state": "conditioned on the first purchase"},
             notes=["A brand's first_choice is added to its constant for those who began with it."],
-            features={"tastes given the first purchase": first_choice_labels(loyalty, coding)},
+            features={"tastes given the first purchase": labels},
         )
-        return cls(_owners(coding), _decay(loyalty), about=about)
+        first = setting.names.labels.index(labels[0])
+        places: dict[str, int | range] = {FAMILY: range(first, first + len(owners))}
+        places |= {FADING: first + len(owners)} if decay else {}
+        return setting.bind(cls(owners, decay), about, places)
 
-    def start(
-        self, theta: Theta, weights: Coefficients, sets: ChoiceSets, inputs: PyTree
-    ) -> tuple[tuple, None]:
-        return (jnp.zeros((sets.available.shape[1], 1), theta.dtype),) * 2, None
+    def init(self, beta: Beta, x: Occasion) -> tuple[Values, Values]:
+        return (jnp.zeros(x.available.shape),) * 2
 
-    def advance(self, theta: Theta, state: tuple, bought: Bought, news: None) -> tuple:
+    def __call__(self, utility: Values, beta: Beta, state: tuple, x: Occasion) -> Values:
+        (first, fading), spread = state, np.eye(len(utility), dtype=utility.dtype)[:, self.owners]
+        utility += spread @ beta[FAMILY] * first
+        return utility + beta[FADING] * fading if self.decay else utility
+
+    def update(self, beta: Beta, state: tuple, x: Occasion, bought: Bought) -> tuple:
         first, fading = state
         new = bought * (1 - first.sum(axis=0))
         return first + new, jnp.where(bought.any(axis=0), self.decay * fading, fading) + new
 
-    def utility(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        weights: Coefficients,
-        states: tuple,
-        news: None,
-        sets: ChoiceSets,
-        inputs: PyTree,
-    ) -> Utilities:
-        own = weights[..., -1 - len(self.owners) - (self.decay > 0) : -1, :]
-        spread = np.eye(utility.shape[1], dtype=theta.dtype)[:, self.owners]
-        utility += spread @ own[..., : len(self.owners), :] * states[0]
-        return utility + own[..., -1:, :] * states[1] if self.decay else utility
-
-    def columns(self, design: Design, decay: float | None) -> np.ndarray:
+    def _slopes(self, design: Design, decay: float | None) -> np.ndarray:
         return self.along(design.purchases, design.firsts[design.person])
 
     def along(

@@ -7,6 +7,7 @@ Arrays end in an axis of draws or of households; coefficients have loyalty last.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -76,19 +77,31 @@ class FirstState(eqx.Module):
         """The cost of one law, in units of a logit's array element."""
         return self.log_available.size * (1 + markov.ROUND * self.rounds)
 
-    def log_law(self, beta: Coefficients, home: OwnColumns) -> markov.Law:
-        """log P(each first state)."""
-        moving = np.array(self.moving, int)
-        steady = np.setdiff1d(np.arange(len(beta) - 1), moving)
+    def log_law(
+        self, probabilities: Callable, states: Float[Array, "alternatives brands"], home: OwnColumns
+    ) -> markov.Law:
+        """log P(each first state), from the choices' `probabilities(x, log_available, state)`."""
+        steady = jnp.broadcast_to(home.x[:, None, :, 0], (len(home.x), *self.log_available.shape))
+        order = np.argsort([*self.moving, *self._steady(len(self.moving) + len(steady))])
+        x = jnp.moveaxis(jnp.concatenate([self.attributes, steady])[order], 0, -1)
+        shares = jax.vmap(lambda state: probabilities(x, self.log_available, state), 1, 1)
+        return markov.log_first_law_of(shares(states[..., None]), *self._prices(home))
+
+    def logit_log_law(self, beta: Coefficients, home: OwnColumns) -> markov.Law:
+        """The same under a linear logit, for less work by a factor of the number of brands."""
+        moving, steady = np.array(self.moving, int), self._steady(len(beta) - 1)
         utility = weigh(self.attributes[..., None], beta[moving]) + weigh(home.x, beta[steady])
         utility += self.log_available[..., None]
+        return markov.log_first_law(utility, beta[-1], self.brands, *self._prices(home))
+
+    def _steady(self, columns: int) -> Int[np.ndarray, " steady"]:
+        return np.setdiff1d(np.arange(columns), self.moving)
+
+    def _prices(self, home: OwnColumns) -> tuple:
         if self.backward is None:
-            return markov.log_first_law(utility, beta[-1], self.brands, self.frequencies.T)
-        first = jax.nn.one_hot(home.state, len(utility), dtype=utility.dtype, axis=0)
-        past = self.frequencies.T @ first
-        return markov.log_first_law(
-            utility, beta[-1], self.brands, past, self.backward, first, self.rounds
-        )
+            return (self.frequencies.T,)
+        first = jax.nn.one_hot(home.state, len(self.backward), dtype=self.backward.dtype, axis=0)
+        return self.frequencies.T @ first, self.backward, first, self.rounds
 
     def rough(self) -> Self:
         """A cheap approximation, with the mean prices for all."""

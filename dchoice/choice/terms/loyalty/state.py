@@ -2,34 +2,81 @@
 
 import dataclasses
 import numbers
-from typing import Any, Self, final
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
-from scipy import special
 
-from dchoice.choice.part import ChoiceSets, Coefficients, Description, Theta, Utilities
-from dchoice.choice.terms.base import Bought, Memory
+from dchoice.choice.part import Description
+from dchoice.choice.terms.base import (
+    Beta,
+    Bought,
+    Occasion,
+    Term,
+    Values,
+    declared,
+)
+from dchoice.choice.terms.bound import Bound, Mechanism, Setting
+from dchoice.choice.terms.loyalty.first_choice import FirstChoice, first_choice_labels
 from dchoice.choice.terms.loyalty.first_state import FirstState, homes
 from dchoice.choice.terms.price_process import estimate_process
 from dchoice.data.coding.design import Coding, Design
 from dchoice.errors import DchoiceError, check_count, check_option
-from dchoice.estimation.parameters import Each
 from dchoice.kernels.loyalty import advance_loyalty
 from dchoice.spec import Spec
 
+LOYALTY = "loyalty"
 START_DECAY = 0.7
 _MOST_STATES = 2000
 _STARTS = ("zero", "observed", "conditioned")
 
 
-class Loyalty(Spec):
+class Loyalty(Spec, Mechanism):
     """A state for each alternative that purchases move. The outside option leaves it unchanged."""
 
     initial: eqx.AbstractVar[str]
+
+    @property
+    def _decay(self) -> float | None:
+        """None if it is estimated."""
+        return 0.0
+
+    @property
+    def _first_decay(self) -> float:
+        return START_DECAY if self._decay is None else self._decay
+
+    @property
+    def _kinds(self) -> dict[str, str]:
+        has_law = self.initial not in _STARTS
+        return {"loyalty": "loyalty"} | ({"first-state law": self.initial} if has_law else {})
+
+    def _coefficients(self, coding: Coding) -> list[str]:
+        is_conditioned = self.initial == "conditioned"
+        return [*(first_choice_labels(coding, self._first_decay) * is_conditioned), LOYALTY]
+
+    def _bind(self, setting: Setting) -> list[Bound]:
+        coding, decay, column = setting.coding, self._decay, setting.names.labels.index(LOYALTY)
+        initial = self.initial.replace("conditioned", "observed")
+        about = Description(
+            ["loyalty_decay"] * (decay is None),
+            features={f"loyalty with initial={initial!r}": [LOYALTY]},
+            implied={} if decay is None else {"loyalty_decay": decay},
+            valued={column: ()},
+            ridge=column if decay is None else None,
+        )
+        law = None
+        if (process := coding.learned.get("prices")) is not None:
+            facts = {"First state": f"{initial}, on {len(process['centres'])} price states"}
+            about = dataclasses.replace(about, facts=facts, lacks="process of prices")
+            law = FirstState.of(process, len(coding.brands))
+        estimated = START_DECAY if decay is None else None
+        state = LoyaltyState(estimated, decay, initial == "observed", law)
+        first = [FirstChoice.of(setting, self._first_decay)] if self.initial != initial else []
+        return [*first, setting.bind(state, about, [LOYALTY])]
 
 
 @final
@@ -66,6 +113,12 @@ class LastChoice(Loyalty):
         if self.states > _MOST_STATES:
             raise DchoiceError(f"`states` may be at most {_MOST_STATES:,}, not {self.states:,}.")
 
+    def _learn(self, design: Design) -> dict[str, Any]:
+        if self.initial in _STARTS:
+            return {}
+        markov = self.initial == "markov"
+        return {"prices": estimate_process(design, markov, self.price, self.states, self.steps)}
+
 
 @final
 class Smoothed(Loyalty):
@@ -94,93 +147,63 @@ class Smoothed(Loyalty):
                 f"got {self.decay!r}."
             )
 
-
-def sums_out_first_state(loyalty: Loyalty | None) -> bool:
-    """Whether the first state is drawn from its equilibrium law."""
-    return isinstance(loyalty, LastChoice) and loyalty.initial in ("stationary", "markov")
-
-
-def learned_for(loyalty: Loyalty | None, design: Design) -> dict[str, Any]:
-    """See `Coding.learned`."""
-    if not isinstance(loyalty, LastChoice) or not sums_out_first_state(loyalty):
-        return {}
-    markov = loyalty.initial == "markov"
-    process = estimate_process(design, markov, loyalty.price, loyalty.states, loyalty.steps)
-    return {"prices": process}
+    @property
+    def _decay(self) -> float | None:
+        return None if self.decay is None else float(self.decay)
 
 
 @final
-class LoyaltyState(Memory):
-    """Utility gains the last coefficient times the state; see `kernels.loyalty`.
+class LoyaltyState(Term):
+    """Utility gains `loyalty` times the state; see `kernels.loyalty`.
 
-    Its parameter is the decay, unless that is `known`. With a `law`, the first state is summed out.
+    The decay is either `estimated` or `known`. With a `law`, the first state is summed out.
     """
 
-    known: float | None = eqx.field(static=True)
-    conditions_on_first: bool = eqx.field(static=True)
-    law: FirstState | None
+    estimated: Float[Array, ""] | float | None = declared("unit")
+    known: float | None = declared("static")
+    conditions_on_first: bool = declared("static")
+    law: FirstState | None = declared("fixed")
+    _broadcasts: ClassVar[bool] = True
 
-    @classmethod
-    def of(cls, loyalty: Loyalty, coding: Coding) -> Self:
-        """The part that a user's specification stands for."""
-        initial = loyalty.initial.replace("conditioned", "observed")
-        decay = loyalty.decay if isinstance(loyalty, Smoothed) else 0.0
-        features = {f"loyalty with initial={initial!r}": ["loyalty"]}
-        if decay is None:
-            start = [special.logit(START_DECAY)]
-            about = Description(["loyalty_decay"], (Each("unit"),), start, features=features)
-            return cls(None, initial == "observed", None, about=about)
-        about = Description(features=features, implied={"loyalty_decay": float(decay)})
-        if (process := coding.learned.get("prices")) is None:
-            return cls(float(decay), initial == "observed", None, about=about)
-        facts = {"First state": f"{initial}, on {len(process['centres'])} price states"}
-        about = dataclasses.replace(about, facts=facts, lacks="process of prices")
-        return cls(0.0, False, FirstState.of(process, len(coding.brands)), about=about)
-
-    def decay(self, theta: Theta) -> Any:
-        """The weight on the old state. NumPy arrays work too."""
-        if self.known is not None:
-            return theta.__array_namespace__().asarray(self.known, dtype=theta.dtype)
-        return Each("unit").natural(theta[self.first])
+    @property
+    def decay(self) -> Any:
+        """The weight on the old state."""
+        return self.estimated if self.known is None else self.known
 
     @property
     def first_decay(self) -> float:
         """The known decay, or that which a search starts at."""
         return START_DECAY if self.known is None else self.known
 
-    def start(
-        self, theta: Theta, weights: Coefficients, sets: ChoiceSets, inputs: PyTree
-    ) -> tuple[Array, Array | None]:
-        count = sets.available.shape[1]
-        if self.law is None:
-            return jnp.zeros((count, 1), theta.dtype), None
-        return jnp.eye(count, self.law.brands, dtype=theta.dtype), self.law.log_law(weights, inputs)
+    def __call__(self, utility: Values, beta: Beta, state: Values, x: Occasion) -> Values:
+        return utility + beta[LOYALTY] * state
 
-    def advance(self, theta: Theta, state: Array, bought: Bought, news: None) -> Array:
-        return advance_loyalty(state, bought, self.decay(theta))
+    def update(self, beta: Beta, state: Values, x: Occasion, bought: Bought) -> Values:
+        return advance_loyalty(state, bought, self.decay)
 
-    def utility(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        weights: Coefficients,
-        states: Utilities,
-        news: None,
-        sets: ChoiceSets,
-        inputs: PyTree,
-    ) -> Utilities:
-        return utility + weights[..., -1:, :] * states
+    def _first_states(
+        self, weights: Array, inputs: PyTree, probabilities: Callable | None
+    ) -> tuple[Array, Array] | None:
+        if (law := self.law) is None:
+            return None
+        states = jnp.eye(law.log_available.shape[1], law.brands, dtype=weights.dtype)
+        if probabilities is None:
+            return states, law.logit_log_law(weights, inputs)
+        return states, law.log_law(probabilities, states, inputs)
 
-    def inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
+    def _inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
         if self.law is None:
             return None
-        every = homes(design, design.coding.learned["prices"])
-        return jax.tree.map(lambda each: each[members], every)
+        everyone = homes(design, design.coding.learned["prices"])
+        return jax.tree.map(lambda array: array[members], everyone)
 
-    def conditioned_on(self, earlier: Int[Any, " occasions"]) -> Bool[Any, " occasions"]:
-        return (earlier == 0) & self.conditions_on_first
+    def _rough(self) -> Self:
+        return dataclasses.replace(self, law=self.law and self.law.rough())
 
-    def columns(self, design: Design, decay: float | None) -> np.ndarray:
+    def _given(self, purchases: Int[Any, " occasions"]) -> Bool[Any, " occasions"]:
+        return (purchases == 0) & self.conditions_on_first
+
+    def _slopes(self, design: Design, decay: float | None) -> np.ndarray:
         return self.observed(design, self.first_decay if decay is None else decay)[0, ..., None]
 
     @staticmethod

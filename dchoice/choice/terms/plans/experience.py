@@ -1,29 +1,34 @@
 """Utility that changes with each purchase of a brand, and plans that foresee it (Prakhya 2005)."""
 
 import dataclasses
-import itertools
-from typing import Any, NamedTuple, Self, final
+from typing import Any, ClassVar, NamedTuple, Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
-from dchoice.choice.part import ChoiceSets, Coefficients, Description, Theta, Utilities
-from dchoice.choice.terms.base import Bought, Memory
+from dchoice.choice.part import Description
+from dchoice.choice.terms.base import (
+    PLANS,
+    Beta,
+    Bought,
+    Occasion,
+    Term,
+    declared,
+)
+from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.choice.terms.plans.first_stage import (
     Planner,
     Plans,
     check_size,
+    count_choices,
     distinct,
     expectations_of,
     states_of,
 )
-from dchoice.data.choices.grid import Grid
-from dchoice.data.coding.design import Coding, Design
-from dchoice.estimation.parameters import Each
+from dchoice.data.coding.design import Design
 from dchoice.kernels import planning
 
 _SOLVED = (
@@ -41,30 +46,36 @@ class Perceptions(NamedTuple):
     reduction: Float[Any, " alternatives"]
 
 
-@final
-class Experience(Memory):
-    """The state counts each brand's purchases. Utility becomes the value of today's choice.
+@dataclasses.dataclass(frozen=True)
+class Planning(Mechanism):
+    """The arguments of `ForwardLookingLogit` that are its own."""
 
-    Its parameters are the updates, the rewards, their updates and the reductions. With a first
-    stage, what a person expects is an input on each observed occasion; along any other path it is
-    looked up in `expected`, which has a case for each of the `offers` and each state.
-    """
+    planner: Planner
+    base_reward: float | None
 
-    planner: Planner = eqx.field(static=True)
-    brands: int = eqx.field(static=True)
-    alternatives: int = eqx.field(static=True)
-    # The brand whose first reward is no parameter, and that reward.
-    anchor: tuple[int, float] | None = eqx.field(static=True)
-    offers: Bool[Any, "offers alternatives"] | None = None
-    expected: planning.Expectations | None = None
+    @property
+    def _kinds(self) -> dict[str, str]:
+        planner = self.planner
+        present = {
+            "values": True,
+            "updates": planner.updates > 0,
+            "plans": planner.horizon > 1,
+            "first stage": planner.has_first_stage,
+        }
+        return {kind: "plans" for kind, holds in present.items() if holds}
 
-    @classmethod
-    def of(cls, coding: Coding, planner: Planner, base_reward: float | None) -> Self:
-        """Experience of a sample's brands."""
-        brands, horizon = coding.brands, planner.horizon
+    def _learn(self, design: Design) -> dict[str, Any]:
+        if not self.planner.has_first_stage:
+            return {}
+        states = states_of(design, self.planner.updates)
+        return count_choices(states, design.chosen, design.weights[design.person])
+
+    def _bind(self, setting: Setting) -> list[Bound]:
+        coding, planner = setting.coding, self.planner
+        brands, count, horizon = coding.brands, len(coding.alternatives), planner.horizon
         # With an outside option no brand is the base, and the first takes its place.
         place = brands.index(coding.base) if coding.base in brands else 0
-        anchor = None if base_reward is None else (place, float(base_reward))
+        anchor = None if self.base_reward is None else (place, float(self.base_reward))
         by_update = [f"[{brand},{k + 1}]" for brand in brands for k in range(planner.updates)]
         updates = [f"update{each}" for each in by_update]
         rewards = [f"reward[{b}]" for k, b in enumerate(brands) if k != place or not anchor]
@@ -84,89 +95,99 @@ class Experience(Memory):
                 "Standard errors allow for the first stage; the likelihood takes it as known."
             )
         is_solved = planner.estimator == "full"
-        reward = 1.0 if anchor is None else anchor[1]
         about = Description(
             real + reductions,
-            (Each("real", len(real)), Each("unit", len(reductions))),
-            [reward * (label in rewards) for label in real + reductions],
-            facts,
-            notes,
-            features,
+            facts=facts,
+            notes=notes,
+            features=features,
             lacks="updates",
             remedy=(("reward", "reward_update", "reduction"), _SOLVED if is_solved else _FOLLOWED),
             # Looking ahead multiplies the formula's effect.
             damping=1 / (1 + planner.discount) ** (horizon > 1),
         )
-        part = cls(planner, len(brands), len(coding.alternatives), anchor, about=about)
+        work = count * horizon if planner.has_first_stage else 1 + planner.plans(count)
         if planner.estimator != "simulation":
-            check_size(100.0 * part.alternatives * part.work, "The plans")
-        return part
+            check_size(100.0 * count * work, "The plans")
+        gains, looks_ahead = np.zeros((len(brands), planner.updates)), horizon > 1
+        experience = Experience(
+            gains,
+            np.full(len(rewards) * looks_ahead, 1.0 if anchor is None else anchor[1]),
+            gains[: len(brands) * looks_ahead],
+            np.full(len(reductions), 0.5),
+            *(planner, len(brands), count, anchor, work),
+        )
+        moves = planner.updates > 0
+        return [setting.bind(experience, about, has_state=moves, follows_choices=moves, work=work)]
 
-    @property
-    def follows_choices(self) -> bool:
-        return self.planner.updates > 0
 
-    @property
-    def work(self) -> int:
-        planner, count = self.planner, self.alternatives
-        return count * planner.horizon if planner.has_first_stage else 1 + planner.plans(count)
+@final
+class Experience(Term):
+    """The state counts each brand's purchases. Utility becomes the value of today's choice.
 
-    def perceptions(self, theta: Theta) -> Perceptions:
-        """Its parameters by role. NumPy arrays work too."""
-        xp, own = theta.__array_namespace__(), self.own(theta)
-        brands, updates, horizon = self.brands, self.planner.updates, self.planner.horizon
-        sizes = [brands * updates, brands - (self.anchor is not None), brands * updates]
-        ends = [*np.cumsum([0, *sizes]), None]
-        gains, first, changes, reduction = (own[a:b] for a, b in itertools.pairwise(ends))
-        pad = np.eye(self.alternatives, brands, dtype=theta.dtype)
-        so_far = np.tri(updates + 1, updates, -1, dtype=theta.dtype).T
-        gains = pad @ gains.reshape(brands, updates) @ so_far
-        if horizon == 1:
+    With a first stage, what a person expects is an input on each observed occasion; along any other
+    path it is looked up in `expected`, which has a case for each of the `offers` and each state.
+    """
+
+    updates: Float[Any, "brands updates"] = declared("real")
+    rewards: Float[Any, " rewards"] = declared("real")
+    reward_updates: Float[Any, "brands updates"] = declared("real")
+    reductions: Float[Any, " brands"] = declared("unit")
+    planner: Planner = declared("static")
+    brands: int = declared("static")
+    alternatives: int = declared("static")
+    # The brand whose first reward is no parameter, and that reward.
+    anchor: tuple[int, float] | None = declared("static")
+    work: int = declared("static")
+    offers: Bool[Any, "offers alternatives"] | None = None
+    expected: planning.Expectations | None = None
+    _broadcasts: ClassVar[bool] = True
+    _stage: ClassVar[int] = PLANS
+
+    def perceptions(self) -> Perceptions:
+        """Its parameters as tables. NumPy arrays work too."""
+        xp, dtype, count = (
+            self.updates.__array_namespace__(),
+            self.updates.dtype,
+            self.planner.updates,
+        )
+        pad = np.eye(self.alternatives, self.brands, dtype=dtype)
+        so_far = np.tri(count + 1, count, -1, dtype=dtype).T
+        gains = pad @ self.updates @ so_far
+        if self.planner.horizon == 1:
             return Perceptions(gains, 0 * gains, 0 * gains[:, 0])
-        if self.anchor is not None:
-            first = xp.insert(first, *self.anchor)
-        rewards = pad @ (first[:, None] - changes.reshape(brands, updates) @ so_far)
-        reduction = pad @ Each("unit").natural(reduction) if horizon > 2 else 0 * gains[:, 0]
+        first = self.rewards if self.anchor is None else xp.insert(self.rewards, *self.anchor)
+        rewards = pad @ (first[:, None] - self.reward_updates @ so_far)
+        reduction = pad @ self.reductions if len(self.reductions) else 0 * gains[:, 0]
         return Perceptions(gains, rewards, reduction)
 
-    def start(
-        self, theta: Theta, weights: Coefficients, sets: ChoiceSets, inputs: PyTree
-    ) -> tuple[Array, None]:
-        return jnp.zeros((self.alternatives, 1), np.int32), None
+    def init(self, beta: Beta, x: Occasion) -> Int[Array, "alternatives *points"]:
+        return jnp.zeros(x.available.shape, np.int32)
 
-    def advance(self, theta: Theta, state: Array, bought: Bought, news: None) -> Array:
+    def update(self, beta: Beta, state: Array, x: Occasion, bought: Bought) -> Array:
         return jnp.minimum(state + bought, self.planner.updates)
 
-    def states(self, theta: Theta, start: Array, bought: Array, news: None) -> Array:
-        return jnp.minimum(bought.cumsum(axis=0) - bought, self.planner.updates)
+    def _news(self, beta: Beta, occasions: Occasion, inputs: PyTree) -> PyTree:
+        return inputs
 
-    def utility(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        weights: Coefficients,
-        states: Int[Array, "occasions alternatives #points"],
-        news: None,
-        sets: ChoiceSets,
-        inputs: planning.Expectations | None,
-    ) -> Utilities:
+    def _on_occasions(self, utility: Array, beta: Beta, states: PyTree, x: Occasion) -> Array:
+        """Occasions and points lie along one axis of cases, which a CPU vectorises."""
+        states = np.zeros((), np.int32) if states is None else states
         occasions, count, points = shape = jnp.broadcast_shapes(utility.shape, states.shape)
         utility, state, available = (
-            jnp.broadcast_to(each, shape).swapaxes(0, 1).reshape(count, -1)
-            for each in (utility, states, sets.available[..., None])
+            jnp.broadcast_to(array, shape).swapaxes(0, 1).reshape(count, -1)
+            for array in (utility, states, x.available)
         )
-        expected = jax.tree.map(lambda each: each.repeat(points, axis=0), inputs)
+        expected = jax.tree.map(lambda table: table.repeat(points, axis=0), x.news)
         if self.offers is not None:
-            offer = jnp.argmax((self.offers == sets.available[:, None]).all(axis=-1), axis=1)
+            offer = jnp.argmax((self.offers == x.available[:, None, :, 0]).all(axis=-1), axis=1)
             places = (self.planner.updates + 1) ** np.arange(self.brands)[::-1]
             case = offer.repeat(points), places @ state[: self.brands]
             expected = jax.tree.map(lambda table: table[case], self.expected)
-        values = self.planned(theta, utility, state, available, expected)
+        values = self.planned(utility, state, available, expected)
         return values.reshape(count, occasions, points).swapaxes(0, 1)
 
     def planned(
         self,
-        theta: Theta,
         utility: planning.Table,
         state: Int[Array, "alternatives cases"],
         available: Bool[Array, "alternatives #cases"],
@@ -174,7 +195,7 @@ class Experience(Memory):
     ) -> planning.Table:
         """Each choice's value, from the formula's utility. Without `expected`, plans are solved."""
         planner = self.planner
-        gains, rewards, reduction = self.perceptions(theta)
+        gains, rewards, reduction = self.perceptions()
         here = state[:, None] == np.arange(planner.updates + 1)[:, None]
         gain, reward = ((table[..., None] * here).sum(axis=1) for table in (gains, rewards))
         if planner.horizon == 1:
@@ -185,14 +206,14 @@ class Experience(Memory):
             utility + gain, reward, reduction, available, planner.discount, planner.horizon
         )
 
-    def inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
+    def _inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
         if not self.planner.has_first_stage or self.offers is not None:
             return None
         rows = design.rows_of(members)[0]
         states = states_of(design, self.planner.updates)[rows]
         return self._expected(design, states, design.available[rows])
 
-    def for_any_path(self, design: Design) -> Self:
+    def _for_any_path(self, design: Design) -> Self:
         if not self.planner.has_first_stage:
             return self
         levels = self.planner.updates + 1
@@ -212,10 +233,6 @@ class Experience(Memory):
         states, available = np.split(cases, 2, axis=1)
         learned = design.coding.learned
         return Plans.of(self.planner, learned, states, available > 0, design.inside), where
-
-    def check(self, grid: Grid) -> None:
-        if self.follows_choices:
-            super().check(grid)
 
     def _expected(self, design: Design, states: np.ndarray, available: np.ndarray) -> PyTree:
         plans, case = self.plans(design, states, available)

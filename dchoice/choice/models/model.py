@@ -1,0 +1,360 @@
+"""`Model`: the keywords that every choice model takes, and the parts that they stand for."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+
+from dchoice.choice.coded import CodedModel, compose
+from dchoice.choice.combinations import refuse_unsound
+from dchoice.choice.hierarchical.prior import Prior
+from dchoice.choice.models.fitting import LikelihoodModel
+from dchoice.choice.models.sampling import SampledModel
+from dchoice.choice.part import Part
+from dchoice.choice.rules import specs
+from dchoice.choice.rules.answers import Answer
+from dchoice.choice.rules.base import Rule
+from dchoice.choice.rules.extreme_value import Logit
+from dchoice.choice.rules.nests import Crossed, CrossNests, Nests, checked_tree
+from dchoice.choice.rules.probit import NormalErrors
+from dchoice.choice.tastes.continuous import Tastes
+from dchoice.choice.tastes.covariances import Covariance, Factors, Independent
+from dchoice.choice.tastes.distributions import Transform, as_distributions, check_distribution
+from dchoice.choice.tastes.integration import METHODS, Integration
+from dchoice.choice.tastes.means import CoefficientNames
+from dchoice.choice.terms.base import Term
+from dchoice.choice.terms.bound import Mechanism, Setting
+from dchoice.choice.terms.inventory import Inventory
+from dchoice.choice.terms.learning import Learning
+from dchoice.choice.terms.loyalty.state import Loyalty
+from dchoice.choice.terms.own import OwnTerm, as_terms
+from dchoice.choice.terms.scaling import Scale
+from dchoice.choice.terms.shocks import Autocorrelation
+from dchoice.choice.utility.linear import Linear
+from dchoice.choice.utility.nonlinear import Nonlinear
+from dchoice.choice.utility.text import Utility, check_names, reading
+from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.design import EVERY, Coding, Design
+from dchoice.data.coding.formulas import LEAVES, ChoiceFormula, Formulas
+from dchoice.data.formula.terms import Terms
+from dchoice.errors import DchoiceError, check_count, check_option, check_part
+from dchoice.kernels.draws import SEQUENCES
+from dchoice.spec import own_copy
+
+NestsByName = Mapping[str, Any] | CrossNests
+Distributions = Mapping[str, str | Callable]
+_COVARIANCES = "dc.Independent(), dc.Factors(1) or dc.Full()"
+# For each keyword that is one part: its type, and an example.
+_PARTS: dict[str, tuple[Any, str]] = {
+    "person_effects": (Covariance, _COVARIANCES),
+    "shocks": (Covariance, _COVARIANCES),
+    "random": (Mapping, "{'price': 'normal'}"),
+    "loyalty": (Loyalty, "dc.Smoothed() or dc.LastChoice()"),
+    "shifts": (Mapping, "{'price': 'income + size'}"),
+    "wtp": (str, "'price'"),
+    "scale": (str, "'C(survey)'"),
+    "offset": (str, "'-log(chance)'"),
+    "learning": (Learning, "dc.Learning()"),
+    "inventory": (Inventory, "dc.Inventory('units')"),
+}
+
+
+def as_nests(value: Any) -> NestsByName | None:
+    """A checked copy of `nests`, if there are any."""
+    return value if value is None or isinstance(value, CrossNests) else checked_tree(value)
+
+
+def _as_shifts(value: Any) -> Any:
+    return {EVERY: value} if isinstance(value, str) else own_copy(value)
+
+
+def _keyword(default: Any, converter: Callable | None = None) -> Any:
+    return eqx.field(default=default, kw_only=True, converter=converter)
+
+
+class Keywords(SampledModel):
+    """A model that `Model`'s keywords describe.
+
+    A preset declares again those that it takes by position, which keep the order that they have
+    here, and any that have another default.
+    """
+
+    formula: str | Utility
+    base: Any = None
+    person_effects: Covariance | None = _keyword(None)
+    shocks: Covariance | None = _keyword(None)
+    ar1: bool | str = _keyword(False)
+    nests: NestsByName | None = _keyword(None, as_nests)
+    components: int = _keyword(1)
+    random: Distributions | None = _keyword(None, as_distributions)
+    covariance: Covariance = _keyword(Independent())
+    loyalty: Loyalty | None = _keyword(None)
+    draws: int | None = _keyword(None)
+    integration: str = _keyword("adaptive")
+    sequence: str = _keyword("sobol")
+    shifts: Mapping[str, str] | None = _keyword(None, _as_shifts)
+    wtp: str | None = _keyword(None)
+    scale: str | None = _keyword(None)
+    offset: str | None = _keyword(None)
+    learning: Learning | None = _keyword(None)
+    inventory: Inventory | None = _keyword(None)
+    clock: str | None = _keyword(None)
+    terms: tuple[Term, ...] = _keyword((), as_terms)
+    rule: specs.RuleSpec = _keyword(specs.Logit())
+    prior: Prior = _keyword(Prior())
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.formula, Utility):
+            ChoiceFormula(self.formula)
+        for name, (kind, example) in _PARTS.items():
+            check_part(name, getattr(self, name), kind, example)
+        check_part("covariance", self.covariance or "None", Covariance, _COVARIANCES)
+        check_part("prior", self.prior or "None", Prior, "dc.Prior(sd=2)")
+        check_part("rule", self.rule or "None", specs.RuleSpec, "dc.rules.Logit()")
+        if type(self) is not Model and self.rule != self.__dataclass_fields__["rule"].default:
+            raise DchoiceError(f"dc.{type(self).__name__} has a rule of its own. Use dc.Model.")
+        for name in (k for k in (self.random or {}).values() if not callable(k)):
+            check_distribution(name)
+        for text in (self.shifts or {}).values():
+            check_part("shifts", text, str, _PARTS["shifts"][1])
+            Terms(text)
+        self._check_integration()
+        _ = self._formulas.parts  # Faulty ones are refused now.
+        refuse_unsound(self._kinds)
+
+    def _check_integration(self) -> None:
+        check_count("components", self.components)
+        check_count("draws", 2 if self.draws is None else self.draws, least=2)
+        check_option("`sequence`", self.sequence, SEQUENCES)
+        if self.ar1 not in (True, False, *["by_alternative"] * self._is_probit):
+            raise DchoiceError(
+                f"`ar1` must be True or False, or in a probit 'by_alternative', not {self.ar1!r}."
+            )
+        if self.clock is not None:
+            check_option("`clock`", self.clock, ("occasions", "calendar"))
+            if not self.ar1:
+                raise DchoiceError("`clock` is for AR(1) shocks. Add ar1=True, or drop it.")
+        check_option(
+            "`integration`", self.integration, ("adaptive", "ghk") if self._is_probit else METHODS
+        )
+        if "normals" in self._kinds and not self._is_probit:
+            check_option(
+                f"`integration` for {self._kinds['normals']}:", self.integration, METHODS[:2]
+            )
+
+    @property
+    def _is_probit(self) -> bool:
+        return isinstance(self.rule, specs.Probit)
+
+    @property
+    def _mechanisms(self) -> list[Mechanism]:
+        """Its terms, in the order of their coefficients and of their parameters."""
+        return [mechanism for group in self._groups for mechanism in group]
+
+    @property
+    def _groups(self) -> list[list[Mechanism]]:
+        """Those whose parameters precede the tastes' in theta, precede the rule's, and follow."""
+        shocks = Autocorrelation(self.clock) if self.ar1 and not self._is_probit else None
+        scale = Scale(self.scale, self.offset) if self.scale or self.offset else None
+        own = (OwnTerm(term, place) for place, term in enumerate(self.terms))
+        groups = (
+            (self.inventory, self.loyalty),
+            (shocks, self._plans),
+            (self._learning, *own, scale),
+        )
+        return [[mechanism for mechanism in group if mechanism is not None] for group in groups]
+
+    @property
+    def _plans(self) -> Mechanism | None:
+        return None
+
+    @property
+    def _learning(self) -> Learning | None:
+        return self.learning
+
+    @property
+    def _kinds(self) -> dict[str, str]:
+        names = (self.random or {}).values()
+        present = {
+            "normal errors": self._is_probit and "a probit's errors",
+            "extreme values": not self._is_probit and "a logit",
+            "error structure": (self.shocks and "`shocks`")
+            or (self.person_effects and "`person_effects`"),
+            "nests": self.nests and "`nests`",
+            "random tastes": self.random and "random tastes",
+            "other tastes": any(name != "normal" for name in names) and "other distributions",
+            "tastes with ends": next(
+                (repr(k) for k in names if str(k).endswith(("uniform", "triangular"))), None
+            ),
+            "factors": isinstance(self.covariance, Factors) and "dc.Factors",
+            "shifts": self.shifts and "`shifts`",
+            "money": self.wtp and "`wtp`",
+            "nonlinear": self._text_parameters and "a nonlinear utility",
+            "calendar": self.clock == "calendar" and "`clock`",
+            "unstated clock": self.ar1 and self.clock is None and "`ar1`",
+        }
+        kinds = {
+            kind: name for mechanism in self._mechanisms for kind, name in mechanism._kinds.items()
+        }
+        return kinds | {kind: str(name) for kind, name in present.items() if name}
+
+    @property
+    def _text_parameters(self) -> list[str]:
+        """Those of a utility that is not linear in them."""
+        text = self.formula
+        return list(text.start) if isinstance(text, Utility) and reading(text).leaves else []
+
+    @property
+    def _formulas(self) -> Formulas:
+        roles: dict[str, list[str]] = {}
+        for role, texts in (pair for k in self._mechanisms for pair in k._roles.items()):
+            roles.setdefault(role, []).extend(texts)
+        others = {role: " + ".join(texts) for role, texts in roles.items()}
+        if not isinstance(self.formula, Utility):
+            return Formulas(self.formula, self.shifts or {}, others)
+        text = reading(self.formula)
+        return Formulas(
+            text.formula, self.shifts or {}, others | {LEAVES: text.leaves}, text.labels
+        )
+
+    def _check_columns(self, grid: Grid) -> None:
+        if isinstance(self.formula, Utility):
+            check_names(self.formula, grid)
+        for mechanism in self._mechanisms:
+            mechanism._check_columns(grid)
+
+    def _learn(self, design: Design) -> dict[str, Any]:
+        return {k: v for mechanism in self._mechanisms for k, v in mechanism._learn(design).items()}
+
+    def _compose(self, coding: Coding) -> CodedModel:
+        added = [
+            label for mechanism in self._mechanisms for label in mechanism._coefficients(coding)
+        ]
+        names = CoefficientNames.of(coding, self._text_parameters + added)
+        random, money = self._distributions(names, coding), self._money(names)
+        tastes = Tastes.of(names, random, self.covariance, 0.4 if self._is_probit else 0.5)
+        varying = range(len(names.labels)) if money in tastes.random else tastes.random
+        setting = Setting(self._formulas, coding, names, tastes.random, frozenset(varying))
+        early, middle, late = (
+            [part for k in group for part in k._bind(setting)] for group in self._groups
+        )
+        rule, terms = self._rule(coding, names, tastes), [*early, *middle, *late]
+        if isinstance(self.formula, Utility) and self._text_parameters:
+            utility: Part = Nonlinear.of(self.formula, coding, tastes.random)
+        else:
+            lacks = "utility" * isinstance(getattr(self.formula, "text", None), Mapping)
+            utility = Linear.of(
+                names, money, lacks, tuple(k for part in terms for k in part.about.rates)
+            )
+        core = [rule, tastes, *middle] if self._is_probit else [tastes, *middle, rule]
+        answers = [Answer.of(coding)] if coding.response != "choice" else []
+        method = self._method(tastes, any(part.normals for part in terms))
+        named = [name for name in ("learning", "inventory") if getattr(self, name)]
+        title = (
+            self._title
+            + f" {'and' if ' with ' in self._title else 'with'} {' and '.join(named)}" * bool(named)
+        )
+        parts = *early, *core, *late, utility, *answers
+        coded = compose(self, setting.formulas, coding, names, parts, title, method)
+        return coded.with_components(self.components)
+
+    @property
+    def _title(self) -> str:
+        if self._is_probit:
+            return "Probit"
+        kind = f"{'mixed ' * self._is_mixed}{'nested ' * bool(self.nests)}logit".capitalize()
+        return kind + " with AR(1) shocks" * bool(self.ar1)
+
+    @property
+    def _is_mixed(self) -> bool:
+        return bool(self.random or self.ar1)
+
+    def _distributions(self, names: CoefficientNames, coding: Coding) -> dict[str, str]:
+        """`random`, with each function as a `Transform`."""
+        distributions = {}
+        for label, name in (self.random or {}).items():
+            if callable(name):
+                name = Transform.of(label, name)
+                coding.remember(f"taste {label}", name.pin.name, name.numbers)
+            distributions[label] = name
+        return distributions
+
+    def _money(self, names: CoefficientNames) -> int | None:
+        columns = [] if self.wtp is None else names.matching(self.wtp, "wtp")
+        if len(columns) > 1:
+            raise DchoiceError(f"`wtp` must name one coefficient, and {self.wtp!r} has several.")
+        return columns[0] if columns else None
+
+    def _rule(self, coding: Coding, names: CoefficientNames, tastes: Tastes) -> Rule:
+        if isinstance(self.nests, CrossNests):
+            return Crossed.of(coding, self.nests)
+        if not self._is_probit:
+            return Logit() if self.nests is None else Nests.of(coding, self.nests)
+        if self.person_effects is not None and any(
+            names.families[k] == "asc" for k in tastes.random
+        ):
+            raise DchoiceError(
+                "Random constants and `person_effects` are the same thing, so together they are "
+                "not identified. Take 'asc' out of `random`."
+            )
+        shocks = self.shocks or Independent()
+        return NormalErrors.of(coding, self.person_effects, shocks, self.ar1, self.clock)
+
+    def _method(self, tastes: Tastes, has_normals: bool) -> Integration | None:
+        if self._is_probit:
+            simulator = "tilted GHK" if self.integration == "adaptive" else "GHK"
+            return Integration(simulator, int(self.draws or 200), self.sequence, 0)
+        if not tastes.random and not has_normals:
+            return None
+        return Integration.of(self.integration, self.draws, self.sequence, tastes.normal.latent)
+
+
+class Model(Keywords, LikelihoodModel):
+    """Any model of choices: `fit` maximises its likelihood, and `sample` draws its posterior.
+
+    `dc.Logit` and the other presets take these keywords too. Parts that cannot meet are refused
+    with the reason.
+
+    Args:
+        formula: "generic | person-specific | alternative-specific", as in R's mlogit.
+            Constants are included; "0 + ..." drops them. Or a `dc.Utility`.
+        base: The alternative without a constant: by default the outside option, or else the first.
+        terms: Mechanisms of your own, each a `dc.Term`. They meet utility in their order, after
+            the built-in ones and before any `scale`.
+        rule: `dc.rules.Logit()` or `dc.rules.Probit()`.
+        random: The distribution of each random coefficient: "normal", "lognormal", "-lognormal",
+            "censored" (at zero, from below), "-censored", "triangular", "uniform",
+            "zero-triangular" (from zero to twice its mean), "bounded(low, high)", or a smooth JAX
+            function of a normal index. A key is a label, or a family such as "asc"; "loyalty",
+            "inventory", "log_use_rate" and a term's coefficients may be.
+        covariance: Of those indexes: `dc.Independent()`, `dc.Factors(k)` or `dc.Full()`.
+        components: Above 1, the indexes are a mixture of so many normals.
+        shifts: For a coefficient, a formula of person traits that move its mean. A lone formula
+            moves them all.
+        wtp: The price term. The other coefficients are then willingness to pay, in its units.
+        scale: A formula of traits of the occasion, such as "C(survey)". Utility is multiplied by
+            its exponential, with a coefficient `scale[term]` for each term and no constant.
+        offset: An expression that is then added to utility, such as "-log(chance)" for
+            alternatives that were sampled with those chances.
+        loyalty: `dc.Smoothed()` or `dc.LastChoice()`.
+        learning: `dc.Learning()`.
+        inventory: `dc.Inventory("units")`. It, learning and loyalty combine freely.
+        nests: As for `NestedLogit`.
+        person_effects, shocks: As for `Probit`.
+        ar1: Whether the shocks are an AR(1). In a logit, each brand's utility gains a normal one,
+            with `shock_sd` and `rho`.
+        clock: What one step of the AR(1) is: "occasions", or "calendar" time in the column of
+            occasions. By default it is occasions, with a warning if their gaps are uneven.
+        draws: Draws a person, by default 256, or 200 in a probit. Quadrature has so many nodes
+            a dimension.
+        integration: "adaptive" draws around each person's posterior mode; "frequency" draws from
+            the population; "quadrature" is Gauss-Hermite around the mode. A probit has "adaptive"
+            and "ghk".
+        sequence: "sobol", "halton" or "random".
+        prior: For `sample`, a `dc.Prior`; by default bayesm's.
+
+    Examples:
+        >>> model = dc.Model("price", rule=dc.rules.Probit(), loyalty=dc.LastChoice())
+        >>> model.labels(dc.datasets.catsup())[-2:]
+        ['price', 'loyalty']
+    """

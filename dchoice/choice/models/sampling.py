@@ -1,0 +1,201 @@
+"""Sampling a choice model's posterior (Simonov, Dubé, Hitsch and Rossi 2019, eq. 6)."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Int
+
+from dchoice import runtime
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.combinations import refuse_unsound
+from dchoice.choice.hierarchical.places import Places, summaries, thetas_of
+from dchoice.choice.hierarchical.posterior import Posterior, Sampled, judged
+from dchoice.choice.hierarchical.prior import Prior, Vector
+from dchoice.choice.likelihood.screening import caveats_of_order, doubts_of_sign, screen
+from dchoice.choice.likelihood.starts import Screen, means_from
+from dchoice.choice.models.base import ChoiceModel
+from dchoice.choice.models.reporting import sample_facts
+from dchoice.choice.tastes.covariances import Independent
+from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.coding.design import Design
+from dchoice.errors import DchoiceError, check_seed, kept_warnings, listing
+
+if TYPE_CHECKING:
+    from dchoice.estimation.sampling.hierarchy import Hierarchy, Households
+
+# The prior's spread of a coefficient is odd if it moves utility by more than the first of these,
+# or by less than one over the second.
+_WIDE_PRIOR, _NARROW_PRIOR = 5, 30
+_MOST_COPIES = 100_000
+_SURVEY = (
+    "With survey weights this is a pseudo-posterior: its centre is the weighted population's, and "
+    "its intervals are those of the effective sample size. dc.MixedLogit has sandwich errors."
+)
+
+
+class SampledModel(ChoiceModel):
+    """A choice model whose posterior can be drawn from."""
+
+    prior: eqx.AbstractVar[Prior]
+
+    def sample(
+        self,
+        panel: ChoicePanel,
+        seed: int = 0,
+        progress: bool = True,
+        *,
+        method: str = "gibbs",
+        chains: int = 4,
+        warmup: int = 500,
+        draws: int = 1000,
+        thinning: int | None = None,
+        household_draws: int = 400,
+        dtype: str = "float64",
+        device: runtime.Device = None,
+        shortcuts: bool = True,
+    ) -> Posterior:
+        """Sample the posterior. The coefficients that are not `random` are common to all.
+
+        Args:
+            panel: The data.
+            seed: Fixes the starts and the chains.
+            progress: Whether to show a progress bar.
+            method: "gibbs", or "nuts".
+            chains: How many chains; they run side by side.
+            warmup: Iterations that each chain adapts for and discards.
+            draws: Draws that each chain keeps.
+            thinning: Iterations for each kept draw; by default 4 for "gibbs" and 1 for "nuts".
+            household_draws: About how many draws of households' tastes and first states to keep.
+            dtype: "float64" or "float32".
+            device, shortcuts: As for `Logit.fit`.
+        """
+        from dchoice.choice.hierarchical.households import ChoiceHouseholds
+        from dchoice.estimation.sampling.mcmc import Schedule, run_chains
+
+        refuse_unsound(self._kinds | {"sampler": "the sampler"})
+        thinning = (4 if method == "gibbs" else 1) if thinning is None else thinning
+        schedule = Schedule(method, chains, warmup, draws, thinning, household_draws)
+        grid = grid_of(panel)
+        with kept_warnings() as of_data:
+            coded, design = self._encode(grid)
+        sweeps = chains * (warmup + draws * thinning)
+        work = design.available.size * len(coded.columns.labels) * sweeps / runtime.PASSES
+        with runtime.placed(device, work), runtime.precision(dtype):
+            households, hierarchy, screened = self._pieces(grid, design, coded, method, shortcuts)
+            first, units = means_from(coded.composition, screened)
+            places, rng = Places.of(coded.composition), np.random.default_rng(check_seed(seed))
+            # Each chain has a centre of its own, so that R-hat can tell if they fail to meet.
+            centres = rng.normal(size=(chains, len(places.means), 1))
+            moves = centres + rng.normal(size=(*centres.shape[:2], hierarchy.traits.shape[1]))
+            starts = first[places.means, None] + 0.3 * units[places.means, None] * moves
+            starts = starts.astype(runtime.working_dtype())
+            found = run_chains(households, hierarchy, starts, schedule, seed, progress)
+            ran_on = runtime.device_name()
+        columns, coding, labels = coded.columns, coded.coding, list(coded.own.labels)
+        # The sampler's means are at the mean traits, and ours at zero.
+        sources = [columns.means.shifts[k - columns.means.columns][1] for k in places.shifts]
+        offsets = (found["shifts"] * np.array(coding.trait_means)[sources]) @ hierarchy.targets.T
+        found["means"] -= offsets[..., None, :]
+        values = summaries(coded, found)
+        medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
+        caveats = _doubts_of_prior(self.prior, coded, hierarchy, first, units)
+        caveats += caveats_of_order(coded, design)
+        caveats += [text for part in coded.composition.parts for text in part.caveats(medians)]
+        caveats += doubts_of_sign(coded, screened, ()).values()
+        caveats += [_SURVEY] * bool(hierarchy.weights is not None and (design.weights % 1).any())
+        sampled = Sampled(
+            labels,
+            values,
+            thetas=thetas_of(coded, found),
+            columns=[columns.labels[k] for k in places.means],
+            brands=coding.brands,
+            people=panel.people.to_frame(index=False),
+            diverging=found["diverging"],
+            shared=places.joined(0, 0, 0, found["kept_common"]),
+            **{
+                k: found[k][..., : panel.n_people]
+                for k in ("loglik", "tastes", "hidden", "taste_moments")
+            },
+        )
+        facts = sample_facts(coded, design) | {
+            "seed": int(seed),
+            "method": method,
+            "warmup": warmup,
+            "dtype": np.dtype(dtype).name,
+            "device": ran_on,
+            "form": "general" if type(households) is ChoiceHouseholds else "linear",
+        }
+        return judged(coded, sampled, facts | {"thinning": thinning}, panel, caveats, of_data)
+
+    def _pieces(
+        self, grid: Grid, design: Design, coded: CodedModel, method: str, shortcuts: bool
+    ) -> tuple["Households", "Hierarchy", Screen]:
+        """The households' likelihood, the hierarchy, and a first look at the data."""
+        # NumPyro is imported only here, so that other models do not wait for it.
+        from dchoice.choice.hierarchical.households import ChoiceHouseholds
+        from dchoice.choice.shortcuts.households import LinearHouseholds
+        from dchoice.estimation.sampling.hierarchy import Hierarchy
+
+        grid.choices()
+        tastes = coded.composition.tastes
+        screened, (members, weights) = screen(coded, design, grid, ()), _households_of(design)
+        if weights is not None and method != "gibbs":
+            raise DchoiceError("Survey weights, and weights of zero, need method='gibbs'.")
+        design = design.of_people(members) if len(members) > len(design.lengths) else design
+        settings = self.prior._settings(coded, design, screened) | {"weights": weights}
+        arrays = {
+            name: np.asarray(each, runtime.working_dtype())
+            for name, each in settings.items()
+            if each is not None
+        }
+        if isinstance(tastes.normal.covariance, Independent) and len(tastes.random) > 1:
+            arrays["independent"] = np.ones((), bool)
+        quick = LinearHouseholds.of(coded.composition, design) if shortcuts else None
+        return (
+            quick or ChoiceHouseholds.of(coded.composition, design),
+            Hierarchy(**arrays),
+            screened,
+        )
+
+
+def _households_of(design: Design) -> tuple[Int[np.ndarray, " households"], Vector | None]:
+    """Whom each of the sampler's households stands for, and its weight if any is not one.
+
+    A whole weight counts people, who are written out after everyone's first. Survey weights are
+    scaled to sum to their effective sample size (Kish 1965).
+    """
+    weights, everyone = design.weights, np.arange(len(design.weights))
+    if (weights % 1).any():
+        is_even = np.allclose(weights, weights[0])
+        return everyone, None if is_even else weights * weights.sum() / (weights @ weights)
+    if weights.sum() > max(_MOST_COPIES, len(weights)):
+        raise DchoiceError(
+            f"Whole weights count people, and {weights.sum():,.0f} are too many to sample. If they "
+            "are survey weights, divide them by their mean."
+        )
+    members = np.append(everyone, everyone.repeat(np.maximum(weights - 1, 0).astype(int)))
+    return members, None if weights.all() else 1.0 * (weights[members] > 0)
+
+
+def _doubts_of_prior(
+    prior: Prior, coded: CodedModel, hierarchy: "Hierarchy", first: Vector, units: Vector
+) -> list[str]:
+    """`first` and `units` are a rough estimate of each coefficient and its scale."""
+    places, labels = Places.of(coded.composition), np.array(coded.columns.labels)
+    spreads = np.sqrt(hierarchy.scale / hierarchy.df)
+    means = places.joined(hierarchy.mean, 0, 0, hierarchy.common_mean)[: len(labels)]
+    sds = places.joined(spreads, 0, 0, hierarchy.common_sd * prior.mean_precision**0.5)
+    sizes = np.maximum(units[: len(labels)], abs(first[: len(labels)] - means))
+    doubts = {
+        "widely": labels[places.means][spreads > _WIDE_PRIOR * units[places.means]],
+        "narrowly": labels[sizes > _NARROW_PRIOR * sds[: len(labels)]],
+    }
+    remedy = "Rescale the variable, or pass prior=dc.Prior(standardize=True)."
+    return [
+        f"The prior spreads {listing(own)} far more {how} than the variable's units suggest, and "
+        f"so decides the result. {'Change its `sd`.' if prior.standardize else remedy}"
+        for how, own in doubts.items()
+        if len(own)
+    ]

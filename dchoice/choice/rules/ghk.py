@@ -1,0 +1,56 @@
+"""GHK for a person's sequence of choices under normal errors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpy.typing import DTypeLike
+
+from dchoice import runtime
+from dchoice.choice.part import ChoiceSets
+from dchoice.kernels import panel_ghk, tilting
+from dchoice.kernels.ghk import log_mean_exp
+from dchoice.kernels.ghk_forms import BY_GAP, BY_OCCASION, Recursions
+
+Present = Bool[Array, "occasions rivals"]
+
+
+class Simulator(NamedTuple):
+    """A person's draws, and what tilts them toward their later choices."""
+
+    uniforms: Float[Array, "occasions rivals draws"]
+    approximations: tilting.Approximations | None
+
+
+def recursions() -> Recursions:
+    """The form of GHK that suits the device."""
+    return BY_OCCASION if runtime.plan().is_accelerator else BY_GAP
+
+
+def contrasts(
+    sets: ChoiceSets, dtype: DTypeLike
+) -> tuple[Float[Array, "occasions rivals alternatives"], Present]:
+    """Each rival less the chosen alternative, and whether the likelihood compares the two."""
+    chosen, places = sets.chosen.argmax(axis=1)[:, None], np.arange(sets.chosen.shape[1])
+    rivals = (places[:-1] + (places[:-1] >= chosen))[..., None] == places
+    present = (rivals & sets.available[:, None]).any(axis=2) & sets.chosen.any(axis=1)[:, None]
+    return rivals.astype(dtype) - (chosen == places)[:, None], present
+
+
+def steps_of(
+    chain: panel_ghk.Chain, approximations: tilting.Approximations | None, tilted: bool = False
+) -> panel_ghk.Steps:
+    """Those of a chain. If `tilted`, they have a tilt even where nothing calls for one."""
+    if approximations is not None:
+        return panel_ghk.steps_of(chain, recursions().look_ahead(chain, approximations))
+    level = panel_ghk.Tilt(jnp.zeros_like(chain.rows), jnp.ones_like(chain.sds))
+    return panel_ghk.steps_of(chain, level if tilted else None)
+
+
+def running_log_probs(
+    steps: panel_ghk.Steps, present: Present, ends: Bool[Array, " occasions"], uniforms: Array
+) -> Float[Array, " occasions"]:
+    """The log probability of the choices so far, counted afresh after each of the `ends`."""
+    paths = recursions().draw_paths(steps, present, ends, uniforms.astype(steps.gains.dtype), None)
+    return log_mean_exp(paths.log_weights)

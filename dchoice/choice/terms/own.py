@@ -1,0 +1,305 @@
+"""A user's own term: what is wrong with it, and which properties its code has.
+
+It is tried on made-up numbers, so all of this is known before a likelihood compiles.
+"""
+
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from dchoice.choice.part import Description
+from dchoice.choice.terms.base import Occasion, Term
+from dchoice.choice.terms.bound import Bound, Mechanism, Setting
+from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.design import Coding
+from dchoice.data.coding.formulas import READS
+from dchoice.errors import DchoiceError, check_count, listing, unknown
+from dchoice.estimation.parameters import Each
+from dchoice.runtime.pins import Pin
+from dchoice.spec import as_names
+
+_PENALISED = (
+    "The estimates maximise the log-likelihood less the penalty of {}, and their errors include "
+    "it. The log-likelihood shown does not, so its tests and criteria are only a guide."
+)
+
+
+def as_terms(value: Any) -> tuple[Term, ...]:
+    """A model's `terms`, checked."""
+    terms = tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
+    for term in terms:
+        if isinstance(term, type) and issubclass(term, Term):
+            raise DchoiceError(f"`terms` takes instances. Write {term.__name__}().")
+        if not isinstance(term, Term):
+            raise DchoiceError(
+                f"`terms` takes instances of subclasses of dc.Term, not {term!r}. Loyalty, "
+                "learning and inventory have keywords of their own."
+            )
+        name, starts = type(term).__name__, term.coefficients
+        is_named = isinstance(starts, Mapping) and all(isinstance(key, str) for key in starts)
+        if not is_named or not all(map(_is_number, starts.values())):
+            raise DchoiceError(
+                f"{name}.coefficients must give each name a start, as in {{'boredom': 0.0}}."
+            )
+        check_count(f"{name}.normals", term.normals, least=0)
+        as_names(term.reads)
+    return terms
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class OwnTerm(Mechanism):
+    """One of a model's `terms`, and its place among them."""
+
+    term: Term
+    place: int
+
+    @property
+    def name(self) -> str:
+        """That of its class."""
+        return type(self.term).__name__
+
+    @property
+    def _kinds(self) -> dict[str, str]:
+        term = self.term
+        present = {
+            "own term": True,
+            "updated": type(term).update is not Term.update,
+            "normals": term.normals,
+            "calendar": term.calendar,
+            "penalty": type(term).penalty is not Term.penalty,
+        }
+        return {kind: self.name for kind, holds in present.items() if holds}
+
+    @property
+    def _roles(self) -> dict[str, list[str]]:
+        return {READS: [f"`{name}`" for name in as_names(self.term.reads)]}
+
+    def _check_columns(self, grid: Grid) -> None:
+        for name in as_names(self.term.reads):
+            if not grid.has(name):
+                raise unknown(f"column in {self.name}.reads:", name, grid.columns)
+
+    def _coefficients(self, coding: Coding) -> list[str]:
+        return list(self.term.coefficients)
+
+    def _bind(self, setting: Setting) -> list[Bound]:
+        term, (formulas, coding), labels = self.term, setting[:2], setting.names.labels
+        read = zip(formulas.columns(READS), formulas.span(coding, READS), strict=True)
+        columns = {name: place for name, place in read if name in as_names(term.reads)}
+        try:
+            part = setting.bind(term, Description(), labels, columns)
+        except DchoiceError as error:
+            raise DchoiceError(f"In {self.name}: {error}") from None
+        trial = _Trial.of(part, len(coding.alternatives))
+        pin = Pin.of(self.name, functools.partial(_outcome, part), trial)
+        found = _properties(pin, tuple(term.coefficients))
+        coding.remember(f"term {self.place}", self.name, found.numbers)
+        own = [*term.coefficients, *part.about.labels]
+        is_unit = [k == Each("unit", k.size) for k in part.about.blocks for _ in range(k.size)]
+        about = dataclasses.replace(
+            part.about,
+            facts={f"Term {self.place + 1}": self.name},
+            notes=[_PENALISED.format(self.name)] * ("penalty" in self._kinds),
+            features={f"the term {self.name}": own},
+            guesses={labels.index(name): start for name, start in term.coefficients.items()},
+            valued={labels.index(name): columns for name, columns in found.valued.items()},
+            reads=found.reads,
+            is_additive=found.is_additive,
+            prior=(np.where(is_unit, 0, part.about.start), 10.0),
+        )
+        work = 1 + math.isqrt(part.size)
+        return [dataclasses.replace(part, about=about, pin=pin, work=work, **found.fields)]
+
+
+class _Trial(NamedTuple):
+    """Made-up arguments for a term's methods. The last alternative is absent."""
+
+    theta: Float[Any, " size"]
+    beta: dict[str, Float[Any, ""]]
+    columns: dict[str, Float[Any, " alternatives"]]
+    utility: Float[Any, " alternatives"]
+    available: Bool[Any, " alternatives"]
+    bought: Bool[Any, " alternatives"]
+    wait: Float[Any, ""]
+    normals: Float[Any, " normals"]
+
+    @classmethod
+    def of(cls, part: Bound, alternatives: int) -> "_Trial":
+        places, uniform = np.arange(alternatives), np.random.default_rng(0).uniform
+        return cls(
+            uniform(0.1, 0.6, part.size),
+            {name: uniform(0.2, 0.8, ()) for name, _ in part.coefficients},
+            {name: uniform(1, 2, alternatives) for name, _ in part.columns},
+            uniform(0.2, 1, alternatives),
+            places < max(alternatives - 1, 2),
+            places == 0,
+            np.array(1.5),
+            uniform(-1, 1, part.normals),
+        )
+
+
+class _Outcome(NamedTuple):
+    """A term's states and utilities on three occasions, and its penalty."""
+
+    states: list[PyTree]
+    utilities: Float[Array, "3 alternatives"]
+    penalty: Float[Array, ""]
+
+
+def _outcome(part: Bound, trial: _Trial) -> _Outcome:
+    term, count = dataclasses.replace(part, first=0).at(trial.theta), len(trial.utility)
+    wait, normals = trial.wait if part.calendar else None, trial.normals if part.normals else None
+    x = Occasion(trial.columns, trial.available, jnp.arange(count) != part.outside, wait, normals)
+
+    def result_of(method: str, *arguments: PyTree) -> PyTree:
+        try:
+            return jax.tree.map(jnp.asarray, getattr(term, method)(*arguments))
+        except Exception as error:
+            raise _fault(term, method, _explained(error, trial)) from error
+
+    def number_of(method: str, shape: tuple[int, ...], what: str, *arguments: PyTree) -> Array:
+        result = result_of(method, *arguments)
+        if not isinstance(result, jax.Array) or result.shape != shape:
+            raise _fault(term, method, f"must return {what}, not {_shapes(result)}.")
+        return result
+
+    states = [result_of("init", trial.beta, x)]
+    for bought in (trial.bought, jnp.roll(trial.bought, 1)):
+        state = result_of("update", trial.beta, states[-1], x, bought)
+        if _shapes(state) != _shapes(states[0]) or any(_narrows(states[0], state)):
+            raise _fault(
+                term,
+                "update",
+                f"must keep the state's structure, but turns {_shapes(states[0], True)} into "
+                f"{_shapes(state, True)}. Let `init` return that, as in "
+                "jnp.zeros(x.available.shape).",
+            )
+        states.append(jax.tree.map(lambda old, new: new.astype(old.dtype), states[0], state))
+    wanted = (count,), f"a utility for each alternative, of shape ({count},)"
+    utilities = [number_of("__call__", *wanted, trial.utility, trial.beta, k, x) for k in states]
+    return _Outcome(states, jnp.stack(utilities), number_of("penalty", (), "one number"))
+
+
+def _fault(term: Term, method: str, clause: str) -> DchoiceError:
+    return DchoiceError(f"{type(term).__name__}.{method} {clause}")
+
+
+def _explained(error: Exception, trial: _Trial) -> str:
+    if isinstance(error, KeyError):
+        return (
+            f"asks for {error}, which is neither a column that it `reads` "
+            f"({listing(trial.columns) or 'none'}) nor a coefficient ({listing(trial.beta)})."
+        )
+    hint = "`x.wait` needs `calendar = True`, and `x.normals` a number of `normals`."
+    hint = "" if "NoneType" not in str(error) else hint
+    if isinstance(error, jax.errors.JAXTypeError):
+        hint = "Compute with jax.numpy, and write jnp.where in place of `if`."
+    return f"fails with {type(error).__name__}: {str(error).partition(chr(10))[0]} {hint}".strip()
+
+
+def _shapes(tree: PyTree, typed: bool = False) -> str:
+    def words(leaf: Array) -> str:
+        return f"{leaf.dtype.name + ' of ' if typed else ''}shape {leaf.shape}"
+
+    return repr(jax.tree.map(words, tree)).replace("'", "")
+
+
+def _narrows(old: PyTree, new: PyTree) -> Iterator[bool]:
+    for before, after in zip(*map(jax.tree.leaves, (old, new)), strict=True):
+        yield not np.can_cast(after.dtype, before.dtype, "same_kind")
+
+
+class _Properties(NamedTuple):
+    """See `Description`. `fields` are those of `Bound`, and `numbers` the term's on the trial."""
+
+    fields: dict[str, Any]
+    reads: list[str]
+    valued: dict[str, list[str]]
+    is_additive: bool
+    numbers: list[float]
+
+
+@functools.lru_cache(maxsize=64)
+@jax.enable_x64(True)
+def _properties(pin: Pin, coefficients: tuple[str, ...]) -> _Properties:
+    part: Bound = pin.function.args[0]  # type: ignore[attr-defined]
+    trial = _Trial.of(part, len(pin.shapes[0].utility))
+
+    def depends(result: Callable[[_Trial], PyTree], field: str, key: str | None = None) -> bool:
+        """Whether a result is computed from a field of the trial, or from one of its entries."""
+        axes: dict[str, Any] = dict.fromkeys(trial._fields)
+        axes[field] = (
+            0 if key is None else {k: 0 if k == key else None for k in getattr(trial, field)}
+        )
+        stacked = jax.tree.map(
+            lambda axis, tree: jax.tree.map(lambda a: a if axis is None else a[None], tree),
+            _Trial(**axes),
+            trial,
+            is_leaf=lambda axis: axis is None,
+        )
+        try:
+            jax.eval_shape(jax.vmap(result, (_Trial(**axes),), None, axis_size=1), stacked)
+        except ValueError:
+            return True
+        return False
+
+    def utilities(at: _Trial) -> Array:
+        return _outcome(part, at).utilities
+
+    def states(at: _Trial) -> PyTree:
+        return _outcome(part, at).states
+
+    def slope(name: str) -> Callable[[_Trial], Array]:
+        return lambda at: jax.jacfwd(lambda b: utilities(at._replace(beta=at.beta | {name: b})))(
+            at.beta[name]
+        )
+
+    reads = [name for name in trial.columns if depends(utilities, "columns", name)]
+
+    def is_linear_in(name: str) -> bool:
+        return not depends(lambda at: (states(at), slope(name)(at)), "beta", name)
+
+    valued = {
+        name: [column for column in reads if depends(slope(name), "columns", column)]
+        for name in coefficients
+        if is_linear_in(name)
+    }
+    run, is_real = (
+        jax.jit(utilities),
+        trial.available & (np.arange(len(trial.utility)) != part.outside),
+    )
+    numbers = np.asarray(run(trial))
+    steps = np.arange(1.0, 1 + len(trial.utility)) ** 2
+    moved = np.asarray(run(trial._replace(utility=trial.utility - steps)))
+    zero, one, two = (
+        np.asarray(
+            run(
+                trial._replace(
+                    columns={k: np.where(is_real, v, fill) for k, v in trial.columns.items()}
+                )
+            )
+        )
+        for fill in (0.0, 1.0, 2.0)
+    )
+    # A logarithm has no value where there is no product, and its NaN would reach the gradient.
+    needs_filler = not np.isfinite(zero).all() and np.allclose(one[:, is_real], two[:, is_real])
+    fields = {
+        "has_state": bool(jax.tree.leaves(jax.eval_shape(states, trial))),
+        "follows_choices": depends(states, "bought"),
+        "follows_columns": depends(states, "columns"),
+        "filler": float(needs_filler),
+    }
+    is_additive = np.allclose(numbers - moved, steps, equal_nan=False)
+    return _Properties(fields, reads, valued, is_additive, np.nan_to_num(numbers).ravel().tolist())

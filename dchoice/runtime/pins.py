@@ -1,0 +1,47 @@
+"""Know a user's function by what it computes.
+
+JAX knows a function by its identity, so it would go on using an old program after a variable that
+the function reads has changed.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from typing import Self
+
+import jax
+from jaxtyping import PyTree
+
+from dchoice.errors import DchoiceError
+
+
+@dataclasses.dataclass(frozen=True)
+class Pin:
+    """The digest of a function's program on some arguments. As a static field, it keys programs."""
+
+    digest: str
+    name: str = dataclasses.field(compare=False)
+    function: Callable = dataclasses.field(compare=False)
+    shapes: PyTree = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, name: str, function: Callable, *arguments: PyTree) -> Self:
+        """That of the function as it is now."""
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
+        return cls(_digest(function, shapes), name, function, shapes)
+
+    def check(self) -> None:
+        """Refuse to trace a function that no longer computes what it did."""
+        if _digest(self.function, self.shapes) != self.digest:
+            raise DchoiceError(
+                f"{self.name} no longer computes what it did when this was fitted, because a "
+                "variable that it reads has changed. Restore that, or fit again. A value that is a "
+                "field of a term stays with its model."
+            )
+
+
+def _digest(function: Callable, shapes: PyTree) -> str:
+    with jax.enable_x64(True), jax.default_matmul_precision(None):
+        traced = jax.jit(lambda *arguments: function(*arguments)).trace(*shapes)
+        text = traced.lower(lowering_platforms=("cpu",)).as_text()
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
