@@ -5,9 +5,10 @@ a person's past, and then stay while the function is asked about other choice se
 """
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -45,6 +46,14 @@ class DemandFunction(eqx.Module):
     def __call__(self, theta: Theta, past: ChoiceSets, draws: PyTree) -> DemandAt:
         """Demand at any choice sets, on the occasions of `past` and in its states."""
 
+    def around(self, theta: Theta) -> Self:
+        """Itself with points that suit this theta and stay, so that it is smooth in any other."""
+        return self
+
+    def at(self, theta: Theta) -> tuple[Self, PyTree]:
+        """Itself for a theta far from the estimate, and the units' inputs there if those move."""
+        return self, None
+
 
 class Draws(NamedTuple):
     """A person's number, and their shift of the shared points or else normal draws of their own."""
@@ -75,6 +84,7 @@ class ChoiceDemand(DemandFunction):
         whose: "population" takes everyone's tastes at the observed states. "person" weighs them
             by the person's earlier choices, if the past has `chosen`.
             "paths" follows choices that it simulates.
+        centre: The theta at which points are placed near a person's tastes, if not each one.
     """
 
     model: Composition
@@ -82,6 +92,10 @@ class ChoiceDemand(DemandFunction):
     inside: Bool[Any, " alternatives"]
     seed: UInt32[Any, ""]
     whose: str = eqx.field(static=True)
+    centre: Theta | None = None
+
+    def around(self, theta: Theta) -> Self:
+        return dataclasses.replace(self, centre=theta)
 
     def __call__(self, theta: Theta, past: ChoiceSets, draws: Draws) -> DemandAt:
         model, occasions = self.model, len(past.available)
@@ -159,12 +173,16 @@ class ChoiceDemand(DemandFunction):
             normals = draws.normals.astype(theta.dtype)
             uniforms = normals[None, :0]
         z, normals = normals[:latent], normals[latent:].reshape(occasions, each, normals.shape[-1])
-        follow = self._simulated if self.whose == "paths" else self._observed
-        return model.by_class(lambda own: follow(own, past, z, normals, uniforms, draws), theta)
+        given = past, z, normals, uniforms, draws
+        if self.whose == "paths":
+            return model.by_class(lambda own: self._simulated(own, *given), theta)
+        centres = model.by_class(lambda own: own, theta if self.centre is None else self.centre)
+        return model.by_class(lambda *thetas: self._observed(*thetas, *given), theta, centres)
 
     def _observed(
         self,
         theta: Theta,
+        centre: Theta,
         past: ChoiceSets,
         z: Points,
         normals: Normals,
@@ -175,7 +193,7 @@ class ChoiceDemand(DemandFunction):
         conditioned = self.whose == "person" and past.chosen is not None
         log_weights = jnp.full(1, -np.log(z.shape[-1]), theta.dtype)
         if conditioned and len(z) and draws.normals is None and not rule.filters_tastes:
-            z, log_weights = self._near_posterior(*jax.lax.stop_gradient((theta, past)), z)
+            z, log_weights = self._near_posterior(*jax.lax.stop_gradient((centre, past)), z)
         is_filtered = conditioned and rule.filters_tastes
         weights = model.weights(theta, past, basis_points(len(z), z.dtype) if is_filtered else z)
         seen, bought = model.occasions(theta, past, weights, normals), past.bought[..., None]

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from dchoice.data.formula.terms import FormulaTerm, Terms
-from dchoice.data.formula.variables import Coded, Source, Variables
+from dchoice.data.formula.variables import Coded, Origin, Source, Variables
 from dchoice.data.markets.design import Columns, MarketDesign
 from dchoice.io.tables import column
 from dchoice.io.values import Where
@@ -34,6 +34,12 @@ class MarketVariables(Variables):
             if name != "constant"
         }
         self.sources = [Source(terms.get(label, FormulaTerm())) for label in columns.labels]
+        origins = {
+            name: Origin(place, name)
+            for place, (_, memory) in enumerate(self.formulas)
+            for name in memory["names"]
+        }
+        self.origins = [origins.get(label) for label in columns.labels]
 
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
         return column(

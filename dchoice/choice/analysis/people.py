@@ -39,6 +39,7 @@ class People(Sample):
         seed: Fixes the points.
         summed: Whether only sums over people are wanted.
         passes: Over how many thetas the results will be averaged.
+        points: About how many a person has, if not as many as those call for.
     """
 
     outcome = "probability"
@@ -52,6 +53,7 @@ class People(Sample):
         seed: int,
         summed: bool = True,
         passes: float = 1,
+        points: int | None = None,
     ) -> None:
         self._coded, self._grid, self._whose, self._seed = coded, grid, whose, seed
         self.design, model, integration = design, coded.composition, coded.integration
@@ -65,13 +67,15 @@ class People(Sample):
         self.follows_past = whose == "person" and bool(model.tastes.random or model.classes)
         each = model.normals + model.rule.uniforms
         self._dimensions = model.tastes.normal.latent + int(design.lengths.max()) * each
-        self._is_shifted = summed or (whose != "population" and each > 0)
+        self._is_shifted = summed or bool(points) or (whose != "population" and each > 0)
         # With the fit's own plain draws, conditional predictions multiply to its likelihood.
         is_plain = integration is not None and integration.method == "frequency"
         self._own = integration if is_plain and whose == "person" and not summed else None
         most = _PATHS if whose == "paths" else _POINTS_BY_OCCASION if each else _POINTS
         wanted = _ALL_POINTS[whose] / len(design.chosen) if summed else most
         self._points = 2 ** int(np.log2(np.clip(wanted / passes, _FEWEST[whose], most)))
+        if points is not None:
+            self._points, self._own = 2 ** int(np.log2(points)), None
         if self._own is not None:
             self._points = self._own.size
         elif not self._dimensions and whose != "paths":

@@ -80,20 +80,20 @@ class Scenario:
         traits = past.traits[np.argsort(owners)[(owners < 0).sum() :]]
         return cls(coded, dataclasses.replace(joined, traits=traits), every, design.traits, True)
 
+    def people(self, seed: int, passes: int, points: int | None = None) -> People:
+        """Its people. A long past leaves few points near their tastes, so it starts with more."""
+        whose, passes = ("person", passes / 4) if self.follows_past else ("population", passes)  # type: ignore[assignment]
+        return People(self.coded, None, self.design, whose, seed, True, passes, points)
+
     def shares(self, seed: int, passes: int) -> Callable[[Thetas, bool], Totals]:
         """The `measure` of a table of cases by alternatives."""
         if self.drawn is not None:
             return lambda *_: self._of_drawn()[..., None]
-        whose = "person" if self.follows_past else "population"
-        # A long past leaves few points near a person's tastes, so it starts with more.
-        people = People(
-            self.coded, None, self.design, whose, seed, passes=passes / 4**self.follows_past
-        )
 
         def inputs(members: np.ndarray, rows: np.ndarray) -> tuple:
             return self._cases_of(members, rows), self.traits[members]
 
-        return Aggregator(people, _Shares(), inputs, "Shares").total
+        return Aggregator(self.people(seed, passes), _Shares(), inputs, "Shares").total
 
     def quantity(self, labels: pd.Index, places: list[int], seed: int, passes: int) -> Quantity:
         """The first case's shares of these alternatives."""

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dchoice import runtime
 from dchoice.choice.analysis import part_worths
+from dchoice.choice.analysis.differentiable import DifferentiableDemand, Layout
+from dchoice.choice.analysis.people import People, warn_of_unknown_past
 from dchoice.choice.analysis.prediction import passes_over
 from dchoice.choice.analysis.price_response import Measuring, PriceGrid, PriceResponse, Prices
 from dchoice.choice.analysis.simulator import HouseholdDraws, Scenario
@@ -18,7 +21,7 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.products import Products
-from dchoice.errors import DchoiceError, check_option, listing
+from dchoice.errors import DchoiceError, check_count, check_option, listing
 from dchoice.io.spelling import find
 from dchoice.results.result import Result, in_own_precision
 
@@ -66,9 +69,7 @@ class ConjointAnalysis(Result):
         """
         check_option("`tastes`", tastes, ("population", "individual"))
         if scenario is None or isinstance(scenario, ChoicePanel):
-            if constants or not outside:
-                raise DchoiceError("`constants` and `outside` are for a frame of products.")
-            grid = grid_of(self._own_or(panel) if scenario is None else scenario)
+            grid = self._panel_of(scenario, panel, constants, outside)
             design = self._coded.design(grid)
             past = grid_of(self._own_or(panel)) if tastes == "individual" else None
             cases = self._coded.demand_weights(design)[:, None]
@@ -85,6 +86,61 @@ class ConjointAnalysis(Result):
         index = pd.Index(labels, name="product")
         quantity = market.quantity(index, places, self._sample["seed"], self._passes)
         return self._table(quantity, level).drop(columns=["z", "p_value"], errors="ignore")
+
+    def demand(
+        self,
+        scenario: Any = None,
+        panel: ChoicePanel | None = None,
+        *,
+        constants: Mapping[Any, Any] | None = None,
+        outside: bool = True,
+        draws: int | None = None,
+    ) -> DifferentiableDemand:
+        """Demand as a function of raw columns and of parameters, which JAX can transform.
+
+        `demand(columns, params)` has the `probabilities`, the `shares` and the `expected_best`
+        utility, in JAX's current precision. The past stays as it was observed, and with memory a
+        person's tastes are those that it leads to.
+
+        Args:
+            scenario, panel, constants, outside: As for `shares`.
+            draws: Points a person for integrals, if not as many as `predict` or `shares` takes.
+
+        Examples:
+            >>> import jax
+            >>> demand = dc.Logit("log(price)").fit(dc.datasets.catsup()).demand()
+            >>> slope = jax.grad(lambda p: demand({"price": {"hunts32": p}}).shares[3])
+            >>> demand.alternatives[3], bool(slope(3.0) < 0)
+            ('hunts32', True)
+        """
+        check_count("draws", 2 if draws is None else draws, least=2)
+        coded, seed, estimates = self._coded, self._sample["seed"], self._thetas
+        given = coded.coding.outside, coded.parameters, estimates
+        with runtime.precision("float64"):
+            if scenario is None or isinstance(scenario, ChoicePanel):
+                grid = self._panel_of(scenario, panel, constants, outside)
+                warn_of_unknown_past(coded, design := coded.design(grid))
+                whose = "person" if coded.composition.has_memory else "population"
+                people = People(coded, grid, design, whose, seed, False, self._passes, draws)
+                slots = np.tile(np.arange(len(design.alternatives)), (len(design.chosen), 1))
+                layout, labels = Layout.of_panel(people, slots), design.alternatives
+                return DifferentiableDemand.of(people, people.variables, layout, labels, *given)
+            products = Products(scenario, coded.formulas, coded.coding, constants, outside)
+            market = self._facing(products, [products.frame], panel, "population")
+            grid = products.grid(
+                grid_of(self._own_or(panel)) if products.traits else None, [products.frame]
+            )
+            design, people = coded.design(grid), market.people(seed, self._passes, draws)
+            layout = Layout.of_products(people, products, design)
+            return DifferentiableDemand.of(
+                people,
+                coded.variables(grid, design),
+                layout,
+                products.labels,
+                *given,
+                market.traits,
+                True,
+            )
 
     @in_own_precision
     def price_response(
@@ -182,6 +238,11 @@ class ConjointAnalysis(Result):
     def _household_draws(self, people: pd.Index) -> HouseholdDraws | None:
         """A sampler's draws of these people's tastes, if it kept any."""
         return None
+
+    def _panel_of(self, scenario: Any, panel: Any, constants: Any, outside: bool) -> Grid:
+        if constants or not outside:
+            raise DchoiceError("`constants` and `outside` are for a frame of products.")
+        return grid_of(self._own_or(panel) if scenario is None else scenario)
 
     def _facing(
         self, products: Products, cases: list[pd.DataFrame], panel: ChoicePanel | None, tastes: str

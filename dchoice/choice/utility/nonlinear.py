@@ -5,15 +5,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dchoice.choice.part import Coefficients, Description, Utilities
 from dchoice.choice.utility.base import BaseUtility
 from dchoice.choice.utility.text import Utility, reading
-from dchoice.choice.utility.trees import Tree, evaluate, places
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Coding, Design
+from dchoice.data.formula.trees import Tree, evaluate, places
 from dchoice.errors import DchoiceError
 from dchoice.io.spelling import find
 
@@ -62,11 +63,12 @@ class Nonlinear(BaseUtility):
     def curved(self, x: Float[Any, "occasions alternatives columns"], parameters: Any) -> Utilities:
         """The text's value. NumPy arrays work too."""
         xp, leaves, found = x.__array_namespace__(), x[..., self.columns :], []
+        hold = None if xp is np else jax.lax.stop_gradient
         for place, tree in enumerate(self.trees):
             own = leaves if len(self.trees) == 1 else leaves[:, place : place + 1]
             active = own[..., :1] != 0
             with np.errstate(all="ignore"):
-                value = evaluate(("free", tree), parameters, own, active)
+                value = evaluate(("free", tree), parameters, own, active, hold)
             found.append(xp.where(active, value, 0).astype(x.dtype))
         return xp.concat(xp.broadcast_arrays(*found), axis=1)
 

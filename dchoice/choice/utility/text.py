@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, final
 import equinox as eqx
 import numpy as np
 
-from dchoice.choice.utility.trees import FUNCTIONS, OPERATORS, Tree, evaluate
 from dchoice.data.choices.grid import Grid
-from dchoice.data.formula.expressions import columns_of, parse
+from dchoice.data.formula.expressions import columns_of, parse, source_of
+from dchoice.data.formula.trees import FUNCTIONS, OPERATORS, Tree, evaluate, operation
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.io.spelling import find
 from dchoice.io.values import as_label
@@ -167,19 +167,12 @@ class _Text:
 
     def source(self, node: ast.expr) -> str:
         """A piece as a formula spells it."""
-        return re.sub(r"\b_quoted_\d+\b", lambda k: f"`{self._quoted[k[0]]}`", ast.unparse(node))
+        return source_of(node, self._quoted)
 
     def _operation(self, node: ast.expr) -> tuple[str, list[ast.expr]]:
-        name, operands = "", []
-        if isinstance(node, ast.BinOp):
-            name, operands = type(node.op).__name__, [node.left, node.right]
-        elif isinstance(node, ast.UnaryOp):
-            name, operands = type(node.op).__name__, [node.operand]
-        elif isinstance(node, ast.Compare) and len(node.ops) == 1:
-            name, operands = type(node.ops[0]).__name__, [node.left, *node.comparators]
-        elif isinstance(node, ast.Call) and not node.keywords:
-            name, operands = ast.unparse(node.func).removeprefix("np."), node.args
-        if name not in OPERATORS and FUNCTIONS.get(name) != len(operands):
+        name, operands = operation(node)
+        is_known = name in OPERATORS or FUNCTIONS.get(name) == len(operands)
+        if not is_known or getattr(node, "keywords", None):
             raise DchoiceError(
                 f"The utility cannot compute {self.source(node)!r} from parameters. They may stand "
                 f"in arithmetic, in comparisons, and in {listing(FUNCTIONS, 30)}."

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,38 +33,13 @@ def build_design(
     """Code a panel, afresh or as `coding` says."""
     parsed, parts, cells = formulas.parsed, formulas.parts, np.flatnonzero(grid.inside)
 
-    def only(values: Any, *labels: Any) -> Any:
-        listed = [
-            k for each in labels for k in (each if isinstance(each, list | tuple) else [each])
-        ]
-        own = [find(as_label(label), grid.alternatives) for label in listed]
-        if coding is None and None in own:
-            raise unknown("alternative", listed[own.index(None)], grid.alternatives)
-        is_owner = np.array([not listed or label in own for label in grid.alternatives])
-        return masked(values, is_owner[cells % len(is_owner)])
-
-    def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, FormulaState]]:
-        return [
-            terms.evaluate(
-                lambda name, as_labels: formulas.read(source, cells, name, as_labels),
-                len(cells),
-                lambda row: grid.where(cells[row]),
-                coding.parts[place] if coding else None,
-                histories.functions() | {"only": only},
-            )
-            for place, terms in enumerate(parts)
-        ]
-
     if coding is None:
         _warn_of_lacking(grid, formulas)
     if formulas.has_history:
         grid.require_labels("A term such as lag()")
     has_constants = parsed.has_constants and (parsed.asks_constants or not grid.unlabelled)
     has_constants = has_constants if coding is None else coding.has_constants
-    before = Histories(grid.origin or grid, cells, [])
-    if grid.origin is not None and re.search("mundlak|chamberlain", str([k.text for k in parts])):
-        evaluate(grid.origin, before)
-    evaluated = evaluate(grid, Histories(grid, cells, before.traits))
+    evaluated = code_terms(grid, formulas, parts, coding.parts if coding else None)
     traits = {
         target: Terms(text).evaluate(
             lambda name, as_labels: grid.by_person(name, "a shift in tastes", as_labels),
@@ -151,6 +127,44 @@ def build_design(
         answers=answers,
         times=times_of(grid.occasions),
     )
+
+
+def code_terms(
+    grid: Grid,
+    formulas: Formulas,
+    parts: Sequence[Terms],
+    memories: Sequence[FormulaState] | None,
+    functions: Mapping[str, Callable] | None = None,
+) -> list[tuple[Float[np.ndarray, "cells columns"], FormulaState]]:
+    """Each part's columns on the cells that have a product, and its memory."""
+    cells = np.flatnonzero(grid.inside)
+
+    def only(values: Any, *labels: Any) -> Any:
+        listed = [
+            k for each in labels for k in (each if isinstance(each, list | tuple) else [each])
+        ]
+        own = [find(as_label(label), grid.alternatives) for label in listed]
+        if memories is None and None in own:
+            raise unknown("alternative", listed[own.index(None)], grid.alternatives)
+        is_owner = np.array([not listed or label in own for label in grid.alternatives])
+        return masked(values, is_owner[cells % len(is_owner)])
+
+    def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, FormulaState]]:
+        return [
+            terms.evaluate(
+                lambda name, as_labels: formulas.read(source, cells, name, as_labels),
+                len(cells),
+                lambda row: grid.where(cells[row]),
+                memories[place] if memories else None,
+                {**histories.functions(), "only": only, **(functions or {})},
+            )
+            for place, terms in enumerate(parts)
+        ]
+
+    before = Histories(grid.origin or grid, cells, [])
+    if grid.origin is not None and re.search("mundlak|chamberlain", str([k.text for k in parts])):
+        evaluate(grid.origin, before)
+    return evaluate(grid, Histories(grid, cells, before.traits))
 
 
 def _quantities(

@@ -123,14 +123,13 @@ class Products:
         Without `people` there are so many `copies` of one person.
         """
         count, size = copies if people is None else len(people.weights), len(self.frame)
-        kinds = count if people is not None and self.traits else 1
-        coded = code(self._grid(people, pd.concat(cases), kinds))
+        coded = code(self.grid(people, cases))
+        kinds = len(coded.lengths)
         rows = np.arange(len(coded.chosen))
         own = coded.x[rows, np.resize(self._coded_as, len(rows))].reshape(
             kinds * len(cases), size, -1
         )
-        is_new = np.array([product.kin is None for product in self._products])
-        own[:, is_new[:, None] & (coded.columns.owners != EVERY_ALTERNATIVE)] = 0
+        own[:, self.lacking(coded)] = 0
         x = np.zeros((count * len(cases), len(self.premiums), own.shape[-1]))
         x[:, self.places[:size]] = np.tile(own, (count // kinds, 1, 1))
         available = np.tile(np.isin(np.arange(x.shape[1]), self._offered), (len(x), 1))
@@ -145,6 +144,11 @@ class Products:
             weights=np.ones(count) if people is None else people.weights,
             answers=None if coded.answers is None else np.zeros(available.shape, int),
         )
+
+    def lacking(self, coded: Design) -> Bool[np.ndarray, "products columns"]:
+        """The columns of one alternative, which a new product does not have."""
+        is_new = np.array([product.kin is None for product in self._products])
+        return is_new[:, None] & (coded.columns.owners != EVERY_ALTERNATIVE)
 
     @property
     def _coded_as(self) -> list[int]:
@@ -178,8 +182,12 @@ class Products:
     def _is_attribute(self, name: str) -> bool:
         return any(find(name, memory.get("attributes", ())) for memory in self._coding.parts)
 
-    def _grid(self, people: Grid | None, rows: pd.DataFrame, count: int) -> Grid:
-        """An occasion for each person and row, on which only that product is on offer."""
+    def grid(self, people: Grid | None, cases: Sequence[pd.DataFrame]) -> Grid:
+        """An occasion for each row, with only that product on offer; by person, if need be."""
+        rows, count = (
+            pd.concat(cases),
+            len(people.weights) if people is not None and self.traits else 1,
+        )
         coding, index = self._coding, pd.RangeIndex(count, name="person")
         person, row = np.divmod(np.arange(count * len(rows)), len(rows))
         columns = {name: rows[name].take(row).reset_index(drop=True) for name in rows}

@@ -5,13 +5,15 @@ from typing import Any, final
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from dchoice.data.choices.grid import CONSTANT, Grid
+from dchoice.data.coding.coder import code_terms
 from dchoice.data.coding.design import Design
-from dchoice.data.coding.formulas import LEAVES, OFFSET, SCALE, Formulas
-from dchoice.data.formula.terms import FormulaTerm, Terms
-from dchoice.data.formula.variables import Coded, Source, Variables
+from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, SCALE, Formulas
+from dchoice.data.formula.histories import Histories
+from dchoice.data.formula.terms import FormulaState, FormulaTerm, Terms
+from dchoice.data.formula.variables import Coded, Origin, Source, Variables
 from dchoice.io.values import Where
 
 
@@ -58,6 +60,20 @@ class ChoiceVariables(Variables):
             *(Source(term, k, True) for term in personal for k in rivals),
             *(Source(term, k) for term in specific for k in brands),
         ]
+        owners = [None], rivals, brands, *[[None]] * len(formulas.roles)
+        quantity = 3 + formulas.roles.index(QUANTITY) if QUANTITY in formulas.roles else None
+        self.origins = [None] * len(rivals) * coding.has_constants + [  # type: ignore[assignment]
+            Origin(place, name, owner, place == quantity)
+            for place, (_, memory) in enumerate(self.formulas)
+            for name in memory["names"]
+            for owner in (owners[place] if place < len(owners) else [None])
+        ]
+        self.histories = Histories(grid, self._cells, [])
+
+    def _evaluated(
+        self, terms: Terms, memory: FormulaState, functions: Mapping[str, Callable]
+    ) -> tuple[Float[np.ndarray, "rows columns"], FormulaState]:
+        return code_terms(self._grid, self._formulas, [terms], [memory], functions)[0]
 
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
         return self._formulas.read(

@@ -7,7 +7,7 @@ and do nothing else.
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from dchoice.errors import DchoiceError, unknown
@@ -100,6 +100,11 @@ def parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
     except (SyntaxError, RecursionError, ValueError):
         raise DchoiceError(f"Cannot read the term {expression!r} in the formula.") from None
     return tree, quoted
+
+
+def source_of(node: ast.AST, quoted: Mapping[str, str]) -> str:
+    """The inverse of `parse`."""
+    return re.sub(r"\b_quoted_\d+\b", lambda k: f"`{quoted[k[0]]}`", ast.unparse(node))
 
 
 def _is_text(node: ast.AST) -> bool:

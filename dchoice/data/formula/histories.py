@@ -1,5 +1,6 @@
 """Formula terms that look along a person's occasions, for each alternative apart."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from dchoice.data.choices.grid import Grid
+from dchoice.data.formula.trees import History
 from dchoice.errors import DchoiceError, check_count
 
 Table = Float[np.ndarray, "occasions alternatives"]
@@ -82,6 +84,29 @@ class Histories:
             lacking = np.isnan(value) | (own.lengths <= turn)[own.person, None]
             columns[turn + 1] = self._at_cells(np.where(lacking, mean, value))
         return self._trait(columns)
+
+    def form(self, name: str, *arguments: Any, **keywords: Any) -> History:
+        """What `lag`, `stock` or `reference` does to any values, given its other arguments."""
+        call = functools.partial(getattr(self, name), **keywords)
+        rows = np.arange(len(self._cells))
+        level, before = call(0.0 * rows, *arguments), self.lag(rows, 1, -1).astype(int)
+        if name == "lag":
+            source = np.rint(call(rows + 1.0, *arguments) - level).astype(int) - 1
+            weight, carry = 1.0 * (source >= 0), 0.0 * rows
+        else:
+            decay = next(iter((*arguments, *keywords.values())), 0.0)
+            waits = (self._cells - self._cells[before]) // self._grid.available.shape[1]
+            is_stock, is_later = name == "stock", before >= 0
+            source = rows if is_stock else np.where(is_later, before, rows)
+            weight = 1 - decay * (is_later | is_stock)
+            carry = is_later * decay ** np.where(is_later & is_stock, waits, 1)
+        carries, befores = [carry], [before]
+        while (carry := carry * carry[before]).any():
+            carries.append(carry)
+            befores.append(before := before[before])
+        return History(
+            level[:, None], weight[:, None], source, np.array(carries)[..., None], np.array(befores)
+        )
 
     def _trait(self, value: Any) -> Any:
         self.traits.append(self._held.pop(0) if self._held else value)

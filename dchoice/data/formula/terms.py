@@ -1,5 +1,6 @@
 """One part of a formula, such as "log(price) + C(size)", evaluated on columns by formulaic."""
 
+import copy
 import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.materializers import FactorValues
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 from jaxtyping import Bool, Float
 from scipy import special
 
@@ -72,6 +73,13 @@ class FormulaTerm(NamedTuple):
     # Whether any factor is more than a column's name, and what those compare or round.
     has_functions: bool = False
     jumps: frozenset[str] = frozenset()
+    # Whether a number multiplies it, as in `2:price`.
+    is_scaled: bool = False
+
+    def match(self, column: str) -> re.Match[str] | None:
+        """If a coded column is of this term: each factor's suffix, such as `[T.large]`."""
+        pattern = ":".join(re.escape(factor) + r"(\[.*?\])?" for factor in self.factors)
+        return re.fullmatch(pattern, column, re.DOTALL)
 
     @property
     def has_history(self) -> bool:
@@ -122,18 +130,24 @@ class Terms:
         named = tuple(
             each.expr for each in factors if each.eval_method is not Factor.EvalMethod.LITERAL
         )
-        return FormulaTerm(named, frozenset(names), bool(code), jumps)
+        return FormulaTerm(named, frozenset(names), bool(code), jumps, len(named) < len(factors))
 
     def owner(self, column: str) -> FormulaTerm:
         """The term that a coded column, such as `size[T.large]:feat`, comes from."""
-        patterns = {
-            term: ":".join(re.escape(each) + r"(\[.*\])?" for each in term.factors)
-            for term in self.terms
-        }
-        found = [
-            term for term, pattern in patterns.items() if re.fullmatch(pattern, column, re.DOTALL)
-        ]
+        found = [term for term in self.terms if term.match(column)]
         return max(found, key=lambda term: len(term.factors), default=FormulaTerm((column,)))
+
+    def replaced(self, factors: Mapping[str, str]) -> "Terms":
+        """The same terms, with other code in the place of some factors."""
+
+        def replace(factor: Factor) -> Factor:
+            code = factors.get(factor.expr)
+            return factor if code is None else Factor(code, eval_method="python")
+
+        other = copy.copy(self)
+        terms = (Term(map(replace, term.factors)) for term in self._formula)
+        other._formula, other._has_code = formulaic.SimpleFormula(terms), True
+        return other
 
     def evaluate(
         self,
@@ -143,7 +157,10 @@ class Terms:
         memory: FormulaState | None = None,
         histories: Mapping[str, Callable] | None = None,
     ) -> tuple[Float[np.ndarray, "rows columns"], FormulaState]:
-        """The design matrix, without a constant, and its memory; `memory["names"]` heads it."""
+        """The design matrix, without a constant, and its memory; `memory["names"]` heads it.
+
+        A memory without names is another formula's, of which these terms are pieces.
+        """
         if self.is_empty:
             return np.zeros((rows, 0)), {"names": []}
         levels = memory["levels"] if memory else {}
@@ -163,12 +180,14 @@ class Terms:
             matrix, spec = self._coded(frame, memory, histories)
             names = list(spec.column_names[1:])
             transforms, encoders = spec.transform_state, spec.encoder_state
-        if memory and names != memory["names"]:
+        if memory and names != memory.get("names", names):
             raise DchoiceError(
                 f"On this data the formula {self.text!r} gives {listing(names)}, but the fit has "
                 f"{listing(memory['names'])}. Give the columns the types they had in estimation; "
                 "`numbers=` reads labels as numbers."
             )
+        if memory and "names" not in memory:
+            return matrix, {"names": names}
         if not np.isfinite(matrix).all():
             row, term = np.argwhere(~np.isfinite(matrix))[0]
             raise DchoiceError(
@@ -208,7 +227,7 @@ class Terms:
             },
         )
         context = {name: getattr(np, name) for name in NUMPY_FUNCTIONS} | {"boxcox": special.boxcox}
-        context |= histories or dict.fromkeys((*HISTORIES, "only"), _without_history)
+        context |= dict.fromkeys((*HISTORIES, "only"), _without_history) | dict(histories or {})
         with np.errstate(all="ignore"):
             try:
                 for factor in {

@@ -1,19 +1,21 @@
 """Experiments on a table's variables: how the coded columns change when one of them does."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from dchoice.data.formula.histories import Histories
+from dchoice.data.formula.recoding import recoded, recoding
 from dchoice.data.formula.terms import FormulaState, FormulaTerm, Terms, is_factor_of
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
 from dchoice.io.spelling import find, fold
 
-_STEP = 1e-5
+_STEP = 1e-100j
 
 
 class Coded(NamedTuple):
@@ -32,6 +34,18 @@ class Source(NamedTuple):
     is_personal: bool = False
 
 
+class Origin(NamedTuple):
+    """A coded column: its formula's place, its name there, and any alternative that alone has it.
+
+    One that `has_gaps` was filled in wherever it is not positive.
+    """
+
+    formula: int
+    name: str
+    alternative: int | None = None
+    has_gaps: bool = False
+
+
 class Variables(abc.ABC):
     """A table as a model codes it. A variable has one value for each of the `rows`.
 
@@ -39,6 +53,8 @@ class Variables(abc.ABC):
         cells: Each row's occasion and alternative.
         formulas: Each formula that the model reads, with what it learned in estimation.
         sources: One for each column that has a coefficient.
+        origins: One for each column of x, and then for each trait; None for a constant.
+        histories: The functions that look along a person's occasions, if there are people.
         base: The position of the alternative that constants are measured from, unless it is the
             outside option.
         scales, offsets: The columns of a scale's formula and of an offset.
@@ -51,6 +67,8 @@ class Variables(abc.ABC):
     person: Int[np.ndarray, " occasions"]
     formulas: Sequence[tuple[Terms, FormulaState]]
     sources: Sequence[Source]
+    origins: Sequence[Origin | None]
+    histories: Histories | None = None
     base: int | None
     unchanged: Coded
     scales: Sequence[int] = ()
@@ -103,10 +121,7 @@ class Variables(abc.ABC):
         return low, high
 
     def slopes(self, name: str, proportional: bool = False, moving: Any = True) -> Coded:
-        """The columns' derivatives in a variable, or in its logarithm, on all `moving` rows.
-
-        Formulas are evaluated on the host, so these are central differences of single terms.
-        """
+        """The columns' derivatives in a variable, or in its logarithm, on all `moving` rows."""
         levels = self.levels(name)
         if levels is not None and (any(self._uses(name)) or levels != [0.0, 1.0]):
             raise DchoiceError(
@@ -121,30 +136,56 @@ class Variables(abc.ABC):
                 f"{listing(jumping)} may jump as {name!r} changes, and a slope leaves that out. "
                 "For the effect of a finite change, compare predictions."
             )
-        # A step in proportion to each value suits a logarithm, but not a term that spans rows.
-        spans_rows = any(term.has_history for term in terms)
-        by_row = not proportional and not spans_rows and bool((numbers > 0).all())
-        typical = np.median(np.abs(numbers[numbers != 0])) if numbers.any() else 1.0
-        steps = _STEP * (numbers if proportional or by_row else typical)
-        try:
-            up, down = (self.coded({name: numbers + sign * steps * moving}) for sign in (1, -1))
-            difference = _one_sided if jumping else lambda high, _, low: (high - low) / 2
-            x, traits = map(difference, up, self.unchanged, down)
-        except DchoiceError:
-            if spans_rows:
-                raise
-            x, traits = self._inward(name, numbers, steps * moving)
-        if not x.any() and not traits.any() and not jumping:
+        _, places, trees, leaves, tables, _ = recoding(self, [name])
+        rates = np.zeros(leaves.shape)
+        rates[:, 0] = (numbers if proportional else 1) * moving
+        # At a kink, the two directions of the complex step give the mean of the two slopes.
+        up, down = (recoded(trees, tables, leaves + step * rates).imag for step in (_STEP, -_STEP))
+        slopes = (up - down) / (2 * _STEP.imag)
+        if not np.abs(slopes).max(initial=0) < _STEP.imag**-0.2:
+            raise DchoiceError(
+                f"Utility has no finite slope at the end of the range of {name!r}, as with a "
+                "square root at zero. For the effect of a finite change, compare predictions."
+            )
+        if not slopes.any() and not jumping:
             raise self._unused(name)
-        if not by_row:
-            step = _STEP * (1 if proportional else typical)
-            return Coded(x / step, traits / step)
-        return self._over(Coded(x, traits), steps)
+        x, traits = map(np.zeros_like, self.unchanged)
+        for place, slope in zip(places, slopes.T, strict=True):
+            if place < x.shape[-1]:
+                x[..., place][self.cells] = slope
+            else:
+                traits[self.person[self.cells[0]], place - x.shape[-1]] = slope
+        return Coded(x, traits)
+
+    def code(
+        self, terms: Terms, memory: FormulaState, functions: Mapping[str, Callable]
+    ) -> dict[str, Float[np.ndarray, " rows"]]:
+        """By name, the columns of some pieces of the formula that has this memory."""
+        memory = {key: value for key, value in memory.items() if key != "names"}
+        matrix, memory = self._evaluated(terms, memory, functions)
+        return dict(zip(memory["names"], matrix.T, strict=True))
+
+    def _evaluated(
+        self, terms: Terms, memory: FormulaState, functions: Mapping[str, Callable]
+    ) -> tuple[Float[np.ndarray, "rows columns"], FormulaState]:
+        def read(name: str, as_labels: bool) -> pd.Series:
+            is_ones = name == "constant" and not self.alternatives
+            return pd.Series(np.ones(count)) if is_ones else self.read(name, as_labels)[0]
+
+        count = len(self.cells[0])
+        return terms.evaluate(read, count, str, memory, functions)
 
     @property
     def names(self) -> list[str]:
         """The variables that the model reads."""
         return list(dict.fromkeys(name for terms, _ in self.formulas for name in terms.columns))
+
+    def is_number(self, name: str) -> bool:
+        """Whether the table has a variable, which the model reads as numbers."""
+        try:
+            return not self.is_worded(name) and pd.api.types.is_numeric_dtype(self.values(name))
+        except DchoiceError:
+            return False
 
     def is_worded(self, name: str) -> bool:
         """Whether the model reads a variable as labels."""
@@ -161,30 +202,6 @@ class Variables(abc.ABC):
         result[self.cells] = by_row
         return result
 
-    def _over(self, change: Coded, by_row: Any) -> Coded:
-        """A change divided by a number for each row, which for a trait is one for each person."""
-        by_person = np.ones(len(change.traits))
-        by_person[self.person[self.cells[0]]] = by_row
-        cells = self.on_grid(np.asarray(by_row, float), 1.0)
-        return Coded(change.x / cells[..., None], change.traits / by_person[:, None])
-
-    def _inward(self, name: str, numbers: Float[np.ndarray, " rows"], steps: Any) -> Coded:
-        """Half a central difference, from steps that stay inside the range, as a spline needs."""
-        signs = np.where(numbers > (numbers.min() + numbers.max()) / 2, -1, 1) * np.where(
-            steps < 0, -1, 1
-        )
-        near, far = (self.coded({name: numbers + k * signs * steps}) for k in (1, 2))
-        found = []
-        for here, one, two in zip(self.unchanged, near, far, strict=True):
-            first, bend = one - here, two - 2 * one + here
-            if np.abs(bend).max(initial=0) > 0.1 * np.abs(first).max(initial=0):
-                raise DchoiceError(
-                    f"Utility has no finite slope at the end of the range of {name!r}, as with a "
-                    "square root at zero. For the effect of a finite change, compare predictions."
-                )
-            found.append(first - bend / 2)
-        return self._over(Coded(*found), signs)
-
     def _was(self, name: str, kind: str, here: Any) -> bool:
         """Whether a variable was of this kind in estimation; if that is unknown, `here`."""
         known = [memory[kind] for _, memory in self.formulas if kind in memory]
@@ -199,11 +216,3 @@ class Variables(abc.ABC):
         others = [each for each in self.names if fold(each) != fold(name)]
         remedy = f" Name one of its columns: {listing(others)}." if others else ""
         return DchoiceError(f"The model does not use {name!r} in any choice.{remedy}")
-
-
-def _one_sided(high: np.ndarray, middle: np.ndarray, low: np.ndarray) -> np.ndarray:
-    """Half the central difference, or at a jump the difference on the other side."""
-    up, down = high - middle, middle - low
-    smaller = np.where(np.abs(up) < np.abs(down), up, down)
-    sizes = np.abs(middle).max(axis=tuple(range(middle.ndim - 1)))
-    return np.where(np.abs(up - down) > 100 * _STEP * sizes, smaller, (up + down) / 2)

@@ -1,0 +1,300 @@
+"""`fit.demand`: from raw columns and parameters to probabilities, as a pytree."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from dchoice.choice.analysis.people import People
+from dchoice.choice.analysis.sample import Sample
+from dchoice.choice.demand import DemandFunction
+from dchoice.choice.part import ChoiceSets, Theta
+from dchoice.data.coding.design import Design
+from dchoice.data.coding.products import Products
+from dchoice.data.formula.recoding import recoded, recoding
+from dchoice.data.formula.trees import Tree
+from dchoice.data.formula.variables import Variables
+from dchoice.errors import DchoiceError, listing, unknown
+from dchoice.estimation.parameters import Parameters
+from dchoice.io.spelling import find, fold
+from dchoice.io.values import Label, as_label
+from dchoice.results.quantity import Thetas
+
+Table = Float[Array, "occasions alternatives"]
+# The elements of the units that are computed at once.
+_AT_ONCE = 2**21
+
+
+class Predicted(NamedTuple):
+    """Demand at some columns and parameters.
+
+    Attributes:
+        probabilities: Of each alternative on each occasion; a frame of products has one occasion.
+        shares: Their weighted mean over the occasions.
+        expected_best: The expected utility of each occasion's best choice, in utils.
+    """
+
+    probabilities: Table
+    shares: Float[Array, " alternatives"]
+    expected_best: Float[Array, " occasions"]
+
+
+class Layout(NamedTuple):
+    """How the user's occasions and alternatives, the variables' rows and the units' cells meet.
+
+    Attributes:
+        given: For each row, its place in the user's flattened table.
+        rows: For each cell of x, the row that it takes; -1 if it keeps its value.
+        people: For each unit, a row with its traits.
+        results: For each of the cases that are averaged, its cells in the flattened units; -1 for
+            an alternative that it lacks.
+        weights: Those of the cases.
+        fixed: Cells of x, by column, that keep their value all the same.
+    """
+
+    given: Int[Any, " rows"]
+    rows: Int[Any, "units turns slots"]
+    people: Int[Any, " units"]
+    results: Int[Any, "cases alternatives"]
+    weights: Float[Any, " cases"]
+    fixed: Any = False
+
+    @classmethod
+    def of_panel(cls, sample: Sample, slots: Int[np.ndarray, "occasions alternatives"]) -> "Layout":
+        """That of a sample's own table, in whose `slots` the alternatives stand; -1 for none."""
+        variables = sample.variables
+        occasions, real = sample.rows_of(np.arange(len(sample.lengths)))
+        rows = variables.on_grid(np.arange(len(variables.cells[0])), -1)
+        given = np.zeros(len(variables.cells[0]), int)
+        of_user = np.where(slots < 0, -1, np.take_along_axis(rows, slots, axis=1))
+        given[of_user[of_user >= 0]] = np.flatnonzero(of_user >= 0)
+        results = np.where(slots < 0, -1, np.flatnonzero(real)[:, None] * rows.shape[1] + slots)
+        rows = rows[occasions]
+        return cls(given, rows, rows.max(axis=(1, 2)), results, sample.weights)
+
+    @classmethod
+    def of_products(cls, people: People, products: Products, coded: Design) -> "Layout":
+        """That of people who meet the products last; `coded` has a row for each of those."""
+        (count, turns), size = (len(people.lengths), people.lengths.max()), len(products.frame)
+        everyone, places = np.arange(count), np.array(products.places)
+        firsts = everyone % len(coded.lengths) * size
+        rows = np.full((count, turns, len(people.outcomes)), -1)
+        rows[everyone[:, None], people.lengths[:, None] - 1, places[:size]] = firsts[
+            :, None
+        ] + np.arange(size)
+        results = (everyone * turns + people.lengths - 1)[:, None] * rows.shape[-1] + places
+        fixed = np.zeros((rows.shape[-1], coded.x.shape[-1]), bool)
+        fixed[places[:size]] = products.lacking(coded)
+        given = np.arange(len(coded.chosen)) % size
+        return cls(given, rows, firsts, results, people.design.weights, fixed)
+
+
+@final
+class DifferentiableDemand(eqx.Module):
+    """Demand as a function that JAX can jit, vmap and differentiate; see `fit.demand`.
+
+    Attributes:
+        alternatives: The labels along the last axis of what it takes and gives.
+    """
+
+    alternatives: tuple[Label, ...] = eqx.field(static=True)
+    # A function for each of the thetas that are averaged; `_centre` completes partial `params`.
+    _functions: DemandFunction
+    _thetas: Thetas
+    _centre: tuple[float, ...] = eqx.field(static=True)
+    _parameters: Parameters = eqx.field(static=True)
+    _units: tuple[ChoiceSets, PyTree]
+    _layout: Layout
+    _shape: tuple[int, int] = eqx.field(static=True)
+    _batch: int = eqx.field(static=True)
+    _outside: int | None = eqx.field(static=True)
+    # See `Recoding`; `_held` are the variables that it cannot move.
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _places: tuple[int, ...] = eqx.field(static=True)
+    _trees: tuple[Tree, ...] = eqx.field(static=True)
+    _leaves: Float[Any, "rows leaves"]
+    _tables: list[PyTree]
+    _held: tuple[str, ...] = eqx.field(static=True)
+    # The traits that the units meet their choice sets with.
+    _traits: Float[Any, "units traits"]
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        variables: Variables,
+        layout: Layout,
+        alternatives: Sequence[Label],
+        outside: Label | None,
+        parameters: Parameters,
+        thetas: Thetas,
+        traits: Float[np.ndarray, "units traits"] | None = None,
+        is_frame: bool = False,
+    ) -> Self:
+        """That of a sample, whose columns come from these variables."""
+        names = [name for name in variables.names if variables.is_number(name)]
+        names, places, trees, leaves, tables, steps = recoding(variables, names)
+        held = [name for name in variables.names if name not in names or fold(name) in steps]
+        functions = [sample.demand(turn).around(theta) for turn, theta in enumerate(thetas)]
+        units = sample.unit(np.arange(len(sample.lengths)))
+        return cls(
+            tuple(alternatives),
+            jax.tree.map(lambda *leaves: np.stack(leaves), *functions),
+            thetas,
+            tuple(thetas.mean(axis=0).tolist()),
+            parameters,
+            units,
+            layout,
+            (1 if is_frame else len(layout.weights), len(alternatives)),
+            max(1, _AT_ONCE // (sample.work * int(sample.lengths.max()))),
+            list(alternatives).index(outside) if outside in alternatives else None,
+            *(names, places, trees, leaves, tables, tuple(held)),  # type: ignore[arg-type]
+            units[0].traits if traits is None else traits,
+        )
+
+    @property
+    def columns(self) -> dict[str, Table]:
+        """The present values of the columns that may change; zero where there is no product."""
+        blank = jnp.zeros(math.prod(self._shape))
+        counts = jnp.maximum(blank.at[self._layout.given].add(1), 1)
+        return {
+            name: (blank.at[self._layout.given].add(values) / counts).reshape(self._shape)
+            for name, values in zip(self._names, self._leaves.T, strict=False)
+            if name not in self._held
+        }
+
+    def __call__(
+        self,
+        columns: Mapping[str, Any] | None = None,
+        params: Mapping[str, ArrayLike] | None = None,
+    ) -> Predicted:
+        """Demand where some columns and some parameters take other values.
+
+        Args:
+            columns: By name, values that broadcast to (occasions, alternatives), with or without
+                the outside option. A mapping, a series or a frame is read by the alternatives'
+                labels, and any that it leaves out keep their values.
+            params: Natural values by label. By default they are the estimates, and a posterior
+                averages over its draws.
+        """
+        if not isinstance(columns := {} if columns is None else columns, Mapping):
+            raise DchoiceError("`columns` must map names to values, as in {'price': prices}.")
+        changes = dict(self._change(name, values) for name, values in columns.items())
+        if params is None:
+            return _predicted(self, changes, None)
+        theta = self._parameters.unconstrained(params, np.array(self._centre))
+        return _predicted(self, changes, theta)
+
+    def _change(self, name: str, values: Any) -> tuple[int, tuple[Table, np.ndarray]]:
+        """A variable's place, its new values, and for which alternatives they hold."""
+        if find(name, self._held) is not None:
+            raise DchoiceError(
+                f"The model takes {name!r} as categories, so demand is no function of its number. "
+                "Change it in the panel or the frame that `fit.demand` is given."
+            )
+        if (known := find(name, self._names)) is None:
+            raise unknown("column of the model:", name, self._names)
+        count = len(self.alternatives)
+        places, labelled = (
+            list(range(count)),
+            isinstance(values, Mapping | pd.Series | pd.DataFrame),
+        )
+        if labelled:
+            pairs = list(values.items())
+            labels = [find(as_label(label), self.alternatives) for label, _ in pairs]
+            if None in labels:
+                raise unknown("alternative", pairs[labels.index(None)][0], self.alternatives)
+            places = [self.alternatives.index(label) for label in labels]
+            values = jnp.stack(jnp.broadcast_arrays(*(_numbers(name, k) for _, k in pairs)), -1)
+        values = _numbers(name, values)
+        if not labelled and self._outside is not None and values.shape[-1:] == (count - 1,):
+            del places[self._outside]
+        try:
+            values = jnp.broadcast_to(values, (self._shape[0], len(places)))
+        except (TypeError, ValueError):
+            raise DchoiceError(
+                f"{name!r} has shape {values.shape}, which does not broadcast to {self._shape}: "
+                f"the occasions by {listing(self.alternatives)}."
+            ) from None
+        table = jnp.zeros(self._shape).at[:, np.array(places)].set(values)
+        return self._names.index(known), (table, np.isin(np.arange(count), places))
+
+    def _moved(self, changes: Mapping[int, tuple[Table, Array]]) -> ChoiceSets:
+        sets, layout, leaves = (
+            self._units[0]._replace(traits=self._traits),
+            self._layout,
+            self._leaves,
+        )
+        if not changes:
+            return sets
+        for place, (table, is_given) in changes.items():
+            is_given = is_given[layout.given % len(is_given)]
+            values = jnp.where(is_given, table.ravel()[layout.given], leaves[:, place])
+            leaves = leaves.at[:, place].set(values)
+        values = recoded(self._trees, self._tables, leaves, jax.lax.stop_gradient)
+        places, width = np.array(self._places, int), sets.x.shape[-1]
+        in_x, of_traits = places[places < width], places[places >= width] - width
+        is_kept = (layout.rows < 0)[..., None] | jnp.broadcast_to(layout.fixed, sets.x.shape)[
+            ..., in_x
+        ]
+        x = jnp.where(is_kept, sets.x[..., in_x], values[:, : len(in_x)][layout.rows])
+        traits = values[:, len(in_x) :][layout.people]
+        traits = jnp.where(layout.people[:, None] < 0, sets.traits[:, of_traits], traits)
+        return sets._replace(
+            x=sets.x.at[..., in_x].set(x), traits=sets.traits.at[:, of_traits].set(traits)
+        )
+
+    def __repr__(self) -> str:
+        names = listing(name for name in self._names if name not in self._held)
+        return f"<Demand for {listing(self.alternatives)}, as a function of {names or 'params'}>"
+
+    # `jax.jit(demand)` hashes its argument, and arrays have no hash.
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+
+def _numbers(name: str, values: Any) -> Array:
+    try:
+        values = values.to_numpy(float) if isinstance(values, pd.Series) else values
+        return jnp.asarray(values, float)
+    except (TypeError, ValueError):
+        raise DchoiceError(f"The values of {name!r} must be numbers, not {values!r}.") from None
+
+
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _predicted(demand: DifferentiableDemand, changes: dict, theta: Theta | None) -> Predicted:
+    moved, layout = demand._moved(changes), demand._layout
+
+    def at(case: tuple[DemandFunction, Theta]) -> tuple[Array, Array]:
+        function, theta = case
+        function, inputs = function.at(theta)
+
+        @jax.checkpoint
+        def of_unit(unit: tuple[tuple[ChoiceSets, PyTree], ChoiceSets, PyTree]) -> tuple:
+            (past, draws), sets, inputs = unit
+            result = function(theta, past, draws)(sets._replace(inputs=inputs or sets.inputs))
+            return result.probabilities, (result.weights * result.expected_best).sum(axis=(0, 2))
+
+        return jax.lax.map(of_unit, (demand._units, moved, inputs), batch_size=demand._batch)
+
+    thetas = demand._thetas if theta is None else theta[None]
+    functions = jax.tree.map(lambda leaf: leaf[: len(thetas)], demand._functions)
+    cells, best = (k.mean(axis=0) for k in jax.lax.map(at, (functions, thetas)))
+    probabilities = jnp.where(layout.results < 0, 0, cells.ravel()[layout.results])
+    best = best.ravel()[layout.results.max(axis=1) // cells.shape[-1]]
+    weights = layout.weights / layout.weights.sum()
+    if demand._shape[0] < len(weights):
+        return Predicted(
+            (weights @ probabilities)[None], weights @ probabilities, (weights @ best)[None]
+        )
+    return Predicted(probabilities, weights @ probabilities, best)
