@@ -72,11 +72,25 @@ def test_every_estimator_says_where_it_ran_and_its_analysis_stays_there(card, tm
 
 
 @pytest.mark.parametrize(
-    ("device", "message"), [("tpu", "JAX has none here. Install"), ("cuda:0", "choices are 'cpu'")]
+    ("device", "message"),
+    [
+        ("tpu", "JAX has none here. Install"),
+        ("cuda:0", "choices are 'cpu'"),
+        ("cuda", r"'cuda'\. The choices .* write 'gpu'"),
+        (np.array([1, 2]), "one of jax.devices.*their number as `devices`"),
+        (0, "one of jax.devices"),
+    ],
 )
 def test_a_device_that_is_not_there_is_refused(device, message):
     with pytest.raises(dc.DchoiceError, match=message):
         fit(MIXED, PANEL, device=device)
+
+
+def test_one_named_device_cannot_be_several():
+    with pytest.raises(dc.DchoiceError, match="`devices` is 2, but this fit is held to the one"):
+        fit(MIXED, PANEL, device=jax.devices()[0], devices=2)
+    with pytest.raises(dc.DchoiceError, match="`devices` is 99, and there are"):
+        fit(MIXED, PANEL, device="cpu", devices=99)
 
 
 def test_numpy_has_the_hosts_cores_beside_a_card(card):

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import jax
 
-from dchoice.errors import DchoiceError, check_option
+from dchoice.errors import DchoiceError, unknown
 from dchoice.runtime.plans import forced_plan
 from dchoice.runtime.settings import devices
 
@@ -16,6 +16,7 @@ Device: TypeAlias = str | jax.Device | None
 WORTH_AN_ACCELERATOR = 5e7
 # A fit goes through its elements about so many times.
 PASSES = 30
+_PLATFORMS = ("cpu", "gpu", "tpu")
 
 
 def placed(device: Device, work: float) -> contextlib.AbstractContextManager:
@@ -50,7 +51,14 @@ def device_name() -> str:
 def _checked(device: str | jax.Device) -> str | jax.Device:
     if isinstance(device, jax.Device):
         return device
-    check_option("`device`", device, ("cpu", "gpu", "tpu"))
+    if not isinstance(device, str):
+        raise DchoiceError(
+            f"`device` must be 'cpu', 'gpu', 'tpu' or one of jax.devices(), not {device!r}. To "
+            "share a fit between several, give their number as `devices`."
+        )
+    if device not in _PLATFORMS:
+        is_card = device.casefold().startswith(("cuda", "rocm"))
+        raise unknown("`device`", device, _PLATFORMS, "For that card, write 'gpu'." * is_card)
     if not _has(device):
         remedy = {"cpu": "Add it to JAX_PLATFORMS", "gpu": "Install the `cuda13` or `cuda` extra"}
         raise DchoiceError(

@@ -105,6 +105,12 @@ def devices_for(work: float, count: int | None) -> list[Any]:
     if count is None:
         return usable if work >= _WORTH_SHARING else usable[:1]
     check_count("devices", count)
+    if count > 1 and isinstance(jax.config.values["jax_default_device"], jax.Device):
+        raise DchoiceError(
+            f"`devices` is {count}, but this fit is held to the one device {usable[0]}, by "
+            "`device`, jax.default_device or a sweep. Leave `devices` out, or give `device` as a "
+            "kind, such as 'gpu'."
+        )
     if count > len(usable):
         raise DchoiceError(
             f"`devices` is {count}, and there are {len(usable)}. See `dchoice info`."
