@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
@@ -34,19 +35,23 @@ def slotted(
     """The pytree without its parameters, those parameters, and the theta of their values.
 
     A leaf's domain is that which `domains` gives its path, or else that of the nearest field of a
-    dataclass whose metadata has one. Float arrays that have none are real. So are plain numbers,
-    but only if there are `domains`: in a module they are settings.
+    dataclass whose metadata has one. Of the rest, a module's float arrays are real and its other
+    leaves are settings. Outside a module, every leaf must be numbers, and is real.
     """
     pairs, structure = jax.tree.flatten_with_path(tree)
     leaves, labels, blocks, theta = [], [], [], [np.zeros(0)]
     for path, leaf in pairs:
         name, is_array = label_of(path), isinstance(leaf, np.ndarray | np.generic | jax.Array)
-        domain = (domains or {}).get(name) or _declared_domain(tree, path)
+        declared, in_module = _declared_domain(tree, path)
         is_number = isinstance(leaf, numbers.Real) and not isinstance(leaf, bool)
-        if domain is None and is_number and not is_array:
-            domain = None if domains is None else "real"
-        elif domain is None and is_array and jax.dtypes.issubdtype(leaf.dtype, np.floating):
-            domain = "real"
+        is_float = is_array and jax.dtypes.issubdtype(leaf.dtype, np.floating)
+        is_whole = is_array and jax.dtypes.issubdtype(leaf.dtype, np.integer)
+        if not (in_module or is_number or is_float or is_whole):
+            raise DchoiceError(
+                f"The start of {name!r} must be a number or an array of numbers, not {leaf!r}."
+            )
+        usual = "real" if is_float or not in_module else None
+        domain = (domains or {}).get(name) or declared or usual
         if domain in (None, "fixed") or not (is_array or is_number):
             leaves.append(leaf if is_array else Slot(None, value=leaf))
             continue
@@ -95,13 +100,15 @@ def label_of(path: tuple) -> str:
     return "".join(steps).removeprefix(".") or "value"
 
 
-def _declared_domain(node: PyTree, path: tuple) -> str | None:
-    domain = None
+def _declared_domain(node: PyTree, path: tuple) -> tuple[str | None, bool]:
+    """Any domain that a leaf's fields give it, and whether it lies in a module."""
+    domain, in_module = None, False
     for key in path:
+        in_module |= isinstance(node, eqx.Module)
         if isinstance(key, jax.tree_util.GetAttrKey):
             field = getattr(node, "__dataclass_fields__", {}).get(key.name)
             domain = (field and field.metadata.get("domain")) or domain
             node = getattr(node, key.name, None)
         elif isinstance(node, list | tuple | dict):
             node = node[key.idx if hasattr(key, "idx") else key.key]
-    return domain
+    return domain, in_module
