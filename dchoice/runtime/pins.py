@@ -36,12 +36,13 @@ class Pin:
             raise DchoiceError(
                 f"{self.name} no longer computes what it did when this was fitted, because a "
                 "variable that it reads has changed. Restore that, or fit again. A value that is a "
-                "field of a term stays with its model."
+                "field of a term stays with its model. Draw any random numbers beforehand."
             )
 
 
 def _digest(function: Callable, shapes: PyTree) -> str:
-    with jax.enable_x64(True), jax.default_matmul_precision(None):
+    is_double = any(leaf.dtype == "float64" for leaf in jax.tree.leaves(shapes))
+    with jax.enable_x64(is_double), jax.default_matmul_precision(None):
         traced = jax.jit(lambda *arguments: function(*arguments)).trace(*shapes)
         text = traced.lower(lowering_platforms=("cpu",)).as_text()
     return hashlib.sha256(text.encode()).hexdigest()[:32]
