@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from dchoice import runtime
 from dchoice.errors import DchoiceError
@@ -93,6 +93,33 @@ class Likelihood(eqx.Module):
     def adapt(self, theta: Theta) -> Self:
         """The same likelihood, with its integration points re-centred to suit `theta`."""
         return self
+
+    def weighted(self, weights: Float[ArrayLike, " terms"]) -> Self:
+        """The likelihood with each term's weight multiplied by one of these. JAX can trace it.
+
+        The draws stay as they are, and so does whatever was estimated beforehand in a first stage.
+        """
+        xp: Any = jnp if runtime.is_traced((self, weights)) else np
+        try:
+            factors = xp.asarray(weights, dtype=self.start.dtype)
+        except (TypeError, ValueError) as error:
+            raise DchoiceError(f"`weights` must be numbers: {error}") from None
+        if factors.shape != self.weights.shape:
+            raise DchoiceError(
+                f"`weights` has shape {factors.shape}, but this likelihood has "
+                f"{len(self.weights)} terms. Use jax.vmap for several sets at once."
+            )
+        products = xp.asarray(self.weights) * factors
+        if xp is np and not (np.isfinite(factors).all() and factors.min() >= 0 and products.any()):
+            raise DchoiceError("`weights` must be finite and not negative, and some positive.")
+        return self._with_weights(products)
+
+    def _with_weights(self, weights: Float[Any, " terms"]) -> Self:
+        """The likelihood with these in place of its `weights`."""
+        raise DchoiceError(
+            "This likelihood's terms are not independent people, so they take no weights. For a "
+            "bootstrap, use dc.bootstrap(fit, kind='parametric')."
+        )
 
     def _expanded(self, theta: Theta) -> tuple[tuple[Array, Array], Array]:
         """`terms_and_scores` and `hessian`, in one pass where that is possible."""

@@ -78,6 +78,11 @@ class Kernel(eqx.Module):
         """The kernel with a finer quadrature grid."""
         return self
 
+    def for_weights(self, weights: Float[Any, " terms"]) -> Self:
+        """The kernel for people so weighted. Each unit of weight bears any `share` of a penalty."""
+        fields: Any = {"share": 1 / weights.sum()}
+        return dataclasses.replace(self, **fields) if hasattr(self, "share") else self
+
 
 @final
 class PanelLikelihood(Likelihood):
@@ -139,6 +144,9 @@ class PanelLikelihood(Likelihood):
         if runtime.plan().is_accelerator:
             return self._centred(self._on_devices(_proposal, theta))
         return self._centred(list(map(runtime.beside, self._each(_proposal, theta), self.groups)))
+
+    def _with_weights(self, weights: Float[Any, " terms"]) -> Self:
+        return dataclasses.replace(self, kernel=self.kernel.for_weights(weights), weights=weights)
 
     def _expanded(self, theta: Theta) -> tuple[tuple[Array, Array], Array]:
         terms, scores, each = self._weighted(_expansion, theta)
@@ -261,7 +269,7 @@ class PanelLikelihood(Likelihood):
     def _weighted(self, function: PersonFunction, theta: Theta) -> PyTree:
         """Everyone's result times their weight, in the panel's order."""
         each = self._each(function, theta)
-        traced = runtime.is_traced(each)
+        traced = runtime.is_traced((each, self.weights))
         xp: Any = jnp if traced else np
         order = xp.argsort(xp.concatenate([xp.asarray(who) for who in self.members]))
         weights = xp.asarray(self.weights)

@@ -143,6 +143,13 @@ class PackedLikelihood(Likelihood):
         proposal = self._lanes(_proposal, theta)
         return dataclasses.replace(self, lanes=self.lanes._replace(proposal=proposal))
 
+    def _with_weights(self, weights: Float[Any, " terms"]) -> Self:
+        ends = self.lanes.data.extra[0]
+        by_occasion = jnp.repeat(weights, self.lengths, total_repeat_length=len(self.places))
+        by_place = jnp.zeros(ends.size, weights.dtype).at[self.places].set(by_occasion)
+        data = self.lanes.data._replace(extra=(ends, by_place.reshape(ends.shape)))
+        return dataclasses.replace(self, lanes=self.lanes._replace(data=data), weights=weights)
+
     def _with_fewer_draws(self) -> Self:
         draws = jax.device_put(with_fewer_draws(self.lanes.draws))
         return dataclasses.replace(self, lanes=self.lanes._replace(draws=draws))
