@@ -7,7 +7,6 @@ from typing import Any, Self, final
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -38,10 +37,9 @@ _DOMAINS = ("real", "positive", "unit", "correlation")
 
 
 def _as_start(start: PyTree) -> PyTree:
-    """Values by label as a dictionary, and a lone array as an immutable one."""
-    if isinstance(start, np.ndarray) and start.dtype.kind in "iuf":
-        with jax.enable_x64(True):
-            return jnp.array(start)
+    """Values by label as a dictionary, and a lone array as a copy."""
+    if isinstance(start, np.ndarray):
+        return start.copy()
     return start.to_dict() if isinstance(start, pd.Series) else own_copy(start)
 
 
@@ -429,7 +427,8 @@ class _CustomLikelihood(Likelihood):
 @functools.partial(jax.jit, static_argnames="pin")
 def _pinned_terms(pin: Pin, function: _Function, data: PyTree, theta: Theta) -> Array:
     pin.check()
-    return _terms(function, data, theta)
+    with pin.tracing():
+        return _terms(function, data, theta)
 
 
 def _terms(function: _Function, data: PyTree, theta: Theta) -> Float[Array, " terms"]:

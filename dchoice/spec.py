@@ -64,7 +64,16 @@ class Spec(eqx.Module):
 def given(spec: Spec) -> dict[str, Any]:
     """The arguments that are not at their defaults."""
     fields = [(field, getattr(spec, field.name)) for field in dataclasses.fields(spec)]
-    return {field.name: value for field, value in fields if value != field.default}
+    return {
+        k.name: value
+        for k, value in fields
+        if k.default is dataclasses.MISSING or value != k.default
+    }
+
+
+def completed(spec: Spec, like: Spec | None) -> Spec:
+    """See `Spec._completed`."""
+    return spec if like is None else spec._completed(like)
 
 
 def own_copy(value: Any) -> Any:

@@ -126,6 +126,9 @@ def test_every_argument_has_a_flag():
         "reading",
         "progress",
         "endogenous",
+        "rule",
+        "terms",
+        "shortcuts",
     }
     assert (names | set(Reading.__annotations__)) - flags == spelled_otherwise | {"loyalty_initial"}
 

@@ -13,9 +13,11 @@ from tests.support import shared
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
-# The notebook for GPUs only calls `dchoice check`, which has its own test.
-NOTEBOOKS = [path for path in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in path.name]
+# The notebook for GPUs only calls `dchoice check`, and that of one's own model has a page's code.
+OWN = ROOT / "notebooks" / "10_your_own_model.ipynb"
+NOTEBOOKS = [k for k in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in k.name and k != OWN]
 SLOW = {"probit", "hierarchical", "analysis", "inference", "tutorial", "outcomes", "aggregate"}
+SLOW |= {"extending"}
 PAGES = [
     pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -105,9 +107,17 @@ def test_notebooks_have_plots_and_run(path, tmp_path, monkeypatch):
     exec("\n".join("".join(cell["source"]) for cell in cells), {})
 
 
+def test_the_notebook_of_ones_own_model_has_the_short_examples_of_its_page():
+    cells = json.loads(OWN.read_text("utf-8"))["cells"]
+    examples = EXAMPLE.findall((ROOT / "docs" / "extending.md").read_text("utf-8"))
+    assert ["".join(cell["source"]) + "\n" for cell in cells if "outputs" in cell] == examples
+    assert max(example.count("\n") for example in examples) < 30
+
+
 def test_the_reference_lists_every_public_name():
     modules = {
-        f"dc.{name}": getattr(dc, name) for name in ("plots", "datasets", "kernels", "estimation")
+        f"dc.{name}": getattr(dc, name)
+        for name in ("plots", "datasets", "kernels", "estimation", "rules")
     }
     public = {
         f"{prefix}.{name}"

@@ -259,7 +259,8 @@ class Composition(eqx.Module):
         rows = np.arange(len(theta))[None] if self.classes is None else self.classes.places
         for part in self.terms:
             for places in np.unique([part.own(row) for row in rows], axis=0):
-                total += dataclasses.replace(part, first=0).at(theta[places]).penalty()
+                with part.tracing():
+                    total += dataclasses.replace(part, first=0).at(theta[places]).penalty()
         return total
 
     def state_columns(self, design: Design, decay: float | None = None) -> Indexed:

@@ -64,6 +64,7 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
         kind = dc.NestedLogit
     converters = _OPTIONS | ENDOGENOUS
     fields = {field.name for field in dataclasses.fields(kind)}
+    fields -= {"draws"} if kind is dc.HierarchicalLogit else set()  # Those are the sampler's.
     options: dict[str, Any] = {}
     for flag, value in given(arguments, *converters).items():
         name = "endogenous" if flag in ENDOGENOUS else flag.removeprefix("cross_")

@@ -79,9 +79,8 @@ class Kernel(eqx.Module):
         return self
 
     def for_weights(self, weights: Float[Any, " terms"]) -> Self:
-        """The kernel for people so weighted. Each unit of weight bears any `share` of a penalty."""
-        fields: Any = {"share": 1 / weights.sum()}
-        return dataclasses.replace(self, **fields) if hasattr(self, "share") else self
+        """The kernel for people so weighted."""
+        return self
 
 
 @final

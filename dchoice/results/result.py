@@ -15,7 +15,7 @@ from dchoice.results.exhibit import Exhibit
 from dchoice.results.layout import Arranger, Column, Layout
 from dchoice.results.protocols import CodedSpec, HasTastes
 from dchoice.results.quantity import Quantity, Thetas
-from dchoice.spec import Spec, from_plain, to_plain
+from dchoice.spec import Spec, completed, from_plain, to_plain
 from dchoice.tables import Report
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -235,7 +235,7 @@ def reopened(path: storage.PathLike, like: Spec | None) -> Result:
         raise DchoiceError(f"This version of dchoice cannot open a {kind!r}. Upgrade dchoice.")
     with storage.damage_reported(path):
         model = from_plain(body["model"], like)
-        coded = restore(model if like is None else model._completed(like), body["state"])
+        coded = restore(completed(model, like), body["state"])
         labels = body["estimate"]["labels"] if "estimate" in body else None
         if like is not None and labels not in (None, list(coded.parameters.labels)):
             raise DchoiceError(

@@ -6,13 +6,18 @@ the function reads has changed.
 
 import dataclasses
 import hashlib
+import uuid
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Self
 
 import jax
 from jaxtyping import PyTree
 
 from dchoice.errors import DchoiceError
+
+# JAX traces a function anew for each value of this, also one that a user's code scans or jits.
+_VERSION = jax.make_user_context(None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +35,10 @@ class Pin:
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
         return cls(_digest(function, shapes), name, function, shapes)
 
+    def tracing(self) -> AbstractContextManager:
+        """A context in which to call the function, where no older trace of its parts is used."""
+        return _VERSION(self.digest)
+
     def check(self) -> None:
         """Refuse to trace a function that no longer computes what it did."""
         if _digest(self.function, self.shapes) != self.digest:
@@ -42,7 +51,7 @@ class Pin:
 
 def _digest(function: Callable, shapes: PyTree) -> str:
     is_double = any(leaf.dtype == "float64" for leaf in jax.tree.leaves(shapes))
-    with jax.enable_x64(is_double), jax.default_matmul_precision(None):
+    with _VERSION(uuid.uuid4().hex), jax.enable_x64(is_double), jax.default_matmul_precision(None):
         traced = jax.jit(lambda *arguments: function(*arguments)).trace(*shapes)
         text = traced.lower(lowering_platforms=("cpu",)).as_text()
     return hashlib.sha256(text.encode()).hexdigest()[:32]

@@ -10,11 +10,11 @@ import types
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 
-from dchoice.choice.terms.base import Term
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.markets.panel import MarketPanel, table_of
 from dchoice.io.columns import labels_of, visible
@@ -137,7 +137,7 @@ def _pieces(value: Any, depth: int) -> Iterator[Piece]:
 
 
 def _inside(value: Any) -> Any:
-    """What a set, a time, a jitted function, a term or a user's frozen dataclass holds."""
+    """What a set, a time, a jitted function, an equinox module or a user's frozen dataclass holds."""
     if isinstance(value, set):
         return frozenset(value)
     if isinstance(value, datetime.date | datetime.timedelta):
@@ -148,8 +148,9 @@ def _inside(value: Any) -> Any:
         return wrapped  # Equinox wraps a module's methods.
     if isinstance(wrapped := getattr(value, "__wrapped__", None), types.FunctionType):
         return wrapped
-    if isinstance(value, Term):
-        kinds = (kind for kind in type(value).__mro__ if issubclass(kind, Term) and kind != Term)
+    if isinstance(value, eqx.Module) and not type(value).__module__.startswith("dchoice."):
+        libraries = "dchoice", "equinox", "builtins", "abc", "typing", "collections"
+        kinds = (k for k in type(value).__mro__ if k.__module__.partition(".")[0] not in libraries)
         methods = [{k: v for k, v in vars(kind).items() if _is_code(k)} for kind in kinds]
         structure = re.sub(r"0x\w+", "", str(jax.tree.structure(value)))
         return methods, jax.tree.leaves(value), structure

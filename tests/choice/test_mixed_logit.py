@@ -193,7 +193,7 @@ def test_the_hessian_by_way_of_the_weights_matches_finite_differences(x64, optio
     model = dc.MixedLogit("price + feat", draws=256, **options)
     likelihood = model.likelihood(small_panel(people=12, occasions=20))
     (group,) = likelihood.groups
-    assert likelihood.kernel._expansion_pays(*group.data.x.shape[1:])
+    assert likelihood.kernel._expansion_pays(*group.data.present.shape[1:])
     check_derivatives(likelihood.adapt(likelihood.start))
 
 

@@ -244,7 +244,7 @@ def test_all_nineteen_specifications_have_the_papers_parameter_counts():
         ({"shocks": dc.Factors(2)}, {}, "not identified"),
         ({"shocks": dc.Factors(1, unique=False)}, {}, "sets the scale"),
         ({"person_effects": dc.Full(), "random": {"asc": "normal"}}, {}, "same thing"),
-        ({"random": {"price": "lognormal"}}, {}, "must be 'normal'"),
+        ({"random": {"price": "lognormal"}}, {}, "'normal' slopes"),
         ({"ar1": "yes"}, {}, "by_alternative"),
     ],
 )

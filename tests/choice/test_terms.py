@@ -337,12 +337,16 @@ def test_a_network_finds_the_money_value_of_a_linear_truth(width, depth):
 def test_an_edited_variable_reaches_a_new_fit_and_cannot_reach_an_old_one():
     power = 1.0
 
+    @jax.jit
+    def powered(price):
+        return price**power
+
     class Power(dc.Term):
         coefficients = {"b": 0.0}
         reads = ("price",)
 
         def __call__(self, utility, beta, state, x):
-            return utility + beta["b"] * x["price"] ** power
+            return utility + beta["b"] * powered(x["price"])
 
     model = dc.Logit("0", terms=[Power()])
     first, before = fit(model, PANEL), digest(model)

@@ -261,7 +261,6 @@ def test_state_dependence_is_tested_alike_in_a_text():
         ("exp(b) * price", {"b": 0}, {"wtp": "b"}, "money space in the text"),
         ("b * price", {"b": 0}, {"scale": "feat"}, "differs across alternatives"),
         ("b * price", {"b": 0}, {"scale": "1"}, "needs groups"),
-        ("b * price", {"b": 0}, {"offset": "feat", "loyalty": dc.LastChoice("markov")}, "no scale"),
         ("b * only(price, 'z')", {"b": 0}, {}, "alternative 'z'"),
     ],
 )

@@ -225,6 +225,9 @@ class PenalisedKernel(_Around):
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
         return self.inner.term(theta, person) - self.share * self.model.penalty(theta)
 
+    def for_weights(self, weights: Float[Any, " terms"]) -> Self:
+        return dataclasses.replace(self, share=1 / weights.sum())
+
 
 @final
 class ClassKernel(_Around):

@@ -16,7 +16,7 @@ from dchoice.choice.terms.loyalty.state import Loyalty
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Coding
 from dchoice.errors import DchoiceError, listing
-from dchoice.spec import as_names
+from dchoice.spec import as_names, given
 
 
 @final
@@ -46,6 +46,13 @@ class HierarchicalLogit(Keywords):
 
     fit = SampledModel.sample
 
+    def __check_init__(self) -> None:
+        for name in given(self).keys() & {"draws", "integration", "sequence"}:
+            raise DchoiceError(
+                f"`{name}` is for a simulated likelihood, and the sampler draws each household's "
+                "tastes instead. Drop it; `fit(draws=)` sets the length of the chains."
+            )
+
     def numpyro_model(self, panel: ChoicePanel) -> Callable[[], None]:
         """The NumPyro model of this panel, in JAX's current precision, to run or to extend.
 
@@ -68,13 +75,13 @@ class HierarchicalLogit(Keywords):
         return f"Hierarchical {'nested ' * bool(self.nests)}logit"
 
     def _distributions(self, names: CoefficientNames, coding: Coding) -> dict[str, str]:
-        given = names.assign(super()._distributions(names, coding), "random")
+        named = names.assign(super()._distributions(names, coding), "random")
         is_common = np.array(names.assign(dict.fromkeys(self.common, "yes"), "common")) != ""
         is_common[names.in_formula :] |= np.isin(
             names.families[names.in_formula :], (FAMILY, FADING)
         )
-        if both := [names.labels[k] for k in np.flatnonzero(is_common) if given[k]]:
+        if both := [names.labels[k] for k in np.flatnonzero(is_common) if named[k]]:
             raise DchoiceError(f"{listing(both)} is in both `random` and `common`. Keep one.")
         if is_common.all():
             raise DchoiceError("Every coefficient is `common`, so nothing varies. Use dc.Logit.")
-        return {names.labels[k]: given[k] or "normal" for k in np.flatnonzero(~is_common)}
+        return {names.labels[k]: named[k] or "normal" for k in np.flatnonzero(~is_common)}

@@ -76,7 +76,8 @@ class Transform(str):
     def __call__(self, index: Array) -> Array:
         """The tastes."""
         self.pin.check()
-        return jnp.vectorize(self.pin.function)(index).astype(index.dtype)
+        with self.pin.tracing():
+            return jnp.vectorize(self.pin.function)(index).astype(index.dtype)
 
     @property
     def numbers(self) -> list[float]:
@@ -98,9 +99,10 @@ class Transform(str):
 @functools.lru_cache(maxsize=64)
 @jax.enable_x64(True)
 def _tabulated(pin: Pin) -> Float[np.ndarray, "2 indexes"]:
-    return np.array(
-        jax.jit(jax.vmap(jax.value_and_grad(lambda z: 1.0 * pin.function(z))))(_INDEXES)
-    )
+    with pin.tracing():
+        return np.array(
+            jax.jit(jax.vmap(jax.value_and_grad(lambda z: 1.0 * pin.function(z))))(_INDEXES)
+        )
 
 
 def sign_of(distribution: str) -> int:

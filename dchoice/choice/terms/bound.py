@@ -1,5 +1,6 @@
 """A term as a part of a model: its parameters in theta, and its methods at all the points."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar, final
@@ -160,6 +161,10 @@ class Bound(Part, Generic[Kind]):
         """The term with its parameters' values. NumPy arrays work too."""
         return filled(self.term, self.own(theta))
 
+    def tracing(self) -> contextlib.AbstractContextManager:
+        """See `Pin.tracing`."""
+        return contextlib.nullcontext() if self.pin is None else self.pin.tracing()
+
     def reads(self, columns: Bool[np.ndarray, " columns"]) -> set[str]:
         """For a user's term: those of its variables that are among these columns of x."""
         places = dict(self.columns)
@@ -293,7 +298,8 @@ class Bound(Part, Generic[Kind]):
 
         def at_point(*leaves: Array) -> PyTree:
             drawn, rest = jax.tree.unflatten(structure, leaves)
-            return jax.tree.map(jnp.asarray, method(Beta(self, drawn, weights[:, 0]), *rest))
+            with self.tracing():
+                return jax.tree.map(jnp.asarray, method(Beta(self, drawn, weights[:, 0]), *rest))
 
         points = max(leaf.shape[-1] for leaf in jax.tree.leaves((weights, arguments)))
         try:

@@ -104,7 +104,8 @@ class OwnTerm(Mechanism):
             raise DchoiceError(f"In {self.name}: {error}") from None
         trial = _Trial.of(part, len(coding.alternatives))
         pin = Pin.of(self.name, functools.partial(_outcome, part), trial)
-        found = _properties(pin, tuple(term.coefficients))
+        with pin.tracing():
+            found = _properties(pin, tuple(term.coefficients))
         coding.remember(f"term {self.place}", self.name, found.numbers)
         own = [*term.coefficients, *part.about.labels]
         is_unit = [k == Each("unit", k.size) for k in part.about.blocks for _ in range(k.size)]
