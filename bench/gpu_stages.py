@@ -148,7 +148,7 @@ def target(name: str) -> Iterator[Record]:
         "20,000 by 50": lambda: workloads.mixed_logit(20_000 // share, 50, 500),
         "a million households": lambda: workloads.mixed_logit(10**6 // share**2, 10, 256),
         "a million choices": lambda: workloads.plain_logit(10**6 // share),
-        "model 16": lambda: workloads.model_16(600 if is_rehearsal() else 1150),
+        "model 16": lambda: workloads.model_16(200 if is_rehearsal() else 1150),
     }
     with check.on_accelerator():
         yield from fitted(jobs[name]())
@@ -198,7 +198,7 @@ def choice(job: str, variant: str) -> Iterator[Record]:
         elif job == "long logit":
             yield from fitted(workloads.mixed_logit(100 if is_rehearsal() else 10_000, 50, 500))
         elif trial is None:
-            yield from _derivatives(workloads.model_16(300 if is_rehearsal() else 1150))
+            yield from _derivatives(workloads.model_16(60 if is_rehearsal() else 1150))
         else:
             yield from cold_and_warm(trial)
 

@@ -57,7 +57,8 @@ def plain_logit(choices: int) -> Job:
 
 
 def model_16(households: int = 1150) -> Job:
-    """Keane's probit; fewer households are his shortest."""
-    lengths = (np.arange(1150)[-households:, None] < keane_design.AT_LEAST).sum(axis=1)
+    """Keane's probit; fewer households have the same mix of lengths."""
+    ranks = np.linspace(0, 1149, households).round()
+    lengths = (ranks[:, None] < keane_design.AT_LEAST).sum(axis=1)
     panel = keane_design.model_16_panel(0, lengths)
     return Job(keane_design.specification(16), panel, keane_design.MODEL_16)

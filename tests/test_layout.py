@@ -35,7 +35,6 @@ def test_no_module_imports_itself_through_others():
 def test_a_layer_uses_only_private_members_that_it_defines():
     defined, used = defaultdict(set), set()
     for (layer, *_), tree in TREES.items():
-        layer = "results" if layer == "plots" else layer
         for node in ast.walk(tree):
             if isinstance(node, ast.FunctionDef):
                 defined[layer].add(node.name)
@@ -47,6 +46,8 @@ def test_a_layer_uses_only_private_members_that_it_defines():
                 used.add((layer, node.attr))
             elif isinstance(node, ast.ImportFrom):
                 assert not any(is_private(alias.name) for alias in node.names), ast.unparse(node)
+    # Plots draw the results of the layers below them.
+    defined["plots"] |= defined["results"] | defined["studies"]
     ours = set().union(*defined.values()) - {"_repr_html_", "_fields"}
     assert ("choice", "_compose") in used
     assert not {pair for pair in used if is_private(pair[1]) and pair[1] in ours - defined[pair[0]]}

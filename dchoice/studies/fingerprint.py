@@ -137,7 +137,7 @@ def _pieces(value: Any, depth: int) -> Iterator[Piece]:
 
 
 def _inside(value: Any) -> Any:
-    """What a set, a time, a jitted function, an equinox module or a user's frozen dataclass holds."""
+    """What a set, a time, a jitted function, a module or a user's frozen dataclass holds."""
     if isinstance(value, set):
         return frozenset(value)
     if isinstance(value, datetime.date | datetime.timedelta):

@@ -151,7 +151,7 @@ def test_the_tuned_kernel_equals_the_plain_one(model, x64):
 
 
 def test_the_first_state_under_nests_and_a_scale_is_the_eigenvector_of_their_chain():
-    rows = long_table(people=6, occasions=1, ragged=False).assign(wave=1.0)
+    rows = long_table(people=6, occasions=2, ragged=False).assign(wave=1.0)
     rows["price"] = rows.brand.map({"a": 1.0, "b": 2.0, "c": 1.5})
     law = dc.LastChoice("stationary", states=1)
     model = dc.NestedLogit("0 + price", nests=NESTS, loyalty=law, scale="wave")
@@ -159,6 +159,6 @@ def test_the_first_state_under_nests_and_a_scale_is_the_eigenvector_of_their_cha
     utility = np.exp(0.3) * (-0.7 * np.array([1.0, 2.0, 1.5]) + 1.4 * np.eye(3))
     within = special.logsumexp(2 * utility[:, :2], axis=1, keepdims=True)
     chain = special.softmax(np.hstack([2 * utility[:, :2] - within / 2, utility[:, 2:]]), axis=1)
-    shares = np.linalg.matrix_power(chain, 500)[0]
-    expected = np.log(shares[rows.index[rows.chosen == 1] % 3])
+    first, second = np.reshape(rows.index[rows.chosen == 1] % 3, (-1, 2)).T
+    expected = np.log(np.linalg.matrix_power(chain, 500)[0, first] * chain[first, second])
     np.testing.assert_allclose(loglik_at(model, dc.ChoicePanel.from_long(rows), values), expected)

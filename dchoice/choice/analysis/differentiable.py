@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from dchoice import runtime
 from dchoice.choice.analysis.people import People
 from dchoice.choice.analysis.sample import Sample
 from dchoice.choice.demand import DemandFunction
@@ -104,10 +105,9 @@ class DifferentiableDemand(eqx.Module):
     """
 
     alternatives: tuple[Label, ...] = eqx.field(static=True)
-    # A function for each of the thetas that are averaged; `_centre` completes partial `params`.
+    # A function for each of the thetas that are averaged.
     _functions: DemandFunction
     _thetas: Thetas
-    _centre: tuple[float, ...] = eqx.field(static=True)
     _parameters: Parameters = eqx.field(static=True)
     _units: tuple[ChoiceSets, PyTree]
     _layout: Layout
@@ -147,7 +147,6 @@ class DifferentiableDemand(eqx.Module):
             tuple(alternatives),
             jax.tree.map(lambda *leaves: np.stack(leaves), *functions),
             thetas,
-            tuple(thetas.mean(axis=0).tolist()),
             parameters,
             units,
             layout,
@@ -188,8 +187,17 @@ class DifferentiableDemand(eqx.Module):
         changes = dict(self._change(name, values) for name, values in columns.items())
         if params is None:
             return _predicted(self, changes, None)
-        theta = self._parameters.unconstrained(params, np.array(self._centre))
-        return _predicted(self, changes, theta)
+        return _predicted(self, changes, self._theta(params))
+
+    def _theta(self, params: Mapping[str, ArrayLike]) -> Theta:
+        """That of some values, and of the mean theta for the rest."""
+        parameters, mean = self._parameters, self._thetas.mean(axis=0)
+        if runtime.is_traced(mean) and hasattr(params, "items"):
+            params = dict(zip(parameters.labels, parameters.natural(mean), strict=True)) | dict(
+                params
+            )
+            mean = None
+        return parameters.unconstrained(params, mean)
 
     def _change(self, name: str, values: Any) -> tuple[int, tuple[Table, np.ndarray]]:
         """A variable's place, its new values, and for which alternatives they hold."""

@@ -1,5 +1,6 @@
 """`fit.demand`, against predictions on changed tables and against finite differences."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,6 +113,17 @@ def test_the_expected_best_is_the_log_sum_and_traits_move_tastes(x64):
     result = held_at(model, PANEL, dict(zip(model.labels(PANEL), (-1.0, 0.25), strict=True)))
     sums = np.exp(-0.5 * ROWS.price).groupby([ROWS.id, ROWS.trip]).sum()
     np.testing.assert_allclose(result.demand()({"income": 2.0}).expected_best, np.log(sums))
+
+
+def test_another_fit_of_the_same_shape_is_not_traced_again():
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def share(demand, price):
+        return demand({"price": price}).shares[0]
+
+    model = dc.Logit("0 + price")
+    shares = [share(held_at(model, PANEL, {"price": k}).demand(), np.arange(3.0)) for k in (-1, -2)]
+    assert shares[0] < shares[1]
 
 
 def test_what_it_cannot_change_is_refused():
