@@ -5,20 +5,52 @@ The linear parameters are solved for at each value of the others, which Gauss-Ne
 
 import dataclasses
 from collections.abc import Mapping
+from typing import NamedTuple, final
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from dchoice import runtime
-from dchoice.errors import DchoiceError, check_count, warn
+from dchoice.errors import DchoiceError, check_count, listing, warn
 from dchoice.estimation.conditions import Clusters, Conditions, Criterion, Trial
-from dchoice.estimation.estimate import random_starts
+from dchoice.estimation.estimate import _record_bounds, random_starts
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.curvature import Curvature
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
+from dchoice.estimation.search.bounds import Bounds, Box, Mask
 from dchoice.estimation.search.climb import Progress
 from dchoice.estimation.search.gauss_newton import Squares, least_squares
-from dchoice.estimation.search.restriction import Restriction, Space, Theta
+from dchoice.estimation.search.restriction import Restriction, Space, Theta, Tied
+
+
+@final
+class _TiedCriterion(Criterion):
+    """A group of tied parameters has a closed form only if each of them would have."""
+
+    @property
+    def linear(self) -> Mask:
+        if (leaders := self.restriction.leaders) is None:
+            return super().linear
+        return super().linear & ~np.isin(leaders, leaders[self.model.moving])
+
+    def _explained(self, theta: Theta) -> Float[np.ndarray, "equations rows"]:
+        leaders = self.restriction.leaders
+        return super()._explained(theta if leaders is None else theta[leaders])
+
+
+class _Minimum(NamedTuple):
+    """Where a search ended. Its criterion holds whatever is on a bound.
+
+    Attributes:
+        pinned: The spreads that ran to zero.
+        unsettled: The parameters on a bound that would leave it, but come back when let go.
+    """
+
+    criterion: Criterion
+    trial: Trial
+    pinned: Mask
+    iterations: int
+    unsettled: Mask
 
 
 def estimate_gmm(
@@ -30,6 +62,8 @@ def estimate_gmm(
     progress: bool,
     start: Mapping[str, float] | None,
     fixed: Mapping[str, float] | None,
+    tied: Tied,
+    bounds: Bounds,
     starts: int,
     max_iterations: int,
     clusters: Clusters,
@@ -44,11 +78,12 @@ def estimate_gmm(
     if steps not in (1, 2):
         raise DchoiceError(f"`steps` must be 1 or 2, not {steps!r}.")
     parameters = model.parameters
-    restriction = Restriction.of(parameters, {} if fixed is None else fixed, model.start)
+    restriction = Restriction.of(parameters, {} if fixed is None else fixed, model.start, tied)
+    box = Box.of(restriction, bounds)
     first = model.start if start is None else parameters.unconstrained(start, model.start, "start")
-    first = restriction.canonical(first)
+    first = box.inside(restriction.canonical(first))
     with Progress(progress) as bar:
-        criterion = Criterion.of(model, restriction)
+        criterion: Criterion = _TiedCriterion.of(model, restriction)
         opening = criterion.at(first)
         if not np.isfinite(opening.objective):
             raise DchoiceError(
@@ -62,16 +97,20 @@ def estimate_gmm(
         else:
             criterion = dataclasses.replace(criterion, root=np.eye(len(opening.moments)) / unit)
         firsts = random_starts(first, model.scale * ~restriction.held, starts, seed)
-        ends = [_search(criterion, own, max_iterations, bar) for own in firsts]
-        best, pinned, iterations = min(ends, key=lambda end: end[0].objective)
-        reached = [end[0].objective * unit**2 for end in ends]
+        ends = [_within(box, criterion, box.inside(point), max_iterations, bar) for point in firsts]
+        end = min(ends, key=lambda minimum: minimum.trial.objective)
+        reached, iterations = (
+            [minimum.trial.objective * unit**2 for minimum in ends],
+            end.iterations,
+        )
         if steps == 2:
             bar.stage("Second step")
-            criterion, unit = criterion.efficient(best, clusters), 1.0
-            again = np.where(pinned, first, best.searched)
-            best, pinned, more = _search(criterion, again, max_iterations - iterations, bar)
-            iterations += more
-    space = Space(restriction, model.scale, 1.0, runtime.working_dtype())
+            criterion, unit = end.criterion.efficient(end.trial, clusters), 1.0
+            again = np.where(end.pinned, first, end.trial.searched)
+            end = _within(box, criterion, again, max_iterations - iterations, bar)
+            iterations += end.iterations
+    criterion, best, pinned = end.criterion, end.trial, end.pinned
+    space = Space(criterion.restriction, model.scale, 1.0, runtime.working_dtype())
     information = best.slopes.T @ best.slopes
     gradient = -best.moments @ best.slopes
     curvature = Curvature.from_information(space.holding(pinned), information, gradient)
@@ -100,9 +139,71 @@ def estimate_gmm(
         start_objectives=reached,
     )
     result.diagnostics.update({"initial_update": True} if initial_update else {})
+    result.diagnostics.update({"tied": restriction.ties} if restriction.ties else {})
+    _record_bounds(result, box, criterion.restriction)
+    if end.unsettled.any():
+        result = dataclasses.replace(result, converged=False)
+        result.diagnostics["warnings"].append(
+            "The fit did not converge: the objective falls inside the bound on "
+            f"{listing(parameters.named(end.unsettled))}, but the search keeps coming back to it. "
+            "Try more `starts` or another `start`."
+        )
     for message in result.diagnostics["warnings"]:
         warn(message)
     return result
+
+
+def _within(box: Box, criterion: Criterion, first: Theta, budget: int, bar: Progress) -> _Minimum:
+    """Minimise within bounds, by an active set.
+
+    If a search ends beyond some bounds, the one that is met first on the way there is held. If it
+    ends within them, the parameter that is pulled inward the most is let go.
+    """
+    inside = np.clip(criterion.restriction.natural(first), box.low, box.high)
+    trial, pinned, iterations = _search(criterion, first, budget, bar)
+    unsettled, visited = np.zeros_like(pinned), set()
+    while box.given and np.isfinite(trial.objective):
+        restriction = criterion.restriction
+        values, theta = restriction.natural(trial.searched), restriction.expand(trial.searched)
+        active = box.active(restriction) & ~box.restriction.held
+        if (beyond := box._beyond(restriction, trial.searched)).any():
+            nearest, way = np.clip(values, box.low, box.high), values - inside
+            reach = np.divide(nearest - inside, way, out=np.ones_like(way), where=beyond)
+            met = beyond & (reach == reach.min())
+            inside = np.clip(inside + reach.min() * way, box.low, box.high)
+            inside, active = np.where(met, nearest, inside), active | met
+        else:
+            inside, pulls = values, _inward_pulls(box, criterion, trial, active)
+            # A pull of less than a thousandth of its own noise is none.
+            if not (pulled := pulls > 1e-3).any():
+                break
+            if (corner := (active.tobytes(), values[active].tobytes())) in visited:
+                unsettled = pulled
+                break
+            visited.add(corner)
+            active[pulls.argmax()] = False
+        restriction = box._holding(active, inside, theta)
+        criterion = dataclasses.replace(criterion, restriction=restriction)
+        # A spread cannot leave zero, and a search far beyond a bound may lead the others astray.
+        starts = np.where(pinned, first, theta), first
+        start = min(starts, key=lambda searched: criterion.at(searched).objective)
+        trial, pinned, iterations = _search(criterion, start, budget, bar)
+    return _Minimum(criterion, trial, pinned, iterations, unsettled)
+
+
+def _inward_pulls(box: Box, criterion: Criterion, trial: Trial, active: Mask) -> Theta:
+    """For each parameter on a bound, about how many standard errors inside it the minimum is."""
+    restriction, pulls = criterion.restriction, np.zeros(len(active))
+    values, theta = restriction.natural(trial.searched), restriction.expand(trial.searched)
+    widths = np.minimum(criterion.model.scale, box.high - box.low)
+    steps = 10 * np.finfo(runtime.working_dtype()).eps ** 0.5 * widths
+    for place in np.flatnonzero(active):
+        moved = values.copy()
+        moved[place] += steps[place] if values[place] == box.low[place] else -steps[place]
+        nudged = dataclasses.replace(criterion, restriction=box._holding(active, moved, theta))
+        change = nudged.at(trial.searched).moments - trial.moments
+        pulls[place] = -trial.moments @ change / (np.linalg.norm(change) or 1)
+    return np.nan_to_num(pulls)
 
 
 def _search(

@@ -14,8 +14,9 @@ from dchoice.choice.analysis.surplus import consumer_surplus
 from dchoice.choice.analysis.willingness import Consumers
 from dchoice.data.markets.panel import MarketPanel, table_of
 from dchoice.data.markets.table import MarketRoles, MarketTable
-from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed
+from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed, listing
 from dchoice.estimation.inference.intervals import wald_table
+from dchoice.estimation.search.restriction import followers
 from dchoice.markets.first_stage import FirstStage, regress
 from dchoice.markets.outcomes import MarketOutcomes, warn_if_solved
 from dchoice.markets.sample import MarketSample
@@ -239,20 +240,29 @@ class MarketFit(MarketOutcomes):
         """Tests that price is exogenous: z for each `rho`, and the likelihood ratio for all.
 
         The "joint" row takes one more fit, with every `rho` at zero. With clusters the ratio is
-        not chi-squared, and the row is a Wald test.
+        not chi-squared, and the row is a Wald test. Tied `rho` count as one restriction.
         """
-        table = self.tidy()
-        held = self.params[self._estimate.fixed].to_dict()
+        held, diagnostics = self.params[self._held].to_dict(), self._estimate.diagnostics
         rhos = [name for name in self._coded.correlations if name not in held]
         if not rhos:
             raise DchoiceError("The test needs a fit with endogenous=dc.ControlFunction(...).")
-        result = table.loc[rhos, ["estimate", "std_error", "z", "p_value"]].assign(df=1)
+        low, high = self._limits
+        labels = self.params.index
+        if (bound := labels.isin(rhos) & (self._estimate.fixed | (low >= 0) | (high <= 0))).any():
+            raise DchoiceError(
+                f"The test needs zero and the estimate of {listing(labels[bound])} strictly within "
+                "its `bounds`. Fit again without that bound."
+            )
+        result = self.tidy().loc[rhos, ["estimate", "std_error", "z", "p_value"]].assign(df=1)
         result = result.rename(columns={"z": "statistic"})
+        copies = followers(self._coded.parameters, diagnostics.get("tied"))
+        tested = [name for name in rhos if name not in copies]
         if self._sample["cluster"]:
-            joint = self.wald_test(rhos)["statistic"]
+            joint = self.wald_test(tested)["statistic"]
         else:
             joint = self._ratio_against(held | dict.fromkeys(rhos, 0))
-        result.loc["joint"] = [np.nan, np.nan, joint, special.chdtrc(len(rhos), joint), len(rhos)]
+        df = len(tested)
+        result.loc["joint"] = [np.nan, np.nan, joint, special.chdtrc(df, joint), df]
         return result.astype({"df": int})
 
     def save(self, path: storage.PathLike, data: bool = True) -> None:

@@ -27,7 +27,9 @@ from dchoice.estimation.estimate import estimate
 from dchoice.estimation.gmm import estimate_gmm
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.likelihood import Likelihood
+from dchoice.estimation.search.bounds import Bounds
 from dchoice.estimation.search.compiled_fits import Found
+from dchoice.estimation.search.restriction import Tied
 from dchoice.estimation.staging import Stage, stage
 from dchoice.io.spelling import find
 from dchoice.kernels.draws import SEQUENCES
@@ -150,7 +152,7 @@ class AggregateLogit(Specification):
         """The log-likelihood as a pure function of theta, with one term a period."""
         self._require_likelihood()
         coded, own = self._encode(markets)
-        coded.check_identified(own, ())
+        coded.check_identified(own)
         return coded.likelihood(own, check_seed(seed), batch_size)
 
     def fit(
@@ -162,6 +164,8 @@ class AggregateLogit(Specification):
         method: str | None = None,
         start: Mapping[str, float] | None = None,
         fixed: Mapping[str, float] | None = None,
+        tied: Tied = None,
+        bounds: Bounds = None,
         starts: int = 1,
         dtype: str = "float64",
         cluster: str | None = None,
@@ -176,7 +180,8 @@ class AggregateLogit(Specification):
 
         Args:
             markets: The data.
-            seed, progress, start, fixed, starts, dtype, max_iterations, device: As for `Logit.fit`.
+            seed, progress, start, fixed, tied, bounds, starts: As for `Logit.fit`.
+            dtype, max_iterations, device: As for `Logit.fit`.
             method: "msl" for the likelihood, or "gmm", the default with `dc.Instruments`,
                 `supply` or `micro`.
             cluster: A column by which standard errors are clustered. For the likelihood it must
@@ -196,12 +201,14 @@ class AggregateLogit(Specification):
             self._require_likelihood()
         with kept_warnings() as of_data:
             coded, own = model._encode(markets)
-        coded.check_identified(own, coded.parameters.among(fixed, "fixed"))
+        coded.check_identified(own, fixed, tied)
         options: dict[str, Any] = {
             "seed": check_seed(seed),
             "progress": progress,
             "start": start,
             "fixed": fixed,
+            "tied": tied,
+            "bounds": bounds,
             "starts": starts,
             "max_iterations": max_iterations,
             "clusters": None if cluster is None else _clusters(own.design, cluster, is_gmm),
@@ -287,7 +294,7 @@ def _stage(
     def attempt(markets: MarketPanel, seed: int) -> Attempt:
         with kept_warnings() as of_data:
             coded, own = model._encode(markets)
-        coded.check_identified(own, coded.parameters.among(options.get("fixed"), "fixed"))
+        coded.check_identified(own, options.get("fixed"))
         cluster, doubts = options.get("cluster"), caveats.of_prices(coded, own.design.markets)
         clusters = None if cluster is None else _clusters(own.design, cluster, False)
         likelihood = coded.likelihood(own, seed, None)

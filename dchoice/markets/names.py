@@ -1,7 +1,7 @@
 """What the sample settles of a specification, and the checks that it can be estimated."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -93,17 +93,23 @@ class Names:
         )
 
 
-def check_identified(own: Regressors, names: Names, fixed: Collection[str], spreads: int) -> None:
-    """Refuse collinear columns, and too few instruments. `spreads` counts free heterogeneity."""
+def check_identified(
+    own: Regressors, names: Names, leaders: Mapping[str, str], spreads: int
+) -> None:
+    """Refuse collinear columns, and too few instruments.
+
+    `leaders` maps each label that is not fixed to the first of its ties, or to itself. `spreads`
+    counts the free parameters of heterogeneity.
+    """
     model, means, costs = own.model, own.means, own.costs
     instruments = own.instruments(names.exogenous)
-    free = means.take(k for k, label in enumerate(means.labels) if label not in fixed)
+    free = _estimated(means, means.labels, leaders)
     _check_rank(own, free, "the formula")
     if model.endogenous is None:
         return
     is_gmm, others = model._is_gmm, sum(len(each.values) for each in model.micro)
     if model.supply is not None:
-        costs = costs.take(k for k, name in enumerate(costs.labels) if f"cost[{name}]" not in fixed)
+        costs = _estimated(costs, [f"cost[{name}]" for name in costs.labels], leaders)
         _check_rank(own, costs, "the cost formula", 1)
         if (spare := _rank(own, own.cost_instruments(instruments), 1) - len(costs.labels)) < 0:
             raise DchoiceError(
@@ -124,6 +130,13 @@ def check_identified(own: Regressors, names: Names, fixed: Collection[str], spre
         )
     if not is_gmm:
         _check_rank(own, instruments, "the price equation")
+
+
+def _estimated(columns: Columns, labels: list[str], leaders: Mapping[str, str]) -> Columns:
+    """A column for each free coefficient among `labels`; for tied ones, the sum of theirs."""
+    free = [k for k, label in enumerate(labels) if leaders.get(label) == label]
+    ties = np.array([[leaders.get(label) == labels[k] for k in free] for label in labels])
+    return columns.take(free)._replace(matrix=columns.matrix @ ties.reshape(len(labels), len(free)))
 
 
 def _exogenous(own: Regressors) -> tuple[list[int], list[int]]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from dchoice.data.markets.design import MarketCoding, MarketDesign
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Block, Each, Parameters
-from dchoice.estimation.search.restriction import Theta
+from dchoice.estimation.search.restriction import Theta, Tied, leaders_of
 from dchoice.markets.consumers import ConsumerDraws, Heterogeneity, Spreads
 from dchoice.markets.endogeneity import ControlFunction
 from dchoice.markets.inverter import Inverter
@@ -106,11 +106,18 @@ class Structure:
         """What the model reads from a design."""
         return Regressors(self.model, design)
 
-    def check_identified(self, own: Regressors, fixed: Collection[str]) -> None:
+    def check_identified(
+        self, own: Regressors, fixed: Mapping[str, float] | None = None, tied: Tied = None
+    ) -> None:
         """Refuse a sample from which the model cannot be estimated."""
         own.design.markets.observed()
-        free = len(set(self.labels.spread) - set(fixed))
-        check_identified(own, self.names, fixed, free)
+        labels, places = self.parameters.labels, leaders_of(self.parameters, tied)
+        held = places[np.isin(labels, self.parameters.among(fixed, "fixed"))]
+        leaders = {
+            label: labels[k] for label, k in zip(labels, places, strict=True) if k not in held
+        }
+        spreads = len(set(self.labels.spread) & set(leaders.values()))
+        check_identified(own, self.names, leaders, spreads)
 
     def agents(self, design: MarketDesign) -> ConsumerDraws:
         """The consumers in the panel's table, or one who stands for everybody."""
