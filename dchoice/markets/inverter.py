@@ -92,6 +92,7 @@ class Inverter(eqx.Module):
     seed: Int[Array, ""]
     rule: Integration | None = eqx.field(static=True)
     batches: tuple[int, ...] = eqx.field(static=True)
+    shortcuts: bool = eqx.field(default=True, static=True)
 
     @classmethod
     def of(
@@ -143,6 +144,14 @@ class Inverter(eqx.Module):
         if self.rule is None:
             return "exact"
         return "quadrature" if self.rule.method == "quadrature" else "simulation"
+
+    @property
+    def form(self) -> str:
+        """A fit's `diagnostics["form"]`."""
+        if self.population.crowd.heterogeneity.part.means.columns:
+            return "small markets" if self._is_small else "general"
+        has_nests = self.population.crowd.heterogeneity.rhos
+        return "nested" if has_nests and self._has_only_nests else "general"
 
     def solve(self, spread: Spread) -> Solved:
         """The solution."""
@@ -215,9 +224,8 @@ class Inverter(eqx.Module):
     @property
     def _has_only_nests(self) -> bool:
         population = self.population
-        return (
-            not population.with_jacobian and not population.crowd.heterogeneity.part.means.columns
-        )
+        has_tastes = population.crowd.heterogeneity.part.means.columns
+        return self.shortcuts and not population.with_jacobian and not has_tastes
 
     @property
     def _is_small(self) -> bool:
@@ -227,7 +235,7 @@ class Inverter(eqx.Module):
         if population.with_jacobian or len(self.parts) > 1 or runtime.plan().is_accelerator:
             return False
         work = shares.size * (population.consumers.weights.shape[1] + shares.shape[1])
-        return is_linear and shares.dtype == np.float64 and work <= _SMALL
+        return self.shortcuts and is_linear and shares.dtype == np.float64 and work <= _SMALL
 
     def _on_host(self, spread: Spread) -> tuple[Solved, Solved] | None:
         shares, tastes, present, *_ = jax.device_get(self.parts[0])

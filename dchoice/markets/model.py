@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import numpy as np
@@ -44,6 +44,9 @@ from dchoice.markets.regressors import Regressors, Specification
 from dchoice.markets.supply.ownership import Bertrand
 from dchoice.results.result import restore
 from dchoice.spec import as_names, own_copy
+
+if TYPE_CHECKING:
+    import optax
 
 
 def _tastes(value: Any) -> tuple[str, ...] | dict[str, str]:
@@ -147,9 +150,17 @@ class AggregateLogit(Specification):
         return list(self._encode(markets)[0].parameters.labels)
 
     def likelihood(
-        self, markets: MarketPanel, seed: int = 0, *, batch_size: int | None = None
+        self,
+        markets: MarketPanel,
+        seed: int = 0,
+        *,
+        batch_size: int | None = None,
+        shortcuts: bool = True,
     ) -> Likelihood:
-        """The log-likelihood as a pure function of theta, with one term a period."""
+        """The log-likelihood as a pure function of theta, with one term a period.
+
+        It has only its general form, whatever `shortcuts` is.
+        """
         self._require_likelihood()
         coded, own = self._encode(markets)
         coded.check_identified(own)
@@ -166,7 +177,7 @@ class AggregateLogit(Specification):
         fixed: Mapping[str, float] | None = None,
         tied: Tied = None,
         bounds: Bounds = None,
-        starts: int = 1,
+        starts: int | None = 1,
         dtype: str = "float64",
         cluster: str | None = None,
         max_iterations: int = 500,
@@ -175,6 +186,10 @@ class AggregateLogit(Specification):
         devices: int | None = None,
         steps: int = 2,
         initial_update: bool = False,
+        optimizer: "optax.GradientTransformation | None" = None,
+        minibatch: int = 256,
+        epochs: int = 5,
+        shortcuts: bool = True,
     ) -> MarketFit:
         """Estimate the model.
 
@@ -191,7 +206,16 @@ class AggregateLogit(Specification):
             steps: For GMM, 1 weights the moments as 2SLS does, and 2 then reweights efficiently.
             initial_update: Whether the first step has instead the weights that are efficient at the
                 start. With micro moments it always does.
+            optimizer, minibatch, epochs: Markets have no minibatches, so an `optimizer` is refused.
+            shortcuts: Whether GMM may invert the shares without compiling, which gives the same
+                numbers. `diagnostics["form"]` says which form it took.
         """
+        if optimizer is not None:
+            raise DchoiceError(
+                "An `optimizer` runs on minibatches of independent people. Markets have none: GMM "
+                "squares sums over all of them, and the likelihood filters periods in order. Leave "
+                "it out; `batch_size` limits how many markets are computed at once."
+            )
         method = method or ("gmm" if self._needs_gmm else "msl")
         check_option("`method`", method, ("msl", "gmm"))
         model, is_gmm = self, method == "gmm"
@@ -209,7 +233,7 @@ class AggregateLogit(Specification):
             "fixed": fixed,
             "tied": tied,
             "bounds": bounds,
-            "starts": starts,
+            "starts": 1 if starts is None else starts,
             "max_iterations": max_iterations,
             "clusters": None if cluster is None else _clusters(own.design, cluster, is_gmm),
         }
@@ -218,6 +242,7 @@ class AggregateLogit(Specification):
         with runtime.placed(device, work), runtime.precision(dtype):
             if is_gmm:
                 inverter = coded.inverter(own, seed, batch_size, devices)
+                inverter = dataclasses.replace(inverter, shortcuts=shortcuts)
                 equations = Equations(coded, own, inverter)
                 options |= {"steps": steps, "initial_update": bool(initial_update or self.micro)}
                 found = estimate_gmm(equations.conditions(*coded.starting_point(own)), **options)
@@ -232,7 +257,7 @@ class AggregateLogit(Specification):
                 found = estimate(likelihood, **options)
                 inverter = likelihood.inverter
                 parts = likelihood.parts(found.theta)
-        found.diagnostics["devices"] = inverter.devices
+        found.diagnostics.update(devices=inverter.devices, form=inverter.form)
         return _fit(coded, found, markets, seed, cluster, parts, of_data + doubts, **facts)
 
     def simulate(
@@ -303,7 +328,7 @@ def _stage(
         def finish(found: Found) -> MarketFit | None:
             if (result := record.estimate(found, options, clusters)) is None:
                 return None
-            result.diagnostics["devices"] = 1
+            result.diagnostics.update(devices=1, form=likelihood.inverter.form)
             return _fit(coded, result, markets, seed, cluster, found.parts, of_data + doubts)
 
         return Attempt(record.job(Given.of(likelihood), seed, options), finish)

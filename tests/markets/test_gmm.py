@@ -1,11 +1,15 @@
 import dataclasses
+import functools
+import inspect
 
 import numpy as np
+import optax
 import pandas as pd
 import pyblp
 import pytest
 
 import dchoice as dc
+from dchoice.markets.inverter import Inverter
 from tests.markets.made_up import shelves
 from tests.support import assert_recovers, fit
 
@@ -131,3 +135,41 @@ def test_a_spread_that_the_moments_want_negative_is_reported_at_its_edge():
         result = fit(model, thinner)
     assert result.converged and result.params["sd[x]"] == 0
     assert result.std_errors.isna().tolist() == (result.params.index == "sd[x]").tolist()
+
+
+@pytest.mark.parametrize("form", ["small markets", "nested"])
+def test_a_shortcut_gives_the_general_forms_numbers(cereal, form, monkeypatch):
+    nested = dc.AggregateLogit("0 + prices", endogenous=INSTRUMENTS, nests="mushy")
+    model = nested if form == "nested" else NEVO
+    with dc.errors.collected_warnings():
+        quick = fit(model, cereal[0], steps=1)
+        for name in ("_on_host", "_plain"):
+            monkeypatch.delattr(Inverter, name)
+        general = fit(model, cereal[0], steps=1, shortcuts=False)
+    assert (quick.diagnostics["form"], general.diagnostics["form"]) == (form, "general")
+    pd.testing.assert_frame_equal(quick.tidy(), general.tidy(), rtol=1e-6)
+
+
+def test_markets_know_every_keyword_of_a_choice_fit(cereal):
+    for method in ("fit", "likelihood"):
+        ours, theirs = (
+            inspect.signature(getattr(kind, method)).parameters
+            for kind in (dc.AggregateLogit, dc.Logit)
+        )
+        assert set(theirs) - set(ours) == {"panel"}
+    model = dc.AggregateLogit("prices", endogenous=INSTRUMENTS)
+    assert fit(model, cereal[0], starts=None).converged
+    with pytest.raises(dc.DchoiceError, match="minibatches of independent people"):
+        fit(model, cereal[0], optimizer=optax.adam(0.1), minibatch=8, epochs=1)
+
+
+def test_a_nest_rho_beyond_one_is_no_converged_fit_in_the_general_form_and_can_be_bounded(cereal):
+    model = dc.AggregateLogit("prices", endogenous=INSTRUMENTS, absorb="product_ids", nests="mushy")
+    refit = functools.partial(fit, model, cereal[0])
+    with dc.errors.collected_warnings():
+        assert refit().params["nest_rho"] > 1 and not refit(shortcuts=False).converged
+        held = refit(fixed={"nest_rho": 0.9})
+        for shortcuts in (True, False):
+            bounded = refit(bounds={"nest_rho": (0, 0.9)}, shortcuts=shortcuts)
+            assert bounded.converged
+            pd.testing.assert_frame_equal(bounded.tidy(), held.tidy(), rtol=1e-8)
