@@ -23,13 +23,13 @@ from dchoice.markets.demand import (
     variables_of,
 )
 from dchoice.markets.first_stage import Regression
+from dchoice.markets.forecast import Outlook
 from dchoice.markets.inverter import Solved
 from dchoice.markets.likelihood import moved
 from dchoice.markets.moments.optimal import cost_shocks, with_optimal_instruments
 from dchoice.markets.regressors import Regressors, Specification
 from dchoice.markets.state_space import Series, StateSpace, root_of, smoothed_errors
 from dchoice.markets.structure import Structure, Theta
-from dchoice.markets.utilities import Outlook
 from dchoice.results.protocols import UtilityColumns
 
 

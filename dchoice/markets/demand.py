@@ -14,6 +14,7 @@ from scipy import sparse
 
 from dchoice import runtime
 from dchoice.choice.analysis.population import Population
+from dchoice.choice.analysis.prediction import probabilities
 from dchoice.choice.analysis.sample import Members, Rows
 from dchoice.choice.composition import Composition
 from dchoice.choice.demand import Demand, DemandAt, DemandFunction
@@ -29,7 +30,6 @@ from dchoice.kernels.substitution import linked
 from dchoice.markets.consumers import Agents
 from dchoice.markets.sample import Buyers, Linearised, MarketSample
 from dchoice.markets.structure import Structure
-from dchoice.markets.utilities import MarketUtilities, UtilitiesAt
 from dchoice.markets.variables import MarketVariables, with_outside
 
 # With more products, effects are only for the pairs that meet in some market.
@@ -93,6 +93,7 @@ class Markets(MarketSample):
         history: History | None = None,
     ) -> None:
         self._model, self._history, own = model, history, model.regressors(markets)
+        self._seed = seed
         self._hold(theta, held)
         self.design, columns = own.design, own.columns
         self._mean_columns, self._places = own.means.matrix, columns.places(own.means)
@@ -163,28 +164,10 @@ class Markets(MarketSample):
         np.add.at(total, (products[:, :, None], products[:, None]), tables[:, :, :-1])
         return total
 
-    def utilities(self) -> UtilitiesAt:
-        model, (z, traits, weights) = self._model, self._consumers
-        spread = self._spread
-        with runtime.precision():
-            each = [
-                model.heterogeneity.offsets(spread, *own) for own in zip(z, traits, strict=True)
-            ]
-        offsets = np.broadcast_to(each, (len(self._x), *each[0].shape))
-        weights = np.broadcast_to(weights, (len(self._x), weights.shape[1]))
-        coefficients, level = (own[..., 0] for own in self._held)
-
-        def at(markets: MarketTable) -> MarketUtilities:
-            own = model.regressors(markets)
-            design = own.design
-            delta = (own.means.matrix * coefficients[design.period]).sum(axis=1) + level
-            tables = design.grid(delta), design.grid(own.tastes.matrix)
-            scales = model.heterogeneity.scales(spread, self.nests.shape[1])
-            return MarketUtilities(
-                design, *tables, offsets, weights, design.grid(self.nests), scales
-            )
-
-        return at
+    def shares(self, markets: MarketTable | None = None) -> Float[np.ndarray, " rows"]:
+        if markets is not None:
+            return Markets(self._model, self._theta, markets, self._held, self._seed).shares()
+        return self.design.rows(probabilities(self, self._theta[None]))
 
     def linearised(self) -> Linearised:
         (coefficients, level), model, size = self._held, self._model, len(self._theta)

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import special
 
 from dchoice.choice.analysis import effects
-from dchoice.choice.analysis.prediction import probabilities
 from dchoice.choice.analysis.surplus import consumer_surplus
 from dchoice.choice.analysis.willingness import Consumers
 from dchoice.data.markets.panel import MarketPanel, table_of
@@ -18,10 +17,10 @@ from dchoice.errors import DchoiceError, check_count, check_level, check_option,
 from dchoice.estimation.inference.intervals import wald_table
 from dchoice.estimation.search.restriction import followers
 from dchoice.markets.first_stage import FirstStage, regress
+from dchoice.markets.forecast import forecast_shares
 from dchoice.markets.outcomes import MarketOutcomes, warn_if_solved
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply import pricing
-from dchoice.markets.utilities import forecast_shares
 from dchoice.results import storage
 from dchoice.results.fit import UPDATED, repeat_of
 from dchoice.results.protocols import UtilityColumns
@@ -96,7 +95,7 @@ class MarketFit(MarketOutcomes):
     def predict(self, markets: MarketPanel | None = None, *, shocks: bool = False) -> pd.DataFrame:
         """Market shares: a row a period, a column a product."""
         demand = self._demand(markets, shocks)
-        return demand.design.markets.wide(demand.design.rows(probabilities(demand, self._thetas)))
+        return demand.design.markets.wide(demand.shares())
 
     @in_own_precision
     def forecast(
@@ -123,9 +122,9 @@ class MarketFit(MarketOutcomes):
         check_level(level)
         check_count("paths", paths, least=2)
         own, seeds = table_of(markets), (self._sample["seed"], check_seed(seed))
-        utilities = self._demand(markets, False).utilities()(own)
+        sample = self._demand(markets, False)
         outlook = self._coded.outlook(self._theta, self._history, own, planned, seeds[0])
-        table = forecast_shares(utilities, outlook, paths, level, seeds[1])
+        table = forecast_shares(sample, self._theta, outlook, paths, level, seeds[1])
         if own.sizes is not None:
             sales = table.to_numpy() * own.sizes[own.period, None]
             table[["quantity", "quantity_lower", "quantity_upper"]] = sales
@@ -194,8 +193,8 @@ class MarketFit(MarketOutcomes):
         """The actual prices and each named policy, all under this fit (Guhl 2019, Table 6)."""
         if not isinstance(policies, Mapping):
             raise DchoiceError("`policies` must map names to prices, as in {'optimal': prices}.")
-        utilities, price = self._demand(markets, shocks).utilities(), self._named(price, markets)
-        return pricing.compare_prices(utilities, self._markets(markets), policies, price, cost)
+        sample, price = self._demand(markets, shocks), self._named(price, markets)
+        return pricing.compare_prices(sample, policies, price, cost)
 
     @in_own_precision
     def residuals(self) -> pd.DataFrame:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 from dchoice.choice.analysis.sample import Members, Sample
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.data.markets.design import MarketDesign
+from dchoice.data.markets.table import MarketTable
 from dchoice.kernels.substitution import Nesting
-from dchoice.markets.utilities import UtilitiesAt
 
 Spread = Float[Any, " spread"]
 
@@ -64,8 +64,8 @@ class MarketSample(Sample):
         return self.unit(members)[0]
 
     @abc.abstractmethod
-    def utilities(self) -> UtilitiesAt:
-        """The same demand on the host."""
+    def shares(self, markets: MarketTable | None = None) -> Float[np.ndarray, " rows"]:
+        """Each row's share, at its own columns or at those of a table with the same rows."""
 
     @abc.abstractmethod
     def linearised(self) -> Linearised:

@@ -44,7 +44,7 @@ def from_moments(
     sample = Markets(coded, theta, markets, held, seed)
     paths = pd.DataFrame(coefficients, markets.periods, coded.names.means)
     if supply is None:
-        return markets.with_sales(own.design.rows(sample.utilities()(markets).shares())), paths
+        return markets.with_sales(sample.shares()), paths
     shocks = law[1] * (law[2] * first + np.sqrt(1 - law[2] ** 2) * second)
     return priced(coded, sample, own.costs.matrix @ pieces.cost + shocks), paths
 
@@ -93,9 +93,9 @@ def from_likelihood(
     coefficients[:, coded.names.varying] += moves.cumsum(axis=0)
     level = design.rows(mean + np.sqrt(variance) * demand_shock) + markets.bonus
     held = Held(coefficients[..., None], level[:, None])
-    shares = Markets(coded, theta, markets, held, seed).utilities()(markets).shares()
+    shares = Markets(coded, theta, markets, held, seed).shares()
     paths = pd.DataFrame(coefficients, markets.periods, coded.names.means)
-    return markets.with_sales(design.rows(shares)), paths
+    return markets.with_sales(shares), paths
 
 
 def _price_column(coded: Structure) -> tuple[str, np.ufunc]:

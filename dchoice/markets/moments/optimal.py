@@ -50,8 +50,7 @@ def with_optimal_instruments(
         )
     else:
         expected = markets.assign(**_fitted(coded, own))
-        sample = demand(expected)
-        expected = expected.with_sales(sample.design.rows(sample.utilities()(expected).shares()))
+        expected = expected.with_sales(demand(expected).shares())
     there, places = coded.regressors(expected), coded.space.pieces(np.arange(len(theta)))
     with runtime.precision():
         equations = Equations(coded, there, coded.inverter(there, seed))

@@ -16,7 +16,6 @@ from dchoice.markets.supply.curves import Side
 from dchoice.markets.supply.equilibrium import equilibrium, limits_of
 from dchoice.markets.supply.ownership import Ownership
 from dchoice.markets.supply.price_terms import warn_of_copies, whole_terms
-from dchoice.markets.utilities import UtilitiesAt
 from dchoice.tables import Report, Summary, number, summary_of
 
 
@@ -128,15 +127,12 @@ def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> 
 
 
 def compare_prices(
-    utilities: UtilitiesAt,
-    markets: MarketTable,
-    policies: Mapping[str, Pricing | pd.DataFrame],
-    price: str,
-    cost: str,
+    sample: MarketSample, policies: Mapping[str, Pricing | pd.DataFrame], price: str, cost: str
 ) -> PriceComparison:
     """See `MarketFit.compare_prices`."""
     if "actual" in policies:
         raise DchoiceError("The observed prices are called 'actual'. Give the policy another name.")
+    markets = sample.design.markets
     actual = markets.numbers(price, "price")
     costs = markets.numbers(cost, "cost")
     lists = {"actual": actual} | {name: _by_row(each, markets) for name, each in policies.items()}
@@ -147,8 +143,7 @@ def compare_prices(
     products, profits = {}, {}
     for name, prices in lists.items():
         prices = np.where(covered[period], prices, actual)
-        demand = utilities(markets.assign(**{price: prices}))
-        shares = demand.design.rows(demand.shares())
+        shares = sample.shares(markets.assign(**{price: prices}))
         measures = {
             "price": prices,
             "inside_share": shares / np.bincount(period, shares)[period],
