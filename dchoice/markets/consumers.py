@@ -14,7 +14,8 @@ from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.integration import Integration
 from dchoice.choice.tastes.recipes import check_stored_draws
 from dchoice.kernels.substitution import Nesting
-from dchoice.markets.sample import Buyers, Spread
+
+Spread = Float[Any, " spread"]
 
 
 class ConsumerDraws(NamedTuple):
@@ -104,8 +105,8 @@ class Heterogeneity:
 
 
 @final
-class Agents(Buyers):
-    """Those of some markets."""
+class Agents(eqx.Module):
+    """Markets' consumers, as a function of the parameters that mean utility is not linear in."""
 
     heterogeneity: Heterogeneity = eqx.field(static=True)
     consumers: ConsumerDraws
@@ -113,11 +114,13 @@ class Agents(Buyers):
     def tastes(
         self, spread: Spread, position: Int[Array, ""]
     ) -> tuple[Float[Array, "tastes draws"], Float[Array, " draws"]]:
+        """What one market's consumers add to the leading coefficients, and their weights."""
         own = position if len(self.consumers.weights) > 1 else 0
         z, traits, weights = (jnp.asarray(each)[own] for each in self.consumers)
         return self.heterogeneity.offsets(spread, z, traits), weights
 
     def nesting(self, spread: Spread, members: Float[Array, "products nests"]) -> Nesting | None:
+        """The nests of these products."""
         if not self.heterogeneity.rhos:
             return None
         return Nesting(members, self.heterogeneity.scales(spread, members.shape[1]))

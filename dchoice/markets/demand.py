@@ -28,7 +28,7 @@ from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError
 from dchoice.kernels.substitution import linked
 from dchoice.markets.consumers import Agents
-from dchoice.markets.sample import Buyers, Linearised, MarketSample
+from dchoice.markets.sample import Linearised, MarketSample
 from dchoice.markets.structure import Structure
 from dchoice.markets.variables import MarketVariables, with_outside
 
@@ -58,7 +58,7 @@ class _MarketDemand(DemandFunction):
     """A market's inputs are its `Held`, linear in theta about the `estimate`, and its nests."""
 
     estimate: Theta
-    crowd: Buyers
+    crowd: Agents
     spread: tuple[int, int] = eqx.field(static=True)
 
     def __call__(self, theta: Theta, past: ChoiceSets, draws: PyTree) -> DemandAt:

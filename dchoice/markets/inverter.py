@@ -16,8 +16,7 @@ from dchoice.data.markets.design import MarketDesign
 from dchoice.estimation.panel import replica_seeds
 from dchoice.kernels.shares import log_jacobian, mean_utilities
 from dchoice.kernels.substitution import Nesting
-from dchoice.markets.consumers import Agents, ConsumerDraws, Heterogeneity
-from dchoice.markets.sample import Spread
+from dchoice.markets.consumers import Agents, ConsumerDraws, Heterogeneity, Spread
 from dchoice.markets.small_markets import inverted
 from dchoice.runtime.batches import batch_size, gather_on_host, map_traced, on_device, precompile
 from dchoice.runtime.grouping import group_by_width

@@ -1,33 +1,16 @@
 """What the analysis of markets needs from a model."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
 from dchoice.choice.analysis.sample import Members, Sample
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.data.markets.design import MarketDesign
 from dchoice.data.markets.table import MarketTable
-from dchoice.kernels.substitution import Nesting
-
-Spread = Float[Any, " spread"]
-
-
-class Buyers(eqx.Module):
-    """Markets' consumers, as a function of the parameters that mean utility is not linear in."""
-
-    @abc.abstractmethod
-    def tastes(
-        self, spread: Spread, position: Int[Array, ""]
-    ) -> tuple[Float[Array, "tastes draws"], Float[Array, " draws"]]:
-        """What one market's consumers add to the leading coefficients, and their weights."""
-
-    @abc.abstractmethod
-    def nesting(self, spread: Spread, members: Float[Array, "products nests"]) -> Nesting | None:
-        """The nests of these products."""
+from dchoice.markets.consumers import Agents
 
 
 class Linearised(NamedTuple):
@@ -53,7 +36,7 @@ class MarketSample(Sample):
 
     outcome = "share"
     design: MarketDesign
-    buyers: Buyers
+    buyers: Agents
     draws: int
     random: Float[np.ndarray, "rows tastes"]
     nests: Float[np.ndarray, "rows nests"]

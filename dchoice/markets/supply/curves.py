@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.kernels.pricing import Curve, Owners
-from dchoice.markets.sample import Buyers, MarketSample
+from dchoice.markets.consumers import Agents
+from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply.ownership import Ownership
 from dchoice.markets.supply.price_terms import PriceTerms
 from dchoice.results.quantity import with_derivatives
@@ -60,7 +61,7 @@ class _Rows(NamedTuple):
 class _Task(eqx.Module):
     measure: OfMarkets
     spread: Float[Any, "spread terms"]
-    buyers: tuple[Buyers, ...]
+    buyers: tuple[Agents, ...]
     conducts: tuple[Float[Any, "kinds kinds"], ...]
     powers: tuple[tuple[float, ...], ...] = eqx.field(static=True)
 
