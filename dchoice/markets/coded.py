@@ -16,8 +16,6 @@ from dchoice.errors import DchoiceError, listing
 from dchoice.io.spelling import find
 from dchoice.markets.demand import (
     Held,
-    History,
-    Markets,
     along_periods,
     population_of,
     variables_of,
@@ -28,6 +26,7 @@ from dchoice.markets.inverter import Solved
 from dchoice.markets.likelihood import moved
 from dchoice.markets.moments.optimal import cost_shocks, with_optimal_instruments
 from dchoice.markets.regressors import Regressors, Specification
+from dchoice.markets.sample import History, MarketSample
 from dchoice.markets.state_space import Series, StateSpace, root_of, smoothed_errors
 from dchoice.markets.structure import Structure, Theta
 from dchoice.results.protocols import UtilityColumns
@@ -74,7 +73,7 @@ class CodedAggregate(Structure):
         shocks: bool,
         seed: int,
         with_slopes: bool = False,
-    ) -> Markets:
+    ) -> MarketSample:
         """Demand in these markets. It has derivatives in theta only `with_slopes`."""
         own, absorb, varying = self.regressors(markets), self.model.absorb, self.names.varying
         past = self.regressors(_needed(history)) if varying or absorb or shocks else own
@@ -93,7 +92,7 @@ class CodedAggregate(Structure):
 
         errors = functools.partial(self._state_errors, theta, past, markets.periods, seed)
         known = History(held, errors, past.means.matrix[:, varying][source] * is_known)
-        return Markets(self, theta, markets, held(theta, with_slopes), seed, known)
+        return MarketSample(self, theta, markets, held(theta, with_slopes), seed, known)
 
     def residuals(self, theta: Theta, history: MarketTable, seed: int) -> pd.DataFrame:
         """See `MarketFit.residuals`."""

@@ -12,7 +12,7 @@ from dchoice.errors import DchoiceError
 from dchoice.estimation.parameters import Each, Parameters
 from dchoice.kernels.draws import simulation_rng
 from dchoice.kernels.pricing import Status
-from dchoice.markets.demand import Held, Markets
+from dchoice.markets.demand import Held
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.structure import Structure, Theta
 from dchoice.markets.supply.curves import Side
@@ -41,7 +41,7 @@ def from_moments(
     pieces = coded.space.pieces(theta)
     coefficients = np.tile(pieces.means, (len(markets.periods), 1))
     held = Held(coefficients[..., None], (law[0] * first + markets.bonus)[:, None])
-    sample = Markets(coded, theta, markets, held, seed)
+    sample = MarketSample(coded, theta, markets, held, seed)
     paths = pd.DataFrame(coefficients, markets.periods, coded.names.means)
     if supply is None:
         return markets.with_sales(sample.shares()), paths
@@ -93,7 +93,7 @@ def from_likelihood(
     coefficients[:, coded.names.varying] += moves.cumsum(axis=0)
     level = design.rows(mean + np.sqrt(variance) * demand_shock) + markets.bonus
     held = Held(coefficients[..., None], level[:, None])
-    shares = Markets(coded, theta, markets, held, seed).shares()
+    shares = MarketSample(coded, theta, markets, held, seed).shares()
     paths = pd.DataFrame(coefficients, markets.periods, coded.names.means)
     return markets.with_sales(shares), paths
 
