@@ -94,7 +94,7 @@ def estimate(
             ) is not optimum:
                 optimum, curvature = within, Curvature.of(within.objective, within.point)
             result = reported(optimum, curvature, clusters, max_iterations, first_stage, advice)
-            _record_bounds(result, box, optimum.objective.restriction)
+            record_bounds(result, box, optimum.objective.restriction)
         else:
             bar.stage("Matching moments", best.point.loglik)
             result = match_moments(best, moments, clusters, max_iterations)
@@ -127,7 +127,7 @@ def random_starts(
     return first + jumps * (np.arange(starts) > 0)[:, None]
 
 
-def _record_bounds(result: Estimate, box: Box, ended: Restriction) -> None:
+def record_bounds(result: Estimate, box: Box, ended: Restriction) -> None:
     if not box.given:
         return
     active = ended.parameters.named(box.active(ended))

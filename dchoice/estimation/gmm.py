@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from dchoice import runtime
 from dchoice.errors import DchoiceError, check_count, listing, warn
 from dchoice.estimation.conditions import Clusters, Conditions, Criterion, Trial
-from dchoice.estimation.estimate import _record_bounds, random_starts
+from dchoice.estimation.estimate import random_starts, record_bounds
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.curvature import Curvature
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
@@ -140,7 +140,7 @@ def estimate_gmm(
     )
     result.diagnostics.update({"initial_update": True} if initial_update else {})
     result.diagnostics.update({"tied": restriction.ties} if restriction.ties else {})
-    _record_bounds(result, box, criterion.restriction)
+    record_bounds(result, box, criterion.restriction)
     if end.unsettled.any():
         result = dataclasses.replace(result, converged=False)
         result.diagnostics["warnings"].append(
@@ -166,7 +166,7 @@ def _within(box: Box, criterion: Criterion, first: Theta, budget: int, bar: Prog
         restriction = criterion.restriction
         values, theta = restriction.natural(trial.searched), restriction.expand(trial.searched)
         active = box.active(restriction) & ~box.restriction.held
-        if (beyond := box._beyond(restriction, trial.searched)).any():
+        if (beyond := box.beyond(restriction, trial.searched)).any():
             nearest, way = np.clip(values, box.low, box.high), values - inside
             reach = np.divide(nearest - inside, way, out=np.ones_like(way), where=beyond)
             met = beyond & (reach == reach.min())
@@ -182,7 +182,7 @@ def _within(box: Box, criterion: Criterion, first: Theta, budget: int, bar: Prog
                 break
             visited.add(corner)
             active[pulls.argmax()] = False
-        restriction = box._holding(active, inside, theta)
+        restriction = box.holding(active, inside, theta)
         criterion = dataclasses.replace(criterion, restriction=restriction)
         # A spread cannot leave zero, and a search far beyond a bound may lead the others astray.
         starts = np.where(pinned, first, theta), first
@@ -200,7 +200,7 @@ def _inward_pulls(box: Box, criterion: Criterion, trial: Trial, active: Mask) ->
     for place in np.flatnonzero(active):
         moved = values.copy()
         moved[place] += steps[place] if values[place] == box.low[place] else -steps[place]
-        nudged = dataclasses.replace(criterion, restriction=box._holding(active, moved, theta))
+        nudged = dataclasses.replace(criterion, restriction=box.holding(active, moved, theta))
         change = nudged.at(trial.searched).moments - trial.moments
         pulls[place] = -trial.moments @ change / (np.linalg.norm(change) or 1)
     return np.nan_to_num(pulls)

@@ -185,9 +185,10 @@ class DifferentiableDemand(eqx.Module):
         if not isinstance(columns := {} if columns is None else columns, Mapping):
             raise DchoiceError("`columns` must map names to values, as in {'price': prices}.")
         changes = dict(self._change(name, values) for name, values in columns.items())
-        if params is None:
-            return _predicted(self, changes, None)
-        return _predicted(self, changes, self._theta(params))
+        theta = None if params is None else self._theta(params)
+        # JAX remembers a NumPy array's first precision by its identity, so each call has a view.
+        fresh = jax.tree.map(lambda k: k.view() if isinstance(k, np.ndarray) else k, self)
+        return _predicted(fresh, changes, theta)
 
     def _theta(self, params: Mapping[str, ArrayLike]) -> Theta:
         """That of some values, and of the mean theta for the rest."""

@@ -64,7 +64,7 @@ class Box:
     def inside(self, searched: Theta) -> Theta:
         """The nearest start within the bounds."""
         restriction = self.restriction
-        if not self.given or not (beyond := self._beyond(restriction, searched)).any():
+        if not self.given or not (beyond := self.beyond(restriction, searched)).any():
             return searched
         values = self._labelled(beyond, np.clip(restriction.natural(searched), self.low, self.high))
         theta = restriction.parameters.unconstrained(values, restriction.expand(searched), "bounds")
@@ -86,13 +86,13 @@ class Box:
                 now.expand(searched),
             )
             active = self.active(now) & ~self.restriction.held
-            wanted = active | self._beyond(now, searched)
+            wanted = active | self.beyond(now, searched)
             if (wanted == active).all():
                 wanted = active & ~self._pulled_inward(optimum, active, values)
                 if (wanted == active).all() or active.tobytes() in released:
                     break
                 released.add(active.tobytes())
-            restriction = self._holding(wanted, values, theta)
+            restriction = self.holding(wanted, values, theta)
             objective = dataclasses.replace(optimum.objective, restriction=restriction)
             # A search that ran far beyond a bound may have led the other parameters astray.
             starts = [restriction.searched(k) for k in (theta, self.restriction.expand(first))]
@@ -100,14 +100,14 @@ class Box:
             optimum = climb(objective, starts[reached.argmax()], iterations, progress)
         return optimum
 
-    def _beyond(self, restriction: Restriction, searched: Theta) -> Mask:
+    def beyond(self, restriction: Restriction, searched: Theta) -> Mask:
         values = restriction.natural(searched)
         return ~restriction.held & ((values < self.low) | (values > self.high))
 
     def _labelled(self, which: Mask, values: Theta) -> dict[str, float]:
         return dict(zip(self.restriction.parameters.named(which), values[which], strict=True))
 
-    def _holding(self, active: Mask, values: Theta, theta: Theta) -> Restriction:
+    def holding(self, active: Mask, values: Theta, theta: Theta) -> Restriction:
         own = self.restriction
         fixed = self._labelled(own.fixed, own.values) | self._labelled(active, values)
         return Restriction.of(own.parameters, fixed, theta, own.ties)
@@ -122,7 +122,7 @@ class Box:
             step = 1e-6 * min(objective.scale[place], self.high[place] - self.low[place])
             moved = values.copy()
             moved[place] += step if values[place] == self.low[place] else -step
-            nudged = self._holding(active, moved, theta)
+            nudged = self.holding(active, moved, theta)
             change = nudged.expand(nudged.searched(theta)) - theta
             # A pull of less than a thousandth of its own noise is none.
             noise = np.sqrt(change @ found.information @ change)

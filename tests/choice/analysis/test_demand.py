@@ -115,6 +115,15 @@ def test_the_expected_best_is_the_log_sum_and_traits_move_tastes(x64):
     np.testing.assert_allclose(result.demand()({"income": 2.0}).expected_best, np.log(sums))
 
 
+def test_one_demand_serves_both_precisions():
+    demand = at_random(dc.Logit("0 + price")).demand()
+    single = jax.jit(lambda price: demand({"price": price}).shares)(2.0)
+    with jax.enable_x64(True):
+        double = demand({"price": 2.0}, {"price": -1.0}).shares
+    assert (single.dtype, double.dtype) == (np.float32, np.float64)
+    np.testing.assert_allclose(single, double, 1e-6)
+
+
 def test_another_fit_of_the_same_shape_is_not_traced_again():
     @jax.jit
     @chex.assert_max_traces(1)
