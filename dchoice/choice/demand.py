@@ -50,9 +50,9 @@ class DemandFunction(eqx.Module):
         """Itself with points that suit this theta and stay, so that it is smooth in any other."""
         return self
 
-    def at(self, theta: Theta) -> tuple[Self, PyTree]:
-        """Itself for a theta far from the estimate, and the units' inputs there if those move."""
-        return self, None
+    def inputs_at(self, theta: Theta) -> PyTree:
+        """All the units' inputs at another theta, if they depend on it."""
+        return None
 
 
 class Draws(NamedTuple):

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dchoice import runtime
 from dchoice.choice.analysis import effects
+from dchoice.choice.analysis.differentiable import DifferentiableDemand
 from dchoice.choice.analysis.surplus import consumer_surplus
 from dchoice.choice.analysis.willingness import Consumers
 from dchoice.data.markets.panel import MarketPanel, table_of
@@ -16,6 +18,7 @@ from dchoice.data.markets.table import MarketRoles, MarketTable
 from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed, listing
 from dchoice.estimation.inference.intervals import wald_table
 from dchoice.estimation.search.restriction import followers
+from dchoice.markets.differentiable import market_demand
 from dchoice.markets.first_stage import FirstStage, regress
 from dchoice.markets.forecast import forecast_shares
 from dchoice.markets.outcomes import MarketOutcomes, warn_if_solved
@@ -96,6 +99,19 @@ class MarketFit(MarketOutcomes):
         """Market shares: a row a period, a column a product."""
         demand = self._demand(markets, shocks)
         return demand.design.markets.wide(demand.shares())
+
+    def demand(
+        self, markets: MarketPanel | None = None, *, shocks: bool = True
+    ) -> DifferentiableDemand:
+        """Demand as a function of raw columns and of parameters, which JAX can transform.
+
+        It is that of `ChoiceFit.demand`, with periods for occasions and products for alternatives.
+        With `shocks`, each known row keeps the shock that its observed share implies, so that
+        other `params` reproduce the observed shares too.
+        """
+        with runtime.precision("float64"):
+            sample, history = self._demand(markets, shocks), self._history if shocks else None
+            return market_demand(self._coded, self._theta, sample, history, self._sample["seed"])
 
     @in_own_precision
     def forecast(

@@ -12,7 +12,6 @@ from scipy import sparse
 from dchoice import runtime
 from dchoice.choice.analysis.prediction import probabilities
 from dchoice.choice.analysis.sample import Members, Rows, Sample
-from dchoice.choice.demand import DemandFunction
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError
@@ -105,7 +104,7 @@ class MarketSample(Sample):
         sold = sparse.csr_array((np.ones(len(markets.period)), (markets.product, markets.period)))
         return np.array((sold @ sold.T).sorted_indices().nonzero(), int)
 
-    def demand(self, turn: int) -> DemandFunction:
+    def demand(self, turn: int) -> MarketDemand:
         model = self._model
         means, spread = model.space.sizes[:2]
         span = means, means + spread

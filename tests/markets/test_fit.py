@@ -225,3 +225,13 @@ def test_price_is_the_endogenous_column_whatever_its_name():
         result.compare_prices({"actual": result.predict()})
     with pytest.raises(dc.DchoiceError, match="GMM gives the shocks no distribution"):
         dc.bootstrap(result, 2, "parametric")
+
+
+@pytest.mark.slow
+def test_demand_with_varying_coefficients_follows_columns_and_refuses_parameters(x64):
+    result = fitted()
+    demand, dearer = result.demand(), simulated().assign(price=lambda k: k.price * 1.1)
+    found = demand({"price": demand.columns["price"] * 1.1}).probabilities
+    np.testing.assert_allclose(found, result.predict(dearer, shocks=True).fillna(0), rtol=1e-8)
+    with pytest.raises(dc.DchoiceError, match="vary over time"):
+        demand(params=result.params)

@@ -1,6 +1,7 @@
 import dataclasses
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +10,7 @@ import dchoice as dc
 from tests.markets import made_up as weekly
 from tests.markets import oligopoly
 from tests.markets.oligopoly import CASES, PLAIN, by_row, fitted, packed, simulated, twin
-from tests.support import cases, fit
+from tests.support import cases, differences, fit
 
 EACH = pytest.mark.parametrize("name", cases(CASES, "mixed", "lognormal"))
 ROWS = ["market_ids", "product_ids"]
@@ -31,6 +32,25 @@ def differenced(result, numbers):
         ]
     ).T / (2 * np.diag(steps))
     return np.sqrt((slopes @ result.vcov().to_numpy() * slopes).sum(axis=1))
+
+
+@pytest.mark.slow
+def test_demand_as_a_function_is_that_of_fits_held_elsewhere(x64):
+    result = fitted("nested")
+    demand, moved = result.demand(), result.params * 0.9
+    dearer, prices = result._data.assign(prices=lambda k: k.prices * 1.1), demand.columns["prices"]
+    for other, params in (result, None), (held_at(result, moved), moved):
+        expected = other.predict(dearer, shocks=True).fillna(0)
+        found = demand({"prices": prices * 1.1}, params).probabilities
+        np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+    def share(at):
+        return demand({"prices": prices * at[0]}, {label: at[1]}).shares[0]
+
+    label = next(k for k in result.params.index if k.startswith(("sd[", "nest_rho")))
+    at, gradient = np.array([1.1, moved[label]]), jax.jit(jax.grad(share))
+    np.testing.assert_allclose(gradient(at), differences(share, at), 1e-5)
+    np.testing.assert_allclose(jax.jacfwd(gradient)(at), differences(gradient, at), 1e-5)
 
 
 @EACH

@@ -135,13 +135,18 @@ class DifferentiableDemand(eqx.Module):
         parameters: Parameters,
         thetas: Thetas,
         traits: Float[np.ndarray, "units traits"] | None = None,
-        is_frame: bool = False,
+        functions: Sequence[DemandFunction] = (),
     ) -> Self:
-        """That of a sample, whose columns come from these variables."""
+        """That of a sample, whose columns come from these variables.
+
+        For a frame of products, `traits` are those that the people meet it with.
+        """
         names = [name for name in variables.names if variables.is_number(name)]
         names, places, trees, leaves, tables, steps = recoding(variables, names)
         held = [name for name in variables.names if name not in names or fold(name) in steps]
-        functions = [sample.demand(turn).around(theta) for turn, theta in enumerate(thetas)]
+        functions = functions or [
+            sample.demand(turn).around(theta) for turn, theta in enumerate(thetas)
+        ]
         units = sample.unit(np.arange(len(sample.lengths)))
         return cls(
             tuple(alternatives),
@@ -150,7 +155,7 @@ class DifferentiableDemand(eqx.Module):
             parameters,
             units,
             layout,
-            (1 if is_frame else len(layout.weights), len(alternatives)),
+            (len(layout.weights) if traits is None else 1, len(alternatives)),
             max(1, _AT_ONCE // (sample.work * int(sample.lengths.max()))),
             list(alternatives).index(outside) if outside in alternatives else None,
             *(names, places, trees, leaves, tables, tuple(held)),  # type: ignore[arg-type]
@@ -282,11 +287,11 @@ def _numbers(name: str, values: Any) -> Array:
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _predicted(demand: DifferentiableDemand, changes: dict, theta: Theta | None) -> Predicted:
-    moved, layout = demand._moved(changes), demand._layout
+    moved, layout, is_moved = demand._moved(changes), demand._layout, theta is not None
 
     def at(case: tuple[DemandFunction, Theta]) -> tuple[Array, Array]:
         function, theta = case
-        function, inputs = function.at(theta)
+        inputs = function.inputs_at(theta) if is_moved else None
 
         @jax.checkpoint
         def of_unit(unit: tuple[tuple[ChoiceSets, PyTree], ChoiceSets, PyTree]) -> tuple:

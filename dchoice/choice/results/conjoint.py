@@ -139,7 +139,6 @@ class ConjointAnalysis(Result):
                 products.labels,
                 *given,
                 market.traits,
-                True,
             )
 
     @in_own_precision
