@@ -23,7 +23,7 @@ from dchoice.runtime.compilation import Program
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 BRANDS = ["a", "b", "c"]
-# JAX after 0.10 compiles slower, so there the broadest files are left to `make test-slow`.
+# JAX after 0.10 compiles slower, so there the broadest files are left out of `make test`.
 BROAD = [pytest.mark.slow] * (jax.__version_info__ >= (0, 11))
 
 
@@ -34,7 +34,7 @@ def shared(name):
 
 
 def cases(names, *slow):
-    """Parameters for pytest, of which the `slow` ones are left to `make test-slow`."""
+    """Parameters for pytest, of which the `slow` ones are left out of `make test`."""
     return [pytest.param(k, marks=[pytest.mark.slow] * k.startswith(slow)) for k in names]
 
 

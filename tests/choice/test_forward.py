@@ -195,7 +195,7 @@ def test_random_tastes_and_classes_integrate_the_plain_likelihood():
         dc.LatentClass(plain, shared=list(shared)), panel, shared | own | {"membership[class2]": 0}
     )
     np.testing.assert_allclose(found, np.log(each[[10, 14]].mean(axis=0)))
-    with pytest.raises(dc.DchoiceError, match="cannot meet a first stage"):
+    with pytest.raises(dc.DchoiceError, match="A first stage pools"):
         dc.ForwardLookingLogit("price", random={"price": "normal"}, estimator="hotz-miller")
 
 

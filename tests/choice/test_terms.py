@@ -214,7 +214,7 @@ def test_a_term_in_a_bootstrap_and_in_a_sweep_gives_the_built_in_results():
     theirs, ours = (dc.bootstrap(fit(k, panel), 4, progress=False).std_errors for k in models)
     np.testing.assert_allclose(ours, theirs, 1e-2)
     theirs, ours = (dc.sweep(k, truth, panel, replications=4, progress=False) for k in models)
-    np.testing.assert_allclose(ours.estimates["estimate"], theirs.estimates["estimate"], 1e-3)
+    np.testing.assert_allclose(ours.replications["estimate"], theirs.replications["estimate"], 1e-3)
 
 
 def test_inventory_as_a_term_has_the_built_in_likelihood():

@@ -64,6 +64,8 @@ def _of_columns(coded: CodedModel, design: Design, fixed: Collection[str]) -> Sc
         return Screen(rough, 0 * rough, scale, logit)
     own = linear_columns(coded, design)
     logit = LinearLogit(own, design, rows)
+    if not labels:
+        return Screen(np.zeros(0), np.zeros(0), np.zeros(0), logit)
     gram = logit.information(np.zeros(len(labels))) / len(rows)
     spread = np.sqrt(np.maximum(np.diag(gram), 0))
     constant = spread <= 1e-13 * logit.largest

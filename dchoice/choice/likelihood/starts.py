@@ -69,7 +69,7 @@ def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
     tastes, money = model.tastes, model.utility.money
     units = np.prod([part.about.units for part in model.parts])
     start = screened.rough * units * np.prod([part.about.damping for part in model.parts])
-    scale, owner = screened.scale * units, np.array(tastes.means.owners)
+    scale, owner = screened.scale * units, np.array(tastes.means.owners, int)
     guesses = {k: guess for part in model.terms for k, guess in part.about.guesses.items()}
     rates = [column for part in model.terms for column in part.about.rates]
     for column, guess in guesses.items():

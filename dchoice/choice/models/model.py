@@ -238,6 +238,8 @@ class Keywords(SampledModel):
         early, middle, late = (
             [part for k in group for part in k._bind(setting)] for group in self._groups
         )
+        if not names.labels and not any(part.pin and part.size for part in late):
+            raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         rule, terms = self._rule(coding, names, tastes), [*early, *middle, *late]
         if isinstance(self.formula, Utility) and self._text_parameters:
             utility: Part = Nonlinear.of(self.formula, coding, tastes.random)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from dchoice.data.coding.design import EVERY, MEMBERSHIP, Coding
 from dchoice.data.formula.terms import matching
-from dchoice.errors import DchoiceError, unknown
+from dchoice.errors import unknown
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +55,6 @@ class CoefficientNames:
         """The coefficients of a coded formula, and then the `extra` ones."""
         labels = [*coding.labels, *extra]
         families = [*coding.families, *(label.partition("[")[0] for label in extra)]
-        if not labels:
-            raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         shifts, shift_labels, first = [], [], 0
         for target, memory in coding.shifts.items():
             special = {EVERY: range(len(labels)), MEMBERSHIP: range(0)}
