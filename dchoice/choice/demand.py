@@ -177,7 +177,7 @@ class ChoiceDemand(DemandFunction):
         if self.whose == "paths":
             return model.by_class(lambda own: self._simulated(own, *given), theta)
         centres = model.by_class(lambda own: own, theta if self.centre is None else self.centre)
-        return model.by_class(lambda *thetas: self._observed(*thetas, *given), theta, centres)
+        return model.by_class(lambda own, at: self._observed(own, at, *given), theta, centres)
 
     def _observed(
         self,

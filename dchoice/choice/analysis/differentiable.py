@@ -141,8 +141,8 @@ class DifferentiableDemand(eqx.Module):
 
         For a frame of products, `traits` are those that the people meet it with.
         """
-        names = [name for name in variables.names if variables.is_number(name)]
-        names, places, trees, leaves, tables, steps = recoding(variables, names)
+        numbers = [name for name in variables.names if variables.is_number(name)]
+        names, places, trees, leaves, tables, steps = recoding(variables, numbers)
         held = [name for name in variables.names if name not in names or fold(name) in steps]
         functions = functions or [
             sample.demand(turn).around(theta) for turn, theta in enumerate(thetas)
@@ -157,7 +157,7 @@ class DifferentiableDemand(eqx.Module):
             layout,
             (len(layout.weights) if traits is None else 1, len(alternatives)),
             max(1, _AT_ONCE // (sample.work * int(sample.lengths.max()))),
-            list(alternatives).index(outside) if outside in alternatives else None,
+            next((k for k, label in enumerate(alternatives) if label == outside), None),
             *(names, places, trees, leaves, tables, tuple(held)),  # type: ignore[arg-type]
             units[0].traits if traits is None else traits,
         )
@@ -195,7 +195,7 @@ class DifferentiableDemand(eqx.Module):
         fresh = jax.tree.map(lambda k: k.view() if isinstance(k, np.ndarray) else k, self)
         return _predicted(fresh, changes, theta)
 
-    def _theta(self, params: Mapping[str, ArrayLike]) -> Theta:
+    def _theta(self, params: Mapping[str, Any]) -> Theta:
         """That of some values, and of the mean theta for the rest."""
         parameters, mean = self._parameters, self._thetas.mean(axis=0)
         if runtime.is_traced(mean) and hasattr(params, "items"):

@@ -60,13 +60,14 @@ class ChoiceVariables(Variables):
             *(Source(term, k, True) for term in personal for k in rivals),
             *(Source(term, k) for term in specific for k in brands),
         ]
-        owners = [None], rivals, brands, *[[None]] * len(formulas.roles)
+        owners: dict[int, Sequence[int | None]] = {1: rivals, 2: brands}
         quantity = 3 + formulas.roles.index(QUANTITY) if QUANTITY in formulas.roles else None
-        self.origins = [None] * len(rivals) * coding.has_constants + [  # type: ignore[assignment]
+        constants: list[Origin | None] = [None] * len(rivals) * coding.has_constants
+        self.origins = constants + [
             Origin(place, name, owner, place == quantity)
             for place, (_, memory) in enumerate(self.formulas)
             for name in memory["names"]
-            for owner in (owners[place] if place < len(owners) else [None])
+            for owner in owners.get(place, [None])
         ]
         self.histories = Histories(grid, self._cells, [])
 

@@ -115,7 +115,7 @@ def evaluate(
         return xp.maximum(operands[0], -operands[0])
     if name == "clip":
         return xp.minimum(xp.maximum(*operands[:2]), operands[2])
-    return getattr(xp, _ARITHMETIC.get(name, name))(*operands)
+    return getattr(xp, _ARITHMETIC.get(name) or name)(*operands)
 
 
 def _power(xp: Any, base: Any, exponent: Any, kind: str) -> Any:
