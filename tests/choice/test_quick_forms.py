@@ -14,7 +14,7 @@ from dchoice.choice.shortcuts import forms
 from dchoice.data.choices.panel import grid_of
 from dchoice.markets.small_markets import inverted
 from dchoice.runtime.grouping import pack
-from tests.support import cases, compilations, fit, long_table
+from tests.support import cases, compilations, fit, long_table, small_panel
 
 ROWS = long_table(people=12, occasions=19).assign(
     w=lambda rows: rows.id % 3, size=lambda rows: rows.index % 5
@@ -152,3 +152,22 @@ def test_small_markets_invert_as_the_kernel_does_or_not_at_all(x64):
     np.testing.assert_allclose(found[0], delta, atol=1e-12)
     np.testing.assert_allclose(found[1], slopes, atol=1e-10)
     assert inverted(shares, present, tastes, weights, moves, 1e3 * spread) is None
+
+
+FORMS = {
+    "linear": dc.Logit("price + feat"),
+    "open": dc.MixedLogit("price + feat", random={"price": "normal"}, draws=64),
+    "gaps": dc.NestedLogit("price + feat", nests={"x": ["a", "b"]}, loyalty=dc.LastChoice()),
+    "packed": dc.Probit("price + feat", ar1=False, draws=32),
+}
+
+
+@pytest.mark.parametrize("form", cases(FORMS, "open", "gaps", "packed"))
+def test_a_fit_without_shortcuts_is_the_same(form):
+    panel = small_panel(people=150)
+    with dc.errors.collected_warnings():
+        quick, plain = (fit(FORMS[form], panel, shortcuts=flag) for flag in (True, False))
+    assert (quick.diagnostics["form"], plain.diagnostics["form"]) == (form, "general")
+    # Each search centres its draws where it ends.
+    assert ((quick.params - plain.params) / plain.std_errors).abs().max() < 0.01
+    np.testing.assert_allclose(quick.std_errors, plain.std_errors, 0.01)

@@ -62,7 +62,7 @@ class ChoiceVariables(Variables):
         ]
         owners: dict[int, Sequence[int | None]] = {1: rivals, 2: brands}
         quantity = 3 + formulas.roles.index(QUANTITY) if QUANTITY in formulas.roles else None
-        constants: list[Origin | None] = [None] * len(rivals) * coding.has_constants
+        constants: list[Origin | None] = [None for _ in rivals if coding.has_constants]
         self.origins = constants + [
             Origin(place, name, owner, place == quantity)
             for place, (_, memory) in enumerate(self.formulas)
