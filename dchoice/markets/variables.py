@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from dchoice.data.formula.recoding import Origin
 from dchoice.data.formula.terms import FormulaTerm, Terms
-from dchoice.data.formula.variables import Coded, Origin, Source, Variables
+from dchoice.data.formula.variables import Coded, Source, Variables
 from dchoice.data.markets.design import Columns, MarketDesign
 from dchoice.io.tables import column
 from dchoice.io.values import Where

@@ -166,7 +166,7 @@ def test_loyalty_as_a_term_gives_the_same_fit_and_quantities(name):
     start = dict(
         zip(
             likelihood.parameters.labels,
-            likelihood.parameters.natural(likelihood.start),
+            likelihood.parameters.natural(np.asarray(likelihood.start)),
             strict=True,
         )
     )

@@ -12,8 +12,9 @@ from dchoice.data.coding.coder import code_terms
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, SCALE, Formulas
 from dchoice.data.formula.histories import Histories
+from dchoice.data.formula.recoding import Origin
 from dchoice.data.formula.terms import FormulaState, FormulaTerm, Terms
-from dchoice.data.formula.variables import Coded, Origin, Source, Variables
+from dchoice.data.formula.variables import Coded, Source, Variables
 from dchoice.io.values import Where
 
 

@@ -6,25 +6,55 @@ Formulaic codes whatever those variables do not move, and the trees take that as
 import ast
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 from jaxtyping import Float
 
 from dchoice.data.formula.expressions import parse, source_of
+from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import FormulaState, Terms
 from dchoice.data.formula.trees import FUNCTIONS, OPERATORS, Pieces, Tree, evaluate, operation
 from dchoice.errors import DchoiceError
 from dchoice.io.spelling import fold
 
-if TYPE_CHECKING:
-    from dchoice.data.formula.variables import Variables
-
 _POLYNOMIALS = "center", "scale", "standardize", "poly", "bs", "cr"
 _LAGS, _TRAITS = ("lag", "stock", "reference"), ("mundlak", "chamberlain")
 _STEPS = "isin", "C", "BitXor", "LShift", "RShift"
 _ZERO = "number", 0.0
+
+
+class Origin(NamedTuple):
+    """A coded column: its formula's place, its name there, and any alternative that alone has it.
+
+    One that `has_gaps` was filled in wherever it is not positive.
+    """
+
+    formula: int
+    name: str
+    alternative: int | None = None
+    has_gaps: bool = False
+
+
+class CodedTable(Protocol):
+    """What is needed of `Variables`."""
+
+    cells: tuple[np.ndarray, np.ndarray]
+    person: np.ndarray
+    formulas: Sequence[tuple[Terms, FormulaState]]
+    origins: Sequence[Origin | None]
+    histories: Histories | None
+
+    @property
+    def unchanged(self) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def values(self, name: str) -> pd.Series: ...
+
+    def code(
+        self, terms: Terms, memory: FormulaState, functions: Mapping[str, Callable]
+    ) -> dict[str, np.ndarray]: ...
 
 
 class Recoding(NamedTuple):
@@ -55,7 +85,7 @@ def recoded(
     return xp.concat([blank, *(xp.broadcast_to(k, (len(leaves), 1)) for k in values)], axis=1)
 
 
-def recoding(variables: "Variables", names: Sequence[str]) -> Recoding:
+def recoding(variables: CodedTable, names: Sequence[str]) -> Recoding:
     """The recoding of these numeric variables, checked against the table's own columns."""
     writer, (x, traits) = _Writer(variables, names), variables.unchanged
     trees, known = {}, []
@@ -87,7 +117,7 @@ def recoding(variables: "Variables", names: Sequence[str]) -> Recoding:
 class _Writer:
     """It turns columns into trees, and gathers their leaves and tables."""
 
-    def __init__(self, variables: "Variables", names: Sequence[str]) -> None:
+    def __init__(self, variables: CodedTable, names: Sequence[str]) -> None:
         self.variables, self.places = variables, {fold(name): k for k, name in enumerate(names)}
         self.leaves = [variables.values(name).to_numpy(float) for name in names]
         self.tables: list[Any] = []

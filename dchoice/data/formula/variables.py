@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from dchoice.data.formula.histories import Histories
-from dchoice.data.formula.recoding import recoded, recoding
+from dchoice.data.formula.recoding import Origin, recoded, recoding
 from dchoice.data.formula.terms import FormulaState, FormulaTerm, Terms, is_factor_of
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
@@ -32,18 +32,6 @@ class Source(NamedTuple):
     alternative: int | None = None
     # Whether it stands in the formula's part for traits.
     is_personal: bool = False
-
-
-class Origin(NamedTuple):
-    """A coded column: its formula's place, its name there, and any alternative that alone has it.
-
-    One that `has_gaps` was filled in wherever it is not positive.
-    """
-
-    formula: int
-    name: str
-    alternative: int | None = None
-    has_gaps: bool = False
 
 
 class Variables(abc.ABC):
