@@ -5,9 +5,6 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests import a small part of what they install.
 PIP_dev := --no-compile
-# The files whose slow tests run in CI. With `make test` they must end within 40 minutes.
-GUARDS := tests/choice/analysis/test_conformance.py tests/released/test_promises.py \
-	tests/choice/test_quick_forms.py tests/choice/test_terms.py tests/choice/test_matrix.py
 
 .PHONY: demo test test-slow test-all test-lowest lint format docs notebooks bench counts clean
 
@@ -15,10 +12,10 @@ demo: $(VENV)/.data
 	$(BIN)/dchoice demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not recovery"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m slow $(GUARDS)
+	$(BIN)/pytest -n 2 --dist loadfile -m "slow and not recovery"
 
 test-all: lint
 	$(BIN)/pytest -n 2 --dist loadfile
