@@ -349,7 +349,7 @@ class Fit(Result):
                 each = quantity.at(drawn) if len(drawn) else None
             table = draws_table(pd.DataFrame(each, columns=index, dtype=float), level)
             return table.assign(estimate=values)
-        if not self._estimate.fixed.all():
+        if quantity.drawn or not self._estimate.fixed.all():
             values, slopes = quantity.with_slopes(theta)
         else:
             values, slopes = quantity.at(self._thetas)[0], np.zeros((len(index), len(theta)))
@@ -358,7 +358,10 @@ class Fit(Result):
     def _wald(
         self, values: pd.Series, slopes: Float[np.ndarray, "rows size"], level: float, *limits: Any
     ) -> pd.DataFrame:
-        errors = np.sqrt(self._estimate.variances(slopes))
+        slopes, noise = np.hsplit(slopes, [len(self._theta)])
+        errors = np.sqrt(self._estimate.variances(slopes) + (noise**2).sum(axis=1))
+        # What cannot vary, such as an observed share, is left with rounding.
+        errors[errors < 1e-9 * np.abs(values.to_numpy())] = 0
         return wald_table(
             values, pd.Series(errors, values.index).mask(values.isna()), level, *limits
         )

@@ -31,6 +31,9 @@ class Quantity:
         statistic: What the numbers turned out to be, if the labels do not say.
         limits: The range of each number.
         is_costly: Whether each theta takes a pass over the data.
+        drawn: For numbers that are uncertain even given theta, as through a Kalman filter's states:
+            it draws them at some thetas, from a seed. The derivatives of `measure` then go on past
+            theta's, in independent standard normal errors.
     """
 
     index: pd.Index
@@ -39,6 +42,7 @@ class Quantity:
     statistic: Callable[[], str | None] | None = None
     limits: tuple[Any, Any] = (-np.inf, np.inf)
     is_costly: bool = True
+    drawn: Callable[[Thetas, int], Values] | None = None
 
     def at(self, thetas: Thetas) -> Values:
         """The numbers at each theta."""
