@@ -36,9 +36,7 @@ class Groups(NamedTuple):
     @classmethod
     def of(cls, lengths: Int[np.ndarray, " people"], work: int, build: Callable) -> Self:
         """Group by `lengths`; `build(members)` gives a group's arrays."""
-        groups = []
-        order = np.zeros(len(lengths), np.int32)
-        first = 0
+        groups, order, first = [], np.zeros(len(lengths), np.int32), 0
         for who in group_by_length(lengths, work * _PASSES):
             order[who] = first + np.arange(len(who))
             groups.append(np.resize(who, len(who) + -len(who) % VECTOR).astype(np.int32))
@@ -70,9 +68,8 @@ class ChoiceHouseholds(Households):
     @staticmethod
     def _fields(model: Composition, design: Design, build: Callable) -> tuple:
         arrays = model.of_one_class(), np.zeros(len(Places.of(model).common)), design.traits
-        return Groups.of(design.lengths, len(design.alternatives), build), *runtime.in_precision(
-            arrays
-        )
+        groups = Groups.of(design.lengths, len(design.alternatives), build)
+        return groups, *runtime.in_precision(arrays)
 
     def given(self, common: Float[Array, " common"]) -> Self:
         return dataclasses.replace(self, common=common)
@@ -116,19 +113,19 @@ class ChoiceHouseholds(Households):
         return jnp.zeros(places.size, self.common.dtype).at[places.common].set(self.common)
 
     def _weights(self, tastes: HouseholdTastes) -> Coefficients:
-        own, values = self.model.tastes, self.coefficients(tastes)
-        if len(own.random) < own.means.columns:
-            locations = jax.vmap(own.means.location, (None, 0), 1)(self._theta, self.traits)
-            values = locations.at[np.array(own.random, int)].set(values)
+        law, values = self.model.tastes, self.coefficients(tastes)
+        if len(law.random) < law.means.columns:
+            locations = jax.vmap(law.means.location, (None, 0), 1)(self._theta, self.traits)
+            values = locations.at[np.array(law.random, int)].set(values)
         return self.model.utility.weights(values)
 
     def _information(self, data: PyTree, weights: Coefficients) -> Array:
-        def of_household(sets: ChoiceSets, own: Array) -> Array:
+        def of_household(sets: ChoiceSets, weights: Array) -> Array:
             def stages(at: Array) -> tuple[Array, Array]:
                 utility = self.model.observed(self._theta, sets, at[:, None])
                 return self.model.stages(self._theta, utility, sets)
 
-            return fisher(stages, own, len(own))[2]
+            return fisher(stages, weights, len(weights))[2]
 
         return jax.vmap(of_household, (0, 1), 2)(data, weights)
 

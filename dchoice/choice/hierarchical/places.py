@@ -25,11 +25,10 @@ class Places(NamedTuple):
         """Those of a composition."""
         tastes = model.tastes
         size = max(part.first + part.size for part in model.parts)
-        own = np.flatnonzero(np.isin(tastes.means.owners, tastes.random))
+        random = np.flatnonzero(np.isin(tastes.means.owners, tastes.random))
         spreads, count = tastes.own(np.arange(size)), len(tastes.random)
-        return cls(
-            own[:count], own[count:], spreads, np.setdiff1d(np.arange(size), [*own, *spreads])
-        )
+        common = np.setdiff1d(np.arange(size), [*random, *spreads])
+        return cls(random[:count], random[count:], spreads, common)
 
     @property
     def size(self) -> int:
@@ -49,35 +48,33 @@ class Places(NamedTuple):
         return theta
 
 
-def summaries(coded: CodedModel, found: Draws) -> Float[np.ndarray, "chains draws labels"]:
+def summaries(coded: CodedModel, draws: Draws) -> Float[np.ndarray, "chains draws labels"]:
     """The whole mixture's natural values, which are free of any labelling."""
-    shares, means, factors = found["shares"][..., None], found["means"], found["factors"]
+    shares, means, factors = draws["shares"][..., None], draws["means"], draws["factors"]
     mean = (shares * means).sum(axis=-2)
     gaps = (means - mean[..., None, :])[..., None]
     covariance = (shares[..., None] * (factors @ factors.mT + gaps @ gaps.mT)).sum(axis=-3)
     sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    rows, others = Places.of(coded.composition).cells
+    rows, others = (places := Places.of(coded.composition)).cells
     ratios = covariance[..., rows, others] / (sd[..., rows] * sd[..., others])
     spreads = np.where(rows == others, sd[..., rows], ratios)
-    values = Places.of(coded.composition).joined(mean, found["shifts"], spreads, found["common"])
+    values = places.joined(mean, draws["shifts"], spreads, draws["common"])
     for block, span in coded.own.spans():
         if block.size and not isinstance(block, Cholesky) and getattr(block, "kind", "") != "real":
             values[..., span] = np.apply_along_axis(block.natural, -1, values[..., span])
     return values
 
 
-def thetas_of(coded: CodedModel, found: Draws) -> Float[np.ndarray, "kept size"]:
+def thetas_of(coded: CodedModel, draws: Draws) -> Float[np.ndarray, "kept size"]:
     """Up to a thousand draws."""
-    shares, means, factors, shifts, common = (
-        found[name].reshape(found["shares"][..., 0].size, *found[name].shape[2:])
-        for name in ("shares", "means", "factors", "shifts", "common")
-    )
-    rows, others = Places.of(coded.composition).cells
+    names = "shares", "means", "factors", "shifts", "common"
+    shares, means, factors, shifts, common = (np.concatenate(draws[name]) for name in names)
+    rows, others = (places := Places.of(coded.composition)).cells
     lower = np.linalg.cholesky(factors @ factors.mT)[..., rows, others]
-    own = Places.of(coded.composition).joined(means, shifts[:, None], lower, common[:, None])
-    thetas = own[:, 0]
+    components = places.joined(means, shifts[:, None], lower, common[:, None])
+    thetas = components[:, 0]
     if (classes := coded.composition.classes) is not None:
-        thetas = np.zeros((len(own), len(coded.parameters.labels)))
-        thetas[:, classes.places] = own
+        thetas = np.zeros((len(components), len(coded.parameters.labels)))
+        thetas[:, classes.places] = components
         thetas[:, 1 - shares.shape[1] :] = np.log(shares[:, 1:] / shares[:, :1])
     return thetas[:: -(-len(thetas) // 1000)]

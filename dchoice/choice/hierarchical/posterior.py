@@ -63,7 +63,7 @@ class Posterior(ChoiceAnalysis):
     ) -> None:
         super().__init__(coded, sample, data)
         self._sampled = sampled
-        self._values = sampled.values.reshape(-1, len(sampled.labels))
+        self._values = np.concatenate(sampled.values)
 
     @property
     def params(self) -> pd.Series:
@@ -88,9 +88,9 @@ class Posterior(ChoiceAnalysis):
     @property
     def draws(self) -> pd.DataFrame:
         """The parameters' draws, by chain and draw."""
-        return pd.DataFrame(
-            self._values, _draw_index(self._sampled.values), self._sampled.labels, copy=True
-        )
+        shape = self._sampled.values.shape[:2]
+        index = pd.MultiIndex.from_product(map(range, shape), names=["chain", "draw"])
+        return pd.DataFrame(self._values, index, self._sampled.labels, copy=True)
 
     def vcov(self) -> pd.DataFrame:
         """The posterior covariance."""
@@ -102,10 +102,8 @@ class Posterior(ChoiceAnalysis):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """By label: `estimate`, `std_error`, `lower`, `upper`, `r_hat` and `effective_draws`."""
-        table = draws_table(self.draws, level)
-        found = self._sample["diagnostics"]
-        checks = {name: pd.Series(found[name]) for name in ("r_hat", "effective_draws")}
-        return table.assign(**checks).rename_axis("parameter")
+        checks = {k: pd.Series(self.diagnostics[k]) for k in ("r_hat", "effective_draws")}
+        return draws_table(self.draws, level).assign(**checks).rename_axis("parameter")
 
     def derived(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
         """The posterior of a function from a series like `params` to numbers."""
@@ -118,15 +116,13 @@ class Posterior(ChoiceAnalysis):
 
     def summary(self) -> Summary:
         """The posterior as a report: print it, or leave it as a notebook cell's value."""
-        about = self._coded.describe()[1]
-        table = self.tidy()
-        sample = self._sample
+        table, sample = self.tidy(), self._sample
         cells = table.iloc[:, :4].map(number).set_axis(["mean", "sd", "2.5%", "97.5%"], axis=1)
         cells["R-hat"] = table["r_hat"].map("{:.3f}".format)
         cells["effective"] = table["effective_draws"].map("{:.0f}".format)
         chains, draws = self._sampled.diverging.shape
-        about.pop("Integration", None)
-        facts = about | self._sample_facts()
+        facts = self._coded.describe()[1] | self._sample_facts()
+        facts.pop("Integration", None)
         facts["Sampler"] = (
             f"{sample['method']}, {chains} chains of {draws:,} draws, thinned by "
             f"{sample['thinning']} after a warm-up of {sample['warmup']:,}"
@@ -148,7 +144,7 @@ class Posterior(ChoiceAnalysis):
     @property
     def _notes(self) -> Notes:
         notes = (note for part in self._coded.composition.parts for note in part.about.notes)
-        return [*notes, *(f"Warning: {each}" for each in self._sample["diagnostics"]["warnings"])]
+        return [*notes, *(f"Warning: {text}" for text in self.diagnostics["warnings"])]
 
     def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
         """Each household's coefficients given its choices: the posterior "mean" or "sd"."""
@@ -156,59 +152,53 @@ class Posterior(ChoiceAnalysis):
             return super().tastes(panel, statistic)
         check_option("`statistic`", statistic, ("mean", "sd"))
         moments = self._sampled.taste_moments[int(statistic == "sd")]
-        return pd.DataFrame(moments.T, self._people, self._sampled.columns, copy=True)
+        return pd.DataFrame(moments.T, self._households, self._sampled.columns, copy=True)
 
     def taste_draws(self) -> pd.DataFrame:
         """The kept draws of each household's coefficients, by draw and household."""
-        tastes = self._sampled.tastes.reshape(-1, *self._sampled.tastes.shape[2:])
-        index = pd.MultiIndex.from_product([pd.RangeIndex(len(tastes), name="draw"), self._people])
+        tastes, people = np.concatenate(self._sampled.tastes), self._households
+        index = pd.MultiIndex.from_product([pd.RangeIndex(len(tastes), name="draw"), people])
         return pd.DataFrame(np.concatenate(tastes.swapaxes(1, 2)), index, self._sampled.columns)
 
     def first_states(self) -> pd.DataFrame:
         """Each household's posterior probability of having started out loyal to each brand."""
-        return pd.DataFrame(self._hidden.mean(axis=0).T, self._people, self._sampled.brands)
+        return pd.DataFrame(self._hidden.mean(axis=0).T, self._households, self._sampled.brands)
 
     def first_state_draws(self, seed: int = 0) -> pd.DataFrame:
         """For each of `taste_draws`, a draw of each household's first state given its choices."""
         totals = self._hidden.cumsum(axis=1)[:, :-1]
         uniform = np.random.default_rng(check_seed(seed)).random((len(totals), 1, totals.shape[2]))
         brands = np.array(self._sampled.brands, object)[(uniform > totals).sum(axis=1)]
-        return pd.DataFrame(brands, pd.RangeIndex(len(brands), name="draw"), self._people)
+        return pd.DataFrame(brands, pd.RangeIndex(len(brands), name="draw"), self._households)
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ; `choices` is each household's log-likelihood given its tastes."""
-        arviz = require("arviz", "bayes")
-        sampled = self._sampled
+        arviz, sampled = require("arviz", "bayes"), self._sampled
+        # A slash would begin a group in ArviZ's files.
+        names = (label.replace("/", "\N{DIVISION SLASH}") for label in sampled.labels)
         groups = {
-            "posterior": dict(zip(sampled.labels, np.moveaxis(sampled.values, -1, 0), strict=True)),
+            "posterior": dict(zip(names, np.moveaxis(sampled.values, -1, 0), strict=True)),
             "log_likelihood": {"choices": sampled.loglik.astype(float)},
             "sample_stats": {"diverging": sampled.diverging > _DIVERGENT[self._sample["method"]]},
         }
-        # A slash would begin a group in ArviZ's files.
-        groups["posterior"] = {
-            k.replace("/", "\N{DIVISION SLASH}"): v for k, v in groups["posterior"].items()
-        }
-        axes = {
-            "coords": {"household": self._people.to_numpy()},
-            "dims": {"choices": ["household"]},
-        }
+        people = self._households.to_numpy()
+        axes = {"coords": {"household": people}, "dims": {"choices": ["household"]}}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **axes)
         return arviz.from_dict(groups, **axes)
 
     @property
-    def _people(self) -> pd.Index:
+    def _households(self) -> pd.Index:
         return pd.Index(self._sampled.people.iloc[:, 0])
 
     @property
     def _hidden(self) -> Float[np.ndarray, "kept brands people"]:
-        hidden = self._sampled.hidden
-        if not hidden.size:
+        if not (hidden := self._sampled.hidden).size:
             raise DchoiceError(
                 "This model takes the first state as given. Fit one with "
                 "dc.LastChoice(initial='stationary') or 'markov'."
             )
-        return hidden.reshape(-1, *hidden.shape[2:]).astype(float)
+        return np.concatenate(hidden).astype(float)
 
     @property
     def _thetas(self) -> Thetas:
@@ -219,7 +209,9 @@ class Posterior(ChoiceAnalysis):
         some = thetas[np.linspace(0, len(thetas) - 1, count).astype(int)]
         if by_size is None:
             return some
-        return np.reshape([by_size(own, np.zeros(len(own), bool)) for own in some], some.shape)
+        return np.reshape(
+            [by_size(theta, np.zeros(len(theta), bool)) for theta in some], some.shape
+        )
 
     def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
         count = len(self._sampled.thetas)
@@ -227,10 +219,10 @@ class Posterior(ChoiceAnalysis):
         return draws_table(pd.DataFrame(quantity.at(thetas), columns=quantity.index), level)
 
     def _household_draws(self, people: pd.Index) -> HouseholdDraws | None:
-        sampled, places = self._sampled, self._people.get_indexer(people)
+        sampled, places = self._sampled, self._households.get_indexer(people)
         if sampled.shared is None or sampled.hidden.size or (places < 0).any():
             return None
-        tastes = sampled.tastes.reshape(-1, *sampled.tastes.shape[2:])[..., places]
+        tastes = np.concatenate(sampled.tastes)[..., places]
         return HouseholdDraws(sampled.shared.reshape(len(tastes), -1), tastes.astype(float))
 
     def _body(self) -> dict[str, Any]:
@@ -250,17 +242,12 @@ def judged(
     issued: list[str],
 ) -> Posterior:
     """A posterior with its diagnostics, after warning of whatever is wrong and not `issued`."""
-    found = _diagnose(sampled, sample["method"], bool(coded.class_names))
-    found["warnings"] += caveats
-    found |= {name: sample[name] for name in ("device", "form")}
-    for message in found["warnings"]:
+    diagnostics = _diagnose(sampled, sample["method"], bool(coded.class_names))
+    warnings = diagnostics["warnings"] + caveats
+    for message in warnings:
         warn(message)
-    found["warnings"] += issued
-    return Posterior(coded, sampled, sample | {"diagnostics": found}, data)
-
-
-def _draw_index(values: np.ndarray) -> pd.MultiIndex:
-    return pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+    diagnostics |= {"warnings": warnings + issued} | {k: sample[k] for k in ("device", "form")}
+    return Posterior(coded, sampled, sample | {"diagnostics": diagnostics}, data)
 
 
 def _diagnose(sampled: Sampled, method: str, is_mixture: bool) -> dict[str, Any]:

@@ -83,12 +83,11 @@ class Prior(Spec):
         units = np.where(is_pure, 1, units[:count])
         traits = np.array([(sd or 1.0) ** -float(self.standardize) for sd in coding.trait_sds])
         targets, sources = np.array(columns.means.shifts, int).reshape(-1, 2).T
-        mean, sd = (
-            _by_column(self.mean, 0.0, columns) * units + origins,
-            _by_column(self.sd, 1.0, columns) * units,
-        )
+        mean = _by_column(self.mean, 0.0, columns) * units + origins
+        sd = _by_column(self.sd, 1.0, columns) * units
         # The prior of everything as if it were common.
-        sds = np.where(np.isfinite(coded.own.limits()[1]), _LOG_ODDS_SD, 1.0)
+        is_real = ~np.isfinite(coded.own.limits()[1])
+        sds = np.where(is_real, 1.0, _LOG_ODDS_SD)
         sds[[label.startswith("nest_scale[") for label in coded.own.labels]] = self.nest_sd
         sds[:count] = sd / np.sqrt(self.mean_precision)
         sds[count : len(first)] = units[targets] * traits[sources] / np.sqrt(self.shift_precision)
@@ -97,7 +96,6 @@ class Prior(Spec):
         centres = np.zeros(places.size)
         for part in model.parts:
             if part.about.prior is not None:
-                is_real = ~np.isfinite(coded.own.limits()[1])
                 part.own(centres)[:] = np.multiply(part.about.prior[0], part.about.scale or 1)
                 part.own(sds)[part.own(is_real)] = part.about.prior[1]
             part.own(sds)[:] *= part.own(scale)
@@ -124,4 +122,4 @@ class Prior(Spec):
 def _by_column(value: Any, default: float, columns: CoefficientNames) -> Vector:
     if not isinstance(value, Mapping):
         return np.full(len(columns.labels), float(value))
-    return np.array([default if each == "" else each for each in columns.assign(value, "prior")])
+    return np.array([default if k == "" else k for k in columns.assign(value, "prior")])
