@@ -7,7 +7,7 @@ import pandas as pd
 
 from dchoice.choice.analysis.price_response import PriceResponse
 from dchoice.errors import DchoiceError
-from dchoice.plots.figures import as_text, bars, figure_of, legend_below, titled
+from dchoice.plots.figures import as_text, band, bars, figure_of, legend_below, titled
 
 
 def shares(table: pd.DataFrame, *, ax: Any = None) -> Any:
@@ -27,19 +27,14 @@ def importance(table: pd.DataFrame, *, ax: Any = None) -> Any:
 
 def part_worths(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """`fit.part_worths()` on one scale, with a colour for each attribute."""
-    figure, (axis,) = figure_of(1, ax)
-    if ax is None:
-        figure.set_figheight(max(3.0, 1.3 + 0.25 * len(table)))
+    figure, (axis,) = figure_of(1, ax, max(3.0, 1.3 + 0.25 * len(table)))
     names, places = table.index.get_level_values(0), np.arange(len(table))
     for colour, name in enumerate(names.unique()):
-        own, rows = table[names == name], places[names == name]
-        axis.hlines(rows, own["lower"], own["upper"], color=f"C{colour}")
-        axis.plot(own["estimate"], rows, "o", color=f"C{colour}")
-    levels = (
-        f"{k}: {level:g}" if isinstance(level, float) else f"{k}: {level}"
-        for k, level in table.index
-    )
-    axis.set_yticks(places, as_text(levels))
+        levels, rows = table[names == name], places[names == name]
+        axis.hlines(rows, levels["lower"], levels["upper"], color=f"C{colour}")
+        axis.plot(levels["estimate"], rows, "o", color=f"C{colour}")
+    ticks = (f"{k}: {level:{'g' * isinstance(level, float)}}" for k, level in table.index)
+    axis.set_yticks(places, as_text(ticks))
     axis.axvline(0, color="0.85", zorder=0)
     axis.set(title=titled("Part-worths", table, "lines"), ylabel="level")
     axis.set_xlabel("utility, less the attribute's mean")
@@ -52,21 +47,14 @@ def price_response(result: PriceResponse, *, ax: Any = None) -> Any:
     figure, (left, right) = figure_of(2, ax)
     products, lines = result.shares.index.unique("product"), []
     for product in products:
-        own = 100 * result.shares.xs(product, level="product")
-        lines += left.plot(own["estimate"], lw=1 + (product == result.product))
-        colour = lines[-1].get_color()
-        left.fill_between(own.index, own["lower"], own["upper"], color=colour, alpha=0.15, lw=0)
-    profit, best = result.profit, result.best["estimate"]
-    right.plot(profit["estimate"], color="black")
-    right.fill_between(profit.index, profit["lower"], profit["upper"], color="0.85", lw=0)
+        percent = 100 * result.shares.xs(product, level="product")
+        lines.append(band(left, percent, lw=1 + (product == result.product)))
+    band(right, result.profit, color="black")
+    best, (label,) = result.best["estimate"], as_text([f"price of {result.product}"])
     right.plot(best["price"], best["profit"], "D", color="C3")
-    label = as_text([f"price of {result.product}"])[0]
     left.set(title=titled("Shares", result.shares), xlabel=label, ylabel="share (%)")
-    right.set(
-        title=titled(f"Profit, highest at {best['price']:.3g}", profit),
-        xlabel=label,
-        ylabel="profit a consumer",
-    )
+    title = titled(f"Profit, highest at {best['price']:.3g}", result.profit)
+    right.set(title=title, xlabel=label, ylabel="profit a consumer")
     legend_below(left, lines, products)
     return figure
 
@@ -81,9 +69,9 @@ def distributions(table: pd.DataFrame, *, ax: Any = None) -> Any:
     labels = table.index.unique(0)
     figure, axes = figure_of(len(labels), ax)
     for axis, label in zip(axes, labels, strict=True):
-        own = table.loc[label].sort_index()
-        axis.fill_betweenx(own.index, own["lower"], own["upper"], alpha=0.25, lw=0)
-        axis.plot(own["estimate"], own.index, marker="o")
+        rows = table.loc[label].sort_index()
+        axis.fill_betweenx(rows.index, rows["lower"], rows["upper"], alpha=0.25, lw=0)
+        axis.plot(rows["estimate"], rows.index, marker="o")
         axis.set(title=titled(label, table), ylabel="share of people below", ylim=(0, 1))
         axis.set_xlabel("value")
     return figure

@@ -8,7 +8,7 @@ import pandas as pd
 from dchoice.choice.analysis.promotion import Promotion
 from dchoice.choice.analysis.transitions import Transitions
 from dchoice.errors import DchoiceError, check_option
-from dchoice.plots.figures import as_text, bars, figure_of, legend_below, titled
+from dchoice.plots.figures import as_text, band, bars, figure_of, legend_below, titled
 
 
 def transitions(result: Transitions, pattern: str = "1", *, ax: Any = None) -> Any:
@@ -30,7 +30,7 @@ def promotion(result: Promotion, *, ax: Any = None) -> Any:
     """The brand's later sales, and where its gain comes from, from `fit.promotion()`."""
     figure, (left, right) = figure_of(2, ax)
     lift = result.effects.loc["immediate_lift", "estimate"]
-    _band(left, 100 * result.lift.iloc[1:])
+    _path(left, 100 * result.lift.iloc[1:])
     title = f"Sales of {result.alternative} after a first lift of {lift:.0%}"
     left.set(title=titled(title, result.lift), ylabel="change in sales (%)")
     split = result.split.rename(lambda name: name.replace("_", "\n"))
@@ -59,7 +59,7 @@ def elasticities(table: pd.DataFrame, *, ax: Any = None) -> Any:
 def loyalty_path(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """How the worth of a purchase fades, from `fit.loyalty_path()`."""
     figure, (axis,) = figure_of(1, ax)
-    _band(axis, table)
+    _path(axis, table)
     axis.set(title=titled("What a past purchase is worth", table), ylabel="equivalent price cut")
     return figure
 
@@ -79,7 +79,7 @@ def variance_shares(table: pd.DataFrame, *, ax: Any = None) -> Any:
 def market_map(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """The alternatives on the first two columns of `fit.market_map()`, or along its only one."""
     _check_one_class(table)
-    figure, (axis,) = figure_of(1, ax)
+    figure, (axis,) = figure_of(1, ax, 2.4 if table.shape[1] == 1 else None)
     x, names = table.iloc[:, 0], as_text(table.index)
     axis.axhline(0, color="0.85", zorder=0)
     axis.set(title="Market map", xlabel=_loading(table.columns[0]))
@@ -103,8 +103,6 @@ def market_map(table: pd.DataFrame, *, ax: Any = None) -> Any:
             axis.annotate(name, (place, 0), (0, height), textcoords="offset points", **style)
         axis.yaxis.set_visible(False)
         axis.spines[["left", "right", "top"]].set_visible(False)
-        if ax is None:
-            figure.set_figheight(2.4)
     axis.margins(0.2)
     return figure
 
@@ -131,11 +129,11 @@ def beliefs(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """How beliefs and their uncertainty evolve with purchases, from `fit.beliefs()`."""
     _check_one_class(table)
     (figure, (left, right)), brands, lines = figure_of(2, ax), table.index.unique(0), []
-    for own in (table.loc[brand] for brand in brands):
-        lines += left.plot(own["mean"])
-        ends = own["mean"] - own["spread"], own["mean"] + own["spread"]
-        left.fill_between(own.index, *ends, color=lines[-1].get_color(), alpha=0.12, lw=0)
-    right.plot(own["uncertainty"], color="black")
+    for rows in (table.loc[brand] for brand in brands):
+        lines += left.plot(rows["mean"])
+        ends = rows["mean"] - rows["spread"], rows["mean"] + rows["spread"]
+        left.fill_between(rows.index, *ends, color=lines[-1].get_color(), alpha=0.12, lw=0)
+    right.plot(rows["uncertainty"], color="black")
     left.set(title="Perceived quality\nband: one sd over people", ylabel="utility")
     right.set(title="Each person's uncertainty", ylabel="sd of the belief")
     right.set_ylim(0, 1.05 * table["uncertainty"].max())
@@ -157,10 +155,9 @@ def _loading(column: Any) -> str:
     return f"loading on factor {count} of {errors}" if errors else as_text([column])[0]
 
 
-def _band(axis: Any, table: pd.DataFrame) -> None:
+def _path(axis: Any, table: pd.DataFrame) -> None:
     axis.axhline(0, color="0.6", linewidth=0.8)
-    axis.fill_between(table.index, table["lower"], table["upper"], alpha=0.25, linewidth=0)
-    axis.plot(table.index, table["estimate"], marker="o", markersize=4)
+    band(axis, table, marker="o", markersize=4)
     axis.set_xlabel(table.index.name)
     axis.xaxis.get_major_locator().set_params(integer=True)
 

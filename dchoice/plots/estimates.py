@@ -1,6 +1,6 @@
 """The plots of estimates, draws and replications; `dc.plots` has them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,15 @@ import pandas as pd
 
 from dchoice.choice.hierarchical.posterior import Posterior
 from dchoice.errors import check_level
-from dchoice.plots.figures import as_text, figure_of, legend_below, on_scale, titled, wanted_of
+from dchoice.plots.figures import (
+    as_text,
+    band,
+    figure_of,
+    legend_below,
+    on_scale,
+    titled,
+    wanted_of,
+)
 from dchoice.results.comparison import columns_of
 from dchoice.results.layout import Arranger
 from dchoice.results.result import Result
@@ -34,21 +42,19 @@ def coefficients(
     """
     check_level(level)
     columns = columns_of([results] if isinstance(results, Result) else results, level)
-    names = Arranger((k for own in columns.values() for k in own.table.index), {"rename": rename})
+    names = Arranger((k for fit in columns.values() for k in fit.table.index), {"rename": rename})
     usual = [label for label in names.labels if not label.startswith("asc[")] or names.labels
     cells = [
-        ((label, own.scale_of(label)), name)
+        ((label, fit.scale_of(label)), name)
         for label in wanted_of(labels, names.labels, usual)
-        for name, own in columns.items()
-        if label in own.table.index
+        for name, fit in columns.items()
+        if label in fit.table.index
     ]
     rows, points = list(dict.fromkeys(row for row, _ in cells)), []
-    figure, (axis,) = figure_of(1, ax)
-    if ax is None:
-        figure.set_figheight(max(3.0, 1.8 + len(rows) * (0.2 + 0.08 * len(columns))))
-    for turn, (name, own) in enumerate(columns.items()):
+    figure, (axis,) = figure_of(1, ax, max(3.0, 1.8 + len(rows) * (0.2 + 0.08 * len(columns))))
+    for turn, (name, fit) in enumerate(columns.items()):
         mine = [row for row, owner in cells if owner == name]
-        table, offset = own.table.loc[[label for label, _ in mine]], turn - (len(columns) - 1) / 2
+        table, offset = fit.table.loc[[label for label, _ in mine]], turn - (len(columns) - 1) / 2
         places = np.array([rows.index(row) for row in mine]) + 0.7 * offset / len(columns)
         axis.hlines(places, table["lower"], table["upper"], color=f"C{turn}")
         points += axis.plot(table["estimate"], places, "osD^v"[turn % 5], color=f"C{turn}", ms=5)
@@ -57,11 +63,9 @@ def coefficients(
     axis.set_yticks(range(len(rows)), as_text(shown))
     axis.set(xlabel="estimate", ylabel="parameter", ylim=(len(rows) - 0.5, -0.5))
     axis.set_title(f"Estimates\nlines: {100 * level:g}% interval")
-    verdicts = {k: own.facts.get("Converged", True) for k, own in columns.items()}
-    if len(columns) > 1 or not all(verdicts.values()):
-        legend_below(
-            axis, points, (k + " (not converged)" * (not ok) for k, ok in verdicts.items())
-        )
+    flags = [" (not converged)" * (not k.facts.get("Converged", True)) for k in columns.values()]
+    if len(columns) > 1 or any(flags):
+        legend_below(axis, points, (k + flag for k, flag in zip(columns, flags, strict=True)))
     return figure
 
 
@@ -75,14 +79,11 @@ def paths(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Any = None) 
     for axis, label in zip(axes, labels, strict=True):
         for place, (name, table) in enumerate(named.items()):
             if label in table.index.unique(0):
-                own, colour = table.loc[label], f"C{place}"
-                times = (
-                    own.index.to_timestamp() if isinstance(own.index, pd.PeriodIndex) else own.index
-                )
-                axis.fill_between(times, own["lower"], own["upper"], color=colour, alpha=0.2, lw=0)
-                (lines[name],) = axis.plot(times, own["estimate"], color=colour)
+                path = table.loc[label]
+                path = path.to_timestamp() if isinstance(path.index, pd.PeriodIndex) else path
+                lines[name] = band(axis, path, color=f"C{place}")
                 title = as_text([label])[0] if is_mixed else titled(label, table)
-                axis.set(title=title, xlabel=as_text([times.name])[0], ylabel="coefficient")
+                axis.set(title=title, xlabel=as_text([path.index.name])[0], ylabel="coefficient")
     if len(named) > 1:
         names = (f"{k}, {100 * levels[k]:g}% band" if is_mixed and levels[k] else k for k in lines)
         legend_below(axes[-1], lines.values(), names)
@@ -96,11 +97,10 @@ def sweep(result: Sweep, labels: Iterable[str] | None = None, *, ax: Any = None)
     keys = [name for name in result._keys if rows[name].nunique() > 1] or ["estimator"]
     figure, axes = figure_of(len(wanted), ax)
     for axis, label in zip(axes, wanted, strict=True):
-        names, groups = zip(
-            *rows[rows["parameter"] == label].groupby(keys, sort=False, dropna=False), strict=True
-        )
-        axis.boxplot([own["estimate"].dropna() for own in groups], positions=range(len(groups)))
-        truths = [own["truth"].mean() for own in groups]
+        grouped = rows[rows["parameter"] == label].groupby(keys, sort=False, dropna=False)
+        names, groups = zip(*grouped, strict=True)
+        axis.boxplot([group["estimate"].dropna() for group in groups], positions=range(len(groups)))
+        truths = [group["truth"].mean() for group in groups]
         axis.plot(truths, "D", color="C3", markersize=4, zorder=3)
         axis.set_xticks(range(len(groups)), as_text("\n".join(map(str, name)) for name in names))
         key = "boxes: quartiles" + "; diamond: truth" * bool(np.isfinite(truths).any())
@@ -111,37 +111,34 @@ def sweep(result: Sweep, labels: Iterable[str] | None = None, *, ax: Any = None)
 
 def traces(posterior: Posterior, labels: Iterable[str] | None = None, *, ax: Any = None) -> Any:
     """Each chain's draws in order; by default of the means and sds."""
-    draws = _draws(posterior, labels)
-    figure, axes = figure_of(draws.shape[1], ax)
-    for axis, (label, values) in zip(axes, draws.items(), strict=True):
+
+    def draw(axis: Any, values: pd.Series) -> None:
         axis.plot(values.unstack("chain").to_numpy(), linewidth=0.6, alpha=0.8)
-        axis.set(title=as_text([label])[0], xlabel="draw", ylabel="value")
-    _name_chains(axes[-1], draws)
-    return figure
+        axis.set(xlabel="draw", ylabel="value")
+
+    return _by_chain(posterior, labels, ax, draw)
 
 
 def densities(posterior: Posterior, labels: Iterable[str] | None = None, *, ax: Any = None) -> Any:
     """Each chain's posterior density; by default of the means and sds."""
     from scipy.stats import gaussian_kde
 
-    draws = _draws(posterior, labels)
-    figure, axes = figure_of(draws.shape[1], ax)
-    for axis, (label, values) in zip(axes, draws.items(), strict=True):
+    def draw(axis: Any, values: pd.Series) -> None:
         grid = np.linspace(values.min(), values.max(), 200)
         for _, chain in values.groupby("chain"):
             axis.plot(grid, gaussian_kde(chain)(grid))
-        axis.set(title=as_text([label])[0], xlabel="value", ylabel="posterior density")
-        axis.set_ylim(bottom=0)
-    _name_chains(axes[-1], draws)
-    return figure
+        axis.set(xlabel="value", ylabel="posterior density", ylim=(0, None))
+
+    return _by_chain(posterior, labels, ax, draw)
 
 
-def _draws(posterior: Posterior, labels: Iterable[str] | None) -> pd.DataFrame:
+def _by_chain(posterior: Posterior, labels: Iterable[str] | None, ax: Any, draw: Callable) -> Any:
+    """A panel for each parameter, on which `draw(axis, values)` puts a line for each chain."""
     draws, column = posterior.draws, posterior._column(0.95, None)
     wanted = wanted_of(labels, draws.columns, [k for k in draws if not k.startswith("corr[")])
-    return draws[wanted].rename(columns=lambda label: on_scale(label, column.scale_of(label)))
-
-
-def _name_chains(axis: Any, draws: pd.DataFrame) -> None:
-    chains = draws.index.unique("chain")
-    legend_below(axis, axis.lines[-len(chains) :], (f"chain {each}" for each in chains))
+    (figure, axes), chains = figure_of(len(wanted), ax), draws.index.unique("chain")
+    for axis, label in zip(axes, wanted, strict=True):
+        draw(axis, draws[label])
+        axis.set_title(as_text([on_scale(label, column.scale_of(label))])[0])
+    legend_below(axis, axis.lines[-len(chains) :], (f"chain {k}" for k in chains))
+    return figure
