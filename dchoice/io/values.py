@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
-from dchoice.errors import DchoiceError, warn
+from dchoice.errors import DchoiceError, unknown, warn
 from dchoice.io import numerals, spelling
 from dchoice.io.spelling import is_text
 
@@ -35,6 +35,13 @@ def as_label(value: Any) -> Label:
     if isinstance(value, int | float) and float(value).is_integer():
         return int(value)
     return str(value)
+
+
+def place_of(kind: str, name: Any, labels: Sequence[Label]) -> int:
+    """The position of a label, however it is spelled. `kind` is its word in an error."""
+    if (label := spelling.find(as_label(name), labels)) is None:
+        raise unknown(kind, name, labels)
+    return labels.index(label)
 
 
 def ranks(values: pd.Series, name: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.choice.analysis.people import People
@@ -24,7 +24,7 @@ from dchoice.data.formula.variables import Variables
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.estimation.parameters import Parameters
 from dchoice.io.spelling import find, fold
-from dchoice.io.values import Label, as_label
+from dchoice.io.values import Label, place_of
 from dchoice.results.quantity import Thetas
 
 Table = Float[Array, "occasions alternatives"]
@@ -64,10 +64,10 @@ class Layout(NamedTuple):
     people: Int[Any, " units"]
     results: Int[Any, "cases alternatives"]
     weights: Float[Any, " cases"]
-    fixed: Any = False
+    fixed: Bool[Any, "#slots columns"]
 
     @classmethod
-    def of_panel(cls, sample: Sample, slots: Int[np.ndarray, "occasions alternatives"]) -> "Layout":
+    def of_panel(cls, sample: Sample, slots: Int[np.ndarray, "occasions alternatives"]) -> Self:
         """That of a sample's own table, in whose `slots` the alternatives stand; -1 for none."""
         variables = sample.variables
         occasions, real = sample.rows_of(np.arange(len(sample.lengths)))
@@ -77,18 +77,18 @@ class Layout(NamedTuple):
         given[of_user[of_user >= 0]] = np.flatnonzero(of_user >= 0)
         results = np.where(slots < 0, -1, np.flatnonzero(real)[:, None] * rows.shape[1] + slots)
         rows = rows[occasions]
-        return cls(given, rows, rows.max(axis=(1, 2)), results, sample.weights)
+        fixed = np.zeros((1, variables.unchanged.x.shape[-1]), bool)
+        return cls(given, rows, rows.max(axis=(1, 2)), results, sample.weights, fixed)
 
     @classmethod
-    def of_products(cls, people: People, products: Products, coded: Design) -> "Layout":
+    def of_products(cls, people: People, products: Products, coded: Design) -> Self:
         """That of people who meet the products last; `coded` has a row for each of those."""
         (count, turns), size = (len(people.lengths), people.lengths.max()), len(products.frame)
         everyone, places = np.arange(count), np.array(products.places)
         firsts = everyone % len(coded.lengths) * size
         rows = np.full((count, turns, len(people.outcomes)), -1)
-        rows[everyone[:, None], people.lengths[:, None] - 1, places[:size]] = firsts[
-            :, None
-        ] + np.arange(size)
+        met = everyone[:, None], people.lengths[:, None] - 1, places[:size]
+        rows[met] = firsts[:, None] + np.arange(size)
         results = (everyone * turns + people.lengths - 1)[:, None] * rows.shape[-1] + places
         fixed = np.zeros((rows.shape[-1], coded.x.shape[-1]), bool)
         fixed[places[:size]] = products.lacking(coded)
@@ -144,9 +144,7 @@ class DifferentiableDemand(eqx.Module):
         numbers = [name for name in variables.names if variables.is_number(name)]
         names, places, trees, leaves, tables, steps = recoding(variables, numbers)
         held = [name for name in variables.names if name not in names or fold(name) in steps]
-        functions = functions or [
-            sample.demand(turn).around(theta) for turn, theta in enumerate(thetas)
-        ]
+        functions = functions or [sample.demand(k).around(theta) for k, theta in enumerate(thetas)]
         units = sample.unit(np.arange(len(sample.lengths)))
         return cls(
             tuple(alternatives),
@@ -199,10 +197,8 @@ class DifferentiableDemand(eqx.Module):
         """That of some values, and of the mean theta for the rest."""
         parameters, mean = self._parameters, self._thetas.mean(axis=0)
         if runtime.is_traced(mean) and hasattr(params, "items"):
-            params = dict(zip(parameters.labels, parameters.natural(mean), strict=True)) | dict(
-                params
-            )
-            mean = None
+            defaults = dict(zip(parameters.labels, parameters.natural(mean), strict=True))
+            return parameters.unconstrained(defaults | dict(params), None)
         return parameters.unconstrained(params, mean)
 
     def _change(self, name: str, values: Any) -> tuple[int, tuple[Table, np.ndarray]]:
@@ -215,20 +211,14 @@ class DifferentiableDemand(eqx.Module):
         if (known := find(name, self._names)) is None:
             raise unknown("column of the model:", name, self._names)
         count = len(self.alternatives)
-        places, labelled = (
-            list(range(count)),
-            isinstance(values, Mapping | pd.Series | pd.DataFrame),
-        )
-        if labelled:
-            pairs = list(values.items())
-            labels = [find(as_label(label), self.alternatives) for label, _ in pairs]
-            if None in labels:
-                raise unknown("alternative", pairs[labels.index(None)][0], self.alternatives)
-            places = [self.alternatives.index(label) for label in labels]
-            values = jnp.stack(jnp.broadcast_arrays(*(_numbers(name, k) for _, k in pairs)), -1)
-        values = _numbers(name, values)
-        if not labelled and self._outside is not None and values.shape[-1:] == (count - 1,):
-            del places[self._outside]
+        if isinstance(values, Mapping | pd.Series | pd.DataFrame):
+            places = [place_of("alternative", k, self.alternatives) for k, _ in values.items()]
+            numbers = jnp.broadcast_arrays(*(_numbers(name, k) for _, k in values.items()))
+            values = jnp.stack(numbers, axis=-1)
+        else:
+            values = _numbers(name, values)
+            lacks_outside = values.shape[-1:] == (count - 1,)
+            places = [k for k in range(count) if not (lacks_outside and k == self._outside)]
         try:
             values = jnp.broadcast_to(values, (self._shape[0], len(places)))
         except (TypeError, ValueError):
@@ -240,13 +230,10 @@ class DifferentiableDemand(eqx.Module):
         return self._names.index(known), (table, np.isin(np.arange(count), places))
 
     def _moved(self, changes: Mapping[int, tuple[Table, Array]]) -> ChoiceSets:
-        sets, layout, leaves = (
-            self._units[0]._replace(traits=self._traits),
-            self._layout,
-            self._leaves,
-        )
+        sets, layout = self._units[0]._replace(traits=self._traits), self._layout
         if not changes:
             return sets
+        leaves = self._leaves
         for place, (table, is_given) in changes.items():
             is_given = is_given[layout.given % len(is_given)]
             values = jnp.where(is_given, table.ravel()[layout.given], leaves[:, place])
@@ -254,26 +241,19 @@ class DifferentiableDemand(eqx.Module):
         values = recoded(self._trees, self._tables, leaves, jax.lax.stop_gradient)
         places, width = np.array(self._places, int), sets.x.shape[-1]
         in_x, of_traits = places[places < width], places[places >= width] - width
-        is_kept = (layout.rows < 0)[..., None] | jnp.broadcast_to(layout.fixed, sets.x.shape)[
-            ..., in_x
-        ]
+        is_kept = (layout.rows < 0)[..., None] | layout.fixed[:, in_x]
         x = jnp.where(is_kept, sets.x[..., in_x], values[:, : len(in_x)][layout.rows])
         traits = values[:, len(in_x) :][layout.people]
         traits = jnp.where(layout.people[:, None] < 0, sets.traits[:, of_traits], traits)
-        return sets._replace(
-            x=sets.x.at[..., in_x].set(x), traits=sets.traits.at[:, of_traits].set(traits)
-        )
+        x, traits = sets.x.at[..., in_x].set(x), sets.traits.at[:, of_traits].set(traits)
+        return sets._replace(x=x, traits=traits)
 
     def __repr__(self) -> str:
         names = listing(name for name in self._names if name not in self._held)
         return f"<Demand for {listing(self.alternatives)}, as a function of {names or 'params'}>"
 
     # `jax.jit(demand)` hashes its argument, and arrays have no hash.
-    def __hash__(self) -> int:
-        return id(self)
-
-    def __eq__(self, other: object) -> bool:
-        return self is other
+    __hash__, __eq__ = object.__hash__, object.__eq__
 
 
 def _numbers(name: str, values: Any) -> Array:
@@ -307,8 +287,7 @@ def _predicted(demand: DifferentiableDemand, changes: dict, theta: Theta | None)
     probabilities = jnp.where(layout.results < 0, 0, cells.ravel()[layout.results])
     best = best.ravel()[layout.results.max(axis=1) // cells.shape[-1]]
     weights = layout.weights / layout.weights.sum()
+    shares = weights @ probabilities
     if demand._shape[0] < len(weights):
-        return Predicted(
-            (weights @ probabilities)[None], weights @ probabilities, (weights @ best)[None]
-        )
-    return Predicted(probabilities, weights @ probabilities, best)
+        return Predicted(shares[None], shares, (weights @ best)[None])
+    return Predicted(probabilities, shares, best)

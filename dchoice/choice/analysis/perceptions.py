@@ -20,19 +20,17 @@ def quality(
         raise DchoiceError("Quality perceptions come from dc.ForwardLookingLogit.")
     if part.term.planner.horizon == 1:
         raise DchoiceError("Only the reward for sampling tells of uncertainty. Raise `horizon`.")
-    gains, rewards, reduction = (each[: len(brands)] for each in part.at(theta).perceptions())
+    gains, rewards, reduction = (table[: len(brands)] for table in part.at(theta).perceptions())
     updates = part.term.planner.updates
     state = updates if experience is None else min(experience, updates)
     with np.errstate(all="ignore"):
         offset = rewards[:, state] / (1 - reduction)
         mean = _constants(coded, theta) + gains[:, state] + offset
         sd = np.sqrt(2 * offset / risk_aversion)
-    table = pd.DataFrame(
-        {"mean": mean, "sd": sd, "variation": sd / mean}, pd.Index(brands, name="brand")
-    )
     if (offset < 0).any():
-        warn(f"The reward of {table.index[offset.argmin()]!r} is negative, so it has no sd.")
-    return table
+        warn(f"The reward of {brands[offset.argmin()]!r} is negative, so it has no sd.")
+    columns = {"mean": mean, "sd": sd, "variation": sd / mean}
+    return pd.DataFrame(columns, pd.Index(brands, name="brand"))
 
 
 def beliefs(coded: CodedModel, theta: Theta, purchases: int) -> pd.DataFrame:
@@ -41,27 +39,13 @@ def beliefs(coded: CodedModel, theta: Theta, purchases: int) -> pd.DataFrame:
         raise DchoiceError("Beliefs come from a model with dc.Learning().")
     if coded.composition.utility.money is not None:
         raise DchoiceError("Beliefs are in utils, and with `wtp` the constants are not. Drop it.")
-    signals = part.at(theta)
-    counts = np.arange(purchases + 1)
-    precision = counts / signals.signal_sds[0] ** 2
+    signals, brands = part.at(theta), coded.coding.brands
+    precision = np.arange(purchases + 1) / signals.signal_sds[0] ** 2
     variance = signals.variance(precision)
-    tables = {
-        brand: pd.DataFrame(
-            {
-                "mean": constant + variance * precision * surprise,
-                "spread": variance * np.sqrt(precision),
-                "uncertainty": np.sqrt(variance),
-            },
-            pd.Index(counts, name="purchases"),
-        )
-        for brand, constant, surprise in zip(
-            coded.coding.brands,
-            _constants(coded, theta),
-            signals.surprises(len(coded.coding.brands)),
-            strict=True,
-        )
-    }
-    return pd.concat(tables, names=["brand"])
+    learned = np.outer(signals.surprises(len(brands)), variance * precision)
+    sds = {"spread": variance * np.sqrt(precision), "uncertainty": np.sqrt(variance)}
+    tables = [pd.DataFrame({"mean": k} | sds) for k in _constants(coded, theta)[:, None] + learned]
+    return pd.concat(tables, keys=brands, names=["brand", "purchases"])
 
 
 def _constants(coded: CodedModel, theta: Theta) -> Float[np.ndarray, " brands"]:

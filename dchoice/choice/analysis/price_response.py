@@ -1,8 +1,9 @@
 """Share and profit along a grid of one product's prices, and the price that earns most."""
 
 import dataclasses
-import numbers
+import math
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any, final
 
 import numpy as np
@@ -10,9 +11,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from dchoice.data.coding.products import Products
-from dchoice.errors import DchoiceError, unknown, warn
+from dchoice.errors import DchoiceError, warn
 from dchoice.io import values
-from dchoice.io.spelling import find
 from dchoice.io.tables import column
 from dchoice.results.quantity import Quantity, Thetas, Totals, Values, typical
 from dchoice.tables import Report, Summary, number, summary_of
@@ -42,20 +42,12 @@ class PriceResponse(Report):
     def summary(self) -> Summary:
         """The product's share and the profit at each price, and at the best."""
         share = self.shares.xs(self.product, level="product")
-        cells = pd.concat({"share": share, "profit": self.profit}, axis=1)
-        cells = cells.loc[:, (slice(None), ["estimate", "std_error"])].sort_index(
-            axis=1, ascending=[False, True]
-        )
-        cells.columns = ["share", "its error", "profit", "its error "]
-        facts = {
-            f"Best {name}"
-            if name == "price"
-            else f"Its {name}": f"{number(row['estimate'])} ({number(row['std_error'])})"
-            for name, row in self.best.iterrows()
-        }
-        return summary_of(
-            f"The price of {self.product}", facts, cells.map(number).rename(number), []
-        )
+        columns = [k[name] for k in (share, self.profit) for name in ("estimate", "std_error")]
+        cells = pd.concat(columns, axis=1, keys=["share", "its error", "profit", "its error "])
+        best = (f"{number(k.estimate)} ({number(k.std_error)})" for k in self.best.itertuples())
+        facts = dict(zip(("Best price", "Its share", "Its profit"), best, strict=True))
+        title = f"The price of {self.product}"
+        return summary_of(title, facts, cells.map(number).rename(number), [])
 
 
 class PriceGrid:
@@ -65,36 +57,28 @@ class PriceGrid:
         self, products: Products, product: Any, prices: Any, price: str, cost: Any
     ) -> None:
         labels = products.labels[: len(products.frame)]
-        self._products, self._row = products, _row(product, labels)
-        self._column = str(column(products.frame, price, "price").name)
-        self.product = labels[self._row]
-        listed = (
-            list(prices) if isinstance(prices, Sequence | np.ndarray | pd.Series | pd.Index) else []
-        )
+        self._products, self._row = products, values.place_of("product", product, labels)
+        present = column(products.frame, price, "price")
+        self._column, self.product = str(present.name), labels[self._row]
+        grid = [*prices] if isinstance(prices, Sequence | np.ndarray | pd.Series | pd.Index) else []
         costs = dict(cost) if isinstance(cost, Mapping | pd.Series) else {self.product: cost}
-        given = [*listed, *costs.values()]
-        if len(set(listed)) < 2 or not all(
-            isinstance(k, numbers.Real) and np.isfinite(float(k)) for k in given
-        ):
+        is_finite = all(isinstance(k, Real) and math.isfinite(k) for k in [*grid, *costs.values()])
+        if not is_finite or len(set(grid)) < 2:
             raise DchoiceError("`prices` must be two numbers or more, and each `cost` a number.")
-        self.prices: Prices = np.unique(np.array(listed, float))
-        own = {_row(label, labels): float(each) for label, each in costs.items()}
-        if self._row not in own:
+        self.prices: Prices = np.unique(np.array(grid, float))
+        by_row = {values.place_of("product", k, labels): float(c) for k, c in costs.items()}
+        if self._row not in by_row:
             raise DchoiceError(f"`cost` lacks {self.product!r}, whose price moves.")
-        self._cost, self._margins = own.pop(self._row), np.zeros(len(products.labels))
-        now = products.frame[self._column]
-        for row, each in own.items():
-            self._margins[row] = (
-                values.numbers(now[[row]], price, lambda _: "the scenario")[0] - each
-            )
+        self._cost, self._margins = by_row.pop(self._row), np.zeros(len(products.labels))
+        for row, unit_cost in by_row.items():
+            now = values.numbers(present.iloc[[row]], price, lambda _: "the scenario")
+            self._margins[row] = now[0] - unit_cost
 
     def cases(self, prices: Prices) -> list[pd.DataFrame]:
         """The scenario at each price."""
-        frame = self._products.frame
-        is_own = np.arange(len(frame)) == self._row
-        return [
-            frame.assign(**{self._column: np.where(is_own, k, frame[self._column])}) for k in prices
-        ]
+        frame, name = self._products.frame, self._column
+        is_moved = np.arange(len(frame)) == self._row
+        return [frame.assign(**{name: np.where(is_moved, k, frame[name])}) for k in prices]
 
     def quantity(
         self, measuring: Callable[[Prices], Measuring], thetas: Thetas, is_smooth: bool
@@ -124,14 +108,10 @@ class PriceGrid:
     def report(self, table: pd.DataFrame) -> PriceResponse:
         """The table of `quantity`, cut up."""
         prices = pd.Index(self.prices, name="price")
-        pairs = pd.MultiIndex.from_product(
-            [prices, pd.Index(self._products.labels, dtype=object)], names=["price", "product"]
-        )
-        shares, profit, best = (
-            table[: len(pairs)],
-            table[len(pairs) : -3],
-            table[-3:].set_axis(_BEST),
-        )
+        products = pd.Index(self._products.labels, dtype=object, name="product")
+        pairs = pd.MultiIndex.from_product([prices, products])
+        shares, profit = table[: len(pairs)], table[len(pairs) : -3]
+        best = table[-3:].set_axis(_BEST)
         if (price := best.loc["price", "estimate"]) in (prices[0], prices[-1]):
             warn(
                 f"Profit is highest at {price:g}, the end of `prices`, so the best may lie beyond."
@@ -145,12 +125,6 @@ class PriceGrid:
         return shares, shares[..., self._row] * (prices - self._cost) + shares @ self._margins
 
 
-def _row(product: Any, labels: list[Any]) -> int:
-    if (found := find(values.as_label(product), labels)) is None:
-        raise unknown("product", product, labels)
-    return labels.index(found)
-
-
 def _best(prices: Prices, shares: Values, profits: Values, is_smooth: bool) -> Values:
     """Each draw's best price, with its share and profit."""
     peak, draws = profits.real.argmax(axis=1), np.arange(len(profits))
@@ -159,13 +133,9 @@ def _best(prices: Prices, shares: Values, profits: Values, is_smooth: bool) -> V
     near = np.clip(peak - 2, 0, len(prices) - 5)[:, None] + np.arange(5)
     step, powers = np.diff(prices).min(), np.arange(5)
     nodes = (prices[near] - prices[peak, None]) / step
-    inverse = np.linalg.inv(nodes[..., None] ** powers)
-    share, profit = (
-        np.einsum("dkn,dn->dk", inverse, np.take_along_axis(k, near, 1)) for k in (shares, profits)
-    )
-    low, high = (
-        (prices[np.clip(peak + k, 0, len(prices) - 1)] - prices[peak]) / step for k in (-1, 1)
-    )
+    heights = np.stack([np.take_along_axis(k, near, 1) for k in (shares, profits)], axis=-1)
+    share, profit = (np.linalg.inv(nodes[..., None] ** powers) @ heights).transpose(2, 0, 1)
+    low, high = (prices.take(peak + np.array([[-1], [1]]), mode="clip") - prices[peak]) / step
 
     def at(terms: Values, place: np.ndarray) -> np.ndarray:
         return np.polynomial.polynomial.polyval(place, terms.T, tensor=False)

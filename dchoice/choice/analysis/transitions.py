@@ -5,7 +5,7 @@ from typing import final
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.simulation import simulate_over
@@ -69,22 +69,15 @@ def count_transitions(
     simulated = _tables(design, simulate_over(coded.composition, [design], thetas, paths, seed)[0])
     # A cell that no path reached counts as half a path, so that one odd choice is not infinite.
     floor = 0.5 * design.weights.mean() / paths
-    statistic = ((observed - simulated) ** 2 / np.maximum(simulated, floor)).sum(axis=(1, 2))
+    misses = {k: (observed[k] - mean) ** 2 / mean.clip(floor) for k, mean in simulated.items()}
+    statistic = pd.Series({k: table.sum().sum() for k, table in misses.items()}, name="chi_squared")
+    return Transitions(observed, simulated, statistic)
+
+
+def _tables(design: Design, choices: Int[np.ndarray, "occasions paths"]) -> dict[str, pd.DataFrame]:
+    """Each pattern's table, as a mean over the paths."""
+    count, tables = len(design.alternatives), {}
     axes = [pd.Index(design.alternatives, name=name) for name in ("from", "to")]
-    first, second = (
-        {
-            pattern: pd.DataFrame(table, *axes)
-            for pattern, table in zip(PATTERNS, tables, strict=True)
-        }
-        for tables in (observed, simulated)
-    )
-    return Transitions(first, second, pd.Series(statistic, PATTERNS, name="chi_squared"))
-
-
-def _tables(
-    design: Design, choices: Int[np.ndarray, "occasions paths"]
-) -> Float[np.ndarray, "patterns alternatives alternatives"]:
-    count, tables = len(design.alternatives), []
     for pattern in PATTERNS:
         rows = np.flatnonzero(design.turn >= len(pattern))
         last = choices[rows - 1]
@@ -92,5 +85,6 @@ def _tables(
         for back, same in enumerate(pattern[1:], start=2):
             weights = weights * ((choices[rows - back] == last) == (same == "1"))
         cells = last.astype(int) * count + choices[rows]
-        tables.append(np.bincount(cells.ravel(), weights.ravel(), minlength=count**2))
-    return np.reshape(tables, (-1, count, count)) / choices.shape[1]
+        totals = np.bincount(cells.ravel(), weights.ravel(), count**2) / choices.shape[1]
+        tables[pattern] = pd.DataFrame(totals.reshape(count, count), *axes)
+    return tables
