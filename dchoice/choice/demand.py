@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from dchoice.choice.composition import ByTerm, Composition, Purchases
 from dchoice.choice.part import ChoiceSets, Theta
-from dchoice.choice.rules.base import Conditioned, Points, Uniforms, basis_points
+from dchoice.choice.rules.base import Conditioned, Points, basis_points
 from dchoice.choice.rules.extreme_value import running_totals
 from dchoice.choice.simulation import choose
 from dchoice.choice.terms.bound import Normals
@@ -59,7 +59,7 @@ class Draws(NamedTuple):
     """A person's number, and their shift of the shared points or else normal draws of their own."""
 
     who: Int[Any, ""]
-    shift: UInt32[Any, " dimensions"]
+    shift: UInt32[Any, " dimensions"] | None
     normals: Float[Any, "dimensions points"] | None = None
 
 
@@ -98,47 +98,29 @@ class ChoiceDemand(DemandFunction):
         return dataclasses.replace(self, centre=theta)
 
     def __call__(self, theta: Theta, past: ChoiceSets, draws: Draws) -> DemandAt:
-        model, occasions = self.model, len(past.available)
-        standing = self._stand(theta, past, draws)
-        z = standing.z[:, :-1] if standing.z.ndim > 3 else standing.z
-
-        def of_class(sets: ChoiceSets, own: Theta, at: _Standing) -> tuple[Array, Array, Array]:
-            is_filtered = at.z.ndim > 2
-            points = basis_points(at.z.shape[1], own.dtype) if is_filtered else at.z
-            weights = model.weights(own, sets, points)
-            seen, states = model.occasions(own, sets, weights, at.normals), list(at.states)
-            for k, (part, x) in enumerate(zip(model.terms, seen, strict=True)):
-                if part.follows_columns:
-                    states[k] = part.states(own, weights, part.start(own, weights, x), x, at.bought)
-            utility = model.utilities(own, sets.x, weights, tuple(states), seen)
-            if is_filtered:
-                utility = utility[..., :1] + (utility[..., 1:] - utility[..., :1]) @ at.z
-            given = own, utility, sets.available, at.errors
-            return utility, model.rule.probabilities(*given), model.rule.expected_best(*given)
+        model, standing = self.model, self._stand(theta, past, draws)
 
         def demand(sets: ChoiceSets) -> Demand:
-            evaluate = functools.partial(of_class, sets)
-            utility, each, best = model.by_class(evaluate, theta, standing._replace(z=z))
-            weights = self._weights(theta, sets, standing.log_weights[:, :occasions])
-            total = (each * weights[:, :, None]).sum(axis=(0, 3))
+            at = functools.partial(self._at, sets)
+            utility, probabilities, best = model.by_class(at, theta, standing)
+            weights = self._weights(theta, sets, standing.log_weights[:, : len(past.available)])
+            total = (probabilities * weights[:, :, None]).sum(axis=(0, 3))
             # Simulated probabilities sum to one only on average.
             return Demand(total / total.sum(axis=1, keepdims=True), utility, best, weights)
 
         return demand
 
-    def posterior(
-        self, theta: Theta, past: ChoiceSets, draws: Draws
-    ) -> tuple[Float[Array, " classes"], Float[Array, "2 random"]]:
-        """After all of a person's choices: each class's probability, and their tastes' moments.
+    def posterior(self, theta: Theta, past: ChoiceSets, draws: Draws) -> Float[Array, " entries"]:
+        """After all of a person's choices: each class's probability, then means, then variances.
 
-        Those are the means and variances of any lasting errors, and then of the random tastes.
+        The moments are those of any lasting errors, and then of the random tastes.
         """
         model, standing = self.model, self._stand(theta, past, draws)
         weights = self._weights(theta, past, standing.log_weights[:, -1:])[:, 0]
 
-        def of_class(own: Theta, at: _Standing) -> tuple[Array, Array]:
+        def of_class(theta: Theta, at: _Standing) -> tuple[Array, Array]:
             z = at.z[-1] if at.z.ndim > 2 else at.z
-            tastes = model.tastes(own, past.traits, z)[np.array(model.tastes.random, int)]
+            tastes = model.tastes(theta, past.traits, z)[np.array(model.tastes.random, int)]
             tastes = jnp.broadcast_to(tastes, (len(tastes), weights.shape[1]))
             means, variances = at.effects or (tastes[:0], tastes[:0, 0])
             return jnp.concatenate([means, tastes]), jnp.pad(variances, (0, len(tastes)))
@@ -146,7 +128,7 @@ class ChoiceDemand(DemandFunction):
         values, within = model.by_class(of_class, theta, standing)
         mean = jnp.einsum("ckr,cr->k", values, weights)
         squares = (values - mean[:, None]) ** 2 + within[..., None]
-        return weights.sum(axis=1), jnp.stack([mean, jnp.einsum("ckr,cr->k", squares, weights)])
+        return jnp.hstack([weights.sum(axis=1), mean, jnp.einsum("ckr,cr->k", squares, weights)])
 
     def loglik(self, theta: Theta, past: ChoiceSets, draws: Draws, first: Int[Array, ""]) -> Array:
         """The log probability of a person's answers from occasion `first` on, given any before."""
@@ -154,42 +136,54 @@ class ChoiceDemand(DemandFunction):
         totals = jax.nn.logsumexp(shares + self._stand(theta, past, draws).log_weights, axis=(0, 2))
         return totals[-1] - jnp.where(first > 0, totals[first], 0)
 
+    def _at(self, sets: ChoiceSets, theta: Theta, at: _Standing) -> tuple[Array, Array, Array]:
+        """One class's utilities, probabilities and expected best, at each of its points."""
+        model, is_filtered = self.model, at.z.ndim > 2
+        points = basis_points(at.z.shape[1], theta.dtype) if is_filtered else at.z
+        weights = model.weights(theta, sets, points)
+        seen, states = model.occasions(theta, sets, weights, at.normals), list(at.states)
+        for k, (part, x) in enumerate(zip(model.terms, seen, strict=True)):
+            if part.follows_columns:
+                states[k] = part.states(theta, weights, part.start(theta, weights, x), x, at.bought)
+        utility = model.utilities(theta, sets.x, weights, tuple(states), seen)
+        if is_filtered:
+            utility = utility[..., :1] + (utility[..., 1:] - utility[..., :1]) @ at.z[:-1]
+        given = theta, utility, sets.available, at.errors
+        return utility, model.rule.probabilities(*given), model.rule.expected_best(*given)
+
     def _weights(self, theta: Theta, sets: ChoiceSets, log_weights: Array) -> Array:
         shares = self.model.log_shares(theta, sets.traits)
         return jax.nn.softmax(shares[:, None, None] + log_weights, axis=(0, 2))
 
     def _stand(self, theta: Theta, past: ChoiceSets, draws: Draws) -> _Standing:
-        model, occasions = self.model, len(past.available)
-        latent, each, own = model.tastes.normal.latent, model.normals, model.rule.uniforms
-        count = latent + occasions * each
-        if draws.normals is None:
+        model = self.model
+        if self.whose == "paths":
+            return model.by_class(lambda one: self._simulated(one, past, draws), theta)
+        centres = model.by_class(lambda one: one, theta if self.centre is None else self.centre)
+        return model.by_class(lambda one, at: self._observed(one, at, past, draws), theta, centres)
+
+    def _variables(self, theta: Theta, past: ChoiceSets, draws: Draws) -> tuple[Array, ...]:
+        """The tastes' normal variables, the terms' on each occasion, and the rule's uniforms."""
+        model, occasions, dtype = self.model, len(past.available), theta.dtype
+        latent = model.tastes.normal.latent
+        count = latent + occasions * model.normals
+        if draws.shift is None:
+            normals = jnp.asarray(draws.normals, dtype)
+            uniforms = normals[None, :0]
+        else:
             # Without a past to follow, equal choice sets share their draws and predict equally.
             rows = 1 if self.whose == "population" else occasions
-            used = slice(count + rows * own)
-            every = shifted(self.points[used], draws.shift[used], theta.dtype)
-            normals = 2**0.5 * jax.lax.erf_inv(2 * every[:count] - 1)
-            uniforms = every[count:].reshape(rows, own, every.shape[-1])
-        else:
-            normals = draws.normals.astype(theta.dtype)
-            uniforms = normals[None, :0]
-        z, normals = normals[:latent], normals[latent:].reshape(occasions, each, normals.shape[-1])
-        given = past, z, normals, uniforms, draws
-        if self.whose == "paths":
-            return model.by_class(lambda own: self._simulated(own, *given), theta)
-        centres = model.by_class(lambda own: own, theta if self.centre is None else self.centre)
-        return model.by_class(lambda own, at: self._observed(own, at, *given), theta, centres)
+            used = slice(count + rows * model.rule.uniforms)
+            points = shifted(self.points[used], draws.shift[used], dtype)
+            normals = 2**0.5 * jax.lax.erf_inv(2 * points[:count] - 1)
+            uniforms = points[count:].reshape(rows, model.rule.uniforms, points.shape[-1])
+        shape = occasions, model.normals, normals.shape[-1]
+        return normals[:latent], normals[latent:].reshape(shape), uniforms
 
-    def _observed(
-        self,
-        theta: Theta,
-        centre: Theta,
-        past: ChoiceSets,
-        z: Points,
-        normals: Normals,
-        uniforms: Uniforms,
-        draws: Draws,
-    ) -> _Standing:
+    def _observed(self, theta: Theta, centre: Theta, past: ChoiceSets, draws: Draws) -> _Standing:
+        """The points in the states that the person's own purchases lead to."""
         model, rule = self.model, self.model.rule
+        z, normals, uniforms = self._variables(theta, past, draws)
         conditioned = self.whose == "person" and past.chosen is not None
         log_weights = jnp.full(1, -np.log(z.shape[-1]), theta.dtype)
         if conditioned and len(z) and draws.normals is None and not rule.filters_tastes:
@@ -199,24 +193,22 @@ class ChoiceDemand(DemandFunction):
         seen, bought = model.occasions(theta, past, weights, normals), past.bought[..., None]
         branches = model.branches(theta, past, weights, seen, z.shape[-1])
         log_law = jnp.broadcast_to(branches.log_law, (len(branches.log_law), z.shape[-1]))
-        z, weights, log_weights = (
-            *map(branches.tiled, (z, weights)),
-            (log_law + log_weights).reshape(1, -1),
-        )
+        z, weights = map(branches.tiled, (z, weights))
+        log_weights = (log_law + log_weights).reshape(1, -1)
         states = model.states(theta, weights, branches.starts, seen, bought)
         if not conditioned and (len(log_law) == 1 or past.chosen is None):
             return _Standing(z, normals, bought, states, log_weights, rule.errors(theta, uniforms))
         utility = model.utilities(theta, past.x, weights, states, seen)
         if model.answer is None:
-            found = rule.condition(theta, utility, z, past, uniforms)
+            after = rule.condition(theta, utility, z, past, uniforms)
         else:
-            found = Conditioned(z, running_totals(model.evidence(theta, utility, past)), None)
-        log_weights = log_weights + found.log_weights
+            after = Conditioned(z, running_totals(model.evidence(theta, utility, past)), None)
+        log_weights = log_weights + after.log_weights
         if not conditioned:
             # The choices tell of the first state at any tastes, but do not weigh the tastes.
             by_state = log_weights.reshape(len(log_weights), *log_law.shape)
             log_weights = jax.nn.log_softmax(by_state, axis=1).reshape(log_weights.shape)
-        return _Standing(found.z, normals, bought, states, log_weights, found.errors, found.effects)
+        return _Standing(after.z, normals, bought, states, log_weights, after.errors, after.effects)
 
     def _near_posterior(self, theta: Theta, past: ChoiceSets, z: Points) -> tuple[Points, Array]:
         """Spread the points from the prior to the posterior, so that long pasts leave enough."""
@@ -226,24 +218,14 @@ class ChoiceDemand(DemandFunction):
             weights = model.weights(theta, past, point[:, None], rounded=True)
             return model.stages(theta, model.observed(theta, past, weights), past)
 
-        def expand(point: Array) -> tuple[Array, Array, Array]:
-            return fisher(stages, point, len(point))
-
         origin, identity = jnp.zeros(len(z), theta.dtype), jnp.eye(len(z), dtype=theta.dtype)
-        proposal = importance.proposal_at_mode(expand, origin, identity)[0]
-        return importance.tempered_rule(proposal, origin, identity, z)
+        mode = importance.proposal_at_mode(lambda at: fisher(stages, at, len(z)), origin, identity)
+        return importance.tempered_rule(mode[0], origin, identity, z)
 
-    def _simulated(
-        self,
-        theta: Theta,
-        past: ChoiceSets,
-        z: Points,
-        normals: Normals,
-        uniforms: Uniforms,
-        draws: Draws,
-    ) -> _Standing:
+    def _simulated(self, theta: Theta, past: ChoiceSets, draws: Draws) -> _Standing:
         """Each point draws its own choices. Their weights are equal, but have the law's slopes."""
         model, rule = self.model, self.model.rule.timed(past.waits)
+        z, normals, uniforms = self._variables(theta, past, draws)
         weights = model.weights(theta, past, z)
         seen = model.occasions(theta, past, weights, normals)
         starts, log_law = branches = model.branches(theta, past, weights, seen, z.shape[-1])

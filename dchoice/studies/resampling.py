@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from dchoice.choice.models.base import ChoiceModel, encode, pending
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.models.hierarchical import HierarchicalLogit
-from dchoice.choice.results.analysis import scored
+from dchoice.choice.results.predictions import scored
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.estimation.search.climb import SETTLED

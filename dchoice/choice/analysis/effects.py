@@ -1,10 +1,7 @@
 """How demand responds to a variable: marginal effects and elasticities."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,58 +10,44 @@ from jaxtyping import Array, Bool, Float
 
 from dchoice import runtime
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
-from dchoice.choice.demand import DemandAt
-from dchoice.choice.part import ChoiceSets
 from dchoice.data.formula.variables import Coded
 from dchoice.results.quantity import Quantity, Thetas, Totals, Values
 
+Movers = Bool[Array, "movers alternatives"]
 
-@final
-class _Slopes(Measure):
-    """The derivative of total demand as each of the `movers` follows the input, then the demand.
+
+def _slopes(unit: Unit, slopes: Coded, movers: Movers, lasting: bool) -> Array:
+    """The derivative of total demand as each mover follows the `slopes`, and then the demand.
 
     If the change is `lasting`, the past moves too.
     """
+    sets, held = unit.sets, None if lasting else unit.after(unit.sets)
 
-    movers: Bool[Any, "movers alternatives"]
-    lasting: bool = eqx.field(static=True, default=False)
+    def total(steps: Float[Array, " movers"]) -> Float[Array, " alternatives"]:
+        moved = sets._replace(x=sets.x + (steps @ movers)[:, None] * slopes.x)
+        if slopes.traits is not None:
+            moved = moved._replace(traits=sets.traits + steps.sum() * slopes.traits)
+        return unit.weights @ (held or unit.after(moved))(moved).probabilities
 
-    def __call__(self, given: Callable[[ChoiceSets], DemandAt], unit: Unit) -> Array:
-        sets, slopes = unit.sets, unit.inputs
-        held = None if self.lasting else given(sets)
-
-        def total(steps: Float[Array, " movers"]) -> Float[Array, " alternatives"]:
-            x = sets.x + (steps @ self.movers)[:, None] * slopes.x
-            moved = sets._replace(x=x)
-            if slopes.traits is not None:
-                moved = moved._replace(traits=sets.traits + steps.sum() * slopes.traits)
-            return unit.weights @ (held or given(moved))(moved).probabilities
-
-        steps = np.eye(len(self.movers), dtype=sets.x.dtype)
-        level, along = jax.linearize(total, 0 * steps[0])
-        return jnp.vstack([runtime.map_rows(along, steps), level])
+    steps = np.eye(len(movers), dtype=sets.x.dtype)
+    level, along = jax.linearize(total, 0 * steps[0])
+    return jnp.vstack([runtime.map_rows(along, steps), level])
 
 
-@final
-class _Contrasts(Measure):
-    """The change in total demand as each of the `movers` goes from one input to the other."""
+def _contrasts(unit: Unit, low: Coded, high: Coded, movers: Movers) -> Array:
+    """The change in total demand as each mover goes from `low` to `high`."""
+    sets, demand = unit.sets, unit.after(unit.sets)
+    ends = jax.tree.map(lambda *pair: jnp.stack(pair), low, high)
 
-    movers: Bool[Any, "movers alternatives"]
+    def total(case: tuple[Array, Array]) -> Float[Array, " alternatives"]:
+        moving, end = case
+        moved = sets._replace(x=jnp.where(moving[:, None], ends.x[end], sets.x))
+        if ends.traits is not None:
+            moved = moved._replace(traits=ends.traits[end])
+        return unit.weights @ demand(moved).probabilities
 
-    def __call__(self, given: Callable[[ChoiceSets], DemandAt], unit: Unit) -> Array:
-        sets, curve = unit.sets, given(unit.sets)
-        ends = jax.tree.map(lambda *each: jnp.stack(each), *unit.inputs)
-
-        def total(case: tuple[Array, Array]) -> Float[Array, " alternatives"]:
-            moving, end = case
-            moved = sets._replace(x=jnp.where(moving[:, None], ends.x[end], sets.x))
-            if ends.traits is not None:
-                moved = moved._replace(traits=ends.traits[end])
-            return unit.weights @ curve(moved).probabilities
-
-        cases = jnp.repeat(self.movers, 2, axis=0), np.tile([0, 1], len(self.movers))
-        totals = runtime.map_rows(total, cases)
-        return totals[1::2] - totals[::2]
+    totals = runtime.map_rows(total, (movers.repeat(2, axis=0), np.tile([0, 1], len(movers))))
+    return totals[1::2] - totals[::2]
 
 
 def marginal_effects(sample: Sample, name: str) -> Quantity:
@@ -74,21 +57,20 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
     as_trait = sample.outcome != "share" and variables.is_trait(name) and len(sample.brands) > 1
     movers = sample.movers(as_trait)
     axes = {} if as_trait else {f"{name} of": sample.brands}
-    cases: list[tuple[Measure, Callable]]
     if levels is None:
-        cases = [(_Slopes(movers), _inputs(variables.slopes(name)))]
+        effect, cases = Measure(_slopes, movers, lasting=False), [_inputs(variables.slopes(name))]
     else:
-        ends = (variables.ends(name, levels[0], level) for level in levels[1:])
-        cases = [(_Contrasts(movers), _inputs(*each)) for each in ends]
+        effect = Measure(_contrasts, movers)
+        cases = [_inputs(*variables.ends(name, levels[0], level)) for level in levels[1:]]
         axes |= {} if levels == [0, 1] else {name: pd.Index(levels[1:])}
     axes[f"{sample.outcome} of"] = sample.outcomes
-    surveys = [Aggregator(sample, *case, f"Effects of {name}", 2 * len(movers)) for case in cases]
+    sums = [Aggregator(sample, f"Effects of {name}", effect, k, 2 * len(movers)) for k in cases]
 
-    def add_up(members: Members, found: np.ndarray) -> np.ndarray:
-        return sample.add_up(members, found[:, : len(movers)])
+    def add_up(members: Members, tables: np.ndarray) -> np.ndarray:
+        return sample.add_up(members, tables[:, : len(movers)]) / sample.weights.sum()
 
     def measure(thetas: Thetas, slopes: bool) -> Totals:
-        return np.stack([each.total(thetas, slopes, add_up) for each in surveys], axis=2)
+        return np.stack([case.total(thetas, slopes, add_up) for case in sums], axis=2)
 
     labels = list(axes.values())
     if sample.pairs is None:
@@ -97,45 +79,31 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
         (first, second), within = sample.pairs.repeat(len(cases), axis=1), labels[1:-1]
         codes = [first, *(np.resize(range(len(k)), len(first)) for k in within), second]
         index = pd.MultiIndex(labels, codes, names=list(axes))
-    return Quantity(
-        index if len(axes) > 1 else index.get_level_values(0),
-        measure,
-        lambda totals: totals.reshape(len(totals), -1) / sample.weights.sum(),
-    )
+    index = index if len(axes) > 1 else index.get_level_values(0)
+    return Quantity(index, measure, lambda totals: totals.reshape(len(totals), -1))
 
 
 def elasticities(sample: Sample, name: str, lasting: bool, fresh_draws: bool = False) -> Quantity:
     """The elasticity of each outcome's total demand in each brand's variable, by outcome."""
-    aggregator, brands = _proportional(sample, name, lasting)
-
-    def finish(totals: Totals) -> Values:
-        return (totals[:, :-1] / totals[:, -1:]).swapaxes(1, 2).reshape(len(totals), -1)
-
-    index = pd.MultiIndex.from_product(
-        [sample.outcomes, brands], names=["demand for", f"{name} of"]
-    )
-    return Quantity(index, functools.partial(aggregator.total, fresh_draws=fresh_draws), finish)
-
-
-def _proportional(sample: Sample, name: str, lasting: bool) -> tuple[Aggregator, pd.Index]:
-    """What sums the slopes in a variable's logarithm, and whose variable each is."""
     variables = sample.variables
     slopes = variables.slopes(name, proportional=True)
     personal = [k for k, source in enumerate(variables.sources) if source.is_personal]
     personal += variables.scales
     as_trait = bool(slopes.traits.any() or slopes.x[..., personal].any()) and len(sample.brands) > 1
-    movers = sample.movers(as_trait)
-    measure = _Slopes(movers, lasting)
-    aggregator = Aggregator(sample, measure, _inputs(slopes), "Elasticities", 2 + len(movers))
-    return aggregator, pd.Index(["all"]) if as_trait else sample.brands
+    movers, brands = sample.movers(as_trait), ["all"] if as_trait else sample.brands
+    effect, times = Measure(_slopes, movers, lasting=lasting), 2 + len(movers)
+    sums = Aggregator(sample, "Elasticities", effect, _inputs(slopes), times, fresh_draws)
+
+    def finish(totals: Totals) -> Values:
+        return (totals[:, :-1] / totals[:, -1:]).swapaxes(1, 2).reshape(len(totals), -1)
+
+    index = pd.MultiIndex.from_product([sample.outcomes, brands])
+    return Quantity(index.rename(["demand for", f"{name} of"]), sums.total, finish)
 
 
-def _inputs(*each: Coded) -> Callable[[Members, Rows], Any]:
+def _inputs(*changes: Coded) -> Callable[[Members, Rows], tuple[Coded, ...]]:
     """Some units' rows of a slope or of two ends. Traits that do not move are left out."""
-    moves = each[0].traits.any() if len(each) == 1 else (each[0].traits != each[1].traits).any()
-
-    def inputs(members: Members, rows: Rows) -> Any:
-        found = [Coded(own.x[rows], own.traits[members] if moves else None) for own in each]
-        return found[0] if len(found) == 1 else found
-
-    return inputs
+    moves = (changes[0].traits != (changes[1].traits if changes[1:] else 0)).any()
+    return lambda members, rows: tuple(
+        Coded(x[rows], traits[members] if moves else None) for x, traits in changes
+    )

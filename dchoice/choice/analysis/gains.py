@@ -17,9 +17,11 @@ from dchoice.choice.part import ChoiceSets, Coefficients, Theta, Utilities
 from dchoice.choice.rules.base import basis_points
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.coding.design import Design
+from dchoice.data.formula.increments import Cells
 from dchoice.errors import warn
 
 Columns = Float[Any, "*people occasions alternatives columns"]
+Shares = Float[Any, "*people occasions alternatives"]
 # The tastes at which a few occasions must stand for all; the most of those few, and of all.
 _PROBES, _MOST_KEPT, _MOST_SEEN = 24, 64, 20_000
 _PEOPLE_AT_ONCE = 16
@@ -32,18 +34,16 @@ class Change(NamedTuple):
     `sets` of whole people, and moves one alternative at a time.
     """
 
-    shares: Float[Any, "*people occasions alternatives"]
+    shares: Shares
     start: Columns
     end: Columns | None = None
     slope: Columns | None = None
     sets: ChoiceSets | None = None
 
-    def by_unit(
-        self, model: Composition, theta: Theta, weights: Coefficients
-    ) -> Float[Array, "units points"]:
-        """Its terms, by occasion or by person."""
+    def by_unit(self, model: Composition, theta: Theta, weights: Coefficients) -> Array:
+        """Its terms at each point, with a row an occasion or a person."""
         if self.sets is None:
-            return self._gains(lambda x, bump: model.utility(x, weights), np.ones(1, bool))
+            return self._gains(lambda x, bump: model.utility(x, weights), np.ones((1, 1), bool))
 
         def of_person(change: Change) -> Float[Array, " points"]:
             def utility(x: Columns, bump: Array) -> Utilities:
@@ -51,22 +51,17 @@ class Change(NamedTuple):
                 formula = model.utility(x, weights) + bump
                 return model.observed(theta, change.sets._replace(x=x), weights, formula=formula)
 
-            movers = np.eye(change.shares.shape[1], dtype=bool)
+            movers = np.eye(change.shares.shape[1], dtype=bool)[..., None]
             return jax.vmap(lambda moves: change._gains(utility, moves))(movers).sum(axis=(0, 1))
 
         return jax.lax.map(of_person, self, batch_size=_PEOPLE_AT_ONCE)
 
-    def _gains(
-        self, utility: Callable, moves: Bool[Any, " #alternatives"]
-    ) -> Float[Array, "occasions points"]:
-        moves = moves[:, None]
+    def _gains(self, utility: Callable, moves: Bool[Any, "#alternatives 1"]) -> Array:
         bump = jnp.zeros(moves.shape, self.start.dtype)
         if self.end is not None:
             rest = self.start if self.sets is None else self.sets.x
-            after, before = (
-                utility(jnp.where(moves, x, rest), bump) for x in (self.end, self.start)
-            )
-            gain = after - before
+            gain = utility(jnp.where(moves, self.end, rest), bump)
+            gain -= utility(jnp.where(moves, self.start, rest), bump)
         elif self.slope is not None:
             gain = jax.jvp(lambda x: utility(x, bump), (self.start,), (moves * self.slope,))[1]
         else:
@@ -76,10 +71,13 @@ class Change(NamedTuple):
         return jnp.where(shares != 0, shares * gain, 0).sum(axis=1)
 
 
-def shares_of(
-    cells: Bool[np.ndarray, "occasions alternatives"], weights: Float[np.ndarray, " occasions"]
-) -> Float[np.ndarray, "occasions alternatives"]:
-    """Those of a weighted mean over some cells."""
+def is_crossed(model: Composition, columns: Bool[np.ndarray, " columns"]) -> bool:
+    """Whether users' terms may carry a change in these columns to other alternatives' utility."""
+    return bool(model.readers(columns)) or not all(part.about.is_additive for part in model.terms)
+
+
+def shares_of(cells: Cells, weights: Float[np.ndarray, " occasions"]) -> Shares:
+    """Each cell's share in a weighted mean over some of them."""
     return cells * weights[:, None] / max(weights @ cells.sum(axis=1), 1e-300)
 
 
@@ -102,7 +100,7 @@ class Gains(eqx.Module):
         model: Composition,
         rows: Sequence[Change | np.ndarray],
         design: Design | None,
-        shares: Float[np.ndarray, "occasions alternatives"],
+        shares: Shares,
     ) -> Self:
         """From changes, or from steps in the coefficients' columns on cells with these `shares`."""
         is_additive = all(part.about.is_additive for part in model.terms)
@@ -122,7 +120,7 @@ class Gains(eqx.Module):
         for place, row in enumerate(rows):
             if isinstance(row, Change):
                 moves = row.end - row.start if row.slope is None else row.slope  # type: ignore[operator]
-                if not is_additive or model.readers(moves.any(axis=(0, 1))):
+                if is_crossed(model, moves.any(axis=(0, 1))):
                     changes[place] = by_person(row)
                 elif isinstance(model.utility, Linear):
                     row = np.tensordot(row.shares, moves)[: model.utility.columns]
@@ -144,10 +142,8 @@ class Gains(eqx.Module):
         changes = () if self.is_affine else filter(None, (*self.changes, self.lift))
         return self.steps.shape[1] + sum(change.shares.size for change in changes)
 
-    def __call__(
-        self, model: Composition, theta: Theta, weights: Coefficients
-    ) -> Float[Array, "rows points"]:
-        """The gains at each point."""
+    def __call__(self, model: Composition, theta: Theta, weights: Coefficients) -> Array:
+        """The gains, with a column for each point."""
         rows = self.levels[:, None] + self.steps @ weights
         if self.is_linear:
             return rows

@@ -6,9 +6,10 @@ from typing import final
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, PyTree
 
 from dchoice import runtime
+from dchoice.choice.analysis.gains import is_crossed
 from dchoice.choice.analysis.sample import Members, Rows, Sample
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.demand import ChoiceDemand, Draws
@@ -31,11 +32,13 @@ _FEWEST = {"population": 32, "person": 256, "paths": 64}
 
 @final
 class People(Sample):
-    """See `ChoiceDemand` for `whose`.
+    """The people of a design, with the points that their demand is integrated over.
 
     Args:
         coded, grid, design: The model, the panel, and its occasions as the model codes them.
             Only `variables` need the panel.
+        whose: See `ChoiceDemand`. None is for the observed states, and with memory the tastes
+            that go with them.
         seed: Fixes the points.
         summed: Whether only sums over people are wanted.
         passes: Over how many thetas the results will be averaged.
@@ -49,54 +52,41 @@ class People(Sample):
         coded: CodedModel,
         grid: Grid | None,
         design: Design,
-        whose: str,
+        whose: str | None,
         seed: int,
         summed: bool = True,
         passes: float = 1,
         points: int | None = None,
     ) -> None:
-        self._coded, self._grid, self._whose, self._seed = coded, grid, whose, seed
         self.design, model, integration = design, coded.composition, coded.integration
+        if whose is None:
+            warn_of_unknown_past(coded, design)
+            whose = "person" if model.has_memory else "population"
+        self._coded, self._grid, self._whose, self._seed = coded, grid, whose, seed
         with runtime.precision():
-            self._model = model.for_any_path(design) if whose == "paths" else model
+            self.model = model.for_any_path(design) if whose == "paths" else model
         self.lengths, self.weights = design.lengths, coded.demand_weights(design)
-        self.width = design.width
-        self.outcomes = pd.Index(design.alternatives)
+        self.width, self.outcomes = design.width, pd.Index(design.alternatives)
         self.brands = self.outcomes[design.inside]
         self.class_names, self.tastes = list(coded.class_names), model.tastes
         self.follows_past = whose == "person" and bool(model.tastes.random or model.classes)
-        each = model.normals + model.rule.uniforms
-        self._dimensions = model.tastes.normal.latent + int(design.lengths.max()) * each
-        self._is_shifted = summed or bool(points) or (whose != "population" and each > 0)
-        # With the fit's own plain draws, conditional predictions multiply to its likelihood.
-        is_plain = integration is not None and integration.method == "frequency"
-        self._own = integration if is_plain and whose == "person" and not summed else None
-        most = _PATHS if whose == "paths" else _POINTS_BY_OCCASION if each else _POINTS
+        by_occasion = model.normals + model.rule.uniforms
+        self._dimensions = model.tastes.normal.latent + int(design.lengths.max()) * by_occasion
+        self._is_shifted = summed or bool(points) or (whose != "population" and by_occasion > 0)
+        most = _PATHS if whose == "paths" else _POINTS_BY_OCCASION if by_occasion else _POINTS
         wanted = _ALL_POINTS[whose] / len(design.chosen) if summed else most
-        self._points = 2 ** int(np.log2(np.clip(wanted / passes, _FEWEST[whose], most)))
-        if points is not None:
-            self._points, self._own = 2 ** int(np.log2(points)), None
-        if self._own is not None:
-            self._points = self._own.size
+        self._points = 2 ** int(np.log2(points or np.clip(wanted / passes, _FEWEST[whose], most)))
+        # With the fit's own plain draws, conditional predictions multiply to its likelihood.
+        self._plain = None
+        is_conditional = whose == "person" and not summed and not points
+        if is_conditional and integration is not None and integration.method == "frequency":
+            self._plain, self._points = integration, integration.size
         elif not self._dimensions and whose != "paths":
             self._points = 1
         self.work = len(design.alternatives) * self._points * max(1, len(self.class_names))
-        self.work *= (
-            1
-            if model.answer is None or whose != "person"
-            else model.answer.work(len(self.outcomes))
-        )
         self.work *= (1 + model.work) * max(1, 3 * model.rule.uniforms)
-
-    @classmethod
-    def observed(
-        cls, coded: CodedModel, grid: Grid, seed: int, design: Design | None = None, passes: int = 1
-    ) -> "People":
-        """Everyone in their observed states, with tastes that go with those if there are any."""
-        design = coded.design(grid) if design is None else design
-        warn_of_unknown_past(coded, design)
-        whose = "person" if coded.composition.has_memory else "population"
-        return cls(coded, grid, design, whose, seed, passes=passes)
+        if model.answer is not None and whose == "person":
+            self.work *= model.answer.work(len(self.outcomes))
 
     @functools.cached_property
     def variables(self) -> Variables:
@@ -104,46 +94,33 @@ class People(Sample):
         return self._coded.variables(self._grid, self.design)
 
     def demand(self, turn: int) -> ChoiceDemand:
-        dimensions = self._dimensions * (self._own is None)
-        seed = self._seed + turn
+        seed, dimensions = self._seed + turn, self._dimensions * (self._plain is None)
         points = lattice("sobol", seed, np.zeros(1, int), dimensions, self._points)[0]
-        return ChoiceDemand(
-            self._model, points, self.design.inside, np.uint32(seed % 2**32), self._whose
-        )
+        inside = self.design.inside
+        return ChoiceDemand(self.model, points, inside, np.uint32(seed % 2**32), self._whose)
 
     def unit(self, members: Members) -> tuple[ChoiceSets, PyTree]:
-        sets, model = self.sets(self.design, members), self._model
-        if self._own is not None:
-            count = model.tastes.normal.latent + sets.x.shape[1] * model.normals
-            return sets, Draws(
-                members,
-                np.zeros((len(members), 0), np.uint32),
-                self._own.normals(members, self._seed, count),
-            )
+        sets = self.model.choice_sets(self.design, members)
+        if self._plain is not None:
+            count = self.tastes.normal.latent + sets.x.shape[1] * self.model.normals
+            return sets, Draws(members, None, self._plain.normals(members, self._seed, count))
         shifts = lattice("random", self._seed, members, self._dimensions, 1)[..., 0]
         return sets, Draws(members, shifts * self._is_shifted)
-
-    def sets(self, design: Design, members: Members) -> ChoiceSets:
-        """These people's choice sets in any design of their occasions."""
-        return self._model.choice_sets(design, members)
 
     def rows_of(self, members: Members) -> tuple[Rows, Bool[np.ndarray, "members occasions"]]:
         return self.design.rows_of(members)
 
     def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
-        return self._model.involved(columns)
+        return self.model.involved(columns)
 
     def is_crossed(self, columns: Bool[np.ndarray, " columns"]) -> bool:
-        terms = self._model.terms
-        return bool(self._model.readers(columns)) or not all(k.about.is_additive for k in terms)
+        return is_crossed(self.model, columns)
 
     def movers(self, as_trait: bool) -> Bool[np.ndarray, "movers alternatives"]:
         inside = self.design.inside
         return inside[None] if as_trait else np.eye(len(inside), dtype=bool)[inside]
 
-    def add_up(
-        self, members: Members, tables: Float[np.ndarray, "members movers alternatives terms"]
-    ) -> Float[np.ndarray, "brands outcomes terms"]:
+    def add_up(self, members: Members, tables: np.ndarray) -> np.ndarray:
         return tables.sum(axis=0)
 
 
@@ -164,10 +141,8 @@ def scenario_of(coded: CodedModel, baseline: Grid, changed: Grid) -> tuple[Desig
         )
     before, after = aligned(coded.design(baseline), coded.design(changed))
     kept = dataclasses.replace(after, chosen=before.chosen, answers=before.answers)
-    if (
-        coded.composition.has_memory
-        and (after.chosen != before.chosen)[kept.possible & after.possible].any()
-    ):
+    differs = (after.chosen != before.chosen) & kept.possible & after.possible
+    if coded.composition.has_memory and differs.any():
         raise DchoiceError(
             "The scenario has other choices than its panel, but the past is the panel's own in "
             "both. Keep the choices, or build the scenario with choice=None."

@@ -1,8 +1,9 @@
 """The distribution of tastes over people: its classes and its moments."""
 
-import abc
-from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from scipy import special
 
 from dchoice import runtime
+from dchoice.choice.analysis.sample import Measure
 from dchoice.choice.composition import Composition
 from dchoice.choice.part import Theta
 from dchoice.choice.tastes.continuous import index_sds
@@ -35,14 +37,6 @@ class Mix(eqx.Module):
         return self.shares[:, None] * jnp.exp(self.model.log_shares(theta, self.traits))
 
 
-class OfTastes(eqx.Module):
-    """Some numbers about the distribution of tastes."""
-
-    @abc.abstractmethod
-    def __call__(self, mix: Mix, theta: Theta) -> Array:
-        """The numbers."""
-
-
 class Population(NamedTuple):
     """The composition's theta is `places` in the fit's, where -1 stands for a zero."""
 
@@ -52,39 +46,26 @@ class Population(NamedTuple):
     places: Int[np.ndarray, " size"]
 
     @classmethod
-    def of(
-        cls,
-        model: Composition,
-        traits: Float[np.ndarray, "people traits"],
-        weights: Float[np.ndarray, " people"],
-        *rest: Any,
-    ) -> "Population":
-        """The population of these people."""
+    def of(cls, model: Composition, traits: np.ndarray, weights: np.ndarray, *rest: Any) -> Self:
+        """The population of people with these rows of traits and these weights."""
         distinct, kind = np.unique(traits, axis=0, return_inverse=True)
         return cls(Mix(model, distinct, np.bincount(kind.ravel(), weights) / weights.sum()), *rest)
 
-    def measure(self, function: OfTastes, work: int, thetas: Thetas, slopes: bool) -> Totals:
-        """See `Quantity.measure`; `work` is that of one theta."""
-        pick = np.eye(thetas.shape[1] + 1)[self.places, :-1]
+    def measure(self, function: Callable, work: int, thetas: Thetas, slopes: bool) -> Totals:
+        """`Quantity.measure` of the pytree `function(mix, theta)`; `work` is that of one theta."""
+        pick, parts = np.eye(thetas.shape[1] + 1)[self.places, :-1], []
+        task = Measure(_at_theta, function, self.mix, slopes=slopes)
         with runtime.precision(), waiting("Integrating over tastes", len(thetas)) as advance:
-            task = _Task(function, self.mix, slopes)
-            each = Pass(np.ones(len(thetas), int), work, lambda some: thetas[some] @ pick.T)
-            parts = []
-            for some, found in each(_measured, task):
-                parts.append(found)
+            draws = Pass(np.ones(len(thetas), int), work, lambda some: thetas[some] @ pick.T)
+            for some, results in draws(Measure.__call__, task):
+                parts.append(results)
                 advance(len(some))
         totals = np.concatenate(parts)
         return np.concatenate([totals[..., :1], totals[..., 1:] @ pick], -1) if slopes else totals
 
 
-class _Task(eqx.Module):
-    function: OfTastes
-    mix: Mix
-    slopes: bool = eqx.field(static=True)
-
-
-def _measured(task: _Task, theta: Theta) -> Array:
-    return with_derivatives(lambda at: task.function(task.mix, at), theta, task.slopes)
+def _at_theta(theta: Theta, function: Callable, mix: Mix, slopes: bool) -> Array:
+    return with_derivatives(functools.partial(function, mix), theta, slopes)
 
 
 def normal_grid(nodes: int) -> Float[np.ndarray, "2 nodes"]:
@@ -100,46 +81,50 @@ def mirrored(dimensions: int, count: int) -> Float[np.ndarray, "dimensions count
     return np.hstack([half, -half])
 
 
-@final
-class _Shares(OfTastes):
-    def __call__(self, mix: Mix, theta: Theta) -> Float[Array, " classes"]:
-        return mix.class_shares(theta).sum(axis=0)
+def quantile_levels(
+    statistic: Any, argument: str = "statistic", words: Sequence[str] = ("median", "mean")
+) -> list[float]:
+    """The quantiles that `statistic` asks for; none for the mean."""
+    if statistic is None or (isinstance(statistic, str) and statistic in words):
+        return [] if statistic == "mean" else [0.5]
+    levels = list(statistic) if isinstance(statistic, Sequence | np.ndarray) else [statistic]
+    if not levels or not all(isinstance(k, numbers.Real) and 0 < float(k) < 1 for k in levels):
+        raise DchoiceError(
+            f"`{argument}` must be {', '.join(map(repr, words))}, a probability such as 0.9, or a "
+            f"list of probabilities, not {statistic!r}."
+        )
+    return [float(level) for level in levels]
+
+
+def _shares(mix: Mix, theta: Theta, count: int) -> Float[Array, " count"]:
+    return mix.class_shares(theta).sum(axis=0).reshape(count, -1).sum(axis=1)
 
 
 def class_shares(population: Population, names: Sequence[str]) -> Quantity:
     """The share of people in each of these classes, with any components that it has."""
-
-    def measure(thetas: Thetas, slopes: bool) -> Totals:
-        return population.measure(_Shares(), len(population.mix.shares), thetas, slopes)
-
-    def finish(totals: Totals) -> Values:
-        return totals.reshape(len(totals), len(names), -1).sum(axis=-1)
-
-    return Quantity(pd.Index(names), measure, finish, limits=(0, 1))
+    function, work = Measure(_shares, count=len(names)), len(population.mix.shares)
+    measure = functools.partial(population.measure, function, work)
+    return Quantity(pd.Index(names), measure, np.asarray, limits=(0, 1))
 
 
-@final
-class _Moments(OfTastes):
-    """Each coefficient's mean and variance: in each class, and then over all."""
+def _moments(mix: Mix, theta: Theta, grid: Array) -> Float[Array, "classes+1 2 columns"]:
+    """Each coefficient's mean and variance on a `normal_grid`: in each class, and then over all."""
+    tastes, (points, weights) = mix.model.tastes, grid
 
-    grid: Float[Any, "2 nodes"]
+    def of_kind(theta: Theta, traits: Array) -> Float[Array, "2 columns"]:
+        location, factor = tastes.means.location(theta, traits), tastes.factor(theta)
+        values = tastes.values(location, factor, index_sds(factor)[:, None] * points)
+        values = tastes.among_all(location, values)
+        return _pooled(values.T, 0 * values.T, weights)
 
-    def __call__(self, mix: Mix, theta: Theta) -> Float[Array, "classes+1 2 columns"]:
-        tastes, (points, weights) = mix.model.tastes, self.grid
+    def of_class(theta: Theta, shares: Array) -> Float[Array, "2 columns"]:
+        means, variances = jax.vmap(of_kind, (None, 0), 1)(theta, mix.traits)
+        return _pooled(means, variances, shares / shares.sum())
 
-        def of_kind(own: Theta, traits: Array) -> Float[Array, "2 columns"]:
-            location, factor = tastes.means.location(own, traits), tastes.factor(own)
-            values = tastes.values(location, factor, index_sds(factor)[:, None] * points)
-            values = tastes.among_all(location, values)
-            return _pooled(values.T, 0 * values.T, weights)
-
-        def of_class(own: Theta, shares: Array) -> Float[Array, "2 columns"]:
-            each = jax.vmap(of_kind, (None, 0))(own, mix.traits)
-            return _pooled(each[:, 0], each[:, 1], shares / shares.sum())
-
-        shares = mix.class_shares(theta).T
-        each = mix.model.by_class(of_class, theta, shares)
-        return jnp.concatenate([each, _pooled(each[:, 0], each[:, 1], shares.sum(axis=1))[None]])
+    shares = mix.class_shares(theta).T
+    classes = mix.model.by_class(of_class, theta, shares)
+    whole = _pooled(classes[:, 0], classes[:, 1], shares.sum(axis=1))
+    return jnp.concatenate([classes, whole[None]])
 
 
 def _pooled(means: Array, variances: Array, shares: Array) -> Float[Array, "2 columns"]:
@@ -161,30 +146,26 @@ def varying(model: Composition) -> tuple[set[int], set[int]]:
 def taste_moments(population: Population) -> Quantity:
     """The mean and sd of each coefficient that varies over people, and in each class."""
     model, names = population.mix.model, population.class_names
-    means = model.tastes.means
     within, between = varying(model)
-    rows = [(-1, k, moment) for k in sorted(within | between) for moment in (0, 1)]
-    rows += [
-        (place, k, moment)
-        for place in range(len(names))
+    # The whole population comes first, and is the last of the totals.
+    suffixes = {-1: ""} | {place: f"[{name}]" for place, name in enumerate(names)}
+    rows = {
+        (population.labels[k] + suffix, moment): (place, k, moment == "sd")
+        for place, suffix in suffixes.items()
         for k in sorted(within | between)
-        for moment in range(1 + (k in within))
-    ]
-    labels = [
-        (population.labels[k] + (f"[{names[place]}]" if place >= 0 else ""), ("mean", "sd")[moment])
-        for place, k, moment in rows
-    ]
-    group, column, is_sd = np.array(rows).T
+        for moment in ("mean", "sd")[: 1 + (place < 0 or k in within)]
+    }
+    group, column, is_sd = np.array([*rows.values()]).T
 
     def measure(thetas: Thetas, slopes: bool) -> Totals:
         grid = normal_grid(1 if not model.tastes.random else 961 if len(thetas) == 1 else 97)
-        work = grid.size * len(population.mix.shares) * means.columns
-        return population.measure(_Moments(grid), work, thetas, slopes)
+        work = grid.size * len(population.mix.shares) * model.tastes.means.columns
+        return population.measure(Measure(_moments, grid), work, thetas, slopes)
 
     def finish(totals: Totals) -> Values:
         values = totals[:, group, is_sd, column]
         return np.where(is_sd, np.sqrt(values), values)
 
-    index = pd.MultiIndex.from_tuples(labels, names=["taste", "moment"])
+    index = pd.MultiIndex.from_tuples(list(rows), names=["taste", "moment"])
     limits = np.where(is_sd, 0, -np.inf), np.inf
     return Quantity(index, measure, finish, None, limits, len(population.mix.shares) > 50)

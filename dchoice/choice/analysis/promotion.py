@@ -1,8 +1,8 @@
 """Promotion experiments on common random numbers (Keane 1997, Table 9; Keane 2013, section 5)."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple, final
+from collections.abc import Mapping, Sequence
+from typing import Any, final
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,10 @@ from dchoice.choice.coded import CodedModel
 from dchoice.choice.simulation import Simulator, simulate_over
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
-from dchoice.errors import DchoiceError, check_count, check_level, unknown, warn
+from dchoice.errors import DchoiceError, check_count, check_level, warn
 from dchoice.estimation.inference.intervals import with_level
 from dchoice.io.spelling import find
-from dchoice.io.values import Label, as_label
+from dchoice.io.values import Label, place_of
 from dchoice.results.quantity import Thetas
 from dchoice.runtime.progress import waiting
 from dchoice.tables import Report, Summary, summary_of
@@ -29,27 +29,8 @@ _BLOCKS = 16
 _UNFINISHED, _LEAVERS = 0.02, 0.1
 _CUT_SHORT = "so the split is cut short"
 
-
-class Deal(NamedTuple):
-    """What is promoted, how and when; see `ChoiceFit.promotion`."""
-
-    alternative: Any
-    change: Mapping[str, Any]
-    occasion: int
-    horizon: int
-    duration: int | None
-    margins: float | Mapping[Any, float] | None
-    price: str
-
-    @property
-    def turns(self) -> slice:
-        """Those of the promotion, from 0."""
-        return slice(self.occasion - 1, self.occasion - 1 + (self.duration or 1 + self.horizon))
-
-    @property
-    def last(self) -> int:
-        """How many occasions are simulated."""
-        return self.turns.stop + (0 if self.duration is None else self.horizon)
+# Choices without and with the promotion, and then what its change in price brings in.
+Tallies = Float[np.ndarray, "draws 2 turns alternatives+1"]
 
 
 @final
@@ -115,237 +96,213 @@ class Promotion(Report):
         return pd.concat([self.dip.iloc[1:].rename("dip: {}".format), *profit])
 
 
-def run_promotion(
-    coded: CodedModel,
-    estimate: Thetas,
-    drawn: Thetas,
-    grid: Grid,
-    plan: Deal,
-    paths: int | None,
-    level: float,
-    seed: int,
-) -> Promotion:
-    """Simulate over the rows of `estimate`, and for the intervals at each of the `drawn`."""
-    check_level(level)
-    design, changed, brand, repriced = _scenarios(coded, grid, plan)
-    margins = _margins(plan, design, brand)
-    paths = -(-_SEQUENCES // len(design.lengths)) if paths is None else paths
-    check_count("paths", paths)
-    models, weights = [coded.composition], coded.demand_weights(design)
-    if plan.duration is None and coded.composition.foresees_prices:
-        models.append(
-            models[0].with_terms(lambda k: k._foreseeing(design, changed, plan.turns.start))
+@dataclasses.dataclass
+class Deal:
+    """What is promoted on a panel, how and when; see `ChoiceFit.promotion`."""
+
+    coded: CodedModel
+    grid: Grid
+    alternative: Any
+    change: Mapping[str, Any]
+    occasion: int
+    horizon: int
+    duration: int | None
+    margins: float | Mapping[Any, float] | None
+    price: str
+
+    def __post_init__(self) -> None:
+        check_count("occasion", self.occasion)
+        check_count("horizon", self.horizon, least=0)
+        check_count("duration", 1 if self.duration is None else self.duration)
+        if not isinstance(self.change, Mapping) or not self.change:
+            raise DchoiceError("`change` must map columns to changes, as in {'price': -0.5}.")
+        design = self.coded.design(self.grid)
+        self.grid.require_time_order()
+        self._brand = place_of("alternative", self.alternative, design.alternatives)
+        if self.occasion > design.lengths.max():
+            raise DchoiceError(
+                f"Nobody has an occasion {self.occasion}: the most is {design.lengths.max()}. "
+                "Lower `occasion`."
+            )
+        # The promotion's first turn, from 0; how many it lasts; and how many are simulated.
+        self._first, self._length = self.occasion - 1, self.duration or 1 + self.horizon
+        self._last = self._first + (self.duration or 1) + self.horizon
+        changed, repriced = self._applied(design)
+        self._designs = design.first(self._last), changed.first(self._last)
+        self._design, self._repriced = self._designs[0], repriced[design.turn < self._last]
+
+    def run(
+        self, estimate: Thetas, drawn: Thetas, paths: int | None, level: float, seed: int
+    ) -> Promotion:
+        """Simulate over the rows of `estimate`, and for the intervals at each of the `drawn`."""
+        check_level(level)
+        design, model, margins = self._design, self.coded.composition, self._margins()
+        paths = -(-_SEQUENCES // len(design.lengths)) if paths is None else paths
+        check_count("paths", paths)
+        designs, models, weights = self._designs, [model], self.coded.demand_weights(design)
+        if self.duration is None and model.foresees_prices:
+            models.append(model.with_terms(lambda k: k._foreseeing(*designs, self._first)))
+
+        def tally(choices: list[np.ndarray]) -> np.ndarray:
+            tables = [_tally(design, weights, k) for k in (choices[0][0], choices[-1][1])]
+            cost = _tally(design, weights * self._repriced, choices[-1][1])[:, [self._brand]]
+            return np.stack([np.hstack([table, k * cost]) for k, table in enumerate(tables)])
+
+        with waiting("Promotion", 1 + len(drawn)) as advance:
+            choices = [simulate_over(k, designs, estimate, paths, seed) for k in models]
+            tallies, count = [tally(choices)], min(_BLOCKS, paths)
+            blocks = [tally([table[..., k::count] for table in choices]) for k in range(count)]
+            # Every draw of the parameters meets the same shocks, so intervals are of them alone.
+            simulators = [Simulator(k, designs, paths) for k in models]
+            for theta in drawn:
+                advance(1)
+                tallies.append(tally([simulate(theta, seed) for simulate in simulators]))
+        result = self._reported(np.array(tallies), np.array(blocks), margins, level)
+        # A stock pays the gain back slowly, so that a short horizon would hide much of the loss.
+        if any(part.calendar and part.follows_choices for part in model.terms):
+            for note in (note for note in result.notes if _CUT_SHORT in note):
+                warn(note)
+        return result
+
+    def _applied(self, design: Design) -> tuple[Design, Float[np.ndarray, " occasions"]]:
+        """The design with the promotion, and the brand's change in price."""
+        variables, label = self.coded.variables(self.grid, design), design.alternatives[self._brand]
+        occasions, alternatives = variables.cells
+        since = design.turn[occasions] - self._first
+        promoted = (since >= 0) & (since < self._length) & (alternatives == self._brand)
+        columns, repriced = {}, np.zeros(len(design.chosen))
+        for name, change in self.change.items():
+            column = variables.read(name, variables.is_worded(name))[0]
+            numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, True, np.nan)
+            is_text = np.isnan(numbers).all()
+            columns[name] = values = column.to_numpy(object, copy=True) if is_text else numbers
+            if is_text and not callable(change):
+                raise DchoiceError(
+                    f"Column {name!r} holds text. Give a level, as in lambda _: 'large'."
+                )
+            if not callable(change) and not _is_amount(change):
+                raise DchoiceError(
+                    f"The change in {name!r} must be a number to add, or a function, "
+                    f"not {change!r}."
+                )
+            before = values[promoted]
+            values[promoted] = change(before) if callable(change) else before + change
+            if find(self.price, [name]) is not None and not is_text:
+                repriced[occasions[promoted]] = values[promoted] - column.to_numpy()[promoted]
+            if np.array_equal(design.x, variables.coded({name: values}).x):
+                raise DchoiceError(
+                    f"Changing {name!r} for {label!r} changes nothing in the model. Name a column "
+                    "of the formula, and a brand that is on offer on that occasion."
+                )
+        return self.coded.design(self.grid.changed(columns)), repriced
+
+    def _margins(self) -> Float[np.ndarray, " alternatives"] | None:
+        if (given := self.margins) is None:
+            return None
+        labels, inside = self._design.alternatives, np.flatnonzero(self._design.inside)
+        brands, label = [labels[k] for k in inside], labels[self._brand]
+        margins = np.full(len(labels), np.nan)
+        for name, margin in given.items() if hasattr(given, "items") else [(label, given)]:
+            place = inside[place_of("alternative in `margins`:", name, brands)]
+            if np.ndim(margin) or not _is_amount(margin):
+                raise DchoiceError(f"A margin must be a number, in units of price, not {margin!r}.")
+            margins[place] = margin
+        if np.isnan(margins[self._brand]):
+            raise DchoiceError(
+                f"`margins` lacks the promoted {label!r}, which bears the cut. Add it."
+            )
+        return np.nan_to_num(margins)
+
+    def _split(self, tallies: Tallies) -> tuple[Float[np.ndarray, "draws 3"], np.ndarray]:
+        """The losses of the `_SPLIT`, and the gain during the promotion that they sum to."""
+        gain = (tallies[:, 1] - tallies[:, 0])[:, self._first :, :-1]
+        inside, is_brand = self._design.inside, np.arange(gain.shape[-1]) == self._brand
+        during, after = np.split(gain[..., is_brand], [self._length], axis=1)
+        losses = gain[..., inside & ~is_brand], gain[..., ~inside], after
+        return -np.stack([k.sum(axis=(1, 2)) for k in losses], axis=1), during.sum(axis=1)
+
+    def _reported(
+        self, tallies: Tallies, blocks: Tallies, margins: np.ndarray | None, level: float
+    ) -> Promotion:
+        design, brand, now, length = self._design, self._brand, self._first, self._length
+        counts, moves = tallies[..., :-1], (tallies[:, 1] - tallies[:, 0])[:, now:]
+        before, gain = counts[:, 0, now:], moves[..., :-1]
+        if not gain[0].any():
+            raise DchoiceError(
+                "The promotion moved no simulated choice. Make it larger, or choose an occasion "
+                "that the model does not condition on."
+            )
+
+        def table(values: Float[np.ndarray, "draws rows"], index: Sequence) -> pd.DataFrame:
+            ends = pd.DataFrame(values[1:]).quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+            columns = {"estimate": values[0], "lower": ends[0], "upper": ends[1]}
+            return with_level(pd.DataFrame(columns, index) + 0.0, level)
+
+        def named(**rows: np.ndarray) -> pd.DataFrame:
+            return table(np.stack(list(rows.values()), axis=1), list(rows))
+
+        (lost, during), (block_lost, block_during) = self._split(tallies), self._split(blocks)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lift = (gain / before)[..., brand]
+            sources = -gain[:, 0] / gain[:, 0, [brand]]
+            later = gain[:, length:, brand].sum(axis=1) / before[:, length:, brand].sum(axis=1)
+            split = lost / during
+            misses = (block_lost - split[0] * block_during) / during[0]
+            noise = np.sqrt((misses**2).mean(axis=0).max() / np.float64(len(blocks) - 1))
+        following = lift[:, length] if length < lift.shape[1] else np.nan * lift[:, 0]
+        effects = {"immediate_lift": lift[:, 0], "carry_over": later}
+        if not design.inside.all():
+            expansion = sources[:, ~design.inside][:, 0]
+            effects |= {"switching": 1 - expansion, "category_expansion": expansion}
+        profit = None
+        if margins is not None:
+            first, rest = (k.sum(axis=1) for k in np.split(moves @ [*margins, 1], [length], 1))
+            profit = named(during=first, after=rest, total=first + rest)
+        turns = pd.RangeIndex(1, counts.shape[2] + 1, name="occasion")
+        labels = pd.Index(design.alternatives)
+        notes = self._notes(before[0].sum(axis=1), gain[0, :, brand], noise)
+        return Promotion(
+            alternative=design.alternatives[brand],
+            baseline=pd.DataFrame(counts[0, 0], turns, labels),
+            promoted=pd.DataFrame(counts[0, 1], turns, labels),
+            lift=table(lift, turns[now:]),
+            sources=table(np.delete(sources, brand, axis=1), labels.delete(brand)),
+            effects=named(**effects),
+            split=table(split, _SPLIT),
+            dip=named(next=-following, purchases=lost[:, 2]),
+            profit=profit,
+            simulation_error=float(noise),
+            notes=[f"Intervals cover {100 * level:g}%.", *notes],
         )
 
-    def tally(choices: list[np.ndarray]) -> np.ndarray:
-        """A last column holds what the change in price brings in."""
-        tables = [_tally(design, weights, each) for each in (choices[0][0], choices[-1][1])]
-        cost = _tally(design, weights * repriced, choices[-1][1])[:, [brand]]
-        return np.stack([np.hstack([table, k * cost]) for k, table in enumerate(tables)])
-
-    with waiting("Promotion", 1 + len(drawn)) as advance:
-        designs = [design, changed]
-        choices = [simulate_over(each, designs, estimate, paths, seed) for each in models]
-        tallies, blocks = [tally(choices)], min(_BLOCKS, paths)
-        parts = np.array([tally([own[..., k::blocks] for own in choices]) for k in range(blocks)])
-        # Every draw of the parameters meets the same shocks, so the intervals are of them alone.
-        simulators = [Simulator(each, designs, paths) for each in models]
-        for theta in drawn:
-            advance(1)
-            tallies.append(tally([each(theta, seed) for each in simulators]))
-    result = _reported(np.array(tallies), parts, design, plan, brand, margins, level)
-    # A stock pays the gain back slowly, so that a short horizon would hide much of the loss.
-    if any(part.calendar and part.follows_choices for part in coded.composition.terms):
-        for note in (each for each in result.notes if _CUT_SHORT in each):
-            warn(note)
-    return result
-
-
-def _sources_of(
-    gain: Float[np.ndarray, "draws turns alternatives"], length: int, brand: int, inside: np.ndarray
-) -> tuple[Float[np.ndarray, "draws 3"], Float[np.ndarray, "draws 1"]]:
-    """The losses of the `_SPLIT`, and the gain during the first `length` turns that they sum to."""
-    is_rival = inside & (np.arange(len(inside)) != brand)
-    losses = gain[..., is_rival], gain[..., ~inside], gain[:, length:, [brand]]
-    lost = -np.stack([each.sum(axis=(1, 2)) for each in losses], axis=1)
-    return lost, gain[:, :length, [brand]].sum(axis=1)
-
-
-def _reported(
-    tallies: Float[np.ndarray, "draws 2 turns alternatives+1"],
-    blocks: Float[np.ndarray, "blocks 2 turns alternatives+1"],
-    design: Design,
-    plan: Deal,
-    brand: int,
-    margins: Float[np.ndarray, " alternatives"] | None,
-    level: float,
-) -> Promotion:
-    counts, now, length = tallies[..., :-1], plan.turns.start, plan.turns.stop - plan.turns.start
-    before, moves = counts[:, 0, now:], (tallies[:, 1] - tallies[:, 0])[:, now:]
-    gain = moves[..., :-1]
-    if not gain[0].any():
-        raise DchoiceError(
-            "The promotion moved no simulated choice. Make it larger, or choose an occasion that "
-            "the model does not condition on."
-        )
-
-    def table(values: Float[np.ndarray, "draws rows"], index: Any) -> pd.DataFrame:
-        lower, upper = (
-            pd.DataFrame(values[1:]).quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
-        )
-        columns = {"estimate": values[0], "lower": lower, "upper": upper}
-        return with_level(pd.DataFrame(columns, index) + 0.0, level)
-
-    def named(**rows: np.ndarray) -> pd.DataFrame:
-        return table(np.stack(list(rows.values()), axis=1), list(rows))
-
-    lost, during = _sources_of(gain, length, brand, design.inside)
-    parts = _sources_of((blocks[:, 1] - blocks[:, 0])[:, now:, :-1], length, brand, design.inside)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        lift = (gain / before)[..., brand]
-        sources = -gain[:, 0] / gain[:, 0, [brand]]
-        later = gain[:, length:, brand].sum(axis=1) / before[:, length:, brand].sum(axis=1)
-        split = lost / during
-        misses = (parts[0] - split[0] * parts[1]) / during[0]
-        noise = np.sqrt((misses**2).mean(axis=0).max() / np.float64(len(blocks) - 1))
-    following = lift[:, length] if length < lift.shape[1] else np.nan * lift[:, 0]
-    effects = {"immediate_lift": lift[:, 0], "carry_over": later}
-    if not design.inside.all():
-        expansion = sources[:, ~design.inside][:, 0]
-        effects |= {"switching": 1 - expansion, "category_expansion": expansion}
-    profit = None
-    if margins is not None:
-        first, rest = (each.sum(axis=1) for each in np.split(moves @ [*margins, 1], [length], 1))
-        profit = named(during=first, after=rest, total=first + rest)
-    turns = pd.RangeIndex(1, counts.shape[2] + 1, name="occasion")
-    labels = pd.Index(design.alternatives)
-    return Promotion(
-        alternative=design.alternatives[brand],
-        baseline=pd.DataFrame(counts[0, 0], turns, labels),
-        promoted=pd.DataFrame(counts[0, 1], turns, labels),
-        lift=table(lift, turns[now:]),
-        sources=table(np.delete(sources, brand, axis=1), labels.delete(brand)),
-        effects=named(**effects),
-        split=table(split, _SPLIT),
-        dip=named(next=-following, purchases=lost[:, 2]),
-        profit=profit,
-        simulation_error=float(noise),
-        notes=[
-            f"Intervals cover {100 * level:g}%.",
-            *_notes(plan, counts[0, 0, now:].sum(axis=1), gain[0, :, brand], noise),
-        ],
-    )
-
-
-def _notes(plan: Deal, people: np.ndarray, gains: np.ndarray, noise: float) -> list[str]:
-    """`people` and the brand's `gains` are by occasion, from the first promoted one."""
-    length = plan.turns.stop - plan.turns.start
-    is_moved = bool(gains[length:].any())
-    left = 1 - people[-1] / people[0] if len(people) == plan.last - plan.turns.start else 1.0
-    notes = {
-        "The split follows every occasion, and the `gain from` rows only the first.": is_moved,
-        f"The effect has not ended by the last occasion, {_CUT_SHORT}. Raise `horizon`.": (
-            is_moved and abs(gains[-1] / gains[:length].sum()) > np.fmax(_UNFINISHED, noise)
-        ),
-        f"{left:.0%} of the people have no occasion {plan.last}, {_CUT_SHORT}. Pass a panel of "
-        "those who do.": is_moved and left > _LEAVERS,
-        f"{plan.price!r} does not change, so the promotion costs nothing in `profit`.": (
-            plan.margins is not None and find(plan.price, plan.change) is None
-        ),
-    }
-    return [note for note, applies in notes.items() if applies]
-
-
-def _margins(plan: Deal, design: Design, brand: int) -> Float[np.ndarray, " alternatives"] | None:
-    if plan.margins is None:
-        return None
-    own = design.alternatives[brand]
-    given = plan.margins if isinstance(plan.margins, Mapping | pd.Series) else {own: plan.margins}
-    margins = np.zeros(len(design.alternatives))
-    brands = [
-        k for k, is_inside in zip(design.alternatives, design.inside, strict=True) if is_inside
-    ]
-    for name, margin in given.items():
-        if (label := find(as_label(name), brands)) is None:
-            raise unknown("alternative in `margins`:", name, brands)
-        if np.ndim(margin) or not _is_amount(margin):
-            raise DchoiceError(f"A margin must be a number, in units of price, not {margin!r}.")
-        margins[design.alternatives.index(label)] = margin
-    if not any(find(as_label(name), brands) == own for name in given.keys()):  # noqa: SIM118
-        raise DchoiceError(f"`margins` lacks the promoted {own!r}, which bears the cut. Add it.")
-    return margins
+    def _notes(self, people: np.ndarray, gains: np.ndarray, noise: float) -> list[str]:
+        """`people` and the brand's `gains` are by occasion, from the first promoted one."""
+        is_moved, during = bool(gains[self._length :].any()), gains[: self._length].sum()
+        left = 1 - people[-1] / people[0] if len(people) == self._last - self._first else 1.0
+        notes = {
+            "The split follows every occasion, and the `gain from` rows only the first.": is_moved,
+            f"The effect has not ended by the last occasion, {_CUT_SHORT}. Raise `horizon`.": (
+                is_moved and abs(gains[-1] / during) > np.fmax(_UNFINISHED, noise)
+            ),
+            f"{left:.0%} of the people have no occasion {self._last}, {_CUT_SHORT}. Pass a panel "
+            "of those who do.": is_moved and left > _LEAVERS,
+            f"{self.price!r} does not change, so the promotion costs nothing in `profit`.": (
+                self.margins is not None and find(self.price, self.change) is None
+            ),
+        }
+        return [note for note, applies in notes.items() if applies]
 
 
 def _is_amount(value: Any) -> bool:
     """Whether it is one finite number, or an array of them."""
-    own = np.asarray(value)
-    return own.dtype.kind in "biuf" and bool(np.isfinite(own).all())
+    return np.asarray(value).dtype.kind in "biuf" and bool(np.isfinite(value).all())
 
 
 def _tally(
-    design: Design,
-    weights: Float[np.ndarray, " occasions"],
-    choices: Int[np.ndarray, "occasions paths"],
+    design: Design, weights: Float[np.ndarray, " occasions"], choices: Int[np.ndarray, "_ paths"]
 ) -> Float[np.ndarray, "turns alternatives"]:
     """The expected, weighted number of choices of each alternative on people's nth occasions."""
     rows = np.flatnonzero(weights)
     weights, turn, choices = weights[rows] / choices.shape[1], design.turn[rows], choices[rows]
     counts = (np.count_nonzero(choices == j, axis=1) for j in range(len(design.alternatives)))
     return np.stack([np.bincount(turn, weights * k, design.lengths.max()) for k in counts], axis=1)
-
-
-def _scenarios(
-    coded: CodedModel, grid: Grid, plan: Deal
-) -> tuple[Design, Design, int, Float[np.ndarray, " occasions"]]:
-    """The occasions without and with the promotion, the brand's place, and its change in price."""
-    check_count("occasion", plan.occasion)
-    check_count("horizon", plan.horizon, least=0)
-    check_count("duration", 1 if plan.duration is None else plan.duration)
-    if not isinstance(plan.change, Mapping) or not plan.change:
-        raise DchoiceError("`change` must map columns to changes, as in {'price': -0.5}.")
-    design = coded.design(grid)
-    grid.require_time_order()
-    if (label := find(as_label(plan.alternative), design.alternatives)) is None:
-        raise unknown("alternative", plan.alternative, design.alternatives)
-    if plan.occasion > design.lengths.max():
-        raise DchoiceError(
-            f"Nobody has an occasion {plan.occasion}: the most is {design.lengths.max()}. "
-            "Lower `occasion`."
-        )
-    brand = design.alternatives.index(label)
-    variables = coded.variables(grid, design)
-    occasions, alternatives = variables.cells
-    turns = design.turn[occasions]
-    promoted = (turns >= plan.turns.start) & (turns < plan.turns.stop) & (alternatives == brand)
-    columns, repriced = {}, np.zeros(len(design.chosen))
-    for name, change in plan.change.items():
-        column = variables.read(name, variables.is_worded(name))[0]
-        numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
-        is_text = np.isnan(numbers).all()
-        values = column.to_numpy(object, copy=True) if is_text else numbers
-        if is_text and not callable(change):
-            raise DchoiceError(
-                f"Column {name!r} holds text. Give a level, as in lambda _: 'large'."
-            )
-        if not callable(change) and not _is_amount(change):
-            raise DchoiceError(
-                f"The change in {name!r} must be a number to add, or a function, not {change!r}."
-            )
-        values[promoted] = (
-            change(values[promoted]) if callable(change) else values[promoted] + change
-        )
-        columns[name] = values
-        if find(plan.price, [name]) is not None and not is_text:
-            repriced[occasions[promoted]] = values[promoted] - column.to_numpy()[promoted]
-        if np.array_equal(design.x, variables.coded({name: values}).x):
-            raise DchoiceError(
-                f"Changing {name!r} for {label!r} changes nothing in the model. Name a column of "
-                "the formula, and a brand that is on offer on that occasion."
-            )
-    changed = coded.design(grid.changed(columns))
-    return (
-        design.first(plan.last),
-        changed.first(plan.last),
-        brand,
-        repriced[design.turn < plan.last],
-    )

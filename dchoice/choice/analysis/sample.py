@@ -1,9 +1,9 @@
 """A demand function on a table of people or of markets, and sums of measures over it."""
 
 import abc
-import functools
+import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar, final
 
 import equinox as eqx
 import numpy as np
@@ -21,6 +21,7 @@ from dchoice.runtime.progress import waiting
 
 Members = Int[np.ndarray, " members"]
 Rows = Int[np.ndarray, "members occasions"]
+Function = TypeVar("Function", bound=DemandFunction)
 
 
 class Sample(abc.ABC):
@@ -84,91 +85,95 @@ class Sample(abc.ABC):
         return False
 
 
-class Unit(NamedTuple):
+class Unit(NamedTuple, Generic[Function]):
     """What a measure knows of one unit. An occasion that is padding has no weight."""
 
+    function: Function
+    theta: Theta
     sets: ChoiceSets
+    draws: PyTree
     weights: Float[Array, " occasions"]
-    inputs: PyTree
+
+    def after(self, past: ChoiceSets) -> DemandAt:
+        """Demand in the states, and at the tastes, that a past leads to."""
+        return self.function(self.theta, past, self.draws)
 
 
+@final
 class Measure(eqx.Module):
-    """Some numbers about one unit's demand."""
+    """A function with its last arguments filled in: traced `arrays`, and static `settings`."""
 
-    @abc.abstractmethod
-    def __call__(self, given: Callable[[ChoiceSets], DemandAt], unit: Unit) -> Array:
-        """`given(past)` is demand in the states, and at the tastes, that a past leads to."""
+    function: Callable[..., Array] = eqx.field(static=True)
+    arrays: tuple[PyTree, ...]
+    settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Array], *arrays: PyTree, **settings: Any) -> None:
+        self.function, self.arrays, self.settings = function, arrays, tuple(settings.items())
+
+    def __call__(self, *arguments: PyTree) -> Array:
+        return self.function(*arguments, *self.arrays, **dict(self.settings))
 
 
+@dataclasses.dataclass(frozen=True)
 class Aggregator:
-    """A measure taken of every unit. `inputs(members, rows)` gives what else it needs of some.
+    """`measure(unit, *inputs)` of every unit.
 
-    It evaluates demand so many `times`.
+    Attributes:
+        inputs: Gives the measure's further arguments for some units and their rows.
+        times: How often the measure evaluates demand.
+        fresh_draws: Whether each theta has points of its own, whose errors then average out.
     """
 
-    def __init__(
-        self,
-        sample: Sample,
-        measure: Measure,
-        inputs: Callable[[Members, Rows], PyTree],
-        title: str,
-        times: int = 1,
-    ) -> None:
-        self._sample, self._measure, self._inputs = sample, measure, inputs
-        self._title, self._times = title, times
+    sample: Sample
+    title: str
+    measure: Measure
+    inputs: Callable[[Members, Rows], tuple] = lambda members, rows: ()
+    times: int = 1
+    fresh_draws: bool = False
 
-    def each(
-        self, thetas: Thetas, slopes: bool, fresh_draws: bool = False
-    ) -> Iterator[tuple[int, Members, np.ndarray]]:
-        """Yield a theta's position, some units and their results; see `Quantity.measure`.
-
-        With `fresh_draws`, each theta has points of its own, whose errors then average out.
-        """
-        sample = self._sample
-        times = self._times * len(thetas) * (1 + slopes * thetas.shape[1])
-        with (
-            runtime.precision(),
-            waiting(self._title, len(thetas) * len(sample.lengths)) as advance,
-        ):
-            units = Pass(sample.lengths, sample.work, self._group, times, sample.width)
-            for place, theta in enumerate(thetas):
-                task = _Task(
-                    sample.demand(place if fresh_draws else 0), self._measure, theta, slopes
-                )
-                for members, found in units(_measured, task):
-                    advance(len(members))
-                    yield place, members, found
-
-    def total(
-        self,
-        thetas: Thetas,
-        slopes: bool,
-        add_up: Callable[[Members, np.ndarray], np.ndarray] = lambda _, each: each.sum(axis=0),
-        fresh_draws: bool = False,
-    ) -> Totals:
-        """The sum over the units at each theta."""
+    def total(self, thetas: Thetas, slopes: bool, add_up: Callable | None = None) -> Totals:
+        """The sum over the units, or that of `add_up(members, results)`; see `Quantity.measure`."""
         totals: list[Any] = [0] * len(thetas)
-        for place, members, found in self.each(thetas, slopes, fresh_draws):
-            totals[place] = totals[place] + add_up(members, found)
+        for turn, members, results in self._results(thetas, slopes):
+            totals[turn] += add_up(members, results) if add_up else results.sum(axis=0)
         return np.array(totals)
 
-    def _group(self, members: Members) -> tuple[Unit, PyTree]:
-        rows, real = self._sample.rows_of(members)
-        sets, draws = self._sample.unit(members)
-        return Unit(sets, self._sample.weights[rows] * real, self._inputs(members, rows)), draws
+    def by_unit(self, thetas: Thetas) -> Float[np.ndarray, "draws units *shape"]:
+        """Each unit's result at each theta."""
+        turns, members, results = zip(*self._results(thetas, False), strict=True)
+        order = np.lexsort([np.concatenate(members), np.repeat(turns, [*map(len, members)])])
+        return np.stack(np.split(np.concatenate(results)[order, ..., 0], len(thetas)))
+
+    def by_occasion(self, thetas: Thetas) -> Float[np.ndarray, "occasions *shape"]:
+        """The mean over the thetas of a measure that has a row for each occasion."""
+        table: np.ndarray = np.zeros(0)
+        for _, members, results in self._results(thetas, False):
+            rows, real = self.sample.rows_of(members)
+            table = table if len(table) else np.zeros(self.sample.weights.shape + results.shape[2:])
+            table[rows[real]] += results[:, : rows.shape[1]][real] / len(thetas)
+        return table[..., 0]
+
+    def _results(self, thetas: Thetas, slopes: bool) -> Iterator[tuple[int, Members, np.ndarray]]:
+        """Yield a theta's position, some units and their results."""
+        sample, lengths = self.sample, self.sample.lengths
+
+        def group(members: Members) -> tuple:
+            rows, real = sample.rows_of(members)
+            return *sample.unit(members), sample.weights[rows] * real, self.inputs(members, rows)
+
+        times = self.times * len(thetas) * (1 + slopes * thetas.shape[1])
+        with runtime.precision(), waiting(self.title, len(thetas) * len(lengths)) as advance:
+            units = Pass(lengths, sample.work, group, times, sample.width)
+            for turn, theta in enumerate(thetas):
+                function = sample.demand(turn * self.fresh_draws)
+                task = Measure(_of_unit, self.measure, function, theta, slopes=slopes)
+                for members, results in units(Measure.__call__, task):
+                    advance(len(members))
+                    yield turn, members, results
 
 
-class _Task(eqx.Module):
-    demand: DemandFunction
-    measure: Measure
-    theta: Theta
-    slopes: bool = eqx.field(static=True)
-
-
-def _measured(task: _Task, own: tuple[Unit, PyTree]) -> Array:
-    unit, draws = own
-
-    def measure(theta: Theta) -> Array:
-        return task.measure(functools.partial(task.demand, theta, draws=draws), unit)
-
-    return with_derivatives(measure, task.theta, task.slopes)
+def _of_unit(
+    unit: tuple, measure: Measure, function: DemandFunction, theta: Theta, slopes: bool
+) -> Array:
+    *arrays, inputs = unit
+    return with_derivatives(lambda at: measure(Unit(function, at, *arrays), *inputs), theta, slopes)

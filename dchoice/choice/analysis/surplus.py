@@ -1,14 +1,12 @@
 """Consumer surplus: the expected best utility, in money (Small and Rosen 1981)."""
 
 from collections.abc import Callable
-from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from dchoice.choice.analysis.money import Money
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
@@ -22,39 +20,32 @@ from dchoice.results.quantity import Quantity, Totals, Values, typical
 _SEEN, _GAIN, _MEAN, _SHARE, _MONEY, _BELOW, _ABOVE = range(7)
 
 
-@final
-class _Surplus(Measure):
-    """Its inputs are the slopes in price, the rows' shares in their mean, and the scenario.
+def _surplus(
+    unit: Unit, inputs: tuple, movers: Array, is_change: Array, forgets: bool
+) -> Float[Array, "classes 7"]:
+    """The inputs are the slopes in price, the rows' shares in their mean, and the scenario.
 
-    If tastes follow the past, it `forgets` that to find the population's. Each of the `movers`
-    takes the slope of its own utility, in its own price.
+    If tastes follow the past, it `forgets` that to find the population's. Each mover takes the
+    slope of its own utility, in its own price.
     """
+    sets, (slopes, shares, changed) = unit.sets, inputs
 
-    forgets: bool = eqx.field(static=True)
-    movers: Bool[Any, "movers alternatives 1"]
-    is_change: Bool[Any, ""]
+    def money_in(curve: DemandAt) -> tuple[Demand, Array]:
+        demand, along = jax.linearize(lambda x: curve(sets._replace(x=x)), sets.x)
+        change = jax.vmap(lambda moves: along(moves * slopes).utilities * moves)(movers)
+        return demand, -(change * shares[..., None]).sum(axis=(0, 3))
 
-    def __call__(
-        self, given: Callable[[ChoiceSets], DemandAt], unit: Unit
-    ) -> Float[Array, "classes 7"]:
-        sets, (slopes, rows, changed) = unit.sets, unit.inputs
+    def totals(demand: Demand, *fields: Array | int) -> list[Array]:
+        weights = demand.weights * unit.weights[:, None]
+        return [(weights * field).sum(axis=(1, 2)) for field in (1, *fields)]
 
-        def money_in(curve: DemandAt) -> tuple[Demand, Array]:
-            demand, along = jax.linearize(lambda x: curve(sets._replace(x=x)), sets.x)
-            change = jax.vmap(lambda moves: along(moves * slopes).utilities * moves)(self.movers)
-            return demand, -(change * rows[..., None]).sum(axis=(0, 3))
-
-        def totals(demand: Demand, *fields: Any) -> list[Array]:
-            weights = demand.weights * unit.weights[:, None]
-            return [(weights * each).sum(axis=(1, 2)) for each in (1, *fields)]
-
-        curve = given(sets)
-        before, money = money_in(curve)
-        gain = curve(changed).expected_best - self.is_change * before.expected_best
-        found = totals(before, gain, gain / jnp.where(money == 0, 1, money))
-        if self.forgets:
-            before, money = money_in(given(sets._replace(chosen=None)))
-        return jnp.stack(found + totals(before, money, money <= 0, money >= 0), axis=1)
+    curve = unit.after(sets)
+    before, money = money_in(curve)
+    gain = curve(changed).expected_best - is_change * before.expected_best
+    gains = totals(before, gain, gain / jnp.where(money == 0, 1, money))
+    if forgets:
+        before, money = money_in(unit.after(sets._replace(chosen=None)))
+    return jnp.stack(gains + totals(before, money, money <= 0, money >= 0), axis=1)
 
 
 def consumer_surplus(
@@ -78,11 +69,8 @@ def consumer_surplus(
     names = np.array(sample.class_names or ["people"])
 
     def inputs(members: Members, rows: Rows) -> tuple:
-        return (
-            slopes[rows],
-            shares[rows],
-            sample.unit(members)[0] if changed is None else changed(members),
-        )
+        scenario = sample.unit(members)[0] if changed is None else changed(members)
+        return ((slopes[rows], shares[rows], scenario),)
 
     def finish(totals: Totals) -> Values:
         usual = typical(totals)
@@ -95,23 +83,14 @@ def consumer_surplus(
         groups = np.concatenate([totals.sum(axis=1, keepdims=True), totals], axis=1)
         # Importance weights need not sum to one, and stand for everyone all the same.
         groups[:, 0, _SEEN] = sample.weights.sum()
-        values = np.where(
-            np.append(perverse.any(), perverse > 0),
-            groups[..., _GAIN] * groups[..., _SHARE] / groups[..., _MONEY],
-            groups[..., _MEAN],
-        )
-        values = np.where(
-            sign * typical(groups)[:, _MONEY] > 0, sign * values / groups[..., _SEEN], np.nan
-        )
-        return values[:, : len(labels)]
+        pooled = groups[..., _GAIN] * groups[..., _SHARE] / groups[..., _MONEY]
+        values = np.where(np.append(perverse.any(), perverse > 0), pooled, groups[..., _MEAN])
+        exists = sign * typical(groups)[:, _MONEY] > 0
+        return np.where(exists, sign * values / groups[..., _SEEN], np.nan)[:, : len(labels)]
 
     labels = ["consumer_surplus"]
     labels += [f"consumer_surplus[{name}]" for name in sample.class_names if by_class]
-    aggregator = Aggregator(
-        sample,
-        _Surplus(sample.follows_past, movers[..., None], np.bool_(changed is not None)),
-        inputs,
-        "Consumer surplus",
-        2 + len(movers),
-    )
-    return Quantity(pd.Index(labels), aggregator.total, finish)
+    is_change = np.bool_(changed is not None)
+    measure = Measure(_surplus, movers[..., None], is_change, forgets=sample.follows_past)
+    sums = Aggregator(sample, "Consumer surplus", measure, inputs, 2 + len(movers))
+    return Quantity(pd.Index(labels), sums.total, finish)

@@ -4,18 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from dchoice.choice.analysis.people import People
+from dchoice.choice.analysis.sample import Aggregator, Measure, Unit
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.composition import Composition
-from dchoice.choice.part import ChoiceSets, Theta, Utilities
+from dchoice.choice.demand import ChoiceDemand
+from dchoice.choice.part import Theta
 from dchoice.choice.rules.base import basis_points
 from dchoice.choice.rules.probit import NormalErrors
 from dchoice.choice.tastes.covariances import Factors
 from dchoice.data.choices.grid import Grid
-from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError
-from dchoice.runtime.passes import Pass
 
 
 def error_covariances(
@@ -31,7 +31,8 @@ def error_covariances(
     slopes = np.zeros((errors.rivals,) * 2)
     if model.tastes.random:
         design = coded.design(grid())
-        x = _loadings(model, theta, design)
+        people = People(coded, None, design, "population", 0, points=2)
+        x = Aggregator(people, "Loadings", Measure(_loadings)).by_occasion(theta[None])
         both = np.delete(design.available & design.available[:, [base]], base, axis=1)
         gaps = np.delete(x - x[:, [base]], base, axis=1) * both[..., None]
         weights = design.weights[design.person]
@@ -48,20 +49,9 @@ def error_covariances(
     return {name: pd.DataFrame(part, rivals, rivals) for name, part in parts.items()}
 
 
-def _loadings(
-    model: Composition, theta: Theta, design: Design
-) -> Float[np.ndarray, "occasions alternatives latent"]:
+def _loadings(unit: Unit[ChoiceDemand]) -> Float[Array, "occasions alternatives latent"]:
     """What each normal variable of the tastes adds to utility."""
-    loadings = np.zeros((*design.available.shape, model.tastes.normal.latent))
-    people = Pass(design.lengths, loadings[0].size, lambda who: model.choice_sets(design, who))
-    for members, found in people(_of_person, (model, theta)):
-        rows, real = design.rows_of(members)
-        loadings[rows[real]] = found[:, : rows.shape[1]][real]
-    return loadings
-
-
-def _of_person(shared: tuple[Composition, Theta], sets: ChoiceSets) -> Utilities:
-    model, theta = shared
+    model, theta, sets = unit.function.model, unit.theta, unit.sets
     points = basis_points(model.tastes.normal.latent, theta.dtype)
     utility = model.observed(theta, sets, model.weights(theta, sets, points))
     return utility[..., 1:] - utility[..., :1]

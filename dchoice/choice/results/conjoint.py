@@ -1,6 +1,5 @@
 """What any estimate of a choice model offers a conjoint study."""
 
-import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,30 +8,27 @@ import numpy as np
 import pandas as pd
 
 from dchoice import runtime
-from dchoice.choice.analysis import part_worths
 from dchoice.choice.analysis.differentiable import DifferentiableDemand, Layout
-from dchoice.choice.analysis.people import People, warn_of_unknown_past
-from dchoice.choice.analysis.prediction import passes_over
+from dchoice.choice.analysis.part_worths import part_worths, taste_quantiles
 from dchoice.choice.analysis.price_response import Measuring, PriceGrid, PriceResponse, Prices
-from dchoice.choice.analysis.simulator import HouseholdDraws, Scenario
-from dchoice.choice.analysis.willingness import Consumers
+from dchoice.choice.analysis.simulator import Cases, HouseholdDraws, Scenario
 from dchoice.choice.coded import CodedModel
+from dchoice.choice.results.predictions import Predictions
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.products import Products
 from dchoice.errors import DchoiceError, check_count, check_option, listing
 from dchoice.io.spelling import find
-from dchoice.results.result import Result, in_own_precision
+from dchoice.results.quantity import Quantity
+from dchoice.results.result import in_own_precision
 
 # One person's points are too few for the last digits of a share, so there are copies.
 _COPIES = 16
 
 
-class ConjointAnalysis(Result):
+class ConjointAnalysis(Predictions):
     """Where `panel` is left out, it is the estimation sample."""
-
-    _coded: CodedModel
 
     @in_own_precision
     def shares(
@@ -68,24 +64,21 @@ class ConjointAnalysis(Result):
             hunts32      0.39   0.33   0.45
         """
         check_option("`tastes`", tastes, ("population", "individual"))
+        coded = self._coded
         if scenario is None or isinstance(scenario, ChoicePanel):
             grid = self._panel_of(scenario, panel, constants, outside)
-            design = self._coded.design(grid)
-            past = grid_of(self._own_or(panel)) if tastes == "individual" else None
-            cases = self._coded.demand_weights(design)[:, None]
-            market = self._market(self._coded, design, cases, past, grid.occasions.people)
-            labels = list(grid.alternatives)
-            known = [str(label) for label in market.design.alternatives]
+            design, past = coded.design(grid), self._grid(panel) if tastes == "individual" else None
+            market = self._market(coded, design, coded.demand_weights(design)[:, None], past, grid)
+            labels, known = list(grid.alternatives), [*map(str, market.design.alternatives)]
             places = [known.index(str(label)) for label in labels]
         else:
-            products = Products(
-                scenario, self._coded.formulas, self._coded.coding, constants, outside
-            )
+            products = Products(scenario, coded.formulas, coded.coding, constants, outside)
             market = self._facing(products, [products.frame], panel, tastes)
             labels, places = products.labels, products.places
-        index = pd.Index(labels, name="product")
-        quantity = market.quantity(index, places, self._sample["seed"], self._passes)
-        return self._table(quantity, level).drop(columns=["z", "p_value"], errors="ignore")
+        index, is_costly = pd.Index(labels, name="product"), len(market.design.chosen) > 64
+        measure = market.shares(self._sample["seed"], self._passes)
+        quantity = Quantity(index, measure, lambda t: t[:, 0, places], None, (0, 1), is_costly)
+        return self._untested(quantity, level)
 
     def demand(
         self,
@@ -114,32 +107,22 @@ class ConjointAnalysis(Result):
             ('hunts32', True)
         """
         check_count("draws", 2 if draws is None else draws, least=2)
-        coded, seed, estimates = self._coded, self._sample["seed"], self._thetas
-        given = coded.coding.outside, coded.parameters, estimates
+        coded = self._coded
+        given = coded.coding.outside, coded.parameters, self._thetas
         with runtime.precision("float64"):
             if scenario is None or isinstance(scenario, ChoicePanel):
-                grid = self._panel_of(scenario, panel, constants, outside)
-                warn_of_unknown_past(coded, design := coded.design(grid))
-                whose = "person" if coded.composition.has_memory else "population"
-                people = People(coded, grid, design, whose, seed, False, self._passes, draws)
-                slots = np.tile(np.arange(len(design.alternatives)), (len(design.chosen), 1))
-                layout, labels = Layout.of_panel(people, slots), design.alternatives
-                return DifferentiableDemand.of(people, people.variables, layout, labels, *given)
+                design = coded.design(grid := self._panel_of(scenario, panel, constants, outside))
+                people = self._people(grid, design, None, summed=False, points=draws)
+                layout = Layout.of_panel(people, np.indices(design.available.shape)[1])
+                table = people.variables, layout, design.alternatives
+                return DifferentiableDemand.of(people, *table, *given)
             products = Products(scenario, coded.formulas, coded.coding, constants, outside)
             market = self._facing(products, [products.frame], panel, "population")
-            grid = products.grid(
-                grid_of(self._own_or(panel)) if products.traits else None, [products.frame]
-            )
-            design, people = coded.design(grid), market.people(seed, self._passes, draws)
-            layout = Layout.of_products(people, products, design)
-            return DifferentiableDemand.of(
-                people,
-                coded.variables(grid, design),
-                layout,
-                products.labels,
-                *given,
-                market.traits,
-            )
+            people = market.people(self._sample["seed"], self._passes, draws)
+            grid = products.grid(self._grid(panel) if products.traits else None, [products.frame])
+            layout = Layout.of_products(people, products, design := coded.design(grid))
+            table = coded.variables(grid, design), layout, products.labels
+            return DifferentiableDemand.of(people, *table, *given, market.traits)
 
     @in_own_precision
     def price_response(
@@ -179,15 +162,12 @@ class ConjointAnalysis(Result):
             cases = grid.cases(prices)
             is_apart = model.normals + model.rule.uniforms or model.has_own_state
             groups = [[case] for case in cases] if is_apart else [cases]
-            each = [
-                self._facing(products, k, panel, tastes).shares(seed, self._passes) for k in groups
-            ]
-            return lambda *at: np.concatenate([measure(*at) for measure in each], axis=1)
+            markets = [self._facing(products, group, panel, tastes) for group in groups]
+            measures = [market.shares(seed, self._passes) for market in markets]
+            return lambda *at: np.concatenate([measure(*at) for measure in measures], axis=1)
 
         quantity = grid.quantity(measuring, self._thetas, coded.formulas.is_smooth_in(price))
-        return grid.report(
-            self._table(quantity, level).drop(columns=["z", "p_value"], errors="ignore")
-        )
+        return grid.report(self._untested(quantity, level))
 
     @in_own_precision
     def part_worths(
@@ -201,7 +181,7 @@ class ConjointAnalysis(Result):
 
         `groups` names the columns of zeros and ones that make one attribute, such as a brand.
         """
-        return self._table(part_worths.part_worths(*self._consumers(panel), groups, False), level)
+        return self._table(part_worths(self._consumers(panel), groups, False), level)
 
     @in_own_precision
     def importance(
@@ -212,8 +192,7 @@ class ConjointAnalysis(Result):
         groups: Mapping[str, Sequence[str]] | None = None,
     ) -> pd.DataFrame:
         """The mean over people of each attribute's share in the ranges of their `part_worths`."""
-        quantity = part_worths.part_worths(*self._consumers(panel), groups, True)
-        return self._table(quantity, level).drop(columns=["z", "p_value"], errors="ignore")
+        return self._untested(part_worths(self._consumers(panel), groups, True), level)
 
     @in_own_precision
     def taste_quantiles(
@@ -223,16 +202,11 @@ class ConjointAnalysis(Result):
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The distribution over people of each coefficient that varies, on its own scale."""
-        return self._table(part_worths.taste_quantiles(self._consumers(panel)[0], quantiles), level)
+        return self._table(taste_quantiles(self._consumers(panel).population, quantiles), level)
 
-    @abc.abstractmethod
-    def _consumers(self, panel: Any) -> Consumers:
-        """The people of a panel."""
-
-    @property
-    def _passes(self) -> int:
-        """What divides the number of integration points, when many draws are averaged."""
-        return passes_over(self._thetas)
+    def _untested(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        """The table of numbers for which a test against zero means nothing."""
+        return self._table(quantity, level).drop(columns=["z", "p_value"], errors="ignore")
 
     def _household_draws(self, people: pd.Index) -> HouseholdDraws | None:
         """A sampler's draws of these people's tastes, if it kept any."""
@@ -241,7 +215,7 @@ class ConjointAnalysis(Result):
     def _panel_of(self, scenario: Any, panel: Any, constants: Any, outside: bool) -> Grid:
         if constants or not outside:
             raise DchoiceError("`constants` and `outside` are for a frame of products.")
-        return grid_of(self._own_or(panel) if scenario is None else scenario)
+        return self._grid(panel if scenario is None else scenario)
 
     def _facing(
         self, products: Products, cases: list[pd.DataFrame], panel: ChoicePanel | None, tastes: str
@@ -258,26 +232,24 @@ class ConjointAnalysis(Result):
                 "Give the other a new name, which borrows from it in `constants`."
             )
         follows = tastes == "individual" or model.has_memory or model.has_own_state
-        people = grid_of(self._own_or(panel)) if follows or products.traits else None
-        design = products.design(
-            self._coded.design, people, cases, max(1, _COPIES // self._passes**2)
-        )
-        coded = dataclasses.replace(
-            self._coded, composition=model.extended(products.kin, products.premiums)
-        )
+        people = self._grid(panel) if follows or products.traits else None
+        copies = max(1, _COPIES // self._passes**2)
+        design = products.design(self._coded.design, people, cases, copies)
+        extended = model.extended(products.kin, products.premiums)
+        coded = dataclasses.replace(self._coded, composition=extended)
         weights = np.kron(design.weights[:, None], np.eye(len(cases)))
-        if people is None or not follows:
-            return self._market(coded, design, weights, None, pd.Index([]))
-        return self._market(coded, design, weights, people, people.occasions.people)
+        return self._market(coded, design, weights, people if follows else None, people)
 
     def _market(
-        self, coded: CodedModel, design: Design, cases: np.ndarray, past: Grid | None, who: pd.Index
+        self, coded: CodedModel, design: Design, cases: Cases, past: Grid | None, who: Grid | None
     ) -> Scenario:
-        if past is None:
-            return Scenario.after(coded, design, cases, None, np.zeros(0))
+        """The scenario in which the people of `who` meet a design, after any `past`."""
+        if past is None or who is None:
+            return Scenario(coded, design, cases, None)
         past.choices(possible=False)
-        owners = who.get_indexer(past.occasions.people)
-        market = Scenario.after(coded, design, cases, self._coded.design(past), owners)
-        is_own = self._data is not None and past is grid_of(self._data)
-        is_own &= np.array_equal(market.design.traits, market.traits)
-        return dataclasses.replace(market, drawn=self._household_draws(who) if is_own else None)
+        owners = who.occasions.people.get_indexer(past.occasions.people)
+        market = Scenario(coded, design, cases, (self._coded.design(past), owners))
+        is_sample = self._data is not None and past is grid_of(self._data)
+        if is_sample and np.array_equal(market.design.traits, market.traits):
+            market.drawn = self._household_draws(who.occasions.people)
+        return market

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import special
 
 from dchoice.choice.analysis import perceptions, variance
-from dchoice.choice.analysis.prediction import individuals
 from dchoice.choice.part import Theta
 from dchoice.choice.results.analysis import ChoiceAnalysis
 from dchoice.choice.terms.scaling import Scaling
@@ -32,11 +31,12 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         """Each person's probability of each class, given their choices or only their traits."""
         grid, names = self._grid(panel), self._classes
         if posterior:
-            return individuals(self._coded, self._thetas, grid, self._sample["seed"]).memberships
-        classes = self._coded.composition.classes
-        assert classes is not None
-        odds = classes.log_odds(self._theta, self._coded.design(grid).traits)
-        table = special.softmax(odds, axis=1).reshape(len(odds), len(names), -1).sum(axis=-1)
+            chances = self._posteriors(grid)[0]
+        else:
+            classes, traits = self._coded.composition.classes, self._coded.design(grid).traits
+            assert classes is not None
+            chances = special.softmax(classes.log_odds(self._theta, traits), axis=1)
+        table = chances.reshape(len(chances), len(names), -1).sum(axis=-1)
         return pd.DataFrame(table, grid.occasions.people, names)
 
     @in_own_precision
@@ -113,15 +113,15 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         targets, sources = np.array(tastes.means.shifts, int).reshape(-1, 2).T
         shifted = x[..., targets] * design.traits[design.person[some]][:, None, sources]
         labels = self._coded.columns.labels + self._coded.columns.shift_labels
-        every = pd.DataFrame(np.concatenate([x, shifted], axis=-1)[offered], columns=labels)
+        columns = pd.DataFrame(np.concatenate([x, shifted], axis=-1)[offered], columns=labels)
         if scaling is None:
-            return every, every.iloc[:, tastes.random], every.iloc[:, :0]
+            return columns, columns.iloc[:, tastes.random], columns.iloc[:, :0]
         spans = (self._coded.formulas.span(design.coding, role) for role in (SCALE, OFFSET))
         scaled, offsets = map(list, spans)
         if offsets:
-            every[OFFSET_COLUMN] = gaps(whole.x[..., offsets])[offered]
+            columns[OFFSET_COLUMN] = gaps(whole.x[..., offsets])[offered]
         # The scale's terms are the same for all of an occasion's brands.
         traits = whole.x[some][np.arange(len(x)), whole.available[some].argmax(axis=1)]
         traits = traits[:, scaled][np.nonzero(offered)[0]]
         scales = pd.DataFrame(traits - traits[0], columns=scaling.about.labels)
-        return every, every.iloc[:, tastes.random], scales
+        return columns, columns.iloc[:, tastes.random], scales
