@@ -126,18 +126,18 @@ class Likelihood(eqx.Module):
         return self.terms_and_scores(theta), self.hessian(theta)
 
     def _centres(self) -> PyTree:
-        """All that `adapt` changes."""
-        return None
+        """A pytree with all that `adapt` changes. A compiled search carries it between rounds."""
+        return self if self._is_adaptive else None
 
     def _centred(self, centres: PyTree) -> Self:
         """The likelihood with other `_centres`."""
-        return self
+        return self if centres is None else centres
 
     @np.errstate(all="ignore")
     def _evaluated(self, theta: Theta) -> Evaluation:
         """`terms_and_scores` for the host's maximiser."""
-        each = jax.device_get(self.terms_and_scores(theta))
-        terms, scores, weights = (np.asarray(own, float) for own in (*each, self.weights))
+        arrays = *jax.device_get(self.terms_and_scores(theta)), self.weights
+        terms, scores, weights = (np.asarray(array, float) for array in arrays)
         return Evaluation(*sums(terms, scores, weights), lambda: (terms, scores))
 
     def _terms_alone(self, theta: Theta) -> Float[Array, " terms"]:

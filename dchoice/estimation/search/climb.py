@@ -1,27 +1,110 @@
-"""Drive the maximiser from the host, where it can show progress and re-centre its draws."""
+"""The search from a start to a top, written once for the host and for a compiled program.
 
-import dataclasses
+It goes in rounds, each of which centres the draws and takes a few steps. Once centring hardly moves
+the top, the round goes on to the tolerance. Flipping the sign of a scale gives the same model but
+other draws, so a top whose signs are not standard gets one more round, as does a stalled search.
+"""
+
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Int, PyTree
 
 from dchoice.estimation.search.objective import Objective, Point
 from dchoice.estimation.search.quasi_newton import Search, advance, begin, default_tolerance, resume
-from dchoice.estimation.search.restriction import Theta
+from dchoice.estimation.search.restriction import Restriction, Theta
 from dchoice.runtime.progress import progress_bar
 
 # Draws are re-centred until doing so moves the estimate by less than this many standard errors.
 SETTLED = 0.1
 # A search on a few of the draws ends so many standard errors from its top, or after so many steps.
-ROUGH, ROUGH_ITERATIONS = 0.3, 60
-MOST_ROUNDS = 25
+_ROUGH, _ROUGH_ITERATIONS = 0.3, 60
+_MOST_ROUNDS = 25
 # Far from the top, steps soon outrun the centres; these many are taken between re-centrings.
-ROUND_ITERATIONS = 4
+_ROUND_ITERATIONS = 4
+
+
+class Ascent(NamedTuple):
+    """The state between rounds. Only those that get near their top count against `rounds_left`."""
+
+    search: Search
+    centres: PyTree
+    settled: Bool[Any, ""]
+    rounds_left: Int[Any, ""]
+    is_retry: Bool[Any, ""] = np.False_
+    is_done: Bool[Any, ""] = np.False_
+
+
+class Driver(NamedTuple):
+    """`loop` is like JAX's `while_loop`; `step` evaluates a search's trial and calls `advance`."""
+
+    loop: Callable[[Callable, Callable, Any], Any]
+    step: Callable[[Objective, Search, float], Search]
+
+    def ascend(
+        self, full: Objective, rough: Objective | None, start: Theta, tolerance: float, budget: int
+    ) -> Ascent:
+        """Maximise in at most `budget` steps, of which the first are on any `rough` objective."""
+        search = begin(start)
+        if rough is not None:
+            early = self._rounds(rough, search, _ROUGH, min(_ROUGH_ITERATIONS, budget // 2), True)
+            search = _standardised(early.search, rough.restriction)
+        return self._rounds(full, search, tolerance, budget, False)
+
+    def _rounds(
+        self, objective: Objective, start: Search, tolerance: float, budget: int, is_rough: bool
+    ) -> Ascent:
+        xp, near = start.theta.__array_namespace__(), max(tolerance, SETTLED)
+        likelihood, restriction = objective.likelihood, objective.restriction
+
+        def one_round(before: Ascent) -> Ascent:
+            either = _standardised(before.search, restriction), resume(before.search)
+            first = jax.tree.map(lambda yes, no: xp.where(before.is_retry, yes, no), *either)
+            centred = objective.centred(before.centres).adapt(first.theta)
+
+            def goes_on(state: tuple[Search, Any]) -> Bool[Any, ""]:
+                search, settled = state
+                is_near = search.scaled_gradient <= near / 2
+                is_last = settled | before.is_retry | (is_near & (before.rounds_left == 1))
+                is_early = search.iterations < first.iterations + _ROUND_ITERATIONS
+                is_short = xp.where(is_last, ~search.converged, is_early & ~is_near)
+                is_new = xp.isneginf(search.loglik)
+                return ~search.stalled & (is_new | (is_short & (search.iterations < budget)))
+
+            def stepped(state: tuple[Search, Any]) -> tuple[Search, Any]:
+                search = self.step(centred, state[0], tolerance)
+                is_test = xp.isneginf(state[0].loglik) & ~before.is_retry
+                return search, state[1] | (is_test & (search.scaled_gradient <= near))
+
+            search, settled = self.loop(goes_on, stepped, (first, before.settled))
+            left = before.rounds_left - ((search.scaled_gradient <= near / 2) | search.stalled)
+            is_stuck = xp.isneginf(search.loglik) | (first.iterations >= budget)
+            ends = settled | before.is_retry | (left == 0) | is_stuck
+            is_faulty = search.stalled | (restriction.canonical(search.theta) != search.theta).any()
+            retries = ends & is_faulty & ~before.is_retry & (not is_rough)
+            centres = centred.likelihood._centres()
+            return Ascent(search, centres, settled, left, retries, ends & ~retries)
+
+        settled, rounds = np.bool_(not likelihood._is_adaptive), 1 if is_rough else _MOST_ROUNDS
+        ascent = Ascent(start, likelihood._centres(), settled, np.int32(rounds))
+        return self.loop(lambda state: ~state.is_done, one_round, ascent)
+
+
+def _standardised(search: Search, restriction: Restriction) -> Search:
+    """Resume the search from its best point, with the scales' standard signs."""
+    ended, standard = search.theta, restriction.canonical(search.theta)
+    # The curvature survives a change of signs, but neither one of the classes' order nor a stall.
+    survives = ((abs(standard) == abs(ended)) | restriction.held).all() & ~search.stalled
+    signs = ((2 * (standard == ended) - 1) * survives).astype(ended.dtype)
+    moves, turns = search.moves * signs, search.turns * signs
+    return resume(search._replace(theta=standard.astype(ended.dtype), moves=moves, turns=turns))
 
 
 class Optimum(NamedTuple):
-    """Where a climb ended."""
+    """Where a climb on the host ended."""
 
     objective: Objective
     point: Point
@@ -60,53 +143,7 @@ class Progress:
         self._bar.close()
 
 
-@dataclasses.dataclass
-class _Climber:
-    objective: Objective
-    search: Search
-    progress: Progress
-    point: Point | None = None
-
-    def run(self, tolerance: float, last_iteration: int) -> None:
-        """Step until the search converges, stalls or reaches `last_iteration`."""
-        objective = self.objective
-        unit = objective.weights.mean()
-        self.search = self.search._replace(converged=self.search.scaled_gradient <= tolerance)
-        while not (self.search.converged or self.search.stalled):
-            if self.search.iterations >= last_iteration and np.isfinite(self.search.loglik):
-                return
-            trial = objective.at(np.asarray(self.search.trial))
-            totals = (trial.loglik, trial.gradient, trial.information)
-            with np.errstate(all="ignore"):
-                inputs: Any = [np.asarray(each / unit, objective.dtype) for each in totals]
-                scale = objective.scale.astype(objective.dtype)
-                self.search = advance(self.search, *inputs, scale, tolerance, trial.is_exact)  # type: ignore[call-arg]
-            if self.search.backtracks == 0:
-                self.point = trial
-                distance = float(np.nan_to_num(self.search.scaled_gradient))
-                state = f"log-likelihood {trial.loglik:.2f}"
-                self.progress.step(state, distance, default_tolerance(objective.likelihood))
-            elif self.point is None:
-                self.point = trial
-
-    def restart(self, searched: Theta) -> None:
-        """Forget the curvature and go on from `searched`."""
-        fresh = begin(searched.astype(self.objective.dtype))
-        self.search = fresh._replace(iterations=self.search.iterations)
-
-    def standardise(self) -> bool:
-        """Give the scales their standard signs, and say whether any was flipped."""
-        ended = np.asarray(self.search.theta, float)
-        standard = self.objective.restriction.canonical(ended)
-        if np.array_equal(standard, ended):
-            return False
-        signs = np.where(standard == ended, 1, -1).astype(self.objective.dtype)
-        moves, turns = self.search.moves * signs, self.search.turns * signs
-        self.restart(standard)
-        self.search = self.search._replace(moves=moves, turns=turns)
-        return True
-
-
+@np.errstate(all="ignore")
 def climb(
     objective: Objective,
     start: Theta,
@@ -114,51 +151,29 @@ def climb(
     progress: Progress,
     rough: Objective | None = None,
 ) -> Optimum:
-    """Maximise from `start`, ending with standard signs and draws centred on the estimate.
+    """Ascend from the host, which shows progress and keeps the best point's scores."""
+    tolerance, dtype = default_tolerance(objective.likelihood), objective.dtype
+    unit, scale = objective.weights.mean(), objective.scale.astype(dtype)
+    best: dict[float, Point] = {}  # By tolerance, which keeps the rough points apart.
 
-    The first steps are taken on any `rough` form of the objective.
-    """
-    climber = _Climber(objective, begin(start.astype(objective.dtype)), progress)
-    adaptive = objective.likelihood._is_adaptive
-    if rough is not None:
-        early, budget = (
-            _Climber(rough, climber.search, progress),
-            min(ROUGH_ITERATIONS, max_iterations // 2),
-        )
-        if adaptive:
-            _recentre_until_settled(early, budget, ROUGH, rounds=1)
-        else:
-            early.run(ROUGH, budget)
-        early.standardise()
-        climber.search = resume(early.search)
-    settled = _recentre_until_settled(climber, max_iterations) if adaptive else True
-    tolerance = default_tolerance(objective.likelihood)
-    climber.run(tolerance, max_iterations)
-    # Flipping the sign of a scale gives the same model but other draws, so the search goes on
-    # from there; a stalled search gets one fresh start too.
-    stalled = climber.search.stalled
-    if climber.standardise() or stalled:
-        if stalled:
-            climber.restart(np.asarray(climber.search.theta))
-        climber.objective = climber.objective.adapt(np.asarray(climber.search.theta, float))
-        climber.run(tolerance, max_iterations)
-    assert climber.point is not None
-    return Optimum(climber.objective, climber.point, int(climber.search.iterations), settled)
+    def step(centred: Objective, search: Search, goal: float) -> Search:
+        trial = centred.at(np.asarray(search.trial))
+        totals = trial.loglik, trial.gradient, trial.information
+        inputs = (np.asarray(total / unit, dtype) for total in totals)
+        search = advance(search, inputs, scale, goal, trial.is_exact)
+        best.setdefault(goal, trial)
+        if search.backtracks == 0:
+            best[goal], distance = trial, float(np.nan_to_num(search.scaled_gradient))
+            progress.step(f"log-likelihood {trial.loglik:.2f}", distance, tolerance)
+        return search
+
+    driver = Driver(_while_loop, step)
+    end = driver.ascend(objective, rough, start.astype(dtype), tolerance, max_iterations)
+    iterations = int(end.search.iterations)
+    return Optimum(objective.centred(end.centres), best[tolerance], iterations, bool(end.settled))
 
 
-def _recentre_until_settled(
-    climber: _Climber, max_iterations: int, tolerance: float = SETTLED, rounds: int = MOST_ROUNDS
-) -> bool:
-    """A round ends when the search converges on the draws that it has."""
-    while rounds:
-        climber.objective = climber.objective.adapt(np.asarray(climber.search.theta))
-        climber.search = resume(climber.search)
-        climber.run(tolerance, 0)
-        if climber.search.converged:
-            return True
-        if climber.search.stalled or climber.search.iterations >= max_iterations:
-            return False
-        last = min(max_iterations, int(climber.search.iterations) + ROUND_ITERATIONS)
-        climber.run(tolerance / 2, last)
-        rounds -= bool(climber.search.converged or climber.search.stalled)
-    return False
+def _while_loop(goes_on: Callable, body: Callable, state: Any) -> Any:
+    while goes_on(state):
+        state = body(state)
+    return state

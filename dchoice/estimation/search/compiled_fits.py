@@ -1,4 +1,4 @@
-"""Whole fits inside one program: their data, the search of `climb`, and the exact Hessian.
+"""Whole fits inside one program: their data, the search, and the exact Hessian.
 
 On an accelerator many are vmapped together. The host only judges what comes back.
 """
@@ -6,6 +6,7 @@ On an accelerator many are vmapped together. The host only judges what comes bac
 import abc
 import functools
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -18,8 +19,9 @@ from dchoice import runtime
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.likelihood import Likelihood, Theta, sums
 from dchoice.estimation.parameters import Parameters
-from dchoice.estimation.search import climb
-from dchoice.estimation.search.quasi_newton import Search, advance, begin, default_tolerance, resume
+from dchoice.estimation.search.climb import Ascent, Driver
+from dchoice.estimation.search.objective import Objective
+from dchoice.estimation.search.quasi_newton import Search, advance, default_tolerance
 from dchoice.estimation.search.restriction import Restriction
 from dchoice.kernels.linalg import cholesky_and_inverse
 from dchoice.runtime.compilation import outline
@@ -90,34 +92,27 @@ def solve_all(jobs: Sequence[Job], width: int) -> list[Found]:
     if not runtime.plan().is_accelerator:
         program = runtime.compiled(_solve, False, "batch", one_core=runtime.is_confined())
         return [jax.device_get(program(job, None)) for job in jobs]
-    found: list[Found] = []
+    results: list[Found] = []
     program, units = runtime.compiled(_solve_together, False, "batch"), jobs[0].problem.units
 
     def arguments(size: int) -> tuple:
         # A short batch is filled up, so that it needs no program of its own.
-        places = np.minimum(len(found) + np.arange(max(1, size // units)), len(jobs) - 1)
+        places = np.minimum(len(results) + np.arange(max(1, size // units)), len(jobs) - 1)
         return jax.tree.map(_stacked, *(jobs[k] for k in places)), min(size, units)
 
     most = int(max(1, min(width * units, jobs[0].problem.capacity / len(jobs[0].firsts))))
-    while len(found) < len(jobs):
-        some = jax.device_get(run_sized(program, outline(jobs[0]), most, arguments))
-        for place in range(min(len(some.searched), len(jobs) - len(found))):
-            found.append(jax.tree.map(lambda each, place=place: each[place], some))
-    return found
+    while len(results) < len(jobs):
+        batch = jax.device_get(run_sized(program, outline(jobs[0]), most, arguments))
+        results += [jax.tree.map(itemgetter(k), batch) for k in range(len(batch.searched))]
+    return results[: len(jobs)]
 
 
-def _stacked(*each: Any) -> Any:
-    return (jnp if isinstance(each[0], jax.Array) else np).stack(each)
+def _stacked(*leaves: Any) -> Any:
+    return (jnp if isinstance(leaves[0], jax.Array) else np).stack(leaves)
 
 
 def _solve_together(jobs: Job, batch: int) -> Found:
     return jax.vmap(lambda job: _solve(job, batch))(jobs)
-
-
-class _Climb(NamedTuple):
-    search: Search
-    centres: PyTree
-    settled: Bool[Array, ""]
 
 
 @jax.default_matmul_precision("highest")
@@ -126,13 +121,12 @@ def _solve(job: Job, batch: int | None) -> Found:
     restriction = Restriction(job.parameters, np.array(job.held), job.values, job.template)  # type: ignore[arg-type]
     budget = min(job.max_iterations, MOST_ITERATIONS)
     tolerance = max(default_tolerance(likelihood), _LAST_STEP[likelihood.integration])
+    objective = Objective(likelihood, restriction)
+    rough = Objective(likelihood._with_fewer_draws(), restriction) if job.coarse_start else None
 
-    def from_start(first: Theta) -> _Climb:
-        state = _Climb(begin(first), likelihood._centres(), jnp.zeros((), bool))
-        if job.coarse_start:
-            early = min(climb.ROUGH_ITERATIONS, budget // 2)
-            state = _climbed(likelihood._with_fewer_draws(), restriction, state, climb.ROUGH, early)
-        return _climbed(likelihood, restriction, state, tolerance, budget)
+    def from_start(first: Theta) -> Ascent:
+        driver = Driver(jax.lax.while_loop, _step)
+        return driver.ascend(objective, rough, restriction.canonical(first), tolerance, budget)
 
     if len(job.firsts) == 1:
         best = from_start(job.firsts[0])
@@ -140,13 +134,13 @@ def _solve(job: Job, batch: int | None) -> Found:
     else:
         ends = runtime.map_rows(from_start, job.firsts)
         reached = ends.search.loglik
-        best = jax.tree.map(lambda each: each[jnp.argmax(reached)], ends)
+        best = jax.tree.map(itemgetter(jnp.argmax(reached)), ends)
     search, likelihood = best.search, likelihood._centred(best.centres)
     searched, each, hessian = _polished(likelihood, restriction, search.trial)
     theta, replicas, others = restriction.expand(searched), job.problem.replicas(likelihood), None
     if replicas:
-        stacked = jax.tree.map(lambda *each: jnp.stack(each), *replicas)
-        others = runtime.map_rows(lambda own: own.terms_and_scores(theta), stacked)
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *replicas)
+        others = runtime.map_rows(lambda replica: replica.terms_and_scores(theta), stacked)
     return Found(
         searched,
         search.converged & best.settled,
@@ -158,6 +152,14 @@ def _solve(job: Job, batch: int | None) -> Found:
         simulated,
         job.problem.parts(likelihood, theta),
     )
+
+
+def _step(objective: Objective, search: Search, tolerance: float) -> Search:
+    likelihood, trial = objective.likelihood, search.trial
+    terms, scores = likelihood.terms_and_scores(objective.theta(trial))
+    totals = sums(terms, objective.restriction.pull_back(trial)(scores), likelihood.weights)
+    unit = likelihood.weights.mean()
+    return advance(search, (total / unit for total in totals), likelihood.scale, tolerance)
 
 
 def _polished(likelihood: Likelihood, restriction: Restriction, first: Theta) -> tuple:
@@ -183,49 +185,3 @@ def _polished(likelihood: Likelihood, restriction: Restriction, first: Theta) ->
     each = zeros(len(likelihood.weights)), zeros((len(likelihood.weights), size))
     blank = first, each, zeros((size, size)), zeros(size), zeros(()) + 0.5, 0
     return jax.lax.while_loop(is_far, expand, blank)[:3]
-
-
-def _climbed(
-    likelihood: Likelihood, restriction: Restriction, start: _Climb, tolerance: float, budget: int
-) -> _Climb:
-    """Rounds of steps, each after giving the scales their standard signs and centring the draws."""
-    unit, adaptive = likelihood.weights.mean(), likelihood._is_adaptive
-    near = max(tolerance, climb.SETTLED)
-
-    def step(centred: Likelihood, state: _Climb) -> _Climb:
-        trial = state.search.trial
-        each, chain = (
-            centred.terms_and_scores(restriction.expand(trial)),
-            restriction.pull_back(trial),
-        )
-        totals = (own / unit for own in sums(each[0], chain(each[1]), centred.weights))
-        search = advance(state.search, *totals, centred.scale, tolerance)  # type: ignore[call-arg]
-        is_first = jnp.isneginf(state.search.loglik)
-        settled = jnp.where(is_first & adaptive, search.scaled_gradient <= near, state.settled)
-        return _Climb(search, state.centres, settled)
-
-    def one_round(loop: tuple) -> tuple:
-        state, rounds, retried, _ = loop
-        ended, standard = state.search.theta, restriction.canonical(state.search.theta)
-        # The curvature survives a change of signs, but not one of the classes' order.
-        signs = jnp.where(standard == ended, 1, -1) * (abs(standard) == abs(ended)).all()
-        search = resume(state.search._replace(theta=standard))
-        search = search._replace(moves=search.moves * signs, turns=search.turns * signs)
-        centred = likelihood._centred(state.centres).adapt(restriction.expand(standard))
-
-        def goes_on(own: _Climb) -> Array:
-            now = own.search
-            is_far = (now.scaled_gradient > near / 2) | jnp.isneginf(now.loglik)
-            is_early = now.iterations < search.iterations + climb.ROUND_ITERATIONS
-            is_open = ~now.stalled & ~now.converged & (now.iterations < budget)
-            return is_open & (own.settled | (is_far & is_early))
-
-        fresh = _Climb(search, centred._centres(), jnp.ones((), bool))
-        state = jax.lax.while_loop(goes_on, functools.partial(step, centred), fresh)
-        now, is_top = state.search, state.search.converged & state.settled
-        is_standard = (restriction.canonical(now.theta) == now.theta).all()
-        done = now.stalled | (now.iterations >= budget) | (is_top & (is_standard | retried))
-        return state, rounds + 1, retried | is_top, done | (rounds >= 2 * climb.MOST_ROUNDS)
-
-    no = jnp.zeros((), bool)
-    return jax.lax.while_loop(lambda loop: ~loop[-1], one_round, (start, 0, no, no))[0]

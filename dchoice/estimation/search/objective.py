@@ -5,8 +5,9 @@ import functools
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from dchoice import runtime
 from dchoice.estimation.likelihood import Evaluation, Likelihood
 from dchoice.estimation.search.restriction import Restriction, Space, Theta
 
@@ -19,19 +20,19 @@ class Point:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, searched: Theta, found: Evaluation, restriction: Restriction) -> None:
-        self.searched, self.loglik = searched, float(found.loglik)
-        self._fetch, self.full_gradient = found.each, found.gradient
+    def __init__(self, searched: Theta, totals: Evaluation, restriction: Restriction) -> None:
+        self.searched, self.loglik = searched, float(totals.loglik)
+        self._fetch, self.full_gradient = totals.each, totals.gradient
         self._chain = restriction.pull_back(searched)
-        self.gradient: Theta = self._chain(found.gradient)
-        self.is_exact = found.is_exact
-        self.information = self._chain(self._chain(found.information).T)
+        self.gradient: Theta = self._chain(totals.gradient)
+        self.is_exact = totals.is_exact
+        self.information = self._chain(self._chain(totals.information).T)
 
     @functools.cached_property
     @np.errstate(all="ignore")
     def each(self) -> tuple[Float[np.ndarray, " terms"], Float[np.ndarray, "terms size"]]:
         """The terms and the scores, which on an accelerator cross to the host only if asked for."""
-        terms, scores = (np.asarray(own, float) for own in self._fetch())
+        terms, scores = (np.asarray(array, float) for array in self._fetch())
         return terms, self._chain(scores)
 
 
@@ -62,21 +63,21 @@ class Objective:
         """The coordinates and units of the search."""
         return Space(self.restriction, self.scale, float(self.weights.mean()), self.dtype)
 
+    @np.errstate(all="ignore")
     def theta(self, searched: Theta) -> Theta:
-        """The likelihood's own argument."""
-        with np.errstate(all="ignore"):
-            return self.restriction.expand(np.asarray(searched, float)).astype(self.dtype)
+        """The likelihood's own argument. JAX can trace it."""
+        searched = searched if runtime.is_traced(searched) else np.asarray(searched, float)
+        return self.restriction.expand(searched).astype(self.dtype)
 
     def at(self, searched: Theta) -> Point:
         """Evaluate the terms and scores."""
-        searched = np.asarray(searched, float)
+        searched, theta = np.asarray(searched, float), self.theta(searched)
         if not self.restriction.held.all():
-            found = self.likelihood._evaluated(self.theta(searched))
-            return Point(searched, found, self.restriction)
-        terms = np.asarray(self.likelihood._terms_alone(self.theta(searched)), float)
-        each, nothing = (terms, np.zeros((len(terms), len(searched)))), np.zeros(len(searched))
-        found = Evaluation(terms.sum(), nothing, np.diag(nothing), lambda: each)
-        return Point(searched, found, self.restriction)
+            return Point(searched, self.likelihood._evaluated(theta), self.restriction)
+        terms = np.asarray(self.likelihood._terms_alone(theta), float)
+        scores = np.zeros((len(terms), len(theta)))
+        flat = Evaluation(terms.sum(), scores[0], np.diag(scores[0]), lambda: (terms, scores))
+        return Point(searched, flat, self.restriction)
 
     def hessian(self, point: Point) -> Float[np.ndarray, "size size"]:
         """The exact Hessian in the searched vector."""
@@ -94,3 +95,7 @@ class Objective:
     def adapt(self, searched: Theta) -> Self:
         """The objective with its integration points re-centred."""
         return dataclasses.replace(self, likelihood=self.likelihood.adapt(self.theta(searched)))
+
+    def centred(self, centres: PyTree) -> Self:
+        """The objective with the `Likelihood._centres` of an earlier `adapt`."""
+        return dataclasses.replace(self, likelihood=self.likelihood._centred(centres))

@@ -7,7 +7,8 @@ of `advance` digests one evaluation of the likelihood, whether it starts a step 
 so the likelihood is compiled once. Given NumPy arrays it stays in NumPy, and compiles nothing.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,18 +67,13 @@ def resume(search: Search) -> Search:
 
 
 def advance(
-    search: Search,
-    loglik: Float[Array, ""],
-    gradient: Theta,
-    information: Float[Array, "size size"],
-    scale: Theta,
-    tolerance: float,
-    is_exact: bool = False,
+    search: Search, totals: Iterable[Any], scale: Theta, tolerance: float, is_exact: bool = False
 ) -> Search:
-    """Take the evaluation at `search.trial`, accept or refuse it, and propose the next trial.
+    """Take the `sums` at `search.trial`, accept or refuse it, and propose the next trial.
 
     If the information `is_exact`, the steps are Newton's, and no curvature is learned from them.
     """
+    loglik, gradient, information = totals
     xp = gradient.__array_namespace__()
     move = search.trial - search.theta
     gain = loglik - search.loglik
@@ -137,21 +133,17 @@ def maximize(
     """
     theta = jnp.asarray(likelihood.start if start is None else start, likelihood.start.dtype)
     limit = default_tolerance(likelihood) if tolerance is None else tolerance
-    weights = likelihood.weights
-    unit = weights.mean()
+    unit = likelihood.weights.mean()
 
     def step(search: Search) -> Search:
-        loglik, gradient, information = sums(*likelihood.terms_and_scores(search.trial), weights)
-        totals = loglik / unit, gradient / unit, information / unit
-        return advance(search, *totals, likelihood.scale, limit)
+        totals = sums(*likelihood.terms_and_scores(search.trial), likelihood.weights)
+        return advance(search, (total / unit for total in totals), likelihood.scale, limit)
 
     def unfinished(search: Search) -> Array:
         return ~search.converged & ~search.stalled & (search.iterations < max_iterations)
 
-    found = jax.lax.while_loop(unfinished, step, begin(theta))
-    loglik = found.loglik * unit
-    gradient = found.gradient * unit
-    return Maximum(found.theta, loglik, gradient, found.converged, found.iterations)
+    end = jax.lax.while_loop(unfinished, step, begin(theta))
+    return Maximum(end.theta, end.loglik * unit, end.gradient * unit, end.converged, end.iterations)
 
 
 def default_tolerance(likelihood: Likelihood) -> float:
