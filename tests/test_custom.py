@@ -2,6 +2,7 @@
 
 import dataclasses
 from typing import NamedTuple
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import dchoice as dc
+from dchoice.runtime import pins
 from tests.support import answered, fit, long_table
 
 QUIET = {"progress": False}
@@ -189,6 +191,13 @@ def test_a_likelihood_never_mixes_two_values_of_a_variable(x64):
     factor = 5.0
     assert likelihood.hessian(np.zeros(1)).item() == -3
     assert model.likelihood(y).hessian(np.zeros(1)).item() == -15
+
+
+def test_a_fit_checks_its_function_once_however_many_programs_trace_it():
+    model = dc.Custom(lambda p, y: -((y - p["m"]) ** 2) / 2, {"m": 0.0})
+    with mock.patch.object(pins, "_digest", wraps=pins._digest) as digest:
+        fit(model, np.array([1.0, 2.0, 6.0]))
+    assert digest.call_count == 2
 
 
 def test_a_callable_object_that_is_edited_gives_a_new_fit():

@@ -15,6 +15,7 @@ import jax
 from jaxtyping import PyTree
 
 from dchoice.errors import DchoiceError
+from dchoice.runtime.settings import CHECKED
 
 # JAX traces a function anew for each value of this, also one that a user's code scans or jits.
 _VERSION = jax.make_user_context(None)
@@ -40,13 +41,18 @@ class Pin:
         return _VERSION(self.digest)
 
     def check(self) -> None:
-        """Refuse to trace a function that no longer computes what it did."""
-        if _digest(self.function, self.shapes) != self.digest:
+        """Refuse to trace a function that no longer computes what it did.
+
+        No variable is edited during one call of dchoice, so within its `precision` once is enough.
+        """
+        checked = CHECKED.get({})
+        if id(self) not in checked and _digest(self.function, self.shapes) != self.digest:
             raise DchoiceError(
                 f"{self.name} no longer computes what it did when this was fitted, because a "
                 "variable that it reads has changed. Restore that, or fit again. A value that is a "
                 "field of a term stays with its model. Draw any random numbers beforehand."
             )
+        checked[id(self)] = self
 
 
 def _digest(function: Callable, shapes: PyTree) -> str:

@@ -14,6 +14,8 @@ from dchoice.errors import DchoiceError, check_count, warn
 
 _CONFINED: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)
 _CHOSEN = contextvars.ContextVar("dtype", default="float64")
+# The users' functions that were seen to be unchanged in this call of dchoice, by their ids.
+CHECKED: contextvars.ContextVar[dict[int, Any]] = contextvars.ContextVar("checked")
 # The GPUs whose float64 runs at half the speed of their float32. Others' is far slower.
 _FULL_RATE = re.compile(r"\b(G?[PVH]100|A[18]00|A30|G?H[28]00|G?B[12]00|TITAN V|MI\d+)(?!\d)", re.I)
 _ADVISED: set[str] = set()
@@ -30,12 +32,13 @@ def precision(dtype: Any = None) -> Iterator[None]:
     name = _CHOSEN.get() if dtype is None else dtype_name(dtype)
     if dtype is not None and name == "float64":
         _advise_on_float64(devices()[0])
-    token = _CHOSEN.set(name)
+    chosen, checked = _CHOSEN.set(name), CHECKED.set({})
     try:
         with jax.enable_x64(name == "float64"):
             yield
     finally:
-        _CHOSEN.reset(token)
+        _CHOSEN.reset(chosen)
+        CHECKED.reset(checked)
 
 
 def dtype_name(dtype: Any) -> str:
@@ -67,7 +70,7 @@ def working_dtype() -> np.dtype:
 def in_precision(tree: PyTree) -> PyTree:
     """The arrays, with those of floats in the type that JAX is using now."""
     dtype = working_dtype()
-    return jax.tree.map(lambda each: each.astype(dtype) if each.dtype.kind == "f" else each, tree)
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -93,10 +96,8 @@ def is_confined() -> bool:
 
 def devices() -> list[Any]:
     """The devices that work may use."""
-    own = jax.config.values["jax_default_device"]
-    if own is None:
-        return jax.local_devices()
-    return [own] if isinstance(own, jax.Device) else jax.local_devices(backend=own)
+    chosen = jax.config.values["jax_default_device"]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
 def devices_for(work: float, count: int | None) -> list[Any]:
