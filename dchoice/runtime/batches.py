@@ -1,6 +1,7 @@
 """Apply a function of one person to everyone, in batches sized for the device."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from dchoice import runtime
 from dchoice.errors import check_count
@@ -17,6 +18,7 @@ from dchoice.runtime.memory import bytes_of, largest_size, left_of, run_sized
 
 # Called as function(shared, person), and vmapped over people.
 PersonFunction = Callable[[PyTree, PyTree], PyTree]
+Index = int | Int[Array, ""]
 
 # A batch's largest array, in elements: on the CPU, one that stays in its cache.
 _CPU_ELEMENTS = 2**16
@@ -77,13 +79,10 @@ def map_traced(function: PersonFunction, shared: PyTree, group: PyTree, batch: i
     people = _count(group)
     batch = _even(people, batch) if isinstance(batch, Guess) else min(batch, people)
     batches = math.ceil(people / batch)
-    stacked = _map_batches(function, shared, group, 0, people, batch, batches)
+    stacked = _in_batches(function, shared, group, 0, people, batch, batches, False)
     # The last batch steps back to stay whole, so it repeats some of the one before.
-    last = (batches - 1) * batch
-    repeated = batches * batch - people
-    return jax.tree.map(
-        lambda leaf: jnp.concatenate([leaf[:last], leaf[last + repeated :]]), stacked
-    )
+    last, repeated = (batches - 1) * batch, batches * batch - people
+    return jax.tree.map(lambda row: jnp.concatenate([row[:last], row[last + repeated :]]), stacked)
 
 
 def on_device(
@@ -123,12 +122,12 @@ def _whole(
     group: PyTree,
     extra: PyTree,
 ) -> PyTree:
-    people = _count(group)
     if summed:
-        return _sum_batches(function, shared, group, 0, people, batch, math.ceil(people / batch))
-    found = map_traced(function, shared, group, batch)
+        people = _count(group)
+        return _in_batches(function, shared, group, 0, people, batch, -(-people // batch), True)
+    results = map_traced(function, shared, group, batch)
     with jax.default_matmul_precision("highest"):
-        return found if finish is None else finish(found, extra)
+        return results if finish is None else finish(results, extra)
 
 
 def map_on_host(
@@ -149,25 +148,25 @@ def map_on_host(
     """
 
     def whole(which: int) -> tuple[int, slice, PyTree]:
-        own = function, shared, groups[which], batches[which]
-        found = on_device(*own, summed=summed, compile_only=compile_only)
-        return which, slice(0, _count(groups[which])), jax.device_get(found)
+        task = function, shared, groups[which], batches[which]
+        results = on_device(*task, summed=summed, compile_only=compile_only)
+        return which, slice(0, _count(groups[which])), jax.device_get(results)
 
     if runtime.plan().is_accelerator:
         yield from runtime.map_in_threads(whole, range(len(groups)))
         return
-    each_slice = _sum_batches if summed else _map_batches
-    run = runtime.compiled(each_slice, light, "function", "batch", "capacity", one_core=True)
+    static = "function", "batch", "capacity", "summed"
+    run = runtime.compiled(_in_batches, light, *static, one_core=True)
     threads = runtime.thread_count()
     pairs = zip(groups, batches, strict=True)
-    batches = [batch if _takes_slabs(own) else min(batch, _count(own)) for own, batch in pairs]
+    batches = [size if _takes_slabs(group) else min(size, _count(group)) for group, size in pairs]
 
     def work(which: int, rows: slice, capacity: int) -> tuple[int, slice, PyTree]:
         batch, group, first = batches[which], groups[which], rows.start
         count = int(rows.stop - first)
         if _takes_slabs(group):
             group, first = _slab(group, first, capacity * batch, batch)
-        stacked = run(function, shared, group, int(first), count, int(batch), int(capacity))
+        stacked = run(function, shared, group, int(first), count, int(batch), int(capacity), summed)
         if summed:
             return which, rows, jax.device_get(stacked)
         # A batch that would run over the end steps back.
@@ -189,7 +188,7 @@ def map_on_host(
         for first in [0] if compile_only else range(0, people, each * batch):
             last = 0 if compile_only else min(people, first + each * batch)
             slices.append((which, slice(first, last), capacity))
-    yield from runtime.map_in_threads(lambda each: work(*each), slices)
+    yield from runtime.map_in_threads(lambda piece: work(*piece), slices)
 
 
 def _takes_slabs(group: PyTree) -> bool:
@@ -219,23 +218,17 @@ def _slab(group: PyTree, first: int, room: int, batch: int) -> tuple[PyTree, int
     return jax.tree.map(padded, group), 0
 
 
-def gather_on_host(
-    function: PersonFunction,
-    shared: PyTree,
-    groups: Sequence[PyTree],
-    batches: Sequence[int],
-    light: bool = False,
-) -> list[PyTree]:
-    """`map_on_host`, with each group's slices joined."""
-    slices: list[list[PyTree]] = [[] for _ in groups]
-    for which, _, results in map_on_host(function, shared, groups, batches, light):
-        slices[which].append(results)
-    return [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in slices]
+def gather_on_host(*task: Any) -> list[PyTree]:
+    """Each group's results, with its slices joined; the arguments are those of `map_on_host`."""
+    return [
+        jax.tree.map(lambda *parts: np.concatenate(parts), *(results for *_, results in slices))
+        for _, slices in itertools.groupby(map_on_host(*task), lambda piece: piece[0])
+    ]
 
 
-def sum_on_host(*task: Any) -> Any:
-    """The sum of everyone's array, in float64; the arguments are those of `map_on_host`."""
-    return sum(each.astype(float) for _, _, each in map_on_host(*task, summed=True))
+def sum_on_host(*task: Any) -> np.ndarray:
+    """The sum of everyone's array, in float64."""
+    return np.sum([total for *_, total in map_on_host(*task, summed=True)], axis=0, dtype=float)
 
 
 def precompile(*task: Any, summed: bool = False) -> None:
@@ -247,15 +240,22 @@ def _count(group: PyTree) -> int:
     return len(jax.tree.leaves(group)[0])
 
 
-def _one_batch(function: PersonFunction, shared: PyTree, group: PyTree, batch: int) -> Any:
-    """The results of a batch from any person on. Jitted, it is traced once for all its uses."""
+def _in_batches(
+    function: PersonFunction,
+    shared: PyTree,
+    group: PyTree,
+    first: Index,
+    count: Index,
+    batch: int,
+    capacity: int,
+    summed: bool,
+) -> PyTree:
+    """Run `count` people from person `first` on, into a sum or into room for `capacity` batches."""
 
-    @jax.jit
-    def from_person(first: Array) -> PyTree:
-        take = functools.partial(
-            jax.lax.dynamic_slice_in_dim, slice_size=batch, allow_negative_indices=False
-        )
-        people = jax.tree.map(lambda leaf: take(leaf, first), group)
+    @jax.jit  # It is then traced once for all its uses.
+    def from_person(begin: Index) -> PyTree:
+        take = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+        people = jax.tree.map(lambda leaf: take(leaf, begin, batch), group)
         # Otherwise float32 products are rounded to TF32 on GPUs and bfloat16 on TPUs.
         with jax.default_matmul_precision("highest"):
             if batch == 1:
@@ -263,57 +263,20 @@ def _one_batch(function: PersonFunction, shared: PyTree, group: PyTree, batch: i
                 return jax.tree.map(lambda leaf: leaf[None], alone)
             return jax.vmap(function, in_axes=(None, 0))(shared, people)
 
-    return from_person
+    def keep(position: Index, results: PyTree) -> PyTree:
+        put = functools.partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+        batched = from_person(first + position * batch)
+        return jax.tree.map(lambda room, new: put(room, new, position * batch, 0), results, batched)
 
-
-def _map_batches(
-    function: PersonFunction,
-    shared: PyTree,
-    group: PyTree,
-    first: Any,
-    count: Any,
-    batch: int,
-    capacity: int,
-) -> PyTree:
-    """Run `count` people from person `first` on, into room for `capacity` batches."""
-    one_batch = _one_batch(function, shared, group, batch)
-    if capacity == 1:
-        return one_batch(first)
-
-    def body(position: Array, results: PyTree) -> PyTree:
-        put = functools.partial(
-            jax.lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False
-        )
-        found = one_batch(first + position * batch)
-        return jax.tree.map(lambda room, new: put(room, new, position * batch), results, found)
-
-    shapes = one_batch.eval_shape(0)
-    room = jax.tree.map(lambda s: jnp.zeros((capacity * batch, *s.shape[1:]), s.dtype), shapes)
-    return jax.lax.fori_loop(0, (count + batch - 1) // batch, body, room)
-
-
-def _sum_batches(
-    function: PersonFunction,
-    shared: PyTree,
-    group: PyTree,
-    first: Any,
-    count: Any,
-    batch: int,
-    capacity: int,
-) -> Array:
-    """The sum of the arrays that `_map_batches` would give."""
-    one_batch = _one_batch(function, shared, group, batch)
-
-    def add(position: Any, total: Any) -> Array:
+    def add(position: Index, total: Any) -> Array:
         begin = first + position * batch
         who = jnp.minimum(begin, _count(group) - batch) + np.arange(batch, dtype=np.int32)
-        each = one_batch(begin)
-        counts = ((who >= begin) & (who < first + count)).reshape(-1, *[1] * (each.ndim - 1))
-        return total + jnp.where(counts, each, 0).sum(axis=0)
+        rows = from_person(begin)
+        counts = ((who >= begin) & (who < first + count)).reshape(-1, *[1] * (rows.ndim - 1))
+        return total + jnp.where(counts, rows, 0).sum(axis=0)
 
     if capacity == 1:
-        return add(0, 0)
-    blank = one_batch.eval_shape(0)
-    return jax.lax.fori_loop(
-        0, (count + batch - 1) // batch, add, jnp.zeros(blank.shape[1:], blank.dtype)
-    )
+        return add(0, 0) if summed else from_person(first)
+    lead, shapes = () if summed else (capacity * batch,), from_person.eval_shape(0)
+    blank = jax.tree.map(lambda s: jnp.zeros((*lead, *s.shape[1:]), s.dtype), shapes)
+    return jax.lax.fori_loop(0, (count + batch - 1) // batch, add if summed else keep, blank)

@@ -122,9 +122,8 @@ def _sources() -> list[Path]:
 
 def _is_edited() -> bool:
     """Whether the source on disk may differ from the code that is running."""
-    return not _sources() or any(
-        _IMPORTED < each.stat().st_mtime <= time.time() for each in _sources()
-    )
+    times = [source.stat().st_mtime for source in _sources()]
+    return not times or any(_IMPORTED < edited <= time.time() for edited in times)
 
 
 @functools.cache

@@ -47,28 +47,23 @@ class Pass:
         self, function: PersonFunction, shared: PyTree
     ) -> Iterator[tuple[Int[np.ndarray, " some"], PyTree]]:
         """Yield some people and their results, often enough to show progress by."""
-        if self._groups is None:
-            yield from self._streamed(function, shared)
+        if self._groups is not None:
+            pieces = int(np.clip(self._work // _PIECE, 1, 20))
+            task = function, shared, self._groups, self._batches, self._work < _LIGHT
+            for which, rows, results in map_on_host(*task, pieces=pieces):
+                yield self._members[which][rows], _in_float64(results)
             return
-        pieces = int(np.clip(self._work // _PIECE, 1, 20))
-        task = function, shared, self._groups, self._batches, self._work < _LIGHT
-        for which, rows, results in map_on_host(*task, pieces=pieces):
-            yield self._members[which][rows], _in_float64(results)
-
-    def _streamed(
-        self, function: PersonFunction, shared: PyTree
-    ) -> Iterator[tuple[np.ndarray, PyTree]]:
         for who, batch in zip(self._members, self._batches, strict=True):
             # The longest person joins every piece, so that all have one shape.
             longest = who[self._lengths[who].argmax()]
             step = max(1, _HELD // 16 // (self._width * int(self._lengths[longest])))
             for some in (who[first : first + step] for first in range(0, len(who), step)):
                 group = self._build(np.append(some, longest))
-                (found,) = gather_on_host(function, shared, [group], [batch])
-                yield some, _in_float64(jax.tree.map(lambda leaf: leaf[:-1], found))
+                (results,) = gather_on_host(function, shared, [group], [batch])
+                yield some, _in_float64(jax.tree.map(lambda leaf: leaf[:-1], results))
 
 
 def _in_float64(results: PyTree) -> PyTree:
     return jax.tree.map(
-        lambda each: each.astype(float, copy=False) if each.dtype.kind == "f" else each, results
+        lambda leaf: leaf.astype(float, copy=False) if leaf.dtype.kind == "f" else leaf, results
     )

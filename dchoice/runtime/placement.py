@@ -6,7 +6,7 @@ from typing import TypeAlias
 import jax
 
 from dchoice.errors import DchoiceError, unknown
-from dchoice.runtime.plans import forced_plan
+from dchoice.runtime.plans import forced
 from dchoice.runtime.settings import devices
 
 # A kind of device, or one device.
@@ -26,7 +26,7 @@ def placed(device: Device, work: float) -> contextlib.AbstractContextManager:
     """
     if device is not None:
         return jax.default_device(_checked(device))
-    is_open = jax.config.values["jax_default_device"] is None and forced_plan() is None
+    is_open = jax.config.values["jax_default_device"] is None and forced.value is None
     if is_open and work < WORTH_AN_ACCELERATOR and devices()[0].platform != "cpu":
         return on_host()
     return contextlib.nullcontext()

@@ -5,7 +5,6 @@ with threads. An accelerator launches every operation from the host, so its plan
 shallow: as much at once as its budget of memory holds, and as few steps in turn as possible.
 """
 
-import contextlib
 import os
 from collections.abc import Callable
 from typing import NamedTuple
@@ -41,25 +40,16 @@ class Plan(NamedTuple):
 
 
 CPU, ACCELERATOR = Plan(False), Plan(True, _BORROWED_MEMORY)
-# JAX traces a function anew for each value of this.
-_FORCED = jax.make_user_context(ACCELERATOR if os.getenv("DCHOICE_PLAN") == "accelerator" else None)
+# `with forced(plan)` follows a plan whatever the device, and None leaves it to the device. JAX
+# traces a function anew for each value.
+forced = jax.make_user_context(ACCELERATOR if os.getenv("DCHOICE_PLAN") == "accelerator" else None)
 
 
 def plan() -> Plan:
     """The plan of the device in use."""
-    if (device := devices()[0]).platform == "cpu" or _FORCED.value is not None:
-        return _FORCED.value or CPU
+    if (device := devices()[0]).platform == "cpu" or forced.value is not None:
+        return forced.value or CPU
     return Plan(True, (device.memory_stats() or {}).get("bytes_limit") or _ASSUMED_MEMORY)
-
-
-def forced(chosen: Plan | None) -> contextlib.AbstractContextManager:
-    """Follow a plan whatever the device; None leaves it to the device."""
-    return _FORCED(chosen)
-
-
-def forced_plan() -> Plan | None:
-    """The argument of the `forced` in effect."""
-    return _FORCED.value
 
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, bytes_each: int = 0) -> PyTree:

@@ -33,13 +33,8 @@ class _Lines:
 def _bar(**options: Any) -> Any:
     if "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)():
         return tqdm(**options)
-    own = {
-        "file": _Lines(),
-        "mininterval": _LINE_SECONDS,
-        "maxinterval": float("inf"),
-        "position": 0,
-    }
-    return tqdm(**options | own)
+    pace = {"mininterval": _LINE_SECONDS, "maxinterval": float("inf")}
+    return tqdm(**options, **pace, file=_Lines(), position=0)
 
 
 def progress_bar(title: str, total: int, shown: bool, **options: Any) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dchoice.runtime.plans import forced, forced_plan, plan
+from dchoice.runtime.plans import forced, plan
 from dchoice.runtime.settings import devices, is_confined, working_dtype
 
 _CARRIED = ("default_device", "default_matmul_precision", "debug_nans")
@@ -34,7 +34,7 @@ def thread_count() -> int:
 
 def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) -> Future:
     """Submit work under the caller's plan, precision and `_CARRIED`, which are a thread's own."""
-    x64, chosen = working_dtype() == np.float64, forced_plan()
+    x64, chosen = working_dtype() == np.float64, forced.value
     settings = {name: getattr(jax.config, f"jax_{name}") for name in _CARRIED}
 
     def run() -> Any:
@@ -67,10 +67,10 @@ def _mapped(work: Callable[[Any], Any], tasks: Sequence[Any], threads: int) -> I
     try:
         for place in range(len(tasks)):
             while place not in done and not pending[place].done():
-                own = next((k for k in unclaimed if k in pending and pending[k].cancel()), None)
-                if own is None:
+                taken = next((k for k in unclaimed if k in pending and pending[k].cancel()), None)
+                if taken is None:
                     break
-                done[own] = work(tasks[own])
+                done[taken] = work(tasks[taken])
             future = pending.pop(place)
             yield done.pop(place) if place in done else future.result()
     finally:

@@ -1,5 +1,6 @@
 """Let the programs that compile or run on an accelerator share its memory without exceeding it."""
 
+import collections
 import contextlib
 import threading
 from collections.abc import Iterator
@@ -8,27 +9,21 @@ import jax
 
 from dchoice.runtime.plans import plan
 
-
-class _Ledger:
-    """The bytes of one device that are spoken for."""
-
-    def __init__(self) -> None:
-        self.taken, self.changed = 0, threading.Condition()
-
-
-_LEDGERS: dict[jax.Device, _Ledger] = {}
+# The bytes of each device that are spoken for.
+_TAKEN: collections.Counter[jax.Device] = collections.Counter()
+_CHANGED = threading.Condition()
 
 
 @contextlib.contextmanager
 def reserved(device: jax.Device, size: int) -> Iterator[None]:
     """Wait until so many bytes of the device are free, or all of it is, and hold them."""
-    ledger, room = _LEDGERS.setdefault(device, _Ledger()), plan().room
-    with ledger.changed:
-        ledger.changed.wait_for(lambda: not ledger.taken or not size or ledger.taken + size <= room)
-        ledger.taken += size
+    room = plan().room
+    with _CHANGED:
+        _CHANGED.wait_for(lambda: not _TAKEN[device] or not size or _TAKEN[device] + size <= room)
+        _TAKEN[device] += size
     try:
         yield
     finally:
-        with ledger.changed:
-            ledger.taken -= size
-            ledger.changed.notify_all()
+        with _CHANGED:
+            _TAKEN[device] -= size
+            _CHANGED.notify_all()
