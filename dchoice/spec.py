@@ -27,20 +27,13 @@ class Spec(eqx.Module):
     def __new__(cls, *_: Any, **keywords: Any) -> Self:
         for name in keywords.keys() - cls.__dataclass_fields__.keys():
             owners = [k for k, kind in _KINDS.items() if name in kind.__dataclass_fields__]
-            owners = (
-                ["Model"]
-                if "Model" in owners
-                else [k for k in owners if not _KINDS[k].__subclasses__()]
-            )
+            finals = [k for k in owners if not _KINDS[k].__subclasses__()]
+            owners = ["Model"] if "Model" in owners else finals
             remedy = f"It belongs to dc.{' and dc.'.join(owners)}." * bool(owners)
             if "model" in cls.__dataclass_fields__ and owners:
                 remedy = "Give it to the `model` within."
-            raise unknown(
-                f"argument of {cls._name()}:",
-                name,
-                () if owners else cls.__dataclass_fields__,
-                remedy,
-            )
+            choices = () if owners else cls.__dataclass_fields__
+            raise unknown(f"argument of {cls._name()}:", name, choices, remedy)
         return super().__new__(cls)
 
     @classmethod
@@ -63,12 +56,9 @@ class Spec(eqx.Module):
 
 def given(spec: Spec) -> dict[str, Any]:
     """The arguments that are not at their defaults."""
-    fields = [(field, getattr(spec, field.name)) for field in dataclasses.fields(spec)]
-    return {
-        k.name: value
-        for k, value in fields
-        if k.default is dataclasses.MISSING or value != k.default
-    }
+    defaults = {field.name: field.default for field in dataclasses.fields(spec)}
+    pairs = ((name, getattr(spec, name)) for name in defaults)
+    return {k: v for k, v in pairs if defaults[k] is dataclasses.MISSING or v != defaults[k]}
 
 
 def completed(spec: Spec, like: Spec | None) -> Spec:
@@ -108,12 +98,8 @@ def to_plain(value: Any) -> Any:
 def from_plain(value: Any, like: Any = None) -> Any:
     """The inverse of `to_plain`. A user's own parts are those in the same place in `like`."""
     if isinstance(value, list):
-        others = (
-            like
-            if isinstance(like, list | tuple) and len(like) == len(value)
-            else [None] * len(value)
-        )
-        return list(map(from_plain, value, others))
+        matches = isinstance(like, list | tuple) and len(like) == len(value)
+        return list(map(from_plain, value, like if matches else [None] * len(value)))
     if not isinstance(value, dict):
         return value
     if value == _OWN:

@@ -39,15 +39,16 @@ class Record(HostLikelihood):
     start: Theta
     scale: Theta
     weights: Float[Any, " terms"]
-    kind: str = "exact"
-    shares_draws: bool = False
+    integration: str = "exact"
+    _shares_draws: bool = False
     found: Any = None
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> Self:
-        """That of a likelihood which is at hand."""
-        own: Any = map(np.asarray, (likelihood.start, likelihood.scale, likelihood.weights))
-        return cls(likelihood.parameters, *own, likelihood.integration, likelihood._shares_draws)  # type: ignore[call-arg, arg-type]
+        """The record of a likelihood that is at hand."""
+        arrays = map(np.asarray, (likelihood.start, likelihood.scale, likelihood.weights))
+        fields: tuple = *arrays, likelihood.integration, likelihood._shares_draws
+        return cls(likelihood.parameters, *fields)
 
     def job(
         self, problem: Problem, seed: int, options: Mapping[str, Any], coarse_start: bool = False
@@ -56,18 +57,12 @@ class Record(HostLikelihood):
         starts, most = options.get("starts", 1), options.get("max_iterations", 500)
         check_count("starts", starts)
         check_count("max_iterations", most, least=0)
-        own = self.parameters, self.start, options.get("start"), options.get("fixed")
-        restriction, first = searched_from(*own)
-        arrays = (
-            random_starts(first, self.scale, starts, seed),
-            restriction.values,
-            restriction.template,
-        )
-        held = tuple(restriction.held.tolist())
-        coarse_start = coarse_start and options.get("start") is None
-        return Job(
-            problem, *runtime.in_precision(arrays), held, self.parameters, most, coarse_start
-        )  # type: ignore[call-arg]
+        start, fixed = options.get("start"), options.get("fixed")
+        restriction, first = searched_from(self.parameters, self.start, start, fixed)
+        firsts = random_starts(first, self.scale, starts, seed)
+        vectors = runtime.in_precision((firsts, restriction.values, restriction.template))
+        held, is_coarse = tuple(restriction.held.tolist()), coarse_start and start is None
+        return Job(problem, *vectors, held, self.parameters, most, is_coarse)  # type: ignore[call-arg]
 
     def estimate(
         self,
@@ -86,10 +81,8 @@ class Record(HostLikelihood):
         point = objective.at(searched)
         curvature = Curvature.of(objective, point)
         is_near = curvature.scaled_gradient <= verdict.tolerance(objective.dtype)
-        is_identified = (
-            curvature.identified
-            & (~curvature.weak | (curvature.eigenvalues > 30 * curvature.floor))
-        ).all()
+        is_clear = ~curvature.weak | (curvature.eigenvalues > 30 * curvature.floor)
+        is_identified = (curvature.identified & is_clear).all()
         if not is_near or not is_identified or long_way(objective, point, curvature) is not None:
             return None
         point.searched = searched + curvature.newton_step(point.gradient)
@@ -105,14 +98,6 @@ class Record(HostLikelihood):
 
     def hessian(self, theta: Theta) -> Float[Any, "size size"]:
         return self.found.hessian
-
-    @property
-    def integration(self) -> str:
-        return self.kind
-
-    @property
-    def _shares_draws(self) -> bool:
-        return self.shares_draws
 
     def _replicas(self) -> Iterator[Self]:
         for each in zip(*self.found.replicas or (), strict=True):

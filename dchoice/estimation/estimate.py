@@ -1,6 +1,5 @@
 """Maximum likelihood from start to standard errors, written once for every model."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -9,8 +8,6 @@ from jaxtyping import Float, Int
 from dchoice.errors import DchoiceError, check_count, listing, warn
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.covariance import (
-    IntegrationError,
-    error_ratios,
     integration_error,
     sampling_covariances,
     with_floor,
@@ -59,11 +56,10 @@ def estimate(
     box = Box.of(restriction, bounds)
     if box.given and moments is not None:
         raise DchoiceError("`bounds` are for fits by likelihood. Use `fixed=`, or method='msl'.")
-    objective = Objective(likelihood, restriction)
-    rough = None
-    if not objective.restriction.held.all():
+    objective, rough = Objective(likelihood, restriction), None
+    if not restriction.held.all():
         if coarse_start and start is None and minibatches is None and max_iterations:
-            rough = dataclasses.replace(objective, likelihood=likelihood._with_fewer_draws())
+            rough = Objective(likelihood._with_fewer_draws(), restriction)
             rough.likelihood._precompile(hessian=False)
         likelihood._precompile(hessian=moments is None)
     with Progress(progress) as bar:
@@ -71,11 +67,10 @@ def estimate(
             bar.stage("Minibatches")
             first = minibatches.descend(objective, first, seed)
         best, reached = None, []
-        for attempt, own in enumerate(random_starts(first, objective.scale, starts, seed)):
+        for attempt, point in enumerate(random_starts(first, objective.scale, starts, seed)):
             bar.stage("Fitting" if starts == 1 else f"Start {attempt + 1} of {starts}")
-            own = box.inside(own)
-            optimum = climb(objective, own, max_iterations, bar, rough)
-            optimum = box.settle(optimum, own, max_iterations, bar)
+            optimum = climb(objective, inside := box.inside(point), max_iterations, bar, rough)
+            optimum = box.settle(optimum, inside, max_iterations, bar)
             reached.append(optimum.point.loglik)
             if _is_finite(optimum) and (best is None or reached[-1] > best.point.loglik):
                 best = optimum
@@ -89,9 +84,8 @@ def estimate(
             bar.stage("Standard errors", best.point.loglik)
             optimum, curvature = _finish(best, max_iterations, bar)
             # The last steps may cross a bound too.
-            if (
-                within := box.settle(optimum, box.inside(first), max_iterations, bar)
-            ) is not optimum:
+            within = box.settle(optimum, box.inside(first), max_iterations, bar)
+            if within is not optimum:
                 optimum, curvature = within, Curvature.of(within.objective, within.point)
             result = reported(optimum, curvature, clusters, max_iterations, first_stage, advice)
             record_bounds(result, box, optimum.objective.restriction)
@@ -128,6 +122,7 @@ def random_starts(
 
 
 def record_bounds(result: Estimate, box: Box, ended: Restriction) -> None:
+    """Note any bounds in the diagnostics, with a warning of estimates that are on one."""
     if not box.given:
         return
     active = ended.parameters.named(box.active(ended))
@@ -145,8 +140,7 @@ def _is_finite(optimum: Optimum) -> bool:
 
 def _finish(optimum: Optimum, max_iterations: int, bar: Progress) -> tuple[Optimum, Curvature]:
     """Check the optimum with the exact Hessian; leave a saddle, and polish a doubtful top."""
-    curvature = Curvature.of(optimum.objective, optimum.point)
-    polished = 0
+    curvature, is_polished = Curvature.of(optimum.objective, optimum.point), False
     for _ in range(_MOST_HESSIANS - 1):
         objective, point, iterations, _ = optimum
         near = curvature.scaled_gradient <= verdict.tolerance(objective.dtype)
@@ -156,15 +150,15 @@ def _finish(optimum: Optimum, max_iterations: int, bar: Progress) -> tuple[Optim
             left = max_iterations - iterations
             better = climb(objective, point.searched + curvature.escape(), left, bar)
             better = better._replace(iterations=iterations + better.iterations)
-        elif not near or (curvature.weak.any() and not polished):
+        elif not near or (curvature.weak.any() and not is_polished):
             # A leftover gradient curves a flat ridge slightly, so it is removed before judging.
             moved = objective.at(point.searched + curvature.newton_step(point.gradient))
             better = optimum._replace(point=moved, iterations=iterations + 1)
-            polished = polished + 1
+            is_polished = True
         else:
             break
-        noise = 16 * np.finfo(objective.dtype).eps * abs(point.loglik)
-        if not (_is_finite(better) and better.point.loglik >= point.loglik - noise):
+        level = point.loglik - objective.rounding(point)
+        if not (_is_finite(better) and better.point.loglik >= level):
             break
         optimum = better
         curvature = Curvature.of(better.objective, better.point)
@@ -180,9 +174,8 @@ def reported(
     advice: verdict.Advice,
 ) -> Estimate:
     """The estimate at an optimum, with its errors and its verdict."""
-    objective, point = optimum.objective, optimum.point
-    restriction = objective.restriction
-    weights = objective.weights
+    objective, point, steps, settled = optimum
+    restriction, weights = objective.restriction, objective.weights
     parameters = restriction.parameters
     escaping = runaway(objective, point, curvature)
     curvature = curvature.without_weak() if escaping.any() else curvature
@@ -201,37 +194,20 @@ def reported(
     robust = (weights % 1).any() or first_stage is not None
     kind = "cluster" if clusters is not None else "sandwich" if robust else "hessian"
     # The delta method would give a variance at zero a standard error of zero.
-    at_zero = (
-        parameters.variances()
-        & ~restriction.held
-        & (np.abs(point.searched) < verdict.NEAR_ZERO * objective.scale)
-    )
-    basis = curvature.basis
-
-    def is_large(error: IntegrationError) -> bool:
-        noise, sampling = (basis @ each @ basis.T for each in (error.mean_square, kinds[kind]))
-        return bool(error_ratios(noise, sampling).max() > verdict.LARGE_SIMULATION_ERROR)
-
-    error = integration_error(objective, point, basis, is_large)
-    steps = optimum.iterations
+    is_small = np.abs(point.searched) < verdict.NEAR_ZERO * objective.scale
+    at_zero = parameters.variances() & ~restriction.held & is_small
+    loglik_error, noise = integration_error(objective, point, curvature.basis, kinds[kind])
+    is_spent = steps >= max_iterations
     return conclude(
-        Ending(
-            objective.space,
-            point.searched,
-            curvature,
-            escaping,
-            at_zero,
-            steps,
-            steps >= max_iterations,
-        ),
+        Ending(objective.space, point.searched, curvature, escaping, at_zero, steps, is_spent),
         kinds,
         kind,
-        error.mean_square,
+        noise,
         point.loglik,
         clusters,
         advice,
         method="msl",
         integration=objective.likelihood.integration,
-        settled=optimum.settled,
-        simulation_error=error.loglik,
+        settled=settled,
+        simulation_error=loglik_error,
     )

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dchoice import runtime
 from dchoice.errors import DchoiceError
@@ -160,14 +160,6 @@ class Likelihood(eqx.Module):
     def _fault(self, theta: Theta) -> str:
         """A clause that says why the likelihood is not finite at `theta`, if that is known."""
         return ""
-
-    def _shuffled(self, key: PRNGKeyArray, steps: int) -> PyTree:
-        """The terms dealt at random into minibatches, along a leading axis of `steps`."""
-        return None
-
-    def _sample(self, theta: Theta, picks: PyTree) -> Float[Array, ""]:
-        """An unbiased estimate of the log-likelihood from one minibatch of `_shuffled`."""
-        return self(theta).sum()
 
     def _precompile(self, hessian: bool) -> None:
         """Start compiling in the background what a fit will need."""

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -155,31 +155,26 @@ class PanelLikelihood(Likelihood):
         return [group.proposal for group in self.groups]
 
     def _centred(self, centres: list[PyTree]) -> Self:
-        groups = [
-            own._replace(proposal=proposal)
-            for own, proposal in zip(self.groups, centres, strict=True)
-        ]
-        return dataclasses.replace(self, groups=tuple(groups))
+        return dataclasses.replace(self, groups=self._groups_with("proposal", centres))
 
     def _evaluated(self, theta: Theta) -> Evaluation:
         if not runtime.plan().is_accelerator:
             return super()._evaluated(theta)
         both = self.one_program
         function, finish = (_expansion, _with_hessian) if both else (_term_and_score, weighted_sums)
-        found = self._on_devices(function, self._checked(theta), finish)
-        return evaluation_of(
-            [group[:2] for group in found], np.argsort(np.concatenate(self.members))
-        )
+        totals = [group[:2] for group in self._on_devices(function, self._checked(theta), finish)]
+        return evaluation_of(totals, np.argsort(np.concatenate(self.members)))
 
     def _terms_alone(self, theta: Theta) -> Float[Array, " terms"]:
         return self._weighted(_term, self._checked(theta))
 
     def _with_fewer_draws(self) -> Self:
-        groups = [own._replace(draws=with_fewer_draws(own.draws)) for own in self.groups]
-        if not runtime.is_traced(groups):
-            groups = [own._replace(draws=runtime.beside(own.draws, own)) for own in groups]
-        one_program = self.one_program and outline(groups) == outline(list(self.groups))
-        return dataclasses.replace(self, groups=tuple(groups), one_program=one_program)
+        draws: Any = [with_fewer_draws(group.draws) for group in self.groups]
+        if not runtime.is_traced((draws, self.groups)):
+            draws = map(runtime.beside, draws, self.groups)
+        groups = self._groups_with("draws", draws)
+        one_program = self.one_program and outline(groups) == outline(self.groups)
+        return dataclasses.replace(self, groups=groups, one_program=one_program)
 
     def _replicas(self) -> Iterator[Self]:
         if self.integration == "quadrature":
@@ -189,24 +184,26 @@ class PanelLikelihood(Likelihood):
 
     def _redraw(self, seed: int) -> Self:
         """The same likelihood on the draws of another seed."""
-        groups = [
-            group._replace(
-                draws=runtime.beside(self.kernel.draw(group.data, np.asarray(who), seed), group)
-            )
-            for group, who in zip(self.groups, self.members, strict=True)
-        ]
-        return dataclasses.replace(self, groups=tuple(groups))
+        pairs = zip(self.groups, self.members, strict=True)
+        draws = (self.kernel.draw(group.data, np.asarray(who), seed) for group, who in pairs)
+        placed = map(runtime.beside, draws, self.groups)
+        return dataclasses.replace(self, groups=self._groups_with("draws", placed))
+
+    def _groups_with(self, field: str, values: Iterable[PyTree]) -> tuple[Person, ...]:
+        pairs = zip(self.groups, values, strict=True)
+        return tuple(group._replace(**{field: value}) for group, value in pairs)
 
     def _shuffled(self, key: PRNGKeyArray, steps: int) -> tuple[Int[Array, "steps _"], ...]:
-        # Each minibatch takes its share of every group.
+        """The people dealt at random into minibatches, each with its share of every group."""
         sizes = [len(who) for who in self.members]
         keys = jax.random.split(key, len(sizes))
         return tuple(
-            jnp.resize(jax.random.permutation(own, size), (steps, -(-size // steps)))
-            for own, size in zip(keys, sizes, strict=True)
+            jnp.resize(jax.random.permutation(subkey, size), (steps, -(-size // steps)))
+            for subkey, size in zip(keys, sizes, strict=True)
         )
 
     def _sample(self, theta: Theta, picks: tuple[Int[Array, " _"], ...]) -> Float[Array, ""]:
+        """An unbiased estimate of the log-likelihood from one minibatch of `_shuffled`."""
         total = jnp.zeros((), theta.dtype)
         for which, (group, who) in enumerate(zip(self.groups, self.members, strict=True)):
             rows, count = picks[which], len(picks[which])
@@ -222,12 +219,11 @@ class PanelLikelihood(Likelihood):
         return total
 
     def _precompile(self, hessian: bool) -> None:
-        hessian = hessian and not self.one_program
-        for function in (_term_and_score, _weighted_curvature)[
-            runtime.plan().is_accelerator : 1 + hessian
-        ]:
-            task = self._task(function, np.asarray(self.start))
-            precompile(*task, summed=function is _weighted_curvature)
+        start = np.asarray(self.start)
+        if not runtime.plan().is_accelerator:
+            precompile(*self._task(_term_and_score, start))
+        if hessian and not self.one_program:
+            precompile(*self._task(_weighted_curvature, start), summed=True)
 
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:
         """The arguments of `map_on_host`."""
@@ -276,25 +272,24 @@ class PanelLikelihood(Likelihood):
         return joined if traced else jax.device_put(joined)
 
 
-def weighted_sums(found: tuple[Array, Array], weights: Array) -> tuple[tuple, tuple[Array, Array]]:
+def weighted_sums(people: tuple[Array, Array], weights: Array) -> tuple[tuple, tuple[Array, Array]]:
     """From people's terms and scores to their `sums`, and to themselves times their weights."""
-    terms, scores = found[0] * weights, found[1] * weights[:, None]
+    terms, scores = people[0] * weights, people[1] * weights[:, None]
     return sums(terms, scores, weights), (terms, scores)
 
 
-def _with_hessian(found: Expansion, weights: Array) -> tuple:
-    return *weighted_sums(found[:2], weights), jnp.tensordot(weights, found[2], 1)
+def _with_hessian(people: Expansion, weights: Array) -> tuple:
+    return *weighted_sums(people[:2], weights), jnp.tensordot(weights, people[2], 1)
 
 
-def evaluation_of(groups: list[tuple], order: Any) -> Evaluation:
+def evaluation_of(groups: list[tuple], order: Int[np.ndarray, " terms"] | slice) -> Evaluation:
     """Join some groups' `weighted_sums`, of which only the sums leave the device for now."""
+    totals, people = zip(*groups, strict=True)
 
-    def each() -> Any:
-        found = jax.device_get([own for _, own in groups])
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+    def each() -> tuple[np.ndarray, np.ndarray]:
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *jax.device_get(people))
 
-    totals = jax.device_get([own for own, _ in groups])
-    joined = jax.tree.map(lambda *parts: np.sum(parts, axis=0, dtype=float), *totals)
+    joined = jax.tree.map(lambda *parts: np.sum(parts, 0, float), *jax.device_get(totals))
     return Evaluation(joined[0], joined[1], joined[2], each)
 
 
@@ -340,8 +335,8 @@ def _expansion(shared: tuple[Kernel, Theta], person: Person) -> Expansion:
     return shared[0].expansion(shared[1], person)
 
 
-def _weighted_curvature(shared: tuple[Kernel, Theta], own: tuple[Person, Array]) -> Array:
-    return own[1] * _curvature(shared, own[0])
+def _weighted_curvature(shared: tuple[Kernel, Theta], pair: tuple[Person, Array]) -> Array:
+    return pair[1] * _curvature(shared, pair[0])
 
 
 def _proposal(shared: tuple[Kernel, Theta], person: Person) -> PyTree:

@@ -5,7 +5,6 @@ and on JAX arrays inside a likelihood. They also accept complex input, which giv
 Jacobians to machine precision by the complex step.
 """
 
-import abc
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -21,22 +20,22 @@ from dchoice.errors import DchoiceError, listing, unknown
 Vector = Any  # A NumPy or JAX vector.
 
 
-class Block(abc.ABC):
-    """Consecutive parameters that share one transform."""
+class Block:
+    """Consecutive parameters that share one transform, which by default is the identity."""
 
     size: int
 
-    @abc.abstractmethod
     def natural(self, theta: Vector) -> Vector:
         """The reported values."""
+        return theta
 
-    @abc.abstractmethod
     def unconstrained(self, values: Vector) -> Vector:
         """The inverse of `natural`; not a number outside the block's domain."""
+        return values
 
-    @abc.abstractmethod
     def canonical(self, theta: Vector) -> Vector:
         """The representative of `theta` among the vectors that give the same model."""
+        return theta
 
     @property
     def domain(self) -> str:
@@ -66,10 +65,8 @@ _KINDS: dict[str, tuple[Callable, Callable, str]] = {
     "unit": (lambda xp, t: (1 + xp.tanh(t / 2)) / 2, _logit, "between 0 and 1"),
     "correlation": (lambda xp, t: xp.tanh(t), lambda xp, v: xp.arctanh(v), "between -1 and 1"),
 }
-
-
-# Any other kind is zero or more.
-_LIMITS = {"real": (-np.inf, np.inf), "unit": (0, 1), "correlation": (-1, 1)}
+# Any other kind is zero or more. A "pair" is reported as a correlation, and lies in a `Cholesky`.
+_LIMITS = {"real": (-np.inf, np.inf), "unit": (0, 1), "correlation": (-1, 1), "pair": (-1, 1)}
 
 
 @final
@@ -114,9 +111,6 @@ class Shares(Block):
         logs = xp.log(xp.append(values, self.total + 1e-15 - values.sum()))
         return xp.maximum(logs[:-1], -36) - logs[-1]
 
-    def canonical(self, theta: Vector) -> Vector:
-        return theta
-
     @property
     def domain(self) -> str:
         return f"zero or more, and sum to at most {self.total:g}"
@@ -150,12 +144,6 @@ class Loadings(Block):
     def matrix(self, theta: Vector) -> Vector:
         """The loadings, a column a factor."""
         return _fill(theta, (self.rows, self.columns), self.cells)
-
-    def natural(self, theta: Vector) -> Vector:
-        return theta
-
-    def unconstrained(self, values: Vector) -> Vector:
-        return values
 
     def canonical(self, theta: Vector) -> Vector:
         """Make each factor's largest loading positive; its first may be too near zero to tell."""
@@ -220,9 +208,8 @@ class Cholesky(Block):
         return xp.stack([sd[row] * unit[row, column] for row, column in self.cells])
 
     def canonical(self, theta: Vector) -> Vector:
-        return (
-            theta * _sign(self._whole(theta))[np.array([column for _, column in self.cells], int)]
-        )
+        signs = _sign(self._whole(theta))
+        return theta * signs[np.array([column for _, column in self.cells], int)]
 
     def _whole(self, theta: Vector) -> Vector:
         return theta.__array_namespace__().concat([np.ones(int(self.anchored), theta.dtype), theta])
@@ -277,10 +264,8 @@ class Parameters:
         """Labelled values as a vector, with NaN where none is given."""
         if not hasattr(given, "items"):
             raise DchoiceError(f"`{argument}` must map labels to values, as in {{'price': -1.0}}.")
-        values, places = (
-            np.full(len(self.labels), np.nan),
-            {k: n for n, k in enumerate(self.labels)},
-        )
+        values = np.full(len(self.labels), np.nan)
+        places = {label: place for place, label in enumerate(self.labels)}
         for label, value in given.items():
             if label not in places:
                 raise unknown(f"parameter in `{argument}`:", label, self.labels)
@@ -344,30 +329,27 @@ class Parameters:
 
     def bounded(self) -> Bool[np.ndarray, " size"]:
         """Which parameters reach the edge of their range as theta grows without limit."""
-        return np.isin(self._kinds(), ["unit", "correlation", "positive"])
+        return np.isin(self.kinds(), ["unit", "correlation", "positive"])
 
     def spreads(self) -> Bool[np.ndarray, " size"]:
         """Which entries of theta are spreads, whose sign means nothing and whose edge is zero."""
-        return np.isin(self._kinds(), ["scale", "variance"])
+        return np.isin(self.kinds(), ["scale", "variance"])
 
     def limits(self) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, " size"]]:
         """The lowest and the highest natural value of each parameter."""
-        kinds = np.array(self._kinds(), object)
-        for block, span in self.spans():
-            if isinstance(block, Cholesky):
-                kinds[span][kinds[span] == "real"] = "correlation"
-        low, high = np.array([_LIMITS.get(kind, (0, np.inf)) for kind in kinds]).reshape(-1, 2).T
+        low, high = np.reshape([_LIMITS.get(kind, (0, np.inf)) for kind in self.kinds()], (-1, 2)).T
         return low, high
 
     def variances(self) -> Bool[np.ndarray, " size"]:
         """Which parameters are the square of their theta, and so have no slope at zero."""
-        return np.isin(self._kinds(), ["variance"])
+        return np.isin(self.kinds(), ["variance"])
 
-    def _kinds(self) -> list[str]:
+    def kinds(self) -> list[str]:
+        """The kind of transform that each parameter has."""
         kinds = []
         for block in self.blocks:
             if isinstance(block, Cholesky):
-                kinds += ["scale" if row == column else "real" for row, column in block.cells]
+                kinds += ["scale" if row == column else "pair" for row, column in block.cells]
             else:
                 kinds += [getattr(block, "kind", "real")] * block.size
         return kinds

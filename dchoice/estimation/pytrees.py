@@ -68,27 +68,23 @@ def slotted(
         leaves.append(Slot(domain, values.shape))
         labels += names
         blocks.append(block)
-    return (
-        jax.tree.unflatten(structure, leaves),
-        Parameters(tuple(labels), tuple(blocks)),
-        np.concatenate(theta),
-    )
+    parameters = Parameters(tuple(labels), tuple(blocks))
+    return jax.tree.unflatten(structure, leaves), parameters, np.concatenate(theta)
 
 
 def filled(template: Slotted[Tree], theta: Vector) -> Tree:
     """The pytree with the natural values of a theta. NumPy arrays work too."""
-    leaves, structure = jax.tree.flatten(template, lambda node: isinstance(node, Slot))
     first = 0
-    for place, slot in enumerate(leaves):
-        if not isinstance(slot, Slot):
-            continue
-        if slot.domain is None:
-            leaves[place] = slot.value
-            continue
+
+    def fill(slot: Any) -> Any:
+        nonlocal first
+        if not isinstance(slot, Slot) or slot.domain is None:
+            return slot.value if isinstance(slot, Slot) else slot
         piece = theta[first : (first := first + math.prod(slot.shape))].reshape(slot.shape)
         # A scale keeps its sign, or a simulated likelihood would have a kink at zero.
-        leaves[place] = piece if slot.domain == "scale" else Each(slot.domain).natural(piece)
-    return jax.tree.unflatten(structure, leaves)
+        return piece if slot.domain == "scale" else Each(slot.domain).natural(piece)
+
+    return jax.tree.map(fill, template, is_leaf=lambda node: isinstance(node, Slot))
 
 
 def label_of(path: tuple) -> str:

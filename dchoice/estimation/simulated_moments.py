@@ -53,9 +53,8 @@ class _System:
     # That of the last evaluation.
     noise: np.ndarray = dataclasses.field(init=False)
 
-    def by_person(
-        self, searched: Theta, stream: int = _MOMENTS
-    ) -> Float[np.ndarray, "people size"]:
+    def by_person(self, searched: Theta, stream: int = _MOMENTS) -> Float[np.ndarray, "_ size"]:
+        """Each person's moments, on the draws of a stream."""
         fitted, self.noise = self.predictions.probabilities(self.objective.theta(searched), stream)
         each = np.einsum("njk,nj->nk", self.instruments, self.predictions.observed - fitted)
         return sum_by(self.predictions.person, each, len(self.objective.weights))
@@ -74,23 +73,20 @@ def match_moments(
     max_iterations: int,
 ) -> Estimate:
     """Solve the moment conditions, starting from the likelihood's maximum."""
-    objective = optimum.objective
-    searched = optimum.point.searched
-    parameters = objective.restriction.parameters
+    objective, searched = optimum.objective, optimum.point.searched
     fitted, slopes = predictions.slopes(objective.theta(searched), _INSTRUMENTS)
     slopes = slopes @ objective.restriction.jacobian(searched)
     weights = objective.weights[predictions.person, None]
-    system = _System(
-        objective, predictions, slopes * (weights / np.maximum(fitted, 1e-10))[..., None]
-    )
-    information = np.tensordot(system.instruments, slopes, axes=([0, 1], [0, 1]))
+    instruments = slopes * (weights / np.maximum(fitted, 1e-10))[..., None]
+    system = _System(objective, predictions, instruments)
+    information = np.tensordot(instruments, slopes, axes=([0, 1], [0, 1]))
 
     def curvature_without(pinned: Bool[np.ndarray, " size"]) -> Curvature:
         within = objective.space.holding(pinned)
         return Curvature.from_information(within, information, 0 * searched).without_weak()
 
     # A spread that the moments want negative stays at zero, and loses its moment.
-    spreads = parameters.spreads() & ~objective.restriction.held
+    spreads = objective.restriction.parameters.spreads() & ~objective.restriction.held
     pinned = spreads & (np.abs(searched) < verdict.NEAR_ZERO * objective.scale)
     iterations = 0
     escaping = runaway(objective, optimum.point, curvature_without(pinned))
@@ -98,13 +94,9 @@ def match_moments(
         curvature = curvature_without(pinned)
         # Not exactly zero, where the delta method could not tell that a variance depends on it.
         searched = np.where(pinned, 1e-9 * objective.scale, searched)
-        watched = spreads & ~pinned
-        left = max_iterations - iterations
-        searched, moments, slope, steps, crossed = _solve(
-            system, searched, curvature, watched, left
-        )
-        iterations = iterations + steps
-        pinned = pinned | crossed
+        free, left = spreads & ~pinned, max_iterations - iterations
+        searched, moments, slope, steps, crossed = _solve(system, searched, curvature, free, left)
+        iterations, pinned = iterations + steps, pinned | crossed
         if not crossed.any():
             break
 

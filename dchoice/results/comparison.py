@@ -55,15 +55,15 @@ class Comparison(Report):
         self._exhibit(digits).write_excel(path)
 
     def _exhibit(self, digits: int) -> Exhibit:
-        own, columns = self._arranger, list(self._columns.values())
+        arranger, columns = self._arranger, list(self._columns.values())
         body: list[Row] = []
-        for label in own.labels:
-            upper, lower = zip(*(own.cells(each, label, digits) for each in columns), strict=True)
-            body += [[own.name(label), *upper], ["", *lower]]
-        sections = [rows for rows in (body, own.facts(columns, 0)) if rows]
+        for label in arranger.labels:
+            upper, lower = zip(*(arranger.cells(k, label, digits) for k in columns), strict=True)
+            body += [[arranger.name(label), *upper], ["", *lower]]
+        sections = [rows for rows in (body, arranger.facts(columns, 0)) if rows]
         spread = "standard errors" if "std_error" in columns[0].table else "intervals"
         title = f"Estimates, with {spread} in brackets"
-        return Exhibit(title, ["", *self._columns], sections, own.notes(self._columns))
+        return Exhibit(title, ["", *self._columns], sections, arranger.notes(self._columns))
 
 
 def compare(
@@ -89,18 +89,12 @@ def compare(
         >>> table.to_word("table.docx")
     """
     columns = columns_of(results, kind=kind)
-    arranger = Arranger((k for each in columns.values() for k in each.table.index), layout)
-    estimates, errors = (
-        pd.concat(
-            {
-                name: own.table.reindex(arranger.labels, columns=[key])[key]
-                for name, own in columns.items()
-            },
-            axis=1,
-        ).rename_axis(None)
-        for key in ("estimate", "std_error")
-    )
-    facts = {name: {k: own.facts.get(k, np.nan) for k in _FACTS} for name, own in columns.items()}
+    arranger = Arranger((k for column in columns.values() for k in column.table.index), layout)
+    keys = ["estimate", "std_error"]
+    tables = {name: k.table.reindex(arranger.labels, columns=keys) for name, k in columns.items()}
+    both = pd.concat(tables, axis=1).rename_axis(None)
+    estimates, errors = (both.xs(key, axis=1, level=1) for key in keys)
+    facts = {name: {k: v.facts.get(k, np.nan) for k in _FACTS} for name, v in columns.items()}
     return Comparison(estimates, errors, pd.DataFrame(facts), columns, arranger)
 
 

@@ -15,13 +15,8 @@ from dchoice.tables import Summary, summary_of
 
 DAGGER, DOUBLE_DAGGER = "\N{DAGGER}", "\N{DOUBLE DAGGER}"
 # pdfLaTeX stops at these. Its capital Greek letters are those that look like no Latin one.
-_MATHEMATICS = dict(
-    zip(
-        "≥≤≠≈∞√∈\N{MINUS SIGN}",
-        (r"\geq", r"\leq", r"\neq", r"\approx", r"\infty", r"\surd", r"\in", "-"),
-        strict=True,
-    )
-)
+_MATHEMATICS = {"≥": r"\geq", "≤": r"\leq", "≠": r"\neq", "≈": r"\approx", "∞": r"\infty"}
+_MATHEMATICS |= {"√": r"\surd", "∈": r"\in", "\N{MINUS SIGN}": "-"}
 _MATHEMATICS |= {
     letter: "\\" + (name.title() if letter.isupper() else name)
     for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
@@ -109,15 +104,15 @@ class Exhibit:
             added = table.add_row()
             for option in ("cantSplit", "tblHeader")[: 2 if line == 0 else 1]:
                 added._tr.get_or_add_trPr().append(docx.oxml.OxmlElement(f"w:{option}"))
+            edges = "".join(f'<w:{k} w:val="single" w:sz="6" w:color="000000"/>' for k in rules)
             # A row without a label holds the errors of the one above it.
             has_errors_below = line + 1 < len(rows) and not rows[line + 1][0][0]
-            for place, (cell, own) in enumerate(zip(added.cells, row, strict=True)):
-                for side in rules:
-                    rule = f'<w:{side} w:val="single" w:sz="6" w:color="000000"/>'
-                    borders = f"<w:tcBorders {docx.oxml.ns.nsdecls('w')}>{rule}</w:tcBorders>"
-                    _add_borders(cell._tc.get_or_add_tcPr(), docx.oxml.parse_xml(borders))
+            for place, (cell, entry) in enumerate(zip(added.cells, row, strict=True)):
+                if rules:
+                    xml = f"<w:tcBorders {docx.oxml.ns.nsdecls('w')}>{edges}</w:tcBorders>"
+                    cell._tc.get_or_add_tcPr().append(docx.oxml.parse_xml(xml))
                 paragraph = cell.paragraphs[0]
-                paragraph.add_run(_printable(str(own))).font.size = docx.shared.Pt(size)
+                paragraph.add_run(_printable(str(entry))).font.size = docx.shared.Pt(size)
                 paragraph.paragraph_format.keep_with_next = has_errors_below
                 paragraph.paragraph_format.space_after = 0
                 paragraph.alignment = docx.enum.text.WD_ALIGN_PARAGRAPH(2 if place else 0)
@@ -138,13 +133,13 @@ class Exhibit:
         sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0
         rows = [*self._ruled(), ([""], ()), *(([note], ()) for note in self.notes)]
         for line, (row, rules) in enumerate(rows, start=1):
-            for place, own in enumerate(row, start=1):
+            for place, entry in enumerate(row, start=1):
                 cell = sheet.cell(line, place)
-                if isinstance(own, Number) and math.isfinite(own.value):
-                    cell.value, cell.number_format = float(own.value), _number_format(own)
-                elif str(own):
+                if isinstance(entry, Number) and math.isfinite(entry.value):
+                    cell.value, cell.number_format = float(entry.value), _number_format(entry)
+                elif str(entry):
                     # Otherwise a label that starts with "=" would be run as a formula.
-                    cell.value, cell.data_type, cell.quotePrefix = _printable(str(own)), "s", True
+                    cell.value, cell.data_type, cell.quotePrefix = _printable(str(entry)), "s", True
                 cell.alignment = styles.Alignment(horizontal="right" if place > 1 else "left")
                 cell.border = styles.Border(**dict.fromkeys(rules, styles.Side("thin")))
         for place, length in enumerate(self._lengths(), 1):
@@ -177,14 +172,6 @@ class Exhibit:
         yield self.header, ("top", "bottom")
         for rows in self.sections:
             yield from ((row, ("bottom",) * (k == len(rows))) for k, row in enumerate(rows, 1))
-
-
-def _add_borders(properties: Any, borders: Any) -> None:
-    """A cell may have only one element of borders."""
-    if (old := properties.find(borders.tag)) is None:
-        properties.append(borders)
-    else:
-        old.extend(borders)
 
 
 def _printable(text: str) -> str:

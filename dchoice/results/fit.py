@@ -20,10 +20,10 @@ from dchoice.errors import (
     listing,
     warn,
 )
-from dchoice.estimation.inference.differences import slopes_and_error
+from dchoice.estimation.inference.differences import slopes_of
 from dchoice.estimation.inference.intervals import as_numbers, draws_table, wald_ends, wald_table
 from dchoice.estimation.inference.outcome import Estimate
-from dchoice.estimation.search.restriction import Restriction, Theta
+from dchoice.estimation.search.restriction import Theta
 from dchoice.results.layout import Column
 from dchoice.results.protocols import CodedSpec, UtilityColumns
 from dchoice.results.quantity import Quantity, Thetas
@@ -66,7 +66,7 @@ class Fit(Result):
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors; NaN for a parameter that is fixed or not identified."""
-        return self._std_errors(None)
+        return pd.Series(self._errors(None), self._estimate.labels, name="std_error")
 
     @property
     def loglik(self) -> float:
@@ -86,8 +86,7 @@ class Fit(Result):
     @property
     def n_params(self) -> int:
         """The number of parameters that were estimated, with a group of tied ones as one."""
-        found = self._estimate.diagnostics
-        copies = sum(len(group) - 1 for group in found.get("tied", []))
+        copies = sum(len(group) - 1 for group in self._estimate.diagnostics.get("tied", []))
         return int((~self._held).sum()) - copies
 
     @property
@@ -102,9 +101,9 @@ class Fit(Result):
 
     def vcov(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance of `params`, by the delta method. A fixed parameter has zeros."""
-        found = self._estimate
-        matrix = found.delta_method(found.jacobian, self._kind(kind))
-        return pd.DataFrame(matrix, found.labels, found.labels)
+        estimate = self._estimate
+        matrix = estimate.delta_method(estimate.jacobian, self._kind(kind))
+        return pd.DataFrame(matrix, estimate.labels, estimate.labels)
 
     def conf_int(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
         """Wald intervals cut to the parameters' ranges, in columns `lower` and `upper`."""
@@ -120,7 +119,7 @@ class Fit(Result):
             parameter
             price         -1.55       0.08
         """
-        table = wald_table(self.params, self._std_errors(kind), level, self._limits)
+        table = wald_table(self.params, self._errors(kind), level, self._limits)
         return table.rename_axis("parameter")
 
     def derived(
@@ -144,31 +143,24 @@ class Fit(Result):
         """
         check_level(level)
         check_option("`method`", method, ("delta", "simulation"))
-        found, parameters = self._estimate, self._coded.parameters
+        estimate, parameters = self._estimate, self._coded.parameters
 
         @jax.enable_x64(True)
         def at(values: Theta) -> pd.Series:
-            return as_numbers(function(pd.Series(values, found.labels, copy=True)))
+            return as_numbers(function(pd.Series(values, estimate.labels, copy=True)))
 
-        values = at(found.values)
-        if not found.covariances:
+        values = at(estimate.values)
+        if not estimate.covariances:
             return wald_table(values, values * np.nan, level)
         if method == "simulation":
             drawn = [at(parameters.natural(theta)) for theta in self._theta_draws(_DRAWS, 0)]
             table = draws_table(pd.DataFrame(drawn, columns=values.index, dtype=float), level)
             return table.assign(estimate=values)
-        errors = self.std_errors.to_numpy()
-        sizes = np.where(errors > 0, errors, np.abs(found.jacobian) @ found.scale / 10)
-        low, high = parameters.limits()
-        room = np.minimum(found.values - low, high - found.values)
-        steps = np.clip(room / 100, 1e-9 * sizes, 2e-3 * sizes)
-        slopes, doubt = slopes_and_error(lambda own: at(own).to_numpy(), found.values, steps)
-        if (rough := doubt @ sizes > 0.05 * np.abs(slopes) @ sizes + 1e-9 * values.abs()).any():
-            warn(
-                f"{listing(values.index[rough])} is not smooth near the estimate, or has no slope "
-                "there, so the delta method does not apply. Use method='simulation'."
-            )
-        return self._wald(values, slopes @ found.jacobian, level)
+        errors, (low, high) = self._errors(None), parameters.limits()
+        sizes = np.where(errors > 0, errors, np.abs(estimate.jacobian) @ estimate.scale / 10)
+        room = np.minimum(estimate.values - low, high - estimate.values)
+        slopes = slopes_of(at, estimate.values, sizes, room)
+        return self._wald(values, slopes @ estimate.jacobian, level)
 
     def wald_test(
         self, hypothesis: str | Iterable[str] | Mapping[str, float], kind: str | None = None
@@ -206,17 +198,12 @@ class Fit(Result):
             if not sds.all() or np.linalg.eigvalsh(covariance / np.outer(sds, sds))[0] < 1e-12:
                 raise DchoiceError("These parameters' covariance is singular. Test fewer at once.")
             statistic = gaps @ np.linalg.solve(covariance, gaps)
-        return pd.Series(
-            {
-                "statistic": statistic,
-                "df": len(gaps),
-                "p_value": special.chdtrc(len(gaps), statistic),
-            }
-        )
+        p_value = special.chdtrc(len(gaps), statistic)
+        return pd.Series({"statistic": statistic, "df": len(gaps), "p_value": p_value})
 
     def summary(self, kind: str | None = None) -> Summary:
         """The fit as a report: print it, or leave it as a notebook cell's value."""
-        found, column = self._estimate.diagnostics, self._column(0.95, kind)
+        diagnostics, column = self._estimate.diagnostics, self._column(0.95, kind)
         table = column.table
         cells = pd.DataFrame(
             {
@@ -234,7 +221,7 @@ class Fit(Result):
         verdict = "yes" if self.converged else "NO"
         facts = self._coded.describe()[1] | self._sample_facts() | self._fit_facts()
         facts["Standard errors"] = self._errors_in_words(kind)
-        facts["Converged"] = f"{verdict}, after {found['iterations']} iterations"
+        facts["Converged"] = f"{verdict}, after {diagnostics['iterations']} iterations"
         return summary_of(self._title, facts, cells, self._notes)
 
     def _column(self, level: float, kind: str | None) -> Column:
@@ -246,9 +233,9 @@ class Fit(Result):
 
     @property
     def _notes(self) -> Notes:
-        found = self._estimate.diagnostics
-        tied = (f"{listing(group)} are tied." for group in found.get("tied", []))
-        warnings = (f"Warning: {message}" for message in found["warnings"])
+        diagnostics = self._estimate.diagnostics
+        tied = (f"{listing(group)} are tied." for group in diagnostics.get("tied", []))
+        warnings = (f"Warning: {message}" for message in diagnostics["warnings"])
         return [*self._coded.describe()[2], *tied, *warnings]
 
     def _errors_in_words(self, kind: str | None) -> str:
@@ -259,12 +246,8 @@ class Fit(Result):
         return words.format(term=term, cluster=self._sample["cluster"])
 
     @property
-    def _dtype(self) -> str:
-        return self._estimate.diagnostics["dtype"]
-
-    @property
-    def _device(self) -> str | None:
-        return self._estimate.diagnostics.get("device")
+    def _setting(self) -> dict[str, Any]:
+        return self._estimate.diagnostics
 
     @property
     def _theta(self) -> Theta:
@@ -277,15 +260,15 @@ class Fit(Result):
     @property
     def _held(self) -> Bool[np.ndarray, " size"]:
         """The parameters that the user fixed."""
-        found = self._estimate
-        return found.fixed & ~np.isin(found.labels, found.diagnostics.get("at_bounds", []))
+        estimate = self._estimate
+        return estimate.fixed & ~np.isin(estimate.labels, estimate.diagnostics.get("at_bounds", []))
 
     @property
     def _limits(self) -> tuple[Theta, Theta]:
         """Each parameter's range, within any bounds."""
-        found, (low, high) = self._estimate, self._coded.parameters.limits()
-        bounds = found.diagnostics.get("bounds", {})
-        ends = np.array([bounds.get(label, [None, None]) for label in found.labels], float)
+        estimate, (low, high) = self._estimate, self._coded.parameters.limits()
+        bounds = estimate.diagnostics.get("bounds", {})
+        ends = np.array([bounds.get(label, [None, None]) for label in estimate.labels], float)
         return np.fmax(low, ends[:, 0]), np.fmin(high, ends[:, 1])
 
     @property
@@ -311,11 +294,11 @@ class Fit(Result):
         return cls(coded, Estimate(**body["estimate"]), body["sample"])
 
     def _fit_facts(self) -> dict[str, str]:
-        found = self._estimate.diagnostics
+        diagnostics = self._estimate.diagnostics
         loglik = f"{self.loglik:.3f}"
-        if found["integration"] != "exact":
-            loglik += f" ({found['integration']} error {found['simulation_error']:.2g})"
-        if found["method"] == "msm":
+        if diagnostics["integration"] != "exact":
+            loglik += f" ({diagnostics['integration']} error {diagnostics['simulation_error']:.2g})"
+        if diagnostics["method"] == "msm":
             return {"Estimator": "simulated moments", "Log-likelihood": loglik}
         return {"Log-likelihood": loglik, "AIC, BIC": f"{self.aic:.1f}, {self.bic:.1f}"}
 
@@ -328,15 +311,12 @@ class Fit(Result):
             check_option("`kind` of covariance", kind, self._estimate.covariances)
         return kind or self._estimate.default_kind
 
-    def _std_errors(self, kind: str | None) -> pd.Series:
-        return pd.Series(self._errors(kind), self._estimate.labels, name="std_error")
-
     def _errors(self, kind: str | None) -> Theta:
-        found = self._estimate
-        if not found.covariances:
-            return found.values * np.nan
-        variances = np.diag(found.delta_method(found.jacobian, self._kind(kind)))
-        return np.where(found.fixed, np.nan, np.sqrt(np.maximum(variances, 0)))
+        estimate = self._estimate
+        if not estimate.covariances:
+            return estimate.values * np.nan
+        variances = np.diag(estimate.delta_method(estimate.jacobian, self._kind(kind)))
+        return np.where(estimate.fixed, np.nan, np.sqrt(np.maximum(variances, 0)))
 
     def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
         index, theta = quantity.index, self._theta
@@ -346,8 +326,8 @@ class Fit(Result):
         if method == "simulation":
             values, drawn = quantity.at(self._thetas)[0], self._theta_draws(_DRAWS, 0)
             with collected_warnings():  # The estimate has given them.
-                each = quantity.at(drawn) if len(drawn) else None
-            table = draws_table(pd.DataFrame(each, columns=index, dtype=float), level)
+                numbers = quantity.at(drawn) if len(drawn) else None
+            table = draws_table(pd.DataFrame(numbers, columns=index, dtype=float), level)
             return table.assign(estimate=values)
         if quantity.drawn or not self._estimate.fixed.all():
             values, slopes = quantity.with_slopes(theta)
@@ -362,28 +342,17 @@ class Fit(Result):
         errors = np.sqrt(self._estimate.variances(slopes) + (noise**2).sum(axis=1))
         # What cannot vary, such as an observed share, is left with rounding.
         errors[errors < 1e-9 * np.abs(values.to_numpy())] = 0
-        return wald_table(
-            values, pd.Series(errors, values.index).mask(values.isna()), level, *limits
-        )
+        return wald_table(values, np.where(values.isna(), np.nan, errors), level, *limits)
 
     def _theta_draws(self, count: int, seed: int) -> Thetas:
-        found = self._estimate
-        covariance = found.covariances.get(found.default_kind, np.nan)
-        if not (is_valid := self.converged and np.isfinite(covariance).all()) and count:
+        covariance = self._estimate.covariances.get(self._estimate.default_kind, np.nan)
+        if count and self.converged and np.isfinite(covariance).all():
+            return self._estimate.draws(self._coded.parameters, count, seed)
+        if count:
             warn(
                 "This fit has no valid standard errors, so there are no intervals. See its summary."
             )
-        if not is_valid or not count:
-            return self._thetas[:0]
-        covariance = covariance / np.outer(found.scale, found.scale)
-        variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
-        normal = np.random.default_rng(seed).normal(size=(count, len(variances)))
-        moves = (normal * np.sqrt(np.maximum(variances, 0))) @ directions.T
-        # The estimate is nearest to normal in the search's coordinates, where ridges are straight.
-        search = Restriction(self._coded.parameters, found.fixed, found.values, found.theta)
-        slopes = search.jacobian(found.theta) * found.scale / found.scale[:, None]
-        steps = moves @ np.linalg.pinv(slopes).T * found.scale
-        return np.reshape([search.expand(found.theta + step) for step in steps], steps.shape)
+        return self._thetas[:0]
 
 
 def intervals_of(fit: Fit, level: float) -> tuple[list[str], Float[np.ndarray, "size 4"]]:
@@ -404,16 +373,12 @@ def repeat_of(fit: Fit, data: Any = None) -> Repeat:
     """How to repeat a fit; `data` stands in for the data that a loaded one lacks."""
     if data is None and fit._sample.get("updated"):
         raise DchoiceError(UPDATED)
-    found, params = fit._estimate.diagnostics, fit.params
-    inside = params.drop(found["boundary"] + found["separation"])
-    options = {
-        "start": inside.to_dict(),
-        "fixed": params[fit._held].to_dict(),
-        "starts": 1,
-    }
+    diagnostics, params = fit._estimate.diagnostics, fit.params
+    inside = params.drop(diagnostics["boundary"] + diagnostics["separation"])
+    options = {"start": inside.to_dict(), "fixed": params[fit._held].to_dict(), "starts": 1}
     kept = "dtype", "steps", "initial_update", "tied", "bounds"
-    options |= {name: found[name] for name in kept if name in found}
-    if found["method"] == "msm":
+    options |= {name: diagnostics[name] for name in kept if name in diagnostics}
+    if diagnostics["method"] == "msm":
         options["method"] = "msm"
     options |= {"cluster": fit._sample["cluster"]} if fit._sample["cluster"] else {}
     return Repeat(fit._own_or(data), options)

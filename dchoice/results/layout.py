@@ -49,8 +49,8 @@ class Column(NamedTuple):
         scales = [
             note.scale
             for note in self._about
-            for own in note.coefficients
-            if (label + "[").startswith(tuple(form.format(own) for form in forms))
+            for name in note.coefficients
+            if (label + "[").startswith(tuple(form.format(name) for form in forms))
         ]
         return INDEX if INDEX in scales else next(iter(scales), "")
 
@@ -123,10 +123,8 @@ class Arranger:
         estimate = Number(row["estimate"], number(row["estimate"], digits), marks=marks)
         if "std_error" not in row:
             ends = row[["lower", "upper"]]
-            return (
-                estimate,
-                "" if ends.isna().any() else f"[{', '.join(number(k, digits) for k in ends)}]",
-            )
+            interval = f"[{', '.join(number(end, digits) for end in ends)}]"
+            return estimate, "" if ends.isna().any() else interval
         error = Number(row["std_error"], number(row["std_error"], digits), "({})")
         return estimate, column.status.get(label, "(-)" if np.isnan(error.value) else error)
 
@@ -136,9 +134,8 @@ class Arranger:
         for name, shape in _FACTS.items():
             values = [column.facts.get(name, np.nan) for column in columns]
             if np.isfinite(values).any():
-                rows.append(
-                    [name, *(Number(k, format(k, shape)) if np.isfinite(k) else "" for k in values)]
-                )
+                cells = (Number(k, format(k, shape)) if np.isfinite(k) else "" for k in values)
+                rows.append([name, *cells])
         verdicts = [column.facts.get("Converged") for column in columns]
         if None not in verdicts:
             rows.append(["Converged", *("yes" if each else "NO" for each in verdicts)])
@@ -154,8 +151,8 @@ class Arranger:
                     key = _MARKS.get(note.scale, ""), note.text.format(self.name(note.subject))
                 owners.setdefault(key, []).append(name)
         notes = [
-            f"{mark} " * bool(mark) + f"{', '.join(own)}: " * (len(own) < len(columns)) + text
-            for (mark, text), own in owners.items()
+            f"{mark} " * bool(mark) + f"{', '.join(names)}: " * (len(names) < len(columns)) + text
+            for (mark, text), names in owners.items()
         ]
         if self._levels:
             keys = (f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))

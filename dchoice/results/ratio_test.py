@@ -1,6 +1,7 @@
 """The likelihood-ratio test, and whether two fits can be put to it."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -45,23 +46,20 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
     labels, parameters = full.params.index, full._coded.parameters
     added = ~full._held & ~labels.isin(_estimated(restricted))
     held = _held(restricted)
-    values = np.array(
-        [held.get(label, held.get(label.partition("[")[0], np.nan)) for label in labels]
-    )
+    values = np.array([held.get(k, held.get(k.partition("[")[0], np.nan)) for k in labels])
     is_share = (np.array(parameters.limits()).T == (0, 1)).all(axis=1)
     at_zero = (np.abs(values) < 1e-12) | (np.isnan(values) & ~is_share)
     # A spread that both fits estimate under different labels is no restriction.
-    own = restricted._coded.parameters.spreads() & ~restricted._held
-    renamed = (own & ~restricted.params.index.isin(labels)).sum()
+    spreads = restricted._coded.parameters.spreads() & ~restricted._held
+    renamed = (spreads & ~restricted.params.index.isin(labels)).sum()
     edges = max(0, int((added & at_zero & (parameters.spreads() | is_share)).sum() - renamed))
     statistic = 2 * (full.loglik - restricted.loglik) / full._weight_unit
     is_checked = all(each is not None for each in columns)
     for message in _doubts(restricted, full, list(labels[added]), statistic, is_checked):
         warn(message)
     statistic = max(statistic, 0.0)
-    tails = [
-        special.chdtrc(k, statistic) if k else float(statistic == 0) for k in (df, df - bool(edges))
-    ]
+    laws = df, df - bool(edges)
+    tails = [special.chdtrc(k, statistic) if k else float(statistic == 0) for k in laws]
     return pd.Series(
         {"statistic": statistic, "df": df, "p_value": np.mean(tails), "on_boundary": edges}
     )
@@ -70,13 +68,10 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
 def require_same_sample(first: Fit, second: Fit) -> None:
     """Refuse two fits whose likelihoods are of different choices."""
     fits = first, second
-    sizes = [fit._sample["observations"] for fit in fits]
-    tallies = [fit._sample.get("tally", []) for fit in fits]
-    same = sizes[0] == sizes[1]
-    if same and all(tallies):
-        same = len(tallies[0]) == len(tallies[1]) and np.allclose(
-            tallies[0], tallies[1], rtol=1e-9, atol=0
-        )
+    same = first._sample["observations"] == second._sample["observations"]
+    ours, theirs = (fit._sample.get("tally") for fit in fits)
+    if same and ours and theirs:
+        same = len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=1e-9, atol=0)
     if not same or not math.isclose(*(fit._weight_unit for fit in fits)):
         observed = ["initial='observed'" in "".join(fit._coded.features()) for fit in fits]
         hint = (
@@ -111,9 +106,7 @@ def _lacking_parts(restricted: Fit, full: Fit) -> str:
             return f"different values of {listing(group)}"
     if ours.get("loyalty") == 0:
         ours.pop("loyalty_decay", None)
-    other = [
-        label for label, value in ours.items() if not np.isclose(theirs.get(label, value), value)
-    ]
+    other = [k for k, value in ours.items() if not np.isclose(theirs.get(k, value), value)]
     return f"{other[0]} = {ours[other[0]]:g}" if other else ""
 
 
@@ -123,14 +116,12 @@ def _lacking_columns(
     """The same for a term, however either formula spells it."""
     if ours is None or theirs is None or len(ours[0]) != len(theirs[0]):
         return ""
-    for own, others, name in zip(ours, theirs, ("{}", "sd[{}]", "{}"), strict=False):
-        (own, mine), (others, yours) = (
-            _free_and_held(fit, table.rename(columns=name.format))
-            for fit, table in ((restricted, own), (full, others))
-        )
-        if not own.shape[1] + mine.shape[1] + yours.shape[1]:
+    for small, large, name in zip(ours, theirs, ("{}", "sd[{}]", "{}"), strict=False):
+        free, mine = _free_and_held(restricted, small.rename(columns=name.format))
+        others, yours = _free_and_held(full, large.rename(columns=name.format))
+        if not free.shape[1] + mine.shape[1] + yours.shape[1]:
             continue
-        if len(lost := own.columns[_beyond(own.to_numpy(), others.to_numpy())]):
+        if len(lost := free.columns[_beyond(free.to_numpy(), others.to_numpy())]):
             return listing(lost)
         gap = (mine.sum(axis=1) - yours.sum(axis=1)).to_numpy()[:, None]
         size = np.linalg.norm(mine) + np.linalg.norm(yours)
@@ -159,48 +150,34 @@ def _beyond(
 
 def _doubts(
     restricted: Fit, full: Fit, added: list[str], statistic: float, is_checked: bool
-) -> list[str]:
+) -> Iterator[str]:
+    """A message for each reason to distrust the test."""
     fits = restricted, full
+    if not all(fit.converged for fit in fits):
+        yield "A fit did not converge, so the ratio means little."
     noise = 2 * np.hypot(*(fit.diagnostics["simulation_error"] for fit in fits))
+    if statistic < -1e-4 - 3 * noise:
+        yield "The full fit has the lower likelihood: it missed its maximum, or is not the larger."
+    if noise > max(0.5, 0.1 * statistic):
+        yield f"Simulation moves the ratio by {noise:.2g}. Raise `draws`."
+    if any(fit._estimate.default_kind != "hessian" for fit in fits):
+        yield (
+            "With survey weights, clusters or a first stage the ratio is not chi-squared. Use "
+            "`wald_test`."
+        )
+    is_bounded = set(added) & set(full.diagnostics.get("bounds", ()))
+    if is_bounded or any(fit.diagnostics.get("at_bounds") for fit in fits):
+        yield (
+            "A parameter that is tested has `bounds`, or an estimate is on one, so the ratio need "
+            "not be chi-squared. Test without them."
+        )
     pairs = [{"loyalty", "loyalty_decay"}, {"shock_sd", "rho"}]
     pairs += [{"inventory", "log_use_rate"}, {"prior_sd", "experience_sd"}]
-    vanishing = any(k.startswith(_CLASSES) for k in added) or any(
-        pair <= set(added) for pair in pairs
-    )
-    lacking = set(restricted.params.index) - set(full.params.index)
-    doubts = [
-        (
-            not all(fit.converged for fit in fits),
-            "A fit did not converge, so the ratio means little.",
-        ),
-        (
-            statistic < -1e-4 - 3 * noise,
-            "The full fit has the lower likelihood: it missed its maximum, or is not the larger.",
-        ),
-        (
-            noise > max(0.5, 0.1 * statistic),
-            f"Simulation moves the ratio by {noise:.2g}. Raise `draws`.",
-        ),
-        (
-            any(fit._estimate.default_kind != "hessian" for fit in fits),
-            "With survey weights, clusters or a first stage the ratio is not chi-squared. Use "
-            "`wald_test`.",
-        ),
-        (
-            any(fit.diagnostics.get("at_bounds") for fit in fits)
-            or set(added) & set(full.diagnostics.get("bounds", ())),
-            "A parameter that is tested has `bounds`, or an estimate is on one, so the ratio need "
-            "not be chi-squared. Test without them.",
-        ),
-        (
-            vanishing,
+    if any(k.startswith(_CLASSES) for k in added) or any(pair <= set(added) for pair in pairs):
+        yield (
             "Some added parameters mean nothing under the restriction, so the ratio is not "
             "chi-squared. Compare BIC, or simulate its law with dc.sweep. For habit, learning and "
-            "inventory, use dc.mechanism_tests.",
-        ),
-        (
-            lacking and not vanishing and not is_checked,
-            f"The full fit lacks {listing(sorted(lacking))}. Are the models nested?",
-        ),
-    ]
-    return [message for applies, message in doubts if applies]
+            "inventory, use dc.mechanism_tests."
+        )
+    elif not is_checked and (lacking := set(restricted.params.index) - set(full.params.index)):
+        yield f"The full fit lacks {listing(sorted(lacking))}. Are the models nested?"

@@ -28,12 +28,12 @@ def in_own_precision(method: Method) -> Method:
     """
 
     @functools.wraps(method)
-    def own(self: "Result", *arguments: Any, **options: Any) -> Any:
-        work = 0 if self._device == "cpu" else np.inf
-        with runtime.placed(None, work), runtime.precision(self._dtype):
+    def placed(self: "Result", *arguments: Any, **options: Any) -> Any:
+        work = 0 if self._setting.get("device") == "cpu" else np.inf
+        with runtime.placed(None, work), runtime.precision(self._setting.get("dtype", "float64")):
             return method(self, *arguments, **options)
 
-    return cast(Method, own)
+    return cast(Method, placed)
 
 
 class Result(Report):
@@ -158,13 +158,9 @@ class Result(Report):
         """A table like `tidy`."""
 
     @property
-    def _dtype(self) -> str:
-        return self._sample.get("dtype", "float64")
-
-    @property
-    def _device(self) -> str | None:
-        """Where it was estimated. Older files do not say."""
-        return self._sample.get("device")
+    def _setting(self) -> dict[str, Any]:
+        """What records the estimation's "dtype" and "device". Older files may lack them."""
+        return self._sample
 
     def _table(self, quantity: Quantity, level: float, method: str = "delta") -> pd.DataFrame:
         check_level(level)
@@ -194,10 +190,10 @@ class Result(Report):
 
     def _exhibit(self, digits: int, kind: str | None, layout: Layout) -> Exhibit:
         column = self._column(0.95, kind)
-        own = Arranger(column.table.index, layout)
-        body = [[own.name(label), *own.cells(column, label, digits)] for label in own.labels]
-        sections = body, own.facts([column], 3)
-        return Exhibit(self._title, ["", *self._header], sections, own.notes({"": column}))
+        rows = Arranger(column.table.index, layout)
+        body = [[rows.name(label), *rows.cells(column, label, digits)] for label in rows.labels]
+        sections = body, rows.facts([column], 3)
+        return Exhibit(self._title, ["", *self._header], sections, rows.notes({"": column}))
 
     @property
     def _title(self) -> str:

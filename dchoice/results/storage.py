@@ -26,6 +26,7 @@ from dchoice.io.files import as_path
 
 VERSION = 1
 PathLike = str | os.PathLike[str]
+_DAMAGE = zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError
 
 
 @contextlib.contextmanager
@@ -138,14 +139,14 @@ def _column(name: str, values: np.ndarray, dtype: str = "", labels: Any = None) 
 
 def _with_named_zone(dtype: str) -> str:
     """A type whose zone is dateutil's, as pandas can read it; UTC, if the zone has no name."""
-    if not (found := re.fullmatch(r"(datetime64\[\w+, )(tz\w+\(.*\))\]", dtype)):
+    if not (parts := re.fullmatch(r"(datetime64\[\w+, )(tz\w+\(.*\))\]", dtype)):
         return dtype
     zone = "UTC"
-    if offset := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", found[2]):
+    if offset := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", parts[2]):
         zone = str(datetime.timezone(datetime.timedelta(seconds=int(offset[1]))))
-    elif file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([A-Za-z][\w/+-]*)'\)", found[2]):
+    elif file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([A-Za-z][\w/+-]*)'\)", parts[2]):
         zone = f"dateutil/{file[1]}"
-    return f"{found[1]}{zone}]"
+    return f"{parts[1]}{zone}]"
 
 
 @contextlib.contextmanager
@@ -157,15 +158,7 @@ def damage_reported(path: PathLike) -> Iterator[None]:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise DchoiceError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        LookupError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except _DAMAGE as error:
         raise DchoiceError(
             f"{str(path)!r} is not a saved dchoice result, or is truncated or damaged ({error}). "
             "Restore it from a copy, or fit and save again."

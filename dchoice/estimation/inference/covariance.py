@@ -4,17 +4,18 @@ All are in the coordinates of `Curvature.basis`, where the inverse Hessian is th
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from dchoice.estimation.inference.verdict import LARGE_SIMULATION_ERROR
 from dchoice.estimation.search.objective import Objective, Point
 
 _MANY_PEOPLE = 400
 
 Matrix = Float[np.ndarray, "identified identified"]
+Basis = Float[np.ndarray, "size identified"]
 
 
 def sampling_covariances(
@@ -67,12 +68,10 @@ def sum_by(
     return totals
 
 
-def error_ratios(
-    noise: Float[np.ndarray, "size size"], sampling: Float[np.ndarray, "size size"]
-) -> Float[np.ndarray, " size"]:
+def error_ratios(noise: Matrix, sampling: Matrix, basis: Basis) -> Float[np.ndarray, " size"]:
     """Simulation error over standard error. In theta it stays meaningful for a variance at zero."""
-    top = np.maximum(np.diag(noise), 0)
-    bottom = np.diag(sampling)
+    top = np.maximum(np.diag(basis @ noise @ basis.T), 0)
+    bottom = np.diag(basis @ sampling @ basis.T)
     return np.sqrt(np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0))
 
 
@@ -84,24 +83,22 @@ class IntegrationError(NamedTuple):
 
 
 def integration_error(
-    objective: Objective,
-    point: Point,
-    basis: Float[np.ndarray, "size identified"],
-    is_large: Callable[[IntegrationError], bool] = lambda _: False,
+    objective: Objective, point: Point, basis: Basis, sampling: Matrix | None = None
 ) -> IntegrationError:
     """Evaluate the replicas of the likelihood at the estimate, and compare.
 
     People's draws are independent, so one or two replicas give a variance with as many degrees of
-    freedom as there are people. A few people can dominate it, so more are taken while it
-    `is_large`.
+    freedom as there are people. A few people can dominate it, so more are taken while it is large
+    beside any `sampling` covariance.
     """
     likelihood, points = objective.likelihood, [point]
-    enough = fewest_replicas(len(objective.weights))
     for replica in likelihood._replicas():
         points.append(dataclasses.replace(objective, likelihood=replica).at(point.searched))
-        may_stop = len(points) > enough and not likelihood._shares_draws
-        if may_stop and not is_large(_compared(objective, points, basis)):
-            break
+        if len(points) > fewest_replicas(len(objective.weights)) and not likelihood._shares_draws:
+            noise = _compared(objective, points, basis).mean_square
+            ratios = 0 if sampling is None else error_ratios(noise, sampling, basis)
+            if not np.max(ratios) > LARGE_SIMULATION_ERROR:
+                break
     return _compared(objective, points, basis)
 
 
@@ -110,9 +107,7 @@ def fewest_replicas(people: int) -> int:
     return 1 if people >= _MANY_PEOPLE else 2
 
 
-def _compared(
-    objective: Objective, points: list[Point], basis: Float[np.ndarray, "size identified"]
-) -> IntegrationError:
+def _compared(objective: Objective, points: list[Point], basis: Basis) -> IntegrationError:
     """The log of a simulated probability is too low by half its variance.
 
     That bias, and the pull of its gradient on the estimate, count as error too.

@@ -38,9 +38,7 @@ class Curvature:
         cls, space: Space, information: Float[np.ndarray, "size size"], gradient: Theta
     ) -> Self:
         """Decompose a matrix. If it is not finite, every direction counts as flat."""
-        scale = space.scale
-        free = ~space.restriction.held
-        mean_weight = space.mean_weight
+        scale, mean_weight, free = space.scale, space.mean_weight, ~space.restriction.held
         scaled = (information * np.outer(scale, scale) / mean_weight)[free][:, free]
         if not np.isfinite(scaled).all():
             scaled = np.zeros_like(scaled)
@@ -69,9 +67,8 @@ class Curvature:
     @property
     def scaled_gradient(self) -> float:
         """sqrt(g' H^-1 g) over the identified directions: the standard errors left to go."""
-        return float(
-            np.sqrt((self.slopes[self.identified] ** 2 / self.eigenvalues[self.identified]).sum())
-        )
+        kept = self.identified
+        return float(np.sqrt((self.slopes[kept] ** 2 / self.eigenvalues[kept]).sum()))
 
     @property
     def basis(self) -> Float[np.ndarray, "size identified"]:
@@ -114,13 +111,11 @@ def runaway(objective: Objective, point: Point, curvature: Curvature) -> Bool[np
     while going back does, there is no top to find there.
     """
     if (travelled := long_way(objective, point, curvature)) is not None:
-        slack = (
-            1e-3 + 16 * np.finfo(objective.dtype).eps * abs(point.loglik)
-        ) * curvature.mean_weight
+        level = point.loglik - (1e-3 + objective.rounding(point)) * curvature.mean_weight
         onward, back = (
             objective.at(point.searched + share * travelled * curvature.scale).loglik
             for share in (min(1, 3 / np.abs(travelled).max()), -1)
         )
-        if onward > point.loglik - slack and not back > point.loglik - slack:
+        if onward > level and not back > level:
             return np.abs(travelled) > 0.05 * np.abs(travelled).max()
     return np.zeros(len(point.searched), bool)

@@ -17,22 +17,13 @@ def wald_ends(values: Any, errors: Any, level: float, limits: tuple[Any, Any]) -
 
 
 def wald_table(
-    values: pd.Series, errors: pd.Series, level: float, limits: tuple[Any, Any] = (-np.inf, np.inf)
+    values: pd.Series, errors: Any, level: float, limits: tuple[Any, Any] = (-np.inf, np.inf)
 ) -> pd.DataFrame:
     """Estimates with their tests against zero, and their intervals cut to the values' `limits`."""
     check_level(level)
     z, (lower, upper) = values / errors, wald_ends(values, errors, level, limits)
-    table = pd.DataFrame(
-        {
-            "estimate": values,
-            "std_error": errors,
-            "z": z,
-            "p_value": 2 * special.ndtr(-z.abs()),
-            "lower": lower,
-            "upper": upper,
-        }
-    )
-    return with_level(table, level)
+    test = {"estimate": values, "std_error": errors, "z": z, "p_value": 2 * special.ndtr(-z.abs())}
+    return with_level(pd.DataFrame(test | {"lower": lower, "upper": upper}), level)
 
 
 def draws_table(draws: pd.DataFrame, level: float) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """What an estimator returns."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,8 +10,8 @@ from dchoice import runtime
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.covariance import error_ratios
 from dchoice.estimation.inference.curvature import Curvature
-from dchoice.estimation.parameters import complex_step
-from dchoice.estimation.search.restriction import Space, Theta
+from dchoice.estimation.parameters import Parameters, complex_step
+from dchoice.estimation.search.restriction import Restriction, Space, Theta
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,16 +45,27 @@ class Estimate:
 
     def variances(self, jacobian: Float[np.ndarray, "values size"]) -> Float[np.ndarray, " values"]:
         """The diagonal of `delta_method`, for any number of functions."""
-        found = (jacobian @ self.covariances[self.default_kind] * jacobian).sum(axis=1)
-        return np.where(self._is_lost(jacobian), np.nan, np.maximum(found, 0))
+        variances = (jacobian @ self.covariances[self.default_kind] * jacobian).sum(axis=1)
+        return np.where(self._is_lost(jacobian), np.nan, np.maximum(variances, 0))
+
+    def draws(self, parameters: Parameters, count: int, seed: int) -> Float[np.ndarray, "_ size"]:
+        """Draws of theta from its normal approximation."""
+        covariance = self.covariances[self.default_kind] / np.outer(self.scale, self.scale)
+        variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
+        normal = np.random.default_rng(seed).normal(size=(count, len(variances)))
+        moves = (normal * np.sqrt(np.maximum(variances, 0))) @ directions.T
+        # The estimate is nearest to normal in the search's coordinates, where ridges are straight.
+        search = Restriction(parameters, self.fixed, self.values, self.theta)
+        slopes = search.jacobian(self.theta) * self.scale / self.scale[:, None]
+        steps = moves @ np.linalg.pinv(slopes).T * self.scale
+        return np.array([search.expand(self.theta + step) for step in steps])
 
     def _is_lost(self, jacobian: Float[np.ndarray, "values size"]) -> Bool[np.ndarray, " values"]:
         along = np.linalg.norm(jacobian @ self.flat, axis=1)
         return along > 1e-3 * np.linalg.norm(jacobian * self.scale, axis=1)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Ending:
+class Ending(NamedTuple):
     """Where a search ended. `escaping` entries head for infinity; `pinned` ones sit at zero."""
 
     space: Space
@@ -81,22 +92,22 @@ def conclude(
     `kinds` are its sampling covariances, and `noise` the mean square of its simulation error, in
     the coordinates of `curvature.basis`. `facts` are the estimator's own diagnostics.
     """
-    space = ending.space
-    searched = ending.searched
-    curvature = ending.curvature
+    space, searched, curvature, escaping, pinned, iterations, out_of_steps = ending
     restriction, basis = space.restriction, curvature.basis
-    parameters = restriction.parameters
-    covariances = {kind: basis @ matrix @ basis.T for kind, matrix in kinds.items()}
-    ratios = error_ratios(basis @ noise @ basis.T, covariances[default_kind])
+    parameters, ridge = restriction.parameters, restriction.parameters.ridge
+    ratios = error_ratios(noise, kinds[default_kind], basis)
     ratios[curvature.involved(~curvature.identified)] = 0
-    flat = curvature.involved(~curvature.identified & ~curvature.convex) & ~ending.escaping
+    flat = curvature.involved(~curvature.identified & ~curvature.convex) & ~escaping
+    decay_runs_up = ridge is not None and bool(escaping[ridge.decay] and searched[ridge.decay] > 0)
     diagnostics = {
-        "iterations": ending.iterations,
+        "iterations": iterations,
         "scaled_gradient": curvature.scaled_gradient,
         "hessian_eigenvalues": curvature.eigenvalues.tolist(),
         "flat": parameters.named(flat),
         "not_maximum": parameters.named(curvature.involved(curvature.convex)),
-        **verdict.edges(restriction, searched, ending.escaping, ending.pinned),
+        "separation": parameters.named(escaping & ~parameters.bounded()),
+        "boundary": parameters.named(pinned | (escaping & parameters.bounded())),
+        "unbounded": parameters.named(restriction.on_ridge & decay_runs_up),
         "settled": True,
         "simulation_error_ratio": float(ratios.max()),
         "simulation_error_worst": parameters.labels[ratios.argmax()] if ratios.any() else None,
@@ -104,13 +115,11 @@ def conclude(
         "dtype": space.dtype.name,
         "device": runtime.device_name(),
     } | facts
-    converged, diagnostics["warnings"] = verdict.judge(
-        diagnostics, ending.out_of_steps, bool(np.isfinite(kinds[default_kind]).all()), advice
-    )
-    edges = np.eye(len(searched))[:, ending.pinned]
+    has_errors = bool(np.isfinite(kinds[default_kind]).all())
+    converged, warnings = verdict.judge(diagnostics, out_of_steps, has_errors, advice)
+    edges = np.eye(len(searched))[:, pinned]
     lost = space.scale[:, None] * np.hstack([curvature.directions[:, ~curvature.identified], edges])
-    theta = restriction.expand(searched)
-    to_theta = restriction.jacobian(searched)
+    theta, to_theta = restriction.expand(searched), restriction.jacobian(searched)
     jacobian = complex_step(parameters.natural, theta)
     return Estimate(
         labels=list(parameters.labels),
@@ -119,10 +128,10 @@ def conclude(
         fixed=restriction.fixed,
         scale=space.scale,
         jacobian=np.where(restriction.fixed[:, None], 0, jacobian),
-        covariances={kind: to_theta @ each @ to_theta.T for kind, each in covariances.items()},
+        covariances={k: to_theta @ (basis @ v @ basis.T) @ to_theta.T for k, v in kinds.items()},
         flat=to_theta @ lost,
         default_kind=default_kind,
         loglik=loglik,
         converged=converged,
-        diagnostics=diagnostics,
+        diagnostics=diagnostics | {"warnings": warnings},
     )

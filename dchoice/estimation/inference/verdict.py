@@ -3,10 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from dchoice.errors import listing
-from dchoice.estimation.search.restriction import Restriction, Theta
 
 # Simulation noise of 0.3 standard errors makes the true error 4% larger than the reported one.
 LARGE_SIMULATION_ERROR = 0.3
@@ -35,89 +33,72 @@ def tolerance(dtype: Any) -> float:
     return 0.05 if np.dtype(dtype) == np.float32 else 1e-3
 
 
-def edges(
-    restriction: Restriction,
-    searched: Theta,
-    escaping: Bool[np.ndarray, " size"],
-    pinned: Bool[np.ndarray, " size"],
-) -> dict[str, list[str]]:
-    """Sort the parameters that ran away by what that means for each."""
-    parameters = restriction.parameters
-    ridge = restriction.parameters.ridge
-    lasting = ridge is not None and bool(escaping[ridge.decay] and searched[ridge.decay] > 0)
-    return {
-        "separation": parameters.named(escaping & ~parameters.bounded()),
-        "boundary": parameters.named(pinned | (escaping & parameters.bounded())),
-        "unbounded": parameters.named(restriction.on_ridge & lasting),
-    }
-
-
 def judge(
-    found: dict[str, Any], out_of_steps: bool, has_errors: bool, advice: Advice
+    facts: dict[str, Any], out_of_steps: bool, has_errors: bool, advice: Advice
 ) -> tuple[bool, list[str]]:
     """Whether the fit converged, and a message for each fault or caveat."""
     faults, caveats = [], []
-    criterion = "objective" if found["method"] == "gmm" else "log-likelihood"
-    if found["separation"]:
+    criterion = "objective" if facts["method"] == "gmm" else "log-likelihood"
+    if facts["separation"]:
         faults.append(
-            f"No finite estimate exists for {listing(found['separation'])}: the fit keeps "
+            f"No finite estimate exists for {listing(facts['separation'])}: the fit keeps "
             "improving as it grows without limit, so its value means nothing and it has no "
             f"standard error. {advice.separation or _SEPARATION}"
         )
-    if found["unbounded"]:
+    if facts["unbounded"]:
         faults.append(
-            f"The decay runs to 1, where {listing(found['unbounded'])} has no finite estimate: old "
+            f"The decay runs to 1, where {listing(facts['unbounded'])} has no finite estimate: old "
             "purchases count as much as new ones, and only its product with 1 - decay is known. "
             f"Fix the decay, as in dc.Smoothed(0.9). {advice.decay}"
         )
-    if found["flat"]:
+    if facts["flat"]:
         faults.append(
-            f"The Hessian is singular: the {criterion} is flat in {listing(found['flat'])}, so the "
+            f"The Hessian is singular: the {criterion} is flat in {listing(facts['flat'])}, so the "
             "data do not identify these parameters and they have no standard errors. Drop one, "
             "or hold it with `fixed=`."
         )
-    if found["not_maximum"]:
+    if facts["not_maximum"]:
         faults.append(
             "The fit did not converge to a maximum: the likelihood still curves upward in "
-            f"{listing(found['not_maximum'])}. Try more `starts` or another `start`"
+            f"{listing(facts['not_maximum'])}. Try more `starts` or another `start`"
             f"{', or raise `max_iterations`' * out_of_steps}."
         )
-    elif not found["scaled_gradient"] <= tolerance(found["dtype"]):
+    elif not facts["scaled_gradient"] <= tolerance(facts["dtype"]):
         remedy = (
             "Raise `max_iterations`" if out_of_steps else "Try more `starts`, or a simpler model"
         )
         faults.append(
-            f"The fit did not converge: after {found['iterations']} iterations it is about "
-            f"{found['scaled_gradient']:.2g} standard errors from the maximum. {remedy}."
+            f"The fit did not converge: after {facts['iterations']} iterations it is about "
+            f"{facts['scaled_gradient']:.2g} standard errors from the maximum. {remedy}."
         )
-    elif not found["settled"] and not faults and not out_of_steps:
+    elif not facts["settled"] and not faults and not out_of_steps:
         faults.append(
             "The fit did not converge: the estimate kept moving as the draws were re-centred. "
             "Raise `draws`."
         )
-    if faults and found["dtype"] == "float32":
+    if faults and facts["dtype"] == "float32":
         faults.append("float32 may be too coarse for this fit. Compare it with dtype='float64'.")
-    if found["boundary"] and not found["unbounded"]:
+    if facts["boundary"] and not facts["unbounded"]:
         caveats.append(
-            f"The estimate of {listing(found['boundary'])} is at the edge of its range, where a "
+            f"The estimate of {listing(facts['boundary'])} is at the edge of its range, where a "
             "standard error does not apply. The other errors hold it there; fix it to say so."
         )
-    if found["simulation_error_ratio"] > LARGE_SIMULATION_ERROR:
+    if facts["simulation_error_ratio"] > LARGE_SIMULATION_ERROR:
         caveats.append(
             "The simulation error is large: other draws would move "
-            f"{found['simulation_error_worst']!r} by about {found['simulation_error_ratio']:.2g} "
-            f"standard errors, and the {criterion} by {found['simulation_error']:.2g}. Raise "
+            f"{facts['simulation_error_worst']!r} by about {facts['simulation_error_ratio']:.2g} "
+            f"standard errors, and the {criterion} by {facts['simulation_error']:.2g}. Raise "
             f"`draws`. {advice.simulation}"
         )
-    if found.get("denominator_variance", 0) > _NOISY_DENOMINATORS:
+    if facts.get("denominator_variance", 0) > _NOISY_DENOMINATORS:
         caveats.append(
             "The transition probabilities have noisy denominators (relative variance "
-            f"{found['denominator_variance']:.2g}), which biases them. Raise `draws`, or use "
+            f"{facts['denominator_variance']:.2g}), which biases them. Raise `draws`, or use "
             "method='msl'."
         )
-    if found["clusters"] is not None and found["clusters"] < _FEW_CLUSTERS:
+    if facts["clusters"] is not None and facts["clusters"] < _FEW_CLUSTERS:
         caveats.append(
-            f"With only {found['clusters']} clusters, clustered standard errors are unreliable "
+            f"With only {facts['clusters']} clusters, clustered standard errors are unreliable "
             "and usually too small. Cluster at a finer level."
         )
     if not has_errors:

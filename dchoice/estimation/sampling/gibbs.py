@@ -91,9 +91,8 @@ class HouseholdGibbs(MCMCKernel):
         z |= {"tastes": tastes, "loglik": np.full(people, -np.inf, tastes.dtype)}
         members = np.eye(count, dtype=tastes.dtype)[:, np.arange(people) % count]
         blank: Any = np.zeros(tastes.shape, np.float32)
-        tuning = Tuning(
-            blank * blank[:, None], z["factors"] + np.eye(size, dtype=tastes.dtype), blank[0] - 1
-        )  # type: ignore[arg-type]
+        roots: Any = z["factors"] + np.eye(size, dtype=tastes.dtype)
+        tuning = Tuning(blank * blank[:, None], roots, blank[0] - 1)
         fields: tuple = np.int32(0), np.int32(num_warmup), z, members, blank, tuning, blank[0, 0]
         return jax.device_put(GibbsState(*fields, rng_key))  # type: ignore[call-arg]
 
@@ -108,8 +107,7 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
     key, for_population, for_moves = jax.random.split(state.rng_key, 3)
     z = state.z
     common, households = z["common"], households.given(z["common"])
-    turn = state.i
-    adapting = state.i < state.warmup
+    turn, adapting = state.i, state.i < state.warmup
     position = Position(z["tastes"], z["loglik"], z["hidden"], state.gradient)
     size, people = z["tastes"].shape
     population, roots, members = draw_population(
@@ -130,14 +128,8 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
         component = turn // _INTERWEAVE_EVERY % len(roots)
         spare = normals[:, people:].astype(roots.dtype)
         direction = weak_direction(spare[:size, 0], tuning.information, tuning.roots[component])
-        given = (
-            (spare[1:, 1], uniforms[0, -1]),
-            households,
-            hierarchy,
-            direction,
-            component,
-            members,
-        )
+        randoms = spare[1:, 1], uniforms[0, -1]
+        given = randoms, households, hierarchy, direction, component, members
         return jax.lax.cond(
             direction[1].mean() < _WEAK, lambda: interweave(*given, current), lambda: current
         )
@@ -156,14 +148,8 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
     accept = uniforms[1, :people] < chance
     position = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, position)
     if len(common):
-        common, position = move_common(
-            jax.random.fold_in(for_moves, 1),
-            households,
-            hierarchy,
-            common,
-            position,
-            3 * turn < state.warmup,
-        )
+        subkey, is_early = jax.random.fold_in(for_moves, 1), 3 * turn < state.warmup
+        common, position = move_common(subkey, households, hierarchy, common, position, is_early)
     moved = position._asdict() | {"common": common}
     log_steps = tuning.log_steps + adapting / jnp.sqrt(_narrow(10 + turn)) * (chance - _ACCEPTANCE)
     return GibbsState(
@@ -219,7 +205,7 @@ def _narrow(array: Array) -> Array:
 
 def _times(matrices: Matrices, vectors: HouseholdTastes) -> HouseholdTastes:
     # Fused with the next product, this one would be computed again for each of its rows.
-    return jax.lax.optimization_barrier(sum(matrices[:, k] * own for k, own in enumerate(vectors)))
+    return jax.lax.optimization_barrier(sum(matrices[:, k] * row for k, row in enumerate(vectors)))
 
 
 def _inverse_root(matrices: Matrices) -> Matrices:

@@ -86,9 +86,8 @@ class Hierarchy(NamedTuple):
 
     def kept(self, matrices: Matrices) -> Matrices:
         """The entries that a covariance has."""
-        return (
-            matrices if self.independent is None else matrices * np.eye(len(self.mean), dtype=bool)
-        )
+        diagonal = np.eye(len(self.mean), dtype=bool)
+        return matrices if self.independent is None else matrices * diagonal
 
     def weighed(self, values: Float[Array, "*rows people"]) -> Float[Array, "*rows people"]:
         """Each household's values times any weight."""
@@ -119,8 +118,7 @@ def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
     Covariances come from Bartlett's decomposition. One normal is non-centred; a mixture is
     centred, with its components summed out. `tastes` has a column a household.
     """
-    count = len(hierarchy.concentration)
-    size = len(hierarchy.mean)
+    count, size = len(hierarchy.concentration), len(hierarchy.mean)
     people = hierarchy.traits.shape[1]
 
     def normal(name: str, *shape: int) -> Any:
@@ -140,15 +138,14 @@ def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
     shifts = normal("shifts_normals", len(hierarchy.traits)) / jnp.sqrt(hierarchy.shift_precision)
     if count == 1:
         shares = numpyro.deterministic("shares", jnp.ones(1))
-        own = means[0, :, None] + factors[0] @ normal("tastes_normals", size, people)
+        unshifted = means[0, :, None] + factors[0] @ normal("tastes_normals", size, people)
     else:
         shares = numpyro.sample("shares", dist.Dirichlet(hierarchy.concentration))
         flat = dist.ImproperUniform(dist.constraints.real, (), (size, people))
-        own = numpyro.sample("tastes_less_shifts", flat)
-        numpyro.factor(
-            "mixture", jax.nn.logsumexp(log_odds(shares, means, roots, own), axis=0).sum()
-        )
-    tastes = own + hierarchy.moved(shifts)
+        unshifted = numpyro.sample("tastes_less_shifts", flat)
+        densities = jax.nn.logsumexp(log_odds(shares, means, roots, unshifted), axis=0)
+        numpyro.factor("mixture", densities.sum())
+    tastes = unshifted + hierarchy.moved(shifts)
     common = normal("common_normals", len(hierarchy.common_sd)) * hierarchy.common_sd
     common += 0 if hierarchy.common_mean is None else hierarchy.common_mean
     loglik, hidden = households.given(common)(tastes)
@@ -159,10 +156,10 @@ def hierarchical_model(households: Households, hierarchy: Hierarchy) -> None:
 
 
 def log_odds(
-    shares: Float[Array, " components"], means: Array, roots: Matrices, own: HouseholdTastes
+    shares: Float[Array, " components"], means: Array, roots: Matrices, unshifted: HouseholdTastes
 ) -> Float[Array, "components people"]:
     """log share + log density by component, less a constant. A precision is roots @ roots.T."""
-    whitened = roots.mT @ (own - means[..., None])
+    whitened = roots.mT @ (unshifted - means[..., None])
     sizes = jnp.log(shares) + jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
     return sizes[:, None] - 0.5 * (whitened**2).sum(axis=1)
 
@@ -175,9 +172,7 @@ def draw_population(
     shifts: Float[Array, " shifts"],
 ) -> tuple[PopulationDraw, Matrices, Float[Array, "components people"]]:
     """One Gibbs pass given the tastes; also the precisions' roots, and new one-hot `members`."""
-    count = len(members)
-    size = len(tastes)
-    dtype = tastes.dtype
+    count, size, dtype = len(members), len(tastes), tastes.dtype
     identity = np.eye(size, dtype=dtype)
     keys = jax.random.split(key, 3)
     normals = jax.random.normal(keys[0], (count * size * (size + 1) + len(shifts),), dtype)
@@ -189,10 +184,10 @@ def draw_population(
     shapes = jnp.column_stack([hierarchy.concentration + sizes, freedom / 2])
     gammas = _gammas(keys[1], shapes.astype(dtype))
 
-    own = tastes - hierarchy.moved(shifts)
+    unshifted = tastes - hierarchy.moved(shifts)
     weight = hierarchy.mean_precision
-    centres = (counts @ own.T + weight * hierarchy.mean) / (sizes + weight)[:, None]
-    gaps = (own - centres[..., None]) * members[:, None]
+    centres = (counts @ unshifted.T + weight * hierarchy.mean) / (sizes + weight)[:, None]
+    gaps = (unshifted - centres[..., None]) * members[:, None]
     squares = hierarchy.weighed(gaps) @ gaps.mT
     pull = centres - hierarchy.mean
     scales = hierarchy.scale * identity + squares + weight * pull[..., None] * pull[:, None]
@@ -204,7 +199,7 @@ def draw_population(
     means = centres + (factors @ table[:, 0, :, None])[..., 0] / jnp.sqrt(sizes + weight)[:, None]
     shares = gammas[:, 0] / gammas[:, 0].sum()
     if count > 1:
-        drawn = jax.random.categorical(keys[2], log_odds(shares, means, roots, own), axis=0)
+        drawn = jax.random.categorical(keys[2], log_odds(shares, means, roots, unshifted), axis=0)
         members = jax.nn.one_hot(drawn, count, dtype=dtype, axis=0)
     if len(shifts):
         loads = roots.mT @ hierarchy.targets

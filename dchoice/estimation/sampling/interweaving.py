@@ -20,6 +20,7 @@ from dchoice.estimation.sampling.hierarchy import (
     Hierarchy,
     Households,
     HouseholdTastes,
+    Matrices,
     PopulationDraw,
 )
 from dchoice.kernels.linalg import cholesky_and_inverse
@@ -65,16 +66,16 @@ def interweave(
     direction: tuple[Vector, Float[Array, " people"]],
     component: Int[Array, ""],
     members: Float[Array, "components people"],
-    current: tuple[PopulationDraw, Float[Array, "components columns columns"], Position],
-) -> tuple[PopulationDraw, Float[Array, "components columns columns"], Position]:
+    current: tuple[PopulationDraw, Matrices, Position],
+) -> tuple[PopulationDraw, Matrices, Position]:
     """One Metropolis step from the population, its precisions' roots and the households."""
     v, known = direction
     population, roots, position = current
-    own = members[component]
+    inside = members[component]
     mean, size = population.means[component], len(v)
     gaps = position.tastes - hierarchy.moved(population.shifts) - mean[:, None]
-    regressors = jnp.vstack([jnp.ones_like(own), gaps]) * own
-    weights = known + (hierarchy.df + 1) / (own.sum() + 1)
+    regressors = jnp.vstack([jnp.ones_like(inside), gaps]) * inside
+    weights = known + (hierarchy.df + 1) / (inside.sum() + 1)
     lower, inverse = cholesky_and_inverse((regressors * weights) @ regressors.T)
 
     def root_after(move: Array) -> Array:

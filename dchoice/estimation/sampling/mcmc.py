@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro.infer.mcmc import MCMCKernel
 
 from dchoice import runtime
 from dchoice.errors import check_count, check_option
@@ -27,7 +28,8 @@ from dchoice.runtime.progress import progress_bar
 
 Draws = dict[str, np.ndarray]
 _STRETCH = 50
-_SITES = (*PopulationDraw._fields, "common", "tastes", "loglik", "hidden", "diverging")
+_SHARED = (*PopulationDraw._fields, "common", "diverging")
+_SITES = (*_SHARED, "tastes", "loglik", "hidden")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,13 +45,8 @@ class Schedule:
 
     def __post_init__(self) -> None:
         check_option("`method`", self.method, ("gibbs", "nuts"))
-        for name, least in {
-            "chains": 1,
-            "warmup": 0,
-            "draws": 4,
-            "thinning": 1,
-            "household_draws": 1,
-        }.items():
+        lowest = {"chains": 1, "warmup": 0, "draws": 4, "thinning": 1, "household_draws": 1}
+        for name, least in lowest.items():
             check_count(name, getattr(self, name), least)
 
     @property
@@ -87,14 +84,15 @@ class _Tally:
         tastes = draws["tastes"].astype(float)
         kept = (plan.draws - 1 - turns) % every == 0
         self.sums = self.sums + np.stack([tastes.sum(axis=(0, 1)), (tastes**2).sum(axis=(0, 1))])
-        part = {
-            name: draws[name].astype(float)
-            for name in (*PopulationDraw._fields, "common", "diverging")
-        }
+        part = {name: draws[name].astype(float) for name in _SHARED}
         part |= {name: draws[name][:, kept].astype(np.float32) for name in ("tastes", "hidden")}
         part["kept_common"] = part["common"][:, kept]
         self.parts.append(part | {"loglik": draws["loglik"].astype(np.float32)})
         self.count += len(turns)
+
+    def taken(self, name: str) -> np.ndarray:
+        """A site's draws, which leave the tally so that they are held only once."""
+        return np.concatenate([part.pop(name) for part in self.parts], axis=1)
 
 
 def run_chains(
@@ -115,7 +113,7 @@ def run_chains(
         return _run(model, starts, schedule, seed, progress)
     half = -(-schedule.draws // (2 * count))
     short = dataclasses.replace(schedule, chains=count * schedule.chains, draws=2 * half)
-    found = _run(model, starts.repeat(count, axis=0), short, seed, progress)
+    sites = _run(model, starts.repeat(count, axis=0), short, seed, progress)
 
     def joined(name: str, each: np.ndarray) -> np.ndarray:
         if name in ("tastes", "hidden", "kept_common"):
@@ -125,7 +123,7 @@ def run_chains(
         whole = halves.reshape(schedule.chains, 2 * count * half, *each.shape[2:])
         return whole[:, whole.shape[1] - schedule.draws :]
 
-    return {k: each if k == "taste_moments" else joined(k, each) for k, each in found.items()}
+    return {k: each if k == "taste_moments" else joined(k, each) for k, each in sites.items()}
 
 
 def _segments(model: tuple, starts: np.ndarray, schedule: Schedule) -> int:
@@ -140,10 +138,8 @@ def _segments(model: tuple, starts: np.ndarray, schedule: Schedule) -> int:
         return schedule.plan, _stacked([state] * (count * each)), model
 
     # A chain holds some twenty times its households' data, and a stretch of its draws.
-    chains = runtime.plan().budget // (
-        20 * bytes_of(model) + 2 * schedule.stretch * bytes_of(state.z)
-    )
-    most = max(1, min(most, chains // each))
+    size = 20 * bytes_of(model) + 2 * schedule.stretch * bytes_of(state.z)
+    most = max(1, min(most, runtime.plan().budget // size // each))
     key = schedule.plan, each, outline((state, model))
     return largest_size(runtime.compiled(_stretches, False, "plan"), key, most, arguments)
 
@@ -163,14 +159,10 @@ def _run(model: tuple, starts: np.ndarray, schedule: Schedule, seed: int, progre
     together = runtime.plan().is_accelerator and schedule.chains > len(usable)
     if together:
         shares = np.array_split(np.arange(schedule.chains), len(usable))
-        states = [_stacked([states[k] for k in own]) for own in shares]
+        states = [_stacked([states[k] for k in chains]) for chains in shares]
     models = [model] if len(usable) == 1 else [jax.device_put(model, device) for device in usable]
-    run = runtime.compiled(
-        _stretches if together else _stretch,
-        False,
-        "plan",
-        one_core=not together and len(states) >= runtime.thread_count(),
-    )
+    one_core = not together and len(states) >= runtime.thread_count()
+    run = runtime.compiled(_stretches if together else _stretch, False, "plan", one_core=one_core)
     tallies = [_Tally(schedule) for _ in states]
     stop = threading.Event()
     bar = progress_bar("Sampling", len(states) * (early + late) * iterations, progress)
@@ -180,9 +172,9 @@ def _run(model: tuple, starts: np.ndarray, schedule: Schedule, seed: int, progre
         for turn in range(early + late):
             if stop.is_set():
                 return
-            state, found = jax.block_until_ready(run(plan, state, model))
+            state, sites = jax.block_until_ready(run(plan, state, model))
             if turn >= early:
-                tally.add(jax.device_get(found))
+                tally.add(jax.device_get(sites))
             bar.update(iterations)
 
     with bar, ThreadPoolExecutor(runtime.thread_count()) as pool:
@@ -193,21 +185,17 @@ def _run(model: tuple, starts: np.ndarray, schedule: Schedule, seed: int, progre
         finally:
             stop.set()
     draws = {
-        name: np.concatenate(
-            [np.concatenate([p.pop(name) for p in t.parts], axis=1) for t in tallies]
-        )
+        name: np.concatenate([tally.taken(name) for tally in tallies])
         for name in list(tallies[0].parts[0])
     }
     mean, square = sum(tally.sums for tally in tallies) / (schedule.chains * schedule.draws)  # type: ignore[misc]
     return draws | {"taste_moments": np.stack([mean, np.sqrt(np.maximum(square - mean**2, 0))])}
 
 
-def _kernel(method: str) -> Any:
-    return (
-        HouseholdGibbs()
-        if method == "gibbs"
-        else NUTS(hierarchical_model, init_strategy=_near_prior)
-    )
+def _kernel(method: str) -> MCMCKernel:
+    if method == "gibbs":
+        return HouseholdGibbs()
+    return NUTS(hierarchical_model, init_strategy=functools.partial(_near_prior))
 
 
 def _begin(method: str, warmup: int, key: Any, tastes: np.ndarray, model: tuple) -> Any:
@@ -217,34 +205,25 @@ def _begin(method: str, warmup: int, key: Any, tastes: np.ndarray, model: tuple)
 def _stretch(plan: tuple, state: Any, model: tuple) -> tuple[Any, Draws]:
     """One call of `MCMC.run`, which would compile its loop every time if it were not jitted."""
     method, warmup, iterations, thinning = plan
-    mcmc = MCMC(
-        _kernel(method),
-        num_warmup=warmup,
-        num_samples=iterations,
-        thinning=thinning,
-        progress_bar=False,
-    )
-    mcmc.post_warmup_state = state
+    counts = {"num_warmup": warmup, "num_samples": iterations, "thinning": thinning}
+    mcmc = MCMC(_kernel(method), **counts, progress_bar=False)
+    mcmc.post_warmup_state, first = state, state.z["tastes"] if method == "gibbs" else None
     with jax.default_matmul_precision("highest"):
-        mcmc.run(
-            state.rng_key, *model, init_params=state.z["tastes"] if method == "gibbs" else None
-        )
-    found = mcmc.get_samples(group_by_chain=True) | mcmc.get_extra_fields(group_by_chain=True)
-    found["tastes"] = jax.vmap(jax.vmap(model[0].coefficients))(found["tastes"])
-    return mcmc.last_state, {name: found[name] for name in _SITES}
+        mcmc.run(state.rng_key, *model, init_params=first)
+    sites = mcmc.get_samples(group_by_chain=True) | mcmc.get_extra_fields(group_by_chain=True)
+    sites["tastes"] = jax.vmap(jax.vmap(model[0].coefficients))(sites["tastes"])
+    return mcmc.last_state, {name: sites[name] for name in _SITES}
 
 
 def _stretches(plan: tuple, states: Any, model: tuple) -> tuple[Any, Draws]:
     # A counter of its own for each chain would make every `cond` on it run both branches.
     shared = {name: getattr(states, name)[0] for name in ("i", "warmup") if hasattr(states, name)}
-    states, found = jax.vmap(lambda state: _stretch(plan, state._replace(**shared), model))(states)
-    return states, {name: each[:, 0] for name, each in found.items()}
+    states, sites = jax.vmap(lambda state: _stretch(plan, state._replace(**shared), model))(states)
+    return states, {name: each[:, 0] for name, each in sites.items()}
 
 
-def _near_prior(site: Any = None) -> Any:
+def _near_prior(site: dict[str, Any]) -> Any:
     """Start NUTS with small means and households near them."""
-    if site is None:
-        return functools.partial(_near_prior)
     if site["name"].startswith(("means", "shifts", "tastes")) and site["type"] == "sample":
         reach = 0.05 if site["name"].startswith(("means", "shifts")) else 0.5
         return reach * jax.random.normal(site["kwargs"]["rng_key"], site["fn"].shape())

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from dchoice.errors import DchoiceError, check_count, warn
-from dchoice.estimation.likelihood import Likelihood
+from dchoice.estimation.panel import PanelLikelihood
 from dchoice.estimation.search.objective import Objective
 from dchoice.estimation.search.restriction import Theta
 
@@ -46,7 +46,7 @@ class Minibatches:
         steps = math.ceil(len(objective.weights) / self.size)
 
         @jax.jit
-        def epoch(likelihood: Likelihood, state: tuple, key: PRNGKeyArray) -> tuple[tuple, Array]:
+        def epoch(likelihood: PanelLikelihood, state: tuple, key: PRNGKeyArray) -> tuple:
             def step(state: tuple, picks: PyTree) -> tuple[tuple, Array]:
                 def loss(scaled: Array) -> Array:
                     theta = objective.restriction.expand(scaled * likelihood.scale)

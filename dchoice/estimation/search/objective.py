@@ -79,6 +79,10 @@ class Objective:
         flat = Evaluation(terms.sum(), scores[0], np.diag(scores[0]), lambda: (terms, scores))
         return Point(searched, flat, self.restriction)
 
+    def rounding(self, point: Point) -> float:
+        """The change in the log-likelihood at `point` that could be rounding alone."""
+        return 16 * np.finfo(self.dtype).eps * abs(point.loglik)
+
     def hessian(self, point: Point) -> Float[np.ndarray, "size size"]:
         """The exact Hessian in the searched vector."""
         held = self.restriction.held

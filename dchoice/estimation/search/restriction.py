@@ -57,8 +57,8 @@ class Restriction:
                 # These entries only anchor the free ones, and must not limit their range.
                 template[span] = start[span] * parameters.spreads()[span]
         follows = (leaders != places) & ~held
-        own = np.where(follows, leaders, places) if follows.any() else None
-        return cls(parameters, held | follows, np.nan_to_num(values), template, own)
+        copied = np.where(follows, leaders, places) if follows.any() else None
+        return cls(parameters, held | follows, np.nan_to_num(values), template, copied)
 
     @property
     def fixed(self) -> Bool[np.ndarray, " size"]:
@@ -100,9 +100,8 @@ class Restriction:
     def expand(self, searched: Vector) -> Vector:
         """The likelihood's theta."""
         xp = searched.__array_namespace__()
-        theta = xp.where(
-            self.held, self.template.astype(searched.dtype), self._stretch(searched, 1)
-        )
+        template = self.template.astype(searched.dtype)
+        theta = xp.where(self.held, template, self._stretch(searched, 1))
         theta, pieces = theta if self.leaders is None else theta[self.leaders], []
         for block, span in self.parameters.spans():
             piece = theta[span]
@@ -136,10 +135,8 @@ class Restriction:
             return np.zeros((len(searched),) * 2)
         # At a maximum the gradient is zero but for the pull of fixed entries, and the map is tame.
         steps = 1e-5 * np.diag(scale)
-        rows = [
-            gradient @ (self.jacobian(searched + h) - self.jacobian(searched - h)) for h in steps
-        ]
-        bend = np.array(rows) / (2 * np.diag(steps)[:, None])
+        changes = (self.jacobian(searched + h) - self.jacobian(searched - h) for h in steps)
+        bend = np.array([gradient @ change for change in changes]) / (2 * np.diag(steps)[:, None])
         return (bend + bend.T) / 2
 
     def canonical(self, searched: Vector) -> Vector:
@@ -150,13 +147,10 @@ class Restriction:
             standard = block.canonical(result[span])
             moves_held = ((standard != result[span]) & self.held[span]).any()
             pieces.append(xp.where(moves_held, result[span], standard))
-        result = xp.concat(pieces)
-        symmetry = self.parameters.symmetry
-        return result if symmetry is None else symmetry(result, self.held | self._leading)
-
-    @property
-    def _leading(self) -> Bool[np.ndarray, " size"]:
-        return np.isin(self.parameters.labels, [group[0] for group in self.ties])
+        if (symmetry := self.parameters.symmetry) is None:
+            return xp.concat(pieces)
+        leading = np.isin(self.parameters.labels, [group[0] for group in self.ties])
+        return symmetry(xp.concat(pieces), self.held | leading)
 
     def _stretch(self, vector: Vector, power: int) -> Vector:
         ridge = self.parameters.ridge
@@ -169,9 +163,8 @@ class Restriction:
         at_start = (1 - decay(self.template[ridge.decay])).astype(vector.real.dtype)
         stretch = (at_start / (1 - decay(vector[ridge.decay]))) ** power
         logged = np.isin(np.arange(len(vector)), ridge.logged)
-        return xp.where(
-            self.on_ridge, xp.where(logged, vector + xp.log(stretch), vector * stretch), vector
-        )
+        stretched = xp.where(logged, vector + xp.log(stretch), vector * stretch)
+        return xp.where(self.on_ridge, stretched, vector)
 
     def _tangled(self, block: object, span: slice) -> bool:
         held = self.held[span]
