@@ -1,4 +1,8 @@
-"""Digests that tell whether a store belongs to the sweep at hand."""
+"""Digests that tell whether a store belongs to the sweep at hand.
+
+A store outlives versions of JAX, and a sweep's functions may be plain Python. So code is known by
+its bytecode and the values that it reads, where `runtime.pins` knows it by its traced program.
+"""
 
 import dataclasses
 import datetime
@@ -8,7 +12,7 @@ import numbers
 import re
 import types
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -20,35 +24,21 @@ from dchoice.data.markets.panel import MarketPanel, table_of
 from dchoice.io.columns import labels_of, visible
 from dchoice.spec import Spec, given
 
-
-class _Inside(NamedTuple):
-    """What some stores' digests left out: the content of a thing that they knew by its type."""
-
-    value: Any
-    depth: int
-
-
-Piece: TypeAlias = str | bytes | pd.DataFrame | _Inside
+Piece: TypeAlias = str | bytes | pd.DataFrame
 Reader = Callable[[pd.DataFrame], Iterator[str | bytes]]
 _DEEPEST_CALL = 3
 # What a function is taken to depend on. A list or a dictionary is too often a log or a cache.
-_SETTINGS = (
-    numbers.Number,
-    str,
-    tuple,
-    np.ndarray,
-    pd.DataFrame,
-    pd.Series,
-    Spec,
-    ChoicePanel,
-    MarketPanel,
-)
+_VALUES = numbers.Number | str | tuple | np.ndarray | pd.DataFrame | pd.Series
+_SETTINGS = _VALUES | Spec | ChoicePanel | MarketPanel
 
 
 def digest(value: Any, read: Reader | None = None, inside: bool = True) -> str:
-    """A digest of the value's content, the same in every process and with any pandas."""
+    """A digest of the value's content, the same in every process and with any pandas.
+
+    Earlier releases `read` frames otherwise, and did not look `inside` some things.
+    """
     result = hashlib.sha256()
-    for piece in _opened(_pieces(value, 0), inside):
+    for piece in _pieces(value, 0, inside):
         for part in (read or _content)(piece) if isinstance(piece, pd.DataFrame) else [piece]:
             result.update(part if isinstance(part, bytes) else part.encode())
             result.update(b"\0")
@@ -58,17 +48,8 @@ def digest(value: Any, read: Reader | None = None, inside: bool = True) -> str:
 def is_digest(stored: str, value: Any) -> bool:
     """Whether a store has this value's digest, or one that an earlier release took."""
     earlier = (functools.partial(_hashed, unit) for unit in (None, "ns", "us", "s", "ms"))
-    return digest(value) == stored or any(
-        digest(value, each, False) == stored for each in (None, *earlier)
-    )
-
-
-def _opened(pieces: Iterator[Piece], inside: bool) -> Iterator[str | bytes | pd.DataFrame]:
-    for piece in pieces:
-        if not isinstance(piece, _Inside):
-            yield piece
-        elif inside and piece.depth <= _DEEPEST_CALL:
-            yield from _opened(_pieces(piece.value, piece.depth + 1), inside)
+    others = (digest(value, read, False) for read in (None, *earlier))
+    return digest(value) == stored or stored in others
 
 
 def _content(frame: pd.DataFrame) -> Iterator[str | bytes]:
@@ -94,7 +75,7 @@ def _hashed(unit: Any, frame: pd.DataFrame) -> Iterator[str | bytes]:
     yield pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes()
 
 
-def _pieces(value: Any, depth: int) -> Iterator[Piece]:
+def _pieces(value: Any, depth: int, inside: bool) -> Iterator[Piece]:
     if isinstance(value, Spec):
         # Defaults are left out, so that a later release's new arguments change nothing.
         value = type(value).__name__, given(value)
@@ -118,22 +99,22 @@ def _pieces(value: Any, depth: int) -> Iterator[Piece]:
         yield str(value.shape)
         yield str(value.tolist()) if value.dtype == object else np.asarray(value).tobytes()
     elif isinstance(value, Mapping):
-        yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])), depth)
+        yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])), depth, inside)
     elif isinstance(value, list | tuple | frozenset):
         yield f"[{len(value)}"
         for item in sorted(value, key=str) if isinstance(value, frozenset) else value:
-            yield from _pieces(item, depth)
+            yield from _pieces(item, depth, inside)
     elif isinstance(value, types.CodeType):
         yield value.co_code
-        yield from _pieces((value.co_consts, value.co_names), depth)
+        yield from _pieces((value.co_consts, value.co_names), depth, inside)
     elif isinstance(value, types.FunctionType):
-        yield from _function(value, depth)
+        yield from _function(value, depth, inside)
     elif isinstance(value, numbers.Real):
         yield repr(float(value))
     else:
         yield value if isinstance(value, str) else type(value).__qualname__
-        if (content := _inside(value)) is not None:
-            yield _Inside(content, depth)
+        if inside and depth <= _DEEPEST_CALL and (content := _inside(value)) is not None:
+            yield from _pieces(content, depth + 1, inside)
 
 
 def _inside(value: Any) -> Any:
@@ -144,10 +125,9 @@ def _inside(value: Any) -> Any:
         return str(value)
     if isinstance(value, property):
         return value.fget
-    if isinstance(wrapped := getattr(value, "method", None), types.FunctionType):
-        return wrapped  # Equinox wraps a module's methods.
-    if isinstance(wrapped := getattr(value, "__wrapped__", None), types.FunctionType):
-        return wrapped
+    for name in ("method", "__wrapped__"):  # Equinox wraps a module's methods.
+        if isinstance(wrapped := getattr(value, name, None), types.FunctionType):
+            return wrapped
     if isinstance(value, eqx.Module) and not type(value).__module__.startswith("dchoice."):
         libraries = "dchoice", "equinox", "builtins", "abc", "typing", "collections"
         kinds = (k for k in type(value).__mro__ if k.__module__.partition(".")[0] not in libraries)
@@ -173,9 +153,8 @@ def _as_written(panel: ChoicePanel) -> pd.DataFrame:
         if labels_of(name) in grid.hidden:
             rows[labels_of(name)] = grid.at(name, cells, as_labels=True)
         for label in grid.lacking.get(name, ()):
-            rows[name] = rows[name].mask(
-                cells % len(grid.alternatives) == grid.alternatives.index(label)
-            )
+            place = grid.alternatives.index(label)
+            rows[name] = rows[name].mask(cells % len(grid.alternatives) == place)
     return _in_words(rows)
 
 
@@ -183,26 +162,23 @@ def _in_words(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: rows.get(labels_of(name), rows[name]) for name in visible(rows)})
 
 
-def _function(function: types.FunctionType, depth: int) -> Iterator[Piece]:
+def _function(function: types.FunctionType, depth: int, inside: bool) -> Iterator[Piece]:
     """Its code, and the settings and the user's own functions that it reads."""
     if (function.__module__ or "").startswith("dchoice.") or depth > _DEEPEST_CALL:
         yield function.__qualname__
         return
     read = [function.__globals__.get(name) for name in _names(function.__code__)]
     read += [cell.cell_contents for cell in function.__closure__ or ()]
-    own = [
-        each
-        for each in read
-        if isinstance(each, _SETTINGS)
-        or (isinstance(each, types.FunctionType) and each.__module__ == function.__module__)
-    ]
-    yield from _pieces(
-        (function.__code__, function.__defaults__, function.__kwdefaults__, own), depth + 1
-    )
-    for each in read:
-        wrapped = getattr(each, "__wrapped__", None) if callable(each) else None
-        if isinstance(wrapped, types.FunctionType) and wrapped.__module__ == function.__module__:
-            yield _Inside(wrapped, depth)
+
+    def is_users(value: Any) -> bool:
+        return isinstance(value, types.FunctionType) and value.__module__ == function.__module__
+
+    settings = [value for value in read if isinstance(value, _SETTINGS) or is_users(value)]
+    parts = function.__code__, function.__defaults__, function.__kwdefaults__, settings
+    yield from _pieces(parts, depth + 1, inside)
+    for wrapper in filter(callable, read):
+        if inside and is_users(wrapped := getattr(wrapper, "__wrapped__", None)):
+            yield from _pieces(wrapped, depth + 1, inside)
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

@@ -44,9 +44,8 @@ class LoyaltyBounds(Report):
 
     def summary(self) -> Summary:
         """The bounds, the verdict and its caveat."""
-        return summary_of(
-            "Bounds on mean loyalty", {}, self.table.map(number), [self.verdict, _CAVEAT]
-        )
+        cells = self.table.map(number)
+        return summary_of("Bounds on mean loyalty", {}, cells, [self.verdict, _CAVEAT])
 
 
 def loyalty_bounds(
@@ -93,10 +92,8 @@ def _util(fit: Any) -> float:
 def _verdict(table: pd.DataFrame, util: float = 1.0) -> tuple[bool | None, str]:
     low, high = table.loc["difference", ["lower", "upper"]]
     reach, caveat = max(-low, high), ""
-    if table.loc["lower", "upper"] < 0:
-        caveat = (
-            f" Loyalty is negative here ({table.estimate['lower']:.2g}), so these are no bounds."
-        )
+    if (lowest := table.loc["lower"])["upper"] < 0:
+        caveat = f" Loyalty is negative here ({lowest['estimate']:.2g}), so these are no bounds."
     if low > 0 or high < 0:
         return True, (
             "The correction is needed: the two estimates differ. Fit a logit with "

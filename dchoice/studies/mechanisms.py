@@ -65,7 +65,7 @@ def mechanism_tests(
             "With survey weights or clusters the ratios are not chi-squared. Simulate their law "
             "with dc.sweep."
         )
-    table = pd.DataFrame.from_dict({k: _row(k, own, full) for k, own in fits.items()}, "index")
+    table = pd.DataFrame.from_dict({k: _row(k, fit, full) for k, fit in fits.items()}, "index")
     return table.rename_axis("mechanism")
 
 
@@ -77,31 +77,29 @@ def _fit_without(
     smaller = without(model, argument, keep=argument == "loyalty")
     labels = smaller.labels(panel)
     held = {label: 0.0 for label in labels if family_of(label) in FAMILIES[argument]}
-    free, own = set(labels) - set(held), dict(options)
-    for name in {"start", "fixed", "bounds"} & set(own):
-        if own[name] is not None:
-            own[name] = {k: v for k, v in own[name].items() if k in free}
-    if own.get("tied"):
-        groups = ([k for k in group if k in free] for group in own["tied"])
-        own["tied"] = [group for group in groups if len(group) > 1] or None
-    own["fixed"] = (own.get("fixed") or {}) | held
-    return smaller.fit(panel, **own)
+    free, kept = set(labels) - set(held), dict(options)
+    for name in {"start", "fixed", "bounds"} & set(kept):
+        if kept[name] is not None:
+            kept[name] = {k: v for k, v in kept[name].items() if k in free}
+    if kept.get("tied"):
+        groups = ([k for k in group if k in free] for group in kept["tied"])
+        kept["tied"] = [group for group in groups if len(group) > 1] or None
+    kept["fixed"] = (kept.get("fixed") or {}) | held
+    return smaller.fit(panel, **kept)
 
 
 def _row(name: str, restricted: ChoiceFit, full: ChoiceFit) -> dict[str, Any]:
     fits, df = (restricted, full), full.n_params - restricted.n_params
     statistic = restricted.aic - full.aic + 2 * df
     # The search over a rate of use gains more than one parameter would, but less than two.
-    rates = [label for label in full.params.index if label.partition("[")[0] == RATE]
-    df += int((full.vcov().loc[rates, rates].to_numpy().diagonal() != 0).sum()) * (
-        name == "inventory"
-    )
+    if name == "inventory":
+        rates = [label for label in full.params.index if label.partition("[")[0] == RATE]
+        df += int(np.count_nonzero(np.diag(full.vcov().loc[rates, rates])))
     noise = 2 * np.hypot(*(fit.diagnostics["simulation_error"] for fit in fits))
     reached = all(k.converged or k.diagnostics["scaled_gradient"] < _NEAR for k in fits)
     reached = reached and statistic > -0.1 - 3 * noise
-    p_value, least, most = special.chdtrc(
-        df, np.maximum(statistic + noise * np.array([0, 2, -2]), 0)
-    )
+    statistics = np.maximum(statistic + noise * np.array([0, 2, -2]), 0)
+    p_value, least, most = special.chdtrc(df, statistics)
     if not reached:
         warn(f"A fit in the test of {name} missed its maximum. Try more `starts` or iterations.")
     elif least < 0.05 < most:

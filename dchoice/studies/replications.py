@@ -8,7 +8,7 @@ from scipy import special
 
 from dchoice.errors import DchoiceError, check_level
 from dchoice.estimation.inference.intervals import as_numbers
-from dchoice.results.exhibit import Exhibit, Number
+from dchoice.results.exhibit import Cell, Exhibit, Number
 from dchoice.tables import Report, Summary, number, summary_of
 
 # One estimator's outcome on one replication; see `studies.study.record`.
@@ -18,15 +18,15 @@ COLUMNS = ["estimator", "replication", "parameter", *VALUES, "failure"]
 _MEASURES = ("mean", "bias", "sd", "rmse", "coverage", "failures")
 
 
-def as_table(found: Any, level: float) -> pd.DataFrame:
+def as_table(result: Any, level: float) -> pd.DataFrame:
     """A fit, a table with an `estimate` column, or numbers by label, in the columns `VALUES`."""
-    if hasattr(found, "tidy"):
-        found = found.tidy(level)
-    if not isinstance(found, pd.DataFrame):
-        found = as_numbers(found).to_frame("estimate")
-    if "estimate" not in found:
+    if hasattr(result, "tidy"):
+        result = result.tidy(level)
+    if not isinstance(result, pd.DataFrame):
+        result = as_numbers(result).to_frame("estimate")
+    if "estimate" not in result:
         raise DchoiceError("A table of results needs an `estimate` column, and a row a label.")
-    table = found.reindex(columns=VALUES).astype(float)
+    table = result.reindex(columns=VALUES).astype(float)
     reach = special.ndtri((1 + level) / 2) * table["std_error"]
     return table.fillna({"lower": table["estimate"] - reach, "upper": table["estimate"] + reach})
 
@@ -51,34 +51,23 @@ class Sweep(Report):
         estimators: list[str],
         level: float,
     ) -> None:
-        records = sorted(
+        self._keys, self.level = [*designs[0], "estimator"], level
+        fits, rows, noted = [], [], []
+        for record in sorted(
             records, key=lambda r: (r["design"], estimators.index(r["estimator"]), r["replication"])
-        )
-        self._keys = [*designs[0], "estimator"]
-        self.level = level
-        names = [*self._keys, "replication"]
-        heads = [
-            [*(designs[r["design"]][k] for k in designs[0]), r["estimator"], r["replication"]]
-            for r in records
-        ]
-        rows = [
-            [*head, label, *values, r["failure"]]
-            for head, r in zip(heads, records, strict=True)
-            for label, values in zip(
-                r["parameters"] or [None], r["values"] or [[None] * len(VALUES)], strict=True
-            )
-        ]
-        self.replications = pd.DataFrame(rows, columns=[*designs[0], *COLUMNS]).astype(
-            dict.fromkeys(VALUES, float)
-        )
-        self._fits = pd.DataFrame(heads, columns=names).assign(
-            failure=[r["failure"] for r in records]
-        )
+        ):
+            design, failure = designs[record["design"]], record["failure"]
+            head = [*map(design.get, designs[0]), record["estimator"], record["replication"]]
+            labels, values = record["parameters"], record["values"]
+            pairs = list(zip(labels, values, strict=True)) or [(None, [None] * len(VALUES))]
+            rows += [[*head, label, *numbers, failure] for label, numbers in pairs]
+            fits.append([*head, failure])
+            noted += [[*head, text] for text in record["warnings"]]
+        table = pd.DataFrame(rows, columns=[*designs[0], *COLUMNS])
+        self.replications = table.astype(dict.fromkeys(VALUES, float))
+        self._fits = pd.DataFrame(fits, columns=[*self._keys, "replication", "failure"])
         self.failures = self._fits.dropna(subset="failure").reset_index(drop=True)
-        noted = [
-            [*head, text] for head, r in zip(heads, records, strict=True) for text in r["warnings"]
-        ]
-        self.warnings = pd.DataFrame(noted, columns=[*names, "warning"])
+        self.warnings = pd.DataFrame(noted, columns=[*self._keys, "replication", "warning"])
 
     def table(self, unconverged: bool = False) -> pd.DataFrame:
         """By design, estimator and parameter: each measure, and its Monte Carlo error as `_error`.
@@ -91,22 +80,18 @@ class Sweep(Report):
             unconverged: Whether fits that did not converge count too.
         """
         rows = self.replications.dropna(subset="parameter")
-        by = {"sort": False, "dropna": False}
+        if rows.empty:
+            raise DchoiceError("Every fit raised an error, so there is no table. See `failures`.")
         rows = rows.assign(counts=rows["estimate"].notna() & (rows["failure"].isna() | unconverged))
-        failed = self._fits.groupby(self._keys, **by)["failure"].agg(lambda own: own.notna().mean())
-        sizes = self._fits.groupby(self._keys, **by).size()
-        keys, measures = [], []
-        for key, own in rows.groupby([*self._keys, "parameter"], **by):
+        failures = _grouped(self._fits, self._keys)["failure"]
+        failed, sizes = failures.count(), failures.size()
+        names, keys, measures = [*self._keys, "parameter"], [], []
+        for key, group in _grouped(rows, names):
             fits = key[:-1] if len(key) > 2 else key[0]
             keys.append(key)
-            measures.append(
-                _measures(own[own["counts"]]) | _share("failures", failed[fits], sizes[fits])
-            )
-        if not keys:
-            raise DchoiceError("Every fit raised an error, so there is no table. See `failures`.")
-        return pd.DataFrame(
-            measures, pd.MultiIndex.from_tuples(keys, names=[*self._keys, "parameter"])
-        )
+            shares = _share("failures", failed[fits] / sizes[fits], sizes[fits])
+            measures.append(_measures(group[group["counts"]]) | shares)
+        return pd.DataFrame(measures, pd.MultiIndex.from_tuples(keys, names=names))
 
     @property
     def std_errors(self) -> pd.Series:
@@ -117,7 +102,7 @@ class Sweep(Report):
         """The estimates' quantiles: for a bootstrap, the percentile intervals."""
         check_level(level)
         rows = self.replications[self.replications["failure"].isna()]
-        estimates = rows.groupby([*self._keys, "parameter"], sort=False, dropna=False)["estimate"]
+        estimates = _grouped(rows, [*self._keys, "parameter"])["estimate"]
         ends = {"lower": (1 - level) / 2, "upper": (1 + level) / 2}
         return _plain_index(pd.DataFrame({name: estimates.quantile(q) for name, q in ends.items()}))
 
@@ -140,46 +125,42 @@ class Sweep(Report):
 
     def _notes(self) -> list[str]:
         notes = ["Monte Carlo errors are in brackets."]
-        for key, own in self.failures.groupby(self._keys, sort=False, dropna=False):
+        for key, reasons in _grouped(self.failures, self._keys)["failure"]:
             name = ", ".join(map(str, key))
-            first = own["failure"].iloc[0]
-            notes.append(f"{name}: {len(own)} failed, the first with {first}")
+            notes.append(f"{name}: {len(reasons)} failed, the first with {reasons.iloc[0]}")
         return notes
 
     def _cells(self, unconverged: bool, digits: int) -> pd.DataFrame:
+        def cell(value: float, error: float) -> Cell:
+            bracketed = Number(error, number(error, digits), "({})")
+            return "-" if np.isnan(value) else [Number(value, number(value, digits)), bracketed]
+
         table = self.table(unconverged)
         cells = {"truth": table["truth"].map(lambda value: number(value, digits))}
-        for name in _MEASURES:
-            pairs = zip(table[name], table[f"{name}_error"], strict=True)
-            cells[name] = [
-                "-"
-                if np.isnan(a)
-                else [Number(a, number(a, digits)), Number(b, number(b, digits), "({})")]
-                for a, b in pairs
-            ]
-        shown = [n for n in self._keys if n != "estimator" or self._fits["estimator"].nunique() > 1]
-        labels = [
-            ", ".join(
-                [
-                    *(str(row[n]) if n == "estimator" else f"{n}={row[n]}" for n in shown),
-                    row["parameter"],
-                ]
-            )
-            for row in table.index.to_frame().to_dict("records")
-        ]
+        cells |= {name: list(map(cell, table[name], table[f"{name}_error"])) for name in _MEASURES}
+        several, labels = self._fits["estimator"].nunique() > 1, []
+        for *design, estimator, parameter in table.index:
+            entries = map("{}={}".format, self._keys, design)
+            labels.append(", ".join([*entries, *[estimator] * several, parameter]))
         frame = pd.DataFrame(cells).set_axis(labels)
         return frame.loc[:, (frame != "-").any()]
 
 
-def _measures(own: pd.DataFrame) -> dict[str, float]:
-    count, estimates = len(own) or np.nan, own["estimate"]
-    errors, root = estimates - own["truth"], np.sqrt(count)
+def _grouped(rows: pd.DataFrame, keys: list[str]) -> Any:
+    return rows.groupby(keys, sort=False, dropna=False)
+
+
+def _measures(rows: pd.DataFrame) -> dict[str, float]:
+    count, estimates = len(rows) or np.nan, rows["estimate"]
+    errors, root = estimates - rows["truth"], np.sqrt(count)
     sd, rmse = estimates.std(), np.sqrt((errors**2).mean())
-    has_intervals = own["lower"].notna().any() and own["truth"].notna().any()
-    covered = own["truth"].between(own["lower"], own["upper"]).mean() if has_intervals else np.nan
+    has_intervals = rows["lower"].notna().any() and rows["truth"].notna().any()
+    covered = (
+        rows["truth"].between(rows["lower"], rows["upper"]).mean() if has_intervals else np.nan
+    )
     return {
-        "replications": len(own),
-        "truth": own["truth"].mean(),
+        "replications": len(rows),
+        "truth": rows["truth"].mean(),
         "mean": estimates.mean(),
         "mean_error": sd / root,
         "bias": errors.mean(),
@@ -188,7 +169,7 @@ def _measures(own: pd.DataFrame) -> dict[str, float]:
         "sd_error": ((estimates - estimates.mean()) ** 2).std() / (2 * (sd or 1) * root),
         "rmse": rmse,
         "rmse_error": (errors**2).std() / (2 * (rmse or 1) * root),
-        "mean_std_error": own["std_error"].mean(),
+        "mean_std_error": rows["std_error"].mean(),
     } | _share("coverage", covered, count)
 
 

@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, final
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from dchoice.choice.models.base import ChoiceModel, encode, pending
 from dchoice.choice.models.fitting import LikelihoodModel
@@ -66,16 +66,9 @@ def bootstrap(
         raise DchoiceError("Only choice data has households to resample. Use kind='parametric'.")
     if statistic is not None:
         truth |= _as_begun(as_table(statistic(fit), 0.95)["estimate"].to_dict(), begun)
+    options = {"dtype": repeat.get("dtype", "float64"), "statistic": statistic} | options
     estimators = {kind: (fit.model, repeat)}
-    options.setdefault("dtype", repeat.get("dtype", "float64"))
-    return sweep(
-        source,
-        truth,
-        estimators=estimators,
-        replications=replications,
-        statistic=statistic,
-        **options,
-    )
+    return sweep(source, truth, estimators=estimators, replications=replications, **options)
 
 
 def cross_validate(
@@ -109,14 +102,9 @@ def cross_validate(
     pairs = {name: each if isinstance(each, tuple) else (each, {}) for name, each in named.items()}
     counted = np.array([_counted(model, panel) for model, _ in pairs.values()])
     common: dict[str, Any] = {} if (counted == counted[0]).all() else {"among": counted.all(axis=0)}
-    scorers = {name: _Scorer(_score, *pair, **common) for name, pair in pairs.items()}
-    return sweep(
-        functools.partial(_split, panel, fold),
-        estimators=scorers,
-        replications=folds,
-        seed=seed,
-        **options,
-    )
+    scorers = {name: AfterFit(_score, *pair, **common) for name, pair in pairs.items()}
+    source = functools.partial(_split, panel, fold)
+    return sweep(source, estimators=scorers, replications=folds, seed=seed, **options)
 
 
 def _begun_at(fit: Fit, store: Any) -> dict[str, float]:
@@ -143,18 +131,12 @@ def _simulated(
 
 def _resampled(panel: ChoicePanel, cluster: str | None, seed: int) -> ChoicePanel:
     """Resampling by weights keeps every shape, so nothing compiles again."""
-    owner = (
-        np.arange(panel.n_people)
-        if cluster is None
-        else pd.factorize(grid_of(panel).by_person(cluster, "a cluster"))[0]
-    )
+    owner = np.arange(panel.n_people)
+    if cluster is not None:
+        owner = pd.factorize(grid_of(panel).by_person(cluster, "a cluster"))[0]
     count = owner.max() + 1
-    return _reweighted(
-        panel,
-        np.bincount(np.random.default_rng(seed).integers(count, size=count), minlength=count)[
-            owner
-        ],
-    )
+    drawn = np.random.default_rng(seed).integers(count, size=count)
+    return _reweighted(panel, np.bincount(drawn, minlength=count)[owner])
 
 
 def _reweighted(panel: ChoicePanel, counts: np.ndarray) -> ChoicePanel:
@@ -172,26 +154,23 @@ def _counted(model: ChoiceModel, panel: ChoicePanel) -> Bool[np.ndarray, " occas
     return ~coded.composition.given(design)
 
 
-@final
-class _Scorer(AfterFit):
-    def sample(self, data: tuple) -> ChoicePanel:
-        return _rest(data)
+class _Split(NamedTuple):
+    panel: ChoicePanel
+    held_out: Bool[np.ndarray, " people"]
+
+    @property
+    def training(self) -> ChoicePanel:
+        return _reweighted(self.panel, ~self.held_out)
 
 
-def _split(
-    panel: ChoicePanel, fold: np.ndarray, replication: int
-) -> tuple[ChoicePanel, np.ndarray]:
-    return panel, fold == replication
-
-
-def _rest(split: tuple) -> ChoicePanel:
-    return _reweighted(split[0], ~split[1])
+def _split(panel: ChoicePanel, fold: Int[np.ndarray, " people"], replication: int) -> _Split:
+    return _Split(panel, fold == replication)
 
 
 def _score(
     model: LikelihoodModel | HierarchicalLogit,
     options: Mapping[str, Any],
-    split: tuple,
+    split: _Split,
     seed: int,
     among: Any = True,
     fit: Any = None,
@@ -199,7 +178,7 @@ def _score(
     panel, held_out = split
     if fit is None:
         by_weight = isinstance(model, LikelihoodModel)
-        rest = _rest(split) if by_weight else panel.select(panel.people[~held_out])
+        rest = split.training if by_weight else panel.select(panel.people[~held_out])
         fit = model.fit(rest, seed, False, **options)
     scores = scored(fit, _reweighted(panel, held_out), among=among)
     scores.attrs["converged"] = fit.converged

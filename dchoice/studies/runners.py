@@ -1,6 +1,5 @@
 """Run chunks of replications on this machine's devices, or on a Dask cluster."""
 
-import abc
 import dataclasses
 import pickle
 import queue
@@ -8,7 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 from dchoice import runtime
 from dchoice.errors import require, warn
@@ -21,38 +20,18 @@ from dchoice.studies.study import Chunk, Study, record
 _POLL, _PATIENCE = 0.5, 30.0
 
 
-class Workers(NamedTuple):
-    """How many chunks run at once, and whether on accelerators."""
-
-    number: int
-    is_accelerator: bool
-
-
-class Runner(abc.ABC):
-    """Where a sweep runs."""
-
-    @abc.abstractmethod
-    def lanes(self) -> Workers:
-        """What there is to run on."""
-
-    @abc.abstractmethod
-    def run(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
-        """Each chunk's records, as it is finished."""
-
-
 @final
-class Local(Runner):
+class Local:
     """A CPU runs a chunk a core. An accelerator has two: one is prepared while the other runs."""
 
-    def lanes(self) -> Workers:
-        count, is_accelerator = (
-            max(len(runtime.devices()), runtime.thread_count()),
-            runtime.plan().is_accelerator,
-        )
-        return Workers(count * (1 + is_accelerator), is_accelerator)
+    def accelerator_lanes(self) -> int:
+        """How many chunks run at once on accelerators; none on a CPU."""
+        return 2 * len(runtime.devices()) * _is_wide()
 
     def run(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
-        devices, lanes = runtime.devices(), self.lanes().number
+        """Each chunk's records, as it is finished."""
+        devices = runtime.devices()
+        lanes = self.accelerator_lanes() or max(len(devices), runtime.core_count())
         if lanes == 1 or len(chunks) <= 1:
             yield from map(study.run, chunks)
             return
@@ -77,8 +56,8 @@ class Local(Runner):
 
 
 @final
-class Cluster(Runner):
-    """The driver touches no device of its own.
+class Cluster:
+    """Like `Local`, but the driver touches no device of its own.
 
     Dask blames every task that a dead worker held. So the chunks that it gives up on are taken
     apart, and a replication is blamed only after it has had the cluster to itself.
@@ -88,23 +67,18 @@ class Cluster(Runner):
         self._client, self._dask = client, require("distributed", "cluster")
         self._shared: Any = None
 
-    def lanes(self) -> Workers:
+    def accelerator_lanes(self) -> int:
         (future,) = self._finished([self._client.submit(_is_wide, pure=False)])
-        return Workers(max(1, sum(self._client.nthreads().values())), future.result())
+        return max(1, sum(self._client.nthreads().values())) * future.result()
 
     def run(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
         is_warned = warn_of_shared_cards(self._client)
-        yield from self._chunks(study, chunks)
-        if not is_warned:  # Workers may have joined since.
-            warn_of_shared_cards(self._client)
-
-    def _chunks(self, study: Study, chunks: Sequence[Chunk]) -> Iterator[list[Record]]:
         self._payload = require("cloudpickle", "cluster").dumps(study)
         suspects: list[Chunk] = []
         yield from self._tried(chunks, suspects, False)
-        alone = [each for each in suspects if len(each.replications) == 1]
+        alone = [chunk for chunk in suspects if len(chunk.replications) == 1]
         singles = [Chunk(design, (k,)) for design, indices in suspects for k in indices]
-        yield from self._tried([each for each in singles if each not in alone], alone, False)
+        yield from self._tried([chunk for chunk in singles if chunk not in alone], alone, False)
         for chunk in alone:
             # A batched fit also makes the first replication's data, which may be the culprit.
             for plain in (False, True)[: 1 + bool(study.may_batch)]:
@@ -113,8 +87,10 @@ class Cluster(Runner):
                 if not lost:
                     break
             else:
-                own = chunk.design, chunk.replications[0]
-                yield [record(*own, name, None, LOST) for name in study.estimators]
+                place = chunk.design, chunk.replications[0]
+                yield [record(*place, name, None, LOST) for name in study.estimators]
+        if not is_warned:  # Workers may have joined since.
+            warn_of_shared_cards(self._client)
 
     def _tried(
         self, chunks: Sequence[Chunk], lost: list[Chunk], plain: bool

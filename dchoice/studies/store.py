@@ -7,7 +7,6 @@ Each `chunk-*.json` holds a list of records; see `studies.study.record`.
 import dataclasses
 import json
 import uuid
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,6 +14,7 @@ from dchoice._version import __version__
 from dchoice.errors import DchoiceError, collected_warnings, listing, warn
 from dchoice.io.files import as_path
 from dchoice.results.storage import PathLike, check_version, damage_reported, replacing
+from dchoice.studies.fingerprint import digest, is_digest
 from dchoice.studies.replications import Record, Sweep
 
 VERSION = 1
@@ -39,19 +39,8 @@ class Store:
         return cls(as_path(path), manifest)
 
     @classmethod
-    def open(
-        cls,
-        path: PathLike,
-        about: dict[str, Any],
-        fingerprint: dict[str, str],
-        also_matches: Callable[[str, str], bool],
-        assumed: dict[str, str],
-    ) -> Self:
-        """The store of this sweep, which is begun if the folder is new or empty.
-
-        `also_matches(name, stored)` accepts an entry that differs from the fingerprint's. The
-        `assumed` entries stand for those that an earlier release did not record.
-        """
+    def open(cls, path: PathLike, about: dict[str, Any], parts: dict[str, Any]) -> Self:
+        """The store of the sweep with these parts, which is begun if the folder is new or empty."""
         folder = as_path(path)
         if not (folder / _MANIFEST).exists():
             try:
@@ -64,13 +53,13 @@ class Store:
             if taken:
                 raise DchoiceError(f"{str(path)!r} holds other files. Give `store` a new folder.")
             header = {"format": "dchoice-sweep", "version": VERSION, "written_by": __version__}
+            fingerprint = {name: digest(part) for name, part in parts.items()}
             _write(folder / _MANIFEST, header | {"about": about, "fingerprint": fingerprint})
+            return cls.read(folder)
         store = cls.read(folder)
-        if changed := [
-            k
-            for k, value in (assumed | store.manifest["fingerprint"]).items()
-            if fingerprint.get(k) != value and not also_matches(k, value)
-        ]:
+        # An earlier release had one precision, and did not record it.
+        stored = {"dtype": digest("float64")} | store.manifest["fingerprint"]
+        if changed := [k for k, value in stored.items() if not is_digest(value, parts.get(k))]:
             raise DchoiceError(
                 f"{str(path)!r} holds a different sweep: its {listing(changed)} differed. "
                 "Give `store` a new folder; dc.load still reads the old one."
@@ -80,25 +69,21 @@ class Store:
     def add(self, records: list[Record]) -> None:
         """Keep a finished chunk."""
         first = records[0]
-        _write(
-            self.folder
-            / f"chunk-{first['design']}-{first['replication']}-{uuid.uuid4().hex[:8]}.json",
-            records,
-        )
+        name = f"chunk-{first['design']}-{first['replication']}-{uuid.uuid4().hex[:8]}.json"
+        _write(self.folder / name, records)
 
     def records(self) -> list[Record]:
         """Every stored record, once."""
-        found: dict[tuple, Record] = {}
+        records: dict[tuple, Record] = {}
         for file in sorted(self.folder.glob("chunk-*.json")):
             try:
-                chunk = json.loads(file.read_bytes())
-                for each in chunk:
-                    key = each["design"], each["replication"], each["estimator"]
-                    if key not in found or not is_lost(each):
-                        found[key] = each
+                for record in json.loads(file.read_bytes()):
+                    key = record["design"], record["replication"], record["estimator"]
+                    if key not in records or not is_lost(record):
+                        records[key] = record
             except (ValueError, LookupError, TypeError):
                 warn(f"{str(file)!r} is damaged, so it is passed over. Delete it, and sweep again.")
-        return list(found.values())
+        return list(records.values())
 
     def result(self) -> Sweep:
         """What has been finished so far."""

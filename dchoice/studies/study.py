@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import inspect
+import itertools
 import json
 import math
 import threading
@@ -23,8 +24,10 @@ from dchoice.studies.replications import Record, as_table
 from dchoice.studies.together import AfterFit, Guarded, fitted_together, guarded
 
 DesignPoint = dict[str, Any]
-# Labels, and for each the `results.replications.VALUES`.
+# Labels, and for each the `replications.VALUES`.
 Table = tuple[list[Any], Float[np.ndarray, "labels values"]]
+# The same, and whether the fit converged.
+Outcome = tuple[list[Any], Float[np.ndarray, "labels values"], bool]
 
 
 @runtime_checkable
@@ -58,10 +61,11 @@ class Chunk(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """One replication's data and truth, as the value of `made`. Its choices may be pending."""
+    """One replication's data, whose choices may be pending; its truth; and its fits' seed."""
 
-    made: Guarded
-    fit_seed: int
+    data: Any
+    truth: dict[str, float]
+    seed: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -88,115 +92,99 @@ class Study:
         design, records = self.designs[chunk.design], []
         for first in range(0, len(chunk.replications), step):
             indices = chunk.replications[first : first + step]
-            samples = [self._simulated(design, index) for index in indices]
-            fits = {name: self._together(own, name, samples) for name, own in stages.items()}
-            for place, (index, sample) in enumerate(zip(indices, samples, strict=True)):
-                for name, estimator in self.estimators.items():
-                    early = fits[name][place] if name in fits else Guarded(None, None, [])
-                    outcome = self._fitted(estimator, sample, design, early)
-                    records.append(record(chunk.design, index, name, *outcome))
+            samples = {index: guarded(self._sample, design, index) for index in indices}
+            fits = {name: self._together(name, staged, samples) for name, staged in stages.items()}
+            for index, name in itertools.product(indices, self.estimators):
+                early = fits.get(name, {}).get(index, Guarded(None, None, []))
+                outcome = self._fitted(name, design, samples[index], early)
+                records.append(record(chunk.design, index, name, *outcome))
         return records
 
     @property
     def may_batch(self) -> list[str]:
         """The estimators whose fits a compiled program might take."""
-        own = {name: self._model_of(each) for name, each in self.estimators.items()}
-        return [name for name in own if self.batched is not False and can_stage(*own[name])]
+        names = () if self.batched is False else self.estimators
+        return [name for name in names if can_stage(*self._model_of(name))]
 
     def stages(self, design: DesignPoint) -> dict[str, Stage]:
         """What prepares each of those, going by the design's first replication."""
-        pilot = self._simulated(design, 0).made if self.may_batch else None
-        found, wanted = {}, self.batched or runtime.plan().is_accelerator
-        for name in self.may_batch if pilot and pilot.failure is None else ():
-            estimator = self.estimators[name]
-            data = _fitted_part(estimator, pilot.value[0])  # type: ignore[union-attr]
-            found[name] = guarded(stage, *self._model_of(estimator), data, wanted).value
-        return {name: each for name, each in found.items() if each is not None}
-
-    def seeds(self, design: DesignPoint, index: int) -> list[int]:
-        """The seeds of the choice sets, the choices and the fit. Nothing else enters them."""
-        text = json.dumps([self.seed, design, index], sort_keys=True)
-        return np.frombuffer(hashlib.sha256(text.encode()).digest()[:12], ">u4").tolist()
+        if not self.may_batch or (pilot := guarded(self._sample, design, 0).value) is None:
+            return {}
+        stages, wanted = {}, self.batched or runtime.plan().is_accelerator
+        for name in self.may_batch:
+            data = self._training(name, pilot)
+            stages[name] = guarded(stage, *self._model_of(name), data, wanted).value
+        return {name: staged for name, staged in stages.items() if staged is not None}
 
     def truth(self, design: DesignPoint) -> dict[str, float]:
         """The parameters; an entry of the design that is one of their labels replaces its value."""
         params = call(self.params, design) if callable(self.params) else self.params
         return {k: float(design.get(k, v)) for k, v in ({} if params is None else params).items()}
 
-    def sample(
-        self, design: DesignPoint, index: int, seeds: list[int]
-    ) -> tuple[Any, dict[str, float]]:
-        """One replication's data, and the truth behind it."""
-        truth = self.truth(design)
-        known = design | {"replication": index}
+    def _sample(self, design: DesignPoint, index: int) -> _Sample:
+        """Nothing enters a replication's seeds but the sweep's, the design and the index."""
+        digest = hashlib.sha256(json.dumps([self.seed, design, index], sort_keys=True).encode())
+        for_panel, seed, for_fits = np.frombuffer(digest.digest()[:12], ">u4").tolist()
+        truth, known = self.truth(design), design | {"replication": index, "seed": for_panel}
         if not isinstance(self.model, Simulates):
-            own = {} if self.dtype == "float64" else {"dtype": self.dtype}
-            return call(self.model, known | {"seed": seeds[1], "params": truth} | own), truth
-        panel = call(self.panel, known | {"seed": seeds[0]}) if callable(self.panel) else self.panel
+            offered = known | {"seed": seed, "params": truth} | self._precision
+            return _Sample(call(self.model, offered), truth, for_fits)
+        panel = call(self.panel, known) if callable(self.panel) else self.panel
         if isinstance(self.model, ChoiceModel):
-            return pending(self.model, truth, panel, seeds[1], self.dtype), truth
-        return self.model.simulate(truth, panel, seed=seeds[1]), truth
+            return _Sample(pending(self.model, truth, panel, seed, self.dtype), truth, for_fits)
+        return _Sample(self.model.simulate(truth, panel, seed=seed), truth, for_fits)
 
-    def _simulated(self, design: DesignPoint, index: int) -> _Sample:
-        seeds = self.seeds(design, index)
-        return _Sample(guarded(self.sample, design, index, seeds), seeds[2])
+    @property
+    def _precision(self) -> dict[str, str]:
+        return {} if self.dtype == "float64" else {"dtype": self.dtype}
 
-    def _model_of(self, estimator: Estimator) -> tuple[Any, Mapping[str, Any]]:
+    def _model_of(self, name: str) -> tuple[Any, Mapping[str, Any]]:
         """What an estimator fits, and with which options."""
-        model, options = (
-            estimator.model.args if isinstance(estimator.model, AfterFit) else estimator
-        )
-        if self.dtype == "float64" or not isinstance(model, Spec):
-            return model, options
-        return model, {"dtype": self.dtype, **options}
+        method, options = self.estimators[name]
+        model, options = method.args if isinstance(method, AfterFit) else (method, options)
+        return model, {**self._precision, **options} if isinstance(model, Spec) else options
 
-    def _together(self, staged: Stage, name: str, samples: list[_Sample]) -> list[Guarded]:
-        estimator = self.estimators[name]
-        pairs = [(made.value and _fitted_part(estimator, made.value[0]), s) for made, s in samples]
-        return fitted_together(staged, self._model_of(estimator)[1], pairs, self.width)
+    def _training(self, name: str, sample: _Sample) -> Any:
+        """The data that it fits."""
+        is_part = isinstance(self.estimators[name].model, AfterFit)
+        return sample.data.training if is_part else sample.data
 
-    def _fitted(
-        self, estimator: Estimator, sample: _Sample, design: DesignPoint, early: Guarded
-    ) -> Guarded:
-        made = sample.made
-        noted = [f"Simulation: {message}" for message in made.warnings]
-        if made.failure is None and isinstance(made.value[0], PendingChoices):
-            drawn = guarded(made.value[0].panel)
-            made = drawn._replace(value=(drawn.value, made.value[1]))
-        if made.failure is not None:
-            return Guarded(None, f"Simulation: {made.failure}", noted)
-        found = guarded(
-            self._estimate, estimator, *made.value, design, sample.fit_seed, early.value
-        )
-        return found._replace(warnings=early.warnings + found.warnings + noted)
+    def _together(self, name: str, staged: Stage, made: dict[int, Guarded]) -> dict[int, Guarded]:
+        samples = {index: sample for index, (sample, *_) in made.items() if sample}
+        pairs = {index: (self._training(name, k), k.seed) for index, k in samples.items()}
+        dtype = self._model_of(name)[1].get("dtype", "float64")
+        return fitted_together(staged, dtype, pairs, self.width)
 
-    def _estimate(
-        self,
-        estimator: Estimator,
-        data: Any,
-        truth: dict[str, float],
-        design: DesignPoint,
-        seed: int,
-        fit: Any,
-    ) -> tuple[Table, bool]:
-        """`fit` is the model's, if it is known already."""
-        model, options = self._model_of(estimator)
-        if isinstance(own := estimator.model, AfterFit):
-            fit = own.func(model, options, data, seed, fit=fit, **own.keywords)
+    def _fitted(self, name: str, design: DesignPoint, made: Guarded, early: Guarded) -> Guarded:
+        """An estimator's outcome on a `made` sample, given any fit that was made `early`."""
+        sample, failure, warnings = made
+        noted = [f"Simulation: {message}" for message in warnings]
+        if failure is None and isinstance(sample.data, PendingChoices):
+            panel, failure, _ = guarded(sample.data.panel)
+            sample = sample._replace(data=panel)
+        if failure is not None:
+            return Guarded(None, f"Simulation: {failure}", noted)
+        outcome = guarded(self._estimate, name, design, sample, early.value)
+        return outcome._replace(warnings=early.warnings + outcome.warnings + noted)
+
+    def _estimate(self, name: str, design: DesignPoint, sample: _Sample, fit: Any) -> Outcome:
+        (model, options), (data, truth, seed) = self._model_of(name), sample
+        offered = design | {"seed": seed, "params": truth}
+        if isinstance(method := self.estimators[name].model, AfterFit):
+            fit = method.func(model, options, data, seed, fit=fit, **method.keywords)
         elif not isinstance(model, Fits):
-            fit = call(model, design | {"seed": seed, "params": truth} | dict(options), data)
+            fit = call(model, offered | dict(options), data)
         elif fit is None:
             fit = model.fit(data, **{"seed": seed, "progress": False} | dict(options))
         labels, values = _numbers(fit, self.level)
         if self.statistic is not None:
-            more = call(self.statistic, design | {"seed": seed, "params": truth, "data": data}, fit)
-            others = _numbers(more, self.level)
+            others = _numbers(call(self.statistic, offered | {"data": data}, fit), self.level)
             labels, values = labels + others[0], np.vstack([values, others[1]])
         known = [truth.get(label, np.nan) for label in labels]
         values[:, -1] = np.where(np.isnan(values[:, -1]), known, values[:, -1])
         # A table of scores says in its `attrs` whether the fit behind it converged.
         converged = getattr(fit, "converged", getattr(fit, "attrs", {}).get("converged", True))
-        return (labels, values), bool(converged)
+        return labels, values, bool(converged)
 
 
 _STAGES: weakref.WeakKeyDictionary[Study, dict[Any, dict[str, Stage]]] = weakref.WeakKeyDictionary()
@@ -214,15 +202,11 @@ def _stages(study: Study, design: int) -> dict[str, Stage]:
         return known[key]
 
 
-def _fitted_part(estimator: Estimator, data: Any) -> Any:
-    return estimator.model.sample(data) if isinstance(estimator.model, AfterFit) else data
-
-
-def _numbers(found: Any, level: float) -> Table:
-    if isinstance(found, Fit):
-        labels, values = intervals_of(found, level)
+def _numbers(result: Any, level: float) -> Table:
+    if isinstance(result, Fit):
+        labels, values = intervals_of(result, level)
         return labels, np.column_stack([values, np.full(len(labels), np.nan)])
-    table = as_table(found, level)
+    table = as_table(result, level)
     return list(table.index), table.to_numpy(float, copy=True)
 
 
@@ -230,12 +214,12 @@ def record(
     design: int,
     index: int,
     estimator: str,
-    found: tuple[Table, bool] | None,
+    outcome: Outcome | None,
     failure: str | None,
     warnings: Sequence[str] = (),
 ) -> Record:
     """An outcome as plain data. A fit that did not converge keeps its values, and has a failure."""
-    (labels, values), converged = found or (([], np.zeros((0, 0))), False)
+    labels, values, converged = outcome or ([], np.zeros((0, 0)), False)
     if failure is None and not converged:
         failure = "Not converged: " + " ".join(warnings)
     return {
@@ -245,9 +229,7 @@ def record(
         "failure": failure,
         "warnings": list(warnings),
         "parameters": [str(label) for label in labels],
-        "values": [
-            [v if math.isfinite(v) else None for v in row] for row in map(np.ndarray.tolist, values)
-        ],
+        "values": [[v if math.isfinite(v) else None for v in row] for row in values.tolist()],
     }
 
 
@@ -257,6 +239,5 @@ def call(function: Callable, offered: Mapping[str, Any], *first: Any) -> Any:
     takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters)
     names = {each.name for each in parameters[len(first) :]}
     taken = {each.name for each in parameters[: len(first)]}
-    return function(
-        *first, **{k: v for k, v in offered.items() if k in names or (takes_all and k not in taken)}
-    )
+    wanted = {k: v for k, v in offered.items() if k in names or (takes_all and k not in taken)}
+    return function(*first, **wanted)

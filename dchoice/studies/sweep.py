@@ -14,8 +14,7 @@ from dchoice.results.storage import PathLike
 from dchoice.runtime.progress import progress_bar
 from dchoice.runtime.settings import dtype_name
 from dchoice.studies import runners
-from dchoice.studies.fingerprint import digest, is_digest
-from dchoice.studies.replications import COLUMNS, Record, Sweep
+from dchoice.studies.replications import COLUMNS, Sweep
 from dchoice.studies.store import Store, is_lost
 from dchoice.studies.study import Chunk, DesignPoint, Estimator, Simulates, Study
 
@@ -78,69 +77,38 @@ def sweep(
     """
     check_count("replications", replications)
     check_level(level)
-    study = Study(
-        model,
-        params,
-        panel,
-        _grid(designs),
-        _estimators(estimators, model),
-        statistic,
-        check_seed(seed),
-        level,
-        dtype_name(dtype),
-        batched,
-    )
+    check_count("chunk_size", 1 if chunk_size is None else chunk_size)
+    grid, named = _grid(designs), _estimators(estimators, model)
+    seed, dtype = check_seed(seed), dtype_name(dtype)
+    study = Study(model, params, panel, grid, named, statistic, seed, level, dtype, batched)
     _check_study(study)
-    return _run(study, replications, store, client, chunk_size, progress)
-
-
-def _run(
-    study: Study,
-    replications: int,
-    store: PathLike | None,
-    client: Any,
-    chunk_size: int | None,
-    progress: bool,
-) -> Sweep:
-    """Run what the store lacks; see `sweep`."""
-    about: dict[str, Any] = {
-        "designs": study.designs,
-        "estimators": list(study.estimators),
-        "level": study.level,
-    }
-    folder = None
-    records: list[Record] = []
-    if store is not None:
-        parts = {k: each for k, each in vars(study).items() if k not in ("batched", "width")}
-        prints = {name: digest(each) for name, each in parts.items()}
-        assumed = {"dtype": digest("float64")}
-        folder = Store.open(
-            store, about, prints, lambda k, old: is_digest(old, parts.get(k)), assumed
-        )
-        stored = (each for each in folder.records() if each["replication"] < replications)
-        records = [each for each in stored if not is_lost(each)]
-    done = {(each["design"], each["replication"]) for each in records}
-    total = replications * len(study.designs)
-    if chunk_size is not None:
-        check_count("chunk_size", chunk_size)
+    about: dict[str, Any] = {"designs": grid, "estimators": list(named), "level": level}
+    parts = {name: part for name, part in vars(study).items() if name not in ("batched", "width")}
+    folder = None if store is None else Store.open(store, about, parts)
+    stored = [] if folder is None else folder.records()
+    records = [k for k in stored if k["replication"] < replications and not is_lost(k)]
+    done = {(record["design"], record["replication"]) for record in records}
+    total = replications * len(grid)
     runner = runners.Local() if client is None else runners.Cluster(client)
     size = chunk_size or int(np.clip(total // 50, 1, _LONGEST_CHUNK))
-    if len(done) < total and study.may_batch and (lanes := runner.lanes()).is_accelerator:
-        size = chunk_size or min(_WIDEST, replications, -(-total // lanes.number))
+    if len(done) < total and study.may_batch and (lanes := runner.accelerator_lanes()):
+        size = chunk_size or min(_WIDEST, replications, -(-total // lanes))
         study = dataclasses.replace(study, width=size)
     chunks = []
-    for design in range(len(study.designs)):
-        lacking = [index for index in range(replications) if (design, index) not in done]
-        chunks += [
-            Chunk(design, tuple(lacking[k : k + size])) for k in range(0, len(lacking), size)
-        ]
+    for design in range(len(grid)):
+        lacking = tuple(index for index in range(replications) if (design, index) not in done)
+        chunks += [Chunk(design, lacking[k : k + size]) for k in range(0, len(lacking), size)]
     with progress_bar("Replications", total, progress, initial=len(done)) as bar:
-        for found in runner.run(study, chunks):
+        for finished in runner.run(study, chunks):
             if folder is not None:
-                folder.add(found)
-            records += found
-            bar.update(len(found) // len(study.estimators))
-    _warn_of_failures(records)
+                folder.add(finished)
+            records += finished
+            bar.update(len(finished) // len(named))
+    if failed := [record["failure"] for record in records if record["failure"]]:
+        warn(
+            f"{len(failed):,} of {len(records):,} fits failed, and the summary omits them; see "
+            f"`failures`. The first: {failed[0]}"
+        )
     return Sweep(records, **about)
 
 
@@ -148,15 +116,10 @@ def _grid(designs: Any) -> list[DesignPoint]:
     if designs is None:
         return [{}]
     if isinstance(designs, Mapping):
-        lists = [
-            [each] if isinstance(each, str) or not np.iterable(each) else each
-            for each in designs.values()
-        ]
+        lists = [[v] if isinstance(v, str) or not np.iterable(v) else v for v in designs.values()]
         designs = [dict(zip(designs, values, strict=True)) for values in itertools.product(*lists)]
     try:
-        grid = json.loads(
-            json.dumps([dict(each) for each in designs], default=lambda each: each.item())
-        )
+        grid = json.loads(json.dumps(list(map(dict, designs)), default=lambda value: value.item()))
     except (TypeError, ValueError, AttributeError):
         grid = []
     if not grid or any(isinstance(value, list | dict) for each in grid for value in each.values()):
@@ -179,20 +142,17 @@ def _estimators(estimators: Any, model: Simulates | Callable) -> dict[str, Estim
         raise DchoiceError("With a function for the data, pass `estimators` too.")
     if not isinstance(estimators, Mapping):
         estimators = {"fit": model if estimators is None else estimators}
-    found = {}
-    for name, each in estimators.items():
-        own = found[str(name)] = (
-            Estimator(*each) if isinstance(each, tuple) and len(each) == 2 else Estimator(each, {})
-        )
-        if not (hasattr(own.model, "fit") or callable(own.model)) or not isinstance(
-            own.options, Mapping
-        ):
+    if not estimators:
+        raise DchoiceError("`estimators` is empty.")
+    named = {}
+    for name, given in estimators.items():
+        method, options = given if isinstance(given, tuple) and len(given) == 2 else (given, {})
+        if not (hasattr(method, "fit") or callable(method)) or not isinstance(options, Mapping):
             raise DchoiceError(
                 f"The estimator {name!r} must be a model, (model, options) or a function."
             )
-    if not found:
-        raise DchoiceError("`estimators` is empty.")
-    return found
+        named[str(name)] = Estimator(method, options)
+    return named
 
 
 def _check_study(study: Study) -> None:
@@ -208,20 +168,11 @@ def _check_study(study: Study) -> None:
         )
     functions = [study.model, study.params, study.panel, study.statistic]
     functions += [each.model for each in study.estimators.values()]
-    named = [
-        p for f in filter(callable, functions) for p in inspect.signature(f).parameters.values()
-    ]
+    signatures = map(inspect.signature, filter(callable, functions))
+    named = [parameter for signature in signatures for parameter in signature.parameters.values()]
     unused = set(study.designs[0]) - {p.name for p in named} - set(study.truth(study.designs[0]))
     if unused and not any(p.kind is p.VAR_KEYWORD for p in named):
         raise DchoiceError(
             f"Nothing uses the design's {listing(sorted(unused))}: it is no label in `params`, and "
             "no function has an argument of that name."
-        )
-
-
-def _warn_of_failures(records: list[Record]) -> None:
-    if failed := [each["failure"] for each in records if each["failure"]]:
-        warn(
-            f"{len(failed):,} of {len(records):,} fits failed, and the summary omits them; see "
-            f"`failures`. The first: {failed[0]}"
         )

@@ -1,9 +1,8 @@
 """Fit several replications of one estimator by compiled programs, where the model allows it."""
 
-import abc
 import collections
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import dchoice.choice.models.staged  # noqa: F401 (It registers how choice models are staged.)
@@ -33,30 +32,26 @@ def guarded(work: Callable, *args: Any) -> Guarded:
 
 
 class AfterFit(functools.partial):
-    """An estimator function(model, options, data, seed, fit=None) that begins with a fit."""
-
-    @abc.abstractmethod
-    def sample(self, data: Any) -> Any:
-        """The data that the model is fitted to."""
+    """An estimator function(model, options, data, seed, fit=None) that fits `data.training`."""
 
 
 def fitted_together(
-    stage: Stage, options: Mapping[str, Any], samples: Sequence[tuple[Any, int]], width: int
-) -> list[Guarded]:
-    """For each pair of data and seed, its fit. Where the value is None, it needs `model.fit`."""
-    outcomes = [Guarded(None, None, [])] * len(samples)
+    stage: Stage, dtype: str, samples: Mapping[int, tuple[Any, int]], width: int
+) -> dict[int, Guarded]:
+    """By replication, the fit to its data with its seed. Any that is lacking needs `model.fit`."""
+    outcomes = {}
     alike: dict[Any, list[tuple[int, Attempt, list[str]]]] = collections.defaultdict(list)
-    with runtime.precision(options.get("dtype", "float64")):
-        for place, sample in enumerate(samples):
+    with runtime.precision(dtype):
+        for index, sample in samples.items():
             attempt, _, warnings = guarded(stage, *sample)
             if attempt is not None:
-                alike[outline(attempt.job)].append((place, attempt, warnings))
+                alike[outline(attempt.job)].append((index, attempt, warnings))
         for members in alike.values():
             solved = guarded(solve_all, [attempt.job for _, attempt, _ in members], width)
-            for turn, (place, attempt, warnings) in enumerate(members):
+            for turn, (index, attempt, warnings) in enumerate(members):
                 if solved.failure is not None:
                     note = f"The batched fit failed, so this one ran alone. {solved.failure}"
-                    outcomes[place] = Guarded(None, None, [note])
-                elif (found := guarded(attempt.finish, solved.value[turn])).value is not None:
-                    outcomes[place] = found._replace(warnings=warnings + found.warnings)
+                    outcomes[index] = Guarded(None, None, [note])
+                elif (fitted := guarded(attempt.finish, solved.value[turn])).value is not None:
+                    outcomes[index] = fitted._replace(warnings=warnings + fitted.warnings)
     return outcomes
