@@ -26,7 +26,7 @@ try:
     from dchoice.choice.terms.learning import Learning
     from dchoice.choice.terms.loyalty.state import LastChoice, Smoothed
     from dchoice.choice.utility.text import Utility
-    from dchoice.custom import Custom
+    from dchoice.custom.model import Custom
     from dchoice.data import datasets
     from dchoice.data.choices.panel import ChoicePanel
     from dchoice.data.markets.panel import MarketPanel

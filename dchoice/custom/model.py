@@ -9,12 +9,12 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from dchoice import runtime
-from dchoice.data.choices.grid import Grid
+from dchoice.custom.arrays import as_arrays, clusters_of, sample_facts, without_labels
 from dchoice.data.choices.panel import ChoicePanel, grid_of
-from dchoice.errors import DchoiceError, check_option, check_seed, collected_warnings, unknown
+from dchoice.errors import DchoiceError, check_option, check_seed, collected_warnings
 from dchoice.estimation.attempts import Attempt, Given, Record
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.inference.outcome import Estimate
@@ -25,7 +25,6 @@ from dchoice.estimation.search.bounds import Bounds
 from dchoice.estimation.search.compiled_fits import Found
 from dchoice.estimation.search.restriction import Tied
 from dchoice.estimation.staging import Stage, stage
-from dchoice.io.values import numbers
 from dchoice.kernels.draws import simulation_rng
 from dchoice.results.fit import Fit
 from dchoice.results.result import restore
@@ -100,7 +99,7 @@ class Custom(Spec):
             )
         coded, dtype = _CodedCustom(self), runtime.working_dtype()
         template, start = jax.device_put((coded.template, coded.start.astype(dtype)))
-        function, arrays = _Function(template, self.loglik, coded.parameters), _arrays(data)
+        function, arrays = _Function(template, self.loglik, coded.parameters), as_arrays(data)
         pin = Pin.of("`loglik`", _terms, function, arrays, start)
         count = len(_pinned_terms.eval_shape(pin, function, arrays, start))
         weights = grid_of(data).weights if isinstance(data, ChoicePanel) else np.ones(count)
@@ -135,17 +134,12 @@ class Custom(Spec):
         Unless the data are a panel, `cluster` names a column with one value for each term.
         The work in your function is not known, so by default it takes any accelerator.
         """
-        options: dict[str, Any] = {
-            "seed": check_seed(seed),
-            "fixed": fixed,
-            "tied": tied,
-            "bounds": bounds,
-            "max_iterations": max_iterations,
-        }
+        options: dict[str, Any] = {"fixed": fixed, "tied": tied, "bounds": bounds}
+        options |= {"seed": check_seed(seed), "max_iterations": max_iterations}
         with runtime.placed(device, np.inf), runtime.precision(dtype):
-            likelihood = self.likelihood(_without_labels(data, cluster))
+            likelihood = self.likelihood(without_labels(data, cluster))
             if cluster is not None:
-                options["clusters"] = _clusters(data, cluster, len(likelihood.weights))
+                options["clusters"] = clusters_of(data, cluster, len(likelihood.weights))
             with collected_warnings():
                 rough = estimate(
                     likelihood, progress=progress, start=start, starts=starts, **options
@@ -153,16 +147,11 @@ class Custom(Spec):
             # Units from a poor start would mislead the diagnostics, so they are taken again.
             theta = rough.theta.astype(dtype)
             units = _new_units(likelihood.terms_and_scores(theta)[1], likelihood, theta)
-            likelihood = eqx.tree_at(lambda own: own.scale, likelihood, jax.device_put(units))
-            reached = dict(zip(rough.labels, rough.values, strict=True))
-            found = estimate(
-                likelihood,
-                progress=False,
-                start={k: v for k, v in reached.items() if k not in rough.diagnostics["boundary"]},
-                **options,
-            )
-        found.diagnostics["iterations"] += rough.diagnostics["iterations"]
-        return _fit(self, found, likelihood, seed, data, cluster)
+            likelihood = dataclasses.replace(likelihood, scale=jax.device_put(units))
+            reached = pd.Series(rough.values, rough.labels).drop(rough.diagnostics["boundary"])
+            result = estimate(likelihood, progress=False, start=reached.to_dict(), **options)
+        result.diagnostics["iterations"] += rough.diagnostics["iterations"]
+        return _fit(self, result, len(likelihood.weights), seed, data, cluster)
 
     def simulate(self, params: Mapping[str, float], data: Any, seed: int = 0) -> Any:
         """New data from `simulator`."""
@@ -175,117 +164,6 @@ class Custom(Spec):
         coded = _CodedCustom(self)
         theta = coded.parameters.unconstrained(params)
         return dict(params) if coded.template is None else filled(coded.template, theta)
-
-
-@final
-class PanelArrays(eqx.Module):
-    """A panel as `loglik` gets it. `data["price"]` is a column, in the shape of `available`.
-
-    A column is zero for the outside option, and wherever nothing is on offer. An occasion that
-    only pads offers the first alternative alone, which is chosen, so its probability is one.
-
-    Attributes:
-        traits: The columns that have one value a person.
-        mask: Which occasions are real.
-        answers: Any ranks, counts, or 1 for the best and 2 for the worst; zero is no answer.
-    """
-
-    columns: dict[str, Float[Array, "people occasions alternatives"]]
-    traits: dict[str, Float[Array, " people"]]
-    available: Bool[Array, "people occasions alternatives"]
-    chosen: Bool[Array, "people occasions alternatives"]
-    mask: Bool[Any, "people occasions"]
-    answers: Int[Array, "people occasions alternatives"] | None
-    # The columns that are not all numbers, each with what is wrong.
-    faults: tuple[tuple[str, str], ...] = eqx.field(static=True)
-
-    def __getitem__(self, name: str) -> Float[Array, "people occasions alternatives"]:
-        if fault := dict(self.faults).get(name):
-            raise DchoiceError(fault)
-        if name not in self.columns:
-            raise unknown("column", name, self.columns)
-        return self.columns[name]
-
-
-def _padded(grid: Grid) -> PanelArrays:
-    lengths, places = grid.occasions.lengths, np.arange(len(grid.alternatives))
-    mask, cells = np.arange(lengths.max()) < lengths[:, None], np.flatnonzero(grid.inside)
-    owners = grid.occasions.person[cells // len(places)]
-
-    def padded(rows: np.ndarray, padding: Any = 0) -> Any:
-        array = np.full((*mask.shape, len(places)), padding, rows.dtype)
-        array[mask] = rows
-        return array
-
-    columns, traits, faults = {}, {}, {}
-    for name in grid.columns:
-        column, rows = grid.at(name, cells), np.zeros(grid.available.shape)
-        if column.dtype.kind in "mM":
-            faults[name] = f"Column {name!r} holds times. Turn them into numbers, such as days."
-            continue
-        try:
-            values = numbers(column, name, lambda row: grid.where(cells[row]))
-        except DchoiceError as error:
-            faults[name] = str(error)
-            continue
-        by_person: Any = np.full(len(lengths), np.nan)
-        rows.flat[cells], by_person[owners] = values, values
-        columns[name] = padded(rows)
-        if (by_person[owners] == values).all() and not np.isnan(by_person).any():
-            traits[name] = by_person
-    return PanelArrays(
-        columns,
-        traits,
-        padded(grid.available, places == 0),
-        padded(grid.choices()[:, None] == places, places == 0),
-        mask,
-        None if grid.answers is None else padded(grid.answers),
-        tuple(faults.items()),
-    )
-
-
-def _arrays(data: Any) -> PyTree:
-    """The data as `loglik` gets them."""
-    if isinstance(data, ChoicePanel):
-        data = _padded(grid_of(data))
-    elif isinstance(data, pd.DataFrame):
-        data = {str(k): v.to_numpy() for k, v in data.select_dtypes(["number", "bool"]).items()}
-    try:
-        return jax.device_put(data)
-    except TypeError as error:
-        raise DchoiceError(
-            "The data must be a ChoicePanel, a frame, or NumPy arrays of numbers in a dictionary "
-            f"or another pytree. {str(error)[:300]}"
-        ) from None
-
-
-def _without_labels(data: Any, cluster: str | None) -> Any:
-    """A dictionary without its clusters, if they are text or dates, which JAX cannot hold."""
-    if isinstance(data, dict) and isinstance(cluster, str):
-        is_numeric = np.asarray(data.get(cluster, 0)).dtype.kind in "biuf"
-        return data if is_numeric else {k: v for k, v in data.items() if k != cluster}
-    return data
-
-
-def _clusters(data: Any, name: str, terms: int) -> Int[np.ndarray, " terms"]:
-    if not isinstance(name, str) or not isinstance(data, ChoicePanel | pd.DataFrame | Mapping):
-        raise DchoiceError("`cluster` must name a column of a panel, a frame or a dictionary.")
-    if isinstance(data, ChoicePanel):
-        labels = np.asarray(grid_of(data).by_person(name, "a cluster"))
-    else:
-        check_option("column", name, data)
-        labels = np.asarray(data[name])
-    if labels.shape != (terms,):
-        raise DchoiceError(
-            f"Column {name!r} has shape {labels.shape}, and clustering needs one value for each "
-            f"of the {terms} terms of `loglik`."
-        )
-    codes, distinct = pd.factorize(labels)
-    if codes.min() < 0:
-        raise DchoiceError(f"Column {name!r} is missing for term {codes.argmin()}. Fill it in.")
-    if len(distinct) < 2:
-        raise DchoiceError(f"Column {name!r} has a single value; clustering needs many.")
-    return codes
 
 
 def _units(scores: Float[Any, "terms size"], weights: Float[Any, " terms"]) -> Theta:
@@ -303,29 +181,12 @@ def _new_units(scores: Float[Any, "terms size"], likelihood: Likelihood, theta: 
 
 
 def _fit(
-    model: Custom,
-    found: Estimate,
-    likelihood: Likelihood,
-    seed: int,
-    data: Any,
-    cluster: str | None = None,
+    model: Custom, result: Estimate, terms: int, seed: int, data: Any, cluster: str | None = None
 ) -> Fit:
-    sample = {"observations": len(likelihood.weights), "seed": int(seed), "cluster": cluster}
+    sample = {"observations": terms, "seed": int(seed), "cluster": cluster}
     if isinstance(data, ChoicePanel):
-        sample |= _sample_facts(grid_of(data))
-    return Fit(_CodedCustom(model), found, sample, data)
-
-
-def _sample_facts(grid: Grid) -> dict[str, Any]:
-    """As for a choice model, weights that are not all whole count no people."""
-    weights, counts_people = grid.weights[grid.occasions.person], not (grid.weights % 1).any()
-    counts = grid.answers if grid.response == "counts" else None
-    repeats = (weights > 0) * (1 if counts is None else counts.sum(axis=1))
-    return {
-        "people": int(np.count_nonzero(grid.weights)),
-        "observations": float(weights @ repeats if counts_people else repeats.sum()),
-        "weight_unit": 1.0 if counts_people else float(weights[weights > 0].mean()),
-    }
+        sample |= sample_facts(grid_of(data))
+    return Fit(_CodedCustom(model), result, sample, data)
 
 
 @stage.register
@@ -337,7 +198,7 @@ def _stage(model: Custom, options: Mapping[str, Any], pilot: Any, wanted: bool) 
         def finish(found: Found) -> Fit | None:
             units = _new_units(found.each[1], record, found.searched)
             result = dataclasses.replace(record, scale=units).estimate(found, options)
-            return None if result is None else _fit(model, result, likelihood, seed, data)
+            return None if result is None else _fit(model, result, len(record.weights), seed, data)
 
         return Attempt(record.job(Given.of(likelihood), seed, options), finish)
 
@@ -372,9 +233,7 @@ class _CodedCustom:
     @property
     def domains(self) -> dict[str, str]:
         """That of every label."""
-        blocks: Any = self.parameters.blocks
-        kinds = (block.kind for block in blocks for _ in range(block.size))
-        return dict(zip(self.parameters.labels, kinds, strict=True))
+        return dict(zip(self.parameters.labels, self.parameters.kinds(), strict=True))
 
     def state(self) -> dict[str, Any]:
         return {}

@@ -1,0 +1,1 @@
+"""A user's whole likelihood: the model, and the data as its function gets them."""
