@@ -1,10 +1,11 @@
 """Read a data file as it ships. A format that has types keeps them."""
 
+import contextlib
 import dataclasses
 import gzip
 import io
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import pandas as pd
 from dchoice.errors import DchoiceError, listing, require, unknown
 from dchoice.io.columns import Table
 from dchoice.io.delimited import read_delimited
-from dchoice.io.headers import SAMPLE, find_header, heading_note, hits, under_header
+from dchoice.io.headers import SAMPLE, as_text, find_header, hits, under_header
 
 # The reader in pyreadstat of each kind of SPSS or SAS file.
 _READSTAT = {".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
@@ -28,57 +29,49 @@ def as_path(path: str | os.PathLike[str]) -> Path:
 def read_file(
     path: Path,
     wanted: Collection[str],
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | None,
 ) -> Table:
     """The file's table. `wanted` are headers that it should have, which hold labels or flags."""
     try:
-        with path.open("rb", buffering=0) as file:
-            opening = file.read(8)
-            is_columnar = opening.startswith((b"PAR1", b"ARROW1"))
-            if file.seekable():
-                file.seek(0)
-            raw = b"" if is_columnar else opening * (not file.seekable()) + file.read()
+        raw, suffix = path.read_bytes(), path.suffix.lower()
     except OSError as error:
         raise DchoiceError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
-    suffix = path.suffix.lower()
     if suffix in (".rds", ".rda", ".rdata"):
         frames = {k: v for k, v in read_r(path, encoding).items() if isinstance(v, pd.DataFrame)}
         return _one_of({k: _from_r(v) for k, v in frames.items()}, wanted, sheet, path)
-    if is_columnar:
-        require("pyarrow", "io")
-        read = pd.read_parquet if opening.startswith(b"PAR1") else pd.read_feather
-        return Table(_by_library(lambda: read(path), path))
-    if suffix == ".dta":
-        return _by_library(lambda: _stata(raw), path)
-    if suffix in _READSTAT:
-        return _spss_or_sas(path, encoding)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        require("openpyxl" if raw[0] == ord("P") else "xlrd", "io")
-        options = {"sheet_name": None, "header": None, "dtype": object, "na_filter": False}
-        sheets = _by_library(lambda: pd.read_excel(io.BytesIO(raw), **options), path)
-        return _one_of({k: _sheet(v, wanted) for k, v in sheets.items()}, wanted, sheet, path)
-    text = _by_library(lambda: gzip.decompress(raw), path) if raw.startswith(b"\x1f\x8b") else raw
+    with _naming_damage(path):
+        if raw.startswith((b"PAR1", b"ARROW1")):
+            require("pyarrow", "io")
+            read = pd.read_parquet if raw.startswith(b"PAR1") else pd.read_feather
+            return Table(read(io.BytesIO(raw)))
+        if suffix == ".dta":
+            return _stata(raw)
+        if suffix in _READSTAT:
+            return _spss_or_sas(path, encoding)
+        if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            require("openpyxl" if raw.startswith(b"PK") else "xlrd", "io")
+            book = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False)
+            return _one_of({k: _sheet(v, wanted) for k, v in book.items()}, wanted, sheet, path)
+        text = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
     return read_delimited(text, path, wanted, encoding, decimal)
 
 
 def read_r(path: Path, encoding: str | None = None) -> dict[str, Any]:
     """The objects of an R data file, by name."""
-    reader = require("rdata", "io")
-    is_single = path.suffix.lower() == ".rds"
-    converters = dict(reader.conversion.DEFAULT_CLASS_MAP)
-    converters |= dict.fromkeys(
-        ("spec_tbl_df", "grouped_df", "tbl_df", "data.table"), converters["data.frame"]
-    )
+    rdata = require("rdata", "io")
+    converters = dict(rdata.conversion.DEFAULT_CLASS_MAP)
+    for kind in ("spec_tbl_df", "grouped_df", "tbl_df", "data.table"):
+        converters[kind] = converters["data.frame"]
     for kind, unit in (("Date", "D"), ("POSIXct", "s")):
         converters[kind] = lambda numbers, _, unit=unit: pd.to_datetime(numbers, unit=unit)
     converters |= dict.fromkeys(("haven_labelled", "haven_labelled_spss"), _with_labels)
-    read = reader.read_rds if is_single else reader.read_rda
-    found = _by_library(
-        lambda: read(path, constructor_dict=converters, default_encoding=encoding or "utf_8"), path
-    )
-    return {path.stem: found} if is_single else {str(name): each for name, each in found.items()}
+    options = {"constructor_dict": converters, "default_encoding": encoding or "utf_8"}
+    with _naming_damage(path):
+        if path.suffix.lower() == ".rds":
+            return {path.stem: rdata.read_rds(path, **options)}
+        return {str(name): value for name, value in rdata.read_rda(path, **options).items()}
 
 
 @dataclasses.dataclass(eq=False)
@@ -103,11 +96,9 @@ def _from_r(frame: pd.DataFrame) -> Table:
     labels = {}
     for name, column in frame.select_dtypes("category").items():
         if isinstance(first := next(iter(column.cat.categories), None), _Labelled):
-            codes = pd.Series([each.code for each in column.cat.categories])
-            frame[name], labels[str(name)] = (
-                codes.reindex(column.cat.codes).to_numpy(),
-                first.labels,
-            )
+            codes = pd.Series([value.code for value in column.cat.categories])
+            frame[name] = codes.reindex(column.cat.codes).to_numpy()
+            labels[str(name)] = first.labels
     return Table(frame, value_labels=labels)
 
 
@@ -120,37 +111,34 @@ def _stata(raw: bytes) -> Table:
 
 
 def _spss_or_sas(path: Path, encoding: str | None) -> Table:
-    kind = _READSTAT[path.suffix.lower()]
-    read = getattr(require("pyreadstat", "io"), f"read_{kind}")
-    options: dict[str, Any] = {"dates_as_pandas_datetime": True}
-    options |= {"encoding": encoding} if encoding and kind != "por" else {}
+    pyreadstat, kind = require("pyreadstat", "io"), _READSTAT[path.suffix.lower()]
+    options = {"encoding": encoding} if encoding and kind != "por" else {}
+    read = getattr(pyreadstat, f"read_{kind}")
+    frame, metadata = read(str(path), dates_as_pandas_datetime=True, **options)
+    labels = dict(metadata.variable_value_labels)
     # SAS keeps its value labels in a catalogue beside the data.
     catalogues = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
-    frame, about = _by_library(lambda: read(str(path), **options), path)
-    labels = dict(about.variable_value_labels)
     if kind == "sas7bdat" and (file := next(filter(Path.is_file, catalogues), None)):
-        catalogue = require("pyreadstat", "io").read_sas7bcat
-        sets = _by_library(lambda: catalogue(str(file)), file)[1].value_labels
-        labels |= {
-            column: sets[name] for column, name in about.variable_to_label.items() if name in sets
-        }
+        with _naming_damage(file):
+            sets = pyreadstat.read_sas7bcat(str(file))[1].value_labels
+        labels |= {k: sets[name] for k, name in metadata.variable_to_label.items() if name in sets}
     return Table(frame, value_labels=labels)
 
 
 def _sheet(cells: pd.DataFrame, wanted: Collection[str]) -> Table:
     cells = cells.mask(cells == "").dropna(how="all")
-    top = cells.iloc[:SAMPLE].fillna("").map(lambda each: str(each).strip()).to_numpy().tolist()
-    if len(top) < 2:
+    if len(top := as_text(cells.iloc[:SAMPLE]).to_numpy().tolist()) < 2:
         return Table(pd.DataFrame())
     place, more = find_header(top, wanted)
-    return Table(
-        under_header(cells.iloc[place + 1 + more :], top[place]), heading_note(more), {}, ""
-    )
+    return under_header(cells.iloc[place + 1 + more :], top[place], more)
 
 
-def _by_library(read: Callable[[], Any], path: Path) -> Any:
+@contextlib.contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
     try:
-        return read()
+        yield
+    except (DchoiceError, ImportError):
+        raise
     except Exception as error:
         raise DchoiceError(
             f"Cannot read {str(path)!r}, which is damaged or of another kind than it seems: {error}"
@@ -165,7 +153,7 @@ def _one_of(
         if sheet not in tables:
             raise unknown("`sheet`", sheet, tables)
         return tables[sheet]
-    scores = {name: hits(each.frame, wanted) for name, each in tables.items() if len(each.frame)}
+    scores = {name: hits(t.frame, wanted) for name, t in tables.items() if len(t.frame)}
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) != 1:
         remedy = f"the tables {listing(best)}. Name one with `sheet=`." if best else "no table."

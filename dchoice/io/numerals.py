@@ -12,10 +12,8 @@ MISSING = ("NA", "N/A", "#N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "."
 EITHER_MARK = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 _NUMBER = r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:G\d{3})+)(?:D\d*)?|D\d+)(?:[eE][-+]?\d+)?"
 # A number with a point, or with a comma, for its decimals.
-WITH = {
-    mark: _NUMBER.replace("D", f"[{mark}]").replace("G", f"[{group} ']")
-    for mark, group in (".,", ",.")
-}
+_WITH = {k: _NUMBER.replace("D", f"[{k}]").replace("G", f"[{g} ']") for k, g in (".,", ",.")}
+NUMBER = "|".join(_WITH.values())
 # "007" and "7" may be two people, and so may ids with more digits than a float holds.
 CODE = r"0\d+|\d{16,}"
 _SYMBOL = "[$\xa2-\xa5\u0e3f\u20a0-\u20c0\uffe0\uffe1\uffe5\u5143\u5186]"
@@ -27,8 +25,8 @@ _NAMES = (
 _CURRENCY = rf"(?:[a-z]{{0,3}}{_SYMBOL}|(?:{_NAMES})\.?)"
 _SHARED = rf"(?:{_CURRENCY}(?: {_CURRENCY})?|%|\u2030|percent)(?:(?: ?/ ?| per )[^\W\d]+\.?)?"
 _PARTS = re.compile(
-    r"([-+]?)\s*(\D*?)\s*([-+]?)"
-    r"((?<![^\W\d])[.,]\d+|\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?\.?)\s*(\D*)"
+    r"(?P<sign>[-+]?)\s*(?P<before>\D*?)\s*(?P<inner_sign>[-+]?)"
+    r"(?P<digits>(?<![^\W\d])[.,]\d+|\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?\.?)\s*(?P<after>\D*)"
 )
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": " "})
 
@@ -52,11 +50,9 @@ class Numerals(NamedTuple):
     @property
     def may_be_lists(self) -> bool:
         """Whether its commas may only part rising whole numbers, as in "1,2"."""
-        pairs = [each.split(",") for each in self.digits if "," in each]
-        return all(
-            all(re.fullmatch(r"[1-9]\d*", each) for each in pair) and int(pair[0]) < int(pair[1])
-            for pair in pairs
-        ) and not (self.unit or len(pairs) > 20)
+        pairs = [re.fullmatch(r"([1-9]\d*),([1-9]\d*)", k) for k in self.digits if "," in k]
+        is_rising = all(pair and int(pair[1]) < int(pair[2]) for pair in pairs)
+        return is_rising and not self.unit and len(pairs) <= 20
 
     @property
     def seems_grouped(self) -> bool:
@@ -71,30 +67,27 @@ class Numerals(NamedTuple):
 
 def numerals(text: pd.Series, marks: str = ".,", any_unit: bool = False) -> Numerals | None:
     """How distinct texts spell numbers, if they all do. A unit must be money or a share."""
-    if text.empty or not all(_PARTS.fullmatch(_signed(each)) for each in text.iloc[:20]):
+    if text.empty or not all(map(_parts, text.iloc[:20])):
         return None
-    unit = ""
-    if not (fitting := _fitting(text, marks)):
-        found = [_PARTS.fullmatch(_signed(each)) for each in text]
-        parts = [each.groups() for each in found if each]
-        units = [" ".join(f"{each[1]} {each[4]}".split()).replace(" /", "/") for each in parts]
-        shared = {fold(each): each for each in units if each}
-        if len(parts) < len(text) or len(shared) > 1:
-            return None
-        unit = next(iter(shared.values()), "")
-        is_bracketed = text.str.contains("(", regex=False)
-        # "(1)", "(2)" and "(3)" are labels.
-        is_known = (
-            re.fullmatch(_SHARED, fold(unit)) if unit else not text.str.fullmatch(r"\(\d+\)").all()
-        )
-        digits = pd.Series([each[0] + each[2] + each[3] for each in parts], text.index)
-        # Beside percentages a bare 0.2 might be a fifth.
-        bare = digits[[not each for each in units]].str.contains("[1-9]").any()
-        if not (is_known or any_unit) or (bare and not goes_without_saying(unit)):
-            return None
-        text, fitting = digits, _fitting(digits, marks)
-        unit += " with negatives in parentheses" * bool(is_bracketed.any())
-    return Numerals(text, fitting, unit.strip()) if fitting else None
+    if fitting := _fitting(text, marks):
+        return Numerals(text, fitting)
+    if len(parts := list(filter(None, map(_parts, text)))) < len(text):
+        return None
+    units = [" ".join(f"{k['before']} {k['after']}".split()).replace(" /", "/") for k in parts]
+    unit, *others = {fold(unit): unit for unit in units if unit}.values() or [""]
+    # "(1)", "(2)" and "(3)" are labels.
+    is_known = (
+        re.fullmatch(_SHARED, fold(unit)) if unit else not text.str.fullmatch(r"\(\d+\)").all()
+    )
+    digits = pd.Series(
+        ["".join(k.group("sign", "inner_sign", "digits")) for k in parts], text.index
+    )
+    # Beside percentages a bare 0.2 might be a fifth.
+    has_bare = digits[[not unit for unit in units]].str.contains("[1-9]").any()
+    if others or not (is_known or any_unit) or (has_bare and not goes_without_saying(unit)):
+        return None
+    unit += " with negatives in parentheses" * bool(text.str.contains("(", regex=False).any())
+    return Numerals(digits, fitting, unit.strip()) if (fitting := _fitting(digits, marks)) else None
 
 
 def goes_without_saying(unit: str) -> bool:
@@ -104,24 +97,16 @@ def goes_without_saying(unit: str) -> bool:
 
 def look_like_numbers(levels: list[Any]) -> bool:
     """Whether most of some labels spell a number, with any unit after it or currency before it."""
-    found = (_PARTS.fullmatch(_signed(each)) for each in levels if isinstance(each, str))
-    count = sum(bool(each and re.fullmatch(f"{_CURRENCY}?", fold(each[2]))) for each in found)
+    parts = (_parts(level) for level in levels if isinstance(level, str))
+    count = sum(bool(k and re.fullmatch(f"{_CURRENCY}?", fold(k["before"]))) for k in parts)
     return count > max(1, len(levels) / 2)
 
 
-def unclear_mark(value: Any) -> str:
-    """What to say of a number that could have either decimal mark."""
-    return (
-        f"{str(value)!r} could have a decimal mark or a mark between thousands. Say which "
-        "the file's decimals have, with decimal=',' or decimal='.' (on the command line, "
-        "--decimal)."
-    )
-
-
 def _fitting(digits: pd.Series, marks: str) -> str:
-    return "".join(mark for mark in marks if digits.str.fullmatch(WITH[mark]).all())
+    return "".join(mark for mark in marks if digits.str.fullmatch(_WITH[mark]).all())
 
 
-def _signed(text: str) -> str:
-    """With plain signs and spaces, and a minus for an accountant's parentheses."""
-    return re.sub(r"^(\D*?)\(([^()]*\d[^()]*)\)(\D*)$", r"-\1\2\3", text.translate(_PLAIN).strip())
+def _parts(text: str) -> re.Match[str] | None:
+    """The signs, digits and units of a number. An accountant's parentheses are a minus."""
+    plain = text.translate(_PLAIN).strip()
+    return _PARTS.fullmatch(re.sub(r"^(\D*?)\(([^()]*\d[^()]*)\)(\D*)$", r"-\1\2\3", plain))

@@ -21,23 +21,22 @@ def fold(label: Any) -> str:
 def find(name: Any, known: Iterable[Any]) -> Any:
     """The one of `known` that is spelled so, or else the only one that folds alike; or None."""
     known = list(known)
-    found = [each for each in known if str(each) == str(name)]
-    found = found or [each for each in known if fold(each) == fold(name)]
-    return found[0] if len(found) == 1 else None
+    matches = [label for label in known if str(label) == str(name)]
+    matches = matches or [label for label in known if fold(label) == fold(name)]
+    return matches[0] if len(matches) == 1 else None
 
 
 def one_spelling(labels: pd.Series) -> pd.Series:
     """Text in which labels that fold alike all take their commonest spelling."""
     codes, distinct = pd.factorize(labels)
-    if len(set(map(fold, distinct))) == len(distinct) and all(
-        str(k) == str(k).strip() for k in distinct
-    ):
+    is_tidy = all(str(label) == str(label).strip() for label in distinct)
+    if is_tidy and len(set(map(fold, distinct))) == len(distinct):
         return labels
     commonest: dict[str, Any] = {}
     counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
     for _, label in sorted(zip(-counts, map(str, distinct), strict=True)):
         commonest.setdefault(fold(label), label.strip())
-    spelled = [commonest[fold(each)] if isinstance(each, str) else each for each in distinct]
+    spelled = [commonest[fold(k)] if isinstance(k, str) else k for k in distinct]
     return pd.Series(np.array([*spelled, None], object)[codes], labels.index)
 
 
@@ -46,10 +45,9 @@ def read_times(text: pd.Series, dayfirst: bool | None) -> list[pd.Series]:
     numbers = pd.to_numeric(text, errors="coerce")
     if numbers.notna().all():
         return [numbers]
-    orders = [dayfirst] if dayfirst is not None else [True, False]
     readings: list[pd.Series] = []
-    for order in orders:
-        spelled = pd.Series([_year_first(each, order, dayfirst is None) for each in text])
+    for order in (True, False) if dayfirst is None else (dayfirst,):
+        spelled = pd.Series([_year_first(date, order, dayfirst is None) for date in text])
         dates = pd.to_datetime(spelled, format="ISO8601", errors="coerce", utc=True)
         if dates.isna().any() and spelled.notna().all():
             dates = pd.to_datetime(spelled, format="mixed", errors="coerce", utc=True)
@@ -60,14 +58,14 @@ def read_times(text: pd.Series, dayfirst: bool | None) -> list[pd.Series]:
 
 def _year_first(text: str, dayfirst: bool, guessing: bool) -> str | None:
     """A date in a spelling that can be read in one way only, or None if it is no date."""
-    if found := re.fullmatch(DAY_OR_MONTH, text):
-        first, mark, second, year, rest = found.groups()
+    if match := re.fullmatch(DAY_OR_MONTH, text):
+        first, mark, second, year, rest = match.groups()
         # With dots, the day always comes first.
         day, month = (first, second) if dayfirst or (guessing and mark == ".") else (second, first)
         year = year if len(year) == 4 else ("20" if year < "69" else "19") + year
         return f"{year}-{month:0>2}-{day:0>2}{rest}" if int(month) <= 12 else None
-    if found := re.fullmatch(r"(\d{4})-?[Ww](\d\d?)", text):
-        year, week = map(int, found.groups())
+    if match := re.fullmatch(r"(\d{4})-?[Ww](\d\d?)", text):
+        year, week = map(int, match.groups())
         monday = pd.Timestamp.fromisocalendar(year, 1, 1) + pd.Timedelta(weeks=week - 1)
         return str(monday) if monday.isocalendar()[:2] == (year, week) else None
     has_year = re.search(r"\d{4}|\d\W*[a-z]+\W*\d\d", text.lower())

@@ -10,14 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dchoice.errors import DchoiceError, check_option, listing, unknown
-from dchoice.io.columns import (
-    Table,
-    apply_value_labels,
-    codes_of,
-    labels_of,
-    type_text,
-    visible,
-)
+from dchoice.io.columns import Table, apply_value_labels, codes_of, labels_of, type_text, visible
 from dchoice.io.files import as_path, read_file
 from dchoice.io.spelling import find, fold, is_text, one_spelling
 from dchoice.io.values import read_flags
@@ -53,13 +46,12 @@ def read_table(source: Any, roles: Iterable[str | None] = (), **reading: Any) ->
         check_option("argument", option, Reading.__annotations__)
     if (decimal := reading.get("decimal")) not in (None, ".", ","):
         raise DchoiceError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    wanted = [name for name in roles if name is not None]
     if isinstance(source, Table):
         return source
+    wanted = [name for name in roles if name is not None]
     if isinstance(source, str | os.PathLike):
-        table = read_file(
-            as_path(source), wanted, reading.get("encoding"), decimal, reading.get("sheet")
-        )
+        encoding, sheet = reading.get("encoding"), reading.get("sheet")
+        table = read_file(as_path(source), wanted, encoding, decimal, sheet)
     else:
         table = Table(_frame(source))
     frame = table.frame
@@ -70,11 +62,9 @@ def read_table(source: Any, roles: Iterable[str | None] = (), **reading: Any) ->
         raise DchoiceError(f"More than one column is called {listing(repeated)}. Rename them.")
     if frame.empty:
         raise DchoiceError("The table has no rows.")
-    names = dict(zip(headers, headers, strict=True)) | {
-        find(name, headers): name for name in wanted
-    }
-    table.frame = frame.set_axis([names[each] for each in headers], axis=1)
-    table.value_labels = {names[k.strip()]: own for k, own in table.value_labels.items()}
+    names = {header: header for header in headers} | {find(name, headers): name for name in wanted}
+    table.frame = frame.set_axis([names[header] for header in headers], axis=1)
+    table.value_labels = {names[k.strip()]: labels for k, labels in table.value_labels.items()}
     asked = [k for name in as_names(reading.get("numbers")) for k in _holding(name, table.frame)]
     apply_value_labels(table, asked)
     type_text(table, wanted, decimal, asked)
@@ -83,7 +73,7 @@ def read_table(source: Any, roles: Iterable[str | None] = (), **reading: Any) ->
 
 def of_any_table(reading: Mapping[str, Any]) -> dict[str, Any]:
     """The options of reading that hold for a second table too."""
-    return {name: each for name, each in reading.items() if name not in ("numbers", "sheet")}
+    return {name: value for name, value in reading.items() if name not in ("numbers", "sheet")}
 
 
 def as_frame(source: Any, roles: Iterable[str | None] = (), **reading: Any) -> pd.DataFrame:
@@ -108,10 +98,10 @@ def _holding(name: str, frame: pd.DataFrame) -> list[str]:
     if (header := find(name, frame.columns)) is not None:
         return [header]
     stem = re.escape(fold(name))
-    found = [k for k in frame if re.fullmatch(rf"{stem}[\W_\d].*|.*[\W_\d]{stem}", fold(k))]
-    if not found:
+    headers = [k for k in frame if re.fullmatch(rf"{stem}[\W_\d].*|.*[\W_\d]{stem}", fold(k))]
+    if not headers:
         raise unknown("column in `numbers`:", name, frame.columns)
-    return found
+    return headers
 
 
 def column(
@@ -133,10 +123,10 @@ def as_labelled(frame: pd.DataFrame, name: str | None) -> pd.DataFrame:
 
 def flags_or_codes(frame: pd.DataFrame, name: str, argument: str, remedy: str = "") -> pd.Series:
     """A yes-or-no column. If it has value labels that say neither, their codes may."""
-    own = column(frame, name, argument, remedy)
-    codes = frame.get(codes_of(str(own.name)))
+    flags = column(frame, name, argument, remedy)
+    codes = frame.get(codes_of(str(flags.name)))
     is_coded = codes is not None and codes.dropna().isin((0, 1)).all()
-    return codes if is_coded and np.isnan(read_flags(own.dropna())).any() else own
+    return codes if is_coded and np.isnan(read_flags(flags.dropna())).any() else flags
 
 
 def with_one_spelling(
@@ -145,10 +135,8 @@ def with_one_spelling(
     """The frame with a column's labels spelled alike, unless `keys` show that they differ."""
     if name not in frame or not is_text(frame[name]):
         return frame
-    result = frame.copy(deep=False)
-    shared = [k for k in keys if k in frame]
-    result[name] = one_spelling(frame[name])
-    if not shared or result[name].nunique() == frame[name].nunique():
-        return result
-    clash = result.duplicated([name, *shared]).sum() > frame.duplicated([name, *shared]).sum()
-    return frame if clash else result
+    if (labels := one_spelling(written := frame[name])) is written:
+        return frame
+    result, shared = frame.assign(**{str(name): labels}), [k for k in keys if k in frame]
+    before, after = (k.duplicated([name, *shared]).sum() for k in (frame, result))
+    return frame if shared and after > before else result

@@ -76,13 +76,10 @@ def time_ranks(
     if not is_text(values):
         return codes, labels, True
     text = pd.Series([str(label) for label in labels])
-    if orders := [np.argsort(each.to_numpy()) for each in spelling.read_times(text, dayfirst)]:
+    if orders := [np.argsort(dates.to_numpy()) for dates in spelling.read_times(text, dayfirst)]:
         # Day and month could be either way round, which is harmless if the order is the same.
-        return (
-            np.argsort(orders[0])[codes],
-            labels[orders[0]],
-            np.array_equal(orders[0], orders[-1]),
-        )
+        order = orders[0]
+        return np.argsort(order)[codes], labels[order], np.array_equal(order, orders[-1])
     # One counter in a fixed frame, as in "week 12", or a year and then a counter, as in "2020-P7".
     frames = text.str.replace(r"^\d{4}(?=\D+\d+$)", "", regex=True)
     frames = frames.str.replace(r"\d+", "0", n=1, regex=True)
@@ -137,19 +134,19 @@ def numbers(values: pd.Series, name: str, where: Where) -> Float[np.ndarray, " r
     is_clear = np.isfinite(parsed)
     if values.dtype == object:
         is_clear &= ~values.map(type).isin([numerals.Unclear]).to_numpy()
-    if not is_clear.all():
-        row = int(np.argmin(is_clear))
-        if (
-            isinstance(value := values.iloc[row], numerals.Unclear)
-            or re.fullmatch(numerals.WITH[","], str(value))
-            or re.fullmatch(numerals.WITH["."], str(value))
-        ):
-            raise DchoiceError(f"Column {name!r}, for {where(row)}: {numerals.unclear_mark(value)}")
+    if is_clear.all():
+        return parsed
+    value = values.iloc[row := int(np.argmin(is_clear))]
+    if isinstance(value, numerals.Unclear) or re.fullmatch(numerals.NUMBER, str(value)):
         raise DchoiceError(
-            f"Column {name!r} {_holds(values.iloc[row])} for {where(row)}, where a finite number "
-            "is needed. Correct the value or drop the row."
+            f"Column {name!r}, for {where(row)}: {str(value)!r} could have a decimal mark or a "
+            "mark between thousands. Say which the file's decimals have, with decimal=',' or "
+            "decimal='.' (on the command line, --decimal)."
         )
-    return parsed
+    raise DchoiceError(
+        f"Column {name!r} {_holds(value)} for {where(row)}, where a finite number is needed. "
+        "Correct the value or drop the row."
+    )
 
 
 def variable(values: pd.Series, name: str, where: Where, categorical: bool) -> pd.Series:
