@@ -182,10 +182,8 @@ def compose(
     (rule,) = (part for part in placed if isinstance(part, Rule))
     terms = sorted((k for k in placed if isinstance(k, Bound)), key=lambda k: k.term._stage)
     answer = next((part for part in placed if isinstance(part, Answer)), None)
-    composition, uses = (
-        Composition(utility, tastes, tuple(terms), rule, None, answer),
-        Counter(labels),
-    )
+    composition = Composition(utility, tastes, tuple(terms), rule, None, answer)
+    uses = Counter(labels)
     for part in terms:
         named = [*(labels[k] for k in part.about.guesses), *part.about.labels]
         if part.pin is not None and (clashes := [label for label in named if uses[label] > 1]):

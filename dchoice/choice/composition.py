@@ -14,7 +14,7 @@ from dchoice import runtime
 from dchoice.choice.part import ChoiceSets, Coefficients, Part, Theta, Utilities
 from dchoice.choice.rules.answers import Answer, ByStage, Taken
 from dchoice.choice.rules.base import ByPoint, Points, Rule
-from dchoice.choice.rules.extreme_value import ExtremeValue, Logit
+from dchoice.choice.rules.extreme_value import ExtremeValue, Gumbel
 from dchoice.choice.tastes.classes import Classes
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.terms.base import FLOW, Occasion, Term
@@ -152,7 +152,9 @@ class Composition(eqx.Module):
         In the equilibrium that gives their law, the other terms stay at their `starts`.
         """
         kinds = [type(part.term) for part in self.terms[:1]]
-        is_plain = len(self.terms) == 1 and type(self.rule) is Logit and self.is_linear_with(*kinds)
+        is_plain = (
+            len(self.terms) == 1 and type(self.rule) is Gumbel and self.is_linear_with(*kinds)
+        )
         for place, part in enumerate(self.terms):
 
             def probabilities(x: Array, log_offered: Array, state: PyTree, k: int = place) -> Array:
@@ -163,9 +165,8 @@ class Composition(eqx.Module):
                     (*starts[:k], state, *starts[k + 1 :]),
                 )
                 occasions = self.occasions(theta, shelves, weights)
-                utility = (
-                    self.utilities(theta, x, weights, states, occasions) + log_offered[..., None]
-                )
+                utility = self.utilities(theta, x, weights, states, occasions)
+                utility += log_offered[..., None]
                 return self.rule.probabilities(theta, utility, shelves.available, None)
 
             given = weights, sets.inputs[place], None if is_plain else probabilities
@@ -289,12 +290,10 @@ class Composition(eqx.Module):
     def evidence(self, theta: Theta, utility: Utilities, sets: ChoiceSets) -> ByPoint:
         """The log probability of each occasion's answer, or zero if that does not count."""
         if self.answer is None:
-            chosen = sets.chosen[..., None]
-            return self.rule.retrace(theta, utility, sets.available, chosen, None, None)[0]
+            return self.rule.evidence(theta, utility, sets)
         taken, logs = self.stages(theta, utility, sets)
-        return reduced(
-            jnp.add, jnp.sum, (taken[..., None] * logs).reshape(len(logs), -1, logs.shape[-1]), 1
-        )
+        cells = (taken[..., None] * logs).reshape(len(logs), -1, logs.shape[-1])
+        return reduced(jnp.add, jnp.sum, cells, 1)
 
     def by_class(self, function: Callable, theta: Theta, *each: PyTree) -> PyTree:
         """`function` of each class's theta and its row of `each`, along a leading axis."""

@@ -18,8 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from dchoice.choice.composition import ByTerm, Composition, Purchases
 from dchoice.choice.part import ChoiceSets, Theta
-from dchoice.choice.rules.base import Conditioned, Points, basis_points
-from dchoice.choice.rules.extreme_value import running_totals
+from dchoice.choice.rules.base import Conditioned, Points, basis_points, running_totals
 from dchoice.choice.simulation import choose
 from dchoice.choice.terms.bound import Normals
 from dchoice.kernels import importance

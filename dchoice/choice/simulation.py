@@ -45,9 +45,8 @@ def choose(
         choices = jnp.where(given >= 0, given, best)
         bought = (np.arange(len(available))[:, None] == choices) & inside[:, None]
         triples = zip(model.terms, states, seen, strict=True)
-        return tuple(
-            k.advance(theta, weights, state, x, bought) for k, state, x in triples
-        ), choices
+        after = tuple(k.advance(theta, weights, state, x, bought) for k, state, x in triples)
+        return after, choices
 
     paths = shocks.shape[-1]
     starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], paths)), starts)
@@ -100,10 +99,8 @@ class Simulator:
         return total
 
     def _of_class(self, theta: Theta, seed: int) -> Choices:
-        design, choices = (
-            self._design,
-            np.empty(self._shape, np.int16 if self._answer is None else np.int32),
-        )
+        design = self._design
+        choices = np.empty(self._shape, np.int16 if self._answer is None else np.int32)
         task = _Task(self._model, theta, design.inside, np.uint32(seed), self._shape[-1])
         with runtime.precision(), waiting("Simulating", len(design.lengths)) as advance:
             for who, each in self._pass(_simulate, task):
@@ -177,10 +174,9 @@ def _simulate(task: _Task, person: tuple) -> Int[Array, "scenarios occasions pat
     normals = [jnp.zeros((occasions, 0, paths), theta.dtype)]
     for place, part in enumerate(model.terms):
         number = part.term._stream + place * (part.pin is not None)
-        shape = occasions, part.normals, paths
-        normals += (
-            [rule.normals(theta, stream(moved.get(number, number)), shape)] if shape[1] else []
-        )
+        if part.normals:
+            shape = occasions, part.normals, paths
+            normals.append(rule.normals(theta, stream(moved.get(number, number)), shape))
     weights = model.weights(theta, sets, z)
     shocks = rule.shocks(theta, key, (occasions, count, paths))[0]
 

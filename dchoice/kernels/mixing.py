@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dchoice.kernels.linalg import half_square, halved
-from dchoice.kernels.logit import ABSENT, expansion, log_prob_and_rivals, log_sum
+from dchoice.kernels.logit import ABSENT, Factored, expansion, log_prob_and_rivals, log_sum
 
 ByColumn = Float[Array, "columns draws"]
 Square = Float[Array, "columns columns draws"]
@@ -75,16 +75,6 @@ class Shapes(NamedTuple):
         return slopes, bends
 
 
-def gaps_of(
-    x: Float[Array, "rivals occasions columns"],
-    offsets: Float[Array, "rivals occasions"],
-    weights: ByColumn,
-) -> Float[Array, "rivals occasions draws"]:
-    """offsets + x @ weights, as one product."""
-    x = jnp.concatenate([x, offsets[..., None]], axis=-1).reshape(offsets.size, -1)
-    return (x @ _with_ones(weights)).reshape(*offsets.shape, -1)
-
-
 def expanded(
     moves: Float[Array, "rows latent+1"],
     shapes: Shapes,
@@ -99,7 +89,7 @@ def expanded(
     That has a row for each pair of rows of `moves`, and a column for each pair of columns; see
     `pair_places`. Without `log_weights` the points weigh the same.
     """
-    width, points = x.shape[-1], _with_ones(z.astype(moves.dtype))
+    width, points = x.shape[-1], jnp.vstack([z, jnp.ones_like(z[:1])]).astype(moves.dtype)
     indexes, moved = jnp.split(moves @ points, [width])
     if log_weights is None:
         log_weights = jnp.full(1, -math.log(z.shape[1]), moves.dtype)
@@ -130,8 +120,7 @@ def _over_occasions(
     """Each draw's log probability and its derivatives in the weights, without the padding."""
 
     def of(x: Array, offsets: Array) -> tuple:
-        gaps = gaps_of(x, offsets, weights)
-        logs, rivals = log_prob_and_rivals(gaps)
+        logs, rivals = log_prob_and_rivals(Factored(offsets, x, weights).multiplied())
         if second:
             logs, slopes, information = jax.lax.optimization_barrier((logs, *expansion(rivals, x)))
             return logs, slopes, -information
@@ -147,10 +136,5 @@ def _over_occasions(
     assert occasions % BLOCK == 0
     blocks = ((offsets > ABSENT).any(axis=0) * (np.arange(occasions) // BLOCK + 1)).max()
     bends = jnp.zeros((len(weights), *weights.shape), weights.dtype) if second else None
-    return jax.lax.fori_loop(
-        0, blocks, add, (jnp.zeros_like(weights[0]), jnp.zeros_like(weights), bends)
-    )
-
-
-def _with_ones(rows: Float[Array, "rows draws"]) -> Float[Array, "rows+1 draws"]:
-    return jnp.concatenate([rows, jnp.ones_like(rows[:1])])
+    totals = jnp.zeros_like(weights[0]), jnp.zeros_like(weights), bends
+    return jax.lax.fori_loop(0, blocks, add, totals)

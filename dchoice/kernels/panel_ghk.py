@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dchoice.kernels.ghk import draw_in_turn, log_mean_exp
+from dchoice.kernels.ghk import draw_in_turn
 from dchoice.kernels.linalg import cholesky_and_inverse
 
 Rows = Float[Array, "occasions rivals state"]
@@ -130,17 +130,6 @@ def filter_chain(
     return Chain.of(loadings, means, gains, sds, present, persistence)
 
 
-def panel_log_prob(
-    chain: Chain,
-    uniforms: Float[Array, "occasions rivals draws"],
-    tilt: Tilt | None = None,
-) -> Float[Array, ""]:
-    """Simulate the log-probability that every gap is negative."""
-    no_ends = jnp.zeros(len(uniforms), bool)
-    paths = draw_paths(steps_of(chain, tilt), chain.present, no_ends, uniforms, None)
-    return log_mean_exp(paths.log_weights[-1])
-
-
 def draw_paths(
     steps: Steps,
     present: Bool[Array, "occasions rivals"],
@@ -236,11 +225,8 @@ def transition_probabilities(
         if old is not None:
             kept = jax.tree.map(lambda new, was: jnp.where(old.parents < 0, new, was), kept, old)
         mean = moves[0][:, None] * mean[:, kept.parents]
-        after = (
-            _move(moves[0], moves[1], covariance),
-            mean,
-            log_weights[kept.parents] - kept.log_weights,
-        )
+        log_weights = log_weights[kept.parents] - kept.log_weights
+        after = _move(moves[0], moves[1], covariance), mean, log_weights
         return after, ((odds / odds.sum(), weights @ weights - 1 / draws, kept), carry)
 
     blank = jnp.zeros((len(dynamics.initial), draws), dtype)
@@ -295,15 +281,9 @@ def _move(persistence: Array, innovation: Array, covariance: Array) -> Float[Arr
 def steps_of(chain: Chain, tilt: Tilt | None) -> Steps:
     """The bounds and centres for `draw_in_turn`, as linear forms in the occasion's first mean."""
     bounds = -chain.rows / chain.sds[..., None]
-    if tilt is None:
-        forms = bounds[..., None, :]
-    else:
-        forms = jnp.stack(
-            [(bounds - tilt.centres) / tilt.spreads[..., None], tilt.centres], axis=-2
-        )
+    forms, spreads, log_spread = bounds[..., None, :], None, jnp.zeros_like(chain.sds[:, 0])
+    if tilt is not None:
+        spreads, log_spread = tilt.spreads, jnp.log(tilt.spreads).sum(axis=1)
+        forms = jnp.stack([(bounds - tilt.centres) / spreads[..., None], tilt.centres], axis=-2)
     effects = jnp.einsum("...jfs,...ks->...jfk", forms, chain.gains)
-    spreads = None if tilt is None else tilt.spreads
-    log_spread = (
-        jnp.zeros_like(chain.sds[:, 0]) if spreads is None else jnp.log(spreads).sum(axis=1)
-    )
     return Steps(forms, effects, chain.gains, chain.persistence, spreads, log_spread)

@@ -13,7 +13,7 @@ from dchoice.choice.analysis.population import Population
 from dchoice.choice.composition import Composition
 from dchoice.choice.demand import Demand, DemandAt, DemandFunction
 from dchoice.choice.part import ChoiceSets, Theta
-from dchoice.choice.rules.extreme_value import Logit
+from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.means import Means
 from dchoice.choice.utility.linear import Linear
@@ -52,7 +52,7 @@ class MarketDemand(DemandFunction):
             if nesting := self.crowd.nesting(spread, members):
                 values = linked(utility[0], nesting)[0][None]
             given = theta, values, sets.available, None
-            shares, best = Logit().probabilities(*given) @ weights, Logit().expected_best(*given)
+            shares, best = Gumbel().probabilities(*given) @ weights, Gumbel().expected_best(*given)
             return Demand(shares, utility[None], best[None], weights[None, None])
 
         return demand
@@ -94,7 +94,7 @@ def population_of(model: Structure, design: MarketDesign) -> Population:
     with runtime.precision():
         _, traits, weights = model.agents(design)
     return Population.of(
-        Composition(Linear(count), tastes_of(model, count), (), Logit()),
+        Composition(Linear(count), tastes_of(model, count), (), Gumbel()),
         np.vstack(traits.swapaxes(1, 2)),
         weights.ravel(),
         columns.labels,

@@ -5,7 +5,8 @@ from scipy import linalg, special, stats
 
 import dchoice as dc
 from dchoice.kernels.draws import uniforms
-from dchoice.kernels.panel_ghk import Dynamics, filter_chain, panel_log_prob
+from dchoice.kernels.ghk import log_mean_exp
+from dchoice.kernels.panel_ghk import Dynamics, draw_paths, filter_chain, steps_of
 from dchoice.kernels.tilting import Approximations, fit_approximations, look_ahead
 from tests.support import differences
 
@@ -84,6 +85,12 @@ def dense(dynamics, loadings, means, present):
     turns, keep = range(len(means)), present.ravel()
     covariance = np.block([[block(t, s) for s in turns] for t in turns])
     return -means.ravel()[keep], covariance[keep][:, keep]
+
+
+def panel_log_prob(chain, draws, tilt):
+    no_ends = np.zeros(len(draws), bool)
+    paths = draw_paths(steps_of(chain, tilt), chain.present, no_ends, draws, None)
+    return log_mean_exp(paths.log_weights[-1])
 
 
 @jax.jit

@@ -47,10 +47,8 @@ class ProbitKernel(PersonLikelihood):
             return ghk.steps_of(self._chain(at, person.data), person.proposal, tilted=True)
 
         is_last = np.arange(len(person.draws)) == len(person.draws) - 1
-        present, uniforms = (
-            ghk.contrasts(person.data, theta.dtype)[1],
-            person.draws.astype(theta.dtype),
-        )
+        present = ghk.contrasts(person.data, theta.dtype)[1]
+        uniforms = person.draws.astype(theta.dtype)
         inputs = present, is_last, is_last.astype(theta.dtype), uniforms
         hessian = ghk_curvature.curvature(ghk.recursions(), steps_at, theta, *inputs)
         return *jax.value_and_grad(self.term)(theta, person), hessian
@@ -100,17 +98,14 @@ class ProbitKernel(PersonLikelihood):
     @property
     def _state(self) -> int:
         """The length of the state, with the entry that is always 1."""
-        errors = self.errors
-        return (
-            errors.rivals * (1 + (errors.effects is not None)) + self.model.tastes.normal.latent + 1
-        )
+        lasting = self.errors.rivals * (self.errors.effects is not None)
+        return lasting + self.model.tastes.normal.latent + self.errors.rivals + 1
 
     def _stored(self, occasions: int, draws: int) -> int:
         """About how many numbers a person's gradient holds on an accelerator."""
         rivals, state = self.errors.rivals, self._state
-        return occasions * (
-            draws * (16 * rivals + 4 * state) + 12 * (rivals + state) ** 2 + occasions
-        )
+        each = draws * (16 * rivals + 4 * state) + 12 * (rivals + state) ** 2 + occasions
+        return occasions * each
 
     @property
     def errors(self) -> NormalErrors:
@@ -119,9 +114,8 @@ class ProbitKernel(PersonLikelihood):
         return self.model.rule
 
     def _weights(self, theta: Theta, sets: ChoiceSets) -> Coefficients:
-        return self.model.weights(
-            theta, sets, basis_points(self.model.tastes.normal.latent, theta.dtype)
-        )
+        points = basis_points(self.model.tastes.normal.latent, theta.dtype)
+        return self.model.weights(theta, sets, points)
 
     def _levels(self, theta: Theta, sets: ChoiceSets) -> Utilities:
         return self.model.observed(theta, sets, self._weights(theta, sets))
@@ -183,9 +177,7 @@ class TransitionMoments:
         return first, second
 
     def _flat(self, groups: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate(
-            [each[mask] for each, mask in zip(groups, self._counted, strict=True)]
-        )
+        return np.concatenate([rows[k] for rows, k in zip(groups, self._counted, strict=True)])
 
 
 def _probabilities(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple:
@@ -194,9 +186,7 @@ def _probabilities(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple:
 
 def _slopes(shared: tuple[ProbitKernel, Theta], person: Person) -> tuple[Array, Array]:
     kernel, theta = shared
-    value, along = jax.linearize(
-        lambda at: kernel.transitions(at, person.data, person.draws)[0], theta
-    )
-    return value, jnp.moveaxis(
-        runtime.map_rows(along, np.eye(len(theta), dtype=theta.dtype)), 0, -1
-    )
+    data, draws = person.data, person.draws
+    value, along = jax.linearize(lambda at: kernel.transitions(at, data, draws)[0], theta)
+    slopes = runtime.map_rows(along, np.eye(len(theta), dtype=theta.dtype))
+    return value, jnp.moveaxis(slopes, 0, -1)

@@ -11,11 +11,9 @@ from dchoice.choice.coded import CodedModel
 from dchoice.choice.likelihood.ghk import ProbitKernel
 from dchoice.choice.likelihood.person import (
     ChoiceKernel,
-    ClassKernel,
-    Members,
-    PenalisedKernel,
     PersonLikelihood,
     PlainKernel,
+    WholeKernel,
 )
 from dchoice.choice.likelihood.signals import SignalKernel
 from dchoice.choice.likelihood.starts import Screen, starting_point
@@ -49,9 +47,8 @@ def person_likelihood(coded: CodedModel, centres_signals: bool = True) -> Person
 def whole_kernel(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> ChoiceKernel:
     """The kernel of all the classes and any penalty on a design, from that of one class."""
     kernel, model = kernel.suited_to(design), coded.composition
-    kernel = kernel if model.classes is None else ClassKernel(kernel, model.classes)
-    share = np.asarray(1 / design.weights.sum())
-    return PenalisedKernel(kernel, model, share) if model.has_penalty else kernel
+    share = np.asarray(1 / design.weights.sum()) if model.has_penalty else None
+    return kernel if model.classes is None and share is None else WholeKernel(kernel, model, share)
 
 
 def panel_likelihood(
@@ -103,7 +100,7 @@ def panel_likelihood(
     )
 
 
-def _parts(kernel: ChoiceKernel, layout: Callable, who: Members, lengths: Members) -> int:
+def _parts(kernel: ChoiceKernel, layout: Callable, who: np.ndarray, lengths: np.ndarray) -> int:
     """Into how many parts a group is cut, so that each one's data leave a program room to work."""
     if not runtime.plan().is_accelerator:
         return 1

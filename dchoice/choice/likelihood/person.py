@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from dchoice.choice.composition import Composition
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
-from dchoice.choice.tastes.classes import Classes
 from dchoice.choice.tastes.integration import Integration
 from dchoice.choice.tastes.recipes import Recipe
 from dchoice.choice.terms.bound import Normals
@@ -57,9 +56,9 @@ class ChoiceKernel(Kernel):
     def recipe(self, occasions: int) -> Recipe | None:
         """That of the draws of people with so many occasions, if it has any."""
 
-    @abc.abstractmethod
     def arranged(self, sets: ChoiceSets, choices: Choices) -> PyTree:
         """One person's `layout`, made on the device; only if it `can_arrange`."""
+        return sets
 
     @property
     def can_arrange(self) -> bool:
@@ -114,9 +113,6 @@ class PersonLikelihood(ChoiceKernel):
     @property
     def is_adaptive(self) -> bool:
         return self.method is not None and self.method.is_adaptive
-
-    def arranged(self, sets: ChoiceSets, choices: Choices) -> PyTree:
-        return sets
 
     @property
     def can_arrange(self) -> bool:
@@ -176,10 +172,46 @@ class PlainKernel(PersonLikelihood):
         return Placed(model.weights(theta, sets, z[:once], rounded=True), 0.0, normals)
 
 
-class _Around(ChoiceKernel):
-    """A kernel that has another's data and draws."""
+@final
+class WholeKernel(ChoiceKernel):
+    """log sum_c P(class c) P(the choices | class c), less a share of any penalty.
+
+    Attributes:
+        inner: The kernel of one class, whose data and draws it has.
+        share: That of the model's penalty which each unit of weight bears, if there is one.
+    """
 
     inner: ChoiceKernel
+    model: Composition
+    share: Float[Any, ""] | None
+
+    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
+        log_shares = self.model.log_shares(theta, person.data.traits)
+        loglik = jax.nn.logsumexp(self._by_class(self.inner.term, theta, person) + log_shares)
+        return loglik if self.share is None else loglik - self.share * self.model.penalty(theta)
+
+    def proposal(self, theta: Theta, person: Person) -> PyTree:
+        return self._by_class(self.inner.proposal, theta, person)
+
+    def blank_proposal(self, data: PyTree) -> PyTree:
+        blank, count = self.inner.blank_proposal(data), len(self.model.classes or [None])
+        return jax.tree.map(lambda leaf: np.stack([leaf] * count, 1), blank)
+
+    def cost(self, alternatives: int) -> Cost:
+        count, inner = len(self.model.classes or [None]), self.inner.cost(alternatives)
+        return Cost(
+            count * inner.evaluation,
+            count * inner.centring,
+            lambda length: count * inner.footprint(length),
+            count * inner.overhead,
+            widening=inner.widening if self.model.classes is None else lambda size, _: 3 * size,
+        )
+
+    def for_weights(self, weights: Float[Any, " terms"]) -> Self:
+        return self if self.share is None else dataclasses.replace(self, share=1 / weights.sum())
+
+    def refined(self) -> Self:
+        return dataclasses.replace(self, inner=self.inner.refined())
 
     @property
     def integration(self) -> str:
@@ -189,11 +221,9 @@ class _Around(ChoiceKernel):
     def is_adaptive(self) -> bool:
         return self.inner.is_adaptive
 
-    def proposal(self, theta: Theta, person: Person) -> PyTree:
-        return self.inner.proposal(theta, person)
-
-    def blank_proposal(self, data: PyTree) -> PyTree:
-        return self.inner.blank_proposal(data)
+    @property
+    def can_arrange(self) -> bool:
+        return self.inner.can_arrange
 
     def recipe(self, occasions: int) -> Recipe | None:
         return self.inner.recipe(occasions)
@@ -201,63 +231,11 @@ class _Around(ChoiceKernel):
     def arranged(self, sets: ChoiceSets, choices: Choices) -> PyTree:
         return self.inner.arranged(sets, choices)
 
-    @property
-    def can_arrange(self) -> bool:
-        return self.inner.can_arrange
-
-    def refined(self) -> Self:
-        return dataclasses.replace(self, inner=self.inner.refined())
-
     def layout(self, design: Design) -> Callable[[Members], PyTree]:
         return self.inner.layout(design)
-
-    def cost(self, alternatives: int) -> Cost:
-        return self.inner.cost(alternatives)
-
-
-@final
-class PenalisedKernel(_Around):
-    """Each unit of weight bears this `share` of the model's penalty."""
-
-    model: Composition
-    share: Float[Any, ""]
-
-    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
-        return self.inner.term(theta, person) - self.share * self.model.penalty(theta)
-
-    def for_weights(self, weights: Float[Any, " terms"]) -> Self:
-        return dataclasses.replace(self, share=1 / weights.sum())
-
-
-@final
-class ClassKernel(_Around):
-    """log sum_c P(class c) P(the choices | class c)."""
-
-    classes: Classes = eqx.field(static=True)
-
-    def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
-        log_shares = jax.nn.log_softmax(self.classes.log_odds(theta, person.data.traits))
-        return jax.nn.logsumexp(self._by_class(self.inner.term, theta, person) + log_shares)
-
-    def proposal(self, theta: Theta, person: Person) -> PyTree:
-        return self._by_class(self.inner.proposal, theta, person)
-
-    def blank_proposal(self, data: PyTree) -> PyTree:
-        blank = self.inner.blank_proposal(data)
-        return jax.tree.map(lambda leaf: np.stack([leaf] * len(self.classes), 1), blank)
-
-    def cost(self, alternatives: int) -> Cost:
-        count, inner = len(self.classes), self.inner.cost(alternatives)
-        return Cost(
-            count * inner.evaluation,
-            count * inner.centring,
-            lambda length: count * inner.footprint(length),
-            count * inner.overhead,
-            widening=lambda size, _: 3 * size,
-        )
 
     def _by_class(self, function: Callable, theta: Theta, person: Person) -> PyTree:
         def of_class(class_theta: Array, proposal: PyTree) -> PyTree:
             return function(class_theta, person._replace(proposal=proposal))
 
-        return jax.vmap(of_class)(self.classes.thetas(theta), person.proposal)
+        return self.model.by_class(of_class, theta, person.proposal)

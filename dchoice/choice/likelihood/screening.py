@@ -127,9 +127,8 @@ def _rough_logit(logit: LinearLogit, scale: Vector) -> tuple[Vector, Vector]:
     scaled = np.zeros(len(scale))
     for _ in range(3):
         scores = sum(each.sum(axis=1) for _, _, each in logit.terms_and_scores(scaled * scale))
-        information = logit.information(scaled * scale) * np.outer(scale, scale) + np.eye(
-            len(scale)
-        )
+        information = logit.information(scaled * scale) * np.outer(scale, scale)
+        information += np.eye(len(scale))
         step = np.linalg.solve(information, scores * scale - scaled)
         scaled += step / max(1.0, logit.mean_square(step * scale) ** 0.5 / 3)
     return scaled * scale, scaled / np.sqrt(np.diag(np.linalg.inv(information)))

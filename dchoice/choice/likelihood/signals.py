@@ -43,9 +43,8 @@ class SignalKernel(PlainKernel):
         origin, identity = 0 * mode[places], jnp.eye(len(places), dtype=theta.dtype)
         proposal = self._scored(theta, sets, mode)
         lead, log_weights = importance.recentre(proposal, origin, identity, points, log_weights)
-        return self._with_lead(theta, sets, lead, z + shift[:, None])._replace(
-            log_weights=log_weights
-        )
+        placed = self._with_lead(theta, sets, lead, z + shift[:, None])
+        return placed._replace(log_weights=log_weights)
 
     def _at(self, theta: Theta, sets: ChoiceSets, z: Draws) -> Placed:
         return self._with_lead(theta, sets, z[self._leading(len(sets.x))], z)
@@ -76,15 +75,12 @@ class SignalKernel(PlainKernel):
         """At the leading variables `lead`, and the others of `z`, which theta leaves alone."""
         model, once, count = self.model, self.model.tastes.normal.latent, len(sets.x)
         bought = sets.bought.astype(np.int32)
-        repeats = jnp.where(
-            bought.any(axis=1), (bought.cumsum(axis=0) * bought).sum(axis=1), count + 1
-        )
-        rank = jnp.argsort(jnp.argsort(repeats, stable=True))
+        repeats = (bought.cumsum(axis=0) * bought).sum(axis=1)
+        rank = jnp.argsort(jnp.argsort(jnp.where(repeats > 0, repeats, count + 1), stable=True))
         normals = z[once:].reshape(count, model.normals, -1)
         leading = jax.nn.one_hot(rank, len(lead) - once, dtype=theta.dtype)
-        used = (
-            leading @ lead[once:] + (rank >= len(lead) - once)[:, None] * normals[rank, self._slot]
-        )
+        is_later = (rank >= len(lead) - once)[:, None]
+        used = leading @ lead[once:] + is_later * normals[rank, self._slot]
         is_use = np.arange(model.normals)[:, None] == self._slot
         weights = model.weights(theta, sets, lead[:once], rounded=True)
         return Placed(weights, 0.0, jnp.where(is_use, used[:, None], normals))

@@ -11,7 +11,7 @@ from dchoice.choice.coded import CodedModel
 from dchoice.choice.composition import Composition
 from dchoice.choice.likelihood.linear_logit import LinearLogit
 from dchoice.choice.part import Theta
-from dchoice.choice.rules.extreme_value import Logit
+from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.choice.tastes.classes import Classes
 from dchoice.choice.tastes.distributions import Transform, range_of, sign_of
 from dchoice.choice.utility.linear import Linear
@@ -39,13 +39,9 @@ def class_start(coded: CodedModel, screened: Screen) -> tuple[Theta, Theta]:
     start, scale = np.zeros(size), np.ones(size)
     start[:means], scale[:means] = means_from(model, screened)
     is_guessed = any(part.about.guesses for part in model.terms)
-    is_linear = (
-        isinstance(model.utility, Linear) and model.utility.money is None and not model.answer
-    )
-    is_plain = (
-        is_linear and isinstance(model.rule, Logit) and not (model.tastes.random or is_guessed)
-    )
-    if size == means and is_plain:
+    is_linear = isinstance(model.utility, Linear) and model.utility.money is None
+    is_logit = isinstance(model.rule, Gumbel) and not (model.answer or model.tastes.random)
+    if size == means and is_linear and is_logit and not is_guessed:
         start[:] = 0  # A plain logit is concave and needs no help.
     model.tastes.own(scale)[:] = scale[list(model.tastes.rows)]
     for part in model.parts:
@@ -72,11 +68,15 @@ def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
     scale, owner = screened.scale * units, np.array(tastes.means.owners, int)
     guesses = {k: guess for part in model.terms for k, guess in part.about.guesses.items()}
     rates = [column for part in model.terms for column in part.about.rates]
-    for column, guess in guesses.items():
+
+    def restart(column: int, value: float, unit: float) -> None:
+        """Give a coefficient another start and unit. Its shifts start at zero."""
         start[owner == column] = 0
-        start[column] = guess
-    for column in rates:
-        scale[owner == column] /= scale[column]
+        start[column] = value
+        scale[owner == column] *= unit / scale[column]
+
+    for column, guess in guesses.items():
+        restart(column, guess, 1.0 if column in rates else scale[column])
     if money is not None:
         size = max(abs(start[money]), 0.1 * scale[money])
         sign = sign_of(tastes.distributions[money]) or np.sign(start[money]) or -1
@@ -86,22 +86,16 @@ def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
     for column, name in enumerate(tastes.distributions):
         if isinstance(name, Transform):
             index, slope = name.nearest(start[column], scale[column])
-            start[owner == column] = 0
-            scale[owner == column] *= min(1 / slope, 1 / scale[column] + abs(index) / scale[column])
-            start[column] = index
+            restart(column, index, min(scale[column] / slope, 1 + abs(index)))
         if ends := range_of(name):
             share = np.clip((start[column] - ends[0]) / (ends[1] - ends[0]), 0.1, 0.9)
-            start[owner == column] = 0
-            scale[owner == column] /= scale[column]
-            start[column] = special.logit(share)
+            restart(column, special.logit(share), 1.0)
         if not (sign := sign_of(name)):
             continue
         size = max(sign * start[column], 0.2 * scale[column])
         start[column] = sign * size
         if name.endswith("lognormal"):
-            start[owner == column] = 0
-            scale[owner == column] /= scale[column]
-            start[column] = np.log(size)
+            restart(column, np.log(size), 1.0)
     return start, scale
 
 

@@ -46,11 +46,8 @@ class TasteKernel(PersonLikelihood):
     @property
     def _places(self) -> Int[np.ndarray, " others"]:
         """The rest of theta that the points follow. A network's weights would be too many."""
-        parts = [
-            k
-            for k in self.model.parts[1:]
-            if k.size <= MOST_MEASURED or not getattr(k, "pin", None)
-        ]
+        networks = [k for k in self.model.terms if k.pin and k.size > MOST_MEASURED]
+        parts = [k for k in self.model.parts[1:] if all(k is not net for net in networks)]
         return np.array([part.first + k for part in parts for k in range(part.size)], int)
 
     def _rest_of_index(self, theta: Theta) -> Float[Array, " others"]:

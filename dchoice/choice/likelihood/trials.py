@@ -38,6 +38,7 @@ def measured_units(coded: CodedModel, design: Design, grid: Grid, start: Theta) 
     """
     model = coded.composition.of_one_class().flow()
     parts = [part for part in model.terms if part.pin is not None]
+    names = [part.pin.name for part in parts if part.pin]
     columns = np.array([k for part in parts for k in part.about.guesses], int)
     spans = [part.own(np.arange(len(start))) for part in parts if part.size <= MOST_MEASURED]
     places = np.concatenate([columns[:0], *spans])
@@ -50,27 +51,22 @@ def measured_units(coded: CodedModel, design: Design, grid: Grid, start: Theta) 
         for person, term, kind, turn, alternative in np.argwhere(faults)[:1]:
             method = "__call__" if kind else "update" if turn else "init"
             raise DchoiceError(
-                f"{parts[term].pin.name}.{method} gives no finite number at the start, for "  # type: ignore[union-attr]
+                f"{names[term]}.{method} gives no finite number at the start, for "
                 f"{grid.occasions.where(rows[person, turn - (method == 'update')])}"
                 f"{f', alternative {design.alternatives[alternative]!r}' * bool(kind)}. "
-                "Check for a "
-                "division by zero, or the log of a value that is not positive. Columns are zero "
-                "where `x.available & x.inside` is false."
+                "Check for a division by zero, or the log of a value that is not positive. Columns "
+                "are zero where `x.available & x.inside` is false."
             )
         if not report.has_gradient.all():
             raise DchoiceError(
-                f"The `__call__` or `update` of {listing(part.pin.name for part in parts)} has no "  # type: ignore[union-attr]
-                f"finite gradient at the start, for {grid.who(who[report.has_gradient.argmin()])}. "
-                "Check for a root or a power of zero. jnp.where must guard a function's argument, "
-                "as well as its result."
+                f"The `__call__` or `update` of {listing(names)} has no finite gradient at the "
+                f"start, for {grid.who(who[report.has_gradient.argmin()])}. Check for a root or a "
+                "power of zero. jnp.where must guard a function's argument, as well as its result."
             )
         squares += report.squares.sum(axis=0)
     spreads = np.sqrt(squares / len(design.chosen))
-    return {
-        int(k): 1 / size
-        for k, size in zip([*columns, *places], spreads, strict=True)
-        if size > 1e-12
-    }
+    pairs = zip([*columns, *places], spreads, strict=True)
+    return {int(place): 1 / spread for place, spread in pairs if spread > 1e-12}
 
 
 def check_linear_in_tastes(coded: CodedModel, design: Design, start: Theta, scale: Theta) -> None:
@@ -129,8 +125,7 @@ def _report(
 def _bend(shared: tuple[Composition, Theta, Array], sets: ChoiceSets) -> Float[Array, ""]:
     model, theta, z = shared
     points = jnp.hstack([basis_points(len(z), theta.dtype), z])
-    levels, utility = jnp.split(
-        model.observed(theta, sets, model.weights(theta, sets, points)), [len(z) + 1], -1
-    )
+    utilities = model.observed(theta, sets, model.weights(theta, sets, points))
+    levels, utility = jnp.split(utilities, [len(z) + 1], -1)
     line = levels[..., :1] + (levels[..., 1:] - levels[..., :1]) @ z
     return jnp.where(sets.available[..., None], abs(utility - line) / (1 + abs(line)), 0).max()

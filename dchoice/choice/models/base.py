@@ -18,7 +18,8 @@ from dchoice.choice.models.pending import PendingChoices
 from dchoice.choice.part import Theta
 from dchoice.choice.shortcuts import forms
 from dchoice.choice.shortcuts.packed import PackedLikelihood
-from dchoice.choice.utility.text import Utility
+from dchoice.choice.terms.bound import Mechanism
+from dchoice.choice.utility.text import Utility, check_names
 from dchoice.data.calendar import clock_of, warn_of_uneven
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
@@ -48,13 +49,10 @@ class ChoiceModel(Spec):
     def _formulas(self) -> Formulas:
         """All that it reads."""
 
+    @property
     @abc.abstractmethod
-    def _check_columns(self, grid: Grid) -> None:
-        """Refuse a panel that lacks what a text or a term names."""
-
-    @abc.abstractmethod
-    def _learn(self, design: Design) -> dict[str, Any]:
-        """See `Coding.learned`."""
+    def _mechanisms(self) -> list[Mechanism]:
+        """Its terms, in the order of their coefficients and of their parameters."""
 
     @abc.abstractmethod
     def _compose(self, coding: Coding) -> CodedModel:
@@ -76,16 +74,19 @@ class ChoiceModel(Spec):
     def _encode(self, grid: Grid) -> tuple[CodedModel, Design]:
         kinds = self._kinds
         if grid.response != "choice":
-            refuse_unsound(
-                kinds := kinds | dict.fromkeys(("answers", grid.response), grid.response)
-            )
-        self._check_columns(grid)
+            kinds |= dict.fromkeys(("answers", grid.response), grid.response)
+            refuse_unsound(kinds)
+        if isinstance(self.formula, Utility):
+            check_names(self.formula, grid)
+        for mechanism in self._mechanisms:
+            mechanism._check_columns(grid)
         design = build_design(grid, self._formulas, self.base)
         if "unstated clock" in kinds:
             warn_of_uneven(grid.occasions)
         if "calendar" in kinds:
             design.coding.learned["clock"] = clock_of(grid.occasions)
-        design.coding.learned.update(self._learn(design))
+        for mechanism in self._mechanisms:
+            design.coding.learned.update(mechanism._learn(design))
         coded = self._compose(design.coding)
         # Whether a user's term follows choices is known only now.
         for part in coded.composition.terms:
@@ -117,10 +118,8 @@ class ChoiceModel(Spec):
         given = coded, self._kernel(coded, shortcuts), design, screen(coded, design, grid, ())
         # An accelerator would pad everyone to the longest person.
         packs = shortcuts and runtime.plan().is_accelerator and batch_size is None
-        likelihood: Likelihood | None = (
-            PackedLikelihood.of(*given, check_seed(seed)) if packs else None
-        )
-        likelihood = likelihood or panel_likelihood(*given, check_seed(seed), batch_size)
+        packed = PackedLikelihood.of(*given, check_seed(seed)) if packs else None
+        likelihood = packed or panel_likelihood(*given, check_seed(seed), batch_size)
         return likelihood.adapt(likelihood.start)
 
     def simulate(

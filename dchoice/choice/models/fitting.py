@@ -95,42 +95,30 @@ class LikelihoodModel(SampledModel):
         check_option("`method`", method, ("msl", "msm"))
         held = coded.parameters.among(fixed, "fixed") + followers(coded.parameters, tied)
         if coded.parameters.among(start, "start") or held:
-            given = {k: v for own in (start, fixed) if own is not None for k, v in own.items()}
-            coded.composition.utility.check_values(design, grid, given)
+            values = {k: v for by in (start, fixed) if by is not None for k, v in by.items()}
+            coded.composition.utility.check_values(design, grid, values)
         minibatches = None if optimizer is None else Minibatches(optimizer, minibatch, epochs)
         # To ask for so many devices is to ask for those that JAX has by default.
         work = model._fit_work(coded, design) if devices is None else math.inf
         with runtime.placed(device, work), runtime.precision(dtype):
-            screened, first_stage = (
-                screen(coded, design, grid, held),
-                model._first_stage(coded, design),
-            )
+            screened = screen(coded, design, grid, held)
+            first_stage = model._first_stage(coded, design)
             signs = doubts_of_sign(coded, screened, held)
-            devices = (
-                devices if optimizer is None and not coded.composition.has_network else 1
-            )  # Minibatches are one computation.
+            if optimizer is not None or coded.composition.has_network:
+                devices = 1  # Minibatches are one computation.
             kernel = model._kernel(coded, shortcuts)
             report = FitBuilder(coded, design, panel, kernel, seed, cluster, signs)
-            likelihood: Any = None
+            given = coded, kernel, design, screened, seed
             is_plain = method == "msl" and (optimizer, batch_size, devices) == (None,) * 3
-            if is_plain and shortcuts and len(runtime.devices()) == 1:
-                likelihood = forms.for_a_fit(coded, kernel, design, screened, seed)
-            if likelihood is None:
-                likelihood = panel_likelihood(
-                    coded, kernel, design, screened, seed, batch_size, devices
-                )
-            coarse_start, form = (
-                forms.starts_coarse(coded, kernel, design),
-                forms.name_of(kernel, likelihood),
-            )
-            del design, screened
+            is_quick = is_plain and shortcuts and len(runtime.devices()) == 1
+            likelihood: Any = forms.for_a_fit(*given) if is_quick else None
+            likelihood = likelihood or panel_likelihood(*given, batch_size, devices)
+            coarse_start = forms.starts_coarse(coded, kernel, design)
+            form = forms.name_of(kernel, likelihood)
+            del design, screened, given
             if coded.composition.has_network:
-                refused = {
-                    "bounds": bounds,
-                    "cluster": cluster,
-                    "starts": (starts or 1) > 1,
-                    "method": method != "msl",
-                }
+                refused: dict[str, object] = {"bounds": bounds, "cluster": cluster}
+                refused |= {"starts": (starts or 1) > 1, "method": method != "msl"}
                 found = descended(likelihood, minibatches, seed, start, fixed, tied, refused)
                 return report.fit(found, of_data, form)
             found = estimate(
@@ -150,10 +138,8 @@ class LikelihoodModel(SampledModel):
                 advice=report.advice,
                 coarse_start=coarse_start,
             )
-            groups = getattr(likelihood, "groups", ())
-            return report.fit(
-                found, of_data, form, len({group.data.x.device for group in groups}) or 1
-            )
+            used = {group.data.x.device for group in getattr(likelihood, "groups", ())}
+            return report.fit(found, of_data, form, len(used) or 1)
 
     def _fit_work(self, coded: CodedModel, design: Design) -> float:
         """See `runtime.placed`."""

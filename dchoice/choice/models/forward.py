@@ -13,7 +13,7 @@ from dchoice.choice.models.model import Model
 from dchoice.choice.models.two_step import first_stage_scores, in_equilibrium
 from dchoice.choice.part import Theta
 from dchoice.choice.rules.base import Rule
-from dchoice.choice.rules.extreme_value import Logit
+from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.means import CoefficientNames
 from dchoice.choice.terms.plans.experience import Planning
@@ -84,12 +84,11 @@ class ForwardLookingLogit(Model):
         return "Forward-looking logit"
 
     def _rule(self, coding: Coding, names: CoefficientNames, tastes: Tastes) -> Rule:
-        return super()._rule(coding, names, tastes) if self.nests else Logit(stream=None)
+        return super()._rule(coding, names, tastes) if self.nests else Gumbel(stream=None)
 
     def _for_method(self, method: str) -> tuple[Self, str]:
-        return (
-            (self._replaced(estimator=method), "msl") if method in _ESTIMATORS else (self, method)
-        )
+        is_named = method in _ESTIMATORS
+        return (self._replaced(estimator=method), "msl") if is_named else (self, method)
 
     def _first_stage(self, coded: CodedModel, design: Design) -> Callable[[Theta], Any] | None:
         if not self._planner.has_first_stage:

@@ -62,9 +62,8 @@ class HierarchicalLogit(Keywords):
 
         grid = grid_of(panel)
         coded, design = self._encode(grid)
-        return functools.partial(
-            hierarchical_model, *self._pieces(grid, design, coded, "nuts", True)[:2]
-        )
+        households, hierarchy, _ = self._pieces(grid, design, coded, "nuts", True)
+        return functools.partial(hierarchical_model, households, hierarchy)
 
     @property
     def _kinds(self) -> dict[str, str]:
@@ -77,9 +76,8 @@ class HierarchicalLogit(Keywords):
     def _distributions(self, names: CoefficientNames, coding: Coding) -> dict[str, str]:
         named = names.assign(super()._distributions(names, coding), "random")
         is_common = np.array(names.assign(dict.fromkeys(self.common, "yes"), "common")) != ""
-        is_common[names.in_formula :] |= np.isin(
-            names.families[names.in_formula :], (FAMILY, FADING)
-        )
+        later = slice(names.in_formula, None)
+        is_common[later] |= np.isin(names.families[later], (FAMILY, FADING))
         if both := [names.labels[k] for k in np.flatnonzero(is_common) if named[k]]:
             raise DchoiceError(f"{listing(both)} is in both `random` and `common`. Keep one.")
         if is_common.all():

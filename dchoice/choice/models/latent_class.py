@@ -11,10 +11,10 @@ from dchoice.choice.combinations import refuse_unsound
 from dchoice.choice.hierarchical.prior import Prior
 from dchoice.choice.likelihood.person import PersonLikelihood
 from dchoice.choice.models.fitting import LikelihoodModel
+from dchoice.choice.terms.bound import Mechanism
 from dchoice.choice.terms.loyalty.state import Loyalty
 from dchoice.choice.utility.text import Utility
-from dchoice.data.choices.grid import Grid
-from dchoice.data.coding.design import MEMBERSHIP, Coding, Design
+from dchoice.data.coding.design import MEMBERSHIP, Coding
 from dchoice.data.coding.formulas import Formulas
 from dchoice.data.formula.terms import Terms, plain
 from dchoice.errors import check_count, check_part, unknown
@@ -86,11 +86,9 @@ class LatentClass(LikelihoodModel):
         kinds = self._inner._kinds
         return kinds | {"classes within" if "classes" in kinds else "classes": "classes"}
 
-    def _check_columns(self, grid: Grid) -> None:
-        self._inner._check_columns(grid)
-
-    def _learn(self, design: Design) -> dict[str, Any]:
-        return self._inner._learn(design)
+    @property
+    def _mechanisms(self) -> list[Mechanism]:
+        return self._inner._mechanisms
 
     def _replaced(self, **changes: Any) -> Self:
         return dataclasses.replace(self, model=self._inner._replaced(**changes))
@@ -102,9 +100,8 @@ class LatentClass(LikelihoodModel):
         inner, shared = self._inner._compose(coding), set()
         labels = inner.parameters.labels
         for name in map(plain, self.shared):
-            found = {label for label in labels if (plain(label) + "[").startswith(name + "[")}
-            if not found:
+            if not (named := {k for k in labels if (plain(k) + "[").startswith(name + "[")}):
                 raise unknown("parameter in `shared`:", name, labels)
-            shared |= found
+            shared |= named
         inner = dataclasses.replace(inner, model=self, formulas=self._formulas)
         return inner.mixed(self.classes, shared, "class")

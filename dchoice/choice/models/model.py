@@ -14,7 +14,7 @@ from dchoice.choice.part import Part
 from dchoice.choice.rules import specs
 from dchoice.choice.rules.answers import Answer
 from dchoice.choice.rules.base import Rule
-from dchoice.choice.rules.extreme_value import Logit
+from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.choice.rules.nests import Crossed, CrossNests, Nests, checked_tree
 from dchoice.choice.rules.probit import NormalErrors
 from dchoice.choice.tastes.continuous import Tastes
@@ -32,9 +32,8 @@ from dchoice.choice.terms.scaling import Scale
 from dchoice.choice.terms.shocks import Autocorrelation
 from dchoice.choice.utility.linear import Linear
 from dchoice.choice.utility.nonlinear import Nonlinear
-from dchoice.choice.utility.text import Utility, check_names, reading
-from dchoice.data.choices.grid import Grid
-from dchoice.data.coding.design import EVERY, Coding, Design
+from dchoice.choice.utility.text import Utility, reading
+from dchoice.data.coding.design import EVERY, Coding
 from dchoice.data.coding.formulas import LEAVES, ChoiceFormula, Formulas
 from dchoice.data.formula.terms import Terms
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
@@ -134,13 +133,10 @@ class Keywords(SampledModel):
             check_option("`clock`", self.clock, ("occasions", "calendar"))
             if not self.ar1:
                 raise DchoiceError("`clock` is for AR(1) shocks. Add ar1=True, or drop it.")
-        check_option(
-            "`integration`", self.integration, ("adaptive", "ghk") if self._is_probit else METHODS
-        )
-        if "normals" in self._kinds and not self._is_probit:
-            check_option(
-                f"`integration` for {self._kinds['normals']}:", self.integration, METHODS[:2]
-            )
+        methods = ("adaptive", "ghk") if self._is_probit else METHODS
+        check_option("`integration`", self.integration, methods)
+        if (noisy := self._kinds.get("normals")) and not self._is_probit:
+            check_option(f"`integration` for {noisy}:", self.integration, METHODS[:2])
 
     @property
     def _is_probit(self) -> bool:
@@ -148,7 +144,6 @@ class Keywords(SampledModel):
 
     @property
     def _mechanisms(self) -> list[Mechanism]:
-        """Its terms, in the order of their coefficients and of their parameters."""
         return [mechanism for group in self._groups for mechanism in group]
 
     @property
@@ -175,6 +170,7 @@ class Keywords(SampledModel):
     @property
     def _kinds(self) -> dict[str, str]:
         names = (self.random or {}).values()
+        with_ends = [repr(k) for k in names if str(k).endswith(("uniform", "triangular"))]
         present = {
             "normal errors": self._is_probit and "a probit's errors",
             "extreme values": not self._is_probit and "a logit",
@@ -183,9 +179,7 @@ class Keywords(SampledModel):
             "nests": self.nests and "`nests`",
             "random tastes": self.random and "random tastes",
             "other tastes": any(name != "normal" for name in names) and "other distributions",
-            "tastes with ends": next(
-                (repr(k) for k in names if str(k).endswith(("uniform", "triangular"))), None
-            ),
+            "tastes with ends": with_ends and with_ends[0],
             "factors": isinstance(self.covariance, Factors) and "dc.Factors",
             "shifts": self.shifts and "`shifts`",
             "money": self.wtp and "`wtp`",
@@ -193,9 +187,7 @@ class Keywords(SampledModel):
             "calendar": self.clock == "calendar" and "`clock`",
             "unstated clock": self.ar1 and self.clock is None and "`ar1`",
         }
-        kinds = {
-            kind: name for mechanism in self._mechanisms for kind, name in mechanism._kinds.items()
-        }
+        kinds = {kind: name for k in self._mechanisms for kind, name in k._kinds.items()}
         return kinds | {kind: str(name) for kind, name in present.items() if name}
 
     @property
@@ -212,24 +204,11 @@ class Keywords(SampledModel):
         others = {role: " + ".join(texts) for role, texts in roles.items()}
         if not isinstance(self.formula, Utility):
             return Formulas(self.formula, self.shifts or {}, others)
-        text = reading(self.formula)
-        return Formulas(
-            text.formula, self.shifts or {}, others | {LEAVES: text.leaves}, text.labels
-        )
-
-    def _check_columns(self, grid: Grid) -> None:
-        if isinstance(self.formula, Utility):
-            check_names(self.formula, grid)
-        for mechanism in self._mechanisms:
-            mechanism._check_columns(grid)
-
-    def _learn(self, design: Design) -> dict[str, Any]:
-        return {k: v for mechanism in self._mechanisms for k, v in mechanism._learn(design).items()}
+        text, shifts = reading(self.formula), self.shifts or {}
+        return Formulas(text.formula, shifts, others | {LEAVES: text.leaves}, text.labels)
 
     def _compose(self, coding: Coding) -> CodedModel:
-        added = [
-            label for mechanism in self._mechanisms for label in mechanism._coefficients(coding)
-        ]
+        added = [label for k in self._mechanisms for label in k._coefficients(coding)]
         names = CoefficientNames.of(coding, self._text_parameters + added)
         random, money = self._distributions(names, coding), self._money(names)
         tastes = Tastes.of(names, random, self.covariance, 0.4 if self._is_probit else 0.5)
@@ -245,17 +224,14 @@ class Keywords(SampledModel):
             utility: Part = Nonlinear.of(self.formula, coding, tastes.random)
         else:
             lacks = "utility" * isinstance(getattr(self.formula, "text", None), Mapping)
-            utility = Linear.of(
-                names, money, lacks, tuple(k for part in terms for k in part.about.rates)
-            )
+            rates = tuple(k for part in terms for k in part.about.rates)
+            utility = Linear.of(names, money, lacks, rates)
         core = [rule, tastes, *middle] if self._is_probit else [tastes, *middle, rule]
         answers = [Answer.of(coding)] if coding.response != "choice" else []
         method = self._method(tastes, any(part.normals for part in terms))
-        named = [name for name in ("learning", "inventory") if getattr(self, name)]
-        title = (
-            self._title
-            + f" {'and' if ' with ' in self._title else 'with'} {' and '.join(named)}" * bool(named)
-        )
+        title = self._title
+        for name in (name for name in ("learning", "inventory") if getattr(self, name)):
+            title += f" {'and' if ' with ' in title else 'with'} {name}"
         parts = *early, *core, *late, utility, *answers
         coded = compose(self, setting.formulas, coding, names, parts, title, method)
         return coded.with_components(self.components)
@@ -291,10 +267,9 @@ class Keywords(SampledModel):
         if isinstance(self.nests, CrossNests):
             return Crossed.of(coding, self.nests)
         if not self._is_probit:
-            return Logit() if self.nests is None else Nests.of(coding, self.nests)
-        if self.person_effects is not None and any(
-            names.families[k] == "asc" for k in tastes.random
-        ):
+            return Gumbel() if self.nests is None else Nests.of(coding, self.nests)
+        random_families = {names.families[k] for k in tastes.random}
+        if self.person_effects is not None and "asc" in random_families:
             raise DchoiceError(
                 "Random constants and `person_effects` are the same thing, so together they are "
                 "not identified. Take 'asc' out of `random`."

@@ -83,11 +83,13 @@ class PanelProblem(Problem):
         assert isinstance(likelihood, PanelLikelihood)
         if self.finer is not None:
             return [dataclasses.replace(likelihood, kernel=self.finer)]
-        pairs, found = list(zip(likelihood.groups, self.groups, strict=True)), []
-        for k in range(1, len(self.groups[0].codes)):
-            groups = (own._replace(draws=self._draws(group, k)) for own, group in pairs)
-            found.append(dataclasses.replace(likelihood, groups=tuple(groups)))
-        return list(found)
+        pairs = list(zip(likelihood.groups, self.groups, strict=True))
+
+        def redrawn(which: int) -> Likelihood:
+            groups = (people._replace(draws=self._draws(group, which)) for people, group in pairs)
+            return dataclasses.replace(likelihood, groups=tuple(groups))
+
+        return list(map(redrawn, range(1, len(self.groups[0].codes))))
 
     def _arranged(self, sets: PyTree, choices: Int[Array, " occasions"]) -> PyTree:
         return self.kernel.arranged(self.model.with_choices(sets, choices, self.inside), choices)

@@ -105,6 +105,8 @@ class SampledModel(ChoiceModel):
         caveats += [text for part in coded.composition.parts for text in part.caveats(medians)]
         caveats += doubts_of_sign(coded, screened, ()).values()
         caveats += [_SURVEY] * bool(hierarchy.weights is not None and (design.weights % 1).any())
+        kept = "loglik", "tastes", "hidden", "taste_moments"
+        by_household = {name: found[name][..., : panel.n_people] for name in kept}
         sampled = Sampled(
             labels,
             values,
@@ -114,10 +116,7 @@ class SampledModel(ChoiceModel):
             people=panel.people.to_frame(index=False),
             diverging=found["diverging"],
             shared=places.joined(0, 0, 0, found["kept_common"]),
-            **{
-                k: found[k][..., : panel.n_people]
-                for k in ("loglik", "tastes", "hidden", "taste_moments")
-            },
+            **by_household,
         )
         facts = sample_facts(coded, design) | {
             "seed": int(seed),
@@ -145,11 +144,8 @@ class SampledModel(ChoiceModel):
             raise DchoiceError("Survey weights, and weights of zero, need method='gibbs'.")
         design = design.of_people(members) if len(members) > len(design.lengths) else design
         settings = self.prior._settings(coded, design, screened) | {"weights": weights}
-        arrays = {
-            name: np.asarray(each, runtime.working_dtype())
-            for name, each in settings.items()
-            if each is not None
-        }
+        dtype = runtime.working_dtype()
+        arrays = {k: np.asarray(v, dtype) for k, v in settings.items() if v is not None}
         if isinstance(tastes.normal.covariance, Independent) and len(tastes.random) > 1:
             arrays["independent"] = np.ones((), bool)
         quick = LinearHouseholds.of(coded.composition, design) if shortcuts else None

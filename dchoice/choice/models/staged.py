@@ -59,23 +59,18 @@ class _Staged:
         kernel = model._kernel(self._coded, options.get("shortcuts", True))
         work = len(design.chosen) * kernel.cost(len(design.alternatives)).evaluation
         is_heavy = kernel.integration == "simulation" and work >= _HEAVY
-        self.pays_on_cpu = (
-            is_heavy and isinstance(kernel, GapKernel) and not self._coded.class_names
-        )
+        is_single = not self._coded.class_names
+        self.pays_on_cpu = is_heavy and is_single and isinstance(kernel, GapKernel)
         self._coarse_start = forms.starts_coarse(self._coded, kernel, design)
         self._options = {"starts": usual_starts(self._coded, kernel)}
         self._options |= {name: each for name, each in options.items() if each is not None}
 
     def __call__(self, data: Data, seed: int) -> Attempt | None:
         attempt = self._attempt(data, seed)
-        # On a CPU, another shape would not repay its compilation.
-        if (
-            attempt is None
-            or runtime.plan().is_accelerator
-            or outline(attempt.job) == self._outline
-        ):
+        if attempt is None or runtime.plan().is_accelerator:
             return attempt
-        return None
+        # On a CPU, another shape would not repay its compilation.
+        return attempt if outline(attempt.job) == self._outline else None
 
     @functools.cached_property
     def _outline(self) -> Any:
@@ -104,10 +99,8 @@ class _Staged:
     def _attempt(self, data: Data, seed: int) -> Attempt | None:
         with kept_warnings() as of_data:
             coded, design = self._encoded(data)
-        if (
-            coded.composition.has_network
-            or coded.parameters.labels != self._coded.parameters.labels
-        ):
+        is_alike = coded.parameters.labels == self._coded.parameters.labels
+        if coded.composition.has_network or not is_alike:
             return None
         own = self._model._kernel(coded, bool(self._options.get("shortcuts", True)))
         kernel, options = whole_kernel(coded, own, design), self._options
@@ -130,9 +123,8 @@ class _Staged:
                     choices[design.rows_of(group.members)[0][group.real]] = each[group.real]
                 panel, whole = pending.settle(choices), dataclasses.replace(design, chosen=choices)
             if any(map(sign_of, coded.composition.tastes.distributions)):
-                signs = doubts_of_sign(
-                    coded, screen(coded, whole, grid_of(panel), self._held), self._held
-                )
+                screened = screen(coded, whole, grid_of(panel), self._held)
+                signs = doubts_of_sign(coded, screened, self._held)
             report = FitBuilder(coded, whole, panel, own, seed, options.get("cluster"), signs)  # type: ignore[arg-type]
             estimate = record.estimate(found, options, report.clusters, report.advice)
             return None if estimate is None else report.fit(estimate, of_data, forms.name_of(own))

@@ -89,9 +89,8 @@ def _score_slopes(
 
     def loglik(counts: Array, theta: Array) -> Array:
         experience = part.at(theta)
-        expected = jax.tree.map(
-            lambda table: table[case], plans.expectations(counts, experience.planner.discount)
-        )
+        tables = plans.expectations(counts, experience.planner.discount)
+        expected = jax.tree.map(lambda table: table[case], tables)
         utility = (x * jax.vmap(means.location, (None, 0))(theta, traits)[:, None]).sum(-1)
         values = experience.planned(utility.T, states.T, available.T, expected).T
         log_probs = jax.nn.log_softmax(jnp.where(available, values, ABSENT))

@@ -95,10 +95,8 @@ class Answer(Part):
         """Answers on one path, as `Design.answers`. The first choices are drawn already."""
         if self.response == "counts":
             chances = rule.probabilities(theta, utility, available, None)[..., 0]
-            totals = asked.sum(axis=(1, 2))
-            return jax.random.multinomial(key, totals, chances, dtype=chances.dtype).astype(
-                np.int32
-            )
+            counts = jax.random.multinomial(key, asked.sum((1, 2)), chances, dtype=chances.dtype)
+            return counts.astype(np.int32)
         places, is_asked = np.arange(asked.shape[-1]), asked.any(axis=-1)
 
         def step(stage: Array, taken: Array) -> Array:
@@ -107,9 +105,8 @@ class Answer(Part):
             logs = rule.log_probabilities(theta, values, left)[..., 0]
             pick = jax.random.categorical(jax.random.fold_in(key, stage), logs)
             pick = jnp.where((stage == 0) & (self.response != "maxdiff"), firsts, pick)
-            return taken.at[:, stage].set(
-                (pick[:, None] == places) & left & is_asked[:, stage, None]
-            )
+            picked = (pick[:, None] == places) & left & is_asked[:, stage, None]
+            return taken.at[:, stage].set(picked)
 
         taken = jax.lax.fori_loop(0, asked.shape[1], step, asked > 0)
         return (taken * np.arange(1, asked.shape[1] + 1)[:, None]).sum(axis=1).astype(np.int32)
@@ -122,10 +119,8 @@ class Answer(Part):
             left = available[:, None] & (jnp.cumsum(taken, axis=1) == taken)
             return jnp.broadcast_to(utility[:, None], (*left.shape, utility.shape[-1])), left
         places, best = np.arange(available.shape[1]), utility
-        worst, eligible = (
-            -jnp.exp(self.own(theta)[0]) * utility,
-            available & (places != self.outside),
-        )
+        worst = -jnp.exp(self.own(theta)[0]) * utility
+        eligible = available & (places != self.outside)
         if self.response == "maxdiff":
             partners = eligible[:, None] & (places[:, None] != places)
             pull = jax.nn.logsumexp(jnp.where(partners[..., None], worst[:, None], ABSENT), axis=2)

@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from numpy.typing import DTypeLike
@@ -45,11 +46,15 @@ class Rule(Part):
     ) -> Utilities:
         """Each alternative's probability, or an unbiased simulator of it."""
 
-    @abc.abstractmethod
     def log_prob(
         self, theta: Theta, utility: Utilities, sets: ChoiceSets, simulator: PyTree
     ) -> Float[Array, " #points"]:
         """That of all the person's choices. `simulator` has any draws that it takes of its own."""
+        return self.evidence(theta, utility, sets).sum(axis=0)
+
+    def evidence(self, theta: Theta, utility: Utilities, sets: ChoiceSets) -> ByPoint:
+        """Where shocks are new on each occasion: the log probability of each choice that counts."""
+        return self.retrace(theta, utility, sets.available, sets.chosen[..., None], None, None)[0]
 
     @abc.abstractmethod
     def expected_best(
@@ -65,19 +70,14 @@ class Rule(Part):
         """The `errors` of a person whose choices are not known."""
         return None
 
-    @abc.abstractmethod
     def condition(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        z: Points,
-        sets: ChoiceSets,
-        uniforms: Uniforms,
+        self, theta: Theta, utility: Utilities, z: Points, sets: ChoiceSets, uniforms: Uniforms
     ) -> Conditioned:
         """Weigh the points of the tastes' normal variables by the choices before each occasion.
 
         If the rule `filters_tastes`, `utility` is at the `basis_points`, and otherwise at `z`.
         """
+        return Conditioned(z, running_totals(self.evidence(theta, utility, sets)), None)
 
     @abc.abstractmethod
     def shocks(
@@ -112,3 +112,10 @@ class Rule(Part):
 def basis_points(latent: int, dtype: DTypeLike) -> Float[np.ndarray, "latent latent+1"]:
     """The origin and then each unit vector, at which a linear function is known everywhere."""
     return np.eye(latent, latent + 1, 1, dtype=dtype)
+
+
+def running_totals(rows: Float[Array, "occasions *shape"]) -> Float[Array, "occasions+1 *shape"]:
+    """The sum over the occasions before each one, and then over all."""
+    # XLA's own cumulative sum takes time in the square of the length on the CPU.
+    totals = jax.lax.scan(lambda total, row: (total + row,) * 2, 0 * rows[0], rows)[1]
+    return jnp.pad(totals, [(1, 0)] + [(0, 0)] * (totals.ndim - 1))

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from dchoice.choice.part import Available, ChoiceSets, Description, Theta, Utilities
-from dchoice.choice.rules.base import ByPoint, Conditioned, Points, Rule, Uniforms
+from dchoice.choice.part import Available, Description, Theta, Utilities
+from dchoice.choice.rules.base import ByPoint, Rule, Uniforms
 from dchoice.kernels.linalg import reduced
 from dchoice.kernels.logit import ABSENT
 
 FEATURES: Mapping[str, Sequence[str]] = {"extreme-value shocks": []}
+_PLAIN = Description(features=FEATURES)
 
 
 class ExtremeValue(Rule):
@@ -59,29 +60,11 @@ class ExtremeValue(Rule):
         odds = self._odds(theta, utility, available)[0]
         return odds * (1 / reduced(jnp.add, jnp.sum, odds, 1))[:, None]
 
-    def log_prob(
-        self, theta: Theta, utility: Utilities, sets: ChoiceSets, simulator: None
-    ) -> Float[Array, " #points"]:
-        chosen = sets.chosen[..., None]
-        return self.retrace(theta, utility, sets.available, chosen, None, None)[0].sum(axis=0)
-
     def expected_best(
         self, theta: Theta, utility: Utilities, available: Available, errors: None
     ) -> ByPoint:
         odds, peak = self._odds(theta, utility, available)
         return peak + jnp.log(reduced(jnp.add, jnp.sum, odds, 1))
-
-    def condition(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        z: Points,
-        sets: ChoiceSets,
-        uniforms: Uniforms,
-    ) -> Conditioned:
-        chosen = sets.chosen[..., None]
-        evidence = self.retrace(theta, utility, sets.available, chosen, None, uniforms)[0]
-        return Conditioned(z, running_totals(evidence), None)
 
     def shocks(
         self, theta: Theta, key: PRNGKeyArray, shape: tuple[int, int, int]
@@ -113,27 +96,12 @@ class ExtremeValue(Rule):
 
 
 @final
-class Logit(ExtremeValue):
-    """Independent shocks."""
+class Gumbel(ExtremeValue):
+    """Independent shocks, which give the plain logit."""
 
-    about: Description = eqx.field(
-        static=True, kw_only=True, default=Description(features=FEATURES)
-    )
+    about: Description = eqx.field(static=True, kw_only=True, default=_PLAIN)
 
     def link(
         self, theta: Theta, utility: Array, available: Array, alternatives: Any, axis: int
     ) -> Array:
         return utility
-
-
-def running_totals(
-    evidence: Float[Array, "occasions *shape"],
-) -> Float[Array, "occasions+1 *shape"]:
-    """The sum over the occasions before each one, and then over all."""
-
-    # XLA's own cumulative sum takes time in the square of the length on the CPU.
-    def add(total: Array, row: Array) -> tuple[Array, Array]:
-        return (total + row,) * 2
-
-    totals = jax.lax.scan(add, 0 * evidence[0], evidence)[1]
-    return jnp.pad(totals, [(1, 0)] + [(0, 0)] * (totals.ndim - 1))

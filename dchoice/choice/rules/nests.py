@@ -84,6 +84,19 @@ def _feature(coding: Coding, places: Sequence[int]) -> str:
     return f"a nest of {listing(members, len(members))}"
 
 
+def _description(
+    scales: list[str],
+    log_scale: float,
+    features: Mapping[str, Sequence[str]],
+    allocations: Sequence[str] = (),
+    blocks: Sequence[Block] = (),
+) -> Description:
+    """That of some nests' scales, which start at `log_scale`, and then of any allocations."""
+    labels, blocks = [*scales, *allocations], (Each("positive", len(scales)), *blocks)
+    start, notes = [log_scale] * len(scales) + [0.0] * len(allocations), [_NOTE] * bool(scales)
+    return Description(labels, blocks, start, notes=notes, features=features, lacks="nest")
+
+
 def _has_no_scale(name: str) -> DchoiceError:
     return DchoiceError(f"The nest {name!r} holds every alternative, so it has no scale.")
 
@@ -138,15 +151,7 @@ class Nests(ExtremeValue):
                 labels.append(f"nest_scale[{name}]")
                 holds.append(tuple(k in places for k in range(count)))
                 features[_feature(coding, places)] = labels[-1:]
-        blocks = (Each("positive", len(labels)),)
-        about = Description(
-            labels,
-            blocks,
-            [0.0] * len(labels),
-            notes=[_NOTE] * bool(labels),
-            features=features,
-            lacks="nest",
-        )
+        about = _description(labels, 0.0, features)
         return cls(tuple(holds), about=about, stream=None)
 
     def link(
@@ -182,9 +187,8 @@ def _crossed(value: Any) -> dict[str, dict[str, float | None]]:
     for name, own in value.items():
         pairs = list(own.items()) if isinstance(own, Mapping) else [(k, None) for k in own]
         for label, share in pairs:
-            if share is not None and not (
-                isinstance(share, numbers.Real) and 0 <= float(share) <= 1
-            ):
+            is_share = isinstance(share, numbers.Real) and 0 <= float(share) <= 1
+            if share is not None and not is_share:
                 raise DchoiceError(
                     f"The allocation of {label!r} must be from 0 to 1, not {share!r}."
                 )
@@ -244,24 +248,10 @@ class Crossed(ExtremeValue):
                 scales.append(f"nest_scale[{name}]")
                 features[_feature(coding, np.flatnonzero(row).tolist())] = scales[-1:]
         # At scales of one, allocations would have no effect.
-        start = [0.4] * len(scales) + [0.0] * len(labels)
-        every = Each("positive", len(scales)), *blocks
-        about = Description(
-            scales + labels,
-            every,
-            start,
-            notes=[_NOTE] * bool(scales),
-            features=features,
-            lacks="nest",
-        )
+        about = _description(scales, 0.4, features, labels, blocks)
         scaled = tuple(((entries >= 0).sum(axis=1) > 1).tolist())
-        fields = (
-            tuple(map(tuple, entries.tolist())),
-            scaled,
-            tuple(table[is_given].tolist()),
-            totals,
-        )
-        return cls(*fields, about=about, stream=None)
+        rows, given = tuple(map(tuple, entries.tolist())), tuple(table[is_given].tolist())
+        return cls(rows, scaled, given, totals, about=about, stream=None)
 
     def link(
         self, theta: Theta, utility: Values, available: Array, alternatives: Any, axis: int

@@ -21,8 +21,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dchoice.choice.part import Available, ChoiceSets, Description, Theta, Utilities
 from dchoice.choice.rules import ghk
-from dchoice.choice.rules.base import ByPoint, Conditioned, Points, Rule, Uniforms
-from dchoice.choice.rules.extreme_value import running_totals
+from dchoice.choice.rules.base import ByPoint, Conditioned, Points, Rule, Uniforms, running_totals
 from dchoice.choice.tastes.covariances import Covariance, Entries, Factors, Full
 from dchoice.choice.terms.shocks import Pace, left_after
 from dchoice.data.choices.grid import Grid
@@ -99,14 +98,12 @@ class NormalErrors(Rule):
             "correlated shocks": passing.labels,
             pace.feature: rho.labels,
         }
+        unit = f"Coefficients are in sds of the error of {names[0]} less {coding.base}."
         about = Description(
             [label for each in layouts for label in each.labels],
             tuple(block for each in layouts for block in each.blocks),
             [*kappa.start, *lasting.start, *passing.start, *map(pace.start, rho.start)],
-            notes=[
-                f"Coefficients are in sds of the error of {names[0]} less {coding.base}.",
-                *pace.notes,
-            ],
+            notes=[unit, *pace.notes],
             features={"normal errors": []} | {k: own for k, own in named.items() if own},
             lacks="errors",
             # A logit's utility differences have standard deviation pi / sqrt(3), and these have 1.
@@ -130,12 +127,9 @@ class NormalErrors(Rule):
 
     def raw_parts(self, theta: Theta) -> list[Any]:
         """Kappa's root, the effects' factor, the shocks' and rho, unnormalised."""
-        first, parts = self.first, []
-        for layout in _layouts(
-            self.effects, self.passing, self.autocorrelations, [""] * self.rivals
-        ):
-            own = theta[first : first + len(layout.labels)]
-            first = first + len(layout.labels)
+        first, parts, names = self.first, [], [""] * self.rivals
+        for layout in _layouts(self.effects, self.passing, self.autocorrelations, names):
+            own = theta[first : (first := first + len(layout.labels))]
             if not layout.blocks:
                 parts.append(np.zeros((self.rivals, 0), theta.dtype))
             elif isinstance(block := layout.blocks[0], Cholesky):
@@ -242,12 +236,7 @@ class NormalErrors(Rule):
         return Errors(jnp.zeros((1, self.rivals, 1), theta.dtype), covariance[None], uniforms)
 
     def condition(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        z: Points,
-        sets: ChoiceSets,
-        uniforms: Uniforms,
+        self, theta: Theta, utility: Utilities, z: Points, sets: ChoiceSets, uniforms: Uniforms
     ) -> Conditioned:
         """Utility is linear in z, so a particle filter carries z in its normal state."""
         latent, dtype = len(z), theta.dtype
@@ -261,15 +250,12 @@ class NormalErrors(Rule):
             gains = covariances[..., slopes] @ inverse.mT
             means, covariances = means + gains @ z, covariances - gains @ gains.mT
             z = means[:, slopes]
-        summed = self.loadings(
-            np.eye(self.rivals, dtype=dtype), np.zeros((self.rivals, latent), dtype)
-        )
+        identity = np.eye(self.rivals, dtype=dtype)
+        summed = self.loadings(identity, np.zeros((self.rivals, latent), dtype))
         errors = Errors(summed @ means[:-1], summed @ covariances[:-1] @ summed.T, uniforms)
         lasting = means[-1, :effects], jnp.diagonal(covariances[-1])[:effects]
         # The filter's weights sum to one, and classes need each choice's probability too.
-        evidence = jnp.log(jnp.where(sets.chosen, found.probabilities, 1)).sum(
-            axis=1, keepdims=True
-        )
+        evidence = jnp.log(jnp.where(sets.chosen, found.probabilities, 1)).sum(axis=1)[:, None]
         return Conditioned(z, found.log_weights + running_totals(evidence), errors, lasting)
 
     def shocks(

@@ -40,11 +40,8 @@ def for_a_fit(
     if runtime.plan().is_accelerator or not _is_simple_logit(coded, kernel):
         return None
     start, scale = starting_point(coded, screened)
-    if (
-        model.utility.money is None
-        and len(start) == model.tastes.means.size
-        and not model.tastes.random
-    ):
+    has_only_means = len(start) == model.tastes.means.size and not model.tastes.random
+    if model.utility.money is None and has_only_means:
         fields: Any = screened.logit, design.person, start, scale, design.weights, coded.parameters
         is_exact = runtime.working_dtype() == np.float64
         return LinearLikelihood(*fields) if is_exact else None

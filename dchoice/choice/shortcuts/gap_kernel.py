@@ -13,14 +13,14 @@ from dchoice import runtime
 from dchoice.choice.likelihood.person import Choices, Cost, Members, PersonLikelihood
 from dchoice.choice.likelihood.tastes import TasteKernel
 from dchoice.choice.part import ChoiceSets, Theta
-from dchoice.choice.rules.extreme_value import ExtremeValue, Logit
+from dchoice.choice.rules.extreme_value import ExtremeValue, Gumbel
 from dchoice.choice.rules.nests import Crossed, Nests
 from dchoice.choice.shortcuts.gaps import (
     HABITS,
     Gaps,
     Owned,
     estimated_decay,
-    gap_layout,
+    gaps_of,
     gaps_on_device,
 )
 from dchoice.choice.terms.loyalty.first_state import FirstState, openings
@@ -55,10 +55,10 @@ class GapKernel(TasteKernel):
     def of(cls, kernel: PersonLikelihood) -> Self | None:
         """The same likelihood in this form, if the model has only parts that it knows."""
         model, method = kernel.model, kernel.method
-        if type(model.rule) not in (Logit, Nests, Crossed) or not model.is_linear_with(*HABITS):
+        if type(model.rule) not in (Gumbel, Nests, Crossed) or not model.is_linear_with(*HABITS):
             return None
         tuned = cls(model, method, None if method is None else method.grid())
-        return tuned if tuned.first_state is None or type(model.rule) is Logit else None
+        return tuned if tuned.first_state is None or type(model.rule) is Gumbel else None
 
     def term(self, theta: Theta, person: Person) -> Float[Array, ""]:
         data, first = person.data, self.first_state
@@ -146,12 +146,16 @@ class GapKernel(TasteKernel):
         return dataclasses.replace(self, owned=owned)
 
     def layout(self, design: Design) -> Callable[[Members], Gaps]:
-        gaps, loyalty = gap_layout(self.model, design, self.owned), self.model.term(LoyaltyState)
-        if loyalty is None or loyalty.term.law is None:
-            return gaps
-        return lambda who: gaps(who)._replace(
-            extra=(loyalty.term._inputs(design, who), openings(design, who))
-        )
+        given = self.model.with_states(design), self.model.counted(design)
+        loyalty = self.model.term(LoyaltyState)
+
+        def gaps(who: Members) -> Gaps:
+            data = gaps_of(*given, *design.rows_of(who), who, self.owned)
+            if loyalty is None or loyalty.term.law is None:
+                return data
+            return data._replace(extra=(loyalty.term._inputs(design, who), openings(design, who)))
+
+        return gaps
 
     def cost(self, alternatives: int) -> Cost:
         method, first = self.method, self.first_state
@@ -182,13 +186,13 @@ class GapKernel(TasteKernel):
     @property
     def is_fused(self) -> bool:
         """Whether it takes the form that never stores the gaps, as suits an accelerator."""
-        is_logit = isinstance(self.model.rule, Logit)
+        is_logit = isinstance(self.model.rule, Gumbel)
         return is_logit and self.method is not None and runtime.plan().is_accelerator
 
     @property
     def is_simple_logit(self) -> bool:
         """Whether it has neither nests nor a first state to sum out."""
-        return isinstance(self.model.rule, Logit) and self.first_state is None
+        return isinstance(self.model.rule, Gumbel) and self.first_state is None
 
     @property
     def has_quick_hessian(self) -> bool:
@@ -222,7 +226,7 @@ class GapKernel(TasteKernel):
 
     def _expansion_pays(self, rivals: int, occasions: int) -> bool:
         """Whether `expansion` may go by the weights, and gains by it."""
-        if self.method is None or self.first_state or not isinstance(self.model.rule, Logit):
+        if self.method is None or self.first_state or not isinstance(self.model.rule, Gumbel):
             return False
         if self.is_fused:
             return self._columns <= _MOST_FUSED_COLUMNS
@@ -257,7 +261,7 @@ class GapKernel(TasteKernel):
     ) -> Float[Array, "rivals occasions draws"]:
         """Each rival's linked value less the chosen alternative's."""
         rule, gaps = self.model.rule, self._factored(data, x, location, values).multiplied()
-        if isinstance(rule, Logit):
+        if isinstance(rule, Gumbel):
             return gaps
         assert isinstance(rule, ExtremeValue)
         present = data.present & data.counted

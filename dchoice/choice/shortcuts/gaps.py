@@ -1,7 +1,5 @@
 """People's occasions as padded arrays, with each rival measured from the chosen alternative."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -46,9 +44,8 @@ class Gaps(NamedTuple):
         """`x` with its last column, loyalty, recomputed for any other decay."""
         if decay is None:
             return self.x
-        states = jnp.take_along_axis(
-            loyalty_states(self.bought, decay, ends).T, self.order, axis=0, mode="clip"
-        )
+        states = loyalty_states(self.bought, decay, ends).T
+        states = jnp.take_along_axis(states, self.order, axis=0, mode="clip")
         return jnp.concatenate([self.x[..., :-1], (states[:-1] - states[-1])[..., None]], axis=-1)
 
 
@@ -92,23 +89,8 @@ class Owned(eqx.Module):
         return (rivals - chosen).sum(axis=-1)
 
 
-def gap_layout(
-    model: Composition, design: Design, owned: Owned | None = None
-) -> Callable[[Int[np.ndarray, " people"]], Gaps]:
-    """A function from some people to their gaps, whose last column is any loyalty state."""
-    gaps = gaps_by_row(model, design, owned)
-    return lambda members: gaps(*design.rows_of(members), members)
-
-
-def gaps_by_row(
-    model: Composition, design: Design, owned: Owned | None = None
-) -> Callable[..., Gaps]:
-    """The same from some rows, which of them are real, and whose traits go with them."""
-    return functools.partial(_gaps_of, model.with_states(design), model.counted(design), owned)
-
-
 def gaps_on_device(model: Composition, sets: ChoiceSets, choices: Int[Array, " occasions"]) -> Gaps:
-    """One person's gaps, as `gap_layout` has them. Padding has the choice -1."""
+    """One person's gaps, as `gaps_of` has them. Padding has the choice -1."""
     x, reference = sets.x, jnp.maximum(choices, 0)[None]
     if first := model.term(FirstChoice):
         x = jnp.concatenate([x, first.term.along(sets.bought, 0).astype(x.dtype)], axis=-1)
@@ -129,14 +111,15 @@ def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None
     return None if loyalty is None or not loyalty.size else loyalty.at(theta).decay
 
 
-def _gaps_of(
+def gaps_of(
     design: Design,
     counted: Bool[np.ndarray, " all"],
-    owned: Owned | None,
     rows: Int[np.ndarray, "people occasions"],
     real: Bool[np.ndarray, "people occasions"],
     members: Int[np.ndarray, "people *occasions"],
+    owned: Owned | None = None,
 ) -> Gaps:
+    """Those on some rows of a design `with_states`, with the traits of these `members`."""
     reference = design.chosen[rows][:, None]
     places = np.arange(len(design.alternatives) - 1)[:, None]
     rivals = places + (places >= reference)
@@ -155,10 +138,7 @@ def _gaps_of(
     runtime.fill_in_slices(fill, len(x), x[0].size)
     bought = design.purchases[rows] & real[..., None]
     traits = design.traits[members].astype(dtype)
-    found = Gaps(x, present, counted[rows] & real, order, bought, traits)  # type: ignore[arg-type]
-    if (waits := design.waits) is not None:
-        found = found._replace(waits=waits[rows].astype(dtype))  # type: ignore[arg-type]
-    if owned is None:
-        return found
-    sources = columns.values[rows[:, None], order, : owned.table.shape[1]]
-    return found._replace(sources=sources.astype(dtype))  # type: ignore[arg-type]
+    waits = None if design.waits is None else design.waits[rows].astype(dtype)
+    sources = owned and columns.values[rows[:, None], order, : owned.table.shape[1]].astype(dtype)
+    arrays: Any = x, present, counted[rows] & real, order, bought, traits, None, sources, waits
+    return Gaps(*arrays)

@@ -12,7 +12,7 @@ from dchoice import runtime
 from dchoice.choice.composition import Composition
 from dchoice.choice.hierarchical.households import VECTOR, ChoiceHouseholds, Groups
 from dchoice.choice.part import Coefficients
-from dchoice.choice.rules.extreme_value import ExtremeValue, Logit
+from dchoice.choice.rules.extreme_value import ExtremeValue, Gumbel
 from dchoice.choice.rules.nests import Crossed, Nests
 from dchoice.choice.shortcuts.gaps import HABITS
 from dchoice.choice.shortcuts.linear_choices import Cells, LinearChoices, logit_loglik
@@ -45,7 +45,7 @@ class LinearHouseholds(ChoiceHouseholds):
     def of(cls, model: Composition, design: Design) -> Self | None:  # type: ignore[override]
         """The households of a design, if the model has only parts that this form knows."""
         law = (loyalty := model.term(LoyaltyState)) and loyalty.term.law
-        rules = (Logit,) if law else (Logit, Nests, Crossed)
+        rules = (Gumbel,) if law else (Gumbel, Nests, Crossed)
         is_known = model.is_linear_with(*HABITS) and type(model.rule) in rules
         if not is_known or any(part.size for part in model.terms):
             return None
@@ -77,14 +77,10 @@ class LinearHouseholds(ChoiceHouseholds):
         return loglik + jax.nn.logsumexp(joint, axis=0), jax.nn.softmax(joint, axis=0)
 
     def rough(self) -> Self:
-        return (
-            super().rough()
-            if self.law is None
-            else ChoiceHouseholds.rough(dataclasses.replace(self, law=self.law.rough()))
-        )
+        return ChoiceHouseholds.rough(dataclasses.replace(self, law=self.law and self.law.rough()))
 
     def _loglik(self, data: LinearChoices, weights: Coefficients) -> Float[Array, " people"]:
-        is_logit = isinstance(self.model.rule, Logit)
+        is_logit = isinstance(self.model.rule, Gumbel)
         return logit_loglik(data, weights) if is_logit else data.loglik(self._link, weights)
 
     def _information(self, data: LinearChoices, weights: Coefficients) -> Array:
@@ -102,9 +98,7 @@ class LinearHouseholds(ChoiceHouseholds):
             return law.logit_log_law(tastes, self.homes)  # type: ignore[arg-type]
         batch += -batch % VECTOR
         picks = np.resize(np.arange(people), (-(-people // batch), batch))
-        batches = jax.tree.map(
-            lambda each: jnp.moveaxis(each[..., picks], -2, 0), (tastes, self.homes)
-        )
+        batches = jax.tree.map(lambda a: jnp.moveaxis(a[..., picks], -2, 0), (tastes, self.homes))
         found = jax.lax.map(lambda own: law.logit_log_law(*own), batches)
         return found.swapaxes(0, 1).reshape(law.brands, -1)[:, :people]
 

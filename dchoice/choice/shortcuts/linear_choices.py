@@ -56,14 +56,12 @@ class LinearChoices(eqx.Module):
             offsets = np.where(design.available[rows], 0, ABSENT)
             arrays = own[members][..., ~moves], x[rows][..., moves], offsets
             steady, moving, absent, total = (
-                np.array(each.T, dtype, order="C") for each in (*arrays, totals[members])
+                np.array(array.T, dtype, order="C") for array in (*arrays, totals[members])
             )
             order = tuple(np.argsort(moves, kind="stable").tolist())
-            own_counted = (counted[rows] & real).T
-            taken = np.arange(absent.shape[0])[:, None, None] == design.chosen[rows].T
-            return cls(
-                steady, moving, absent, own_counted, taken & own_counted, total, order, has_tails
-            )  # type: ignore[arg-type]
+            counts = (counted[rows] & real).T
+            taken = (np.arange(absent.shape[0])[:, None, None] == design.chosen[rows].T) & counts
+            return cls(steady, moving, absent, counts, taken, total, order, has_tails)
 
         return group
 

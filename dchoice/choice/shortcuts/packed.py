@@ -21,7 +21,7 @@ from dchoice.choice.likelihood.ghk import ProbitKernel
 from dchoice.choice.likelihood.person import PersonLikelihood
 from dchoice.choice.likelihood.starts import Screen, starting_point
 from dchoice.choice.rules import ghk
-from dchoice.choice.shortcuts.gaps import HABITS, Gaps, estimated_decay, gaps_by_row
+from dchoice.choice.shortcuts.gaps import HABITS, Gaps, estimated_decay, gaps_of
 from dchoice.choice.tastes.covariances import Independent
 from dchoice.choice.tastes.recipes import Recipe
 from dchoice.data.coding.design import Design
@@ -76,11 +76,9 @@ class PackedLikelihood(Likelihood):
     ) -> Self | None:
         """The likelihood before any tilting, if it is a linear probit's with independent slopes."""
         model = coded.composition
-        is_plain = (
-            model.utility.money is None and type(model.tastes.normal.covariance) is Independent
-        )
-        is_known = is_plain and model.classes is None and model.is_linear_with(*HABITS)
-        if type(kernel) is not ProbitKernel or not is_known:
+        is_independent = type(model.tastes.normal.covariance) is Independent
+        is_plain = is_independent and model.utility.money is None and model.classes is None
+        if type(kernel) is not ProbitKernel or not (is_plain and model.is_linear_with(*HABITS)):
             return None
         start, scale = starting_point(coded, screened)
         lane, offset, length = pack(design.lengths)
@@ -89,7 +87,7 @@ class PackedLikelihood(Likelihood):
         rows.flat[places] = np.arange(len(places))
         real, owner = rows >= 0, design.person[rows]
         ends = ~real | (design.turn[rows] == design.lengths[owner] - 1)
-        data = gaps_by_row(kernel.model, design)(rows, real, owner)
+        data = gaps_of(model.with_states(design), model.counted(design), rows, real, owner)
         data = data._replace(extra=(ends, runtime.in_precision(design.weights[owner] * real)))
         own = runtime.in_precision((start, scale, design.weights))
         lanes = Person(data, None, kernel.blank_proposal(data))
@@ -178,9 +176,8 @@ class PackedLikelihood(Likelihood):
         return dataclasses.replace(self, lanes=self.lanes._replace(draws=shaped))
 
     def _precompile(self, hessian: bool) -> None:
-        for function in (_terms_and_scores, _curvature)[
-            runtime.plan().is_accelerator : 1 + hessian
-        ]:
+        first = int(runtime.plan().is_accelerator)
+        for function in (_terms_and_scores, _curvature)[first : 1 + hessian]:
             precompile(*self._task(function, self.start), summed=function is _curvature)
 
     @property
@@ -285,13 +282,9 @@ def _chain(
     rows = jnp.asarray(kernel.errors.basis(data.x.dtype))[data.order.T]
     decay_at = functools.partial(estimated_decay, kernel.model)
     x = data.at_decay(decay_at(theta) if axis is None else jax.vmap(decay_at)(theta), ends)
-    (initial, persistence, innovation), loadings, means = jax.vmap(state_space, (axis, 0, 0, 0, 0))(
-        theta,
-        data.traits,
-        rows[:, :-1] - rows[:, -1:],
-        x.swapaxes(0, 1),
-        data.waits,  # type: ignore[arg-type]
-    )
+    occasions: Any = data.traits, rows[:, :-1] - rows[:, -1:], x.swapaxes(0, 1), data.waits
+    laws, loadings, means = jax.vmap(state_space, (axis, 0, 0, 0, 0))(theta, *occasions)
+    initial, persistence, innovation = laws
     # After an end the state forgets all, and takes the next person's first law.
     innovation = jnp.where(ends[:, None, None], jnp.roll(initial, -1, axis=0), innovation)
     dynamics = panel_ghk.Dynamics(initial[0], persistence * ~ends[:, None], innovation)

@@ -39,9 +39,8 @@ class Classes:
 
     def thetas(self, theta: Any) -> Any:
         """Each class's own theta, by rows."""
-        return (
-            theta[self.places] if isinstance(theta, np.ndarray) else looked_up(theta, self.places)
-        )
+        places = self.places
+        return theta[places] if isinstance(theta, np.ndarray) else looked_up(theta, places)
 
     def membership(self, theta: Any) -> Any:
         """Each class's constant and slopes; the first class's are zero."""

@@ -49,22 +49,15 @@ class Tastes(Part):
         rows = tuple(places[row] for row in layout.rows)
         features: dict[str, list[str]] = {}
         for label, column in zip(layout.labels, rows, strict=True):
-            name = distributions[column]
-            features.setdefault(
-                f"{'own' if isinstance(name, Transform) else name} tastes", []
-            ).append(label)
+            name = "own" if isinstance(distributions[column], Transform) else distributions[column]
+            features.setdefault(f"{name} tastes", []).append(label)
         features |= {f"{FROM_ZERO} tastes": []} if normal.apart else {}
         if pairs := [label for label in layout.labels if label.startswith(("corr[", "loading["))]:
             features["correlated tastes"] = pairs
-        notes = [
-            note_of(label, name)
-            for label, name in zip(columns.labels, distributions, strict=True)
-            if name not in ("", "normal")
-        ]
-        start = [spread * each for each in layout.start]
-        about = Description(
-            layout.labels, tuple(layout.blocks), start, notes=notes, features=features
-        )
+        named = zip(columns.labels, distributions, strict=True)
+        notes = [note_of(label, name) for label, name in named if name not in ("", "normal")]
+        start, blocks = [spread * value for value in layout.start], tuple(layout.blocks)
+        about = Description(layout.labels, blocks, start, notes=notes, features=features)
         return cls(columns.means, distributions, normal, rows, about=about)
 
     @property
@@ -79,9 +72,8 @@ class Tastes(Part):
             return factor
         is_apart = np.array(self.distributions)[self.random] == FROM_ZERO
         spreads = theta[np.array(self.random)[is_apart]] / math.sqrt(6)
-        return block_diag(factor, jnp.diag(spreads))[
-            np.argsort(np.argsort(is_apart, kind="stable"))
-        ]
+        order = np.argsort(np.argsort(is_apart, kind="stable"))
+        return block_diag(factor, jnp.diag(spreads))[order]
 
     def __call__(
         self,
@@ -95,9 +87,8 @@ class Tastes(Part):
         if not self.random:
             return location[:, None]
         factor = self.factor(theta)
-        return self.among_all(
-            location, self.values(location, factor, self.normal.times(factor, z), rounded)
-        )
+        offsets = self.normal.times(factor, z)
+        return self.among_all(location, self.values(location, factor, offsets, rounded))
 
     def values(
         self,

@@ -87,11 +87,8 @@ class Transform(str):
     def nearest(self, taste: float, unit: float) -> tuple[float, float]:
         """An index that gives about this taste, where the function is not flat; and its slope."""
         values, slopes = _tabulated(self.pin)
-        misses = (
-            ((values - taste) / unit) ** 2
-            + 0.01 * _INDEXES**2
-            + 0.01 * (unit / (abs(slopes) + 1e-30)) ** 0.5
-        )
+        flatness = (unit / (abs(slopes) + 1e-30)) ** 0.5
+        misses = ((values - taste) / unit) ** 2 + 0.01 * (_INDEXES**2 + flatness)
         best = np.nanargmin(misses)
         return float(_INDEXES[best]), float(abs(slopes[best]) + 1e-30)
 
@@ -99,10 +96,9 @@ class Transform(str):
 @functools.lru_cache(maxsize=64)
 @jax.enable_x64(True)
 def _tabulated(pin: Pin) -> Float[np.ndarray, "2 indexes"]:
+    with_slopes = jax.vmap(jax.value_and_grad(lambda index: 1.0 * pin.function(index)))
     with pin.tracing():
-        return np.array(
-            jax.jit(jax.vmap(jax.value_and_grad(lambda z: 1.0 * pin.function(z))))(_INDEXES)
-        )
+        return np.array(jax.jit(with_slopes)(_INDEXES))
 
 
 def sign_of(distribution: str) -> int:

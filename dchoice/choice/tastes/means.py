@@ -57,12 +57,9 @@ class CoefficientNames:
         families = [*coding.families, *(label.partition("[")[0] for label in extra)]
         shifts, shift_labels, first = [], [], 0
         for target, memory in coding.shifts.items():
-            special = {EVERY: range(len(labels)), MEMBERSHIP: range(0)}
-            named = (
-                special[target]
-                if target in special
-                else columns_named(target, labels, families, "shifts")
-            )
+            named: Sequence[int] = range(len(labels) * (target == EVERY))
+            if target not in (EVERY, MEMBERSHIP):
+                named = columns_named(target, labels, families, "shifts")
             for column in named:
                 shifts += [(column, first + k) for k in range(len(memory["names"]))]
                 shift_labels += [f"{labels[column]}:{name}" for name in memory["names"]]

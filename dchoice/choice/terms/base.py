@@ -38,9 +38,7 @@ def parameter(start: Any = dataclasses.MISSING, domain: str = "real") -> Any:
 
 def declared(domain: str, start: Any = dataclasses.MISSING) -> Any:
     """`parameter`, in any domain of `estimation.parameters.Each`; or a "static" field."""
-    default: dict[str, Any] = (
-        {} if start is dataclasses.MISSING else {"default_factory": lambda: start}
-    )
+    default: Any = {} if start is dataclasses.MISSING else {"default_factory": lambda: start}
     return eqx.field(static=domain == "static", metadata={"domain": domain}, **default)
 
 

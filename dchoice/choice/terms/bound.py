@@ -85,9 +85,7 @@ class Setting(NamedTuple):
             blocks=parameters.blocks,
             start=start / (about.scale or 1),
         )
-        varying = (
-            k for k, place in coefficients.items() if self.varying.intersection(np.r_[place])
-        )
+        varying = (k for k, at in coefficients.items() if self.varying.intersection(np.r_[at]))
         outside = self.coding.outside
         return Bound(
             template,
@@ -201,9 +199,9 @@ class Bound(Part, Generic[Kind]):
         term = self.at(theta)
 
         def init(beta: Beta, x: Occasion) -> PyTree:
-            leaves = jax.tree.map(jnp.asarray, term.init(beta, x))
+            state = jax.tree.map(jnp.asarray, term.init(beta, x))
             return jax.tree.map(
-                lambda a: a.astype(theta.dtype) if a.dtype.kind == "f" else a, leaves
+                lambda a: a.astype(theta.dtype) if a.dtype.kind == "f" else a, state
             )
 
         return self._at_points(init, weights, _first(occasions)) if self.has_state else None

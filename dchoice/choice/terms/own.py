@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -179,7 +179,7 @@ def _outcome(part: Bound, trial: _Trial) -> _Outcome:
     states = [result_of("init", trial.beta, x)]
     for bought in (trial.bought, jnp.roll(trial.bought, 1)):
         state = result_of("update", trial.beta, states[-1], x, bought)
-        if _shapes(state) != _shapes(states[0]) or any(_narrows(states[0], state)):
+        if _shapes(state) != _shapes(states[0]) or _narrows(states[0], state):
             raise _fault(
                 term,
                 "update",
@@ -217,9 +217,9 @@ def _shapes(tree: PyTree, typed: bool = False) -> str:
     return repr(jax.tree.map(words, tree)).replace("'", "")
 
 
-def _narrows(old: PyTree, new: PyTree) -> Iterator[bool]:
-    for before, after in zip(*map(jax.tree.leaves, (old, new)), strict=True):
-        yield not np.can_cast(after.dtype, before.dtype, "same_kind")
+def _narrows(old: PyTree, new: PyTree) -> bool:
+    pairs = zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True)
+    return not all(np.can_cast(after.dtype, before.dtype, "same_kind") for before, after in pairs)
 
 
 class _Properties(NamedTuple):
@@ -241,17 +241,12 @@ def _properties(pin: Pin, coefficients: tuple[str, ...]) -> _Properties:
     def depends(result: Callable[[_Trial], PyTree], field: str, key: str | None = None) -> bool:
         """Whether a result is computed from a field of the trial, or from one of its entries."""
         axes: dict[str, Any] = dict.fromkeys(trial._fields)
-        axes[field] = (
-            0 if key is None else {k: 0 if k == key else None for k in getattr(trial, field)}
-        )
-        stacked = jax.tree.map(
-            lambda axis, tree: jax.tree.map(lambda a: a if axis is None else a[None], tree),
-            _Trial(**axes),
-            trial,
-            is_leaf=lambda axis: axis is None,
-        )
+        axes[field] = {k: 0 if k == key else None for k in getattr(trial, field)} if key else 0
+        stacked = jax.vmap(lambda: trial, out_axes=_Trial(**axes), axis_size=1)
         try:
-            jax.eval_shape(jax.vmap(result, (_Trial(**axes),), None, axis_size=1), stacked)
+            jax.eval_shape(
+                lambda: jax.vmap(result, (_Trial(**axes),), None, axis_size=1)(stacked())
+            )
         except ValueError:
             return True
         return False
@@ -262,38 +257,25 @@ def _properties(pin: Pin, coefficients: tuple[str, ...]) -> _Properties:
     def states(at: _Trial) -> PyTree:
         return _outcome(part, at).states
 
-    def slope(name: str) -> Callable[[_Trial], Array]:
-        return lambda at: jax.jacfwd(lambda b: utilities(at._replace(beta=at.beta | {name: b})))(
-            at.beta[name]
-        )
-
-    reads = [name for name in trial.columns if depends(utilities, "columns", name)]
+    def slope(name: str, at: _Trial) -> Array:
+        return jax.jacfwd(lambda b: utilities(at._replace(beta=at.beta | {name: b})))(at.beta[name])
 
     def is_linear_in(name: str) -> bool:
-        return not depends(lambda at: (states(at), slope(name)(at)), "beta", name)
+        return not depends(lambda at: (states(at), slope(name, at)), "beta", name)
 
+    reads = [name for name in trial.columns if depends(utilities, "columns", name)]
     valued = {
-        name: [column for column in reads if depends(slope(name), "columns", column)]
+        name: [k for k in reads if depends(functools.partial(slope, name), "columns", k)]
         for name in coefficients
         if is_linear_in(name)
     }
-    run, is_real = (
-        jax.jit(utilities),
-        trial.available & (np.arange(len(trial.utility)) != part.outside),
-    )
+    run = jax.jit(utilities)
+    is_real = trial.available & (np.arange(len(trial.utility)) != part.outside)
     numbers = np.asarray(run(trial))
     steps = np.arange(1.0, 1 + len(trial.utility)) ** 2
     moved = np.asarray(run(trial._replace(utility=trial.utility - steps)))
-    zero, one, two = (
-        np.asarray(
-            run(
-                trial._replace(
-                    columns={k: np.where(is_real, v, fill) for k, v in trial.columns.items()}
-                )
-            )
-        )
-        for fill in (0.0, 1.0, 2.0)
-    )
+    fills = ({k: np.where(is_real, v, fill) for k, v in trial.columns.items()} for fill in range(3))
+    zero, one, two = (np.asarray(run(trial._replace(columns=columns))) for columns in fills)
     # A logarithm has no value where there is no product, and its NaN would reach the gradient.
     needs_filler = not np.isfinite(zero).all() and np.allclose(one[:, is_real], two[:, is_real])
     fields = {

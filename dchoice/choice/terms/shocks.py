@@ -13,14 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dchoice.choice.part import Description
-from dchoice.choice.terms.base import (
-    Beta,
-    Bought,
-    Occasion,
-    Term,
-    Values,
-    declared,
-)
+from dchoice.choice.terms.base import Beta, Bought, Occasion, Term, Values, declared
 from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.data.coding.design import Coding
 

@@ -15,15 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from dchoice.choice.part import Description
-from dchoice.choice.terms.base import (
-    PLANS,
-    Beta,
-    Bought,
-    Occasion,
-    Term,
-    Values,
-    declared,
-)
+from dchoice.choice.terms.base import PLANS, Beta, Bought, Occasion, Term, Values, declared
 from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.choice.terms.inventory import RATE, buying_rate, require_outside, unit_of_time
 from dchoice.choice.terms.price_process import (
@@ -111,10 +103,8 @@ class Stockpiling(Mechanism):
                 raise unknown("alternative in `packs`:", name, coding.brands)
             sizes[label] = int(count)
         packs, levels = tuple(sizes.values()), self.capacity + 1
-        plans = (
-            f"up to {self.capacity} packs, {len(expected['x'])} price states, "
-            f"discount {self.discount}"
-        )
+        states = len(expected["x"])
+        plans = f"up to {self.capacity} packs, {states} price states, discount {self.discount}"
         about = Description(
             facts={"Plans": plans},
             notes=[
@@ -131,9 +121,8 @@ class Stockpiling(Mechanism):
         )
         tables = (expected[name] for name in ("log_available", "forward", "waits", "chances"))
         shelves = _Shelves(expected["x"][None], *tables)
-        term = Stockpile(
-            coding.learned["log_rate"], 0.2, shelves, packs, levels, float(self.discount)
-        )
+        log_rate = coding.learned["log_rate"]
+        term = Stockpile(log_rate, 0.2, shelves, packs, levels, float(self.discount))
         formula = {_FORMULA: range(len(coding.labels))}
         return [setting.bind(term, about, formula, formula, work=levels)]
 

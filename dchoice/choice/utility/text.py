@@ -129,10 +129,8 @@ class _Text:
         if left is None or right is None:
             return None
         if isinstance(op, ast.Add | ast.Sub):
-            right = {
-                k: v if isinstance(op, ast.Add) else ast.UnaryOp(ast.USub(), v)
-                for k, v in right.items()
-            }
+            if isinstance(op, ast.Sub):
+                right = {k: ast.UnaryOp(ast.USub(), v) for k, v in right.items()}
             both = {k: ast.BinOp(left[k], ast.Add(), right[k]) for k in left if k in right}
             return {**left, **right, **both}
         if isinstance(op, ast.Mult) and not self._has_parameter(node.left):
@@ -161,9 +159,8 @@ class _Text:
             with np.errstate(all="ignore"):
                 return "number", float(evaluate((name, *branches), [], np.zeros(0), True))
         is_free = [has_data and self._has_parameter(k) and not self._has_data(k) for k in operands]
-        return name, *(
-            ("free", k) if free else k for k, free in zip(branches, is_free, strict=True)
-        )
+        pairs = zip(branches, is_free, strict=True)
+        return name, *(("free", branch) if free else branch for branch, free in pairs)
 
     def source(self, node: ast.expr) -> str:
         """A piece as a formula spells it."""
@@ -241,9 +238,8 @@ def _times(first: ast.expr, second: ast.expr) -> ast.expr:
 
 
 def _only(source: str, owners: list[str | None]) -> str:
-    return (
-        f"only({', '.join([source, *(repr(k) for k in dict.fromkeys(owners) if k is not None)])})"
-    )
+    labels = [repr(owner) for owner in dict.fromkeys(owners) if owner is not None]
+    return f"only({', '.join([source, *labels])})"
 
 
 @functools.lru_cache(maxsize=256)

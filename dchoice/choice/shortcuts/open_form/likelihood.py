@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from dchoice import runtime
 from dchoice.choice.shortcuts.gap_kernel import GapKernel
-from dchoice.choice.shortcuts.gaps import gaps_by_row
+from dchoice.choice.shortcuts.gaps import gaps_of
 from dchoice.choice.shortcuts.open_form.modes import RivalGaps, proposals_at_modes
 from dchoice.choice.shortcuts.open_form.placement import Placement, paired
 from dchoice.choice.tastes.distributions import sign_of
@@ -59,11 +59,7 @@ def width_for(kernel: GapKernel, design: Design) -> int:
     """The columns to pad a logit's kernel to, or 0 if it is not for this form."""
     tastes, decays = kernel.model.tastes, kernel.estimates_decay
     names = tastes.distributions
-    if (
-        kernel.method is None
-        or kernel.integration != "simulation"
-        or (decays and sign_of(names[-1]))
-    ):
+    if not kernel.method or kernel.integration != "simulation" or (decays and sign_of(names[-1])):
         return 0
     needed = max(len(names) + 2 * decays, tastes.normal.latent)
     width = min((k for k in _WIDTHS if k >= needed), default=0)
@@ -77,8 +73,9 @@ class _Arrays:
 
     def __init__(self, kernel: GapKernel, design: Design, size: int) -> None:
         model, tastes, means = kernel.model, kernel.model.tastes, kernel.model.tastes.means
-        assert kernel.method is not None
-        self.method, self.adapts, self._design = kernel.method, kernel.is_adaptive, design
+        recipe = kernel.recipe(1)
+        assert recipe is not None
+        self.recipe, self.adapts, self._design = recipe, kernel.is_adaptive, design
         self.width, self.columns = width_for(kernel, design), means.columns
         self.loyalty = model.term(LoyaltyState) if kernel.estimates_decay else None
         self.owners = np.zeros((size, means.columns + kernel.estimates_decay))
@@ -95,7 +92,8 @@ class _Arrays:
         self.shapes = Shapes(signs, None if money is None else np.eye(len(signs))[money])  # type: ignore[arg-type]
 
         every = np.arange(len(design.chosen))[None]
-        gaps: Any = gaps_by_row(model, design)(every, every >= 0, every[:, 0])
+        given = model.with_states(design), model.counted(design)
+        gaps: Any = gaps_of(*given, every, every >= 0, every[:, 0])
         offsets = np.where(gaps.present[0] & gaps.counted[0], 0, ABSENT)
         x = np.moveaxis(gaps.x[0], -1, 0).astype(float, order="C")
         self._occasions, self._order = RivalGaps(x, offsets, design.lengths), gaps.order[0]
@@ -134,11 +132,8 @@ class _Arrays:
 
     def draw(self, seed: int) -> list[Nodes]:
         """Each group's padded points."""
-        groups = []
-        for who in self.members:
-            z, log_weights = self.method.draw(who, seed)  # type: ignore[misc]
-            groups.append(Nodes(_padded(z, 1, self.width), log_weights))
-        return jax.device_put(groups)
+        groups = (self.recipe.on_host(who, seed) for who in self.members)
+        return jax.device_put([k._replace(z=_padded(k.z, 1, self.width)) for k in groups])
 
     @functools.cached_property
     def places(self) -> tuple[Int[np.ndarray, "rows 1"], Int[np.ndarray, " latent+1"]]:

@@ -131,14 +131,11 @@ def early_lengths(design: Design) -> Int[np.ndarray, " people"]:
 
 def homes(design: Design, process: dict[str, Any]) -> OwnColumns:
     """Every household's `OwnColumns`, along a leading axis."""
-    plain = dataclasses.replace(
-        design, columns=design.columns.only(slice(process["pooled"].shape[1]))
-    )
+    formula = design.columns.only(slice(process["pooled"].shape[1]))
+    plain = dataclasses.replace(design, columns=formula)
     steady = np.delete(own_attributes(plain, process["pooled"]), process["moving"], axis=-1)
     state = price_states_of(plain.first(1), process).astype(np.int32)
-    return OwnColumns(
-        steady.swapaxes(1, 2)[..., None].astype(runtime.working_dtype()), state[:, None]
-    )
+    return OwnColumns(runtime.in_precision(steady.swapaxes(1, 2)[..., None]), state[:, None])
 
 
 def openings(design: Design, members: Int[np.ndarray, " people"]) -> FirstOccasions:
@@ -146,11 +143,7 @@ def openings(design: Design, members: Int[np.ndarray, " people"]) -> FirstOccasi
     lengths = early_lengths(design)[members, None]
     turns = np.arange(lengths.max())
     rows = design.firsts[members, None] + np.minimum(turns, lengths - 1)
-    x = (
-        design.x[rows][..., : len(design.coding.labels)]
-        .transpose(0, 3, 2, 1)
-        .astype(runtime.working_dtype())
-    )
+    x = runtime.in_precision(design.x[rows][..., : len(design.coding.labels)].swapaxes(1, 3))
     bought = design.purchases[rows[:, -1]][:, design.inside]
     arrays = x, design.available[rows].swapaxes(1, 2), turns < lengths, bought
     return FirstOccasions(*(each[..., None] for each in arrays))

@@ -12,14 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice.choice.part import Description
-from dchoice.choice.terms.base import (
-    Beta,
-    Bought,
-    Occasion,
-    Term,
-    Values,
-    declared,
-)
+from dchoice.choice.terms.base import Beta, Bought, Occasion, Term, Values, declared
 from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.choice.terms.loyalty.first_choice import FirstChoice, first_choice_labels
 from dchoice.choice.terms.loyalty.first_state import FirstState, homes

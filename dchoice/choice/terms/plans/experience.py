@@ -10,14 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.choice.part import Description
-from dchoice.choice.terms.base import (
-    PLANS,
-    Beta,
-    Bought,
-    Occasion,
-    Term,
-    declared,
-)
+from dchoice.choice.terms.base import PLANS, Beta, Bought, Occasion, Term, declared
 from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.choice.terms.plans.first_stage import (
     Planner,
@@ -82,9 +75,7 @@ class Planning(Mechanism):
         real = updates + (rewards + [f"reward_update{each}" for each in by_update]) * (horizon > 1)
         reductions = [f"reduction[{brand}]" for brand in brands if horizon > 2]
         facts, notes = {}, []
-        features: dict[str, list[str]] = (
-            {"utility that changes with use": updates} if updates else {}
-        )
+        features = {"utility that changes with use": updates} if updates else {}
         if horizon > 1:
             plans = f"{horizon} periods at discount {planner.discount}"
             facts["Plans"] = f"{plans}, {planner.estimator}"
@@ -145,11 +136,8 @@ class Experience(Term):
 
     def perceptions(self) -> Perceptions:
         """Its parameters as tables. NumPy arrays work too."""
-        xp, dtype, count = (
-            self.updates.__array_namespace__(),
-            self.updates.dtype,
-            self.planner.updates,
-        )
+        xp, dtype = self.updates.__array_namespace__(), self.updates.dtype
+        count = self.planner.updates
         pad = np.eye(self.alternatives, self.brands, dtype=dtype)
         so_far = np.tri(count + 1, count, -1, dtype=dtype).T
         gains = pad @ self.updates @ so_far

@@ -122,33 +122,28 @@ class Plans(NamedTuple):
             own = states.reshape(len(states), *[1] * max(1, counts.ndim - 2), count)
             return np.minimum(own + counts * inside, planner.updates)
 
+        elements = float(len(states)) * count**2 * horizon
         if planner.estimator == "hotz-miller":
-            check_size(float(len(states)) * count**2 * horizon * planner.plans(count), "The plans")
+            check_size(elements * planner.plans(count), "The plans")
             reached = [after(level.counts) for level in planning.levels(count, horizon)]
             paths = None
         else:
-            check_size(
-                float(len(states)) * count**2 * horizon * planner.draws, "The simulated plans"
-            )
-            counts = np.broadcast_to(
-                np.eye(count, dtype=np.int16)[:, None], (len(states), count, planner.draws, count)
-            )
+            check_size(elements * planner.draws, "The simulated plans")
+            shape = len(states), count, planner.draws, count
+            counts = np.broadcast_to(np.eye(count, dtype=np.int16)[:, None], shape)
             reached, paths = [], []
             for uniform in uniforms("sobol", 0, np.zeros(1, int), horizon - 1, planner.draws)[0]:
                 reached.append(after(counts))
                 wanted, where = distinct(reached[-1])
-                chances = _offered(
-                    smoother(wanted)(learned["counts"])[where], available[:, None, None]
-                )
+                table = smoother(wanted)(learned["counts"])
+                chances = _offered(table[where], available[:, None, None])
                 totals = chances.cumsum(axis=-1)
                 choice = (totals > uniform[:, None]).argmax(axis=-1)[..., None] == np.arange(count)
                 paths.append((counts, choice, (chances * choice).sum(axis=-1)))
                 counts = counts + choice
         wanted, where = distinct(np.concatenate([each.reshape(-1, count) for each in reached]))
         pieces = np.split(where, np.cumsum([each[..., 0].size for each in reached])[:-1])
-        places = [
-            piece.reshape(each.shape[:-1]) for piece, each in zip(pieces, reached, strict=True)
-        ]
+        places = [piece.reshape(k.shape[:-1]) for piece, k in zip(pieces, reached, strict=True)]
         return cls(smoother(wanted), available, places, paths)
 
     def expectations(self, counts: Counts, discount: float) -> planning.Expectations:
@@ -164,9 +159,8 @@ class Plans(NamedTuple):
         def step(own: Array, path: tuple) -> planning.Step:
             # A path keeps its choices as the counts change, and is reweighted.
             chances = _offered(table[own], self.available[:, None, None])
-            return planning.Step(
-                chances, path[0], lambda flows: (flows * path[1]).sum(-1) / path[2]
-            )
+            counts, choice, chance = path
+            return planning.Step(chances, counts, lambda flows: (flows * choice).sum(-1) / chance)
 
         even = jnp.full(self.places[0].shape, 1 / self.places[0].shape[-1])
         return planning.expectations(map(step, self.places, self.paths), even, discount, horizon)
@@ -186,6 +180,5 @@ def _smoother(planner: Planner, visited: States, wanted: States) -> _Smoother:
     squares = (wanted**2).sum(axis=1)[:, None] + (visited**2).sum(axis=1) - 2.0 * wanted @ visited.T
     nearest = squares.min(axis=1)
     kernel = np.exp((nearest[:, None] - squares) / (2 * planner.bandwidth**2))
-    return _Smoother(
-        kernel, squares.argmin(axis=1), (nearest == 0) & (planner.probabilities == "frequency")
-    )
+    is_own = (nearest == 0) & (planner.probabilities == "frequency")
+    return _Smoother(kernel, squares.argmin(axis=1), is_own)
