@@ -77,8 +77,9 @@ class CodedModel:
     def with_components(self, count: int) -> Self:
         """The model whose tastes' normal indexes are a mixture of so many normals."""
         tastes = self.composition.tastes
-        own = {*tastes.about.labels, *(self.columns.labels[k] for k in tastes.random)}
-        return self if count == 1 else self.mixed(count, set(self.own.labels) - own, "component")
+        varying = {*tastes.about.labels, *(self.columns.labels[k] for k in tastes.random)}
+        shared = set(self.own.labels) - varying
+        return self if count == 1 else self.mixed(count, shared, "component")
 
     def design(self, grid: Grid) -> Design:
         """Code any panel as the estimation sample was coded."""
@@ -124,10 +125,10 @@ class CodedModel:
         """What its parts and its classes advise when a fit has failed in these labels."""
         families = {label.partition("[")[0] for label in faulty}
         pairs = (part.about.remedy for part in self.composition.parts)
-        found = [text for own, text in pairs if families.intersection(own)]
+        advice = [text for labels, text in pairs if families.intersection(labels)]
         # A trait that decides the class by itself is plain separation, which no start mends.
         constants = (k for k in faulty if k.startswith("membership[") and "]:" not in k)
-        return [*found, _OF_CLASSES] if self.memberships and any(constants) else found
+        return [*advice, _OF_CLASSES] if self.memberships and any(constants) else advice
 
     def describe(self) -> tuple[str, dict[str, str], Notes]:
         """For a summary: a title, facts for its head, and notes for its foot."""
@@ -145,9 +146,9 @@ class CodedModel:
 
     def features(self) -> dict[str, Sequence[str]]:
         """See `Description.features`."""
-        found = {k: v for part in self.composition.parts for k, v in part.about.features.items()}
+        parts = {k: v for part in self.composition.parts for k, v in part.about.features.items()}
         counts = range(2, len(self.class_names) + 1)
-        return found | {f"{count} or more classes": [] for count in counts}
+        return parts | {f"{count} or more classes": [] for count in counts}
 
     def implied(self) -> dict[str, float]:
         """See `Description.implied`."""

@@ -295,12 +295,12 @@ class Composition(eqx.Module):
         cells = (taken[..., None] * logs).reshape(len(logs), -1, logs.shape[-1])
         return reduced(jnp.add, jnp.sum, cells, 1)
 
-    def by_class(self, function: Callable, theta: Theta, *each: PyTree) -> PyTree:
+    def by_class(self, function: Callable, theta: Theta, *rows: PyTree) -> PyTree:
         """`function` of each class's theta and its row of `each`, along a leading axis."""
         if self.classes is not None:
-            return jax.vmap(function)(self.classes.thetas(theta), *each)
-        found = function(theta, *jax.tree.map(lambda leaf: leaf[0], each))
-        return jax.tree.map(lambda leaf: leaf[None], found)
+            return jax.vmap(function)(self.classes.thetas(theta), *rows)
+        result = function(theta, *jax.tree.map(lambda leaf: leaf[0], rows))
+        return jax.tree.map(lambda leaf: leaf[None], result)
 
     def log_shares(self, theta: Theta, traits: Float[Array, "*people traits"]) -> Array:
         """The log probability of each class, along a last axis."""
@@ -338,7 +338,7 @@ class Composition(eqx.Module):
         rows, real = design.rows_of(members)
         taken = design.chosen[:, None] == np.arange(len(design.alternatives))
         flags = (taken & self.counted(design)[:, None], design.purchases)
-        chosen, bought = (each[rows] & real[..., None] for each in flags)
+        chosen, bought = (flag[rows] & real[..., None] for flag in flags)
         given = np.where(self.given(design) & design.possible, design.chosen, -1).astype(np.int32)
         inputs = tuple(part.term._inputs(design, members) for part in self.terms)
         x, traits = runtime.in_precision((design.columns.at(rows), design.traits[members]))

@@ -77,9 +77,9 @@ class Simulator:
 
         def person(who: Int[np.ndarray, " people"]) -> tuple:
             rows = design.rows_of(who)[0]
-            x = np.stack([each.columns.at(rows) for each in designs], axis=1)
-            own = None if asked is None else runtime.in_precision(asked[rows])
-            return self._model.choice_sets(design, who)._replace(x=x, answers=own), who
+            x = np.stack([scenario.columns.at(rows) for scenario in designs], axis=1)
+            answers = None if asked is None else runtime.in_precision(asked[rows])
+            return self._model.choice_sets(design, who)._replace(x=x, answers=answers), who
 
         with runtime.precision():
             self._model = model.for_any_path(design)
@@ -94,8 +94,8 @@ class Simulator:
             return self._of_class(theta, seed)
         drawn = _classes_drawn(classes, theta, design, seed, self._shape[-1])
         total: Any = 0
-        for place, own in enumerate(classes.thetas(theta)):
-            total = total + self._of_class(own, seed) * (drawn[design.person] == place)
+        for place, class_theta in enumerate(classes.thetas(theta)):
+            total = total + self._of_class(class_theta, seed) * (drawn[design.person] == place)
         return total
 
     def _of_class(self, theta: Theta, seed: int) -> Choices:
@@ -103,10 +103,10 @@ class Simulator:
         choices = np.empty(self._shape, np.int16 if self._answer is None else np.int32)
         task = _Task(self._model, theta, design.inside, np.uint32(seed), self._shape[-1])
         with runtime.precision(), waiting("Simulating", len(design.lengths)) as advance:
-            for who, each in self._pass(_simulate, task):
+            for who, drawn in self._pass(_simulate, task):
                 advance(len(who))
                 rows, real = design.rows_of(who)
-                choices[:, rows[real]] = each.swapaxes(0, 1)[:, :, : rows.shape[1]][:, real]
+                choices[:, rows[real]] = drawn.swapaxes(0, 1)[:, :, : rows.shape[1]][:, real]
         return choices
 
 
@@ -138,8 +138,8 @@ class PendingDraws(eqx.Module):
             thetas = classes.thetas(theta)[drawn[members, 0]]
         model = model.for_any_path(design)
         task = _Task(model, None, design.inside, np.uint32(seed), 1)
-        own = task, thetas, model.choice_sets(design, members), members.astype(np.int32)
-        return runtime.in_precision(cls(*own))
+        fields = task, thetas, model.choice_sets(design, members), members.astype(np.int32)
+        return runtime.in_precision(cls(*fields))
 
     def choices(self) -> Int[Array, "people occasions"]:
         """Draw them."""
@@ -181,19 +181,19 @@ def _simulate(task: _Task, person: tuple) -> Int[Array, "scenarios occasions pat
     shocks = rule.shocks(theta, key, (occasions, count, paths))[0]
 
     def opened(x: Array) -> tuple[ChoiceSets, ByTerm, ByTerm]:
-        seen = model.occasions(theta, own := sets._replace(x=x), weights, jnp.hstack(normals))
-        return own, seen, model.starts(theta, weights, seen)
+        seen = model.occasions(theta, changed := sets._replace(x=x), weights, jnp.hstack(normals))
+        return changed, seen, model.starts(theta, weights, seen)
 
     baseline, _, starts = opened(sets.x[0])
     if (unknown := model.first_states(theta, baseline, weights, starts)) is not None:
         first = jax.random.categorical(stream(2), unknown[2], axis=0, shape=(paths,))
 
     def scenario(x: Array) -> Array:
-        own, seen, starts = opened(x)
+        changed, seen, starts = opened(x)
         if unknown is not None:
             drawn = jax.tree.map(lambda states: states[..., first], unknown[1])
             starts = *starts[: unknown[0]], drawn, *starts[unknown[0] + 1 :]
-        choices = choose(model, theta, own, weights, starts, seen, shocks, task.inside)
+        choices = choose(model, theta, changed, weights, starts, seen, shocks, task.inside)
         if model.answer is None or sets.answers is None:
             return choices.astype(jnp.int16)
         bought = (choices[:, None] == np.arange(count)[:, None]) & task.inside[:, None]
@@ -212,9 +212,9 @@ def simulate_over(
     """So many paths in all, shared among the rows of `thetas`."""
     thetas = thetas[:paths]
     simulator = Simulator(model, designs, -(-paths // len(thetas)), len(thetas))
-    found = []
+    drawn = []
     with waiting("Simulating", len(thetas)) as advance:
         for turn, theta in enumerate(thetas):
-            found.append(simulator(theta, (seed + turn) % 2**32))
+            drawn.append(simulator(theta, (seed + turn) % 2**32))
             advance(1)
-    return np.stack(found, axis=-1).reshape(*found[0].shape[:2], -1)[..., :paths]
+    return np.stack(drawn, axis=-1).reshape(*drawn[0].shape[:2], -1)[..., :paths]

@@ -24,15 +24,15 @@ def curved_start(
 
     def expanded(beta: Theta) -> tuple[float, Theta, LinearLogit]:
         """The last column is what the slopes leave of utility, and its coefficient is one."""
-        own, steps = beta[utility.span], 1e-6 * (np.abs(beta[utility.span]) + 1e-3)
+        values, steps = beta[utility.span], 1e-6 * (np.abs(beta[utility.span]) + 1e-3)
         with np.errstate(all="ignore"):
-            level = utility.curved(design.x, own)
-            moved = np.concatenate([utility.curved(design.x, own + h) for h in np.diag(steps)], -1)
+            level = utility.curved(design.x, values)
+            moved = np.dstack([utility.curved(design.x, values + h) for h in np.diag(steps)])
             slopes = np.nan_to_num((moved - level) / steps, posinf=0, neginf=0)
-            rest = Indexed.of(level - slopes @ own[:, None])
+            rest = Indexed.of(level - slopes @ values[:, None])
             logit = LinearLogit(linear_columns(coded, design, slopes).beside(rest), design, rows)
-        found = [(k[1].sum(), k[2].sum(axis=1)) for k in logit.terms_and_scores(np.append(beta, 1))]
-        return sum(k[0] for k in found), sum((k[1] for k in found), np.zeros(len(beta) + 1)), logit
+        sums = [(k[1].sum(), k[2].sum(axis=1)) for k in logit.terms_and_scores(np.append(beta, 1))]
+        return sum(k[0] for k in sums), sum((k[1] for k in sums), np.zeros(len(beta) + 1)), logit
 
     def scale_of(logit: LinearLogit) -> Theta:
         squares = np.diag(logit.information(np.zeros(len(free) + 1)))[:-1] / max(len(rows), 1)

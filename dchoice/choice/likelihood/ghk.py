@@ -104,8 +104,8 @@ class ProbitKernel(PersonLikelihood):
     def _stored(self, occasions: int, draws: int) -> int:
         """About how many numbers a person's gradient holds on an accelerator."""
         rivals, state = self.errors.rivals, self._state
-        each = draws * (16 * rivals + 4 * state) + 12 * (rivals + state) ** 2 + occasions
-        return occasions * each
+        stored = draws * (16 * rivals + 4 * state) + 12 * (rivals + state) ** 2 + occasions
+        return occasions * stored
 
     @property
     def errors(self) -> NormalErrors:
@@ -142,8 +142,8 @@ class TransitionMoments:
             self._groups[stream] = self._drawn(stream, None)
         results = self._run(_probabilities, theta, self._groups[stream])
         self._groups[stream] = [
-            group._replace(proposal=jax.device_put(each[2]))
-            for group, each in zip(self._groups[stream], results, strict=True)
+            group._replace(proposal=jax.device_put(result[2]))
+            for group, result in zip(self._groups[stream], results, strict=True)
         ]
         return self._first_two(results)
 
@@ -173,7 +173,7 @@ class TransitionMoments:
         return gather_on_host(function, (self._likelihood.kernel, theta), groups, batches)
 
     def _first_two(self, results: list[tuple]) -> tuple[np.ndarray, np.ndarray]:
-        first, second = (self._flat([each[k] for each in results]).astype(float) for k in (0, 1))
+        first, second = (self._flat([group[k] for group in results]).astype(float) for k in (0, 1))
         return first, second
 
     def _flat(self, groups: list[np.ndarray]) -> np.ndarray:

@@ -78,9 +78,9 @@ class LinearLogit:
 
         def of_chunk(chunk: _Chunk) -> tuple[np.ndarray, np.ndarray]:
             shares = self._shares(chunk, beta)[0]
-            own = 1 if weights is None else weights[chunk.rows]
+            weight = 1 if weights is None else weights[chunk.rows]
             means, values = self._means(chunk, shares), chunk.values.swapaxes(0, 1)
-            return (values * (shares * own)[:, None]) @ values.mT, (means * own) @ means.T
+            return (values * (shares * weight)[:, None]) @ values.mT, (means * weight) @ means.T
 
         squares, centres = np.zeros((1, *[sources.max() + 1] * 2)), np.zeros((len(owned),) * 2)
         for square, centre in self._each(of_chunk):

@@ -106,5 +106,5 @@ def _parts(kernel: ChoiceKernel, layout: Callable, who: np.ndarray, lengths: np.
         return 1
     longest = who[lengths[who].argmax(keepdims=True)]
     recipe = kernel.recipe(int(lengths[longest[0]]))
-    each = bytes_of((layout(longest), recipe and recipe.on_host(longest, 0)))
-    return -(-len(who) * each // (runtime.plan().budget // 2))
+    size = bytes_of((layout(longest), recipe and recipe.on_host(longest, 0)))
+    return -(-len(who) * size // (runtime.plan().budget // 2))

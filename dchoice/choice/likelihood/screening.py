@@ -27,15 +27,15 @@ _CLEAR_Z = 3
 def screen(coded: CodedModel, design: Design, grid: Grid, fixed: Collection[str]) -> Screen:
     """Refuse what cannot be estimated on a sample, and size up the rest."""
     model, means = coded.composition, coded.columns.means
-    own = [k for part in model.terms if part.pin is not None for k in part.about.guesses]
-    unknown = [coded.own.labels[k] for k, owner in enumerate(means.owners) if owner in own]
+    of_terms = [k for part in model.terms if part.pin is not None for k in part.about.guesses]
+    unknown = [coded.own.labels[k] for k, owner in enumerate(means.owners) if owner in of_terms]
     screened = _of_columns(coded, design, [*fixed, *unknown])
     if any(part.pin is not None for part in model.terms):
         units = measured_units(coded, design, grid, class_start(coded, screened)[0])
         sizes = np.sqrt((design.traits**2).mean(axis=0))
         traits = [1.0] * means.columns + [sizes[trait] or 1.0 for _, trait in means.shifts]
         for k, column in enumerate(means.owners):
-            if column in own:
+            if column in of_terms:
                 screened.scale[k] = units.get(column, 1.0) / traits[k]
         screened = screened._replace(units={k: v for k, v in units.items() if k >= means.size})
     is_linear = type(model.utility) is Linear and model.utility.money is None
@@ -62,8 +62,8 @@ def _of_columns(coded: CodedModel, design: Design, fixed: Collection[str]) -> Sc
         # Which parameters its slopes tell apart depends on the point, so the fit judges that.
         rough, scale, logit = curved_start(coded, model.utility, design, free)
         return Screen(rough, 0 * rough, scale, logit)
-    own = linear_columns(coded, design)
-    logit = LinearLogit(own, design, rows)
+    linear = linear_columns(coded, design)
+    logit = LinearLogit(linear, design, rows)
     if not labels:
         return Screen(np.zeros(0), np.zeros(0), np.zeros(0), logit)
     gram = logit.information(np.zeros(len(labels))) / len(rows)
@@ -75,7 +75,7 @@ def _of_columns(coded: CodedModel, design: Design, fixed: Collection[str]) -> Sc
     _check_rank((gram * np.outer(scale, scale))[free][:, free], np.array(labels)[free])
     if (step := -(-len(rows) // _START_OCCASIONS)) == 1:
         return Screen(*_rough_logit(logit, scale), scale, logit)
-    return Screen(*_rough_logit(LinearLogit(own, design, rows[::step]), scale), scale, logit)
+    return Screen(*_rough_logit(LinearLogit(linear, design, rows[::step]), scale), scale, logit)
 
 
 def _check_variation(constant: list[str], design: Design, is_zero: bool) -> None:
@@ -126,7 +126,7 @@ def _rough_logit(logit: LinearLogit, scale: Vector) -> tuple[Vector, Vector]:
     """Three damped Newton steps of a lightly penalised logit: near enough, and always finite."""
     scaled = np.zeros(len(scale))
     for _ in range(3):
-        scores = sum(each.sum(axis=1) for _, _, each in logit.terms_and_scores(scaled * scale))
+        scores = sum(chunk.sum(axis=1) for _, _, chunk in logit.terms_and_scores(scaled * scale))
         information = logit.information(scaled * scale) * np.outer(scale, scale)
         information += np.eye(len(scale))
         step = np.linalg.solve(information, scores * scale - scaled)
@@ -136,7 +136,7 @@ def _rough_logit(logit: LinearLogit, scale: Vector) -> tuple[Vector, Vector]:
 
 def doubts_of_sign(coded: CodedModel, screened: Screen, fixed: Collection[str]) -> dict[str, str]:
     """By label, a warning for each taste that can only have the sign that the data reject."""
-    model, found = coded.composition, {}
+    model, doubts = coded.composition, {}
     money, z = model.utility.money, screened.z
     for column, name in enumerate(model.tastes.distributions):
         # In money, a taste is its coefficient over minus that of price.
@@ -144,12 +144,12 @@ def doubts_of_sign(coded: CodedModel, screened: Screen, fixed: Collection[str]) 
         label, shifted = coded.columns.labels[column], model.tastes.means.owners.count(column) > 1
         if sign_of(name) * turn * z[column] < -_CLEAR_Z and not shifted and label not in fixed:
             sides = ["negative", "positive"][:: sign_of(name)]
-            found[label] = (
+            doubts[label] = (
                 f"A {name!r} taste cannot be {sides[0]}, but in a plain logit that for {label!r} "
                 f"clearly is. Use {('-' + name).removeprefix('--')!r}, unless it is {sides[1]} "
                 "once tastes vary."
             )
-    return found
+    return doubts
 
 
 def caveats_of_order(coded: CodedModel, design: Design) -> list[str]:

@@ -99,17 +99,17 @@ def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
     return start, scale
 
 
-def _by_class(classes: Classes, coding: Coding, *own: Theta) -> tuple[Theta, Theta, Theta]:
+def _by_class(classes: Classes, coding: Coding, *one: Theta) -> tuple[Theta, Theta, Theta]:
     """From one class's start, scale and which of its entries are means, to the mixture's."""
     if classes.within is not None:
-        own = _by_class(classes.within, coding, *own)
+        one = _by_class(classes.within, coding, *one)
     rows = np.array(classes.rows)
     sds = coding.trait_sds[len(coding.trait_sds) - classes.traits :]
     membership = np.tile([1, *(1 / (sd or 1) for sd in sds)], len(rows) - 1)
     start, scale, is_mean = np.zeros((3, rows.max() + 1 + len(membership)))
     # Equal classes are a saddle, so each starts with weaker or stronger tastes than the last.
-    lean = np.where(np.arange(rows.shape[1]) % 2, 1, -1) * 0.3 * own[1] + 0.4 * own[0]
-    lean *= own[2] * (rows[0] != rows[-1])
-    start[rows] = own[0] + np.outer(np.linspace(-1, 1, len(rows)), lean)
-    scale[rows], is_mean[rows], scale[rows.max() + 1 :] = *own[1:], membership
+    lean = np.where(np.arange(rows.shape[1]) % 2, 1, -1) * 0.3 * one[1] + 0.4 * one[0]
+    lean *= one[2] * (rows[0] != rows[-1])
+    start[rows] = one[0] + np.outer(np.linspace(-1, 1, len(rows)), lean)
+    scale[rows], is_mean[rows], scale[rows.max() + 1 :] = *one[1:], membership
     return start, scale, is_mean

@@ -86,7 +86,7 @@ class TasteKernel(PersonLikelihood):
             return None
         shape = (len(data.x), len(self.model.tastes.random))
         shapes = (shape, (*shape, self.model.tastes.means.columns + self._others))
-        return importance.Proposal(*(np.zeros(each, data.x.dtype) for each in shapes))  # type: ignore[arg-type]
+        return importance.Proposal(*(np.zeros(axes, data.x.dtype) for axes in shapes))  # type: ignore[arg-type]
 
     def recipe(self, occasions: int) -> Recipe | None:
         return None if self.method is None else self.method.recipe

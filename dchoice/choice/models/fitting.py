@@ -119,9 +119,9 @@ class LikelihoodModel(SampledModel):
             if coded.composition.has_network:
                 refused: dict[str, object] = {"bounds": bounds, "cluster": cluster}
                 refused |= {"starts": (starts or 1) > 1, "method": method != "msl"}
-                found = descended(likelihood, minibatches, seed, start, fixed, tied, refused)
-                return report.fit(found, of_data, form)
-            found = estimate(
+                maximum = descended(likelihood, minibatches, seed, start, fixed, tied, refused)
+                return report.fit(maximum, of_data, form)
+            maximum = estimate(
                 likelihood,
                 seed=seed,
                 progress=progress,
@@ -139,13 +139,13 @@ class LikelihoodModel(SampledModel):
                 coarse_start=coarse_start,
             )
             used = {group.data.x.device for group in getattr(likelihood, "groups", ())}
-            return report.fit(found, of_data, form, len(used) or 1)
+            return report.fit(maximum, of_data, form, len(used) or 1)
 
     def _fit_work(self, coded: CodedModel, design: Design) -> float:
         """See `runtime.placed`."""
         kernel = self._kernel(coded)
-        each = kernel.cost(len(design.alternatives)).evaluation * (len(coded.class_names) or 1)
-        return runtime.fit_work(len(design.chosen) * each, len(coded.parameters.labels))
+        cost = kernel.cost(len(design.alternatives)).evaluation * (len(coded.class_names) or 1)
+        return runtime.fit_work(len(design.chosen) * cost, len(coded.parameters.labels))
 
     def _for_method(self, method: str) -> tuple[Self, str]:
         """The model and the estimator that a `method` stands for."""

@@ -78,8 +78,8 @@ class LatentClass(LikelihoodModel):
 
     @property
     def _formulas(self) -> Formulas:
-        own = self._inner._formulas
-        return dataclasses.replace(own, traits={**own.traits, MEMBERSHIP: self.membership or ""})
+        traits = {**self._inner._formulas.traits, MEMBERSHIP: self.membership or ""}
+        return dataclasses.replace(self._inner._formulas, traits=traits)
 
     @property
     def _kinds(self) -> dict[str, str]:

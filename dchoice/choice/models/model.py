@@ -151,11 +151,11 @@ class Keywords(SampledModel):
         """Those whose parameters precede the tastes' in theta, precede the rule's, and follow."""
         shocks = Autocorrelation(self.clock) if self.ar1 and not self._is_probit else None
         scale = Scale(self.scale, self.offset) if self.scale or self.offset else None
-        own = (OwnTerm(term, place) for place, term in enumerate(self.terms))
+        users = (OwnTerm(term, place) for place, term in enumerate(self.terms))
         groups = (
             (self.inventory, self.loyalty),
             (shocks, self._plans),
-            (self._learning, *own, scale),
+            (self._learning, *users, scale),
         )
         return [[mechanism for mechanism in group if mechanism is not None] for group in groups]
 

@@ -35,10 +35,10 @@ class PendingChoices:
         work = 10 * self.design.available.size
         with runtime.placed(None, work), runtime.precision(self.dtype):
             simulator = Simulator(self.coded.composition, [self.design], paths=1, answers=True)
-            found = simulator(self.theta, self.seed)[..., 0]
+            drawn = simulator(self.theta, self.seed)[..., 0]
         if self.coded.composition.answer is None:
-            return self.settle(found[0])
-        self.drawn = ChoicePanel(answered(self.grid, found.T.astype(int)))
+            return self.settle(drawn[0])
+        self.drawn = ChoicePanel(answered(self.grid, drawn.T.astype(int)))
         return self.drawn
 
     def settle(self, choices: Int[np.ndarray, " occasions"]) -> ChoicePanel:

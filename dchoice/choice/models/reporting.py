@@ -44,22 +44,22 @@ class FitBuilder:
         self._sample = sample_facts(coded, design) | {"seed": check_seed(seed), "cluster": cluster}
         self._doubts = caveats_of_order(coded, design)
 
-    def fit(self, found: Estimate, issued: list[str], form: str, devices: int = 1) -> ChoiceFit:
+    def fit(self, estimate: Estimate, issued: list[str], form: str, devices: int = 1) -> ChoiceFit:
         """The fit, after warning of whatever is doubtful and not `issued`."""
-        found.diagnostics.update(devices=devices, form=form)
+        estimate.diagnostics.update(devices=devices, form=form)
         if (model := self._coded.composition).has_penalty:
             with runtime.precision():
-                penalty = found.diagnostics["penalty"] = float(model.penalty(found.theta))
-            found = dataclasses.replace(found, loglik=found.loglik + penalty)
-        found.diagnostics["warnings"] += issued
-        said = " ".join(found.diagnostics["warnings"])
-        doubts = self._doubts + [each for each in self._signs.values() if each not in said]
-        kinds = ("separation", "flat", "not_maximum") * (not found.converged)
-        doubts += self._coded.remedies([k for kind in kinds for k in found.diagnostics[kind]])
-        for message in doubts + self._coded.caveats(found.values):
-            found.diagnostics["warnings"].append(message)
+                penalty = estimate.diagnostics["penalty"] = float(model.penalty(estimate.theta))
+            estimate = dataclasses.replace(estimate, loglik=estimate.loglik + penalty)
+        estimate.diagnostics["warnings"] += issued
+        said = " ".join(estimate.diagnostics["warnings"])
+        doubts = self._doubts + [doubt for doubt in self._signs.values() if doubt not in said]
+        kinds = ("separation", "flat", "not_maximum") * (not estimate.converged)
+        doubts += self._coded.remedies([k for kind in kinds for k in estimate.diagnostics[kind]])
+        for message in doubts + self._coded.caveats(estimate.values):
+            estimate.diagnostics["warnings"].append(message)
             warn(message)
-        return ChoiceFit(self._coded, found, self._sample, self._panel)
+        return ChoiceFit(self._coded, estimate, self._sample, self._panel)
 
 
 def usual_starts(coded: CodedModel, kernel: ChoiceKernel) -> int:

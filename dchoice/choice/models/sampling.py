@@ -91,14 +91,14 @@ class SampledModel(ChoiceModel):
             moves = centres + rng.normal(size=(*centres.shape[:2], hierarchy.traits.shape[1]))
             starts = first[places.means, None] + 0.3 * units[places.means, None] * moves
             starts = starts.astype(runtime.working_dtype())
-            found = run_chains(households, hierarchy, starts, schedule, seed, progress)
+            drawn = run_chains(households, hierarchy, starts, schedule, seed, progress)
             ran_on = runtime.device_name()
         columns, coding, labels = coded.columns, coded.coding, list(coded.own.labels)
         # The sampler's means are at the mean traits, and ours at zero.
         sources = [columns.means.shifts[k - columns.means.columns][1] for k in places.shifts]
-        offsets = (found["shifts"] * np.array(coding.trait_means)[sources]) @ hierarchy.targets.T
-        found["means"] -= offsets[..., None, :]
-        values = summaries(coded, found)
+        offsets = (drawn["shifts"] * np.array(coding.trait_means)[sources]) @ hierarchy.targets.T
+        drawn["means"] -= offsets[..., None, :]
+        values = summaries(coded, drawn)
         medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
         caveats = _doubts_of_prior(self.prior, coded, hierarchy, first, units)
         caveats += caveats_of_order(coded, design)
@@ -106,16 +106,16 @@ class SampledModel(ChoiceModel):
         caveats += doubts_of_sign(coded, screened, ()).values()
         caveats += [_SURVEY] * bool(hierarchy.weights is not None and (design.weights % 1).any())
         kept = "loglik", "tastes", "hidden", "taste_moments"
-        by_household = {name: found[name][..., : panel.n_people] for name in kept}
+        by_household = {name: drawn[name][..., : panel.n_people] for name in kept}
         sampled = Sampled(
             labels,
             values,
-            thetas=thetas_of(coded, found),
+            thetas=thetas_of(coded, drawn),
             columns=[columns.labels[k] for k in places.means],
             brands=coding.brands,
             people=panel.people.to_frame(index=False),
-            diverging=found["diverging"],
-            shared=places.joined(0, 0, 0, found["kept_common"]),
+            diverging=drawn["diverging"],
+            shared=places.joined(0, 0, 0, drawn["kept_common"]),
             **by_household,
         )
         facts = sample_facts(coded, design) | {
@@ -190,8 +190,8 @@ def _doubts_of_prior(
     }
     remedy = "Rescale the variable, or pass prior=dc.Prior(standardize=True)."
     return [
-        f"The prior spreads {listing(own)} far more {how} than the variable's units suggest, and "
+        f"The prior spreads {listing(names)} far more {how} than the variable's units suggest, and "
         f"so decides the result. {'Change its `sd`.' if prior.standardize else remedy}"
-        for how, own in doubts.items()
-        if len(own)
+        for how, names in doubts.items()
+        if len(names)
     ]

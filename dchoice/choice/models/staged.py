@@ -63,7 +63,7 @@ class _Staged:
         self.pays_on_cpu = is_heavy and is_single and isinstance(kernel, GapKernel)
         self._coarse_start = forms.starts_coarse(self._coded, kernel, design)
         self._options = {"starts": usual_starts(self._coded, kernel)}
-        self._options |= {name: each for name, each in options.items() if each is not None}
+        self._options |= {name: value for name, value in options.items() if value is not None}
 
     def __call__(self, data: Data, seed: int) -> Attempt | None:
         attempt = self._attempt(data, seed)
@@ -102,8 +102,8 @@ class _Staged:
         is_alike = coded.parameters.labels == self._coded.parameters.labels
         if coded.composition.has_network or not is_alike:
             return None
-        own = self._model._kernel(coded, bool(self._options.get("shortcuts", True)))
-        kernel, options = whole_kernel(coded, own, design), self._options
+        of_class = self._model._kernel(coded, bool(self._options.get("shortcuts", True)))
+        kernel, options = whole_kernel(coded, of_class, design), self._options
         pending = data if isinstance(data, PendingChoices) else None
         if pending and not (kernel.can_arrange and pending.dtype == runtime.working_dtype()):
             return self._attempt(pending.panel(), seed)
@@ -114,20 +114,20 @@ class _Staged:
         problem = dataclasses.replace(problem, parameters=self._coded.parameters)
         posed = dataclasses.replace(record, parameters=self._coded.parameters)
 
-        def finish(found: Found) -> ChoiceFit | None:
+        def finish(end: Found) -> ChoiceFit | None:
             panel: Any = data
             whole, signs = design, {}
             if pending is not None:
                 choices = np.empty(len(design.chosen), np.int16)
-                for group, each in zip(problem.groups, found.simulated, strict=True):
-                    choices[design.rows_of(group.members)[0][group.real]] = each[group.real]
+                for group, drawn in zip(problem.groups, end.simulated, strict=True):
+                    choices[design.rows_of(group.members)[0][group.real]] = drawn[group.real]
                 panel, whole = pending.settle(choices), dataclasses.replace(design, chosen=choices)
             if any(map(sign_of, coded.composition.tastes.distributions)):
                 screened = screen(coded, whole, grid_of(panel), self._held)
                 signs = doubts_of_sign(coded, screened, self._held)
-            report = FitBuilder(coded, whole, panel, own, seed, options.get("cluster"), signs)  # type: ignore[arg-type]
-            estimate = record.estimate(found, options, report.clusters, report.advice)
-            return None if estimate is None else report.fit(estimate, of_data, forms.name_of(own))
+            report = FitBuilder(coded, whole, panel, of_class, seed, options.get("cluster"), signs)  # type: ignore[arg-type]
+            estimate = record.estimate(end, options, report.clusters, report.advice)
+            return estimate and report.fit(estimate, of_data, forms.name_of(of_class))
 
         return Attempt(posed.job(problem, seed, options, self._coarse_start), finish)
 
@@ -153,11 +153,11 @@ def _problem(
             source = PendingDraws.of(*truth, who)
             data = source.sets if pending.design is design else model.choice_sets(design, who)
         recipe = kernel.recipe(real.shape[1])
-        codes = [] if recipe is None else [recipe.codes(who, each) for each in seeds]
+        codes = [] if recipe is None else [recipe.codes(who, replica) for replica in seeds]
         groups.append(Group(data, who.astype(np.int32), codes, source, real))
         batch = steady_batch(len(who), cost.footprint(real.shape[1]), None, cost.fewest)
         batches.append(int(narrowed(batch, cost.widening(len(record.scale), real.shape[1]))))
     finer = kernel.refined() if kernel.integration == "quadrature" else None
     arrays = runtime.in_precision((model, kernel, finer))
-    own = groups, design.inside, record.scale, record.weights, tuple(batches), coded.parameters
-    return PanelProblem(*arrays, *own)  # type: ignore[call-arg]
+    fields = groups, design.inside, record.scale, record.weights, tuple(batches), coded.parameters
+    return PanelProblem(*arrays, *fields)  # type: ignore[call-arg]

@@ -38,8 +38,8 @@ def first_stage_scores(
     # Many rows add to each count, which a GPU would do in another order every time.
     with runtime.on_host():
         slopes = _score_slopes(model, theta, counts, plans, case, rows, weights)
-    each = np.asarray(slopes)[distinct(states)[1], design.chosen] * weights[:, None]
-    totals = sum_by(design.person, each, len(design.lengths))
+    by_row = np.asarray(slopes)[distinct(states)[1], design.chosen] * weights[:, None]
+    totals = sum_by(design.person, by_row, len(design.lengths))
     return totals - np.outer(design.weights, totals.sum(axis=0)) / design.weights.sum()
 
 

@@ -101,7 +101,7 @@ class Answer(Part):
 
         def step(stage: Array, taken: Array) -> Array:
             stages = self._stages(theta, utility, available, taken)
-            values, left = (each[:, stage] for each in stages)
+            values, left = (array[:, stage] for array in stages)
             logs = rule.log_probabilities(theta, values, left)[..., 0]
             pick = jax.random.categorical(jax.random.fold_in(key, stage), logs)
             pick = jnp.where((stage == 0) & (self.response != "maxdiff"), firsts, pick)

@@ -35,19 +35,19 @@ _NOTE = Note("{} is one over the log-sum coefficient; 1 is the plain logit.", "n
 def checked_tree(value: Any) -> dict[str, Any]:
     """A plain copy of nests by name. Each is a list, which may hold mappings too, or a mapping."""
 
-    def copied(own: Any) -> Any:
-        if isinstance(own, Mapping) and own:
-            return {str(name): copied(each) for name, each in own.items()}
-        if not isinstance(own, _LISTS) or any(isinstance(each, _LISTS) for each in own):
+    def copied(nest: Any) -> Any:
+        if isinstance(nest, Mapping) and nest:
+            return {str(name): copied(inner) for name, inner in nest.items()}
+        if not isinstance(nest, _LISTS) or any(isinstance(child, _LISTS) for child in nest):
             raise DchoiceError(
                 "`nests` must map names to lists of alternatives, as in {'bus': ['red', 'blue']}, "
                 "or to other such mappings."
             )
-        return [copied(each) if isinstance(each, Mapping) else as_label(each) for each in own]
+        return [copied(child) if isinstance(child, Mapping) else as_label(child) for child in nest]
 
     tree = copied(value if isinstance(value, Mapping) else None)
     names, members = [name for name, _ in _nests_in(tree)], list(map(str, _members(tree)))
-    if twice := {each for own in (names, members) for each in own if own.count(each) > 1}:
+    if twice := {k for listed in (names, members) for k in listed if listed.count(k) > 1}:
         raise DchoiceError(
             f"{listing(sorted(twice))} is listed twice in `nests`. Keep one, or for an alternative "
             "in several nests, use dc.CrossNests."
@@ -55,25 +55,25 @@ def checked_tree(value: Any) -> dict[str, Any]:
     return tree
 
 
-def _children(own: Any) -> list[Any]:
+def _children(nest: Any) -> list[Any]:
     """What a nest holds: labels, and for each nest a pair of its name and its content."""
-    each = [own] if isinstance(own, dict) else own
-    return [child for k in each for child in (k.items() if isinstance(k, dict) else [k])]
+    entries = [nest] if isinstance(nest, dict) else nest
+    return [child for k in entries for child in (k.items() if isinstance(k, dict) else [k])]
 
 
-def _nests_in(own: Any) -> Iterator[tuple[str, Any]]:
+def _nests_in(nest: Any) -> Iterator[tuple[str, Any]]:
     """Each nest, before those that it holds."""
-    for child in (each for each in _children(own) if isinstance(each, tuple)):
+    for child in (entry for entry in _children(nest) if isinstance(entry, tuple)):
         yield child
         yield from _nests_in(child[1])
 
 
-def _members(own: Any) -> list[Any]:
-    return [k for c in _children(own) for k in (_members(c[1]) if isinstance(c, tuple) else [c])]
+def _members(nest: Any) -> list[Any]:
+    return [k for c in _children(nest) for k in (_members(c[1]) if isinstance(c, tuple) else [c])]
 
 
 def _places(coding: Coding, labels: Sequence[Any]) -> tuple[int, ...]:
-    known = [str(each) for each in coding.alternatives]
+    known = [str(label) for label in coding.alternatives]
     for label in (label for label in labels if find(label, known) is None):
         raise unknown("alternative in `nests`:", label, known)
     return tuple(known.index(find(label, known)) for label in labels)
@@ -143,11 +143,11 @@ class Nests(ExtremeValue):
     def of(cls, coding: Coding, nests: Mapping[str, Any]) -> Self:
         """Those of a `checked_tree`."""
         labels, holds, features, count = [], [], dict(FEATURES), len(coding.alternatives)
-        for name, own in _nests_in(nests):
-            places = _places(coding, _members(own))
+        for name, nest in _nests_in(nests):
+            places = _places(coding, _members(nest))
             if len(places) == count:
                 raise _has_no_scale(name)
-            if sum(not isinstance(c, tuple) or bool(_members(c[1])) for c in _children(own)) > 1:
+            if sum(not isinstance(c, tuple) or bool(_members(c[1])) for c in _children(nest)) > 1:
                 labels.append(f"nest_scale[{name}]")
                 holds.append(tuple(k in places for k in range(count)))
                 features[_feature(coding, places)] = labels[-1:]
@@ -165,7 +165,7 @@ class Nests(ExtremeValue):
         return values + logs
 
     def extended(self, kin: Sequence[int | None]) -> Self:
-        holds = [(*own, *(k is not None and own[k] for k in kin)) for own in self.holds]
+        holds = [(*row, *(k is not None and row[k] for k in kin)) for row in self.holds]
         return dataclasses.replace(self, holds=tuple(holds))
 
     def caveats(self, estimates: Mapping[str, float]) -> list[str]:
@@ -174,18 +174,18 @@ class Nests(ExtremeValue):
             f"{inner!r} is below {outer!r}, whose nest holds it, so no random utility gives these "
             "probabilities. If it is clearly so, try the nests the other way round."
             for k, outer in enumerate(labels)
-            for inner, own in zip(labels[k + 1 :], holds[k + 1 :], strict=True)
-            if (own & holds[k]).any() and 1 <= estimates[inner] < estimates[outer]
+            for inner, members in zip(labels[k + 1 :], holds[k + 1 :], strict=True)
+            if (members & holds[k]).any() and 1 <= estimates[inner] < estimates[outer]
         ]
 
 
 def _crossed(value: Any) -> dict[str, dict[str, float | None]]:
-    each = list(value.values()) if isinstance(value, Mapping) else []
-    if not each or not all(isinstance(own, _LISTS | Mapping) for own in each):
+    contents = list(value.values()) if isinstance(value, Mapping) else []
+    if not contents or not all(isinstance(nest, _LISTS | Mapping) for nest in contents):
         raise DchoiceError("dc.CrossNests maps each nest's name to its alternatives.")
     nests = {}
-    for name, own in value.items():
-        pairs = list(own.items()) if isinstance(own, Mapping) else [(k, None) for k in own]
+    for name, members in value.items():
+        pairs = (members if isinstance(members, Mapping) else dict.fromkeys(members)).items()
         for label, share in pairs:
             is_share = isinstance(share, numbers.Real) and 0 <= float(share) <= 1
             if share is not None and not is_share:
@@ -234,8 +234,8 @@ class Crossed(ExtremeValue):
         """Those among a sample's alternatives."""
         names = list(crossed.nests)
         table = np.zeros((len(names), len(coding.alternatives)))
-        for row, own in zip(table, crossed.nests.values(), strict=True):
-            row[list(_places(coding, list(own)))] = np.array(list(own.values()), float)
+        for row, shares in zip(table, crossed.nests.values(), strict=True):
+            row[list(_places(coding, list(shares)))] = np.array(list(shares.values()), float)
         labels, blocks, totals = _allocations(coding, names, table)
         entries, is_given = np.full(table.shape, -1), table > 0
         entries[is_given] = np.arange(is_given.sum())
@@ -259,8 +259,8 @@ class Crossed(ExtremeValue):
         ends = np.cumsum([block.size for block in self.about.blocks])[:-1]
         log_scales, *odds = jnp.split(self.own(theta), ends)
         shares: list[Any] = [np.log(self.given).astype(theta.dtype)]
-        for total, own in zip(self.totals, odds, strict=True):
-            shares.append(math.log(total) + jax.nn.log_softmax(jnp.append(own, 0)))
+        for total, free in zip(self.totals, odds, strict=True):
+            shares.append(math.log(total) + jax.nn.log_softmax(jnp.append(free, 0)))
         logs, scales = jnp.concatenate(shares), iter(jnp.exp(log_scales))
         is_alone = jnp.asarray(np.max(self.entries, axis=0) < 0)[alternatives] | ~available
         result = jnp.where(is_alone, utility, ABSENT)
@@ -273,7 +273,7 @@ class Crossed(ExtremeValue):
         return result
 
     def extended(self, kin: Sequence[int | None]) -> Self:
-        entries = [(*own, *(-1 if k is None else own[k] for k in kin)) for own in self.entries]
+        entries = [(*row, *(-1 if k is None else row[k] for k in kin)) for row in self.entries]
         return dataclasses.replace(self, entries=tuple(entries))
 
     def caveats(self, estimates: Mapping[str, float]) -> list[str]:

@@ -100,11 +100,11 @@ class NormalErrors(Rule):
         }
         unit = f"Coefficients are in sds of the error of {names[0]} less {coding.base}."
         about = Description(
-            [label for each in layouts for label in each.labels],
-            tuple(block for each in layouts for block in each.blocks),
+            [label for layout in layouts for label in layout.labels],
+            tuple(block for layout in layouts for block in layout.blocks),
             [*kappa.start, *lasting.start, *passing.start, *map(pace.start, rho.start)],
             notes=[unit, *pace.notes],
-            features={"normal errors": []} | {k: own for k, own in named.items() if own},
+            features={"normal errors": []} | {k: labels for k, labels in named.items() if labels},
             lacks="errors",
             # A logit's utility differences have standard deviation pi / sqrt(3), and these have 1.
             units=3**0.5 / np.pi,
@@ -129,14 +129,14 @@ class NormalErrors(Rule):
         """Kappa's root, the effects' factor, the shocks' and rho, unnormalised."""
         first, parts, names = self.first, [], [""] * self.rivals
         for layout in _layouts(self.effects, self.passing, self.autocorrelations, names):
-            own = theta[first : (first := first + len(layout.labels))]
+            raw = theta[first : (first := first + len(layout.labels))]
             if not layout.blocks:
                 parts.append(np.zeros((self.rivals, 0), theta.dtype))
             elif isinstance(block := layout.blocks[0], Cholesky):
                 # A unit sd is that of the difference of two unique shocks.
-                parts.append(2**0.5 * block.matrix(own))
+                parts.append(2**0.5 * block.matrix(raw))
             else:
-                parts.append(block.matrix(own) if isinstance(block, Loadings) else own)
+                parts.append(block.matrix(raw) if isinstance(block, Loadings) else raw)
         return parts
 
     def roots(self, theta: Theta) -> Roots:
@@ -152,9 +152,9 @@ class NormalErrors(Rule):
         ]
         zeros = np.zeros(self.rivals, theta.dtype)
         rho = xp.tanh(rho) + zeros if len(rho) else zeros
-        first = [each[0] @ each[0] for each in factors]
+        first = [root[0] @ root[0] for root in factors]
         sd = xp.sqrt(first[0] + first[1] + (first[2] + first[3]) / (1 - rho[0] ** 2))
-        return Roots(*(each / sd for each in factors), rho=rho)  # type: ignore[misc, arg-type]
+        return Roots(*(root / sd for root in factors), rho=rho)  # type: ignore[misc, arg-type]
 
     def dynamics(self, theta: Theta, slope_sds: Float[Any, " slopes"]) -> panel_ghk.Dynamics:
         """The law of a state of effects (if any), independent normal slopes, and shocks."""
@@ -185,8 +185,8 @@ class NormalErrors(Rule):
         basis = self.basis(theta.dtype)
         law = basis @ errors.covariance @ basis.T, errors.uniforms
         covariance, uniforms = (jnp.broadcast_to(a, (len(utility), *a.shape[1:])) for a in law)
-        each = jax.vmap(panel_ghk.choice_probabilities)
-        return each(utility + basis @ errors.mean, covariance, available, uniforms)
+        simulate = jax.vmap(panel_ghk.choice_probabilities)
+        return simulate(utility + basis @ errors.mean, covariance, available, uniforms)
 
     def log_prob(
         self, theta: Theta, utility: Utilities, sets: ChoiceSets, simulator: ghk.Simulator
@@ -240,9 +240,9 @@ class NormalErrors(Rule):
     ) -> Conditioned:
         """Utility is linear in z, so a particle filter carries z in its normal state."""
         latent, dtype = len(z), theta.dtype
-        found = self.transitions(theta, utility, sets, uniforms)
+        filtered = self.transitions(theta, utility, sets, uniforms)
         effects = self.rivals * (self.effects is not None)
-        means, covariances = found.means, found.covariances
+        means, covariances = filtered.means, filtered.covariances
         if latent:
             # Each particle draws its z, and the rest of the state is conditioned on that.
             slopes = slice(effects, effects + latent)
@@ -255,8 +255,8 @@ class NormalErrors(Rule):
         errors = Errors(summed @ means[:-1], summed @ covariances[:-1] @ summed.T, uniforms)
         lasting = means[-1, :effects], jnp.diagonal(covariances[-1])[:effects]
         # The filter's weights sum to one, and classes need each choice's probability too.
-        evidence = jnp.log(jnp.where(sets.chosen, found.probabilities, 1)).sum(axis=1)[:, None]
-        return Conditioned(z, found.log_weights + running_totals(evidence), errors, lasting)
+        evidence = jnp.log(jnp.where(sets.chosen, filtered.probabilities, 1)).sum(axis=1)[:, None]
+        return Conditioned(z, filtered.log_weights + running_totals(evidence), errors, lasting)
 
     def shocks(
         self, theta: Theta, key: PRNGKeyArray, shape: tuple[int, int, int]
@@ -266,7 +266,7 @@ class NormalErrors(Rule):
         rho, covariances, which = self._arrivals(roots, occasions)
         innovations = jax.vmap(cholesky_and_inverse)(covariances)[0][which] @ noise
         passing = jax.lax.scan(
-            lambda last, own: (own[0] * last + own[1],) * 2, 0 * noise[0], (rho, innovations)
+            lambda last, now: (now[0] * last + now[1],) * 2, 0 * noise[0], (rho, innovations)
         )[1]
         lasting = self.normals(theta, jax.random.fold_in(key, 1), (roots.effect.shape[1], paths))
         total = passing + roots.effect @ lasting

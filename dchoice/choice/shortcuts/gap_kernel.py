@@ -122,7 +122,7 @@ class GapKernel(TasteKernel):
         hessian, (moves, scores) = jax.vmap(row)(np.eye(len(theta), dtype=theta.dtype))
         gradient = scores @ shares
         bends = (information * moves[:, :, None]).sum(axis=1) * shares
-        hessian -= jnp.inner(*(each.reshape(len(theta), -1) for each in (moves, bends)))
+        hessian -= jnp.inner(*(array.reshape(len(theta), -1) for array in (moves, bends)))
         centred = scores - gradient[:, None]
         hessian += jnp.inner(centred * shares, centred)
         return log_sum(log_probs), gradient, hessian

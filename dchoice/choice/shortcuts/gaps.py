@@ -65,12 +65,13 @@ class Owned(eqx.Module):
     def of(cls, model: Composition, design: Design) -> Self | None:
         """Those whose coefficients are not random, if there are enough to repay it."""
         columns, count = design.columns, model.tastes.means.columns
-        own = np.setdiff1d(np.flatnonzero(columns.owners != EVERY_ALTERNATIVE), model.tastes.random)
-        if len(own) < _MANY_OWNED or model.utility.money is not None:
+        of_one = np.flatnonzero(columns.owners != EVERY_ALTERNATIVE)
+        owned = np.setdiff1d(of_one, model.tastes.random)
+        if len(owned) < _MANY_OWNED or model.utility.money is not None:
             return None
-        table = np.full((len(design.alternatives), columns.sources[own].max() + 1), -1, np.int32)
-        table[columns.owners[own], columns.sources[own]] = own
-        return cls(table, tuple(np.setdiff1d(np.arange(count), own).tolist()))
+        table = np.full((len(design.alternatives), columns.sources[owned].max() + 1), -1, np.int32)
+        table[columns.owners[owned], columns.sources[owned]] = owned
+        return cls(table, tuple(np.setdiff1d(np.arange(count), owned).tolist()))
 
     def gaps(
         self, data: Gaps, location: Float[Array, " columns"]
@@ -79,8 +80,8 @@ class Owned(eqx.Module):
         assert data.sources is not None
         weights = jnp.append(location, 0)[self.table] * (self.table >= 0)
         if not runtime.plan().is_accelerator:
-            each = (weights[data.order] * data.sources).sum(axis=-1)
-            return each[:-1] - each[-1]
+            levels = (weights[data.order] * data.sources).sum(axis=-1)
+            return levels[:-1] - levels[-1]
         # That indexing has a scatter for its gradient, which a GPU adds up in any order.
         is_chosen = data.order[-1] == np.arange(len(weights))[:, None]
         is_before = (data.order[-1] > np.arange(len(weights) - 1)[:, None])[..., None]
@@ -101,8 +102,8 @@ def gaps_on_device(model: Composition, sets: ChoiceSets, choices: Int[Array, " o
     order, turns = jnp.concatenate([places + (places >= reference), reference]), np.arange(len(x))
     present, x = sets.available[turns, order[:-1]] & (choices >= 0), x[turns, order]
     gaps, counted = (x[:-1] - x[-1]) * present[..., None], sets.chosen.any(axis=1)
-    own = order.astype(np.int16), sets.bought, sets.traits
-    return Gaps(gaps, present, counted, *own, waits=sets.waits)
+    rest = order.astype(np.int16), sets.bought, sets.traits
+    return Gaps(gaps, present, counted, *rest, waits=sets.waits)
 
 
 def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None:
@@ -130,10 +131,10 @@ def gaps_of(
     x = np.empty((*rivals.shape, len(columns.sources)), dtype)
 
     def fill(some: slice) -> None:
-        own = columns.at(rows[some])
-        people, turns = np.indices(own.shape[:2])[:, :, None]
-        own = own[people, turns, order[some]]
-        x[some] = (own[:, :-1] - own[:, -1:]) * present[some, ..., None]
+        block = columns.at(rows[some])
+        people, turns = np.indices(block.shape[:2])[:, :, None]
+        block = block[people, turns, order[some]]
+        x[some] = (block[:, :-1] - block[:, -1:]) * present[some, ..., None]
 
     runtime.fill_in_slices(fill, len(x), x[0].size)
     bought = design.purchases[rows] & real[..., None]

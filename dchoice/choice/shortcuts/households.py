@@ -99,10 +99,10 @@ class LinearHouseholds(ChoiceHouseholds):
         batch += -batch % VECTOR
         picks = np.resize(np.arange(people), (-(-people // batch), batch))
         batches = jax.tree.map(lambda a: jnp.moveaxis(a[..., picks], -2, 0), (tastes, self.homes))
-        found = jax.lax.map(lambda own: law.logit_log_law(*own), batches)
-        return found.swapaxes(0, 1).reshape(law.brands, -1)[:, :people]
+        logs = jax.lax.map(lambda some: law.logit_log_law(*some), batches)
+        return logs.swapaxes(0, 1).reshape(law.brands, -1)[:, :people]
 
 
 def _last(arrays: PyTree) -> PyTree:
     """Move households from the first axis to the last, which had length one."""
-    return jax.tree.map(lambda each: np.ascontiguousarray(np.moveaxis(each[..., 0], 0, -1)), arrays)
+    return jax.tree.map(lambda leaf: np.ascontiguousarray(np.moveaxis(leaf[..., 0], 0, -1)), arrays)

@@ -38,12 +38,12 @@ class LinearLikelihood(HostLikelihood):
 
     def _evaluated(self, theta: Theta) -> Evaluation:
         """Where it is cheap, the exact Hessian takes the search there in a few steps."""
-        found = super()._evaluated(theta)
-        if len(theta) > _MOST_NEWTON or not np.isfinite(found.loglik):
-            return found
+        point = super()._evaluated(theta)
+        if len(theta) > _MOST_NEWTON or not np.isfinite(point.loglik):
+            return point
         exact = -self.hessian(theta)
         # A weak direction, as under separation or beside huge values, needs the usual search.
         scaled = exact * np.outer(self.scale, self.scale) / self.weights.mean()
         if not np.isfinite(scaled).all() or np.linalg.eigvalsh(scaled)[0] < 10:
-            return found
-        return found._replace(information=exact, is_exact=True)
+            return point
+        return point._replace(information=exact, is_exact=True)

@@ -44,7 +44,7 @@ class LinearChoices(eqx.Module):
         cls, design: Design, counted: Bool[np.ndarray, " occasions"], has_tails: bool
     ) -> Callable:
         """A function from members to their group's arrays."""
-        own, moves = split_columns(design)
+        means, moves = split_columns(design)
         centres = design.x.sum(axis=1) / design.available.sum(axis=1, keepdims=True)
         x = design.x - (centres * moves)[:, None]
         chosen = x[np.arange(len(counted)), design.chosen] * counted[:, None]
@@ -54,7 +54,7 @@ class LinearChoices(eqx.Module):
         def group(members: Int[np.ndarray, " people"]) -> "LinearChoices":
             rows, real = design.rows_of(members)
             offsets = np.where(design.available[rows], 0, ABSENT)
-            arrays = own[members][..., ~moves], x[rows][..., moves], offsets
+            arrays = means[members][..., ~moves], x[rows][..., moves], offsets
             steady, moving, absent, total = (
                 np.array(array.T, dtype, order="C") for array in (*arrays, totals[members])
             )
@@ -68,7 +68,7 @@ class LinearChoices(eqx.Module):
     def expand(self, tastes: HouseholdTastes) -> tuple[Float[Array, " people"], HouseholdTastes]:
         """A logit's log-likelihood and its gradient."""
         log_sums, shares = self._shares(tastes)
-        steady = (self.steady * jnp.stack([sum_leading(own) for own in shares])).sum(axis=1)
+        steady = (self.steady * jnp.stack([sum_leading(share) for share in shares])).sum(axis=1)
         moving = [
             sum_leading(functools.reduce(jnp.add, list(column * shares))) for column in self.moving
         ]

@@ -89,10 +89,10 @@ class PackedLikelihood(Likelihood):
         ends = ~real | (design.turn[rows] == design.lengths[owner] - 1)
         data = gaps_of(model.with_states(design), model.counted(design), rows, real, owner)
         data = data._replace(extra=(ends, runtime.in_precision(design.weights[owner] * real)))
-        own = runtime.in_precision((start, scale, design.weights))
+        arrays = runtime.in_precision((start, scale, design.weights))
         lanes = Person(data, None, kernel.blank_proposal(data))
         lanes = jax.device_put(lanes) if runtime.plan().is_accelerator else lanes
-        fields: tuple[Any, ...] = kernel, lanes, places, design.lengths, seed, *own
+        fields: tuple[Any, ...] = kernel, lanes, places, design.lengths, seed, *arrays
         return cls(*fields, parameters=coded.parameters)._redraw(seed)  # type: ignore[call-arg, misc]
 
     def __call__(self, theta: Theta) -> Float[Array, " terms"]:
@@ -103,8 +103,8 @@ class PackedLikelihood(Likelihood):
             return _by_person(self._lanes(_running_terms_and_scores, theta), self._people)[1]
         if runtime.plan().is_accelerator:
             return jax.device_put(self._evaluated(theta).each())
-        found = self._lanes(_terms_and_scores, theta)
-        terms, scores = (each.reshape(-1, *each.shape[2:])[self.places] for each in found)
+        by_lane = self._lanes(_terms_and_scores, theta)
+        terms, scores = (array.reshape(-1, *array.shape[2:])[self.places] for array in by_lane)
         lasts = np.cumsum(self.lengths) - 1
         scores = np.add.reduceat(scores, lasts - self.lengths + 1)
         return terms[lasts] * self.weights, scores * self.weights[:, None]
@@ -119,8 +119,8 @@ class PackedLikelihood(Likelihood):
         if not runtime.plan().is_accelerator:
             return super()._evaluated(theta)
         function, shared, (lanes,), (batch,), _ = self._task(_running_terms_and_scores, theta)
-        found = on_device(function, shared, lanes, batch, _by_person, self._people)
-        return evaluation_of([found], slice(None))
+        totals = on_device(function, shared, lanes, batch, _by_person, self._people)
+        return evaluation_of([totals], slice(None))
 
     def hessian(self, theta: Theta) -> Float[Any, "size size"]:
         if runtime.is_traced((self, theta)):
@@ -168,10 +168,10 @@ class PackedLikelihood(Likelihood):
             draws = runtime.compiled(_in_lanes, False, "recipe")(whole, points, keys, turns)
             return dataclasses.replace(self, lanes=self.lanes._replace(draws=draws))
         draws = np.full((lanes * length, rivals, whole.draws), 0.5, np.float32)
-        for own in np.unique(self.lengths):
-            who = np.flatnonzero(self.lengths == own)
-            places = self.places[firsts[who, None] + np.arange(own)]
-            draws[places] = kernel.recipe(own).on_host(who, seed)
+        for count in np.unique(self.lengths):
+            who = np.flatnonzero(self.lengths == count)
+            places = self.places[firsts[who, None] + np.arange(count)]
+            draws[places] = kernel.recipe(count).on_host(who, seed)
         shaped = jax.device_put(draws.reshape(lanes, length, rivals, -1))
         return dataclasses.replace(self, lanes=self.lanes._replace(draws=shaped))
 
@@ -198,27 +198,27 @@ class PackedLikelihood(Likelihood):
         """The arguments of `map_on_host`."""
         lanes, rivals, length = self.lanes.data.present.shape
         kernel = self.kernel.with_draws(self.lanes.draws.shape[-1])
-        each = kernel.cost(rivals + 1).footprint(length)
+        size = kernel.cost(rivals + 1).footprint(length)
         if function is _curvature and not runtime.plan().is_accelerator:
-            each = max(each, 3 * rivals * len(theta) * self.kernel.method.size)
+            size = max(size, 3 * rivals * len(theta) * self.kernel.method.size)
         group = self.lanes
         if function is _proposal:
             # It needs no draws, so one program serves any number of them.
-            group, each = group._replace(draws=None), self.kernel.cost(rivals + 1).footprint(length)
-        shared, batch = (self.kernel, self._checked(theta)), steady_batch(lanes, each, None, 1)
+            group, size = group._replace(draws=None), self.kernel.cost(rivals + 1).footprint(length)
+        shared, batch = (self.kernel, self._checked(theta)), steady_batch(lanes, size, None, 1)
         if function is _curvature:
             batch = narrowed(batch, kernel.cost(rivals + 1).widening(len(theta), length))
         return function, shared, [group], [batch], False
 
 
 def _in_lanes(recipe: Recipe, points: Array, keys: Array, turns: Array) -> Array:
-    own = points.reshape(*recipe.shape, -1)[turns].reshape(*keys.shape, -1)
-    return recipe.on_device(Codes(own, keys))
+    by_place = points.reshape(*recipe.shape, -1)[turns].reshape(*keys.shape, -1)
+    return recipe.on_device(Codes(by_place, keys))
 
 
-def _by_person(found: tuple[Array, Array], people: tuple[Array, Array]) -> tuple:
+def _by_person(by_lane: tuple[Array, Array], people: tuple[Array, Array]) -> tuple:
     lasts, weights = people
-    terms, scores = (each.reshape(-1, *each.shape[2:])[lasts] for each in found)
+    terms, scores = (array.reshape(-1, *array.shape[2:])[lasts] for array in by_lane)
     return weighted_sums((terms, scores), weights)
 
 

@@ -45,8 +45,8 @@ class Classes:
     def membership(self, theta: Any) -> Any:
         """Each class's constant and slopes; the first class's are zero."""
         rows, width = len(self.rows) - 1, 1 + self.traits
-        own = theta[len(theta) - rows * width :].reshape(rows, width)
-        return theta.__array_namespace__().concat([np.zeros((1, width), theta.dtype), own])
+        table = theta[len(theta) - rows * width :].reshape(rows, width)
+        return theta.__array_namespace__().concat([np.zeros((1, width), theta.dtype), table])
 
     def log_odds(self, theta: Any, traits: Float[Any, "*people traits"]) -> Any:
         """The classes' log odds, along a last axis."""
@@ -55,9 +55,9 @@ class Classes:
         if self.within is None:
             return odds
         xp = odds.__array_namespace__()
-        each = xp.stack([self.within.log_odds(theta[np.array(k)], traits) for k in self.rows], -2)
-        each = (special if xp is np else jax.nn).log_softmax(each, axis=-1)
-        return (odds[..., None] + each).reshape(*odds.shape[:-1], -1)
+        inner = xp.stack([self.within.log_odds(theta[np.array(k)], traits) for k in self.rows], -2)
+        inner = (special if xp is np else jax.nn).log_softmax(inner, axis=-1)
+        return (odds[..., None] + inner).reshape(*odds.shape[:-1], -1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,9 +71,10 @@ class _BySize:
         xp, classes = theta.__array_namespace__(), self.classes
         odds = classes.log_odds(theta, np.array(self.traits, theta.dtype))
         order = xp.argsort(-odds, stable=True)
-        own = classes.thetas(theta)[order].ravel()[np.unique(classes.places, return_index=True)[1]]
+        firsts = np.unique(classes.places, return_index=True)[1]
+        ordered = classes.thetas(theta)[order].ravel()[firsts]
         table = classes.membership(theta)[order]
-        result = xp.concat([own, (table[1:] - table[0]).ravel()])
+        result = xp.concat([ordered, (table[1:] - table[0]).ravel()])
         # Values that the user fixed by class give the classes their meaning.
         return xp.where(((result != theta) & held).any(), theta, result)
 
@@ -94,7 +95,7 @@ def mixture(
         blocks += _blocks(inner, ~common)
     traits = coding.shifts[MEMBERSHIP]["names"] if MEMBERSHIP in coding.shifts else []
     for name in names[1:]:
-        labels += [f"membership[{name}]", *(f"membership[{name}]:{each}" for each in traits)]
+        labels += [f"membership[{name}]", *(f"membership[{name}]:{trait}" for trait in traits)]
     blocks.append(Each("real", (len(names) - 1) * (1 + len(traits))))
     classes = Classes(tuple(map(tuple, places.tolist())), len(traits))
     order = _BySize(classes, tuple(coding.trait_means))

@@ -77,8 +77,8 @@ class Integration:
     def recipe(self) -> Recipe | None:
         """That of each person's own points, if the rule is a simulation."""
         kind = "plain" if self.method == "frequency" else "heavy-tailed"
-        own = Recipe(kind, self.sequence, (self.latent,), self.size)
-        return None if self.method == "quadrature" else own
+        recipe = Recipe(kind, self.sequence, (self.latent,), self.size)
+        return None if self.method == "quadrature" else recipe
 
     def draw(self, members: Int[np.ndarray, " people"], seed: int) -> Nodes | None:
         """These people's own points, in NumPy."""

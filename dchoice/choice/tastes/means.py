@@ -82,7 +82,7 @@ class CoefficientNames:
 
 def columns_named(name: str, labels: list[str], families: list[str], argument: str) -> list[int]:
     """The columns that a name in `argument` stands for; there must be some."""
-    found = matching(name, labels, families)
-    if not found:
+    columns = matching(name, labels, families)
+    if not columns:
         raise unknown(f"coefficient in `{argument}`:", name, dict.fromkeys(families + labels))
-    return found
+    return columns

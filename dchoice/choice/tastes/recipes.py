@@ -69,13 +69,13 @@ class Recipe:
 
     def on_host(self, members: Members, seed: int) -> PyTree:
         """These people's draws, in NumPy."""
-        own, is_heavy = (self._dimensions, self.draws), self.kind == "heavy-tailed"
-        check_stored_draws(len(members) * math.prod(own))
-        z = np.empty((len(members), *own), np.float32)
+        shape, is_heavy = (self._dimensions, self.draws), self.kind == "heavy-tailed"
+        check_stored_draws(len(members) * math.prod(shape))
+        z = np.empty((len(members), *shape), np.float32)
         log_weights = np.empty((len(members), self.draws * is_heavy), runtime.working_dtype())
 
         def fill(rows: slice) -> None:
-            uniform = sequences.uniforms(self._sequence, seed, members[rows], *own)
+            uniform = sequences.uniforms(self._sequence, seed, members[rows], *shape)
             if self.kind == "uniform":
                 z[rows] = np.minimum(uniform, 1 - np.finfo(np.float32).epsneg)
             elif is_heavy:
@@ -83,7 +83,7 @@ class Recipe:
             else:
                 z[rows] = special.ndtri(uniform)
 
-        runtime.fill_in_slices(fill, len(members), math.prod(own))
+        runtime.fill_in_slices(fill, len(members), math.prod(shape))
         shaped = z.reshape(len(members), *self.shape, self.draws)
         if self.kind in ("uniform", "normal"):
             return shaped

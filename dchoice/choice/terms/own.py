@@ -105,23 +105,23 @@ class OwnTerm(Mechanism):
         trial = _Trial.of(part, len(coding.alternatives))
         pin = Pin.of(self.name, functools.partial(_outcome, part), trial)
         with pin.tracing():
-            found = _properties(pin, tuple(term.coefficients))
-        coding.remember(f"term {self.place}", self.name, found.numbers)
-        own = [*term.coefficients, *part.about.labels]
+            traced = _properties(pin, tuple(term.coefficients))
+        coding.remember(f"term {self.place}", self.name, traced.numbers)
+        names = [*term.coefficients, *part.about.labels]
         is_unit = [k == Each("unit", k.size) for k in part.about.blocks for _ in range(k.size)]
         about = dataclasses.replace(
             part.about,
             facts={f"Term {self.place + 1}": self.name},
             notes=[_PENALISED.format(self.name)] * ("penalty" in self._kinds),
-            features={f"the term {self.name}": own},
+            features={f"the term {self.name}": names},
             guesses={labels.index(name): start for name, start in term.coefficients.items()},
-            valued={labels.index(name): columns for name, columns in found.valued.items()},
-            reads=found.reads,
-            is_additive=found.is_additive,
+            valued={labels.index(name): columns for name, columns in traced.valued.items()},
+            reads=traced.reads,
+            is_additive=traced.is_additive,
             prior=(np.where(is_unit, 0, part.about.start), 10.0),
         )
         work = 1 + math.isqrt(part.size)
-        return [dataclasses.replace(part, about=about, pin=pin, work=work, **found.fields)]
+        return [dataclasses.replace(part, about=about, pin=pin, work=work, **traced.fields)]
 
 
 class _Trial(NamedTuple):

@@ -102,9 +102,9 @@ def split_columns(
     design: Design,
 ) -> tuple[Float[np.ndarray, "people alternatives columns"], Bool[np.ndarray, " columns"]]:
     """Each household's mean of each column, and which columns change within some household."""
-    own = own_attributes(design, np.zeros(design.x.shape[1:]))
-    gaps = np.abs(design.x - own[design.person]) * design.available[..., None]
-    return own, (gaps > 1e-13 * np.abs(design.x)).any(axis=(0, 1))
+    means = own_attributes(design, np.zeros(design.x.shape[1:]))
+    gaps = np.abs(design.x - means[design.person]) * design.available[..., None]
+    return means, (gaps > 1e-13 * np.abs(design.x)).any(axis=(0, 1))
 
 
 def _price_columns(design: Design, price: str | None) -> list[int]:

@@ -32,11 +32,11 @@ class Pace(NamedTuple):
         """That of a model whose `clock` this is."""
         if clock != "calendar":
             return cls(None, "AR(1) shocks", [], 1.0)
-        own = coding.learned["clock"]
-        span = f"{own['step']:g} {'days' if own['kind'] == 'days' else 'in the occasions'}"
+        time = coding.learned["clock"]
+        span = f"{time['step']:g} {'days' if time['kind'] == 'days' else 'in the occasions'}"
         notes = [f"rho is the shocks' correlation across a gap of {span}."]
-        usual = own["wait"] / own["step"]
-        return cls(np.asarray(own["step"]), "AR(1) shocks in calendar time", notes, usual)
+        usual = time["wait"] / time["step"]
+        return cls(np.asarray(time["step"]), "AR(1) shocks in calendar time", notes, usual)
 
     def start(self, raw: float) -> float:
         """The unconstrained rho that leaves as much after the usual gap as `raw` does in a step."""

@@ -42,9 +42,9 @@ _FORMULA = "formula"
 def _expectations(design: Design, price: str | None, states: int) -> dict[str, Any]:
     """What households know of prices and of the time between trips, as plain data."""
     process = estimate_process(design, False, price, states, None)
-    own, moving = split_columns(design)
+    means, moving = split_columns(design)
     seen = np.add.reduceat(design.available, design.firsts) > 0
-    differs = (~np.isclose(own, process["pooled"]) & seen[..., None]).any(axis=(0, 1)) & ~moving
+    differs = (~np.isclose(means, process["pooled"]) & seen[..., None]).any(axis=(0, 1)) & ~moving
     if differs.any():
         raise DchoiceError(
             f"{listing(np.array(design.coding.labels)[differs])} describes the household, and "
@@ -160,7 +160,7 @@ class Stockpile(Term):
         given = self.packs, forward, usual, self.holding_cost, self.discount
         plans = jax.vmap(lambda x: stockpiling.plan(x @ weights + log_available, *given))(x)
         case = (np.arange(len(inputs)) >= self.since) * (len(x) - 1) * len(forward) + inputs
-        worth, first = (looked_up(each.reshape(-1, *each.shape[2:]), case) for each in plans)
+        worth, first = (looked_up(plan.reshape(-1, *plan.shape[2:]), case) for plan in plans)
         reached = np.minimum(np.arange(self.levels)[:, None] + self.packs, self.levels - 1)
         worth = jnp.moveaxis(looked_up(worth.T, reached), -1, 0)
         worth += stockpiling.overflow(self.packs, self.levels)

@@ -33,7 +33,7 @@ class Linear(BaseUtility):
         """That of a model with these coefficients."""
         if money is None:
             return cls(columns.in_formula, about=Description(lacks=lacks))
-        others = tuple(each for k, each in enumerate(columns.labels) if k not in (money, *rates))
+        others = tuple(label for k, label in enumerate(columns.labels) if k not in (money, *rates))
         text = "Other coefficients are willingness to pay, in units of {}."
         note = Note(text, columns.labels[money], MONEY, others)
         return cls(columns.in_formula, money, rates, about=Description(notes=[note], lacks=lacks))

@@ -42,8 +42,8 @@ class Nonlinear(BaseUtility):
         by_owner, count = reading(utility).trees, len(coding.labels)
         trees = [*by_owner.values()]
         if None not in by_owner:
-            own = {find(label, coding.alternatives): tree for label, tree in by_owner.items()}
-            trees = [own.get(label, ("number", 0.0)) for label in coding.alternatives]
+            by_label = {find(label, coding.alternatives): tree for label, tree in by_owner.items()}
+            trees = [by_label.get(label, ("number", 0.0)) for label in coding.alternatives]
         is_random = tuple(count + k in random for k in range(len(utility.start)))
         about = Description(lacks="" if None in by_owner else "utility")
         return cls(count, tuple(trees), is_random, tuple(utility.start.items()), about=about)
@@ -62,15 +62,15 @@ class Nonlinear(BaseUtility):
 
     def curved(self, x: Float[Any, "occasions alternatives columns"], parameters: Any) -> Utilities:
         """The text's value. NumPy arrays work too."""
-        xp, leaves, found = x.__array_namespace__(), x[..., self.columns :], []
+        xp, leaves, values = x.__array_namespace__(), x[..., self.columns :], []
         hold = None if xp is np else jax.lax.stop_gradient
         for place, tree in enumerate(self.trees):
-            own = leaves if len(self.trees) == 1 else leaves[:, place : place + 1]
-            active = own[..., :1] != 0
+            inputs = leaves if len(self.trees) == 1 else leaves[:, place : place + 1]
+            active = inputs[..., :1] != 0
             with np.errstate(all="ignore"):
-                value = evaluate(("free", tree), parameters, own, active, hold)
-            found.append(xp.where(active, value, 0).astype(x.dtype))
-        return xp.concat(xp.broadcast_arrays(*found), axis=1)
+                value = evaluate(("free", tree), parameters, inputs, active, hold)
+            values.append(xp.where(active, value, 0).astype(x.dtype))
+        return xp.concat(xp.broadcast_arrays(*values), axis=1)
 
     def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
         moved = set((np.flatnonzero(columns) - self.columns).tolist())

@@ -56,7 +56,7 @@ class Utility(Spec):
 
     def __check_init__(self) -> None:
         texts = list(self.text.values()) if isinstance(self.text, Mapping) else [self.text]
-        if not texts or not all(isinstance(each, str) for each in texts):
+        if not texts or not all(isinstance(text, str) for text in texts):
             raise DchoiceError("A utility is text, or a mapping from each alternative to its text.")
         reading(self)
 
@@ -95,12 +95,12 @@ def check_names(utility: Utility, grid: Grid) -> None:
             raise unknown("name in the utility:", name, [*utility.start, *grid.columns], remedy)
     if isinstance(utility.text, str):
         return
-    own = {find(label, grid.alternatives): text for label, text in utility.text.items()}
+    texts = {find(label, grid.alternatives): text for label, text in utility.text.items()}
     for label in (k for k in utility.text if find(k, grid.alternatives) is None):
         raise unknown("alternative in the utility:", label, grid.alternatives)
-    if lacking := [k for k in grid.alternatives if k not in own and k != grid.outside]:
+    if lacking := [k for k in grid.alternatives if k not in texts and k != grid.outside]:
         raise DchoiceError(f"The utility has no text for {listing(lacking)}. Give one, or '0'.")
-    if own.get(grid.outside, "0").strip() != "0":
+    if texts.get(grid.outside, "0").strip() != "0":
         raise DchoiceError(f"The outside option {grid.outside!r} has utility zero. Drop its text.")
 
 
@@ -154,7 +154,7 @@ class _Text:
         if ast.unparse(node) == "np.pi":
             return "number", math.pi
         name, operands = self._operation(node)
-        branches = [self.tree(each, leaves, owner) for each in operands]
+        branches = [self.tree(operand, leaves, owner) for operand in operands]
         if not has_parameter:
             with np.errstate(all="ignore"):
                 return "number", float(evaluate((name, *branches), [], np.zeros(0), True))
@@ -181,9 +181,9 @@ class _Text:
             yield self._quoted.get(node.id, node.id)
         elif isinstance(node, ast.Call):
             yield from ["only()"] * (ast.unparse(node.func) == "only")
-            yield from (k for each in (*node.args, *node.keywords) for k in self._names(each))
+            yield from (k for child in (*node.args, *node.keywords) for k in self._names(child))
         elif not isinstance(node, ast.Attribute):
-            yield from (k for each in ast.iter_child_nodes(node) for k in self._names(each))
+            yield from (k for child in ast.iter_child_nodes(node) for k in self._names(child))
 
     def _has_parameter(self, node: ast.AST) -> bool:
         return any(name in self._parameters for name in self._names(node))
@@ -202,8 +202,8 @@ class _InNumbers(ast.NodeTransformer):
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         self.generic_visit(node)
-        each = [ast.Compare(k, [ast.NotEq()], [ast.Constant(0)]) for k in node.values]
-        return _joined(ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr(), each)
+        truths = [ast.Compare(k, [ast.NotEq()], [ast.Constant(0)]) for k in node.values]
+        return _joined(ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr(), truths)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
@@ -218,14 +218,14 @@ class _InNumbers(ast.NodeTransformer):
         return node
 
 
-def _joined(op: ast.operator, each: Sequence[ast.expr]) -> ast.expr:
-    return functools.reduce(lambda left, right: ast.BinOp(left, op, right), each)
+def _joined(op: ast.operator, parts: Sequence[ast.expr]) -> ast.expr:
+    return functools.reduce(lambda left, right: ast.BinOp(left, op, right), parts)
 
 
 def _as_number(node: ast.expr) -> ast.expr:
     is_logic = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-        is_logic = all(_as_number(each) is not each for each in (node.left, node.right))
+        is_logic = all(_as_number(side) is not side for side in (node.left, node.right))
     is_isin = isinstance(node, ast.Call) and ast.unparse(node.func).endswith("isin")
     is_truth = is_logic or is_isin or isinstance(node, ast.Compare)
     return ast.BinOp(ast.Constant(1.0), ast.Mult(), node) if is_truth else node
@@ -254,13 +254,13 @@ def _read(pairs: tuple[tuple[str | None, str], ...], parameters: tuple[str, ...]
         )
     head = "0" if any(re.match(r"\s*0\s*\+", text) for _, text in pairs) else ""
     factors = {owner: text.linear(text.body) for owner, text in texts.items()}
-    is_linear = all(each is not None and None not in each for each in factors.values())
+    is_linear = all(linear is not None and None not in linear for linear in factors.values())
     terms: list[str] = []
     for name in parameters if is_linear else ():
         users: dict[str, list[str | None]] = {}
-        for owner, own in factors.items():
-            if own and name in own:
-                users.setdefault(texts[owner].source(own[name]), []).append(owner)
+        for owner, by_name in factors.items():
+            if by_name and name in by_name:
+                users.setdefault(texts[owner].source(by_name[name]), []).append(owner)
         pieces = [_only(source, owners) for source, owners in users.items()]
         is_name = [*users.values()] == [[*texts]] and next(iter(users)).strip("`") in columns
         term = next(iter(users)) if is_name else f"I({' + '.join(pieces)})"

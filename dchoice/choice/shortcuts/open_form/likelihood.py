@@ -125,9 +125,9 @@ class _Arrays:
             turns = np.arange(self._lengths[who].max())
             real = turns < self._design.lengths[who, None]
             rows = (self._design.firsts[who, None] + turns) * real
-            own = np.zeros((len(who), len(offsets), len(turns), self.width))
-            own[..., : len(x)] = x.T[rows].swapaxes(1, 2)
-            groups.append((own, np.where(real, offsets[:, rows], ABSENT).swapaxes(0, 1)))
+            padded = np.zeros((len(who), len(offsets), len(turns), self.width))
+            padded[..., : len(x)] = x.T[rows].swapaxes(1, 2)
+            groups.append((padded, np.where(real, offsets[:, rows], ABSENT).swapaxes(0, 1)))
         return jax.device_put(runtime.in_precision(groups))
 
     def draw(self, seed: int) -> list[Nodes]:
@@ -139,15 +139,15 @@ class _Arrays:
     def places(self) -> tuple[Int[np.ndarray, "rows 1"], Int[np.ndarray, " latent+1"]]:
         """Where the rows and columns of `Moves` stand among the device's."""
         latent = np.arange(self.factors.shape[-1])
-        own = np.arange(self.columns + 2 * (self.loyalty is not None))
-        rows = np.append(own, self.width + latent) if self.adapts else own
+        columns = np.arange(self.columns + 2 * (self.loyalty is not None))
+        rows = np.append(columns, self.width + latent) if self.adapts else columns
         return rows[:, None], np.append(latent, self.width)
 
     def moves(self, indexes: np.ndarray, sampler: np.ndarray) -> Moves:
         """A placement's, or its changes'; the rows of loyalty's derivatives are left at zero."""
-        own = indexes[..., : self.columns, :]
-        own = _padded(own, -2, self.columns + 2 * (self.loyalty is not None))
-        return np.concatenate([own, sampler], axis=-2) if self.adapts else own
+        rows = indexes[..., : self.columns, :]
+        rows = _padded(rows, -2, self.columns + 2 * (self.loyalty is not None))
+        return np.concatenate([rows, sampler], axis=-2) if self.adapts else rows
 
 
 @final
@@ -178,9 +178,9 @@ class OpenLikelihood(HostLikelihood):
         layout = _Arrays(kernel, design, len(start))
         shape = layout.index(start).shape
         proposal = Proposal(np.zeros(shape), np.zeros((*shape, shape[1])))  # type: ignore[arg-type]
-        own = runtime.in_precision((start, scale, design.weights))
-        fields = layout, layout.grouped(start), layout.draw(seed), proposal, seed, *own, parameters
-        return cls(*fields)  # type: ignore[call-arg, arg-type]
+        arrays = runtime.in_precision((start, scale, design.weights))
+        fields: Any = layout.grouped(start), layout.draw(seed), proposal, seed, *arrays, parameters
+        return cls(layout, *fields)
 
     @np.errstate(all="ignore")
     def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
@@ -199,7 +199,7 @@ class OpenLikelihood(HostLikelihood):
     @np.errstate(all="ignore")
     def hessian(self, theta: Theta) -> Float[Any, "size size"]:
         theta, layout = np.asarray(theta, float), self.layout
-        rows, columns = (each.ravel() for each in np.broadcast_arrays(*layout.places))
+        rows, columns = (axis.ravel() for axis in np.broadcast_arrays(*layout.places))
         by_row = pair_places(layout.width * (1 + layout.adapts))[rows[:, None], rows]
         by_column = pair_places(layout.width + 1)[columns[:, None], columns]
         (rates, bends), total = self._rates(theta), np.zeros((len(theta),) * 2)
@@ -208,20 +208,20 @@ class OpenLikelihood(HostLikelihood):
             placement, slopes = self._placement(theta, who), gradient[:, *layout.places]
             adjoints = self._adjoints(placement, slopes)
             changes = placement.changes(layout.traits[who, :, None] * layout.owners, layout.factors)
-            each, moves = placement.bend(adjoints, changes), layout.moves(*changes[1:])
+            hessians, moves = placement.bend(adjoints, changes), layout.moves(*changes[1:])
             if layout.loyalty is not None:
                 entry, row = layout.loyalty.first, layout.columns
                 loyalty = placement.indexes[:, row - 1]
                 moves[:, entry, row] = loyalty
                 across = np.einsum("npk,nk->np", changes.indexes[:, :, row - 1], slopes[:, row])
-                each[:, entry] += across
-                each[:, :, entry] += across
-                each[:, entry, entry] += (slopes[:, row + 1] * loyalty).sum(axis=1)
-                each[:, entry, entry] += placement.gradient(adjoints)[0][:, -1] * bends[entry]
+                hessians[:, entry] += across
+                hessians[:, :, entry] += across
+                hessians[:, entry, entry] += (slopes[:, row + 1] * loyalty).sum(axis=1)
+                hessians[:, entry, entry] += placement.gradient(adjoints)[0][:, -1] * bends[entry]
             moves, scores = moves.reshape(*moves.shape[:2], -1), paired(moves, slopes[:, None])
             squares = squares.reshape(len(who), -1).take(by_row * squares.shape[2] + by_column, 1)
-            each += moves @ squares @ moves.mT - scores * scores.mT
-            total += np.einsum("n,npq->pq", self.weights[who], each)
+            hessians += moves @ squares @ moves.mT - scores * scores.mT
+            total += np.einsum("n,npq->pq", self.weights[who], hessians)
         return total * rates * rates[:, None]
 
     @property
@@ -237,8 +237,9 @@ class OpenLikelihood(HostLikelihood):
         if not self._is_adaptive:
             return self
         theta, layout = np.asarray(theta, float), self.layout
-        own = layout.shapes, layout.index(theta), np.tensordot(theta, layout.factors, 1)
-        return dataclasses.replace(self, proposal=proposals_at_modes(layout.occasions(theta), *own))
+        tastes = layout.shapes, layout.index(theta), np.tensordot(theta, layout.factors, 1)
+        proposal = proposals_at_modes(layout.occasions(theta), *tastes)
+        return dataclasses.replace(self, proposal=proposal)
 
     def _with_fewer_draws(self) -> Self:
         return dataclasses.replace(self, points=jax.device_put(with_fewer_draws(self.points)))
@@ -254,7 +255,7 @@ class OpenLikelihood(HostLikelihood):
             runtime.in_background(list, self._run(function, theta, placement, compile_only=True))
 
     def _placement(self, theta: Theta, who: Members | slice) -> Placement:
-        proposal, layout = Proposal(*(each[who] for each in self.proposal)), self.layout
+        proposal, layout = Proposal(*(leaf[who] for leaf in self.proposal)), self.layout
         return Placement(proposal, layout.index(theta)[who], np.tensordot(theta, layout.factors, 1))
 
     def _adjoints(self, placement: Placement, slopes: Moves) -> Any:
@@ -270,9 +271,9 @@ class OpenLikelihood(HostLikelihood):
         """The derivative of each parameter in its theta, and its second over that squared."""
         rates, bends, loyalty = np.ones(len(theta)), np.zeros(len(theta)), self.layout.loyalty
         if loyalty is not None:
-            decay, own = loyalty.at(theta).decay, loyalty.first
-            rates[own] = max(decay * (1 - decay), 1e-100)
-            bends[own] = (1 - 2 * decay) / rates[own]
+            decay, place = loyalty.at(theta).decay, loyalty.first
+            rates[place] = max(decay * (1 - decay), 1e-100)
+            bends[place] = (1 - 2 * decay) / rates[place]
         return rates, bends
 
     def _run(
@@ -283,11 +284,11 @@ class OpenLikelihood(HostLikelihood):
         moves[:, *layout.places] = layout.moves(at.indexes, at.sampler)
         data = self.data if layout.loyalty is None else layout.grouped(theta)
         triples = zip(data, self.points, layout.members, strict=True)
-        groups = [_Unit(*own, points, moves[who]) for own, points, who in triples]
-        shapes = jax.tree.map(lambda each: _padded(each.astype(dtype), 0, width), layout.shapes)
+        groups = [_Unit(*arrays, points, moves[who]) for arrays, points, who in triples]
+        shapes = jax.tree.map(lambda leaf: _padded(leaf.astype(dtype), 0, width), layout.shapes)
         task = function, shapes, groups, [1] * len(groups)
-        for which, rows, found in map_on_host(*task, compile_only=compile_only):
-            yield layout.members[which][rows], found
+        for which, rows, result in map_on_host(*task, compile_only=compile_only):
+            yield layout.members[which][rows], result
 
 
 def _first(shapes: Shapes, unit: _Unit) -> tuple:

@@ -71,8 +71,8 @@ def _expand(
     mean = weighted.sum(axis=1)
     squares = np.einsum("cjn,kjn->ckn", weighted, x) - mean[:, None] * mean
     value, mean, squares = (
-        np.add.reduceat(each, np.cumsum(lengths) - lengths, axis=-1).T
-        for each in (-peak - np.log(total), mean, squares)
+        np.add.reduceat(array, np.cumsum(lengths) - lengths, axis=-1).T
+        for array in (-peak - np.log(total), mean, squares)
     )
     # The weights' derivatives in the index. A decay moves the weight of loyalty's own derivative.
     slopes = np.zeros(squares.shape)

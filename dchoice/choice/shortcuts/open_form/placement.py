@@ -92,7 +92,7 @@ class Placement:
 
     def bend(self, adjoints: Adjoints, changes: Changes) -> Float[np.ndarray, "people size size"]:
         """The Hessian, were the function linear in U and M."""
-        of_root, of_mean, of_indexes = (each[:, None] for each in adjoints)
+        of_root, of_mean, of_indexes = (array[:, None] for array in adjoints)
         roots, bent = changes.sampler[..., :-1], self._curvature[:, None] @ changes.indexes
         across = paired(changes.factor.mT @ of_indexes, changes.sampler)
         across -= paired(changes.factor @ of_mean, bent[..., -1])
@@ -106,7 +106,7 @@ def paired(
     left: Float[np.ndarray, "people size ..."], right: Float[np.ndarray, "people size ..."]
 ) -> Float[np.ndarray, "people size size"]:
     """The inner product of each direction's array on the left with each one's on the right."""
-    left, right = (each.reshape(*each.shape[:2], -1) for each in (left, right))
+    left, right = (side.reshape(*side.shape[:2], -1) for side in (left, right))
     return left @ right.mT
 
 

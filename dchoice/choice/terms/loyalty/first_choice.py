@@ -84,6 +84,6 @@ class FirstChoice(Term):
 
         earlier = before(1 * bought.any(axis=1, keepdims=True))
         first = before(1 * (bought & (earlier == 0)))[..., None]
-        own = [first * np.eye(bought.shape[1])[:, self.owners]]
+        lasting = [first * np.eye(bought.shape[1])[:, self.owners]]
         fading = first * self.decay ** xp.maximum(earlier - 1, 0)[..., None]
-        return xp.concat(own + [fading] * (self.decay > 0), axis=-1)
+        return xp.concat(lasting + [fading] * (self.decay > 0), axis=-1)

@@ -146,4 +146,4 @@ def openings(design: Design, members: Int[np.ndarray, " people"]) -> FirstOccasi
     x = runtime.in_precision(design.x[rows][..., : len(design.coding.labels)].swapaxes(1, 3))
     bought = design.purchases[rows[:, -1]][:, design.inside]
     arrays = x, design.available[rows].swapaxes(1, 2), turns < lengths, bought
-    return FirstOccasions(*(each[..., None] for each in arrays))
+    return FirstOccasions(*(array[..., None] for array in arrays))

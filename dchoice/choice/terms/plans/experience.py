@@ -70,9 +70,10 @@ class Planning(Mechanism):
         place = brands.index(coding.base) if coding.base in brands else 0
         anchor = None if self.base_reward is None else (place, float(self.base_reward))
         by_update = [f"[{brand},{k + 1}]" for brand in brands for k in range(planner.updates)]
-        updates = [f"update{each}" for each in by_update]
+        updates = [f"update{index}" for index in by_update]
         rewards = [f"reward[{b}]" for k, b in enumerate(brands) if k != place or not anchor]
-        real = updates + (rewards + [f"reward_update{each}" for each in by_update]) * (horizon > 1)
+        later = [f"reward_update{index}" for index in by_update]
+        real = updates + (rewards + later) * (horizon > 1)
         reductions = [f"reduction[{brand}]" for brand in brands if horizon > 2]
         facts, notes = {}, []
         features = {"utility that changes with use": updates} if updates else {}
@@ -224,7 +225,7 @@ class Experience(Term):
 
     def _expected(self, design: Design, states: np.ndarray, available: np.ndarray) -> PyTree:
         plans, case = self.plans(design, states, available)
-        dtype = runtime.working_dtype()
+        dtype, counts = runtime.working_dtype(), design.coding.learned["counts"]
         with runtime.precision():
-            found = expectations_of(plans, design.coding.learned["counts"], self.planner.discount)
-        return jax.tree.map(lambda table: np.asarray(table, dtype)[case], found)
+            expected = expectations_of(plans, counts, self.planner.discount)
+        return jax.tree.map(lambda table: np.asarray(table, dtype)[case], expected)

@@ -119,8 +119,8 @@ class Plans(NamedTuple):
         smoother = functools.partial(_smoother, planner, learned["visited"])
 
         def after(counts: np.ndarray) -> States:
-            own = states.reshape(len(states), *[1] * max(1, counts.ndim - 2), count)
-            return np.minimum(own + counts * inside, planner.updates)
+            start = states.reshape(len(states), *[1] * max(1, counts.ndim - 2), count)
+            return np.minimum(start + counts * inside, planner.updates)
 
         elements = float(len(states)) * count**2 * horizon
         if planner.estimator == "hotz-miller":
@@ -141,8 +141,8 @@ class Plans(NamedTuple):
                 choice = (totals > uniform[:, None]).argmax(axis=-1)[..., None] == np.arange(count)
                 paths.append((counts, choice, (chances * choice).sum(axis=-1)))
                 counts = counts + choice
-        wanted, where = distinct(np.concatenate([each.reshape(-1, count) for each in reached]))
-        pieces = np.split(where, np.cumsum([each[..., 0].size for each in reached])[:-1])
+        wanted, where = distinct(np.concatenate([level.reshape(-1, count) for level in reached]))
+        pieces = np.split(where, np.cumsum([level[..., 0].size for level in reached])[:-1])
         places = [piece.reshape(k.shape[:-1]) for piece, k in zip(pieces, reached, strict=True)]
         return cls(smoother(wanted), available, places, paths)
 
@@ -152,13 +152,13 @@ class Plans(NamedTuple):
         _, count = self.available.shape
         horizon = len(self.places) + 1
         if self.paths is None:
-            chances = (_offered(table[own], self.available[:, None]) for own in self.places)
+            chances = (_offered(table[at], self.available[:, None]) for at in self.places)
             steps = planning.all_plans(chances, count, horizon)
             return planning.expectations(steps, jnp.eye(count)[None], discount, horizon)
 
-        def step(own: Array, path: tuple) -> planning.Step:
+        def step(at: Array, path: tuple) -> planning.Step:
             # A path keeps its choices as the counts change, and is reweighted.
-            chances = _offered(table[own], self.available[:, None, None])
+            chances = _offered(table[at], self.available[:, None, None])
             counts, choice, chance = path
             return planning.Step(chances, counts, lambda flows: (flows * choice).sum(-1) / chance)
 
@@ -170,8 +170,8 @@ expectations_of = jax.jit(Plans.expectations, static_argnums=2)
 
 
 def _offered(chances: Any, available: Any) -> Any:
-    own = chances * available
-    return own / own.sum(axis=-1, keepdims=True)
+    offered = chances * available
+    return offered / offered.sum(axis=-1, keepdims=True)
 
 
 def _smoother(planner: Planner, visited: States, wanted: States) -> _Smoother:
