@@ -49,10 +49,8 @@ def on_cpu() -> Iterator[None]:
 def on_accelerator() -> Iterator[None]:
     """Work on the accelerator, however little the work; without one, follow its plan on the CPU."""
     platform = jax.default_backend()
-    with (
-        jax.default_device(platform),
-        plans.forced(plans.ACCELERATOR if platform == "cpu" else None),
-    ):
+    plan = plans.ACCELERATOR if platform == "cpu" else None
+    with jax.default_device(platform), plans.forced(plan):
         yield
 
 
@@ -83,8 +81,8 @@ def _compared(name: str, people: int, dtype: str) -> tuple[str, bool]:
             trial = FAMILIES[name](people)
             usual, before = _timed(trial, "float64")
         with on_accelerator():
-            found, after = _timed(trial, dtype)
-    gap = gap_between(found, usual)
+            results, after = _timed(trial, dtype)
+    gap = gap_between(results, usual)
     agrees = gap <= allowed_gap(name, dtype)
     times = f"{before[0]:11.1f}{before[1]:8.1f}{after[0]:15.1f}{after[1]:8.1f}"
     return f"{times}  {gap:.1g} s.e., {'agrees' if agrees else 'DIFFERS'}", agrees

@@ -22,12 +22,12 @@ _MIXED = dc.MixedLogit(_FORMULA, random=dict.fromkeys(_TASTES, "normal"))
 _REPLICATIONS = 16
 
 
-def gap_between(found: pd.DataFrame, usual: pd.DataFrame) -> float:
+def gap_between(results: pd.DataFrame, usual: pd.DataFrame) -> float:
     """The largest difference in an estimate or its error, in standard errors of `usual`."""
     columns = ["estimate", "std_error"]
-    gaps = (found[columns] - usual[columns]).abs().div(usual["std_error"], axis=0)
+    gaps = (results[columns] - usual[columns]).abs().div(usual["std_error"], axis=0)
     # A parameter that is held, or on its boundary, has no error on either device.
-    lacks_error = found["std_error"].isna() & usual["std_error"].isna()
+    lacks_error = results["std_error"].isna() & usual["std_error"].isna()
     return float(np.max(gaps[~lacks_error].to_numpy()))
 
 

@@ -7,7 +7,7 @@ from dchoice.choice.utility.text import reading
 from dchoice.cli import models
 from dchoice.cli.models import given
 from dchoice.cli.output import check_outputs, layout_of, report, write_table
-from dchoice.data.coding.formulas import ChoiceFormula
+from dchoice.data.coding.formulas import Formulas
 from dchoice.errors import collected_warnings, warn
 from dchoice.io.tables import Reading, read_table
 
@@ -15,8 +15,8 @@ _READING = tuple(Reading.__annotations__)
 _MARKETS: tuple[str, ...] = ("period", "product", "quantity", "size", "share")
 _MARKETS += ("agents", "agent_weight", "rescale_weights")
 _WIDE = ("sep", "columns", "alternatives", "missing")
-_CHOICES = ("choice", "occasion", "alternative", "long", "available", "weight", "outside", *_WIDE)
-_ANSWERS = ("response", "worst")
+_TABLE = ("available", "weight", "outside", "response", "worst")
+_CHOICES = ("choice", "occasion", "alternative", "long", *_TABLE, *_WIDE)
 _AGGREGATE: tuple[str, ...] = ("varying", "shock_variance", "absorb", "pooled", "nodes", "steps")
 _AGGREGATE += ("initial_update", "rho_by_nest", "firms", "costs", "cost_instruments", "log_costs")
 _AGGREGATE += tuple(models.ENDOGENOUS)
@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
             warn(f"--{name} shapes only the file of --table, and there is none. Add --table PATH.")
     on_markets = given(arguments, *_MARKETS, *_AGGREGATE)
     family = arguments.model or ("aggregate" if on_markets else "logit")
-    for name in given(arguments, *(_CHOICES + _ANSWERS if family == "aggregate" else _MARKETS)):
+    for name in given(arguments, *(_CHOICES if family == "aggregate" else _MARKETS)):
         raise models.misplaced(name, models.KINDS[family])
     read = _markets if family == "aggregate" else _panel
     if arguments.describe:
@@ -53,11 +53,9 @@ def run(arguments: argparse.Namespace) -> int:
         except dc.DchoiceError:
             print(fit.summary())  # A label that GMM drops must not cost the fit.
             raise
-    if isinstance(model.formula, dc.Utility):
-        has_price = "price" in reading(model.formula).columns
-    else:
-        has_price = any("price" in part.columns for part in ChoiceFormula(model.formula).parts)
-    return report(fit, arguments.price or ("price" if has_price else None))
+    is_text = isinstance(model.formula, str)
+    columns = Formulas(model.formula).variables if is_text else reading(model.formula).columns
+    return report(fit, arguments.price or ("price" if "price" in columns else None))
 
 
 def _markets(arguments: argparse.Namespace) -> dc.MarketPanel:
@@ -73,13 +71,12 @@ def _panel(arguments: argparse.Namespace) -> dc.ChoicePanel:
     roles = [*choices * (not is_number), arguments.worst, person, occasion, arguments.alternative]
     table = read_table(arguments.file, roles, **given(arguments, *_READING))
     choice = next((name for name in choices if name in table.frame), choices[0])
-    options = given(arguments, "available", "weight", "outside", "dayfirst", *_WIDE, *_ANSWERS)
+    options, layout = given(arguments, *_TABLE), given(arguments, *_WIDE)
     if is_long:
-        for name in set(given(arguments, *_WIDE)) - {"sep"}:
+        for name in layout.keys() - {"sep"}:
             raise dc.DchoiceError(f"--{name} is for a wide table. Drop it.")
-        options.pop("sep", None)
-        own = choice, arguments.alternative, str(occasion), person
-        return dc.ChoicePanel.from_long(table, *own, **options)
-    if all("=" in each for each in options.get("alternatives", [""])):
-        options["alternatives"] = dict(each.split("=", 1) for each in arguments.alternatives)
-    return dc.ChoicePanel.from_wide(table, choice, person, occasion, **options)
+        columns = choice, arguments.alternative, str(occasion), person
+        return dc.ChoicePanel.from_long(table, *columns, **options)
+    if all("=" in name for name in layout.get("alternatives", [""])):
+        layout["alternatives"] = dict(pair.split("=", 1) for pair in arguments.alternatives)
+    return dc.ChoicePanel.from_wide(table, choice, person, occasion, **options, **layout)

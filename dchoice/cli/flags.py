@@ -29,9 +29,8 @@ def _file(fit: argparse.ArgumentParser) -> None:
 
 
 def _choices(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group(
-        "choices (wide, unless --alternative or --long is given)"
-    ).add_argument
+    group = fit.add_argument_group("choices (wide, unless --alternative or --long is given)")
+    add = group.add_argument
     add("--choice", help="the column of choices (default: choice, or else chosen)")
     add("--response", help="what it holds, if not one choice: ranks or counts; or maxdiff")
     add("--worst", metavar="COLUMN", help="the worst alternative, where --choice is the best")

@@ -17,7 +17,7 @@ LOYALTY = {
     "last-conditioned": dc.LastChoice("conditioned"),
     **{f"smoothed-{name}": dc.Smoothed(initial=name) for name in ("observed", "conditioned")},
 }
-KINDS = {
+KINDS: dict[str, Any] = {
     "logit": dc.Logit,
     "probit": dc.Probit,
     "nested": dc.NestedLogit,
@@ -32,65 +32,52 @@ ENDOGENOUS = {
     "fitted_prices": dc.FittedPrices,
     "instruments": dc.Instruments,
 }
-_OF_LOYALTY = ("decay", "price", "states", "steps")
-_OF_FIT: tuple[str, ...] = (
-    "method",
-    "start",
-    "fixed",
-    "tied",
-    "bounds",
-    "starts",
-    "dtype",
-    "cluster",
-    "max_iterations",
-    "steps",
-)
-_OF_FIT += ("batch_size", "device", "devices", "optimizer", "minibatch", "epochs")
-_OF_FIT += ("chains", "warmup", "thinning", "household_draws", "initial_update")
+# Each argument of any family, and of its `fit`, has the flag of that name.
+_FIELDS = [field.name for kind in KINDS.values() for field in dataclasses.fields(kind)]
+_OF_MODELS = [name for name in _FIELDS if name not in ("formula", "price")]
+_OF_FITS = [name for kind in KINDS.values() for name in inspect.signature(kind.fit).parameters]
 
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Those of these flags that were given."""
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    return {name: value for name in names if (value := vars(arguments).get(name)) is not None}
 
 
 def build(arguments: argparse.Namespace, family: str) -> Any:
     """The model of a family, with each flag that was given as the argument of that name."""
-    kind: Any = KINDS[family]
+    kind = KINDS[family]
     is_drawn = arguments.learning and given(arguments, "draws", "integration", "sequence")
     if family == "logit" and (arguments.random or arguments.ar1 or is_drawn):
         kind = dc.MixedLogit
     elif family == "logit" and (arguments.nests or arguments.cross_nests):
         kind = dc.NestedLogit
-    converters = _OPTIONS | ENDOGENOUS
     fields = {field.name for field in dataclasses.fields(kind)}
-    fields -= {"draws"} if kind is dc.HierarchicalLogit else set()  # Those are the sampler's.
-    options: dict[str, Any] = {}
-    for flag, value in given(arguments, *converters).items():
+    flags = given(arguments, *_OF_MODELS, *{"price"} & fields, "cross_nests", *ENDOGENOUS)
+    if family == "hierarchical":
+        flags.pop("draws", None)  # Those are the sampler's.
+    if arguments.learning:
+        advertising = None if "advertising" in fields else flags.pop("advertising", None)
+        flags["learning"] = dc.Learning(advertising)
+    if arguments.nests and arguments.cross_nests:
+        raise dc.DchoiceError("Give --nests or --cross-nests, not both.")
+    options = {}
+    for flag, value in flags.items():
         name = "endogenous" if flag in ENDOGENOUS else flag.removeprefix("cross_")
-        convert = _column if (flag, family) == ("nests", "aggregate") else converters[flag]
-        if name in options:
-            raise dc.DchoiceError("Give --nests or --cross-nests, not both.")
-        if name in fields:
-            options[name] = value if convert is None else convert(value)
-        elif flag == "advertising" and arguments.learning:
-            options["learning"] = dc.Learning(value)
-        elif flag != "draws" or kind is not dc.HierarchicalLogit:
+        if name not in fields:
             raise misplaced(flag, kind)
-    for flag, value in given(arguments, *(f"loyalty_{name}" for name in _OF_LOYALTY)).items():
-        name = flag.removeprefix("loyalty_")
-        if not hasattr(options.get("loyalty"), name):
-            raise dc.DchoiceError(f"--loyalty-{name} does not go with this --loyalty. Drop it.")
-        options["loyalty"] = dataclasses.replace(options["loyalty"], **{name: value})
-    options |= given(arguments, *{"price"} & fields)
+        is_column = (flag, family) == ("nests", "aggregate")
+        options[name] = _column(value) if is_column else _converted(flag, value)
+    for name in ("decay", "price", "states", "steps"):
+        for value in given(arguments, f"loyalty_{name}").values():
+            if not hasattr(options.get("loyalty"), name):
+                raise dc.DchoiceError(f"--loyalty-{name} does not go with this --loyalty. Drop it.")
+            options["loyalty"] = dataclasses.replace(options["loyalty"], **{name: value})
     if supply := given(arguments, "firms", "costs", "cost_instruments", "log_costs"):
         if "supply" not in fields or "firms" not in supply:
             raise dc.DchoiceError("A supply side needs --firms, and a file of markets.")
+        costs, instruments = arguments.costs or "1", arguments.cost_instruments
         options["supply"] = dc.Bertrand(
-            arguments.firms,
-            arguments.costs or "1",
-            arguments.cost_instruments,
-            log=bool(arguments.log_costs),
+            arguments.firms, costs, instruments, log="log_costs" in supply
         )
     formula = arguments.formula
     if arguments.parameters:
@@ -103,14 +90,12 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
 
 
 def fit_options(arguments: argparse.Namespace, fit: Callable, kind: type) -> dict[str, Any]:
-    """The keyword arguments of a model's method `fit`."""
+    """The keyword arguments of a model's method `fit`, other than the seed."""
     known = inspect.signature(fit).parameters
-    options = given(arguments, *_OF_FIT, *{"draws"} & set(known))
-    for name in set(options) - set(known):
-        raise misplaced(name, kind)
-    for name in {"start", "fixed", "optimizer"} & set(options):
-        options[name] = (_optimizer if name == "optimizer" else _numbers)(options[name])
-    return options | ({"bounds": _bounds(options["bounds"])} if "bounds" in options else {})
+    flags = given(arguments, *set(_OF_FITS) - {"seed", "draws"}, *{"draws"} & set(known))
+    if strays := flags.keys() - known:
+        raise misplaced(min(strays), kind)
+    return {flag: _converted(flag, value) for flag, value in flags.items()}
 
 
 def misplaced(flag: str, kind: type) -> dc.DchoiceError:
@@ -121,9 +106,12 @@ def misplaced(flag: str, kind: type) -> dc.DchoiceError:
     )
 
 
+def _converted(flag: str, value: Any) -> Any:
+    return _CONVERTERS[flag](value) if flag in _CONVERTERS else value
+
+
 def _distributions(names: list[str]) -> dict[str, str]:
-    pairs = (each.rsplit("=", 1) if "=" in each else (each, "normal") for each in names)
-    return {name: distribution for name, distribution in pairs}
+    return dict(name.rsplit("=", 1) if "=" in name else (name, "normal") for name in names)
 
 
 def _column(names: list[str]) -> str:
@@ -132,29 +120,27 @@ def _column(names: list[str]) -> str:
     return names[0]
 
 
-def _lists(nests: list[str]) -> dict[str, list[str]]:
-    return {
-        name: members.split(",") for name, _, members in (each.partition("=") for each in nests)
-    }
+def _members(nests: list[str]) -> dict[str, list[str]]:
+    return {name: members.split(",") for name, _, members in (k.partition("=") for k in nests)}
 
 
-def _nests(nests: list[str]) -> dict[str, Any]:
+def _nests(nests: list[str]) -> dict[str, list]:
     """A member that is the name of an earlier nest stands for that nest."""
-    found: dict[str, Any] = {}
-    for name, members in _lists(nests).items():
-        found[name] = [{k: found.pop(k)} if k in found else k for k in members]
-    return found
+    tree: dict[str, list] = {}
+    for name, members in _members(nests).items():
+        tree[name] = [{k: tree.pop(k)} if k in tree else k for k in members]
+    return tree
 
 
 def _cross_nests(nests: list[str]) -> dc.CrossNests:
-    pairs = {name: [k.partition(":") for k in own] for name, own in _lists(nests).items()}
-    return dc.CrossNests(
-        {name: {k: _number(v) if v else None for k, _, v in own} for name, own in pairs.items()}
-    )
+    def shares(members: list[str]) -> dict[str, float | None]:
+        return {k: _number(v) if v else None for k, _, v in (m.partition(":") for m in members)}
+
+    return dc.CrossNests({name: shares(members) for name, members in _members(nests).items()})
 
 
 def _bounds(texts: list[str]) -> dict[str, list[float | None]]:
-    pairs = (each.rpartition("=") for each in texts)
+    pairs = (text.rpartition("=") for text in texts)
     return {name: [_number(k) if k else None for k in ends.split(":")] for name, _, ends in pairs}
 
 
@@ -166,29 +152,29 @@ def _number(text: str) -> float:
 
 
 def _numbers(pairs: list[str]) -> dict[str, float]:
-    if odd := [each for each in pairs if "=" not in each]:
+    if odd := [pair for pair in pairs if "=" not in pair]:
         raise dc.DchoiceError(f"Expected NAME=VALUE, as in price=-1, not {odd[0]!r}.")
-    return {name: _number(value) for name, value in (each.rsplit("=", 1) for each in pairs)}
+    return {name: _number(value) for name, value in (pair.rsplit("=", 1) for pair in pairs)}
 
 
 def _shifts(texts: list[str]) -> str | dict[str, str]:
-    pairs = [re.fullmatch(r"([^=<>!]+)=([^=].*)", each) for each in texts]
-    named = [each for each in pairs if each and each[1].count("(") == each[1].count(")")]
+    pairs = [re.fullmatch(r"([^=<>!]+)=([^=].*)", text) for text in texts]
+    named = [pair for pair in pairs if pair and pair[1].count("(") == pair[1].count(")")]
     if named and len(named) < len(texts):
         raise dc.DchoiceError("--shifts takes NAME=FORMULA for each taste, or one formula for all.")
-    return {each[1]: each[2] for each in named} or " + ".join(texts)
+    return {pair[1]: pair[2] for pair in named} or " + ".join(texts)
 
 
 def _prior(pairs: list[str]) -> dc.Prior:
     options: dict[str, Any] = {}
-    flagged = (re.sub("(?i)=true$", "=1", re.sub("(?i)=false$", "=0", each)) for each in pairs)
+    flagged = (re.sub("(?i)=true$", "=1", re.sub("(?i)=false$", "=0", pair)) for pair in pairs)
     for key, value in _numbers([*flagged]).items():
         name, _, label = key.partition(":")
         check_option("--prior", name, [field.name for field in dataclasses.fields(dc.Prior)])
         if name in options and not (label and isinstance(options[name], dict)):
             raise dc.DchoiceError(f"--prior gives {name!r} twice.")
-        own = bool(value) if name == "standardize" else value
-        options[name] = options.get(name, {}) | {label: value} if label else own
+        plain = bool(value) if name == "standardize" else value
+        options[name] = options.get(name, {}) | {label: value} if label else plain
     return dc.Prior(**options)
 
 
@@ -210,23 +196,20 @@ def _covariance(text: str) -> dc.Factors | dc.Full | dc.Independent:
     return dc.Full() if text == "full" else dc.Independent()
 
 
-_OPTIONS: dict[str, Callable[[Any], Any] | None] = {
-    "learning": lambda _: dc.Learning(),
+# From a flag's text to its argument, where those differ.
+_CONVERTERS: dict[str, Callable] = {
+    **ENDOGENOUS,
+    **dict.fromkeys(("covariance", "person_effects", "shocks"), _covariance),
+    **dict.fromkeys(("start", "fixed"), _numbers),
     "inventory": lambda column: dc.Inventory(column or None),
     "packs": lambda pairs: {k: int(v) if v % 1 == 0 else v for k, v in _numbers(pairs).items()},
-    **dict.fromkeys(("clock", "capacity", "states")),
-    **dict.fromkeys(
-        ("base", "components", "ar1", "draws", "integration", "varying", "shock_variance", "absorb")
-    ),
-    **dict.fromkeys(("covariance", "person_effects", "shocks"), _covariance),
-    **dict.fromkeys(("updates", "horizon", "discount", "estimator", "advertising")),
-    **dict.fromkeys(("wtp", "sequence", "pooled", "nodes", "probabilities", "bandwidth")),
     "base_reward": lambda text: None if text == "free" else _number(text),
+    "random": _distributions,
     "shifts": _shifts,
-    "prior": _prior,
+    "loyalty": LOYALTY.get,
     "nests": _nests,
     "cross_nests": _cross_nests,
-    **dict.fromkeys(("scale", "offset", "common", "rho_by_nest")),
-    "random": _distributions,
-    "loyalty": LOYALTY.get,
+    "prior": _prior,
+    "bounds": _bounds,
+    "optimizer": _optimizer,
 }

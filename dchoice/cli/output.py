@@ -40,7 +40,7 @@ def layout_of(arguments: argparse.Namespace, labels: Iterable[str]) -> Any:
     layout: Any = given(arguments, "rename", "order", "stars")
     labels = list(labels)
     if "rename" in layout:
-        layout["rename"] = dict(_renaming(each, labels) for each in layout["rename"])
+        layout["rename"] = dict(_renaming(text, labels) for text in layout["rename"])
     Arranger(labels, layout)
     return layout
 
@@ -59,7 +59,7 @@ def check_outputs(table: Path | None, save: Path | None, inputs: Iterable[str | 
         raise dc.DchoiceError(f"--table must end in {', '.join(_FORMATS)}, not {table.name!r}.")
     if table and suffix in (".docx", ".xlsx"):
         require("docx" if suffix == ".docx" else "openpyxl", "io")
-    taken = {as_path(each).resolve() for each in inputs if each}
+    taken = {as_path(path).resolve() for path in inputs if path}
     for path in filter(None, (save, table)):
         if path.resolve() in taken:
             raise dc.DchoiceError(
@@ -91,16 +91,15 @@ def _as_data(result: Any, suffix: str, layout: Any) -> str:
     """A row for each estimate, with all its digits."""
     if isinstance(result, Comparison):
         both = {"estimate": result.estimates, "std_error": result.std_errors}
-        table = pd.DataFrame({k: own.unstack() for k, own in both.items()})
+        table = pd.DataFrame({name: by_fit.unstack() for name, by_fit in both.items()})
         table = table.dropna(subset="estimate").rename_axis(["fit", "parameter"]).reset_index()
     else:
         table = result.tidy()
         table = table.loc[Arranger(table.index, layout).labels].reset_index()
     table["parameter"] = table["parameter"].map(Arranger(table["parameter"], layout).name)
     if suffix == ".json":
-        return json.dumps(
-            table.astype(object).where(table.notna(), None).to_dict("records"), indent=1
-        )
+        records = table.astype(object).where(table.notna(), None).to_dict("records")
+        return json.dumps(records, indent=1)
     for name in table.columns.intersection(["fit", "parameter"]):
         # A spreadsheet would run a label that starts like a formula.
         table[name] = table[name].str.replace(r"^(?=\s*[-=+@])", "'", regex=True)
