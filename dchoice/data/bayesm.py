@@ -28,7 +28,8 @@ def table(item: str, path: str | os.PathLike[str] | None) -> pd.DataFrame:
     """One of bayesm's data sets, in dchoice's layout."""
     file = _find(item, path)
     try:
-        return _LAYOUTS[item](_read(file, item))
+        raw = read_r(file)[item] if file.suffix.lower() in (".rda", ".rdata") else as_frame(file)
+        return _tuna(raw) if item == "tuna" else _margarine(raw)
     except KeyError as error:
         raise DchoiceError(
             f"{str(file)!r} is not bayesm's `{item}` data: it lacks {listing(error.args)}."
@@ -63,13 +64,6 @@ def _margarine(raw: Any) -> pd.DataFrame:
     if isinstance(raw, dict):
         frame = frame.merge(raw["demos"].astype({"hhid": int}), "left", "hhid")
     return frame.rename(columns=str).rename(columns=names).reset_index(drop=True)
-
-
-_LAYOUTS = {"margarine": _margarine, "tuna": _tuna}
-
-
-def _read(file: Path, item: str) -> Any:
-    return read_r(file)[item] if file.suffix.lower() in (".rda", ".rdata") else as_frame(file)
 
 
 def _find(item: str, path: str | os.PathLike[str] | None) -> Path:

@@ -33,9 +33,8 @@ class Calendar:
         if kind == "days":
             dates = _dates(periods)
             monthly = dates.day.nunique() == 1 or dates.is_month_end.all()
-            kind = (
-                "months" if monthly and dates.to_period("M").is_unique and len(dates) > 1 else kind
-            )
+            if monthly and dates.to_period("M").is_unique and len(dates) > 1:
+                kind = "months"
         points = _points(periods, kind)
         if len(points) < 2 or (kind == "numbers" and not (points % 1).any()):
             warn_of_codes(points, periods.name)
@@ -136,9 +135,8 @@ def _kind(periods: pd.Index) -> str:
 
 
 def _dates(periods: pd.Index) -> pd.DatetimeIndex:
-    return (
-        periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods.tz_localize(None)
-    )
+    is_period = isinstance(periods, pd.PeriodIndex)
+    return periods.to_timestamp() if is_period else periods.tz_localize(None)
 
 
 def _points(periods: pd.Index, kind: str) -> Times:

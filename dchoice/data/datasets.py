@@ -13,22 +13,6 @@ from dchoice.data.choices.panel import ChoicePanel
 from dchoice.data.markets.panel import MarketPanel
 from dchoice.errors import check_count, check_option, require
 
-__all__ = [
-    "catsup",
-    "complete_journey",
-    "cracker",
-    "credit",
-    "dominicks_tuna",
-    "fishing",
-    "ketchup",
-    "margarine",
-    "mode",
-    "ohio",
-    "table",
-    "tuna",
-    "yogurt",
-]
-
 _SMALLEST_SHARE = 0.03
 _JAIN = "Jain, Vilcassim and Chintagunta (1994), via the R package Ecdat"
 _KIM = "Kim, Blattberg and Rossi (1995), via the R package Ecdat"
@@ -48,6 +32,7 @@ _SOURCES = {
     "tuna": ("Ecdat", "Tuna", _KIM),
     "yogurt": ("Ecdat", "Yogurt", _JAIN),
 }
+__all__ = sorted([*_SOURCES, "credit", "table"])
 
 
 def credit(name: str) -> str:

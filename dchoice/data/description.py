@@ -20,39 +20,31 @@ _MOST_ROWS = 40
 def describe_choices(grid: Grid) -> str:
     """The people, the occasions, each alternative's counts, and each column's role and type."""
     people, count = len(grid.occasions.people), len(grid.alternatives)
-    picks = (
-        np.full(count, "-")
-        if grid.chosen is None
-        else _counts(np.bincount(grid.chosen, minlength=count))
-    )
+    picks = ["-"] * count if grid.chosen is None else _counts(np.bincount(grid.chosen, None, count))
     if grid.response == "counts" and grid.answers is not None:
         picks = _counts(grid.answers.sum(axis=0))
-    names = [
-        f"{label} (outside)" if label == grid.outside else str(label) for label in grid.alternatives
-    ]
-    offers = _table(
-        ["alternative", "offered", "chosen"],
-        [*zip(names, _counts(grid.available.sum(axis=0)), picks, strict=True)],
-    )
+    names = [f"{k} (outside)" if k == grid.outside else str(k) for k in grid.alternatives]
+    offers = [*zip(names, _counts(grid.available.sum(axis=0)), picks, strict=True)]
     named = {find(name, grid.columns) or name: role for role, name in grid.roles.items() if name}
     rows = [(name, role, "", "") for name, role in named.items() if name not in grid.columns]
     cells = np.flatnonzero(grid.inside)
     for name in grid.columns:
-        own = grid.at(name, cells)
-        role = named.get(name) or (
-            "alternative" if name == "alternative" else _role(grid, own, cells)
-        )
-        rows.append((name, role, _kind(own), grid.notes.get(name, "")))
+        column = grid.at(name, cells)
+        role = "alternative" if name == "alternative" else _role(grid, column, cells)
+        rows.append((name, named.get(name, role), _kind(column), grid.notes.get(name, "")))
     remarks = [grid.notes.get("", "").strip(), *dict.fromkeys(grid.hints.values())]
     if grid.response != "choice":
         first = "total count" if grid.response == "counts" else "first answer"
         remarks.append(f"The response is {grid.response}; `chosen` is each one's {first}.")
     if grid.unlabelled:
         remarks.append("Alternatives are places in each occasion, with no constants unless asked.")
-    head = (
-        f"ChoicePanel: {people:,} people, {len(grid.occasions):,} occasions, {count:,} alternatives"
+    return _joined(
+        f"ChoicePanel: {people:,} people, {len(grid.occasions):,} occasions, "
+        f"{count:,} alternatives",
+        _table(["alternative", "offered", "chosen"], offers),
+        _table(["column", "role", "type", "read as"], rows),
+        *remarks,
     )
-    return _joined(head, offers, _table(["column", "role", "type", "read as"], rows), *remarks)
 
 
 def describe_markets(markets: MarketTable, notes: Mapping[str, str]) -> str:
@@ -72,10 +64,10 @@ def describe_markets(markets: MarketTable, notes: Mapping[str, str]) -> str:
     )
 
 
-def _role(grid: Grid, own: pd.Series, cells: np.ndarray) -> str:
+def _role(grid: Grid, column: pd.Series, cells: np.ndarray) -> str:
     occasion = cells // len(grid.alternatives)
     try:
-        codes = pd.factorize(own)[0]
+        codes = pd.factorize(column)[0]
     except TypeError:
         return "unusable"
     differs = np.diff(codes) != 0
@@ -85,19 +77,16 @@ def _role(grid: Grid, own: pd.Series, cells: np.ndarray) -> str:
     return "trait of the occasion" if within.any() else "trait of the person"
 
 
-def _kind(own: pd.Series) -> str:
-    known = own.dropna()
-    gaps = f", {len(own) - len(known):,} missing" * (len(known) < len(own))
-    if types.is_datetime64_any_dtype(own):
+def _kind(column: pd.Series) -> str:
+    known = column.dropna()
+    gaps = f", {len(column) - len(known):,} missing" * (len(known) < len(column))
+    if types.is_datetime64_any_dtype(column):
         return f"date{gaps}"
-    if types.is_numeric_dtype(own):
+    if types.is_numeric_dtype(column):
         return f"{'0/1' if len(known) and known.isin((0, 1)).all() else 'number'}{gaps}"
     levels = pd.Series(known.astype(str).unique())
-    if (
-        own.dtype != "category"
-        and len(levels)
-        and pd.to_numeric(levels, errors="coerce").notna().all()
-    ):
+    spells_numbers = len(levels) and pd.to_numeric(levels, errors="coerce").notna().all()
+    if spells_numbers and column.dtype != "category":
         return f"text that spells numbers{gaps}"
     if len(levels) and not np.isnan(read_flags(levels)).any():
         return f"yes/no{gaps}"

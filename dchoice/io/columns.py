@@ -50,6 +50,7 @@ class Table:
         value_labels: By header, each code's label.
         separator: If its cells have no types, what stood between them; "" for a spreadsheet.
         marks: The decimal marks of the columns that are numbers already.
+        dayfirst: Whether 03/04/2020 is the third of April, if the user has said.
     """
 
     frame: pd.DataFrame
@@ -58,6 +59,7 @@ class Table:
     separator: str | None = None
     marks: str = ""
     units: dict[str, str] = dataclasses.field(default_factory=dict)
+    dayfirst: bool | None = None
 
 
 class _Text(NamedTuple):

@@ -54,7 +54,7 @@ def read_table(source: Any, roles: Iterable[str | None] = (), **reading: Any) ->
         table = read_file(as_path(source), wanted, encoding, decimal, sheet)
     else:
         table = Table(_frame(source))
-    frame = table.frame
+    frame, table.dayfirst = table.frame, reading.get("dayfirst")
     named = [name for name in frame.index.names if name and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     headers = [str(name).strip() for name in frame.columns]

@@ -220,4 +220,4 @@ def period_text(period: Any) -> str:
 
 def as_labels(given: Any) -> list:
     """One label, or a collection of them, as a list."""
-    return list(given) if pd.api.types.is_list_like(given) else [given]
+    return list(given) if types.is_list_like(given) else [given]

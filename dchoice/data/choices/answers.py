@@ -1,19 +1,19 @@
 """Answers that say more than one choice: ranks, the best and the worst, and counts."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from dchoice.data.choices.grid import Grid
-from dchoice.data.choices.layouts import positions
+from dchoice.data.choices.layouts import named_alternatives, positions
 from dchoice.errors import DchoiceError, check_option, listing
 from dchoice.io import values
-from dchoice.io.columns import codes_of, owner_of
-from dchoice.io.spelling import find, fold
+from dchoice.io.columns import codes_of
+from dchoice.io.spelling import find
 
 PAIRS = ("best-worst", "maxdiff")
 RESPONSES = ("choice", "ranks", *PAIRS, "counts")
@@ -44,9 +44,8 @@ class Asked(NamedTuple):
             return cls(response, None, [name]) if is_table else cls(response, name, [])
         if (choice is None) != (worst is None):
             raise DchoiceError("Name the column of the best as `choice`, and the other as `worst`.")
-        return cls(
-            "best-worst" if response == "choice" else response, name, [worst] if worst else []
-        )
+        pair = "best-worst" if response == "choice" else response
+        return cls(pair, name, [worst] if worst else [])
 
     @property
     def labelled(self) -> list[str]:
@@ -60,7 +59,7 @@ def with_answers(grid: Grid, asked: Asked, codes: Any = None, blanks: Any = None
     grid = dataclasses.replace(grid, response=response)
     if response == "choice" or (first is None and not rest):
         return grid
-    blanks = list(blanks) if isinstance(blanks, list | tuple | set) else [blanks]
+    blanks = values.as_labels(blanks)
     if first is None:
         answers = _table(grid, rest[0], response, blanks)
     else:
@@ -70,23 +69,14 @@ def with_answers(grid: Grid, asked: Asked, codes: Any = None, blanks: Any = None
             _refuse(grid, marked & (answers > 0), name, "repeats an earlier answer", "Blank it")
             answers = answers + stage * marked
     name = rest[-1] if rest else str(first)
-    _refuse(
-        grid,
-        (answers > 0) & ~grid.available,
-        name,
-        "answers",
-        "It is not on offer there: blank it, or correct its availability",
-    )
+    remedy = "It is not on offer there: blank it, or correct its availability"
+    _refuse(grid, (answers > 0) & ~grid.available, name, "answers", remedy)
     if response in PAIRS:
         _check_worst(grid, answers == 2, name)
     elif response == "ranks":
         _check_ranks(grid, answers, name)
-    used = set(map(fold, rest)) | {fold(h) for h, (k, _) in grid.sources.items() if find(k, rest)}
-    columns, hidden = (
-        {k: own for k, own in each.items() if fold(owner_of(k)) not in used}
-        for each in (grid.columns, grid.hidden)
-    )
-    return answered(dataclasses.replace(grid, columns=columns, hidden=hidden), answers)
+    headers = [header for header, (stem, _) in grid.sources.items() if find(stem, rest)]
+    return answered(grid.without_columns([*rest, *headers]), answers)
 
 
 def answered(grid: Grid, answers: Answers) -> Grid:
@@ -126,15 +116,13 @@ def _one_hot(grid: Grid, places: Int[np.ndarray, " occasions"]) -> Cells:
 
 def _refuse(grid: Grid, faulty: Cells, name: str, fault: str, remedy: str) -> None:
     if faulty.any():
-        raise DchoiceError(
-            f"Column {name!r} {fault} for {grid.where(int(faulty.argmax()))}. {remedy}."
-        )
+        where = grid.where(int(faulty.argmax()))
+        raise DchoiceError(f"Column {name!r} {fault} for {where}. {remedy}.")
 
 
 def _column(grid: Grid, name: str, blanks: list[Any]) -> pd.Series:
     column = grid.at(name, np.arange(grid.available.size))
-    codes = [values.as_label(each) for each in blanks if each is not None]
-    return column.mask(positions(column, codes) >= 0) if codes else column
+    return column.mask(is_blank) if (is_blank := positions(column, blanks) >= 0).any() else column
 
 
 def _table(grid: Grid, name: str, response: str, blanks: list[Any]) -> Answers:
@@ -143,7 +131,7 @@ def _table(grid: Grid, name: str, response: str, blanks: list[Any]) -> Answers:
         raise DchoiceError(f"The table has no column {listing(lacking.values())} of {response}.")
     column = _column(grid, name, blanks)
     known = np.flatnonzero(column.notna())
-    table: Float[np.ndarray, "occasions alternatives"] = np.full(grid.available.shape, np.nan)
+    table = np.full(grid.available.shape, np.nan)
     table.flat[known] = values.numbers(column[known], name, lambda row: grid.where(known[row]))
     table[~grid.available & (table == 0)] = np.nan
     is_odd = (table % 1 > 0) | (table < (response == "ranks")) | (table >= 2**24)
@@ -171,12 +159,7 @@ def _marked(grid: Grid, name: str, codes: Any, blanks: list[Any]) -> Cells:
     for view in [] if by_occasion else [column, *twin]:
         if not np.isnan(flags := values.read_flags(view))[is_known].any():
             return (flags == 1).reshape(shape)
-    tries = [positions(view, labels) for view in (column, *twin)]
-    if isinstance(codes, Mapping):
-        places = np.append(positions(pd.Series(list(codes.values()), dtype=object), labels), -1)
-        known = [values.as_label(code) for code in codes]
-        tries = [places[positions(view, known)] for view in (column, *twin)] + tries
-    named = max(tries, key=lambda own: (own >= 0).sum()).reshape(shape)
+    named = named_alternatives(grid, [column, *twin], codes).reshape(shape)
     if (odd := is_known & (named.ravel() < 0)).any():
         raise DchoiceError(
             f"Column {name!r} holds {str(column[odd.argmax()])!r} for "

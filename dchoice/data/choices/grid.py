@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -141,16 +141,37 @@ class Grid:
     def with_columns(self, columns: Mapping[str, Any], cells: Int[np.ndarray, " cells"]) -> Self:
         """A copy with columns that have these values in the given cells, and no others."""
         merged = dict(self.columns)
-        for name, own in columns.items():
-            everywhere = pd.Series(own).set_axis(cells).reindex(range(self.available.size))
+        for name, column in columns.items():
+            everywhere = pd.Series(column).set_axis(cells).reindex(range(self.available.size))
             merged[find(name, merged) or str(name)] = everywhere.reset_index(drop=True)
-        stale = set(map(fold, columns))
+        return dataclasses.replace(self.without_columns(columns), columns=merged)
 
-        def rest(by_name: Mapping[str, Any]) -> dict[str, Any]:
-            return {k: v for k, v in by_name.items() if fold(owner_of(k)) not in stale}
+    def without_columns(self, names: Iterable[str]) -> Self:
+        """A copy without these columns, their other readings and what is noted of them."""
+        stale, kept = set(map(fold, names)), {}
+        for field in ("columns", "hidden", "lacking", "notes"):
+            by_name = getattr(self, field)
+            kept[field] = {k: v for k, v in by_name.items() if fold(owner_of(k)) not in stale}
+        return dataclasses.replace(self, **kept)  # type: ignore[arg-type]
 
-        others: Any = {name: rest(getattr(self, name)) for name in ("hidden", "lacking", "notes")}
-        return dataclasses.replace(self, columns=merged, **others)
+    def of_people(self, kept: Int[np.ndarray, " kept"]) -> Self:
+        """The grid of some people, given by their sorted positions."""
+        rows = np.isin(self.occasions.person, kept)
+        cells = np.repeat(rows, len(self.alternatives))
+
+        def taken(column: pd.Series) -> pd.Series:
+            return column[rows if len(column) == len(rows) else cells].reset_index(drop=True)
+
+        return dataclasses.replace(
+            self,
+            occasions=self.occasions.only(rows),
+            chosen=None if self.chosen is None else self.chosen[rows],
+            answers=None if self.answers is None else self.answers[rows],
+            available=self.available[rows],
+            columns={name: taken(column) for name, column in self.columns.items()},
+            hidden={name: taken(column) for name, column in self.hidden.items()},
+            counts=None if self.counts is None else self.counts[kept],
+        )
 
     def changed(self, columns: Mapping[str, Any]) -> Self:
         """An experiment: other values for the `inside` cells, among the same people."""
@@ -159,9 +180,8 @@ class Grid:
 
     def reweighted(self, counts: Int[np.ndarray, " people"]) -> Self:
         """A copy in which each person counts so many times more."""
-        return dataclasses.replace(
-            self, counts=counts * (1 if self.counts is None else self.counts)
-        )
+        before = 1 if self.counts is None else self.counts
+        return dataclasses.replace(self, counts=counts * before)
 
     def where(self, cell: int) -> str:
         """A cell in words, for messages."""

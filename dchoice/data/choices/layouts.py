@@ -3,7 +3,8 @@
 import dataclasses
 import itertools
 import re
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ class Roles(NamedTuple):
     outside: Label | None
 
 
-def arrange_long(table: Table, roles: Roles, dayfirst: bool | None) -> Grid:
+def arrange_long(table: Table, roles: Roles) -> Grid:
     """Arrange a table with a row for each alternative of each occasion."""
     choice, person, occasion, alternative, available, *_ = roles
     frame = as_labelled(table.frame, alternative)
@@ -40,11 +41,11 @@ def arrange_long(table: Table, roles: Roles, dayfirst: bool | None) -> Grid:
         raise DchoiceError(
             f"Column {alternative!r} is an identifier, so it cannot be the `alternative`."
         )
-    occasions, position = index_occasions(frame, person, occasion, dayfirst)
+    occasions, position = index_occasions(frame, person, occasion, table.dayfirst)
     frame = with_one_spelling(frame, alternative, (person, occasion))
-    labels, place, is_placed = _places(frame, roles, position)
+    labels, labelled, is_placed = _places(frame, roles, position)
     labels, outside = with_outside(labels, roles.outside, alternative or str(occasion))
-    cell = position * len(labels) + positions(place, labels)
+    cell = position * len(labels) + positions(labelled, labels)
     row_of = np.full(len(occasions) * len(labels), -1)
     row_of[cell] = np.arange(len(frame))
     grid = Grid(occasions, tuple(labels), outside, None, (row_of >= 0).reshape(-1, len(labels)), {})
@@ -70,9 +71,8 @@ def arrange_long(table: Table, roles: Roles, dayfirst: bool | None) -> Grid:
         if owner_of(name) not in dropped
     }
     columns = {name: arranged.pop(name) for name in visible(arranged)}
-    columns.setdefault(
-        "alternative" if is_placed else str(alternative), alternative_column(labels, len(occasions))
-    )
+    header = "alternative" if is_placed else str(alternative)
+    columns.setdefault(header, alternative_column(labels, len(occasions)))
     grid = dataclasses.replace(grid, chosen=chosen, available=offered, columns=columns)
     warn_of_availability(grid, available)
     return dataclasses.replace(grid, hidden=arranged, notes=table.notes, unlabelled=is_placed)
@@ -90,46 +90,41 @@ def _places(
         remedy = "Pass alternative=None if the rows have no labels."
         order, labels = values.ranks(column(frame, name, "alternative", remedy), name)
         if len(labels) <= MOST_ALTERNATIVES or np.bincount(position).max() > MOST_ALTERNATIVES:
-            return (
-                list(map(as_label, labels)),
-                pd.Series(pd.Categorical.from_codes(order, labels)),
-                False,
-            )
+            labelled = pd.Series(pd.Categorical.from_codes(order, labels))
+            return list(map(as_label, labels)), labelled, False
         if (twice := pd.DataFrame({0: position, 1: order}).duplicated()).any():
             raise DchoiceError(
                 f"There are duplicate rows for {name} {str(frame[name][twice.argmax()])!r}, as in "
                 f"{values.table_row(int(twice.argmax()))}. Drop them, or pass alternative=None."
             )
-        is_outside = positions(frame[name], [k for k in [roles.outside] if k is not None]) == 0
+        is_outside = positions(frame[name], [roles.outside]) == 0
     place = pd.Series(order).mask(is_outside).groupby(position).rank().fillna(0).astype(int)
-    places: list[Label] = list(range(1, place.max() + 1))
-    return (
-        places,
-        place.astype(object).mask(is_outside, roles.outside) if is_outside.any() else place,
-        True,
-    )
+    labelled = place.astype(object).mask(is_outside, roles.outside) if is_outside.any() else place
+    return list(range(1, place.max() + 1)), labelled, True
 
 
 def _answers(frame: pd.DataFrame, roles: Roles, is_placed: bool) -> pd.Series:
     """The column of choices, in flags or in the alternatives' own labels."""
-    choice, name = str(roles.choice), str(roles.alternative)
-    remedy = "Pass choice=None for data without choices."
-    answers = column(frame, choice, "choice", remedy)
-    if roles.alternative is None or not np.isnan(values.read_flags(answers)).any():
-        return flags_or_codes(frame, choice, "choice")
+    choice = str(roles.choice)
+    answers = column(frame, choice, "choice", "Pass choice=None for data without choices.")
     # Either column may have value labels that the other lacks.
-    ours, theirs = (
-        [frame[k] for k in (own, labels_of(own), codes_of(own)) if k in frame]
-        for own in (choice, name)
-    )
-    for own, other in itertools.product(
-        ours, theirs if is_placed or len(ours + theirs) > 2 else []
-    ):
-        codes, labels = pd.factorize(other)
-        named = positions(own, list(map(as_label, labels)))
-        if (named >= 0).all() and np.isnan(values.read_flags(own)).any():
-            return pd.Series(named == codes)
+    pairs = list(itertools.product(readings(frame, choice), readings(frame, roles.alternative)))
+    if (is_placed or len(pairs) > 1) and not _are_flags(answers):
+        for chosen, alternatives in pairs:
+            codes, labels = pd.factorize(alternatives)
+            if ((named := positions(chosen, labels)) >= 0).all() and not _are_flags(chosen):
+                return pd.Series(named == codes)
     return flags_or_codes(frame, choice, "choice")
+
+
+def readings(frame: pd.DataFrame, name: str | None) -> list[pd.Series]:
+    """A column, and then its value labels or its codes if it has those."""
+    headers = () if name is None else (name, labels_of(name), codes_of(name))
+    return [frame[header] for header in headers if header in frame]
+
+
+def _are_flags(column: pd.Series) -> bool:
+    return not np.isnan(values.read_flags(column)).any()
 
 
 def warn_of_availability(grid: Grid, named: str | None) -> None:
@@ -139,16 +134,14 @@ def warn_of_availability(grid: Grid, named: str | None) -> None:
         cells = np.flatnonzero(grid.inside)
         ruled_out = cells[values.read_flags(grid.at(name, cells)) == 0]
         occasion, alternative = np.divmod(ruled_out, len(grid.alternatives))
+        if not len(ruled_out):
+            continue
         # What is often chosen where a column says no is not unavailable.
-        is_belied = grid.chosen is not None and len(grid.columns[name]) > len(grid.occasions)
-        if len(ruled_out) and not (
-            is_belied and (grid.choices(False)[occasion] == alternative).mean() > 0.02
-        ):
+        is_by_cell = grid.chosen is not None and len(grid.columns[name]) > len(grid.occasions)
+        if not is_by_cell or (grid.choices(False)[occasion] == alternative).mean() <= 0.02:
             suspects.append(name)
     if suspects:
-        remedy = (
-            f"name it: available={suspects[0]!r}" if named is None else f"merge it into {named!r}"
-        )
+        remedy = f"merge it into {named!r}" if named else f"name it: available={suspects[0]!r}"
         warn(
             f"{listing(suspects)} looks like availability, but is not used as such, so those "
             f"alternatives count as on offer. If it is, {remedy}."
@@ -157,11 +150,8 @@ def warn_of_availability(grid: Grid, named: str | None) -> None:
 
 def looks_like_availability(name: str) -> bool:
     """Whether a header has such a word in it."""
-    return bool(
-        re.search(
-            r"(?<![^\W\d_])(av|avl|avail|available|availability|offered)(?![^\W\d_])", fold(name)
-        )
-    )
+    words = set(re.findall(r"[^\W\d_]+", fold(name)))
+    return bool(words & {"av", "avl", "avail", "available", "availability", "offered"})
 
 
 def read_choices(
@@ -169,23 +159,16 @@ def read_choices(
 ) -> Int[np.ndarray, " occasions"]:
     """The choices, from a column with a value for each of the given cells."""
     count = len(grid.alternatives)
-    named = positions(answers, list(grid.alternatives))
-    if (named >= 0).all() and np.isnan(values.read_flags(answers)).any():
+    if not _are_flags(answers) and ((named := positions(answers, grid.alternatives)) >= 0).all():
         # The column repeats the label of the chosen alternative on each row of an occasion.
         picked = np.unique(cells - cells % count + named)
     else:
         picked = cells[values.flags(answers, choice, lambda row: grid.where(cells[row]))]
-    return _one_choice_each(grid, picked, choice)
-
-
-def _one_choice_each(
-    grid: Grid, picked: Int[np.ndarray, " picks"], choice: str
-) -> Int[np.ndarray, " occasions"]:
-    occasion, alternative = np.divmod(picked, len(grid.alternatives))
+    occasion, alternative = np.divmod(picked, count)
     counts = np.bincount(occasion, minlength=len(grid.occasions))
     if (counts > 1).any():
         first = int(np.argmax(counts > 1))
-        both = listing(grid.alternatives[each] for each in alternative[occasion == first])
+        both = listing(grid.alternatives[k] for k in alternative[occasion == first])
         raise DchoiceError(
             f"Column {choice!r} marks more than one choice ({both}) for "
             f"{grid.occasions.where(first)}. Keep one, or make each an occasion of its own."
@@ -195,7 +178,7 @@ def _one_choice_each(
             f"Column {choice!r} marks no choice for {grid.occasions.where(int(counts.argmin()))}. "
             "Drop the occasion, or pass `outside=` if it means that nothing was bought."
         )
-    chosen = np.full(len(grid.occasions), len(grid.alternatives) - 1)
+    chosen = np.full(len(grid.occasions), count - 1)
     chosen[occasion] = alternative
     return chosen
 
@@ -205,8 +188,7 @@ def with_outside(
 ) -> tuple[list[Label], Label | None]:
     """The checked labels with the outside option last, and that as they spell it."""
     if outside is not None:
-        found = find(outside, labels)
-        outside = outside if found is None else found
+        outside = outside if (spelled := find(outside, labels)) is None else spelled
         labels = [*(label for label in labels if label != outside), outside]
     if len({str(label) for label in labels}) < len(labels):
         raise DchoiceError(f"{source!r} lists an alternative twice: {listing(labels)}.")
@@ -224,12 +206,29 @@ def with_outside(
     return labels, outside
 
 
-def positions(names: pd.Series, labels: list[Label]) -> Int[np.ndarray, " rows"]:
-    """Where each name stands among the labels, or -1."""
-    place = {spell(label): k for spell in (fold, str) for k, label in enumerate(labels)}
+def positions(names: pd.Series, labels: Iterable[Any]) -> Int[np.ndarray, " rows"]:
+    """Where each name stands among the labels, or -1. A label that is None matches nothing."""
+    known = {k: as_label(label) for k, label in enumerate(labels) if label is not None}
+    place = {spell(label): k for spell in (fold, str) for k, label in known.items()}
     codes, distinct = pd.factorize(names)
-    spelled = (str(as_label(each)) for each in distinct)
-    return np.array([*(place.get(each, place.get(fold(each), -1)) for each in spelled), -1])[codes]
+    spelled = (str(as_label(name)) for name in distinct)
+    return np.array([*(place.get(name, place.get(fold(name), -1)) for name in spelled), -1])[codes]
+
+
+def named_alternatives(grid: Grid, views: list[pd.Series], codes: Any) -> Int[np.ndarray, " rows"]:
+    """The alternative that each row names, or -1, by the view of a column that names the most.
+
+    A mapping of `codes` to labels is tried first. Codes and labels are never mixed, since one
+    alternative's code may be another's label.
+    """
+    tries = [positions(view, grid.alternatives) for view in views]
+    if isinstance(codes, Mapping):
+        names = {grid.outside: grid.outside} | dict(codes)
+        places = np.append(
+            positions(pd.Series([*names.values()], dtype=object), grid.alternatives), -1
+        )
+        tries = [places[positions(view, names)] for view in views] + tries
+    return max(tries, key=lambda places: (places >= 0).sum())
 
 
 def alternative_column(labels: list[Label], occasions: int) -> pd.Series:

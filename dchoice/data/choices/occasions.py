@@ -72,8 +72,7 @@ def index_occasions(
         values.warn_of_lookalikes(people if people.inferred_type == "string" else (), person)
     if occasion is None:
         when = pd.Series(who).groupby(who).cumcount().to_numpy()
-        times = pd.Index(np.arange(1, when.max() + 2))
-        in_time_order = True
+        times, in_time_order = pd.Index(np.arange(1, when.max() + 2)), True
     else:
         stamps = column(frame, occasion, "occasion")
         when, times, in_time_order = values.time_ranks(stamps, occasion, dayfirst)
@@ -81,7 +80,5 @@ def index_occasions(
     labels = times[keys % len(times)].rename(occasion or "occasion")
     if person is None:
         return Occasions(labels, np.arange(len(keys)), labels, True, True), position
-    owner = keys // len(times)
-    return Occasions(
-        people.rename(person), owner, labels, False, in_time_order, not occasion
-    ), position
+    people, owner = people.rename(person), keys // len(times)
+    return Occasions(people, owner, labels, False, in_time_order, not occasion), position

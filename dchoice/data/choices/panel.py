@@ -10,8 +10,9 @@ import pandas as pd
 from dchoice.data.choices.answers import Asked, as_columns, with_answers
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import Roles, arrange_long
+from dchoice.data.choices.patterns import candidates
 from dchoice.data.choices.scenarios import assigned
-from dchoice.data.choices.wide import Headers, arrange_wide
+from dchoice.data.choices.wide import arrange_wide
 from dchoice.data.description import describe_choices
 from dchoice.data.purchases.occasions import Log, arrange_purchases
 from dchoice.errors import DchoiceError, unknown
@@ -88,8 +89,7 @@ class ChoicePanel:
         asked = Asked.of(choice, response, worst)
         roles = Roles(asked.first, person, occasion, None, available, weight, outside)
         read = read_table(table, (*asked.labelled, person, occasion), **reading)
-        given = Headers(sep, columns, alternatives, missing)
-        grid = arrange_wide(read, roles, given, reading.get("dayfirst"))
+        grid = arrange_wide(read, roles, candidates(sep, columns), alternatives, missing)
         return cls._observed(with_answers(grid, asked, alternatives, missing), roles, choice)
 
     @classmethod
@@ -137,8 +137,7 @@ class ChoicePanel:
         asked = Asked.of(choice, response, worst)
         roles = Roles(asked.first, person, occasion, alternative, available, weight, outside)
         read = read_table(table, (*asked.labelled, alternative, occasion, person), **reading)
-        grid = arrange_long(read, roles, reading.get("dayfirst"))
-        return cls._observed(with_answers(grid, asked), roles, choice)
+        return cls._observed(with_answers(arrange_long(read, roles), asked), roles, choice)
 
     @classmethod
     def from_purchases(
@@ -193,14 +192,14 @@ class ChoicePanel:
             [2.5, 3.5]
         """
         outside = None if trips is None else as_label(outside)
-        own = store, size, week, products, other, outside, min_purchases
-        log = Log(person, time, product, quantity, spend, *own)
+        options = store, size, week, products, other, outside, min_purchases
+        log = Log(person, time, product, quantity, spend, *options)
         lines = read_table(purchases, (*log.keys, product), **reading).frame
         shared = of_any_table(reading)
         visits = None if trips is None else read_table(trips, log.keys, **shared).frame
         table = arrange_purchases(lines, visits, log, reading.get("dayfirst"))
         roles = Roles("chosen", person, time, "product", None, None, outside)
-        return cls._observed(arrange_long(table, roles, reading.get("dayfirst")), roles, "chosen")
+        return cls._observed(arrange_long(table, roles), roles, "chosen")
 
     @property
     def alternatives(self) -> tuple[Label, ...]:
@@ -244,10 +243,10 @@ class ChoicePanel:
     def without(self, *alternatives: Any) -> Self:
         """A scenario in which these alternatives are never on offer, with the same past choices."""
         offered = self._grid.available.copy()
-        for label in (label for each in alternatives for label in as_labels(each)):
-            if (found := find(as_label(label), self.alternatives)) is None:
+        for label in (label for given in alternatives for label in as_labels(given)):
+            if (match := find(as_label(label), self.alternatives)) is None:
                 raise unknown("alternative", label, self.alternatives)
-            offered[:, self.alternatives.index(found)] = False
+            offered[:, self.alternatives.index(match)] = False
         if not (offered & self._grid.inside).any():
             raise DchoiceError(
                 "That withdraws every alternative. Keep one; against an outside option, "
@@ -257,34 +256,12 @@ class ChoicePanel:
 
     def select(self, people: Iterable[Any]) -> Self:
         """The panel of some people only, given by id."""
-        grid, ids = self._grid, pd.Index(as_labels(people))
-        found = self.people.get_indexer(ids)
-        if (found < 0).any():
-            raise DchoiceError(f"There is no person {ids[int(found.argmin())]} in this panel.")
-        if not len(found):
+        ids = pd.Index(as_labels(people))
+        if ((places := self.people.get_indexer(ids)) < 0).any():
+            raise DchoiceError(f"There is no person {ids[int(places.argmin())]} in this panel.")
+        if not len(places):
             raise DchoiceError("`people` is empty. Select at least one person.")
-        kept = np.unique(found)
-        rows = np.isin(grid.occasions.person, kept)
-        cells = np.repeat(rows, len(grid.alternatives))
-        columns, hidden = (
-            {
-                k: v[rows if len(v) == len(rows) else cells].reset_index(drop=True)
-                for k, v in own.items()
-            }
-            for own in (grid.columns, grid.hidden)
-        )
-        chosen = None if grid.chosen is None else grid.chosen[rows]
-        subset = dataclasses.replace(
-            grid,
-            occasions=grid.occasions.only(rows),
-            chosen=chosen,
-            answers=None if grid.answers is None else grid.answers[rows],
-            available=grid.available[rows],
-            columns=columns,
-            hidden=hidden,
-            counts=None if grid.counts is None else grid.counts[kept],
-        )
-        return type(self)(subset)
+        return type(self)(self._grid.of_people(np.unique(places)))
 
     def to_long(self) -> pd.DataFrame:
         """A frame with a row for each available alternative, and `chosen` as 1 or 0.
@@ -303,7 +280,7 @@ class ChoicePanel:
                 frame[name] = grid.at(name, cells)
         if grid.chosen is not None:
             frame["chosen"] = (grid.chosen[occasion] == alternative).astype(int)
-        return frame.assign(**{name: own.flat[cells] for name, own in as_columns(grid).items()})
+        return frame.assign(**{name: table.flat[cells] for name, table in as_columns(grid).items()})
 
     def __repr__(self) -> str:
         return describe_choices(self._grid)

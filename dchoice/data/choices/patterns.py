@@ -46,39 +46,31 @@ class Pattern(NamedTuple):
         known = {spell(key): label for spell in (_key, str) for key, label in keys.items()}
         plain = [re.escape(_composed(key)) for key in sorted(keys, key=len, reverse=True)]
         whole = [rf"(?<!\d)0*{key}(?!\d)" if key.isdecimal() else key for key in plain]
-        found: list[Stems] = []
-        for options in (whole, plain):
-            exact, loose = (self._regex("|".join(options), flags) for flags in (0, re.IGNORECASE))
-            stems: Stems = {}
-            found.append(stems)
-            for header in headers:
-                match = exact.fullmatch(_composed(header)) or loose.fullmatch(_composed(header))
-                if (
-                    match
-                    and (key := match["key"] if match["key"] in known else _key(match["key"]))
-                    in known
-                ):
-                    stem, label = match["stem"].strip(), known[key]
-                    # `Price` joins `price`, unless that has this alternative already.
-                    twin = find(stem, stems)
-                    stem = twin if twin is not None and label not in stems[twin] else stem
-                    stems.setdefault(stem, {}).setdefault(label, header)
-        if not size(found[0]):
-            return found[bool(size(found[1]))]
+        strict, loose = (self._stems(headers, "|".join(k), known) for k in (whole, plain))
+        if not size(strict):
+            return loose if size(loose) else strict
         # As in `x11` and `x12` beside `price1` and `price2`; but `price11` is still a price.
-        widest = max(map(len, found[0].values()))
-        return found[0] | {
-            stem: own
-            for stem, own in found[1].items()
-            if len(own) == widest and not any(map(stem.startswith, found[0]))
-        }
+        widest = max(map(len, strict.values()))
+        more = (stem for stem in loose if not stem.startswith(tuple(strict)))
+        return strict | {stem: loose[stem] for stem in more if len(loose[stem]) == widest}
 
-    def others(self, headers: Iterable[str], stem: str) -> dict[str, str]:
-        """By header, what stands in the alternative's place beside this attribute."""
-        regex = self._regex(".+", re.IGNORECASE, re.escape(stem))
-        return {
-            each: found["key"] for each in headers if (found := regex.fullmatch(_composed(each)))
-        }
+    def _stems(self, headers: Iterable[str], keys: str, known: Keys) -> Stems:
+        exact, caseless = self._regex(keys, 0), self._regex(keys, re.IGNORECASE)
+        stems: Stems = {}
+        for header in headers:
+            match = exact.fullmatch(_composed(header)) or caseless.fullmatch(_composed(header))
+            label = match and known.get(match["key"], known.get(_key(match["key"])))
+            if match and label is not None:
+                # `Price` joins `price`, unless that has this alternative already.
+                twin = find(stem := match["stem"].strip(), stems)
+                stem = twin if twin is not None and label not in stems[twin] else stem
+                stems.setdefault(stem, {}).setdefault(label, header)
+        return stems
+
+    def others(self, headers: Iterable[str], stem: str, key: str) -> dict[str, str]:
+        """By header, what fits the regex `key` in the alternative's place beside this attribute."""
+        regex = self._regex(key, re.IGNORECASE, re.escape(stem))
+        return {k: match["key"] for k in headers if (match := regex.fullmatch(_composed(k)))}
 
     def families(self, headers: Iterable[str]) -> Stems:
         """The attributes that stand beside two or more keys, when no key is known."""
@@ -88,7 +80,7 @@ class Pattern(NamedTuple):
         for header in headers:
             if match := regex.fullmatch(header):
                 stems.setdefault(match["stem"], {})[as_key(match["key"])] = header
-        return {stem: own for stem, own in stems.items() if len(own) > 1}
+        return {stem: headed for stem, headed in stems.items() if len(headed) > 1}
 
     def _regex(self, key: str, flags: int, stem: str = ".+?") -> re.Pattern[str]:
         literal = Pattern(re.escape(self.between) + r"\s*", self[1], *map(re.escape, self[2:]))
@@ -105,7 +97,7 @@ def candidates(sep: str | None, columns: str | None) -> list[Pattern]:
             raise DchoiceError("`columns` and `sep` say the same thing. Give one of them.")
         return [Pattern.of(columns)]
     seps = (".", "__", "_", " - ", "-", " ", ":", "") if sep is None else (sep,)
-    return [Pattern(each, first) for each in seps for first in (True, False)]
+    return [Pattern(between, first) for between in seps for first in (True, False)]
 
 
 class HeaderLayout(NamedTuple):
@@ -125,10 +117,10 @@ def recognise(
         for pattern in patterns
         for place, keys in enumerate(spellings)
     ]
-    best = max(layouts[: len(spellings)], key=lambda each: size(each.stems))
+    best = max(layouts[: len(spellings)], key=lambda layout: size(layout.stems))
     if size(best.stems):
         return best
-    best = max(layouts, key=lambda each: size(each.stems))
+    best = max(layouts, key=lambda layout: size(layout.stems))
     for rival in layouts if size(best.stems) else ():
         is_same = _headers(rival.stems) == _headers(best.stems)
         is_same &= rival.pattern.attribute_first == best.pattern.attribute_first
@@ -140,26 +132,24 @@ def recognise(
 def unnamed(headers: Sequence[str], patterns: Sequence[Pattern]) -> tuple[Pattern, list[Label]]:
     """The pattern and the alternatives of a table that has no choices to name them."""
     first = patterns[0]
-    spaced = (each for each in headers if first.between and first.between in each[1:])
-    endings: list[Label] = [*{each.rpartition(first.between)[2] for each in spaced} - {""}]
+    spaced = (header for header in headers if first.between and first.between in header[1:])
+    endings: list[Label] = [*{header.rpartition(first.between)[2] for header in spaced} - {""}]
     if first == DOTTED and len(endings) > 1:
         return first, endings
-    found = {pattern: common_keys(pattern.families(headers)) for pattern in patterns}
-    found = {pattern: keys for pattern, keys in found.items() if keys}
-    if len(patterns) <= 2 and first in found:
-        return first, [
-            next((k for k in endings if as_key(str(k)) == key), key) for key in found[first]
-        ]
-    numbered = [each for each, keys in found.items() if all(isinstance(k, int) for k in keys)]
-    if len(found) > 1 and not numbered:
-        raise _either(*list(found)[:2])
-    best = next(iter(numbered or found), first)
-    return best, found.get(best) or endings
+    fitting = {k: keys for k in patterns if (keys := common_keys(k.families(headers)))}
+    if len(patterns) <= 2 and first in fitting:
+        spelled = {as_key(str(ending)): ending for ending in endings}
+        return first, [spelled.get(key, key) for key in fitting[first]]
+    numbered = [k for k, keys in fitting.items() if all(isinstance(key, int) for key in keys)]
+    if len(fitting) > 1 and not numbered:
+        raise _either(*list(fitting)[:2])
+    best = next(iter(numbered or fitting), first)
+    return best, fitting.get(best) or endings
 
 
 def common_keys(families: Stems) -> list[Label]:
     """The keys of the attributes whose set of keys explains most headers."""
-    counts = Counter(tuple(sorted(own, key=str)) for own in families.values())
+    counts = Counter(tuple(sorted(keys, key=str)) for keys in families.values())
     return list(max(counts, key=lambda keys: len(keys) * counts[keys], default=()))
 
 
@@ -174,7 +164,7 @@ def as_key(text: str) -> Label:
 
 
 def _headers(stems: Stems) -> set[str]:
-    return {header for own in stems.values() if len(own) > 1 for header in own.values()}
+    return {header for headed in stems.values() if len(headed) > 1 for header in headed.values()}
 
 
 def _key(text: str) -> str:
@@ -187,6 +177,6 @@ def _composed(text: str) -> str:
 
 def _either(*patterns: Pattern) -> DchoiceError:
     return DchoiceError(
-        f"The headers fit more than one layout: {listing(each.header() for each in patterns)}. "
+        f"The headers fit more than one layout: {listing(k.header() for k in patterns)}. "
         "Say which with `columns=` (on the command line, --columns)."
     )

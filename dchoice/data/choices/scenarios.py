@@ -19,9 +19,7 @@ def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
     """The grid with columns that were computed for its available cells."""
     cells = np.flatnonzero(grid.available)
     result = grid
-    for name, column in zip(
-        map(str, computed), (each for _, each in computed.items()), strict=True
-    ):
+    for name, column in computed.items():
         if (header := find(name, grid.sources)) is not None:
             # A wide header stands for its attribute on its own alternative's rows.
             result = result.with_columns({name: column}, cells)
@@ -35,7 +33,8 @@ def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
                 "Change the frame of `to_long()`, and build a panel from that."
             )
         if role == "choice":
-            result = dataclasses.replace(result, chosen=_choices(grid, cells, column, name))
+            answered = dataclasses.replace(grid, chosen=read_choices(grid, cells, column, name))
+            result = dataclasses.replace(result, chosen=answered.choices())
             continue
         result = _in_words(result.with_columns({name: column}, cells), grid, name, cells)
         if role == "available":
@@ -57,13 +56,12 @@ def _in_words(result: Grid, grid: Grid, name: str, cells: Int[np.ndarray, " cell
     """New numbers keep the labels that the old ones had, for `C(name)`."""
     if (twin := find(labels_of(name), grid.hidden)) is None:
         return result
-    pairs = pd.DataFrame({0: grid.at(name, cells), 1: grid.at(name, cells, True)}).drop_duplicates(
-        0
-    )
-    places = pd.Index(pairs[0]).get_indexer(result.at(name, cells))
+    labelled = grid.at(name, cells, True).set_axis(grid.at(name, cells))
+    labelled = labelled[~labelled.index.duplicated()]
+    places = labelled.index.get_indexer(result.at(name, cells))
     if (places < 0).any():
         return result
-    words = pairs[1].take(places).set_axis(cells).reindex(range(grid.available.size))
+    words = labelled.take(places).set_axis(cells).reindex(range(grid.available.size))
     return dataclasses.replace(result, hidden={**result.hidden, twin: words})
 
 
@@ -74,12 +72,6 @@ def _role(grid: Grid, name: str) -> str | None:
     return named.get(fold(name))
 
 
-def _choices(
-    grid: Grid, cells: Int[np.ndarray, " cells"], column: pd.Series, name: str
-) -> Int[np.ndarray, " occasions"]:
-    return dataclasses.replace(grid, chosen=read_choices(grid, cells, column, name)).choices()
-
-
 def _offered(
     grid: Grid, cells: Int[np.ndarray, " cells"], column: pd.Series, name: str
 ) -> Bool[np.ndarray, "occasions alternatives"]:
@@ -87,9 +79,8 @@ def _offered(
     has_row = grid.inside.flat[cells] | grid.at(name, cells).notna().to_numpy()
     ruled = has_row & column.notna().to_numpy()
     offered = grid.available.copy()
-    offered.flat[cells[ruled]] = values.flags(
-        column[ruled], name, lambda row: grid.where(cells[ruled][row])
-    )
+    cells = cells[ruled]
+    offered.flat[cells] = values.flags(column[ruled], name, lambda row: grid.where(cells[row]))
     listed = grid.at(name, np.flatnonzero(~grid.available)).notna().any()
     if listed and np.array_equal(offered, grid.available):
         raise DchoiceError(

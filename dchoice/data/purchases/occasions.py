@@ -94,7 +94,8 @@ def arrange_purchases(
     )
     unit = " times ".join(filter(None, (log.quantity, log.size))) or "line"
     notes = {"price": f"{log.spend} for one {unit}", "units": f"{unit}, over the kept products"}
-    return Table(frame, notes | {"": "\n".join(k for k in report if not k.startswith("0 "))})
+    notes[""] = "\n".join(line for line in report if not line.startswith("0 "))
+    return Table(frame, notes, dayfirst=dayfirst)
 
 
 def _visits(
