@@ -1,5 +1,7 @@
 """From a panel and a model's formulas to its design."""
 
+import functools
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -12,14 +14,15 @@ from jaxtyping import Float, Int
 from dchoice.data.calendar import times_of
 from dchoice.data.choices.answers import as_response
 from dchoice.data.choices.grid import Grid
-from dchoice.data.coding.design import Coding, Design
+from dchoice.data.coding.design import Coding, Design, joined, places_among, spread
 from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, READS, SCALE, Formulas
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
+from dchoice.data.formula.expressions import HISTORIES
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms, masked
 from dchoice.errors import DchoiceError, listing, unknown, warn
 from dchoice.io.spelling import find
-from dchoice.io.values import Label, as_label
+from dchoice.io.values import Label, as_label, as_labels
 
 # Where a trait stands, and what to do with one that is none.
 _PERSONAL = "the formula's second part", "Move it to the first or third part."
@@ -32,7 +35,6 @@ def build_design(
 ) -> Design:
     """Code a panel, afresh or as `coding` says."""
     parsed, parts, cells = formulas.parsed, formulas.parts, np.flatnonzero(grid.inside)
-
     if coding is None:
         _warn_of_lacking(grid, formulas)
     if formulas.has_history:
@@ -42,7 +44,7 @@ def build_design(
     evaluated = code_terms(grid, formulas, parts, coding.parts if coding else None)
     traits = {
         target: Terms(text).evaluate(
-            lambda name, as_labels: grid.by_person(name, "a shift in tastes", as_labels),
+            lambda name, worded: grid.by_person(name, "a shift in tastes", worded),
             len(grid.weights),
             grid.who,
             coding.shifts[target] if coding else None,
@@ -79,7 +81,7 @@ def build_design(
     ]
     columns = [(name, label) for name, _, labels in terms for label in labels]
     _check_width([name for name, _ in columns])
-    own_traits = np.hstack([np.zeros((len(grid.weights), 0)), *(m for m, _ in traits.values())])
+    by_person = np.hstack([np.zeros((len(grid.weights), 0)), *(m for m, _ in traits.values())])
     coding = coding or Coding(
         alternatives=fitted,
         outside=grid.outside,
@@ -88,17 +90,17 @@ def build_design(
         families=[name for name, _ in columns],
         parts=[memory for _, memory in evaluated],
         shifts={target: memory for target, (_, memory) in traits.items()},
-        trait_means=own_traits.mean(axis=0).tolist(),
-        trait_sds=own_traits.std(axis=0).tolist(),
+        trait_means=by_person.mean(axis=0).tolist(),
+        trait_sds=by_person.std(axis=0).tolist(),
         response=grid.response,
         available=grid.roles.get("available"),
     )
     terms += [("", column, [None]) for matrix, _ in others for column in matrix.T]
-    alternatives, place = _align(grid, coding)
-    occasion, own = np.divmod(cells, len(grid.alternatives))
-    x = np.zeros((len(grid.occasions), len(alternatives), len(terms)))
-    rows = occasion * len(alternatives) + place[own]
-    by_row = x.reshape(len(x) * len(alternatives), -1)
+    alternatives = _alternatives(grid, coding)
+    place, count = places_among(grid.alternatives, alternatives), len(alternatives)
+    x = np.zeros((len(grid.occasions), count, len(terms)))
+    rows = cells // len(place) * count + place[cells % len(place)]
+    by_row = x.reshape(len(x) * count, -1)
     # A few rows at a time, which stay in the cache while every column is written to them.
     for first in range(0, len(rows), _ROWS_AT_ONCE):
         some = slice(first, first + _ROWS_AT_ONCE)
@@ -109,22 +111,17 @@ def build_design(
     if QUANTITY in by_role:
         column = pairs[formulas.span(coding, QUANTITY).start][0]
         x[:, place, column] = _quantities(grid, cells, *by_role[QUANTITY])
-    available = np.zeros(x.shape[:2], bool)
-    available[:, place] = grid.available
-    answers = None
-    if (given := as_response(grid, coding.response)) is not None:
-        answers = np.zeros(x.shape[:2], int)
-        answers[:, place] = given
+    answers = as_response(grid, coding.response)
     return Design(
         coding=coding,
         alternatives=alternatives,
         columns=Indexed(x, *np.array(pairs, int).reshape(-1, 2).T),
-        available=available,
+        available=spread(grid.available, place, count),
         chosen=np.full(len(x), -1) if grid.chosen is None else place[grid.chosen],
         lengths=grid.occasions.lengths,
-        traits=own_traits,
+        traits=by_person,
         weights=grid.weights,
-        answers=answers,
+        answers=None if answers is None else spread(answers, place, count),
         times=times_of(grid.occasions),
     )
 
@@ -140,23 +137,22 @@ def code_terms(
     cells = np.flatnonzero(grid.inside)
 
     def only(values: Any, *labels: Any) -> Any:
-        listed = [
-            k for each in labels for k in (each if isinstance(each, list | tuple) else [each])
-        ]
-        own = [find(as_label(label), grid.alternatives) for label in listed]
-        if memories is None and None in own:
-            raise unknown("alternative", listed[own.index(None)], grid.alternatives)
-        is_owner = np.array([not listed or label in own for label in grid.alternatives])
+        listed = [label for given in labels for label in as_labels(given)]
+        owners = [find(as_label(label), grid.alternatives) for label in listed]
+        if memories is None and None in owners:
+            raise unknown("alternative", listed[owners.index(None)], grid.alternatives)
+        is_owner = np.array([not listed or label in owners for label in grid.alternatives])
         return masked(values, is_owner[cells % len(is_owner)])
 
     def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, FormulaState]]:
+        context = {name: getattr(histories, name) for name in HISTORIES} | {"only": only}
         return [
             terms.evaluate(
-                lambda name, as_labels: formulas.read(source, cells, name, as_labels),
+                functools.partial(formulas.read, source, cells),
                 len(cells),
                 lambda row: grid.where(cells[row]),
                 memories[place] if memories else None,
-                {**histories.functions(), "only": only, **(functions or {})},
+                {**context, **(functions or {})},
             )
             for place, terms in enumerate(parts)
         ]
@@ -189,9 +185,9 @@ def _quantities(
     every.flat[withdrawn] = pd.to_numeric(grid.at(name.strip("`"), withdrawn), errors="coerce")
     is_given, person = every > 0, grid.occasions.person
     totals, counts = (np.bincount(person, k.sum(axis=1, where=is_given)) for k in (every, is_given))
-    own = np.where(counts > 0, totals / np.maximum(counts, 1), usual)
+    personal = np.where(counts > 0, totals / np.maximum(counts, 1), usual)
     is_brand = np.array([label != grid.outside for label in grid.alternatives])
-    return np.where(is_given, every, own[person, None]) * is_brand
+    return np.where(is_given, every, personal[person, None]) * is_brand
 
 
 def _check_width(families: list[str]) -> None:
@@ -216,55 +212,52 @@ def _warn_of_lacking(grid: Grid, formulas: Formulas) -> None:
     for name in formulas.variables:
         if (stem := find(name, grid.lacking)) is None:
             continue
-        users = formulas.owners.get(name, grid.alternatives)
-        own = {k: each for k, each in grid.lacking[stem].items() if find(k, users) is not None}
-        if absent := [k for k in own if grid.inside[:, grid.alternatives.index(k)].any()]:
+        users, headers = formulas.owners(name) or grid.alternatives, grid.lacking[stem]
+        offered = itertools.compress(grid.alternatives, grid.inside.any(axis=0))
+        if absent := [k for k in offered if k in headers and find(k, users) is not None]:
             warn(
-                f"The table has no column {listing(own[k] for k in absent)}, so {stem!r} is zero "
-                f"for {listing(absent)} (if a category, at its first level). If that is not meant, "
-                "check the headers."
+                f"The table has no column {listing(headers[k] for k in absent)}, so {stem!r} is "
+                f"zero for {listing(absent)} (if a category, at its first level). If that is not "
+                "meant, check the headers."
             )
 
 
 def _differs(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> bool:
     """Whether a variable differs between the alternatives of any occasion."""
-    own = grid.at(name, cells).to_numpy()
-    return bool(((own[1:] != own[:-1]) & (np.diff(cells // len(grid.alternatives)) == 0)).any())
+    column, occasion = grid.at(name, cells).to_numpy(), cells // len(grid.alternatives)
+    return bool(((column[1:] != column[:-1]) & (np.diff(occasion) == 0)).any())
 
 
 def _base(grid: Grid, base: Any) -> Label:
     if base is None:
         return grid.alternatives[0] if grid.outside is None else grid.outside
-    if (found := find(as_label(base), grid.alternatives)) is None:
+    if (label := find(as_label(base), grid.alternatives)) is None:
         raise unknown("`base` alternative", base, grid.alternatives)
-    if grid.outside is not None and found != grid.outside:
+    if grid.outside is not None and label != grid.outside:
         raise DchoiceError(
             f"The outside option {grid.outside!r} has utility zero, so it is the base and "
             f"{base!r} cannot be. Leave `base` out."
         )
-    return found
+    return label
 
 
-def _align(grid: Grid, coding: Coding) -> tuple[list[Label], Int[np.ndarray, " own"]]:
-    """The fitted alternatives and any new ones, and where the panel's own stand among them."""
+def _alternatives(grid: Grid, coding: Coding) -> list[Label]:
+    """The fitted alternatives, and any new ones that the panel may have."""
     if grid.outside is not None and str(grid.outside) != str(coding.outside):
         raise DchoiceError(f"The fit has no outside option {grid.outside!r}. Leave `outside` out.")
     if coding.outside is not None and grid.outside is None:
         raise DchoiceError(
             f"The fit has an outside option. Build this panel with outside={coding.outside!r} too."
         )
-    known = [str(label) for label in coding.alternatives]
-    new = [label for label in grid.alternatives if str(label) not in known]
-    if new and coding.labels != coding.families:
+    alternatives = joined(coding.alternatives, grid.alternatives)
+    if (new := alternatives[len(coding.alternatives) :]) and coding.labels != coding.families:
         raise DchoiceError(
             f"The fit has no coefficients for the alternative {listing(new)}; it knows "
-            f"{listing(known)}. Only a model without constants or other alternative-specific "
-            "coefficients can predict a new alternative; `fit.shares` takes a frame of products "
-            "and the new one's constant."
+            f"{listing(coding.alternatives)}. Only a model without constants or other "
+            "alternative-specific coefficients can predict a new alternative; `fit.shares` takes "
+            "a frame of products and the new one's constant."
         )
-    known += [str(label) for label in new]
-    place = np.array([known.index(str(label)) for label in grid.alternatives])
-    return [*coding.alternatives, *new], place
+    return alternatives
 
 
 def _check_shared(

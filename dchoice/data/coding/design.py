@@ -1,8 +1,7 @@
 """The arrays that every choice model starts from, and the record of how they were coded."""
 
 import dataclasses
-from collections.abc import Callable
-from operator import attrgetter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -154,34 +153,24 @@ class Design:
         """The same occasions among more alternatives, of which the others are not on offer."""
         if alternatives == self.alternatives:
             return self
-        known = [str(label) for label in alternatives]
-        place = np.array([known.index(str(label)) for label in self.alternatives])
-        x = np.zeros((len(self.x), len(known), self.x.shape[-1]))
-        available = np.zeros(x.shape[:2], bool)
-        x[:, place], available[:, place] = self.x, self.available
-        chosen, answers = np.where(self.chosen < 0, -1, place[self.chosen]), None
-        if self.answers is not None:
-            answers = np.zeros(x.shape[:2], int)
-            answers[:, place] = self.answers
+        places, count = places_among(self.alternatives, alternatives), len(alternatives)
         return dataclasses.replace(
             self,
             alternatives=alternatives,
-            columns=Indexed.of(x),
-            available=available,
-            chosen=chosen,
-            answers=answers,
+            columns=Indexed.of(spread(self.x, places, count)),
+            available=spread(self.available, places, count),
+            chosen=np.where(self.chosen < 0, -1, places[self.chosen]),
+            answers=None if self.answers is None else spread(self.answers, places, count),
         )
 
     def first(self, turns: int) -> "Design":
         """Each person's first so many occasions."""
-        return self._with_rows(
-            lambda read: read(self)[self.turn < turns], np.minimum(self.lengths, turns)
-        )
+        return self._with_rows(self.turn < turns, np.minimum(self.lengths, turns))
 
     def of_people(self, members: Int[np.ndarray, " members"]) -> "Design":
         """These people, any of whom may come more than once."""
         rows, real = self.rows_of(members)
-        some = self._with_rows(lambda read: read(self)[rows[real]], self.lengths[members])
+        some = self._with_rows(rows[real], self.lengths[members])
         return dataclasses.replace(some, traits=self.traits[members], weights=self.weights[members])
 
     def unanswered(self) -> "Design":
@@ -198,29 +187,47 @@ class Design:
         """
         owner = np.concatenate([owners[earlier.person], self.person])
         order = np.argsort(owner, kind="stable")[(owner < 0).sum() :]
-        design = self._with_rows(
-            lambda read: np.concatenate([read(earlier), read(self)])[order],
-            np.bincount(owner[order]),
-        )
+        design = self._with_rows(order, np.bincount(owner[order]), earlier)
         return design, order >= len(earlier.chosen)
 
-    def _with_rows(self, rows: Callable[[Callable], np.ndarray], lengths: np.ndarray) -> "Design":
-        """`rows(read)` gives the new rows of whatever `read` takes from a design."""
-        x, available, chosen = (rows(attrgetter(name)) for name in ("x", "available", "chosen"))
-        answers = None if self.answers is None else rows(attrgetter("answers"))
+    def _with_rows(self, rows: np.ndarray, lengths: np.ndarray, *earlier: "Design") -> "Design":
+        """Some of its occasions, which are numbered after any `earlier` ones."""
+
+        def taken(name: str) -> np.ndarray:
+            tables = [getattr(design, name) for design in (*earlier, self)]
+            return (np.concatenate(tables) if earlier else tables[0])[rows]
+
         return dataclasses.replace(
             self,
-            columns=Indexed.of(x),
-            available=available,
-            chosen=chosen,
+            columns=Indexed.of(taken("x")),
+            available=taken("available"),
+            chosen=taken("chosen"),
             lengths=lengths,
-            answers=answers,
-            times=rows(attrgetter("_times")),
+            answers=None if self.answers is None else taken("answers"),
+            times=taken("_times"),
         )
 
 
 def aligned(first: Design, second: Design) -> tuple[Design, Design]:
     """Two designs, each among the alternatives of both."""
-    known = {str(label) for label in first.alternatives}
-    every = first.alternatives + [each for each in second.alternatives if str(each) not in known]
+    every = joined(first.alternatives, second.alternatives)
     return first.among(every), second.among(every)
+
+
+def joined(first: Sequence[Label], second: Sequence[Label]) -> list[Label]:
+    """The first alternatives, and then those of the second that are new."""
+    known = set(map(str, first))
+    return [*first, *(label for label in second if str(label) not in known)]
+
+
+def places_among(labels: Sequence[Label], every: Sequence[Label]) -> Int[np.ndarray, " labels"]:
+    """Where some alternatives stand among more."""
+    known = list(map(str, every))
+    return np.array([known.index(str(label)) for label in labels])
+
+
+def spread(table: np.ndarray, places: np.ndarray | list[int], count: int) -> np.ndarray:
+    """An array by occasion and alternative, among `count` alternatives with zero for the others."""
+    wider = np.zeros((len(table), count, *table.shape[2:]), table.dtype)
+    wider[:, places] = table
+    return wider

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxtyping import Int
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import positions
 from dchoice.data.coding.design import Coding
-from dchoice.data.formula.expressions import owners_in
+from dchoice.data.formula.expressions import Use
 from dchoice.data.formula.terms import FormulaState, Terms, split_parts
 from dchoice.errors import DchoiceError
 from dchoice.io.spelling import find
@@ -90,9 +90,7 @@ class Formulas:
 
     def is_smooth_in(self, name: str) -> bool:
         """Whether no term takes a variable as labels, compares it or rounds it."""
-        labels = [k for terms in self.parts for k, as_labels in terms.columns.items() if as_labels]
-        jumps = [k for terms in self.parts for term in terms.terms for k in term.jumps]
-        return find(name, {*labels, *jumps}) is None
+        return find(name, {use.column for use in self.uses if use.as_labels or use.jumps}) is None
 
     def memory(self, coding: Coding, role: str) -> FormulaState:
         """What the formula of a role learned."""
@@ -104,28 +102,19 @@ class Formulas:
 
     def span(self, coding: Coding, role: str) -> range:
         """Where a role's columns stand in x."""
-        sizes = [len(self.memory(coding, each)["names"]) for each in ROLES]
+        sizes = [len(self.memory(coding, other)["names"]) for other in ROLES]
         first = len(coding.labels) + sum(sizes[: ROLES.index(role)])
         return range(first, first + sizes[ROLES.index(role)])
 
     @property
-    def uses(self) -> Iterator[tuple[str, list[Label] | None]]:
-        """Each name in a term, with the alternatives of any `only(...)` that it stands in."""
-        for term in (term for terms in self.parts for term in terms.terms):
-            for factor in term.factors:
-                yield from [(factor, None)] if factor in term.variables else owners_in(factor)
+    def uses(self) -> list[Use]:
+        """Each use of a column in the `parts`."""
+        return [use for terms in self.parts for use in terms.uses]
 
-    @functools.cached_property
-    def owners(self) -> dict[str, list[Label]]:
-        """The variables that stand only within `only(...)`, with the alternatives that use them."""
-        uses: dict[str, list[list[Label] | None]] = {}
-        for name, labels in self.uses:
-            uses.setdefault(name, []).append(labels)
-        return {
-            name: [label for each in own for label in each or ()]
-            for name, own in uses.items()
-            if all(own)
-        }
+    def owners(self, name: str) -> list[Label]:
+        """If a variable stands only within `only(...)`, the alternatives that use it."""
+        owners = [use.owners for use in self.uses if use.column == name]
+        return [label for labels in owners for label in labels] if all(owners) else []
 
     def read(
         self, grid: Grid, cells: Int[np.ndarray, " cells"], name: str, as_labels: bool = False
@@ -134,9 +123,9 @@ class Formulas:
         column = grid.at(name, cells, as_labels)
         if name == self.quantity:
             return column.fillna(0)
-        if name not in self.owners or not (missing := column.isna().to_numpy()).any():
+        if not (owners := self.owners(name)) or not (missing := column.isna().to_numpy()).any():
             return column
-        is_owner = positions(pd.Series(grid.alternatives), self.owners[name]) >= 0
+        is_owner = positions(pd.Series(grid.alternatives), owners) >= 0
         spare = missing & ~is_owner[cells % len(grid.alternatives)]
         if missing.all():
             return pd.Series(np.where(spare, 1.0, np.nan))

@@ -38,8 +38,8 @@ class Indexed:
             return values
         x = np.zeros((*values.shape[:-1], len(owned)))
         for k, (source, owner) in enumerate(zip(self.sources, self.owners, strict=True)):
-            own = owner if owned[k] else slice(None)
-            x[..., own, k] = values[..., own, source]
+            where = owner if owned[k] else slice(None)
+            x[..., where, k] = values[..., where, source]
         return x
 
     def only(self, columns: Any) -> Self:

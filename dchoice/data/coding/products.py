@@ -1,10 +1,11 @@
 """A small frame of products, as the choice sets that some people face."""
 
-import dataclasses
+import itertools
 import math
 import numbers
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,14 @@ from jaxtyping import Bool, Float
 from dchoice.data.choices.grid import CONSTANT, Grid
 from dchoice.data.choices.layouts import alternative_column, looks_like_availability
 from dchoice.data.choices.occasions import Occasions
-from dchoice.data.coding.design import Coding, Design
+from dchoice.data.coding.design import Coding, Design, spread
 from dchoice.data.coding.formulas import SCALE, Formulas
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
 from dchoice.data.formula.terms import Terms, is_factor_of
 from dchoice.errors import DchoiceError, listing, unknown, warn
 from dchoice.io.columns import owner_of, visible
 from dchoice.io.spelling import find
-from dchoice.io.tables import as_frame, column
+from dchoice.io.tables import as_frame
 from dchoice.io.values import Label, as_label, flags, read_flags
 
 _LABELS = "product", "alternative", "name", "brand"
@@ -29,21 +30,14 @@ _GIVEN = CONSTANT, "alternative"
 Constants = Mapping[Any, Any] | None
 
 
-class Product(NamedTuple):
-    """Its label, the fitted alternative whose parameters it has, if any, and what it adds."""
-
-    label: Label
-    kin: int | None
-    premium: float
-
-
 class Products:
     """The rows of a scenario, matched to a fit. See `ChoiceFit.shares` for the arguments.
 
     Attributes:
         labels: Those of the products on offer, and then of any outside option.
         places: Where each of those stands among the design's alternatives.
-        kin, premiums: See `Composition.extended`.
+        kin, premiums: See `Composition.extended`. A product's kin is the fitted alternative whose
+            parameters it has, if any.
         twins, strangers: The fit's alternatives that come twice, and the products that are none
             of them and have no entry in `constants`.
     """
@@ -62,41 +56,44 @@ class Products:
         if names and coding.outside is not None:
             # A row with attributes is a product, whatever it is called.
             used = frame[[k for k in visible(frame) if k not in _LABELS and self._is_attribute(k)]]
-            is_other = np.array([find(name, [coding.outside]) is None for name in names])
-            kept = is_other | ~(used.isna() | (used == 0)).all(axis=1).to_numpy()
-            frame, names = frame[kept], [name for name, own in zip(names, kept, strict=True) if own]
+            has_values = (used.notna() & (used != 0)).any(axis=1).to_numpy()
+            kept = has_values | [find(name, [coding.outside]) is None for name in names]
+            frame, names = frame[kept], list(itertools.compress(names, kept))
         self.frame = frame.reset_index(drop=True)
         self._check_traits()
         self.twins: list[Label] = []
         self.strangers: list[Label] = []
-        premiums = self._known_levels()
-        products = [self._product(names and names[k], k) for k in range(len(self.frame))]
-        if unused := [name for name in constants if name not in self._used]:
-            raise DchoiceError(f"`constants` has {listing(unused)}, which the scenario has not.")
-        self._products = products
         self.kin: list[int | None] = []
         self.places: list[int] = []
-        for product in products:
-            is_own = (
-                product.kin is not None
-                and find(product.label, [coding.brands[product.kin]]) is not None
-            )
-            is_first = is_own and product.kin not in self.places
-            self.twins += [product.label] * (is_own and not is_first)
-            spare = len(coding.alternatives) + len(self.kin)
-            self.places.append(product.kin or 0 if is_first else spare)
-            self.kin += [] if is_first else [product.kin]
+        self.labels: list[Label] = []
+        self._kin: list[int | None] = []
+        premiums, levels = self._known_levels(), set(self._used)
+        seen: Counter[str] = Counter()
+        for row, label in enumerate(names or range(len(self.frame))):
+            given = self._given(label) if names and not find(label, levels) else None
+            kin = self._kin_of(label, bool(names), given)
+            premiums[row] += given[1] if given else 0.0
+            is_itself = kin is not None and find(label, [coding.brands[kin]]) is not None
+            if kin is not None and is_itself and kin not in self.places:
+                self.places.append(kin)
+            else:
+                self.places.append(len(coding.alternatives) + len(self.kin))
+                self.kin.append(kin)
+                self.twins += [label] * is_itself
+            seen[str(label)] += 1
+            self.labels.append(label if seen[str(label)] == 1 else f"{label} ({seen[str(label)]})")
+            self._kin.append(kin)
+        if unused := [name for name in constants if name not in self._used]:
+            raise DchoiceError(f"`constants` has {listing(unused)}, which the scenario has not.")
         self.premiums = np.zeros(len(coding.alternatives) + len(self.kin))
-        self.premiums[self.places] = premiums + [product.premium for product in products]
-        labels = pd.Series([product.label for product in products], dtype=object)
-        turns = labels.groupby(labels.map(str)).cumcount()
-        self.labels = [f"{k} ({n + 1})" if n else k for k, n in zip(labels, turns, strict=True)]
+        self.premiums[self.places] = premiums
+        # The alternative as which each product is coded.
+        self._coded_as = [kin or 0 for kin in self._kin]
         if outside and coding.outside is not None:
             is_taken = find(coding.outside, self.labels) is not None
             self.labels.append("outside" if is_taken else coding.outside)
             self.places.append(len(coding.alternatives) - 1)
-        absent = np.flatnonzero(~self._is_offered())
-        self._offered = np.delete(self.places, absent)
+        self._offered = np.delete(self.places, np.flatnonzero(~self._is_offered()))
         if len(self._offered) < 2:
             raise DchoiceError("A scenario needs two products, or one and an outside option.")
 
@@ -126,12 +123,9 @@ class Products:
         coded = code(self.grid(people, cases))
         kinds = len(coded.lengths)
         rows = np.arange(len(coded.chosen))
-        own = coded.x[rows, np.resize(self._coded_as, len(rows))].reshape(
-            kinds * len(cases), size, -1
-        )
-        own[:, self.lacking(coded)] = 0
-        x = np.zeros((count * len(cases), len(self.premiums), own.shape[-1]))
-        x[:, self.places[:size]] = np.tile(own, (count // kinds, 1, 1))
+        offers = coded.x[rows, np.resize(self._coded_as, len(rows))]
+        offers = np.where(self.lacking(coded), 0, offers.reshape(kinds * len(cases), size, -1))
+        x = spread(np.tile(offers, (count // kinds, 1, 1)), self.places[:size], len(self.premiums))
         available = np.tile(np.isin(np.arange(x.shape[1]), self._offered), (len(x), 1))
         return Design(
             coding=self._coding,
@@ -147,13 +141,8 @@ class Products:
 
     def lacking(self, coded: Design) -> Bool[np.ndarray, "products columns"]:
         """The columns of one alternative, which a new product does not have."""
-        is_new = np.array([product.kin is None for product in self._products])
+        is_new = np.array([kin is None for kin in self._kin])
         return is_new[:, None] & (coded.columns.owners != EVERY_ALTERNATIVE)
-
-    @property
-    def _coded_as(self) -> list[int]:
-        """The alternative as which each product is coded."""
-        return [product.kin or 0 for product in self._products]
 
     def _check_traits(self) -> None:
         formulas = self._formulas
@@ -184,49 +173,41 @@ class Products:
 
     def grid(self, people: Grid | None, cases: Sequence[pd.DataFrame]) -> Grid:
         """An occasion for each row, with only that product on offer; by person, if need be."""
-        rows, count = (
-            pd.concat(cases),
-            len(people.weights) if people is not None and self.traits else 1,
-        )
-        coding, index = self._coding, pd.RangeIndex(count, name="person")
+        rows, coding = pd.concat(cases), self._coding
+        count = len(people.weights) if people is not None and self.traits else 1
         person, row = np.divmod(np.arange(count * len(rows)), len(rows))
         columns = {name: rows[name].take(row).reset_index(drop=True) for name in rows}
         for name in self.traits:
             if people is None or not people.has(name):
                 continue  # The formula then names it.
-            for header in (
-                k for k in (*people.columns, *people.hidden) if find(name, [owner_of(k)])
-            ):
-                try:
-                    own = people.by_person(header, "a scenario")
-                except DchoiceError:
-                    raise DchoiceError(
-                        f"The panel has no one value of {name!r} for each person. Give the "
-                        f"scenario a column {name!r}."
-                    ) from None
-                columns[header] = own.take(person).reset_index(drop=True)
+            headers = [k for k in (*people.columns, *people.hidden) if find(name, [owner_of(k)])]
+            try:
+                traits = {header: people.by_person(header, "a scenario") for header in headers}
+            except DchoiceError:
+                raise DchoiceError(
+                    f"The panel has no one value of {name!r} for each person. Give the scenario a "
+                    f"column {name!r}."
+                ) from None
+            columns |= {k: trait.take(person).reset_index(drop=True) for k, trait in traits.items()}
         labels = pd.Index([f"of product {k}" for k in self.labels[: len(self.frame)]])
+        index = pd.RangeIndex(count, name="person")
         occasions = Occasions(index, person, labels[row % len(labels)], False, True, True)
-        offered = np.resize(self._coded_as, len(row))[:, None] == np.arange(
-            len(coding.alternatives)
-        )
+        offered = np.eye(len(coding.alternatives), dtype=bool)[np.resize(self._coded_as, len(row))]
         columns.setdefault("alternative", alternative_column(coding.alternatives, len(row)))
         if (quantity := self._formulas.quantity) and find(quantity, columns) is None:
             columns[quantity] = pd.Series(np.zeros(len(row)))
         shown = {name: columns.pop(name) for name in visible(columns)}
-        grid = Grid(occasions, tuple(coding.alternatives), coding.outside, None, offered, shown)
-        return dataclasses.replace(grid, hidden=columns)
+        alternatives = tuple(coding.alternatives)
+        return Grid(occasions, alternatives, coding.outside, None, offered, shown, columns)
 
     def _given(self, name: Any) -> tuple[Any, float] | None:
         """What `constants` lets a name borrow from, if anything, and what it adds."""
         if (key := find(name, self._constants)) is None:
             return None
         self._used.add(key)
-        value = self._constants[key]
-        is_number = isinstance(value, numbers.Real)
-        pair = (
-            value if isinstance(value, list | tuple) else (None, value) if is_number else (value, 0)
-        )
+        pair = self._constants[key]
+        if not isinstance(pair, list | tuple):
+            pair = (None, pair) if isinstance(pair, numbers.Real) else (pair, 0)
         if len(pair) != 2 or not isinstance(pair[1], numbers.Real) or not math.isfinite(pair[1]):
             raise DchoiceError(
                 f"`constants` must give {key!r} a number, a known brand, or a pair of both."
@@ -244,43 +225,37 @@ class Products:
                 values = self.frame[header].astype(object)
                 for row, value in enumerate(values):
                     if value not in levels and (given := self._given(as_label(value))):
-                        like = (
-                            _base_level(factor, levels, memory["names"])
-                            if given[0] is None
-                            else given[0]
-                        )
-                        level = find(like, levels)
-                        if level is None:
-                            raise unknown(f"level of {header!r} in `constants`:", given[0], levels)
-                        values.iloc[row], premiums[row] = level, premiums[row] + given[1]
+                        like, premium = given
+                        if like is None:
+                            like = _base_level(factor, levels, memory["names"])
+                        if (level := find(like, levels)) is None:
+                            raise unknown(f"level of {header!r} in `constants`:", like, levels)
+                        values.iloc[row], premiums[row] = level, premiums[row] + premium
                 self.frame[header] = values.infer_objects()
-        self._levelled = set(self._used)
         return premiums
 
-    def _product(self, name: Any, row: int) -> Product:
-        coding, formulas = self._coding, self._formulas
-        brands = coding.brands
-        known = None if name is None else find(name, brands)
-        given = None if name is None or find(name, self._levelled) else self._given(name)
+    def _kin_of(self, label: Label, is_named: bool, given: tuple[Any, float] | None) -> int | None:
+        """The position of the fitted alternative whose parameters a product has, if any."""
+        coding, formulas, brands = self._coding, self._formulas, self._coding.brands
+        known = find(label, brands) if is_named else None
         if given is not None and given[0] is not None:
             if (known := find(as_label(given[0]), brands)) is None:
                 raise unknown("brand in `constants`:", given[0], brands)
         elif given is not None and known is not None:
-            raise DchoiceError(f"{name!r} has a constant. To add to it, give ({name!r}, number).")
-        label, premium = row if name is None else name, 0.0 if given is None else given[1]
+            raise DchoiceError(f"{label!r} has a constant. To add to it, give ({label!r}, number).")
         if known is not None:
-            return Product(label, brands.index(known), premium)
-        has_slopes = bool(coding.parts[2]["names"]) or any(own for _, own in formulas.uses)
-        has_slopes |= "alternative" in formulas.variables
+            return brands.index(known)
+        has_slopes = bool(coding.parts[2]["names"])
+        has_slopes |= any(use.owners or use.column == "alternative" for use in formulas.uses)
         if has_slopes or (coding.labels != coding.families and given is None):
-            own = "the brand whose coefficients it takes" + " or its constant" * (not has_slopes)
+            what = "the brand whose coefficients it takes" + " or its constant" * (not has_slopes)
             raise DchoiceError(
                 f"The product {label!r} is none of the fit's alternatives ({listing(brands)}). "
-                f"Name it in a column `product`, or give {own}, as in "
+                f"Name it in a column `product`, or give {what}, as in "
                 f"constants={{{label!r}: {brands[0]!r}}}."
             )
         self.strangers += [label] * (given is None)
-        return Product(label, None, premium)
+        return None
 
 
 def _base_level(factor: str, levels: list[Any], names: list[str]) -> Any:
@@ -299,24 +274,12 @@ def _named(table: Any, coding: Coding) -> tuple[pd.DataFrame, list[Label] | None
     table = pd.DataFrame(table) if isinstance(table, Mapping | list) else table
     frame = as_frame(table, _LABELS)
     index = getattr(table, "index", None)
-    headers = [name for name in _LABELS if name in frame]
-    if (
-        isinstance(index, pd.Index)
-        and index.nlevels == 1
-        and (index.name or index.dtype.kind != "i")
-        and not ("product" in frame and index.name is None)
-    ):
-        names = pd.Series(index)
-    elif headers:
-        names = column(frame, headers[0], "product")
-    else:
-        is_text = (k for k in visible(frame) if not pd.api.types.is_numeric_dtype(frame[k]))
-        known = [k for k in is_text if any(find(each, coding.brands) for each in frame[k])]
-        names = frame[known[0]] if known else None
-        if (
-            not known
-            and isinstance(index, pd.Index)
-            and not index.equals(pd.RangeIndex(len(index)))
-        ):
-            names = pd.Series(index.to_flat_index())
-    return frame, None if names is None else [as_label(each) for each in names]
+    index = index if isinstance(index, pd.Index) else frame.index
+    is_label = index.nlevels == 1 and (index.name or index.dtype.kind != "i")
+    if is_label and not ("product" in frame and index.name is None):
+        return frame, list(map(as_label, index))
+    worded = (k for k in visible(frame) if not pd.api.types.is_numeric_dtype(frame[k]))
+    branded = (k for k in worded if any(find(name, coding.brands) for name in frame[k]))
+    if header := next((k for k in _LABELS if k in frame), None) or next(branded, None):
+        return frame, list(map(as_label, frame[header]))
+    return frame, None if index.equals(frame.index) else list(map(as_label, index))

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from dchoice.data.choices.grid import CONSTANT, Grid
 from dchoice.data.coding.coder import code_terms
-from dchoice.data.coding.design import Design
+from dchoice.data.coding.design import Design, places_among
 from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, SCALE, Formulas
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.recoding import Origin
@@ -30,21 +30,15 @@ class ChoiceVariables(Variables):
         formulas: Formulas,
         reads: Sequence[str],
     ) -> None:
-        self._formulas = formulas
-        coding = design.coding
-        self._grid, self._code, self.alternatives = grid, code, design.alternatives
-        self._cells = np.flatnonzero(grid.inside)
-        known = [str(label) for label in design.alternatives]
-        places = np.array([known.index(str(label)) for label in grid.alternatives])
-        occasions, own = np.divmod(self._cells, len(grid.alternatives))
-        self.cells = occasions, places[own]
+        self._grid, self._code, self._formulas, coding = grid, code, formulas, design.coding
+        self._cells, self.alternatives = np.flatnonzero(grid.inside), design.alternatives
+        occasions, places = np.divmod(self._cells, len(grid.alternatives))
+        self.cells = occasions, places_among(grid.alternatives, design.alternatives)[places]
         self.rows, self.person = design.available & design.inside, design.person
         self.unchanged = Coded(design.x, design.traits)
-        self.base = None if coding.outside is not None else known.index(str(coding.base))
+        self.base = coding.alternatives.index(coding.base) if coding.outside is None else None
         self.formulas = [*zip(formulas.parts, coding.parts, strict=True)]
-        self.formulas += [
-            (Terms(text), coding.shifts[target]) for target, text in formulas.traits.items()
-        ]
+        self.formulas += [(Terms(text), coding.shifts[k]) for k, text in formulas.traits.items()]
         brands = [k for k, label in enumerate(coding.alternatives) if label != coding.outside]
         rivals = [k for k in brands if k != self.base]
         generic, personal, specific = (
@@ -53,8 +47,8 @@ class ChoiceVariables(Variables):
         if sum(CONSTANT in term.variables for term in generic) == 1:
             generic = [FormulaTerm() if term.factors == (CONSTANT,) else term for term in generic]
         self.scales, self.offsets = (formulas.span(coding, role) for role in (SCALE, OFFSET))
-        valued = [*formulas.parsed.parts[::2], Terms(formulas.others.get(LEAVES, ""))]
-        self.valued = list(dict.fromkeys([*(k for terms in valued for k in terms.columns), *reads]))
+        valued = [*formulas.parts[0].columns, *formulas.parts[2].columns, *formulas.columns(LEAVES)]
+        self.valued = list(dict.fromkeys([*valued, *reads]))
         self.sources = [
             *(Source(FormulaTerm(), k) for k in rivals if coding.has_constants),
             *map(Source, generic),
@@ -78,9 +72,8 @@ class ChoiceVariables(Variables):
         return code_terms(self._grid, self._formulas, [terms], [memory], functions)[0]
 
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
-        return self._formulas.read(
-            self._grid, self._cells, name, as_labels
-        ), lambda row: self._grid.where(self._cells[row])
+        column = self._formulas.read(self._grid, self._cells, name, as_labels)
+        return column, lambda row: self._grid.where(self._cells[row])
 
     def coded(self, changes: Mapping[str, Any]) -> Coded:
         design = self._code(self._grid.changed(changes)).among(list(self.alternatives))

@@ -8,12 +8,12 @@ and do nothing else.
 import ast
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+from dchoice.data.formula.trees import FUNCTIONS
 from dchoice.errors import DchoiceError, unknown
 
-_ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sign", "square", "floor")
-NUMPY_FUNCTIONS = (*_ELEMENTWISE, "minimum", "maximum", "clip", "where", "isin", "sin", "cos")
+NUMPY_FUNCTIONS = (*(name for name in FUNCTIONS if name not in ("I", "boxcox")), "isin")
 _FORMULAIC = ("I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "Treatment", "Sum")
 HISTORIES = ("lag", "stock", "reference", "mundlak", "chamberlain")
 _STEPS = ("floor", "sign", "isin")
@@ -23,65 +23,58 @@ _STRUCTURE = (ast.Constant, ast.List, ast.Tuple, ast.UnaryOp, ast.BinOp, ast.Com
 _TOKENS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
 
-def columns_of(expression: str) -> dict[str, bool]:
-    """The columns that a term reads, each with whether it reads them as labels."""
-    tree, quoted = parse(expression)
-    found: dict[str, bool] = {}
+class Use(NamedTuple):
+    """One place where a term reads a column, or calls `only(...)`, which has no `column`.
 
-    def visit(node: ast.AST, as_labels: bool = False) -> None:
+    Attributes:
+        as_labels: Whether it is read as labels: in `C(...)`, or compared with text.
+        jumps: Whether it is compared or rounded.
+        owners: The alternatives of any `only(...)` that it stands in.
+    """
+
+    column: str = ""
+    as_labels: bool = False
+    jumps: bool = False
+    owners: tuple[Any, ...] = ()
+
+
+def uses_in(expression: str) -> list[Use]:
+    """Each use of a column in a term. Whatever a formula may not contain is refused."""
+    tree, quoted = parse(expression)
+
+    def visit(node: ast.AST, around: Use, as_labels: bool = False) -> Iterator[Use]:
         if isinstance(node, ast.Name):
-            found[quoted.get(node.id, node.id)] = as_labels
+            yield around._replace(column=quoted.get(node.id, node.id), as_labels=as_labels)
         elif isinstance(node, ast.Call):
             function = ast.unparse(node.func)
             if function not in _FUNCTIONS and function not in _QUALIFIED:
                 remedy = "Compute anything else as a column of the table."
                 raise unknown("formula function", function, _FUNCTIONS, remedy)
+            if function == "only":
+                listed = (part for argument in node.args[1:] for part in ast.walk(argument))
+                owners = tuple(part.value for part in listed if isinstance(part, ast.Constant))
+                yield (around := around._replace(owners=owners or around.owners))
+            around = around._replace(jumps=around.jumps or function.endswith(_STEPS))
             for place, argument in enumerate([*node.args, *node.keywords]):
-                visit(argument, as_labels=function == "C" and place == 0)
-        elif isinstance(node, ast.Attribute) and ast.unparse(node) in (*_QUALIFIED, "np.pi"):
-            pass
+                yield from visit(argument, around, function == "C" and place == 0)
         elif isinstance(node, _STRUCTURE) and not _is_bulky(node):
-            with_text = isinstance(node, ast.Compare) and any(map(_is_text, ast.walk(node)))
+            compares = isinstance(node, ast.Compare)
+            around = around._replace(jumps=around.jumps or compares)
             for child in ast.iter_child_nodes(node):
-                visit(child, as_labels=with_text)
-        elif not isinstance(node, _TOKENS):
+                yield from visit(child, around, compares and any(map(_is_text, ast.walk(node))))
+        elif not isinstance(node, _TOKENS) and ast.unparse(node) not in (*_QUALIFIED, "np.pi"):
             raise DchoiceError(
                 f"The term {expression!r} is not allowed in a formula, which may hold columns, "
                 "numbers, arithmetic, comparisons and the documented functions. Put a column "
                 "whose name has dots or spaces in `backticks`."
             )
 
-    visit(tree.body)
-    return found
+    return list(visit(tree.body, Use()))
 
 
-def jumps_in(expression: str) -> list[str]:
-    """The columns that a term compares or rounds."""
-    tree, quoted = parse(expression)
-    steps = (
-        node
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Compare)
-        or (isinstance(node, ast.Call) and ast.unparse(node.func).endswith(_STEPS))
-    )
-    names = {each.id for node in steps for each in ast.walk(node) if isinstance(each, ast.Name)}
-    return [quoted.get(name, name) for name in names]
-
-
-def owners_in(expression: str) -> Iterator[tuple[str, list[Any] | None]]:
-    """Each use of a column, with the alternatives of any `only(...)` that it stands in."""
-    tree, quoted = parse(expression)
-
-    def visit(node: ast.AST, labels: list[Any] | None) -> Iterator[tuple[str, list[Any] | None]]:
-        if isinstance(node, ast.Name):
-            yield quoted.get(node.id, node.id), labels
-        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "only":
-            listed = (each for argument in node.args[1:] for each in ast.walk(argument))
-            labels = [each.value for each in listed if isinstance(each, ast.Constant)] or labels
-        for child in ast.iter_child_nodes(node):
-            yield from visit(child, labels)
-
-    return visit(tree, None)
+def columns_of(expression: str) -> dict[str, bool]:
+    """The columns that a term reads, each with whether it reads them as labels."""
+    return {use.column: use.as_labels for use in uses_in(expression) if use.column}
 
 
 def parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
@@ -117,7 +110,7 @@ def _is_bulky(node: ast.AST) -> bool:
         return False
     if any(isinstance(s, ast.List | ast.Tuple) or _is_text(s) for s in (node.left, node.right)):
         return True
-    if any(isinstance(each, ast.Name) for each in ast.walk(node)):
+    if any(isinstance(part, ast.Name) for part in ast.walk(node)):
         return False
     if not isinstance(node.op, ast.Pow | ast.LShift):
         return False

@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,34 +17,23 @@ _MOST_PERIODS = 50
 
 
 class Histories:
-    """The functions, on the given cells of a panel. Lags skip where a brand is not on offer.
+    """The `HISTORIES` on the given cells of a panel. Lags skip where a brand is not on offer.
 
     `mundlak` and `chamberlain` stand for who a person is, so an experiment must not move them.
     Their results are kept in `traits`, and are taken from `held` if that has any.
     """
 
     def __init__(self, grid: Grid, cells: Int[np.ndarray, " cells"], held: list[Any]) -> None:
-        self._grid = grid
-        self._cells = cells
+        self._grid, self._occasions, self._cells = grid, grid.occasions, cells
         self._held = list(held)
-        self._occasions = grid.occasions
         self.traits: list[Any] = []
-
-    def functions(self) -> dict[str, Callable]:
-        """The functions by name."""
-        return {
-            f.__name__: f
-            for f in (self.lag, self.stock, self.reference, self.mundlak, self.chamberlain)
-        }
 
     def lag(self, values: Any, k: int = 1, fill: float | None = None) -> np.ndarray:
         """The value k occasions before; before the first, `fill` or else the first value."""
         check_count("k", k)
-        seen = self._by_person(self._table(values)).ffill()
-        first = self._by_person(seen).transform("first")
-        return self._at_cells(
-            self._by_person(seen).shift(k).fillna(first if fill is None else fill)
-        )
+        seen = self._by_person(self._by_person(self._table(values)).ffill())
+        first = seen.transform("first") if fill is None else fill
+        return self._at_cells(seen.shift(k).fillna(first))
 
     def stock(self, values: Any, decay: float) -> np.ndarray:
         """stock[t] = decay * stock[t - 1] + (1 - decay) * value[t], from zero."""
@@ -60,17 +48,16 @@ class Histories:
 
     def mundlak(self, values: Any) -> np.ndarray:
         """The person's mean over all their occasions."""
-        return self._trait(
-            self._at_cells(self._by_person(self._table(values, False)).transform("mean"))
-        )
+        means = self._by_person(self._table(values, False)).transform("mean")
+        return self._trait(self._at_cells(means))
 
     def chamberlain(self, values: Any, periods: int | None = None) -> dict[int, np.ndarray]:
         """The value on each of the person's first `periods` occasions (Keane 2013, eq. 30).
 
         Their mean stands in on an occasion that they do not have.
         """
-        table, own = self._table(values), self._occasions
-        periods = int(own.lengths.max()) if periods is None else periods
+        table, occasions = self._table(values), self._occasions
+        periods = int(occasions.lengths.max()) if periods is None else periods
         check_count("periods", periods)
         if periods > _MOST_PERIODS:
             raise DchoiceError(
@@ -80,8 +67,9 @@ class Histories:
         mean = self._by_person(table).transform("mean").to_numpy()
         columns = {}
         for turn in range(periods):
-            value = table[(own.firsts + np.minimum(turn, own.lengths - 1))[own.person]]
-            lacking = np.isnan(value) | (own.lengths <= turn)[own.person, None]
+            rows = occasions.firsts + np.minimum(turn, occasions.lengths - 1)
+            value = table[rows[occasions.person]]
+            lacking = np.isnan(value) | (occasions.lengths <= turn)[occasions.person, None]
             columns[turn + 1] = self._at_cells(np.where(lacking, mean, value))
         return self._trait(columns)
 
@@ -104,9 +92,8 @@ class Histories:
         while (carry := carry * carry[before]).any():
             carries.append(carry)
             befores.append(before := before[before])
-        return History(
-            level[:, None], weight[:, None], source, np.array(carries)[..., None], np.array(befores)
-        )
+        doublings = np.array(carries)[..., None], np.array(befores)
+        return History(level[:, None], weight[:, None], source, *doublings)
 
     def _trait(self, value: Any) -> Any:
         self.traits.append(self._held.pop(0) if self._held else value)
@@ -128,9 +115,9 @@ class Histories:
     def _smoothed(self, table: Table, decay: float, start: Table) -> Table:
         if not isinstance(decay, numbers.Real) or not 0 <= float(decay) < 1:
             raise DchoiceError(f"A term's decay must be at least 0 and below 1, not {decay!r}.")
-        own, result = self._occasions, np.zeros_like(table)
-        for turn in range(own.lengths.max()):
-            rows = own.firsts[own.lengths > turn] + turn
+        occasions, result = self._occasions, np.zeros_like(table)
+        for turn in range(occasions.lengths.max()):
+            rows = occasions.firsts[occasions.lengths > turn] + turn
             before = result[rows - 1] if turn else start[rows]
             result[rows] = before + (1 - decay) * np.nan_to_num(table[rows] - before)
         return result

@@ -4,7 +4,9 @@ A coefficient's meaning depends on how the formula is spelled: in `price * feat`
 is its effect at a price of zero. These increments do not.
 """
 
+import contextlib
 import itertools
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -45,8 +47,8 @@ def prices_of(variables: Variables, price: str) -> Prices:
 def attributes(variables: Variables) -> list[str]:
     """The variables that describe alternatives, and that utility's own formula reads."""
     is_alone = variables.rows.sum(axis=1).max() == 1
-    own = [k for k in variables.valued if k != CONSTANT]
-    return [name for name in own if is_alone or not variables.is_trait(name)]
+    names = [name for name in variables.valued if name != CONSTANT]
+    return [name for name in names if is_alone or not variables.is_trait(name)]
 
 
 def row_mean(variables: Variables, weights: Float[np.ndarray, " occasions"]) -> Mean:
@@ -54,16 +56,15 @@ def row_mean(variables: Variables, weights: Float[np.ndarray, " occasions"]) -> 
 
     def mean(columns: Columns, cells: Cells) -> Vector:
         occasions, alternatives = np.nonzero(cells & (weights > 0)[:, None])
-        table, own = columns[occasions, alternatives], weights[occasions]
+        table, weight = columns[occasions, alternatives], weights[occasions]
         if not len(table):
             return np.zeros(columns.shape[-1])
-        _, firsts, owner = np.unique(
-            variables.person[occasions], return_index=True, return_inverse=True
-        )
+        person = variables.person[occasions]
+        _, firsts, owner = np.unique(person, return_index=True, return_inverse=True)
         slack = 1e-7 * np.abs(table).max(axis=0)
         is_trait = (np.abs(table - table[firsts][owner]) <= slack).all(axis=0)
-        by_person = np.average(table[firsts], axis=0, weights=own[firsts])
-        return np.where(is_trait, by_person, np.average(table, axis=0, weights=own))
+        by_person = np.average(table[firsts], axis=0, weights=weight[firsts])
+        return np.where(is_trait, by_person, np.average(table, axis=0, weights=weight))
 
     return mean
 
@@ -71,58 +72,45 @@ def row_mean(variables: Variables, weights: Float[np.ndarray, " occasions"]) -> 
 def increments(variables: Variables, price: str, priced: Cells, mean: Mean) -> dict[int, Vector]:
     """For each column that does not involve price, what a unit of it adds to every column."""
     sources = variables.sources
-    found = dict(enumerate(np.eye(len(sources))))
-    groups: dict[Source, list[int]] = {}
-    for column, source in enumerate(sources):
-        if find(price, source.term.variables):
-            del found[column]
-        else:
-            groups.setdefault(source, []).append(column)
-    for source, own in groups.items():
+    steps, groups = {}, defaultdict(list)
+    for column, (source, unit) in enumerate(zip(sources, np.eye(len(sources)), strict=True)):
+        if not find(price, source.term.variables):
+            steps[column] = unit
+            groups[source].append(column)
+    for source, columns in groups.items():
         if source.term.variables:
-            found |= _with_interactions(variables, source, own, priced, mean)
-    return found | constant_steps(variables, mean)
+            steps |= _with_interactions(variables, source, columns, priced, mean)
+    return steps | constant_steps(variables, mean)
 
 
 def _with_interactions(
-    variables: Variables, source: Source, own: list[int], priced: Cells, mean: Mean
+    variables: Variables, source: Source, columns: list[int], priced: Cells, mean: Mean
 ) -> dict[int, Vector]:
     """Move the term's variables together, and see how far other columns go with its own."""
     sources, term = variables.sources, source.term
     near = np.array([_may_interact(source, other) for other in sources])
-    if near.sum() == len(own):
+    if near.sum() == len(columns):
         return {}
     cells = priced
     if source.alternative is not None:
         cells = variables.rows & (np.arange(priced.shape[1]) == source.alternative)
-    holds_factors = np.array([set(term.factors) <= set(each.term.factors) for each in sources])
+    holds_factors = np.array([set(term.factors) <= set(other.term.factors) for other in sources])
     levels = {name: variables.levels(name) for name in sorted(term.variables)}
-    siblings = own
+    siblings = columns
     if all(levels.values()):
         # Dummies for one category may be spelled as several terms.
-        siblings = [
-            k
-            for k, each in enumerate(sources)
-            if near[k] and (each.term.variables, *each[1:]) == (term.variables, *source[1:])
-        ]
-    elif len(own) > 1 and sum(each is None for each in levels.values()) == len(levels):
+        keys = [(other.term.variables, *other[1:]) for other in sources]
+        siblings = [k for k, key in enumerate(keys) if near[k] and key == keys[columns[0]]]
+    elif len(columns) > 1 and all(known is None for known in levels.values()):
         return {}  # A unit of one column of a spline means nothing without the others.
 
     def contrasts(ends: Callable[[np.ndarray], list[Any]]) -> Float[np.ndarray, "settings *x"]:
         """The columns at each setting, less whatever does not take all the variables to move."""
-        count = np.count_nonzero(variables.rows)
         axes = [
-            [np.full(count, level) for level in known]
-            if known
-            else ends(variables.values(name).to_numpy(float))
-            for name, known in levels.items()
+            known or ends(variables.values(name).to_numpy(float)) for name, known in levels.items()
         ]
-        table = np.array(
-            [
-                variables.coded(dict(zip(levels, each, strict=True))).x[..., np.flatnonzero(near)]
-                for each in itertools.product(*axes)
-            ]
-        )
+        settings = (dict(zip(levels, values, strict=True)) for values in itertools.product(*axes))
+        table = np.array([variables.at(setting).x[..., near] for setting in settings])
         table = table.reshape(*map(len, axes), *table.shape[1:])
         for axis in range(len(axes)):
             table = table - table.mean(axis=axis, keepdims=True)
@@ -137,24 +125,21 @@ def _with_interactions(
         is_linear = False  # The step left the range of a logarithm or a spline.
     counted = np.ones(len(sources), bool)
     if not is_linear:
-        table = contrasts(lambda v: [np.full(len(v), end) for end in (v.min(), v.max())])
+        table = contrasts(lambda v: [v.min(), v.max()])
         counted = holds_factors
-    means = np.array([mean(each, cells) for each in table])
+    means = np.array([mean(setting, cells) for setting in table])
     solution, _, rank, _ = np.linalg.lstsq(means[:, places], means)
     if rank < len(places):
         return {}
     steps = np.zeros((len(siblings), len(sources)))
     steps[:, near] = solution
-    return {k: step * counted for k, step in zip(siblings, steps, strict=True) if k in own}
+    return {k: step * counted for k, step in zip(siblings, steps, strict=True) if k in columns}
 
 
 def _may_interact(source: Source, other: Source) -> bool:
     if source.is_personal and other.alternative != source.alternative:
         return False  # It would move the base's utility too.
-    if (
-        None not in (source.alternative, other.alternative)
-        and source.alternative != other.alternative
-    ):
+    if len({source.alternative, other.alternative} - {None}) > 1:
         return False
     if source.term.has_history or other.term.has_history:
         return set(source.term.factors) <= set(other.term.factors)
@@ -171,42 +156,39 @@ def constant_steps(variables: Variables, mean: Mean) -> dict[int, Vector]:
     origin = _at_origin(variables)
     places = np.arange(x.shape[1])
     # A trait shows in the columns of every alternative but the base.
-    personal = np.array([each.is_personal for each in sources])
+    personal = np.array([source.is_personal for source in sources])
     traits = np.zeros(len(sources))
-    for source in {each._replace(alternative=None) for each in sources if each.is_personal}:
-        family = [k for k, each in enumerate(sources) if each._replace(alternative=None) == source]
+    families = [source._replace(alternative=None) for source in sources]
+    for name in {source for source in families if source.is_personal}:
+        family = [k for k, source in enumerate(families) if source == name]
         rivals = np.array(list(dict.fromkeys(sources[k].alternative for k in family)))
         shown = variables.rows[:, rivals].sum(axis=1)
         table = x[..., family].sum(axis=1).reshape(len(x), -1, len(rivals)).sum(axis=-1)
         values = (table / np.maximum(shown, 1)[:, None])[:, None]
         traits[family] = mean(values, (shown > 0)[:, None]).repeat(len(rivals))
-    found = {}
+    steps = {}
     for column in constants:
         place = sources[column].alternative
-        own = variables.rows & ((places == place) if place is not None else x[..., column] != 0)
-        step = mean(origin, own)
+        cells = variables.rows & ((places == place) if place is not None else x[..., column] != 0)
+        step = mean(origin, cells)
         if None not in (variables.base, place):
             step -= mean(origin, variables.rows & (places == variables.base))
-        step += traits * (personal & np.array([each.alternative == place for each in sources]))
+        step += traits * (personal & np.array([k.alternative == place for k in sources]))
         step[column] = 1
-        found[column] = step
-    return found
+        steps[column] = step
+    return steps
 
 
 def _at_origin(variables: Variables) -> Columns:
     """The attributes' columns with each variable at zero; zero for a term with no such value."""
-    sources = variables.sources
-    # Any other is zero there already.
-    wanted = [
-        each.term.has_functions and not each.term.has_history and not each.is_personal
-        for each in sources
-    ]
-    origin = np.zeros((*variables.rows.shape, len(sources)))
-    for names in {each.term.variables for each, own in zip(sources, wanted, strict=True) if own}:
-        try:
-            x = variables.at({k: (variables.levels(k) or [0.0])[0] for k in names}).x
-        except DchoiceError:
-            continue  # Such as the logarithm of zero.
-        same = np.flatnonzero(np.array([each.term.variables == names for each in sources]) & wanted)
-        origin[..., same] = x[..., same]
+    origin = np.zeros((*variables.rows.shape, len(variables.sources)))
+    groups = defaultdict(list)
+    for column, (term, _, is_personal) in enumerate(variables.sources):
+        # Any other is zero there already.
+        if term.has_functions and not term.has_history and not is_personal:
+            groups[term.variables].append(column)
+    for names, columns in groups.items():
+        with contextlib.suppress(DchoiceError):  # Such as the logarithm of zero.
+            x = variables.at({name: (variables.levels(name) or [0.0])[0] for name in names}).x
+            origin[..., columns] = x[..., columns]
     return origin

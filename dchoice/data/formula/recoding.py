@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS, stateful_transform
+from formulaic.transforms import TRANSFORMS
 from jaxtyping import Float
 
 from dchoice.data.formula.expressions import parse, source_of
@@ -102,9 +102,8 @@ def recoding(variables: CodedTable, names: Sequence[str]) -> Recoding:
             tree = "where", ("Gt", tree, _ZERO), tree, writer.leaf(known[-1])
         trees[place] = tree
     leaves = np.column_stack([np.zeros((len(variables.cells[0]), 0)), *writer.leaves])
-    for values, column in zip(
-        recoded([*trees.values()], writer.tables, leaves).T, known, strict=True
-    ):
+    computed = recoded([*trees.values()], writer.tables, leaves)
+    for values, column in zip(computed.T, known, strict=True):
         if not np.allclose(values, column, 1e-7, 1e-7 * np.abs(column).max()):
             raise DchoiceError(
                 "A term of this formula cannot be differentiated. Write it with plain arithmetic "
@@ -194,15 +193,8 @@ class _Factor(NamedTuple):
         name, operands = operation(node)
         if name not in _POLYNOMIALS:
             return {"": self.tree(node)}
-        inner, calls = self.tree(operands[0]), []
-
-        def spy(*arguments: Any, _state: dict, **keywords: Any) -> Any:
-            calls.append((arguments, keywords | {"_state": _state}))
-            return TRANSFORMS[name](*arguments, _state=_state, **keywords)
-
         # A spline that spans the constant loses a column beside it, so each is taken by its key.
-        self._code(node, {name: stateful_transform(spy)})
-        (data, *arguments), keywords = calls[-1]
+        inner, (data, arguments, keywords) = self.tree(operands[0]), self._call(node, name)
         tables = _tabulated(name, np.asarray(data, float), arguments, keywords)
         return {k: ("pieces", self.writer.table(table), inner) for k, table in tables.items()}
 
@@ -222,7 +214,9 @@ class _Factor(NamedTuple):
             mask = writer.leaf(self._values(f"only(1{labels})"))
             return "where", mask, self.tree(operands[0]), _ZERO
         if name in _LAGS:
-            return self._lagged(node, name, self.tree(operands[0]))
+            histories: Any = writer.variables.histories
+            inner, (_, arguments, keywords) = self.tree(operands[0]), self._call(node, name)
+            return "history", writer.table(histories.form(name, *arguments, **keywords)), inner
         if name == "clip" and len(operands) == 3:
             ends = zip(operands[1:], (-np.inf, np.inf), strict=True)
             operands[1:] = (ast.Constant(end) if ast.unparse(k) == "None" else k for k, end in ends)
@@ -236,20 +230,19 @@ class _Factor(NamedTuple):
         # NumPy adds two truth values as "or".
         return "BitOr" if name == "Add" and _is_truth(node) else name, *map(self.tree, operands)
 
-    def _lagged(self, node: ast.expr, name: str, inner: Tree) -> Tree:
-        histories, calls = self.writer.variables.histories, []
-        assert histories is not None
+    def _call(self, node: ast.expr, name: str) -> tuple[Any, tuple, dict[str, Any]]:
+        """The data and the other arguments that a function is called with when it is coded."""
+        variables, calls = self.writer.variables, []
+        function = getattr(variables.histories, name) if name in _LAGS else TRANSFORMS[name]
 
-        def spy(values: Any, *arguments: Any, **keywords: Any) -> Any:
-            calls.append((arguments, keywords))
-            return getattr(histories, name)(values, *arguments, **keywords)
+        def spy(data: Any, *arguments: Any, **keywords: Any) -> Any:
+            calls.append((data, arguments, keywords))
+            return function(data, *arguments, **keywords)
 
-        self._code(node, {name: spy})
-        arguments, keywords = calls[-1]
-        return "history", self.writer.table(histories.form(name, *arguments, **keywords)), inner
-
-    def _code(self, node: ast.expr, functions: Mapping[str, Callable]) -> None:
-        self.writer.variables.code(Terms(source_of(node, self.quoted)), self.memory, functions)
+        # With a transform's attributes, formulaic hands it the state that the fit learned.
+        functions = {name: functools.wraps(function)(spy)}
+        variables.code(Terms(source_of(node, self.quoted)), self.memory, functions)
+        return calls[-1]
 
     def _values(self, source: str) -> np.ndarray:
         ones = np.ones(len(self.writer.leaves[0]))
@@ -260,10 +253,9 @@ class _Factor(NamedTuple):
 
 def _is_truth(node: ast.expr) -> bool:
     name, operands = operation(node)
-    is_logic = name in ("Add", "Mult", "BitAnd", "BitOr", "Invert") and all(
-        map(_is_truth, operands)
-    )
-    return is_logic or isinstance(node, ast.Compare) or name == "isin"
+    if name in ("Add", "Mult", "BitAnd", "BitOr", "Invert"):
+        return all(map(_is_truth, operands))
+    return isinstance(node, ast.Compare) or name == "isin"
 
 
 def _tabulated(
@@ -277,8 +269,8 @@ def _tabulated(
             return {f"[{key}]": column for key, column in result.items()}
         if np.ndim(result) == 1:
             return {"": result}
-        about = getattr(result, "__formulaic_metadata__", None)
-        keys = about.column_names if about else range(result.shape[1])
+        metadata = getattr(result, "__formulaic_metadata__", None)
+        keys = metadata.column_names if metadata else range(result.shape[1])
         return {f"[{key}]": column for key, column in zip(keys, np.asarray(result).T, strict=True)}
 
     data = data[np.isfinite(data)]

@@ -15,7 +15,7 @@ from formulaic.parser.types import Factor, Term
 from jaxtyping import Bool, Float
 from scipy import special
 
-from dchoice.data.formula.expressions import HISTORIES, NUMPY_FUNCTIONS, columns_of, jumps_in
+from dchoice.data.formula.expressions import HISTORIES, NUMPY_FUNCTIONS, Use, uses_in
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
 from dchoice.io.numerals import look_like_numbers
@@ -32,16 +32,13 @@ def split_parts(formula: str) -> list[str]:
     """Cut a formula at each `|` that stands outside brackets and quotes."""
     if not isinstance(formula, str):
         raise DchoiceError(f"A formula is text such as 'price + feat | income', not {formula!r}.")
-    parts, depth, quote = [""], 0, ""
-    for character in formula:
-        if quote or character in "`'\"":
-            quote = "" if character == quote else quote or character
+    parts, depth = [""], 0
+    for token in re.findall(r"""`[^`]*`?|'[^']*'?|"[^"]*"?|.""", formula, re.DOTALL):
+        depth += (token in "([{") - (token in ")]}")
+        if depth == 0 and token == "|":
+            parts.append("")
         else:
-            depth += (character in "([{") - (character in ")]}")
-            if depth == 0 and character == "|":
-                parts.append("")
-                continue
-        parts[-1] += character
+            parts[-1] += token
     return [part.strip() for part in parts]
 
 
@@ -52,17 +49,12 @@ def plain(label: str) -> str:
 
 def matching(name: str, labels: list[str], families: list[str]) -> list[int]:
     """The columns that a name stands for: one label, or a family such as "asc"."""
-    wanted = plain(name)
-    for names in (labels, families):
-        found = [k for k, each in enumerate(names) if plain(each) == wanted]
-        if found:
-            return found
     # A category or a spline stands for all of its columns: "size" for "size[T.large]".
-    return [
-        k
-        for k, each in enumerate(map(plain, families))
-        if each.endswith("]") and each.count("[") == 1 and each.partition("[")[0] == wanted
-    ]
+    stems = [re.sub(r"^([^\[]*)\[[^\[]*\]$", r"\1", family) for family in families]
+    for names in (labels, families, stems):
+        if columns := [k for k, known in enumerate(names) if plain(known) == plain(name)]:
+            return columns
+    return []
 
 
 class FormulaTerm(NamedTuple):
@@ -84,16 +76,14 @@ class FormulaTerm(NamedTuple):
     @property
     def has_history(self) -> bool:
         """Whether it looks along a person's occasions."""
-        return any(re.search(rf"\b({'|'.join(HISTORIES)})\(", each) for each in self.factors)
+        return any(re.search(rf"\b({'|'.join(HISTORIES)})\(", factor) for factor in self.factors)
 
 
-@functools.lru_cache(maxsize=256)
-def _parsed(text: str) -> Any:
-    return formulaic.Formula(text)
+_parsed = functools.lru_cache(maxsize=256)(formulaic.Formula)
 
 
 class Terms:
-    """A parsed and checked list of terms."""
+    """A parsed and checked list of terms. `columns` says of each whether it is read as labels."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -112,30 +102,25 @@ class Terms:
         self.is_empty = not terms
         # Coded as if with a constant, so that a category always loses its first level.
         self._formula = formulaic.SimpleFormula([*_parsed("1"), *terms])
-        kinds = {factor.eval_method for term in terms for factor in term.factors}
-        self._has_code = bool(kinds - {Factor.EvalMethod.LOOKUP})
-        self.columns: dict[str, bool] = {}
+        self.uses: list[Use] = []
         self.terms = [self._read(term.factors) for term in terms]
+        self._has_code = any(term.has_functions or term.is_scaled for term in self.terms)
+        worded = {use.column for use in self.uses if use.as_labels}
+        self.columns = {use.column: use.column in worded for use in self.uses if use.column}
 
     def _read(self, factors: Sequence[Factor]) -> FormulaTerm:
-        names: set[str] = set()
-        code = [each.expr for each in factors if each.eval_method is Factor.EvalMethod.PYTHON]
-        for factor in factors:
-            is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
-            read = columns_of(factor.expr) if factor.expr in code else {factor.expr: False}
-            for name, as_labels in read.items() if is_column or factor.expr in code else ():
-                self.columns[name] = as_labels or self.columns.get(name, False)
-                names.add(name)
-        jumps = frozenset(name for each in code for name in jumps_in(each))
-        named = tuple(
-            each.expr for each in factors if each.eval_method is not Factor.EvalMethod.LITERAL
-        )
-        return FormulaTerm(named, frozenset(names), bool(code), jumps, len(named) < len(factors))
+        named = [k.expr for k in factors if k.eval_method is not Factor.EvalMethod.LITERAL]
+        code = [k.expr for k in factors if k.eval_method is Factor.EvalMethod.PYTHON]
+        uses = [use for k in named for use in (uses_in(k) if k in code else [Use(k)])]
+        self.uses += uses
+        variables = frozenset(use.column for use in uses if use.column)
+        jumps = frozenset(use.column for use in uses if use.jumps)
+        return FormulaTerm(tuple(named), variables, bool(code), jumps, len(named) < len(factors))
 
     def owner(self, column: str) -> FormulaTerm:
         """The term that a coded column, such as `size[T.large]:feat`, comes from."""
-        found = [term for term in self.terms if term.match(column)]
-        return max(found, key=lambda term: len(term.factors), default=FormulaTerm((column,)))
+        owners = [term for term in self.terms if term.match(column)]
+        return max(owners, key=lambda term: len(term.factors), default=FormulaTerm((column,)))
 
     def replaced(self, factors: Mapping[str, str]) -> "Terms":
         """The same terms, with other code in the place of some factors."""
@@ -194,19 +179,15 @@ class Terms:
                 f"The term {names[term]!r} is not finite for {where(int(row))}. Check for the "
                 "log of a value that is not positive, or a division by zero."
             )
-        return matrix, memory or {
+        if memory:
+            return matrix, memory
+        numeric = frame.select_dtypes(float).items()
+        states = {term: state for term, (_, state) in encoders.items() if "categories" in state}
+        return matrix, {
             "names": names,
-            "flags": [
-                name
-                for name, own in frame.items()
-                if own.dtype == float and np.isin(own.to_numpy(), (0, 1)).all()
-            ],
+            "flags": [name for name, column in numeric if np.isin(column, (0, 1)).all()],
             "transforms": _encode(transforms),
-            "levels": {
-                term: _encode(list(state["categories"]))
-                for term, (_, state) in encoders.items()
-                if "categories" in state
-            },
+            "levels": {term: _encode(list(state["categories"])) for term, state in states.items()},
         }
 
     def _coded(
@@ -230,12 +211,7 @@ class Terms:
         context |= dict.fromkeys((*HISTORIES, "only"), _without_history) | dict(histories or {})
         with np.errstate(all="ignore"):
             try:
-                for factor in {
-                    k
-                    for term in self.terms
-                    for k in term.factors
-                    if k.startswith("C(") or (k.startswith("only(") and k in levels)
-                }:
+                for factor in {factor for term in self.terms for factor in term.factors}:
                     _check_categories(factor, frame, context, levels.get(factor))
                 coded = spec.get_model_matrix(frame, context=context)
                 matrix = np.asarray(coded, dtype=float)[:, 1:]
@@ -246,21 +222,18 @@ class Terms:
 
 def masked(value: Any, kept: Bool[np.ndarray, " rows"]) -> Any:
     """A factor whose columns are zero but on some rows. A category has the levels of those."""
-    about = getattr(value, "__formulaic_metadata__", None)
-    own = getattr(value, "__wrapped__", value)
-    if (
-        not (about and about.kind is Factor.Kind.CATEGORICAL)
-        and np.asarray(own).dtype.kind in "biuf"
-    ):
-        return np.where(kept, np.asarray(own, float), 0.0)
-    labels = pd.Series(own).astype("category").where(kept).cat.remove_unused_categories()
-    return FactorValues(labels, metadata=about) if about else labels
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    column = getattr(value, "__wrapped__", value)
+    is_category = metadata and metadata.kind is Factor.Kind.CATEGORICAL
+    if not is_category and np.asarray(column).dtype.kind in "biuf":
+        return np.where(kept, np.asarray(column, float), 0.0)
+    labels = pd.Series(column).astype("category").where(kept).cat.remove_unused_categories()
+    return FactorValues(labels, metadata=metadata) if metadata else labels
 
 
 def _without_history(*_: Any, **__: Any) -> None:
-    raise DchoiceError(
-        f"{listing((*HISTORIES, 'only'))} work in a choice model's own formula only."
-    )
+    names = listing((*HISTORIES, "only"))
+    raise DchoiceError(f"{names} work in a choice model's own formula only.")
 
 
 def _warn_if_numeric(column: pd.Series, name: str) -> None:
@@ -274,19 +247,20 @@ def _warn_if_numeric(column: pd.Series, name: str) -> None:
 
 def _check_categories(factor: str, frame: pd.DataFrame, context: dict, known: list | None) -> None:
     """Refuse a value of `C(...)` that is none of its levels; formulaic would code it as zeros."""
-    if known is None and "levels" not in factor:
+    function = factor.partition("(")[0]
+    is_listed = known is not None or (function == "C" and "levels" in factor)
+    if factor in frame or function not in ("C", "only") or not is_listed:
         return
     strays: list[Any] = []
 
-    def record(data: Any, *_: Any, levels: Any = None, **__: Any) -> np.ndarray:
+    def record(data: Any, *arguments: Any, levels: Any = None, **_: Any) -> np.ndarray:
+        if function == "only":
+            data = pd.Series(np.asarray(context["only"](data, *arguments), object)).dropna()
         strays.extend(set(pd.unique(np.asarray(data))) - set(known or levels or np.asarray(data)))
         return np.zeros(len(frame))
 
-    def record_own(*arguments: Any) -> np.ndarray:
-        return record(pd.Series(np.asarray(context["only"](*arguments), object)).dropna())
-
-    own = {"C": record} if factor.startswith("C(") else {"only": record_own}
-    formulaic.ModelSpec(formulaic.Formula([factor])).get_model_matrix(frame, context=context | own)
+    spec = formulaic.ModelSpec(formulaic.Formula([factor]))
+    spec.get_model_matrix(frame, context=context | {function: record})
     if strays:
         raise ValueError(
             f"{factor} has the value {listing(strays)}, which is not among its levels."
@@ -336,5 +310,5 @@ def _decode(value: Any) -> Any:
 
 def is_factor_of(factor: str, name: str) -> bool:
     """Whether a factor with levels is this column: as it stands, in `C()` or in `only()`."""
-    text, own = fold(plain(factor)).removeprefix("only("), fold(plain(name))
-    return text == own or text.startswith((f"c({own})", f"c({own},", f"{own},"))
+    text, column = fold(plain(factor)).removeprefix("only("), fold(plain(name))
+    return text == column or text.startswith((f"c({column})", f"c({column},", f"{column},"))

@@ -22,7 +22,7 @@ _ARITHMETIC |= {"USub": "negative", "UAdd": "positive", "I": "positive"}
 _LOGIC: dict[str, Callable] = {
     "BitAnd": lambda a, b: (a != 0) & (b != 0),
     "BitOr": lambda a, b: (a != 0) | (b != 0),
-    **{name: getattr(operator, own) for name, own in _COMPARISONS.items()},
+    **{name: getattr(operator, short) for name, short in _COMPARISONS.items()},
 }
 OPERATORS = (*_ARITHMETIC, *_LOGIC, "Pow", "FloorDiv", "Mod")
 _OF_ONE = "I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sign", "square", "floor"
@@ -81,8 +81,8 @@ def evaluate(
     if name in ("number", "parameter"):
         return rest[0] if name == "number" else parameters[rest[0]]
     if name in ("column", "free"):
-        own = x[..., rest[0], None] if name == "column" else value(rest[0])
-        return own if hold is None else xp.where(active, own, hold(own))
+        leaf = x[..., rest[0], None] if name == "column" else value(rest[0])
+        return leaf if hold is None else xp.where(active, leaf, hold(leaf))
     if name == "where":
         holds = xp.real(value(rest[0])) != 0
         return xp.where(holds, value(rest[1], active & holds), value(rest[2], active & ~holds))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from pandas.api.types import is_numeric_dtype
 
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.recoding import Origin, recoded, recoding
@@ -79,25 +80,24 @@ class Variables(abc.ABC):
 
     def values(self, name: str) -> pd.Series:
         """A variable that the model uses, as numbers or as labels."""
-        uses = self._uses(name)
-        column, where = self.read(name, any(uses))
-        if not uses:
+        column, where = self.read(name, as_labels := self.is_worded(name))
+        if fold(name) not in map(fold, self.names):
             raise self._unused(name)
-        return values.variable(column, name, where, any(uses))
+        return values.variable(column, name, where, as_labels)
 
     def levels(self, name: str) -> list[Any] | None:
         """The values of a variable that is a category or is 0 or 1; None for a quantity."""
-        own = self.values(name)
-        if pd.api.types.is_numeric_dtype(own) and self._was(name, "flags", own.isin((0, 1)).all()):
+        is_numeric = is_numeric_dtype(column := self.values(name))
+        if is_numeric and self._was(name, "flags", column.isin((0, 1)).all()):
             return [0.0, 1.0]
         for _, memory in self.formulas:
             for factor, levels in memory.get("levels", {}).items():
                 if is_factor_of(factor, name):
                     return list(levels)
-        return None if pd.api.types.is_numeric_dtype(own) else sorted(own.unique())
+        return None if is_numeric else sorted(column.unique())
 
     def at(self, settings: Mapping[str, Any]) -> Coded:
-        """The columns when variables take one value on every row."""
+        """The columns when variables take these values: one for all rows, or one for each."""
         count = np.count_nonzero(self.rows)
         return self.coded({name: np.full(count, value) for name, value in settings.items()})
 
@@ -111,7 +111,7 @@ class Variables(abc.ABC):
     def slopes(self, name: str, proportional: bool = False, moving: Any = True) -> Coded:
         """The columns' derivatives in a variable, or in its logarithm, on all `moving` rows."""
         levels = self.levels(name)
-        if levels is not None and (any(self._uses(name)) or levels != [0.0, 1.0]):
+        if levels is not None and (self.is_worded(name) or levels != [0.0, 1.0]):
             raise DchoiceError(
                 f"The model takes {name!r} as categories, so it has no slope. Let it enter the "
                 "formula as a number, or see `marginal_effects` for a contrast at each level."
@@ -171,13 +171,14 @@ class Variables(abc.ABC):
     def is_number(self, name: str) -> bool:
         """Whether the table has a variable, which the model reads as numbers."""
         try:
-            return not self.is_worded(name) and pd.api.types.is_numeric_dtype(self.values(name))
+            return not self.is_worded(name) and is_numeric_dtype(self.values(name))
         except DchoiceError:
             return False
 
     def is_worded(self, name: str) -> bool:
         """Whether the model reads a variable as labels."""
-        return any(self._uses(name))
+        pairs = (pair for terms, _ in self.formulas for pair in terms.columns.items())
+        return any(as_labels and fold(column) == fold(name) for column, as_labels in pairs)
 
     def is_trait(self, name: str) -> bool:
         """Whether a variable is the same for all of an occasion's alternatives."""
@@ -193,14 +194,9 @@ class Variables(abc.ABC):
     def _was(self, name: str, kind: str, here: Any) -> bool:
         """Whether a variable was of this kind in estimation; if that is unknown, `here`."""
         known = [memory[kind] for _, memory in self.formulas if kind in memory]
-        return any(find(name, each) for each in known) if known else bool(here)
-
-    def _uses(self, name: str) -> list[bool]:
-        """For each formula that reads a variable, whether it reads it as labels."""
-        pairs = (pair for terms, _ in self.formulas for pair in terms.columns.items())
-        return [as_labels for each, as_labels in pairs if fold(each) == fold(name)]
+        return any(find(name, names) for names in known) if known else bool(here)
 
     def _unused(self, name: str) -> DchoiceError:
-        others = [each for each in self.names if fold(each) != fold(name)]
+        others = [other for other in self.names if fold(other) != fold(name)]
         remedy = f" Name one of its columns: {listing(others)}." if others else ""
         return DchoiceError(f"The model does not use {name!r} in any choice.{remedy}")
