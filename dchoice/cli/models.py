@@ -60,7 +60,7 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
         flags["learning"] = dc.Learning(advertising)
     if arguments.nests and arguments.cross_nests:
         raise dc.DchoiceError("Give --nests or --cross-nests, not both.")
-    options = {}
+    options: dict[str, Any] = {}
     for flag, value in flags.items():
         name = "endogenous" if flag in ENDOGENOUS else flag.removeprefix("cross_")
         if name not in fields:
@@ -111,7 +111,7 @@ def _converted(flag: str, value: Any) -> Any:
 
 
 def _distributions(names: list[str]) -> dict[str, str]:
-    return dict(name.rsplit("=", 1) if "=" in name else (name, "normal") for name in names)
+    return dict((name if "=" in name else f"{name}=normal").rsplit("=", 1) for name in names)
 
 
 def _column(names: list[str]) -> str:

@@ -159,7 +159,8 @@ def _with_columns(
     used = {choice, *(header for stem in shown for header in stems[stem].values())}
     columns = {name: frame[name] for name in visible(frame) if name not in used}
     hidden = {name: frame[name] for name in frame if name not in columns and name != choice}
-    notes, lacking, sources = dict(grid.notes), {}, {}
+    notes, lacking = dict(grid.notes), {}
+    sources: dict[str, tuple[str, Label]] = {}
     for stem, headers in stems.items():
         if stem in shown or stem not in frame:
             sources |= {header: (stem, label) for label, header in headers.items()}

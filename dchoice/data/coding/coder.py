@@ -1,7 +1,6 @@
 """From a panel and a model's formulas to its design."""
 
 import functools
-import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -213,7 +212,7 @@ def _warn_of_lacking(grid: Grid, formulas: Formulas) -> None:
         if (stem := find(name, grid.lacking)) is None:
             continue
         users, headers = formulas.owners(name) or grid.alternatives, grid.lacking[stem]
-        offered = itertools.compress(grid.alternatives, grid.inside.any(axis=0))
+        offered = (grid.alternatives[k] for k in np.flatnonzero(grid.inside.any(axis=0)))
         if absent := [k for k in offered if k in headers and find(k, users) is not None]:
             warn(
                 f"The table has no column {listing(headers[k] for k in absent)}, so {stem!r} is "
