@@ -23,6 +23,17 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if EXAMPLE.search(page.read_text("utf-8"))
 ]
+# The notebooks' long runs, and the smaller cases that stand for them here. `make notebooks` runs
+# them whole.
+SMALLER = {
+    "3_initial_conditions": {"8000": "800", '"thinning": 10': '"warmup": 50, "draws": 50'},
+    "4_tuna": {"draws=1000": "draws=50"},
+    "5_promotion": {"between(40, 150)": "between(40, 44)", '"draws": 64': '"draws": 8'}
+    | {"paths=3000": "paths=30", '"draws": 30': '"draws": 3'},
+    "6_sweep": {"replications=100": "replications=3", "[5, 20]": "[5]"},
+    "2_keane_ladder": {"draws=128": "draws=16"},
+    "8_conjoint": {"draws=512": "draws=32"},
+}
 SHOWN = re.compile(r"```text\n(.*?)```", re.DOTALL)
 LISTED = re.findall(
     r"`([\w.]+)`",
@@ -104,7 +115,11 @@ def test_notebooks_have_plots_and_run(path, tmp_path, monkeypatch):
         rows = shared("dominicks_tuna.csv")
         monkeypatch.setattr(dc.datasets, "dominicks_tuna", lambda: dc.MarketPanel.from_long(rows))
     monkeypatch.chdir(tmp_path)
-    exec("\n".join("".join(cell["source"]) for cell in cells), {})
+    code = "\n".join("".join(cell["source"]) for cell in cells)
+    for whole, smaller in SMALLER.get(path.stem, {}).items():
+        assert whole in code
+        code = code.replace(whole, smaller)
+    exec(code, {})
 
 
 def test_the_notebook_of_ones_own_model_has_the_short_examples_of_its_page():

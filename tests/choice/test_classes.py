@@ -45,7 +45,7 @@ def test_equal_classes_or_one_are_the_logit():
     np.testing.assert_allclose(loglik_at(dc.LatentClass(MODEL.model, 1), panel, alone), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_classes_of_a_probit_recover():
     model = dc.LatentClass(dc.Probit("0 + price", draws=2), 2)
     truth = {"price[class1]": -0.3, "price[class2]": -2.5, "membership[class2]": -0.6}
@@ -53,7 +53,7 @@ def test_classes_of_a_probit_recover():
     assert_recovers(fit(model, panel, starts=1), truth)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_a_mixture_of_normals_recovers(tmp_path):
     model = dc.MixedLogit("0 + price + feat", random={"price": "normal"}, components=2, draws=32)
     truth = {"feat": 0.7, "price[component1]": -3, "price[component2]": 2}

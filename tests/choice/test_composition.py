@@ -97,7 +97,7 @@ def test_the_move_of_a_nests_scale_keeps_its_posterior_given_the_tastes(x64):
     assert stats.kstest(ends[:, 0], lambda at: np.interp(at, grid, law)).pvalue > 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_a_hierarchical_nested_logit_recovers_and_predicts_with_its_nests():
     model = dc.HierarchicalLogit("0 + price + feat", nests=NESTS)
     truth = TRUTH | {"sd[feat]": 0.8, "corr[price,feat]": 0.0}

@@ -88,7 +88,7 @@ def test_markov_prices_recover_predict_and_survive_saving(x64, tmp_path):
     check_predictions(result, panel, tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_the_correction_removes_the_bias_that_the_bounds_show():
     truth = {"asc[a]": 0.5, "asc[b]": 0.5, "price": -1.5, "loyalty": 1.5}
     truth |= {"sd[asc[a]]": 1.5, "sd[asc[b]]": 1.5}

@@ -124,7 +124,7 @@ def test_simulated_households_are_those_of_the_design_and_so_is_the_split():
     assert found.split.estimate.sum() == pytest.approx(1)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_the_full_model_recovers_the_truth_and_the_tests_find_what_is_there(tmp_path):
     panel = wide(rows_of(people=300, trips=40))
     result = fit(FULL, panel)
@@ -288,7 +288,7 @@ def stationary_panel(loyalty, shocks, people=1000, trips=6):
     return dc.ChoicePanel.from_wide(pd.concat(tables))
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 @pytest.mark.parametrize("loyalty", [dc.LastChoice(), dc.Smoothed(0.6)], ids=["last", "smoothed"])
 @pytest.mark.parametrize("shocks", ["gumbel", "normal"])
 def test_conditioning_on_the_first_choice_removes_the_bias(loyalty, shocks):
@@ -346,7 +346,7 @@ def test_a_logits_shocks_fade_as_if_the_missing_trips_were_not_seen():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_calendar_shocks_are_recovered_and_their_paths_have_the_right_slopes(x64):
     truth = {"asc[b]": 0.3, "price": -0.7, "rho": 0.8}
     model = dc.Probit("price", ar1=True, clock="calendar", draws=64)

@@ -131,7 +131,7 @@ def test_simulated_likelihood_recovers_the_truth(rich_fit):
     assert_recovers(rich_fit, TRUTH)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_simulated_moments_recover_it_about_as_precisely(rich_panel, rich_fit):
     result = fit(RICH, rich_panel, method="msm")
     assert_recovers(result, TRUTH)

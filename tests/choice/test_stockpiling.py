@@ -130,7 +130,7 @@ def test_promotions_are_those_of_households_whose_stock_is_seen(duration):
     assert (found.split.estimate["cannibalisation"] > 0.1) == bool(duration)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_it_recovers_the_truth_and_its_classes(tmp_path):
     homes = Households(1600, 41)
     panel = homes.panel(homes.choices(TRUTH))

@@ -274,7 +274,7 @@ def test_money_takes_the_slope_in_a_products_own_price():
     assert result.loglik == pytest.approx(np.log(shares[ROWS.chosen == 1]).sum())
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_a_random_coefficient_of_a_term_is_recovered_and_has_right_derivatives(x64):
     model = dc.MixedLogit("0 + price + feat", terms=[Habit()], **RANDOM)
     truth = {label: TRUTH[label] for label in model.labels(PANEL)}

@@ -117,7 +117,7 @@ def test_a_category_may_belong_to_some_alternatives(factor):
         ours.predict(panel.assign(size="XL"))
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_a_generalised_logit_is_recovered_and_saved(tmp_path):
     text = "0 + exp(e) * (b * price * exp(eta * income) + f * feat)"
     utility = dc.Utility(text, {"e": 0, "b": -1, "eta": 0, "f": 0})
@@ -223,7 +223,7 @@ def test_a_price_taste_that_is_bounded_at_zero_has_a_mean_money_value():
     assert mean == pytest.approx(0.8 * (1 + np.exp(0.2 + 0.5)) / 3)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 @pytest.mark.parametrize("name", ["zero-triangular", "bounded(-4, 0)"])
 def test_those_tastes_are_recovered_beside_correlated_ones(name):
     random = {"asc": "normal", "price": name}

@@ -127,7 +127,8 @@ class _Staged:
                 signs = doubts_of_sign(coded, screened, self._held)
             report = FitBuilder(coded, whole, panel, of_class, seed, options.get("cluster"), signs)  # type: ignore[arg-type]
             estimate = record.estimate(end, options, report.clusters, report.advice)
-            return estimate and report.fit(estimate, of_data, forms.name_of(of_class))
+            form = forms.name_of(of_class)
+            return None if estimate is None else report.fit(estimate, of_data, form)
 
         return Attempt(posed.job(problem, seed, options, self._coarse_start), finish)
 

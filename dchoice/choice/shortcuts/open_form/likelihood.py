@@ -179,8 +179,8 @@ class OpenLikelihood(HostLikelihood):
         shape = layout.index(start).shape
         proposal = Proposal(np.zeros(shape), np.zeros((*shape, shape[1])))  # type: ignore[arg-type]
         arrays = runtime.in_precision((start, scale, design.weights))
-        fields: Any = layout.grouped(start), layout.draw(seed), proposal, seed, *arrays, parameters
-        return cls(layout, *fields)
+        fields: Any = layout, layout.grouped(start), layout.draw(seed), proposal, seed, *arrays
+        return cls(*fields, parameters=parameters)  # type: ignore[misc]
 
     @np.errstate(all="ignore")
     def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
