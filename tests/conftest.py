@@ -31,6 +31,17 @@ def x64():
         yield
 
 
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """Programs of the accelerator's plan compile sooner, as suits those that run on little."""
+    from dchoice.runtime import compilation, options, plan
+
+    def light(device, is_light, one_core):
+        return options.options_for(device, is_light or plan().is_accelerator, one_core)
+
+    monkeypatch.setattr(compilation, "options_for", light)
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

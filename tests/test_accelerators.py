@@ -1,6 +1,7 @@
 """What can be shown of GPUs and TPUs without one."""
 
 import dataclasses
+import functools
 import os
 import re
 import subprocess
@@ -21,10 +22,12 @@ from dchoice.data.choices.panel import grid_of
 from dchoice.estimation.sampling.gibbs import HouseholdGibbs, gibbs_step
 from dchoice.runtime import plans
 from dchoice.runtime.compilation import Program
+from tests.families import fit_of, usual_fit
 from tests.markets import made_up as markets
 from tests.markets import oligopoly
 from tests.support import BRANDS, READINGS, answered, fit, panel_of, small_panel
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 NORMAL, NESTS = {"price": "normal"}, {"x": ["a", "b"]}
 MODELS = {
     "logit": dc.Logit("price", loyalty=dc.Smoothed()),
@@ -94,31 +97,34 @@ def test_every_model_lowers_without_callbacks_or_data(name, dtype, platforms):
     assert max(map(len, re.findall(r"dense<[^>]*>", text))) < 1500
 
 
+@functools.cache
+def merger(dtype="float64"):
+    survey = dc.MicroMoments({"second(x) * income | bought": 0.1}, 100)
+    model = dataclasses.replace(oligopoly.CASES["nested"], micro=survey)
+    data, truth = oligopoly.simulated("nested").select(range(50)), oligopoly.truth_of("nested")
+    with dc.errors.collected_warnings():
+        result = fit(model, data, dtype=dtype, start=truth, steps=1)
+        return result, result.counterfactual(new_firms="merged")
+
+
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.slow
 def test_supply_micro_moments_and_outcomes_lower(dtype, monkeypatch):
     """Each program is lowered for both platforms, under their plan, before it runs here."""
-    texts, compile_ = {}, Program._compile
-    survey = dc.MicroMoments({"second(x) * income | bought": 0.1}, 100)
-    model = dataclasses.replace(oligopoly.CASES["nested"], micro=survey)
-    data, truth = oligopoly.simulated("nested").select(range(50)), oligopoly.truth_of("nested")
+    usual, texts, compile_ = merger()[1], [], Program._compile
 
     def spy(self, arguments, options):
         platforms = ("cuda", "tpu")[: 1 + (dtype == "float32")]
         traced = self._jitted.trace(*arguments)
-        texts[len(texts)] = traced.lower(lowering_platforms=platforms).as_text()
+        texts.append(traced.lower(lowering_platforms=platforms).as_text())
         return compile_(self, arguments, options)
 
     monkeypatch.setattr(Program, "_compile", spy)
     monkeypatch.setenv("DCHOICE_CACHE", "off")
-    with dc.errors.collected_warnings():
-        with plans.forced(plans.ACCELERATOR):
-            result = fit(model, data, dtype=dtype, start=truth, steps=1)
-            found = result.counterfactual(new_firms="merged")
-        count = len(texts)
-        usual = fit(model, data, start=truth, steps=1).counterfactual(new_firms="merged")
-    assert count >= 4 and result.converged
-    for text in list(texts.values())[:count]:
+    with plans.forced(plans.ACCELERATOR):
+        result, found = merger.__wrapped__(dtype)
+    assert len(texts) >= 4 and result.converged
+    for text in texts:
         assert "custom_call" not in text and ("f64>" in text) == (dtype == "float64")
     gaps = (found - usual)[["estimate", "std_error"]].abs().max(axis=1)
     np.testing.assert_array_less(gaps, 0.05 * usual.std_error + 1e-3 * usual.estimate.abs() + 1e-9)
@@ -141,21 +147,13 @@ def _uncentred(model, data):
 @pytest.mark.slow
 def test_float32_is_within_a_tenth_of_a_standard_error(name):
     """The other models are compared in their own tests."""
-    held = {
-        "shocks": {"shock_sd": 0.3, "rho": 0.5},
-        "learning": {"prior_sd": 1, "experience_sd": 1},
-    }.get(name, {})
-    model, panel = MODELS[name], small_panel(people=300)
-    held |= {label: 1.0 for label in model.labels(panel) if label.startswith("reward")}
-    with dc.errors.collected_warnings():
-        wide, narrow = (
-            fit(model, panel, dtype=dtype, fixed=held, starts=1) for dtype in ("float64", "float32")
-        )
+    wide, narrow = usual_fit(name), fit_of(name, dtype="float32")
     assert narrow.converged and ((narrow.params - wide.params) / wide.std_errors).abs().max() < 0.1
 
 
 SHARDED = """
 import time, pandas as pd, jax, dchoice as dc
+from tests.families import fit_of, usual_fit
 from tests.markets import made_up as markets
 from tests.support import fit, small_panel
 panel = small_panel(people=99, ragged=False)

@@ -25,6 +25,7 @@ from dchoice.studies import cards
 from tests.markets import made_up as markets
 from tests.support import cases, counted, fit, fitted_likelihood, long_table, small_panel
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 CARD = types.SimpleNamespace(platform="gpu", device_kind="A card", memory_stats=lambda: None)
 PANEL, NORMAL = small_panel(), {"price": "normal"}
 MIXED = dc.MixedLogit("0 + price", random=NORMAL, draws=32)

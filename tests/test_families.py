@@ -4,24 +4,17 @@ import numpy as np
 import pytest
 
 import dchoice as dc
-from tests.markets import made_up as markets
+from tests.families import data_of, usual_fit
 from tests.support import fit, small_panel
 
 pytestmark = pytest.mark.slow
-NORMAL = {"price": "normal"}
-MODELS = {
-    "logit": dc.Logit("log(price) + C(feat) | income", loyalty=dc.Smoothed(0.5)),
-    "mixed": dc.MixedLogit("price", random=NORMAL),
-    "probit": dc.Probit("0 + price", draws=32),
-    "hierarchical": dc.HierarchicalLogit("0 + price"),
-    "aggregate": dc.AggregateLogit("log(price)", varying="log(price)", pooled=True),
-}
+LOGIT = dc.Logit("log(price) + C(feat) | income", loyalty=dc.Smoothed(0.5))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["logit", "mixed", "probit", "hierarchical", "aggregate"])
 def test_price_lowers_demand_before_and_after_saving(name, tmp_path):
-    data = markets.simulated(60) if name == "aggregate" else small_panel(people=100)
-    result = fit(MODELS[name], data)
+    data = data_of(name)
+    result = fit(LOGIT, data) if name == "logit" else usual_fit(name)
     result.save(tmp_path / "fit")
     np.testing.assert_allclose(dc.load(tmp_path / "fit").predict(data), result.predict())
     assert result.converged and result.params.filter(regex=r"^(log.)?price").item() < 0

@@ -15,32 +15,14 @@ from dchoice.cli import check, main
 from dchoice.kernels.kalman_scan import scanned_states
 from dchoice.runtime import plans, settings
 from dchoice.runtime.compilation import Program
+from tests.families import MODELS, NORMAL, data_of, fit_of, options_of, usual_fit
 from tests.markets import made_up as markets
-from tests.support import BROAD, cases, counted, fit, fitted_likelihood, long_table, small_panel
+from tests.support import BROAD, cases, counted, fit, fitted_likelihood, small_panel
 
-pytestmark = BROAD
+pytestmark = [*BROAD, pytest.mark.usefixtures("unoptimised")]
 slow = pytest.mark.slow
-NORMAL, QUIET = {"price": "normal"}, {"progress": False}
-PANEL = dc.ChoicePanel.from_long(
-    long_table(people=150).assign(w=lambda rows: 1 + rows.id % 3), weight="w"
-)
-MIXED = dc.MixedLogit("0 + price + feat", random=NORMAL, loyalty=dc.LastChoice("observed"))
-MARKETS = dc.AggregateLogit("log(price)", "log(price)", "log(price)", draws=16, pooled=True)
-# Each family's model, and what is held so that so small a sample determines the rest.
-FAMILIES = {
-    "mixed": (MIXED, {}),
-    "aggregate": (MARKETS, {}),
-    "probit": (dc.Probit("0 + price + feat", random=NORMAL, draws=32), {}),
-    "classes": (dc.LatentClass(dc.Logit("0 + price")), {}),
-    "nested": (dc.NestedLogit("price", nests={"x": ["a", "b"]}, loyalty=dc.Smoothed(0.5)), {}),
-    "quadrature": (dc.MixedLogit("0 + price", random=NORMAL, integration="quadrature"), {}),
-    "shocks": (dc.MixedLogit("0 + price", ar1=True, draws=32), {"rho": 0.5, "shock_sd": 0.5}),
-    "learning": (
-        dc.BayesianLearningLogit("price", draws=32),
-        {"prior_sd": 1, "experience_sd": 1},
-    ),
-    "forward": (dc.ForwardLookingLogit("price"), {"reward[b]": 1, "reward[c]": 1}),
-}
+QUIET, PANEL = {"progress": False}, data_of("mixed")
+FAMILIES = [name for name in MODELS if name not in ("hotz-miller", "hierarchical")]
 
 
 def wide():
@@ -53,24 +35,23 @@ def assert_alike(found, usual, share=0.02):
     assert gaps.div(usual.std_error, axis=0).max().max() < share
 
 
-@pytest.mark.parametrize("name", cases(FAMILIES, *list(FAMILIES)[1:]))
+@pytest.mark.parametrize("name", cases(FAMILIES, *FAMILIES[1:]))
 def test_a_fit_its_predictions_and_its_sweep_are_those_of_the_cpu(name, monkeypatch):
-    (model, held), data = FAMILIES[name], markets.simulated(60) if name == "aggregate" else PANEL
-    held = held | {k: 0.0 for k in model.labels(data) if k.startswith("reward_update")}
+    model, usual = MODELS[name], usual_fit(name)
 
-    def swept(usual):
-        own = {"estimators": (model, {"fixed": held}), "replications": 3, "chunk_size": 2}
-        return dc.sweep(model, usual.params, data, **own | QUIET).replications
+    def swept(chunk_size):
+        options = {"estimators": (model, options_of(name)), "chunk_size": chunk_size} | QUIET
+        return dc.sweep(model, usual.params, data_of(name), replications=3, **options).replications
 
     with dc.errors.collected_warnings():
-        usual = fit(model, data, fixed=held)
-        predicted, singly = usual.predict(), swept(usual)
+        # A lone chunk runs the fit's own programs. Of the two below, the second is a short one.
+        predicted, singly = usual.predict(), swept(3)
         with wide():
-            found = fit(model, data, fixed=held)
+            found = fit_of(name)
             np.testing.assert_allclose(usual.predict(), predicted, rtol=1e-8)
             if singly.failure.isna().all():
                 monkeypatch.setattr(type(model), "fit", None)  # No fit may fall to the host.
-            together = swept(usual)
+            together = swept(2)
     assert_alike(found.tidy(kind="sandwich"), usual.tidy(kind="sandwich"))
     assert found.loglik == pytest.approx(usual.loglik, abs=0.02)
     assert together.failure.isna().equals(singly.failure.isna())
@@ -95,11 +76,11 @@ def test_bootstraps_and_folds_are_fitted_together(monkeypatch):
 
 
 @slow
-def test_many_short_chains_give_the_posterior_in_few_launches():
-    model, panel = dc.HierarchicalLogit("0 + price + feat"), small_panel(people=100, ragged=False)
-    usual = fit(model, panel)
+def test_many_short_chains_give_the_posterior_in_few_launches(monkeypatch):
+    monkeypatch.undo()  # So many sweeps repay optimised code.
+    usual = usual_fit("hierarchical")
     with counted() as totals:
-        found = fit(model, panel)
+        found = fit_of("hierarchical")
     errors = np.hypot(*(k.std_errors / k.tidy().effective_draws ** 0.5 for k in (usual, found)))
     assert ((found.params - usual.params).abs() < 4 * errors).all()
     assert found.draws.shape == usual.draws.shape and totals["kernels"] < 1.5e6
@@ -142,7 +123,7 @@ def test_kernels_and_bytes_are_counted_for_each_trip():
 
 def test_the_kalman_gradient_is_shallow_and_only_its_scores_come_back(x64):
     with wide():
-        likelihood = MARKETS.likelihood(markets.simulated(300))
+        likelihood = MODELS["aggregate"].likelihood(markets.simulated(300))
     with counted(run=False) as totals:
         likelihood._evaluated(np.asarray(likelihood.start))
     assert totals["kernels"] < 2000 and totals["fetches"] == 1
@@ -162,7 +143,7 @@ def test_the_probits_hessian_takes_a_few_kernels_for_each_rival_and_occasion(x64
 
 
 def test_a_search_fetches_sums_and_batches_follow_the_planned_memory(monkeypatch, x64):
-    model = FAMILIES["quadrature"][0]
+    model = MODELS["quadrature"]
     usual = model.likelihood(PANEL)
     theta, expected = np.asarray(usual.start), usual._evaluated(np.asarray(usual.start))
 
@@ -206,10 +187,10 @@ def test_a_card_without_a_memory_figure_is_no_cpu_and_slow_float64_is_said_once(
     assert plans.plan().is_accelerator and plans.plan().memory > 0
 
 
-@pytest.mark.parametrize("name", cases(list(FAMILIES)[:3], "aggregate", "probit"))
+@pytest.mark.parametrize("name", FAMILIES[:3])
 @pytest.mark.slow
 def test_nothing_of_a_float32_fit_lowers_with_float64(name, monkeypatch):
-    model, data = FAMILIES[name][0], markets.simulated(60) if name == "aggregate" else PANEL
+    model, data = MODELS[name], data_of(name)
     texts, call = [], Program.__call__
 
     def recorded(program, *arguments):
@@ -222,7 +203,7 @@ def test_nothing_of_a_float32_fit_lowers_with_float64(name, monkeypatch):
         return [result.predict(conditional=True), result.willingness_to_pay().iloc[:, :2]]
 
     with dc.errors.collected_warnings():
-        expected = numbers(fit(model, data))
+        expected = numbers(usual_fit(name))
         monkeypatch.setattr(Program, "__call__", recorded)
         result = fit(model, data, dtype="float32")
         found = numbers(result)

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import dchoice as dc
-from tests.support import dense_logit, fit, long_table, small_panel
+from tests.support import fit, long_table, small_panel
 
 ROWS = long_table(people=150)
 PANEL = dc.ChoicePanel.from_long(ROWS)
@@ -72,7 +72,9 @@ def test_bounds_give_the_maximum_that_scipy_finds(bounds):
     result = fit(dc.Logit("0 + price + feat"), dc.ChoicePanel.from_long(rows), bounds=bounds)
 
     def loss(b):
-        return -dense_logit(rows, lambda row, _: b[0] * row.price + b[1] * row.feat).sum()
+        utility = b[0] * rows.price + b[1] * rows.feat
+        log_sums = np.log(np.exp(utility).groupby([rows.id, rows.trip]).sum())
+        return log_sums.sum() - utility @ rows.chosen
 
     box = [bounds.get(label, (None, None)) for label in ("price", "feat")]
     best = optimize.minimize(loss, result.params + 0.05, bounds=box, method="L-BFGS-B")
