@@ -73,8 +73,8 @@ def listing(names: Iterable[Any], most: int = 12) -> str:
 
 def unknown(kind: str, name: Any, known: Iterable[Any], remedy: str = "") -> DchoiceError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
-    names = [str(each) for each in known]
-    folded = {each.casefold(): each for each in names}
+    names = [str(option) for option in known]
+    folded = {option.casefold(): option for option in names}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     parts = [
         f"Unknown {kind} {str(name)!r}.",

@@ -38,14 +38,14 @@ class Evaluation(NamedTuple):
 def sums(terms: Any, scores: Any, weights: Any) -> tuple[Any, Theta, Float[Any, "size size"]]:
     """The first three fields of an `Evaluation`, in NumPy or in JAX."""
     xp = scores.__array_namespace__()
-    each = scores / xp.where(weights > 0, weights, 1)[:, None]
+    unweighted = scores / xp.where(weights > 0, weights, 1)[:, None]
     if xp is not np:
-        information = jnp.matmul(each.T, scores, precision="highest")
-    elif each.shape[1] > _MANY:
-        information = each.T @ scores
+        information = jnp.matmul(unweighted.T, scores, precision="highest")
+    elif unweighted.shape[1] > _MANY:
+        information = unweighted.T @ scores
     else:
         # Not BLAS, whose threads would go on spinning on the cores that XLA needs next.
-        information = np.einsum("ni,nj->ij", each, scores)
+        information = np.einsum("ni,nj->ij", unweighted, scores)
     return terms.sum(), scores.sum(axis=0), information
 
 

@@ -47,10 +47,12 @@ class Kernel(eqx.Module):
     def expansion(self, theta: Theta, person: Person) -> Expansion:
         """`term`, its gradient and its Hessian."""
         both = functools.partial(jax.value_and_grad(self.term), person=person)
-        found, row = jax.linearize(both, theta)
+        value_and_gradient, row = jax.linearize(both, theta)
         # A row's tangents take about as much room as what the gradient keeps.
         kept = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
-        return *found, runtime.map_rows(row, np.eye(len(theta), dtype=theta.dtype), kept)[1]
+        return *value_and_gradient, runtime.map_rows(
+            row, np.eye(len(theta), dtype=theta.dtype), kept
+        )[1]
 
     @property
     def integration(self) -> str:
@@ -120,8 +122,8 @@ class PanelLikelihood(Likelihood):
         if runtime.is_traced((self, theta)):
             return self._weighted(_curvature, theta).sum(axis=0)
         if self.one_program and runtime.plan().is_accelerator:
-            found = self._on_devices(_expansion, theta, _with_hessian)
-            total = np.sum(jax.device_get([group[2] for group in found]), axis=0)
+            groups = self._on_devices(_expansion, theta, _with_hessian)
+            total = np.sum(jax.device_get([group[2] for group in groups]), axis=0)
         else:
             total = sum_on_host(*self._task(_weighted_curvature, theta))
         return jax.device_put(total.astype(theta.dtype))
@@ -148,8 +150,8 @@ class PanelLikelihood(Likelihood):
         return dataclasses.replace(self, kernel=self.kernel.for_weights(weights), weights=weights)
 
     def _expanded(self, theta: Theta) -> tuple[tuple[Array, Array], Array]:
-        terms, scores, each = self._weighted(_expansion, theta)
-        return (terms, scores), each.sum(axis=0)
+        terms, scores, hessians = self._weighted(_expansion, theta)
+        return (terms, scores), hessians.sum(axis=0)
 
     def _centres(self) -> list[PyTree]:
         return [group.proposal for group in self.groups]
@@ -263,12 +265,12 @@ class PanelLikelihood(Likelihood):
 
     def _weighted(self, function: PersonFunction, theta: Theta) -> PyTree:
         """Everyone's result times their weight, in the panel's order."""
-        each = self._each(function, theta)
-        traced = runtime.is_traced((each, self.weights))
+        groups = self._each(function, theta)
+        traced = runtime.is_traced((groups, self.weights))
         xp: Any = jnp if traced else np
         order = xp.argsort(xp.concatenate([xp.asarray(who) for who in self.members]))
         weights = xp.asarray(self.weights)
-        joined = jax.tree.map(lambda *parts: (xp.concatenate(parts)[order].T * weights).T, *each)
+        joined = jax.tree.map(lambda *parts: (xp.concatenate(parts)[order].T * weights).T, *groups)
         return joined if traced else jax.device_put(joined)
 
 

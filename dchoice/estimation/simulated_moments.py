@@ -56,8 +56,8 @@ class _System:
     def by_person(self, searched: Theta, stream: int = _MOMENTS) -> Float[np.ndarray, "_ size"]:
         """Each person's moments, on the draws of a stream."""
         fitted, self.noise = self.predictions.probabilities(self.objective.theta(searched), stream)
-        each = np.einsum("njk,nj->nk", self.instruments, self.predictions.observed - fitted)
-        return sum_by(self.predictions.person, each, len(self.objective.weights))
+        moments = np.einsum("njk,nj->nk", self.instruments, self.predictions.observed - fitted)
+        return sum_by(self.predictions.person, moments, len(self.objective.weights))
 
     def sensitivity(self, searched: Theta) -> Float[np.ndarray, "size size"]:
         """Minus the Jacobian of the summed moments."""

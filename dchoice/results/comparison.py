@@ -101,15 +101,15 @@ def compare(
 def columns_of(results: Any, level: float = 0.95, kind: str | None = None) -> dict[str, Column]:
     """The argument of `compare`, checked and by name."""
     if isinstance(results, list | tuple):
-        results = {f"({k + 1})": each for k, each in enumerate(results)}
+        results = {f"({k + 1})": result for k, result in enumerate(results)}
     if isinstance(results, Mapping) and results:
-        if all(isinstance(each, Result) for each in results.values()):
+        if all(isinstance(result, Result) for result in results.values()):
             return {
-                str(name): each._column(level, kind if isinstance(each, Fit) else None)
-                for name, each in results.items()
+                str(name): result._column(level, kind if isinstance(result, Fit) else None)
+                for name, result in results.items()
             }
-        if all(hasattr(each, "tidy") and hasattr(each, "notes") for each in results.values()):
-            return {str(k): Column(each.tidy(), {}, {}, each.notes) for k, each in results.items()}
+        if all(hasattr(result, "tidy") and hasattr(result, "notes") for result in results.values()):
+            return {str(k): Column(v.tidy(), {}, {}, v.notes) for k, v in results.items()}
     raise DchoiceError(
         "This takes fits, as in {'plain': first, 'mixed': second}, or else only promotions."
     )

@@ -163,7 +163,7 @@ class Exhibit:
         if room == _SIDEWAYS:
             page.orientation = docx.enum.section.WD_ORIENT.LANDSCAPE
             page.page_width, page.page_height = page.page_height, page.page_width
-        widths = [padding + max(size, 6) * each for each in ems]
+        widths = [padding + max(size, 6) * em for em in ems]
         shrunk = min(1, room / sum(widths))
         return max(6, math.floor(2 * size) / 2), [shrunk * width for width in widths]
 
@@ -184,7 +184,7 @@ def _number_format(figure: Number) -> str:
     decimals = len(digits.partition(".")[2])
     code = ("#,##0" if "," in digits else "0") + "." * bool(decimals) + "0" * decimals
     before, after = (figure.around + figure.marks).split("{}")
-    sides = [f'"{each}"' * bool(each) for each in (before, after)]
+    sides = [f'"{side}"' * bool(side) for side in (before, after)]
     return ";".join(f"{sign}{code}{'E+00' * bool(exponent)}".join(sides) for sign in ("", "-"))
 
 

@@ -81,7 +81,7 @@ class Arranger:
         known, self._names = list(dict.fromkeys(labels)), layout.get("rename") or {}
         check_part("rename", self._names, Mapping, "{'feat': 'Featured'}")
         for label in self._names:
-            if not any(f"[{label}[" in f"[{each}" for each in known):
+            if not any(f"[{label}[" in f"[{other}" for other in known):
                 check_option("label in `rename`:", label, known)
         first = []
         for name in as_names(layout.get("order")):
@@ -138,7 +138,7 @@ class Arranger:
                 rows.append([name, *cells])
         verdicts = [column.facts.get("Converged") for column in columns]
         if None not in verdicts:
-            rows.append(["Converged", *("yes" if each else "NO" for each in verdicts)])
+            rows.append(["Converged", *("yes" if verdict else "NO" for verdict in verdicts)])
         return [row + [""] * (width - len(row)) for row in rows]
 
     def notes(self, columns: Mapping[str, Column]) -> list[str]:

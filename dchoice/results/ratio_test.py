@@ -54,7 +54,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.Series:
     renamed = (spreads & ~restricted.params.index.isin(labels)).sum()
     edges = max(0, int((added & at_zero & (parameters.spreads() | is_share)).sum() - renamed))
     statistic = 2 * (full.loglik - restricted.loglik) / full._weight_unit
-    is_checked = all(each is not None for each in columns)
+    is_checked = all(tables is not None for tables in columns)
     for message in _doubts(restricted, full, list(labels[added]), statistic, is_checked):
         warn(message)
     statistic = max(statistic, 0.0)

@@ -93,7 +93,7 @@ def read(path: PathLike) -> tuple[str, Any]:
                 with archive.open(value["__array__"]) as member:
                     return np.lib.format.read_array(member, allow_pickle=False)
             if set(value) == {"__frame__"}:
-                return pd.concat([_column(**each) for each in value["__frame__"]], axis=1)
+                return pd.concat([_column(**plain) for plain in value["__frame__"]], axis=1)
             return float(value["__float__"]) if set(value) == {"__float__"} else value
 
         return header["kind"], json.loads(text, object_hook=decode)["body"]

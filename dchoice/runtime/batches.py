@@ -40,30 +40,25 @@ def narrowed(batch: int, times: float) -> int:
     return Guess(max(1, batch // times)) if isinstance(batch, Guess) else batch
 
 
-def batch_size(
-    people: int, elements_each: int, override: int | None = None, fewest: int = 1
-) -> int:
-    """How many people to take at once; batches come out nearly equal, and as many a thread.
-
-    On the CPU, people go singly if fewer than `fewest` would fit in a batch.
-    """
+def batch_size(people: int, elements_each: int, override: int | None = None) -> int:
+    """How many people to take at once; batches come out nearly equal, and as many a thread."""
     if override is not None:
         check_count("batch_size", override)
         return _even(people, override)
     if (plan := runtime.plan()).is_accelerator:
         bytes_each = ARRAYS_EACH * runtime.working_dtype().itemsize * max(1, elements_each)
         return Guess(max(1, plan.budget // bytes_each))
-    most = max(1, _CPU_ELEMENTS // max(1, elements_each))
-    if most < fewest:
-        return 1
-    batches = math.ceil(people / most)
+    batches = math.ceil(people / max(1, _CPU_ELEMENTS // max(1, elements_each)))
     return math.ceil(people / (batches + -batches % runtime.thread_count() * (batches > 1)))
 
 
 def steady_batch(people: int, elements_each: int, override: int | None, fewest: int) -> int:
-    """`batch_size`, but on the CPU the same for most numbers of people, to share a program."""
+    """`batch_size`, but on the CPU the same for most numbers of people, to share a program.
+
+    There, people go singly if fewer than `fewest` would fit in a batch.
+    """
     if override is not None or runtime.plan().is_accelerator:
-        return batch_size(people, elements_each, override, fewest)
+        return batch_size(people, elements_each, override)
     most = _CPU_ELEMENTS // max(1, int(elements_each))
     # The last batch is filled up, so with few people it must not be large.
     cap = _MOST_BATCH if people >= _MANY else max(16, min(_MOST_BATCH, most // 8))
@@ -183,10 +178,10 @@ def map_on_host(
             most = min(most, _SLAB_PEOPLE // batch) if people < _MANY else most
             most = max(1, min(most, _SLAB_BATCHES, _SLAB_BYTES // max(1, size)))
         calls = max(threads * pieces, math.ceil(total / most))
-        each = math.ceil(total / (calls + -calls % threads))
-        capacity = most if _takes_slabs(group) else each
-        for first in [0] if compile_only else range(0, people, each * batch):
-            last = 0 if compile_only else min(people, first + each * batch)
+        per_call = math.ceil(total / (calls + -calls % threads))
+        capacity = most if _takes_slabs(group) else per_call
+        for first in [0] if compile_only else range(0, people, per_call * batch):
+            last = 0 if compile_only else min(people, first + per_call * batch)
             slices.append((which, slice(first, last), capacity))
     yield from runtime.map_in_threads(lambda piece: work(*piece), slices)
 

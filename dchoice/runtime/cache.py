@@ -79,11 +79,11 @@ def store(path: Path, program: Any) -> None:
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as file:
             file.write(_checksum(path, body) + body)
         os.replace(file.name, path)
-        files = [(each.stat(), each) for each in path.parent.glob(f"*{_SUFFIX}")]
+        files = [(kept.stat(), kept) for kept in path.parent.glob(f"*{_SUFFIX}")]
         total = 0
-        for about, each in sorted(files, key=lambda pair: -pair[0].st_mtime):
+        for about, kept in sorted(files, key=lambda pair: -pair[0].st_mtime):
             if (total := total + about.st_size) > _MOST_BYTES:
-                each.unlink(missing_ok=True)
+                kept.unlink(missing_ok=True)
 
 
 def _folder() -> Path | None:
@@ -129,7 +129,7 @@ def _is_edited() -> bool:
 @functools.cache
 def _origin() -> str:
     """The source, the versions and the processor. Clusters share a home between unlike machines."""
-    source = hashlib.sha256(b"".join(each.read_bytes() for each in _sources())).hexdigest()
+    source = hashlib.sha256(b"".join(file.read_bytes() for file in _sources())).hexdigest()
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
     for name in _LATE_LIBRARIES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
@@ -154,7 +154,7 @@ def _spelled(value: Any) -> str:
             raise _Foreign
         return f"{value.__module__}.{value.__qualname__}"
     if dataclasses.is_dataclass(value):
-        parts = [getattr(value, each.name) for each in dataclasses.fields(value) if each.compare]
+        parts = [getattr(value, k.name) for k in dataclasses.fields(value) if k.compare]
     elif isinstance(value, tuple | list | dict):
         parts = list(value.items() if isinstance(value, dict) else value)
     else:

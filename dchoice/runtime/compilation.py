@@ -72,7 +72,7 @@ class Program:
     def form(self, arguments: tuple) -> tuple[Any, tuple]:
         """The compiled program, or None where JAX must dispatch; and the arguments it takes."""
         static = tuple(arguments[k] for k in self._static)
-        dynamic = tuple(each for k, each in enumerate(arguments) if k not in self._static)
+        dynamic = tuple(value for k, value in enumerate(arguments) if k not in self._static)
         leaves, structure = jax.tree.flatten(dynamic)
         settings = (*(getattr(jax.config, name) for name in _SETTINGS), plan())
         if is_traced(leaves) or any(settings[:2]):
@@ -96,7 +96,7 @@ class Program:
 
     def _compile(self, arguments: tuple, options: dict[str, Any]) -> Any:
         # JAX's caches then let go of the program, along with this copy of the function.
-        copy = functools.wraps(self._function)(lambda *each: self._function(*each))
+        copy = functools.wraps(self._function)(lambda *given: self._function(*given))
         jitted = jax.jit(copy, static_argnums=self._static, compiler_options=options)
         lowered = jitted.lower(*arguments)
         # Compiling for a GPU tries kernels out on arrays of full size.

@@ -56,9 +56,9 @@ def pack(lengths: Int[np.ndarray, " people"]) -> tuple[np.ndarray, np.ndarray, i
     lanes, offsets = np.zeros((2, len(lengths)), int)
     by_room: dict[int, list[int]] = {}
     for person in np.argsort(-lengths, kind="stable"):
-        own = int(lengths[person])
-        room = min((k for k, each in by_room.items() if k >= own and each), default=length)
+        size = int(lengths[person])
+        room = min((k for k, free in by_room.items() if k >= size and free), default=length)
         lanes[person] = count if room == length else by_room[room].pop()
         offsets[person], count = length - room, count + (room == length)
-        by_room.setdefault(room - own, []).append(lanes[person])
+        by_room.setdefault(room - size, []).append(lanes[person])
     return lanes, offsets, length

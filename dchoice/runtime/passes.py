@@ -37,9 +37,9 @@ class Pass:
         self._lengths, self._build, self._width = lengths, build, width
         is_held = width * int(lengths.sum()) <= _HELD
         self._groups = [jax.device_put(build(who)) for who in self._members] if is_held else None
-        each = work // 4 if is_held else max(work // 4, width)
+        elements = work // 4 if is_held else max(work // 4, width)
         self._batches = [
-            batch_size(len(who), each * int(lengths[who].max())) for who in self._members
+            batch_size(len(who), elements * int(lengths[who].max())) for who in self._members
         ]
         self._work = work * times * int(lengths.sum())
 

@@ -22,8 +22,8 @@ def warn_of_shared_cards(client: Any) -> bool:
     """Warn if the workers claim more of some card than it has, and say whether they do."""
     shares = collections.defaultdict(list)
     # Workers that are threads of one process have one claim.
-    for each in set(filter(None, client.run(claim, on_error="ignore").values())):
-        shares[each.host, each.card].append(each.share)
+    for worker in set(filter(None, client.run(claim, on_error="ignore").values())):
+        shares[worker.host, worker.card].append(worker.share)
     for (host, _), claimed in shares.items():
         if sum(claimed) > 1:
             warn(

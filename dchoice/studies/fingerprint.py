@@ -85,7 +85,7 @@ def _pieces(value: Any, depth: int, inside: bool) -> Iterator[Piece]:
         value = _as_written(value), grid.weights, value.alternatives, value.outside, *response
     elif isinstance(value, MarketPanel):
         table = table_of(value)
-        roles = {name: each for name, each in vars(table.roles).items() if each is not True}
+        roles = {name: role for name, role in vars(table.roles).items() if role is not True}
         value = _in_words(table.rows), table.agents, roles
     elif isinstance(value, functools.partial):
         value = value.func, value.args, value.keywords

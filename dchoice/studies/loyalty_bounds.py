@@ -66,7 +66,7 @@ def loyalty_bounds(
     models = {name: replaced(model, loyalty=LastChoice(name)) for name in ("zero", "observed")}
     if "loyalty" not in models["zero"].labels(panel) and isinstance(model, LikelihoodModel):
         raise DchoiceError("The bounds need one `loyalty` for all classes or components. Share it.")
-    fits = {name: each.fit(panel, **options) for name, each in models.items()}
+    fits = {name: variant.fit(panel, **options) for name, variant in models.items()}
     rows = [fit.tidy(level).loc["loyalty"] for fit in fits.values()]
     gap = pd.Series([rows[1]["estimate"] - rows[0]["estimate"]])
     error = pd.Series([np.hypot(rows[0]["std_error"], rows[1]["std_error"])])

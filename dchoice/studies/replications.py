@@ -4,10 +4,9 @@ from typing import Any, final
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from dchoice.errors import DchoiceError, check_level
-from dchoice.estimation.inference.intervals import as_numbers
+from dchoice.estimation.inference.intervals import as_numbers, wald_ends
 from dchoice.results.exhibit import Cell, Exhibit, Number
 from dchoice.tables import Report, Summary, number, summary_of
 
@@ -27,8 +26,8 @@ def as_table(result: Any, level: float) -> pd.DataFrame:
     if "estimate" not in result:
         raise DchoiceError("A table of results needs an `estimate` column, and a row a label.")
     table = result.reindex(columns=VALUES).astype(float)
-    reach = special.ndtri((1 + level) / 2) * table["std_error"]
-    return table.fillna({"lower": table["estimate"] - reach, "upper": table["estimate"] + reach})
+    lower, upper = wald_ends(table["estimate"], table["std_error"], level, (-np.inf, np.inf))
+    return table.fillna({"lower": lower, "upper": upper})
 
 
 @final

@@ -99,7 +99,7 @@ def cross_validate(
         )
     fold = np.random.default_rng(check_seed(seed)).permutation(panel.n_people) % folds
     named = models if isinstance(models, Mapping) else {"fit": models}
-    pairs = {name: each if isinstance(each, tuple) else (each, {}) for name, each in named.items()}
+    pairs = {name: v if isinstance(v, tuple) else (v, {}) for name, v in named.items()}
     counted = np.array([_counted(model, panel) for model, _ in pairs.values()])
     common: dict[str, Any] = {} if (counted == counted[0]).all() else {"among": counted.all(axis=0)}
     scorers = {name: AfterFit(_score, *pair, **common) for name, pair in pairs.items()}

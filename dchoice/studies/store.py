@@ -45,7 +45,7 @@ class Store:
         if not (folder / _MANIFEST).exists():
             try:
                 folder.mkdir(parents=True, exist_ok=True)
-                taken = any(not each.name.startswith(".") for each in folder.iterdir())
+                taken = any(not file.name.startswith(".") for file in folder.iterdir())
             except OSError as error:
                 raise DchoiceError(
                     f"Cannot make the folder {str(path)!r}: {error.strerror}."
@@ -97,7 +97,7 @@ def stored_truth(path: PathLike) -> dict[str, float]:
         return {}
     with collected_warnings():
         records = Store.read(path).records()
-    rows = (row for each in records for row in zip(each["parameters"], each["values"], strict=True))
+    rows = (row for k in records for row in zip(k["parameters"], k["values"], strict=True))
     return {label: values[-1] for label, values in rows if values[-1] is not None}
 
 

@@ -236,8 +236,8 @@ def record(
 def call(function: Callable, offered: Mapping[str, Any], *first: Any) -> Any:
     """Call with `first`, and with whichever of the offered keywords the function names."""
     parameters = list(inspect.signature(function).parameters.values())
-    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters)
-    names = {each.name for each in parameters[len(first) :]}
-    taken = {each.name for each in parameters[: len(first)]}
+    takes_all = any(argument.kind is argument.VAR_KEYWORD for argument in parameters)
+    names = {argument.name for argument in parameters[len(first) :]}
+    taken = {argument.name for argument in parameters[: len(first)]}
     wanted = {k: v for k, v in offered.items() if k in names or (takes_all and k not in taken)}
     return function(*first, **wanted)

@@ -122,11 +122,13 @@ def _grid(designs: Any) -> list[DesignPoint]:
         grid = json.loads(json.dumps(list(map(dict, designs)), default=lambda value: value.item()))
     except (TypeError, ValueError, AttributeError):
         grid = []
-    if not grid or any(isinstance(value, list | dict) for each in grid for value in each.values()):
+    if not grid or any(
+        isinstance(value, list | dict) for point in grid for value in point.values()
+    ):
         raise DchoiceError(
             "`designs` must hold numbers, text or flags, as in {'people': [500, 2000]}."
         )
-    if any(set(each) != set(grid[0]) or grid.count(each) > 1 for each in grid):
+    if any(set(point) != set(grid[0]) or grid.count(point) > 1 for point in grid):
         raise DchoiceError(
             "The designs must all have the same entries, and none may be listed twice."
         )
@@ -167,7 +169,7 @@ def _check_study(study: Study) -> None:
             f"`model` must be a model or a function, not {type(study.model).__name__}."
         )
     functions = [study.model, study.params, study.panel, study.statistic]
-    functions += [each.model for each in study.estimators.values()]
+    functions += [estimator.model for estimator in study.estimators.values()]
     signatures = map(inspect.signature, filter(callable, functions))
     named = [parameter for signature in signatures for parameter in signature.parameters.values()]
     unused = set(study.designs[0]) - {p.name for p in named} - set(study.truth(study.designs[0]))

@@ -31,8 +31,8 @@ def without(model: LikelihoodModel, argument: str, keep: bool = False) -> Likeli
     kept = {k: v for k, v in given(model).items() if keep or k != argument}
     for name in ("random", "shifts"):
         if isinstance(kept.get(name), Mapping):
-            own = {k: v for k, v in kept[name].items() if family_of(k) not in families}
-            kept[name] = own or None
+            others = {k: v for k, v in kept[name].items() if family_of(k) not in families}
+            kept[name] = others or None
     is_plain = not any(kept.get(name) for name in ("random", "ar1", "learning"))
     kind: Any = Logit if type(model) is MixedLogit and is_plain else type(model)
     return kind(**kept)

@@ -49,7 +49,7 @@ def as_numbers(value: Any) -> pd.Series:
     """What a user's function gave, a number or numbers by label, as a series."""
     try:
         if isinstance(value, Mapping):
-            return pd.Series({label: float(each) for label, each in value.items()}, dtype=float)
+            return pd.Series({label: float(number) for label, number in value.items()}, dtype=float)
         if np.ndim(value):
             return pd.Series(value, dtype=float)
         return pd.Series({"value": float(value)})

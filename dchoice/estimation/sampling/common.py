@@ -36,7 +36,7 @@ def move_common(
     def proposal(start: Common) -> tuple[Common, Array, Array]:
         """Its mean, and the root of its precision with that root's inverse."""
         tastes = at.tastes.astype(np.float32)
-        scores = jax.jacfwd(lambda own: households.given(own).rough()(tastes)[0])(start)
+        scores = jax.jacfwd(lambda trial: households.given(trial).rough()(tastes)[0])(start)
         scores = scores.astype(start.dtype)
         weighed = hierarchy.weighed(scores.T)
         # Any penalty adds its curvature where that is positive, which keeps this a metric.

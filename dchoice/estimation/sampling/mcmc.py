@@ -78,7 +78,7 @@ class _Tally:
     def add(self, draws: Draws) -> None:
         """Take a stretch, with axes of chains and draws."""
         plan = self.schedule
-        draws = {name: each[:, : plan.draws - self.count] for name, each in draws.items()}
+        draws = {name: site[:, : plan.draws - self.count] for name, site in draws.items()}
         turns = self.count + np.arange(draws["loglik"].shape[1])
         every = -(-plan.draws // max(1, plan.household_draws // plan.chains))
         tastes = draws["tastes"].astype(float)
@@ -115,15 +115,15 @@ def run_chains(
     short = dataclasses.replace(schedule, chains=count * schedule.chains, draws=2 * half)
     sites = _run(model, starts.repeat(count, axis=0), short, seed, progress)
 
-    def joined(name: str, each: np.ndarray) -> np.ndarray:
+    def joined(name: str, site: np.ndarray) -> np.ndarray:
         if name in ("tastes", "hidden", "kept_common"):
-            return each.reshape(schedule.chains, count * each.shape[1], *each.shape[2:])
+            return site.reshape(schedule.chains, count * site.shape[1], *site.shape[2:])
         # All the first halves come first, so that split R-hat still shows any drift.
-        halves = each.reshape(schedule.chains, count, 2, half, *each.shape[2:]).swapaxes(1, 2)
-        whole = halves.reshape(schedule.chains, 2 * count * half, *each.shape[2:])
+        halves = site.reshape(schedule.chains, count, 2, half, *site.shape[2:]).swapaxes(1, 2)
+        whole = halves.reshape(schedule.chains, 2 * count * half, *site.shape[2:])
         return whole[:, whole.shape[1] - schedule.draws :]
 
-    return {k: each if k == "taste_moments" else joined(k, each) for k, each in sites.items()}
+    return {k: site if k == "taste_moments" else joined(k, site) for k, site in sites.items()}
 
 
 def _segments(model: tuple, starts: np.ndarray, schedule: Schedule) -> int:
@@ -132,20 +132,20 @@ def _segments(model: tuple, starts: np.ndarray, schedule: Schedule) -> int:
     if not runtime.plan().is_accelerator or schedule.method != "gibbs" or most < 2:
         return 1
     state = _begin("gibbs", 0, np.zeros(2, np.uint32), starts[0], model)
-    each = -(-schedule.chains // len(runtime.devices()))
+    per_device = -(-schedule.chains // len(runtime.devices()))
 
     def arguments(count: int) -> tuple:
-        return schedule.plan, _stacked([state] * (count * each)), model
+        return schedule.plan, _stacked([state] * (count * per_device)), model
 
     # A chain holds some twenty times its households' data, and a stretch of its draws.
     size = 20 * bytes_of(model) + 2 * schedule.stretch * bytes_of(state.z)
-    most = max(1, min(most, runtime.plan().budget // size // each))
-    key = schedule.plan, each, outline((state, model))
+    most = max(1, min(most, runtime.plan().budget // size // per_device))
+    key = schedule.plan, per_device, outline((state, model))
     return largest_size(runtime.compiled(_stretches, False, "plan"), key, most, arguments)
 
 
 def _stacked(states: list[Any]) -> Any:
-    return jax.tree.map(lambda *each: np.stack(each), *states)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
 
 
 def _run(model: tuple, starts: np.ndarray, schedule: Schedule, seed: int, progress: bool) -> Draws:
@@ -219,7 +219,7 @@ def _stretches(plan: tuple, states: Any, model: tuple) -> tuple[Any, Draws]:
     # A counter of its own for each chain would make every `cond` on it run both branches.
     shared = {name: getattr(states, name)[0] for name in ("i", "warmup") if hasattr(states, name)}
     states, sites = jax.vmap(lambda state: _stretch(plan, state._replace(**shared), model))(states)
-    return states, {name: each[:, 0] for name, each in sites.items()}
+    return states, {name: site[:, 0] for name, site in sites.items()}
 
 
 def _near_prior(site: dict[str, Any]) -> Any:

@@ -182,7 +182,7 @@ def leaders_of(parameters: Parameters, tied: Tied) -> Int[np.ndarray, " size"]:
     ]
     for group in groups:
         labels = [] if isinstance(group, str) or not isinstance(group, Collection) else list(group)
-        if not all(isinstance(each, str) for each in labels) or len(set(labels)) < 2:
+        if not all(isinstance(label, str) for label in labels) or len(set(labels)) < 2:
             raise DchoiceError(
                 "`tied` must be a list of groups, each of two labels or more, as in [['a', 'b']]."
             )
