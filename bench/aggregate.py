@@ -79,7 +79,7 @@ def gradient_dchoice_case(path: str) -> dict[str, Any]:
         return np.asarray(likelihood.terms_and_scores(np.asarray(likelihood.start))[1]).sum(axis=0)
 
     found, first = gradient(), time.time()
-    z, _, weights = likelihood.inverter.population.consumers
+    z, _, weights = likelihood.inverter.solver.agents.consumers
     arrays = likelihood.series._asdict() | {"shares": likelihood.inverter.parts[0].shares}
     np.savez(path, theta=likelihood.start, z=z[0, 0], weights=weights[0], **arrays)
     return {"gradient": found.tolist(), "each": best_time(gradient), "first": first}

@@ -9,6 +9,7 @@ gives them the exact first derivatives of the root, and no higher ones.
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -69,38 +70,37 @@ class Point(NamedTuple):
         return self.choices.each * self.slope * self.weights
 
 
-def needs_positive_prices(powers: tuple[float, ...]) -> bool:
-    """Whether utility has a log, a root or a reciprocal of price."""
-    return not set(powers) <= {1, 2, 3}
-
-
 class Curve(NamedTuple):
     """Demand as a function of prices.
 
-    Utility is known at some `prices`, and is linear in their `powers`; 0 stands for the logarithm.
+    Attributes:
+        utility, prices: Utility is known at these prices.
+        tastes: Each consumer's coefficients of the `columns`.
+        columns: From prices to the columns of utility that they move, each product's by its own.
+        stays_positive: Whether those exist only at positive prices.
     """
 
     utility: Deviations
     prices: Products
-    slopes: Float[Array, "powers products draws"]
+    tastes: Float[Array, "columns draws"]
     weights: Weights
     present: Present
     nesting: Nesting | None
-    powers: tuple[float, ...]
+    columns: Callable[[Products], Float[Array, "products columns"]]
+    stays_positive: bool
 
     def at(self, prices: Products | None = None) -> Point:
         """Demand at other prices, or at its own."""
-        utility, at = self.utility, (self.prices if prices is None else prices)[:, None]
-        slope: Deviations | float = 0.0
-        bend: Deviations | float = 0.0
-        for power, own in zip(self.powers, self.slopes, strict=True):
-            if prices is not None:
-                known = self.prices[:, None]
-                utility += own * (at**power - known**power if power else jnp.log(at / known))
-            slope += own if power == 1 else own * ((power or 1) * at ** (power - 1))
-            bend += 0.0 if power == 1 else own * ((power or 1) * (power - 1) * at ** (power - 2))
+
+        def with_slopes(function: Callable, at: Products) -> tuple:
+            return jax.jvp(function, (at,), (jnp.ones_like(at),))
+
+        at, utility = self.prices if prices is None else prices, self.utility
+        (x, slope), (_, bend) = with_slopes(functools.partial(with_slopes, self.columns), at)
+        if prices is not None:
+            utility = utility + (x - self.columns(self.prices)) @ self.tastes
         choices = choose(utility, self.present, self.nesting)
-        return Point(choices, slope, bend, self.weights, self.present)  # type: ignore[arg-type]
+        return Point(choices, slope @ self.tastes, bend @ self.tastes, self.weights, self.present)
 
 
 def conditions(point: Point, owners: Owners, margins: Products) -> Products:
@@ -113,8 +113,8 @@ def markups(point: Point, owners: Owners) -> Products:
     """The markups at which the prices are an equilibrium."""
     held = jax.lax.stop_gradient(point)
     solve = _solver(owners.weights * responses(held.choices, held.pull), point.present)
-    found = -solve(held.shares)
-    return found - solve(conditions(point, owners, found))
+    margins = -solve(held.shares)
+    return margins - solve(conditions(point, owners, margins))
 
 
 def price_jacobian(point: Point, owners: Owners, margins: Products) -> Square:
@@ -155,7 +155,8 @@ def equilibrium(
     The iteration is that of Morrow and Skerlos (2011), which needs no inverse and, unlike Newton's,
     is not drawn to minima of profit or to endless prices.
     """
-    held = Curve(*jax.lax.stop_gradient(curve[:-1]), curve.powers)  # type: ignore[call-arg]
+    held = Curve._make([*jax.lax.stop_gradient(curve[:-2]), *curve[-2:]])
+    start, low, high = (jnp.where(curve.present, k, curve.prices) for k in (start, low, high))
     fixed = jax.lax.stop_gradient((costs, start))
     tolerance = max(1e-10, 30 * float(jnp.finfo(costs.dtype).eps))
     prices = _iterated(held, owners, *fixed, low, high, tolerance)
@@ -205,15 +206,13 @@ def _iterated(
     high: Products,
     tolerance: float,
 ) -> Products:
-    stays_positive = needs_positive_prices(curve.powers)
-
     def advance(state: tuple) -> tuple:
         count, prices, last, length, limit = state
         point = curve.at(prices)
         own = point.choices.scale * point.pull.sum(axis=1)
         wanted = prices - conditions(point, owners, prices - costs) / own
         wanted = jnp.where(own > 0, jnp.inf, wanted)
-        wanted = jnp.maximum(wanted, prices / 4) if stays_positive else wanted
+        wanted = jnp.maximum(wanted, prices / 4) if curve.stays_positive else wanted
         wanted = jnp.where(curve.present, jnp.clip(wanted, low, high), prices)
         step = wanted - prices
         # Steps that swing back and forth without dying down are shortened.

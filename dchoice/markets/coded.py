@@ -1,303 +1,223 @@
-"""An aggregate logit coded on its estimation sample: what a fit keeps and works through."""
+"""An aggregate logit's parameters, and the arrays that a panel gives its estimators."""
 
-import functools
-from typing import NamedTuple
+import dataclasses
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from dchoice import runtime
-from dchoice.choice.analysis.population import Population
-from dchoice.data.formula.variables import Variables
+from dchoice.choice.tastes.continuous import Tastes
+from dchoice.choice.tastes.covariances import Independent
+from dchoice.choice.tastes.integration import Integration
+from dchoice.choice.tastes.means import CoefficientNames, Means
+from dchoice.data.calendar import Calendar
+from dchoice.data.markets.design import MarketCoding, MarketDesign
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, listing
-from dchoice.io.spelling import find
-from dchoice.markets.demand import (
-    Held,
-    along_periods,
-    population_of,
-    variables_of,
-)
-from dchoice.markets.first_stage import Regression
-from dchoice.markets.forecast import Outlook
-from dchoice.markets.inverter import Solved
-from dchoice.markets.likelihood import moved
-from dchoice.markets.moments.optimal import cost_shocks, with_optimal_instruments
-from dchoice.markets.regressors import Regressors, Specification
-from dchoice.markets.sample import History, MarketSample
-from dchoice.markets.state_space import Series, StateSpace, root_of, smoothed_errors
-from dchoice.markets.structure import Structure, Theta
-from dchoice.results.protocols import UtilityColumns
+from dchoice.estimation.parameters import Block, Each, Parameters
+from dchoice.estimation.search.restriction import Theta, Tied, leaders_of
+from dchoice.markets.consumers import Agents, ConsumerDraws, Heterogeneity, Spreads
+from dchoice.markets.endogeneity import ControlFunction
+from dchoice.markets.inverter import Inverter, Market
+from dchoice.markets.likelihood import MarketLikelihood
+from dchoice.markets.names import Names, check_identified
+from dchoice.markets.regressors import Regressors
+from dchoice.markets.specification import Specification
+from dchoice.markets.starts import starting_point
+from dchoice.markets.state_space import Pieces, Series, StateSpace
+from dchoice.tables import Notes
+
+_DEFAULT_DRAWS = 1024
 
 
-class CoefficientPaths(NamedTuple):
-    """Varying coefficients, their variances given theta, and their derivatives in it."""
+class CodedAggregate:
+    """A specification with all that its estimation sample settled."""
 
-    periods: pd.Index
-    labels: list[str]
-    means: Float[np.ndarray, "periods states"]
-    variances: Float[np.ndarray, "periods states"]
-    slopes: Float[np.ndarray, "periods states size"]
-
-
-class CodedAggregate(Structure):
-    """A `history` is the sample that states and shocks come from."""
-
-    @property
-    def correlations(self) -> list[str]:
-        """The labels of the correlations between the shocks to demand and to price."""
-        return self.labels.rho
-
-    def paths(
-        self, theta: Theta, history: MarketTable, smoothed: bool, seed: int, with_slopes: bool
-    ) -> CoefficientPaths:
-        """The varying coefficients on every step of the calendar."""
-        if self.calendar is None:
-            raise DchoiceError("No coefficient of this model varies. Fit one with `varying=`.")
-        periods = self.calendar.filled(history.periods)
-        labels = self.names.means
-        own = self.regressors(history)
-        means, covariances, slopes = self._states(theta, own, periods, smoothed, seed, with_slopes)
-        variances = np.diagonal(covariances, axis1=1, axis2=2)
-        return CoefficientPaths(
-            periods, [labels[k] for k in self.names.varying], means, variances, slopes
-        )
-
-    def demand(
-        self,
-        theta: Theta,
-        history: MarketTable | None,
-        markets: MarketTable,
-        shocks: bool,
-        seed: int,
-        with_slopes: bool = False,
-    ) -> MarketSample:
-        """Demand in these markets. It has derivatives in theta only `with_slopes`."""
-        own, absorb, varying = self.regressors(markets), self.model.absorb, self.names.varying
-        past = self.regressors(_needed(history)) if varying or absorb or shocks else own
-        source = past.design.markets.index.get_indexer(markets.kin)
-        is_known = (source >= 0)[:, None] & shocks
-
-        def held(at: Theta, with_slopes: bool = False) -> Held:
-            coefficients = self._coefficients(at, past, markets.periods, seed, with_slopes)[0]
-            level = np.outer(markets.bonus, np.arange(coefficients.shape[-1]) == 0)
-            if absorb or shocks:
-                errors, effects = self._errors(at, past, seed, with_slopes)
-                for name, effect in zip(absorb, effects, strict=True):
-                    level += effect[_levels(past, own, name)]
-                level += errors[source] * is_known
-            return Held(coefficients, level)
-
-        errors = functools.partial(self._state_errors, theta, past, markets.periods, seed)
-        known = History(held, errors, past.means.matrix[:, varying][source] * is_known)
-        return MarketSample(self, theta, markets, held(theta, with_slopes), seed, known)
-
-    def residuals(self, theta: Theta, history: MarketTable, seed: int) -> pd.DataFrame:
-        """See `MarketFit.residuals`."""
-        own = self.regressors(history)
-        found = {"mean_utility": own.design.rows(self._inverted(theta, own, seed)[0].delta)}
-        found["demand_shock"] = self._errors(theta, own, seed)[0][:, 0]
-        if self.model.supply is not None:
-            found["cost_shock"] = cost_shocks(self, theta, own, seed)[0]
-        return pd.DataFrame(found, history.index, dtype=float)
-
-    def with_optimal_instruments(
-        self, theta: Theta, free: np.ndarray, history: MarketTable, seed: int
-    ) -> tuple[Specification, MarketTable]:
-        """See `MarketFit.optimal_instruments`."""
-        own = self.regressors(history)
-        demand = functools.partial(self.demand, theta, history, shocks=False, seed=seed)
-        shocks = self._errors(theta, own, seed)[0][:, 0]
-        return with_optimal_instruments(self, theta, free, own, shocks, demand, seed)
-
-    def consumers(self, markets: MarketTable) -> tuple[Population, Variables]:
-        """The distribution of tastes, and the variables of the columns that they are for."""
-        if self.names.varying:
-            raise DchoiceError("These coefficients vary over time. Take them from `paths()`.")
-        design = self.regressors(markets).design
-        return population_of(self, design), variables_of(self, design)
-
-    def columns(self, markets: MarketTable) -> UtilityColumns:
-        """The columns on these markets."""
-        own = self.regressors(markets)
-        means, random = own.formula, own.tastes.take(range(self.names.random))
-        return pd.DataFrame(means.matrix, None, means.labels), pd.DataFrame(
-            random.matrix, None, random.labels
-        )
-
-    def outlook(
-        self,
-        theta: Theta,
-        history: MarketTable | None,
-        markets: MarketTable,
-        planned: bool,
-        seed: int,
-    ) -> Outlook:
-        """The law of mean utility in these markets, less that of `demand` without shocks."""
-        own = self.regressors(markets)
-        varying = self.names.varying
-        design = own.design
-        covariances = np.zeros((len(markets.periods), 0, 0))
-        if self.is_gmm:
-            errors = self._errors(theta, self.regressors(_needed(history)), seed)[0]
-            mean = 0.0 * design.present
-            variance = errors.var() * design.present
-        else:
-            with runtime.precision():
-                series = self.series(own, priced=not planned)
-            shocks = self.space.shocks(theta, series)
-            mean, variance = (
-                (0 * shocks.sd, shocks.sd**2) if planned else shocks.given(series.price)
-            )
-        if varying:
-            past = self.regressors(_needed(history))
-            covariances = self._coefficients(theta, past, markets.periods, seed)[1]
-        return Outlook(mean, variance, design.grid(own.means.matrix[:, varying]), covariances)
-
-    def price_regressions(self, markets: MarketTable) -> dict[str, Regression]:
-        """For each endogenous term, its regression on the instruments."""
-        own = self.regressors(markets)
-        exogenous = self.names.exogenous
-        endogenous = set(range(len(own.formula.labels))) - set(exogenous)
-        left = own.formula.take(sorted(endogenous)).beside(own.tastes.take(self.names.priced))
-        left = left.beside(own.within_nests) if self.is_gmm else own.price
-        instruments = own.instruments(exogenous)
-        z, y = (own.absorbed(each.matrix)[0] for each in (instruments, left))
-        lost = sum(own.design.groups(name, "absorb")[0].max() for name in self.model.absorb)
-        return {
-            label: Regression(
-                y[:, k], z, instruments.labels, len(exogenous), lost + bool(self.model.absorb)
-            )
-            for k, label in enumerate(left.labels)
-        }
-
-    def _errors(
-        self, theta: Theta, past: Regressors, seed: int, with_slopes: bool = False
-    ) -> tuple[Float[np.ndarray, "rows terms"], list[np.ndarray]]:
-        """The demand shocks that the shares imply, and the absorbed effects; see `Held`."""
-        design = past.design
-        coefficients = self._coefficients(theta, past, design.markets.periods, seed, with_slopes)[0]
-        explained = along_periods(past.means.matrix, coefficients, design.period)
-        delta, slopes = (design.rows(each.delta) for each in self._inverted(theta, past, seed))
-        moves = self.space.pieces(np.eye(len(theta), len(theta) * with_slopes)).spread
-        return past.absorbed(np.column_stack([delta, slopes @ moves]) - explained)
-
-    def _inverted(self, theta: Theta, past: Regressors, seed: int) -> tuple[Solved, Solved]:
-        with runtime.precision():
-            found = self.inverter(past, seed).solve_with_slopes(self.space.pieces(theta).spread)
-        failed = np.isnan(found[0].delta).any(axis=1)
-        if failed.any():
+    def __init__(self, model: Specification, coding: MarketCoding, names: Names) -> None:
+        self.model, self.coding, self.names = model, coding, names
+        self.is_gmm = model._is_gmm
+        self.calendar = None if names.calendar is None else Calendar(**names.calendar)
+        means = Means(len(names.tastes), tuple((taste, trait) for _, taste, trait in names.shifts))
+        columns = CoefficientNames(names.tastes, names.tastes, [], means, means.columns)
+        random = dict(zip(names.tastes, names.distributions or ["normal"] * names.random))  # noqa: B905
+        part = dataclasses.replace(Tastes.of(columns, random, model.covariance), first=means.size)
+        rhos = [f"nest_rho[{name}]" for name in names.nests] or ["nest_rho"] * bool(model.nests)
+        self.heterogeneity = Heterogeneity(part, len(rhos))
+        locations = [names.tastes[k] for k in self.heterogeneity.shaped]
+        spreads = Spreads(locations, part.about.labels, [k for k, _, _ in names.shifts], rhos)
+        latent = part.normal.latent
+        self.rule = None
+        if model.nodes and len(model.nodes) != latent:
             raise DchoiceError(
-                f"The shares of {past.design.markets.when(int(failed.argmax()))} cannot be "
-                "inverted at these parameters. Check its rows for extreme values."
+                f"`nodes` names {len(model.nodes)} columns, and the random tastes "
+                f"({listing(names.tastes[: names.random])}) need {latent}."
             )
-        return found
+        if latent and not model.nodes:
+            draws = model.draws or (None if model.integration == "quadrature" else _DEFAULT_DRAWS)
+            self.rule = Integration.of(model.integration, draws, model.sequence, latent)
 
-    def _coefficients(
-        self,
-        theta: Theta,
-        past: Regressors,
-        periods: pd.Index,
-        seed: int,
-        with_slopes: bool = False,
-    ) -> tuple[Float[np.ndarray, "periods means terms"], Float[np.ndarray, "periods *varying"]]:
-        """The coefficients in any periods given the whole history (see `Held`), and covariances."""
-        terms = np.column_stack([theta, np.eye(len(theta), len(theta) * with_slopes)])
-        table = np.tile(self.space.pieces(terms).means, (len(periods), 1, 1))
-        if not (varying := self.names.varying):
-            return table, np.zeros((len(periods), 0, 0))
-        means, covariances, slopes = self._states(theta, past, periods, True, seed, with_slopes)
-        table[:, varying] = np.dstack([means, slopes][: 1 + with_slopes])
-        return table, covariances
+        walkers = [(names.families if model.pooled else names.means)[k] for k in names.varying]
+        walks = list(dict.fromkeys(walkers))
+        suffixes = [""] if model.pooled else [f"[{label}]" for label in coding.products]
+        priced = model.endogenous is not None and not self.is_gmm
+        self.labels = Pieces(
+            means=names.means,
+            spread=[label for each in spreads for label in each],
+            walk=[f"walk_sd[{name}]" for name in walks],
+            shock=[f"shock_sd{each}" for each in suffixes if not self.is_gmm],
+            tau=[f"tau[{name}]" for name in names.shifters],
+            rho=[f"rho{s}" for s in suffixes if isinstance(model.endogenous, ControlFunction)],
+            gamma=[f"first_stage[{name}]" for name in names.instruments if priced],
+            price_sd=[f"first_stage_sd{each}" for each in suffixes if priced],
+            cost=[f"cost[{name}]" for name in names.costs],
+        )
+        sizes = Pieces(*map(len, self.labels))
+        self.space = StateSpace(sizes, tuple(names.varying), tuple(map(walks.index, walkers)))
+        kinds = ("scale", "positive", "real", "correlation", "real", "positive", "real")
+        # The user's own nodes are not symmetric, so there the sign of an sd is information.
+        signed = model.nodes and isinstance(model.covariance, Independent)
+        blocks: list[Block] = [
+            Each("real", sizes.means + len(locations)),
+            *([Each("real", part.size)] if signed else part.about.blocks),
+            Each("real", len(names.shifts) + len(rhos)),
+            *map(Each, kinds, sizes[2:]),
+        ]
+        self.parameters = Parameters(sum(map(tuple, self.labels), ()), tuple(blocks))
 
-    def _state_errors(
-        self, theta: Theta, past: Regressors, periods: pd.Index, seed: int, jointly: bool
-    ) -> Float[np.ndarray, "periods varying errors"]:
-        """See `MarketSample.state_errors`."""
-        if not self.names.varying:
-            return np.zeros((len(periods), 0, 0))
-        if not jointly:
-            return root_of(self._states(theta, past, periods, True, seed)[1])
-        every = periods.union(past.design.markets.periods)
-        drift = self.space.pieces(theta).walk[list(self.space.walks)] ** 2
-        filtered = self._states(theta, past, every, False, seed)[1]
-        steps = np.diff(self.times(every))[:, None] * drift
-        return smoothed_errors(filtered, steps)[every.get_indexer(periods)]
+    def state(self) -> dict[str, Any]:
+        """What a saved fit needs to code its model again."""
+        return {"coding": dataclasses.asdict(self.coding), "names": dataclasses.asdict(self.names)}
 
-    def _states(
-        self,
-        theta: Theta,
-        past: Regressors,
-        periods: pd.Index,
-        smoothed: bool,
-        seed: int,
-        with_slopes: bool = False,
-    ) -> tuple:
-        """Run the filter on the history, with an empty period wherever another is wanted."""
-        seen = self.times(past.design.markets.periods)
-        wanted = self.times(periods)
-        times = np.union1d(seen, wanted)
-        past = past.as_estimated(self.names.exogenous, self.names.price_fit)
+    def regressors(self, markets: MarketTable) -> Regressors:
+        """Any panel, coded as the estimation sample was."""
+        return Regressors(self.model, MarketDesign(markets, self.coding), self.names.exogenous)
 
-        def spread_out(array: np.ndarray) -> np.ndarray:
-            result = np.zeros((len(times), *array.shape[1:]), array.dtype)
-            result[np.searchsorted(times, seen)] = array
-            return result
+    def check_identified(
+        self, regressors: Regressors, fixed: Mapping[str, float] | None = None, tied: Tied = None
+    ) -> None:
+        """Refuse a sample from which the model cannot be estimated."""
+        regressors.design.markets.observed()
+        labels, places = self.parameters.labels, leaders_of(self.parameters, tied)
+        held = places[np.isin(labels, self.parameters.among(fixed, "fixed"))]
+        leaders = {
+            label: labels[k] for label, k in zip(labels, places, strict=True) if k not in held
+        }
+        spreads = len(set(self.labels.spread) & set(leaders.values()))
+        check_identified(regressors, leaders, spreads)
 
-        with runtime.precision():
-            inputs = self.series(past), *self._inverted(theta, past, seed)
-            series, solved, slopes = jax.tree.map(spread_out, inputs)
-            series = series._replace(steps=np.diff(times, prepend=0))
-            run = runtime.compiled(_track, True, "space", "smoothed", "with_slopes")
-            found = run(self.space, series, theta, solved, slopes, smoothed, with_slopes)
-        return jax.tree.map(
-            lambda each: np.asarray(each, float)[np.searchsorted(times, wanted)], found
+    def consumers(self, design: MarketDesign) -> ConsumerDraws:
+        """The consumers in the panel's table, or one who stands for everybody."""
+        model, dtype = self.model, runtime.working_dtype()
+        if not model.shifts and not model.nodes:
+            return ConsumerDraws(*(np.ones(shape, dtype) for shape in [(1, 0, 1)] * 2 + [(1, 1)]))
+        table = design.agents([*(f"`{n}`" for n in model.nodes), *(model.shifts or {}).values()])
+        values = table.values.swapaxes(1, 2).astype(dtype)
+        count = len(model.nodes)
+        return ConsumerDraws(values[:, :count], values[:, count:], table.weights.astype(dtype))
+
+    def agents(self, design: MarketDesign, seed: int) -> Agents:
+        """Those consumers, each split over the model's own draws."""
+        return Agents(self.heterogeneity, self.consumers(design).crossed(self.rule, seed))
+
+    def tastes(self, columns: int) -> Tastes:
+        """The tastes for so many columns, whose theta is the means, the shifts and the spreads."""
+        part = self.heterogeneity.part
+        means, names = Means(columns, part.means.shifts), part.distributions
+        names += ("",) * (columns - len(names))
+        return dataclasses.replace(part, means=means, distributions=names, first=means.size)
+
+    def fit_work(self, design: MarketDesign) -> float:
+        """See `runtime.placed`. An inversion goes through the consumers some twenty times."""
+        markets, consumers = design.markets, 1 if self.rule is None else self.rule.count
+        if markets.agents is not None and (self.model.shifts or self.model.nodes):
+            periods = len(markets.periods) if markets.roles.period in markets.agents else 1
+            consumers = max(consumers, len(markets.agents) // periods)
+        return runtime.fit_work(20 * len(design.period) * consumers, len(self.parameters.labels))
+
+    def market_rows(self, regressors: Regressors) -> Market:
+        """A panel's shares and all that their inversion needs, by row."""
+        design, nests = regressors.design, regressors.nests(self.names.nests)
+        shares, present = design.markets.observed(), np.ones(len(nests), bool)
+        return runtime.in_precision(Market(shares, regressors.tastes.matrix, present, nests, None))
+
+    def inverter(self, regressors: Regressors, seed: int, **options: Any) -> Inverter:
+        """The inversion of a panel's shares; the `options` are those of `Inverter.of`."""
+        design, rows = regressors.design, self.market_rows(regressors)
+        agents = Agents(self.heterogeneity, self.consumers(design))
+        return Inverter.of(design, rows, agents, self.rule, seed, not self.is_gmm, **options)
+
+    def series(self, regressors: Regressors, priced: bool = True) -> Series:
+        """A panel's regressors on its grid. Unless `priced`, the price equation's are zero."""
+        design, size = regressors.design, self.space.sizes.gamma
+        price, z = np.zeros(len(design.period)), np.zeros((len(design.period), size))
+        if priced and size:
+            price, z = regressors.price.matrix[:, 0], regressors.instruments.matrix
+        group = np.array(0 * design.period if self.model.pooled else design.product, np.int32)
+        rows = regressors.means.matrix, group, regressors.shifters.matrix, price, z
+        steps = np.diff(self.times(design.markets.periods), prepend=0.0)
+        return runtime.in_precision(Series._make([*map(design.grid, rows), design.present, steps]))
+
+    def times(self, periods: pd.Index) -> Float[np.ndarray, " periods"]:
+        """Each period's time; where nothing varies, any order will do."""
+        if self.calendar is None:
+            return np.arange(1.0, len(periods) + 1)
+        return self.calendar.times(periods)
+
+    def likelihood(self, regressors: Regressors, seed: int, **options: Any) -> MarketLikelihood:
+        """The joint likelihood of a panel; the `options` are those of `Inverter.of`."""
+        regressors = regressors.as_estimated(self.names.price_fit)
+        series, inverter = self.series(regressors), self.inverter(regressors, seed, **options)
+        start, scale = runtime.in_precision(self.starting_point(regressors))
+        arrays = {"series": series, "start": start, "scale": scale}
+        arrays = jax.device_put(arrays | {"weights": np.ones_like(series.steps)})
+        return MarketLikelihood(
+            parameters=self.parameters, inverter=inverter, space=self.space, **arrays
         )
 
+    def starting_point(self, regressors: Regressors) -> tuple[Theta, Theta]:
+        """The start and the scale of theta."""
+        span = self.times(regressors.design.markets.periods)[-1]
+        agents = Agents(self.heterogeneity, self.consumers(regressors.design))
+        return starting_point(regressors, self.names, self.space, agents, span)
 
-def _needed(history: MarketTable | None) -> MarketTable:
-    if history is None:
-        raise DchoiceError(
-            "This needs the estimation sample, and the fit was saved without it. Restore it with "
-            "`fit = fit.update(markets)`."
-        )
-    return history
+    def describe(self) -> tuple[str, dict[str, str], Notes]:
+        """For a summary: a title, facts for its head, and notes for its foot."""
+        model, facts, notes = self.model, {}, list(self.heterogeneity.part.about.notes)
+        if model.endogenous is not None:
+            text = f"{type(model.endogenous).__name__}: {model.endogenous.formula}"
+            facts["Price"] = textwrap.shorten(text, 80)
+        if model.absorb:
+            facts["Absorbed"] = ", ".join(model.absorb)
+        if model.nests:
+            facts["Nests"] = model.nests
+        if (supply := model.supply) is not None:
+            text = f"Bertrand by {supply.firms}, {'log ' * supply.log}cost: {supply.costs}"
+            facts["Supply"] = textwrap.shorten(text, 80)
+        if model.micro:
+            facts["Micro moments"] = str(sum(len(each.values) for each in model.micro))
+        if self.rule is not None:
+            facts["Integration"] = self.rule.describe().removeprefix("adaptive ")
+        if self.names.varying:
+            notes.append("A coefficient with a walk_sd is shown one step before the first period.")
+        return "Aggregate logit", facts, notes
 
+    def features(self) -> dict[str, Sequence[str]]:
+        """See `choice.part.Description`."""
+        labels, names, heterogeneity = self.labels, self.names, self.heterogeneity
+        rhos = heterogeneity.split(labels.spread).rhos
+        features = {f"a random walk in {names.means[k]!r}": labels.walk for k in names.varying}
+        features |= {"a variance that moves": labels.tau} if labels.tau else {}
+        features |= {} if self.model.pooled else {"a shock_sd for each product": labels.shock}
+        features |= {f"nests by {self.model.nests!r}": rhos} if rhos else {}
+        features |= {"a nest_rho for each nest": rhos} if names.nests else {}
+        shaped = (f"a {names.distributions[k]} {names.tastes[k]!r}" for k in heterogeneity.shaped)
+        return {"market shares": [], **features, **dict.fromkeys(shaped, ())}
 
-def _levels(past: Regressors, new: Regressors, name: str) -> np.ndarray:
-    """Where each new row's level of an absorbed column stands among the sample's."""
-    codes, labels = new.design.groups(name, "absorb")
-    if find(name, [new.design.markets.roles.product]):
-        codes, labels = new.design.markets.kin.get_level_values(1).factorize()
-    places = past.design.groups(name, "absorb")[1].get_indexer(labels)
-    if (places < 0).any():
-        raise DchoiceError(
-            f"The fit absorbed no effect for {name} {listing(labels[places < 0])}. A product added "
-            "by `markets.with_product` borrows another's."
-        )
-    return places[codes]
-
-
-def _track(
-    space: StateSpace,
-    series: Series,
-    theta: Theta,
-    solved: Solved,
-    slopes: Solved,
-    smoothed: bool,
-    with_slopes: bool,
-) -> tuple[Array, Array, Array | None]:
-    """The states' means and covariances, and the means' derivatives in theta."""
-
-    def means(move: Theta) -> tuple[Array, tuple[Array, Array]]:
-        found = space.states(
-            theta + move, moved(space, solved, slopes, move).delta, series, smoothed
-        )
-        return found.means, found[1:]
-
-    if not with_slopes:
-        return *means(0 * theta)[1], None
-    derivatives, found = jax.jacfwd(means, has_aux=True)(0 * theta)
-    return *found, derivatives
+    def implied(self) -> dict[str, float]:
+        """See `choice.part.Description`."""
+        return {}

@@ -72,9 +72,8 @@ class Heterogeneity:
 
     def split(self, spread: Spread) -> Spreads:
         """Cut the parameters up."""
-        ends = np.cumsum(
-            [0, len(self.shaped), self.part.size, len(self.part.means.shifts), self.rhos]
-        )
+        sizes = len(self.shaped), self.part.size, len(self.part.means.shifts), self.rhos
+        ends = np.cumsum([0, *sizes])
         return Spreads(*(spread[first:last] for first, last in itertools.pairwise(ends)))
 
     def offsets(
@@ -84,24 +83,17 @@ class Heterogeneity:
         traits: Float[Any, "*periods traits draws"],
     ) -> Float[Array, "*periods tastes draws"]:
         """Each consumer's tastes. Normal ones take NumPy arrays too, and several periods."""
-        own, part = self.split(spread), self.part
+        (locations, covariance, shifts, _), part = self.split(spread), self.part
         places = np.eye(part.means.columns, dtype=spread.dtype)
         if self.shaped:
-            theta = jnp.concatenate(
-                [own.locations @ places[self.shaped], own.shifts, own.covariance]
-            )
-            return jax.vmap(lambda d, n: part(theta, d, n, rounded=True)[:, 0], 1, 1)(
-                traits, z[..., None]
-            )
+            theta = jnp.concatenate([locations @ places[self.shaped], shifts, covariance])
+            tastes = jax.vmap(lambda d, n: part(theta, d, n, rounded=True)[:, 0], 1, 1)
+            return tastes(traits, z[..., None])
         targets, sources = np.array(part.means.shifts, int).reshape(-1, 2).T
-        total = (places[:, targets] * own.shifts) @ traits[..., sources, :]
+        total = (places[:, targets] * shifts) @ traits[..., sources, :]
         if part.normal.rows:
-            total = total + places[:, : part.normal.rows] @ part.normal.factor(own.covariance) @ z
+            total = total + places[:, : part.normal.rows] @ part.normal.factor(covariance) @ z
         return total
-
-    def scales(self, spread: Spread, nests: int) -> Float[Any, " nests"]:
-        """Those of so many nests."""
-        return np.ones(nests, spread.dtype) / (1 - self.split(spread).rhos)
 
 
 @final
@@ -111,16 +103,22 @@ class Agents(eqx.Module):
     heterogeneity: Heterogeneity = eqx.field(static=True)
     consumers: ConsumerDraws
 
+    @property
+    def draws(self) -> int:
+        """How many consumers a market has."""
+        return self.consumers.weights.shape[1]
+
     def tastes(
         self, spread: Spread, position: Int[Array, ""]
     ) -> tuple[Float[Array, "tastes draws"], Float[Array, " draws"]]:
         """What one market's consumers add to the leading coefficients, and their weights."""
-        own = position if len(self.consumers.weights) > 1 else 0
-        z, traits, weights = (jnp.asarray(each)[own] for each in self.consumers)
+        market = position if len(self.consumers.weights) > 1 else 0
+        z, traits, weights = (jnp.asarray(table)[market] for table in self.consumers)
         return self.heterogeneity.offsets(spread, z, traits), weights
 
     def nesting(self, spread: Spread, members: Float[Array, "products nests"]) -> Nesting | None:
         """The nests of these products."""
         if not self.heterogeneity.rhos:
             return None
-        return Nesting(members, self.heterogeneity.scales(spread, members.shape[1]))
+        rhos = self.heterogeneity.split(spread).rhos
+        return Nesting(members, np.ones(members.shape[1], spread.dtype) / (1 - rhos))

@@ -1,12 +1,10 @@
 """An aggregate logit's demand function, with each period's shocks and coefficients held."""
 
-import dataclasses
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from dchoice import runtime
 from dchoice.choice.analysis.population import Population
@@ -14,48 +12,52 @@ from dchoice.choice.composition import Composition
 from dchoice.choice.demand import Demand, DemandAt, DemandFunction
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.rules.extreme_value import Gumbel
-from dchoice.choice.tastes.continuous import Tastes
-from dchoice.choice.tastes.means import Means
 from dchoice.choice.utility.linear import Linear
-from dchoice.data.markets.design import MarketDesign
-from dchoice.kernels.substitution import linked
+from dchoice.kernels.substitution import Deviations, Nesting, Weights, linked
+from dchoice.markets.coded import CodedAggregate
 from dchoice.markets.consumers import Agents
-from dchoice.markets.structure import Structure
-from dchoice.markets.variables import MarketVariables
+from dchoice.markets.regressors import Regressors
 
 
 class Held(NamedTuple):
-    """What the observed shares imply at the estimate, followed by any derivatives in theta."""
+    """What demand takes as given. A last axis has values, and then any derivatives."""
 
-    coefficients: Float[Any, "periods means terms"]
+    coefficients: Float[Any, "periods columns terms"]
     # Demand shocks and absorbed effects.
     level: Float[Any, "rows terms"]
 
 
 @final
 class MarketDemand(DemandFunction):
-    """A market's inputs are its `Held`, linear in theta about the `estimate`, and its nests."""
+    """A market's inputs are its `Held` and its nests, and its draws are its position.
+
+    The `spread` and all that is held are linear in theta about the `estimate`.
+    """
 
     estimate: Theta
-    crowd: Agents
-    spread: tuple[int, int] = eqx.field(static=True)
+    spread: Float[Any, "spread terms"]
+    agents: Agents
 
     def __call__(self, theta: Theta, past: ChoiceSets, draws: PyTree) -> DemandAt:
-        spread, move = theta[slice(*self.spread)], jnp.append(1, theta - self.estimate)
-        offsets, weights = self.crowd.tastes(spread, draws)
-
         def demand(sets: ChoiceSets) -> Demand:
-            held, members = sets.inputs
-            coefficients, level = (each @ move[: each.shape[-1]] for each in held)
-            delta = sets.x @ coefficients + level
-            utility = values = delta[..., None] + sets.x[..., : len(offsets)] @ offsets
-            if nesting := self.crowd.nesting(spread, members):
-                values = linked(utility[0], nesting)[0][None]
-            given = theta, values, sets.available, None
+            utility, _, weights, nesting = self.buyers(theta, sets.x[0], sets.inputs, draws)
+            values = utility if nesting is None else linked(utility, nesting)[0]
+            given = theta, values[None], sets.available, None
             shares, best = Gumbel().probabilities(*given) @ weights, Gumbel().expected_best(*given)
-            return Demand(shares, utility[None], best[None], weights[None, None])
+            return Demand(shares, utility[None, None], best[None], weights[None, None])
 
         return demand
+
+    def buyers(
+        self, theta: Theta, x: Float[Array, "slots columns"], inputs: PyTree, position: Array
+    ) -> tuple[Deviations, Float[Array, "columns draws"], Weights, Nesting | None]:
+        """One market's utilities, and its consumers' coefficients, weights and nests."""
+        (held, nests), move = inputs, jnp.append(1, theta - self.estimate)
+        spread, means, level = (k @ move[: k.shape[-1]] for k in (self.spread, *held))
+        offsets, weights = self.agents.tastes(spread, position)
+        utility = (x @ means + level)[:, None] + x[:, : len(offsets)] @ offsets
+        tastes = means[:, None] + jnp.pad(offsets, ((0, len(means) - len(offsets)), (0, 0)))
+        return utility, tastes, weights, self.agents.nesting(spread, nests)
 
 
 def along_periods(
@@ -69,32 +71,17 @@ def along_periods(
     return steady + np.einsum("nk,nkt->nt", x[:, varies], coefficients[:, varies][period])
 
 
-def variables_of(model: Structure, design: MarketDesign) -> MarketVariables:
-    """The variables behind `Regressors.columns`."""
-    return MarketVariables(design, lambda own: model.reading(own).columns)
-
-
-def tastes_of(model: Structure, columns: int) -> Tastes:
-    """Consumers' tastes as a part, whose theta is the means, the shifts and the spreads."""
-    part = model.heterogeneity.part
-    means, names = Means(columns, part.means.shifts), part.distributions
-    names += ("",) * (columns - len(names))
-    return dataclasses.replace(part, means=means, distributions=names, first=means.size)
-
-
-def population_of(model: Structure, design: MarketDesign) -> Population:
+def population_of(coded: CodedAggregate, regressors: Regressors) -> Population:
     """The consumers of all these markets. A column that is not in mean utility has mean zero."""
-    own = model.reading(design)
-    columns = own.columns
-    count = len(columns.labels)
-    theta = model.space.pieces(np.arange(len(model.parameters.labels)))
+    columns, heterogeneity = regressors.columns, coded.heterogeneity
+    count, places = len(columns.labels), coded.space.pieces(np.arange(len(coded.parameters.labels)))
     means = np.full(count, -1)
-    means[columns.places(own.means)] = theta.means
-    means[model.heterogeneity.shaped], spreads, moves, _ = model.heterogeneity.split(theta.spread)
+    means[columns.places(regressors.means)] = places.means
+    means[heterogeneity.shaped], spreads, moves, _ = heterogeneity.split(places.spread)
     with runtime.precision():
-        _, traits, weights = model.agents(design)
+        _, traits, weights = coded.consumers(regressors.design)
     return Population.of(
-        Composition(Linear(count), tastes_of(model, count), (), Gumbel()),
+        Composition(Linear(count), coded.tastes(count), (), Gumbel()),
         np.vstack(traits.swapaxes(1, 2)),
         weights.ravel(),
         columns.labels,

@@ -1,25 +1,15 @@
 """The regression of an endogenous term on its instruments, and their strength."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import NamedTuple, final
+from typing import final
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from dchoice.estimation.inference.intervals import wald_table
+from dchoice.markets.regressors import Regressors
 from dchoice.tables import Report, Summary, number, summary_of
-
-
-class Regression(NamedTuple):
-    """The first `included` columns of `z` are in demand too; absorbed effects cost `lost` rows."""
-
-    y: Float[np.ndarray, " rows"]
-    z: Float[np.ndarray, "rows columns"]
-    labels: list[str]
-    included: int
-    lost: int
 
 
 @final
@@ -55,52 +45,61 @@ class FirstStage(Report):
         return summary_of(f"First stage: {self.term}", facts, cells, [])
 
 
-def regress(term: str, regression: Regression) -> FirstStage:
-    """Run a first stage. A redundant instrument does no harm."""
-    y, z, labels, _, lost = regression
-    norms, own, others = _spans(regression)
-    inverse = np.linalg.pinv(z / norms, rtol=1e-8) / norms[:, None]
-    errors = y - z @ (inverse @ y)
-    freedom = max(1, len(y) - own.shape[1] - others.shape[1] - lost)
-    variance = errors @ errors / freedom
-    explained = y @ others
-    spread = (others.T * errors**2) @ others * len(y) / freedom
-    errors_by_label = pd.Series(np.sqrt(variance * (inverse**2).sum(axis=1)), labels)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return FirstStage(
-            term=term,
-            coefficients=wald_table(pd.Series(inverse @ y, labels), errors_by_label, 0.95),
-            r_squared=float(1 - errors @ errors / (len(y) * y.var())),
-            sd=float(np.sqrt(variance)),
-            partial_r_squared=float(1 / (1 + errors @ errors / (explained @ explained))),
-            f=float(explained @ explained / (len(explained) * variance)),
-            robust_f=float(explained @ np.linalg.pinv(spread) @ explained / len(explained)),
-        )
+class FirstStages:
+    """The regressions of a panel's endogenous `terms` on its instruments.
 
-
-def strengths(regressions: Mapping[str, Regression]) -> dict[str, float]:
-    """Each term's robust F, given the other terms (Sanderson and Windmeijer 2016).
-
-    With several, instruments may explain each of them and still not tell them apart.
+    A redundant instrument does no harm.
     """
-    found = {}
-    for term, own in regressions.items():
-        excluded = _spans(own)[2]
-        others = np.array([k.y for name, k in regressions.items() if name != term]).T
-        others = others.reshape(len(own.z), len(regressions) - 1)
-        if (spare := excluded.shape[1] - others.shape[1]) > 0:
-            rest = own.y - others @ np.linalg.lstsq(excluded.T @ others, own.y @ excluded)[0]
-            found[term] = regress(term, own._replace(y=rest)).robust_f * excluded.shape[1] / spare
-    return found
 
+    def __init__(self, regressors: Regressors, priced: list[int]) -> None:
+        """`priced` are the places of the tastes whose columns are endogenous."""
+        model, formula, included = regressors.model, regressors.formula, len(regressors.exogenous)
+        left, instruments = regressors.price, regressors.instruments
+        if model._is_gmm:
+            left = formula.take(np.setdiff1d(range(len(formula.labels)), regressors.exogenous))
+            left = left.beside(regressors.tastes.take(priced)).beside(regressors.within_nests)
+        z, y = (regressors.absorbed(columns.matrix)[0] for columns in (instruments, left))
+        self.terms, self._labels = dict(zip(left.labels, y.T, strict=True)), instruments.labels
+        self._norms = np.linalg.norm(z, axis=0) + ~z.any(axis=0)
+        self._z = z / self._norms
+        # A basis of the instruments that are in demand too, and one of what the others add.
+        inside = _span(self._z[:, :included])
+        self._excluded = _span(self._z - inside @ (inside.T @ self._z))
+        effects = sum(regressors.design.groups(name, "absorb")[0].max() for name in model.absorb)
+        used = inside.shape[1] + self._excluded.shape[1] + effects + bool(model.absorb)
+        self._freedom = max(1, len(z) - used)
 
-def _spans(regression: Regression) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The columns' norms; a basis of the included ones, and of what the excluded ones add."""
-    norms = np.linalg.norm(regression.z, axis=0)
-    norms[norms == 0] = 1
-    z = regression.z / norms
-    included = _span(z[:, : regression.included])
-    return norms, included, _span(z - included @ (included.T @ z))
+    def regress(self, term: str, y: Float[np.ndarray, " rows"]) -> FirstStage:
+        """The regression of these values of a term."""
+        inverse = np.linalg.pinv(self._z, rtol=1e-8)
+        errors, explained = y - self._z @ (inverse @ y), y @ self._excluded
+        variance = errors @ errors / self._freedom
+        spread = (self._excluded.T * errors**2) @ self._excluded * len(y) / self._freedom
+        columns = inverse @ y, np.sqrt(variance * (inverse**2).sum(axis=1))
+        estimates, sds = (pd.Series(column / self._norms, self._labels) for column in columns)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return FirstStage(
+                term=term,
+                coefficients=wald_table(estimates, sds, 0.95),
+                r_squared=float(1 - errors @ errors / (len(y) * y.var())),
+                sd=float(np.sqrt(variance)),
+                partial_r_squared=float(1 / (1 + errors @ errors / (explained @ explained))),
+                f=float(explained @ explained / (len(explained) * variance)),
+                robust_f=float(explained @ np.linalg.pinv(spread) @ explained / len(explained)),
+            )
+
+    def strengths(self) -> dict[str, float]:
+        """Each term's robust F, given the other terms (Sanderson and Windmeijer 2016).
+
+        With several, instruments may explain each of them and still not tell them apart.
+        """
+        excluded, strengths = self._excluded, {}
+        spare = excluded.shape[1] - len(self.terms) + 1
+        for place, (term, y) in enumerate(self.terms.items() if spare > 0 else ()):
+            others = np.delete([*self.terms.values()], place, axis=0).T
+            rest = y - others @ np.linalg.lstsq(excluded.T @ others, y @ excluded)[0]
+            strengths[term] = self.regress(term, rest).robust_f * excluded.shape[1] / spare
+        return strengths
 
 
 def _span(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows rank"]:

@@ -18,12 +18,16 @@ from dchoice.data.markets.table import MarketRoles, MarketTable
 from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed, listing
 from dchoice.estimation.inference.intervals import wald_table
 from dchoice.estimation.search.restriction import followers
+from dchoice.markets.demand import population_of
 from dchoice.markets.differentiable import market_demand
-from dchoice.markets.first_stage import FirstStage, regress
+from dchoice.markets.first_stage import FirstStage, FirstStages
 from dchoice.markets.forecast import forecast_shares
+from dchoice.markets.moments import optimal
 from dchoice.markets.outcomes import MarketOutcomes, warn_if_solved
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply import pricing
+from dchoice.markets.supply.equilibrium import ByRow
+from dchoice.markets.variables import MarketVariables
 from dchoice.results import storage
 from dchoice.results.fit import UPDATED, repeat_of
 from dchoice.results.protocols import UtilityColumns
@@ -65,20 +69,20 @@ class MarketFit(MarketOutcomes):
                 Without it they are the filter's own, and close to nothing at the first period.
         """
         check_option("`kind` of path", kind, ("smoothed", "filtered"))
-        theta, history = self._theta, self._markets(None)
-        found = self._coded.paths(
-            theta, history, kind == "smoothed", self._sample["seed"], parameter_error
-        )
-        variances = found.variances.copy()
+        coded, history = self._coded, self._history(parameter_error)
+        if coded.calendar is None:
+            raise DchoiceError("No coefficient of this model varies. Fit one with `varying=`.")
+        periods = coded.calendar.filled(self._markets(None).periods)
+        means, covariances, slopes = history.paths(periods, kind == "smoothed")
+        variances = np.diagonal(covariances, axis1=1, axis2=2)
         if parameter_error:
             # A walk_sd at zero, or any other flat direction, is held where it is.
             covariance = self._estimate.covariances[self._estimate.default_kind]
-            variances += ((found.slopes @ covariance) * found.slopes).sum(axis=-1)
-        index = pd.MultiIndex.from_product(
-            [pd.Index(found.labels, name="coefficient"), found.periods]
-        )
+            variances = variances + (slopes @ covariance * slopes).sum(axis=-1)
+        labels = pd.Index(coded.names.means, name="coefficient")[coded.names.varying]
+        index = pd.MultiIndex.from_product([labels, periods])
         errors = pd.Series(np.sqrt(np.maximum(variances, 0)).T.ravel(), index)
-        table = wald_table(pd.Series(found.means.T.ravel(), index), errors, level)
+        table = wald_table(pd.Series(means.T.ravel(), index), errors, level)
         return table.drop(columns=["z", "p_value"])
 
     @in_own_precision
@@ -88,7 +92,7 @@ class MarketFit(MarketOutcomes):
         A period that the history has already is replaced.
         """
         history = table_of(markets)
-        history = history if self._history is None else self._history.followed_by(history)
+        history = history if self._data is None else self._markets(None).followed_by(history)
         sample = self._sample | ({} if self._is_sample(history) else {"updated": True})
         result = MarketFit(self._coded, self._estimate, sample, MarketPanel(history))
         result._demand(None, shocks=True)  # Refuses now what could not be filtered later.
@@ -110,8 +114,7 @@ class MarketFit(MarketOutcomes):
         other `params` reproduce the observed shares too.
         """
         with runtime.precision("float64"):
-            sample, history = self._demand(markets, shocks), self._history if shocks else None
-            return market_demand(self._coded, self._theta, sample, history, self._sample["seed"])
+            return market_demand(self._demand(markets, shocks), shocks)
 
     @in_own_precision
     def forecast(
@@ -137,12 +140,10 @@ class MarketFit(MarketOutcomes):
         """
         check_level(level)
         check_count("paths", paths, least=2)
-        own, seeds = table_of(markets), (self._sample["seed"], check_seed(seed))
-        sample = self._demand(markets, False)
-        outlook = self._coded.outlook(self._theta, self._history, own, planned, seeds[0])
-        table = forecast_shares(sample, self._theta, outlook, paths, level, seeds[1])
-        if own.sizes is not None:
-            sales = table.to_numpy() * own.sizes[own.period, None]
+        future, sample = table_of(markets), self._demand(markets, False)
+        table = forecast_shares(sample, planned, paths, level, check_seed(seed))
+        if future.sizes is not None:
+            sales = table.to_numpy() * future.sizes[future.period, None]
             table[["quantity", "quantity_lower", "quantity_upper"]] = sales
         return table
 
@@ -152,9 +153,8 @@ class MarketFit(MarketOutcomes):
     ) -> pd.DataFrame:
         """The average effect of each product's variable on each share, with the shocks held."""
         warn_if_solved(markets)
-        return self._table(
-            effects.marginal_effects(self._demand(markets, True, True), variable), level
-        )
+        sample = self._demand(markets, True, True)
+        return self._table(effects.marginal_effects(sample, variable), level)
 
     @in_own_precision
     def consumer_surplus(
@@ -170,8 +170,8 @@ class MarketFit(MarketOutcomes):
         price = self._named(price, markets)
         if changed is not None and markets is None and not received:
             self._markets(None).require_scenario(table_of(changed))
-            if (found := self._gain_in_equilibrium(changed, price, level)) is not None:
-                return found
+            if (gain := self._gain_in_equilibrium(changed, price, level)) is not None:
+                return gain
         warn_if_solved(changed, markets)
         before, after = self._demand(markets, True, True), None
         if changed is not None:
@@ -209,13 +209,22 @@ class MarketFit(MarketOutcomes):
         """The actual prices and each named policy, all under this fit (Guhl 2019, Table 6)."""
         if not isinstance(policies, Mapping):
             raise DchoiceError("`policies` must map names to prices, as in {'optimal': prices}.")
-        sample, price = self._demand(markets, shocks), self._named(price, markets)
-        return pricing.compare_prices(sample, policies, price, cost)
+        history, price = self._history(), self._named(price, markets)
+
+        def shares(table: MarketTable) -> ByRow:
+            return MarketSample.of(history, table, shocks).shares()
+
+        return pricing.compare_prices(self._markets(markets), shares, policies, price, cost)
 
     @in_own_precision
     def residuals(self) -> pd.DataFrame:
         """Each row's `mean_utility` and `demand_shock`; with a supply side, its `cost_shock`."""
-        return self._coded.residuals(self._theta, self._markets(None), self._sample["seed"])
+        index, history = self._markets(None).index, self._history()
+        columns = {"mean_utility": history.past.design.rows(history.solved[0].delta)}
+        columns["demand_shock"] = history.shocks[0][:, 0]
+        if self.model.supply is not None:
+            columns["cost_shock"] = optimal.cost_shocks(history)[0]
+        return pd.DataFrame(columns, index, dtype=float)
 
     def micro_moments(self) -> pd.DataFrame:
         """Each statistic's `observed` and `predicted` value, and the survey's `sampling_error`."""
@@ -233,23 +242,21 @@ class MarketFit(MarketOutcomes):
         """
         if self._estimate.diagnostics["method"] != "gmm":
             raise DchoiceError("Optimal instruments are for GMM. Fit with dc.Instruments first.")
-        found = self._estimate
         # A spread of zero has no slope, but one that is nearly zero has the right direction.
-        theta = self._theta + 0.01 * found.scale * np.isin(
-            found.labels, found.diagnostics["boundary"]
-        )
-        own = theta, ~self._held, self._markets(None), self._sample["seed"]
-        model, table = self._coded.with_optimal_instruments(*own)
+        is_zero = np.isin(self._estimate.labels, self._estimate.diagnostics["boundary"])
+        theta = self._theta + 0.01 * self._estimate.scale * is_zero
+        history = dataclasses.replace(self._history(), theta=theta)
+        model, table = optimal.with_optimal_instruments(history, ~self._held)
         return model, MarketPanel(table)
 
     def first_stage(self, term: str | None = None) -> FirstStage:
         """The regression of an endogenous term, by default the first, on the instruments."""
-        regressions = self._coded.price_regressions(self._markets(None))
-        if not regressions:
+        stages = FirstStages(self._coded.regressors(self._markets(None)), self._coded.names.priced)
+        if not stages.terms:
             raise DchoiceError("This model has no endogenous term. Fit one with `endogenous=`.")
-        term = next(iter(regressions)) if term is None else term
-        check_option("endogenous term", term, regressions)
-        return regress(term, regressions[term])
+        term = next(iter(stages.terms)) if term is None else term
+        check_option("endogenous term", term, stages.terms)
+        return stages.regress(term, stages.terms[term])
 
     def endogeneity_test(self) -> pd.DataFrame:
         """Tests that price is exogenous: z for each `rho`, and the likelihood ratio for all.
@@ -258,7 +265,7 @@ class MarketFit(MarketOutcomes):
         not chi-squared, and the row is a Wald test. Tied `rho` count as one restriction.
         """
         held, diagnostics = self.params[self._held].to_dict(), self._estimate.diagnostics
-        rhos = [name for name in self._coded.correlations if name not in held]
+        rhos = [name for name in self._coded.labels.rho if name not in held]
         if not rhos:
             raise DchoiceError("The test needs a fit with endogenous=dc.ControlFunction(...).")
         low, high = self._limits
@@ -285,22 +292,19 @@ class MarketFit(MarketOutcomes):
 
         Paths and forecasts need the history, so the file holds the panel unless `data` is False.
         """
-        markets, extra = self._history, {}
-        if data and markets is not None:
-            extra["data"] = {
-                "rows": markets.rows,
-                "roles": dataclasses.asdict(markets.roles),
-                "agents": markets.agents,
-            }
+        extra = {}
+        if data and self._data is not None:
+            markets = self._markets(None)
+            roles = dataclasses.asdict(markets.roles)
+            extra["data"] = {"rows": markets.rows, "roles": roles, "agents": markets.agents}
         storage.write(path, type(self).__name__, self._body() | extra)
 
     @classmethod
     def _from_body(cls, coded: Any, body: dict[str, Any]) -> Self:
         result = super()._from_body(coded, body)
         if data := body.get("data"):
-            result._data = MarketPanel(
-                MarketTable(data["rows"], MarketRoles(**data["roles"]), data["agents"])
-            )
+            table = MarketTable(data["rows"], MarketRoles(**data["roles"]), data["agents"])
+            result._data = MarketPanel(table)
         return result
 
     def _own_or(self, data: Any) -> MarketPanel:
@@ -319,52 +323,43 @@ class MarketFit(MarketOutcomes):
         restricted = self.model.fit(history, self._sample["seed"], False, **options)
         return max(0.0, 2 * (self.loglik - restricted.loglik))
 
-    @property
-    def _history(self) -> MarketTable | None:
-        return None if self._data is None else table_of(self._data)
-
     def _is_sample(self, history: MarketTable) -> bool:
         """Whether a history is the old one; or if that was not saved, has the sample's sales."""
-        if self._history is not None:
-            return history.rows.equals(self._history.rows)
+        if self._data is not None:
+            return history.rows.equals(self._markets(None).rows)
         total = np.log(history.observed()).sum()
         is_alike = np.allclose(self._sample.get("tally") or total, total, rtol=1e-9, atol=0)
         return is_alike and len(history.period) == self._sample["observations"]
 
-    def _markets(self, markets: MarketPanel | None) -> MarketTable:
-        return table_of(self._own_or(markets))
-
-    def _demand(
-        self, markets: MarketPanel | None, shocks: bool, with_slopes: bool = False
-    ) -> MarketSample:
-        own = self._history, self._markets(markets), shocks, self._sample["seed"]
-        return self._coded.demand(self._theta, *own, with_slopes)
-
-    def _consumers(self, panel: Any) -> Consumers:
-        markets = self._markets(panel)
-        return Consumers(*self._coded.consumers(markets), np.ones(len(markets.periods)))
+    def _consumers(self, panel: MarketPanel | None) -> Consumers:
+        regressors = self._coded.regressors(markets := self._markets(panel))
+        if self._coded.names.varying:
+            raise DchoiceError("These coefficients vary over time. Take them from `paths()`.")
+        population = population_of(self._coded, regressors)
+        return Consumers(population, MarketVariables(regressors), np.ones(len(markets.periods)))
 
     def _columns(self) -> UtilityColumns | None:
-        return None if self._history is None else self._coded.columns(self._history)
+        if (past := self._history().saved) is None:
+            return None
+        both = past.formula, past.tastes.take(range(self._coded.names.random))
+        return tuple(pd.DataFrame(x.matrix, None, x.labels) for x in both)
 
     def _sample_facts(self) -> dict[str, str]:
-        sizes = (
-            f"{self._sample[name]:,} {name}" for name in ("periods", "products", "observations")
-        )
-        return {"Sample": ", ".join(sizes)}
+        names = "periods", "products", "observations"
+        return {"Sample": ", ".join(f"{self._sample[name]:,} {name}" for name in names)}
 
     def _fit_facts(self) -> dict[str, str]:
-        found = self._estimate.diagnostics
-        if found["method"] != "gmm":
+        about = self._estimate.diagnostics
+        if about["method"] != "gmm":
             parts = ", ".join(f"{name} {value:.3f}" for name, value in self.loglik_parts.items())
             return super()._fit_facts() | {"Its parts": parts}
-        objective = f"{found['objective']:.5g}"
-        extra = found["overidentification"]
-        if found["steps"] == 2 and extra:
-            chance = special.chdtrc(extra, found["objective"])
+        objective = f"{about['objective']:.5g}"
+        extra = about["overidentification"]
+        if about["steps"] == 2 and extra:
+            chance = special.chdtrc(extra, about["objective"])
             objective += f" (Hansen's J on {extra} degrees of freedom, p = {chance:.3f})"
-        weights = ", first weighted at the start" * found.get("initial_update", False)
+        weights = ", first weighted at the start" * about.get("initial_update", False)
         return {
-            "Estimator": f"{('one', 'two')[found['steps'] - 1]}-step GMM{weights}",
+            "Estimator": f"{('one', 'two')[about['steps'] - 1]}-step GMM{weights}",
             "Objective": objective,
         }

@@ -1,7 +1,5 @@
 """Shares in coming periods, over the demand shocks and the walk."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,29 +10,27 @@ from dchoice import runtime
 from dchoice.choice.demand import DemandFunction
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.markets.sample import MarketSample
-
-
-class Outlook(NamedTuple):
-    """What is unknown in mean utility: shocks, and the walk's state times its `loadings`."""
-
-    shock_mean: Float[np.ndarray, "periods slots"]
-    shock_variance: Float[np.ndarray, "periods slots"]
-    loadings: Float[np.ndarray, "periods slots states"]
-    covariances: Float[np.ndarray, "periods states states"]
+from dchoice.markets.state_space import Table
 
 
 def forecast_shares(
-    sample: MarketSample, theta: Theta, outlook: Outlook, paths: int, level: float, seed: int
+    sample: MarketSample, planned: bool, paths: int, level: float, seed: int
 ) -> pd.DataFrame:
-    """The mean and the quantiles of each row's share."""
-    rng, rows, present = np.random.default_rng(seed), [], sample.design.present
-    markets, program = sample.unit(np.arange(len(present))), runtime.compiled(_shares_after, False)
+    """The mean and the quantiles of each row's share; the sample has no shocks."""
+    history, design, varying = sample.history, sample.design, sample.history.coded.names.varying
+    means, variances = _shock_law(sample, planned)
+    loadings = design.grid(sample.regressors.means.matrix[:, varying])
+    states = np.zeros((len(loadings), 0, 0))
+    if varying:
+        states = history.paths(design.markets.periods).covariances
+    rng, rows = np.random.default_rng(seed), []
+    markets, program = sample.unit(np.arange(len(states))), runtime.compiled(_shares_after, False)
     with runtime.precision():
-        demand = runtime.in_precision((sample.demand(0), theta))
-        for period, here in enumerate(present):
-            mean, variance, loadings = (table[period, here] for table in outlook[:3])
-            covariance = loadings @ outlook.covariances[period] @ loadings.T + np.diag(variance)
-            normal = rng.normal(size=(-(-paths // 2), len(mean))) @ np.linalg.cholesky(covariance).T
+        demand = runtime.in_precision((sample.demand(0), history.theta))
+        for period, here in enumerate(design.present):
+            mean, variance, x = (table[period, here] for table in (means, variances, loadings))
+            root = np.linalg.cholesky(x @ states[period] @ x.T + np.diag(variance))
+            normal = rng.normal(size=(-(-paths // 2), len(mean))) @ root.T
             slots, shocks = np.flatnonzero(here), np.zeros((2 * len(normal), len(here) + 1))
             shocks[:, slots] = mean + np.vstack([normal, -normal])
             market = jax.tree.map(lambda table, period=period: np.asarray(table[period]), markets)
@@ -42,7 +38,18 @@ def forecast_shares(
             shares = np.asarray(shares, float)[:, slots]
             ends = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2], axis=0)
             rows.append(np.column_stack([shares.mean(axis=0), *ends]))
-    return pd.DataFrame(np.vstack(rows), sample.design.markets.index, ["share", "lower", "upper"])
+    return pd.DataFrame(np.vstack(rows), design.markets.index, ["share", "lower", "upper"])
+
+
+def _shock_law(sample: MarketSample, planned: bool) -> tuple[Table, Table]:
+    """The demand shocks' means and variances. Prices that are not `planned` tell of them."""
+    history, coded, present = sample.history, sample.history.coded, sample.design.present
+    if coded.is_gmm:
+        return 0.0 * present, history.shocks[0].var() * present
+    with runtime.precision():
+        series = coded.series(sample.regressors, priced=not planned)
+    shocks = coded.space.shocks(history.theta, series)
+    return (0 * shocks.sd, shocks.sd**2) if planned else shocks.given(series.price)
 
 
 def _shares_after(

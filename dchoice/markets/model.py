@@ -4,25 +4,16 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, final
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float
 
 from dchoice import runtime
-from dchoice.choice.tastes.covariances import Covariance, Independent
-from dchoice.choice.tastes.distributions import as_distributions, check_distribution
-from dchoice.data.formula.terms import Terms, split_parts
+from dchoice.data.formula.terms import Terms
 from dchoice.data.markets.design import MarketCoding, MarketDesign
 from dchoice.data.markets.panel import MarketPanel, table_of
-from dchoice.errors import (
-    DchoiceError,
-    check_count,
-    check_option,
-    check_part,
-    check_seed,
-    kept_warnings,
-)
+from dchoice.errors import DchoiceError, check_option, check_seed, kept_warnings
 from dchoice.estimation.attempts import Attempt, Given, Record
+from dchoice.estimation.conditions import Clusters
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.gmm import estimate_gmm
 from dchoice.estimation.inference.outcome import Estimate
@@ -32,35 +23,18 @@ from dchoice.estimation.search.compiled_fits import Found
 from dchoice.estimation.search.restriction import Tied
 from dchoice.estimation.staging import Stage, stage
 from dchoice.io.spelling import find
-from dchoice.kernels.draws import SEQUENCES
 from dchoice.markets import caveats, simulation
 from dchoice.markets.coded import CodedAggregate
-from dchoice.markets.endogeneity import Endogenous, Instruments
+from dchoice.markets.endogeneity import Instruments
 from dchoice.markets.fit import MarketFit
 from dchoice.markets.moments.equations import Equations
-from dchoice.markets.moments.micro import MicroMoments
 from dchoice.markets.names import Names
-from dchoice.markets.regressors import Regressors, Specification
-from dchoice.markets.supply.ownership import Bertrand
+from dchoice.markets.regressors import Regressors
+from dchoice.markets.specification import Specification
 from dchoice.results.result import restore
-from dchoice.spec import as_names, own_copy
 
 if TYPE_CHECKING:
     import optax
-
-
-def _tastes(value: Any) -> tuple[str, ...] | dict[str, str]:
-    """Names, unless some taste is not normal."""
-    if isinstance(value, Mapping) and set(value.values()) - {"normal"}:
-        return as_distributions(value)
-    return as_names(value)
-
-
-def _surveys(value: Any) -> tuple[MicroMoments, ...]:
-    each = tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
-    for own in each:
-        check_part("micro", own or 0, MicroMoments, "[dc.MicroMoments({'age | bought': 41}, 500)]")
-    return each
 
 
 @final
@@ -100,51 +74,6 @@ class AggregateLogit(Specification):
         {'price': -2.3}
     """
 
-    formula: str
-    random: tuple[str, ...] | Mapping[str, str] = eqx.field(default=(), converter=_tastes)
-    varying: tuple[str, ...] = eqx.field(default=(), converter=as_names)
-    shock_variance: str | None = None
-    endogenous: Endogenous | None = None
-    draws: int | None = None
-    covariance: Covariance = eqx.field(default=Independent(), kw_only=True)
-    pooled: bool = eqx.field(default=False, kw_only=True)
-    shifts: Mapping[str, str] | None = eqx.field(default=None, kw_only=True, converter=own_copy)
-    absorb: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
-    nodes: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
-    integration: str = eqx.field(default="importance", kw_only=True)
-    sequence: str = eqx.field(default="sobol", kw_only=True)
-    nests: str | None = eqx.field(default=None, kw_only=True)
-    rho_by_nest: bool = eqx.field(default=False, kw_only=True)
-    supply: Bertrand | None = eqx.field(default=None, kw_only=True)
-    micro: tuple[MicroMoments, ...] = eqx.field(default=(), kw_only=True, converter=_surveys)
-
-    def __check_init__(self) -> None:
-        check_part("shifts", self.shifts, Mapping, "{'price': 'income + age'}")
-        for text in (self.formula, self.shock_variance or "", *(self.shifts or {}).values()):
-            if len(split_parts(text)) > 1:
-                raise DchoiceError(f"An aggregate logit's formulas have no `|`; got {text!r}.")
-            Terms(text)
-        example = "dc.ControlFunction('log(price) ~ log(cost)')"
-        check_part("endogenous", self.endogenous, Endogenous, example)
-        check_part("covariance", self.covariance or "None", Covariance, "dc.Full()")
-        check_option("`integration`", self.integration, ("importance", "frequency", "quadrature"))
-        check_option("`sequence`", self.sequence, SEQUENCES)
-        if self.draws is not None:
-            check_count("draws", self.draws, least=2)
-        for name in self.random.values() if isinstance(self.random, Mapping) else ():
-            check_distribution(name)
-        check_part("nests", self.nests, str, "'segment', the name of a column")
-        check_part("supply", self.supply, Bertrand, "dc.Bertrand('firm', costs='wage')")
-        if self.rho_by_nest and self.nests is None:
-            raise DchoiceError("`rho_by_nest` needs `nests`, the column of products' nests.")
-        if (self.supply or self.micro) and self.endogenous is not None and not self._is_gmm:
-            raise DchoiceError("`supply` and `micro` are for GMM. Give dc.Instruments for price.")
-        if self._needs_gmm and (self.varying or self.shock_variance):
-            raise DchoiceError(
-                "GMM needs constant coefficients and does not model the shocks' variance. Drop "
-                "`varying` and `shock_variance`, or use dc.ControlFunction."
-            )
-
     def labels(self, markets: MarketPanel) -> list[str]:
         """The labels of the parameters that the model has on this panel, in the order of theta."""
         return list(self._encode(markets)[0].parameters.labels)
@@ -162,9 +91,9 @@ class AggregateLogit(Specification):
         It has only its general form, whatever `shortcuts` is.
         """
         self._require_likelihood()
-        coded, own = self._encode(markets)
-        coded.check_identified(own)
-        return coded.likelihood(own, check_seed(seed), batch_size)
+        coded, regressors = self._encode(markets)
+        coded.check_identified(regressors)
+        return coded.likelihood(regressors, check_seed(seed), batch=batch_size)
 
     def fit(
         self,
@@ -218,47 +147,32 @@ class AggregateLogit(Specification):
             )
         method = method or ("gmm" if self._needs_gmm else "msl")
         check_option("`method`", method, ("msl", "gmm"))
-        model, is_gmm = self, method == "gmm"
-        if is_gmm:
-            model = self._for_gmm()
-        else:
+        model = self._for_gmm() if method == "gmm" else self
+        if method == "msl":
             self._require_likelihood()
-        with kept_warnings() as of_data:
-            coded, own = model._encode(markets)
-        coded.check_identified(own, fixed, tied)
-        options: dict[str, Any] = {
-            "seed": check_seed(seed),
-            "progress": progress,
-            "start": start,
-            "fixed": fixed,
-            "tied": tied,
-            "bounds": bounds,
-            "starts": 1 if starts is None else starts,
-            "max_iterations": max_iterations,
-            "clusters": None if cluster is None else _clusters(own.design, cluster, is_gmm),
-        }
-        doubts, facts = caveats.of_prices(coded, own.design.markets), {}
-        work = coded.fit_work(own.design) if devices is None else np.inf
+        coded, regressors, clusters, doubts = model._checked(markets, fixed, tied, cluster)
+        options: dict[str, Any] = {"seed": check_seed(seed), "progress": progress, "start": start}
+        options |= {"fixed": fixed, "tied": tied, "bounds": bounds, "clusters": clusters}
+        options |= {"starts": 1 if starts is None else starts, "max_iterations": max_iterations}
+        work = coded.fit_work(regressors.design) if devices is None else np.inf
+        layout = {"batch": batch_size, "devices": devices, "shortcuts": shortcuts}
         with runtime.placed(device, work), runtime.precision(dtype):
-            if is_gmm:
-                inverter = coded.inverter(own, seed, batch_size, devices)
-                inverter = dataclasses.replace(inverter, shortcuts=shortcuts)
-                equations = Equations(coded, own, inverter)
+            if method == "gmm":
+                inverter = coded.inverter(regressors, seed, **layout)
+                equations = Equations(coded, regressors, inverter)
                 options |= {"steps": steps, "initial_update": bool(initial_update or self.micro)}
-                found = estimate_gmm(equations.conditions(*coded.starting_point(own)), **options)
-                facts = {"micro": equations.statistics(found.theta)} if self.micro else {}
-                doubts += (
-                    caveats.of_costs(coded, equations, own, found.theta) if self.supply else []
-                )
-                parts = None
+                result, parts = estimate_gmm(equations.conditions(), **options), None
+                facts = {"micro": equations.statistics(result.theta)} if self.micro else {}
+                with kept_warnings() as said:
+                    equations.judge_costs(result.theta)
             else:
-                doubts += caveats.of_unused(steps, initial_update)
-                likelihood = coded.likelihood(own, seed, batch_size, devices)
-                found = estimate(likelihood, **options)
-                inverter = likelihood.inverter
-                parts = likelihood.parts(found.theta)
-        found.diagnostics.update(devices=inverter.devices, form=inverter.form)
-        return _fit(coded, found, markets, seed, cluster, parts, of_data + doubts, **facts)
+                with kept_warnings() as said:
+                    caveats.of_unused(steps, initial_update)
+                likelihood = coded.likelihood(regressors, seed, **layout)
+                result, inverter = estimate(likelihood, **options), likelihood.inverter
+                facts, parts = {}, likelihood.parts(result.theta)
+        result.diagnostics.update(devices=inverter.devices, form=inverter.form)
+        return _fit(coded, result, markets, seed, cluster, parts, doubts + said, **facts)
 
     def simulate(
         self, params: Mapping[str, float], markets: MarketPanel, seed: int = 0
@@ -277,16 +191,12 @@ class AggregateLogit(Specification):
             markets = markets.assign(
                 **dict.fromkeys(absent, lambda rows: 1 + rows.index / len(rows))
             )
-        (coded, regressors), rest = self._encode(markets), (table_of(markets), check_seed(seed))
+        coded, regressors = self._encode(markets)
+        draw = simulation.from_likelihood
+        if self._needs_gmm or self.absorb:
+            draw = simulation.from_moments
         with runtime.placed(None, coded.fit_work(regressors.design) / runtime.PASSES):
-            if self._needs_gmm or self.absorb:
-                return MarketPanel(*simulation.from_moments(coded, params, *rest))
-            theta = coded.parameters.unconstrained(params)
-            return MarketPanel(*simulation.from_likelihood(coded, theta, *rest))
-
-    @property
-    def _needs_gmm(self) -> bool:
-        return self._is_gmm or bool(self.supply or self.micro)
+            return MarketPanel(*draw(coded, params, regressors, check_seed(seed)))
 
     def _for_gmm(self) -> "AggregateLogit":
         instruments = Instruments("~ 1" if self.endogenous is None else self.endogenous.formula)
@@ -296,7 +206,22 @@ class AggregateLogit(Specification):
         model = self._for_gmm() if self._needs_gmm else self
         design = MarketDesign(table_of(markets))
         coded = CodedAggregate(model, design.coding, Names.of(model, design))
-        return coded, Regressors(model, design)
+        return coded, Regressors(model, design, coded.names.exogenous)
+
+    def _checked(
+        self,
+        markets: MarketPanel,
+        fixed: Mapping[str, float] | None,
+        tied: Tied,
+        cluster: str | None,
+    ) -> tuple[CodedAggregate, Regressors, Clusters, list[str]]:
+        """The coded sample, if it can be fitted; its clusters; and the warnings that it gave."""
+        with kept_warnings() as said:
+            coded, regressors = self._encode(markets)
+            coded.check_identified(regressors, fixed, tied)
+            clusters = _clusters(regressors.design, cluster, coded.is_gmm)
+            caveats.of_prices(regressors, coded.names.priced)
+        return coded, regressors, clusters, said
 
     def _require_likelihood(self) -> None:
         if self._needs_gmm or self.absorb:
@@ -317,19 +242,18 @@ def _stage(
     model: AggregateLogit, options: Mapping[str, Any], pilot: Any, wanted: bool
 ) -> Stage | None:
     def attempt(markets: MarketPanel, seed: int) -> Attempt:
-        with kept_warnings() as of_data:
-            coded, own = model._encode(markets)
-        coded.check_identified(own, options.get("fixed"))
-        cluster, doubts = options.get("cluster"), caveats.of_prices(coded, own.design.markets)
-        clusters = None if cluster is None else _clusters(own.design, cluster, False)
-        likelihood = coded.likelihood(own, seed, None)
+        cluster = options.get("cluster")
+        coded, regressors, clusters, doubts = model._checked(
+            markets, options.get("fixed"), None, cluster
+        )
+        likelihood = coded.likelihood(regressors, seed)
         record = Record.of(likelihood)
 
         def finish(found: Found) -> MarketFit | None:
             if (result := record.estimate(found, options, clusters)) is None:
                 return None
             result.diagnostics.update(devices=1, form=likelihood.inverter.form)
-            return _fit(coded, result, markets, seed, cluster, found.parts, of_data + doubts)
+            return _fit(coded, result, markets, seed, cluster, found.parts, doubts)
 
         return Attempt(record.job(Given.of(likelihood), seed, options), finish)
 
@@ -339,15 +263,17 @@ def _stage(
 
 def _fit(
     coded: CodedAggregate,
-    found: Estimate,
+    result: Estimate,
     markets: MarketPanel,
     seed: int,
     cluster: str | None,
-    parts: Any,
+    parts: Float[Any, "3 periods"] | None,
     issued: list[str],
     **facts: Any,
 ) -> MarketFit:
-    found.diagnostics["warnings"] += issued + caveats.of_nests(found)
+    with kept_warnings() as said:
+        caveats.of_nests(result)
+    result.diagnostics["warnings"] += issued + said
     table = table_of(markets)
     sample = {
         "periods": len(markets.periods),
@@ -358,10 +284,12 @@ def _fit(
         "parts": None if parts is None else np.asarray(parts, float).sum(axis=1).tolist(),
         "tally": [[float(np.log(table.observed()).sum())]],
     }
-    return MarketFit(coded, found, sample | facts, markets)
+    return MarketFit(coded, result, sample | facts, markets)
 
 
-def _clusters(design: MarketDesign, name: str, by_row: bool) -> Int[np.ndarray, " terms"]:
+def _clusters(design: MarketDesign, name: str | None, by_row: bool) -> Clusters:
+    if name is None:
+        return None
     codes = design.groups(name, "cluster")[0]
     if not codes.any():
         raise DchoiceError(f"Column {name!r} has a single value; clustering needs many.")

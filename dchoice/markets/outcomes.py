@@ -1,6 +1,5 @@
 """A market fit's costs, equilibria and other outcomes."""
 
-import abc
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -8,30 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dchoice import errors
 from dchoice.data.markets.panel import MarketPanel, table_of
 from dchoice.data.markets.table import SOLVED, MarketTable
-from dchoice.errors import (
-    DchoiceError,
-    check_count,
-    check_level,
-    check_option,
-    check_part,
-    check_seed,
-    collected_warnings,
-    warn,
-)
-from dchoice.estimation.inference.intervals import draws_table, wald_table
+from dchoice.errors import DchoiceError, check_part, collected_warnings, warn
+from dchoice.estimation.inference.intervals import draws_table
 from dchoice.io.spelling import find
 from dchoice.markets.coded import CodedAggregate
+from dchoice.markets.history import History
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply import equilibrium
 from dchoice.markets.supply.curves import Side
-from dchoice.markets.supply.estimands import Estimand, Summing
 from dchoice.markets.supply.outcomes import Outcomes
 from dchoice.markets.supply.ownership import Bertrand, Ownership
 from dchoice.markets.supply.pairs import Pairs
-from dchoice.markets.supply.price_terms import local_terms, warn_of_copies, whole_terms
+from dchoice.markets.supply.price_terms import warn_of_copies
 from dchoice.results.fit import Fit
+from dchoice.results.quantity import Quantity
 from dchoice.results.result import in_own_precision
 from dchoice.spec import from_plain, to_plain
 
@@ -62,13 +54,10 @@ class MarketOutcomes(Fit):
         A `long` table has a row for each two products that meet, which suits markets whose products
         all differ. With a `level` it is long, and has the columns of `tidy`.
         """
-        sample, price = (
-            self._demand(markets, shocks, level is not None),
-            self._named(price, markets),
-        )
-        terms = local_terms(sample.variables, price, proportional=True)
-        side = Side(sample, terms, Ownership.of(sample.design, None))
-        return self._pairs(Pairs("elasticity", side, f"{price} of"), long, level)
+        sample = self._demand(markets, shocks, level is not None)
+        price = self._named(price, markets)
+        side = Side.of(sample, price, None, is_moved=False, in_logs=True)
+        return self._pairs("elasticity", side, f"{price} of", long, level)
 
     @in_own_precision
     def diversion_ratios(
@@ -86,7 +75,7 @@ class MarketOutcomes(Fit):
         instead. See `elasticities` for the rest.
         """
         side = self._side(self._demand(markets, True, level is not None), None, price, False)
-        return self._pairs(Pairs("removal" if removal else "diversion", side, "to"), long, level)
+        return self._pairs("removal" if removal else "diversion", side, "to", long, level)
 
     @in_own_precision
     def pass_through(
@@ -101,7 +90,7 @@ class MarketOutcomes(Fit):
         """The slope of each row's equilibrium price in each column's cost; see `elasticities`."""
         sample = self._observed(markets, level is not None)
         side = self._side(sample, self._firms(firms), price, True)
-        return self._pairs(Pairs("pass-through", side, "cost of"), long, level)
+        return self._pairs("pass-through", side, "cost of", long, level)
 
     @in_own_precision
     def costs(
@@ -159,11 +148,9 @@ class MarketOutcomes(Fit):
         known = equilibrium.known_costs(costs, table)
         equilibrium.require_costs(np.isfinite(known), table)
         limits = equilibrium.limits_of(bounds, table)
-        found = equilibrium.equilibrium(side, known, side.terms.prices, *limits)
-        result = MarketPanel(
-            table.assign(**{price: found.prices, SOLVED: True}).with_sales(found.shares)
-        )
-        result.status = equilibrium.reported(found.status, side.sample)
+        prices, shares, status, _ = equilibrium.equilibrium(side, known, side.prices, *limits)
+        result = MarketPanel(table.assign(**{price: prices, SOLVED: True}).with_sales(shares))
+        result.status = equilibrium.reported(status, table)
         if shocks:
             _ORIGINS[result] = self, price, known, costs, (firms, markets), bounds
         return result
@@ -197,12 +184,11 @@ class MarketOutcomes(Fit):
             method: "delta", or "simulation" for the quantiles over draws of the parameters.
             draws, seed: For that.
         """
-        _check(level, method, draws, seed, costs)
-        warn_if_solved(markets)
+        _check(level, method, draws, seed, costs, markets)
         firms, sample = self._firms(firms), self._observed(markets, method == "delta")
-        found = Outcomes(self._side(sample, firms, price, False), None, costs)
-        summing = found.summing(only, by, self._price(price, firms))
-        return self._intervals(found.estimand, summing, level, method, draws, seed)
+        outcomes = Outcomes(self._side(sample, firms, price, False), None, costs)
+        quantity = outcomes.quantity(only, by, self._price(price, firms))
+        return self._intervals(quantity, level, method, draws, seed)
 
     @in_own_precision
     def counterfactual(
@@ -238,9 +224,8 @@ class MarketOutcomes(Fit):
             bounds: As for `equilibrium`.
             markets, price, costs, by, only, level, method, draws, seed: As for `outcomes`.
         """
-        _check(level, method, draws, seed, costs)
+        _check(level, method, draws, seed, costs, markets)
         firms, sample = self._firms(firms), self._observed(markets, method == "delta")
-        warn_if_solved(markets)
         price = self._price(price, firms)
         before = self._side(sample, firms, price, True)
         if isinstance(new_firms, str):
@@ -250,24 +235,27 @@ class MarketOutcomes(Fit):
             after = before._replace(ownership=Ownership.of(sample.design, new_firms))
         else:
             sample.design.markets.require_scenario(table_of(changed))
-            after = self._side(
-                self._demand(changed, True, method == "delta"), new_firms, price, True
-            )
-        found = Outcomes(before, after, costs, cost_factor, cost_change, bounds)
-        summing = found.summing(only, by, price)
-        table = self._intervals(found.estimand, summing, level, method, draws, seed)
-        table.attrs["status"] = found.status.to_dict()
+            later = self._demand(changed, True, method == "delta")
+            after = self._side(later, new_firms, price, True)
+        outcomes = Outcomes(before, after, costs, cost_factor, cost_change, bounds)
+        table = self._intervals(outcomes.quantity(only, by, price), level, method, draws, seed)
+        table.attrs["status"] = outcomes.status.to_dict()
         return table
 
-    @abc.abstractmethod
     def _markets(self, markets: MarketPanel | None) -> MarketTable:
         """These markets, or the fit's own."""
+        return table_of(self._own_or(markets))
 
-    @abc.abstractmethod
+    def _history(self, with_slopes: bool = False) -> History:
+        """What the fit's own markets imply at the estimate."""
+        past = None if self._data is None else self._coded.regressors(table_of(self._data))
+        return History(self._coded, past, self._theta, self._sample["seed"], with_slopes)
+
     def _demand(
         self, markets: MarketPanel | None, shocks: bool, with_slopes: bool = False
     ) -> MarketSample:
-        """Demand in them."""
+        """Demand in these markets, or in the fit's own."""
+        return MarketSample.of(self._history(with_slopes), self._markets(markets), shocks)
 
     def _gain_in_equilibrium(
         self, changed: MarketPanel, price: str, level: float
@@ -288,24 +276,24 @@ class MarketOutcomes(Fit):
         if not np.allclose(equilibrium.known_costs(implied, table), known, rtol=1e-9, atol=0):
             return None
         with collected_warnings() as said:
-            found = self.counterfactual(owners, *rest, **options)
-        for message in (each for each in said if "surplus" in each):
+            outcome = self.counterfactual(owners, *rest, **options)
+        for message in (text for text in said if "surplus" in text):
             warn(message)
-        return found.iloc[-1].rename("consumer_surplus")
+        return outcome.iloc[-1].rename("consumer_surplus")
 
     def _observed(self, markets: MarketPanel | None, with_slopes: bool) -> MarketSample:
         """Demand in markets whose prices are taken to be an equilibrium."""
-        own, past = self._markets(markets), self._markets(None)
-        source = past.index.get_indexer(own.kin)
+        table, past = self._markets(markets), self._markets(None)
+        source = past.index.get_indexer(table.kin)
         is_other = source < 0
-        if SOLVED not in own.rows and (own.roles.share or own.roles.quantity):
-            is_other |= np.abs(own.observed(True) / past.observed()[source] - 1) > 1e-9
+        if SOLVED not in table.rows and (table.roles.share or table.roles.quantity):
+            is_other |= np.abs(table.observed(True) / past.observed()[source] - 1) > 1e-9
         if is_other.any():
             warn(
-                f"{is_other.sum()} rows, such as {own.where(int(is_other.argmax()))}, are not in "
-                "the fit's history or have other shares there, so these results are at predicted "
-                "shares. For new periods call `fit.update(markets)` first; for other market "
-                "sizes, fit again."
+                f"{is_other.sum()} rows, such as {table.where(int(is_other.argmax()))}, are not "
+                "in the fit's history or have other shares there, so these results are at "
+                "predicted shares. For new periods call `fit.update(markets)` first; for other "
+                "market sizes, fit again."
             )
         return self._demand(markets, True, with_slopes)
 
@@ -324,47 +312,42 @@ class MarketOutcomes(Fit):
     def _named(self, price: str, markets: MarketPanel | None) -> str:
         """The default of "price" means the model's own column, where there is none of that name."""
         is_absent = price == "price" and find(price, self._markets(markets).rows) is None
-        return self._coded.price_name() if is_absent else price
+        return self.model._price if is_absent else price
 
     def _price(self, given: str | None, firms: Bertrand | None) -> str:
         check_part("price", given, str, "'price'")
-        return given or (firms and firms.price) or self._coded.price_name()
+        return given or (firms and firms.price) or self.model._price
 
     def _side(
         self, sample: MarketSample, firms: Bertrand | None, price: str | None, is_moved: bool
     ) -> Side:
         price = self._price(price, firms)
-        terms = (whole_terms if is_moved else local_terms)(sample.variables, price)
+        side = Side.of(sample, price, firms, is_moved)
         warn_of_copies(sample.design.markets, sample.variables, price)
-        return Side(sample, terms, Ownership.of(sample.design, firms))
+        return side
 
-    def _pairs(self, pairs: Pairs, long: bool, level: float | None) -> pd.DataFrame:
-        if level is not None:
-            warn_if_solved(MarketPanel(pairs.estimand.sides[0].sample.design.markets))
-            return self._intervals(pairs.estimand, pairs.summing, level, "delta", 0, 0)
-        if not long:
-            return pairs.wide()
-        return pd.DataFrame({"estimate": pairs.estimand.found[:, 0]}, pairs.summing.index)
+    def _pairs(
+        self, kind: str, side: Side, header: str, long: bool, level: float | None
+    ) -> pd.DataFrame:
+        if level is None:
+            return Pairs(kind, side, header).table(long)
+        warn_if_solved(MarketPanel(side.sample.design.markets))
+        return self._table(Pairs(kind, side, header).quantity(), level)
 
     def _intervals(
-        self, estimand: Estimand, summing: Summing, level: float, method: str, draws: int, seed: int
+        self, quantity: Quantity, level: float, method: str, draws: int, seed: int
     ) -> pd.DataFrame:
-        values = pd.Series(estimand.values(summing), summing.index)
-        if method == "simulation":
-            drawn = estimand.drawn(summing, self._theta_draws(draws, seed), seed)
-            with collected_warnings():  # Lost draws have had theirs.
-                table = draws_table(pd.DataFrame(drawn), level)
-            return table.set_axis(summing.index).assign(estimate=values)
-        slopes, unsure = estimand.errors(summing, len(self._theta))
-        errors = np.sqrt(self._estimate.variances(slopes) + unsure)
-        # What cannot vary, such as an observed share, is left with rounding.
-        errors = np.where(errors < 1e-9 * values.abs(), 0, errors)
-        return wald_table(values, pd.Series(errors, values.index).mask(values.isna()), level)
+        if method == "delta" or quantity.drawn is None:
+            return self._table(quantity, level, method)
+        drawn = quantity.drawn(self._theta_draws(draws, seed), seed)
+        with collected_warnings():  # Lost draws have had theirs.
+            table = draws_table(pd.DataFrame(drawn, columns=quantity.index), level)
+        return table.assign(estimate=quantity.at(self._thetas)[0])
 
 
 def warn_if_solved(*panels: MarketPanel | None) -> None:
     """Warn of intervals that take estimated prices for data."""
-    if any(each is not None and SOLVED in table_of(each).rows for each in panels):
+    if any(panel is not None and SOLVED in table_of(panel).rows for panel in panels):
         warn(
             "This panel's prices came from `fit.equilibrium`, but are taken as known here, so the "
             "intervals are wrong, though the estimates are not. `fit.counterfactual` has the right "
@@ -372,11 +355,14 @@ def warn_if_solved(*panels: MarketPanel | None) -> None:
         )
 
 
-def _check(level: float, method: str, draws: int, seed: int, costs: Any) -> None:
-    check_level(level)
-    check_option("`method`", method, ("delta", "simulation"))
-    check_count("draws", draws, least=2)
-    check_seed(seed)
+def _check(
+    level: float, method: str, draws: int, seed: int, costs: Any, markets: MarketPanel | None
+) -> None:
+    errors.check_level(level)
+    errors.check_option("`method`", method, ("delta", "simulation"))
+    errors.check_count("draws", draws, least=2)
+    errors.check_seed(seed)
+    warn_if_solved(markets)
     if getattr(costs, "attrs", {}).get(_IMPLIED):
         warn(
             "These `costs` came from `fit.costs`, but are taken as known, so the intervals are "

@@ -1,117 +1,73 @@
 """What a specification's names stand for on a panel."""
 
-import re
-from collections.abc import Mapping
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Self
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from dchoice.choice.tastes.covariances import Covariance
 from dchoice.data.formula.terms import Terms, matching
 from dchoice.data.markets.design import Columns, MarketDesign
 from dchoice.errors import DchoiceError, listing, unknown
+from dchoice.estimation.inference.covariance import sum_by
 from dchoice.io.spelling import find
 from dchoice.io.values import as_label
-from dchoice.markets.endogeneity import Endogenous, Instruments
-from dchoice.markets.moments.micro import MicroMoments
-from dchoice.markets.supply.ownership import Bertrand
-from dchoice.spec import Spec
+from dchoice.markets.specification import Specification
 
 Matrix = Float[np.ndarray, "rows columns"]
 _MOST_SWEEPS = 10_000
 
 
-class Specification(Spec):
-    """The arguments of `AggregateLogit`."""
-
-    formula: eqx.AbstractVar[str]
-    random: eqx.AbstractVar[tuple[str, ...] | Mapping[str, str]]
-    varying: eqx.AbstractVar[tuple[str, ...]]
-    shock_variance: eqx.AbstractVar[str | None]
-    endogenous: eqx.AbstractVar[Endogenous | None]
-    draws: eqx.AbstractVar[int | None]
-    covariance: eqx.AbstractVar[Covariance]
-    pooled: eqx.AbstractVar[bool]
-    shifts: eqx.AbstractVar[Mapping[str, str] | None]
-    absorb: eqx.AbstractVar[tuple[str, ...]]
-    nodes: eqx.AbstractVar[tuple[str, ...]]
-    integration: eqx.AbstractVar[str]
-    sequence: eqx.AbstractVar[str]
-    nests: eqx.AbstractVar[str | None]
-    rho_by_nest: eqx.AbstractVar[bool]
-    supply: eqx.AbstractVar[Bertrand | None]
-    micro: eqx.AbstractVar[tuple[MicroMoments, ...]]
-
-    @property
-    def _is_gmm(self) -> bool:
-        return isinstance(self.endogenous, Instruments)
-
-    @property
-    def _price(self) -> str:
-        """The supply side's price, or the one endogenous column, or one that is called price."""
-        if self.supply is not None and self.supply.price:
-            return self.supply.price
-        left = list(Terms(self.endogenous._sides[0]).columns) if self.endogenous else []
-        texts = [self.formula, *self.random, *(self.shifts or {})]
-        named = [k for k in ("price", "prices") if re.search(rf"(?i)\b{k}\b", " ".join(texts))]
-        if len(left) != 1 and not named:
-            raise DchoiceError("Name the column of prices, with `price=`.")
-        return left[0] if len(left) == 1 else named[0]
-
-
+@dataclasses.dataclass(frozen=True, eq=False)
 class Regressors:
     """The blocks of columns that a model reads from one panel.
 
-    `fitted`, if given, stands in utility for the left side of the price equation.
+    Attributes:
+        exogenous: The places of the formula's exogenous columns.
+        fitted: If given, it stands in utility for the left side of the price equation.
     """
 
-    def __init__(
-        self, model: Specification, design: MarketDesign, fitted: np.ndarray | None = None
-    ) -> None:
-        self.model = model
-        self.design = design
-        self._fitted = fitted
+    model: Specification
+    design: MarketDesign
+    exogenous: Sequence[int] = ()
+    fitted: Float[np.ndarray, " rows"] | None = None
 
-    def as_estimated(self, exogenous: list[int], price_fit: list[float] | None) -> "Regressors":
+    def as_estimated(self, price_fit: list[float] | None) -> Self:
         """The columns that the likelihood sees: under `FittedPrices`, not the true ones."""
         if price_fit is None:
             return self
-        return Regressors(self.model, self.design, self.instruments(exogenous).matrix @ price_fit)
+        return dataclasses.replace(self, fitted=self.instruments.matrix @ price_fit)
 
-    @property
+    @functools.cached_property
     def formula(self) -> Columns:
         """The formula's columns."""
         constants = Terms(self.model.formula).has_constant and not self.model.absorb
-        own = self.design.columns(self.model.formula, constants)
-        if self._fitted is None:
-            return own
-        is_price = np.isin(range(len(own.labels)), matching(self.price.labels[0], *own[1:]))
-        return own._replace(matrix=np.where(is_price, self._fitted[:, None], own.matrix))
+        x = self.design.columns(self.model.formula, constants)
+        if self.fitted is None:
+            return x
+        is_price = np.isin(range(len(x.labels)), matching(self.price.labels[0], *x[1:]))
+        return x._replace(matrix=np.where(is_price, self.fitted[:, None], x.matrix))
 
     @property
     def distributions(self) -> dict[str, str]:
         """Those of the random tastes, by label. A single label overrides its family."""
         given = self.model.random
         given = given if isinstance(given, Mapping) else dict.fromkeys(given, "normal")
-        formula = self.formula
-        found = dict.fromkeys(self.design.named(given, formula).labels, "")
-        each = [(self.design.named([name], formula).labels, own) for name, own in given.items()]
-        for labels, own in sorted(each, key=lambda pair: -len(pair[0])):
-            found |= dict.fromkeys(labels, own)
-        return found
+        named = {name: self.design.named([name], self.formula).labels for name in given}
+        by_label = dict.fromkeys(self.design.named(given, self.formula).labels, "")
+        for name in sorted(given, key=lambda name: -len(named[name])):
+            by_label |= dict.fromkeys(named[name], given[name])
+        return by_label
 
-    @property
+    @functools.cached_property
     def means(self) -> Columns:
         """The columns of mean utility: the formula's, but for tastes that are not normal."""
-        own = self.formula
-        if not isinstance(self.model.random, Mapping):
-            return own
-        kinds = self.distributions
-        return own.take(
-            k for k, name in enumerate(own.labels) if kinds.get(name, "normal") == "normal"
-        )
+        shaped = {label for label, name in self.distributions.items() if name != "normal"}
+        kept = [k for k, label in enumerate(self.formula.labels) if label not in shaped]
+        return self.formula.take(kept) if shaped else self.formula
 
     @property
     def tastes(self) -> Columns:
@@ -134,43 +90,40 @@ class Regressors:
         endogenous = self.model.endogenous
         return self.design.columns("" if endogenous is None else endogenous._sides[0])
 
-    def instruments(self, exogenous: list[int]) -> Columns:
+    @property
+    def instruments(self) -> Columns:
         """Demand's exogenous columns, and then the others."""
-        endogenous, means = self.model.endogenous, self.formula
-        if endogenous is None:
-            return means.take([])
-        own, text = means.take(exogenous), endogenous._sides[1]
-        has_level = isinstance(endogenous, Instruments) or {"asc", "constant"} & set(own.families)
+        if (endogenous := self.model.endogenous) is None:
+            return self.formula.take([])
+        z, text = self.formula.take(self.exogenous), endogenous._sides[1]
+        has_level = self.model._is_gmm or {"asc", "constant"} & set(z.families)
         if Terms(text).has_constant and not has_level:
-            own = own.beside(self.design.columns("constant"))
-        return own.beside(self.design.columns(text))
+            z = z.beside(self.design.columns("constant"))
+        return z.beside(self.design.columns(text))
 
     @property
     def costs(self) -> Columns:
         """The columns of marginal cost."""
         if (supply := self.model.supply) is None:
             return self.design.columns("")
-        has_constant = Terms(supply.costs).has_constant and not supply.absorb
-        return self.design.columns("constant" * has_constant).beside(
-            self.design.columns(supply.costs)
-        )
+        constant = "constant" * (Terms(supply.costs).has_constant and not supply.absorb)
+        return self.design.columns(constant).beside(self.design.columns(supply.costs))
 
     @property
     def cost_shifters(self) -> Columns:
-        """Those of them that do not depend on sales."""
-        own, roles = self.costs, self.design.markets.roles
-        terms = Terms(self.model.supply.costs if self.model.supply else "")
+        """The columns of marginal cost that do not depend on sales."""
+        costs, roles = self.costs, self.design.markets.roles
+        owner = Terms(self.model.supply.costs if self.model.supply else "").owner
         sales = roles.share or roles.quantity or ""
-        return own.take(
-            k for k, name in enumerate(own.labels) if not find(sales, terms.owner(name).variables)
-        )
+        kept = (k for k, name in enumerate(costs.labels) if not find(sales, owner(name).variables))
+        return costs.take(kept)
 
-    def cost_instruments(self, of_demand: Columns) -> Columns:
+    @property
+    def cost_instruments(self) -> Columns:
         """The instruments of the cost equation."""
-        text = self.model.supply and self.model.supply.instruments
-        return self.cost_shifters.beside(
-            of_demand if text is None else self.design.columns(str(text))
-        )
+        text = self.model.supply.instruments if self.model.supply else None
+        others = self.instruments if text is None else self.design.columns(text)
+        return self.cost_shifters.beside(others)
 
     def nests(self, known: list[str]) -> Float[np.ndarray, "rows nests"]:
         """Each row's nest, one-hot: among the `known` ones, or if none, among its market's."""
@@ -218,11 +171,9 @@ class Regressors:
         for _ in range(_MOST_SWEEPS):
             settled = True
             for codes, effect in zip(groups, effects, strict=True):
-                means = np.zeros_like(effect)
-                np.add.at(means, codes, matrix)
-                means /= np.bincount(codes)[:, None]
+                means = sum_by(codes, matrix, len(effect)) / np.bincount(codes)[:, None]
                 matrix = matrix - means[codes]
-                effect[...] = effect + means
+                effect[...] += means
                 settled &= not (np.abs(means) > tolerance).any()
             if settled or len(groups) == 1:
                 return matrix, effects

@@ -1,9 +1,9 @@
 """An aggregate logit's demand in some markets, as the analysis sees it."""
 
 import copy
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, Self, final
+from typing import Self, final
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
@@ -15,34 +15,13 @@ from dchoice.choice.analysis.sample import Members, Rows, Sample
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError
-from dchoice.markets.consumers import Agents
-from dchoice.markets.demand import Held, MarketDemand, along_periods, tastes_of, variables_of
-from dchoice.markets.structure import Structure
+from dchoice.markets.demand import Held, MarketDemand
+from dchoice.markets.history import History
+from dchoice.markets.regressors import Regressors
 from dchoice.markets.variables import MarketVariables, with_outside
 
 # With more products, effects are only for the pairs that meet in some market.
 _MOST_CROSSED = 200
-
-
-class History(NamedTuple):
-    """How the observed shares bear on `Held`, beyond the estimate."""
-
-    held: Callable[[Theta], Held]
-    state_errors: Callable[[bool], Float[np.ndarray, "periods varying errors"]]
-    # The columns of the varying coefficients, where and when each row's shock was found.
-    anchors: Float[np.ndarray, "rows varying"]
-
-
-class Linearised(NamedTuple):
-    """Demand with the observed shares held. A last axis has values, and then any derivatives.
-
-    Those are in theta, and then in the varying coefficients of each period, which the data leave
-    uncertain even given theta.
-    """
-
-    spread: Float[np.ndarray, "spread terms"]
-    coefficients: Float[np.ndarray, "periods columns terms"]
-    delta: Float[np.ndarray, "rows terms"]
 
 
 @final
@@ -52,49 +31,44 @@ class MarketSample(Sample):
     The columns of x are `Regressors.columns`.
 
     Attributes:
-        random: Each row's leading columns, whose coefficients differ between consumers.
-        nests: Each row's nest, one-hot.
+        history: The theta at which it stands, and unless it is simulated, the source of `held`.
+        x, nests: Each row's columns, and its nest, one-hot.
+        held: Its coefficients are those of the columns of x.
     """
 
     outcome = "share"
 
-    def __init__(
-        self,
-        model: Structure,
-        theta: Theta,
-        markets: MarketTable,
-        held: Held,
-        seed: int,
-        history: History | None = None,
-    ) -> None:
-        self._model, self._history, own = model, history, model.regressors(markets)
-        self._seed = seed
-        self._hold(theta, held)
-        self.design, columns = own.design, own.columns
-        self._mean_columns, self._places = own.means.matrix, columns.places(own.means)
-        self._x = with_outside(self.design.grid(columns.matrix))
+    def __init__(self, history: History, regressors: Regressors, held: Held) -> None:
+        coded, columns = history.coded, regressors.columns
+        self.regressors, self.design = regressors, regressors.design
+        self.x, self.nests = columns.matrix, regressors.nests(coded.names.nests)
+        self.mean_places = columns.places(regressors.means)
+        self._hold(history, held)
+        self._x = with_outside(self.design.grid(self.x))
         with runtime.precision():
-            self._consumers = model.agents(self.design).crossed(model.rule, seed)
-        self.buyers = Agents(model.heterogeneity, self._consumers)
-        self.random, self.nests = own.tastes.matrix, own.nests(model.names.nests)
+            self.agents = coded.agents(self.design, history.seed)
         self.lengths, self.weights = np.ones(len(self._x), int), np.ones(len(self._x))
-        self.outcomes = self.brands = markets.products.rename(None)
-        self.class_names, self.tastes = [], tastes_of(model, len(columns.labels))
-        self.draws = self._consumers.weights.shape[1]
-        self.work = self._x.shape[1] * self.draws
+        self.outcomes = self.brands = self.design.markets.products.rename(None)
+        self.class_names, self.tastes = [], coded.tastes(len(columns.labels))
+        self.work = self._x.shape[1] * self.agents.draws
+
+    @classmethod
+    def of(cls, history: History, markets: MarketTable, shocks: bool) -> Self:
+        """A fit's demand in these markets; see `History.held`."""
+        regressors = history.coded.regressors(markets)
+        return cls(history, regressors, history.held(regressors, shocks))
 
     @property
     def unlimited(self) -> Bool[np.ndarray, " tastes"]:
         """Which of the random coefficients are normal, and so take every value."""
-        heterogeneity = self._model.heterogeneity
-        part, spread = heterogeneity.part, heterogeneity.split(self._spread).covariance
+        coded, part = self.history.coded, self.agents.heterogeneity.part
         is_normal = np.array(part.distributions) == "normal"
-        varies = np.isin(range(len(is_normal)), np.array(part.rows, int)[spread != 0])
-        return is_normal & varies & (self._model.rule is not None)
+        varies = np.array(part.rows, int)[self._spreads.covariance != 0]
+        return is_normal & np.isin(range(len(is_normal)), varies) & (coded.rule is not None)
 
     @functools.cached_property
     def variables(self) -> MarketVariables:
-        return variables_of(self._model, self.design)
+        return MarketVariables(self.regressors)
 
     @functools.cached_property
     def pairs(self) -> Int[np.ndarray, "2 pairs"] | None:  # type: ignore[override]
@@ -105,15 +79,15 @@ class MarketSample(Sample):
         return np.array((sold @ sold.T).sorted_indices().nonzero(), int)
 
     def demand(self, turn: int) -> MarketDemand:
-        model = self._model
-        means, spread = model.space.sizes[:2]
-        span = means, means + spread
-        return MarketDemand(self._theta, self.buyers, span)
+        theta = self.history.theta
+        terms = np.column_stack([theta, np.eye(len(theta))])
+        return MarketDemand(theta, self.history.coded.space.pieces(terms).spread, self.agents)
 
     def unit(self, members: Members) -> tuple[ChoiceSets, PyTree]:
-        design, level = self.design, self._held.level
-        level, nests = (with_outside(design.grid(each))[members] for each in (level, self.nests))
-        inputs = Held(self._by_column(self._held.coefficients[members]), level), nests
+        design, size = self.design, 1 + len(self.history.theta)
+        coefficients, level = (table[..., :size] for table in self.held)
+        level, nests = (with_outside(design.grid(table))[members] for table in (level, self.nests))
+        inputs = Held(coefficients[members], level), nests
         x, available = self._x[members, None], with_outside(design.present, True)[members, None]
         return ChoiceSets(x, available, np.zeros((len(members), 0)), inputs), members
 
@@ -144,49 +118,26 @@ class MarketSample(Sample):
         np.add.at(total, (products[:, :, None], products[:, None]), tables[:, :, :-1])
         return total
 
-    def shares(self, markets: MarketTable | None = None) -> Float[np.ndarray, " rows"]:
-        """Each row's share, at its own columns or at those of a table with the same rows."""
-        if markets is not None:
-            return MarketSample(self._model, self._theta, markets, self._held, self._seed).shares()
-        return self.design.rows(probabilities(self, self._theta[None]))
+    def shares(self) -> Float[np.ndarray, " rows"]:
+        """Each row's predicted share."""
+        return self.design.rows(probabilities(self, self.history.theta[None]))
 
-    def linearised(self) -> Linearised:
-        """The same demand by rows. It has derivatives if the sample was asked for with slopes."""
-        (coefficients, level), model, size = self._held, self._model, len(self._theta)
-        delta = level + along_periods(self._mean_columns, coefficients, self.design.period)
-        terms = np.column_stack([self._theta, np.eye(size, level.shape[1] - 1)])
-        if level.shape[1] > 1 and self._history is not None:
-            varying = model.names.varying
-            moves = np.eye(coefficients.shape[1])[:, varying]
-            coefficients = np.dstack([coefficients, np.tile(moves, (len(coefficients), 1, 1))])
-            delta = np.hstack([delta, self._mean_columns[:, varying] - self._history.anchors])
-            terms = np.pad(terms, ((0, 0), (0, len(varying))))
-        return Linearised(model.space.pieces(terms).spread, self._by_column(coefficients), delta)
-
-    def state_errors(self, jointly: bool) -> Float[np.ndarray, "periods varying errors"]:
-        """A root of the varying coefficients' covariance: across periods, or only within each."""
-        assert self._history is not None
-        return self._history.state_errors(jointly)
-
-    def at(self, theta: Theta, states: Float[np.ndarray, "periods varying"]) -> Self:
-        """The same markets at another theta, and with the varying coefficients moved."""
-        assert self._history is not None
-        other, (coefficients, level) = copy.copy(self), self._history.held(theta)
-        coefficients[:, self._model.names.varying, 0] += states
-        level[:, 0] -= (self._history.anchors * states[self.design.period]).sum(axis=1)
-        other._hold(theta, Held(coefficients, level))
+    def at(self, theta: Theta, errors: Float[np.ndarray, "periods states"]) -> Self:
+        """The same markets and observed shares at another theta, with errors in the states."""
+        other, history = copy.copy(self), dataclasses.replace(self.history, theta=theta)
+        other._hold(history, history.held(self.regressors, True, errors))
         return other
 
-    def _hold(self, theta: Theta, held: Held) -> None:
-        self._theta, self._held, model = theta, held, self._model
-        self._spread = model.space.pieces(theta).spread
-        if (model.heterogeneity.split(self._spread).rhos >= 1).any():
+    def _hold(self, history: History, held: Held) -> None:
+        coded, (periods, _, terms) = history.coded, held.coefficients.shape
+        self.history, self.held = (
+            history,
+            Held(np.zeros((periods, self.x.shape[1], terms)), held[1]),
+        )
+        self.held.coefficients[:, self.mean_places] = held.coefficients
+        self._spreads = coded.heterogeneity.split(coded.space.pieces(history.theta).spread)
+        if (self._spreads.rhos >= 1).any():
             raise DchoiceError(
                 "A `nest_rho` of 1 or more gives no valid demand. Fit with other nests or stronger "
                 "instruments for the share within a nest, or hold it with `fixed=`."
             )
-
-    def _by_column(self, means: Float[np.ndarray, "periods means terms"]) -> np.ndarray:
-        result = np.zeros((len(means), self._x.shape[2], means.shape[2]))
-        result[:, self._places] = means
-        return result

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from dchoice import runtime
 from dchoice.data.formula.terms import Terms, plain
@@ -12,21 +13,22 @@ from dchoice.errors import DchoiceError
 from dchoice.estimation.parameters import Each, Parameters
 from dchoice.kernels.draws import simulation_rng
 from dchoice.kernels.pricing import Status
+from dchoice.markets.coded import CodedAggregate
 from dchoice.markets.demand import Held
+from dchoice.markets.history import History
+from dchoice.markets.regressors import Regressors
 from dchoice.markets.sample import MarketSample
-from dchoice.markets.structure import Structure, Theta
 from dchoice.markets.supply.curves import Side
 from dchoice.markets.supply.equilibrium import ByRow, equilibrium, limits_of
-from dchoice.markets.supply.ownership import Ownership
-from dchoice.markets.supply.price_terms import whole_terms
 
 
 def from_moments(
-    coded: Structure, params: Mapping[str, float], markets: MarketTable, seed: int
+    coded: CodedAggregate, params: Mapping[str, float], regressors: Regressors, seed: int
 ) -> tuple[MarketTable, pd.DataFrame]:
     """Draw a GMM model's shocks, any equilibrium prices, and shares. See `from_likelihood`."""
-    model, own, supply = coded.model, coded.regressors(markets), coded.model.supply
-    if model.absorb or (supply and (supply.absorb or own.cost_shifters.labels != own.costs.labels)):
+    model, markets, supply = coded.model, regressors.design.markets, coded.model.supply
+    costs, shifters = regressors.costs, regressors.cost_shifters
+    if model.absorb or (supply and (supply.absorb or shifters.labels != costs.labels)):
         raise DchoiceError(
             "Absorbed effects, and costs that depend on sales, cannot be simulated. Simulate a "
             "model with the effects in its formula, and constant marginal costs."
@@ -40,46 +42,48 @@ def from_moments(
     first, second = simulation_rng(seed).normal(size=(2, len(markets.period)))
     pieces = coded.space.pieces(theta)
     coefficients = np.tile(pieces.means, (len(markets.periods), 1))
-    held = Held(coefficients[..., None], (law[0] * first + markets.bonus)[:, None])
-    sample = MarketSample(coded, theta, markets, held, seed)
-    paths = pd.DataFrame(coefficients, markets.periods, coded.names.means)
+    sample, paths = _demand(
+        History(coded, None, theta, seed), markets, coefficients, law[0] * first
+    )
     if supply is None:
         return markets.with_sales(sample.shares()), paths
     shocks = law[1] * (law[2] * first + np.sqrt(1 - law[2] ** 2) * second)
-    return priced(coded, sample, own.costs.matrix @ pieces.cost + shocks), paths
+    return priced(sample, costs.matrix @ pieces.cost + shocks), paths
 
 
-def priced(
-    coded: Structure, sample: MarketSample, level: ByRow, start: ByRow | None = None
-) -> MarketTable:
+def priced(sample: MarketSample, level: ByRow, start: ByRow | None = None) -> MarketTable:
     """The markets in equilibrium, given the left side of the cost equation."""
-    supply, markets, price = coded.model.supply, sample.design.markets, coded.price_name()
+    model, markets = sample.regressors.model, sample.design.markets
+    supply, price = model.supply, model._price
     assert supply is not None
     costs = np.exp(level) if supply.log else level
-    side = Side(sample, whole_terms(sample.variables, price), Ownership.of(sample.design, supply))
+    side = Side.of(sample, price, supply, is_moved=True)
     start = np.maximum(costs, 0.01 * np.abs(costs).mean()) if start is None else start
-    found = equilibrium(side, costs, start, *limits_of(None, markets))
-    if (failed := found.status != Status.FOUND).any():
+    prices, shares, status, _ = equilibrium(side, costs, start, *limits_of(None, markets))
+    if (failed := status != Status.FOUND).any():
         raise DchoiceError(
             f"At these parameters {failed.sum()} periods have no equilibrium, first "
             f"{markets.when(int(failed.argmax()))}. Demand must be elastic: check the price "
             "effect, or give it a '-lognormal' taste."
         )
-    return markets.assign(**{price: found.prices}).with_sales(found.shares)
+    return markets.assign(**{price: prices}).with_sales(shares)
 
 
 def from_likelihood(
-    coded: Structure, theta: Theta, markets: MarketTable, seed: int
+    coded: CodedAggregate, params: Mapping[str, float], regressors: Regressors, seed: int
 ) -> tuple[MarketTable, pd.DataFrame]:
     """Draw the walk, the shocks, prices if there is a price equation, and then shares.
 
     The coefficients of each period are returned too.
     """
-    rng = simulation_rng(seed)
-    own = coded.regressors(markets)
-    design, pieces = own.design, coded.space.pieces(theta)
+    rng, theta = simulation_rng(seed), coded.parameters.unconstrained(params)
+    design, markets, pieces = (
+        regressors.design,
+        regressors.design.markets,
+        coded.space.pieces(theta),
+    )
     with runtime.precision():
-        series = coded.series(own)
+        series = coded.series(regressors)
     shocks = coded.space.shocks(theta, series)
     demand_shock, price_shock = rng.normal(size=(2, *design.present.shape))
     price = shocks.fitted_price + shocks.price_sd * price_shock
@@ -91,14 +95,21 @@ def from_likelihood(
     moves *= np.sqrt(series.steps)[:, None] * pieces.walk[list(coded.space.walks)]
     coefficients = np.tile(pieces.means, (len(moves), 1))
     coefficients[:, coded.names.varying] += moves.cumsum(axis=0)
-    level = design.rows(mean + np.sqrt(variance) * demand_shock) + markets.bonus
-    held = Held(coefficients[..., None], level[:, None])
-    shares = MarketSample(coded, theta, markets, held, seed).shares()
-    paths = pd.DataFrame(coefficients, markets.periods, coded.names.means)
-    return markets.with_sales(shares), paths
+    level = design.rows(mean + np.sqrt(variance) * demand_shock)
+    sample, paths = _demand(History(coded, None, theta, seed), markets, coefficients, level)
+    return markets.with_sales(sample.shares()), paths
 
 
-def _price_column(coded: Structure) -> tuple[str, np.ufunc]:
+def _demand(
+    at: History, markets: MarketTable, paths: Float[np.ndarray, "periods means"], shocks: ByRow
+) -> tuple[MarketSample, pd.DataFrame]:
+    """Demand at drawn coefficients and shocks, and those coefficients as a frame."""
+    held = Held(paths[..., None], (shocks + markets.bonus)[:, None])
+    sample = MarketSample(at, at.coded.regressors(markets), held)
+    return sample, pd.DataFrame(paths, markets.periods, at.coded.names.means)
+
+
+def _price_column(coded: CodedAggregate) -> tuple[str, np.ufunc]:
     """The column behind the price equation's left side, and the function that recovers it."""
     assert coded.model.endogenous is not None
     left = coded.model.endogenous._sides[0]

@@ -1,6 +1,6 @@
 """The variables of a panel of markets."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, final
 
 import numpy as np
@@ -13,43 +13,42 @@ from dchoice.data.formula.variables import Coded, Source, Variables
 from dchoice.data.markets.design import Columns, MarketDesign
 from dchoice.io.tables import column
 from dchoice.io.values import Where
+from dchoice.markets.regressors import Regressors
 
 
 @final
 class MarketVariables(Variables):
-    """A period is an occasion, whose last alternative is buying nothing. `code` gives x by rows."""
+    """The variables behind `Regressors.columns`.
 
-    def __init__(self, design: MarketDesign, code: Callable[[MarketDesign], Columns]) -> None:
-        self._markets, self._code = design.markets, code
-        self._design = design = MarketDesign(design.markets, design.coding)
-        columns = code(design)
+    A period is an occasion, whose last alternative is buying nothing.
+    """
+
+    def __init__(self, regressors: Regressors) -> None:
+        self._model, self._markets = regressors.model, regressors.design.markets
+        # A new design knows only utility's formulas.
+        self._design = design = MarketDesign(self._markets, regressors.design.coding)
+        columns = Regressors(self._model, design).columns
         self.cells = design.period, design.slot
         self.rows, self.base = with_outside(design.present), None
         self.person = np.arange(len(self.rows))
         self.unchanged = self._on_grid(columns)
         self.formulas = [(Terms(text), design.coding.memories[text]) for text in design.formulas]
-        terms = {
-            name: formula.owner(name)
-            for formula, memory in self.formulas
-            for name in memory["names"]
-            if name != "constant"
-        }
-        self.sources = [Source(terms.get(label, FormulaTerm())) for label in columns.labels]
         origins = {
             name: Origin(place, name)
             for place, (_, memory) in enumerate(self.formulas)
             for name in memory["names"]
         }
         self.origins = [origins.get(label) for label in columns.labels]
+        terms = {name: self.formulas[k.formula][0].owner(name) for name, k in origins.items()}
+        terms["constant"] = FormulaTerm()
+        self.sources = [Source(terms.get(label, FormulaTerm())) for label in columns.labels]
 
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
-        return column(
-            self._markets.rows, name, "variable", as_labels=as_labels
-        ), self._markets.where
+        values = column(self._markets.rows, name, "variable", as_labels=as_labels)
+        return values, self._markets.where
 
     def coded(self, changes: Mapping[str, Any]) -> Coded:
-        changed = MarketDesign(self._markets.assign(**changes), self._design.coding)
-        return self._on_grid(self._code(changed))
+        return self._on_grid(Regressors(self._model, self._design.assign(**changes)).columns)
 
     @property
     def products(self) -> Int[np.ndarray, " rows"]:

@@ -42,7 +42,11 @@ def plain_conditions(prices, costs, nesting):
 
 
 def curve_of(nesting):
-    return pricing.Curve(UTILITY, PRICES, SLOPES, WEIGHTS, PRESENT, nesting, (1, 0))
+    def columns(prices):
+        return jnp.hstack([jnp.diag(prices), jnp.diag(jnp.log(prices))])
+
+    tastes = np.vstack(SLOPES)
+    return pricing.Curve(UTILITY, PRICES, tastes, WEIGHTS, PRESENT, nesting, columns, True)
 
 
 @pytest.mark.parametrize("size", [1, 5, 33, 70])
@@ -104,7 +108,14 @@ def test_bounds_bind_and_a_minimum_of_profit_is_no_equilibrium():
     # One seller, and two kinds of buyer, so that profit has two peaks.
     slopes, weights = np.array([[[-4.0, -0.4]]]), np.array([0.93, 0.07])
     curve = pricing.Curve(
-        np.array([[0.0, 2.6]]), np.ones(1), slopes, weights, np.ones(1, bool), None, (1,)
+        np.array([[0.0, 2.6]]),
+        np.ones(1),
+        slopes[0],
+        weights,
+        np.ones(1, bool),
+        None,
+        jnp.diag,
+        False,
     )
     one = pricing.Owners(np.ones((1, 1)), np.ones((1, 1), bool))
     solve = jax.jit(

@@ -96,8 +96,21 @@ def test_a_linear_price_gives_the_logits_markup_and_inelastic_demand_none():
     )
     with pytest.warns(dc.DchoiceWarning, match="no maximum in 198 periods, first in week 1"):
         assert inelastic.optimal_prices().prices.isna().all(axis=None)
-    with pytest.raises(dc.DchoiceError, match=r"through price or log\(price\)"):
-        fit(dc.AggregateLogit("promo + exp(price)"), simulated()).optimal_prices()
+    with pytest.raises(dc.DchoiceError, match="must not jump"):
+        fit(dc.AggregateLogit("promo + price + I(price > 1)"), simulated()).optimal_prices()
+
+
+@pytest.mark.parametrize("term", ["exp(price)", "scale(price)", "log(price + cost):brand"])
+def test_any_smooth_function_of_price_has_its_maximum(term):
+    markets = simulated(12).assign(cost=lambda rows: rows.cost / 2)
+    model = dc.AggregateLogit(f"0 + {term}")
+    slopes = {label: -5.0 for label in model.labels(markets) if "price" in label}
+    result = fit(model, markets, method="gmm", fixed=slopes, steps=1)
+    best = result.optimal_prices()
+    assert set(best.status) == {"maximum"}
+    policies = {k: best.prices * [1, k, 1] for k in (0.999, 1, 1.001)}
+    low, top, high = result.compare_prices(policies).profit["mean"][list(policies)]
+    assert top > max(low, high) and abs(high - low) < 0.05 * (top - low)
 
 
 def test_updating_equals_filtering_everything_and_forecasts_cover(tmp_path):

@@ -104,6 +104,10 @@ class MarketDesign:
         """Those that it has coded so far."""
         return list(self._evaluated)
 
+    def assign(self, **columns: Any) -> "MarketDesign":
+        """The design with some columns changed, coded in the same way."""
+        return MarketDesign(self.markets.assign(**columns), self.coding)
+
     def grid(self, by_row: np.ndarray) -> Any:
         """Values by row as an array of periods by slots."""
         shape = (len(self.markets.periods), self.slot.max() + 1, *by_row.shape[1:])
@@ -129,21 +133,20 @@ class MarketDesign:
         if formula not in self._evaluated:
             rows = len(self.period)
             self._evaluated[formula] = self._evaluate(formula, self._read, rows, self.markets.where)
-        own = self._evaluated[formula]
-        return self._constants().beside(own) if constants else own
+        columns = self._evaluated[formula]
+        return self._constants().beside(columns) if constants else columns
 
     def named(self, names: Iterable[str], among: Columns) -> Columns:
         """The columns that names stand for: some of `among`, or else terms of their own."""
         result = among.take([])
         for name in names:
-            found = matching(name, among.labels, among.families)
-            if found:
-                own = among.take(found)
+            if places := matching(name, among.labels, among.families):
+                columns = among.take(places)
             elif name == "asc":
-                own = self._constants()
+                columns = self._constants()
             else:
-                own = self.columns("constant" if name == "1" else name)
-            result = result.beside(own)
+                columns = self.columns("constant" if name == "1" else name)
+            result = result.beside(columns)
         return result
 
     def groups(self, name: str, argument: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
@@ -167,16 +170,10 @@ class MarketDesign:
         def where(row: int) -> str:
             return f"{values.table_row(row)} of `agents`"
 
-        parts = [
-            self._evaluate(
-                text,
-                lambda name, as_labels: column(table, name, "agents", "", as_labels),
-                len(table),
-                where,
-                "@",
-            )
-            for text in formulas
-        ]
+        def read(name: str, as_labels: bool) -> pd.Series:
+            return column(table, name, "agents", "", as_labels)
+
+        parts = [self._evaluate(text, read, len(table), where, "@") for text in formulas]
         weights = np.ones(len(table))
         market = np.zeros(len(table), int)
         if (name := roles.agent_weight) is not None:

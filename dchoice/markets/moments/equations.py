@@ -1,7 +1,7 @@
 """An aggregate logit's equations for GMM: demand, any costs, and any micro moments."""
 
 import copy
-import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,27 +11,19 @@ from jaxtyping import Float, PyTree
 from scipy.linalg import block_diag
 
 from dchoice import runtime
+from dchoice.errors import warn
 from dchoice.estimation.conditions import Conditions, Equation, Matrix, Outcome, orthonormal
-from dchoice.markets.demand import variables_of
+from dchoice.markets.coded import CodedAggregate, Theta
 from dchoice.markets.inverter import Inverter, Market
-from dchoice.markets.moments.in_market import (
-    Extras,
-    Firms,
-    Task,
-    solution,
-    survey_pairs,
-    with_sums,
-)
+from dchoice.markets.moments.in_market import Extras, Firms, Task, solution, survey_pairs, with_sums
 from dchoice.markets.moments.micro import Survey, predicted, sampling_covariance
-from dchoice.markets.moments.projection import Projection
+from dchoice.markets.moments.projection import Costs, Projection, Terms
 from dchoice.markets.regressors import Regressors
-from dchoice.markets.structure import Structure, Theta
+from dchoice.markets.supply.equilibrium import judge_costs
 from dchoice.markets.supply.ownership import Ownership
-from dchoice.markets.supply.price_terms import local_terms
+from dchoice.markets.supply.price_terms import warn_of_copies
+from dchoice.markets.variables import MarketVariables
 from dchoice.runtime.batches import gather_on_host, on_device, precompile
-
-# Below this share of its price, the logarithm of a cost is continued so that the search can go on.
-_LEAST_COST = 1e-4
 
 
 class MarketValues(NamedTuple):
@@ -53,46 +45,38 @@ class _Sums(NamedTuple):
 class Equations:
     """The equations on one panel. Each inversion starts from where the last one points."""
 
-    def __init__(self, coded: Structure, own: Regressors, inverter: Inverter) -> None:
-        self._coded, self._own, self._inverter = coded, own, inverter
-        self._supply, design, dtype = coded.model.supply, own.design, runtime.working_dtype()
+    def __init__(self, coded: CodedAggregate, regressors: Regressors, inverter: Inverter) -> None:
+        self._coded, self._regressors, self._inverter = coded, regressors, inverter
+        model, design, supply = coded.model, regressors.design, coded.model.supply
         self._places = places = coded.space.pieces(np.arange(len(coded.parameters.labels)))
-        self.moving, self._conduct, firms = places.spread, None, None
-        if self._supply is not None:
-            terms = local_terms(variables_of(coded, design), coded.price_name())
-            slopes, self._prices = terms.slopes[:, 0].astype(dtype), terms.prices
-            of_means = slopes[:, own.columns.places(own.means)]
-            priced, ownership = of_means.any(axis=0), Ownership.of(design, self._supply)
+        self.moving, self._conduct, self._costs, firms = places.spread, None, None, None
+        if supply is not None:
+            self._variables = variables = MarketVariables(regressors)
+            slopes = runtime.in_precision(variables.slopes(model._price).x[variables.cells])
+            of_means = slopes[:, regressors.columns.places(regressors.means)]
+            priced, ownership = of_means.any(axis=0), Ownership.of(design, supply)
             self.moving = np.append(places.means[priced], places.spread)
-            self._conduct = ownership.conduct.astype(dtype)
-            firms = Firms(
-                ownership.firms, of_means[:, priced], slopes[:, : len(coded.names.tastes)]
-            )
-        has_traits = bool(coded.model.shifts or coded.model.nodes)
-        self._surveys = [Survey.of(each, design, has_traits) for each in coded.model.micro]
+            self._conduct = runtime.in_precision(ownership.conduct)
+            self._costs = Costs.of(supply, variables.values(model._price).to_numpy(float))
+            of_tastes = slopes[:, : len(coded.names.tastes)]
+            firms = Firms(ownership.firms, of_means[:, priced], of_tastes)
+        has_traits = bool(model.shifts or model.nodes)
+        self._surveys = [Survey.of(survey, design, has_traits) for survey in model.micro]
         self._extras = [self._of_part(part, firms) for part in inverter.parts]
         self._last_values, self._has_guess = np.zeros(len(self.moving)), False
-        self._is_plain = self._supply is None and not self._surveys
-        self._project_on([])
+        has_shortcut = inverter.form != "general" or not len(places.spread)
+        self._skips_compiling = has_shortcut and supply is None and not self._surveys
 
-    def conditions(self, start: Theta, scale: Theta) -> Conditions:
+    def conditions(self) -> Conditions:
         """The model as GMM takes it. Its programs start compiling."""
-        coded, own, places = self._coded, self._own, self._places
-        if self._is_compiled and not runtime.plan().is_accelerator:
+        start, scale = self._coded.starting_point(self._regressors)
+        if not self._skips_compiling and not runtime.plan().is_accelerator:
             precompile(*self._task(solution, start))
         if self._surveys:
             precompile(*self._task(survey_pairs, start))
-        z = own.instruments(coded.names.exogenous)
-        sides = [(own.means, places.means, z)]
-        sides += [(own.costs, places.cost, own.cost_instruments(z))] if self._supply else []
-        equations = [
-            Equation(own.absorbed(x.matrix, side)[0], at, self._basis(z.matrix, side))
-            for side, (x, at, z) in enumerate(sides)
-        ]
-        self._project_on([equation.z for equation in equations])
-        replicas = (self._with(each).outcome for each in self._inverter.replicas())
+        replicas = (self._with(inverter).outcome for inverter in self._inverter.replicas())
         rest = self.outcome, self.noise, replicas, self._inverter.integration
-        return Conditions(coded.parameters, start, scale, equations, self.moving, *rest)
+        return Conditions(self._coded.parameters, start, scale, self._linear, self.moving, *rest)
 
     def outcome(self, theta: Theta) -> Outcome:
         """See `estimation.conditions.Outcome`."""
@@ -101,30 +85,32 @@ class Equations:
         gaps[:, 0] -= [value for each in self._coded.model.micro for value in each.values.values()]
 
         def levels() -> Float[np.ndarray, "equations rows"]:
-            sides = enumerate(self.levels(values()))
-            return np.array([self._own.absorbed(level[:, :1], k)[0][:, 0] for k, level in sides])
+            sides = enumerate(self._projection.levels(*values()[:2]))
+            return np.array([self._regressors.absorbed(y[:, :1], k)[0][:, 0] for k, y in sides])
 
         return Outcome(projected, gaps, levels)
 
-    def levels(self, found: MarketValues) -> list[Matrix]:
+    def levels(self, theta: Theta) -> list[Terms]:
         """Mean utility, and the left side of any cost equation."""
-        return self._projection.levels(found.delta, found.markups)
+        return self._projection.levels(*self._solved(theta).values()[:2])
 
-    def costs(self, found: MarketValues) -> Float[np.ndarray, " rows"]:
-        """The marginal costs that prices imply."""
-        return self._prices - found.markups[:, 0]
-
-    @property
-    def least_costs(self) -> Float[np.ndarray, " rows"]:
-        """Those below which the cost equation has something else in their place."""
-        assert self._supply is not None
-        if self._supply.floor is not None:
-            return np.full(len(self._prices), self._supply.floor)
-        return _LEAST_COST * np.abs(self._prices) * self._supply.log
-
-    def at(self, theta: Theta) -> MarketValues:
-        """Solve every market."""
-        return self._solved(theta).values()
+    def judge_costs(self, theta: Theta) -> None:
+        """Warn of any implied costs that the cost equation replaces, or that cannot be right."""
+        if (side := self._costs) is None:
+            return
+        markets = self._regressors.design.markets
+        costs = side.prices - self._solved(theta).values().markups[:, 0]
+        if (side.log or side.has_floor) and (low := costs < side.least).any():
+            fate = "are at the `floor`" if side.has_floor else "have no logarithm"
+            warn(
+                f"{low.sum()} of {len(low):,} implied costs {fate}, first for "
+                f"{markets.where(int(low.argmax()))}, so the cost equation has other values in "
+                "their place and the estimates depend on those. Check the price effect and the "
+                "ownership, or use linear costs."
+            )
+            costs = np.maximum(costs, 0)
+        judge_costs(markets, costs, side.prices)
+        warn_of_copies(markets, self._variables, self._coded.model._price)
 
     def noise(self, theta: Theta) -> Matrix:
         """The sampling covariance of the micro moments."""
@@ -132,16 +118,14 @@ class Equations:
             return np.zeros((0, 0))
         totals = self._solved(theta).totals
         pairs = self._joined(gather_on_host(*self._task(survey_pairs, theta)))
-        each = zip(self._coded.model.micro, totals, pairs, strict=True)
-        return block_diag(*(sampling_covariance(k, t[:, 0], p.sum(axis=0)) for k, t, p in each))
+        surveys = zip(self._coded.model.micro, totals, pairs, strict=True)
+        return block_diag(*(sampling_covariance(k, t[:, 0], p.sum(axis=0)) for k, t, p in surveys))
 
     def statistics(self, theta: Theta) -> list[list[Any]]:
         """See `MarketFit.micro_moments`."""
         given = [pair for each in self._coded.model.micro for pair in each.values.items()]
-        if not given:
-            return []
-        found = zip(given, self.outcome(theta).gaps[:, 0], np.diag(self.noise(theta)), strict=True)
-        return [[text, value, float(value + gap), float(v**0.5)] for (text, value), gap, v in found]
+        rows = zip(given, self.outcome(theta).gaps[:, 0], np.diag(self.noise(theta)), strict=True)
+        return [[text, value, float(value + gap), float(v**0.5)] for (text, value), gap, v in rows]
 
     def _with(self, inverter: Inverter) -> "Equations":
         other = copy.copy(self)
@@ -149,47 +133,50 @@ class Equations:
         return other
 
     def _of_part(self, part: Market, firms: Firms | None) -> Extras:
-        who, width = np.asarray(part.position), part.shares.shape[1]
-        own = jax.tree.map(lambda each: self._own.design.block(who, width, each), firms)
-        tables = [each.tables[who, :, : 1 + width, : 1 + width] for each in self._surveys]
+        periods, size = np.asarray(part.position), 1 + part.shares.shape[1]
+        tables = [survey.tables[periods, :, :size, :size] for survey in self._surveys]
         last = np.full((*part.shares.shape, 1 + len(self.moving)), np.nan, part.shares.dtype)
-        return _beside(Extras(last, own, tables), part)
+        return _beside(Extras(last, self._block(firms, part), tables), part)
 
-    @property
-    def _is_compiled(self) -> bool:
-        return not (self._is_plain and self._inverter.needs_no_program(self._places.spread))
+    def _block(self, by_row: PyTree, part: Market) -> PyTree:
+        """Arrays by row, on the grid of a part's markets."""
+        periods, width = np.asarray(part.position), part.shares.shape[1]
+        return jax.tree.map(lambda k: self._regressors.design.block(periods, width, k), by_row)
 
-    def _basis(self, instruments: Matrix, side: int) -> Matrix:
-        """It is swept again at the end, so that outcomes need not be swept to be projected."""
-        basis = orthonormal(self._own.absorbed(instruments, side)[0])
-        return self._own.absorbed(basis, side)[0]
+    @functools.cached_property
+    def _linear(self) -> list[Equation]:
+        """Instruments are swept again at the end, so that outcomes need not be to be projected."""
+        given, places, equations = self._regressors, self._places, []
+        sides = [(given.means, places.means, given.instruments)]
+        sides += [(given.costs, places.cost, given.cost_instruments)] if self._costs else []
+        for side, (x, coefficients, z) in enumerate(sides):
+            basis = orthonormal(given.absorbed(z.matrix, side)[0])
+            swept, basis = (given.absorbed(matrix, side)[0] for matrix in (x.matrix, basis))
+            equations.append(Equation(swept, coefficients, basis))
+        return equations
 
-    def _project_on(self, bases: list[Matrix]) -> None:
-        self._projection = Projection(bases)
-        if (supply := self._supply) is not None:
-            costs = self._prices, self.least_costs, supply.floor is not None, supply.log
-            self._projection = Projection(bases, *costs)
-        on_card = self._is_compiled and runtime.plan().is_accelerator
-        self._projections = [self._on_grid(part) for part in self._inverter.parts if on_card]
+    @functools.cached_property
+    def _projection(self) -> Projection:
+        return Projection([equation.z for equation in self._linear], self._costs)
 
-    def _on_grid(self, part: Market) -> Projection:
-        """The projection of a part's markets, with a row for each slot."""
-        who, width = np.asarray(part.position), part.shares.shape[1]
-
-        def gridded(by_row: np.ndarray) -> np.ndarray:
-            return self._own.design.block(who, width, by_row).reshape(-1, *by_row.shape[1:])
-
-        grid = jax.tree.map(gridded, self._projection)
-        if grid.prices is not None:
-            # An empty slot has no instruments, and needs only a finite logarithm.
-            grid = dataclasses.replace(grid, prices=grid.prices + ~np.ravel(part.present))
-        return _beside(runtime.in_precision(grid), part)
+    @functools.cached_property
+    def _projections(self) -> list[Projection]:
+        """Each part's, on its accelerator, with a row for each slot."""
+        projections = []
+        for part in self._inverter.parts:
+            grid = self._block(self._projection, part)
+            if grid.costs is not None:
+                # An empty slot has no instruments, and needs only a finite logarithm.
+                grid.costs.prices[~np.asarray(part.present)] = 1
+            grid = jax.tree.map(lambda table: table.reshape(-1, *table.shape[2:]), grid)
+            projections.append(_beside(runtime.in_precision(grid), part))
+        return projections
 
     def _solved(self, theta: Theta) -> _Sums:
         spread = theta[self.moving].astype(runtime.working_dtype())
-        if self._is_plain and (quick := self._inverter.without_compiling(spread)):
+        if self._skips_compiling and (quick := self._inverter.without_compiling(spread)):
             delta = np.concatenate([quick[0].delta[..., None], quick[1].delta], -1)
-            delta = self._own.design.rows(delta).astype(float)
+            delta = self._regressors.design.rows(delta).astype(float)
             return self._summed(MarketValues(delta, delta[:0], []))
         solutions, sums, is_sound = self._run(theta)
         if not is_sound and self._has_guess:
@@ -215,12 +202,13 @@ class Equations:
         function, shared, groups, batches = task = self._task(solution, theta)
         if not runtime.plan().is_accelerator:
             solutions = gather_on_host(*task)
-            found = self._fetched(solutions)
-            return solutions, self._summed(found), bool(np.isfinite(found.delta).all())
+            values = self._fetched(solutions)
+            return solutions, self._summed(values), bool(np.isfinite(values.delta).all())
+
+        projections = self._projections
 
         def solve(k: int) -> tuple:
-            projection = self._projections[k]
-            return on_device(function, shared, groups[k], batches[k], with_sums, projection)
+            return on_device(function, shared, groups[k], batches[k], with_sums, projections[k])
 
         solutions, parts = zip(*runtime.map_in_threads(solve, range(len(groups))), strict=True)
         projected, totals, failures = jax.tree.map(
@@ -228,12 +216,12 @@ class Equations:
         )
         return solutions, _Sums(projected, totals, lambda: self._fetched(solutions)), not failures
 
-    def _summed(self, found: MarketValues) -> _Sums:
-        return _Sums(self._projection(found.delta, found.markups), found.totals, lambda: found)
+    def _summed(self, values: MarketValues) -> _Sums:
+        return _Sums(self._projection(values.delta, values.markups), values.totals, lambda: values)
 
     def _fetched(self, solutions: Sequence[tuple]) -> MarketValues:
-        (delta, margins, totals), design = self._joined(solutions), self._own.design
-        by_row = design.rows(margins) if self._supply else delta[:0, 0]
+        (delta, margins, totals), design = self._joined(solutions), self._regressors.design
+        by_row = design.rows(margins) if self._costs else delta[:0, 0]
         return MarketValues(design.rows(delta), by_row, [each.sum(axis=0) for each in totals])
 
     def _joined(self, parts: Sequence[PyTree]) -> PyTree:
@@ -245,7 +233,7 @@ class Equations:
         move = np.append(1, values - self._last_values)
         traits = [each.traits for each in self._surveys]
         values, move = runtime.in_precision((values, move))
-        task = Task(inverter.population.crowd, values, move, self._conduct, traits)  # type: ignore[arg-type]
+        task = Task(inverter.solver.agents, values, move, self._conduct, traits)  # type: ignore[arg-type]
         groups = list(zip(inverter.parts, self._extras, strict=True))
         return function, task, groups, inverter.batches
 

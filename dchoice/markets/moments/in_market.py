@@ -37,7 +37,7 @@ class Extras(NamedTuple):
 class Task(eqx.Module):
     """The `values` are the price coefficients in mean utility, and then the spreads."""
 
-    crowd: Agents
+    agents: Agents
     values: Float[Any, " moving"]
     # A one, and then how far they have moved since the last solution.
     move: Float[Any, " terms"]
@@ -48,20 +48,16 @@ class Task(eqx.Module):
 def _evaluated(task: Task, data: tuple[Market, Extras], values: Array, pairs: bool) -> tuple:
     market, (last, firms, tables) = data
     coefficients, spread = jnp.split(values, [0 if firms is None else firms.means.shape[1]])
-    delta, offsets, mu, weights, nesting, fault = settle(
-        task.crowd, spread, market, last @ task.move
-    )
+    guess = last @ task.move
+    delta, offsets, mu, weights, nesting, fault = settle(task.agents, spread, market, guess)
     choices, margins = choose(delta[:, None] + mu, market.present, nesting), delta[:0]
     if firms is not None:
         slope = (firms.means @ coefficients)[:, None] + firms.tastes @ offsets
         point = Point(choices, slope, 0.0, weights, market.present)
         margins = markups(point, Ownership(firms.firms, task.conduct).owners())
     surveys = map(Survey, task.traits, tables)
-    return (
-        delta + fault,
-        margins,
-        [k.totals(choices, weights, market.position, pairs) for k in surveys],
-    )
+    totals = [survey.totals(choices, weights, market.position, pairs) for survey in surveys]
+    return delta + fault, margins, totals
 
 
 def solution(task: Task, data: tuple[Market, Extras]) -> tuple:
@@ -73,8 +69,8 @@ def solution(task: Task, data: tuple[Market, Extras]) -> tuple:
         sizes[:] = map(len, (delta, margins, *totals))
         return jnp.concatenate([delta, margins, *totals])
 
-    found = with_derivatives(flat, task.values, len(task.values) > 0)
-    delta, margins, *totals = jnp.split(found, np.cumsum(sizes)[:-1])
+    terms = with_derivatives(flat, task.values, len(task.values) > 0)
+    delta, margins, *totals = jnp.split(terms, np.cumsum(sizes)[:-1])
     return delta, margins, totals
 
 
@@ -87,8 +83,5 @@ def with_sums(solutions: tuple, projection: Projection) -> tuple[tuple, tuple]:
     """Markets' solutions; and their projections, their surveys' totals and a count of failures."""
     delta, margins, totals = solutions
     projected = projection(*(each.reshape(-1, delta.shape[-1]) for each in (delta, margins)))
-    return solutions, (
-        projected,
-        [each.sum(axis=0) for each in totals],
-        (~jnp.isfinite(delta)).sum(),
-    )
+    failures = (~jnp.isfinite(delta)).sum()
+    return solutions, (projected, [table.sum(axis=0) for table in totals], failures)

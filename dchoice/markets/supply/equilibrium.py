@@ -2,17 +2,17 @@
 
 from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, warn
 from dchoice.kernels import pricing
 from dchoice.kernels.pricing import Status
-from dchoice.markets.sample import MarketSample
-from dchoice.markets.supply.curves import OfMarkets, PricedMarket, Side, measured
+from dchoice.markets.supply.curves import PricedMarket, Side, measured
 
 ByRow = Float[np.ndarray, " rows"]
 STATUSES = np.array(["equilibrium", "at bound", "not a maximum", "not found"])
@@ -23,40 +23,33 @@ class Equilibrium(NamedTuple):
 
     prices: ByRow
     shares: ByRow
-    status: np.ndarray
+    status: Int[np.ndarray, " periods"]
     # The share of consumers from whom profit grows without limit as some price rises.
     inelastic: Float[np.ndarray, " periods"]
 
 
 @final
-class _Markups(OfMarkets):
-    def __call__(self, *sides: PricedMarket) -> Float[Array, " slots"]:
-        return pricing.markups(sides[0].curve.at(), sides[0].owners)
+class _Markups(eqx.Module):
+    def __call__(self, market: PricedMarket) -> Float[Array, " slots"]:
+        return pricing.markups(market.curve.at(), market.owners)
 
 
 @final
-class _Prices(OfMarkets):
+class _Prices(eqx.Module):
     """Its inputs are the costs, the start and the bounds."""
 
-    def __call__(self, *sides: PricedMarket) -> Float[Array, "slots 4"]:
-        curve, owners, (costs, start, low, high) = sides[0]
-        prices, status = solved(curve, owners, costs, start, low, high)
+    def __call__(self, market: PricedMarket) -> Float[Array, "slots 4"]:
+        curve, owners, inputs = market
+        prices, status = pricing.equilibrium(curve, owners, *inputs)
         far = 1e9 * jnp.abs(curve.prices).max() + 0 * prices
         is_inelastic = (curve.at(far).slope * far[:, None] >= -1) & curve.present[:, None]
         whole = status, is_inelastic.any(axis=0) @ curve.weights
         return jnp.stack(jnp.broadcast_arrays(prices, curve.at(prices).shares, *whole), axis=1)
 
 
-def solved(curve: pricing.Curve, owners: pricing.Owners, costs: Array, *rest: Array) -> tuple:
-    """`pricing.equilibrium`, with a price of one in the empty slots."""
-    return pricing.equilibrium(
-        curve, owners, costs, *(jnp.where(curve.present, k, 1) for k in rest)
-    )
-
-
 def implied_costs(side: Side) -> ByRow:
     """The marginal costs at which the observed prices are an equilibrium."""
-    design, prices = side.sample.design, side.terms.prices
+    design, prices = side.sample.design, side.prices
     costs = prices - measured(_Markups(), [side], (design.period, design.slot))[:, 0]
     judge_costs(design.markets, costs, prices)
     return costs
@@ -90,12 +83,11 @@ def equilibrium(side: Side, costs: ByRow, start: ByRow, low: ByRow, high: ByRow)
     """The prices that the search from `start` reaches."""
     design = side.sample.design
     sides = [side._replace(inputs=(costs, start, low, high))]
-    found = measured(_Prices(), sides, (design.period, design.slot))[..., 0]
-    status, inelastic = found[design.slot == 0, 2:].T
-    prices, shares = np.where(found[:, 2] <= Status.AT_BOUND, found[:, :2].T, np.nan)
-    return Equilibrium(
-        prices, np.maximum(shares, np.finfo(float).tiny), status.astype(int), inelastic
-    )
+    table = measured(_Prices(), sides, (design.period, design.slot))[..., 0]
+    status, inelastic = table[design.slot == 0, 2:].T
+    prices, shares = np.where(table[:, 2] <= Status.AT_BOUND, table[:, :2].T, np.nan)
+    shares = np.maximum(shares, np.finfo(float).tiny)
+    return Equilibrium(prices, shares, status.astype(int), inelastic)
 
 
 def limits_of(bounds: Any, markets: MarketTable) -> tuple[ByRow, ByRow]:
@@ -124,7 +116,7 @@ def known_costs(given: Any, markets: MarketTable) -> ByRow:
     return np.where(np.isnan(costs), borrowed, costs)
 
 
-def require_costs(is_known: np.ndarray, markets: MarketTable) -> None:
+def require_costs(is_known: Bool[np.ndarray, " rows"], markets: MarketTable) -> None:
     """Refuse rows that have no cost."""
     if not is_known.all():
         raise DchoiceError(
@@ -133,9 +125,8 @@ def require_costs(is_known: np.ndarray, markets: MarketTable) -> None:
         )
 
 
-def reported(status: np.ndarray, sample: MarketSample) -> pd.Series:
+def reported(status: Int[np.ndarray, " periods"], markets: MarketTable) -> pd.Series:
     """The periods' statuses in words, with a warning of any that failed."""
-    markets = sample.design.markets
     reasons = {
         Status.NO_MAXIMUM: "the first-order conditions hold, but some firm is not at a maximum",
         Status.NOT_FOUND: "prices do not settle, as when some consumers are so inelastic that "

@@ -10,7 +10,6 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 
-from dchoice import runtime
 from dchoice.choice.analysis.money import Money
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, check_option, listing, warn
@@ -19,8 +18,9 @@ from dchoice.io.tables import column
 from dchoice.kernels import pricing
 from dchoice.kernels.substitution import own_responses
 from dchoice.markets.supply import equilibrium
-from dchoice.markets.supply.curves import OfMarkets, PricedMarket, Side
-from dchoice.markets.supply.estimands import Cells, Estimand, Summing, Terms, Total
+from dchoice.markets.supply.curves import PricedMarket, Side, measured
+from dchoice.markets.supply.sums import summed
+from dchoice.results.quantity import Quantity, Totals, Values
 from dchoice.spec import as_names
 
 # Those that are averaged over rows, summed within a period, and a whole period's.
@@ -31,7 +31,7 @@ _COLUMNS = (*OUTCOMES, "percent", "best", "money", "mass", "perverse", "status")
 
 
 @final
-class _Outcomes(OfMarkets):
+class _Outcomes(eqx.Module):
     """The first side's inputs are its known costs and the market's size.
 
     The second's go on to the slot whose cost it carries over, a factor and an addition to its cost,
@@ -50,17 +50,15 @@ class _Outcomes(OfMarkets):
         first: Any = 0
         if self.solves_both:
             endless = jnp.full_like(prices, jnp.inf)
-            prices, first = equilibrium.solved(curve, owners, costs, prices, -endless, endless)
+            prices, first = pricing.equilibrium(curve, owners, costs, prices, -endless, endless)
             point = curve.at(prices)
         money = -(curve.present / curve.present.sum()).astype(prices.dtype) @ point.slope
         tables = [_table(point, owners, prices, costs, size, money, prices, 0)]
         for curve, owners, (known, size, source, factor, change, *bounds) in sides[1:]:
             costs = jnp.where(jnp.isnan(known), costs[source], known) * factor + change
-            found, status = equilibrium.solved(curve, owners, costs, curve.prices, *bounds)
+            new, status = pricing.equilibrium(curve, owners, costs, curve.prices, *bounds)
             status = jnp.maximum(status, first)
-            table = _table(
-                curve.at(found), owners, found, costs, size, money, prices[source], status
-            )
+            table = _table(curve.at(new), owners, new, costs, size, money, prices[source], status)
             is_kept = (status <= pricing.Status.AT_BOUND) | (np.array(_COLUMNS) == "status")
             tables.append(jnp.where(is_kept, table, jnp.nan))
         return jnp.stack(tables, axis=1)
@@ -80,26 +78,26 @@ def _table(
         return top / jnp.where(point.present, bottom, 1)
 
     shares, weights, best = point.shares, point.weights, point.choices.best
-    own, inside = own_responses(point.choices, point.pull), point.shares / point.shares.sum()
-    found = {
+    slope, inside = own_responses(point.choices, point.pull), point.shares / point.shares.sum()
+    columns = {
         "price": prices,
         "cost": costs,
         "markup": prices - costs,
         "margin": over(prices - costs, prices),
-        "own_elasticity": over(own * prices, shares),
-        "outside_diversion": over(point.pull @ point.choices.outside, own),
+        "own_elasticity": over(slope * prices, shares),
+        "outside_diversion": over(point.pull @ point.choices.outside, slope),
         "share": shares,
         "profit": (prices - costs) * shares * size,
         "hhi": 1e4 * inside @ (owners.same @ inside),
         "consumer_surplus": (best / jnp.where(money == 0, 1, money)) @ weights,
-        "percent": 100 * over(prices - earlier, earlier),
+        "percent": 100 * over(prices, earlier),
         "best": best @ weights,
         "money": money @ weights,
         "mass": weights.sum(),
         "perverse": (money <= 0) @ weights,
         "status": status,
     }
-    return jnp.stack([found[name] + jnp.zeros_like(prices) for name in _COLUMNS], axis=1)
+    return jnp.stack([columns[name] + jnp.zeros_like(prices) for name in _COLUMNS], axis=1)
 
 
 class Outcomes:
@@ -114,15 +112,15 @@ class Outcomes:
     def __init__(self, before: Side, after: Side | None, costs: Any, *changes: Any) -> None:
         self._tables = [side.sample.design.markets for side in (before, after) if side]
         first, self._before = self._tables[0], before
-        known = equilibrium.known_costs(costs, first) if _covers(costs, first) else None
-        known = first.by_row(None, "costs") if known is None else known
+        known = equilibrium.known_costs(costs if _covers(costs, first) else None, first)
         sides = [before._replace(inputs=(known, _sizes(first)))]
+        # For each row after the change, the same row before it, or -1.
+        self._same = first.index.get_indexer(self._tables[1].index) if after else np.zeros(0, int)
         if after is not None:
             sides.append(after._replace(inputs=self._inputs(costs, *changes)))
         designs = [side.sample.design for side in sides]
-        self._side = np.repeat(range(len(sides)), [len(each.period) for each in designs])
-        self._period = np.concatenate([each.period for each in designs])
-        self._slot = np.concatenate([each.slot for each in designs])
+        cells = [[k.period, k.slot, np.full_like(k.slot, side)] for side, k in enumerate(designs)]
+        self._period, self._slot, self._side = np.hstack(cells)
         is_implied = np.isnan(known)
         if is_implied.any() and not is_implied.all():
             warn(
@@ -131,16 +129,16 @@ class Outcomes:
                 "that is not meant, check its labels."
             )
         measure = _Outcomes(bool(is_implied.any()), after is not None and not is_implied.all())
-        self.estimand = Estimand.of(measure, sides, (self._period, self._slot, self._side))
-        found = dict(zip(_COLUMNS, self.estimand.found[..., 0].T, strict=True))
-        own = self._side == 0
-        implied = np.where(is_implied, found["cost"][own], np.abs(before.terms.prices) / 2)
-        equilibrium.judge_costs(first, implied, np.abs(before.terms.prices))
-        status = found["status"][(self._slot == 0) & (self._side == len(sides) - 1)].astype(int)
-        self.status = equilibrium.reported(status, before.sample)
-        self._is_solved, self._found = status <= pricing.Status.AT_BOUND, found
+        self._task = measure, sides, (self._period, self._slot, self._side)
+        self._values = measured(*self._task)
+        self._columns = dict(zip(_COLUMNS, self._values[..., 0].T, strict=True))
+        prices, implied = np.abs(before.prices), self._columns["cost"][: len(known)]
+        equilibrium.judge_costs(first, np.where(is_implied, implied, prices / 2), prices)
+        status = self._columns["status"][self._slot == 0][-len(first.periods) :].astype(int)
+        self.status = equilibrium.reported(status, first)
+        self._is_solved = status <= pricing.Status.AT_BOUND
 
-    def summing(self, only: Any, by: Any, price: str) -> Summing:
+    def quantity(self, only: Any, by: Any, price: str) -> Quantity:
         """The chosen outcomes for each group of rows."""
         groups, codes, levels = self._groups(as_names(by))
         by_cell = codes[groups]
@@ -154,57 +152,37 @@ class Outcomes:
                     "within one. Leave it out of `only`, or group by periods."
                 )
         is_pooled = "consumer_surplus" in names and self._lacks_mean_surplus(price)
-        weights = self._weights(groups, codes[:, is_whole])
-        rounding = np.finfo(runtime.working_dtype()).eps ** 0.8
         whens = ["before", "after", "change"] if len(self._tables) > 1 else ["before"]
-        rows = [(name, k) for name in names for k in whens + ["percent"] * (name == "price")]
-        rows = [row for row in rows if row[1] == "before" or len(whens) > 1]
+        percent = {"price": ["percent"] if len(whens) > 1 else []}
+        rows = [(name, when) for name in names for when in whens + percent.get(name, [])]
+        sums = [("best" if is_pooled and k == "consumer_surplus" else k, when) for k, when in rows]
+        sums += [("money", "before"), ("mass", "before")]
+        weights, is_empty = self._weights(sums, groups, codes[:, is_whole])
+        is_surplus = np.array([[name == "consumer_surplus"] for name, _ in rows])
 
-        def finish(cells: Cells, total: Total) -> Terms:
-            def summed(kind: str, when: str, name: str) -> Terms:
-                own, is_empty = weights[kind, when]
-                return np.where(
-                    is_empty[:, None], np.nan, total(own, cells[:, _COLUMNS.index(name)])
-                )
+        def finish(totals: Totals) -> Values:
+            totals = np.where(is_empty, np.nan, totals).reshape(-1, len(sums), len(codes))
+            values, money, mass = np.split(totals, [-2, -1], axis=1)
+            surplus = np.where(
+                money.real > 0, values * mass / money if is_pooled else values, np.nan
+            )
+            return np.where(is_surplus, surplus, values).reshape(-1, len(rows) * len(codes))
 
-            def one(name: str, when: str) -> Terms:
-                kind = "mean" if name in _MEANS else "sum" if name in _SUMS else "whole"
-                if name != "consumer_surplus":
-                    return summed(kind, when, when if when == "percent" else name)
-                money = summed(kind, "before", "money")
-                result = summed(kind, when, "best" if is_pooled else name)
-                if is_pooled:
-                    mass = summed(kind, "before", "mass")[:, :1]
-                    result[:, 1:] -= result[:, :1] * money[:, 1:] / money[:, :1]
-                    result *= mass / money[:, :1]
-                return np.where(money[:, :1] > 0, result, np.nan)
-
-            found = {row: one(*row) for row in rows}
-            for (name, when), terms in found.items():
-                # Otherwise the rounding of what has not changed would be tested against zero.
-                sizes = {"percent": 100, "change": np.abs(found[name, "before"]).max(axis=1)}
-                terms[np.abs(terms).max(axis=1) < rounding * sizes.get(when, 0)] = 0
-            return np.vstack(list(found.values()))
-
-        heads = [pd.factorize(pd.Index(each)) for each in zip(*rows, strict=True)][
-            : len(self._tables)
-        ]
+        heads = [pd.factorize(pd.Index(k)) for k in zip(*rows, strict=True)][: len(self._tables)]
         index = pd.MultiIndex(
             [*(labels for _, labels in heads), *levels],
-            [*(own.repeat(len(codes)) for own, _ in heads), *np.tile(codes.T, len(rows))],
+            [*(head.repeat(len(codes)) for head, _ in heads), *np.tile(codes.T, len(rows))],
             names=[*["outcome", "when"][: len(heads)], *as_names(by)],
         )
-        spans = len(np.unique(groups * len(self._is_solved) + self._period)) > len(codes)
-        return Summing(index if index.nlevels > 1 else index.get_level_values(0), finish, spans)
+        index = index if index.nlevels > 1 else index.get_level_values(0)
+        return summed(self._task, self._values, weights, index, finish)
 
     def _inputs(self, costs: Any, factor: Any, change: Any, bounds: Any) -> tuple:
-        first, second = self._tables
-        first.require_scenario(second)
-        same = first.index.get_indexer(second.index)
+        (first, second), same = self._tables, self._same
         source = np.where(same < 0, first.index.get_indexer(second.kin), same)
         known = equilibrium.known_costs(costs, second)
         equilibrium.require_costs((source >= 0) | ~np.isnan(known), second)
-        self._same, slots = same, self._before.sample.design.slot[source]
+        slots = self._before.sample.design.slot[source]
         factors = np.nan_to_num(second.by_row(factor, "cost_factor"), nan=1)
         changes = np.nan_to_num(second.by_row(change, "cost_change"))
         rest = factors, changes, *equilibrium.limits_of(bounds, second)
@@ -216,59 +194,51 @@ class Outcomes:
         """Each cell's group, and the groups' codes and labels. A row stays in its first group."""
         codes, levels = np.zeros((len(self._side), len(names)), int), []
         for place, name in enumerate(names):
-            own = pd.concat(
-                [column(each.rows, name, "by", as_labels=True) for each in self._tables]
-            )
-            codes[:, place], labels = values.ranks(own, name)
+            columns = [column(table.rows, name, "by", as_labels=True) for table in self._tables]
+            codes[:, place], labels = values.ranks(pd.concat(columns), name)
             levels.append(labels)
-        if len(self._tables) > 1:
-            later = np.flatnonzero(self._side)[self._same >= 0]
-            codes[later] = codes[self._same[self._same >= 0]]
+        codes[np.flatnonzero(self._side)[self._same >= 0]] = codes[self._same[self._same >= 0]]
         distinct, groups = np.unique(codes, axis=0, return_inverse=True)
         return groups.ravel(), distinct, levels
 
     def _weights(
-        self, groups: Int[np.ndarray, " cells"], period_groups: Int[np.ndarray, "groups columns"]
-    ) -> dict[tuple[str, str], tuple[sparse.csr_array, Bool[np.ndarray, " groups"]]]:
-        """For each way of adding up, the cells' weights, and the groups that have no value.
+        self,
+        sums: Sequence[tuple[str, str]],
+        groups: Int[np.ndarray, " cells"],
+        period_codes: Int[np.ndarray, "groups columns"],
+    ) -> tuple[sparse.csr_array, Bool[np.ndarray, " totals"]]:
+        """For each sum and group, the weights of the flattened values, and whether it is empty.
 
-        `period_groups` are the groups' codes in the columns that belong to whole periods. A sum is
-        averaged over all the periods that have those, so that groups add up even if some come and
-        go.
+        A sum names a column and a time. `period_codes` are the groups' codes in the columns that
+        belong to whole periods. What is not a mean is averaged over all the periods that have
+        those, so that groups add up even if some come and go.
         """
-        counts = self._is_solved[self._period]
-        count, period_group = (
-            len(period_groups),
-            np.unique(period_groups, axis=0, return_inverse=True)[1].ravel(),
-        )
-        heads = counts & (self._slot == 0) & (self._side == 0)
-        periods = np.bincount(period_group[groups[heads]], minlength=count)[period_group]
-        early, late = (counts & (self._side == k) for k in (0, 1))
-        both = np.ones(len(groups), bool)
-        if len(self._tables) > 1:
-            both = np.append(np.isin(range(np.sum(self._side == 0)), self._same), self._same >= 0)
-        signs = {"before": 1 * early, "after": 1 * late, "change": 1 * late - early}
-        ways = {("sum", when): (own, periods) for when, own in signs.items()}
-        ways |= {("whole", when): (own * (self._slot == 0), periods) for when, own in signs.items()}
-        signs |= {"change": signs["change"] * both, "percent": signs["after"] * both}
-        ways |= {
-            ("mean", k): (own, np.bincount(groups, own > 0, count)) for k, own in signs.items()
-        }
-        found = {}
-        for way, (own, sizes) in ways.items():
-            cells = np.flatnonzero(own * sizes[groups])
-            entries = own[cells] / sizes[groups[cells]], (groups[cells], cells)
-            found[way] = sparse.csr_array(entries, (count, len(groups))), sizes == 0
-        return found
+        kinds = np.unique(period_codes, axis=0, return_inverse=True)[1].ravel()
+        early, late = (1 * (self._is_solved[self._period] & (self._side == k)) for k in (0, 1))
+        heads = self._slot == 0
+        periods = np.bincount(kinds[groups], early * heads, len(kinds))[kinds]
+        stays = np.append(np.isin(range(np.sum(self._side == 0)), self._same), self._same >= 0)
+        blocks, sizes = [], []
+        for name, when in sums:
+            signs = {"before": early, "after": late}.get(when, late - early)
+            if name in _MEANS:
+                signs = signs if when in ("before", "after") else signs * stays
+            elif name not in _SUMS:
+                signs = signs * heads
+            sizes.append(np.bincount(groups, signs > 0, len(kinds)) if name in _MEANS else periods)
+            cells = np.flatnonzero(signs * sizes[-1][groups])
+            places = cells * len(_COLUMNS) + _COLUMNS.index(when if when == "percent" else name)
+            entries = signs[cells] / sizes[-1][groups[cells]], (groups[cells], places)
+            blocks.append(sparse.csr_array(entries, (len(kinds), len(groups) * len(_COLUMNS))))
+        return sparse.vstack(blocks, "csr"), np.concatenate(sizes) == 0
 
     def _lacks_mean_surplus(self, price: str) -> bool:
         """Warn if so; the rule is that of `surplus.consumer_surplus`."""
         heads = (self._slot == 0) & (self._side == 0)
-        perverse = self._found["perverse"][heads].sum() / self._found["mass"][heads].sum()
+        perverse = self._columns["perverse"][heads].sum() / self._columns["mass"][heads].sum()
         if perverse:
-            sample, moving = self._before.sample, self._before.terms.slopes.any(axis=(0, 1))
-            money = Money(price, False, sample.tastes, sample.involved(np.asarray(moving)))
-            warn(money.without_mean(perverse, self._found["money"][heads].sum() > 0))
+            money = Money(price, False, self._before.sample.tastes, list(self._before.moved.places))
+            warn(money.without_mean(perverse, self._columns["money"][heads].sum() > 0))
         return bool(perverse)
 
 

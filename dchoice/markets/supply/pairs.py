@@ -12,20 +12,21 @@ from scipy import sparse
 from dchoice.errors import DchoiceError
 from dchoice.kernels import pricing
 from dchoice.kernels.substitution import first_and_second, responses
-from dchoice.markets.supply.curves import OfMarkets, PricedMarket, Side
-from dchoice.markets.supply.estimands import Estimand, Summing
+from dchoice.markets.supply.curves import PricedMarket, Side, measured
+from dchoice.markets.supply.sums import summed
+from dchoice.results.quantity import Quantity
 
 OUTSIDE = "outside"
 
 
 @final
-class _Pairs(OfMarkets):
+class _Pairs(eqx.Module):
     """A row for each product, and a column for each; diversion's first column is buying nothing."""
 
     kind: str = eqx.field(static=True)
 
-    def __call__(self, *sides: PricedMarket) -> Float[Array, "slots others"]:
-        curve, owners, _ = sides[0]
+    def __call__(self, market: PricedMarket) -> Float[Array, "slots others"]:
+        curve, owners, _ = market
         point = curve.at()
         if self.kind == "pass-through":
             return pricing.pass_through(point, owners, pricing.markups(point, owners))
@@ -34,7 +35,7 @@ class _Pairs(OfMarkets):
             return first_and_second(point.choices)(curve.weights)[1:] / shares[:, None]
         slopes = responses(point.choices, point.pull)
         if self.kind == "elasticity":
-            return slopes.T / shares[:, None]
+            return slopes.T * curve.prices / shares[:, None]
         lost = jnp.where(curve.present, jnp.diagonal(slopes), 1)
         return jnp.column_stack([point.pull @ point.choices.outside, -slopes]) / lost[:, None]
 
@@ -44,11 +45,10 @@ class Pairs:
 
     def __init__(self, kind: str, side: Side, header: str) -> None:
         design = side.sample.design
-        markets, counts = design.markets, np.bincount(design.period)
-        leaves = kind in ("diversion", "removal")
+        markets, leaves = design.markets, kind in ("diversion", "removal")
         if leaves and OUTSIDE in markets.products:
             raise DchoiceError(f"A product is called {OUTSIDE!r}, like buying nothing. Rename it.")
-        widths = counts[design.period] + leaves
+        widths = np.bincount(design.period)[design.period] + leaves
         rows = np.arange(len(widths)).repeat(widths)
         others = np.arange(len(rows)) - (widths.cumsum() - widths)[rows]
         kept = (others != design.slot[rows] + 1) | (not leaves)
@@ -58,20 +58,24 @@ class Pairs:
         labels = pd.Index([*markets.products, OUTSIDE]) if leaves else markets.products
         self._markets, self._labels = markets, labels.rename(header)
         cells = design.period[self._rows], design.slot[self._rows], others
-        self.estimand = Estimand.of(_Pairs(kind), [side], cells)
+        self._task = _Pairs(kind), [side], cells
+        self._values = measured(*self._task)
 
-    def wide(self) -> pd.DataFrame:
-        """A row for each of the panel's, and a column for each product."""
+    def table(self, long: bool) -> pd.DataFrame:
+        """A row for each pair if `long`; or one for each of the panel's, and a column a product."""
+        if long:
+            return pd.DataFrame({"estimate": self._values[:, 0]}, self._index())
         table = np.full((len(self._markets.period), len(self._labels)), np.nan)
-        table[self._rows, self._columns] = self.estimand.found[:, 0]
+        table[self._rows, self._columns] = self._values[:, 0]
         return pd.DataFrame(table, self._markets.index, self._labels, copy=False)
 
-    @property
-    def summing(self) -> Summing:
+    def quantity(self) -> Quantity:
         """A number for each pair."""
+        weights = sparse.eye_array(len(self._rows), format="csr")
+        return summed(self._task, self._values, weights, self._index())
+
+    def _index(self) -> pd.MultiIndex:
         markets = self._markets
         levels = [markets.periods, markets.products, self._labels]
         codes = [markets.period[self._rows], markets.product[self._rows], self._columns]
-        index = pd.MultiIndex(levels, codes, names=[each.name for each in levels])
-        each = sparse.eye_array(len(index), format="csr")
-        return Summing(index, lambda cells, total: total(each, cells), False)
+        return pd.MultiIndex(levels, codes, names=[level.name for level in levels])

@@ -1,21 +1,19 @@
 """The retailer's optimal prices, and price policies compared (Guhl 2019, section 5.4)."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, final
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, warn
-from dchoice.kernels.pricing import Status, needs_positive_prices
+from dchoice.kernels.pricing import Status
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply.curves import Side
-from dchoice.markets.supply.equilibrium import equilibrium, limits_of
-from dchoice.markets.supply.ownership import Ownership
-from dchoice.markets.supply.price_terms import warn_of_copies, whole_terms
+from dchoice.markets.supply.equilibrium import ByRow, equilibrium, limits_of
+from dchoice.markets.supply.price_terms import warn_of_copies
 from dchoice.tables import Report, Summary, number, summary_of
 
 
@@ -75,28 +73,28 @@ class PriceComparison(Report):
 def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> Pricing:
     """See `MarketFit.optimal_prices`."""
     markets = sample.design.markets
-    costs, terms = markets.numbers(cost, "cost"), whole_terms(sample.variables, price)
+    costs, side = markets.numbers(cost, "cost"), Side.of(sample, price, None, is_moved=True)
     warn_of_copies(markets, sample.variables, price)
     low, high = limits_of(bounds, markets)
-    logged = needs_positive_prices(terms.powers)
+    logged, period = side.stays_positive, markets.period
     if logged and (free := np.maximum(costs, low) <= 0).any():
         raise DchoiceError(
             f"Column {cost!r} is not positive for {markets.where(int(free.argmax()))}. "
             "With a log or a root of price there is then no optimal price: correct the cost, or "
             "drop the period."
         )
-    side, period = Side(sample, terms, Ownership.of(sample.design, None)), markets.period
-    found, shares, ends, inelastic = equilibrium(side, costs, costs, low, high)
+    best, shares, ends, inelastic = equilibrium(side, costs, costs, low, high)
     is_capped = np.bincount(period, np.isinf(high)) == 0
     if is_capped.any():
         # Profit may fall from the maximum nearest to cost, and yet be higher at the bounds.
         other = equilibrium(side, costs, np.where(np.isinf(high), costs, high), low, high)
-        near, far = (np.bincount(period, (p - costs) * s) for p, s in ((found, shares), other[:2]))
+        near, far = (np.bincount(period, (p - costs) * s) for p, s in ((best, shares), other[:2]))
         is_better = is_capped & (far > np.nan_to_num(near, nan=-np.inf) + 1e-9 * np.abs(far))
-        found = np.where(is_better[period], other.prices, found)
+        best = np.where(is_better[period], other.prices, best)
         ends = np.where(is_better, other.status, ends)
-    is_normal = terms.slopes[..., np.flatnonzero(sample.unlimited)].any(axis=(1, 2))
-    unbounded = ((inelastic > 0) | (np.bincount(period, is_normal) > 0)) & ~is_capped
+    slopes = sample.variables.slopes(price).x
+    is_normal = slopes[..., np.flatnonzero(sample.unlimited)].any(axis=(1, 2))
+    unbounded = ((inelastic > 0) | is_normal) & ~is_capped
     is_top = ends <= Status.AT_BOUND
     kinds = {"no maximum": ~is_top, "at bound": ends == Status.AT_BOUND, "local maximum": unbounded}
     status = np.select(list(kinds.values()), list(kinds), "maximum")
@@ -119,7 +117,7 @@ def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> 
     for note in notes:
         warn(note)
     return Pricing(
-        markets.wide(found),
+        markets.wide(best),
         pd.Series(status, markets.periods, name="status"),
         pd.Series(inelastic, markets.periods, name="inelastic"),
         notes,
@@ -127,15 +125,20 @@ def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> 
 
 
 def compare_prices(
-    sample: MarketSample, policies: Mapping[str, Pricing | pd.DataFrame], price: str, cost: str
+    markets: MarketTable,
+    shares_in: Callable[[MarketTable], ByRow],
+    policies: Mapping[str, Pricing | pd.DataFrame],
+    price: str,
+    cost: str,
 ) -> PriceComparison:
     """See `MarketFit.compare_prices`."""
     if "actual" in policies:
         raise DchoiceError("The observed prices are called 'actual'. Give the policy another name.")
-    markets = sample.design.markets
-    actual = markets.numbers(price, "price")
-    costs = markets.numbers(cost, "cost")
-    lists = {"actual": actual} | {name: _by_row(each, markets) for name, each in policies.items()}
+    actual, costs = markets.numbers(price, "price"), markets.numbers(cost, "cost")
+    lists = {"actual": actual}
+    for name, policy in policies.items():
+        table = policy.prices if isinstance(policy, Pricing) else policy
+        lists[name] = markets.by_row(table, "policies")
     period = markets.period
     covered = np.bincount(period, np.isnan(list(lists.values())).any(axis=0)) == 0
     if not covered.any():
@@ -143,7 +146,7 @@ def compare_prices(
     products, profits = {}, {}
     for name, prices in lists.items():
         prices = np.where(covered[period], prices, actual)
-        shares = sample.shares(markets.assign(**{price: prices}))
+        shares = shares_in(markets.assign(**{price: prices}))
         measures = {
             "price": prices,
             "inside_share": shares / np.bincount(period, shares)[period],
@@ -159,14 +162,3 @@ def compare_prices(
         pd.DataFrame(profits).agg(["mean", "std"]).T.rename_axis("policy"),
         markets.periods[covered],
     )
-
-
-def _by_row(policy: Pricing | pd.DataFrame, markets: MarketTable) -> Float[np.ndarray, " rows"]:
-    table = policy.prices if isinstance(policy, Pricing) else policy
-    if not isinstance(table, pd.DataFrame):
-        raise DchoiceError(
-            "A policy is the result of `optimal_prices`, or a frame of prices with a row a period "
-            f"and a column a product; got {type(policy).__name__}."
-        )
-    table = table.reindex(index=markets.periods, columns=markets.products)
-    return table.to_numpy(dtype=float)[markets.period, markets.product]
