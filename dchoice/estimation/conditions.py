@@ -84,29 +84,25 @@ class Trial:
 class Criterion:
     """The objective for one weighting matrix, of which `root` is a root.
 
-    Attributes:
-        bases: Each equation's instruments.
-        crossed: Their products with its regressors.
+    `crossed` has the products of all the instruments with the regressors, in the places of theta.
     """
 
     model: Conditions
     restriction: Restriction
-    bases: Sequence[Matrix]
-    crossed: Sequence[Matrix]
+    crossed: Float[np.ndarray, "instruments size"]
     root: Matrix | None = None
 
     @classmethod
     def of(cls, model: Conditions, restriction: Restriction) -> Self:
         """With the weights of two-stage least squares, and none for the statistics."""
-        bases = [each.z for each in model.equations]
-        crossed = [z.T @ each.x for z, each in zip(bases, model.equations, strict=True)]
-        return cls(model, restriction, bases, crossed)
+        identity = np.eye(len(model.start))
+        crossed = [z.T @ x @ identity[places] for x, places, z in model.equations]
+        return cls(model, restriction, np.vstack(crossed))
 
     @property
     def linear(self) -> Bool[np.ndarray, " size"]:
-        """The free parameters that have a closed form."""
-        held = self.restriction.held
-        return ~held & ~np.isin(np.arange(len(held)), self.model.moving)
+        """The free parameters that have a closed form. Tied ones have it only if all would."""
+        return ~self.restriction.held & ~np.isin(self._leaders, self._leaders[self.model.moving])
 
     def at(self, searched: Theta) -> Trial:
         """Evaluate, with the free linear parameters at their best."""
@@ -114,9 +110,7 @@ class Criterion:
         theta = self.restriction.expand(searched)
         projected, gaps, levels = model.outcome(theta)
         outcomes = np.vstack([*projected, gaps])
-        explained = np.zeros((len(outcomes), len(theta)))
-        for rows, each, crossed in zip(self._split(explained), model.equations, self.crossed):  # noqa: B905
-            rows[:, each.places] = crossed
+        explained = np.pad(self.crossed, ((0, len(gaps)), (0, 0)))
         moments, slopes = outcomes[:, 0] - explained @ theta, -explained
         slopes[:, model.moving] += outcomes[:, 1:]
         root = np.eye(len(moments) - len(gaps), len(moments)) if self.root is None else self.root
@@ -125,14 +119,19 @@ class Criterion:
         if np.isfinite(moments).all() and np.isfinite(slopes).all():
             scaled = slopes[:, linear] * scale[linear]
             move[linear] = -np.linalg.lstsq(scaled, moments)[0] * scale[linear]
-        solved, moments = theta + move, moments + slopes @ move
-        return Trial(searched + move, moments, slopes, lambda: levels() - self._explained(solved))
+        solved = theta + move[self._leaders]
+
+        def errors() -> Float[np.ndarray, "equations rows"]:
+            return levels() - [x @ solved[places] for x, places, _ in model.equations]
+
+        return Trial(searched + move, moments + slopes @ move, slopes, errors)
 
     def efficient(self, trial: Trial, clusters: Clusters) -> Self:
         """With the inverse of the centred moments' covariance at a trial as weights."""
-        each = self._centred(np.hstack([z * e[:, None] for z, e in self._pairs(trial)]), clusters)
-        sizes = np.repeat(trial.errors.std(axis=1), [z.shape[1] for z in self.bases])
-        root = _inverse_root(each.T @ each, sizes)
+        pairs = zip(self.model.equations, trial.errors, strict=True)
+        scores = np.hstack([equation.z * errors[:, None] for equation, errors in pairs])
+        sizes = np.repeat(trial.errors.std(axis=1), self._counts)
+        root = _inverse_root(_covariance(scores, clusters), sizes)
         if root is None:
             raise DchoiceError(
                 f"The {len(sizes)} moments have a singular covariance, which cannot be inverted "
@@ -140,13 +139,13 @@ class Criterion:
                 "than instruments. Use steps=1, or fewer instruments and constants."
             )
         noise = self.noise(trial)
-        if (own := _inverse_root(noise, np.sqrt(np.abs(np.diag(noise))))) is None:
+        if (micro := _inverse_root(noise, np.sqrt(np.abs(np.diag(noise))))) is None:
             raise DchoiceError(
                 "The micro moments have a singular covariance, which cannot be inverted for their "
                 "weights: one of them cannot vary, or follows from the others, as when shares add "
                 "up to one. Drop it."
             )
-        return dataclasses.replace(self, root=block_diag(root, own) if len(own) else root)
+        return dataclasses.replace(self, root=block_diag(root, micro) if len(micro) else root)
 
     def noise(self, trial: Trial) -> Matrix:
         """The covariance of the observed statistics."""
@@ -155,31 +154,31 @@ class Criterion:
     def covariances(self, trial: Trial, along: Matrix, clusters: Clusters) -> dict[str, Matrix]:
         """By kind, the sampling covariance of the weighted moments times a matrix."""
         assert self.root is not None
-        *own, rest = self._split(self.root.T @ along)
-        reach = np.array([z @ each for z, each in zip(self.bases, own, strict=True)])
+        *blocks, rest = np.split(self.root.T @ along, np.cumsum(self._counts))
+        reach = np.array([self.model.equations[k].z @ block for k, block in enumerate(blocks)])
         scores = np.einsum("enk,en->nk", reach, trial.errors)
         spread = np.atleast_2d(np.cov(trial.errors, bias=True))
-        sums = {"sandwich": self._centred(scores, None)}
-        sums |= {} if clusters is None else {"cluster": self._centred(scores, clusters)}
-        kinds = {kind: each.T @ each for kind, each in sums.items()}
+        kinds = {"sandwich": _covariance(scores, None)}
+        kinds |= {} if clusters is None else {"cluster": _covariance(scores, clusters)}
         kinds["homoskedastic"] = np.tensordot(reach, np.tensordot(spread, reach, 1), ([0, 1],) * 2)
         surveyed = rest.T @ self.noise(trial) @ rest
-        return {kind: each + surveyed for kind, each in kinds.items()}
+        return {kind: covariance + surveyed for kind, covariance in kinds.items()}
 
-    def _explained(self, theta: Theta) -> Float[np.ndarray, "equations rows"]:
-        return np.array([each.x @ theta[each.places] for each in self.model.equations])
+    @property
+    def _leaders(self) -> Int[np.ndarray, " size"]:
+        leaders = self.restriction.leaders
+        return np.arange(len(self.model.start)) if leaders is None else leaders
 
-    def _pairs(self, trial: Trial) -> Iterator[tuple[Matrix, np.ndarray]]:
-        return zip(self.bases, trial.errors, strict=True)
+    @property
+    def _counts(self) -> list[int]:
+        return [equation.z.shape[1] for equation in self.model.equations]
 
-    def _split(self, by_moment: np.ndarray) -> list[np.ndarray]:
-        """Views of each equation's rows, and then of the statistics'."""
-        return np.split(by_moment, np.cumsum([z.shape[1] for z in self.bases]))
 
-    @staticmethod
-    def _centred(each: Matrix, clusters: Clusters) -> Matrix:
-        each = each - each.mean(axis=0)
-        return each if clusters is None else sum_by(clusters, each, clusters.max() + 1)
+def _covariance(scores: Matrix, clusters: Clusters) -> Matrix:
+    """That of the sum of some rows' centred scores."""
+    scores = scores - scores.mean(axis=0)
+    sums = scores if clusters is None else sum_by(clusters, scores, clusters.max() + 1)
+    return sums.T @ sums
 
 
 def orthonormal(z: Matrix) -> Matrix:

@@ -1,8 +1,9 @@
 """Bounds on natural values, by an active set: a parameter that crosses one is held on it."""
 
 import dataclasses
+import functools
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -78,29 +79,22 @@ class Box:
         self, optimum: Optimum, first: Theta, iterations: int, progress: Progress
     ) -> Optimum:
         """Climb on until nothing is beyond a bound, and nothing on one is pulled inward."""
-        released: set[bytes] = set()
+        active = ActiveSet(self, optimum.objective.scale, 1e-6)
         while self.given and np.isfinite(optimum.point.loglik):
             now, searched = optimum.objective.restriction, optimum.point.searched
-            values, theta = (
-                np.clip(now.natural(searched), self.low, self.high),
-                now.expand(searched),
-            )
-            active = self.active(now) & ~self.restriction.held
-            wanted = active | self.beyond(now, searched)
-            if (wanted == active).all():
-                wanted = active & ~self._pulled_inward(optimum, active, values)
-                if (wanted == active).all() or active.tobytes() in released:
-                    break
-                released.add(active.tobytes())
-            restriction = self.holding(wanted, values, theta)
+            restriction = active.revised(now, searched, functools.partial(_pulls, optimum))
+            if restriction is None:
+                break
             objective = dataclasses.replace(optimum.objective, restriction=restriction)
             # A search that ran far beyond a bound may have led the other parameters astray.
-            starts = [restriction.searched(k) for k in (theta, self.restriction.expand(first))]
-            reached = np.nan_to_num([objective.at(each).loglik for each in starts], nan=-np.inf)
+            thetas = now.expand(searched), self.restriction.expand(first)
+            starts = [restriction.searched(theta) for theta in thetas]
+            reached = np.nan_to_num([objective.at(start).loglik for start in starts], nan=-np.inf)
             optimum = climb(objective, starts[reached.argmax()], iterations, progress)
         return optimum
 
     def beyond(self, restriction: Restriction, searched: Theta) -> Mask:
+        """The free parameters that are out of bounds."""
         values = restriction.natural(searched)
         return ~restriction.held & ((values < self.low) | (values > self.high))
 
@@ -108,23 +102,58 @@ class Box:
         return dict(zip(self.restriction.parameters.named(which), values[which], strict=True))
 
     def holding(self, active: Mask, values: Theta, theta: Theta) -> Restriction:
-        own = self.restriction
-        fixed = self._labelled(own.fixed, own.values) | self._labelled(active, values)
-        return Restriction.of(own.parameters, fixed, theta, own.ties)
+        """The user's restriction, with the `active` parameters held at their `values` too."""
+        users = self.restriction
+        fixed = self._labelled(users.fixed, users.values) | self._labelled(active, values)
+        return Restriction.of(users.parameters, fixed, theta, users.ties)
 
-    def _pulled_inward(self, optimum: Optimum, active: Mask, values: Theta) -> Mask:
-        objective, pulled = optimum.objective, np.zeros_like(active)
-        theta = objective.restriction.expand(optimum.point.searched)
-        if not active.any():
-            return pulled
-        found = objective.likelihood._evaluated(theta.astype(objective.dtype))
-        for place in np.flatnonzero(active):
-            step = 1e-6 * min(objective.scale[place], self.high[place] - self.low[place])
-            moved = values.copy()
-            moved[place] += step if values[place] == self.low[place] else -step
-            nudged = self.holding(active, moved, theta)
-            change = nudged.expand(nudged.searched(theta)) - theta
+
+class ActiveSet:
+    """It says after each search which parameters the next one holds on a bound.
+
+    All that are beyond one are held, or else all that are pulled inward are let go. If that comes
+    round in a circle, only the first of either changes, which ends for a quadratic criterion.
+
+    Attributes:
+        unsettled: At the end, those that would leave their bound, but come back when let go.
+    """
+
+    def __init__(self, box: Box, scale: Theta, nudge: float) -> None:
+        """A pull is measured over a `nudge` of the parameter's scale or range."""
+        self._box, self._steps = box, nudge * np.minimum(scale, box.high - box.low)
+        self._visited: set[tuple[bytes, bytes]] = set()
+        self._singly, self.unsettled = False, np.zeros(len(scale), bool)
+
+    def revised(
+        self, now: Restriction, searched: Theta, pulls: Callable[[list[Restriction]], list[float]]
+    ) -> Restriction | None:
+        """The next search's restriction, or None at the end.
+
+        For restrictions that each move one parameter inward, `pulls` gives about how many standard
+        errors further that way the optimum is.
+        """
+        box, theta = self._box, now.expand(searched)
+        values = np.clip(now.natural(searched), box.low, box.high)
+        active, beyond = box.active(now) & ~box.restriction.held, box.beyond(now, searched)
+        changing, corner = beyond.copy(), (active.tobytes(), values[active].tobytes())
+        if corner in self._visited and not self._singly:
+            self._singly, self._visited = True, set()
+        if active.any() and (self._singly or not beyond.any()):
+            moves = np.diag(np.where(values == box.low, self._steps, -self._steps))[active]
+            nudged = [box.holding(active, values + move, theta) for move in moves]
             # A pull of less than a thousandth of its own noise is none.
-            noise = np.sqrt(change @ found.information @ change)
-            pulled[place] = found.gradient @ change > 1e-3 * noise
-        return pulled
+            changing[active] = np.array(pulls(nudged)) > 1e-3
+        if corner in self._visited:
+            self.unsettled, changing = changing & ~beyond.any(), beyond
+        elif self._singly:
+            changing &= changing.cumsum() == 1
+        self._visited.add(corner)
+        return box.holding(active ^ changing, values, theta) if changing.any() else None
+
+
+def _pulls(optimum: Optimum, nudged: list[Restriction]) -> list[float]:
+    objective = optimum.objective
+    theta = objective.restriction.expand(optimum.point.searched)
+    at = objective.likelihood._evaluated(theta.astype(objective.dtype))
+    moves = (restriction.expand(restriction.searched(theta)) - theta for restriction in nudged)
+    return [at.gradient @ move / (np.sqrt(move @ at.information @ move) or 1) for move in moves]
