@@ -17,11 +17,11 @@ from dchoice.markets.coded import CodedAggregate
 from dchoice.markets.history import History
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply import equilibrium
+from dchoice.markets.supply.copies import warn_of_copies
 from dchoice.markets.supply.curves import Side
 from dchoice.markets.supply.outcomes import Outcomes
 from dchoice.markets.supply.ownership import Bertrand, Ownership
 from dchoice.markets.supply.pairs import Pairs
-from dchoice.markets.supply.price_terms import warn_of_copies
 from dchoice.results.fit import Fit
 from dchoice.results.quantity import Quantity
 from dchoice.results.result import in_own_precision
@@ -56,7 +56,7 @@ class MarketOutcomes(Fit):
         """
         sample = self._demand(markets, shocks, level is not None)
         price = self._named(price, markets)
-        side = Side.of(sample, price, None, is_moved=False, in_logs=True)
+        side = Side.of(sample, price, None, "elasticities")
         return self._pairs("elasticity", side, f"{price} of", long, level)
 
     @in_own_precision
@@ -74,7 +74,7 @@ class MarketOutcomes(Fit):
         The last column, "outside", is buying nothing. With `removal`, the product is withdrawn
         instead. See `elasticities` for the rest.
         """
-        side = self._side(self._demand(markets, True, level is not None), None, price, False)
+        side = self._side(self._demand(markets, True, level is not None), None, price, "slopes")
         return self._pairs("removal" if removal else "diversion", side, "to", long, level)
 
     @in_own_precision
@@ -89,7 +89,7 @@ class MarketOutcomes(Fit):
     ) -> pd.DataFrame:
         """The slope of each row's equilibrium price in each column's cost; see `elasticities`."""
         sample = self._observed(markets, level is not None)
-        side = self._side(sample, self._firms(firms), price, True)
+        side = self._side(sample, self._firms(firms), price, "search")
         return self._pairs("pass-through", side, "cost of", long, level)
 
     @in_own_precision
@@ -111,7 +111,7 @@ class MarketOutcomes(Fit):
             True
         """
         firms = self._firms(firms)
-        side = self._side(self._observed(markets, False), firms, price, False)
+        side = self._side(self._observed(markets, False), firms, price, "slopes")
         table = side.sample.design.markets.wide(equilibrium.implied_costs(side))
         table.attrs[_IMPLIED] = to_plain(firms)
         return table
@@ -144,7 +144,7 @@ class MarketOutcomes(Fit):
             raise DchoiceError("Give `costs`, such as `fit.costs('firm')` under the old ownership.")
         firms, costs = self._firms(firms), self.costs(price=price) if costs is None else costs
         price, table = self._price(price, firms), self._markets(markets)
-        side = self._side(self._demand(markets, shocks), firms, price, True)
+        side = self._side(self._demand(markets, shocks), firms, price, "search")
         known = equilibrium.known_costs(costs, table)
         equilibrium.require_costs(np.isfinite(known), table)
         limits = equilibrium.limits_of(bounds, table)
@@ -186,7 +186,7 @@ class MarketOutcomes(Fit):
         """
         _check(level, method, draws, seed, costs, markets)
         firms, sample = self._firms(firms), self._observed(markets, method == "delta")
-        outcomes = Outcomes(self._side(sample, firms, price, False), None, costs)
+        outcomes = Outcomes(self._side(sample, firms, price, "slopes"), None, costs)
         quantity = outcomes.quantity(only, by, self._price(price, firms))
         return self._intervals(quantity, level, method, draws, seed)
 
@@ -227,7 +227,7 @@ class MarketOutcomes(Fit):
         _check(level, method, draws, seed, costs, markets)
         firms, sample = self._firms(firms), self._observed(markets, method == "delta")
         price = self._price(price, firms)
-        before = self._side(sample, firms, price, True)
+        before = self._side(sample, firms, price, "search")
         if isinstance(new_firms, str):
             new_firms = Bertrand(new_firms, conduct=firms.conduct)
         new_firms = self._firms(new_firms or firms)
@@ -236,7 +236,7 @@ class MarketOutcomes(Fit):
         else:
             sample.design.markets.require_scenario(table_of(changed))
             later = self._demand(changed, True, method == "delta")
-            after = self._side(later, new_firms, price, True)
+            after = self._side(later, new_firms, price, "search")
         outcomes = Outcomes(before, after, costs, cost_factor, cost_change, bounds)
         table = self._intervals(outcomes.quantity(only, by, price), level, method, draws, seed)
         table.attrs["status"] = outcomes.status.to_dict()
@@ -319,10 +319,10 @@ class MarketOutcomes(Fit):
         return given or (firms and firms.price) or self.model._price
 
     def _side(
-        self, sample: MarketSample, firms: Bertrand | None, price: str | None, is_moved: bool
+        self, sample: MarketSample, firms: Bertrand | None, price: str | None, use: str
     ) -> Side:
         price = self._price(price, firms)
-        side = Side.of(sample, price, firms, is_moved)
+        side = Side.of(sample, price, firms, use)
         warn_of_copies(sample.design.markets, sample.variables, price)
         return side
 

@@ -57,7 +57,7 @@ def priced(sample: MarketSample, level: ByRow, start: ByRow | None = None) -> Ma
     supply, price = model.supply, model._price
     assert supply is not None
     costs = np.exp(level) if supply.log else level
-    side = Side.of(sample, price, supply, is_moved=True)
+    side = Side.of(sample, price, supply, "search")
     start = np.maximum(costs, 0.01 * np.abs(costs).mean()) if start is None else start
     prices, shares, status, _ = equilibrium(side, costs, start, *limits_of(None, markets))
     if (failed := status != Status.FOUND).any():

@@ -19,9 +19,9 @@ from dchoice.markets.moments.in_market import Extras, Firms, Task, solution, sur
 from dchoice.markets.moments.micro import Survey, predicted, sampling_covariance
 from dchoice.markets.moments.projection import Costs, Projection, Terms
 from dchoice.markets.regressors import Regressors
+from dchoice.markets.supply.copies import warn_of_copies
 from dchoice.markets.supply.equilibrium import judge_costs
 from dchoice.markets.supply.ownership import Ownership
-from dchoice.markets.supply.price_terms import warn_of_copies
 from dchoice.markets.variables import MarketVariables
 from dchoice.runtime.batches import gather_on_host, on_device, precompile
 

@@ -1,23 +1,24 @@
 """Take a measure of each market's demand as a function of prices, with its derivatives."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
-from dchoice.data.formula.recoding import Recoding, recoded
+from dchoice.choice.analysis.sample import Measure
+from dchoice.data.formula.recoding import Recoding, recoded, recoding
 from dchoice.data.formula.trees import Tree
+from dchoice.errors import DchoiceError
+from dchoice.io.spelling import find
 from dchoice.kernels.pricing import Curve, Owners
 from dchoice.markets.demand import Held, MarketDemand, along_periods
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply.ownership import Bertrand, Ownership
-from dchoice.markets.supply.price_terms import needs_positive_prices, price_recoding
 from dchoice.results.quantity import with_derivatives
 from dchoice.runtime.batches import batch_size, gather_on_host
 from dchoice.runtime.grouping import group_by_width
@@ -31,28 +32,32 @@ class Side(NamedTuple):
 
     sample: MarketSample
     moved: Recoding
-    stays_positive: bool
     ownership: Ownership
     inputs: PyTree = ()
 
     @classmethod
-    def of(
-        cls,
-        sample: MarketSample,
-        price: str,
-        firms: Bertrand | None,
-        is_moved: bool,
-        in_logs: bool = False,
-    ) -> Self:
-        """A sample as a function of the column `price`; see `price_recoding`."""
-        moved = price_recoding(sample.variables, price, is_moved, in_logs)
-        stays_positive = is_moved and needs_positive_prices(moved)
-        return cls(sample, moved, stays_positive, Ownership.of(sample.design, firms))
+    def of(cls, sample: MarketSample, price: str, firms: Bertrand | None, use: str) -> Self:
+        """A sample as a function of `price`, for its "slopes", its "elasticities" or a "search"."""
+        variables = sample.variables
+        if use == "search" and any(find(price, k.term.jumps) for k in variables.sources):
+            raise DchoiceError(
+                f"To find prices, demand must not jump as {price!r} changes, as it does with a "
+                "comparison or rounding. Name the price column, or fit a smooth model."
+            )
+        variables.slopes(price, use == "elasticities")  # It refuses a variable that has none.
+        return cls(sample, recoding(variables, [price]), Ownership.of(sample.design, firms))
 
     @property
     def prices(self) -> Float[np.ndarray, " rows"]:
         """The observed prices."""
         return self.moved.leaves[:, 0]
+
+    @property
+    def stays_positive(self) -> bool:
+        """Whether utility has a function of price that fails at zero or below, like a log."""
+        leaves = np.vstack([self.moved.leaves] * 2)
+        leaves[:, 0] = np.repeat([0, -np.finfo(float).eps], len(self.prices))
+        return not np.isfinite(recoded(self.moved.trees, self.moved.tables, leaves)).all()
 
 
 class PricedMarket(NamedTuple):
@@ -61,10 +66,6 @@ class PricedMarket(NamedTuple):
     curve: Curve
     owners: Owners
     inputs: PyTree
-
-
-# A pytree that maps the sides of one market to an array.
-OfMarkets = Callable[..., Array]
 
 
 class _Rows(NamedTuple):
@@ -79,59 +80,34 @@ class _Rows(NamedTuple):
     inputs: PyTree
 
 
-class _Priced(eqx.Module):
-    """What a side's markets share. `places` are those of the trees among the columns of x."""
-
-    demand: MarketDemand
-    conduct: Float[Any, "kinds kinds"]
-    tables: list[PyTree]
-    trees: tuple[Tree, ...] = eqx.field(static=True)
-    places: tuple[int, ...] = eqx.field(static=True)
-    stays_positive: bool = eqx.field(static=True)
-
-    def __call__(self, move: Array, rows: _Rows, means: Array, position: Array) -> PricedMarket:
-        inputs = Held(means, rows.level), rows.nests
-        utility, tastes, weights, nesting = self.demand.buyers(move, rows.x, inputs, position)
-        # An empty slot borrows the first product's variables, at which every tree is finite.
-        leaves = jnp.where(rows.present[:, None], rows.leaves, rows.leaves[0])
-
-        def columns(prices: Float[Array, " slots"]) -> Float[Array, "slots trees"]:
-            moved = jnp.column_stack([prices, leaves[:, 1:]])
-            return recoded(self.trees, self.tables, moved, jax.lax.stop_gradient)
-
-        arrays = utility, leaves[:, 0], jnp.stack([tastes[k] for k in self.places]), weights
-        curve = Curve(*arrays, rows.present, nesting, columns, self.stays_positive)
-        return PricedMarket(curve, Ownership(rows.firms, self.conduct).owners(), rows.inputs)
-
-
 def measured(
-    measure: OfMarkets, sides: Sequence[Side], cells: Cells
+    measure: Measure, sides: Sequence[Side], cells: Cells
 ) -> Float[np.ndarray, "cells *shape terms"]:
-    """A measure at some cells, with the derivatives that the samples' `History` has."""
+    """A measure of one market's sides at some cells, with the derivatives that `History` has."""
     history, reduced = sides[0].sample.history, [_reduced(side) for side in sides]
     spread = history.coded.space.pieces(history.terms).spread
     # A parameter that the held shocks make up for, such as a product's constant, is passed over.
     matters = spread.any(axis=0) | (np.arange(spread.shape[1]) == 0)
-    for side, (rows, means, _) in zip(sides, reduced, strict=True):
-        sizes = np.abs(side.sample.held.coefficients).max(axis=(0, 1), initial=0)
+    sizes = np.abs(sides[0].sample.held.coefficients).max(axis=(0, 1), initial=0)
+    for rows, means, _ in reduced:
         matters |= means.any(axis=(0, 1)) | (np.abs(rows.level) > 1e-13 * sizes).any(axis=0)
     widths = np.max([np.bincount(side.sample.design.period) for side in sides], axis=0)
-    draws = max(side.sample.agents.draws for side in sides)
-    members, shared = group_by_width(widths, draws), []
+    draws, origin = max(side.sample.agents.draws for side in sides), np.zeros(matters.sum() - 1)
+    members, pricers = group_by_width(widths, draws), []
     groups: list = [([], periods.astype(np.int32)) for periods in members]
+    for side, (rows, means, places) in zip(sides, reduced, strict=True):
+        demand = MarketDemand(origin, spread[:, matters], side.sample.agents)
+        shared = demand, side.ownership.conduct, side.moved.tables
+        form = side.moved.trees, places, side.stays_positive
+        pricers.append(Measure(_priced, *shared, form=form))
+        by_row = rows._replace(level=rows.level[:, matters])
+        for blocks, periods in groups:
+            block = functools.partial(side.sample.design.block, periods, widths[periods].max())
+            blocks.append((jax.tree.map(block, by_row), means[periods][..., matters]))
     with runtime.precision():
-        for (sample, moved, positive, owned, _), (rows, means, places) in zip(sides, reduced):  # noqa: B905
-            demand = MarketDemand(np.zeros(matters.sum() - 1), spread[:, matters], sample.agents)
-            shared.append(
-                _Priced(demand, owned.conduct, moved.tables, moved.trees, places, positive)
-            )
-            by_row = rows._replace(level=rows.level[:, matters])
-            for blocks, periods in groups:
-                block = functools.partial(sample.design.block, periods, widths[periods].max())
-                blocks.append((jax.tree.map(block, by_row), means[periods][..., matters]))
-        sizes = [(len(periods), int(widths[periods].max())) for periods in members]
-        batches = [batch_size(count, 4 * width * (draws + width)) for count, width in sizes]
-        task, groups = runtime.in_precision(((measure, shared), groups))
+        shapes = ((len(periods), int(widths[periods].max())) for periods in members)
+        batches = [batch_size(count, 4 * width * (draws + width)) for count, width in shapes]
+        task, groups = runtime.in_precision(((measure, pricers, origin), groups))
         tables = gather_on_host(_of_market, task, groups, batches)
     result = np.zeros((len(cells[0]), *tables[0].shape[len(cells) : -1], len(matters)))
     for periods, table in zip(members, tables, strict=True):
@@ -145,23 +121,42 @@ def _reduced(side: Side) -> tuple[_Rows, Float[np.ndarray, "periods columns term
     """A side's rows, the mean coefficients of their columns, and the places of those that move."""
     sample, (coefficients, level) = side.sample, side.sample.held
     moves = np.isin(range(sample.x.shape[1]), side.moved.places)
-    kept = moves | (np.arange(len(moves)) < sample.agents.heterogeneity.part.means.columns)
+    kept = moves | (np.arange(len(moves)) < len(sample.history.coded.names.tastes))
     level = level + along_periods(sample.x * ~moves, coefficients, sample.design.period)
     rest = np.ones(len(level), bool), side.moved.leaves, side.ownership.firms, side.inputs
-    rows = _Rows(sample.x[:, kept], level, sample.nests, *rest)
-    return (
-        rows,
-        (coefficients * moves[:, None])[:, kept],
-        tuple(np.flatnonzero(moves[kept]).tolist()),
-    )
+    means, places = coefficients[:, kept] * moves[kept, None], np.flatnonzero(moves[kept]).tolist()
+    return _Rows(sample.x[:, kept], level, sample.nests, *rest), means, tuple(places)
 
 
-def _of_market(task: tuple[OfMarkets, list[_Priced]], data: tuple[list[tuple], Array]) -> Array:
-    (measure, sides), (blocks, position) = task, data
+def _of_market(task: tuple[Measure, list[Measure], Array], data: tuple[list, Array]) -> Array:
+    (measure, pricers, origin), (blocks, position) = task, data
 
     def values(move: Array) -> Array:
-        pairs = zip(sides, blocks, strict=True)
-        return measure(*(side(move, rows, means, position) for side, (rows, means) in pairs))
+        pairs = zip(pricers, blocks, strict=True)
+        return measure(*(priced(move, (*block, position)) for priced, block in pairs))
 
-    origin = sides[0].demand.estimate
     return with_derivatives(values, origin, len(origin) > 0)
+
+
+def _priced(
+    move: Float[Array, " moving"],
+    market: tuple[_Rows, Float[Array, "columns terms"], Int[Array, ""]],
+    demand: MarketDemand,
+    conduct: Float[Array, "kinds kinds"],
+    tables: list[PyTree],
+    form: tuple[tuple[Tree, ...], tuple[int, ...], bool],
+) -> PricedMarket:
+    """One market of a side, after a move in the parameters that matter."""
+    (rows, means, position), (trees, places, stays_positive) = market, form
+    inputs = Held(means, rows.level), rows.nests
+    utility, tastes, weights, nesting = demand.buyers(move, rows.x, inputs, position)
+    # An empty slot borrows the first product's variables, at which every tree is finite.
+    leaves = jnp.where(rows.present[:, None], rows.leaves, rows.leaves[0])
+
+    def columns(prices: Float[Array, " slots"]) -> Float[Array, "slots trees"]:
+        moved = jnp.column_stack([prices, leaves[:, 1:]])
+        return recoded(trees, tables, moved, jax.lax.stop_gradient)
+
+    arrays = utility, leaves[:, 0], jnp.stack([tastes[k] for k in places]), weights, rows.present
+    curve = Curve(*arrays, nesting, columns, stays_positive)
+    return PricedMarket(curve, Ownership(rows.firms, conduct).owners(), rows.inputs)

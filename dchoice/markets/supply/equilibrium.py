@@ -1,13 +1,13 @@
 """The costs that prices imply, and the prices that costs lead to."""
 
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from dchoice.choice.analysis.sample import Measure
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, warn
 from dchoice.kernels import pricing
@@ -28,29 +28,24 @@ class Equilibrium(NamedTuple):
     inelastic: Float[np.ndarray, " periods"]
 
 
-@final
-class _Markups(eqx.Module):
-    def __call__(self, market: PricedMarket) -> Float[Array, " slots"]:
-        return pricing.markups(market.curve.at(), market.owners)
+def _markups(market: PricedMarket) -> Float[Array, " slots"]:
+    return pricing.markups(market.curve.at(), market.owners)
 
 
-@final
-class _Prices(eqx.Module):
-    """Its inputs are the costs, the start and the bounds."""
-
-    def __call__(self, market: PricedMarket) -> Float[Array, "slots 4"]:
-        curve, owners, inputs = market
-        prices, status = pricing.equilibrium(curve, owners, *inputs)
-        far = 1e9 * jnp.abs(curve.prices).max() + 0 * prices
-        is_inelastic = (curve.at(far).slope * far[:, None] >= -1) & curve.present[:, None]
-        whole = status, is_inelastic.any(axis=0) @ curve.weights
-        return jnp.stack(jnp.broadcast_arrays(prices, curve.at(prices).shares, *whole), axis=1)
+def _prices(market: PricedMarket) -> Float[Array, "slots 4"]:
+    """The fields of an `Equilibrium`. The inputs are the costs, the start and the bounds."""
+    curve, owners, inputs = market
+    prices, status = pricing.equilibrium(curve, owners, *inputs)
+    far = 1e9 * jnp.abs(curve.prices).max() + 0 * prices
+    is_inelastic = (curve.at(far).slope * far[:, None] >= -1) & curve.present[:, None]
+    whole = status, is_inelastic.any(axis=0) @ curve.weights
+    return jnp.stack(jnp.broadcast_arrays(prices, curve.at(prices).shares, *whole), axis=1)
 
 
 def implied_costs(side: Side) -> ByRow:
     """The marginal costs at which the observed prices are an equilibrium."""
     design, prices = side.sample.design, side.prices
-    costs = prices - measured(_Markups(), [side], (design.period, design.slot))[:, 0]
+    costs = prices - measured(Measure(_markups), [side], (design.period, design.slot))[:, 0]
     judge_costs(design.markets, costs, prices)
     return costs
 
@@ -83,7 +78,7 @@ def equilibrium(side: Side, costs: ByRow, start: ByRow, low: ByRow, high: ByRow)
     """The prices that the search from `start` reaches."""
     design = side.sample.design
     sides = [side._replace(inputs=(costs, start, low, high))]
-    table = measured(_Prices(), sides, (design.period, design.slot))[..., 0]
+    table = measured(Measure(_prices), sides, (design.period, design.slot))[..., 0]
     status, inelastic = table[design.slot == 0, 2:].T
     prices, shares = np.where(table[:, 2] <= Status.AT_BOUND, table[:, :2].T, np.nan)
     shares = np.maximum(shares, np.finfo(float).tiny)
@@ -94,10 +89,8 @@ def limits_of(bounds: Any, markets: MarketTable) -> tuple[ByRow, ByRow]:
     """Each row's lowest and highest price."""
     pair = (None, None) if bounds is None else bounds
     if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise DchoiceError(
-            "`bounds` is a pair of the lowest and highest prices, as in (None, 2.5)."
-        )
-    low, high = (markets.by_row(each, "bounds") for each in pair)
+        raise DchoiceError("`bounds` is a pair of the lowest and highest prices, like (None, 2.5).")
+    low, high = (markets.by_row(end, "bounds") for end in pair)
     if (crossed := low > high).any():
         raise DchoiceError(
             f"`bounds` leave no price for {markets.where(int(crossed.argmax()))}. Give the lower "

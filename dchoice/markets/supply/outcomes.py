@@ -1,9 +1,8 @@
 """Markets' outcomes at the observed prices, and in the equilibrium after a change."""
 
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 
 from dchoice.choice.analysis.money import Money
+from dchoice.choice.analysis.sample import Measure
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, check_option, listing, warn
 from dchoice.io import values
@@ -30,38 +30,34 @@ OUTCOMES = (*_MEANS, *_SUMS, *_WHOLE)
 _COLUMNS = (*OUTCOMES, "percent", "best", "money", "mass", "perverse", "status")
 
 
-@final
-class _Outcomes(eqx.Module):
+def _outcomes(
+    *sides: PricedMarket, infers_costs: bool, solves_both: bool
+) -> Float[Array, "slots sides columns"]:
     """The first side's inputs are its known costs and the market's size.
 
     The second's go on to the slot whose cost it carries over, a factor and an addition to its cost,
-    and its bounds.
+    and its bounds. At costs that the user gives, the observed prices are no equilibrium to compare
+    with, so then it `solves_both`.
     """
-
-    infers_costs: bool = eqx.field(static=True)
-    # At costs that the user gives, the observed prices are no equilibrium to compare with.
-    solves_both: bool = eqx.field(static=True)
-
-    def __call__(self, *sides: PricedMarket) -> Float[Array, "slots sides columns"]:
-        curve, owners, (costs, size) = sides[0]
-        point, prices = curve.at(), curve.prices
-        if self.infers_costs:
-            costs = jnp.where(jnp.isnan(costs), prices - pricing.markups(point, owners), costs)
-        first: Any = 0
-        if self.solves_both:
-            endless = jnp.full_like(prices, jnp.inf)
-            prices, first = pricing.equilibrium(curve, owners, costs, prices, -endless, endless)
-            point = curve.at(prices)
-        money = -(curve.present / curve.present.sum()).astype(prices.dtype) @ point.slope
-        tables = [_table(point, owners, prices, costs, size, money, prices, 0)]
-        for curve, owners, (known, size, source, factor, change, *bounds) in sides[1:]:
-            costs = jnp.where(jnp.isnan(known), costs[source], known) * factor + change
-            new, status = pricing.equilibrium(curve, owners, costs, curve.prices, *bounds)
-            status = jnp.maximum(status, first)
-            table = _table(curve.at(new), owners, new, costs, size, money, prices[source], status)
-            is_kept = (status <= pricing.Status.AT_BOUND) | (np.array(_COLUMNS) == "status")
-            tables.append(jnp.where(is_kept, table, jnp.nan))
-        return jnp.stack(tables, axis=1)
+    curve, owners, (costs, size) = sides[0]
+    point, prices = curve.at(), curve.prices
+    if infers_costs:
+        costs = jnp.where(jnp.isnan(costs), prices - pricing.markups(point, owners), costs)
+    first: Any = 0
+    if solves_both:
+        endless = jnp.full_like(prices, jnp.inf)
+        prices, first = pricing.equilibrium(curve, owners, costs, prices, -endless, endless)
+        point = curve.at(prices)
+    money = -(curve.present / curve.present.sum()).astype(prices.dtype) @ point.slope
+    tables = [_table(point, owners, prices, costs, size, money, prices, 0)]
+    for curve, owners, (known, size, source, factor, change, *bounds) in sides[1:]:
+        costs = jnp.where(jnp.isnan(known), costs[source], known) * factor + change
+        new, status = pricing.equilibrium(curve, owners, costs, curve.prices, *bounds)
+        status = jnp.maximum(status, first)
+        table = _table(curve.at(new), owners, new, costs, size, money, prices[source], status)
+        is_kept = (status <= pricing.Status.AT_BOUND) | (np.array(_COLUMNS) == "status")
+        tables.append(jnp.where(is_kept, table, jnp.nan))
+    return jnp.stack(tables, axis=1)
 
 
 def _table(
@@ -128,7 +124,8 @@ class Outcomes:
                 f"{first.where(int(is_implied.argmax()))}, so theirs are implied by prices. If "
                 "that is not meant, check its labels."
             )
-        measure = _Outcomes(bool(is_implied.any()), after is not None and not is_implied.all())
+        solves_both = after is not None and not is_implied.all()
+        measure = Measure(_outcomes, infers_costs=bool(is_implied.any()), solves_both=solves_both)
         self._task = measure, sides, (self._period, self._slot, self._side)
         self._values = measured(*self._task)
         self._columns = dict(zip(_COLUMNS, self._values[..., 0].T, strict=True))

@@ -1,14 +1,12 @@
 """What one product of a market does to another: elasticities, diversion and pass-through."""
 
-from typing import final
-
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 from scipy import sparse
 
+from dchoice.choice.analysis.sample import Measure
 from dchoice.errors import DchoiceError
 from dchoice.kernels import pricing
 from dchoice.kernels.substitution import first_and_second, responses
@@ -19,25 +17,20 @@ from dchoice.results.quantity import Quantity
 OUTSIDE = "outside"
 
 
-@final
-class _Pairs(eqx.Module):
+def _pairs(market: PricedMarket, kind: str) -> Float[Array, "slots others"]:
     """A row for each product, and a column for each; diversion's first column is buying nothing."""
-
-    kind: str = eqx.field(static=True)
-
-    def __call__(self, market: PricedMarket) -> Float[Array, "slots others"]:
-        curve, owners, _ = market
-        point = curve.at()
-        if self.kind == "pass-through":
-            return pricing.pass_through(point, owners, pricing.markups(point, owners))
-        shares = jnp.where(curve.present, point.shares, 1)
-        if self.kind == "removal":
-            return first_and_second(point.choices)(curve.weights)[1:] / shares[:, None]
-        slopes = responses(point.choices, point.pull)
-        if self.kind == "elasticity":
-            return slopes.T * curve.prices / shares[:, None]
-        lost = jnp.where(curve.present, jnp.diagonal(slopes), 1)
-        return jnp.column_stack([point.pull @ point.choices.outside, -slopes]) / lost[:, None]
+    curve, owners, _ = market
+    point = curve.at()
+    if kind == "pass-through":
+        return pricing.pass_through(point, owners, pricing.markups(point, owners))
+    shares = jnp.where(curve.present, point.shares, 1)
+    if kind == "removal":
+        return first_and_second(point.choices)(curve.weights)[1:] / shares[:, None]
+    slopes = responses(point.choices, point.pull)
+    if kind == "elasticity":
+        return slopes.T * curve.prices / shares[:, None]
+    lost = jnp.where(curve.present, jnp.diagonal(slopes), 1)
+    return jnp.column_stack([point.pull @ point.choices.outside, -slopes]) / lost[:, None]
 
 
 class Pairs:
@@ -58,7 +51,7 @@ class Pairs:
         labels = pd.Index([*markets.products, OUTSIDE]) if leaves else markets.products
         self._markets, self._labels = markets, labels.rename(header)
         cells = design.period[self._rows], design.slot[self._rows], others
-        self._task = _Pairs(kind), [side], cells
+        self._task = Measure(_pairs, kind=kind), [side], cells
         self._values = measured(*self._task)
 
     def table(self, long: bool) -> pd.DataFrame:

@@ -11,9 +11,9 @@ from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, warn
 from dchoice.kernels.pricing import Status
 from dchoice.markets.sample import MarketSample
+from dchoice.markets.supply.copies import warn_of_copies
 from dchoice.markets.supply.curves import Side
 from dchoice.markets.supply.equilibrium import ByRow, equilibrium, limits_of
-from dchoice.markets.supply.price_terms import warn_of_copies
 from dchoice.tables import Report, Summary, number, summary_of
 
 
@@ -73,7 +73,7 @@ class PriceComparison(Report):
 def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> Pricing:
     """See `MarketFit.optimal_prices`."""
     markets = sample.design.markets
-    costs, side = markets.numbers(cost, "cost"), Side.of(sample, price, None, is_moved=True)
+    costs, side = markets.numbers(cost, "cost"), Side.of(sample, price, None, "search")
     warn_of_copies(markets, sample.variables, price)
     low, high = limits_of(bounds, markets)
     logged, period = side.stays_positive, markets.period

@@ -9,15 +9,16 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from dchoice import runtime
+from dchoice.choice.analysis.sample import Measure
 from dchoice.errors import DchoiceError, collected_warnings, warn
 from dchoice.markets.sample import MarketSample
-from dchoice.markets.supply.curves import Cells, OfMarkets, Side, measured
+from dchoice.markets.supply.curves import Cells, Side, measured
 from dchoice.results.quantity import Quantity, Thetas, Totals, Values
 from dchoice.runtime.progress import waiting
 
 
 def summed(
-    task: tuple[OfMarkets, Sequence[Side], Cells],
+    task: tuple[Measure, Sequence[Side], Cells],
     values: Float[np.ndarray, "cells *shape terms"],
     weights: sparse.csr_array,
     index: pd.Index,

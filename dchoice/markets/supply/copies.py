@@ -1,32 +1,13 @@
-"""How the columns of markets' utility move with a price, and the mistakes that hide it."""
+"""Warn of functions of price that a table holds as columns of their own."""
 
 import numpy as np
 import pandas as pd
 
-from dchoice.data.formula.recoding import Recoding, recoded, recoding
 from dchoice.data.formula.variables import Variables
 from dchoice.data.markets.table import MarketTable
-from dchoice.errors import DchoiceError, warn
+from dchoice.errors import warn
 from dchoice.io.columns import visible
 from dchoice.io.spelling import find
-
-
-def price_recoding(variables: Variables, name: str, is_moved: bool, in_logs: bool) -> Recoding:
-    """The columns that a price moves, as trees. If it `is_moved` to a maximum, none may jump."""
-    if is_moved and any(find(name, source.term.jumps) for source in variables.sources):
-        raise DchoiceError(
-            f"To find prices, demand must not jump as {name!r} changes, as it does with a "
-            "comparison or rounding. Name the price column, or fit a smooth model."
-        )
-    variables.slopes(name, in_logs)  # It refuses a variable that has no slope, or none in its log.
-    return recoding(variables, [name])
-
-
-def needs_positive_prices(moved: Recoding) -> bool:
-    """Whether utility has a function of price that fails at zero or below, as a log or a root."""
-    leaves = np.vstack([moved.leaves] * 2)
-    leaves[:, 0] = np.repeat([0, -np.finfo(float).eps], len(moved.leaves))
-    return not np.isfinite(recoded(moved.trees, moved.tables, leaves)).all()
 
 
 def warn_of_copies(markets: MarketTable, variables: Variables, name: str) -> None:
