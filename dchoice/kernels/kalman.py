@@ -94,13 +94,13 @@ def _filter(
 
     def observe(belief: Any, observation: Any) -> tuple[Any, Any]:
         mean, covariance = belief
-        value, row, own = observation
+        value, row, noise = observation
         shared = (covariance * row).sum(axis=1)
-        variance = (shared * row).sum() + own
+        variance = (shared * row).sum() + noise
         error = value - (mean * row).sum()
         gain = shared / variance
         # Joseph's form, a sum of two positive parts, which rounding cannot make indefinite.
-        covariance = _project(covariance, gain, row) + own * jnp.outer(gain, gain)
+        covariance = _project(covariance, gain, row) + noise * jnp.outer(gain, gain)
         return (mean + gain * error, covariance), _Surprises(error, variance, gain)
 
     def period(belief: Any, data: Any) -> tuple[Any, Any]:

@@ -89,7 +89,7 @@ def check_identified(regressors: Regressors, leaders: Mapping[str, str], spreads
     _check_rank(regressors, free, "the formula")
     if model.endogenous is None:
         return
-    is_gmm, others = model._is_gmm, sum(len(each.values) for each in model.micro)
+    is_gmm, others = model._is_gmm, sum(len(survey.values) for survey in model.micro)
     if model.supply is not None:
         costs = _estimated(costs, [f"cost[{name}]" for name in costs.labels], leaders)
         _check_rank(regressors, costs, "the cost formula", 1)
@@ -158,12 +158,11 @@ def _exogenous(regressors: Regressors) -> tuple[list[int], list[int]]:
         values = column(design.markets.rows, name, "formula")
         moves = (columns_at(name, values.min()) != columns_at(name, values.max())).any(axis=0)
         if not moves.any():
-            raise unknown(
-                "endogenous variable", name, Terms(model.formula).columns, "It must enter demand."
-            )
+            known = Terms(model.formula).columns
+            raise unknown("endogenous variable", name, known, "It must enter demand.")
         moving |= moves
-    for text in (endogenous._sides[1], model.supply and model.supply.instruments):
-        if twice := [name for name in read if find(name, Terms(text or "").columns)]:  # type: ignore[arg-type]
+    for text in (endogenous._sides[1], model.supply.instruments if model.supply else None):
+        if twice := [name for name in read if find(name, Terms(text or "").columns)]:
             raise DchoiceError(
                 f"{listing(twice)} is endogenous, so it cannot also be an instrument. Take it off "
                 f"the right side of {endogenous.formula!r}, and any instruments of cost."
@@ -187,31 +186,25 @@ def _price_fit(regressors: Regressors) -> list[float] | None:
     return np.linalg.lstsq(regressors.instruments.matrix, regressors.price.matrix[:, 0])[0].tolist()
 
 
-def _standardised(regressors: Regressors, columns: Columns, side: int) -> Matrix:
-    norms = np.linalg.norm(columns.matrix, axis=0)
-    return regressors.absorbed(columns.matrix, side)[0] / np.where(norms > 0, norms, 1)
+def _null_space(regressors: Regressors, columns: Columns, side: int) -> Matrix:
+    """The combinations of some columns, in units of their norms, that absorbing leaves at zero."""
+    norms = np.linalg.norm(columns.matrix, axis=0) + ~columns.matrix.any(axis=0)
+    swept = regressors.absorbed(columns.matrix, side)[0] / norms
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(swept, mode="r"))
+    return directions[np.sum(sizes > 1e-8) :]
 
 
 def _rank(regressors: Regressors, columns: Columns, side: int = 0) -> int:
-    return int(
-        (np.linalg.svd(_standardised(regressors, columns, side), compute_uv=False) > 1e-8).sum()
-    )
+    return len(columns.labels) - len(_null_space(regressors, columns, side))
 
 
 def _check_rank(regressors: Regressors, columns: Columns, place: str, side: int = 0) -> None:
-    matrix = _standardised(regressors, columns, side)
-    if len(matrix) <= len(columns.labels):
-        raise DchoiceError(
-            f"{len(matrix)} rows are too few for {len(columns.labels)} coefficients."
-        )
-    _, sizes, directions = np.linalg.svd(matrix, full_matrices=False)
-    involved = np.abs(directions[sizes <= 1e-8]).max(axis=0, initial=0) > 1e-4
+    (rows, count), model = columns.matrix.shape, regressors.model
+    if rows <= count:
+        raise DchoiceError(f"{rows} rows are too few for {count} coefficients.")
+    involved = np.abs(_null_space(regressors, columns, side)).max(axis=0, initial=0) > 1e-4
     if involved.any():
-        absorbs = (
-            regressors.model.supply.absorb
-            if side and regressors.model.supply
-            else regressors.model.absorb
-        )
+        absorbs = model.supply.absorb if side and model.supply else model.absorb
         effects = " with the absorbed effects" if absorbs else ""
         has_constants = "asc" in np.array(columns.families)[involved]
         still = "; an attribute that never changes can still be listed in `random`" * (1 - side)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import math
 from typing import Self, final
 
 import numpy as np
@@ -15,6 +16,7 @@ from dchoice.choice.analysis.sample import Members, Rows, Sample
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError
+from dchoice.estimation.inference.covariance import sum_by
 from dchoice.markets.demand import Held, MarketDemand
 from dchoice.markets.history import History
 from dchoice.markets.regressors import Regressors
@@ -104,19 +106,13 @@ class MarketSample(Sample):
     def add_up(
         self, members: Members, tables: Float[np.ndarray, "members movers alternatives terms"]
     ) -> Float[np.ndarray, "brands outcomes terms"]:
-        # An empty slot has no demand and moves none, so it may count toward any product.
+        count, present = len(self.brands), self.design.present[members]
         products = self.design.grid(self.design.markets.product)[members]
+        meet = present[:, :, None] & present[:, None]
+        keys, shape = (products[:, :, None] * count + products[:, None])[meet], (count, count)
         if self.pairs is not None:
-            count, present = len(self.brands), self.design.present[members]
-            meet = present[:, :, None] & present[:, None]
-            keys = (products[:, :, None] * count + products[:, None])[meet]
-            total = np.zeros((self.pairs.shape[1], 1, tables.shape[-1]))
-            places = np.searchsorted([count, 1] @ self.pairs, keys)
-            np.add.at(total[:, 0], places, tables[:, :, :-1][meet])
-            return total
-        total = np.zeros((len(self.brands), len(self.brands), tables.shape[-1]))
-        np.add.at(total, (products[:, :, None], products[:, None]), tables[:, :, :-1])
-        return total
+            keys, shape = np.searchsorted([count, 1] @ self.pairs, keys), (self.pairs.shape[1], 1)
+        return sum_by(keys, tables[:, :, :-1][meet], math.prod(shape)).reshape(*shape, -1)
 
     def shares(self) -> Float[np.ndarray, " rows"]:
         """Each row's predicted share."""

@@ -1,6 +1,7 @@
 """Mean utilities and prices as a state-space model (Guhl 2019, eqs. 12-21 and 23-29)."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -69,40 +70,34 @@ class StateSpace:
 
     def pieces(self, theta: Theta) -> Pieces:
         """Cut theta up."""
-        ends = np.cumsum(self.sizes)
-        return Pieces(
-            *(theta[end - size : end] for end, size in zip(ends, self.sizes, strict=True))
-        )
+        ends = itertools.pairwise(np.cumsum([0, *self.sizes]))
+        return Pieces(*(theta[first:last] for first, last in ends))
 
     def shocks(self, theta: Theta, series: Series) -> Shocks:
         """The law of the two shocks."""
-        xp = theta.__array_namespace__()
-        own = self.pieces(theta)
-        sd = xp.exp(own.shock[series.group] + series.shifters @ own.tau / 2)
-        rho = xp.tanh(own.rho)[series.group] if len(own.rho) else 0 * sd
-        price_sd = xp.exp(own.price_sd)[series.group] if len(own.price_sd) else 1 + 0 * sd
-        return Shocks(sd, rho, series.instruments @ own.gamma, price_sd)
+        xp, at, group = theta.__array_namespace__(), self.pieces(theta), series.group
+        sd = xp.exp(at.shock[group] + series.shifters @ at.tau / 2)
+        rho = xp.tanh(at.rho)[group] if len(at.rho) else 0 * sd
+        price_sd = xp.exp(at.price_sd)[group] if len(at.price_sd) else 1 + 0 * sd
+        return Shocks(sd, rho, series.instruments @ at.gamma, price_sd)
 
     def states(self, theta: Theta, delta: Table, series: Series, smoothed: bool = False) -> States:
         """Run the filter, or the smoother. The states are the coefficients that vary."""
-        own = self.pieces(theta)
-        shocks = self.shocks(theta, series)
-        varying = np.array(self.varying, int)
-        x = series.x
-        control, noise = shocks.given(series.price)
+        pieces, varying = self.pieces(theta), np.array(self.varying, int)
+        control, noise = self.shocks(theta, series).given(series.price)
         # The walk is taken from zero, so that float32 loses nothing to large coefficients.
-        y = delta - x @ own.means - control
-        start = jnp.zeros(len(varying), theta.dtype)
+        y = delta - series.x @ pieces.means - control
         if not len(varying):
             nothing = jnp.zeros((len(y), 0), theta.dtype)
             return States(_normal(y, noise, series.present), nothing, nothing[..., None])
-        drift = series.steps[:, None] * own.walk[np.array(self.walks)] ** 2
+        drift = series.steps[:, None] * pieces.walk[np.array(self.walks)] ** 2
+        given = y, series.x[..., varying], noise, drift
         if runtime.plan().is_accelerator:
-            found = scanned_states(y, x[..., varying], noise, drift, series.present, smoothed)
+            walk = scanned_states(*given, series.present, smoothed)
         else:
             run = kalman_smoother if smoothed else kalman_filter
-            found = run(y, x[..., varying], noise, drift, start, series.present)
-        return found._replace(means=found.means + own.means[varying])
+            walk = run(*given, jnp.zeros(len(varying), theta.dtype), series.present)
+        return walk._replace(means=walk.means + pieces.means[varying])
 
     def parts(
         self, theta: Theta, delta: Table, log_jacobian: Float[Array, " periods"], series: Series

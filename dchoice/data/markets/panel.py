@@ -94,7 +94,7 @@ class MarketPanel:
         keys = as_names(period)
         period, dayfirst = _JOINT.join(keys), reading.get("dayfirst")
         read = read_table(table, (*keys, product), **reading)
-        rows = as_labelled(_with_period(read.frame, keys, dayfirst, True), product)
+        rows = as_labelled(_with_period(read.frame, keys, dayfirst), product)
         rows = with_one_spelling(rows, product, [period])
         rows = rows.rename(columns={find(k, rows): k for k in (quantity, size, share) if k})
         quantity = None if share else quantity
@@ -106,19 +106,12 @@ class MarketPanel:
             column(rows, str(size), "size", "Shares are quantities over the market's size.")
         elif size == "customers" and size not in rows:
             size = None
-        roles = MarketRoles(
-            period,
-            product,
-            quantity,
-            size,
-            share,
-            agent_weight,
-            rescale_weights is not False or agent_weight is None,
-        )
+        rescales = rescale_weights is not False or agent_weight is None
+        roles = MarketRoles(period, product, quantity, size, share, agent_weight, rescales)
         if agents is not None:
-            agents = _with_period(
-                as_frame(agents, keys, **of_any_table(reading)), keys, dayfirst, False
-            )
+            agents = as_frame(agents, keys, **of_any_table(reading))
+            if any(key in agents for key in keys):
+                agents = _with_period(agents, keys, dayfirst)
             if agent_weight is not None and rescale_weights is None:
                 _warn_of_rescaling(agents, agent_weight, period)
         panel = cls(MarketTable(rows, roles, agents))
@@ -139,19 +132,15 @@ class MarketPanel:
 
     def select(self, periods: Iterable[Any]) -> Self:
         """The panel of some periods only, such as `markets.periods[:300]`."""
-        wanted = pd.Index(
-            [
-                _joined(each) if isinstance(each, tuple) else each
-                for each in values.as_labels(periods)
-            ]
-        )
-        found = self.periods.get_indexer(wanted)
-        if (found < 0).any():
-            raise DchoiceError(f"There is no {self.periods.name} {wanted[int(found.argmin())]}.")
-        if not len(found):
+        labels = values.as_labels(periods)
+        wanted = pd.Index([_joined(k) if isinstance(k, tuple) else k for k in labels])
+        places = self.periods.get_indexer(wanted)
+        if (places < 0).any():
+            raise DchoiceError(f"There is no {self.periods.name} {wanted[int(places.argmin())]}.")
+        if not len(places):
             raise DchoiceError("`periods` is empty. Select at least one.")
         table = self._table
-        rows = table.rows[np.isin(table.period, found)]
+        rows = table.rows[np.isin(table.period, places)]
         return type(self)(MarketTable(rows, table.roles, table.agents))
 
     def without(self, *products: Any) -> Self:
@@ -236,17 +225,13 @@ def _joined(keys: Iterable[Any]) -> str:
     return _JOINT.join(map(values.period_text, keys))
 
 
-def _with_period(
-    frame: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None, is_needed: bool
-) -> pd.DataFrame:
+def _with_period(frame: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None) -> pd.DataFrame:
     """The frame with its column of periods, which joins the `keys` if there are several."""
-    if not is_needed and not any(key in frame for key in keys):
-        return frame
-    own = {key: values.as_times(column(frame, key, "period"), key, dayfirst) for key in keys}
+    times = {key: values.as_times(column(frame, key, "period"), key, dayfirst) for key in keys}
     if len(keys) > 1:
-        codes, distinct = pd.MultiIndex.from_arrays(list(own.values())).factorize()
-        own[_JOINT.join(keys)] = np.array([_joined(each) for each in distinct], object)[codes]
-    return frame.assign(**own)
+        codes, distinct = pd.MultiIndex.from_arrays(list(times.values())).factorize()
+        times[_JOINT.join(keys)] = np.array([*map(_joined, distinct)], object)[codes]
+    return frame.assign(**times)
 
 
 def _warn_of_rescaling(agents: pd.DataFrame, name: str, period: str) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self, final
 
 import numpy as np
@@ -64,8 +64,7 @@ class MarketTable:
     def assign(self, **columns: Any) -> Self:
         """See `MarketPanel.assign`."""
         columns = {find(name, self.rows.columns) or name: each for name, each in columns.items()}
-        stale = [view(name) for name in columns for view in (labels_of, codes_of)]
-        rows = self.rows.assign(**columns).drop(columns=stale, errors="ignore")
+        rows = _without_twins(self.rows.assign(**columns), columns)
         if _UNKNOWN in rows and (sales := self.roles.share or self.roles.quantity) in columns:
             rows[_UNKNOWN] = (rows[_UNKNOWN] == 1) & rows[sales].isna()
         return type(self)(rows, self.roles, self.agents)
@@ -100,8 +99,8 @@ class MarketTable:
     def by_row(self, given: Any, argument: str) -> Float[np.ndarray, " rows"]:
         """Numbers in any of the forms that an argument may take, with NaN where there are none."""
         if isinstance(given, str):
-            own = column(self.rows, given, argument)
-            return np.where(own.isna(), np.nan, values.numbers(own.fillna(0), given, self.where))
+            raw = column(self.rows, given, argument)
+            return np.where(raw.isna(), np.nan, values.numbers(raw.fillna(0), given, self.where))
         if given is None or isinstance(given, numbers.Real):
             return np.full(len(self.period), given, float)
         if isinstance(given, pd.Series) and given.index.nlevels == 2:
@@ -131,7 +130,7 @@ class MarketTable:
         if _LIKE not in self.rows:
             return self.index
         pairs = zip(self.rows[_LIKE], self.products[self.product], strict=True)
-        labels = [own if pd.isna(like) else like for like, own in pairs]
+        labels = [label if pd.isna(like) else like for like, label in pairs]
         return pd.MultiIndex.from_arrays([self.periods[self.period], labels])
 
     @property
@@ -157,27 +156,22 @@ class MarketTable:
             roles = dataclasses.replace(roles, share=roles.share or "share")
         name = str(roles.share or roles.quantity)
         sales = shares if roles.share or self.sizes is None else shares * self.sizes[self.period]
-        own = {name: sales} | ({_UNKNOWN: np.isnan(shares)} if np.isnan(shares).any() else {})
-        stale = [labels_of(name), codes_of(name)]
-        return type(self)(
-            rows.assign(**own).drop(columns=stale, errors="ignore"), roles, self.agents
-        )
+        unknown = {_UNKNOWN: np.isnan(shares)} if np.isnan(shares).any() else {}
+        rows = _without_twins(rows.assign(**{name: sales}, **unknown), [name])
+        return type(self)(rows, roles, self.agents)
 
     def with_entrant(self, label: Any, like: int, bonus: float, changes: Mapping[str, Any]) -> Self:
         """See `MarketPanel.with_product`; `like` is a place among the products."""
         mine = self.product == like
         for name in changes:
             column(self.rows, name, "with_product")
-        own = type(self)(self.rows[mine], self.roles, None).assign(**changes).rows
-        own[self.roles.product], own[_UNKNOWN] = label, True
-        if sales := self.roles.share or self.roles.quantity:
-            own[sales] = np.nan
-            changes = {**changes, sales: np.nan}
-        own[_LIKE] = self.kin.get_level_values(1)[mine].astype(object)
-        own[_BONUS] = self.bonus[mine] + bonus
-        stale = [view(k) for k in (*changes, self.roles.product) for view in (labels_of, codes_of)]
-        rows = pd.concat([self.rows, own], ignore_index=True).drop(columns=stale, errors="ignore")
-        return type(self)(rows, self.roles, self.agents)
+        new = type(self)(self.rows[mine], self.roles, None).assign(**changes).rows
+        sales = self.roles.share or self.roles.quantity
+        blanks = {self.roles.product: label} | ({sales: np.nan} if sales else {})
+        new = new.assign(**blanks, **{_UNKNOWN: True, _BONUS: self.bonus[mine] + bonus})
+        new[_LIKE] = self.kin.get_level_values(1)[mine].astype(object)
+        rows = pd.concat([self.rows, new], ignore_index=True)
+        return type(self)(_without_twins(rows, [*changes, *blanks]), self.roles, self.agents)
 
     def followed_by(self, new: "MarketTable") -> Self:
         """Both panels' periods; where they share one, the new rows replace the old."""
@@ -199,9 +193,8 @@ class MarketTable:
         """Refuse a scenario that is not of these periods and these consumers."""
         if not changed.periods.equals(self.periods):
             raise DchoiceError("`changed` must have the same periods as the panel.")
-        if not (
-            changed.agents is None or self.agents is None or changed.agents.equals(self.agents)
-        ):
+        agents = changed.agents
+        if agents is not None and self.agents is not None and not agents.equals(self.agents):
             raise DchoiceError("`changed` must have the same `agents` as the panel.")
 
     def _read_sizes(self, name: str) -> Float[np.ndarray, " periods"]:
@@ -244,3 +237,9 @@ class MarketTable:
                 "of the whole market and sum to less than one: check its size."
             )
         return shares
+
+
+def _without_twins(rows: pd.DataFrame, changed: Iterable[str]) -> pd.DataFrame:
+    """The rows without the hidden readings of some columns, which a change has made stale."""
+    stale = [view(name) for name in changed for view in (labels_of, codes_of)]
+    return rows.drop(columns=stale, errors="ignore")

@@ -1,5 +1,6 @@
 """Micro moments: statistics of surveyed consumers, which the model must match (Petrin 2002)."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple, final
@@ -23,9 +24,7 @@ Matrix = Float[np.ndarray, "rows columns"]
 
 def _values(given: Any) -> dict[str, float]:
     pairs = list(given.items()) if hasattr(given, "items") else []
-    if not pairs or not all(
-        isinstance(v, numbers.Real) and np.isfinite(float(v)) for _, v in pairs
-    ):
+    if not pairs or not all(isinstance(v, numbers.Real) and math.isfinite(v) for _, v in pairs):
         raise DchoiceError(
             "dc.MicroMoments maps each statistic to its value in the survey, as in "
             "{'income | bought': 52.1}."
@@ -34,9 +33,7 @@ def _values(given: Any) -> dict[str, float]:
 
 
 def _in_words(periods: Any) -> tuple[str, ...] | None:
-    if periods is None:
-        return None
-    return tuple(map(period_text, as_labels(periods)))
+    return None if periods is None else tuple(map(period_text, as_labels(periods)))
 
 
 def _nested_lists(matrix: Any) -> Any:
@@ -77,9 +74,11 @@ class MicroMoments(Spec):
             for side in sides:
                 factors_in(side)
         if self.covariance is not None:
-            own, count = np.array(self.covariance), len(self.values)
-            is_sound = own.shape == (count, count) and np.isfinite(own).all()
-            if not (is_sound and np.allclose(own, own.T) and np.linalg.eigvalsh(own)[0] > 0):
+            matrix, count = np.array(self.covariance), len(self.values)
+            is_sound = matrix.shape == (count, count) and np.isfinite(matrix).all()
+            if not (
+                is_sound and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > 0
+            ):
                 raise DchoiceError(
                     f"`covariance` must be a positive definite matrix of {count} rows, in the "
                     "order of the values."
@@ -99,12 +98,10 @@ class Survey(NamedTuple):
         for period in set(given.periods or ()) - set(known):
             raise unknown("period of micro moments:", period, known)
         covered = np.isin(known, known if given.periods is None else given.periods)[:, None, None]
-        among = evaluated(design, given.among or "1").times(
-            MicroValues(np.ones((1, 1)), 1.0 * covered)
-        )
-        sides = [
-            [evaluated(design, k) for k in (*split_parts(text), "1")[:2]] for text in given.values
-        ]
+        in_periods = MicroValues(np.ones((1, 1)), 1.0 * covered)
+        among = evaluated(design, given.among or "1").times(in_periods)
+        texts = [(*split_parts(text), "1")[:2] for text in given.values]
+        sides = [[evaluated(design, side) for side in pair] for pair in texts]
         parts = [among, *(value.times(under) for value, under in sides), *(k for _, k in sides)]
         for text, (value, under) in zip(given.values, sides, strict=True):
             asked = under.times(among)
@@ -154,12 +151,9 @@ class Survey(NamedTuple):
                 return ((by_choice[..., 0] @ every) * by_trait).sum(axis=1)
             return runtime.map_rows(lambda k: (ranked(k[0]) * k[1]).sum(), (by_trait, by_choice))
 
-        one = jnp.ones((), weights.dtype)
-        return (
-            runtime.map_rows(summed, (traits[1:], tables[1:]))[:, 1:]
-            if pairs
-            else summed((one, one))
-        )
+        if pairs:
+            return runtime.map_rows(summed, (traits[1:], tables[1:]))[:, 1:]
+        return summed((jnp.ones((), weights.dtype),) * 2)
 
 
 def predicted(totals: Float[np.ndarray, "parts terms"]) -> Float[np.ndarray, "statistics terms"]:
@@ -178,9 +172,8 @@ def sampling_covariance(
         return np.array(given.covariance)
     top, bottom = np.split(totals[1:], 2)
     slopes = np.hstack([np.diag(1 / bottom), np.diag(-top / bottom**2)])
-    found = slopes @ pairs @ slopes.T
+    covariance = slopes @ pairs @ slopes.T
     # What is left of a statistic that cannot vary is rounding.
-    varies = (
-        np.diag(found) > 1e3 * np.finfo(runtime.working_dtype()).eps * (top / bottom) ** 2 / bottom
-    )
-    return found * np.outer(varies, varies) * totals[0] / given.observations
+    rounding = 1e3 * np.finfo(runtime.working_dtype()).eps * (top / bottom) ** 2 / bottom
+    varies = np.diag(covariance) > rounding
+    return covariance * np.outer(varies, varies) * totals[0] / given.observations

@@ -38,9 +38,8 @@ class MicroValues(NamedTuple):
     def times(self, other: "MicroValues") -> "MicroValues":
         """Their product."""
         is_zero = (self.table == 0) | (other.table == 0)
-        return MicroValues(
-            self.traits * other.traits, np.where(is_zero, 0, self.table * other.table)
-        )
+        table = np.where(is_zero, 0, self.table * other.table)
+        return MicroValues(self.traits * other.traits, table)
 
 
 def factors_in(text: str) -> list[str]:
@@ -57,20 +56,19 @@ def factors_in(text: str) -> list[str]:
         else:
             yield node
 
-    found = [ast.unparse(each) for each in split(_Marker().visit(tree.body))]
+    factors = [ast.unparse(each) for each in split(_Marker().visit(tree.body))]
     placeholder = re.compile(rf"({_SECOND})?(_quoted_\d+)")
-    found = [placeholder.sub(lambda m: f"`{m[1] or ''}{quoted[m[2]]}`", each) for each in found]
-    for each in found:
+    factors = [placeholder.sub(lambda m: f"`{m[1] or ''}{quoted[m[2]]}`", each) for each in factors]
+    for each in factors:
         _terms(each)
-    return found
+    return factors
 
 
 def evaluated(design: MarketDesign, text: str) -> MicroValues:
     """The text on a panel."""
     one = MicroValues(np.ones((1, 1)), np.ones((1, 1, 1)))
-    return functools.reduce(
-        MicroValues.times, (_factor(design, k, one) for k in factors_in(text)), one
-    )
+    factors = (_factor(design, factor, one) for factor in factors_in(text))
+    return functools.reduce(MicroValues.times, factors, one)
 
 
 class _Marker(ast.NodeTransformer):
@@ -144,12 +142,12 @@ def _without_purchase(
 ) -> Float[np.ndarray, " cases"]:
     """Zero if a factor is so when the choice with this mark, or each, is nothing; or else NaN."""
 
-    def blank(marked: str, own: pd.Series) -> pd.Series:
+    def blank(marked: str, values: pd.Series) -> pd.Series:
         if mark is not None and marked.startswith(_SECOND) != bool(mark):
-            return own
+            return values
         # Beside another product's, its value must equal none.
         number = 0.0 if mark is None else -1e30
-        return pd.Series(number if own.dtype.kind in "fiub" else "(none)", own.index)
+        return pd.Series(number if values.dtype.kind in "fiub" else "(none)", values.index)
 
     try:
         return np.where(_on(design, terms, rows, rows, 0, blank) == 0, 0, np.nan)
@@ -163,7 +161,7 @@ def _on(
     first: Int[np.ndarray, " cases"],
     second: Int[np.ndarray, " cases"],
     bought: float,
-    edit: Callable[[str, pd.Series], pd.Series] = lambda _, own: own,
+    edit: Callable[[str, pd.Series], pd.Series] = lambda _, values: values,
 ) -> Float[np.ndarray, " cases"]:
     """A factor's values when these rows are ranked first and second."""
     markets = design.markets
@@ -172,7 +170,7 @@ def _on(
         name = marked.removeprefix(_SECOND)
         if name == BOUGHT:
             return pd.Series(np.full(len(first), bought, float))
-        own = column(markets.rows, name, "micro", as_labels=as_labels)
-        return edit(marked, own.take(first if name == marked else second).reset_index(drop=True))
+        values = column(markets.rows, name, "micro", as_labels=as_labels)
+        return edit(marked, values.take(first if name == marked else second).reset_index(drop=True))
 
     return terms.evaluate(read, len(first), lambda case: markets.where(first[case]))[0][:, 0]

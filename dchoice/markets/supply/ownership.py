@@ -19,22 +19,22 @@ from dchoice.spec import Spec, as_names
 
 
 def _conduct(value: Any) -> float | dict[str, dict[str, float]]:
-    def number(each: Any) -> float:
-        if not isinstance(each, numbers.Real) or not np.isfinite(float(each)):
+    def number(given: Any) -> float:
+        if not isinstance(given, numbers.Real) or not np.isfinite(float(given)):
             raise DchoiceError(
                 "`conduct` is a number, or gives for each firm its weights on other firms' "
-                f"profits, as in {{'a': {{'b': 0.3}}}}; got {each!r}."
+                f"profits, as in {{'a': {{'b': 0.3}}}}; got {given!r}."
             )
-        return float(each)
+        return float(given)
 
     value = value.fillna(0).to_dict("index") if isinstance(value, pd.DataFrame) else value
     if not isinstance(value, Mapping) or not all(isinstance(k, Mapping) for k in value.values()):
         return number(value)
     table = {
-        str(as_label(firm)): {str(as_label(k)): number(v) for k, v in own.items()}
-        for firm, own in value.items()
+        str(as_label(firm)): {str(as_label(k)): number(v) for k, v in row.items()}
+        for firm, row in value.items()
     }
-    if odd := [firm for firm, own in table.items() if own.get(firm, 1) != 1]:
+    if odd := [firm for firm, row in table.items() if row.get(firm, 1) != 1]:
         raise DchoiceError(
             f"In `conduct`, the weight of {listing(odd)} on its own profit must be 1. Divide its "
             "weights by that one."
@@ -98,7 +98,7 @@ class Ownership(NamedTuple):
         if not isinstance(given.conduct, Mapping):
             firms = np.column_stack([codes, 0 * codes]).astype(np.int32)
             return cls(firms, np.full((1, 1), given.conduct))
-        named = pd.Index(sorted({k for firm, own in given.conduct.items() for k in (firm, *own)}))
+        named = pd.Index(sorted({k for firm, row in given.conduct.items() for k in (firm, *row)}))
         known = [str(as_label(label)) for label in labels]
         if strays := [name for name in named if name not in known]:
             warn(
