@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -119,7 +120,14 @@ class Terms:
 
     def owner(self, column: str) -> FormulaTerm:
         """The term that a coded column, such as `size[T.large]:feat`, comes from."""
-        owners = [term for term in self.terms if term.match(column)]
+        # For full rank, an interaction may also have columns that leave out some categories.
+        parts = (
+            term._replace(factors=factors)
+            for term in self.terms
+            for count in range(1, len(term.factors))
+            for factors in itertools.combinations(term.factors, count)
+        )
+        owners = [term for term in (*self.terms, *parts) if term.match(column)]
         return max(owners, key=lambda term: len(term.factors), default=FormulaTerm((column,)))
 
     def replaced(self, factors: Mapping[str, str]) -> "Terms":

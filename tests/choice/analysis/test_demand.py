@@ -16,6 +16,7 @@ ROWS = long_table(people=25).assign(size=lambda k: np.array([*"SML"])[(k.trip + 
 PANEL = dc.ChoicePanel.from_long(ROWS)
 FORMULAS = [
     "log(price):C(size) + 2:feat:price | income | sqrt(price)",
+    "price + C(feat):price:C(size)",
     "poly(price, 3) + scale(log(price)):feat + center(price):center(income)",
     "bs(price, df=5):C(size, Sum()) + cr(price * feat + price, df=3)",
     "0 + bs(price, df=3, degree=1, include_intercept=True)",
