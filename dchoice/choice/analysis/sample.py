@@ -103,14 +103,14 @@ class Unit(NamedTuple, Generic[Function]):
 class Measure(eqx.Module):
     """A function with its last arguments filled in: traced `arrays`, and static `settings`."""
 
-    function: Callable[..., Array] = eqx.field(static=True)
+    function: Callable[..., PyTree] = eqx.field(static=True)
     arrays: tuple[PyTree, ...]
     settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Array], *arrays: PyTree, **settings: Any) -> None:
+    def __init__(self, function: Callable[..., PyTree], *arrays: PyTree, **settings: Any) -> None:
         self.function, self.arrays, self.settings = function, arrays, tuple(settings.items())
 
-    def __call__(self, *arguments: PyTree) -> Array:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.function(*arguments, *self.arrays, **dict(self.settings))
 
 
