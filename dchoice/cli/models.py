@@ -52,6 +52,7 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
     elif family == "logit" and (arguments.nests or arguments.cross_nests):
         kind = dc.NestedLogit
     fields = {field.name for field in dataclasses.fields(kind)}
+    fields -= set() if family == "probit" else {"shocks", "person_effects"}
     flags = given(arguments, *_OF_MODELS, *{"price"} & fields, "cross_nests", *ENDOGENOUS)
     if family == "hierarchical":
         flags.pop("draws", None)  # Those are the sampler's.
