@@ -5,6 +5,7 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
 
 import dchoice as dc
 from dchoice.cli import check, compare, demo, fit, flags, info
@@ -33,21 +34,17 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="dchoice", description=dc.__doc__)
     parser.add_argument("--version", action="version", version=f"dchoice {dc.__version__}")
     commands = parser.add_subparsers(required=True, metavar="command")
-    showing = commands.add_parser(
-        "demo", help="fit a mixed logit with loyalty to ketchup purchases"
-    )
-    showing.set_defaults(run=demo.run)
-    fitting = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
-    fitting.set_defaults(run=fit.run)
-    flags.add_arguments(fitting)
-    comparing = commands.add_parser("compare", help="set saved fits side by side in a table")
-    comparing.set_defaults(run=compare.run)
-    compare.add_arguments(comparing)
-    telling = commands.add_parser("info", help="show devices, precision and versions")
-    telling.set_defaults(run=info.run)
-    checking = commands.add_parser("check", help="compare an accelerator's results with the CPU's")
-    checking.set_defaults(run=check.run)
-    check.add_arguments(checking)
-    for command in (showing, fitting):
-        command.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+    def add(name: str, command: ModuleType, purpose: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=purpose, allow_abbrev=command is not fit)
+        subparser.set_defaults(run=command.run)
+        return subparser
+
+    showing = add("demo", demo, "fit a mixed logit with loyalty to ketchup purchases")
+    flags.add_arguments(fitting := add("fit", fit, "fit a model to a file"))
+    compare.add_arguments(add("compare", compare, "set saved fits side by side in a table"))
+    add("info", info, "show devices, precision and versions")
+    check.add_arguments(add("check", check, "compare an accelerator's results with the CPU's"))
+    for subparser in (showing, fitting):
+        subparser.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

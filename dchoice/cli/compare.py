@@ -9,17 +9,16 @@ from dchoice.cli.output import add_table_arguments, check_outputs, layout_of, wr
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare its flags."""
-    parser.add_argument("fits", nargs="+", metavar="FIT", help="files from `dchoice fit --save`")
-    parser.add_argument(
-        "--names", nargs="+", metavar="NAME", help="the columns (default: the files')"
-    )
+    add = parser.add_argument
+    add("fits", nargs="+", metavar="FIT", help="files from `dchoice fit --save`")
+    add("--names", nargs="+", metavar="NAME", help="the columns (default: the files')")
     add_table_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Print saved fits side by side, and write their table."""
     check_outputs(arguments.table, None, arguments.fits)
-    names = arguments.names or [Path(each).stem for each in arguments.fits]
+    names = arguments.names or [Path(file).stem for file in arguments.fits]
     if len(set(names)) != len(arguments.fits) or len(names) != len(arguments.fits):
         raise dc.DchoiceError("Each fit needs a name of its own. Give them with --names.")
     fits = dict(zip(names, map(dc.load, arguments.fits), strict=True))

@@ -92,8 +92,8 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--person-effects", help="for a probit; spelled like --covariance")
     add("--shocks", help="for a probit; spelled like --covariance")
     add("--ar1", **_SWITCH, help="serially correlated shocks")
-    own: dict[str, Any] = {"action": "store_const", "const": "by_alternative", "dest": "ar1"}
-    add("--ar1-by-alternative", **own, help="for a probit, with a rho for each")
+    ar1: dict[str, Any] = {"action": "store_const", "const": "by_alternative", "dest": "ar1"}
+    add("--ar1-by-alternative", **ar1, help="for a probit, with a rho for each")
     add("--clock", help="the steps of --ar1: occasions or calendar")
     add("--draws", type=int, help="draws a person; for hierarchical, kept draws a chain")
     add("--integration", help="adaptive (default), frequency, quadrature or ghk")

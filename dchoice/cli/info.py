@@ -16,7 +16,7 @@ def facts() -> dict[str, str]:
     """The devices, the precision and the versions."""
     devices = runtime.devices()
     is_accelerator, memory = runtime.plan()
-    found = {
+    report = {
         "dchoice": dc.__version__,
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "backend": jax.default_backend(),
@@ -28,10 +28,10 @@ def facts() -> dict[str, str]:
     }
     for name in _PACKAGES:
         try:
-            found[name] = metadata.version(name)
+            report[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
-            found[name] = "not installed"
-    return found
+            report[name] = "not installed"
+    return report
 
 
 def run(_: argparse.Namespace) -> int:

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -155,8 +156,8 @@ def _is_whole(values: np.ndarray) -> bool:
 def _decode(raw: bytes, encoding: str | None, path: Path) -> str:
     import chardet
 
-    detect = functools.partial(chardet.detect, max_bytes=sys.maxsize, include_encodings=_ENCODINGS)
-    name = encoding or detect(raw)["encoding"]
+    options: dict[str, Any] = {"include_encodings": _ENCODINGS, "prefer_superset": False}
+    name = encoding or chardet.detect(raw, max_bytes=sys.maxsize, **options)["encoding"]
     try:
         # The five bytes that Windows-1252 lacks must stay distinct, and so must labels with them.
         text = raw.decode(name or "utf-8", "strict" if encoding else "backslashreplace")

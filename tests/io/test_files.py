@@ -8,6 +8,7 @@ import rdata
 import dchoice as dc
 from dchoice.cli import main
 from dchoice.data.choices.panel import grid_of
+from dchoice.io.tables import as_frame
 from tests.support import design_of, long_table
 
 ROWS = long_table(people=12, occasions=4).round(2)
@@ -76,6 +77,13 @@ def test_a_code_page_is_guessed_aloud_or_given(tmp_path):
         same(arrays(tmp_path / "rows"))
     (tmp_path / "rows").write_bytes(TEXT.replace("café", "кофе").encode("cp1251"))
     assert "кофе" in dc.ChoicePanel.from_long(tmp_path / "rows", encoding="cp1251").alternatives
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-be", "utf-32"])
+def test_an_accent_and_a_leading_zero_count_on_a_long_files_last_line(encoding, tmp_path):
+    (tmp_path / "rows").write_bytes(("code,name\n" + "7,a\n" * 60_000 + "07,€uro").encode(encoding))
+    assert list(as_frame(tmp_path / "rows").iloc[-1]) == ["07", "€uro"]
 
 
 def test_excel_parquet_stata_and_r_files(tmp_path):

@@ -65,7 +65,7 @@ def arrange_purchases(
     occasions = occasions.assign(product=-1, units=0.0)
     occasions.loc[choices.index, choices.columns] = choices
     is_elsewhere = occasions.index.isin(sales.trip) & (occasions["product"] < 0)
-    is_listed = occasions.index.isin(visits.trip.iloc[len(purchases) :])
+    is_listed = occasions.index.isin(listed := visits.trip.iloc[len(purchases) :])
     occasions = occasions[(occasions["product"] >= 0) | (is_listed & ~is_elsewhere)]
     bought = (occasions["product"] >= 0).groupby(occasions.person).transform("sum")
     occasions = occasions[bought >= log.min_purchases]
@@ -78,16 +78,16 @@ def arrange_purchases(
         f"{is_elsewhere.sum():,} trips had only products that are not kept, and are left out.",
     ]
     if trips is not None:
-        strays = len(choices.index.difference(visits.trip.iloc[len(purchases) :]))
+        strays = len(choices.index.difference(listed))
         report += [f"{strays:,} trips with a purchase were not in `trips`, and are added."]
         _warn_of_strays(strays / len(choices), log)
     report += [_filled(sources, log)]
     rows = np.arange(len(occasions)).repeat(len(labels))
     frame = heads.iloc[occasions.row.to_numpy()[rows]].reset_index(drop=True)
-    own = np.tile(np.arange(len(labels)), len(occasions))
+    product = np.tile(np.arange(len(labels)), len(occasions))
     frame = frame.assign(
-        product=pd.Categorical.from_codes(own, pd.Index(labels, dtype=object)),
-        chosen=1 * (occasions["product"].to_numpy()[rows] == own),
+        product=pd.Categorical.from_codes(product, pd.Index(labels, dtype=object)),
+        chosen=1 * (occasions["product"].to_numpy()[rows] == product),
         price=prices.ravel(),
         units=occasions.units.to_numpy()[rows],
         price_source=pd.Categorical.from_codes(sources.ravel(), RULES),
@@ -106,14 +106,14 @@ def _visits(
     tables = []
     for frame, prefix in ((purchases, ""), (trips, "trips' ")):
         if frame is not None:
-            own = {k: column(frame, k, prefix + roles.get(k, "week")) for k in log.keys}
-            own[log.time] = values.as_times(own[log.time], log.time, dayfirst)
-            for name, each in own.items():
-                values.ranks(each, prefix + name)  # A gap is named in its own table.
-            tables.append(pd.DataFrame(own))
+            keys = {k: column(frame, k, prefix + roles.get(k, "week")) for k in log.keys}
+            keys[log.time] = values.as_times(keys[log.time], log.time, dayfirst)
+            for name, key in keys.items():
+                values.ranks(key, prefix + name)  # A gap is named in its own table.
+            tables.append(pd.DataFrame(keys))
     for name in log.keys:
-        if len({"n" if (k := each[name].dtype.kind) in "iuf" else k for each in tables}) > 1:
-            kinds = " and ".join(str(each[name].dtype) for each in tables)
+        if len({"n" if (k := table[name].dtype.kind) in "iuf" else k for table in tables}) > 1:
+            kinds = " and ".join(str(table[name].dtype) for table in tables)
             raise DchoiceError(f"The purchases and `trips` hold {name!r} as {kinds}. Convert one.")
     heads = pd.concat(tables, ignore_index=True)
     for name in filter(None, (log.person, log.store)):
@@ -122,11 +122,9 @@ def _visits(
     when, times, is_ordered = values.time_ranks(heads[log.time], log.time, dayfirst)
     if not is_ordered:
         raise DchoiceError(f"A log needs its order in time, and {values.unordered(times)}")
-    if not isinstance(log.week, str):
-        weeks = _weeks(times, log)[when]
-        heads = heads if log.time == "week" else heads.assign(week=weeks)
-    else:
-        weeks = heads[log.week]
+    weeks = heads[log.week] if isinstance(log.week, str) else _weeks(times, log)[when]
+    if not isinstance(log.week, str) and log.time != "week":
+        heads = heads.assign(week=weeks)
     store, stores = (0, ()) if log.store is None else values.ranks(heads[log.store], log.store)
     values.warn_of_lookalikes(stores, str(log.store))
     codes = {
@@ -176,21 +174,21 @@ def _lines(
         )
     # A till marks a return in its quantity, its spending or both.
     sign = np.where((quantity < 0) | (spend < 0), -1, 1)
-    own = {"units": sign * np.abs(quantity) * size, "spend": sign * np.abs(spend)}
-    return visits.assign(product=product, **own), list(map(as_label, labels))
+    units, spend = sign * np.abs(quantity) * size, sign * np.abs(spend)
+    return visits.assign(product=product, units=units, spend=spend), list(map(as_label, labels))
 
 
 def _netted(lines: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """What was bought of each product on each trip; `priced` units are those that were paid for."""
     counted, paid = lines.units != 0, lines.spend != 0
     net = lines.groupby(["trip", "product"]).units.transform("sum")
-    own = lines[lines.units > 0].assign(priced=lambda rows: rows.units * (rows.spend != 0))
+    bought = lines[lines.units > 0].assign(priced=lambda rows: rows.units * (rows.spend != 0))
     # A refund need not be what was paid, so it takes units away and leaves the price.
-    left = net[own.index] / own.groupby(["trip", "product"]).units.transform("sum")
+    left = net[bought.index] / bought.groupby(["trip", "product"]).units.transform("sum")
     how = dict.fromkeys(("units", "priced", "spend"), "sum")
     how |= dict.fromkeys(("person", "week", "row"), "first")
-    own = own.assign(units=own.units * left)[left > 1e-9]
-    sales = own.groupby(["trip", "store", "product"], as_index=False).agg(how)
+    bought = bought.assign(units=bought.units * left)[left > 1e-9]
+    sales = bought.groupby(["trip", "store", "product"], as_index=False).agg(how)
     if sales.empty:
         raise DchoiceError("The log has no purchase: every quantity is zero or is returned.")
     return sales, [
@@ -211,11 +209,10 @@ def _kept(
         leading = np.argsort(-counts, kind="stable")[:wanted]
         chosen = np.sort(leading[counts[leading] > 0])
     else:
-        found = positions(pd.Series(wanted := list(wanted), dtype=object), labels)
-        for name, own in zip(wanted, found, strict=True):
-            if own < 0 or not counts[own]:
-                raise unknown("product", name, np.array(labels, object)[counts > 0])
-        chosen = np.unique(found)
+        places = positions(pd.Series(wanted := list(wanted), dtype=object), labels)
+        if (lacking := (places < 0) | (counts[places] == 0)).any():
+            raise unknown("product", wanted[lacking.argmax()], np.array(labels, object)[counts > 0])
+        chosen = np.unique(places)
     if not 0 < len(chosen) < MOST_ALTERNATIVES:
         raise DchoiceError(f"`products` must keep from 1 to {MOST_ALTERNATIVES - 1} products.")
     names, place = [labels[k] for k in chosen], np.full(len(labels), -1)
@@ -232,11 +229,11 @@ def _kept(
 def _choices(sales: pd.DataFrame, count: int) -> tuple[pd.DataFrame, int]:
     """By trip, the product that was bought most and the units of all; and how many had several."""
     how = {"units": "sum", "store": "first", "week": "first", "row": "first"}
-    each = sales.groupby(["trip", "product"], as_index=False).agg(how)
+    totals = sales.groupby(["trip", "product"], as_index=False).agg(how)
     # A tie goes round the products from trip to trip, since spending would favour the dearer.
-    each["turn"] = (each["product"] + pd.factorize(each.trip)[0]) % count
-    best = each.sort_values(["trip", "units", "turn"]).drop_duplicates("trip", keep="last")
-    by_trip = each.groupby("trip").units
+    totals["turn"] = (totals["product"] + pd.factorize(totals.trip)[0]) % count
+    best = totals.sort_values(["trip", "units", "turn"]).drop_duplicates("trip", keep="last")
+    by_trip = totals.groupby("trip").units
     choices = best.set_index("trip")[["product", "store", "week", "row"]]
     return choices.assign(units=by_trip.sum()), int((by_trip.size() > 1).sum())
 

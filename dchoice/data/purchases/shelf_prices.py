@@ -43,8 +43,8 @@ def shelf_prices(
         totals = _totals(paid, cells, [*keys, "product"])
         if rule < len(_PLACES):
             totals = totals - _totals(paid, cells, [*keys, "product", "person"])
-        found = totals[:, 2] > 0
-        prices[open_[found]], sources[open_[found]] = totals[found, 0] / totals[found, 1], rule
+        known = totals[:, 2] > 0
+        prices[open_[known]], sources[open_[known]] = totals[known, 0] / totals[known, 1], rule
     if np.isnan(prices).any():
         label = labels[int(np.isnan(prices).argmax()) % count]
         raise DchoiceError(
