@@ -20,7 +20,7 @@ def quantiles(
     """
     fixed, mass = jax.lax.stop_gradient((values, weights))
     ordered, masses = jax.lax.sort((fixed, mass), num_keys=1)
-    below = jax.lax.associative_scan(jnp.add, masses)
+    below = jnp.cumsum(masses)
 
     def at(level: Array) -> Array:
         slack = jnp.finfo(mass.dtype).eps ** 0.6
