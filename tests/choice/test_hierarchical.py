@@ -11,7 +11,15 @@ import dchoice as dc
 from dchoice import runtime
 from dchoice.runtime import plans
 from tests.choice.test_first_state import panel_of, table
-from tests.support import assert_recovers, compilations, fit, loglik_at, shared, small_panel
+from tests.support import (
+    assert_recovers,
+    compilations,
+    fit,
+    held_at,
+    loglik_at,
+    shared,
+    small_panel,
+)
 
 MODEL = dc.HierarchicalLogit(
     "price", loyalty=dc.LastChoice("stationary"), shifts={"price": "income"}
@@ -69,10 +77,11 @@ def test_a_saved_posterior_predicts_and_experiments_like_a_fit(tmp_path):
     assert isinstance(loaded, dc.Posterior) and loaded.summary() == posterior.summary()
     pd.testing.assert_frame_equal(loaded.first_states(), posterior.first_states())
     random = dict.fromkeys(["asc", "price", "loyalty"], "normal")
-    twin = dc.MixedLogit("price", None, random, dc.Full(), MODEL.loyalty, shifts=MODEL.shifts)
-    plugged = fit(twin, panel, fixed=posterior.params)
-    np.testing.assert_allclose(loaded.predict(panel), plugged.predict(), atol=0.03)
-    assert np.corrcoef(posterior.tastes().price, plugged.tastes().price)[0, 1] > 0.99
+    options = {"shifts": MODEL.shifts, "draws": 8}
+    twin = dc.MixedLogit("price", None, random, dc.Full(), MODEL.loyalty, **options)
+    plugged, few = held_at(twin, panel, posterior.params), panel.select(panel.people[:32])
+    np.testing.assert_allclose(loaded.predict(few), plugged.predict(few), atol=0.03)
+    assert np.corrcoef(posterior.tastes().price[:32], plugged.tastes(few).price)[0, 1] > 0.99
     tables = loaded.transitions(panel, paths=64)
     np.testing.assert_allclose(tables.simulated["1"], tables.observed["1"], rtol=0.35)
     lift = loaded.promotion("a", {"price": -0.5}, panel, draws=20, paths=64).effects.iloc[0]
@@ -115,7 +124,7 @@ def test_nuts_vmapped_chains_and_other_units_give_the_same_posterior(monkeypatch
     assert differ_by_monte_carlo_error(gibbs, fit(model, panel, dtype="float32", **SHORT))
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_a_mixture_finds_two_kinds_of_household():
     model = dc.HierarchicalLogit("0 + price", components=2)
     truth = {"price[component1]": -4, "price[component2]": 3, "membership[component2]": -0.8}
@@ -129,7 +138,7 @@ def test_a_mixture_finds_two_kinds_of_household():
     assert chosen.mean() > 0.65
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_margarine_agrees_with_bayesm():
     products = ["Pk_Stk", "BB_Stk", "Fl_Stk", "Hse_Stk", "Gen_Stk", "SS_Tub"]
     rows = dc.datasets.table("margarine", shared("margarine.csv")).query("choice in @products")

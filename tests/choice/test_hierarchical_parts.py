@@ -54,7 +54,7 @@ def test_a_households_likelihood_is_the_mixed_logits_without_spread(name, x64):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_the_sampler_recovers_them_and_simulates_from_its_households(name, tmp_path):
     model, panel, truth = case_of(name, 300)
     posterior = fit(model, panel, chains=2, thinning=4 if name.startswith("signed") else 12)
@@ -80,8 +80,8 @@ def test_gibbs_and_nuts_agree_on_common_and_signed_tastes():
 
 
 @pytest.mark.filterwarnings("ignore:With survey weights:dchoice.DchoiceWarning")
-@pytest.mark.parametrize("unit", [1, pytest.param(0.37, marks=pytest.mark.slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1, 0.37])
+@pytest.mark.recovery
 def test_weights_give_the_weighted_populations_tastes_and_errors(unit):
     model = dc.HierarchicalLogit("0 + price + feat", common="feat", shifts={"price": "income"})
     truth = {"price": -1.2, "feat": 0.7, "price:income": 0.8, "sd[price]": 0.7}
@@ -96,11 +96,22 @@ def test_weights_give_the_weighted_populations_tastes_and_errors(unit):
 
 
 @pytest.mark.slow
-def test_a_prior_that_is_too_narrow_for_the_units_warns():
+@pytest.mark.parametrize("unit", [1, 0.37])
+def test_a_short_chain_warns_of_its_prior_and_weights_and_simulates_from_its_households(unit):
+    rows = long_table(people=12)
+    rows["w"] = unit * (1 + (rows.income > 0))
+    model = dc.HierarchicalLogit("0 + price + I(feat / 1000)", common="I(feat / 1000)")
     with dc.errors.collected_warnings() as said:
-        model = dc.HierarchicalLogit("0 + price + I(feat / 1000)", common="I(feat / 1000)")
-        fit(model, small_panel(), chains=1, draws=4, warmup=0)
+        posterior = fit(
+            model, dc.ChoicePanel.from_long(rows, weight="w"), chains=1, draws=4, warmup=0
+        )
     assert any("'I(feat / 1000)' far more narrowly" in each for each in said)
+    assert any("pseudo-posterior" in each for each in said) == (unit != 1)
+    shelf = pd.DataFrame({"price": [1.0, 2, 3], "feat": 0}, list("abc"))
+    tastes = posterior.taste_draws().price.unstack().to_numpy(float)
+    shares = special.softmax(tastes[..., None] * shelf.price.to_numpy(), axis=-1).mean(axis=0)
+    expected = np.average(shares, axis=0, weights=rows.groupby("id").w.first())
+    np.testing.assert_allclose(posterior.shares(shelf, tastes="individual").estimate, expected)
 
 
 @pytest.mark.slow
@@ -119,7 +130,7 @@ def test_a_posteriors_held_out_likelihood_integrates_tastes_and_averages_draws()
     np.testing.assert_allclose(posterior.held_out_loglik(new), expected, atol=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 @pytest.mark.parametrize(
     ("random", "expected"),
     [

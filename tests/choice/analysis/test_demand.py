@@ -45,11 +45,8 @@ def test_the_trees_of_a_formula_have_its_values_and_its_slopes(formula, x64):
     demand, grid = result.demand(), grid_of(PANEL)
     variables = result._coded.variables(grid, result._coded.design(grid))
     prices = variables.values("price").to_numpy()
-    moved = (
-        jax.device_put(demand)
-        ._moved(dict([demand._change("price", pulled(demand.columns["price"]))]))
-        .x
-    )
+    changes = dict([demand._change("price", pulled(demand.columns["price"]))])
+    moved = np.asarray(jax.jit(type(demand)._moved)(demand, changes).x)
     real = result._coded.design(grid).rows_of(np.arange(PANEL.n_people))[1]
     np.testing.assert_allclose(moved[real], variables.coded({"price": pulled(prices)}).x, atol=1e-9)
     inner = (
@@ -85,10 +82,17 @@ def test_it_predicts_as_the_fit_does_and_has_two_derivatives(name, x64):
         found = few({"price": jnp.append(at[0], jnp.full(2, 2.0))}, {label: at[1]})
         return (at[0] - 1) * found.shares[0]
 
+    def gradient(at):
+        value, slopes = jax.value_and_grad(profit)(at)
+        return slopes, (value, slopes)
+
+    # One program gives the value and both derivatives.
     few, label, at = result.demand(draws=16), result.params.index[-1], np.array([1.8, 0.4])
-    gradient = jax.jit(jax.grad(profit))
-    np.testing.assert_allclose(gradient(at), differences(jax.jit(profit), at), 1e-5, 1e-9)
-    np.testing.assert_allclose(jax.hessian(profit)(at), differences(gradient, at), 1e-5, 1e-9)
+    expansion = jax.jit(jax.jacfwd(gradient, has_aux=True))
+    hessian, (_, slopes) = expansion(at)
+    for k, derivative in enumerate((slopes, hessian)):
+        expected = differences(lambda at, k=k: np.asarray(expansion(at)[1][k]), at)
+        np.testing.assert_allclose(derivative, expected, 1e-5, 1e-9)
 
 
 def test_a_frame_of_products_has_the_shares_and_the_errors_of_the_simulator(x64):

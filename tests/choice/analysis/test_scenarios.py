@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
-from tests.support import held_at, long_table
+from tests.support import held_at, loglik_at, long_table
 
 ROWS = long_table(people=30, ragged=False).assign(w=lambda rows: 1 + rows.id % 3)
 PANEL = dc.ChoicePanel.from_long(ROWS, weight="w")
@@ -51,6 +51,13 @@ def test_a_holdout_may_have_an_alternative_more_or_fewer_than_its_history():
     for rows, own in [(with_an_entrant(late), wider), (late[late.brand != "b"], wider[["a", "c"]])]:
         found = loyal().predict(dc.ChoicePanel.from_long(rows, None), history=early)
         np.testing.assert_allclose(found[own.columns], own.div(own.sum(axis=1), axis=0))
+
+
+def test_with_plain_draws_held_out_likelihoods_are_the_fits_own():
+    model = dc.MixedLogit("0 + price", random={"price": "normal"}, integration="frequency", draws=4)
+    panel, params = dc.ChoicePanel.from_long(ROWS), {"price": -1.2, "sd[price]": 0.8}
+    found = held_at(model, panel, params).held_out_loglik(panel)
+    np.testing.assert_allclose(found, loglik_at(model, panel, params))
 
 
 def test_assigned_weights_and_choices_take_effect():
