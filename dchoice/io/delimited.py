@@ -158,17 +158,20 @@ def _decode(raw: bytes, encoding: str | None, path: Path) -> str:
 
     options: dict[str, Any] = {"include_encodings": _ENCODINGS, "prefer_superset": False}
     name = encoding or chardet.detect(raw, max_bytes=sys.maxsize, **options)["encoding"]
+    is_guess = not encoding and name == "Windows-1252"
+    not_text = (
+        f"{str(path)!r} is not delimited text, nor an Excel, Parquet, Feather, Stata, SPSS, SAS or "
+        "R file. Save it as one of those, name its `encoding`, or pass a frame from pandas."
+    )
     try:
         # The five bytes that Windows-1252 lacks must stay distinct, and so must labels with them.
-        text = raw.decode(name or "utf-8", "strict" if encoding else "backslashreplace")
+        text = raw.decode(name or "utf-8", "backslashreplace" if is_guess else "strict")
     except (UnicodeDecodeError, LookupError) as error:
-        raise DchoiceError(f"Cannot read {str(path)!r} with that `encoding`: {error}.") from None
+        misnamed = f"Cannot read {str(path)!r} with that `encoding`: {error}."
+        raise DchoiceError(misnamed if encoding else not_text) from None
     if "\0" in text:
-        raise DchoiceError(
-            f"{str(path)!r} is not delimited text, nor an Excel, Parquet, Feather, Stata, SPSS, "
-            "SAS or R file. Save it as one of those, or pass a frame from pandas."
-        )
-    if not encoding and name == "Windows-1252":
+        raise DchoiceError(not_text)
+    if is_guess:
         warn(
             f"{str(path)!r} is not in UTF-8, so it is read as Windows-1252. If its labels look "
             "wrong, name the code page, as in encoding='cp1251'."

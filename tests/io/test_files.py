@@ -86,6 +86,13 @@ def test_an_accent_and_a_leading_zero_count_on_a_long_files_last_line(encoding, 
     assert list(as_frame(tmp_path / "rows").iloc[-1]) == ["07", "€uro"]
 
 
+def test_bytes_that_are_no_text_are_refused(tmp_path):
+    for raw in (bytes(range(256)), b"id,name\n1,\x0b\x01\xe9\n"):
+        (tmp_path / "rows").write_bytes(raw)
+        with pytest.raises(dc.DchoiceError, match="not delimited text.*`encoding`"):
+            as_frame(tmp_path / "rows")
+
+
 def test_excel_parquet_stata_and_r_files(tmp_path):
     with pd.ExcelWriter(tmp_path / "rows.xlsx") as book:
         pd.DataFrame({"About": ["Our panel"]}).to_excel(book, sheet_name="notes")
