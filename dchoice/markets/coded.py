@@ -11,10 +11,13 @@ import pandas as pd
 from jaxtyping import Float
 
 from dchoice import runtime
+from dchoice.choice.composition import Composition
+from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.covariances import Independent
 from dchoice.choice.tastes.integration import Integration
 from dchoice.choice.tastes.means import CoefficientNames, Means
+from dchoice.choice.utility.linear import Linear
 from dchoice.data.calendar import Calendar
 from dchoice.data.markets.design import MarketCoding, MarketDesign
 from dchoice.data.markets.table import MarketTable
@@ -124,12 +127,13 @@ class CodedAggregate:
         """Those consumers, each split over the model's own draws."""
         return Agents(self.heterogeneity, self.consumers(design).crossed(self.rule, seed))
 
-    def tastes(self, columns: int) -> Tastes:
-        """The tastes for so many columns, whose theta is the means, the shifts and the spreads."""
+    def composition(self, columns: int) -> Composition:
+        """A consumer's logit of so many columns. Its theta is the means, shifts and spreads."""
         part = self.heterogeneity.part
         means, names = Means(columns, part.means.shifts), part.distributions
         names += ("",) * (columns - len(names))
-        return dataclasses.replace(part, means=means, distributions=names, first=means.size)
+        tastes = dataclasses.replace(part, means=means, distributions=names, first=means.size)
+        return Composition(Linear(columns), tastes, (), Gumbel())
 
     def fit_work(self, design: MarketDesign) -> float:
         """See `runtime.placed`. An inversion goes through the consumers some twenty times."""

@@ -8,11 +8,9 @@ from jaxtyping import Array, Float, PyTree
 
 from dchoice import runtime
 from dchoice.choice.analysis.population import Population
-from dchoice.choice.composition import Composition
 from dchoice.choice.demand import Demand, DemandAt, DemandFunction
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.rules.extreme_value import Gumbel
-from dchoice.choice.utility.linear import Linear
 from dchoice.kernels.substitution import Deviations, Nesting, Weights, linked
 from dchoice.markets.coded import CodedAggregate
 from dchoice.markets.consumers import Agents
@@ -81,7 +79,7 @@ def population_of(coded: CodedAggregate, regressors: Regressors) -> Population:
     with runtime.precision():
         _, traits, weights = coded.consumers(regressors.design)
     return Population.of(
-        Composition(Linear(count), coded.tastes(count), (), Gumbel()),
+        coded.composition(count),
         np.vstack(traits.swapaxes(1, 2)),
         weights.ravel(),
         columns.labels,

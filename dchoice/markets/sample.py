@@ -51,7 +51,7 @@ class MarketSample(Sample):
             self.agents = coded.agents(self.design, history.seed)
         self.lengths, self.weights = np.ones(len(self._x), int), np.ones(len(self._x))
         self.outcomes = self.brands = self.design.markets.products.rename(None)
-        self.class_names, self.tastes = [], coded.tastes(len(columns.labels))
+        self.class_names, self.model = [], coded.composition(len(columns.labels))
         self.work = self._x.shape[1] * self.agents.draws
 
     @classmethod

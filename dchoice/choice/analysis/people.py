@@ -9,7 +9,6 @@ import pandas as pd
 from jaxtyping import Bool, PyTree
 
 from dchoice import runtime
-from dchoice.choice.analysis.gains import is_crossed
 from dchoice.choice.analysis.sample import Members, Rows, Sample
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.demand import ChoiceDemand, Draws
@@ -68,7 +67,7 @@ class People(Sample):
         self.lengths, self.weights = design.lengths, coded.demand_weights(design)
         self.width, self.outcomes = design.width, pd.Index(design.alternatives)
         self.brands = self.outcomes[design.inside]
-        self.class_names, self.tastes = list(coded.class_names), model.tastes
+        self.class_names = list(coded.class_names)
         self.follows_past = whose == "person" and bool(model.tastes.random or model.classes)
         by_occasion = model.normals + model.rule.uniforms
         self._dimensions = model.tastes.normal.latent + int(design.lengths.max()) * by_occasion
@@ -102,7 +101,7 @@ class People(Sample):
     def unit(self, members: Members) -> tuple[ChoiceSets, PyTree]:
         sets = self.model.choice_sets(self.design, members)
         if self._plain is not None:
-            count = self.tastes.normal.latent + sets.x.shape[1] * self.model.normals
+            count = self.model.tastes.normal.latent + sets.x.shape[1] * self.model.normals
             return sets, Draws(members, None, self._plain.normals(members, self._seed, count))
         shifts = lattice("random", self._seed, members, self._dimensions, 1)[..., 0]
         return sets, Draws(members, shifts * self._is_shifted)
@@ -110,18 +109,9 @@ class People(Sample):
     def rows_of(self, members: Members) -> tuple[Rows, Bool[np.ndarray, "members occasions"]]:
         return self.design.rows_of(members)
 
-    def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
-        return self.model.involved(columns)
-
-    def is_crossed(self, columns: Bool[np.ndarray, " columns"]) -> bool:
-        return is_crossed(self.model, columns)
-
     def movers(self, as_trait: bool) -> Bool[np.ndarray, "movers alternatives"]:
         inside = self.design.inside
         return inside[None] if as_trait else np.eye(len(inside), dtype=bool)[inside]
-
-    def add_up(self, members: Members, tables: np.ndarray) -> np.ndarray:
-        return tables.sum(axis=0)
 
 
 def scenario_of(coded: CodedModel, baseline: Grid, changed: Grid) -> tuple[Design, Design]:

@@ -11,9 +11,9 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
+from dchoice.choice.composition import Composition
 from dchoice.choice.demand import DemandAt, DemandFunction
 from dchoice.choice.part import ChoiceSets, Theta
-from dchoice.choice.tastes.continuous import Tastes
 from dchoice.data.formula.variables import Variables
 from dchoice.results.quantity import Thetas, Totals, with_derivatives
 from dchoice.runtime.passes import Pass
@@ -28,6 +28,7 @@ class Sample(abc.ABC):
     """Independent units, each with some occasions: people, or markets of one occasion.
 
     Attributes:
+        model: Its tastes, and how the columns of x meet them in utility.
         lengths: How many occasions each unit has.
         weights: Each occasion's weight in an average.
         outcomes: The labels of whatever has a probability, and `brands` of what has variables.
@@ -43,7 +44,7 @@ class Sample(abc.ABC):
     brands: pd.Index
     outcome: str
     class_names: list[str]
-    tastes: Tastes
+    model: Composition
     pairs: Int[np.ndarray, "2 pairs"] | None = None
     follows_past: bool = False
     work: int
@@ -70,19 +71,11 @@ class Sample(abc.ABC):
     def movers(self, as_trait: bool) -> Bool[np.ndarray, "movers alternatives"]:
         """The alternatives whose variable moves together: one at a time, or a trait's all."""
 
-    @abc.abstractmethod
     def add_up(
         self, members: Members, tables: Float[np.ndarray, "members movers alternatives terms"]
     ) -> Float[np.ndarray, "brands outcomes terms"]:
         """The sum of some units' tables, by label; or with `pairs`, in one column."""
-
-    def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
-        """The tastes through which these columns of x move utility."""
-        return np.flatnonzero(columns[: self.tastes.means.columns]).tolist()
-
-    def is_crossed(self, columns: Bool[np.ndarray, " columns"]) -> bool:
-        """Whether one alternative's values of these columns may move another's utility."""
-        return False
+        return tables.sum(axis=0)
 
 
 class Unit(NamedTuple, Generic[Function]):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from dchoice.choice.analysis.gains import is_crossed
 from dchoice.choice.analysis.money import Money
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
 from dchoice.choice.demand import Demand, DemandAt
@@ -56,11 +57,11 @@ def consumer_surplus(
     by_class: bool = False,
 ) -> Quantity:
     """The mean gain on an occasion from the `changed` choice sets; see docs/analysis.md."""
-    variables = sample.variables
+    variables, model = sample.variables, sample.model
     slopes, priced = prices_of(variables, price)
     moved = np.asarray(slopes.any(axis=(0, 1)))
-    money = Money(price, received, sample.tastes, sample.involved(moved))
-    movers = sample.movers(False) if sample.is_crossed(moved) else np.ones((1, 1), bool)
+    money = Money(price, received, model.tastes, model.involved(moved))
+    movers = sample.movers(False) if is_crossed(model, moved) else np.ones((1, 1), bool)
     # An occasion with nothing priced on offer takes the mean row's marginal utility.
     bare = ~priced.any(axis=1)
     slopes[bare] = row_mean(variables, sample.weights)(slopes, priced)

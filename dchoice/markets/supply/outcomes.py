@@ -234,7 +234,8 @@ class Outcomes:
         heads = (self._slot == 0) & (self._side == 0)
         perverse = self._columns["perverse"][heads].sum() / self._columns["mass"][heads].sum()
         if perverse:
-            money = Money(price, False, self._before.sample.tastes, list(self._before.moved.places))
+            tastes = self._before.sample.model.tastes
+            money = Money(price, False, tastes, list(self._before.moved.places))
             warn(money.without_mean(perverse, self._columns["money"][heads].sum() > 0))
         return bool(perverse)
 
