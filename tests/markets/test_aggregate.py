@@ -141,7 +141,7 @@ def test_a_failed_inversion_is_named():
         fit(MODEL, simulated(), start={"sd[log(price)]": 1e200})
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_guhls_tuna():
     markets = dc.MarketPanel.from_long(shared("dominicks_tuna.csv"))
     plain = dc.AggregateLogit("promo + log(price)", ["log(price)"], "all", "lent", draws=1000)

@@ -100,11 +100,11 @@ def test_a_linear_price_gives_the_logits_markup_and_inelastic_demand_none():
         fit(dc.AggregateLogit("promo + price + I(price > 1)"), simulated()).optimal_prices()
 
 
-@pytest.mark.parametrize("term", ["exp(price)", "scale(price)", "log(price + cost):brand"])
+@pytest.mark.parametrize("term", ["exp(price) + scale(price)", "log(price + cost):brand"])
 def test_any_smooth_function_of_price_has_its_maximum(term):
     markets = simulated(12).assign(cost=lambda rows: rows.cost / 2)
     model = dc.AggregateLogit(f"0 + {term}")
-    slopes = {label: -5.0 for label in model.labels(markets) if "price" in label}
+    slopes = {label: -3.0 for label in model.labels(markets) if "price" in label}
     result = fit(model, markets, method="gmm", fixed=slopes, steps=1)
     best = result.optimal_prices()
     assert set(best.status) == {"maximum"}

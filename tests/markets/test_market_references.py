@@ -48,7 +48,7 @@ def test_cereal_with_optimal_instruments(cereal):
     assert_close(found, [-31.403341, 4.526848, 3.002222], 5)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_automobiles_with_supply():
     model, markets, options = peer_markets.automobiles()
     opening = fit(model, markets, steps=1, fixed=options["start"])
@@ -60,7 +60,7 @@ def test_automobiles_with_supply():
     assert_close(result.outcomes(only="own_elasticity").estimate, [-3.92763], 5)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_minivans_at_petrins_values_and_at_the_end():
     model, markets, options = peer_markets.minivans()
     with warnings.catch_warnings(action="ignore"):

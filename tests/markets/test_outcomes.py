@@ -47,10 +47,18 @@ def test_demand_as_a_function_is_that_of_fits_held_elsewhere(x64):
     def share(at):
         return demand({"prices": prices * at[0]}, {label: at[1]}).shares[0]
 
+    @jax.jit
+    def expanded(at):
+        hessian, (value, gradient) = jax.jacfwd(
+            lambda k: ((both := jax.value_and_grad(share)(k))[1], both), has_aux=True
+        )(at)
+        return value, gradient, hessian
+
     label = next(k for k in result.params.index if k.startswith(("sd[", "nest_rho")))
-    at, gradient = np.array([1.1, moved[label]]), jax.jit(jax.grad(share))
-    np.testing.assert_allclose(gradient(at), differences(share, at), 1e-5)
-    np.testing.assert_allclose(jax.jacfwd(gradient)(at), differences(gradient, at), 1e-5)
+    at = np.array([1.1, moved[label]])
+    for order in (1, 2):
+        wanted = differences(lambda k, order=order: expanded(k)[order - 1], at)
+        np.testing.assert_allclose(expanded(at)[order], wanted, 1e-5)
 
 
 @EACH

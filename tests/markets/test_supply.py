@@ -7,6 +7,7 @@ import pyblp
 import pytest
 
 import dchoice as dc
+from dchoice.runtime import plans
 from tests.markets import oligopoly
 from tests.markets.oligopoly import (
     CASES,
@@ -254,3 +255,12 @@ def test_a_surveys_own_covariance_is_pyblps():
     theirs = solved(problem, model, ours.params, method="1s", W=start.W, **options)
     found = ours.std_errors
     np.testing.assert_allclose(found, by_label(theirs, model, "_se")[found.index], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_accelerators_plan_projects_log_costs_as_the_cpus_does():
+    model = dataclasses.replace(PLAIN, supply=dataclasses.replace(FIRMS, log=True))
+    usual = fit(model, simulated("mixed"))
+    with plans.forced(plans.ACCELERATOR):
+        projected = fit(model, simulated("mixed"))
+    pd.testing.assert_frame_equal(projected.tidy(), usual.tidy(), rtol=1e-6)
