@@ -46,7 +46,7 @@ class _Inverting(DemandFunction):
         if self.refusal:
             raise DchoiceError(
                 f"This demand takes no `params`, because {self.refusal}. `elasticities`, "
-                "`marginal_effects` and `merger` give intervals."
+                "`marginal_effects` and `counterfactual` give intervals."
             )
         means, level = theta[: self.columns.shape[1]], self.bonus
         if (observed := self.observed) is not None:

@@ -206,7 +206,10 @@ class MarketFit(MarketOutcomes):
         *,
         shocks: bool = True,
     ) -> pricing.PriceComparison:
-        """The actual prices and each named policy, all under this fit (Guhl 2019, Table 6)."""
+        """The actual prices and each named policy, all under this fit (Guhl 2019, Table 6).
+
+        A policy is the result of `optimal_prices`, or prices for each row.
+        """
         if not isinstance(policies, Mapping):
             raise DchoiceError("`policies` must map names to prices, as in {'optimal': prices}.")
         history, price = self._history(), self._named(price, markets)

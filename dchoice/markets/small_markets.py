@@ -28,19 +28,19 @@ def inverted(
     delta = np.where(present, np.log(wanted / outside / (odds * weights).sum(axis=2)), 0)
     best, retreat = np.full((len(delta), 1), np.inf), delta
     for _ in range(_MOST_STEPS):
-        each = odds * np.exp(delta)[..., None]
-        each /= 1 + each.sum(axis=1, keepdims=True)
-        weighted = each * weights
+        chances = odds * np.exp(delta)[..., None]
+        chances /= 1 + chances.sum(axis=1, keepdims=True)
+        weighted = chances * weights
         fitted = weighted.sum(axis=2) + ~present
         gaps = np.log(wanted / fitted)
         size = np.abs(gaps).max(axis=1, keepdims=True)
         # The derivatives of the log shares.
-        jacobian = np.eye(delta.shape[1]) - weighted @ each.mT / fitted[..., None]
+        jacobian = np.eye(delta.shape[1]) - weighted @ chances.mT / fitted[..., None]
         settled = size <= _ROUNDING * (2 + np.abs(delta).max(axis=1, keepdims=True))
         try:
             if settled.all():
                 direct = tastes[:, None] @ moves
-                direct -= (each[:, None] * direct).sum(axis=2, keepdims=True)
+                direct -= (chances[:, None] * direct).sum(axis=2, keepdims=True)
                 drift = np.einsum("tjr,tpjr->tjp", weighted, direct) / fitted[..., None]
                 return delta, -np.linalg.solve(jacobian, drift)
             newton = delta + np.linalg.solve(jacobian, gaps[..., None])[..., 0] * ~settled

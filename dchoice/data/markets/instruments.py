@@ -37,11 +37,11 @@ def built_instruments(
     names = [name + f"_{k}" * (names.count(name) > 1) for k, name in enumerate(names)]
     firm = np.arange(len(x)) if firms is None else design.groups(firms, "firms")[0]
     nest = 0 * firm if within is None else design.groups(within, "within")[0]
-    each = np.split(np.arange(len(x)), np.flatnonzero(np.diff(design.period)) + 1)
-    squares = sum(2 * len(rows) ** 2 * x[rows].var(axis=0) for rows in each)
-    sds = np.sqrt(squares / max(1, sum(len(rows) * (len(rows) - 1) for rows in each)))
+    periods = np.split(np.arange(len(x)), np.flatnonzero(np.diff(design.period)) + 1)
+    squares = sum(2 * len(rows) ** 2 * x[rows].var(axis=0) for rows in periods)
+    sds = np.sqrt(squares / max(1, sum(len(rows) * (len(rows) - 1) for rows in periods)))
     blocks = []
-    for rows in each:
+    for rows in periods:
         others = (nest[rows, None] == nest[rows]) & (rows[:, None] != rows)
         is_own = firm[rows, None] == firm[rows]
         terms = dict(_terms(x[rows], names, sds, kind, interact))

@@ -62,6 +62,7 @@ class Equations:
             firms = Firms(ownership.firms, of_means[:, priced], of_tastes)
         has_traits = bool(model.shifts or model.nodes)
         self._surveys = [Survey.of(survey, design, has_traits) for survey in model.micro]
+        self._observed = [pair for survey in model.micro for pair in survey.values.items()]
         self._extras = [self._of_part(part, firms) for part in inverter.parts]
         self._last_values, self._has_guess = np.zeros(len(self.moving)), False
         has_shortcut = inverter.form != "general" or not len(places.spread)
@@ -82,7 +83,7 @@ class Equations:
         """See `estimation.conditions.Outcome`."""
         projected, totals, values = self._solved(theta)
         gaps = np.vstack([np.zeros((0, 1 + len(self.moving))), *map(predicted, totals)])
-        gaps[:, 0] -= [value for each in self._coded.model.micro for value in each.values.values()]
+        gaps[:, 0] -= [value for _, value in self._observed]
 
         def levels() -> Float[np.ndarray, "equations rows"]:
             sides = enumerate(self._projection.levels(*values()[:2]))
@@ -123,8 +124,8 @@ class Equations:
 
     def statistics(self, theta: Theta) -> list[list[Any]]:
         """See `MarketFit.micro_moments`."""
-        given = [pair for each in self._coded.model.micro for pair in each.values.items()]
-        rows = zip(given, self.outcome(theta).gaps[:, 0], np.diag(self.noise(theta)), strict=True)
+        gaps, variances = self.outcome(theta).gaps[:, 0], np.diag(self.noise(theta))
+        rows = zip(self._observed, gaps, variances, strict=True)
         return [[text, value, float(value + gap), float(v**0.5)] for (text, value), gap, v in rows]
 
     def _with(self, inverter: Inverter) -> "Equations":
@@ -212,7 +213,7 @@ class Equations:
 
         solutions, parts = zip(*runtime.map_in_threads(solve, range(len(groups))), strict=True)
         projected, totals, failures = jax.tree.map(
-            lambda *each: np.sum(each, axis=0, dtype=float), *jax.device_get(parts)
+            lambda *tables: np.sum(tables, axis=0, dtype=float), *jax.device_get(parts)
         )
         return solutions, _Sums(projected, totals, lambda: self._fetched(solutions)), not failures
 
@@ -222,16 +223,16 @@ class Equations:
     def _fetched(self, solutions: Sequence[tuple]) -> MarketValues:
         (delta, margins, totals), design = self._joined(solutions), self._regressors.design
         by_row = design.rows(margins) if self._costs else delta[:0, 0]
-        return MarketValues(design.rows(delta), by_row, [each.sum(axis=0) for each in totals])
+        return MarketValues(design.rows(delta), by_row, [table.sum(axis=0) for table in totals])
 
     def _joined(self, parts: Sequence[PyTree]) -> PyTree:
         whole = self._inverter.joined(jax.device_get(parts))
-        return jax.tree.map(lambda each: each.astype(float), whole)
+        return jax.tree.map(lambda table: table.astype(float), whole)
 
     def _task(self, function: Callable, theta: Theta) -> tuple:
         inverter, values = self._inverter, theta[self.moving]
         move = np.append(1, values - self._last_values)
-        traits = [each.traits for each in self._surveys]
+        traits = [survey.traits for survey in self._surveys]
         values, move = runtime.in_precision((values, move))
         task = Task(inverter.solver.agents, values, move, self._conduct, traits)  # type: ignore[arg-type]
         groups = list(zip(inverter.parts, self._extras, strict=True))

@@ -160,9 +160,8 @@ class Outcomes:
         def finish(totals: Totals) -> Values:
             totals = np.where(is_empty, np.nan, totals).reshape(-1, len(sums), len(codes))
             values, money, mass = np.split(totals, [-2, -1], axis=1)
-            surplus = np.where(
-                money.real > 0, values * mass / money if is_pooled else values, np.nan
-            )
+            surplus = values * mass / money if is_pooled else values
+            surplus = np.where(money.real > 0, surplus, np.nan)
             return np.where(is_surplus, surplus, values).reshape(-1, len(rows) * len(codes))
 
         heads = [pd.factorize(pd.Index(k)) for k in zip(*rows, strict=True)][: len(self._tables)]
