@@ -11,10 +11,9 @@ from dchoice import runtime
 from dchoice.choice.composition import Composition
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.terms.loyalty.first_choice import FirstChoice
-from dchoice.choice.terms.loyalty.state import LoyaltyState
+from dchoice.choice.terms.loyalty.state import LoyaltyState, loyalty_states
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE
-from dchoice.kernels.loyalty import loyalty_states
 
 _MANY_OWNED = 24
 # The terms whose states are columns of the gaps. Loyalty's is the last.

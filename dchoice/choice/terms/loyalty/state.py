@@ -1,4 +1,10 @@
-"""State dependence: how past purchases enter utility, through the coefficient `loyalty`."""
+"""State dependence: how past purchases enter utility, through the coefficient `loyalty`.
+
+    state[t + 1] = decay * state[t] + (1 - decay) * bought[t]      (Keane 2013, eq. 31)
+
+It starts at zero, and an occasion without a purchase leaves it as it was. A decay of zero gives
+the last purchase.
+"""
 
 import dataclasses
 import numbers
@@ -19,7 +25,6 @@ from dchoice.choice.terms.loyalty.first_state import FirstState, homes
 from dchoice.choice.terms.price_process import estimate_process
 from dchoice.data.coding.design import Coding, Design
 from dchoice.errors import DchoiceError, check_count, check_option
-from dchoice.kernels.loyalty import advance_loyalty
 from dchoice.spec import Spec
 
 LOYALTY = "loyalty"
@@ -147,7 +152,7 @@ class Smoothed(Loyalty):
 
 @final
 class LoyaltyState(Term):
-    """Utility gains `loyalty` times the state; see `kernels.loyalty`.
+    """Utility gains `loyalty` times the state.
 
     The decay is either `estimated` or `known`. With a `law`, the first state is summed out.
     """
@@ -172,7 +177,7 @@ class LoyaltyState(Term):
         return utility + beta[LOYALTY] * state
 
     def update(self, beta: Beta, state: Values, x: Occasion, bought: Bought) -> Values:
-        return advance_loyalty(state, bought, self.decay)
+        return _advanced(state, bought, self.decay)
 
     def _first_states(
         self, weights: Array, inputs: PyTree, probabilities: Callable | None
@@ -214,3 +219,23 @@ class LoyaltyState(Term):
             states[:, rows] = before + (1 - decay) * news
             states[1:, rows] -= np.arange(1, orders)[:, None, None] * news[:-1]
         return states
+
+
+def loyalty_states(
+    bought: Bool[Array, "occasions alternatives"],
+    decay: Float[Array, " *occasions"],
+    ends: Bool[Array, " occasions"] | None = None,
+) -> Float[Array, "occasions alternatives"]:
+    """The state on entering each occasion; zero again after any `ends`."""
+
+    def step(state: Array, now: tuple) -> tuple[Array, Array]:
+        after = _advanced(state, *now[:2])
+        return after if now[2] is None else after * ~now[2], state
+
+    inputs = bought, jnp.broadcast_to(decay, len(bought)), ends
+    return jax.lax.scan(step, jnp.zeros(bought.shape[1], decay.dtype), inputs)[1]
+
+
+def _advanced(state: Values, bought: Bought, decay: Float[Array, ""]) -> Values:
+    purchase = bought.astype(state.dtype)
+    return state + (1 - decay) * (purchase - purchase.sum(axis=0) * state)
