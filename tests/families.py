@@ -10,7 +10,7 @@ NORMAL = {"price": "normal"}
 MODELS = {
     "mixed": dc.MixedLogit("0 + price + feat", random=NORMAL, loyalty=dc.LastChoice("observed")),
     "aggregate": dc.AggregateLogit("log(price)", "log(price)", "log(price)", draws=16, pooled=True),
-    "probit": dc.Probit("0 + price", random=NORMAL, draws=32),
+    "probit": dc.Probit("0 + price + feat", random=NORMAL, draws=32),
     "classes": dc.LatentClass(dc.Logit("0 + price")),
     "nested": dc.NestedLogit("price", nests={"x": ["a", "b"]}, loyalty=dc.Smoothed(0.5)),
     "quadrature": dc.MixedLogit("0 + price", random=NORMAL, integration="quadrature"),
