@@ -14,10 +14,14 @@ try:
     from dchoice.choice.models.forward import ForwardLookingLogit
     from dchoice.choice.models.hierarchical import HierarchicalLogit
     from dchoice.choice.models.latent_class import LatentClass
-    from dchoice.choice.models.learning import BayesianLearningLogit
-    from dchoice.choice.models.logit import Logit, MixedLogit, NestedLogit
     from dchoice.choice.models.model import Model
-    from dchoice.choice.models.probit import Probit
+    from dchoice.choice.models.presets import (
+        BayesianLearningLogit,
+        Logit,
+        MixedLogit,
+        NestedLogit,
+        Probit,
+    )
     from dchoice.choice.models.stockpiling import StockpilingLogit
     from dchoice.choice.rules.nests import CrossNests
     from dchoice.choice.tastes.covariances import Factors, Full, Independent

@@ -6,7 +6,7 @@ from typing import Any
 
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.models.latent_class import LatentClass
-from dchoice.choice.models.logit import Logit, MixedLogit
+from dchoice.choice.models.presets import Logit, MixedLogit
 from dchoice.spec import given
 
 # The families of the labels that each argument brings.
