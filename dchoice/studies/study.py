@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice import runtime
-from dchoice.choice.models.base import ChoiceModel, pending
-from dchoice.choice.models.pending import PendingChoices
+from dchoice.choice.models.base import ChoiceModel, PendingChoices, pending
 from dchoice.estimation.staging import Stage, can_stage, stage
 from dchoice.results.fit import Fit, intervals_of
 from dchoice.spec import Spec

@@ -3,10 +3,11 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Int
 
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
@@ -14,13 +15,14 @@ from dchoice.choice.combinations import refuse_unsound
 from dchoice.choice.likelihood.panel import panel_likelihood, person_likelihood
 from dchoice.choice.likelihood.person import PersonLikelihood
 from dchoice.choice.likelihood.screening import screen
-from dchoice.choice.models.pending import PendingChoices
 from dchoice.choice.part import Theta
 from dchoice.choice.shortcuts import forms
 from dchoice.choice.shortcuts.packed import PackedLikelihood
+from dchoice.choice.simulation import Simulator
 from dchoice.choice.terms.bound import Mechanism
 from dchoice.choice.utility.text import Utility, check_names
 from dchoice.data.calendar import clock_of, warn_of_uneven
+from dchoice.data.choices.answers import answered
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.coder import build_design
@@ -57,10 +59,6 @@ class ChoiceModel(Spec):
     @abc.abstractmethod
     def _compose(self, coding: Coding) -> CodedModel:
         """Its parts, on a sample's columns."""
-
-    def _replaced(self, **changes: Any) -> Self:
-        """The model with other arguments."""
-        return dataclasses.replace(self, **changes)
 
     def _kernel(self, coded: CodedModel, shortcuts: bool = True) -> PersonLikelihood:
         """One class's likelihood of a person."""
@@ -150,12 +148,46 @@ Kind = TypeVar("Kind", bound=ChoiceModel)
 
 def replaced(model: Kind, **changes: Any) -> Kind:
     """The model with other arguments; for classes, those of the model that they follow."""
-    return model._replaced(**changes)
+    if (inner := getattr(model, "model", None)) is not None:
+        changes = {"model": replaced(inner, **changes)}
+    return dataclasses.replace(model, **changes)
 
 
 def learns(model: ChoiceModel) -> bool:
     """Whether choices change later ones by another way than loyalty."""
     return bool({"memory", "updates", "updated"} & model._kinds.keys())
+
+
+@dataclasses.dataclass(eq=False)
+class PendingChoices:
+    """The choices of a model at theta on a grid; `drawn` is their panel, once it is known."""
+
+    coded: CodedModel
+    design: Design
+    grid: Grid
+    theta: Theta
+    seed: int
+    dtype: str
+    drawn: ChoicePanel | None = None
+
+    def panel(self) -> ChoicePanel:
+        """The simulated panel."""
+        if self.drawn is not None:
+            return self.drawn
+        # An alternative's shock takes about as long as ten elements do in a whole fit.
+        work = 10 * self.design.available.size
+        with runtime.placed(None, work), runtime.precision(self.dtype):
+            simulator = Simulator(self.coded.composition, [self.design], paths=1, answers=True)
+            drawn = simulator(self.theta, self.seed)[..., 0]
+        if self.coded.composition.answer is None:
+            return self.settle(drawn[0])
+        self.drawn = ChoicePanel(answered(self.grid, drawn.T.astype(int)))
+        return self.drawn
+
+    def settle(self, choices: Int[np.ndarray, " occasions"]) -> ChoicePanel:
+        """Take the choices, wherever they were drawn."""
+        self.drawn = ChoicePanel(dataclasses.replace(self.grid, chosen=choices))
+        return self.drawn
 
 
 def pending(

@@ -9,6 +9,7 @@ from typing import Any, Self, final
 import equinox as eqx
 
 from dchoice.choice.coded import CodedModel
+from dchoice.choice.models.base import replaced
 from dchoice.choice.models.model import Model
 from dchoice.choice.models.two_step import first_stage_scores, in_equilibrium
 from dchoice.choice.part import Theta
@@ -88,7 +89,7 @@ class ForwardLookingLogit(Model):
 
     def _for_method(self, method: str) -> tuple[Self, str]:
         is_named = method in _ESTIMATORS
-        return (self._replaced(estimator=method), "msl") if is_named else (self, method)
+        return (replaced(self, estimator=method), "msl") if is_named else (self, method)
 
     def _first_stage(self, coded: CodedModel, design: Design) -> Callable[[Theta], Any] | None:
         if not self._planner.has_first_stage:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self, final
+from typing import Any, final
 
 import equinox as eqx
 
@@ -48,56 +48,49 @@ class LatentClass(LikelihoodModel):
     def __check_init__(self) -> None:
         check_count("classes", self.classes)
         Terms(self.membership or "")
-        refuse_unsound(self._kinds)
-
-    @property
-    def _inner(self) -> LikelihoodModel:
         check_part("model", self.model or "None", LikelihoodModel, "dc.Logit('price')")
-        return self.model
+        refuse_unsound(self._kinds)
 
     @property  # type: ignore[misc]
     def formula(self) -> str | Utility:  # type: ignore[override]
         """That of `model`, as are `base`, `loyalty`, `shifts` and `prior`."""
-        return self._inner.formula
+        return self.model.formula
 
     @property  # type: ignore[misc]
     def base(self) -> Any:  # type: ignore[override]
-        return self._inner.base
+        return self.model.base
 
     @property
     def loyalty(self) -> Loyalty | None:
-        return getattr(self._inner, "loyalty", None)
+        return getattr(self.model, "loyalty", None)
 
     @property
     def shifts(self) -> Mapping[str, str] | None:
-        return getattr(self._inner, "shifts", None)
+        return getattr(self.model, "shifts", None)
 
     @property  # type: ignore[misc]
     def prior(self) -> Prior:  # type: ignore[override]
-        return self._inner.prior
+        return self.model.prior
 
     @property
     def _formulas(self) -> Formulas:
-        traits = {**self._inner._formulas.traits, MEMBERSHIP: self.membership or ""}
-        return dataclasses.replace(self._inner._formulas, traits=traits)
+        traits = {**self.model._formulas.traits, MEMBERSHIP: self.membership or ""}
+        return dataclasses.replace(self.model._formulas, traits=traits)
 
     @property
     def _kinds(self) -> dict[str, str]:
-        kinds = self._inner._kinds
+        kinds = self.model._kinds
         return kinds | {"classes within" if "classes" in kinds else "classes": "classes"}
 
     @property
     def _mechanisms(self) -> list[Mechanism]:
-        return self._inner._mechanisms
-
-    def _replaced(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, model=self._inner._replaced(**changes))
+        return self.model._mechanisms
 
     def _kernel(self, coded: CodedModel, shortcuts: bool = True) -> PersonLikelihood:
-        return self._inner._kernel(coded, shortcuts)
+        return self.model._kernel(coded, shortcuts)
 
     def _compose(self, coding: Coding) -> CodedModel:
-        inner, shared = self._inner._compose(coding), set()
+        inner, shared = self.model._compose(coding), set()
         labels = inner.parameters.labels
         for name in map(plain, self.shared):
             if not (named := {k for k in labels if (plain(k) + "[").startswith(name + "[")}):

@@ -13,8 +13,8 @@ from dchoice.choice.likelihood.panel import whole_kernel
 from dchoice.choice.likelihood.person import ChoiceKernel
 from dchoice.choice.likelihood.screening import doubts_of_sign, screen
 from dchoice.choice.likelihood.starts import starting_point
+from dchoice.choice.models.base import PendingChoices
 from dchoice.choice.models.fitting import LikelihoodModel
-from dchoice.choice.models.pending import PendingChoices
 from dchoice.choice.models.problem import Group, PanelProblem
 from dchoice.choice.models.reporting import FitBuilder, usual_starts
 from dchoice.choice.results.fit import ChoiceFit
