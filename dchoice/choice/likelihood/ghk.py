@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from dchoice import runtime
-from dchoice.choice.likelihood.person import Cost, PersonLikelihood, Placed
+from dchoice.choice.likelihood.person import ChoiceKernel, Cost, Placed
 from dchoice.choice.part import ChoiceSets, Coefficients, Utilities
 from dchoice.choice.rules import ghk
 from dchoice.choice.rules.base import basis_points
@@ -27,7 +27,7 @@ _SLOPE_DRAWS = 48
 
 
 @final
-class ProbitKernel(PersonLikelihood):
+class ProbitKernel(ChoiceKernel):
     """GHK's draws, tilted toward the person's later choices if they are adaptive.
 
     Random tastes are part of the normal errors, so utility is needed only at their basis.

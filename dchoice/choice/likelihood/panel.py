@@ -9,12 +9,7 @@ import numpy as np
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.likelihood.ghk import ProbitKernel
-from dchoice.choice.likelihood.person import (
-    ChoiceKernel,
-    PersonLikelihood,
-    PlainKernel,
-    WholeKernel,
-)
+from dchoice.choice.likelihood.person import ChoiceKernel, PlainKernel, WholeKernel
 from dchoice.choice.likelihood.signals import SignalKernel
 from dchoice.choice.likelihood.starts import Screen, starting_point
 from dchoice.choice.likelihood.tastes import TasteKernel
@@ -30,8 +25,10 @@ _LIGHT = 2e5
 # The work up to which a GPU's Hessian moves a few GB, which is little beside the host's step.
 _BRIEF_HESSIAN = 3e7
 
+AnyKernel = ChoiceKernel | WholeKernel
 
-def person_likelihood(coded: CodedModel, centres_signals: bool = True) -> PersonLikelihood:
+
+def person_likelihood(coded: CodedModel, centres_signals: bool = True) -> ChoiceKernel:
     """That of one class, with the proposal that suits what it must integrate over."""
     model, method = coded.composition.of_one_class(), coded.integration
     if method is None:
@@ -44,9 +41,9 @@ def person_likelihood(coded: CodedModel, centres_signals: bool = True) -> Person
     return (SignalKernel if has_signals and method.is_adaptive else PlainKernel)(model, method)
 
 
-def whole_kernel(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> ChoiceKernel:
+def whole_kernel(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> AnyKernel:
     """The kernel of all the classes and any penalty on a design, from that of one class."""
-    kernel, model = kernel.suited_to(design), coded.composition
+    model = coded.composition
     share = np.asarray(1 / design.weights.sum()) if model.has_penalty else None
     return kernel if model.classes is None and share is None else WholeKernel(kernel, model, share)
 
@@ -61,18 +58,19 @@ def panel_likelihood(
     devices: int | None = 1,
 ) -> PanelLikelihood:
     """The likelihood before any centring of its draws. `kernel` is that of one class."""
-    kernel = whole_kernel(coded, kernel, design)
-    cost, layout = kernel.cost(len(design.alternatives)), kernel.layout(design)
+    kernel = kernel.suited_to(design)
+    whole = whole_kernel(coded, kernel, design)
+    cost, layout = whole.cost(len(design.alternatives)), kernel.layout(design)
     usable = runtime.devices_for(len(design.chosen) * cost.evaluation, devices)
     lengths = design.lengths
     members: list[np.ndarray] = []
-    for whole in group_by_length(lengths, cost.evaluation):
-        shares = -(-_parts(kernel, layout, whole, lengths) // len(usable)) * len(usable)
-        members += np.array_split(whole, min(shares, len(whole)))
+    for group in group_by_length(lengths, cost.evaluation):
+        shares = -(-_parts(kernel, layout, group, lengths) // len(usable)) * len(usable)
+        members += np.array_split(group, min(shares, len(group)))
     groups = []
     for who, device in zip(members, itertools.cycle(usable if len(usable) > 1 else [None])):
         data = layout(who)
-        person = Person(data, kernel.draw(data, who, seed), kernel.blank_proposal(data))
+        person = Person(data, kernel.draw(data, who, seed), whole.blank_proposal(data))
         groups.append(jax.device_put(person, device))
     batches = [
         steady_batch(len(who), cost.footprint(lengths[who].max()), batch, cost.fewest)
@@ -84,8 +82,9 @@ def panel_likelihood(
         runtime.in_precision([*starting_point(coded, screened), design.weights])
     )
     widenings = tuple(cost.widening(len(start), int(lengths[who].max())) for who in members)
+    has_quick_hessian = whole is kernel and kernel.has_quick_hessian
     return PanelLikelihood(
-        kernel=jax.device_put(runtime.in_precision(kernel)),
+        kernel=jax.device_put(runtime.in_precision(whole)),
         groups=tuple(groups),
         members=jax.device_put(tuple(who.astype(np.int32) for who in members)),
         seed=jax.device_put(np.uint32(seed)),
@@ -94,7 +93,7 @@ def panel_likelihood(
         weights=weights,
         batches=tuple(batches),
         widenings=widenings,
-        one_program=kernel.has_quick_hessian and work[1] * max(widenings) <= _BRIEF_HESSIAN,
+        one_program=has_quick_hessian and work[1] * max(widenings) <= _BRIEF_HESSIAN,
         light=(work[0] < _LIGHT, work[1] < _LIGHT),
         parameters=coded.parameters,
     )

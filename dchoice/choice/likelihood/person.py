@@ -41,44 +41,6 @@ class Cost(NamedTuple):
     widening: Callable[[int, int], float] = lambda size, _: size
 
 
-class ChoiceKernel(Kernel):
-    """A kernel that lays out its own data."""
-
-    @abc.abstractmethod
-    def layout(self, design: Design) -> Callable[[Members], PyTree]:
-        """A function from some people to their arrays, which include their `traits`."""
-
-    @abc.abstractmethod
-    def cost(self, alternatives: int) -> Cost:
-        """The work of one occasion among so many alternatives, by which people are batched."""
-
-    @abc.abstractmethod
-    def recipe(self, occasions: int) -> Recipe | None:
-        """That of the draws of people with so many occasions, if it has any."""
-
-    def arranged(self, sets: ChoiceSets, choices: Choices) -> PyTree:
-        """One person's `layout`, made on the device; only if it `can_arrange`."""
-        return sets
-
-    @property
-    def can_arrange(self) -> bool:
-        """Whether its data take nothing from the choices but what `ChoiceSets` hold."""
-        return True
-
-    def draw(self, data: PyTree, members: Members, seed: int) -> PyTree:
-        recipe = self.recipe(data.bought.shape[1])
-        return recipe and recipe.drawn(members, seed)
-
-    @property
-    def has_quick_hessian(self) -> bool:
-        """Whether an accelerator takes little longer for its Hessian than for its gradient."""
-        return False
-
-    def suited_to(self, design: Design) -> Self:
-        """An equivalent kernel that lays this design out in less room."""
-        return self
-
-
 class Placed(NamedTuple):
     """Where a proposal has put a person's draws; see `Composition.log_joint`."""
 
@@ -88,7 +50,7 @@ class Placed(NamedTuple):
     simulator: PyTree = None
 
 
-class PersonLikelihood(ChoiceKernel):
+class ChoiceKernel(Kernel):
     """The log of the weighted sum over draws of `Composition.log_joint` (Keane 2013, eq. 17).
 
     Its subclasses differ in the proposal that places the draws.
@@ -104,6 +66,14 @@ class PersonLikelihood(ChoiceKernel):
     def placed(self, theta: Theta, person: Person) -> Placed:
         """The person's draws."""
 
+    @abc.abstractmethod
+    def cost(self, alternatives: int) -> Cost:
+        """The work of one occasion among so many alternatives, by which people are batched."""
+
+    @abc.abstractmethod
+    def recipe(self, occasions: int) -> Recipe | None:
+        """That of the draws of people with so many occasions, if it has any."""
+
     @property
     def integration(self) -> str:
         if self.method is None:
@@ -116,10 +86,29 @@ class PersonLikelihood(ChoiceKernel):
 
     @property
     def can_arrange(self) -> bool:
+        """Whether its data take nothing from the choices but what `ChoiceSets` hold."""
         return self.model.answer is None
 
     def layout(self, design: Design) -> Callable[[Members], PyTree]:
+        """A function from some people to their arrays, which include their `traits`."""
         return lambda members: self.model.choice_sets(design, members)
+
+    def arranged(self, sets: ChoiceSets, choices: Choices) -> PyTree:
+        """One person's `layout`, made on the device; only if it `can_arrange`."""
+        return sets
+
+    def draw(self, data: PyTree, members: Members, seed: int) -> PyTree:
+        recipe = self.recipe(data.bought.shape[1])
+        return recipe and recipe.drawn(members, seed)
+
+    @property
+    def has_quick_hessian(self) -> bool:
+        """Whether an accelerator takes little longer for its Hessian than for its gradient."""
+        return False
+
+    def suited_to(self, design: Design) -> Self:
+        """An equivalent kernel that lays this design out in less room."""
+        return self
 
     def _log_sum(self, theta: Theta, sets: ChoiceSets, draws: Placed) -> Float[Array, ""]:
         logs = self.model.log_joint(theta, sets, draws.weights, draws.normals, draws.simulator)
@@ -127,7 +116,7 @@ class PersonLikelihood(ChoiceKernel):
         return logs[0] if len(logs) == 1 else log_sum(logs)
 
 
-class PlainKernel(PersonLikelihood):
+class PlainKernel(ChoiceKernel):
     """Draws of all of a person's normals, if they have any (Keane 2013, eq. 21).
 
     Adaptive draws are shifted to the posterior mode, and weighted back.
@@ -173,7 +162,7 @@ class PlainKernel(PersonLikelihood):
 
 
 @final
-class WholeKernel(ChoiceKernel):
+class WholeKernel(Kernel):
     """log sum_c P(class c) P(the choices | class c), less a share of any penalty.
 
     Attributes:
@@ -198,6 +187,7 @@ class WholeKernel(ChoiceKernel):
         return jax.tree.map(lambda leaf: np.stack([leaf] * count, 1), blank)
 
     def cost(self, alternatives: int) -> Cost:
+        """See `ChoiceKernel.cost`."""
         count, inner = len(self.model.classes or [None]), self.inner.cost(alternatives)
         return Cost(
             count * inner.evaluation,
@@ -221,18 +211,8 @@ class WholeKernel(ChoiceKernel):
     def is_adaptive(self) -> bool:
         return self.inner.is_adaptive
 
-    @property
-    def can_arrange(self) -> bool:
-        return self.inner.can_arrange
-
-    def recipe(self, occasions: int) -> Recipe | None:
-        return self.inner.recipe(occasions)
-
-    def arranged(self, sets: ChoiceSets, choices: Choices) -> PyTree:
-        return self.inner.arranged(sets, choices)
-
-    def layout(self, design: Design) -> Callable[[Members], PyTree]:
-        return self.inner.layout(design)
+    def draw(self, data: PyTree, members: Members, seed: int) -> PyTree:
+        return self.inner.draw(data, members, seed)
 
     def _by_class(self, function: Callable, theta: Theta, person: Person) -> PyTree:
         def of_class(class_theta: Array, proposal: PyTree) -> PyTree:

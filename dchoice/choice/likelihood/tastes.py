@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from dchoice.choice.likelihood.person import Cost, PersonLikelihood, Placed
+from dchoice.choice.likelihood.person import ChoiceKernel, Cost, Placed
 from dchoice.choice.likelihood.trials import MOST_MEASURED
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
 from dchoice.choice.tastes.recipes import Nodes, Recipe
@@ -17,7 +17,7 @@ from dchoice.kernels import importance
 from dchoice.kernels.logit import fisher
 
 
-class TasteKernel(PersonLikelihood):
+class TasteKernel(ChoiceKernel):
     """`points`, if given, are shared by everyone; otherwise each person brings their own.
 
     The points follow an index: the random columns' locations, the other columns', and the rest.

@@ -13,7 +13,7 @@ from dchoice import runtime
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.combinations import refuse_unsound
 from dchoice.choice.likelihood.panel import panel_likelihood, person_likelihood
-from dchoice.choice.likelihood.person import PersonLikelihood
+from dchoice.choice.likelihood.person import ChoiceKernel
 from dchoice.choice.likelihood.screening import screen
 from dchoice.choice.part import Theta
 from dchoice.choice.shortcuts import forms
@@ -60,7 +60,7 @@ class ChoiceModel(Spec):
     def _compose(self, coding: Coding) -> CodedModel:
         """Its parts, on a sample's columns."""
 
-    def _kernel(self, coded: CodedModel, shortcuts: bool = True) -> PersonLikelihood:
+    def _kernel(self, coded: CodedModel, shortcuts: bool = True) -> ChoiceKernel:
         """One class's likelihood of a person."""
         kernel = person_likelihood(coded, self._centres_signals)
         return forms.tuned(kernel) if shortcuts else kernel

@@ -9,7 +9,7 @@ import equinox as eqx
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.combinations import refuse_unsound
 from dchoice.choice.hierarchical.prior import Prior
-from dchoice.choice.likelihood.person import PersonLikelihood
+from dchoice.choice.likelihood.person import ChoiceKernel
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.terms.bound import Mechanism
 from dchoice.choice.terms.loyalty.state import Loyalty
@@ -86,7 +86,7 @@ class LatentClass(LikelihoodModel):
     def _mechanisms(self) -> list[Mechanism]:
         return self.model._mechanisms
 
-    def _kernel(self, coded: CodedModel, shortcuts: bool = True) -> PersonLikelihood:
+    def _kernel(self, coded: CodedModel, shortcuts: bool = True) -> ChoiceKernel:
         return self.model._kernel(coded, shortcuts)
 
     def _compose(self, coding: Coding) -> CodedModel:

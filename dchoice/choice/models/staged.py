@@ -1,21 +1,25 @@
-"""A choice model's fits, staged for one compiled program."""
+"""A choice model's fits, staged for one compiled program, which builds their likelihood."""
 
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, final
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.likelihood.panel import whole_kernel
-from dchoice.choice.likelihood.person import ChoiceKernel
+from dchoice.choice.composition import Composition
+from dchoice.choice.likelihood.panel import AnyKernel, whole_kernel
+from dchoice.choice.likelihood.person import ChoiceKernel, WholeKernel
 from dchoice.choice.likelihood.screening import doubts_of_sign, screen
 from dchoice.choice.likelihood.starts import starting_point
 from dchoice.choice.models.base import PendingChoices
 from dchoice.choice.models.fitting import LikelihoodModel
-from dchoice.choice.models.problem import Group, PanelProblem
 from dchoice.choice.models.reporting import FitBuilder, usual_starts
 from dchoice.choice.results.fit import ChoiceFit
 from dchoice.choice.shortcuts import forms
@@ -27,9 +31,12 @@ from dchoice.data.coding.design import Design
 from dchoice.errors import kept_warnings
 from dchoice.estimation.attempts import Attempt, Record
 from dchoice.estimation.inference.covariance import fewest_replicas
-from dchoice.estimation.panel import replica_seeds
-from dchoice.estimation.search.compiled_fits import Found
+from dchoice.estimation.likelihood import Likelihood, Theta
+from dchoice.estimation.panel import PanelLikelihood, Person, replica_seeds
+from dchoice.estimation.parameters import Parameters
+from dchoice.estimation.search.compiled_fits import Found, Problem
 from dchoice.estimation.staging import Stage, stage
+from dchoice.kernels.draws import Codes
 from dchoice.runtime.batches import narrowed, steady_batch
 from dchoice.runtime.compilation import outline
 from dchoice.runtime.grouping import group_by_length
@@ -102,8 +109,8 @@ class _Staged:
         is_alike = coded.parameters.labels == self._coded.parameters.labels
         if coded.composition.has_network or not is_alike:
             return None
-        of_class = self._model._kernel(coded, bool(self._options.get("shortcuts", True)))
-        kernel, options = whole_kernel(coded, of_class, design), self._options
+        options = self._options
+        kernel = self._model._kernel(coded, bool(options.get("shortcuts", True))).suited_to(design)
         pending = data if isinstance(data, PendingChoices) else None
         if pending and not (kernel.can_arrange and pending.dtype == runtime.working_dtype()):
             return self._attempt(pending.panel(), seed)
@@ -125,12 +132,97 @@ class _Staged:
             if any(map(sign_of, coded.composition.tastes.distributions)):
                 screened = screen(coded, whole, grid_of(panel), self._held)
                 signs = doubts_of_sign(coded, screened, self._held)
-            report = FitBuilder(coded, whole, panel, of_class, seed, options.get("cluster"), signs)  # type: ignore[arg-type]
+            report = FitBuilder(coded, whole, panel, kernel, seed, options.get("cluster"), signs)  # type: ignore[arg-type]
             estimate = record.estimate(end, options, report.clusters, report.advice)
-            form = forms.name_of(of_class)
+            form = forms.name_of(kernel)
             return None if estimate is None else report.fit(estimate, of_data, form)
 
         return Attempt(posed.job(problem, seed, options, self._coarse_start), finish)
+
+
+class Group(NamedTuple):
+    """`data` are the kernel's, or with a `source` the choice sets that await its choices."""
+
+    data: PyTree
+    members: Int[Any, " people"]
+    # For the fit, and then for each replica.
+    codes: list[Codes]
+    source: PendingDraws | None
+    real: Bool[Any, "people occasions"]
+
+
+@final
+class PanelProblem(Problem):
+    """`finer` is the kernel of a quadrature's replica.
+
+    `batches` are the CPU's, or as many people as an accelerator holds for their Hessian.
+    """
+
+    model: Composition
+    kernel: AnyKernel
+    finer: AnyKernel | None
+    groups: list[Group]
+    inside: Bool[Any, " alternatives"]
+    scale: Theta
+    weights: Float[Any, " people"]
+    batches: tuple[int, ...] = eqx.field(static=True)
+    parameters: Parameters = eqx.field(static=True)
+
+    @property
+    def units(self) -> int:
+        return max(len(group.members) for group in self.groups)
+
+    @property
+    def capacity(self) -> float:
+        return min(self.batches)
+
+    def built(self, batch: int | None) -> tuple[PanelLikelihood, list[Array | None]]:
+        people, simulated = [], []
+        for group in self.groups:
+            data, choices = group.data, None
+            if group.source is not None:
+                choices = jnp.where(group.real, group.source.choices(), -1)
+                data = jax.vmap(self._arranged)(data, choices)
+            proposal = jax.tree.map(jnp.zeros_like, self.kernel.blank_proposal(data))
+            people.append(Person(data, self._draws(group, 0), proposal))
+            simulated.append(choices)
+        likelihood = PanelLikelihood(
+            kernel=self.kernel,
+            groups=tuple(people),
+            members=tuple(group.members for group in self.groups),
+            seed=jnp.zeros((), int),
+            start=self.scale,
+            scale=self.scale,
+            weights=self.weights,
+            batches=self.batches if batch is None else (batch,) * len(people),
+            widenings=(1,) * len(people),
+            light=(False, False),
+            parameters=self.parameters,
+        )
+        return likelihood, simulated
+
+    def replicas(self, likelihood: Likelihood) -> list[Likelihood]:
+        assert isinstance(likelihood, PanelLikelihood)
+        if self.finer is not None:
+            return [dataclasses.replace(likelihood, kernel=self.finer)]
+        pairs = list(zip(likelihood.groups, self.groups, strict=True))
+
+        def redrawn(which: int) -> Likelihood:
+            groups = (people._replace(draws=self._draws(group, which)) for people, group in pairs)
+            return dataclasses.replace(likelihood, groups=tuple(groups))
+
+        return list(map(redrawn, range(1, len(self.groups[0].codes))))
+
+    @property
+    def _of_class(self) -> ChoiceKernel:
+        return self.kernel.inner if isinstance(self.kernel, WholeKernel) else self.kernel
+
+    def _arranged(self, sets: PyTree, choices: Int[Array, " occasions"]) -> PyTree:
+        return self._of_class.arranged(self.model.with_choices(sets, choices, self.inside), choices)
+
+    def _draws(self, group: Group, which: int) -> PyTree:
+        recipe = self._of_class.recipe(group.real.shape[1])
+        return recipe and recipe.on_device(group.codes[which])
 
 
 def _problem(
@@ -141,7 +233,8 @@ def _problem(
     seed: int,
     record: Record,
 ) -> PanelProblem:
-    model, cost = coded.composition, kernel.cost(len(design.alternatives))
+    whole = whole_kernel(coded, kernel, design)
+    model, cost = coded.composition, whole.cost(len(design.alternatives))
     seeds = [seed, *replica_seeds(seed)[: fewest_replicas(len(design.lengths))]]
     layout: Any = None if pending else kernel.layout(design)
     groups, batches = [], []
@@ -158,7 +251,7 @@ def _problem(
         groups.append(Group(data, who.astype(np.int32), codes, source, real))
         batch = steady_batch(len(who), cost.footprint(real.shape[1]), None, cost.fewest)
         batches.append(int(narrowed(batch, cost.widening(len(record.scale), real.shape[1]))))
-    finer = kernel.refined() if kernel.integration == "quadrature" else None
-    arrays = runtime.in_precision((model, kernel, finer))
+    finer = whole.refined() if kernel.integration == "quadrature" else None
+    arrays = runtime.in_precision((model, whole, finer))
     fields = groups, design.inside, record.scale, record.weights, tuple(batches), coded.parameters
     return PanelProblem(*arrays, *fields)  # type: ignore[call-arg]

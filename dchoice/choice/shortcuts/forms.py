@@ -6,7 +6,7 @@ import numpy as np
 
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.likelihood.person import ChoiceKernel, PersonLikelihood
+from dchoice.choice.likelihood.person import ChoiceKernel
 from dchoice.choice.likelihood.starts import Screen, starting_point
 from dchoice.choice.shortcuts.gap_kernel import GapKernel
 from dchoice.choice.shortcuts.linear import LinearLikelihood
@@ -25,13 +25,13 @@ _NAMES: dict[type, str] = {
 }
 
 
-def tuned(kernel: PersonLikelihood) -> PersonLikelihood:
+def tuned(kernel: ChoiceKernel) -> ChoiceKernel:
     """A quicker kernel for the same likelihood, or else the same one."""
     return GapKernel.of(kernel) or kernel
 
 
 def for_a_fit(
-    coded: CodedModel, kernel: PersonLikelihood, design: Design, screened: Screen, seed: int
+    coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
 ) -> Likelihood | None:
     """A form for the host's maximiser on one device: packed, in NumPy, or open."""
     model = coded.composition
@@ -39,9 +39,9 @@ def for_a_fit(
         return packed
     if runtime.plan().is_accelerator or not _is_simple_logit(coded, kernel):
         return None
-    start, scale = starting_point(coded, screened)
-    has_only_means = len(start) == model.tastes.means.size and not model.tastes.random
+    has_only_means = len(coded.own.labels) == model.tastes.means.size and not model.tastes.random
     if model.utility.money is None and has_only_means:
+        start, scale = starting_point(coded, screened)
         fields: Any = screened.logit, design.person, start, scale, design.weights, coded.parameters
         is_exact = runtime.working_dtype() == np.float64
         return LinearLikelihood(*fields) if is_exact else None
@@ -49,10 +49,10 @@ def for_a_fit(
     # A sweep repeats one model often enough to repay a program of its own.
     if runtime.is_confined() or not width_for(kernel, design):
         return None
-    return OpenLikelihood.of(kernel, design, seed, start, scale, coded.parameters)
+    return OpenLikelihood.of(coded, kernel, design, screened, seed)
 
 
-def starts_coarse(coded: CodedModel, kernel: PersonLikelihood, design: Design) -> bool:
+def starts_coarse(coded: CodedModel, kernel: ChoiceKernel, design: Design) -> bool:
     """Whether to begin on a few of the draws.
 
     The path of a search slightly moves where its draws end up centred, so this depends on the

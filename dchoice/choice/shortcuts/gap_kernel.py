@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dchoice import runtime
-from dchoice.choice.likelihood.person import Choices, Cost, Members, PersonLikelihood
+from dchoice.choice.likelihood.person import ChoiceKernel, Choices, Cost, Members
 from dchoice.choice.likelihood.tastes import TasteKernel
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.rules.extreme_value import ExtremeValue, Gumbel
@@ -52,7 +52,7 @@ class GapKernel(TasteKernel):
     owned: Owned | None = None
 
     @classmethod
-    def of(cls, kernel: PersonLikelihood) -> Self | None:
+    def of(cls, kernel: ChoiceKernel) -> Self | None:
         """The same likelihood in this form, if the model has only parts that it knows."""
         model, method = kernel.model, kernel.method
         if type(model.rule) not in (Gumbel, Nests, Crossed) or not model.is_linear_with(*HABITS):

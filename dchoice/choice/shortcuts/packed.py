@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.likelihood.ghk import ProbitKernel
-from dchoice.choice.likelihood.person import PersonLikelihood
+from dchoice.choice.likelihood.person import ChoiceKernel
 from dchoice.choice.likelihood.starts import Screen, starting_point
 from dchoice.choice.rules import ghk
 from dchoice.choice.shortcuts.gaps import HABITS, Gaps, estimated_decay, gaps_of
@@ -67,12 +67,7 @@ class PackedLikelihood(Likelihood):
 
     @classmethod
     def of(
-        cls,
-        coded: CodedModel,
-        kernel: PersonLikelihood,
-        design: Design,
-        screened: Screen,
-        seed: int,
+        cls, coded: CodedModel, kernel: ChoiceKernel, design: Design, screened: Screen, seed: int
     ) -> Self | None:
         """The likelihood before any tilting, if it is a linear probit's with independent slopes."""
         model = coded.composition

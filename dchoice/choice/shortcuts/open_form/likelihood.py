@@ -19,6 +19,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dchoice import runtime
+from dchoice.choice.coded import CodedModel
+from dchoice.choice.likelihood.starts import Screen, starting_point
 from dchoice.choice.shortcuts.gap_kernel import GapKernel
 from dchoice.choice.shortcuts.gaps import gaps_of
 from dchoice.choice.shortcuts.open_form.modes import RivalGaps, proposals_at_modes
@@ -166,21 +168,16 @@ class OpenLikelihood(HostLikelihood):
 
     @classmethod
     def of(
-        cls,
-        kernel: GapKernel,
-        design: Design,
-        seed: int,
-        start: Theta,
-        scale: Theta,
-        parameters: Parameters,
+        cls, coded: CodedModel, kernel: GapKernel, design: Design, screened: Screen, seed: int
     ) -> Self:
         """The likelihood before any centring of its draws."""
+        start, scale = starting_point(coded, screened)
         layout = _Arrays(kernel, design, len(start))
         shape = layout.index(start).shape
         proposal = Proposal(np.zeros(shape), np.zeros((*shape, shape[1])))  # type: ignore[arg-type]
         arrays = runtime.in_precision((start, scale, design.weights))
         fields: Any = layout, layout.grouped(start), layout.draw(seed), proposal, seed, *arrays
-        return cls(*fields, parameters=parameters)  # type: ignore[misc]
+        return cls(*fields, parameters=coded.parameters)  # type: ignore[misc]
 
     @np.errstate(all="ignore")
     def terms_and_scores(self, theta: Theta) -> tuple[Any, Any]:
