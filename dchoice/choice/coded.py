@@ -18,7 +18,7 @@ from dchoice.choice.tastes.distributions import Transform, range_of
 from dchoice.choice.tastes.integration import Integration
 from dchoice.choice.tastes.means import CoefficientNames
 from dchoice.choice.terms.bound import Bound
-from dchoice.choice.utility.base import BaseUtility
+from dchoice.choice.utility.linear import Linear
 from dchoice.data.calendar import check_clock
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.coder import build_design
@@ -178,7 +178,7 @@ def compose(
     for part in parts:
         placed.append(dataclasses.replace(part, first=len(labels)))
         labels = [*labels, *part.about.labels]
-    (utility,) = (part for part in placed if isinstance(part, BaseUtility))
+    (utility,) = (part for part in placed if isinstance(part, Linear))
     (tastes,) = (part for part in placed if isinstance(part, Tastes))
     (rule,) = (part for part in placed if isinstance(part, Rule))
     terms = sorted((k for k in placed if isinstance(k, Bound)), key=lambda k: k.term._stage)

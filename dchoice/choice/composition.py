@@ -19,7 +19,6 @@ from dchoice.choice.tastes.classes import Classes
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.terms.base import FLOW, Occasion, Term
 from dchoice.choice.terms.bound import Bound, Kind, Normals
-from dchoice.choice.utility.base import BaseUtility
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import Indexed
@@ -52,7 +51,7 @@ class Composition(eqx.Module):
     alternatives, in the units of the tastes.
     """
 
-    utility: BaseUtility
+    utility: Linear
     tastes: Tastes
     terms: tuple[Bound, ...]
     rule: Rule

@@ -122,7 +122,7 @@ class Gains(eqx.Module):
                 moves = row.end - row.start if row.slope is None else row.slope  # type: ignore[operator]
                 if is_crossed(model, moves.any(axis=(0, 1))):
                     changes[place] = by_person(row)
-                elif isinstance(model.utility, Linear):
+                elif type(model.utility) is Linear:
                     row = np.tensordot(row.shares, moves)[: model.utility.columns]
                 else:
                     changes[place] = row

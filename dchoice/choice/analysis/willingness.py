@@ -61,7 +61,7 @@ class Valuation:
             )
         self._shares, moved = shares_of(self._priced, self._weights), np.any(slopes, axis=(0, 1))
         self._price: Change | np.ndarray = Change(self._shares, variables.unchanged.x, slope=slopes)
-        if isinstance(model.utility, Linear) and not is_crossed(model, moved):
+        if type(model.utility) is Linear and not is_crossed(model, moved):
             self._price = self._mean(slopes[..., : len(variables.sources)], self._priced)
             moved[: len(self._price)] = self._price != 0
         self._money = Money(price, received, model.tastes, model.involved(moved))
@@ -72,7 +72,7 @@ class Valuation:
         steps = increments(self._variables, name, self._priced, self._mean)
         rows: dict[str, Any] = {labels[k]: step for k, step in steps.items()}
         read = {name for part in model.terms for name in part.about.reads}
-        is_linear = isinstance(model.utility, Linear)
+        is_linear = type(model.utility) is Linear
         for variable in attributes(self._variables):
             if (variable in read or not is_linear) and not find(variable, [name]):
                 rows |= self._changes(variable)

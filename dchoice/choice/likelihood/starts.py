@@ -39,7 +39,7 @@ def class_start(coded: CodedModel, screened: Screen) -> tuple[Theta, Theta]:
     start, scale = np.zeros(size), np.ones(size)
     start[:means], scale[:means] = means_from(model, screened)
     is_guessed = any(part.about.guesses for part in model.terms)
-    is_linear = isinstance(model.utility, Linear) and model.utility.money is None
+    is_linear = type(model.utility) is Linear and model.utility.money is None
     is_logit = isinstance(model.rule, Gumbel) and not (model.answer or model.tastes.random)
     if size == means and is_linear and is_logit and not is_guessed:
         start[:] = 0  # A plain logit is concave and needs no help.

@@ -221,7 +221,7 @@ class Keywords(SampledModel):
             raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         rule, terms = self._rule(coding, names, tastes), [*early, *middle, *late]
         if isinstance(self.formula, Utility) and self._text_parameters:
-            utility: Part = Nonlinear.of(self.formula, coding, tastes.random)
+            utility: Part = Nonlinear.of_text(self.formula, coding, tastes.random)
         else:
             lacks = "utility" * isinstance(getattr(self.formula, "text", None), Mapping)
             rates = tuple(k for part in terms for k in part.about.rates)

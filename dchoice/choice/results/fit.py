@@ -95,7 +95,7 @@ class ChoiceFit(ChoiceAnalysis, Fit):
     def _columns(self) -> UtilityColumns | None:
         model = self._coded.composition
         has_own = any(part.pin for part in model.terms)
-        if self._data is None or has_own or not isinstance(model.utility, Linear):
+        if self._data is None or has_own or type(model.utility) is not Linear:
             return None
         design, tastes = self._coded.design(self._grid(None)), model.tastes
         whole, scaling = design, model.term(Scaling)

@@ -1,30 +1,30 @@
 """Utility that is linear in a formula's columns, in utils or in money."""
 
-from collections.abc import Sequence
-from typing import Self, final
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from dchoice.choice.part import Coefficients, Description, Utilities
+from dchoice.choice.part import Coefficients, Description, Part, Utilities
 from dchoice.choice.tastes.means import CoefficientNames
-from dchoice.choice.utility.base import BaseUtility
+from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.design import Design
 from dchoice.tables import MONEY, Note
 
 
-@final
-class Linear(BaseUtility):
-    """x @ weights over the formula's `columns`. Any later coefficient is a term's.
+class Linear(Part):
+    """x @ weights over the formula's `columns`. Terms or a text have any later coefficients.
 
     In willingness-to-pay space `money` is the price column. Every other taste is then a money
     value, and is multiplied by minus the price coefficient; but `rates` are no utilities.
     """
 
     columns: int = eqx.field(static=True)
-    money: int | None = eqx.field(static=True, default=None)
-    rates: tuple[int, ...] = eqx.field(static=True, default=())
+    money: int | None = eqx.field(static=True, default=None, kw_only=True)
+    rates: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @classmethod
     def of(
@@ -36,15 +36,18 @@ class Linear(BaseUtility):
         others = tuple(label for k, label in enumerate(columns.labels) if k not in (money, *rates))
         text = "Other coefficients are willingness to pay, in units of {}."
         note = Note(text, columns.labels[money], MONEY, others)
-        return cls(columns.in_formula, money, rates, about=Description(notes=[note], lacks=lacks))
+        about = Description(notes=[note], lacks=lacks)
+        return cls(columns.in_formula, money=money, rates=rates, about=about)
 
     def weights(self, tastes: Coefficients) -> Coefficients:
+        """The tastes in utils."""
         if self.money is None:
             return tastes
         is_kept = self._is_money(tastes) | np.isin(np.arange(len(tastes)), self.rates)[:, None]
         return jnp.where(is_kept, tastes, -tastes[self.money] * tastes)
 
     def relative(self, tastes: Coefficients, shares: Float[Array, " points"]) -> Coefficients:
+        """`weights` at the mean of any scale that they all share, which cancels from ratios."""
         if self.money is None:
             return tastes
         return self.weights(jnp.where(self._is_money(tastes), tastes[self.money] @ shares, tastes))
@@ -52,7 +55,15 @@ class Linear(BaseUtility):
     def __call__(
         self, x: Float[Array, "occasions alternatives columns"], weights: Coefficients
     ) -> Utilities:
+        """Each alternative's utility before its terms and shocks."""
         return x[..., : self.columns] @ weights[: self.columns]
+
+    def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
+        """The coefficients through which these columns of x move utility."""
+        return np.flatnonzero(columns[: self.columns]).tolist()
+
+    def check_values(self, design: Design, grid: Grid, given: Mapping[str, float]) -> None:
+        """Refuse a panel on which it is no number at its start, where some values are `given`."""
 
     def extended(self, kin: Sequence[int | None]) -> Self:
         return super().extended(kin) if None in kin else self

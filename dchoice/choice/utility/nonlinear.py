@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dchoice.choice.part import Coefficients, Description, Utilities
-from dchoice.choice.utility.base import BaseUtility
+from dchoice.choice.utility.linear import Linear
 from dchoice.choice.utility.text import Utility, reading
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Coding, Design
@@ -20,7 +20,7 @@ from dchoice.io.spelling import find
 
 
 @final
-class Nonlinear(BaseUtility):
+class Nonlinear(Linear):
     """After the constants' `columns` come the text's parameters, and in x its leaves.
 
     Attributes:
@@ -30,14 +30,12 @@ class Nonlinear(BaseUtility):
         guesses: The parameters' names and first values.
     """
 
-    columns: int = eqx.field(static=True)
     trees: tuple[Tree, ...] = eqx.field(static=True)
     is_random: tuple[bool, ...] = eqx.field(static=True)
     guesses: tuple[tuple[str, float], ...] = eqx.field(static=True)
-    money: None = eqx.field(static=True, default=None, kw_only=True)
 
     @classmethod
-    def of(cls, utility: Utility, coding: Coding, random: Sequence[int]) -> Self:
+    def of_text(cls, utility: Utility, coding: Coding, random: Sequence[int]) -> Self:
         """That of a text, among whose model's coefficients these are `random`."""
         by_owner, count = reading(utility).trees, len(coding.labels)
         trees = [*by_owner.values()]
@@ -58,7 +56,7 @@ class Nonlinear(BaseUtility):
     ) -> Utilities:
         pairs = zip(weights[self.span], self.is_random, strict=True)
         curved = self.curved(x, [row if is_random else row[:1] for row, is_random in pairs])
-        return curved + x[..., : self.columns] @ weights[: self.columns]
+        return curved + super().__call__(x, weights)
 
     def curved(self, x: Float[Any, "occasions alternatives columns"], parameters: Any) -> Utilities:
         """The text's value. NumPy arrays work too."""
