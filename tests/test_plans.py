@@ -10,7 +10,7 @@ import pytest
 import dchoice as dc
 from bench.hlo import Module
 from dchoice import runtime
-from dchoice.choice.tastes.recipes import Recipe
+from dchoice.choice.tastes.integration import Recipe
 from dchoice.cli import check, main
 from dchoice.kernels.kalman_scan import scanned_states
 from dchoice.runtime import plans, settings

@@ -18,7 +18,8 @@ from jaxtyping import Array, Float, Int, UInt32, UInt64
 from scipy import special
 
 SEQUENCES = ("sobol", "halton", "random")
-MOST_SOBOL_DIMENSIONS = 21201
+# Those of Sobol's table. Beyond them, draws are pseudo-random.
+_MOST_DIMENSIONS = 21201
 _BITS = 30
 
 
@@ -41,7 +42,7 @@ def codes(
 ) -> Codes:
     """What `cells` makes these people's draws from. Pseudo-random ones share nothing."""
     keys = _hash(_hash(_hash(np.zeros(1, np.uint64), seed), people)[:, None], np.arange(dimensions))
-    if sequence == "random":
+    if sequence == "random" or dimensions > _MOST_DIMENSIONS:
         return Codes(_top_bits(_hash(keys[..., None], np.arange(draws))), 0 * _top_bits(keys))
     shared = _halton if sequence == "halton" else _sobol
     return Codes(shared(seed, dimensions, draws), _top_bits(keys))
@@ -70,7 +71,6 @@ def lattice(
     sequence: str, seed: int, people: Int[np.ndarray, " people"], dimensions: int, draws: int
 ) -> UInt32[np.ndarray, "people dimensions draws"]:
     """`uniforms` as whole numbers, for `shifted`."""
-    sequence = sequence if dimensions <= MOST_SOBOL_DIMENSIONS else "random"
     found = uniforms(sequence, seed, people, max(dimensions, 1), draws)[:, :dimensions]
     return (found * (1 << _BITS)).astype(np.uint32)
 

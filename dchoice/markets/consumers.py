@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dchoice.choice.tastes.continuous import Tastes
-from dchoice.choice.tastes.integration import Integration
-from dchoice.choice.tastes.recipes import check_stored_draws
+from dchoice.choice.tastes.integration import Integration, check_stored_draws
 from dchoice.kernels.substitution import Nesting
 
 Spread = Float[Any, " spread"]

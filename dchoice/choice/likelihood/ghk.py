@@ -15,8 +15,7 @@ from dchoice.choice.part import ChoiceSets, Coefficients, Utilities
 from dchoice.choice.rules import ghk
 from dchoice.choice.rules.base import basis_points
 from dchoice.choice.rules.probit import NormalErrors
-from dchoice.choice.tastes.integration import Integration
-from dchoice.choice.tastes.recipes import Recipe
+from dchoice.choice.tastes.integration import Integration, Recipe
 from dchoice.estimation.likelihood import Theta
 from dchoice.estimation.panel import Expansion, PanelLikelihood, Person
 from dchoice.kernels import ghk_curvature, panel_ghk, tilting

@@ -13,15 +13,13 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from dchoice.choice.composition import Composition
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
-from dchoice.choice.tastes.integration import Integration
-from dchoice.choice.tastes.recipes import Recipe
+from dchoice.choice.tastes.integration import Integration, Members, Recipe
 from dchoice.choice.terms.bound import Normals
 from dchoice.data.coding.design import Design
 from dchoice.estimation.panel import Kernel, Person
 from dchoice.kernels.importance import climb_to_mode
 from dchoice.kernels.logit import log_sum
 
-Members = Int[np.ndarray, " people"]
 # One person's, with -1 for padding.
 Choices = Int[Array, " occasions"]
 

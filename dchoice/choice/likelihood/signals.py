@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from dchoice.choice.likelihood.person import Placed, PlainKernel
 from dchoice.choice.part import ChoiceSets, Theta
-from dchoice.choice.tastes.recipes import widen_tails
+from dchoice.choice.tastes.integration import widen_tails
 from dchoice.estimation.panel import Person
 from dchoice.kernels import importance
 

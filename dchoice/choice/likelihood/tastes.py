@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from dchoice.choice.likelihood.person import ChoiceKernel, Cost, Placed
 from dchoice.choice.likelihood.trials import MOST_MEASURED
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
-from dchoice.choice.tastes.recipes import Nodes, Recipe
+from dchoice.choice.tastes.integration import Nodes, Recipe
 from dchoice.estimation.panel import Person
 from dchoice.kernels import importance
 from dchoice.kernels.logit import fisher

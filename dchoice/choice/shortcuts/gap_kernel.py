@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dchoice import runtime
-from dchoice.choice.likelihood.person import ChoiceKernel, Choices, Cost, Members
+from dchoice.choice.likelihood.person import ChoiceKernel, Choices, Cost
 from dchoice.choice.likelihood.tastes import TasteKernel
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.rules.extreme_value import ExtremeValue, Gumbel
@@ -23,6 +23,7 @@ from dchoice.choice.shortcuts.gaps import (
     gaps_of,
     gaps_on_device,
 )
+from dchoice.choice.tastes.integration import Members
 from dchoice.choice.terms.loyalty.first_state import FirstState, openings
 from dchoice.choice.terms.loyalty.state import LoyaltyState
 from dchoice.data.coding.design import Design

@@ -23,7 +23,7 @@ from dchoice.choice.likelihood.starts import Screen, starting_point
 from dchoice.choice.rules import ghk
 from dchoice.choice.shortcuts.gaps import HABITS, Gaps, estimated_decay, gaps_of
 from dchoice.choice.tastes.covariances import Independent
-from dchoice.choice.tastes.recipes import Recipe
+from dchoice.choice.tastes.integration import Recipe
 from dchoice.data.coding.design import Design
 from dchoice.estimation.likelihood import Evaluation, Likelihood, Theta, with_fewer_draws
 from dchoice.estimation.panel import (

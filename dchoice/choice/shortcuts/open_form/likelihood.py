@@ -26,7 +26,7 @@ from dchoice.choice.shortcuts.gaps import gaps_of
 from dchoice.choice.shortcuts.open_form.modes import RivalGaps, proposals_at_modes
 from dchoice.choice.shortcuts.open_form.placement import Placement, paired
 from dchoice.choice.tastes.distributions import sign_of
-from dchoice.choice.tastes.recipes import Nodes
+from dchoice.choice.tastes.integration import Nodes
 from dchoice.choice.terms.loyalty.state import LoyaltyState
 from dchoice.data.coding.design import Design
 from dchoice.estimation.likelihood import HostLikelihood, Theta, with_fewer_draws
