@@ -17,7 +17,7 @@ import pandas as pd
 
 import dchoice as dc
 from bench import harness, workloads
-from dchoice.choice.likelihood import ghk as probit
+from dchoice.choice.rules import ghk as probit
 from dchoice.choice.shortcuts.gap_kernel import GapKernel
 from dchoice.cli import check
 from dchoice.cli.families import FAMILIES, gap_between

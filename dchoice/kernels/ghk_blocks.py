@@ -31,11 +31,6 @@ def filter_chain(
     return Chain.of(loadings, means, inverse @ with_state, diagonals(lower), present, persistence)
 
 
-def fit_approximations(chain: Chain, approximations: Approximations) -> Approximations:
-    """See `tilting.fit_approximations`."""
-    return tilting.fit_approximations(chain, approximations, _marginals)
-
-
 def look_ahead(chain: Chain, approximations: Approximations) -> Tilt:
     """See `tilting.look_ahead`."""
     precision, shift = (each * chain.present for each in approximations)
@@ -82,9 +77,10 @@ def _effects(chain: Chain) -> Float[Array, "occasions rivals rivals"]:
     return chain.rows @ chain.gains.mT * np.tri(chain.rows.shape[1], dtype=bool)
 
 
-def _marginals(
+def marginals(
     chain: Chain, approximations: Approximations
 ) -> tuple[Float[Array, "occasions rivals"], Float[Array, "occasions rivals"]]:
+    """See `tilting.fit_approximations`."""
     state, dtype = chain.rows.shape[-1], chain.rows.dtype
     _, inverse, cross = _given_all(chain, approximations)
     # The gaps and the next mean, each as a map of the first mean plus one of standard normals.

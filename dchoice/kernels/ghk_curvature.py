@@ -15,9 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dchoice.kernels.ghk import log_mean_exp
-from dchoice.kernels.ghk_forms import Recursions
 from dchoice.kernels.normal import draw_and_slopes
-from dchoice.kernels.panel_ghk import Paths, Perturbations, Steps
+from dchoice.kernels.panel_ghk import Paths, Perturbations, Recursions, Steps
 
 
 def curvature(

@@ -15,6 +15,7 @@ drawing them in turn is the dense GHK simulator. A last entry of the state that 
 carries the means.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -102,6 +103,16 @@ class Paths(NamedTuple):
     variables: Float[Array, "occasions rivals draws"]
     # Up to and with each occasion, counted afresh after each end.
     log_weights: Float[Array, "occasions draws"]
+
+
+class Recursions(NamedTuple):
+    """The functions of these names here, in `tilting` and in `ghk`, or their equals."""
+
+    filter_chain: Callable
+    look_ahead: Callable
+    fit_approximations: Callable
+    draw_paths: Callable
+    substitute: Callable
 
 
 def filter_chain(

@@ -1,5 +1,6 @@
 """GHK for a person's sequence of choices under normal errors."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,9 +10,8 @@ from numpy.typing import DTypeLike
 
 from dchoice import runtime
 from dchoice.choice.part import ChoiceSets
-from dchoice.kernels import panel_ghk, tilting
-from dchoice.kernels.ghk import log_mean_exp
-from dchoice.kernels.ghk_forms import BY_GAP, BY_OCCASION, Recursions
+from dchoice.kernels import ghk, ghk_blocks, ghk_paths, panel_ghk, tilting
+from dchoice.kernels.panel_ghk import Recursions
 
 Present = Bool[Array, "occasions rivals"]
 
@@ -21,6 +21,24 @@ class Simulator(NamedTuple):
 
     uniforms: Float[Array, "occasions rivals draws"]
     approximations: tilting.Approximations | None
+
+
+# The least arithmetic, for a CPU.
+BY_GAP = Recursions(
+    panel_ghk.filter_chain,
+    tilting.look_ahead,
+    tilting.fit_approximations,
+    panel_ghk.draw_paths,
+    ghk.substitute,
+)
+# The fewest operations in turn, for an accelerator.
+BY_OCCASION = Recursions(
+    ghk_blocks.filter_chain,
+    ghk_blocks.look_ahead,
+    functools.partial(tilting.fit_approximations, marginals=ghk_blocks.marginals),
+    ghk_paths.draw_paths,
+    ghk_paths.substitute,
+)
 
 
 def recursions() -> Recursions:
@@ -53,4 +71,4 @@ def running_log_probs(
 ) -> Float[Array, " occasions"]:
     """The log probability of the choices so far, counted afresh after each of the `ends`."""
     paths = recursions().draw_paths(steps, present, ends, uniforms.astype(steps.gains.dtype), None)
-    return log_mean_exp(paths.log_weights)
+    return ghk.log_mean_exp(paths.log_weights)
