@@ -27,26 +27,12 @@ Totals = Float[Array, "occasions draws"]
 
 
 @jax.custom_jvp
-def sequence_log_prob(gaps: Gaps) -> Float[Array, " draws"]:
-    """Return -sum_t log(1 + sum_j exp(gaps[j, t])).
+def log_prob_and_rivals(gaps: Gaps) -> tuple[Float[Array, " draws"], Gaps]:
+    """Return -sum_t log(1 + sum_j exp(gaps[j, t])), and each rival's choice probability.
 
     The derivative reuses the probabilities of the forward pass, so that value and gradient
     together take one exponential a gap.
     """
-    return log_prob_and_rivals(gaps)[0]
-
-
-@sequence_log_prob.defjvp
-def _sequence_log_prob_jvp(
-    primals: tuple[Gaps], tangents: tuple[Gaps]
-) -> tuple[Float[Array, " draws"], Float[Array, " draws"]]:
-    value, rivals = log_prob_and_rivals(*primals)
-    return value, -reduced(jnp.add, jnp.sum, rivals * tangents[0]).sum(axis=0)
-
-
-@jax.custom_jvp
-def log_prob_and_rivals(gaps: Gaps) -> tuple[Float[Array, " draws"], Gaps]:
-    """`sequence_log_prob`, and each rival's choice probability."""
     # Gaps are shifted only beyond `cap`, where the chosen alternative's odds are lost in rounding.
     # Those odds can then stay at 1 throughout, which saves their exponential.
     cap = 1 - math.log(jnp.finfo(gaps.dtype).eps)
@@ -94,7 +80,7 @@ class Factored(NamedTuple):
 
 @jax.custom_jvp
 def fused_log_prob(gaps: Factored) -> tuple[Float[Array, " draws"], Totals]:
-    """`sequence_log_prob`, and each occasion's log(1 + sum_j exp(gaps[j, t])).
+    """The log probability, and each occasion's log(1 + sum_j exp(gaps[j, t])).
 
     This is the form for an accelerator, where memory is slower than exponentials. Each thread
     works out its own gaps, so the value stores none of them and the gradient one array.
@@ -129,7 +115,7 @@ def rivals_given(gaps: Factored, totals: Totals) -> Gaps:
 def expansion(
     rivals: Gaps, x: Float[Array, "rivals occasions columns"], fused: bool = False
 ) -> tuple[Float[Array, "columns draws"], Float[Array, "columns columns draws"]]:
-    """The gradient of `sequence_log_prob` and minus its Hessian, in the weights of the columns `x`.
+    """The log probability's gradient and minus its Hessian, in the weights of the columns `x`.
 
     The second is the covariance of x under the `rivals`' probabilities, summed over occasions. The
     `fused` form is for an accelerator.
@@ -160,7 +146,7 @@ def gauss_newton(
     index: Float[Array, " index"],
     count: int,
 ) -> tuple[Float[Array, ""], Float[Array, " count"], Float[Array, "count index"]]:
-    """`sequence_log_prob` at an index, its gradient in the first entries, and their curvature.
+    """The log probability at an index, its gradient in the first entries, and their curvature.
 
     The curvature leaves out the gaps' own, so it stays positive for lognormal and bounded tastes.
     """

@@ -5,7 +5,12 @@ import pytest
 from scipy import special
 
 from dchoice.kernels.linalg import cholesky_and_inverse
-from dchoice.kernels.logit import ABSENT, log_prob_and_rivals, sequence_log_prob
+from dchoice.kernels.logit import ABSENT, log_prob_and_rivals
+
+
+def sequence_log_prob(gaps):
+    return log_prob_and_rivals(gaps)[0]
+
 
 pytestmark = pytest.mark.usefixtures("x64")
 

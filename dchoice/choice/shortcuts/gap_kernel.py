@@ -38,7 +38,6 @@ from dchoice.kernels.logit import (
     log_prob_and_rivals,
     log_sum,
     rivals_given,
-    sequence_log_prob,
 )
 from dchoice.runtime.batches import ARRAYS_EACH
 
@@ -69,7 +68,7 @@ class GapKernel(TasteKernel):
         if self.is_fused:
             log_probs = fused_log_prob(self._factored(data, x, location, values))[0]
         else:
-            log_probs = sequence_log_prob(self._gaps(theta, data, x, location, values))
+            log_probs = log_prob_and_rivals(self._gaps(theta, data, x, location, values))[0]
         log_probs += log_weights
         if first is not None:
             home, opening = data.extra
