@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.likelihood.curved_start import curved_start
 from dchoice.choice.likelihood.linear_logit import LinearLogit, linear_columns
-from dchoice.choice.likelihood.starts import Screen, Vector, class_start
+from dchoice.choice.likelihood.starts import Screen, Vector, class_start, curved_start
 from dchoice.choice.likelihood.trials import check_linear_in_tastes, measured_units
 from dchoice.choice.tastes.distributions import sign_of
 from dchoice.choice.terms.loyalty.first_choice import FADING, FAMILY
