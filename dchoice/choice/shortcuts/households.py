@@ -37,8 +37,7 @@ from dchoice.kernels.logit import ABSENT
 from dchoice.runtime.batches import batch_size
 
 Cells = Float[Array, "alternatives occasions people"]
-# From utilities and what is on offer to the rule's values.
-Link = Callable[[Cells, Array], Cells]
+
 _ROUGH_MEMORY = 1e-3
 
 
@@ -94,28 +93,12 @@ class LinearChoices(eqx.Module):
         expected = jnp.vstack([steady, *moving])[np.argsort(self.order)]
         return (self.totals * tastes).sum(axis=0) - log_sums, self.totals - expected
 
-    def log_probabilities(self, link: Link, tastes: HouseholdTastes) -> Cells:
-        """Under any extreme-value rule."""
+    def utilities(self, tastes: HouseholdTastes) -> Cells:
+        """Each alternative's, which is `ABSENT` if it is not on offer."""
         steady, moving = jnp.split(tastes[np.array(self.order)], [len(self.steady)])
-        utility = weigh(self.steady, steady)[:, None] + weigh(self.moving, moving) + self.offsets
-        return jax.nn.log_softmax(link(utility, self.offsets == 0), axis=0)
+        return weigh(self.steady, steady)[:, None] + weigh(self.moving, moving) + self.offsets
 
-    def loglik(self, link: Link, tastes: HouseholdTastes) -> Float[Array, " people"]:
-        """Under any extreme-value rule."""
-        return jnp.where(self.chosen, self.log_probabilities(link, tastes), 0).sum(axis=(0, 1))
-
-    def information(
-        self, link: Link, tastes: HouseholdTastes
-    ) -> Float[Array, "columns columns people"]:
-        """The expectation of minus the Hessian."""
-        logs, along = jax.linearize(functools.partial(self.log_probabilities, link), tastes)
-        steps = np.eye(len(tastes), dtype=tastes.dtype)[..., None] + 0 * tastes
-        slopes = jax.vmap(along)(steps)
-        return jnp.einsum("kjth,ljth->klh", slopes * jnp.exp(logs) * self.counted, slopes)
-
-    def _shares(
-        self, tastes: HouseholdTastes
-    ) -> tuple[Float[Array, " people"], Float[Array, "alternatives occasions people"]]:
+    def _shares(self, tastes: HouseholdTastes) -> tuple[Float[Array, " people"], Cells]:
         steady, moving = jnp.split(tastes[np.array(self.order)], [len(self.steady)])
         level = weigh(self.steady, steady)
         peak = level.max(axis=0)
@@ -197,16 +180,21 @@ class LinearHouseholds(ChoiceHouseholds):
         return ChoiceHouseholds.rough(dataclasses.replace(self, law=self.law and self.law.rough()))
 
     def _loglik(self, data: LinearChoices, weights: Coefficients) -> Float[Array, " people"]:
-        is_logit = isinstance(self.model.rule, Gumbel)
-        return logit_loglik(data, weights) if is_logit else data.loglik(self._link, weights)
+        if isinstance(self.model.rule, Gumbel):
+            return logit_loglik(data, weights)
+        return jnp.where(data.chosen, self._log_probabilities(data, weights), 0).sum(axis=(0, 1))
 
     def _information(self, data: LinearChoices, weights: Coefficients) -> Array:
-        return data.information(self._link, weights)
+        """The expectation of minus the Hessian."""
+        logs, along = jax.linearize(functools.partial(self._log_probabilities, data), weights)
+        slopes = jax.vmap(along)(np.eye(len(weights), dtype=weights.dtype)[..., None] + 0 * weights)
+        return jnp.einsum("kjth,ljth->klh", slopes * jnp.exp(logs) * data.counted, slopes)
 
-    def _link(self, utility: Cells, available: Array) -> Cells:
-        rule, places = self.model.rule, np.arange(len(utility))[:, None, None]
+    def _log_probabilities(self, data: LinearChoices, weights: Coefficients) -> Cells:
+        rule, places = self.model.rule, np.arange(len(data.offsets))[:, None, None]
         assert isinstance(rule, ExtremeValue)
-        return rule.link(self._theta, utility, available, places, 0)
+        values = rule.link(self._theta, data.utilities(weights), data.offsets == 0, places, 0)
+        return jax.nn.log_softmax(values, axis=0)
 
     def _log_law(self, law: FirstState, tastes: HouseholdTastes) -> Float[Array, "brands people"]:
         people = tastes.shape[1]
