@@ -8,6 +8,7 @@ those rates are never taken as differences. The last axis holds draws of tastes,
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,18 @@ Draws = Float[Array, " draws"]
 Law = Float[Array, "brands draws"]
 # Steps of the joint chain between corrections of the brands' totals.
 ROUND = 4
+
+
+class Prices(NamedTuple):
+    """How often each price state occurs. The other fields are for a Markov chain of them."""
+
+    frequencies: Float[Array, "prices #draws"]
+    # P(the price state before | this price state), by rows.
+    backward: Float[Array, "prices prices"] | None = None
+    # The price state of the first occasion, as a one-hot column.
+    first: Float[Array, "prices #draws"] | None = None
+    # How many rounds of `ROUND` steps to take.
+    rounds: int = 0
 
 
 def stationary(rates: Float[Array, "states states draws"]) -> Float[Array, "states draws"]:
@@ -51,13 +64,7 @@ def stationary(rates: Float[Array, "states states draws"]) -> Float[Array, "stat
 
 
 def log_first_law(
-    utility: Float[Array, "prices alternatives draws"],
-    loyalty: Draws,
-    brands: int,
-    frequencies: Float[Array, "prices #draws"],
-    backward: Float[Array, "prices prices"] | None = None,
-    first: Float[Array, "prices #draws"] | None = None,
-    rounds: int = 0,
+    utility: Float[Array, "prices alternatives draws"], loyalty: Draws, brands: int, prices: Prices
 ) -> Law:
     """log P(loyal to each brand), for price states that are independent or are a Markov chain.
 
@@ -69,10 +76,6 @@ def log_first_law(
         utility: Without loyalty. Any alternative after the first `brands` is buying nothing.
         loyalty: The utility of the brand bought last.
         brands: How many alternatives are purchases.
-        frequencies: How often each price state occurs.
-        backward: For a chain, P(the price state before | this price state), by rows.
-        first: For a chain, the price state of its first occasion, as a one-hot column.
-        rounds: For a chain, how many rounds of `ROUND` steps to take.
     """
     peak = jax.lax.stop_gradient(reduced(jnp.maximum, jnp.max, utility, 1))
     every = jnp.exp(utility - peak[:, None])
@@ -89,15 +92,11 @@ def log_first_law(
     def moved(law: Array) -> Array:
         return odds * _over_brands(scaled := law * inverse) + scaled * staying
 
-    return _settled(rates, moved, frequencies, backward, first, rounds)
+    return _settled(rates, moved, prices)
 
 
 def log_first_law_of(
-    shares: Float[Array, "prices brands alternatives draws"],
-    frequencies: Float[Array, "prices #draws"],
-    backward: Float[Array, "prices prices"] | None = None,
-    first: Float[Array, "prices #draws"] | None = None,
-    rounds: int = 0,
+    shares: Float[Array, "prices brands alternatives draws"], prices: Prices
 ) -> Law:
     """`log_first_law` for any choice probabilities of those who are loyal to each brand."""
     brands = shares.shape[1]
@@ -109,18 +108,14 @@ def log_first_law_of(
     def moved(law: Array) -> Array:
         return (law[:, :, None] * buying).sum(axis=1) + law * staying
 
-    return _settled(rates, moved, frequencies, backward, first, rounds)
+    return _settled(rates, moved, prices)
 
 
 def _settled(
-    rates: Callable[[Array], Array],
-    moved: Callable[[Array], Array],
-    frequencies: Array,
-    backward: Array | None,
-    first: Array | None,
-    rounds: int,
+    rates: Callable[[Array], Array], moved: Callable[[Array], Array], prices: Prices
 ) -> Law:
     """`rates` are between brands, given each one's law of prices; `moved` takes one occasion."""
+    frequencies, backward, first, rounds = prices
     law = stationary(rates(frequencies[:, None]))
     tiny = jnp.finfo(law.dtype).tiny
     if backward is None or first is None:

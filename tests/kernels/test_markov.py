@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from dchoice.kernels.markov import log_first_law
+from dchoice.kernels.markov import Prices, log_first_law
 
 pytestmark = pytest.mark.usefixtures("x64")
 FORWARD = np.array([[0.8, 0.15, 0.05], [0.3, 0.6, 0.1], [0.05, 0.25, 0.7]])
@@ -21,7 +21,9 @@ def log_laws(tastes, loyalty, markov):
     )
     chain = (BACKWARD.astype(tastes.dtype), np.eye(3, dtype=tastes.dtype), 20) if markov else ()
     frequencies = FREQUENCIES[:, None].astype(tastes.dtype)
-    return log_first_law(utility.astype(tastes.dtype), loyalty[None], 3, frequencies, *chain)
+    return log_first_law(
+        utility.astype(tastes.dtype), loyalty[None], 3, Prices(frequencies, *chain)
+    )
 
 
 def exact(tastes, loyalty, markov):

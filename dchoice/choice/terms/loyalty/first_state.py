@@ -85,23 +85,23 @@ class FirstState(eqx.Module):
         order = np.argsort([*self.moving, *self._steady(len(self.moving) + len(steady))])
         x = jnp.moveaxis(jnp.concatenate([self.attributes, steady])[order], 0, -1)
         shares = jax.vmap(lambda state: probabilities(x, self.log_available, state), 1, 1)
-        return markov.log_first_law_of(shares(states[..., None]), *self._prices(home))
+        return markov.log_first_law_of(shares(states[..., None]), self._prices(home))
 
     def logit_log_law(self, beta: Coefficients, home: OwnColumns) -> markov.Law:
         """The same under a linear logit, for less work by a factor of the number of brands."""
         moving, steady = np.array(self.moving, int), self._steady(len(beta) - 1)
         utility = weigh(self.attributes[..., None], beta[moving]) + weigh(home.x, beta[steady])
         utility += self.log_available[..., None]
-        return markov.log_first_law(utility, beta[-1], self.brands, *self._prices(home))
+        return markov.log_first_law(utility, beta[-1], self.brands, self._prices(home))
 
     def _steady(self, columns: int) -> Int[np.ndarray, " steady"]:
         return np.setdiff1d(np.arange(columns), self.moving)
 
-    def _prices(self, home: OwnColumns) -> tuple:
+    def _prices(self, home: OwnColumns) -> markov.Prices:
         if self.backward is None:
-            return (self.frequencies.T,)
+            return markov.Prices(self.frequencies.T)
         first = jax.nn.one_hot(home.state, len(self.backward), dtype=self.backward.dtype, axis=0)
-        return self.frequencies.T @ first, self.backward, first, self.rounds
+        return markov.Prices(self.frequencies.T @ first, self.backward, first, self.rounds)
 
     def rough(self) -> Self:
         """A cheap approximation, with the mean prices for all."""
