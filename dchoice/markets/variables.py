@@ -5,9 +5,7 @@ from typing import Any, final
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
-from dchoice.data.formula.recoding import Origin
 from dchoice.data.formula.terms import FormulaTerm, Terms
 from dchoice.data.formula.variables import Coded, Source, Variables
 from dchoice.data.markets.design import Columns, MarketDesign
@@ -28,20 +26,17 @@ class MarketVariables(Variables):
         # A new design knows only utility's formulas.
         self._design = design = MarketDesign(self._markets, regressors.design.coding)
         columns = Regressors(self._model, design).columns
-        self.cells = design.period, design.slot
+        self.cells, self.products = (design.period, design.slot), self._markets.product
         self.rows, self.base = with_outside(design.present), None
         self.person = np.arange(len(self.rows))
         self.unchanged = self._on_grid(columns)
         self.formulas = [(Terms(text), design.coding.memories[text]) for text in design.formulas]
-        origins = {
-            name: Origin(place, name)
-            for place, (_, memory) in enumerate(self.formulas)
-            for name in memory["names"]
-        }
-        self.origins = [origins.get(label) for label in columns.labels]
-        terms = {name: self.formulas[k.formula][0].owner(name) for name, k in origins.items()}
-        terms["constant"] = FormulaTerm()
-        self.sources = [Source(terms.get(label, FormulaTerm())) for label in columns.labels]
+        sources = {}
+        for place, (terms, memory) in enumerate(self.formulas):
+            for name in memory["names"]:
+                term = FormulaTerm() if name == "constant" else terms.owner(name)
+                sources[name] = Source(term, formula=place, name=name)
+        self.sources = [sources.get(label, Source(FormulaTerm())) for label in columns.labels]
 
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
         values = column(self._markets.rows, name, "variable", as_labels=as_labels)
@@ -49,10 +44,6 @@ class MarketVariables(Variables):
 
     def coded(self, changes: Mapping[str, Any]) -> Coded:
         return self._on_grid(Regressors(self._model, self._design.assign(**changes)).columns)
-
-    @property
-    def products(self) -> Int[np.ndarray, " rows"]:
-        return self._markets.product
 
     def _on_grid(self, columns: Columns) -> Coded:
         x = with_outside(self._design.grid(columns.matrix))

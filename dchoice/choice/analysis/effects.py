@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from dchoice import runtime
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
+from dchoice.data.formula.recoding import slopes_in
 from dchoice.data.formula.variables import Coded
 from dchoice.results.quantity import Quantity, Thetas, Totals, Values
 
@@ -58,7 +59,10 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
     movers = sample.movers(as_trait)
     axes = {} if as_trait else {f"{name} of": sample.brands}
     if levels is None:
-        effect, cases = Measure(_slopes, movers, lasting=False), [_inputs(variables.slopes(name))]
+        effect, cases = (
+            Measure(_slopes, movers, lasting=False),
+            [_inputs(slopes_in(variables, name))],
+        )
     else:
         effect = Measure(_contrasts, movers)
         cases = [_inputs(*variables.ends(name, levels[0], level)) for level in levels[1:]]
@@ -86,7 +90,7 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
 def elasticities(sample: Sample, name: str, lasting: bool, fresh_draws: bool = False) -> Quantity:
     """The elasticity of each outcome's total demand in each brand's variable, by outcome."""
     variables = sample.variables
-    slopes = variables.slopes(name, proportional=True)
+    slopes = slopes_in(variables, name, proportional=True)
     personal = [k for k, source in enumerate(variables.sources) if source.is_personal]
     personal += variables.scales
     as_trait = bool(slopes.traits.any() or slopes.x[..., personal].any()) and len(sample.brands) > 1

@@ -16,6 +16,7 @@ from dchoice.choice.terms.loyalty.state import LOYALTY
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.coding.design import Design
 from dchoice.data.formula.increments import attributes, increments, prices_of, row_mean
+from dchoice.data.formula.recoding import slopes_in
 from dchoice.data.formula.variables import Variables
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io.spelling import find
@@ -107,7 +108,7 @@ class Valuation:
             return shares_of(priced if priced.any() else moved, self._weights)
 
         if (levels := variables.levels(name)) is None:
-            slope = variables.slopes(name).x
+            slope = slopes_in(variables, name).x
             return {name: Change(shares(slope), variables.unchanged.x, slope=slope)}
         first, *ends = (variables.at({name: level}).x for level in levels)
         labels = [name] if levels == [0, 1] else [f"{name}[T.{level}]" for level in levels[1:]]

@@ -3,7 +3,6 @@
 import functools
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,11 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Coding, Design, joined, places_among, spread
 from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, READS, SCALE, Formulas
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
-from dchoice.data.formula.expressions import HISTORIES
 from dchoice.data.formula.histories import Histories
-from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms, masked
+from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms
 from dchoice.errors import DchoiceError, listing, unknown, warn
 from dchoice.io.spelling import find
-from dchoice.io.values import Label, as_label, as_labels
+from dchoice.io.values import Label, as_label
 
 # Where a trait stands, and what to do with one that is none.
 _PERSONAL = "the formula's second part", "Move it to the first or third part."
@@ -40,7 +38,7 @@ def build_design(
         grid.require_labels("A term such as lag()")
     has_constants = parsed.has_constants and (parsed.asks_constants or not grid.unlabelled)
     has_constants = has_constants if coding is None else coding.has_constants
-    evaluated = code_terms(grid, formulas, parts, coding.parts if coding else None)
+    evaluated = _coded_parts(grid, formulas, coding)
     traits = {
         target: Terms(text).evaluate(
             lambda name, worded: grid.by_person(name, "a shift in tastes", worded),
@@ -125,41 +123,28 @@ def build_design(
     )
 
 
-def code_terms(
-    grid: Grid,
-    formulas: Formulas,
-    parts: Sequence[Terms],
-    memories: Sequence[FormulaState] | None,
-    functions: Mapping[str, Callable] | None = None,
+def _coded_parts(
+    grid: Grid, formulas: Formulas, coding: Coding | None
 ) -> list[tuple[Float[np.ndarray, "cells columns"], FormulaState]]:
     """Each part's columns on the cells that have a product, and its memory."""
-    cells = np.flatnonzero(grid.inside)
-
-    def only(values: Any, *labels: Any) -> Any:
-        listed = [label for given in labels for label in as_labels(given)]
-        owners = [find(as_label(label), grid.alternatives) for label in listed]
-        if memories is None and None in owners:
-            raise unknown("alternative", listed[owners.index(None)], grid.alternatives)
-        is_owner = np.array([not listed or label in owners for label in grid.alternatives])
-        return masked(values, is_owner[cells % len(is_owner)])
+    cells, parts = np.flatnonzero(grid.inside), formulas.parts
 
     def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, FormulaState]]:
-        context = {name: getattr(histories, name) for name in HISTORIES} | {"only": only}
         return [
             terms.evaluate(
                 functools.partial(formulas.read, source, cells),
                 len(cells),
                 lambda row: grid.where(cells[row]),
-                memories[place] if memories else None,
-                {**context, **(functions or {})},
+                coding.parts[place] if coding else None,
+                histories.functions,
             )
             for place, terms in enumerate(parts)
         ]
 
-    before = Histories(grid.origin or grid, cells, [])
+    before = Histories(grid.origin or grid, cells)
     if grid.origin is not None and re.search("mundlak|chamberlain", str([k.text for k in parts])):
         evaluate(grid.origin, before)
-    return evaluate(grid, Histories(grid, cells, before.traits))
+    return evaluate(grid, Histories(grid, cells, before.traits, is_strict=coding is None))
 
 
 def _quantities(

@@ -1,7 +1,8 @@
-"""Formula terms that look along a person's occasions, for each alternative apart."""
+"""Formula terms that need a panel: `only`, and those that look along a person's occasions."""
 
 import functools
 import numbers
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,24 +10,52 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from dchoice.data.choices.grid import Grid
+from dchoice.data.formula.expressions import HISTORIES
+from dchoice.data.formula.terms import masked
 from dchoice.data.formula.trees import History
-from dchoice.errors import DchoiceError, check_count
+from dchoice.errors import DchoiceError, check_count, unknown
+from dchoice.io.spelling import find
+from dchoice.io.values import as_label, as_labels
 
 Table = Float[np.ndarray, "occasions alternatives"]
 _MOST_PERIODS = 50
 
 
 class Histories:
-    """The `HISTORIES` on the given cells of a panel. Lags skip where a brand is not on offer.
+    """`only` and the `HISTORIES` on the given cells of a panel, for each alternative apart.
+
+    Lags skip where a brand is not on offer. If it `is_strict`, as in estimation, `only` refuses an
+    alternative that the panel lacks.
 
     `mundlak` and `chamberlain` stand for who a person is, so an experiment must not move them.
     Their results are kept in `traits`, and are taken from `held` if that has any.
     """
 
-    def __init__(self, grid: Grid, cells: Int[np.ndarray, " cells"], held: list[Any]) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        cells: Int[np.ndarray, " cells"],
+        held: Sequence[Any] = (),
+        is_strict: bool = False,
+    ) -> None:
         self._grid, self._occasions, self._cells = grid, grid.occasions, cells
-        self._held = list(held)
+        self._held, self._is_strict = list(held), is_strict
         self.traits: list[Any] = []
+
+    @property
+    def functions(self) -> dict[str, Callable]:
+        """By their names in a formula."""
+        return {name: getattr(self, name) for name in (*HISTORIES, "only")}
+
+    def only(self, values: Any, *labels: Any) -> Any:
+        """The values on these alternatives' rows, and zero on the others."""
+        alternatives = self._grid.alternatives
+        listed = [label for given in labels for label in as_labels(given)]
+        owners = [find(as_label(label), alternatives) for label in listed]
+        if self._is_strict and None in owners:
+            raise unknown("alternative", listed[owners.index(None)], alternatives)
+        is_owner = np.array([not listed or label in owners for label in alternatives])
+        return masked(values, is_owner[self._cells % len(is_owner)])
 
     def lag(self, values: Any, k: int = 1, fill: float | None = None) -> np.ndarray:
         """The value k occasions before; before the first, `fill` or else the first value."""

@@ -8,12 +8,13 @@ import contextlib
 import itertools
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from dchoice.data.choices.grid import CONSTANT
+from dchoice.data.formula.recoding import slopes_in
 from dchoice.data.formula.variables import Source, Variables
 from dchoice.errors import DchoiceError
 from dchoice.io.spelling import find
@@ -24,24 +25,20 @@ Vector = Float[np.ndarray, " columns"]
 Mean = Callable[[Columns, Cells], Vector]
 
 
-class Prices(NamedTuple):
-    """The columns' slopes in price, and the rows over which they are averaged."""
+def prices_of(variables: Variables, price: str) -> tuple[Columns, Cells]:
+    """The columns' slopes in price, and the priced rows, over which they are averaged.
 
-    slopes: Columns
-    priced: Cells
-
-
-def prices_of(variables: Variables, price: str) -> Prices:
-    """A row is priced if its utility depends on price, and its alternative ever has a price."""
+    A row is priced if its utility depends on price, and its alternative ever has a price.
+    """
     products = variables.products
     ever = np.bincount(products, variables.values(price) != 0) > 0
-    slopes = variables.slopes(price, moving=ever[products] | ~ever.any()).x
+    slopes = slopes_in(variables, price, moving=ever[products] | ~ever.any()).x
     priced = variables.on_grid(ever[products]) & slopes.any(axis=-1)
     if not priced.any():
         raise DchoiceError(
             f"Utility has no slope in {price!r} on any row that has a price. Name the price column."
         )
-    return Prices(slopes, priced)
+    return slopes, priced
 
 
 def attributes(variables: Variables) -> list[str]:
@@ -99,7 +96,7 @@ def _with_interactions(
     siblings = columns
     if all(levels.values()):
         # Dummies for one category may be spelled as several terms.
-        keys = [(other.term.variables, *other[1:]) for other in sources]
+        keys = [(other.term.variables, other.alternative, other.is_personal) for other in sources]
         siblings = [k for k, key in enumerate(keys) if near[k] and key == keys[columns[0]]]
     elif len(columns) > 1 and all(known is None for known in levels.values()):
         return {}  # A unit of one column of a spline means nothing without the others.
@@ -158,14 +155,12 @@ def constant_steps(variables: Variables, mean: Mean) -> dict[int, Vector]:
     # A trait shows in the columns of every alternative but the base.
     personal = np.array([source.is_personal for source in sources])
     traits = np.zeros(len(sources))
-    families = [source._replace(alternative=None) for source in sources]
-    for name in {source for source in families if source.is_personal}:
-        family = [k for k, source in enumerate(families) if source == name]
-        rivals = np.array(list(dict.fromkeys(sources[k].alternative for k in family)))
+    for name in {source.name for source in sources if source.is_personal}:
+        family = [k for k, source in enumerate(sources) if personal[k] and source.name == name]
+        rivals = np.array([sources[k].alternative for k in family])
         shown = variables.rows[:, rivals].sum(axis=1)
-        table = x[..., family].sum(axis=1).reshape(len(x), -1, len(rivals)).sum(axis=-1)
-        values = (table / np.maximum(shown, 1)[:, None])[:, None]
-        traits[family] = mean(values, (shown > 0)[:, None]).repeat(len(rivals))
+        values = x[..., family].sum(axis=(1, 2)) / np.maximum(shown, 1)
+        traits[family] = mean(values[:, None, None], (shown > 0)[:, None])
     steps = {}
     for column in constants:
         place = sources[column].alternative
@@ -183,10 +178,10 @@ def _at_origin(variables: Variables) -> Columns:
     """The attributes' columns with each variable at zero; zero for a term with no such value."""
     origin = np.zeros((*variables.rows.shape, len(variables.sources)))
     groups = defaultdict(list)
-    for column, (term, _, is_personal) in enumerate(variables.sources):
+    for column, source in enumerate(variables.sources):
         # Any other is zero there already.
-        if term.has_functions and not term.has_history and not is_personal:
-            groups[term.variables].append(column)
+        if source.term.has_functions and not source.term.has_history and not source.is_personal:
+            groups[source.term.variables].append(column)
     for names, columns in groups.items():
         with contextlib.suppress(DchoiceError):  # Such as the logarithm of zero.
             x = variables.at({name: (variables.levels(name) or [0.0])[0] for name in names}).x

@@ -6,55 +6,24 @@ Formulaic codes whatever those variables do not move, and the trees take that as
 import ast
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from jaxtyping import Float
 
 from dchoice.data.formula.expressions import parse, source_of
-from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import FormulaState, Terms
 from dchoice.data.formula.trees import FUNCTIONS, OPERATORS, Pieces, Tree, evaluate, operation
-from dchoice.errors import DchoiceError
-from dchoice.io.spelling import fold
+from dchoice.data.formula.variables import Coded, Variables
+from dchoice.errors import DchoiceError, listing, warn
+from dchoice.io.spelling import find, fold
 
 _POLYNOMIALS = "center", "scale", "standardize", "poly", "bs", "cr"
 _LAGS, _TRAITS = ("lag", "stock", "reference"), ("mundlak", "chamberlain")
 _STEPS = "isin", "C", "BitXor", "LShift", "RShift"
 _ZERO = "number", 0.0
-
-
-class Origin(NamedTuple):
-    """A coded column: its formula's place, its name there, and any alternative that alone has it.
-
-    One that `has_gaps` was filled in wherever it is not positive.
-    """
-
-    formula: int
-    name: str
-    alternative: int | None = None
-    has_gaps: bool = False
-
-
-class CodedTable(Protocol):
-    """What is needed of `Variables`."""
-
-    cells: tuple[np.ndarray, np.ndarray]
-    person: np.ndarray
-    formulas: Sequence[tuple[Terms, FormulaState]]
-    origins: Sequence[Origin | None]
-    histories: Histories | None
-
-    @property
-    def unchanged(self) -> tuple[np.ndarray, np.ndarray]: ...
-
-    def values(self, name: str) -> pd.Series: ...
-
-    def code(
-        self, terms: Terms, memory: FormulaState, functions: Mapping[str, Callable]
-    ) -> dict[str, np.ndarray]: ...
+_COMPLEX_STEP = 1e-100j
 
 
 class Recoding(NamedTuple):
@@ -85,20 +54,20 @@ def recoded(
     return xp.concat([blank, *(xp.broadcast_to(k, (len(leaves), 1)) for k in values)], axis=1)
 
 
-def recoding(variables: CodedTable, names: Sequence[str]) -> Recoding:
+def recoding(variables: Variables, names: Sequence[str]) -> Recoding:
     """The recoding of these numeric variables, checked against the table's own columns."""
     writer, (x, traits) = _Writer(variables, names), variables.unchanged
     trees, known = {}, []
-    for place, origin in enumerate(variables.origins):
-        if origin is None or (tree := writer.column(*origin[:2])) is None:
+    for place, source in enumerate([*variables.sources, *variables.extras]):
+        if source.formula is None or (tree := writer.column(source.formula, source.name)) is None:
             continue
         if place < x.shape[-1]:
             known.append(x[..., place][variables.cells])
         else:
             known.append(traits[variables.person[variables.cells[0]], place - x.shape[-1]])
-        if origin.alternative is not None:
-            tree = "where", writer.leaf(variables.cells[1] == origin.alternative), tree, _ZERO
-        if origin.has_gaps:
+        if source.alternative is not None:
+            tree = "where", writer.leaf(variables.cells[1] == source.alternative), tree, _ZERO
+        if place in variables.quantities:
             tree = "where", ("Gt", tree, _ZERO), tree, writer.leaf(known[-1])
         trees[place] = tree
     leaves = np.column_stack([np.zeros((len(variables.cells[0]), 0)), *writer.leaves])
@@ -113,10 +82,50 @@ def recoding(variables: CodedTable, names: Sequence[str]) -> Recoding:
     return Recoding(*fields, frozenset(writer.steps))
 
 
+def slopes_in(
+    variables: Variables, name: str, proportional: bool = False, moving: Any = True
+) -> Coded:
+    """The columns' derivatives in a variable, or in its logarithm, on all `moving` rows."""
+    levels = variables.levels(name)
+    if levels is not None and (variables.is_worded(name) or levels != [0.0, 1.0]):
+        raise DchoiceError(
+            f"The model takes {name!r} as categories, so it has no slope. Let it enter the "
+            "formula as a number, or see `marginal_effects` for a contrast at each level."
+        )
+    numbers = variables.values(name).to_numpy(float)
+    terms = [term for formula, _ in variables.formulas for term in formula.terms]
+    jumping = [":".join(term.factors) for term in terms if find(name, term.jumps)]
+    if jumping:
+        warn(
+            f"{listing(jumping)} may jump as {name!r} changes, and a slope leaves that out. "
+            "For the effect of a finite change, compare predictions."
+        )
+    _, places, trees, leaves, tables, _ = recoding(variables, [name])
+    rates = np.zeros(leaves.shape)
+    rates[:, 0] = (numbers if proportional else 1) * moving
+    # At a kink, the two directions of the complex step give the mean of the two slopes.
+    up, down = (recoded(trees, tables, leaves + k * _COMPLEX_STEP * rates).imag for k in (1, -1))
+    slopes = (up - down) / (2 * _COMPLEX_STEP.imag)
+    if not np.abs(slopes).max(initial=0) < _COMPLEX_STEP.imag**-0.2:
+        raise DchoiceError(
+            f"Utility has no finite slope at the end of the range of {name!r}, as with a "
+            "square root at zero. For the effect of a finite change, compare predictions."
+        )
+    if not slopes.any() and not jumping:
+        raise variables.unused(name)
+    x, traits = map(np.zeros_like, variables.unchanged)
+    for place, slope in zip(places, slopes.T, strict=True):
+        if place < x.shape[-1]:
+            x[..., place][variables.cells] = slope
+        else:
+            traits[variables.person[variables.cells[0]], place - x.shape[-1]] = slope
+    return Coded(x, traits)
+
+
 class _Writer:
     """It turns columns into trees, and gathers their leaves and tables."""
 
-    def __init__(self, variables: CodedTable, names: Sequence[str]) -> None:
+    def __init__(self, variables: Variables, names: Sequence[str]) -> None:
         self.variables, self.places = variables, {fold(name): k for k, name in enumerate(names)}
         self.leaves = [variables.values(name).to_numpy(float) for name in names]
         self.tables: list[Any] = []

@@ -1,6 +1,7 @@
 """Experiments on a table's variables: how the coded columns change when one of them does."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,13 +11,10 @@ from jaxtyping import Bool, Float, Int
 from pandas.api.types import is_numeric_dtype
 
 from dchoice.data.formula.histories import Histories
-from dchoice.data.formula.recoding import Origin, recoded, recoding
 from dchoice.data.formula.terms import FormulaState, FormulaTerm, Terms, is_factor_of
-from dchoice.errors import DchoiceError, listing, warn
+from dchoice.errors import DchoiceError, listing
 from dchoice.io import values
 from dchoice.io.spelling import find, fold
-
-_STEP = 1e-100j
 
 
 class Coded(NamedTuple):
@@ -26,42 +24,53 @@ class Coded(NamedTuple):
     traits: Float[Any, "people traits"]
 
 
-class Source(NamedTuple):
-    """Where a column comes from: its term, and the alternative that alone has it, if any."""
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """Where a column comes from. The columns of one term and alternative compare equal.
+
+    Attributes:
+        alternative: The one that alone has it, if any.
+        is_personal: Whether it stands in the formula's part for traits.
+        formula, name: Its formula's place, and its name there; an alternative's constant has none.
+    """
 
     term: FormulaTerm
     alternative: int | None = None
-    # Whether it stands in the formula's part for traits.
     is_personal: bool = False
+    formula: int | None = dataclasses.field(default=None, compare=False)
+    name: str = dataclasses.field(default="", compare=False)
 
 
 class Variables(abc.ABC):
     """A table as a model codes it. A variable has one value for each of the `rows`.
 
     Attributes:
-        cells: Each row's occasion and alternative.
+        cells, products: Each row's occasion and alternative; and a number for its product.
         formulas: Each formula that the model reads, with what it learned in estimation.
-        sources: One for each column that has a coefficient.
-        origins: One for each column of x, and then for each trait; None for a constant.
+        sources, extras: One for each column that has a coefficient; and for each further column of
+            x, and then each trait.
         histories: The functions that look along a person's occasions, if there are people.
         base: The position of the alternative that constants are measured from, unless it is the
             outside option.
-        scales, offsets: The columns of a scale's formula and of an offset.
+        scales, offsets, quantities: The columns of a scale's formula, of an offset, and of what
+            fills a stock. The last is filled in wherever it is not positive.
         alternatives: Their labels, where each keeps its place.
         valued: The variables that utility itself reads, but for those of its part for traits.
     """
 
     rows: Bool[np.ndarray, "occasions alternatives"]
     cells: tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]
+    products: Int[np.ndarray, " rows"]
     person: Int[np.ndarray, " occasions"]
     formulas: Sequence[tuple[Terms, FormulaState]]
     sources: Sequence[Source]
-    origins: Sequence[Origin | None]
+    extras: Sequence[Source] = ()
     histories: Histories | None = None
     base: int | None
     unchanged: Coded
     scales: Sequence[int] = ()
     offsets: Sequence[int] = ()
+    quantities: Sequence[int] = ()
     valued: Sequence[str] = ()
     alternatives: Sequence[Any] = ()
 
@@ -73,16 +82,11 @@ class Variables(abc.ABC):
     def coded(self, changes: Mapping[str, Any]) -> Coded:
         """The columns when some variables take other values."""
 
-    @property
-    @abc.abstractmethod
-    def products(self) -> Int[np.ndarray, " rows"]:
-        """A number for the alternative of each row."""
-
     def values(self, name: str) -> pd.Series:
         """A variable that the model uses, as numbers or as labels."""
         column, where = self.read(name, as_labels := self.is_worded(name))
         if fold(name) not in map(fold, self.names):
-            raise self._unused(name)
+            raise self.unused(name)
         return values.variable(column, name, where, as_labels)
 
     def levels(self, name: str) -> list[Any] | None:
@@ -105,63 +109,23 @@ class Variables(abc.ABC):
         """The columns at two levels of a variable."""
         low, high = self.at({name: first}), self.at({name: second})
         if pd.api.types.is_number(first) and all(map(np.array_equal, low, high)):
-            raise self._unused(name)
+            raise self.unused(name)
         return low, high
-
-    def slopes(self, name: str, proportional: bool = False, moving: Any = True) -> Coded:
-        """The columns' derivatives in a variable, or in its logarithm, on all `moving` rows."""
-        levels = self.levels(name)
-        if levels is not None and (self.is_worded(name) or levels != [0.0, 1.0]):
-            raise DchoiceError(
-                f"The model takes {name!r} as categories, so it has no slope. Let it enter the "
-                "formula as a number, or see `marginal_effects` for a contrast at each level."
-            )
-        numbers = self.values(name).to_numpy(float)
-        terms = [term for formula, _ in self.formulas for term in formula.terms]
-        jumping = [":".join(term.factors) for term in terms if find(name, term.jumps)]
-        if jumping:
-            warn(
-                f"{listing(jumping)} may jump as {name!r} changes, and a slope leaves that out. "
-                "For the effect of a finite change, compare predictions."
-            )
-        _, places, trees, leaves, tables, _ = recoding(self, [name])
-        rates = np.zeros(leaves.shape)
-        rates[:, 0] = (numbers if proportional else 1) * moving
-        # At a kink, the two directions of the complex step give the mean of the two slopes.
-        up, down = (recoded(trees, tables, leaves + step * rates).imag for step in (_STEP, -_STEP))
-        slopes = (up - down) / (2 * _STEP.imag)
-        if not np.abs(slopes).max(initial=0) < _STEP.imag**-0.2:
-            raise DchoiceError(
-                f"Utility has no finite slope at the end of the range of {name!r}, as with a "
-                "square root at zero. For the effect of a finite change, compare predictions."
-            )
-        if not slopes.any() and not jumping:
-            raise self._unused(name)
-        x, traits = map(np.zeros_like, self.unchanged)
-        for place, slope in zip(places, slopes.T, strict=True):
-            if place < x.shape[-1]:
-                x[..., place][self.cells] = slope
-            else:
-                traits[self.person[self.cells[0]], place - x.shape[-1]] = slope
-        return Coded(x, traits)
 
     def code(
         self, terms: Terms, memory: FormulaState, functions: Mapping[str, Callable]
     ) -> dict[str, Float[np.ndarray, " rows"]]:
         """By name, the columns of some pieces of the formula that has this memory."""
-        memory = {key: value for key, value in memory.items() if key != "names"}
-        matrix, memory = self._evaluated(terms, memory, functions)
-        return dict(zip(memory["names"], matrix.T, strict=True))
 
-    def _evaluated(
-        self, terms: Terms, memory: FormulaState, functions: Mapping[str, Callable]
-    ) -> tuple[Float[np.ndarray, "rows columns"], FormulaState]:
         def read(name: str, as_labels: bool) -> pd.Series:
             is_ones = name == "constant" and not self.alternatives
             return pd.Series(np.ones(count)) if is_ones else self.read(name, as_labels)[0]
 
         count = len(self.cells[0])
-        return terms.evaluate(read, count, str, memory, functions)
+        memory = {key: value for key, value in memory.items() if key != "names"}
+        usual = self.histories.functions if self.histories else {}
+        matrix, memory = terms.evaluate(read, count, str, memory, {**usual, **functions})
+        return dict(zip(memory["names"], matrix.T, strict=True))
 
     @property
     def names(self) -> list[str]:
@@ -196,7 +160,8 @@ class Variables(abc.ABC):
         known = [memory[kind] for _, memory in self.formulas if kind in memory]
         return any(find(name, names) for names in known) if known else bool(here)
 
-    def _unused(self, name: str) -> DchoiceError:
+    def unused(self, name: str) -> DchoiceError:
+        """The error for a variable that moves no column."""
         others = [other for other in self.names if fold(other) != fold(name)]
         remedy = f" Name one of its columns: {listing(others)}." if others else ""
         return DchoiceError(f"The model does not use {name!r} in any choice.{remedy}")

@@ -11,6 +11,7 @@ from jaxtyping import Float, PyTree
 from scipy.linalg import block_diag
 
 from dchoice import runtime
+from dchoice.data.formula.recoding import slopes_in
 from dchoice.errors import warn
 from dchoice.estimation.conditions import Conditions, Equation, Matrix, Outcome, orthonormal
 from dchoice.markets.coded import CodedAggregate, Theta
@@ -52,7 +53,7 @@ class Equations:
         self.moving, self._conduct, self._costs, firms = places.spread, None, None, None
         if supply is not None:
             self._variables = variables = MarketVariables(regressors)
-            slopes = runtime.in_precision(variables.slopes(model._price).x[variables.cells])
+            slopes = runtime.in_precision(slopes_in(variables, model._price).x[variables.cells])
             of_means = slopes[:, regressors.columns.places(regressors.means)]
             priced, ownership = of_means.any(axis=0), Ownership.of(design, supply)
             self.moving = np.append(places.means[priced], places.spread)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.choice.analysis.sample import Measure
-from dchoice.data.formula.recoding import Recoding, recoded, recoding
+from dchoice.data.formula.recoding import Recoding, recoded, recoding, slopes_in
 from dchoice.data.formula.trees import Tree
 from dchoice.errors import DchoiceError
 from dchoice.io.spelling import find
@@ -44,7 +44,7 @@ class Side(NamedTuple):
                 f"To find prices, demand must not jump as {price!r} changes, as it does with a "
                 "comparison or rounding. Name the price column, or fit a smooth model."
             )
-        variables.slopes(price, use == "elasticities")  # It refuses a variable that has none.
+        slopes_in(variables, price, use == "elasticities")  # It refuses a variable that has none.
         return cls(sample, recoding(variables, [price]), Ownership.of(sample.design, firms))
 
     @property

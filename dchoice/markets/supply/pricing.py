@@ -7,6 +7,7 @@ from typing import Any, final
 import numpy as np
 import pandas as pd
 
+from dchoice.data.formula.recoding import slopes_in
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, warn
 from dchoice.kernels.pricing import Status
@@ -92,7 +93,7 @@ def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> 
         is_better = is_capped & (far > np.nan_to_num(near, nan=-np.inf) + 1e-9 * np.abs(far))
         best = np.where(is_better[period], other.prices, best)
         ends = np.where(is_better, other.status, ends)
-    slopes = sample.variables.slopes(price).x
+    slopes = slopes_in(sample.variables, price).x
     is_normal = slopes[..., np.flatnonzero(sample.unlimited)].any(axis=(1, 2))
     unbounded = ((inelastic > 0) | is_normal) & ~is_capped
     is_top = ends <= Status.AT_BOUND

@@ -9,6 +9,7 @@ import pytest
 
 import dchoice as dc
 from dchoice.data.choices.panel import grid_of
+from dchoice.data.formula.recoding import slopes_in
 from dchoice.errors import collected_warnings
 from tests.support import cases, differences, fit, held_at, long_table
 
@@ -56,7 +57,7 @@ def test_the_trees_of_a_formula_have_its_values_and_its_slopes(formula, x64):
     )
     up, down = (variables.coded({"price": prices + step * inner}).x for step in (1e-6, -1e-6))
     with collected_warnings():
-        slopes = variables.slopes("price", moving=inner).x
+        slopes = slopes_in(variables, "price", moving=inner).x
     np.testing.assert_allclose(slopes, (up - down) / 2e-6, atol=1e-6)
 
 
