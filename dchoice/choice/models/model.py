@@ -34,7 +34,7 @@ from dchoice.choice.utility.linear import Linear
 from dchoice.choice.utility.nonlinear import Nonlinear
 from dchoice.choice.utility.text import Utility, reading
 from dchoice.data.coding.design import EVERY, Coding
-from dchoice.data.coding.formulas import LEAVES, ChoiceFormula, Formulas
+from dchoice.data.coding.formulas import LEAVES, Formulas, utility_parts
 from dchoice.data.formula.terms import Terms
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.kernels.draws import SEQUENCES
@@ -104,7 +104,7 @@ class Keywords(SampledModel):
 
     def __check_init__(self) -> None:
         if not isinstance(self.formula, Utility):
-            ChoiceFormula(self.formula)
+            utility_parts(self.formula)
         for name, (kind, example) in _PARTS.items():
             check_part(name, getattr(self, name), kind, example)
         check_part("covariance", self.covariance or "None", Covariance, _COVARIANCES)

@@ -12,7 +12,7 @@ import equinox as eqx
 import numpy as np
 
 from dchoice.data.choices.grid import Grid
-from dchoice.data.formula.expressions import columns_of, parse, source_of
+from dchoice.data.formula.expressions import parse, source_of, uses_in
 from dchoice.data.formula.trees import FUNCTIONS, OPERATORS, Tree, evaluate, operation
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.io.spelling import find
@@ -113,7 +113,8 @@ class _Text:
         if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
             raise DchoiceError(f"A power is written **, and the utility {text!r} has a ^.")
         self.body = _InNumbers().visit(tree).body
-        self.names = list(columns_of(self.source(self.body)))
+        uses = uses_in(self.source(self.body))
+        self.names = list(dict.fromkeys(use.column for use in uses if use.column))
 
     def linear(self, node: ast.expr) -> dict[str | None, ast.expr] | None:
         """What each parameter is multiplied by, and under None what is left; if that is all."""

@@ -31,13 +31,12 @@ def build_design(
     grid: Grid, formulas: Formulas, base: Any = None, coding: Coding | None = None
 ) -> Design:
     """Code a panel, afresh or as `coding` says."""
-    parsed, parts, cells = formulas.parsed, formulas.parts, np.flatnonzero(grid.inside)
+    parts, cells = formulas.parts, np.flatnonzero(grid.inside)
     if coding is None:
         _warn_of_lacking(grid, formulas)
     if formulas.has_history:
         grid.require_labels("A term such as lag()")
-    has_constants = parsed.has_constants and (parsed.asks_constants or not grid.unlabelled)
-    has_constants = has_constants if coding is None else coding.has_constants
+    has_constants = coding.has_constants if coding else formulas.has_constants(grid.unlabelled)
     evaluated = _coded_parts(grid, formulas, coding)
     traits = {
         target: Terms(text).evaluate(

@@ -23,22 +23,14 @@ ROLES = "leaves", "scale", "offset", "quantity", "advertising", "reads"
 LEAVES, SCALE, OFFSET, QUANTITY, ADVERTISING, READS = ROLES
 
 
-class ChoiceFormula:
-    """A formula of up to three parts: "generic | person-specific | alternative-specific"."""
-
-    def __init__(self, formula: str) -> None:
-        parts = split_parts(formula)
-        if len(parts) > 3:
-            raise DchoiceError(
-                f"The formula {formula!r} has {len(parts)} parts. It may have three: "
-                "'generic | person-specific | alternative-specific'."
-            )
-        self.parts = [Terms(part) for part in [*parts, "", ""][:3]]
-        generic, personal, _ = self.parts
-        # As in mlogit, a lone 0 before the first bar only holds the place: "0 | income".
-        holds_place = generic.is_empty and len(parts) > 1
-        self.has_constants = personal.has_constant and (generic.has_constant or holds_place)
-        self.asks_constants = any(re.search(r"(^|\+)\s*1\s*($|\+)", part) for part in parts[:2])
+def utility_parts(formula: str) -> list[Terms]:
+    """The three parts of "generic | person-specific | alternative-specific"; any may be empty."""
+    if len(parts := split_parts(formula)) > 3:
+        raise DchoiceError(
+            f"The formula {formula!r} has {len(parts)} parts. It may have three: "
+            "'generic | person-specific | alternative-specific'."
+        )
+    return [Terms(part) for part in [*parts, "", ""][:3]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,14 +55,9 @@ class Formulas:
         return [role for role in ROLES if self.others.get(role)]
 
     @functools.cached_property
-    def parsed(self) -> ChoiceFormula:
-        """That of utility."""
-        return ChoiceFormula(self.utility)
-
-    @functools.cached_property
     def parts(self) -> list[Terms]:
         """Utility's three and then the others, as in `Coding.parts`."""
-        return [*self.parsed.parts, *(Terms(self.others[role]) for role in self.roles)]
+        return [*utility_parts(self.utility), *(Terms(self.others[role]) for role in self.roles)]
 
     @property
     def variables(self) -> list[str]:
@@ -81,12 +68,21 @@ class Formulas:
     def quantity(self) -> str | None:
         """The column that fills a stock, unless utility reads it too. It may have gaps."""
         name = self.others.get(QUANTITY, "").strip("`")
-        return name if name and all(name not in k.columns for k in self.parsed.parts) else None
+        return name if name and all(name not in k.columns for k in self.parts[:3]) else None
 
     @property
     def has_history(self) -> bool:
         """Whether any term looks along a person's occasions."""
         return any(term.has_history for terms in self.parts for term in terms.terms)
+
+    def has_constants(self, is_unlabelled: bool) -> bool:
+        """Whether alternatives get constants. Those that are only places must ask, with "1 +"."""
+        generic, personal = self.parts[:2]
+        is_asked = any(re.search(r"(^|\+)\s*1\s*($|\+)", k.text) for k in (generic, personal))
+        # As in mlogit, a lone 0 before the first bar only holds the place: "0 | income".
+        holds_place = generic.is_empty and len(split_parts(self.utility)) > 1
+        is_allowed = personal.has_constant and (generic.has_constant or holds_place)
+        return is_allowed and (is_asked or not is_unlabelled)
 
     def is_smooth_in(self, name: str) -> bool:
         """Whether no term takes a variable as labels, compares it or rounds it."""

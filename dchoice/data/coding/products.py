@@ -147,7 +147,7 @@ class Products:
     def _check_traits(self) -> None:
         formulas = self._formulas
         texts = [formulas.others.get(SCALE, ""), *formulas.traits.values()]
-        for terms in (formulas.parsed.parts[1], *map(Terms, texts)):
+        for terms in (formulas.parts[1], *map(Terms, texts)):
             for header in filter(None, (find(name, self.frame.columns) for name in terms.columns)):
                 if self.frame[header].nunique() > 1:
                     raise DchoiceError(

@@ -72,11 +72,6 @@ def uses_in(expression: str) -> list[Use]:
     return list(visit(tree.body, Use()))
 
 
-def columns_of(expression: str) -> dict[str, bool]:
-    """The columns that a term reads, each with whether it reads them as labels."""
-    return {use.column: use.as_labels for use in uses_in(expression) if use.column}
-
-
 def parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
     """The term's syntax tree, and the columns behind the names that replace quoted ones."""
     quoted: dict[str, str] = {}
