@@ -16,7 +16,7 @@ from dchoice.choice.coded import CodedModel
 from dchoice.choice.results.predictions import Predictions
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
-from dchoice.data.coding.design import Design
+from dchoice.data.coding.design import Design, places_among
 from dchoice.data.coding.products import Products
 from dchoice.errors import DchoiceError, check_count, check_option, listing
 from dchoice.io.spelling import find
@@ -69,8 +69,8 @@ class ConjointAnalysis(Predictions):
             grid = self._panel_of(scenario, panel, constants, outside)
             design, past = coded.design(grid), self._grid(panel) if tastes == "individual" else None
             market = self._market(coded, design, coded.demand_weights(design)[:, None], past, grid)
-            labels, known = list(grid.alternatives), [*map(str, market.design.alternatives)]
-            places = [known.index(str(label)) for label in labels]
+            labels = list(grid.alternatives)
+            places = places_among(labels, market.design.alternatives).tolist()
         else:
             products = Products(scenario, coded.formulas, coded.coding, constants, outside)
             market = self._facing(products, [products.frame], panel, tastes)

@@ -15,11 +15,10 @@ from dchoice.data.choices.scenarios import assigned
 from dchoice.data.choices.wide import arrange_wide
 from dchoice.data.description import describe_choices
 from dchoice.data.purchases.occasions import Log, arrange_purchases
-from dchoice.errors import DchoiceError, unknown
+from dchoice.errors import DchoiceError
 from dchoice.io.columns import visible
-from dchoice.io.spelling import find
 from dchoice.io.tables import Reading, of_any_table, read_table
-from dchoice.io.values import Label, as_label, as_labels
+from dchoice.io.values import Label, as_label, as_labels, place_of
 
 
 @final
@@ -244,9 +243,7 @@ class ChoicePanel:
         """A scenario in which these alternatives are never on offer, with the same past choices."""
         offered = self._grid.available.copy()
         for label in (label for given in alternatives for label in as_labels(given)):
-            if (match := find(as_label(label), self.alternatives)) is None:
-                raise unknown("alternative", label, self.alternatives)
-            offered[:, self.alternatives.index(match)] = False
+            offered[:, place_of("alternative", label, self.alternatives)] = False
         if not (offered & self._grid.inside).any():
             raise DchoiceError(
                 "That withdraws every alternative. Keep one; against an outside option, "

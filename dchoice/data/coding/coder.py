@@ -17,9 +17,9 @@ from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, READS, SCALE,
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms
-from dchoice.errors import DchoiceError, listing, unknown, warn
+from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io.spelling import find
-from dchoice.io.values import Label, as_label
+from dchoice.io.values import Label, place_of
 
 # Where a trait stands, and what to do with one that is none.
 _PERSONAL = "the formula's second part", "Move it to the first or third part."
@@ -214,8 +214,7 @@ def _differs(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> bool:
 def _base(grid: Grid, base: Any) -> Label:
     if base is None:
         return grid.alternatives[0] if grid.outside is None else grid.outside
-    if (label := find(as_label(base), grid.alternatives)) is None:
-        raise unknown("`base` alternative", base, grid.alternatives)
+    label = grid.alternatives[place_of("`base` alternative", base, grid.alternatives)]
     if grid.outside is not None and label != grid.outside:
         raise DchoiceError(
             f"The outside option {grid.outside!r} has utility zero, so it is the base and "

@@ -22,7 +22,7 @@ from dchoice.errors import DchoiceError, listing, unknown, warn
 from dchoice.io.columns import owner_of, visible
 from dchoice.io.spelling import find
 from dchoice.io.tables import as_frame
-from dchoice.io.values import Label, as_label, flags, read_flags
+from dchoice.io.values import Label, as_label, flags, place_of, read_flags
 
 _LABELS = "product", "alternative", "name", "brand"
 # Columns that a scenario has without being given them.
@@ -239,9 +239,8 @@ class Products:
         coding, formulas, brands = self._coding, self._formulas, self._coding.brands
         known = find(label, brands) if is_named else None
         if given is not None and given[0] is not None:
-            if (known := find(as_label(given[0]), brands)) is None:
-                raise unknown("brand in `constants`:", given[0], brands)
-        elif given is not None and known is not None:
+            return place_of("brand in `constants`:", given[0], brands)
+        if given is not None and known is not None:
             raise DchoiceError(f"{label!r} has a constant. To add to it, give ({label!r}, number).")
         if known is not None:
             return brands.index(known)

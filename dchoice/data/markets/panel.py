@@ -9,7 +9,7 @@ import pandas as pd
 from dchoice.data.description import describe_markets
 from dchoice.data.markets.instruments import built_instruments
 from dchoice.data.markets.table import MarketRoles, MarketTable
-from dchoice.errors import DchoiceError, unknown, warn
+from dchoice.errors import DchoiceError, warn
 from dchoice.io import values
 from dchoice.io.columns import visible
 from dchoice.io.spelling import find
@@ -205,10 +205,7 @@ class MarketPanel:
         return describe_markets(self._table, self._notes)
 
     def _place(self, label: Any) -> int:
-        names = [str(each) for each in self.products]
-        if (found := find(str(values.as_label(label)), names)) is None:
-            raise unknown("product", label, names)
-        return names.index(found)
+        return values.place_of("product", label, list(self.products))
 
 
 def table_of(markets: Any) -> MarketTable:
