@@ -3,13 +3,7 @@
 Each takes `ax` to draw on: an axis for each of its panels, or one, which is then divided.
 """
 
-from dchoice.plots.conjoint import (
-    distributions,
-    importance,
-    part_worths,
-    price_response,
-    shares,
-)
+from dchoice.plots.conjoint import distributions, importance, part_worths, price_response, shares
 from dchoice.plots.dynamics import (
     beliefs,
     elasticities,

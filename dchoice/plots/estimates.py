@@ -7,19 +7,12 @@ import numpy as np
 import pandas as pd
 
 from dchoice.choice.hierarchical.posterior import Posterior
-from dchoice.errors import check_level
-from dchoice.plots.figures import (
-    as_text,
-    band,
-    figure_of,
-    legend_below,
-    on_scale,
-    titled,
-    wanted_of,
-)
+from dchoice.errors import DchoiceError, check_level, check_option
+from dchoice.plots.figures import as_text, band, figure_of, legend_below, titled
 from dchoice.results.comparison import columns_of
 from dchoice.results.layout import Arranger
 from dchoice.results.result import Result
+from dchoice.spec import as_names
 from dchoice.studies.replications import Sweep
 
 
@@ -46,7 +39,7 @@ def coefficients(
     usual = [label for label in names.labels if not label.startswith("asc[")] or names.labels
     cells = [
         ((label, fit.scale_of(label)), name)
-        for label in wanted_of(labels, names.labels, usual)
+        for label in _wanted_of(labels, names.labels, usual)
         for name, fit in columns.items()
         if label in fit.table.index
     ]
@@ -59,7 +52,7 @@ def coefficients(
         axis.hlines(places, table["lower"], table["upper"], color=f"C{turn}")
         points += axis.plot(table["estimate"], places, "osD^v"[turn % 5], color=f"C{turn}", ms=5)
     axis.axvline(0, color="0.85", zorder=0)
-    shown = (on_scale(names.name(label), scale) for label, scale in rows)
+    shown = (_on_scale(names.name(label), scale) for label, scale in rows)
     axis.set_yticks(range(len(rows)), as_text(shown))
     axis.set(xlabel="estimate", ylabel="parameter", ylim=(len(rows) - 0.5, -0.5))
     axis.set_title(f"Estimates\nlines: {100 * level:g}% interval")
@@ -93,7 +86,7 @@ def paths(tables: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Any = None) 
 def sweep(result: Sweep, labels: Iterable[str] | None = None, *, ax: Any = None) -> Any:
     """Box plots of each parameter's estimates by design and estimator, with the truth marked."""
     rows = result.replications[result.replications["failure"].isna()]
-    wanted = wanted_of(labels, rows["parameter"].unique(), list(rows["parameter"].unique())[:12])
+    wanted = _wanted_of(labels, rows["parameter"].unique(), list(rows["parameter"].unique())[:12])
     keys = [name for name in result._keys if rows[name].nunique() > 1] or ["estimator"]
     figure, axes = figure_of(len(wanted), ax)
     for axis, label in zip(axes, wanted, strict=True):
@@ -135,10 +128,25 @@ def densities(posterior: Posterior, labels: Iterable[str] | None = None, *, ax: 
 def _by_chain(posterior: Posterior, labels: Iterable[str] | None, ax: Any, draw: Callable) -> Any:
     """A panel for each parameter, on which `draw(axis, values)` puts a line for each chain."""
     draws, column = posterior.draws, posterior._column(0.95, None)
-    wanted = wanted_of(labels, draws.columns, [k for k in draws if not k.startswith("corr[")])
+    wanted = _wanted_of(labels, draws.columns, [k for k in draws if not k.startswith("corr[")])
     (figure, axes), chains = figure_of(len(wanted), ax), draws.index.unique("chain")
     for axis, label in zip(axes, wanted, strict=True):
         draw(axis, draws[label])
-        axis.set_title(as_text([on_scale(label, column.scale_of(label))])[0])
+        axis.set_title(as_text([_on_scale(label, column.scale_of(label))])[0])
     legend_below(axis, axis.lines[-len(chains) :], (f"chain {k}" for k in chains))
     return figure
+
+
+def _on_scale(label: str, scale: str) -> str:
+    """A parameter's name, with its scale if that is not the coefficient's own."""
+    return f"{label} ({scale})" if scale else label
+
+
+def _wanted_of(labels: Iterable[str] | None, known: Iterable[str], usual: list[str]) -> list[str]:
+    """The parameters to plot."""
+    wanted = usual if labels is None else list(as_names(labels))
+    if not wanted:
+        raise DchoiceError("There is no parameter to plot.")
+    for label in wanted:
+        check_option("parameter", label, known)
+    return wanted

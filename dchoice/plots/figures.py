@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dchoice.errors import DchoiceError, check_option, require
-from dchoice.spec import as_names
+from dchoice.errors import DchoiceError, require
 
 
 def figure_of(panels: int, ax: Any, height: float | None = None) -> tuple[Any, Any]:
@@ -64,21 +63,6 @@ def legend_below(axis: Any, handles: Any, labels: Iterable[Any]) -> None:
 def _is_laid_out(axis: Any) -> bool:
     engine = axis.figure.figure.get_layout_engine()
     return engine is not None and "PlaceHolder" not in type(engine).__name__
-
-
-def on_scale(label: str, scale: str) -> str:
-    """A parameter's name, with its scale if that is not the coefficient's own."""
-    return f"{label} ({scale})" if scale else label
-
-
-def wanted_of(labels: Iterable[str] | None, known: Iterable[str], usual: list[str]) -> list[str]:
-    """The parameters to plot."""
-    wanted = usual if labels is None else list(as_names(labels))
-    if not wanted:
-        raise DchoiceError("There is no parameter to plot.")
-    for label in wanted:
-        check_option("parameter", label, known)
-    return wanted
 
 
 def band(axis: Any, table: pd.DataFrame, **style: Any) -> Any:
