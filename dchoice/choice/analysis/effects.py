@@ -59,10 +59,8 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
     movers = sample.movers(as_trait)
     axes = {} if as_trait else {f"{name} of": sample.brands}
     if levels is None:
-        effect, cases = (
-            Measure(_slopes, movers, lasting=False),
-            [_inputs(slopes_in(variables, name))],
-        )
+        effect = Measure(_slopes, movers, lasting=False)
+        cases = [_inputs(slopes_in(variables, name))]
     else:
         effect = Measure(_contrasts, movers)
         cases = [_inputs(*variables.ends(name, levels[0], level)) for level in levels[1:]]
