@@ -85,8 +85,8 @@ def _with_interactions(
 ) -> dict[int, Vector]:
     """Move the term's variables together, and see how far other columns go with its own."""
     sources, term = variables.sources, source.term
-    near = np.array([_may_interact(source, other) for other in sources])
-    if near.sum() == len(columns):
+    near = np.flatnonzero([_may_interact(source, other) for other in sources])
+    if len(near) == len(columns):
         return {}
     cells = priced
     if source.alternative is not None:
@@ -97,7 +97,7 @@ def _with_interactions(
     if all(levels.values()):
         # Dummies for one category may be spelled as several terms.
         keys = [(other.term.variables, other.alternative, other.is_personal) for other in sources]
-        siblings = [k for k, key in enumerate(keys) if near[k] and key == keys[columns[0]]]
+        siblings = [k for k, key in enumerate(keys) if k in near and key == keys[columns[0]]]
     elif len(columns) > 1 and all(known is None for known in levels.values()):
         return {}  # A unit of one column of a spline means nothing without the others.
 
@@ -113,7 +113,7 @@ def _with_interactions(
             table = table - table.mean(axis=axis, keepdims=True)
         return table.reshape(-1, *table.shape[len(axes) :])
 
-    places = np.searchsorted(np.flatnonzero(near), siblings)
+    places = np.searchsorted(near, siblings)
     try:
         table = contrasts(lambda v: [v + sign * 1e-3 * np.abs(v).mean() for sign in (-1, 1)])
         moves = table[..., places][:, cells]

@@ -127,3 +127,12 @@ def test_a_quantile_among_people_who_ignore_price_is_no_number():
     with dc.errors.collected_warnings() as said:
         assert result.willingness_to_pay().estimate.isna().all()
     assert any("any sum" in each for each in said)
+
+
+def test_an_interaction_is_valued_beside_an_offset():
+    panel = PANEL.assign(nothing=0.0)
+    plain, offset = (
+        dc.Logit("price * feat", offset=text).fit(panel).willingness_to_pay("price")["estimate"]
+        for text in (None, "nothing")
+    )
+    assert offset.to_dict() == pytest.approx(plain.to_dict(), rel=1e-4)
