@@ -89,8 +89,11 @@ class CodedModel:
 
     def variables(self, grid: Grid, design: Design) -> ChoiceVariables:
         """A panel's variables, given its design."""
-        reads = [name for part in self.composition.terms for name in part.about.reads]
-        return ChoiceVariables(grid, design, self._code, self.formulas, reads)
+        terms = self.composition.terms
+        reads = [name for part in terms for name in part.about.reads]
+        variables = ChoiceVariables(grid, design, self._code, self.formulas, reads)
+        variables.jumps = {part.pin.name: part.about.jumps for part in terms if part.pin}
+        return variables
 
     def check(self, grid: Grid, design: Design) -> None:
         """Refuse a panel that the model cannot be used on."""

@@ -63,7 +63,7 @@ class Description:
         guesses: By position, where a search starts for coefficients that it adds, in utils.
         rates: Those of its coefficients that are no utilities, and so are never in money.
         valued: Those that have a money value, each with the variables that it works by.
-        reads: For a user's term, the variables that it depends on.
+        reads, jumps: For a user's term, the variables that it depends on, and those it jumps in.
         is_additive: Whether it only adds to the utility that it is given.
         ridge: The coefficient that trades off with its first parameter, if that is a decay.
         prior: The mean and the sd of its theta in a posterior, in its `scale`, if not the usual.
@@ -85,6 +85,7 @@ class Description:
     rates: tuple[int, ...] = _unseen(())
     valued: Mapping[int, Sequence[str]] = _unseen({})
     reads: Sequence[str] = _unseen(())
+    jumps: Sequence[str] = _unseen(())
     is_additive: bool = _unseen(True)
     ridge: int | None = _unseen(None)
     prior: tuple[ArrayLike, ArrayLike] | None = _unseen(None)

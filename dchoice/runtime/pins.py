@@ -58,6 +58,7 @@ class Pin:
 def _digest(function: Callable, shapes: PyTree) -> str:
     is_double = any(leaf.dtype == "float64" for leaf in jax.tree.leaves(shapes))
     with _VERSION(uuid.uuid4().hex), jax.enable_x64(is_double), jax.default_matmul_precision(None):
-        traced = jax.jit(lambda *arguments: function(*arguments)).trace(*shapes)
+        # Without its unused arguments, the program would not say which ones it reads.
+        traced = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).trace(*shapes)
         text = traced.lower(lowering_platforms=("cpu",)).as_text()
     return hashlib.sha256(text.encode()).hexdigest()[:32]

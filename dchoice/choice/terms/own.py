@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -26,9 +26,11 @@ from dchoice.estimation.parameters import Each
 from dchoice.runtime.pins import Pin
 from dchoice.spec import as_names
 
+# A column's values at which a term is tried for jumps.
+_SWEEP = np.geomspace(1e-4, 1e6, 4000)
 _PENALISED = (
-    "The estimates maximise the log-likelihood less the penalty of {}, and their errors include "
-    "it. The log-likelihood shown does not, so its tests and criteria are only a guide."
+    "The penalty of {} acts as a prior, so the estimates and their errors include it. "
+    "Log-likelihoods do not, so their tests and criteria are only a guide."
 )
 
 
@@ -105,7 +107,10 @@ class OwnTerm(Mechanism):
         trial = _Trial.of(part, len(coding.alternatives))
         pin = Pin.of(self.name, functools.partial(_outcome, part), trial)
         with pin.tracing():
-            traced = _properties(pin, tuple(term.coefficients))
+            seen = part.coefficients, part.columns, part.outside
+            traced = _properties(pin, tuple(term.coefficients), seen)
+            if "penalty" in self._kinds and not np.isfinite(term.penalty()):
+                raise _fault(term, "penalty", "gives no finite number at the start.")
         coding.remember(f"term {self.place}", self.name, traced.numbers)
         names = [*term.coefficients, *part.about.labels]
         is_unit = [k == Each("unit", k.size) for k in part.about.blocks for _ in range(k.size)]
@@ -117,6 +122,7 @@ class OwnTerm(Mechanism):
             guesses={labels.index(name): start for name, start in term.coefficients.items()},
             valued={labels.index(name): columns for name, columns in traced.valued.items()},
             reads=traced.reads,
+            jumps=traced.jumps,
             is_additive=traced.is_additive,
             prior=(np.where(is_unit, 0, part.about.start), 10.0),
         )
@@ -203,7 +209,7 @@ def _explained(error: Exception, trial: _Trial) -> str:
             f"asks for {error}, which is neither a column that it `reads` "
             f"({listing(trial.columns) or 'none'}) nor a coefficient ({listing(trial.beta)})."
         )
-    hint = "`x.wait` needs `calendar = True`, and `x.normals` a number of `normals`."
+    hint = "`state` needs an `update`, `x.wait` `calendar = True`, and `x.normals` `normals`."
     hint = "" if "NoneType" not in str(error) else hint
     if isinstance(error, jax.errors.JAXTypeError):
         hint = "Compute with jax.numpy, and write jnp.where in place of `if`."
@@ -227,6 +233,7 @@ class _Properties(NamedTuple):
 
     fields: dict[str, Any]
     reads: list[str]
+    jumps: list[str]
     valued: dict[str, list[str]]
     is_additive: bool
     numbers: list[float]
@@ -234,7 +241,8 @@ class _Properties(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 @jax.enable_x64(True)
-def _properties(pin: Pin, coefficients: tuple[str, ...]) -> _Properties:
+def _properties(pin: Pin, coefficients: tuple[str, ...], names: Hashable) -> _Properties:
+    """Terms that compute the same from other `names` share a pin, and not these."""
     part: Bound = pin.function.args[0]  # type: ignore[attr-defined]
     trial = _Trial.of(part, len(pin.shapes[0].utility))
 
@@ -243,10 +251,9 @@ def _properties(pin: Pin, coefficients: tuple[str, ...]) -> _Properties:
         axes: dict[str, Any] = dict.fromkeys(trial._fields)
         axes[field] = {k: 0 if k == key else None for k in getattr(trial, field)} if key else 0
         stacked = jax.vmap(lambda: trial, out_axes=_Trial(**axes), axis_size=1)
+        unstacked = jax.vmap(result, (_Trial(**axes),), None, axis_size=1)
         try:
-            jax.eval_shape(
-                lambda: jax.vmap(result, (_Trial(**axes),), None, axis_size=1)(stacked())
-            )
+            jax.eval_shape(lambda: unstacked(stacked()))
         except ValueError:
             return True
         return False
@@ -262,6 +269,19 @@ def _properties(pin: Pin, coefficients: tuple[str, ...]) -> _Properties:
 
     def is_linear_in(name: str) -> bool:
         return not depends(lambda at: (states(at), slope(name, at)), "beta", name)
+
+    def jumps_in(name: str) -> bool:
+        """Whether utility moves by more than its slopes allow, between two values of a column."""
+
+        def along(value: Array) -> Array:
+            column = jnp.where(trial.bought, value, trial.columns[name])
+            return utilities(trial._replace(columns=trial.columns | {name: column})).ravel()
+
+        swept = jax.jit(jax.vmap(lambda value: jax.jvp(along, (value,), (1.0,))))
+        levels, slopes = jax.device_get(swept(_SWEEP))
+        with np.errstate(all="ignore"):
+            allowed = 2 * (abs(slopes[1:]) + abs(slopes[:-1])) * np.diff(_SWEEP)[:, None]
+            return (abs(np.diff(levels, axis=0)) > allowed + 1e-6 * (1 + abs(levels[1:]))).any()
 
     reads = [name for name in trial.columns if depends(utilities, "columns", name)]
     valued = {
@@ -285,4 +305,5 @@ def _properties(pin: Pin, coefficients: tuple[str, ...]) -> _Properties:
         "filler": float(needs_filler),
     }
     is_additive = np.allclose(numbers - moved, steps, equal_nan=False)
-    return _Properties(fields, reads, valued, is_additive, np.nan_to_num(numbers).ravel().tolist())
+    jumps, numbers = [*filter(jumps_in, reads)], np.nan_to_num(numbers).ravel().tolist()
+    return _Properties(fields, reads, jumps, valued, is_additive, numbers)

@@ -187,7 +187,8 @@ def _check_numbers(terms: Terms, names: list[str]) -> None:
     if len(names) != len(terms.terms) or any(name.endswith("]") for name in names):
         raise DchoiceError(
             f"{listing(name for name in names if name.endswith(']')) or terms.text} is text or has "
-            "several columns, where one number is needed. Compare it, as in (size == 'large')."
+            "several columns, where one number is needed. Compare it, as in (size == 'large'); "
+            "for a term's `reads`, add such a column with `panel.assign`."
         )
 
 

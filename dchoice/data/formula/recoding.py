@@ -95,6 +95,7 @@ def slopes_in(
     numbers = variables.values(name).to_numpy(float)
     terms = [term for formula, _ in variables.formulas for term in formula.terms]
     jumping = [":".join(term.factors) for term in terms if find(name, term.jumps)]
+    jumping += [term for term, names in variables.jumps.items() if find(name, names)]
     if jumping:
         warn(
             f"{listing(jumping)} may jump as {name!r} changes, and a slope leaves that out. "

@@ -56,6 +56,7 @@ class Variables(abc.ABC):
             fills a stock. The last is filled in wherever it is not positive.
         alternatives: Their labels, where each keeps its place.
         valued: The variables that utility itself reads, but for those of its part for traits.
+        jumps: For each of a user's terms, the variables in which it jumps.
     """
 
     rows: Bool[np.ndarray, "occasions alternatives"]
@@ -72,6 +73,7 @@ class Variables(abc.ABC):
     offsets: Sequence[int] = ()
     quantities: Sequence[int] = ()
     valued: Sequence[str] = ()
+    jumps: Mapping[str, Sequence[str]] = {}
     alternatives: Sequence[Any] = ()
 
     @abc.abstractmethod
