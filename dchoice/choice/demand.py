@@ -100,7 +100,7 @@ class ChoiceDemand(DemandFunction):
         model, standing = self.model, self._stand(theta, past, draws)
 
         def demand(sets: ChoiceSets) -> Demand:
-            at = functools.partial(self._at, sets)
+            at = functools.partial(self._at, past, sets)
             utility, probabilities, best = model.by_class(at, theta, standing)
             weights = self._weights(theta, sets, standing.log_weights[:, : len(past.available)])
             total = (probabilities * weights[:, :, None]).sum(axis=(0, 3))
@@ -135,14 +135,18 @@ class ChoiceDemand(DemandFunction):
         totals = jax.nn.logsumexp(shares + self._stand(theta, past, draws).log_weights, axis=(0, 2))
         return totals[-1] - jnp.where(first > 0, totals[first], 0)
 
-    def _at(self, sets: ChoiceSets, theta: Theta, at: _Standing) -> tuple[Array, Array, Array]:
+    def _at(self, past: ChoiceSets, sets: ChoiceSets, theta: Theta, at: _Standing) -> tuple:
         """One class's utilities, probabilities and expected best, at each of its points."""
         model, is_filtered = self.model, at.z.ndim > 2
         points = basis_points(at.z.shape[1], theta.dtype) if is_filtered else at.z
         weights = model.weights(theta, sets, points)
         seen, states = model.occasions(theta, sets, weights, at.normals), list(at.states)
-        for k, (part, x) in enumerate(zip(model.terms, seen, strict=True)):
+        for k, part in enumerate(model.terms):
             if part.follows_columns:
+                # What a scenario withdraws was still on the shelf in the past.
+                shelf = jnp.where(sets.available[..., None], sets.x, past.x)
+                earlier = sets._replace(x=shelf, available=sets.available | past.available)
+                x = model.occasions(theta, earlier, weights, at.normals)[k]
                 states[k] = part.states(theta, weights, part.start(theta, weights, x), x, at.bought)
         utility = model.utilities(theta, sets.x, weights, tuple(states), seen)
         if is_filtered:

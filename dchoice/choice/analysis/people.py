@@ -142,10 +142,13 @@ def scenario_of(coded: CodedModel, baseline: Grid, changed: Grid) -> tuple[Desig
 
 def warn_of_unknown_past(coded: CodedModel, design: Design) -> None:
     """Warn that memory cannot follow choices that the panel lacks, or has withdrawn."""
-    if coded.composition.foresees_prices and ((design.chosen >= 0) & ~design.possible).any():
+    reads = any(k.pin and k.follows_columns and k.follows_choices for k in coded.composition.terms)
+    is_withdrawn = (design.chosen >= 0) & ~design.possible
+    if (reads or coded.composition.foresees_prices) and is_withdrawn.any():
         warn(
-            "The stock is inferred from earlier choices, some of which this scenario withdraws. "
-            "Pass the panel that they were made in, as in predict(scenario, baseline=panel)."
+            f"{'A term takes its state' if reads else 'The stock is inferred'} from earlier "
+            "choices, some of which this scenario withdraws. Pass the panel that they were made "
+            "in, as in predict(scenario, baseline=panel)."
         )
     if (design.chosen < 0).any() and coded.composition.has_memory and design.lengths.max() > 1:
         warn(
