@@ -16,6 +16,8 @@ class Money:
         self.columns = columns
         self._distributions = {tastes.distributions[k] for k in columns} - {""}
         self._sign = 1
+        # Whether its marginal utility may reach zero without changing sign at the tastes' ends.
+        self.may_vanish = any(getattr(k, "turns_at_zero", False) for k in self._distributions)
 
     def settle(self, disutility: float) -> int:
         """1 for a price and -1 for a payment, given the column's mean marginal disutility."""
@@ -46,8 +48,8 @@ class Money:
         """The warning about surplus when a `share` is perverse; the mean consumer `is_usual`."""
         if not is_usual:
             return f"On average people {self.perverse}, so no surplus exists. {self.remedy}"
+        some = f"{share:.2g} of consumers{who}" if share else "Some consumers come near those who"
         return (
-            f"{share:.2g} of consumers{who} {self.perverse}, so the mean surplus does not exist. "
-            "It is the mean change in utility over the mean marginal utility of money. "
-            f"{self.remedy}"
+            f"{some} {self.perverse}, so the mean surplus does not exist. It is the mean change in "
+            f"utility over the mean marginal utility of money. {self.remedy}"
         )

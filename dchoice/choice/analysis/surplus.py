@@ -18,12 +18,12 @@ from dchoice.errors import listing, warn
 from dchoice.results.quantity import Quantity, Totals, Values, typical
 
 # Totals over the tastes that go with the past, and then over the population's.
-_SEEN, _GAIN, _MEAN, _SHARE, _MONEY, _BELOW, _ABOVE = range(7)
+_SEEN, _GAIN, _MEAN, _SHARE, _MONEY, _BELOW, _ABOVE, _RIVALS = range(8)
 
 
 def _surplus(
     unit: Unit, inputs: tuple, movers: Array, is_change: Array, forgets: bool
-) -> Float[Array, "classes 7"]:
+) -> Float[Array, "classes 8"]:
     """The inputs are the slopes in price, the rows' shares in their mean, and the scenario.
 
     If tastes follow the past, it `forgets` that to find the population's. Each mover takes the
@@ -31,22 +31,23 @@ def _surplus(
     """
     sets, (slopes, shares, changed) = unit.sets, inputs
 
-    def money_in(curve: DemandAt) -> tuple[Demand, Array]:
+    def money_in(curve: DemandAt) -> tuple[Demand, Array, Array]:
         demand, along = jax.linearize(lambda x: curve(sets._replace(x=x)), sets.x)
-        change = jax.vmap(lambda moves: along(moves * slopes).utilities * moves)(movers)
-        return demand, -(change * shares[..., None]).sum(axis=(0, 3))
+        change = jax.vmap(lambda moves: along(moves * slopes).utilities)(movers) * shares[..., None]
+        is_own = movers[:, None, None]
+        return demand, -(change * is_own).sum(axis=(0, 3)), (change != 0).any((0, 3), where=~is_own)
 
     def totals(demand: Demand, *fields: Array | int) -> list[Array]:
         weights = demand.weights * unit.weights[:, None]
         return [(weights * field).sum(axis=(1, 2)) for field in (1, *fields)]
 
     curve = unit.after(sets)
-    before, money = money_in(curve)
+    before, money, rivals = money_in(curve)
     gain = curve(changed).expected_best - is_change * before.expected_best
     gains = totals(before, gain, gain / jnp.where(money == 0, 1, money))
     if forgets:
-        before, money = money_in(unit.after(sets._replace(chosen=None)))
-    return jnp.stack(gains + totals(before, money, money <= 0, money >= 0), axis=1)
+        before, money, rivals = money_in(unit.after(sets._replace(chosen=None)))
+    return jnp.stack(gains + totals(before, money, money <= 0, money >= 0, rivals), axis=1)
 
 
 def consumer_surplus(
@@ -78,14 +79,21 @@ def consumer_surplus(
         sign = money.settle(usual[:, _MONEY].sum())
         perverse = usual[:, _BELOW if sign > 0 else _ABOVE] / usual[:, _SHARE].sum()
         wrong = sign * usual[:, _MONEY] <= 0
-        if not (is_usual := sign * usual[:, _MONEY].sum() > 0) or perverse.any():
+        if usual[:, _RIVALS].any():
+            warn(
+                f"A term makes utility depend on a rival's {price!r}, so the expected best utility "
+                "is no measure of welfare: a rise in every price may leave it as it is. Report "
+                "shares or willingness to pay instead."
+            )
+        lacks_mean = np.append(perverse.any(), perverse > 0) | money.may_vanish
+        if not (is_usual := sign * usual[:, _MONEY].sum() > 0) or lacks_mean[0]:
             who = f", such as those in {listing(names[wrong])}," if wrong.any() else ""
             warn(money.without_mean(perverse.sum(), is_usual, who))
         groups = np.concatenate([totals.sum(axis=1, keepdims=True), totals], axis=1)
         # Importance weights need not sum to one, and stand for everyone all the same.
         groups[:, 0, _SEEN] = sample.weights.sum()
         pooled = groups[..., _GAIN] * groups[..., _SHARE] / groups[..., _MONEY]
-        values = np.where(np.append(perverse.any(), perverse > 0), pooled, groups[..., _MEAN])
+        values = np.where(lacks_mean, pooled, groups[..., _MEAN])
         exists = sign * typical(groups)[:, _MONEY] > 0
         return np.where(exists, sign * values / groups[..., _SEEN], np.nan)[:, : len(labels)]
 

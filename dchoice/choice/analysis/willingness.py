@@ -71,8 +71,13 @@ class Valuation:
         """What a unit of each term is worth, or in a nonlinear utility, of each variable."""
         labels, name, model = self._population.labels, self._money.name, self._model
         steps = increments(self._variables, name, self._priced, self._mean)
-        rows: dict[str, Any] = {labels[k]: step for k, step in steps.items()}
         read = {name for part in model.terms for name in part.about.reads}
+        rows: dict[str, Any] = {}
+        for column, step in steps.items():
+            # A column of a variable that a term reads has only part of its effect.
+            uses = self._variables.sources[column].term.variables
+            if len(uses) != 1 or not read.issuperset(uses) or labels[column] in read:
+                rows[labels[column]] = step
         is_linear = type(model.utility) is Linear
         for variable in attributes(self._variables):
             if (variable in read or not is_linear) and not find(variable, [name]):
@@ -159,7 +164,7 @@ class Valuation:
         if count:
             first = ratios.FIELDS + count * (sign < 0)
             classes = totals[:, :, first : first + count]
-        elif (lacking := (exists < 1) & ~wrong).any():
+        elif (lacking := ((exists < 1) | money.may_vanish) & ~wrong).any():
             where = f" in {listing(names[lacking])}" * (len(names) > 1)
             warn(
                 f"The mean does not exist, because the marginal utility of {money.name!r} comes "

@@ -84,6 +84,13 @@ class Transform(str):
         """Its values at a few indexes."""
         return np.nan_to_num(_tabulated(self.pin)[0, 300:701:100]).tolist()
 
+    @property
+    def turns_at_zero(self) -> bool:
+        """Whether it is not monotone and reaches zero, which its ends then need not show."""
+        values = _tabulated(self.pin)[0, abs(_INDEXES) < 40]
+        is_near = abs(values[1:]) <= abs(steps := np.diff(values))
+        return bool(is_near.any() and (steps > 0).any() and (steps < 0).any())
+
     def nearest(self, taste: float, unit: float) -> tuple[float, float]:
         """An index that gives about this taste, where the function is not flat; and its slope."""
         values, slopes = _tabulated(self.pin)
