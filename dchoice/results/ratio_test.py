@@ -165,6 +165,8 @@ def _doubts(
             "With survey weights, clusters or a first stage the ratio is not chi-squared. Use "
             "`wald_test`."
         )
+    if any("penalty" in fit.diagnostics for fit in fits):
+        yield "A fit has a penalty, so the ratio is not chi-squared. Compare held-out likelihoods."
     is_bounded = set(added) & set(full.diagnostics.get("bounds", ()))
     if is_bounded or any(fit.diagnostics.get("at_bounds") for fit in fits):
         yield (

@@ -223,8 +223,9 @@ def restore(model: Spec, state: dict[str, Any]) -> CodedSpec:
     raise TypeError(f"{model!r} is not a model")
 
 
-def reopened(path: storage.PathLike, like: Spec | None) -> Result:
+def reopened(path: storage.PathLike, like: Spec | Result | None) -> Result:
     """The result in a saved file."""
+    like = like.model if isinstance(like, Result) else like
     check_part("like", like, Spec, "the model that was fitted")
     kind, body = storage.read(path)
     if kind not in Result._kinds:

@@ -138,7 +138,11 @@ class SampledModel(ChoiceModel):
         from dchoice.estimation.sampling.hierarchy import Hierarchy
 
         grid.choices()
-        tastes = coded.composition.tastes
+        if not (tastes := coded.composition.tastes).random:
+            raise DchoiceError(
+                "The sampler draws each household's tastes, and in this model none varies. Name "
+                "one in `random`, or put `model.likelihood` in a NumPyro model."
+            )
         screened, (members, weights) = screen(coded, design, grid, ()), _households_of(design)
         if weights is not None and method != "gibbs":
             raise DchoiceError("Survey weights, and weights of zero, need method='gibbs'.")
