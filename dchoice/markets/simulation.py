@@ -46,7 +46,7 @@ def from_moments(
         History(coded, None, theta, seed), markets, coefficients, law[0] * first
     )
     if supply is None:
-        return markets.with_sales(sample.shares()), paths
+        return _sold(markets, sample), paths
     shocks = law[1] * (law[2] * first + np.sqrt(1 - law[2] ** 2) * second)
     return priced(sample, costs.matrix @ pieces.cost + shocks), paths
 
@@ -77,11 +77,8 @@ def from_likelihood(
     The coefficients of each period are returned too.
     """
     rng, theta = simulation_rng(seed), coded.parameters.unconstrained(params)
-    design, markets, pieces = (
-        regressors.design,
-        regressors.design.markets,
-        coded.space.pieces(theta),
-    )
+    design, pieces = regressors.design, coded.space.pieces(theta)
+    markets = design.markets
     with runtime.precision():
         series = coded.series(regressors)
     shocks = coded.space.shocks(theta, series)
@@ -97,7 +94,13 @@ def from_likelihood(
     coefficients[:, coded.names.varying] += moves.cumsum(axis=0)
     level = design.rows(mean + np.sqrt(variance) * demand_shock)
     sample, paths = _demand(History(coded, None, theta, seed), markets, coefficients, level)
-    return markets.with_sales(sample.shares()), paths
+    return _sold(markets, sample), paths
+
+
+def _sold(markets: MarketTable, sample: MarketSample) -> MarketTable:
+    """A seed's shares are in float64 even in a float32 sweep, so they are left to the CPU."""
+    with runtime.on_host():
+        return markets.with_sales(sample.shares())
 
 
 def _demand(
