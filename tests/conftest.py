@@ -42,6 +42,16 @@ def unoptimised(monkeypatch):
     monkeypatch.setattr(compilation, "options_for", light)
 
 
+@pytest.fixture
+def few_points(monkeypatch):
+    """Demand is integrated roughly, which will do where two results share their points."""
+    from dchoice.choice.analysis import people
+
+    for name in ("_POINTS", "_POINTS_BY_OCCASION", "_PATHS"):
+        monkeypatch.setattr(people, name, 256)
+    monkeypatch.setattr(people, "_ALL_POINTS", dict.fromkeys(people._ALL_POINTS, 1))
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

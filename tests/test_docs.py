@@ -13,26 +13,33 @@ from tests.support import shared
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
-# The notebook for GPUs only calls `dchoice check`, and that of one's own model has a page's code.
 OWN = ROOT / "notebooks" / "10_your_own_model.ipynb"
-NOTEBOOKS = [k for k in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in k.name and k != OWN]
+# The notebook for GPUs only calls `dchoice check`.
+NOTEBOOKS = [k for k in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in k.name]
 SLOW = {"probit", "hierarchical", "analysis", "inference", "tutorial", "outcomes", "aggregate"}
-SLOW |= {"extending"}
+# That page's long chains run only with the recoveries, and its notebook has a smaller case.
+MARKS = dict.fromkeys(SLOW, pytest.mark.slow) | {"extending": pytest.mark.recovery}
 PAGES = [
-    pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW), id=page.name)
+    pytest.param(page, marks=MARKS.get(page.stem, ()), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if EXAMPLE.search(page.read_text("utf-8"))
 ]
 # The notebooks' long runs, and the smaller cases that stand for them here. `make notebooks` runs
 # them whole.
+FEW = {"dc.datasets.catsup()": "dc.datasets.catsup().select(range(1, 31))"}
 SMALLER = {
+    "2_keane_ladder": FEW
+    | {"draws=128": "draws=16", '"loyalty only": None, "lasting tastes": dc.Independent(), ': ""},
     "3_initial_conditions": {"8000": "800", '"thinning": 10': '"warmup": 50, "draws": 50'},
     "4_tuna": {"draws=1000": "draws=50"},
-    "5_promotion": {"between(40, 150)": "between(40, 44)", '"draws": 64': '"draws": 8'}
-    | {"paths=3000": "paths=30", '"draws": 30': '"draws": 3'},
+    "5_promotion": {"between(40, 150)": "between(40, 50)", '"draws": 64': '"draws": 8'}
+    | {"**memory).fit(panel,": "**memory).fit(panel, max_iterations=2,"}
+    | {"paths=3000": "paths=300", '"draws": 30': '"draws": 3'},
     "6_sweep": {"replications=100": "replications=3", "[5, 20]": "[5]"},
-    "2_keane_ladder": {"draws=128": "draws=16"},
     "8_conjoint": {"draws=512": "draws=32"},
+    "10_your_own_model": FEW
+    | {"draws=64": "draws=16", "draws=32": "draws=8", "chains=2": "chains=2, warmup=20, draws=20"}
+    | {"num_warmup=200, num_samples=200": "num_warmup=20, num_samples=20"},
 }
 SHOWN = re.compile(r"```text\n(.*?)```", re.DOTALL)
 LISTED = re.findall(
@@ -108,9 +115,10 @@ def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch,
 @pytest.mark.filterwarnings("ignore::dchoice.DchoiceWarning")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_notebooks_have_plots_and_run(path, tmp_path, monkeypatch):
+def test_notebooks_have_plots_and_run(path, tmp_path, monkeypatch, few_points):
     cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if "outputs" in cell]
-    assert any("image/png" in out.get("data", {}) for cell in cells for out in cell["outputs"])
+    kinds = {kind for cell in cells for out in cell["outputs"] for kind in out.get("data", {})}
+    assert "image/png" in kinds or path == OWN
     if "tuna" in path.name:
         rows = shared("dominicks_tuna.csv")
         monkeypatch.setattr(dc.datasets, "dominicks_tuna", lambda: dc.MarketPanel.from_long(rows))

@@ -158,7 +158,7 @@ TRUTH |= {"price[class1]": -3.0, "price[class2]": -0.5, "nest_scale[x]": 1.5}
 
 
 @pytest.mark.parametrize("name", cases(MAKERS, "mixed", "nested", "probit", "classes"))
-def test_loyalty_as_a_term_gives_the_same_fit_and_quantities(name):
+def test_loyalty_as_a_term_gives_the_same_fit_and_quantities(name, few_points):
     built_in, own = MAKERS[name](loyalty=dc.Smoothed()), MAKERS[name](terms=[Habit()])
     panel = small_panel(people=250, occasions=8)
     with jax.enable_x64(True):
