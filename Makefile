@@ -5,6 +5,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests import a small part of what they install.
 PIP_dev := --no-compile
+# With these files' slow tests, CI would take about an hour, where it has 40 minutes.
+HEAVY := test_plans test_accelerators test_devices studies/test_sweep choice/test_probit \
+	choice/test_memory choice/test_mixed_logit choice/test_hierarchical \
+	choice/test_hierarchical_parts choice/analysis/test_errors markets/test_aggregate \
+	markets/test_market_nests
 
 .PHONY: demo test test-slow test-all test-lowest lint format docs notebooks bench counts clean
 
@@ -15,7 +20,7 @@ test: lint
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not recovery"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "slow and not recovery"
+	$(BIN)/pytest -n 2 --dist loadfile -m "slow and not recovery" $(HEAVY:%=--ignore=tests/%.py)
 
 test-all: lint
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -76,7 +76,7 @@ def test_a_pair_has_its_probability_among_all_pairs(response):
 
 
 @pytest.mark.parametrize("response", cases(READINGS, "best-worst"))
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_answers_are_simulated_and_recovered(response, tmp_path):
     options = {"nests": {"ab": ["a", "b"]}} if response != "maxdiff" else {}
     options |= {"loyalty": dc.LastChoice()} if response in ("ranks", "best-worst") else {}

@@ -78,7 +78,7 @@ def test_the_corrected_likelihood_equals_enumeration(initial):
     np.testing.assert_allclose(mixed, np.log(weights @ each / weights.sum()), atol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_markov_prices_recover_predict_and_survive_saving(x64, tmp_path):
     model = dc.Logit("price | income", loyalty=dc.LastChoice("markov"))
     panel = model.simulate(PARAMS, panel_of(table(3000)))

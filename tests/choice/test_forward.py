@@ -109,7 +109,7 @@ def test_each_estimators_likelihood_equals_a_recursion_over_the_tree():
     assert loglik_at(drawn, panel, params).sum() == pytest.approx(expected, abs=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_the_full_solution_recovers_predicts_and_shows_perceptions(x64, tmp_path):
     model = dc.ForwardLookingLogit("price")
     panel = model.simulate(TRUTH, small_panel(people=4000, occasions=6))
@@ -125,7 +125,7 @@ def test_the_full_solution_recovers_predicts_and_shows_perceptions(x64, tmp_path
     assert lift["immediate_lift"] > abs(lift["carry_over"]) > 0
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_hotz_miller_recovers_and_its_errors_allow_for_the_first_stage():
     model = dc.ForwardLookingLogit("price", estimator="hotz-miller")
     panel = model.simulate(TRUTH, small_panel(people=3000, occasions=6))

@@ -38,7 +38,7 @@ def sampled():
     return fit(MODEL, panel, **SHORT | {"thinning": 10}), panel, truth
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_it_recovers_its_parameters_with_the_first_state_summed_out():
     posterior, _, truth = sampled()
     assert_recovers(posterior, truth)

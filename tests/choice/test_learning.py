@@ -55,7 +55,7 @@ def test_without_uncertainty_it_is_the_logit():
     np.testing.assert_allclose(certain, loglik_at(dc.Logit("price"), panel, PLAIN))
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_it_recovers_predicts_and_shows_beliefs(x64, tmp_path):
     model = dataclasses.replace(MODEL, draws=256)
     panel = model.simulate(

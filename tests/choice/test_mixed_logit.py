@@ -171,7 +171,7 @@ RICH = dc.MixedLogit(
 )
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_a_rich_model_is_recovered_and_has_the_right_derivatives(x64):
     values = [0.3, -0.3, 0.3, 1.0, 2.0, 0.2, 0.6, 0.5, 1.0, 1.2, 0.3, -0.3, 0.0]
     shelf = small_panel(people=400, occasions=12, ragged=False)
