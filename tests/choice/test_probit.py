@@ -168,7 +168,7 @@ def test_padding_and_batches_change_no_term():
 
 
 @pytest.mark.slow
-def test_predictions_and_posterior_effects(rich_panel, rich_fit, tmp_path, few_points):
+def test_predictions_and_posterior_effects(rich_panel, rich_fit, tmp_path):
     rich_fit.save(tmp_path / "fit")
     loaded = dc.load(tmp_path / "fit")
     predicted = loaded.predict(rich_panel, conditional=True)
