@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.weights import Weights, are_counts, cluster_codes, head_counts
 from dchoice.errors import DchoiceError, check_option, unknown
 from dchoice.io.values import numbers
 
@@ -105,7 +106,7 @@ def without_labels(data: Any, cluster: str | None) -> Any:
     return data
 
 
-def clusters_of(data: Any, name: str, terms: int) -> Int[np.ndarray, " terms"]:
+def clusters_of(data: Any, name: str, weights: Weights) -> Int[np.ndarray, " terms"]:
     """The number of each term's cluster, from the column `name`."""
     if not isinstance(name, str) or not isinstance(data, ChoicePanel | pd.DataFrame | Mapping):
         raise DchoiceError("`cluster` must name a column of a panel, a frame or a dictionary.")
@@ -114,26 +115,22 @@ def clusters_of(data: Any, name: str, terms: int) -> Int[np.ndarray, " terms"]:
     else:
         check_option("column", name, data)
         labels = np.asarray(data[name])
-    if labels.shape != (terms,):
+    if labels.shape != weights.shape:
         raise DchoiceError(
             f"Column {name!r} has shape {labels.shape}, and clustering needs one value for each "
-            f"of the {terms} terms of `loglik`."
+            f"of the {len(weights)} terms of `loglik`."
         )
-    codes, distinct = pd.factorize(labels)
-    if codes.min() < 0:
-        raise DchoiceError(f"Column {name!r} is missing for term {codes.argmin()}. Fill it in.")
-    if len(distinct) < 2:
-        raise DchoiceError(f"Column {name!r} has a single value; clustering needs many.")
-    return codes
+    return cluster_codes(labels, weights, name)
 
 
 def sample_facts(grid: Grid) -> dict[str, Any]:
     """As for a choice model, weights that are not all whole count no people."""
-    weights, counts_people = grid.weights[grid.occasions.person], not (grid.weights % 1).any()
+    weights, counts_people = grid.weights[grid.occasions.person], are_counts(grid.weights)
     counts = grid.answers if grid.response == "counts" else None
     repeats = (weights > 0) * (1 if counts is None else counts.sum(axis=1))
     return {
-        "people": int(np.count_nonzero(grid.weights)),
+        "people": int(head_counts(grid.weights).sum()),
+        "largest_count": int(head_counts(grid.weights).max()),
         "observations": float(weights @ repeats if counts_people else repeats.sum()),
         "weight_unit": 1.0 if counts_people else float(weights[weights > 0].mean()),
     }

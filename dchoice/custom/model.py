@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from dchoice import runtime
 from dchoice.custom.arrays import as_arrays, clusters_of, sample_facts, without_labels
+from dchoice.data.choices.copies import with_copies
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_option, check_seed, collected_warnings
 from dchoice.estimation.attempts import Attempt, Given, Record
@@ -139,7 +140,7 @@ class Custom(Spec):
         with runtime.placed(device, np.inf), runtime.precision(dtype):
             likelihood = self.likelihood(without_labels(data, cluster))
             if cluster is not None:
-                options["clusters"] = clusters_of(data, cluster, len(likelihood.weights))
+                options["clusters"] = clusters_of(data, cluster, np.asarray(likelihood.weights))
             with collected_warnings():
                 rough = estimate(
                     likelihood, progress=progress, start=start, starts=starts, **options
@@ -157,6 +158,7 @@ class Custom(Spec):
         """New data from `simulator`."""
         if self.simulator is None:
             raise DchoiceError("This model has no `simulator`. Pass one to dc.Custom.")
+        data = ChoicePanel(with_copies(grid_of(data))) if isinstance(data, ChoicePanel) else data
         return self.simulator(self.pytree(params), data, simulation_rng(check_seed(seed)))
 
     def pytree(self, params: Mapping[str, float]) -> PyTree:

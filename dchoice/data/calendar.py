@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from dchoice.data.choices.occasions import Occasions
+from dchoice.data.weights import Weights
 from dchoice.errors import DchoiceError, warn
 from dchoice.io import values
 
@@ -86,13 +87,18 @@ def waits_of(times: Float[np.ndarray, " occasions"], person: np.ndarray) -> np.n
     return np.where((waits > 0) & (person == np.roll(person, -1)), waits, np.nan)
 
 
-def clock_of(occasions: Occasions) -> dict[str, Any]:
+def clock_of(occasions: Occasions, weights: Weights) -> dict[str, Any]:
     """A sample's calendar as plain data: its `kind`, its median `wait`, and an AR(1)'s `step`."""
     kind, times = check_clock(occasions, None), times_of(occasions)
     if kind == "numbers":
         warn_of_codes(np.unique(times), occasions.labels.name)
     waits = waits_of(times, occasions.person)
-    wait = 1.0 if np.isnan(waits).all() else float(np.nanmedian(waits))
+    known = np.flatnonzero(~np.isnan(waits) & (weights[occasions.person] > 0))
+    known = known[np.argsort(waits[known])]
+    totals, wait = weights[occasions.person[known]].cumsum(), 1.0
+    if len(known):
+        middle = [np.searchsorted(totals, totals[-1] / 2, side) for side in ("left", "right")]
+        wait = float(waits[known[middle]].mean())
     is_whole = kind == "numbers" and not (times % 1).any()
     return {"kind": kind, "wait": wait, "step": 1.0 if is_whole else wait}
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import Float, Int
 
+from dchoice.data.weights import are_counts, unit_weight
 from dchoice.errors import DchoiceError, check_count, listing, warn
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.covariance import (
@@ -184,14 +185,13 @@ def reported(
         theta = restriction.expand(point.searched)
         scores = scores + first_stage(theta) @ restriction.jacobian(point.searched)
     kinds = sampling_covariances(scores @ curvature.basis, weights, clusters)
-    errors = np.linalg.norm(curvature.basis, axis=1) * np.sqrt(curvature.mean_weight)
+    errors = np.linalg.norm(curvature.basis, axis=1) * np.sqrt(unit_weight(weights))
     near_zero = curvature.basis[parameters.spreads() & (np.abs(point.searched) < errors / 2)]
     for name in {"sandwich", "cluster"} & set(kinds):
         kinds[name] = with_floor(kinds[name], near_zero, weights)
     if first_stage is not None:
         del kinds["hessian"], kinds["opg"]
-    # Fractions cannot be counts of people, so they are survey weights.
-    robust = (weights % 1).any() or first_stage is not None
+    robust = not are_counts(weights) or first_stage is not None
     kind = "cluster" if clusters is not None else "sandwich" if robust else "hessian"
     # The delta method would give a variance at zero a standard error of zero.
     is_small = np.abs(point.searched) < verdict.NEAR_ZERO * objective.scale

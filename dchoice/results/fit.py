@@ -33,6 +33,8 @@ from dchoice.tables import Notes, Summary, number, summary_of
 
 UPDATED = "This needs the estimation sample, which `update` has changed. Use the fit from before."
 _DRAWS, _MOST_LISTED = 2000, 16
+# A whole weight above this is more likely a survey's expansion factor than a count.
+_LARGE_COUNT = 1000
 _ERRORS = {
     "hessian": "exact Hessian",
     "opg": "outer product of scores",
@@ -309,7 +311,14 @@ class Fit(Result):
             raise DchoiceError("This fit has no clusters. Fit again with cluster='column'.")
         if kind is not None:
             check_option("`kind` of covariance", kind, self._estimate.covariances)
-        return kind or self._estimate.default_kind
+        kind = kind or self._estimate.default_kind
+        if kind == "sandwich" and (count := self._sample.get("largest_count", 1)) > _LARGE_COUNT:
+            warn(
+                f"The weights are whole, so the sandwich takes one of {count:,} for so many "
+                "people. If they are a survey's, these errors are far too small: divide the "
+                "weights by their mean."
+            )
+        return kind
 
     def _errors(self, kind: str | None) -> Theta:
         estimate = self._estimate

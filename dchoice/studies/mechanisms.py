@@ -12,6 +12,7 @@ from dchoice.choice.models.latent_class import LatentClass
 from dchoice.choice.results.fit import ChoiceFit
 from dchoice.choice.terms.inventory import RATE
 from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.weights import are_counts
 from dchoice.errors import DchoiceError, collected_warnings, warn
 from dchoice.results.fit import repeat_of
 from dchoice.results.ratio_test import require_same_sample
@@ -60,7 +61,7 @@ def mechanism_tests(
         full = whole.fit(panel, **options) if full is None else full
         fits = {name: _fit_without(whole, panel, name, options) for name in present}
     require_same_sample(full, fits[present[0]])
-    if options.get("cluster") or (grid_of(panel).weights % 1).any():
+    if options.get("cluster") or not are_counts(grid_of(panel).weights):
         warn(
             "With survey weights or clusters the ratios are not chi-squared. Simulate their law "
             "with dc.sweep."

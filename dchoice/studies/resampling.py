@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from dchoice.choice.models.base import ChoiceModel, encode, pending
+from dchoice.choice.models.base import ChoiceModel, encode, pending, simulated_people
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.models.hierarchical import HierarchicalLogit
 from dchoice.choice.results.predictions import scored
 from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.weights import Weights, are_counts, cluster_codes, head_counts
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.estimation.search.climb import SETTLED
 from dchoice.results.fit import Fit, repeat_of
@@ -20,6 +21,10 @@ from dchoice.studies.replications import Sweep, as_table
 from dchoice.studies.store import stored_truth
 from dchoice.studies.sweep import sweep
 from dchoice.studies.together import AfterFit
+
+Heads = Int[np.ndarray, " people"]
+# Up to so many counted people are drawn one by one, just as if they were written out.
+_MOST_DRAWN = 10**6
 
 
 def bootstrap(
@@ -37,7 +42,7 @@ def bootstrap(
         fit: What is resampled around. Its method, fixed parameters and clusters carry over.
         replications: How many samples.
         kind: "household" draws people, or their clusters, with replacement. "parametric" simulates
-            from the estimates.
+            from the estimates. Both take a whole weight for so many people.
         panel: The estimation sample, if the fit was loaded without it.
         statistic: A function of a fit that gives more numbers by label.
         options: As for `sweep`, such as `seed`, `store` and `client`.
@@ -59,9 +64,14 @@ def bootstrap(
     truth = _as_begun(fit.params.to_dict(), begun)
     repeat["start"] = _as_begun(repeat["start"], begun)
     if kind == "parametric":
+        if isinstance(fit.model, ChoiceModel):
+            panel = simulated_people(fit.model, panel)
         source = functools.partial(_simulated, fit.model, dict(truth), panel)
     elif isinstance(panel, ChoicePanel):
-        source = functools.partial(_resampled, panel, repeat.get("cluster"))
+        heads = head_counts(grid_of(panel).weights)
+        # An argument of its own keeps a store of a release that drew rows from being resumed.
+        counted = {} if (heads == 1).all() else {"heads": heads}
+        source = functools.partial(_resampled, panel, repeat.get("cluster"), **counted)
     else:
         raise DchoiceError("Only choice data has households to resample. Use kind='parametric'.")
     if statistic is not None:
@@ -93,11 +103,11 @@ def cross_validate(
         'both'
     """
     check_count("folds", folds, least=2)
-    if not isinstance(panel, ChoicePanel) or folds > panel.n_people:
+    if not isinstance(panel, ChoicePanel) or folds > head_counts(grid_of(panel).weights).sum():
         raise DchoiceError(
             "Cross-validation takes a ChoicePanel with at least as many people as folds."
         )
-    fold = np.random.default_rng(check_seed(seed)).permutation(panel.n_people) % folds
+    fold = _dealt(head_counts(grid_of(panel).weights), folds, check_seed(seed))
     named = models if isinstance(models, Mapping) else {"fit": models}
     pairs = {name: v if isinstance(v, tuple) else (v, {}) for name, v in named.items()}
     counted = np.array([_counted(model, panel) for model, _ in pairs.values()])
@@ -129,18 +139,34 @@ def _simulated(
     return model.simulate(truth, panel, seed)
 
 
-def _resampled(panel: ChoicePanel, cluster: str | None, seed: int) -> ChoicePanel:
+def _resampled(
+    panel: ChoicePanel, cluster: str | None, seed: int, heads: Heads | None = None
+) -> ChoicePanel:
     """Resampling by weights keeps every shape, so nothing compiles again."""
-    owner = np.arange(panel.n_people)
-    if cluster is not None:
-        owner = pd.factorize(grid_of(panel).by_person(cluster, "a cluster"))[0]
-    count = owner.max() + 1
-    drawn = np.random.default_rng(seed).integers(count, size=count)
-    return _reweighted(panel, np.bincount(drawn, minlength=count)[owner])
+    grid, rng = grid_of(panel), np.random.default_rng(seed)
+    if cluster is None:
+        heads = np.ones(panel.n_people, int) if heads is None else heads
+        return _reweighted(panel, _drawn(heads, rng) * _weights_of_one(panel))
+    owner = cluster_codes(grid.by_person(cluster, "a cluster"), grid.weights, cluster)
+    return _reweighted(panel, _drawn(np.ones(owner.max() + 1, int), rng)[owner] * grid.weights)
 
 
-def _reweighted(panel: ChoicePanel, counts: np.ndarray) -> ChoicePanel:
-    return ChoicePanel(grid_of(panel).reweighted(counts))
+def _drawn(heads: Heads, rng: np.random.Generator) -> Heads:
+    """How often each is drawn with replacement from among them all."""
+    if (total := heads.sum()) > max(_MOST_DRAWN, len(heads)):
+        return rng.multinomial(total, heads / total)
+    owner = np.arange(len(heads)).repeat(heads)
+    return np.bincount(owner[rng.integers(total, size=total)], minlength=len(heads))
+
+
+def _weights_of_one(panel: ChoicePanel) -> Weights:
+    """The weight of one copy of each person."""
+    weights = grid_of(panel).weights
+    return np.sign(weights) if are_counts(weights) else weights
+
+
+def _reweighted(panel: ChoicePanel, weights: Weights) -> ChoicePanel:
+    return ChoicePanel(grid_of(panel).reweighted(weights))
 
 
 def _counted(model: ChoiceModel, panel: ChoicePanel) -> Bool[np.ndarray, " occasions"]:
@@ -156,15 +182,27 @@ def _counted(model: ChoiceModel, panel: ChoicePanel) -> Bool[np.ndarray, " occas
 
 class _Split(NamedTuple):
     panel: ChoicePanel
-    held_out: Bool[np.ndarray, " people"]
+    held_out: Weights
 
     @property
     def training(self) -> ChoicePanel:
-        return _reweighted(self.panel, ~self.held_out)
+        return _reweighted(self.panel, grid_of(self.panel).weights - self.held_out)
 
 
-def _split(panel: ChoicePanel, fold: Int[np.ndarray, " people"], replication: int) -> _Split:
-    return _Split(panel, fold == replication)
+def _dealt(heads: Heads, folds: int, seed: int) -> Int[np.ndarray, "people *folds"]:
+    """Each person's fold; or, unless all count once, how many of their copies each fold has."""
+    rng = np.random.default_rng(seed)
+    if heads.sum() > max(_MOST_DRAWN, len(heads)):
+        return rng.multinomial(heads, np.full(folds, 1 / folds))
+    fold, owner = rng.permutation(heads.sum()) % folds, np.arange(len(heads)).repeat(heads)
+    if (heads == 1).all():
+        return fold
+    return np.bincount(owner * folds + fold, minlength=len(heads) * folds).reshape(-1, folds)
+
+
+def _split(panel: ChoicePanel, fold: Int[np.ndarray, "people *folds"], replication: int) -> _Split:
+    heads = fold == replication if fold.ndim == 1 else fold[:, replication]
+    return _Split(panel, heads * _weights_of_one(panel))
 
 
 def _score(
@@ -178,7 +216,8 @@ def _score(
     panel, held_out = split
     if fit is None:
         by_weight = isinstance(model, LikelihoodModel)
-        rest = split.training if by_weight else panel.select(panel.people[~held_out])
+        rest = split.training
+        rest = rest if by_weight else rest.select(panel.people[grid_of(rest).weights > 0])
         fit = model.fit(rest, seed, False, **options)
     scores = scored(fit, _reweighted(panel, held_out), among=among)
     scores.attrs["converged"] = fit.converged

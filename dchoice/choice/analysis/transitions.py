@@ -11,6 +11,7 @@ from dchoice.choice.coded import CodedModel
 from dchoice.choice.simulation import simulate_over
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
+from dchoice.data.weights import unit_weight
 from dchoice.errors import DchoiceError, check_count, check_seed
 from dchoice.results.quantity import Thetas
 from dchoice.tables import Report, Summary, summary_of
@@ -68,7 +69,7 @@ def count_transitions(
     observed = _tables(design, design.chosen[:, None])
     simulated = _tables(design, simulate_over(coded.composition, [design], thetas, paths, seed)[0])
     # A cell that no path reached counts as half a path, so that one odd choice is not infinite.
-    floor = 0.5 * design.weights.mean() / paths
+    floor = 0.5 * unit_weight(design.weights) / paths
     misses = {k: (observed[k] - mean) ** 2 / mean.clip(floor) for k, mean in simulated.items()}
     statistic = pd.Series({k: table.sum().sum() for k, table in misses.items()}, name="chi_squared")
     return Transitions(observed, simulated, statistic)

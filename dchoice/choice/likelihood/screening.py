@@ -16,6 +16,7 @@ from dchoice.choice.utility.linear import Linear
 from dchoice.choice.utility.nonlinear import Nonlinear
 from dchoice.data.choices.grid import CONSTANT, Grid
 from dchoice.data.coding.design import Design
+from dchoice.data.weights import head_counts
 from dchoice.errors import DchoiceError, listing
 
 _START_OCCASIONS = 20_000
@@ -46,10 +47,10 @@ def screen(coded: CodedModel, design: Design, grid: Grid, fixed: Collection[str]
 
 def _of_columns(coded: CodedModel, design: Design, fixed: Collection[str]) -> Screen:
     model, columns = coded.composition, coded.columns
-    counted = model.counted(design)
+    counted = model.counted(design) & (design.weights[design.person] > 0)
     for part in model.parts:
         part.check_identified(design, counted)
-    rows = np.flatnonzero(counted & (design.weights[design.person] > 0))
+    rows = np.flatnonzero(counted)
     if not len(rows):
         raise DchoiceError(
             "No occasion is left to fit: this `initial` state conditions on each person's first "
@@ -158,7 +159,8 @@ def caveats_of_order(coded: CodedModel, design: Design) -> list[str]:
     count = len(design.alternatives)
     later = np.flatnonzero(design.turn > 0)
     switches = np.zeros((count, count))
-    np.add.at(switches, (design.chosen[later - 1], design.chosen[later]), 1)
+    heads = head_counts(design.weights)[design.person[later]]
+    np.add.at(switches, (design.chosen[later - 1], design.chosen[later]), heads)
     np.fill_diagonal(switches, 0)
     reach = switches > 0
     for _ in range(count.bit_length()):

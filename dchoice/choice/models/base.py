@@ -23,6 +23,7 @@ from dchoice.choice.terms.bound import Mechanism
 from dchoice.choice.utility.text import Utility, check_names
 from dchoice.data.calendar import clock_of, warn_of_uneven
 from dchoice.data.choices.answers import answered
+from dchoice.data.choices.copies import with_copies
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.coder import build_design
@@ -82,7 +83,7 @@ class ChoiceModel(Spec):
         if "unstated clock" in kinds:
             warn_of_uneven(grid.occasions)
         if "calendar" in kinds:
-            design.coding.learned["clock"] = clock_of(grid.occasions)
+            design.coding.learned["clock"] = clock_of(grid.occasions, grid.given_weights)
         for mechanism in self._mechanisms:
             design.coding.learned.update(mechanism._learn(design))
         coded = self._compose(design.coding)
@@ -132,7 +133,8 @@ class ChoiceModel(Spec):
 
         Loyalty follows the simulated choices. Under initial="observed" or "conditioned", the
         choices that the model conditions on are kept. Ranks keep their depths, and counts their
-        totals. Each `dtype` has random numbers of its own.
+        totals. Each `dtype` has random numbers of its own. A whole weight counts people who choose
+        apart, so a person's further copies are added after everyone else, under new ids.
 
         Examples:
             >>> model = dc.Logit("0 + price")
@@ -190,11 +192,16 @@ class PendingChoices:
         return self.drawn
 
 
+def simulated_people(model: ChoiceModel, panel: ChoicePanel) -> ChoicePanel:
+    """The panel with a person for each one that its weights count."""
+    return ChoicePanel(with_copies(grid_of(panel), model._formulas.every_variable))
+
+
 def pending(
     model: ChoiceModel, params: Mapping[str, float], panel: ChoicePanel, seed: int, dtype: str
 ) -> PendingChoices:
     """`model.simulate`, checked and ready to run."""
-    grid = grid_of(panel)
+    grid = grid_of(simulated_people(model, panel))
     coded, design = model._encode(grid)
     theta = coded.parameters.unconstrained(params)
     with runtime.precision(dtype):

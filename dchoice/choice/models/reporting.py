@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Int
 
 from dchoice import runtime
@@ -17,7 +16,8 @@ from dchoice.choice.results.fit import ChoiceFit
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
-from dchoice.errors import DchoiceError, check_seed, warn
+from dchoice.data.weights import are_counts, cluster_codes, head_counts
+from dchoice.errors import check_seed, warn
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.inference.verdict import Advice
 
@@ -73,8 +73,8 @@ def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:
     Weights that are not all whole count no people, so they have a `weight_unit`: their mean.
     """
     weights = design.weights[design.person] * coded.composition.counted(design)
-    counts_people = not (design.weights % 1).any()
-    occasions = int(np.count_nonzero(weights))
+    counts_people = are_counts(design.weights)
+    occasions, heads = int(np.count_nonzero(weights)), head_counts(design.weights)
     unit = 1.0 if counts_people else float(weights.sum() / occasions)
     repeats = design.repeats * (weights > 0)
     chosen = np.bincount(design.chosen, weights, len(design.alternatives))
@@ -82,8 +82,10 @@ def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:
     if (answers := design.answers) is not None:
         counts = np.vstack([counts, [weights @ (answers**k).sum(axis=1) for k in (1.0, 2.0)]])
     return {
-        "people": int(np.count_nonzero(np.bincount(design.person[weights > 0]))),
+        "people": int(heads[np.unique(design.person[weights > 0])].sum()),
+        "largest_count": int(heads.max()),
         "occasions": occasions,
+        "counted_occasions": int(heads[design.person[weights > 0]].sum()),
         "observations": float(weights @ repeats if counts_people else repeats.sum()),
         "weighted": bool((design.weights != 1).any()),
         "weight_unit": unit,
@@ -102,7 +104,4 @@ def _advice(coded: CodedModel, kernel: ChoiceKernel, signs: Mapping[str, str]) -
 
 
 def _clusters(grid: Grid, column: str) -> Int[np.ndarray, " people"]:
-    codes, distinct = pd.factorize(grid.by_person(column, "a cluster"))
-    if len(distinct) < 2:
-        raise DchoiceError(f"Column {column!r} has a single value; clustering needs many.")
-    return codes
+    return cluster_codes(grid.by_person(column, "a cluster"), grid.weights, column)

@@ -20,6 +20,7 @@ from dchoice.choice.tastes.covariances import Independent
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
+from dchoice.data.weights import are_counts, written_out
 from dchoice.errors import DchoiceError, check_seed, kept_warnings, listing
 
 if TYPE_CHECKING:
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 # The prior's spread of a coefficient is odd if it moves utility by more than the first of these,
 # or by less than one over the second.
 _WIDE_PRIOR, _NARROW_PRIOR = 5, 30
-_MOST_COPIES = 100_000
 _SURVEY = (
     "With survey weights this is a pseudo-posterior: its centre is the weighted population's, and "
     "its intervals are those of the effective sample size. dc.MixedLogit has sandwich errors."
@@ -104,7 +104,7 @@ class SampledModel(ChoiceModel):
         caveats += caveats_of_order(coded, design)
         caveats += [text for part in coded.composition.parts for text in part.caveats(medians)]
         caveats += doubts_of_sign(coded, screened, ()).values()
-        caveats += [_SURVEY] * bool(hierarchy.weights is not None and (design.weights % 1).any())
+        caveats += [_SURVEY] * (hierarchy.weights is not None and not are_counts(design.weights))
         kept = "loglik", "tastes", "hidden", "taste_moments"
         by_household = {name: drawn[name][..., : panel.n_people] for name in kept}
         sampled = Sampled(
@@ -146,7 +146,9 @@ class SampledModel(ChoiceModel):
         screened, (members, weights) = screen(coded, design, grid, ()), _households_of(design)
         if weights is not None and method != "gibbs":
             raise DchoiceError("Survey weights, and weights of zero, need method='gibbs'.")
-        design = design.of_people(members) if len(members) > len(design.lengths) else design
+        if len(members) > len(design.lengths):
+            design = design.of_people(members)
+            screened = screen(coded, design, grid, ())  # The prior's units are those of everyone.
         settings = self.prior._settings(coded, design, screened) | {"weights": weights}
         dtype = runtime.working_dtype()
         arrays = {k: np.asarray(v, dtype) for k, v in settings.items() if v is not None}
@@ -167,15 +169,14 @@ def _households_of(design: Design) -> tuple[Int[np.ndarray, " households"], Vect
     scaled to sum to their effective sample size (Kish 1965).
     """
     weights, everyone = design.weights, np.arange(len(design.weights))
-    if (weights % 1).any():
+    if not are_counts(weights):
         is_even = np.allclose(weights, weights[0])
         return everyone, None if is_even else weights * weights.sum() / (weights @ weights)
-    if weights.sum() > max(_MOST_COPIES, len(weights)):
+    if (members := written_out(weights)) is None:
         raise DchoiceError(
             f"Whole weights count people, and {weights.sum():,.0f} are too many to sample. If they "
             "are survey weights, divide them by their mean."
         )
-    members = np.append(everyone, everyone.repeat(np.maximum(weights - 1, 0).astype(int)))
     return members, None if weights.all() else 1.0 * (weights[members] > 0)
 
 

@@ -222,7 +222,8 @@ class ChoiceAnalysis(ConjointAnalysis):
     def _sample_facts(self) -> dict[str, str]:
         sample = self._sample
         kind = "sets of counts" if self._coded.coding.response == "counts" else "choices"
-        size = f"{sample['people']:,} people, {sample['occasions']:,} {kind}"
+        occasions = sample.get("counted_occasions", sample["occasions"])
+        size = f"{sample['people']:,} people, {occasions:,} {kind}"
         return {"Sample": f"{size}, weighted" if sample["weighted"] else size}
 
     @property

@@ -91,7 +91,9 @@ def buying_rate(design: Design) -> dict[str, float]:
     """The log of the purchases in a unit of time, at which a search for the rate of use starts."""
     waits = design.waits
     assert waits is not None
-    return {"log_rate": float(np.log(max(design.purchases.sum(), 0.05 * len(waits)) / waits.sum()))}
+    weights = design.weights[design.person]
+    purchases = max(weights @ design.purchases.sum(axis=1), 0.05 * weights.sum())
+    return {"log_rate": float(np.log(purchases / (weights @ waits)))}
 
 
 def require_outside(coding: Coding) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from dchoice.data.coding.design import Design
+from dchoice.data.weights import unit_weight
 from dchoice.errors import DchoiceError, unknown, warn
 from dchoice.kernels.markov import ROUND
 
@@ -78,8 +79,7 @@ def forward_of(design: Design, process: dict[str, Any]) -> Square:
 
 
 def _weights(design: Design) -> Float[np.ndarray, " occasions"]:
-    weights = design.weights[design.person]
-    return np.maximum(weights / weights.mean(), 1e-9)
+    return np.maximum(design.weights[design.person] / unit_weight(design.weights), 1e-9)
 
 
 def price_states_of(design: Design, process: dict[str, Any]) -> Int[np.ndarray, " occasions"]:

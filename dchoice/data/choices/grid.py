@@ -47,8 +47,8 @@ class Grid:
     unlabelled: bool = False
     # By role, such as "choice" or "weight", the column that was named.
     roles: Mapping[str, str | None] = dataclasses.field(default_factory=dict)
-    # They multiply the weights, as when people are resampled.
-    counts: Int[np.ndarray, " people"] | None = None
+    # Weights that take the place of the column's, as when people are resampled.
+    resampled: Float[np.ndarray, " people"] | None = None
     # The grid before any experiment that `changed` made on it.
     origin: "Grid | None" = None
     # For any response but a single choice: each rank; 1 for the best and 2 for the worst; or each
@@ -61,16 +61,22 @@ class Grid:
         """Each person's weight."""
         if self.origin is not None:
             return self.origin.weights
-        counts = np.ones(len(self.occasions.people)) * (1 if self.counts is None else self.counts)
+        return self.given_weights if self.resampled is None else self.resampled
+
+    @functools.cached_property
+    def given_weights(self) -> Float[np.ndarray, " people"]:
+        """The weights before any resampling, which so leaves the units of parameters alone."""
+        if self.origin is not None:
+            return self.origin.given_weights
         if (name := self.roles.get("weight")) is None:
-            return counts
+            return np.ones(len(self.occasions.people))
         weights = values.numbers(self.by_person(name, "a weight"), name, self.who)
         if (weights < 0).any() or not weights.any():
             raise DchoiceError(
                 f"Column {name!r} holds {weights.min():g} for {self.who(int(weights.argmin()))}"
                 ". Weights cannot be negative, and some must be positive."
             )
-        return weights * counts
+        return np.asarray(weights, float)
 
     @property
     def inside(self) -> Bool[np.ndarray, "occasions alternatives"]:
@@ -157,20 +163,27 @@ class Grid:
     def of_people(self, kept: Int[np.ndarray, " kept"]) -> Self:
         """The grid of some people, given by their sorted positions."""
         rows = np.isin(self.occasions.person, kept)
-        cells = np.repeat(rows, len(self.alternatives))
+        return self.of_rows(np.flatnonzero(rows), self.occasions.only(rows), kept)
+
+    def of_rows(
+        self, rows: Int[np.ndarray, " rows"], occasions: Occasions, who: Int[np.ndarray, " kept"]
+    ) -> Self:
+        """The grid of all the `rows` of the people `who`, as these `occasions`."""
+        cells = np.arange(self.available.size).reshape(self.available.shape)[rows].ravel()
 
         def taken(column: pd.Series) -> pd.Series:
-            return column[rows if len(column) == len(rows) else cells].reset_index(drop=True)
+            places = rows if len(column) == len(self.occasions) else cells
+            return column.take(places).reset_index(drop=True)
 
         return dataclasses.replace(
             self,
-            occasions=self.occasions.only(rows),
+            occasions=occasions,
             chosen=None if self.chosen is None else self.chosen[rows],
             answers=None if self.answers is None else self.answers[rows],
             available=self.available[rows],
             columns={name: taken(column) for name, column in self.columns.items()},
             hidden={name: taken(column) for name, column in self.hidden.items()},
-            counts=None if self.counts is None else self.counts[kept],
+            resampled=None if self.resampled is None else self.resampled[who],
         )
 
     def changed(self, columns: Mapping[str, Any]) -> Self:
@@ -178,10 +191,9 @@ class Grid:
         result = self.with_columns(columns, np.flatnonzero(self.inside))
         return dataclasses.replace(result, origin=self.origin or self)
 
-    def reweighted(self, counts: Int[np.ndarray, " people"]) -> Self:
-        """A copy in which each person counts so many times more."""
-        before = 1 if self.counts is None else self.counts
-        return dataclasses.replace(self, counts=counts * before)
+    def reweighted(self, weights: Float[np.ndarray, " people"]) -> Self:
+        """A copy in which people have these weights."""
+        return dataclasses.replace(self, resampled=np.asarray(weights, float))
 
     def where(self, cell: int) -> str:
         """A cell in words, for messages."""

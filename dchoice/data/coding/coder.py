@@ -1,8 +1,10 @@
 """From a panel and a model's formulas to its design."""
 
+import contextlib
 import functools
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,15 @@ from jaxtyping import Float, Int
 
 from dchoice.data.calendar import times_of
 from dchoice.data.choices.answers import as_response
+from dchoice.data.choices.copies import copied
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Coding, Design, joined, places_among, spread
 from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, READS, SCALE, Formulas
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms
-from dchoice.errors import DchoiceError, listing, warn
+from dchoice.data.weights import written_out
+from dchoice.errors import DchoiceError, collected_warnings, listing, warn
 from dchoice.io.spelling import find
 from dchoice.io.values import Label, place_of
 
@@ -25,6 +29,8 @@ from dchoice.io.values import Label, place_of
 _PERSONAL = "the formula's second part", "Move it to the first or third part."
 _SCALE = "`scale`", "Use a column that describes the whole occasion, such as its survey."
 _ROWS_AT_ONCE = 2**13
+
+Coded = tuple[Float[np.ndarray, "rows columns"], FormulaState]
 
 
 def build_design(
@@ -37,16 +43,7 @@ def build_design(
     if formulas.has_history:
         grid.require_labels("A term such as lag()")
     has_constants = coding.has_constants if coding else formulas.has_constants(grid.unlabelled)
-    evaluated = _coded_parts(grid, formulas, coding)
-    traits = {
-        target: Terms(text).evaluate(
-            lambda name, worded: grid.by_person(name, "a shift in tastes", worded),
-            len(grid.weights),
-            grid.who,
-            coding.shifts[target] if coding else None,
-        )
-        for target, text in formulas.traits.items()
-    }
+    evaluated, traits = _coded(grid, formulas, coding)
     for part, (_, memory) in zip(parts, evaluated, strict=True) if coding is None else ():
         memory["attributes"] = [name for name in part.columns if _differs(grid, name, cells)]
     fitted = list(coding.alternatives if coding else grid.alternatives)
@@ -61,7 +58,8 @@ def build_design(
     if SCALE in by_role:
         matrix, memory = by_role[SCALE]
         _check_shared(grid, cells, matrix, memory["names"], _SCALE)
-        memory.setdefault("sizes", np.sqrt((matrix**2).mean(axis=0)).tolist())
+        weights = _cell_weights(grid, cells)
+        memory.setdefault("sizes", np.sqrt(weights @ matrix**2 / weights.sum()).tolist())
     numeric = LEAVES, OFFSET, QUANTITY, READS
     for k in (3 + formulas.roles.index(role) for role in numeric if role in by_role):
         _check_numbers(parts[k], names[k])
@@ -78,6 +76,7 @@ def build_design(
     columns = [(name, label) for name, _, labels in terms for label in labels]
     _check_width([name for name, _ in columns])
     by_person = np.hstack([np.zeros((len(grid.weights), 0)), *(m for m, _ in traits.values())])
+    means = grid.weights @ by_person / grid.weights.sum()
     coding = coding or Coding(
         alternatives=fitted,
         outside=grid.outside,
@@ -86,8 +85,8 @@ def build_design(
         families=[name for name, _ in columns],
         parts=[memory for _, memory in evaluated],
         shifts={target: memory for target, (_, memory) in traits.items()},
-        trait_means=by_person.mean(axis=0).tolist(),
-        trait_sds=by_person.std(axis=0).tolist(),
+        trait_means=means.tolist(),
+        trait_sds=np.sqrt(grid.weights @ (by_person - means) ** 2 / grid.weights.sum()).tolist(),
         response=grid.response,
         available=grid.roles.get("available"),
     )
@@ -122,9 +121,42 @@ def build_design(
     )
 
 
-def _coded_parts(
+def _coded(
     grid: Grid, formulas: Formulas, coding: Coding | None
-) -> list[tuple[Float[np.ndarray, "cells columns"], FormulaState]]:
+) -> tuple[list[Coded], dict[str, Coded]]:
+    """The parts and the traits. `center`, `scale` and splines learn from the counted people."""
+
+    def evaluate(source: Grid, memories: Sequence[FormulaState | None]) -> list[Coded]:
+        def read(name: str, worded: bool) -> pd.Series:
+            return source.by_person(name, "a shift in tastes", worded)
+
+        pairs = zip(formulas.traits.values(), memories[count:], strict=True)
+        parts, people = _coded_parts(source, formulas, memories[:count]), len(source.weights)
+        return parts + [Terms(text).evaluate(read, people, source.who, k) for text, k in pairs]
+
+    count = len(formulas.parts)
+    afresh = [None] * (count + len(formulas.traits))
+    known = coding and [*coding.parts, *(coding.shifts[target] for target in formulas.traits)]
+    coded = evaluate(grid, known or afresh)
+    if coding is None and any(k.get("transforms", {}).get("pairs") for _, k in coded):
+        members = written_out(weights := grid.given_weights)
+        if members is not None and (len(members) > len(weights) or not weights.all()):
+            # A spline must reach to those of weight zero too, or else it stays as it is.
+            with collected_warnings(), contextlib.suppress(DchoiceError):
+                learned = evaluate(copied(grid, members[weights[members] > 0]), afresh)
+                states = ({"transforms": k.get("transforms", {})} for _, k in learned)
+                memories = [k | state for (_, k), state in zip(coded, states, strict=True)]
+                coded = evaluate(grid, memories)
+    return coded[:count], dict(zip(formulas.traits, coded[count:], strict=True))
+
+
+def _cell_weights(grid: Grid, cells: Int[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+    return grid.given_weights[grid.occasions.person[cells // len(grid.alternatives)]]
+
+
+def _coded_parts(
+    grid: Grid, formulas: Formulas, memories: Sequence[FormulaState | None]
+) -> list[Coded]:
     """Each part's columns on the cells that have a product, and its memory."""
     cells, parts = np.flatnonzero(grid.inside), formulas.parts
 
@@ -134,7 +166,7 @@ def _coded_parts(
                 functools.partial(formulas.read, source, cells),
                 len(cells),
                 lambda row: grid.where(cells[row]),
-                coding.parts[place] if coding else None,
+                memories[place],
                 histories.functions,
             )
             for place, terms in enumerate(parts)
@@ -143,7 +175,7 @@ def _coded_parts(
     before = Histories(grid.origin or grid, cells)
     if grid.origin is not None and re.search("mundlak|chamberlain", str([k.text for k in parts])):
         evaluate(grid.origin, before)
-    return evaluate(grid, Histories(grid, cells, before.traits, is_strict=coding is None))
+    return evaluate(grid, Histories(grid, cells, before.traits, is_strict=memories[0] is None))
 
 
 def _quantities(
@@ -161,7 +193,8 @@ def _quantities(
         )
     if "usual" not in memory and not given.any():
         raise DchoiceError(f"Column {name!r} has no positive quantity. Name another, or none.")
-    usual = memory.setdefault("usual", float(given.sum() / max(1, np.count_nonzero(given))))
+    weights = _cell_weights(grid, cells)
+    usual = memory.setdefault("usual", float(weights @ given / (weights @ (given > 0) or 1)))
     withdrawn = np.flatnonzero(~grid.available)
     every = np.zeros(grid.available.shape)
     every.flat[cells] = given

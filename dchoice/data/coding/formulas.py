@@ -65,6 +65,11 @@ class Formulas:
         return list(dict.fromkeys(name for terms in self.parts for name in terms.columns))
 
     @property
+    def every_variable(self) -> list[str]:
+        """Those and the columns that the `traits` read."""
+        return self.variables + [k for text in self.traits.values() for k in Terms(text).columns]
+
+    @property
     def quantity(self) -> str | None:
         """The column that fills a stock, unless utility reads it too. It may have gaps."""
         name = self.others.get(QUANTITY, "").strip("`")

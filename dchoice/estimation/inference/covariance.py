@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from dchoice.data.weights import are_counts
 from dchoice.estimation.inference.verdict import LARGE_SIMULATION_ERROR
 from dchoice.estimation.search.objective import Objective, Point
 
@@ -25,8 +26,8 @@ def sampling_covariances(
 ) -> dict[str, Matrix]:
     """The covariance of each kind, from weighted scores.
 
-    "hessian" and "opg" read a weight as a count of identical people. "sandwich" and "cluster"
-    read it as a survey weight, so that its scale does not matter.
+    "hessian" and "opg" read a weight as a count of identical people, and so does "sandwich" if all
+    are whole. Otherwise it reads them as a survey's, whose scale does not matter.
     """
     size = scores.shape[1]
     unknown = np.full((size, size), np.nan)
@@ -34,10 +35,11 @@ def sampling_covariances(
     # Scores sum to zero, so it takes more terms than parameters to span them all.
     enough = np.count_nonzero(scores.any(axis=1)) > size
     invertible = enough and size > 0 and np.linalg.eigvalsh(information)[0] > 0
+    spread = information if are_counts(weights) else scores.T @ scores
     kinds = {
         "hessian": np.eye(size),
         "opg": np.linalg.inv(information) if invertible else unknown,
-        "sandwich": scores.T @ scores if enough else unknown,
+        "sandwich": spread if enough else unknown,
     }
     if clusters is not None:
         totals = sum_by(clusters, scores, clusters.max() + 1)
@@ -52,7 +54,7 @@ def with_floor(
 
     Everyone's score in a standard deviation vanishes at zero, and the sandwich would with it.
     """
-    least = weights @ weights / weights.sum()
+    least = 1 if are_counts(weights) else weights @ weights / weights.sum()
     for row in directions:
         unit = row / np.linalg.norm(row)
         covariance = covariance + max(0, least - unit @ covariance @ unit) * np.outer(unit, unit)
@@ -92,9 +94,10 @@ def integration_error(
     beside any `sampling` covariance.
     """
     likelihood, points = objective.likelihood, [point]
+    fewest = fewest_replicas(np.count_nonzero(objective.weights))
     for replica in likelihood._replicas():
         points.append(dataclasses.replace(objective, likelihood=replica).at(point.searched))
-        if len(points) > fewest_replicas(len(objective.weights)) and not likelihood._shares_draws:
+        if len(points) > fewest and not likelihood._shares_draws:
             noise = _compared(objective, points, basis).mean_square
             ratios = 0 if sampling is None else error_ratios(noise, sampling, basis)
             if not np.max(ratios) > LARGE_SIMULATION_ERROR:
