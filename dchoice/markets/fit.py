@@ -213,6 +213,7 @@ class MarketFit(MarketOutcomes):
         if not isinstance(policies, Mapping):
             raise DchoiceError("`policies` must map names to prices, as in {'optimal': prices}.")
         history, price = self._history(), self._named(price, markets)
+        self._demand(markets, shocks).variables.links.warn_of([price])
 
         def shares(table: MarketTable) -> ByRow:
             return MarketSample.of(history, table, shocks).shares()

@@ -159,7 +159,9 @@ class AggregateLogit(Specification):
         with runtime.placed(device, work), runtime.precision(dtype):
             if method == "gmm":
                 inverter = coded.inverter(regressors, seed, **layout)
-                equations = Equations(coded, regressors, inverter)
+                with kept_warnings() as of_supply:
+                    equations = Equations(coded, regressors, inverter)
+                doubts += of_supply
                 options |= {"steps": steps, "initial_update": bool(initial_update or self.micro)}
                 result, parts = estimate_gmm(equations.conditions(), **options), None
                 facts = {"micro": equations.statistics(result.theta)} if self.micro else {}

@@ -1,5 +1,6 @@
 """A market fit's costs, equilibria and other outcomes."""
 
+import functools
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dchoice import errors
+from dchoice.data.computed.links import Links
 from dchoice.data.markets.panel import MarketPanel, table_of
 from dchoice.data.markets.table import SOLVED, MarketTable
 from dchoice.errors import DchoiceError, check_part, collected_warnings, warn
@@ -17,11 +19,11 @@ from dchoice.markets.coded import CodedAggregate
 from dchoice.markets.history import History
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply import equilibrium
-from dchoice.markets.supply.copies import warn_of_copies
 from dchoice.markets.supply.curves import Side
 from dchoice.markets.supply.outcomes import Outcomes
 from dchoice.markets.supply.ownership import Bertrand, Ownership
 from dchoice.markets.supply.pairs import Pairs
+from dchoice.markets.variables import MarketVariables
 from dchoice.results.fit import Fit
 from dchoice.results.quantity import Quantity
 from dchoice.results.result import in_own_precision
@@ -255,7 +257,14 @@ class MarketOutcomes(Fit):
         self, markets: MarketPanel | None, shocks: bool, with_slopes: bool = False
     ) -> MarketSample:
         """Demand in these markets, or in the fit's own."""
-        return MarketSample.of(self._history(with_slopes), self._markets(markets), shocks)
+        sample = MarketSample.of(self._history(with_slopes), self._markets(markets), shocks)
+        if markets is not None and self._data is not None:
+            self._links.warn_of_scenario(sample.design.markets)
+        return sample
+
+    @functools.cached_property
+    def _links(self) -> Links:
+        return MarketVariables(self._coded.regressors(self._markets(None))).links
 
     def _gain_in_equilibrium(
         self, changed: MarketPanel, price: str, level: float
@@ -323,7 +332,7 @@ class MarketOutcomes(Fit):
     ) -> Side:
         price = self._price(price, firms)
         side = Side.of(sample, price, firms, use)
-        warn_of_copies(sample.design.markets, sample.variables, price)
+        sample.variables.links.warn_of_logarithm(price)
         return side
 
     def _pairs(

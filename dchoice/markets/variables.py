@@ -6,6 +6,7 @@ from typing import Any, final
 import numpy as np
 import pandas as pd
 
+from dchoice.data.computed.links import Links
 from dchoice.data.formula.terms import FormulaTerm, Terms
 from dchoice.data.formula.variables import Coded, Source, Variables
 from dchoice.data.markets.design import Columns, MarketDesign
@@ -31,7 +32,7 @@ class MarketVariables(Variables):
         self.person = np.arange(len(self.rows))
         self.unchanged = self._on_grid(columns)
         self.formulas = [(Terms(text), design.coding.memories[text]) for text in design.formulas]
-        sources = {}
+        self.links, sources = Links(self._markets, self.names), {}
         for place, (terms, memory) in enumerate(self.formulas):
             for name in memory["names"]:
                 term = FormulaTerm() if name == "constant" else terms.owner(name)

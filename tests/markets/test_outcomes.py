@@ -313,7 +313,7 @@ def test_other_shares_and_functions_of_price_computed_beforehand_warn(logit):
     markets = markets.assign(lp=lambda k: np.log(k.prices), both=lambda k: k.prices * k.x)
     for formula, price, words in (
         ("lp", "lp", "logarithm of 'prices'"),
-        ("prices + both", "prices", "equals prices:x"),
+        ("prices + both", "prices", "such as prices:x"),
     ):
         with dc.errors.collected_warnings() as said:
             fit(dc.AggregateLogit(formula), markets, method="gmm").costs("firm_ids", price=price)

@@ -1,5 +1,6 @@
 """`fit.demand`: from raw columns and parameters to probabilities, as a pytree."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self, final
@@ -18,6 +19,7 @@ from dchoice.choice.demand import DemandFunction
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.products import Products
+from dchoice.data.computed.links import Links
 from dchoice.data.formula.recoding import recoded, recoding
 from dchoice.data.formula.trees import Tree
 from dchoice.data.formula.variables import Variables
@@ -96,6 +98,13 @@ class Layout(NamedTuple):
         return cls(given, rows, firsts, results, people.design.weights, fixed)
 
 
+@dataclasses.dataclass(frozen=True)
+class _OnHost:
+    """What checks a call's arguments. It is not compared, and so compiles nothing."""
+
+    links: Links = dataclasses.field(compare=False)
+
+
 @final
 class DifferentiableDemand(eqx.Module):
     """Demand as a function that JAX can jit, vmap and differentiate; see `fit.demand`.
@@ -123,6 +132,7 @@ class DifferentiableDemand(eqx.Module):
     _held: tuple[str, ...] = eqx.field(static=True)
     # The traits that the units meet their choice sets with.
     _traits: Float[Any, "units traits"]
+    _host: _OnHost = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -158,6 +168,7 @@ class DifferentiableDemand(eqx.Module):
             next((k for k, label in enumerate(alternatives) if label == outside), None),
             *(names, places, trees, leaves, tables, tuple(held)),  # type: ignore[arg-type]
             units[0].traits if traits is None else traits,
+            _OnHost(variables.links),
         )
 
     @property
@@ -188,6 +199,7 @@ class DifferentiableDemand(eqx.Module):
         if not isinstance(columns := {} if columns is None else columns, Mapping):
             raise DchoiceError("`columns` must map names to values, as in {'price': prices}.")
         changes = dict(self._change(name, values) for name, values in columns.items())
+        self._host.links.warn_of_moving(columns)
         theta = None if params is None else self._theta(params)
         # JAX remembers a NumPy array's first precision by its identity, so each call has a view.
         fresh = jax.tree.map(lambda k: k.view() if isinstance(k, np.ndarray) else k, self)

@@ -12,7 +12,7 @@ from dchoice.choice.coded import CodedModel
 from dchoice.choice.simulation import Simulator, simulate_over
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
-from dchoice.errors import DchoiceError, check_count, check_level, warn
+from dchoice.errors import DchoiceError, check_count, check_level, kept_warnings, warn
 from dchoice.estimation.inference.intervals import with_level
 from dchoice.io.spelling import find
 from dchoice.io.values import Label, place_of
@@ -194,6 +194,9 @@ class Deal:
                     f"Changing {name!r} for {label!r} changes nothing in the model. Name a column "
                     "of the formula, and a brand that is on offer on that occasion."
                 )
+        with kept_warnings() as self._doubts:
+            variables.links.warn_of_moving(self.change)
+            variables.links.warn_of_choices()
         return self.coded.design(self.grid.changed(columns)), repriced
 
     def _margins(self) -> Float[np.ndarray, " alternatives"] | None:
@@ -272,7 +275,7 @@ class Deal:
             dip=named(next=-following, purchases=lost[:, 2]),
             profit=profit,
             simulation_error=float(noise),
-            notes=[f"Intervals cover {100 * level:g}%.", *notes],
+            notes=[f"Intervals cover {100 * level:g}%.", *notes, *self._doubts],
         )
 
     def _notes(self, people: np.ndarray, gains: np.ndarray, noise: float) -> list[str]:

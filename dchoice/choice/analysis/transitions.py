@@ -66,6 +66,7 @@ def count_transitions(
         )
     if design.lengths.max() < 2:
         raise DchoiceError("Transitions need people with two occasions or more. Check `person=`.")
+    coded.formulas.links(grid).warn_of_choices()
     observed = _tables(design, design.chosen[:, None])
     simulated = _tables(design, simulate_over(coded.composition, [design], thetas, paths, seed)[0])
     # A cell that no path reached counts as half a path, so that one odd choice is not infinite.

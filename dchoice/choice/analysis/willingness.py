@@ -40,7 +40,9 @@ class Consumers(NamedTuple):
 
     def willingness_to_pay(self, price: str, received: bool | None, statistic: Any) -> Quantity:
         """See `Fit.willingness_to_pay`."""
-        return Valuation(self, price, received).willingness_to_pay(statistic)
+        values = Valuation(self, price, received).willingness_to_pay(statistic)
+        self.variables.links.warn_of(attributes(self.variables))
+        return values
 
     def taste_moments(self) -> Quantity:
         """See `Fit.taste_moments`."""

@@ -204,6 +204,7 @@ def pending(
     grid = grid_of(simulated_people(model, panel))
     coded, design = model._encode(grid)
     theta = coded.parameters.unconstrained(params)
+    coded.formulas.links(grid).warn_of_choices()
     with runtime.precision(dtype):
         design = model._generating(coded, theta, design, check_seed(seed))
     return PendingChoices(coded, design, grid, theta, seed, np.dtype(dtype).name)

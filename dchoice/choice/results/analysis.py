@@ -109,6 +109,7 @@ class ChoiceAnalysis(ConjointAnalysis):
             design = coded.design(grid)
         else:
             design, scenario = scenario_of(coded, grid, grid_of(changed))
+            self._check_scenario(grid_of(changed), panel)
             after = functools.partial(coded.composition.choice_sets, scenario)
         people = self._people(grid, design, None)
         table = self._table(consumer_surplus(people, after, price, received, by_class), level)
@@ -196,6 +197,8 @@ class ChoiceAnalysis(ConjointAnalysis):
         if run == "long":
             self._require_myopia("The long run")
         coded, grid, thetas = self._coded, self._grid(panel), self._thetas
+        if run == "long":
+            coded.formulas.links(grid).warn_of_choices()
         has_memory = coded.composition.has_memory
         whose = "paths" if has_memory else "population"
         passes = len(thetas) if level is None else self._passes

@@ -18,6 +18,8 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design, places_among
 from dchoice.data.coding.products import Products
+from dchoice.data.computed.links import Links
+from dchoice.data.formula.increments import attributes
 from dchoice.errors import DchoiceError, check_count, check_option, listing
 from dchoice.io.spelling import find
 from dchoice.results.quantity import Quantity
@@ -72,7 +74,7 @@ class ConjointAnalysis(Predictions):
             labels = list(grid.alternatives)
             places = places_among(labels, market.design.alternatives).tolist()
         else:
-            products = Products(scenario, coded.formulas, coded.coding, constants, outside)
+            products, _ = self._products(scenario, panel, constants, outside)
             market = self._facing(products, [products.frame], panel, tastes)
             labels, places = products.labels, products.places
         index, is_costly = pd.Index(labels, name="product"), len(market.design.chosen) > 64
@@ -116,12 +118,14 @@ class ConjointAnalysis(Predictions):
                 layout = Layout.of_panel(people, np.indices(design.available.shape)[1])
                 table = people.variables, layout, design.alternatives
                 return DifferentiableDemand.of(people, *table, *given)
-            products = Products(scenario, coded.formulas, coded.coding, constants, outside)
+            products, links = self._products(scenario, panel, constants, outside)
             market = self._facing(products, [products.frame], panel, "population")
             people = market.people(self._sample["seed"], self._passes, draws)
             grid = products.grid(self._grid(panel) if products.traits else None, [products.frame])
             layout = Layout.of_products(people, products, design := coded.design(grid))
-            table = coded.variables(grid, design), layout, products.labels
+            variables = coded.variables(grid, design)
+            variables.links = links
+            table = variables, layout, products.labels
             return DifferentiableDemand.of(people, *table, *given, market.traits)
 
     @in_own_precision
@@ -152,10 +156,12 @@ class ConjointAnalysis(Predictions):
         if isinstance(scenario, ChoicePanel):
             raise DchoiceError("A price response takes a frame of products, not a panel.")
         coded, seed = self._coded, self._sample["seed"]
-        products = Products(scenario, coded.formulas, coded.coding, constants, outside)
+        products, links = self._products(scenario, panel, constants, outside)
         grid, model = PriceGrid(products, product, prices, price, cost), coded.composition
         if find(price, coded.formulas.variables) is None:
             raise DchoiceError(f"The model does not use {price!r}. Name its column with `price=`.")
+        links.warn_of_logarithm(price)
+        links.warn_of_moving([price])
 
         def measuring(prices: Prices) -> Measuring:
             # A lasting shock, or a user's state, would move on from one occasion to the next.
@@ -181,7 +187,7 @@ class ConjointAnalysis(Predictions):
 
         `groups` names the columns of zeros and ones that make one attribute, such as a brand.
         """
-        return self._table(part_worths(self._consumers(panel), groups, False), level)
+        return self._table(self._worths(panel, groups, False), level)
 
     @in_own_precision
     def importance(
@@ -192,7 +198,7 @@ class ConjointAnalysis(Predictions):
         groups: Mapping[str, Sequence[str]] | None = None,
     ) -> pd.DataFrame:
         """The mean over people of each attribute's share in the ranges of their `part_worths`."""
-        return self._untested(part_worths(self._consumers(panel), groups, True), level)
+        return self._untested(self._worths(panel, groups, True), level)
 
     @in_own_precision
     def taste_quantiles(
@@ -203,6 +209,11 @@ class ConjointAnalysis(Predictions):
     ) -> pd.DataFrame:
         """The distribution over people of each coefficient that varies, on its own scale."""
         return self._table(taste_quantiles(self._consumers(panel).population, quantiles), level)
+
+    def _worths(self, panel: ChoicePanel | None, groups: Any, is_relative: bool) -> Quantity:
+        consumers = self._consumers(panel)
+        consumers.variables.links.warn_of(attributes(consumers.variables))
+        return part_worths(consumers, groups, is_relative)
 
     def _untested(self, quantity: Quantity, level: float) -> pd.DataFrame:
         """The table of numbers for which a test against zero means nothing."""
@@ -215,7 +226,18 @@ class ConjointAnalysis(Predictions):
     def _panel_of(self, scenario: Any, panel: Any, constants: Any, outside: bool) -> Grid:
         if constants or not outside:
             raise DchoiceError("`constants` and `outside` are for a frame of products.")
-        return self._grid(panel if scenario is None else scenario)
+        self._check_scenario(grid := self._grid(panel if scenario is None else scenario), panel)
+        return grid
+
+    def _products(
+        self, scenario: Any, panel: ChoicePanel | None, constants: Any, outside: bool
+    ) -> tuple[Products, Links]:
+        """A frame's products, and the links among the columns of the people's panel."""
+        coded = self._coded
+        products = Products(scenario, coded.formulas, coded.coding, constants, outside)
+        links = self._links or coded.formulas.links(grid_of(panel) if panel else products.frame)
+        links.warn_of_scenario(products.frame)
+        return products, links
 
     def _facing(
         self, products: Products, cases: list[pd.DataFrame], panel: ChoicePanel | None, tastes: str

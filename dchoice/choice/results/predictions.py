@@ -15,6 +15,7 @@ from dchoice.choice.coded import CodedModel
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
+from dchoice.data.computed.links import Links
 from dchoice.errors import DchoiceError, check_option
 from dchoice.results.result import Result, in_own_precision
 
@@ -52,7 +53,8 @@ class Predictions(Result):
             >>> fit.predict(panel.without("hunts32")).mean().round(2).to_dict()
             {'heinz28': 0.34, 'heinz32': 0.58, 'heinz41': 0.07, 'hunts32': 0.0}
         """
-        return self._predicted(self._grid(panel), conditional, history, baseline)[0]
+        self._check_scenario(grid := self._grid(panel), baseline)
+        return self._predicted(grid, conditional, history, baseline)[0]
 
     def score(
         self, panel: ChoicePanel | None = None, *, history: ChoicePanel | None = None
@@ -96,6 +98,16 @@ class Predictions(Result):
 
     def _grid(self, panel: ChoicePanel | None) -> Grid:
         return grid_of(self._own_or(panel))
+
+    @functools.cached_property
+    def _links(self) -> Links | None:
+        """Those among the estimation sample's columns, if it is at hand."""
+        return None if self._data is None else self._coded.formulas.links(self._grid(None))
+
+    def _check_scenario(self, grid: Grid, baseline: ChoicePanel | None) -> None:
+        """Warn if a scenario has left behind a column that was computed from another."""
+        before = (grid.before or grid) if baseline is None else grid_of(baseline)
+        (self._links or self._coded.formulas.links(before)).warn_of_scenario(grid)
 
     @property
     def _passes(self) -> int:

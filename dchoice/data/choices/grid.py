@@ -51,6 +51,8 @@ class Grid:
     resampled: Float[np.ndarray, " people"] | None = None
     # The grid before any experiment that `changed` made on it.
     origin: "Grid | None" = None
+    # The grid before `assign` replaced some of its columns.
+    before: "Grid | None" = None
     # For any response but a single choice: each rank; 1 for the best and 2 for the worst; or each
     # count. Zero is no answer, and `chosen` is the first, the best or the commonest.
     response: str = "choice"

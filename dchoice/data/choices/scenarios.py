@@ -49,7 +49,8 @@ def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
                 f"{name!r} is not this panel's column of availability, so it withdraws nothing. "
                 "Use `panel.without(...)`, or name the column with `available=` when you build it."
             )
-    return result
+    is_scenario = result.columns.keys() == grid.columns.keys()
+    return dataclasses.replace(result, before=(grid.before or grid) if is_scenario else None)
 
 
 def _in_words(result: Grid, grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> Grid:

@@ -12,6 +12,7 @@ from jaxtyping import Int
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import positions
 from dchoice.data.coding.design import Coding
+from dchoice.data.computed.links import Links
 from dchoice.data.formula.expressions import Use
 from dchoice.data.formula.terms import FormulaState, Terms, split_parts
 from dchoice.errors import DchoiceError
@@ -63,6 +64,13 @@ class Formulas:
     def variables(self) -> list[str]:
         """The columns that the `parts` read."""
         return list(dict.fromkeys(name for terms in self.parts for name in terms.columns))
+
+    def links(self, table: Grid | pd.DataFrame) -> Links:
+        """Which of the columns that it reads were computed from which."""
+        traits = [name for text in self.traits.values() for name in Terms(text).columns]
+        return Links(
+            table, [k for k in dict.fromkeys(self.variables + traits) if k != self.quantity]
+        )
 
     @property
     def every_variable(self) -> list[str]:

@@ -52,7 +52,7 @@ class ChoiceVariables(Variables):
             for name, term in owned.items():
                 sources += [Source(term, k, place == 1, place, name) for k in owners]
         self.sources, self.extras = sources[: len(coding.labels)], sources[len(coding.labels) :]
-        self.histories = Histories(grid, self._cells)
+        self.histories, self.links = Histories(grid, self._cells), formulas.links(grid)
 
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
         column = self._formulas.read(self._grid, self._cells, name, as_labels)

@@ -114,6 +114,7 @@ def slopes_in(
         )
     if not slopes.any() and not jumping:
         raise variables.unused(name)
+    variables.links.warn_of([name])
     x, traits = map(np.zeros_like, variables.unchanged)
     for place, slope in zip(places, slopes.T, strict=True):
         if place < x.shape[-1]:

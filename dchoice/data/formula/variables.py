@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from pandas.api.types import is_numeric_dtype
 
+from dchoice.data.computed.links import Links
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import FormulaState, FormulaTerm, Terms, is_factor_of
 from dchoice.errors import DchoiceError, listing
@@ -57,6 +58,7 @@ class Variables(abc.ABC):
         alternatives: Their labels, where each keeps its place.
         valued: The variables that utility itself reads, but for those of its part for traits.
         jumps: For each of a user's terms, the variables in which it jumps.
+        links: Which variables were computed from which.
     """
 
     rows: Bool[np.ndarray, "occasions alternatives"]
@@ -68,6 +70,7 @@ class Variables(abc.ABC):
     extras: Sequence[Source] = ()
     histories: Histories | None = None
     base: int | None
+    links: Links
     unchanged: Coded
     scales: Sequence[int] = ()
     offsets: Sequence[int] = ()
@@ -112,6 +115,7 @@ class Variables(abc.ABC):
         low, high = self.at({name: first}), self.at({name: second})
         if pd.api.types.is_number(first) and all(map(np.array_equal, low, high)):
             raise self.unused(name)
+        self.links.warn_of([name])
         return low, high
 
     def code(

@@ -20,7 +20,6 @@ from dchoice.markets.moments.in_market import Extras, Firms, Task, solution, sur
 from dchoice.markets.moments.micro import Survey, predicted, sampling_covariance
 from dchoice.markets.moments.projection import Costs, Projection, Terms
 from dchoice.markets.regressors import Regressors
-from dchoice.markets.supply.copies import warn_of_copies
 from dchoice.markets.supply.equilibrium import judge_costs
 from dchoice.markets.supply.ownership import Ownership
 from dchoice.markets.variables import MarketVariables
@@ -112,7 +111,7 @@ class Equations:
             )
             costs = np.maximum(costs, 0)
         judge_costs(markets, costs, side.prices)
-        warn_of_copies(markets, self._variables, self._coded.model._price)
+        self._variables.links.warn_of_logarithm(self._coded.model._price)
 
     def noise(self, theta: Theta) -> Matrix:
         """The sampling covariance of the micro moments."""

@@ -12,7 +12,6 @@ from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, warn
 from dchoice.kernels.pricing import Status
 from dchoice.markets.sample import MarketSample
-from dchoice.markets.supply.copies import warn_of_copies
 from dchoice.markets.supply.curves import Side
 from dchoice.markets.supply.equilibrium import ByRow, equilibrium, limits_of
 from dchoice.tables import Report, Summary, number, summary_of
@@ -75,7 +74,7 @@ def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> 
     """See `MarketFit.optimal_prices`."""
     markets = sample.design.markets
     costs, side = markets.numbers(cost, "cost"), Side.of(sample, price, None, "search")
-    warn_of_copies(markets, sample.variables, price)
+    sample.variables.links.warn_of_logarithm(price)
     low, high = limits_of(bounds, markets)
     logged, period = side.stays_positive, markets.period
     if logged and (free := np.maximum(costs, low) <= 0).any():

@@ -1,0 +1,1 @@
+"""Columns that were computed beforehand from other columns, and so do not move with them."""
