@@ -55,6 +55,7 @@ def read_table(source: Any, roles: Iterable[str | None] = (), **reading: Any) ->
     else:
         table = Table(_frame(source))
     frame, table.dayfirst = table.frame, reading.get("dayfirst")
+    table.index = frame.index if source is frame else pd.RangeIndex(len(frame))
     named = [name for name in frame.index.names if name and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     headers = [str(name).strip() for name in frame.columns]

@@ -44,7 +44,7 @@ class MarketFit(MarketOutcomes):
 
     `firms` is a column or a `dc.Bertrand`, by default the model's `supply`; and `price` is by
     default the endogenous column. Numbers for each row, such as costs, may be one number, a
-    column's name, numbers by product, or a frame with a row a period and a column a product.
+    column's name, a series as for `assign`, numbers by product, or a frame of periods by products.
     """
 
     _term = "period"

@@ -10,6 +10,7 @@ from dchoice.data.computed.links import Links
 from dchoice.data.formula.terms import FormulaTerm, Terms
 from dchoice.data.formula.variables import Coded, Source, Variables
 from dchoice.data.markets.design import Columns, MarketDesign
+from dchoice.data.matching import Matcher, TableRows
 from dchoice.io.tables import column
 from dchoice.io.values import Where
 from dchoice.markets.regressors import Regressors
@@ -42,6 +43,11 @@ class MarketVariables(Variables):
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
         values = column(self._markets.rows, name, "variable", as_labels=as_labels)
         return values, self._markets.where
+
+    def occasions(self) -> Matcher:
+        periods = self._markets.periods
+        table = TableRows(periods.rename(None), np.arange(len(periods)))
+        return Matcher(periods.to_frame(index=False), table)
 
     def coded(self, changes: Mapping[str, Any]) -> Coded:
         return self._on_grid(Regressors(self._model, self._design.assign(**changes)).columns)

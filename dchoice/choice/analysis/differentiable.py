@@ -23,6 +23,7 @@ from dchoice.data.computed.links import Links
 from dchoice.data.formula.recoding import recoded, recoding
 from dchoice.data.formula.trees import Tree
 from dchoice.data.formula.variables import Variables
+from dchoice.data.matching import Matcher
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.estimation.parameters import Parameters
 from dchoice.io.spelling import find, fold
@@ -103,6 +104,7 @@ class _OnHost:
     """What checks a call's arguments. It is not compared, and so compiles nothing."""
 
     links: Links = dataclasses.field(compare=False)
+    occasions: Matcher = dataclasses.field(compare=False)
 
 
 @final
@@ -168,7 +170,7 @@ class DifferentiableDemand(eqx.Module):
             next((k for k, label in enumerate(alternatives) if label == outside), None),
             *(names, places, trees, leaves, tables, tuple(held)),  # type: ignore[arg-type]
             units[0].traits if traits is None else traits,
-            _OnHost(variables.links),
+            _OnHost(variables.links, variables.occasions()),
         )
 
     @property
@@ -192,7 +194,8 @@ class DifferentiableDemand(eqx.Module):
         Args:
             columns: By name, values that broadcast to (occasions, alternatives), with or without
                 the outside option. A mapping, a series or a frame is read by the alternatives'
-                labels, and any that it leaves out keep their values.
+                labels, and any that it leaves out keep their values. A frame's rows are matched to
+                the occasions by its index, which may be that of `predict` or of a wide table.
             params: Natural values by label. By default they are the estimates, and a posterior
                 averages over its draws.
         """
@@ -224,6 +227,7 @@ class DifferentiableDemand(eqx.Module):
             raise unknown("column of the model:", name, self._names)
         count = len(self.alternatives)
         if isinstance(values, Mapping | pd.Series | pd.DataFrame):
+            values = {label: self._in_order(name, k) for label, k in values.items()}
             places = [place_of("alternative", k, self.alternatives) for k, _ in values.items()]
             numbers = jnp.broadcast_arrays(*(_numbers(name, k) for _, k in values.items()))
             values = jnp.stack(numbers, axis=-1)
@@ -240,6 +244,14 @@ class DifferentiableDemand(eqx.Module):
             ) from None
         table = jnp.zeros(self._shape).at[:, np.array(places)].set(values)
         return self._names.index(known), (table, np.isin(np.arange(count), places))
+
+    def _in_order(self, name: str, values: Any) -> Any:
+        """One alternative's values, of which a series is matched to the occasions."""
+        if not isinstance(values, pd.Series) or 1 in (len(values), self._shape[0]):
+            return values
+        if ((places := self._host.occasions.places(values, name, False)) < 0).any():
+            raise DchoiceError(f"{name!r} lacks some occasions. Give it the index of `predict()`.")
+        return values.take(places)
 
     def _moved(self, changes: Mapping[int, tuple[Table, Array]]) -> ChoiceSets:
         sets, layout = self._units[0]._replace(traits=self._traits), self._layout

@@ -186,6 +186,8 @@ class Deal:
                     f"not {change!r}."
                 )
             before = values[promoted]
+            if isinstance(change, pd.Series):
+                change = self._by_person(change, name)[design.person[occasions[promoted]]]
             values[promoted] = change(before) if callable(change) else before + change
             if find(self.price, [name]) is not None and not is_text:
                 repriced[occasions[promoted]] = values[promoted] - column.to_numpy()[promoted]
@@ -198,6 +200,13 @@ class Deal:
             variables.links.warn_of_moving(self.change)
             variables.links.warn_of_choices()
         return self.coded.design(self.grid.changed(columns)), repriced
+
+    def _by_person(self, change: pd.Series, name: str) -> Float[np.ndarray, " people"]:
+        people = self.grid.occasions.people
+        is_by_id = change.index.is_unique and change.index.name in (None, people.name)
+        if not (is_by_id and people.isin(change.index).all()):
+            raise DchoiceError(f"A series of changes in {name!r} must have each person's, by id.")
+        return change.reindex(people).to_numpy(float)
 
     def _margins(self) -> Float[np.ndarray, " alternatives"] | None:
         if (given := self.margins) is None:

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from dchoice.data.choices.occasions import Occasions
+from dchoice.data.matching import TableRows
 from dchoice.errors import DchoiceError, unknown
 from dchoice.io import values
 from dchoice.io.columns import labels_of, owner_of
@@ -51,6 +52,8 @@ class Grid:
     resampled: Float[np.ndarray, " people"] | None = None
     # The grid before any experiment that `changed` made on it.
     origin: "Grid | None" = None
+    # Where each cell stood in the user's table.
+    table: TableRows | None = None
     # The grid before `assign` replaced some of its columns.
     before: "Grid | None" = None
     # For any response but a single choice: each rank; 1 for the best and 2 for the worst; or each
@@ -185,6 +188,7 @@ class Grid:
             available=self.available[rows],
             columns={name: taken(column) for name, column in self.columns.items()},
             hidden={name: taken(column) for name, column in self.hidden.items()},
+            table=self.table and self.table._replace(places=self.table.places[rows]),
             resampled=None if self.resampled is None else self.resampled[who],
         )
 

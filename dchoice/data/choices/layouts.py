@@ -12,6 +12,7 @@ from jaxtyping import Int
 
 from dchoice.data.choices.grid import MOST_ALTERNATIVES, Grid
 from dchoice.data.choices.occasions import index_occasions
+from dchoice.data.matching import TableRows
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
 from dchoice.io.columns import Table, codes_of, labels_of, owner_of, visible
@@ -75,6 +76,7 @@ def arrange_long(table: Table, roles: Roles) -> Grid:
     columns.setdefault(header, alternative_column(labels, len(occasions)))
     grid = dataclasses.replace(grid, chosen=chosen, available=offered, columns=columns)
     warn_of_availability(grid, available)
+    grid = dataclasses.replace(grid, table=TableRows(table.index, row_of.reshape(offered.shape)))
     return dataclasses.replace(grid, hidden=arranged, notes=table.notes, unlabelled=is_placed)
 
 

@@ -14,6 +14,7 @@ from dchoice.data.choices.patterns import candidates
 from dchoice.data.choices.scenarios import assigned
 from dchoice.data.choices.wide import arrange_wide
 from dchoice.data.description import describe_choices
+from dchoice.data.matching import Matcher, is_mask, numbered
 from dchoice.data.purchases.occasions import Log, arrange_purchases
 from dchoice.errors import DchoiceError
 from dchoice.io.columns import visible
@@ -198,7 +199,8 @@ class ChoicePanel:
         visits = None if trips is None else read_table(trips, log.keys, **shared).frame
         table = arrange_purchases(lines, visits, log, reading.get("dayfirst"))
         roles = Roles("chosen", person, time, "product", None, None, outside)
-        return cls._observed(arrange_long(table, roles), roles, "chosen")
+        grid = dataclasses.replace(arrange_long(table, roles), table=None)
+        return cls._observed(grid, roles, "chosen")
 
     @property
     def alternatives(self) -> tuple[Label, ...]:
@@ -231,16 +233,26 @@ class ChoicePanel:
         labels = pd.Index(self.alternatives)[self._grid.choices(possible=False)]
         return pd.Series(labels, index=self._grid.occasions.index, name="choice")
 
-    def assign(self, **columns: Callable[[pd.DataFrame], Any]) -> Self:
+    def assign(self, **columns: Any | Callable[[pd.DataFrame], Any]) -> Self:
         """A copy with columns added or replaced, each computed from the frame of `to_long`.
 
         For example `panel.assign(price=lambda rows: rows.price * 1.1)`. The columns of weights and
         of choices take effect, and that of availability withdraws the rows that it marks 0.
+
+        A series may come from `to_long` or from the panel's own table, or have an index that is
+        named after columns, such as that of people. An array has the order of `to_long`.
         """
-        return type(self)(assigned(self._grid, self._long(True).assign(**columns)[list(columns)]))
+        grid, rows = self._grid, self._long(True)
+        table = grid.table and grid.table._replace(places=grid.table.places[grid.available])
+        matcher = Matcher(rows, table, pd.Index(grid.alternatives)[np.nonzero(grid.available)[1]])
+        return type(self)(assigned(grid, rows.assign(**matcher.columns(columns))[list(columns)]))
 
     def without(self, *alternatives: Any) -> Self:
         """A scenario in which these alternatives are never on offer, with the same past choices."""
+        if any(map(is_mask, alternatives)):
+            raise DchoiceError(
+                "`without` takes labels. To withdraw some rows, `assign` the column of availability."
+            )
         offered = self._grid.available.copy()
         for label in (label for given in alternatives for label in as_labels(given)):
             offered[:, place_of("alternative", label, self.alternatives)] = False
@@ -253,6 +265,8 @@ class ChoicePanel:
 
     def select(self, people: Iterable[Any]) -> Self:
         """The panel of some people only, given by id."""
+        if is_mask(people):
+            raise DchoiceError("`select` takes ids, as in panel.select(panel.people[mask]).")
         ids = pd.Index(as_labels(people))
         if ((places := self.people.get_indexer(ids)) < 0).any():
             raise DchoiceError(f"There is no person {ids[int(places.argmin())]} in this panel.")
@@ -277,7 +291,8 @@ class ChoicePanel:
                 frame[name] = grid.at(name, cells)
         if grid.chosen is not None:
             frame["chosen"] = (grid.chosen[occasion] == alternative).astype(int)
-        return frame.assign(**{name: table.flat[cells] for name, table in as_columns(grid).items()})
+        answers = {name: table.flat[cells] for name, table in as_columns(grid).items()}
+        return numbered(frame.assign(**answers))
 
     def __repr__(self) -> str:
         return describe_choices(self._grid)

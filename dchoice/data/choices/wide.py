@@ -22,6 +22,7 @@ from dchoice.data.choices.layouts import (
 from dchoice.data.choices.occasions import Occasions, index_occasions
 from dchoice.data.choices.patterns import DOTTED, Pattern, Stems, size
 from dchoice.data.choices.wide_alternatives import Alternatives, match_alternatives
+from dchoice.data.matching import TableRows
 from dchoice.errors import DchoiceError, listing, unknown, warn
 from dchoice.io import values
 from dchoice.io.columns import Table, codes_of, labels_of, visible
@@ -49,7 +50,7 @@ def arrange_wide(
             f"There are duplicate rows for {twice}. A wide table has one row an occasion: drop "
             "the duplicates, or use `from_long` if each row is an alternative."
         )
-    frame = frame.take(np.argsort(position)).reset_index(drop=True)
+    frame = frame.take(order := np.argsort(position)).reset_index(drop=True)
     headers = [k for k in visible(frame) if k not in (choice, roles.person, roles.occasion)]
     chosen = None
     if choice is not None:
@@ -57,6 +58,7 @@ def arrange_wide(
             frame = with_one_spelling(frame, choice)
         if (blank := _unanswered(frame, roles, listed, missing, occasions)).any():
             frame, occasions = frame[~blank].reset_index(drop=True), occasions.only(~blank)
+            order = order[~blank]
             notes[""] = f"{notes.get('', '')} {blank.sum():,} rows without an answer were dropped."
         chosen = list(map(as_label, values.ranks(frame[choice], choice)[1]))
         if listed is None and len(chosen) > MOST_ALTERNATIVES:
@@ -75,6 +77,8 @@ def arrange_wide(
             flags = flags_or_codes(frame, header, "available")
             offered[:, labels.index(label)] = values.flags(flags, header, occasions.where)
     grid = Grid(occasions, tuple(labels), outside, None, offered, {}, notes=notes, hints=hints)
+    places = np.broadcast_to(order[:, None], offered.shape)
+    grid = dataclasses.replace(grid, table=TableRows(table.index, places))
     if choice is not None:
         grid = dataclasses.replace(grid, chosen=_choices(frame, choice, listed, grid))
     grid = _with_columns(grid, frame, choice, pattern, stems, available)

@@ -12,6 +12,7 @@ from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, SCALE, Formul
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import FormulaTerm, Terms
 from dchoice.data.formula.variables import Coded, Source, Variables
+from dchoice.data.matching import Matcher
 from dchoice.io.values import Where
 
 
@@ -57,6 +58,12 @@ class ChoiceVariables(Variables):
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
         column = self._formulas.read(self._grid, self._cells, name, as_labels)
         return column, lambda row: self._grid.where(self._cells[row])
+
+    def occasions(self) -> Matcher:
+        table = self._grid.table
+        is_wide = table is not None and not np.ptp(table.places, axis=1).any()
+        table = table._replace(places=table.places[:, 0]) if table and is_wide else None
+        return Matcher(self._grid.occasions.index.to_frame(index=False), table)
 
     def coded(self, changes: Mapping[str, Any]) -> Coded:
         design = self._code(self._grid.changed(changes)).among(list(self.alternatives))

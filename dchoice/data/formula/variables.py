@@ -13,6 +13,7 @@ from pandas.api.types import is_numeric_dtype
 from dchoice.data.computed.links import Links
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import FormulaState, FormulaTerm, Terms, is_factor_of
+from dchoice.data.matching import Matcher
 from dchoice.errors import DchoiceError, listing
 from dchoice.io import values
 from dchoice.io.spelling import find, fold
@@ -82,6 +83,10 @@ class Variables(abc.ABC):
     @abc.abstractmethod
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, values.Where]:
         """A column as it stands in the table, and its rows in words."""
+
+    @abc.abstractmethod
+    def occasions(self) -> Matcher:
+        """What matches a user's values to the occasions."""
 
     @abc.abstractmethod
     def coded(self, changes: Mapping[str, Any]) -> Coded:

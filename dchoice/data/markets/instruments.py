@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from dchoice.data.markets.design import MarketDesign
 from dchoice.data.markets.table import MarketTable
+from dchoice.data.matching import numbered
 from dchoice.errors import DchoiceError, check_option
 
 Pairs = Float[np.ndarray, "products others"]
@@ -52,7 +53,7 @@ def built_instruments(
     suffix = "" if within is None else "_in_" + re.sub(r"\W+", "_", within)
     headers = [f"{side}_{name}{suffix}" for side in ("own", "rival") for name in terms]
     table = pd.DataFrame(np.vstack(blocks), columns=headers, dtype=float)
-    return table.iloc[:, len(terms) * (firms is None) :]
+    return numbered(table.iloc[:, len(terms) * (firms is None) :])
 
 
 def _terms(

@@ -1,5 +1,6 @@
 """`MarketPanel`: products' sales, period by period."""
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, Unpack, final
 
@@ -9,6 +10,7 @@ import pandas as pd
 from dchoice.data.description import describe_markets
 from dchoice.data.markets.instruments import built_instruments
 from dchoice.data.markets.table import MarketRoles, MarketTable
+from dchoice.data.matching import is_mask, numbered
 from dchoice.errors import DchoiceError, warn
 from dchoice.io import values
 from dchoice.io.columns import visible
@@ -112,9 +114,11 @@ class MarketPanel:
             agents = as_frame(agents, keys, **of_any_table(reading))
             if any(key in agents for key in keys):
                 agents = _with_period(agents, keys, dayfirst)
+            else:
+                _check_pooled(agents, rows, keys, dayfirst)
             if agent_weight is not None and rescale_weights is None:
                 _warn_of_rescaling(agents, agent_weight, period)
-        panel = cls(MarketTable(rows, roles, agents))
+        panel = cls(MarketTable(rows, roles, agents, read.index))
         panel._notes = read.notes
         return panel
 
@@ -126,12 +130,17 @@ class MarketPanel:
     def assign(self, **columns: Any | Callable[[pd.DataFrame], Any]) -> Self:
         """A copy with columns added or replaced, each computed from the frame of `to_long`.
 
-        For example `markets.assign(price=lambda rows: rows.price * 1.1)`.
+        For example `markets.assign(price=lambda rows: rows.price * 1.1)`. A series or an array is
+        matched to the rows as in `ChoicePanel.assign`.
         """
-        return type(self)(self._table.assign(**columns))
+        return type(self)(self._table.assign(**self._table.matcher.columns(columns)))
 
     def select(self, periods: Iterable[Any]) -> Self:
         """The panel of some periods only, such as `markets.periods[:300]`."""
+        if is_mask(periods):
+            raise DchoiceError(
+                "`select` takes periods, as in markets.select(markets.periods[mask])."
+            )
         labels = values.as_labels(periods)
         wanted = pd.Index([_joined(k) if isinstance(k, tuple) else k for k in labels])
         places = self.periods.get_indexer(wanted)
@@ -141,22 +150,23 @@ class MarketPanel:
             raise DchoiceError("`periods` is empty. Select at least one.")
         table = self._table
         rows = table.rows[np.isin(table.period, places)]
-        return type(self)(MarketTable(rows, table.roles, table.agents))
+        return type(self)(MarketTable(rows, table.roles, table.agents, table.given))
 
     def without(self, *products: Any) -> Self:
-        """The panel after an exit: of these products, or of the rows for which a function is true.
+        """The panel after an exit: of these products, or of the rows that a function or a mask marks.
 
         The other rows keep their sales, until `fit.equilibrium` finds new ones.
         """
         table = self._table
-        if len(products) == 1 and callable(products[0]):
-            gone = np.asarray(products[0](self.to_long()), bool)
+        if len(products) == 1 and (callable(products[0]) or is_mask(products[0])):
+            (mask,) = table.matcher.columns({"without": products[0]}).values()
+            gone = np.asarray(pd.Series(mask(self.to_long())).fillna(False), bool)
         else:
             labels = [label for each in products for label in values.as_labels(each)]
             gone = np.isin(table.product, [self._place(label) for label in labels])
         if not (left := np.bincount(table.period, ~gone)).all():
             raise DchoiceError(f"No product would be left in {table.when(int(left.argmin()))}.")
-        return type(self)(MarketTable(table.rows[~gone], table.roles, table.agents))
+        return type(self)(MarketTable(table.rows[~gone], table.roles, table.agents, table.given))
 
     def with_product(self, label: Any, like: Any, utility: float = 0.0, **columns: Any) -> Self:
         """The panel after an entry, in each period in which the product `like` is on sale.
@@ -199,7 +209,7 @@ class MarketPanel:
 
     def to_long(self) -> pd.DataFrame:
         """The table, sorted by period and product."""
-        return self._table.rows[visible(self._table.rows)].copy()
+        return numbered(self._table.rows[visible(self._table.rows)].copy())
 
     def __repr__(self) -> str:
         return describe_markets(self._table, self._notes)
@@ -229,6 +239,34 @@ def _with_period(frame: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None
         codes, distinct = pd.MultiIndex.from_arrays(list(times.values())).factorize()
         times[_JOINT.join(keys)] = np.array([*map(_joined, distinct)], object)[codes]
     return frame.assign(**times)
+
+
+def _check_pooled(
+    agents: pd.DataFrame, rows: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None
+) -> None:
+    """Refuse to pool agents who have their market under another name; or warn, if in doubt."""
+    for key, name in itertools.product(keys, visible(agents)):
+        markets = pd.Index(rows[key].unique())
+        if (
+            len(markets) < 2
+            or agents[name].isna().any()
+            or agents[name].nunique() > len(agents) / 2
+        ):
+            continue
+        sizes = values.as_times(agents[name], name, dayfirst).value_counts()
+        if not markets.isin(sizes.index).all():
+            continue
+        is_even, is_whole = sizes.nunique() == 1, len(sizes) == len(markets)
+        message = (
+            f"`agents` has no column {key!r}, so all its rows would be the consumers of every "
+            f"market, but its {name!r} holds the markets' labels. Rename that to {key!r}; to pool "
+            "them, drop it, or give a trait other codes."
+        )
+        # A trait such as the number of children may share a few small numbers with them.
+        if markets.dtype.kind not in "iuf" or (len(markets) >= 8 and is_whole):
+            raise DchoiceError(message)
+        if is_even:
+            warn(message)
 
 
 def _warn_of_rescaling(agents: pd.DataFrame, name: str, period: str) -> None:

@@ -3,12 +3,13 @@
 import dataclasses
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any, Self, final
+from typing import Any, NamedTuple, Self, final
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from dchoice.data.matching import Matcher, TableRows
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
 from dchoice.io.columns import codes_of, labels_of
@@ -35,11 +36,25 @@ class MarketRoles:
     rescale_weights: bool = True
 
 
+class GivenRows(NamedTuple):
+    """The index of the user's table, and the period and product of each of its rows."""
+
+    labels: pd.Index
+    keys: pd.MultiIndex
+
+
 @final
 class MarketTable:
     """`period` and `product` give each row's place among `periods` and `products`."""
 
-    def __init__(self, rows: pd.DataFrame, roles: MarketRoles, agents: pd.DataFrame | None) -> None:
+    def __init__(
+        self,
+        rows: pd.DataFrame,
+        roles: MarketRoles,
+        agents: pd.DataFrame | None,
+        given: GivenRows | pd.Index | None = None,
+    ) -> None:
+        """`given` is that of the panel that these rows came from, or the index of a user's table."""
         self.roles = roles
         self.agents = agents
         stamps = values.as_times(column(rows, roles.period, "period"), roles.period)
@@ -58,6 +73,9 @@ class MarketTable:
                 f"There are duplicate rows for {self.where(int(twice.argmax()))}. Drop them, or "
                 "add them up. With several stores, name both columns: period=['store', 'week']."
             )
+        if isinstance(given, pd.Index):
+            given = GivenRows(given, self.index[np.argsort(order)])
+        self.given: GivenRows | None = given
         self.sizes = None if roles.size is None else self._read_sizes(roles.size)
         self._shares = self._read_shares()
 
@@ -67,7 +85,7 @@ class MarketTable:
         rows = _without_twins(self.rows.assign(**columns), columns)
         if _UNKNOWN in rows and (sales := self.roles.share or self.roles.quantity) in columns:
             rows[_UNKNOWN] = (rows[_UNKNOWN] == 1) & rows[sales].isna()
-        return type(self)(rows, self.roles, self.agents)
+        return type(self)(rows, self.roles, self.agents, self.given)
 
     @property
     def index(self) -> pd.MultiIndex:
@@ -96,16 +114,33 @@ class MarketTable:
         """A column of finite numbers, which `argument` named."""
         return values.numbers(column(self.rows, name, argument), name, self.where)
 
-    def by_row(self, given: Any, argument: str) -> Float[np.ndarray, " rows"]:
-        """Numbers in any of the forms that an argument may take, with NaN where there are none."""
+    @property
+    def matcher(self) -> Matcher:
+        """What matches a user's values to its rows."""
+        table = None
+        if self.given is not None:
+            table = TableRows(self.given.labels, self.given.keys.get_indexer(self.index))
+        return Matcher(self.rows, table, self.products[self.product])
+
+    def by_row(
+        self, given: Any, argument: str, may_miss: bool = False
+    ) -> Float[np.ndarray, " rows"]:
+        """Numbers in any of the forms that an argument may take, with NaN where there are none.
+
+        Unless they `may_miss`, some must be for these markets.
+        """
         if isinstance(given, str):
             raw = column(self.rows, given, argument)
             return np.where(raw.isna(), np.nan, values.numbers(raw.fillna(0), given, self.where))
         if given is None or isinstance(given, numbers.Real):
             return np.full(len(self.period), given, float)
+        if isinstance(given, pd.Series) and self._is_by_row(given.index):
+            return self.matcher.values(given, argument).to_numpy(float, na_value=np.nan)
         if isinstance(given, pd.Series) and given.index.nlevels == 2:
             given = given.unstack()
         elif isinstance(given, Mapping | pd.Series):
+            if isinstance(given, pd.Series):
+                self._check_labels(given.index, self.products, argument)
             # Costs may well be for more products than these markets have.
             strays = [name for name in dict(given) if name not in self.products]
             if strays and argument != "costs" and len(strays) < len(given):
@@ -116,13 +151,43 @@ class MarketTable:
                 f"`{argument}` must be a number, a column's name, numbers by product, or a frame "
                 f"with a row a period and a column a product; got {type(given).__name__}."
             )
-        if not (given.index.isin(self.periods).any() and given.columns.isin(self.products).any()):
+        given = self.upright(given)
+        self._check_labels(given.index, self.periods, argument)
+        self._check_labels(given.columns, self.products, argument)
+        meets = given.index.isin(self.periods).any() and given.columns.isin(self.products).any()
+        if not (meets or may_miss):
             raise DchoiceError(
                 f"`{argument}` has none of the panel's periods, or none of its products, such as "
                 f"{self.where(0)}. A frame has a row a period and a column a product."
             )
         table = given.reindex(index=self.periods, columns=self.products)
         return table.to_numpy(dtype=float)[self.period, self.product]
+
+    def upright(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A frame with a row a period, if the names of its axes say that it has one a product."""
+        is_turned = (
+            frame.index.name == self.products.name or frame.columns.name == self.periods.name
+        )
+        return frame.T if is_turned else frame
+
+    def _is_by_row(self, index: pd.Index) -> bool:
+        """Whether a series is of anything but products, or pairs of a period and a product."""
+        matcher, roles = self.matcher, self.roles
+        if matcher.is_by_row(index):
+            return True
+        if headers := matcher.headers(index):
+            return set(headers) not in ({roles.product}, {roles.period, roles.product})
+        counts = [len(self.period)] + ([] if self.given is None else [len(self.given.labels)])
+        is_long = len(index) >= min(counts) and not index.isin(self.products).all()
+        return index.nlevels == 1 and index.dtype.kind == "i" and is_long
+
+    def _check_labels(self, given: pd.Index, known: pd.Index, argument: str) -> None:
+        is_counted = given.name is None and given.equals(pd.RangeIndex(len(known)))
+        if not given.is_unique or (is_counted and not known.isin(given).all()):
+            raise DchoiceError(
+                f"`{argument}` must have each {known.name} once as a label, such as "
+                f"{listing(known[:3])}, and has {listing(given[:3])}. Set its index or its columns."
+            )
 
     @property
     def kin(self) -> pd.MultiIndex:
@@ -158,20 +223,26 @@ class MarketTable:
         sales = shares if roles.share or self.sizes is None else shares * self.sizes[self.period]
         unknown = {_UNKNOWN: np.isnan(shares)} if np.isnan(shares).any() else {}
         rows = _without_twins(rows.assign(**{name: sales}, **unknown), [name])
-        return type(self)(rows, roles, self.agents)
+        return type(self)(rows, roles, self.agents, self.given)
 
     def with_entrant(self, label: Any, like: int, bonus: float, changes: Mapping[str, Any]) -> Self:
         """See `MarketPanel.with_product`; `like` is a place among the products."""
         mine = self.product == like
-        for name in changes:
+        changes, matcher = dict(changes), self.matcher
+        for name, value in changes.items():
             column(self.rows, name, "with_product")
+            if isinstance(value, pd.Series) and (
+                matcher.headers(value.index) or len(value) > sum(mine)
+            ):
+                changes[name] = matcher.values(value, name)[mine].to_numpy()
         new = type(self)(self.rows[mine], self.roles, None).assign(**changes).rows
         sales = self.roles.share or self.roles.quantity
         blanks = {self.roles.product: label} | ({sales: np.nan} if sales else {})
         new = new.assign(**blanks, **{_UNKNOWN: True, _BONUS: self.bonus[mine] + bonus})
         new[_LIKE] = self.kin.get_level_values(1)[mine].astype(object)
         rows = pd.concat([self.rows, new], ignore_index=True)
-        return type(self)(_without_twins(rows, [*changes, *blanks]), self.roles, self.agents)
+        rows = _without_twins(rows, [*changes, *blanks])
+        return type(self)(rows, self.roles, self.agents, self.given)
 
     def followed_by(self, new: "MarketTable") -> Self:
         """Both panels' periods; where they share one, the new rows replace the old."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from dchoice import runtime
@@ -37,6 +38,11 @@ def _in_words(periods: Any) -> tuple[str, ...] | None:
 
 
 def _nested_lists(matrix: Any) -> Any:
+    """A frame that is labelled by text keeps its labels."""
+    if isinstance(matrix, pd.DataFrame) and matrix.index.inferred_type == "string":
+        matrix = matrix.to_dict()
+    if isinstance(matrix, Mapping):
+        return {row: {k: float(v) for k, v in cells.items()} for row, cells in matrix.items()}
     return None if matrix is None else np.asarray(matrix, float).tolist()
 
 
@@ -74,15 +80,24 @@ class MicroMoments(Spec):
             for side in sides:
                 factors_in(side)
         if self.covariance is not None:
-            matrix, count = np.array(self.covariance), len(self.values)
+            matrix, count = self._covariance, len(self.values)
             is_sound = matrix.shape == (count, count) and np.isfinite(matrix).all()
             if not (
                 is_sound and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > 0
             ):
                 raise DchoiceError(
                     f"`covariance` must be a positive definite matrix of {count} rows, in the "
-                    "order of the values."
+                    "order of the values or labelled by their statistics."
                 )
+
+    @property
+    def _covariance(self) -> Float[np.ndarray, "values values"]:
+        if not isinstance(self.covariance, Mapping):
+            return np.array(self.covariance)
+        frame, labels = pd.DataFrame(self.covariance), list(self.values)
+        # Other labels, such as short names, say nothing of the order.
+        is_labelled = frame.index.isin(labels).any()
+        return (frame.reindex(index=labels, columns=labels) if is_labelled else frame).to_numpy()
 
 
 class Survey(NamedTuple):
@@ -169,7 +184,7 @@ def sampling_covariance(
 ) -> Matrix:
     """That of a survey's statistics, by the delta method, if it was drawn from the model."""
     if given.covariance is not None:
-        return np.array(given.covariance)
+        return given._covariance
     top, bottom = np.split(totals[1:], 2)
     slopes = np.hstack([np.diag(1 / bottom), np.diag(-top / bottom**2)])
     covariance = slopes @ pairs @ slopes.T

@@ -99,13 +99,13 @@ def limits_of(bounds: Any, markets: MarketTable) -> tuple[ByRow, ByRow]:
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
 
-def known_costs(given: Any, markets: MarketTable) -> ByRow:
+def known_costs(given: Any, markets: MarketTable, may_miss: bool = False) -> ByRow:
     """The costs that an argument gives. An entrant that has none takes its model's."""
-    costs = markets.by_row(given, "costs")
+    costs = markets.by_row(given, "costs", may_miss)
     if markets.kin.equals(markets.index) or not isinstance(given, pd.DataFrame):
         source = markets.index.get_indexer(markets.kin)
         return np.where(np.isnan(costs) & (source >= 0), costs[source], costs)
-    borrowed = given.stack().reindex(markets.kin).to_numpy(float)
+    borrowed = markets.upright(given).stack().reindex(markets.kin).to_numpy(float)
     return np.where(np.isnan(costs), borrowed, costs)
 
 

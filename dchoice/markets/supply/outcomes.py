@@ -108,7 +108,8 @@ class Outcomes:
     def __init__(self, before: Side, after: Side | None, costs: Any, *changes: Any) -> None:
         self._tables = [side.sample.design.markets for side in (before, after) if side]
         first, self._before = self._tables[0], before
-        known = equilibrium.known_costs(costs if _covers(costs, first) else None, first)
+        # Costs may be for entrants alone.
+        known = equilibrium.known_costs(costs, first, may_miss=after is not None)
         sides = [before._replace(inputs=(known, _sizes(first)))]
         # For each row after the change, the same row before it, or -1.
         self._same = first.index.get_indexer(self._tables[1].index) if after else np.zeros(0, int)
@@ -241,10 +242,3 @@ class Outcomes:
 
 def _sizes(markets: MarketTable) -> Float[np.ndarray, " rows"]:
     return 1.0 + 0 * markets.period if markets.sizes is None else markets.sizes[markets.period]
-
-
-def _covers(costs: Any, markets: MarketTable) -> bool:
-    """Whether costs that may be for entrants alone give any of these markets' products one."""
-    if isinstance(costs, pd.Series) and costs.index.nlevels == 2:
-        costs = costs.unstack()
-    return not hasattr(costs, "keys") or markets.products.isin(list(costs.keys())).any()
