@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -14,6 +14,7 @@ import numpy as np
 from dchoice.data.choices.grid import Grid
 from dchoice.data.formula.expressions import parse, source_of, uses_in
 from dchoice.data.formula.trees import FUNCTIONS, OPERATORS, Tree, evaluate, operation
+from dchoice.data.formula.truths import InNumbers
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.io.spelling import find
 from dchoice.io.values import as_label
@@ -112,7 +113,7 @@ class _Text:
         tree, self._quoted = parse(self._text)
         if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
             raise DchoiceError(f"A power is written **, and the utility {text!r} has a ^.")
-        self.body = _InNumbers().visit(tree).body
+        self.body = InNumbers().visit(tree).body
         uses = uses_in(self.source(self.body))
         self.names = list(dict.fromkeys(use.column for use in uses if use.column))
 
@@ -193,48 +194,9 @@ class _Text:
         return any(name not in self._parameters for name in self._names(node))
 
 
-class _InNumbers(ast.NodeTransformer):
-    """Logic is spelled as arrays need it. Truth values add as numbers, not as NumPy's "or"."""
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        self.generic_visit(node)
-        sides = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
-        return _joined(ast.BitAnd(), [ast.Compare(a, [op], [b]) for a, op, b in sides])
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        self.generic_visit(node)
-        truths = [ast.Compare(k, [ast.NotEq()], [ast.Constant(0)]) for k in node.values]
-        return _joined(ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr(), truths)
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Not | ast.Invert):
-            return ast.Compare(node.operand, [ast.Eq()], [ast.Constant(0)])
-        return ast.UnaryOp(node.op, _as_number(node.operand))
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Add | ast.Sub):
-            node.left, node.right = map(_as_number, (node.left, node.right))
-        return node
-
-
-def _joined(op: ast.operator, parts: Sequence[ast.expr]) -> ast.expr:
-    return functools.reduce(lambda left, right: ast.BinOp(left, op, right), parts)
-
-
-def _as_number(node: ast.expr) -> ast.expr:
-    is_logic = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr)
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-        is_logic = all(_as_number(side) is not side for side in (node.left, node.right))
-    is_isin = isinstance(node, ast.Call) and ast.unparse(node.func).endswith("isin")
-    is_truth = is_logic or is_isin or isinstance(node, ast.Compare)
-    return ast.BinOp(ast.Constant(1.0), ast.Mult(), node) if is_truth else node
-
-
 def _times(first: ast.expr, second: ast.expr) -> ast.expr:
     if isinstance(first, ast.Constant) and first.value == 1:
-        return _as_number(second)
+        return InNumbers().number(second)
     return ast.BinOp(first, ast.Mult(), second)
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Float
 from dchoice.data.formula.expressions import parse, source_of
 from dchoice.data.formula.terms import FormulaState, Terms
 from dchoice.data.formula.trees import FUNCTIONS, OPERATORS, Pieces, Tree, evaluate, operation
+from dchoice.data.formula.truths import in_numbers
 from dchoice.data.formula.variables import Coded, Variables
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io.spelling import find, fold
@@ -174,7 +175,7 @@ class _Writer:
     def _factor(self, formula: int, factor: str) -> dict[str, Tree]:
         """By the suffix of its name, each of a factor's columns; none if it does not move."""
         terms, memory = self.variables.formulas[formula]
-        tree, quoted = parse(f"`{factor}`" if factor in terms.columns else factor)
+        tree, quoted = parse(f"`{factor}`" if factor in terms.columns else in_numbers(factor))
         reader = _Factor(self, memory, quoted)
         if factor in memory["levels"]:
             self.steps |= reader.moving(tree.body)
@@ -231,15 +232,12 @@ class _Factor(NamedTuple):
         if name == "clip" and len(operands) == 3:
             ends = zip(operands[1:], (-np.inf, np.inf), strict=True)
             operands[1:] = (ast.Constant(end) if ast.unparse(k) == "None" else k for k, end in ends)
-        if name == "Invert":
-            return "Eq", self.tree(operands[0]), _ZERO
         if name not in OPERATORS and FUNCTIONS.get(name) != len(operands):
             raise DchoiceError(
                 f"{source_of(node, self.quoted)} cannot be differentiated. Give its arguments by "
                 "position, or write it with plain arithmetic."
             )
-        # NumPy adds two truth values as "or".
-        return "BitOr" if name == "Add" and _is_truth(node) else name, *map(self.tree, operands)
+        return name, *map(self.tree, operands)
 
     def _call(self, node: ast.expr, name: str) -> tuple[Any, tuple, dict[str, Any]]:
         """The data and the other arguments that a function is called with when it is coded."""
@@ -260,13 +258,6 @@ class _Factor(NamedTuple):
         everywhere = {} if self.writer.variables.histories else {"only": lambda k: k * ones}
         (values,) = self.writer.variables.code(Terms(source), self.memory, everywhere).values()
         return values
-
-
-def _is_truth(node: ast.expr) -> bool:
-    name, operands = operation(node)
-    if name in ("Add", "Mult", "BitAnd", "BitOr", "Invert"):
-        return all(map(_is_truth, operands))
-    return isinstance(node, ast.Compare) or name == "isin"
 
 
 def _tabulated(

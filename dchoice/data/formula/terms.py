@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from dchoice.data.formula.expressions import HISTORIES, NUMPY_FUNCTIONS, Use, uses_in
+from dchoice.data.formula.truths import in_numbers
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
 from dchoice.io.numerals import look_like_numbers
@@ -104,6 +105,8 @@ class Terms:
         # Coded as if with a constant, so that a category always loses its first level.
         self._formula = formulaic.SimpleFormula([*_parsed("1"), *terms])
         self.uses: list[Use] = []
+        # By factor, the code that it is evaluated as, if that is not its own.
+        self._codes: dict[str, str] = {}
         self.terms = [self._read(term.factors) for term in terms]
         self._has_code = any(term.has_functions or term.is_scaled for term in self.terms)
         worded = {use.column for use in self.uses if use.as_labels}
@@ -114,6 +117,7 @@ class Terms:
         code = [k.expr for k in factors if k.eval_method is Factor.EvalMethod.PYTHON]
         uses = [use for k in named for use in (uses_in(k) if k in code else [Use(k)])]
         self.uses += uses
+        self._codes |= {k: in_numbers(k) for k in code if in_numbers(k) != k}
         variables = frozenset(use.column for use in uses if use.column)
         jumps = frozenset(use.column for use in uses if use.jumps)
         return FormulaTerm(tuple(named), variables, bool(code), jumps, len(named) < len(factors))
@@ -171,8 +175,11 @@ class Terms:
             matrix, transforms, encoders = frame[names].to_numpy(), {}, {}
         else:
             matrix, spec = self._coded(frame, memory, histories)
-            names = list(spec.column_names[1:])
-            transforms, encoders = spec.transform_state, spec.encoder_state
+            names, transforms = (
+                list(map(self._written, spec.column_names[1:])),
+                spec.transform_state,
+            )
+            encoders = {self._written(term): state for term, state in spec.encoder_state.items()}
         if memory and names != memory.get("names", names):
             raise DchoiceError(
                 f"On this data the formula {self.text!r} gives {listing(names)}, but the fit has "
@@ -198,6 +205,12 @@ class Terms:
             "levels": {term: _encode(list(state["categories"])) for term, state in states.items()},
         }
 
+    def _written(self, name: str) -> str:
+        """A coded column's name, with its factors as the formula has them."""
+        for factor, code in self._codes.items():
+            name = f":{name}".replace(f":{code}", f":{factor}")[1:]
+        return name
+
     def _coded(
         self,
         frame: pd.DataFrame,
@@ -205,13 +218,14 @@ class Terms:
         histories: Mapping[str, Callable] | None,
     ) -> tuple[Float[np.ndarray, "rows columns"], formulaic.ModelSpec]:
         levels = memory["levels"] if memory else {}
+        transforms = _decode(memory["transforms"]) if memory else {}
         spec = formulaic.ModelSpec(
-            self._formula,
+            self.replaced(self._codes)._formula if self._codes else self._formula,
             na_action="ignore",
             output="numpy",
-            transform_state=_decode(memory["transforms"]) if memory else {},
+            transform_state={in_numbers(call): state for call, state in transforms.items()},
             encoder_state={
-                term: (Factor.Kind.CATEGORICAL, {"categories": categories})
+                self._codes.get(term, term): (Factor.Kind.CATEGORICAL, {"categories": categories})
                 for term, categories in levels.items()
             },
         )
@@ -220,7 +234,9 @@ class Terms:
         with np.errstate(all="ignore"):
             try:
                 for factor in {factor for term in self.terms for factor in term.factors}:
-                    _check_categories(factor, frame, context, levels.get(factor))
+                    _check_categories(
+                        self._codes.get(factor, factor), frame, context, levels.get(factor)
+                    )
                 coded = spec.get_model_matrix(frame, context=context)
                 matrix = np.asarray(coded, dtype=float)[:, 1:]
             except (FormulaicError, TypeError, ValueError) as error:
