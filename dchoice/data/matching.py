@@ -55,7 +55,7 @@ class Matcher:
         return {name: functools.partial(column, name, value) for name, value in given.items()}
 
     def values(self, given: Any, name: str, is_computed: bool = False) -> Any:
-        """A value for each row, or one for all. Those that are computed from the rows are trusted."""
+        """A value for each row, or one for all. Those computed from the rows are trusted."""
         given = pd.Series(given) if isinstance(given, Mapping) else given
         if isinstance(given, pd.Series):
             places = self.places(given, name, is_computed)
@@ -135,7 +135,7 @@ def _looked_up(given: pd.Series | pd.DataFrame, keys: pd.Index, name: str) -> Pl
     places = index[firsts].get_indexer(keys) if index.nlevels == keys.nlevels else [-1]
     if np.max(places) < 0:
         raise DchoiceError(
-            f"The labels of {name!r}, such as {listing(index[:3])}, match no row of the panel. Name "
-            "its index after the panel's columns that it holds."
+            f"The labels of {name!r}, such as {listing(index[:3])}, match no row of the panel. "
+            "Name its index after the panel's columns that it holds."
         )
     return np.where(np.array(places) < 0, -1, firsts[places])

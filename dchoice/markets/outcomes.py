@@ -223,6 +223,7 @@ class MarketOutcomes(Fit):
             new_firms: Who owns them after; by default the same.
             changed: The markets after any entry, exit or change of attributes or columns.
             cost_factor, cost_change: What costs are multiplied by, and what is then added.
+                A tax on the price is no change in cost; write it in the formula.
             bounds: As for `equilibrium`.
             markets, price, costs, by, only, level, method, draws, seed: As for `outcomes`.
         """

@@ -1,7 +1,7 @@
 """`Term`: the contract of a mechanism in utility, for users' own and for those built in."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -175,6 +175,10 @@ class Term(eqx.Module):
 
     def _for_any_path(self, design: Design) -> Self:
         """The term, ready for choices other than the design's own."""
+        return self
+
+    def _extended(self, kin: Sequence[int | None]) -> Self:
+        """See `Part.extended`."""
         return self
 
     def _rough(self) -> Self:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar, final
+from typing import Any, Generic, NamedTuple, Self, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -279,6 +279,9 @@ class Bound(Part, Generic[Kind]):
             grid.require_labels("Memory, such as loyalty or a lasting shock,")
             grid.require_time_order()
         self.term._check(grid)
+
+    def extended(self, kin: Sequence[int | None]) -> Self:
+        return dataclasses.replace(super().extended(kin), term=self.term._extended(kin))
 
     def check_identified(self, design: Design, counted: Bool[np.ndarray, " occasions"]) -> None:
         self.term._check_identified(design)

@@ -124,6 +124,7 @@ class OwnTerm(Mechanism):
             reads=traced.reads,
             jumps=traced.jumps,
             is_additive=traced.is_additive,
+            lacks=f"value of {self.name}" * traced.goes_by_place,
             prior=(np.where(is_unit, 0, part.about.start), 10.0),
         )
         work = 1 + math.isqrt(part.size)
@@ -237,6 +238,8 @@ class _Properties(NamedTuple):
     valued: dict[str, list[str]]
     is_additive: bool
     numbers: list[float]
+    # Whether it tells alike alternatives apart, as with a parameter for each.
+    goes_by_place: bool
 
 
 @functools.lru_cache(maxsize=64)
@@ -305,5 +308,18 @@ def _properties(pin: Pin, coefficients: tuple[str, ...], names: Hashable) -> _Pr
         "filler": float(needs_filler),
     }
     is_additive = np.allclose(numbers - moved, steps, equal_nan=False)
+    goes_by_place = _goes_by_place(run, trial, part.outside)
     jumps, numbers = [*filter(jumps_in, reads)], np.nan_to_num(numbers).ravel().tolist()
-    return _Properties(fields, reads, jumps, valued, is_additive, numbers)
+    return _Properties(fields, reads, jumps, valued, is_additive, numbers, goes_by_place)
+
+
+def _goes_by_place(
+    utilities: Callable[[_Trial], Array], trial: _Trial, outside: int | None
+) -> bool:
+    """Whether alternatives with the same columns and the same past differ in utility."""
+    everyone = np.ones(len(trial.utility), bool)
+    columns = {name: values[0] * everyone for name, values in trial.columns.items()}
+    alike = trial._replace(columns=columns, utility=0.5 * everyone, available=everyone)
+    table = np.asarray(utilities(alike._replace(bought=~everyone)))
+    table = table[:, np.arange(len(everyone)) != outside]
+    return not np.allclose(table, table[:, :1], equal_nan=True)

@@ -251,7 +251,7 @@ class ChoicePanel:
         """A scenario in which these alternatives are never on offer, with the same past choices."""
         if any(map(is_mask, alternatives)):
             raise DchoiceError(
-                "`without` takes labels. To withdraw some rows, `assign` the column of availability."
+                "`without` takes labels. To withdraw rows, `assign` the column of availability."
             )
         offered = self._grid.available.copy()
         for label in (label for given in alternatives for label in as_labels(given)):

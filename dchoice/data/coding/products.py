@@ -70,7 +70,9 @@ class Products:
         premiums, levels = self._known_levels(), set(self._used)
         seen: Counter[str] = Counter()
         for row, label in enumerate(names or range(len(self.frame))):
-            given = self._given(label) if names and not find(label, levels) else None
+            given = self._given(label) if names else None
+            if given and find(label, levels):  # As a new level, it has had what it adds.
+                given = (given[0], 0.0) if find(given[0], coding.brands) is not None else None
             kin = self._kin_of(label, bool(names), given)
             premiums[row] += given[1] if given else 0.0
             is_itself = kin is not None and find(label, [coding.brands[kin]]) is not None
@@ -83,6 +85,7 @@ class Products:
             seen[str(label)] += 1
             self.labels.append(label if seen[str(label)] == 1 else f"{label} ({seen[str(label)]})")
             self._kin.append(kin)
+        self._name_kin(names or [])
         if unused := [name for name in constants if name not in self._used]:
             raise DchoiceError(f"`constants` has {listing(unused)}, which the scenario has not.")
         self.premiums = np.zeros(len(coding.alternatives) + len(self.kin))
@@ -233,6 +236,15 @@ class Products:
                         values.iloc[row], premiums[row] = level, premiums[row] + premium
                 self.frame[header] = values.infer_objects()
         return premiums
+
+    def _name_kin(self, names: list[Label]) -> None:
+        """A formula that reads the products' names, as `brand == "b"` does, sees those borrowed."""
+        brands = self._coding.brands
+        pairs = zip(names, self._kin, strict=False)
+        borrowed = [name if kin is None else brands[kin] for name, kin in pairs]
+        for header in filter(None, (find(k, self.frame.columns) for k in self._formulas.variables)):
+            if list(map(as_label, self.frame[header])) == names != borrowed:
+                self.frame[header] = borrowed
 
     def _kin_of(self, label: Label, is_named: bool, given: tuple[Any, float] | None) -> int | None:
         """The position of the fitted alternative whose parameters a product has, if any."""

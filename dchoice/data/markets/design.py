@@ -200,7 +200,10 @@ class MarketDesign:
         rows = self.markets.rows
         if name == "constant" and name not in rows:
             return pd.Series(np.ones(len(rows)))
-        return column(rows, name, "formula", as_labels=as_labels)
+        read, markets = column(rows, name, "formula", as_labels=as_labels), self.markets
+        if read.name == markets.roles.product and not markets.kin.equals(markets.index):
+            return pd.Series(markets.kin.get_level_values(1))  # An entrant has its model's terms.
+        return read
 
     def _evaluate(self, formula: str, read: Any, rows: int, where: Any, table: str = "") -> Columns:
         memories = self.coding.memories

@@ -153,7 +153,7 @@ class MarketPanel:
         return type(self)(MarketTable(rows, table.roles, table.agents, table.given))
 
     def without(self, *products: Any) -> Self:
-        """The panel after an exit: of these products, or of the rows that a function or a mask marks.
+        """The panel after an exit: of these products, or of rows that a function or a mask marks.
 
         The other rows keep their sales, until `fit.equilibrium` finds new ones.
         """

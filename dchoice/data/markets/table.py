@@ -54,7 +54,7 @@ class MarketTable:
         agents: pd.DataFrame | None,
         given: GivenRows | pd.Index | None = None,
     ) -> None:
-        """`given` is that of the panel that these rows came from, or the index of a user's table."""
+        """`given` is that of the panel that the rows came from, or the index of a user's table."""
         self.roles = roles
         self.agents = agents
         stamps = values.as_times(column(rows, roles.period, "period"), roles.period)

@@ -5,7 +5,9 @@ brand gains `first_choice[j]` for good. Under smoothed loyalty, the purchases be
 the other: it also gains `first_loyalty`, which fades with each later purchase as they do.
 """
 
-from typing import Any, ClassVar, final
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,10 +38,12 @@ class FirstChoice(Term):
     """The state is the first purchase, and the same as it fades.
 
     Where loyalty's decay is estimated, any fading profile will do, and a fixed one keeps it linear.
+    A scenario's new alternatives come last, and have the lasting taste for their `kin`.
     """
 
     owners: tuple[int, ...] = eqx.field(static=True)
     decay: float = eqx.field(static=True)
+    kin: tuple[int | None, ...] = eqx.field(static=True, default=())
     _broadcasts: ClassVar[bool] = True
 
     @classmethod
@@ -61,13 +65,20 @@ class FirstChoice(Term):
 
     def __call__(self, utility: Values, beta: Beta, state: tuple, x: Occasion) -> Values:
         (first, fading), spread = state, np.eye(len(utility), dtype=utility.dtype)[:, self.owners]
-        utility += spread @ beta[FAMILY] * first
+        tastes = spread @ beta[FAMILY] * first
+        if self.kin:
+            rows = [0 * tastes[0] if k is None else tastes[k] for k in self.kin]
+            tastes = jnp.concatenate([tastes[: -len(rows)], jnp.stack(rows)])
+        utility += tastes
         return utility + beta[FADING] * fading if self.decay else utility
 
     def update(self, beta: Beta, state: tuple, x: Occasion, bought: Bought) -> tuple:
         first, fading = state
         new = bought * (1 - first.sum(axis=0))
         return first + new, jnp.where(bought.any(axis=0), self.decay * fading, fading) + new
+
+    def _extended(self, kin: Sequence[int | None]) -> Self:
+        return dataclasses.replace(self, kin=tuple(kin))
 
     def _slopes(self, design: Design, decay: float | None) -> np.ndarray:
         return self.along(design.purchases, design.firsts[design.person])
