@@ -2,6 +2,7 @@
 
 A store outlives versions of JAX, and a sweep's functions may be plain Python. So code is known by
 its bytecode and the values that it reads, where `runtime.pins` knows it by its traced program.
+Released stores hold these digests, so they stay as they are; `dependencies` looks further.
 """
 
 import dataclasses
@@ -29,7 +30,7 @@ Reader = Callable[[pd.DataFrame], Iterator[str | bytes]]
 _DEEPEST_CALL = 3
 # What a function is taken to depend on. A list or a dictionary is too often a log or a cache.
 _VALUES = numbers.Number | str | tuple | np.ndarray | pd.DataFrame | pd.Series
-_SETTINGS = _VALUES | Spec | ChoicePanel | MarketPanel
+SETTINGS = _VALUES | Spec | ChoicePanel | MarketPanel
 
 
 def digest(value: Any, read: Reader | None = None, inside: bool = True) -> str:
@@ -95,6 +96,8 @@ def _pieces(value: Any, depth: int, inside: bool) -> Iterator[Piece]:
         value = value.reset_index()
     if isinstance(value, pd.DataFrame):
         yield value
+    elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        yield from _pieces(jax.random.key_data(value), depth, inside)
     elif isinstance(value, np.ndarray | jax.Array):
         yield str(value.shape)
         yield str(value.tolist()) if value.dtype == object else np.asarray(value).tobytes()
@@ -173,7 +176,7 @@ def _function(function: types.FunctionType, depth: int, inside: bool) -> Iterato
     def is_users(value: Any) -> bool:
         return isinstance(value, types.FunctionType) and value.__module__ == function.__module__
 
-    settings = [value for value in read if isinstance(value, _SETTINGS) or is_users(value)]
+    settings = [value for value in read if isinstance(value, SETTINGS) or is_users(value)]
     parts = function.__code__, function.__defaults__, function.__kwdefaults__, settings
     yield from _pieces(parts, depth + 1, inside)
     for wrapper in filter(callable, read):

@@ -1,6 +1,7 @@
 """A sweep's store: a folder of JSON files, each of which is written whole or not at all.
 
-`sweep.json` holds {"format": "dchoice-sweep", "version": n, "about": ..., "fingerprint": ...}.
+`sweep.json` holds {"format": "dchoice-sweep", "version": n, "about": ..., "fingerprint": ...},
+and under "reads" the digests of each of the `Dependencies`: a second, if the sweep itself moves it.
 Each `chunk-*.json` holds a list of records; see `studies.study.record`.
 """
 
@@ -14,6 +15,7 @@ from dchoice._version import __version__
 from dchoice.errors import DchoiceError, collected_warnings, listing, warn
 from dchoice.io.files import as_path
 from dchoice.results.storage import PathLike, check_version, damage_reported, replacing
+from dchoice.studies.dependencies import Dependencies
 from dchoice.studies.fingerprint import digest, is_digest
 from dchoice.studies.replications import Record, Sweep
 
@@ -28,6 +30,9 @@ class Store:
 
     folder: Path
     manifest: dict[str, Any]
+    # A sweep's parts, and the digests of their dependencies when it began to run.
+    parts: dict[str, Any] = dataclasses.field(default_factory=dict)
+    digests: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def read(cls, path: PathLike) -> Self:
@@ -41,7 +46,7 @@ class Store:
     @classmethod
     def open(cls, path: PathLike, about: dict[str, Any], parts: dict[str, Any]) -> Self:
         """The store of the sweep with these parts, which is begun if the folder is new or empty."""
-        folder = as_path(path)
+        folder, reads = as_path(path), Dependencies(parts)
         if not (folder / _MANIFEST).exists():
             try:
                 folder.mkdir(parents=True, exist_ok=True)
@@ -54,17 +59,42 @@ class Store:
                 raise DchoiceError(f"{str(path)!r} holds other files. Give `store` a new folder.")
             header = {"format": "dchoice-sweep", "version": VERSION, "written_by": __version__}
             fingerprint = {name: digest(part) for name, part in parts.items()}
+            header |= {"reads": {name: [value] for name, value in reads.digests.items()}}
             _write(folder / _MANIFEST, header | {"about": about, "fingerprint": fingerprint})
-            return cls.read(folder)
+            return cls(folder, cls.read(folder).manifest, parts, reads.digests)
         store = cls.read(folder)
         # An earlier release had one precision, and did not record it.
         stored = {"dtype": digest("float64")} | store.manifest["fingerprint"]
-        if changed := [k for k, value in stored.items() if not is_digest(value, parts.get(k))]:
+        changed = [k for k, value in stored.items() if not is_digest(value, parts.get(k))]
+        known = store.manifest.get("reads", {})
+        moved = [k for k, now in reads.digests.items() if now not in known.get(k, [now])]
+        unsure = [k for k in moved if k in reads.unsure or len(known[k]) > 1]
+        if changed := changed or [k for k in moved if k not in unsure]:
             raise DchoiceError(
                 f"{str(path)!r} holds a different sweep: its {listing(changed)} differed. "
                 "Give `store` a new folder; dc.load still reads the old one."
             )
-        return store
+        doubts = [*reads.unseen, *(f"{name!r}, which is not as it was" for name in unsure)]
+        if reads.is_deep and not known:
+            doubts.append("what your code reads or calls, which an earlier release did not record")
+        if doubts and any(folder.glob("chunk-*.json")):
+            warn(
+                f"dchoice cannot tell whether the results in {str(path)!r} are still this sweep's, "
+                f"since it cannot check {'; nor '.join(dict.fromkeys(doubts))}. They are used. If "
+                "anything has changed, give `store` a new folder."
+            )
+        return cls(folder, store.manifest, parts, reads.digests)
+
+    def note_changes(self) -> None:
+        """Record what running the sweep has changed, such as a log or a cache, which is no edit."""
+        begun = {name: [value] for name, value in self.digests.items()}
+        reads = begun | self.manifest.get("reads", {})
+        for name, now in Dependencies(self.parts).digests.items():
+            if now != self.digests.get(name):
+                reads[name] = [reads.get(name, [""])[0], now]
+        if reads != self.manifest.get("reads"):
+            self.manifest["reads"] = reads
+            _write(self.folder / _MANIFEST, self.manifest)
 
     def add(self, records: list[Record]) -> None:
         """Keep a finished chunk."""

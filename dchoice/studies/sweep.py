@@ -99,11 +99,15 @@ def sweep(
         lacking = tuple(index for index in range(replications) if (design, index) not in done)
         chunks += [Chunk(design, lacking[k : k + size]) for k in range(0, len(lacking), size)]
     with progress_bar("Replications", total, progress, initial=len(done)) as bar:
-        for finished in runner.run(study, chunks):
+        for turn, finished in enumerate(runner.run(study, chunks)):
             if folder is not None:
                 folder.add(finished)
+                if turn == 0:
+                    folder.note_changes()
             records += finished
             bar.update(len(finished) // len(named))
+    if folder is not None and len(chunks) > 1:
+        folder.note_changes()
     if failed := [record["failure"] for record in records if record["failure"]]:
         warn(
             f"{len(failed):,} of {len(records):,} fits failed, and the summary omits them; see "
