@@ -178,9 +178,10 @@ def balanced() -> None:
     from bench.hierarchical import TREATMENTS
 
     random = dict.fromkeys(("asc", "price", "loyalty"), "normal")
+    laws = {"stationary": {"states": 12}, "markov": {"states": 12, "steps": 8}}
     estimators = {
         name: dc.MixedLogit(
-            "price", random=random, loyalty=dc.LastChoice(name, states=12, steps=8), draws=64
+            "price", random=random, loyalty=dc.LastChoice(name, **laws.get(name, {})), draws=64
         )
         for name in TREATMENTS
     }

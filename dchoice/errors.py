@@ -64,6 +64,13 @@ def warn(message: str) -> None:
     warnings.warn(message, DchoiceWarning, stacklevel=level)
 
 
+def warn_of_ignored(reason: str, **is_given: Any) -> None:
+    """Warn of those arguments that were given and have no effect, for this reason."""
+    if names := [f"`{name}`" for name, flag in is_given.items() if flag]:
+        it = "them" if names[1:] else "it"
+        warn(f"{' and '.join(names)} did nothing here, since {reason}. Drop {it}.")
+
+
 def listing(names: Iterable[Any], most: int = 12) -> str:
     """Quote and join names, cutting a long list short."""
     quoted = [repr(str(name)) for name in names]

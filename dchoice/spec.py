@@ -7,7 +7,7 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 
-from dchoice.errors import DchoiceError, unknown
+from dchoice.errors import DchoiceError, unknown, warn_of_ignored
 
 _KINDS: dict[str, type["Spec"]] = {}
 _OWN = {"__own__": True}
@@ -41,6 +41,11 @@ class Spec(eqx.Module):
         """What it is called in a file, and after `dc.`."""
         return cls.__name__
 
+    @property
+    def _idle(self) -> dict[str, str]:
+        """By name, why an argument would have no effect beside the others."""
+        return {}
+
     def _stored(self) -> Self:
         """Itself without any functions that a saved fit can do without."""
         return self
@@ -59,6 +64,21 @@ def given(spec: Spec) -> dict[str, Any]:
     defaults = {field.name: field.default for field in dataclasses.fields(spec)}
     pairs = ((name, getattr(spec, name)) for name in defaults)
     return {k: v for k, v in pairs if defaults[k] is dataclasses.MISSING or v != defaults[k]}
+
+
+def idle(spec: Spec) -> dict[str, str]:
+    """The arguments that were given and have no effect, each with the reason."""
+    arguments = given(spec)
+    return {name: reason for name, reason in spec._idle.items() if name in arguments}
+
+
+def warn_of_idle(spec: Spec) -> None:
+    """Warn of those, in a model and in its parts."""
+    for name, reason in idle(spec).items():
+        warn_of_ignored(reason, **{name: True})
+    for part in given(spec).values():
+        if isinstance(part, Spec):
+            warn_of_idle(part)
 
 
 def completed(spec: Spec, like: Spec | None) -> Spec:

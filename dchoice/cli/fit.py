@@ -32,6 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
     family = arguments.model or ("aggregate" if on_markets else "logit")
     for name in given(arguments, *(_CHOICES if family == "aggregate" else _MARKETS)):
         raise models.misplaced(name, models.KINDS[family])
+    _warn_of_idle(arguments, family)
     read = _markets if family == "aggregate" else _panel
     if arguments.describe:
         print(read(arguments))
@@ -56,6 +57,25 @@ def run(arguments: argparse.Namespace) -> int:
     is_text = isinstance(model.formula, str)
     columns = Formulas(model.formula).variables if is_text else reading(model.formula).columns
     return report(fit, arguments.price or ("price" if "price" in columns else None))
+
+
+def _warn_of_idle(arguments: argparse.Namespace, family: str) -> None:
+    """The flags that no argument stands for; the models and the panels warn of the others."""
+    flags, is_markets = vars(arguments), family == "aggregate"
+    is_long = arguments.long or arguments.alternative is not None
+    is_bare = arguments.table and arguments.table.suffix.lower() in (".csv", ".json")
+    is_priced = arguments.loyalty or family == "stockpiling"
+    cases = {
+        "--describe fits nothing": ("save", "table") * arguments.describe,
+        "there are no people's ids": ("person",) * (is_markets or arguments.cross_section),
+        "these are markets": ("cross_section",) * is_markets,
+        "a long table has no headers to split": ("sep",) * bool(is_long),
+        "the table holds the bare numbers": ("stars", "digits") * bool(is_bare),
+        "there is no --loyalty to value": ("price",) * (not is_priced),
+    }
+    for reason, names in cases.items():
+        for name in (k for k in names if flags[k] not in (None, "id") and flags[k] is not False):
+            warn(f"--{name.replace('_', '-')} did nothing here, since {reason}. Drop it.")
 
 
 def _markets(arguments: argparse.Namespace) -> dc.MarketPanel:

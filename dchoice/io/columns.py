@@ -51,6 +51,7 @@ class Table:
         separator: If its cells have no types, what stood between them; "" for a spreadsheet.
         marks: The decimal marks of the columns that are numbers already.
         dayfirst: Whether 03/04/2020 is the third of April, if the user has said.
+        takes: Which of the options `sheet` and `encoding` its format has a use for.
         index: That of the frame that the user passed; a file's rows are counted.
     """
 
@@ -59,6 +60,7 @@ class Table:
     value_labels: Mapping[str, Mapping[Any, str]] = dataclasses.field(default_factory=dict)
     separator: str | None = None
     marks: str = ""
+    takes: tuple[str, ...] = ()
     index: pd.Index = dataclasses.field(default_factory=lambda: pd.RangeIndex(0))
     units: dict[str, str] = dataclasses.field(default_factory=dict)
     dayfirst: bool | None = None

@@ -40,7 +40,8 @@ def read_file(
         raise DchoiceError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
     if suffix in (".rds", ".rda", ".rdata"):
         frames = {k: v for k, v in read_r(path, encoding).items() if isinstance(v, pd.DataFrame)}
-        return _one_of({k: _from_r(v) for k, v in frames.items()}, wanted, sheet, path)
+        table = _one_of({k: _from_r(v) for k, v in frames.items()}, wanted, sheet, path)
+        return dataclasses.replace(table, takes=("sheet", "encoding"))
     with _naming_damage(path):
         if raw.startswith((b"PAR1", b"ARROW1")):
             require("pyarrow", "io")
@@ -53,9 +54,10 @@ def read_file(
         if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             require("openpyxl" if raw.startswith(b"PK") else "xlrd", "io")
             book = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False)
-            return _one_of({k: _sheet(v, wanted) for k, v in book.items()}, wanted, sheet, path)
+            table = _one_of({k: _sheet(v, wanted) for k, v in book.items()}, wanted, sheet, path)
+            return dataclasses.replace(table, takes=("sheet",))
         text = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    return read_delimited(text, path, wanted, encoding, decimal)
+    return dataclasses.replace(read_delimited(text, path, wanted, encoding, decimal), takes=("encoding",))
 
 
 def read_r(path: Path, encoding: str | None = None) -> dict[str, Any]:
@@ -122,7 +124,7 @@ def _spss_or_sas(path: Path, encoding: str | None) -> Table:
         with _naming_damage(file):
             sets = pyreadstat.read_sas7bcat(str(file))[1].value_labels
         labels |= {k: sets[name] for k, name in metadata.variable_to_label.items() if name in sets}
-    return Table(frame, value_labels=labels)
+    return Table(frame, value_labels=labels, takes=tuple(options))
 
 
 def _sheet(cells: pd.DataFrame, wanted: Collection[str]) -> Table:

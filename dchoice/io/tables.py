@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from dchoice.errors import DchoiceError, check_option, listing, unknown
+from dchoice.errors import DchoiceError, check_option, listing, unknown, warn_of_ignored
 from dchoice.io.columns import Table, apply_value_labels, codes_of, labels_of, type_text, visible
 from dchoice.io.files import as_path, read_file
 from dchoice.io.spelling import find, fold, is_text, one_spelling
@@ -36,11 +36,11 @@ class Reading(TypedDict, total=False):
     numbers: str | Sequence[str] | None
 
 
-def read_table(source: Any, roles: Iterable[str | None] = (), **reading: Any) -> Table:
+def read_table(source: Any, roles: Iterable[str | None] = (), is_alone: bool = True, /, **reading: Any) -> Table:
     """A table with text headers and a plain row index, from a pandas or polars frame or a path.
 
     `roles` are the columns of labels or flags. A header that differs from one of them in case or
-    spacing alone takes its name.
+    spacing alone takes its name. Unless the table `is_alone`, an encoding may be another's.
     """
     for option in reading:
         check_option("argument", option, Reading.__annotations__)
@@ -54,6 +54,9 @@ def read_table(source: Any, roles: Iterable[str | None] = (), **reading: Any) ->
         table = read_file(as_path(source), wanted, encoding, decimal, sheet)
     else:
         table = Table(_frame(source))
+    idle = {k for k in ("sheet", "encoding") if reading.get(k) is not None and k not in table.takes}
+    warn_of_ignored("the table is no workbook or R file", sheet="sheet" in idle)
+    warn_of_ignored("the table states its own", encoding="encoding" in idle and is_alone)
     frame, table.dayfirst = table.frame, reading.get("dayfirst")
     table.index = frame.index if source is frame else pd.RangeIndex(len(frame))
     named = [name for name in frame.index.names if name and name not in frame.columns]

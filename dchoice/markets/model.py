@@ -11,7 +11,7 @@ from dchoice import runtime
 from dchoice.data.formula.terms import Terms
 from dchoice.data.markets.design import MarketCoding, MarketDesign
 from dchoice.data.markets.panel import MarketPanel, table_of
-from dchoice.errors import DchoiceError, check_option, check_seed, kept_warnings
+from dchoice.errors import DchoiceError, check_option, check_seed, kept_warnings, warn_of_ignored
 from dchoice.estimation.attempts import Attempt, Given, Record
 from dchoice.estimation.conditions import Clusters
 from dchoice.estimation.estimate import estimate
@@ -32,6 +32,7 @@ from dchoice.markets.names import Names
 from dchoice.markets.regressors import Regressors
 from dchoice.markets.specification import Specification
 from dchoice.results.result import restore
+from dchoice.spec import warn_of_idle
 
 if TYPE_CHECKING:
     import optax
@@ -145,6 +146,7 @@ class AggregateLogit(Specification):
                 "squares sums over all of them, and the likelihood filters periods in order. Leave "
                 "it out; `batch_size` limits how many markets are computed at once."
             )
+        warn_of_ignored("markets have no minibatches", minibatch=minibatch != 256, epochs=epochs != 5)
         method = method or ("gmm" if self._needs_gmm else "msl")
         check_option("`method`", method, ("msl", "gmm"))
         model = self._for_gmm() if method == "gmm" else self
@@ -221,6 +223,7 @@ class AggregateLogit(Specification):
         with kept_warnings() as said:
             coded, regressors = self._encode(markets)
             coded.check_identified(regressors, fixed, tied)
+            warn_of_idle(self)
             clusters = _clusters(regressors.design, cluster, coded.is_gmm)
             caveats.of_prices(regressors, coded.names.priced)
         return coded, regressors, clusters, said

@@ -372,6 +372,8 @@ def _check(
     errors.check_option("`method`", method, ("delta", "simulation"))
     errors.check_count("draws", draws, least=2)
     errors.check_seed(seed)
+    if method == "delta":
+        errors.warn_of_ignored("`method` is not 'simulation'", draws=draws != 500, seed=seed != 0)
     warn_if_solved(markets)
     if getattr(costs, "attrs", {}).get(_IMPLIED):
         warn(

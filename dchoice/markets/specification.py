@@ -8,6 +8,7 @@ import equinox as eqx
 
 from dchoice.choice.tastes.covariances import Covariance, Independent
 from dchoice.choice.tastes.distributions import as_distributions, check_distribution
+from dchoice.choice.tastes.integration import NO_DRAWS
 from dchoice.data.formula.terms import Terms, split_parts
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.kernels.draws import SEQUENCES
@@ -78,6 +79,15 @@ class Specification(Spec):
                 "GMM needs constant coefficients and does not model the shocks' variance. Drop "
                 "`varying` and `shock_variance`, or use dc.ControlFunction."
             )
+
+    @property
+    def _idle(self) -> dict[str, str]:
+        names = "draws", "integration", "sequence"
+        if not self.random:
+            return dict.fromkeys((*names, "covariance"), "no taste is `random`")
+        if self.nodes:
+            return dict.fromkeys(names, "`nodes` gives the consumers' draws")
+        return {"sequence": NO_DRAWS} if self.integration == "quadrature" else {}
 
     @property
     def _needs_gmm(self) -> bool:

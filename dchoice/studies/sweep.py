@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dchoice.errors import DchoiceError, check_count, check_level, check_seed, listing, warn
+from dchoice.errors import DchoiceError, check_count, check_level, check_seed, listing, warn, warn_of_ignored
 from dchoice.results.storage import PathLike
 from dchoice.runtime.progress import progress_bar
 from dchoice.runtime.settings import dtype_name
@@ -168,7 +168,9 @@ def _check_study(study: Study) -> None:
             raise DchoiceError(
                 "A model simulates at `params` on the choice sets of `panel`. Pass both."
             )
-    elif not callable(study.model):
+    elif callable(study.model):
+        warn_of_ignored("your function makes the data", panel=study.panel is not None)
+    else:
         raise DchoiceError(
             f"`model` must be a model or a function, not {type(study.model).__name__}."
         )

@@ -7,7 +7,7 @@ from typing import Any
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.models.latent_class import LatentClass
 from dchoice.choice.models.presets import Logit, MixedLogit
-from dchoice.spec import given
+from dchoice.spec import given, idle
 
 # The families of the labels that each argument brings.
 FAMILIES = {
@@ -35,4 +35,5 @@ def without(model: LikelihoodModel, argument: str, keep: bool = False) -> Likeli
             kept[name] = others or None
     is_plain = not any(kept.get(name) for name in ("random", "ar1", "learning"))
     kind: Any = Logit if type(model) is MixedLogit and is_plain else type(model)
-    return kind(**kept)
+    unused = idle(kind(**kept))
+    return kind(**{k: v for k, v in kept.items() if k not in unused})

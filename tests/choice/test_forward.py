@@ -152,9 +152,10 @@ def test_hotz_miller_recovers_and_its_errors_allow_for_the_first_stage():
 
 @pytest.mark.slow
 def test_the_simulation_estimator_takes_a_long_horizon():
-    model, panel = dc.ForwardLookingLogit("price", horizon=6, draws=256), small_panel(people=300)
+    model, panel = dc.ForwardLookingLogit("price", horizon=6), small_panel(people=300)
     held = {label: 0.5 for label in model.labels(panel) if label.startswith(("re", "update"))}
-    exact, drawn = (fit(model, panel, method=m, fixed=held) for m in ("hotz-miller", "simulation"))
+    exact = fit(model, panel, method="hotz-miller", fixed=held)
+    drawn = fit(dataclasses.replace(model, draws=256), panel, method="simulation", fixed=held)
     assert ((exact.params - drawn.params) / exact.std_errors).abs().max() < 0.15
     np.testing.assert_allclose(drawn.std_errors, exact.std_errors, rtol=0.05)
 

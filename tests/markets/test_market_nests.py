@@ -19,8 +19,9 @@ TASTES = {
 
 def case_of(name, weeks):
     random = {} if name == "none" else {"price": name}
-    options = {"nests": "kind", "pooled": True, "integration": "quadrature"}
-    model = dc.AggregateLogit("promo + price", random, "asc", draws=40, **options)
+    options = {"nests": "kind", "pooled": True}
+    options |= {"integration": "quadrature", "draws": 40} if random else {}
+    model = dc.AggregateLogit("promo + price", random, "asc", **options)
     rows = weekly.shelves(weeks).assign(price=lambda k: 2 * k.cost, kind=lambda k: k.brand == "a")
     design = dc.MarketPanel.from_long(rows, quantity=None)
     truth = {"promo": 0.4, "price": -3.0 if name in ("normal", "none") else 1.0, "sd[price]": 0.5}

@@ -181,8 +181,8 @@ def test_draws_agree_with_the_delta_method_and_nothing_changes_without_a_change(
         "markets": simulated("mixed").select(range(5)),
     }
     delta, drawn = (
-        logit.counterfactual("firm_ids", "merged", method=method, draws=150, **options)
-        for method in ("delta", "simulation")
+        logit.counterfactual("firm_ids", "merged", **method, **options)
+        for method in ({}, {"method": "simulation", "draws": 150})
     )
     np.testing.assert_allclose(drawn.estimate, delta.estimate)
     np.testing.assert_allclose(drawn.std_error, delta.std_error, rtol=0.2, atol=1e-12)

@@ -16,7 +16,7 @@ from dchoice.choice.results.fit import ChoiceFit
 from dchoice.choice.shortcuts import forms
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
-from dchoice.errors import DchoiceError, check_option, kept_warnings
+from dchoice.errors import DchoiceError, check_option, kept_warnings, warn_of_ignored
 from dchoice.estimation.descent import descended
 from dchoice.estimation.estimate import estimate
 from dchoice.estimation.panel import PanelLikelihood
@@ -24,6 +24,7 @@ from dchoice.estimation.search.bounds import Bounds
 from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.estimation.search.restriction import Tied, followers
 from dchoice.estimation.simulated_moments import Predictions
+from dchoice.spec import warn_of_idle
 
 if TYPE_CHECKING:
     import optax
@@ -91,6 +92,9 @@ class LikelihoodModel(SampledModel):
         grid = grid_of(panel)
         with kept_warnings() as of_data:
             coded, design = model._encode(grid)
+            warn_of_idle(model)
+            if optimizer is None:
+                warn_of_ignored("there is no `optimizer`", minibatch=minibatch != 256, epochs=epochs != 5)
         grid.choices()
         check_option("`method`", method, ("msl", "msm"))
         held = coded.parameters.among(fixed, "fixed") + followers(coded.parameters, tied)

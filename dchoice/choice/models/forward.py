@@ -72,6 +72,13 @@ class ForwardLookingLogit(Model):
             raise DchoiceError(f"`bandwidth` must be positive, not {self.bandwidth!r}.")
 
     @property
+    def _idle(self) -> dict[str, str]:
+        reasons = {k: v for k, v in super()._idle.items() if k != "draws" or self.estimator != "simulation"}
+        unused = ("probabilities", "bandwidth") * (self.estimator == "full")
+        reasons |= dict.fromkeys(unused, "estimator='full' has no first stage")
+        return reasons | ({"discount": "a `horizon` of 1 is myopic"} if self.horizon == 1 else {})
+
+    @property
     def _planner(self) -> Planner:
         plan = int(self.updates), int(self.horizon), self.discount
         return Planner(*plan, self.estimator, self.probabilities, self.bandwidth, int(self.draws))

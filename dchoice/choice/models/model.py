@@ -20,7 +20,7 @@ from dchoice.choice.rules.probit import NormalErrors
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.covariances import Covariance, Factors, Independent
 from dchoice.choice.tastes.distributions import Transform, as_distributions, check_distribution
-from dchoice.choice.tastes.integration import METHODS, Integration
+from dchoice.choice.tastes.integration import METHODS, NO_DRAWS, Integration
 from dchoice.choice.tastes.means import CoefficientNames
 from dchoice.choice.terms.base import Term
 from dchoice.choice.terms.bound import Mechanism, Setting
@@ -137,6 +137,15 @@ class Keywords(SampledModel):
         check_option("`integration`", self.integration, methods)
         if (noisy := self._kinds.get("normals")) and not self._is_probit:
             check_option(f"`integration` for {noisy}:", self.integration, METHODS[:2])
+
+    @property
+    def _idle(self) -> dict[str, str]:
+        kinds = self._kinds.keys()
+        reasons = {} if kinds & {"random tastes", "sampler"} else {"covariance": "no taste is `random`"}
+        if not kinds & {"random tastes", "normals", "normal errors"}:
+            names = "draws", "integration", "sequence"
+            return reasons | dict.fromkeys(names, "this model has nothing to integrate over")
+        return reasons | ({"sequence": NO_DRAWS} if self.integration == "quadrature" else {})
 
     @property
     def _is_probit(self) -> bool:

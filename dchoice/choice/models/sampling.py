@@ -22,6 +22,7 @@ from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
 from dchoice.data.weights import are_counts, written_out
 from dchoice.errors import DchoiceError, check_seed, kept_warnings, listing
+from dchoice.spec import warn_of_idle
 
 if TYPE_CHECKING:
     from dchoice.estimation.sampling.hierarchy import Hierarchy, Households
@@ -80,6 +81,7 @@ class SampledModel(ChoiceModel):
         grid = grid_of(panel)
         with kept_warnings() as of_data:
             coded, design = self._encode(grid)
+            warn_of_idle(self)
         sweeps = chains * (warmup + draws * thinning)
         work = design.available.size * len(coded.columns.labels) * sweeps / runtime.PASSES
         with runtime.placed(device, work), runtime.precision(dtype):

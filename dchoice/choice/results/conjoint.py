@@ -20,7 +20,7 @@ from dchoice.data.coding.design import Design, places_among
 from dchoice.data.coding.products import Products
 from dchoice.data.computed.links import Links
 from dchoice.data.formula.increments import attributes
-from dchoice.errors import DchoiceError, check_count, check_option, listing
+from dchoice.errors import DchoiceError, check_count, check_option, listing, warn_of_ignored
 from dchoice.io.spelling import find
 from dchoice.results.quantity import Quantity
 from dchoice.results.result import in_own_precision
@@ -69,6 +69,8 @@ class ConjointAnalysis(Predictions):
         coded = self._coded
         if scenario is None or isinstance(scenario, ChoicePanel):
             grid = self._panel_of(scenario, panel, constants, outside)
+            is_spare = scenario and panel and self._data and tastes == "population"
+            warn_of_ignored("the scenario has people of its own", panel=is_spare)
             design, past = coded.design(grid), self._grid(panel) if tastes == "individual" else None
             market = self._market(coded, design, coded.demand_weights(design)[:, None], past, grid)
             labels = list(grid.alternatives)

@@ -16,6 +16,7 @@ from dchoice.runtime.batches import batch_size, on_device
 
 MOST_STORED_DRAWS = 4e9
 Members = Int[np.ndarray, " people"]
+NO_DRAWS = "quadrature has nodes, and no draws"
 METHODS = ("adaptive", "frequency", "quadrature")
 _DEFAULT_DRAWS = 256
 _DEFAULT_NODES = {1: 48, 2: 20, 3: 12, 4: 8, 5: 6}

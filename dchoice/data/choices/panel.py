@@ -16,7 +16,7 @@ from dchoice.data.choices.wide import arrange_wide
 from dchoice.data.description import describe_choices
 from dchoice.data.matching import Matcher, is_mask, numbered
 from dchoice.data.purchases.occasions import Log, arrange_purchases
-from dchoice.errors import DchoiceError
+from dchoice.errors import DchoiceError, warn_of_ignored
 from dchoice.io.columns import visible
 from dchoice.io.tables import Reading, of_any_table, read_table
 from dchoice.io.values import Label, as_label, as_labels, place_of
@@ -191,12 +191,13 @@ class ChoicePanel:
             >>> panel.to_long().price[:2].tolist()  # what the first household faced
             [2.5, 3.5]
         """
+        warn_of_ignored("there are no `trips`", outside=trips is None and outside not in ("none", None))
         outside = None if trips is None else as_label(outside)
         options = store, size, week, products, other, outside, min_purchases
         log = Log(person, time, product, quantity, spend, *options)
-        lines = read_table(purchases, (*log.keys, product), **reading).frame
+        lines = read_table(purchases, (*log.keys, product), trips is None, **reading).frame
         shared = of_any_table(reading)
-        visits = None if trips is None else read_table(trips, log.keys, **shared).frame
+        visits = None if trips is None else read_table(trips, log.keys, False, **shared).frame
         table = arrange_purchases(lines, visits, log, reading.get("dayfirst"))
         roles = Roles("chosen", person, time, "product", None, None, outside)
         grid = dataclasses.replace(arrange_long(table, roles), table=None)

@@ -11,13 +11,12 @@ from dchoice.data.description import describe_markets
 from dchoice.data.markets.instruments import built_instruments
 from dchoice.data.markets.table import MarketRoles, MarketTable
 from dchoice.data.matching import is_mask, numbered
-from dchoice.errors import DchoiceError, warn
+from dchoice.errors import DchoiceError, warn, warn_of_ignored
 from dchoice.io import values
 from dchoice.io.columns import visible
 from dchoice.io.spelling import find
 from dchoice.io.tables import (
     Reading,
-    as_frame,
     as_labelled,
     column,
     of_any_table,
@@ -93,9 +92,13 @@ class MarketPanel:
             >>> len(markets.periods)
             3
         """
+        warn_of_ignored("`share` gives the sales", quantity=share and quantity not in ("units", None))
+        is_rescaled = rescale_weights is not None and (agents is None or agent_weight is None)
+        warn_of_ignored("there are no `agents`", agent_weight=agent_weight and agents is None)
+        warn_of_ignored("no agents have an `agent_weight`", rescale_weights=is_rescaled)
         keys = as_names(period)
         period, dayfirst = _JOINT.join(keys), reading.get("dayfirst")
-        read = read_table(table, (*keys, product), **reading)
+        read = read_table(table, (*keys, product), agents is None, **reading)
         rows = as_labelled(_with_period(read.frame, keys, dayfirst), product)
         rows = with_one_spelling(rows, product, [period])
         rows = rows.rename(columns={find(k, rows): k for k in (quantity, size, share) if k})
@@ -111,7 +114,7 @@ class MarketPanel:
         rescales = rescale_weights is not False or agent_weight is None
         roles = MarketRoles(period, product, quantity, size, share, agent_weight, rescales)
         if agents is not None:
-            agents = as_frame(agents, keys, **of_any_table(reading))
+            agents = read_table(agents, keys, False, **of_any_table(reading)).frame
             if any(key in agents for key in keys):
                 agents = _with_period(agents, keys, dayfirst)
             else:

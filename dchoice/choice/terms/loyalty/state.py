@@ -111,6 +111,11 @@ class LastChoice(Loyalty):
         if self.states > _MOST_STATES:
             raise DchoiceError(f"`states` may be at most {_MOST_STATES:,}, not {self.states:,}.")
 
+    @property
+    def _idle(self) -> dict[str, str]:
+        names = ("price", "states") * (self.initial in _STARTS) + ("steps",) * (self.initial != "markov")
+        return dict.fromkeys(names, f"loyalty has initial={self.initial!r}")
+
     def _learn(self, design: Design) -> dict[str, Any]:
         if self.initial in _STARTS:
             return {}
