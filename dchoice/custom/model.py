@@ -15,9 +15,9 @@ from dchoice import runtime
 from dchoice.custom.arrays import as_arrays, clusters_of, sample_facts, without_labels
 from dchoice.data.choices.copies import with_copies
 from dchoice.data.choices.panel import ChoicePanel, grid_of
-from dchoice.errors import DchoiceError, check_option, check_seed, collected_warnings
+from dchoice.errors import DchoiceError, check_option, check_seed, collected_warnings, warn
 from dchoice.estimation.attempts import Attempt, Given, Record
-from dchoice.estimation.estimate import estimate
+from dchoice.estimation.estimate import estimate, record_starts
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.likelihood import Likelihood, Theta
 from dchoice.estimation.parameters import Each, Parameters
@@ -152,6 +152,9 @@ class Custom(Spec):
             reached = pd.Series(rough.values, rough.labels).drop(rough.diagnostics["boundary"])
             result = estimate(likelihood, progress=False, start=reached.to_dict(), **options)
         result.diagnostics["iterations"] += rough.diagnostics["iterations"]
+        tried = rough.diagnostics["start_logliks"], rough.diagnostics["starts_agreeing"]
+        for message in record_starts(result, *tried):
+            warn(message)
         return _fit(self, result, len(likelihood.weights), seed, data, cluster)
 
     def simulate(self, params: Mapping[str, float], data: Any, seed: int = 0) -> Any:

@@ -10,15 +10,18 @@ from jaxtyping import Float, Int
 
 from dchoice import runtime
 from dchoice.errors import check_count, warn
-from dchoice.estimation.estimate import random_starts, reported, searched_from
+from dchoice.estimation.estimate import record_starts, reported, searched_from, starts_agreeing
 from dchoice.estimation.inference import verdict
+from dchoice.estimation.inference.covariance import replicas_at
 from dchoice.estimation.inference.curvature import Curvature, long_way
+from dchoice.estimation.inference.flatness import unreproduced
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.likelihood import HostLikelihood, Likelihood, Theta
 from dchoice.estimation.parameters import Parameters
 from dchoice.estimation.search.climb import Optimum
 from dchoice.estimation.search.compiled_fits import Found, Job, Problem
 from dchoice.estimation.search.objective import Objective
+from dchoice.estimation.search.starts import are_enough, random_starts
 
 # The options of `model.fit` that such a fit can follow.
 OPTIONS = frozenset({"dtype", "cluster", "start", "fixed", "starts", "max_iterations", "shortcuts"})
@@ -85,10 +88,17 @@ class Record(HostLikelihood):
         is_identified = (curvature.identified & is_clear).all()
         if not is_near or not is_identified or long_way(objective, point, curvature) is not None:
             return None
+        replica = next(replicas_at(objective, point), None)
+        may_be_flat = replica is not None and unreproduced(point, replica.point, curvature)[0].size
+        if may_be_flat or (options.get("start") is None and restriction.rivals(searched)):
+            return None
         point.searched = searched + curvature.newton_step(point.gradient)
         optimum = Optimum(objective, point, int(found.iterations), True)
+        reached = found.reached.tolist()
+        if not are_enough(agreed := starts_agreeing(optimum, reached), len(reached)):
+            return None
         result = reported(optimum, curvature, clusters, optimum.iterations + 1, None, advice)
-        result.diagnostics["start_logliks"] = found.reached.tolist()
+        record_starts(result, reached, agreed)
         for message in result.diagnostics["warnings"]:
             warn(message)
         return result

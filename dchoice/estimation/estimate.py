@@ -1,19 +1,24 @@
 """Maximum likelihood from start to standard errors, written once for every model."""
 
+import itertools
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from dchoice.data.weights import are_counts, unit_weight
 from dchoice.errors import DchoiceError, check_count, listing, warn
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.covariance import (
+    FirstStage,
     integration_error,
+    replicas_at,
     sampling_covariances,
+    shared_error,
     with_floor,
 )
 from dchoice.estimation.inference.curvature import Curvature, runaway
+from dchoice.estimation.inference.flatness import flat_but_for_noise
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.estimation.parameters import Parameters
@@ -22,6 +27,14 @@ from dchoice.estimation.search.climb import Optimum, Progress, climb
 from dchoice.estimation.search.minibatch import Minibatches
 from dchoice.estimation.search.objective import Objective
 from dchoice.estimation.search.restriction import Restriction, Theta, Tied
+from dchoice.estimation.search.starts import (
+    MOST_ROUNDS,
+    SAME_TOP,
+    agreeing,
+    are_enough,
+    doubts_of_starts,
+    random_starts,
+)
 from dchoice.estimation.simulated_moments import Predictions, match_moments
 
 _MOST_HESSIANS = 6
@@ -37,18 +50,19 @@ def estimate(
     tied: Tied = None,
     bounds: Bounds = None,
     starts: int = 1,
+    search_on: bool = False,
     max_iterations: int = 500,
     clusters: Int[np.ndarray, " terms"] | None = None,
     minibatches: Minibatches | None = None,
     moments: Predictions | None = None,
-    first_stage: Callable[[np.ndarray], np.ndarray] | None = None,
+    first_stage: Callable[[Theta], FirstStage] | None = None,
     advice: verdict.Advice = verdict.Advice(),  # noqa: B008
     coarse_start: bool = False,
 ) -> Estimate:
     """Maximise `likelihood`, judge the result, and warn of whatever is wrong with it.
 
     With `moments`, the maximum is only the first stage of the method of simulated moments.
-    `first_stage(theta)` gives what each term adds to the score through estimates made beforehand.
+    With `search_on`, more than `starts` are tried while too few of them agree on the best.
     With `coarse_start`, a search that has no `start` begins on a few of the draws.
     """
     check_count("starts", starts)
@@ -57,7 +71,7 @@ def estimate(
     box = Box.of(restriction, bounds)
     if box.given and moments is not None:
         raise DchoiceError("`bounds` are for fits by likelihood. Use `fixed=`, or method='msl'.")
-    objective, rough = Objective(likelihood, restriction), None
+    objective, rough = Objective(likelihood, restriction := box.restriction), None
     if not restriction.held.all():
         if coarse_start and start is None and minibatches is None and max_iterations:
             rough = Objective(likelihood._with_fewer_draws(), restriction)
@@ -67,20 +81,30 @@ def estimate(
         if minibatches is not None:
             bar.stage("Minibatches")
             first = minibatches.descend(objective, first, seed)
-        best, reached = None, []
-        for attempt, point in enumerate(random_starts(first, objective.scale, starts, seed)):
-            bar.stage("Fitting" if starts == 1 else f"Start {attempt + 1} of {starts}")
+
+        def search(point: Theta) -> Optimum:
             optimum = climb(objective, inside := box.inside(point), max_iterations, bar, rough)
-            optimum = box.settle(optimum, inside, max_iterations, bar)
-            reached.append(optimum.point.loglik)
+            return box.settle(optimum, inside, max_iterations, bar)
+
+        best, reached, agreed = None, [], 0
+        most = starts * (MOST_ROUNDS if search_on and max_iterations else 1)
+        for count, point in enumerate(random_starts(first, objective.scale, most, seed), 1):
+            bar.stage("Fitting" if starts == 1 else f"Start {count} of {max(starts, count)}")
+            reached.append((optimum := search(point)).point.loglik)
             if _is_finite(optimum) and (best is None or reached[-1] > best.point.loglik):
                 best = optimum
+            if count < starts or best is None:
+                continue
+            if are_enough(agreed := starts_agreeing(best, reached), count):
+                break
         if best is None:
             raise DchoiceError(
                 f"The log-likelihood or its gradient is not finite at the start"
                 f"{likelihood._fault(objective.theta(first))}. Check the values in `start` and "
                 "`fixed`, and the data for huge values."
             )
+        if start is None and max_iterations:
+            best = _best_labelling(best, search)
         if moments is None:
             bar.stage("Standard errors", best.point.loglik)
             optimum, curvature = _finish(best, max_iterations, bar)
@@ -93,7 +117,7 @@ def estimate(
         else:
             bar.stage("Matching moments", best.point.loglik)
             result = match_moments(best, moments, clusters, max_iterations)
-        result.diagnostics["start_logliks"] = reached
+        record_starts(result, reached, agreed)
         result.diagnostics.update({"tied": restriction.ties} if restriction.ties else {})
     for message in result.diagnostics["warnings"]:
         warn(message)
@@ -114,12 +138,36 @@ def searched_from(
     return restriction, restriction.searched(first)
 
 
-def random_starts(
-    first: Theta, scale: Theta, starts: int, seed: int
-) -> Float[np.ndarray, "starts _"]:
-    """The first start, and then others at random around it."""
-    jumps = np.random.default_rng(seed).normal(0, 0.7, (starts, len(first))) * scale
-    return first + jumps * (np.arange(starts) > 0)[:, None]
+def starts_agreeing(best: Optimum, reached: list[float]) -> int:
+    """How many starts reached the best, up to the error of its integration."""
+    objective, point = best.objective, best.point
+    weights = objective.weights
+    tolerance = SAME_TOP * weights[weights > 0].mean() + objective.rounding(point)
+    if are_enough(agreed := agreeing(reached, tolerance), len(reached)):
+        return agreed
+    replicas, nowhere = replicas_at(objective, point), np.zeros((len(point.searched), 0))
+    error = integration_error(objective, point, replicas, nowhere).loglik
+    return agreeing(reached, tolerance + 3 * np.nan_to_num(error))
+
+
+def record_starts(result: Estimate, reached: list[float], agreed: int) -> list[str]:
+    """Note in the diagnostics where the starts ended; also return any warning that this adds."""
+    result.diagnostics.update(start_logliks=reached, starts_agreeing=agreed)
+    doubts = doubts_of_starts(agreed, len(reached)) * result.converged
+    result.diagnostics["warnings"] += doubts
+    return doubts
+
+
+def _best_labelling(best: Optimum, search: Callable[[Theta], Optimum]) -> Optimum:
+    """Fixed values, ties and active bounds can hold a search to the wrong class or sign."""
+    while True:
+        objective, point = best.objective, best.point
+        level = point.loglik + SAME_TOP * objective.space.mean_weight + objective.rounding(point)
+        ends = filter(_is_finite, map(search, objective.restriction.rivals(point.searched)))
+        rival = max(ends, key=lambda end: end.point.loglik, default=best)
+        if rival.point.loglik <= level:
+            return best
+        best = rival
 
 
 def record_bounds(result: Estimate, box: Box, ended: Restriction) -> None:
@@ -171,7 +219,7 @@ def reported(
     curvature: Curvature,
     clusters: Int[np.ndarray, " terms"] | None,
     max_iterations: int,
-    first_stage: Callable[[np.ndarray], np.ndarray] | None,
+    first_stage: Callable[[Theta], FirstStage] | None,
     advice: verdict.Advice,
 ) -> Estimate:
     """The estimate at an optimum, with its errors and its verdict."""
@@ -180,10 +228,13 @@ def reported(
     parameters = restriction.parameters
     escaping = runaway(objective, point, curvature)
     curvature = curvature.without_weak() if escaping.any() else curvature
-    scores = point.each[1]
+    replica = next(replicas := replicas_at(objective, point), None)
+    flat = flat_but_for_noise(objective, point, replica, curvature)
+    curvature, scores, redrawn = curvature.without(flat), point.each[1], None
     if first_stage is not None:
-        theta = restriction.expand(point.searched)
-        scores = scores + first_stage(theta) @ restriction.jacobian(point.searched)
+        to_theta = restriction.jacobian(point.searched)
+        added, redrawn = first_stage(restriction.expand(point.searched))
+        scores = scores + added @ to_theta
     kinds = sampling_covariances(scores @ curvature.basis, weights, clusters)
     errors = np.linalg.norm(curvature.basis, axis=1) * np.sqrt(unit_weight(weights))
     near_zero = curvature.basis[parameters.spreads() & (np.abs(point.searched) < errors / 2)]
@@ -196,18 +247,23 @@ def reported(
     # The delta method would give a variance at zero a standard error of zero.
     is_small = np.abs(point.searched) < verdict.NEAR_ZERO * objective.scale
     at_zero = parameters.variances() & ~restriction.held & is_small
-    loglik_error, noise = integration_error(objective, point, curvature.basis, kinds[kind])
+    if redrawn is None:
+        replicas = itertools.chain(filter(None, [replica]), replicas)
+        error = integration_error(objective, point, replicas, curvature.basis, kinds[kind])
+    else:
+        error = shared_error(redrawn[0], redrawn[1] @ to_theta @ curvature.basis)
     is_spent = steps >= max_iterations
     return conclude(
         Ending(objective.space, point.searched, curvature, escaping, at_zero, steps, is_spent),
         kinds,
         kind,
-        noise,
+        error.mean_square,
         point.loglik,
         clusters,
         advice,
         method="msl",
-        integration=objective.likelihood.integration,
+        integration=objective.likelihood.integration if redrawn is None else "simulation",
         settled=settled,
-        simulation_error=loglik_error,
+        simulation_error=error.loglik,
+        curved_by_noise=bool(flat.size),
     )

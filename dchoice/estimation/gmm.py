@@ -14,7 +14,7 @@ from jaxtyping import Float
 from dchoice import runtime
 from dchoice.errors import DchoiceError, check_count, listing, warn
 from dchoice.estimation.conditions import Clusters, Conditions, Criterion, Trial
-from dchoice.estimation.estimate import random_starts, record_bounds
+from dchoice.estimation.estimate import record_bounds
 from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.curvature import Curvature
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
@@ -22,6 +22,7 @@ from dchoice.estimation.search.bounds import ActiveSet, Bounds, Box, Mask
 from dchoice.estimation.search.climb import Progress
 from dchoice.estimation.search.gauss_newton import Squares, least_squares
 from dchoice.estimation.search.restriction import Restriction, Space, Theta, Tied
+from dchoice.estimation.search.starts import SAME_TOP, agreeing, doubts_of_starts, random_starts
 
 
 class _Minimum(NamedTuple):
@@ -62,7 +63,7 @@ def estimate_gmm(
         raise DchoiceError(f"`steps` must be 1 or 2, not {steps!r}.")
     parameters = model.parameters
     restriction = Restriction.of(parameters, {} if fixed is None else fixed, model.start, tied)
-    box = Box.of(restriction, bounds)
+    restriction = (box := Box.of(restriction, bounds)).restriction
     first = model.start if start is None else parameters.unconstrained(start, model.start, "start")
     first = box.inside(restriction.canonical(first))
     with Progress(progress) as bar:
@@ -83,7 +84,7 @@ def estimate_gmm(
         ends = [_within(box, criterion, box.inside(point), max_iterations, bar) for point in firsts]
         end, unsettled = min(ends, key=lambda pair: pair[0].trial.objective)
         reached = [minimum.trial.objective * unit**2 for minimum, _ in ends]
-        iterations = end.iterations
+        iterations, first_unit = end.iterations, unit
         if steps == 2:
             bar.stage("Second step")
             criterion, unit = end.criterion.efficient(end.trial, clusters), 1.0
@@ -102,25 +103,34 @@ def estimate_gmm(
     ]
     shifts = np.array([_shift(replica, best, curvature) for replica in replicas])
     shifts = shifts.reshape(len(replicas), curvature.basis.shape[1])
+    # Two sets of draws differ by both their errors, and a finer grid has next to none.
+    errors = len(shifts) * (2 if model.integration == "simulation" else 1) or 1
+    changes = np.array([replica.objective - best.objective for replica in replicas])
+    objective_error = float(np.sqrt(changes @ changes / errors))
+    # The objective is about minus twice a log-likelihood.
+    tolerance = 2 * SAME_TOP + 3 * objective_error
+    agreed = agreeing([-value / first_unit**2 for value in reached], tolerance)
     nowhere, spent = np.zeros_like(pinned), iterations >= max_iterations
     result = conclude(
         Ending(space, best.searched, curvature, nowhere, pinned, iterations, spent),
         kinds,
         "sandwich" if clusters is None else "cluster",
-        shifts.T @ shifts / max(1, 2 * len(shifts)),
+        shifts.T @ shifts / errors,
         np.nan,
         clusters,
         method="gmm",
         integration=model.integration,
-        simulation_error=float(np.std([trial.objective for trial in (best, *replicas)]) * unit**2),
+        simulation_error=objective_error * unit**2,
         objective=best.objective * unit**2,
         steps=steps,
         overidentification=len(best.moments) - int((~restriction.held).sum()),
         start_objectives=reached,
+        starts_agreeing=agreed,
     )
     result.diagnostics.update({"initial_update": True} if initial_update else {})
     result.diagnostics.update({"tied": restriction.ties} if restriction.ties else {})
     record_bounds(result, box, criterion.restriction)
+    result.diagnostics["warnings"] += doubts_of_starts(agreed, starts) * result.converged
     if unsettled.any():
         result = dataclasses.replace(result, converged=False)
         result.diagnostics["warnings"].append(

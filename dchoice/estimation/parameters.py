@@ -8,7 +8,7 @@ Jacobians to machine precision by the complex step.
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, final
+from typing import Any, ClassVar, NamedTuple, Protocol, final
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,10 @@ class Block:
     def canonical(self, theta: Vector) -> Vector:
         """The representative of `theta` among the vectors that give the same model."""
         return theta
+
+    def mirrored(self, theta: Vector) -> list[Vector]:
+        """The vectors, each one change of sign away, that give the same model by other values."""
+        return []
 
     @property
     def domain(self) -> str:
@@ -151,6 +155,10 @@ class Loadings(Block):
         signs = _sign(matrix[abs(matrix).argmax(axis=0), np.arange(self.columns)])
         return theta * signs[np.array([column for _, column in self.cells], int)]
 
+    def mirrored(self, theta: Vector) -> list[Vector]:
+        columns = np.array([column for _, column in self.cells], int)
+        return [np.where(columns == k, -theta, theta) for k in range(self.columns)]
+
 
 @final
 @dataclasses.dataclass(frozen=True)
@@ -226,19 +234,25 @@ class Ridge(NamedTuple):
     logged: tuple[int, ...] = ()
 
 
+class Symmetry(Protocol):
+    """Vectors that differ across blocks but give the same model, as orders of classes do."""
+
+    def __call__(self, theta: Vector, held: Bool[np.ndarray, " size"]) -> Vector:
+        """The standard one, unless that would move an entry that is `held`."""
+
+    def swapped(self, theta: Vector) -> list[Vector]:
+        """Those that are one exchange away."""
+
+
 @final
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """A model's parameters: a label for each, and the blocks that transform them, in order.
-
-    `symmetry(theta, held)` picks one of the vectors that differ across blocks but give the same
-    model, such as the orders of latent classes.
-    """
+    """A model's parameters: a label for each, and the blocks that transform them, in order."""
 
     labels: tuple[str, ...]
     blocks: tuple[Block, ...]
     ridge: Ridge | None = None
-    symmetry: Callable[[Vector, Vector], Vector] | None = None
+    symmetry: Symmetry | None = None
 
     def __post_init__(self) -> None:
         twice = sorted(label for label, uses in Counter(self.labels).items() if uses > 1)
@@ -259,6 +273,14 @@ class Parameters:
         """The reported values, in the order of `labels`."""
         xp = theta.__array_namespace__()
         return xp.concat([block.natural(theta[span]) for block, span in self.spans()])
+
+    def relabellings(self, theta: Vector) -> Iterator[Vector]:
+        """The same model, with one factor's sign changed or two classes exchanged."""
+        for block, span in self.spans():
+            for piece in block.mirrored(theta[span]):
+                yield np.concatenate([theta[: span.start], piece, theta[span.stop :]])
+        if self.symmetry is not None:
+            yield from self.symmetry.swapped(theta)
 
     def read(self, given: Mapping[str, float], argument: str) -> Float[np.ndarray, " size"]:
         """Labelled values as a vector, with NaN where none is given."""

@@ -15,8 +15,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dchoice.estimation.inference import verdict
-from dchoice.estimation.inference.covariance import integration_error, sampling_covariances, sum_by
+from dchoice.estimation.inference.covariance import (
+    integration_error,
+    replicas_at,
+    sampling_covariances,
+    sum_by,
+)
 from dchoice.estimation.inference.curvature import Curvature, runaway
+from dchoice.estimation.inference.flatness import flat_but_for_noise
 from dchoice.estimation.inference.outcome import Ending, Estimate, conclude
 from dchoice.estimation.search.climb import Optimum
 from dchoice.estimation.search.objective import Objective
@@ -25,7 +31,7 @@ from dchoice.estimation.search.restriction import Theta
 Table = Float[np.ndarray, "occasions alternatives"]
 Slopes = Float[np.ndarray, "occasions alternatives size"]
 _MOST_JACOBIANS = 8
-_MOMENTS, _INSTRUMENTS, _JACOBIAN, _REPLICA = range(4)
+_MOMENTS, _INSTRUMENTS, _JACOBIAN, _REPLICA, _OTHER_INSTRUMENTS = range(5)
 
 
 class Predictions(Protocol):
@@ -74,10 +80,7 @@ def match_moments(
 ) -> Estimate:
     """Solve the moment conditions, starting from the likelihood's maximum."""
     objective, searched = optimum.objective, optimum.point.searched
-    fitted, slopes = predictions.slopes(objective.theta(searched), _INSTRUMENTS)
-    slopes = slopes @ objective.restriction.jacobian(searched)
-    weights = objective.weights[predictions.person, None]
-    instruments = slopes * (weights / np.maximum(fitted, 1e-10))[..., None]
+    instruments, slopes = _instruments(optimum, predictions, _INSTRUMENTS)
     system = _System(objective, predictions, instruments)
     information = np.tensordot(instruments, slopes, axes=([0, 1], [0, 1]))
 
@@ -90,8 +93,10 @@ def match_moments(
     pinned = spreads & (np.abs(searched) < verdict.NEAR_ZERO * objective.scale)
     iterations = 0
     escaping = runaway(objective, optimum.point, curvature_without(pinned))
+    replica = next(replicas_at(objective, optimum.point), None)
+    flat = flat_but_for_noise(objective, optimum.point, replica, curvature_without(pinned))
     while True:
-        curvature = curvature_without(pinned)
+        curvature = curvature_without(pinned).without(flat)
         # Not exactly zero, where the delta method could not tell that a variance depends on it.
         searched = np.where(pinned, 1e-9 * objective.scale, searched)
         free, left = spreads & ~pinned, max_iterations - iterations
@@ -102,10 +107,13 @@ def match_moments(
 
     influence = curvature.basis @ np.linalg.pinv(slope).T
     kinds = sampling_covariances(moments @ influence, objective.weights, clusters)
+    # Another seed would change the instruments as well as the probabilities.
+    system.instruments = _instruments(optimum, predictions, _OTHER_INSTRUMENTS)[0]
     change = (system.by_person(searched, _REPLICA) - moments) @ influence
     noise = float(system.noise.mean())
     centred = objective.adapt(searched)
     point = centred.at(searched)
+    error = integration_error(centred, point, replicas_at(centred, point), curvature.basis)
     spent = iterations >= max_iterations
     return conclude(
         Ending(objective.space, searched, curvature, escaping, pinned, iterations, spent),
@@ -117,9 +125,19 @@ def match_moments(
         method="msm",
         scaled_gradient=float(np.linalg.norm(moments.sum(axis=0) @ influence)),
         integration=objective.likelihood.integration,
-        simulation_error=integration_error(centred, point, curvature.basis).loglik,
+        simulation_error=error.loglik,
+        curved_by_noise=bool(flat.size),
         denominator_variance=noise,
     )
+
+
+def _instruments(optimum: Optimum, predictions: Predictions, stream: int) -> tuple[Slopes, Slopes]:
+    """The weighted instruments on a stream's draws, and the probabilities' slopes."""
+    objective, searched = optimum.objective, optimum.point.searched
+    fitted, slopes = predictions.slopes(objective.theta(searched), stream)
+    slopes = slopes @ objective.restriction.jacobian(searched)
+    weights = objective.weights[predictions.person, None]
+    return slopes * (weights / np.maximum(fitted, 1e-10))[..., None], slopes
 
 
 def _solve(

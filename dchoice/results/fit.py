@@ -371,6 +371,13 @@ def intervals_of(fit: Fit, level: float) -> tuple[list[str], Float[np.ndarray, "
     return fit._estimate.labels, np.column_stack([values, errors, *ends])
 
 
+def relabellings_of(fit: Fit) -> pd.DataFrame:
+    """By rows, the estimates with one factor's sign changed or two classes exchanged."""
+    parameters = fit._coded.parameters
+    rows = [parameters.natural(theta) for theta in parameters.relabellings(fit._theta)]
+    return pd.DataFrame(rows, columns=fit.params.index, dtype=float)
+
+
 class Repeat(NamedTuple):
     """The data of a fit, and the arguments of `model.fit` that repeat it from its estimates."""
 

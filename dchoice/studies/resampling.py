@@ -14,9 +14,9 @@ from dchoice.choice.models.hierarchical import HierarchicalLogit
 from dchoice.choice.results.predictions import scored
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.weights import Weights, are_counts, cluster_codes, head_counts
-from dchoice.errors import DchoiceError, check_count, check_option, check_seed
+from dchoice.errors import DchoiceError, check_count, check_option, check_seed, warn
 from dchoice.estimation.search.climb import SETTLED
-from dchoice.results.fit import Fit, repeat_of
+from dchoice.results.fit import Fit, relabellings_of, repeat_of
 from dchoice.studies.replications import Sweep, as_table
 from dchoice.studies.store import stored_truth
 from dchoice.studies.sweep import sweep
@@ -78,7 +78,9 @@ def bootstrap(
         truth |= _as_begun(as_table(statistic(fit), 0.95)["estimate"].to_dict(), begun)
     options = {"dtype": repeat.get("dtype", "float64"), "statistic": statistic} | options
     estimators = {kind: (fit.model, repeat)}
-    return sweep(source, truth, estimators=estimators, replications=replications, **options)
+    result = sweep(source, truth, estimators=estimators, replications=replications, **options)
+    _warn_of_switches(fit, result)
+    return result
 
 
 def cross_validate(
@@ -115,6 +117,26 @@ def cross_validate(
     scorers = {name: AfterFit(_score, *pair, **common) for name, pair in pairs.items()}
     source = functools.partial(_split, panel, fold)
     return sweep(source, estimators=scorers, replications=folds, seed=seed, **options)
+
+
+def _warn_of_switches(fit: Fit, result: Sweep) -> None:
+    """Classes of about one size change places between samples, as a factor's sign may."""
+    others, rows = relabellings_of(fit), result.replications
+    if others.empty or (rows := rows[rows["failure"].isna()]).empty:
+        return
+    estimates = rows.groupby(["replication", "parameter"])["estimate"].first().unstack()
+    errors = fit.std_errors.where(fit.std_errors > 0)
+
+    def distances(centre: pd.Series) -> pd.Series:
+        return (((estimates - centre) / errors) ** 2).sum(axis=1)
+
+    nearest = np.min([distances(other) for _, other in others.iterrows()], axis=0)
+    if switched := int((nearest < distances(fit.params)).sum()):
+        warn(
+            f"In {switched} of {len(estimates)} samples two classes changed places, or a factor "
+            "its sign, which inflates the errors of their parameters. Fit again with `bounds` "
+            "that tell them apart; a bootstrap keeps those."
+        )
 
 
 def _begun_at(fit: Fit, store: Any) -> dict[str, float]:

@@ -22,8 +22,6 @@ from dchoice.kernels import ghk_curvature, panel_ghk, tilting
 from dchoice.kernels.ghk import interior
 from dchoice.runtime.batches import ARRAYS_EACH, Guess, PersonFunction, gather_on_host, narrowed
 
-_SLOPE_DRAWS = 48
-
 
 @final
 class ProbitKernel(ChoiceKernel):
@@ -138,7 +136,7 @@ class TransitionMoments:
     def probabilities(self, theta: Theta, stream: int) -> tuple[np.ndarray, np.ndarray]:
         """See `Predictions`. A stream's first call settles how its draws are resampled."""
         if stream not in self._groups:
-            self._groups[stream] = self._drawn(stream, None)
+            self._groups[stream] = self._drawn(stream)
         results = self._run(_probabilities, theta, self._groups[stream])
         self._groups[stream] = [
             group._replace(proposal=jax.device_put(result[2]))
@@ -147,15 +145,13 @@ class TransitionMoments:
         return self._first_two(results)
 
     def slopes(self, theta: Theta, stream: int) -> tuple[np.ndarray, np.ndarray]:
-        """See `Predictions`. They are averaged over all occasions, and need fewer draws."""
-        return self._first_two(self._run(_slopes, theta, self._drawn(stream, _SLOPE_DRAWS)))
+        """See `Predictions`. They are noisier than the probabilities, so they take every draw."""
+        return self._first_two(self._run(_slopes, theta, self._drawn(stream)))
 
-    def _drawn(self, stream: int, most_draws: int | None) -> list[Person]:
+    def _drawn(self, stream: int) -> list[Person]:
         likelihood, groups = self._likelihood, []
         kernel = likelihood.kernel
         seed = int(likelihood.seed) + ((8 + stream) << 32)
-        assert isinstance(kernel, ProbitKernel)
-        kernel = kernel.with_draws(min(kernel.method.size, most_draws or kernel.method.size))
         for group, who in zip(likelihood.groups, likelihood.members, strict=True):
             draws = kernel.draw(group.data, np.asarray(who), seed)
             shape = *draws.shape[:2], draws.shape[-1]

@@ -69,7 +69,7 @@ class LikelihoodModel(SampledModel):
             tied: Groups of labels that are estimated as one, as in [["sd[a]", "sd[b]"]].
             bounds: By label, the lowest and the highest natural value; None leaves an end open.
             starts: How many starts to try, the later ones at random; the best is kept. By
-                default one, and several for a mixture.
+                default one, and for a mixture several, or more until enough agree on the best.
             dtype: "float64" or "float32".
             cluster: A column with one value a person, by which standard errors are clustered.
             max_iterations: The most quasi-Newton steps from each start.
@@ -134,6 +134,7 @@ class LikelihoodModel(SampledModel):
                 tied=tied,
                 bounds=bounds,
                 starts=usual_starts(coded, kernel) if starts is None else starts,
+                search_on=starts is None,
                 max_iterations=max_iterations,
                 clusters=report.clusters,
                 minibatches=minibatches,
@@ -156,7 +157,7 @@ class LikelihoodModel(SampledModel):
         return self, method
 
     def _first_stage(self, coded: CodedModel, design: Design) -> Callable[[Theta], Any] | None:
-        """What each person adds to the sample's score through a first stage, if there is one."""
+        """What a first stage brings to the errors at theta, if there is one."""
         return None
 
 

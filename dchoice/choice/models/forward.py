@@ -11,7 +11,7 @@ import equinox as eqx
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.models.base import replaced
 from dchoice.choice.models.model import Model
-from dchoice.choice.models.two_step import first_stage_scores, in_equilibrium
+from dchoice.choice.models.two_step import first_stage_errors, in_equilibrium
 from dchoice.choice.part import Theta
 from dchoice.choice.rules.base import Rule
 from dchoice.choice.rules.extreme_value import Gumbel
@@ -101,7 +101,7 @@ class ForwardLookingLogit(Model):
     def _first_stage(self, coded: CodedModel, design: Design) -> Callable[[Theta], Any] | None:
         if not self._planner.has_first_stage:
             return None
-        return functools.partial(first_stage_scores, coded.composition, design)
+        return functools.partial(first_stage_errors, coded.composition, design)
 
     def _generating(self, coded: CodedModel, theta: Theta, design: Design, seed: int) -> Design:
         if not self._planner.has_first_stage:

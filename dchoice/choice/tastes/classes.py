@@ -1,6 +1,7 @@
 """A finite mixture of one model, with parameters shared or by class (Keane 2013, eq. 18)."""
 
 import dataclasses
+import itertools
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -70,13 +71,21 @@ class _BySize:
     def __call__(self, theta: Theta, held: np.ndarray) -> Theta:
         xp, classes = theta.__array_namespace__(), self.classes
         odds = classes.log_odds(theta, np.array(self.traits, theta.dtype))
-        order = xp.argsort(-odds, stable=True)
-        firsts = np.unique(classes.places, return_index=True)[1]
-        ordered = classes.thetas(theta)[order].ravel()[firsts]
-        table = classes.membership(theta)[order]
-        result = xp.concat([ordered, (table[1:] - table[0]).ravel()])
+        result = self._in_order(theta, xp.argsort(-odds, stable=True))
         # Values that the user fixed by class give the classes their meaning.
         return xp.where(((result != theta) & held).any(), theta, result)
+
+    def swapped(self, theta: Theta) -> list[Theta]:
+        """Theta with each pair of classes exchanged."""
+        places = range(len(self.classes))
+        swaps = ({j: k, k: j} for j, k in itertools.combinations(places, 2))
+        return [self._in_order(theta, np.array([by.get(k, k) for k in places])) for by in swaps]
+
+    def _in_order(self, theta: Theta, order: Int[Any, " classes"]) -> Theta:
+        firsts = np.unique(self.classes.places, return_index=True)[1]
+        ordered = self.classes.thetas(theta)[order].ravel()[firsts]
+        table = self.classes.membership(theta)[order]
+        return theta.__array_namespace__().concat([ordered, (table[1:] - table[0]).ravel()])
 
 
 def mixture(

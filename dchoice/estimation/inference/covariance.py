@@ -4,6 +4,7 @@ All are in the coordinates of `Curvature.basis`, where the inverse Hessian is th
 """
 
 import dataclasses
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -84,10 +85,48 @@ class IntegrationError(NamedTuple):
     mean_square: Matrix
 
 
-def integration_error(
-    objective: Objective, point: Point, basis: Basis, sampling: Matrix | None = None
+class Replica(NamedTuple):
+    """The objective on other integration points, and its value at the estimate."""
+
+    objective: Objective
+    point: Point
+
+
+def replicas_at(objective: Objective, point: Point) -> Iterator[Replica]:
+    """Each is evaluated only when it is asked for."""
+    for likelihood in objective.likelihood._replicas():
+        other = dataclasses.replace(objective, likelihood=likelihood)
+        yield Replica(other, other.at(point.searched))
+
+
+class FirstStage(NamedTuple):
+    """What estimates that were made beforehand bring to the errors.
+
+    Attributes:
+        scores: What each term adds to the sample's score through them.
+        redrawn: If they are simulated, the sample's log-likelihood and score on each set of draws.
+    """
+
+    scores: Float[np.ndarray, "terms size"]
+    redrawn: tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets size"]] | None = None
+
+
+def shared_error(
+    logliks: Float[np.ndarray, " sets"], scores: Float[np.ndarray, "sets identified"]
 ) -> IntegrationError:
-    """Evaluate the replicas of the likelihood at the estimate, and compare.
+    """The error of draws that everyone shares, from the sample's totals on several sets of them."""
+    shifts = scores - scores.mean(axis=0)
+    return IntegrationError(float(logliks.std(ddof=1)), shifts.T @ shifts / (len(shifts) - 1))
+
+
+def integration_error(
+    objective: Objective,
+    point: Point,
+    replicas: Iterable[Replica],
+    basis: Basis,
+    sampling: Matrix | None = None,
+) -> IntegrationError:
+    """Compare the likelihood at the estimate with its replicas.
 
     People's draws are independent, so one or two replicas give a variance with as many degrees of
     freedom as there are people. A few people can dominate it, so more are taken while it is large
@@ -95,8 +134,8 @@ def integration_error(
     """
     likelihood, points = objective.likelihood, [point]
     fewest = fewest_replicas(np.count_nonzero(objective.weights))
-    for replica in likelihood._replicas():
-        points.append(dataclasses.replace(objective, likelihood=replica).at(point.searched))
+    for replica in replicas:
+        points.append(replica.point)
         if len(points) > fewest and not likelihood._shares_draws:
             noise = _compared(objective, points, basis).mean_square
             ratios = 0 if sampling is None else error_ratios(noise, sampling, basis)
@@ -118,9 +157,7 @@ def _compared(objective: Objective, points: list[Point], basis: Basis) -> Integr
     terms = np.stack([point.each[0] for point in points])
     scores = np.stack([point.each[1] for point in points]) @ basis
     if objective.likelihood._shares_draws:
-        totals, shifts = terms.sum(axis=1), scores.sum(axis=1)
-        spread = np.cov(shifts.T).reshape(basis.shape[1], basis.shape[1])
-        return IntegrationError(float(totals.std(ddof=1)), spread)
+        return shared_error(terms.sum(axis=1), scores.sum(axis=1))
     if objective.likelihood.integration != "simulation":
         shift = (scores[-1] - scores[0]).sum(axis=0)
         return IntegrationError(float(abs((terms[-1] - terms[0]).sum())), np.outer(shift, shift))

@@ -89,6 +89,18 @@ class Curvature:
         share = np.linalg.norm(self.directions[:, which], axis=1)
         return share > 0.05 * share.max()
 
+    def without(self, flat: Float[np.ndarray, "size flat"]) -> Self:
+        """The same, with no curvature along these moves of the searched vector."""
+        if not flat.size:
+            return self
+        axes = np.linalg.qr(self.directions.T @ (flat / self.scale[:, None]))[0]
+        across = np.eye(len(axes)) - axes @ axes.T
+        eigenvalues, turn = np.linalg.eigh((across * self.eigenvalues) @ across)
+        directions, slopes = self.directions @ turn, self.slopes @ turn
+        return dataclasses.replace(
+            self, eigenvalues=eigenvalues, directions=directions, slopes=slopes
+        )
+
     def without_weak(self) -> Self:
         """The same, with every weak direction counted as flat."""
         return dataclasses.replace(self, floor=max(self.floor, _WEAK))

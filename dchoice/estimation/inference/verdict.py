@@ -16,6 +16,9 @@ _SEPARATION = (
     "chosen, or a lognormal taste is near zero. Drop or fix it, or merge the rare alternative or "
     "category."
 )
+_NOISY_CURVATURE = (
+    " What curvature there is changes with the draws; if the model is identified, raise `draws`."
+)
 # A spread below this share of its scale counts as zero.
 NEAR_ZERO = 1e-2
 
@@ -55,7 +58,7 @@ def judge(
         faults.append(
             f"The Hessian is singular: the {criterion} is flat in {listing(facts['flat'])}, so the "
             "data do not identify these parameters and they have no standard errors. Drop one, "
-            "or hold it with `fixed=`."
+            "or hold it with `fixed=`." + _NOISY_CURVATURE * facts.get("curved_by_noise", False)
         )
     if facts["not_maximum"]:
         faults.append(

@@ -19,7 +19,7 @@ Mask = Bool[np.ndarray, " size"]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Box:
-    """The lowest and highest value of each parameter, and the user's own restriction."""
+    """The lowest and highest value of each parameter, and the user's restriction under them."""
 
     low: Theta
     high: Theta
@@ -50,7 +50,8 @@ class Box:
         values = restriction.values
         if (beyond := restriction.fixed & ((values < low) | (values > high))).any():
             raise DchoiceError(f"`fixed` puts {listing(parameters.named(beyond))} out of `bounds`.")
-        return cls(low, high, restriction)
+        ranges = (low, high) if bounds else None
+        return cls(low, high, dataclasses.replace(restriction, bounds=ranges))
 
     @property
     def given(self) -> dict[str, list[float | None]]:
@@ -65,8 +66,10 @@ class Box:
     def inside(self, searched: Theta) -> Theta:
         """The nearest start within the bounds."""
         restriction = self.restriction
-        if not self.given or not (beyond := self.beyond(restriction, searched)).any():
+        if not self.given or not self.beyond(restriction, searched).any():
             return searched
+        searched = restriction.canonical(searched)
+        beyond = self.beyond(restriction, searched)
         values = self._labelled(beyond, np.clip(restriction.natural(searched), self.low, self.high))
         theta = restriction.parameters.unconstrained(values, restriction.expand(searched), "bounds")
         return restriction.searched(theta)
@@ -105,7 +108,8 @@ class Box:
         """The user's restriction, with the `active` parameters held at their `values` too."""
         users = self.restriction
         fixed = self._labelled(users.fixed, users.values) | self._labelled(active, values)
-        return Restriction.of(users.parameters, fixed, theta, users.ties)
+        holding = Restriction.of(users.parameters, fixed, theta, users.ties)
+        return dataclasses.replace(holding, bounds=users.bounds)
 
 
 class ActiveSet:

@@ -1,6 +1,7 @@
 """The coordinates of a search: some parameters fixed or tied, and a curved ridge made straight."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, Self
 
@@ -31,6 +32,8 @@ class Restriction:
     values: Theta
     template: Theta
     leaders: Int[np.ndarray, " size"] | None = None
+    # Any bounds on the natural values. They only decide among labellings; a `Box` enforces them.
+    bounds: tuple[Theta, Theta] | None = None
 
     @classmethod
     def of(
@@ -140,17 +143,46 @@ class Restriction:
         return (bend + bend.T) / 2
 
     def canonical(self, searched: Vector) -> Vector:
-        """Put the signs in their standard form, in each block where that moves nothing fixed."""
+        """Put signs and classes in their standard form, where that keeps what is fixed or tied.
+
+        If another labelling is further within the bounds, that one is standard.
+        """
         xp = searched.__array_namespace__()
-        result, pieces = xp.where(self.held, self.template, searched), []
+        given, pieces = self._filled(searched), []
         for block, span in self.parameters.spans():
-            standard = block.canonical(result[span])
-            moves_held = ((standard != result[span]) & self.held[span]).any()
-            pieces.append(xp.where(moves_held, result[span], standard))
-        if (symmetry := self.parameters.symmetry) is None:
-            return xp.concat(pieces)
-        leading = np.isin(self.parameters.labels, [group[0] for group in self.ties])
-        return symmetry(xp.concat(pieces), self.held | leading)
+            standard = block.canonical(given[span])
+            moves_fixed = ((standard != given[span]) & self.fixed[span]).any()
+            pieces.append(xp.where(moves_fixed, given[span], standard))
+        result = xp.concat(pieces)
+        if (symmetry := self.parameters.symmetry) is not None:
+            ordered = symmetry(result, self.fixed)
+            result = ordered if self.leaders is None or self._keeps(ordered) else result
+        while self.bounds is not None:
+            others = filter(self._keeps, self.parameters.relabellings(result))
+            if (nearest := min([result, *others], key=self._excess)) is result:
+                break
+            result = nearest
+        return xp.where(self.held, self.template, result)
+
+    def rivals(self, searched: Theta) -> list[Theta]:
+        """Relabellings that what is fixed or tied tells apart: each may lead to a higher top."""
+        others = [] if self.held.all() else self.parameters.relabellings(self._filled(searched))
+        return [other for other in others if not self._keeps(other)]
+
+    def _filled(self, searched: Vector) -> Vector:
+        """The searched vector with the values that its held entries stand for."""
+        filled = searched.__array_namespace__().where(self.fixed, self.template, searched)
+        return filled if self.leaders is None else filled[self.leaders]
+
+    def _keeps(self, filled: Theta) -> bool:
+        return np.array_equal(self._filled(filled), filled)
+
+    def _excess(self, filled: Theta) -> tuple[int, float]:
+        """How many values are out of bounds, and by how much in all."""
+        assert self.bounds is not None
+        values = self.natural(np.asarray(filled, float))
+        excess = np.fmax(np.fmax(self.bounds[0] - values, values - self.bounds[1]), 0)
+        return int(np.count_nonzero(excess)), math.fsum(excess)
 
     def _stretch(self, vector: Vector, power: int) -> Vector:
         ridge = self.parameters.ridge

@@ -215,13 +215,13 @@ class Experience(Term):
         return dataclasses.replace(self, offers=offers, expected=expected)
 
     def plans(
-        self, design: Design, states: np.ndarray, available: np.ndarray
+        self, design: Design, states: np.ndarray, available: np.ndarray, seed: int = 0
     ) -> tuple[Plans, Int[np.ndarray, "*cases"]]:
         """The plans of the distinct cases among these, and which of them each case is."""
         cases, where = distinct(np.concatenate([states, available], axis=-1))
         states, available = np.split(cases, 2, axis=1)
         learned = design.coding.learned
-        return Plans.of(self.planner, learned, states, available > 0, design.inside), where
+        return Plans.of(self.planner, learned, states, available > 0, design.inside, seed), where
 
     def _expected(self, design: Design, states: np.ndarray, available: np.ndarray) -> PyTree:
         plans, case = self.plans(design, states, available)

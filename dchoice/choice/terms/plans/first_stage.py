@@ -113,6 +113,7 @@ class Plans(NamedTuple):
         states: States,
         available: np.ndarray,
         inside: np.ndarray,
+        seed: int = 0,
     ) -> "Plans":
         """Enumerate the plans, or for conditional choice simulation draw them."""
         count, horizon = len(inside), planner.horizon
@@ -132,7 +133,7 @@ class Plans(NamedTuple):
             shape = len(states), count, planner.draws, count
             counts = np.broadcast_to(np.eye(count, dtype=np.int16)[:, None], shape)
             reached, paths = [], []
-            for uniform in uniforms("sobol", 0, np.zeros(1, int), horizon - 1, planner.draws)[0]:
+            for uniform in uniforms("sobol", seed, np.zeros(1, int), horizon - 1, planner.draws)[0]:
                 reached.append(after(counts))
                 wanted, where = distinct(reached[-1])
                 table = smoother(wanted)(learned["counts"])
