@@ -14,7 +14,9 @@ from tests.support import long_table
 ROWS = long_table()
 PANEL = dc.ChoicePanel.from_long(ROWS)
 SALES = pd.DataFrame({"week": np.arange(12) // 2, "brand": ["a", "b"] * 6})
-SALES = SALES.assign(price=1 + np.sin(np.arange(12)) / 5).assign(share=lambda k: np.exp(-2 * k.price))
+SALES = SALES.assign(price=1 + np.sin(np.arange(12)) / 5).assign(
+    share=lambda k: np.exp(-2 * k.price)
+)
 NORMAL = {"price": "normal"}
 
 
@@ -36,7 +38,10 @@ def ignored(call):
         (dc.Logit("price", loyalty=dc.LastChoice("stationary", states=3, steps=2)), {"steps"}),
         (dc.Logit("price", loyalty=dc.LastChoice("markov", states=3, steps=2)), set()),
         (dc.LatentClass(dc.Logit("price", sequence="halton")), {"sequence"}),
-        (dc.MixedLogit("price", random=NORMAL, integration="quadrature", sequence="halton"), {"sequence"}),
+        (
+            dc.MixedLogit("price", random=NORMAL, integration="quadrature", sequence="halton"),
+            {"sequence"},
+        ),
         (dc.Probit("price", draws=9, integration="ghk"), set()),
         (dc.ForwardLookingLogit("price", bandwidth=2, draws=9), {"bandwidth", "draws"}),
         (dc.ForwardLookingLogit("price", bandwidth=2, draws=9, estimator="simulation"), set()),
@@ -54,7 +59,10 @@ def test_a_fit_warns_of_them_and_keeps_the_warning():
         fit = dc.Logit("price", loyalty=dc.LastChoice(steps=3)).fit(PANEL, progress=False)
     assert "`steps` did nothing" in fit.diagnostics["warnings"][0]
     model = dc.AggregateLogit("0 + price", draws=9)
-    assert ignored(lambda: model.fit(markets(), 0, False, method="gmm", epochs=2)) == {"draws", "epochs"}
+    assert ignored(lambda: model.fit(markets(), 0, False, method="gmm", epochs=2)) == {
+        "draws",
+        "epochs",
+    }
 
 
 @pytest.mark.parametrize(

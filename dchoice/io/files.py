@@ -57,7 +57,9 @@ def read_file(
             table = _one_of({k: _sheet(v, wanted) for k, v in book.items()}, wanted, sheet, path)
             return dataclasses.replace(table, takes=("sheet",))
         text = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    return dataclasses.replace(read_delimited(text, path, wanted, encoding, decimal), takes=("encoding",))
+    return dataclasses.replace(
+        read_delimited(text, path, wanted, encoding, decimal), takes=("encoding",)
+    )
 
 
 def read_r(path: Path, encoding: str | None = None) -> dict[str, Any]:

@@ -36,7 +36,9 @@ class Reading(TypedDict, total=False):
     numbers: str | Sequence[str] | None
 
 
-def read_table(source: Any, roles: Iterable[str | None] = (), is_alone: bool = True, /, **reading: Any) -> Table:
+def read_table(
+    source: Any, roles: Iterable[str | None] = (), is_alone: bool = True, /, **reading: Any
+) -> Table:
     """A table with text headers and a plain row index, from a pandas or polars frame or a path.
 
     `roles` are the columns of labels or flags. A header that differs from one of them in case or

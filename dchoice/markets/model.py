@@ -146,7 +146,9 @@ class AggregateLogit(Specification):
                 "squares sums over all of them, and the likelihood filters periods in order. Leave "
                 "it out; `batch_size` limits how many markets are computed at once."
             )
-        warn_of_ignored("markets have no minibatches", minibatch=minibatch != 256, epochs=epochs != 5)
+        warn_of_ignored(
+            "markets have no minibatches", minibatch=minibatch != 256, epochs=epochs != 5
+        )
         method = method or ("gmm" if self._needs_gmm else "msl")
         check_option("`method`", method, ("msl", "gmm"))
         model = self._for_gmm() if method == "gmm" else self

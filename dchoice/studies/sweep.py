@@ -9,7 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from dchoice.errors import DchoiceError, check_count, check_level, check_seed, listing, warn, warn_of_ignored
+from dchoice.errors import (
+    DchoiceError,
+    check_count,
+    check_level,
+    check_seed,
+    listing,
+    warn,
+    warn_of_ignored,
+)
 from dchoice.results.storage import PathLike
 from dchoice.runtime.progress import progress_bar
 from dchoice.runtime.settings import dtype_name

@@ -12,7 +12,14 @@ from dchoice.choice.coded import CodedModel
 from dchoice.choice.simulation import Simulator, simulate_over
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
-from dchoice.errors import DchoiceError, check_count, check_level, kept_warnings, warn, warn_of_ignored
+from dchoice.errors import (
+    DchoiceError,
+    check_count,
+    check_level,
+    kept_warnings,
+    warn,
+    warn_of_ignored,
+)
 from dchoice.estimation.inference.intervals import with_level
 from dchoice.io.spelling import find
 from dchoice.io.values import Label, place_of
@@ -116,7 +123,9 @@ class Deal:
         check_count("duration", 1 if self.duration is None else self.duration)
         if not isinstance(self.change, Mapping) or not self.change:
             raise DchoiceError("`change` must map columns to changes, as in {'price': -0.5}.")
-        warn_of_ignored("there are no `margins`", price=self.margins is None and self.price != "price")
+        warn_of_ignored(
+            "there are no `margins`", price=self.margins is None and self.price != "price"
+        )
         design = self.coded.design(self.grid)
         self.grid.require_time_order()
         self._brand = place_of("alternative", self.alternative, design.alternatives)

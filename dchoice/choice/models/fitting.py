@@ -94,7 +94,9 @@ class LikelihoodModel(SampledModel):
             coded, design = model._encode(grid)
             warn_of_idle(model)
             if optimizer is None:
-                warn_of_ignored("there is no `optimizer`", minibatch=minibatch != 256, epochs=epochs != 5)
+                warn_of_ignored(
+                    "there is no `optimizer`", minibatch=minibatch != 256, epochs=epochs != 5
+                )
         grid.choices()
         check_option("`method`", method, ("msl", "msm"))
         held = coded.parameters.among(fixed, "fixed") + followers(coded.parameters, tied)

@@ -73,7 +73,9 @@ class ForwardLookingLogit(Model):
 
     @property
     def _idle(self) -> dict[str, str]:
-        reasons = {k: v for k, v in super()._idle.items() if k != "draws" or self.estimator != "simulation"}
+        reasons = {
+            k: v for k, v in super()._idle.items() if k != "draws" or self.estimator != "simulation"
+        }
         unused = ("probabilities", "bandwidth") * (self.estimator == "full")
         reasons |= dict.fromkeys(unused, "estimator='full' has no first stage")
         return reasons | ({"discount": "a `horizon` of 1 is myopic"} if self.horizon == 1 else {})

@@ -141,7 +141,9 @@ class Keywords(SampledModel):
     @property
     def _idle(self) -> dict[str, str]:
         kinds = self._kinds.keys()
-        reasons = {} if kinds & {"random tastes", "sampler"} else {"covariance": "no taste is `random`"}
+        reasons = (
+            {} if kinds & {"random tastes", "sampler"} else {"covariance": "no taste is `random`"}
+        )
         if not kinds & {"random tastes", "normals", "normal errors"}:
             names = "draws", "integration", "sequence"
             return reasons | dict.fromkeys(names, "this model has nothing to integrate over")

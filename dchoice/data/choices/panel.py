@@ -191,7 +191,9 @@ class ChoicePanel:
             >>> panel.to_long().price[:2].tolist()  # what the first household faced
             [2.5, 3.5]
         """
-        warn_of_ignored("there are no `trips`", outside=trips is None and outside not in ("none", None))
+        warn_of_ignored(
+            "there are no `trips`", outside=trips is None and outside not in ("none", None)
+        )
         outside = None if trips is None else as_label(outside)
         options = store, size, week, products, other, outside, min_purchases
         log = Log(person, time, product, quantity, spend, *options)

@@ -243,7 +243,7 @@ class Pair:
         A table's spare `price / size` ties size to price too, and says nothing against a model.
         """
         rows, z, c = self._rows, partner.read(self._rows), self._rows[self._column]
-        if partner.name in map(_quoted, rows.used):
+        if partner.name in [*map(_quoted, rows.used)]:
             return True
         for groups in (rows.person, rows.product, rows.occasion):
             is_fixed = [rows.is_fixed_within(groups, k) for k in (z, c)]

@@ -92,7 +92,9 @@ class MarketPanel:
             >>> len(markets.periods)
             3
         """
-        warn_of_ignored("`share` gives the sales", quantity=share and quantity not in ("units", None))
+        warn_of_ignored(
+            "`share` gives the sales", quantity=share and quantity not in ("units", None)
+        )
         is_rescaled = rescale_weights is not None and (agents is None or agent_weight is None)
         warn_of_ignored("there are no `agents`", agent_weight=agent_weight and agents is None)
         warn_of_ignored("no agents have an `agent_weight`", rescale_weights=is_rescaled)

@@ -113,7 +113,9 @@ class LastChoice(Loyalty):
 
     @property
     def _idle(self) -> dict[str, str]:
-        names = ("price", "states") * (self.initial in _STARTS) + ("steps",) * (self.initial != "markov")
+        names = ("price", "states") * (self.initial in _STARTS) + ("steps",) * (
+            self.initial != "markov"
+        )
         return dict.fromkeys(names, f"loyalty has initial={self.initial!r}")
 
     def _learn(self, design: Design) -> dict[str, Any]:
