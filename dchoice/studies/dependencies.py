@@ -239,7 +239,11 @@ def _folder_of(package: str) -> str:
 def _is_own(module: str | None) -> bool:
     """Whether a module is the user's, and not Python's, ours or an installed library."""
     package = (module or "builtins").partition(".")[0]
-    if package == "dchoice" or package in sys.stdlib_module_names:
+    # Compiled libraries put their functions' types in modules that do not exist.
+    if (
+        re.match(r"dchoice$|_cython|pybind11|nanobind", package)
+        or package in sys.stdlib_module_names
+    ):
         return False
     return package == "__main__" or not re.search(r"(site|dist)-packages", _folder_of(package))
 

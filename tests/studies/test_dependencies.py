@@ -200,6 +200,7 @@ class Fading(dc.Term):
 def digests():
     parts = {kind: make(1.0) for kind, (make, _) in READS.items()}
     parts |= {"set": {"a", "b", "c"}, "law": stats.norm(1), "optimizer": optax.adam(0.1)}
+    parts |= {"drawing": np.random.default_rng(0).normal, "maker": np.random.default_rng}
     reads = Dependencies(parts | {"model": dc.Logit("price", terms=[Fading()])})
     return [reads.digests, reads.unseen]
 
