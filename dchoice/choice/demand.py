@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from dchoice.choice.composition import ByTerm, Composition, Purchases
+from dchoice.choice.filtering import filtered, utilities_of
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.rules.base import Conditioned, Points, basis_points, running_totals
 from dchoice.choice.simulation import choose
@@ -24,6 +25,9 @@ from dchoice.choice.terms.bound import Normals
 from dchoice.kernels import importance
 from dchoice.kernels.draws import shifted
 from dchoice.kernels.logit import fisher
+
+# Each block of a person's points suits their first answers, as many as all of them to this power.
+_PREFIXES = 0, 0.25, 0.45, 0.62, 0.77, 0.9, 1, 1
 
 
 class Demand(NamedTuple):
@@ -33,6 +37,8 @@ class Demand(NamedTuple):
     utilities: Float[Array, "classes occasions alternatives #points"]
     expected_best: Float[Array, "classes occasions #points"]
     weights: Float[Array, "classes #occasions points"]
+    # The log probability of the answers that the weights follow.
+    log_evidence: Float[Array, " #occasions"] | None = None
 
 
 DemandAt = Callable[[ChoiceSets], Demand]
@@ -55,11 +61,10 @@ class DemandFunction(eqx.Module):
 
 
 class Draws(NamedTuple):
-    """A person's number, and their shift of the shared points or else normal draws of their own."""
+    """A person's number, and their shift of the shared points."""
 
     who: Int[Any, ""]
-    shift: UInt32[Any, " dimensions"] | None
-    normals: Float[Any, "dimensions points"] | None = None
+    shift: UInt32[Any, " dimensions"]
 
 
 class _Standing(NamedTuple):
@@ -72,6 +77,7 @@ class _Standing(NamedTuple):
     log_weights: Float[Array, "rows points"]
     errors: PyTree
     effects: tuple[Array, Array] | None = None
+    ancestry: importance.Ancestry | None = None
 
 
 @final
@@ -84,6 +90,7 @@ class ChoiceDemand(DemandFunction):
             by the person's earlier choices, if the past has `chosen`.
             "paths" follows choices that it simulates.
         centre: The theta at which points are placed near a person's tastes, if not each one.
+        at_one_point: Whether one point, drawn by its weight after the whole past, has all of it.
     """
 
     model: Composition
@@ -92,6 +99,7 @@ class ChoiceDemand(DemandFunction):
     seed: UInt32[Any, ""]
     whose: str = eqx.field(static=True)
     centre: Theta | None = None
+    at_one_point: bool = eqx.field(static=True, default=False)
 
     def around(self, theta: Theta) -> Self:
         return dataclasses.replace(self, centre=theta)
@@ -102,15 +110,22 @@ class ChoiceDemand(DemandFunction):
         def demand(sets: ChoiceSets) -> Demand:
             at = functools.partial(self._at, past, sets)
             utility, probabilities, best = model.by_class(at, theta, standing)
-            weights = self._weights(theta, sets, standing.log_weights[:, : len(past.available)])
+            log_weights = standing.log_weights[:, : len(past.available)]
+            weights = self._weights(theta, sets, log_weights)
+            if self.at_one_point:
+                key = jax.random.fold_in(jax.random.key(self.seed), draws.who)
+                last = self._weights(theta, sets, standing.log_weights[:, -1:])
+                drawn = jax.random.categorical(key, jnp.log(last).ravel())
+                weights = jax.nn.one_hot(drawn, last.size, dtype=last.dtype).reshape(last.shape)
             total = (probabilities * weights[:, :, None]).sum(axis=(0, 3))
             # Simulated probabilities sum to one only on average.
-            return Demand(total / total.sum(axis=1, keepdims=True), utility, best, weights)
+            total /= total.sum(axis=1, keepdims=True)
+            return Demand(total, utility, best, weights, self._evidence(theta, past, log_weights))
 
         return demand
 
     def posterior(self, theta: Theta, past: ChoiceSets, draws: Draws) -> Float[Array, " entries"]:
-        """After all of a person's choices: each class's probability, then means, then variances.
+        """After a person's choices: their log probability, each class's, means and variances.
 
         The moments are those of any lasting errors, and then of the random tastes.
         """
@@ -127,32 +142,49 @@ class ChoiceDemand(DemandFunction):
         values, within = model.by_class(of_class, theta, standing)
         mean = jnp.einsum("ckr,cr->k", values, weights)
         squares = (values - mean[:, None]) ** 2 + within[..., None]
-        return jnp.hstack([weights.sum(axis=1), mean, jnp.einsum("ckr,cr->k", squares, weights)])
+        evidence = self._evidence(theta, past, standing.log_weights[:, -1:])
+        variances = jnp.einsum("ckr,cr->k", squares, weights)
+        return jnp.hstack([evidence, weights.sum(axis=1), mean, variances])
 
     def loglik(self, theta: Theta, past: ChoiceSets, draws: Draws, first: Int[Array, ""]) -> Array:
-        """The log probability of a person's answers from occasion `first` on, given any before."""
-        shares = self.model.log_shares(theta, past.traits)[:, None, None]
-        totals = jax.nn.logsumexp(shares + self._stand(theta, past, draws).log_weights, axis=(0, 2))
-        return totals[-1] - jnp.where(first > 0, totals[first], 0)
+        """The log probability of a person's answers before occasion `first`, and of the rest."""
+        totals = self._evidence(theta, past, self._stand(theta, past, draws).log_weights)
+        before = jnp.where(first > 0, totals[first], 0)
+        return jnp.stack([before, totals[-1] - before])
+
+    def _evidence(self, theta: Theta, past: ChoiceSets, log_weights: Array) -> Array:
+        shares = self.model.log_shares(theta, past.traits)
+        return jax.nn.logsumexp(shares[:, None, None] + log_weights, axis=(0, 2))
 
     def _at(self, past: ChoiceSets, sets: ChoiceSets, theta: Theta, at: _Standing) -> tuple:
         """One class's utilities, probabilities and expected best, at each of its points."""
-        model, is_filtered = self.model, at.z.ndim > 2
-        points = basis_points(at.z.shape[1], theta.dtype) if is_filtered else at.z
+        model, is_resampled = self.model, at.ancestry is not None
+        is_linear = at.z.ndim > 2 and not is_resampled
+        points = at.z[0] if is_resampled else at.z
+        points = basis_points(at.z.shape[1], theta.dtype) if is_linear else points
         weights = model.weights(theta, sets, points)
         seen, states = model.occasions(theta, sets, weights, at.normals), list(at.states)
+        # What a scenario withdraws was still on the shelf in the past.
+        shelf = jnp.where(sets.available[..., None], sets.x, past.x)
+        earlier = sets._replace(x=shelf, available=sets.available | past.available)
         for k, part in enumerate(model.terms):
-            if part.follows_columns:
-                # What a scenario withdraws was still on the shelf in the past.
-                shelf = jnp.where(sets.available[..., None], sets.x, past.x)
-                earlier = sets._replace(x=shelf, available=sets.available | past.available)
+            if part.follows_columns and is_resampled:
+                again = earlier._replace(
+                    chosen=past.chosen, bought=past.bought, answers=past.answers
+                )
+                given = points, at.normals, at.log_weights[0], at.ancestry
+                states[k] = filtered(model, theta, again, *given).states[k]
+            elif part.follows_columns:
                 x = model.occasions(theta, earlier, weights, at.normals)[k]
                 states[k] = part.states(theta, weights, part.start(theta, weights, x), x, at.bought)
-        utility = model.utilities(theta, sets.x, weights, tuple(states), seen)
-        if is_filtered:
+        if is_resampled:
+            utility = utilities_of(model, theta, sets, at.z[:-1], tuple(states), seen)
+        else:
+            utility = model.utilities(theta, sets.x, weights, tuple(states), seen)
+        if is_linear:
             utility = utility[..., :1] + (utility[..., 1:] - utility[..., :1]) @ at.z[:-1]
-        given = theta, utility, sets.available, at.errors
-        return utility, model.rule.probabilities(*given), model.rule.expected_best(*given)
+        offer = theta, utility, sets.available, at.errors
+        return utility, model.rule.probabilities(*offer), model.rule.expected_best(*offer)
 
     def _weights(self, theta: Theta, sets: ChoiceSets, log_weights: Array) -> Array:
         shares = self.model.log_shares(theta, sets.traits)
@@ -170,16 +202,12 @@ class ChoiceDemand(DemandFunction):
         model, occasions, dtype = self.model, len(past.available), theta.dtype
         latent = model.tastes.normal.latent
         count = latent + occasions * model.normals
-        if draws.shift is None:
-            normals = jnp.asarray(draws.normals, dtype)
-            uniforms = normals[None, :0]
-        else:
-            # Without a past to follow, equal choice sets share their draws and predict equally.
-            rows = 1 if self.whose == "population" else occasions
-            used = slice(count + rows * model.rule.uniforms)
-            points = shifted(self.points[used], draws.shift[used], dtype)
-            normals = 2**0.5 * jax.lax.erf_inv(2 * points[:count] - 1)
-            uniforms = points[count:].reshape(rows, model.rule.uniforms, points.shape[-1])
+        # Without a past to follow, equal choice sets share their draws and predict equally.
+        rows = 1 if self.whose == "population" else occasions
+        used = slice(count + rows * model.rule.uniforms)
+        points = shifted(self.points[used], draws.shift[used], dtype)
+        normals = 2**0.5 * jax.lax.erf_inv(2 * points[:count] - 1)
+        uniforms = points[count:].reshape(rows, model.rule.uniforms, points.shape[-1])
         shape = occasions, model.normals, normals.shape[-1]
         return normals[:latent], normals[latent:].reshape(shape), uniforms
 
@@ -189,8 +217,15 @@ class ChoiceDemand(DemandFunction):
         z, normals, uniforms = self._variables(theta, past, draws)
         conditioned = self.whose == "person" and past.chosen is not None
         log_weights = jnp.full(1, -np.log(z.shape[-1]), theta.dtype)
-        if conditioned and len(z) and draws.normals is None and not rule.filters_tastes:
+        if conditioned and len(z) and not rule.filters_tastes:
             z, log_weights = self._near_posterior(*jax.lax.stop_gradient((centre, past)), z)
+        if conditioned and model.normals:
+            start = past, z, normals, log_weights
+            kept = None if self.centre is None else filtered(model, centre, *start).ancestry
+            z, states, log_weights, kept = filtered(model, theta, *start, kept)
+            return _Standing(
+                z, normals, past.bought[..., None], states, log_weights, None, None, kept
+            )
         is_filtered = conditioned and rule.filters_tastes
         weights = model.weights(theta, past, basis_points(len(z), z.dtype) if is_filtered else z)
         seen, bought = model.occasions(theta, past, weights, normals), past.bought[..., None]
@@ -214,7 +249,7 @@ class ChoiceDemand(DemandFunction):
         return _Standing(after.z, normals, bought, states, log_weights, after.errors, after.effects)
 
     def _near_posterior(self, theta: Theta, past: ChoiceSets, z: Points) -> tuple[Points, Array]:
-        """Spread the points from the prior to the posterior, so that long pasts leave enough."""
+        """Spread the points over the posteriors after more and more answers, up to all of them."""
         model = self.model
 
         def stages(point: Array) -> tuple[Array, Array]:
@@ -222,8 +257,22 @@ class ChoiceDemand(DemandFunction):
             return model.stages(theta, model.observed(theta, past, weights), past)
 
         origin, identity = jnp.zeros(len(z), theta.dtype), jnp.eye(len(z), dtype=theta.dtype)
-        mode = importance.proposal_at_mode(lambda at: fisher(stages, at, len(z)), origin, identity)
-        return importance.tempered_rule(mode[0], origin, identity, z)
+        _, mode = importance.proposal_at_mode(
+            lambda at: fisher(stages, at, len(z)), origin, identity
+        )
+        answered = past.chosen.any(axis=1).astype(theta.dtype)
+
+        def after(power: Array) -> importance.Proposal:
+            counts = jnp.clip((1 + answered.sum()) ** power - answered.cumsum(), 0, 1)
+
+            def first_stages(point: Array) -> tuple[Array, Array]:
+                taken, logs = stages(point)
+                return taken * counts[:, None, None], logs
+
+            _, slope, curvature = fisher(first_stages, mode, len(z))
+            return importance.Proposal(slope + curvature @ mode, curvature)
+
+        return importance.mixture_rule(jax.vmap(after)(jnp.array(_PREFIXES, theta.dtype)), z)
 
     def _simulated(self, theta: Theta, past: ChoiceSets, draws: Draws) -> _Standing:
         """Each point draws its own choices. Their weights are equal, but have the law's slopes."""

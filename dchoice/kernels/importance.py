@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from dchoice.kernels.linalg import cholesky_and_inverse, half_square
 
@@ -32,6 +32,25 @@ class Proposal(NamedTuple):
 
     slope: Float[Array, " random"]
     curvature: Float[Array, "random index"]
+
+
+class Ancestry(NamedTuple):
+    """The draws that each resampling kept, and the log weights that it took from them."""
+
+    parents: Int[Array, "*occasions draws"]
+    log_weights: Float[Array, "*occasions draws"]
+
+
+def systematic_parents(
+    weights: Float[Array, " draws"], offset: Float[Array, ""]
+) -> Int[Array, " draws"]:
+    """The draws that an even comb meets, moved by a uniform `offset`. The weights sum to one."""
+    draws = len(weights)
+    # The weights of low-discrepancy points repeat along their own order, so a comb would meet
+    # them in step, and err by an amount that more draws do not shrink.
+    order = jnp.asarray(np.random.default_rng(0).permutation(draws), jnp.int32)
+    marks = (offset + jnp.arange(draws)) / draws
+    return order[jnp.minimum(jnp.searchsorted(weights[order].cumsum(), marks), draws - 1)]
 
 
 def gaussian_posterior(
@@ -59,23 +78,22 @@ def recentre(
     return moved, log_weights + ratio + jnp.log(jnp.diagonal(root)).sum()
 
 
-def tempered_rule(
-    proposal: Proposal, location: Index, factor: Factor, points: Float[Array, "latent draws"]
+def mixture_rule(
+    proposals: Proposal, points: Float[Array, "latent draws"]
 ) -> tuple[Float[Array, "latent draws"], Float[Array, " draws"]]:
-    """A rule for the prior that stays accurate after any part of the person's history.
+    """A rule for the standard normal that stays accurate under each of several likelihoods.
 
-    Eight equal blocks of standard normal `points` go to Gaussians that range from the prior to
-    the full posterior, and each point is weighted against the mixture of them all. The weights sum
-    to one on average.
+    Equal blocks of standard normal `points` go to the posteriors of the `proposals`, which lie
+    along a leading axis, and each point is weighted against the mixture of them all. The weights
+    sum to one on average.
     """
-    powers = jnp.array([0, 1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1, 1], factor.dtype)
-    means, roots = jax.vmap(
-        lambda power: gaussian_posterior(
-            Proposal(power * proposal.slope, power * proposal.curvature), location, factor
-        )
-    )(powers)
+    origin, identity = (
+        jnp.zeros(len(points), points.dtype),
+        jnp.eye(len(points), dtype=points.dtype),
+    )
+    means, roots = jax.vmap(lambda one: gaussian_posterior(one, origin, identity))(proposals)
     roots = 1.25 * roots
-    blocks = points.reshape(len(points), len(powers), -1)
+    blocks = points.reshape(len(points), len(means), -1)
     moved = means.T[..., None] + jnp.einsum("bkl,lbr->kbr", roots, blocks)
     moved = moved.reshape(points.shape)
 

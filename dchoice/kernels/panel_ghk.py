@@ -21,9 +21,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from dchoice.kernels.ghk import draw_in_turn
+from dchoice.kernels.importance import Ancestry, systematic_parents
 from dchoice.kernels.linalg import cholesky_and_inverse
 
 Rows = Float[Array, "occasions rivals state"]
@@ -166,13 +167,6 @@ def draw_paths(
     return jax.lax.scan(occasion, (blank.at[-1].set(1), blank[0]), inputs)[1]
 
 
-class Ancestry(NamedTuple):
-    """The draws that each resampling kept, and the log weights that they then had."""
-
-    parents: Int[Array, "occasions draws"]
-    log_weights: Float[Array, "occasions draws"]
-
-
 class Transitions(NamedTuple):
     """Each occasion's choice probabilities given the history, and the draws that they rest on."""
 
@@ -208,9 +202,6 @@ def transition_probabilities(
     """
     draws = uniforms.shape[-1]
     dtype = means.dtype
-    # The weights of low-discrepancy points repeat along their own order, so a comb would meet
-    # them in step, and err by an amount that more draws do not shrink.
-    order = jnp.asarray(np.random.default_rng(0).permutation(draws), jnp.int32)
 
     def occasion(carry: tuple, own: tuple) -> tuple[tuple, tuple]:
         covariance, mean, log_weights = carry
@@ -228,10 +219,9 @@ def transition_probabilities(
         mean = mean + gains.T @ variables
         covariance = covariance - gains.T @ gains
         log_weights = jax.nn.log_softmax(log_weights + logs * chosen.any())
-        # The low bits of one uniform place the comb of systematic resampling.
-        marks = (uniforms[0, 0] * 4096 % 1 + jnp.arange(draws)) / draws
         weights = jax.lax.stop_gradient(jnp.exp(log_weights))
-        parents = order[jnp.minimum(jnp.searchsorted(weights[order].cumsum(), marks), draws - 1)]
+        # The low bits of one uniform place the comb.
+        parents = systematic_parents(weights, uniforms[0, 0] * 4096 % 1)
         kept = Ancestry(parents, jax.lax.stop_gradient(log_weights)[parents])
         if old is not None:
             kept = jax.tree.map(lambda new, was: jnp.where(old.parents < 0, new, was), kept, old)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from dchoice.choice.analysis.runs import NOISY
 from dchoice.choice.models.base import ChoiceModel, encode, pending, simulated_people
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.models.hierarchical import HierarchicalLogit
@@ -116,7 +117,13 @@ def cross_validate(
     common: dict[str, Any] = {} if (counted == counted[0]).all() else {"among": counted.all(axis=0)}
     scorers = {name: AfterFit(_score, *pair, **common) for name, pair in pairs.items()}
     source = functools.partial(_split, panel, fold)
-    return sweep(source, estimators=scorers, replications=folds, seed=seed, **options)
+    scores = sweep(source, estimators=scorers, replications=folds, seed=seed, **options)
+    if any(text.startswith(NOISY) for text in scores.warnings["warning"]):
+        warn(
+            f"{NOISY} in some folds, whose scores are then noisy and too low; see `warnings`. "
+            "Score those models yourself, by `fit.score(holdout, draws=16384)`."
+        )
+    return scores
 
 
 def _warn_of_switches(fit: Fit, result: Sweep) -> None:

@@ -47,11 +47,10 @@ def test_conditional_predictions_multiply_to_the_likelihood(result):
     assert log_score(result.predict(conditional=True), PANEL) == pytest.approx(
         result.loglik, abs=0.05
     )
-    for model in (mixed(integration="frequency"), dc.Logit("price", loyalty=dc.LastChoice())):
-        other = fit(model, PANEL)
-        assert log_score(other.predict(conditional=True), PANEL) == pytest.approx(
-            other.loglik, abs=1e-8
-        )
+    exact = fit(dc.Logit("price", loyalty=dc.LastChoice()), PANEL)
+    assert log_score(exact.predict(conditional=True), PANEL) == pytest.approx(
+        exact.loglik, abs=1e-8
+    )
 
 
 def test_a_holdout_continues_its_history(result):

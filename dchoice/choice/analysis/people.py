@@ -27,6 +27,8 @@ _PATHS = 2**14
 # least so many a person. Weights that follow a past leave only some of them.
 _ALL_POINTS = {"population": 2**21, "person": 2**21, "paths": 2**22}
 _FEWEST = {"population": 32, "person": 256, "paths": 64}
+# Conditioning places a person's points in so many blocks.
+_BLOCKS = 8
 
 
 @final
@@ -57,7 +59,7 @@ class People(Sample):
         passes: float = 1,
         points: int | None = None,
     ) -> None:
-        self.design, model, integration = design, coded.composition, coded.integration
+        self.design, model = design, coded.composition
         if whose is None:
             warn_of_unknown_past(coded, design)
             whose = "person" if model.has_memory else "population"
@@ -75,12 +77,10 @@ class People(Sample):
         most = _PATHS if whose == "paths" else _POINTS_BY_OCCASION if by_occasion else _POINTS
         wanted = _ALL_POINTS[whose] / len(design.chosen) if summed else most
         self._points = 2 ** int(np.log2(points or np.clip(wanted / passes, _FEWEST[whose], most)))
-        # With the fit's own plain draws, conditional predictions multiply to its likelihood.
-        self._plain = None
-        is_conditional = whose == "person" and not summed and not points
-        if is_conditional and integration is not None and integration.method == "frequency":
-            self._plain, self._points = integration, integration.size
-        elif not self._dimensions and whose != "paths":
+        self.is_exact = not self._dimensions and whose != "paths"
+        if whose == "person":
+            self._points = max(self._points, _BLOCKS)
+        if self.is_exact:
             self._points = 1
         self.work = len(design.alternatives) * self._points * max(1, len(self.class_names))
         self.work *= (1 + model.work) * max(1, 3 * model.rule.uniforms)
@@ -93,16 +93,13 @@ class People(Sample):
         return self._coded.variables(self._grid, self.design)
 
     def demand(self, turn: int) -> ChoiceDemand:
-        seed, dimensions = self._seed + turn, self._dimensions * (self._plain is None)
+        seed, dimensions = self._seed + turn, self._dimensions
         points = lattice("sobol", seed, np.zeros(1, int), dimensions, self._points)[0]
         inside = self.design.inside
         return ChoiceDemand(self.model, points, inside, np.uint32(seed % 2**32), self._whose)
 
     def unit(self, members: Members) -> tuple[ChoiceSets, PyTree]:
         sets = self.model.choice_sets(self.design, members)
-        if self._plain is not None:
-            count = self.model.tastes.normal.latent + sets.x.shape[1] * self.model.normals
-            return sets, Draws(members, None, self._plain.normals(members, self._seed, count))
         shifts = lattice("random", self._seed, members, self._dimensions, 1)[..., 0]
         return sets, Draws(members, shifts * self._is_shifted)
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import special
 
 from dchoice.choice.analysis.people import People
+from dchoice.choice.analysis.runs import Pooled, Run, Table, pooled
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Sample, Unit
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.demand import ChoiceDemand
@@ -17,41 +19,94 @@ from dchoice.data.coding.design import Design, aligned
 from dchoice.errors import DchoiceError, warn
 from dchoice.results.quantity import Thetas
 
+# Each run's people, with points of their own, and its thetas.
+Runs = Callable[[int], tuple[People, Thetas]]
+Scenario = Callable[[Members], ChoiceSets] | None
+# The simulation errors that are aimed at: of a probability, of a person's log-likelihood, and of
+# their tastes in the sds that their past leaves.
+_PROBABILITY, _LOGLIK, _TASTE = 0.02, 0.1, 0.1
+
 
 def probabilities(
-    sample: Sample, thetas: Thetas, scenario: Callable[[Members], ChoiceSets] | None = None
+    sample: Sample, thetas: Thetas, scenario: Scenario = None, with_evidence: bool = False
 ) -> Float[np.ndarray, "occasions alternatives"]:
-    """Those of a scenario's choice sets, or else of the sample's, averaged over the thetas."""
+    """Those of a scenario's choice sets, or else of the sample's, averaged over the thetas.
+
+    `with_evidence`, a first column has the log probability of the answers before the occasion.
+    """
 
     def inputs(members: Members, _: np.ndarray) -> tuple:
         return (scenario and scenario(members),)
 
-    measure = Measure(_probabilities)
+    measure = Measure(_probabilities, with_evidence=with_evidence)
     return Aggregator(sample, "Predicting", measure, inputs, fresh_draws=True).by_occasion(thetas)
 
 
-def _probabilities(unit: Unit, scenario: ChoiceSets | None) -> Array:
-    return unit.after(unit.sets)(scenario or unit.sets).probabilities
+def _probabilities(unit: Unit, scenario: ChoiceSets | None, with_evidence: bool) -> Array:
+    table, *_, evidence = unit.after(unit.sets)(scenario or unit.sets)
+    if evidence is None or not with_evidence:
+        return table
+    return jnp.column_stack([jnp.broadcast_to(evidence, len(table)), table])
 
 
-def logliks(people: People, thetas: Thetas, firsts: np.ndarray) -> Float[np.ndarray, " people"]:
+def conditional_probabilities(runs: Runs, scenario: Scenario, rows: np.ndarray) -> Pooled:
+    """`probabilities` on some occasions, given each person's earlier answers."""
+
+    def run(number: int) -> Run:
+        table = probabilities(*runs(number), scenario, True)[rows]
+        return table[:, 0], table[:, 1:]
+
+    return pooled(run, np.asarray, lambda _: _PROBABILITY, runs(0)[0].is_exact)
+
+
+def logliks(runs: Runs, firsts: np.ndarray) -> Pooled:
     """The log of each person's mean probability of their answers from their `firsts` on."""
-    measure, firsts = Measure(_loglik), firsts.astype(np.int32)
-    logs = Aggregator(people, "Likelihood", measure, lambda who, _: (firsts[who],), 2, True)
-    return special.logsumexp(logs.by_unit(thetas), axis=0) - np.log(len(thetas))
+    measure, firsts, origin = Measure(_loglik), firsts.astype(np.int32), []
+
+    def run(number: int) -> Run:
+        people, thetas = runs(number)
+        logs = Aggregator(people, "Likelihood", measure, lambda who, _: (firsts[who],), 2, True)
+        before, after = np.moveaxis(logs.by_unit(thetas), -1, 0)
+        after = special.logsumexp(after, axis=0)[:, None] - np.log(len(thetas))
+        # Probabilities are in units of the first run's, since their own could underflow.
+        origin.append(np.nan_to_num(after, neginf=0))
+        return before.mean(axis=0), np.exp(after - origin[0])
+
+    return pooled(
+        run, lambda mean: np.log(mean) + origin[0], lambda _: _LOGLIK, runs(0)[0].is_exact
+    )
 
 
 def _loglik(unit: Unit[ChoiceDemand], first: Array) -> Array:
     return unit.function.loglik(unit.theta, unit.sets, unit.draws, first)
 
 
-def posteriors(people: People, thetas: Thetas) -> list[Float[np.ndarray, "people columns"]]:
+def posteriors(runs: Runs) -> list[Pooled]:
     """Each person's chance of each class, and the mean and the sd of their `random_labels`."""
-    table = Aggregator(people, "Tastes", Measure(_posterior), times=2, fresh_draws=True)
-    shares, moments = np.split(table.by_unit(thetas), [max(1, len(people.class_names))], axis=-1)
-    means, variances = np.split(moments, 2, axis=-1)
-    sds = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    return [shares.mean(axis=0), means.mean(axis=0), sds]
+    classes = max(1, len(runs(0)[0].class_names))
+
+    def parts(table: np.ndarray) -> list[np.ndarray]:
+        return [table[..., :classes], *np.split(table[..., classes:], 2, axis=-1)]
+
+    def run(number: int) -> Run:
+        people, thetas = runs(number)
+        sums = Aggregator(people, "Tastes", Measure(_posterior), times=2, fresh_draws=True)
+        table = sums.by_unit(thetas)
+        shares, means, variances = parts(table[..., 1:])
+        moments = np.concatenate([shares, means, variances + means**2], axis=-1)
+        return table[..., 0].mean(axis=0), moments.mean(axis=0)
+
+    def finish(moments: np.ndarray) -> np.ndarray:
+        shares, means, squares = parts(moments)
+        return np.concatenate([shares, means, np.maximum(squares - means**2, 0) ** 0.5], axis=-1)
+
+    def tolerance(table: Table) -> Table:
+        shares, means, sds = parts(table)
+        slack = _TASTE * sds + 1e-3 * abs(means) + 1e-12
+        return np.hstack([_PROBABILITY + 0 * shares, slack, slack])
+
+    values, jackknife = pooled(run, finish, tolerance, runs(0)[0].is_exact)
+    return list(map(Pooled, parts(values), parts(jackknife)))
 
 
 def _posterior(unit: Unit[ChoiceDemand]) -> Array:

@@ -31,7 +31,7 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         """Each person's probability of each class, given their choices or only their traits."""
         grid, names = self._grid(panel), self._classes
         if posterior:
-            chances = self._posteriors(grid)[0]
+            chances = self._posteriors(grid)[0].values
         else:
             classes, traits = self._coded.composition.classes, self._coded.design(grid).traits
             assert classes is not None

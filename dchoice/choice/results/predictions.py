@@ -10,18 +10,24 @@ from jaxtyping import Bool
 from dchoice.choice.analysis import prediction
 from dchoice.choice.analysis.people import People, scenario_of, warn_of_unknown_past
 from dchoice.choice.analysis.population import Population
+from dchoice.choice.analysis.runs import Pooled
 from dchoice.choice.analysis.willingness import Consumers
 from dchoice.choice.coded import CodedModel
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
 from dchoice.data.computed.links import Links
-from dchoice.errors import DchoiceError, check_option
+from dchoice.errors import DchoiceError, check_count, check_option
+from dchoice.results.quantity import Thetas, Values
 from dchoice.results.result import Result, in_own_precision
 
 
 class Predictions(Result):
-    """Where `panel` is left out, it is the estimation sample."""
+    """Where `panel` is left out, it is the estimation sample.
+
+    What is conditional on a person's answers is simulated in runs of `draws` points, until it is
+    precise. Its `attrs["simulation_error"]` says how precise.
+    """
 
     _coded: CodedModel
 
@@ -33,6 +39,7 @@ class Predictions(Result):
         conditional: bool = False,
         history: ChoicePanel | None = None,
         baseline: ChoicePanel | None = None,
+        draws: int | None = None,
     ) -> pd.DataFrame:
         """Choice probabilities: a row an occasion, a column an alternative.
 
@@ -46,6 +53,7 @@ class Predictions(Result):
                 estimation sample before a holdout. It implies `conditional`.
             baseline: The panel that `panel` is a scenario of. States and tastes are then those
                 that its choices, made from its own choice sets, lead to.
+            draws: Points a person, in each run of the simulation.
 
         Examples:
             >>> panel = dc.datasets.catsup()
@@ -54,17 +62,25 @@ class Predictions(Result):
             {'heinz28': 0.34, 'heinz32': 0.58, 'heinz41': 0.07, 'hunts32': 0.0}
         """
         self._check_scenario(grid := self._grid(panel), baseline)
-        return self._predicted(grid, conditional, history, baseline)[0]
+        chances, outcomes, _ = self._predicted(grid, conditional, history, baseline, draws)
+        table = pd.DataFrame(chances.values, grid.occasions.index, outcomes)
+        if len(chances.jackknife):
+            table.attrs["simulation_error"] = float(np.sqrt((chances.errors**2).mean()))
+        return table
 
     def score(
-        self, panel: ChoicePanel | None = None, *, history: ChoicePanel | None = None
+        self,
+        panel: ChoicePanel | None = None,
+        *,
+        history: ChoicePanel | None = None,
+        draws: int | None = None,
     ) -> pd.Series:
         """The mean `log_score` and the `hit_rate` of the choices' conditional predictions."""
-        return scored(self, self._own_or(panel), history)
+        return scored(self, self._own_or(panel), history, draws=draws)
 
     @in_own_precision
     def held_out_loglik(
-        self, panel: ChoicePanel, *, history: ChoicePanel | None = None
+        self, panel: ChoicePanel, *, history: ChoicePanel | None = None, draws: int | None = None
     ) -> pd.Series:
         """The log probability of each person's answers, with their tastes integrated out.
 
@@ -82,19 +98,26 @@ class Predictions(Result):
         design = coded.design(grid)
         if history is not None:
             (design,), _ = prediction.continued(coded, grid_of(history), grid, [design])
-        people = self._people(grid, design, "person", summed=False, passes=self._passes / 2)
-        logs = prediction.logliks(people, self._thetas, design.lengths - grid.occasions.lengths)
-        return pd.Series(logs, grid.occasions.people, name="loglik")
+        runs = self._runs(grid, design, draws, self._passes / 2)
+        logs = prediction.logliks(runs, design.lengths - grid.occasions.lengths)
+        series = pd.Series(logs.values[:, 0], grid.occasions.people, name="loglik")
+        series.attrs["simulation_error"] = logs.error_of_logs()
+        return series
 
     @in_own_precision
-    def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
+    def tastes(
+        self, panel: ChoicePanel | None = None, statistic: str = "mean", *, draws: int | None = None
+    ) -> pd.DataFrame:
         """Each person's random coefficients given their choices: the posterior "mean" or "sd"."""
         check_option("`statistic`", statistic, ("mean", "sd"))
         if not (labels := prediction.random_labels(self._coded)):
             remedy = "each class's" if self._coded.class_names else "everyone's"
             raise DchoiceError(f"This model has no random tastes, so {remedy} are `fit.params`.")
-        _, means, sds = self._posteriors(grid := self._grid(panel))
-        return pd.DataFrame(means if statistic == "mean" else sds, grid.occasions.people, labels)
+        moments = self._posteriors(grid := self._grid(panel), draws)[1 + (statistic == "sd")]
+        table = pd.DataFrame(moments.values, grid.occasions.people, labels)
+        errors = np.sqrt((moments.errors**2).mean(axis=0))
+        table.attrs["simulation_error"] = dict(zip(labels, errors.tolist(), strict=True))
+        return table
 
     def _grid(self, panel: ChoicePanel | None) -> Grid:
         return grid_of(self._own_or(panel))
@@ -114,6 +137,19 @@ class Predictions(Result):
         """What divides the number of points. Errors average out over the thetas, though slowly."""
         return max(1, len(self._thetas) // 4)
 
+    @property
+    def _tabled_thetas(self) -> Thetas:
+        """Those at which a table takes a quantity that `is_costly`."""
+        return self._thetas
+
+    def _thetas_of_run(self, run: int) -> Thetas:
+        """`_thetas`, or for each run of a simulation other draws of a posterior."""
+        return self._thetas
+
+    def _centre(self, values: Values, index: pd.Index) -> np.ndarray:
+        """The estimates of some numbers, from their values at `_thetas`."""
+        return values[0]
+
     def _people(self, grid: Grid, design: Design, whose: str | None, **options: Any) -> People:
         options = {"seed": self._sample["seed"], "passes": self._passes} | options
         return People(self._coded, grid, design, whose, **options)
@@ -126,15 +162,30 @@ class Predictions(Result):
         weights = coded.demand_weights(design)
         return Consumers(population, coded.variables(grid, design), weights, design)
 
-    def _posteriors(self, grid: Grid) -> list[np.ndarray]:
+    def _runs(
+        self, grid: Grid, design: Design, draws: int | None, passes: float
+    ) -> prediction.Runs:
+        check_count("draws", 8 if draws is None else draws, least=8)
+
+        @functools.cache
+        def run(number: int) -> tuple[People, Thetas]:
+            # Each theta of a run takes the next seed.
+            options = {"seed": self._sample["seed"] + 1000 * number, "passes": passes}
+            people = self._people(grid, design, "person", summed=False, points=draws, **options)
+            return people, self._thetas_of_run(number)
+
+        return run
+
+    def _posteriors(self, grid: Grid, draws: int | None = None) -> list[Pooled]:
         grid.choices()
-        people = self._people(grid, self._coded.design(grid), "person", summed=False)
-        return prediction.posteriors(people, self._thetas)
+        return prediction.posteriors(
+            self._runs(grid, self._coded.design(grid), draws, self._passes)
+        )
 
     def _predicted(
-        self, grid: Grid, conditional: bool, history: Any, baseline: Any
-    ) -> tuple[pd.DataFrame, Bool[np.ndarray, " occasions"]]:
-        """The table of `predict`, and the occasions whose choices the model takes as given."""
+        self, grid: Grid, conditional: bool, history: Any, baseline: Any, draws: int | None
+    ) -> tuple[Pooled, pd.Index, Bool[np.ndarray, " occasions"]]:
+        """The table of `predict`, its columns, and the occasions that the model conditions on."""
         coded, ours = self._coded, np.ones(len(grid.occasions), bool)
         if baseline is None:
             designs = [coded.design(grid)]
@@ -143,28 +194,47 @@ class Predictions(Result):
         warn_of_unknown_past(coded, designs[0])
         if history is not None:
             designs, ours = prediction.continued(coded, grid_of(history), grid, designs)
-        conditional = conditional or history is not None or baseline is not None
-        whose = "person" if conditional else "population"
-        people = self._people(grid, designs[0], whose, summed=False)
-        changed = functools.partial(people.model.choice_sets, designs[1]) if designs[1:] else None
-        table = prediction.probabilities(people, self._thetas, changed)[ours]
-        given = coded.composition.given(designs[0])[ours]
-        return pd.DataFrame(table, grid.occasions.index, people.outcomes), given
+        changed = (
+            functools.partial(coded.composition.choice_sets, designs[1]) if designs[1:] else None
+        )
+        if conditional or history is not None or baseline is not None:
+            runs = self._runs(grid, designs[0], draws, self._passes)
+            chances = prediction.conditional_probabilities(runs, changed, ours)
+        else:
+            check_count("draws", 2 if draws is None else draws, least=2)
+            people = self._people(grid, designs[0], "population", summed=False, points=draws)
+            table = prediction.probabilities(people, self._thetas)
+            chances = Pooled(table, table[None][:0])
+        return chances, pd.Index(designs[0].alternatives), coded.composition.given(designs[0])[ours]
 
 
 @in_own_precision
 def scored(
-    result: Predictions, panel: ChoicePanel, history: ChoicePanel | None = None, among: Any = True
+    result: Predictions,
+    panel: ChoicePanel,
+    history: ChoicePanel | None = None,
+    among: Any = True,
+    draws: int | None = None,
 ) -> pd.Series:
     """`result.score`, over the occasions that the mask `among` selects."""
     coded, grid = result._coded, grid_of(panel)
     grid.choices()
-    design, (predicted, given) = coded.design(grid), result._predicted(grid, True, history, None)
-    table = predicted[design.alternatives].to_numpy()
+    design = coded.design(grid)
+    chances, outcomes, given = result._predicted(grid, True, history, None, draws)
+    chances = chances.map(lambda table: table[..., outcomes.get_indexer(design.alternatives)])
+    table = chances.values
     taken = design.chosen[:, None] == np.arange(table.shape[1])
     if design.answers is not None and coded.coding.response == "counts":
         taken = design.answers
     weights = taken * (design.weights[design.person] * among * ~given)[:, None]
     rows, chosen = cells = np.nonzero(weights)
     scores = {"log_score": np.log(table[cells]), "hit_rate": table.argmax(axis=1)[rows] == chosen}
-    return pd.Series({name: np.average(k, weights=weights[cells]) for name, k in scores.items()})
+    series = pd.Series({name: np.average(k, weights=weights[cells]) for name, k in scores.items()})
+
+    def by_person(table: np.ndarray) -> np.ndarray:
+        logs = np.where(weights > 0, weights / weights.max() * np.log(table), 0).sum(axis=-1)
+        return np.add.reduceat(logs, design.firsts, axis=-1)[..., None]
+
+    error = chances.map(by_person).error_of_logs() * weights.max() / weights.sum()
+    series.attrs["simulation_error"] = float(error)
+    return series

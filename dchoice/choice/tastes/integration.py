@@ -186,12 +186,6 @@ class Integration:
         dtype = runtime.working_dtype()
         return Nodes(*(a.astype(dtype) for a in sequences.gauss_hermite(self.latent, self.size)))
 
-    def normals(
-        self, members: Members, seed: int, dimensions: int
-    ) -> Float[np.ndarray, "people dimensions draws"]:
-        """These people's plain draws of so many variables, however many that is."""
-        return Recipe("normal", self.sequence, (dimensions,), self.size).on_host(members, seed)
-
     @property
     def recipe(self) -> Recipe | None:
         """That of each person's own points, if the rule is a simulation."""

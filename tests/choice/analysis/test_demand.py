@@ -76,7 +76,10 @@ def test_it_predicts_as_the_fit_does_and_has_two_derivatives(name, x64):
     prices = pulled(demand.columns["price"])
     past = {"baseline": PANEL} if name == "mixed" else {}
     found = jax.jit(demand)({"price": prices})
-    np.testing.assert_allclose(found.probabilities, result.predict(changed, **past), atol=1e-9)
+    predicted = result.predict(changed, **past)
+    # A conditional prediction pools two runs, of which this function is the first.
+    miss = np.sqrt(((found.probabilities - predicted.to_numpy()) ** 2).mean())
+    assert miss == pytest.approx(predicted.attrs.get("simulation_error", 0), rel=0.1, abs=1e-10)
     np.testing.assert_allclose(demand().shares, result.shares()["estimate"], atol=2e-3)
 
     def profit(at):

@@ -53,11 +53,12 @@ def test_a_holdout_may_have_an_alternative_more_or_fewer_than_its_history():
         np.testing.assert_allclose(found[own.columns], own.div(own.sum(axis=1), axis=0))
 
 
-def test_with_plain_draws_held_out_likelihoods_are_the_fits_own():
+def test_held_out_likelihoods_do_not_inherit_a_fits_few_plain_draws():
     model = dc.MixedLogit("0 + price", random={"price": "normal"}, integration="frequency", draws=4)
     panel, params = dc.ChoicePanel.from_long(ROWS), {"price": -1.2, "sd[price]": 0.8}
     found = held_at(model, panel, params).held_out_loglik(panel)
-    np.testing.assert_allclose(found, loglik_at(model, panel, params))
+    exact = dc.MixedLogit("0 + price", random={"price": "normal"}, integration="quadrature")
+    np.testing.assert_allclose(found, loglik_at(exact, panel, params), atol=2e-3)
 
 
 def test_assigned_weights_and_choices_take_effect():
