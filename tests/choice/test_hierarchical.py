@@ -109,6 +109,7 @@ def differ_by_monte_carlo_error(*posteriors):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The prior decides:dchoice.DchoiceWarning")
 def test_nuts_vmapped_chains_and_other_units_give_the_same_posterior(monkeypatch):
     panel = small_panel(people=60, occasions=8, brands=["a", "b"])
     model = dc.HierarchicalLogit("price", shifts="income", prior=dc.Prior(standardize=True))

@@ -64,13 +64,13 @@ def test_the_sampler_recovers_them_and_simulates_from_its_households(name, tmp_p
     shelf = pd.DataFrame({"price": [1.0, 2, 3], "feat": [0, 1, 1], "trip": 1}, list("abc"))
     own = posterior.shares(shelf, tastes="individual")
     posterior.save(tmp_path / "fit")
-    # Without its panel, a posterior weighs the population's tastes by each person's answers.
-    weighed = dc.load(tmp_path / "fit").shares(shelf, panel, tastes="individual")
-    np.testing.assert_allclose(own.estimate, weighed.estimate, atol=0.005)
+    loaded = dc.load(tmp_path / "fit").shares(shelf, panel, tastes="individual")
+    pd.testing.assert_frame_equal(own, loaded)
     assert (own.std_error > 0.002).all()
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The prior decides:dchoice.DchoiceWarning")
 def test_gibbs_and_nuts_agree_on_common_and_signed_tastes():
     model, panel, _ = case_of("signed and common", 40)
     gibbs, nuts = (fit(model, panel, chains=2, method=k).tidy() for k in ("gibbs", "nuts"))

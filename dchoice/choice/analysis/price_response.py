@@ -4,22 +4,36 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from dchoice import runtime
 from dchoice.data.coding.products import Products
 from dchoice.errors import DchoiceError, warn
 from dchoice.io import values
 from dchoice.io.tables import column
-from dchoice.results.quantity import Quantity, Thetas, Totals, Values, typical
+from dchoice.results.quantity import Quantity, Thetas, Totals, Values
 from dchoice.tables import Report, Summary, number, summary_of
 
 Prices = Float[np.ndarray, " prices"]
 Measuring = Callable[[Thetas, bool], Totals]
 _COARSE, _BEST = 17, ["price", "share", "profit"]
+# The most peaks of profit that are searched.
+_PEAKS = 3
+
+
+class Best(NamedTuple):
+    """The price with the highest mean profit over some thetas, and each theta's own best.
+
+    If the price is free to move, a `step` to either side gives the derivatives of profit.
+    """
+
+    price: float
+    by_theta: Prices
+    step: float | None = None
 
 
 @final
@@ -32,6 +46,8 @@ class PriceResponse(Report):
         shares: Every product's share, by price.
         profit: The profit on one consumer's occasion, by price.
         best: The `price` that earns most within the grid's range, and its `share` and `profit`.
+            For a posterior, it has the highest expected profit, and its interval is that of the
+            price that would be best if the parameters were known.
     """
 
     product: Any
@@ -80,38 +96,86 @@ class PriceGrid:
         is_moved = np.arange(len(frame)) == self._row
         return [frame.assign(**{name: np.where(is_moved, k, frame[name])}) for k in prices]
 
-    def quantity(
-        self, measuring: Callable[[Prices], Measuring], thetas: Thetas, is_smooth: bool
-    ) -> Quantity:
-        """All the shares, then the profits, then the best's numbers.
+    def search(
+        self, measuring: Callable[[Prices], Measuring], thetas: Thetas, is_free: bool
+    ) -> Best:
+        """The best of the grid, or if the price `is_free`, of its whole range.
 
-        If demand `is_smooth` in price, the best lies on a local quartic through finer prices.
+        Finer and finer grids close in on each peak. They assume nothing of its shape, which has
+        a kink wherever utility does.
         """
-        fine = self.prices
-        if is_smooth:
-            coarse = np.linspace(self.prices[0], self.prices[-1], _COARSE)
-            profits = self._profits(measuring(coarse)(thetas, False)[..., 0], coarse)[1]
-            steps = np.append(np.arange(_COARSE), typical(profits).argmax() + np.arange(-4, 5) / 4)
-            fine = np.interp(np.unique(np.clip(steps, 0, _COARSE - 1)), np.arange(_COARSE), coarse)
-        count, every = len(self.prices), np.append(self.prices, fine)
+
+        def profits_at(prices: Prices) -> Values:
+            return self._profits(measuring(prices)(thetas, False)[..., 0], prices)[1]
+
+        if not is_free:
+            profits = profits_at(self.prices)
+            return Best(
+                self.prices[profits.mean(axis=0).argmax()], self.prices[profits.argmax(axis=1)]
+            )
+        low, high = self.prices[[0, -1]]
+        coarse = np.linspace(low, high, _COARSE)
+        if len(self.prices) > _COARSE:
+            coarse = np.union1d(coarse.round(12), self.prices.round(12)).clip(low, high)
+        with runtime.precision():
+            step = (high - low) * float(np.finfo(runtime.working_dtype()).eps) ** 0.25
+        profits = profits_at(coarse)
+        means, by_theta, tops = profits.mean(axis=0), _peaks(coarse, profits), {}
+        is_peak = np.diff((np.diff([-np.inf, *means, -np.inf]) > 0).astype(int)) < 0
+        for peak in sorted(np.flatnonzero(is_peak), key=lambda k: -means[k])[:_PEAKS]:
+            prices = coarse
+            while True:
+                left, right = prices.take([peak - 1, peak + 1], mode="clip")
+                prices = np.linspace(left, right, _COARSE)
+                profits = profits_at(prices)
+                peak = profits.mean(axis=0).argmax()
+                is_within = (prices[0] <= by_theta) & (by_theta <= prices[-1])
+                by_theta = np.where(is_within, _peaks(prices, profits), by_theta)
+                if prices[1] - prices[0] < step / 4:
+                    break
+            tops[prices[peak]] = profits[:, peak].mean()
+        price = max(tops, key=tops.__getitem__)
+        by_theta = by_theta if len(by_theta) > 1 else np.array([price])
+        return Best(price, by_theta, step if low + 2 * step < price < high - 2 * step else None)
+
+    def quantity(self, measuring: Callable[[Prices], Measuring], best: Best) -> Quantity:
+        """All the shares, then the profits, then the best's numbers, at the thetas of `search`."""
+        around = best.price + (best.step * np.arange(-2, 3) if best.step else np.zeros(1))
+        count, every = len(self.prices), np.append(self.prices, around)
 
         def finish(totals: Totals) -> Values:
             shares, profits = self._profits(totals, every)
-            best = _best(fine, shares[:, count:, self._row], profits[:, count:], is_smooth)
-            return np.hstack([shares[:, :count].reshape(len(totals), -1), profits[:, :count], best])
+            ours, middle = shares[..., self._row], count + len(around) // 2
+            price, share = best.by_theta + 0 * profits[:, 0], ours[:, middle]
+            if len(best.by_theta) == 1 and best.step:
+                # A fit's derivatives, which the complex step carries.
+                move = _implicit_move(profits[:, count:])
+                price = price + move * best.step
+                share = share + move * (ours[:, middle + 1] - ours[:, middle - 1]).real / 2
+            columns = shares[:, :count].reshape(len(totals), -1), profits[:, :count]
+            return np.column_stack([*columns, price, share, profits[:, middle]])
 
-        size = count * len(self._products.labels)
-        low, high = np.full((2, size + count + len(_BEST)), [[-np.inf], [np.inf]])
-        low[:size], high[:size], low[-3:-1], high[-3:-1] = 0, 1, [fine[0], 0], [fine[-1], 1]
+        size, margins = count * len(self._products.labels), [0, *self._margins, *every - self._cost]
+        low, high = np.full((2, size + count + len(_BEST)), [[min(margins)], [max(margins)]], float)
+        low[:size], high[:size] = 0, 1
+        low[-3:-1], high[-3:-1] = [self.prices[0], 0], [self.prices[-1], 1]
         return Quantity(pd.RangeIndex(len(low)), measuring(every), finish, None, (low, high))
 
-    def report(self, table: pd.DataFrame) -> PriceResponse:
+    def report(self, table: pd.DataFrame, found: Best) -> PriceResponse:
         """The table of `quantity`, cut up."""
         prices = pd.Index(self.prices, name="price")
         products = pd.Index(self._products.labels, dtype=object, name="product")
         pairs = pd.MultiIndex.from_product([prices, products])
         shares, profit = table[: len(pairs)], table[len(pairs) : -3]
-        best = table[-3:].set_axis(_BEST)
+        best, top = table[-3:].set_axis(_BEST), int(profit["estimate"].to_numpy().argmax())
+        best.loc["price", "estimate"] = found.price
+        if profit["estimate"].iloc[top] > best.loc["profit", "estimate"] + 1e-12:
+            # The search missed a narrow peak, or the two differ by simulation error.
+            best.loc["share"] = shares.iloc[top * len(products) + self._row]
+            best.loc["profit"] = profit.iloc[top]
+            best.loc["price", "estimate"] = prices[top]
+            if len(found.by_theta) == 1 and abs(prices[top] - found.price) > (found.step or 0):
+                best.loc["price", "std_error"] = 0
         if (price := best.loc["price", "estimate"]) in (prices[0], prices[-1]):
             warn(
                 f"Profit is highest at {price:g}, the end of `prices`, so the best may lie beyond."
@@ -125,24 +189,24 @@ class PriceGrid:
         return shares, shares[..., self._row] * (prices - self._cost) + shares @ self._margins
 
 
-def _best(prices: Prices, shares: Values, profits: Values, is_smooth: bool) -> Values:
-    """Each draw's best price, with its share and profit."""
-    peak, draws = profits.real.argmax(axis=1), np.arange(len(profits))
-    if not is_smooth:
-        return np.column_stack([prices[peak], shares[draws, peak], profits[draws, peak]])
-    near = np.clip(peak - 2, 0, len(prices) - 5)[:, None] + np.arange(5)
-    step, powers = np.diff(prices).min(), np.arange(5)
-    nodes = (prices[near] - prices[peak, None]) / step
-    heights = np.stack([np.take_along_axis(k, near, 1) for k in (shares, profits)], axis=-1)
-    share, profit = (np.linalg.inv(nodes[..., None] ** powers) @ heights).transpose(2, 0, 1)
-    low, high = (prices.take(peak + np.array([[-1], [1]]), mode="clip") - prices[peak]) / step
+def _peaks(prices: Prices, profits: Values) -> Prices:
+    """Each row's best price: the top of the parabola through its highest profit's neighbours."""
+    peak = profits.argmax(axis=1)
+    near = peak.clip(1, len(prices) - 2)[:, None] + np.arange(-1, 2)
+    slopes = np.diff(np.take_along_axis(profits, near, 1)) / np.diff(prices[near])
+    (rise, fall), (left, right) = slopes.T, (prices[near[:, :2]] + prices[near[:, 1:]]).T / 2
+    with np.errstate(all="ignore"):
+        top = np.where(rise > fall, left + (right - left) * rise / (rise - fall), prices[peak])
+    return top.clip(prices[0], prices[-1])
 
-    def at(terms: Values, place: np.ndarray) -> np.ndarray:
-        return np.polynomial.polynomial.polyval(place, terms.T, tensor=False)
 
-    slope, place = profit[:, 1:] * powers[1:], np.zeros(len(draws), profits.dtype)
-    for _ in range(8):
-        bend = at(slope[:, 1:] * powers[1:-1], place)
-        place = place - np.where(bend.real < 0, at(slope, place) / bend, 0)
-        place = np.where(place.real < low, low, np.where(place.real > high, high, place))
-    return np.column_stack([prices[peak] + step * place, at(share, place), at(profit, place)])
+def _implicit_move(profits: Float[np.ndarray, "rows 5"]) -> np.ndarray:
+    """The imaginary part of Newton's step from the middle of five even prices, in their spacing.
+
+    It is zero at a kink, which the best price does not leave. There the second difference grows
+    with the spacing, and not with its square.
+    """
+    near, far = (profits[0].real[[2 - k, 2, 2 + k]] @ [1, -2, 1] for k in (1, 2))
+    if not (np.iscomplexobj(profits) and near < 0 and 3.5 < far / near < 4.5):
+        return np.zeros(len(profits))
+    return -1j * (profits[:, 3] - profits[:, 1]).imag / 2 / near

@@ -36,9 +36,12 @@ class Scenario:
     Attributes:
         traits: Those of the cases; the design has those that the people answered with.
         drawn: Their tastes, if a sampler has drawn them. Its thetas then stand in for the fit's.
+        draws_tastes: Whether otherwise each theta takes one draw of each person's tastes, given
+            their past, as a sampler would have.
     """
 
     drawn: HouseholdDraws | None = None
+    draws_tastes = False
 
     def __init__(
         self, coded: CodedModel, design: Design, cases: Cases, past: tuple[Design, Owners] | None
@@ -72,13 +75,17 @@ class Scenario:
             return self._cases[rows] * people.rows_of(members)[1][..., None], personal[members]
 
         if drawn is None:
-            return Aggregator(people, "Shares", Measure(_shares), inputs).total
+            measure = Measure(_shares, at_one_point=self.draws_tastes)
+            return Aggregator(people, "Shares", measure, inputs, 1, self.draws_tastes).total
         people.work = len(drawn.thetas) * len(people.outcomes) * self._cases.shape[1]
         sums = Aggregator(people, "Shares", Measure(_at_draws, drawn.thetas), inputs)
         return lambda thetas, _: sums.total(thetas[:1], False)[0]
 
 
-def _shares(unit: Unit, cases: Array, traits: Array) -> Float[Array, "cases alternatives"]:
+def _shares(
+    unit: Unit[ChoiceDemand], cases: Array, traits: Array, at_one_point: bool
+) -> Float[Array, "cases alternatives"]:
+    unit = unit._replace(function=dataclasses.replace(unit.function, at_one_point=at_one_point))
     return cases.T @ unit.after(unit.sets)(unit.sets._replace(traits=traits)).probabilities
 
 

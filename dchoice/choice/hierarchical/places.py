@@ -50,7 +50,7 @@ class Places(NamedTuple):
 
 def summaries(coded: CodedModel, draws: Draws) -> Float[np.ndarray, "chains draws labels"]:
     """The whole mixture's natural values, which are free of any labelling."""
-    shares, means, factors = draws["shares"][..., None], draws["means"], draws["factors"]
+    shares, means, factors = draws["shares"][..., None], _at_zero(coded, draws), draws["factors"]
     mean = (shares * means).sum(axis=-2)
     gaps = (means - mean[..., None, :])[..., None]
     covariance = (shares[..., None] * (factors @ factors.mT + gaps @ gaps.mT)).sum(axis=-3)
@@ -67,7 +67,10 @@ def summaries(coded: CodedModel, draws: Draws) -> Float[np.ndarray, "chains draw
 
 def thetas_of(coded: CodedModel, draws: Draws) -> Float[np.ndarray, "kept size"]:
     """Up to a thousand draws."""
-    names = "shares", "means", "factors", "shifts", "common"
+    names, draws = (
+        ("shares", "means", "factors", "shifts", "common"),
+        draws | {"means": _at_zero(coded, draws)},
+    )
     shares, means, factors, shifts, common = (np.concatenate(draws[name]) for name in names)
     rows, others = (places := Places.of(coded.composition)).cells
     lower = np.linalg.cholesky(factors @ factors.mT)[..., rows, others]
@@ -78,3 +81,11 @@ def thetas_of(coded: CodedModel, draws: Draws) -> Float[np.ndarray, "kept size"]
         thetas[:, classes.places] = components
         thetas[:, 1 - shares.shape[1] :] = np.log(shares[:, 1:] / shares[:, :1])
     return thetas[:: -(-len(thetas) // 1000)]
+
+
+def _at_zero(coded: CodedModel, draws: Draws) -> Float[np.ndarray, "*draws components random"]:
+    """The components' means for traits of zero. The sampler's are at the mean traits."""
+    places, means = Places.of(coded.composition), coded.columns.means
+    targets, sources = np.array(means.shifts, int).reshape(-1, 2)[places.shifts - means.columns].T
+    moves = draws["shifts"] * np.array(coded.coding.trait_means)[sources]
+    return draws["means"] - (moves @ (targets[:, None] == places.means))[..., None, :]

@@ -2,23 +2,31 @@
 
 import copy
 import dataclasses
+import zlib
 from collections.abc import Callable
 from typing import Any, Self, final
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import special
 
 from dchoice.choice.analysis.simulator import HouseholdDraws
 from dchoice.choice.coded import CodedModel
+from dchoice.choice.hierarchical.influence import doubts_of_influence
 from dchoice.choice.results.analysis import ChoiceAnalysis
 from dchoice.data.choices.panel import ChoicePanel
+from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError, check_option, check_seed, listing, require, warn
-from dchoice.estimation.inference.intervals import as_numbers, draws_table
+from dchoice.estimation.inference.intervals import (
+    as_numbers,
+    is_ruled_by_few,
+    of_medians,
+    posterior_table,
+)
 from dchoice.results.layout import Column
-from dchoice.results.quantity import Quantity, Thetas
+from dchoice.results.quantity import Quantity, Thetas, Values
 from dchoice.runtime.progress import waiting
 from dchoice.tables import Notes, Summary, number, summary_of
 
@@ -46,6 +54,20 @@ class Sampled:
     diverging: Float[np.ndarray, "chains draws"]
     # With each of `tastes`, one class's theta in which only the common parameters are filled in.
     shared: Float[np.ndarray, "chains kept own"] | None = None
+    # What knows each household's data again; see `digests_of`.
+    digests: Int[np.ndarray, " people"] | None = None
+
+
+def digests_of(design: Design) -> Int[np.ndarray, " people"]:
+    """A checksum of each person's choice sets, answers and traits."""
+    arrays = [design.x.astype(np.float32), design.available, design.chosen]
+    arrays += [] if design.answers is None else [design.answers]
+    people = zip(
+        *(np.split(array, design.firsts[1:]) for array in arrays),
+        design.traits.astype(np.float32),
+        strict=True,
+    )
+    return np.array([zlib.crc32(b"".join(k.tobytes() for k in person)) for person in people])
 
 
 @final
@@ -57,6 +79,7 @@ class Posterior(ChoiceAnalysis):
     """
 
     _header = "Mean", "Std. dev."
+    _draws_tastes = True
 
     def __init__(
         self, coded: CodedModel, sampled: Sampled, sample: dict[str, Any], data: Any = None
@@ -67,13 +90,13 @@ class Posterior(ChoiceAnalysis):
 
     @property
     def params(self) -> pd.Series:
-        """The posterior means."""
-        return pd.Series(self._values.mean(axis=0), self._sampled.labels, name="estimate")
+        """The posterior means, or the median where a few draws rule the mean."""
+        return posterior_table(self.draws, 0.95)["estimate"]
 
     @property
     def std_errors(self) -> pd.Series:
-        """The posterior standard deviations."""
-        return pd.Series(self._values.std(axis=0, ddof=1), self._sampled.labels, name="std_error")
+        """The posterior standard deviations, or with a median half the central 68% interval."""
+        return posterior_table(self.draws, 0.95)["std_error"]
 
     @property
     def converged(self) -> bool:
@@ -103,7 +126,20 @@ class Posterior(ChoiceAnalysis):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """By label: `estimate`, `std_error`, `lower`, `upper`, `r_hat` and `effective_draws`."""
         checks = {k: pd.Series(self.diagnostics[k]) for k in ("r_hat", "effective_draws")}
-        return draws_table(self.draws, level).assign(**checks).rename_axis("parameter")
+        return posterior_table(self.draws, level).assign(**checks).rename_axis("parameter")
+
+    def prior_influence(self) -> pd.DataFrame:
+        """By label, how far the data moved each parameter, and how far the prior held it back.
+
+        The columns are the `prior`'s centre; the `estimate`; roughly what it would be
+        `without_prior`, if the data say enough to tell; the `prior_share` in its precision; and
+        whether the prior `decides` it.
+        """
+        if "influence" not in self._sample:
+            raise DchoiceError("This file is from a release that did not record it. Sample again.")
+        table = pd.DataFrame(self._sample["influence"], self._sampled.labels)
+        columns = ["prior", "estimate", "without_prior", "prior_share", "decides"]
+        return table.assign(estimate=self.params)[columns].rename_axis("parameter")
 
     def derived(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
         """The posterior of a function from a series like `params` to numbers."""
@@ -112,7 +148,7 @@ class Posterior(ChoiceAnalysis):
             for _, row in self.draws.iterrows():
                 rows.append(as_numbers(function(row)))
                 advance(1)
-        return draws_table(pd.DataFrame(rows), level)
+        return _warned(posterior_table(pd.DataFrame(rows), level))
 
     def summary(self) -> Summary:
         """The posterior as a report: print it, or leave it as a notebook cell's value."""
@@ -120,6 +156,8 @@ class Posterior(ChoiceAnalysis):
         cells = table.iloc[:, :4].map(number).set_axis(["mean", "sd", "2.5%", "97.5%"], axis=1)
         cells["R-hat"] = table["r_hat"].map("{:.3f}".format)
         cells["effective"] = table["effective_draws"].map("{:.0f}".format)
+        if "influence" in sample:
+            cells["prior's share"] = self.prior_influence()["prior_share"].map("{:.0%}".format)
         chains, draws = self._sampled.diverging.shape
         facts = self._coded.describe()[1] | self._sample_facts()
         facts.pop("Integration", None)
@@ -144,15 +182,31 @@ class Posterior(ChoiceAnalysis):
     @property
     def _notes(self) -> Notes:
         notes = (note for part in self._coded.composition.parts for note in part.about.notes)
-        return [*notes, *(f"Warning: {text}" for text in self.diagnostics["warnings"])]
+        medians = self.tidy().attrs.get("medians")
+        warnings = dict.fromkeys(
+            self.diagnostics["warnings"] + [of_medians(medians or [])] * bool(medians)
+        )
+        return [*notes, *(f"Warning: {text}" for text in warnings)]
 
-    def tastes(self, panel: ChoicePanel | None = None, statistic: str = "mean") -> pd.DataFrame:
+    def tastes(
+        self, panel: ChoicePanel | None = None, statistic: str = "mean", *, draws: int | None = None
+    ) -> pd.DataFrame:
         """Each household's coefficients given its choices: the posterior "mean" or "sd"."""
         if panel is not None:
-            return super().tastes(panel, statistic)
+            return super().tastes(panel, statistic, draws=draws)
         check_option("`statistic`", statistic, ("mean", "sd"))
         moments = self._sampled.taste_moments[int(statistic == "sd")]
-        return pd.DataFrame(moments.T, self._households, self._sampled.columns, copy=True)
+        table = pd.DataFrame(moments.T, self._households, self._sampled.columns, copy=True)
+        kept = np.concatenate(self._sampled.tastes).astype(float)
+        # The moments are of all the draws, and those that rule them may not have been kept.
+        is_ruled = self._is_logged[:, None] & (
+            is_ruled_by_few(kept) | (self._sampled.taste_moments[1] > 3 * kept.std(axis=0))
+        )
+        if len(kept) >= _AVERAGED and is_ruled.any():
+            low, median, high = np.quantile(kept, special.ndtr([-1, 0, 1]), axis=0)
+            table = table.mask(is_ruled.T, (median if statistic == "mean" else (high - low) / 2).T)
+            table.attrs["medians"] = list(table.index[is_ruled.any(axis=0)])
+        return _warned(table)
 
     def taste_draws(self) -> pd.DataFrame:
         """The kept draws of each household's coefficients, by draw and household."""
@@ -192,6 +246,11 @@ class Posterior(ChoiceAnalysis):
         return pd.Index(self._sampled.people.iloc[:, 0])
 
     @property
+    def _is_logged(self) -> np.ndarray:
+        names = filter(None, self._coded.composition.tastes.distributions)
+        return np.array([name.endswith("lognormal") for name in names])
+
+    @property
     def _hidden(self) -> Float[np.ndarray, "kept brands people"]:
         if not (hidden := self._sampled.hidden).size:
             raise DchoiceError(
@@ -204,9 +263,20 @@ class Posterior(ChoiceAnalysis):
     def _thetas(self) -> Thetas:
         return self._theta_draws(_AVERAGED, 0)
 
+    @property
+    def _tabled_thetas(self) -> Thetas:
+        return self._theta_draws(min(len(self._sampled.thetas), _COSTLY), 0)
+
+    def _thetas_of_run(self, run: int) -> Thetas:
+        return self._spaced(_AVERAGED // 2, run * 13)
+
     def _theta_draws(self, count: int, seed: int) -> Thetas:
+        return self._spaced(count, 0)
+
+    def _spaced(self, count: int, first: int) -> Thetas:
+        """Draws at even distances in the chains, with a mixture's components in order of size."""
         thetas, by_size = self._sampled.thetas, self._coded.parameters.symmetry
-        some = thetas[np.linspace(0, len(thetas) - 1, count).astype(int)]
+        some = thetas[(first + np.linspace(0, len(thetas) - 1, count).astype(int)) % len(thetas)]
         if by_size is None:
             return some
         return np.reshape(
@@ -215,12 +285,20 @@ class Posterior(ChoiceAnalysis):
 
     def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
         count = len(self._sampled.thetas)
-        thetas = self._theta_draws(min(count, _COSTLY) if quantity.is_costly else count, 0)
-        return draws_table(pd.DataFrame(quantity.at(thetas), columns=quantity.index), level)
+        thetas = self._tabled_thetas if quantity.is_costly else self._theta_draws(count, 0)
+        draws = pd.DataFrame(quantity.at(thetas), columns=quantity.index)
+        is_bounded = np.isfinite(quantity.limits[0]) & np.isfinite(quantity.limits[1])
+        return _warned(posterior_table(draws, level, is_bounded))
 
-    def _household_draws(self, people: pd.Index) -> HouseholdDraws | None:
+    def _centre(self, values: Values, index: pd.Index) -> np.ndarray:
+        table = _warned(posterior_table(pd.DataFrame(values, columns=index), 0.95))
+        return table["estimate"].to_numpy()
+
+    def _household_draws(self, people: pd.Index, past: Design) -> HouseholdDraws | None:
         sampled, places = self._sampled, self._households.get_indexer(people)
-        if sampled.shared is None or sampled.hidden.size or (places < 0).any():
+        if sampled.shared is None or sampled.digests is None or sampled.hidden.size:
+            return None
+        if (places < 0).any() or not np.array_equal(sampled.digests[places], digests_of(past)):
             return None
         tastes = np.concatenate(sampled.tastes)[..., places]
         return HouseholdDraws(sampled.shared.reshape(len(tastes), -1), tastes.astype(float))
@@ -238,16 +316,32 @@ def judged(
     sampled: Sampled,
     sample: dict[str, Any],
     data: Any,
+    influence: pd.DataFrame,
     caveats: list[str],
     issued: list[str],
 ) -> Posterior:
     """A posterior with its diagnostics, after warning of whatever is wrong and not `issued`."""
     diagnostics = _diagnose(sampled, sample["method"], bool(coded.class_names))
-    warnings = diagnostics["warnings"] + caveats
+    table = posterior_table(
+        pd.DataFrame(np.concatenate(sampled.values), None, sampled.labels), 0.95
+    )
+    doubts = doubts_of_influence(influence, table["estimate"], diagnostics["effective_draws"])
+    doubts += [of_medians(table.attrs["medians"])] if "medians" in table.attrs else []
+    warnings = diagnostics["warnings"] + doubts + caveats
     for message in warnings:
         warn(message)
     diagnostics |= {"warnings": warnings + issued} | {k: sample[k] for k in ("device", "form")}
-    return Posterior(coded, sampled, sample | {"diagnostics": diagnostics}, data)
+    judgement = {
+        "diagnostics": diagnostics,
+        "influence": {k: v.to_numpy() for k, v in influence.items()},
+    }
+    return Posterior(coded, sampled, sample | judgement, data)
+
+
+def _warned(table: pd.DataFrame) -> pd.DataFrame:
+    if medians := table.attrs.get("medians"):
+        warn(of_medians(medians))
+    return table
 
 
 def _diagnose(sampled: Sampled, method: str, is_mixture: bool) -> dict[str, Any]:

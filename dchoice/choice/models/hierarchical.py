@@ -34,9 +34,9 @@ class HierarchicalLogit(Keywords):
         common: The labels or families of coefficients that all households share.
 
     Examples:
-        >>> posterior = dc.HierarchicalLogit("0 + price + feat").fit(dc.datasets.catsup())
+        >>> posterior = dc.HierarchicalLogit("0 + price").fit(dc.datasets.catsup())
         >>> posterior.tastes().shape  # each household's coefficients
-        (300, 2)
+        (300, 1)
     """
 
     components: int = 1

@@ -9,8 +9,13 @@ from jaxtyping import Int
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.combinations import refuse_unsound
+from dchoice.choice.hierarchical.influence import (
+    doubts_of_components,
+    doubts_of_units,
+    influence_of,
+)
 from dchoice.choice.hierarchical.places import Places, summaries, thetas_of
-from dchoice.choice.hierarchical.posterior import Posterior, Sampled, judged
+from dchoice.choice.hierarchical.posterior import Posterior, Sampled, digests_of, judged
 from dchoice.choice.hierarchical.prior import Prior, Vector
 from dchoice.choice.likelihood.screening import caveats_of_order, doubts_of_sign, screen
 from dchoice.choice.likelihood.starts import Screen, means_from
@@ -21,15 +26,12 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
 from dchoice.data.weights import are_counts, written_out
-from dchoice.errors import DchoiceError, check_seed, kept_warnings, listing
+from dchoice.errors import DchoiceError, check_seed, kept_warnings
 from dchoice.spec import warn_of_idle
 
 if TYPE_CHECKING:
     from dchoice.estimation.sampling.hierarchy import Hierarchy, Households
 
-# The prior's spread of a coefficient is odd if it moves utility by more than the first of these,
-# or by less than one over the second.
-_WIDE_PRIOR, _NARROW_PRIOR = 5, 30
 _SURVEY = (
     "With survey weights this is a pseudo-posterior: its centre is the weighted population's, and "
     "its intervals are those of the effective sample size. dc.MixedLogit has sandwich errors."
@@ -96,13 +98,10 @@ class SampledModel(ChoiceModel):
             drawn = run_chains(households, hierarchy, starts, schedule, seed, progress)
             ran_on = runtime.device_name()
         columns, coding, labels = coded.columns, coded.coding, list(coded.own.labels)
-        # The sampler's means are at the mean traits, and ours at zero.
-        sources = [columns.means.shifts[k - columns.means.columns][1] for k in places.shifts]
-        offsets = (drawn["shifts"] * np.array(coding.trait_means)[sources]) @ hierarchy.targets.T
-        drawn["means"] -= offsets[..., None, :]
         values = summaries(coded, drawn)
         medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
-        caveats = _doubts_of_prior(self.prior, coded, hierarchy, first, units)
+        caveats = doubts_of_units(self.prior, coded, hierarchy, first, units)
+        caveats += doubts_of_components(drawn["sizes"])
         caveats += caveats_of_order(coded, design)
         caveats += [text for part in coded.composition.parts for text in part.caveats(medians)]
         caveats += doubts_of_sign(coded, screened, ()).values()
@@ -118,6 +117,7 @@ class SampledModel(ChoiceModel):
             people=panel.people.to_frame(index=False),
             diverging=drawn["diverging"],
             shared=places.joined(0, 0, 0, drawn["kept_common"]),
+            digests=digests_of(design),
             **by_household,
         )
         facts = sample_facts(coded, design) | {
@@ -128,7 +128,8 @@ class SampledModel(ChoiceModel):
             "device": ran_on,
             "form": "general" if type(households) is ChoiceHouseholds else "linear",
         }
-        return judged(coded, sampled, facts | {"thinning": thinning}, panel, caveats, of_data)
+        facts["thinning"], influence = thinning, influence_of(coded, hierarchy, drawn)
+        return judged(coded, sampled, facts, panel, influence, caveats, of_data)
 
     def _pieces(
         self, grid: Grid, design: Design, coded: CodedModel, method: str, shortcuts: bool
@@ -180,25 +181,3 @@ def _households_of(design: Design) -> tuple[Int[np.ndarray, " households"], Vect
             "are survey weights, divide them by their mean."
         )
     return members, None if weights.all() else 1.0 * (weights[members] > 0)
-
-
-def _doubts_of_prior(
-    prior: Prior, coded: CodedModel, hierarchy: "Hierarchy", first: Vector, units: Vector
-) -> list[str]:
-    """`first` and `units` are a rough estimate of each coefficient and its scale."""
-    places, labels = Places.of(coded.composition), np.array(coded.columns.labels)
-    spreads = np.sqrt(hierarchy.scale / hierarchy.df)
-    means = places.joined(hierarchy.mean, 0, 0, hierarchy.common_mean)[: len(labels)]
-    sds = places.joined(spreads, 0, 0, hierarchy.common_sd * prior.mean_precision**0.5)
-    sizes = np.maximum(units[: len(labels)], abs(first[: len(labels)] - means))
-    doubts = {
-        "widely": labels[places.means][spreads > _WIDE_PRIOR * units[places.means]],
-        "narrowly": labels[sizes > _NARROW_PRIOR * sds[: len(labels)]],
-    }
-    remedy = "Rescale the variable, or pass prior=dc.Prior(standardize=True)."
-    return [
-        f"The prior spreads {listing(names)} far more {how} than the variable's units suggest, and "
-        f"so decides the result. {'Change its `sd`.' if prior.standardize else remedy}"
-        for how, names in doubts.items()
-        if len(names)
-    ]

@@ -207,7 +207,8 @@ class ChoiceAnalysis(ConjointAnalysis):
         if level is not None:
             return self._table(quantity, level)
         rows, columns = (quantity.index.unique(k) for k in (0, 1))
-        return pd.DataFrame(quantity.at(thetas).mean(axis=0).reshape(len(rows), -1), rows, columns)
+        values = self._centre(quantity.at(thetas), quantity.index)
+        return pd.DataFrame(values.reshape(len(rows), -1), rows, columns)
 
     @property
     def _classes(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,9 @@ _COPIES = 16
 
 class ConjointAnalysis(Predictions):
     """Where `panel` is left out, it is the estimation sample."""
+
+    # Whether people's own tastes are among the unknowns that intervals cover.
+    _draws_tastes: ClassVar[bool] = False
 
     @in_own_precision
     def shares(
@@ -174,8 +177,9 @@ class ConjointAnalysis(Predictions):
             measures = [market.shares(seed, self._passes) for market in markets]
             return lambda *at: np.concatenate([measure(*at) for measure in measures], axis=1)
 
-        quantity = grid.quantity(measuring, self._thetas, coded.formulas.is_smooth_in(price))
-        return grid.report(self._untested(quantity, level))
+        best = grid.search(measuring, self._tabled_thetas, coded.formulas.is_smooth_in(price))
+        quantity = grid.quantity(measuring, best)
+        return grid.report(self._untested(quantity, level), best)
 
     @in_own_precision
     def part_worths(
@@ -221,8 +225,8 @@ class ConjointAnalysis(Predictions):
         """The table of numbers for which a test against zero means nothing."""
         return self._table(quantity, level).drop(columns=["z", "p_value"], errors="ignore")
 
-    def _household_draws(self, people: pd.Index) -> HouseholdDraws | None:
-        """A sampler's draws of these people's tastes, if it kept any."""
+    def _household_draws(self, people: pd.Index, past: Design) -> HouseholdDraws | None:
+        """A sampler's draws of these people's tastes, if it kept any that go with this past."""
         return None
 
     def _panel_of(self, scenario: Any, panel: Any, constants: Any, outside: bool) -> Grid:
@@ -272,8 +276,10 @@ class ConjointAnalysis(Predictions):
             return Scenario(coded, design, cases, None)
         past.choices(possible=False)
         owners = who.occasions.people.get_indexer(past.occasions.people)
-        market = Scenario(coded, design, cases, (self._coded.design(past), owners))
-        is_sample = self._data is not None and past is grid_of(self._data)
-        if is_sample and np.array_equal(market.design.traits, market.traits):
-            market.drawn = self._household_draws(who.occasions.people)
+        market = Scenario(coded, design, cases, (earlier := self._coded.design(past), owners))
+        market.draws_tastes, people = self._draws_tastes, past.occasions.people
+        drawn = self._household_draws(people, earlier)
+        if drawn is not None and np.array_equal(market.design.traits, market.traits):
+            places = people.get_indexer(who.occasions.people)
+            market.drawn = drawn._replace(tastes=drawn.tastes[..., places])
         return market

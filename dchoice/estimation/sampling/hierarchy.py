@@ -164,6 +164,17 @@ def log_odds(
     return sizes[:, None] - 0.5 * (whitened**2).sum(axis=1)
 
 
+def sizes_of(
+    hierarchy: Hierarchy, population: PopulationDraw, tastes: HouseholdTastes
+) -> Float[Array, " components"]:
+    """How many households each component is expected to have, given their tastes."""
+    if len(population.shares) == 1:
+        return hierarchy.weighed(jnp.ones_like(tastes[:1])).sum(axis=1)
+    roots, unshifted = _factors(population.factors), tastes - hierarchy.moved(population.shifts)
+    members = jax.nn.softmax(log_odds(*population[:2], roots, unshifted), axis=0)
+    return hierarchy.weighed(members).sum(axis=1)
+
+
 def draw_population(
     key: PRNGKeyArray,
     hierarchy: Hierarchy,

@@ -21,6 +21,7 @@ from dchoice.estimation.sampling.hierarchy import (
     Households,
     PopulationDraw,
     hierarchical_model,
+    sizes_of,
 )
 from dchoice.runtime.compilation import outline
 from dchoice.runtime.memory import bytes_of, largest_size
@@ -28,7 +29,7 @@ from dchoice.runtime.progress import progress_bar
 
 Draws = dict[str, np.ndarray]
 _STRETCH = 50
-_SHARED = (*PopulationDraw._fields, "common", "diverging")
+_SHARED = (*PopulationDraw._fields, "common", "diverging", "sizes")
 _SITES = (*_SHARED, "tastes", "loglik", "hidden")
 
 
@@ -211,6 +212,9 @@ def _stretch(plan: tuple, state: Any, model: tuple) -> tuple[Any, Draws]:
     with jax.default_matmul_precision("highest"):
         mcmc.run(state.rng_key, *model, init_params=first)
     sites = mcmc.get_samples(group_by_chain=True) | mcmc.get_extra_fields(group_by_chain=True)
+    population = PopulationDraw(*(sites[name] for name in PopulationDraw._fields))
+    sizes = jax.vmap(jax.vmap(functools.partial(sizes_of, model[1])))
+    sites["sizes"] = sizes(population, sites["tastes"])
     sites["tastes"] = jax.vmap(jax.vmap(model[0].coefficients))(sites["tastes"])
     return mcmc.last_state, {name: sites[name] for name in _SITES}
 
