@@ -1,7 +1,8 @@
 """What changes in the columns add to utility, as a mean over rows, for any tastes."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -25,6 +26,8 @@ Shares = Float[Any, "*people occasions alternatives"]
 # The tastes at which a few occasions must stand for all; the most of those few, and of all.
 _PROBES, _MOST_KEPT, _MOST_SEEN = 24, 64, 20_000
 _PEOPLE_AT_ONCE = 16
+# Without random tastes, all the occasions meet every kind of person, up to so many elements.
+_MOST_EXACT = 2**24
 
 
 class Change(NamedTuple):
@@ -39,6 +42,25 @@ class Change(NamedTuple):
     end: Columns | None = None
     slope: Columns | None = None
     sets: ChoiceSets | None = None
+
+    @property
+    def moves(self) -> Columns:
+        """The change in the columns, or its rate."""
+        return self.end - self.start if self.slope is None else self.slope  # type: ignore[operator]
+
+    def of_person(self, mixture: Float[Any, " archetypes"]) -> Self:
+        """From one whose columns have a last axis of archetypes, that of a combination of them."""
+
+        def combined(x: Any) -> Columns:
+            if len(mixture) == 1:
+                return x[..., 0]
+            # A zero stays exact, since a text may take it as a condition.
+            total, size = x @ mixture, abs(x).max(axis=-1) * abs(mixture).sum()
+            return total * (abs(total) > 16 * jnp.finfo(total.dtype).eps * size)
+
+        start, end, slope = (None if k is None else combined(k) for k in self[1:4])
+        sets = self.sets and self.sets._replace(x=combined(self.sets.x))
+        return self._replace(start=start, end=end, slope=slope, sets=sets)
 
     def by_unit(self, model: Composition, theta: Theta, weights: Coefficients) -> Array:
         """Its terms at each point, with a row an occasion or a person."""
@@ -86,10 +108,11 @@ class Gains(eqx.Module):
     """Row k is `levels[k] + steps[k] @ weights`, plus the mean of any `changes[k]`.
 
     If a user's term does more than add to utility, the steps are multiplied by the mean `lift`.
+    Until `of_person`, the steps and all columns have a last axis of `Archetypes`.
     """
 
     levels: Float[Any, " rows"]
-    steps: Float[Any, "rows columns"]
+    steps: Float[Any, "rows columns *archetypes"]
     changes: tuple[Change | None, ...] = ()
     lift: Change | None = None
     is_affine: bool = eqx.field(static=True, default=False)
@@ -98,38 +121,60 @@ class Gains(eqx.Module):
     def of(
         cls,
         model: Composition,
-        rows: Sequence[Change | np.ndarray],
+        rows: Sequence[Iterable[Change | np.ndarray]],
         design: Design | None,
         shares: Shares,
+        tables: Callable[[], Iterable[Columns]],
     ) -> Self:
-        """From changes, or from steps in the coefficients' columns on cells with these `shares`."""
-        is_additive = all(part.about.is_additive for part in model.terms)
-        sets = None
+        """From changes, or from steps in the coefficients' columns on cells with these `shares`.
+
+        A row has one for each archetype, and `tables` gives their unchanged columns.
+        """
+        is_linear, width = type(model.utility) is Linear, model.tastes.means.columns
+        unchanged = functools.cache(lambda: np.stack([*tables()], axis=-1))
+
+        @functools.cache
+        def everyone() -> tuple[np.ndarray, np.ndarray, ChoiceSets]:
+            assert design is not None
+            occasions, real = design.rows_of(people := np.arange(len(design.lengths)))
+            sets = model.choice_sets(design, people)._replace(x=unchanged()[occasions])
+            return occasions, real, sets
 
         def by_person(change: Change) -> Change:
-            nonlocal sets
-            assert design is not None
-            everyone = np.arange(len(design.lengths))
-            sets = sets or model.choice_sets(design, everyone)
-            occasions, real = design.rows_of(everyone)
+            occasions, real, sets = everyone()
             change = jax.tree.map(lambda array: array[occasions], change)
             return change._replace(shares=change.shares * real[..., None], sets=sets)
 
-        steps = np.zeros((len(rows), model.tastes.means.columns))
-        changes: list[Change | None] = [None] * len(rows)
-        for place, row in enumerate(rows):
+        def step(row: Change | np.ndarray) -> Float[np.ndarray, " columns"]:
             if isinstance(row, Change):
-                moves = row.end - row.start if row.slope is None else row.slope  # type: ignore[operator]
-                if is_crossed(model, moves.any(axis=(0, 1))):
-                    changes[place] = by_person(row)
-                elif type(model.utility) is Linear:
-                    row = np.tensordot(row.shares, moves)[: model.utility.columns]
-                else:
-                    changes[place] = row
-            if not isinstance(row, Change):
-                steps[place, : len(row)] = row
-        lift = None if is_additive or design is None else by_person(Change(shares, design.x))
-        return cls(np.zeros(len(rows)), steps, tuple(changes), lift)
+                row = np.tensordot(row.shares, row.moves)[: model.utility.columns]
+            return np.pad(row, (0, width - len(row)))
+
+        steps, changes = [], []
+        has_readers = design is not None and is_crossed(model, np.ones(design.x.shape[-1], bool))
+        for row in rows:
+            # The columns of many archetypes are kept only if they must be.
+            versions: Any = [step(k) if is_linear and not has_readers else k for k in row]
+            change = None
+            if isinstance(versions[0], Change):
+                fields = (k._replace(shares=None) for k in versions)
+                change = jax.tree.map(lambda *x: np.stack(x, axis=-1), *fields)
+                change = change._replace(shares=versions[0].shares)
+                if is_crossed(model, change.moves.any(axis=(0, 1, 3))):
+                    change = by_person(change)
+                elif is_linear:
+                    change = None
+            changes.append(change)
+            steps.append([np.zeros(width) if change else step(k) for k in versions])
+        is_additive = all(part.about.is_additive for part in model.terms)
+        lift = None if is_additive or design is None else by_person(Change(shares, unchanged()))
+        return cls(np.zeros(len(rows)), np.swapaxes(steps, 1, 2), tuple(changes), lift)
+
+    def of_person(self, mixture: Float[Any, " archetypes"]) -> Self:
+        """Those of someone who is this combination of the archetypes."""
+        *changes, lift = (k and k.of_person(mixture) for k in (*self.changes, self.lift))
+        steps = self.steps @ mixture
+        return dataclasses.replace(self, steps=steps, changes=tuple(changes), lift=lift)
 
     @property
     def is_linear(self) -> bool:
@@ -163,27 +208,33 @@ class Gains(eqx.Module):
         steps = values[:, 1:] - values[:, :1]
         return type(self)(values[:, 0] - steps @ origin[:, 0], steps)
 
-    def condensed(self, model: Composition, traits: np.ndarray, theta: Theta) -> Self:
+    def condensed(
+        self, model: Composition, traits: np.ndarray, mixtures: np.ndarray, theta: Theta
+    ) -> Self:
         """The same from a few occasions, so that each can be taken at thousands of tastes.
 
-        Pivoting picks them, and their multipliers match the whole mean at tastes like theta's.
+        Pivoting picks them, and their multipliers match the whole mean at tastes like theta's,
+        for people with these rows of `traits` and of `mixtures` of the archetypes.
         """
-        if self.is_linear or not model.tastes.random:
+        is_light = len(traits) == 1 or len(traits) * self.work < _MOST_EXACT
+        if self.is_linear or (is_light and not model.tastes.random):
             return self
         changes = *self.changes, self.lift
         has_terms = any(change and change.sets for change in changes)
         rng, probes = np.random.default_rng(0), _PROBES * (1 + 2 * has_terms)
         z = rng.normal(0, 1.5, (model.tastes.normal.latent, probes))
-        people = traits[rng.integers(len(traits), size=probes)]
+        kinds = rng.integers(len(traits), size=probes)
+        people, mixtures = traits[kinds], mixtures[kinds]
+        first = self.of_person(mixtures[0])
         with runtime.precision():
-            arguments = runtime.in_precision((model, theta, people[0], z[:, :8], self))
-            if has_terms and _are_affine(*arguments):
+            arguments = runtime.in_precision((model, theta, people[0], z[:, :8], first))
+            if has_terms and len(mixtures.T) == 1 and _are_affine(*arguments):
                 return dataclasses.replace(self, is_affine=True)
             # So that the parameters which are not random move too, as they do in a derivative.
             noise = rng.normal(1, 0.1, (model.tastes.means.columns, probes))
             thetas = theta + has_terms * rng.normal(0, 0.01, (probes, len(theta)))
             changes = jax.tree.map(lambda k: k[:: -(-len(k) // _MOST_SEEN)], changes)
-            arguments = runtime.in_precision((model, thetas, people, z, noise, changes))
+            arguments = runtime.in_precision((model, thetas, people, mixtures, z, noise, changes))
             tables = jax.device_get(_probed(*arguments))
         *kept, lift = (k and _few(k, table) for k, table in zip(changes, tables, strict=True))
         return dataclasses.replace(self, changes=tuple(kept), lift=lift)
@@ -202,17 +253,27 @@ def _are_affine(model: Composition, theta: Theta, traits: Array, z: Array, gains
 
 @jax.jit
 def _probed(
-    model: Composition, thetas: Array, traits: Array, z: Array, noise: Array, changes: tuple
+    model: Composition,
+    thetas: Array,
+    traits: Array,
+    mixtures: Array,
+    z: Array,
+    noise: Array,
+    changes: tuple,
 ) -> list[Array | None]:
-    def at(probe: tuple[Array, Array, Array, Array]) -> list[Array | None]:
+    def at(probe: tuple[Array, ...]) -> list[Array | None]:
+        theta, traits, mixture, z, noise = probe
+        personal = [k and k.of_person(mixture) for k in changes]
+
         def of_class(theta: Theta) -> list[Array | None]:
-            tastes = model.tastes(theta, probe[1], probe[2][:, None]) * probe[3][:, None]
-            weights = model.utility.weights(tastes)
-            return [k and k.by_unit(model.flow(), theta, weights)[:, 0] for k in changes]
+            weights = model.utility.weights(
+                model.tastes(theta, traits, z[:, None]) * noise[:, None]
+            )
+            return [k and k.by_unit(model.flow(), theta, weights)[:, 0] for k in personal]
 
-        return model.by_class(of_class, probe[0])
+        return model.by_class(of_class, theta)
 
-    return jax.lax.map(at, (thetas, traits, z.T, noise.T))
+    return jax.lax.map(at, (thetas, traits, mixtures, z.T, noise.T))
 
 
 def _few(change: Change, table: Float[np.ndarray, "probes classes units"]) -> Change:

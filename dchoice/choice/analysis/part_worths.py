@@ -1,6 +1,6 @@
 """Part-worths, the importance of attributes, and the quantiles of tastes over people."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from dchoice.choice.analysis.brands import brand_levels
 from dchoice.choice.analysis.gains import Change, Gains, shares_of
 from dchoice.choice.analysis.population import Mix, Population, mirrored, quantile_levels, varying
 from dchoice.choice.analysis.sample import Measure
 from dchoice.choice.analysis.willingness import Consumers
 from dchoice.choice.part import Coefficients, Theta
-from dchoice.data.formula.increments import attributes, constant_steps, row_mean
-from dchoice.data.formula.variables import Variables
+from dchoice.data.formula.archetypes import Archetypes
+from dchoice.data.formula.increments import attributes, holders
 from dchoice.errors import DchoiceError, unknown
 from dchoice.io.spelling import find
 from dchoice.kernels.quantiles import quantiles
@@ -50,17 +51,24 @@ def _tastes(mix: Mix, theta: Theta, z: Points) -> tuple[Array, Float[Array, " al
 
 
 def _worths(
-    mix: Mix, theta: Theta, gains: Gains, z: Points, sizes: tuple[int, ...], ranges: bool
+    mix: Mix,
+    theta: Theta,
+    gains: Gains,
+    mixtures: Float[Array, "kinds archetypes"],
+    z: Points,
+    sizes: tuple[int, ...],
+    ranges: bool,
 ) -> Float[Array, " rows"]:
     """The mean part-worths of attributes with so many levels, or their shares in the `ranges`."""
     (tastes, shares), model = _tastes(mix, theta, z), mix.model
 
     # A parameter that is not random is taken at the first point only, so each kind goes apart.
-    def of_kind(theta: Theta, tastes: Coefficients) -> Float[Array, "rows points"]:
+    def of_kind(theta: Theta, tastes: Coefficients, mixture: Array) -> Float[Array, "rows points"]:
         weights = model.utility.weights(tastes)
-        return gains.expanded(model, theta, weights)(model, theta, weights)
+        return gains.of_person(mixture).expanded(model, theta, weights)(model, theta, weights)
 
-    utilities = model.by_class(jax.vmap(of_kind, (None, 1), 1), theta, tastes)
+    by_kind = jax.vmap(of_kind, (None, 1, 0), 1)
+    utilities = model.by_class(lambda *pair: by_kind(*pair, mixtures), theta, tastes)
     parts = jnp.split(utilities.swapaxes(0, 1).reshape(sum(sizes), -1), np.cumsum(sizes)[:-1])
     if not ranges:
         return jnp.concatenate([(levels - levels.mean(axis=0)) @ shares for levels in parts])
@@ -72,21 +80,30 @@ def _worths(
 def part_worths(consumers: Consumers, groups: Groups, ranges: bool) -> Quantity:
     """Each level's utility less its attribute's mean; or with `ranges`, their importance."""
     population, variables, weights, design = consumers
-    mix, table = population.mix, _constants(variables, weights)
-    shares, x = shares_of(variables.rows, weights), variables.unchanged.x
-    for name, levels in _levels(variables, groups).items():
-        table[name] = {k: Change(shares, x, variables.at(at).x) for k, at in levels.items()}
+    assert design is not None
+    model, archetypes = population.mix.model, consumers.archetypes()
+    # People are of one kind if they share both the traits that shift tastes and the formula's.
+    both = np.hstack([design.traits, archetypes.mixtures])
+    mix = Population.of(model, both, design.weights, *population[1:]).mix
+    traits, mixtures = np.split(mix.traits, [design.traits.shape[1]], axis=1)
+    population = population._replace(mix=(mix := Mix(model, traits, mix.shares)))
+    shares = shares_of(variables.rows, weights)
+    table: dict[str, Any] = {"asc": k} if (k := brand_levels(model, archetypes, shares)) else {}
+    counts = (design.weights[design.person] * design.repeats)[variables.cells[0]]
+    for name, levels in _levels(archetypes, groups, counts).items():
+        table[name] = _changes(archetypes, levels, weights)
     if not table:
         raise DchoiceError("This model has no attributes and no constants, so no part-worths.")
     rows = {(name, level): row for name in table for level, row in table[name].items()}
-    gains = Gains.of(mix.model, [*rows.values()], design, shares)
+    tables = lambda: (k.unchanged.x for k in archetypes.tables())  # noqa: E731
+    gains = Gains.of(model, [*rows.values()], design, shares, tables)
     sizes = tuple(map(len, table.values()))
 
     def measure(thetas: Thetas, slopes: bool) -> Totals:
-        few = gains.condensed(mix.model, mix.traits, thetas[0])
+        few = gains.condensed(model, traits, mixtures, thetas[0])
         count = 2**10 if len(thetas) > 1 else 2**15 if few.is_linear or few.is_affine else 2**13
         z = _points(mix, count)
-        function = Measure(_worths, few, z, sizes=sizes, ranges=ranges)
+        function = Measure(_worths, few, mixtures, z, sizes=sizes, ranges=ranges)
         work = len(z) * z.shape[-1] * (few.work + len(rows))
         return population.measure(function, work, thetas, slopes)
 
@@ -97,18 +114,39 @@ def part_worths(consumers: Consumers, groups: Groups, ranges: bool) -> Quantity:
     return Quantity(index, measure, np.asarray, is_costly=False)
 
 
-def _constants(variables: Variables, weights: np.ndarray) -> dict[str, Any]:
-    """The alternatives as the levels of one attribute, if they have constants."""
-    steps = constant_steps(variables, row_mean(variables, weights))
-    places = {variables.sources[k].alternative: step for k, step in steps.items()}
-    levels = {variables.alternatives[k]: step for k, step in places.items() if k is not None}
-    if levels and variables.base is not None:
-        levels = {variables.alternatives[variables.base]: np.zeros(0), **levels}
-    return {"asc": levels} if len(levels) > 1 else {}
+def _changes(
+    archetypes: Archetypes, levels: dict[Any, dict[str, Any]], weights: np.ndarray
+) -> dict[Any, Iterator[Change]]:
+    """By level, each archetype's change from the first level, on the rows that have it."""
+    variables, (first, *others) = archetypes.variables, levels.values()
+    start, moved = variables.at(first).x, np.zeros_like(variables.rows)
+    for setting in others:
+        moved |= (variables.at(setting).x != start).any(axis=-1)
+    moved &= np.any([holders(variables, name) for name in first], axis=0)
+    shares = shares_of(moved if (weights @ moved).any() else variables.rows, weights)
+
+    def versions(setting: dict[str, Any]) -> Iterator[Change]:
+        for traits in archetypes.settings:
+            x = variables.at(traits | first).x if traits else start
+            yield Change(shares, x, x if setting is first else variables.at(traits | setting).x)
+
+    return {level: versions(setting) for level, setting in levels.items()}
 
 
-def _levels(variables: Variables, groups: Groups) -> dict[str, dict[Any, dict[str, Any]]]:
-    """By attribute and level, the values of its variables."""
+def _quartiles(numbers: np.ndarray, counts: np.ndarray) -> list[float]:
+    """The ends and quartiles of numbers that each come so many times."""
+    order = np.argsort(numbers)
+    ends = np.cumsum(counts[order] / (1 if (counts % 1 == 0).all() else counts.mean()))
+    places = (ends[-1] - 1) * np.arange(1, 4) / 4
+    low, high = (numbers[order][np.searchsorted(ends, places // 1 + k, "right")] for k in (0, 1))
+    return np.unique([numbers.min(), *(low + places % 1 * (high - low)), numbers.max()]).tolist()
+
+
+def _levels(
+    archetypes: Archetypes, groups: Groups, counts: Float[np.ndarray, " rows"]
+) -> dict[str, dict[Any, dict[str, Any]]]:
+    """By attribute and level, the values of its variables, on rows that count so many times."""
+    variables = archetypes.variables
     if not isinstance(groups := groups or {}, Mapping):
         raise DchoiceError(
             "`groups` must map names to columns, as in {'brand': ['canon', 'sony']}."
@@ -124,11 +162,13 @@ def _levels(variables: Variables, groups: Groups) -> dict[str, dict[Any, dict[st
         rows = seen.sort_values(dummies, ascending=False).to_dict("records")
         table[group] = {" + ".join(k for k in dummies if row[k]) or "none": row for row in rows}
         names = [name for name in names if name not in dummies]
-    for name in names:
+    for name in (k for k in names if k not in archetypes.traits):
         if (levels := variables.levels(name)) is None:
-            numbers = variables.values(name).to_numpy(float)
+            kept = holders(variables, name)[variables.cells] & (counts > 0)
+            kept |= not kept.any()
+            numbers = variables.values(name).to_numpy(float)[kept]
             if len(levels := np.unique(numbers).tolist()) > _MOST_LEVELS:
-                levels = np.unique(np.quantile(numbers, np.arange(5) / 4)).tolist()
+                levels = _quartiles(numbers, counts[kept])
         table[name] = {level: {name: level} for level in levels}
     return table
 

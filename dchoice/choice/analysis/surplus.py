@@ -13,7 +13,8 @@ from dchoice.choice.analysis.money import Money
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
 from dchoice.choice.demand import Demand, DemandAt
 from dchoice.choice.part import ChoiceSets
-from dchoice.data.formula.increments import prices_of, row_mean
+from dchoice.data.formula.archetypes import Archetypes
+from dchoice.data.formula.increments import prices_of
 from dchoice.errors import listing, warn
 from dchoice.results.quantity import Quantity, Totals, Values, typical
 
@@ -64,8 +65,10 @@ def consumer_surplus(
     money = Money(price, received, model.tastes, model.involved(moved))
     movers = sample.movers(False) if is_crossed(model, moved) else np.ones((1, 1), bool)
     # An occasion with nothing priced on offer takes the mean row's marginal utility.
-    bare = ~priced.any(axis=1)
-    slopes[bare] = row_mean(variables, sample.weights)(slopes, priced)
+    if (bare := ~priced.any(axis=1)).any():
+        archetypes = Archetypes(variables, sample.weights, np.ones(len(sample.lengths)), price)
+        means = [archetypes.mean(table, priced) for table in archetypes.slopes(price, slopes)]
+        slopes[bare] = (archetypes.mixtures[variables.person[bare]] @ means)[:, None]
     priced[bare] = variables.on_grid(np.ones(len(variables.products), bool)).any(axis=0)
     shares = priced / priced.sum(axis=1, keepdims=True)
     names = np.array(sample.class_names or ["people"])

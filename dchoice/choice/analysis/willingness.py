@@ -1,5 +1,7 @@
 """Willingness to pay, and loyalty as a price cut: ratios of utilities, over people's tastes."""
 
+import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,8 +16,10 @@ from dchoice.choice.analysis.money import Money
 from dchoice.choice.analysis.population import Population, quantile_levels, taste_moments
 from dchoice.choice.terms.loyalty.state import LOYALTY
 from dchoice.choice.utility.linear import Linear
+from dchoice.choice.utility.nonlinear import Nonlinear
 from dchoice.data.coding.design import Design
-from dchoice.data.formula.increments import attributes, increments, prices_of, row_mean
+from dchoice.data.formula.archetypes import Archetypes
+from dchoice.data.formula.increments import attributes, holders, increments, prices_of
 from dchoice.data.formula.recoding import slopes_in
 from dchoice.data.formula.variables import Variables
 from dchoice.errors import DchoiceError, listing, warn
@@ -38,6 +42,11 @@ class Consumers(NamedTuple):
     weights: Float[np.ndarray, " occasions"]
     design: Design | None = None
 
+    def archetypes(self, price: str = "") -> Archetypes:
+        """Those of its people. Among markets, a period stands for a person."""
+        people = self.weights if self.design is None else self.design.weights
+        return Archetypes(self.variables, self.weights, people, price)
+
     def willingness_to_pay(self, price: str, received: bool | None, statistic: Any) -> Quantity:
         """See `Fit.willingness_to_pay`."""
         values = Valuation(self, price, received).willingness_to_pay(statistic)
@@ -55,24 +64,34 @@ class Valuation:
     def __init__(self, consumers: Consumers, price: str, received: bool | None) -> None:
         self._population, self._variables, self._weights, self._design = consumers
         variables, model = consumers.variables, consumers.population.mix.model
-        self._model, self._mean = model, row_mean(variables, consumers.weights)
+        self._model, self._archetypes = model, consumers.archetypes(price)
+        if isinstance(model.utility, Nonlinear):
+            traits, sources = self._archetypes.traits, variables.of_utility.items()
+            flags = [k for k, s in sources if s.term.variables and s.term.variables <= traits]
+            flags = [k for k in flags if np.isin(variables.unchanged.x[..., k], (0, 1)).all()]
+            blended = dataclasses.replace(model, utility=model.utility.blending(flags))
+            mix = dataclasses.replace(self._population.mix, model=blended)
+            self._population = self._population._replace(mix=mix)
         slopes, self._priced = prices_of(variables, price)
         if slopes[..., [*variables.scales, *variables.offsets]].any():
             raise DchoiceError(
                 f"{price!r} is in `scale` or `offset`, where money has no marginal utility of its "
                 "own. Put it in the formula alone; `fixed=` can hold its coefficient."
             )
+        slopes = self._archetypes.mean_slopes(price, slopes)
         self._shares, moved = shares_of(self._priced, self._weights), np.any(slopes, axis=(0, 1))
-        self._price: Change | np.ndarray = Change(self._shares, variables.unchanged.x, slope=slopes)
-        if type(model.utility) is Linear and not is_crossed(model, moved):
-            self._price = self._mean(slopes[..., : len(variables.sources)], self._priced)
+        self._price: Change | np.ndarray
+        if type(model.utility) is not Linear or is_crossed(model, moved):
+            self._price = Change(self._shares, self._x, slope=slopes)
+        else:
+            self._price = self._archetypes.mean(slopes[..., : len(variables.sources)], self._priced)
             moved[: len(self._price)] = self._price != 0
         self._money = Money(price, received, model.tastes, model.involved(moved))
 
     def willingness_to_pay(self, statistic: Statistic) -> Quantity:
         """What a unit of each term is worth, or in a nonlinear utility, of each variable."""
         labels, name, model = self._population.labels, self._money.name, self._model
-        steps = increments(self._variables, name, self._priced, self._mean)
+        steps = increments(self._archetypes, name, self._priced)
         read = {name for part in model.terms for name in part.about.reads}
         rows: dict[str, Any] = {}
         for column, step in steps.items():
@@ -99,6 +118,11 @@ class Valuation:
         steps = [np.eye(len(labels))[column]] * len(index)
         return self._quantity(steps, index, statistic, by_class, (place, column))
 
+    @functools.cached_property
+    def _x(self) -> Columns:
+        """The columns at mean traits."""
+        return self._archetypes.at({})
+
     @property
     def _valued(self) -> list[int]:
         """The terms' coefficients that add to utility as the formula's do, and by no variable."""
@@ -107,17 +131,17 @@ class Valuation:
 
     def _changes(self, name: str) -> dict[str, Change]:
         """By label: a variable's slope, or its contrast at each level but the first."""
-        variables = self._variables
+        variables, archetypes = self._variables, self._archetypes
 
         def shares(moves: Columns) -> Shares:
-            moved = moves.any(axis=-1)
+            moved = moves.any(axis=-1) & holders(variables, name)
             priced = self._priced & moved
             return shares_of(priced if priced.any() else moved, self._weights)
 
         if (levels := variables.levels(name)) is None:
-            slope = slopes_in(variables, name).x
-            return {name: Change(shares(slope), variables.unchanged.x, slope=slope)}
-        first, *ends = (variables.at({name: level}).x for level in levels)
+            slope = archetypes.mean_slopes(name, slopes_in(variables, name).x)
+            return {name: Change(shares(slope), self._x, slope=slope)}
+        first, *ends = (archetypes.at({name: level}) for level in levels)
         labels = [name] if levels == [0, 1] else [f"{name}[T.{level}]" for level in levels[1:]]
         return {k: Change(shares(x - first), first, x) for k, x in zip(labels, ends, strict=True)}
 
@@ -131,12 +155,16 @@ class Valuation:
         # A payment turns each quantile into its opposite.
         both = np.array([*levels, *(1 - level for level in levels)])
         priced = tuple(k for k, column in enumerate(tastes.random) if column in self._money.columns)
-        gains = Gains.of(mix.model, [*rows, self._price], self._design, self._shares)
+        versions = [[row] for row in (*rows, self._price)]
+        gains = Gains.of(mix.model, versions, self._design, self._shares, lambda: [self._x])
+        one = np.ones((1, 1))
 
         def measure(thetas: Thetas, slopes: bool) -> Totals:
-            few = gains.condensed(mix.model, (mix.shares @ mix.traits)[None], thetas[0])
+            few = gains.condensed(mix.model, (mix.shares @ mix.traits)[None], one, thetas[0])
             points = ratios.rules(tastes.normal.latent, len(priced), fine=len(thetas) == 1)
-            function = ratios.Ratios(few, *points, both, priced, fading, self._priced.shape[1])
+            function = ratios.Ratios(
+                few.of_person(one[0]), *points, both, priced, fading, self._priced.shape[1]
+            )
             work = points[0].shape[1] * few.work * 20 * max(1, len(names))
             return population.measure(function, work, thetas, slopes)
 

@@ -1,7 +1,7 @@
 """Utility that is a nonlinear expression of its coefficients, beside any constants."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -51,6 +51,11 @@ class Nonlinear(Linear):
         """Where its parameters stand among the coefficients."""
         return slice(self.columns, self.columns + len(self.guesses))
 
+    @property
+    def has_constants(self) -> bool:
+        """Whether its alternatives differ in what they add without any variable."""
+        return len({frozenset(_constants(tree)) for tree in self.trees}) > 1
+
     def __call__(
         self, x: Float[Array, "occasions alternatives columns"], weights: Coefficients
     ) -> Utilities:
@@ -69,6 +74,19 @@ class Nonlinear(Linear):
                 value = evaluate(("free", tree), parameters, inputs, active, hold)
             values.append(xp.where(active, value, 0).astype(x.dtype))
         return xp.concat(xp.broadcast_arrays(*values), axis=1)
+
+    def blending(self, columns: Collection[int]) -> Self:
+        """The same for a mean person, in whom these conditions of `where` hold in part."""
+
+        def blended(tree: Tree) -> Tree:
+            if tree[0] in ("number", "parameter", "column"):
+                return tree
+            name, first, *rest = tree[0], *map(blended, tree[1:])
+            if name == "where" and first[0] == "column" and self.columns + first[1] in columns:
+                return "Add", rest[1], ("Mult", first, ("Sub", *rest))
+            return name, first, *rest
+
+        return dataclasses.replace(self, trees=tuple(map(blended, self.trees)))
 
     def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
         moved = set((np.flatnonzero(columns) - self.columns).tolist())
@@ -96,6 +114,13 @@ class Nonlinear(Linear):
                 f"{first}. Check for a division by zero, the log of a value that is "
                 "not positive, or a power of a negative one. boxcox(x, k) has its limit at k = 0."
             )
+
+
+def _constants(tree: Tree) -> set[Tree]:
+    """The terms of a sum that have parameters and no columns."""
+    if tree[0] in ("Add", "Sub"):
+        return _constants(tree[1]) | _constants(tree[2])
+    return {tree} if places(tree, "parameter") and not places(tree, "column") else set()
 
 
 def _near(tree: Tree, columns: set[int]) -> set[int]:

@@ -1,5 +1,6 @@
 """The variables of a panel of choices."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, final
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from dchoice.data.choices.grid import CONSTANT, Grid
 from dchoice.data.coding.design import Design, places_among
-from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, SCALE, Formulas
+from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, READS, SCALE, Formulas
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import FormulaTerm, Terms
 from dchoice.data.formula.variables import Coded, Source, Variables
@@ -53,7 +54,16 @@ class ChoiceVariables(Variables):
             for name, term in owned.items():
                 sources += [Source(term, k, place == 1, place, name) for k in owners]
         self.sources, self.extras = sources[: len(coding.labels)], sources[len(coding.labels) :]
+        read = [*range(len(coding.labels)), *formulas.span(coding, LEAVES)]
+        self.of_utility = {k: sources[k] for k in (*read, *formulas.span(coding, READS))}
         self.histories, self.links = Histories(grid, self._cells), formulas.links(grid)
+        self.brands = brands
+
+    def given(self, settings: Mapping[str, Any]) -> "ChoiceVariables":
+        other, count = copy.copy(self), len(self._cells)
+        other._grid = self._grid.changed({k: np.full(count, v) for k, v in settings.items()})
+        other.unchanged = self.at(settings)
+        return other
 
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, Where]:
         column = self._formulas.read(self._grid, self._cells, name, as_labels)

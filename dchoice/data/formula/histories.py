@@ -21,6 +21,22 @@ Table = Float[np.ndarray, "occasions alternatives"]
 _MOST_PERIODS = 50
 
 
+def only_on(
+    alternatives: Sequence[Any], places: Int[np.ndarray, " rows"], is_strict: bool = False
+) -> Callable:
+    """The formula's `only`, for rows that belong to the alternatives at these places."""
+
+    def only(values: Any, *labels: Any) -> Any:
+        listed = [label for given in labels for label in as_labels(given)]
+        owners = [find(as_label(label), alternatives) for label in listed]
+        if is_strict and None in owners:
+            raise unknown("alternative", listed[owners.index(None)], alternatives)
+        is_owner = np.array([not listed or label in owners for label in alternatives])
+        return masked(values, is_owner[places])
+
+    return only
+
+
 class Histories:
     """`only` and the `HISTORIES` on the given cells of a panel, for each alternative apart.
 
@@ -50,12 +66,8 @@ class Histories:
     def only(self, values: Any, *labels: Any) -> Any:
         """The values on these alternatives' rows, and zero on the others."""
         alternatives = self._grid.alternatives
-        listed = [label for given in labels for label in as_labels(given)]
-        owners = [find(as_label(label), alternatives) for label in listed]
-        if self._is_strict and None in owners:
-            raise unknown("alternative", listed[owners.index(None)], alternatives)
-        is_owner = np.array([not listed or label in owners for label in alternatives])
-        return masked(values, is_owner[self._cells % len(is_owner)])
+        places = self._cells % len(alternatives)
+        return only_on(alternatives, places, self._is_strict)(values, *labels)
 
     def lag(self, values: Any, k: int = 1, fill: float | None = None) -> np.ndarray:
         """The value k occasions before; before the first, `fill` or else the first value."""

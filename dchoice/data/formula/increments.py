@@ -11,18 +11,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from dchoice.data.choices.grid import CONSTANT
+from dchoice.data.formula.archetypes import Archetypes, Cells, Columns, Vector
 from dchoice.data.formula.recoding import slopes_in
 from dchoice.data.formula.variables import Source, Variables
 from dchoice.errors import DchoiceError
 from dchoice.io.spelling import find
-
-Cells = Bool[np.ndarray, "occasions alternatives"]
-Columns = Float[np.ndarray, "occasions alternatives columns"]
-Vector = Float[np.ndarray, " columns"]
-Mean = Callable[[Columns, Cells], Vector]
 
 
 def prices_of(variables: Variables, price: str) -> tuple[Columns, Cells]:
@@ -48,27 +44,27 @@ def attributes(variables: Variables) -> list[str]:
     return [name for name in names if is_alone or not variables.is_trait(name)]
 
 
-def row_mean(variables: Variables, weights: Float[np.ndarray, " occasions"]) -> Mean:
-    """The weighted mean over some cells; over people, for a column that is constant in each."""
+def holders(variables: Variables, name: str) -> Cells:
+    """The rows of the alternatives that have an attribute.
 
-    def mean(columns: Columns, cells: Cells) -> Vector:
-        occasions, alternatives = np.nonzero(cells & (weights > 0)[:, None])
-        table, weight = columns[occasions, alternatives], weights[occasions]
-        if not len(table):
-            return np.zeros(columns.shape[-1])
-        person = variables.person[occasions]
-        _, firsts, owner = np.unique(person, return_index=True, return_inverse=True)
-        slack = 1e-7 * np.abs(table).max(axis=0)
-        is_trait = (np.abs(table - table[firsts][owner]) <= slack).all(axis=0)
-        by_person = np.average(table[firsts], axis=0, weights=weight[firsts])
-        return np.where(is_trait, by_person, np.average(table, axis=0, weights=weight))
+    One lacks it if `only` leaves it out, or if it is always zero there while it varies in another.
+    """
+    if not variables.alternatives:
+        return variables.rows
+    uses = [use for terms, _ in variables.formulas for use in terms.uses if use.column == name]
+    labels = variables.alternatives
+    owners = {find(label, labels) for use in uses for label in use.owners or labels}
+    has = np.array([label in owners for label in labels])
+    if variables.is_number(name):
+        ends = variables.values(name).groupby(variables.products).agg(["min", "max"])
+        if (ends["min"] < ends["max"]).any():
+            has[ends.index[(ends == 0).all(axis=1)]] = False
+    return variables.rows & has if (variables.rows & has).any() else variables.rows
 
-    return mean
 
-
-def increments(variables: Variables, price: str, priced: Cells, mean: Mean) -> dict[int, Vector]:
+def increments(archetypes: Archetypes, price: str, priced: Cells) -> dict[int, Vector]:
     """For each column that does not involve price, what a unit of it adds to every column."""
-    sources = variables.sources
+    sources = archetypes.variables.sources
     steps, groups = {}, defaultdict(list)
     for column, (source, unit) in enumerate(zip(sources, np.eye(len(sources)), strict=True)):
         if not find(price, source.term.variables):
@@ -76,14 +72,15 @@ def increments(variables: Variables, price: str, priced: Cells, mean: Mean) -> d
             groups[source].append(column)
     for source, columns in groups.items():
         if source.term.variables:
-            steps |= _with_interactions(variables, source, columns, priced, mean)
-    return steps | constant_steps(variables, mean)
+            steps |= _with_interactions(archetypes, source, columns, priced)
+    return steps | _constant_steps(archetypes)
 
 
 def _with_interactions(
-    variables: Variables, source: Source, columns: list[int], priced: Cells, mean: Mean
+    archetypes: Archetypes, source: Source, columns: list[int], priced: Cells
 ) -> dict[int, Vector]:
     """Move the term's variables together, and see how far other columns go with its own."""
+    variables = archetypes.variables
     sources, term = variables.sources, source.term
     near = np.flatnonzero([_may_interact(source, other) for other in sources])
     if len(near) == len(columns):
@@ -91,6 +88,8 @@ def _with_interactions(
     cells = priced
     if source.alternative is not None:
         cells = variables.rows & (np.arange(priced.shape[1]) == source.alternative)
+    held = np.all([holders(variables, name) for name in term.variables], axis=0)
+    cells = next(k for k in (cells & held, held, cells) if k.any())
     holds_factors = np.array([set(term.factors) <= set(other.term.factors) for other in sources])
     levels = {name: variables.levels(name) for name in sorted(term.variables)}
     siblings = columns
@@ -107,7 +106,7 @@ def _with_interactions(
             known or ends(variables.values(name).to_numpy(float)) for name, known in levels.items()
         ]
         settings = (dict(zip(levels, values, strict=True)) for values in itertools.product(*axes))
-        table = np.array([variables.at(setting).x[..., near] for setting in settings])
+        table = np.array([archetypes.at(setting, near=True)[..., near] for setting in settings])
         table = table.reshape(*map(len, axes), *table.shape[1:])
         for axis in range(len(axes)):
             table = table - table.mean(axis=axis, keepdims=True)
@@ -124,7 +123,7 @@ def _with_interactions(
     if not is_linear:
         table = contrasts(lambda v: [v.min(), v.max()])
         counted = holds_factors
-    means = np.array([mean(setting, cells) for setting in table])
+    means = np.array([archetypes.mean(setting, cells, near) for setting in table])
     solution, _, rank, _ = np.linalg.lstsq(means[:, places], means)
     if rank < len(places):
         return {}
@@ -143,14 +142,15 @@ def _may_interact(source: Source, other: Source) -> bool:
     return source.term.variables <= other.term.variables
 
 
-def constant_steps(variables: Variables, mean: Mean) -> dict[int, Vector]:
+def _constant_steps(archetypes: Archetypes) -> dict[int, Vector]:
     """Each constant's lead over the base, with attributes at zero and traits at their means."""
+    variables, mean = archetypes.variables, archetypes.mean
     sources = variables.sources
     constants = [k for k, source in enumerate(sources) if not source.term.variables]
     if not constants:
         return {}
-    x = variables.unchanged.x[..., : len(sources)]
-    origin = _at_origin(variables)
+    x = archetypes.at({})[..., : len(sources)]
+    origin = _at_origin(archetypes, x)
     places = np.arange(x.shape[1])
     # A trait shows in the columns of every alternative but the base.
     personal = np.array([source.is_personal for source in sources])
@@ -160,7 +160,7 @@ def constant_steps(variables: Variables, mean: Mean) -> dict[int, Vector]:
         rivals = np.array([sources[k].alternative for k in family])
         shown = variables.rows[:, rivals].sum(axis=1)
         values = x[..., family].sum(axis=(1, 2)) / np.maximum(shown, 1)
-        traits[family] = mean(values[:, None, None], (shown > 0)[:, None])
+        traits[family] = mean(values[:, None, None], (shown > 0)[:, None], family[:1])
     steps = {}
     for column in constants:
         place = sources[column].alternative
@@ -174,16 +174,18 @@ def constant_steps(variables: Variables, mean: Mean) -> dict[int, Vector]:
     return steps
 
 
-def _at_origin(variables: Variables) -> Columns:
-    """The attributes' columns with each variable at zero; zero for a term with no such value."""
-    origin = np.zeros((*variables.rows.shape, len(variables.sources)))
-    groups = defaultdict(list)
+def _at_origin(archetypes: Archetypes, x: Columns) -> Columns:
+    """These columns with each attribute at zero; zero for a term with no such value."""
+    variables, origin, groups = archetypes.variables, np.zeros_like(x), defaultdict(list)
+    moving = set(attributes(variables) if variables.alternatives else variables.names)
     for column, source in enumerate(variables.sources):
+        term, names = source.term, source.term.variables & (moving - archetypes.traits)
         # Any other is zero there already.
-        if source.term.has_functions and not source.term.has_history and not source.is_personal:
-            groups[source.term.variables].append(column)
+        is_kept = term.has_functions or (term.variables - {CONSTANT} and not names)
+        if is_kept and not term.has_history and not source.is_personal:
+            groups[names].append(column)
     for names, columns in groups.items():
         with contextlib.suppress(DchoiceError):  # Such as the logarithm of zero.
-            x = variables.at({name: (variables.levels(name) or [0.0])[0] for name in names}).x
-            origin[..., columns] = x[..., columns]
+            zeros = {name: (variables.levels(name) or [0.0])[0] for name in names}
+            origin[..., columns] = (archetypes.at(zeros, near=True) if names else x)[..., columns]
     return origin

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from pandas.api.types import is_numeric_dtype
 
 from dchoice.data.computed.links import Links
-from dchoice.data.formula.histories import Histories
+from dchoice.data.formula.histories import Histories, only_on
 from dchoice.data.formula.terms import FormulaState, FormulaTerm, Terms, is_factor_of
 from dchoice.data.matching import Matcher
 from dchoice.errors import DchoiceError, listing
@@ -56,7 +56,8 @@ class Variables(abc.ABC):
             outside option.
         scales, offsets, quantities: The columns of a scale's formula, of an offset, and of what
             fills a stock. The last is filled in wherever it is not positive.
-        alternatives: Their labels, where each keeps its place.
+        alternatives, brands: Their labels, where each keeps its place; and the fitted purchases'.
+        of_utility: By place, the sources of the columns that utility and users' terms read.
         valued: The variables that utility itself reads, but for those of its part for traits.
         jumps: For each of a user's terms, the variables in which it jumps.
         links: Which variables were computed from which.
@@ -79,6 +80,8 @@ class Variables(abc.ABC):
     valued: Sequence[str] = ()
     jumps: Mapping[str, Sequence[str]] = {}
     alternatives: Sequence[Any] = ()
+    brands: Sequence[int] = ()
+    of_utility: Mapping[int, Source] = {}
 
     @abc.abstractmethod
     def read(self, name: str, as_labels: bool = False) -> tuple[pd.Series, values.Where]:
@@ -91,6 +94,10 @@ class Variables(abc.ABC):
     @abc.abstractmethod
     def coded(self, changes: Mapping[str, Any]) -> Coded:
         """The columns when some variables take other values."""
+
+    def given(self, settings: Mapping[str, Any]) -> "Variables":
+        """The table in which variables have these values. Only people's tables need it."""
+        raise NotImplementedError
 
     def values(self, name: str) -> pd.Series:
         """A variable that the model uses, as numbers or as labels."""
@@ -112,6 +119,8 @@ class Variables(abc.ABC):
 
     def at(self, settings: Mapping[str, Any]) -> Coded:
         """The columns when variables take these values: one for all rows, or one for each."""
+        if not settings:
+            return self.unchanged
         count = np.count_nonzero(self.rows)
         return self.coded({name: np.full(count, value) for name, value in settings.items()})
 
@@ -124,19 +133,46 @@ class Variables(abc.ABC):
         return low, high
 
     def code(
-        self, terms: Terms, memory: FormulaState, functions: Mapping[str, Callable]
+        self,
+        terms: Terms,
+        memory: FormulaState,
+        functions: Mapping[str, Callable],
+        frame: pd.DataFrame | None = None,
     ) -> dict[str, Float[np.ndarray, " rows"]]:
-        """By name, the columns of some pieces of the formula that has this memory."""
+        """By name, the columns of some pieces of the formula that has this memory.
+
+        They are on the table's rows, or on those of a `frame` of its variables.
+        """
 
         def read(name: str, as_labels: bool) -> pd.Series:
-            is_ones = name == "constant" and not self.alternatives
-            return pd.Series(np.ones(count)) if is_ones else self.read(name, as_labels)[0]
+            if name == "constant" and not self.alternatives:
+                return pd.Series(np.ones(count))
+            return self.read(name, as_labels)[0] if frame is None else frame[name]
 
-        count = len(self.cells[0])
+        count = len(self.cells[0] if frame is None else frame)
         memory = {key: value for key, value in memory.items() if key != "names"}
         usual = self.histories.functions if self.histories else {}
         matrix, memory = terms.evaluate(read, count, str, memory, {**usual, **functions})
         return dict(zip(memory["names"], matrix.T, strict=True))
+
+    def relabelled(self, places: Sequence[int]) -> Iterator[list[Any]]:
+        """For each of these alternatives, the columns of x by row if every row were its own.
+
+        A column that is the same on all rows is one number, and one outside utility is zero.
+        """
+        coded: dict[int, dict[str, np.ndarray]] = {}
+        for place in places:
+            only = only_on(self.alternatives, np.full(len(self.cells[0]), place))
+            for k in {source.formula for source in self.of_utility.values()} - {None}:
+                if k not in coded or "only(" in self.formulas[k][0].text:
+                    coded[k] = self.code(*self.formulas[k], {"only": only})
+            columns: list[Any] = [0.0] * self.unchanged.x.shape[-1]
+            for k, source in self.of_utility.items():
+                if source.alternative in (None, place):
+                    columns[k] = (
+                        1.0 if source.formula is None else coded[source.formula][source.name]
+                    )
+            yield columns
 
     @property
     def names(self) -> list[str]:
