@@ -71,7 +71,7 @@ def bootstrap(
     elif isinstance(panel, ChoicePanel):
         heads = head_counts(grid_of(panel).weights)
         # An argument of its own keeps a store of a release that drew rows from being resumed.
-        counted = {} if (heads == 1).all() else {"heads": heads}
+        counted: dict[str, Any] = {} if (heads == 1).all() else {"heads": heads}
         source = functools.partial(_resampled, panel, repeat.get("cluster"), **counted)
     else:
         raise DchoiceError("Only choice data has households to resample. Use kind='parametric'.")

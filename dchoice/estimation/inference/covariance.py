@@ -133,7 +133,7 @@ def integration_error(
     beside any `sampling` covariance.
     """
     likelihood, points = objective.likelihood, [point]
-    fewest = fewest_replicas(np.count_nonzero(objective.weights))
+    fewest = fewest_replicas(int(np.count_nonzero(objective.weights)))
     for replica in replicas:
         points.append(replica.point)
         if len(points) > fewest and not likelihood._shares_draws:
