@@ -149,3 +149,15 @@ def test_tests_of_loyalty_count_the_same_people():
     pd.testing.assert_frame_equal(ours, theirs, rtol=1e-5)
     ours, theirs = (dc.loyalty_bounds(model, k, progress=False).table for k in PAIRS["counts"])
     pd.testing.assert_frame_equal(ours, theirs, rtol=1e-4)
+
+
+def test_the_samplers_prior_and_households_are_those_of_the_people_written_out():
+    model = dc.HierarchicalLogit(
+        "0 + price", shifts={"price": "income"}, prior=dc.Prior(standardize=True)
+    )
+    counts = COUNTS + 1
+    panels = weighted(counts), written_out(counts)
+    ours, theirs = (model.numpyro_model(panel).args[1] for panel in panels)
+    np.testing.assert_allclose(ours.scale, theirs.scale, rtol=1e-5)
+    np.testing.assert_allclose(ours.shift_precision, theirs.shift_precision, rtol=1e-5)
+    np.testing.assert_allclose(np.sort(ours.traits), np.sort(theirs.traits), atol=1e-5)
