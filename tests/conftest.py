@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import sys
@@ -13,10 +14,11 @@ FLAGS = "--xla_backend_optimization_level=1"
 FLAGS += " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
-# The workers and their subprocesses share a cache, apart from the user's own.
+# The workers and their subprocesses share a cache, apart from the user's own. CI names one for
+# both of its runs.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    os.environ["DCHOICE_CACHE"] = CACHE.name
+    os.environ["DCHOICE_CACHE"] = os.getenv("DCHOICE_TEST_CACHE", CACHE.name)
 
 import jax  # noqa: E402
 
@@ -32,14 +34,13 @@ def x64():
 
 
 @pytest.fixture
-def unoptimised(monkeypatch):
-    """Programs of the accelerator's plan compile sooner, as suits those that run on little."""
-    from dchoice.runtime import compilation, options, plan
+def unoptimised(request):
+    """Programs compile about three times as fast and run four times as slowly."""
+    from tests.support import without_optimising
 
-    def light(device, is_light, one_core):
-        return options.options_for(device, is_light or plan().is_accelerator, one_core)
-
-    monkeypatch.setattr(compilation, "options_for", light)
+    runs_long = any(map(request.node.get_closest_marker, ("optimised", "recovery")))
+    with contextlib.nullcontext() if runs_long else without_optimising():
+        yield
 
 
 @pytest.fixture

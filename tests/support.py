@@ -18,7 +18,7 @@ from dchoice.choice.models import fitting
 from dchoice.data.choices.panel import grid_of
 from dchoice.data.coding.coder import build_design
 from dchoice.data.coding.formulas import Formulas
-from dchoice.runtime import plans
+from dchoice.runtime import compilation, plans
 from dchoice.runtime.compilation import Program
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
@@ -142,10 +142,8 @@ def check_derivatives(likelihood, seed=0):
     theta = np.asarray(likelihood.start) + noise * np.asarray(likelihood.scale)
     scores = np.asarray(likelihood.terms_and_scores(theta)[1])
     steps = 1e-5 * np.minimum(likelihood.scale, 1)
-    terms, slopes = (
-        differences(lambda at, k=k: np.asarray(likelihood.terms_and_scores(at)[k]), theta, steps)
-        for k in (0, 1)
-    )
+    both = differences(lambda at: np.column_stack(likelihood.terms_and_scores(at)), theta, steps)
+    terms, slopes = both[..., 0], both[..., 1:]
     np.testing.assert_allclose(scores, terms.T, rtol=1e-5, atol=1e-7)
     np.testing.assert_allclose(likelihood.hessian(theta), slopes.sum(axis=1), rtol=1e-4, atol=1e-5)
 
@@ -154,6 +152,18 @@ def assert_recovers(result, truth, limit=4.0):
     assert result.converged
     z = (result.params - pd.Series(truth)) / result.std_errors
     assert z.abs().max(skipna=False) < limit, z
+
+
+@contextlib.contextmanager
+def without_optimising():
+    """The package's programs and the test's own are compiled as light work is."""
+    usual = compilation.options_for
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        with mock.patch.object(compilation, "options_for", lambda on, _, one: usual(on, True, one)):
+            yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
 
 
 @contextlib.contextmanager

@@ -61,6 +61,7 @@ def test_fit_writes_the_fit_and_its_tables(command, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_fit_takes_a_probit(command, capsys):
     assert main([*command, "price", "--model", "probit", "--draws", "32"]) == 0
     assert "tilted GHK, 32" in capsys.readouterr().out

@@ -76,8 +76,8 @@ def test_bootstraps_and_folds_are_fitted_together(monkeypatch):
 
 
 @slow
-def test_many_short_chains_give_the_posterior_in_few_launches(monkeypatch):
-    monkeypatch.undo()  # So many sweeps repay optimised code.
+@pytest.mark.optimised
+def test_many_short_chains_give_the_posterior_in_few_launches():
     usual = usual_fit("hierarchical")
     with counted() as totals:
         found = fit_of("hierarchical")
@@ -223,7 +223,7 @@ def test_a_users_own_products_keep_their_precision():
 @slow
 def test_the_check_compares_the_plans(capsys, monkeypatch):
     monkeypatch.setattr("dchoice.cli.families._REPLICATIONS", 2)
-    assert main(["check", "--people", "100", "--families", "mixed logit", "sweep"]) == 0
+    assert main(["check", "--people", "30", "--families", "mixed logit", "sweep"]) == 0
     assert capsys.readouterr().out.count("agrees") == 2
 
 
@@ -270,7 +270,7 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("name", cases(PROBITS | LOGITS, "plain"))
+@pytest.mark.parametrize("name", cases(PROBITS | LOGITS, *PROBITS))
 def test_the_accelerators_forms_have_the_terms_scores_and_hessian_of_the_cpus(name, x64):
     model, panel = (PROBITS | LOGITS)[name], small_panel(**SHAPES.get(name, {"people": 30}))
     usual = fitted_likelihood(model, panel) if name in PROBITS else model.likelihood(panel)

@@ -97,6 +97,7 @@ def test_weights_give_the_weighted_populations_tastes_and_errors(unit):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 0.37])
+@pytest.mark.usefixtures("unoptimised")
 def test_a_short_chain_warns_of_its_prior_and_weights_and_simulates_from_its_households(unit):
     rows = long_table(people=12)
     rows["w"] = unit * (1 + (rows.income > 0))

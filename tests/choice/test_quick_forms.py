@@ -16,6 +16,7 @@ from dchoice.markets.small_markets import inverted
 from dchoice.runtime.grouping import pack
 from tests.support import cases, compilations, fit, long_table, small_panel
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ROWS = long_table(people=12, occasions=19).assign(
     w=lambda rows: rows.id % 3, size=lambda rows: rows.index % 5
 )

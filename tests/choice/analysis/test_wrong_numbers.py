@@ -211,6 +211,7 @@ def test_a_lognormal_of_the_wrong_sign_warns_and_names_the_other():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_a_likelihood_ratio_of_a_logit_and_a_probit_is_refused():
     pairs = ROWS[ROWS.id < 60].query("brand != 'c'")
     panel = dc.ChoicePanel.from_long(pairs[pairs.groupby(["id", "trip"]).chosen.transform("any")])
