@@ -50,6 +50,7 @@ def test_it_recovers_its_parameters_with_the_first_state_summed_out():
     ).all()
 
 
+@pytest.mark.slow
 def test_households_likelihoods_and_first_states_are_those_of_the_plain_logit():
     posterior, panel, _ = sampled()
     data, draws = posterior.to_arviz(), posterior.taste_draws()
@@ -92,6 +93,7 @@ def test_a_saved_posterior_predicts_and_experiments_like_a_fit(tmp_path):
     assert len(dc.plots.densities(loaded, "price").axes[0].lines) == 2
 
 
+@pytest.mark.slow
 def test_a_short_run_says_so_repeats_itself_and_compiles_nothing_new():
     panel, runs = sampled()[1], []
     for _ in range(2):

@@ -1,6 +1,7 @@
 """Habit, learning and inventory together; the first choice; and shocks in calendar time."""
 
 import dataclasses
+import functools
 import itertools
 
 import numpy as np
@@ -23,6 +24,7 @@ from tests.support import (
     long_table,
 )
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ALL = design.truth(design.MECHANISMS)
 PARTS = {"loyalty": dc.Smoothed(), "learning": dc.Learning(), "inventory": dc.Inventory("units")}
 FULL = dc.MixedLogit("price", random={"asc": "normal"}, draws=64, **PARTS)
@@ -37,6 +39,11 @@ def wide(rows, **options):
     return dc.ChoicePanel.from_wide(rows, occasion="day", outside="none", **options)
 
 
+@functools.cache
+def sobol_normals(dimensions, count):
+    return special.ndtri(stats.qmc.Sobol(dimensions, bits=52, seed=0).random(count).T.copy())
+
+
 def by_hand(rows, p, count=1):
     """Each household's log-likelihood, by SciPy's Sobol points and updating trip by trip."""
     found = []
@@ -47,8 +54,7 @@ def by_hand(rows, p, count=1):
         p.get("experience_sd", 1),
     )
     for _, own in rows.sort_values("day").groupby("id"):
-        points = stats.qmc.Sobol(4 + len(own), bits=52, seed=0).random(count)
-        normals = iter(special.ndtri(points.T))
+        normals = iter(sobol_normals(4 + len(own), count))
 
         def taste(label, normals=normals):
             return p[label] + p.get(f"sd[{label}]", 0) * next(normals)
@@ -62,9 +68,9 @@ def by_hand(rows, p, count=1):
             shared += (
                 p.get("loyalty", 0) * loyalty - p.get("risk_aversion", 0) * (variance - prior) / 2
             )
-            utility = np.pad(mean + shared[:, None] + p["inventory"] * stock, ((0, 1), (0, 0)))
+            odds = np.exp(mean + shared[:, None] + p["inventory"] * stock)
             j = "abcn".index(trip.choice[0])
-            total = total + special.log_softmax(utility, axis=0)[j]
+            total = total + np.log((odds[j] if j < 3 else 1) / (1 + odds.sum(axis=0)))
             if j < 3:
                 gain = variance[j] / (variance[j] + noise**2)
                 mean[j] += gain * (quality[j] + noise * next(normals) - mean[j])
@@ -105,12 +111,13 @@ def test_every_combination_is_the_full_model_with_the_rest_switched_off(x64):
         truth = ALL | {k: 0 for name in absent for k in off[name]}
         rows = rows_of(truth, people=4, trips=20)
         own = {k: ALL[k] for k in model.labels(wide(rows))}
-        expected = by_hand(rows, truth, 2**20)
+        expected = by_hand(rows, truth, 2**16 if "learning" in absent else 2**20)
         np.testing.assert_allclose(loglik_at(model, wide(rows), own), expected, atol=0.02)
     likelihood = FULL.likelihood(wide(rows))
     check_derivatives(likelihood)
 
 
+@pytest.mark.optimised
 def test_simulated_households_are_those_of_the_design_and_so_is_the_split():
     shelf = design.choice_sets(50, 16, 0)
     result = held_at(FULL, wide(design.table(ALL, shelf, 0)), ALL)

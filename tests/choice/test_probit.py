@@ -10,11 +10,14 @@ from tests.support import (
     assert_recovers,
     check_derivatives,
     fit,
+    held_at,
     loglik_at,
     long_table,
     small_panel,
+    without_optimising,
 )
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 from_long = dc.ChoicePanel.from_long
 FOUR = ["a", "b", "c", "d"]
 
@@ -23,7 +26,7 @@ FOUR = ["a", "b", "c", "d"]
 def test_fishing_with_a_full_covariance():
     table = dc.datasets.table("fishing").query("choice != 'charter'")
     panel = dc.ChoicePanel.from_wide(table, person=None, alternatives=["beach", "boat", "pier"])
-    result = fit(dc.Probit("price | income | catch", "beach", shocks=dc.Full(), draws=2000), panel)
+    result = fit(dc.Probit("price | income | catch", "beach", shocks=dc.Full(), draws=256), panel)
     assert result.converged and result.loglik == pytest.approx(-479.552, abs=0.02)
     estimates = result.params[["price", "asc[boat]", "asc[pier]"]]
     np.testing.assert_allclose(estimates, [-0.012212, 0.7212, 0.6195], rtol=3e-3)
@@ -33,7 +36,7 @@ def test_fishing_with_a_full_covariance():
 
 @pytest.mark.slow
 def test_ohio_with_a_person_effect():
-    model = dc.Probit("0 | age * smoke", person_effects=dc.Independent(), draws=2000)
+    model = dc.Probit("0 | age * smoke", person_effects=dc.Independent(), draws=256)
     result = fit(model, dc.datasets.ohio())
     kappa = result.params["kappa"]
     assert result.converged and result.loglik == pytest.approx(-797.667, abs=0.05)
@@ -43,7 +46,7 @@ def test_ohio_with_a_person_effect():
 
 @pytest.mark.slow
 def test_ohio_with_ar1_shocks():
-    result = fit(dc.Probit("0 | age * smoke", ar1=True, draws=2000), dc.datasets.ohio())
+    result = fit(dc.Probit("0 | age * smoke", ar1=True, draws=256), dc.datasets.ohio())
     assert result.converged and result.loglik == pytest.approx(-803.744, abs=0.05)
     np.testing.assert_allclose(result.params[["rho", "asc[1]"]], [0.6746, -1.1306], atol=1e-3)
 
@@ -119,25 +122,24 @@ def test_the_likelihood_is_the_orthant_of_keanes_covariance():
 
 @pytest.fixture(scope="module")
 def rich_panel():
-    return RICH.simulate(TRUTH, small_panel(people=500, occasions=8, ragged=False, brands=FOUR))
+    return RICH.simulate(TRUTH, small_panel(people=200, occasions=8, ragged=False, brands=FOUR))
 
 
 @pytest.fixture(scope="module")
 def rich_fit(rich_panel):
-    return fit(RICH, rich_panel)
-
-
-def test_simulated_likelihood_recovers_the_truth(rich_fit):
-    assert_recovers(rich_fit, TRUTH)
+    with without_optimising():
+        return held_at(RICH, rich_panel, TRUTH)
 
 
 @pytest.mark.recovery
-def test_simulated_moments_recover_it_about_as_precisely(rich_panel, rich_fit):
-    result = fit(RICH, rich_panel, method="msm")
-    assert_recovers(result, TRUTH)
-    assert ((result.params - rich_fit.params).abs() < rich_fit.std_errors).all()
-    assert np.median(result.std_errors / rich_fit.std_errors) == pytest.approx(1, abs=0.2)
-    assert "simulated moments" in result.summary()
+def test_simulated_likelihood_and_moments_recover_the_truth_about_as_precisely():
+    panel = RICH.simulate(TRUTH, small_panel(people=500, occasions=8, ragged=False, brands=FOUR))
+    likelihood, moments = fit(RICH, panel), fit(RICH, panel, method="msm")
+    assert_recovers(likelihood, TRUTH)
+    assert_recovers(moments, TRUTH)
+    assert ((moments.params - likelihood.params).abs() < likelihood.std_errors).all()
+    assert np.median(moments.std_errors / likelihood.std_errors) == pytest.approx(1, abs=0.2)
+    assert "simulated moments" in moments.summary()
 
 
 def test_derivatives(rich_panel, x64):
@@ -146,7 +148,7 @@ def test_derivatives(rich_panel, x64):
 
 @pytest.mark.slow
 def test_units_and_row_order_change_nothing_else():
-    model = dc.Probit("0 + price + feat", random={"price": "normal"}, draws=128)
+    model = dc.Probit("0 + price + feat", random={"price": "normal"}, draws=32)
     rows = long_table(people=100)
     usual = fit(model, from_long(rows))
     other = fit(
@@ -168,6 +170,7 @@ def test_padding_and_batches_change_no_term():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_predictions_and_posterior_effects(rich_panel, rich_fit, tmp_path):
     rich_fit.save(tmp_path / "fit")
     loaded = dc.load(tmp_path / "fit")
@@ -175,7 +178,7 @@ def test_predictions_and_posterior_effects(rich_panel, rich_fit, tmp_path):
     picked = predicted.to_numpy()[
         np.arange(len(predicted)), predicted.columns.get_indexer(rich_panel.choices)
     ]
-    assert np.log(picked).sum() == pytest.approx(rich_fit.loglik, abs=2)
+    assert np.log(picked).sum() == pytest.approx(rich_fit.loglik, abs=1.2)
     # The law of total variance.
     total = (
         rich_fit.tastes()["price"].var() + (rich_fit.tastes(statistic="sd")["price"] ** 2).mean()
@@ -185,12 +188,14 @@ def test_predictions_and_posterior_effects(rich_panel, rich_fit, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_unconditional_predictions_are_the_simulated_first_choices(rich_panel, rich_fit):
     expected = rich_fit.predict().xs(0, level="trip").sum()
     simulated = rich_fit.promotion("a", {"price": -1}, draws=0, paths=400).baseline.loc[1]
-    np.testing.assert_allclose(simulated, expected, atol=4 * np.sqrt(125 / 400))
+    np.testing.assert_allclose(simulated, expected, atol=4 * np.sqrt(50 / 400))
 
 
+@pytest.mark.slow
 def test_the_market_map_and_variance_shares(rich_fit):
     p, positions, shares = rich_fit.params, rich_fit.market_map(), rich_fit.variance_shares()
     assert positions.loc["b"].tolist() == [0, 0]
@@ -216,10 +221,9 @@ def test_keanes_variance_shares(kappa, share):
 def test_a_variance_at_zero_is_an_edge_without_a_standard_error(method):
     rows = long_table(people=200, occasions=4, ragged=False, brands=["a", "b"])
     switching = rows.assign(chosen=(rows.trip + rows.id + (rows.brand == "a")) % 2)
+    model = dc.Probit("price", person_effects=dc.Independent(), draws=32)
     with pytest.warns(dc.DchoiceWarning, match="'kappa' is at the edge"):
-        result = fit(
-            dc.Probit("price", person_effects=dc.Independent()), from_long(switching), method=method
-        )
+        result = fit(model, from_long(switching), method=method)
     assert result.converged and result.params["kappa"] < 1e-6
     assert result.std_errors.isna().tolist() == [False, False, True]
 

@@ -22,6 +22,7 @@ from tests.support import (
     small_panel,
 )
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ROWS = long_table(people=60).assign(day=lambda k: k.trip**2 + k.trip)
 PANEL = dc.ChoicePanel.from_long(ROWS)
 FRAME = pd.DataFrame({"price": [1.5, 2.0, 2.5], "feat": [0, 1, 0]}, ["a", "b", "c"])
@@ -181,7 +182,8 @@ def test_loyalty_as_a_term_gives_the_same_fit_and_quantities(name, few_points):
     assert ((ours.params - theirs.params) / theirs.std_errors).abs().max() < slack
     np.testing.assert_allclose(ours.std_errors[theirs.params.index], theirs.std_errors, slack)
     if name in ("mixed", "probit"):
-        theirs, ours = (held_at(model, PANEL, truth) for model in (built_in, own))
+        data = PANEL if name == "mixed" else panel
+        theirs, ours = (held_at(model, data, truth) for model in (built_in, own))
     names = QUANTITIES if name == "mixed" else ["predict", "money", "loyalty"]
     for key in [*names, "long run"] if name == "probit" else names:
         with collected_warnings():
@@ -190,6 +192,7 @@ def test_loyalty_as_a_term_gives_the_same_fit_and_quantities(name, few_points):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_term_in_the_sampler_gives_the_posterior_of_the_built_in_one():
     options = {"chains": 2, "warmup": 200, "draws": 600, "progress": False}
     panel = dc.Logit("0 + price", loyalty=dc.Smoothed(0.5)).simulate(
@@ -320,7 +323,8 @@ def test_a_penalty_is_a_ridge_regression():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("width, depth", [(3, 1), (32, 2)])
+@pytest.mark.parametrize("width, depth", [(3, 1), pytest.param(32, 2, marks=pytest.mark.recovery)])
+@pytest.mark.optimised
 def test_a_network_finds_the_money_value_of_a_linear_truth(width, depth):
     truth = {"price": -1.2, "feat": 0.9}
     panel = dc.Logit("0 + price + feat").simulate(truth, small_panel(people=900))
@@ -328,10 +332,19 @@ def test_a_network_finds_the_money_value_of_a_linear_truth(width, depth):
         result = fit(dc.Logit("0", terms=[network(width, depth, 0.5)]), panel)
         worth = result.willingness_to_pay().loc["feat"]
     assert worth["estimate"] == pytest.approx(0.75, abs=0.15)
-    if depth == 2:
-        assert "no standard errors" in result.diagnostics["warnings"][0]
-        assert np.isnan(worth["std_error"]) and result.std_errors.isna().all()
-        assert "no standard errors" in str(result.summary()).replace("\n", " ")
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_large_network_climbs_without_a_hessian_and_says_what_it_lacks():
+    with collected_warnings():
+        result = fit(dc.Logit("0", terms=[network(22, 2)]), PANEL)
+        worth = result.willingness_to_pay().loc["feat"]
+    linear = fit(dc.Logit("0 + price + feat"), PANEL)
+    assert result.loglik > linear.loglik - 1 and worth["estimate"] > 0
+    assert "no standard errors" in result.diagnostics["warnings"][0]
+    assert np.isnan(worth["std_error"]) and result.std_errors.isna().all()
+    assert "no standard errors" in str(result.summary()).replace("\n", " ")
 
 
 def test_an_edited_variable_reaches_a_new_fit_and_cannot_reach_an_old_one():

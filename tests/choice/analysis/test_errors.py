@@ -11,6 +11,7 @@ import dchoice as dc
 from tests.markets import made_up as markets
 from tests.support import fit, held_at, small_panel
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 PANEL = small_panel(people=200)
 DEARER = PANEL.assign(price=lambda rows: rows.price * (1 + 0.2 * (rows.brand == "a")))
 
@@ -31,7 +32,7 @@ def check_errors(result, data, quantities, rtol):
 
 
 @pytest.mark.slow
-def test_errors_with_memory_and_random_tastes_are_those_of_finite_differences():
+def test_errors_with_memory_and_random_tastes_are_those_of_finite_differences(few_points):
     model = dc.MixedLogit(
         "0 + price + feat", random={"price": "-lognormal"}, loyalty=dc.Smoothed(0.5), draws=32
     )
@@ -86,10 +87,11 @@ def test_a_markets_quantities_are_those_of_its_consumers():
     money, liking = np.tile(3 - 0.5 * nodes, 3), (0.2 + 0.3 * AGENTS.income.to_numpy()).repeat(12)
     slope = contrast = loss = 0
     for _, week in sales().to_long().groupby("week"):
-        mu, shock = np.outer(week.promo, liking) - np.outer(week.price, money), 0 * week.price
+        mu = np.outer(week.promo, liking) - np.outer(week.price, money)
+        shock, shares = np.zeros(len(week)), week.share.to_numpy()
         for _ in range(300):
-            shock += np.log(week.share / markets.logit_shares(shock.to_numpy(), mu, weights)[0])
-        odds = np.exp(shock.to_numpy()[:, None] + mu)
+            shock += np.log(shares / markets.logit_shares(shock, mu, weights)[0])
+        odds = np.exp(shock[:, None] + mu)
         total = 1 + odds.sum(axis=0)
         slope += money * odds[0] * odds[1] / total**2 @ weights / 38
         own = odds[0] * np.exp(np.outer(np.array([0, 1]) - week.promo.iloc[0], liking))

@@ -167,7 +167,9 @@ def quoted(group, name, seed):
         for seed in SEEDS[: 1 if group == "random" else None]
     ],
 )
-def test_equivalent_spellings_give_equal_estimates_and_errors(group, name, seed):
+def test_equivalent_spellings_give_equal_estimates_and_errors(group, name, seed, request):
+    if group == "random":
+        request.getfixturevalue("few_points")
     usual, other = quoted(group, "", seed), quoted(group, name, seed)
     for quantity, expected in usual.items():
         found = other[quantity]
