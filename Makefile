@@ -5,11 +5,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests import a small part of what they install.
 PIP_dev := --no-compile
-# With these files' slow tests, CI would take about an hour, where it has 40 minutes.
-HEAVY := test_plans test_accelerators test_devices studies/test_sweep choice/test_probit \
-	choice/test_memory choice/test_mixed_logit choice/test_hierarchical \
-	choice/test_hierarchical_parts choice/analysis/test_errors markets/test_aggregate \
-	markets/test_market_nests
+# Without bytecode, every process that a test starts would compile JAX and pandas from source.
+unexport PYTHONDONTWRITEBYTECODE
+# A worker keeps to neighbouring tests, which share programs, and takes the other's when it is done.
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
 .PHONY: demo test test-slow test-all test-lowest lint format docs notebooks bench counts clean
 
@@ -17,13 +16,13 @@ demo: $(VENV)/.data
 	$(BIN)/dchoice demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not recovery"
+	$(PYTEST) -m "not slow and not recovery"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "slow and not recovery" $(HEAVY:%=--ignore=tests/%.py)
+	$(PYTEST) -m "slow and not recovery"
 
 test-all: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(PYTEST)
 
 # The lowest versions that pyproject.toml allows, in an environment of their own.
 test-lowest:
