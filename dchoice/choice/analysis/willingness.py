@@ -28,8 +28,9 @@ from dchoice.results.quantity import Quantity, Thetas, Totals, Values, typical
 
 # The share of people with a perverse taste for price that moves a quantile enough to warn.
 _MANY = 0.05
-# Beyond this, a ratio stands for one over a marginal utility of zero.
-_ENDLESS = 1e20
+# Beyond this, a ratio stands for one over a marginal utility of zero; and the share of a
+# posterior's draws that may be so, beyond its intervals.
+_ENDLESS, _FEW_DRAWS = 1e20, 0.01
 
 Statistic = str | float | Sequence[float] | None
 
@@ -223,7 +224,7 @@ class Valuation:
                 f"count as they are in the quantile. {money.remedy}"
             )
         values = np.hstack([whole[:, None], np.where(wrong[:, None, None], np.nan, classes)])
-        if (endless := (np.abs(values) > _ENDLESS).any(axis=0)).any():
+        if (endless := (np.abs(values) > _ENDLESS).mean(axis=0) > _FEW_DRAWS).any():
             warn(
                 f"A quantile falls among people who ignore {money.name!r}, and would pay any sum. "
                 f"It is NaN. {money.remedy}"
