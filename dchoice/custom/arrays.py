@@ -130,7 +130,6 @@ def sample_facts(grid: Grid) -> dict[str, Any]:
     repeats = (weights > 0) * (1 if counts is None else counts.sum(axis=1))
     return {
         "people": int(head_counts(grid.weights).sum()),
-        "largest_count": int(head_counts(grid.weights).max()),
         "observations": float(weights @ repeats if counts_people else repeats.sum()),
         "weight_unit": 1.0 if counts_people else float(weights[weights > 0].mean()),
     }

@@ -157,11 +157,14 @@ class Custom(Spec):
             warn(message)
         return _fit(self, result, len(likelihood.weights), seed, data, cluster)
 
-    def simulate(self, params: Mapping[str, float], data: Any, seed: int = 0) -> Any:
-        """New data from `simulator`."""
+    def simulate(
+        self, params: Mapping[str, float], data: Any, seed: int = 0, *, copies: bool | None = None
+    ) -> Any:
+        """New data from `simulator`. `copies` is as for `Model.simulate`."""
         if self.simulator is None:
             raise DchoiceError("This model has no `simulator`. Pass one to dc.Custom.")
-        data = ChoicePanel(with_copies(grid_of(data))) if isinstance(data, ChoicePanel) else data
+        if isinstance(data, ChoicePanel):
+            data = ChoicePanel(with_copies(grid_of(data), wanted=copies))
         return self.simulator(self.pytree(params), data, simulation_rng(check_seed(seed)))
 
     def pytree(self, params: Mapping[str, float]) -> PyTree:

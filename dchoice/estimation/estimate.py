@@ -13,6 +13,7 @@ from dchoice.estimation.inference.covariance import (
     FirstStage,
     integration_error,
     replicas_at,
+    robust_kind,
     sampling_covariances,
     shared_error,
     with_floor,
@@ -238,12 +239,13 @@ def reported(
     kinds = sampling_covariances(scores @ curvature.basis, weights, clusters)
     errors = np.linalg.norm(curvature.basis, axis=1) * np.sqrt(unit_weight(weights))
     near_zero = curvature.basis[parameters.spreads() & (np.abs(point.searched) < errors / 2)]
-    for name in {"sandwich", "cluster"} & set(kinds):
-        kinds[name] = with_floor(kinds[name], near_zero, weights)
+    for name in {"sandwich", "counted", "cluster"} & set(kinds):
+        heads = np.sign(weights) if name != "sandwich" and are_counts(weights) else weights
+        kinds[name] = with_floor(kinds[name], near_zero, heads)
     if first_stage is not None:
         del kinds["hessian"], kinds["opg"]
     robust = not are_counts(weights) or first_stage is not None
-    kind = "cluster" if clusters is not None else "sandwich" if robust else "hessian"
+    kind = "cluster" if clusters is not None else robust_kind(weights) if robust else "hessian"
     # The delta method would give a variance at zero a standard error of zero.
     is_small = np.abs(point.searched) < verdict.NEAR_ZERO * objective.scale
     at_zero = parameters.variances() & ~restriction.held & is_small

@@ -18,6 +18,7 @@ from dchoice.estimation.inference import verdict
 from dchoice.estimation.inference.covariance import (
     integration_error,
     replicas_at,
+    robust_kind,
     sampling_covariances,
     sum_by,
 )
@@ -117,8 +118,8 @@ def match_moments(
     spent = iterations >= max_iterations
     return conclude(
         Ending(objective.space, searched, curvature, escaping, pinned, iterations, spent),
-        {kind: kinds[kind] for kind in ("sandwich", "cluster") if kind in kinds},
-        "sandwich" if clusters is None else "cluster",
+        {kind: kinds[kind] for kind in ("sandwich", "counted", "cluster") if kind in kinds},
+        robust_kind(objective.weights) if clusters is None else "cluster",
         change.T @ change / 2,
         point.loglik,
         clusters,

@@ -33,12 +33,11 @@ from dchoice.tables import Notes, Summary, number, summary_of
 
 UPDATED = "This needs the estimation sample, which `update` has changed. Use the fit from before."
 _DRAWS, _MOST_LISTED = 2000, 16
-# A whole weight above this is more likely a survey's expansion factor than a count.
-_LARGE_COUNT = 1000
 _ERRORS = {
     "hessian": "exact Hessian",
     "opg": "outer product of scores",
     "sandwich": "sandwich, by {term}",
+    "counted": "sandwich, by counted {term}",
     "cluster": "clustered by {cluster}",
 }
 
@@ -48,7 +47,8 @@ class Fit(Result):
 
     Methods that take `kind` choose the covariance: "hessian", "opg", "sandwich", or "cluster" if
     the fit was given one. By default it is "cluster" if given, "sandwich" if any weight is not a
-    whole number, and otherwise "hessian".
+    whole number, and otherwise "hessian". "sandwich" takes any weights for a survey's, and
+    "counted" is the sandwich of the people that whole weights count.
     """
 
     # What a term of the likelihood belongs to.
@@ -311,14 +311,7 @@ class Fit(Result):
             raise DchoiceError("This fit has no clusters. Fit again with cluster='column'.")
         if kind is not None:
             check_option("`kind` of covariance", kind, self._estimate.covariances)
-        kind = kind or self._estimate.default_kind
-        if kind == "sandwich" and (count := self._sample.get("largest_count", 1)) > _LARGE_COUNT:
-            warn(
-                f"The weights are whole, so the sandwich takes one of {count:,} for so many "
-                "people. If they are a survey's, these errors are far too small: divide the "
-                "weights by their mean."
-            )
-        return kind
+        return kind or self._estimate.default_kind
 
     def _errors(self, kind: str | None) -> Theta:
         estimate = self._estimate

@@ -65,7 +65,7 @@ def bootstrap(
     truth = _as_begun(fit.params.to_dict(), begun)
     repeat["start"] = _as_begun(repeat["start"], begun)
     if kind == "parametric":
-        if isinstance(fit.model, ChoiceModel):
+        if isinstance(panel, ChoicePanel):
             panel = simulated_people(fit.model, panel)
         source = functools.partial(_simulated, fit.model, dict(truth), panel)
     elif isinstance(panel, ChoicePanel):

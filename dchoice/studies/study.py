@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice import runtime
-from dchoice.choice.models.base import ChoiceModel, PendingChoices, pending
+from dchoice.choice.models.base import ChoiceModel, PendingChoices, pending, simulated_people
+from dchoice.data.choices.panel import ChoicePanel
 from dchoice.estimation.staging import Stage, can_stage, stage
 from dchoice.results.fit import Fit, intervals_of
 from dchoice.spec import Spec
@@ -131,6 +132,7 @@ class Study:
         panel = call(self.panel, known) if callable(self.panel) else self.panel
         if isinstance(self.model, ChoiceModel):
             return _Sample(pending(self.model, truth, panel, seed, self.dtype), truth, for_fits)
+        panel = simulated_people(self.model, panel) if isinstance(panel, ChoicePanel) else panel
         return _Sample(self.model.simulate(truth, panel, seed=seed), truth, for_fits)
 
     @property

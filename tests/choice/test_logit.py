@@ -131,12 +131,11 @@ def test_whole_weights_count_people_and_fractions_are_survey_weights():
     copies = pd.concat([rows[rows.w > k].assign(id=lambda r, k=k: r.id + 100 * k) for k in (0, 1)])
     weighted, repeated = fit(MODEL, from_long(rows, weight="w")), fit(MODEL, from_long(copies))
     np.testing.assert_allclose([weighted.loglik, weighted.bic], [repeated.loglik, repeated.bic])
-    for kind in (None, "opg", "sandwich"):
+    np.testing.assert_allclose(weighted.vcov("counted"), repeated.vcov("sandwich"), rtol=1e-5)
+    for kind in (None, "opg"):
         np.testing.assert_allclose(weighted.vcov(kind), repeated.vcov(kind), rtol=1e-5)
     survey = fit(MODEL, from_long(rows.assign(w=rows.w / 1e4), weight="w"))
-    by_person = fit(MODEL, from_long(rows, weight="w"), cluster="id")
-    people = by_person.diagnostics["clusters"]
-    np.testing.assert_allclose(survey.vcov(), by_person.vcov() * (1 - 1 / people), rtol=1e-5)
+    np.testing.assert_allclose(survey.vcov(), weighted.vcov("sandwich"), rtol=1e-5)
     assert "sandwich" in survey.summary()
 
 

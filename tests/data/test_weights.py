@@ -37,7 +37,7 @@ both = pytest.mark.parametrize("panels", PAIRS.values(), ids=PAIRS)
 @pytest.mark.parametrize("cluster", [None, "town"])
 def test_errors_criteria_and_counts(panels, cluster):
     ours, theirs = (fit(MODEL, panel, cluster=cluster) for panel in panels)
-    for kind in (None, "hessian", "opg", "sandwich"):
+    for kind in (None, "hessian", "opg"):
         np.testing.assert_allclose(ours.vcov(kind), theirs.vcov(kind), rtol=1e-5)
     assert ours.diagnostics["clusters"] == theirs.diagnostics["clusters"] == (cluster and 25)
     facts = dc.compare([ours, theirs]).facts.astype(float)
@@ -52,10 +52,9 @@ def test_clusters_without_weight_do_not_make_few_into_many():
         fit(MODEL, weighted(1 * (PEOPLE < 3)), cluster="town")
 
 
-def test_a_sandwich_doubts_counts_that_look_like_expansion_factors():
-    result = fit(MODEL, weighted(900 * COUNTS))
-    with pytest.warns(dc.DchoiceWarning, match="divide the weights by their mean"):
-        result.tidy(kind="sandwich")
+def test_a_sandwich_takes_whole_weights_for_a_surveys():
+    whole, survey = (fit(MODEL, weighted(unit * COUNTS)) for unit in (900, 0.3))
+    np.testing.assert_allclose(whole.vcov("sandwich"), survey.vcov(), rtol=1e-4)
 
 
 @both
@@ -96,7 +95,7 @@ def test_a_parametric_bootstrap_lets_each_copy_choose():
 def test_simulated_copies_follow_everyone_else(ids):
     truth = dict(zip(MODEL.labels(PAIRS["counts"][0]), [-1, 0.5, 0.2], strict=True))
     rows = ROWS.assign(w=COUNTS[ROWS.id], id=ids)
-    made = MODEL.simulate(truth, dc.ChoicePanel.from_long(rows, weight="w"))
+    made = MODEL.simulate(truth, dc.ChoicePanel.from_long(rows, weight="w"), copies=True)
     plain = MODEL.simulate(truth, dc.ChoicePanel.from_long(rows))
     assert made.choices[: plain.n_occasions].tolist() == plain.choices.tolist()
     table = made.to_long()
@@ -109,7 +108,7 @@ def test_simulated_copies_follow_everyone_else(ids):
 def test_a_counted_cross_section_is_simulated_as_its_people():
     rows = ROWS[ROWS.trip == 0].assign(w=3)
     panel = dc.ChoicePanel.from_long(rows, "chosen", "brand", "id", None, weight="w")
-    made = dc.Logit("0 + price").simulate({"price": -1}, panel)
+    made = dc.Logit("0 + price").simulate({"price": -1}, panel, copies=True)
     assert made.n_people == made.n_occasions == 270 and made.choices.index.is_unique
 
 
@@ -119,8 +118,16 @@ def test_a_counted_cross_section_is_simulated_as_its_people():
 def test_copies_that_cannot_be_written_out_warn(formula, unit, why):
     model, panel = dc.Logit(formula), weighted(unit * COUNTS)
     with pytest.warns(dc.DchoiceWarning, match=why):
-        made = model.simulate(dict.fromkeys(model.labels(panel), -0.1), panel)
+        made = model.simulate(dict.fromkeys(model.labels(panel), -0.1), panel, copies=True)
     assert made.n_people == 90
+
+
+def test_a_simulation_keeps_its_rows_unless_it_is_told_otherwise():
+    model, panel = dc.Logit("0 + price"), weighted(COUNTS)
+    with pytest.warns(dc.DchoiceWarning, match="copies=True"):
+        made = model.simulate({"price": -1}, panel)
+    assert made.people.equals(panel.people)
+    assert made.choices.equals(model.simulate({"price": -1}, panel, copies=False).choices)
 
 
 def test_a_formula_learns_from_the_counted_people():

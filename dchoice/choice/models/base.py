@@ -128,13 +128,14 @@ class ChoiceModel(Spec):
         seed: int = 0,
         *,
         dtype: str = "float64",
+        copies: bool | None = None,
     ) -> ChoicePanel:
         """The panel with its choices drawn from the model at `params`, given by label.
 
         Loyalty follows the simulated choices. Under initial="observed" or "conditioned", the
         choices that the model conditions on are kept. Ranks keep their depths, and counts their
-        totals. Each `dtype` has random numbers of its own. A whole weight counts people who choose
-        apart, so a person's further copies are added after everyone else, under new ids.
+        totals. Each `dtype` has random numbers of its own. With `copies`, the further people that a
+        whole weight counts are added after everyone else, under new ids, and choose apart.
 
         Examples:
             >>> model = dc.Logit("0 + price")
@@ -142,7 +143,7 @@ class ChoiceModel(Spec):
             >>> model.fit(made_up).params.round().to_dict()
             {'price': -2.0}
         """
-        return pending(self, params, panel, seed, dtype).panel()
+        return pending(self, params, panel, seed, dtype, copies).panel()
 
 
 Kind = TypeVar("Kind", bound=ChoiceModel)
@@ -192,16 +193,22 @@ class PendingChoices:
         return self.drawn
 
 
-def simulated_people(model: ChoiceModel, panel: ChoicePanel) -> ChoicePanel:
+def simulated_people(model: Any, panel: ChoicePanel, copies: bool | None = True) -> ChoicePanel:
     """The panel with a person for each one that its weights count."""
-    return ChoicePanel(with_copies(grid_of(panel), model._formulas.every_variable))
+    variables = model._formulas.every_variable if isinstance(model, ChoiceModel) else ()
+    return ChoicePanel(with_copies(grid_of(panel), variables, copies))
 
 
 def pending(
-    model: ChoiceModel, params: Mapping[str, float], panel: ChoicePanel, seed: int, dtype: str
+    model: ChoiceModel,
+    params: Mapping[str, float],
+    panel: ChoicePanel,
+    seed: int,
+    dtype: str,
+    copies: bool | None = True,
 ) -> PendingChoices:
     """`model.simulate`, checked and ready to run."""
-    grid = grid_of(simulated_people(model, panel))
+    grid = grid_of(simulated_people(model, panel, copies))
     coded, design = model._encode(grid)
     theta = coded.parameters.unconstrained(params)
     coded.formulas.links(grid).warn_of_choices()

@@ -13,12 +13,20 @@ from dchoice.errors import warn
 from dchoice.io.spelling import find
 
 
-def with_copies(grid: Grid, variables: Collection[str] = ()) -> Grid:
+def with_copies(grid: Grid, variables: Collection[str] = (), wanted: bool | None = True) -> Grid:
     """The grid with everyone counted once, and their further copies after them, under new ids.
 
     That changes the column of weights, so it is not done if one of a model's `variables` is that.
+    If nobody said whether it is `wanted`, the grid stays as it is, with a warning.
     """
-    if head_counts(grid.weights).max() < 2:
+    if head_counts(grid.weights).max() < 2 or wanted is False:
+        return grid
+    if wanted is None:
+        warn(
+            "Whole weights count people, and all the copies of a person choose alike here, so a "
+            "fit to these choices has errors that are too small. Pass copies=True to write them "
+            "out, or copies=False to keep the rows."
+        )
         return grid
     name, members = grid.roles.get("weight"), written_out(grid.weights)
     if members is None or find(name, variables):

@@ -27,8 +27,8 @@ def sampling_covariances(
 ) -> dict[str, Matrix]:
     """The covariance of each kind, from weighted scores.
 
-    "hessian" and "opg" read a weight as a count of identical people, and so does "sandwich" if all
-    are whole. Otherwise it reads them as a survey's, whose scale does not matter.
+    "hessian" and "opg" read a weight as a count of identical people, and "sandwich" and "cluster"
+    as a survey weight, whose scale does not matter. "counted" is the sandwich of whole counts.
     """
     size = scores.shape[1]
     unknown = np.full((size, size), np.nan)
@@ -36,16 +36,22 @@ def sampling_covariances(
     # Scores sum to zero, so it takes more terms than parameters to span them all.
     enough = np.count_nonzero(scores.any(axis=1)) > size
     invertible = enough and size > 0 and np.linalg.eigvalsh(information)[0] > 0
-    spread = information if are_counts(weights) else scores.T @ scores
     kinds = {
         "hessian": np.eye(size),
         "opg": np.linalg.inv(information) if invertible else unknown,
-        "sandwich": spread if enough else unknown,
+        "sandwich": scores.T @ scores if enough else unknown,
     }
+    if robust_kind(weights) == "counted":
+        kinds["counted"] = information if enough else unknown
     if clusters is not None:
         totals = sum_by(clusters, scores, clusters.max() + 1)
         kinds["cluster"] = totals.T @ totals * len(totals) / (len(totals) - 1)
     return kinds
+
+
+def robust_kind(weights: Float[np.ndarray, " people"]) -> str:
+    """The sandwich that suits these weights."""
+    return "counted" if are_counts(weights) and weights.max() > 1 else "sandwich"
 
 
 def with_floor(
@@ -55,7 +61,7 @@ def with_floor(
 
     Everyone's score in a standard deviation vanishes at zero, and the sandwich would with it.
     """
-    least = 1 if are_counts(weights) else weights @ weights / weights.sum()
+    least = weights @ weights / weights.sum()
     for row in directions:
         unit = row / np.linalg.norm(row)
         covariance = covariance + max(0, least - unit @ covariance @ unit) * np.outer(unit, unit)
