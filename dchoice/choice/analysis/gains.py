@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self, final
 
@@ -20,6 +21,7 @@ from dchoice.choice.utility.linear import Linear
 from dchoice.data.coding.design import Design
 from dchoice.data.formula.increments import Cells
 from dchoice.errors import warn
+from dchoice.runtime.compilation import outline
 
 Columns = Float[Any, "*people occasions alternatives columns"]
 Shares = Float[Any, "*people occasions alternatives"]
@@ -108,13 +110,15 @@ class Gains(eqx.Module):
     """Row k is `levels[k] + steps[k] @ weights`, plus the mean of any `changes[k]`.
 
     If a user's term does more than add to utility, the steps are multiplied by the mean `lift`.
-    Until `of_person`, the steps and all columns have a last axis of `Archetypes`.
+    The changes' columns have a last axis of `Archetypes`, which `of_person` gives a `mixture` of.
+    Until then the steps have one too.
     """
 
     levels: Float[Any, " rows"]
     steps: Float[Any, "rows columns *archetypes"]
     changes: tuple[Change | None, ...] = ()
     lift: Change | None = None
+    mixture: Float[Any, " archetypes"] | None = None
     is_affine: bool = eqx.field(static=True, default=False)
 
     @classmethod
@@ -172,9 +176,7 @@ class Gains(eqx.Module):
 
     def of_person(self, mixture: Float[Any, " archetypes"]) -> Self:
         """Those of someone who is this combination of the archetypes."""
-        *changes, lift = (k and k.of_person(mixture) for k in (*self.changes, self.lift))
-        steps = self.steps @ mixture
-        return dataclasses.replace(self, steps=steps, changes=tuple(changes), lift=lift)
+        return dataclasses.replace(self, steps=self.steps @ mixture, mixture=mixture)
 
     @property
     def is_linear(self) -> bool:
@@ -192,9 +194,9 @@ class Gains(eqx.Module):
         rows = self.levels[:, None] + self.steps @ weights
         if self.is_linear:
             return rows
-        *means, lift = (
-            change and change.by_unit(model.flow(), theta, weights).sum(axis=0)
-            for change in (*self.changes, self.lift)
+        *means, lift = _of_each(
+            lambda k: k.of_person(self.mixture).by_unit(model.flow(), theta, weights).sum(axis=0),
+            (*self.changes, self.lift),
         )
         pairs = zip(rows if lift is None else lift * rows, means, strict=True)
         return jnp.stack([row if mean is None else row + mean for row, mean in pairs])
@@ -240,6 +242,19 @@ class Gains(eqx.Module):
         return dataclasses.replace(self, changes=tuple(kept), lift=lift)
 
 
+def _of_each(function: Callable[[Change], Array], changes: Sequence[Change | None]) -> list[Any]:
+    """A function of each change that there is. Those of one shape share a loop, to compile once."""
+    groups = defaultdict(list)
+    results: dict[int, Array] = {}
+    for place, change in enumerate(changes):
+        if change:
+            groups[outline(change)].append(place)
+    for places in groups.values():
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(changes[k] for k in places))
+        results.update(zip(places, jax.lax.map(function, stacked), strict=True))
+    return [results.get(place) for place in range(len(changes))]
+
+
 @jax.jit
 def _are_affine(model: Composition, theta: Theta, traits: Array, z: Array, gains: Gains) -> Array:
     def of_class(theta: Theta) -> Array:
@@ -263,13 +278,14 @@ def _probed(
 ) -> list[Array | None]:
     def at(probe: tuple[Array, ...]) -> list[Array | None]:
         theta, traits, mixture, z, noise = probe
-        personal = [k and k.of_person(mixture) for k in changes]
 
         def of_class(theta: Theta) -> list[Array | None]:
             weights = model.utility.weights(
                 model.tastes(theta, traits, z[:, None]) * noise[:, None]
             )
-            return [k and k.by_unit(model.flow(), theta, weights)[:, 0] for k in personal]
+            return _of_each(
+                lambda k: k.of_person(mixture).by_unit(model.flow(), theta, weights)[:, 0], changes
+            )
 
         return model.by_class(of_class, theta)
 
@@ -291,6 +307,9 @@ def _few(change: Change, table: Float[np.ndarray, "probes classes units"]) -> Ch
             f"term it is off by up to {error:.1%}. Pass a `panel` of fewer people, or use "
             "`fit.demand`."
         )
+    # Padding to a power of two leaves few shapes.
+    padding = 0, 2 ** (len(kept) - 1).bit_length() - len(kept)
+    kept, times = np.pad(kept, padding, "edge"), np.pad(times, padding)
     few = jax.tree.map(lambda array: array[kept], change)
     times = times.reshape(-1, *[1] * (few.shares.ndim - 1)) / change.shares.sum()
     return few._replace(shares=few.shares * times)

@@ -1,6 +1,6 @@
 """Part-worths, the importance of attributes, and the quantiles of tastes over people."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -67,7 +67,7 @@ def _worths(
         weights = model.utility.weights(tastes)
         return gains.of_person(mixture).expanded(model, theta, weights)(model, theta, weights)
 
-    by_kind = jax.vmap(of_kind, (None, 1, 0), 1)
+    by_kind: Callable = jax.vmap(of_kind, (None, 1, 0), 1)
     utilities = model.by_class(lambda *pair: by_kind(*pair, mixtures), theta, tastes)
     parts = jnp.split(utilities.swapaxes(0, 1).reshape(sum(sizes), -1), np.cumsum(sizes)[:-1])
     if not ranges:
@@ -95,8 +95,7 @@ def part_worths(consumers: Consumers, groups: Groups, ranges: bool) -> Quantity:
     if not table:
         raise DchoiceError("This model has no attributes and no constants, so no part-worths.")
     rows = {(name, level): row for name in table for level, row in table[name].items()}
-    tables = lambda: (k.unchanged.x for k in archetypes.tables())  # noqa: E731
-    gains = Gains.of(model, [*rows.values()], design, shares, tables)
+    gains = Gains.of(model, [*rows.values()], design, shares, lambda: archetypes.columns({}))
     sizes = tuple(map(len, table.values()))
 
     def measure(thetas: Thetas, slopes: bool) -> Totals:
@@ -119,16 +118,16 @@ def _changes(
 ) -> dict[Any, Iterator[Change]]:
     """By level, each archetype's change from the first level, on the rows that have it."""
     variables, (first, *others) = archetypes.variables, levels.values()
-    start, moved = variables.at(first).x, np.zeros_like(variables.rows)
+    held = np.any([holders(variables, name) for name in first], axis=0)
+    start, moved = variables.at(first).x, ~held
     for setting in others:
-        moved |= (variables.at(setting).x != start).any(axis=-1)
-    moved &= np.any([holders(variables, name) for name in first], axis=0)
-    shares = shares_of(moved if (weights @ moved).any() else variables.rows, weights)
+        if not moved.all():
+            moved |= (variables.at(setting).x != start).any(axis=-1)
+    shares = shares_of(moved & held if (weights @ (moved & held)).any() else held, weights)
 
     def versions(setting: dict[str, Any]) -> Iterator[Change]:
-        for traits in archetypes.settings:
-            x = variables.at(traits | first).x if traits else start
-            yield Change(shares, x, x if setting is first else variables.at(traits | setting).x)
+        pairs = zip(archetypes.columns(first), archetypes.columns(setting), strict=True)
+        return (Change(shares, *pair) for pair in pairs)
 
     return {level: versions(setting) for level, setting in levels.items()}
 
@@ -151,7 +150,8 @@ def _levels(
         raise DchoiceError(
             "`groups` must map names to columns, as in {'brand': ['canon', 'sony']}."
         )
-    names, table = attributes(variables), {}
+    names = attributes(variables)
+    table: dict[str, Any] = {}
     for group, listed in groups.items():
         for name in (k for k in as_names(listed) if find(k, names) is None):
             raise unknown("attribute in `groups`:", name, names, "Each may be in one group.")

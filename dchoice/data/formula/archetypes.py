@@ -5,6 +5,7 @@ give one answer only if each person's traits meet all the rows, and not just tha
 """
 
 import contextlib
+import pickle
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, final
@@ -26,6 +27,8 @@ Columns = Float[np.ndarray, "occasions alternatives columns"]
 Vector = Float[np.ndarray, " columns"]
 # The rows that show how columns depend on traits, and those that must then show nothing new.
 _PROBES, _SPARE = 8, 4
+# The elements of the coded tables that are kept for use again.
+_MOST_KEPT = 2**24
 
 
 @final
@@ -59,33 +62,33 @@ class Archetypes:
         if self.traits:
             with contextlib.suppress(DchoiceError):
                 self._choose()
+        self._tables: dict[bytes, Columns] = {}
         self.usual = people @ self.mixtures / people.sum()
 
-    def tables(self) -> Iterator[Variables]:
-        """The table in which everyone is the first archetype, then the second, and so on."""
-        return (self.variables.given(k) if k else self.variables for k in self.settings)
+    def columns(self, settings: Mapping[str, Any]) -> Iterator[Columns]:
+        """For each archetype, the table's columns when some variables take these values."""
+        if self.settings == [{}]:
+            yield self._coded(settings)
+            return
+        # Only the columns of those variables are coded again, for the traits that they have.
+        sources = [*self.variables.sources, *self.variables.extras]
+        is_moved = [any(find(name, k.term.variables) for name in settings) for k in sources]
+        traits = self._beside(settings)
+        for setting in self.settings:
+            x, near = self._coded(setting), {k: v for k, v in setting.items() if k in traits}
+            yield np.where(is_moved[: x.shape[-1]], self._coded({**near, **settings}), x)
 
-    def at(self, settings: Mapping[str, Any], near: bool = False) -> Columns:
-        """The columns' mean over people's traits, when some variables take these values.
-
-        With `near`, only the columns that have any of those variables are wanted.
-        """
-        traits = (self._beside(settings) if near else self.traits) - set(settings)
-        shares: dict[tuple, float] = {}
-        for setting, share in zip(self.settings, self.usual, strict=True):
-            key = tuple(pair for pair in setting.items() if pair[0] in traits)
-            shares[key] = shares.get(key, 0) + share
-        tables = (
-            share * self.variables.at(dict(k) | {**settings}).x for k, share in shares.items()
-        )
-        return sum(tables, np.zeros(()))
+    def at(self, settings: Mapping[str, Any]) -> Columns:
+        """The mean of those over people."""
+        pairs = zip(self.usual, self.columns(settings), strict=True)
+        return sum((share * table for share, table in pairs), np.zeros(()))
 
     def slopes(self, name: str, slopes: Columns) -> Iterator[Columns]:
         """For each archetype, the table's `slopes` in a variable."""
         if not self._beside([name]) - {name} or name in self.traits:
             yield from [slopes] * len(self.settings)
             return
-        for table in self.tables():
+        for table in map(self.variables.given, self.settings):
             try:
                 yield slopes_in(table, name, moving=slopes.any(axis=(0, 2))[table.cells[1]]).x
             except DchoiceError:
@@ -107,11 +110,18 @@ class Archetypes:
             return np.zeros(columns.shape[-1])
         present, firsts, owner = np.unique(person, return_index=True, return_inverse=True)
         slack = 1e-7 * np.abs(table).max(axis=0)
-        is_trait = (np.abs(table - table[firsts][owner]) <= slack).all(axis=0)
+        is_trait = np.abs(table - table[firsts][owner]).max(axis=0) <= slack
         is_trait &= self._of_people()[slice(len(slack)) if places is None else places]
         by_person = np.average(table[firsts], axis=0, weights=self._people[present])
         by_row = np.average(table, axis=0, weights=self._weights[occasions])
         return np.where(is_trait, by_person, by_row)
+
+    def _coded(self, settings: Mapping[str, Any]) -> Columns:
+        if (key := pickle.dumps(settings)) not in self._tables:
+            if len(self._tables) * self.variables.unchanged.x.size > _MOST_KEPT:
+                self._tables.popitem()
+            self._tables[key] = self.variables.at(settings).x
+        return self._tables[key]
 
     def _of_people(self) -> Bool[np.ndarray, " columns"]:
         """The columns that may describe a person; among markets any may describe a period."""

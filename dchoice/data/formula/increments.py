@@ -106,7 +106,7 @@ def _with_interactions(
             known or ends(variables.values(name).to_numpy(float)) for name, known in levels.items()
         ]
         settings = (dict(zip(levels, values, strict=True)) for values in itertools.product(*axes))
-        table = np.array([archetypes.at(setting, near=True)[..., near] for setting in settings])
+        table = np.array([archetypes.at(setting)[..., near] for setting in settings])
         table = table.reshape(*map(len, axes), *table.shape[1:])
         for axis in range(len(axes)):
             table = table - table.mean(axis=axis, keepdims=True)
@@ -187,5 +187,5 @@ def _at_origin(archetypes: Archetypes, x: Columns) -> Columns:
     for names, columns in groups.items():
         with contextlib.suppress(DchoiceError):  # Such as the logarithm of zero.
             zeros = {name: (variables.levels(name) or [0.0])[0] for name in names}
-            origin[..., columns] = (archetypes.at(zeros, near=True) if names else x)[..., columns]
+            origin[..., columns] = archetypes.at(zeros)[..., columns]
     return origin

@@ -163,7 +163,7 @@ class Variables(abc.ABC):
         coded: dict[int, dict[str, np.ndarray]] = {}
         for place in places:
             only = only_on(self.alternatives, np.full(len(self.cells[0]), place))
-            for k in {source.formula for source in self.of_utility.values()} - {None}:
+            for k in {k.formula for k in self.of_utility.values() if k.formula is not None}:
                 if k not in coded or "only(" in self.formulas[k][0].text:
                     coded[k] = self.code(*self.formulas[k], {"only": only})
             columns: list[Any] = [0.0] * self.unchanged.x.shape[-1]
