@@ -153,16 +153,16 @@ def test_float32_is_within_a_tenth_of_a_standard_error(name):
 
 SHARDED = """
 import time, pandas as pd, jax, dchoice as dc
-from tests.families import fit_of, usual_fit
 from tests.markets import made_up as markets
-from tests.support import fit, small_panel
+from tests.support import fit, small_panel, without_optimising
 panel = small_panel(people=99, ragged=False)
 cases = [
     (dc.MixedLogit("0 + price", random={"price": "normal"}, draws=16), panel),
     (dc.AggregateLogit("log(price)", "log(price)", draws=8, pooled=True), markets.simulated(51)),
 ]
 for model, data in cases:
-    one, three = (fit(model, data, devices=count) for count in (1, 3))
+    with without_optimising():
+        one, three = (fit(model, data, devices=count) for count in (1, 3))
     assert (one.diagnostics["devices"], three.diagnostics["devices"]) == (1, 3)
     pd.testing.assert_frame_equal(one.tidy(), three.tidy(), rtol=1e-7)
 def where(data):

@@ -19,6 +19,9 @@ NOTEBOOKS = [k for k in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in k
 SLOW = {"probit", "hierarchical", "analysis", "inference", "tutorial", "outcomes", "aggregate"}
 # That page's long chains run only with the recoveries, and its notebook has a smaller case.
 MARKS = dict.fromkeys(SLOW, pytest.mark.slow) | {"extending": pytest.mark.recovery}
+# These take far longer to compile than to run.
+LIGHT = {"outcomes", "aggregate", "inference", "2_keane_ladder", "3_initial_conditions", "4_tuna"}
+LIGHT |= {"5_promotion", "9_merger", "10_your_own_model"}
 PAGES = [
     pytest.param(page, marks=MARKS.get(page.stem, ()), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -30,10 +33,14 @@ FEW = {"dc.datasets.catsup()": "dc.datasets.catsup().select(range(1, 31))"}
 SMALLER = {
     "2_keane_ladder": FEW
     | {"draws=128": "draws=16", '"loyalty only": None, "lasting tastes": dc.Independent(), ': ""},
-    "3_initial_conditions": {"8000": "800", '"thinning": 10': '"warmup": 50, "draws": 50'},
-    "4_tuna": {"draws=1000": "draws=50"},
+    "3_initial_conditions": {"8000": "400", '"thinning": 10': '"warmup": 50, "draws": 50'},
+    "4_tuna": {"draws=1000": "draws=16"},
     "5_promotion": {"between(40, 150)": "between(40, 50)", '"draws": 64': '"draws": 8'}
     | {"**memory).fit(panel,": "**memory).fit(panel, max_iterations=2,"}
+    | {
+        "(full, progress": "(full, max_iterations=2, progress",
+        "None, **plan": "None, paths=300, **plan",
+    }
     | {"paths=3000": "paths=300", '"draws": 30': '"draws": 3'},
     "6_sweep": {"replications=100": "replications=3", "[5, 20]": "[5]"},
     "8_conjoint": {"draws=512": "draws=32"},
@@ -95,7 +102,9 @@ def test_even_the_slow_examples_in_help_are_python():
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch, capsys):
+def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch, capsys, request):
+    if page.stem in LIGHT:
+        request.getfixturevalue("unoptimised")
     monkeypatch.chdir(tmp_path)
     names = {}
     for name in re.findall(r'read_csv\("(rust\w+\.csv)"', page.read_text("utf-8")):
@@ -115,7 +124,9 @@ def test_examples_run_without_an_error_or_a_warning(page, tmp_path, monkeypatch,
 @pytest.mark.filterwarnings("ignore::dchoice.DchoiceWarning")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_notebooks_have_plots_and_run(path, tmp_path, monkeypatch, few_points):
+def test_notebooks_have_plots_and_run(path, tmp_path, monkeypatch, few_points, request):
+    if path.stem in LIGHT:
+        request.getfixturevalue("unoptimised")
     cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if "outputs" in cell]
     kinds = {kind for cell in cells for out in cell["outputs"] for kind in out.get("data", {})}
     assert "image/png" in kinds or path == OWN

@@ -8,6 +8,7 @@ import dchoice as dc
 from tests.markets import made_up as weekly
 from tests.support import assert_recovers, cases, fit
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 NODES, WEIGHTS = special.roots_hermitenorm(40)
 TASTES = {
     "normal": lambda p: p["price"] + p["sd[price]"] * NODES,

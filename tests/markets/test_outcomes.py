@@ -12,6 +12,7 @@ from tests.markets import oligopoly
 from tests.markets.oligopoly import CASES, PLAIN, by_row, fitted, packed, simulated, twin
 from tests.support import cases, differences, fit
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 EACH = pytest.mark.parametrize("name", cases(CASES, "mixed", "lognormal"))
 ROWS = ["market_ids", "product_ids"]
 

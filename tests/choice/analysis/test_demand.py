@@ -13,6 +13,7 @@ from dchoice.data.formula.recoding import slopes_in
 from dchoice.errors import collected_warnings
 from tests.support import cases, differences, fit, held_at, long_table
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ROWS = long_table(people=25).assign(size=lambda k: np.array([*"SML"])[(k.trip + k.id + k.feat) % 3])
 PANEL = dc.ChoicePanel.from_long(ROWS)
 FORMULAS = [
