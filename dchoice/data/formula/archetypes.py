@@ -90,7 +90,8 @@ class Archetypes:
             return
         for table in map(self.variables.given, self.settings):
             try:
-                yield slopes_in(table, name, moving=slopes.any(axis=(0, 2))[table.cells[1]]).x
+                moving = np.any(slopes, axis=(0, 2))
+                yield slopes_in(table, name, moving=np.take(moving, table.cells[1])).x
             except DchoiceError:
                 yield 0 * slopes  # This archetype ignores the variable.
 
