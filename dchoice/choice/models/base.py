@@ -193,7 +193,7 @@ class PendingChoices:
         return self.drawn
 
 
-def simulated_people(model: Any, panel: ChoicePanel, copies: bool | None = True) -> ChoicePanel:
+def simulated_people(model: object, panel: ChoicePanel, copies: bool | None = True) -> ChoicePanel:
     """The panel with a person for each one that its weights count."""
     variables = model._formulas.every_variable if isinstance(model, ChoiceModel) else ()
     return ChoicePanel(with_copies(grid_of(panel), variables, copies))
