@@ -30,6 +30,18 @@ def test_a_random_scale_without_a_normalisation_is_flat():
     assert flat.std_errors["sd[s]"] == pytest.approx(held.std_errors["sd[s]"], rel=0.05)
 
 
+@pytest.mark.slow
+def test_a_ridge_is_flat_even_where_its_scores_are_too_small_to_see():
+    # The search ends near s = 0, where the adaptive draws are all but exact.
+    utility = dc.Utility("0 + exp(s) * (a * feat + b * price)", start={"s": 0, "a": 0, "b": 0})
+    model = dc.MixedLogit(utility, random={"s": "normal"})
+    panel = model.simulate({"s": 0, "a": 0.8, "b": -1, "sd[s]": 0.7}, PANEL)
+    for seed in range(4):
+        with pytest.warns(dc.DchoiceWarning):
+            result = fit(model, panel, seed=seed)
+        assert not result.converged and result.std_errors[["s", "a", "b"]].isna().all()
+
+
 @pytest.mark.parametrize("integration", ["adaptive", "frequency"])
 def test_two_spreads_of_one_taste_are_flat(integration):
     # With two alternatives, only the difference between their constants varies a choice.

@@ -35,7 +35,7 @@ def unreproduced(point: Point, other: Point, curvature: Curvature) -> tuple[Dire
 def flat_but_for_noise(
     objective: Objective, point: Point, replica: Replica | None, curvature: Curvature
 ) -> Directions:
-    """The directions that are flat as far as the draws can tell."""
+    """The directions that the Hessian curves, but that are flat as far as the draws can tell."""
     if replica is None:
         return np.zeros((len(point.searched), 0))
     suspects, others = unreproduced(point, replica.point, curvature)
@@ -55,7 +55,9 @@ def flat_but_for_noise(
     flat = _in_units(suspects @ mixes, curvature)
     noise = np.linalg.norm(point.each[1] @ flat, axis=0) / np.linalg.norm(objective.weights)
     # Noise also tilts a direction a little toward parameters that are not in it.
-    return np.where(np.abs(flat) > 0.01 * curvature.scale[:, None], flat, 0)[:, noise < _SWAMPED]
+    untilted = np.where(np.abs(flat) > 0.01 * curvature.scale[:, None], flat, 0)
+    bend = curvature.eigenvalues @ (curvature.directions.T @ (flat / curvature.scale[:, None])) ** 2
+    return untilted[:, (noise < _SWAMPED) & (np.abs(bend) > curvature.floor)]
 
 
 def _in_units(directions: Directions, curvature: Curvature) -> Directions:
@@ -64,10 +66,11 @@ def _in_units(directions: Directions, curvature: Curvature) -> Directions:
 
 
 def _split(first: Table, second: Table) -> tuple[Table, Table]:
-    """The combinations of columns that are mostly noise, and those that are mostly real."""
+    """The combinations of columns that are mostly noise or nil, and those that are mostly real."""
     squares, axes = np.linalg.eigh(np.nan_to_num(first.T @ first + second.T @ second))
     is_seen = squares > 1e-13 * squares.max(initial=0)
     whitened = axes[:, is_seen] / np.sqrt(squares[is_seen])
     gaps = np.nan_to_num(first - second) @ whitened
     shares, mixes = np.linalg.eigh(gaps.T @ gaps)
-    return whitened @ mixes[:, shares > _NOISE], whitened @ mixes[:, shares <= _NOISE]
+    noisy = np.hstack([whitened @ mixes[:, shares > _NOISE], axes[:, ~is_seen]])
+    return noisy, whitened @ mixes[:, shares <= _NOISE]
