@@ -133,9 +133,8 @@ class Dependencies:
             worded = frame.astype(dict.fromkeys(frame.columns[frame.dtypes == np.dtype("O")], str))
             yield digest(worded), digest(pd.DataFrame(frame.index.tolist()))
         elif isinstance(value, np.ndarray | jax.Array):
-            yield (
-                value.tolist() if getattr(value.dtype, "kind", "") in ("O", "U") else digest(value)
-            )
+            is_plain = getattr(value.dtype, "kind", "") not in ("O", "U")
+            yield digest(value) if is_plain and not np.ma.is_masked(value) else value.tolist()
         elif isinstance(value, Mapping) and value is not os.environ:
             yield from sorted(self._digest(k) + self._digest(value[k]) for k in list(value))
         elif isinstance(value, set | frozenset):
@@ -164,6 +163,10 @@ class Dependencies:
                 read[step.argval] = function.__globals__[step.argval]
             elif step.opname == "IMPORT_NAME" and step.argval.partition(".")[0] != "dchoice":
                 read |= self._imported(step.argval)
+            elif step.opname == "LOAD_CONST" and isinstance(step.argval, str) and "query" in names:
+                # pandas reads the variable that "@name" stands for.
+                meant = function.__globals__.keys() & re.findall(r"@(\w+)", step.argval)
+                read |= {name: function.__globals__[name] for name in sorted(meant)}
         for name, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):

@@ -67,6 +67,7 @@ READS = {
     "key": (lambda v: jax.random.key(int(v)), lambda k: jax.random.key_data(k)[1]),
     "namespace": (lambda v: types.SimpleNamespace(n=v), lambda k: k.n),
     "dictionary": (lambda v: {"a": [v]}, lambda k: k["a"][0]),
+    "mask": (lambda v: np.ma.array([1, 2], mask=[v == 1, v != 1]), lambda k: k.sum()),
     "deque": (lambda v: collections.deque([v]), lambda k: k[0]),
     "index": (lambda v: pd.DataFrame({"a": [0]}, [v]), lambda k: k.index[0]),
     "object": (Settings, lambda k: k.size),
@@ -95,6 +96,17 @@ def test_a_change_in_what_a_function_reads_is_refused(kind, tmp_path):
     assert run(source(1.0), tmp_path) == run(source(1.0), tmp_path, 3)
     with pytest.raises(dc.DchoiceError, match="different sweep"):
         run(source(100.0), tmp_path)
+
+
+def test_a_variable_in_a_query_is_read(tmp_path, monkeypatch):
+    def count(seed):
+        return len(pd.DataFrame({"a": [1, 2]}).query("a < @LIMIT"))
+
+    monkeypatch.setitem(globals(), "LIMIT", 2)
+    assert run(count, tmp_path) == 1
+    monkeypatch.setitem(globals(), "LIMIT", 3)
+    with pytest.raises(dc.DchoiceError, match="different sweep"):
+        run(count, tmp_path)
 
 
 def test_a_callable_object_is_known_by_its_attributes(tmp_path):
