@@ -10,7 +10,7 @@ from dchoice.choice.analysis.gains import Change, Shares, is_crossed
 from dchoice.choice.composition import Composition
 from dchoice.choice.utility.nonlinear import Nonlinear
 from dchoice.data.formula.archetypes import Archetypes
-from dchoice.data.formula.increments import attributes, holders
+from dchoice.data.formula.increments import aliases, attributes, holders
 from dchoice.data.formula.variables import Variables
 from dchoice.errors import DchoiceError
 
@@ -41,10 +41,13 @@ def brand_levels(
         return Change(np.outer(weights, is_own), 0 * x, x)
 
     levels: dict[Any, list] = {variables.alternatives[place]: [] for place in places}
+    labels = aliases(variables)
     for setting in archetypes.settings:
-        table = variables.given(setting | common) if setting | common else variables
-        for place, columns in zip(places, table.relabelled(places), strict=True):
-            levels[variables.alternatives[place]].append(level(place, columns))
+        for group in [[place] for place in places] if labels else [places]:
+            own = {name: values.get(group[0], values.iloc[0]) for name, values in labels.items()}
+            table = variables.given(given) if (given := setting | common | own) else variables
+            for place, columns in zip(group, table.relabelled(group), strict=True):
+                levels[variables.alternatives[place]].append(level(place, columns))
     return levels
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from dchoice.data.choices.grid import CONSTANT
@@ -38,10 +39,30 @@ def prices_of(variables: Variables, price: str) -> tuple[Columns, Cells]:
 
 
 def attributes(variables: Variables) -> list[str]:
-    """The variables that describe alternatives, and that utility's own formula reads."""
+    """The variables that describe alternatives, and that utility's own formula reads.
+
+    Those that only stand for the alternative are left out.
+    """
     is_alone = variables.rows.sum(axis=1).max() == 1
-    names = [name for name in variables.valued if name != CONSTANT]
+    names = [name for name in variables.valued if name not in (CONSTANT, *aliases(variables))]
     return [name for name in names if is_alone or not variables.is_trait(name)]
+
+
+def aliases(variables: Variables) -> dict[str, pd.Series]:
+    """The variables whose main effects are in the constants, with each alternative's value.
+
+    One is the column of labels in `price:brand`. Its effect cannot be told from the constants'.
+    """
+    if not any(k.alternative is not None and not k.term.variables for k in variables.sources):
+        return {}
+    alone = {k.term.variables for k in (*variables.sources, *variables.extras)}
+    names = (k for k in variables.valued if k != CONSTANT and frozenset([k]) not in alone)
+    by_label = {name: variables.values(name).groupby(variables.products) for name in names}
+    return {
+        name: column.first()
+        for name, column in by_label.items()
+        if column.nunique().max() == 1 and not variables.is_trait(name)
+    }
 
 
 def holders(variables: Variables, name: str) -> Cells:

@@ -107,6 +107,10 @@ SLOPES = {
         dc.Logit("zero_fee | 1 | price", shifts={"asc[b]": "income"}),
         [1, 2, -0.3, -0.2, -0.6, -1, 0.5],
     ),
+    "the column of labels": (
+        dc.Logit("only(fee, 'c') + price:brand + income:I(brand == 'b')"),
+        [1, 2, -0.3, -0.2, -0.6, -1, 0.5],
+    ),
     "linear text": (text(BY_BRAND, "kb kc f r a b c"), [1, 2, -0.3, 0.5, -0.2, -0.6, -1]),
     "nonlinear text": (
         text(BY_BRAND | {"a": "0 + -exp(a) * price"}, "kb kc f r a b c"),
