@@ -39,11 +39,15 @@ def is_mask(given: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Matcher:
-    """A panel's `rows`, their places in the user's `table`, and each one's product."""
+    """A panel's `rows`, their places in the user's `table`, and each one's product.
+
+    `earlier` has their places in each panel that this one was cut from, by its number of rows.
+    """
 
     rows: pd.DataFrame
     table: TableRows | None
     products: pd.Index | None = None
+    earlier: Mapping[int, Places] = dataclasses.field(default_factory=dict)
 
     def columns(self, given: Mapping[str, Any]) -> dict[str, Callable[[pd.DataFrame], Any]]:
         """The arguments of `assign`, as functions of the rows that give values in their order."""
@@ -71,8 +75,8 @@ class Matcher:
         return given
 
     def is_by_row(self, index: pd.Index) -> bool:
-        """Whether an index is surely that of the panel's rows or of its table's."""
-        return index.is_(_numbering(len(self.rows))) or self._is_table(index)
+        """Whether an index is surely that of some panel's rows or of this one's table's."""
+        return index.is_(_numbering(len(index))) or self._is_table(index)
 
     def headers(self, index: pd.Index) -> list[str]:
         """The columns that an index's levels are named after, if they all are."""
@@ -83,8 +87,18 @@ class Matcher:
         """For each row, its place among the given values; -1 if they have none for it."""
         index, table, ours = given.index, self.table, pd.RangeIndex(len(self.rows))
         is_ours = index.is_(_numbering(len(ours)))
+        is_another = not is_ours and index.is_(_numbering(len(index)))
+        is_another &= table is None or not index.is_(table.labels)
+        if is_another and len(index) in self.earlier:
+            return self.earlier[len(index)]
         if table is not None and self._is_table(index) and not is_ours:
             return table.places
+        if is_another and (table is None or isinstance(table.labels, pd.RangeIndex)):
+            warn(
+                f"{name!r} comes from `to_long()` of another panel, with {len(index):,} rows "
+                f"for this one's {len(ours):,}, and may now be on the wrong rows. Compute it "
+                "from this panel's `to_long()`, or index it by the columns that name a row."
+            )
         if headers := self.headers(index):
             return _looked_up(given, pd.MultiIndex.from_frame(self.rows[headers]), name)
         if (

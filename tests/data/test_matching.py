@@ -35,15 +35,24 @@ def markets(rows, **options):
 def test_a_series_of_the_table_or_of_the_panel_reaches_its_own_rows(build, kind):
     table = TABLES[kind]
     whole = build(table)
-    for panel in (whole, whole.without(2).select([3, 4, 9])):
+    for panel in (whole, (fewer := whole.without(2)).select([3, 4, 9])):
         rows = panel.assign(
             theirs=np.log(table.price),
             returned=lambda _: np.log(table.price),
             ours=np.log(panel.to_long().price),
+            whole=np.log(whole.to_long().price),
+            parent=np.log((whole if panel is whole else fewer).to_long().price),
             array=lambda rows: np.log(rows.price.to_numpy()),
         ).to_long()
-        for name in ("theirs", "returned", "ours", "array"):
+        for name in ("theirs", "returned", "ours", "whole", "parent", "array"):
             np.testing.assert_array_equal(rows[name], np.log(rows.price))
+
+
+@pytest.mark.parametrize("build", [choices, markets])
+def test_a_series_of_an_unrelated_panel_warns(build):
+    whole = build(TABLES["counted"])
+    with pytest.warns(dc.DchoiceWarning, match="another panel"):
+        whole.select([3, 4]).assign(other=whole.select([5, 6, 7]).to_long().price)
 
 
 @pytest.mark.parametrize("build", [choices, markets])

@@ -54,6 +54,10 @@ class Grid:
     origin: "Grid | None" = None
     # Where each cell stood in the user's table.
     table: TableRows | None = None
+    # Each cell's row in `to_long` of the panels that this one was cut from, by their lengths.
+    earlier: Mapping[int, Int[np.ndarray, "occasions alternatives"]] = dataclasses.field(
+        default_factory=dict
+    )
     # The grid before `assign` replaced some of its columns.
     before: "Grid | None" = None
     # For any response but a single choice: each rank; 1 for the best and 2 for the worst; or each
@@ -189,8 +193,14 @@ class Grid:
             columns={name: taken(column) for name, column in self.columns.items()},
             hidden={name: taken(column) for name, column in self.hidden.items()},
             table=self.table and self.table._replace(places=self.table.places[rows]),
+            earlier={count: places[rows] for count, places in self.earlier.items()},
             resampled=None if self.resampled is None else self.resampled[who],
         )
+
+    def to_be_cut(self) -> Self:
+        """A copy that remembers its rows' numbers when some of them go."""
+        places = self.available.cumsum(dtype=np.int32).reshape(self.available.shape) - 1
+        return dataclasses.replace(self, earlier={**self.earlier, int(places.max()) + 1: places})
 
     def changed(self, columns: Mapping[str, Any]) -> Self:
         """An experiment: other values for the `inside` cells, among the same people."""

@@ -247,7 +247,9 @@ class ChoicePanel:
         """
         grid, rows = self._grid, self._long(True)
         table = grid.table and grid.table._replace(places=grid.table.places[grid.available])
-        matcher = Matcher(rows, table, pd.Index(grid.alternatives)[np.nonzero(grid.available)[1]])
+        products = pd.Index(grid.alternatives)[np.nonzero(grid.available)[1]]
+        earlier = {count: places[grid.available] for count, places in grid.earlier.items()}
+        matcher = Matcher(rows, table, products, earlier)
         return type(self)(assigned(grid, rows.assign(**matcher.columns(columns))[list(columns)]))
 
     def without(self, *alternatives: Any) -> Self:
@@ -264,7 +266,7 @@ class ChoicePanel:
                 "That withdraws every alternative. Keep one; against an outside option, "
                 "`consumer_surplus()` without a scenario is the worth of them all."
             )
-        return type(self)(dataclasses.replace(self._grid, available=offered))
+        return type(self)(dataclasses.replace(self._grid.to_be_cut(), available=offered))
 
     def select(self, people: Iterable[Any]) -> Self:
         """The panel of some people only, given by id."""
@@ -275,7 +277,7 @@ class ChoicePanel:
             raise DchoiceError(f"There is no person {ids[int(places.argmin())]} in this panel.")
         if not len(places):
             raise DchoiceError("`people` is empty. Select at least one person.")
-        return type(self)(self._grid.of_people(np.unique(places)))
+        return type(self)(self._grid.to_be_cut().of_people(np.unique(places)))
 
     def to_long(self) -> pd.DataFrame:
         """A frame with a row for each available alternative, and `chosen` as 1 or 0.

@@ -38,7 +38,8 @@ def assigned(grid: Grid, computed: pd.DataFrame) -> Grid:
             continue
         result = _in_words(result.with_columns({name: column}, cells), grid, name, cells)
         if role == "available":
-            result = dataclasses.replace(result, available=_offered(grid, cells, column, name))
+            offered = _offered(grid, cells, column, name)
+            result = dataclasses.replace(result.to_be_cut(), available=offered)
         elif role in ("person", "occasion"):
             warn(
                 f"Only formulas see the new {name!r}; the panel keeps its people and their order "

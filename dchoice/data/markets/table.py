@@ -37,10 +37,14 @@ class MarketRoles:
 
 
 class GivenRows(NamedTuple):
-    """The index of the user's table, and the period and product of each of its rows."""
+    """The index of the user's table, and the period and product of each of its rows.
+
+    `sorted` has those of the rows of each panel since, by their number.
+    """
 
     labels: pd.Index
     keys: pd.MultiIndex
+    sorted: Mapping[int, pd.MultiIndex] = {}
 
 
 @final
@@ -75,6 +79,8 @@ class MarketTable:
             )
         if isinstance(given, pd.Index):
             given = GivenRows(given, self.index[np.argsort(order)])
+        if given is not None:
+            given = given._replace(sorted={**given.sorted, len(rows): self.index})
         self.given: GivenRows | None = given
         self.sizes = None if roles.size is None else self._read_sizes(roles.size)
         self._shares = self._read_shares()
@@ -117,10 +123,11 @@ class MarketTable:
     @property
     def matcher(self) -> Matcher:
         """What matches a user's values to its rows."""
-        table = None
-        if self.given is not None:
-            table = TableRows(self.given.labels, self.given.keys.get_indexer(self.index))
-        return Matcher(self.rows, table, self.products[self.product])
+        if (given := self.given) is None:
+            return Matcher(self.rows, None, self.products[self.product])
+        table = TableRows(given.labels, given.keys.get_indexer(index := self.index))
+        earlier = {count: keys.get_indexer(index) for count, keys in given.sorted.items()}
+        return Matcher(self.rows, table, self.products[self.product], earlier)
 
     def by_row(
         self, given: Any, argument: str, may_miss: bool = False
