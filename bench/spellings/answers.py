@@ -85,7 +85,7 @@ def flattened(value: Any, key: Key = (), depth: int = 0) -> Iterator[tuple[Key, 
 
 def _words(label: Any) -> Key:
     parts = label if isinstance(label, tuple) else (label,)
-    return tuple(f"{k:.6g}" if isinstance(k, float) else str(k) for k in parts)
+    return tuple(f"{k:.15g}" if isinstance(k, float) else str(k) for k in parts)
 
 
 @functools.lru_cache(maxsize=2)
@@ -123,7 +123,7 @@ def _renamed(value: Any, spelling: Spelling) -> dict[Key, float]:
     def usual(before: str, word: str) -> str:
         if word in names:
             return names[word]
-        if spelling.unit != 1 and re.fullmatch(r"[\d.]+", word) and before in _IN_UNITS:
+        if re.fullmatch(r"[\d.]+", word) and before in _IN_UNITS:
             return f"{float(word) / spelling.unit:.6g}"
         return re.sub(r"(?<=\[)\w+(?=\])", lambda label: names.get(label[0], label[0]), word)
 
