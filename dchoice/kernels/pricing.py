@@ -35,6 +35,8 @@ from dchoice.kernels.substitution import (
 _MOST_ITERATIONS = 5000
 # Prices that pass this multiple of the first step's are taken to rise for ever.
 _RUNAWAY = 1e3
+# Best replies: the points of the first grid and of each finer one, and the rounds over products.
+_WIDE, _FINE, _MOST_ROUNDS = 129, 9, 200
 
 
 class Status(enum.IntEnum):
@@ -78,6 +80,7 @@ class Curve(NamedTuple):
         tastes: Each consumer's coefficients of the `columns`.
         columns: From prices to the columns of utility that they move, each product's by its own.
         stays_positive: Whether those exist only at positive prices.
+        is_kinked: Whether their slopes jump.
     """
 
     utility: Deviations
@@ -88,6 +91,7 @@ class Curve(NamedTuple):
     nesting: Nesting | None
     columns: Callable[[Products], Float[Array, "products columns"]]
     stays_positive: bool
+    is_kinked: bool = False
 
     def at(self, prices: Products | None = None) -> Point:
         """Demand at other prices, or at its own."""
@@ -153,12 +157,17 @@ def equilibrium(
     """The equilibrium that `start` leads to, within bounds on prices, and its `Status`.
 
     The iteration is that of Morrow and Skerlos (2011), which needs no inverse and, unlike Newton's,
-    is not drawn to minima of profit or to endless prices.
+    is not drawn to minima of profit or to endless prices. It would miss a top at a kink or beyond
+    one, so there it only polishes the best replies.
     """
-    held = Curve._make([*jax.lax.stop_gradient(curve[:-2]), *curve[-2:]])
+    held = Curve._make([*jax.lax.stop_gradient(curve[:-3]), *curve[-3:]])
     start, low, high = (jnp.where(curve.present, k, curve.prices) for k in (start, low, high))
     fixed = jax.lax.stop_gradient((costs, start))
     tolerance = max(1e-10, 30 * float(jnp.finfo(costs.dtype).eps))
+    limits, is_settled = (low, high), jnp.array(True)
+    if curve.is_kinked:
+        replies, on_kink, is_settled = _best_replies(held, owners, *fixed, low, high)
+        fixed, (low, high) = (fixed[0], replies), (jnp.where(on_kink, replies, k) for k in limits)
     prices = _iterated(held, owners, *fixed, low, high, tolerance)
     free = curve.present & (prices > low) & (prices < high)
     point = curve.at(prices)
@@ -171,7 +180,8 @@ def equilibrium(
     hessian = (slopes + slopes.T) / 2 * unit * unit[:, None]
     blocks = jnp.where(owners.same & free & free[:, None], -hessian, np.eye(len(free), dtype=bool))
     is_top = jnp.isfinite(cholesky_and_inverse(blocks)[1]).all()
-    faults = [~is_found, ~is_top, (free != curve.present).any()]
+    is_bound = curve.present & ((prices <= limits[0]) | (prices >= limits[1]))
+    faults = [~(is_found & is_settled), ~is_top, is_bound.any()]
     return prices - step, jnp.select(faults, [*map(int, Status)][:0:-1], int(Status.FOUND))
 
 
@@ -195,6 +205,55 @@ def _solver(matrix: Square, free: Present) -> Callable[[Array], Array]:
     scaled = jnp.where(free & free[:, None], matrix * unit[:, None], np.eye(len(free), dtype=bool))
     found = inverse(scaled)
     return lambda values: jnp.where(free, unit * values, 0) @ found.T
+
+
+def _best_replies(
+    curve: Curve, owners: Owners, costs: Products, start: Products, low: Products, high: Products
+) -> tuple[Products, Present, Bool[Array, ""]]:
+    """Prices of which no one can be bettered alone, those on a kink, and whether they settled.
+
+    Each goes in turn to the highest peak of its seller's profit, from its cost to its bound or else
+    to three times the dearest price.
+    """
+    eps, base = float(jnp.finfo(costs.dtype).eps), curve.columns(curve.prices)
+    tops = jnp.where(
+        high < jnp.inf, high, 3 * jnp.maximum(jnp.maximum(curve.prices, costs), low).max()
+    )
+    least = 1e-6 * tops if curve.stays_positive else -jnp.inf
+    bottoms = jnp.clip(jnp.maximum(costs, least), low, high)
+
+    def reply(j: Array, prices: Products) -> Products:
+        def profit(price: Array) -> Array:
+            tried = prices.at[j].set(price)
+            utility = curve.utility + (curve.columns(tried) - base) @ curve.tastes
+            shares = choose(utility, curve.present, curve.nesting).each @ curve.weights
+            return owners.weights[j] @ ((tried - costs) * shares)
+
+        def finer(_: Array, around: tuple[Array, Array]) -> tuple[Array, Array]:
+            grid = around[0] + around[1] * jnp.linspace(-1, 1, _FINE, dtype=costs.dtype)
+            grid = jnp.clip(grid, bottoms[j], tops[j])
+            return grid[jax.lax.map(profit, grid).argmax()], 2 * around[1] / (_FINE - 1)
+
+        grid = jnp.linspace(bottoms[j], tops[j], _WIDE)
+        profits = jax.lax.map(profit, grid)
+        # Profit that still rises at the end of the grid has no peak there.
+        after = jnp.append(profits[1:], jnp.where(high[j] < jnp.inf, -jnp.inf, jnp.inf))
+        is_peak = (profits > jnp.append(-jnp.inf, profits[:-1])) & (profits >= after)
+        best = grid[jnp.where(is_peak, profits, -jnp.inf).argmax()], grid[1] - grid[0]
+        price = jax.lax.fori_loop(0, int(-np.log2(eps) / 2) - 2, finer, best)[0]
+        return prices.at[j].set(jnp.where(is_peak.any() & curve.present[j], price, prices[j]))
+
+    def is_moving(state: tuple) -> Array:
+        return (jnp.abs(state[1] - state[2]) > 30 * eps**0.5 * jnp.abs(tops)).any()
+
+    def advance(state: tuple) -> tuple:
+        return state[0] + 1, jax.lax.fori_loop(0, len(costs), reply, state[1]), state[1]
+
+    first = np.int32(0), jnp.clip(start, low, high), jnp.full_like(start, jnp.inf)
+    last = jax.lax.while_loop(lambda k: is_moving(k) & (k[0] < _MOST_ROUNDS), advance, first)
+    below, above = (curve.at(last[1] + k * eps**0.6 * jnp.abs(tops)).slope for k in (-1, 1))
+    on_kink = (jnp.abs(above - below) > eps**0.25 * jnp.abs(above + below)).any(axis=1)
+    return last[1], on_kink, ~is_moving(last)
 
 
 def _iterated(

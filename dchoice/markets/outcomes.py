@@ -214,9 +214,9 @@ class MarketOutcomes(Fit):
     ) -> pd.DataFrame:
         """The `outcomes` `before` and `after` a change, their `change`, and price's `percent`.
 
-        The errors allow for those of the implied costs. With `costs` of your own, `before` is the
-        old firms' equilibrium at those, and not the observed prices. Periods with no equilibrium
-        are left out; `attrs["status"]` is that of `equilibrium`, by period.
+        The errors allow for those of the implied costs. With `costs` of your own, or a kink in
+        price, `before` is the old firms' equilibrium, and not the observed prices. Periods with no
+        equilibrium are left out; `attrs["status"]` is that of `equilibrium`, by period.
 
         Args:
             firms: Who owned the products, which gives their costs.
@@ -241,6 +241,12 @@ class MarketOutcomes(Fit):
             later = self._demand(changed, True, method == "delta")
             after = self._side(later, new_firms, price, "search")
         outcomes = Outcomes(before, after, costs, cost_factor, cost_change, bounds)
+        if before.is_kinked and method == "delta":
+            warn(
+                f"Utility has a kink in {price!r}, so a price may jump to another peak of profit "
+                "as the parameters move, and the delta method's errors may be far too small. "
+                "Pass method='simulation'."
+            )
         table = self._intervals(outcomes.quantity(only, by, price), level, method, draws, seed)
         table.attrs["status"] = outcomes.status.to_dict()
         return table

@@ -138,6 +138,13 @@ def _box_cox(xp: Any, base: Any, power: Any) -> Any:
     return xp.where(base == 0, at_zero, log * xp.where(is_small, series, xp.expm1(large) / large))
 
 
+def is_kinked(tree: Tree, column: int) -> bool:
+    """Whether its slope in a column may jump."""
+    if tree[0] in ("abs", "clip", "maximum", "minimum") and column in places(tree, "column"):
+        return True
+    return any(is_kinked(branch, column) for branch in tree[1:] if isinstance(branch, tuple))
+
+
 def places(tree: Tree, kind: str) -> set[int]:
     """Those of the parameters, or of the columns, that a tree has."""
     if tree[0] in ("number", "parameter", "column"):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from dchoice import runtime
 from dchoice.choice.analysis.sample import Measure
 from dchoice.data.formula.recoding import Recoding, recoded, recoding, slopes_in
-from dchoice.data.formula.trees import Tree
+from dchoice.data.formula.trees import Tree, is_kinked
 from dchoice.errors import DchoiceError
 from dchoice.io.spelling import find
 from dchoice.kernels.pricing import Curve, Owners
@@ -59,6 +59,11 @@ class Side(NamedTuple):
         leaves[:, 0] = np.repeat([0, -np.finfo(float).eps], len(self.prices))
         return not np.isfinite(recoded(self.moved.trees, self.moved.tables, leaves)).all()
 
+    @property
+    def is_kinked(self) -> bool:
+        """Whether utility's slope in price may jump."""
+        return any(is_kinked(tree, 0) for tree in self.moved.trees)
+
 
 class PricedMarket(NamedTuple):
     """One market of a `Side`."""
@@ -98,7 +103,7 @@ def measured(
     for side, (rows, means, places) in zip(sides, reduced, strict=True):
         demand = MarketDemand(origin, spread[:, matters], side.sample.agents)
         shared = demand, side.ownership.conduct, side.moved.tables
-        form = side.moved.trees, places, side.stays_positive
+        form = side.moved.trees, places, side.stays_positive, side.is_kinked
         pricers.append(Measure(_priced, *shared, form=form))
         by_row = rows._replace(level=rows.level[:, matters])
         for blocks, periods in groups:
@@ -144,10 +149,10 @@ def _priced(
     demand: MarketDemand,
     conduct: Float[Array, "kinds kinds"],
     tables: list[PyTree],
-    form: tuple[tuple[Tree, ...], tuple[int, ...], bool],
+    form: tuple[tuple[Tree, ...], tuple[int, ...], bool, bool],
 ) -> PricedMarket:
     """One market of a side, after a move in the parameters that matter."""
-    (rows, means, position), (trees, places, stays_positive) = market, form
+    (rows, means, position), (trees, places, *shape) = market, form
     inputs = Held(means, rows.level), rows.nests
     utility, tastes, weights, nesting = demand.buyers(move, rows.x, inputs, position)
     # An empty slot borrows the first product's variables, at which every tree is finite.
@@ -158,5 +163,5 @@ def _priced(
         return recoded(trees, tables, moved, jax.lax.stop_gradient)
 
     arrays = utility, leaves[:, 0], jnp.stack([tastes[k] for k in places]), weights, rows.present
-    curve = Curve(*arrays, nesting, columns, stays_positive)
+    curve = Curve(*arrays, nesting, columns, *shape)
     return PricedMarket(curve, Ownership(rows.firms, conduct).owners(), rows.inputs)

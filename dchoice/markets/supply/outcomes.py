@@ -37,7 +37,7 @@ def _outcomes(
 
     The second's go on to the slot whose cost it carries over, a factor and an addition to its cost,
     and its bounds. At costs that the user gives, the observed prices are no equilibrium to compare
-    with, so then it `solves_both`.
+    with, and with a kink they may not be, so then it `solves_both`.
     """
     curve, owners, (costs, size) = sides[0]
     point, prices = curve.at(), curve.prices
@@ -125,7 +125,7 @@ class Outcomes:
                 f"{first.where(int(is_implied.argmax()))}, so theirs are implied by prices. If "
                 "that is not meant, check its labels."
             )
-        solves_both = after is not None and not is_implied.all()
+        solves_both = after is not None and (before.is_kinked or not is_implied.all())
         measure = Measure(_outcomes, infers_costs=bool(is_implied.any()), solves_both=solves_both)
         self._task = measure, sides, (self._period, self._slot, self._side)
         self._values = measured(*self._task)
