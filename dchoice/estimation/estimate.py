@@ -84,7 +84,10 @@ def estimate(
             first = minibatches.descend(objective, first, seed)
 
         def search(point: Theta) -> Optimum:
-            optimum = climb(objective, inside := box.inside(point), max_iterations, bar, rough)
+            inside = box.inside(point)
+            # Classes that bounds had moved to one value would start alike.
+            is_free = search_on and inside is not point and np.isfinite(objective.at(point).loglik)
+            optimum = climb(objective, point if is_free else inside, max_iterations, bar, rough)
             return box.settle(optimum, inside, max_iterations, bar)
 
         best, reached, agreed = None, [], 0

@@ -72,6 +72,15 @@ def test_a_bootstrap_tells_of_classes_that_change_places_and_bounds_hold_them():
     np.testing.assert_allclose(drawn.std_errors, bounded.std_errors, rtol=4 / np.sqrt(40))
 
 
+@pytest.mark.slow
+def test_narrow_bounds_around_the_maximum_do_not_hide_it():
+    model, panel = dc.LatentClass(dc.Logit("price + feat")), dc.datasets.catsup()
+    free = fit(model, panel)
+    for label, value in free.params.filter(like="feat").items():
+        bounded = fit(model, panel, bounds={label: (value - 0.2, value + 0.2)})
+        assert bounded.loglik == pytest.approx(free.loglik, abs=1e-5)
+
+
 def test_a_bound_or_a_value_of_a_loading_only_chooses_the_factors_sign():
     truth = {"price": -1, "feat": 0.5, "loading[price,1]": -0.6, "loading[feat,1]": 1.5}
     panel = FACTOR.simulate(truth, OFFERS)
