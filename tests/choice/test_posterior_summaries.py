@@ -56,6 +56,15 @@ def test_people_that_the_sampler_did_not_see_have_intervals_as_wide():
     assert posterior().shares(SHELF, others, tastes="individual").estimate["a"] < 0.5 < own.estimate
 
 
+def test_counted_people_have_the_intervals_of_those_written_out():
+    rows = panel_of().to_long().query("id < 3").eval("id = id + 1000")
+    counted = dc.ChoicePanel.from_long(rows.assign(w=9), weight="w")
+    copies = dc.ChoicePanel.from_long(pd.concat(rows.eval(f"id = 9 * id + {k}") for k in range(9)))
+    ours, theirs = (posterior().shares(SHELF, k, tastes="individual") for k in (counted, copies))
+    np.testing.assert_allclose(ours.estimate, theirs.estimate, atol=0.01)
+    np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.2)
+
+
 def test_the_best_price_has_the_highest_expected_profit():
     best = posterior().price_response(SHELF, "a", [1, 2, 5], 1, tastes="individual").best
     tastes, prices = posterior().taste_draws().astype(float), np.linspace(2, 4, 401)

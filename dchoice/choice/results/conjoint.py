@@ -14,12 +14,14 @@ from dchoice.choice.analysis.price_response import Measuring, PriceGrid, PriceRe
 from dchoice.choice.analysis.simulator import Cases, HouseholdDraws, Scenario
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.results.predictions import Predictions
+from dchoice.data.choices.copies import copied
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design, places_among
 from dchoice.data.coding.products import Products
 from dchoice.data.computed.links import Links
 from dchoice.data.formula.increments import attributes
+from dchoice.data.weights import written_out
 from dchoice.errors import DchoiceError, check_count, check_option, listing, warn_of_ignored
 from dchoice.io.spelling import find
 from dchoice.results.quantity import Quantity
@@ -74,7 +76,9 @@ class ConjointAnalysis(Predictions):
             grid = self._panel_of(scenario, panel, constants, outside)
             is_spare = scenario and panel and self._data and tastes == "population"
             warn_of_ignored("the scenario has people of its own", panel=is_spare)
-            design, past = coded.design(grid), self._grid(panel) if tastes == "individual" else None
+            past = self._grid(panel) if tastes == "individual" else None
+            grid, past = (grid, None) if past is None else self._counted(grid, past)
+            design = coded.design(grid)
             market = self._market(coded, design, coded.demand_weights(design)[:, None], past, grid)
             labels = list(grid.alternatives)
             places = places_among(labels, market.design.alternatives).tolist()
@@ -229,6 +233,16 @@ class ConjointAnalysis(Predictions):
         """A sampler's draws of these people's tastes, if it kept any that go with this past."""
         return None
 
+    def _counted(self, who: Grid, past: Grid) -> tuple[Grid, Grid]:
+        """A scenario's people and their past. Where tastes are drawn, each copy has its own."""
+        members = written_out(who.weights) if self._draws_tastes else None
+        places = past.occasions.people.get_indexer(who.occasions.people)
+        if members is None or len(members) == len(places) or places.min() < 0:
+            return who, past
+        weights = np.minimum(who.weights, 1)[members]
+        who, past = (copied(k, members).reweighted(weights) for k in (who, past.of_people(places)))
+        return who, past
+
     def _panel_of(self, scenario: Any, panel: Any, constants: Any, outside: bool) -> Grid:
         if constants or not outside:
             raise DchoiceError("`constants` and `outside` are for a frame of products.")
@@ -261,6 +275,7 @@ class ConjointAnalysis(Predictions):
             )
         follows = tastes == "individual" or model.has_memory or model.has_own_state
         people = self._grid(panel) if follows or products.traits else None
+        people = self._counted(people, people)[0] if people and follows else people
         copies = max(1, _COPIES // self._passes**2)
         design = products.design(self._coded.design, people, cases, copies)
         extended = model.extended(products.kin, products.premiums)
