@@ -11,6 +11,7 @@ import dchoice as dc
 from dchoice.data.choices.panel import grid_of
 from dchoice.data.computed.links import Links
 from dchoice.errors import collected_warnings
+from tests.support import shared
 
 
 def table(levels=None, people=40, seed=0):
@@ -118,6 +119,21 @@ def test_columns_that_only_correlate_have_no_link():
     assert not links(rows, "total", "x").of("total")
     tiers = rows.assign(price=rows.price + 12 * rows.feat)
     assert not links(tiers, "price", "feat").of("price")
+
+
+def test_the_prices_of_two_makers_have_no_link():
+    names = {"occasion": "trip", "alternative": "brand"}
+    rows = dc.datasets.catsup().to_long().rename(columns=names)
+    is_hunts = rows.brand == "hunts32"
+    rows = rows.assign(hunts=rows.price * is_hunts, heinz=rows.price * ~is_hunts)
+    assert not links(rows, "hunts", "heinz").of("hunts")
+
+
+def test_a_spare_ratio_of_two_attributes_does_not_link_them():
+    wide = pd.read_csv(shared("apollo_swissRouteChoiceData.csv")).reset_index(names="trip")
+    rows = pd.wide_to_long(wide, ["tt", "tc"], "trip", "brand").reset_index()
+    rows = rows.eval("chosen = brand == choice")[["ID", "trip", "brand", "chosen", "tt", "tc"]]
+    assert not links(rows.eval("rate = tc / tt"), "tt", "tc").of("tt")
 
 
 def test_designed_experiments_have_no_link():

@@ -96,8 +96,10 @@ class Pair:
 
     def relation(self) -> Relation | None:
         """The simplest that holds, if any does."""
-        if min(len(self._values), len(self._levels)) < 2:
+        if (fewest := min(len(self._values), len(self._levels))) < 2:
             return None
+        if fewest > 2 and not (self._c * self._p).any():
+            return None  # Each is an attribute of other alternatives.
         with np.errstate(all="ignore"):
             for forms, partners in self._families():
                 if partners and (relation := self._fitted(forms, partners)):
@@ -249,6 +251,11 @@ class Pair:
             is_fixed = [rows.is_fixed_within(groups, k) for k in (z, c)]
             if is_fixed[0] != is_fixed[1]:
                 return is_fixed[0]
+        # A computed column tends to come after its inputs, and to have more distinct values.
+        headers = [*map(_quoted, rows.headers)]
+        is_later = headers.index(str(partner.name)) > headers.index(_quoted(self._column))
+        if is_later and len(np.unique(z[self._kept])) > len(self._values):
+            return False
         three = pd.DataFrame({"p": self._p, "z": z[self._kept], "c": self._c})
         ties = np.fmax(three.corr("spearman").abs(), three.abs().corr("spearman").abs())
         return bool(ties.p.z + 0.1 < min(ties.c.p, ties.c.z))
