@@ -136,6 +136,14 @@ def test_agents_whose_markets_have_another_name_are_not_pooled():
     markets(SORTED, agents=agents.rename(columns={"town": "Trip"}))
 
 
+def test_agents_whose_markets_are_in_the_index_or_have_other_labels_are_not_pooled_silently():
+    agents = pd.DataFrame({"age": RNG.integers(1, 90, 600)}, np.repeat(range(1, 31), 20))
+    with pytest.raises(dc.DchoiceError, match="its 'index' holds the markets"):
+        markets(SORTED, agents=agents)
+    with pytest.warns(dc.DchoiceWarning, match="its 'town' has one value for each market"):
+        markets(SORTED, agents=agents.rename("w{}".format).reset_index(names="town"))
+
+
 def test_a_surveys_covariance_is_read_by_its_labels():
     labels = ["age | bought", "bought"]
     frame = pd.DataFrame([[4, 0.1], [0.1, 1]], labels, labels)

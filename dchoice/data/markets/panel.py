@@ -116,11 +116,12 @@ class MarketPanel:
         rescales = rescale_weights is not False or agent_weight is None
         roles = MarketRoles(period, product, quantity, size, share, agent_weight, rescales)
         if agents is not None:
-            agents = read_table(agents, keys, False, **of_any_table(reading)).frame
+            agents = (read_agents := read_table(agents, keys, False, **of_any_table(reading))).frame
             if any(key in agents for key in keys):
                 agents = _with_period(agents, keys, dayfirst)
             else:
-                _check_pooled(agents, rows, keys, dayfirst)
+                labels = read_agents.index.get_level_values(0)
+                _check_pooled(pd.DataFrame({"index": labels, **agents}), rows, keys, dayfirst)
             if agent_weight is not None and rescale_weights is None:
                 _warn_of_rescaling(agents, agent_weight, period)
         panel = cls(MarketTable(rows, roles, agents, read.index))
@@ -259,9 +260,16 @@ def _check_pooled(
         ):
             continue
         sizes = values.as_times(agents[name], name, dayfirst).value_counts()
-        if not markets.isin(sizes.index).all():
-            continue
         is_even, is_whole = sizes.nunique() == 1, len(sizes) == len(markets)
+        if not markets.isin(sizes.index).all():
+            blocks = (agents[name] != agents[name].shift()).sum()
+            if is_even and blocks == len(sizes) == len(markets) >= 8:
+                warn(
+                    f"`agents` has no column {key!r}, so all its rows are the consumers of every "
+                    f"market, but its {name!r} has one value for each market. If it names them, "
+                    f"make it a column {key!r} with the panel's labels."
+                )
+            continue
         message = (
             f"`agents` has no column {key!r}, so all its rows would be the consumers of every "
             f"market, but its {name!r} holds the markets' labels. Rename that to {key!r}; to pool "
