@@ -3,6 +3,7 @@
 import itertools
 import math
 import numbers
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -27,6 +28,7 @@ from dchoice.io.values import Label, as_label, flags, place_of, read_flags
 _LABELS = "product", "alternative", "name", "brand"
 # Columns that a scenario has without being given them.
 _GIVEN = CONSTANT, "alternative"
+_QUOTED = r"""(["'])(.*?)\1"""
 Constants = Mapping[Any, Any] | None
 
 
@@ -67,7 +69,7 @@ class Products:
         self.places: list[int] = []
         self.labels: list[Label] = []
         self._kin: list[int | None] = []
-        premiums, levels = self._known_levels(), set(self._used)
+        premiums, levels = self._known_levels(names or []), set(self._used)
         seen: Counter[str] = Counter()
         for row, label in enumerate(names or range(len(self.frame))):
             given = self._given(label) if names else None
@@ -217,7 +219,7 @@ class Products:
             )
         return pair[0], float(pair[1])
 
-    def _known_levels(self) -> Float[np.ndarray, " products"]:
+    def _known_levels(self, names: list[Label]) -> Float[np.ndarray, " products"]:
         """Replace each new level that `constants` has by a known one, and return what it adds."""
         premiums = np.zeros(len(self.frame))
         for terms, memory in zip(self._formulas.parts, self._coding.parts, strict=True):
@@ -235,6 +237,20 @@ class Products:
                             raise unknown(f"level of {header!r} in `constants`:", like, levels)
                         values.iloc[row], premiums[row] = level, premiums[row] + premium
                 self.frame[header] = values.infer_objects()
+        # A comparison, as in `brand == "b"`, has for its levels the words that it names.
+        words = {k[1] for terms in self._formulas.parts for k in re.findall(_QUOTED, terms.text)}
+        for header in {find(k.column, self.frame) for k in self._formulas.uses if k.jumps} - {None}:
+            values = self.frame[header].tolist()
+            for row, value in enumerate(values):
+                is_new = isinstance(value, str) and value not in (*names, *words)
+                if is_new and (given := self._given(value)):
+                    if (like := given[0]) is not None and find(like, words) is None:
+                        raise unknown(f"level of {header!r} in `constants`:", like, sorted(words))
+                    values[row], premiums[row] = (
+                        find(like, words) or value,
+                        premiums[row] + given[1],
+                    )
+            self.frame[header] = values
         return premiums
 
     def _name_kin(self, names: list[Label]) -> None:

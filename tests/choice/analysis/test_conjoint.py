@@ -161,6 +161,14 @@ def test_a_borrowed_brand_joins_its_nest_and_a_new_level_borrows_too():
     np.testing.assert_allclose(found, [nests[0] / 2, nests[1], nests[0] / 2, nests[2]])
 
 
+def test_a_new_level_borrows_from_one_that_a_comparison_names():
+    model = dc.Logit("0 + constant + price + I(size == 'small')")
+    result = held_at(model, PANEL, dict(zip(model.labels(PANEL), [2, -1, -0.4], strict=True)))
+    shelf = pd.DataFrame({"price": 2, "size": ["large", "small", "tiny"]}, list("abc"))
+    found = result.shares(shelf, constants={"tiny": ("small", -0.3)}).estimate
+    np.testing.assert_allclose(found, special.softmax([0, -0.4, -0.7, 0]))
+
+
 def test_with_loyalty_a_scenario_follows_each_persons_last_purchase():
     result = held_at(
         dc.Logit("price + feat", loyalty=dc.LastChoice()), PANEL, MEANS | {"loyalty": 1}
