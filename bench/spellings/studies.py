@@ -77,6 +77,9 @@ class Study:
         if self.family in _SIMULATED:
             return frozenset(_SAME_DRAWS[turn % 2 :])
         barred = ["base"] * self.has_outside + ["written out"] * (not self.has_counts)
+        # No constant takes up the unit in a logarithm times a trait, beside an outside option.
+        if self.has_outside and any(k.trait and "log" in k.attribute for k in self.effects):
+            barred.append("units")
         others = [way for way in OTHERS if rng.random() < 0.5 and way not in barred]
         return frozenset([*others, str(rng.choice(UTILITIES))])
 
