@@ -38,7 +38,8 @@ def arguments(spelling: Spelling, result: Any, folder: Path) -> dict[str, list[A
         "prices": [np.linspace(1, 4, 4) * spelling.unit],
         "cost": [0.5 * spelling.unit],
         "horizon": [2],
-        "draws": [8],
+        # People have their own points, which another order hands to others.
+        "draws": [512 if spelling.study.family == "mixed" else 8],
         "paths": [128],
         "conditional": [False, True],
         "tastes": ["population", "individual"],

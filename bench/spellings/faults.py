@@ -26,6 +26,8 @@ DIFFERENT = {
     # These tell one of a set's choices from another.
     "written out": r"^(promotion|transitions|score|predict\(conditional)",
 }
+# These magnify a small difference, or are one.
+_NOISY = "z", "p_value", "simulation_error"
 # Each fit stops within a thousandth of a standard error, and each person has their own points.
 _SLACK = {"mixed": 0.05}
 
@@ -47,7 +49,7 @@ def compare(study: Study, ways: frozenset[str]) -> tuple[collections.Counter, li
         keys = [k for k in keys if k in theirs or not re.search(r"\b(p\d\d|of \d)", " ".join(k))]
         if lacking := [k for k in keys if k not in theirs]:
             faults.append(f"{call}: no {lacking[0]} among {len(theirs)} numbers")
-        keys = [k for k in keys if k in theirs and k[-1:] not in [("z",), ("p_value",)]]
+        keys = [k for k in keys if k in theirs and not (k and k[-1] in _NOISY)]
         if not keys:
             continue
         slack = _slack(ours, usual.get(f"{call} again", ours), keys, _SLACK.get(study.family, 0.01))
