@@ -155,7 +155,7 @@ FAMILIES = {
         dc.HierarchicalLogit("0 + price + x"),
         {"price": -2.5, "x": 0.5, "sd[price]": 0.8, "sd[x]": 0.8, "corr[price,x]": 0.3},
         Offers(300, 10),
-        {"chains": 2, "warmup": 300, "draws": 500, "thinning": 2},
+        {"chains": 2, "warmup": 500, "draws": 500, "thinning": 8},
         dc.MixedLogit("0 + price + x", random=_RANDOM, covariance=dc.Full()),
         simulates=True,
     ),
