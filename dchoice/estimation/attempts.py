@@ -89,7 +89,7 @@ class Record(HostLikelihood):
         if not is_near or not is_identified or long_way(objective, point, curvature) is not None:
             return None
         replica = next(replicas_at(objective, point), None)
-        may_be_flat = replica is not None and unreproduced(point, replica.point, curvature)[0].size
+        may_be_flat = replica and unreproduced(objective, point, replica.point, curvature)[0].size
         if may_be_flat or (options.get("start") is None and restriction.rivals(searched)):
             return None
         point.searched = searched + curvature.newton_step(point.gradient)

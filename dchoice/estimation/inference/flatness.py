@@ -19,17 +19,26 @@ Table = Float[np.ndarray, "rows columns"]
 _NOISE = 0.5
 # A real score is about one. Noise above this could hide it, and the fit warns of the noise instead.
 _SWAMPED = 0.25
+# A spread below this, in units of its scale, is at zero and not where noise has left it.
+_AT_ZERO = 1e-4
 
 
-def unreproduced(point: Point, other: Point, curvature: Curvature) -> tuple[Directions, Directions]:
-    """The directions whose scores differ between draws by as much as their size, and the rest."""
+def unreproduced(
+    objective: Objective, point: Point, other: Point, curvature: Curvature
+) -> tuple[Directions, Directions]:
+    """The directions whose scores differ between draws by as much as their size, and the rest.
+
+    A spread at zero has no scores by symmetry, and is in neither.
+    """
     free = curvature.scale[:, None] * curvature.directions
     scores = point.each[1] @ free, other.each[1] @ free
     # Among a few people, some direction would seem so by chance.
     if np.count_nonzero(scores[0].any(axis=1)) <= 3 * free.shape[1]:
         return free[:, :0], free
-    noisy, real = _split(*scores)
-    return free @ noisy, free @ real
+    noisy, real = (free @ mixes for mixes in _split(*scores))
+    is_zero = np.abs(point.searched) < _AT_ZERO * curvature.scale
+    is_edge = objective.restriction.parameters.spreads() & is_zero
+    return noisy[:, _untilted(_in_units(noisy, curvature), curvature)[~is_edge].any(axis=0)], real
 
 
 def flat_but_for_noise(
@@ -38,7 +47,7 @@ def flat_but_for_noise(
     """The directions that the Hessian curves, but that are flat as far as the draws can tell."""
     if replica is None:
         return np.zeros((len(point.searched), 0))
-    suspects, others = unreproduced(point, replica.point, curvature)
+    suspects, others = unreproduced(objective, point, replica.point, curvature)
     if not suspects.size:
         return suspects
     suspects, others = _in_units(suspects, curvature), _in_units(others, curvature)
@@ -54,15 +63,18 @@ def flat_but_for_noise(
     mixes = _split(bends(objective, point), bends(*replica))[0]
     flat = _in_units(suspects @ mixes, curvature)
     noise = np.linalg.norm(point.each[1] @ flat, axis=0) / np.linalg.norm(objective.weights)
-    # Noise also tilts a direction a little toward parameters that are not in it.
-    untilted = np.where(np.abs(flat) > 0.01 * curvature.scale[:, None], flat, 0)
     bend = curvature.eigenvalues @ (curvature.directions.T @ (flat / curvature.scale[:, None])) ** 2
-    return untilted[:, (noise < _SWAMPED) & (np.abs(bend) > curvature.floor)]
+    return _untilted(flat, curvature)[:, (noise < _SWAMPED) & (np.abs(bend) > curvature.floor)]
 
 
 def _in_units(directions: Directions, curvature: Curvature) -> Directions:
     """Each one so long that it moves utility by about one."""
     return directions / np.linalg.norm(directions / curvature.scale[:, None], axis=0)
+
+
+def _untilted(directions: Directions, curvature: Curvature) -> Directions:
+    """Unit directions without the little that noise tilts them toward other parameters."""
+    return np.where(np.abs(directions) > 0.01 * curvature.scale[:, None], directions, 0)
 
 
 def _split(first: Table, second: Table) -> tuple[Table, Table]:
