@@ -112,6 +112,11 @@ def test_a_short_chain_warns_of_its_prior_and_weights_and_simulates_from_its_hou
     tastes = posterior.taste_draws().price.unstack().to_numpy(float)
     shares = special.softmax(tastes[..., None] * shelf.price.to_numpy(), axis=-1).mean(axis=0)
     expected = np.average(shares, axis=0, weights=rows.groupby("id").w.first())
+    if unit == 1:
+        # Each of the people that a whole weight counts has tastes of their own.
+        second = rows[rows.w == 2].assign(id=lambda table: table.id + 100)
+        copies = dc.ChoicePanel.from_long(pd.concat([rows, second]))
+        expected = posterior.shares(shelf, copies, tastes="individual").estimate
     np.testing.assert_allclose(posterior.shares(shelf, tastes="individual").estimate, expected)
 
 
