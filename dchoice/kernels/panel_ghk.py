@@ -272,7 +272,7 @@ def _if_chosen(
         variables, logs = draw_in_turn(bounds[:, None], effects[:, None], uniforms)
         return inverse @ contrast, variables, present @ logs
 
-    return jax.vmap(one)(contrasts, available[rivals].astype(dtype))
+    return jax.vmap(one)(jnp.asarray(contrasts), available[rivals].astype(dtype))
 
 
 def _move(persistence: Array, innovation: Array, covariance: Array) -> Float[Array, "state state"]:

@@ -82,6 +82,6 @@ def _has_zero(model: Composition, variables: Variables, name: str) -> bool:
         if not isinstance(utility := model.utility, Nonlinear):
             return True
         points = np.tile([-0.7, 0.7], (len(utility.guesses), 1))
-        before, after = (np.isfinite(utility.curved(x, points)) for x in tables)
+        before, after = (np.isfinite(np.asarray(utility.curved(x, points))) for x in tables)
         return bool((after >= before).all())
     return False

@@ -59,7 +59,10 @@ def pooled(
     for count in _RUNS:
         runs += map(run, range(len(runs), count))
         logs, means = map(np.stack, zip(*runs, strict=True))
-        subsets = [slice(None), *(np.arange(count) != k for k in range(count))]
+        subsets: list[slice | np.ndarray] = [
+            slice(None),
+            *(np.arange(count) != k for k in range(count)),
+        ]
         whole, *parts = (
             np.einsum("rn,rnk->nk", special.softmax(logs[some], axis=0), means[some])
             for some in subsets

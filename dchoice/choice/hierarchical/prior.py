@@ -96,7 +96,7 @@ class Prior(Spec):
         centres = np.zeros(places.size)
         for part in model.parts:
             if part.about.prior is not None:
-                part.own(centres)[:] = np.multiply(part.about.prior[0], part.about.scale or 1)
+                part.own(centres)[:] = np.asarray(part.about.prior[0]) * (part.about.scale or 1)
                 part.own(sds)[part.own(is_real)] = part.about.prior[1]
             part.own(sds)[:] *= part.own(scale)
         precision = self.mean_precision

@@ -46,7 +46,7 @@ class ProbitKernel(ChoiceKernel):
         is_last = np.arange(len(person.draws)) == len(person.draws) - 1
         present = ghk.contrasts(person.data, theta.dtype)[1]
         uniforms = person.draws.astype(theta.dtype)
-        inputs = present, is_last, is_last.astype(theta.dtype), uniforms
+        inputs: tuple = present, is_last, is_last.astype(theta.dtype), uniforms
         hessian = ghk_curvature.curvature(ghk.recursions(), steps_at, theta, *inputs)
         return *jax.value_and_grad(self.term)(theta, person), hessian
 

@@ -124,7 +124,7 @@ class ConjointAnalysis(Predictions):
             if scenario is None or isinstance(scenario, ChoicePanel):
                 design = coded.design(grid := self._panel_of(scenario, panel, constants, outside))
                 people = self._people(grid, design, None, summed=False, points=draws)
-                layout = Layout.of_panel(people, np.indices(design.available.shape)[1])
+                layout = Layout.of_panel(people, np.indices(design.available.shape)[1, ...])
                 table = people.variables, layout, design.alternatives
                 return DifferentiableDemand.of(people, *table, *given)
             products, links = self._products(scenario, panel, constants, outside)

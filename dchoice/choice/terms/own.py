@@ -109,7 +109,7 @@ class OwnTerm(Mechanism):
         with pin.tracing():
             seen = part.coefficients, part.columns, part.outside
             traced = _properties(pin, tuple(term.coefficients), seen)
-            if "penalty" in self._kinds and not np.isfinite(term.penalty()):
+            if "penalty" in self._kinds and not np.isfinite(np.asarray(term.penalty())):
                 raise _fault(term, "penalty", "gives no finite number at the start.")
         coding.remember(f"term {self.place}", self.name, traced.numbers)
         names = [*term.coefficients, *part.about.labels]
@@ -309,8 +309,8 @@ def _properties(pin: Pin, coefficients: tuple[str, ...], names: Hashable) -> _Pr
     }
     is_additive = np.allclose(numbers - moved, steps, equal_nan=False)
     goes_by_place = _goes_by_place(run, trial, part.outside)
-    jumps, numbers = [*filter(jumps_in, reads)], np.nan_to_num(numbers).ravel().tolist()
-    return _Properties(fields, reads, jumps, valued, is_additive, numbers, goes_by_place)
+    jumps, finite = [*filter(jumps_in, reads)], np.nan_to_num(numbers).ravel().tolist()
+    return _Properties(fields, reads, jumps, valued, is_additive, finite, goes_by_place)
 
 
 def _goes_by_place(

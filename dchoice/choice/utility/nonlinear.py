@@ -105,7 +105,8 @@ class Nonlinear(Linear):
         first = {k: v if is_random else float(given.get(k, v)) for (k, v), is_random in pairs}
         # Any constants' columns are passed over, and need not be written out.
         x = design.columns.only(slice(self.columns, None)).dense
-        values = dataclasses.replace(self, columns=0).curved(x, np.array([*first.values()]))
+        alone = dataclasses.replace(self, columns=0)
+        values = np.asarray(alone.curved(x, np.array([*first.values()])))
         if not np.isfinite(values).all():
             occasion, place, _ = np.argwhere(~np.isfinite(values))[0]
             raise DchoiceError(

@@ -211,7 +211,7 @@ class Grid:
         """A copy in which people have these weights."""
         return dataclasses.replace(self, resampled=np.asarray(weights, float))
 
-    def where(self, cell: int) -> str:
+    def where(self, cell: int | np.integer) -> str:
         """A cell in words, for messages."""
         occasion, alternative = divmod(int(cell), len(self.alternatives))
         return f"{self.occasions.where(occasion)}, alternative {self.alternatives[alternative]!r}"

@@ -49,7 +49,7 @@ class Occasions:
             self, people=self.people[kept], person=person, labels=self.labels[rows]
         )
 
-    def where(self, position: int) -> str:
+    def where(self, position: int | np.integer) -> str:
         """An occasion in words, for messages."""
         occasion = f"occasion {self.labels[position]}"
         if self.cross_section:

@@ -40,7 +40,8 @@ def built_instruments(
     nest = 0 * firm if within is None else design.groups(within, "within")[0]
     periods = np.split(np.arange(len(x)), np.flatnonzero(np.diff(design.period)) + 1)
     squares = sum(2 * len(rows) ** 2 * x[rows].var(axis=0) for rows in periods)
-    sds = np.sqrt(squares / max(1, sum(len(rows) * (len(rows) - 1) for rows in periods)))
+    pairs = sum(len(rows) * (len(rows) - 1) for rows in periods)
+    sds = np.sqrt(np.asarray(squares) / max(1, pairs))
     blocks = []
     for rows in periods:
         others = (nest[rows, None] == nest[rows]) & (rows[:, None] != rows)

@@ -98,7 +98,7 @@ def solve_all(jobs: Sequence[Job], width: int) -> list[Found]:
     def arguments(size: int) -> tuple:
         # A short batch is filled up, so that it needs no program of its own.
         places = np.minimum(len(results) + np.arange(max(1, size // units)), len(jobs) - 1)
-        return jax.tree.map(_stacked, *(jobs[k] for k in places)), min(size, units)
+        return jax.tree.map(_stacked, *(jobs[k] for k in places.tolist())), min(size, units)
 
     most = int(max(1, min(width * units, jobs[0].problem.capacity / len(jobs[0].firsts))))
     while len(results) < len(jobs):

@@ -140,7 +140,7 @@ def compare_prices(
         table = policy.prices if isinstance(policy, Pricing) else policy
         lists[name] = markets.by_row(table, "policies")
     period = markets.period
-    covered = np.bincount(period, np.isnan(list(lists.values())).any(axis=0)) == 0
+    covered = np.bincount(period, np.isnan(np.array([*lists.values()])).any(axis=0)) == 0
     if not covered.any():
         raise DchoiceError("No period has a price for every product under every policy.")
     products, profits = {}, {}

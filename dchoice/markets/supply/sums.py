@@ -38,7 +38,7 @@ def summed(
         draws = np.full((len(thetas), totals.shape[1]), np.nan)
         with waiting("Drawing outcomes", len(thetas)) as advance, collected_warnings():
             for place, theta in enumerate(thetas):
-                errors = root @ rng.normal(size=root.shape[-1])
+                errors = root @ rng.normal(size=root.shape[-1:])
                 with contextlib.suppress(DchoiceError):
                     moved = {k: k.at(theta, errors) for k in {side.sample for side in sides}}
                     there = [side._replace(sample=moved[side.sample]) for side in sides]
