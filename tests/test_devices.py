@@ -218,12 +218,13 @@ from dchoice import runtime
 from dchoice.kernels.linalg import half_square
 events, values, second = [], np.ones((3, 2), np.float32), jax.devices()[1]
 tied, untied = jax.device_put(values, second), jax.device_put(values[:2])
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+jax.monitoring.register_event_duration_secs_listener(lambda *_, **about: events.append(about))
 program = runtime.compiled(half_square.fun, False)
 with runtime.confined(second):
     found = [program(untied)]
 found += [program(tied), program(values)]
-print([each.device.id for each in found], np.sum(found), bool(events))
+# An unknown version of JAX also compiles a trial of its options.
+print([each.device.id for each in found], np.sum(found), "half_square" in str(events))
 """
 
 
