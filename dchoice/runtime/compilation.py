@@ -3,6 +3,7 @@
 import functools
 import inspect
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from dchoice.runtime.settings import device_of, is_confined, is_traced
 from dchoice.runtime.turns import reserved
 
 _LOCK = threading.Lock()
+_PLANS: "weakref.WeakKeyDictionary[Any, Planned]" = weakref.WeakKeyDictionary()
 # The first two are for debugging, which needs JAX's own dispatch. The rest change a program.
 _SETTINGS = ["jax_disable_jit", "jax_debug_nans", "jax_enable_x64", "jax_default_matmul_precision"]
 _SETTINGS += ["jax_default_prng_impl", "jax_threefry_partitionable"]
@@ -62,12 +64,7 @@ class Program:
 
     def planned(self, *arguments: Any) -> Planned:
         """The memory of such a call, which is compiled for that."""
-        form = self.form(arguments)[0] or self._jitted.lower(*arguments).compile()
-        about = form.memory_analysis()
-        given, results, temporary = (
-            getattr(about, f"{kind}_size_in_bytes", 0) for kind in ("argument", "output", "temp")
-        )
-        return Planned(given, results + temporary)
+        return _planned(self.form(arguments)[0] or self._jitted.lower(*arguments).compile())
 
     def form(self, arguments: tuple) -> tuple[Any, tuple]:
         """The compiled program, or None where JAX must dispatch; and the arguments it takes."""
@@ -112,6 +109,17 @@ _program = functools.cache(Program)
 def _slot(*_: Any) -> list[Any]:
     """A lock, and room for one compiled form."""
     return [threading.Lock(), None]
+
+
+def _planned(form: Any) -> Planned:
+    # XLA works it out anew each time, which takes longer than most calls on a card.
+    if form not in _PLANS:
+        about = form.memory_analysis()
+        given, results, temporary = (
+            getattr(about, f"{kind}_size_in_bytes", 0) for kind in ("argument", "output", "temp")
+        )
+        _PLANS[form] = Planned(given, results + temporary)
+    return _PLANS[form]
 
 
 def _kind(leaf: Any) -> Any:
