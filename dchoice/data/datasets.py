@@ -82,8 +82,8 @@ def complete_journey(
     """A year of one category's purchases: `price`, `units`. 84.51°, The Complete Journey.
 
     It needs the `journey` extra. A brand is a manufacturer, and "store" is the retailer's own. A
-    unit is the brand's average pack, and other packs count by their usual price, so that a week's
-    mix of sizes does not pass for a change of price.
+    unit is the brand's average pack, and other packs count by their usual price. A brand's price is
+    an index of its packs' prices.
 
     Args:
         category: A `product_type`, such as "TUNA" or "TOILET TISSUE".
@@ -103,7 +103,7 @@ def complete_journey(
     brands = min(brands, int((shares >= _SMALLEST_SHARE).sum()))
     keys = ["household_id", "date", "store_id", "week"]
     return ChoicePanel.from_purchases(
-        lines[[*keys, "quantity", "sales_value"]].assign(
+        lines[[*keys, "product_id", "quantity", "sales_value"]].assign(
             brand=maker, packs=(usual[0] / usual[1]).fillna(1)
         ),
         "household_id",
@@ -112,6 +112,7 @@ def complete_journey(
         trips=log[keys].drop_duplicates() if trips else None,
         products=brands,
         other="other" if trips and shares.iloc[brands:].sum() >= _SMALLEST_SHARE else None,
+        item="product_id",
         size="packs",
         week="week",
         min_purchases=min_purchases,

@@ -44,17 +44,22 @@ def place_of(kind: str, name: Any, labels: Sequence[Label]) -> int:
     return labels.index(label)
 
 
+def refuse_gaps(is_missing: Bool[np.ndarray, " rows"], name: str) -> None:
+    """Refuse a column that must be complete."""
+    if is_missing.any():
+        raise DchoiceError(
+            f"Column {name!r} is missing in {table_row(int(is_missing.argmax()))}. "
+            "Fill it in or drop the row."
+        )
+
+
 def ranks(values: pd.Series, name: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
     """Number the distinct values in an order that does not depend on the order of the rows.
 
     Numbers, dates and categories keep their own order; in text, "h2" comes before "h10".
     """
     codes, distinct = pd.factorize(values)
-    if (codes < 0).any():
-        raise DchoiceError(
-            f"Column {name!r} is missing in {table_row(int(np.argmin(codes)))}. "
-            "Fill it in or drop the row."
-        )
+    refuse_gaps(codes < 0, name)
     if is_text(values):
         order = np.array(sorted(range(len(distinct)), key=lambda i: _natural(distinct[i])), int)
     else:

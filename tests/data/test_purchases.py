@@ -44,7 +44,9 @@ def test_each_rule_gives_the_price_that_was_worked_out_by_hand():
         "1 trips had only",
     ):
         assert words in repr(panel)
-    assert "40.0% same store and week, 40.0% same week, 20.0% same store." in repr(panel)
+    assert "40.0% same store and week, 40.0% same week, 20.0% same store in the nearest" in repr(
+        panel
+    )
 
 
 def test_trips_add_occasions_without_a_purchase_and_other_products_are_not_those():
@@ -139,8 +141,8 @@ def test_a_faulty_log_is_refused_with_its_cause(log, options, message):
         build(log, **options)
 
 
-def test_prices_that_hardly_vary_warn():
-    with pytest.warns(dc.DchoiceWarning, match="averages over all weeks"):
+def test_prices_that_are_mostly_of_other_weeks_warn():
+    with pytest.warns(dc.DchoiceWarning, match="come from other weeks"):
         build(week=1)
 
 

@@ -64,6 +64,8 @@ class Grid:
     # count. Zero is no answer, and `chosen` is the first, the best or the commonest.
     response: str = "choice"
     answers: Int[np.ndarray, "occasions alternatives"] | None = None
+    # Columns of the occasion that `to_long` leaves blank on the outside option's rows.
+    of_products: tuple[str, ...] = ()
 
     @functools.cached_property
     def weights(self) -> Float[np.ndarray, " people"]:

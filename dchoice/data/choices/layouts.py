@@ -235,5 +235,5 @@ def named_alternatives(grid: Grid, views: list[pd.Series], codes: Any) -> Int[np
 
 def alternative_column(labels: list[Label], occasions: int) -> pd.Series:
     """Each cell's label."""
-    codes = np.tile(np.arange(len(labels)), occasions)
+    codes = np.tile(np.arange(len(labels), dtype=np.int16), occasions)
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(labels)))

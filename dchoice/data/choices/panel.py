@@ -15,9 +15,11 @@ from dchoice.data.choices.scenarios import assigned
 from dchoice.data.choices.wide import arrange_wide
 from dchoice.data.description import describe_choices
 from dchoice.data.matching import Matcher, is_mask, numbered
-from dchoice.data.purchases.occasions import Log, arrange_purchases
-from dchoice.errors import DchoiceError, warn_of_ignored
+from dchoice.data.purchases.log import Log
+from dchoice.data.purchases.occasions import Tables, arrange_purchases
+from dchoice.errors import DchoiceError, check_part, warn_of_ignored
 from dchoice.io.columns import visible
+from dchoice.io.spelling import find
 from dchoice.io.tables import Reading, of_any_table, read_table
 from dchoice.io.values import Label, as_label, as_labels, place_of
 
@@ -157,15 +159,21 @@ class ChoicePanel:
         week: str | float | None = None,
         min_purchases: int = 0,
         outside: Any = "none",
+        item: str | None = None,
+        shelves: Any = None,
+        attributes: Any = None,
+        traits: Any = None,
+        fill: Mapping[str, Any] | None = None,
         **reading: Unpack[Reading],
     ) -> Self:
         """Build the occasions and their prices from a log with a row for each line of a receipt.
 
         The panel has a `price` for one unit, the `units` bought on the trip, and each price's
         `price_source`. Every price, the chosen product's too, is what other households paid: in
-        the same store and week, or else that week, in that store, or anywhere; only a product that
-        nobody else bought has the household's own. Printing the panel reports how much each rule
-        filled, and what became of returns and of mixed baskets.
+        the same store and week, or else that week in any store, or else in the nearest week. An
+        alternative that pools items has an index of their prices, with fixed weights. Printing the
+        panel reports how much each rule filled, which keys did not match, and what became of
+        returns and of mixed baskets.
 
         Args:
             purchases: The category's lines, as a frame or the path of a file.
@@ -182,6 +190,13 @@ class ChoicePanel:
                 By default it is the calendar week of a date, and any other time itself.
             min_purchases: Households with fewer are left out, though their prices are used.
             outside: The label of buying nothing, if there are `trips`.
+            item: The column that tells a product's packs apart, such as a bar code.
+            shelves: A table, or a list of them, by any of the log's store, week, product and item.
+                Its `price` is that of one pack, `available` says what was on offer, and other
+                columns, such as displays or costs, join the panel.
+            attributes: A table by product or item, such as one of brands and sizes.
+            traits: A table with a row for each person.
+            fill: By column of those tables, the value where they have none, as in {"display": 0}.
             reading: As for `from_wide`.
 
         Examples:
@@ -195,14 +210,23 @@ class ChoicePanel:
             "there are no `trips`", outside=trips is None and outside not in ("none", None)
         )
         outside = None if trips is None else as_label(outside)
-        options = store, size, week, products, other, outside, min_purchases
-        log = Log(person, time, product, quantity, spend, *options)
-        lines = read_table(purchases, (*log.keys, product), trips is None, **reading).frame
-        shared = of_any_table(reading)
-        visits = None if trips is None else read_table(trips, log.keys, False, **shared).frame
-        table = arrange_purchases(lines, visits, log, reading.get("dayfirst"))
-        roles = Roles("chosen", person, time, "product", None, None, outside)
-        grid = dataclasses.replace(arrange_long(table, roles), table=None)
+        check_part("fill", fill, Mapping, "{'display': 0}")
+        options = products, other, outside, min_purchases, reading.get("dayfirst")
+        log = Log(person, time, product, quantity, spend, store, item, size, week, *options)
+        listed = shelves if isinstance(shelves, list | tuple) else [shelves]
+        beside = [*(("shelves", table) for table in listed), ("attributes", attributes)]
+        is_alone = all(table is None for table in (trips, traits, shelves, attributes))
+        keys = *log.keys, product, item
+
+        def read(table: Any) -> Any:
+            if table is not None:
+                return read_table(table, (*keys, "week"), False, **of_any_table(reading)).frame
+
+        lines = read_table(purchases, keys, is_alone, **reading).frame
+        named = [(name, read(table)) for name, table in beside if table is not None]
+        grid = arrange_purchases(Tables(lines, read(trips), named, read(traits), fill or {}), log)
+        available = find("available", grid.columns) if named else None
+        roles = Roles("chosen", person, time, "product", available, None, outside)
         return cls._observed(grid, roles, "chosen")
 
     @property
@@ -294,6 +318,8 @@ class ChoicePanel:
         for name in [*grid.columns, *visible(grid.hidden) * with_hidden]:
             if name not in frame:
                 frame[name] = grid.at(name, cells)
+                if name in grid.of_products and len(grid.columns[name]) == len(grid.occasions):
+                    frame[name] = frame[name].where(grid.inside.flat[cells])
         if grid.chosen is not None:
             frame["chosen"] = (grid.chosen[occasion] == alternative).astype(int)
         answers = {name: table.flat[cells] for name, table in as_columns(grid).items()}
@@ -308,7 +334,7 @@ class ChoicePanel:
             grid.choices()
         named = {role: name for role, name in roles._asdict().items() if role != "outside"}
         named["choice"] = roles.choice or choice
-        return cls(dataclasses.replace(grid, roles=named))
+        return cls(dataclasses.replace(grid, roles={**grid.roles, **named}))
 
 
 def grid_of(panel: Any) -> Grid:

@@ -1,208 +1,133 @@
-"""From a log of purchases to a long table of choice occasions."""
+"""From a log of purchases, and the tables beside it, to a grid of choice occasions."""
 
-import numbers
-from collections.abc import Iterable, Sequence
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
-from dchoice.data.calendar import warn_of_codes
-from dchoice.data.choices.grid import MOST_ALTERNATIVES
-from dchoice.data.choices.layouts import positions
-from dchoice.data.purchases.shelf_prices import RULES, shelf_prices
+from dchoice.data.choices.grid import MOST_ALTERNATIVES, Grid
+from dchoice.data.choices.layouts import (
+    alternative_column,
+    positions,
+    warn_of_availability,
+    with_outside,
+)
+from dchoice.data.choices.occasions import index_occasions
+from dchoice.data.purchases.log import Coded, Log, lines_of, netted, visits_of
+from dchoice.data.purchases.shelf_prices import (
+    OTHER_WEEK,
+    RULES,
+    SHELF,
+    SOURCES,
+    Priced,
+    PriceIndex,
+    Visits,
+    warn_of_mixes,
+)
+from dchoice.data.purchases.side_tables import Shelves, traits_of
 from dchoice.errors import DchoiceError, check_count, listing, unknown, warn
-from dchoice.io import values
-from dchoice.io.columns import Table
-from dchoice.io.tables import as_labelled, column, with_one_spelling
+from dchoice.io.columns import visible
+from dchoice.io.spelling import find
 from dchoice.io.values import Label, as_label
 
 OWN_COLUMNS = ("product", "chosen", "price", "units", "price_source", "week")
 # The share of the purchase trips that `trips` may lack without a warning.
 _STRAYS = 0.05
+# The ratio of shelf prices to paid ones beyond which they seem to be in other units.
+_OTHER_UNITS = 1.5
+
+Table = Float[np.ndarray, "occasions alternatives"]
 
 
-class Log(NamedTuple):
-    """The columns of a log, and what to keep of it; see `ChoicePanel.from_purchases`."""
+class Tables(NamedTuple):
+    """What `ChoicePanel.from_purchases` was given. `shelves` are pairs of a name and a table."""
 
-    person: str
-    time: str
-    product: str
-    quantity: str | None
-    spend: str
-    store: str | None
-    size: str | None
-    week: str | float | None
-    products: int | Sequence[Any]
-    other: Any
-    outside: Any
-    min_purchases: int
-
-    @property
-    def keys(self) -> list[str]:
-        """The columns that say who shopped, when and where."""
-        week = self.week if isinstance(self.week, str) else None
-        return list(dict.fromkeys(k for k in (self.person, self.time, self.store, week) if k))
+    purchases: pd.DataFrame
+    trips: pd.DataFrame | None
+    shelves: list[tuple[str, pd.DataFrame]]
+    traits: pd.DataFrame | None
+    fill: Mapping[str, Any]
 
 
-def arrange_purchases(
-    purchases: pd.DataFrame, trips: pd.DataFrame | None, log: Log, dayfirst: bool | None
-) -> Table:
-    """A row for each kept product on each occasion, with a report under the table's notes."""
+def arrange_purchases(tables: Tables, log: Log) -> Grid:
+    """The kept products on each occasion, with a report under the grid's notes."""
     check_count("min_purchases", log.min_purchases, least=0)
     if clash := {log.person, log.time, log.store} & set(OWN_COLUMNS[:-1]):
         raise DchoiceError(f"The panel makes its own column {listing(clash)}. Rename yours.")
-    visits, heads = _visits(purchases, trips, log, dayfirst)
-    lines, labels = _lines(purchases, visits.iloc[: len(purchases)], log)
-    sales, report = _netted(lines)
-    labels, place = _kept(sales, labels, log)
-    sales = sales.assign(product=place[sales["product"]])
-    kept = sales[sales["product"] >= 0]
-    choices, several = _choices(kept, len(labels))
+    (visits, labels), heads = visits_of(tables.purchases, tables.trips, log)
+    sales, items = lines_of(tables.purchases, visits.iloc[: len(tables.purchases)], log)
+    sales, report = netted(sales)
+    names, items, sales = _kept(sales, items, log)
+    occasions = _occasions(visits, len(tables.purchases), sales, len(names), log, report)
+    heads = heads.iloc[occasions.row].reset_index(drop=True)
+    del visits
 
-    occasions = visits.sort_values(["trip", "store"]).drop_duplicates("trip").set_index("trip")
-    occasions = occasions.assign(product=-1, units=0.0)
-    occasions.loc[choices.index, choices.columns] = choices
-    is_elsewhere = occasions.index.isin(sales.trip) & (occasions["product"] < 0)
-    is_listed = occasions.index.isin(listed := visits.trip.iloc[len(purchases) :])
-    occasions = occasions[(occasions["product"] >= 0) | (is_listed & ~is_elsewhere)]
-    bought = (occasions["product"] >= 0).groupby(occasions.person).transform("sum")
-    occasions = occasions[bought >= log.min_purchases]
-    if occasions.empty:
-        raise DchoiceError(f"Nobody has {log.min_purchases} purchases. Lower `min_purchases`.")
+    keys = occasions.store.to_numpy(np.int64) * len(labels["week"]) + occasions.week
+    place, keys = pd.factorize(keys, sort=True)
+    store, week = np.divmod(keys.to_numpy(), len(labels["week"]))
+    places = Coded(pd.DataFrame({"store": store, "week": week}), labels)
+    shelves = [Shelves(t, name, log, places, items, tables.fill) for name, t in tables.shelves]
+    traits: dict[str, pd.Series] = {}
+    if tables.traits is not None:
+        people = labels["person"], occasions.person.to_numpy()
+        traits, lines = traits_of(tables.traits, log, *people, tables.fill)
+        report += lines
+    _check_names([*(k for table in shelves for k in table.names)], visible(traits), heads, tables)
+    report += [line for table in shelves for line in table.report(place, names)]
 
-    prices, sources = shelf_prices(kept, occasions, labels)
-    report += [
-        f"{several:,} trips had several kept products: the choice is the one bought most.",
-        f"{is_elsewhere.sum():,} trips had only products that are not kept, and are left out.",
-    ]
-    if trips is not None:
-        strays = len(choices.index.difference(listed))
-        report += [f"{strays:,} trips with a purchase were not in `trips`, and are added."]
-        _warn_of_strays(strays / len(choices), log)
-    report += [_filled(sources, log)]
-    rows = np.arange(len(occasions)).repeat(len(labels))
-    frame = heads.iloc[occasions.row.to_numpy()[rows]].reset_index(drop=True)
-    product = np.tile(np.arange(len(labels)), len(occasions))
-    frame = frame.assign(
-        product=pd.Categorical.from_codes(product, pd.Index(labels, dtype=object)),
-        chosen=1 * (occasions["product"].to_numpy()[rows] == product),
-        price=prices.ravel(),
-        units=occasions.units.to_numpy()[rows],
-        price_source=pd.Categorical.from_codes(sources.ravel(), RULES),
-    )
+    alternatives, outside = with_outside(names, log.outside, "product")
+    chosen, count = occasions.choice.to_numpy() % len(alternatives), len(alternatives)
+
+    def by_cell(table: np.ndarray, blank: Any = np.nan) -> np.ndarray:
+        """From a table by place."""
+        return np.pad(table, ((0, 0), (0, count - len(names))), constant_values=blank)[place]
+
+    listed, joined = None, {}
+    for shelf in shelves:
+        listed = shelf.prices(name) if (name := find("price", shelf.names)) else listed
+        joined |= {k: shelf.pooled(k, names) for k in shelf.names if k != name}
+    available = np.ones((len(occasions), count), bool)
+    if flag := find("available", joined):
+        joined[flag] = 1.0 * _offered(joined[flag] > 0, place, occasions.choice, names, report)
+        available = by_cell(joined[flag] > 0, True)
+    paid = sales[(sales.choice >= 0) & (sales.spend > 0)]
+    del sales
+    prices, sources = _prices(paid, items, occasions, places, place, names, listed, count)
+    if (sources == SHELF).sum() < (sources >= 0).sum() / 2:
+        warn_of_mixes(paid, names, log.item is not None)
+    report.append(_filled(sources[available & (sources >= 0)], log))
+
+    columns = dict(heads.items()) | {
+        "price": pd.Series(prices.ravel(), copy=False),
+        "units": occasions.units.reset_index(drop=True),
+        "price_source": pd.Series(
+            pd.Categorical.from_codes(sources.ravel(), SOURCES if listed else RULES)
+        ),
+        "product": alternative_column(alternatives, len(occasions)),
+    }
+    for name, table in joined.items():
+        columns[name] = pd.Series(by_cell(table).ravel(), copy=False).infer_objects()
+    columns |= {name: traits.pop(name) for name in visible(traits)}
     unit = " times ".join(filter(None, (log.quantity, log.size))) or "line"
     notes = {"price": f"{log.spend} for one {unit}", "units": f"{unit}, over the kept products"}
     notes[""] = "\n".join(line for line in report if not line.startswith("0 "))
-    return Table(frame, notes, dayfirst=dayfirst)
+    index = index_occasions(heads, log.person, log.time, log.dayfirst)[0]
+    roles = {"store": log.store, "week": log.week if isinstance(log.week, str) else "week"}
+    grid = Grid(index, tuple(alternatives), outside, chosen, available, columns, traits)
+    grid = dataclasses.replace(grid, notes=notes, roles=roles, of_products=(*heads, "units"))
+    warn_of_availability(grid, flag)
+    return grid
 
 
-def _visits(
-    purchases: pd.DataFrame, trips: pd.DataFrame | None, log: Log, dayfirst: bool | None
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows of both tables in turn: as codes of trip, person, store and week, and as written."""
-    roles = {log.person: "person", log.time: "time", log.store: "store"}
-    tables = []
-    for frame, prefix in ((purchases, ""), (trips, "trips' ")):
-        if frame is not None:
-            keys = {k: column(frame, k, prefix + roles.get(k, "week")) for k in log.keys}
-            keys[log.time] = values.as_times(keys[log.time], log.time, dayfirst)
-            for name, key in keys.items():
-                values.ranks(key, prefix + name)  # A gap is named in its own table.
-            tables.append(pd.DataFrame(keys))
-    for name in log.keys:
-        if len({"n" if (k := table[name].dtype.kind) in "iuf" else k for table in tables}) > 1:
-            kinds = " and ".join(str(table[name].dtype) for table in tables)
-            raise DchoiceError(f"The purchases and `trips` hold {name!r} as {kinds}. Convert one.")
-    heads = pd.concat(tables, ignore_index=True)
-    for name in filter(None, (log.person, log.store)):
-        heads = with_one_spelling(heads, name)
-    person = values.ranks(heads[log.person], log.person)[0]
-    when, times, is_ordered = values.time_ranks(heads[log.time], log.time, dayfirst)
-    if not is_ordered:
-        raise DchoiceError(f"A log needs its order in time, and {values.unordered(times)}")
-    weeks = heads[log.week] if isinstance(log.week, str) else _weeks(times, log)[when]
-    if not isinstance(log.week, str) and log.time != "week":
-        heads = heads.assign(week=weeks)
-    store, stores = (0, ()) if log.store is None else values.ranks(heads[log.store], log.store)
-    values.warn_of_lookalikes(stores, str(log.store))
-    codes = {
-        "trip": person.astype(np.int64) * len(times) + when,
-        "person": person,
-        "store": store,
-        "week": pd.factorize(weeks)[0],
-        "row": np.arange(len(heads)),
-    }
-    return pd.DataFrame(codes), heads
-
-
-def _weeks(times: pd.Index, log: Log) -> pd.Index:
-    """The period of prices that each time lies in."""
-    length: Any = log.week
-    if length is not None and not (isinstance(length, numbers.Real) and float(length) > 0):
-        raise DchoiceError(f"`week` must be a column or a positive length, not {length!r}.")
-    if isinstance(times, pd.DatetimeIndex):
-        monday, step = pd.Timestamp("1970-01-05"), pd.Timedelta(days=length or 7)
-        return monday + (times.tz_localize(None) - monday) // step * step
-    if is_number := pd.api.types.is_numeric_dtype(times):
-        warn_of_codes(times.to_numpy(float), log.time)
-    if length is None:
-        return times
-    if not is_number:
-        raise DchoiceError(f"A length of `week` needs numbers or dates in {log.time!r}.")
-    return times // length
-
-
-def _lines(
-    purchases: pd.DataFrame, visits: pd.DataFrame, log: Log
-) -> tuple[pd.DataFrame, list[Label]]:
-    """Each line's visit, product, units and spending; and the products' labels."""
-
-    def read(name: str | None, role: str) -> np.ndarray:
-        if name is None:
-            return np.ones(len(purchases))
-        return values.numbers(column(purchases, name, role), name, values.table_row)
-
-    frame = with_one_spelling(as_labelled(purchases, log.product), log.product)
-    product, labels = values.ranks(column(frame, log.product, "product"), log.product)
-    quantity, size, spend = (read(getattr(log, k), k) for k in ("quantity", "size", "spend"))
-    if (size <= 0).any():
-        raise DchoiceError(
-            f"Column {log.size!r} holds {size.min():g} in {values.table_row(int(size.argmin()))}. "
-            "A size must be positive: correct it, or drop the row."
-        )
-    # A till marks a return in its quantity, its spending or both.
-    sign = np.where((quantity < 0) | (spend < 0), -1, 1)
-    units, spend = sign * np.abs(quantity) * size, sign * np.abs(spend)
-    return visits.assign(product=product, units=units, spend=spend), list(map(as_label, labels))
-
-
-def _netted(lines: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """What was bought of each product on each trip; `priced` units are those that were paid for."""
-    counted, paid = lines.units != 0, lines.spend != 0
-    net = lines.groupby(["trip", "product"]).units.transform("sum")
-    bought = lines[lines.units > 0].assign(priced=lambda rows: rows.units * (rows.spend != 0))
-    # A refund need not be what was paid, so it takes units away and leaves the price.
-    left = net[bought.index] / bought.groupby(["trip", "product"]).units.transform("sum")
-    how = dict.fromkeys(("units", "priced", "spend"), "sum")
-    how |= dict.fromkeys(("person", "week", "row"), "first")
-    bought = bought.assign(units=bought.units * left)[left > 1e-9]
-    sales = bought.groupby(["trip", "store", "product"], as_index=False).agg(how)
-    if sales.empty:
-        raise DchoiceError("The log has no purchase: every quantity is zero or is returned.")
-    return sales, [
-        f"{(~counted).sum():,} lines had no quantity, and are left out.",
-        f"{(lines.units < 0).sum():,} returns cancel the same trip's purchase, or are left out.",
-        f"{(counted & ~paid).sum():,} free lines are purchases, but give no price.",
-    ]
-
-
-def _kept(
-    sales: pd.DataFrame, labels: list[Label], log: Log
-) -> tuple[list[Label], Int[np.ndarray, " products"]]:
-    """The alternatives, and which of them each product is; -1 if it is not kept."""
-    counts = np.bincount(sales["product"], minlength=len(labels))
+def _kept(sales: pd.DataFrame, items: Coded, log: Log) -> tuple[list[Label], Coded, pd.DataFrame]:
+    """The alternatives; their items with weights; and the sales with their `choice`, or -1."""
+    labels = list(map(as_label, items.labels["product"]))
+    product = items.rows["product"].to_numpy()[sales["item"]]
+    once = pd.DataFrame({"trip": sales.trip, "store": sales.store, "product": product})
+    counts = np.bincount(product[~once.duplicated()], minlength=len(labels))
     wanted: Any = log.products
     if isinstance(wanted, str) or not isinstance(wanted, Iterable):
         check_count("products", wanted)
@@ -215,7 +140,7 @@ def _kept(
         chosen = np.unique(places)
     if not 0 < len(chosen) < MOST_ALTERNATIVES:
         raise DchoiceError(f"`products` must keep from 1 to {MOST_ALTERNATIVES - 1} products.")
-    names, place = [labels[k] for k in chosen], np.full(len(labels), -1)
+    names, place = [labels[k] for k in chosen], np.full(len(labels), -1, np.int16)
     place[chosen] = np.arange(len(chosen))
     if log.other is not None and counts[place < 0].any():
         place[place < 0] = len(names)
@@ -223,36 +148,143 @@ def _kept(
     every = [str(k).casefold() for k in (*names, log.outside) if k is not None]
     if len(set(every)) < len(every):
         raise DchoiceError("`other` and `outside` need labels that no product has. Give others.")
-    return names, place
+    weights = np.bincount(sales["item"], sales.units, len(items.rows))
+    rows = items.rows.assign(choice=place[items.rows["product"]].astype(int), weight=weights)
+    kept = items._replace(rows=rows[(rows.choice >= 0) & (weights > 0)])
+    return names, kept, sales.assign(choice=place[product])
+
+
+def _occasions(
+    visits: pd.DataFrame, lines: int, sales: pd.DataFrame, count: int, log: Log, report: list[str]
+) -> pd.DataFrame:
+    """By trip: who made it, where and when, its `choice` or -1, and its units.
+
+    The first so many `lines` of the visits are the log's, and the rest are those of `trips`.
+    """
+    choices, several = _choices(sales[sales.choice >= 0], count)
+    listed = visits.iloc[lines:].sort_values(["trip", "store"]).drop_duplicates("trip")
+    idle = listed[~listed.trip.isin(sales.trip)].assign(choice=-1, units=0.0)
+    occasions = pd.concat([choices, idle[choices.columns]]).sort_values("trip")
+    bought = (occasions.choice >= 0).groupby(occasions.person.to_numpy()).transform("sum")
+    occasions = occasions[bought.to_numpy() >= log.min_purchases]
+    if occasions.empty:
+        raise DchoiceError(f"Nobody has {log.min_purchases} purchases. Lower `min_purchases`.")
+    elsewhere = sales.trip.nunique() - len(choices)
+    report.append(
+        f"{several:,} trips had several kept products: the choice is the one bought most."
+    )
+    report.append(f"{elsewhere:,} trips had only products that are not kept, and are left out.")
+    if len(listed):
+        strays = int((~choices.trip.isin(listed.trip)).sum())
+        report.append(f"{strays:,} trips with a purchase were not in `trips`, and are added.")
+        if (share := strays / len(choices)) > _STRAYS:
+            warn(
+                f"{share:.0%} of the trips with a purchase are not in `trips`, so some may now "
+                f"count twice. Check that {log.time!r} is alike in both tables, as dates or as "
+                "times of day."
+            )
+    return occasions.reset_index(drop=True)
 
 
 def _choices(sales: pd.DataFrame, count: int) -> tuple[pd.DataFrame, int]:
     """By trip, the product that was bought most and the units of all; and how many had several."""
-    how = {"units": "sum", "store": "first", "week": "first", "row": "first"}
-    totals = sales.groupby(["trip", "product"], as_index=False).agg(how)
+    trip, choice, units = (sales[name].to_numpy() for name in ("trip", "choice", "units"))
+    order = np.lexsort((sales.store, choice, trip))
+    trip, choice = trip[order], choice[order]
+    firsts = np.flatnonzero(np.diff(trip * count + choice, prepend=-1))
+    totals, is_new = np.add.reduceat(units[order], firsts), np.diff(trip[firsts], prepend=-1) > 0
+    number, begins = is_new.cumsum() - 1, np.flatnonzero(is_new)
     # A tie goes round the products from trip to trip, since spending would favour the dearer.
-    totals["turn"] = (totals["product"] + pd.factorize(totals.trip)[0]) % count
-    best = totals.sort_values(["trip", "units", "turn"]).drop_duplicates("trip", keep="last")
-    by_trip = totals.groupby("trip").units
-    choices = best.set_index("trip")[["product", "store", "week", "row"]]
-    return choices.assign(units=by_trip.sum()), int((by_trip.size() > 1).sum())
+    ranked = np.lexsort(((choice[firsts] + number) % count, totals, number))
+    sizes = np.diff(begins, append=len(firsts))
+    best = sales.iloc[order[firsts[ranked[begins + sizes - 1]]]]
+    best = best[["trip", "person", "store", "week", "row", "choice"]]
+    return best.assign(units=np.add.reduceat(totals, begins)), int((sizes > 1).sum())
 
 
-def _warn_of_strays(share: float, log: Log) -> None:
-    if share > _STRAYS:
+def _check_names(listed: list[str], traits: list[str], heads: pd.DataFrame, tables: Tables) -> None:
+    taken = [*heads, *(name for name in OWN_COLUMNS if name not in ("price", "week"))]
+    for name in [*listed, *["price"] * (find("price", listed) is None), *traits]:
+        if find(name, taken) is not None:
+            raise DchoiceError(f"The panel would have two columns {name!r}. Rename or drop one.")
+        taken.append(name)
+    for name in tables.fill:
+        if find(name, (k for k in [*listed, *traits] if not find(k, ["price"]))) is None:
+            raise unknown("column in `fill`:", name, set(listed + traits) - {"price"})
+
+
+def _offered(
+    offered: Bool[np.ndarray, "places products"],
+    place: Int[np.ndarray, " occasions"],
+    choice: pd.Series,
+    names: list[Label],
+    report: list[str],
+) -> Bool[np.ndarray, "places products"]:
+    """What was bought was on offer, and for everyone, or else its offer would give it away."""
+    sold = np.zeros_like(offered)
+    sold[place[choice >= 0], choice[choice >= 0]] = True
+    if count := int((wrong := sold & ~offered).sum()):
+        which = listing(np.array(names, object)[wrong.any(axis=0)], 4)
+        report.append(f"{count:,} times {which} sold in a store's week without being `available`.")
+        warn(f"{report[-1]} It counts as on offer there. Check that the tables' weeks agree.")
+    return offered | sold
+
+
+def _prices(
+    paid: pd.DataFrame,
+    items: Coded,
+    occasions: pd.DataFrame,
+    places: Coded,
+    place: Int[np.ndarray, " occasions"],
+    names: list[Label],
+    listed: Callable[[int], np.ndarray] | None,
+    count: int,
+) -> tuple[Table, Int[np.ndarray, "occasions alternatives"]]:
+    """The prices and their sources, of which an outside option has none."""
+    weeks = places.labels["week"]
+    is_spaced = weeks.dtype.kind in "iufM" and weeks.is_monotonic_increasing
+    times = np.asarray(pd.to_numeric(weeks) if is_spaced else range(len(weeks)), float)
+    spots = Visits.of(places.rows.assign(person=0))
+    index = PriceIndex(Visits.of(occasions), spots, place, times)
+    listed = listed or (lambda _: np.full(len(places.rows), np.nan))
+    lines, shape = paid.groupby("item").indices, (len(occasions), count)
+    prices, sources = np.full(shape, np.nan), np.full(shape, -1, np.int8)
+    amounts = np.array([paid.spend, paid.priced])
+    for choice, label in enumerate(names):
+        weights = items.rows.weight[(items.rows.choice == choice) & items.rows.index.isin(lines)]
+        if weights.empty:
+            raise DchoiceError(
+                f"Nobody ever paid for {label!r}, so it has no price. Leave it out of `products`."
+            )
+        pooled = (
+            Priced(Visits.of(paid, lines[k]), amounts[:, lines[k]], share, listed(k))
+            for k, share in (weights / weights.sum()).items()
+        )
+        prices[:, choice], sources[:, choice] = index.of(pooled)
+    if (sources == SHELF).any():
+        _check_units(paid, prices, names)
+    return prices, sources
+
+
+def _check_units(paid: pd.DataFrame, prices: Table, names: list[Label]) -> None:
+    totals = paid.groupby("choice")[["spend", "priced"]].sum()
+    ratios = prices[:, : len(names)].mean(axis=0) / (totals.spend / totals.priced).to_numpy()
+    if (odd := np.abs(np.log(ratios)) > np.log(_OTHER_UNITS)).any():
         warn(
-            f"{share:.0%} of the trips with a purchase are not in `trips`, so some may now count "
-            f"twice. Check that {log.time!r} is alike in both tables, as dates or as times of day."
+            f"The shelf prices of {listing(np.array(names, object)[odd], 4)} are about "
+            f"{np.median(ratios[odd]):.3g} times what people paid. Give them for one pack, in the "
+            "money of `spend`."
         )
 
 
-def _filled(sources: Int[np.ndarray, "occasions products"], log: Log) -> str:
-    shares = np.bincount(sources.ravel(), minlength=len(RULES)) / sources.size
-    if (timeless := shares[2:].sum()) > 0.5:
+def _filled(sources: Int[np.ndarray, " offers"], log: Log) -> str:
+    shares = np.array([np.count_nonzero(sources == k) for k in range(len(SOURCES))]) / len(sources)
+    if (elsewhen := shares[OTHER_WEEK:SHELF].sum()) > 0.5:
         warn(
-            f"{timeless:.0%} of the prices are averages over all weeks, so they hardly vary and "
-            "the price coefficient means little. Keep fewer `products`, pool items into brands, "
-            f"or lengthen `week`, as with week=7 if {log.time!r} counts days."
+            f"{elsewhen:.0%} of the prices come from other weeks, so the price coefficient may be "
+            "too near zero. Give prices in `shelves`, keep fewer `products`, or lengthen `week`, "
+            f"as with week=7 if {log.time!r} counts days."
         )
-    parts = (f"{share:.1%} {rule}" for rule, share in zip(RULES, shares, strict=True) if share)
+    words = (f"{k} in the nearest week" if k in RULES[2:4] else k for k in SOURCES)
+    parts = (f"{share:.1%} {rule}" for rule, share in zip(words, shares, strict=True) if share)
     return f"Prices come from: {', '.join(parts)}."

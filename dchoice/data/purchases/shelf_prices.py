@@ -1,62 +1,216 @@
 """The prices that a household faced, from what the other households in a log paid.
 
-A household's own purchases are left out of its prices, unless nobody else paid for the product.
+A household's own purchases are left out of its prices, unless nobody else paid for the item.
 Otherwise the chosen product would have its paid price, coupons and all, while a rival had an
 average, and that gap would predict the choice.
+
+An alternative that pools items has an index with fixed weights. Spending over units would move
+with the mix of items that happened to be bought.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from dchoice.errors import DchoiceError
+from dchoice.errors import listing, warn
 from dchoice.io.values import Label
 
-# Where a price is looked for, in turn, and the keys of each place.
-_PLACES = {
-    "same store and week": ["store", "week"],
-    "same week": ["week"],
-    "same store": ["store"],
-    "anywhere": [],
-}
-RULES = (*_PLACES, "own purchases")
+# Where a price is looked for, in turn. The third and the fourth take the nearest week.
+RULES = ("same store and week", "same week", "same store", "anywhere", "own purchases")
+OTHER_WEEK, SHELF = 2, 5
+SOURCES = (*RULES, "shelf")
+# The sd of log unit values within a store's week that coupons do not explain, and the fewest
+# comparisons that can show it.
+_MIXED, _FEWEST_PAIRS = 0.15, 20
+_NOBODY = -1
+
+Codes = Int[np.ndarray, " rows"]
+Amounts = Float[np.ndarray, " rows"]
+# Each line's spending, and the units that this paid for.
+Paid = Float[np.ndarray, "2 rows"]
 
 
-def shelf_prices(
-    sales: pd.DataFrame, occasions: pd.DataFrame, labels: Sequence[Label]
-) -> tuple[Float[np.ndarray, "occasions products"], Int[np.ndarray, "occasions products"]]:
-    """Spending over units, and which of the `RULES` gave it.
+class Visits(NamedTuple):
+    """Who was where, in codes. Weeks are numbered in their order in time."""
 
-    Both tables have codes for `person`, `store` and `week`; sales also have a `product`, its
-    `spend`, and the `priced` units that this paid for.
-    """
-    paid = sales[(sales.priced > 0) & (sales.spend > 0)].assign(lines=1.0)
-    count = len(labels)
-    wanted = occasions[["person", "store", "week"]].iloc[np.arange(len(occasions)).repeat(count)]
-    wanted = wanted.assign(product=np.tile(np.arange(count), len(occasions)))
-    prices, sources = np.full(len(wanted), np.nan), np.zeros(len(wanted), int)
-    for rule, keys in enumerate([*_PLACES.values(), []]):
-        open_ = np.flatnonzero(np.isnan(prices))
-        cells = wanted.iloc[open_]
-        totals = _totals(paid, cells, [*keys, "product"])
-        if rule < len(_PLACES):
-            totals = totals - _totals(paid, cells, [*keys, "product", "person"])
-        known = totals[:, 2] > 0
-        prices[open_[known]], sources[open_[known]] = totals[known, 0] / totals[known, 1], rule
-    if np.isnan(prices).any():
-        label = labels[int(np.isnan(prices).argmax()) % count]
-        raise DchoiceError(
-            f"Nobody ever paid for {label!r}, so it has no price. Leave it out of `products`."
+    person: Codes
+    store: Codes
+    week: Codes
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, rows: Codes | slice = slice(None)) -> Self:
+        """From columns of those names."""
+        return cls(*(table[name].to_numpy()[rows].astype(np.int64) for name in cls._fields))
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Some of them."""
+        return type(self)(*(codes[rows] for codes in self))
+
+
+class _Cells:
+    """One item's spending and units in each week, either by store or in all stores together."""
+
+    def __init__(self, sales: Visits, paid: Paid, times: Amounts, by_store: bool) -> None:
+        self._times, self._stride = times, len(times) * by_store
+        self._keys, cell = np.unique(self._key(sales), return_inverse=True)
+        self._pairs, pair = np.unique(sales.person * len(self._keys) + cell, return_inverse=True)
+        self._totals, self._own = (
+            np.array([np.bincount(by, amounts) for amounts in paid]) for by in (cell, pair)
         )
-    # The subtraction's rounding would otherwise tell a household that bought from one that did not.
-    digits = 10.0 ** (11 - np.floor(np.log10(prices)))
-    return ((prices * digits).round() / digits).reshape(-1, count), sources.reshape(-1, count)
+        buyer, cell = np.divmod(self._pairs, len(self._keys))
+        # A cell's only buyer, who must look past it and past any run of such cells.
+        self._sole = np.full(len(self._keys), _NOBODY - 1)
+        is_alone = np.bincount(cell)[cell] == 1
+        self._sole[cell[is_alone]] = buyer[is_alone]
+        begins = np.flatnonzero(np.diff(self._sole, prepend=_NOBODY))
+        run = np.searchsorted(begins, np.arange(len(self._keys)), "right") - 1
+        self._beyond = {-1: begins[run] - 1, 1: np.append(begins, len(self._keys))[run + 1]}
+
+    def same_week(self, visits: Visits) -> Amounts:
+        """What the others paid, or NaN."""
+        keys = self._key(visits)
+        cell = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+        prices, is_known = np.full(len(keys), np.nan), self._keys[cell] == keys
+        prices[is_known] = self._price(cell[is_known], visits.person[is_known])
+        return prices
+
+    def nearest_week(self, visits: Visits) -> Amounts:
+        """The same in the nearest week that has a price; the mean of two that are equally near."""
+        keys, last, weeks = self._key(visits), len(self._keys) - 1, len(self._times)
+        after, prices, gaps = np.searchsorted(self._keys, keys), [], []
+        for side, cell in ((-1, after - 1), (1, after)):
+            cell = cell.clip(0, last)
+            cell = np.where(self._sole[cell] == visits.person, self._beyond[side][cell], cell)
+            found = self._keys[cell := cell.clip(0, last)]
+            prices.append(self._price(cell, visits.person))
+            is_known = (found // weeks == keys // weeks) & ~np.isnan(prices[-1])
+            gap = np.abs(self._times[found % weeks] - self._times[visits.week])
+            gaps.append(np.where(is_known, gap, np.inf))
+        is_nearest = np.isfinite(gaps) & (gaps == np.minimum(*gaps))
+        with np.errstate(invalid="ignore"):
+            return np.where(is_nearest, prices, 0).sum(axis=0) / is_nearest.sum(axis=0)
+
+    def _key(self, visits: Visits) -> Codes:
+        return visits.store * self._stride + visits.week
+
+    def _price(self, cell: Codes, person: Codes) -> Amounts:
+        pairs = person * len(self._keys) + cell
+        pair = np.searchsorted(self._pairs, pairs).clip(max=len(self._pairs) - 1)
+        own = self._own.take(pair, axis=1) * (self._pairs[pair] == pairs)
+        spend, units = self._totals.take(cell, axis=1) - own
+        return spend / np.where(self._sole[cell] == person, np.nan, units)
 
 
-def _totals(
-    paid: pd.DataFrame, cells: pd.DataFrame, keys: list[str]
-) -> Float[np.ndarray, "cells 3"]:
-    sums = paid.groupby(keys, as_index=False)[["spend", "priced", "lines"]].sum()
-    return cells[keys].merge(sums, how="left", on=keys).drop(columns=keys).fillna(0).to_numpy()
+class _Item:
+    """What was paid for one item."""
+
+    def __init__(self, sales: Visits, paid: Paid, times: Amounts) -> None:
+        in_store, anywhere = (_Cells(sales, paid, times, by) for by in (True, False))
+        self._rules = in_store.same_week, anywhere.same_week
+        self._rules += in_store.nearest_week, anywhere.nearest_week  # type: ignore[assignment]
+        self._mean = paid[0].sum() / paid[1].sum()
+
+    def faced(self, visits: Visits, listed: Amounts) -> tuple[Amounts, Codes]:
+        """The price on each visit and its source. Those that a shelf has `listed` come first."""
+        prices, sources = listed.copy(), np.full(len(listed), SHELF)
+        for source, rule in enumerate((*self._rules, lambda _: self._mean)):
+            if len(open_ := np.flatnonzero(np.isnan(prices))):
+                prices[open_], sources[open_] = rule(visits.take(open_)), source
+        return prices, sources
+
+
+class Priced(NamedTuple):
+    """An item's lines that were paid for, its share, and any shelf price at each place."""
+
+    sales: Visits
+    paid: Paid
+    share: float
+    listed: Amounts
+
+
+class PriceIndex:
+    """The prices on some occasions.
+
+    Args:
+        occasions: Who shopped where and when.
+        places: The distinct stores and weeks, with anything for `person`.
+        place: That of each occasion.
+        times: When each week was.
+    """
+
+    def __init__(self, occasions: Visits, places: Visits, place: Codes, times: Amounts) -> None:
+        self._occasions, self._place, self._times = occasions, place, times
+        self._places = places._replace(person=np.full(len(places.week), _NOBODY))
+        keys = occasions.person * len(times) + occasions.week
+        self._order = np.argsort(keys, kind="stable")
+        self._keys = keys[self._order]
+
+    def of(self, items: Iterable[Priced]) -> tuple[Amounts, Codes]:
+        """An alternative's price on each occasion, and the source of most of its weight.
+
+        An item is priced once for each place, and again only where its own buyers could see
+        their own purchases.
+        """
+        places, occasions = len(self._places.week), len(self._place)
+        common, own = np.zeros(places), np.zeros(occasions)
+        weights, moved = (
+            np.zeros((count, len(SOURCES)), np.float32) for count in (places, occasions)
+        )
+        for sales, paid, share, shelf in items:
+            item = _Item(sales, paid, self._times)
+            prices, sources = item.faced(self._places, shelf)
+            common += share * prices
+            weights[np.arange(places), sources] += share
+            place = self._place[rows := self._may_see(sales, sources)]
+            seen, rules = item.faced(self._occasions.take(rows), shelf[place])
+            own[rows] += share * (seen - prices[place])
+            differs = rules != sources[place]
+            moved[rows[differs], sources[place[differs]]] -= share
+            moved[rows[differs], rules[differs]] += share
+        moved += weights[self._place]
+        # The subtraction's rounding would tell a household that bought from one that did not.
+        return rounded(own + common[self._place]), moved.argmax(axis=1)
+
+    def _may_see(self, sales: Visits, sources: Codes) -> Codes:
+        """The buyers' occasions in the weeks of their purchases, or priced from another week."""
+        weeks = len(self._times)
+        bought = np.unique(sales.person * weeks + sales.week)
+        rows = self._between(bought, bought + 1)
+        is_far = (sources >= OTHER_WEEK) & (sources != SHELF)
+        if not is_far.any():
+            return rows
+        buyers = np.unique(bought // weeks) * weeks
+        theirs = self._between(buyers, buyers + weeks)
+        return np.union1d(rows, theirs[is_far[self._place[theirs]]])
+
+    def _between(self, lows: Codes, highs: Codes) -> Codes:
+        firsts, ends = np.searchsorted(self._keys, [lows, highs])
+        counts = ends - firsts
+        return self._order[np.arange(counts.sum()) + (ends - counts.cumsum()).repeat(counts)]
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """To twelve digits."""
+    digits = 10.0 ** (11 - np.floor(np.log10(np.abs(values) + (values == 0))))
+    return (values * digits).round() / digits
+
+
+def warn_of_mixes(paid: pd.DataFrame, labels: list[Label], has_items: bool) -> None:
+    """Warn of alternatives whose items had very different prices in one store and week."""
+    logs = np.log(paid.spend / paid.priced)
+    cells = logs.groupby([paid["item"], paid.store, paid.week], sort=False)
+    spread = pd.DataFrame({"squares": (logs - cells.transform("mean")) ** 2})
+    spread = spread.assign(pairs=1 - 1 / cells.transform("size")).groupby(paid.choice).sum()
+    sds = np.sqrt(spread.squares / spread.pairs)[spread.pairs >= _FEWEST_PAIRS]
+    if len(mixed := sds[sds > _MIXED]):
+        remedy = "Check that `item` tells packs apart, and that `quantity` counts them"
+        if not has_items:
+            remedy = "Name the column of packs or bar codes as `item`, and that of shops as `store`"
+        warn(
+            f"In one store and week, the prices paid for {listing(labels[k] for k in mixed.index)} "
+            f"differ by about {mixed.mean():.0%}, as in a mix of packs. The price then moves with "
+            f"the mix, which pulls its coefficient to zero. {remedy}."
+        )
