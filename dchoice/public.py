@@ -28,7 +28,7 @@ try:
     from dchoice.choice.terms.base import Term, parameter
     from dchoice.choice.terms.inventory import Inventory
     from dchoice.choice.terms.learning import Learning
-    from dchoice.choice.terms.loyalty.state import LastChoice, Smoothed
+    from dchoice.choice.terms.loyalty.specs import LastChoice, Smoothed
     from dchoice.choice.utility.text import Utility
     from dchoice.custom.model import Custom
     from dchoice.data import datasets

@@ -76,9 +76,10 @@ def warn_of_idle(spec: Spec) -> None:
     """Warn of those, in a model and in its parts."""
     for name, reason in idle(spec).items():
         warn_of_ignored(reason, **{name: True})
-    for part in given(spec).values():
-        if isinstance(part, Spec):
-            warn_of_idle(part)
+    for value in given(spec).values():
+        for part in value if isinstance(value, tuple) else [value]:
+            if isinstance(part, Spec):
+                warn_of_idle(part)
 
 
 def completed(spec: Spec, like: Spec | None) -> Spec:

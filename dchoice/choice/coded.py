@@ -195,19 +195,17 @@ def compose(
                 f"{part.pin.name} has a coefficient or a field called {listing(clashes)}, and so "
                 "has another part of the model. Rename one."
             )
-    parameters = Parameters(tuple(labels), blocks, _ridge(composition))
+    ridges = filter(None, (_ridge(part, tastes) for part in terms))
+    parameters = Parameters(tuple(labels), blocks, tuple(ridges))
     return CodedModel(
         model, formulas, coding, columns, composition, parameters, parameters, integration, title
     )
 
 
-def _ridge(composition: Composition) -> Ridge | None:
+def _ridge(part: Bound, tastes: Tastes) -> Ridge | None:
     """The parameters of a coefficient that trades off with its term's decay."""
-    part = next((k for k in composition.terms if k.about.ridge is not None), None)
-    if part is None:
+    if (column := part.about.ridge) is None:
         return None
-    tastes, column = composition.tastes, part.about.ridge
-    assert column is not None
     if tastes.distributions[column].endswith("lognormal"):
         return Ridge(part.first, (), (column,))
     if range_of(name := tastes.distributions[column]) or isinstance(name, Transform):

@@ -22,6 +22,11 @@ _NO_LAW = (
 _FOLLOWED = "loyalty", "memory"
 _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
     ("first-state law",): (("normal errors", "normals", "values"), _NO_LAW),
+    ("several loyalties",): (
+        ("first-state law",),
+        "initial={1!r} sums out one first state, and {0} have one each. Use "
+        "initial='conditioned', or keep one loyalty.",
+    ),
     ("normal errors", "values"): (
         ("answers",),
         "Ranks, best-worst answers and counts need a logit that does not look ahead.",

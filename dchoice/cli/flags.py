@@ -124,6 +124,7 @@ def _model(fit: argparse.ArgumentParser) -> None:
 def _loyalty(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("loyalty").add_argument
     add("--loyalty", choices=models.LOYALTY, help="the form of state dependence")
+    add("--loyalty-by", nargs="+", metavar="COLUMN", help="attributes that people are loyal to")
     add("--loyalty-decay", type=float, help="for smoothed, if it is known")
     add("--loyalty-price", metavar="COLUMN", help="for last-markov: what follows a process")
     add("--loyalty-states", type=int, help="for last-markov: that process's states")

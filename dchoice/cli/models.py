@@ -73,6 +73,11 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
             if not hasattr(options.get("loyalty"), name):
                 raise dc.DchoiceError(f"--loyalty-{name} does not go with this --loyalty. Drop it.")
             options["loyalty"] = dataclasses.replace(options["loyalty"], **{name: value})
+    if arguments.loyalty_by:
+        if "loyalty" not in options:
+            raise dc.DchoiceError("--loyalty-by needs --loyalty, the form of state dependence.")
+        form = options["loyalty"]
+        options["loyalty"] = [dataclasses.replace(form, by=by) for by in arguments.loyalty_by]
     if supply := given(arguments, "firms", "costs", "cost_instruments", "log_costs"):
         if "supply" not in fields or "firms" not in supply:
             raise dc.DchoiceError("A supply side needs --firms, and a file of markets.")

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 import dchoice as dc
+from dchoice.choice.terms.loyalty.specs import Habit
 from dchoice.cli.models import given
 from dchoice.errors import require
 from dchoice.io.files import as_path
@@ -109,10 +110,10 @@ def _as_data(result: Any, suffix: str, layout: Any) -> str:
 def report(fit: Any, price: str | None) -> int:
     """Print a fit, and return the exit status."""
     print(fit.summary())
-    if getattr(fit.model, "loyalty", None) is not None and price is not None:
-        worth = fit.loyalty_value(price)
+    for habit in Habit.each(getattr(fit.model, "loyalty", None) if price is not None else None):
+        worth, by = fit.loyalty_value(price, by=habit.loyalty.by), habit.loyalty.by or "brand"
         print(
-            f"The last purchase of a brand is worth a price cut of {worth['estimate']:.3g} "
+            f"The last purchase of a {by} is worth a price cut of {worth['estimate']:.3g} "
             f"(95% interval {worth['lower']:.3g} to {worth['upper']:.3g}), in units of {price}."
         )
     return 0 if fit.converged else _NOT_CONVERGED

@@ -251,7 +251,7 @@ class Parameters:
 
     labels: tuple[str, ...]
     blocks: tuple[Block, ...]
-    ridge: Ridge | None = None
+    ridges: tuple[Ridge, ...] = ()
     symmetry: Symmetry | None = None
 
     def __post_init__(self) -> None:

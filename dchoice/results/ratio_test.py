@@ -83,6 +83,10 @@ def require_same_sample(first: Fit, second: Fit) -> None:
         )
 
 
+def _decay_of(loyalty: str) -> str:
+    return loyalty.replace("loyalty", "loyalty_decay", 1)
+
+
 def _estimated(fit: Fit) -> list[str]:
     return list(fit.params.index[~fit._held])
 
@@ -104,8 +108,8 @@ def _lacking_parts(restricted: Fit, full: Fit) -> str:
     for group in full.diagnostics.get("tied", []):
         if restricted.params.reindex(group).nunique() > 1:
             return f"different values of {listing(group)}"
-    if ours.get("loyalty") == 0:
-        ours.pop("loyalty_decay", None)
+    for label in [k for k, value in ours.items() if k.partition("[")[0] == "loyalty" and not value]:
+        ours.pop(_decay_of(label), None)
     other = [k for k, value in ours.items() if not np.isclose(theirs.get(k, value), value)]
     return f"{other[0]} = {ours[other[0]]:g}" if other else ""
 
@@ -173,7 +177,8 @@ def _doubts(
             "A parameter that is tested has `bounds`, or an estimate is on one, so the ratio need "
             "not be chi-squared. Test without them."
         )
-    pairs = [{"loyalty", "loyalty_decay"}, {"shock_sd", "rho"}]
+    pairs = [{k, _decay_of(k)} for k in added if k.partition("[")[0] == "loyalty"]
+    pairs += [{"shock_sd", "rho"}]
     pairs += [{"inventory", "log_use_rate"}, {"prior_sd", "experience_sd"}]
     if any(k.startswith(_CLASSES) for k in added) or any(pair <= set(added) for pair in pairs):
         yield (

@@ -10,7 +10,7 @@ from dchoice.choice.models.base import learns, replaced
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.models.hierarchical import HierarchicalLogit
 from dchoice.choice.models.latent_class import LatentClass
-from dchoice.choice.terms.loyalty.state import LastChoice
+from dchoice.choice.terms.loyalty.specs import LastChoice
 from dchoice.data.choices.panel import ChoicePanel
 from dchoice.errors import DchoiceError, check_level
 from dchoice.estimation.inference.intervals import wald_table
@@ -63,7 +63,8 @@ def loyalty_bounds(
     is_static = isinstance(model, LikelihoodModel | HierarchicalLogit) and not learns(model)
     if not is_static or not isinstance(getattr(model, "loyalty", None), LastChoice | None):
         raise DchoiceError("The bounds take a choice model, with dc.LastChoice() or no `loyalty`.")
-    models = {name: replaced(model, loyalty=LastChoice(name)) for name in ("zero", "observed")}
+    by = getattr(getattr(model, "loyalty", None), "by", None)
+    models = {k: replaced(model, loyalty=LastChoice(k, by=by)) for k in ("zero", "observed")}
     if "loyalty" not in models["zero"].labels(panel) and isinstance(model, LikelihoodModel):
         raise DchoiceError("The bounds need one `loyalty` for all classes or components. Share it.")
     fits = {name: variant.fit(panel, **options) for name, variant in models.items()}

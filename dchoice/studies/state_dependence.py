@@ -1,5 +1,6 @@
 """The two tests for state dependence of Keane (2013, section 4)."""
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -7,7 +8,7 @@ import pandas as pd
 from dchoice.choice.analysis.prediction import random_labels
 from dchoice.choice.models.base import encode, learns, replaced
 from dchoice.choice.models.fitting import LikelihoodModel
-from dchoice.choice.terms.loyalty.state import LastChoice
+from dchoice.choice.terms.loyalty.specs import Habit, LastChoice
 from dchoice.choice.utility.text import Utility
 from dchoice.data.choices.panel import ChoicePanel
 from dchoice.data.formula.terms import Terms, plain, split_parts
@@ -27,7 +28,7 @@ def state_dependence_tests(
     The row "lagged choice" adds the last purchase, and rests on the model's form of heterogeneity.
     The row "lagged covariate" is Chamberlain's: it adds `lags` lags of `variable` and the person's
     mean of it, and rests on those lags having no effect of their own. `estimate` is the sum over
-    lags, and the mean over any classes. `options` go to `model.fit`.
+    lags or several loyalties, and the mean over any classes. `options` go to `model.fit`.
     """
     check_count("lags", lags)
     if not isinstance(model, LikelihoodModel) or learns(model):
@@ -42,15 +43,17 @@ def state_dependence_tests(
     name = variable if variable.isidentifier() else f"`{variable}`"
     terms = [f"lag({name}, {k + 1})" for k in range(lags)]
     formula = _with_terms(model.formula, [*terms, f"mundlak({name})"])
+    habits = Habit.each(getattr(model, "loyalty", None) or LastChoice())
+    lagged = [LastChoice(by=habit.loyalty.by) for habit in habits]
     variants = {
-        "lagged choice": (replaced(model, loyalty=LastChoice()), ("loyalty",)),
+        "lagged choice": (replaced(model, loyalty=lagged), ("loyalty",)),
         "lagged covariate": (replaced(static, formula=formula), tuple(terms)),
     }
     rows = {}
     for test, (variant, names) in variants.items():
         fit = variant.fit(panel, **options)
         wanted = set(map(plain, names))
-        labels = [label for label in fit.params.index if plain(_by_class(label)[0]) in wanted]
+        labels = [label for label in fit.params.index if plain(_stem(label)) in wanted]
         shares = fit.class_shares()["estimate"] if coded.memberships else {}
         weights = [shares.get(_by_class(label)[1], 1.0) for label in labels]
         rows[test] = {
@@ -59,6 +62,11 @@ def state_dependence_tests(
             "converged": fit.converged,
         }
     return pd.DataFrame.from_dict(rows, orient="index").astype({"df": int})
+
+
+def _stem(label: str) -> str:
+    """A coefficient's label without its class, and loyalty's without its attribute."""
+    return "loyalty" if re.fullmatch(r"loyalty(\[[^]]*\])*", label) else _by_class(label)[0]
 
 
 def _by_class(label: str) -> tuple[str, str]:

@@ -100,6 +100,8 @@ class Ratios(eqx.Module):
         sets = ChoiceSets(ones, ones[..., 0] > 0, None, None, waits=ones[:, 0, 0])
         normals = jnp.zeros((shape[0], part.normals, 1), theta.dtype)
         brand, *others = (k for k in range(shape[1]) if k != part.outside)
+        if attribute := getattr(part.term, "attribute", None):
+            others = [k for k in others if attribute.codes[k] != attribute.codes[brand]]
 
         def utility(weights: Array, is_bought: bool) -> Array:
             bought: Any = np.zeros((*shape, 1), bool)

@@ -109,15 +109,25 @@ class Valuation:
             raise DchoiceError(f"Every term involves {name!r}, so none is left to value.")
         return self._quantity([*rows.values()], pd.Index(rows), statistic, True)
 
-    def loyalty(self, index: pd.Index, statistic: Statistic, by_class: bool) -> Quantity:
+    def loyalty(
+        self, index: pd.Index, statistic: Statistic, by_class: bool, by: str | None
+    ) -> Quantity:
         """What a purchase is worth that lies 1, 2, ... back, a row each."""
-        labels, terms = self._population.labels, self._model.terms
-        column = next((k for k in self._valued if labels[k] == LOYALTY), None)
-        if column is None:
+        labels = self._population.labels
+        loyalties = {
+            getattr(getattr(part.term, "attribute", None), "name", None): (place, column)
+            for place, part in enumerate(self._model.terms)
+            for column in part.about.valued
+            if column in self._valued and labels[column].partition("[")[0] == LOYALTY
+        }
+        if not loyalties:
             raise DchoiceError("This model has no loyalty. Fit one with loyalty=dc.Smoothed().")
-        place = next(k for k, part in enumerate(terms) if column in part.about.valued)
-        steps = [np.eye(len(labels))[column]] * len(index)
-        return self._quantity(steps, index, statistic, by_class, (place, column))
+        by = next(iter(loyalties)) if by is None and len(loyalties) == 1 else by
+        if by not in loyalties:
+            named = listing(filter(None, loyalties)) or "no attribute"
+            raise DchoiceError(f"This model has loyalty by {named}. Say which is meant, with `by`.")
+        steps = [np.eye(len(labels))[loyalties[by][1]]] * len(index)
+        return self._quantity(steps, index, statistic, by_class, loyalties[by])
 
     @functools.cached_property
     def _x(self) -> Columns:

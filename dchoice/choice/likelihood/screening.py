@@ -80,12 +80,13 @@ def _of_columns(coded: CodedModel, design: Design, fixed: Collection[str]) -> Sc
 
 def _check_variation(constant: list[str], design: Design, is_zero: bool) -> None:
     outside = design.coding.outside
+    is_loyalty = {label.partition("[")[0] for label in constant} == {LOYALTY}
     if constant and all(label.startswith((FAMILY, FADING)) for label in constant):
         raise DchoiceError(
             f"{listing(constant)} cannot be estimated, because nobody began with that brand and "
             f"shopped again. Hold it with fixed={ {constant[0]: 0} }."
         )
-    if constant and is_zero and outside is not None and constant != [LOYALTY]:
+    if constant and is_zero and outside is not None and not is_loyalty:
         raise DchoiceError(
             f"{listing(constant)} is zero on every row but those of the outside option "
             f"{outside!r}, whose values are ignored. If it marks that option, write `constant` in "
@@ -97,7 +98,7 @@ def _check_variation(constant: list[str], design: Design, is_zero: bool) -> None
             "`constant` is the worth of the alternatives against an outside option, and this panel "
             "has none. Name the opt-out with `outside=`, or drop the term."
         )
-    if constant == [LOYALTY]:
+    if is_loyalty:
         raise DchoiceError(
             "'loyalty' never differs across alternatives, because nobody has an occasion after "
             "a purchase. Loyalty needs a panel: check `person=`."

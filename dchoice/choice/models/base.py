@@ -85,7 +85,7 @@ class ChoiceModel(Spec):
         if "calendar" in kinds:
             design.coding.learned["clock"] = clock_of(grid.occasions, grid.given_weights)
         for mechanism in self._mechanisms:
-            design.coding.learned.update(mechanism._learn(design))
+            design.coding.learned.update(mechanism._learn(design, grid))
         coded = self._compose(design.coding)
         # Whether a user's term follows choices is known only now.
         for part in coded.composition.terms:

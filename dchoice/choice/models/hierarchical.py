@@ -12,7 +12,7 @@ from dchoice.choice.models.sampling import SampledModel
 from dchoice.choice.tastes.covariances import Covariance, Full
 from dchoice.choice.tastes.means import CoefficientNames
 from dchoice.choice.terms.loyalty.first_choice import FADING, FAMILY
-from dchoice.choice.terms.loyalty.state import Loyalty
+from dchoice.choice.terms.loyalty.specs import Loyalties, as_loyalties
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Coding
 from dchoice.errors import DchoiceError, listing
@@ -40,7 +40,7 @@ class HierarchicalLogit(Keywords):
     """
 
     components: int = 1
-    loyalty: Loyalty | None = None
+    loyalty: Loyalties = eqx.field(default=None, converter=as_loyalties)
     covariance: Covariance = eqx.field(default=Full(), kw_only=True)
     common: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
 

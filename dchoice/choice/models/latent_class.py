@@ -12,7 +12,7 @@ from dchoice.choice.hierarchical.prior import Prior
 from dchoice.choice.likelihood.person import ChoiceKernel
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.terms.bound import Mechanism
-from dchoice.choice.terms.loyalty.state import Loyalty
+from dchoice.choice.terms.loyalty.specs import Loyalties
 from dchoice.choice.utility.text import Utility
 from dchoice.data.coding.design import MEMBERSHIP, Coding
 from dchoice.data.coding.formulas import Formulas
@@ -61,7 +61,7 @@ class LatentClass(LikelihoodModel):
         return self.model.base
 
     @property
-    def loyalty(self) -> Loyalty | None:
+    def loyalty(self) -> Loyalties:
         return getattr(self.model, "loyalty", None)
 
     @property

@@ -26,7 +26,7 @@ from dchoice.choice.terms.base import Term
 from dchoice.choice.terms.bound import Mechanism, Setting
 from dchoice.choice.terms.inventory import Inventory
 from dchoice.choice.terms.learning import Learning
-from dchoice.choice.terms.loyalty.state import Loyalty
+from dchoice.choice.terms.loyalty.specs import Habit, Loyalties, as_loyalties
 from dchoice.choice.terms.own import OwnTerm, as_terms
 from dchoice.choice.terms.scaling import Scale
 from dchoice.choice.terms.shocks import Autocorrelation
@@ -48,7 +48,6 @@ _PARTS: dict[str, tuple[Any, str]] = {
     "person_effects": (Covariance, _COVARIANCES),
     "shocks": (Covariance, _COVARIANCES),
     "random": (Mapping, "{'price': 'normal'}"),
-    "loyalty": (Loyalty, "dc.Smoothed() or dc.LastChoice()"),
     "shifts": (Mapping, "{'price': 'income + size'}"),
     "wtp": (str, "'price'"),
     "scale": (str, "'C(survey)'"),
@@ -87,7 +86,7 @@ class Keywords(SampledModel):
     components: int = _keyword(1)
     random: Distributions | None = _keyword(None, as_distributions)
     covariance: Covariance = _keyword(Independent())
-    loyalty: Loyalty | None = _keyword(None)
+    loyalty: Loyalties = _keyword(None, as_loyalties)
     draws: int | None = _keyword(None)
     integration: str = _keyword("adaptive")
     sequence: str = _keyword("sobol")
@@ -164,7 +163,7 @@ class Keywords(SampledModel):
         scale = Scale(self.scale, self.offset) if self.scale or self.offset else None
         users = (OwnTerm(term, place) for place, term in enumerate(self.terms))
         groups = (
-            (self.inventory, self.loyalty),
+            (self.inventory, *Habit.each(self.loyalty)),
             (shocks, self._plans),
             (self._learning, *users, scale),
         )
@@ -324,7 +323,7 @@ class Model(Keywords, LikelihoodModel):
             its exponential, with a coefficient `scale[term]` for each term and no constant.
         offset: An expression that is then added to utility, such as "-log(chance)" for
             alternatives that were sampled with those chances.
-        loyalty: `dc.Smoothed()` or `dc.LastChoice()`.
+        loyalty: `dc.Smoothed()` or `dc.LastChoice()`, or a list of them, each with another `by`.
         learning: `dc.Learning()`.
         inventory: `dc.Inventory("units")`. It, learning and loyalty combine freely.
         nests: As for `NestedLogit`.

@@ -14,7 +14,7 @@ from dchoice.choice.rules.nests import checked_tree
 from dchoice.choice.tastes.covariances import Covariance, Independent
 from dchoice.choice.tastes.distributions import as_distributions
 from dchoice.choice.terms.learning import Learning
-from dchoice.choice.terms.loyalty.state import Loyalty
+from dchoice.choice.terms.loyalty.specs import Loyalties, as_loyalties
 from dchoice.choice.utility.text import Utility
 from dchoice.errors import DchoiceError
 
@@ -29,7 +29,7 @@ class Logit(Model):
         {'price': -1.55, 'feat': 1.07}
     """
 
-    loyalty: Loyalty | None = None
+    loyalty: Loyalties = eqx.field(default=None, converter=as_loyalties)
 
 
 @final
@@ -44,7 +44,7 @@ class MixedLogit(Model):
 
     random: Distributions | None = eqx.field(default=None, converter=as_distributions)
     covariance: Covariance = Independent()
-    loyalty: Loyalty | None = None
+    loyalty: Loyalties = eqx.field(default=None, converter=as_loyalties)
     draws: int | None = None
     integration: str = "adaptive"
 
@@ -77,7 +77,7 @@ class NestedLogit(Model):
     """
 
     nests: NestsByName = eqx.field(default=None, converter=lambda v: as_nests(v) or checked_tree(v))
-    loyalty: Loyalty | None = None
+    loyalty: Loyalties = eqx.field(default=None, converter=as_loyalties)
 
 
 @final
@@ -109,7 +109,7 @@ class Probit(Model):
     shocks: Covariance | None = None
     ar1: bool | str = False
     random: Distributions | None = eqx.field(default=None, converter=as_distributions)
-    loyalty: Loyalty | None = None
+    loyalty: Loyalties = eqx.field(default=None, converter=as_loyalties)
     draws: int = 200
     rule: specs.RuleSpec = eqx.field(default=specs.Probit(), kw_only=True)
 

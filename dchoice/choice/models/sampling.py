@@ -22,6 +22,7 @@ from dchoice.choice.likelihood.starts import Screen, means_from
 from dchoice.choice.models.base import ChoiceModel
 from dchoice.choice.models.reporting import sample_facts
 from dchoice.choice.tastes.covariances import Independent
+from dchoice.choice.terms.loyalty.state import LoyaltyState
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
@@ -108,12 +109,13 @@ class SampledModel(ChoiceModel):
         caveats += [_SURVEY] * (hierarchy.weights is not None and not are_counts(design.weights))
         kept = "loglik", "tastes", "hidden", "taste_moments"
         by_household = {name: drawn[name][..., : panel.n_people] for name in kept}
+        attribute = (loyalty := coded.composition.term(LoyaltyState)) and loyalty.term.attribute
         sampled = Sampled(
             labels,
             values,
             thetas=thetas_of(coded, drawn),
             columns=[columns.labels[k] for k in places.means],
-            brands=coding.brands,
+            brands=list(attribute.levels) if attribute else coding.brands,
             people=panel.people.to_frame(index=False),
             diverging=drawn["diverging"],
             shared=places.joined(0, 0, 0, drawn["kept_common"]),

@@ -46,15 +46,17 @@ class ChoiceAnalysis(ConjointAnalysis):
         statistic: Statistic = None,
         received: bool | None = None,
         by_class: bool = False,
+        by: str | None = None,
     ) -> pd.Series | pd.DataFrame:
         """The price cut that is worth as much as having bought the brand last time.
 
         It is the `willingness_to_pay`, with the same arguments, for loyalty * (1 - decay). The
-        result is a row like those of `tidy`; `by_class`, or for several quantiles, a table.
+        result is a row like those of `tidy`; `by_class`, or for several quantiles, a table. Among
+        several loyalties, `by` names the attribute of one.
         """
         valuation = Valuation(self._consumers(panel), price, received)
         index = pd.Index(["loyalty_value"])
-        table = self._table(valuation.loyalty(index, statistic, by_class), level)
+        table = self._table(valuation.loyalty(index, statistic, by_class, by), level)
         return table if by_class or table.index.nlevels > 1 else table.iloc[0]
 
     @in_own_precision
@@ -67,12 +69,13 @@ class ChoiceAnalysis(ConjointAnalysis):
         *,
         statistic: Statistic = None,
         received: bool | None = None,
+        by: str | None = None,
     ) -> pd.DataFrame:
         """`loyalty_value` for a purchase that lies 1, 2, ... `purchases` back."""
         check_count("purchases", purchases)
         ago = pd.RangeIndex(1, purchases + 1, name="purchases ago")
         valuation = Valuation(self._consumers(panel), price, received)
-        return self._table(valuation.loyalty(ago, statistic, False), level)
+        return self._table(valuation.loyalty(ago, statistic, False, by), level)
 
     @in_own_precision
     def marginal_effects(

@@ -278,7 +278,9 @@ class ConjointAnalysis(Predictions):
         people = self._counted(people, people)[0] if people and follows else people
         copies = max(1, _COPIES // self._passes**2)
         design = products.design(self._coded.design, people, cases, copies)
-        extended = model.extended(products.kin, products.premiums)
+        extended = model.extended(products.kin, products.premiums).with_terms(
+            lambda term: term._described(len(products.premiums), products.column)
+        )
         coded = dataclasses.replace(self._coded, composition=extended)
         weights = np.kron(design.weights[:, None], np.eye(len(cases)))
         return self._market(coded, design, weights, people if follows else None, people)

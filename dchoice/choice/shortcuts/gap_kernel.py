@@ -16,12 +16,13 @@ from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.rules.extreme_value import ExtremeValue, Gumbel
 from dchoice.choice.rules.nests import Crossed, Nests
 from dchoice.choice.shortcuts.gaps import (
-    HABITS,
     Gaps,
     Owned,
     estimated_decay,
     gaps_of,
     gaps_on_device,
+    has_only_habits,
+    source_of,
 )
 from dchoice.choice.tastes.integration import Members
 from dchoice.choice.terms.loyalty.first_state import FirstState, openings
@@ -55,7 +56,7 @@ class GapKernel(TasteKernel):
     def of(cls, kernel: ChoiceKernel) -> Self | None:
         """The same likelihood in this form, if the model has only parts that it knows."""
         model, method = kernel.model, kernel.method
-        if type(model.rule) not in (Gumbel, Nests, Crossed) or not model.is_linear_with(*HABITS):
+        if type(model.rule) not in (Gumbel, Nests, Crossed) or not has_only_habits(model):
             return None
         tuned = cls(model, method, None if method is None else method.grid())
         return tuned if tuned.first_state is None or type(model.rule) is Gumbel else None
@@ -73,7 +74,7 @@ class GapKernel(TasteKernel):
         if first is not None:
             home, opening = data.extra
             beta = self._weights(location, values)
-            log_joint = first.logit_log_law(beta, home) + opening.log_evidence(beta)
+            log_joint = first.logit_log_law(beta, home) + opening.log_evidence(beta, first)
             log_probs += jax.nn.logsumexp(log_joint, axis=0)
         return log_probs[0] if self.method is None else log_sum(log_probs)
 
@@ -146,7 +147,7 @@ class GapKernel(TasteKernel):
         return dataclasses.replace(self, owned=owned)
 
     def layout(self, design: Design) -> Callable[[Members], Gaps]:
-        given = self.model.with_states(design), self.model.counted(design)
+        given = source_of(self.model, design)
         loyalty = self.model.term(LoyaltyState)
 
         def gaps(who: Members) -> Gaps:

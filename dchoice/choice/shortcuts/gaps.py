@@ -10,14 +10,19 @@ from jaxtyping import Array, Bool, Float, Int
 from dchoice import runtime
 from dchoice.choice.composition import Composition
 from dchoice.choice.part import ChoiceSets, Theta
+from dchoice.choice.terms.loyalty.attribute import marked
 from dchoice.choice.terms.loyalty.first_choice import FirstChoice
 from dchoice.choice.terms.loyalty.state import LoyaltyState, loyalty_states
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE
 
 _MANY_OWNED = 24
-# The terms whose states are columns of the gaps. Loyalty's is the last.
-HABITS = FirstChoice, LoyaltyState
+
+
+def has_only_habits(model: Composition) -> bool:
+    """Whether its terms' states are columns of the gaps. Only the last may follow a parameter."""
+    is_linear = model.is_linear_with(FirstChoice, LoyaltyState)
+    return is_linear and not any(part.size for part in model.terms[:-1])
 
 
 class Gaps(NamedTuple):
@@ -28,6 +33,7 @@ class Gaps(NamedTuple):
     counted: Bool[Array, " occasions"]
     # The rivals' positions among the alternatives, and then the chosen one's.
     order: Int[Array, "alternatives occasions"]
+    # As the last loyalty has them `marked`.
     bought: Bool[Array, "occasions alternatives"]
     traits: Float[Array, " traits"]
     # Whatever else a model needs of the person.
@@ -91,29 +97,37 @@ class Owned(eqx.Module):
 
 def gaps_on_device(model: Composition, sets: ChoiceSets, choices: Int[Array, " occasions"]) -> Gaps:
     """One person's gaps, as `gaps_of` has them. Padding has the choice -1."""
-    x, reference = sets.x, jnp.maximum(choices, 0)[None]
-    if first := model.term(FirstChoice):
-        x = jnp.concatenate([x, first.term.along(sets.bought, 0).astype(x.dtype)], axis=-1)
-    if loyalty := model.term(LoyaltyState):
-        states = loyalty_states(sets.bought, jnp.asarray(loyalty.term.first_decay, x.dtype))
-        x = jnp.concatenate([x, states[..., None]], axis=-1)
+    x, bought, reference = sets.x, sets.bought, jnp.maximum(choices, 0)[None]
+    for term in (part.term for part in model.terms):
+        bought = marked(term.attribute, sets.bought)
+        if isinstance(term, FirstChoice):
+            columns = term.along(sets.bought, 0).astype(x.dtype)
+        else:
+            columns = loyalty_states(bought, jnp.asarray(term.first_decay, x.dtype))[..., None]
+        x = jnp.concatenate([x, columns], axis=-1)
     places = np.arange(x.shape[1] - 1)[:, None]
     order, turns = jnp.concatenate([places + (places >= reference), reference]), np.arange(len(x))
     present, x = sets.available[turns, order[:-1]] & (choices >= 0), x[turns, order]
     gaps, counted = (x[:-1] - x[-1]) * present[..., None], sets.chosen.any(axis=1)
-    rest = order.astype(np.int16), sets.bought, sets.traits
+    rest = order.astype(np.int16), bought, sets.traits
     return Gaps(gaps, present, counted, *rest, waits=sets.waits)
 
 
 def estimated_decay(model: Composition, theta: Theta) -> Float[Array, ""] | None:
     """The decay of loyalty, if it is a parameter."""
-    loyalty = model.term(LoyaltyState)
-    return None if loyalty is None or not loyalty.size else loyalty.at(theta).decay
+    return next((part.at(theta).decay for part in model.terms if part.size), None)
+
+
+def source_of(model: Composition, design: Design) -> tuple[Design, np.ndarray, np.ndarray]:
+    """The first arguments of `gaps_of`."""
+    attribute = model.terms[-1].term.attribute if model.terms else None
+    return model.with_states(design), model.counted(design), marked(attribute, design.purchases)
 
 
 def gaps_of(
     design: Design,
     counted: Bool[np.ndarray, " all"],
+    purchases: Bool[np.ndarray, "all alternatives"],
     rows: Int[np.ndarray, "people occasions"],
     real: Bool[np.ndarray, "people occasions"],
     members: Int[np.ndarray, "people *occasions"],
@@ -136,7 +150,7 @@ def gaps_of(
         x[some] = (block[:, :-1] - block[:, -1:]) * present[some, ..., None]
 
     runtime.fill_in_slices(fill, len(x), x[0].size)
-    bought = design.purchases[rows] & real[..., None]
+    bought = purchases[rows] & real[..., None]
     traits = design.traits[members].astype(dtype)
     waits = None if design.waits is None else design.waits[rows].astype(dtype)
     sources = owned and columns.values[rows[:, None], order, : owned.table.shape[1]].astype(dtype)

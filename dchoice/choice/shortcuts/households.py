@@ -17,7 +17,7 @@ from dchoice.choice.hierarchical.households import VECTOR, ChoiceHouseholds, Gro
 from dchoice.choice.part import Coefficients
 from dchoice.choice.rules.extreme_value import ExtremeValue, Gumbel
 from dchoice.choice.rules.nests import Crossed, Nests
-from dchoice.choice.shortcuts.gaps import HABITS
+from dchoice.choice.shortcuts.gaps import has_only_habits
 from dchoice.choice.tastes.distributions import Transform, sign_of
 from dchoice.choice.terms.loyalty.first_state import (
     FirstOccasions,
@@ -146,7 +146,7 @@ class LinearHouseholds(ChoiceHouseholds):
         """The households of a design, if the model has only parts that this form knows."""
         law = (loyalty := model.term(LoyaltyState)) and loyalty.term.law
         rules = (Gumbel,) if law else (Gumbel, Nests, Crossed)
-        is_known = model.is_linear_with(*HABITS) and type(model.rule) in rules
+        is_known = has_only_habits(model) and type(model.rule) in rules
         if not is_known or any(part.size for part in model.terms):
             return None
         names, work = model.tastes.distributions, len(design.alternatives)
@@ -173,7 +173,8 @@ class LinearHouseholds(ChoiceHouseholds):
         if self.law is None or self.openings is None:
             return loglik, tastes[:0]
         log_law = self._log_law(self.law, tastes.astype(self.law.attributes.dtype))
-        joint = log_law + self.openings.map(FirstOccasions.log_evidence, tastes)
+        evidence = functools.partial(FirstOccasions.log_evidence, law=self.law)
+        joint = log_law + self.openings.map(evidence, tastes)
         return loglik + jax.nn.logsumexp(joint, axis=0), jax.nn.softmax(joint, axis=0)
 
     def rough(self) -> Self:
@@ -205,7 +206,7 @@ class LinearHouseholds(ChoiceHouseholds):
         picks = np.resize(np.arange(people), (-(-people // batch), batch))
         batches = jax.tree.map(lambda a: jnp.moveaxis(a[..., picks], -2, 0), (tastes, self.homes))
         logs = jax.lax.map(lambda some: law.logit_log_law(*some), batches)
-        return logs.swapaxes(0, 1).reshape(law.brands, -1)[:, :people]
+        return logs.swapaxes(0, 1).reshape(logs.shape[1], -1)[:, :people]
 
 
 def _last(arrays: PyTree) -> PyTree:

@@ -21,7 +21,7 @@ from dchoice.choice.likelihood.ghk import ProbitKernel
 from dchoice.choice.likelihood.person import ChoiceKernel
 from dchoice.choice.likelihood.starts import Screen, starting_point
 from dchoice.choice.rules import ghk
-from dchoice.choice.shortcuts.gaps import HABITS, Gaps, estimated_decay, gaps_of
+from dchoice.choice.shortcuts.gaps import Gaps, estimated_decay, gaps_of, has_only_habits, source_of
 from dchoice.choice.tastes.covariances import Independent
 from dchoice.choice.tastes.integration import Recipe
 from dchoice.data.coding.design import Design
@@ -73,7 +73,7 @@ class PackedLikelihood(Likelihood):
         model = coded.composition
         is_independent = type(model.tastes.normal.covariance) is Independent
         is_plain = is_independent and model.utility.money is None and model.classes is None
-        if type(kernel) is not ProbitKernel or not (is_plain and model.is_linear_with(*HABITS)):
+        if type(kernel) is not ProbitKernel or not (is_plain and has_only_habits(model)):
             return None
         start, scale = starting_point(coded, screened)
         lane, offset, length = pack(design.lengths)
@@ -82,7 +82,7 @@ class PackedLikelihood(Likelihood):
         rows.flat[places] = np.arange(len(places))
         real, owner = rows >= 0, design.person[rows]
         ends = ~real | (design.turn[rows] == design.lengths[owner] - 1)
-        data = gaps_of(model.with_states(design), model.counted(design), rows, real, owner)
+        data = gaps_of(*source_of(model, design), rows, real, owner)
         data = data._replace(extra=(ends, runtime.in_precision(design.weights[owner] * real)))
         arrays = runtime.in_precision((start, scale, design.weights))
         lanes = Person(data, None, kernel.blank_proposal(data))

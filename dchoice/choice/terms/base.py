@@ -181,6 +181,10 @@ class Term(eqx.Module):
         """See `Part.extended`."""
         return self
 
+    def _described(self, count: int, column: Callable[[str], Mapping[int, Any]]) -> Self:
+        """The term among so many alternatives, whose values a scenario's `column` has by place."""
+        return self
+
     def _rough(self) -> Self:
         """A cheap approximation, which guides a sampler's proposals."""
         return self

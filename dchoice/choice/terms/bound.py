@@ -42,7 +42,7 @@ class Mechanism:
     def _check_columns(self, grid: Grid) -> None:
         """Refuse a panel that lacks what it reads."""
 
-    def _learn(self, design: Design) -> dict[str, Any]:
+    def _learn(self, design: Design, grid: Grid) -> dict[str, Any]:
         """See `Coding.learned`."""
         return {}
 

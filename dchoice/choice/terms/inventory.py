@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from dchoice.choice.part import Description
 from dchoice.choice.terms.base import Beta, Bought, Occasion, Term, Values, declared
 from dchoice.choice.terms.bound import Bound, Mechanism, Setting
+from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Coding, Design
 from dchoice.data.coding.formulas import QUANTITY
 from dchoice.errors import DchoiceError, check_part
@@ -56,7 +57,7 @@ class Inventory(Spec, Mechanism):
     def _roles(self) -> dict[str, list[str]]:
         return {QUANTITY: [f"`{self.quantity}`"]} if self.quantity else {}
 
-    def _learn(self, design: Design) -> dict[str, Any]:
+    def _learn(self, design: Design, grid: Grid) -> dict[str, Any]:
         return buying_rate(design)
 
     def _coefficients(self, coding: Coding) -> list[str]:

@@ -25,6 +25,7 @@ from dchoice.choice.terms.price_process import (
     split_columns,
 )
 from dchoice.data.calendar import waits_of
+from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.io.spelling import find
@@ -91,7 +92,7 @@ class Stockpiling(Mechanism):
         kinds = "values", "updates", "plans", "common plans", "calendar"
         return dict.fromkeys(kinds, "stockpiling")
 
-    def _learn(self, design: Design) -> dict[str, Any]:
+    def _learn(self, design: Design, grid: Grid) -> dict[str, Any]:
         require_outside(design.coding)
         return _expectations(design, self.price, self.states)
 

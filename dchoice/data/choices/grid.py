@@ -65,7 +65,9 @@ class Grid:
     response: str = "choice"
     answers: Int[np.ndarray, "occasions alternatives"] | None = None
     # Columns of the occasion that `to_long` leaves blank on the outside option's rows.
-    of_products: tuple[str, ...] = ()
+    of_trips: tuple[str, ...] = ()
+    # Whether each occasion is only a row of a scenario's frame of products.
+    is_of_products: bool = False
 
     @functools.cached_property
     def weights(self) -> Float[np.ndarray, " people"]:

@@ -318,7 +318,7 @@ class ChoicePanel:
         for name in [*grid.columns, *visible(grid.hidden) * with_hidden]:
             if name not in frame:
                 frame[name] = grid.at(name, cells)
-                if name in grid.of_products and len(grid.columns[name]) == len(grid.occasions):
+                if name in grid.of_trips and len(grid.columns[name]) == len(grid.occasions):
                     frame[name] = frame[name].where(grid.inside.flat[cells])
         if grid.chosen is not None:
             frame["chosen"] = (grid.chosen[occasion] == alternative).astype(int)

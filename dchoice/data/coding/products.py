@@ -61,7 +61,7 @@ class Products:
             has_values = (used.notna() & (used != 0)).any(axis=1).to_numpy()
             kept = has_values | [find(name, [coding.outside]) is None for name in names]
             frame, names = frame[kept], list(itertools.compress(names, kept))
-        self.frame = frame.reset_index(drop=True)
+        self.frame, self._written = frame.reset_index(drop=True), frame.copy()
         self._check_traits()
         self.twins: list[Label] = []
         self.strangers: list[Label] = []
@@ -144,6 +144,11 @@ class Products:
             answers=None if coded.answers is None else np.zeros(available.shape, int),
         )
 
+    def column(self, name: str) -> dict[int, Any]:
+        """By the products' places, their values as the user wrote them, if the frame has any."""
+        header = find(name, self._written.columns)
+        return {} if header is None else dict(zip(self.places, self._written[header], strict=False))
+
     def lacking(self, coded: Design) -> Bool[np.ndarray, "products columns"]:
         """The columns of one alternative, which a new product does not have."""
         is_new = np.array([kin is None for kin in self._kin])
@@ -203,7 +208,8 @@ class Products:
             columns[quantity] = pd.Series(np.zeros(len(row)))
         shown = {name: columns.pop(name) for name in visible(columns)}
         alternatives = tuple(coding.alternatives)
-        return Grid(occasions, alternatives, coding.outside, None, offered, shown, columns)
+        given = occasions, alternatives, coding.outside, None, offered, shown, columns
+        return Grid(*given, is_of_products=True)
 
     def _given(self, name: Any) -> tuple[Any, float] | None:
         """What `constants` lets a name borrow from, if anything, and what it adds."""

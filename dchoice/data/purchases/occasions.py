@@ -117,7 +117,7 @@ def arrange_purchases(tables: Tables, log: Log) -> Grid:
     index = index_occasions(heads, log.person, log.time, log.dayfirst)[0]
     roles = {"store": log.store, "week": log.week if isinstance(log.week, str) else "week"}
     grid = Grid(index, tuple(alternatives), outside, chosen, available, columns, traits)
-    grid = dataclasses.replace(grid, notes=notes, roles=roles, of_products=(*heads, "units"))
+    grid = dataclasses.replace(grid, notes=notes, roles=roles, of_trips=(*heads, "units"))
     warn_of_availability(grid, flag)
     return grid
 

@@ -94,11 +94,11 @@ def conclude(
     """
     space, searched, curvature, escaping, pinned, iterations, out_of_steps = ending
     restriction, basis = space.restriction, curvature.basis
-    parameters, ridge = restriction.parameters, restriction.parameters.ridge
+    parameters = restriction.parameters
     ratios = error_ratios(noise, kinds[default_kind], basis)
     ratios[curvature.involved(~curvature.identified)] = 0
     flat = curvature.involved(~curvature.identified & ~curvature.convex) & ~escaping
-    decay_runs_up = ridge is not None and bool(escaping[ridge.decay] and searched[ridge.decay] > 0)
+    running_up = [k for k in parameters.ridges if escaping[k.decay] and searched[k.decay] > 0]
     diagnostics = {
         "iterations": iterations,
         "scaled_gradient": curvature.scaled_gradient,
@@ -107,7 +107,7 @@ def conclude(
         "not_maximum": parameters.named(curvature.involved(curvature.convex)),
         "separation": parameters.named(escaping & ~parameters.bounded()),
         "boundary": parameters.named(pinned | (escaping & parameters.bounded())),
-        "unbounded": parameters.named(restriction.on_ridge & decay_runs_up),
+        "unbounded": parameters.named(restriction.along(running_up)),
         "settled": True,
         "simulation_error_ratio": float(ratios.max()),
         "simulation_error_worst": parameters.labels[ratios.argmax()] if ratios.any() else None,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple, Self
 
 import jax
@@ -10,7 +10,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dchoice.errors import DchoiceError, listing
-from dchoice.estimation.parameters import Cholesky, Each, Parameters, Shares, Vector, complex_step
+from dchoice.estimation.parameters import (
+    Cholesky,
+    Each,
+    Parameters,
+    Ridge,
+    Shares,
+    Vector,
+    complex_step,
+)
 
 Theta = Float[np.ndarray, " size"]
 Tied = Collection[Collection[str]] | None
@@ -91,10 +99,12 @@ class Restriction:
     @property
     def on_ridge(self) -> Bool[np.ndarray, " size"]:
         """The free entries that are searched as products."""
-        ridge = self.parameters.ridge
-        if ridge is None or self.held[ridge.decay]:
-            return np.zeros_like(self.held)
-        return np.isin(np.arange(len(self.held)), ridge.scaled + ridge.logged) & ~self.held
+        return self.along(self.parameters.ridges)
+
+    def along(self, ridges: Iterable[Ridge]) -> Bool[np.ndarray, " size"]:
+        """The free entries of those ridges whose decays are free too."""
+        places = [k for r in ridges if not self.held[r.decay] for k in r.scaled + r.logged]
+        return np.isin(np.arange(len(self.held)), places) & ~self.held
 
     def searched(self, theta: Theta) -> Theta:
         """The searched vector for a theta."""
@@ -185,18 +195,16 @@ class Restriction:
         return int(np.count_nonzero(excess)), math.fsum(excess)
 
     def _stretch(self, vector: Vector, power: int) -> Vector:
-        ridge = self.parameters.ridge
-        xp = vector.__array_namespace__()
-        if ridge is None or not self.on_ridge.any():
-            return vector
-        # 1 / (1 - decay), relative to its value at the default start. It must round as the
-        # likelihood's own 1 - decay does, or their product turns noisy as the decay nears 1.
-        decay = Each("unit").natural
-        at_start = (1 - decay(self.template[ridge.decay])).astype(vector.real.dtype)
-        stretch = (at_start / (1 - decay(vector[ridge.decay]))) ** power
-        logged = np.isin(np.arange(len(vector)), ridge.logged)
-        stretched = xp.where(logged, vector + xp.log(stretch), vector * stretch)
-        return xp.where(self.on_ridge, stretched, vector)
+        xp, decay = vector.__array_namespace__(), Each("unit").natural
+        for ridge in (k for k in self.parameters.ridges if self.along([k]).any()):
+            # 1 / (1 - decay), relative to its value at the default start. It must round as the
+            # likelihood's own 1 - decay does, or their product turns noisy as the decay nears 1.
+            at_start = (1 - decay(self.template[ridge.decay])).astype(vector.real.dtype)
+            stretch = (at_start / (1 - decay(vector[ridge.decay]))) ** power
+            logged = np.isin(np.arange(len(vector)), ridge.logged)
+            stretched = xp.where(logged, vector + xp.log(stretch), vector * stretch)
+            vector = xp.where(self.along([ridge]), stretched, vector)
+        return vector
 
     def _tangled(self, block: object, span: slice) -> bool:
         held = self.held[span]

@@ -22,12 +22,11 @@ from dchoice import runtime
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.likelihood.starts import Screen, starting_point
 from dchoice.choice.shortcuts.gap_kernel import GapKernel
-from dchoice.choice.shortcuts.gaps import gaps_of
+from dchoice.choice.shortcuts.gaps import gaps_of, source_of
 from dchoice.choice.shortcuts.open_form.modes import RivalGaps, proposals_at_modes
 from dchoice.choice.shortcuts.open_form.placement import Placement, paired
 from dchoice.choice.tastes.distributions import sign_of
 from dchoice.choice.tastes.integration import Nodes
-from dchoice.choice.terms.loyalty.state import LoyaltyState
 from dchoice.data.coding.design import Design
 from dchoice.estimation.likelihood import HostLikelihood, Theta, with_fewer_draws
 from dchoice.estimation.panel import replica_seeds
@@ -79,7 +78,7 @@ class _Arrays:
         assert recipe is not None
         self.recipe, self.adapts, self._design = recipe, kernel.is_adaptive, design
         self.width, self.columns = width_for(kernel, design), means.columns
-        self.loyalty = model.term(LoyaltyState) if kernel.estimates_decay else None
+        self.loyalty = model.terms[-1] if kernel.estimates_decay else None
         self.owners = np.zeros((size, means.columns + kernel.estimates_decay))
         self.owners[np.arange(means.size), means.owners] = 1
         self.traits = np.ones((len(design.lengths), size))
@@ -94,7 +93,7 @@ class _Arrays:
         self.shapes = Shapes(signs, None if money is None else np.eye(len(signs))[money])  # type: ignore[arg-type]
 
         every = np.arange(len(design.chosen))[None]
-        given = model.with_states(design), model.counted(design)
+        given = source_of(model, design)
         gaps: Any = gaps_of(*given, every, every >= 0, every[:, 0])
         offsets = np.where(gaps.present[0] & gaps.counted[0], 0, ABSENT)
         x = np.moveaxis(gaps.x[0], -1, 0).astype(float, order="C")
@@ -115,7 +114,7 @@ class _Arrays:
         """The data, which depend on theta only through a decay."""
         if self.loyalty is None:
             return self._occasions
-        states = LoyaltyState.observed(self._design, self.loyalty.at(theta).decay, orders=3)
+        states = self.loyalty.term.observed(self._design, self.loyalty.at(theta).decay, orders=3)
         states = states[:, np.arange(states.shape[1]), self._order]
         gaps = (states[:, :-1] - states[:, -1:]) * (self._occasions.offsets == 0)
         return self._occasions._replace(x=np.concatenate([self._occasions.x[:-1], gaps]))

@@ -6,7 +6,7 @@ the other: it also gains `first_loyalty`, which fades with each later purchase a
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
@@ -17,20 +17,10 @@ from jaxtyping import Bool, Float
 from dchoice.choice.part import Description
 from dchoice.choice.terms.base import Beta, Bought, Occasion, Term, Values
 from dchoice.choice.terms.bound import Bound, Setting
+from dchoice.choice.terms.loyalty.attribute import Attribute, marked
 from dchoice.data.coding.design import Coding, Design
 
 FAMILY, FADING = "first_choice", "first_loyalty"
-
-
-def first_choice_labels(coding: Coding, decay: float) -> list[str]:
-    """The coefficients of the first purchase."""
-    return [f"{FAMILY}[{coding.alternatives[k]}]" for k in _owners(coding)] + [FADING] * (decay > 0)
-
-
-def _owners(coding: Coding) -> tuple[int, ...]:
-    """Between just two alternatives, the base's shift would be the other's constant."""
-    without = coding.base if len(coding.alternatives) == 2 else coding.outside
-    return tuple(k for k, label in enumerate(coding.alternatives) if label != without)
 
 
 @final
@@ -41,31 +31,48 @@ class FirstChoice(Term):
     A scenario's new alternatives come last, and have the lasting taste for their `kin`.
     """
 
+    # The alternatives, or the attribute's levels, that have a coefficient.
     owners: tuple[int, ...] = eqx.field(static=True)
     decay: float = eqx.field(static=True)
+    attribute: Attribute | None = eqx.field(static=True)
     kin: tuple[int | None, ...] = eqx.field(static=True, default=())
     _broadcasts: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, setting: Setting, decay: float) -> Bound:
+    def of(cls, coding: Coding, decay: float, attribute: Attribute | None) -> Self:
+        """Between just two alternatives or levels, the base's shift would be a constant."""
+        codes = attribute.codes if attribute else range(len(coding.alternatives))
+        without = coding.base if len(set(codes)) == 2 else coding.outside
+        left_out = [
+            k for k, label in zip(codes, coding.alternatives, strict=True) if label == without
+        ]
+        return cls(tuple(sorted(set(codes) - set(left_out))), decay, attribute)
+
+    def labels(self, coding: Coding, tag: str) -> list[str]:
+        """Its coefficients, for a loyalty whose own label ends in `tag`."""
+        names = self.attribute.levels if self.attribute else coding.alternatives
+        lasting = [f"{FAMILY}{tag}[{names[k]}]" for k in self.owners]
+        return lasting + [FADING + tag] * (self.decay > 0)
+
+    def bound(self, setting: Setting, tag: str) -> Bound:
         """The part of a loyalty whose `initial` is "conditioned"."""
-        labels, owners = first_choice_labels(setting.coding, decay), _owners(setting.coding)
+        labels, count = self.labels(setting.coding, tag), len(self.owners)
         about = Description(
             facts={"First state": "conditioned on the first purchase"},
             notes=["A brand's first_choice is added to its constant for those who began with it."],
-            features={"tastes given the first purchase": labels},
+            features={f"tastes given the first purchase{tag}": labels},
         )
         first = setting.names.labels.index(labels[0])
-        places: dict[str, int | range] = {FAMILY: range(first, first + len(owners))}
-        places |= {FADING: first + len(owners)} if decay else {}
-        return setting.bind(cls(owners, decay), about, places)
+        places: dict[str, int | range] = {FAMILY: range(first, first + count)}
+        places |= {FADING: first + count} if self.decay else {}
+        return setting.bind(self, about, places)
 
     def init(self, beta: Beta, x: Occasion) -> tuple[Values, Values]:
         return (jnp.zeros(x.available.shape),) * 2
 
     def __call__(self, utility: Values, beta: Beta, state: tuple, x: Occasion) -> Values:
-        (first, fading), spread = state, np.eye(len(utility), dtype=utility.dtype)[:, self.owners]
-        tastes = spread @ beta[FAMILY] * first
+        first, fading = state
+        tastes = self._spread(len(utility)) @ beta[FAMILY] * first
         if self.kin:
             rows = [0 * tastes[0] if k is None else tastes[k] for k in self.kin]
             tastes = jnp.concatenate([tastes[: -len(rows)], jnp.stack(rows)])
@@ -74,11 +81,19 @@ class FirstChoice(Term):
 
     def update(self, beta: Beta, state: tuple, x: Occasion, bought: Bought) -> tuple:
         first, fading = state
-        new = bought * (1 - first.sum(axis=0))
+        new = marked(self.attribute, bought, 0) * (1 - first.max(axis=0))
         return first + new, jnp.where(bought.any(axis=0), self.decay * fading, fading) + new
 
     def _extended(self, kin: Sequence[int | None]) -> Self:
-        return dataclasses.replace(self, kin=tuple(kin))
+        return self if self.attribute else dataclasses.replace(self, kin=tuple(kin))
+
+    def _described(self, count: int, column: Callable[[str], Mapping[int, Any]]) -> Self:
+        by = self.attribute
+        return dataclasses.replace(self, attribute=by and by.described(count, column(by.name)))
+
+    def _spread(self, count: int) -> Float[np.ndarray, "alternatives owners"]:
+        members = self.attribute.members if self.attribute else np.eye(count, dtype=np.float32)
+        return members[:, self.owners]
 
     def _slopes(self, design: Design, decay: float | None) -> np.ndarray:
         return self.along(design.purchases, design.firsts[design.person])
@@ -94,7 +109,7 @@ class FirstChoice(Term):
             return totals - totals[firsts]
 
         earlier = before(1 * bought.any(axis=1, keepdims=True))
-        first = before(1 * (bought & (earlier == 0)))[..., None]
-        lasting = [first * np.eye(bought.shape[1])[:, self.owners]]
+        first = before(1 * (marked(self.attribute, bought) & (earlier == 0)))[..., None]
+        lasting = [first * self._spread(bought.shape[1])]
         fading = first * self.decay ** xp.maximum(earlier - 1, 0)[..., None]
         return xp.concat(lasting + [fading] * (self.decay > 0), axis=-1)

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dchoice import runtime
+from dchoice.choice.terms.loyalty.attribute import Attribute
 from dchoice.choice.terms.price_process import own_attributes, price_states_of
 from dchoice.data.coding.design import Design
 from dchoice.kernels import markov
@@ -41,15 +42,13 @@ class FirstOccasions(NamedTuple):
     early: Bool[Any, "occasions #draws"]
     bought: Bool[Any, "brands #draws"]
 
-    def log_evidence(self, beta: Coefficients) -> markov.Law:
+    def log_evidence(self, beta: Coefficients, law: "FirstState") -> markov.Law:
         """log P(the early choices | each first state), less that without loyalty."""
-        return self.bought * beta[-1] - markov.summed_log_ratios(self._ratios(beta))
-
-    def _ratios(self, beta: Coefficients) -> Float[Array, "brands occasions draws"]:
         utility = jnp.where(self.available, weigh(self.x, beta[:-1]), ABSENT)
         odds = jnp.exp(utility - jax.lax.stop_gradient(reduced(jnp.maximum, jnp.max, utility)))
         shares = odds[: len(self.bought)] * (self.early / reduced(jnp.add, jnp.sum, odds))
-        return markov.loyal_ratios(shares, beta[-1])
+        ratios = markov.loyal_ratios(law.by_level(shares, 0), beta[-1])
+        return law.by_level(self.bought * beta[-1], 0) - markov.summed_log_ratios(ratios)
 
 
 @final
@@ -64,13 +63,30 @@ class FirstState(eqx.Module):
     moving: tuple[int, ...] = eqx.field(static=True)
     brands: int = eqx.field(static=True)
     rounds: int = eqx.field(static=True)
+    attribute: Attribute | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, process: dict[str, Any], brands: int) -> Self:
+    def of(cls, process: dict[str, Any], brands: int, attribute: Attribute | None) -> Self:
         """From the plain data of `estimate_process`."""
         arrays = [np.moveaxis(process["shelves"], -1, 0)]
         arrays += [process[name] for name in ("log_available", "frequencies", "backward")]
-        return cls(*arrays, tuple(process["moving"]), brands, process["rounds"])  # type: ignore[call-arg]
+        return cls(*arrays, tuple(process["moving"]), brands, process["rounds"], attribute)  # type: ignore[call-arg]
+
+    @property
+    def members(self) -> Float[np.ndarray, "alternatives states"]:
+        """One where an alternative gains from a first state."""
+        if self.attribute is None:
+            return np.eye(self.log_available.shape[1], self.brands)
+        return self.attribute.members
+
+    def by_level(self, values: Array, axis: int, total: Callable = jnp.sum) -> Array:
+        """The brands' total for each of an attribute's levels, and then any outside option's."""
+        if self.attribute is None:
+            return values
+        groups = [np.flatnonzero(column) for column in self.members.T]
+        groups += [np.array([k]) for k in range(self.brands, values.shape[axis])]
+        parts = ([jax.lax.index_in_dim(values, k, axis) for k in group] for group in groups)
+        return jnp.stack([total(jnp.concatenate(part, axis), axis) for part in parts], axis)
 
     @property
     def work(self) -> int:
@@ -85,14 +101,17 @@ class FirstState(eqx.Module):
         order = np.argsort([*self.moving, *self._steady(len(self.moving) + len(steady))])
         x = jnp.moveaxis(jnp.concatenate([self.attributes, steady])[order], 0, -1)
         shares = jax.vmap(lambda state: probabilities(x, self.log_available, state), 1, 1)
-        return markov.log_first_law_of(shares(states[..., None]), self._prices(home))
+        return markov.log_first_law_of(
+            self.by_level(shares(states[..., None]), 2), self._prices(home)
+        )
 
     def logit_log_law(self, beta: Coefficients, home: OwnColumns) -> markov.Law:
         """The same under a linear logit, for less work by a factor of the number of brands."""
         moving, steady = np.array(self.moving, int), self._steady(len(beta) - 1)
         utility = weigh(self.attributes[..., None], beta[moving]) + weigh(home.x, beta[steady])
         utility += self.log_available[..., None]
-        return markov.log_first_law(utility, beta[-1], self.brands, self._prices(home))
+        levels = self.by_level(utility, 1, jax.nn.logsumexp)
+        return markov.log_first_law(levels, beta[-1], self.members.shape[1], self._prices(home))
 
     def _steady(self, columns: int) -> Int[np.ndarray, " steady"]:
         return np.setdiff1d(np.arange(columns), self.moving)

@@ -3,158 +3,27 @@
     state[t + 1] = decay * state[t] + (1 - decay) * bought[t]      (Keane 2013, eq. 31)
 
 It starts at zero, and an occasion without a purchase leaves it as it was. A decay of zero gives
-the last purchase.
+the last purchase. Where loyalty is to an attribute, a purchase counts for every alternative that
+has the same level of it (Guadagni and Little 1983).
 """
 
 import dataclasses
-import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from dchoice.choice.part import Description
 from dchoice.choice.terms.base import Beta, Bought, Occasion, Term, Values, declared
-from dchoice.choice.terms.bound import Bound, Mechanism, Setting
-from dchoice.choice.terms.loyalty.first_choice import FirstChoice, first_choice_labels
+from dchoice.choice.terms.loyalty.attribute import Attribute, marked
 from dchoice.choice.terms.loyalty.first_state import FirstState, homes
-from dchoice.choice.terms.price_process import estimate_process
-from dchoice.data.coding.design import Coding, Design
-from dchoice.errors import DchoiceError, check_count, check_option
-from dchoice.spec import Spec
+from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.design import Design
 
 LOYALTY = "loyalty"
 START_DECAY = 0.7
-_MOST_STATES = 2000
-_STARTS = ("zero", "observed", "conditioned")
-
-
-class Loyalty(Spec, Mechanism):
-    """A state for each alternative that purchases move. The outside option leaves it unchanged."""
-
-    initial: eqx.AbstractVar[str]
-
-    @property
-    def _decay(self) -> float | None:
-        """None if it is estimated."""
-        return 0.0
-
-    @property
-    def _first_decay(self) -> float:
-        return START_DECAY if self._decay is None else self._decay
-
-    @property
-    def _kinds(self) -> dict[str, str]:
-        has_law = self.initial not in _STARTS
-        return {"loyalty": "loyalty"} | ({"first-state law": self.initial} if has_law else {})
-
-    def _coefficients(self, coding: Coding) -> list[str]:
-        is_conditioned = self.initial == "conditioned"
-        return [*(first_choice_labels(coding, self._first_decay) * is_conditioned), LOYALTY]
-
-    def _bind(self, setting: Setting) -> list[Bound]:
-        coding, decay, column = setting.coding, self._decay, setting.names.labels.index(LOYALTY)
-        initial = self.initial.replace("conditioned", "observed")
-        about = Description(
-            ["loyalty_decay"] * (decay is None),
-            features={f"loyalty with initial={initial!r}": [LOYALTY]},
-            implied={} if decay is None else {"loyalty_decay": decay},
-            valued={column: ()},
-            ridge=column if decay is None else None,
-        )
-        law = None
-        if (process := coding.learned.get("prices")) is not None:
-            facts = {"First state": f"{initial}, on {len(process['centres'])} price states"}
-            about = dataclasses.replace(about, facts=facts, lacks="process of prices")
-            law = FirstState.of(process, len(coding.brands))
-        estimated = START_DECAY if decay is None else None
-        state = LoyaltyState(estimated, decay, initial == "observed", law)
-        first = [FirstChoice.of(setting, self._first_decay)] if self.initial != initial else []
-        return [*first, setting.bind(state, about, [LOYALTY])]
-
-
-@final
-class LastChoice(Loyalty):
-    """The state is 1 for the alternative bought last, and 0 for the others.
-
-    Args:
-        initial: "zero" starts everyone with no loyalty. "observed" conditions on each person's
-            first purchase, leaving it and any occasions before it out of the likelihood.
-            "conditioned" also lets that purchase shift the taste for its brand (Wooldridge 2005).
-            "stationary" sums the first state out over its equilibrium law, with prices that are
-            independent over occasions; "markov" lets them be a chain, and conditions on the first.
-        price: For those two, the variable whose values make the price states. By default it is
-            `price`, or else the formula's first term.
-        states: The most price states; k-means finds them.
-        steps: For "markov", how many occasions back to follow prices; by default their memory
-            decides.
-
-    Examples:
-        >>> fit = dc.Logit("price", loyalty=dc.LastChoice("observed")).fit(dc.datasets.catsup())
-        >>> bool(fit.params["loyalty"] > 0)
-        True
-    """
-
-    initial: str = "zero"
-    price: str | None = eqx.field(default=None, kw_only=True)
-    states: int = eqx.field(default=100, kw_only=True)
-    steps: int | None = eqx.field(default=None, kw_only=True)
-
-    def __check_init__(self) -> None:
-        check_option("`initial` state", self.initial, (*_STARTS, "stationary", "markov"))
-        check_count("states", self.states)
-        check_count("steps", 1 if self.steps is None else self.steps)
-        if self.states > _MOST_STATES:
-            raise DchoiceError(f"`states` may be at most {_MOST_STATES:,}, not {self.states:,}.")
-
-    @property
-    def _idle(self) -> dict[str, str]:
-        names = ("price", "states") * (self.initial in _STARTS) + ("steps",) * (
-            self.initial != "markov"
-        )
-        return dict.fromkeys(names, f"loyalty has initial={self.initial!r}")
-
-    def _learn(self, design: Design) -> dict[str, Any]:
-        if self.initial in _STARTS:
-            return {}
-        markov = self.initial == "markov"
-        return {"prices": estimate_process(design, markov, self.price, self.states, self.steps)}
-
-
-@final
-class Smoothed(Loyalty):
-    """Guadagni and Little's (1983) exponentially smoothed purchases.
-
-    Args:
-        decay: The weight on the old state (theta in Keane 2013, eq. 31), from 0 up to but not
-            including 1. None estimates it, as `loyalty_decay`.
-        initial: "zero", "observed" or "conditioned", as for `LastChoice`.
-
-    Examples:
-        >>> fit = dc.Logit("price", loyalty=dc.Smoothed()).fit(dc.datasets.catsup())
-        >>> fit.params[["loyalty", "loyalty_decay"]].round(2).to_dict()
-        {'loyalty': 3.17, 'loyalty_decay': 0.8}
-    """
-
-    decay: float | None = None
-    initial: str = eqx.field(default="zero", kw_only=True)
-
-    def __check_init__(self) -> None:
-        check_option("`initial` state of smoothed loyalty", self.initial, _STARTS)
-        known = isinstance(self.decay, numbers.Real) and 0 <= float(self.decay) < 1
-        if self.decay is not None and not known:
-            raise DchoiceError(
-                f"`decay` must be at least 0 and below 1, or None to estimate it; "
-                f"got {self.decay!r}."
-            )
-
-    @property
-    def _decay(self) -> float | None:
-        return None if self.decay is None else float(self.decay)
 
 
 @final
@@ -168,6 +37,7 @@ class LoyaltyState(Term):
     known: float | None = declared("static")
     conditions_on_first: bool = declared("static")
     law: FirstState | None = declared("fixed")
+    attribute: Attribute | None = declared("static")
     _broadcasts: ClassVar[bool] = True
 
     @property
@@ -184,14 +54,14 @@ class LoyaltyState(Term):
         return utility + beta[LOYALTY] * state
 
     def update(self, beta: Beta, state: Values, x: Occasion, bought: Bought) -> Values:
-        return _advanced(state, bought, self.decay)
+        return _advanced(state, marked(self.attribute, bought, 0), self.decay)
 
     def _first_states(
         self, weights: Array, inputs: PyTree, probabilities: Callable | None
     ) -> tuple[Array, Array] | None:
         if (law := self.law) is None:
             return None
-        states = jnp.eye(law.log_available.shape[1], law.brands, dtype=weights.dtype)
+        states = jnp.asarray(law.members, weights.dtype)
         if probabilities is None:
             return states, law.logit_log_law(weights, inputs)
         return states, law.log_law(probabilities, states, inputs)
@@ -211,12 +81,19 @@ class LoyaltyState(Term):
     def _slopes(self, design: Design, decay: float | None) -> np.ndarray:
         return self.observed(design, self.first_decay if decay is None else decay)[0, ..., None]
 
-    @staticmethod
+    def _check(self, grid: Grid) -> None:
+        if self.attribute is not None:
+            self.attribute.check(grid)
+
+    def _described(self, count: int, column: Callable[[str], Mapping[int, Any]]) -> Self:
+        by = self.attribute
+        return dataclasses.replace(self, attribute=by and by.described(count, column(by.name)))
+
     def observed(
-        design: Design, decay: float, orders: int = 1
+        self, design: Design, decay: float, orders: int = 1
     ) -> Float[np.ndarray, "orders occasions alternatives"]:
         """The state on entering each occasion, and then its derivatives in the decay."""
-        bought, firsts = design.purchases, design.firsts
+        bought, firsts = marked(self.attribute, design.purchases), design.firsts
         states = np.zeros((orders, *bought.shape))
         for turn in range(1, design.lengths.max()):
             rows = firsts[design.lengths > turn] + turn
@@ -233,7 +110,7 @@ def loyalty_states(
     decay: Float[Array, " *occasions"],
     ends: Bool[Array, " occasions"] | None = None,
 ) -> Float[Array, "occasions alternatives"]:
-    """The state on entering each occasion; zero again after any `ends`."""
+    """The state on entering each occasion, from `marked` purchases; zero after any `ends`."""
 
     def step(state: Array, now: tuple) -> tuple[Array, Array]:
         after = _advanced(state, *now[:2])
@@ -245,4 +122,4 @@ def loyalty_states(
 
 def _advanced(state: Values, bought: Bought, decay: Float[Array, ""]) -> Values:
     purchase = bought.astype(state.dtype)
-    return state + (1 - decay) * (purchase - purchase.sum(axis=0) * state)
+    return state + (1 - decay) * (purchase - purchase.max(axis=0) * state)

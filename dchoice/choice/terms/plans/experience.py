@@ -21,6 +21,7 @@ from dchoice.choice.terms.plans.first_stage import (
     expectations_of,
     states_of,
 )
+from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
 from dchoice.kernels import planning
 
@@ -57,7 +58,7 @@ class Planning(Mechanism):
         }
         return {kind: "plans" for kind, holds in present.items() if holds}
 
-    def _learn(self, design: Design) -> dict[str, Any]:
+    def _learn(self, design: Design, grid: Grid) -> dict[str, Any]:
         if not self.planner.has_first_stage:
             return {}
         states = states_of(design, self.planner.updates)
