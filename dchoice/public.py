@@ -33,10 +33,10 @@ try:
     from dchoice.custom.model import Custom
     from dchoice.data import datasets
     from dchoice.data.choices.panel import ChoicePanel
+    from dchoice.data.endogeneity import ControlFunction, Copula, FittedPrices, Instruments
     from dchoice.data.markets.panel import MarketPanel
     from dchoice.errors import DchoiceError, DchoiceWarning
     from dchoice.loading import load
-    from dchoice.markets.endogeneity import ControlFunction, FittedPrices, Instruments
     from dchoice.markets.model import AggregateLogit
     from dchoice.markets.moments.micro import MicroMoments
     from dchoice.markets.supply.ownership import Bertrand
@@ -63,6 +63,7 @@ __all__ = [
     "Bertrand",
     "ChoicePanel",
     "ControlFunction",
+    "Copula",
     "CrossNests",
     "Custom",
     "DchoiceError",

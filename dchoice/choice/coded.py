@@ -25,6 +25,7 @@ from dchoice.data.coding.coder import build_design
 from dchoice.data.coding.design import Coding, Design
 from dchoice.data.coding.formulas import Formulas
 from dchoice.data.coding.variables import ChoiceVariables
+from dchoice.data.endogeneity import Copula
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Each, Parameters, Ridge
 from dchoice.spec import Spec
@@ -139,6 +140,8 @@ class CodedModel:
         notes: list[str | Note] = []
         if self.integration is not None:
             facts["Integration"] = self.integration.describe()
+        if (spec := self.formulas.endogenous) is not None:
+            facts["Copula" if isinstance(spec, Copula) else "Control function"] = spec.formula
         for part in self.composition.parts:
             facts |= part.about.facts
             notes += part.about.notes

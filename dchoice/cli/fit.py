@@ -19,7 +19,7 @@ _TABLE = ("available", "weight", "outside", "response", "worst")
 _CHOICES = ("choice", "occasion", "alternative", "long", *_TABLE, *_WIDE)
 _AGGREGATE: tuple[str, ...] = ("varying", "shock_variance", "absorb", "pooled", "nodes", "steps")
 _AGGREGATE += ("initial_update", "rho_by_nest", "firms", "costs", "cost_instruments", "log_costs")
-_AGGREGATE += tuple(models.ENDOGENOUS)
+_AGGREGATE += ("fitted_prices", "instruments")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -29,6 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
         for name in given(arguments, "rename", "order", "stars", "digits"):
             warn(f"--{name} shapes only the file of --table, and there is none. Add --table PATH.")
     on_markets = given(arguments, *_MARKETS, *_AGGREGATE)
+    on_markets = on_markets or (arguments.control_function and not given(arguments, *_CHOICES))
     family = arguments.model or ("aggregate" if on_markets else "logit")
     for name in given(arguments, *(_CHOICES if family == "aggregate" else _MARKETS)):
         raise models.misplaced(name, models.KINDS[family])

@@ -73,7 +73,8 @@ def _markets(fit: argparse.ArgumentParser) -> None:
     add("--log-costs", **_SWITCH, help="the formula is of the logarithm of cost")
     add = group.add_mutually_exclusive_group().add_argument
     for name in models.ENDOGENOUS:
-        add(f"--{name.replace('_', '-')}", metavar="FORMULA", help='as in "price ~ cost"')
+        example = 'as in "price", for choices' if name == "copula" else 'as in "price ~ cost"'
+        add(f"--{name.replace('_', '-')}", metavar="FORMULA", help=example)
 
 
 def _model(fit: argparse.ArgumentParser) -> None:

@@ -29,6 +29,7 @@ KINDS: dict[str, Any] = {
 }
 ENDOGENOUS = {
     "control_function": dc.ControlFunction,
+    "copula": dc.Copula,
     "fitted_prices": dc.FittedPrices,
     "instruments": dc.Instruments,
 }

@@ -1,12 +1,10 @@
 """Warnings of what is doubtful in an aggregate logit's fit."""
 
+from dchoice.data.endogeneity import WEAK_F, FittedPrices, weak
 from dchoice.errors import listing, warn
 from dchoice.estimation.inference.outcome import Estimate
-from dchoice.markets.endogeneity import FittedPrices
 from dchoice.markets.first_stage import FirstStages
 from dchoice.markets.regressors import Regressors
-
-_WEAK_F = 10
 
 
 def of_prices(regressors: Regressors, priced: list[int]) -> None:
@@ -18,13 +16,9 @@ def of_prices(regressors: Regressors, priced: list[int]) -> None:
             "dc.ControlFunction for estimates, and this fit only for comparison."
         )
     stages = FirstStages(regressors, priced)
-    given = ", given the other endogenous terms" * (len(stages.terms) > 1)
     for label, strength in stages.strengths().items():
-        if strength < _WEAK_F:
-            warn(
-                f"The instruments for {label!r} are weak (robust F = {strength:.2g}{given}), so "
-                "estimates may be biased and their intervals too narrow. Find stronger instruments."
-            )
+        if strength < WEAK_F:
+            warn(weak(label, strength, len(stages.terms)))
 
 
 def of_unused(steps: int, initial_update: bool) -> None:

@@ -19,13 +19,13 @@ from dchoice.choice.tastes.integration import Integration
 from dchoice.choice.tastes.means import CoefficientNames, Means
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.calendar import Calendar
+from dchoice.data.endogeneity import ControlFunction
 from dchoice.data.markets.design import MarketCoding, MarketDesign
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Block, Each, Parameters
 from dchoice.estimation.search.restriction import Theta, Tied, leaders_of
 from dchoice.markets.consumers import Agents, ConsumerDraws, Heterogeneity, Spreads
-from dchoice.markets.endogeneity import ControlFunction
 from dchoice.markets.inverter import Inverter, Market
 from dchoice.markets.likelihood import MarketLikelihood
 from dchoice.markets.names import Names, check_identified

@@ -20,7 +20,7 @@ from dchoice.estimation.inference.intervals import wald_table
 from dchoice.estimation.search.restriction import followers
 from dchoice.markets.demand import population_of
 from dchoice.markets.differentiable import market_demand
-from dchoice.markets.first_stage import FirstStage, FirstStages
+from dchoice.markets.first_stage import FirstStages
 from dchoice.markets.forecast import forecast_shares
 from dchoice.markets.moments import optimal
 from dchoice.markets.outcomes import MarketOutcomes, warn_if_solved
@@ -29,6 +29,7 @@ from dchoice.markets.supply import pricing
 from dchoice.markets.supply.equilibrium import ByRow
 from dchoice.markets.variables import MarketVariables
 from dchoice.results import storage
+from dchoice.results.first_stage import FirstStage
 from dchoice.results.fit import UPDATED, repeat_of
 from dchoice.results.protocols import UtilityColumns
 from dchoice.results.result import in_own_precision

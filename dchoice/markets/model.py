@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice import runtime
+from dchoice.data.endogeneity import Instruments
 from dchoice.data.formula.terms import Terms
 from dchoice.data.markets.design import MarketCoding, MarketDesign
 from dchoice.data.markets.panel import MarketPanel, table_of
@@ -25,7 +26,6 @@ from dchoice.estimation.staging import Stage, stage
 from dchoice.io.spelling import find
 from dchoice.markets import caveats, simulation
 from dchoice.markets.coded import CodedAggregate
-from dchoice.markets.endogeneity import Instruments
 from dchoice.markets.fit import MarketFit
 from dchoice.markets.moments.equations import Equations
 from dchoice.markets.names import Names

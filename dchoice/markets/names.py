@@ -8,12 +8,12 @@ import numpy as np
 
 from dchoice.choice.tastes.means import columns_named
 from dchoice.data.calendar import Calendar
+from dchoice.data.endogeneity import FittedPrices
 from dchoice.data.formula.terms import Terms, matching
 from dchoice.data.markets.design import Columns, MarketDesign
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.io.spelling import find
 from dchoice.io.tables import column
-from dchoice.markets.endogeneity import FittedPrices
 from dchoice.markets.regressors import Matrix, Regressors
 from dchoice.markets.specification import Specification
 

@@ -9,10 +9,10 @@ import equinox as eqx
 from dchoice.choice.tastes.covariances import Covariance, Independent
 from dchoice.choice.tastes.distributions import as_distributions, check_distribution
 from dchoice.choice.tastes.integration import NO_DRAWS
+from dchoice.data.endogeneity import Copula, Endogenous, Instruments
 from dchoice.data.formula.terms import Terms, split_parts
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.kernels.draws import SEQUENCES
-from dchoice.markets.endogeneity import Endogenous, Instruments
 from dchoice.markets.moments.micro import MicroMoments
 from dchoice.markets.supply.ownership import Bertrand
 from dchoice.spec import Spec, as_names, own_copy
@@ -61,6 +61,8 @@ class Specification(Spec):
             Terms(text)
         example = "dc.ControlFunction('log(price) ~ log(cost)')"
         check_part("endogenous", self.endogenous, Endogenous, example)
+        if isinstance(self.endogenous, Copula) or getattr(self.endogenous, "market", ()):
+            raise DchoiceError(f"dc.Copula and `market` are for people's choices. Use {example}.")
         check_part("covariance", self.covariance or "None", Covariance, "dc.Full()")
         check_option("`integration`", self.integration, ("importance", "frequency", "quadrature"))
         check_option("`sequence`", self.sequence, SEQUENCES)

@@ -238,7 +238,7 @@ class Fit(Result):
         diagnostics = self._estimate.diagnostics
         tied = (f"{listing(group)} are tied." for group in diagnostics.get("tied", []))
         warnings = (f"Warning: {message}" for message in diagnostics["warnings"])
-        return [*self._coded.describe()[2], *tied, *warnings]
+        return [*self._coded.describe()[2], *self._sample.get("notes", []), *tied, *warnings]
 
     def _errors_in_words(self, kind: str | None) -> str:
         if not self._estimate.covariances:

@@ -164,7 +164,7 @@ def _doubts(
         yield "The full fit has the lower likelihood: it missed its maximum, or is not the larger."
     if noise > max(0.5, 0.1 * statistic):
         yield f"Simulation moves the ratio by {noise:.2g}. Raise `draws`."
-    if any(fit._estimate.default_kind != "hessian" for fit in fits):
+    if any(k._estimate.default_kind != "hessian" or "first_stage" in k._sample for k in fits):
         yield (
             "With survey weights, clusters or a first stage the ratio is not chi-squared. Use "
             "`wald_test`."

@@ -126,7 +126,13 @@ def scenario_of(coded: CodedModel, baseline: Grid, changed: Grid) -> tuple[Desig
             "The scenario has other weights than its panel, and a change is averaged over one "
             "population. Give both the same weights."
         )
+    # The scenario's own past would give its controls, where the baseline's are meant.
+    changed = dataclasses.replace(changed, before=None)
     before, after = aligned(coded.design(baseline), coded.design(changed))
+    if span := coded.formulas.controls(coded.coding):
+        held = before.columns.only(span).dense * after.available[..., None]
+        after.columns.values[..., after.columns.sources[span]] = held
+        after = dataclasses.replace(after, columns=dataclasses.replace(after.columns))
     kept = dataclasses.replace(after, chosen=before.chosen, answers=before.answers)
     differs = (after.chosen != before.chosen) & kept.possible & after.possible
     if coded.composition.has_memory and differs.any():

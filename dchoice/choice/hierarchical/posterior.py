@@ -186,7 +186,7 @@ class Posterior(ChoiceAnalysis):
         warnings = dict.fromkeys(
             self.diagnostics["warnings"] + [of_medians(medians or [])] * bool(medians)
         )
-        return [*notes, *(f"Warning: {text}" for text in warnings)]
+        return [*notes, *self._sample.get("notes", []), *(f"Warning: {text}" for text in warnings)]
 
     def tastes(
         self, panel: ChoicePanel | None = None, statistic: str = "mean", *, draws: int | None = None
@@ -320,8 +320,8 @@ def judged(
     caveats: list[str],
     issued: list[str],
 ) -> Posterior:
-    """A posterior with its diagnostics, after warning of whatever is wrong and not `issued`."""
-    diagnostics = _diagnose(sampled, sample["method"], bool(coded.class_names))
+    """A `diagnosed` posterior, after warning of whatever is wrong and not `issued`."""
+    diagnostics = sample["diagnostics"]
     table = posterior_table(
         pd.DataFrame(np.concatenate(sampled.values), None, sampled.labels), 0.95
     )
@@ -344,7 +344,7 @@ def _warned(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _diagnose(sampled: Sampled, method: str, is_mixture: bool) -> dict[str, Any]:
+def diagnosed(sampled: Sampled, method: str, is_mixture: bool) -> dict[str, Any]:
     """Split R-hat and effective sizes on normal scores (Vehtari et al. 2021), and the verdict."""
     from numpyro.diagnostics import effective_sample_size, gelman_rubin
 

@@ -132,12 +132,9 @@ def curved_start(
 
     def expanded(beta: Theta) -> tuple[float, Theta, LinearLogit]:
         """The last column is what the slopes leave of utility, and its coefficient is one."""
-        values, steps = beta[utility.span], 1e-6 * (np.abs(beta[utility.span]) + 1e-3)
+        values, slopes = beta[utility.span], utility.slopes(design.x, beta)
         with np.errstate(all="ignore"):
-            level = utility.curved(design.x, values)
-            moved = np.dstack([utility.curved(design.x, values + h) for h in np.diag(steps)])
-            slopes = np.nan_to_num((moved - level) / steps, posinf=0, neginf=0)
-            rest = Indexed.of(level - slopes @ values[:, None])
+            rest = Indexed.of(utility.curved(design.x, values) - slopes @ values[:, None])
             logit = LinearLogit(linear_columns(coded, design, slopes).beside(rest), design, rows)
         sums = [(k[1].sum(), k[2].sum(axis=1)) for k in logit.terms_and_scores(np.append(beta, 1))]
         return sum(k[0] for k in sums), sum((k[1] for k in sums), np.zeros(len(beta) + 1)), logit

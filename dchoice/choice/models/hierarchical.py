@@ -80,6 +80,8 @@ class HierarchicalLogit(Keywords):
         is_common[later] |= np.isin(names.families[later], (FAMILY, FADING))
         if both := [names.labels[k] for k in np.flatnonzero(is_common) if named[k]]:
             raise DchoiceError(f"{listing(both)} is in both `random` and `common`. Keep one.")
+        for column in self._formulas.controls(coding):
+            is_common[column] = not named[column]
         if is_common.all():
             raise DchoiceError("Every coefficient is `common`, so nothing varies. Use dc.Logit.")
         return {names.labels[k]: named[k] or "normal" for k in np.flatnonzero(~is_common)}

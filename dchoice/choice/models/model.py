@@ -35,6 +35,7 @@ from dchoice.choice.utility.nonlinear import Nonlinear
 from dchoice.choice.utility.text import Utility, reading
 from dchoice.data.coding.design import EVERY, Coding
 from dchoice.data.coding.formulas import LEAVES, Formulas, utility_parts
+from dchoice.data.endogeneity import ControlFunction, Copula
 from dchoice.data.formula.terms import Terms
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.kernels.draws import SEQUENCES
@@ -54,6 +55,10 @@ _PARTS: dict[str, tuple[Any, str]] = {
     "offset": (str, "'-log(chance)'"),
     "learning": (Learning, "dc.Learning()"),
     "inventory": (Inventory, "dc.Inventory('units')"),
+    "endogenous": (
+        ControlFunction | Copula,
+        "dc.ControlFunction('price ~ cost') or dc.Copula('price')",
+    ),
 }
 
 
@@ -100,6 +105,7 @@ class Keywords(SampledModel):
     terms: tuple[Term, ...] = _keyword((), as_terms)
     rule: specs.RuleSpec = _keyword(specs.Logit())
     prior: Prior = _keyword(Prior())
+    endogenous: ControlFunction | Copula | None = _keyword(None)
 
     def __check_init__(self) -> None:
         if not isinstance(self.formula, Utility):
@@ -116,6 +122,8 @@ class Keywords(SampledModel):
         for text in (self.shifts or {}).values():
             check_part("shifts", text, str, _PARTS["shifts"][1])
             Terms(text)
+        if self.endogenous and not self.endogenous._names:
+            raise DchoiceError("`endogenous` names no term. Write it as in 'price ~ cost'.")
         self._check_integration()
         _ = self._formulas.parts  # Faulty ones are refused now.
         refuse_unsound(self._kinds)
@@ -193,6 +201,7 @@ class Keywords(SampledModel):
             "factors": isinstance(self.covariance, Factors) and "dc.Factors",
             "shifts": self.shifts and "`shifts`",
             "money": self.wtp and "`wtp`",
+            "controls": self.endogenous and "`endogenous`",
             "nonlinear": self._text_parameters and "a nonlinear utility",
             "calendar": self.clock == "calendar" and "`clock`",
             "unstated clock": self.ar1 and self.clock is None and "`ar1`",
@@ -213,9 +222,10 @@ class Keywords(SampledModel):
             roles.setdefault(role, []).extend(texts)
         others = {role: " + ".join(texts) for role, texts in roles.items()}
         if not isinstance(self.formula, Utility):
-            return Formulas(self.formula, self.shifts or {}, others)
+            return Formulas(self.formula, self.shifts or {}, others, (), self.endogenous)
         text, shifts = reading(self.formula), self.shifts or {}
-        return Formulas(text.formula, shifts, others | {LEAVES: text.leaves}, text.labels)
+        others[LEAVES] = text.leaves
+        return Formulas(text.formula, shifts, others, text.labels, self.endogenous)
 
     def _compose(self, coding: Coding) -> CodedModel:
         added = [label for k in self._mechanisms for label in k._coefficients(coding)]
@@ -326,6 +336,8 @@ class Model(Keywords, LikelihoodModel):
         loyalty: `dc.Smoothed()` or `dc.LastChoice()`, or a list of them, each with another `by`.
         learning: `dc.Learning()`.
         inventory: `dc.Inventory("units")`. It, learning and loyalty combine freely.
+        endogenous: `dc.ControlFunction("price ~ cost")`, or without an instrument
+            `dc.Copula("price")`. The errors then include the first stage.
         nests: As for `NestedLogit`.
         person_effects, shocks: As for `Probit`.
         ar1: Whether the shocks are an AR(1). In a logit, each brand's utility gains a normal one,

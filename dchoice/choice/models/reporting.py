@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Int
@@ -12,6 +12,8 @@ from dchoice.choice.analysis.prediction import random_labels
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.likelihood.person import ChoiceKernel
 from dchoice.choice.likelihood.screening import caveats_of_order
+from dchoice.choice.models.filled_prices import doubts_of_filling, filled_prices, in_words
+from dchoice.choice.models.first_stage import TwoStep, widened
 from dchoice.choice.results.fit import ChoiceFit
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
@@ -20,6 +22,30 @@ from dchoice.data.weights import are_counts, cluster_codes, head_counts
 from dchoice.errors import check_seed, warn
 from dchoice.estimation.inference.outcome import Estimate
 from dchoice.estimation.inference.verdict import Advice
+
+_TWO_STEPS = "Errors include the first stage, and the shocks that people share in {:,} markets."
+
+
+class Checks(NamedTuple):
+    """What a sample shows before any estimate: its warnings, and what a result keeps of them."""
+
+    doubts: list[str]
+    facts: dict[str, Any]
+    diagnostics: dict[str, Any]
+    stage: TwoStep | None
+
+    @classmethod
+    def of(cls, coded: CodedModel, design: Design, grid: Grid) -> Self:
+        """Those of the order of choices, of filled prices, and of any first stage."""
+        filled = filled_prices(coded, design, grid)
+        doubts = caveats_of_order(coded, design) + doubts_of_filling(filled)
+        facts: dict[str, Any] = {"notes": [in_words(filled)]} if filled else {}
+        stage = coded.formulas.endogenous and TwoStep(coded, design, grid)
+        if stage is not None:
+            facts["first_stage"] = report = stage.report()
+            doubts += stage.doubts(report)
+            facts["notes"] = [*facts.get("notes", []), _TWO_STEPS.format(report["markets"])]
+        return cls(doubts, facts, {"filled_prices": filled} if filled else {}, stage)
 
 
 class FitBuilder:
@@ -42,18 +68,23 @@ class FitBuilder:
         self.clusters = None if cluster is None else _clusters(grid_of(panel), cluster)
         self.advice = _advice(coded, kernel, signs)
         self._sample = sample_facts(coded, design) | {"seed": check_seed(seed), "cluster": cluster}
-        self._doubts = caveats_of_order(coded, design)
+        self._checks = Checks.of(coded, design, grid_of(panel))
+        self._sample |= self._checks.facts
 
     def fit(self, estimate: Estimate, issued: list[str], form: str, devices: int = 1) -> ChoiceFit:
         """The fit, after warning of whatever is doubtful and not `issued`."""
-        estimate.diagnostics.update(devices=devices, form=form)
+        estimate.diagnostics.update(devices=devices, form=form, **self._checks.diagnostics)
+        if self._checks.stage is not None:
+            estimate = widened(estimate, self._coded.composition, self._checks.stage, self.clusters)
         if (model := self._coded.composition).has_penalty:
             with runtime.precision():
                 penalty = estimate.diagnostics["penalty"] = float(model.penalty(estimate.theta))
             estimate = dataclasses.replace(estimate, loglik=estimate.loglik + penalty)
         estimate.diagnostics["warnings"] += issued
         said = " ".join(estimate.diagnostics["warnings"])
-        doubts = self._doubts + [doubt for doubt in self._signs.values() if doubt not in said]
+        doubts = self._checks.doubts + [
+            doubt for doubt in self._signs.values() if doubt not in said
+        ]
         kinds = ("separation", "flat", "not_maximum") * (not estimate.converged)
         doubts += self._coded.remedies([k for kind in kinds for k in estimate.diagnostics[kind]])
         for message in doubts + self._coded.caveats(estimate.values):

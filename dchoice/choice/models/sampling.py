@@ -1,5 +1,7 @@
 """Sampling a choice model's posterior (Simonov, Dubé, Hitsch and Rossi 2019, eq. 6)."""
 
+import dataclasses
+import math
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -14,13 +16,14 @@ from dchoice.choice.hierarchical.influence import (
     doubts_of_units,
     influence_of,
 )
-from dchoice.choice.hierarchical.places import Places, summaries, thetas_of
-from dchoice.choice.hierarchical.posterior import Posterior, Sampled, digests_of, judged
+from dchoice.choice.hierarchical.places import Draws, Places, summaries, thetas_of
+from dchoice.choice.hierarchical.posterior import Posterior, Sampled, diagnosed, digests_of, judged
 from dchoice.choice.hierarchical.prior import Prior, Vector
-from dchoice.choice.likelihood.screening import caveats_of_order, doubts_of_sign, screen
+from dchoice.choice.likelihood.screening import doubts_of_sign, screen
 from dchoice.choice.likelihood.starts import Screen, means_from
 from dchoice.choice.models.base import ChoiceModel
-from dchoice.choice.models.reporting import sample_facts
+from dchoice.choice.models.first_stage import TwoStep
+from dchoice.choice.models.reporting import Checks, sample_facts
 from dchoice.choice.tastes.covariances import Independent
 from dchoice.choice.terms.loyalty.state import LoyaltyState
 from dchoice.data.choices.grid import Grid
@@ -103,7 +106,7 @@ class SampledModel(ChoiceModel):
         medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
         caveats = doubts_of_units(self.prior, coded, hierarchy, first, units)
         caveats += doubts_of_components(drawn["sizes"])
-        caveats += caveats_of_order(coded, design)
+        caveats += (checks := Checks.of(coded, design, grid)).doubts
         caveats += [text for part in coded.composition.parts for text in part.caveats(medians)]
         caveats += doubts_of_sign(coded, screened, ()).values()
         caveats += [_SURVEY] * (hierarchy.weights is not None and not are_counts(design.weights))
@@ -131,7 +134,13 @@ class SampledModel(ChoiceModel):
             "form": "general" if type(households) is ChoiceHouseholds else "linear",
         }
         facts["thinning"], influence = thinning, influence_of(coded, hierarchy, drawn)
-        return judged(coded, sampled, facts, panel, influence, caveats, of_data)
+        # The first stage's noise would hide that chains mix slowly, so they are judged without it.
+        facts["diagnostics"] = (
+            diagnosed(sampled, method, bool(coded.class_names)) | checks.diagnostics
+        )
+        if checks.stage is not None:
+            sampled = _widened(sampled, coded, drawn, checks.stage, rng)
+        return judged(coded, sampled, facts | checks.facts, panel, influence, caveats, of_data)
 
     def _pieces(
         self, grid: Grid, design: Design, coded: CodedModel, method: str, shortcuts: bool
@@ -165,6 +174,39 @@ class SampledModel(ChoiceModel):
             Hierarchy(**arrays),
             screened,
         )
+
+
+def _widened(
+    sampled: Sampled, coded: CodedModel, drawn: Draws, stage: TwoStep, rng: np.random.Generator
+) -> Sampled:
+    """The draws, each with an error of the first stage in its means and common parameters.
+
+    Households' own draws lack it, so they are no longer paired with the common ones.
+    """
+    one = dataclasses.replace(coded, composition=coded.composition.of_one_class())
+    places, means = Places.of(one.composition), drawn["means"]
+    theta = thetas_of(
+        one,
+        drawn
+        | {
+            "means": (drawn["shares"][..., None] * means).sum(-2, keepdims=True),
+            "factors": drawn["factors"][..., :1, :, :],
+        },
+    )
+    moving = np.concatenate([places.means, places.common])
+    added = stage.covariance(
+        one.composition, theta.mean(axis=0), np.eye(places.size)[:, moving], None
+    )
+    # Each error has its opposite too, which leaves the posterior means as they were.
+    count, covariance = math.prod(means.shape[:2]), added[np.ix_(moving, moving)]
+    errors = rng.multivariate_normal(0 * moving, covariance, -(-count // 2), check_valid="ignore")
+    errors = rng.permutation(np.concatenate([errors, -errors])[:count]).reshape(
+        *means.shape[:2], -1
+    )
+    of_means, of_common = np.split(errors, [len(places.means)], axis=-1)
+    drawn = drawn | {"means": means + of_means[:, :, None], "common": drawn["common"] + of_common}
+    values, thetas = summaries(coded, drawn), thetas_of(coded, drawn)
+    return dataclasses.replace(sampled, values=values, thetas=thetas, shared=None)
 
 
 def _households_of(design: Design) -> tuple[Int[np.ndarray, " households"], Vector | None]:

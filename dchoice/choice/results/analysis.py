@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from dchoice.choice.analysis import effects
 from dchoice.choice.analysis.people import scenario_of
@@ -17,6 +18,8 @@ from dchoice.choice.analysis.willingness import Statistic, Valuation
 from dchoice.choice.results.conjoint import ConjointAnalysis
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
+from dchoice.estimation.inference.intervals import wald_table
+from dchoice.results.first_stage import FirstStage
 from dchoice.results.result import in_own_precision
 
 _ANSWERS = {
@@ -212,6 +215,45 @@ class ChoiceAnalysis(ConjointAnalysis):
         rows, columns = (quantity.index.unique(k) for k in (0, 1))
         values = self._centre(quantity.at(thetas), quantity.index)
         return pd.DataFrame(values.reshape(len(rows), -1), rows, columns)
+
+    def first_stage(self, term: str | None = None) -> FirstStage:
+        """The regression of an endogenous term, by default the first, on the instruments.
+
+        Under a copula it is that of the term's normal scores on the exogenous columns.
+        """
+        stages = self._first_stages
+        term = next(iter(stages)) if term is None else term
+        check_option("endogenous term", term, stages)
+        fields = {name: value for name, value in stages[term].items() if name != "strength"}
+        names = fields.pop("names")
+        estimates, errors = (pd.Series(fields.pop(k), names) for k in ("estimates", "errors"))
+        return FirstStage(term, wald_table(estimates, errors, 0.95), **fields)
+
+    def endogeneity_test(self) -> pd.DataFrame:
+        """Wald tests that the terms are exogenous: z for each control, and then all jointly.
+
+        A posterior's draws are taken for normal.
+        """
+        result: Any = self
+        table, prefixes = result.tidy(), tuple(f"control[{term}]" for term in self._first_stages)
+        table = table[table.index.str.startswith(prefixes) & (table["std_error"] > 0)]
+        if table.empty:
+            raise DchoiceError("No control has a standard error. See the summary, or free one.")
+        table = table[["estimate", "std_error"]]
+        covariance = result.vcov().loc[table.index, table.index].to_numpy()
+        z = table["estimate"] / table["std_error"]
+        table = table.assign(statistic=z, p_value=2 * special.ndtr(-z.abs()), df=1)
+        correlations = covariance / np.outer(*[np.sqrt(np.diag(covariance))] * 2)
+        df = np.linalg.matrix_rank(correlations, 1e-9)
+        joint = z @ np.linalg.pinv(correlations, rtol=1e-9) @ z
+        table.loc["joint"] = [np.nan, np.nan, joint, special.chdtrc(df, joint), df]
+        return table.astype({"df": int})
+
+    @property
+    def _first_stages(self) -> dict[str, dict[str, Any]]:
+        if "first_stage" not in self._sample:
+            raise DchoiceError("This model has no endogenous term. Fit one with `endogenous=`.")
+        return self._sample["first_stage"]["terms"]
 
     @property
     def _classes(self) -> list[str]:

@@ -75,6 +75,16 @@ class Nonlinear(Linear):
             values.append(xp.where(active, value, 0).astype(x.dtype))
         return xp.concat(xp.broadcast_arrays(*values), axis=1)
 
+    def slopes(
+        self, x: Float[np.ndarray, "occasions alternatives columns"], weights: np.ndarray
+    ) -> Float[np.ndarray, "occasions alternatives parameters"]:
+        """The text's slopes in its parameters, by forward differences; zero where it has none."""
+        values = weights[self.span]
+        steps = 1e-6 * (np.abs(values) + 1e-3)
+        with np.errstate(all="ignore"):
+            moved = np.dstack([self.curved(x, values + step) for step in np.diag(steps)])
+            return np.nan_to_num((moved - self.curved(x, values)) / steps, posinf=0, neginf=0)
+
     def blending(self, columns: Collection[int]) -> Self:
         """The same for a mean person, in whom these conditions of `where` hold in part."""
 

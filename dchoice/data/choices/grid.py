@@ -198,6 +198,7 @@ class Grid:
             hidden={name: taken(column) for name, column in self.hidden.items()},
             table=self.table and self.table._replace(places=self.table.places[rows]),
             earlier={count: places[rows] for count, places in self.earlier.items()},
+            before=self.before and self.before.of_rows(rows, occasions, who),
             resampled=None if self.resampled is None else self.resampled[who],
         )
 

@@ -1,10 +1,11 @@
 """Who chose when: the ordered index of choice occasions that both table layouts share."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, UInt64
 
 from dchoice.io import values
 from dchoice.io.tables import column
@@ -41,6 +42,17 @@ class Occasions:
         if self.cross_section:
             return self.labels
         return pd.MultiIndex.from_arrays([self.people[self.person], self.labels])
+
+    @functools.cached_property
+    def keys(self) -> UInt64[np.ndarray, " occasions"]:
+        """A digest of each one's person and label, which saved fits hold."""
+
+        def digests(labels: pd.Index) -> np.ndarray:
+            codes, distinct = pd.factorize(labels)
+            words = np.array(list(map(values.period_text, distinct)), object)
+            return pd.util.hash_array(words)[codes]
+
+        return digests(self.people)[self.person] * np.uint64(2**31 - 1) + digests(self.labels)
 
     def only(self, rows: Bool[np.ndarray, " occasions"]) -> "Occasions":
         """Some of the occasions, and the people who have them."""

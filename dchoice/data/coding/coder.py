@@ -15,6 +15,7 @@ from dchoice.data.calendar import times_of
 from dchoice.data.choices.answers import as_response
 from dchoice.data.choices.copies import copied
 from dchoice.data.choices.grid import Grid
+from dchoice.data.coding import controls
 from dchoice.data.coding.design import Coding, Design, joined, places_among, spread
 from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, READS, SCALE, Formulas
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
@@ -72,11 +73,16 @@ def build_design(
         *((name, generic[:, k], [None]) for k, name in enumerate(names[0])),
         *((name, personal[:, k], rivals) for k, name in enumerate(names[1])),
         *((name, specific[:, k], inside) for k, name in enumerate(names[2])),
+        *(
+            (name, 0.0, [None])
+            for name in (formulas.endogenous._labels if formulas.endogenous else ())
+        ),
     ]
     columns = [(name, label) for name, _, labels in terms for label in labels]
     _check_width([name for name, _ in columns])
     by_person = np.hstack([np.zeros((len(grid.weights), 0)), *(m for m, _ in traits.values())])
     means = grid.weights @ by_person / grid.weights.sum()
+    is_sample = coding is None
     coding = coding or Coding(
         alternatives=fitted,
         outside=grid.outside,
@@ -107,7 +113,7 @@ def build_design(
         column = pairs[formulas.span(coding, QUANTITY).start][0]
         x[:, place, column] = _quantities(grid, cells, *by_role[QUANTITY])
     answers = as_response(grid, coding.response)
-    return Design(
+    design = Design(
         coding=coding,
         alternatives=alternatives,
         columns=Indexed(x, *np.array(pairs, int).reshape(-1, 2).T),
@@ -119,6 +125,12 @@ def build_design(
         answers=None if answers is None else spread(answers, place, count),
         times=times_of(grid.occasions),
     )
+    if span := formulas.controls(coding):
+        code = functools.partial(build_design, formulas=formulas, coding=coding)
+        given = design, grid, formulas
+        found = controls.estimated(*given) if is_sample else controls.recalled(*given, code)
+        x[..., design.columns.sources[span]] = found * design.available[..., None]
+    return design
 
 
 def _coded(

@@ -13,6 +13,7 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import positions
 from dchoice.data.coding.design import Coding
 from dchoice.data.computed.links import Links
+from dchoice.data.endogeneity import Endogenous
 from dchoice.data.formula.expressions import Use
 from dchoice.data.formula.terms import FormulaState, Terms, split_parts
 from dchoice.errors import DchoiceError
@@ -43,12 +44,14 @@ class Formulas:
         traits: Those of person traits, by what they move.
         others: By role, those of any other columns.
         labels: What to call the columns of the first part of `utility`, if not by their terms.
+        endogenous: Its controls are the last columns that have coefficients.
     """
 
     utility: str
     traits: Mapping[str, str] = dataclasses.field(default_factory=dict)
     others: Mapping[str, str] = dataclasses.field(default_factory=dict)
     labels: Sequence[str] = ()
+    endogenous: Endogenous | None = None
 
     @property
     def roles(self) -> list[str]:
@@ -114,6 +117,20 @@ class Formulas:
         sizes = [len(self.memory(coding, other)["names"]) for other in ROLES]
         first = len(coding.labels) + sum(sizes[: ROLES.index(role)])
         return range(first, first + sizes[ROLES.index(role)])
+
+    def controls(self, coding: Coding) -> range:
+        """Where the controls for endogenous terms stand in x."""
+        count = len(self.endogenous._labels) if self.endogenous else 0
+        return range(len(coding.labels) - count, len(coding.labels))
+
+    def variables_by_column(self, coding: Coding) -> list[frozenset[str]]:
+        """Those of each column that has a coefficient. Constants and controls have none."""
+        used = {}
+        for place, (terms, memory) in enumerate(zip(self.parts[:3], coding.parts, strict=False)):
+            families = self.labels if self.labels and place == 0 else memory["names"]
+            pairs = zip(families, memory["names"], strict=True)
+            used |= {family: terms.owner(name).variables for family, name in pairs}
+        return [used.get(family, frozenset()) for family in coding.families]
 
     @property
     def uses(self) -> list[Use]:

@@ -42,6 +42,12 @@ class Indexed:
             x[..., where, k] = values[..., where, source]
         return x
 
+    def of_alternative(self, place: int) -> Float[np.ndarray, "occasions columns"]:
+        """The same for one alternative only."""
+        return self.values[:, place, self.sources] * np.isin(
+            self.owners, (place, EVERY_ALTERNATIVE)
+        )
+
     def only(self, columns: Any) -> Self:
         """Some of the columns."""
         return type(self)(self.values, self.sources[columns], self.owners[columns])

@@ -53,6 +53,8 @@ class ChoiceVariables(Variables):
             owners: Sequence[int | None] = {1: rivals, 2: brands}.get(place, [None])
             for name, term in owned.items():
                 sources += [Source(term, k, place == 1, place, name) for k in owners]
+        span = formulas.controls(coding)
+        sources[span.start : span.start] = [Source(FormulaTerm(), is_control=True)] * len(span)
         self.sources, self.extras = sources[: len(coding.labels)], sources[len(coding.labels) :]
         read = [*range(len(coding.labels)), *formulas.span(coding, LEAVES)]
         self.of_utility = {k: sources[k] for k in (*read, *formulas.span(coding, READS))}

@@ -88,7 +88,7 @@ def increments(archetypes: Archetypes, price: str, priced: Cells) -> dict[int, V
     sources = archetypes.variables.sources
     steps, groups = {}, defaultdict(list)
     for column, (source, unit) in enumerate(zip(sources, np.eye(len(sources)), strict=True)):
-        if not find(price, source.term.variables):
+        if not find(price, source.term.variables) and not source.is_control:
             steps[column] = unit
             groups[source].append(column)
     for source, columns in groups.items():
@@ -167,7 +167,7 @@ def _constant_steps(archetypes: Archetypes) -> dict[int, Vector]:
     """Each constant's lead over the base, with attributes at zero and traits at their means."""
     variables, mean = archetypes.variables, archetypes.mean
     sources = variables.sources
-    constants = [k for k, source in enumerate(sources) if not source.term.variables]
+    constants = [k for k, by in enumerate(sources) if not (by.term.variables or by.is_control)]
     if not constants:
         return {}
     x = archetypes.at({})[..., : len(sources)]

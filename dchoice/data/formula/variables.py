@@ -34,6 +34,7 @@ class Source:
         alternative: The one that alone has it, if any.
         is_personal: Whether it stands in the formula's part for traits.
         formula, name: Its formula's place, and its name there; an alternative's constant has none.
+        is_control: Whether it stands for a demand shock, which no variable moves.
     """
 
     term: FormulaTerm
@@ -41,6 +42,7 @@ class Source:
     is_personal: bool = False
     formula: int | None = dataclasses.field(default=None, compare=False)
     name: str = dataclasses.field(default="", compare=False)
+    is_control: bool = False
 
 
 class Variables(abc.ABC):

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dchoice import runtime
+from dchoice.data.endogeneity import Instruments
 from dchoice.data.formula.terms import Terms
 from dchoice.data.markets.design import Columns
 from dchoice.data.markets.table import MarketTable
-from dchoice.markets.endogeneity import Instruments
 from dchoice.markets.history import History
 from dchoice.markets.moments.equations import Equations
 from dchoice.markets.regressors import Regressors

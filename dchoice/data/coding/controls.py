@@ -1,0 +1,291 @@
+"""The control for an endogenous term: what its first stage leaves, on each offer.
+
+The first stage is least squares on the instruments and on utility's exogenous columns (Petrin and
+Train 2010). A copula has no instruments, and explains the term's normal scores (Park and Gupta
+2012).
+
+A control stands for the demand shock, which a scenario does not move. So a fit keeps the controls
+of its own occasions, and computes them only for occasions that it has never seen.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int, UInt16
+from scipy import special
+
+from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.design import Design, places_among, spread
+from dchoice.data.coding.formulas import LEAVES, Formulas
+from dchoice.data.coding.indexed import Indexed
+from dchoice.data.endogeneity import Copula, Endogenous
+from dchoice.data.formula.histories import Histories
+from dchoice.data.formula.terms import FormulaState, Terms
+from dchoice.errors import DchoiceError, listing, warn
+from dchoice.io import values
+from dchoice.io.spelling import find
+
+Cells = Float[np.ndarray, "occasions alternatives terms"]
+# The key of `Coding.learned` for the first stage.
+KEY = "first stage"
+# With fewer values of the instruments, they do not tell markets apart.
+FEW_MARKETS = 30
+# A normal term leaves its scores about 2 / markets of its variance. A copula needs so many times
+# one over the markets, and at least this share, which is that of a skewness of 0.3.
+_BEYOND_NORMAL, _LEAST_SHARE = 6, 0.005
+_FEW_VALUES = 10
+
+
+class Regression(NamedTuple):
+    """A first stage's columns. The first so many regressors are `included` in utility.
+
+    `explained` are the `terms` themselves, or under a copula their normal scores.
+    """
+
+    terms: Cells
+    explained: Cells
+    regressors: Indexed
+    names: list[str]
+    included: int
+    weights: Float[np.ndarray, "occasions alternatives"]
+
+    def by_alternative(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each one's place, and its regressors and weights on all the occasions."""
+        for place in np.flatnonzero(self.weights.any(axis=0)):
+            yield place, self.regressors.of_alternative(place), self.weights[:, place]
+
+    def triangle(self) -> Float[np.ndarray, "size size"]:
+        """The R of the weighted regressors and explained terms, which has all their products."""
+        size = len(self.names) + self.terms.shape[-1]
+        triangle = np.zeros((size, size))
+        for place, z, weights in self.by_alternative():
+            rows = np.hstack([z, self.explained[:, place]]) * np.sqrt(weights)[:, None]
+            triangle = np.linalg.qr(np.vstack([triangle, rows]), "r")
+        return triangle
+
+
+def inverse_of(triangle: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "columns rows"]:
+    """The pseudo-inverse, whatever the columns' units. A redundant regressor does no harm."""
+    norms = np.linalg.norm(triangle, axis=0) + ~triangle.any(axis=0)
+    return np.linalg.pinv(triangle / norms, rtol=1e-9) / norms[:, None]
+
+
+def rank_of(triangle: Float[np.ndarray, "rows columns"]) -> int:
+    """How many of the columns `inverse_of` uses."""
+    return round(float(np.trace(inverse_of(triangle) @ triangle)))
+
+
+def regression(design: Design, grid: Grid, formulas: Formulas) -> Regression:
+    """That of a panel. On the estimation sample, it learns the formulas and any distributions."""
+    spec, coding = formulas.endogenous, design.coding
+    assert spec is not None
+    stage = coding.learned.setdefault(KEY, {})
+    left, right = (_evaluated(design, grid, k, stage, side) for side, k in enumerate(spec._terms))
+    if left.shape[-1] != len(spec._labels):
+        raise DchoiceError(f"An endogenous term is one number, and {spec._sides[0]!r} is not.")
+    is_offer = design.available & design.inside
+    weights = is_offer * design.weights[design.person, None]
+    explained = _scores(left, weights, is_offer, stage) if isinstance(spec, Copula) else left
+    places, names = _exogenous(design, formulas, spec)
+    ones = Indexed.of(1.0 * is_offer[..., None])
+    regressors = ones.beside(design.columns.only(places)).beside(Indexed.of(right))
+    names = ["constant", *names, *stage["formulas"][1]["names"]]
+    return Regression(left, explained, regressors, names, 1 + len(places), weights)
+
+
+def estimated(design: Design, grid: Grid, formulas: Formulas) -> Cells:
+    """The controls of the estimation sample, whose coding learns its first stage."""
+    spec = formulas.endogenous
+    assert spec is not None
+    for name in (k for k in spec._terms[0].columns if find(k, formulas.variables) is None):
+        raise DchoiceError(f"`endogenous` names {name!r}, which utility does not use. Correct it.")
+    found, stage = regression(design, grid, formulas), design.coding.learned[KEY]
+    regressors, explained = np.hsplit(found.triangle(), [len(found.names)])
+    stage["slopes"] = inverse_of(regressors) @ explained
+    excluded = rank_of(regressors) - rank_of(regressors[:, : found.included])
+    if isinstance(spec, Copula):
+        _check_shapes(found, markets_of(found, grid, spec), spec)
+    elif excluded < len(spec._labels):
+        raise DchoiceError(
+            f"{spec.formula!r} has {excluded} instrument(s) that utility does not have already, "
+            f"for {len(spec._labels)} endogenous term(s). Add one that moves price and not demand, "
+            "such as a cost; dc.Copula needs none."
+        )
+    left_over = np.linalg.norm(explained - regressors @ stage["slopes"], axis=0)
+    if (left_over <= 1e-7 * np.linalg.norm(explained, axis=0)).any():
+        raise DchoiceError(
+            f"The first stage explains {spec._sides[0]!r} exactly, which leaves no control. Drop "
+            "the instrument that was computed from it."
+        )
+    controls, order = _residuals(found, design, stage), np.argsort(keys := grid.occasions.keys)
+    stage["keys"], stage["chosen"] = keys[order], design.chosen[order].astype(np.int16)
+    stage["marks"], stage["controls"] = _marks(grid, design, spec)[order], controls[order]
+    return controls
+
+
+def recalled(
+    design: Design, grid: Grid, formulas: Formulas, code: Callable[[Grid], Design]
+) -> Cells:
+    """The controls of any other panel. A frame of products meets the mean shock, which is zero."""
+    spec, stage = formulas.endogenous, design.coding.learned[KEY]
+    assert spec is not None
+    span, count = formulas.controls(design.coding), len(design.alternatives)
+
+    def of(other: Grid) -> Cells:
+        return code(other).among(design.alternatives).columns.only(span).dense
+
+    if grid.is_of_products:
+        return np.zeros((*design.available.shape, len(span)))
+    if grid.origin is not None:
+        return of(grid.origin)
+    rows = np.searchsorted(stage["keys"], grid.occasions.keys).clip(max=len(stage["keys"]) - 1)
+    is_known = stage["keys"][rows] == grid.occasions.keys
+    # Another study may number its people and occasions in the same way.
+    before = grid.before or grid
+    marks = _marks(before, design, spec)[is_known, : stage["marks"].shape[1]]
+    theirs, choices = stage["marks"][rows[is_known]], stage["chosen"][rows[is_known]]
+    is_known &= not ((marks != theirs) & (marks > 0) & (theirs > 0)).any()
+    if before.chosen is not None and is_known.any():
+        chosen = places_among(grid.alternatives, design.alternatives)[before.chosen[is_known]]
+        is_known &= (chosen == choices).all()
+    kept = spread(stage["controls"][rows], np.arange(stage["controls"].shape[1]), count)
+    if is_known.all():
+        return kept
+    cells = np.flatnonzero(grid.inside)
+    names = [name for name in spec._terms[0].columns if before.has(name)]
+    if moved := [k for k in names if not grid.at(k, cells).equals(before.at(k, cells))]:
+        warn(
+            f"`assign` changed {listing(moved)} on occasions that the fit never saw. That is taken "
+            "for a scenario, whose demand shocks are those of the earlier values. If the new ones "
+            "were observed, build the panel with them; if not, pass the panel as `baseline`."
+        )
+        return np.where(is_known[:, None, None], kept, of(before))
+    fresh = _residuals(regression(design, grid, formulas), design, stage)
+    return np.where(is_known[:, None, None], kept, fresh)
+
+
+def markets_of(found: Regression, grid: Grid, spec: Endogenous) -> Int[np.ndarray, " occasions"]:
+    """Which occasions share their prices and demand shocks, and so are one draw of the first stage.
+
+    Unless the user says, they are those with the same instruments, if these have many values. Next
+    come a log's store and week, and last the same instruments and prices.
+    """
+
+    def alike(*tables: np.ndarray) -> Int[np.ndarray, " occasions"]:
+        frame = pd.DataFrame(np.hstack([table.reshape(len(table), -1) for table in tables]))
+        return pd.factorize(pd.util.hash_pandas_object(frame, index=False))[0]
+
+    instruments = found.regressors.only(slice(found.included, None)).dense
+    names = getattr(spec, "market", ())
+    if not names and instruments.size and (markets := alike(instruments)).max() >= FEW_MARKETS:
+        return markets
+    names = names or [k for k in map(grid.roles.get, ("store", "week")) if k]
+    if not names:
+        return alike(instruments, found.terms)
+    cells = np.arange(len(grid.occasions)) * len(grid.alternatives) + grid.inside.argmax(axis=1)
+    return alike(*(values.ranks(grid.at(name, cells), name)[0] for name in names))
+
+
+def _evaluated(design: Design, grid: Grid, terms: Terms, stage: dict[str, Any], side: int) -> Cells:
+    cells, memories = np.flatnonzero(grid.inside), stage.setdefault("formulas", [])
+    memory: FormulaState | None = memories[side] if side < len(memories) else None
+    matrix, memory = terms.evaluate(
+        lambda name, as_labels: grid.at(name, cells, as_labels),
+        len(cells),
+        lambda row: grid.where(cells[row]),
+        memory,
+        Histories(grid, cells, is_strict=memory is None).functions,
+    )
+    memories[side : side + 1] = [memory]
+    return _by_cell(matrix, grid, design)
+
+
+def _by_cell(rows: np.ndarray, grid: Grid, design: Design) -> np.ndarray:
+    table = np.zeros((*grid.available.shape, *rows.shape[1:]), rows.dtype)
+    table[grid.inside] = rows
+    places = places_among(grid.alternatives, design.alternatives)
+    return spread(table, places, len(design.alternatives))
+
+
+def _exogenous(design: Design, formulas: Formulas, spec: Endogenous) -> tuple[list[int], list[str]]:
+    """The places and labels of utility's columns that have no endogenous variable."""
+    coding, endogenous = design.coding, spec._terms[0].columns
+    columns = list(zip(coding.labels, formulas.variables_by_column(coding), strict=True))
+    named = dict(enumerate(columns[: formulas.controls(coding).start]))
+    leaves, terms = formulas.memory(coding, LEAVES)["names"], Terms(formulas.others.get(LEAVES, ""))
+    for place, name in zip(formulas.span(coding, LEAVES), leaves, strict=True):
+        named[place] = name, terms.owner(name).variables
+    places = [k for k, (_, used) in named.items() if not any(find(v, used) for v in endogenous)]
+    return places, [named[k][0] for k in places]
+
+
+def _scores(terms: Cells, weights: np.ndarray, is_offer: np.ndarray, stage: dict) -> Cells:
+    """Each term's normal score in its own alternative's distribution, with ties at their middle."""
+
+    def distribution(place: int, term: int) -> list[np.ndarray]:
+        counts = pd.Series(weights[:, place]).groupby(terms[:, place, term]).sum()
+        counts = counts[counts > 0]
+        return [
+            counts.index.to_numpy(),
+            special.ndtri((counts.cumsum() - counts / 2).to_numpy() / counts.sum()),
+        ]
+
+    if "scores" not in stage:
+        stage["scores"] = [
+            [distribution(j, k) for k in range(terms.shape[2])] for j in range(terms.shape[1])
+        ]
+    scores = np.zeros_like(terms)
+    for place, of_terms in enumerate(stage["scores"]):
+        for term, (known, normal) in enumerate(of_terms):
+            if len(known):
+                scores[:, place, term] = np.interp(terms[:, place, term], known, normal)
+    return scores * is_offer[..., None]
+
+
+def _check_shapes(found: Regression, markets: Int[np.ndarray, " occasions"], spec: Copula) -> None:
+    """Refuse a term that is nearly a multiple of its normal scores, which a copula rests on."""
+    for term, label in enumerate(spec._names):
+        shapes = []
+        for place, _, weights in found.by_alternative():
+            pair = found.terms[:, place, term], found.explained[:, place, term]
+            if (distinct := len(np.unique(pair[0][weights > 0]))) > 1:
+                (first, both), (_, second) = np.cov(pair, aweights=weights)
+                count = len(np.unique(markets[weights > 0]))
+                shapes.append([1 - both**2 / (first * second), count, distinct])
+        share, count, distinct = np.mean(shapes or [[0, 0, 0]], axis=0)
+        if share * count < _BEYOND_NORMAL or share < _LEAST_SHARE:
+            raise DchoiceError(
+                f"{label!r} is too near normal for a copula: within an alternative, its normal "
+                f"scores explain {1 - share:.1%} of its variance over {count:,.0f} markets, so its "
+                "effect cannot be told from the shock's. Use dc.ControlFunction."
+            )
+        if distinct < _FEW_VALUES:
+            warn(
+                f"An alternative has about {distinct:.0f} values of {label!r}, and a copula takes "
+                "it for continuous, so the correction is unreliable. Use dc.ControlFunction."
+            )
+
+
+def _residuals(found: Regression, design: Design, stage: dict[str, Any]) -> Cells:
+    controls = np.zeros_like(found.explained)
+    for place in np.flatnonzero(design.inside):
+        fitted = found.regressors.of_alternative(place) @ stage["slopes"]
+        controls[:, place] = found.explained[:, place] - fitted
+    return controls * design.available[..., None]
+
+
+def _marks(grid: Grid, design: Design, spec: Endogenous) -> UInt16[np.ndarray, "occasions _"]:
+    """A checksum of each offer's instruments; zero where they are not known."""
+    names = [k for k in spec._terms[1].columns if k not in spec._terms[0].columns]
+    cells = np.flatnonzero(grid.inside)
+    marks = np.zeros(len(cells), np.uint64)
+    if is_known := all(map(grid.has, names)):
+        for column in (grid.at(name, cells) for name in names):
+            is_number = pd.api.types.is_numeric_dtype(column)
+            written = (
+                column.to_numpy(np.float32) if is_number else column.astype(str).to_numpy(object)
+            )
+            marks += pd.util.hash_array(written)
+    return _by_cell(((marks % 65535 + 1) * is_known).astype(np.uint16), grid, design)
