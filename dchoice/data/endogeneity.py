@@ -10,6 +10,8 @@ from dchoice.errors import DchoiceError
 from dchoice.spec import Spec, as_names
 
 WEAK_F = 10
+# The label of the control for prices that a log filled from other weeks.
+FILLED = "control[filled]"
 
 
 class Endogenous(Spec):

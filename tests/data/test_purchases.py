@@ -104,6 +104,7 @@ def test_the_way_that_prices_are_built_does_not_predict_the_choice():
     rows["filled"] = 1 * (rows.price_source != "same store and week")
 
     def z(table):
+        table = table.drop(columns="price_source")
         own = dc.ChoicePanel.from_long(table, "chosen", "product", "week", outside="none")
         result = fit(dc.Logit("price + I(price < 1.3) + filled"), own)
         return (result.params / result.std_errors).iloc[3:].abs().max()

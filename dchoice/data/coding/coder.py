@@ -67,16 +67,17 @@ def build_design(
     if formulas.labels:
         _check_numbers(parts[0], names[0])
         names[0] = list(formulas.labels)
+    if coding is None:
+        of_shocks = controls.labels_for(grid, formulas.endogenous)
+    else:
+        of_shocks = [coding.labels[k] for k in formulas.controls(coding)]
     # Each term's values, and the alternatives that have a coefficient of their own for it.
     terms: list[tuple[str, Any, list[Any]]] = [
         *[("asc", 1.0, rivals)] * has_constants,
         *((name, generic[:, k], [None]) for k, name in enumerate(names[0])),
         *((name, personal[:, k], rivals) for k, name in enumerate(names[1])),
         *((name, specific[:, k], inside) for k, name in enumerate(names[2])),
-        *(
-            (name, 0.0, [None])
-            for name in (formulas.endogenous._labels if formulas.endogenous else ())
-        ),
+        *((name, 0.0, [None]) for name in of_shocks),
     ]
     columns = [(name, label) for name, _, labels in terms for label in labels]
     _check_width([name for name, _ in columns])

@@ -6,6 +6,10 @@ Train 2010). A copula has no instruments, and explains the term's normal scores 
 
 A control stands for the demand shock, which a scenario does not move. So a fit keeps the controls
 of its own occasions, and computes them only for occasions that it has never seen.
+
+A price that a log filled from another week does not follow this week's instruments. That flattens
+the first stage, and so inflates the price coefficient. A further control, the instruments' effect
+times the filled share of the price, leaves it to the prices that were seen.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,9 +24,10 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design, places_among, spread
 from dchoice.data.coding.formulas import LEAVES, Formulas
 from dchoice.data.coding.indexed import Indexed
-from dchoice.data.endogeneity import Copula, Endogenous
+from dchoice.data.endogeneity import FILLED, ControlFunction, Copula, Endogenous
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import FormulaState, Terms
+from dchoice.data.purchases.shelf_prices import STALE
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
 from dchoice.io.spelling import find
@@ -32,10 +37,11 @@ Cells = Float[np.ndarray, "occasions alternatives terms"]
 KEY = "first stage"
 # With fewer values of the instruments, they do not tell markets apart.
 FEW_MARKETS = 30
-# A normal term leaves its scores about 2 / markets of its variance. A copula needs so many times
-# one over the markets, and at least this share, which is that of a skewness of 0.3.
-_BEYOND_NORMAL, _LEAST_SHARE = 6, 0.005
+# The least share of a term's variance that its normal scores must leave. A skewness of 0.3 does.
+_LEAST_SHARE = 0.005
 _FEW_VALUES = 10
+# The share of filled prices from which they get a control.
+_FEW_FILLED = 0.01
 
 
 class Regression(NamedTuple):
@@ -77,6 +83,14 @@ def rank_of(triangle: Float[np.ndarray, "rows columns"]) -> int:
     return round(float(np.trace(inverse_of(triangle) @ triangle)))
 
 
+def labels_for(grid: Grid, spec: Endogenous | None) -> list[str]:
+    """The controls that a sample needs."""
+    if spec is None:
+        return []
+    has_filled = isinstance(spec, ControlFunction) and "price" in spec._terms[0].columns
+    return spec._labels + [FILLED] * bool(has_filled and _stale(grid).mean() > _FEW_FILLED)
+
+
 def regression(design: Design, grid: Grid, formulas: Formulas) -> Regression:
     """That of a panel. On the estimation sample, it learns the formulas and any distributions."""
     spec, coding = formulas.endogenous, design.coding
@@ -92,7 +106,22 @@ def regression(design: Design, grid: Grid, formulas: Formulas) -> Regression:
     ones = Indexed.of(1.0 * is_offer[..., None])
     regressors = ones.beside(design.columns.only(places)).beside(Indexed.of(right))
     names = ["constant", *names, *stage["formulas"][1]["names"]]
-    return Regression(left, explained, regressors, names, 1 + len(places), weights)
+    found = Regression(left, explained, regressors, names, 1 + len(places), weights)
+    if coding.labels[-1] != FILLED:
+        return found
+    if "effects" not in stage:
+        triangle, terms = found.triangle(), spec._terms[0].terms
+        price = triangle[:, len(names) + ["price" in k.variables for k in terms].index(True)]
+        stage["effects"] = inverse_of(triangle[:, : len(names)]) @ price
+        stage["effects"][: found.included] -= inverse_of(triangle[:, : found.included]) @ price
+    effects = [regressors.of_alternative(k) @ stage["effects"] for k in range(is_offer.shape[1])]
+    filled = np.transpose(effects) * _by_cell(_stale(grid), grid, design)
+    order = np.insert(np.arange(len(names)), found.included, len(names))
+    return found._replace(
+        regressors=regressors.beside(Indexed.of(filled[..., None])).only(order),
+        names=[[*names, FILLED][k] for k in order],
+        included=found.included + 1,
+    )
 
 
 def estimated(design: Design, grid: Grid, formulas: Formulas) -> Cells:
@@ -255,7 +284,8 @@ def _check_shapes(found: Regression, markets: Int[np.ndarray, " occasions"], spe
                 count = len(np.unique(markets[weights > 0]))
                 shapes.append([1 - both**2 / (first * second), count, distinct])
         share, count, distinct = np.mean(shapes or [[0, 0, 0]], axis=0)
-        if share * count < _BEYOND_NORMAL or share < _LEAST_SHARE:
+        # A normal term leaves under 2 / markets, give or take one (Shapiro and Francia 1972).
+        if share * count < 2 + 4 / np.sqrt(len(shapes) or 1) or share < _LEAST_SHARE:
             raise DchoiceError(
                 f"{label!r} is too near normal for a copula: within an alternative, its normal "
                 f"scores explain {1 - share:.1%} of its variance over {count:,.0f} markets, so its "
@@ -273,7 +303,14 @@ def _residuals(found: Regression, design: Design, stage: dict[str, Any]) -> Cell
     for place in np.flatnonzero(design.inside):
         fitted = found.regressors.of_alternative(place) @ stage["slopes"]
         controls[:, place] = found.explained[:, place] - fitted
+    if FILLED in found.names:
+        controls = np.dstack([controls, found.regressors.only([found.included - 1]).dense])
     return controls * design.available[..., None]
+
+
+def _stale(grid: Grid) -> Float[np.ndarray, " offers"]:
+    cells = np.flatnonzero(grid.inside)
+    return grid.at(STALE, cells).to_numpy(float) if grid.has(STALE) else np.zeros(len(cells))
 
 
 def _marks(grid: Grid, design: Design, spec: Endogenous) -> UInt16[np.ndarray, "occasions _"]:

@@ -13,7 +13,7 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import positions
 from dchoice.data.coding.design import Coding
 from dchoice.data.computed.links import Links
-from dchoice.data.endogeneity import Endogenous
+from dchoice.data.endogeneity import FILLED, Endogenous
 from dchoice.data.formula.expressions import Use
 from dchoice.data.formula.terms import FormulaState, Terms, split_parts
 from dchoice.errors import DchoiceError
@@ -120,7 +120,7 @@ class Formulas:
 
     def controls(self, coding: Coding) -> range:
         """Where the controls for endogenous terms stand in x."""
-        count = len(self.endogenous._labels) if self.endogenous else 0
+        count = len(self.endogenous._labels) + (FILLED in coding.labels) if self.endogenous else 0
         return range(len(coding.labels) - count, len(coding.labels))
 
     def variables_by_column(self, coding: Coding) -> list[frozenset[str]]:

@@ -22,9 +22,11 @@ from dchoice.data.purchases.shelf_prices import (
     RULES,
     SHELF,
     SOURCES,
+    STALE,
     Priced,
     PriceIndex,
     Visits,
+    order_of_rules,
     warn_of_mixes,
 )
 from dchoice.data.purchases.side_tables import Shelves, traits_of
@@ -95,7 +97,7 @@ def arrange_purchases(tables: Tables, log: Log) -> Grid:
         available = by_cell(joined[flag] > 0, True)
     paid = sales[(sales.choice >= 0) & (sales.spend > 0)]
     del sales
-    prices, sources = _prices(paid, items, occasions, places, place, names, listed, count)
+    prices, sources, stale = _prices(paid, items, occasions, places, place, names, listed, count)
     if (sources == SHELF).sum() < (sources >= 0).sum() / 2:
         warn_of_mixes(paid, names, log.item is not None)
     report.append(_filled(sources[available & (sources >= 0)], log))
@@ -115,8 +117,9 @@ def arrange_purchases(tables: Tables, log: Log) -> Grid:
     notes = {"price": f"{log.spend} for one {unit}", "units": f"{unit}, over the kept products"}
     notes[""] = "\n".join(line for line in report if not line.startswith("0 "))
     index = index_occasions(heads, log.person, log.time, log.dayfirst)[0]
+    hidden = traits | {STALE: pd.Series(stale.ravel(), copy=False)}
     roles = {"store": log.store, "week": log.week if isinstance(log.week, str) else "week"}
-    grid = Grid(index, tuple(alternatives), outside, chosen, available, columns, traits)
+    grid = Grid(index, tuple(alternatives), outside, chosen, available, columns, hidden)
     grid = dataclasses.replace(grid, notes=notes, roles=roles, of_trips=(*heads, "units"))
     warn_of_availability(grid, flag)
     return grid
@@ -239,17 +242,17 @@ def _prices(
     names: list[Label],
     listed: Callable[[int], np.ndarray] | None,
     count: int,
-) -> tuple[Table, Int[np.ndarray, "occasions alternatives"]]:
-    """The prices and their sources, of which an outside option has none."""
+) -> tuple[Table, Int[np.ndarray, "occasions alternatives"], Table]:
+    """See `PriceIndex.of`. An outside option has no price and no source."""
     weeks = places.labels["week"]
     is_spaced = weeks.dtype.kind in "iufM" and weeks.is_monotonic_increasing
     times = np.asarray(pd.to_numeric(weeks) if is_spaced else range(len(weeks)), float)
     spots = Visits.of(places.rows.assign(person=0))
-    index = PriceIndex(Visits.of(occasions), spots, place, times)
+    index = PriceIndex(Visits.of(occasions), spots, place, times, order_of_rules(paid))
     listed = listed or (lambda _: np.full(len(places.rows), np.nan))
     lines, shape = paid.groupby("item").indices, (len(occasions), count)
     prices, sources = np.full(shape, np.nan), np.full(shape, -1, np.int8)
-    amounts = np.array([paid.spend, paid.priced])
+    amounts, stale = np.array([paid.spend, paid.priced]), np.zeros(shape, np.float32)
     for choice, label in enumerate(names):
         weights = items.rows.weight[(items.rows.choice == choice) & items.rows.index.isin(lines)]
         if weights.empty:
@@ -260,10 +263,10 @@ def _prices(
             Priced(Visits.of(paid, lines[k]), amounts[:, lines[k]], share, listed(k))
             for k, share in (weights / weights.sum()).items()
         )
-        prices[:, choice], sources[:, choice] = index.of(pooled)
+        prices[:, choice], sources[:, choice], stale[:, choice] = index.of(pooled)
     if (sources == SHELF).any():
         _check_units(paid, prices, names)
-    return prices, sources
+    return prices, sources, stale
 
 
 def _check_units(paid: pd.DataFrame, prices: Table, names: list[Label]) -> None:

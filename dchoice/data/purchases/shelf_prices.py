@@ -8,7 +8,7 @@ An alternative that pools items has an index with fixed weights. Spending over u
 with the mix of items that happened to be bought.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,9 +22,13 @@ from dchoice.io.values import Label
 RULES = ("same store and week", "same week", "same store", "anywhere", "own purchases")
 OTHER_WEEK, SHELF = 2, 5
 SOURCES = (*RULES, "shelf")
+# The column with the share of each price's weight that comes from other weeks.
+STALE = "price_filled"
 # The sd of log unit values within a store's week that coupons do not explain, and the fewest
 # comparisons that can show it.
 _MIXED, _FEWEST_PAIRS = 0.15, 20
+# A rule is clearly better if its squared errors are below this share, over so many trials.
+_CLEARLY, _FEWEST_TRIALS = 0.8, 100
 _NOBODY = -1
 
 Codes = Int[np.ndarray, " rows"]
@@ -107,16 +111,16 @@ class _Cells:
 class _Item:
     """What was paid for one item."""
 
-    def __init__(self, sales: Visits, paid: Paid, times: Amounts) -> None:
+    def __init__(self, sales: Visits, paid: Paid, times: Amounts, order: Sequence[int]) -> None:
         in_store, anywhere = (_Cells(sales, paid, times, by) for by in (True, False))
-        self._rules = in_store.same_week, anywhere.same_week
-        self._rules += in_store.nearest_week, anywhere.nearest_week  # type: ignore[assignment]
-        self._mean = paid[0].sum() / paid[1].sum()
+        rules: list[Callable] = [in_store.same_week, anywhere.same_week]
+        rules += [in_store.nearest_week, anywhere.nearest_week, lambda _: np.divide(*paid.sum(1))]
+        self._rules = [(source, rules[source]) for source in order]
 
     def faced(self, visits: Visits, listed: Amounts) -> tuple[Amounts, Codes]:
         """The price on each visit and its source. Those that a shelf has `listed` come first."""
         prices, sources = listed.copy(), np.full(len(listed), SHELF)
-        for source, rule in enumerate((*self._rules, lambda _: self._mean)):
+        for source, rule in self._rules:
             if len(open_ := np.flatnonzero(np.isnan(prices))):
                 prices[open_], sources[open_] = rule(visits.take(open_)), source
         return prices, sources
@@ -139,17 +143,20 @@ class PriceIndex:
         places: The distinct stores and weeks, with anything for `person`.
         place: That of each occasion.
         times: When each week was.
+        rules: The places of the `RULES`, in the order that they are tried.
     """
 
-    def __init__(self, occasions: Visits, places: Visits, place: Codes, times: Amounts) -> None:
-        self._occasions, self._place, self._times = occasions, place, times
+    def __init__(
+        self, occasions: Visits, places: Visits, place: Codes, times: Amounts, rules: Sequence[int]
+    ) -> None:
+        self._occasions, self._place, self._times, self._rules = occasions, place, times, rules
         self._places = places._replace(person=np.full(len(places.week), _NOBODY))
         keys = occasions.person * len(times) + occasions.week
         self._order = np.argsort(keys, kind="stable")
         self._keys = keys[self._order]
 
-    def of(self, items: Iterable[Priced]) -> tuple[Amounts, Codes]:
-        """An alternative's price on each occasion, and the source of most of its weight.
+    def of(self, items: Iterable[Priced]) -> tuple[Amounts, Codes, Amounts]:
+        """An alternative's price on each occasion, its main source, and the share of other weeks.
 
         An item is priced once for each place, and again only where its own buyers could see
         their own purchases.
@@ -160,7 +167,7 @@ class PriceIndex:
             np.zeros((count, len(SOURCES)), np.float32) for count in (places, occasions)
         )
         for sales, paid, share, shelf in items:
-            item = _Item(sales, paid, self._times)
+            item = _Item(sales, paid, self._times, self._rules)
             prices, sources = item.faced(self._places, shelf)
             common += share * prices
             weights[np.arange(places), sources] += share
@@ -171,8 +178,9 @@ class PriceIndex:
             moved[rows[differs], sources[place[differs]]] -= share
             moved[rows[differs], rules[differs]] += share
         moved += weights[self._place]
+        stale = moved[:, OTHER_WEEK:SHELF].sum(axis=1).round(4).clip(0, 1)
         # The subtraction's rounding would tell a household that bought from one that did not.
-        return rounded(own + common[self._place]), moved.argmax(axis=1)
+        return rounded(own + common[self._place]), moved.argmax(axis=1), stale
 
     def _may_see(self, sales: Visits, sources: Codes) -> Codes:
         """The buyers' occasions in the weeks of their purchases, or priced from another week."""
@@ -190,6 +198,20 @@ class PriceIndex:
         firsts, ends = np.searchsorted(self._keys, [lows, highs])
         counts = ends - firsts
         return self._order[np.arange(counts.sum()) + (ends - counts.cumsum()).repeat(counts)]
+
+
+def order_of_rules(paid: pd.DataFrame) -> list[int]:
+    """A store's own nearest week comes before other stores, if that is clearly the better guess.
+
+    Both are tried on the prices that the log does show.
+    """
+    cells = paid.groupby(["item", "store", "week"])[["spend", "priced"]].sum()
+    rest = cells.groupby(["item", "week"]).transform("sum") - cells
+    logs, rest = np.log(cells.spend / cells.priced), rest[rest.priced > 1e-9 * cells.priced]
+    errors = logs.groupby(["item", "store"]).diff(), logs - np.log(rest.spend / rest.priced)
+    in_time, in_space = (pd.concat(errors, axis=1).dropna() ** 2).to_numpy().T
+    is_own = len(in_time) >= _FEWEST_TRIALS and in_time.sum() < _CLEARLY * in_space.sum()
+    return [0, 2, 1, 3, 4] if is_own else [0, 1, 2, 3, 4]
 
 
 def rounded(values: np.ndarray) -> np.ndarray:
