@@ -73,7 +73,8 @@ def visits_of(
                 values.refuse_gaps(key.isna().to_numpy(), prefix + name)
             tables.append(pd.DataFrame(keys, copy=False))
     for name in log.keys:
-        if len({"n" if (k := table[name].dtype.kind) in "iuf" else k for table in tables}) > 1:
+        types = (table[name].dtype for table in tables)
+        if len({("n" if k.kind in "iuf" else k.kind, getattr(k, "tz", None)) for k in types}) > 1:
             kinds = " and ".join(str(table[name].dtype) for table in tables)
             raise DchoiceError(f"The purchases and `trips` hold {name!r} as {kinds}. Convert one.")
     heads = pd.concat(tables, ignore_index=True)

@@ -253,6 +253,7 @@ def _prices(
     lines, shape = paid.groupby("item").indices, (len(occasions), count)
     prices, sources = np.full(shape, np.nan), np.full(shape, -1, np.int8)
     amounts, stale = np.array([paid.spend, paid.priced]), np.zeros(shape, np.float32)
+    sales = Visits.of(paid)
     for choice, label in enumerate(names):
         weights = items.rows.weight[(items.rows.choice == choice) & items.rows.index.isin(lines)]
         if weights.empty:
@@ -260,7 +261,7 @@ def _prices(
                 f"Nobody ever paid for {label!r}, so it has no price. Leave it out of `products`."
             )
         pooled = (
-            Priced(Visits.of(paid, lines[k]), amounts[:, lines[k]], share, listed(k))
+            Priced(sales.take(lines[k]), amounts[:, lines[k]], share, listed(k))
             for k, share in (weights / weights.sum()).items()
         )
         prices[:, choice], sources[:, choice], stale[:, choice] = index.of(pooled)

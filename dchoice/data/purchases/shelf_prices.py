@@ -28,7 +28,7 @@ STALE = "price_filled"
 # comparisons that can show it.
 _MIXED, _FEWEST_PAIRS = 0.15, 20
 # A rule is clearly better if its squared errors are below this share, over so many trials.
-_CLEARLY, _FEWEST_TRIALS = 0.8, 100
+_CLEARLY, _FEWEST_TRIALS, _MOST_TRIED = 0.8, 100, 500_000
 _NOBODY = -1
 
 Codes = Int[np.ndarray, " rows"]
@@ -45,9 +45,9 @@ class Visits(NamedTuple):
     week: Codes
 
     @classmethod
-    def of(cls, table: pd.DataFrame, rows: Codes | slice = slice(None)) -> Self:
+    def of(cls, table: pd.DataFrame) -> Self:
         """From columns of those names."""
-        return cls(*(table[name].to_numpy()[rows].astype(np.int64) for name in cls._fields))
+        return cls(*(table[name].to_numpy(np.int64) for name in cls._fields))
 
     def take(self, rows: np.ndarray) -> Self:
         """Some of them."""
@@ -177,7 +177,7 @@ class PriceIndex:
             differs = rules != sources[place]
             moved[rows[differs], sources[place[differs]]] -= share
             moved[rows[differs], rules[differs]] += share
-        moved += weights[self._place]
+        moved += weights.take(self._place, axis=0)
         stale = moved[:, OTHER_WEEK:SHELF].sum(axis=1).round(4).clip(0, 1)
         # The subtraction's rounding would tell a household that bought from one that did not.
         return rounded(own + common[self._place]), moved.argmax(axis=1), stale
@@ -185,17 +185,18 @@ class PriceIndex:
     def _may_see(self, sales: Visits, sources: Codes) -> Codes:
         """The buyers' occasions in the weeks of their purchases, or priced from another week."""
         weeks = len(self._times)
-        bought = np.unique(sales.person * weeks + sales.week)
+        bought = np.sort(pd.unique(sales.person * weeks + sales.week))
         rows = self._between(bought, bought + 1)
         is_far = (sources >= OTHER_WEEK) & (sources != SHELF)
         if not is_far.any():
             return rows
-        buyers = np.unique(bought // weeks) * weeks
+        buyers = pd.unique(bought // weeks) * weeks
         theirs = self._between(buyers, buyers + weeks)
-        return np.union1d(rows, theirs[is_far[self._place[theirs]]])
+        return pd.unique(np.concatenate([rows, theirs[is_far[self._place[theirs]]]]))
 
     def _between(self, lows: Codes, highs: Codes) -> Codes:
-        firsts, ends = np.searchsorted(self._keys, [lows, highs])
+        # Each end is near its beginning, and a search gains from that.
+        firsts, ends = np.searchsorted(self._keys, np.column_stack([lows, highs])).T
         counts = ends - firsts
         return self._order[np.arange(counts.sum()) + (ends - counts.cumsum()).repeat(counts)]
 
@@ -203,8 +204,9 @@ class PriceIndex:
 def order_of_rules(paid: pd.DataFrame) -> list[int]:
     """A store's own nearest week comes before other stores, if that is clearly the better guess.
 
-    Both are tried on the prices that the log does show.
+    Both are tried on the prices that the log does show; in a long one, on those of some items.
     """
+    paid = paid[paid["item"] % -(-len(paid) // _MOST_TRIED) == 0]
     cells = paid.groupby(["item", "store", "week"])[["spend", "priced"]].sum()
     rest = cells.groupby(["item", "week"]).transform("sum") - cells
     logs, rest = np.log(cells.spend / cells.priced), rest[rest.priced > 1e-9 * cells.priced]
