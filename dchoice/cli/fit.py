@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Fit a model to a file, or describe the file."""
     check_outputs(arguments.table, arguments.save, (arguments.file, arguments.agents))
     if not arguments.table:
-        for name in given(arguments, "rename", "order", "stars", "digits"):
+        for name in given(arguments, "rename", "order", "drop", "stars", "digits"):
             warn(f"--{name} shapes only the file of --table, and there is none. Add --table PATH.")
     on_markets = given(arguments, *_MARKETS, *_AGGREGATE)
     on_markets = on_markets or (arguments.control_function and not given(arguments, *_CHOICES))
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     options = models.fit_options(arguments, model.fit, type(model))
     data = read(arguments)
     with collected_warnings():  # The fit gives them.
-        labels = model.labels(data) if arguments.rename or arguments.order else []
+        labels = model.labels(data) if given(arguments, "rename", "order", "drop") else []
     layout = layout_of(arguments, labels)
     fit = model.fit(data, arguments.seed, not arguments.quiet, **options)
     if arguments.save:

@@ -32,13 +32,14 @@ def add_table_arguments(group: Any) -> None:
     add("--table", type=as_path, metavar="PATH", help=f"write a table: {', '.join(_FORMATS)}")
     add("--rename", **several("LABEL=NAME"), help="what the table calls some labels")
     add("--order", **several("LABEL"), help="the labels or families that come first")
+    add("--drop", **several("LABEL"), help="the labels or families that are left out")
     add("--stars", action="store_true", default=None, help="mark p below 0.1, 0.05 and 0.01")
     add("--digits", type=int, help="decimals in the table (default: 3)")
 
 
 def layout_of(arguments: argparse.Namespace, labels: Iterable[str]) -> Any:
     """The layout that those flags ask for, checked against the labels."""
-    layout: Any = given(arguments, "rename", "order", "stars")
+    layout: Any = given(arguments, "rename", "order", "drop", "stars")
     labels = list(labels)
     if "rename" in layout:
         layout["rename"] = dict(_renaming(text, labels) for text in layout["rename"])

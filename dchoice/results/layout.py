@@ -27,11 +27,13 @@ class Layout(TypedDict, total=False):
     Attributes:
         rename: What to call some labels, or families such as "asc".
         order: The labels, or families such as "asc", that come first; the rest keep their order.
+        drop: The labels, or families such as "corr", to leave out. A note names them.
         stars: Whether to mark p-values below 0.1, 0.05 and 0.01; or the levels themselves.
     """
 
     rename: Mapping[str, str] | None
     order: Sequence[str] | None
+    drop: Sequence[str] | None
     stars: bool | Sequence[float]
 
 
@@ -83,13 +85,17 @@ class Arranger:
         for label in self._names:
             if not any(f"[{label}[" in f"[{other}" for other in known):
                 check_option("label in `rename`:", label, known)
-        first = []
-        for name in as_names(layout.get("order")):
+
+        def named(name: str, option: str) -> list[str]:
             family = [label for label in known if label.startswith(name + "[")]
             if name not in known and not family:
-                raise unknown("label in `order`:", name, known)
-            first += [name] if name in known else family
-        self.labels = list(dict.fromkeys(first + known))
+                raise unknown(f"label in `{option}`:", name, known)
+            return [name] if name in known else family
+
+        first = [label for name in as_names(layout.get("order")) for label in named(name, "order")]
+        self._dropped = {name: named(name, "drop") for name in as_names(layout.get("drop"))}
+        dropped = {label for labels in self._dropped.values() for label in labels}
+        self.labels = [label for label in dict.fromkeys(first + known) if label not in dropped]
         stars = layout.get("stars") or ()
         self._levels = sorted(_STARS if stars is True else np.ravel(stars), reverse=True)
         if not all(isinstance(level, float) and 0 < level < 1 for level in self._levels):
@@ -154,6 +160,12 @@ class Arranger:
             f"{mark} " * bool(mark) + f"{', '.join(names)}: " * (len(names) < len(columns)) + text
             for (mark, text), names in owners.items()
         ]
+        if self._dropped:
+            parts = (
+                self.name(name) + f" ({len(labels)} rows)" * (len(labels) > 1)
+                for name, labels in self._dropped.items()
+            )
+            notes.append(f"Not shown: {', '.join(parts)}.")
         if self._levels:
             keys = (f"{'*' * count} p < {level:g}" for count, level in enumerate(self._levels, 1))
             nulls = {k.subject: k.null for column in columns.values() for k in column.nulls}
