@@ -15,7 +15,7 @@ from pandas.api.types import is_numeric_dtype
 
 from dchoice.errors import DchoiceError, warn
 from dchoice.io.numerals import CODE, MISSING, Numerals, Unclear, goes_without_saying, numerals
-from dchoice.io.spelling import is_text
+from dchoice.io.spelling import are_dotted, is_text
 
 _MARKS = {".": "a decimal point", ",": "a decimal comma"}
 
@@ -159,6 +159,7 @@ def _text(column: pd.Series, is_role: bool, decimal: str | None, any_unit: bool)
         return _Text(codes, distinct, Numerals(words, ".,"))
     if spelled := numerals(words, decimal or ".,", any_unit):
         is_label = is_role if spelled.unit else spelled.digits.str.fullmatch(CODE).any()
+        is_label = is_label or (is_role and are_dotted(words))
         # A typed 0.2 beside "30%" might be a fifth.
         if is_label or (typed.any() and not goes_without_saying(spelled.unit)):
             spelled = None

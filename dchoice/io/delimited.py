@@ -1,15 +1,11 @@
-"""Delimited text. Its first rows settle how to read it, and pandas' parser reads the rest."""
+"""Delimited text. Libraries find its encoding and its separator, and pandas parses it."""
 
 import csv
-import functools
 import io
 import itertools
-import os
 import re
 import sys
-from collections import Counter
-from collections.abc import Collection, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -22,38 +18,43 @@ from dchoice.io.headers import SAMPLE, Cells, find_header, hits, under_header
 from dchoice.io.numerals import EITHER_MARK, MISSING
 
 _ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
-# A comma is also found in numbers, and a space in labels, so either must be clearly better.
-_HANDICAPS = {"\t": 1, ";": 1, "|": 1, ",": 0.9, " ": 0.3}
+# A comma is also found in numbers, and a space in labels, so those come last.
+_SEPARATORS = "\t;|, "
+# Cells that a row may have beyond the first rows', so that a message can name it.
+_SPARE = 3
 # Before version 3.1, pandas' own parser may miss a float's last digit.
-_IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {} if _VERSION >= (3, 1) else {"float_precision": "round_trip"}
 
 
 def read_delimited(
     raw: bytes, path: Path, wanted: Collection[str], encoding: str | None, decimal: str | None
 ) -> Table:
-    """Columns of plain numbers are parsed, and all others are left as text."""
+    """Columns of plain decimals are parsed, and all others are left as text."""
     text = _decode(raw, encoding, path)
+    lines = [k[0] for k in itertools.islice(re.finditer(r"[^\r\n]*(?:\r\n?|\n|\Z)", text), 5000)]
     try:
-        separator = max(_HANDICAPS, key=lambda sep: _regularity(text, sep) * _HANDICAPS[sep])
-        if len(first_rows := list(itertools.islice(_rows(text, separator), SAMPLE))) < 2:
+        separator = _separator([line for line in lines if line.strip()][:SAMPLE], wanted)
+        spaced = (line.replace("\t", " ").strip() if separator == " " else line for line in lines)
+        reader = csv.reader(spaced, delimiter=separator, skipinitialspace=True)
+        rows = (([cell.strip() for cell in row], reader.line_num) for row in reader)
+        if len(first_rows := list(itertools.islice((k for k in rows if any(k[0])), SAMPLE))) < 2:
             return Table(pd.DataFrame())
         top, ends = zip(*first_rows, strict=True)
         place, more = find_header(top, wanted)
-        sample, body = top[place + 1 + more :], text[ends[place + more] :]
-        width = max(map(len, top[place:]))
+        sample, width = top[place + 1 + more :], max(map(len, top[place:]))
+        body = text[sum(map(len, lines[: ends[place + more]])) :].encode()
+        del text
         # R writes its row names without a header.
         has_names = separator != "," and width == len(top[place]) + 1
         has_names &= all(any(row[width - 1 :]) for row in sample[:1])
         header = [""] * has_names + top[place]
         roles = {k for k, name in enumerate(header) if hits([name], wanted)}
-        try:
-            cells, marks = _parsed(body.encode(), separator, sample, roles, width, decimal)
-        except pd.errors.ParserError:
-            width = max(len(row) for row, _ in _rows(body, separator))
-            cells, marks = _parsed(body.encode(), separator, sample, roles, width, decimal)
+        cells, marks = _parsed(body, separator, sample, roles, width + _SPARE, decimal)
     except (csv.Error, pd.errors.ParserError) as error:
         raise DchoiceError(
-            f"Cannot read {str(path)!r} as a table: {error}. Is a quote left open?"
+            f"Cannot read {str(path)!r} as a table: {str(error).strip()}. Is a quote left open, "
+            "or does a value without quotes hold the separator?"
         ) from None
     beyond = cells.iloc[:, len(header) :].notna().any(axis=1)
     if has_names and not cells[0].dropna().is_unique:
@@ -66,112 +67,78 @@ def read_delimited(
     return under_header(cells, header, more, separator, marks)
 
 
-def _rows(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
-    """The cells of each row that has any, and where in the text it ends."""
-    end = 0
-
-    def lines() -> Iterator[str]:
-        nonlocal end
-        for line in re.finditer(r"[^\r\n]*(?:\r\n|[\r\n]|\Z)", text):
-            end = line.end()
-            yield line[0].replace("\t", " ").strip() if separator == " " else line[0]
-
-    for row in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
-        if any(cells := [cell.strip() for cell in row]):
-            yield cells, end
-
-
-def _regularity(text: str, separator: str) -> float:
-    """The share of lines that have the commonest number of cells, if that is above one."""
-    rows = itertools.islice(_rows(text, separator), SAMPLE)
-    widths = Counter(len(row) for row, _ in rows) or Counter([1])
-    width, count = max(widths.items(), key=lambda item: (item[0] > 1, item[1]))
-    return count / widths.total() * (width > 1)
+def _separator(lines: list[str], wanted: Collection[str]) -> str:
+    """That of the header, which is the full line that names the most of the wanted columns."""
+    names = "|".join(map(re.escape, sorted(wanted, key=len, reverse=True))) or "(?!)"
+    named = re.compile(rf"(?=([^\w]{{0,3}})(?<!\w)({names})(?!\w)([^\w]{{0,3}}))", re.IGNORECASE)
+    sizes = np.array([len(re.findall(f"[{_SEPARATORS}]+", line)) for line in lines] or [0])
+    full = [line for line, size in zip(lines, sizes, strict=False) if size >= np.median(sizes) / 4]
+    header = max(full, key=lambda line: len({k[1] for k in named.findall(line)}), default="")
+    beside = set("".join(k[0] + k[2] for k in named.findall(header))) & set(_SEPARATORS)
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list(_SEPARATORS)
+    candidates = "".join(beside or set(header) & set(_SEPARATORS))
+    return sniffer.sniff(header.strip("\r\n"), candidates).delimiter if candidates else ","
 
 
 def _parsed(
     body: bytes, separator: str, sample: Cells, roles: set[int], width: int, decimal: str | None
 ) -> tuple[pd.DataFrame, str]:
     """The cells by position, and the decimal mark of any column that was parsed with one."""
-    missing = [{""} if k in roles else {"", *MISSING} - {"None"} for k in range(width)]
-    seen = [{row[k] for row in sample if k < len(row)} - missing[k] for k in range(width)]
-
-    def matching(pattern: str) -> set[int]:
-        fits = re.compile(pattern).fullmatch
-        return {k for k, cells in enumerate(seen) if cells and all(map(fits, cells))}
+    missing = {"", *MISSING} - {"None"}
+    seen = [{row[k] for row in sample if k < len(row)} - missing for k in range(width)]
 
     def plain(mark: str) -> set[int]:
         """The columns that show this mark, and have nothing else but digits and signs."""
+        fits = re.compile(rf"[-+]?\d*[{mark}]?\d+(?:[eE][-+]?\d+)?").fullmatch
         return {
             k
-            for k in matching(rf"[-+]?\d*[{mark}]?\d+(?:[eE][-+]?\d+)?")
-            if any(mark in v and (decimal or not re.fullmatch(EITHER_MARK, v)) for v in seen[k])
+            for k, cells in enumerate(seen)
+            if all(map(fits, cells))
+            and any(mark in v and (decimal or not re.fullmatch(EITHER_MARK, v)) for v in cells)
         }
 
-    def read(numeric: set[int]) -> pd.DataFrame:
-        parse = functools.partial(
-            pd.read_csv,
+    def read(floats: set[int]) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(body),
             sep=r"\s+" if separator == " " else separator,
             names=range(width),
-            dtype={k: float if k in numeric else str for k in range(width)},
-            na_values={k: missing[k] if k in numeric else {""} for k in range(width)},
+            dtype={k: float if k in floats else object for k in range(width)},
+            na_values={k: missing if k in floats else {""} for k in range(width)},
             keep_default_na=False,
-            skipinitialspace=b" " in body,
+            skipinitialspace=True,
             decimal=mark if mark != separator else ".",
-            **({} if _IS_EXACT else {"float_precision": "round_trip"}),
+            **_EXACT,
         )
-        with ThreadPoolExecutor() as pool:
-            return pd.concat(pool.map(parse, _pieces(body)), ignore_index=True)
 
     # A comma may part a list, so among other separators it takes the whole column to tell.
     mark = decimal or ("," if separator == ";" and not plain(".") else ".")
     floats = plain(mark) - roles if mark != separator else set()
-    # A code such as 007, anywhere in the file, must not lose its zeros.
-    has_codes = re.search(rf'0\d(?<![^\s"{separator}]..)\d*(?![^\s"{separator}])'.encode(), body)
-    whole = set() if has_codes else matching(r"[-+]?\d+")
     try:
-        cells = read(floats | whole)
+        return read(floats | set(range(width - _SPARE, width))), mark if floats else ""
     except ValueError:
         return read(set()), ""  # Some column is not as its first rows promised.
-    # Codes with more digits than a float holds stay text, and so do decimals that come after the
-    # first rows, whose mark has yet to be judged.
-    if odd := {k for k in whole if not _is_whole(cells[k].to_numpy())}:
-        cells = read(floats | whole - odd)
-    complete = [k for k in whole - odd if not cells[k].hasnans]
-    return cells.astype(dict.fromkeys(complete, "int64")), mark if floats else ""
-
-
-def _pieces(body: bytes) -> list[io.BytesIO]:
-    """A large file's lines in a piece for each core, unless a quote could hold a line break."""
-    count = 1 if b'"' in body else min(os.cpu_count() or 1, 8, 1 + len(body) // 2**22)
-    cuts = {body.find(b"\n", k * len(body) // count) + 1 for k in range(1, count)}
-    pieces = (body[a:b] for a, b in itertools.pairwise(sorted({0, *cuts, len(body)})))
-    return [io.BytesIO(piece) for piece in pieces if not piece.isspace()] or [io.BytesIO(body)]
-
-
-def _is_whole(values: np.ndarray) -> bool:
-    return not ((np.floor(values) < values) | (np.abs(values) >= 10**15)).any()
 
 
 def _decode(raw: bytes, encoding: str | None, path: Path) -> str:
     import chardet
 
     options: dict[str, Any] = {"include_encodings": _ENCODINGS, "prefer_superset": False}
-    name = encoding or chardet.detect(raw, max_bytes=sys.maxsize, **options)["encoding"]
-    is_guess = not encoding and name == "Windows-1252"
-    not_text = (
-        f"{str(path)!r} is not delimited text, nor an Excel, Parquet, Feather, Stata, SPSS, SAS or "
-        "R file. Save it as one of those, name its `encoding`, or pass a frame from pandas."
+    name = (
+        encoding
+        or chardet.detect(raw.rstrip(b"\x1a"), max_bytes=sys.maxsize, **options)["encoding"]
     )
     try:
         # The five bytes that Windows-1252 lacks must stay distinct, and so must labels with them.
-        text = raw.decode(name or "utf-8", "backslashreplace" if is_guess else "strict")
+        text = raw.decode(name, "strict" if encoding else "backslashreplace") if name else "\0"
     except (UnicodeDecodeError, LookupError) as error:
-        misnamed = f"Cannot read {str(path)!r} with that `encoding`: {error}."
-        raise DchoiceError(misnamed if encoding else not_text) from None
+        raise DchoiceError(f"Cannot read {str(path)!r} with that `encoding`: {error}.") from None
     if "\0" in text:
-        raise DchoiceError(not_text)
-    if is_guess:
+        raise DchoiceError(
+            f"{str(path)!r} is not delimited text, nor an Excel, Parquet, Feather, Stata, SPSS, "
+            "SAS or R file. Save it as one of those, name its `encoding`, or pass a pandas frame."
+        )
+    if not encoding and name == "Windows-1252":
         warn(
             f"{str(path)!r} is not in UTF-8, so it is read as Windows-1252. If its labels look "
             "wrong, name the code page, as in encoding='cp1251'."

@@ -1,10 +1,13 @@
 """Read a data file as it ships. A format that has types keeps them."""
 
+import bz2
 import contextlib
 import dataclasses
 import gzip
 import io
+import lzma
 import os
+import zipfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,6 +20,7 @@ from dchoice.io.columns import Table
 from dchoice.io.delimited import read_delimited
 from dchoice.io.headers import SAMPLE, as_text, find_header, hits, under_header
 
+_OF_R = ".rds", ".rda", ".rdata"
 # The reader in pyreadstat of each kind of SPSS or SAS file.
 _READSTAT = {".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
 
@@ -38,11 +42,12 @@ def read_file(
         raw, suffix = path.read_bytes(), path.suffix.lower()
     except OSError as error:
         raise DchoiceError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
-    if suffix in (".rds", ".rda", ".rdata"):
+    if suffix in _OF_R:
         frames = {k: v for k, v in read_r(path, encoding).items() if isinstance(v, pd.DataFrame)}
         table = _one_of({k: _from_r(v) for k, v in frames.items()}, wanted, sheet, path)
         return dataclasses.replace(table, takes=("sheet", "encoding"))
     with _naming_damage(path):
+        raw, suffix = _unpacked(raw, suffix, path)
         if raw.startswith((b"PAR1", b"ARROW1")):
             require("pyarrow", "io")
             read = pd.read_parquet if raw.startswith(b"PAR1") else pd.read_feather
@@ -56,10 +61,23 @@ def read_file(
             book = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False)
             table = _one_of({k: _sheet(v, wanted) for k, v in book.items()}, wanted, sheet, path)
             return dataclasses.replace(table, takes=("sheet",))
-        text = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
     return dataclasses.replace(
-        read_delimited(text, path, wanted, encoding, decimal), takes=("encoding",)
+        read_delimited(raw, path, wanted, encoding, decimal), takes=("encoding",)
     )
+
+
+def _unpacked(raw: bytes, suffix: str, path: Path) -> tuple[bytes, str]:
+    """A compressed file's bytes, and the suffix of what it holds. A workbook stays as it is."""
+    for magic, module in {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}.items():
+        if raw.startswith(magic):
+            return module.decompress(raw), ".dta" * (Path(path.stem).suffix.lower() == ".dta")
+    archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK\x03\x04") else None
+    if archive is None or {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+        return raw, suffix
+    names = [k for k in archive.namelist() if not k.endswith("/") and "__MACOSX" not in k]
+    if len(names) != 1 or (suffix := Path(names[0]).suffix.lower()) in (*_READSTAT, *_OF_R):
+        raise DchoiceError(f"{str(path)!r} is an archive of {listing(names)}. Unzip it first.")
+    return archive.read(names[0]), suffix
 
 
 def read_r(path: Path, encoding: str | None = None) -> dict[str, Any]:

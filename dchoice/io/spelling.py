@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 DAY_OR_MONTH = r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)(.*)"
+_ZONE = r"(\d:\d\d(?:\.\d+)?) ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)$"
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 
 
@@ -44,7 +45,9 @@ def read_times(text: pd.Series, dayfirst: bool | None) -> list[pd.Series]:
     """Each way to read all of the text as numbers or as dates: none, one, or for 03/04/2020 two."""
     numbers = pd.to_numeric(text, errors="coerce")
     if numbers.notna().all():
-        return [numbers]
+        return [] if are_dotted(text) else [numbers]
+    # A time counts as the clock showed it, as it does in a frame that has a zone.
+    text = text.str.replace(_ZONE, r"\1", regex=True)
     readings: list[pd.Series] = []
     for order in (True, False) if dayfirst is None else (dayfirst,):
         spelled = pd.Series([_year_first(date, order, dayfirst is None) for date in text])
@@ -54,6 +57,21 @@ def read_times(text: pd.Series, dayfirst: bool | None) -> list[pd.Series]:
         if dates.notna().all() and not any(dates.dt.tz_convert(None).equals(r) for r in readings):
             readings.append(dates.dt.tz_convert(None))
     return readings
+
+
+def are_dotted(text: pd.Series) -> bool:
+    """Whether these only look like decimals, as 1.10 does beside 1.9."""
+    if not text.str.fullmatch(r"\d+(\.\d+)?").all():
+        return False
+    tails = text.str.partition(".").iloc[:, -1]
+    return tails.str.fullmatch(r"[1-9]\d*0").any() and tails[tails != ""].str.len().nunique() > 1
+
+
+def are_half_converted(text: pd.Series) -> bool:
+    """Whether just those dates are in ISO form that a spreadsheet could have turned round."""
+    days = text.str.extract(r"^\d{4}-\d\d-(\d\d)")[0].dropna().astype(int)
+    others = text.str.extract(f"^{DAY_OR_MONTH}")[[0, 2]].dropna().astype(int).max(axis=1)
+    return bool(len(days) and len(others) and days.max() <= 12 < others.min())
 
 
 def _year_first(text: str, dayfirst: bool, guessing: bool) -> str | None:
@@ -70,7 +88,7 @@ def _year_first(text: str, dayfirst: bool, guessing: bool) -> str | None:
         return str(monday) if monday.isocalendar()[:2] == (year, week) else None
     has_year = re.search(r"\d{4}|\d\W*[a-z]+\W*\d\d", text.lower())
     if re.match(r"\d{4}[-/.]\d\d?(\D|$)", text) or (has_year and re.search(_MONTHS, text.lower())):
-        return text
+        return re.sub(r"(?<=[A-Za-z]{3})(\d\d|\d{4}):", r"\1 ", text)  # SAS has 01APR2020:14:30.
     return None
 
 

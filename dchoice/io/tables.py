@@ -66,7 +66,7 @@ def read_table(
     headers = [str(name).strip() for name in frame.columns]
     if repeated := [name for name, count in Counter(headers).items() if count > 1]:
         raise DchoiceError(f"More than one column is called {listing(repeated)}. Rename them.")
-    if frame.empty:
+    if not len(frame):
         raise DchoiceError("The table has no rows.")
     names = {header: header for header in headers} | {find(name, headers): name for name in wanted}
     table.frame = frame.set_axis([names[header] for header in headers], axis=1)

@@ -85,6 +85,10 @@ def time_ranks(
         # Day and month could be either way round, which is harmless if the order is the same.
         order = orders[0]
         return np.argsort(order)[codes], labels[order], np.array_equal(order, orders[-1])
+    if spelling.are_dotted(text):
+        # They count on after the point, as in 2020.9 and 2020.10, unless that leaves wide gaps.
+        counts = pd.to_numeric(text.str.partition(".").iloc[:, -1], errors="coerce")
+        return codes, labels, counts.notna().all() and counts.max() <= 3 * counts.nunique()
     # One counter in a fixed frame, as in "week 12", or a year and then a counter, as in "2020-P7".
     frames = text.str.replace(r"^\d{4}(?=\D+\d+$)", "", regex=True)
     frames = frames.str.replace(r"\d+", "0", n=1, regex=True)
@@ -95,11 +99,20 @@ def as_times(values: pd.Series, name: str, dayfirst: bool | None = None) -> pd.S
     """A column in which text that clearly spells numbers or dates is turned into them."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.cat.categories.dtype if values.notna().all() else object)
+    if not is_text(values):
+        refuse_gaps(values.isna().to_numpy(), name)
+        is_whole = types.is_float_dtype(values) and not (values % 1).any()
+        return values.astype(int) if is_whole else values
     codes, labels = ranks(values, name)
-    if types.is_float_dtype(values) and not (labels % 1).any():
-        return values.astype(int)
     text = pd.Series([str(label).strip() for label in labels])
-    readings = spelling.read_times(text, dayfirst) if is_text(values) else []
+    readings = spelling.read_times(text, dayfirst)
+    if readings and spelling.are_half_converted(text):
+        warn(
+            f"Column {name!r} has dates up to the 12th of a month, and text such as "
+            f"{text[text.str.match(spelling.DAY_OR_MONTH)].iloc[0]!r} for the later ones. A "
+            "spreadsheet that expects the other order leaves that, with the dates' days and months "
+            "exchanged. Export the column again from its source."
+        )
     return readings[0].take(codes).set_axis(values.index) if len(readings) == 1 else values
 
 
@@ -111,6 +124,8 @@ def unordered(labels: pd.Index) -> str:
             f"{example}, in which day and month could be either way round. Pass dayfirst=True or "
             "dayfirst=False with the table (on the command line, --dayfirst or --no-dayfirst)."
         )
+    if spelling.are_dotted(pd.Series(labels.unique()).astype(str)):
+        example += ", which could be decimals or, like 1.9 and 1.10, two counters"
     return f"{example}. Convert it to numbers, or to dates with pandas.to_datetime."
 
 
@@ -129,6 +144,8 @@ def flags(values: pd.Series, name: str, where: Where) -> Bool[np.ndarray, " rows
         raise DchoiceError(
             f"Column {name!r} {_holds(values.iloc[row])} for {where(row)}. "
             "It must hold 1 or 0, true or false, or yes or no."
+            + " If -1 marks the worst, pass response='best-worst'."
+            * (as_label(values.iloc[row]) == -1)
         )
     return meanings == 1
 

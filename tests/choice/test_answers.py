@@ -141,7 +141,7 @@ def test_other_answers_are_another_sample():
     [
         ("ranks", lambda r: r["rank"].replace(2, 1), None, "person 0, occasion 0.*no tie"),
         ("ranks", lambda r: r["rank"].replace(2, 9), None, "no gap"),
-        ("ranks", lambda r: r["rank"].fillna(0), None, "leave the unranked blank"),
+        ("ranks", lambda r: r["rank"].fillna(-1), None, "leave the unranked blank"),
         ("counts", lambda r: r["count"] / 7, None, "is no count"),
         ("counts", lambda r: r["count"].mask(r.index == 5), None, "is missing"),
         ("best-worst", lambda r: r.chosen, None, "repeats an earlier answer"),

@@ -42,9 +42,11 @@ class Asked(NamedTuple):
         if worst is None and response not in PAIRS:
             is_table = response != "choice" and choice is not None
             return cls(response, None, [name]) if is_table else cls(response, name, [])
+        pair = "best-worst" if response == "choice" else response
+        if choice is not None and worst in (None, choice):
+            return cls(pair, None, [name])  # One column holds 1, -1 and 0.
         if (choice is None) != (worst is None):
             raise DchoiceError("Name the column of the best as `choice`, and the other as `worst`.")
-        pair = "best-worst" if response == "choice" else response
         return cls(pair, name, [worst] if worst else [])
 
     @property
@@ -126,14 +128,18 @@ def _column(grid: Grid, name: str, blanks: list[Any]) -> pd.Series:
 
 
 def _table(grid: Grid, name: str, response: str, blanks: list[Any]) -> Answers:
-    """Ranks or counts, from a column with a value for each cell."""
+    """Ranks, signs or counts, from a column with a value for each cell."""
     if lacking := grid.lacking.get(find(name, grid.lacking)):
         raise DchoiceError(f"The table has no column {listing(lacking.values())} of {response}.")
     column = _column(grid, name, blanks)
     known = np.flatnonzero(column.notna())
     table = np.full(grid.available.shape, np.nan)
     table.flat[known] = values.numbers(column[known], name, lambda row: grid.where(known[row]))
-    table[~grid.available & (table == 0)] = np.nan
+    if response in PAIRS:
+        return _signs(grid, table, name)
+    if response == "ranks":
+        _check_zeros(grid, table, name)
+    table[(table == 0) & (~grid.available | (response == "ranks"))] = np.nan
     is_odd = (table % 1 > 0) | (table < (response == "ranks")) | (table >= 2**24)
     if response == "counts":
         _refuse(grid, is_odd, name, "is no count", "Counts are whole numbers from 0 to 16 million")
@@ -147,6 +153,31 @@ def _table(grid: Grid, name: str, response: str, blanks: list[Any]) -> Answers:
     if grid.outside is not None:
         ranks[:, -1] += ~ranks.any(axis=1)
     return ranks
+
+
+def _signs(grid: Grid, table: np.ndarray, name: str) -> Answers:
+    """The best and the worst, from a column with 1 and -1 for them."""
+    remedy = (
+        "Write 1 for the best, -1 for the worst and 0 for the rest, or name a column as `worst`"
+    )
+    _refuse(
+        grid, ~np.isin(np.nan_to_num(table), (-1, 0, 1)), name, "is none of 1, -1 and 0", remedy
+    )
+    best = table == 1
+    if grid.outside is not None:
+        best[:, -1] |= ~best.any(axis=1)
+    _refuse(grid, best & (best.cumsum(axis=1) > 1), name, "marks a second best", "Keep one")
+    _refuse(grid, ~best.any(axis=1, keepdims=True) & grid.available, name, "marks no best", remedy)
+    return best + 2 * (table == -1)
+
+
+def _check_zeros(grid: Grid, table: np.ndarray, name: str) -> None:
+    """A zero is no rank, unless the ranks may count from it."""
+    if (((table == 0) & grid.available).sum(axis=1) == 1).all():
+        raise DchoiceError(
+            f"Column {name!r} has one 0 on every occasion, which could be the best or the one that "
+            "is not ranked. Add 1 to ranks that count from 0, or blank the unranked."
+        )
 
 
 def _marked(grid: Grid, name: str, codes: Any, blanks: list[Any]) -> Cells:

@@ -125,7 +125,8 @@ class ChoicePanel:
             outside: The label of a no-purchase option of utility zero. It needs no rows: an
                 occasion on which no row is chosen chose it.
             response: What `choice` holds, if not one choice: "ranks", with 1 for the best and a
-                blank for the unranked; or "counts" of choices from one set.
+                blank or 0 for the unranked; "counts" of choices from one set; or without a column
+                `worst`, "best-worst" or "maxdiff" as 1, -1 and 0.
             worst: A column like `choice` for the worst alternative, which is picked after the best
                 ("best-worst"), or with response="maxdiff" together with it.
             reading: As for `from_wide`.

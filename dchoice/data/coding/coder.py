@@ -173,10 +173,10 @@ def _coded_parts(
     """Each part's columns on the cells that have a product, and its memory."""
     cells, parts = np.flatnonzero(grid.inside), formulas.parts
 
-    def evaluate(source: Grid, histories: Histories) -> list[tuple[np.ndarray, FormulaState]]:
+    def evaluate(source: Grid, histories: Histories, blank: float = 0) -> list[Coded]:
         return [
             terms.evaluate(
-                functools.partial(formulas.read, source, cells),
+                functools.partial(formulas.read, source, cells, blank=blank),
                 len(cells),
                 lambda row: grid.where(cells[row]),
                 memories[place],
@@ -188,7 +188,21 @@ def _coded_parts(
     before = Histories(grid.origin or grid, cells)
     if grid.origin is not None and re.search("mundlak|chamberlain", str([k.text for k in parts])):
         evaluate(grid.origin, before)
-    return evaluate(grid, Histories(grid, cells, before.traits, is_strict=memories[0] is None))
+    coded = evaluate(grid, Histories(grid, cells, before.traits, is_strict=memories[0] is None))
+    blanks = {name: grid.at(name, cells).isna().to_numpy() for name in sorted(formulas.guarded)}
+    if grid.origin is None and any(map(np.any, blanks.values())):
+        pairs = zip(coded, evaluate(grid, Histories(grid, cells), np.pi), strict=True)
+        is_read = np.hstack([first != second for (first, _), (second, _) in pairs]).any(axis=1)
+        if is_read.any():
+            name = max(
+                blanks, key=lambda name: ((blanks[name] & is_read).sum(), blanks[name].any())
+            )
+            row = int(np.argmax(blanks[name] * (1 + is_read)))
+            raise DchoiceError(
+                f"Column {name!r} is missing for {grid.where(cells[row])}, and the formula reads "
+                "it there. Fill it in, or change the condition of `where`."
+            )
+    return coded
 
 
 def _quantities(

@@ -137,16 +137,32 @@ class Formulas:
         """Each use of a column in the `parts`."""
         return [use for terms in self.parts for use in terms.uses]
 
+    @functools.cached_property
+    def guarded(self) -> set[str]:
+        """The numbers that only branches of `where` read, and that are never compared."""
+        bare = {k.column for k in self.uses if not k.is_guarded or k.jumps or k.as_labels}
+        return set(self.variables) - bare
+
     def owners(self, name: str) -> list[Label]:
         """If a variable stands only within `only(...)`, the alternatives that use it."""
         owners = [use.owners for use in self.uses if use.column == name]
         return [label for labels in owners for label in labels] if all(owners) else []
 
     def read(
-        self, grid: Grid, cells: Int[np.ndarray, " cells"], name: str, as_labels: bool = False
+        self,
+        grid: Grid,
+        cells: Int[np.ndarray, " cells"],
+        name: str,
+        as_labels: bool = False,
+        blank: float = 0,
     ) -> pd.Series:
-        """A variable. Any value stands in for one that is missing where no term looks at it."""
+        """A variable. Any value stands in for one that is missing where no term looks at it.
+
+        Whether `where` looks at one shows only in the result, by trying another `blank`.
+        """
         column = grid.at(name, cells, as_labels)
+        if name in self.guarded and (column.dtype.kind == "f" or column.isna().all()):
+            return column.astype(float).fillna(blank)
         if name == self.quantity:
             return column.fillna(0)
         if not (owners := self.owners(name)) or not (missing := column.isna().to_numpy()).any():

@@ -19,6 +19,8 @@ HISTORIES = ("lag", "stock", "reference", "mundlak", "chamberlain")
 _STEPS = ("floor", "sign", "isin")
 _FUNCTIONS = (*NUMPY_FUNCTIONS, *_FORMULAIC, *HISTORIES, "only", "boxcox")
 _QUALIFIED = (*(f"np.{name}" for name in NUMPY_FUNCTIONS), "contr.treatment", "contr.sum")
+# A column's name in backticks, which is the group; or a label in quotes.
+QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
 _STRUCTURE = (ast.Constant, ast.List, ast.Tuple, ast.UnaryOp, ast.BinOp, ast.Compare, ast.keyword)
 _TOKENS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
@@ -30,12 +32,14 @@ class Use(NamedTuple):
         as_labels: Whether it is read as labels: in `C(...)`, or compared with text.
         jumps: Whether it is compared or rounded.
         owners: The alternatives of any `only(...)` that it stands in.
+        is_guarded: Whether it stands in a branch of `where`.
     """
 
     column: str = ""
     as_labels: bool = False
     jumps: bool = False
     owners: tuple[Any, ...] = ()
+    is_guarded: bool = False
 
 
 def uses_in(expression: str) -> list[Use]:
@@ -56,7 +60,9 @@ def uses_in(expression: str) -> list[Use]:
                 yield (around := around._replace(owners=owners or around.owners))
             around = around._replace(jumps=around.jumps or function.endswith(_STEPS))
             for place, argument in enumerate([*node.args, *node.keywords]):
-                yield from visit(argument, around, function == "C" and place == 0)
+                is_guarded = around.is_guarded or (function.endswith("where") and place > 0)
+                within = around._replace(is_guarded=is_guarded)
+                yield from visit(argument, within, function == "C" and place == 0)
         elif isinstance(node, _STRUCTURE) and not _is_bulky(node):
             compares = isinstance(node, ast.Compare)
             around = around._replace(jumps=around.jumps or compares)
@@ -82,7 +88,7 @@ def parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
         quoted[f"_quoted_{len(quoted)}"] = match.group(1)
         return f"_quoted_{len(quoted) - 1}"
 
-    source = re.sub(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", placeholder, expression)
+    source = QUOTED.sub(placeholder, expression)
     try:
         tree = ast.parse(source.strip(), mode="eval")
     except (SyntaxError, RecursionError, ValueError):

@@ -16,7 +16,7 @@ from formulaic.parser.types import Factor, Term
 from jaxtyping import Bool, Float
 from scipy import special
 
-from dchoice.data.formula.expressions import HISTORIES, NUMPY_FUNCTIONS, Use, uses_in
+from dchoice.data.formula.expressions import HISTORIES, NUMPY_FUNCTIONS, QUOTED, Use, uses_in
 from dchoice.data.formula.truths import in_numbers
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
@@ -52,7 +52,7 @@ def plain(label: str) -> str:
 def matching(name: str, labels: list[str], families: list[str]) -> list[int]:
     """The columns that a name stands for: one label, or a family such as "asc"."""
     # A category or a spline stands for all of its columns: "size" for "size[T.large]".
-    stems = [re.sub(r"^([^\[]*)\[[^\[]*\]$", r"\1", family) for family in families]
+    stems = [re.sub(r"^([^\[]*)\[(?:(?!\]:).)*\]$", r"\1", family) for family in families]
     for names in (labels, families, stems):
         if columns := [k for k, known in enumerate(names) if plain(known) == plain(name)]:
             return columns
@@ -81,7 +81,16 @@ class FormulaTerm(NamedTuple):
         return any(re.search(rf"\b({'|'.join(HISTORIES)})\(", factor) for factor in self.factors)
 
 
-_parsed = functools.lru_cache(maxsize=256)(formulaic.Formula)
+@functools.lru_cache(maxsize=256)
+def _parsed(text: str) -> Any:
+    """Formulaic would count the brackets in a quoted label, so it gets them as escapes."""
+
+    def escaped(match: re.Match[str]) -> str:
+        if match[1] is not None:
+            return match[0]
+        return re.sub(r"""[][(){}`]|\\['"]""", lambda k: f"\\x{ord(k[0][-1]):02x}", match[0])
+
+    return formulaic.Formula(QUOTED.sub(escaped, text))
 
 
 class Terms:
@@ -283,7 +292,7 @@ def _check_categories(factor: str, frame: pd.DataFrame, context: dict, known: li
         strays.extend(set(pd.unique(np.asarray(data))) - set(known or levels or np.asarray(data)))
         return np.zeros(len(frame))
 
-    spec = formulaic.ModelSpec(formulaic.Formula([factor]))
+    spec = formulaic.ModelSpec(formulaic.SimpleFormula(k for k in _parsed(factor) if k != "1"))
     spec.get_model_matrix(frame, context=context | {function: record})
     if strays:
         raise ValueError(
