@@ -279,3 +279,12 @@ def test_coefficients_are_drawn_where_they_are_and_an_index_has_its_own_row():
         np.testing.assert_allclose(reach.get_segments()[0][:, 0], own.conf_int().loc["price"])
     with pytest.raises(dc.DchoiceError, match="1 panel.*has 2"):
         dc.plots.coefficients(fits(), ax=plt.subplots(2)[1])
+
+
+def test_a_table_drops_labels_and_families_and_says_so():
+    text = str(dc.compare(fits(), drop=["asc", "price"], rename={"asc": "Constants"}).summary())
+    body, _, note = text.partition("Not shown: ")
+    assert "asc[" not in body and "Constants" not in body and "\nprice" not in body
+    assert note.startswith("Constants (2 rows), price.") and "\nfeat" in body
+    with pytest.raises(dc.DchoiceError, match="label in `drop`"):
+        dc.compare(fits(), drop="corr").summary()
