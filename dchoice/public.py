@@ -47,6 +47,7 @@ try:
     from dchoice.studies.mechanisms import mechanism_tests
     from dchoice.studies.replications import Sweep
     from dchoice.studies.resampling import bootstrap, cross_validate
+    from dchoice.studies.reshuffling import reshuffling_test
     from dchoice.studies.state_dependence import state_dependence_tests
     from dchoice.studies.sweep import sweep
 finally:
@@ -107,6 +108,7 @@ __all__ = [
     "mechanism_tests",
     "parameter",
     "plots",
+    "reshuffling_test",
     "rules",
     "state_dependence_tests",
     "sweep",
