@@ -165,7 +165,7 @@ REPEATING = {
 }
 
 
-@pytest.mark.parametrize("name", cases(REPEATING, "probit", "stockpiling"))
+@pytest.mark.parametrize("name", cases([*REPEATING, "markets"], "probit", "stockpiling", "markets"))
 def test_no_gradient_adds_two_numbers_to_one_place_by_a_scatter(name, monkeypatch, x64):
     """A GPU would add them in either order, and a refit would then differ."""
     monkeypatch.setenv("DCHOICE_CACHE", "off")
@@ -183,8 +183,14 @@ def test_no_gradient_adds_two_numbers_to_one_place_by_a_scatter(name, monkeypatc
         jax.jit(jax.grad(lambda table: table[np.array([0, 1, 1])].sum()))(np.ones(2))
         jax.effects_barrier()
         assert most.pop() == 2
-        likelihood = fitted_likelihood(*REPEATING[name])
-        assert np.isfinite(likelihood._evaluated(np.asarray(likelihood.start) + 0.1).loglik)
+        if name == "markets":
+            model, panel = FAMILIES["aggregate"](30).args
+            likelihood = model.likelihood(panel)
+            slopes = jax.jit(jax.grad(lambda theta: likelihood(theta).sum()))(likelihood.start)
+            assert np.isfinite(slopes).all()
+        else:
+            likelihood = fitted_likelihood(*REPEATING[name])
+            assert np.isfinite(likelihood._evaluated(np.asarray(likelihood.start) + 0.1).loglik)
         jax.effects_barrier()
     assert max(most) == 1
 

@@ -12,6 +12,7 @@ from dchoice import runtime
 from dchoice.estimation.likelihood import Theta
 from dchoice.kernels.kalman import States, kalman_filter, kalman_smoother
 from dchoice.kernels.kalman_scan import scanned_states
+from dchoice.kernels.linalg import looked_up
 
 Table = Float[Any, "periods slots"]
 _MOST_ERRORS = 2048
@@ -76,9 +77,10 @@ class StateSpace:
     def shocks(self, theta: Theta, series: Series) -> Shocks:
         """The law of the two shocks."""
         xp, at, group = theta.__array_namespace__(), self.pieces(theta), series.group
-        sd = xp.exp(at.shock[group] + series.shifters @ at.tau / 2)
-        rho = xp.tanh(at.rho)[group] if len(at.rho) else 0 * sd
-        price_sd = xp.exp(at.price_sd)[group] if len(at.price_sd) else 1 + 0 * sd
+        pick: Any = np.take if xp is np else looked_up
+        sd = xp.exp(pick(at.shock, group) + series.shifters @ at.tau / 2)
+        rho = pick(xp.tanh(at.rho), group) if len(at.rho) else 0 * sd
+        price_sd = pick(xp.exp(at.price_sd), group) if len(at.price_sd) else 1 + 0 * sd
         return Shocks(sd, rho, series.instruments @ at.gamma, price_sd)
 
     def states(self, theta: Theta, delta: Table, series: Series, smoothed: bool = False) -> States:
@@ -90,7 +92,7 @@ class StateSpace:
         if not len(varying):
             nothing = jnp.zeros((len(y), 0), theta.dtype)
             return States(_normal(y, noise, series.present), nothing, nothing[..., None])
-        drift = series.steps[:, None] * pieces.walk[np.array(self.walks)] ** 2
+        drift = series.steps[:, None] * looked_up(pieces.walk, np.array(self.walks)) ** 2
         given = y, series.x[..., varying], noise, drift
         if runtime.plan().is_accelerator:
             walk = scanned_states(*given, series.present, smoothed)
