@@ -154,8 +154,6 @@ def gibbs() -> None:
         arguments_of(mcmc._Tally, "add", lambda: model.fit(panel, progress=False))
     sweeps = mcmc.Schedule("gibbs", 4, 500, 1000, 4, 400).plan[2]
     show("Catsup's posterior, for each sweep of 32 chains", programs, sweeps)
-    graphs, others = programs[-1].launches()
-    print(f"    {sweeps} sweeps launch CUDA graphs: {graphs}, and anything else: {others}")
 
 
 def sweep() -> None:

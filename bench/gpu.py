@@ -53,9 +53,9 @@ _TARGETS = {
 _CHOICES = {
     "electricity": ["as it is", "with the softmax pass", "with Triton products"],
     "long logit": ["as it is", "not fused", "a budget of 40 GB"],
-    "model 16's derivatives": ["as it is", "without graphs of loops", "one gap at a time"],
-    "hierarchical": ["as it is", "without graphs of loops"],
-    "aggregate": ["as it is", "without graphs of loops"],
+    "model 16's derivatives": ["as it is", "with graphs of loops", "one gap at a time"],
+    "hierarchical": ["as it is", "with graphs of loops"],
+    "aggregate": ["as it is", "with graphs of loops"],
 }
 STAGES = [
     Stage("electricity", "plain draws", 60, "electricity", (1500, "card")),
@@ -73,7 +73,7 @@ STAGES = [
     ),
     *(
         Stage("choices", f"cpu or card, {n:,} people", 90, "crossover", (n,))
-        for n in (1500, 15_000)
+        for n in (1500, 15_000, 60_000)
     ),
 ]
 

@@ -179,8 +179,10 @@ _VARIANTS: dict[str, contextlib.AbstractContextManager] = {
     "as it is": contextlib.nullcontext(),
     "with the softmax pass": _without("xla_disable_hlo_passes"),
     "with Triton products": _without("xla_gpu_enable_triton_gemm"),
-    "without graphs of loops": _without(
-        "xla_gpu_enable_command_buffer", "xla_gpu_graph_min_graph_size"
+    "with graphs of loops": mock.patch.dict(
+        options.GPU_OPTIONS,
+        xla_gpu_enable_command_buffer="FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
+        xla_gpu_graph_min_graph_size=1,
     ),
     "not fused": mock.patch.object(GapKernel, "is_fused", False),
     "a budget of 40 GB": mock.patch.object(plans, "MOST_BYTES", 40 * 10**9),

@@ -4,11 +4,8 @@ import collections
 import contextlib
 import functools
 import os
-import re
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -105,19 +102,6 @@ class Counted:
         held = memory.argument_size_in_bytes + memory.output_size_in_bytes
         totals["planned"] = totals["temporary"] + held
         return totals
-
-    def launches(self) -> tuple[int, int]:
-        """The CUDA graphs that the host launches, and the loops and kernels that are in none."""
-        with tempfile.TemporaryDirectory() as folder:
-            self._lowered.compile(self._options | {"xla_dump_to": folder})
-            # The last is the sequence after the pass that forms graphs, if that formed any.
-            text = max(Path(folder).glob("*thunk_sequence*.txt")).read_text()
-        graphs, others, inside = 0, 0, None
-        for indent, kind in re.findall(r"^( *)\d+: (k\w+)", text, re.M):
-            if inside is None or len(indent) <= inside:
-                inside = len(indent) if kind == "kCommandBuffer" else None
-                graphs, others = graphs + (inside is not None), others + (inside is None)
-        return graphs, others
 
 
 @contextlib.contextmanager

@@ -6,21 +6,19 @@ has set in `XLA_FLAGS` for a GPU stays theirs.
 
 import functools
 import os
+import threading
 from typing import Any
 
 import jax
 import numpy as np
 
 _TESTED_ON_CPU = "0.10.2", "0.11.2", "0.12.1"
+_TRYING = threading.Lock()
 GPU_OPTIONS: dict[str, Any] = {
     # This pass takes most of a Hessian's compilation, in a search for fusions that we do not have.
     "xla_disable_hlo_passes": "triton-softmax-rewriter",
     # Each of our many tiny matrix products would be compiled and timed in dozens of variants.
     "xla_gpu_enable_triton_gemm": False,
-    # With WHILE, a loop is one CUDA graph, where the host would launch every trip and wait for it.
-    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
-    # A loop counts as one operation, and by default a graph needs five.
-    "xla_gpu_graph_min_graph_size": 1,
 }
 
 
@@ -28,7 +26,8 @@ def options_for(device: jax.Device, light: bool, one_core: bool) -> dict[str, An
     """The options on a device. On a CPU, `light` work is not optimised."""
     if device.platform == "cpu":
         return _on_cpu(device, light, one_core)
-    return _on_gpu(device) if device.platform == "gpu" else {}
+    with _TRYING:
+        return _on_gpu(device) if device.platform == "gpu" else {}
 
 
 @functools.cache
