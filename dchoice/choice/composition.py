@@ -335,13 +335,17 @@ class Composition(eqx.Module):
     def choice_sets(self, design: Design, members: Int[np.ndarray, " people"]) -> ChoiceSets:
         """A group's arrays."""
         rows, real = design.rows_of(members)
-        taken = design.chosen[:, None] == np.arange(len(design.alternatives))
-        flags = (taken & self.counted(design)[:, None], design.purchases)
-        chosen, bought = (flag[rows] & real[..., None] for flag in flags)
-        given = np.where(self.given(design) & design.possible, design.chosen, -1).astype(np.int32)
+        picks, possible, is_given = (
+            design.chosen[rows],
+            design.possible[rows],
+            self.given(design)[rows],
+        )
+        taken = (picks[..., None] == np.arange(len(design.alternatives))) & real[..., None]
+        chosen, bought = taken & (possible & ~is_given)[..., None], taken & design.inside
+        given = np.where(is_given & possible, picks, -1).astype(np.int32)
         inputs = tuple(part.term._inputs(design, members) for part in self.terms)
         x, traits = runtime.in_precision((design.columns.at(rows), design.traits[members]))
-        sets = ChoiceSets(x, design.available[rows], traits, inputs, chosen, bought, given[rows])
+        sets = ChoiceSets(x, design.available[rows], traits, inputs, chosen, bought, given)
         if (waits := design.waits) is not None:
             sets = sets._replace(waits=runtime.in_precision(waits[rows]))
         if self.answer is None or design.answers is None:

@@ -113,7 +113,7 @@ def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:
     if (answers := design.answers) is not None:
         counts = np.vstack([counts, [weights @ (answers**k).sum(axis=1) for k in (1.0, 2.0)]])
     return {
-        "people": int(heads[np.unique(design.person[weights > 0])].sum()),
+        "people": int(heads @ (np.bincount(design.person, weights, len(heads)) > 0)),
         "occasions": occasions,
         "counted_occasions": int(heads[design.person[weights > 0]].sum()),
         "observations": float(weights @ repeats if counts_people else repeats.sum()),

@@ -268,8 +268,12 @@ def _warn_of_lacking(grid: Grid, formulas: Formulas) -> None:
 
 def _differs(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> bool:
     """Whether a variable differs between the alternatives of any occasion."""
-    column, occasion = grid.at(name, cells).to_numpy(), cells // len(grid.alternatives)
-    return bool(((column[1:] != column[:-1]) & (np.diff(occasion) == 0)).any())
+    # The first rows usually settle it.
+    for some in (cells[:_ROWS_AT_ONCE], cells):
+        column, occasion = grid.at(name, some).to_numpy(), some // len(grid.alternatives)
+        if ((column[1:] != column[:-1]) & (np.diff(occasion) == 0)).any():
+            return True
+    return False
 
 
 def _base(grid: Grid, base: Any) -> Label:

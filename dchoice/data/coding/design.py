@@ -1,6 +1,7 @@
 """The arrays that every choice model starts from, and the record of how they were coded."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -94,7 +95,7 @@ class Design:
         """Whose each occasion is."""
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
-    @property
+    @functools.cached_property
     def firsts(self) -> Int[np.ndarray, " people"]:
         """The position of each person's first occasion."""
         return np.cumsum(self.lengths) - self.lengths
@@ -129,7 +130,7 @@ class Design:
         """What was bought: nothing, where the choice is the outside option or is unknown."""
         return (self.chosen[:, None] == np.arange(len(self.alternatives))) & self.inside
 
-    @property
+    @functools.cached_property
     def possible(self) -> Bool[np.ndarray, " occasions"]:
         """The occasions whose choice is known, and is on offer."""
         return (self.chosen >= 0) & self.available[np.arange(len(self.chosen)), self.chosen]

@@ -36,10 +36,8 @@ class Indexed:
         values, owned = self.values[rows], self.owners != EVERY_ALTERNATIVE
         if not owned.any() and np.array_equal(self.sources, np.arange(values.shape[-1])):
             return values
-        x = np.zeros((*values.shape[:-1], len(owned)))
-        for k, (source, owner) in enumerate(zip(self.sources, self.owners, strict=True)):
-            where = owner if owned[k] else slice(None)
-            x[..., where, k] = values[..., where, source]
+        x = values.take(self.sources, axis=-1)
+        np.copyto(x, 0, where=owned & (self.owners != np.arange(x.shape[-2])[:, None]))
         return x
 
     def of_alternative(self, place: int) -> Float[np.ndarray, "occasions columns"]:
