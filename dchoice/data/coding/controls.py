@@ -59,7 +59,7 @@ class Regression(NamedTuple):
 
     def by_alternative(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Each one's place, and its regressors and weights on all the occasions."""
-        for place in np.flatnonzero(self.weights.any(axis=0)):
+        for place in np.flatnonzero(self.weights.any(axis=0)).tolist():
             yield place, self.regressors.of_alternative(place), self.weights[:, place]
 
     def triangle(self) -> Float[np.ndarray, "size size"]:
@@ -68,7 +68,7 @@ class Regression(NamedTuple):
         triangle = np.zeros((size, size))
         for place, z, weights in self.by_alternative():
             rows = np.hstack([z, self.explained[:, place]]) * np.sqrt(weights)[:, None]
-            triangle = np.linalg.qr(np.vstack([triangle, rows]), "r")
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), "r"))
         return triangle
 
 
@@ -300,7 +300,7 @@ def _check_shapes(found: Regression, markets: Int[np.ndarray, " occasions"], spe
 
 def _residuals(found: Regression, design: Design, stage: dict[str, Any]) -> Cells:
     controls = np.zeros_like(found.explained)
-    for place in np.flatnonzero(design.inside):
+    for place in np.flatnonzero(design.inside).tolist():
         fitted = found.regressors.of_alternative(place) @ stage["slopes"]
         controls[:, place] = found.explained[:, place] - fitted
     if FILLED in found.names:

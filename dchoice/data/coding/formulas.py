@@ -125,7 +125,7 @@ class Formulas:
 
     def variables_by_column(self, coding: Coding) -> list[frozenset[str]]:
         """Those of each column that has a coefficient. Constants and controls have none."""
-        used = {}
+        used: dict[str, frozenset[str]] = {}
         for place, (terms, memory) in enumerate(zip(self.parts[:3], coding.parts, strict=False)):
             families = self.labels if self.labels and place == 0 else memory["names"]
             pairs = zip(families, memory["names"], strict=True)

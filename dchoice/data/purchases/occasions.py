@@ -87,7 +87,8 @@ def arrange_purchases(tables: Tables, log: Log) -> Grid:
         """From a table by place."""
         return np.pad(table, ((0, 0), (0, count - len(names))), constant_values=blank)[place]
 
-    listed, joined = None, {}
+    listed = None
+    joined: dict[str, np.ndarray] = {}
     for shelf in shelves:
         listed = shelf.prices(name) if (name := find("price", shelf.names)) else listed
         joined |= {k: shelf.pooled(k, names) for k in shelf.names if k != name}

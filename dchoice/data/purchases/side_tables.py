@@ -32,7 +32,8 @@ class Keyed:
     def __init__(
         self, table: pd.DataFrame, name: str, log: Log, labels: Mapping[str, pd.Index]
     ) -> None:
-        self.name, self._log, self.report = name, log, []
+        self.name, self._log = name, log
+        self.report: list[str] = []
         weeks = [log.week] if isinstance(log.week, str) else [log.time, "week"]
         named = {role: weeks if role == "week" else [getattr(log, role)] for role in labels}
         headers = {k: [h for h in v if h in table] for k, v in named.items()}
