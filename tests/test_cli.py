@@ -213,3 +213,24 @@ def test_ctrl_c_ends_a_fit_without_a_traceback(command):
     child.stderr.read(1)
     child.send_signal(signal.SIGINT)
     assert b"Traceback" not in child.communicate()[1] and child.returncode == -signal.SIGINT
+
+
+@pytest.mark.parametrize(
+    ("flags", "endogenous"),
+    [
+        (["--control-function", "price ~ cost"], dc.ControlFunction("price ~ cost")),
+        (["--copula", "price"], dc.Copula("price")),
+    ],
+)
+def test_choices_take_a_control_and_loyalty_to_an_attribute(flags, endogenous, command, tmp_path):
+    rows = long_table(people=100)
+    rows = rows.assign(cost=rows.price.round(), price=rows.price**4, maker=rows.brand == "a")
+    rows.to_csv(command[1], index=False)
+    command += ["price", "--loyalty", "last", "--loyalty-by", "maker", "--drop", "asc", *flags]
+    assert (
+        main([*command, "--save", str(tmp_path / "fit"), "--table", str(tmp_path / "t.tex")]) == 0
+    )
+    model = dc.Logit("price", loyalty=dc.LastChoice(by="maker"), endogenous=endogenous)
+    expected = fit(model, dc.ChoicePanel.from_long(rows)).tidy()
+    pd.testing.assert_frame_equal(dc.load(tmp_path / "fit").tidy(), expected)
+    assert "Not shown: asc" in (tmp_path / "t.tex").read_text()
