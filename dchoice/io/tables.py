@@ -70,6 +70,10 @@ def read_table(
         raise DchoiceError("The table has no rows.")
     names = {header: header for header in headers} | {find(name, headers): name for name in wanted}
     table.frame = frame.set_axis([names[header] for header in headers], axis=1)
+    for name, kind in table.frame.dtypes.items():
+        if isinstance(kind, pd.ArrowDtype) and kind.kind == "M":  # No DatetimeIndex holds these.
+            times = table.frame[name].array.__arrow_array__().to_pandas(date_as_object=False)
+            table.frame[name] = times
     table.value_labels = {names[k.strip()]: labels for k, labels in table.value_labels.items()}
     asked = [k for name in as_names(reading.get("numbers")) for k in _holding(name, table.frame)]
     apply_value_labels(table, asked)

@@ -198,6 +198,9 @@ def variable(values: pd.Series, name: str, where: Where, categorical: bool) -> p
         distinct = pd.Series(values.unique()).astype(str)
         distinct = distinct[~distinct.isin(numerals.MISSING)]
         numeric = distinct.str.fullmatch(r"\W{0,3}\d[\d.,'\s]*(?:[eE][-+]?\d+)?\W{0,2}")
+        numeric &= ~distinct.str.fullmatch(
+            r"[(\[].+, .+[)\]]"
+        )  # Bins, as `pandas.cut` writes them.
         is_unclear = isinstance(values.iloc[0], numerals.Unclear)
         if len(distinct) and numeric.mean() < 0.5 and not is_unclear:
             return spelling.one_spelling(values.astype(str))

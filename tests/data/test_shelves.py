@@ -199,3 +199,41 @@ def test_weeks_that_may_begin_on_another_day_warn():
 def test_a_faulty_table_is_refused_with_its_cause(options, message):
     with pytest.raises(dc.DchoiceError, match=message):
         build(thin_log(0), **options)
+
+
+@pytest.mark.parametrize("placeholder", [0, 9.99, np.nan])
+def test_an_item_that_is_not_on_offer_leaves_the_index_and_its_level(placeholder):
+    log, table = thin_log(0), shelves()
+    table["price"] = table.upc * (1.9 + table.week / 100)  # All items move together.
+    whole = build(log, shelves=table)[0].to_long()
+    is_out = (table.upc == 2) & (table.store == 0)
+    table = table.assign(available=~is_out, price=table.price.mask(is_out, placeholder))
+    apart = [
+        table.drop(columns="available").query("price > 0"),
+        table[["store", "week", "upc", "available"]],
+    ]
+    for given in (table, apart):
+        rows = build(log, shelves=given)[0].to_long()
+        np.testing.assert_allclose(rows.price, whole.price, rtol=2e-3)
+        assert set(rows.price_source) == {"shelf"}
+        alone, shown = (
+            rows.query("store == 0 and product == 'a'"),
+            table.query("upc == store + 1 == 1"),
+        )
+        assert alone.display.tolist() == shown.set_index("week").display[alone.week].tolist()
+
+
+@pytest.mark.parametrize("kind", ["timestamp[ns]", "date32", "timestamp[s, tz=Asia/Tokyo]"])
+def test_arrows_dates_have_calendar_weeks(kind):
+    log = thin_log(0)
+    log["day"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(log.day, "D")
+    arrow = log.convert_dtypes(dtype_backend="pyarrow").astype({"day": f"{kind}[pyarrow]"})
+    found, expected = (build(k, week=None)[0].to_long() for k in (arrow, log))
+    assert found.week.nunique() == 9
+    np.testing.assert_allclose(found.price, expected.price)
+
+
+def test_a_word_among_a_shelfs_numbers_is_named():
+    table = shelves().astype({"display": object})
+    table.loc[7, "display"] = "?"
+    assert "'display' of `shelves` holds '?' among numbers" in build(thin_log(0), shelves=table)[1]

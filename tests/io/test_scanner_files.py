@@ -168,3 +168,10 @@ def test_zero_is_unranked_unless_ranks_may_count_from_it():
     pd.testing.assert_frame_equal(read(top.fillna(0)), read(top))
     with pytest.raises(dc.DchoiceError, match="one 0 on every occasion"):
         read(rows["rank"] - 1)
+
+
+def test_bins_that_were_saved_as_text_are_categories(tmp_path):
+    rows = long_table().assign(bin=lambda rows: pd.cut(rows.index % 15, [-1, 5, 10, 15]))
+    sources = rows, saved(rows, tmp_path / "rows.csv")
+    first, second = (fit(dc.Logit("bin"), dc.ChoicePanel.from_long(k)).loglik for k in sources)
+    assert first == pytest.approx(second)

@@ -1,7 +1,7 @@
 """From a log of purchases, and the tables beside it, to a grid of choice occasions."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ from dchoice.data.purchases.shelf_prices import (
     order_of_rules,
     warn_of_mixes,
 )
-from dchoice.data.purchases.side_tables import Shelves, traits_of
+from dchoice.data.purchases.side_tables import ByItem, Shelves, traits_of
 from dchoice.errors import DchoiceError, check_count, listing, unknown, warn
 from dchoice.io.columns import visible
 from dchoice.io.spelling import find
@@ -87,18 +87,26 @@ def arrange_purchases(tables: Tables, log: Log) -> Grid:
         """From a table by place."""
         return np.pad(table, ((0, 0), (0, count - len(names))), constant_values=blank)[place]
 
-    listed = None
-    joined: dict[str, np.ndarray] = {}
-    for shelf in shelves:
-        listed = shelf.prices(name) if (name := find("price", shelf.names)) else listed
-        joined |= {k: shelf.pooled(k, names) for k in shelf.names if k != name}
+    sources_of = {name: shelf for shelf in shelves for name in shelf.names}
+    price, flag = find("price", sources_of), find("available", sources_of)
+    listed = sources_of[price].prices(price) if price else None
+    offered = sources_of[flag].offered(flag) if flag else None
+    joined = {
+        name: shelf.pooled(name, names, None if name == flag else offered)
+        for name, shelf in sources_of.items()
+        if name != price
+    }
     available = np.ones((len(occasions), count), bool)
-    if flag := find("available", joined):
+    if flag:
         joined[flag] = 1.0 * _offered(joined[flag] > 0, place, occasions.choice, names, report)
         available = by_cell(joined[flag] > 0, True)
     paid = sales[(sales.choice >= 0) & (sales.spend > 0)]
     del sales
-    prices, sources, stale = _prices(paid, items, occasions, places, place, names, listed, count)
+    shown = (
+        listed or (lambda _: np.full(len(keys), np.nan)),
+        offered or (lambda _: np.ones(len(keys), bool)),
+    )
+    prices, sources, stale = _prices(paid, items, occasions, places, place, names, shown, count)
     if (sources == SHELF).sum() < (sources >= 0).sum() / 2:
         warn_of_mixes(paid, names, log.item is not None)
     report.append(_filled(sources[available & (sources >= 0)], log))
@@ -241,16 +249,15 @@ def _prices(
     places: Coded,
     place: Int[np.ndarray, " occasions"],
     names: list[Label],
-    listed: Callable[[int], np.ndarray] | None,
+    shown: tuple[ByItem, ByItem],
     count: int,
 ) -> tuple[Table, Int[np.ndarray, "occasions alternatives"], Table]:
-    """See `PriceIndex.of`. An outside option has no price and no source."""
+    """See `PriceIndex.of`, and `Priced` for what is `shown`. An outside option has no price."""
     weeks = places.labels["week"]
     is_spaced = weeks.dtype.kind in "iufM" and weeks.is_monotonic_increasing
     times = np.asarray(pd.to_numeric(weeks) if is_spaced else range(len(weeks)), float)
     spots = Visits.of(places.rows.assign(person=0))
     index = PriceIndex(Visits.of(occasions), spots, place, times, order_of_rules(paid))
-    listed = listed or (lambda _: np.full(len(places.rows), np.nan))
     lines, shape = paid.groupby("item").indices, (len(occasions), count)
     prices, sources = np.full(shape, np.nan), np.full(shape, -1, np.int8)
     amounts, stale = np.array([paid.spend, paid.priced]), np.zeros(shape, np.float32)
@@ -262,7 +269,7 @@ def _prices(
                 f"Nobody ever paid for {label!r}, so it has no price. Leave it out of `products`."
             )
         pooled = (
-            Priced(sales.take(lines[k]), amounts[:, lines[k]], share, listed(k))
+            Priced(sales.take(lines[k]), amounts[:, lines[k]], share, *(of(k) for of in shown))
             for k, share in (weights / weights.sum()).items()
         )
         prices[:, choice], sources[:, choice], stale[:, choice] = index.of(pooled)

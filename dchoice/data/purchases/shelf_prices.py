@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from dchoice.errors import listing, warn
 from dchoice.io.values import Label
@@ -127,12 +127,13 @@ class _Item:
 
 
 class Priced(NamedTuple):
-    """An item's lines that were paid for, its share, and any shelf price at each place."""
+    """An item's paid lines and its share; at each place, any shelf price and if it is on offer."""
 
     sales: Visits
     paid: Paid
     share: float
     listed: Amounts
+    offered: Bool[np.ndarray, " rows"]
 
 
 class PriceIndex:
@@ -159,28 +160,36 @@ class PriceIndex:
         """An alternative's price on each occasion, its main source, and the share of other weeks.
 
         An item is priced once for each place, and again only where its own buyers could see
-        their own purchases.
+        their own purchases. One that is not on offer is taken to move with the others, since
+        leaving it out would change the mix.
         """
         places, occasions = len(self._places.week), len(self._place)
-        common, own = np.zeros(places), np.zeros(occasions)
+        common, own, usual, level = np.zeros(places), np.zeros(occasions), np.zeros(places), 0.0
         weights, moved = (
             np.zeros((count, len(SOURCES)), np.float32) for count in (places, occasions)
         )
-        for sales, paid, share, shelf in items:
-            item = _Item(sales, paid, self._times, self._rules)
+        for sales, paid, whole, shelf, offered in items:
+            item, share = _Item(sales, paid, self._times, self._rules), whole * offered
             prices, sources = item.faced(self._places, shelf)
-            common += share * prices
+            mean = prices[offered | ~offered.any()].mean()
+            common, usual, level = (
+                common + share * prices,
+                usual + share * mean,
+                level + whole * mean,
+            )
             weights[np.arange(places), sources] += share
             place = self._place[rows := self._may_see(sales, sources)]
             seen, rules = item.faced(self._occasions.take(rows), shelf[place])
-            own[rows] += share * (seen - prices[place])
+            own[rows] += share[place] * (seen - prices[place])
             differs = rules != sources[place]
-            moved[rows[differs], sources[place[differs]]] -= share
-            moved[rows[differs], rules[differs]] += share
+            rows, place, rules = rows[differs], place[differs], rules[differs]
+            moved[rows, sources[place]] -= share[place]
+            moved[rows, rules] += share[place]
         moved += weights.take(self._place, axis=0)
-        stale = moved[:, OTHER_WEEK:SHELF].sum(axis=1).round(4).clip(0, 1)
+        stale = moved[:, OTHER_WEEK:SHELF].sum(axis=1) / weights.sum(axis=1)[self._place]
+        index = (own + common[self._place]) * (level / usual)[self._place]
         # The subtraction's rounding would tell a household that bought from one that did not.
-        return rounded(own + common[self._place]), moved.argmax(axis=1), stale
+        return rounded(index), moved.argmax(axis=1), stale.round(4).clip(0, 1)
 
     def _may_see(self, sales: Visits, sources: Codes) -> Codes:
         """The buyers' occasions in the weeks of their purchases, or priced from another week."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from dchoice.data.choices.layouts import positions
 from dchoice.data.purchases.log import Coded, Log
@@ -18,6 +18,9 @@ from dchoice.io.tables import as_labelled
 from dchoice.io.values import Label
 
 Codes = Int[np.ndarray, " rows"]
+ByItem = Callable[[int], Shaped[np.ndarray, " places"]]
+# Below this share of a column, words seem to be faults among numbers.
+_FEW_WORDS = 0.05
 
 
 class Keyed:
@@ -42,7 +45,8 @@ class Keyed:
             wanted = listing(h for v in named.values() for h in v if h)
             raise DchoiceError(f"`{name}` needs a column that the log has too: {wanted}.")
         codes = {k: self._matched(table, h, k, labels[k]) for k, h in self._headers.items()}
-        keys, dropped = pd.DataFrame(codes), [log.time, *(h for v in headers.values() for h in v)]
+        keys, dropped = pd.DataFrame(codes), [h for v in headers.values() for h in v]
+        dropped += [log.time] * ("week" in self._headers)
         is_known = (keys >= 0).all(axis=1)
         self.keys = keys[is_known]
         self.frame = table.loc[is_known, [k for k in table if owner_of(k) not in dropped]]
@@ -169,7 +173,8 @@ class Shelves:
 
     def report(self, place: Codes, alternatives: list[Label]) -> list[str]:
         """What did not match, on the occasions at these places. It warns of missing values."""
-        is_bare = (self._summed(1.0) == 0)[self._spot[place]]
+        is_bare = np.bincount(self._cell, minlength=np.prod(self._shape)) == 0
+        is_bare = is_bare.reshape(self._shape)[self._spot[place]]
         occasion, choice = np.unravel_index(is_bare.argmax(), is_bare.shape)
         at, labels = self._places.rows.iloc[place[occasion]], self._places.labels
         where = (k for k in ("store", "week") if k in self._keyed.keys)
@@ -184,63 +189,91 @@ class Shelves:
             ]
         return self._keyed.report
 
-    def pooled(self, name: str, alternatives: list[Label]) -> np.ndarray:
-        """A column by place and alternative: for numbers, a mean with the items' fixed weights.
+    def pooled(
+        self, name: str, alternatives: list[Label], offered: ByItem | None = None
+    ) -> np.ndarray:
+        """A column by place and alternative: for numbers, a mean over the items that are `offered`.
 
         An item without a row has any `fill`, or else its own mean, unless none of its alternative's
         has a row. Text is kept where the items agree, and is otherwise the alternative's label.
         """
+        column, fill = self._column(name)
+        if not pd.api.types.is_numeric_dtype(column):
+            return self._shared(column.astype(object), fill, alternatives)[self._spot]
+        of_item, shape = self._by_item(column), (self._shape[1], len(self._spot))
+        means, total, is_known = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
+        usual = column.groupby(self._rows.part.to_numpy()).mean()
+        for item, choice, share in self._items.rows[["choice", "weight"]].itertuples():
+            if not np.isnan(blank := usual.get(self._part[item], np.nan) if fill is None else fill):
+                seen, weight = of_item(item), share * (offered(item) if offered else 1)
+                total[choice] += weight
+                gap = np.where(np.isnan(seen), blank, seen) - means[choice]
+                means[choice] += gap * (weight / (total[choice] + (total[choice] == 0)))
+                is_known[choice] |= ~np.isnan(seen)
+        means = np.where(np.bincount(self._parts.choice) > 1, rounded(means.T), means.T)
+        return np.where(is_known.T | (fill is not None), means, np.nan)
+
+    def offered(self, name: str) -> ByItem:
+        """Where an item is on offer; or none of its alternative's is, so that they all count."""
+        column, fill = self._column(name)
+        of_item, choices = self._by_item(column), self._items.rows.choice
+        is_bare = self.pooled(name, []) == 0
+        return lambda item: (np.nan_to_num(of_item(item), nan=fill) > 0) | is_bare[:, choices[item]]
+
+    def prices(self, name: str) -> ByItem:
+        """An item's price for one unit at each place, or NaN where it has none."""
+        column = self._keyed.frame[name].iloc[self._rows.row]
+        if flag := find("available", self.names):
+            column = column.mask(self._column(flag)[0].to_numpy() == 0)
+        listed = column.dropna()
+
+        def where(position: int) -> str:
+            return f"{values.table_row(listed.index[position])} of `{self._keyed.name}`"
+
+        if ((numbers := values.numbers(listed, name, where)) <= 0).any():
+            raise DchoiceError(
+                f"Column {name!r} holds {numbers.min():g} for {where(int(numbers.argmin()))}. A "
+                "price must be positive; leave it blank if it is not known."
+            )
+        prices = np.full(len(column), np.nan)
+        prices[column.notna()] = numbers
+        of_item = self._by_item(pd.Series(prices))
+        return lambda item: of_item(item) / self._items.rows["size"][item]
+
+    def _column(self, name: str) -> tuple[pd.Series, Any]:
+        """Its values on the matched rows and its `fill`, as numbers if they are flags."""
         column = self._keyed.frame[name].iloc[self._rows.row].reset_index(drop=True)
         fill, flags = self._fill.get(find(name, self._fill)), values.read_flags(column)
         if find(name, ["available"]):
             values.flags(column.dropna(), name, lambda _: f"a row of `{self._keyed.name}`")
-        if (np.isnan(flags) == column.isna()).all():
-            column, fill = pd.Series(flags), fill and values.read_flags(pd.Series([fill]))[0]
-        if not pd.api.types.is_numeric_dtype(column):
-            return self._shared(column.astype(object), fill, alternatives)[self._spot]
-        numbers, parts = column.to_numpy(float, na_value=np.nan), self._parts
-        part, is_known = self._rows.part.to_numpy(), ~np.isnan(numbers)
-        usual = pd.Series(numbers).groupby(part).mean().reindex(parts.index).to_numpy()
+        is_flag, is_known = (np.isnan(flags) == column.isna()).all(), column.notna()
+        if not (is_flag or pd.api.types.is_numeric_dtype(column)):
+            is_word = pd.to_numeric(column.astype(object), errors="coerce").isna() & is_known
+            if 0 < is_word.sum() < _FEW_WORDS * is_known.sum():
+                warn(
+                    f"Column {name!r} of `{self._keyed.name}` holds {column[is_word].iloc[0]!r} "
+                    "among numbers, so it is read as text. Correct that, or leave it blank."
+                )
+            return column, fill
         if fill is not None:
-            usual = np.full(len(parts), values.numbers(pd.Series([fill]), name, lambda _: "`fill`"))
-        weights, usual = parts.weight * ~np.isnan(usual), np.nan_to_num(usual)
-        weights = (weights / weights.groupby(parts.choice).transform("sum")).fillna(0).to_numpy()
-        share = weights[part] * is_known
-        rest = np.bincount(parts.choice, weights * usual) - self._summed(share * usual[part])
-        # Where every part has a row, nothing but rounding is left.
-        rest *= self._summed(share) < 1 - 1e-12
-        table = self._summed(share * np.nan_to_num(numbers)) + rest
-        table = np.where(np.bincount(parts.choice) > 1, rounded(table), table)
-        return np.where((self._summed(is_known) > 0) | (fill is not None), table, np.nan)[
-            self._spot
-        ]
+            flag = values.read_flags(written := pd.Series([fill]))[0]
+            fill = values.numbers(written, name, lambda _: "`fill`")[0] if np.isnan(flag) else flag
+        return pd.Series(flags if is_flag else column.to_numpy(float, na_value=np.nan)), fill
 
-    def prices(self, name: str) -> Callable[[int], Float[np.ndarray, " places"]]:
-        """What gives an item's price for one unit at each place, or NaN where it has none."""
-        column = self._keyed.frame[name].iloc[self._rows.row]
-        rows, column = self._rows[column.notna().to_numpy()], column.dropna()
-
-        def where(position: int) -> str:
-            return f"{values.table_row(column.index[position])} of `{self._keyed.name}`"
-
-        if ((prices := values.numbers(column, name, where)) <= 0).any():
-            raise DchoiceError(
-                f"Column {name!r} holds {prices.min():g} for {where(int(prices.argmin()))}. A "
-                "price must be positive; leave it blank if it is not known."
-            )
-        part, spot = rows.part.to_numpy(), rows.spot.to_numpy()
+    def _by_item(self, column: pd.Series) -> ByItem:
+        part, spot, numbers = (
+            self._rows.part.to_numpy(),
+            self._rows.spot.to_numpy(),
+            column.to_numpy(),
+        )
 
         def of_item(item: int) -> Float[np.ndarray, " places"]:
             some = slice(*np.searchsorted(part, self._part[item] + np.arange(2)))
             by_spot = np.full(self._shape[0], np.nan)
-            by_spot[spot[some]] = prices[some] / self._items.rows["size"][item]
+            by_spot[spot[some]] = numbers[some]
             return by_spot[self._spot]
 
         return of_item
-
-    def _summed(self, amounts: Any) -> Float[np.ndarray, "spots alternatives"]:
-        amounts = np.broadcast_to(amounts, len(self._cell))
-        return np.bincount(self._cell, amounts, np.prod(self._shape)).reshape(self._shape)
 
     def _shared(self, column: pd.Series, fill: Any, alternatives: list[Label]) -> np.ndarray:
         cells = column.groupby(self._cell)
