@@ -219,7 +219,7 @@ def test_ctrl_c_ends_a_fit_without_a_traceback(command):
     ("flags", "endogenous"),
     [
         (["--control-function", "price ~ cost"], dc.ControlFunction("price ~ cost")),
-        (["--copula", "price"], dc.Copula("price")),
+        (["--copula", "price", "--shock-market", "id"], dc.Copula("price", market="id")),
     ],
 )
 def test_choices_take_a_control_and_loyalty_to_an_attribute(flags, endogenous, command, tmp_path):

@@ -139,6 +139,7 @@ def _search(fit: argparse.ArgumentParser) -> None:
     add("--fixed", **several("LABEL=VALUE"), help="values to hold")
     add("--tied", nargs="+", action="append", metavar="LABEL", help="equal; repeat for more groups")
     add("--bounds", **several("LABEL=LOW:HIGH"), help="either end may be empty")
+    add("--shock-market", nargs="+", metavar="COLUMN", help="a control's `market`, for choices")
     add("--cluster", help="the column to cluster standard errors by")
     add("--starts", type=int, help="how many starts to try")
     add("--seed", type=int, default=0)

@@ -74,6 +74,10 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
             if not hasattr(options.get("loyalty"), name):
                 raise dc.DchoiceError(f"--loyalty-{name} does not go with this --loyalty. Drop it.")
             options["loyalty"] = dataclasses.replace(options["loyalty"], **{name: value})
+    if market := arguments.shock_market:
+        if not hasattr(options.get("endogenous"), "market"):
+            raise dc.DchoiceError("--shock-market needs --control-function or --copula.")
+        options["endogenous"] = dataclasses.replace(options["endogenous"], market=market)
     if arguments.loyalty_by:
         if "loyalty" not in options:
             raise dc.DchoiceError("--loyalty-by needs --loyalty, the form of state dependence.")

@@ -77,8 +77,8 @@ class Copula(Endogenous):
 
     Args:
         formula: The endogenous terms, such as "price".
-        market: As for `ControlFunction`. By default it is a log's store and week, or else the
-            occasions with the same prices.
+        market: As for `ControlFunction`. By default it is a log's week, in each store if these
+            set their own prices; or else the occasions with the same prices.
     """
 
     market: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)

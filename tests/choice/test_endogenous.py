@@ -148,8 +148,11 @@ def test_new_occasions_have_residuals_of_their_own():
         constants = slopes["constant"] + ("asc[" + new.brand + "]").map(slopes)
         fitted = constants + new[["feat", "cost", "tax"]] @ slopes[["feat", "cost", "tax"]]
         panel = read(new := new.assign(residual=new.price - fitted))
-        for each in (panel, read(new, choice=None)):
-            np.testing.assert_allclose(ours.predict(each), by_hand.predict(each), atol=1e-7)
+        np.testing.assert_allclose(ours.predict(panel), by_hand.predict(panel), atol=1e-7)
+        with pytest.warns(dc.DchoiceWarning, match="taken for a sign of demand"):
+            np.testing.assert_allclose(
+                ours.predict(read(new, choice=None)), by_hand.predict(panel), atol=1e-7
+            )
         dearer = panel.assign(price=lambda rows: rows.price + 1)
         expected = by_hand.predict(dearer)
         np.testing.assert_allclose(ours.predict(dearer, baseline=panel), expected, atol=1e-7)
@@ -280,3 +283,17 @@ def test_a_copulas_errors_match_a_jackknife_over_markets():
 def test_a_faulty_first_stage_is_refused_with_its_cause(endogenous, message):
     with pytest.raises(dc.DchoiceError, match=message):
         fit(dc.Logit("price + feat", endogenous=endogenous()), read(table(100)))
+
+
+@pytest.mark.parametrize("instruments", ["cost + cost:income", "wheat:brand + wheat:brand:income"])
+def test_peoples_traits_do_not_split_a_market(instruments):
+    rows = table(markets=50).assign(income=lambda rows: np.sin(rows.id))
+    rows["wheat"] = rows.groupby("market").price.transform("mean").round(6)
+    found, expected = (
+        fit(
+            dc.Logit("price", endogenous=dc.ControlFunction(f"price ~ {instruments}", market=k)),
+            read(rows),
+        )
+        for k in ((), "market")
+    )
+    np.testing.assert_allclose(found.std_errors, expected.std_errors)

@@ -72,3 +72,13 @@ def test_intervals_cover_the_truth(design):
     by_label = table.groupby(level=0)
     assert ((by_label.estimate.mean() - pd.Series(TRUTH)).abs() < by_label.std_error.mean()).all()
     assert table.covers.mean() > 0.85
+
+
+@pytest.mark.parametrize("by_store", [False, True])
+def test_a_logs_markets_are_its_weeks_unless_stores_set_their_own_prices(by_store):
+    panel = till_roll(0, 100, by_store, skewed=True).panel(has_prices=True)
+    found, expected = (
+        fit(dc.Logit("price", endogenous=dc.Copula("price", market=market)), panel).std_errors
+        for market in ((), ["week", *["store"] * by_store])
+    )
+    np.testing.assert_allclose(found, expected)

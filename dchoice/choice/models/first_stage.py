@@ -51,7 +51,7 @@ class TwoStep:
         assert spec is not None
         self._coded, self._design, self._spec = coded, design, spec
         self._found = found = controls.regression(design, grid, coded.formulas)
-        self._markets = controls.markets_of(found, grid, spec)
+        self._markets = controls.markets_of(grid, spec)
         self._span = coded.formulas.controls(coded.coding)[: len(spec._names)]
         self._residuals = design.columns.only(self._span).dense
         self._triangle = found.triangle()

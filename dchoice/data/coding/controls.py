@@ -12,7 +12,8 @@ the first stage, and so inflates the price coefficient. A further control, the i
 times the filled share of the price, leaves it to the prices that were seen.
 """
 
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,7 +136,7 @@ def estimated(design: Design, grid: Grid, formulas: Formulas) -> Cells:
     stage["slopes"] = inverse_of(regressors) @ explained
     excluded = rank_of(regressors) - rank_of(regressors[:, : found.included])
     if isinstance(spec, Copula):
-        _check_shapes(found, markets_of(found, grid, spec), spec)
+        _check_shapes(found, markets_of(grid, spec), spec)
     elif excluded < len(spec._labels):
         raise DchoiceError(
             f"{spec.formula!r} has {excluded} instrument(s) that utility does not have already, "
@@ -191,30 +192,65 @@ def recalled(
             "were observed, build the panel with them; if not, pass the panel as `baseline`."
         )
         return np.where(is_known[:, None, None], kept, of(before))
+    if grid.chosen is None:
+        warn(
+            "The fit never saw these occasions, so a price that their instruments do not explain "
+            "is taken for a sign of demand, which offsets much of its effect. If you set these "
+            "prices, `assign` them on the fit's own panel, or give a frame of products."
+        )
     fresh = _residuals(regression(design, grid, formulas), design, stage)
     return np.where(is_known[:, None, None], kept, fresh)
 
 
-def markets_of(found: Regression, grid: Grid, spec: Endogenous) -> Int[np.ndarray, " occasions"]:
+def markets_of(grid: Grid, spec: Endogenous) -> Int[np.ndarray, " occasions"]:
     """Which occasions share their prices and demand shocks, and so are one draw of the first stage.
 
     Unless the user says, they are those with the same instruments, if these have many values. Next
-    come a log's store and week, and last the same instruments and prices.
+    come a log's weeks, and last the same instruments and prices. People's traits have no part.
     """
+    cells, person = np.flatnonzero(grid.inside), grid.occasions.person
+    occasion = cells // len(grid.alternatives)
 
-    def alike(*tables: np.ndarray) -> Int[np.ndarray, " occasions"]:
-        frame = pd.DataFrame(np.hstack([table.reshape(len(table), -1) for table in tables]))
+    def alike(names: Iterable[str]) -> Int[np.ndarray, " occasions"]:
+        table = np.zeros(grid.available.size, np.uint64)
+        for name in names:
+            table[cells] = 31 * table[cells] + pd.util.hash_array(codes(name))
+        frame = pd.DataFrame(table.reshape(grid.available.shape))
         return pd.factorize(pd.util.hash_pandas_object(frame, index=False))[0]
 
-    instruments = found.regressors.only(slice(found.included, None)).dense
-    names = getattr(spec, "market", ())
-    if not names and instruments.size and (markets := alike(instruments)).max() >= FEW_MARKETS:
-        return markets
-    names = names or [k for k in map(grid.roles.get, ("store", "week")) if k]
-    if not names:
-        return alike(instruments, found.terms)
-    cells = np.arange(len(grid.occasions)) * len(grid.alternatives) + grid.inside.argmax(axis=1)
-    return alike(*(values.ranks(grid.at(name, cells), name)[0] for name in names))
+    def of_occasions(names: Iterable[str]) -> Int[np.ndarray, " occasions"]:
+        firsts = np.arange(len(person)) * len(grid.alternatives) + grid.inside.argmax(axis=1)
+        frame = pd.DataFrame({name: values.ranks(grid.at(name, firsts), name)[0] for name in names})
+        return frame.groupby(list(frame), sort=False).ngroup().to_numpy()
+
+    @functools.cache
+    def codes(name: str) -> Int[np.ndarray, " cells"]:
+        return pd.factorize(grid.at(name, cells))[0]
+
+    def varying(names: Iterable[str], groups: Int[np.ndarray, " cells"]) -> list[str]:
+        return [k for k in names if np.diff(codes(k))[np.diff(groups) == 0].any()]
+
+    if names := getattr(spec, "market", ()):
+        return of_occasions(names)
+    prices, instruments = (list(side.columns) for side in spec._terms)
+    instruments = [k for k in instruments if k not in prices]
+    for groups in (occasion, person[occasion]):
+        if (some := varying(instruments, groups)) and (markets := alike(some)).max() >= FEW_MARKETS:
+            return markets
+    if "week" not in grid.roles:
+        return alike(varying(instruments + prices, occasion) or prices)
+    weeks = of_occasions([grid.roles["week"]])
+    if not grid.roles["store"] or _go_by(weeks[occasion], grid, prices[0]):
+        return weeks
+    return of_occasions([grid.roles["store"], grid.roles["week"]])
+
+
+def _go_by(weeks: Int[np.ndarray, " cells"], grid: Grid, name: str) -> bool:
+    """Whether most of an alternative's variance in a column is common to all stores."""
+    cells = np.flatnonzero(grid.inside)
+    column, place = grid.at(name, cells).astype(float), cells % len(grid.alternatives)
+    within, whole = (column.groupby(by).transform("var").mean() for by in ([place, weeks], place))
+    return within < whole / 2
 
 
 def _evaluated(design: Design, grid: Grid, terms: Terms, stage: dict[str, Any], side: int) -> Cells:
