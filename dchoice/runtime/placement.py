@@ -11,7 +11,7 @@ from dchoice.runtime.settings import devices
 
 # A kind of device, or one device.
 Device: TypeAlias = str | jax.Device | None
-# The elements of one evaluation from which a fit of ten parameters repays a GPU's compilation.
+# The elements of one evaluation from which a few fits of ten parameters repay a GPU's compilation.
 # Below that, a CPU takes a few seconds, and its quick forms compile little or nothing.
 WORTH_AN_ACCELERATOR = 5e7
 # A fit goes through its elements about so many times.
