@@ -106,6 +106,11 @@ class Instruments(Endogenous):
     """
 
 
+def sides_of(spec: Endogenous) -> list[str]:
+    """The text of the endogenous terms, and that of the instruments."""
+    return spec._sides
+
+
 def weak(term: str, strength: float, terms: int) -> str:
     """The warning for one of so many endogenous terms, whose instruments have this robust F."""
     given = ", given the other endogenous terms" * (terms > 1)

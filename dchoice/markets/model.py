@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice import runtime
-from dchoice.data.endogeneity import Instruments
+from dchoice.data.endogeneity import Instruments, sides_of
 from dchoice.data.formula.terms import Terms
 from dchoice.data.markets.design import MarketCoding, MarketDesign
 from dchoice.data.markets.panel import MarketPanel, table_of
@@ -191,7 +191,7 @@ class AggregateLogit(Specification):
         """
         drawn = [self._price] if self.supply else []
         if self.endogenous is not None and not self._is_gmm:
-            drawn = list(Terms(self.endogenous._sides[0]).columns)
+            drawn = list(Terms(sides_of(self.endogenous)[0]).columns)
         # Prices are about to be drawn, so any that differ will do for a missing column.
         if absent := [name for name in drawn if not find(name, table_of(markets).rows)]:
             markets = markets.assign(

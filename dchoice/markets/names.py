@@ -8,7 +8,7 @@ import numpy as np
 
 from dchoice.choice.tastes.means import columns_named
 from dchoice.data.calendar import Calendar
-from dchoice.data.endogeneity import FittedPrices
+from dchoice.data.endogeneity import FittedPrices, sides_of
 from dchoice.data.formula.terms import Terms, matching
 from dchoice.data.markets.design import Columns, MarketDesign
 from dchoice.errors import DchoiceError, listing, unknown
@@ -142,7 +142,7 @@ def _exogenous(regressors: Regressors) -> tuple[list[int], list[int]]:
     model, design = regressors.model, regressors.design
     if (endogenous := model.endogenous) is None:
         return list(range(len(regressors.formula.labels))), []
-    read = list(Terms(endogenous._sides[0]).columns)
+    read = list(Terms(sides_of(endogenous)[0]).columns)
     read += [model._price] if model.supply and not find(model._price, read) else []
     if not model._is_gmm and len(regressors.price.labels) != 1:
         raise DchoiceError(
@@ -161,7 +161,7 @@ def _exogenous(regressors: Regressors) -> tuple[list[int], list[int]]:
             known = Terms(model.formula).columns
             raise unknown("endogenous variable", name, known, "It must enter demand.")
         moving |= moves
-    for text in (endogenous._sides[1], model.supply.instruments if model.supply else None):
+    for text in (sides_of(endogenous)[1], model.supply.instruments if model.supply else None):
         if twice := [name for name in read if find(name, Terms(text or "").columns)]:
             raise DchoiceError(
                 f"{listing(twice)} is endogenous, so it cannot also be an instrument. Take it off "

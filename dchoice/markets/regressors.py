@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from dchoice.data.endogeneity import sides_of
 from dchoice.data.formula.terms import Terms, matching
 from dchoice.data.markets.design import Columns, MarketDesign
 from dchoice.errors import DchoiceError, listing, unknown
@@ -88,14 +89,14 @@ class Regressors:
     def price(self) -> Columns:
         """The left side of the price equation."""
         endogenous = self.model.endogenous
-        return self.design.columns("" if endogenous is None else endogenous._sides[0])
+        return self.design.columns("" if endogenous is None else sides_of(endogenous)[0])
 
     @property
     def instruments(self) -> Columns:
         """Demand's exogenous columns, and then the others."""
         if (endogenous := self.model.endogenous) is None:
             return self.formula.take([])
-        z, text = self.formula.take(self.exogenous), endogenous._sides[1]
+        z, text = self.formula.take(self.exogenous), sides_of(endogenous)[1]
         has_level = self.model._is_gmm or {"asc", "constant"} & set(z.families)
         if Terms(text).has_constant and not has_level:
             z = z.beside(self.design.columns("constant"))

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from dchoice import runtime
+from dchoice.data.endogeneity import sides_of
 from dchoice.data.formula.terms import Terms, plain
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError
@@ -115,7 +116,7 @@ def _demand(
 def _price_column(coded: CodedAggregate) -> tuple[str, np.ufunc]:
     """The column behind the price equation's left side, and the function that recovers it."""
     assert coded.model.endogenous is not None
-    left = coded.model.endogenous._sides[0]
+    left = sides_of(coded.model.endogenous)[0]
     name = next(iter(Terms(left).columns))
     forms = {"{}": np.positive, "log({})": np.exp, "np.log({})": np.exp}
     for form, undo in forms.items():

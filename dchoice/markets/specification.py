@@ -9,7 +9,7 @@ import equinox as eqx
 from dchoice.choice.tastes.covariances import Covariance, Independent
 from dchoice.choice.tastes.distributions import as_distributions, check_distribution
 from dchoice.choice.tastes.integration import NO_DRAWS
-from dchoice.data.endogeneity import Copula, Endogenous, Instruments
+from dchoice.data.endogeneity import Copula, Endogenous, Instruments, sides_of
 from dchoice.data.formula.terms import Terms, split_parts
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.kernels.draws import SEQUENCES
@@ -104,7 +104,7 @@ class Specification(Spec):
         """The supply side's price, or the one endogenous column, or one that is called price."""
         if self.supply is not None and self.supply.price:
             return self.supply.price
-        left = list(Terms(self.endogenous._sides[0]).columns) if self.endogenous else []
+        left = list(Terms(sides_of(self.endogenous)[0]).columns) if self.endogenous else []
         texts = [self.formula, *self.random, *(self.shifts or {})]
         named = [k for k in ("price", "prices") if re.search(rf"(?i)\b{k}\b", " ".join(texts))]
         if len(left) != 1 and not named:

@@ -16,7 +16,7 @@ from dchoice.studies.sweep import sweep
 
 
 def reshuffling_test(
-    model: Any,
+    model: ChoiceModel,
     panel: ChoicePanel,
     shuffles: int = 39,
     *,
@@ -46,7 +46,9 @@ def reshuffling_test(
     if not isinstance(model, ChoiceModel) or learns(model):
         raise DchoiceError("The test takes a model of choices whose only dynamics are `loyalty`.")
     habits = (habit.loyalty for habit in Habit.each(model.loyalty or LastChoice()))  # type: ignore[attr-defined]
-    known = [LastChoice(k.initial, by=k.by) if k._decay is None else k for k in habits]
+    known = [
+        k if getattr(k, "decay", 0) is not None else LastChoice(k.initial, by=k.by) for k in habits
+    ]
     model = replaced(model, loyalty=known)
     fit = model.fit(panel, seed, progress, **options)  # type: ignore[attr-defined]
     labels = [label for label in fit.params.index if re.fullmatch(r"loyalty(\[[^]]*\])*", label)]

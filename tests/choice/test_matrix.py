@@ -15,6 +15,7 @@ from tests.support import held_at, long_table
 ROWS = long_table(people=12, occasions=4, ragged=False)
 # Some trips have no purchase, as a stock needs.
 ROWS = ROWS.assign(chosen=ROWS.chosen * ((ROWS.id + ROWS.trip) % 4 > 0))
+ROWS = ROWS.assign(cost=ROWS.price + np.random.default_rng(0).normal(0, 0.1, len(ROWS)))
 PANEL = dc.ChoicePanel.from_long(ROWS, outside="none")
 KEYWORDS = {
     "person_effects": dc.Independent(),
@@ -31,6 +32,7 @@ KEYWORDS = {
     "learning": dc.Learning(),
     "inventory": dc.Inventory(),
     "terms": [Habit()],
+    "endogenous": dc.ControlFunction("price ~ cost"),
     "formula": dc.Utility("b * price**k + c * feat", {"b": -1, "k": 1, "c": 1}),
 }
 # These only shape what another keyword brings.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dchoice import runtime
-from dchoice.data.endogeneity import Instruments
+from dchoice.data.endogeneity import Instruments, sides_of
 from dchoice.data.formula.terms import Terms
 from dchoice.data.markets.design import Columns
 from dchoice.data.markets.table import MarketTable
@@ -59,7 +59,7 @@ def with_optimal_instruments(
         columns = {f"optimal_{name}_{k}": each for k, each in enumerate(np.hstack(blocks).T)}
         markets = markets.assign(**columns)
         texts.append(" + ".join(columns) or "1")
-    instruments = Instruments(f"{model.endogenous._sides[0]} ~ {texts[0]}")
+    instruments = Instruments(f"{sides_of(model.endogenous)[0]} ~ {texts[0]}")
     supply = supply and dataclasses.replace(supply, instruments=texts[1])
     return dataclasses.replace(model, endogenous=instruments, supply=supply), markets
 
@@ -78,7 +78,7 @@ def _fitted(past: Regressors) -> dict[str, ByRow]:
     assert model.endogenous is not None
     z = past.absorbed(past.instruments.matrix)[0]
     z = z / np.maximum(np.linalg.norm(z, axis=0), 1e-8 * np.abs(z).max(initial=0))
-    terms = Terms(model.endogenous._sides[0])
+    terms = Terms(sides_of(model.endogenous)[0])
     for name in {*terms.columns, *([model._price] if model.supply else [])}:
         is_logged = any(k.factors in ((f"log({name})",), (f"np.log({name})",)) for k in terms.terms)
         y = markets.numbers(name, "endogenous")
