@@ -210,7 +210,7 @@ def transition_probabilities(
         cross = loadings @ covariance
         among = cross @ loadings.T
 
-        every = _if_chosen(levels, among, available, uniforms)
+        every = if_chosen(levels, among, available, uniforms)
         joint = jnp.where(available[:, None], every[2] + log_weights, -jnp.inf)
         odds = jnp.exp(joint - jax.lax.stop_gradient(joint.max())).sum(axis=1)
 
@@ -247,10 +247,10 @@ def choice_probabilities(
     uniforms: Float[Array, "rivals draws"],
 ) -> Float[Array, "alternatives draws"]:
     """For each draw, the GHK simulator of each alternative's having the highest normal utility."""
-    return jnp.exp(_if_chosen(means, covariance, available, uniforms)[2]) * available[:, None]
+    return jnp.exp(if_chosen(means, covariance, available, uniforms)[2]) * available[:, None]
 
 
-def _if_chosen(
+def if_chosen(
     levels: Float[Array, "alternatives draws"],
     covariance: Float[Array, "alternatives alternatives"],
     available: Bool[Array, " alternatives"],

@@ -13,7 +13,7 @@ from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError
 from dchoice.estimation.parameters import Each, Parameters
 from dchoice.kernels.draws import simulation_rng
-from dchoice.kernels.pricing import Status
+from dchoice.kernels.nash import Status
 from dchoice.markets.coded import CodedAggregate
 from dchoice.markets.demand import Held
 from dchoice.markets.history import History

@@ -6,6 +6,7 @@ from scipy import optimize
 
 from dchoice.kernels import pricing
 from dchoice.kernels.linalg import inverse
+from dchoice.kernels.nash import Status
 from dchoice.kernels.shares import log_jacobian, mean_utilities
 from dchoice.kernels.substitution import Nesting, choose, first_and_second
 
@@ -95,7 +96,7 @@ def test_conditions_their_jacobian_and_the_equilibrium_are_those_of_autodiff(nes
 
     slopes, (prices, status, markups, jacobian, through) = jax.jacfwd(ours, has_aux=True)(COSTS)
     both = jax.jit(jax.jacfwd(lambda *at: plain_conditions(*at, nesting), (0, 1)))
-    assert status == pricing.Status.FOUND
+    assert status == Status.FOUND
     np.testing.assert_allclose(plain_conditions(prices, COSTS, nesting), 0, atol=1e-14)
     np.testing.assert_allclose(markups[:6], (prices - COSTS)[:6], rtol=1e-11)
     np.testing.assert_allclose(jacobian[:6, :6], both(1.3 * prices, COSTS)[0][:6, :6], atol=1e-13)
@@ -126,9 +127,9 @@ def test_bounds_bind_and_a_minimum_of_profit_is_no_equilibrium():
     low, dip, high = grid[1:-1][np.diff(np.sign(np.diff(profit))) != 0]
     for start, top in ((0.1, low), (dip + 0.1, high)):
         price, status = solve(*np.array([start, -np.inf, np.inf]))
-        assert price[0] == pytest.approx(top, abs=2e-4) and status == pricing.Status.FOUND
+        assert price[0] == pytest.approx(top, abs=2e-4) and status == Status.FOUND
     price, status = solve(*np.array([dip + 0.1, 0, high - 1]))
-    assert price[0] == high - 1 and status == pricing.Status.AT_BOUND
+    assert price[0] == high - 1 and status == Status.AT_BOUND
     condition = jax.jit(lambda p: pricing.conditions(curve.at(p[None]), one, p[None])[0])
     root = optimize.brentq(condition, dip - 0.01, dip + 0.01, xtol=1e-15)
-    assert solve(*np.array([root, -np.inf, np.inf]))[1] == pricing.Status.NO_MAXIMUM
+    assert solve(*np.array([root, -np.inf, np.inf]))[1] == Status.NO_MAXIMUM

@@ -11,7 +11,7 @@ from dchoice.choice.analysis.sample import Measure
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, warn
 from dchoice.kernels import pricing
-from dchoice.kernels.pricing import Status
+from dchoice.kernels.nash import Status
 from dchoice.markets.supply.curves import PricedMarket, Side, measured
 
 ByRow = Float[np.ndarray, " rows"]

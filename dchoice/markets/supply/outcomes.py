@@ -16,6 +16,7 @@ from dchoice.errors import DchoiceError, check_option, listing, warn
 from dchoice.io import values
 from dchoice.io.tables import column
 from dchoice.kernels import pricing
+from dchoice.kernels.nash import Status
 from dchoice.kernels.substitution import own_responses
 from dchoice.markets.supply import equilibrium
 from dchoice.markets.supply.curves import PricedMarket, Side, measured
@@ -55,7 +56,7 @@ def _outcomes(
         new, status = pricing.equilibrium(curve, owners, costs, curve.prices, *bounds)
         status = jnp.maximum(status, first)
         table = _table(curve.at(new), owners, new, costs, size, money, prices[source], status)
-        is_kept = (status <= pricing.Status.AT_BOUND) | (np.array(_COLUMNS) == "status")
+        is_kept = (status <= Status.AT_BOUND) | (np.array(_COLUMNS) == "status")
         tables.append(jnp.where(is_kept, table, jnp.nan))
     return jnp.stack(tables, axis=1)
 
@@ -134,7 +135,7 @@ class Outcomes:
         equilibrium.judge_costs(first, np.where(is_implied, implied, prices / 2), prices)
         status = self._columns["status"][self._slot == 0][-len(first.periods) :].astype(int)
         self.status = equilibrium.reported(status, first)
-        self._is_solved = status <= pricing.Status.AT_BOUND
+        self._is_solved = status <= Status.AT_BOUND
 
     def quantity(self, only: Any, by: Any, price: str) -> Quantity:
         """The chosen outcomes for each group of rows."""

@@ -10,7 +10,7 @@ import pandas as pd
 from dchoice.data.formula.recoding import slopes_in
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, warn
-from dchoice.kernels.pricing import Status
+from dchoice.kernels.nash import Status
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply.curves import Side
 from dchoice.markets.supply.equilibrium import ByRow, equilibrium, limits_of
