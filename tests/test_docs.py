@@ -21,7 +21,7 @@ SLOW = {"probit", "hierarchical", "analysis", "inference", "tutorial", "outcomes
 MARKS = dict.fromkeys(SLOW, pytest.mark.slow) | {"extending": pytest.mark.recovery}
 # These take far longer to compile than to run.
 LIGHT = {"outcomes", "aggregate", "inference", "2_keane_ladder", "3_initial_conditions", "4_tuna"}
-LIGHT |= {"5_promotion", "9_merger", "10_your_own_model"}
+LIGHT |= {"5_promotion", "9_merger", "10_your_own_model", "11_scanner_data"}
 PAGES = [
     pytest.param(page, marks=MARKS.get(page.stem, ()), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -47,6 +47,12 @@ SMALLER = {
     "10_your_own_model": FEW
     | {"draws=64": "draws=16", "draws=32": "draws=8", "chains=2": "chains=2, warmup=20, draws=20"}
     | {"num_warmup=200, num_samples=200": "num_warmup=20, num_samples=20"},
+    "11_scanner_data": {'"thinning": 20': '"warmup": 20, "draws": 20', "states=30": "states=3"}
+    | {
+        "min_purchases=3": "min_purchases=8",
+        "draws=64": "draws=8",
+        "mixed, panel": "mixed, panel, 2",
+    },
 }
 SHOWN = re.compile(r"```text\n(.*?)```", re.DOTALL)
 LISTED = re.findall(
