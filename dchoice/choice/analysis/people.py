@@ -63,13 +63,14 @@ class People(Sample):
         if whose is None:
             warn_of_unknown_past(coded, design)
             whose = "person" if model.has_memory else "population"
-        self._coded, self._grid, self._whose, self._seed = coded, grid, whose, seed
+        self._coded, self._grid, self._whose, self.seed = coded, grid, whose, seed
         with runtime.precision():
             self.model = model.for_any_path(design) if whose == "paths" else model
         self.lengths, self.weights = design.lengths, coded.demand_weights(design)
         self.width, self.outcomes = design.width, pd.Index(design.alternatives)
         self.brands = self.outcomes[design.inside]
         self.class_names = list(coded.class_names)
+        self.is_conditioned = whose == "person"
         self.follows_past = whose == "person" and bool(model.tastes.random or model.classes)
         by_occasion = model.normals + model.rule.uniforms
         self._dimensions = model.tastes.normal.latent + int(design.lengths.max()) * by_occasion
@@ -93,14 +94,14 @@ class People(Sample):
         return self._coded.variables(self._grid, self.design)
 
     def demand(self, turn: int) -> ChoiceDemand:
-        seed, dimensions = self._seed + turn, self._dimensions
+        seed, dimensions = self.seed + turn, self._dimensions
         points = lattice("sobol", seed, np.zeros(1, int), dimensions, self._points)[0]
         inside = self.design.inside
         return ChoiceDemand(self.model, points, inside, np.uint32(seed % 2**32), self._whose)
 
     def unit(self, members: Members) -> tuple[ChoiceSets, PyTree]:
         sets = self.model.choice_sets(self.design, members)
-        shifts = lattice("random", self._seed, members, self._dimensions, 1)[..., 0]
+        shifts = lattice("random", self.seed, members, self._dimensions, 1)[..., 0]
         return sets, Draws(members, shifts * self._is_shifted)
 
     def rows_of(self, members: Members) -> tuple[Rows, Bool[np.ndarray, "members occasions"]]:

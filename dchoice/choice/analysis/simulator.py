@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int
 from dchoice.choice.analysis.people import People, warn_of_unknown_past
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Unit
 from dchoice.choice.coded import CodedModel
+from dchoice.choice.composition import ByTerm, Composition
 from dchoice.choice.demand import ChoiceDemand
-from dchoice.choice.part import Theta
+from dchoice.choice.part import ChoiceSets, Coefficients, Theta
 from dchoice.data.coding.design import Design, aligned
 from dchoice.errors import DchoiceError
 from dchoice.results.quantity import Thetas, Totals
@@ -24,10 +25,20 @@ Owners = Int[np.ndarray, " people"]
 
 
 class HouseholdDraws(NamedTuple):
-    """A sampler's draws of some people's random tastes, each with the common parameters."""
+    """A sampler's draws of some people's random tastes, each with the common parameters.
+
+    `hidden` has the probability of each first state, if that is unknown.
+    """
 
     thetas: Float[np.ndarray, "draws own"]
     tastes: Float[np.ndarray, "draws random people"]
+    hidden: Float[np.ndarray, "draws states people"]
+
+    def of(self, people: Int[np.ndarray, " some"]) -> tuple[np.ndarray, np.ndarray]:
+        """Some people's tastes and first states, along a leading axis."""
+        return np.moveaxis(self.tastes[..., people], -1, 0), np.moveaxis(
+            self.hidden[..., people], -1, 0
+        )
 
 
 class Scenario:
@@ -46,9 +57,9 @@ class Scenario:
     def __init__(
         self, coded: CodedModel, design: Design, cases: Cases, past: tuple[Design, Owners] | None
     ) -> None:
-        self._coded, self.design, self.traits = coded, design, design.traits
+        self.coded, self.design, self.traits = coded, design, design.traits
         self._cases = cases / cases.sum(axis=0)
-        self._follows_past = past is not None or coded.composition.has_memory
+        self.follows_past = past is not None or coded.composition.has_memory
         if past is None:
             warn_of_unknown_past(coded, design)
             return
@@ -63,21 +74,23 @@ class Scenario:
 
     def people(self, seed: int, passes: float, points: int | None = None) -> People:
         """Its people. A long past leaves few points near their tastes, so it starts with more."""
-        whose, passes = ("person", passes / 4) if self._follows_past else ("population", passes)
-        return People(self._coded, None, self.design, whose, seed, True, passes, points)
+        whose, passes = ("person", passes / 4) if self.follows_past else ("population", passes)
+        return People(self.coded, None, self.design, whose, seed, True, passes, points)
 
     def shares(self, seed: int, passes: int) -> Callable[[Thetas, bool], Totals]:
         """The `Quantity.measure` of a table of cases by alternatives."""
         drawn, people = self.drawn, self.people(seed, passes)
-        personal = self.traits if drawn is None else np.moveaxis(drawn.tastes, -1, 0)
 
         def inputs(members: Members, rows: Rows) -> tuple:
-            return self._cases[rows] * people.rows_of(members)[1][..., None], personal[members]
+            personal = self.traits[members] if drawn is None else drawn.of(members)
+            return self._cases[rows] * people.rows_of(members)[1][..., None], personal
 
         if drawn is None:
             measure = Measure(_shares, at_one_point=self.draws_tastes)
             return Aggregator(people, "Shares", measure, inputs, 1, self.draws_tastes).total
-        people.work = len(drawn.thetas) * len(people.outcomes) * self._cases.shape[1]
+        people.work = (
+            len(drawn.thetas) * len(people.outcomes) * self._cases.shape[1] * drawn.hidden.shape[1]
+        )
         sums = Aggregator(people, "Shares", Measure(_at_draws, drawn.thetas), inputs)
         return lambda thetas, _: sums.total(thetas[:1], False)[0]
 
@@ -89,14 +102,30 @@ def _shares(
     return cases.T @ unit.after(unit.sets)(unit.sets._replace(traits=traits)).probabilities
 
 
-def _at_draws(unit: Unit[ChoiceDemand], cases: Array, tastes: Array, thetas: Array) -> Array:
+def along_past(
+    model: Composition, theta: Theta, sets: ChoiceSets, tastes: Array
+) -> tuple[Coefficients, ByTerm, ByTerm]:
+    """At one draw of a household's tastes: its weights, its states and what its terms see.
+
+    There is a point for each first state, if that is unknown.
+    """
+    location = model.tastes.means.location(theta, sets.traits)
+    weights = model.utility.weights(model.tastes.among_all(location, tastes[:, None]))
+    occasions = model.occasions(theta, sets, weights)
+    starts = model.branches(theta, sets, weights, occasions, 1).starts
+    return (
+        weights,
+        model.states(theta, weights, starts, occasions, sets.bought[..., None]),
+        occasions,
+    )
+
+
+def _at_draws(unit: Unit[ChoiceDemand], cases: Array, drawn: tuple, thetas: Array) -> Array:
     """`_shares` at each of a household's draws."""
     model, sets = unit.function.model.of_one_class(), unit.sets
 
-    def at(theta: Theta, values: Array) -> Array:
-        location = model.tastes.means.location(theta, sets.traits)
-        weights = model.utility.weights(model.tastes.among_all(location, values[:, None]))
-        utility = model.observed(theta, sets, weights)
-        return cases.T @ model.rule.probabilities(theta, utility, sets.available, None)[..., 0]
+    def at(theta: Theta, tastes: Array, hidden: Array) -> Array:
+        utility = model.utilities(theta, sets.x, *along_past(model, theta, sets, tastes))
+        return cases.T @ (model.rule.probabilities(theta, utility, sets.available, None) @ hidden)
 
-    return jax.vmap(at)(thetas, tastes)
+    return jax.vmap(at)(thetas, *drawn)

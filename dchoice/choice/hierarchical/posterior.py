@@ -296,12 +296,14 @@ class Posterior(ChoiceAnalysis):
 
     def _household_draws(self, people: pd.Index, past: Design) -> HouseholdDraws | None:
         sampled, places = self._sampled, self._households.get_indexer(people)
-        if sampled.shared is None or sampled.digests is None or sampled.hidden.size:
+        if sampled.shared is None or sampled.digests is None:
             return None
         if (places < 0).any() or not np.array_equal(sampled.digests[places], digests_of(past)):
             return None
         tastes = np.concatenate(sampled.tastes)[..., places]
-        return HouseholdDraws(sampled.shared.reshape(len(tastes), -1), tastes.astype(float))
+        hidden = self._hidden[..., places] if sampled.hidden.size else np.ones_like(tastes[:, :1])
+        thetas = sampled.shared.reshape(len(tastes), -1)
+        return HouseholdDraws(thetas, tastes.astype(float), hidden.astype(float))
 
     def _body(self) -> dict[str, Any]:
         return super()._body() | {"sampled": vars(self._sampled)}

@@ -15,7 +15,7 @@ from dchoice.choice.analysis.promotion import Deal, Promotion
 from dchoice.choice.analysis.surplus import consumer_surplus
 from dchoice.choice.analysis.transitions import Transitions, count_transitions
 from dchoice.choice.analysis.willingness import Statistic, Valuation
-from dchoice.choice.results.conjoint import ConjointAnalysis
+from dchoice.choice.results.decisions import Decisions
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.estimation.inference.intervals import wald_table
@@ -30,7 +30,7 @@ _ANSWERS = {
 }
 
 
-class ChoiceAnalysis(ConjointAnalysis):
+class ChoiceAnalysis(Decisions):
     """A result that predicts choices. Where `panel` is left out, it is the estimation sample."""
 
     @in_own_precision

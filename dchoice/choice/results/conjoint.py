@@ -298,5 +298,5 @@ class ConjointAnalysis(Predictions):
         drawn = self._household_draws(people, earlier)
         if drawn is not None and np.array_equal(market.design.traits, market.traits):
             places = people.get_indexer(who.occasions.people)
-            market.drawn = drawn._replace(tastes=drawn.tastes[..., places])
+            market.drawn = HouseholdDraws(drawn.thetas, *(k[..., places] for k in drawn[1:]))
         return market

@@ -17,9 +17,12 @@ from dchoice.data.coding.formulas import OFFSET, SCALE
 from dchoice.errors import DchoiceError, check_count
 from dchoice.results.fit import Fit
 from dchoice.results.protocols import OFFSET_COLUMN, UtilityColumns
+from dchoice.results.quantity import Thetas
 from dchoice.results.result import in_own_precision
 
 _MOST_CELLS = 2**18
+# The step by which a decision's derivatives are taken, in each theta's own scale.
+_NUDGE = 1e-5
 
 
 @final
@@ -85,6 +88,13 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         """
         check_count("purchases", purchases)
         return self._by_class(lambda theta: perceptions.beliefs(self._coded, theta, purchases))
+
+    def _nudges(self) -> Thetas:
+        estimate = self._estimate
+        covariance = estimate.covariances.get(
+            estimate.default_kind, np.zeros((len(self._theta),) * 2)
+        )
+        return np.diag(_NUDGE * estimate.scale)[np.diag(covariance) != 0]
 
     def _by_class(self, table: Callable[[Theta], pd.DataFrame]) -> pd.DataFrame:
         if (classes := self._coded.composition.classes) is None:

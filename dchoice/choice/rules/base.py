@@ -79,6 +79,28 @@ class Rule(Part):
         """
         return Conditioned(z, running_totals(self.evidence(theta, utility, sets)), None)
 
+    def carried(
+        self, theta: Theta, errors: PyTree, turn: Array, points: int, key: PRNGKeyArray | None
+    ) -> tuple[PyTree, PyTree, Float[Array, "uniforms points"]]:
+        """One occasion's `errors`: the part by point, the part common to them, and the uniforms.
+
+        With a `key`, all that lasts beyond the occasion is drawn, so that `outcomes` can go on.
+        """
+        return None, None, jnp.zeros((0, points), theta.dtype)
+
+    def outcomes(
+        self,
+        theta: Theta,
+        utility: Utilities,
+        available: Available,
+        carried: PyTree,
+        common: PyTree,
+        uniforms: Uniforms,
+    ) -> tuple[Float[Array, "alternatives points"], ByPoint, PyTree]:
+        """One occasion's probabilities, its expected best, and what each choice leaves carried."""
+        offer = theta, utility, available, None
+        return self.probabilities(*offer)[0], self.expected_best(*offer), None
+
     @abc.abstractmethod
     def shocks(
         self, theta: Theta, key: PRNGKeyArray, shape: tuple[int, int, int]

@@ -57,11 +57,15 @@ class Roots(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """The errors' law on each occasion, and the draws that their integral is simulated with."""
+    """The errors' law on each occasion, and the draws that their integral is simulated with.
+
+    After a past, `parts` is the mean and the covariance of their effects and their shocks apart.
+    """
 
     mean: Float[Array, "#occasions rivals #points"]
     covariance: Float[Array, "#occasions rivals rivals"]
     uniforms: Uniforms
+    parts: tuple[Array, Array] | None = None
 
 
 @final
@@ -252,11 +256,52 @@ class NormalErrors(Rule):
             z = means[:, slopes]
         identity = np.eye(self.rivals, dtype=dtype)
         summed = self.loadings(identity, np.zeros((self.rivals, latent), dtype))
-        errors = Errors(summed @ means[:-1], summed @ covariances[:-1] @ summed.T, uniforms)
+        is_shock = np.arange(summed.shape[1]) >= effects
+        apart = jnp.vstack([summed * ~is_shock, summed * is_shock])
+        law, parts = ((k @ means[:-1], k @ covariances[:-1] @ k.T) for k in (summed, apart))
+        errors = Errors(*law, uniforms, parts)
         lasting = means[-1, :effects], jnp.diagonal(covariances[-1])[:effects]
         # The filter's weights sum to one, and classes need each choice's probability too.
         evidence = jnp.log(jnp.where(sets.chosen, filtered.probabilities, 1)).sum(axis=1)[:, None]
         return Conditioned(z, filtered.log_weights + running_totals(evidence), errors, lasting)
+
+    def carried(
+        self, theta: Theta, errors: Errors, turn: Array, points: int, key: PRNGKeyArray | None
+    ) -> tuple[Array, Array, Array]:
+        """A point has an effect, and what is left of the last shock; they share the rest's law."""
+        errors = jax.tree.map(lambda leaf: leaf[jnp.minimum(turn, len(leaf) - 1)], errors)
+        if key is None:
+            return jnp.vstack([errors.mean, 0 * errors.mean]), errors.covariance, errors.uniforms
+        roots = self.roots(theta)
+        innovation = self._moves(roots)[1].reshape(self.rivals, -1)
+        whole = block_diag(roots.effect @ roots.effect.T, roots.stationary(roots.shock))
+        mean, covariance = errors.parts or (0, whole)
+        covariance -= block_diag(0 * innovation, innovation)
+        lower = cholesky_and_inverse(covariance + 1e-10 * np.eye(len(covariance)))[0]
+        return (
+            mean + lower @ self.normals(theta, key, (len(lower), points)),
+            innovation,
+            errors.uniforms,
+        )
+
+    def outcomes(
+        self,
+        theta: Theta,
+        utility: Utilities,
+        available: Available,
+        carried: Array,
+        common: Array,
+        uniforms: Uniforms,
+    ) -> tuple[Array, ByPoint, Array]:
+        basis, (effect, left) = self.basis(theta.dtype), jnp.split(carried, 2)
+        errors = Errors((effect + left)[None], common[None], uniforms)
+        law = utility[0] + basis @ errors.mean[0], basis @ common @ basis.T
+        whiten, variables, logs = panel_ghk.if_chosen(*law, available[0], uniforms[0])
+        shocks = left + (whiten @ basis @ common).mT @ variables
+        left = self._moves(self.roots(theta))[0].reshape(-1, 1) * shocks
+        after = jnp.concatenate([jnp.broadcast_to(effect, left.shape), left], axis=1)
+        best = self.expected_best(theta, utility, available, errors)
+        return jnp.exp(logs) * available[0, :, None], best, after
 
     def shocks(
         self, theta: Theta, key: PRNGKeyArray, shape: tuple[int, int, int]

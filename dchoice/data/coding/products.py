@@ -36,6 +36,7 @@ class Products:
     """The rows of a scenario, matched to a fit. See `ChoiceFit.shares` for the arguments.
 
     Attributes:
+        frame, written: The products' rows as they are coded, and as the user wrote them.
         labels: Those of the products on offer, and then of any outside option.
         places: Where each of those stands among the design's alternatives.
         kin, premiums: See `Composition.extended`. A product's kin is the fitted alternative whose
@@ -61,7 +62,7 @@ class Products:
             has_values = (used.notna() & (used != 0)).any(axis=1).to_numpy()
             kept = has_values | [find(name, [coding.outside]) is None for name in names]
             frame, names = frame[kept], list(itertools.compress(names, kept))
-        self.frame, self._written = frame.reset_index(drop=True), frame.copy()
+        self.frame, self.written = frame.reset_index(drop=True), frame.copy()
         self._check_traits()
         self.twins: list[Label] = []
         self.strangers: list[Label] = []
@@ -146,8 +147,8 @@ class Products:
 
     def column(self, name: str) -> dict[int, Any]:
         """By the products' places, their values as the user wrote them, if the frame has any."""
-        header = find(name, self._written.columns)
-        return {} if header is None else dict(zip(self.places, self._written[header], strict=False))
+        header = find(name, self.written.columns)
+        return {} if header is None else dict(zip(self.places, self.written[header], strict=False))
 
     def lacking(self, coded: Design) -> Bool[np.ndarray, "products columns"]:
         """The columns of one alternative, which a new product does not have."""

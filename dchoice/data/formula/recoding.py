@@ -14,7 +14,15 @@ from jaxtyping import Float
 
 from dchoice.data.formula.expressions import parse, source_of
 from dchoice.data.formula.terms import FormulaState, Terms
-from dchoice.data.formula.trees import FUNCTIONS, OPERATORS, Pieces, Tree, evaluate, operation
+from dchoice.data.formula.trees import (
+    FUNCTIONS,
+    OPERATORS,
+    Pieces,
+    Tree,
+    evaluate,
+    is_kinked,
+    operation,
+)
 from dchoice.data.formula.truths import in_numbers
 from dchoice.data.formula.variables import Coded, Variables
 from dchoice.errors import DchoiceError, listing, warn
@@ -43,6 +51,18 @@ class Recoding(NamedTuple):
     leaves: Float[Any, "rows leaves"]
     tables: list[Any]
     steps: frozenset[str]
+
+    @property
+    def stays_positive(self) -> bool:
+        """Whether a function of the first variable fails at zero or below, as a log does."""
+        leaves = np.vstack([self.leaves] * 2)
+        leaves[:, 0] = np.repeat([0, -np.finfo(float).eps], len(self.leaves))
+        return not np.isfinite(recoded(self.trees, self.tables, leaves)).all()
+
+    @property
+    def is_kinked(self) -> bool:
+        """Whether a slope in the first variable may jump."""
+        return any(is_kinked(tree, 0) for tree in self.trees)
 
 
 def recoded(

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 
 from dchoice import runtime
 from dchoice.data.formula.recoding import slopes_in
+from dchoice.decisions.sellers import judge_costs
 from dchoice.errors import warn
 from dchoice.estimation.conditions import Conditions, Equation, Matrix, Outcome, orthonormal
 from dchoice.markets.coded import CodedAggregate, Theta
@@ -20,7 +21,6 @@ from dchoice.markets.moments.in_market import Extras, Firms, Task, solution, sur
 from dchoice.markets.moments.micro import Survey, predicted, sampling_covariance
 from dchoice.markets.moments.projection import Costs, Projection, Terms
 from dchoice.markets.regressors import Regressors
-from dchoice.markets.supply.equilibrium import judge_costs
 from dchoice.markets.supply.ownership import Ownership
 from dchoice.markets.variables import MarketVariables
 from dchoice.runtime.batches import gather_on_host, on_device, precompile
@@ -110,7 +110,7 @@ class Equations:
                 "ownership, or use linear costs."
             )
             costs = np.maximum(costs, 0)
-        judge_costs(markets, costs, side.prices)
+        judge_costs(costs, side.prices, markets.where)
         self._variables.links.warn_of_logarithm(self._coded.model._price)
 
     def noise(self, theta: Theta) -> Matrix:

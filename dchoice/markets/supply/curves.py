@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from dchoice import runtime
 from dchoice.choice.analysis.sample import Measure
 from dchoice.data.formula.recoding import Recoding, recoded, recoding, slopes_in
-from dchoice.data.formula.trees import Tree, is_kinked
+from dchoice.data.formula.trees import Tree
 from dchoice.errors import DchoiceError
 from dchoice.io.spelling import find
 from dchoice.kernels.pricing import Curve, Owners
@@ -51,18 +51,6 @@ class Side(NamedTuple):
     def prices(self) -> Float[np.ndarray, " rows"]:
         """The observed prices."""
         return self.moved.leaves[:, 0]
-
-    @property
-    def stays_positive(self) -> bool:
-        """Whether utility has a function of price that fails at zero or below, like a log."""
-        leaves = np.vstack([self.moved.leaves] * 2)
-        leaves[:, 0] = np.repeat([0, -np.finfo(float).eps], len(self.prices))
-        return not np.isfinite(recoded(self.moved.trees, self.moved.tables, leaves)).all()
-
-    @property
-    def is_kinked(self) -> bool:
-        """Whether utility's slope in price may jump."""
-        return any(is_kinked(tree, 0) for tree in self.moved.trees)
 
 
 class PricedMarket(NamedTuple):
@@ -103,7 +91,7 @@ def measured(
     for side, (rows, means, places) in zip(sides, reduced, strict=True):
         demand = MarketDemand(origin, spread[:, matters], side.sample.agents)
         shared = demand, side.ownership.conduct, side.moved.tables
-        form = side.moved.trees, places, side.stays_positive, side.is_kinked
+        form = side.moved.trees, places, side.moved.stays_positive, side.moved.is_kinked
         pricers.append(Measure(_priced, *shared, form=form))
         by_row = rows._replace(level=rows.level[:, matters])
         for blocks, periods in groups:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dchoice.choice.analysis.sample import Measure
 from dchoice.data.markets.table import MarketTable
+from dchoice.decisions.sellers import judge_costs
 from dchoice.errors import DchoiceError, warn
 from dchoice.kernels import pricing
 from dchoice.kernels.nash import Status
@@ -46,32 +47,8 @@ def implied_costs(side: Side) -> ByRow:
     """The marginal costs at which the observed prices are an equilibrium."""
     design, prices = side.sample.design, side.prices
     costs = prices - measured(Measure(_markups), [side], (design.period, design.slot))[:, 0]
-    judge_costs(design.markets, costs, prices)
+    judge_costs(costs, prices, design.markets.where)
     return costs
-
-
-def judge_costs(markets: MarketTable, costs: ByRow, prices: ByRow) -> None:
-    """Warn of implied costs that cannot be right."""
-    faults = {
-        "cannot be computed": (
-            ~np.isfinite(costs),
-            "demand does not respond to that price. Check the price effect",
-        ),
-        "are negative": (
-            costs < 0,
-            "demand is too inelastic there for firms to have chosen these prices. Check the price "
-            "effect, its instruments, and the ownership",
-        ),
-        "exceed the price": (
-            costs > prices,
-            "demand there rises with price. Check the sign of the price effect, or give it a "
-            "'-lognormal' taste",
-        ),
-    }
-    for fault, (rows, why) in faults.items():
-        if rows.any():
-            first = markets.where(int(rows.argmax()))
-            warn(f"{rows.sum()} of {len(rows):,} implied costs {fault}, first for {first}: {why}.")
 
 
 def equilibrium(side: Side, costs: ByRow, start: ByRow, low: ByRow, high: ByRow) -> Equilibrium:

@@ -12,6 +12,7 @@ from scipy import sparse
 from dchoice.choice.analysis.money import Money
 from dchoice.choice.analysis.sample import Measure
 from dchoice.data.markets.table import MarketTable
+from dchoice.decisions.sellers import judge_costs
 from dchoice.errors import DchoiceError, check_option, listing, warn
 from dchoice.io import values
 from dchoice.io.tables import column
@@ -126,13 +127,13 @@ class Outcomes:
                 f"{first.where(int(is_implied.argmax()))}, so theirs are implied by prices. If "
                 "that is not meant, check its labels."
             )
-        solves_both = after is not None and (before.is_kinked or not is_implied.all())
+        solves_both = after is not None and (before.moved.is_kinked or not is_implied.all())
         measure = Measure(_outcomes, infers_costs=bool(is_implied.any()), solves_both=solves_both)
         self._task = measure, sides, (self._period, self._slot, self._side)
         self._values = measured(*self._task)
         self._columns = dict(zip(_COLUMNS, self._values[..., 0].T, strict=True))
         prices, implied = np.abs(before.prices), self._columns["cost"][: len(known)]
-        equilibrium.judge_costs(first, np.where(is_implied, implied, prices / 2), prices)
+        judge_costs(np.where(is_implied, implied, prices / 2), prices, first.where)
         status = self._columns["status"][self._slot == 0][-len(first.periods) :].astype(int)
         self.status = equilibrium.reported(status, first)
         self._is_solved = status <= Status.AT_BOUND

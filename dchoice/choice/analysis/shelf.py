@@ -1,0 +1,166 @@
+"""A frame of products as the `Demand` that a decision takes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from dchoice.choice.analysis.buyers import Arrivals, Choosing
+from dchoice.choice.analysis.money import Money
+from dchoice.choice.analysis.people import People
+from dchoice.choice.analysis.simulator import Scenario
+from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.products import Products
+from dchoice.data.formula.recoding import Recoding, recoding
+from dchoice.data.formula.variables import Variables
+from dchoice.decisions.buyers import Demand
+from dchoice.errors import DchoiceError, unknown, warn
+from dchoice.io.spelling import find, fold
+from dchoice.results.quantity import Thetas
+
+# The points of all the people together, for a few products; and the fewest that one person has,
+# where their past weighs them and where it does not.
+_POINTS, _FEWEST = 2**16, {"person": 128, "population": 4}
+# A draw of the parameters has fewer by this factor, since the draws' errors average out.
+_FOR_DRAW = 32
+
+
+class Cases(NamedTuple):
+    """The parameters that a decision is taken at; see `Demand`.
+
+    Attributes:
+        thetas: Gives so many draws, or else the estimate and then the nudges to it.
+        count, usual: How many draws the user wants, and how many otherwise; None for all.
+        each: If the cases are draws: how many draws of each person's tastes go with one.
+    """
+
+    thetas: Callable[[int | None], Thetas]
+    count: int | None
+    usual: int | None
+    each: int | None
+
+
+class Needs(NamedTuple):
+    """What a decision asks of demand.
+
+    Attributes:
+        names: The variables that it moves, with price first.
+        lasts: Whether it looks beyond one occasion.
+        conditions: Whether tastes must go with any past.
+    """
+
+    names: Sequence[str]
+    lasts: bool
+    conditions: bool
+    seed: int
+
+
+def demand_of(
+    market: Scenario,
+    products: Products,
+    people: Grid | None,
+    prices: Float[np.ndarray, " seen"],
+    needs: Needs,
+    cases: Cases,
+    table: Callable[..., pd.DataFrame],
+) -> Demand:
+    """That of a scenario, whose `people` have any traits. The data have these `prices`."""
+    coded, (names, lasts, conditions, seed) = market.coded, needs
+    design = coded.design(grid := products.grid(people, [products.frame]))
+    moved, size = _moved(coded.variables(grid, design), names), len(products.frame)
+    leaves = moved.leaves.reshape(len(design.lengths), size, -1)
+    sample = _people(
+        market, seed, conditions, size**2 * (1 if cases.each is None else _FOR_DRAW), lasts
+    )
+    choosing = Choosing.of(sample, products.places, moved, products.lacking(design), lasts)
+    shelf = leaves[0, :, : len(names)].T
+    usual = np.vstack([np.full(size, (prices if len(prices) else shelf[0]).mean()), shelf[1:]])
+    model, drawn = coded.composition, market.drawn if conditions else None
+    is_moved = np.isin(np.arange(design.x.shape[-1]), moved.places)
+    pools = Money(names[0], None, model.tastes, model.involved(is_moved)).may_vanish
+    leaves = leaves[np.arange(len(sample.lengths)) % len(leaves)]
+    arrivals = Arrivals(sample, choosing, market.traits, leaves, drawn, usual, lasts, pools)
+    if cases.each is None:
+        theta, *nudges = cases.thetas(None)
+        nudged = arrivals.nudged(theta, np.vstack([0 * theta, 0 * theta + 1e-3, *nudges]))
+        count, buyers = 1 + len(nudges), lambda case: nudged(case + (case > 0))
+    elif drawn is None:
+        thetas, each = (
+            cases.thetas(cases.count or cases.usual),
+            cases.each if sample.is_conditioned else None,
+        )
+        count, buyers = len(thetas), lambda case: arrivals.at(thetas[case], case, each)
+    else:
+        kept = len(drawn.thetas)
+        if (cases.count or 0) > kept:
+            warn(f"The sampler kept only {kept} draws of each household. Raise `household_draws`.")
+        turns = np.linspace(0, kept - 1, min(kept, cases.count or cases.usual or kept)).astype(int)
+        count, buyers = len(turns), lambda case: arrivals.drawn(turns[case])
+    first = functools.cache(lambda: buyers(0))
+
+    @functools.cache
+    def util() -> float:
+        return float((first().weights * first().tastes[1]).sum() * (not model.foresees_prices))
+
+    return Demand(
+        buyers=lambda case: buyers(case) if case else first(),
+        other=functools.cache(lambda: nudged(1) if cases.each is None else buyers(count - 1)),
+        cases=count,
+        are_draws=cases.each is not None,
+        table=table,
+        source=(count, drawn is None, conditions, len(sample.lengths)),
+        notes=[],
+        util=util,
+        frame=products.written,
+        labels=products.labels,
+        offered=choosing.available[products.places[:size]],
+        variables=list(moved.names),
+        shelf=shelf,
+        seen=(prices.min(), prices.max()) if len(prices) else (-np.inf, np.inf),
+        is_kinked=moved.is_kinked or not coded.formulas.is_smooth_in(names[0]),
+        stays_positive=moved.stays_positive,
+    )
+
+
+def prices_in(grid: Grid | None, price: str) -> np.ndarray:
+    """Those of the products on offer in a panel, if there is one."""
+    if grid is None or not grid.has(price):
+        return np.zeros(0)
+    prices = pd.to_numeric(grid.at(price, np.flatnonzero(grid.inside)), errors="coerce")
+    return prices.dropna().to_numpy(float)
+
+
+def _moved(variables: Variables, names: Sequence[str]) -> Recoding:
+    known = [find(name, variables.names) for name in names]
+    for name, found in zip(names, known, strict=True):
+        if found is None:
+            raise unknown("column of the model:", name, variables.names)
+    numbers = [name for name in known if name and variables.is_number(name)]
+    moved = recoding(variables, numbers)
+    if held := [
+        name for name in known if name and (name not in numbers or fold(name) in moved.steps)
+    ]:
+        raise DchoiceError(
+            f"The model takes {held[0]!r} as categories, so demand is no function of its number. "
+            "Let it enter the formula as a number, or compare scenarios with `shares`."
+        )
+    if max(moved.places, default=0) >= variables.unchanged.x.shape[-1]:
+        raise DchoiceError("A decision moves the products' columns, and not the people's traits.")
+    return moved
+
+
+def _people(market: Scenario, seed: int, conditions: bool, work: int, lasts: bool) -> People:
+    """There are fewer points in all where each takes more `work`."""
+    whose = "person" if conditions and market.follows_past else "population"
+    coded, design = market.coded, market.design
+    if lasts:
+        coded = dataclasses.replace(coded, composition=coded.composition.for_any_path(design))
+    work *= (1 + coded.composition.work) * max(1, 3 * coded.composition.rule.uniforms) ** 2
+    wanted = np.clip(_POINTS * 64 / work, _POINTS / 64, _POINTS) / len(design.lengths)
+    return People(
+        coded, None, design, whose, seed, points=int(np.clip(wanted, _FEWEST[whose], 4096))
+    )

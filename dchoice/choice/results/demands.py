@@ -1,0 +1,139 @@
+"""How an estimate of a choice model hands its demand, and its uncertainty, to a decision."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dchoice.choice.analysis.shelf import Cases, Needs, demand_of, prices_in
+from dchoice.choice.results.conjoint import ConjointAnalysis
+from dchoice.data.choices.panel import ChoicePanel
+from dchoice.decisions.buyers import NOISE, Demand
+from dchoice.decisions.dynamic import Dynamics
+from dchoice.errors import (
+    DchoiceError,
+    check_count,
+    check_level,
+    check_option,
+    collected_warnings,
+    kept_warnings,
+    warn,
+    warn_of_ignored,
+)
+from dchoice.io.spelling import find
+from dchoice.results.quantity import Quantity, Thetas, Values
+
+# The draws of a posterior for one occasion's prices, and for dynamic ones.
+_DRAWS, _DYNAMIC_DRAWS = 200, 100
+# For offers: the draws of the parameters, and with each those of a person's tastes.
+_OFFER_DRAWS, _TASTE_DRAWS = 64, 4
+
+
+class Setting(NamedTuple):
+    """The arguments of `shares` that a decision takes too, and its own `draws`."""
+
+    panel: ChoicePanel | None
+    level: float
+    tastes: str
+    constants: Any
+    outside: bool
+    draws: int | None
+
+
+class Demands(ConjointAnalysis):
+    """A result with a `Demand` for any frame of products."""
+
+    def _nudges(self) -> Thetas | None:
+        """For a fit, a small step in each theta that has an error; a posterior has draws."""
+        return None
+
+    def _for_prices(
+        self, products: Any, price: str, dynamics: Dynamics | None, setting: Setting
+    ) -> Demand:
+        """A steady state forgets today's states, so it needs no tastes to go with them."""
+        check_option("`tastes`", setting.tastes, ("population", "individual"))
+        check_count("draws", 2 if setting.draws is None else setting.draws, least=2)
+        if (nudges := self._nudges()) is None:
+            most = _DYNAMIC_DRAWS if dynamics else None
+            cases = Cases(lambda k: self._theta_draws(k or _DRAWS, 0), setting.draws, most, 1)
+        else:
+            warn_of_ignored("a fit's intervals come from derivatives", draws=setting.draws)
+            cases = Cases(lambda _: np.vstack([self._thetas, nudges]), None, None, None)
+        conditions = setting.tastes == "individual" or not dynamics or bool(dynamics.horizon)
+        needs = Needs([price], bool(dynamics), conditions, self._sample["seed"])
+        return self._demand(products, needs, cases, setting)
+
+    def _for_offers(
+        self, products: Any, names: Sequence[str], seed: int, setting: Setting
+    ) -> Demand:
+        """Every person counts once, with draws of their own tastes."""
+        check_count("draws", 4 if setting.draws is None else setting.draws, least=4)
+
+        def thetas(count: int | None) -> Thetas:
+            drawn = self._theta_draws(count := count or _OFFER_DRAWS, seed)
+            return drawn if len(drawn) else self._thetas.repeat(count, axis=0)
+
+        grid = self._grid(setting.panel)
+        setting = setting._replace(panel=ChoicePanel(grid.reweighted(np.ones(len(grid.weights)))))
+        cases = Cases(thetas, setting.draws, None, _TASTE_DRAWS)
+        return self._demand(products, Needs(names, True, True, seed), cases, setting)
+
+    def _demand(self, frame: Any, needs: Needs, cases: Cases, setting: Setting) -> Demand:
+        (panel, level, tastes, *rest, _), coded, price = setting, self._coded, needs.names[0]
+        check_level(level)
+        if isinstance(frame, ChoicePanel):
+            raise DchoiceError("A decision takes a frame of products, and the people as `panel=`.")
+        if coded.formulas.has_history:
+            raise DchoiceError(
+                "A frame of products has no past for terms such as lag(). For a decision, write "
+                "that memory as a dc.Term, or fit with `loyalty=`."
+            )
+        if find(price, coded.formulas.variables) is None:
+            raise DchoiceError(f"The model does not use {price!r}. Name its column with `price=`.")
+        with kept_warnings() as notes:
+            products, links = self._products(frame, panel, *rest)
+            links.warn_of_logarithm(price)
+            links.warn_of_moving(needs.names)
+            if needs.lasts:
+                links.warn_of_choices()
+            if (
+                needs.lasts
+                and cases.each != _TASTE_DRAWS
+                and not coded.formulas.is_smooth_in(price)
+            ):
+                warn(
+                    f"Utility jumps as {price!r} changes, and dynamic prices follow slopes, so "
+                    "they may miss the best. Give `bounds` between two jumps, and compare."
+                )
+            seen = self._data or panel
+            prices = prices_in(self._grid(seen), price) if seen else np.zeros(0)
+            if find(price, products.frame.columns) is None and len(prices):
+                products.frame[price] = prices.mean()
+            market = self._facing(products, [products.frame], panel, tastes)
+            people = self._grid(panel) if products.traits else None
+            people = self._counted(people, people)[0] if people and market.follows_past else people
+            table = functools.partial(self._tabled, level)
+            demand = demand_of(market, products, people, prices, needs, cases, table)
+        return demand._replace(source=(self, tastes, *demand.source), notes=notes)
+
+    def _tabled(
+        self, level: float, values: Values, index: pd.Index, limits: tuple = (-np.inf, np.inf)
+    ) -> pd.DataFrame:
+        """See `Demand.table`. A draw without any number is left out."""
+        if (nudges := self._nudges()) is None:
+            kept = values[np.isfinite(values).any(axis=1)]
+            totals = (kept if len(kept) else values)[..., None]
+        else:
+            moves, noise = np.hsplit(np.nan_to_num(values[1:] - values[0]).T, [len(nudges)])
+            slopes = moves @ (nudges / (nudges**2).sum(axis=1)[:, None])
+            totals = np.column_stack([values[0], slopes, noise / NOISE])[None]
+        is_lacking = np.isnan(totals).any()
+        with collected_warnings() if is_lacking else contextlib.nullcontext():
+            quantity = Quantity(index, lambda *_: totals, np.asarray, None, limits)
+            table = self._untested(quantity, level)
+        if nudges is not None:
+            table.loc[np.isnan(values).any(axis=0), ["std_error", "lower", "upper"]] = np.nan
+        return table

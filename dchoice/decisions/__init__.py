@@ -1,0 +1,1 @@
+"""Decisions: optimisers of any demand function. They do not know which model gave it."""

@@ -1,0 +1,259 @@
+"""Bertrand-Nash prices for one occasion, and the costs that prices imply."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from dchoice.decisions.buyers import Batch, Buyers, Demand, Sales, Shelf
+from dchoice.decisions.sellers import Prices, Sellers
+from dchoice.decisions.solution import Doubt, Solution
+from dchoice.kernels import nash
+from dchoice.runtime.progress import waiting
+
+# A reply is sought at these multiples of a margin, and counts if it gains this share of profit.
+_MULTIPLES, GAIN = 2 ** (np.arange(-24, 41) / 8), 1e-6
+# Prices that differ by less than this share of their size are one equilibrium.
+SAME = 1e-4
+# The elements of the cases that are held at once.
+_AT_ONCE = 2**18
+
+
+class Asked(NamedTuple):
+    """A program's arguments for one case. The shelf has the prices."""
+
+    sellers: Sellers
+    shelf: Shelf
+
+
+def sales_at(buyers: Buyers, shelf: Shelf, prices: Prices) -> Sales:
+    """Each buyer's, on a shelf with these prices."""
+    return buyers.choose(shelf.at[0].set(prices))[0]
+
+
+def responses(
+    buyers: Buyers, shelf: Shelf, prices: Prices
+) -> tuple[Sales, Float[Array, "outcomes+1 products"], Float[Array, "kinds products points"]]:
+    """Each buyer's sales, the total's slopes in prices, and each buyer's `own_effects`."""
+
+    def both(prices: Prices) -> tuple[tuple[Array, Sales], Sales]:
+        sales = sales_at(buyers, shelf, prices)
+        return (buyers.total(sales), sales), sales
+
+    (slopes, each), sales = jax.jacfwd(both, has_aux=True)(prices)
+    return sales, slopes, own_effects(sales, each)
+
+
+def own_effects(sales: Sales, slopes: Float[Array, "kinds outcomes+1 points products"]) -> Array:
+    """Each price's effect on its product's sales, if the alternatives did not give way to it."""
+    count = slopes.shape[-1]
+    own = jnp.stack([slopes[:, j, :, j] for j in range(count)], axis=1)
+    return own / jnp.maximum(1 - sales[:, :count], 1e-12)
+
+
+def inelastic(buyers: Buyers, asked: Asked) -> Float[Array, ""]:
+    """The share of buyers from whom some firm earns no less as its prices rise without end."""
+    sellers, shelf = asked
+    far = 1e6 * (jnp.abs(shelf[0]) + jnp.abs(sellers.costs)).max()
+
+    def is_inelastic(owned: Array) -> Bool[Array, "kinds points"]:
+        rises = (owned > 0) & (sellers.high == jnp.inf)
+
+        def earned(price: Array) -> Array:
+            sales = sales_at(buyers, shelf, jnp.where(rises, price, shelf[0]))
+            return price * (sales[:, : len(rises)] * rises[:, None]).sum(axis=1)
+
+        near, further = jax.lax.map(earned, far * jnp.array([1, 2]))
+        return (further >= near) & (further > 0)
+
+    return (jax.lax.map(is_inelastic, sellers.owners).any(axis=0) * buyers.weights).sum()
+
+
+def better_reply(
+    profits: Callable[[Prices], Float[Array, " firms"]], sellers: Sellers, prices: Prices
+) -> tuple[Bool[Array, ""], Prices]:
+    """Whether a firm's profit has a higher peak in one of its margins or in all, and the best."""
+    owners, now = sellers.owners, profits(prices)
+    margins = prices - sellers.costs
+    margins = jnp.where(margins > 0, margins, jnp.abs(margins).max())
+
+    def along(moves: Array, firm: Array) -> tuple[Array, Prices]:
+        tried = prices + moves * margins * (_MULTIPLES[:, None] - 1)
+        tried = jnp.clip(tried, sellers.low, sellers.high)
+        is_capped = (tried[-1] == tried[-2]).all()
+        place, height = nash.highest_peak(jax.lax.map(profits, tried) @ firm, is_capped)
+        return (height - now @ firm) / jnp.abs(now @ firm) * moves.any(), tried[place]
+
+    moves, firms = np.eye(len(prices)) * sellers.is_set, owners.T
+    if len(owners) < len(prices):
+        moves, firms = jnp.vstack([moves, owners]), jnp.vstack([firms, np.eye(len(owners))])
+    gains, replies = jax.lax.map(lambda pair: along(*pair), (moves, firms))
+    gains = jnp.nan_to_num(gains, nan=0)
+    return gains.max() > GAIN, replies[gains.argmax()]
+
+
+def _profits(buyers: Buyers, asked: Asked, prices: Prices) -> Float[Array, " firms"]:
+    shares = buyers.total(sales_at(buyers, asked.shelf, prices))[: len(prices)]
+    return asked.sellers.owners @ ((prices - asked.sellers.costs) * shares)
+
+
+def _conditions(buyers: Buyers, asked: Asked, prices: Prices) -> tuple[Prices, Prices]:
+    """See `nash.Game`."""
+    (sellers, shelf), count = asked, len(prices)
+    sales, slopes, own = responses(buyers, shelf, prices)
+    through_sales = (sellers.same * slopes[:count].T) @ (prices - sellers.costs)
+    own = (own * buyers.weights[:, None]).sum(axis=(0, 2))
+    return buyers.total(sales)[:count] + through_sales, jnp.where(sellers.is_set, own, -1)
+
+
+class _Searching(NamedTuple):
+    """`nash.search` from the shelf's prices, as a function that keys its program."""
+
+    by_replies: bool
+    stays_positive: bool
+
+    def __call__(self, buyers: Buyers, asked: Asked) -> tuple[nash.Found, Array]:
+        sellers, start = asked.sellers, asked.shelf[0]
+
+        def profit(j: Array, prices: Prices) -> Array:
+            return _profits(buyers, asked, prices) @ sellers.owners[:, j]
+
+        def conditions(prices: Prices) -> tuple[Prices, Prices]:
+            return _conditions(buyers, asked, prices)
+
+        def on_kink(prices: Prices, step: Prices) -> Array:
+            """A top at which the slope is not zero."""
+            nearby = prices + np.array([0, -1, 1])[:, None, None] * jnp.diag(1e3 * step)
+            profits = jax.vmap(jax.vmap(profit), (None, 0))(np.arange(len(prices)), nearby)
+            is_off = jnp.abs(jnp.divide(*conditions(prices))) > 1e5 * step
+            return is_off & (profits[0] >= profits[1:].max(axis=0))
+
+        slopes = jax.jacfwd(lambda prices: conditions(prices)[0])
+        functions = conditions, slopes, profit, on_kink if self.by_replies else None
+        given = sellers.same, sellers.is_set, *sellers[1:], start, self.stays_positive
+        found = nash.search(nash.Game(*functions, *given), start)
+        return found, _profits(buyers, asked, found.prices).sum()
+
+
+def _checked(buyers: Buyers, asked: Asked) -> tuple[Bool[Array, ""], Prices, Float[Array, ""]]:
+    profits = jax.tree_util.Partial(_profits, buyers, asked)
+    return *better_reply(profits, asked.sellers, asked.shelf[0]), inelastic(buyers, asked)
+
+
+def _polished(buyers: Buyers, asked: Asked, found: nash.Found) -> tuple[Prices, Array]:
+    """The prices after a step of Newton's from those found, and the sales there."""
+    prices = found.polished(_conditions(buyers, asked, found.prices)[0])
+    return prices, buyers.total(sales_at(buyers, asked.shelf, prices))
+
+
+def _slopes(buyers: Buyers, shelf: Shelf) -> tuple[Array, Array]:
+    sales, slopes, _ = responses(buyers, shelf, shelf[0])
+    return buyers.total(sales), slopes
+
+
+def in_groups(demand: Demand, title: str, first: int = 0) -> Iterator[dict[int, Buyers]]:
+    """The cases' buyers, a few at a time."""
+    group: dict[int, Buyers] = {}
+    with waiting(title, demand.cases - first) as advance:
+        for case in range(first, demand.cases):
+            group[case] = buyers = demand.buyers(case)
+            if len(group) * buyers.weights.size > _AT_ONCE or case == demand.cases - 1:
+                yield group
+                advance(len(group))
+                group = {}
+
+
+def slopes_of(demand: Demand) -> tuple[np.ndarray, Float[np.ndarray, "cases outcomes products"]]:
+    """In each case, the shares at the shelf's prices and their slopes in them."""
+    groups = in_groups(demand, "Slopes of demand")
+    parts = [Batch([*k.values()])(_slopes, [demand.shelf] * len(k)) for k in groups]
+    shares, slopes = (np.concatenate(part)[:, :-1] for part in zip(*parts, strict=True))
+    return shares, slopes
+
+
+def implied_costs(demand: Demand, sellers: Sellers) -> Prices:
+    """In each case, the costs at which the shelf's prices meet the first-order conditions."""
+    (shares, slopes), is_set = slopes_of(demand), sellers.is_set
+    effects = sellers.same * slopes[:, : len(is_set)].mT + np.diag(~is_set)
+    margins = -np.linalg.pinv(effects, 0) @ (shares[:, : len(is_set)] * is_set)[..., None]
+    return (demand.shelf[0] - margins[..., 0]) * is_set
+
+
+def equilibrium(demand: Demand, sellers: Sellers) -> Solution:
+    """Draws are each searched. A fit's nudged cases take a step from its own equilibrium."""
+    costs = np.broadcast_to(sellers.costs, (demand.cases, len(demand.products)))
+    parts, found, doubts = [], None, []
+    for group in in_groups(demand, "Equilibrium"):
+        buyers = list(group.values())
+        asked = [Asked(sellers._replace(costs=costs[case]), demand.shelf) for case in group]
+        if demand.are_draws or found is None:
+            some = slice(None if demand.are_draws else 1)
+            found, news = _searched(demand, buyers[some], asked[some])
+            doubts.append(news)
+        each = [_row(found, k * demand.are_draws) for k in range(len(group))]
+        parts.append(Batch(buyers)(_polished, asked, each))
+    prices, sales = (np.concatenate(part)[:, None] for part in zip(*parts, strict=True))
+    joined = {doubt: np.concatenate([k[doubt] for k in doubts]) for doubt in doubts[0]}
+    return Solution(prices, sales, joined, "Bertrand-Nash").without(joined[Doubt.NOT_FOUND])
+
+
+def _searched(
+    demand: Demand, buyers: list[Buyers], asked: list[Asked]
+) -> tuple[nash.Found, dict[Doubt, np.ndarray]]:
+    """Search from the shelf's prices, from low ones and from high ones, and check each end.
+
+    Of several equilibria the first is kept, or for one seller the most profitable.
+    """
+    sellers, present = asked[0].sellers, demand.shelf[0]
+    costs, is_alone = np.array([k.sellers.costs for k in asked]), len(sellers.owners) == 1
+    size = np.maximum(np.abs(costs), np.abs(present)).max(axis=1, keepdims=True)
+    everyone, batch = np.ones(len(asked), bool), Batch(buyers)
+
+    def at(function: Callable, prices: Prices, some: np.ndarray, *others: Any) -> Any:
+        """The results of `some` cases, in place of the `others`."""
+        prices, cases = np.clip(prices, sellers.low, sellers.high), np.flatnonzero(some)
+        given = [asked[k]._replace(shelf=np.vstack([prices[k], demand.shelf[1:]])) for k in cases]
+        if some.all():
+            return batch(function, given)
+        results = jax.tree.map(np.array, others)
+        if some.any():
+            new = Batch([buyers[k] for k in cases])(function, given)
+            jax.tree.map(lambda old, values: old.__setitem__(cases, values), results, new)
+        return results
+
+    def is_found(found: nash.Found) -> np.ndarray:
+        return found.status <= nash.Status.AT_BOUND
+
+    smooth, by_replies = (_Searching(k, demand.stays_positive) for k in (False, True))
+    best, profit = at(smooth, present + 0 * costs, everyone)
+    is_beaten, replies, shares = at(_checked, best.prices, everyone)
+    is_sound, is_several = is_found(best) & ~is_beaten, ~everyone
+    for turn, start in enumerate([costs + 1e-3 * size, costs + 3 * size, replies]):
+        if turn < 2:
+            found, earned = at(smooth, start, everyone)
+        else:
+            start = np.where(is_beaten[:, None] & is_found(best)[:, None], start, present)
+            found, earned = at(by_replies, start, ~is_sound | demand.is_kinked, best, profit)
+        is_new = (np.abs(found.prices - best.prices) > SAME * size).any(axis=1)
+        is_new = is_found(found) & (is_new | ~is_sound)
+        is_new &= ~at(_checked, found.prices, is_new, everyone, replies, shares)[0]
+        is_several |= is_new & is_sound & (not is_alone)
+        is_taken = is_new & (~is_sound | (is_alone & (earned > profit)))
+        best, profit = jax.tree.map(
+            lambda new, old, k=is_taken: np.where(k, new.T, old.T).T,
+            (found, earned),
+            (best, profit),
+        )
+        is_sound |= is_new
+    shares = np.where(np.isfinite(best.prices).all(axis=1), shares, 0)
+    if not is_sound.all():
+        shares = np.fmax(shares, at(_checked, present + 0 * costs, everyone)[2])
+    doubts = {Doubt.NOT_FOUND: ~is_sound, Doubt.SEVERAL: is_several, Doubt.UNBOUNDED: shares}
+    return best, doubts
+
+
+def _row(tree: Any, place: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[place], tree)
