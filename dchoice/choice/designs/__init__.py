@@ -1,0 +1,1 @@
+"""Designs of choice experiments: what a model would learn from some tasks, and the best ones."""
