@@ -9,6 +9,8 @@ _gc.disable()
 try:
     from dchoice import estimation, kernels, plots, rules
     from dchoice._version import __version__
+    from dchoice.choice.designs.score import score_design
+    from dchoice.choice.designs.search import design
     from dchoice.choice.hierarchical.posterior import Posterior
     from dchoice.choice.hierarchical.prior import Prior
     from dchoice.choice.models.forward import ForwardLookingLogit
@@ -100,6 +102,7 @@ __all__ = [
     "compare",
     "cross_validate",
     "datasets",
+    "design",
     "estimation",
     "kernels",
     "likelihood_ratio_test",
@@ -110,6 +113,7 @@ __all__ = [
     "plots",
     "reshuffling_test",
     "rules",
+    "score_design",
     "state_dependence_tests",
     "sweep",
 ]

@@ -4,6 +4,7 @@ Each takes `ax` to draw on: an axis for each of its panels, or one, which is the
 """
 
 from dchoice.plots.conjoint import distributions, importance, part_worths, price_response, shares
+from dchoice.plots.designs import design
 from dchoice.plots.dynamics import (
     beliefs,
     elasticities,
@@ -20,6 +21,7 @@ __all__ = [
     "beliefs",
     "coefficients",
     "densities",
+    "design",
     "distributions",
     "elasticities",
     "importance",
