@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     if not arguments.table:
         for name in given(arguments, "rename", "order", "drop", "stars", "digits"):
             warn(f"--{name} shapes only the file of --table, and there is none. Add --table PATH.")
-    on_markets = given(arguments, *_MARKETS, *_AGGREGATE)
+    on_markets = bool(given(arguments, *_MARKETS, *_AGGREGATE))
     on_markets = on_markets or (arguments.control_function and not given(arguments, *_CHOICES))
     family = arguments.model or ("aggregate" if on_markets else "logit")
     for name in given(arguments, *(_CHOICES if family == "aggregate" else _MARKETS)):

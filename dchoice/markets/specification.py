@@ -61,7 +61,7 @@ class Specification(Spec):
             Terms(text)
         example = "dc.ControlFunction('log(price) ~ log(cost)')"
         check_part("endogenous", self.endogenous, Endogenous, example)
-        if isinstance(self.endogenous, Copula) or getattr(self.endogenous, "market", ()):
+        if isinstance(self.endogenous, Copula) or bool(getattr(self.endogenous, "market", ())):
             raise DchoiceError(f"dc.Copula and `market` are for people's choices. Use {example}.")
         check_part("covariance", self.covariance or "None", Covariance, "dc.Full()")
         check_option("`integration`", self.integration, ("importance", "frequency", "quadrature"))

@@ -53,7 +53,7 @@ def filled_prices(coded: CodedModel, design: Design, grid: Grid) -> Report:
     weights = design.weights[design.person] * coded.composition.counted(design)
     weights *= np.arange(len(weights)) % -(-len(weights) // _MOST) == 0
     for name, left_out in is_filled.items():
-        if (count := np.count_nonzero(kept := weights * ~left_out)) == before:
+        if (count := int(np.count_nonzero(kept := weights * ~left_out))) == before:
             continue
         row = {"share": kept.sum() / weights.sum(), "estimate": np.nan, "std_error": np.nan}
         if count >= _FEWEST:

@@ -143,7 +143,7 @@ class TwoStep:
     @property
     def _offers(self) -> float:
         weights = self._found.weights
-        return weights.sum() if are_counts(self._design.weights) else np.count_nonzero(weights)
+        return (weights if are_counts(self._design.weights) else weights != 0).sum()
 
     def _influences(self) -> Float[np.ndarray, "terms occasions regressors"]:
         """How far each occasion moves the first stage's slopes."""

@@ -40,7 +40,7 @@ class Checks(NamedTuple):
         filled = filled_prices(coded, design, grid)
         doubts = caveats_of_order(coded, design) + doubts_of_filling(filled)
         facts: dict[str, Any] = {"notes": [in_words(filled)]} if filled else {}
-        stage = coded.formulas.endogenous and TwoStep(coded, design, grid)
+        stage = TwoStep(coded, design, grid) if coded.formulas.endogenous else None
         if stage is not None:
             facts["first_stage"] = report = stage.report()
             doubts += stage.doubts(report)

@@ -237,12 +237,13 @@ def markets_of(grid: Grid, spec: Endogenous) -> Int[np.ndarray, " occasions"]:
     for groups in (occasion, person[occasion]):
         if (some := varying(instruments, groups)) and (markets := alike(some)).max() >= FEW_MARKETS:
             return markets
-    if "week" not in grid.roles:
+    week, store = grid.roles.get("week"), grid.roles.get("store")
+    if not week:
         return alike(varying(instruments + prices, occasion) or prices)
-    weeks = of_occasions([grid.roles["week"]])
-    if not grid.roles["store"] or _go_by(weeks[occasion], grid, prices[0]):
+    weeks = of_occasions([week])
+    if not store or _go_by(weeks[occasion], grid, prices[0]):
         return weeks
-    return of_occasions([grid.roles["store"], grid.roles["week"]])
+    return of_occasions([store, week])
 
 
 def _go_by(weeks: Int[np.ndarray, " cells"], grid: Grid, name: str) -> bool:

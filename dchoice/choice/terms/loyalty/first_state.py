@@ -85,7 +85,7 @@ class FirstState(eqx.Module):
             return values
         groups = [np.flatnonzero(column) for column in self.members.T]
         groups += [np.array([k]) for k in range(self.brands, values.shape[axis])]
-        parts = ([jax.lax.index_in_dim(values, k, axis) for k in group] for group in groups)
+        parts = ([jax.lax.index_in_dim(values, int(k), axis) for k in group] for group in groups)
         return jnp.stack([total(jnp.concatenate(part, axis), axis) for part in parts], axis)
 
     @property
