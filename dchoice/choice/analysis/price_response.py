@@ -23,6 +23,10 @@ Measuring = Callable[[Thetas, bool], Totals]
 _COARSE, _BEST = 17, ["price", "share", "profit"]
 # The most peaks of profit that are searched.
 _PEAKS = 3
+_MYOPIC = (
+    "This model has memory, so today's price also moves later sales, which this profit leaves out. "
+    "For a price that looks ahead, see `price_path`, or `equilibrium` with a `discount`."
+)
 
 
 class Best(NamedTuple):
@@ -48,12 +52,14 @@ class PriceResponse(Report):
         best: The `price` that earns most within the grid's range, and its `share` and `profit`.
             For a posterior, it has the highest expected profit, and its interval is that of the
             price that would be best if the parameters were known.
+        is_myopic: Whether the model has memory, whose later profit `best` leaves out.
     """
 
     product: Any
     shares: pd.DataFrame
     profit: pd.DataFrame
     best: pd.DataFrame
+    is_myopic: bool = False
 
     def summary(self) -> Summary:
         """The product's share and the profit at each price, and at the best."""
@@ -61,9 +67,12 @@ class PriceResponse(Report):
         columns = [k[name] for k in (share, self.profit) for name in ("estimate", "std_error")]
         cells = pd.concat(columns, axis=1, keys=["share", "its error", "profit", "its error "])
         best = (f"{number(k.estimate)} ({number(k.std_error)})" for k in self.best.itertuples())
-        facts = dict(zip(("Best price", "Its share", "Its profit"), best, strict=True))
+        names = "Best price" + " for one occasion" * self.is_myopic, "Its share", "Its profit"
+        facts = dict(zip(names, best, strict=True))
         title = f"The price of {self.product}"
-        return summary_of(title, facts, cells.map(number).rename(number), [])
+        return summary_of(
+            title, facts, cells.map(number).rename(number), [_MYOPIC] * self.is_myopic
+        )
 
 
 class PriceGrid:
@@ -161,7 +170,7 @@ class PriceGrid:
         low[-3:-1], high[-3:-1] = [self.prices[0], 0], [self.prices[-1], 1]
         return Quantity(pd.RangeIndex(len(low)), measuring(every), finish, None, (low, high))
 
-    def report(self, table: pd.DataFrame, found: Best) -> PriceResponse:
+    def report(self, table: pd.DataFrame, found: Best, is_myopic: bool) -> PriceResponse:
         """The table of `quantity`, cut up."""
         prices = pd.Index(self.prices, name="price")
         products = pd.Index(self._products.labels, dtype=object, name="product")
@@ -182,7 +191,9 @@ class PriceGrid:
             )
         if not best.loc["price", "std_error"] > 0:
             best.loc["price", best.columns[1:]] = np.nan
-        return PriceResponse(self.product, shares.set_axis(pairs), profit.set_axis(prices), best)
+        return PriceResponse(
+            self.product, shares.set_axis(pairs), profit.set_axis(prices), best, is_myopic
+        )
 
     def _profits(self, totals: Totals, prices: Prices) -> tuple[Totals, Values]:
         shares = totals[:, :, self._products.places]

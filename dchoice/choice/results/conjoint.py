@@ -183,7 +183,9 @@ class ConjointAnalysis(Predictions):
 
         best = grid.search(measuring, self._tabled_thetas, coded.formulas.is_smooth_in(price))
         quantity = grid.quantity(measuring, best)
-        return grid.report(self._untested(quantity, level), best)
+        return grid.report(
+            self._untested(quantity, level), best, model.has_memory or model.has_own_state
+        )
 
     @in_own_precision
     def part_worths(
