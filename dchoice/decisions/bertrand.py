@@ -15,11 +15,15 @@ from dchoice.kernels import nash
 from dchoice.runtime.progress import waiting
 
 # A reply is sought at these multiples of a margin, and counts if it gains this share of profit.
-_MULTIPLES, GAIN = 2 ** (np.arange(-24, 41) / 8), 1e-6
+_MULTIPLES, GAIN = 2 ** (np.arange(-18, 31) / 6), 1e-6
 # Prices that differ by less than this share of their size are one equilibrium.
 SAME = 1e-4
 # The elements of the cases that are held at once.
-_AT_ONCE = 2**18
+_AT_ONCE = 2**19
+# How often the search goes on from a better reply.
+_RESTARTS = 3
+# The tolerances of a search before Newton's last step, and of one that only looks for other ends.
+_FINE, _ROUGH = 1e-6, 1e-4
 
 
 class Asked(NamedTuple):
@@ -115,7 +119,7 @@ class _Searching(NamedTuple):
     by_replies: bool
     stays_positive: bool
 
-    def __call__(self, buyers: Buyers, asked: Asked) -> tuple[nash.Found, Array]:
+    def __call__(self, buyers: Buyers, asked: Asked, tolerance: Array) -> tuple[nash.Found, Array]:
         sellers, start = asked.sellers, asked.shelf[0]
 
         def profit(j: Array, prices: Prices) -> Array:
@@ -127,18 +131,22 @@ class _Searching(NamedTuple):
         def on_kink(prices: Prices, step: Prices) -> Array:
             """A top at which the slope is not zero."""
             nearby = prices + np.array([0, -1, 1])[:, None, None] * jnp.diag(1e3 * step)
-            profits = jax.vmap(jax.vmap(profit), (None, 0))(np.arange(len(prices)), nearby)
+            profits = jax.vmap(jax.vmap(profit), (None, 0))(jnp.arange(len(prices)), nearby)
             is_off = jnp.abs(jnp.divide(*conditions(prices))) > 1e5 * step
             return is_off & (profits[0] >= profits[1:].max(axis=0))
 
         slopes = jax.jacfwd(lambda prices: conditions(prices)[0])
         functions = conditions, slopes, profit, on_kink if self.by_replies else None
-        given = sellers.same, sellers.is_set, *sellers[1:], start, self.stays_positive
-        found = nash.search(nash.Game(*functions, *given), start)
-        return found, _profits(buyers, asked, found.prices).sum()
+        limits = sellers.costs, sellers.low, sellers.high, start
+        given = sellers.same, sellers.is_set, *limits, self.stays_positive
+        found = nash.search(nash.Game(*functions, *given), start, tolerance)
+        found = found._replace(prices=found.polished(conditions(found.prices)[0]))
+        return found, buyers.total(sales_at(buyers, asked.shelf, found.prices))
 
 
-def _checked(buyers: Buyers, asked: Asked) -> tuple[Bool[Array, ""], Prices, Float[Array, ""]]:
+def _checked(
+    buyers: Buyers, asked: Asked, _: Array
+) -> tuple[Bool[Array, ""], Prices, Float[Array, ""]]:
     profits = jax.tree_util.Partial(_profits, buyers, asked)
     return *better_reply(profits, asked.sellers, asked.shelf[0]), inelastic(buyers, asked)
 
@@ -169,7 +177,7 @@ def in_groups(demand: Demand, title: str, first: int = 0) -> Iterator[dict[int, 
 def slopes_of(demand: Demand) -> tuple[np.ndarray, Float[np.ndarray, "cases outcomes products"]]:
     """In each case, the shares at the shelf's prices and their slopes in them."""
     groups = in_groups(demand, "Slopes of demand")
-    parts = [Batch([*k.values()])(_slopes, [demand.shelf] * len(k)) for k in groups]
+    parts = [Batch([*k.values()], demand.cases)(_slopes, [demand.shelf] * len(k)) for k in groups]
     shares, slopes = (np.concatenate(part)[:, :-1] for part in zip(*parts, strict=True))
     return shares, slopes
 
@@ -185,75 +193,98 @@ def implied_costs(demand: Demand, sellers: Sellers) -> Prices:
 def equilibrium(demand: Demand, sellers: Sellers) -> Solution:
     """Draws are each searched. A fit's nudged cases take a step from its own equilibrium."""
     costs = np.broadcast_to(sellers.costs, (demand.cases, len(demand.products)))
-    parts, found, doubts = [], None, []
+    parts: list[tuple] = []
+    searches: list[dict[Doubt, np.ndarray]] = []
     for group in in_groups(demand, "Equilibrium"):
         buyers = list(group.values())
         asked = [Asked(sellers._replace(costs=costs[case]), demand.shelf) for case in group]
-        if demand.are_draws or found is None:
+        if demand.are_draws or not searches:
             some = slice(None if demand.are_draws else 1)
-            found, news = _searched(demand, buyers[some], asked[some])
-            doubts.append(news)
-        each = [_row(found, k * demand.are_draws) for k in range(len(group))]
-        parts.append(Batch(buyers)(_polished, asked, each))
+            search = _Search(demand, buyers[some], asked[some])
+            searches.append(search.doubts)
+        if demand.are_draws:
+            parts.append((search.best.prices, search.sales))
+        else:
+            found = [jax.tree.map(lambda leaf: leaf[0], search.best)] * len(group)
+            parts.append(Batch(buyers, demand.cases)(_polished, asked, found))
     prices, sales = (np.concatenate(part)[:, None] for part in zip(*parts, strict=True))
-    joined = {doubt: np.concatenate([k[doubt] for k in doubts]) for doubt in doubts[0]}
+    joined = {doubt: np.concatenate([k[doubt] for k in searches]) for doubt in searches[0]}
     return Solution(prices, sales, joined, "Bertrand-Nash").without(joined[Doubt.NOT_FOUND])
 
 
-def _searched(
-    demand: Demand, buyers: list[Buyers], asked: list[Asked]
-) -> tuple[nash.Found, dict[Doubt, np.ndarray]]:
-    """Search from the shelf's prices, from low ones and from high ones, and check each end.
+class _Search:
+    """Some cases' equilibria so far. Of several the first is kept, or one seller's best."""
 
-    Of several equilibria the first is kept, or for one seller the most profitable.
-    """
-    sellers, present = asked[0].sellers, demand.shelf[0]
-    costs, is_alone = np.array([k.sellers.costs for k in asked]), len(sellers.owners) == 1
-    size = np.maximum(np.abs(costs), np.abs(present)).max(axis=1, keepdims=True)
-    everyone, batch = np.ones(len(asked), bool), Batch(buyers)
+    def __init__(self, demand: Demand, buyers: list[Buyers], asked: list[Asked]) -> None:
+        self._buyers, self._asked, self._among = buyers, asked, demand.cases * demand.are_draws
+        self._batch = Batch(buyers, self._among)
+        costs, present = np.array([k.sellers.costs for k in asked]), demand.shelf[0]
+        self._size = size = np.maximum(np.abs(costs), np.abs(present)).max(axis=1, keepdims=True)
+        everyone, self._is_several = np.ones(len(asked), bool), np.zeros(len(asked), bool)
+        smooth, by_replies = (_Searching(k, demand.stays_positive) for k in (False, True))
+        self._costs = costs
+        self.best, self.sales = self._at(smooth, present + 0 * costs, everyone)
+        is_found = self.best.status <= nash.Status.AT_BOUND
+        ends = np.where(is_found[:, None], self.best.prices, present)
+        is_beaten, self._replies, self._inelastic = self._at(_checked, ends, everyone)
+        self._is_sound, self._is_rough = is_found & ~is_beaten, ~is_found | demand.is_kinked
+        for start in costs + 1e-3 * size, costs + 3 * size:
+            self._try(smooth, start, everyone, _ROUGH)
+        for _ in range(_RESTARTS):
+            self._try(smooth, self._replies, ~self._is_sound & is_found)
+        start = np.where((is_found & is_beaten)[:, None], self._replies, present)
+        self._among = 1  # This search is slow, so no case is repeated to fill a batch.
+        self._try(by_replies, start, self._is_rough & (~self._is_sound | demand.is_kinked))
 
-    def at(function: Callable, prices: Prices, some: np.ndarray, *others: Any) -> Any:
-        """The results of `some` cases, in place of the `others`."""
-        prices, cases = np.clip(prices, sellers.low, sellers.high), np.flatnonzero(some)
-        given = [asked[k]._replace(shelf=np.vstack([prices[k], demand.shelf[1:]])) for k in cases]
+    @property
+    def doubts(self) -> dict[Doubt, np.ndarray]:
+        """See `Solution`."""
+        doubts = Doubt.NOT_FOUND, Doubt.SEVERAL, Doubt.UNBOUNDED
+        return dict(zip(doubts, (~self._is_sound, self._is_several, self._inelastic), strict=True))
+
+    def _try(
+        self, search: _Searching, start: Prices, some: np.ndarray, tolerance: float = _FINE
+    ) -> None:
+        """Search `some` cases from a start, and check any new end."""
+        found, sales = self._at(search, start, some, (self.best, self.sales), tolerance)
+        is_found, owners = found.status <= nash.Status.AT_BOUND, self._asked[0].sellers.owners
+        is_alone = len(owners) == 1
+        is_same = np.isclose(found.prices / self._size, self.best.prices / self._size, 0, SAME)
+        is_new = some & is_found & ~(is_same.all(axis=1) & self._is_sound)
+        checks = ~is_new, self._replies, self._inelastic
+        is_beaten, self._replies, _ = self._at(_checked, found.prices, is_new, checks)
+        is_new &= ~is_beaten
+        profit, before = (
+            ((k.prices - self._costs) * sold[:, : len(owners.T)]) @ owners[0]
+            for k, sold in ((found, sales), (self.best, self.sales))
+        )
+        is_taken = is_new & (~self._is_sound | (is_alone & (profit > before)))
+        self.best, self.sales = jax.tree.map(
+            lambda new, old: np.where(is_taken, new.T, old.T).T,
+            (found, sales),
+            (self.best, self.sales),
+        )
+        self._is_several |= is_new & self._is_sound & (not is_alone)
+        self._is_rough |= some & ~is_found
+        self._is_sound |= is_new
+
+    def _at(
+        self,
+        function: Any,
+        prices: Prices,
+        some: np.ndarray,
+        others: Any = None,
+        tolerance: float = _FINE,
+    ) -> Any:
+        """A function's results in `some` cases, and the `others` in the rest."""
+        (sellers, shelf), cases = self._asked[0], np.flatnonzero(some)
+        prices = np.clip(prices, sellers.low, sellers.high)
+        given = [self._asked[k]._replace(shelf=np.vstack([prices[k], shelf[1:]])) for k in cases]
+        tolerances = np.full(len(cases), tolerance)
         if some.all():
-            return batch(function, given)
+            return self._batch(function, given, tolerances)
         results = jax.tree.map(np.array, others)
         if some.any():
-            new = Batch([buyers[k] for k in cases])(function, given)
+            new = Batch([self._buyers[k] for k in cases], self._among)(function, given, tolerances)
             jax.tree.map(lambda old, values: old.__setitem__(cases, values), results, new)
         return results
-
-    def is_found(found: nash.Found) -> np.ndarray:
-        return found.status <= nash.Status.AT_BOUND
-
-    smooth, by_replies = (_Searching(k, demand.stays_positive) for k in (False, True))
-    best, profit = at(smooth, present + 0 * costs, everyone)
-    is_beaten, replies, shares = at(_checked, best.prices, everyone)
-    is_sound, is_several = is_found(best) & ~is_beaten, ~everyone
-    for turn, start in enumerate([costs + 1e-3 * size, costs + 3 * size, replies]):
-        if turn < 2:
-            found, earned = at(smooth, start, everyone)
-        else:
-            start = np.where(is_beaten[:, None] & is_found(best)[:, None], start, present)
-            found, earned = at(by_replies, start, ~is_sound | demand.is_kinked, best, profit)
-        is_new = (np.abs(found.prices - best.prices) > SAME * size).any(axis=1)
-        is_new = is_found(found) & (is_new | ~is_sound)
-        is_new &= ~at(_checked, found.prices, is_new, everyone, replies, shares)[0]
-        is_several |= is_new & is_sound & (not is_alone)
-        is_taken = is_new & (~is_sound | (is_alone & (earned > profit)))
-        best, profit = jax.tree.map(
-            lambda new, old, k=is_taken: np.where(k, new.T, old.T).T,
-            (found, earned),
-            (best, profit),
-        )
-        is_sound |= is_new
-    shares = np.where(np.isfinite(best.prices).all(axis=1), shares, 0)
-    if not is_sound.all():
-        shares = np.fmax(shares, at(_checked, present + 0 * costs, everyone)[2])
-    doubts = {Doubt.NOT_FOUND: ~is_sound, Doubt.SEVERAL: is_several, Doubt.UNBOUNDED: shares}
-    return best, doubts
-
-
-def _row(tree: Any, place: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[place], tree)

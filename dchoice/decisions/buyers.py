@@ -137,40 +137,51 @@ def from_rows(rows: Float[Any, "kinds numbers points"], like: PyTree) -> PyTree:
     """The inverse of `rows_of`, at any number of points."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([0, *(np.prod(leaf.shape[1:-1], dtype=int) for leaf in leaves)])
-    return structure.unflatten(
-        rows[:, start:stop].reshape(len(rows), *leaf.shape[1:-1], -1).astype(leaf.dtype)
-        for leaf, start, stop in zip(leaves, ends, ends[1:], strict=False)
+    return jax.tree.unflatten(
+        structure,
+        (
+            rows[:, start:stop].reshape(len(rows), *leaf.shape[1:-1], -1).astype(leaf.dtype)
+            for leaf, start, stop in zip(leaves, ends, ends[1:], strict=False)
+        ),
     )
 
 
 class Batch:
     """Items of one shape on the device, for functions of each one.
 
-    A CPU takes them in threads, and an accelerator takes many in one program.
+    An accelerator takes many in one program. A CPU takes them in threads, and several in a call if
+    they are many and small. Batches that are `among` equally many items share their programs.
     """
 
-    def __init__(self, items: Sequence[PyTree]) -> None:
-        self._count, self._step = len(items), 1
-        if runtime.plan().is_accelerator:
-            size = sum(np.size(leaf) for leaf in jax.tree.leaves(items[0]))
-            self._step = int(np.clip(runtime.plan().budget // (4096 * size), 1, len(items)))
+    def __init__(self, items: Sequence[PyTree], among: int | None = None) -> None:
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(items[0]))
+        self._count, among, plan = len(items), among or len(items), runtime.plan()
+        fit = (
+            plan.budget // (4096 * size) if plan.is_accelerator else min(among // 32, 2**17 // size)
+        )
+        self._width = int(np.clip(fit, 1, among))
         self._groups = jax.device_put(self._grouped(items))
 
-    def __call__(self, function: Callable, *arguments: Sequence[PyTree]) -> PyTree:
+    def __call__(self, function: Any, *arguments: Any) -> PyTree:
         """`function(item, *its arguments)`, with the results along a leading axis."""
-        program = runtime.compiled(_mapped, False, "function", one_core=True)
+        program = runtime.compiled(_mapped, False, "function", "width", one_core=True)
         tasks = list(zip(self._groups, *map(self._grouped, arguments), strict=True))
-        parts = runtime.map_in_threads(lambda k: jax.device_get(program(function, k)), tasks)
-        join = np.concatenate if runtime.plan().is_accelerator else np.stack
-        return jax.tree.map(lambda *leaves: join(leaves)[: self._count], *parts)
+
+        def run(task: tuple) -> PyTree:
+            return jax.device_get(program(function, self._width, task))
+
+        parts = runtime.map_in_threads(run, tasks)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self._count], *parts)
 
     def _grouped(self, items: Sequence[PyTree]) -> list[PyTree]:
-        if not runtime.plan().is_accelerator:
+        if (width := self._width) == 1:
             return list(items)
-        padded = [*items, *[items[-1]] * (-self._count % self._step)]
-        groups = (padded[k : k + self._step] for k in range(0, len(padded), self._step))
-        return [jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups]
+        padded = [*items, *[items[-1]] * (-self._count % width)]
+        groups = (padded[k : k + width] for k in range(0, len(padded), width))
+        return [jax.tree.map(lambda *leaves: np.array(leaves), *group) for group in groups]
 
 
-def _mapped(function: Callable, arguments: tuple) -> PyTree:
-    return (jax.vmap(function) if runtime.plan().is_accelerator else function)(*arguments)
+def _mapped(function: Callable, width: int, arguments: tuple) -> PyTree:
+    if width == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(*arguments))
+    return runtime.map_rows(lambda each: function(*each), arguments)

@@ -114,7 +114,7 @@ class Crowd(NamedTuple):
         if self.members is None:
             return Chain(some, moves, np.eye(count)[moves.cells_of(some)].swapaxes(1, 2))
         places = self.members * count + moves.cells_of(buyers)
-        mass = np.bincount(places.ravel(), buyers.weights.ravel(), len(self.kinds) * count)
-        mass = mass.reshape(-1, count, 1) + 1e-300
+        sums = np.bincount(places.ravel(), buyers.weights.ravel(), len(self.kinds) * count)
+        mass = sums.reshape(-1, count, 1) + 1e-300
         some = dataclasses.replace(some, weights=mass.sum(axis=1))
         return Chain(some, moves, mass / some.weights[:, None])

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -101,7 +102,7 @@ class Followed:
 def _echo(cloud: Cloud, shelves: Array) -> Array:
     """The change in sales from the first shelves to the second."""
     cloud, sales = cloud.centred(shelves[0])
-    change = cloud.sales(shelves[1], 0.0) - sales
+    change = cloud.sales(shelves[1], jnp.zeros(())) - sales
     return (change * cloud.buyers.weights[:, None]).sum(axis=(1, 3))
 
 

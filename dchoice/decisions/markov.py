@@ -5,7 +5,7 @@ this is the one that ever longer games with an end lead to.
 """
 
 import itertools
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -117,7 +117,7 @@ class _Game(NamedTuple):
         profits = lambda tried: self.outcome(values, mass, tried)[0] + gap  # noqa: E731
         return better_reply(profits, self.asked.sellers, prices)[0]
 
-    def settled(self, advance: Any, prices: Array, *others: Array) -> tuple[Array, tuple]:
+    def settled(self, advance: Any, prices: Array, *others: Array) -> tuple[Any, tuple]:
         """Repeat `advance` on prices and some other arrays until they stay. Did they?"""
 
         def again(state: tuple) -> tuple:
@@ -181,9 +181,9 @@ def _finite(chain: Chain, given: tuple, periods: Array) -> tuple[Array, ...]:
         is_solved &= ~game.is_beaten(values, before[0][0], prices[0])
         return (outcome[1], prices), (prices[0], outcome[2][0], is_solved)
 
-    start = game.start(len(game.fit.nodes))
-    values, is_solved = jax.lax.scan(backwards, start, periods, reverse=True)[1]
-    prices, sales, is_met = jax.lax.scan(forwards, (chain.today[None], start[0][:1]), values)[1]
+    start, scan = game.start(len(game.fit.nodes)), cast(Any, jax.lax.scan)
+    values, is_solved = scan(backwards, start, periods, reverse=True)[1]
+    prices, sales, is_met = scan(forwards, (chain.today[None], start[0][:1]), values)[1]
     return prices, sales, is_solved.all() & is_met.all(), jnp.array(False)
 
 

@@ -155,8 +155,8 @@ class Cloud(Motion):
             return (mass, states), (parents, states - means, sales)
 
         turns = np.arange(len(shelves))
-        parents, offsets, sales = jax.lax.scan(period, self._today, (shelves, turns))[1]
-        return dataclasses.replace(self, parents=parents, offsets=offsets), sales
+        plan: Any = jax.lax.scan(period, self._today, (shelves, turns))[1]
+        return dataclasses.replace(self, parents=plan[0], offsets=plan[1]), plan[2]
 
     def sales(self, shelves: Shelves, discount: Array) -> ByBuyer:
         return self._followed(self._today, shelves, discount, 0)[1]

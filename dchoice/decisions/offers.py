@@ -106,7 +106,7 @@ class Offers(NamedTuple):
         drawn = []
         for group in in_groups(demand, "Offers"):
             motions = [Crowd.everyone(k).motion(k, moves, case) for case, k in group.items()]
-            results = Batch(motions)(_incremental, [self.plans] * len(group))
+            results = Batch(motions, demand.cases)(_incremental, [self.plans] * len(group))
             for buyers, result in zip(group.values(), results, strict=True):
                 who, weights = buyers.who.ravel(), buyers.weights.ravel()
                 sums = [np.bincount(who, weights * k) for k in result.reshape(-1, len(who))]

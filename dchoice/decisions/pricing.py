@@ -53,7 +53,7 @@ def diversion_ratios(demand: Demand) -> pd.DataFrame:
     """See `ChoiceFit.diversion_ratios`."""
     demand.require_prices(demand.offered)
     slopes = bertrand.slopes_of(demand)[1].mT
-    is_pair = ~np.eye(*slopes.shape[1:], dtype=bool) & demand.offered[:, None]
+    is_pair = (np.eye(len(demand.products), len(demand.labels)) == 0) & demand.offered[:, None]
     with np.errstate(all="ignore"):
         ratios = -slopes / np.diagonal(slopes, axis1=1, axis2=2)[..., None]
     index = pd.MultiIndex.from_product([demand.products, demand.labels], names=["from", "to"])

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class Found(NamedTuple):
         return self.prices - solver(self.slopes, self.free)(conditions)
 
 
-def search(game: Game, start: Products) -> Found:
+def search(game: Game, start: Products, tolerance: Any = 1e-10) -> Found:
     """The equilibrium that `start` leads to.
 
     The iteration is that of Morrow and Skerlos (2011), which needs no inverse and, unlike Newton's,
@@ -83,7 +83,7 @@ def search(game: Game, start: Products) -> Found:
     one, so there it only polishes the best replies.
     """
     low, high, eps = game.low, game.high, float(jnp.finfo(start.dtype).eps)
-    tolerance, is_settled = max(1e-10, 30 * eps), jnp.array(True)
+    tolerance, is_settled = jnp.maximum(tolerance, 30 * eps), jnp.array(True)
     if game.on_kink is not None:
         start, is_settled = _best_replies(game, start)
         on_kink = game.on_kink(start, eps**0.6 * jnp.abs(game.range[1]))

@@ -101,10 +101,13 @@ class Choosing(Behaviour):
             triples = zip(model.terms, state[0], now, strict=True)
             return tuple(k.advance(theta, weights, before, x, bought) for k, before, x in triples)
 
-        sales = jnp.vstack(
-            [jnp.broadcast_to(chances[places], (len(places), len(worth))), best * worth]
+        # A concatenation would keep XLA from vectorising all that it fuses with.
+        is_last = np.arange(len(places) + 1)[:, None] == len(places)
+        sales = jnp.where(is_last, best * worth, chances[np.append(places, 0)])
+        return sales, (
+            jax.vmap(after)(jnp.asarray(places)),
+            jax.tree.map(lambda k: k[places], carried),
         )
-        return sales, (jax.vmap(after)(places), jax.tree.map(lambda k: k[places], carried))
 
     def utilities(
         self, traits: _Traits, weights: Coefficients, states: ByTerm, noise: Array, shelf: Shelf

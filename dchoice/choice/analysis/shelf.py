@@ -34,12 +34,12 @@ class Cases(NamedTuple):
 
     Attributes:
         thetas: Gives so many draws, or else the estimate and then the nudges to it.
-        count, usual: How many draws the user wants, and how many otherwise; None for all.
+        wanted, usual: How many draws the user wants, and how many otherwise; None for all.
         each: If the cases are draws: how many draws of each person's tastes go with one.
     """
 
     thetas: Callable[[int | None], Thetas]
-    count: int | None
+    wanted: int | None
     usual: int | None
     each: int | None
 
@@ -90,15 +90,15 @@ def demand_of(
         count, buyers = 1 + len(nudges), lambda case: nudged(case + (case > 0))
     elif drawn is None:
         thetas, each = (
-            cases.thetas(cases.count or cases.usual),
+            cases.thetas(cases.wanted or cases.usual),
             cases.each if sample.is_conditioned else None,
         )
         count, buyers = len(thetas), lambda case: arrivals.at(thetas[case], case, each)
     else:
         kept = len(drawn.thetas)
-        if (cases.count or 0) > kept:
+        if (cases.wanted or 0) > kept:
             warn(f"The sampler kept only {kept} draws of each household. Raise `household_draws`.")
-        turns = np.linspace(0, kept - 1, min(kept, cases.count or cases.usual or kept)).astype(int)
+        turns = np.linspace(0, kept - 1, min(kept, cases.wanted or cases.usual or kept)).astype(int)
         count, buyers = len(turns), lambda case: arrivals.drawn(turns[case])
     first = functools.cache(lambda: buyers(0))
 

@@ -1,6 +1,5 @@
 """How an estimate of a choice model hands its demand, and its uncertainty, to a decision."""
 
-import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,11 +17,11 @@ from dchoice.errors import (
     check_count,
     check_level,
     check_option,
-    collected_warnings,
     kept_warnings,
     warn,
     warn_of_ignored,
 )
+from dchoice.estimation.inference.intervals import of_medians, posterior_table, wald_table
 from dchoice.io.spelling import find
 from dchoice.results.quantity import Quantity, Thetas, Values
 
@@ -124,16 +123,20 @@ class Demands(ConjointAnalysis):
     ) -> pd.DataFrame:
         """See `Demand.table`. A draw without any number is left out."""
         if (nudges := self._nudges()) is None:
-            kept = values[np.isfinite(values).any(axis=1)]
-            totals = (kept if len(kept) else values)[..., None]
-        else:
-            moves, noise = np.hsplit(np.nan_to_num(values[1:] - values[0]).T, [len(nudges)])
-            slopes = moves @ (nudges / (nudges**2).sum(axis=1)[:, None])
-            totals = np.column_stack([values[0], slopes, noise / NOISE])[None]
-        is_lacking = np.isnan(totals).any()
-        with collected_warnings() if is_lacking else contextlib.nullcontext():
-            quantity = Quantity(index, lambda *_: totals, np.asarray, None, limits)
-            table = self._untested(quantity, level)
-        if nudges is not None:
-            table.loc[np.isnan(values).any(axis=0), ["std_error", "lower", "upper"]] = np.nan
-        return table
+            kept = values[np.isfinite(values).any(axis=1) | np.isnan(values).all()]
+            table = posterior_table(
+                pd.DataFrame(kept, columns=index), level, np.isfinite(limits).all()
+            )
+            if medians := table.attrs.get("medians"):
+                warn(of_medians([label[-1] for label in medians] if index.nlevels > 1 else medians))
+            return table
+        moves, noise = np.hsplit(np.nan_to_num(values[1:] - values[0]).T, [len(nudges)])
+        totals = np.column_stack([values[0], moves @ (nudges / (nudges**2).sum(axis=1)[:, None])])[
+            None
+        ]
+        errors = self._table(Quantity(index, lambda *_: totals, np.asarray), level)["std_error"]
+        errors = np.hypot(errors, np.linalg.norm(noise, axis=1) / NOISE)
+        errors[np.isnan(values).any(axis=0)] = np.nan
+        return wald_table(pd.Series(values[0], index), errors, level, limits).drop(
+            columns=["z", "p_value"]
+        )
