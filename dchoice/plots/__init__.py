@@ -4,6 +4,7 @@ Each takes `ax` to draw on: an axis for each of its panels, or one, which is the
 """
 
 from dchoice.plots.conjoint import distributions, importance, part_worths, price_response, shares
+from dchoice.plots.decisions import prices, targeting
 from dchoice.plots.designs import design
 from dchoice.plots.dynamics import (
     beliefs,
@@ -30,10 +31,12 @@ __all__ = [
     "part_worths",
     "paths",
     "price_response",
+    "prices",
     "promotion",
     "quality",
     "shares",
     "sweep",
+    "targeting",
     "traces",
     "transitions",
     "variance_shares",
