@@ -23,9 +23,11 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pandas as pd
 
 import dchoice as dc
 from bench import h100, workloads
+from bench.decisions import design, weeks
 from bench.harness import dispatch
 from bench.sweeps import mixed_sweep
 from dchoice import runtime
@@ -164,6 +166,40 @@ def sweep() -> None:
     show(f"{len(jobs)} replications of the sweep", programs)
 
 
+def decisions() -> None:
+    model, truth = design("random tastes", "abcd")
+    shelf, panel = (
+        pd.DataFrame({"price": 2.5}, [*"abcd"]),
+        model.simulate(truth, weeks(64, 6, "abcd")),
+    )
+    posterior = model.sample(panel, progress=False, chains=2, warmup=50, draws=16)
+    plain, smoothed = (
+        dc.Logit("price", loyalty=k).fit(panel, progress=False)
+        for k in (dc.LastChoice(), dc.Smoothed(0.7))
+    )
+    jobs = {
+        "an equilibrium over 32 draws": lambda: posterior.equilibrium(None, 1, shelf),
+        "a path over 32 draws": lambda: posterior.price_path([1] * 4, 1, shelf, 8),
+        "offers over 32 draws": lambda: posterior.targeting({1: {"price": -0.5}}, {"a": 1}, shelf),
+        "a Markov-perfect duopoly": lambda: plain.equilibrium(None, 1, shelf[:2], discount=0.9),
+        "a steady state in cells": lambda: smoothed.equilibrium({"a": 1}, 1, shelf, discount=0.9),
+    }
+    for title, job in jobs.items():
+        with h100.counted(runs=True) as programs:
+            job()
+        show(title, programs)
+
+
+def designs() -> None:
+    levels = {"size": [1, 2, 3], "price": [1, 2, 3, 4]}
+    draws = np.random.default_rng(0).normal([0.5, 1, -1, 1], 0.1, (32, 4))
+    prior = dict(zip(["C(size)[T.2]", "C(size)[T.3]", "price", "sd[price]"], draws.T, strict=True))
+    model = dc.MixedLogit("0 + C(size) + price", random={"price": "normal"})
+    with h100.counted(runs=True) as programs:
+        dc.score_design(model, prior, dc.design(model, prior, levels, 8, effort=0.1))
+    show("a mixed logit's design and its score, at 32 draws", programs)
+
+
 def families() -> None:
     for name, family in FAMILIES.items():
         trial = family(300)
@@ -180,5 +216,16 @@ def likelihoods() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dc.DchoiceWarning)
-    sections = electricity, logit, loyalty, constants, millions, probit, gibbs, sweep
+    sections = (
+        electricity,
+        logit,
+        loyalty,
+        constants,
+        millions,
+        probit,
+        gibbs,
+        sweep,
+        decisions,
+        designs,
+    )
     dispatch({}, {section.__name__: section for section in (*sections, families, likelihoods)})
