@@ -16,7 +16,16 @@ EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 OWN = ROOT / "notebooks" / "10_your_own_model.ipynb"
 # The notebook for GPUs only calls `dchoice check`.
 NOTEBOOKS = [k for k in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in k.name]
-SLOW = {"probit", "hierarchical", "analysis", "inference", "tutorial", "outcomes", "aggregate"}
+SLOW = {
+    "decisions",
+    "probit",
+    "hierarchical",
+    "analysis",
+    "inference",
+    "tutorial",
+    "outcomes",
+    "aggregate",
+}
 # That page's long chains run only with the recoveries, and its notebook has a smaller case.
 MARKS = dict.fromkeys(SLOW, pytest.mark.slow) | {"extending": pytest.mark.recovery}
 # These take far longer to compile than to run.
