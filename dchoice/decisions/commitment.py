@@ -5,6 +5,7 @@ finishes on all the samples, and again for each draw of a posterior.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,7 @@ from dchoice.decisions.buyers import NOISE
 from dchoice.decisions.followed import Followed
 from dchoice.decisions.motion import Motion
 from dchoice.decisions.paths import Effects, Paths, Plans
-from dchoice.decisions.replies import Reply, is_top
+from dchoice.decisions.replies import Reply, is_top, swings
 from dchoice.decisions.sellers import Prices
 from dchoice.decisions.solution import Doubt, Solution
 from dchoice.runtime.progress import waiting
@@ -36,20 +37,19 @@ class Commitment:
         plans, is_path = self.plans, self.plans.settling is None
         with waiting("Prices", 3 + len(self.costs)) as advance:
             rough, doubts = self._rough(start)
+            if doubts[Doubt.NOT_FOUND][0]:
+                return self._unsettled(rough, doubts)
             advance(1)
             slopes = plans.slopes(plans.prepared([self.followed.centre[:1]], rough)[0][0], rough[0])
             advance(1)
-            prices, is_met = rough, not doubts[Doubt.NOT_FOUND][0]
+            prices = rough
             for tolerance in (1e-2, 1e-4) if self.followed.moves is None else (1e-7,):
                 (centre,) = plans.prepared([self.followed.centre], prices)
                 at = plans.effects([centre])
-                prices, (is_met,), effects = plans.root(
-                    at, prices, tolerance if is_met else np.inf, slopes[0]
-                )
-            is_met &= not doubts[Doubt.NOT_FOUND][0]
+                prices, (is_met,), effects = plans.root(at, prices, tolerance, slopes[0])
+                if not is_met or (is_path and not is_top(plans, slopes[0], prices[0], effects)):
+                    return self._unsettled(rough, doubts)
             advance(1)
-            if not (is_met and (not is_path or is_top(plans, slopes[0], prices[0], effects))):
-                return self._unsettled(rough, doubts)
             found = Solution(prices, effects.sales.mean(axis=1), doubts, self._concept)
             noise = self._noise(found, effects, slopes)
             error = np.sqrt((noise[0] ** 2).sum(axis=0).mean(axis=0).max())
@@ -96,9 +96,9 @@ class Commitment:
 
     def _replies(self, prices: Paths, is_met: bool) -> Paths:
         """After each firm in turn has taken any better path; NaN if one's profit has no top."""
-        at, gain = self._near(prices), 1e-3 if self.followed.moves is None else 1e-6
+        gain = 3e-3 if self.followed.moves is None else 1e-6
         for firm in range(len(self.plans.asked.sellers.owners)):
-            reply = Reply(self.plans, at, prices, firm)
+            reply = Reply(self.plans, self._near, prices, firm)
             near = reply.climbed(reply.start, 0 if is_met else None)
             far = reply.best(self._is_alone)
             if max(far[0], near[0]) == -np.inf:
@@ -106,11 +106,11 @@ class Commitment:
             prices = reply.among_all((far if far[0] > near[0] + gain else near)[1])
         return prices
 
-    def _climbed(self, prices: Paths, samples: int | None) -> Paths:
-        """After each firm in turn has gone to its nearest top."""
-        at = self._near(prices, samples)
+    def _climbed(self, prices: Paths) -> Paths:
+        """After each firm in turn has gone to its nearest top, on all the samples."""
+        near = functools.partial(self._near, samples=None)
         for firm in range(len(self.plans.asked.sellers.owners)):
-            reply = Reply(self.plans, at, prices, firm)
+            reply = Reply(self.plans, near, prices, firm)
             prices = reply.among_all(reply.climbed(reply.start)[1])
         return prices
 
@@ -121,7 +121,8 @@ class Commitment:
             if not np.isfinite(after).all():
                 break
             if self._is_alone:
-                return self._climbed(after, 1), True
+                reply = Reply(self.plans, self._near, after, 0)
+                return reply.among_all(reply.refined(reply.start)), True
             if is_met and np.allclose(after, prices):
                 return prices, True
             prices, (is_met,), _ = self.plans.root(self._near(after), after, 1e-3)
@@ -133,20 +134,18 @@ class Commitment:
         plans, turns = dataclasses.replace(self.plans, settling=None), np.arange(_CYCLE)
         counts = (turns > 2) & (turns < _CYCLE - 4) & (plans.discount**turns > 1e-3)
         ahead = dataclasses.replace(self, plans=plans)
-
-        def swings(paths: Paths) -> bool:
-            changes = np.diff(paths[0, counts], axis=0) / plans.units
-            return any(np.diff(k[np.abs(k) > 0.2] > 0).sum() >= 3 for k in changes.T)
-
         paths = ahead._replies(prices.repeat(_CYCLE, axis=1), False)
-        return swings(paths) and swings(ahead._climbed(paths, None))
+        if not swings(paths[0, counts], plans.units):
+            return False
+        # One sample's noise might have looked so.
+        return swings(ahead._climbed(paths)[0, counts], plans.units)
 
     def _unsettled(self, rough: Paths, doubts: dict[Doubt, np.ndarray]) -> Solution:
         """One seller's best path so far, without errors; or else nothing."""
         is_path = self.plans.settling is None
         is_kept = self._is_alone and is_path and self.plans.discount > 0
         is_kept &= not doubts[Doubt.NOT_FOUND][0]
-        prices = self._climbed(rough, None) if is_kept else rough
+        prices = self._climbed(rough) if is_kept else rough
         sales = self._near(prices, None)(prices).sales.mean(axis=1)
         doubts = doubts | {
             Doubt.NOT_SETTLED: np.array([is_kept]),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+from collections.abc import Callable
 from typing import NamedTuple, Self, final
 
 import numpy as np
@@ -38,16 +39,18 @@ _WARNINGS = {
 
 
 class _Numbers(NamedTuple):
-    """By case, a column for each outcome and label. See `Solution` for `has_centre`."""
+    """By case, a column for each outcome and label. See `Solution` and `Demand` for the rest."""
 
     values: pd.DataFrame
     has_centre: bool
-    demand: Demand
+    tabled: Callable[..., pd.DataFrame]
+    source: tuple
+    util: float
 
     def table(self, values: pd.DataFrame, limits: tuple = (-np.inf, np.inf)) -> pd.DataFrame:
         """Estimates and intervals of some of these numbers, or of a function of them."""
         rows: Values = values.to_numpy()
-        table = self.demand.table(rows[int(self.has_centre) :], values.columns, limits)
+        table = self.tabled(rows[int(self.has_centre) :], values.columns, limits)
         return table.assign(estimate=rows[0]) if self.has_centre else table
 
     def of(self, outcome: str) -> pd.DataFrame:
@@ -101,7 +104,7 @@ class Equilibrium(Report):
         that only one side has counts as selling nothing on the other.
         """
         ours, theirs = self._numbers, getattr(before, "_numbers", None)
-        if theirs is None or theirs.demand.source != ours.demand.source:
+        if theirs is None or theirs.source != ours.source:
             raise DchoiceError(
                 "A change is between two equilibria of one fit, with the same `tastes` and `draws`."
             )
@@ -116,7 +119,7 @@ class Equilibrium(Report):
         )
         for values, source in ((after, ours), (earlier, theirs)):
             values.loc[:, is_price & ~columns.isin(source.values.columns)] = np.nan
-        if not np.isclose(ours.demand.util(), theirs.demand.util(), 1e-3):
+        if not np.isclose(ours.util, theirs.util, 1e-3):
             warn(
                 "The marginal utility of money differs between these scenarios, so their surpluses "
                 "do not compare. For that change, use `consumer_surplus` on two panels."
@@ -243,7 +246,13 @@ def _numbers(
     columns = pd.MultiIndex.from_tuples(labels, names=["outcome", "period", "label"])
     parts = prices, sales[..., :-1], profits, surplus
     values = np.hstack([part.reshape(len(prices), -1) for part in parts])
-    return _Numbers(pd.DataFrame(values, columns=columns), solution.has_centre, demand)
+    return _Numbers(
+        pd.DataFrame(values, columns=columns),
+        solution.has_centre,
+        demand.table,
+        demand.source,
+        demand.util(),
+    )
 
 
 def _padded(values: Values, rows: int) -> Values:

@@ -147,8 +147,12 @@ def _owners(
     if earlier is not None:
         before = earlier[1].to_numpy(object)[earlier[0].owners.argmax(axis=0)]
         names = names.astype(object).mask(names.isna() & earlier[0].is_set, before)
-    names = one_spelling(names.map(values.as_label, na_action="ignore").where(demand.offered))
+    names = one_spelling(
+        pd.Series([None if pd.isna(k) else values.as_label(k) for k in names], dtype=object).where(
+            demand.offered
+        )
+    )
     codes, labels = pd.factorize(names)
     if not len(labels):
         raise DchoiceError("`firms` gives no product on offer a firm.")
-    return np.equal.outer(range(len(labels)), codes) * 1.0, pd.Index(labels, name="firm")
+    return np.equal.outer(range(len(labels)), codes) * 1.0, pd.Index(list(labels), name="firm")
