@@ -8,6 +8,7 @@ from scipy import optimize
 
 import dchoice as dc
 from bench.decisions import estimates_of_steady_state
+from dchoice.errors import collected_warnings
 from dchoice.runtime import plans
 from tests.decisions import oracle
 from tests.decisions.oracle import BASE, LOYAL, SHELF, delta_errors, estimates, known, nash, trips
@@ -176,8 +177,9 @@ def test_a_cycle_of_promotions_is_found():
     assert earned(path) > 1.08 * max(
         earned(np.tile([k, 20], (24, 1))) for k in np.arange(1.2, 3.5, 0.15)
     )
-    with pytest.warns(dc.DchoiceWarning, match="cycle of promotions"):
-        assert "cycle" in given.equilibrium({"a": 1}, 0.5, shelf, discount=0.99).status
+    with collected_warnings() as warnings:
+        steady = given.equilibrium({"a": 1}, 0.5, shelf, discount=0.99, households=128)
+    assert "cycle" in steady.status and any("cycle of promotions" in k for k in warnings)
 
 
 @pytest.mark.slow

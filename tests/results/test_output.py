@@ -213,10 +213,16 @@ def ends(index, level=0.9):
     return table
 
 
+def decided(method, *arguments, **options):
+    return getattr(fits()["plain"], method)(*arguments, level=0.9, **options)
+
+
+SHELF = pd.DataFrame({"price": 2.0, "cents": 0}, ["a", "c"])
 PLOTS = {
     "beliefs": lambda: [loaded("learning").beliefs()],
     "coefficients": lambda: [fits(), ["price", "feat"], 0.9],
     "densities": lambda: [loaded("hierarchical"), ["price", "sd[price]"]],
+    "design": lambda: [dc.score_design(dc.Logit("0 + price"), {"price": -1}, PANEL)],
     "distributions": lambda: [fits()["=mixed"].taste_quantiles(level=0.9)],
     "elasticities": lambda: [loaded("logit").elasticities(panel=PANEL)],
     "importance": lambda: [ends(["price", "size"])],
@@ -226,19 +232,23 @@ PLOTS = {
     "paths": lambda: [{k: loaded("kalman").paths(k, 0.9) for k in ("smoothed", "filtered")}],
     "price_response": lambda: [
         fits()["plain"].price_response(
-            pd.DataFrame({"price": 2.0, "cents": 0}, ["a", "c"]),
+            SHELF,
             "a",
             [1, 2, 3, 4],
             cost=0.5,
             level=0.9,
         )
     ],
+    "prices": lambda: [decided("price_path", None, 0.5, SHELF, 3, bounds=(1, 2))],
     "promotion": lambda: [
         fits()["plain"].promotion("a", {"price": -1}, draws=3, paths=16, horizon=2, level=0.9)
     ],
     "quality": lambda: [pd.DataFrame({"mean": [1.0, 2.0], "sd": 1.0}, ["a", "_b"])],
     "shares": lambda: [fits()["plain"].shares(level=0.9)],
     "sweep": lambda: [dc.load(FOLDER / "sweep"), "price"],
+    "targeting": lambda: [
+        decided("targeting", {"$cut$": {"price": -0.1}}, {"a": 1}, SHELF, 2, draws=4)
+    ],
     "traces": lambda: [loaded("hierarchical"), ["price", "sd[price]"]],
     "transitions": lambda: [fits()["plain"].transitions(paths=5), "110"],
     "variance_shares": lambda: [loaded("probit").variance_shares(PANEL)],
@@ -255,7 +265,8 @@ def test_a_plot_labels_its_axes_and_bands_and_keeps_its_legend_off_the_data(name
         assert axis.get_xlabel() and (axis.get_ylabel() or not axis.yaxis.get_visible())
         assert axis.get_title() and "Pattern" not in axis.get_title()
         assert ("90% interval" in axis.get_title()) == (
-            name in f"{WITH_BANDS} promotion shares".split()
+            name in f"{WITH_BANDS} prices promotion shares".split()
+            or "Policies" in axis.get_title()
         )
         if legend := axis.get_legend():
             boxes = [each.get_window_extent() for each in (*figure.axes, axis.xaxis.label)]
