@@ -77,7 +77,10 @@ def inelastic(buyers: Buyers, asked: Asked) -> Float[Array, ""]:
 
 
 def better_reply(
-    profits: Callable[[Prices], Float[Array, " firms"]], sellers: Sellers, prices: Prices
+    profits: Callable[[Prices], Float[Array, " firms"]],
+    sellers: Sellers,
+    prices: Prices,
+    gain: float = GAIN,
 ) -> tuple[Bool[Array, ""], Prices]:
     """Whether a firm's profit has a higher peak in one of its margins or in all, and the best."""
     owners, now = sellers.owners, profits(prices)
@@ -96,7 +99,7 @@ def better_reply(
         moves, firms = jnp.vstack([moves, owners]), jnp.vstack([firms, np.eye(len(owners))])
     gains, replies = jax.lax.map(lambda pair: along(*pair), (moves, firms))
     gains = jnp.nan_to_num(gains, nan=0)
-    return gains.max() > GAIN, replies[gains.argmax()]
+    return gains.max() > gain, replies[gains.argmax()]
 
 
 def _profits(buyers: Buyers, asked: Asked, prices: Prices) -> Float[Array, " firms"]:

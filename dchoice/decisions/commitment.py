@@ -10,11 +10,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dchoice.decisions.buyers import NOISE
+from dchoice.decisions.buyers import NOISE, Batch
 from dchoice.decisions.followed import Followed
 from dchoice.decisions.motion import Motion
 from dchoice.decisions.paths import Effects, Paths, Plans
-from dchoice.decisions.replies import Reply, is_top, swings
+from dchoice.decisions.replies import Reply, is_top, myopic_replies, swings
 from dchoice.decisions.sellers import Prices
 from dchoice.decisions.solution import Doubt, Solution
 from dchoice.runtime.progress import waiting
@@ -80,6 +80,8 @@ class Commitment:
         plans, is_path, doubts = self.plans, self.plans.settling is None, {}
         prices, (is_found,), _ = plans.root(self._near(start), start, 1e-3)
         prices = prices if is_found else start
+        if not plans.discount and is_found:
+            prices, is_found = self._myopic(prices)
         if plans.discount and is_path:
             prices, is_found = self._replied(prices, is_found)
         if plans.discount and is_found and not (is_path and self._is_alone):
@@ -93,6 +95,22 @@ class Commitment:
         if plans.discount and is_found and not is_path:
             doubts[Doubt.CYCLE] = np.array([self._has_cycle(prices)])
         return prices, doubts | {Doubt.NOT_FOUND: np.array([not is_found])}
+
+    def _myopic(self, prices: Paths) -> tuple[Paths, bool]:
+        """Move any period's prices from a lower peak of its profit, and say whether they stay."""
+        plans, is_path = self.plans, self.plans.settling is None
+        sample = Batch(self.followed.centre[:1])
+        for _ in range(_ROUNDS):
+            path = prices if is_path else prices.repeat(_CYCLE, axis=1)
+            replies = sample(myopic_replies, [plans.asked], path, [np.bool_(is_path)])[
+                :, -prices.shape[1] :
+            ]
+            if np.abs((replies - prices) / plans.units).max() < 0.5:
+                return prices, True
+            prices, (is_met,), _ = plans.root(self._near(replies), replies, 1e-3)
+            if not is_met:
+                break
+        return prices, False
 
     def _replies(self, prices: Paths, is_met: bool) -> Paths:
         """After each firm in turn has taken any better path; NaN if one's profit has no top."""

@@ -44,6 +44,21 @@ class Motion(eqx.Module):
     def settled(self, held: Shelf, shelves: Shelves, discount: Array) -> ByBuyer:
         """The same over a `window` of periods, once the states have settled under `held`."""
 
+    @abc.abstractmethod
+    def advanced(
+        self, cells: tuple[Mass, States], shelf: Shelf, turn: Array
+    ) -> tuple[Mass, States]:
+        """The cells after a period."""
+
+    @property
+    @abc.abstractmethod
+    def first_cells(self) -> tuple[Mass, States]:
+        """Today's."""
+
+    def sold(self, cells: tuple[Mass, States], shelf: Shelf) -> Float[Array, " outcomes+1"]:
+        """The mean sales to buyers in these cells."""
+        return self.buyers.total((self._chosen(cells[1], shelf)[0] * cells[0][:, None]).sum(axis=2))
+
     @property
     @abc.abstractmethod
     def window(self) -> tuple[int, int]:
@@ -90,9 +105,17 @@ class Chain(Motion):
 
     def by_state(self, shelf: Shelf) -> Float[Array, "kinds outcomes+1 cells points"]:
         """Sales in each state."""
-        kinds, _, points = self.today.shape
-        states = self.moves.states[..., None]
-        return self._chosen(jnp.broadcast_to(states, (kinds, *states.shape[:2], points)), shelf)[0]
+        return self._chosen(self.first_cells[1], shelf)[0]
+
+    @property
+    def first_cells(self) -> tuple[Mass, States]:
+        (kinds, _, points), states = self.today.shape, self.moves.states[..., None]
+        return self.today, jnp.broadcast_to(states, (kinds, *states.shape[:2], points))
+
+    def advanced(
+        self, cells: tuple[Mass, States], shelf: Shelf, turn: Array
+    ) -> tuple[Mass, States]:
+        return self.moved(cells[0], self.by_state(shelf))[0], cells[1]
 
     def moved(self, mass: Mass, sales: Array) -> tuple[Mass, Array]:
         """The next period's mass, and this one's sales, given those `by_state`."""
@@ -143,27 +166,34 @@ class Cloud(Motion):
 
     def centred(self, shelves: Shelves) -> tuple[Self, ByBuyer]:
         """Itself with cells that suit these shelves, and the sales on them."""
-
-        def period(cells: tuple[Mass, States], now: tuple) -> tuple:
-            sales, weights, children = self._branched(*cells, *now)
-            parents = _clustered(weights, children, self.cells)
-            uniforms = jax.random.uniform(self._key(now[1], 1), weights.shape, jnp.float32)
-            is_in = parents[:, None] == np.arange(self.cells)[:, None, None]
-            waits = jnp.where(is_in, (-jnp.log1p(-uniforms) / weights)[:, None], jnp.inf)
-            states = jnp.take_along_axis(children, waits.argmin(axis=2)[:, None], axis=2)
-            mass, means = self._merged(weights, children, parents)
-            return (mass, states), (parents, states - means, sales)
-
-        turns = np.arange(len(shelves))
-        plan: Any = jax.lax.scan(period, self._today, (shelves, turns))[1]
+        periods = shelves, np.arange(len(shelves))
+        plan: Any = jax.lax.scan(lambda *given: self._regrouped(*given), self.first_cells, periods)[
+            1
+        ]
         return dataclasses.replace(self, parents=plan[0], offsets=plan[1]), plan[2]
 
+    def advanced(
+        self, cells: tuple[Mass, States], shelf: Shelf, turn: Array
+    ) -> tuple[Mass, States]:
+        return self._regrouped(cells, (shelf, turn))[0]
+
+    def _regrouped(self, cells: tuple[Mass, States], now: tuple[Shelf, Array]) -> tuple:
+        """The next cells; and the period's parents, offsets and sales."""
+        sales, weights, children = self._branched(*cells, *now)
+        parents = _clustered(weights, children, self.cells)
+        uniforms = jax.random.uniform(self._key(now[1], 1), weights.shape, jnp.float32)
+        is_in = parents[:, None] == np.arange(self.cells)[:, None, None]
+        waits = jnp.where(is_in, (-jnp.log1p(-uniforms) / weights)[:, None], jnp.inf)
+        states = jnp.take_along_axis(children, waits.argmin(axis=2)[:, None], axis=2)
+        mass, means = self._merged(weights, children, parents)
+        return (mass, states), (parents, states - means, sales)
+
     def sales(self, shelves: Shelves, discount: Array) -> ByBuyer:
-        return self._followed(self._today, shelves, discount, 0)[1]
+        return self._followed(self.first_cells, shelves, discount, 0)[1]
 
     def settled(self, held: Shelf, shelves: Shelves, discount: Array) -> ByBuyer:
         before = jnp.broadcast_to(held, shelves.shape)
-        cells = self._followed(self._today, before, discount, 0)[0]
+        cells = self._followed(self.first_cells, before, discount, 0)[0]
         return self._followed(cells, shelves, discount, len(before))[1]
 
     @property
@@ -185,7 +215,7 @@ class Cloud(Motion):
         )
 
     @property
-    def _today(self) -> tuple[Mass, States]:
+    def first_cells(self) -> tuple[Mass, States]:
         rows = rows_of(self.buyers.state, self.buyers.weights)[:, :, None]
         mass = np.eye(self.cells, 1) * jnp.ones_like(self.buyers.weights)[:, None]
         return mass, jnp.repeat(rows, self.cells, axis=2)

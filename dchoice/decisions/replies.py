@@ -2,9 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy import optimize
 
+from dchoice.decisions.bertrand import Asked, better_reply
+from dchoice.decisions.motion import Motion
 from dchoice.decisions.paths import Effects, Paths, Plans
 
 # A trial has a promotion once in so many periods, with these regular and promoted margins.
@@ -17,6 +22,8 @@ _REACH = 8
 _FIRST_STEPS, _LAST_STEPS = 12, 300
 # The most rounds in which a cycle's promotions are moved, and the moves that each climbs from.
 _MOST_MOVES, _CLIMBED = 10, 4
+# The share of a period's profit that a sample's noise would not explain.
+_CLEAR_GAIN = 0.01
 
 
 class Reply:
@@ -139,6 +146,24 @@ class Reply:
             lags = [0, products * max(1, period // len(turns[0]))][: 1 + (len(turns[0]) > 1)]
             promoted = [(len(turns) - 1 - turns + lag) % period == 0 for lag in lags]
             yield [np.where(k, low, high) for k in promoted for high, low in depths]
+
+
+def myopic_replies(motion: Motion, asked: Asked, prices: Array, takes: Array) -> Array:
+    """Each period's prices, or a reply that earns more in it, which the seller perhaps `takes`."""
+    sellers, shelf = asked
+
+    def period(cells: tuple, now: tuple[Array, Array]) -> tuple[tuple, Array]:
+        def profits(tried: Array) -> Array:
+            sales = motion.sold(cells, shelf.at[0].set(tried))[: len(tried)]
+            return sellers.owners @ ((tried - sellers.costs) * sales)
+
+        is_beaten, reply = better_reply(profits, sellers, now[0], _CLEAR_GAIN)
+        reply = jnp.where(is_beaten, reply, now[0])
+        return motion.advanced(
+            cells, shelf.at[0].set(jnp.where(takes, reply, now[0])), now[1]
+        ), reply
+
+    return jax.lax.scan(period, motion.first_cells, (prices, np.arange(len(prices))))[1]
 
 
 def swings(path: Paths, units: np.ndarray) -> bool:

@@ -35,6 +35,7 @@ def prices(result: Equilibrium | pd.DataFrame, *, ax: Any = None) -> Any:
             left.plot(naive, "--", color=line.get_color(), lw=1)
         title = titled(words[0] + ", with myopic ones dashed" * bool(myopic), own)
         left.set(title=title, xlabel="occasion", ylabel="price")
+        left.locator_params(axis="x", integer=True)
         legend_below(left, lines, products)
     else:
         _dots(left, own, myopic and myopic.prices, words[0], ("price", "product"))

@@ -177,6 +177,9 @@ def test_a_cycle_of_promotions_is_found():
     assert earned(path) > 1.08 * max(
         earned(np.tile([k, 20], (24, 1))) for k in np.arange(1.2, 3.5, 0.15)
     )
+    # A myopic seller's profit has two peaks too, and it takes the higher.
+    today = given.equilibrium({"a": 1}, 0.5, shelf).prices.estimate["a"]
+    assert estimates(found.myopic.prices)[0, 0] == pytest.approx(today, abs=0.02)
     with collected_warnings() as warnings:
         steady = given.equilibrium({"a": 1}, 0.5, shelf, discount=0.99, households=128)
     assert "cycle" in steady.status and any("cycle of promotions" in k for k in warnings)

@@ -3,11 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from dchoice.choice.analysis.buyers import Arrivals, Choosing
 from dchoice.choice.analysis.money import Money
@@ -59,16 +58,43 @@ class Needs(NamedTuple):
     seed: int
 
 
+class Seen(NamedTuple):
+    """The prices of the products on offer in a panel."""
+
+    lowest: float
+    highest: float
+    mean: float
+
+    @classmethod
+    def of(cls, grid: Grid, price: str) -> Self | None:
+        """None if it has none."""
+        if not grid.has(price):
+            return None
+        cells, weights = np.flatnonzero(grid.inside), grid.weights[grid.occasions.person]
+        if grid.response == "counts" and grid.answers is not None:
+            weights = weights * grid.answers.sum(axis=1)
+        prices = pd.to_numeric(grid.at(price, cells), errors="coerce").to_numpy(
+            float, na_value=np.nan
+        )
+        weights = weights[cells // len(grid.alternatives)] * np.isfinite(prices)
+        prices, weights = prices[weights > 0], weights[weights > 0]
+        return (
+            cls(prices.min(), prices.max(), np.average(prices, weights=weights))
+            if len(prices)
+            else None
+        )
+
+
 def demand_of(
     market: Scenario,
     products: Products,
     people: Grid | None,
-    prices: Float[np.ndarray, " seen"],
+    seen: Seen | None,
     needs: Needs,
     cases: Cases,
     table: Callable[..., pd.DataFrame],
 ) -> Demand:
-    """That of a scenario, whose `people` have any traits. The data have these `prices`."""
+    """That of a scenario, whose `people` have any traits."""
     coded, (names, lasts, conditions, seed) = market.coded, needs
     design = coded.design(grid := products.grid(people, [products.frame]))
     moved, size = _moved(coded.variables(grid, design), names), len(products.frame)
@@ -78,7 +104,7 @@ def demand_of(
     )
     choosing = Choosing.of(sample, products.places, moved, products.lacking(design), lasts)
     shelf = leaves[0, :, : len(names)].T
-    usual = np.vstack([np.full(size, (prices if len(prices) else shelf[0]).mean()), shelf[1:]])
+    usual = np.vstack([np.full(size, seen.mean if seen else shelf[0].mean()), shelf[1:]])
     model, drawn = coded.composition, market.drawn if conditions else None
     is_moved = np.isin(np.arange(design.x.shape[-1]), moved.places)
     pools = Money(names[0], None, model.tastes, model.involved(is_moved)).may_vanish
@@ -120,18 +146,10 @@ def demand_of(
         offered=choosing.available[products.places[:size]],
         variables=list(moved.names),
         shelf=shelf,
-        seen=(prices.min(), prices.max()) if len(prices) else (-np.inf, np.inf),
+        seen=seen[:2] if seen else (-np.inf, np.inf),
         is_kinked=moved.is_kinked or not coded.formulas.is_smooth_in(names[0]),
         stays_positive=moved.stays_positive,
     )
-
-
-def prices_in(grid: Grid | None, price: str) -> np.ndarray:
-    """Those of the products on offer in a panel, if there is one."""
-    if grid is None or not grid.has(price):
-        return np.zeros(0)
-    prices = pd.to_numeric(grid.at(price, np.flatnonzero(grid.inside)), errors="coerce")
-    return prices.dropna().to_numpy(float)
 
 
 def _moved(variables: Variables, names: Sequence[str]) -> Recoding:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dchoice.choice.analysis.shelf import Cases, Needs, demand_of, prices_in
+from dchoice.choice.analysis.shelf import Cases, Needs, Seen, demand_of
 from dchoice.choice.results.conjoint import ConjointAnalysis
 from dchoice.data.choices.panel import ChoicePanel
 from dchoice.decisions.buyers import NOISE, Demand
@@ -107,15 +107,15 @@ class Demands(ConjointAnalysis):
                     f"Utility jumps as {price!r} changes, and dynamic prices follow slopes, so "
                     "they may miss the best. Give `bounds` between two jumps, and compare."
                 )
-            seen = self._data or panel
-            prices = prices_in(self._grid(seen), price) if seen else np.zeros(0)
-            if find(price, products.frame.columns) is None and len(prices):
-                products.frame[price] = prices.mean()
+            data = self._data or panel
+            seen = Seen.of(self._grid(data), price) if data else None
+            if find(price, products.frame.columns) is None and seen:
+                products.frame[price] = seen.mean
             market = self._facing(products, [products.frame], panel, tastes)
             people = self._grid(panel) if products.traits else None
             people = self._counted(people, people)[0] if people and market.follows_past else people
             table = functools.partial(self._tabled, level)
-            demand = demand_of(market, products, people, prices, needs, cases, table)
+            demand = demand_of(market, products, people, seen, needs, cases, table)
         return demand._replace(source=(self, tastes, *demand.source), notes=notes)
 
     def _tabled(
