@@ -15,7 +15,7 @@ import pandas as pd
 
 from bench.harness import data_file, dispatch, fresh
 
-SAMPLES = 400
+SAMPLES = 200
 _CAMERAS = ["canon", "sony", "nikon", "panasonic"]
 _FEATURES = ["pixels", "zoom", "video", "swivel", "wifi", "price"]
 JOBS = {

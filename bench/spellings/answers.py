@@ -31,8 +31,8 @@ def arguments(spelling: Spelling, result: Any, folder: Path) -> dict[str, list[A
         "changed": [dearer, panel.without("b")],
         "scenario": [spelling.products],
         "products": [spelling.products],
-        "firms": [list("xxy")],
-        "new_firms": [list("xyz")],
+        "firms": [list("PPQ")],
+        "new_firms": [list("PQR")],
         "costs": [0.5 * spelling.unit],
         "bounds": [(None, 6 * spelling.unit)],
         "offers": [{"cut": {"price": lambda price: 0.7 * price}}],
@@ -125,12 +125,13 @@ def answers(study: Study, ways: frozenset[str]) -> dict[str, dict[Key, float] | 
 
 
 def _renamed(value: Any, spelling: Spelling) -> dict[Key, float]:
-    names = spelling.names
+    # A path's numbers are those of its periods.
+    names, is_priced = spelling.names, not hasattr(value, "myopic")
 
     def usual(before: str, word: str) -> str:
         if word in names:
             return names[word]
-        if re.fullmatch(r"[\d.]+", word) and before in _IN_UNITS:
+        if re.fullmatch(r"[\d.]+", word) and before in _IN_UNITS and is_priced:
             return f"{float(word) / spelling.unit:.6g}"
         return re.sub(r"(?<=\[)\w+(?=\])", lambda label: names.get(label[0], label[0]), word)
 

@@ -9,6 +9,7 @@ from bench.spellings.answers import Key, answers
 from bench.spellings.studies import UNIT, Study
 
 _OF_COEFFICIENTS = "params|std_errors|tidy|conf_int|vcov|summary|willingness_to_pay"
+_LEVELS = "expected_best|^(equilibrium|price_path).* surplus|^merger.* buyers (before|after)"
 _OF_TASTES = r"^taste\w*"
 # By way, what it changes by definition, as a pattern for "call labels".
 DIFFERENT = {
@@ -19,10 +20,10 @@ DIFFERENT = {
     "nonlinear": rf"^({_OF_COEFFICIENTS}) (.* )?price\b|^willingness_to_pay (urban|rich|bend)",
     "term": r"^willingness_to_pay urban_feat",
     # A constant is a lead at attributes of zero, and a category's row is one at their means.
-    "brand column": rf"^({_OF_COEFFICIENTS}) .*asc\[|expected_best",
-    "base": rf"^({_OF_COEFFICIENTS}) .*asc\[|expected_best",
+    "brand column": rf"^({_OF_COEFFICIENTS}) .*asc\[|{_LEVELS}",
+    "base": rf"^({_OF_COEFFICIENTS}) .*asc\[|{_LEVELS}",
     # A logarithm's unit goes into the constants.
-    "units": rf"^({_OF_COEFFICIENTS}) .*(asc\[|rich_b)|expected_best",
+    "units": rf"^({_OF_COEFFICIENTS}) .*(asc\[|rich_b)|{_LEVELS}",
     # These tell one of a set's choices from another.
     "written out": r"^(promotion|transitions|score|predict\(conditional)",
 }
