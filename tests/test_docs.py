@@ -30,7 +30,7 @@ SLOW = {
 MARKS = dict.fromkeys(SLOW, pytest.mark.slow) | {"extending": pytest.mark.recovery}
 # These take far longer to compile than to run.
 LIGHT = {"outcomes", "aggregate", "inference", "2_keane_ladder", "3_initial_conditions", "4_tuna"}
-LIGHT |= {"5_promotion", "9_merger", "10_your_own_model", "11_scanner_data"}
+LIGHT |= {"5_promotion", "9_merger", "10_your_own_model", "11_scanner_data", "12_pricing"}
 PAGES = [
     pytest.param(page, marks=MARKS.get(page.stem, ()), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -56,6 +56,9 @@ SMALLER = {
     "10_your_own_model": FEW
     | {"draws=64": "draws=16", "draws=32": "draws=8", "chains=2": "chains=2, warmup=20, draws=20"}
     | {"num_warmup=200, num_samples=200": "num_warmup=20, num_samples=20"},
+    "12_pricing": {"chains=2": "chains=2, warmup=20, draws=4", "states=20": "states=2"}
+    | {"horizon=12": "horizon=2, households=512", "horizon=20": "horizon=4, households=128"}
+    | {"bounds=(1, 6)": "bounds=(1, 6), households=512, draws=2"},
     "11_scanner_data": {'"thinning": 20': '"warmup": 20, "draws": 20', "states=30": "states=3"}
     | {
         "min_purchases=3": "min_purchases=8",
