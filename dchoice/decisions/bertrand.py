@@ -71,7 +71,7 @@ def inelastic(buyers: Buyers, asked: Asked) -> Float[Array, ""]:
             return price * (sales[:, : len(rises)] * rises[:, None]).sum(axis=1)
 
         near, further = jax.lax.map(earned, far * jnp.array([1, 2]))
-        return (further >= near) & (further > 0)
+        return (further >= near) & (further > 1e-30 * far)
 
     return (jax.lax.map(is_inelastic, sellers.owners).any(axis=0) * buyers.weights).sum()
 
@@ -189,8 +189,15 @@ def implied_costs(demand: Demand, sellers: Sellers) -> Prices:
     """In each case, the costs at which the shelf's prices meet the first-order conditions."""
     (shares, slopes), is_set = slopes_of(demand), sellers.is_set
     effects = sellers.same * slopes[:, : len(is_set)].mT + np.diag(~is_set)
-    margins = -np.linalg.pinv(effects, 0) @ (shares[:, : len(is_set)] * is_set)[..., None]
-    return (demand.shelf[0] - margins[..., 0]) * is_set
+    return (demand.shelf[0] - margins_for(shares[:, : len(is_set)] * is_set, effects)) * is_set
+
+
+def margins_for(shares: Prices, effects: Float[np.ndarray, "cases products products"]) -> Prices:
+    """The root of shares + effects @ margins; NaN if some prices can rise together at no loss."""
+    sizes = np.abs(np.diagonal(effects, axis1=1, axis2=2))[..., None] + 1e-300
+    scaled = np.nan_to_num(effects / sizes)
+    margins = -(np.linalg.pinv(scaled) @ (shares[..., None] / sizes))[..., 0]
+    return np.where(np.linalg.cond(scaled)[:, None] < 1e10, margins, np.nan)
 
 
 def equilibrium(demand: Demand, sellers: Sellers) -> Solution:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Int
 
 from dchoice.errors import DchoiceError, check_count, listing, unknown
 from dchoice.io.spelling import find
+from dchoice.io.values import place_of
 
 # The columns that a design has besides its attributes.
 PERSON, BLOCK, TASK, ALTERNATIVE = KEYS = "id", "block", "task", "alternative"
@@ -135,7 +136,6 @@ def _matches(rule: Any, cards: pd.DataFrame) -> Bool[np.ndarray, " cards"]:
             raise unknown("attribute in `forbidden`:", name, cards)
         values = list(given) if pd.api.types.is_list_like(given) else [given]
         known = list(cards[name].unique())
-        for value in (value for value in values if value not in known):
-            raise unknown(f"level of {name!r} in `forbidden`:", value, known)
+        values = [known[place_of(f"level of {name!r} in `forbidden`:", k, known)] for k in values]
         flags &= cards[name].isin(values).to_numpy()
     return flags

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dchoice.decisions import markov
-from dchoice.decisions.bertrand import Asked
+from dchoice.decisions.bertrand import Asked, margins_for
 from dchoice.decisions.buyers import Demand
 from dchoice.decisions.commitment import Commitment
 from dchoice.decisions.followed import Followed
@@ -79,7 +79,7 @@ class Market:
                 for margin in np.eye(count + 1, count, -1)
             )
             effects = np.concatenate(others, axis=-1) - shares + np.diag(~sellers.is_set)
-            margins.append(-(np.linalg.pinv(effects, 0) @ shares).mT)
+            margins.append(margins_for(shares[..., 0], effects)[:, None])
         costs = (present - np.concatenate(margins)) * sellers.is_set
         if not self._chains:
             return costs[:, 0]

@@ -20,11 +20,11 @@ _WARNINGS = {
     Doubt.NOT_FOUND: "No equilibrium was found{where}: prices do not settle, or some firm always "
     "has a better reply. {left} A '-lognormal' price taste, `bounds`, or an outside option may "
     "give one{markov}.",
-    Doubt.NOT_SETTLED: "The search did not settle, as where profit has a kink. This is the best "
-    "path that it met, and it has no intervals.",
-    Doubt.UNBOUNDED: "Profit is unbounded{where}: {share:.2g} of the buyers would go on buying at "
-    "any price. These prices are only a local equilibrium, so trust them within the range of the "
-    "data. A '-lognormal' price taste, an outside option, or upper `bounds` would close that.",
+    Doubt.NOT_SETTLED: "The search did not quite settle, as where profit has a kink. These are the "
+    "best prices that it met, and they have no intervals.",
+    Doubt.UNBOUNDED: "Profit is unbounded{where}: {share:.3g}% of the buyers would go on buying at "
+    "any price. Any prices here are only a local equilibrium, so trust them within the range of "
+    "the data. A '-lognormal' price taste, an outside option, or upper `bounds` would close that.",
     Doubt.SEVERAL: "There are several equilibria{where}, and this is the one that the scenario "
     "leads to. Start from other prices, or narrow the `bounds`, to see the others.",
     Doubt.CYCLE: "A cycle of promotions earns a firm more than any constant price, so it would not "
@@ -106,7 +106,8 @@ class Equilibrium(Report):
         ours, theirs = self._numbers, getattr(before, "_numbers", None)
         if theirs is None or theirs.source != ours.source:
             raise DchoiceError(
-                "A change is between two equilibria of one fit, with the same `tastes` and `draws`."
+                "A change is between two equilibria of one fit. For a posterior, give both the "
+                "same `draws` and tastes='individual', so that they are of the same draws."
             )
         if _periods(self) != _periods(before):
             raise DchoiceError(
@@ -129,7 +130,11 @@ class Equilibrium(Report):
         # A draw counts only if both sides have an equilibrium.
         failed = after["profit"].isna().any(axis=1) | earlier["profit"].isna().any(axis=1)
         after, earlier = (k.iloc[:, order].mask(failed, axis=0) for k in (after, earlier))
-        sides = {"before": ours.table(earlier)["estimate"], "after": ours.table(after)["estimate"]}
+        with collected_warnings():
+            sides = {
+                "before": ours.table(earlier)["estimate"],
+                "after": ours.table(after)["estimate"],
+            }
         table = ours.table(after - earlier)
         result = pd.concat([pd.DataFrame(sides), table], axis=1)
         result.attrs = table.attrs | {"status": {"before": before.status, "after": self.status}}
@@ -187,7 +192,7 @@ def reported(
         words["where"] = f" in {holds.sum()} of {len(holds)} draws" * (len(holds) > 1)
         words["left"] = "The numbers are NaN." if holds.all() else "Those draws are left out."
         if doubt in _WARNINGS:
-            warnings.append(_WARNINGS[doubt].format(share=amounts[holds].mean(), **words))
+            warnings.append(_WARNINGS[doubt].format(share=100 * amounts[holds].mean(), **words))
     naive = loss = None
     if myopic is not None:
         with collected_warnings():

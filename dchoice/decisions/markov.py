@@ -21,7 +21,7 @@ from dchoice.decisions.solution import Doubt, Solution
 
 # By the state's dimension, the degree of the polynomials.
 DEGREES = {1: 12, 2: 8, 3: 6, 4: 5, 5: 4, 6: 4}
-_TOLERANCE, _MOST_STEPS, _DAMPING = 1e-11, 30_000, 0.7
+_TOLERANCE, _ROUNDING, _MOST_STEPS, _DAMPING = 1e-11, 2e-9, 30_000, 0.7
 Values = Float[Array, "terms firms"]
 
 
@@ -74,8 +74,8 @@ class _Fit(NamedTuple):
         return xp.einsum("dtn,nd->dt", self.powers, xp.stack(orders)).prod(axis=0)
 
     def fitted(self, values: Float[Array, "nodes firms"]) -> Values:
-        """The coefficients, without the constant: it moves no price, and would grow for long."""
-        return (self.projection @ values).at[0].set(0)
+        """The coefficients, less a constant, which moves no price and would grow for long."""
+        return self.projection @ (values - values.mean(axis=0))
 
 
 class _Game(NamedTuple):
@@ -121,19 +121,28 @@ class _Game(NamedTuple):
         """Repeat `advance` on prices and some other arrays until they stay. Did they?"""
 
         def again(state: tuple) -> tuple:
-            count, _, before = state
+            count, last, before, _ = state
             after = advance(*before)
             sizes = self.units, *(1 + jnp.abs(k).max() for k in after[1:])
             moves = (
                 jnp.abs((a - b) / k).max() for a, b, k in zip(after, before, sizes, strict=True)
             )
-            return count + 1, sum(moves), after
+            move = sum(moves)
+            # Moves that are tiny and no longer shrink are those of rounding.
+            return (
+                count + 1,
+                move,
+                after,
+                (move <= _TOLERANCE) | ((move >= last) & (move < _ROUNDING)),
+            )
 
         def goes_on(state: tuple) -> Array:
-            return (state[1] > _TOLERANCE) & (state[0] < _MOST_STEPS)
+            return ~state[3] & ~jnp.isnan(state[1]) & (state[0] < _MOST_STEPS)
 
-        _, move, last = jax.lax.while_loop(goes_on, again, (0, jnp.inf, (prices, *others)))
-        return move <= _TOLERANCE, last
+        *_, last, is_settled = jax.lax.while_loop(
+            goes_on, again, (0, jnp.inf, (prices, *others), False)
+        )
+        return is_settled, last
 
     def start(self, count: int) -> tuple[Array, Values]:
         """The shelf's prices in so many states, and the values of a game that has ended."""
@@ -146,15 +155,18 @@ def _steady(chain: Chain, given: tuple) -> tuple[Array, ...]:
     """Prices, sales, whether they were found, and whether other first states end elsewhere."""
     game = _Game(chain, *given)
 
-    def backwards(prices: Array, values: Values) -> tuple[Array, Values]:
-        prices, outcome = game.steps(values, game.fit.nodes, prices)
-        return prices, game.fit.fitted(outcome[0])
+    def backwards(prices: Array, at_nodes: Array) -> tuple[Array, Array]:
+        prices, outcome = game.steps(game.fit.fitted(at_nodes), game.fit.nodes, prices)
+        return prices, outcome[0] - outcome[0].mean(axis=0)
 
     def forwards(prices: Array, masses: Array) -> tuple[Array, Array]:
         prices, outcome = game.steps(values, masses, prices)
         return prices, outcome[1]
 
-    is_solved, (_, values) = game.settled(backwards, *game.start(len(game.fit.nodes)))
+    start = game.start(len(game.fit.nodes))[0]
+    ended = jnp.zeros((len(start), len(game.asked.sellers.owners)))
+    is_solved, (_, at_nodes) = game.settled(backwards, start, ended)
+    values = game.fit.fitted(at_nodes)
     corners = np.eye(chain.today.shape[1])[:, None, :, None] + 0 * chain.today
     masses = jnp.concatenate([chain.today[None], corners])
     is_steady, (prices, masses) = game.settled(forwards, game.start(len(masses))[0], masses)
@@ -202,7 +214,11 @@ def equilibrium(
     periods = [] if horizon is None else [[np.zeros(horizon)] * len(given)]
     function = _steady if horizon is None else _finite
     prices, sales, is_found, is_several = Batch([*chains, chains[0]])(function, given, *periods)
-    doubts = {Doubt.NOT_FOUND: ~is_found[:1], Doubt.SEVERAL: is_several[:1]}
+    doubts = {
+        Doubt.NOT_FOUND: ~is_found[:1],
+        Doubt.NOT_SETTLED: is_found[:1] & ~is_found[:-1].all(),
+        Doubt.SEVERAL: is_several[:1],
+    }
     error = float(np.abs(prices[-1] - prices[0]).max())
     return Solution(prices[:-1], sales[:-1], doubts, "Markov-perfect", error).without(
         ~is_found[:-1]

@@ -73,9 +73,9 @@ class Offers(NamedTuple):
             for name, given in change.items():
                 row = demand.variables.index(find(name, demand.variables))
                 shelf[:duration, row] = _changed(demand, demand.shelf[row], given, is_sold, name)
-            if not (moved := (shelf != shelves[0]).any(axis=0)).any():
+            if not (moved := (shelf != shelves[0]).any(axis=0) & demand.offered).any():
                 raise DchoiceError(
-                    f"The offer {offer!r} changes nothing. Give it an amount to add."
+                    f"The offer {offer!r} changes nothing on offer. Give it an amount to add."
                 )
             if (unpaid := moved[0] & ~is_sold).any():
                 raise DchoiceError(
@@ -119,8 +119,10 @@ class Offers(NamedTuple):
 def _fees(fees: Any, offers: list[Any]) -> Float[np.ndarray, " offers"]:
     paid = np.zeros(len(offers))
     for offer, fee in fees.items() if hasattr(fees, "items") else ((k, fees) for k in offers):
-        if not isinstance(fee, numbers.Real) or not np.isfinite(float(fee)):
-            raise DchoiceError(f"A fee must be a number, in units of price, not {fee!r}.")
+        if not isinstance(fee, numbers.Real) or not 0 <= float(fee) < np.inf:
+            raise DchoiceError(
+                f"A fee must be a number of at least 0, in units of price, not {fee!r}."
+            )
         paid[place_of("offer in `fees`:", offer, offers)] = fee
     return paid
 

@@ -103,6 +103,8 @@ def amounts(demand: Demand, given: Any, name: str) -> Prices:
     if isinstance(given, pd.DataFrame) and "estimate" in given:
         given = given["estimate"]
     entries, result = _by_product(demand, given, name, False), np.full(len(demand.products), np.nan)
+    if entries.map(lambda k: isinstance(k, bool | np.bool_)).any():
+        raise DchoiceError(f"`{name}` must be numbers, not True or False.")
     is_infinite = entries.isin([-np.inf, np.inf]).to_numpy()
     result[is_infinite] = entries[is_infinite]
     is_given = entries.notna().to_numpy() & ~is_infinite
@@ -147,11 +149,13 @@ def _owners(
     if earlier is not None:
         before = earlier[1].to_numpy(object)[earlier[0].owners.argmax(axis=0)]
         names = names.astype(object).mask(names.isna() & earlier[0].is_set, before)
-    names = one_spelling(
-        pd.Series([None if pd.isna(k) else values.as_label(k) for k in names], dtype=object).where(
-            demand.offered
+    written = pd.Series([None if pd.isna(k) else values.as_label(k) for k in names], dtype=object)
+    names = one_spelling(written := written.where(demand.offered))
+    if names.nunique() < written.nunique():
+        warn(
+            f"Among {listing(written.dropna().unique())}, firms that differ only in letter case or "
+            "spaces are taken for one. If they are rivals, rename one."
         )
-    )
     codes, labels = pd.factorize(names)
     if not len(labels):
         raise DchoiceError("`firms` gives no product on offer a firm.")

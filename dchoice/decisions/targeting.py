@@ -13,6 +13,9 @@ from dchoice.decisions.offers import NONE, Offers
 from dchoice.estimation.inference.intervals import draws_table, wald_table
 from dchoice.tables import Report, Summary, number, summary_of
 
+# The scoring draws are cut into so many runs, whose spread gives the simulation error.
+_BLOCKS = 8
+
 
 @final
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -26,6 +29,7 @@ class Targeting(Report):
         uniform: The best offer to make to all, or to as many as the budget allows at random.
         profit: The incremental profit of the `targeted` and the `uniform` policy, and the `gain`
             between them, with their `spending`. They are scored on draws that did not choose them.
+        simulation_error: The largest standard error that the draws leave in a `profit`.
         notes: What the summary says below the table, with any warnings.
     """
 
@@ -33,6 +37,7 @@ class Targeting(Report):
     assignment: pd.Series
     uniform: Any
     profit: pd.DataFrame
+    simulation_error: float
     notes: list[str]
 
     def summary(self) -> Summary:
@@ -40,6 +45,7 @@ class Targeting(Report):
         counts = self.assignment.value_counts(sort=False)
         facts = {"Assigned": ", ".join(f"{k} to {count:,}" for k, count in counts.items())}
         facts["Best uniform offer"] = str(self.uniform)
+        facts["Simulation"] = f"error of {self.simulation_error:.2g} in a profit"
         return summary_of("Targeting", facts, self.profit.map(number), self.notes)
 
 
@@ -95,6 +101,8 @@ def targeted(
         np.einsum("dno,pno->dp", scoring, policies), columns=["targeted", "uniform", "gain"]
     )
     profit = wald_table(scores.mean(), scores.std(), level).drop(columns=["z", "p_value"])
+    means = [k.mean(axis=0) for k in np.array_split(scores.to_numpy(), min(_BLOCKS, len(scores)))]
+    error = float(np.std(means, axis=0, ddof=1).max() / len(means) ** 0.5)
     profit["spending"] = np.einsum("no,pno->p", costs, policies)
     index = pd.MultiIndex.from_product([people.index, offers])
     households = draws_table(pd.DataFrame(gains.reshape(len(gains), -1), columns=index), level)
@@ -106,4 +114,4 @@ def targeted(
         about.append(f"The budget lets the uniform offer reach {reached[best - 1]:.0%} of them.")
     households["spending"] = costs.ravel()
     warnings = [f"Warning: {message}" for message in [*demand.notes, *planned.notes]]
-    return Targeting(households, assignment, labels[best], profit, [*about, *warnings])
+    return Targeting(households, assignment, labels[best], profit, error, [*about, *warnings])

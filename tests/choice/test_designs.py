@@ -105,7 +105,7 @@ def test_spellings_of_one_request_give_one_design(study):
     spellings = [
         study(pd.Series(PRIOR)[::-1], forbidden=lambda k: (k.brand == "b") & (k.price < 2)),
         study(pd.DataFrame([PRIOR]), dc.Model("0 + constant + brand + price")),
-        study({k: [v] for k, v in PRIOR.items()}, forbidden=[{"price": [1.0], "brand": ["b"]}]),
+        study({k: [v] for k, v in PRIOR.items()}, forbidden=[{"price": ["1"], "brand": ["b"]}]),
         study(respondents=7).select([1, 2]),
     ]
     for panel in spellings:
@@ -336,6 +336,7 @@ REFUSED = {
     "no profile for '2'": {"forbidden": {"alternative": 2}},
     "'brand' is 'b', so that can never": {"forbidden": [{"brand": "b", "price": [1, 2, 4]}]},
     "Unknown level of 'price'": {"forbidden": {"price": 3}},
+    "the opt-out's label": {"outside": True},
     "Did you mean 'brand'": {"forbidden": {"brnd": "a"}},
     "True or False for each row": {"forbidden": lambda cards: cards.price},
     "needs 7 different profiles": {"alternatives": 7},

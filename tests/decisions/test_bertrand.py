@@ -172,6 +172,7 @@ def test_each_price_is_the_best_reply_under_the_fits_own_demand(family):
     truth |= {k: 1.5 for k in truth if k.startswith("nest")}
     given = held_at(model, panel, truth)
     found = given.equilibrium(None, 1.0, SHELF)
+    assert "unbounded" not in found.status
     prices, demand = estimates(found.prices), given.demand(SHELF)
     noise = 4e-3 if family in ("money", "first state", "probit", "learning") else 1e-6
     assert_allclose(estimates(found.shares), demand({"price": prices}).shares, atol=noise)
@@ -197,6 +198,13 @@ def two_classes(thrifty, lavish, share):
         return prices * ((1 - share) * chances[0] + share * chances[1])
 
     return held_at(model, panel, truth), profit
+
+
+def test_doubts_about_sellers_are_warned_of(plain):
+    with pytest.warns(dc.DchoiceWarning, match="differ only in letter case"):
+        assert len(plain.equilibrium(["x", "X", "y"], "c", THREE).profits) == 2
+    with pytest.warns(dc.DchoiceWarning, match="cannot be computed"):
+        assert plain.costs([1, 1, 1], THREE, outside=False).isna().all(axis=None)
 
 
 def test_a_far_peak_of_profit_is_found():
@@ -283,6 +291,7 @@ def test_a_posterior_has_an_equilibrium_for_each_draw():
         ({"costs": {"a": 1}}, "no cost for 'b', 'c'"),
         ({"costs": [1, 2]}, "one for each"),
         ({"costs": "maker"}, "product a"),
+        ({"costs": True}, "not True or False"),
         ({"bounds": 3}, "is a pair"),
         ({"bounds": (3, 2)}, "lower end first"),
         ({"price": "fare"}, "does not use 'fare'"),

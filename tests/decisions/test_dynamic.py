@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
@@ -279,6 +280,40 @@ def test_a_posteriors_path_earns_most_on_average_over_its_draws():
     assert_allclose(estimates(found.prices), best, atol=0.04)
     ours = found.prices.xs("a", level="product")
     assert ((ours.lower < ours.estimate) & (ours.estimate < ours.upper)).all()
+
+
+@pytest.mark.slow
+def test_three_brands_settle_although_their_polynomials_round():
+    result = fit(dc.Logit("price + feat", loyalty=dc.LastChoice()), dc.datasets.catsup())
+    shelf = pd.DataFrame({"price": 3.5, "feat": 0}, ["heinz28", "heinz32", "hunts32"])
+    steady, now = (
+        result.equilibrium([1, 1, 2], [2.5, 1.5, 2.2], shelf, discount=k) for k in (0.98, None)
+    )
+    # These are from a value iteration that shares no code with the package.
+    assert_allclose(estimates(steady.prices), [4.5228, 3.4768, 2.9843], atol=2e-4)
+    assert (steady.prices.std_error > 0.01).all() and list(steady.loss.index) == [1, 2]
+    assert (steady.change_from(now).loc["price", "upper"] < 0).all()
+
+
+@pytest.mark.slow
+def test_a_purchase_adds_the_households_own_quantity_of_that_product():
+    model, sizes = dc.Logit("price", inventory=dc.Inventory("units")), np.array([1, 3])
+    weeks = trips().assign(units=lambda rows: (1 + rows.rich) * np.where(rows.brand == "a", *sizes))
+    given = held_at(
+        model, panel := model.simulate(truth := STOCK | {"inventory": -1}, weeks), truth
+    )
+    memory, units = oracle.inventory(truth), (1 + (np.arange(120) % 3 == 0))[:, None] * sizes
+    by_packs = memory.moved
+    memory.moved = lambda stock, bought: by_packs(stock, bought * units)
+    shelves = np.full((2, 5, 2), 2.5)
+    shelves[1, 0, 0] = 2.0
+    usual, cut = ((k[:, 0] - 1) @ memory.shares(memory.today(panel), k)[..., 0] for k in shelves)
+    offers = {"cut": {"price": -0.5}}, {"a": 1}
+    assert_allclose(
+        given.targeting(*offers, SHELF, 5, draws=8).households.estimate, cut - usual, atol=4e-3
+    )
+    singly = given.targeting(*offers, SHELF.assign(units=0.1), 5, draws=8).households.estimate
+    assert singly.mean() > (cut - usual).mean() + 0.02
 
 
 def test_what_cannot_be_done_is_refused(loyal):

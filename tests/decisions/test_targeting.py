@@ -34,14 +34,14 @@ def exact(memory, panel, horizon=5, duration=1, discount=1.0, states=None):
 def test_each_households_gain_and_its_error():
     panel = LOYAL.simulate(TRUTH, trips())
     result = fit(LOYAL, panel)
-    options = {"fees": {"large": 0.01}, "duration": 2, "discount": 0.9, "draws": 400}
+    options = {"fees": {"large": 0.01}, "duration": 2, "discount": 0.9, "draws": 800}
     found = result.targeting(OFFERS, {"a": 1}, SHELF, 5, 8.0, **options)
     gains, spending = exact(oracle.loyalty(result.params), panel, 5, 2, 0.9)
     gains[:, 1] -= 0.01
     spending[:, 1] += 0.01
     errors = delta_errors(result, lambda p: exact(oracle.loyalty(p), panel, 5, 2, 0.9)[0])
     table = found.households
-    assert (np.abs(table.estimate - gains.ravel()) < 0.25 * errors).all()
+    assert (np.abs(table.estimate - gains.ravel()) < 0.1 * errors).all()
     assert_allclose(table.std_error, errors, 0.15)
     assert_allclose(table.spending, spending.ravel(), 0.02)
     taken = table.loc[[*found.assignment[found.assignment != "none"].items()]]
@@ -53,6 +53,7 @@ def test_each_households_gain_and_its_error():
     # Those who are loyal already would buy anyway.
     is_loyal = oracle.loyalty(TRUTH).today(panel)[:, 0] > 0
     assert (found.assignment[is_loyal] == "none").all() and found.profit.lower["gain"] > 0
+    assert 0 < found.simulation_error < 0.1 * found.profit.std_error.max()
 
 
 @pytest.mark.slow
@@ -134,6 +135,8 @@ def test_noise_is_no_gain():
         ({"offers": {"cut": {"price": "half"}}}, "number to add"),
         ({"offers": {"cut": {"price": {"b": -1}}}}, "'b', which has no cost"),
         ({"fees": {"huge": 1}}, "Unknown offer"),
+        ({"fees": -1}, "at least 0"),
+        ({"duration": 9}, "at most 8"),
         ({"budget": -1}, "at least 0"),
         ({"costs": None}, "unit cost of each"),
     ],

@@ -13,6 +13,9 @@ from dchoice.choice.analysis.money import Money
 from dchoice.choice.analysis.people import People
 from dchoice.choice.analysis.simulator import Scenario
 from dchoice.data.choices.grid import Grid
+from dchoice.data.coding.design import Design
+from dchoice.data.coding.formulas import QUANTITY
+from dchoice.data.coding.indexed import Indexed
 from dchoice.data.coding.products import Products
 from dchoice.data.formula.recoding import Recoding, recoding
 from dchoice.data.formula.variables import Variables
@@ -100,7 +103,12 @@ def demand_of(
     moved, size = _moved(coded.variables(grid, design), names), len(products.frame)
     leaves = moved.leaves.reshape(len(design.lengths), size, -1)
     sample = _people(
-        market, seed, conditions, size**2 * (1 if cases.each is None else _FOR_DRAW), lasts
+        market,
+        _with_own_quantities(market, products),
+        seed,
+        conditions,
+        size**2 * (1 if cases.each is None else _FOR_DRAW),
+        lasts,
     )
     choosing = Choosing.of(sample, products.places, moved, products.lacking(design), lasts)
     shelf = leaves[0, :, : len(names)].T
@@ -138,7 +146,7 @@ def demand_of(
         cases=count,
         are_draws=cases.each is not None,
         table=table,
-        source=(count, drawn is None, conditions, len(sample.lengths)),
+        source=(count, drawn is None),
         notes=[],
         util=util,
         frame=products.written,
@@ -171,10 +179,38 @@ def _moved(variables: Variables, names: Sequence[str]) -> Recoding:
     return moved
 
 
-def _people(market: Scenario, seed: int, conditions: bool, work: int, lasts: bool) -> People:
+def _with_own_quantities(market: Scenario, products: Products) -> Design:
+    """Its design, in which a purchase adds to a stock what that product did for that person.
+
+    A new product adds the person's mean, and a column of the frame decides for everyone.
+    """
+    design, formulas = market.design, market.coded.formulas
+    if not formulas.quantity or design.lengths.min() < 2:
+        return design
+    x, place = design.x.copy(), formulas.span(design.coding, QUANTITY).start
+    lasts = design.firsts + design.lengths - 1
+    x[lasts, :, place] = 0
+    totals, counts = (
+        np.add.reduceat(k, design.firsts) for k in (x[..., place], 1 * (x[..., place] > 0))
+    )
+    usual = totals.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
+    own = np.where(counts > 0, totals / np.maximum(counts, 1), usual)
+    for new, kin in enumerate(products.kin, len(design.coding.alternatives)):
+        own[:, new] = own[:, new if kin is None else kin]
+    for product, given in products.column(formulas.quantity).items():
+        own[:, product] = (
+            design.x[lasts, product, place] if pd.notna(given) and given else own[:, product]
+        )
+    x[lasts, :, place] = own * design.inside
+    return dataclasses.replace(design, columns=Indexed.of(x))
+
+
+def _people(
+    market: Scenario, design: Design, seed: int, conditions: bool, work: int, lasts: bool
+) -> People:
     """There are fewer points in all where each takes more `work`."""
     whose = "person" if conditions and market.follows_past else "population"
-    coded, design = market.coded, market.design
+    coded = market.coded
     if lasts:
         coded = dataclasses.replace(coded, composition=coded.composition.for_any_path(design))
     work *= (1 + coded.composition.work) * max(1, 3 * coded.composition.rule.uniforms) ** 2

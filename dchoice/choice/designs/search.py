@@ -190,6 +190,10 @@ def _questionnaires(
 
 
 def _grid(space: Space, cards: pd.DataFrame, outside: Any) -> Grid:
+    if isinstance(outside, bool):
+        raise DchoiceError(
+            "`outside` is the opt-out's label, such as 'none'; or None for no opt-out."
+        )
     if outside is not None and find(outside, space.alternatives) is not None:
         raise DchoiceError(f"`outside` is {outside!r}, which is one of the `alternatives` too.")
     labels = ALTERNATIVE if space.is_labelled else None

@@ -225,7 +225,7 @@ class Decisions(Demands):
             price, level, constants, outside: As for `equilibrium`.
         """
         _check_size("horizon", horizon, _MOST_PERIODS)
-        check_count("duration", duration)
+        _check_size("duration", duration, horizon)
         _check_discount(discount)
         if budget is not None and not (isinstance(budget, numbers.Real) and float(budget) >= 0):
             raise DchoiceError(f"`budget` must be a number of at least 0, not {budget!r}.")

@@ -28,7 +28,7 @@ from dchoice.results.quantity import Quantity, Thetas, Values
 # The draws of a posterior for one occasion's prices, and for dynamic ones.
 _DRAWS, _DYNAMIC_DRAWS = 200, 100
 # For offers: the draws of the parameters, and with each those of a person's tastes.
-_OFFER_DRAWS, _TASTE_DRAWS = 64, 4
+_OFFER_DRAWS, _TASTE_DRAWS = 128, 2
 
 
 class Setting(NamedTuple):
@@ -73,6 +73,8 @@ class Demands(ConjointAnalysis):
 
         def thetas(count: int | None) -> Thetas:
             drawn = self._theta_draws(count := count or _OFFER_DRAWS, seed)
+            if self._nudges() is not None:
+                drawn[1::2] = 2 * self._thetas - drawn[:-1:2]  # Antithetic pairs.
             return drawn if len(drawn) else self._thetas.repeat(count, axis=0)
 
         grid = self._grid(setting.panel)
@@ -116,7 +118,7 @@ class Demands(ConjointAnalysis):
             people = self._counted(people, people)[0] if people and market.follows_past else people
             table = functools.partial(self._tabled, level)
             demand = demand_of(market, products, people, seen, needs, cases, table)
-        return demand._replace(source=(self, tastes, *demand.source), notes=notes)
+        return demand._replace(source=(self, *demand.source), notes=notes)
 
     def _tabled(
         self, level: float, values: Values, index: pd.Index, limits: tuple = (-np.inf, np.inf)
@@ -128,7 +130,8 @@ class Demands(ConjointAnalysis):
                 pd.DataFrame(kept, columns=index), level, np.isfinite(limits).all()
             )
             if medians := table.attrs.get("medians"):
-                warn(of_medians([label[-1] for label in medians] if index.nlevels > 1 else medians))
+                keys = (k if isinstance(k, tuple) else (k,) for k in medians)
+                warn(of_medians([" ".join(str(k) for k in key if k != 0) for key in keys]))
             return table
         moves, noise = np.hsplit(np.nan_to_num(values[1:] - values[0]).T, [len(nudges)])
         totals = np.column_stack([values[0], moves @ (nudges / (nudges**2).sum(axis=1)[:, None])])[

@@ -121,7 +121,8 @@ class Links:
             return
         with np.errstate(all="ignore"):
             for other in rows.headers:
-                if np.allclose(rows[price], np.log(rows[other]), rtol=1e-5, atol=1e-4):
+                slack = min(1e-4, 1e-2 * np.ptp(rows[price]))
+                if np.allclose(rows[price], np.log(rows[other]), rtol=1e-5, atol=slack):
                     warn(
                         f"{price!r} is taken as the price, but it is the logarithm of {other!r}, "
                         f"so costs and markups are wrong. Fit with log({other}) in the formulas."
