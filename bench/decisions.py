@@ -124,28 +124,37 @@ def coverage() -> None:
 
 
 def initial() -> None:
-    """One brand's steady-state price against fixed rivals, by treatment of the first state."""
+    """One brand's steady-state price against fixed rivals, by treatment of the first state.
+
+    A fifth of Simonov et al.'s households like higher prices, so no price is best for them. Here
+    all have their mean price coefficient.
+    """
     import dchoice as dc
     from bench import simonov_design
 
-    panel, levels = simonov_design.panel(0), simonov_design.price_chain()[0].mean(axis=0)
-    shelf = pd.DataFrame({"price": levels}, [*"abcd"])
-    options = {"discount": 0.998, "bounds": (0, 3)}
     names = [*(f"asc[{k}]" for k in "abcd"), "price", "loyalty"]
+    variances = pd.Series(simonov_design.VARIANCES * (np.array(names) != "price"), names)
+    panel = simonov_design.panel(0, variances=variances.to_numpy())
+    shelf = pd.DataFrame({"price": simonov_design.price_chain()[0].mean(axis=0)}, [*"abcd"])
     truth = dict(zip(names, simonov_design.MEANS, strict=True))
-    truth |= {f"sd[{k}]": v**0.5 for k, v in zip(names, simonov_design.VARIANCES, strict=True)}
-    exact = dc.MixedLogit("price", random=dict.fromkeys(names, "normal"), loyalty=dc.LastChoice())
-    fits = {"truth": exact.fit(panel, progress=False, fixed=truth)}
-    for first in ("zero", "observed", "stationary"):
-        model = dc.HierarchicalLogit("price", loyalty=dc.LastChoice(first))
-        fits[first] = model.fit(panel, progress=False)
-    for name, fit in fits.items():
-        found = fit.equilibrium({"a": 1}, 0.5, shelf, households=2**16, **options)
-        rows = found.tidy().loc[["price[a]", "myopic price[a]"]]
-        print(
-            f"  {name}: loyalty {fit.params['loyalty']:.2f}, {found.status}\n{rows.round(3)}",
-            flush=True,
+    truth |= {f"sd[{k}]": v**0.5 for k, v in variances.items() if v}
+    random = dict.fromkeys(variances.index[variances > 0], "normal")
+    exact = dc.MixedLogit("price", random=random, loyalty=dc.LastChoice())
+    firsts = {k: dc.LastChoice(k) for k in ("zero", "observed")}
+    firsts["stationary"] = dc.LastChoice("stationary", states=20)
+    for name, first in {"truth": None, **firsts}.items():
+        if first is None:
+            fit = exact.fit(panel, progress=False, fixed=truth)
+        else:
+            model = dc.HierarchicalLogit("price", common=["price"], loyalty=first)
+            fit = model.fit(panel, progress=False, chains=2)
+        size = {"households": 2**17} if first is None else {"draws": 200}
+        found = fit.equilibrium({"b": 1}, 0, shelf, discount=0.998, **size)
+        table = pd.concat(
+            {"price": found.prices, "cut": found.change_from(found.myopic).loc["price"]}
         )
+        print(f"  {name}: {fit.params[['price', 'loyalty']].round(2).to_dict()}, {found.status}")
+        print(table.xs("b", level=1).iloc[:, :4].round(3), flush=True)
 
 
 if __name__ == "__main__":

@@ -24,9 +24,11 @@ def price_chain() -> tuple[np.ndarray, np.ndarray]:
     return _LEVELS * np.exp(0.15 * moves), forward
 
 
-def _trips(seed: int, households: int, trips: int, loyal: bool) -> pd.DataFrame:
+def _trips(
+    seed: int, households: int, trips: int, loyal: bool, variances: np.ndarray = VARIANCES
+) -> pd.DataFrame:
     rng, (prices, forward) = np.random.default_rng(seed), price_chain()
-    tastes = MEANS + np.sqrt(VARIANCES) * rng.normal(size=(households, 6))
+    tastes = MEANS + np.sqrt(variances) * rng.normal(size=(households, 6))
     offer, state = rng.integers(100, size=households), rng.integers(4, size=households)
     tables = []
     for trip in range(-_BURN_IN, trips):
@@ -42,9 +44,15 @@ def _trips(seed: int, households: int, trips: int, loyal: bool) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def panel(seed: int, households: int = 2000, trips: int = 30, loyal: bool = True) -> dc.ChoicePanel:
+def panel(
+    seed: int,
+    households: int = 2000,
+    trips: int = 30,
+    loyal: bool = True,
+    variances: np.ndarray = VARIANCES,
+) -> dc.ChoicePanel:
     """Trips after a burn-in; without `loyal`, nobody has state dependence."""
-    rows = _trips(seed, households, trips, loyal)
+    rows = _trips(seed, households, trips, loyal, variances)
     return dc.ChoicePanel.from_wide(rows, occasion="trip", outside="none")
 
 
