@@ -289,8 +289,8 @@ def test_three_brands_settle_although_their_polynomials_round():
     steady, now = (
         result.equilibrium([1, 1, 2], [2.5, 1.5, 2.2], shelf, discount=k) for k in (0.98, None)
     )
-    # These are from a value iteration that shares no code with the package.
-    assert_allclose(estimates(steady.prices), [4.5228, 3.4768, 2.9843], atol=2e-4)
+    # These are from a value iteration of degree 10 that shares no code with the package.
+    assert_allclose(estimates(steady.prices), [4.52336, 3.47664, 2.98394], atol=1e-4)
     assert (steady.prices.std_error > 0.01).all() and list(steady.loss.index) == [1, 2]
     assert (steady.change_from(now).loc["price", "upper"] < 0).all()
 
