@@ -141,7 +141,7 @@ class _Searching(NamedTuple):
         slopes = jax.jacfwd(lambda prices: conditions(prices)[0])
         functions = conditions, slopes, profit, on_kink if self.by_replies else None
         limits = sellers.costs, sellers.low, sellers.high, start
-        given = sellers.same, sellers.is_set, *limits, self.stays_positive
+        given: tuple = sellers.same, sellers.is_set, *limits, self.stays_positive
         found = nash.search(nash.Game(*functions, *given), start, tolerance)
         found = found._replace(prices=found.polished(conditions(found.prices)[0]))
         return found, buyers.total(sales_at(buyers, asked.shelf, found.prices))

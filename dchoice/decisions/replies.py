@@ -163,7 +163,7 @@ def myopic_replies(motion: Motion, asked: Asked, prices: Array, takes: Array) ->
             cells, shelf.at[0].set(jnp.where(takes, reply, now[0])), now[1]
         ), reply
 
-    return jax.lax.scan(period, motion.first_cells, (prices, np.arange(len(prices))))[1]
+    return jax.lax.scan(period, motion.first_cells, (prices, jnp.arange(len(prices))))[1]
 
 
 def swings(path: Paths, units: np.ndarray) -> bool:
