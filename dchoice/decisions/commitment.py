@@ -7,6 +7,7 @@ finishes on all the samples, and again for each draw of a posterior.
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -94,6 +95,7 @@ class Commitment:
             )
         if plans.discount and is_found and not is_path:
             doubts[Doubt.CYCLE] = np.array([self._has_cycle(prices)])
+            doubts[Doubt.SEVERAL] |= self._is_on_kink(prices)
         return prices, doubts | {Doubt.NOT_FOUND: np.array([not is_found])}
 
     def _myopic(self, prices: Paths) -> tuple[Paths, bool]:
@@ -147,11 +149,26 @@ class Commitment:
             prices = prices if is_met else after
         return prices, False
 
+    def _is_on_kink(self, prices: Paths) -> bool:
+        """Whether a passing rise and a cut have other slopes, as around a reference price.
+
+        A whole range of prices is then steady.
+        """
+        ahead, paths = self._as_path, prices.repeat(_CYCLE, axis=1)
+        at, step = ahead._near(paths), 1e-3 * np.eye(_CYCLE)[-4, :, None] * self.plans.units
+        up, down = (ahead.plans.residuals(at(paths + k))[0, -4] for k in (step, -step))
+        return bool(
+            (np.abs(up - down) > 0.05 * self.plans.units)[self.plans.free(prices)[0, 0]].any()
+        )
+
+    @property
+    def _as_path(self) -> Self:
+        return dataclasses.replace(self, plans=dataclasses.replace(self.plans, settling=None))
+
     def _has_cycle(self, prices: Paths) -> bool:
         """Whether some firm's best reply to a steady state goes up and down again and again."""
-        plans, turns = dataclasses.replace(self.plans, settling=None), np.arange(_CYCLE)
+        plans, ahead, turns = self.plans, self._as_path, np.arange(_CYCLE)
         counts = (turns > 2) & (turns < _CYCLE - 4) & (plans.discount**turns > 1e-3)
-        ahead = dataclasses.replace(self, plans=plans)
         paths = ahead._replies(prices.repeat(_CYCLE, axis=1), False)
         if not swings(paths[0, counts], plans.units):
             return False

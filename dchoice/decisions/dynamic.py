@@ -52,7 +52,7 @@ class Market:
     def solutions(self, sellers: Sellers) -> tuple[Solution, Solution]:
         """Those of firms that look ahead, and of firms that do not. Costs may differ by case."""
         discount, horizon = self._dynamics[:2]
-        start = np.tile(self._demand.shelf[0], (1, horizon or 1, 1))
+        start = np.tile(self._asked(sellers, self._units).shelf[0], (1, horizon or 1, 1))
         myopic = self._solution(sellers, 0.0, start)
         start = np.where(np.isfinite(myopic.prices[:1]), myopic.prices[:1], start)
         solution = self._solution(sellers, discount, start) if discount else myopic
@@ -90,14 +90,17 @@ class Market:
         costs, is_met = fixed_point(gaps, costs, -np.inf, np.inf, self._units, 1e-10)
         return np.where(is_met[:, None], costs[:, 0], np.nan)
 
-    def _asked(self, sellers: Sellers) -> Asked:
-        """That of the estimates, or of all the draws together."""
+    def _asked(self, sellers: Sellers, units: Prices | None = None) -> Asked:
+        """That of the estimates, or of all the draws; with `units`, at prices to start from."""
         demand, costs = self._demand, self._costs(sellers)
         costs = costs.mean(axis=0) if demand.are_draws else costs[0]
         least = 1e-3 * np.abs(demand.shelf[0]) if demand.stays_positive else -np.inf
-        return Asked(
-            sellers._replace(costs=costs, low=np.maximum(sellers.low, least)), demand.shelf
-        )
+        shelf = demand.shelf.copy()
+        if units is not None:
+            shelf[0] = np.where(
+                sellers.is_set, np.clip(shelf[0], costs, costs + 10 * units), shelf[0]
+            )
+        return Asked(sellers._replace(costs=costs, low=np.maximum(sellers.low, least)), shelf)
 
     def _costs(self, sellers: Sellers) -> Prices:
         return np.broadcast_to(sellers.costs, (self._demand.cases, len(sellers.low)))
@@ -106,7 +109,7 @@ class Market:
         return Plans(self._asked(sellers), discount, self._units, self._followed.settling)
 
     def _markov(self, sellers: Sellers, discount: float) -> Solution:
-        usual, shelf = self._asked(sellers)
+        usual, shelf = self._asked(sellers, self._units)
         each = [Asked(usual._replace(costs=costs), shelf) for costs in self._costs(sellers)]
         return markov.equilibrium(self._chains, each, discount, self._units, self._dynamics.horizon)
 

@@ -139,7 +139,12 @@ class Plans:
         """Newton's step for each case's `free` prices."""
         steps, frees = np.zeros(residuals.shape), np.broadcast_to(free, residuals.shape)
         for step, residual, moving in zip(steps, residuals, frees, strict=True):
-            step[moving] = -np.linalg.solve(slopes[np.ix_(*[moving.ravel()] * 2)], residual[moving])
+            try:
+                step[moving] = -np.linalg.solve(
+                    slopes[np.ix_(*[moving.ravel()] * 2)], residual[moving]
+                )
+            except np.linalg.LinAlgError:  # Some price moves no sales, so it has no best value.
+                step[moving] = np.nan
         return steps
 
     def root(

@@ -206,6 +206,26 @@ def test_a_users_state_that_follows_prices():
     assert_allclose(estimates(given.price_path(ONE, 1, SHELF, 5).prices), best, atol=0.01)
 
 
+class Loss(Sticker):
+    def __call__(self, utility, beta, state, x):
+        return utility + beta["sticker"] * jax.nn.relu(x["price"] - state)
+
+
+@pytest.mark.slow
+def test_a_kink_at_the_reference_price_shows_in_the_status():
+    given, _ = known(dc.Logit("price", terms=[Loss()]), BASE | {"sticker": -1.0})
+    with collected_warnings() as warnings:
+        steady = given.equilibrium({"a": 1}, 1, SHELF, discount=0.9, households=128)
+        path = given.price_path({"a": 1}, 1, SHELF, 6, households=128)
+    assert (steady.status, path.status, len(warnings)) == ("several", "not settled", 2)
+    assert path.prices.estimate.notna().all()
+
+
+def test_a_path_does_not_depend_on_where_its_search_starts(loyal):
+    near, far = (loyal[0].price_path(ONE, 1, SHELF.assign(price=k), 4) for k in (2.5, [0, 90]))
+    assert_allclose(far.prices, near.prices, 1e-3)
+
+
 @pytest.mark.slow
 def test_random_tastes_go_with_todays_states():
     model = dc.MixedLogit("price", random={"asc": "normal"}, loyalty=dc.LastChoice(), draws=8)
