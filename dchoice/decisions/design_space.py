@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 
 from dchoice.errors import DchoiceError, check_count, listing, unknown
 from dchoice.io.spelling import find
-from dchoice.io.values import place_of
+from dchoice.io.values import as_label, place_of
 
 # The columns that a design has besides its attributes.
 PERSON, BLOCK, TASK, ALTERNATIVE = KEYS = "id", "block", "task", "alternative"
@@ -136,6 +136,7 @@ def _matches(rule: Any, cards: pd.DataFrame) -> Bool[np.ndarray, " cards"]:
             raise unknown("attribute in `forbidden`:", name, cards)
         values = list(given) if pd.api.types.is_list_like(given) else [given]
         known = list(cards[name].unique())
-        values = [known[place_of(f"level of {name!r} in `forbidden`:", k, known)] for k in values]
+        kind, labels = f"level of {name!r} in `forbidden`:", list(map(as_label, known))
+        values = [k if k in known else known[place_of(kind, k, labels)] for k in values]
         flags &= cards[name].isin(values).to_numpy()
     return flags

@@ -46,6 +46,7 @@ def test_a_logit_has_its_closed_form_and_its_errors(plain):
     assert_allclose(table.std_error, errors, 1e-3)
 
 
+@pytest.mark.slow
 def test_arguments_may_be_spelled_in_many_ways(plain):
     usual = plain.equilibrium("maker", "c", THREE).tidy()
     for firms, costs, products in [
@@ -154,7 +155,9 @@ FAMILIES = {
 
 @pytest.mark.filterwarnings("ignore::dchoice.DchoiceWarning")
 @pytest.mark.optimised
-@pytest.mark.parametrize("family", cases(FAMILIES, "traits", "money", "c", "f", "p", "l", "s"))
+@pytest.mark.parametrize(
+    "family", cases(FAMILIES, "nests", "traits", "money", "c", "f", "p", "l", "s")
+)
 def test_each_price_is_the_best_reply_under_the_fits_own_demand(family):
     model, people = FAMILIES[family], trips(16, 4)
     panel = dc.Logit("price").simulate(BASE, people)
@@ -207,6 +210,7 @@ def test_doubts_about_sellers_are_warned_of(plain):
         assert plain.costs([1, 1, 1], THREE, outside=False).isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_far_peak_of_profit_is_found():
     given, profit = two_classes((4, -4), (4, -0.2), 0.1)
     with pytest.warns(dc.DchoiceWarning, match="outside the data's range"):

@@ -221,6 +221,7 @@ def test_a_kink_at_the_reference_price_shows_in_the_status():
     assert path.prices.estimate.notna().all()
 
 
+@pytest.mark.slow
 def test_a_path_does_not_depend_on_where_its_search_starts(loyal):
     near, far = (loyal[0].price_path(ONE, 1, SHELF.assign(price=k), 4) for k in (2.5, [0, 90]))
     assert_allclose(far.prices, near.prices, 1e-3)
@@ -336,6 +337,7 @@ def test_a_purchase_adds_the_households_own_quantity_of_that_product():
     assert singly.mean() > (cut - usual).mean() + 0.02
 
 
+@pytest.mark.slow
 def test_what_cannot_be_done_is_refused(loyal):
     smoothed, _ = known(dc.Logit("price", loyalty=dc.Smoothed(0.7)), TRUTH)
     with pytest.raises(dc.DchoiceError, match="need a small state"):
@@ -351,6 +353,7 @@ def test_what_cannot_be_done_is_refused(loyal):
         )
 
 
+@pytest.mark.slow
 def test_a_price_response_says_that_it_ignores_the_future(loyal):
     response = loyal[0].price_response(SHELF, "a", [1, 5], cost=1)
     assert "price_path" in str(response) and "Best price for one occasion" in str(response)

@@ -222,7 +222,13 @@ PLOTS = {
     "beliefs": lambda: [loaded("learning").beliefs()],
     "coefficients": lambda: [fits(), ["price", "feat"], 0.9],
     "densities": lambda: [loaded("hierarchical"), ["price", "sd[price]"]],
-    "design": lambda: [dc.score_design(dc.Logit("0 + price"), {"price": -1}, PANEL)],
+    "design": lambda: [
+        dc.score_design(
+            dc.Logit("0 + price"),
+            {"price": -1},
+            PANEL.assign(price=lambda rows: rows.price.round()),
+        )
+    ],
     "distributions": lambda: [fits()["=mixed"].taste_quantiles(level=0.9)],
     "elasticities": lambda: [loaded("logit").elasticities(panel=PANEL)],
     "importance": lambda: [ends(["price", "size"])],

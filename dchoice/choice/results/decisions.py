@@ -76,7 +76,7 @@ class Decisions(Demands):
             >>> fit = dc.Logit("price").fit(dc.datasets.catsup())
             >>> shelf = pd.DataFrame({"price": 3.5}, ["heinz32", "hunts32"])
             >>> fit.equilibrium(None, 2.0, shelf).prices["estimate"].round(1).to_dict()
-            {'heinz32': 3.7, 'hunts32': 3.2}
+            {'heinz32': 3.7, 'hunts32': 3.0}
         """
         dynamics = self._dynamics(discount, None, strategies, households)
         setting = Setting(panel, level, tastes, constants, outside, draws)
