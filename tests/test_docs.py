@@ -15,7 +15,12 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 OWN = ROOT / "notebooks" / "10_your_own_model.ipynb"
 # The notebook for GPUs only calls `dchoice check`.
-NOTEBOOKS = [k for k in sorted(ROOT.glob("notebooks/*.ipynb")) if "gpu" not in k.name]
+# The manual's pages take the paths of notebooks 11 and 12 in CI.
+NOTEBOOKS = [
+    pytest.param(k, marks=[pytest.mark.recovery] * k.stem.startswith(("11", "12")))
+    for k in sorted(ROOT.glob("notebooks/*.ipynb"))
+    if "gpu" not in k.name
+]
 SLOW = {
     "decisions",
     "probit",

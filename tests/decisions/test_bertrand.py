@@ -10,7 +10,7 @@ import dchoice as dc
 from dchoice.errors import collected_warnings
 from dchoice.runtime import plans
 from tests.decisions.oracle import BASE, SHELF, delta_errors, estimates, known, logit, nash, trips
-from tests.support import cases, fit, held_at, shared
+from tests.support import fit, held_at, shared
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 THREE = pd.DataFrame(
@@ -151,12 +151,14 @@ FAMILIES = {
     "learning": dc.BayesianLearningLogit("price", draws=8),
     "stockpiling": dc.StockpilingLogit("price"),
 }
+MARKS = dict.fromkeys(("money", "first state", "learning", "stockpiling"), pytest.mark.recovery)
+MARKS["a term"] = ()
 
 
 @pytest.mark.filterwarnings("ignore::dchoice.DchoiceWarning")
 @pytest.mark.optimised
 @pytest.mark.parametrize(
-    "family", cases(FAMILIES, "nests", "traits", "money", "c", "f", "p", "l", "s")
+    "family", [pytest.param(k, marks=MARKS.get(k, pytest.mark.slow)) for k in FAMILIES]
 )
 def test_each_price_is_the_best_reply_under_the_fits_own_demand(family):
     model, people = FAMILIES[family], trips(16, 4)
