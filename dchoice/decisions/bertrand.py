@@ -165,11 +165,11 @@ def _slopes(buyers: Buyers, shelf: Shelf) -> tuple[Array, Array]:
     return buyers.total(sales), slopes
 
 
-def in_groups(demand: Demand, title: str, first: int = 0) -> Iterator[dict[int, Buyers]]:
+def in_groups(demand: Demand, title: str) -> Iterator[dict[int, Buyers]]:
     """The cases' buyers, a few at a time."""
     group: dict[int, Buyers] = {}
-    with waiting(title, demand.cases - first) as advance:
-        for case in range(first, demand.cases):
+    with waiting(title, demand.cases) as advance:
+        for case in range(demand.cases):
             group[case] = buyers = demand.buyers(case)
             if len(group) * buyers.weights.size > _AT_ONCE or case == demand.cases - 1:
                 yield group

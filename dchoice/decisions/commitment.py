@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from dchoice.decisions.buyers import NOISE, Batch
-from dchoice.decisions.followed import Followed
+from dchoice.decisions.followed import FOR_DRAW, Followed
 from dchoice.decisions.motion import Motion
 from dchoice.decisions.paths import Effects, Paths, Plans
 from dchoice.decisions.replies import Reply, is_top, myopic_replies, swings
@@ -224,7 +224,7 @@ class Commitment:
         drawn = found._replace(prices=prices, sales=sales, doubts=doubts).without(~is_met)
         if plans.settling is not None:
             return drawn._replace(
-                error=found.error * (len(self.followed.centre) / 4 / len(prices)) ** 0.5
+                error=found.error * (len(self.followed.centre) / FOR_DRAW / len(prices)) ** 0.5
             )
         prices, sales = (np.concatenate(pair) for pair in zip(found[:2], drawn[:2], strict=True))
         return drawn._replace(prices=prices, sales=sales, has_centre=True)

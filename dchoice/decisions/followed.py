@@ -15,7 +15,7 @@ from dchoice.decisions.paths import Paths, Plans
 from dchoice.runtime.progress import waiting
 
 # The samples for the estimates and for each of a posterior's draws.
-_SAMPLES, _FOR_DRAW = 16, 4
+_SAMPLES, FOR_DRAW = 16, 4
 # The buyers of a sample, in a chain and in a cloud.
 _IN_CHAIN, _IN_CLOUD = 256, 64
 # The cases that are solved at once, and the periods for which the echo of a price is followed.
@@ -80,7 +80,7 @@ class Followed:
         is_whole = self.moves is not None and buyers.weights.size <= WHOLE
         if is_whole:
             self.cases.append(self._motions([Crowd.everyone(buyers)], buyers))
-        if count := _FOR_DRAW * (not is_whole) + for_centre:
+        if count := FOR_DRAW * (not is_whole) + for_centre:
             crowds = Crowd.samples(buyers, Survey.of(buyers, self._asked), self._size, count, seed)
             motions = self._motions(crowds, buyers, seed)
             self.centre += motions[:for_centre]

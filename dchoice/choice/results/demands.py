@@ -63,7 +63,14 @@ class Demands(ConjointAnalysis):
             cases = Cases(lambda _: np.vstack([self._thetas, nudges]), None, None, None)
         conditions = setting.tastes == "individual" or not dynamics or bool(dynamics.horizon)
         needs = Needs([price], bool(dynamics), conditions, self._sample["seed"])
-        return self._demand(products, needs, cases, setting)
+        demand = self._demand(products, needs, cases, setting)
+        if dynamics and not self._coded.formulas.is_smooth_in(price):
+            demand.notes.append(
+                f"Utility jumps as {price!r} changes, and dynamic prices follow slopes, so "
+                "they may miss the best. Give `bounds` between two jumps, and compare."
+            )
+            warn(demand.notes[-1])
+        return demand
 
     def _for_offers(
         self, products: Any, names: Sequence[str], seed: int, setting: Setting
@@ -100,15 +107,6 @@ class Demands(ConjointAnalysis):
             links.warn_of_moving(needs.names)
             if needs.lasts:
                 links.warn_of_choices()
-            if (
-                needs.lasts
-                and cases.each != _TASTE_DRAWS
-                and not coded.formulas.is_smooth_in(price)
-            ):
-                warn(
-                    f"Utility jumps as {price!r} changes, and dynamic prices follow slopes, so "
-                    "they may miss the best. Give `bounds` between two jumps, and compare."
-                )
             data = self._data or panel
             seen = Seen.of(self._grid(data), price) if data else None
             if find(price, products.frame.columns) is None and seen:
