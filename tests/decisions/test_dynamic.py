@@ -27,6 +27,18 @@ def loyal():
     return fit(LOYAL, panel), panel
 
 
+def with_many_states(kind):
+    if kind == "loyalty":
+        given, panel = known(
+            dc.Logit("price", loyalty=dc.Smoothed(0.7)), truth := BASE | {"loyalty": 3.0}
+        )
+        memory = oracle.loyalty(truth, 0.7)
+    else:
+        given, panel = known(dc.Logit("price", inventory=dc.Inventory()), STOCK)
+        memory = oracle.inventory(STOCK)
+    return given, panel, memory
+
+
 def profit_of(memory, states, discount=1.0):
     """A function from a path to each product's discounted profit, at a cost of one."""
     states, counts = np.unique(states, axis=0, return_counts=True)
@@ -128,14 +140,7 @@ def test_markov_perfect_prices_are_those_of_backward_induction():
 
 @pytest.mark.parametrize("kind", ["loyalty", pytest.param("inventory", marks=pytest.mark.slow)])
 def test_cells_stand_in_for_states_that_are_many(kind):
-    if kind == "loyalty":
-        given, panel = known(
-            dc.Logit("price", loyalty=dc.Smoothed(0.7)), truth := BASE | {"loyalty": 3.0}
-        )
-        memory = oracle.loyalty(truth, 0.7)
-    else:
-        given, panel = known(dc.Logit("price", inventory=dc.Inventory()), STOCK)
-        memory = oracle.inventory(STOCK)
+    given, panel, memory = with_many_states(kind)
     profit = profit_of(memory, memory.today(panel))
     best = nash(profit, np.full((6, 2), 2.5), [[0]])
     found = given.price_path({"a": 1}, 1, SHELF, 6)

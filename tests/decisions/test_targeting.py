@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import dchoice as dc
 from dchoice.decisions.targeting import assigned, targeted
 from tests.decisions import oracle
-from tests.decisions.oracle import BASE, LOYAL, SHELF, delta_errors, known, trips
-from tests.decisions.test_dynamic import STOCK, TRUTH
+from tests.decisions.oracle import LOYAL, SHELF, delta_errors, known, trips
+from tests.decisions.test_dynamic import TRUTH, with_many_states
 from tests.support import fit
 
 OFFERS = {"=small": {"price": -0.3}, "large": {"price": {"a": lambda price: 0.6 * price}}}
@@ -59,14 +59,7 @@ def test_each_households_gain_and_its_error():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["loyalty", "inventory"])
 def test_gains_under_many_states(kind):
-    if kind == "loyalty":
-        given, panel = known(
-            dc.Logit("price", loyalty=dc.Smoothed(0.7)), truth := BASE | {"loyalty": 3.0}
-        )
-        memory = oracle.loyalty(truth, 0.7)
-    else:
-        given, panel = known(dc.Logit("price", inventory=dc.Inventory()), STOCK)
-        memory = oracle.inventory(STOCK)
+    given, panel, memory = with_many_states(kind)
     table, gains = (
         given.targeting(OFFERS, {"a": 1}, SHELF, 7, draws=8).households,
         exact(memory, panel, 7)[0],
