@@ -25,6 +25,7 @@ try:
         Probit,
     )
     from dchoice.choice.models.stockpiling import StockpilingLogit
+    from dchoice.choice.rules.contract import Rule
     from dchoice.choice.rules.nests import CrossNests
     from dchoice.choice.tastes.covariances import Factors, Full, Independent
     from dchoice.choice.terms.base import Term, parameter
@@ -92,6 +93,7 @@ __all__ = [
     "Posterior",
     "Prior",
     "Probit",
+    "Rule",
     "Smoothed",
     "StockpilingLogit",
     "Sweep",

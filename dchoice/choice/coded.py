@@ -11,7 +11,7 @@ from jaxtyping import Float
 from dchoice.choice.composition import Composition
 from dchoice.choice.part import Part
 from dchoice.choice.rules.answers import Answer
-from dchoice.choice.rules.base import Rule
+from dchoice.choice.rules.base import RulePart
 from dchoice.choice.tastes.classes import mixture
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.distributions import Transform, range_of
@@ -136,7 +136,7 @@ class CodedModel:
 
     def describe(self) -> tuple[str, dict[str, str], Notes]:
         """For a summary: a title, facts for its head, and notes for its foot."""
-        facts = {"Base": str(self.coding.base)}
+        facts = {} if self.coding.base is None else {"Base": str(self.coding.base)}
         notes: list[str | Note] = []
         if self.integration is not None:
             facts["Integration"] = self.integration.describe()
@@ -186,7 +186,7 @@ def compose(
         labels = [*labels, *part.about.labels]
     (utility,) = (part for part in placed if isinstance(part, Linear))
     (tastes,) = (part for part in placed if isinstance(part, Tastes))
-    (rule,) = (part for part in placed if isinstance(part, Rule))
+    (rule,) = (part for part in placed if isinstance(part, RulePart))
     terms = sorted((k for k in placed if isinstance(k, Bound)), key=lambda k: k.term._stage)
     answer = next((part for part in placed if isinstance(part, Answer)), None)
     composition = Composition(utility, tastes, tuple(terms), rule, None, answer)

@@ -9,6 +9,8 @@ Each part declares its properties, each with the name that it has in a refusal.
 | values, plans | it turns utility into the value of a choice; and that looks ahead |
 | first stage, common plans | plans rest on pooled probabilities; or are solved once for all |
 | first-state law | its first state is drawn from an equilibrium |
+| written rule, quantities | it is a `dc.Rule`; and its answers are units |
+| unnested rule | it is one that has no meaning for the values of nests |
 """
 
 from collections.abc import Mapping
@@ -21,7 +23,7 @@ _NO_LAW = (
 )
 _FOLLOWED = "loyalty", "memory"
 _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
-    ("first-state law",): (("normal errors", "normals", "values"), _NO_LAW),
+    ("first-state law",): (("normal errors", "normals", "values", "written rule"), _NO_LAW),
     ("several loyalties",): (
         ("first-state law",),
         "initial={1!r} sums out one first state, and {0} have one each. Use "
@@ -39,6 +41,16 @@ _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
     ("maxdiff",): (
         ("nests",),
         "MaxDiff pairs have no nests. Use response='best-worst', which has.",
+    ),
+    ("written rule",): (
+        ("answers", "values", "plans", "common plans", "first stage", "controls"),
+        "{0} takes the place of the logit, which {1} rests on. Drop one of the two.",
+    ),
+    ("unnested rule",): (("nests",), "{0} has no nests. Drop them."),
+    ("quantities",): (
+        ("given quantity",),
+        "Under {0}, the units that are bought fill the stock, and not the column {1!r}. Write "
+        "dc.Inventory().",
     ),
     ("nonlinear",): (
         ("money",),

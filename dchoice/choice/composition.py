@@ -8,12 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from dchoice import runtime
 from dchoice.choice.part import ChoiceSets, Coefficients, Part, Theta, Utilities
 from dchoice.choice.rules.answers import Answer, ByStage, Taken
-from dchoice.choice.rules.base import ByPoint, Points, Rule
+from dchoice.choice.rules.applied import Applied
+from dchoice.choice.rules.base import ByPoint, Offer, Points, RulePart
+from dchoice.choice.rules.contract import Rule
 from dchoice.choice.rules.extreme_value import ExtremeValue, Gumbel
 from dchoice.choice.tastes.classes import Classes
 from dchoice.choice.tastes.continuous import Tastes
@@ -22,11 +24,13 @@ from dchoice.choice.terms.bound import Bound, Kind, Normals
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import Indexed
+from dchoice.kernels.importance import expansion
 from dchoice.kernels.linalg import reduced
+from dchoice.kernels.logit import fisher
 
 # One entry for each term.
 ByTerm = tuple[PyTree, ...]
-Purchases = Bool[Array, "occasions alternatives #points"]
+Purchases = Shaped[Array, "occasions alternatives #points"]
 # An alternative whose log frequency is below this is never on offer.
 _NEVER = -60
 MOST_CURVED = 500
@@ -47,14 +51,15 @@ class Branches(NamedTuple):
 class Composition(eqx.Module):
     """The parts, without their labels. With `classes`, they describe each class's own theta.
 
-    The `terms` meet utility in their order. `premiums` are constants that a scenario gives its
+    The `terms` meet utility in their order. If the last is a `dc.Rule`, it takes over from `rule`,
+    which then has only any nests. `premiums` are constants that a scenario gives its
     alternatives, in the units of the tastes.
     """
 
     utility: Linear
     tastes: Tastes
     terms: tuple[Bound, ...]
-    rule: Rule
+    rule: RulePart
     classes: Classes | None = eqx.field(static=True, default=None)
     answer: Answer | None = None
     premiums: Float[Any, " alternatives"] | None = None
@@ -72,6 +77,33 @@ class Composition(eqx.Module):
     def term(self, kind: type[Kind]) -> Bound[Kind] | None:
         """Its term of a kind, if it has one."""
         return next((part for part in self.terms if isinstance(part.term, kind)), None)
+
+    @property
+    def written_rule(self) -> Rule | None:
+        """Its `dc.Rule` without the parameters, if it has one."""
+        part = self.term(Rule)
+        return part and part.term
+
+    @property
+    def counts_units(self) -> bool:
+        """Whether its answers are quantities."""
+        return (rule := self.written_rule) is not None and rule.response == "quantities"
+
+    @property
+    def has_best(self) -> bool:
+        """Whether its rule gives the utility of the answer."""
+        return (rule := self.written_rule) is None or rule._defines("expected_best")
+
+    @property
+    def has_budget(self) -> bool:
+        """Whether its rule gives the spending that a level of utility takes."""
+        return (rule := self.written_rule) is not None and rule._defines("expenditure")
+
+    def uniforms(self, alternatives: int) -> int:
+        """How many uniform variables an occasion's demand is simulated with."""
+        if (rule := self.written_rule) is None:
+            return self.rule.uniforms
+        return (alternatives + 1) * (self.counts_units and not rule._defines("expected"))
 
     def readers(self, columns: Bool[np.ndarray, " columns"]) -> list[Bound]:
         """The users' terms that depend on any of these columns of x."""
@@ -216,6 +248,29 @@ class Composition(eqx.Module):
             utility = part(theta, weights, utility, state, seen)
         return utility
 
+    def offer(
+        self,
+        theta: Theta,
+        x: Float[Array, "occasions alternatives columns"],
+        weights: Coefficients,
+        states: ByTerm,
+        occasions: ByTerm,
+        formula: Utilities | None = None,
+    ) -> Offer:
+        """`utilities`, with the rule that meets them."""
+        utility = self.utilities(theta, x, weights, states, occasions, formula)
+        return Offer(utility, self.rule_at(weights, states, occasions))
+
+    def rule_at(self, weights: Coefficients, states: ByTerm, occasions: ByTerm) -> RulePart:
+        """The rule, with whatever it reads besides utility."""
+        if (part := self.term(Rule)) is None:
+            return self.rule
+        assert isinstance(self.rule, ExtremeValue)
+        stocks = (k.term._stock(state) for k, state in zip(self.terms, states, strict=True))
+        stock = next((stock for stock in stocks if stock is not None), None)
+        seen = dataclasses.replace(occasions[-1], stock=stock)
+        return Applied(part, self.rule, weights, states[-1], seen)
+
     def observed(
         self,
         theta: Theta,
@@ -223,12 +278,12 @@ class Composition(eqx.Module):
         weights: Coefficients,
         normals: Normals | None = None,
         formula: Utilities | None = None,
-    ) -> Utilities:
-        """`utilities` along a person's own purchases, from each term's own first state."""
+    ) -> Offer:
+        """`offer` along a person's own purchases, from each term's own first state."""
         occasions = self.occasions(theta, sets, weights, normals)
         starts = self.starts(theta, weights, occasions)
         states = self.states(theta, weights, starts, occasions, sets.bought[..., None])
-        return self.utilities(theta, sets.x, weights, states, occasions, formula)
+        return self.offer(theta, sets.x, weights, states, occasions, formula)
 
     def log_joint(
         self,
@@ -240,17 +295,17 @@ class Composition(eqx.Module):
     ) -> Float[Array, "states #points"]:
         """The log probability of each first state and of the person's answers, at each point.
 
-        This defines every choice model's likelihood. `simulator` is that of `Rule.log_prob`.
+        This defines every choice model's likelihood. `simulator` is that of `RulePart.log_prob`.
         """
         occasions = self.occasions(theta, sets, weights, normals)
         branches = self.branches(theta, sets, weights, occasions, weights.shape[-1])
         weights = branches.tiled(weights)
         states = self.states(theta, weights, branches.starts, occasions, sets.bought[..., None])
-        utility = self.utilities(theta, sets.x, weights, states, occasions)
+        offer = self.offer(theta, sets.x, weights, states, occasions)
         if self.answer is None:
-            log_probs = self.rule.log_prob(theta, utility, sets, simulator)
+            log_probs = offer.rule.log_prob(theta, offer.utility, sets, simulator)
         else:
-            log_probs = self.evidence(theta, utility, sets).sum(axis=0)
+            log_probs = self.evidence(theta, offer, sets).sum(axis=0)
         return log_probs.reshape(len(branches.log_law), -1) + branches.log_law
 
     def penalty(self, theta: Theta) -> Float[Array, ""]:
@@ -276,21 +331,50 @@ class Composition(eqx.Module):
         formula = design.columns.only(slice(len(design.coding.labels)))
         return dataclasses.replace(design, columns=formula.beside(states))
 
-    def stages(self, theta: Theta, utility: Utilities, sets: ChoiceSets) -> tuple[Taken, ByStage]:
-        """The answers that count, and their stages' log probabilities, under extreme values."""
-        rule = self.rule
-        assert isinstance(rule, ExtremeValue)
+    def stages(self, theta: Theta, offer: Offer, sets: ChoiceSets) -> tuple[Taken, ByStage]:
+        """The answers that count, and their stages' log probabilities, if those have a formula."""
+        utility, rule = offer
         if self.answer is None:
+            assert isinstance(rule, ExtremeValue | Applied)
             logs = rule.log_probabilities(theta, utility, sets.available)
             return sets.chosen[:, None].astype(logs.dtype), logs[:, None]
+        assert isinstance(rule, ExtremeValue)
         taken = sets.answers
         return taken, self.answer.log_probabilities(theta, rule, utility, sets.available, taken)
 
-    def evidence(self, theta: Theta, utility: Utilities, sets: ChoiceSets) -> ByPoint:
+    def expanded(
+        self,
+        offer_at: Callable[[Array], tuple[Theta, Offer]],
+        sets: ChoiceSets,
+        index: Float[Array, " index"],
+        count: int,
+        shares: Float[Array, " occasions"] | None = None,
+    ) -> tuple[Float[Array, ""], Float[Array, " count"], Float[Array, "count index"]]:
+        """A person's log-likelihood at an index, with each occasion counted at its share.
+
+        With it come its gradient in the first entries, and their rows of a positive curvature.
+        """
+        if self.counts_units:
+
+            def log_likelihood(at: Array) -> Array:
+                theta, offer = offer_at(at)
+                logs = self.evidence(theta, offer, sets)[:, 0]
+                return logs.sum() if shares is None else logs @ shares
+
+            return expansion(log_likelihood, index, count)
+
+        def stages(at: Array) -> tuple[Taken, ByStage]:
+            theta, offer = offer_at(at)
+            taken, logs = self.stages(theta, offer, sets)
+            return taken if shares is None else taken * shares[:, None, None], logs
+
+        return fisher(stages, index, count)
+
+    def evidence(self, theta: Theta, offer: Offer, sets: ChoiceSets) -> ByPoint:
         """The log probability of each occasion's answer, or zero if that does not count."""
         if self.answer is None:
-            return self.rule.evidence(theta, utility, sets)
-        taken, logs = self.stages(theta, utility, sets)
+            return offer.rule.evidence(theta, offer.utility, sets)
+        taken, logs = self.stages(theta, offer, sets)
         cells = (taken[..., None] * logs).reshape(len(logs), -1, logs.shape[-1])
         return reduced(jnp.add, jnp.sum, cells, 1)
 
@@ -311,7 +395,7 @@ class Composition(eqx.Module):
         """The occasions whose known choice the model takes as it is."""
         if not self.terms:
             return np.zeros(len(design.chosen), bool)
-        bought = (design.chosen >= 0) & design.inside[design.chosen]
+        bought: Any = design.purchases.any(axis=1)
         earlier = np.cumsum(bought) - bought
         return self._taken(earlier - earlier[design.firsts][design.person], design.chosen)
 
@@ -342,6 +426,8 @@ class Composition(eqx.Module):
         )
         taken = (picks[..., None] == np.arange(len(design.alternatives))) & real[..., None]
         chosen, bought = taken & (possible & ~is_given)[..., None], taken & design.inside
+        if self.counts_units:
+            bought = runtime.in_precision(design.bought[rows] * real[..., None])
         given = np.where(is_given & possible, picks, -1).astype(np.int32)
         inputs = tuple(part.term._inputs(design, members) for part in self.terms)
         x, traits = runtime.in_precision((design.columns.at(rows), design.traits[members]))

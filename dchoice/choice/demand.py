@@ -17,21 +17,34 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from dchoice.choice.composition import ByTerm, Composition, Purchases
-from dchoice.choice.filtering import filtered, utilities_of
+from dchoice.choice.filtering import filtered, on_offers
 from dchoice.choice.part import ChoiceSets, Theta
-from dchoice.choice.rules.base import Conditioned, Points, basis_points, running_totals
-from dchoice.choice.simulation import choose
+from dchoice.choice.rules.applied import Applied
+from dchoice.choice.rules.base import (
+    Conditioned,
+    Offer,
+    Points,
+    Uniforms,
+    basis_points,
+    running_totals,
+)
+from dchoice.choice.simulation import choose, shocks_of, taken_in
 from dchoice.choice.terms.bound import Normals
 from dchoice.kernels import importance
 from dchoice.kernels.draws import shifted
-from dchoice.kernels.logit import fisher
+from dchoice.kernels.draws import uniforms as sequence
 
 # Each block of a person's points suits their first answers, as many as all of them to this power.
 _PREFIXES = 0, 0.25, 0.45, 0.62, 0.77, 0.9, 1, 1
+# The points of a rule's shocks that go with each of a sampler's draws of a household.
+SHOCKS = 64
 
 
 class Demand(NamedTuple):
-    """On each occasion, the weights of all the classes' points sum to one."""
+    """On each occasion, the weights of all the classes' points sum to one.
+
+    If the answers are quantities, the `probabilities` are expected units.
+    """
 
     probabilities: Float[Array, "occasions alternatives"]
     utilities: Float[Array, "classes occasions alternatives #points"]
@@ -39,9 +52,11 @@ class Demand(NamedTuple):
     weights: Float[Array, "classes #occasions points"]
     # The log probability of the answers that the weights follow.
     log_evidence: Float[Array, " #occasions"] | None = None
+    # At any `levels` of the expected best that were given, the spending that reaches them.
+    expenditure: Float[Array, "classes occasions #points"] | None = None
 
 
-DemandAt = Callable[[ChoiceSets], Demand]
+DemandAt = Callable[..., Demand]
 
 
 class DemandFunction(eqx.Module):
@@ -107,9 +122,9 @@ class ChoiceDemand(DemandFunction):
     def __call__(self, theta: Theta, past: ChoiceSets, draws: Draws) -> DemandAt:
         model, standing = self.model, self._stand(theta, past, draws)
 
-        def demand(sets: ChoiceSets) -> Demand:
+        def demand(sets: ChoiceSets, levels: Array | None = None) -> Demand:
             at = functools.partial(self._at, past, sets)
-            utility, probabilities, best = model.by_class(at, theta, standing)
+            utility, probabilities, best, spent = model.by_class(at, theta, standing, levels)
             log_weights = standing.log_weights[:, : len(past.available)]
             weights = self._weights(theta, sets, log_weights)
             if self.at_one_point:
@@ -118,11 +133,21 @@ class ChoiceDemand(DemandFunction):
                 drawn = jax.random.categorical(key, jnp.log(last).ravel())
                 weights = jax.nn.one_hot(drawn, last.size, dtype=last.dtype).reshape(last.shape)
             total = (probabilities * weights[:, :, None]).sum(axis=(0, 3))
-            # Simulated probabilities sum to one only on average.
-            total /= total.sum(axis=1, keepdims=True)
-            return Demand(total, utility, best, weights, self._evidence(theta, past, log_weights))
+            if not model.counts_units:
+                # Simulated probabilities sum to one only on average.
+                total /= total.sum(axis=1, keepdims=True)
+            evidence = self._evidence(theta, past, log_weights)
+            return Demand(total, utility, best, weights, evidence, spent)
 
         return demand
+
+    def uniforms_of(self, draws: Draws, turn: Array, dtype: Any) -> Uniforms:
+        """The rule's uniforms for one of a sampler's draws of a household."""
+        count, key = self.model.uniforms(len(self.inside)), jax.random.key(self.seed)
+        points = sequence("sobol", 0, np.zeros(1, int), count or 1, SHOCKS)[0, :count]
+        key = jax.random.fold_in(jax.random.fold_in(key, draws.who), turn)
+        moved = (points.astype(dtype) + jax.random.uniform(key, (count, 1), dtype)) % 1
+        return jnp.maximum(moved, jnp.finfo(dtype).epsneg)[None]
 
     def posterior(self, theta: Theta, past: ChoiceSets, draws: Draws) -> Float[Array, " entries"]:
         """After a person's choices: their log probability, each class's, means and variances.
@@ -156,8 +181,10 @@ class ChoiceDemand(DemandFunction):
         shares = self.model.log_shares(theta, past.traits)
         return jax.nn.logsumexp(shares[:, None, None] + log_weights, axis=(0, 2))
 
-    def _at(self, past: ChoiceSets, sets: ChoiceSets, theta: Theta, at: _Standing) -> tuple:
-        """One class's utilities, probabilities and expected best, at each of its points."""
+    def _at(
+        self, past: ChoiceSets, sets: ChoiceSets, theta: Theta, at: _Standing, levels: Array | None
+    ) -> tuple:
+        """One class's utilities, probabilities, expected best and expenditure, at each point."""
         model, is_resampled = self.model, at.ancestry is not None
         is_linear = at.z.ndim > 2 and not is_resampled
         points = at.z[0] if is_resampled else at.z
@@ -177,14 +204,20 @@ class ChoiceDemand(DemandFunction):
             elif part.follows_columns:
                 x = model.occasions(theta, earlier, weights, at.normals)[k]
                 states[k] = part.states(theta, weights, part.start(theta, weights, x), x, at.bought)
+
+        def results(offer: Offer, available: Array, errors: PyTree, levels: Array | None) -> tuple:
+            rule, given = offer.rule, (theta, offer.utility, available, errors)
+            is_asked = isinstance(rule, Applied) and levels is not None
+            spent = rule.expenditure(*given, levels) if is_asked else None  # type: ignore[attr-defined]
+            return offer.utility, rule.probabilities(*given), rule.expected_best(*given), spent
+
+        rows = sets.available, at.errors, levels
         if is_resampled:
-            utility = utilities_of(model, theta, sets, at.z[:-1], tuple(states), seen)
-        else:
-            utility = model.utilities(theta, sets.x, weights, tuple(states), seen)
+            return on_offers(results, model, theta, sets, at.z[:-1], tuple(states), seen, *rows)
+        utility, rule = model.offer(theta, sets.x, weights, tuple(states), seen)
         if is_linear:
             utility = utility[..., :1] + (utility[..., 1:] - utility[..., :1]) @ at.z[:-1]
-        offer = theta, utility, sets.available, at.errors
-        return utility, model.rule.probabilities(*offer), model.rule.expected_best(*offer)
+        return results(Offer(utility, rule), *rows)
 
     def _weights(self, theta: Theta, sets: ChoiceSets, log_weights: Array) -> Array:
         shares = self.model.log_shares(theta, sets.traits)
@@ -204,10 +237,10 @@ class ChoiceDemand(DemandFunction):
         count = latent + occasions * model.normals
         # Without a past to follow, equal choice sets share their draws and predict equally.
         rows = 1 if self.whose == "population" else occasions
-        used = slice(count + rows * model.rule.uniforms)
+        used = slice(count + rows * (each := model.uniforms(len(self.inside))))
         points = shifted(self.points[used], draws.shift[used], dtype)
         normals = 2**0.5 * jax.lax.erf_inv(2 * points[:count] - 1)
-        uniforms = points[count:].reshape(rows, model.rule.uniforms, points.shape[-1])
+        uniforms = points[count:].reshape(rows, each, points.shape[-1])
         shape = occasions, model.normals, normals.shape[-1]
         return normals[:latent], normals[latent:].reshape(shape), uniforms
 
@@ -223,9 +256,8 @@ class ChoiceDemand(DemandFunction):
             start = past, z, normals, log_weights
             kept = None if self.centre is None else filtered(model, centre, *start).ancestry
             z, states, log_weights, kept = filtered(model, theta, *start, kept)
-            return _Standing(
-                z, normals, past.bought[..., None], states, log_weights, None, None, kept
-            )
+            errors, bought = rule.errors(theta, uniforms), past.bought[..., None]
+            return _Standing(z, normals, bought, states, log_weights, errors, None, kept)
         is_filtered = conditioned and rule.filters_tastes
         weights = model.weights(theta, past, basis_points(len(z), z.dtype) if is_filtered else z)
         seen, bought = model.occasions(theta, past, weights, normals), past.bought[..., None]
@@ -236,11 +268,11 @@ class ChoiceDemand(DemandFunction):
         states = model.states(theta, weights, branches.starts, seen, bought)
         if not conditioned and (len(log_law) == 1 or past.chosen is None):
             return _Standing(z, normals, bought, states, log_weights, rule.errors(theta, uniforms))
-        utility = model.utilities(theta, past.x, weights, states, seen)
+        offer = model.offer(theta, past.x, weights, states, seen)
         if model.answer is None:
-            after = rule.condition(theta, utility, z, past, uniforms)
+            after = offer.rule.condition(theta, offer.utility, z, past, uniforms)
         else:
-            after = Conditioned(z, running_totals(model.evidence(theta, utility, past)), None)
+            after = Conditioned(z, running_totals(model.evidence(theta, offer, past)), None)
         log_weights = log_weights + after.log_weights
         if not conditioned:
             # The choices tell of the first state at any tastes, but do not weigh the tastes.
@@ -252,31 +284,26 @@ class ChoiceDemand(DemandFunction):
         """Spread the points over the posteriors after more and more answers, up to all of them."""
         model = self.model
 
-        def stages(point: Array) -> tuple[Array, Array]:
+        def offer_at(point: Array) -> tuple[Theta, Offer]:
             weights = model.weights(theta, past, point[:, None], rounded=True)
-            return model.stages(theta, model.observed(theta, past, weights), past)
+            return theta, model.observed(theta, past, weights)
 
         origin, identity = jnp.zeros(len(z), theta.dtype), jnp.eye(len(z), dtype=theta.dtype)
         _, mode = importance.proposal_at_mode(
-            lambda at: fisher(stages, at, len(z)), origin, identity
+            lambda at: model.expanded(offer_at, past, at, len(z)), origin, identity
         )
         answered = past.chosen.any(axis=1).astype(theta.dtype)
 
         def after(power: Array) -> importance.Proposal:
             counts = jnp.clip((1 + answered.sum()) ** power - answered.cumsum(), 0, 1)
-
-            def first_stages(point: Array) -> tuple[Array, Array]:
-                taken, logs = stages(point)
-                return taken * counts[:, None, None], logs
-
-            _, slope, curvature = fisher(first_stages, mode, len(z))
+            _, slope, curvature = model.expanded(offer_at, past, mode, len(z), counts)
             return importance.Proposal(slope + curvature @ mode, curvature)
 
         return importance.mixture_rule(jax.vmap(after)(jnp.array(_PREFIXES, theta.dtype)), z)
 
     def _simulated(self, theta: Theta, past: ChoiceSets, draws: Draws) -> _Standing:
         """Each point draws its own choices. Their weights are equal, but have the law's slopes."""
-        model, rule = self.model, self.model.rule.timed(past.waits)
+        model = self.model
         z, normals, uniforms = self._variables(theta, past, draws)
         weights = model.weights(theta, past, z)
         seen = model.occasions(theta, past, weights, normals)
@@ -285,13 +312,14 @@ class ChoiceDemand(DemandFunction):
         z, weights = map(branches.tiled, (z, weights))
         key = jax.random.fold_in(jax.random.key(self.seed), draws.who)
         shape = len(past.available), len(self.inside), z.shape[-1]
-        shocks, sources = rule.shocks(jax.lax.stop_gradient(theta), key, shape)
+        shocks, sources = shocks_of(model, jax.lax.stop_gradient(theta), past, key, shape)
         fixed = jax.lax.stop_gradient((model, theta, past, weights, starts, seen))
-        choices = choose(*fixed, shocks, self.inside)
-        taken = choices[:, None] == np.arange(shape[1])[:, None]
-        states = model.states(theta, weights, starts, seen, bought := taken & self.inside[:, None])
-        utility = model.utilities(theta, past.x, weights, states, seen)
-        chosen = taken & (past.given < 0)[:, None, None]
-        density, errors = rule.retrace(theta, utility, past.available, chosen, sources, uniforms)
+        taken = taken_in(choose(*fixed, shocks, self.inside), shape[1])
+        states = model.states(theta, weights, starts, seen, bought := taken * self.inside[:, None])
+        utility, rule = model.offer(theta, past.x, weights, states, seen)
+        is_drawn = (past.given < 0)[:, None]
+        given = theta, utility, past.available, taken * is_drawn[..., None], sources, uniforms
+        density, errors = rule.timed(past.waits).retrace(*given)
+        density = jnp.where(is_drawn, density, 0) if model.counts_units else density
         log_weights = log_law.ravel() + running_totals(density - jax.lax.stop_gradient(density))
         return _Standing(z, normals, bought, states, log_weights, errors)

@@ -5,16 +5,17 @@ they are resampled as the choices come in. The weights' total stays an unbiased 
 past's probability, and they carry its derivatives (Ścibior and Wood 2021).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from dchoice.choice.composition import ByTerm, Composition
-from dchoice.choice.part import ChoiceSets, Theta, Utilities
-from dchoice.choice.rules.base import Points
+from dchoice.choice.part import ChoiceSets, Theta
+from dchoice.choice.rules.base import Offer, Points
 from dchoice.choice.terms.bound import Normals
 from dchoice.kernels.importance import Ancestry, systematic_parents
 
@@ -54,9 +55,9 @@ def filtered(
     def step(carry: tuple, occasion: tuple) -> tuple[tuple, tuple]:
         z, states, first, log_weights = carry
         now, seen, offset, to_come, kept = occasion
-        utility = _utility(model, theta, sets, z, now.x, states, seen)[None]
+        offer = _offer(model, theta, sets, z, now.x, states, seen)
         one = jax.tree.map(lambda leaf: leaf[None], now)
-        weighed = log_weights + model.evidence(theta, utility, one)[0]
+        weighed = log_weights + model.evidence(theta, offer, one)[0]
         weights = model.weights(theta, sets, z)
         moved = tuple(
             part.advance(theta, weights, state, x, now.bought[:, None])
@@ -75,14 +76,26 @@ def filtered(
     return Particles(every, states, before, kept)
 
 
-def utilities_of(
-    model: Composition, theta: Theta, sets: ChoiceSets, z: Points, states: ByTerm, seen: ByTerm
-) -> Utilities:
-    """`Composition.utilities`, where each occasion has tastes of its own."""
-    return jax.vmap(lambda *now: _utility(model, theta, sets, *now))(z, sets.x, states, seen)
+def on_offers(
+    function: Callable[..., PyTree],
+    model: Composition,
+    theta: Theta,
+    sets: ChoiceSets,
+    z: Points,
+    states: ByTerm,
+    seen: ByTerm,
+    *rows: PyTree,
+) -> PyTree:
+    """`function(offer, *rows)`, where each occasion has tastes of its own."""
+
+    def of_occasion(now: tuple, rows: tuple) -> PyTree:
+        result = function(_offer(model, theta, sets, *now), *jax.tree.map(lambda k: k[None], rows))
+        return jax.tree.map(lambda leaf: leaf[0], result)
+
+    return jax.vmap(of_occasion)((z, sets.x, states, seen), rows)
 
 
-def _utility(
+def _offer(
     model: Composition,
     theta: Theta,
     sets: ChoiceSets,
@@ -90,9 +103,10 @@ def _utility(
     x: Float[Array, "alternatives columns"],
     states: ByTerm,
     seen: ByTerm,
-) -> Float[Array, "alternatives points"]:
+) -> Offer:
+    """That of one occasion."""
     states, seen = jax.tree.map(lambda leaf: leaf[None], (states, seen))
-    return model.utilities(theta, x[None], model.weights(theta, sets, z), states, seen)[0]
+    return model.offer(theta, x[None], model.weights(theta, sets, z), states, seen)
 
 
 def _resampled(log_odds: Float[Array, " points"], offset: Float[Array, ""]) -> Ancestry:

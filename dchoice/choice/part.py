@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 from numpy.typing import ArrayLike
 
 from dchoice.data.choices.grid import Grid
@@ -30,9 +30,10 @@ class ChoiceSets(NamedTuple):
     traits: Float[Any, " traits"]
     # What each term needs besides.
     inputs: PyTree
-    # One-hot on the occasions that enter the likelihood, and on those with a purchase.
+    # One-hot on the occasions that enter the likelihood, and on those with a purchase. If answers
+    # are quantities, `bought` has their units.
     chosen: Bool[Any, "occasions alternatives"] = None
-    bought: Bool[Any, "occasions alternatives"] = None
+    bought: Shaped[Any, "occasions alternatives"] = None
     # The choices that the model takes as they are; -1 for any other.
     given: Int[Any, " occasions"] = None
     # If answers are more than one choice: how often each stage chose what, where they count.

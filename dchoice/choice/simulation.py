@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 from scipy import special
 
 from dchoice import runtime
 from dchoice.choice.composition import ByTerm, Composition
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta, Utilities
+from dchoice.choice.rules.applied import Applied
 from dchoice.choice.rules.extreme_value import ExtremeValue
 from dchoice.choice.tastes.classes import Classes
 from dchoice.data.coding.design import Design
@@ -21,7 +22,23 @@ from dchoice.kernels.draws import simulation_rng
 from dchoice.runtime.passes import Pass
 from dchoice.runtime.progress import waiting
 
-Choices = Int[np.ndarray, "scenarios occasions paths"]
+# The place of each choice; or if answers are quantities, a further axis has each one's units.
+Choices = Shaped[np.ndarray, "scenarios occasions *alternatives paths"]
+
+
+def shocks_of(
+    model: Composition, theta: Theta, sets: ChoiceSets, key: PRNGKeyArray, shape: tuple
+) -> tuple[Utilities, PyTree]:
+    """`RulePart.shocks`, or for quantities the uniforms of `Rule.draw`."""
+    if not model.counts_units:
+        return model.rule.timed(sets.waits).shocks(theta, key, shape)
+    shape, least = (shape[0], shape[1] + 1, shape[2]), jnp.finfo(theta.dtype).tiny
+    return jax.random.uniform(jax.random.fold_in(key, 1), shape, theta.dtype, least), None
+
+
+def taken_in(choices: Array, count: int) -> Shaped[Array, "occasions alternatives paths"]:
+    """What `choose` gives, as flags or units."""
+    return choices if choices.ndim > 2 else choices[:, None] == np.arange(count)[:, None]
 
 
 def choose(
@@ -33,24 +50,28 @@ def choose(
     occasions: ByTerm,
     shocks: Utilities,
     inside: Bool[Array, " alternatives"],
-) -> Int[Array, "occasions paths"]:
+) -> Shaped[Array, "occasions *alternatives paths"]:
     """One person's choices in turn on many paths, each moving the states that the next meets."""
 
     def step(states: ByTerm, occasion: tuple) -> tuple[ByTerm, Array]:
-        formula, x, available, given, seen, shock = occasion
+        formula, x, available, given, observed, seen, shock = occasion
         one = jax.tree.map(lambda leaf: leaf[None], (x, states, seen, formula))
-        utility = model.utilities(theta, one[0], weights, *one[1:])
-        values = model.rule.linked(theta, utility, available[None])[0] + shock
-        best = jnp.argmax(jnp.where(available[:, None], values, -jnp.inf), axis=0)
-        choices = jnp.where(given >= 0, given, best)
-        bought = (np.arange(len(available))[:, None] == choices) & inside[:, None]
+        utility, rule = model.offer(theta, one[0], weights, *one[1:])
+        if isinstance(rule, Applied) and model.counts_units:
+            units = rule.drawn(theta, utility, available[None], shock[None])[0]
+            choices = bought = jnp.where(given >= 0, observed[:, None], units)
+        else:
+            values = rule.linked(theta, utility, available[None])[0] + shock
+            best = jnp.argmax(jnp.where(available[:, None], values, -jnp.inf), axis=0)
+            choices = jnp.where(given >= 0, given, best)
+            bought = (np.arange(len(available))[:, None] == choices) & inside[:, None]
         triples = zip(model.terms, states, seen, strict=True)
         after = tuple(k.advance(theta, weights, state, x, bought) for k, state, x in triples)
         return after, choices
 
-    paths = shocks.shape[-1]
+    paths, formula = shocks.shape[-1], model.utility(sets.x, weights)
     starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], paths)), starts)
-    inputs = model.utility(sets.x, weights), sets.x, sets.available, sets.given, occasions, shocks
+    inputs = formula, sets.x, sets.available, sets.given, sets.bought, occasions, shocks
     return jax.lax.scan(step, starts, inputs)[1]
 
 
@@ -72,7 +93,7 @@ class Simulator:
         self._design = design = designs[0]
         self._answer = answer = model.answer if answers else None
         first = len(designs) if answer is None else len(design.alternatives)
-        self._shape = first, len(design.chosen), paths
+        self._shape = first, len(design.chosen), *[len(design.inside)] * model.counts_units, paths
         asked = None if answer is None else answer.taken(design, answer.asked(design))
 
         def person(who: Int[np.ndarray, " people"]) -> tuple:
@@ -95,12 +116,14 @@ class Simulator:
         drawn = _classes_drawn(classes, theta, design, seed, self._shape[-1])
         total: Any = 0
         for place, class_theta in enumerate(classes.thetas(theta)):
-            total = total + self._of_class(class_theta, seed) * (drawn[design.person] == place)
+            is_member = (drawn[design.person] == place)[:, *[None] * self._model.counts_units]
+            total = total + self._of_class(class_theta, seed) * is_member
         return total
 
     def _of_class(self, theta: Theta, seed: int) -> Choices:
         design = self._design
-        choices = np.empty(self._shape, np.int16 if self._answer is None else np.int32)
+        kind = np.int16 if self._answer is None else np.int32
+        choices = np.empty(self._shape, float if self._model.counts_units else kind)
         task = _Task(self._model, theta, design.inside, np.uint32(seed), self._shape[-1])
         with runtime.precision(), waiting("Simulating", len(design.lengths)) as advance:
             for who, drawn in self._pass(_simulate, task):
@@ -178,7 +201,7 @@ def _simulate(task: _Task, person: tuple) -> Int[Array, "scenarios occasions pat
             shape = occasions, part.normals, paths
             normals.append(rule.normals(theta, stream(moved.get(number, number)), shape))
     weights = model.weights(theta, sets, z)
-    shocks = rule.shocks(theta, key, (occasions, count, paths))[0]
+    shocks = shocks_of(model, theta, sets, key, (occasions, count, paths))[0]
 
     def opened(x: Array) -> tuple[ChoiceSets, ByTerm, ByTerm]:
         seen = model.occasions(theta, changed := sets._replace(x=x), weights, jnp.hstack(normals))
@@ -195,7 +218,7 @@ def _simulate(task: _Task, person: tuple) -> Int[Array, "scenarios occasions pat
             starts = *starts[: unknown[0]], drawn, *starts[unknown[0] + 1 :]
         choices = choose(model, theta, changed, weights, starts, seen, shocks, task.inside)
         if model.answer is None or sets.answers is None:
-            return choices.astype(jnp.int16)
+            return choices if model.counts_units else choices.astype(jnp.int16)
         bought = (choices[:, None] == np.arange(count)[:, None]) & task.inside[:, None]
         states = model.states(theta, weights, starts, seen, bought)
         utility = model.utilities(theta, x, weights, states, seen)
@@ -217,4 +240,4 @@ def simulate_over(
         for turn, theta in enumerate(thetas):
             drawn.append(simulator(theta, (seed + turn) % 2**32))
             advance(1)
-    return np.stack(drawn, axis=-1).reshape(*drawn[0].shape[:2], -1)[..., :paths]
+    return np.stack(drawn, axis=-1).reshape(*drawn[0].shape[:-1], -1)[..., :paths]

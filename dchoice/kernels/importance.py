@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dchoice.kernels.linalg import cholesky_and_inverse, half_square
+from dchoice.kernels.linalg import cholesky_and_inverse, half_square, positive_projector
 
 Index = Float[Array, " index"]
 Factor = Float[Array, "random latent"]
@@ -146,6 +146,15 @@ def proposal_at_mode(
     start = (0, origin, zeros(()) - jnp.inf, flat, origin)
     _, mode, _, proposal, _ = jax.lax.while_loop(unsettled, step, start)
     return proposal, index_at(mode)
+
+
+def expansion(
+    log_likelihood: Callable[[Index], Float[Array, ""]], index: Index, count: int
+) -> tuple[Float[Array, ""], Float[Array, " count"], Float[Array, "count index"]]:
+    """`proposal_at_mode`'s `expand` for any likelihood, by the concave part of its Hessian."""
+    (value, gradient), along = jax.linearize(jax.value_and_grad(log_likelihood), index)
+    rows = -jax.vmap(along)(np.eye(count, len(index), dtype=index.dtype))[1]
+    return value, gradient[:count], positive_projector(rows[:, :count]) @ rows
 
 
 def ignoring(proposal: Proposal, mode: Index, entry: int, variance: Float[Array, ""]) -> Proposal:

@@ -79,6 +79,19 @@ def _swept(matrix: Matrix, block: int, invert: Callable[[Array], Array]) -> Matr
     return jax.lax.fori_loop(0, len(matrix) // block, sweep, matrix)
 
 
+def positive_projector(matrix: Matrix) -> Matrix:
+    """P such that P @ matrix is the positive part of a symmetric matrix, whatever its units.
+
+    The matrix's sign comes from Newton-Schulz steps, which take the tiniest eigenvalues for zero.
+    """
+    squares = jnp.abs(jnp.diagonal(matrix))
+    units = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    scaled = matrix / jnp.outer(units, units)
+    sign = scaled / (jnp.linalg.norm(scaled) + jnp.finfo(matrix.dtype).eps)
+    sign = jax.lax.fori_loop(0, 30, lambda _, s: 1.5 * s - 0.5 * s @ s @ s, sign)
+    return units[:, None] * (sign @ sign + sign) / (2 * units)
+
+
 def diagonals(matrices: Float[Array, "*each size size"]) -> Float[Array, "*each size"]:
     """Their diagonals, by a mask, whose derivative needs no scatter."""
     return (matrices * np.eye(matrices.shape[-1], dtype=matrices.dtype)).sum(axis=-1)

@@ -17,7 +17,8 @@ from dchoice.choice.analysis.sample import Measure, Members
 from dchoice.choice.analysis.simulator import HouseholdDraws, along_past
 from dchoice.choice.composition import ByTerm, Composition
 from dchoice.choice.demand import ChoiceDemand
-from dchoice.choice.part import ChoiceSets, Coefficients, Theta, Utilities
+from dchoice.choice.part import ChoiceSets, Coefficients, Theta
+from dchoice.choice.rules.base import Offer
 from dchoice.choice.terms.base import Term
 from dchoice.data.formula.recoding import Recoding, recoded
 from dchoice.data.formula.trees import Tree
@@ -89,10 +90,10 @@ class Choosing(Behaviour):
         self, traits: _Traits, tastes: tuple, state: tuple, noise: Array, shelf: Shelf
     ) -> tuple[Sales, PyTree]:
         model, theta, (weights, worth) = self.model, traits.theta, tastes
-        utility, occasions = self.utilities(traits, weights, state[0], noise, shelf)
+        (utility, rule), occasions = self.offer(traits, weights, state[0], noise, shelf)
         uniforms = jax.scipy.special.ndtr(noise[None, model.normals :])
         errors = state[1], traits.errors, uniforms
-        rule, places = model.rule.timed(self.wait), np.array(self.places)
+        rule, places = rule.timed(self.wait), np.array(self.places)
         chances, best, carried = rule.outcomes(theta, utility, self.available[None], *errors)
 
         def after(place: Array) -> ByTerm:
@@ -109,10 +110,10 @@ class Choosing(Behaviour):
             jax.tree.map(lambda k: k[places], carried),
         )
 
-    def utilities(
+    def offer(
         self, traits: _Traits, weights: Coefficients, states: ByTerm, noise: Array, shelf: Shelf
-    ) -> tuple[Utilities, ByTerm]:
-        """Those of the alternatives, and what the terms see."""
+    ) -> tuple[Offer, ByTerm]:
+        """That of the alternatives, and what the terms see."""
         model, leaves = self.model, jnp.hstack([shelf.T, traits.leaves[:, len(shelf) :]])
         values = recoded(self.trees, self.tables, leaves, jax.lax.stop_gradient)
         cells = np.ix_(self.places[: len(leaves)], self.columns)
@@ -121,7 +122,7 @@ class Choosing(Behaviour):
         sets = ChoiceSets(x, self.available[None], traits.traits, traits.inputs, waits=self.wait)
         occasions = model.occasions(traits.theta, sets, weights, noise[None, : model.normals])
         states = jax.tree.map(lambda leaf: leaf[None], states)
-        return model.utilities(traits.theta, x, weights, states, occasions), occasions
+        return model.offer(traits.theta, x, weights, states, occasions), occasions
 
 
 class _Task(eqx.Module):
@@ -153,7 +154,7 @@ class _Task(eqx.Module):
 
         def utility(prices: Array) -> Array:
             shelf = self.shelf.at[0].set(prices)
-            return self.choosing.utilities(known, weights, state[0], noise, shelf)[0][0, places]
+            return self.choosing.offer(known, weights, state[0], noise, shelf)[0].utility[0, places]
 
         slopes = jnp.moveaxis(jax.jacfwd(utility)(self.shelf[0]), -1, 0)
         offered, is_own = self.choosing.available[places], np.eye(len(places), dtype=bool)

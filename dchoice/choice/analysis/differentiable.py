@@ -41,10 +41,28 @@ class Predicted(NamedTuple):
     Attributes:
         probabilities: Of each alternative on each occasion; a frame of products has one occasion.
         shares: Their weighted mean over the occasions.
-        expected_best: The expected utility of each occasion's best choice, in utils.
+        expected_best: The expected utility of each occasion's best choice, in utils; NaN under a
+            rule that has none.
     """
 
     probabilities: Table
+    shares: Float[Array, " alternatives"]
+    expected_best: Float[Array, " occasions"]
+
+
+class PredictedUnits(NamedTuple):
+    """Demand where the answers are quantities.
+
+    Attributes:
+        units: Those expected of each alternative on each occasion. An outside option has the
+            chance that nothing is bought.
+        mean_units: Their weighted mean over the occasions.
+        shares: Each good's share of all the units.
+        expected_best: As for `Predicted`.
+    """
+
+    units: Table
+    mean_units: Float[Array, " alternatives"]
     shares: Float[Array, " alternatives"]
     expected_best: Float[Array, " occasions"]
 
@@ -135,6 +153,8 @@ class DifferentiableDemand(eqx.Module):
     # The traits that the units meet their choice sets with.
     _traits: Float[Any, "units traits"]
     _host: _OnHost = eqx.field(static=True)
+    _has_best: bool = eqx.field(static=True)
+    _counts_units: bool = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -171,6 +191,8 @@ class DifferentiableDemand(eqx.Module):
             *(names, places, trees, leaves, tables, tuple(held)),  # type: ignore[arg-type]
             units[0].traits if traits is None else traits,
             _OnHost(variables.links, variables.occasions()),
+            sample.model.has_best,
+            sample.model.counts_units,
         )
 
     @property
@@ -188,7 +210,7 @@ class DifferentiableDemand(eqx.Module):
         self,
         columns: Mapping[str, Any] | None = None,
         params: Mapping[str, ArrayLike] | None = None,
-    ) -> Predicted:
+    ) -> Predicted | PredictedUnits:
         """Demand where some columns and some parameters take other values.
 
         Args:
@@ -206,7 +228,11 @@ class DifferentiableDemand(eqx.Module):
         theta = None if params is None else self._theta(params)
         # JAX remembers a NumPy array's first precision by its identity, so each call has a view.
         fresh = jax.tree.map(lambda k: k.view() if isinstance(k, np.ndarray) else k, self)
-        return _predicted(fresh, changes, theta)
+        table, means, best = result = _predicted(fresh, changes, theta)
+        if not self._counts_units:
+            return result
+        goods = means * (np.arange(len(self.alternatives)) != self._outside)
+        return PredictedUnits(table, means, goods / goods.sum(), best)
 
     def _theta(self, params: Mapping[str, Any]) -> Theta:
         """That of some values, and of the mean theta for the rest."""
@@ -310,6 +336,7 @@ def _predicted(demand: DifferentiableDemand, changes: dict, theta: Theta | None)
     cells, best = (k.mean(axis=0) for k in jax.lax.map(at, (functions, thetas)))
     probabilities = jnp.where(layout.results < 0, 0, cells.ravel()[layout.results])
     best = best.ravel()[layout.results.max(axis=1) // cells.shape[-1]]
+    best = best if demand._has_best else jnp.full_like(best, jnp.nan)
     weights = layout.weights / layout.weights.sum()
     shares = weights @ probabilities
     if demand._shape[0] < len(weights):

@@ -73,7 +73,8 @@ class Change(NamedTuple):
             def utility(x: Columns, bump: Array) -> Utilities:
                 assert change.sets is not None
                 formula = model.utility(x, weights) + bump
-                return model.observed(theta, change.sets._replace(x=x), weights, formula=formula)
+                sets = change.sets._replace(x=x)
+                return model.observed(theta, sets, weights, formula=formula).utility
 
             movers = np.eye(change.shares.shape[1], dtype=bool)[..., None]
             return jax.vmap(lambda moves: change._gains(utility, moves))(movers).sum(axis=(0, 1))

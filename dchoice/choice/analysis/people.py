@@ -46,8 +46,6 @@ class People(Sample):
         points: About how many a person has, if not as many as those call for.
     """
 
-    outcome = "probability"
-
     def __init__(
         self,
         coded: CodedModel,
@@ -72,7 +70,7 @@ class People(Sample):
         self.class_names = list(coded.class_names)
         self.is_conditioned = whose == "person"
         self.follows_past = whose == "person" and bool(model.tastes.random or model.classes)
-        by_occasion = model.normals + model.rule.uniforms
+        by_occasion = model.normals + model.uniforms(len(self.outcomes))
         self._dimensions = model.tastes.normal.latent + int(design.lengths.max()) * by_occasion
         self._is_shifted = summed or bool(points) or (whose != "population" and by_occasion > 0)
         most = _PATHS if whose == "paths" else _POINTS_BY_OCCASION if by_occasion else _POINTS
@@ -85,6 +83,7 @@ class People(Sample):
             self._points = 1
         self.work = len(design.alternatives) * self._points * max(1, len(self.class_names))
         self.work *= (1 + model.work) * max(1, 3 * model.rule.uniforms)
+        self.outcome = "units" if model.counts_units else "probability"
         if model.answer is not None and whose == "person":
             self.work *= model.answer.work(len(self.outcomes))
 

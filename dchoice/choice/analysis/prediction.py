@@ -43,7 +43,8 @@ def probabilities(
 
 
 def _probabilities(unit: Unit, scenario: ChoiceSets | None, with_evidence: bool) -> Array:
-    table, *_, evidence = unit.after(unit.sets)(scenario or unit.sets)
+    demand = unit.after(unit.sets)(scenario or unit.sets)
+    table, evidence = demand.probabilities, demand.log_evidence
     if evidence is None or not with_evidence:
         return table
     return jnp.column_stack([jnp.broadcast_to(evidence, len(table)), table])

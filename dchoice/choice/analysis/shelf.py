@@ -138,7 +138,8 @@ def demand_of(
 
     @functools.cache
     def util() -> float:
-        return float((first().weights * first().tastes[1]).sum() * (not model.foresees_prices))
+        has_surplus = model.has_best and not model.foresees_prices
+        return float((first().weights * first().tastes[1]).sum() * has_surplus)
 
     return Demand(
         buyers=lambda case: buyers(case) if case else first(),

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -12,7 +13,7 @@ from dchoice.choice.analysis.people import People, warn_of_unknown_past
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Unit
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.composition import ByTerm, Composition
-from dchoice.choice.demand import ChoiceDemand
+from dchoice.choice.demand import SHOCKS, ChoiceDemand
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
 from dchoice.data.coding.design import Design, aligned
 from dchoice.errors import DchoiceError
@@ -91,6 +92,7 @@ class Scenario:
         people.work = (
             len(drawn.thetas) * len(people.outcomes) * self._cases.shape[1] * drawn.hidden.shape[1]
         )
+        people.work *= SHOCKS if people.model.uniforms(len(people.outcomes)) else 1
         sums = Aggregator(people, "Shares", Measure(_at_draws, drawn.thetas), inputs)
         return lambda thetas, _: sums.total(thetas[:1], False)[0]
 
@@ -124,8 +126,10 @@ def _at_draws(unit: Unit[ChoiceDemand], cases: Array, drawn: tuple, thetas: Arra
     """`_shares` at each of a household's draws."""
     model, sets = unit.function.model.of_one_class(), unit.sets
 
-    def at(theta: Theta, tastes: Array, hidden: Array) -> Array:
-        utility = model.utilities(theta, sets.x, *along_past(model, theta, sets, tastes))
-        return cases.T @ (model.rule.probabilities(theta, utility, sets.available, None) @ hidden)
+    def at(turn: Array, theta: Theta, tastes: Array, hidden: Array) -> Array:
+        utility, rule = model.offer(theta, sets.x, *along_past(model, theta, sets, tastes))
+        errors = rule.errors(theta, unit.function.uniforms_of(unit.draws, turn, theta.dtype))
+        demand = rule.probabilities(theta, utility, sets.available, errors)
+        return cases.T @ (demand * hidden).mean(axis=-1) * len(hidden)
 
-    return jax.vmap(at)(thetas, *drawn)
+    return jax.vmap(at)(jnp.arange(len(thetas)), thetas, *drawn)

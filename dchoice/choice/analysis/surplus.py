@@ -15,7 +15,7 @@ from dchoice.choice.demand import Demand, DemandAt
 from dchoice.choice.part import ChoiceSets
 from dchoice.data.formula.archetypes import Archetypes
 from dchoice.data.formula.increments import prices_of
-from dchoice.errors import listing, warn
+from dchoice.errors import DchoiceError, listing, warn
 from dchoice.results.quantity import Quantity, Totals, Values, typical
 
 # Totals over the tastes that go with the past, and then over the population's.
@@ -51,6 +51,34 @@ def _surplus(
     return jnp.stack(gains + totals(before, money, money <= 0, money >= 0, rivals), axis=1)
 
 
+def _compensation(unit: Unit, changed: ChoiceSets | None) -> Float[Array, "classes 2"]:
+    """Under a budget: each class's weight, and its compensating variation.
+
+    That is what could be taken from the budget after the change, shock by shock, to leave utility
+    as it was. Without a scenario, the change is from having no goods.
+    """
+    curve, sets = unit.after(unit.sets), unit.sets
+    before = curve(sets if changed else sets._replace(available=jnp.zeros_like(sets.available)))
+    after = curve(changed or sets, before.expected_best)
+    gains = curve(changed or sets, after.expected_best).expenditure - after.expenditure
+    weights = after.weights * unit.weights[:, None]
+    return jnp.stack([(weights * field).sum(axis=(1, 2)) for field in (1, gains)], axis=1)
+
+
+def _under_budget(
+    sample: Sample, changed: Callable[[Members], ChoiceSets] | None, labels: list[str]
+) -> Quantity:
+    def finish(totals: Totals) -> Values:
+        groups = np.concatenate([totals.sum(axis=1, keepdims=True), totals], axis=1)
+        return (groups[..., 1] / groups[..., 0])[:, : len(labels)]
+
+    def inputs(members: Members, _: Rows) -> tuple:
+        return (changed and changed(members),)
+
+    sums = Aggregator(sample, "Consumer surplus", Measure(_compensation), inputs, 4)
+    return Quantity(pd.Index(labels), sums.total, finish)
+
+
 def consumer_surplus(
     sample: Sample,
     changed: Callable[[Members], ChoiceSets] | None,
@@ -60,6 +88,15 @@ def consumer_surplus(
 ) -> Quantity:
     """The mean gain on an occasion from the `changed` choice sets; see docs/analysis.md."""
     variables, model = sample.variables, sample.model
+    labels = ["consumer_surplus"]
+    labels += [f"consumer_surplus[{name}]" for name in sample.class_names if by_class]
+    if not model.has_best:
+        raise DchoiceError(
+            "This model's rule gives no utility of the answer, so it has no surplus in money. "
+            "Compare what it predicts instead."
+        )
+    if model.has_budget:
+        return _under_budget(sample, changed, labels)
     slopes, priced = prices_of(variables, price)
     moved = np.asarray(slopes.any(axis=(0, 1)))
     money = Money(price, received, model.tastes, model.involved(moved))
@@ -100,8 +137,6 @@ def consumer_surplus(
         exists = sign * typical(groups)[:, _MONEY] > 0
         return np.where(exists, sign * values / groups[..., _SEEN], np.nan)[:, : len(labels)]
 
-    labels = ["consumer_surplus"]
-    labels += [f"consumer_surplus[{name}]" for name in sample.class_names if by_class]
     is_change = np.bool_(changed is not None)
     measure = Measure(_surplus, movers[..., None], is_change, forgets=sample.follows_past)
     sums = Aggregator(sample, "Consumer surplus", measure, inputs, 2 + len(movers))

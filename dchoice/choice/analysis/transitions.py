@@ -60,7 +60,7 @@ def count_transitions(
     design = coded.design(grid)
     grid.choices(possible=False)
     grid.require_time_order()
-    if grid.response in ("counts", "maxdiff"):
+    if grid.response in ("counts", "maxdiff", "quantities"):
         raise DchoiceError(
             f"Transitions are between single choices, and these are {grid.response}."
         )

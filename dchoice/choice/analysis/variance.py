@@ -53,7 +53,7 @@ def _loadings(unit: Unit[ChoiceDemand]) -> Float[Array, "occasions alternatives 
     """What each normal variable of the tastes adds to utility."""
     model, theta, sets = unit.function.model, unit.theta, unit.sets
     points = basis_points(model.tastes.normal.latent, theta.dtype)
-    utility = model.observed(theta, sets, model.weights(theta, sets, points))
+    utility = model.observed(theta, sets, model.weights(theta, sets, points)).utility
     return utility[..., 1:] - utility[..., :1]
 
 

@@ -12,6 +12,7 @@ from dchoice.choice.composition import Composition
 from dchoice.choice.designs.setting import Setting
 from dchoice.choice.likelihood.tastes import TasteKernel
 from dchoice.choice.part import ChoiceSets, Theta
+from dchoice.choice.rules.base import Offer
 from dchoice.choice.tastes.integration import Integration
 from dchoice.data.coding.design import Design
 from dchoice.estimation.panel import Person
@@ -46,10 +47,10 @@ def given_tastes(
         at = jnp.concatenate([index[:first], model.tastes.own(theta), index[first:]])
 
         def of_case(sets: ChoiceSets, z: Array) -> tuple[Array, Array]:
-            utility = model.observed(at, sets, model.weights(at, sets, z[:, None]))
+            utility, rule = model.observed(at, sets, model.weights(at, sets, z[:, None]))
             # Against one alternative, a slope that is the same for all is exactly zero.
             reference = (sets.chosen[..., None] * utility).sum(axis=1, keepdims=True)
-            return model.stages(at, utility - reference, sets)
+            return model.stages(at, Offer(utility - reference, rule), sets)
 
         taken, logs = jax.vmap(of_case)(tasks, z)
         return taken * shares[:, None, None, None], logs
@@ -141,8 +142,8 @@ def _score(shared: tuple, respondent: tuple) -> Float[Array, " size"]:
     """Draw one respondent's answers, and give the gradient of their log-likelihood."""
     (kernel, inside), (theta, sets, z, shocks) = shared, respondent
     model = kernel.model
-    utility = model.observed(theta, sets, model.weights(theta, sets, z[:, None]))
-    chances = model.rule.probabilities(theta, utility, sets.available, None)[..., 0]
+    utility, rule = model.observed(theta, sets, model.weights(theta, sets, z[:, None]))
+    chances = rule.probabilities(theta, utility, sets.available, None)[..., 0]
     choices = (chances @ np.tri(len(inside)).T < shocks[:, None]).sum(axis=1)
     person = Person(model.with_choices(sets, jnp.where(jnp.isnan(shocks), -1, choices), inside))
     return jax.grad(kernel.term)(theta, person._replace(proposal=kernel.proposal(theta, person)))

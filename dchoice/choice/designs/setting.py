@@ -25,6 +25,7 @@ _APART = "makes each task depend on the earlier ones"
 _REFUSED = {
     "normal errors": "has no closed form for its information",
     "classes": "hides each respondent's class, which the information here does not sum over",
+    "written rule": "is no logit, whose information the search rests on",
     "controls": "corrects for prices that an experiment sets itself",
     **dict.fromkeys(("loyalty", "memory", "updated", "normals", "values", "plans"), _APART),
 }

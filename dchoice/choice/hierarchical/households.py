@@ -14,10 +14,10 @@ from dchoice import runtime
 from dchoice.choice.composition import Composition
 from dchoice.choice.hierarchical.places import Places
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
+from dchoice.choice.rules.base import Offer
 from dchoice.choice.tastes.distributions import of_index
 from dchoice.data.coding.design import Design
 from dchoice.estimation.sampling.hierarchy import Households, HouseholdTastes
-from dchoice.kernels.logit import fisher
 from dchoice.runtime.grouping import group_by_length
 
 # A sampler passes over the data this many times as often as a fit does.
@@ -121,11 +121,10 @@ class ChoiceHouseholds(Households):
 
     def _information(self, data: PyTree, weights: Coefficients) -> Array:
         def of_household(sets: ChoiceSets, weights: Array) -> Array:
-            def stages(at: Array) -> tuple[Array, Array]:
-                utility = self.model.observed(self._theta, sets, at[:, None])
-                return self.model.stages(self._theta, utility, sets)
+            def offer_at(at: Array) -> tuple[Theta, Offer]:
+                return self._theta, self.model.observed(self._theta, sets, at[:, None])
 
-            return fisher(stages, weights, len(weights))[2]
+            return self.model.expanded(offer_at, sets, weights, len(weights))[2]
 
         return jax.vmap(of_household, (0, 1), 2)(data, weights)
 

@@ -115,7 +115,7 @@ class ProbitKernel(ChoiceKernel):
         return self.model.weights(theta, sets, points)
 
     def _levels(self, theta: Theta, sets: ChoiceSets) -> Utilities:
-        return self.model.observed(theta, sets, self._weights(theta, sets))
+        return self.model.observed(theta, sets, self._weights(theta, sets)).utility
 
     def _chain(self, theta: Theta, sets: ChoiceSets) -> panel_ghk.Chain:
         return self.errors.chain(theta, self._levels(theta, sets), sets)

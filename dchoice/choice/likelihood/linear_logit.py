@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
+from dchoice.choice.rules.contract import StandIn
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
 from dchoice.estimation.likelihood import Theta
@@ -36,6 +37,12 @@ def linear_columns(coded: CodedModel, design: Design, slopes: np.ndarray | None 
     if not means.shifts:
         return columns
     return columns.beside(columns.times(np.array(means.shifts), design.traits[design.person]))
+
+
+def stand_in(coded: CodedModel, design: Design, columns: Indexed) -> StandIn:
+    """The data of the logit that stands in for the model's rule."""
+    rule = coded.composition.written_rule
+    return StandIn(design, columns) if rule is None else rule._stand_in(design, columns)
 
 
 class LinearLogit:

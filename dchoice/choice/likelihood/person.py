@@ -85,7 +85,7 @@ class ChoiceKernel(Kernel):
     @property
     def can_arrange(self) -> bool:
         """Whether its data take nothing from the choices but what `ChoiceSets` hold."""
-        return self.model.answer is None
+        return self.model.answer is None and not self.model.counts_units
 
     def layout(self, design: Design) -> Callable[[Members], PyTree]:
         """A function from some people to their arrays, which include their `traits`."""

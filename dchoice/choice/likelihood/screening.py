@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.likelihood.linear_logit import LinearLogit, linear_columns
+from dchoice.choice.likelihood.linear_logit import LinearLogit, linear_columns, stand_in
 from dchoice.choice.likelihood.starts import Screen, Vector, class_start, curved_start
 from dchoice.choice.likelihood.trials import check_linear_in_tastes, measured_units
 from dchoice.choice.tastes.distributions import sign_of
@@ -16,6 +16,7 @@ from dchoice.choice.utility.linear import Linear
 from dchoice.choice.utility.nonlinear import Nonlinear
 from dchoice.data.choices.grid import CONSTANT, Grid
 from dchoice.data.coding.design import Design
+from dchoice.data.coding.indexed import Indexed
 from dchoice.data.weights import head_counts
 from dchoice.errors import DchoiceError, listing
 
@@ -27,10 +28,10 @@ _CLEAR_Z = 3
 def screen(coded: CodedModel, design: Design, grid: Grid, fixed: Collection[str]) -> Screen:
     """Refuse what cannot be estimated on a sample, and size up the rest."""
     model, means = coded.composition, coded.columns.means
-    of_terms = [k for part in model.terms if part.pin is not None for k in part.about.guesses]
+    of_terms = [k for part in model.terms if part.pin or part.is_rule for k in part.about.guesses]
     unknown = [coded.own.labels[k] for k, owner in enumerate(means.owners) if owner in of_terms]
     screened = _of_columns(coded, design, [*fixed, *unknown])
-    if any(part.pin is not None for part in model.terms):
+    if any(part.pin or part.is_rule for part in model.terms):
         units = measured_units(coded, design, grid, class_start(coded, screened)[0])
         sizes = np.sqrt((design.traits**2).mean(axis=0))
         traits = [1.0] * means.columns + [sizes[trait] or 1.0 for _, trait in means.shifts]
@@ -62,7 +63,7 @@ def _of_columns(coded: CodedModel, design: Design, fixed: Collection[str]) -> Sc
         # Which parameters its slopes tell apart depends on the point, so the fit judges that.
         rough, scale, logit = curved_start(coded, model.utility, design, free)
         return Screen(rough, 0 * rough, scale, logit)
-    linear = linear_columns(coded, design)
+    design, linear, levels = stand_in(coded, design, linear_columns(coded, design))
     logit = LinearLogit(linear, design, rows)
     if not labels:
         return Screen(np.zeros(0), np.zeros(0), np.zeros(0), logit)
@@ -73,9 +74,15 @@ def _of_columns(coded: CodedModel, design: Design, fixed: Collection[str]) -> Sc
     _check_variation(np.array(labels)[constant & free].tolist(), design, is_zero)
     scale = 1 / np.where(constant, 1, spread)
     _check_rank((gram * np.outer(scale, scale))[free][:, free], np.array(labels)[free])
-    if (step := -(-len(rows) // _START_OCCASIONS)) == 1:
-        return Screen(*_rough_logit(logit, scale), scale, logit)
-    return Screen(*_rough_logit(LinearLogit(linear, design, rows[::step]), scale), scale, logit)
+    some = rows[:: -(-len(rows) // _START_OCCASIONS)]
+    rough, z = _rough_logit(
+        logit if len(some) == len(rows) else LinearLogit(linear, design, some), scale
+    )
+    if levels is not None:
+        both = LinearLogit(linear.beside(Indexed.of(levels[..., None])), design, some)
+        squares = both.information(np.zeros(len(labels) + 1))[:-1] * scale[:, None]
+        rough += scale * np.linalg.lstsq(squares[:, :-1] * scale, squares[:, -1], 1e-10)[0]
+    return Screen(rough, z, scale, logit)
 
 
 def _check_variation(constant: list[str], design: Design, is_zero: bool) -> None:

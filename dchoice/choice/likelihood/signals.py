@@ -54,8 +54,8 @@ class SignalKernel(PlainKernel):
         centre = mode[self._leading(len(sets.x))]
         around = centre[:, None] + _STEP * np.eye(len(centre), len(centre) + 1, 1, theta.dtype)
         near = self._with_lead(theta, sets, around, mode[:, None])
-        utility = self.model.observed(theta, sets, near.weights, near.normals)
-        taken, logs = self.model.stages(theta, utility, sets)
+        offer = self.model.observed(theta, sets, near.weights, near.normals)
+        taken, logs = self.model.stages(theta, offer, sets)
         expected = (taken.sum(axis=-1, keepdims=True) * jnp.exp(logs[..., 0])).reshape(-1, 1)
         slopes = (logs[..., 1:] - logs[..., :1]).reshape(-1, len(centre)) / _STEP
         information = (expected * slopes).T @ slopes

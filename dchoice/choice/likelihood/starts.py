@@ -9,7 +9,7 @@ from scipy import special
 
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.composition import Composition
-from dchoice.choice.likelihood.linear_logit import LinearLogit, linear_columns
+from dchoice.choice.likelihood.linear_logit import LinearLogit, linear_columns, stand_in
 from dchoice.choice.part import Theta
 from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.choice.tastes.classes import Classes
@@ -135,7 +135,8 @@ def curved_start(
         values, slopes = beta[utility.span], utility.slopes(design.x, beta)
         with np.errstate(all="ignore"):
             rest = Indexed.of(utility.curved(design.x, values) - slopes @ values[:, None])
-            logit = LinearLogit(linear_columns(coded, design, slopes).beside(rest), design, rows)
+            plain = stand_in(coded, design, linear_columns(coded, design, slopes).beside(rest))
+            logit = LinearLogit(plain.columns, plain.design, rows)
         sums = [(k[1].sum(), k[2].sum(axis=1)) for k in logit.terms_and_scores(np.append(beta, 1))]
         return sum(k[0] for k in sums), sum((k[1] for k in sums), np.zeros(len(beta) + 1)), logit
 

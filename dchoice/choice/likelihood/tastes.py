@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from dchoice.choice.likelihood.person import ChoiceKernel, Cost, Placed
 from dchoice.choice.likelihood.trials import MOST_MEASURED
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
+from dchoice.choice.rules.base import Offer
 from dchoice.choice.tastes.integration import Nodes, Recipe
 from dchoice.estimation.panel import Person
 from dchoice.kernels import importance
-from dchoice.kernels.logit import fisher
 
 
 class TasteKernel(ChoiceKernel):
@@ -56,12 +56,12 @@ class TasteKernel(ChoiceKernel):
     def _expanded_at(self, theta: Theta, data: ChoiceSets, coefficients: Callable) -> Callable:
         """`proposal_at_mode`'s `expand`; `coefficients(index)` gives the location and values."""
 
-        def stages(index: Array) -> tuple[Array, Array]:
+        def offer_at(index: Array) -> tuple[Theta, Offer]:
             at = jnp.asarray(theta).at[self._places].set(index[len(index) - self._others :])
-            utility = self.model.observed(at, data, self._weights(*coefficients(index)))
-            return self.model.stages(at, utility, data)
+            return at, self.model.observed(at, data, self._weights(*coefficients(index)))
 
-        return lambda index: fisher(stages, index, len(self.model.tastes.random))
+        count = len(self.model.tastes.random)
+        return lambda index: self.model.expanded(offer_at, data, index, count)
 
     def proposal(self, theta: Theta, person: Person) -> importance.Proposal:
         tastes, centre = self.model.tastes, self._index(theta, person.data)

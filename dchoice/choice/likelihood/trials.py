@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.composition import Composition
-from dchoice.choice.part import ChoiceSets, Theta
-from dchoice.choice.rules.base import basis_points
+from dchoice.choice.part import ChoiceSets, Theta, Utilities
+from dchoice.choice.rules.base import Offer, basis_points
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError, listing
@@ -36,8 +36,11 @@ def measured_units(coded: CodedModel, design: Design, grid: Grid, start: Theta) 
 
     A term that gives no number at the start is refused.
     """
-    model = coded.composition.of_one_class().flow()
-    parts = [part for part in model.terms if part.pin is not None]
+    model = coded.composition.of_one_class()
+    ruled = [part for part in model.terms if part.is_rule and part.pin]
+    model = dataclasses.replace(model, terms=(*model.flow().terms, *ruled))
+    if not (parts := [part for part in model.terms if part.pin is not None]):
+        return {}
     names = [part.pin.name for part in parts if part.pin]
     columns = np.array([k for part in parts for k in part.about.guesses], int)
     spans = [part.own(np.arange(len(start))) for part in parts if part.size <= MOST_MEASURED]
@@ -50,6 +53,9 @@ def measured_units(coded: CodedModel, design: Design, grid: Grid, start: Theta) 
         faults = report.faults[..., : rows.shape[1], :] & real[:, None, None, :, None]
         for person, term, kind, turn, alternative in np.argwhere(faults)[:1]:
             method = "__call__" if kind else "update" if turn else "init"
+            if kind and parts[term].is_rule:
+                is_own = parts[term].term._defines("log_likelihood")
+                method = "log_likelihood" if is_own else "log_probabilities"
             raise DchoiceError(
                 f"{names[term]}.{method} gives no finite number at the start, for "
                 f"{grid.occasions.where(rows[person, turn - (method == 'update')])}"
@@ -59,7 +65,7 @@ def measured_units(coded: CodedModel, design: Design, grid: Grid, start: Theta) 
             )
         if not report.has_gradient.all():
             raise DchoiceError(
-                f"The `__call__` or `update` of {listing(names)} has no finite gradient at the "
+                f"A method of {listing(names)} has no finite gradient at the "
                 f"start, for {grid.who(who[report.has_gradient.argmin()])}. Check for a root or a "
                 "power of zero. jnp.where must guard a function's argument, as well as its result."
             )
@@ -101,13 +107,15 @@ def _report(
     for count, part in enumerate(model.terms, 1):
         if part.pin is not None:
             so_far = dataclasses.replace(model, terms=model.terms[:count])
-            utility = so_far.utilities(theta, sets.x, weights, states[:count], occasions[:count])
+            offer = so_far.offer(theta, sets.x, weights, states[:count], occasions[:count])
+            utility = _values(so_far, theta, offer, sets)
             leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(states[count - 1])]
             state = jnp.hstack([jnp.zeros((len(utility), 0)), *leaves]).sum(axis=1, keepdims=True)
             faults.append(~jnp.isfinite(jnp.stack(jnp.broadcast_arrays(state, utility[..., 0]))))
 
     def utilities(theta: Theta, weights: Array) -> Array:
-        return jnp.where(sets.available, model.observed(theta, sets, weights)[..., 0], 0)
+        values = _values(model, theta, model.observed(theta, sets, weights), sets)
+        return jnp.where(sets.available, values[..., 0], 0)
 
     def moved(moves: Array) -> Array:
         at = theta + moves[len(columns) :] @ jax.nn.one_hot(places, len(theta), dtype=theta.dtype)
@@ -122,10 +130,19 @@ def _report(
     return _Report(jnp.stack(faults), jnp.isfinite(sum(map(jnp.sum, gradient))), squares)
 
 
+def _values(model: Composition, theta: Theta, offer: Offer, sets: ChoiceSets) -> Utilities:
+    """Utilities, or a rule's values. Quantities' likelihood stands at their `chosen` good."""
+    if model.written_rule is None:
+        return offer.utility
+    if model.counts_units:
+        return sets.chosen[..., None] * model.evidence(theta, offer, sets)[:, None]
+    return offer.rule.linked(theta, offer.utility, sets.available)
+
+
 def _bend(shared: tuple[Composition, Theta, Array], sets: ChoiceSets) -> Float[Array, ""]:
     model, theta, z = shared
     points = jnp.hstack([basis_points(len(z), theta.dtype), z])
-    utilities = model.observed(theta, sets, model.weights(theta, sets, points))
+    utilities = model.observed(theta, sets, model.weights(theta, sets, points)).utility
     levels, utility = jnp.split(utilities, [len(z) + 1], -1)
     line = levels[..., :1] + (levels[..., 1:] - levels[..., :1]) @ z
     return jnp.where(sets.available[..., None], abs(utility - line) / (1 + abs(line)), 0).max()

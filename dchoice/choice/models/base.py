@@ -26,6 +26,7 @@ from dchoice.data.choices.answers import answered
 from dchoice.data.choices.copies import with_copies
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.choices.quantities import QUANTITIES, check_response, with_units
 from dchoice.data.coding.coder import build_design
 from dchoice.data.coding.design import Coding, Design
 from dchoice.data.coding.formulas import Formulas
@@ -72,7 +73,8 @@ class ChoiceModel(Spec):
 
     def _encode(self, grid: Grid) -> tuple[CodedModel, Design]:
         kinds = self._kinds
-        if grid.response != "choice":
+        grid = check_response(grid, kinds.get(QUANTITIES))
+        if grid.response not in ("choice", QUANTITIES):
             kinds |= dict.fromkeys(("answers", grid.response), grid.response)
             refuse_unsound(kinds)
         if isinstance(self.formula, Utility):
@@ -182,9 +184,12 @@ class PendingChoices:
         with runtime.placed(None, work), runtime.precision(self.dtype):
             simulator = Simulator(self.coded.composition, [self.design], paths=1, answers=True)
             drawn = simulator(self.theta, self.seed)[..., 0]
-        if self.coded.composition.answer is None:
+        if (model := self.coded.composition).counts_units:
+            self.drawn = ChoicePanel(with_units(self.grid, drawn[0]))
+        elif model.answer is None:
             return self.settle(drawn[0])
-        self.drawn = ChoicePanel(answered(self.grid, drawn.T.astype(int)))
+        else:
+            self.drawn = ChoicePanel(answered(self.grid, drawn.T.astype(int)))
         return self.drawn
 
     def settle(self, choices: Int[np.ndarray, " occasions"]) -> ChoicePanel:

@@ -13,7 +13,7 @@ from dchoice.choice.models.base import replaced
 from dchoice.choice.models.model import Model
 from dchoice.choice.models.two_step import first_stage_errors, in_equilibrium
 from dchoice.choice.part import Theta
-from dchoice.choice.rules.base import Rule
+from dchoice.choice.rules.base import RulePart
 from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.means import CoefficientNames
@@ -93,7 +93,7 @@ class ForwardLookingLogit(Model):
     def _title(self) -> str:
         return "Forward-looking logit"
 
-    def _rule(self, coding: Coding, names: CoefficientNames, tastes: Tastes) -> Rule:
+    def _rule(self, coding: Coding, names: CoefficientNames, tastes: Tastes) -> RulePart:
         return super()._rule(coding, names, tastes) if self.nests else Gumbel(stream=None)
 
     def _for_method(self, method: str) -> tuple[Self, str]:

@@ -13,9 +13,11 @@ from dchoice.choice.models.sampling import SampledModel
 from dchoice.choice.part import Part
 from dchoice.choice.rules import specs
 from dchoice.choice.rules.answers import Answer
-from dchoice.choice.rules.base import Rule
+from dchoice.choice.rules.base import RulePart
+from dchoice.choice.rules.contract import Rule
 from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.choice.rules.nests import Crossed, CrossNests, Nests, checked_tree
+from dchoice.choice.rules.own import OwnRule, check_rule
 from dchoice.choice.rules.probit import NormalErrors
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.covariances import Covariance, Factors, Independent
@@ -33,6 +35,7 @@ from dchoice.choice.terms.shocks import Autocorrelation
 from dchoice.choice.utility.linear import Linear
 from dchoice.choice.utility.nonlinear import Nonlinear
 from dchoice.choice.utility.text import Utility, reading
+from dchoice.data.choices.quantities import QUANTITIES
 from dchoice.data.coding.design import EVERY, Coding
 from dchoice.data.coding.formulas import LEAVES, Formulas, utility_parts
 from dchoice.data.endogeneity import ControlFunction, Copula
@@ -103,7 +106,7 @@ class Keywords(SampledModel):
     inventory: Inventory | None = _keyword(None)
     clock: str | None = _keyword(None)
     terms: tuple[Term, ...] = _keyword((), as_terms)
-    rule: specs.RuleSpec = _keyword(specs.Logit())
+    rule: specs.RuleSpec | Rule = _keyword(specs.Logit())
     prior: Prior = _keyword(Prior())
     endogenous: ControlFunction | Copula | None = _keyword(None)
 
@@ -114,8 +117,10 @@ class Keywords(SampledModel):
             check_part(name, getattr(self, name), kind, example)
         check_part("covariance", self.covariance or "None", Covariance, _COVARIANCES)
         check_part("prior", self.prior or "None", Prior, "dc.Prior(sd=2)")
-        check_part("rule", self.rule or "None", specs.RuleSpec, "dc.rules.Logit()")
-        if type(self) is not Model and self.rule != self.__dataclass_fields__["rule"].default:
+        check_rule(self.rule)
+        usual = self.__dataclass_fields__["rule"].default
+        stands_in = usual == specs.Logit() and self._written_rule is not None
+        if type(self) is not Model and not stands_in and self.rule != usual:
             raise DchoiceError(f"dc.{type(self).__name__} has a rule of its own. Use dc.Model.")
         for name in (k for k in (self.random or {}).values() if not callable(k)):
             check_distribution(name)
@@ -161,6 +166,13 @@ class Keywords(SampledModel):
         return isinstance(self.rule, specs.Probit)
 
     @property
+    def _written_rule(self) -> Mechanism | None:
+        """That of a `dc.Rule`, the user's own or built in."""
+        if isinstance(self.rule, Rule):
+            return OwnRule(self.rule, len(self.terms))
+        return self.rule if isinstance(self.rule, Mechanism) else None
+
+    @property
     def _mechanisms(self) -> list[Mechanism]:
         return [mechanism for group in self._groups for mechanism in group]
 
@@ -173,7 +185,7 @@ class Keywords(SampledModel):
         groups = (
             (self.inventory, *Habit.each(self.loyalty)),
             (shocks, self._plans),
-            (self._learning, *users, scale),
+            (self._learning, *users, scale, self._written_rule),
         )
         return [[mechanism for mechanism in group if mechanism is not None] for group in groups]
 
@@ -221,11 +233,12 @@ class Keywords(SampledModel):
         for role, texts in (pair for k in self._mechanisms for pair in k._roles.items()):
             roles.setdefault(role, []).extend(texts)
         others = {role: " + ".join(texts) for role, texts in roles.items()}
+        rest = self.endogenous, (self._written_rule or Mechanism())._constants
         if not isinstance(self.formula, Utility):
-            return Formulas(self.formula, self.shifts or {}, others, (), self.endogenous)
+            return Formulas(self.formula, self.shifts or {}, others, (), *rest)
         text, shifts = reading(self.formula), self.shifts or {}
         others[LEAVES] = text.leaves
-        return Formulas(text.formula, shifts, others, text.labels, self.endogenous)
+        return Formulas(text.formula, shifts, others, text.labels, *rest)
 
     def _compose(self, coding: Coding) -> CodedModel:
         added = [label for k in self._mechanisms for label in k._coefficients(coding)]
@@ -237,7 +250,7 @@ class Keywords(SampledModel):
         early, middle, late = (
             [part for k in group for part in k._bind(setting)] for group in self._groups
         )
-        if not names.labels and not any(part.pin and part.size for part in late):
+        if not names.labels and not any((k.pin or k.is_rule) and k.size for k in late):
             raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         rule, terms = self._rule(coding, names, tastes), [*early, *middle, *late]
         if isinstance(self.formula, Utility) and self._text_parameters:
@@ -247,9 +260,11 @@ class Keywords(SampledModel):
             rates = tuple(k for part in terms for k in part.about.rates)
             utility = Linear.of(names, money, lacks, rates)
         core = [rule, tastes, *middle] if self._is_probit else [tastes, *middle, rule]
-        answers = [Answer.of(coding)] if coding.response != "choice" else []
+        answers = [] if coding.response in ("choice", QUANTITIES) else [Answer.of(coding)]
         method = self._method(tastes, any(part.normals for part in terms))
         title = self._title
+        if rule_name := self._kinds.get("written rule"):
+            title = f"{rule_name}{' with random tastes' * bool(tastes.random)}"
         for name in (name for name in ("learning", "inventory") if getattr(self, name)):
             title += f" {'and' if ' with ' in title else 'with'} {name}"
         parts = *early, *core, *late, utility, *answers
@@ -283,7 +298,7 @@ class Keywords(SampledModel):
             raise DchoiceError(f"`wtp` must name one coefficient, and {self.wtp!r} has several.")
         return columns[0] if columns else None
 
-    def _rule(self, coding: Coding, names: CoefficientNames, tastes: Tastes) -> Rule:
+    def _rule(self, coding: Coding, names: CoefficientNames, tastes: Tastes) -> RulePart:
         if isinstance(self.nests, CrossNests):
             return Crossed.of(coding, self.nests)
         if not self._is_probit:
@@ -318,7 +333,7 @@ class Model(Keywords, LikelihoodModel):
         base: The alternative without a constant: by default the outside option, or else the first.
         terms: Mechanisms of your own, each a `dc.Term`. They meet utility in their order, after
             the built-in ones and before any `scale`.
-        rule: `dc.rules.Logit()` or `dc.rules.Probit()`.
+        rule: How utility becomes an answer: one of `dc.rules`, or a `dc.Rule` of your own.
         random: The distribution of each random coefficient: "normal", "lognormal", "-lognormal",
             "censored" (at zero, from below), "-censored", "triangular", "uniform",
             "zero-triangular" (from zero to twice its mean), "bounded(low, high)", or a smooth JAX

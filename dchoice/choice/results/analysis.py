@@ -26,6 +26,7 @@ _ANSWERS = {
     "ranks": "Each observation is a ranking.",
     "best-worst": "Each observation is a best and a worst choice.",
     "maxdiff": "Each observation is a best and worst pair.",
+    "quantities": "Each observation is an occasion's quantities.",
     "counts": "Observations are the choices in {} sets of counts.",
 }
 
@@ -279,7 +280,9 @@ class ChoiceAnalysis(Decisions):
     def _sample_notes(self) -> list[str]:
         sample, coding, labels = self._sample, self._coded.coding, self._coded.parameters.labels
         is_relative = any(f"[{rival}]" in label for rival in coding.rivals for label in labels)
-        notes = [f"The base alternative is {coding.base}."] * is_relative
+        notes = [f"The base alternative is {coding.base}."] * (
+            is_relative and coding.base is not None
+        )
         sets = f"{sample['occasions']:,}"
         if coding.response != "choice":
             notes.append(_ANSWERS[coding.response].format(sets))

@@ -175,7 +175,7 @@ class ConjointAnalysis(Predictions):
         def measuring(prices: Prices) -> Measuring:
             # A lasting shock, or a user's state, would move on from one occasion to the next.
             cases = grid.cases(prices)
-            is_apart = model.normals + model.rule.uniforms or model.has_own_state
+            is_apart = model.normals + model.uniforms(1) or model.has_own_state
             groups = [[case] for case in cases] if is_apart else [cases]
             markets = [self._facing(products, group, panel, tastes) for group in groups]
             measures = [market.shares(seed, self._passes) for market in markets]

@@ -1,4 +1,4 @@
-"""The contract of a rule: from utilities to probabilities, the expected best, and a choice."""
+"""A model's rule as a part: from utilities to probabilities, the expected best, and a choice."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple, Self
@@ -27,7 +27,7 @@ class Conditioned(NamedTuple):
     effects: tuple[Float[Array, "effects points"], Float[Array, " effects"]] | None = None
 
 
-class Rule(Part):
+class RulePart(Part):
     """`errors` is whatever the rule knows of the shocks on each occasion; None if they are new."""
 
     # Whether `condition` moves the points itself, so that they need not be placed for it.
@@ -44,7 +44,7 @@ class Rule(Part):
     def probabilities(
         self, theta: Theta, utility: Utilities, available: Available, errors: PyTree
     ) -> Utilities:
-        """Each alternative's probability, or an unbiased simulator of it."""
+        """Each alternative's probability or its expected units, or an unbiased simulator."""
 
     def log_prob(
         self, theta: Theta, utility: Utilities, sets: ChoiceSets, simulator: PyTree
@@ -68,7 +68,7 @@ class Rule(Part):
 
     def errors(self, theta: Theta, uniforms: Uniforms) -> PyTree:
         """The `errors` of a person whose choices are not known."""
-        return None
+        return uniforms if uniforms.shape[1] else None
 
     def condition(
         self, theta: Theta, utility: Utilities, z: Points, sets: ChoiceSets, uniforms: Uniforms
@@ -77,7 +77,8 @@ class Rule(Part):
 
         If the rule `filters_tastes`, `utility` is at the `basis_points`, and otherwise at `z`.
         """
-        return Conditioned(z, running_totals(self.evidence(theta, utility, sets)), None)
+        totals = running_totals(self.evidence(theta, utility, sets))
+        return Conditioned(z, totals, self.errors(theta, uniforms))
 
     def carried(
         self, theta: Theta, errors: PyTree, turn: Array, points: int, key: PRNGKeyArray | None
@@ -129,6 +130,13 @@ class Rule(Part):
 
         The outcomes stay as they were drawn, so these carry the derivatives of the paths' law.
         """
+
+
+class Offer(NamedTuple):
+    """Utilities on some occasions, and the rule as it stands on those."""
+
+    utility: Utilities
+    rule: RulePart
 
 
 def basis_points(latent: int, dtype: DTypeLike) -> Float[np.ndarray, "latent latent+1"]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dchoice.choice.part import Available, Description, Theta, Utilities
-from dchoice.choice.rules.base import ByPoint, Rule, Uniforms
+from dchoice.choice.rules.base import ByPoint, RulePart, Uniforms
 from dchoice.kernels.linalg import reduced
 from dchoice.kernels.logit import ABSENT
 
@@ -19,7 +19,7 @@ FEATURES: Mapping[str, Sequence[str]] = {"extreme-value shocks": []}
 _PLAIN = Description(features=FEATURES)
 
 
-class ExtremeValue(Rule):
+class ExtremeValue(RulePart):
     """The probabilities are the softmax of `link`, and the expected best is its log-sum.
 
     Attributes:

@@ -21,7 +21,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dchoice.choice.part import Available, ChoiceSets, Description, Theta, Utilities
 from dchoice.choice.rules import ghk
-from dchoice.choice.rules.base import ByPoint, Conditioned, Points, Rule, Uniforms, running_totals
+from dchoice.choice.rules.base import (
+    ByPoint,
+    Conditioned,
+    Points,
+    RulePart,
+    Uniforms,
+    running_totals,
+)
 from dchoice.choice.tastes.covariances import Covariance, Entries, Factors, Full
 from dchoice.choice.terms.shocks import Pace, left_after
 from dchoice.data.choices.grid import Grid
@@ -69,7 +76,7 @@ class Errors(NamedTuple):
 
 
 @final
-class NormalErrors(Rule):
+class NormalErrors(RulePart):
     """Its parameters are kappa, the effects', the shocks' and rho."""
 
     alternatives: int = eqx.field(static=True)
@@ -113,7 +120,7 @@ class NormalErrors(Rule):
             # A logit's utility differences have standard deviation pi / sqrt(3), and these have 1.
             units=3**0.5 / np.pi,
         )
-        base = coding.alternatives.index(coding.base)
+        base = [label == coding.base for label in coding.alternatives].index(True)
         return cls(len(names) + 1, base, effects, shocks, count, pace.step, about=about)
 
     @property

@@ -20,8 +20,9 @@ Values = Float[Array, "alternatives *points"]
 Bought = Bool[Array, "alternatives *points"]
 
 DOMAINS = ("real", "positive", "unit", "correlation", "fixed")
-# When a term meets utility: as part of a choice's flow, as plans that foresee it, or as its scale.
-FLOW, PLANS, SCALE = range(3)
+# When a term meets utility: as part of a choice's flow, as plans that foresee it, as its scale, or
+# as the rule that turns it into an answer.
+FLOW, PLANS, SCALE, RULE = range(4)
 
 
 def parameter(start: Any = dataclasses.MISSING, domain: str = "real") -> Any:
@@ -51,6 +52,9 @@ class Occasion(eqx.Module, Mapping):  # type: ignore[misc]
         wait: For a term with a `calendar`, the time until the person's next occasion.
         normals: The term's standard normal variables on this occasion.
         news: What its `_news` gave.
+        units: In `update`, if the answers are quantities: how many of each were bought.
+        uniforms: For a rule's `draw`, its uniform variables.
+        stock: For a rule, the household's stock, if the model has an inventory.
     """
 
     columns: dict[str, Values]
@@ -59,6 +63,9 @@ class Occasion(eqx.Module, Mapping):  # type: ignore[misc]
     wait: Float[Any, "*points"]
     normals: Float[Any, "normals *points"]
     news: PyTree = None
+    units: Values | None = None
+    uniforms: Float[Any, "alternatives+1 *points"] | None = None
+    stock: Float[Any, "*points"] | None = None
 
     def __getitem__(self, name: str) -> Values:
         return self.columns[name]
@@ -118,7 +125,10 @@ class Term(eqx.Module):
         raise NotImplementedError("every term must define it")
 
     def update(self, beta: Beta, state: PyTree, x: Occasion, bought: Bought) -> PyTree:
-        """The state after an occasion. `bought` is one-hot, or all false for the outside option."""
+        """The state after an occasion. `bought` is one-hot, or all false for the outside option.
+
+        If the answers are quantities, it marks all that was bought, and `x.units` says how much.
+        """
         return state
 
     def penalty(self) -> Float[Array, ""] | float:
@@ -148,6 +158,10 @@ class Term(eqx.Module):
     def _on_occasions(self, utility: Array, beta: Beta, states: PyTree, x: Occasion) -> Array:
         """`__call__` along a leading axis of occasions."""
         return jax.vmap(lambda *now: self(now[0], beta, *now[1:]))(utility, states, x)
+
+    def _stock(self, state: PyTree) -> Array | None:
+        """The household's stock, if this is its inventory."""
+        return None
 
     def _first_states(
         self, weights: Array, inputs: PyTree, probabilities: Callable | None

@@ -9,11 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from dchoice.choice.part import ChoiceSets, Coefficients, Description, Part, Theta, Utilities
 from dchoice.choice.tastes.means import CoefficientNames
-from dchoice.choice.terms.base import Occasion, Term
+from dchoice.choice.terms.base import RULE, Occasion, Term
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Coding, Design
 from dchoice.data.coding.formulas import Formulas
@@ -38,6 +38,11 @@ class Mechanism:
     def _roles(self) -> dict[str, list[str]]:
         """By role, the formula terms of the columns that it reads."""
         return {}
+
+    @property
+    def _constants(self) -> str:
+        """For a rule, see `Formulas.constants`."""
+        return "relative"
 
     def _check_columns(self, grid: Grid) -> None:
         """Refuse a panel that lacks what it reads."""
@@ -139,6 +144,7 @@ class Bound(Part, Generic[Kind]):
         filler: What its columns hold for an absent alternative and for the outside option. If that
             is not zero, their utility is left as it was.
         pin: For a user's term, what its code computed when it was bound.
+        meets: For a user's term, whether the model gives its `x` "units" and a "stock".
     """
 
     term: Slotted[Kind]
@@ -154,6 +160,12 @@ class Bound(Part, Generic[Kind]):
     work: int = eqx.field(static=True, default=0)
     filler: float = eqx.field(static=True, default=0.0)
     pin: Pin | None = eqx.field(static=True, default=None)
+    meets: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def is_rule(self) -> bool:
+        """Whether it is a `dc.Rule`, which leaves utility as it is."""
+        return self.term._stage == RULE
 
     def at(self, theta: Theta) -> Kind:
         """The term with its parameters' values. NumPy arrays work too."""
@@ -204,7 +216,7 @@ class Bound(Part, Generic[Kind]):
                 lambda a: a.astype(theta.dtype) if a.dtype.kind == "f" else a, state
             )
 
-        return self._at_points(init, weights, _first(occasions)) if self.has_state else None
+        return self.at_points(init, weights, _first(occasions)) if self.has_state else None
 
     def advance(
         self,
@@ -212,17 +224,19 @@ class Bound(Part, Generic[Kind]):
         weights: Coefficients,
         state: PyTree,
         occasion: Occasion,
-        bought: Bool[Array, "alternatives #points"],
+        bought: Shaped[Array, "alternatives #points"],
     ) -> PyTree:
-        """The state after one occasion."""
+        """The state after one occasion. What was `bought` is flags, or units."""
         if not self.has_state:
             return None
+        if bought.dtype != bool:
+            occasion, bought = dataclasses.replace(occasion, units=bought), bought > 0
 
         def like(before: Array, after: Array) -> Array:
             shape = jnp.broadcast_shapes(before.shape, after.shape)
             return jnp.broadcast_to(after, shape).astype(before.dtype)
 
-        moved = self._at_points(self.at(theta).update, weights, state, occasion, bought)
+        moved = self.at_points(self.at(theta).update, weights, state, occasion, bought)
         return jax.tree.map(like, state, moved)
 
     def states(
@@ -231,7 +245,7 @@ class Bound(Part, Generic[Kind]):
         weights: Coefficients,
         start: PyTree,
         occasions: Occasion,
-        bought: Bool[Array, "occasions alternatives #points"],
+        bought: Shaped[Array, "occasions alternatives #points"],
     ) -> PyTree:
         """The state on entering each occasion."""
         if not self.has_state:
@@ -256,12 +270,14 @@ class Bound(Part, Generic[Kind]):
         occasions: Occasion,
     ) -> Utilities:
         """Utility with the term in it."""
+        if self.is_rule:
+            return utility
         term = self.at(theta)
 
         def at_point(beta: Beta, utility: Array, states: PyTree, x: Occasion) -> Array:
             return term._on_occasions(utility, beta, states, x)
 
-        result = self._at_points(at_point, weights, utility, states, occasions)
+        result = self.at_points(at_point, weights, utility, states, occasions)
         if self.filler:
             result = jnp.where(occasions.available & occasions.inside, result, utility)
         return result.astype(theta.dtype)
@@ -289,7 +305,7 @@ class Bound(Part, Generic[Kind]):
     def caveats(self, estimates: Mapping[str, float]) -> list[str]:
         return self.term._caveats(estimates)
 
-    def _at_points(self, method: Callable, weights: Coefficients, *arguments: PyTree) -> PyTree:
+    def at_points(self, method: Callable, weights: Coefficients, *arguments: PyTree) -> PyTree:
         """`method(beta, *arguments)`, which is written for one point, at all of them."""
         if self.term._broadcasts:
             return method(Beta(self, weights, weights[:, :1]), *arguments)

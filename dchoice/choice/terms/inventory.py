@@ -36,7 +36,7 @@ class Inventory(Spec, Mechanism):
     Args:
         quantity: The column of what a purchase adds, which is taken as given. Where it is zero or
             empty, as on a trip without a purchase, one would add the person's usual quantity. By
-            default each purchase adds one.
+            default each purchase adds one, or if the answers are quantities, its units.
 
     Examples:
         >>> model = dc.Logit("price", inventory=dc.Inventory("units"))
@@ -51,7 +51,8 @@ class Inventory(Spec, Mechanism):
 
     @property
     def _kinds(self) -> dict[str, str]:
-        return dict.fromkeys(("memory", "calendar"), "inventory")
+        given = {"given quantity": self.quantity} if self.quantity else {}
+        return dict.fromkeys(("memory", "calendar"), "inventory") | given
 
     @property
     def _roles(self) -> dict[str, list[str]]:
@@ -65,7 +66,8 @@ class Inventory(Spec, Mechanism):
 
     def _bind(self, setting: Setting) -> list[Bound]:
         formulas, coding, effect = *setting[:2], setting.names.labels.index(EFFECT)
-        require_outside(coding)
+        if formulas.constants != "all":
+            require_outside(coding)
         span, log_rate = formulas.span(coding, QUANTITY), coding.learned["log_rate"]
         usual = formulas.memory(coding, QUANTITY).get("usual", 1.0)
         about = Description(
@@ -136,13 +138,16 @@ class Stock(Term):
 
     def update(self, beta: Beta, state: tuple, x: Occasion, bought: Bought) -> tuple:
         stock, rate = state
-        added = (bought * x.get(QUANTITY, 1)).sum(axis=0)
+        added = (bought * x.get(QUANTITY, 1) if x.units is None else x.units).sum(axis=0)
         return (stock + added) * jnp.exp(-rate * x.wait), rate
+
+    def _stock(self, state: tuple) -> Array:
+        return state[0]
 
     def _slopes(self, design: Design, decay: float | None) -> np.ndarray:
         usual, log_rate = self.guesses
         sizes = 1.0 if self.quantity is None else design.columns.only([self.quantity]).dense[..., 0]
-        added, used = (design.purchases * sizes).sum(axis=1), np.exp(log_rate) * design.waits
+        added, used = (design.bought * sizes).sum(axis=1), np.exp(log_rate) * design.waits
         stock, slope, firsts = np.full(len(added), usual), np.zeros(len(added)), design.firsts
         for turn in range(1, design.lengths.max()):
             last = firsts[design.lengths > turn] + turn - 1

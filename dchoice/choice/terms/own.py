@@ -16,9 +16,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from dchoice.choice.part import Description
-from dchoice.choice.terms.base import Occasion, Term
+from dchoice.choice.terms.base import RULE, Occasion, Term
 from dchoice.choice.terms.bound import Bound, Mechanism, Setting
+from dchoice.choice.terms.inventory import EFFECT
 from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.quantities import QUANTITIES
 from dchoice.data.coding.design import Coding
 from dchoice.data.coding.formulas import READS
 from dchoice.errors import DchoiceError, check_count, listing, unknown
@@ -40,20 +42,27 @@ def as_terms(value: Any) -> tuple[Term, ...]:
     for term in terms:
         if isinstance(term, type) and issubclass(term, Term):
             raise DchoiceError(f"`terms` takes instances. Write {term.__name__}().")
+        if getattr(term, "_stage", None) == RULE:
+            raise DchoiceError(f"{type(term).__name__} is a dc.Rule. Pass it as `rule`.")
         if not isinstance(term, Term):
             raise DchoiceError(
                 f"`terms` takes instances of subclasses of dc.Term, not {term!r}. Loyalty, "
                 "learning and inventory have keywords of their own."
             )
-        name, starts = type(term).__name__, term.coefficients
-        is_named = isinstance(starts, Mapping) and all(isinstance(key, str) for key in starts)
-        if not is_named or not all(map(_is_number, starts.values())):
-            raise DchoiceError(
-                f"{name}.coefficients must give each name a start, as in {{'boredom': 0.0}}."
-            )
-        check_count(f"{name}.normals", term.normals, least=0)
-        as_names(term.reads)
+        check_declared(term)
     return terms
+
+
+def check_declared(term: Term) -> None:
+    """Refuse faulty `coefficients`, `normals` or `reads`."""
+    name, starts = type(term).__name__, term.coefficients
+    is_named = isinstance(starts, Mapping) and all(isinstance(key, str) for key in starts)
+    if not is_named or not all(map(_is_number, starts.values())):
+        raise DchoiceError(
+            f"{name}.coefficients must give each name a start, as in {{'boredom': 0.0}}."
+        )
+    check_count(f"{name}.normals", term.normals, least=0)
+    as_names(term.reads)
 
 
 def _is_number(value: Any) -> bool:
@@ -101,13 +110,15 @@ class OwnTerm(Mechanism):
         read = zip(formulas.columns(READS), formulas.span(coding, READS), strict=True)
         columns = {name: place for name, place in read if name in as_names(term.reads)}
         try:
-            part = setting.bind(term, Description(), labels, columns)
+            meets = {"units": coding.response == QUANTITIES, "stock": EFFECT in labels}
+            met = tuple(name for name, is_there in meets.items() if is_there)
+            part = setting.bind(term, Description(), labels, columns, meets=met)
         except DchoiceError as error:
             raise DchoiceError(f"In {self.name}: {error}") from None
         trial = _Trial.of(part, len(coding.alternatives))
         pin = Pin.of(self.name, functools.partial(_outcome, part), trial)
         with pin.tracing():
-            seen = part.coefficients, part.columns, part.outside
+            seen = part.coefficients, part.columns, part.outside, part.meets
             traced = _properties(pin, tuple(term.coefficients), seen)
             if "penalty" in self._kinds and not np.isfinite(np.asarray(term.penalty())):
                 raise _fault(term, "penalty", "gives no finite number at the start.")
@@ -116,7 +127,7 @@ class OwnTerm(Mechanism):
         is_unit = [k == Each("unit", k.size) for k in part.about.blocks for _ in range(k.size)]
         about = dataclasses.replace(
             part.about,
-            facts={f"Term {self.place + 1}": self.name},
+            facts={} if part.is_rule else {f"Term {self.place + 1}": self.name},
             notes=[_PENALISED.format(self.name)] * ("penalty" in self._kinds),
             features={f"the term {self.name}": names},
             guesses={labels.index(name): start for name, start in term.coefficients.items()},
@@ -159,17 +170,23 @@ class _Trial(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """A term's states and utilities on three occasions, and its penalty."""
+    """A term's states and utilities on three occasions, and its penalty.
+
+    A rule's `utilities` are its log probabilities or its units, and the `rest` is all else.
+    """
 
     states: list[PyTree]
     utilities: Float[Array, "3 alternatives"]
     penalty: Float[Array, ""]
+    rest: list[Array]
 
 
 def _outcome(part: Bound, trial: _Trial) -> _Outcome:
     term, count = dataclasses.replace(part, first=0).at(trial.theta), len(trial.utility)
     wait, normals = trial.wait if part.calendar else None, trial.normals if part.normals else None
     x = Occasion(trial.columns, trial.available, jnp.arange(count) != part.outside, wait, normals)
+    is_of_units, stock = "units" in part.meets, trial.wait if "stock" in part.meets else None
+    x = dataclasses.replace(x, stock=stock if part.is_rule else None)
 
     def result_of(method: str, *arguments: PyTree) -> PyTree:
         try:
@@ -185,7 +202,8 @@ def _outcome(part: Bound, trial: _Trial) -> _Outcome:
 
     states = [result_of("init", trial.beta, x)]
     for bought in (trial.bought, jnp.roll(trial.bought, 1)):
-        state = result_of("update", trial.beta, states[-1], x, bought)
+        now = dataclasses.replace(x, units=2.0 * bought if is_of_units else None)
+        state = result_of("update", trial.beta, states[-1], now, bought)
         if _shapes(state) != _shapes(states[0]) or _narrows(states[0], state):
             raise _fault(
                 term,
@@ -196,8 +214,24 @@ def _outcome(part: Bound, trial: _Trial) -> _Outcome:
             )
         states.append(jax.tree.map(lambda old, new: new.astype(old.dtype), states[0], state))
     wanted = (count,), f"a utility for each alternative, of shape ({count},)"
-    utilities = [number_of("__call__", *wanted, trial.utility, trial.beta, k, x) for k in states]
-    return _Outcome(states, jnp.stack(utilities), number_of("penalty", (), "one number"))
+    penalty = number_of("penalty", (), "one number")
+    if not part.is_rule:
+        results = [number_of("__call__", *wanted, trial.utility, trial.beta, k, x) for k in states]
+        return _Outcome(states, jnp.stack(results), penalty, [])
+    wanted, scalar = (
+        ((count,), f"a number for each alternative, of shape ({count},)"),
+        ((), "one number"),
+    )
+    x = dataclasses.replace(x, uniforms=jnp.linspace(0.7, 0.9, count + 1))
+    main = "expected" if is_of_units else "log_probabilities"
+    offer = trial.utility, trial.beta, states[-1], x
+    answer = number_of("draw", *wanted, *offer) if is_of_units else 1.0 * trial.bought
+    results = [number_of(main, *wanted, trial.utility, trial.beta, k, x) for k in states]
+    rest = [answer, best := number_of("expected_best", *scalar, *offer)]
+    for method, first in (("log_likelihood", answer), ("expenditure", best)):
+        if term._defines(method):  # type: ignore[attr-defined]
+            rest.append(number_of(method, *scalar, first, *offer))
+    return _Outcome(states, jnp.stack(results), penalty, rest)
 
 
 def _fault(term: Term, method: str, clause: str) -> DchoiceError:
@@ -290,7 +324,7 @@ def _properties(pin: Pin, coefficients: tuple[str, ...], names: Hashable) -> _Pr
     valued = {
         name: [k for k in reads if depends(functools.partial(slope, name), "columns", k)]
         for name in coefficients
-        if is_linear_in(name)
+        if not part.is_rule and is_linear_in(name)
     }
     run = jax.jit(utilities)
     is_real = trial.available & (np.arange(len(trial.utility)) != part.outside)
@@ -307,9 +341,13 @@ def _properties(pin: Pin, coefficients: tuple[str, ...], names: Hashable) -> _Pr
         "follows_columns": depends(states, "columns"),
         "filler": float(needs_filler),
     }
-    is_additive = np.allclose(numbers - moved, steps, equal_nan=False)
+    is_additive = part.is_rule or np.allclose(numbers - moved, steps, equal_nan=False)
     goes_by_place = _goes_by_place(run, trial, part.outside)
     jumps, finite = [*filter(jumps_in, reads)], np.nan_to_num(numbers).ravel().tolist()
+    if part.is_rule:
+        finite += np.nan_to_num(
+            np.hstack(jax.jit(lambda at: _outcome(part, at).rest)(trial))
+        ).tolist()
     return _Properties(fields, reads, jumps, valued, is_additive, finite, goes_by_place)
 
 

@@ -10,13 +10,14 @@ from jaxtyping import Bool, Int
 
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import named_alternatives, positions
+from dchoice.data.choices.quantities import QUANTITIES, checked_units, with_units
 from dchoice.errors import DchoiceError, check_option, listing
 from dchoice.io import values
 from dchoice.io.columns import codes_of
 from dchoice.io.spelling import find
 
 PAIRS = ("best-worst", "maxdiff")
-RESPONSES = ("choice", "ranks", *PAIRS, "counts")
+RESPONSES = ("choice", "ranks", *PAIRS, "counts", QUANTITIES)
 Answers = Int[np.ndarray, "occasions alternatives"]
 Cells = Bool[np.ndarray, "occasions alternatives"]
 
@@ -83,6 +84,8 @@ def with_answers(grid: Grid, asked: Asked, codes: Any = None, blanks: Any = None
 
 def answered(grid: Grid, answers: Answers) -> Grid:
     """The grid with these answers, and with the choice that they put first."""
+    if grid.response == QUANTITIES:
+        return with_units(grid, answers)
     firsts = answers + grid.available if grid.response == "counts" else answers == 1
     return dataclasses.replace(grid, answers=answers, chosen=firsts.argmax(axis=1))
 
@@ -93,7 +96,7 @@ def as_response(grid: Grid, response: str) -> Answers | None:
         return None if response == "choice" else np.zeros(grid.available.shape, int)
     if grid.response == response:
         return grid.answers
-    if grid.response in ("counts", "maxdiff"):
+    if grid.response in ("counts", "maxdiff") or QUANTITIES in (grid.response, response):
         raise DchoiceError(
             f"This panel holds {grid.response!r} answers, and the fit is of {response!r}. Build it "
             "with the fit's `response`, or with choice=None."
@@ -107,6 +110,8 @@ def as_columns(grid: Grid) -> dict[str, np.ndarray]:
         return {}
     if grid.response in PAIRS:
         return {"worst": 1 * (answers == 2)}
+    if grid.response == QUANTITIES:
+        return {"quantity": answers}
     if grid.response == "counts":
         return {"count": answers}
     return {"rank": np.where(answers > 0, answers, np.nan)}
@@ -137,6 +142,8 @@ def _table(grid: Grid, name: str, response: str, blanks: list[Any]) -> Answers:
     table.flat[known] = values.numbers(column[known], name, lambda row: grid.where(known[row]))
     if response in PAIRS:
         return _signs(grid, table, name)
+    if response == QUANTITIES:
+        return checked_units(grid, table, name)
     if response == "ranks":
         _check_zeros(grid, table, name)
     table[(table == 0) & (~grid.available | (response == "ranks"))] = np.nan

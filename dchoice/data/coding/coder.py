@@ -48,7 +48,7 @@ def build_design(
     for part, (_, memory) in zip(parts, evaluated, strict=True) if coding is None else ():
         memory["attributes"] = [name for name in part.columns if _differs(grid, name, cells)]
     fitted = list(coding.alternatives if coding else grid.alternatives)
-    base = coding.base if coding else _base(grid, base)
+    base = coding.base if coding else _base(grid, base, formulas.constants)
     inside = [a for a in fitted if a != (coding.outside if coding else grid.outside)]
     rivals = [label for label in inside if label != base]
 
@@ -276,7 +276,11 @@ def _differs(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> bool:
     return False
 
 
-def _base(grid: Grid, base: Any) -> Label:
+def _base(grid: Grid, base: Any, constants: str) -> Label | None:
+    if constants == "all" and grid.outside is None:
+        if base is not None:
+            raise DchoiceError("Under this rule no alternative is the base. Leave `base` out.")
+        return None
     if base is None:
         return grid.alternatives[0] if grid.outside is None else grid.outside
     label = grid.alternatives[place_of("`base` alternative", base, grid.alternatives)]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dchoice.data.calendar import waits_of
+from dchoice.data.choices.quantities import QUANTITIES
 from dchoice.data.coding.indexed import Indexed
 from dchoice.data.formula.terms import FormulaState
 from dchoice.errors import DchoiceError
@@ -24,7 +25,7 @@ class Coding:
 
     alternatives: list[Label]
     outside: Label | None
-    base: Label
+    base: Label | None
     # Each column's label, and the name that it shares with its kin: "asc[heinz]" has "asc".
     labels: list[str]
     families: list[str]
@@ -128,12 +129,23 @@ class Design:
     @property
     def purchases(self) -> Bool[np.ndarray, "occasions alternatives"]:
         """What was bought: nothing, where the choice is the outside option or is unknown."""
+        if self.answers is not None and self.coding.response == QUANTITIES:
+            return self.answers > 0
         return (self.chosen[:, None] == np.arange(len(self.alternatives))) & self.inside
+
+    @property
+    def bought(self) -> Float[np.ndarray, "occasions alternatives"]:
+        """How many units of each were bought; a choice is one."""
+        is_given = self.answers is not None and self.coding.response == QUANTITIES
+        return np.asarray(self.answers if is_given else self.purchases, float)
 
     @functools.cached_property
     def possible(self) -> Bool[np.ndarray, " occasions"]:
         """The occasions whose choice is known, and is on offer."""
-        return (self.chosen >= 0) & self.available[np.arange(len(self.chosen)), self.chosen]
+        possible = (self.chosen >= 0) & self.available[np.arange(len(self.chosen)), self.chosen]
+        if self.coding.response == QUANTITIES:
+            possible &= ~(self.purchases & ~self.available).any(axis=1)
+        return possible
 
     @property
     def repeats(self) -> Float[np.ndarray, " occasions"]:

@@ -21,8 +21,8 @@ from dchoice.io.spelling import find
 from dchoice.io.values import Label
 
 # The roles of columns that have no coefficients among the tastes, in the order that x has them.
-ROLES = "leaves", "scale", "offset", "quantity", "advertising", "reads"
-LEAVES, SCALE, OFFSET, QUANTITY, ADVERTISING, READS = ROLES
+ROLES = "leaves", "scale", "offset", "quantity", "advertising", "reads", "rule"
+LEAVES, SCALE, OFFSET, QUANTITY, ADVERTISING, READS, OF_RULE = ROLES
 
 
 def utility_parts(formula: str) -> list[Terms]:
@@ -45,6 +45,8 @@ class Formulas:
         others: By role, those of any other columns.
         labels: What to call the columns of the first part of `utility`, if not by their terms.
         endogenous: Its controls are the last columns that have coefficients.
+        constants: Which alternatives may have coefficients of their own: "all", or if utility is
+            "relative", all but a base.
     """
 
     utility: str
@@ -52,6 +54,7 @@ class Formulas:
     others: Mapping[str, str] = dataclasses.field(default_factory=dict)
     labels: Sequence[str] = ()
     endogenous: Endogenous | None = None
+    constants: str = "relative"
 
     @property
     def roles(self) -> list[str]:

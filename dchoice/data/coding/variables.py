@@ -35,7 +35,8 @@ class ChoiceVariables(Variables):
         self.cells = occasions, places_among(grid.alternatives, design.alternatives)[places]
         self.rows, self.person = design.available & design.inside, design.person
         self.products, self.unchanged = self.cells[1], Coded(design.x, design.traits)
-        self.base = coding.alternatives.index(coding.base) if coding.outside is None else None
+        base = coding.base if coding.outside is None else None
+        self.base = None if base is None else coding.alternatives.index(base)
         self.formulas = [*zip(formulas.parts, coding.parts, strict=True)]
         self.formulas += [(Terms(text), coding.shifts[k]) for k, text in formulas.traits.items()]
         brands = [k for k, label in enumerate(coding.alternatives) if label != coding.outside]
