@@ -6,10 +6,12 @@ package of Yves Croissant and Spencer Graves.
 
 import os
 
+import numpy as np
 import pandas as pd
 
 from dchoice.data import bayesm
-from dchoice.data.choices.panel import ChoicePanel
+from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.choices.quantities import with_units
 from dchoice.data.markets.panel import MarketPanel
 from dchoice.errors import check_count, check_option, require
 
@@ -77,7 +79,12 @@ def _transactions() -> pd.DataFrame:
 
 
 def complete_journey(
-    category: str = "CATSUP", brands: int = 4, min_purchases: int = 5, trips: bool = True
+    category: str = "CATSUP",
+    brands: int = 4,
+    min_purchases: int = 5,
+    trips: bool = True,
+    *,
+    response: str = "choice",
 ) -> ChoicePanel:
     """A year of one category's purchases: `price`, `units`. 84.51°, The Complete Journey.
 
@@ -91,6 +98,7 @@ def complete_journey(
             "other" if together they have as many.
         min_purchases: Households with fewer are left out.
         trips: Whether each day that a household shopped is an occasion, or only its purchases.
+        response: "choice", or "quantities" for the units, each rounded to a whole pack or more.
     """
     log = table("complete_journey")
     check_option("`category`", category, log.product_type.dropna().unique())
@@ -102,7 +110,7 @@ def complete_journey(
     shares = maker.value_counts(normalize=True)
     brands = min(brands, int((shares >= _SMALLEST_SHARE).sum()))
     keys = ["household_id", "date", "store_id", "week"]
-    return ChoicePanel.from_purchases(
+    panel = ChoicePanel.from_purchases(
         lines[[*keys, "product_id", "quantity", "sales_value"]].assign(
             brand=maker, packs=(usual[0] / usual[1]).fillna(1)
         ),
@@ -116,7 +124,11 @@ def complete_journey(
         size="packs",
         week="week",
         min_purchases=min_purchases,
+        response=response,
     )
+    if (units := (grid := grid_of(panel)).answers) is None:
+        return panel
+    return ChoicePanel(with_units(grid, np.maximum(units.round(), units > 0)))
 
 
 def catsup() -> ChoicePanel:

@@ -23,6 +23,14 @@ def describe_choices(grid: Grid) -> str:
     picks = ["-"] * count if grid.chosen is None else _counts(np.bincount(grid.chosen, None, count))
     if grid.response == "counts" and grid.answers is not None:
         picks = _counts(grid.answers.sum(axis=0))
+    if grid.response == "quantities" and grid.answers is not None:
+        picks = _counts(
+            np.where(
+                grid.inside.any(axis=0),
+                (grid.answers > 0).sum(axis=0),
+                np.bincount(grid.choices(False), None, count),
+            )
+        )
     names = [f"{k} (outside)" if k == grid.outside else str(k) for k in grid.alternatives]
     offers = [*zip(names, _counts(grid.available.sum(axis=0)), picks, strict=True)]
     named = {find(name, grid.columns) or name: role for role, name in grid.roles.items() if name}
@@ -35,6 +43,7 @@ def describe_choices(grid: Grid) -> str:
     remarks = [grid.notes.get("", "").strip(), *dict.fromkeys(grid.hints.values())]
     if grid.response != "choice":
         first = "total count" if grid.response == "counts" else "first answer"
+        first = "number of purchases" if grid.response == "quantities" else first
         remarks.append(f"The response is {grid.response}; `chosen` is each one's {first}.")
     if grid.unlabelled:
         remarks.append("Alternatives are places in each occasion, with no constants unless asked.")

@@ -48,14 +48,16 @@ def responses(
         return (buyers.total(sales), sales), sales
 
     (slopes, each), sales = jax.jacfwd(both, has_aux=True)(prices)
-    return sales, slopes, own_effects(sales, each)
+    return sales, slopes, own_effects(buyers, sales, each)
 
 
-def own_effects(sales: Sales, slopes: Float[Array, "kinds outcomes+1 points products"]) -> Array:
+def own_effects(
+    buyers: Buyers, sales: Sales, slopes: Float[Array, "kinds outcomes+1 points products"]
+) -> Array:
     """Each price's effect on its product's sales, if the alternatives did not give way to it."""
     count = slopes.shape[-1]
     own = jnp.stack([slopes[:, j, :, j] for j in range(count)], axis=1)
-    return own / jnp.maximum(1 - sales[:, :count], 1e-12)
+    return own if buyers.behaviour.counts_units else own / jnp.maximum(1 - sales[:, :count], 1e-12)
 
 
 def inelastic(buyers: Buyers, asked: Asked) -> Float[Array, ""]:

@@ -26,11 +26,16 @@ NOISE = 1e-4
 class Behaviour(eqx.Module):
     """How one kind of buyer acts. All arrays but its `traits` end in an axis of points."""
 
+    @property
+    def counts_units(self) -> bool:
+        """Whether sales are units, and not probabilities."""
+        return False
+
     @abc.abstractmethod
     def choose(
         self, traits: PyTree, tastes: PyTree, state: PyTree, noise: Array, shelf: Shelf
-    ) -> tuple[Sales, PyTree]:
-        """The outcomes' probabilities, and along a leading axis the state after each of them."""
+    ) -> tuple[Sales, Float[Array, "outcomes points"], PyTree]:
+        """Sales, the outcomes' probabilities, and along a leading axis the state after each."""
 
 
 @final
@@ -51,7 +56,7 @@ class Buyers(eqx.Module):
     weights: Float[Any, "kinds points"]
     who: Int[Any, "kinds points"]
 
-    def choose(self, shelf: Shelf) -> tuple[Sales, PyTree]:
+    def choose(self, shelf: Shelf) -> tuple[Sales, Array, PyTree]:
         """`Behaviour.choose` for every kind."""
         arrays = self.traits, self.tastes, self.state, self.noise
         return jax.vmap(self.behaviour.choose, (0, 0, 0, 0, None))(*arrays, shelf)
@@ -59,7 +64,7 @@ class Buyers(eqx.Module):
     def total(self, sales: Sales) -> Float[Array, " outcomes+1"]:
         """The mean over buyers. Simulated probabilities sum to one only on average."""
         totals = (sales * self.weights[:, None]).sum(axis=(0, 2))
-        return totals / totals[:-1].sum()
+        return totals / (self.weights.sum() if self.behaviour.counts_units else totals[:-1].sum())
 
     def taken(self, kinds: Int[np.ndarray, " n"], points: Int[np.ndarray, "n m"]) -> Self:
         """Some kinds, each at some of its points."""

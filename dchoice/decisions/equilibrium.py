@@ -205,6 +205,7 @@ def reported(
     for message in warnings:
         warn(message)
     title, about = _heading(discount, horizon)
+    about += " A share is a buyer's units." * demand.buyers(0).behaviour.counts_units
     return Equilibrium(
         *(prices, shares, profits, surplus.iloc[0].rename("surplus")),
         solution.concept,

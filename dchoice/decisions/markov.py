@@ -102,7 +102,7 @@ class _Game(NamedTuple):
         )
         flat = (k.reshape(kinds, k.shape[1], -1, *k.shape[4:]) for k in (outcome[3], slopes[3]))
         weights = (mass * self.chain.buyers.weights[:, None]).reshape(kinds, 1, -1)
-        own = jnp.abs((own_effects(*flat) * weights).sum(axis=(0, 2)))
+        own = jnp.abs((own_effects(self.chain.buyers, *flat) * weights).sum(axis=(0, 2)))
         step = (slopes[0] * sellers.owners).sum(axis=0) / jnp.where(sellers.is_set, own, 1)
         step = jnp.clip(_DAMPING * step, -self.units / 2, self.units)
         return jnp.clip(prices + step, sellers.low, sellers.high), outcome

@@ -65,18 +65,19 @@ class Motion(eqx.Module):
         """The periods that `settled` takes, and how many of them see all of their future."""
 
     def _chosen(self, states: States, shelf: Shelf, noise: Array | None = None) -> tuple:
-        """Sales in each cell, and each outcome's states."""
+        """Sales in each cell, and each outcome's states and probabilities."""
         kinds, _, cells, points = states.shape
         tastes, usual = jax.tree.map(
             lambda leaf: jnp.tile(leaf, cells), (self.buyers.tastes, self.buyers.noise)
         )
         state = from_rows(states.reshape(kinds, -1, cells * points), self.buyers.state)
         fields = {"tastes": tastes, "state": state, "noise": usual if noise is None else noise}
-        sales, after = dataclasses.replace(self.buyers, **fields).choose(shelf)
+        sales, chances, after = dataclasses.replace(self.buyers, **fields).choose(shelf)
         children = jax.vmap(rows_of, (1, None), 2)(after, sales[:, 0]) if states.size else None
         shape = kinds, states.shape[1], sales.shape[1] - 1, cells, points
         children = jnp.zeros(shape) if children is None else children.reshape(shape)
-        return sales.reshape(kinds, -1, cells, points), children
+        by_cell = kinds, -1, cells, points
+        return sales.reshape(by_cell), children, chances.reshape(by_cell)
 
 
 def _discounted(tree: PyTree, discount: Array) -> PyTree:
@@ -98,7 +99,7 @@ class Moves(NamedTuple):
 
 @final
 class Chain(Motion):
-    """Buyers with few states, who are in each with probability `today`."""
+    """Buyers with few states, who are in each with probability `today`. Sales are choices."""
 
     moves: Moves
     today: Mass
@@ -228,12 +229,16 @@ class Cloud(Motion):
         kinds, numbers, cells, points = states.shape
         shape = kinds, self.buyers.noise.shape[1], cells * points
         noise = jax.random.normal(self._key(turn, 0), shape, jnp.float32).astype(mass.dtype)
-        sales, children = self._chosen(states, shelf, noise)
-        flows = sales * mass[:, None]
+        sales, children, chances = self._chosen(states, shelf, noise)
+        flows = chances * mass[:, None]
         # Simulated probabilities sum to one only on average.
-        flows /= flows[:, :-1].sum(axis=(1, 2), keepdims=True)
-        weights = flows[:, :-1].reshape(kinds, -1, points) + 1e-30
-        return flows.sum(axis=2), weights, children.reshape(kinds, numbers, *weights.shape[1:])
+        total = flows.sum(axis=(1, 2))[:, None]
+        weights = flows.reshape(kinds, -1, points) / total + 1e-30
+        return (
+            (sales * mass[:, None]).sum(axis=2) / total,
+            weights,
+            children.reshape(kinds, numbers, *weights.shape[1:]),
+        )
 
     def _merged(self, weights: Mass, children: States, parents: Array) -> tuple[Mass, States]:
         """Each cell's weight, and its children's mean of any numbers that are not whole."""

@@ -16,8 +16,9 @@ from dchoice.choice.analysis.people import People
 from dchoice.choice.analysis.sample import Measure, Members
 from dchoice.choice.analysis.simulator import HouseholdDraws, along_past
 from dchoice.choice.composition import ByTerm, Composition
-from dchoice.choice.demand import ChoiceDemand
+from dchoice.choice.demand import SHOCKS, ChoiceDemand
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
+from dchoice.choice.rules.applied import Applied
 from dchoice.choice.rules.base import Offer
 from dchoice.choice.terms.base import Term
 from dchoice.data.formula.recoding import Recoding, recoded
@@ -86,29 +87,35 @@ class Choosing(Behaviour):
         offer = design.available[-1], design.inside, wait
         return cls(people.model.of_one_class(), tuple(places), *recoding, *offer)
 
+    @property
+    def counts_units(self) -> bool:
+        return self.model.counts_units
+
     def choose(
         self, traits: _Traits, tastes: tuple, state: tuple, noise: Array, shelf: Shelf
-    ) -> tuple[Sales, PyTree]:
+    ) -> tuple[Sales, Array, PyTree]:
         model, theta, (weights, worth) = self.model, traits.theta, tastes
         (utility, rule), occasions = self.offer(traits, weights, state[0], noise, shelf)
         uniforms = jax.scipy.special.ndtr(noise[None, model.normals :])
-        errors = state[1], traits.errors, uniforms
-        rule, places = rule.timed(self.wait), np.array(self.places)
-        chances, best, carried = rule.outcomes(theta, utility, self.available[None], *errors)
+        given, places = (theta, utility, self.available[None]), np.array(self.places)
+        sold, best, carried = rule.timed(self.wait).outcomes(
+            *given, state[1], traits.errors, uniforms
+        )
+        chances, units = sold, True
+        if isinstance(rule, Applied) and model.counts_units:
+            chances, units = rule.branches(*given, uniforms)
 
         def after(place: Array) -> ByTerm:
-            bought = ((np.arange(len(self.inside)) == place) & self.inside)[:, None]
+            bought = ((np.arange(len(self.inside)) == place) & self.inside)[:, None] * units
             now = jax.tree.map(lambda leaf: leaf[0], occasions)
             triples = zip(model.terms, state[0], now, strict=True)
             return tuple(k.advance(theta, weights, before, x, bought) for k, before, x in triples)
 
         # A concatenation would keep XLA from vectorising all that it fuses with.
         is_last = np.arange(len(places) + 1)[:, None] == len(places)
-        sales = jnp.where(is_last, best * worth, chances[np.append(places, 0)])
-        return sales, (
-            jax.vmap(after)(jnp.asarray(places)),
-            jax.tree.map(lambda k: k[places], carried),
-        )
+        sales = jnp.where(is_last, best * worth, sold[np.append(places, 0)])
+        states = jax.vmap(after)(jnp.asarray(places)), jax.tree.map(lambda k: k[places], carried)
+        return sales, jnp.broadcast_to(chances[places], sales[:-1].shape), states
 
     def offer(
         self, traits: _Traits, weights: Coefficients, states: ByTerm, noise: Array, shelf: Shelf
@@ -145,6 +152,9 @@ class _Task(eqx.Module):
             else jax.tree.map(lambda leaf: leaf[last][None], given)
             for part, given in zip(self.choosing.model.terms, past.inputs, strict=True)
         )
+        model = self.choosing.model
+        if self.lasts and model.counts_units and not model.uniforms(1):
+            noise = jnp.pad(noise, [(0, 1), (0, 0)])  # For the units that a purchase has.
         known = _Traits(theta, past.x[last], leaves, traits, inputs, errors)
         weights, state, noise = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], len(log_weights))),
@@ -161,6 +171,7 @@ class _Task(eqx.Module):
         money = -jnp.diagonal(slopes).mean(axis=1, where=offered)
         is_crossed = (jnp.abs(slopes) > 1e-9 * jnp.abs(money)).any(where=~is_own[..., None])
         money = jnp.where(is_crossed, jnp.nan, money)
+        money = jnp.ones_like(money) if model.has_budget else money
         return _Arrived(known, weights, money, state, noise, log_weights)
 
 
@@ -205,14 +216,17 @@ def _nudged(person: tuple, task: _Task, theta: Theta, nudges: Array) -> _Arrived
 
 def _at_draws(person: tuple, task: _Task, thetas: Array) -> _Arrived:
     """Each of a sampler's draws of the person's tastes."""
-    (past, _), last, model = *person[:2], task.choosing.model
+    (past, draws), last, model = *person[:2], task.choosing.model
 
-    def at(theta: Theta, tastes: Array, hidden: Array) -> _Arrived:
+    def at(turn: Array, theta: Theta, tastes: Array, hidden: Array) -> _Arrived:
         weights, states, _ = along_past(model, theta, past, tastes)
         states, noise = jax.tree.map(lambda leaf: leaf[last], states), jnp.zeros((0, 1))
+        if model.uniforms(1):
+            noise = jax.scipy.special.ndtri(task.function.uniforms_of(draws, turn, theta.dtype)[0])
+            hidden = jnp.full(SHOCKS, 1 / SHOCKS, hidden.dtype)
         return task.arrived(person, theta, weights, states, (None, None), noise, jnp.log(hidden))
 
-    return jax.vmap(at)(thetas, *person[4:])
+    return jax.vmap(at)(jnp.arange(len(thetas)), thetas, *person[4:])
 
 
 class Arrivals:
@@ -278,7 +292,7 @@ class Arrivals:
         """At one of the sampler's draws."""
         arrived = jax.tree.map(lambda leaf: leaf[:, turn, None], self._at_draws)
         weights = np.exp(arrived.log_weights)
-        if weights.shape[-1] > 1:
+        if self._drawn is not None and self._drawn.hidden.shape[1] > 1:
             arrived, weights = _sampled(arrived, weights, 1, turn)
         return self._buyers(arrived, weights)
 

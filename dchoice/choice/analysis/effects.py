@@ -92,6 +92,7 @@ def elasticities(sample: Sample, name: str, lasting: bool, fresh_draws: bool = F
     personal = [k for k, source in enumerate(variables.sources) if source.is_personal]
     personal += variables.scales
     as_trait = bool(slopes.traits.any() or slopes.x[..., personal].any()) and len(sample.brands) > 1
+    as_trait |= sample.model.written_rule is not None and variables.is_trait(name)
     movers, brands = sample.movers(as_trait), ["all"] if as_trait else sample.brands
     effect, times = Measure(_slopes, movers, lasting=lasting), 2 + len(movers)
     sums = Aggregator(sample, "Elasticities", effect, _inputs(slopes), times, fresh_draws)

@@ -73,6 +73,8 @@ class People(Sample):
         by_occasion = model.normals + model.uniforms(len(self.outcomes))
         self._dimensions = model.tastes.normal.latent + int(design.lengths.max()) * by_occasion
         self._is_shifted = summed or bool(points) or (whose != "population" and by_occasion > 0)
+        # Quantities have long tails, so that shared points would leave the same error for everyone.
+        self._is_shifted |= model.counts_units and by_occasion > 0
         most = _PATHS if whose == "paths" else _POINTS_BY_OCCASION if by_occasion else _POINTS
         wanted = _ALL_POINTS[whose] / len(design.chosen) if summed else most
         self._points = 2 ** int(np.log2(points or np.clip(wanted / passes, _FEWEST[whose], most)))

@@ -53,6 +53,7 @@ class PriceResponse(Report):
             For a posterior, it has the highest expected profit, and its interval is that of the
             price that would be best if the parameters were known.
         is_myopic: Whether the model has memory, whose later profit `best` leaves out.
+        in_units: Whether the answers are quantities, so that each "share" is a buyer's units.
     """
 
     product: Any
@@ -60,14 +61,16 @@ class PriceResponse(Report):
     profit: pd.DataFrame
     best: pd.DataFrame
     is_myopic: bool = False
+    in_units: bool = False
 
     def summary(self) -> Summary:
         """The product's share and the profit at each price, and at the best."""
+        sales = "units" if self.in_units else "share"
         share = self.shares.xs(self.product, level="product")
         columns = [k[name] for k in (share, self.profit) for name in ("estimate", "std_error")]
-        cells = pd.concat(columns, axis=1, keys=["share", "its error", "profit", "its error "])
+        cells = pd.concat(columns, axis=1, keys=[sales, "its error", "profit", "its error "])
         best = (f"{number(k.estimate)} ({number(k.std_error)})" for k in self.best.itertuples())
-        names = "Best price" + " for one occasion" * self.is_myopic, "Its share", "Its profit"
+        names = "Best price" + " for one occasion" * self.is_myopic, f"Its {sales}", "Its profit"
         facts = dict(zip(names, best, strict=True))
         title = f"The price of {self.product}"
         return summary_of(
@@ -79,8 +82,9 @@ class PriceGrid:
     """A product's prices in a scenario, and the margins of the firm's other products."""
 
     def __init__(
-        self, products: Products, product: Any, prices: Any, price: str, cost: Any
+        self, products: Products, product: Any, prices: Any, price: str, cost: Any, in_units: bool
     ) -> None:
+        self._in_units = in_units
         labels = products.labels[: len(products.frame)]
         self._products, self._row = products, values.place_of("product", product, labels)
         present = column(products.frame, price, "price")
@@ -168,6 +172,9 @@ class PriceGrid:
         low, high = np.full((2, size + count + len(_BEST)), [[min(margins)], [max(margins)]], float)
         low[:size], high[:size] = 0, 1
         low[-3:-1], high[-3:-1] = [self.prices[0], 0], [self.prices[-1], 1]
+        if self._in_units:
+            low[size:-3] = low[-1] = -np.inf
+            high[:-3] = high[-2:] = np.inf
         return Quantity(pd.RangeIndex(len(low)), measuring(every), finish, None, (low, high))
 
     def report(self, table: pd.DataFrame, found: Best, is_myopic: bool) -> PriceResponse:
@@ -192,7 +199,12 @@ class PriceGrid:
         if not best.loc["price", "std_error"] > 0:
             best.loc["price", best.columns[1:]] = np.nan
         return PriceResponse(
-            self.product, shares.set_axis(pairs), profit.set_axis(prices), best, is_myopic
+            self.product,
+            shares.set_axis(pairs),
+            profit.set_axis(prices),
+            best,
+            is_myopic,
+            self._in_units,
         )
 
     def _profits(self, totals: Totals, prices: Prices) -> tuple[Totals, Values]:

@@ -6,7 +6,7 @@ from typing import Any, final
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float, Shaped
 
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.simulation import Simulator, simulate_over
@@ -28,7 +28,7 @@ from dchoice.runtime.progress import waiting
 from dchoice.tables import Report, Summary, summary_of
 
 _SEQUENCES = 100_000
-_SPLIT = ["switching", "category_expansion", "cannibalisation"]
+_SPLIT, _LARGER = ["switching", "category_expansion", "cannibalisation"], "larger_purchases"
 # The paths are dealt into so many, whose spread gives the simulation error.
 _BLOCKS = 16
 # The share of the gain that the last occasion may still move, and of people who may leave before
@@ -36,14 +36,19 @@ _BLOCKS = 16
 _UNFINISHED, _LEAVERS = 0.02, 0.1
 _CUT_SHORT = "so the split is cut short"
 
-# Choices without and with the promotion, and then what its change in price brings in.
-Tallies = Float[np.ndarray, "draws 2 turns alternatives+1"]
+# Without and with the promotion: choices or units; the occasions with a purchase; and what the
+# change in price brings in.
+Tallies = Float[np.ndarray, "draws 2 turns alternatives+2"]
 
 
 @final
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Promotion(Report):
     """What a promotion does. From `lift` on, tables have columns `estimate`, `lower` and `upper`.
+
+    If the model's answers are quantities, sales are units. The `effects`, `sources` and `split`
+    then also have `larger_purchases`: the category's gain from buying more at once. What is left
+    to `category_expansion` is the further purchases, at their usual size.
 
     Attributes:
         alternative: The promoted brand.
@@ -235,20 +240,29 @@ class Deal:
             )
         return np.nan_to_num(margins)
 
-    def _split(self, tallies: Tallies) -> tuple[Float[np.ndarray, "draws 3"], np.ndarray]:
-        """The losses of the `_SPLIT`, and the gain during the promotion that they sum to."""
-        gain = (tallies[:, 1] - tallies[:, 0])[:, self._first :, :-1]
+    def _split(self, tallies: Tallies) -> tuple[Float[np.ndarray, "draws parts"], np.ndarray]:
+        """The parts of the split, and the gain during the promotion that they sum to."""
+        gain = (tallies[:, 1] - tallies[:, 0])[:, self._first :, :-2]
         inside, is_brand = self._design.inside, np.arange(gain.shape[-1]) == self._brand
         during, after = np.split(gain[..., is_brand], [self._length], axis=1)
-        losses = gain[..., inside & ~is_brand], gain[..., ~inside], after
-        return -np.stack([k.sum(axis=(1, 2)) for k in losses], axis=1), during.sum(axis=1)
+        switching, later = (-k.sum(axis=(1, 2)) for k in (gain[..., inside & ~is_brand], after))
+        expansion, *larger = self._growth(tallies[:, :, self._first :].sum(axis=2))
+        return np.stack([switching, expansion, later, *larger], axis=1), during.sum(axis=1)
+
+    def _growth(self, totals: Float[np.ndarray, "draws 2 alternatives+2"]) -> list[np.ndarray]:
+        """The category's gain from more purchases, and for quantities, from larger ones."""
+        if not self.coded.composition.counts_units:
+            return [-np.diff(totals[..., :-2] @ ~self._design.inside)[:, 0]]
+        units, purchases = totals[..., :-2] @ self._design.inside, totals[..., -2]
+        expansion = np.diff(purchases)[:, 0] * units[:, 0] / np.maximum(purchases[:, 0], 1e-300)
+        return [expansion, np.diff(units)[:, 0] - expansion]
 
     def _reported(
         self, tallies: Tallies, blocks: Tallies, margins: np.ndarray | None, level: float
     ) -> Promotion:
         design, brand, now, length = self._design, self._brand, self._first, self._length
-        counts, moves = tallies[..., :-1], (tallies[:, 1] - tallies[:, 0])[:, now:]
-        before, gain = counts[:, 0, now:], moves[..., :-1]
+        counts, moves = tallies[..., :-2], (tallies[:, 1] - tallies[:, 0])[:, now:]
+        before, gain = counts[:, 0, now:], moves[..., :-2]
         if not gain[0].any():
             raise DchoiceError(
                 "The promotion moved no simulated choice. Make it larger, or choose an occasion "
@@ -267,30 +281,38 @@ class Deal:
         with np.errstate(divide="ignore", invalid="ignore"):
             lift = (gain / before)[..., brand]
             sources = -gain[:, 0] / gain[:, 0, [brand]]
+            expansion, *larger = (k / gain[:, 0, brand] for k in self._growth(tallies[:, :, now]))
             later = gain[:, length:, brand].sum(axis=1) / before[:, length:, brand].sum(axis=1)
             split = lost / during
             misses = (block_lost - split[0] * block_during) / during[0]
             noise = np.sqrt((misses**2).mean(axis=0).max() / np.float64(len(blocks) - 1))
         following = lift[:, length] if length < lift.shape[1] else np.nan * lift[:, 0]
         effects = {"immediate_lift": lift[:, 0], "carry_over": later}
-        if not design.inside.all():
-            expansion = sources[:, ~design.inside][:, 0]
-            effects |= {"switching": 1 - expansion, "category_expansion": expansion}
+        origins = pd.Index(design.alternatives)
+        if larger or not design.inside.all():
+            effects |= {"switching": 1 - expansion - sum(larger), "category_expansion": expansion}
+        if larger:
+            effects[_LARGER], sources[:, ~design.inside] = larger[0], expansion[:, None]
+            added = {"category_expansion": expansion} if design.inside.all() else {}
+            added[_LARGER] = larger[0]
+            sources = np.column_stack([sources, *added.values()])
+            origins = pd.Index([*origins, *added])
         profit = None
         if margins is not None:
-            first, rest = (k.sum(axis=1) for k in np.split(moves @ [*margins, 1], [length], 1))
+            first, rest = (k.sum(axis=1) for k in np.split(moves @ [*margins, 0, 1], [length], 1))
             profit = named(during=first, after=rest, total=first + rest)
         turns = pd.RangeIndex(1, counts.shape[2] + 1, name="occasion")
         labels = pd.Index(design.alternatives)
-        notes = self._notes(before[0].sum(axis=1), gain[0, :, brand], noise)
+        weights = self.coded.demand_weights(design)
+        notes = self._notes(np.bincount(design.turn, weights)[now:], gain[0, :, brand], noise)
         return Promotion(
             alternative=design.alternatives[brand],
             baseline=pd.DataFrame(counts[0, 0], turns, labels),
             promoted=pd.DataFrame(counts[0, 1], turns, labels),
             lift=table(lift, turns[now:]),
-            sources=table(np.delete(sources, brand, axis=1), labels.delete(brand)),
+            sources=table(np.delete(sources, brand, axis=1), origins.delete(brand)),
             effects=named(**effects),
-            split=table(split, _SPLIT),
+            split=table(split, _SPLIT + [_LARGER] * len(larger)),
             dip=named(next=-following, purchases=lost[:, 2]),
             profit=profit,
             simulation_error=float(noise),
@@ -302,6 +324,7 @@ class Deal:
         is_moved, during = bool(gains[self._length :].any()), gains[: self._length].sum()
         left = 1 - people[-1] / people[0] if len(people) == self._last - self._first else 1.0
         notes = {
+            "Sales are in units.": self.coded.composition.counts_units,
             "The split follows every occasion, and the `gain from` rows only the first.": is_moved,
             f"The effect has not ended by the last occasion, {_CUT_SHORT}. Raise `horizon`.": (
                 is_moved and abs(gains[-1] / during) > np.fmax(_UNFINISHED, noise)
@@ -321,10 +344,18 @@ def _is_amount(value: Any) -> bool:
 
 
 def _tally(
-    design: Design, weights: Float[np.ndarray, " occasions"], choices: Int[np.ndarray, "_ paths"]
-) -> Float[np.ndarray, "turns alternatives"]:
-    """The expected, weighted number of choices of each alternative on people's nth occasions."""
+    design: Design,
+    weights: Float[np.ndarray, " occasions"],
+    choices: Shaped[np.ndarray, "occasions *alternatives paths"],
+) -> Float[np.ndarray, "turns alternatives+1"]:
+    """On people's nth occasions: each alternative's expected, weighted sales, and the purchases."""
     rows = np.flatnonzero(weights)
-    weights, turn, choices = weights[rows] / choices.shape[1], design.turn[rows], choices[rows]
-    counts = (np.count_nonzero(choices == j, axis=1) for j in range(len(design.alternatives)))
-    return np.stack([np.bincount(turn, weights * k, design.lengths.max()) for k in counts], axis=1)
+    weights, turn, choices = weights[rows] / choices.shape[-1], design.turn[rows], choices[rows]
+    if choices.ndim == 2:
+        sales = np.stack([np.count_nonzero(choices == j, 1) for j in range(len(design.inside))])
+        purchases = design.inside @ sales
+    else:
+        sales, purchases = choices.sum(axis=-1).T, choices.any(axis=1).sum(axis=-1)
+        sales[~design.inside] = choices.shape[-1] - purchases
+    sums = [np.bincount(turn, weights * k, design.lengths.max()) for k in (*sales, purchases)]
+    return np.stack(sums, axis=1)

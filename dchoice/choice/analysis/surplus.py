@@ -60,7 +60,10 @@ def _compensation(unit: Unit, changed: ChoiceSets | None) -> Float[Array, "class
     curve, sets = unit.after(unit.sets), unit.sets
     before = curve(sets if changed else sets._replace(available=jnp.zeros_like(sets.available)))
     after = curve(changed or sets, before.expected_best)
-    gains = curve(changed or sets, after.expected_best).expenditure - after.expenditure
+    budget = curve(changed or sets, after.expected_best).expenditure
+    assert budget is not None
+    assert after.expenditure is not None
+    gains = budget - after.expenditure
     weights = after.weights * unit.weights[:, None]
     return jnp.stack([(weights * field).sum(axis=(1, 2)) for field in (1, gains)], axis=1)
 

@@ -206,7 +206,12 @@ class ChoiceAnalysis(Decisions):
         coded, grid, thetas = self._coded, self._grid(panel), self._thetas
         if run == "long":
             coded.formulas.links(grid).warn_of_choices()
-        has_memory = coded.composition.has_memory
+        has_memory, rule = coded.composition.has_memory, coded.composition.written_rule
+        if run == "long" and has_memory and rule is not None and rule._spends_all:
+            raise DchoiceError(
+                "Without a numeraire, other prices rule out the quantities that the long run "
+                "follows. Simulate a lasting change with `promotion(..., duration=None)`."
+            )
         whose = "paths" if has_memory else "population"
         passes = len(thetas) if level is None else self._passes
         people = self._people(grid, coded.design(grid), whose, seed=check_seed(seed), passes=passes)

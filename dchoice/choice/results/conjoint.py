@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from dchoice import runtime
 from dchoice.choice.analysis.differentiable import DifferentiableDemand, Layout
@@ -24,7 +25,7 @@ from dchoice.data.formula.increments import attributes
 from dchoice.data.weights import written_out
 from dchoice.errors import DchoiceError, check_count, check_option, listing, warn_of_ignored
 from dchoice.io.spelling import find
-from dchoice.results.quantity import Quantity
+from dchoice.results.quantity import Quantity, Totals, Values
 from dchoice.results.result import in_own_precision
 
 # One person's points are too few for the last digits of a share, so there are copies.
@@ -50,6 +51,8 @@ class ConjointAnalysis(Predictions):
     ) -> pd.DataFrame:
         """Market shares of first choices, with their errors and intervals.
 
+        If the answers are quantities, they are the products' shares of all the `units`.
+
         Args:
             scenario: A frame with a row for each product, which a column `product` or its index
                 names. Or a panel, whose occasions are averaged; by default `panel` itself.
@@ -70,6 +73,41 @@ class ConjointAnalysis(Predictions):
             heinz32      0.61   0.55   0.67
             hunts32      0.39   0.33   0.45
         """
+        sales, is_good = self._sales(scenario, panel, tastes, constants, outside)
+        if not self._coded.composition.counts_units:
+            return self._untested(sales, level)
+
+        def finish(totals: Totals) -> Values:
+            units = sales.finish(totals)[:, is_good]
+            return units / units.sum(axis=1, keepdims=True)
+
+        shares = dataclasses.replace(
+            sales, index=sales.index[is_good], finish=finish, limits=(0, 1)
+        )
+        return self._untested(shares, level)
+
+    @in_own_precision
+    def units(
+        self,
+        scenario: Any = None,
+        panel: ChoicePanel | None = None,
+        level: float = 0.95,
+        *,
+        tastes: str = "population",
+        constants: Mapping[Any, Any] | None = None,
+        outside: bool = True,
+    ) -> pd.DataFrame:
+        """The units of each product that a person buys on an occasion, on average.
+
+        A choice is one unit, and an outside option has the chance that nothing is bought. The
+        arguments are those of `shares`.
+        """
+        return self._untested(self._sales(scenario, panel, tastes, constants, outside)[0], level)
+
+    def _sales(
+        self, scenario: Any, panel: ChoicePanel | None, tastes: str, constants: Any, outside: bool
+    ) -> tuple[Quantity, Bool[np.ndarray, " products"]]:
+        """Those of a scenario, and which of them are no outside option."""
         check_option("`tastes`", tastes, ("population", "individual"))
         coded = self._coded
         if scenario is None or isinstance(scenario, ChoicePanel):
@@ -88,8 +126,9 @@ class ConjointAnalysis(Predictions):
             labels, places = products.labels, products.places
         index, is_costly = pd.Index(labels, name="product"), len(market.design.chosen) > 64
         measure = market.shares(self._sample["seed"], self._passes)
-        quantity = Quantity(index, measure, lambda t: t[:, 0, places], None, (0, 1), is_costly)
-        return self._untested(quantity, level)
+        limits = 0, np.inf if coded.composition.counts_units else 1
+        sales = Quantity(index, measure, lambda t: t[:, 0, places], None, limits, is_costly)
+        return sales, market.design.inside[places]
 
     def demand(
         self,
@@ -166,7 +205,8 @@ class ConjointAnalysis(Predictions):
             raise DchoiceError("A price response takes a frame of products, not a panel.")
         coded, seed = self._coded, self._sample["seed"]
         products, links = self._products(scenario, panel, constants, outside)
-        grid, model = PriceGrid(products, product, prices, price, cost), coded.composition
+        model = coded.composition
+        grid = PriceGrid(products, product, prices, price, cost, model.counts_units)
         if find(price, coded.formulas.variables) is None:
             raise DchoiceError(f"The model does not use {price!r}. Name its column with `price=`.")
         links.warn_of_logarithm(price)

@@ -99,6 +99,13 @@ class Demands(ConjointAnalysis):
                 "A frame of products has no past for terms such as lag(). For a decision, write "
                 "that memory as a dc.Term, or fit with `loyalty=`."
             )
+        model, rule = coded.composition, coded.composition.written_rule
+        is_followed = rule is None or not model.counts_units or rule._defines("_smooth_units")
+        if needs.lasts and model.has_memory and not is_followed:
+            raise DchoiceError(
+                "Over several occasions, memory can follow the purchases of one brand at a time, "
+                "as under dc.rules.Units. Price one occasion, or try a plan with `promotion`."
+            )
         if find(price, coded.formulas.variables) is None:
             raise DchoiceError(f"The model does not use {price!r}. Name its column with `price=`.")
         with kept_warnings() as notes:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from dchoice.choice.analysis import prediction
 from dchoice.choice.analysis.people import People, scenario_of, warn_of_unknown_past
@@ -43,6 +43,8 @@ class Predictions(Result):
     ) -> pd.DataFrame:
         """Choice probabilities: a row an occasion, a column an alternative.
 
+        If the answers are quantities, the table has the expected units.
+
         Loyalty follows the panel's own earlier choices, or those of `baseline`.
 
         Args:
@@ -75,7 +77,10 @@ class Predictions(Result):
         history: ChoicePanel | None = None,
         draws: int | None = None,
     ) -> pd.Series:
-        """The mean `log_score` and the `hit_rate` of the choices' conditional predictions."""
+        """The mean `log_score` and the `hit_rate` of the choices' conditional predictions.
+
+        For quantities, the second is the mean `squared_error` of each good's units.
+        """
         return scored(self, self._own_or(panel), history, draws=draws)
 
     @in_own_precision
@@ -87,7 +92,13 @@ class Predictions(Result):
         A posterior averages the probability over its draws. With a `history` of the same people,
         it is conditional on their answers there. The values are not weighted.
         """
-        coded, grid = self._coded, grid_of(panel)
+        return self._logliks(grid_of(panel), history, draws)
+
+    def _logliks(
+        self, grid: Grid, history: ChoicePanel | None, draws: int | None, lasts: Any = None
+    ) -> pd.Series:
+        """Those of each person's occasions, or of so many `lasts` of them."""
+        coded = self._coded
         if grid.response not in ("choice", coded.coding.response):
             raise DchoiceError(
                 f"This panel holds {grid.response!r} answers, and the fit is of "
@@ -99,7 +110,9 @@ class Predictions(Result):
         if history is not None:
             (design,), _ = prediction.continued(coded, grid_of(history), grid, [design])
         runs = self._runs(grid, design, draws, self._passes / 2)
-        logs = prediction.logliks(runs, design.lengths - grid.occasions.lengths)
+        logs = prediction.logliks(
+            runs, design.lengths - (grid.occasions.lengths if lasts is None else lasts)
+        )
         series = pd.Series(logs.values[:, 0], grid.occasions.people, name="loglik")
         series.attrs["simulation_error"] = logs.error_of_logs()
         return series
@@ -223,6 +236,8 @@ def scored(
     chances, outcomes, given = result._predicted(grid, True, history, None, draws)
     chances = chances.map(lambda table: table[..., outcomes.get_indexer(design.alternatives)])
     table = chances.values
+    if coded.composition.counts_units:
+        return _scored_units(result, grid, design, history, table, among * ~given, draws)
     taken = design.chosen[:, None] == np.arange(table.shape[1])
     if design.answers is not None and coded.coding.response == "counts":
         taken = design.answers
@@ -237,4 +252,23 @@ def scored(
 
     error = chances.map(by_person).error_of_logs() * weights.max() / weights.sum()
     series.attrs["simulation_error"] = float(error)
+    return series
+
+
+def _scored_units(
+    result: Predictions,
+    grid: Grid,
+    design: Design,
+    history: ChoicePanel | None,
+    expected: Float[np.ndarray, "occasions alternatives"],
+    counts: Bool[np.ndarray, " occasions"],
+    draws: int | None,
+) -> pd.Series:
+    """The occasions that do not count are each person's first."""
+    lasts = np.add.reduceat(1 * counts, design.firsts)
+    logs, total = result._logliks(grid, history, draws, lasts), design.weights @ lasts
+    cells = design.available * design.inside * (design.weights[design.person] * counts)[:, None]
+    squared = np.average((design.bought - expected) ** 2, weights=cells)
+    series = pd.Series({"log_score": design.weights @ logs / total, "squared_error": squared})
+    series.attrs["simulation_error"] = logs.attrs["simulation_error"] * design.weights.max() / total
     return series

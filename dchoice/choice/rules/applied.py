@@ -60,6 +60,36 @@ class Applied(RulePart):
         """See `Rule.expenditure`."""
         return self._each("expenditure", theta, utility, available, errors, levels)
 
+    def outcomes(
+        self,
+        theta: Theta,
+        utility: Utilities,
+        available: Available,
+        carried: None,
+        common: None,
+        uniforms: Uniforms,
+    ) -> tuple[Float[Array, "alternatives points"], ByPoint, None]:
+        """Under a budget, the second is the surplus in money over having no goods."""
+        sold, best, _ = super().outcomes(theta, utility, available, carried, common, uniforms)
+        if not self.part.term._defines("expenditure"):
+            return sold, best, None
+        given, nothing = (theta, utility, available, uniforms), jnp.zeros_like(self.seen.available)
+        bare = dataclasses.replace(self, seen=dataclasses.replace(self.seen, available=nothing))
+        levels = best, bare.expected_best(*given)
+        return sold, jnp.subtract(*(self.expenditure(*given, level) for level in levels)), None
+
+    def branches(
+        self, theta: Theta, utility: Utilities, available: Available, uniforms: Uniforms
+    ) -> tuple[Float[Array, "alternatives #points"], Float[Array, "alternatives #points"]]:
+        """For one occasion's quantities: the chance that each alone is bought, and its units.
+
+        Where no state follows them, any chances will do.
+        """
+        if not self.part.term._defines("_smooth_units") or not uniforms.shape[1]:
+            return available.T / available.sum(), jnp.zeros(available.T.shape, theta.dtype)
+        chances = jnp.exp(self.log_probabilities(theta, utility, available))
+        return chances[0], self._each("_smooth_units", theta, utility, available, uniforms)[0]
+
     def evidence(self, theta: Theta, utility: Utilities, sets: ChoiceSets) -> ByPoint:
         answers = sets.chosen if self.part.term.response == "choice" else sets.bought
         counts = sets.chosen.any(axis=1, keepdims=True)

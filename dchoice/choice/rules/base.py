@@ -87,7 +87,9 @@ class RulePart(Part):
 
         With a `key`, all that lasts beyond the occasion is drawn, so that `outcomes` can go on.
         """
-        return None, None, jnp.zeros((0, points), theta.dtype)
+        if errors is None:
+            return None, None, jnp.zeros((0, points), theta.dtype)
+        return None, None, errors[jnp.minimum(turn, len(errors) - 1)]
 
     def outcomes(
         self,
@@ -99,7 +101,7 @@ class RulePart(Part):
         uniforms: Uniforms,
     ) -> tuple[Float[Array, "alternatives points"], ByPoint, PyTree]:
         """One occasion's probabilities, its expected best, and what each choice leaves carried."""
-        offer = theta, utility, available, None
+        offer = theta, utility, available, self.errors(theta, uniforms)
         return self.probabilities(*offer)[0], self.expected_best(*offer), None
 
     @abc.abstractmethod

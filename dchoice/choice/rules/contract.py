@@ -106,6 +106,18 @@ class Rule(Term):
         """Whether it has a method of its own by this name."""
         return getattr(type(self), method) is not getattr(Rule, method)
 
+    @property
+    def _spends_all(self) -> bool:
+        """Whether its columns decide which quantities are possible at all."""
+        return False
+
+    def _smooth_units(self, utility: Values, beta: Beta, state: PyTree, x: Occasion) -> Values:
+        """Where one alternative is bought, at its `log_probabilities`: its units, if it is.
+
+        They are smooth in the columns, so that a decision can follow a stock through time.
+        """
+        raise NotImplementedError
+
     def _stand_in(self, design: Design, columns: Indexed) -> StandIn:
         """Quantities stand as the choice of a good that was bought, or of an outside one."""
         if self.response != "quantities":

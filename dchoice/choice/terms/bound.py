@@ -297,7 +297,9 @@ class Bound(Part, Generic[Kind]):
         self.term._check(grid)
 
     def extended(self, kin: Sequence[int | None]) -> Self:
-        return dataclasses.replace(super().extended(kin), term=self.term._extended(kin))
+        borrows = self.is_rule and self.pin is None and None not in kin
+        known = self if borrows else super().extended(kin)
+        return dataclasses.replace(known, term=self.term._extended(kin))
 
     def check_identified(self, design: Design, counted: Bool[np.ndarray, " occasions"]) -> None:
         self.term._check_identified(design)

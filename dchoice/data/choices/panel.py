@@ -11,13 +11,14 @@ from dchoice.data.choices.answers import Asked, as_columns, with_answers
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import Roles, arrange_long
 from dchoice.data.choices.patterns import candidates
+from dchoice.data.choices.quantities import QUANTITIES, in_units
 from dchoice.data.choices.scenarios import assigned
 from dchoice.data.choices.wide import arrange_wide
 from dchoice.data.description import describe_choices
 from dchoice.data.matching import Matcher, is_mask, numbered
 from dchoice.data.purchases.log import Log
 from dchoice.data.purchases.occasions import Tables, arrange_purchases
-from dchoice.errors import DchoiceError, check_part, warn_of_ignored
+from dchoice.errors import DchoiceError, check_option, check_part, warn_of_ignored
 from dchoice.io.columns import visible
 from dchoice.io.spelling import find
 from dchoice.io.tables import Reading, of_any_table, read_table
@@ -125,7 +126,8 @@ class ChoicePanel:
             outside: The label of a no-purchase option of utility zero. It needs no rows: an
                 occasion on which no row is chosen chose it.
             response: What `choice` holds, if not one choice: "ranks", with 1 for the best and a
-                blank or 0 for the unranked; "counts" of choices from one set; or without a column
+                blank or 0 for the unranked; "counts" of choices from one set; "quantities" that
+                were bought, of any number of the alternatives; or without a column
                 `worst`, "best-worst" or "maxdiff" as 1, -1 and 0.
             worst: A column like `choice` for the worst alternative, which is picked after the best
                 ("best-worst"), or with response="maxdiff" together with it.
@@ -165,6 +167,7 @@ class ChoicePanel:
         attributes: Any = None,
         traits: Any = None,
         fill: Mapping[str, Any] | None = None,
+        response: str = "choice",
         **reading: Unpack[Reading],
     ) -> Self:
         """Build the occasions and their prices from a log with a row for each line of a receipt.
@@ -198,6 +201,7 @@ class ChoicePanel:
             attributes: A table by product or item, such as one of brands and sizes.
             traits: A table with a row for each person.
             fill: By column of those tables, the value where they have none, as in {"display": 0}.
+            response: "choice", or "quantities" for the `units` of the product as the answer.
             reading: As for `from_wide`.
 
         Examples:
@@ -211,6 +215,7 @@ class ChoicePanel:
             "there are no `trips`", outside=trips is None and outside not in ("none", None)
         )
         outside = None if trips is None else as_label(outside)
+        check_option("`response`", response, ("choice", QUANTITIES))
         check_part("fill", fill, Mapping, "{'display': 0}")
         options = products, other, outside, min_purchases, reading.get("dayfirst")
         log = Log(person, time, product, quantity, spend, store, item, size, week, *options)
@@ -228,7 +233,7 @@ class ChoicePanel:
         grid = arrange_purchases(Tables(lines, read(trips), named, read(traits), fill or {}), log)
         available = find("available", grid.columns) if named else None
         roles = Roles("chosen", person, time, "product", available, None, outside)
-        return cls._observed(grid, roles, "chosen")
+        return cls._observed(in_units(grid) if response == QUANTITIES else grid, roles, "chosen")
 
     @property
     def alternatives(self) -> tuple[Label, ...]:
@@ -307,7 +312,7 @@ class ChoicePanel:
     def to_long(self) -> pd.DataFrame:
         """A frame with a row for each available alternative, and `chosen` as 1 or 0.
 
-        Richer answers are in a column `rank`, `worst` or `count`.
+        Richer answers are in a column `rank`, `worst`, `count` or `quantity`.
         """
         return self._long(False)
 

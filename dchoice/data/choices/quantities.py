@@ -39,6 +39,13 @@ def with_units(grid: Grid, units: Units) -> Grid:
     )
 
 
+def in_units(grid: Grid) -> Grid:
+    """The grid of a log of purchases, with its column `units` as the chosen product's quantity."""
+    is_chosen = grid.choices()[:, None] == np.arange(len(grid.alternatives))
+    units = grid.columns["units"].to_numpy(float)[:, None] * (is_chosen & grid.inside)
+    return with_units(grid.without_columns(["units"]), units)
+
+
 def check_response(grid: Grid, rule: str | None) -> Grid:
     """A grid for a model that has this rule for quantities, or none. Any other is refused."""
     if rule is not None and grid.chosen is None:
