@@ -56,7 +56,18 @@ class Demand(NamedTuple):
     expenditure: Float[Array, "classes occasions #points"] | None = None
 
 
+# It takes choice sets, and perhaps `levels`, and the only `turns` that are wanted.
 DemandAt = Callable[..., Demand]
+# The first of some occasions, and their number.
+Turns = tuple[Int[Array, ""], int] | None
+
+
+def on_turns(tree: PyTree, turns: Turns) -> PyTree:
+    """Some occasions of arrays that have a row for each, or one row for all."""
+    if turns is None:
+        return tree
+    cut = functools.partial(jax.lax.dynamic_slice_in_dim, start_index=turns[0], slice_size=turns[1])
+    return jax.tree.map(lambda rows: rows if len(rows) == 1 else cut(rows), tree)
 
 
 class DemandFunction(eqx.Module):
@@ -122,10 +133,11 @@ class ChoiceDemand(DemandFunction):
     def __call__(self, theta: Theta, past: ChoiceSets, draws: Draws) -> DemandAt:
         model, standing = self.model, self._stand(theta, past, draws)
 
-        def demand(sets: ChoiceSets, levels: Array | None = None) -> Demand:
-            at = functools.partial(self._at, past, sets)
+        def demand(sets: ChoiceSets, levels: Array | None = None, turns: Turns = None) -> Demand:
+            at = functools.partial(self._at, past, sets, turns)
             utility, probabilities, best, spent = model.by_class(at, theta, standing, levels)
             log_weights = standing.log_weights[:, : len(past.available)]
+            log_weights = jax.vmap(lambda table: on_turns(table, turns))(log_weights)
             weights = self._weights(theta, sets, log_weights)
             if self.at_one_point:
                 key = jax.random.fold_in(jax.random.key(self.seed), draws.who)
@@ -182,7 +194,13 @@ class ChoiceDemand(DemandFunction):
         return jax.nn.logsumexp(shares[:, None, None] + log_weights, axis=(0, 2))
 
     def _at(
-        self, past: ChoiceSets, sets: ChoiceSets, theta: Theta, at: _Standing, levels: Array | None
+        self,
+        past: ChoiceSets,
+        sets: ChoiceSets,
+        turns: Turns,
+        theta: Theta,
+        at: _Standing,
+        levels: Array | None,
     ) -> tuple:
         """One class's utilities, probabilities, expected best and expenditure, at each point."""
         model, is_resampled = self.model, at.ancestry is not None
@@ -211,13 +229,15 @@ class ChoiceDemand(DemandFunction):
             spent = rule.expenditure(*given, levels) if is_asked else None  # type: ignore[attr-defined]
             return offer.utility, rule.probabilities(*given), rule.expected_best(*given), spent
 
-        rows = sets.available, at.errors, levels
+        z = at.z[:-1] if at.z.ndim > 2 else None
+        by_turn = sets.x, z, tuple(states), seen, sets.available, at.errors
+        x, z, now, seen, *rows = on_turns(by_turn, turns)
         if is_resampled:
-            return on_offers(results, model, theta, sets, at.z[:-1], tuple(states), seen, *rows)
-        utility, rule = model.offer(theta, sets.x, weights, tuple(states), seen)
+            return on_offers(results, model, theta, sets._replace(x=x), z, now, seen, *rows, levels)
+        utility, rule = model.offer(theta, x, weights, now, seen)
         if is_linear:
-            utility = utility[..., :1] + (utility[..., 1:] - utility[..., :1]) @ at.z[:-1]
-        return results(Offer(utility, rule), *rows)
+            utility = utility[..., :1] + (utility[..., 1:] - utility[..., :1]) @ z
+        return results(Offer(utility, rule), rows[0], rows[1], levels)
 
     def _weights(self, theta: Theta, sets: ChoiceSets, log_weights: Array) -> Array:
         shares = self.model.log_shares(theta, sets.traits)

@@ -101,7 +101,7 @@ class Choosing(Behaviour):
         sold, best, carried = rule.timed(self.wait).outcomes(
             *given, state[1], traits.errors, uniforms
         )
-        chances, units = sold, True
+        chances, units = sold, jnp.array(True)
         if isinstance(rule, Applied) and model.counts_units:
             chances, units = rule.branches(*given, uniforms)
 
@@ -257,7 +257,7 @@ class Arrivals:
             personal = (array[members] for array in (people.lengths - 1, traits, leaves))
             return people.unit(members), *personal, *(drawn.of(members) if drawn else ())
 
-        work = people.work if drawn is None else drawn.hidden[..., 0].size * len(people.outcomes)
+        work = people.work if drawn is None else drawn.work(people)
         self._pass = Pass(people.lengths, work, group, 4, people.width)
 
     def at(self, theta: Theta, turn: int, draws: int | None) -> Buyers:

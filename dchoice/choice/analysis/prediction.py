@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import special
 
+from dchoice.choice.analysis.holdout import RUNS, Holdout
 from dchoice.choice.analysis.people import People
 from dchoice.choice.analysis.runs import Pooled, Run, Table, pooled
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Sample, Unit
@@ -57,7 +58,25 @@ def conditional_probabilities(runs: Runs, scenario: Scenario, rows: np.ndarray) 
         table = probabilities(*runs(number), scenario, True)[rows]
         return table[:, 0], table[:, 1:]
 
-    return pooled(run, np.asarray, lambda _: _PROBABILITY, runs(0)[0].is_exact)
+    return pooled(run, np.asarray, _of_demand, runs(0)[0].is_exact)
+
+
+def _of_demand(table: Table) -> Table:
+    """The error that is aimed at: for more than one unit, in proportion to them."""
+    return _PROBABILITY * np.maximum(table, 1)
+
+
+def held_out_demand(holdout: Holdout) -> Pooled:
+    """`conditional_probabilities`, from a sampler's draws."""
+    runs = list(zip(holdout.before, holdout.demand, strict=True))
+    return pooled(runs.__getitem__, np.asarray, _of_demand, False, (RUNS,))
+
+
+def held_out_logliks(holdout: Holdout) -> Pooled:
+    """`logliks`, from a sampler's draws."""
+    origin = holdout.whole.max(axis=0)[:, None]
+    runs = [(0 * logs, np.exp(logs[:, None] - origin)) for logs in holdout.whole]
+    return pooled(runs.__getitem__, lambda p: np.log(p) + origin, lambda _: _LOGLIK, False, (RUNS,))
 
 
 def logliks(runs: Runs, firsts: np.ndarray) -> Pooled:
@@ -131,7 +150,9 @@ def continued(
     history.choices(possible=False)
     if (owners < 0).all():
         raise DchoiceError("`history` must hold some of the same people as the panel.")
-    if _overlap(history, grid, owners):
+    model = coded.composition
+    is_ordered = model.has_memory or model.has_own_state or model.normals or model.rule.uniforms
+    if _overlap(history, grid, owners, bool(is_ordered)):
         warn(
             "`history` has occasions that are not before the panel's, so predictions may draw on "
             "the choices that they predict. Give it earlier occasions only, and number both alike."
@@ -145,11 +166,14 @@ def continued(
     return [design for design, _ in joined], joined[0][1]
 
 
-def _overlap(history: Grid, grid: Grid, owners: np.ndarray) -> bool:
+def _overlap(history: Grid, grid: Grid, owners: np.ndarray, is_ordered: bool) -> bool:
+    """Unless the model `is_ordered` in time, any other occasions of a person may be the past."""
     past, later = history.occasions, grid.occasions
     if past.counted or later.counted or past.labels.dtype != later.labels.dtype:
         return past.index.equals(later.index) and bool(np.all(history.chosen == grid.chosen))
     lasts = past.labels[(past.firsts + past.lengths - 1)[owners >= 0]]
     firsts = later.labels[later.firsts[owners[owners >= 0]]]
     is_text = past.labels.inferred_type in ("string", "categorical")
-    return bool(past.index.isin(later.index).any() if is_text else (lasts >= firsts).any())
+    return bool(
+        past.index.isin(later.index).any() if is_text or not is_ordered else (lasts >= firsts).any()
+    )

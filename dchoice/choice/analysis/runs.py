@@ -48,6 +48,7 @@ def pooled(
     finish: Callable[[np.ndarray], np.ndarray],
     tolerance: Callable[[Table], Table | float],
     is_exact: bool,
+    counts: tuple[int, ...] = _RUNS,
 ) -> Pooled:
     """`finish` of the means, from as many runs as bring its errors within their `tolerance`.
 
@@ -56,7 +57,7 @@ def pooled(
     runs = [run(0)]
     if is_exact:
         return Pooled(runs[0][1], runs[0][1][None]).map(finish)
-    for count in _RUNS:
+    for count in counts:
         runs += map(run, range(len(runs), count))
         logs, means = map(np.stack, zip(*runs, strict=True))
         subsets: list[slice | np.ndarray] = [
@@ -69,7 +70,8 @@ def pooled(
         )
         result = Pooled(whole, np.stack(parts)).map(finish)
         # The fourth power lets a few long pasts be heard among many short ones.
-        excess = np.nanmean((result.errors / tolerance(result.values)) ** 4) ** 0.25
+        with np.errstate(over="ignore"):
+            excess = np.nanmean((result.errors / tolerance(result.values)) ** 4) ** 0.25
         if not excess > 1:
             break
     if excess > 2:

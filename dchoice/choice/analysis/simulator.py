@@ -13,7 +13,7 @@ from dchoice.choice.analysis.people import People, warn_of_unknown_past
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Unit
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.composition import ByTerm, Composition
-from dchoice.choice.demand import SHOCKS, ChoiceDemand
+from dchoice.choice.demand import SHOCKS, ChoiceDemand, Turns, on_turns
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
 from dchoice.data.coding.design import Design, aligned
 from dchoice.errors import DchoiceError
@@ -41,6 +41,11 @@ class HouseholdDraws(NamedTuple):
             self.hidden[..., people], -1, 0
         )
 
+    def work(self, people: People) -> int:
+        """The elements of one occasion's demand at all the draws."""
+        shocks = SHOCKS if people.model.uniforms(1) else 1
+        return self.hidden[..., 0].size * len(people.outcomes) * shocks
+
 
 class Scenario:
     """Some people's choice sets in a few cases, after any `past` that tells of them.
@@ -59,7 +64,7 @@ class Scenario:
         self, coded: CodedModel, design: Design, cases: Cases, past: tuple[Design, Owners] | None
     ) -> None:
         self.coded, self.design, self.traits = coded, design, design.traits
-        self._cases = cases / cases.sum(axis=0)
+        self._cases, self._most = cases / cases.sum(axis=0), int(design.lengths.max())
         self.follows_past = past is not None or coded.composition.has_memory
         if past is None:
             warn_of_unknown_past(coded, design)
@@ -84,24 +89,33 @@ class Scenario:
 
         def inputs(members: Members, rows: Rows) -> tuple:
             personal = self.traits[members] if drawn is None else drawn.of(members)
-            return self._cases[rows] * people.rows_of(members)[1][..., None], personal
+            cases = self._cases[rows] * people.rows_of(members)[1][..., None]
+            firsts, turns = last_turns(people.lengths[members], self._most)
+            return np.take_along_axis(cases, turns[..., None], axis=1), firsts, personal
 
         if drawn is None:
             measure = Measure(_shares, at_one_point=self.draws_tastes)
             return Aggregator(people, "Shares", measure, inputs, 1, self.draws_tastes).total
-        people.work = (
-            len(drawn.thetas) * len(people.outcomes) * self._cases.shape[1] * drawn.hidden.shape[1]
-        )
-        people.work *= SHOCKS if people.model.uniforms(len(people.outcomes)) else 1
+        people.work = drawn.work(people) * self._cases.shape[1]
         sums = Aggregator(people, "Shares", Measure(_at_draws, drawn.thetas), inputs)
         return lambda thetas, _: sums.total(thetas[:1], False)[0]
 
 
+def last_turns(
+    lengths: Int[np.ndarray, " people"], most: int
+) -> tuple[Int[np.ndarray, " people"], Int[np.ndarray, "people turns"]]:
+    """The first of each person's last so many turns, and all of those, with any padding."""
+    count = min(most, lengths.max())
+    firsts = np.maximum(lengths - count, 0).astype(np.int32)
+    return firsts, firsts[:, None] + np.arange(count)
+
+
 def _shares(
-    unit: Unit[ChoiceDemand], cases: Array, traits: Array, at_one_point: bool
+    unit: Unit[ChoiceDemand], cases: Array, first: Array, traits: Array, at_one_point: bool
 ) -> Float[Array, "cases alternatives"]:
     unit = unit._replace(function=dataclasses.replace(unit.function, at_one_point=at_one_point))
-    return cases.T @ unit.after(unit.sets)(unit.sets._replace(traits=traits)).probabilities
+    demand = unit.after(unit.sets)(unit.sets._replace(traits=traits), turns=(first, len(cases)))
+    return cases.T @ demand.probabilities
 
 
 def along_past(
@@ -122,14 +136,26 @@ def along_past(
     )
 
 
-def _at_draws(unit: Unit[ChoiceDemand], cases: Array, drawn: tuple, thetas: Array) -> Array:
-    """`_shares` at each of a household's draws."""
+def at_draw(
+    unit: Unit[ChoiceDemand], turns: Turns, number: Array, theta: Theta, tastes: Array
+) -> tuple[Float[Array, "turns alternatives states"], Float[Array, "turns states"]]:
+    """At a household's draw of this number: demand on some turns, and their answers' evidence."""
     model, sets = unit.function.model.of_one_class(), unit.sets
+    weights, *by_turn = along_past(model, theta, sets, tastes)
+    sets, states, seen = on_turns((sets._replace(traits=None, inputs=None), *by_turn), turns)
+    utility, rule = offer = model.offer(theta, sets.x, weights, states, seen)
+    errors = rule.errors(theta, unit.function.uniforms_of(unit.draws, number, theta.dtype))
+    demand = rule.probabilities(theta, utility, sets.available, errors)
+    demand = demand if errors is None else demand.mean(axis=-1, keepdims=True)
+    return demand, model.evidence(theta, offer, sets)
 
-    def at(turn: Array, theta: Theta, tastes: Array, hidden: Array) -> Array:
-        utility, rule = model.offer(theta, sets.x, *along_past(model, theta, sets, tastes))
-        errors = rule.errors(theta, unit.function.uniforms_of(unit.draws, turn, theta.dtype))
-        demand = rule.probabilities(theta, utility, sets.available, errors)
-        return cases.T @ (demand * hidden).mean(axis=-1) * len(hidden)
+
+def _at_draws(
+    unit: Unit[ChoiceDemand], cases: Array, first: Array, drawn: tuple, thetas: Array
+) -> Array:
+    """`_shares` at each of a household's draws."""
+
+    def at(number: Array, theta: Theta, tastes: Array, hidden: Array) -> Array:
+        return cases.T @ (at_draw(unit, (first, len(cases)), number, theta, tastes)[0] @ hidden)
 
     return jax.vmap(at)(jnp.arange(len(thetas)), thetas, *drawn)

@@ -17,6 +17,7 @@ from dchoice.choice.part import ChoiceSets, Coefficients, Theta
 from dchoice.choice.rules.base import Offer
 from dchoice.choice.tastes.distributions import of_index
 from dchoice.data.coding.design import Design
+from dchoice.estimation.sampling.floors import Floors
 from dchoice.estimation.sampling.hierarchy import Households, HouseholdTastes
 from dchoice.runtime.grouping import group_by_length
 
@@ -63,7 +64,14 @@ class ChoiceHouseholds(Households):
     @classmethod
     def of(cls, model: Composition, design: Design) -> Self:
         """The households of a design."""
-        return cls(*cls._fields(model, design, functools.partial(model.choice_sets, design)))
+        lowest = np.full((model.tastes.means.columns, len(design.lengths)), -np.inf)
+        for part in model.terms:
+            for name, floor in part.term._floors(design).items():
+                if model.tastes.distributions[column := dict(part.coefficients)[name]] == "normal":
+                    lowest[column] = floor
+        floors = Floors(lowest[model.tastes.random] if np.isfinite(lowest).any() else None)
+        fields = cls._fields(model, design, functools.partial(model.choice_sets, design))
+        return cls(*fields, floors=runtime.in_precision(floors))
 
     @staticmethod
     def _fields(model: Composition, design: Design, build: Callable) -> tuple:

@@ -97,7 +97,9 @@ class SampledModel(ChoiceModel):
             # Each chain has a centre of its own, so that R-hat can tell if they fail to meet.
             centres = rng.normal(size=(chains, len(places.means), 1))
             moves = centres + rng.normal(size=(*centres.shape[:2], hierarchy.traits.shape[1]))
-            starts = first[places.means, None] + 0.3 * units[places.means, None] * moves
+            # A density falls far more steeply than a probability does.
+            moves *= 0.1 if coded.composition.counts_units else 0.3
+            starts = first[places.means, None] + units[places.means, None] * moves
             starts = starts.astype(runtime.working_dtype())
             drawn = run_chains(households, hierarchy, starts, schedule, seed, progress)
             ran_on = runtime.device_name()

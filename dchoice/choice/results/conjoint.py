@@ -271,10 +271,6 @@ class ConjointAnalysis(Predictions):
         """The table of numbers for which a test against zero means nothing."""
         return self._table(quantity, level).drop(columns=["z", "p_value"], errors="ignore")
 
-    def _household_draws(self, people: pd.Index, past: Design) -> HouseholdDraws | None:
-        """A sampler's draws of these people's tastes, if it kept any that go with this past."""
-        return None
-
     def _counted(self, who: Grid, past: Grid) -> tuple[Grid, Grid]:
         """A scenario's people and their past. Where tastes are drawn, each copy has its own."""
         members = written_out(who.weights) if self._draws_tastes else None

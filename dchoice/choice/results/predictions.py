@@ -8,9 +8,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from dchoice.choice.analysis import prediction
+from dchoice.choice.analysis.holdout import FEWEST_DRAWS, MOST_ANSWERS, Holdout, held_out
 from dchoice.choice.analysis.people import People, scenario_of, warn_of_unknown_past
 from dchoice.choice.analysis.population import Population
 from dchoice.choice.analysis.runs import Pooled
+from dchoice.choice.analysis.simulator import HouseholdDraws
 from dchoice.choice.analysis.willingness import Consumers
 from dchoice.choice.coded import CodedModel
 from dchoice.data.choices.grid import Grid
@@ -109,10 +111,12 @@ class Predictions(Result):
         design = coded.design(grid)
         if history is not None:
             (design,), _ = prediction.continued(coded, grid_of(history), grid, [design])
-        runs = self._runs(grid, design, draws, self._passes / 2)
-        logs = prediction.logliks(
-            runs, design.lengths - (grid.occasions.lengths if lasts is None else lasts)
-        )
+        lasts = grid.occasions.lengths if lasts is None else lasts
+        if (holdout := self._holdout(grid, design, history, draws)) is not None:
+            logs = prediction.held_out_logliks(holdout)
+        else:
+            runs = self._runs(grid, design, draws, self._passes / 2)
+            logs = prediction.logliks(runs, design.lengths - lasts)
         series = pd.Series(logs.values[:, 0], grid.occasions.people, name="loglik")
         series.attrs["simulation_error"] = logs.error_of_logs()
         return series
@@ -189,6 +193,27 @@ class Predictions(Result):
 
         return run
 
+    def _household_draws(self, people: pd.Index, past: Design) -> HouseholdDraws | None:
+        """A sampler's draws of these people's tastes, if it kept any that go with this past."""
+        return None
+
+    def _holdout(
+        self, grid: Grid, design: Design, history: ChoicePanel | None, draws: int | None
+    ) -> Holdout | None:
+        """That of a panel whose design has `history` first, if a sampler's draws can give it."""
+        people, counts = grid.occasions.people, grid.occasions.lengths
+        if history is None or draws or (grid.chosen is not None and counts.max() > MOST_ANSWERS):
+            return None
+        past = grid_of(history)
+        drawn = self._household_draws(past.occasions.people, earlier := self._coded.design(past))
+        places = past.occasions.people.get_indexer(people)
+        if drawn is None or len(drawn.thetas) < FEWEST_DRAWS or places.min() < 0:
+            return None
+        if not np.array_equal(earlier.traits[places], design.traits):
+            return None
+        drawn = HouseholdDraws(drawn.thetas, *(k[..., places] for k in drawn[1:]))
+        return held_out(self._people(grid, design, "person", points=8), drawn, counts)
+
     def _posteriors(self, grid: Grid, draws: int | None = None) -> list[Pooled]:
         grid.choices()
         return prediction.posteriors(
@@ -210,7 +235,9 @@ class Predictions(Result):
         changed = (
             functools.partial(coded.composition.choice_sets, designs[1]) if designs[1:] else None
         )
-        if conditional or history is not None or baseline is not None:
+        if holdout := self._holdout(grid, designs[0], None if changed else history, draws):
+            chances = prediction.held_out_demand(holdout)
+        elif conditional or history is not None or baseline is not None:
             runs = self._runs(grid, designs[0], draws, self._passes)
             chances = prediction.conditional_probabilities(runs, changed, ours)
         else:

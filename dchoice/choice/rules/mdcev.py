@@ -241,7 +241,8 @@ class Satiation(Spender):
         moves, blank = x[OF_RULE] @ self.slopes if OF_RULE in x else 0.0, jnp.zeros_like(utility)
         gamma, alpha, last = blank + 1, blank, self.numeraire_alpha
         if self.gamma is None:
-            odds = self._by_good(self.alpha / (1 - self.alpha)) * jnp.exp(moves)  # type: ignore[operator]
+            assert self.alpha is not None
+            odds = self._by_good(self.alpha / (1 - self.alpha)) * jnp.exp(moves)
             alpha = odds / (1 + odds)
         else:
             gamma = self._by_good(self.gamma) * jnp.exp(moves)
@@ -293,7 +294,9 @@ class Satiation(Spender):
         if not self.has_numeraire:
             return plain._replace(levels=levels)
         left = self._column(design, BUDGET).max(axis=1) - (prices * design.bought).sum(axis=1)
-        is_power = self.numeraire_alpha is not None or np.shape(self.alpha) == (1,)
+        is_power = self.numeraire_alpha is not None or (
+            self.gamma is not None and self.alpha is not None
+        )
         levels -= (1 - _FIRST_ALPHA * is_power) * np.log(left)[:, None]
         return plain._replace(levels=np.pad(levels, [(0, 0), (0, 1)]))
 

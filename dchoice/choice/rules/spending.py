@@ -45,6 +45,7 @@ class Spender(Rule):
         return self._drawn(utility, beta, x).expenditure(level, self._budget(beta, x))
 
     def _drawn(self, utility: Values, beta: Beta, x: Occasion) -> Goods:
+        assert x.uniforms is not None
         return self._goods(utility, beta, x, -jnp.log(-jnp.log(x.uniforms)))
 
 
@@ -106,7 +107,7 @@ def positive(grid: Grid, name: str, what: str) -> Float[np.ndarray, "occasions a
 
 def check_all_bought(bought: np.ndarray, labels: Sequence, offered: np.ndarray) -> None:
     """Refuse a good that has parameters of its own, and that nobody buys."""
-    for good in np.flatnonzero(~bought.any(axis=0)):
+    for good in np.flatnonzero(~bought.any(axis=0)).tolist():
         raise DchoiceError(
             f"Nobody buys {labels[good]!r} on any of the {offered[:, good].sum():,} occasions that "
             "offer it, so its constant and its satiation have no estimate. Drop its rows."

@@ -10,7 +10,7 @@ from typing import Any, final
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from dchoice.choice.part import Description
 from dchoice.choice.rules.contract import Scalar, StandIn
@@ -33,9 +33,12 @@ from dchoice.kernels.budget import Goods
 
 SIGMA, GAMMA, BUDGET = COEFFICIENTS = "log_sigma", "log_gamma", "log_budget"
 # The log-likelihood of spending above the budget. It is finite, so that a search can leave.
-_IMPOSSIBLE = -1e4
-# Beyond this, a good would be bought for certain, and its exponential could overflow.
-_LOWEST_GAP = -30
+_IMPOSSIBLE = -300
+# Beyond this gap an answer has a probability below exp(-400), and its log goes on as a line.
+_LOWEST_GAP = -6
+# The density's Jacobian takes at least this share of the budget as left. Otherwise a person whose
+# largest spending comes twice, as whole units allow, would have an infinite likelihood.
+_LEAST_LEFT = 0.005
 
 
 @final
@@ -116,8 +119,10 @@ class Volume(Spender):
         satiated = jnp.log(grown)
         gaps = (jnp.log(prices) + satiated - jnp.log(left) - utility) * jnp.exp(-beta[SIGMA])
         densities = -gaps - beta[SIGMA] + beta[GAMMA] - satiated
-        tails = jnp.exp(-jnp.maximum(gaps, _LOWEST_GAP))
-        jacobian = jnp.log1p((is_bought * grown * prices).sum() / (gamma * left))
+        held = jnp.maximum(gaps, _LOWEST_GAP)
+        tails = jnp.exp(-held) * (1 + held - gaps)
+        least = jnp.maximum(left, _LEAST_LEFT * budget)
+        jacobian = jnp.log1p((is_bought * grown * prices).sum() / (gamma * least))
         possible = (is_bought * densities - x.available * tails).sum() + jacobian
         shortfall = jnp.log(jnp.maximum(spent, budget)) + 0.3 - beta[BUDGET]
         return jnp.where(spent < budget, possible, _IMPOSSIBLE - 50 * shortfall**2)
@@ -139,9 +144,16 @@ class Volume(Spender):
 
     def _stand_in(self, design: Design, columns: Indexed) -> StandIn:
         """A good is bought if its psi / price exceeds about one over the budget."""
-        prices = design.columns.only([self.place]).dense[..., 0]
-        levels = np.log(np.where(design.available, prices, 1)) - self.first_log_budget
+        levels = np.log(np.where(design.available, self._prices(design), 1)) - self.first_log_budget
         return super()._stand_in(design, columns)._replace(levels=np.pad(levels, [(0, 0), (0, 1)]))
+
+    def _floors(self, design: Design) -> dict[str, Float[np.ndarray, " people"]]:
+        spent = (self._prices(design) * design.bought).sum(axis=1)
+        with np.errstate(divide="ignore"):
+            return {BUDGET: np.log(np.maximum.reduceat(spent, design.firsts))}
+
+    def _prices(self, design: Design) -> Float[np.ndarray, "occasions alternatives"]:
+        return design.columns.only([self.place]).dense[..., 0]
 
     def _check(self, grid: Grid) -> None:
         positive(grid, self.price, "a price")

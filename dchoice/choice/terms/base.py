@@ -199,6 +199,10 @@ class Term(eqx.Module):
         """The term among so many alternatives, whose values a scenario's `column` has by place."""
         return self
 
+    def _floors(self, design: Design) -> dict[str, Float[np.ndarray, " people"]]:
+        """By coefficient, the values below which each person's answers would be impossible."""
+        return {}
+
     def _rough(self) -> Self:
         """A cheap approximation, which guides a sampler's proposals."""
         return self

@@ -34,6 +34,8 @@ _ADAPT_EVERY, _INTERWEAVE_EVERY = 8, 3
 # Interweaving pays where a household's information is below this share of the prior precision.
 _WEAK = 0.25
 _DIVERGENT = 1000
+# Any force gives a valid move. One beyond this many of its usual size would fling a household away.
+_STRONGEST = 4
 
 
 class Tuning(NamedTuple):
@@ -118,7 +120,9 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
 
     def adapted(tuning: Tuning) -> Tuning:
         rate = _narrow(jnp.maximum(1 / (1 + turn // _ADAPT_EVERY), 0.08))
-        change = households.rough().information(_narrow(position.tastes)) - tuning.information
+        slopes = _narrow(households.floors.slopes(position.tastes))
+        information = households.rough().information(_narrow(position.tastes))
+        change = information * slopes * slopes[:, None] - tuning.information
         return Tuning(tuning.information + rate * change, roots, tuning.log_steps)
 
     due = (adapting | (turn == 0)) & (turn % _ADAPT_EVERY == 0)
@@ -174,20 +178,23 @@ def _trajectory(
     momentum: HouseholdTastes,
 ) -> tuple[Position, People]:
     """Each household's proposal, found in float32, and the exact error in its energy."""
-    surrogate = households.rough()
+    surrogate, floors = households.rough(), households.floors
     whiten = _inverse_root(_narrow(precision) + information)
 
     def force(tastes: HouseholdTastes, gradient: HouseholdTastes) -> HouseholdTastes:
-        return _times(whiten, gradient - _times(_narrow(precision), _narrow(tastes - centre)))
+        gradient -= _times(_narrow(precision), _narrow(tastes - centre))
+        pull = _times(whiten, floors.gradient(tastes, gradient))
+        return pull * jnp.minimum(1, _STRONGEST * jax.lax.rsqrt((pull**2).mean(axis=0)))
 
     def energy(at: Position, momentum: HouseholdTastes) -> People:
         squares = (at.tastes - centre) * _times(precision, at.tastes - centre) + momentum**2
-        return 0.5 * squares.sum(axis=0) - at.loglik
+        return (0.5 * squares - jnp.log(floors.slopes(at.tastes))).sum(axis=0) - at.loglik
 
     def leap(_: int, point: tuple) -> tuple:
         tastes, momentum, _, pull = point
         momentum += 0.5 * step * pull
-        tastes += step * _times(whiten.swapaxes(0, 1), momentum)
+        move = step * _times(whiten.swapaxes(0, 1), momentum)
+        tastes = floors.tastes(floors.freed(tastes) + move)
         gradient = surrogate_gradient(surrogate, tastes)
         pull = force(tastes, gradient)
         return tastes, momentum + 0.5 * step * pull, gradient, pull

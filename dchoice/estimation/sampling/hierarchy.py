@@ -18,6 +18,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dchoice import runtime
+from dchoice.estimation.sampling.floors import Floors
 from dchoice.kernels.draws import gammas_from
 from dchoice.kernels.linalg import cholesky_and_inverse
 
@@ -28,6 +29,8 @@ _TRIES = 12
 
 class Households(eqx.Module):
     """Each household's log-likelihood as a function of its own coefficients."""
+
+    floors: Floors = eqx.field(default=Floors(), kw_only=True)
 
     @abc.abstractmethod
     def __call__(
