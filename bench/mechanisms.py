@@ -115,16 +115,21 @@ def ladder() -> dict[str, Any]:
 
 
 def journey() -> None:
-    """Each rung adds to the last, but for buying ahead. The leading brand takes 30% off once."""
+    """Each rung adds to the last, but for buying ahead."""
+    climb(ladder(), "CATSUP,TOILET TISSUE", "choice")
+
+
+def climb(models: dict[str, Any], categories: str, response: str) -> None:
+    """Fit each model to The Complete Journey. The leading brand takes 30% off once."""
     import dchoice as dc
 
-    for category in os.environ.get("CATEGORIES", "CATSUP,TOILET TISSUE").split(","):
-        panel = dc.datasets.complete_journey(category)
+    for category in os.environ.get("CATEGORIES", categories).split(","):
+        panel = dc.datasets.complete_journey(category, response=response)
         counts = panel.choices.groupby(level=0).size()
         panel = panel.select(counts.index[counts.between(40, 150)])
         brand = panel.choices[panel.choices != "none"].mode()[0]
         print(f"{category}: {panel.n_people} households, {panel.n_occasions} trips; {brand}")
-        for name, model in ladder().items():
+        for name, model in models.items():
             began = time.perf_counter()
             with warnings.catch_warnings(action="ignore"):
                 fit = model.fit(panel, progress=False, starts=1, max_iterations=120)

@@ -21,6 +21,7 @@ from dchoice.choice.tastes.classes import Classes
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.terms.base import FLOW, Occasion, Term
 from dchoice.choice.terms.bound import Bound, Kind, Normals
+from dchoice.choice.utility.indexed import IndexedLinear
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import Indexed
@@ -103,7 +104,7 @@ class Composition(eqx.Module):
         """How many uniform variables an occasion's demand is simulated with."""
         if (rule := self.written_rule) is None:
             return self.rule.uniforms
-        return (alternatives + 1) * (self.counts_units and not rule._defines("expected"))
+        return (alternatives + 1) * rule._is_simulated
 
     def readers(self, columns: Bool[np.ndarray, " columns"]) -> list[Bound]:
         """The users' terms that depend on any of these columns of x."""
@@ -430,7 +431,9 @@ class Composition(eqx.Module):
             bought = runtime.in_precision(design.bought[rows] * real[..., None])
         given = np.where(is_given & possible, picks, -1).astype(np.int32)
         inputs = tuple(part.term._inputs(design, members) for part in self.terms)
-        x, traits = runtime.in_precision((design.columns.at(rows), design.traits[members]))
+        is_indexed = isinstance(self.utility, IndexedLinear)
+        x = design.columns.values[rows] if is_indexed else design.columns.at(rows)
+        x, traits = runtime.in_precision((x, design.traits[members]))
         sets = ChoiceSets(x, design.available[rows], traits, inputs, chosen, bought, given)
         if (waits := design.waits) is not None:
             sets = sets._replace(waits=runtime.in_precision(waits[rows]))
@@ -448,6 +451,12 @@ class Composition(eqx.Module):
             rule=self.rule.extended(kin),
             premiums=premiums if premiums.any() else None,
         )
+
+    def indexed(self, columns: Indexed) -> Self:
+        """The model whose `choice_sets` do not write these columns out. It is for likelihoods."""
+        terms = tuple(part.moved(columns.sources) for part in self.terms)
+        utility = IndexedLinear.like(self.utility, columns)
+        return dataclasses.replace(self, utility=utility, terms=terms)
 
     def of_one_class(self) -> Self:
         """The model that each class follows."""

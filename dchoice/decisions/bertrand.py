@@ -1,5 +1,6 @@
 """Bertrand-Nash prices for one occasion, and the costs that prices imply."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -33,8 +34,10 @@ class Asked(NamedTuple):
     shelf: Shelf
 
 
-def sales_at(buyers: Buyers, shelf: Shelf, prices: Prices) -> Sales:
-    """Each buyer's, on a shelf with these prices."""
+def sales_at(buyers: Buyers, shelf: Shelf, prices: Prices, is_final: bool = False) -> Sales:
+    """Each buyer's, on a shelf with these prices. Only a final one is sure to have the surplus."""
+    if not is_final:
+        buyers = dataclasses.replace(buyers, behaviour=buyers.behaviour.without_surplus())
     return buyers.choose(shelf.at[0].set(prices))[0]
 
 
@@ -146,7 +149,7 @@ class _Searching(NamedTuple):
         given: tuple = sellers.same, sellers.is_set, *limits, self.stays_positive
         found = nash.search(nash.Game(*functions, *given), start, tolerance)
         found = found._replace(prices=found.polished(conditions(found.prices)[0]))
-        return found, buyers.total(sales_at(buyers, asked.shelf, found.prices))
+        return found, buyers.total(sales_at(buyers, asked.shelf, found.prices, True))
 
 
 def _checked(
@@ -159,7 +162,7 @@ def _checked(
 def _polished(buyers: Buyers, asked: Asked, found: nash.Found) -> tuple[Prices, Array]:
     """The prices after a step of Newton's from those found, and the sales there."""
     prices = found.polished(_conditions(buyers, asked, found.prices)[0])
-    return prices, buyers.total(sales_at(buyers, asked.shelf, prices))
+    return prices, buyers.total(sales_at(buyers, asked.shelf, prices, True))
 
 
 def _slopes(buyers: Buyers, shelf: Shelf) -> tuple[Array, Array]:

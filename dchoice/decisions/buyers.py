@@ -31,6 +31,10 @@ class Behaviour(eqx.Module):
         """Whether sales are units, and not probabilities."""
         return False
 
+    def without_surplus(self) -> Self:
+        """Itself for a search, if the buyers' surplus is dear to work out."""
+        return self
+
     @abc.abstractmethod
     def choose(
         self, traits: PyTree, tastes: PyTree, state: PyTree, noise: Array, shelf: Shelf

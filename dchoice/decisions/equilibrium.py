@@ -15,7 +15,6 @@ from dchoice.errors import DchoiceError, collected_warnings, listing, warn
 from dchoice.results.quantity import Values
 from dchoice.tables import Report, Summary, number, summary_of
 
-_LIMITS = {"price": (-np.inf, np.inf), "share": (0, 1)}
 _WARNINGS = {
     Doubt.NOT_FOUND: "No equilibrium was found{where}: prices do not settle, or some firm always "
     "has a better reply. {left} A '-lognormal' price taste, `bounds`, or an outside option may "
@@ -46,6 +45,7 @@ class _Numbers(NamedTuple):
     tabled: Callable[..., pd.DataFrame]
     source: tuple
     util: float
+    most_sold: float
 
     def table(self, values: pd.DataFrame, limits: tuple = (-np.inf, np.inf)) -> pd.DataFrame:
         """Estimates and intervals of some of these numbers, or of a function of them."""
@@ -55,7 +55,9 @@ class _Numbers(NamedTuple):
 
     def of(self, outcome: str) -> pd.DataFrame:
         """The table of one outcome."""
-        table = self.table(self.values[outcome], _LIMITS.get(outcome, (-np.inf, np.inf)))
+        table = self.table(
+            self.values[outcome], (0, self.most_sold) if outcome == "share" else (-np.inf, np.inf)
+        )
         return _relabelled(table, outcome)
 
 
@@ -258,6 +260,7 @@ def _numbers(
         demand.table,
         demand.source,
         demand.util(),
+        np.inf if demand.buyers(0).behaviour.counts_units else 1,
     )
 
 

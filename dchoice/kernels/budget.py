@@ -8,6 +8,7 @@ each. Pinjari and Bhat find it by adding goods in their order and bisecting. Spe
 are convex in minus its logarithm, here called `ease`, so Newton's steps find it without a sort.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,7 +22,12 @@ _MOST_STEPS = 200
 
 
 class Goods(NamedTuple):
-    """A numeraire has a price and a gamma of one. Those not `present` need finite values."""
+    """A numeraire has a price and a gamma of one. Those not `present` need finite values.
+
+    Attributes:
+        rounding: Within so much of the log psi at which a good is first bought, its kink is
+            rounded off, so that a mean over shocks has the right second derivatives.
+    """
 
     log_psi: ByGood
     gamma: ByGood
@@ -29,6 +35,7 @@ class Goods(NamedTuple):
     price: ByGood
     present: Bool[Array, " goods"]
     is_numeraire: Bool[Array, " goods"]
+    rounding: Scalar | None = None
 
     def demand(self, budget: Scalar) -> ByGood:
         """The units that a budget is best spent on."""
@@ -56,8 +63,12 @@ class Goods(NamedTuple):
         return self.log_psi - jnp.log(self.price)
 
     def _satiation(self, ease: Scalar) -> ByGood:
-        logs = (self._first_worths + ease) / (1 - self.alpha)
-        return jnp.where(self.present & (self.is_numeraire | (logs > 0)), logs, 0)
+        excess = self._first_worths + ease
+        bought = jnp.where(excess > 0, excess, 0)
+        if (width := self.rounding) is not None:
+            bought = jnp.where(abs(excess) < width, (excess + width) ** 2 / (4 * width), bought)
+        logs = jnp.where(self.is_numeraire, excess, bought) / (1 - self.alpha)
+        return jnp.where(self.present, logs, 0)
 
     def _units(self, ease: Scalar) -> ByGood:
         powers = jnp.exp(self._satiation(ease))
@@ -77,20 +88,27 @@ class Goods(NamedTuple):
         Two last steps from the solution give its first and second derivatives.
         """
 
-        def step(goods: Goods, target: Scalar, ease: Scalar) -> Scalar:
-            value, slope = jax.jvp(lambda at: rising(goods, at), (ease,), (jnp.ones_like(ease),))
-            return jnp.where(slope > 0, target - value, 0) / jnp.where(slope > 0, slope, 1)
-
-        held, tolerance = jax.lax.stop_gradient((self, target)), jnp.finfo(start.dtype).eps ** 0.3
-        # From below, a full step could overflow.
-        longest = 3 * (1 - held[0].alpha.max())
-
-        def advanced(state: tuple) -> tuple:
-            move = jnp.minimum(step(*held, state[1]), longest)
-            return state[0] + 1, state[1] + move, jnp.abs(move) > tolerance * longest
-
-        first = 0, jax.lax.stop_gradient(start), jnp.array(True)
-        ease = jax.lax.while_loop(lambda k: k[2] & (k[0] < _MOST_STEPS), advanced, first)[1]
+        ease, rate = _root(rising, *jax.lax.stop_gradient((self, target, start)))
         for _ in range(2):
-            ease += step(self, target, ease)
+            ease += rate * (target - rising(self, ease))
         return ease
+
+
+# Jitted, its loop is traced once for all the calls and transformations that meet it.
+@functools.partial(jax.jit, static_argnums=0)
+def _root(rising: Callable, goods: Goods, target: Scalar, start: Scalar) -> tuple[Scalar, Scalar]:
+    """Newton's solution, and one over the slope there."""
+    # From below, a full step could overflow.
+    longest = 3 * (1 - goods.alpha.max())
+    tolerance = longest * jnp.finfo(start.dtype).eps ** 0.6
+
+    def advanced(state: tuple) -> tuple:
+        count, ease = state[:2]
+        value, slope = jax.jvp(lambda at: rising(goods, at), (ease,), (jnp.ones_like(ease),))
+        rate = jnp.where(slope > 0, 1 / slope, 0)
+        move = jnp.minimum(rate * (target - value), longest)
+        return count + 1, ease + move, rate, (abs(move) > tolerance) & (count < _MOST_STEPS)
+
+    return jax.lax.while_loop(lambda k: k[3], advanced, (0, start, 0 * start, jnp.isfinite(start)))[
+        1:3
+    ]

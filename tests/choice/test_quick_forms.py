@@ -125,7 +125,7 @@ def test_indexed_constants_give_the_numbers_of_written_ones(monkeypatch, x64):
         draws=8,
     )
     written = model.likelihood(PANEL)
-    monkeypatch.setattr("dchoice.choice.shortcuts.gaps._MANY_OWNED", 1)
+    monkeypatch.setattr("dchoice.choice.shortcuts.gaps.FEWEST_INDEXED", 1)
     indexed = model.likelihood(PANEL)
     assert indexed.groups[0].data.x.shape[-1] == 3 < written.groups[0].data.x.shape[-1]
     theta = written.start + written.scale * np.random.default_rng(0).normal(

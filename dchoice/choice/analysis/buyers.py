@@ -1,5 +1,6 @@
 """`fit.demand` on a frame of products, cut where the past ends, so that a decision can go on."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, final
@@ -75,6 +76,7 @@ class Choosing(Behaviour):
     available: Bool[Any, " alternatives"]
     inside: Bool[Any, " alternatives"]
     wait: Float[Any, " 1"] | None
+    has_surplus: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def of(
@@ -91,6 +93,9 @@ class Choosing(Behaviour):
     def counts_units(self) -> bool:
         return self.model.counts_units
 
+    def without_surplus(self) -> Self:
+        return dataclasses.replace(self, has_surplus=False)
+
     def choose(
         self, traits: _Traits, tastes: tuple, state: tuple, noise: Array, shelf: Shelf
     ) -> tuple[Sales, Array, PyTree]:
@@ -104,6 +109,8 @@ class Choosing(Behaviour):
         chances, units = sold, jnp.array(True)
         if isinstance(rule, Applied) and model.counts_units:
             chances, units = rule.branches(*given, uniforms)
+        if isinstance(rule, Applied) and model.has_budget and self.has_surplus:
+            best = rule.surplus(*given, uniforms)
 
         def after(place: Array) -> ByTerm:
             bought = ((np.arange(len(self.inside)) == place) & self.inside)[:, None] * units
@@ -113,7 +120,9 @@ class Choosing(Behaviour):
 
         # A concatenation would keep XLA from vectorising all that it fuses with.
         is_last = np.arange(len(places) + 1)[:, None] == len(places)
-        sales = jnp.where(is_last, best * worth, sold[np.append(places, 0)])
+        sales = jnp.where(
+            is_last, best * worth if self.has_surplus else 0, sold[np.append(places, 0)]
+        )
         states = jax.vmap(after)(jnp.asarray(places)), jax.tree.map(lambda k: k[places], carried)
         return sales, jnp.broadcast_to(chances[places], sales[:-1].shape), states
 

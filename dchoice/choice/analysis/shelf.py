@@ -29,6 +29,7 @@ from dchoice.results.quantity import Thetas
 _POINTS, _FEWEST = 2**16, {"person": 128, "population": 4}
 # A draw of the parameters has fewer by this factor, since the draws' errors average out.
 _FOR_DRAW = 32
+_SOLVED = 2**13
 
 
 class Cases(NamedTuple):
@@ -216,6 +217,8 @@ def _people(
         coded = dataclasses.replace(coded, composition=coded.composition.for_any_path(design))
     work *= (1 + coded.composition.work) * max(1, 3 * coded.composition.rule.uniforms) ** 2
     wanted = np.clip(_POINTS * 64 / work, _POINTS / 64, _POINTS) / len(design.lengths)
+    if coded.composition.has_budget:  # Each point solves a consumer's problem.
+        wanted = _SOLVED / len(design.lengths)
     return People(
         coded, None, design, whose, seed, points=int(np.clip(wanted, _FEWEST[whose], 4096))
     )

@@ -42,6 +42,7 @@ class Consumers(NamedTuple):
     variables: Variables
     weights: Float[np.ndarray, " occasions"]
     design: Design | None = None
+    has_budget: bool = False
 
     def archetypes(self, price: str = "") -> Archetypes:
         """Those of its people. Among markets, a period stands for a person."""
@@ -63,9 +64,14 @@ class Valuation:
     """Money values in the units of `price`, on the mean priced row; see docs/analysis.md."""
 
     def __init__(self, consumers: Consumers, price: str, received: bool | None) -> None:
-        self._population, self._variables, self._weights, self._design = consumers
+        self._population, self._variables, self._weights, self._design, _ = consumers
         variables, model = consumers.variables, consumers.population.mix.model
         self._model, self._archetypes = model, consumers.archetypes(price)
+        if consumers.has_budget:
+            raise DchoiceError(
+                "Under a budget, a coefficient has no one value in money: that depends on how much "
+                "is bought. `consumer_surplus(changed)` gives what a change is worth."
+            )
         if isinstance(model.utility, Nonlinear):
             traits, sources = self._archetypes.traits, variables.of_utility.items()
             flags = [k for k, s in sources if s.term.variables and s.term.variables <= traits]

@@ -15,7 +15,10 @@ from dchoice.choice.composition import Composition
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
 from dchoice.choice.tastes.integration import Integration, Members, Recipe
 from dchoice.choice.terms.bound import Normals
+from dchoice.choice.utility.indexed import IndexedLinear
+from dchoice.choice.utility.linear import Linear
 from dchoice.data.coding.design import Design
+from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, FEWEST_INDEXED
 from dchoice.estimation.panel import Kernel, Person
 from dchoice.kernels.importance import climb_to_mode
 from dchoice.kernels.logit import log_sum
@@ -85,7 +88,8 @@ class ChoiceKernel(Kernel):
     @property
     def can_arrange(self) -> bool:
         """Whether its data take nothing from the choices but what `ChoiceSets` hold."""
-        return self.model.answer is None and not self.model.counts_units
+        is_single = self.model.answer is None and not self.model.counts_units
+        return is_single and not isinstance(self.model.utility, IndexedLinear)
 
     def layout(self, design: Design) -> Callable[[Members], PyTree]:
         """A function from some people to their arrays, which include their `traits`."""
@@ -106,7 +110,14 @@ class ChoiceKernel(Kernel):
 
     def suited_to(self, design: Design) -> Self:
         """An equivalent kernel that lays this design out in less room."""
-        return self
+        model, owned = self.model, (design.columns.owners != EVERY_ALTERNATIVE).sum()
+        if (
+            model.written_rule is None
+            or type(model.utility) is not Linear
+            or owned < FEWEST_INDEXED
+        ):
+            return self
+        return dataclasses.replace(self, model=model.indexed(design.columns))
 
     def _log_sum(self, theta: Theta, sets: ChoiceSets, draws: Placed) -> Float[Array, ""]:
         logs = self.model.log_joint(theta, sets, draws.weights, draws.normals, draws.simulator)
@@ -146,6 +157,8 @@ class PlainKernel(ChoiceKernel):
 
     def cost(self, alternatives: int) -> Cost:
         cell, columns = max(2, self.model.work), self.model.tastes.means.columns
+        if isinstance(utility := self.model.utility, IndexedLinear):
+            columns = len(set(utility.sources))
         work = alternatives * (columns + cell if self.method is None else self.method.size * cell)
         work *= 1 if self.model.answer is None else self.model.answer.work(alternatives)
         return Cost(work, 30 * alternatives, lambda length: work * length)

@@ -177,7 +177,9 @@ class Predictions(Result):
         named = coded.columns.labels, coded.class_names, places
         population = Population.of(coded.composition, design.traits, design.weights, *named)
         weights = coded.demand_weights(design)
-        return Consumers(population, coded.variables(grid, design), weights, design)
+        return Consumers(
+            population, coded.variables(grid, design), weights, design, coded.composition.has_budget
+        )
 
     def _runs(
         self, grid: Grid, design: Design, draws: int | None, passes: float

@@ -60,23 +60,14 @@ class Applied(RulePart):
         """See `Rule.expenditure`."""
         return self._each("expenditure", theta, utility, available, errors, levels)
 
-    def outcomes(
-        self,
-        theta: Theta,
-        utility: Utilities,
-        available: Available,
-        carried: None,
-        common: None,
-        uniforms: Uniforms,
-    ) -> tuple[Float[Array, "alternatives points"], ByPoint, None]:
-        """Under a budget, the second is the surplus in money over having no goods."""
-        sold, best, _ = super().outcomes(theta, utility, available, carried, common, uniforms)
-        if not self.part.term._defines("expenditure"):
-            return sold, best, None
+    def surplus(
+        self, theta: Theta, utility: Utilities, available: Available, uniforms: Uniforms
+    ) -> ByPoint:
+        """Under a budget, the compensating variation of having no goods at all."""
         given, nothing = (theta, utility, available, uniforms), jnp.zeros_like(self.seen.available)
         bare = dataclasses.replace(self, seen=dataclasses.replace(self.seen, available=nothing))
-        levels = best, bare.expected_best(*given)
-        return sold, jnp.subtract(*(self.expenditure(*given, level) for level in levels)), None
+        levels = self.expected_best(*given), bare.expected_best(*given)
+        return jnp.subtract(*(self.expenditure(*given, level) for level in levels))
 
     def branches(
         self, theta: Theta, utility: Utilities, available: Available, uniforms: Uniforms
@@ -153,7 +144,9 @@ class Applied(RulePart):
             return jax.vmap(of_occasion)(*occasions)
 
         given = answers.astype(theta.dtype), self.nests.linked(theta, utility, available)
-        return self.part.at_points(at_point, self.weights, counts, *given, self.states, self.seen)
+        return self.part.at_points(
+            at_point, self.weights, counts, *given, self.states, self.seen, differs=True
+        )
 
     def _each(
         self,
@@ -177,4 +170,6 @@ class Applied(RulePart):
             return jax.vmap(of_occasion)(*occasions)
 
         linked = self.nests.linked(theta, utility, available)
-        return self.part.at_points(at_point, self.weights, first, linked, self.states, seen)
+        return self.part.at_points(
+            at_point, self.weights, first, linked, self.states, seen, differs=True
+        )

@@ -107,6 +107,11 @@ class Rule(Term):
         return getattr(type(self), method) is not getattr(Rule, method)
 
     @property
+    def _is_simulated(self) -> bool:
+        """Whether its `expected` units take `x.uniforms`."""
+        return self.response == "quantities" and not self._defines("expected")
+
+    @property
     def _spends_all(self) -> bool:
         """Whether its columns decide which quantities are possible at all."""
         return False

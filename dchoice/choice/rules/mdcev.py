@@ -257,6 +257,9 @@ class Satiation(Spender):
             jnp.arange(len(utility) + 1) == len(utility),
         )
 
+    def _sigma(self, beta: Beta) -> Scalar | float:
+        return self.sigma
+
     def _by_good(self, values: Float[Array, " goods"]) -> Values:
         is_same = len(self.kin) == len(values)
         return (

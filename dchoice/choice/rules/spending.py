@@ -18,12 +18,22 @@ from dchoice.errors import DchoiceError, unknown
 from dchoice.kernels.budget import Goods
 
 PRICE, BUDGET = "price", "budget"
+# In the shocks' scale. It adds about a sixth of its square, or 0.04%, to a rare good's demand.
+_ROUNDING = 0.05
 
 
 class Spender(Rule):
     """A consumer who spends a budget on the alternatives, and on a numeraire that comes last."""
 
     response = "quantities"
+
+    @property
+    def _is_simulated(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def _sigma(self, beta: Beta) -> Scalar | float:
+        """The scale of the shocks."""
 
     @abc.abstractmethod
     def _goods(self, utility: Values, beta: Beta, x: Occasion, shocks: Array | float) -> Goods:
@@ -35,6 +45,10 @@ class Spender(Rule):
 
     def draw(self, utility: Values, beta: Beta, state: PyTree, x: Occasion) -> Values:
         return self._drawn(utility, beta, x).demand(self._budget(beta, x))[:-1]
+
+    def expected(self, utility: Values, beta: Beta, state: PyTree, x: Occasion) -> Values:
+        goods = self._drawn(utility, beta, x)._replace(rounding=_ROUNDING * self._sigma(beta))
+        return goods.demand(self._budget(beta, x))[:-1]
 
     def expected_best(self, utility: Values, beta: Beta, state: PyTree, x: Occasion) -> Scalar:
         return self._drawn(utility, beta, x).best(self._budget(beta, x))

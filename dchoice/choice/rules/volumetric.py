@@ -131,13 +131,16 @@ class Volume(Spender):
         is_numeraire = jnp.arange(len(utility) + 1) == len(utility)
         log_psi = with_numeraire(jnp.where(x.available, utility, 0), 0.0)
         return Goods(
-            log_psi + ~is_numeraire * jnp.exp(beta[SIGMA]) * shocks,
+            log_psi + ~is_numeraire * self._sigma(beta) * shocks,
             jnp.where(is_numeraire, 1, jnp.exp(-beta[GAMMA])),
             0 * log_psi,
             with_numeraire(prices_in(x), 1.0),
             with_numeraire(x.available, True),
             is_numeraire,
         )
+
+    def _sigma(self, beta: Beta) -> Scalar:
+        return jnp.exp(beta[SIGMA])
 
     def _budget(self, beta: Beta, x: Occasion) -> Scalar:
         return jnp.exp(beta[BUDGET])

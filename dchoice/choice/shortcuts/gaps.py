@@ -14,9 +14,7 @@ from dchoice.choice.terms.loyalty.attribute import marked
 from dchoice.choice.terms.loyalty.first_choice import FirstChoice
 from dchoice.choice.terms.loyalty.state import LoyaltyState, loyalty_states
 from dchoice.data.coding.design import Design
-from dchoice.data.coding.indexed import EVERY_ALTERNATIVE
-
-_MANY_OWNED = 24
+from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, FEWEST_INDEXED
 
 
 def has_only_habits(model: Composition) -> bool:
@@ -72,7 +70,7 @@ class Owned(eqx.Module):
         columns, count = design.columns, model.tastes.means.columns
         of_one = np.flatnonzero(columns.owners != EVERY_ALTERNATIVE)
         owned = np.setdiff1d(of_one, model.tastes.random)
-        if len(owned) < _MANY_OWNED or model.utility.money is not None:
+        if len(owned) < FEWEST_INDEXED or model.utility.money is not None:
             return None
         table = np.full((len(design.alternatives), columns.sources[owned].max() + 1), -1, np.int32)
         table[columns.owners[owned], columns.sources[owned]] = owned

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from dchoice.choice.part import ChoiceSets, Coefficients, Description, Part, Theta, Utilities
 from dchoice.choice.tastes.means import CoefficientNames
@@ -290,6 +290,16 @@ class Bound(Part, Generic[Kind]):
         blank = *design.available.shape, len(self.about.guesses)
         return np.zeros(blank) if slopes is None else slopes
 
+    def moved(self, places: Int[np.ndarray, " columns"]) -> Self:
+        """Itself where the columns of x stand in other places, and neighbours stay together."""
+
+        def new(old: int | tuple[int, int]) -> int | range:
+            if isinstance(old, int):
+                return int(places[old])
+            return range(int(places[old[0]]), int(places[old[0]]) + old[1] - old[0])
+
+        return dataclasses.replace(self, columns=_places({k: new(at) for k, at in self.columns}))
+
     def check(self, grid: Grid) -> None:
         if self.has_state:
             grid.require_labels("Memory, such as loyalty or a lasting shock,")
@@ -307,8 +317,13 @@ class Bound(Part, Generic[Kind]):
     def caveats(self, estimates: Mapping[str, float]) -> list[str]:
         return self.term._caveats(estimates)
 
-    def at_points(self, method: Callable, weights: Coefficients, *arguments: PyTree) -> PyTree:
-        """`method(beta, *arguments)`, which is written for one point, at all of them."""
+    def at_points(
+        self, method: Callable, weights: Coefficients, *arguments: PyTree, differs: bool = False
+    ) -> PyTree:
+        """`method(beta, *arguments)`, which is written for one point, at all of them.
+
+        Unless it is known that it `differs` between them, it is first tried once for all.
+        """
         if self.term._broadcasts:
             return method(Beta(self, weights, weights[:, :1]), *arguments)
         leaves, structure = jax.tree.flatten((weights, arguments))
@@ -321,11 +336,11 @@ class Bound(Part, Generic[Kind]):
                 return jax.tree.map(jnp.asarray, method(Beta(self, drawn, weights[:, 0]), *rest))
 
         points = max(leaf.shape[-1] for leaf in jax.tree.leaves((weights, arguments)))
-        try:
-            shared = jax.vmap(at_point, tuple(axes), None, axis_size=points)(*leaves)
-        except ValueError:  # The result differs between the points.
-            return jax.vmap(at_point, tuple(axes), -1)(*leaves)
-        return jax.tree.map(lambda leaf: leaf[..., None], shared)
+        if points == 1 or not differs:
+            with contextlib.suppress(ValueError):  # The result may differ between the points.
+                shared = jax.vmap(at_point, tuple(axes), None, axis_size=points)(*leaves)
+                return jax.tree.map(lambda leaf: leaf[..., None], shared)
+        return jax.vmap(at_point, tuple(axes), -1, axis_size=points)(*leaves)
 
 
 def _first(occasions: PyTree) -> PyTree:

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 EVERY_ALTERNATIVE = -1
+# From so many columns of single alternatives on, a likelihood does not write them out.
+FEWEST_INDEXED = 24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
