@@ -12,6 +12,7 @@ from dchoice.choice.composition import Composition
 from dchoice.choice.part import Part
 from dchoice.choice.rules.answers import Answer
 from dchoice.choice.rules.base import RulePart
+from dchoice.choice.rules.ties import check_ties
 from dchoice.choice.tastes.classes import mixture
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.distributions import Transform, range_of
@@ -21,6 +22,7 @@ from dchoice.choice.terms.bound import Bound
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.calendar import check_clock
 from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.ranks import require_firsts
 from dchoice.data.coding.coder import build_design
 from dchoice.data.coding.design import Coding, Design
 from dchoice.data.coding.formulas import Formulas
@@ -109,6 +111,9 @@ class CodedModel:
                     f"The fit has no {part.about.lacks} for the new alternative {listing(new)}."
                 )
         self.composition.utility.check_values(design, grid, {})
+        check_ties(self.composition.rule, design, grid)
+        if self.composition.has_memory:
+            require_firsts(grid, "the model's memory to follow", "Drop loyalty and the like")
 
     def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
         """Each occasion's weight in demand: none, if its choice is given and cannot respond."""

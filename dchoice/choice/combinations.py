@@ -31,9 +31,9 @@ _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
     ),
     ("normal errors", "values"): (
         ("answers",),
-        "Ranks, best-worst answers and counts need a logit that does not look ahead.",
+        "Ranks, best-worst answers, counts and shares need a logit that does not look ahead.",
     ),
-    ("counts", "maxdiff"): (
+    ("counts", "shares", "maxdiff"): (
         _FOLLOWED,
         "Answers that are {0} name no one purchase for {1} to follow. Drop {1}, or fit single "
         "choices.",

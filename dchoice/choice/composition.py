@@ -355,7 +355,7 @@ class Composition(eqx.Module):
 
         With it come its gradient in the first entries, and their rows of a positive curvature.
         """
-        if self.counts_units:
+        if self.counts_units or sets.ties is not None:
 
             def log_likelihood(at: Array) -> Array:
                 theta, offer = offer_at(at)
@@ -376,8 +376,12 @@ class Composition(eqx.Module):
         if self.answer is None:
             return offer.rule.evidence(theta, offer.utility, sets)
         taken, logs = self.stages(theta, offer, sets)
+        tied = 0
+        if sets.ties is not None:
+            taken *= taken.sum(axis=-1, keepdims=True) == 1
+            tied = sets.ties.log_probability(theta, offer.rule, offer.utility)
         cells = (taken[..., None] * logs).reshape(len(logs), -1, logs.shape[-1])
-        return reduced(jnp.add, jnp.sum, cells, 1)
+        return reduced(jnp.add, jnp.sum, cells, 1) + tied
 
     def by_class(self, function: Callable, theta: Theta, *rows: PyTree) -> PyTree:
         """`function` of each class's theta and its row of `each`, along a leading axis."""
@@ -440,7 +444,7 @@ class Composition(eqx.Module):
         if self.answer is None or design.answers is None:
             return sets
         answers = design.answers[rows] * (sets.available & chosen.any(axis=-1, keepdims=True))
-        return sets._replace(answers=runtime.in_precision(self.answer.taken(design, answers)))
+        return self.answer.entered(design, sets, answers)
 
     def extended(self, kin: Sequence[int | None], premiums: Float[np.ndarray, " _"]) -> Self:
         """See `Part.extended`; `premiums` are for all the alternatives."""

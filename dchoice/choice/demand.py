@@ -215,7 +215,7 @@ class ChoiceDemand(DemandFunction):
         for k, part in enumerate(model.terms):
             if part.follows_columns and is_resampled:
                 again = earlier._replace(
-                    chosen=past.chosen, bought=past.bought, answers=past.answers
+                    chosen=past.chosen, bought=past.bought, answers=past.answers, ties=past.ties
                 )
                 given = points, at.normals, at.log_weights[0], at.ancestry
                 states[k] = filtered(model, theta, again, *given).states[k]

@@ -40,6 +40,8 @@ class ChoiceSets(NamedTuple):
     answers: Float[Any, "occasions stages alternatives"] = None
     # If the model has a calendar: the time until the next occasion.
     waits: Float[Any, " occasions"] = None
+    # If any ranks are tied: their `Ties`.
+    ties: PyTree = None
 
 
 def _unseen(default: Any) -> Any:

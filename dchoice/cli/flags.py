@@ -32,7 +32,7 @@ def _choices(fit: argparse.ArgumentParser) -> None:
     group = fit.add_argument_group("choices (wide, unless --alternative or --long is given)")
     add = group.add_argument
     add("--choice", help="the column of choices (default: choice, or else chosen)")
-    add("--response", help="what it holds, if not one choice: ranks or counts; or maxdiff")
+    add("--response", help="what it holds, if not one choice: ranks, counts, shares or maxdiff")
     add("--worst", metavar="COLUMN", help="the worst alternative, where --choice is the best")
     add("--person", default="id", help="the column of ids (default: id)")
     add("--cross-section", action="store_true", help="each occasion is its own person")

@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, Real
 
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.choices.ranks import firsts_of
 from dchoice.data.weights import Weights, are_counts, cluster_codes, head_counts
 from dchoice.errors import DchoiceError, check_option, unknown
 from dchoice.io.values import numbers
@@ -26,7 +27,8 @@ class PanelArrays(eqx.Module):
     Attributes:
         traits: The columns that have one value a person.
         mask: Which occasions are real.
-        answers: Any ranks, counts, or 1 for the best and 2 for the worst; zero is no answer.
+        answers: Any ranks, counts, shares, or 1 for the best and 2 for the worst; zero is no
+            answer. All that tie for the first rank are `chosen`.
     """
 
     columns: dict[str, Float[Array, "people occasions alternatives"]]
@@ -34,7 +36,7 @@ class PanelArrays(eqx.Module):
     available: Bool[Array, "people occasions alternatives"]
     chosen: Bool[Array, "people occasions alternatives"]
     mask: Bool[Any, "people occasions"]
-    answers: Int[Array, "people occasions alternatives"] | None
+    answers: Real[Array, "people occasions alternatives"] | None
     # The columns that are not all numbers, each with what is wrong.
     faults: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
@@ -72,11 +74,12 @@ def _padded(grid: Grid) -> PanelArrays:
         columns[name] = padded(rows)
         if (by_person[owners] == values).all() and not np.isnan(by_person).any():
             traits[name] = by_person
+    grid.choices()
     return PanelArrays(
         columns,
         traits,
         padded(grid.available, places == 0),
-        padded(grid.choices()[:, None] == places, places == 0),
+        padded(firsts_of(grid), places == 0),
         mask,
         None if grid.answers is None else padded(grid.answers),
         tuple(faults.items()),

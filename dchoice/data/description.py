@@ -7,6 +7,8 @@ import pandas as pd
 from pandas.api import types
 
 from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.ranks import firsts_of
+from dchoice.data.choices.splits import SPLITS
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import listing
 from dchoice.io.columns import visible
@@ -20,9 +22,9 @@ _MOST_ROWS = 40
 def describe_choices(grid: Grid) -> str:
     """The people, the occasions, each alternative's counts, and each column's role and type."""
     people, count = len(grid.occasions.people), len(grid.alternatives)
-    picks = ["-"] * count if grid.chosen is None else _counts(np.bincount(grid.chosen, None, count))
-    if grid.response == "counts" and grid.answers is not None:
-        picks = _counts(grid.answers.sum(axis=0))
+    picks = ["-"] * count if grid.chosen is None else _counts(firsts_of(grid).sum(axis=0))
+    if grid.response in SPLITS and grid.answers is not None:
+        picks = _counts(grid.answers.sum(axis=0).round().astype(int))
     if grid.response == "quantities" and grid.answers is not None:
         picks = _counts(
             np.where(
@@ -42,7 +44,7 @@ def describe_choices(grid: Grid) -> str:
         rows.append((name, named.get(name, role), _kind(column), grid.notes.get(name, "")))
     remarks = [grid.notes.get("", "").strip(), *dict.fromkeys(grid.hints.values())]
     if grid.response != "choice":
-        first = "total count" if grid.response == "counts" else "first answer"
+        first = f"total {grid.response[:-1]}" if grid.response in SPLITS else "first answer"
         first = "number of purchases" if grid.response == "quantities" else first
         remarks.append(f"The response is {grid.response}; `chosen` is each one's {first}.")
     if grid.unlabelled:

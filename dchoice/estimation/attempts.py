@@ -73,6 +73,7 @@ class Record(HostLikelihood):
         options: Mapping[str, Any],
         clusters: Int[np.ndarray, " terms"] | None = None,
         advice: verdict.Advice = verdict.Advice(),  # noqa: B008
+        is_quasi: bool = False,
     ) -> Estimate | None:
         """The estimate, if the program found a clear maximum."""
         restriction = searched_from(self.parameters, self.start, None, options.get("fixed"))[0]
@@ -97,7 +98,9 @@ class Record(HostLikelihood):
         reached = found.reached.tolist()
         if not are_enough(agreed := starts_agreeing(optimum, reached), len(reached)):
             return None
-        result = reported(optimum, curvature, clusters, optimum.iterations + 1, None, advice)
+        result = reported(
+            optimum, curvature, clusters, optimum.iterations + 1, None, advice, is_quasi
+        )
         record_starts(result, reached, agreed)
         for message in result.diagnostics["warnings"]:
             warn(message)

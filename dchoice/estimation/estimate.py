@@ -59,12 +59,14 @@ def estimate(
     first_stage: Callable[[Theta], FirstStage] | None = None,
     advice: verdict.Advice = verdict.Advice(),  # noqa: B008
     coarse_start: bool = False,
+    is_quasi: bool = False,
 ) -> Estimate:
     """Maximise `likelihood`, judge the result, and warn of whatever is wrong with it.
 
     With `moments`, the maximum is only the first stage of the method of simulated moments.
     With `search_on`, more than `starts` are tried while too few of them agree on the best.
     With `coarse_start`, a search that has no `start` begins on a few of the draws.
+    If it `is_quasi`, it is no law of the data, and only sandwich errors hold.
     """
     check_count("starts", starts)
     check_count("max_iterations", max_iterations, least=0)
@@ -116,7 +118,9 @@ def estimate(
             within = box.settle(optimum, box.inside(first), max_iterations, bar)
             if within is not optimum:
                 optimum, curvature = within, Curvature.of(within.objective, within.point)
-            result = reported(optimum, curvature, clusters, max_iterations, first_stage, advice)
+            result = reported(
+                optimum, curvature, clusters, max_iterations, first_stage, advice, is_quasi
+            )
             record_bounds(result, box, optimum.objective.restriction)
         else:
             bar.stage("Matching moments", best.point.loglik)
@@ -225,6 +229,7 @@ def reported(
     max_iterations: int,
     first_stage: Callable[[Theta], FirstStage] | None,
     advice: verdict.Advice,
+    is_quasi: bool,
 ) -> Estimate:
     """The estimate at an optimum, with its errors and its verdict."""
     objective, point, steps, settled = optimum
@@ -245,9 +250,9 @@ def reported(
     for name in {"sandwich", "counted", "cluster"} & set(kinds):
         heads = np.sign(weights) if name != "sandwich" and are_counts(weights) else weights
         kinds[name] = with_floor(kinds[name], near_zero, heads)
-    if first_stage is not None:
+    if first_stage is not None or is_quasi:
         del kinds["hessian"], kinds["opg"]
-    robust = not are_counts(weights) or first_stage is not None
+    robust = not are_counts(weights) or "hessian" not in kinds
     kind = "cluster" if clusters is not None else robust_kind(weights) if robust else "hessian"
     # The delta method would give a variance at zero a standard error of zero.
     is_small = np.abs(point.searched) < verdict.NEAR_ZERO * objective.scale

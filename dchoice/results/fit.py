@@ -47,8 +47,8 @@ class Fit(Result):
 
     Methods that take `kind` choose the covariance: "hessian", "opg", "sandwich", or "cluster" if
     the fit was given one. By default it is "cluster" if given, "sandwich" if any weight is not a
-    whole number, and otherwise "hessian". "sandwich" takes any weights for a survey's, and
-    "counted" is the sandwich of the people that whole weights count.
+    whole number or the answers are shares, and otherwise "hessian". "sandwich" takes any weights
+    for a survey's, and "counted" is the sandwich of the people that whole weights count.
     """
 
     # What a term of the likelihood belongs to.
@@ -94,6 +94,11 @@ class Fit(Result):
     @property
     def aic(self) -> float:
         """Akaike's information criterion. Survey weights are rescaled to average one."""
+        if self._is_quasi:
+            warn(
+                "Shares have only a quasi-likelihood, so AIC and BIC do not apply. Use "
+                "`wald_test` or dc.cross_validate."
+            )
         return 2 * self.n_params - 2 * self.loglik / self._weight_unit
 
     @property
@@ -230,7 +235,8 @@ class Fit(Result):
         status = np.where(self._held, "fixed", "at bound")
         notes = [f"Standard errors: {self._errors_in_words(kind)}.", *self._sample_notes]
         held = pd.Series(status, self._estimate.labels)[self._estimate.fixed].to_dict()
-        facts = {"Log-likelihood": self.loglik, "BIC": self.bic} | self._counts
+        criteria = {} if self._is_quasi else {"Log-likelihood": self.loglik, "BIC": self.bic}
+        facts = criteria | self._counts
         return Column(self.tidy(level, kind), held, facts, [*notes, *self._notes])
 
     @property
@@ -274,6 +280,11 @@ class Fit(Result):
         return np.fmax(low, ends[:, 0]), np.fmin(high, ends[:, 1])
 
     @property
+    def _is_quasi(self) -> bool:
+        """Whether what was maximised is no law of the answers."""
+        return "quasi" in self._sample
+
+    @property
     def _weight_unit(self) -> float:
         sample = self._sample
         is_old = sample.get("weighted") and "weight_unit" not in sample
@@ -302,6 +313,8 @@ class Fit(Result):
             loglik += f" ({diagnostics['integration']} error {diagnostics['simulation_error']:.2g})"
         if diagnostics["method"] == "msm":
             return {"Estimator": "simulated moments", "Log-likelihood": loglik}
+        if self._is_quasi:
+            return {"Quasi-log-likelihood": loglik}
         return {"Log-likelihood": loglik, "AIC, BIC": f"{self.aic:.1f}, {self.bic:.1f}"}
 
     def _kind(self, kind: str | None) -> str:

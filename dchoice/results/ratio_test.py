@@ -166,8 +166,8 @@ def _doubts(
         yield f"Simulation moves the ratio by {noise:.2g}. Raise `draws`."
     if any(k._estimate.default_kind != "hessian" or "first_stage" in k._sample for k in fits):
         yield (
-            "With survey weights, clusters or a first stage the ratio is not chi-squared. Use "
-            "`wald_test`."
+            "With shares for answers, survey weights, clusters or a first stage the ratio is not "
+            "chi-squared. Use `wald_test`."
         )
     if any("penalty" in fit.diagnostics for fit in fits):
         yield "A fit has a penalty, so the ratio is not chi-squared. Compare held-out likelihoods."

@@ -10,6 +10,7 @@ from jaxtyping import Int
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.simulation import simulate_over
 from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.ranks import require_firsts
 from dchoice.data.coding.design import Design
 from dchoice.data.weights import unit_weight
 from dchoice.errors import DchoiceError, check_count, check_seed
@@ -60,10 +61,11 @@ def count_transitions(
     design = coded.design(grid)
     grid.choices(possible=False)
     grid.require_time_order()
-    if grid.response in ("counts", "maxdiff", "quantities"):
+    if grid.response in ("counts", "shares", "maxdiff", "quantities"):
         raise DchoiceError(
             f"Transitions are between single choices, and these are {grid.response}."
         )
+    require_firsts(grid, "a transition", "Select the people who have no such tie")
     if design.lengths.max() < 2:
         raise DchoiceError("Transitions need people with two occasions or more. Check `person=`.")
     coded.formulas.links(grid).warn_of_choices()

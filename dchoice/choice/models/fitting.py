@@ -144,6 +144,7 @@ class LikelihoodModel(SampledModel):
                 first_stage=first_stage,
                 advice=report.advice,
                 coarse_start=coarse_start,
+                is_quasi=report.is_quasi,
             )
             used = {group.data.x.device for group in getattr(likelihood, "groups", ())}
             return report.fit(maximum, of_data, form, len(used) or 1)

@@ -52,7 +52,11 @@ def inverted(matrix: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size 
 
 
 def choices_of(design: Design) -> Float[np.ndarray, "occasions alternatives"]:
-    """How often each alternative came first."""
-    if design.answers is not None and design.coding.response == "counts":
-        return 1.0 * design.answers
+    """How often each alternative came first. Shares and tied firsts split one choice."""
+    answers, response = design.answers, design.coding.response
+    if answers is not None and response == "counts":
+        return 1.0 * answers
+    if answers is not None and response in ("ranks", "shares"):
+        parts = answers == 1 if response == "ranks" else answers
+        return parts / parts.sum(axis=1, keepdims=True)
     return 1.0 * (design.chosen[:, None] == np.arange(len(design.alternatives)))

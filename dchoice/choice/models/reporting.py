@@ -17,6 +17,7 @@ from dchoice.choice.models.first_stage import TwoStep, widened
 from dchoice.choice.results.fit import ChoiceFit
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.choices.splits import SHARES, doubts_of_counts, worth_of
 from dchoice.data.coding.design import Design
 from dchoice.data.weights import are_counts, cluster_codes, head_counts
 from dchoice.errors import check_seed, warn
@@ -36,10 +37,13 @@ class Checks(NamedTuple):
 
     @classmethod
     def of(cls, coded: CodedModel, design: Design, grid: Grid) -> Self:
-        """Those of the order of choices, of filled prices, and of any first stage."""
+        """Those of the order of choices, filled prices, split totals, and any first stage."""
         filled = filled_prices(coded, design, grid)
         doubts = caveats_of_order(coded, design) + doubts_of_filling(filled)
         facts: dict[str, Any] = {"notes": [in_words(filled)]} if filled else {}
+        doubts += doubts_of_counts(grid)
+        if grid.response == SHARES:
+            facts["quasi"], doubts = True, doubts + _doubts_of_shares(coded, design)
         stage = TwoStep(coded, design, grid) if coded.formulas.endogenous else None
         if stage is not None:
             facts["first_stage"] = report = stage.report()
@@ -70,6 +74,7 @@ class FitBuilder:
         self._sample = sample_facts(coded, design) | {"seed": check_seed(seed), "cluster": cluster}
         self._checks = Checks.of(coded, design, grid_of(panel))
         self._sample |= self._checks.facts
+        self.is_quasi = "quasi" in self._sample
 
     def fit(self, estimate: Estimate, issued: list[str], form: str, devices: int = 1) -> ChoiceFit:
         """The fit, after warning of whatever is doubtful and not `issued`."""
@@ -121,6 +126,20 @@ def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:
         "weight_unit": unit,
         "tally": sorted((counts / unit).tolist()),
     }
+
+
+def _doubts_of_shares(coded: CodedModel, design: Design) -> list[str]:
+    """Where anything is integrated out, it matters how much one answer is taken to say."""
+    if coded.integration is None and not coded.class_names:
+        return []
+    assert design.answers is not None
+    worth = worth_of(design.answers)
+    return [
+        f"Each set of shares counts as {worth} choice{'s' * (worth > 1)}. The data do not settle "
+        "that number, and spreads, classes, each person's tastes and a posterior's intervals all "
+        "depend on it: too small a number hides how people differ. To try another, scale the "
+        "shares to that total and pass response='counts'. A plain logit does not depend on it."
+    ]
 
 
 def _advice(coded: CodedModel, kernel: ChoiceKernel, signs: Mapping[str, str]) -> Advice:

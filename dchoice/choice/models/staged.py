@@ -133,7 +133,9 @@ class _Staged:
                 screened = screen(coded, whole, grid_of(panel), self._held)
                 signs = doubts_of_sign(coded, screened, self._held)
             report = FitBuilder(coded, whole, panel, kernel, seed, options.get("cluster"), signs)  # type: ignore[arg-type]
-            estimate = record.estimate(end, options, report.clusters, report.advice)
+            estimate = record.estimate(
+                end, options, report.clusters, report.advice, report.is_quasi
+            )
             form = forms.name_of(kernel)
             return None if estimate is None else report.fit(estimate, of_data, form)
 

@@ -28,6 +28,7 @@ _ANSWERS = {
     "maxdiff": "Each observation is a best and worst pair.",
     "quantities": "Each observation is an occasion's quantities.",
     "counts": "Observations are the choices in {} sets of counts.",
+    "shares": "Each observation is a set of shares, fitted by quasi-likelihood.",
 }
 
 
@@ -276,7 +277,8 @@ class ChoiceAnalysis(Decisions):
 
     def _sample_facts(self) -> dict[str, str]:
         sample = self._sample
-        kind = "sets of counts" if self._coded.coding.response == "counts" else "choices"
+        response = self._coded.coding.response
+        kind = f"sets of {response}" if response in ("counts", "shares") else "choices"
         occasions = sample.get("counted_occasions", sample["occasions"])
         size = f"{sample['people']:,} people, {occasions:,} {kind}"
         return {"Sample": f"{size}, weighted" if sample["weighted"] else size}

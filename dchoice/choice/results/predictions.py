@@ -17,9 +17,11 @@ from dchoice.choice.analysis.willingness import Consumers
 from dchoice.choice.coded import CodedModel
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.choices.ranks import require_firsts, shared_firsts
+from dchoice.data.choices.splits import SPLITS
 from dchoice.data.coding.design import Design
 from dchoice.data.computed.links import Links
-from dchoice.errors import DchoiceError, check_count, check_option
+from dchoice.errors import DchoiceError, check_count, check_option, warn
 from dchoice.results.quantity import Thetas, Values
 from dchoice.results.result import Result, in_own_precision
 
@@ -268,8 +270,16 @@ def scored(
     if coded.composition.counts_units:
         return _scored_units(result, grid, design, history, table, among * ~given, draws)
     taken = design.chosen[:, None] == np.arange(table.shape[1])
-    if design.answers is not None and coded.coding.response == "counts":
+    if design.answers is not None and coded.coding.response in SPLITS:
         taken = design.answers
+    if (is_tied := shared_firsts(grid)).any():
+        if (is_tied | ~(among * design.weights[design.person] > 0)).all():
+            require_firsts(grid, "a score", "`held_out_loglik` takes whole rankings")
+        warn(
+            "The score leaves out the occasions whose first rank is tied, which have no first "
+            "choice. `held_out_loglik` takes whole rankings."
+        )
+        taken = taken * ~is_tied[:, None]
     weights = taken * (design.weights[design.person] * among * ~given)[:, None]
     rows, chosen = cells = np.nonzero(weights)
     scores = {"log_score": np.log(table[cells]), "hit_rate": table.argmax(axis=1)[rows] == chosen}

@@ -1,4 +1,4 @@
-"""Answers that say more than one choice: ranks, the best and the worst, and counts."""
+"""Answers that say more than one choice: ranks, the best and the worst, counts and shares."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,19 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Real
 
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import named_alternatives, positions
 from dchoice.data.choices.quantities import QUANTITIES, checked_units, with_units
+from dchoice.data.choices.ranks import read_ranks, require_firsts
+from dchoice.data.choices.splits import SHARES, SPLITS, as_shares
 from dchoice.errors import DchoiceError, check_option, listing
 from dchoice.io import values
 from dchoice.io.columns import codes_of
 from dchoice.io.spelling import find
 
 PAIRS = ("best-worst", "maxdiff")
-RESPONSES = ("choice", "ranks", *PAIRS, "counts", QUANTITIES)
-Answers = Int[np.ndarray, "occasions alternatives"]
+RESPONSES = ("choice", "ranks", *PAIRS, *SPLITS, QUANTITIES)
+Answers = Real[np.ndarray, "occasions alternatives"]
 Cells = Bool[np.ndarray, "occasions alternatives"]
 
 
@@ -77,7 +79,9 @@ def with_answers(grid: Grid, asked: Asked, codes: Any = None, blanks: Any = None
     if response in PAIRS:
         _check_worst(grid, answers == 2, name)
     elif response == "ranks":
-        _check_ranks(grid, answers, name)
+        answers = read_ranks(grid, answers, name)
+    elif response == SHARES or (response == "counts" and answers.dtype.kind == "f"):
+        grid, answers = as_shares(grid, answers, name)
     headers = [header for header, (stem, _) in grid.sources.items() if find(stem, rest)]
     return answered(grid.without_columns([*rest, *headers]), answers)
 
@@ -86,7 +90,7 @@ def answered(grid: Grid, answers: Answers) -> Grid:
     """The grid with these answers, and with the choice that they put first."""
     if grid.response == QUANTITIES:
         return with_units(grid, answers)
-    firsts = answers + grid.available if grid.response == "counts" else answers == 1
+    firsts = answers + grid.available if grid.response in SPLITS else answers == 1
     return dataclasses.replace(grid, answers=answers, chosen=firsts.argmax(axis=1))
 
 
@@ -96,11 +100,12 @@ def as_response(grid: Grid, response: str) -> Answers | None:
         return None if response == "choice" else np.zeros(grid.available.shape, int)
     if grid.response == response:
         return grid.answers
-    if grid.response in ("counts", "maxdiff") or QUANTITIES in (grid.response, response):
+    if grid.response in (*SPLITS, "maxdiff") or QUANTITIES in (grid.response, response):
         raise DchoiceError(
             f"This panel holds {grid.response!r} answers, and the fit is of {response!r}. Build it "
             "with the fit's `response`, or with choice=None."
         )
+    require_firsts(grid, f"a fit of {response!r} answers", "Build the panel with choice=None")
     return None if response == "choice" else 1 * _one_hot(grid, grid.chosen)
 
 
@@ -112,8 +117,8 @@ def as_columns(grid: Grid) -> dict[str, np.ndarray]:
         return {"worst": 1 * (answers == 2)}
     if grid.response == QUANTITIES:
         return {"quantity": answers}
-    if grid.response == "counts":
-        return {"count": answers}
+    if grid.response in SPLITS:
+        return {grid.response.removesuffix("s"): answers}
     return {"rank": np.where(answers > 0, answers, np.nan)}
 
 
@@ -133,7 +138,7 @@ def _column(grid: Grid, name: str, blanks: list[Any]) -> pd.Series:
 
 
 def _table(grid: Grid, name: str, response: str, blanks: list[Any]) -> Answers:
-    """Ranks, signs or counts, from a column with a value for each cell."""
+    """Ranks, signs, counts or shares, from a column with a value for each cell."""
     if lacking := grid.lacking.get(find(name, grid.lacking)):
         raise DchoiceError(f"The table has no column {listing(lacking.values())} of {response}.")
     column = _column(grid, name, blanks)
@@ -147,16 +152,19 @@ def _table(grid: Grid, name: str, response: str, blanks: list[Any]) -> Answers:
     if response == "ranks":
         _check_zeros(grid, table, name)
     table[(table == 0) & (~grid.available | (response == "ranks"))] = np.nan
-    is_odd = (table % 1 > 0) | (table < (response == "ranks")) | (table >= 2**24)
-    if response == "counts":
-        _refuse(grid, is_odd, name, "is no count", "Counts are whole numbers from 0 to 16 million")
-        remedy = "Give every alternative on offer a count, an outside option too"
+    if response in SPLITS:
+        is_odd, kind = (table < 0) | (table >= 2**24) & (response != SHARES), response[:-1]
+        remedy = (
+            "Shares cannot be negative" if response == SHARES else "Counts run from 0 to 16 million"
+        )
+        _refuse(grid, is_odd, name, f"is no {kind}", remedy)
+        remedy = f"Give every alternative on offer a {kind}, an outside option too"
         _refuse(grid, np.isnan(table) & grid.available, name, "is missing", remedy)
-        if not np.nansum(table):
-            raise DchoiceError(f"Every count in column {name!r} is zero.")
-        return np.nan_to_num(table).astype(int)
-    _refuse(grid, is_odd, name, "is no rank", "Ranks run 1, 2, ...; leave the unranked blank")
-    ranks = np.nan_to_num(table).astype(int)
+        if not (table := np.nan_to_num(table)).any():
+            raise DchoiceError(f"Every {kind} in column {name!r} is zero.")
+        return table if response == SHARES or (table % 1).any() else table.astype(int)
+    _refuse(grid, table < 1, name, "is no rank", "Ranks run 1, 2, ...; leave the unranked blank")
+    ranks = np.nan_to_num(table)
     if grid.outside is not None:
         ranks[:, -1] += ~ranks.any(axis=1)
     return ranks
@@ -215,15 +223,3 @@ def _check_worst(grid: Grid, worst: Cells, name: str) -> None:
     _refuse(grid, worst & ~grid.inside, name, "marks the worst", remedy)
     if not worst.any():
         raise DchoiceError(f"Column {name!r} marks no worst alternative on any occasion.")
-
-
-def _check_ranks(grid: Grid, ranks: Answers, name: str) -> None:
-    ordered, depth = np.sort(ranks, axis=1)[:, ::-1], (ranks > 0).sum(axis=1, keepdims=True)
-    expected = np.maximum(depth - np.arange(ranks.shape[1]), 0)
-    if (faulty := (ordered != expected).any(axis=1) | (depth[:, 0] == 0)).any():
-        first = int(faulty.argmax())
-        raise DchoiceError(
-            f"Column {name!r} has the ranks {sorted(ranks[first][ranks[first] > 0].tolist())} for "
-            f"{grid.occasions.where(first)}. They must run 1, 2, ... with no tie and no gap: blank "
-            "those from the first tie or gap on, and drop an occasion that has no first."
-        )

@@ -61,7 +61,7 @@ class Grid:
     # The grid before `assign` replaced some of its columns.
     before: "Grid | None" = None
     # For any response but a single choice: each rank; 1 for the best and 2 for the worst; or each
-    # count. Zero is no answer, and `chosen` is the first, the best or the commonest.
+    # count or share. Zero is no answer, and `chosen` is a first, the best or the commonest.
     response: str = "choice"
     answers: Int[np.ndarray, "occasions alternatives"] | None = None
     # Columns of the occasion that `to_long` leaves blank on the outside option's rows.

@@ -12,6 +12,7 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import Roles, arrange_long
 from dchoice.data.choices.patterns import candidates
 from dchoice.data.choices.quantities import QUANTITIES, in_units
+from dchoice.data.choices.ranks import firsts_of, shared_firsts
 from dchoice.data.choices.scenarios import assigned
 from dchoice.data.choices.wide import arrange_wide
 from dchoice.data.description import describe_choices
@@ -126,9 +127,10 @@ class ChoicePanel:
             outside: The label of a no-purchase option of utility zero. It needs no rows: an
                 occasion on which no row is chosen chose it.
             response: What `choice` holds, if not one choice: "ranks", with 1 for the best and a
-                blank or 0 for the unranked; "counts" of choices from one set; "quantities" that
-                were bought, of any number of the alternatives; or without a column
-                `worst`, "best-worst" or "maxdiff" as 1, -1 and 0.
+                blank or 0 for the unranked, and any ties; "counts" of choices from one set;
+                "shares" of any total, such as points out of 100; "quantities" that were bought,
+                of any number of the alternatives; or without a column `worst`, "best-worst" or
+                "maxdiff" as 1, -1 and 0.
             worst: A column like `choice` for the worst alternative, which is picked after the best
                 ("best-worst"), or with response="maxdiff" together with it.
             reading: As for `from_wide`.
@@ -262,9 +264,14 @@ class ChoicePanel:
 
     @property
     def choices(self) -> pd.Series:
-        """The chosen label on each occasion: of richer answers, the first, best or commonest."""
+        """The chosen label on each occasion: of richer answers, the first, best or commonest.
+
+        It is missing where the first rank is tied.
+        """
         labels = pd.Index(self.alternatives)[self._grid.choices(possible=False)]
-        return pd.Series(labels, index=self._grid.occasions.index, name="choice")
+        return pd.Series(labels, index=self._grid.occasions.index, name="choice").mask(
+            shared_firsts(self._grid)
+        )
 
     def assign(self, **columns: Any | Callable[[pd.DataFrame], Any]) -> Self:
         """A copy with columns added or replaced, each computed from the frame of `to_long`.
@@ -312,14 +319,14 @@ class ChoicePanel:
     def to_long(self) -> pd.DataFrame:
         """A frame with a row for each available alternative, and `chosen` as 1 or 0.
 
-        Richer answers are in a column `rank`, `worst`, `count` or `quantity`.
+        Richer answers are in a column `rank`, `worst`, `count`, `share` or `quantity`.
         """
         return self._long(False)
 
     def _long(self, with_hidden: bool) -> pd.DataFrame:
         grid = self._grid
         cells = np.flatnonzero(grid.available)
-        occasion, alternative = np.divmod(cells, len(grid.alternatives))
+        occasion = cells // len(grid.alternatives)
         frame = grid.occasions.index[occasion].to_frame(index=False)
         for name in [*grid.columns, *visible(grid.hidden) * with_hidden]:
             if name not in frame:
@@ -327,7 +334,7 @@ class ChoicePanel:
                 if name in grid.of_trips and len(grid.columns[name]) == len(grid.occasions):
                     frame[name] = frame[name].where(grid.inside.flat[cells])
         if grid.chosen is not None:
-            frame["chosen"] = (grid.chosen[occasion] == alternative).astype(int)
+            frame["chosen"] = firsts_of(grid).flat[cells].astype(int)
         answers = {name: table.flat[cells] for name, table in as_columns(grid).items()}
         return numbered(frame.assign(**answers))
 

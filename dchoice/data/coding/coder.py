@@ -126,6 +126,8 @@ def build_design(
         answers=None if answers is None else spread(answers, place, count),
         times=times_of(grid.occasions),
     )
+    if is_sample and any(design.ties):
+        coding.learned["ties"] = list(design.ties)
     if span := formulas.controls(coding):
         code = functools.partial(build_design, formulas=formulas, coding=coding)
         given = design, grid, formulas

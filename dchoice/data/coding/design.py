@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from dchoice.data.calendar import waits_of
 from dchoice.data.choices.quantities import QUANTITIES
+from dchoice.data.choices.ranks import tied_sizes
 from dchoice.data.coding.indexed import Indexed
 from dchoice.data.formula.terms import FormulaState
 from dchoice.errors import DchoiceError
@@ -153,6 +154,15 @@ class Design:
         if self.answers is None or self.coding.response != "counts":
             return np.ones(len(self.chosen))
         return np.where(self.chosen < 0, 1.0, self.answers.sum(axis=1))
+
+    @functools.cached_property
+    def ties(self) -> tuple[int, int]:
+        """The most ties of ranks that one occasion has, and the size of the largest."""
+        if self.answers is None or self.coding.response != "ranks":
+            return 0, 0
+        sizes = tied_sizes(self.answers, self.available)
+        count = round(((sizes > 1) / np.maximum(sizes, 1)).sum(axis=1).max())
+        return count, int(sizes.max()) * (count > 0)
 
     def rows_of(
         self, members: Int[np.ndarray, " people"]
