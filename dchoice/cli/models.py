@@ -176,10 +176,15 @@ def _shifts(texts: list[str]) -> str | dict[str, str]:
     return {pair[1]: pair[2] for pair in named} or " + ".join(texts)
 
 
+_SPARSE = "concentration=sparse"
+
+
 def _prior(pairs: list[str]) -> dc.Prior:
     options: dict[str, Any] = {}
     flagged = (re.sub("(?i)=true$", "=1", re.sub("(?i)=false$", "=0", pair)) for pair in pairs)
-    for key, value in _numbers([*flagged]).items():
+    if _SPARSE in pairs:
+        options["concentration"] = "sparse"
+    for key, value in _numbers([pair for pair in flagged if pair != _SPARSE]).items():
         name, _, label = key.partition(":")
         check_option("--prior", name, [field.name for field in dataclasses.fields(dc.Prior)])
         if name in options and not (label and isinstance(options[name], dict)):

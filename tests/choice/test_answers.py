@@ -139,7 +139,7 @@ def test_other_answers_are_another_sample():
 @pytest.mark.parametrize(
     ("response", "change", "model", "message"),
     [
-        ("ranks", lambda r: r["rank"].replace(2, 1), None, "person 0, occasion 0.*no tie"),
+        ("ranks", lambda r: r["rank"] + 1, None, "person 0, occasion 0.*no gap"),
         ("ranks", lambda r: r["rank"].replace(2, 9), None, "no gap"),
         ("ranks", lambda r: r["rank"].fillna(-1), None, "leave the unranked blank"),
         ("counts", lambda r: r["count"] / 7, None, "is no count"),

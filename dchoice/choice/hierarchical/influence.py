@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from dchoice.choice.coded import CodedModel
+from dchoice.choice.hierarchical.components import of_likeliest_number
 from dchoice.choice.hierarchical.places import Draws, Places, summaries
 from dchoice.choice.hierarchical.prior import Prior, Vector
 from dchoice.errors import listing
@@ -24,14 +24,16 @@ _MOST_SHARE, _MOST_SDS, _MOST_CHANGE = 0.9, 2.5, 0.25
 _TELLING = 0.8
 # With fewer effective draws, their own noise would pass for the prior's share.
 _EFFECTIVE = 50
-# A component is empty with fewer households than this, which matters in such a share of the draws.
-_FEWEST_MEMBERS, _OFTEN = 2, 0.05
 
 
 def influence_of(coded: CodedModel, hierarchy: "Hierarchy", draws: Draws) -> pd.DataFrame:
     """By label, the columns of `Posterior.prior_influence` and whether the prior `decides`."""
     from dchoice.estimation.sampling.sensitivity import slopes_and_shares
 
+    if hierarchy.sparse is not None:
+        draws = of_likeliest_number(draws)
+        count = draws["shares"].shape[-1]
+        hierarchy = hierarchy._replace(concentration=hierarchy.concentration[:count])
     places, values = Places.of(coded.composition), np.concatenate(summaries(coded, draws))
     rows, columns = places.cells
     is_sd, is_correlation = (
@@ -79,17 +81,6 @@ def doubts_of_influence(
         f"The prior decides {listing(decided.index, 4)}; see `prior_influence()`. {finding}. Give "
         f"the prior a `mean` and an `sd` of the size that you expect{example}, and report how the "
         "results move with them. Or make a taste common if it hardly varies, or fit by likelihood."
-    ]
-
-
-def doubts_of_components(sizes: Float[np.ndarray, "chains draws components"]) -> list[str]:
-    """A warning if a mixture's component often has next to none of the households."""
-    if sizes.shape[-1] < 2 or (often := (sizes.min(axis=-1) < _FEWEST_MEMBERS).mean()) <= _OFTEN:
-        return []
-    return [
-        f"In {often:.0%} of the draws a component has next to no households. It keeps a share, "
-        "with tastes from the prior alone, and these sway the population's means, spreads, money "
-        "values and shares. Use fewer `components`."
     ]
 
 

@@ -14,6 +14,7 @@ from scipy import special
 
 from dchoice.choice.analysis.simulator import HouseholdDraws
 from dchoice.choice.coded import CodedModel
+from dchoice.choice.hierarchical.components import doubts_of_number, probabilities_of
 from dchoice.choice.hierarchical.influence import doubts_of_influence
 from dchoice.choice.results.analysis import ChoiceAnalysis
 from dchoice.data.choices.panel import ChoicePanel
@@ -56,6 +57,8 @@ class Sampled:
     shared: Float[np.ndarray, "chains kept own"] | None = None
     # What knows each household's data again; see `digests_of`.
     digests: Int[np.ndarray, " people"] | None = None
+    # In a sparse mixture, how many components have households.
+    occupied: Int[np.ndarray, "chains draws"] | None = None
 
 
 def digests_of(design: Design) -> Int[np.ndarray, " people"]:
@@ -141,6 +144,15 @@ class Posterior(ChoiceAnalysis):
         columns = ["prior", "estimate", "without_prior", "prior_share", "decides"]
         return table.assign(estimate=self.params)[columns].rename_axis("parameter")
 
+    def occupied_components(self) -> pd.Series:
+        """In a sparse mixture, the probability of each number of components with households."""
+        if self._sampled.occupied is None:
+            raise DchoiceError(
+                "This model takes its number of components as given. Sample one with "
+                "components=10 and prior=dc.Prior(concentration='sparse')."
+            )
+        return probabilities_of(self._sampled.occupied, len(self._coded.memberships))
+
     def derived(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
         """The posterior of a function from a series like `params` to numbers."""
         rows = []
@@ -165,6 +177,9 @@ class Posterior(ChoiceAnalysis):
             f"{sample['method']}, {chains} chains of {draws:,} draws, thinned by "
             f"{sample['thinning']} after a warm-up of {sample['warmup']:,}"
         )
+        if self._sampled.occupied is not None:
+            likely = self.occupied_components().loc[lambda chances: chances >= 0.005]
+            facts["Occupied components"] = ", ".join(f"{k} ({p:.0%})" for k, p in likely.items())
         facts["Divergences"] = f"{sample['diagnostics']['divergences']:,}"
         facts["Converged"] = "yes" if self.converged else "NO"
         return summary_of(self._title, facts, cells, self._notes)
@@ -329,6 +344,8 @@ def judged(
     )
     doubts = doubts_of_influence(influence, table["estimate"], diagnostics["effective_draws"])
     doubts += [of_medians(table.attrs["medians"])] if "medians" in table.attrs else []
+    if sampled.occupied is not None:
+        doubts += doubts_of_number(probabilities_of(sampled.occupied, len(coded.memberships)))
     warnings = diagnostics["warnings"] + doubts + caveats
     for message in warnings:
         warn(message)
@@ -365,7 +382,7 @@ def diagnosed(sampled: Sampled, method: str, is_mixture: bool) -> dict[str, Any]
         faults.append(
             f"The chains did not converge: they disagree on {listing(r_hat.index[apart], 4)} "
             f"(R-hat up to {r_hat.max():.2f}). Raise `warmup` and `thinning`"
-            f"{', or use fewer components' * is_mixture}."
+            f"{', or use fewer components' * (is_mixture and sampled.occupied is None)}."
         )
     if effective.min() < _EFFECTIVE:
         faults.append(

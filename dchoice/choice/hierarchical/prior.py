@@ -19,6 +19,9 @@ from dchoice.spec import Spec, given, own_copy
 
 # The log odds of a uniform share, such as a decay or an allocation, have about this sd.
 _LOG_ODDS_SD = 1.7
+SPARSE, _MOST_SPARSE = "sparse", 0.1
+# The mean of the exponential prior of a learned concentration, summed over the components.
+_MEAN_TOTAL = 0.05
 
 Vector = Float[np.ndarray, " columns"]
 
@@ -38,7 +41,9 @@ class Prior(Spec):
             more than there are coefficients.
         sd: The coefficients' typical spread, a number or by label; V is df * diag(sd^2).
         shift_precision: One over the variance of each shift, which is centred on zero (Ad).
-        concentration: The Dirichlet parameter of the components' shares (a).
+        concentration: The Dirichlet parameter of the components' shares (a). With "sparse" it is
+            small and learned, so that the data settle how many of the `components` have
+            households. A number up to 0.1 makes a sparse mixture too.
         standardize: Whether `mean`, `sd` and the shifts are for variables scaled to a standard
             deviation of one, which frees the posterior of their units. Constants and loyalty are
             left as they are.
@@ -50,12 +55,13 @@ class Prior(Spec):
     df: float | None = None
     sd: float | Mapping[str, float] = eqx.field(default=1.0, converter=own_copy)
     shift_precision: float = 0.01
-    concentration: float = 5.0
+    concentration: float | str = 5.0
     standardize: bool = False
     nest_sd: float = eqx.field(default=1.0, kw_only=True)
 
     def __check_init__(self) -> None:
-        numeric = "mean_precision", "df", "shift_precision", "concentration", "nest_sd"
+        numeric = ["mean_precision", "df", "shift_precision", "nest_sd"]
+        numeric += ["concentration"] * (self.concentration != SPARSE)
         for name in ("mean", "sd", *numeric):
             given = getattr(self, name)
             by_label = name in ("mean", "sd") and isinstance(given, Mapping)
@@ -63,6 +69,7 @@ class Prior(Spec):
                 is_number = isinstance(value, numbers.Real) and np.isfinite(float(value))
                 if not is_number or (name != "mean" and value <= 0):
                     kind = "a number" if name == "mean" else "a positive number"
+                    kind += " or 'sparse'" * (name == "concentration")
                     raise DchoiceError(f"The prior's `{name}` must be {kind}, not {value!r}.")
 
     def _settings(self, coded: CodedModel, design: Design, screened: Screen) -> dict[str, Any]:
@@ -100,7 +107,7 @@ class Prior(Spec):
                 part.own(sds)[part.own(is_real)] = part.about.prior[1]
             part.own(sds)[:] *= part.own(scale)
         precision = self.mean_precision
-        if is_logged.any() and not given(self):
+        if is_logged.any() and given(self) in ({}, {"concentration": SPARSE}):
             mean, sd = mean + 2 * is_logged, np.where(is_logged, 0.2**0.5, 1)
             precision, df = 0.1, len(random) + 15
         moved = places.shifts - count
@@ -109,7 +116,7 @@ class Prior(Spec):
             "mean_precision": precision,
             "df": df,
             "scale": df * sd[random] ** 2,
-            "concentration": np.full(len(coded.memberships) or 1, self.concentration),
+            **self._mixing(len(coded.memberships) or 1),
             "shift_precision": sds[places.shifts] ** -2,
             "targets": np.eye(count)[random][:, targets[moved]],
             "traits": (design.traits - coding.trait_means).T[sources[moved]],
@@ -117,6 +124,21 @@ class Prior(Spec):
             "common_mean": np.append(mean, centres[count:])[places.common],
             "common_start": start[places.common],
         }
+
+    def _mixing(self, count: int) -> dict[str, Any]:
+        """The fields that describe the shares of so many components."""
+        if not isinstance(self.concentration, str):
+            is_sparse = count > 1 and self.concentration <= _MOST_SPARSE
+            sparse = [[self.concentration], [0.0]] if is_sparse else None
+            return {"concentration": np.full(count, self.concentration), "sparse": sparse}
+        if count == 1:
+            raise DchoiceError(
+                "A sparse mixture needs more components than the data fill. Pass components=10."
+            )
+        # Evenly spaced logarithms stand for the whole range.
+        ratios = np.geomspace(1e-4, 1e2, 64)
+        sparse_grid = np.stack([ratios * _MEAN_TOTAL / count, np.log(ratios) - ratios])
+        return {"concentration": np.full(count, _MEAN_TOTAL / count), "sparse": sparse_grid}
 
 
 def _by_column(value: Any, default: float, columns: CoefficientNames) -> Vector:

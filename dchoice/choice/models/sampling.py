@@ -11,11 +11,8 @@ from jaxtyping import Int
 from dchoice import runtime
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.combinations import refuse_unsound
-from dchoice.choice.hierarchical.influence import (
-    doubts_of_components,
-    doubts_of_units,
-    influence_of,
-)
+from dchoice.choice.hierarchical.components import doubts_of_components, without_empty
+from dchoice.choice.hierarchical.influence import doubts_of_units, influence_of
 from dchoice.choice.hierarchical.places import Draws, Places, summaries, thetas_of
 from dchoice.choice.hierarchical.posterior import Posterior, Sampled, diagnosed, digests_of, judged
 from dchoice.choice.hierarchical.prior import Prior, Vector
@@ -104,10 +101,12 @@ class SampledModel(ChoiceModel):
             drawn = run_chains(households, hierarchy, starts, schedule, seed, progress)
             ran_on = runtime.device_name()
         columns, coding, labels = coded.columns, coded.coding, list(coded.own.labels)
+        if is_sparse := hierarchy.sparse is not None:
+            drawn = without_empty(drawn)
         values = summaries(coded, drawn)
         medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
         caveats = doubts_of_units(self.prior, coded, hierarchy, first, units)
-        caveats += doubts_of_components(drawn["sizes"])
+        caveats += [] if is_sparse else doubts_of_components(drawn["sizes"])
         caveats += (checks := Checks.of(coded, design, grid)).doubts
         caveats += [text for part in coded.composition.parts for text in part.caveats(medians)]
         caveats += doubts_of_sign(coded, screened, ()).values()
@@ -125,6 +124,7 @@ class SampledModel(ChoiceModel):
             diverging=drawn["diverging"],
             shared=places.joined(0, 0, 0, drawn["kept_common"]),
             digests=digests_of(design),
+            occupied=np.count_nonzero(drawn["sizes"], axis=-1) if is_sparse else None,
             **by_household,
         )
         facts = sample_facts(coded, design) | {
@@ -166,6 +166,8 @@ class SampledModel(ChoiceModel):
             design = design.of_people(members)
             screened = screen(coded, design, grid, ())  # The prior's units are those of everyone.
         settings = self.prior._settings(coded, design, screened) | {"weights": weights}
+        if settings["sparse"] is not None:
+            _check_sparse(method, weights)
         dtype = runtime.working_dtype()
         arrays = {k: np.asarray(v, dtype) for k, v in settings.items() if v is not None}
         if isinstance(tastes.normal.covariance, Independent) and len(tastes.random) > 1:
@@ -175,6 +177,19 @@ class SampledModel(ChoiceModel):
             quick or ChoiceHouseholds.of(coded.composition, design),
             Hierarchy(**arrays),
             screened,
+        )
+
+
+def _check_sparse(method: str, weights: Vector | None) -> None:
+    if method != "gibbs":
+        raise DchoiceError(
+            "A sparse mixture needs method='gibbs', which puts each household in a component. "
+            "NUTS and `numpyro_model` cannot follow shares that are all but zero."
+        )
+    if weights is not None and not are_counts(weights):
+        raise DchoiceError(
+            "Survey weights give a pseudo-posterior, which cannot weigh one number of components "
+            "against another. Drop the weights, or the sparse `concentration`."
         )
 
 

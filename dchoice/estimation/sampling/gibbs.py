@@ -26,11 +26,12 @@ from dchoice.estimation.sampling.interweaving import (
     surrogate_gradient,
     weak_direction,
 )
+from dchoice.estimation.sampling.sparse import draw_concentration, eased, jump, split_or_merge
 
 People = Float[Array, " people"]
 Matrices = Float[Array, "columns columns people"]
 _LEAPFROG_STEPS, _ACCEPTANCE, _LONGEST_STEP = 2, 0.8, 1.0
-_ADAPT_EVERY, _INTERWEAVE_EVERY = 8, 3
+_ADAPT_EVERY, _INTERWEAVE_EVERY, _SPLIT_EVERY = 8, 3, 4
 # Interweaving pays where a household's information is below this share of the prior precision.
 _WEAK = 0.25
 _DIVERGENT = 1000
@@ -85,7 +86,7 @@ class HouseholdGibbs(MCMCKernel):
             "shifts": (len(hierarchy.traits),),
             "common": (len(hierarchy.common_sd),),
             "hidden": jax.eval_shape(lambda: households(tastes))[1].shape,
-        }
+        } | ({} if hierarchy.sparse is None else {"sizes": (count,)})
         z = {name: np.zeros(shape, tastes.dtype) for name, shape in shapes.items()}
         if hierarchy.common_start is not None:
             z["common"] = hierarchy.common_start
@@ -112,8 +113,19 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
     turn, adapting = state.i, state.i < state.warmup
     position = Position(z["tastes"], z["loglik"], z["hidden"], state.gradient)
     size, people = z["tastes"].shape
+    members = state.members
+    if hierarchy.sparse is not None:
+        for_population, for_concentration, for_split = jax.random.split(for_population, 3)
+        unshifted = position.tastes - hierarchy.moved(z["shifts"])
+        hierarchy = draw_concentration(for_concentration, hierarchy, members)
+        hierarchy = eased(hierarchy, unshifted, (turn + 1) / state.warmup)
+        members = jax.lax.cond(
+            turn % _SPLIT_EVERY == 0,
+            lambda: split_or_merge(for_split, hierarchy, unshifted, state.members),
+            lambda: state.members,
+        )
     population, roots, members = draw_population(
-        for_population, hierarchy, position.tastes, state.members, z["shifts"]
+        for_population, hierarchy, position.tastes, members, z["shifts"]
     )
     uniforms = jax.random.uniform(for_moves, (size + 2, people + 3), np.float32) + 2**-24
     normals = np.float32(2**0.5) * jax.lax.erf_inv(2 * uniforms - 1)
@@ -130,6 +142,8 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
 
     def interwoven(current: tuple) -> tuple:
         component = turn // _INTERWEAVE_EVERY % len(roots)
+        if hierarchy.sparse is not None:  # Most are empty, so a household's is taken.
+            component = members[:, turn // _INTERWEAVE_EVERY % people].argmax()
         spare = normals[:, people:].astype(roots.dtype)
         direction = weak_direction(spare[:size, 0], tuning.information, tuning.roots[component])
         randoms = spare[1:, 1], uniforms[0, -1]
@@ -142,6 +156,9 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
         current = population, roots, position
         is_due = turn % _INTERWEAVE_EVERY == 1
         population, roots, position = jax.lax.cond(is_due, interwoven, lambda same: same, current)
+    if hierarchy.sparse is not None:
+        given = jax.random.fold_in(for_moves, 2), households, hierarchy, population
+        members, position = jump(*given, members, position)
     centre = population.means.T @ members + hierarchy.moved(population.shifts)
     precision = jnp.moveaxis(roots @ roots.mT, 0, -1) @ members
     step = jnp.exp(tuning.log_steps) * (0.75 + 0.5 * uniforms[0, :people])
@@ -155,6 +172,8 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
         subkey, is_early = jax.random.fold_in(for_moves, 1), 3 * turn < state.warmup
         common, position = move_common(subkey, households, hierarchy, common, position, is_early)
     moved = position._asdict() | {"common": common}
+    if hierarchy.sparse is not None:
+        moved["sizes"] = hierarchy.weighed(members).sum(axis=1)
     log_steps = tuning.log_steps + adapting / jnp.sqrt(_narrow(10 + turn)) * (chance - _ACCEPTANCE)
     return GibbsState(
         i=turn + 1,

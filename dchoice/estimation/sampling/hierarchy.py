@@ -80,6 +80,8 @@ class Hierarchy(NamedTuple):
     weights: Float[Any, " people"] | None = None
     # Unless it is None, covariances are diagonal, with the inverse-Wishart's law of each variance.
     independent: Any = None
+    # In a sparse mixture, the values that the concentration can take, and their log prior.
+    sparse: Float[Any, "2 values"] | None = None
 
     def freedom(self) -> Float[Array, " columns"]:
         """The prior's degrees of freedom, for each square of Bartlett's decomposition."""
@@ -178,6 +180,20 @@ def sizes_of(
     return hierarchy.weighed(members).sum(axis=1)
 
 
+def updated(
+    hierarchy: Hierarchy,
+    unshifted: HouseholdTastes,
+    counts: Float[Array, "components people"],
+) -> tuple[Float[Array, " components"], Float[Array, "components columns"], Matrices]:
+    """Each component's size, and its posterior centre and scale, given how its households count."""
+    sizes, weight = counts.sum(axis=1), hierarchy.mean_precision
+    centres = (counts @ unshifted.T + weight * hierarchy.mean) / (sizes + weight)[:, None]
+    gaps, pull = unshifted - centres[..., None], centres - hierarchy.mean
+    squares = (gaps * counts[:, None]) @ gaps.mT
+    scales = jnp.diag(hierarchy.scale) + squares + weight * pull[..., None] * pull[:, None]
+    return sizes, centres, hierarchy.kept(scales)
+
+
 def draw_population(
     key: PRNGKeyArray,
     hierarchy: Hierarchy,
@@ -192,20 +208,13 @@ def draw_population(
     normals = jax.random.normal(keys[0], (count * size * (size + 1) + len(shifts),), dtype)
     table, for_shifts = jnp.split(normals, [count * size * (size + 1)])
     table = table.reshape(count, size + 1, size)
-    counts = hierarchy.weighed(members)
-    sizes = counts.sum(axis=1)
+    unshifted, weight = tastes - hierarchy.moved(shifts), hierarchy.mean_precision
+    sizes, centres, scales = updated(hierarchy, unshifted, hierarchy.weighed(members))
     freedom = hierarchy.freedom() + sizes[:, None]
     shapes = jnp.column_stack([hierarchy.concentration + sizes, freedom / 2])
     gammas = _gammas(keys[1], shapes.astype(dtype))
 
-    unshifted = tastes - hierarchy.moved(shifts)
-    weight = hierarchy.mean_precision
-    centres = (counts @ unshifted.T + weight * hierarchy.mean) / (sizes + weight)[:, None]
-    gaps = (unshifted - centres[..., None]) * members[:, None]
-    squares = hierarchy.weighed(gaps) @ gaps.mT
-    pull = centres - hierarchy.mean
-    scales = hierarchy.scale * identity + squares + weight * pull[..., None] * pull[:, None]
-    scales, below = hierarchy.kept(scales), hierarchy.kept(jnp.tril(table[:, 1:], -1))
+    below = hierarchy.kept(jnp.tril(table[:, 1:], -1))
     bartlett = below + jnp.sqrt(2 * gammas[:, 1:, None]) * identity
     # Reversing the rows and columns makes the root of the inverse lower triangular.
     roots = jax.vmap(cholesky_and_inverse)(scales[:, ::-1, ::-1])[1].mT[:, ::-1, ::-1] @ bartlett

@@ -214,7 +214,8 @@ def _stretch(plan: tuple, state: Any, model: tuple) -> tuple[Any, Draws]:
     sites = mcmc.get_samples(group_by_chain=True) | mcmc.get_extra_fields(group_by_chain=True)
     population = PopulationDraw(*(sites[name] for name in PopulationDraw._fields))
     sizes = jax.vmap(jax.vmap(functools.partial(sizes_of, model[1])))
-    sites["sizes"] = sizes(population, sites["tastes"])
+    if "sizes" not in sites:
+        sites["sizes"] = sizes(population, sites["tastes"])
     sites["tastes"] = jax.vmap(jax.vmap(model[0].coefficients))(sites["tastes"])
     return mcmc.last_state, {name: sites[name] for name in _SITES}
 
