@@ -88,15 +88,12 @@ def test_splits_and_merges_keep_the_law_of_the_partition(is_full, x64):
 @pytest.mark.slow
 @pytest.mark.parametrize("concentration", ["sparse", pytest.param(0.1, marks=pytest.mark.recovery)])
 def test_the_number_of_components_has_its_exact_posterior(concentration, tmp_path):
-    rng, points = np.random.default_rng(0), 100_000
-    tastes = np.array([[2, 0], [1.5, 0.5], [-1, 0], [-1.5, 1], [0, -1.5]])
-    panel, x, chosen = study(tastes, 8, rng)
-    factors = np.linalg.cholesky(stats.invwishart(6, 1.5 * np.eye(2)).rvs(points, rng))
-    normals = rng.normal(size=(points, 2, 5)) + rng.normal(size=(points, 2, 1)) / 0.2**0.5
-    logs = [
-        special.log_softmax(x[k] @ drawn, axis=1)[chosen[k]].sum(axis=0)
-        for k, drawn in enumerate((factors @ normals).T)
-    ]
+    rng, points, grid = np.random.default_rng(0), 20_000, np.linspace(-15, 15, 201)
+    panel, x, chosen = study(np.array([[2.0], [1.5], [0], [-0.5], [-1]]), 8, rng)
+    likelihoods = np.exp((special.log_softmax(x * grid, axis=2) * chosen[..., None]).sum((1, 2)))
+    sds = stats.invgamma(3, scale=0.75).rvs((points, 1), rng) ** 0.5
+    masses = special.softmax(-((grid / sds - rng.normal(0, 5**0.5, (points, 1))) ** 2) / 2, axis=1)
+    logs = np.log(likelihoods @ masses.T)
     _, sizes, logs = every_labelling(
         5, 4, lambda subset: special.logsumexp(sum(logs[k] for k in subset), b=1 / points)
     )
@@ -109,9 +106,7 @@ def test_the_number_of_components_has_its_exact_posterior(concentration, tmp_pat
 
     prior = dc.Prior(concentration=concentration, df=6, sd=0.5, mean_precision=0.2)
     with collected_warnings():
-        posterior = fit(
-            dc.HierarchicalLogit("0 + x + y", components=4, prior=prior), panel, draws=2500
-        )
+        posterior = fit(dc.HierarchicalLogit("0 + x", components=4, prior=prior), panel, draws=2500)
     found = posterior.occupied_components()
     print(found, exact, found.attrs)
     np.testing.assert_allclose(found, exact[1:], atol=0.04)

@@ -15,8 +15,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
-from scipy import special
+from jaxtyping import Float, Int
+from scipy import optimize, special
 
 from dchoice.estimation.sampling.hierarchy import Hierarchy
 
@@ -32,9 +32,9 @@ def slopes_and_shares(
     """Those of some functions of the draws, whose sites have axes of chains and draws."""
     names = "shares", "means", "factors", "shifts", "common"
     draws = {name: np.concatenate(draws[name]) for name in names}
-    by_size = np.argsort(draws["shares"], axis=1)
+    order = _matched(draws["means"])
     shares, means, factors = (
-        draws[name][np.arange(len(by_size))[:, None], by_size] for name in names[:3]
+        draws[name][np.arange(len(order))[:, None], order] for name in names[:3]
     )
     # A covariance is root @ exp(A) @ root.T, where a posterior is near normal in A, in any units.
     covariances = factors @ factors.mT
@@ -76,6 +76,22 @@ def slopes_and_shares(
 
     before, after = log_priors(-1), log_priors(1)
     return (after - before) / 2, 2 * log_prior(*some) - before - after
+
+
+def _matched(
+    means: Float[np.ndarray, "draws components columns"],
+) -> Int[np.ndarray, "draws components"]:
+    """Each draw's components, in the order that brings their means nearest to the others'.
+
+    An order by size would jump between components of like sizes, which would pass for uncertainty.
+    """
+    means = means / np.maximum(means.std(axis=(0, 1)), 1e-300)
+    centres = means[-1]
+    for _ in range(2):
+        costs = ((centres[:, None] - means[:, None]) ** 2).sum(axis=-1)
+        order = np.array([optimize.linear_sum_assignment(cost)[1] for cost in costs])
+        centres = np.take_along_axis(means, order[..., None], 1).mean(axis=0)
+    return order
 
 
 def _of_eigenvalues(function: Callable, matrices: np.ndarray) -> np.ndarray:
