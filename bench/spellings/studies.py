@@ -11,6 +11,9 @@ import pandas as pd
 import dchoice as dc
 
 FAMILIES = "logit", "logit", "logit", "nested", "loyal", "mixed", "probit", "posterior"
+# These logits read the counts as another response.
+_RESPONSES = {"shares": "shares", "ties": "ranks"}
+FAMILIES += tuple(_RESPONSES)
 # These draw for each person and alternative, so only what keeps the draws is comparable.
 _SIMULATED, _SAME_DRAWS = ("probit", "posterior"), ("wide", "saved")
 UTILITIES = "shifts", "text", "nonlinear", "term", "brand column"
@@ -64,6 +67,7 @@ class Study:
         ]
         effects += [effect for effect in optional if rng.random() < 0.6]
         has_counts = family in ("logit", "nested", "mixed") and rng.random() < 0.4
+        has_counts |= family in _RESPONSES
         return cls(seed, str(family), tuple(effects), rng.random() < 0.5, has_counts)
 
     def __str__(self) -> str:
@@ -77,6 +81,7 @@ class Study:
         if self.family in _SIMULATED:
             return frozenset(_SAME_DRAWS[turn % 2 :])
         barred = ["base"] * self.has_outside + ["written out"] * (not self.has_counts)
+        barred += ["written out"] * (self.family in _RESPONSES)
         # No constant takes up the unit in a logarithm times a trait, beside an outside option.
         if self.has_outside and any(k.trait and "log" in k.attribute for k in self.effects):
             barred.append("units")
@@ -111,7 +116,10 @@ class Study:
         odds = odds.reshape(-1, len(brands))
         totals = rng.integers(1, 4, len(odds)) if self.has_counts else np.ones(len(odds), int)
         rows["n"] = rng.multinomial(totals, odds / odds.sum(axis=1, keepdims=True)).ravel()
-        return rows[is_offered].reset_index(drop=True)
+        rows = rows[is_offered].reset_index(drop=True)
+        if self.family == "ties":
+            rows["n"] = rows.groupby(["id", "trip"]).n.rank(ascending=False)
+        return rows
 
 
 class Spelling:
@@ -161,7 +169,7 @@ class Spelling:
         options: dict[str, Any] = {"outside": "none"} if self.study.has_outside else {}
         options |= {} if "copies" in self.ways else {"weight": "weight"}
         if has_counts := self.study.has_counts and "written out" not in self.ways:
-            options["response"] = "counts"
+            options["response"] = _RESPONSES.get(self.study.family, "counts")
         if "wide" not in self.ways:
             return dc.ChoicePanel.from_long(rows, "n", **options)
         keys, stems = ["id", "trip"], ["price", "feat", "size", "fee", "make", "offered", "n"]
