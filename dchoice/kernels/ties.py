@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dchoice.kernels.linalg import looked_up, reduced
+from dchoice.kernels.logit import ABSENT
 
 # Each member of a tie is one-hot, and the real ones come before any padding.
 Members = Bool[Array, "ties size alternatives"]
@@ -46,20 +47,27 @@ def over_subsets(
     return result
 
 
-def over_time(
-    log_rates: Float[Array, "ties size points"], is_real: Bool[Array, "ties size"]
-) -> Logs:
-    """Under the plain logit, given each member's utility less the log-sum of the rest.
+def over_time(utility: Float[Array, "alternatives points"], members: Members, rest: Rest) -> Logs:
+    """Under the plain logit, for the ties of one ranking.
 
-    A ranking is the order of exponential arrivals, and the first of the rest comes at a time t:
+    A ranking is the order of exponential arrivals. With each member's rate taken against the sum
+    of the rest's, the first of which comes at a time t,
 
         P = integral of exp(-t) * product over members of (1 - exp(-rate * t)) dt
     """
-    log_times, log_weights = (k.astype(log_rates.dtype)[:, None] for k in nodes(is_real.shape[1]))
-    logs = log_rates[:, :, None] + log_times
+    count, size, alternatives = members.shape
+    log_times, log_weights = (k.astype(utility.dtype)[:, None] for k in nodes(size))
+    # No alternative is in two ties, so they are packed into slots with little padding.
+    is_tied = (within := members.any(axis=1)).any(axis=0)
+    slots = is_tied.cumsum() * is_tied == 1 + np.arange(min(count * size, alternatives))[:, None]
+    belongs = (within[:, None] & slots).any(axis=2).astype(utility.dtype)
+    beaten = jax.nn.logsumexp(jnp.where(rest[..., None], utility, ABSENT), axis=1)
+    log_rates = jnp.where(slots[..., None], utility, 0).sum(axis=1)
+    log_rates -= jnp.matmul(belongs.T, beaten, precision="highest")
+    logs = log_rates[:, None] + log_times
     arrived = jnp.log(-jnp.expm1(-jnp.exp(jnp.clip(logs, _RARE, _SURE))))
     arrived += jnp.minimum(logs - _RARE, 0)
-    everyone = jnp.where(is_real[..., None, None], arrived, 0).sum(axis=1)
+    everyone = jnp.tensordot(belongs, arrived, 1, precision="highest")
     return jax.nn.logsumexp(everyone + log_weights, axis=1)
 
 

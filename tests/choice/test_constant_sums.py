@@ -94,7 +94,6 @@ def test_intervals_cover_whatever_the_noise():
         panels = (read(survey(rng, 100, precision)[0]) for _ in range(500))
         ends = np.array([fit(MODEL, panel).conf_int() for panel in panels])
         coverage = ((ends[..., 0] < TRUTH) & (ends[..., 1] > TRUTH)).mean(axis=0)
-        print(coverage)
         np.testing.assert_allclose(coverage, 0.95, atol=0.03)
 
 

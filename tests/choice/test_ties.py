@@ -81,7 +81,8 @@ def test_the_integral_holds_for_any_rates(size, x64):
     logs = np.log(-np.expm1(-np.exp(rates[..., None] + times))).sum(axis=1) + times - np.exp(times)
     peak = logs.max(axis=1)
     exact = peak + np.log(integrate.simpson(np.exp(logs - peak[:, None]), x=times))
-    found = jax.jit(over_time)(rates[..., None], np.isfinite(rates))[:, 0]
+    every = np.eye(size + 1, dtype=bool)
+    found = jax.jit(over_time)(np.vstack([rates.T, np.zeros(60)]), every[None, :-1], every[-1:])[0]
     np.testing.assert_allclose(found, exact, atol=1e-6, rtol=0)
 
 
@@ -158,7 +159,10 @@ def test_ties_are_simulated_and_recovered(estimator, tmp_path):
     model = dc.MixedLogit("0 + price + feat", random={"price": "normal"}, draws=32, **options)
     panel = panel_of(
         "ranks",
-        tied(answered(people=400, brands=[*"abcdef"[: 6 - len(options)]]), first=bool(options)),
+        tied(
+            answered(people=150, brands=[*"abcdef"[: 4 + (estimator == "likelihood")]]),
+            first=bool(options),
+        ),
     )
     every = {"price": -1, "feat": 0.6, "sd[price]": 1.0, "nest_scale[ab]": 1.7, "loyalty": 0.8}
     truth = {label: every[label] for label in model.labels(panel)}

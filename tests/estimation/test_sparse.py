@@ -108,8 +108,7 @@ def test_the_number_of_components_has_its_exact_posterior(concentration, tmp_pat
     with collected_warnings():
         posterior = fit(dc.HierarchicalLogit("0 + x", components=4, prior=prior), panel, draws=2500)
     found = posterior.occupied_components()
-    print(found, exact, found.attrs)
-    np.testing.assert_allclose(found, exact[1:], atol=0.04)
+    np.testing.assert_allclose(found, exact[1:], atol=0.03)
     assert not any("next to no households" in k for k in posterior.diagnostics["warnings"])
     assert "Occupied components" in str(posterior.summary())
     posterior.save(tmp_path / "posterior")

@@ -1,11 +1,12 @@
 """Tied ranks, whose probability is the sum over the orders that they allow."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Bool, Int
 
 from dchoice.choice.part import Theta, Utilities
 from dchoice.choice.rules.base import ByPoint
@@ -14,7 +15,6 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.ranks import tied_sizes
 from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError
-from dchoice.kernels.logit import ABSENT
 from dchoice.kernels.ties import nodes, over_subsets, over_time
 
 # The largest tie whose subsets cost less than an integral, and the largest that is summed at all.
@@ -47,21 +47,14 @@ class Ties(NamedTuple):
 
     def log_probability(self, theta: Theta, rule: ExtremeValue, utility: Utilities) -> ByPoint:
         """That each of an occasion's ties comes before its rest."""
-        occasions, count, size, _ = self.members.shape
-        members, rest = (jnp.reshape(k, (-1, *k.shape[2:])) for k in self)
-        rest |= ~rest.any(axis=1, keepdims=True)  # Padding needs something to choose from.
-        utility = jnp.repeat(utility, count, axis=0)
-
-        def log_probabilities(left: Bool[Array, "ties alternatives"]) -> Utilities:
-            return rule.log_probabilities(theta, utility, left)
-
-        if type(rule) is Gumbel and size > _CHEAP:
-            beaten = jax.nn.logsumexp(jnp.where(rest[..., None], utility, ABSENT), axis=1)
-            own = jnp.where(members[..., None], utility[:, None], 0).sum(axis=2)
-            logs = over_time(own - beaten[:, None], members.any(axis=2))
-        else:
-            logs = over_subsets(jax.vmap(log_probabilities), members, rest)
-        return logs.reshape(occasions, count, -1).sum(axis=1)
+        members, rest = self
+        rest |= ~rest.any(axis=-1, keepdims=True)  # Padding needs something to choose from.
+        if type(rule) is Gumbel and members.shape[2] > _CHEAP:
+            return jax.vmap(over_time)(utility, members, rest).sum(axis=1)
+        by_tie = jnp.repeat(utility, rest.shape[1], axis=0)
+        of_sets = jax.vmap(functools.partial(rule.log_probabilities, theta, by_tie))
+        logs = over_subsets(of_sets, *(jnp.reshape(k, (-1, *k.shape[2:])) for k in (members, rest)))
+        return logs.reshape(*rest.shape[:2], -1).sum(axis=1)
 
 
 def work_of(count: int, size: int) -> int:
