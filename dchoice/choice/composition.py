@@ -378,7 +378,7 @@ class Composition(eqx.Module):
         taken, logs = self.stages(theta, offer, sets)
         tied = 0
         if sets.ties is not None:
-            taken *= taken.sum(axis=-1, keepdims=True) == 1
+            taken = taken * (taken.sum(axis=-1, keepdims=True) == 1)
             tied = sets.ties.log_probability(theta, offer.rule, offer.utility)
         cells = (taken[..., None] * logs).reshape(len(logs), -1, logs.shape[-1])
         return reduced(jnp.add, jnp.sum, cells, 1) + tied

@@ -48,7 +48,7 @@ class Ties(NamedTuple):
     def log_probability(self, theta: Theta, rule: ExtremeValue, utility: Utilities) -> ByPoint:
         """That each of an occasion's ties comes before its rest."""
         members, rest = self
-        rest |= ~rest.any(axis=-1, keepdims=True)  # Padding needs something to choose from.
+        rest = rest | ~rest.any(axis=-1, keepdims=True)  # Padding needs something to choose from.
         if type(rule) is Gumbel and members.shape[2] > _CHEAP:
             return jax.vmap(over_time)(utility, members, rest).sum(axis=1)
         by_tie = jnp.repeat(utility, rest.shape[1], axis=0)

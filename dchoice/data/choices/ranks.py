@@ -58,7 +58,7 @@ def shared_firsts(grid: Grid) -> Bool[np.ndarray, " occasions"]:
 
 def firsts_of(grid: Grid) -> Bool[np.ndarray, "occasions alternatives"]:
     """The choice of each occasion, or all that share its first rank."""
-    if shared_firsts(grid).any():
+    if grid.answers is not None and grid.response == "ranks":
         return grid.answers == 1
     return grid.choices(possible=False)[:, None] == np.arange(len(grid.alternatives))
 
