@@ -5,6 +5,8 @@ Grün 2016). Gibbs seldom fills an empty component, whose mean comes from a wide
 are also split and merged. That, and the draw of the concentration, integrate out their parameters.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,7 +132,7 @@ def _dealt(
     A household goes to the second if its log odds exceed its threshold. A turn of zero sits out.
     """
 
-    def deal(state: tuple, span: Int[Array, " 2"]) -> tuple[tuple, None]:
+    def deal(state: tuple, span: Int[Any, " 2"]) -> tuple[tuple, None]:
         sides, log_chance = state
         odds = jnp.diff(_log_predictive(hierarchy, tastes, sides), axis=0)[0]
         is_due, is_second = (turns > span[0]) & (turns <= span[1]), odds > thresholds
