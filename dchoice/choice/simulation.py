@@ -122,8 +122,10 @@ class Simulator:
 
     def _of_class(self, theta: Theta, seed: int) -> Choices:
         design = self._design
-        kind = np.int16 if self._answer is None else np.int32
-        choices = np.empty(self._shape, float if self._model.counts_units else kind)
+        kind: Any = np.int16 if self._answer is None else np.int32
+        if self._model.counts_units:
+            kind = float if self._shape[-1] == 1 else np.float32
+        choices = np.empty(self._shape, kind)
         task = _Task(self._model, theta, design.inside, np.uint32(seed), self._shape[-1])
         with runtime.precision(), waiting("Simulating", len(design.lengths)) as advance:
             for who, drawn in self._pass(_simulate, task):

@@ -35,7 +35,7 @@ class Goods(NamedTuple):
     price: ByGood
     present: Bool[Array, " goods"]
     is_numeraire: Bool[Array, " goods"]
-    rounding: Scalar | None = None
+    rounding: Scalar | float | None = None
 
     def demand(self, budget: Scalar) -> ByGood:
         """The units that a budget is best spent on."""

@@ -79,7 +79,7 @@ def _worths(
 
 def part_worths(consumers: Consumers, groups: Groups, ranges: bool) -> Quantity:
     """Each level's utility less its attribute's mean; or with `ranges`, their importance."""
-    population, variables, weights, design = consumers
+    population, variables, weights, design, _ = consumers
     assert design is not None
     model, archetypes = population.mix.model, consumers.archetypes()
     # People are of one kind if they share both the traits that shift tastes and the formula's.

@@ -355,7 +355,7 @@ def _tally(
         sales = np.stack([np.count_nonzero(choices == j, 1) for j in range(len(design.inside))])
         purchases = design.inside @ sales
     else:
-        sales, purchases = choices.sum(axis=-1).T, choices.any(axis=1).sum(axis=-1)
+        sales, purchases = choices.sum(axis=-1, dtype=float).T, choices.any(axis=1).sum(axis=-1)
         sales[~design.inside] = choices.shape[-1] - purchases
     sums = [np.bincount(turn, weights * k, design.lengths.max()) for k in (*sales, purchases)]
     return np.stack(sums, axis=1)

@@ -67,7 +67,8 @@ class ChoiceHouseholds(Households):
         lowest = np.full((model.tastes.means.columns, len(design.lengths)), -np.inf)
         for part in model.terms:
             for name, floor in part.term._floors(design).items():
-                if model.tastes.distributions[column := dict(part.coefficients)[name]] == "normal":
+                column: Any = dict(part.coefficients)[name]
+                if model.tastes.distributions[column] == "normal":
                     lowest[column] = floor
         floors = Floors(lowest[model.tastes.random] if np.isfinite(lowest).any() else None)
         fields = cls._fields(model, design, functools.partial(model.choice_sets, design))

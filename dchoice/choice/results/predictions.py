@@ -150,6 +150,9 @@ class Predictions(Result):
         """Warn if a scenario has left behind a column that was computed from another."""
         before = (grid.before or grid) if baseline is None else grid_of(baseline)
         (self._links or self._coded.formulas.links(before)).warn_of_scenario(grid)
+        is_own = self._data is not None and grid is self._grid(None)
+        if (rule := self._coded.composition.written_rule) is not None and not is_own:
+            rule._check_scenario(before, grid)
 
     @property
     def _passes(self) -> int:
@@ -184,9 +187,11 @@ class Predictions(Result):
         )
 
     def _runs(
-        self, grid: Grid, design: Design, draws: int | None, passes: float
+        self, grid: Grid, design: Design, draws: int | None, passes: float, is_observed: bool = True
     ) -> prediction.Runs:
         check_count("draws", 8 if draws is None else draws, least=8)
+        if (rule := self._coded.composition.written_rule) is not None and is_observed:
+            rule._check_answers(grid)
 
         @functools.cache
         def run(number: int) -> tuple[People, Thetas]:
@@ -242,7 +247,7 @@ class Predictions(Result):
         if holdout := self._holdout(grid, designs[0], None if changed else history, draws):
             chances = prediction.held_out_demand(holdout)
         elif conditional or history is not None or baseline is not None:
-            runs = self._runs(grid, designs[0], draws, self._passes)
+            runs = self._runs(grid, designs[0], draws, self._passes, baseline is None)
             chances = prediction.conditional_probabilities(runs, changed, ours)
         else:
             check_count("draws", 2 if draws is None else draws, least=2)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from dchoice.choice.terms import base
 from dchoice.choice.terms.base import Beta, Occasion, Term, Values
+from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import Indexed
 
@@ -122,6 +123,12 @@ class Rule(Term):
         They are smooth in the columns, so that a decision can follow a stock through time.
         """
         raise NotImplementedError
+
+    def _check_answers(self, grid: Grid) -> None:
+        """Refuse a panel whose answers are impossible. A scenario's need not be."""
+
+    def _check_scenario(self, before: Grid, after: Grid) -> None:
+        """Warn of a change that it cannot follow."""
 
     def _stand_in(self, design: Design, columns: Indexed) -> StandIn:
         """Quantities stand as the choice of a good that was bought, or of an outside one."""

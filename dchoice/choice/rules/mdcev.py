@@ -105,10 +105,10 @@ class MDCEV(SpendingSpec):
         return "all" if self._has_numeraire else "relative"
 
     def _learn(self, design: Design, grid: Grid) -> dict[str, Any]:
-        spent = _checked_spending(grid, self.price, self.budget, self._has_numeraire, True)
+        _checked_spending(grid, self.price, self.budget, self._has_numeraire, True)
         units = design.bought
         usual = [np.median(k[k > 0]) if k.any() else 1.0 for k in units.T]
-        return {"usual_units": np.array(usual).tolist(), "spent": float(spent.sum())}
+        return {"usual_units": np.array(usual).tolist()}
 
     def _bind(self, setting: Setting) -> list[Bound]:
         formulas, coding = setting[:2]
@@ -129,7 +129,6 @@ class MDCEV(SpendingSpec):
             np.zeros(len(slopes)),
             1.0,
             np.arange(len(goods)),
-            np.array(coding.learned["spent"]),
             self._has_numeraire,
             self.price,
             self.budget,
@@ -198,7 +197,6 @@ class Satiation(Spender):
     Attributes:
         alpha: One for each good, or one for them and the numeraire.
         kin: For each alternative, the good whose satiation it has.
-        spent: All that the estimation sample spent.
         places: Where the price and the budget stand in x.
     """
 
@@ -208,7 +206,6 @@ class Satiation(Spender):
     slopes: Float[Any, " terms"] = declared("real")
     sigma: Float[Array, ""] | float = declared("positive")
     kin: Int[Any, " alternatives"] = declared("fixed")
-    spent: Float[Any, ""] = declared("fixed")
     has_numeraire: bool = declared("static")
     price: str | None = declared("static")
     budget: str | None = declared("static")
@@ -307,16 +304,19 @@ class Satiation(Spender):
         return dataclasses.replace(self, kin=np.append(self.kin, np.array(kin, int)))
 
     def _check(self, grid: Grid) -> None:
-        is_cut = grid.answers is not None and (grid.answers * ~grid.available).any()
-        is_observed = grid.before is None and grid.origin is None and not is_cut
-        spent = _checked_spending(grid, self.price, self.budget, self.has_numeraire, is_observed)
-        if self.price is None or self.budget or is_observed or np.isclose(spent.sum(), self.spent):
+        _checked_spending(grid, self.price, self.budget, self.has_numeraire, False)
+
+    def _check_answers(self, grid: Grid) -> None:
+        _checked_spending(grid, self.price, self.budget, self.has_numeraire, True)
+
+    def _check_scenario(self, before: Grid, after: Grid) -> None:
+        if self.price is None or self.budget or before.available.shape != after.available.shape:
             return
-        before = _checked_spending(grid.before or grid, self.price, None, False, False)
-        if is_cut or not np.allclose(before, spent):
+        old, new = (_checked_spending(k, self.price, None, False, False) for k in (before, after))
+        if not np.allclose(old, new):
             warn(
                 "Without a `budget`, each occasion spends what its observed quantities cost at "
-                f"this panel's prices, so a scenario changes the spending too. {_GIVE_BUDGET}"
+                f"this panel's prices, so this scenario changes the spending too. {_GIVE_BUDGET}"
             )
 
     def _check_identified(self, design: Design) -> None:

@@ -136,7 +136,7 @@ class BrandAndUnits(Rule):
     def _log_means(self, beta: Beta, x: Occasion) -> Values:
         logs = beta[CONSTANT] + jnp.zeros(x.available.shape)
         logs += x[OF_RULE] @ beta[OF_RULE] if OF_RULE in x else 0
-        return logs + (beta[STOCK] * x.stock if STOCK in beta else 0)
+        return logs + (0 if x.stock is None else beta[STOCK] * x.stock)
 
     def _check(self, grid: Grid) -> None:
         if (units := grid.answers) is None:

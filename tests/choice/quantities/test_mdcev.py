@@ -282,6 +282,15 @@ def test_what_does_not_go_together_is_refused():
 
 
 @pytest.mark.recovery
+def test_a_scenario_that_changes_observed_spending_warns():
+    model, panel = dc.Model("1", rule=MDCEV("price")), baskets(BASKET)
+    result = held_at(model, panel, {"asc[b]": 0, "gamma[a]": 1, "gamma[b]": 1, "sigma": 1})
+    np.testing.assert_allclose(result.predict().sum(axis=1), [1, 3, 3, 2])
+    with pytest.warns(dc.DchoiceWarning, match="changes the spending too"):
+        result.predict(panel.assign(price=3.0))
+
+
+@pytest.mark.recovery
 @pytest.mark.parametrize("name", MODELS)
 def test_recovery(name):
     model, truth, rows = sample(name, people=1500)

@@ -113,7 +113,7 @@ def test_a_promotion_counts_units(steady):
     split = [-gain[:, 1:3].sum(), expansion, -gain[1:, 0].sum(), gain[:, :3].sum() - expansion]
     assert found.split.index[-1] == "larger_purchases"
     np.testing.assert_allclose(found.split.estimate, np.array(split) / gain[0, 0], atol=0.015)
-    assert found.split.estimate.sum() == found.sources.estimate.sum() == pytest.approx(1)
+    np.testing.assert_allclose([found.split.estimate.sum(), found.sources.estimate.sum()], 1)
     profit = 1.5 * gain[:, 0].sum() - 0.8 * after[1, 0]
     assert found.profit.estimate["total"] / 20 == pytest.approx(profit, abs=0.01)
 
@@ -127,7 +127,7 @@ def test_prices_and_offers_count_units_and_follow_the_stock(steady):
         stock = (stock + bought) * np.exp(-np.exp(-1))
 
     def earned(path):
-        prices = np.tile(FRAME.price, (len(path), 1))
+        prices = np.tile(FRAME.price, (len(path), 1)).copy()
         prices[:, 0] = path
         return (np.asarray(path) - 0.5) @ followed(prices, stock)[:, 0]
 
