@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 Scalar = Float[Array, ""]
 Dispersion = Scalar | float | None
-MOST_DRAWN = 100_000
+_MOST_DRAWN, _NEVER = 100_000, -40
 # Below this dispersion, two terms of a series are nearer than a difference of log-gammas.
 _SMALL = 1e-5
 
@@ -32,16 +32,15 @@ def quantile(share: Scalar, log_mean: Scalar, dispersion: Dispersion) -> Scalar:
     def is_short(state: tuple) -> Array:
         count, log_chance, total = state
         # Rounding may leave the whole sum short of a share that is nearly one.
-        is_spent = (count > mean) & (total + jnp.exp(log_chance) == total)
-        return (total < share) & ~is_spent & (count < MOST_DRAWN)
+        return (total < share) & ((count < mean) | (log_chance > _NEVER)) & (count < _MOST_DRAWN)
 
     def advanced(state: tuple) -> tuple:
         count, log_chance, total = state
         log_chance += jnp.log(mean * (1 + spread * count) / ((count + 1) * (1 + spread * mean)))
         return count + 1, log_chance, total + jnp.exp(log_chance)
 
-    first = log_mass(zero := jnp.zeros_like(mean), log_mean, dispersion)
-    return jax.lax.while_loop(is_short, advanced, (zero, first, jnp.exp(first)))[0]
+    first = -mean if dispersion is None else -jnp.log1p(spread * mean) / spread
+    return jax.lax.while_loop(is_short, advanced, (0 * mean, first, jnp.exp(first)))[0]
 
 
 def smoothed(normal: Scalar, log_mean: Array, dispersion: Dispersion) -> Array:

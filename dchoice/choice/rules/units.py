@@ -119,7 +119,8 @@ class BrandAndUnits(Rule):
         values = utility - jnp.log(-jnp.log(x.uniforms[:-1]))
         chosen = jnp.arange(len(values)) == jnp.where(x.available, values, -jnp.inf).argmax()
         log_mean = self._log_means(beta, x).sum(where=chosen & x.inside)
-        return chosen * (1 + counts.quantile(x.uniforms[-1], log_mean, self.dispersion))
+        share = x.uniforms[-1] * (chosen & x.inside).any()
+        return chosen * (1 + counts.quantile(share, log_mean, self.dispersion))
 
     def expected(self, utility: Values, beta: Beta, state: PyTree, x: Occasion) -> Values:
         logs = jnp.where(x.available, self.log_probabilities(utility, beta, state, x), 0)
