@@ -30,6 +30,7 @@ try:
     from dchoice.choice.tastes.covariances import Factors, Full, Independent
     from dchoice.choice.terms.base import Term, parameter
     from dchoice.choice.terms.inventory import Inventory
+    from dchoice.choice.terms.latent.specs import Latent
     from dchoice.choice.terms.learning import Learning
     from dchoice.choice.terms.loyalty.specs import LastChoice, Smoothed
     from dchoice.choice.utility.text import Utility
@@ -82,6 +83,7 @@ __all__ = [
     "Instruments",
     "Inventory",
     "LastChoice",
+    "Latent",
     "LatentClass",
     "Learning",
     "Logit",

@@ -22,6 +22,7 @@ from dchoice.choice.terms.bound import Bound
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.calendar import check_clock
 from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.levels import among_levels
 from dchoice.data.choices.ranks import require_firsts
 from dchoice.data.coding.coder import build_design
 from dchoice.data.coding.design import Coding, Design
@@ -86,9 +87,15 @@ class CodedModel:
 
     def design(self, grid: Grid) -> Design:
         """Code any panel as the estimation sample was coded."""
-        design = self._code(grid)
+        design = self._code(grid := self.conformed(grid))
         self.check(grid, design)
         return design
+
+    def conformed(self, grid: Grid) -> Grid:
+        """The panel; for an ordered model, among the fit's levels."""
+        if not self.formulas.is_ordered:
+            return grid
+        return among_levels(grid, self.coding.alternatives)
 
     def variables(self, grid: Grid, design: Design) -> ChoiceVariables:
         """A panel's variables, given its design."""
@@ -183,7 +190,7 @@ def compose(
     integration: Integration | None,
 ) -> CodedModel:
     """Theta is the columns' means and shifts, and then the parameters of `parts` in turn."""
-    labels = columns.labels + columns.shift_labels
+    labels = columns.of_theta
     blocks = (Each("real", len(labels)), *(block for part in parts for block in part.about.blocks))
     placed = []
     for part in parts:

@@ -11,6 +11,8 @@ Each part declares its properties, each with the name that it has in a refusal.
 | first-state law | its first state is drawn from an equilibrium |
 | written rule, quantities | it is a `dc.Rule`; and its answers are units |
 | unnested rule | it is one that has no meaning for the values of nests |
+| ordered, by alternative | its alternatives are levels with one utility; or it gives each its own |
+| indicators | it explains further answers of the person |
 """
 
 from collections.abc import Mapping
@@ -47,6 +49,16 @@ _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
         "{0} takes the place of the logit, which {1} rests on. Drop one of the two.",
     ),
     ("unnested rule",): (("nests",), "{0} has no nests. Drop them."),
+    ("ordered",): (
+        ("loyalty", "by alternative"),
+        "Under {0}, all levels have one utility, and {1} would give each its own. For the last "
+        "answer, write a dc.Term that adds the same to every level.",
+    ),
+    ("indicators",): (
+        ("normal errors", "controls"),
+        "A latent variable is integrated out beside its indicators, which {1} cannot follow. Use a "
+        "logit without `endogenous`.",
+    ),
     ("quantities",): (
         ("given quantity",),
         "Under {0}, the units that are bought fill the stock, and not the column {1!r}. Write "

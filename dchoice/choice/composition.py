@@ -112,12 +112,19 @@ class Composition(eqx.Module):
 
     def involved(self, columns: Bool[np.ndarray, " columns"]) -> list[int]:
         """The coefficients through which these columns of x may move utility."""
-        return self.utility.involved(columns) + [
+        direct = self.utility.involved(columns) + [
             column
             for part in self.readers(columns)
             for column in part.about.guesses
             if part.reads(columns) & set(part.about.valued.get(column, part.about.reads))
         ]
+        moving = (places for places in self.utility.interactions if places.target in direct)
+        return direct + [column for places in moving for column in places[1:]]
+
+    @property
+    def has_indicators(self) -> bool:
+        """Whether it explains answers of the person besides the choices."""
+        return any(part.term._has_indicators for part in self.terms)
 
     @property
     def has_memory(self) -> bool:
@@ -307,7 +314,19 @@ class Composition(eqx.Module):
             log_probs = offer.rule.log_prob(theta, offer.utility, sets, simulator)
         else:
             log_probs = self.evidence(theta, offer, sets).sum(axis=0)
+        if self.has_indicators:
+            log_probs += self.log_indicators(theta, sets, weights)
         return log_probs.reshape(len(branches.log_law), -1) + branches.log_law
+
+    def log_indicators(
+        self, theta: Theta, sets: ChoiceSets, weights: Coefficients
+    ) -> Float[Array, "#points"]:
+        """The log-likelihood of the person's answers other than choices, at each point."""
+        total = jnp.zeros(1, theta.dtype)
+        for part, answers in zip(self.terms, sets.inputs, strict=False):
+            if part.term._has_indicators:
+                total += part.at_points(part.at(theta)._log_indicators, weights, answers[:, None])
+        return total
 
     def penalty(self, theta: Theta) -> Float[Array, ""]:
         """The terms' penalties. One whose parameters all classes share counts once."""
@@ -345,7 +364,7 @@ class Composition(eqx.Module):
 
     def expanded(
         self,
-        offer_at: Callable[[Array], tuple[Theta, Offer]],
+        weights_at: Callable[[Array], tuple[Theta, Coefficients]],
         sets: ChoiceSets,
         index: Float[Array, " index"],
         count: int,
@@ -355,6 +374,23 @@ class Composition(eqx.Module):
 
         With it come its gradient in the first entries, and their rows of a positive curvature.
         """
+
+        def offer_at(at: Array) -> tuple[Theta, Offer]:
+            theta, weights = weights_at(at)
+            return theta, self.observed(theta, sets, weights)
+
+        def log_indicators(at: Array) -> Array:
+            theta, weights = weights_at(at)
+            return self.log_indicators(theta, sets, weights)[0]
+
+        choices = self._expanded_choices(offer_at, sets, index, count, shares)
+        if not self.has_indicators:
+            return choices
+        return jax.tree.map(jnp.add, choices, expansion(log_indicators, index, count))
+
+    def _expanded_choices(
+        self, offer_at: Callable, sets: ChoiceSets, index: Array, count: int, shares: Array | None
+    ) -> tuple[Array, Array, Array]:
         if self.counts_units or sets.ties is not None:
 
             def log_likelihood(at: Array) -> Array:

@@ -113,7 +113,7 @@ class ChoiceDemand(DemandFunction):
     Attributes:
         points: Low-discrepancy points, with a row for each variable that a person may have.
         whose: "population" takes everyone's tastes at the observed states. "person" weighs them
-            by the person's earlier choices, if the past has `chosen`.
+            by the person's indicators and earlier choices, if the past has `chosen`.
             "paths" follows choices that it simulates.
         centre: The theta at which points are placed near a person's tastes, if not each one.
         at_one_point: Whether one point, drawn by its weight after the whole past, has all of it.
@@ -272,6 +272,8 @@ class ChoiceDemand(DemandFunction):
         log_weights = jnp.full(1, -np.log(z.shape[-1]), theta.dtype)
         if conditioned and len(z) and not rule.filters_tastes:
             z, log_weights = self._near_posterior(*jax.lax.stop_gradient((centre, past)), z)
+        if conditioned and model.has_indicators:
+            log_weights += model.log_indicators(theta, past, model.weights(theta, past, z))
         if conditioned and model.normals:
             start = past, z, normals, log_weights
             kept = None if self.centre is None else filtered(model, centre, *start).ancestry
@@ -304,19 +306,18 @@ class ChoiceDemand(DemandFunction):
         """Spread the points over the posteriors after more and more answers, up to all of them."""
         model = self.model
 
-        def offer_at(point: Array) -> tuple[Theta, Offer]:
-            weights = model.weights(theta, past, point[:, None], rounded=True)
-            return theta, model.observed(theta, past, weights)
+        def weights_at(point: Array) -> tuple[Theta, Array]:
+            return theta, model.weights(theta, past, point[:, None], rounded=True)
 
         origin, identity = jnp.zeros(len(z), theta.dtype), jnp.eye(len(z), dtype=theta.dtype)
         _, mode = importance.proposal_at_mode(
-            lambda at: model.expanded(offer_at, past, at, len(z)), origin, identity
+            lambda at: model.expanded(weights_at, past, at, len(z)), origin, identity
         )
         answered = past.chosen.any(axis=1).astype(theta.dtype)
 
         def after(power: Array) -> importance.Proposal:
             counts = jnp.clip((1 + answered.sum()) ** power - answered.cumsum(), 0, 1)
-            _, slope, curvature = model.expanded(offer_at, past, mode, len(z), counts)
+            _, slope, curvature = model.expanded(weights_at, past, mode, len(z), counts)
             return importance.Proposal(slope + curvature @ mode, curvature)
 
         return importance.mixture_rule(jax.vmap(after)(jnp.array(_PREFIXES, theta.dtype)), z)

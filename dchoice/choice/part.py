@@ -64,10 +64,12 @@ class Description:
         damping: What else the first guess at those is multiplied by.
         remedy: The families of some labels, and what to do when a fit fails in one of them.
         guesses: By position, where a search starts for coefficients that it adds, in utils.
+        sizes: The units of those among them that belong to no column.
         rates: Those of its coefficients that are no utilities, and so are never in money.
         valued: Those that have a money value, each with the variables that it works by.
         reads, jumps: For a user's term, the variables that it depends on, and those it jumps in.
         is_additive: Whether it only adds to the utility that it is given.
+        tells_apart: Whether past choices, or their places, part alternatives that are alike.
         ridge: The coefficient that trades off with its first parameter, if that is a decay.
         prior: The mean and the sd of its theta in a posterior, in its `scale`, if not the usual.
     """
@@ -85,11 +87,13 @@ class Description:
     scale: Sequence[float] = _unseen(())
     remedy: tuple[Sequence[str], str] = _unseen(((), ""))
     guesses: Mapping[int, float] = _unseen({})
+    sizes: Mapping[int, float] = _unseen({})
     rates: tuple[int, ...] = _unseen(())
     valued: Mapping[int, Sequence[str]] = _unseen({})
     reads: Sequence[str] = _unseen(())
     jumps: Sequence[str] = _unseen(())
     is_additive: bool = _unseen(True)
+    tells_apart: bool = _unseen(False)
     ridge: int | None = _unseen(None)
     prior: tuple[ArrayLike, ArrayLike] | None = _unseen(None)
 

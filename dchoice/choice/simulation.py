@@ -1,6 +1,7 @@
 """Draw whole sequences of choices from a composition."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Self, final
 
@@ -24,6 +25,8 @@ from dchoice.runtime.progress import waiting
 
 # The place of each choice; or if answers are quantities, a further axis has each one's units.
 Choices = Shaped[np.ndarray, "scenarios occasions *alternatives paths"]
+# Which of a person's random streams their indicators come from; terms count up from the first few.
+_ASKED = 2**16
 
 
 def shocks_of(
@@ -143,6 +146,50 @@ def _classes_drawn(
     return (uniform[..., None] > shares.cumsum(axis=1)[:, None, :-1]).sum(axis=-1)
 
 
+def _thetas_drawn(
+    model: Composition, design: Design, theta: Theta, seed: int
+) -> Float[np.ndarray, "people size"]:
+    """The parameters of each person's class, on one path."""
+    if (classes := model.classes) is None:
+        return np.tile(theta, (len(design.lengths), 1))
+    return classes.thetas(theta)[_classes_drawn(classes, theta, design, seed, 1)[:, 0]]
+
+
+def indicators_drawn(
+    model: Composition, design: Design, theta: Theta, seed: int
+) -> Float[np.ndarray, "people indicators"]:
+    """At the tastes that `Simulator` draws. Blanks stay, unless nobody has answered."""
+    assert design.indicators is not None
+    thetas, people = _thetas_drawn(model, design, theta, seed), np.arange(len(design.lengths))
+    given = runtime.in_precision((model.of_one_class(), thetas, design.traits))
+    drawn = np.asarray(_indicators(*given, people.astype(np.int32), np.uint32(seed)), float)
+    is_blank = np.isnan(design.indicators)
+    return np.where(is_blank & ~is_blank.all(axis=0), np.nan, drawn)
+
+
+@jax.jit
+def _indicators(
+    model: Composition, thetas: Array, traits: Array, people: Array, seed: Array
+) -> Float[Array, "people indicators"]:
+    (part,) = (part for part in model.terms if part.term._has_indicators)
+
+    def of_person(theta: Theta, traits: Array, who: Array) -> Array:
+        key = jax.random.fold_in(jax.random.key(seed), who)
+        weights = model.utility.weights(model.tastes(theta, traits, _tastes(model, theta, key, 1)))
+        draw = functools.partial(
+            part.at(theta)._draw_indicators, key=jax.random.fold_in(key, _ASKED)
+        )
+        return part.at_points(draw, weights)[:, 0]
+
+    return jax.vmap(of_person)(thetas, traits, people)
+
+
+def _tastes(model: Composition, theta: Theta, key: PRNGKeyArray, paths: int) -> Array:
+    """A person's normal variables behind their tastes."""
+    key = jax.random.fold_in(key, model.rule.taste_stream)
+    return model.rule.normals(theta, key, (model.tastes.normal.latent, paths))
+
+
 @final
 class PendingDraws(eqx.Module):
     """Some people's choices as `Simulator` draws them, left for another program to draw."""
@@ -157,10 +204,7 @@ class PendingDraws(eqx.Module):
         cls, model: Composition, design: Design, theta: Theta, seed: int, members: np.ndarray
     ) -> Self:
         """For these people, on one path."""
-        thetas = np.tile(theta, (len(members), 1))
-        if (classes := model.classes) is not None:
-            drawn = _classes_drawn(classes, theta, design, seed, 1)
-            thetas = classes.thetas(theta)[drawn[members, 0]]
+        thetas = _thetas_drawn(model, design, theta, seed)[members]
         model = model.for_any_path(design)
         task = _Task(model, None, design.inside, np.uint32(seed), 1)
         fields = task, thetas, model.choice_sets(design, members), members.astype(np.int32)
@@ -194,7 +238,7 @@ def _simulate(task: _Task, person: tuple) -> Int[Array, "scenarios occasions pat
         return jax.random.fold_in(key, number)
 
     rule = model.rule.timed(sets.waits)
-    z = rule.normals(theta, stream(rule.taste_stream), (model.tastes.normal.latent, paths))
+    z = _tastes(model, theta, key, paths)
     moved = {rule.taste_stream: 4} if len(z) else {}
     normals = [jnp.zeros((occasions, 0, paths), theta.dtype)]
     for place, part in enumerate(model.terms):

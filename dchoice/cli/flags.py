@@ -32,7 +32,7 @@ def _choices(fit: argparse.ArgumentParser) -> None:
     group = fit.add_argument_group("choices (wide, unless --alternative or --long is given)")
     add = group.add_argument
     add("--choice", help="the column of choices (default: choice, or else chosen)")
-    add("--response", help="what it holds, if not one choice: ranks, counts, shares or maxdiff")
+    add("--response", help="if not one choice: ranks, counts, shares, maxdiff or ordered")
     add("--worst", metavar="COLUMN", help="the worst alternative, where --choice is the best")
     add("--person", default="id", help="the column of ids (default: id)")
     add("--cross-section", action="store_true", help="each occasion is its own person")
@@ -108,6 +108,8 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--learning", **_SWITCH, help="Bayesian learning about quality")
     add("--advertising", metavar="COLUMN", help="for learning")
     add("--inventory", nargs="?", const="", metavar="COLUMN", help="a stock of these quantities")
+    example = "a dc.Latent, as in: green indicators=q1,q2:probit causes=age interacts=price"
+    add("--latent", nargs="+", action="append", metavar="NAME ARGUMENT=VALUE", help=example)
     add = fit.add_argument_group("--model stockpiling (which also takes --discount)").add_argument
     add("--capacity", type=int, help="the most packs that a household holds")
     add("--packs", **several("NAME=COUNT"), help="for alternatives of more than one pack")

@@ -52,6 +52,9 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
         kind = dc.MixedLogit
     elif family == "logit" and (arguments.nests or arguments.cross_nests):
         kind = dc.NestedLogit
+    is_ordered = arguments.response == "ordered" and family != "aggregate"
+    if is_ordered and family in ("logit", "probit"):
+        kind = dc.Model
     fields = {field.name for field in dataclasses.fields(kind)}
     fields -= set() if family == "probit" else {"shocks", "person_effects"}
     flags = given(arguments, *_OF_MODELS, *{"price"} & fields, "cross_nests", *ENDOGENOUS)
@@ -63,6 +66,8 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
     if arguments.nests and arguments.cross_nests:
         raise dc.DchoiceError("Give --nests or --cross-nests, not both.")
     options: dict[str, Any] = {}
+    if is_ordered:
+        options["rule"] = dc.rules.Ordered("probit" if family == "probit" else "logit")
     for flag, value in flags.items():
         name = "endogenous" if flag in ENDOGENOUS else flag.removeprefix("cross_")
         if name not in fields:
@@ -194,6 +199,23 @@ def _prior(pairs: list[str]) -> dc.Prior:
     return dc.Prior(**options)
 
 
+def _latent(words: list[str]) -> dc.Latent:
+    """Its name, and then ARGUMENT=VALUE. Commas part a list, and a colon precedes a kind."""
+    options: dict[str, Any] = {"indicators": {}}
+    for name, _, text in (word.partition("=") for word in words[1:]):
+        check_option("--latent", name, [field.name for field in dataclasses.fields(dc.Latent)][1:])
+        items = re.split(r",(?![^(\[]*[)\]])", text)
+        if name == "indicators":
+            options[name] = dict((k if ":" in k else f"{k}:normal").rsplit(":", 1) for k in items)
+        elif name in ("missing", "levels"):
+            options[name] = [int(k) if re.fullmatch(r"-?\d+", k) else k for k in items]
+        else:
+            options[name] = (
+                _number(text) if name == "anchor" else items if name == "interacts" else text
+            )
+    return dc.Latent(words[0], **options)
+
+
 def _optimizer(text: str) -> Any:
     import optax
 
@@ -226,6 +248,7 @@ _CONVERTERS: dict[str, Callable] = {
     "nests": _nests,
     "cross_nests": _cross_nests,
     "prior": _prior,
+    "latent": lambda groups: list(map(_latent, groups)),
     "bounds": _bounds,
     "optimizer": _optimizer,
 }

@@ -47,6 +47,8 @@ def describe_choices(grid: Grid) -> str:
         first = f"total {grid.response[:-1]}" if grid.response in SPLITS else "first answer"
         first = "number of purchases" if grid.response == "quantities" else first
         remarks.append(f"The response is {grid.response}; `chosen` is each one's {first}.")
+    if grid.is_ordered:
+        remarks.append("The response is ordered: the alternatives are its levels, from the lowest.")
     if grid.unlabelled:
         remarks.append("Alternatives are places in each occasion, with no constants unless asked.")
     return _joined(

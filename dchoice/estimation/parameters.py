@@ -120,6 +120,36 @@ class Shares(Block):
         return f"zero or more, and sum to at most {self.total:g}"
 
 
+@final
+@dataclasses.dataclass(frozen=True)
+class Increasing(Block):
+    """Values in order, searched as the first and the logs of the gaps; or of those `from_zero`."""
+
+    size: int
+    from_zero: bool = False
+
+    def natural(self, theta: Vector) -> Vector:
+        xp, first = theta.__array_namespace__(), int(not self.from_zero)
+        steps = xp.concat([theta[:first], xp.exp(theta[first:])])
+        return np.tri(self.size, dtype=theta.dtype) @ steps
+
+    def unconstrained(self, values: Vector) -> Vector:
+        xp, first = values.__array_namespace__(), int(not self.from_zero)
+        steps = xp.concat([values[:1], values[1:] - values[:-1]])
+        return xp.concat([steps[:first], xp.log(steps[first:])])
+
+    @property
+    def domain(self) -> str:
+        order = "above the threshold before, which `start` can move"
+        return f"positive, and {order}" if self.from_zero else order
+
+
+def block_of(domain: str, size: int) -> Block:
+    """The transform of an array whose entries lie in a domain of `Each`, or are "increasing"."""
+    is_ordered = domain.startswith("increasing")
+    return Increasing(size, domain == "increasing from zero") if is_ordered else Each(domain, size)
+
+
 def _fill(theta: Vector, shape: tuple[int, int], cells: list[tuple[int, int]]) -> Vector:
     source = np.zeros(shape, int)
     present = np.zeros(shape, bool)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from dchoice.errors import DchoiceError, listing
-from dchoice.estimation.parameters import Each, Parameters, Vector
+from dchoice.estimation.parameters import Parameters, Vector, block_of
 
 Tree = TypeVar("Tree")
 # A pytree whose parameters, and whose leaves that are no arrays, have become static.
@@ -55,7 +55,7 @@ def slotted(
         if domain in (None, "fixed") or not (is_array or is_number):
             leaves.append(leaf if is_array else Slot(None, value=leaf))
             continue
-        values, block = np.asarray(leaf, float), Each(domain, np.size(leaf))
+        values, block = np.asarray(leaf, float), block_of(domain, np.size(leaf))
         names = [
             f"{name}[{','.join(map(str, at))}]" if at else name for at in np.ndindex(values.shape)
         ]
@@ -82,7 +82,7 @@ def filled(template: Slotted[Tree], theta: Vector) -> Tree:
             return slot.value if isinstance(slot, Slot) else slot
         piece = theta[first : (first := first + math.prod(slot.shape))].reshape(slot.shape)
         # A scale keeps its sign, or a simulated likelihood would have a kink at zero.
-        return piece if slot.domain == "scale" else Each(slot.domain).natural(piece)
+        return piece if slot.domain == "scale" else block_of(slot.domain, piece.size).natural(piece)
 
     return jax.tree.map(fill, template, is_leaf=lambda node: isinstance(node, Slot))
 

@@ -87,6 +87,11 @@ ad.primitive_jvps[_primitive] = _jvp
 batching.primitive_batchers[_primitive] = _batch
 
 
+def log_cdf(bound: Values) -> Values:
+    """log Phi(bound)."""
+    return draw_and_slopes(bound, jnp.full_like(bound, 0.5))[0]
+
+
 def upper_truncated_moments(bound: Values) -> tuple[Values, Values]:
     """The mean and the variance of a standard normal variable given that it is below `bound`."""
     hazard = draw_and_slopes(bound, jnp.full_like(bound, 0.5))[2]

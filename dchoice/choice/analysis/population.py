@@ -137,7 +137,7 @@ def varying(model: Composition) -> tuple[set[int], set[int]]:
     means = model.tastes.means
     within = {*model.tastes.random, *(column for column, _ in means.shifts)}
     places = model.classes.places if model.classes else np.arange(means.size)[None]
-    between = {*np.array(means.owners)[(places != places[0]).any(axis=0)[: means.size]]}
+    between = {*np.array(means.owners)[means.kept][(places != places[0]).any(axis=0)[: means.size]]}
     if not within | between:
         raise DchoiceError("This model has no random tastes, so everyone's are `fit.params`.")
     return within, between

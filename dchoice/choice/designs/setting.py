@@ -26,6 +26,7 @@ _REFUSED = {
     "normal errors": "has no closed form for its information",
     "classes": "hides each respondent's class, which the information here does not sum over",
     "written rule": "is no logit, whose information the search rests on",
+    "indicators": "has indicators too, which the information here leaves out",
     "controls": "corrects for prices that an experiment sets itself",
     **dict.fromkeys(("loyalty", "memory", "updated", "normals", "values", "plans"), _APART),
 }

@@ -14,7 +14,6 @@ from dchoice import runtime
 from dchoice.choice.composition import Composition
 from dchoice.choice.hierarchical.places import Places
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
-from dchoice.choice.rules.base import Offer
 from dchoice.choice.tastes.distributions import of_index
 from dchoice.data.coding.design import Design
 from dchoice.estimation.sampling.floors import Floors
@@ -110,7 +109,8 @@ class ChoiceHouseholds(Households):
     def information(self, tastes: HouseholdTastes) -> Float[Array, "columns columns people"]:
         weights, along = jax.linearize(self._weights, tastes)
         information = self.choices.map(self._information, weights).astype(tastes.dtype)
-        if set(self.model.tastes.distributions) == {"normal"} and self.model.utility.money is None:
+        is_direct = self.model.utility.money is None and not self.model.utility.interactions
+        if set(self.model.tastes.distributions) == {"normal"} and is_direct:
             return information
         slopes = jax.vmap(along)(np.eye(len(tastes), dtype=tastes.dtype)[..., None] + 0 * tastes)
         return jnp.einsum("kch,cdh,ldh->klh", slopes, information, slopes)
@@ -130,10 +130,10 @@ class ChoiceHouseholds(Households):
 
     def _information(self, data: PyTree, weights: Coefficients) -> Array:
         def of_household(sets: ChoiceSets, weights: Array) -> Array:
-            def offer_at(at: Array) -> tuple[Theta, Offer]:
-                return self._theta, self.model.observed(self._theta, sets, at[:, None])
+            def weights_at(at: Array) -> tuple[Theta, Coefficients]:
+                return self._theta, at[:, None]
 
-            return self.model.expanded(offer_at, sets, weights, len(weights))[2]
+            return self.model.expanded(weights_at, sets, weights, len(weights))[2]
 
         return jax.vmap(of_household, (0, 1), 2)(data, weights)
 

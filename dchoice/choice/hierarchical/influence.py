@@ -89,13 +89,13 @@ def doubts_of_units(
 ) -> list[str]:
     """`first` and `units` are a rough estimate of each coefficient and its scale."""
     places, labels = Places.of(coded.composition), np.array(coded.columns.labels)
-    spreads = np.sqrt(hierarchy.scale / hierarchy.df)
-    means = places.joined(hierarchy.mean, 0, 0, hierarchy.common_mean)[: len(labels)]
+    spreads, free = np.sqrt(hierarchy.scale / hierarchy.df), coded.columns.means.free
+    means = places.joined(hierarchy.mean, 0, 0, hierarchy.common_mean)[:free]
     sds = places.joined(spreads, 0, 0, hierarchy.common_sd * prior.mean_precision**0.5)
-    sizes = np.maximum(units[: len(labels)], abs(first[: len(labels)] - means))
+    sizes = np.maximum(units[:free], abs(first[:free] - means))
     doubts = {
-        "widely": labels[places.means][spreads > _WIDE_PRIOR * units[places.means]],
-        "narrowly": labels[sizes > _NARROW_PRIOR * sds[: len(labels)]],
+        "widely": labels[places.columns][spreads > _WIDE_PRIOR * units[places.columns]],
+        "narrowly": labels[:free][sizes > _NARROW_PRIOR * sds[:free]],
     }
     remedy = "Rescale the variable, or pass prior=dc.Prior(standardize=True)."
     messages = [
@@ -106,10 +106,10 @@ def doubts_of_units(
     ]
     # A logarithm takes a change of units in its mean, whose miss the conjugate prior adds to V.
     is_logged = [name.endswith("lognormal") for name in coded.composition.tastes.distributions]
-    misses = hierarchy.mean_precision * (first[places.means] - hierarchy.mean) ** 2
-    if (is_far := np.array(is_logged)[places.means] & (misses > hierarchy.scale / 2)).any():
+    misses = hierarchy.mean_precision * (first[places.columns] - hierarchy.mean) ** 2
+    if (is_far := np.array(is_logged)[places.columns] & (misses > hierarchy.scale / 2)).any():
         messages.append(
-            f"The prior's `mean` of {listing(labels[places.means][is_far])} is far from the "
+            f"The prior's `mean` of {listing(labels[places.columns][is_far])} is far from the "
             "logarithm of that taste, which widens its spread by an amount that depends on the "
             f"variable's units. {'Change its `mean`.' if prior.standardize else remedy}"
         )

@@ -65,9 +65,11 @@ def digests_of(design: Design) -> Int[np.ndarray, " people"]:
     """A checksum of each person's choice sets, answers and traits."""
     arrays = [design.x.astype(np.float32), design.available, design.chosen]
     arrays += [] if design.answers is None else [design.answers]
+    said = design.indicators
+    traits = design.traits if said is None else np.hstack([design.traits, said])
     people = zip(
         *(np.split(array, design.firsts[1:]) for array in arrays),
-        design.traits.astype(np.float32),
+        traits.astype(np.float32),
         strict=True,
     )
     return np.array([zlib.crc32(b"".join(k.tobytes() for k in person)) for person in people])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.hierarchical.places import Places
+from dchoice.choice.hierarchical.places import Places, mean_moves
 from dchoice.choice.likelihood.starts import Screen, class_start, means_from
 from dchoice.choice.tastes.distributions import range_of
 from dchoice.choice.tastes.means import CoefficientNames
@@ -76,7 +76,8 @@ class Prior(Spec):
         """The fields of a `Hierarchy`."""
         model, columns, coding = coded.composition, coded.columns, coded.coding
         places, (first, units) = Places.of(model), means_from(model, screened)
-        random, count, names = places.means, len(columns.labels), model.tastes.distributions
+        random, count, names = places.columns, len(columns.labels), model.tastes.distributions
+        free, size = columns.means.free, columns.means.size
         df = len(random) + 3 if self.df is None else self.df
         if df <= len(random) - 1:
             raise DchoiceError(
@@ -96,10 +97,10 @@ class Prior(Spec):
         is_real = ~np.isfinite(coded.own.limits()[1])
         sds = np.where(is_real, 1.0, _LOG_ODDS_SD)
         sds[[label.startswith("nest_scale[") for label in coded.own.labels]] = self.nest_sd
-        sds[:count] = sd / np.sqrt(self.mean_precision)
-        sds[count : len(first)] = units[targets] * traits[sources] / np.sqrt(self.shift_precision)
+        sds[:free] = sd[:free] / np.sqrt(self.mean_precision)
+        sds[free:size] = units[targets] * traits[sources] / np.sqrt(self.shift_precision)
         start, scale = class_start(coded, screened)
-        start[: len(first)] = first
+        start[:size] = first[columns.means.kept]
         centres = np.zeros(places.size)
         for part in model.parts:
             if part.about.prior is not None:
@@ -110,7 +111,7 @@ class Prior(Spec):
         if is_logged.any() and given(self) in ({}, {"concentration": SPARSE}):
             mean, sd = mean + 2 * is_logged, np.where(is_logged, 0.2**0.5, 1)
             precision, df = 0.1, len(random) + 15
-        moved = places.shifts - count
+        moved = places.shifts - free
         return {
             "mean": mean[random],
             "mean_precision": precision,
@@ -121,8 +122,9 @@ class Prior(Spec):
             "targets": np.eye(count)[random][:, targets[moved]],
             "traits": (design.traits - coding.trait_means).T[sources[moved]],
             "common_sd": sds[places.common],
-            "common_mean": np.append(mean, centres[count:])[places.common],
+            "common_mean": np.append(mean[:free], centres[free:])[places.common],
             "common_start": start[places.common],
+            "centring": mean_moves(coded)[:, -1] if places.origin.any() else None,
         }
 
     def _mixing(self, count: int) -> dict[str, Any]:

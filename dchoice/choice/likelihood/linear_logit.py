@@ -56,7 +56,7 @@ class LinearLogit:
         rows = rows[design.available[rows].sum(axis=1) > 1]
         self.rows, self._chunks = rows, []
         largest = np.zeros(len(common))
-        step = max(64, _CHUNK // columns.values[0].size)
+        step = max(64, _CHUNK // (columns.values[0].size or 1))
         for some in (rows[first : first + step] for first in range(0, len(rows), step)):
             values, chosen = columns.values[some].T.copy(), design.chosen[some]
             largest = np.maximum(largest, np.abs(values).max(axis=(1, 2)))

@@ -38,7 +38,7 @@ def person_likelihood(coded: CodedModel, centres_signals: bool = True) -> Choice
     if not model.normals:
         return TasteKernel(model, method, method.grid())
     has_signals = centres_signals and any(part.term._has_signals for part in model.terms)
-    has_signals &= not model.counts_units
+    has_signals &= not (model.counts_units or model.has_indicators)
     return (SignalKernel if has_signals and method.is_adaptive else PlainKernel)(model, method)
 
 

@@ -88,8 +88,9 @@ class ChoiceKernel(Kernel):
     @property
     def can_arrange(self) -> bool:
         """Whether its data take nothing from the choices but what `ChoiceSets` hold."""
-        is_single = self.model.answer is None and not self.model.counts_units
-        return is_single and not isinstance(self.model.utility, IndexedLinear)
+        model = self.model
+        is_single = model.answer is None and not (model.counts_units or model.has_indicators)
+        return is_single and not isinstance(model.utility, IndexedLinear)
 
     def layout(self, design: Design) -> Callable[[Members], PyTree]:
         """A function from some people to their arrays, which include their `traits`."""

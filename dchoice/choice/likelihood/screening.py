@@ -28,11 +28,16 @@ _CLEAR_Z = 3
 def screen(coded: CodedModel, design: Design, grid: Grid, fixed: Collection[str]) -> Screen:
     """Refuse what cannot be estimated on a sample, and size up the rest."""
     model, means = coded.composition, coded.columns.means
-    of_terms = [k for part in model.terms if part.pin or part.is_rule for k in part.about.guesses]
-    unknown = [coded.own.labels[k] for k, owner in enumerate(means.owners) if owner in of_terms]
+    tried = [part for part in model.terms if part.pin or part.is_rule or part.about.sizes]
+    of_terms = [k for part in tried for k in part.about.guesses]
+    labels = coded.columns.labels + coded.columns.shift_labels
+    unknown = [labels[k] for k, owner in enumerate(means.owners) if owner in of_terms]
     screened = _of_columns(coded, design, [*fixed, *unknown])
-    if any(part.pin or part.is_rule for part in model.terms):
+    if tried:
         units = measured_units(coded, design, grid, class_start(coded, screened)[0])
+        units |= {k: size for part in tried for k, size in part.about.sizes.items()}
+        for target, effect, latent in model.utility.interactions:
+            units[effect] = units.get(target, screened.scale[target]) / units[latent]
         sizes = np.sqrt((design.traits**2).mean(axis=0))
         traits = [1.0] * means.columns + [sizes[trait] or 1.0 for _, trait in means.shifts]
         for k, column in enumerate(means.owners):
@@ -71,6 +76,11 @@ def _of_columns(coded: CodedModel, design: Design, fixed: Collection[str]) -> Sc
     spread = np.sqrt(np.maximum(np.diag(gram), 0))
     constant = spread <= 1e-13 * logit.largest
     is_zero = not logit.largest[constant & free].any()
+    if coded.formulas.is_ordered and (constant & free).any():
+        raise DchoiceError(
+            f"{listing(np.array(labels)[constant & free])} is the same on every occasion, and the "
+            "thresholds are the constants. Drop it; `random` may name 'constant' all the same."
+        )
     _check_variation(np.array(labels)[constant & free].tolist(), design, is_zero)
     scale = 1 / np.where(constant, 1, spread)
     _check_rank((gram * np.outer(scale, scale))[free][:, free], np.array(labels)[free])

@@ -38,15 +38,15 @@ class Screen(NamedTuple):
 def class_start(coded: CodedModel, screened: Screen) -> tuple[Theta, Theta]:
     """The start and the scale of one class's theta."""
     model, size = coded.composition, len(coded.own.labels)
-    means = model.tastes.means.size
-    start, scale = np.zeros(size), np.ones(size)
-    start[:means], scale[:means] = means_from(model, screened)
+    means, kept = model.tastes.means.size, model.tastes.means.kept
+    start, scale, (first, units) = np.zeros(size), np.ones(size), means_from(model, screened)
+    start[:means], scale[:means] = first[kept], units[kept]
     is_guessed = any(part.about.guesses for part in model.terms)
     is_linear = type(model.utility) is Linear and model.utility.money is None
     is_logit = isinstance(model.rule, Gumbel) and not (model.answer or model.tastes.random)
     if size == means and is_linear and is_logit and not is_guessed:
         start[:] = 0  # A plain logit is concave and needs no help.
-    model.tastes.own(scale)[:] = scale[list(model.tastes.rows)]
+    model.tastes.own(scale)[:] = units[list(model.tastes.rows)]
     for part in model.parts:
         part.own(scale)[:] *= part.about.scale or 1
         part.own(start)[:] = part.own(scale) * part.about.start
@@ -70,6 +70,7 @@ def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
     start = screened.rough * units * np.prod([part.about.damping for part in model.parts])
     scale, owner = screened.scale * units, np.array(tastes.means.owners, int)
     guesses = {k: guess for part in model.terms for k, guess in part.about.guesses.items()}
+    sizes = {k: size for part in model.terms for k, size in part.about.sizes.items()}
     rates = [column for part in model.terms for column in part.about.rates]
 
     def restart(column: int, value: float, unit: float) -> None:
@@ -79,7 +80,7 @@ def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
         scale[owner == column] *= unit / scale[column]
 
     for column, guess in guesses.items():
-        restart(column, guess, 1.0 if column in rates else scale[column])
+        restart(column, guess, sizes.get(column, 1.0 if column in rates else scale[column]))
     if money is not None:
         size = max(abs(start[money]), 0.1 * scale[money])
         sign = sign_of(tastes.distributions[money]) or np.sign(start[money]) or -1

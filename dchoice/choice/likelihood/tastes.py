@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int, PyTree
 from dchoice.choice.likelihood.person import ChoiceKernel, Cost, Placed
 from dchoice.choice.likelihood.trials import MOST_MEASURED
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
-from dchoice.choice.rules.base import Offer
 from dchoice.choice.tastes.integration import Nodes, Recipe
 from dchoice.estimation.panel import Person
 from dchoice.kernels import importance
@@ -56,12 +55,12 @@ class TasteKernel(ChoiceKernel):
     def _expanded_at(self, theta: Theta, data: ChoiceSets, coefficients: Callable) -> Callable:
         """`proposal_at_mode`'s `expand`; `coefficients(index)` gives the location and values."""
 
-        def offer_at(index: Array) -> tuple[Theta, Offer]:
+        def weights_at(index: Array) -> tuple[Theta, Coefficients]:
             at = jnp.asarray(theta).at[self._places].set(index[len(index) - self._others :])
-            return at, self.model.observed(at, data, self._weights(*coefficients(index)))
+            return at, self._weights(*coefficients(index))
 
         count = len(self.model.tastes.random)
-        return lambda index: self.model.expanded(offer_at, data, index, count)
+        return lambda index: self.model.expanded(weights_at, data, index, count)
 
     def proposal(self, theta: Theta, person: Person) -> importance.Proposal:
         tastes, centre = self.model.tastes, self._index(theta, person.data)

@@ -37,7 +37,7 @@ def measured_units(coded: CodedModel, design: Design, grid: Grid, start: Theta) 
     A term that gives no number at the start is refused.
     """
     model = coded.composition.of_one_class()
-    ruled = [part for part in model.terms if part.is_rule and part.pin]
+    ruled = [part for part in model.terms if part.is_rule]
     model = dataclasses.replace(model, terms=(*model.flow().terms, *ruled))
     if not (parts := [part for part in model.terms if part.pin is not None]):
         return {}

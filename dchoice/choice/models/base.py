@@ -18,18 +18,20 @@ from dchoice.choice.likelihood.screening import screen
 from dchoice.choice.part import Theta
 from dchoice.choice.shortcuts import forms
 from dchoice.choice.shortcuts.packed import PackedLikelihood
-from dchoice.choice.simulation import Simulator
+from dchoice.choice.simulation import Simulator, indicators_drawn
 from dchoice.choice.terms.bound import Mechanism
 from dchoice.choice.utility.text import Utility, check_names
 from dchoice.data.calendar import clock_of, warn_of_uneven
 from dchoice.data.choices.answers import answered
 from dchoice.data.choices.copies import with_copies
 from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.levels import check_ordered
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.choices.quantities import QUANTITIES, check_response, with_units
 from dchoice.data.coding.coder import build_design
 from dchoice.data.coding.design import Coding, Design
 from dchoice.data.coding.formulas import Formulas
+from dchoice.data.coding.indicators import with_indicators
 from dchoice.errors import check_seed
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.results.result import restore
@@ -74,6 +76,7 @@ class ChoiceModel(Spec):
     def _encode(self, grid: Grid) -> tuple[CodedModel, Design]:
         kinds = self._kinds
         grid = check_response(grid, kinds.get(QUANTITIES))
+        check_ordered(grid, kinds.get("ordered"))
         if grid.response not in ("choice", QUANTITIES):
             kinds |= dict.fromkeys(("answers", grid.response), grid.response)
             refuse_unsound(kinds)
@@ -93,7 +96,9 @@ class ChoiceModel(Spec):
         for part in coded.composition.terms:
             if part.pin and part.follows_choices:
                 refuse_unsound(kinds | {"memory": part.pin.name})
-        coded.check(grid, design)
+            if part.pin and part.about.tells_apart:
+                refuse_unsound(kinds | {"by alternative": part.pin.name})
+        coded.check(coded.conformed(grid), design)
         return coded, design
 
     def labels(self, panel: ChoicePanel) -> list[str]:
@@ -135,9 +140,10 @@ class ChoiceModel(Spec):
         """The panel with its choices drawn from the model at `params`, given by label.
 
         Loyalty follows the simulated choices. Under initial="observed" or "conditioned", the
-        choices that the model conditions on are kept. Ranks keep their depths, and counts their
-        totals. Each `dtype` has random numbers of its own. With `copies`, the further people that a
-        whole weight counts are added after everyone else, under new ids, and choose apart.
+        choices that the model conditions on are kept. Ranks keep their depths, counts their
+        totals, and indicators their blanks. Each `dtype` has random numbers of its own. With
+        `copies`, the further people that a whole weight counts are added after everyone else, under
+        new ids, and choose apart.
 
         Examples:
             >>> model = dc.Logit("0 + price")
@@ -185,16 +191,23 @@ class PendingChoices:
             simulator = Simulator(self.coded.composition, [self.design], paths=1, answers=True)
             drawn = simulator(self.theta, self.seed)[..., 0]
         if (model := self.coded.composition).counts_units:
-            self.drawn = ChoicePanel(with_units(self.grid, drawn[0]))
-        elif model.answer is None:
+            return self._with(with_units(self.grid, drawn[0]))
+        if model.answer is None:
             return self.settle(drawn[0])
-        else:
-            self.drawn = ChoicePanel(answered(self.grid, drawn.T.astype(int)))
-        return self.drawn
+        return self._with(answered(self.grid, drawn.T.astype(int)))
 
     def settle(self, choices: Int[np.ndarray, " occasions"]) -> ChoicePanel:
         """Take the choices, wherever they were drawn."""
-        self.drawn = ChoicePanel(dataclasses.replace(self.grid, chosen=choices))
+        return self._with(dataclasses.replace(self.grid, chosen=choices))
+
+    def _with(self, grid: Grid) -> ChoicePanel:
+        """The panel of a grid that has the choices, with any indicators that go with them."""
+        if (model := self.coded.composition).has_indicators:
+            with runtime.placed(None, 0), runtime.precision(self.dtype):
+                table = indicators_drawn(model, self.design, self.theta, self.seed)
+            levels = self.coded.coding.learned["levels"]
+            grid = with_indicators(grid, self.coded.formulas.indicators, levels, table)
+        self.drawn = ChoicePanel(grid)
         return self.drawn
 
 

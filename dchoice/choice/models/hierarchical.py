@@ -78,6 +78,8 @@ class HierarchicalLogit(Keywords):
         is_common = np.array(names.assign(dict.fromkeys(self.common, "yes"), "common")) != ""
         later = slice(names.in_formula, None)
         is_common[later] |= np.isin(names.families[later], (FAMILY, FADING))
+        for places in self._hybrid.interactions(names) if self._hybrid else ():
+            is_common[places.effect] = not named[places.effect]
         if both := [names.labels[k] for k in np.flatnonzero(is_common) if named[k]]:
             raise DchoiceError(f"{listing(both)} is in both `random` and `common`. Keep one.")
         for column in self._formulas.controls(coding):

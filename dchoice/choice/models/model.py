@@ -1,5 +1,6 @@
 """`Model`: the keywords that every choice model takes, and the parts that they stand for."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,13 +11,13 @@ from dchoice.choice.combinations import refuse_unsound
 from dchoice.choice.hierarchical.prior import Prior
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.models.sampling import SampledModel
-from dchoice.choice.part import Part
 from dchoice.choice.rules import specs
 from dchoice.choice.rules.answers import Answer
 from dchoice.choice.rules.base import RulePart
 from dchoice.choice.rules.contract import Rule
 from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.choice.rules.nests import Crossed, CrossNests, Nests, checked_tree
+from dchoice.choice.rules.ordered import Ordered, OrderedRule, check_for_levels
 from dchoice.choice.rules.own import OwnRule, check_rule
 from dchoice.choice.rules.probit import NormalErrors
 from dchoice.choice.tastes.continuous import Tastes
@@ -27,6 +28,8 @@ from dchoice.choice.tastes.means import CoefficientNames
 from dchoice.choice.terms.base import Term
 from dchoice.choice.terms.bound import Mechanism, Setting
 from dchoice.choice.terms.inventory import Inventory
+from dchoice.choice.terms.latent.hybrid import Hybrid
+from dchoice.choice.terms.latent.specs import Latent, as_latents
 from dchoice.choice.terms.learning import Learning
 from dchoice.choice.terms.loyalty.specs import Habit, Loyalties, as_loyalties
 from dchoice.choice.terms.own import OwnTerm, as_terms
@@ -35,6 +38,7 @@ from dchoice.choice.terms.shocks import Autocorrelation
 from dchoice.choice.utility.linear import Linear
 from dchoice.choice.utility.nonlinear import Nonlinear
 from dchoice.choice.utility.text import Utility, reading
+from dchoice.data.choices.grid import CONSTANT
 from dchoice.data.choices.quantities import QUANTITIES
 from dchoice.data.coding.design import EVERY, Coding
 from dchoice.data.coding.formulas import LEAVES, Formulas, utility_parts
@@ -109,6 +113,7 @@ class Keywords(SampledModel):
     rule: specs.RuleSpec | Rule = _keyword(specs.Logit())
     prior: Prior = _keyword(Prior())
     endogenous: ControlFunction | Copula | None = _keyword(None)
+    latent: tuple[Latent, ...] = _keyword((), as_latents)
 
     def __check_init__(self) -> None:
         if not isinstance(self.formula, Utility):
@@ -129,6 +134,10 @@ class Keywords(SampledModel):
             Terms(text)
         if self.endogenous and not self.endogenous._names:
             raise DchoiceError("`endogenous` names no term. Write it as in 'price ~ cost'.")
+        if isinstance(self.rule, Ordered):
+            check_for_levels(self.formula, self.random or {}, self.components)
+        if self._hybrid:
+            self._hybrid.check(self.random or {}, self.shifts or {})
         self._check_integration()
         _ = self._formulas.parts  # Faulty ones are refused now.
         refuse_unsound(self._kinds)
@@ -170,7 +179,16 @@ class Keywords(SampledModel):
         """That of a `dc.Rule`, the user's own or built in."""
         if isinstance(self.rule, Rule):
             return OwnRule(self.rule, len(self.terms))
+        if isinstance(self.rule, Ordered):
+            moved = [name for latent in self.latent for name in latent.interacts]
+            named = *(self.random or ()), *(self.shifts or ()), *moved
+            return OrderedRule(self.rule.link, self.scale, CONSTANT in named)
         return self.rule if isinstance(self.rule, Mechanism) else None
+
+    @property
+    def _hybrid(self) -> Hybrid | None:
+        own = self.formula.start if isinstance(self.formula, Utility) else ()
+        return Hybrid(self.latent, tuple(own)) if self.latent else None
 
     @property
     def _mechanisms(self) -> list[Mechanism]:
@@ -180,12 +198,14 @@ class Keywords(SampledModel):
     def _groups(self) -> list[list[Mechanism]]:
         """Those whose parameters precede the tastes' in theta, precede the rule's, and follow."""
         shocks = Autocorrelation(self.clock) if self.ar1 and not self._is_probit else None
-        scale = Scale(self.scale, self.offset) if self.scale or self.offset else None
+        # An ordered rule scales the thresholds too, so it takes the scale over.
+        scaled = None if isinstance(self.rule, Ordered) else self.scale
+        scale = Scale(scaled, self.offset) if scaled or self.offset else None
         users = (OwnTerm(term, place) for place, term in enumerate(self.terms))
         groups = (
             (self.inventory, *Habit.each(self.loyalty)),
             (shocks, self._plans),
-            (self._learning, *users, scale, self._written_rule),
+            (self._learning, *users, self._hybrid, scale, self._written_rule),
         )
         return [[mechanism for mechanism in group if mechanism is not None] for group in groups]
 
@@ -211,6 +231,9 @@ class Keywords(SampledModel):
             "other tastes": any(name != "normal" for name in names) and "other distributions",
             "tastes with ends": with_ends and with_ends[0],
             "factors": isinstance(self.covariance, Factors) and "dc.Factors",
+            "by alternative": (self.inventory and "inventory")
+            or (self._learning and "learning")
+            or (self.ar1 and "`ar1`"),
             "shifts": self.shifts and "`shifts`",
             "money": self.wtp and "`wtp`",
             "controls": self.endogenous and "`endogenous`",
@@ -233,19 +256,22 @@ class Keywords(SampledModel):
         for role, texts in (pair for k in self._mechanisms for pair in k._roles.items()):
             roles.setdefault(role, []).extend(texts)
         others = {role: " + ".join(texts) for role, texts in roles.items()}
-        rest = self.endogenous, (self._written_rule or Mechanism())._constants
+        indicators = self._hybrid.indicators if self._hybrid else ()
+        rest = self.endogenous, (self._written_rule or Mechanism())._constants, indicators
+        shifts = {**(self.shifts or {}), **{k.name: k.causes for k in self.latent if k.causes}}
         if not isinstance(self.formula, Utility):
-            return Formulas(self.formula, self.shifts or {}, others, (), *rest)
-        text, shifts = reading(self.formula), self.shifts or {}
+            return Formulas(self.formula, shifts, others, (), *rest)
+        text = reading(self.formula)
         others[LEAVES] = text.leaves
         return Formulas(text.formula, shifts, others, text.labels, *rest)
 
     def _compose(self, coding: Coding) -> CodedModel:
-        added = [label for k in self._mechanisms for label in k._coefficients(coding)]
-        names = CoefficientNames.of(coding, self._text_parameters + added)
+        names = self._names(coding)
+        interactions = self._hybrid.interactions(names) if self._hybrid else ()
         random, money = self._distributions(names, coding), self._money(names)
         tastes = Tastes.of(names, random, self.covariance, 0.4 if self._is_probit else 0.5)
-        varying = range(len(names.labels)) if money in tastes.random else tastes.random
+        moving = [*tastes.random, *(places.target for places in interactions)]
+        varying = range(len(names.labels)) if money in moving else moving
         setting = Setting(self._formulas, coding, names, tastes.random, frozenset(varying))
         early, middle, late = (
             [part for k in group for part in k._bind(setting)] for group in self._groups
@@ -254,22 +280,36 @@ class Keywords(SampledModel):
             raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         rule, terms = self._rule(coding, names, tastes), [*early, *middle, *late]
         if isinstance(self.formula, Utility) and self._text_parameters:
-            utility: Part = Nonlinear.of_text(self.formula, coding, tastes.random)
+            utility: Linear = Nonlinear.of_text(self.formula, coding, moving)
         else:
             lacks = "utility" * isinstance(getattr(self.formula, "text", None), Mapping)
             rates = tuple(k for part in terms for k in part.about.rates)
             utility = Linear.of(names, money, lacks, rates)
+        utility = dataclasses.replace(utility, interactions=interactions)
         core = [rule, tastes, *middle] if self._is_probit else [tastes, *middle, rule]
         answers = [] if coding.response in ("choice", QUANTITIES) else [Answer.of(coding)]
         method = self._method(tastes, any(part.normals for part in terms))
         title = self._title
         if rule_name := self._kinds.get("written rule"):
-            title = f"{rule_name}{' with random tastes' * bool(tastes.random)}"
-        for name in (name for name in ("learning", "inventory") if getattr(self, name)):
+            title = f"{rule_name}{' with random tastes' * (len(tastes.random) > len(self.latent))}"
+        additions = {"learning": self.learning, "inventory": self.inventory}
+        for name in (k for k, v in (additions | {"latent variables": self.latent}).items() if v):
             title += f" {'and' if ' with ' in title else 'with'} {name}"
         parts = *early, *core, *late, utility, *answers
         coded = compose(self, setting.formulas, coding, names, parts, title, method)
         return coded.with_components(self.components)
+
+    def _names(self, coding: Coding) -> CoefficientNames:
+        """Latent variables' effects take the others' names, and precede a rule's coefficients."""
+        hybrid, rule = self._hybrid, self._written_rule or Mechanism()
+        added = self._text_parameters + [
+            k for of in self._mechanisms for k in of._coefficients(coding)
+        ]
+        if hybrid:
+            others = CoefficientNames.of(dataclasses.replace(coding, shifts={}), added)
+            place = len(added) - len(rule._coefficients(coding))
+            added[place:place] = hybrid.labels(others)
+        return CoefficientNames.of(coding, added, rule._centred(coding))
 
     @property
     def _title(self) -> str:
@@ -284,7 +324,7 @@ class Keywords(SampledModel):
 
     def _distributions(self, names: CoefficientNames, coding: Coding) -> dict[str, str]:
         """`random`, with each function as a `Transform`."""
-        distributions = {}
+        distributions: dict[str, str] = dict.fromkeys((k.name for k in self.latent), "normal")
         for label, name in (self.random or {}).items():
             if callable(name):
                 name = Transform.of(label, name)
@@ -318,7 +358,13 @@ class Keywords(SampledModel):
             return Integration(simulator, int(self.draws or 200), self.sequence, 0)
         if not tastes.random and not has_normals:
             return None
-        return Integration.of(self.integration, self.draws, self.sequence, tastes.normal.latent)
+        method, latent = self.integration, tastes.normal.latent
+        # Ordered answers and indicators leave a smooth posterior, which a few nodes integrate.
+        is_smooth = self._kinds.keys() & {"ordered", "indicators"} and not has_normals
+        is_usual = (method, self.draws, self.sequence) == ("adaptive", None, "sobol")
+        if is_smooth and is_usual and latent <= 2 and set(tastes.distributions) <= {"", "normal"}:
+            method = "quadrature"
+        return Integration.of(method, self.draws, self.sequence, latent)
 
 
 class Model(Keywords, LikelihoodModel):
@@ -346,11 +392,13 @@ class Model(Keywords, LikelihoodModel):
         wtp: The price term. The other coefficients are then willingness to pay, in its units.
         scale: A formula of traits of the occasion, such as "C(survey)". Utility is multiplied by
             its exponential, with a coefficient `scale[term]` for each term and no constant.
+            Under an ordered rule that divides the gaps to the thresholds instead.
         offset: An expression that is then added to utility, such as "-log(chance)" for
             alternatives that were sampled with those chances.
         loyalty: `dc.Smoothed()` or `dc.LastChoice()`, or a list of them, each with another `by`.
         learning: `dc.Learning()`.
         inventory: `dc.Inventory("units")`. It, learning and loyalty combine freely.
+        latent: A `dc.Latent`, or a list of them, for a hybrid choice model.
         endogenous: `dc.ControlFunction("price ~ cost")`, or without an instrument
             `dc.Copula("price")`. The errors then include the first stage.
         nests: As for `NestedLogit`.
@@ -363,7 +411,8 @@ class Model(Keywords, LikelihoodModel):
             a dimension.
         integration: "adaptive" draws around each person's posterior mode; "frequency" draws from
             the population; "quadrature" is Gauss-Hermite around the mode. A probit has "adaptive"
-            and "ghk".
+            and "ghk". Left as it is, an ordered or hybrid model of one or two normal variables
+            takes quadrature.
         sequence: "sobol", "halton" or "random".
         prior: For `sample`, a `dc.Prior`; by default bayesm's.
 

@@ -49,7 +49,8 @@ class MixedLogit(Model):
     integration: str = "adaptive"
 
     def __check_init__(self) -> None:
-        if not (self.random or self.ar1 or self.learning or any(k.normals for k in self.terms)):
+        has_normals = self.ar1 or self.learning or any(k.normals for k in self.terms)
+        if not (self.random or self.latent or has_normals):
             raise DchoiceError(
                 "`random` must name at least one coefficient and its distribution, as in "
                 f"{{'price': 'normal'}}. With none, use dc.{'Nested' * bool(self.nests)}Logit."

@@ -117,6 +117,9 @@ def sample_facts(coded: CodedModel, design: Design) -> dict[str, Any]:
     counts = np.column_stack([chosen, weights @ design.available])
     if (answers := design.answers) is not None:
         counts = np.vstack([counts, [weights @ (answers**k).sum(axis=1) for k in (1.0, 2.0)]])
+    if (indicators := design.indicators) is not None:
+        sums = [design.weights @ k for k in (~np.isnan(indicators), np.nan_to_num(indicators) ** 2)]
+        counts = np.vstack([counts, np.column_stack(sums)])
     return {
         "people": int(heads @ (np.bincount(design.person, weights, len(heads)) > 0)),
         "occasions": occasions,

@@ -92,11 +92,11 @@ class SampledModel(ChoiceModel):
             first, units = means_from(coded.composition, screened)
             places, rng = Places.of(coded.composition), np.random.default_rng(check_seed(seed))
             # Each chain has a centre of its own, so that R-hat can tell if they fail to meet.
-            centres = rng.normal(size=(chains, len(places.means), 1))
+            centres = rng.normal(size=(chains, len(places.columns), 1))
             moves = centres + rng.normal(size=(*centres.shape[:2], hierarchy.traits.shape[1]))
             # A density falls far more steeply than a probability does.
             moves *= 0.1 if coded.composition.counts_units else 0.3
-            starts = first[places.means, None] + units[places.means, None] * moves
+            starts = first[places.columns, None] + units[places.columns, None] * moves
             starts = starts.astype(runtime.working_dtype())
             drawn = run_chains(households, hierarchy, starts, schedule, seed, progress)
             ran_on = runtime.device_name()
@@ -118,11 +118,13 @@ class SampledModel(ChoiceModel):
             labels,
             values,
             thetas=thetas_of(coded, drawn),
-            columns=[columns.labels[k] for k in places.means],
+            columns=[columns.labels[k] for k in places.columns],
             brands=list(attribute.levels) if attribute else coding.brands,
             people=panel.people.to_frame(index=False),
             diverging=drawn["diverging"],
-            shared=places.joined(0, 0, 0, drawn["kept_common"]),
+            shared=places.joined(
+                0, 0, 0, places.anchored(drawn["kept_common"], drawn["kept_level"])
+            ),
             digests=digests_of(design),
             occupied=np.count_nonzero(drawn["sizes"], axis=-1) if is_sparse else None,
             **by_household,

@@ -112,6 +112,7 @@ class ChoiceAnalysis(Decisions):
         `received` is as for `willingness_to_pay`. `by_class` gives a table with each class's too.
         """
         self._require_myopia("Consumer surplus")
+        self._refuse_levels("Consumer surplus")
         coded, grid, after = self._coded, self._grid(panel), None
         if changed is None:
             design = coded.design(grid)
@@ -174,6 +175,7 @@ class ChoiceAnalysis(Decisions):
             >>> promotion.split["estimate"].round(1).to_dict()
             {'switching': 1.5, 'category_expansion': 0.0, 'cannibalisation': -0.5}
         """
+        self._refuse_levels("A promotion")
         check_count("draws", draws, least=0)
         check_seed(seed)
         coded, grid = self._coded, self._grid(panel)

@@ -267,6 +267,13 @@ class ConjointAnalysis(Predictions):
         consumers.variables.links.warn_of(attributes(consumers.variables))
         return part_worths(consumers, groups, is_relative)
 
+    def _refuse_levels(self, what: str) -> None:
+        if self._coded.formulas.is_ordered:
+            raise DchoiceError(
+                f"{what} needs alternatives that compete, and this model's are the levels of a "
+                "scale. Give `predict`, `shares` or `demand` a panel with other values."
+            )
+
     def _untested(self, quantity: Quantity, level: float) -> pd.DataFrame:
         """The table of numbers for which a test against zero means nothing."""
         return self._table(quantity, level).drop(columns=["z", "p_value"], errors="ignore")
@@ -291,6 +298,7 @@ class ConjointAnalysis(Predictions):
         self, scenario: Any, panel: ChoicePanel | None, constants: Any, outside: bool
     ) -> tuple[Products, Links]:
         """A frame's products, and the links among the columns of the people's panel."""
+        self._refuse_levels("A frame of products")
         coded = self._coded
         products = Products(scenario, coded.formulas, coded.coding, constants, outside)
         links = self._links or coded.formulas.links(grid_of(panel) if panel else products.frame)

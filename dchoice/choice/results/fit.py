@@ -105,6 +105,7 @@ class ChoiceFit(ChoiceAnalysis, Fit):
     def _columns(self) -> UtilityColumns | None:
         model = self._coded.composition
         has_own = any(part.pin for part in model.terms)
+        has_own |= self._coded.formulas.is_ordered or model.has_indicators
         if self._data is None or has_own or type(model.utility) is not Linear:
             return None
         design, tastes = self._coded.design(self._grid(None)), model.tastes

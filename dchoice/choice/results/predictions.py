@@ -53,8 +53,8 @@ class Predictions(Result):
 
         Args:
             panel: Any panel with the model's columns.
-            conditional: Whether each person's tastes are updated on their earlier choices. By
-                default they are the population's.
+            conditional: Whether each person's tastes are updated on their earlier choices, and
+                on any indicators. By default they are the population's.
             history: Occasions of the same people that came before the panel's, such as the
                 estimation sample before a holdout. It implies `conditional`.
             baseline: The panel that `panel` is a scenario of. States and tastes are then those
@@ -127,7 +127,10 @@ class Predictions(Result):
     def tastes(
         self, panel: ChoicePanel | None = None, statistic: str = "mean", *, draws: int | None = None
     ) -> pd.DataFrame:
-        """Each person's random coefficients given their choices: the posterior "mean" or "sd"."""
+        """Each person's random coefficients given their choices: the posterior "mean" or "sd".
+
+        Latent variables are among them, and their indicators count too.
+        """
         check_option("`statistic`", statistic, ("mean", "sd"))
         if not (labels := prediction.random_labels(self._coded)):
             remedy = "each class's" if self._coded.class_names else "everyone's"
@@ -139,7 +142,7 @@ class Predictions(Result):
         return table
 
     def _grid(self, panel: ChoicePanel | None) -> Grid:
-        return grid_of(self._own_or(panel))
+        return self._coded.conformed(grid_of(self._own_or(panel)))
 
     @functools.cached_property
     def _links(self) -> Links | None:
@@ -224,7 +227,8 @@ class Predictions(Result):
         return held_out(self._people(grid, design, "person", points=8), drawn, counts)
 
     def _posteriors(self, grid: Grid, draws: int | None = None) -> list[Pooled]:
-        grid.choices()
+        if not self._coded.composition.has_indicators:
+            grid.choices()
         return prediction.posteriors(
             self._runs(grid, self._coded.design(grid), draws, self._passes)
         )

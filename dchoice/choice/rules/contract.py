@@ -88,7 +88,7 @@ class Rule(Term):
 
         It is the mean over the shocks, or if `expected` is not defined, that at `x.uniforms`.
         """
-        return jnp.zeros(())
+        return jnp.zeros(utility.shape[1:])
 
     def expenditure(
         self, level: Scalar, utility: Values, beta: Beta, state: PyTree, x: Occasion

@@ -123,6 +123,6 @@ def _blocks(parameters: Parameters, wanted: np.ndarray) -> list[Block]:
         elif count:
             names: Sequence[str] = parameters.labels[span]
             raise DchoiceError(
-                f"{listing(names)} form one covariance or allocation: share all of them or none."
+                f"{listing(names)} are searched as one whole: share all of them or none."
             )
     return blocks

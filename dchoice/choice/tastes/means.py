@@ -14,29 +14,46 @@ from dchoice.errors import unknown
 
 @dataclasses.dataclass(frozen=True)
 class Means:
-    """The leading part of every choice model's theta: a mean for each column, then the shifts."""
+    """The leading part of every choice model's theta: a mean for each column, then the shifts.
+
+    The last `centred` columns have a mean of zero, which is no parameter.
+    """
 
     columns: int
     # For each shift, the column whose mean it moves and the person trait that moves it.
     shifts: tuple[tuple[int, int], ...]
+    centred: int = 0
+
+    @property
+    def free(self) -> int:
+        """The number of means that are parameters."""
+        return self.columns - self.centred
+
+    @property
+    def kept(self) -> list[int]:
+        """Where the parameters stand among all the means and the shifts."""
+        return [*range(self.free), *range(self.columns, self.columns + len(self.shifts))]
 
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return self.columns + len(self.shifts)
+        return self.free + len(self.shifts)
 
     @property
     def owners(self) -> list[int]:
-        """The column that each parameter belongs to."""
+        """The column that each mean and each shift belongs to."""
         return [*range(self.columns), *(column for column, _ in self.shifts)]
 
     def location(self, theta: Any, traits: Float[Any, " traits"]) -> Float[Array, " columns"]:
         """One person's mean coefficients. NumPy arrays work too."""
+        means = theta[: self.free]
+        if self.centred:
+            means = theta.__array_namespace__().concat([means, np.zeros(self.centred, theta.dtype)])
         if not self.shifts:
-            return theta[: self.columns]
+            return means
         targets, sources = np.array(self.shifts).T
-        moves = theta[self.columns : self.size] * traits[sources]
-        return theta[: self.columns] + moves @ np.eye(self.columns, dtype=theta.dtype)[targets]
+        moves = theta[self.free : self.size] * traits[sources]
+        return means + moves @ np.eye(self.columns, dtype=theta.dtype)[targets]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,11 +67,18 @@ class CoefficientNames:
     # How many of them the formula has; memory's follow.
     in_formula: int
 
+    @property
+    def of_theta(self) -> list[str]:
+        """The labels of the means and the shifts that are parameters."""
+        return self.labels[: self.means.free] + self.shift_labels
+
     @classmethod
-    def of(cls, coding: Coding, extra: Sequence[str] = ()) -> Self:
+    def of(cls, coding: Coding, extra: Sequence[str] = (), centred: int = 0) -> Self:
         """The coefficients of a coded formula, and then the `extra` ones."""
         labels = [*coding.labels, *extra]
-        families = [*coding.families, *(label.partition("[")[0] for label in extra)]
+        # An interaction, such as "asc[car]:green", is of no family but its own.
+        kin = (label if "]:" in label else label.partition("[")[0] for label in extra)
+        families = [*coding.families, *kin]
         shifts, shift_labels, first = [], [], 0
         for target, memory in coding.shifts.items():
             named: Sequence[int] = range(len(labels) * (target == EVERY))
@@ -64,7 +88,7 @@ class CoefficientNames:
                 shifts += [(column, first + k) for k in range(len(memory["names"]))]
                 shift_labels += [f"{labels[column]}:{name}" for name in memory["names"]]
             first += len(memory["names"])
-        means = Means(len(labels), tuple(shifts))
+        means = Means(len(labels), tuple(shifts), centred)
         return cls(labels, families, shift_labels, means, len(coding.labels))
 
     def matching(self, name: str, argument: str) -> list[int]:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design
@@ -38,7 +38,7 @@ def parameter(start: Any = dataclasses.MISSING, domain: str = "real") -> Any:
 
 
 def declared(domain: str, start: Any = dataclasses.MISSING) -> Any:
-    """`parameter`, in any domain of `estimation.parameters.Each`; or a "static" field."""
+    """`parameter`, in any domain of `estimation.parameters.block_of`; or a "static" field."""
     default: Any = {} if start is dataclasses.MISSING else {"default_factory": lambda: start}
     return eqx.field(static=domain == "static", metadata={"domain": domain}, **default)
 
@@ -146,6 +146,8 @@ class Term(eqx.Module):
     _stream: ClassVar[int] = 5
     # Whether its first normal is a signal from use; see `likelihood.signals`.
     _has_signals: ClassVar[bool] = False
+    # Whether it explains further answers of the person, which are its `_inputs`.
+    _has_indicators: ClassVar[bool] = False
 
     def _inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
         """What it needs of some people besides their columns, as NumPy arrays."""
@@ -154,6 +156,14 @@ class Term(eqx.Module):
     def _news(self, beta: Beta, occasions: Occasion, inputs: PyTree) -> PyTree:
         """What it works out for all of a person's occasions at once, along a leading axis."""
         return None
+
+    def _log_indicators(self, beta: Beta, inputs: PyTree) -> Float[Array, "*points"]:
+        """If it `_has_indicators`: their log-likelihood."""
+        raise NotImplementedError
+
+    def _draw_indicators(self, beta: Beta, key: PRNGKeyArray) -> Float[Array, "indicators *_"]:
+        """If it `_has_indicators`: a draw of them all."""
+        raise NotImplementedError
 
     def _on_occasions(self, utility: Array, beta: Beta, states: PyTree, x: Occasion) -> Array:
         """`__call__` along a leading axis of occasions."""

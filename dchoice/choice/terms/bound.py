@@ -55,6 +55,10 @@ class Mechanism:
         """The labels of the coefficients that it adds to the formula's."""
         return []
 
+    def _centred(self, coding: Coding) -> int:
+        """For a rule, how many of those have a mean of zero; see `Means.centred`."""
+        return 0
+
     def _bind(self, setting: "Setting") -> list["Bound"]:
         """Its terms on a sample."""
         raise NotImplementedError

@@ -135,6 +135,7 @@ class OwnTerm(Mechanism):
             reads=traced.reads,
             jumps=traced.jumps,
             is_additive=traced.is_additive,
+            tells_apart=traced.tells_apart,
             lacks=f"value of {self.name}" * traced.goes_by_place,
             prior=(np.where(is_unit, 0, part.about.start), 10.0),
         )
@@ -274,6 +275,7 @@ class _Properties(NamedTuple):
     numbers: list[float]
     # Whether it tells alike alternatives apart, as with a parameter for each.
     goes_by_place: bool
+    tells_apart: bool
 
 
 @functools.lru_cache(maxsize=64)
@@ -342,22 +344,22 @@ def _properties(pin: Pin, coefficients: tuple[str, ...], names: Hashable) -> _Pr
         "filler": float(needs_filler),
     }
     is_additive = part.is_rule or np.allclose(numbers - moved, steps, equal_nan=False)
-    goes_by_place = _goes_by_place(run, trial, part.outside)
+    apart = [_differs(run, trial, part.outside, k) for k in (trial.bought & False, trial.bought)]
     jumps, finite = [*filter(jumps_in, reads)], np.nan_to_num(numbers).ravel().tolist()
     if part.is_rule:
         finite += np.nan_to_num(
             np.hstack(jax.jit(lambda at: _outcome(part, at).rest)(trial))
         ).tolist()
-    return _Properties(fields, reads, jumps, valued, is_additive, finite, goes_by_place)
+    return _Properties(fields, reads, jumps, valued, is_additive, finite, *apart)
 
 
-def _goes_by_place(
-    utilities: Callable[[_Trial], Array], trial: _Trial, outside: int | None
+def _differs(
+    utilities: Callable[[_Trial], Array], trial: _Trial, outside: int | None, bought: np.ndarray
 ) -> bool:
-    """Whether alternatives with the same columns and the same past differ in utility."""
+    """Whether alternatives with the same columns differ in utility after such purchases."""
     everyone = np.ones(len(trial.utility), bool)
     columns = {name: values[0] * everyone for name, values in trial.columns.items()}
     alike = trial._replace(columns=columns, utility=0.5 * everyone, available=everyone)
-    table = np.asarray(utilities(alike._replace(bought=~everyone)))
+    table = np.asarray(utilities(alike._replace(bought=bought)))
     table = table[:, np.arange(len(everyone)) != outside]
     return not np.allclose(table, table[:, :1], equal_nan=True)

@@ -11,7 +11,8 @@ from dchoice.choice.part import Description
 from dchoice.choice.terms import base
 from dchoice.choice.terms.base import Beta, Occasion, Term, Values, declared
 from dchoice.choice.terms.bound import Bound, Mechanism, Setting
-from dchoice.data.coding.formulas import OFFSET, SCALE
+from dchoice.data.coding.design import Coding
+from dchoice.data.coding.formulas import OFFSET, SCALE, Formulas
 from dchoice.errors import DchoiceError
 
 
@@ -34,25 +35,32 @@ class Scale(Mechanism):
 
     def _bind(self, setting: Setting) -> list[Bound]:
         formulas, coding = setting[:2]
-        memory, offsets = (formulas.memory(coding, role) for role in (SCALE, OFFSET))
-        labels = [f"scale[{name}]" for name in memory["names"]]
-        if SCALE in formulas.roles and not (labels and all(memory["sizes"])):
-            raise DchoiceError(
-                f"`scale` is {formulas.others[SCALE]!r}, which has a term that does not vary on "
-                "this panel, or none. It needs groups or a trait, as in 'C(survey)'."
-            )
+        labels, units = scale_terms(formulas, coding) if self.scale else ([], [])
+        offsets = formulas.memory(coding, OFFSET)
         about = Description(
             labels,
             facts={"Offset": offsets["names"][0][2:-1]} if offsets["names"] else {},
             notes=["Utility is multiplied by the exponential of the scale terms."] * bool(labels),
             features={"a scale": labels} if labels else {},
-            scale=[1 / size for size in memory.get("sizes", [])],
+            scale=units,
         )
         scales, offset = (formulas.span(coding, role) for role in (SCALE, OFFSET))
-        columns: dict[str, int | range] = {SCALE: scales} if scales else {}
+        columns: dict[str, int | range] = {SCALE: scales} if labels else {}
         columns |= {OFFSET: offset.start} if offset else {}
         scaling = Scaling(np.zeros(len(labels)))
         return [setting.bind(scaling, about, (), columns, has_state=False, follows_choices=False)]
+
+
+def scale_terms(formulas: Formulas, coding: Coding) -> tuple[list[str], list[float]]:
+    """The label and the unit of each coefficient of a model's `scale`."""
+    memory = formulas.memory(coding, SCALE)
+    labels = [f"scale[{name}]" for name in memory["names"]]
+    if SCALE in formulas.roles and not (labels and all(memory["sizes"])):
+        raise DchoiceError(
+            f"`scale` is {formulas.others[SCALE]!r}, which has a term that does not vary on "
+            "this panel, or none. It needs groups or a trait, as in 'C(survey)'."
+        )
+    return labels, [1 / size for size in memory.get("sizes", [])]
 
 
 @final

@@ -1,7 +1,7 @@
 """Utility that is linear in a formula's columns, in utils or in money."""
 
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,14 @@ from dchoice.data.coding.design import Design
 from dchoice.tables import MONEY, Note
 
 
+class Interaction(NamedTuple):
+    """The places of a coefficient, and of the two whose product is added to it."""
+
+    target: int
+    effect: int
+    latent: int
+
+
 class Linear(Part):
     """x @ weights over the formula's `columns`. Terms or a text have any later coefficients.
 
@@ -25,6 +33,7 @@ class Linear(Part):
     columns: int = eqx.field(static=True)
     money: int | None = eqx.field(static=True, default=None, kw_only=True)
     rates: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
+    interactions: tuple[Interaction, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @classmethod
     def of(
@@ -40,17 +49,16 @@ class Linear(Part):
         return cls(columns.in_formula, money=money, rates=rates, about=about)
 
     def weights(self, tastes: Coefficients) -> Coefficients:
-        """The tastes in utils."""
-        if self.money is None:
-            return tastes
-        is_kept = self._is_money(tastes) | np.isin(np.arange(len(tastes)), self.rates)[:, None]
-        return jnp.where(is_kept, tastes, -tastes[self.money] * tastes)
+        """The tastes in utils, with what latent variables add to them."""
+        return self._in_utils(self._moved(tastes))
 
     def relative(self, tastes: Coefficients, shares: Float[Array, " points"]) -> Coefficients:
         """`weights` at the mean of any scale that they all share, which cancels from ratios."""
+        tastes = self._moved(tastes)
         if self.money is None:
             return tastes
-        return self.weights(jnp.where(self._is_money(tastes), tastes[self.money] @ shares, tastes))
+        mean = tastes[self.money] @ shares
+        return self._in_utils(jnp.where(self._is_money(tastes), mean, tastes))
 
     def __call__(
         self, x: Float[Array, "occasions alternatives columns"], weights: Coefficients
@@ -67,6 +75,18 @@ class Linear(Part):
 
     def extended(self, kin: Sequence[int | None]) -> Self:
         return super().extended(kin) if None in kin else self
+
+    def _moved(self, tastes: Coefficients) -> Coefficients:
+        moved, rows = tastes, np.arange(len(tastes))[:, None]
+        for target, effect, latent in self.interactions:
+            moved += jnp.where(rows == target, tastes[effect] * tastes[latent], 0)
+        return moved
+
+    def _in_utils(self, tastes: Coefficients) -> Coefficients:
+        if self.money is None:
+            return tastes
+        is_kept = self._is_money(tastes) | np.isin(np.arange(len(tastes)), self.rates)[:, None]
+        return jnp.where(is_kept, tastes, -tastes[self.money] * tastes)
 
     def _is_money(self, tastes: Coefficients) -> np.ndarray:
         return np.arange(len(tastes))[:, None] == self.money

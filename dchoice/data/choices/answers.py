@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int, Real
 
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import named_alternatives, positions
+from dchoice.data.choices.levels import ORDERED
 from dchoice.data.choices.quantities import QUANTITIES, checked_units, with_units
 from dchoice.data.choices.ranks import read_ranks, require_firsts
 from dchoice.data.choices.splits import SHARES, SPLITS, as_shares
@@ -34,7 +35,9 @@ class Asked(NamedTuple):
     @classmethod
     def of(cls, choice: str | Sequence[str] | None, response: str, worst: str | None) -> "Asked":
         """What a constructor's arguments ask for."""
-        check_option("`response`", response, RESPONSES)
+        if response == ORDERED:
+            raise DchoiceError("Ordered answers have a row each. Read them with `from_wide`.")
+        check_option("`response`", response, (*RESPONSES, ORDERED))
         if worst is not None and response not in ("choice", *PAIRS):
             raise DchoiceError(f"`worst` does not go with response={response!r}. Leave it out.")
         if isinstance(choice, list | tuple):

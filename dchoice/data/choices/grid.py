@@ -68,6 +68,8 @@ class Grid:
     of_trips: tuple[str, ...] = ()
     # Whether each occasion is only a row of a scenario's frame of products.
     is_of_products: bool = False
+    # Whether the alternatives are the levels of a scale, from the lowest.
+    is_ordered: bool = False
 
     @functools.cached_property
     def weights(self) -> Float[np.ndarray, " people"]:

@@ -10,6 +10,7 @@ import pandas as pd
 from dchoice.data.choices.answers import Asked, as_columns, with_answers
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import Roles, arrange_long
+from dchoice.data.choices.levels import ORDERED, refuse_with_levels
 from dchoice.data.choices.patterns import candidates
 from dchoice.data.choices.quantities import QUANTITIES, in_units
 from dchoice.data.choices.ranks import firsts_of, shared_firsts
@@ -80,7 +81,8 @@ class ChoicePanel:
             missing: A choice that means no answer, or a list of them. Those rows are dropped, and
                 so are any whose choice is empty. In any later answer, it is a blank.
             response, worst: As for `from_long`. Ranks and counts are an attribute, such as `rank`
-                for the columns `rank.heinz`, ...; `worst` is a column of labels.
+                for the columns `rank.heinz`, ...; `worst` is a column of labels. An "ordered"
+                answer is a level: a number, of an ordered categorical, or among `alternatives`.
             reading: `encoding`, `decimal`, `sheet` or `dayfirst`, to settle an ambiguous table; or
                 `numbers`, the columns whose labels, such as "4 GB", are to be numbers.
 
@@ -90,10 +92,15 @@ class ChoicePanel:
             ('heinz28', 'heinz32', 'heinz41', 'hunts32')
         """
         outside = None if outside is None else as_label(outside)
-        asked = Asked.of(choice, response, worst)
+        if is_ordered := response == ORDERED:
+            ranks = choice if isinstance(choice, list | tuple) else None
+            refuse_with_levels(sep=sep, columns=columns, available=available, outside=outside)
+            refuse_with_levels(worst=worst, **{"choice=[...]": ranks})
+        asked = Asked.of(choice, "choice" if is_ordered else response, worst)
         roles = Roles(asked.first, person, occasion, None, available, weight, outside)
         read = read_table(table, (*asked.labelled, person, occasion), **reading)
-        grid = arrange_wide(read, roles, candidates(sep, columns), alternatives, missing)
+        patterns = None if is_ordered else candidates(sep, columns)
+        grid = arrange_wide(read, roles, patterns, alternatives, missing)
         return cls._observed(with_answers(grid, asked, alternatives, missing), roles, choice)
 
     @classmethod

@@ -19,6 +19,7 @@ from dchoice.data.choices.layouts import (
     warn_of_availability,
     with_outside,
 )
+from dchoice.data.choices.levels import panel_levels
 from dchoice.data.choices.occasions import Occasions, index_occasions
 from dchoice.data.choices.patterns import DOTTED, Pattern, Stems, size
 from dchoice.data.choices.wide_alternatives import Alternatives, match_alternatives
@@ -36,9 +37,12 @@ _RARE = 0.01
 
 
 def arrange_wide(
-    table: Table, roles: Roles, patterns: list[Pattern], listed: Alternatives, missing: Any
+    table: Table, roles: Roles, patterns: list[Pattern] | None, listed: Alternatives, missing: Any
 ) -> Grid:
-    """The grid of a table with columns such as `price.heinz`; see `ChoicePanel.from_wide`."""
+    """The grid of a table with columns such as `price.heinz`; see `ChoicePanel.from_wide`.
+
+    Without `patterns` the alternatives are levels, and no column belongs to one.
+    """
     choice, notes = roles.choice, dict(table.notes)
     frame = as_labelled(table.frame, choice)
     if choice is not None:
@@ -64,10 +68,14 @@ def arrange_wide(
         if listed is None and len(chosen) > MOST_ALTERNATIVES:
             with_outside(chosen, roles.outside, choice)
     codes = table.value_labels.get(str(choice), {})
-    labels, pattern, stems, hints = match_alternatives(
-        headers, patterns, chosen, codes, listed, roles.outside
-    )
-    labels, outside = with_outside(labels, roles.outside, choice or "alternatives")
+    if patterns is None:
+        labels = panel_levels(readings(frame, choice), choice, listed, missing)
+        outside, pattern, stems, hints = None, DOTTED, Stems(), dict[str, str]()
+    else:
+        labels, pattern, stems, hints = match_alternatives(
+            headers, patterns, chosen, codes, listed, roles.outside
+        )
+        labels, outside = with_outside(labels, roles.outside, choice or "alternatives")
     stems = {k: {find(a, labels): h for a, h in headed.items()} for k, headed in stems.items()}
     offered = np.ones((len(frame), len(labels)), bool)
     if (available := roles.available) is not None:
@@ -78,7 +86,9 @@ def arrange_wide(
             offered[:, labels.index(label)] = values.flags(flags, header, occasions.where)
     grid = Grid(occasions, tuple(labels), outside, None, offered, {}, notes=notes, hints=hints)
     places = np.broadcast_to(order[:, None], offered.shape)
-    grid = dataclasses.replace(grid, table=TableRows(table.index, places))
+    grid = dataclasses.replace(
+        grid, table=TableRows(table.index, places), is_ordered=patterns is None
+    )
     if choice is not None:
         grid = dataclasses.replace(grid, chosen=_choices(frame, choice, listed, grid))
     grid = _with_columns(grid, frame, choice, pattern, stems, available)

@@ -19,6 +19,7 @@ from dchoice.data.coding import controls
 from dchoice.data.coding.design import Coding, Design, joined, places_among, spread
 from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, READS, SCALE, Formulas
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
+from dchoice.data.coding.indicators import read_indicators
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms
 from dchoice.data.weights import written_out
@@ -29,6 +30,7 @@ from dchoice.io.values import Label, place_of
 # Where a trait stands, and what to do with one that is none.
 _PERSONAL = "the formula's second part", "Move it to the first or third part."
 _SCALE = "`scale`", "Use a column that describes the whole occasion, such as its survey."
+_ORDERED = "an ordered model", "Every level has the same utility, so use a column of the occasion."
 _ROWS_AT_ONCE = 2**13
 
 Coded = tuple[Float[np.ndarray, "rows columns"], FormulaState]
@@ -56,6 +58,8 @@ def build_design(
     names = [memory["names"] for _, memory in evaluated]
     by_role = dict(zip(formulas.roles, others, strict=True))
     _check_shared(grid, cells, personal, names[1], _PERSONAL)
+    for matrix, memory in evaluated if formulas.is_ordered else ():
+        _check_shared(grid, cells, matrix, memory["names"], _ORDERED)
     if SCALE in by_role:
         matrix, memory = by_role[SCALE]
         _check_shared(grid, cells, matrix, memory["names"], _SCALE)
@@ -114,6 +118,11 @@ def build_design(
         column = pairs[formulas.span(coding, QUANTITY).start][0]
         x[:, place, column] = _quantities(grid, cells, *by_role[QUANTITY])
     answers = as_response(grid, coding.response)
+    indicators = None
+    if formulas.indicators:
+        known = coding.learned.get("levels")
+        indicators, levels = read_indicators(grid, formulas.indicators, known)
+        coding.learned.setdefault("levels", levels)
     design = Design(
         coding=coding,
         alternatives=alternatives,
@@ -125,6 +134,7 @@ def build_design(
         weights=grid.weights,
         answers=None if answers is None else spread(answers, place, count),
         times=times_of(grid.occasions),
+        indicators=indicators,
     )
     if is_sample and any(design.ties):
         coding.learned["ties"] = list(design.ties)
@@ -279,7 +289,7 @@ def _differs(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> bool:
 
 
 def _base(grid: Grid, base: Any, constants: str) -> Label | None:
-    if constants == "all" and grid.outside is None:
+    if constants != "relative" and grid.outside is None:
         if base is not None:
             raise DchoiceError("Under this rule no alternative is the base. Leave `base` out.")
         return None

@@ -81,6 +81,8 @@ class Design:
     answers: Int[np.ndarray, "occasions alternatives"] | None = None
     # When each occasion was, if that is known.
     times: Float[np.ndarray, " occasions"] | None = None
+    # See `read_indicators`.
+    indicators: Float[np.ndarray, "people indicators"] | None = None
 
     @property
     def x(self) -> Float[np.ndarray, "occasions alternatives columns"]:
@@ -194,6 +196,8 @@ class Design:
         """These people, any of whom may come more than once."""
         rows, real = self.rows_of(members)
         some = self._with_rows(rows[real], self.lengths[members])
+        if self.indicators is not None:
+            some = dataclasses.replace(some, indicators=self.indicators[members])
         return dataclasses.replace(some, traits=self.traits[members], weights=self.weights[members])
 
     def unanswered(self) -> "Design":
@@ -211,6 +215,12 @@ class Design:
         owner = np.concatenate([owners[earlier.person], self.person])
         order = np.argsort(owner, kind="stable")[(owner < 0).sum() :]
         design = self._with_rows(order, np.bincount(owner[order]), earlier)
+        if self.indicators is not None and earlier.indicators is not None:
+            # The earlier occasions may have the answers that these lack.
+            known = np.full(self.indicators.shape, np.nan)
+            known[owners[owners >= 0]] = earlier.indicators[owners >= 0]
+            indicators = np.where(np.isnan(self.indicators), known, self.indicators)
+            design = dataclasses.replace(design, indicators=indicators)
         return design, order >= len(earlier.chosen)
 
     def _with_rows(self, rows: np.ndarray, lengths: np.ndarray, *earlier: "Design") -> "Design":

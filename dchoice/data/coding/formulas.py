@@ -12,6 +12,7 @@ from jaxtyping import Int
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import positions
 from dchoice.data.coding.design import Coding
+from dchoice.data.coding.indicators import Indicator
 from dchoice.data.computed.links import Links
 from dchoice.data.endogeneity import FILLED, Endogenous
 from dchoice.data.formula.expressions import Use
@@ -23,6 +24,8 @@ from dchoice.io.values import Label
 # The roles of columns that have no coefficients among the tastes, in the order that x has them.
 ROLES = "leaves", "scale", "offset", "quantity", "advertising", "reads", "rule"
 LEAVES, SCALE, OFFSET, QUANTITY, ADVERTISING, READS, OF_RULE = ROLES
+# The `constants` of a model whose alternatives are levels, which have none.
+LEVELS = "levels"
 
 
 def utility_parts(formula: str) -> list[Terms]:
@@ -46,7 +49,8 @@ class Formulas:
         labels: What to call the columns of the first part of `utility`, if not by their terms.
         endogenous: Its controls are the last columns that have coefficients.
         constants: Which alternatives may have coefficients of their own: "all", or if utility is
-            "relative", all but a base.
+            "relative", all but a base. If they are "levels", every column describes the occasion.
+        indicators: The columns of a person's further answers.
     """
 
     utility: str
@@ -55,6 +59,12 @@ class Formulas:
     labels: Sequence[str] = ()
     endogenous: Endogenous | None = None
     constants: str = "relative"
+    indicators: Sequence[Indicator] = ()
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the alternatives are the levels of a scale."""
+        return self.constants == LEVELS
 
     @property
     def roles(self) -> list[str]:
@@ -101,7 +111,7 @@ class Formulas:
         # As in mlogit, a lone 0 before the first bar only holds the place: "0 | income".
         holds_place = generic.is_empty and len(split_parts(self.utility)) > 1
         is_allowed = personal.has_constant and (generic.has_constant or holds_place)
-        return is_allowed and (is_asked or not is_unlabelled)
+        return is_allowed and not self.is_ordered and (is_asked or not is_unlabelled)
 
     def is_smooth_in(self, name: str) -> bool:
         """Whether no term takes a variable as labels, compares it or rounds it."""

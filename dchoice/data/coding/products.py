@@ -127,7 +127,7 @@ class Products:
         """
         count, size = copies if people is None else len(people.weights), len(self.frame)
         coded = code(self.grid(people, cases))
-        kinds = len(coded.lengths)
+        kinds, said = len(coded.lengths), coded.indicators
         rows = np.arange(len(coded.chosen))
         offers = coded.x[rows, np.resize(self._coded_as, len(rows))]
         offers = np.where(self.lacking(coded), 0, offers.reshape(kinds * len(cases), size, -1))
@@ -143,6 +143,7 @@ class Products:
             traits=np.tile(coded.traits, (count // kinds, 1)),
             weights=np.ones(count) if people is None else people.weights,
             answers=None if coded.answers is None else np.zeros(available.shape, int),
+            indicators=None if said is None else np.full((count, said.shape[1]), np.nan),
         )
 
     def column(self, name: str) -> dict[int, Any]:

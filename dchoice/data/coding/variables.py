@@ -53,7 +53,9 @@ class ChoiceVariables(Variables):
                 owned[CONSTANT] = FormulaTerm()
             owners: Sequence[int | None] = {1: rivals, 2: brands}.get(place, [None])
             for name, term in owned.items():
-                sources += [Source(term, k, place == 1, place, name) for k in owners]
+                sources += [
+                    Source(term, k, place == 1 or formulas.is_ordered, place, name) for k in owners
+                ]
         span = formulas.controls(coding)
         sources[span.start : span.start] = [Source(FormulaTerm(), is_control=True)] * len(span)
         self.sources, self.extras = sources[: len(coding.labels)], sources[len(coding.labels) :]

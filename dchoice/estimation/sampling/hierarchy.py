@@ -82,6 +82,8 @@ class Hierarchy(NamedTuple):
     independent: Any = None
     # In a sparse mixture, the values that the concentration can take, and their log prior.
     sparse: Float[Any, "2 values"] | None = None
+    # If the last taste is reported about its mean at traits of zero: what each shift adds to that.
+    centring: Float[Any, " shifts"] | None = None
 
     def freedom(self) -> Float[Array, " columns"]:
         """The prior's degrees of freedom, for each square of Bartlett's decomposition."""
@@ -101,6 +103,11 @@ class Hierarchy(NamedTuple):
     def centred(self, common: Float[Array, " common"]) -> Float[Array, " common"]:
         """The common parameters less their prior mean."""
         return common if self.common_mean is None else common - self.common_mean
+
+    def level(self, population: "PopulationDraw") -> Float[Array, "*draws"]:
+        """What is taken off each household's last taste before it is reported."""
+        mean = population.means[..., 0, -1]
+        return 0 * mean if self.centring is None else mean - population.shifts @ self.centring
 
     def moved(self, shifts: Float[Array, " shifts"]) -> HouseholdTastes:
         """What traits add to each household's coefficients."""

@@ -30,7 +30,7 @@ from dchoice.runtime.progress import progress_bar
 Draws = dict[str, np.ndarray]
 _STRETCH = 50
 _SHARED = (*PopulationDraw._fields, "common", "diverging", "sizes")
-_SITES = (*_SHARED, "tastes", "loglik", "hidden")
+_SITES = (*_SHARED, "tastes", "loglik", "hidden", "level")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +87,7 @@ class _Tally:
         self.sums = self.sums + np.stack([tastes.sum(axis=(0, 1)), (tastes**2).sum(axis=(0, 1))])
         part = {name: draws[name].astype(float) for name in _SHARED}
         part |= {name: draws[name][:, kept].astype(np.float32) for name in ("tastes", "hidden")}
-        part["kept_common"] = part["common"][:, kept]
+        part |= {f"kept_{name}": draws[name][:, kept].astype(float) for name in ("common", "level")}
         self.parts.append(part | {"loglik": draws["loglik"].astype(np.float32)})
         self.count += len(turns)
 
@@ -117,7 +117,7 @@ def run_chains(
     sites = _run(model, starts.repeat(count, axis=0), short, seed, progress)
 
     def joined(name: str, site: np.ndarray) -> np.ndarray:
-        if name in ("tastes", "hidden", "kept_common"):
+        if name in ("tastes", "hidden", "kept_common", "kept_level"):
             return site.reshape(schedule.chains, count * site.shape[1], *site.shape[2:])
         # All the first halves come first, so that split R-hat still shows any drift.
         halves = site.reshape(schedule.chains, count, 2, half, *site.shape[2:]).swapaxes(1, 2)
@@ -216,7 +216,9 @@ def _stretch(plan: tuple, state: Any, model: tuple) -> tuple[Any, Draws]:
     sizes = jax.vmap(jax.vmap(functools.partial(sizes_of, model[1])))
     if "sizes" not in sites:
         sites["sizes"] = sizes(population, sites["tastes"])
-    sites["tastes"] = jax.vmap(jax.vmap(model[0].coefficients))(sites["tastes"])
+    tastes = jax.vmap(jax.vmap(model[0].coefficients))(sites["tastes"])
+    level = sites["level"] = model[1].level(population)
+    sites["tastes"] = tastes.at[..., -1, :].add(-level[..., None])
     return mcmc.last_state, {name: sites[name] for name in _SITES}
 
 

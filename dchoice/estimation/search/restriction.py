@@ -13,6 +13,7 @@ from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import (
     Cholesky,
     Each,
+    Increasing,
     Parameters,
     Ridge,
     Shares,
@@ -208,7 +209,7 @@ class Restriction:
 
     def _tangled(self, block: object, span: slice) -> bool:
         held = self.held[span]
-        return isinstance(block, Cholesky) and bool(held.any()) and not held.all()
+        return isinstance(block, Cholesky | Increasing) and bool(held.any()) and not held.all()
 
 
 def leaders_of(parameters: Parameters, tied: Tied) -> Int[np.ndarray, " size"]:
@@ -230,7 +231,8 @@ def leaders_of(parameters: Parameters, tied: Tied) -> Int[np.ndarray, " size"]:
         if len({kinds[k] for k in places}) > 1 or kinds[places[0]] is None:
             raise DchoiceError(
                 f"{listing(labels)} cannot be tied: they must have the same range, and be no "
-                "entries of a full covariance, of loadings or of an allocation among three nests."
+                "thresholds, or entries of a full covariance, of loadings or of an allocation "
+                "among three nests."
             )
         leaders[np.isin(leaders, leaders[places])] = leaders[places].min()
     return leaders

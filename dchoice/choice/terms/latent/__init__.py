@@ -1,0 +1,1 @@
+"""Latent variables: random coefficients that further answers of the person measure."""
