@@ -177,6 +177,27 @@ def test_every_argument_has_a_flag():
             dc.Probit("x", shocks=dc.Factors(2, False), ar1="by_alternative"),
             {"method": "msm"},
         ),
+        (
+            "--response ordered --model probit --random constant",
+            dc.Model("x", rule=dc.rules.Ordered("probit"), random={"constant": "normal"}),
+            {},
+        ),
+        (
+            "--latent z indicators=p,q:logit causes=I(a==1) interacts=x,asc[b] missing=-1 "
+            "anchor=-1",
+            dc.Logit(
+                "x",
+                latent=dc.Latent(
+                    "z",
+                    {"p": "normal", "q": "logit"},
+                    "I(a==1)",
+                    ["x", "asc[b]"],
+                    missing=-1,
+                    anchor=-1,
+                ),
+            ),
+            {},
+        ),
     ],
 )
 def test_flags_become_arguments(flags, expected, options):

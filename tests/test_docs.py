@@ -23,6 +23,8 @@ NOTEBOOKS = [
 ]
 SLOW = {
     "decisions",
+    "ordered",
+    "hybrid",
     "probit",
     "hierarchical",
     "analysis",
@@ -36,6 +38,7 @@ MARKS = dict.fromkeys(SLOW, pytest.mark.slow) | {"extending": pytest.mark.recove
 # These take far longer to compile than to run.
 LIGHT = {"outcomes", "aggregate", "inference", "2_keane_ladder", "3_initial_conditions", "4_tuna"}
 LIGHT |= {"5_promotion", "9_merger", "10_your_own_model", "11_scanner_data", "12_pricing"}
+LIGHT |= {"ordered", "hybrid"}
 PAGES = [
     pytest.param(page, marks=MARKS.get(page.stem, ()), id=page.name)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

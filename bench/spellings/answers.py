@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import dchoice as dc
-from bench.spellings.studies import Spelling, Study
+from bench.spellings.studies import MIXED, Spelling, Study
 
 Key = tuple[str, ...]
 # How it was fitted, which is no answer.
@@ -28,7 +28,7 @@ def arguments(spelling: Spelling, result: Any, folder: Path) -> dict[str, list[A
     dearer = panel.assign(price=lambda rows: rows.price * np.where(rows.make == "b", 1.2, 1))
     return {
         "panel": [panel],
-        "changed": [dearer, panel.without("b")],
+        "changed": [dearer, panel.without("b") if "b" in panel.alternatives else panel],
         "scenario": [spelling.products],
         "products": [spelling.products],
         "firms": [list("PPQ")],
@@ -45,7 +45,7 @@ def arguments(spelling: Spelling, result: Any, folder: Path) -> dict[str, list[A
         "cost": [0.5 * spelling.unit],
         "horizon": [2],
         # People have their own points, which another order hands to others.
-        "draws": [512 if spelling.study.family == "mixed" else 8],
+        "draws": [512 if spelling.study.family in MIXED else 8],
         "paths": [128],
         "conditional": [False, True],
         "tastes": ["population", "individual"],

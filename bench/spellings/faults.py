@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from bench.spellings.answers import Key, answers
-from bench.spellings.studies import UNIT, Study
+from bench.spellings.studies import MIXED, UNIT, Study
 
 _OF_COEFFICIENTS = "params|std_errors|tidy|conf_int|vcov|summary|willingness_to_pay"
 _LEVELS = "expected_best|^(equilibrium|price_path).* surplus|^merger.* buyers (before|after)"
@@ -23,14 +23,14 @@ DIFFERENT = {
     "brand column": rf"^({_OF_COEFFICIENTS}) .*asc\[|{_LEVELS}",
     "base": rf"^({_OF_COEFFICIENTS}) .*asc\[|{_LEVELS}",
     # A logarithm's unit goes into the constants.
-    "units": rf"^({_OF_COEFFICIENTS}) .*(asc\[|rich_b)|{_LEVELS}",
+    "units": rf"^({_OF_COEFFICIENTS}) .*(asc\[|threshold\[|rich_b)|{_LEVELS}",
     # These tell one of a set's choices from another.
     "written out": r"^(promotion|transitions|score|predict\(conditional)",
 }
 # These magnify a small difference, or are one.
 _NOISY = "z", "p_value", "simulation_error"
 # Each fit stops within a thousandth of a standard error, and each person has their own points.
-_SLACK = {"mixed": 0.05}
+_SLACK = dict.fromkeys(MIXED, 0.1) | {"mixed": 0.05}
 
 
 def compare(study: Study, ways: frozenset[str]) -> tuple[collections.Counter, list[str]]:

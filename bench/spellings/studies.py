@@ -14,6 +14,8 @@ FAMILIES = "logit", "logit", "logit", "nested", "loyal", "mixed", "probit", "pos
 # These logits read the counts as another response.
 _RESPONSES = {"shares": "shares", "ties": "ranks"}
 FAMILIES += tuple(_RESPONSES)
+FAMILIES += "ordered", "hybrid"
+MIXED = "mixed", "ordered", "hybrid"
 # These draw for each person and alternative, so only what keeps the draws is comparable.
 _SIMULATED, _SAME_DRAWS = ("probit", "posterior"), ("wide", "saved")
 UTILITIES = "shifts", "text", "nonlinear", "term", "brand column"
@@ -68,6 +70,8 @@ class Study:
         effects += [effect for effect in optional if rng.random() < 0.6]
         has_counts = family in ("logit", "nested", "mixed") and rng.random() < 0.4
         has_counts |= family in _RESPONSES
+        if family == "ordered":
+            return cls(seed, "ordered", tuple(k for k in effects if not k.owner), False, False)
         return cls(seed, str(family), tuple(effects), rng.random() < 0.5, has_counts)
 
     def __str__(self) -> str:
@@ -83,10 +87,13 @@ class Study:
         barred = ["base"] * self.has_outside + ["written out"] * (not self.has_counts)
         barred += ["written out"] * (self.family in _RESPONSES)
         # No constant takes up the unit in a logarithm times a trait, beside an outside option.
-        if self.has_outside and any(k.trait and "log" in k.attribute for k in self.effects):
+        is_ordered = self.family == "ordered"
+        if (self.has_outside or is_ordered) and any(
+            k.trait and "log" in k.attribute for k in self.effects
+        ):
             barred.append("units")
         others = [way for way in OTHERS if rng.random() < 0.5 and way not in barred]
-        return frozenset([*others, str(rng.choice(UTILITIES))])
+        return frozenset([*others, str(rng.choice(UTILITIES[: 4 if is_ordered else None]))])
 
     @functools.cached_property
     def table(self) -> pd.DataFrame:
@@ -111,6 +118,15 @@ class Study:
             utility += value * column * (rows.brand == owner if owner else 1)
         if self.family in ("mixed", "posterior"):
             utility += rng.normal(0, 1.5, people)[who] * rows.feat
+        if self.family == "ordered":
+            utility += rng.normal(size=people)[who] + rng.logistic(size=count)
+            return rows.assign(rating=pd.qcut(utility, 4, False))[rows.brand == "b"]
+        if self.family == "hybrid":
+            attitude = 0.5 * income + rng.normal(size=people)
+            utility += attitude[who] * rows.feat
+            said = (attitude + rng.normal(size=(3, people)))[:, who]
+            rows = rows.assign(q1=said[0], q2=np.digitize(said[1], [0, 1]), q3=said[2])
+            rows["q3"] = rows.q3.where(who % 5 > 0)
         is_offered = (rows.brand != "c") | (rng.random(count) < 0.6 + 0.15 * rows.income)
         odds = np.exp(utility.fillna(0).where(is_offered, -np.inf)).to_numpy()
         odds = odds.reshape(-1, len(brands))
@@ -170,6 +186,11 @@ class Spelling:
         options |= {} if "copies" in self.ways else {"weight": "weight"}
         if has_counts := self.study.has_counts and "written out" not in self.ways:
             options["response"] = _RESPONSES.get(self.study.family, "counts")
+        if self.study.family == "ordered":
+            if "wide" in self.ways:
+                rows = rows.astype({"rating": pd.CategoricalDtype(range(4), ordered=True)})
+            options["response"] = "ordered"
+            return dc.ChoicePanel.from_wide(rows, "rating", "id", "trip", **options)
         if "wide" not in self.ways:
             return dc.ChoicePanel.from_long(rows, "n", **options)
         keys, stems = ["id", "trip"], ["price", "feat", "size", "fee", "make", "offered", "n"]
@@ -178,7 +199,7 @@ class Spelling:
         chosen = wide["n"].astype(float).idxmax(axis=1)
         wide = wide[[k for k in wide if (has_counts if k[0] == "n" else k[1] != "none")]]
         wide.columns = wide.columns.map(".".join)
-        wide = wide.join(rows.groupby(keys)[["income", "urban", "weight"]].first())
+        wide = wide.join(rows.groupby(keys).first().filter(regex=r"^(income|urban|weight|q\d)$"))
         wide = wide if has_counts else wide.assign(n=chosen)
         return dc.ChoicePanel.from_wide(
             wide.reset_index(), "n", "id", "trip", available="offered", **options
@@ -187,7 +208,9 @@ class Spelling:
     def _model(self) -> Any:
         ways, family, brands = self.ways, self.study.family, self.brands
         options: dict[str, Any] = {}
-        if not self.study.has_outside:
+        if family == "ordered":
+            options |= {"rule": dc.rules.Ordered(), "random": {"constant": "normal"}}
+        elif not self.study.has_outside:
             options["base"] = "c" if "base" in ways else brands["a"]
         if "text" in ways or "nonlinear" in ways:
             formula: Any = self._text()
@@ -197,8 +220,11 @@ class Spelling:
             options["nests"] = {"ab": [brands["a"], "b"]}
         if family == "loyal":
             options["loyalty"] = dc.Smoothed(0.5)
+        name = "featured" if isinstance(formula, dc.Utility) else "feat"
+        if family == "hybrid":
+            indicators = {"q1": "normal", "q2": "probit", "q3": "normal"}
+            options["latent"] = dc.Latent("attitude", indicators, "income", name)
         if family == "mixed":
-            name = "featured" if isinstance(formula, dc.Utility) else "feat"
             options |= {"random": {name: "normal"}, "integration": "quadrature", "draws": 24}
         if family == "probit":
             return dc.Probit(formula, ar1=False, draws=32, **options)
@@ -244,6 +270,9 @@ class Spelling:
             for label in texts if is_common else [owner]:
                 texts[label].append(" * ".join(filter(None, [coefficient, trait, attribute])))
         self.names |= {"featured": "feat", "sd[featured]": "sd[feat]"}
+        self.names["featured:attitude"] = "feat:attitude"
+        if self.study.family == "ordered":
+            return dc.Utility(" + ".join(texts["b"]), start)
         return dc.Utility({label: " + ".join(terms) for label, terms in texts.items()}, start)
 
 

@@ -33,6 +33,7 @@ KEYWORDS = {
     "inventory": dc.Inventory(),
     "terms": [Habit()],
     "endogenous": dc.ControlFunction("price ~ cost"),
+    "latent": dc.Latent("thrift", ["saves", "compares"], "income", "price"),
     "formula": dc.Utility("b * price**k + c * feat", {"b": -1, "k": 1, "c": 1}),
 }
 # These only shape what another keyword brings.
@@ -64,11 +65,11 @@ REFUSED = {
     "Logit": ERRORS,
     "MixedLogit": ERRORS,
     "NestedLogit": ERRORS,
-    "Probit": ("nests", "loyalty by law", "learning"),
+    "Probit": ("nests", "loyalty by law", "learning", "latent"),
     "HierarchicalLogit": (*ERRORS, "ar1", "learning"),
     "BayesianLearningLogit": (*ERRORS, "loyalty by law"),
     "ForwardLookingLogit": (*ERRORS, *PLANS),
-    "StockpilingLogit": (*ERRORS, *PLANS, "random", "shifts", "formula"),
+    "StockpilingLogit": (*ERRORS, *PLANS, "random", "shifts", "formula", "latent"),
 }
 NEEDED = {"NestedLogit": {"nests": KEYWORDS["nests"]}, "MixedLogit": {"random": {"asc": "normal"}}}
 
@@ -106,7 +107,7 @@ def test_a_preset_takes_each_keyword_or_says_why_not(preset):
 
         def utility(theta, sets, parts=parts):
             z = np.ones((parts.tastes.normal.latent, 2), theta.dtype)
-            return parts.observed(theta, sets, parts.weights(theta, sets, z))
+            return parts.observed(theta, sets, parts.weights(theta, sets, z)).utility
 
         theta = np.zeros(len(coded.parameters.labels), np.float32)
         assert jax.eval_shape(utility, theta, sets).shape[:2] == (4, 4), keyword
