@@ -2,7 +2,8 @@
 
     error[e] = outcome[e](theta) - x[e] @ theta,    E[z[e] * error[e]] = 0    for each equation e,
 
-and any statistics from other samples, which the model must match.
+and any statistics from other samples, which the model must match. A `Transform` puts functions of
+the errors in their place.
 """
 
 import dataclasses
@@ -38,8 +39,21 @@ class Outcome(NamedTuple):
     projected: Sequence[Matrix]
     # The predicted statistics less the observed ones.
     gaps: Matrix
-    # It gives each row's outcome, which an accelerator sends only when it is asked.
-    levels: Callable[[], Float[np.ndarray, "equations rows"]]
+    # It gives so many terms of each row's outcome, which an accelerator sends only when asked.
+    levels: Callable[[int], Float[np.ndarray, "equations rows terms"]]
+
+
+class Transform(NamedTuple):
+    """Errors that are functions of the equations', on some rows, with `orthonormal` instruments.
+
+    `errors` takes theta and the equations' errors. A last axis has values, and then derivatives.
+    """
+
+    rows: Int[np.ndarray, " some"]
+    instruments: Sequence[Matrix]
+    errors: Callable[
+        [Theta, Float[np.ndarray, "equations rows 1+size"]], Float[np.ndarray, "errors some 1+size"]
+    ]
 
 
 class Conditions(NamedTuple):
@@ -58,6 +72,7 @@ class Conditions(NamedTuple):
     noise: Callable[[Theta], Matrix]
     replicas: Iterator[Callable[[Theta], Outcome]]
     integration: str
+    transform: Transform | None = None
 
 
 @dataclasses.dataclass(eq=False)
@@ -102,17 +117,31 @@ class Criterion:
     @property
     def linear(self) -> Bool[np.ndarray, " size"]:
         """The free parameters that have a closed form. Tied ones have it only if all would."""
-        return ~self.restriction.held & ~np.isin(self._leaders, self._leaders[self.model.moving])
+        is_moving = np.isin(self._leaders, self._leaders[self.model.moving])
+        return ~self.restriction.held & ~is_moving & (self.model.transform is None)
 
     def at(self, searched: Theta) -> Trial:
         """Evaluate, with the free linear parameters at their best."""
         model, scale, linear = self.model, self.model.scale, self.linear
         theta = self.restriction.expand(searched)
         projected, gaps, levels = model.outcome(theta)
-        outcomes = np.vstack([*projected, gaps])
-        explained = np.pad(self.crossed, ((0, len(gaps)), (0, 0)))
-        moments, slopes = outcomes[:, 0] - explained @ theta, -explained
-        slopes[:, model.moving] += outcomes[:, 1:]
+
+        def less(outcomes: Matrix, x: Matrix, places: Int[np.ndarray, " columns"]) -> Matrix:
+            """Outcomes less x @ theta[places], and then the derivatives in all of theta."""
+            terms = np.zeros((len(outcomes), 1 + len(theta)))
+            terms[:, np.append(0, 1 + model.moving)] = outcomes
+            terms[:, np.append(0, 1 + places)] -= np.column_stack([x @ theta[places], x])
+            return terms
+
+        every = np.arange(len(theta))
+        if model.transform is None:
+            sums = less(np.vstack(projected), self.crossed, every)
+        else:
+            sides = zip(levels(1 + len(model.moving)), model.equations, strict=True)
+            table = model.transform.errors(theta, np.array([less(y, *k[:2]) for y, k in sides]))
+            sums = np.vstack([z.T @ y for z, y in zip(self._instruments, table, strict=True)])
+        sums = np.vstack([sums, less(gaps, gaps[:, :0], every[:0])])
+        moments, slopes = sums[:, 0], sums[:, 1:]
         root = np.eye(len(moments) - len(gaps), len(moments)) if self.root is None else self.root
         moments, slopes = root @ moments, root @ slopes @ self.restriction.jacobian(searched)
         move = np.zeros(len(theta))
@@ -122,14 +151,16 @@ class Criterion:
         solved = theta + move[self._leaders]
 
         def errors() -> Float[np.ndarray, "equations rows"]:
-            return levels() - [x @ solved[places] for x, places, _ in model.equations]
+            if model.transform is not None:
+                return table[..., 0]
+            return levels(1)[..., 0] - [x @ solved[places] for x, places, _ in model.equations]
 
         return Trial(searched + move, moments + slopes @ move, slopes, errors)
 
     def efficient(self, trial: Trial, clusters: Clusters) -> Self:
         """With the inverse of the centred moments' covariance at a trial as weights."""
-        pairs = zip(self.model.equations, trial.errors, strict=True)
-        scores = np.hstack([equation.z * errors[:, None] for equation, errors in pairs])
+        pairs = zip(self._instruments, trial.errors, strict=True)
+        scores = np.hstack([z * errors[:, None] for z, errors in pairs])
         sizes = np.repeat(trial.errors.std(axis=1), self._counts)
         root = _inverse_root(_covariance(scores, clusters), sizes)
         if root is None:
@@ -155,7 +186,7 @@ class Criterion:
         """By kind, the sampling covariance of the weighted moments times a matrix."""
         assert self.root is not None
         *blocks, rest = np.split(self.root.T @ along, np.cumsum(self._counts))
-        reach = np.array([self.model.equations[k].z @ block for k, block in enumerate(blocks)])
+        reach = np.array([self._instruments[k] @ block for k, block in enumerate(blocks)])
         scores = np.einsum("enk,en->nk", reach, trial.errors)
         spread = np.atleast_2d(np.cov(trial.errors, bias=True))
         kinds = {"sandwich": _covariance(scores, None)}
@@ -170,8 +201,13 @@ class Criterion:
         return np.arange(len(self.model.start)) if leaders is None else leaders
 
     @property
+    def _instruments(self) -> Sequence[Matrix]:
+        model = self.model
+        return model.transform.instruments if model.transform else [k.z for k in model.equations]
+
+    @property
     def _counts(self) -> list[int]:
-        return [equation.z.shape[1] for equation in self.model.equations]
+        return [z.shape[1] for z in self._instruments]
 
 
 def _covariance(scores: Matrix, clusters: Clusters) -> Matrix:

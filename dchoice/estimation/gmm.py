@@ -1,6 +1,7 @@
 """Instrumental-variables GMM, in one step or two.
 
 The linear parameters are solved for at each value of the others, which Gauss-Newton steps find.
+Under a `Transform` none is linear.
 """
 
 import dataclasses
@@ -68,6 +69,12 @@ def estimate_gmm(
     first = box.inside(restriction.canonical(first))
     with Progress(progress) as bar:
         criterion = Criterion.of(model, restriction)
+        if model.transform is not None:
+            # The coefficients start where the plain moments put them, unless they are better now.
+            plain = Criterion.of(model._replace(transform=None), restriction).at(first)
+            first = min(box.inside(plain.searched), first, key=lambda k: criterion.at(k).objective)
+            if clusters is not None:
+                clusters = np.unique(clusters[model.transform.rows], return_inverse=True)[1]
         opening = criterion.at(first)
         if not np.isfinite(opening.objective):
             raise DchoiceError(

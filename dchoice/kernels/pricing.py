@@ -63,7 +63,7 @@ class Curve(NamedTuple):
 
     Attributes:
         utility, prices: Utility is known at these prices.
-        tastes: Each consumer's coefficients of the `columns`.
+        worth: From the `columns` to their part of each consumer's utility. It is a pytree.
         columns: From prices to the columns of utility that they move, each product's by its own.
         stays_positive: Whether those exist only at positive prices.
         is_kinked: Whether their slopes jump.
@@ -71,7 +71,7 @@ class Curve(NamedTuple):
 
     utility: Deviations
     prices: Products
-    tastes: Float[Array, "columns draws"]
+    worth: Callable[[Float[Array, "products columns"]], Deviations]
     weights: Weights
     present: Present
     nesting: Nesting | None
@@ -86,11 +86,15 @@ class Curve(NamedTuple):
             return jax.jvp(function, (at,), (jnp.ones_like(at),))
 
         at, utility = self.prices if prices is None else prices, self.utility
-        (x, slope), (_, bend) = with_slopes(functools.partial(with_slopes, self.columns), at)
+        (part, slope), (_, bend) = with_slopes(functools.partial(with_slopes, self.priced), at)
         if prices is not None:
-            utility = utility + (x - self.columns(self.prices)) @ self.tastes
+            utility = utility + (part - self.priced(self.prices))
         choices = choose(utility, self.present, self.nesting)
-        return Point(choices, slope @ self.tastes, bend @ self.tastes, self.weights, self.present)
+        return Point(choices, slope, bend, self.weights, self.present)
+
+    def priced(self, prices: Products) -> Deviations:
+        """The part of utility that prices move."""
+        return self.worth(self.columns(prices))
 
 
 def conditions(point: Point, owners: Owners, margins: Products) -> Products:
@@ -144,7 +148,7 @@ def equilibrium(
     held = Curve._make([*jax.lax.stop_gradient(curve[:-3]), *curve[-3:]])
     start, low, high = (jnp.where(curve.present, k, curve.prices) for k in (start, low, high))
     known, start, low, high = jax.lax.stop_gradient((costs, start, low, high))
-    base = held.columns(held.prices)
+    base = held.priced(held.prices)
 
     def with_own(prices: Products) -> tuple[Products, Products]:
         point = held.at(prices)
@@ -155,7 +159,7 @@ def equilibrium(
         return price_jacobian(held.at(prices), owners, prices - known)
 
     def profit(j: Array, prices: Products) -> Array:
-        utility = held.utility + (held.columns(prices) - base) @ held.tastes
+        utility = held.utility + (held.priced(prices) - base)
         shares = choose(utility, held.present, held.nesting).each @ held.weights
         return owners.weights[j] @ ((prices - known) * shares)
 

@@ -115,10 +115,10 @@ def own_responses(choices: Choices, pull: Deviations) -> Products:
 
 def first_and_second(
     choices: Choices,
-) -> Callable[[Weights], Float[Array, "1+products 1+products"]]:
+) -> Callable[[Float[Array, "*#first draws"]], Float[Array, "1+products 1+products"]]:
     """For any weights, how many rank j first and k second. Buying nothing has the first place.
 
-    That is what k would gain if j were withdrawn.
+    That is what k would gain if j were withdrawn. The weights may differ with the first choice.
     """
     each, outside, _, values, within, nesting = choices
     others = 1 - np.eye(len(each), dtype=each.dtype)
@@ -142,11 +142,13 @@ def first_and_second(
         nearby = jnp.where(is_alone, 0, jnp.expm1(shrunk - logs)) / left
     among_products = jax.nn.softmax(values, axis=0)
 
-    def counted(weights: Weights) -> Array:
+    def counted(weights: Float[Array, "*#first draws"]) -> Array:
+        weights = jnp.atleast_2d(weights)
+        idle, weights = weights[0], weights[-len(each) :]
         table = others * ((anywhere * weights) @ each.T)
         if nearby is not None:
             table += kin * ((nearby * weights) @ each.T)
-        top = jnp.append(0, among_products @ (weights * outside))
-        return jnp.vstack([top, jnp.column_stack([anywhere @ (weights * outside), table])])
+        top = jnp.append(0, among_products @ (idle * outside))
+        return jnp.vstack([top, jnp.column_stack([(anywhere * weights) @ outside, table])])
 
     return counted

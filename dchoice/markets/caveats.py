@@ -3,6 +3,7 @@
 from dchoice.data.endogeneity import WEAK_F, FittedPrices, weak
 from dchoice.errors import listing, warn
 from dchoice.estimation.inference.outcome import Estimate
+from dchoice.markets.coded import CodedAggregate
 from dchoice.markets.first_stage import FirstStages
 from dchoice.markets.regressors import Regressors
 
@@ -27,6 +28,20 @@ def of_unused(steps: int, initial_update: bool) -> None:
         warn(
             "`steps` and `initial_update` are for GMM, and did nothing in this fit by likelihood. "
             "Drop them, or pass method='gmm'."
+        )
+
+
+def of_ar1(coded: CodedAggregate, regressors: Regressors, estimate: Estimate) -> None:
+    """Judge the bias that products' constants give an AR(1) on short series (Nickell 1981)."""
+    if not coded.model.ar1 or estimate.fixed[place := estimate.labels.index("shock_ar1")]:
+        return
+    markets, constants = regressors.design.markets, coded.names.families.count("asc")
+    bias = (1 + estimate.values[place]) * constants / len(coded.lags(markets, markets).following)
+    if bias**2 > estimate.variances(estimate.jacobian[[place]])[0]:
+        warn(
+            f"Each product has few periods and a constant of its own, so 'shock_ar1' is too low by "
+            f"about {bias:.2g}, which is more than its standard error. Use longer series, or "
+            "replace the constants by attributes, as in '0 + constant + sugar'."
         )
 
 

@@ -21,11 +21,13 @@ from dchoice.choice.utility.linear import Linear
 from dchoice.data.calendar import Calendar
 from dchoice.data.endogeneity import ControlFunction
 from dchoice.data.markets.design import MarketCoding, MarketDesign
+from dchoice.data.markets.lags import Lags
+from dchoice.data.markets.matches import Shifts
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Block, Each, Parameters
 from dchoice.estimation.search.restriction import Theta, Tied, leaders_of
-from dchoice.markets.consumers import Agents, ConsumerDraws, Heterogeneity, Spreads
+from dchoice.markets.consumers import Agents, ConsumerDraws, Heterogeneity, MatchTerm, Spreads
 from dchoice.markets.inverter import Inverter, Market
 from dchoice.markets.likelihood import MarketLikelihood
 from dchoice.markets.names import Names, check_identified
@@ -50,9 +52,11 @@ class CodedAggregate:
         random = dict(zip(names.tastes, names.distributions or ["normal"] * names.random))  # noqa: B905
         part = dataclasses.replace(Tastes.of(columns, random, model.covariance), first=means.size)
         rhos = [f"nest_rho[{name}]" for name in names.nests] or ["nest_rho"] * bool(model.nests)
-        self.heterogeneity = Heterogeneity(part, len(rhos))
+        self.shifts = Shifts.of(model.shifts, coding.matched)
+        self.heterogeneity = Heterogeneity(part, len(rhos), _match_terms(self.shifts, names))
         locations = [names.tastes[k] for k in self.heterogeneity.shaped]
-        spreads = Spreads(locations, part.about.labels, [k for k, _, _ in names.shifts], rhos)
+        shifts, matches = ([k for k, _, _ in each] for each in (names.shifts, names.matches))
+        spreads = Spreads(locations, part.about.labels, shifts, matches, rhos)
         latent = part.normal.latent
         self.rule = None
         if model.nodes and len(model.nodes) != latent:
@@ -78,16 +82,26 @@ class CodedAggregate:
             gamma=[f"first_stage[{name}]" for name in names.instruments if priced],
             price_sd=[f"first_stage_sd{each}" for each in suffixes if priced],
             cost=[f"cost[{name}]" for name in names.costs],
+            ar1=["shock_ar1", "cost_shock_ar1"][: model.ar1 * (1 + bool(model.supply))],
         )
         sizes = Pieces(*map(len, self.labels))
         self.space = StateSpace(sizes, tuple(names.varying), tuple(map(walks.index, walkers)))
-        kinds = ("scale", "positive", "real", "correlation", "real", "positive", "real")
+        kinds = (
+            "scale",
+            "positive",
+            "real",
+            "correlation",
+            "real",
+            "positive",
+            "real",
+            "correlation",
+        )
         # The user's own nodes are not symmetric, so there the sign of an sd is information.
         signed = model.nodes and isinstance(model.covariance, Independent)
         blocks: list[Block] = [
             Each("real", sizes.means + len(locations)),
             *([Each("real", part.size)] if signed else part.about.blocks),
-            Each("real", len(names.shifts) + len(rhos)),
+            Each("real", len(shifts) + len(matches) + len(rhos)),
             *map(Each, kinds, sizes[2:]),
         ]
         self.parameters = Parameters(sum(map(tuple, self.labels), ()), tuple(blocks))
@@ -98,7 +112,9 @@ class CodedAggregate:
 
     def regressors(self, markets: MarketTable) -> Regressors:
         """Any panel, coded as the estimation sample was."""
-        return Regressors(self.model, MarketDesign(markets, self.coding), self.names.exogenous)
+        result = Regressors(self.model, MarketDesign(markets, self.coding), self.names.exogenous)
+        result.check_matches()
+        return result
 
     def check_identified(
         self, regressors: Regressors, fixed: Mapping[str, float] | None = None, tied: Tied = None
@@ -118,7 +134,7 @@ class CodedAggregate:
         model, dtype = self.model, runtime.working_dtype()
         if not model.shifts and not model.nodes:
             return ConsumerDraws(*(np.ones(shape, dtype) for shape in [(1, 0, 1)] * 2 + [(1, 1)]))
-        table = design.agents([*(f"`{n}`" for n in model.nodes), *(model.shifts or {}).values()])
+        table = design.agents([*(f"`{n}`" for n in model.nodes), *self.shifts.formulas])
         values = table.values.swapaxes(1, 2).astype(dtype)
         count = len(model.nodes)
         return ConsumerDraws(values[:, :count], values[:, count:], table.weights.astype(dtype))
@@ -172,6 +188,11 @@ class CodedAggregate:
             return np.arange(1.0, len(periods) + 1)
         return self.calendar.times(periods)
 
+    def lags(self, markets: MarketTable, past: MarketTable) -> Lags:
+        """For AR(1) shocks, some markets' predecessors in a past."""
+        assert self.names.clock is not None
+        return Lags.of(markets, past, self.model.clock, Calendar(**self.names.clock))
+
     def likelihood(self, regressors: Regressors, seed: int, **options: Any) -> MarketLikelihood:
         """The joint likelihood of a panel; the `options` are those of `Inverter.of`."""
         regressors = regressors.as_estimated(self.names.price_fit)
@@ -202,6 +223,10 @@ class CodedAggregate:
         if (supply := model.supply) is not None:
             text = f"Bertrand by {supply.firms}, {'log ' * supply.log}cost: {supply.costs}"
             facts["Supply"] = textwrap.shorten(text, 80)
+            if supply.shock_covariance is not None:
+                facts["Covariance of the shocks"] = f"{supply.shock_covariance:g}, as given"
+        if model.ar1:
+            facts["Shocks"] = "AR(1)" + f" by {model.clock}" * bool(model.clock)
         if model.micro:
             facts["Micro moments"] = str(sum(len(each.values) for each in model.micro))
         if self.rule is not None:
@@ -218,6 +243,7 @@ class CodedAggregate:
         features |= {"a variance that moves": labels.tau} if labels.tau else {}
         features |= {} if self.model.pooled else {"a shock_sd for each product": labels.shock}
         features |= {f"nests by {self.model.nests!r}": rhos} if rhos else {}
+        features |= {f"the term {label!r}": [label] for label, _, _ in names.matches}
         features |= {"a nest_rho for each nest": rhos} if names.nests else {}
         shaped = (f"a {names.distributions[k]} {names.tastes[k]!r}" for k in heterogeneity.shaped)
         return {"market shares": [], **features, **dict.fromkeys(shaped, ())}
@@ -225,3 +251,14 @@ class CodedAggregate:
     def implied(self) -> dict[str, float]:
         """See `choice.part.Description`."""
         return {}
+
+
+def _match_terms(shifts: Shifts, names: Names) -> tuple[MatchTerm, ...]:
+    """The matches' traits are the consumers' last, so they are counted from the end."""
+    counts = [len(match.traits) for _, match in shifts.matches]
+    terms = []
+    for _, place, (target, *columns) in names.matches:
+        first, tree = -sum(counts[place:]), shifts.matches[place][1].tree
+        traits = tuple(range(first, first + counts[place]))
+        terms.append(MatchTerm(tree, target, tuple(columns), traits))
+    return tuple(terms)

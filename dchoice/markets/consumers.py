@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float, Int
 
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.integration import Integration, check_stored_draws
-from dchoice.kernels.substitution import Nesting
+from dchoice.data.formula.trees import Tree, evaluate
+from dchoice.kernels.substitution import Deviations, Nesting
 
 Spread = Float[Any, " spread"]
 
@@ -54,7 +56,30 @@ class Spreads(NamedTuple):
     locations: Any
     covariance: Any
     shifts: Any
+    matches: Any
     rhos: Any
+
+
+class MatchTerm(NamedTuple):
+    """A `Match` on arrays: the tastes' column that it multiplies, and the places of its leaves."""
+
+    tree: Tree
+    target: int
+    columns: tuple[int, ...]
+    traits: tuple[int, ...]
+
+    def __call__(
+        self,
+        x: Float[Any, "slots tastes"],
+        traits: Float[Any, "traits draws"],
+        is_real: Bool[Any, "#slots #draws"],
+    ) -> Float[Any, "slots draws"]:
+        """Its values, in NumPy or in JAX. An empty slot or a consumer of no weight has zero."""
+        xp = x.__array_namespace__()
+        leaves = [traits[k] for k in self.traits], xp.stack([x[:, k] for k in self.columns], axis=1)
+        with np.errstate(all="ignore"):
+            values = evaluate(self.tree, *leaves, is_real, None if xp is np else stop_gradient)
+        return x[:, self.target, None] * xp.where(is_real, values, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +88,7 @@ class Heterogeneity:
 
     part: Tastes
     rhos: int
+    matches: tuple[MatchTerm, ...] = ()
 
     @property
     def shaped(self) -> list[int]:
@@ -71,8 +97,8 @@ class Heterogeneity:
 
     def split(self, spread: Spread) -> Spreads:
         """Cut the parameters up."""
-        sizes = len(self.shaped), self.part.size, len(self.part.means.shifts), self.rhos
-        ends = np.cumsum([0, *sizes])
+        sizes = len(self.shaped), self.part.size, len(self.part.means.shifts), len(self.matches)
+        ends = np.cumsum([0, *sizes, self.rhos])
         return Spreads(*(spread[first:last] for first, last in itertools.pairwise(ends)))
 
     def offsets(
@@ -82,7 +108,7 @@ class Heterogeneity:
         traits: Float[Any, "*periods traits draws"],
     ) -> Float[Array, "*periods tastes draws"]:
         """Each consumer's tastes. Normal ones take NumPy arrays too, and several periods."""
-        (locations, covariance, shifts, _), part = self.split(spread), self.part
+        (locations, covariance, shifts, *_), part = self.split(spread), self.part
         places = np.eye(part.means.columns, dtype=spread.dtype)
         if self.shaped:
             theta = jnp.concatenate([locations @ places[self.shaped], shifts, covariance])
@@ -93,6 +119,30 @@ class Heterogeneity:
         if part.normal.rows:
             total = total + places[:, : part.normal.rows] @ part.normal.factor(covariance) @ z
         return total
+
+
+@final
+class MarketConsumers(eqx.Module):
+    """One market's consumers at some parameters."""
+
+    # What they add to the leading coefficients.
+    offsets: Float[Array, "tastes draws"]
+    weights: Float[Array, " draws"]
+    traits: Float[Array, "traits draws"]
+    present: Bool[Array, " slots"]
+    # Those of the `matches`.
+    coefficients: Float[Array, " matches"]
+    matches: tuple[MatchTerm, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Float[Array, "slots columns"]) -> Deviations:
+        """What each adds to the mean utility of products whose leading columns are the tastes'."""
+        return x[:, : len(self.offsets)] @ self.offsets + self.matched(x)
+
+    def matched(self, x: Float[Array, "slots columns"]) -> Deviations | int:
+        """The part of that which comes from terms of consumer and product."""
+        is_real = self.present[:, None] & (self.weights != 0)
+        terms = enumerate(self.matches)
+        return sum(self.coefficients[k] * term(x, self.traits, is_real) for k, term in terms)
 
 
 @final
@@ -107,13 +157,20 @@ class Agents(eqx.Module):
         """How many consumers a market has."""
         return self.consumers.weights.shape[1]
 
-    def tastes(
-        self, spread: Spread, position: Int[Array, ""]
-    ) -> tuple[Float[Array, "tastes draws"], Float[Array, " draws"]]:
-        """What one market's consumers add to the leading coefficients, and their weights."""
-        market = position if len(self.consumers.weights) > 1 else 0
+    def buyers(
+        self, spread: Spread, position: Int[Array, ""], present: Bool[Array, " slots"]
+    ) -> MarketConsumers:
+        """Those of one market, in which some slots have a product."""
+        market, heterogeneity = (
+            position if len(self.consumers.weights) > 1 else 0,
+            self.heterogeneity,
+        )
         z, traits, weights = (jnp.asarray(table)[market] for table in self.consumers)
-        return self.heterogeneity.offsets(spread, z, traits), weights
+        offsets, matches = (
+            heterogeneity.offsets(spread, z, traits),
+            heterogeneity.split(spread).matches,
+        )
+        return MarketConsumers(offsets, weights, traits, present, matches, heterogeneity.matches)
 
     def nesting(self, spread: Spread, members: Float[Array, "products nests"]) -> Nesting | None:
         """The nests of these products."""

@@ -11,9 +11,9 @@ from dchoice.choice.analysis.population import Population
 from dchoice.choice.demand import Demand, DemandAt, DemandFunction
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.rules.extreme_value import Gumbel
-from dchoice.kernels.substitution import Deviations, Nesting, Weights, linked
+from dchoice.kernels.substitution import Deviations, Nesting, Present, linked
 from dchoice.markets.coded import CodedAggregate
-from dchoice.markets.consumers import Agents
+from dchoice.markets.consumers import Agents, MarketConsumers
 from dchoice.markets.regressors import Regressors
 
 
@@ -38,7 +38,9 @@ class MarketDemand(DemandFunction):
 
     def __call__(self, theta: Theta, past: ChoiceSets, draws: PyTree) -> DemandAt:
         def demand(sets: ChoiceSets) -> Demand:
-            utility, _, weights, nesting = self.buyers(theta, sets.x[0], sets.inputs, draws)
+            present = jnp.append(sets.available[0, :-1], False)
+            utility, _, buyers, nesting = self.market(theta, sets.x[0], present, sets.inputs, draws)
+            weights = buyers.weights
             values = utility if nesting is None else linked(utility, nesting)[0]
             given = theta, values[None], sets.available, None
             shares, best = Gumbel().probabilities(*given) @ weights, Gumbel().expected_best(*given)
@@ -46,16 +48,21 @@ class MarketDemand(DemandFunction):
 
         return demand
 
-    def buyers(
-        self, theta: Theta, x: Float[Array, "slots columns"], inputs: PyTree, position: Array
-    ) -> tuple[Deviations, Float[Array, "columns draws"], Weights, Nesting | None]:
-        """One market's utilities, and its consumers' coefficients, weights and nests."""
+    def market(
+        self,
+        theta: Theta,
+        x: Float[Array, "slots columns"],
+        present: Present,
+        inputs: PyTree,
+        position: Array,
+    ) -> tuple[Deviations, Float[Array, "columns draws"], MarketConsumers, Nesting | None]:
+        """One market's utilities, its consumers' coefficients, those consumers, and its nests."""
         (held, nests), move = inputs, jnp.append(1, theta - self.estimate)
         spread, means, level = (k @ move[: k.shape[-1]] for k in (self.spread, *held))
-        offsets, weights = self.agents.tastes(spread, position)
-        utility = (x @ means + level)[:, None] + x[:, : len(offsets)] @ offsets
+        buyers = self.agents.buyers(spread, position, present)
+        utility, offsets = (x @ means + level)[:, None] + buyers(x), buyers.offsets
         tastes = means[:, None] + jnp.pad(offsets, ((0, len(means) - len(offsets)), (0, 0)))
-        return utility, tastes, weights, self.agents.nesting(spread, nests)
+        return utility, tastes, buyers, self.agents.nesting(spread, nests)
 
 
 def along_periods(
@@ -75,7 +82,7 @@ def population_of(coded: CodedAggregate, regressors: Regressors) -> Population:
     count, places = len(columns.labels), coded.space.pieces(np.arange(len(coded.parameters.labels)))
     means = np.full(count, -1)
     means[columns.places(regressors.means)] = places.means
-    means[heterogeneity.shaped], spreads, moves, _ = heterogeneity.split(places.spread)
+    means[heterogeneity.shaped], spreads, moves, *_ = heterogeneity.split(places.spread)
     with runtime.precision():
         _, traits, weights = coded.consumers(regressors.design)
     return Population.of(

@@ -17,11 +17,9 @@ class FirstStages:
 
     def __init__(self, regressors: Regressors, priced: list[int]) -> None:
         """`priced` are the places of the tastes whose columns are endogenous."""
-        model, formula, included = regressors.model, regressors.formula, len(regressors.exogenous)
-        left, instruments = regressors.price, regressors.instruments
-        if model._is_gmm:
-            left = formula.take(np.setdiff1d(range(len(formula.labels)), regressors.exogenous))
-            left = left.beside(regressors.tastes.take(priced)).beside(regressors.within_nests)
+        model, instruments = regressors.model, regressors.instruments
+        left = regressors.endogenous(priced) if model._is_gmm else regressors.price
+        included = len(regressors.exogenous)
         z, y = (regressors.absorbed(columns.matrix)[0] for columns in (instruments, left))
         self.terms, self._labels = dict(zip(left.labels, y.T, strict=True)), instruments.labels
         self._norms = np.linalg.norm(z, axis=0) + ~z.any(axis=0)

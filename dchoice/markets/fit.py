@@ -247,6 +247,11 @@ class MarketFit(MarketOutcomes):
         """
         if self._estimate.diagnostics["method"] != "gmm":
             raise DchoiceError("Optimal instruments are for GMM. Fit with dc.Instruments first.")
+        if self.model.ar1:
+            raise DchoiceError(
+                "These instruments are optimal for independent shocks, and with `ar1` the moments "
+                "are of innovations. Take them from a fit without it, and then add ar1=True."
+            )
         # A spread of zero has no slope, but one that is nearly zero has the right direction.
         is_zero = np.isin(self._estimate.labels, self._estimate.diagnostics["boundary"])
         theta = self._theta + 0.01 * self._estimate.scale * is_zero
@@ -340,6 +345,12 @@ class MarketFit(MarketOutcomes):
         regressors = self._coded.regressors(markets := self._markets(panel))
         if self._coded.names.varying:
             raise DchoiceError("These coefficients vary over time. Take them from `paths()`.")
+        if labels := [label for label, _, _ in self._coded.names.matches]:
+            raise DchoiceError(
+                f"With {listing(labels)} a consumer's taste differs between products, so it has no "
+                "one distribution or money value. Take a ratio of coefficients by `derived`, or "
+                "value a change by `consumer_surplus`."
+            )
         population = population_of(self._coded, regressors)
         return Consumers(population, MarketVariables(regressors), np.ones(len(markets.periods)))
 

@@ -43,13 +43,17 @@ def forecast_shares(
 
 def _shock_law(sample: MarketSample, planned: bool) -> tuple[Table, Table]:
     """The demand shocks' means and variances. Prices that are not `planned` tell of them."""
-    history, coded, present = sample.history, sample.history.coded, sample.design.present
+    history, coded, design = sample.history, sample.history.coded, sample.design
     if coded.is_gmm:
-        return 0.0 * present, history.shocks[0].var() * present
+        shocks, kept, source = history.shocks[0][:, 0], 0.0 * design.period, 0 * design.period
+        if coded.model.ar1:
+            lags = coded.lags(design.markets, history.past.design.markets)
+            kept, source = lags.kept(np.tanh(coded.space.pieces(history.theta).ar1[0])), lags.source
+        return design.grid(kept * shocks[source]), design.grid((1 - kept**2) * shocks.var())
     with runtime.precision():
         series = coded.series(sample.regressors, priced=not planned)
-    shocks = coded.space.shocks(history.theta, series)
-    return (0 * shocks.sd, shocks.sd**2) if planned else shocks.given(series.price)
+    law = coded.space.shocks(history.theta, series)
+    return (0 * law.sd, law.sd**2) if planned else law.given(series.price)
 
 
 def _shares_after(

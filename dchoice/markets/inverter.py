@@ -16,7 +16,7 @@ from dchoice.data.markets.design import MarketDesign
 from dchoice.estimation.panel import replica_seeds
 from dchoice.kernels.shares import log_jacobian, mean_utilities
 from dchoice.kernels.substitution import Nesting
-from dchoice.markets.consumers import Agents, ConsumerDraws, Spread
+from dchoice.markets.consumers import Agents, ConsumerDraws, MarketConsumers, Spread
 from dchoice.markets.small_markets import inverted
 from dchoice.runtime.batches import batch_size, gather_on_host, map_traced, on_device, precompile
 from dchoice.runtime.grouping import group_by_width
@@ -51,9 +51,8 @@ class Settled(NamedTuple):
     """One market's mean utilities, and what its shares come from besides."""
 
     delta: Float[Array, " slots"]
-    offsets: Float[Array, "tastes draws"]
+    buyers: MarketConsumers
     mu: Float[Array, "slots draws"]
-    weights: Float[Array, " draws"]
     nesting: Nesting | None
     # Zero, or NaN if the inversion failed.
     fault: Float[Array, ""]
@@ -61,11 +60,11 @@ class Settled(NamedTuple):
 
 def settle(agents: Agents, spread: Spread, market: Market, guess: Array | None = None) -> Settled:
     """Invert one market's shares."""
-    offsets, weights = agents.tastes(spread, market.position)
-    mu, nesting = market.tastes @ offsets, agents.nesting(spread, market.nests)
-    delta, info = mean_utilities(market.shares, mu, weights, market.present, nesting, guess)
+    buyers = agents.buyers(spread, market.position, market.present)
+    mu, nesting = buyers(market.tastes), agents.nesting(spread, market.nests)
+    delta, info = mean_utilities(market.shares, mu, buyers.weights, market.present, nesting, guess)
     fault = jnp.where(info.converged, 0, jnp.nan).astype(delta.dtype)
-    return Settled(delta, offsets, mu, weights, nesting, fault)
+    return Settled(delta, buyers, mu, nesting, fault)
 
 
 class _Solver(eqx.Module):
@@ -73,8 +72,8 @@ class _Solver(eqx.Module):
     with_jacobian: bool = eqx.field(static=True)
 
     def __call__(self, spread: Spread, market: Market) -> Solved:
-        delta, _, mu, weights, nesting, fault = settle(self.agents, spread, market)
-        given = delta, mu, weights, market.present, nesting
+        delta, buyers, mu, nesting, fault = settle(self.agents, spread, market)
+        given = delta, mu, buyers.weights, market.present, nesting
         return Solved(delta + fault, fault + (log_jacobian(*given) if self.with_jacobian else 0))
 
 
@@ -111,7 +110,8 @@ class Inverter(eqx.Module):
         agents = Agents(heterogeneity, unsplit.crossed(rule, seed))
         widths, draws, tastes = np.bincount(design.period), agents.draws, heterogeneity.part
         # Forward derivatives widen each market's arrays.
-        depth = draws * (1 + (tastes.normal.rows + len(tastes.means.shifts)) // 2)
+        shifts = len(tastes.means.shifts) + len(heterogeneity.matches)
+        depth = draws * (1 + (tastes.normal.rows + shifts) // 2)
         usable = runtime.devices_for(int(widths.max()) * depth * len(widths), devices)
         members = np.array_split(np.arange(len(widths)), min(len(usable), len(widths)))
         if (is_alone := len(members) == 1) and not with_jacobian:
@@ -240,7 +240,7 @@ def _form(agents: Agents, parts: Sequence[Market]) -> str:
     heterogeneity, shares = agents.heterogeneity, parts[0].shares
     if not heterogeneity.part.means.columns:
         return "nested" if heterogeneity.rhos else "general"
-    is_linear = not heterogeneity.rhos and not heterogeneity.shaped
+    is_linear = not (heterogeneity.rhos or heterogeneity.shaped or heterogeneity.matches)
     is_small = len(parts) == 1 and shares.size * (agents.draws + shares.shape[1]) <= _SMALL
     suits_numpy = shares.dtype == np.float64 and not runtime.plan().is_accelerator
     return "small markets" if is_linear and is_small and suits_numpy else "general"

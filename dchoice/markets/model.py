@@ -53,7 +53,8 @@ class AggregateLogit(Specification):
         draws: Simulated consumers (1,024 by default); for quadrature, nodes a dimension.
         covariance: Of the random tastes: `dc.Independent()`, `dc.Factors(k)` or `dc.Full()`.
         pooled: Whether products share one `shock_sd`, `rho`, `first_stage_sd` and `walk_sd[asc]`.
-        shifts: For a coefficient, a formula of demographics in the panel's `agents`.
+        shifts: For a coefficient, a formula of demographics in the panel's `agents`. A term may
+            read the product too, as in {"constant": "abs(home - site)"}.
         absorb: For GMM, columns whose fixed effects replace the products' constants.
         nodes: Columns of `agents` that hold standard normal draws, to use in place of dchoice's.
         integration: "importance" draws reach into the tails, where small shares come from;
@@ -63,6 +64,9 @@ class AggregateLogit(Specification):
         rho_by_nest: Whether each nest has its own.
         supply: For GMM, a `dc.Bertrand`, whose cost equation is estimated with demand.
         micro: For GMM, a `dc.MicroMoments` for each survey of consumers.
+        ar1: For GMM, whether each product's shocks follow an AR(1), by `shock_ar1` and
+            `cost_shock_ar1`. The moments are then those of their innovations.
+        clock: For `ar1`, the column of time, where several columns name a market.
 
     Examples:
         >>> import pandas as pd
@@ -128,7 +132,7 @@ class AggregateLogit(Specification):
             seed, progress, start, fixed, tied, bounds, starts: As for `Logit.fit`.
             dtype, max_iterations, device: As for `Logit.fit`.
             method: "msl" for the likelihood, or "gmm", the default with `dc.Instruments`,
-                `supply` or `micro`.
+                `supply`, `micro` or `ar1`.
             cluster: A column by which standard errors are clustered. For the likelihood it must
                 have one value a period.
             batch_size: How many markets are computed at once; by default it suits the device.
@@ -171,6 +175,7 @@ class AggregateLogit(Specification):
                 facts = {"micro": equations.statistics(result.theta)} if self.micro else {}
                 with kept_warnings() as said:
                     equations.judge_costs(result.theta)
+                    caveats.of_ar1(coded, regressors, result)
             else:
                 with kept_warnings() as said:
                     caveats.of_unused(steps, initial_update)
@@ -210,7 +215,8 @@ class AggregateLogit(Specification):
 
     def _encode(self, markets: MarketPanel) -> tuple[CodedAggregate, Regressors]:
         model = self._for_gmm() if self._needs_gmm else self
-        design = MarketDesign(table_of(markets))
+        table = table_of(markets)
+        design = MarketDesign(table, MarketCoding.of(table, (self.shifts or {}).values()))
         coded = CodedAggregate(model, design.coding, Names.of(model, design))
         return coded, Regressors(model, design, coded.names.exogenous)
 
@@ -233,9 +239,9 @@ class AggregateLogit(Specification):
     def _require_likelihood(self) -> None:
         if self._needs_gmm or self.absorb:
             raise DchoiceError(
-                "`supply`, `micro`, `absorb` and dc.Instruments are for GMM, which gives the "
-                "shocks no distribution. Fit with method='gmm', or use dc.ControlFunction without "
-                "`absorb`."
+                "`supply`, `micro`, `ar1`, `absorb` and dc.Instruments are for GMM, which gives "
+                "the shocks no distribution. Fit with method='gmm', or use dc.ControlFunction "
+                "without `absorb`."
             )
 
 

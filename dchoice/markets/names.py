@@ -11,6 +11,7 @@ from dchoice.data.calendar import Calendar
 from dchoice.data.endogeneity import FittedPrices, sides_of
 from dchoice.data.formula.terms import Terms, matching
 from dchoice.data.markets.design import Columns, MarketDesign
+from dchoice.data.markets.lags import calendar_of
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.io.spelling import find
 from dchoice.io.tables import column
@@ -42,17 +43,23 @@ class Names:
     priced: list[int] = dataclasses.field(default_factory=list)
     nests: list[str] = dataclasses.field(default_factory=list)
     costs: list[str] = dataclasses.field(default_factory=list)
+    # For each coefficient of a term of consumer and product: its label, the term's place among
+    # `Shifts.matches`, and among the tastes the column that it multiplies and those that it reads.
+    matches: list[tuple[str, int, list[int]]] = dataclasses.field(default_factory=list)
+    # The calendar of AR(1) shocks.
+    clock: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, model: Specification, design: MarketDesign) -> Self:
         """Resolve a specification on its estimation sample."""
-        exogenous, priced = _exogenous(Regressors(model, design))
+        (plain := Regressors(model, design)).check_matches()
+        traits = design.agents(plain.shifts.traits.values()).labels if model.shifts else []
+        exogenous, priced = _exogenous(plain)
         regressors = Regressors(model, design, exogenous)
         means, tastes, distributions = regressors.means, regressors.tastes, regressors.distributions
         if not means.labels and not tastes.labels:
             raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         shifts, first = [], 0
-        traits = design.agents(model.shifts.values()).labels if model.shifts else []
         for target, names in zip(model.shifts or {}, traits, strict=True):
             for label in design.named([target], regressors.formula).labels:
                 taste = tastes.labels.index(label)
@@ -75,6 +82,10 @@ class Names:
             priced=priced,
             nests=regressors.nest_codes[1] if model.rho_by_nest else [],
             costs=regressors.costs.labels,
+            matches=_matches(regressors),
+            clock=dataclasses.asdict(calendar_of(design.markets, model.clock))
+            if model.ar1
+            else None,
         )
 
 
@@ -98,7 +109,7 @@ def check_identified(regressors: Regressors, leaders: Mapping[str, str], spreads
                 "A cost that depends on sales needs an instrument for each such term, and "
                 f"dc.Bertrand's `instruments` are {-spare} short. Add variables that move demand."
             )
-        others += spare
+        others += spare + (model.supply.shock_covariance is not None)
     included = _rank(regressors, regressors.formula.take(regressors.exogenous))
     needed = len(free.labels) + spreads - included if is_gmm else 1
     if (excluded := _rank(regressors, regressors.instruments) - included) + others < needed:
@@ -119,6 +130,21 @@ def _estimated(columns: Columns, labels: list[str], leaders: Mapping[str, str]) 
     free = [k for k, label in enumerate(labels) if leaders.get(label) == label]
     ties = np.array([[leaders.get(label) == labels[k] for k in free] for label in labels])
     return columns.take(free)._replace(matrix=columns.matrix @ ties.reshape(len(labels), len(free)))
+
+
+def _matches(regressors: Regressors) -> list[tuple[str, int, list[int]]]:
+    design, tastes, result = regressors.design, regressors.tastes, []
+    for place, (target, match) in enumerate(regressors.shifts.matches):
+        read = [int(tastes.places(piece)[0]) for piece in design.pieces(match)[0]]
+        for label in design.named([target], regressors.formula).labels:
+            if regressors.distributions.get(label, "normal") != "normal":
+                raise DchoiceError(
+                    f"A shift of {label!r} moves the index of its distribution, which is one for "
+                    f"all products, and {match.label!r} differs between them. Shift 'constant' by "
+                    "the product of the two, which adds it to utility."
+                )
+            result.append((f"{label}:{match.label}", place, [tastes.labels.index(label), *read]))
+    return result
 
 
 def _varying(regressors: Regressors) -> list[int]:

@@ -241,7 +241,7 @@ class MarketOutcomes(Fit):
             later = self._demand(changed, True, method == "delta")
             after = self._side(later, new_firms, price, "search")
         outcomes = Outcomes(before, after, costs, cost_factor, cost_change, bounds)
-        if before.moved.is_kinked and method == "delta":
+        if before.is_kinked and method == "delta":
             warn(
                 f"Utility has a kink in {price!r}, so a price may jump to another peak of profit "
                 "as the parameters move, and the delta method's errors may be far too small. "

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from dchoice.data.endogeneity import sides_of
 from dchoice.data.formula.terms import Terms, matching
 from dchoice.data.markets.design import Columns, MarketDesign
+from dchoice.data.markets.matches import Shifts
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.estimation.inference.covariance import sum_by
 from dchoice.io.spelling import find
@@ -70,10 +71,22 @@ class Regressors:
         kept = [k for k, label in enumerate(self.formula.labels) if label not in shaped]
         return self.formula.take(kept) if shaped else self.formula
 
+    @functools.cached_property
+    def shifts(self) -> Shifts:
+        """The model's, with the terms that also read the product set apart."""
+        return Shifts.of(self.model.shifts, self.design.coding.matched)
+
     @property
     def tastes(self) -> Columns:
-        """The columns whose coefficients differ between consumers; the random ones come first."""
-        return self.design.named([*self.model.random, *(self.model.shifts or {})], self.formula)
+        """The columns whose worth differs between consumers; the random ones come first."""
+        pieces = (text for _, match in self.shifts.matches for text in match.products)
+        return self.design.named([*self.model.random, *self.shifts.traits, *pieces], self.formula)
+
+    def check_matches(self) -> None:
+        """Refuse a term of consumer and product that has no value for some of them."""
+        for _, match in self.shifts.matches:
+            for _ in self.design.matched(match):
+                pass
 
     @property
     def columns(self) -> Columns:
@@ -159,6 +172,17 @@ class Regressors:
             return Columns(logs, [label], [label])
         labels = [f"{label}[{name}]" for name in names]
         return Columns(logs * np.eye(len(names))[codes], labels, labels)
+
+    @property
+    def logit_utilities(self) -> Float[np.ndarray, " rows"]:
+        """The mean utilities that a plain logit would have."""
+        period, shares = self.design.period, self.design.markets.observed()
+        return np.log(shares) - np.log1p(-np.bincount(period, shares))[period]
+
+    def endogenous(self, priced: Sequence[int]) -> Columns:
+        """The formula's endogenous columns, the tastes' at these places, and any nests' shares."""
+        left = self.formula.take(np.setdiff1d(range(len(self.formula.labels)), self.exogenous))
+        return left.beside(self.tastes.take(priced)).beside(self.within_nests)
 
     def absorbed(self, matrix: Matrix, side: int = 0) -> tuple[Matrix, list[Matrix]]:
         """Sweep out demand's fixed effects, or on `side` 1 those of cost; also return the effects.

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from dchoice import runtime
 from dchoice.data.endogeneity import sides_of
 from dchoice.data.formula.terms import Terms, plain
+from dchoice.data.markets.lags import Lags
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError
 from dchoice.estimation.parameters import Each, Parameters
@@ -41,15 +42,37 @@ def from_moments(
     whole = every.unconstrained(dict.fromkeys(names[2:], 0.0) | dict(params))
     theta, law = whole[: -len(names)], every.natural(whole)[-len(names) :]
     first, second = simulation_rng(seed).normal(size=(2, len(markets.period)))
-    pieces = coded.space.pieces(theta)
+    pieces, corr = coded.space.pieces(theta), law[2] if supply else 0.0
+    shocks = np.stack([first, corr * first + np.sqrt(1 - corr**2) * second])
+    if model.ar1:
+        shocks = _lasting(first, second, corr, np.tanh(pieces.ar1), coded.lags(markets, markets))
     coefficients = np.tile(pieces.means, (len(markets.periods), 1))
     sample, paths = _demand(
-        History(coded, None, theta, seed), markets, coefficients, law[0] * first
+        History(coded, None, theta, seed), markets, coefficients, law[0] * shocks[0]
     )
     if supply is None:
         return _sold(markets, sample), paths
-    shocks = law[1] * (law[2] * first + np.sqrt(1 - law[2] ** 2) * second)
-    return priced(sample, costs.matrix @ pieces.cost + shocks), paths
+    return priced(sample, costs.matrix @ pieces.cost + law[1] * shocks[1]), paths
+
+
+def _lasting(
+    first: ByRow, second: ByRow, corr: float, ar1: Float[np.ndarray, " sides"], lags: Lags
+) -> Float[np.ndarray, "2 rows"]:
+    """Stationary AR(1) shocks of unit variance, from independent ones.
+
+    The innovations of one step have the correlation `corr`; those of several have less.
+    """
+    ar1 = np.resize(ar1, 2)
+    kept = np.array([lags.kept(k) for k in ar1])
+    fresh = np.sqrt(1 - kept**2)
+    together = corr * np.sqrt(np.prod(1 - ar1**2)) * (1 - kept.prod(axis=0)) / (1 - ar1.prod())
+    together = np.clip(together / fresh.prod(axis=0), -1, 1)
+    shocks = fresh * [first, together * first + np.sqrt(1 - together**2) * second]
+    is_done = lags.source < 0
+    while (is_next := ~is_done & is_done[lags.source]).any():
+        shocks[:, is_next] += kept[:, is_next] * shocks[:, lags.source[is_next]]
+        is_done |= is_next
+    return shocks
 
 
 def priced(sample: MarketSample, level: ByRow, start: ByRow | None = None) -> MarketTable:

@@ -1,5 +1,6 @@
 """The arguments of an aggregate logit, checked before any data is seen."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -52,6 +53,8 @@ class Specification(Spec):
     rho_by_nest: bool = eqx.field(default=False, kw_only=True)
     supply: Bertrand | None = eqx.field(default=None, kw_only=True)
     micro: tuple[MicroMoments, ...] = eqx.field(default=(), kw_only=True, converter=_surveys)
+    ar1: bool = eqx.field(default=False, kw_only=True)
+    clock: str | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_part("shifts", self.shifts, Mapping, "{'price': 'income + age'}")
@@ -74,8 +77,22 @@ class Specification(Spec):
         check_part("supply", self.supply, Bertrand, "dc.Bertrand('firm', costs='wage')")
         if self.rho_by_nest and self.nests is None:
             raise DchoiceError("`rho_by_nest` needs `nests`, the column of products' nests.")
-        if (self.supply or self.micro) and self.endogenous is not None and not self._is_gmm:
-            raise DchoiceError("`supply` and `micro` are for GMM. Give dc.Instruments for price.")
+        check_part("ar1", self.ar1, bool, "True")
+        check_part("clock", self.clock, str, "'quarter', the name of a column")
+        if self.clock is not None and not self.ar1:
+            raise DchoiceError(
+                "`clock` names the column of time for `ar1`. Add ar1=True, or drop it."
+            )
+        if self.ar1 and (self.absorb or (self.supply and self.supply.absorb)):
+            raise DchoiceError(
+                "`ar1` cannot go with `absorb`, which would mix each shock with later ones. Put "
+                "the effects in the formula, with C(...)."
+            )
+        if self._needs_gmm and self.endogenous is not None and not self._is_gmm:
+            raise DchoiceError(
+                "`supply`, `micro` and `ar1` are for GMM. Give dc.Instruments for price."
+                + " In the likelihood, reverting='asc' gives demand shocks that last." * self.ar1
+            )
         if self._needs_gmm and (self.varying or self.shock_variance):
             raise DchoiceError(
                 "GMM needs constant coefficients and does not model the shocks' variance. Drop "
@@ -93,7 +110,7 @@ class Specification(Spec):
 
     @property
     def _needs_gmm(self) -> bool:
-        return self._is_gmm or bool(self.supply or self.micro)
+        return self._is_gmm or bool(self.supply or self.micro or self.ar1)
 
     @property
     def _is_gmm(self) -> bool:
@@ -105,7 +122,7 @@ class Specification(Spec):
         if self.supply is not None and self.supply.price:
             return self.supply.price
         left = list(Terms(sides_of(self.endogenous)[0]).columns) if self.endogenous else []
-        texts = [self.formula, *self.random, *(self.shifts or {})]
+        texts = [self.formula, *self.random, *itertools.chain(*(self.shifts or {}).items())]
         named = [k for k in ("price", "prices") if re.search(rf"(?i)\b{k}\b", " ".join(texts))]
         if len(left) != 1 and not named:
             raise DchoiceError("Name the column of prices, with `price=`.")

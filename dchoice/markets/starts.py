@@ -7,7 +7,7 @@ from dchoice.choice.tastes.distributions import range_of, sign_of
 from dchoice.data.formula.terms import plain
 from dchoice.estimation.search.restriction import Theta
 from dchoice.io.spelling import fold
-from dchoice.markets.consumers import Agents, Spreads
+from dchoice.markets.consumers import Agents, MatchTerm, Spreads
 from dchoice.markets.names import Names
 from dchoice.markets.regressors import Regressors
 from dchoice.markets.state_space import Pieces, StateSpace
@@ -20,9 +20,7 @@ def starting_point(
 ) -> tuple[Theta, Theta]:
     """The start and the scale of theta; the sample covers a `span` of the walk's steps."""
     model, design, sizes = regressors.model, regressors.design, space.sizes
-    shares = design.markets.observed()
-    delta = np.log(shares) - np.log1p(-np.bincount(design.period, shares))[design.period]
-    within = regressors.within_nests.matrix
+    delta, within = regressors.logit_utilities, regressors.within_nests.matrix
     rhos = np.full(within.shape[1], 0.3)
     # A taste that has no mean in the formula starts from what its coefficient would be.
     means, tastes = regressors.means, regressors.tastes
@@ -58,6 +56,7 @@ def starting_point(
         shock=np.full(sizes.shock, np.log(noise)),
         gamma=gamma,
         price_sd=np.full(sizes.price_sd, np.log(price_noise)),
+        ar1=np.full(sizes.ar1, 0.5),
     )
     scale = Pieces(*map(np.ones, sizes))._replace(
         means=1 / _size(means.matrix),
@@ -92,9 +91,40 @@ def _tastes(
         is_level = (taste == k) & (means**2 > 0.01 * squares)[trait]
         if regressors.means.places(regressors.tastes)[k] < 0 and is_level.any():
             shifts[is_level] = slopes[k] / means[trait[is_level]] / is_level.sum()
-    rows = list(part.rows)
-    start = Spreads(slopes[shaped], units[rows] * part.about.start, shifts, None)
-    return start, Spreads(units[shaped], units[rows], shift_scale, None)
+    rows, (matches, match_scale) = list(part.rows), _matches(regressors, names, agents, slopes)
+    start = Spreads(slopes[shaped], units[rows] * part.about.start, shifts, matches, None)
+    return start, Spreads(units[shaped], units[rows], shift_scale, match_scale, None)
+
+
+def _matches(
+    regressors: Regressors, names: Names, agents: Agents, slopes: Vector
+) -> tuple[Vector, Vector]:
+    """The same for the terms of consumer and product."""
+    tastes, period, (_, traits, weights) = (
+        regressors.tastes,
+        regressors.design.period,
+        agents.consumers,
+    )
+
+    def values(term: MatchTerm, x: np.ndarray) -> np.ndarray:
+        """Those of the consumers of some markets, which are spread over the sample."""
+        some = ((x[period == k], k % len(weights)) for k in np.unique(period[:: 1 + len(x) // 20]))
+        tables = (term(rows, traits[k][:, weights[k] != 0], np.True_) for rows, k in some)
+        return np.concatenate([table.ravel() for table in tables])
+
+    lacks_mean = regressors.means.places(tastes) < 0
+    alone = [k for k in names.priced if lacks_mean[k] and k not in agents.heterogeneity.shaped]
+    start, scale = np.zeros((2, len(names.matches)))
+    for place, term in enumerate(agents.heterogeneity.matches):
+        scale[place] = 1 / _size(values(term, tastes.matrix)[:, None])[0]
+        start[place] = 0.05 * scale[place]
+        # As with traits, a term through which alone price enters has to supply its whole effect.
+        for k in set(alone) & {term.target, *term.columns}:
+            nudged = tastes.matrix + 1e-100j * (np.arange(len(lacks_mean)) == k)
+            rates = values(term, nudged).imag * 1e100
+            if rates.mean() ** 2 > 0.01 * (rates**2).mean():
+                start[place] = slopes[k] / rates.mean()
+    return start, scale
 
 
 def _size(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " columns"]:

@@ -44,6 +44,7 @@ class Pieces(NamedTuple):
     gamma: Any
     price_sd: Any
     cost: Any
+    ar1: Any
 
 
 class Shocks(NamedTuple):

@@ -33,6 +33,7 @@ class MarketVariables(Variables):
         self.person = np.arange(len(self.rows))
         self.unchanged = self._on_grid(columns)
         self.formulas = [(Terms(text), design.coding.memories[text]) for text in design.formulas]
+        self.jumps = {match.label: list(match.jumps) for _, match in regressors.shifts.matches}
         self.links, sources = Links(self._markets, self.names), {}
         for place, (terms, memory) in enumerate(self.formulas):
             for name in memory["names"]:

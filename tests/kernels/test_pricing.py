@@ -42,12 +42,16 @@ def plain_conditions(prices, costs, nesting):
     return shares(prices) + (OWNERS.weights * jax.jacfwd(shares)(prices).T) @ (prices - costs)
 
 
+def linear(tastes):
+    return jax.tree_util.Partial(lambda tastes, columns: columns @ tastes, tastes)
+
+
 def curve_of(nesting):
     def columns(prices):
         return jnp.hstack([jnp.diag(prices), jnp.diag(jnp.log(prices))])
 
-    tastes = np.vstack(SLOPES)
-    return pricing.Curve(UTILITY, PRICES, tastes, WEIGHTS, PRESENT, nesting, columns, True)
+    worth = linear(np.vstack(SLOPES))
+    return pricing.Curve(UTILITY, PRICES, worth, WEIGHTS, PRESENT, nesting, columns, True)
 
 
 @pytest.mark.parametrize("size", [1, 5, 33, 70])
@@ -111,7 +115,7 @@ def test_bounds_bind_and_a_minimum_of_profit_is_no_equilibrium():
     curve = pricing.Curve(
         np.array([[0.0, 2.6]]),
         np.ones(1),
-        slopes[0],
+        linear(slopes[0]),
         weights,
         np.ones(1, bool),
         None,

@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms, matching, plain
+from dchoice.data.formula.trees import evaluate
+from dchoice.data.markets.matches import Match
 from dchoice.data.markets.table import MarketTable
 from dchoice.errors import DchoiceError, listing
 from dchoice.io import values
@@ -26,6 +28,16 @@ class MarketCoding:
 
     products: list[Label]
     memories: dict[str, FormulaState]
+    # The products' columns that formulas of consumers read.
+    matched: list[str] = dataclasses.field(default_factory=list)
+
+    @classmethod
+    def of(cls, markets: MarketTable, shifts: Iterable[str] = ()) -> Self:
+        """One that has learned no formula yet. In `shifts`, a column of both tables is a trait."""
+        agents, names = markets.agents, {name for text in shifts for name in Terms(text).columns}
+        others = [] if agents is None else sorted(k for k in names if not find(k, agents))
+        products = list(map(values.as_label, markets.products))
+        return cls(products, {}, [name for name in others if find(name, markets.rows)])
 
 
 class Columns(NamedTuple):
@@ -65,12 +77,13 @@ class AgentTable(NamedTuple):
 class MarketDesign:
     """A panel that codes formulas on demand, so that new data needs only the columns in use.
 
-    Without a `coding` it learns one. On the grid, a period's products fill its first slots.
+    On the grid, a period's products fill its first slots.
     """
 
     def __init__(self, markets: MarketTable, coding: MarketCoding | None = None) -> None:
+        """Without a `coding` it learns one."""
         self.markets, self.period = markets, markets.period
-        self.coding = coding or MarketCoding(list(map(values.as_label, markets.products)), {})
+        self.coding = coding or MarketCoding.of(markets)
         self.slot = np.arange(len(self.period)) - np.searchsorted(self.period, self.period)
         if self.slot.max() >= MOST_PRODUCTS:
             raise DchoiceError(
@@ -195,6 +208,37 @@ class MarketDesign:
         padded = np.zeros((count, place[1].max() + 1, matrix.shape[1]))
         padded[place] = matrix[kept]
         return AgentTable(padded[..., 0], padded[..., 1:], [part.labels for part in parts])
+
+    def pieces(self, match: Match) -> tuple[list[Columns], AgentTable]:
+        """What a term reads of the products, and of the consumers."""
+        products, agents = [*map(self.columns, match.products)], self.agents(match.traits)
+        labels = [*(columns.labels for columns in products), *agents.labels]
+        for text, coded in zip(match.products + match.traits, labels, strict=True):
+            if len(coded) != 1 or coded[0].endswith("]"):
+                raise DchoiceError(
+                    f"In {match.label!r}, {text!r} must be one number, and it is labels or several "
+                    "columns. Compare it with a label, as in region == 'north', or number the "
+                    "labels alike in both tables."
+                )
+        return products, agents
+
+    def matched(self, match: Match) -> Iterator[Float[np.ndarray, "products agents"]]:
+        """Period by period, a term's values; zero for consumers who have no weight."""
+        products, (weights, traits, _) = self.pieces(match)
+        x, firsts = np.hstack([k.matrix for k in products]), np.flatnonzero(self.slot == 0)
+        for period, rows in enumerate(np.split(x, firsts[1:])):
+            here = period if len(weights) > 1 else 0
+            with np.errstate(all="ignore"):
+                table = evaluate(match.tree, traits[here].T, rows, np.True_)
+            table = np.where(weights[here] != 0, table, 0)
+            if (odd := ~np.isfinite(table).all(axis=1)).any():
+                raise DchoiceError(
+                    f"The term {match.label!r} is not finite for some consumer and "
+                    f"{self.markets.where(int(firsts[period] + odd.argmax()))}. Check for the log "
+                    "of a value that is not positive, or a division by zero; `maximum` can keep "
+                    "a value above a floor."
+                )
+            yield table
 
     def _read(self, name: str, as_labels: bool) -> pd.Series:
         rows = self.markets.rows

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dchoice.data.description import describe_markets
 from dchoice.data.markets.instruments import built_instruments
-from dchoice.data.markets.table import MarketRoles, MarketTable
+from dchoice.data.markets.table import JOINT, MarketRoles, MarketTable
 from dchoice.data.matching import is_mask, numbered
 from dchoice.errors import DchoiceError, warn, warn_of_ignored
 from dchoice.io import values
@@ -24,8 +24,6 @@ from dchoice.io.tables import (
     with_one_spelling,
 )
 from dchoice.spec import as_names
-
-_JOINT = " | "
 
 
 @final
@@ -99,7 +97,7 @@ class MarketPanel:
         warn_of_ignored("there are no `agents`", agent_weight=agent_weight and agents is None)
         warn_of_ignored("no agents have an `agent_weight`", rescale_weights=is_rescaled)
         keys = as_names(period)
-        period, dayfirst = _JOINT.join(keys), reading.get("dayfirst")
+        period, dayfirst = JOINT.join(keys), reading.get("dayfirst")
         read = read_table(table, (*keys, product), agents is None, **reading)
         rows = as_labelled(_with_period(read.frame, keys, dayfirst), product)
         rows = with_one_spelling(rows, product, [period])
@@ -235,7 +233,7 @@ def table_of(markets: Any) -> MarketTable:
 
 
 def _joined(keys: Iterable[Any]) -> str:
-    return _JOINT.join(map(values.period_text, keys))
+    return JOINT.join(map(values.period_text, keys))
 
 
 def _with_period(frame: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None) -> pd.DataFrame:
@@ -243,7 +241,7 @@ def _with_period(frame: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None
     times = {key: values.as_times(column(frame, key, "period"), key, dayfirst) for key in keys}
     if len(keys) > 1:
         codes, distinct = pd.MultiIndex.from_arrays(list(times.values())).factorize()
-        times[_JOINT.join(keys)] = np.array([*map(_joined, distinct)], object)[codes]
+        times[JOINT.join(keys)] = np.array([*map(_joined, distinct)], object)[codes]
     return frame.assign(**times)
 
 

@@ -21,6 +21,8 @@ from dchoice.io.tables import column
 _UNKNOWN, _LIKE, _BONUS = "\0unknown", "\0like", "\0bonus"
 # One more marks prices that a fit has solved for.
 SOLVED = "\0solved"
+# What joins the columns that name a market, and their labels.
+JOINT = " | "
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +94,12 @@ class MarketTable:
         if _UNKNOWN in rows and (sales := self.roles.share or self.roles.quantity) in columns:
             rows[_UNKNOWN] = (rows[_UNKNOWN] == 1) & rows[sales].isna()
         return type(self)(rows, self.roles, self.agents, self.given)
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that name a market."""
+        keys = self.roles.period.split(JOINT)
+        return keys if all(key in self.rows for key in keys) else [self.roles.period]
 
     @property
     def index(self) -> pd.MultiIndex:

@@ -20,6 +20,7 @@ from dchoice.markets.inverter import Inverter, Market
 from dchoice.markets.moments.in_market import Extras, Firms, Task, solution, survey_pairs, with_sums
 from dchoice.markets.moments.micro import Survey, predicted, sampling_covariance
 from dchoice.markets.moments.projection import Costs, Projection, Terms
+from dchoice.markets.moments.shocks import transform_of
 from dchoice.markets.regressors import Regressors
 from dchoice.markets.supply.ownership import Ownership
 from dchoice.markets.variables import MarketVariables
@@ -76,18 +77,20 @@ class Equations:
         if self._surveys:
             precompile(*self._task(survey_pairs, start))
         replicas = (self._with(inverter).outcome for inverter in self._inverter.replicas())
-        rest = self.outcome, self.noise, replicas, self._inverter.integration
+        transform = transform_of(self._coded, self._regressors, [k.z for k in self._linear])
+        rest = self.outcome, self.noise, replicas, self._inverter.integration, transform
         return Conditions(self._coded.parameters, start, scale, self._linear, self.moving, *rest)
 
     def outcome(self, theta: Theta) -> Outcome:
         """See `estimation.conditions.Outcome`."""
         projected, totals, values = self._solved(theta)
-        gaps = np.vstack([np.zeros((0, 1 + len(self.moving))), *map(predicted, totals)])
+        statistics = map(predicted, self._coded.model.micro, totals)
+        gaps = np.vstack([np.zeros((0, 1 + len(self.moving))), *statistics])
         gaps[:, 0] -= [value for _, value in self._observed]
 
-        def levels() -> Float[np.ndarray, "equations rows"]:
+        def levels(terms: int) -> Float[np.ndarray, "equations rows terms"]:
             sides = enumerate(self._projection.levels(*values()[:2]))
-            return np.array([self._regressors.absorbed(y[:, :1], k)[0][:, 0] for k, y in sides])
+            return np.array([self._regressors.absorbed(y[:, :terms], k)[0] for k, y in sides])
 
         return Outcome(projected, gaps, levels)
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -42,17 +43,19 @@ class Task(eqx.Module):
     # A one, and then how far they have moved since the last solution.
     move: Float[Any, " terms"]
     conduct: Float[Any, "kinds kinds"] | None
-    traits: list[Float[Any, "#periods parts #agents"]]
+    traits: list[Float[Any, "#periods parts #first #agents"]]
 
 
 def _evaluated(task: Task, data: tuple[Market, Extras], values: Array, pairs: bool) -> tuple:
     market, (last, firms, tables) = data
     coefficients, spread = jnp.split(values, [0 if firms is None else firms.means.shape[1]])
     guess = last @ task.move
-    delta, offsets, mu, weights, nesting, fault = settle(task.agents, spread, market, guess)
+    delta, buyers, mu, nesting, fault = settle(task.agents, spread, market, guess)
+    weights = buyers.weights
     choices, margins = choose(delta[:, None] + mu, market.present, nesting), delta[:0]
     if firms is not None:
-        slope = (firms.means @ coefficients)[:, None] + firms.tastes @ offsets
+        slope = jax.jvp(buyers.__call__, (market.tastes,), (firms.tastes,))[1]
+        slope += (firms.means @ coefficients)[:, None]
         point = Point(choices, slope, 0.0, weights, market.present)
         margins = markups(point, Ownership(firms.firms, task.conduct).owners())
     surveys = map(Survey, task.traits, tables)

@@ -1,5 +1,6 @@
 """Micro moments: statistics of surveyed consumers, which the model must match (Petrin 2002)."""
 
+import functools
 import math
 import numbers
 from collections.abc import Mapping
@@ -15,12 +16,14 @@ from dchoice import runtime
 from dchoice.data.formula.terms import split_parts
 from dchoice.data.markets.design import MarketDesign
 from dchoice.errors import DchoiceError, check_part, listing, unknown
+from dchoice.estimation.parameters import complex_step
 from dchoice.io.values import as_labels, period_text
 from dchoice.kernels.substitution import Choices, first_and_second
-from dchoice.markets.moments.survey_terms import MicroValues, evaluated, factors_in
+from dchoice.markets.moments.survey_terms import MicroValues, covaried, evaluated, factors_in
 from dchoice.spec import Spec
 
 Matrix = Float[np.ndarray, "rows columns"]
+Sides = list[tuple[list[str], str]]
 
 
 def _values(given: Any) -> dict[str, float]:
@@ -48,12 +51,12 @@ def _nested_lists(matrix: Any) -> Any:
 
 @final
 class MicroMoments(Spec):
-    """Means from one survey of consumers, for `micro=`.
+    """Means and covariances from one survey of consumers, for `micro=`.
 
     A statistic is "value" or "value | condition", as in "age | minivan". Each side multiplies
-    factors that read either consumers' columns or those of the product chosen. `bought` is 1 for
+    factors that read consumers' columns, those of the product chosen, or both. `bought` is 1 for
     any product, and `second(...)` reads the one ranked second. A factor that reads a product's
-    column is zero for those who choose none.
+    column is zero for those who choose none. A value may also be "cov(income, price)".
 
     Args:
         values: Each statistic, and its value in the survey.
@@ -77,7 +80,7 @@ class MicroMoments(Spec):
         for text in (self.among or "1", *self.values):
             if len(sides := split_parts(text)) > 1 + (text in self.values):
                 raise DchoiceError(f"{text!r} has too many `|`. Join conditions with `*`.")
-            for side in sides:
+            for side in [*covaried(sides[0]), *sides[1:]] if text in self.values else sides:
                 factors_in(side)
         if self.covariance is not None:
             matrix, count = self._covariance, len(self.values)
@@ -91,6 +94,12 @@ class MicroMoments(Spec):
                 )
 
     @property
+    def _sides(self) -> Sides:
+        """For each statistic: its value, or the two of a covariance; and its condition."""
+        pairs = ((*split_parts(text), "1")[:2] for text in self.values)
+        return [(covaried(value), condition) for value, condition in pairs]
+
+    @property
     def _covariance(self) -> Float[np.ndarray, "values values"]:
         if not isinstance(self.covariance, Mapping):
             return np.array(self.covariance)
@@ -101,9 +110,13 @@ class MicroMoments(Spec):
 
 
 class Survey(NamedTuple):
-    """A survey's parts: who is in it, each statistic's value times its condition, and those."""
+    """A survey's parts, of whose totals its statistics are functions.
 
-    traits: Float[Any, "#periods parts #agents"]
+    The first is who is in it. Each statistic then has its condition, and that times its value; a
+    covariance has it times each of its two values, and times both.
+    """
+
+    traits: Float[Any, "#periods parts #first #agents"]
     tables: Float[Any, "#periods parts first #second"]
 
     @classmethod
@@ -113,14 +126,16 @@ class Survey(NamedTuple):
         for period in set(given.periods or ()) - set(known):
             raise unknown("period of micro moments:", period, known)
         covered = np.isin(known, known if given.periods is None else given.periods)[:, None, None]
-        in_periods = MicroValues(np.ones((1, 1)), 1.0 * covered)
-        among = evaluated(design, given.among or "1").times(in_periods)
-        texts = [(*split_parts(text), "1")[:2] for text in given.values]
-        sides = [[evaluated(design, side) for side in pair] for pair in texts]
-        parts = [among, *(value.times(under) for value, under in sides), *(k for _, k in sides)]
-        for text, (value, under) in zip(given.values, sides, strict=True):
+        in_periods = MicroValues(np.ones((1, 1, 1)), 1.0 * covered)
+        parts = [among := evaluated(design, given.among or "1").times(in_periods)]
+        for text, (sides, condition) in zip(given.values, given._sides, strict=True):
+            under, values = evaluated(design, condition), [evaluated(design, k) for k in sides]
+            values += [values[0].times(values[1])] if values[1:] else []
+            parts += [under, *map(under.times, values)]
             asked = under.times(among)
-            if any(np.isnan(each.table).any() for each in (among, asked, asked.times(value))):
+            if any(
+                np.isnan(each.table).any() for each in (among, asked, *map(asked.times, values))
+            ):
                 raise DchoiceError(
                     f"It is unclear whether the micro moment {text!r}, or `among`, counts a choice "
                     "of nothing, which has no product's columns. To leave it out, multiply by "
@@ -153,17 +168,19 @@ class Survey(NamedTuple):
 
         With `pairs`, of each product of two.
         """
-        traits = self.traits[position if len(self.traits) > 1 else 0]
-        traits, tables = traits.repeat(len(weights) // traits.shape[1], axis=1), self.tables
-        every = jnp.vstack([choices.outside, choices.each])
+        every, tables = jnp.vstack([choices.outside, choices.each]), self.tables
+        traits = self.traits[position if len(self.traits) > 1 else 0][:, : len(every)]
+        traits = traits.repeat(len(weights) // traits.shape[2], axis=2)
         ranked = first_and_second(choices) if tables.shape[2] > 1 else None
 
         def summed(factor: tuple[Array, Array]) -> Float[Array, " parts"]:
             # The survey's own part counts once, as the weight.
             by_trait = traits.at[0].set(1) * factor[0] * traits[0] * weights
             by_choice = tables.at[0].set(1) * factor[1] * tables[0]
+            if ranked is None and traits.shape[1] == 1:
+                return ((by_choice[..., 0] @ every) * by_trait[:, 0]).sum(axis=1)
             if ranked is None:
-                return ((by_choice[..., 0] @ every) * by_trait).sum(axis=1)
+                return (by_choice * every * by_trait).sum(axis=(1, 2))
             return runtime.map_rows(lambda k: (ranked(k[0]) * k[1]).sum(), (by_trait, by_choice))
 
         if pairs:
@@ -171,12 +188,13 @@ class Survey(NamedTuple):
         return summed((jnp.ones((), weights.dtype),) * 2)
 
 
-def predicted(totals: Float[np.ndarray, "parts terms"]) -> Float[np.ndarray, "statistics terms"]:
+def predicted(
+    given: MicroMoments, totals: Float[np.ndarray, "parts terms"]
+) -> Float[np.ndarray, "statistics terms"]:
     """A survey's statistics and their derivatives, from its parts'."""
-    top, bottom = np.split(totals[1:], 2)
-    with np.errstate(all="ignore"):
-        means = top[:, :1] / bottom[:, :1]
-        return np.hstack([means, (top - means * bottom)[:, 1:] / bottom[:, :1]])
+    statistics = functools.partial(_statistics, given._sides)
+    slopes = complex_step(statistics, totals[:, 0])
+    return np.column_stack([statistics(totals[:, 0]), slopes @ totals[:, 1:]])
 
 
 def sampling_covariance(
@@ -185,10 +203,17 @@ def sampling_covariance(
     """That of a survey's statistics, by the delta method, if it was drawn from the model."""
     if given.covariance is not None:
         return given._covariance
-    top, bottom = np.split(totals[1:], 2)
-    slopes = np.hstack([np.diag(1 / bottom), np.diag(-top / bottom**2)])
+    slopes = complex_step(functools.partial(_statistics, given._sides), totals)[:, 1:]
+    # No statistic changes with the scale of the totals, so the parts need not be centred.
     covariance = slopes @ pairs @ slopes.T
     # What is left of a statistic that cannot vary is rounding.
-    rounding = 1e3 * np.finfo(runtime.working_dtype()).eps * (top / bottom) ** 2 / bottom
-    varies = np.diag(covariance) > rounding
+    sizes = (np.abs(slopes) @ np.abs(pairs) * np.abs(slopes)).sum(axis=1)
+    varies = np.diag(covariance) > 250 * np.finfo(runtime.working_dtype()).eps * sizes
     return covariance * np.outer(varies, varies) * totals[0] / given.observations
+
+
+@np.errstate(all="ignore")
+def _statistics(sides: Sides, totals: np.ndarray) -> np.ndarray:
+    ends = np.cumsum([2 * len(values) for values, _ in sides])
+    means = (parts[1:] / parts[0] for parts in np.split(totals[1:], ends[:-1]))
+    return np.array([k[2] - k[0] * k[1] if len(k) > 1 else k[0] for k in means])

@@ -1,6 +1,6 @@
 """A survey's statistic as text, such as "age * minivan", evaluated on consumers and products.
 
-The text is a product of factors. Each reads either the table of consumers or that of products, and
+The text is a product of factors. Each reads the table of consumers, that of products or both, and
 `second(...)` reads the product that is ranked second.
 """
 
@@ -14,9 +14,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from dchoice.data.formula.expressions import parse
+from dchoice.data.formula.expressions import parse, source_of
 from dchoice.data.formula.terms import Terms
+from dchoice.data.formula.trees import operation
 from dchoice.data.markets.design import MarketDesign
+from dchoice.data.markets.matches import Match
 from dchoice.errors import DchoiceError, unknown
 from dchoice.io.columns import visible
 from dchoice.io.spelling import find
@@ -29,10 +31,11 @@ _SECOND = "second__"
 class MicroValues(NamedTuple):
     """A consumer's value is a trait times an entry of a table, whose slot 0 is no purchase.
 
-    That slot is NaN where the text leaves unclear what it should be.
+    That slot is NaN where the text leaves unclear what it should be. A trait may depend on the
+    first choice, as a distance does.
     """
 
-    traits: Float[np.ndarray, "#periods #agents"]
+    traits: Float[np.ndarray, "#periods #first #agents"]
     table: Float[np.ndarray, "#periods #first #second"]
 
     def times(self, other: "MicroValues") -> "MicroValues":
@@ -64,9 +67,23 @@ def factors_in(text: str) -> list[str]:
     return factors
 
 
+def covaried(text: str) -> list[str]:
+    """The two arguments of a text that is "cov(a, b)", or else the text alone."""
+    tree, quoted = parse(text)
+    name, operands = operation(tree.body)
+    if name == "cov" and len(operands) == 2:
+        return [source_of(each, quoted) for each in operands]
+    if any(isinstance(k, ast.Call) and operation(k)[0] == "cov" for k in ast.walk(tree)):
+        raise DchoiceError(
+            f"In {text!r}, cov takes two arguments and is the whole of a statistic's value, as in "
+            "'cov(income, price) | bought'."
+        )
+    return [text]
+
+
 def evaluated(design: MarketDesign, text: str) -> MicroValues:
     """The text on a panel."""
-    one = MicroValues(np.ones((1, 1)), np.ones((1, 1, 1)))
+    one = MicroValues(*np.ones((2, 1, 1, 1)))
     factors = (_factor(design, factor, one) for factor in factors_in(text))
     return functools.reduce(MicroValues.times, factors, one)
 
@@ -92,7 +109,7 @@ def _factor(design: MarketDesign, factor: str, one: MicroValues) -> MicroValues:
     markets, terms = design.markets, _terms(factor)
     if not terms.columns:
         value = Terms(f"I(one * ({factor}))").evaluate(lambda *_: pd.Series([1.0]), 1, str)[0]
-        return one._replace(traits=value)
+        return one._replace(traits=value[None])
     agents = [] if markets.agents is None else visible(markets.agents)
     of_market = [name for name in (markets.roles.period, markets.roles.size) if name]
     kinds, shown = set(), re.sub(rf"{_SECOND}(\w+)", r"second(\1)", factor)
@@ -111,13 +128,18 @@ def _factor(design: MarketDesign, factor: str, one: MicroValues) -> MicroValues:
             )
         kinds.add("trait" if is_trait else "first" if name == marked else "second")
     if kinds == {"trait"}:
-        return one._replace(traits=design.agents([terms.text]).values[..., 0])
-    if "trait" in kinds:
-        raise DchoiceError(
-            f"{shown!r} mixes consumers' traits with products. Write a micro moment as a product "
-            "of factors that each read one table, as in '(income > 50) * (price > 3)'."
-        )
+        return one._replace(traits=design.agents([terms.text]).values.mT)
     period, slot, count = design.period, design.slot + 1, design.slot.max() + 2
+    if "trait" in kinds:
+        if "second" in kinds or BOUGHT in terms.columns:
+            raise DchoiceError(
+                f"{shown!r} mixes consumers' traits with `bought` or a second choice. Give those "
+                "factors of their own, as in 'abs(home - site) * (second(price) > 3)'."
+            )
+        match = Match.of(terms.terms[0], [k for k in terms.columns if not find(k, agents)])
+        values = design.grid(np.vstack(list(design.matched(match._replace(label=shown)))))
+        unclear = np.where(np.arange(count) == 0, np.nan, 1.0)[None, :, None]
+        return MicroValues(np.pad(values, ((0, 0), (1, 0), (0, 0)), constant_values=1), unclear)
     if len(kinds) == 2:
         first, others = np.nonzero(design.present[period])
         second = first - design.slot[first] + others

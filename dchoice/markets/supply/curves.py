@@ -1,6 +1,7 @@
 """Take a measure of each market's demand as a function of prices, with its derivatives."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -12,10 +13,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from dchoice import runtime
 from dchoice.choice.analysis.sample import Measure
 from dchoice.data.formula.recoding import Recoding, recoded, recoding, slopes_in
-from dchoice.data.formula.trees import Tree
+from dchoice.data.formula.trees import Tree, is_kinked
 from dchoice.errors import DchoiceError
 from dchoice.io.spelling import find
 from dchoice.kernels.pricing import Curve, Owners
+from dchoice.kernels.substitution import Deviations
+from dchoice.markets.consumers import MarketConsumers
 from dchoice.markets.demand import Held, MarketDemand, along_periods
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply.ownership import Bertrand, Ownership
@@ -39,7 +42,8 @@ class Side(NamedTuple):
     def of(cls, sample: MarketSample, price: str, firms: Bertrand | None, use: str) -> Self:
         """A sample as a function of `price`, for its "slopes", its "elasticities" or a "search"."""
         variables = sample.variables
-        if use == "search" and any(find(price, k.term.jumps) for k in variables.sources):
+        jumps = [*(k.term.jumps for k in variables.sources), *variables.jumps.values()]
+        if use == "search" and any(find(price, names) for names in jumps):
             raise DchoiceError(
                 f"To find prices, demand must not jump as {price!r} changes, as it does with a "
                 "comparison or rounding. Name the price column, or fit a smooth model."
@@ -51,6 +55,26 @@ class Side(NamedTuple):
     def prices(self) -> Float[np.ndarray, " rows"]:
         """The observed prices."""
         return self.moved.leaves[:, 0]
+
+    @property
+    def is_kinked(self) -> bool:
+        """Whether the slope of some consumer's utility in price may jump."""
+        places, terms = self.moved.places, self.sample.agents.heterogeneity.matches
+        moved = (
+            (term.tree, k) for term in terms for k, j in enumerate(term.columns) if j in places
+        )
+        return self.moved.is_kinked or any(itertools.starmap(is_kinked, moved))
+
+    @property
+    def stays_positive(self) -> bool:
+        """Whether utility fails at a price just below zero, as it does with a log."""
+        moved, consumers = self.moved, self.sample.agents.consumers
+        x, leaves = self.sample.x[:1].copy(), moved.leaves[:1].copy()
+        leaves[:, 0] = -np.finfo(float).eps
+        x[:, moved.places] = recoded(moved.trees, moved.tables, leaves)
+        given = x, consumers.traits[0], consumers.weights[0] != 0
+        values = [term(*given) for term in self.sample.agents.heterogeneity.matches]
+        return moved.stays_positive or not np.isfinite(values).all()
 
 
 class PricedMarket(NamedTuple):
@@ -91,7 +115,7 @@ def measured(
     for side, (rows, means, places) in zip(sides, reduced, strict=True):
         demand = MarketDemand(origin, spread[:, matters], side.sample.agents)
         shared = demand, side.ownership.conduct, side.moved.tables
-        form = side.moved.trees, places, side.moved.stays_positive, side.moved.is_kinked
+        form = side.moved.trees, places, side.stays_positive, side.is_kinked
         pricers.append(Measure(_priced, *shared, form=form))
         by_row = rows._replace(level=rows.level[:, matters])
         for blocks, periods in groups:
@@ -142,7 +166,7 @@ def _priced(
     """One market of a side, after a move in the parameters that matter."""
     (rows, means, position), (trees, places, *shape) = market, form
     inputs = Held(means, rows.level), rows.nests
-    utility, tastes, weights, nesting = demand.buyers(move, rows.x, inputs, position)
+    utility, tastes, buyers, nesting = demand.market(move, rows.x, rows.present, inputs, position)
     # An empty slot borrows the first product's variables, at which every tree is finite.
     leaves = jnp.where(rows.present[:, None], rows.leaves, rows.leaves[0])
 
@@ -150,6 +174,20 @@ def _priced(
         moved = jnp.column_stack([prices, leaves[:, 1:]])
         return recoded(trees, tables, moved, jax.lax.stop_gradient)
 
-    arrays = utility, leaves[:, 0], jnp.stack([tastes[k] for k in places]), weights, rows.present
-    curve = Curve(*arrays, nesting, columns, *shape)
+    worth = Measure(_worth, jnp.stack([tastes[k] for k in places]), buyers, rows.x, places=places)
+    curve = Curve(
+        utility, leaves[:, 0], worth, buyers.weights, rows.present, nesting, columns, *shape
+    )
     return PricedMarket(curve, Ownership(rows.firms, conduct).owners(), rows.inputs)
+
+
+def _worth(
+    columns: Float[Array, "slots moved"],
+    tastes: Float[Array, "moved draws"],
+    buyers: MarketConsumers,
+    x: Float[Array, "slots columns"],
+    places: tuple[int, ...],
+) -> Deviations:
+    """See `Curve.worth`. The columns stand at these `places` of x."""
+    order = [x.shape[1] + places.index(k) if k in places else k for k in range(x.shape[1])]
+    return columns @ tastes + buyers.matched(jnp.hstack([x, columns])[:, np.array(order)])

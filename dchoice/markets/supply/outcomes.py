@@ -127,7 +127,7 @@ class Outcomes:
                 f"{first.where(int(is_implied.argmax()))}, so theirs are implied by prices. If "
                 "that is not meant, check its labels."
             )
-        solves_both = after is not None and (before.moved.is_kinked or not is_implied.all())
+        solves_both = after is not None and (before.is_kinked or not is_implied.all())
         measure = Measure(_outcomes, infers_costs=bool(is_implied.any()), solves_both=solves_both)
         self._task = measure, sides, (self._period, self._slot, self._side)
         self._values = measured(*self._task)

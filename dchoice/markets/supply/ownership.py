@@ -59,6 +59,8 @@ class Bertrand(Spec):
         price: The column of prices, if it is not the endogenous one.
         conduct: The weight that a firm gives to its rivals' profits: 0 competes, and 1 colludes.
             A frame, or a mapping of mappings, has a row of weights for each firm.
+        shock_covariance: That of the shocks to demand and to cost, if it is known; usually 0. It
+            is one more moment, which can take the place of an instrument for price.
     """
 
     firms: str
@@ -69,12 +71,20 @@ class Bertrand(Spec):
     absorb: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
     price: str | None = eqx.field(default=None, kw_only=True)
     conduct: Any = eqx.field(default=0.0, kw_only=True, converter=_conduct)
+    shock_covariance: float | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.firms, str) or not self.firms:
             raise DchoiceError(f"`firms` must name a column, like 'firm_ids', not {self.firms!r}.")
         check_part("log", self.log, bool, "True")
         check_part("floor", self.floor, numbers.Real, "0.001")
+        known = 0 if self.shock_covariance is None else self.shock_covariance
+        if (
+            isinstance(known, bool)
+            or not isinstance(known, numbers.Real)
+            or not np.isfinite(float(known))
+        ):
+            raise DchoiceError(f"`shock_covariance` is a number, such as 0, not {known!r}.")
         check_part("price", self.price, str, "'price'")
         for name, text in (("costs", self.costs), ("instruments", self.instruments)):
             check_part(name, text, str, "'wage + log(weight)'")

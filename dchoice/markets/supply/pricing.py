@@ -76,7 +76,7 @@ def optimal_prices(sample: MarketSample, price: str, cost: str, bounds: Any) -> 
     costs, side = markets.numbers(cost, "cost"), Side.of(sample, price, None, "search")
     sample.variables.links.warn_of_logarithm(price)
     low, high = limits_of(bounds, markets)
-    logged, period = side.moved.stays_positive, markets.period
+    logged, period = side.stays_positive, markets.period
     if logged and (free := np.maximum(costs, low) <= 0).any():
         raise DchoiceError(
             f"Column {cost!r} is not positive for {markets.where(int(free.argmax()))}. "
