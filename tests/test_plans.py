@@ -94,9 +94,16 @@ def test_the_scan_is_the_sequential_filter(smoothed, x64):
     present[5] = False
     drift = rng.uniform(0, 2, (37, 3)) * [1, 0, 0.01]
     data = rng.normal(size=(37, 3)), rng.normal(size=(37, 3, 3)), rng.uniform(1e-3, 1, (37, 3))
+    roots, kept = (
+        np.sqrt(drift)[..., None] * rng.normal(size=(3, 3)),
+        rng.random((37, 3)) ** [1, 0, 1],
+    )
     plain = dc.kernels.kalman_smoother if smoothed else dc.kernels.kalman_filter
-    found = jax.jit(scanned_states, static_argnums=5)(*data, drift, present, smoothed)
-    for ours, theirs in zip(found, jax.jit(plain)(*data, drift, np.zeros(3), present), strict=True):
+    found = jax.jit(scanned_states, static_argnums=5)(
+        *data, roots @ roots.mT, present, smoothed, kept
+    )
+    wanted = jax.jit(plain)(*data, roots @ roots.mT, np.zeros(3), present, kept)
+    for ours, theirs in zip(found, wanted, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
 
 

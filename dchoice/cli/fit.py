@@ -19,7 +19,7 @@ _TABLE = ("available", "weight", "outside", "response", "worst")
 _CHOICES = ("choice", "occasion", "alternative", "long", "shock_market", *_TABLE, *_WIDE)
 _AGGREGATE: tuple[str, ...] = ("varying", "shock_variance", "absorb", "pooled", "nodes", "steps")
 _AGGREGATE += ("initial_update", "rho_by_nest", "firms", "costs", "cost_instruments", "log_costs")
-_AGGREGATE += ("fitted_prices", "instruments")
+_AGGREGATE += ("fitted_prices", "instruments", "reverting", "walk_covariance", "shock_covariance")
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -61,6 +61,8 @@ def _markets(fit: argparse.ArgumentParser) -> None:
     add("--rescale-weights", **_EITHER, help="make those sum to one in each market")
     add("--nodes", **several("COLUMN"), help="their standard normal draws")
     add("--varying", nargs="+", metavar="NAME", help="random walks, or: all")
+    add("--reverting", nargs="+", metavar="NAME", help="those that revert to a mean, or: all")
+    add("--walk-covariance", help="of their steps; spelled like --covariance")
     add("--shock-variance", metavar="FORMULA", help="what moves the shocks' variance")
     add("--pooled", **_SWITCH, help="one variance of each kind for all products")
     add("--absorb", nargs="+", metavar="COLUMN", help="fixed effects, for GMM")
@@ -71,9 +73,10 @@ def _markets(fit: argparse.ArgumentParser) -> None:
     add("--costs", metavar="FORMULA", help="of marginal cost")
     add("--cost-instruments", metavar="FORMULA", help="by default, those of demand")
     add("--log-costs", **_SWITCH, help="the formula is of the logarithm of cost")
+    add("--shock-covariance", type=float, help="that of the demand and cost shocks, if known")
     add = group.add_mutually_exclusive_group().add_argument
     for name in models.ENDOGENOUS:
-        example = 'as in "price", for choices' if name == "copula" else 'as in "price ~ cost"'
+        example = 'as in "price"' if name == "copula" else 'as in "price ~ cost"'
         add(f"--{name.replace('_', '-')}", metavar="FORMULA", help=example)
 
 
@@ -95,7 +98,7 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--ar1", **_SWITCH, help="serially correlated shocks")
     ar1: dict[str, Any] = {"action": "store_const", "const": "by_alternative", "dest": "ar1"}
     add("--ar1-by-alternative", **ar1, help="for a probit, with a rho for each")
-    add("--clock", help="the steps of --ar1: occasions or calendar")
+    add("--clock", help="the steps of --ar1: occasions or calendar; for markets, a column")
     add("--draws", type=int, help="draws a person; for hierarchical, kept draws a chain")
     add("--integration", help="adaptive (default), frequency, quadrature or ghk")
     add("--sequence", help="sobol (default), halton or random")

@@ -83,12 +83,18 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
             raise dc.DchoiceError("--loyalty-by needs --loyalty, the form of state dependence.")
         form = options["loyalty"]
         options["loyalty"] = [dataclasses.replace(form, by=by) for by in arguments.loyalty_by]
-    if supply := given(arguments, "firms", "costs", "cost_instruments", "log_costs"):
+    if supply := given(
+        arguments, "firms", "costs", "cost_instruments", "log_costs", "shock_covariance"
+    ):
         if "supply" not in fields or "firms" not in supply:
             raise dc.DchoiceError("A supply side needs --firms, and a file of markets.")
         costs, instruments = arguments.costs or "1", arguments.cost_instruments
         options["supply"] = dc.Bertrand(
-            arguments.firms, costs, instruments, log="log_costs" in supply
+            arguments.firms,
+            costs,
+            instruments,
+            log="log_costs" in supply,
+            shock_covariance=arguments.shock_covariance,
         )
     formula = arguments.formula
     if arguments.parameters:
@@ -210,7 +216,7 @@ def _covariance(text: str) -> dc.Factors | dc.Full | dc.Independent:
 # From a flag's text to its argument, where those differ.
 _CONVERTERS: dict[str, Callable] = {
     **ENDOGENOUS,
-    **dict.fromkeys(("covariance", "person_effects", "shocks"), _covariance),
+    **dict.fromkeys(("covariance", "person_effects", "shocks", "walk_covariance"), _covariance),
     **dict.fromkeys(("start", "fixed"), _numbers),
     "inventory": lambda column: dc.Inventory(column or None),
     "packs": lambda pairs: {k: int(v) if v % 1 == 0 else v for k, v in _numbers(pairs).items()},

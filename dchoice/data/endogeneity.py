@@ -70,10 +70,11 @@ class ControlFunction(Endogenous):
 
 @final
 class Copula(Endogenous):
-    """Correct a model of choices without an instrument (Park and Gupta 2012).
+    """Correct for an endogenous price without an instrument (Park and Gupta 2012).
 
-    The shock is taken to be normal and to go with the normal score of an alternative's price, which
-    enters utility as `control[price]`. Prices that are too near normal are refused.
+    The shock is taken to be normal and to go with the normal score of an alternative's price. That
+    enters the utility of choices as `control[price]`, and markets estimate its correlation `rho`.
+    Prices that are too near normal are refused.
 
     Args:
         formula: The endogenous terms, such as "price".

@@ -1,7 +1,9 @@
 """A regression whose coefficients follow random walks (Guhl 2019, eqs. 20-21, 25-29, 34-35).
 
     y[t] = loadings[t] @ state[t] + e[t],    e[t] ~ N(0, diag(noise[t]))
-    state[t] = state[t - 1] + eta[t],        eta[t] ~ N(0, diag(drift[t]))
+    state[t] = state[t - 1] + eta[t],        eta[t] ~ N(0, drift[t])
+
+A `persistence` multiplies state[t - 1], so that the states revert to zero.
 
 The state before the first period is known. A period's observations are taken one at a time, so
 nothing is inverted, any of them may be missing, and a state that never moves does no harm.
@@ -16,7 +18,8 @@ from jaxtyping import Array, Bool, Float
 
 Table = Float[Array, "periods products"]
 Loadings = Float[Array, "periods products states"]
-Drift = Float[Array, "periods states"]
+Drift = Float[Array, "periods states"] | Float[Array, "periods states states"]
+Kept = Float[Array, "#periods states"]
 State = Float[Array, " states"]
 Present = Bool[Array, "periods products"]
 
@@ -42,14 +45,17 @@ def kalman_filter(
     drift: Drift,
     initial: State,
     present: Present | None = None,
+    persistence: Kept | None = None,
 ) -> States:
     """The prediction-error likelihood, and each state given the data up to its period.
 
-    `noise` and `drift` are variances. An observation is missing where `present` is false, or by
-    default where `y` is NaN. The result has `loglik`, `means` and `covariances`, by period.
+    `noise` and `drift` are variances; with three axes, `drift` is each period's covariance. An
+    observation is missing where `present` is false, or by default where `y` is NaN. `persistence`
+    multiplies the last state. The result has `loglik`, `means` and `covariances`, by period.
     """
     present = ~jnp.isnan(y) if present is None else present
-    return _filter(y, loadings, noise, drift, initial, present)[0]
+    motion = per_period(drift, persistence, len(y), len(initial))
+    return _filter(y, loadings, noise, *motion, initial, present)[0]
 
 
 def kalman_smoother(
@@ -59,6 +65,7 @@ def kalman_smoother(
     drift: Drift,
     initial: State,
     present: Present | None = None,
+    persistence: Kept | None = None,
 ) -> States:
     """`kalman_filter`, with each state given all the data.
 
@@ -66,7 +73,8 @@ def kalman_smoother(
     section 6.4), which equals eqs. 34 and 35 without their inverse.
     """
     present = ~jnp.isnan(y) if present is None else present
-    filtered, surprises = _filter(y, loadings, noise, drift, initial, present)
+    drift, kept = per_period(drift, persistence, len(y), len(initial))
+    filtered, surprises = _filter(y, loadings, noise, drift, kept, initial, present)
 
     def absorb(later: tuple, observation: tuple) -> tuple:
         score, information = later
@@ -74,20 +82,38 @@ def kalman_smoother(
         score = score + row * (error / variance - (gain * score).sum())
         return (score, _project(information, row, gain) + jnp.outer(row, row) / variance), None
 
-    def period(later: Any, observations: Any) -> tuple[Any, Any]:
-        return jax.lax.scan(absorb, later, observations, reverse=True)[0], later
+    def period(later: Any, data: Any) -> tuple[Any, Any]:
+        score, information = jax.lax.scan(absorb, later, data[1:], reverse=True)[0]
+        return (data[0] * score, jnp.outer(data[0], data[0]) * information), later
 
     nothing = jnp.zeros_like(filtered.means[0]), jnp.zeros_like(filtered.covariances[0])
     rows = jnp.where(present[..., None], loadings, 0).astype(filtered.means.dtype)
-    scores, informations = jax.lax.scan(period, nothing, (rows, surprises), reverse=True)[1]
+    data = kept.astype(rows.dtype), rows, surprises
+    scores, informations = jax.lax.scan(period, nothing, data, reverse=True)[1]
     spread = filtered.covariances
     with jax.default_matmul_precision("highest"):
         means = filtered.means + (spread @ scores[..., None])[..., 0]
         return States(filtered.loglik, means, spread - spread @ informations @ spread)
 
 
+def per_period(
+    drift: Drift, persistence: Kept | None, periods: int, size: int
+) -> tuple[Float[Array, "periods states states"], Float[Array, "periods states"]]:
+    """Each period's covariance of the step, and its persistence."""
+    if jnp.ndim(drift) < 3:
+        drift = jnp.broadcast_to(drift, (periods, size))[..., None] * np.eye(size, dtype=bool)
+    kept = jnp.broadcast_to(True if persistence is None else persistence, (periods, size))
+    return jnp.broadcast_to(drift, (periods, size, size)), kept
+
+
 def _filter(
-    y: Table, loadings: Loadings, noise: Table, drift: Drift, initial: State, present: Present
+    y: Table,
+    loadings: Loadings,
+    noise: Table,
+    drift: Drift,
+    kept: Kept,
+    initial: State,
+    present: Present,
 ) -> tuple[States, _Surprises]:
     dtype = jnp.result_type(y, loadings, noise, drift, initial, float)
     identity = np.eye(len(initial), dtype=dtype)
@@ -104,12 +130,14 @@ def _filter(
         return (mean + gain * error, covariance), _Surprises(error, variance, gain)
 
     def period(belief: Any, data: Any) -> tuple[Any, Any]:
-        ahead = belief[0], belief[1] + data[0] * identity
-        belief, surprises = jax.lax.scan(observe, ahead, data[1:])
+        (drift, kept), (mean, covariance) = data[:2], belief
+        ahead = kept * mean, jnp.outer(kept, kept) * covariance + drift
+        belief, surprises = jax.lax.scan(observe, ahead, data[2:])
         return belief, (belief, surprises)
 
     data = (
-        jnp.broadcast_to(drift, (len(y), len(initial))),
+        drift,
+        kept,
         jnp.where(present, y, 0),
         jnp.where(present[..., None], loadings, 0),
         jnp.where(present, noise, 1),

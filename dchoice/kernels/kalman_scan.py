@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.kernels.kalman import Drift, Loadings, Present, States, Table
+from dchoice.kernels.kalman import Drift, Kept, Loadings, Present, States, Table, per_period
 
 Square = Float[Array, "*periods states states"]
 Column = Float[Array, "*periods states 1"]
@@ -45,22 +45,29 @@ def _beside(*blocks: Array) -> Array:
 
 @jax.default_matmul_precision("highest")
 def scanned_states(
-    y: Table, loadings: Loadings, noise: Table, drift: Drift, present: Present, smoothed: bool
+    y: Table,
+    loadings: Loadings,
+    noise: Table,
+    drift: Drift,
+    present: Present,
+    smoothed: bool,
+    persistence: Kept | None = None,
 ) -> States:
     """`kalman_filter` or `kalman_smoother`, for a state that starts at zero."""
     y, noise = jnp.where(present, y, 0)[..., None], jnp.where(present, noise, 1)[..., None]
     rows = jnp.where(present[..., None], loadings, 0)
-    identity, weighted = np.eye(drift.shape[1], dtype=y.dtype), (rows / noise).mT
-    information, steps = weighted @ rows, drift[..., None] * identity
-    keep = _inverse(identity + drift[..., None] * information)[0]
-    score = keep.mT @ weighted @ y
+    identity, weighted = np.eye(rows.shape[2], dtype=y.dtype), (rows / noise).mT
+    steps, kept = per_period(drift, persistence, len(y), len(identity))
+    information, kept = weighted @ rows, kept[..., None]
+    keep = _inverse(identity + steps @ information)[0]
+    score, carry = keep.mT @ weighted @ y, keep * kept.mT
     periods = _beside(
-        keep, drift[..., None] * score, keep * drift[:, None], information @ keep, score
+        carry, steps @ score, keep @ steps, kept * (information @ carry), kept * score
     )
 
     so_far = _accumulated(periods, backward=False)
     before = _Run.of(_moved(so_far, 1))
-    ahead, errors = before.covariance + steps, y - rows @ before.mean
+    ahead, errors = kept * before.covariance * kept.mT + steps, y - rows @ (kept * before.mean)
     keep, log_size = _inverse(identity + ahead @ information)
     pull = keep.mT @ weighted @ errors
     # The quadratic form as two positive parts, which loses nothing to cancellation.

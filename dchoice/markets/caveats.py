@@ -3,7 +3,7 @@
 from dchoice.data.endogeneity import WEAK_F, FittedPrices, weak
 from dchoice.errors import listing, warn
 from dchoice.estimation.inference.outcome import Estimate
-from dchoice.markets.coded import CodedAggregate
+from dchoice.markets.coded import CodedAggregate, Theta
 from dchoice.markets.first_stage import FirstStages
 from dchoice.markets.regressors import Regressors
 
@@ -45,9 +45,9 @@ def of_ar1(coded: CodedAggregate, regressors: Regressors, estimate: Estimate) ->
         )
 
 
-def of_nests(estimate: Estimate) -> None:
+def of_nests(labels: list[str], values: Theta) -> None:
     """Judge the nests' correlations."""
-    pairs = zip(estimate.labels, estimate.values, strict=True)
+    pairs = zip(labels, values, strict=True)
     if odd := [k for k, rho in pairs if k.startswith("nest_rho") and not 0 <= rho < 1]:
         warn(
             f"{listing(odd)} is not between 0 and 1, where no random utility gives these shares. "

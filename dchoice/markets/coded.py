@@ -14,12 +14,12 @@ from dchoice import runtime
 from dchoice.choice.composition import Composition
 from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.choice.tastes.continuous import Tastes
-from dchoice.choice.tastes.covariances import Independent
+from dchoice.choice.tastes.covariances import Entries, Independent, Normal
 from dchoice.choice.tastes.integration import Integration
 from dchoice.choice.tastes.means import CoefficientNames, Means
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.calendar import Calendar
-from dchoice.data.endogeneity import ControlFunction
+from dchoice.data.endogeneity import ControlFunction, Copula
 from dchoice.data.markets.design import MarketCoding, MarketDesign
 from dchoice.data.markets.lags import Lags
 from dchoice.data.markets.matches import Shifts
@@ -28,6 +28,7 @@ from dchoice.errors import DchoiceError, listing
 from dchoice.estimation.parameters import Block, Each, Parameters
 from dchoice.estimation.search.restriction import Theta, Tied, leaders_of
 from dchoice.markets.consumers import Agents, ConsumerDraws, Heterogeneity, MatchTerm, Spreads
+from dchoice.markets.copula import check_scores
 from dchoice.markets.inverter import Inverter, Market
 from dchoice.markets.likelihood import MarketLikelihood
 from dchoice.markets.names import Names, check_identified
@@ -35,6 +36,7 @@ from dchoice.markets.regressors import Regressors
 from dchoice.markets.specification import Specification
 from dchoice.markets.starts import starting_point
 from dchoice.markets.state_space import Pieces, Series, StateSpace
+from dchoice.markets.walk import Walk
 from dchoice.tables import Notes
 
 _DEFAULT_DRAWS = 1024
@@ -68,26 +70,26 @@ class CodedAggregate:
             draws = model.draws or (None if model.integration == "quadrature" else _DEFAULT_DRAWS)
             self.rule = Integration.of(model.integration, draws, model.sequence, latent)
 
-        walkers = [(names.families if model.pooled else names.means)[k] for k in names.varying]
-        walks = list(dict.fromkeys(walkers))
+        walk, steps, persistences = _walk(model, names)
+        is_joint = isinstance(model.endogenous, ControlFunction | Copula)
         suffixes = [""] if model.pooled else [f"[{label}]" for label in coding.products]
         priced = model.endogenous is not None and not self.is_gmm
         self.labels = Pieces(
             means=names.means,
             spread=[label for each in spreads for label in each],
-            walk=[f"walk_sd[{name}]" for name in walks],
+            walk=[f"walk_{label}" for label in steps.labels],
             shock=[f"shock_sd{each}" for each in suffixes if not self.is_gmm],
             tau=[f"tau[{name}]" for name in names.shifters],
-            rho=[f"rho{s}" for s in suffixes if isinstance(model.endogenous, ControlFunction)],
+            rho=[f"rho{s}" for s in suffixes if is_joint],
             gamma=[f"first_stage[{name}]" for name in names.instruments if priced],
             price_sd=[f"first_stage_sd{each}" for each in suffixes if priced],
             cost=[f"cost[{name}]" for name in names.costs],
             ar1=["shock_ar1", "cost_shock_ar1"][: model.ar1 * (1 + bool(model.supply))],
+            persistence=[f"persistence[{name}]" for name in persistences],
         )
         sizes = Pieces(*map(len, self.labels))
-        self.space = StateSpace(sizes, tuple(names.varying), tuple(map(walks.index, walkers)))
+        self.space = StateSpace(sizes, tuple(names.varying), walk)
         kinds = (
-            "scale",
             "positive",
             "real",
             "correlation",
@@ -95,6 +97,7 @@ class CodedAggregate:
             "positive",
             "real",
             "correlation",
+            "unit",
         )
         # The user's own nodes are not symmetric, so there the sign of an sd is information.
         signed = model.nodes and isinstance(model.covariance, Independent)
@@ -102,7 +105,8 @@ class CodedAggregate:
             Each("real", sizes.means + len(locations)),
             *([Each("real", part.size)] if signed else part.about.blocks),
             Each("real", len(shifts) + len(matches) + len(rhos)),
-            *map(Each, kinds, sizes[2:]),
+            *steps.blocks,
+            *map(Each, kinds, sizes[3:]),
         ]
         self.parameters = Parameters(sum(map(tuple, self.labels), ()), tuple(blocks))
 
@@ -128,6 +132,8 @@ class CodedAggregate:
         }
         spreads = len(set(self.labels.spread) & set(leaders.values()))
         check_identified(regressors, leaders, spreads)
+        if self.model._is_copula:
+            check_scores(regressors, self.names.priced)
 
     def consumers(self, design: MarketDesign) -> ConsumerDraws:
         """The consumers in the panel's table, or one who stands for everybody."""
@@ -176,7 +182,7 @@ class CodedAggregate:
         design, size = regressors.design, self.space.sizes.gamma
         price, z = np.zeros(len(design.period)), np.zeros((len(design.period), size))
         if priced and size:
-            price, z = regressors.price.matrix[:, 0], regressors.instruments.matrix
+            price, z = regressors.explained.matrix[:, 0], regressors.instruments.matrix
         group = np.array(0 * design.period if self.model.pooled else design.product, np.int32)
         rows = regressors.means.matrix, group, regressors.shifters.matrix, price, z
         steps = np.diff(self.times(design.markets.periods), prepend=0.0)
@@ -186,7 +192,14 @@ class CodedAggregate:
         """Each period's time; where nothing varies, any order will do."""
         if self.calendar is None:
             return np.arange(1.0, len(periods) + 1)
-        return self.calendar.times(periods)
+        times, walk = self.calendar.times(periods), self.space.walk
+        if walk.is_correlated and self.names.reverting and (odd := times % 1 != 0).any():
+            raise DchoiceError(
+                f"{periods.name} {periods[odd.argmax()]} is no whole number of steps from the "
+                "first. Coefficients that both revert and move together have no law for part of "
+                "a step: number the periods, or drop `walk_covariance`."
+            )
+        return times
 
     def lags(self, markets: MarketTable, past: MarketTable) -> Lags:
         """For AR(1) shocks, some markets' predecessors in a past."""
@@ -231,15 +244,31 @@ class CodedAggregate:
             facts["Micro moments"] = str(sum(len(each.values) for each in model.micro))
         if self.rule is not None:
             facts["Integration"] = self.rule.describe().removeprefix("adaptive ")
-        if self.names.varying:
+        if len(self.names.varying) > len(self.names.reverting):
             notes.append("A coefficient with a walk_sd is shown one step before the first period.")
+        if self.names.reverting:
+            notes.append(
+                "A coefficient with a persistence is shown at the mean that it reverts to."
+            )
+        if model._is_copula:
+            notes.append("The first stage is that of the normal scores of price.")
         return "Aggregate logit", facts, notes
 
     def features(self) -> dict[str, Sequence[str]]:
         """See `choice.part.Description`."""
         labels, names, heterogeneity = self.labels, self.names, self.heterogeneity
         rhos = heterogeneity.split(labels.spread).rhos
-        features = {f"a random walk in {names.means[k]!r}": labels.walk for k in names.varying}
+        laws = {
+            k: "mean reversion" if k in names.reverting else "a random walk" for k in names.varying
+        }
+        features = {f"{law} in {names.means[k]!r}": labels.walk for k, law in laws.items()}
+        features |= (
+            {"coefficients that move together": labels.walk}
+            if self.space.walk.is_correlated
+            else {}
+        )
+        if labels.gamma:
+            features["a copula" if self.model._is_copula else "an equation for price"] = []
         features |= {"a variance that moves": labels.tau} if labels.tau else {}
         features |= {} if self.model.pooled else {"a shock_sd for each product": labels.shock}
         features |= {f"nests by {self.model.nests!r}": rhos} if rhos else {}
@@ -251,6 +280,19 @@ class CodedAggregate:
     def implied(self) -> dict[str, float]:
         """See `choice.part.Description`."""
         return {}
+
+
+def _walk(model: Specification, names: Names) -> tuple[Walk, Entries, list[str]]:
+    """The law of what varies, the parameters of its steps, and the names of its persistences."""
+    pooled = names.families if model.pooled else names.means
+    # Steps that go together each have their own entries, as the constants' do unless `pooled`.
+    owners = pooled if isinstance(model.walk_covariance, Independent) else names.means
+    walks = list(dict.fromkeys(owners[k] for k in names.varying))
+    lasting = list(dict.fromkeys(pooled[k] for k in names.reverting))
+    rows = tuple(walks.index(owners[k]) for k in names.varying)
+    reverts = tuple(lasting.index(pooled[k]) if k in names.reverting else -1 for k in names.varying)
+    steps = Normal(model.walk_covariance, len(walks))
+    return Walk(steps, rows, reverts), steps.layout(walks), lasting
 
 
 def _match_terms(shifts: Shifts, names: Names) -> tuple[MatchTerm, ...]:

@@ -18,7 +18,7 @@ class FirstStages:
     def __init__(self, regressors: Regressors, priced: list[int]) -> None:
         """`priced` are the places of the tastes whose columns are endogenous."""
         model, instruments = regressors.model, regressors.instruments
-        left = regressors.endogenous(priced) if model._is_gmm else regressors.price
+        left = regressors.endogenous(priced) if model._is_gmm else regressors.explained
         included = len(regressors.exogenous)
         z, y = (regressors.absorbed(columns.matrix)[0] for columns in (instruments, left))
         self.terms, self._labels = dict(zip(left.labels, y.T, strict=True)), instruments.labels

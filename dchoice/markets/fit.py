@@ -12,31 +12,29 @@ from dchoice import runtime
 from dchoice.choice.analysis import effects
 from dchoice.choice.analysis.differentiable import DifferentiableDemand
 from dchoice.choice.analysis.surplus import consumer_surplus
-from dchoice.choice.analysis.willingness import Consumers
 from dchoice.data.markets.panel import MarketPanel, table_of
-from dchoice.data.markets.table import MarketRoles, MarketTable
-from dchoice.errors import DchoiceError, check_count, check_level, check_option, check_seed, listing
+from dchoice.data.markets.table import MarketTable
+from dchoice.errors import DchoiceError, check_option, listing
 from dchoice.estimation.inference.intervals import wald_table
-from dchoice.estimation.search.restriction import followers
-from dchoice.markets.demand import population_of
+from dchoice.estimation.search.restriction import Theta, followers
+from dchoice.markets.coded import CodedAggregate
 from dchoice.markets.differentiable import market_demand
 from dchoice.markets.first_stage import FirstStages
-from dchoice.markets.forecast import forecast_shares
 from dchoice.markets.moments import optimal
+from dchoice.markets.moments.micro import MicroMoments
+from dchoice.markets.moments.scores import optimal_survey
 from dchoice.markets.outcomes import MarketOutcomes, warn_if_solved
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply import pricing
 from dchoice.markets.supply.equilibrium import ByRow
-from dchoice.markets.variables import MarketVariables
-from dchoice.results import storage
 from dchoice.results.first_stage import FirstStage
-from dchoice.results.fit import UPDATED, repeat_of
+from dchoice.results.fit import UPDATED, Fit, repeat_of
 from dchoice.results.protocols import UtilityColumns
 from dchoice.results.result import in_own_precision
 
 
 @final
-class MarketFit(MarketOutcomes):
+class MarketFit(MarketOutcomes, Fit):
     """A `Fit` of market demand. Where `markets` is left out, it is the fit's own history.
 
     Varying coefficients are those of the smoother, and after the last period its last values.
@@ -48,6 +46,7 @@ class MarketFit(MarketOutcomes):
     column's name, a series as for `assign`, numbers by product, or a frame of periods by products.
     """
 
+    _coded: CodedAggregate
     _term = "period"
 
     @property
@@ -69,19 +68,13 @@ class MarketFit(MarketOutcomes):
             parameter_error: Whether the bands allow for the error in `params`, by the delta method.
                 Without it they are the filter's own, and close to nothing at the first period.
         """
-        check_option("`kind` of path", kind, ("smoothed", "filtered"))
-        coded, history = self._coded, self._history(parameter_error)
-        if coded.calendar is None:
-            raise DchoiceError("No coefficient of this model varies. Fit one with `varying=`.")
-        periods = coded.calendar.filled(self._markets(None).periods)
+        (periods, index), history = self._path_index(kind), self._history(parameter_error)
         means, covariances, slopes = history.paths(periods, kind == "smoothed")
         variances = np.diagonal(covariances, axis1=1, axis2=2)
         if parameter_error:
             # A walk_sd at zero, or any other flat direction, is held where it is.
             covariance = self._estimate.covariances[self._estimate.default_kind]
             variances = variances + (slopes @ covariance * slopes).sum(axis=-1)
-        labels = pd.Index(coded.names.means, name="coefficient")[coded.names.varying]
-        index = pd.MultiIndex.from_product([labels, periods])
         errors = pd.Series(np.sqrt(np.maximum(variances, 0)).T.ravel(), index)
         table = wald_table(pd.Series(means.T.ravel(), index), errors, level)
         return table.drop(columns=["z", "p_value"])
@@ -99,12 +92,6 @@ class MarketFit(MarketOutcomes):
         result._demand(None, shocks=True)  # Refuses now what could not be filtered later.
         return result
 
-    @in_own_precision
-    def predict(self, markets: MarketPanel | None = None, *, shocks: bool = False) -> pd.DataFrame:
-        """Market shares: a row a period, a column a product."""
-        demand = self._demand(markets, shocks)
-        return demand.design.markets.wide(demand.shares())
-
     def demand(
         self, markets: MarketPanel | None = None, *, shocks: bool = True
     ) -> DifferentiableDemand:
@@ -116,37 +103,6 @@ class MarketFit(MarketOutcomes):
         """
         with runtime.precision("float64"):
             return market_demand(self._demand(markets, shocks), shocks)
-
-    @in_own_precision
-    def forecast(
-        self,
-        markets: MarketPanel,
-        level: float = 0.95,
-        *,
-        planned: bool = False,
-        paths: int = 4000,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """The expected `share` of each row, and its interval over the shocks and the walk.
-
-        Where the panel has market sizes, `quantity` columns follow. `params` are taken as known.
-
-        Args:
-            markets: The coming periods' regressors; they need no sales.
-            level: The intervals' coverage.
-            planned: False if prices were set as in the past, so that under a control function they
-                tell of the demand shock. True for prices of your own choosing, which do not.
-            paths: Simulated outcomes a period.
-            seed: Fixes them.
-        """
-        check_level(level)
-        check_count("paths", paths, least=2)
-        future, sample = table_of(markets), self._demand(markets, False)
-        table = forecast_shares(sample, planned, paths, level, check_seed(seed))
-        if future.sizes is not None:
-            sales = table.to_numpy() * future.sizes[future.period, None]
-            table[["quantity", "quantity_lower", "quantity_upper"]] = sales
-        return table
 
     @in_own_precision
     def marginal_effects(
@@ -252,12 +208,26 @@ class MarketFit(MarketOutcomes):
                 "These instruments are optimal for independent shocks, and with `ar1` the moments "
                 "are of innovations. Take them from a fit without it, and then add ar1=True."
             )
-        # A spread of zero has no slope, but one that is nearly zero has the right direction.
-        is_zero = np.isin(self._estimate.labels, self._estimate.diagnostics["boundary"])
-        theta = self._theta + 0.01 * self._estimate.scale * is_zero
-        history = dataclasses.replace(self._history(), theta=theta)
+        history = dataclasses.replace(self._history(), theta=self._off_zero)
         model, table = optimal.with_optimal_instruments(history, ~self._held)
         return model, MarketPanel(table)
+
+    @in_own_precision
+    def optimal_micro_moments(self, respondents: Any, among: str | None = None) -> MicroMoments:
+        """The statistics that get the most from a survey's own rows (Conlon and Gortmaker 2023).
+
+        They are the mean scores of the respondents' choices at these estimates, one for each free
+        parameter of heterogeneity. Fit again with them as `micro`, and `start=fit.params`.
+
+        Args:
+            respondents: A table with the panel's columns of period and product, and the traits
+                that `shifts` reads. The product is empty, or "outside", for buying nothing.
+            among: Who was surveyed, as for `dc.MicroMoments`.
+        """
+        coded, labels = self._coded, self.params.index
+        values = pd.Series(coded.parameters.natural(self._off_zero), labels)[coded.labels.spread]
+        given = values.to_dict(), list(values.index.intersection(labels[~self._held]))
+        return optimal_survey(coded, self._history().past, *given, respondents, among)
 
     def first_stage(self, term: str | None = None) -> FirstStage:
         """The regression of an endogenous term, by default the first, on the instruments."""
@@ -277,7 +247,7 @@ class MarketFit(MarketOutcomes):
         held, diagnostics = self.params[self._held].to_dict(), self._estimate.diagnostics
         rhos = [name for name in self._coded.labels.rho if name not in held]
         if not rhos:
-            raise DchoiceError("The test needs a fit with endogenous=dc.ControlFunction(...).")
+            raise DchoiceError("The test needs a fit with dc.ControlFunction or dc.Copula.")
         low, high = self._limits
         labels = self.params.index
         if (bound := labels.isin(rhos) & (self._estimate.fixed | (low >= 0) | (high <= 0))).any():
@@ -297,32 +267,17 @@ class MarketFit(MarketOutcomes):
         result.loc["joint"] = [np.nan, np.nan, joint, special.chdtrc(df, joint), df]
         return result.astype({"df": int})
 
-    def save(self, path: storage.PathLike, data: bool = True) -> None:
-        """Write the fit to one file that `dc.load` reads.
-
-        Paths and forecasts need the history, so the file holds the panel unless `data` is False.
-        """
-        extra = {}
-        if data and self._data is not None:
-            markets = self._markets(None)
-            roles = dataclasses.asdict(markets.roles)
-            extra["data"] = {"rows": markets.rows, "roles": roles, "agents": markets.agents}
-        storage.write(path, type(self).__name__, self._body() | extra)
-
     @classmethod
     def _from_body(cls, coded: Any, body: dict[str, Any]) -> Self:
         result = super()._from_body(coded, body)
-        if data := body.get("data"):
-            table = MarketTable(data["rows"], MarketRoles(**data["roles"]), data["agents"])
-            result._data = MarketPanel(table)
+        result._data = cls._panel_in(body)
         return result
 
-    def _own_or(self, data: Any) -> MarketPanel:
-        if data is None and self._data is None:
-            raise DchoiceError(
-                "This fit was saved without its data. Restore it with `fit = fit.update(markets)`."
-            )
-        return self._data if data is None else data
+    @property
+    def _off_zero(self) -> Theta:
+        """A spread of zero has no slope, but one that is nearly zero has the right direction."""
+        is_zero = np.isin(self._estimate.labels, self._estimate.diagnostics["boundary"])
+        return self._theta + 0.01 * self._estimate.scale * is_zero
 
     def _ratio_against(self, fixed: Mapping[str, float]) -> float:
         """The likelihood ratio against a fit that holds these values."""
@@ -341,28 +296,11 @@ class MarketFit(MarketOutcomes):
         is_alike = np.allclose(self._sample.get("tally") or total, total, rtol=1e-9, atol=0)
         return is_alike and len(history.period) == self._sample["observations"]
 
-    def _consumers(self, panel: MarketPanel | None) -> Consumers:
-        regressors = self._coded.regressors(markets := self._markets(panel))
-        if self._coded.names.varying:
-            raise DchoiceError("These coefficients vary over time. Take them from `paths()`.")
-        if labels := [label for label, _, _ in self._coded.names.matches]:
-            raise DchoiceError(
-                f"With {listing(labels)} a consumer's taste differs between products, so it has no "
-                "one distribution or money value. Take a ratio of coefficients by `derived`, or "
-                "value a change by `consumer_surplus`."
-            )
-        population = population_of(self._coded, regressors)
-        return Consumers(population, MarketVariables(regressors), np.ones(len(markets.periods)))
-
     def _columns(self) -> UtilityColumns | None:
         if (past := self._history().saved) is None:
             return None
         both = past.formula, past.tastes.take(range(self._coded.names.random))
         return tuple(pd.DataFrame(x.matrix, None, x.labels) for x in both)
-
-    def _sample_facts(self) -> dict[str, str]:
-        names = "periods", "products", "observations"
-        return {"Sample": ", ".join(f"{self._sample[name]:,} {name}" for name in names)}
 
     def _fit_facts(self) -> dict[str, str]:
         about = self._estimate.diagnostics

@@ -1,5 +1,7 @@
 """Shares in coming periods, over the demand shocks and the walk."""
 
+from collections.abc import Iterator, Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,31 +16,41 @@ from dchoice.markets.state_space import Table
 
 
 def forecast_shares(
-    sample: MarketSample, planned: bool, paths: int, level: float, seed: int
+    samples: Sequence[MarketSample], planned: bool, paths: int, level: float, seed: int
 ) -> pd.DataFrame:
-    """The mean and the quantiles of each row's share; the sample has no shocks."""
+    """The mean and the quantiles of each row's share; the samples differ in theta alone."""
+    rng, pairs, rows = np.random.default_rng(seed), -(-paths // (2 * len(samples))), []
+    with runtime.precision():
+        for each in zip(*(_outcomes(k, planned, pairs, rng) for k in samples), strict=True):
+            ends = np.quantile(
+                shares := np.vstack(each), [(1 - level) / 2, (1 + level) / 2], axis=0
+            )
+            rows.append(np.column_stack([shares.mean(axis=0), *ends]))
+    index = samples[0].design.markets.index
+    return pd.DataFrame(np.vstack(rows), index, ["share", "lower", "upper"])
+
+
+def _outcomes(
+    sample: MarketSample, planned: bool, pairs: int, rng: np.random.Generator
+) -> Iterator[Float[np.ndarray, "paths products"]]:
+    """Period by period, the shares after some pairs of opposite shocks; the sample has none."""
     history, design, varying = sample.history, sample.design, sample.history.coded.names.varying
     means, variances = _shock_law(sample, planned)
     loadings = design.grid(sample.regressors.means.matrix[:, varying])
     states = np.zeros((len(loadings), 0, 0))
     if varying:
         states = history.paths(design.markets.periods).covariances
-    rng, rows = np.random.default_rng(seed), []
     markets, program = sample.unit(np.arange(len(states))), runtime.compiled(_shares_after, False)
-    with runtime.precision():
-        demand = runtime.in_precision((sample.demand(0), history.theta))
-        for period, here in enumerate(design.present):
-            mean, variance, x = (table[period, here] for table in (means, variances, loadings))
-            root = np.linalg.cholesky(x @ states[period] @ x.T + np.diag(variance))
-            normal = rng.normal(size=(-(-paths // 2), len(mean))) @ root.T
-            slots, shocks = np.flatnonzero(here), np.zeros((2 * len(normal), len(here) + 1))
-            shocks[:, slots] = mean + np.vstack([normal, -normal])
-            market = jax.tree.map(lambda table, period=period: np.asarray(table[period]), markets)
-            shares = program(*demand, *runtime.in_precision((*market, shocks)))
-            shares = np.asarray(shares, float)[:, slots]
-            ends = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2], axis=0)
-            rows.append(np.column_stack([shares.mean(axis=0), *ends]))
-    return pd.DataFrame(np.vstack(rows), design.markets.index, ["share", "lower", "upper"])
+    demand = runtime.in_precision((sample.demand(0), history.theta))
+    for period, here in enumerate(design.present):
+        mean, variance, x = (table[period, here] for table in (means, variances, loadings))
+        root = np.linalg.cholesky(x @ states[period] @ x.T + np.diag(variance))
+        normal = rng.normal(size=(pairs, len(mean))) @ root.T
+        slots, shocks = np.flatnonzero(here), np.zeros((2 * len(normal), len(here) + 1))
+        shocks[:, slots] = mean + np.vstack([normal, -normal])
+        market = jax.tree.map(lambda table, period=period: np.asarray(table[period]), markets)
+        shares = program(*demand, *runtime.in_precision((*market, shocks)))
+        yield np.asarray(shares, float)[:, slots]
 
 
 def _shock_law(sample: MarketSample, planned: bool) -> tuple[Table, Table]:

@@ -21,7 +21,8 @@ from dchoice.markets.demand import Held, along_periods
 from dchoice.markets.inverter import Solved
 from dchoice.markets.likelihood import moved
 from dchoice.markets.regressors import Regressors
-from dchoice.markets.state_space import Series, StateSpace, root_of, smoothed_errors
+from dchoice.markets.state_space import Series, StateSpace
+from dchoice.markets.walk import root_of
 
 Terms = Float[np.ndarray, "rows terms"]
 
@@ -148,10 +149,9 @@ class History:
         if not jointly:
             return root_of(plain.paths(periods).covariances)
         every = periods.union(self.past.design.markets.periods)
-        drift = space.pieces(self.theta).walk[list(space.walks)] ** 2
-        steps = np.diff(self.coded.times(every))[:, None] * drift
+        motion = space.motion(self.theta, np.diff(self.coded.times(every), prepend=0))
         filtered = plain.paths(every, smoothed=False).covariances
-        return smoothed_errors(filtered, steps)[every.get_indexer(periods)]
+        return motion.smoothed_errors(filtered)[every.get_indexer(periods)]
 
     def _levels(self, new: Regressors, name: str) -> Int[np.ndarray, " rows"]:
         """Where each new row's level of an absorbed column stands among the history's."""

@@ -52,6 +52,10 @@ class MarketLikelihood(Likelihood):
         """The demand, Jacobian and price parts of each term."""
         return self._run(_scores, *self._linearised(theta))[2]
 
+    def score_slopes(self, theta: Theta) -> Float[Array, "periods slots size"]:
+        """The derivative of the sample's score in each left side of the price equation."""
+        return self._run(_score_slopes, *self._linearised(theta))
+
     def hessian(self, theta: Theta) -> Float[Array, "size size"]:
         theta, solved, slopes = self._linearised(theta)
         total, pull = self._run(_hessian, theta, solved, slopes)
@@ -120,6 +124,17 @@ def _scores(
 
     scores, parts = jax.jacfwd(terms, has_aux=True)(jnp.zeros_like(theta))
     return parts.sum(axis=0), scores, parts
+
+
+def _score_slopes(
+    space: StateSpace, series: Series, theta: Theta, solved: Solved, slopes: Solved
+) -> Array:
+    def total(price: Array, move: Theta) -> Array:
+        shifted = moved(space, solved, slopes, move)
+        return _terms(space, series._replace(price=price), theta + move, shifted).sum()
+
+    _, along = jax.linearize(functools.partial(jax.grad(total), series.price), 0 * theta)
+    return jnp.moveaxis(runtime.map_rows(along, np.eye(len(theta), dtype=theta.dtype)), 0, -1)
 
 
 def _hessian(

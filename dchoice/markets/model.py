@@ -1,6 +1,7 @@
-"""`AggregateLogit`: the specification, and its two estimators."""
+"""`AggregateLogit`: the specification, and its estimators."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, final
 
@@ -26,9 +27,11 @@ from dchoice.estimation.staging import Stage, stage
 from dchoice.io.spelling import find
 from dchoice.markets import caveats, simulation
 from dchoice.markets.coded import CodedAggregate
+from dchoice.markets.copula import of_ranks
 from dchoice.markets.fit import MarketFit
 from dchoice.markets.moments.equations import Equations
 from dchoice.markets.names import Names
+from dchoice.markets.posterior import MarketPosterior
 from dchoice.markets.regressors import Regressors
 from dchoice.markets.specification import Specification
 from dchoice.results.result import restore
@@ -49,7 +52,8 @@ class AggregateLogit(Specification):
             mapping gives each a distribution, as in `MixedLogit`.
         varying: Coefficients whose mean follows a random walk: labels, "asc", or "all".
         shock_variance: A formula that moves the log variance of the demand shock, by `tau`.
-        endogenous: `dc.ControlFunction` or `dc.FittedPrices`; `dc.Instruments` for GMM.
+        endogenous: `dc.ControlFunction`, `dc.Copula` or `dc.FittedPrices`; `dc.Instruments` for
+            GMM.
         draws: Simulated consumers (1,024 by default); for quadrature, nodes a dimension.
         covariance: Of the random tastes: `dc.Independent()`, `dc.Factors(k)` or `dc.Full()`.
         pooled: Whether products share one `shock_sd`, `rho`, `first_stage_sd` and `walk_sd[asc]`.
@@ -67,6 +71,8 @@ class AggregateLogit(Specification):
         ar1: For GMM, whether each product's shocks follow an AR(1), by `shock_ar1` and
             `cost_shock_ar1`. The moments are then those of their innovations.
         clock: For `ar1`, the column of time, where several columns name a market.
+        reverting: Coefficients that vary and revert to a mean, by `persistence`; as for `varying`.
+        walk_covariance: Of the steps of all that vary; as for `covariance`.
 
     Examples:
         >>> import pandas as pd
@@ -180,22 +186,71 @@ class AggregateLogit(Specification):
                 with kept_warnings() as said:
                     caveats.of_unused(steps, initial_update)
                 likelihood = coded.likelihood(regressors, seed, **layout)
+                if self._is_copula:
+                    options["first_stage"] = functools.partial(of_ranks, likelihood, regressors)
                 result, inverter = estimate(likelihood, **options), likelihood.inverter
                 facts, parts = {}, likelihood.parts(result.theta)
         result.diagnostics.update(devices=inverter.devices, form=inverter.form)
         return _fit(coded, result, markets, seed, cluster, parts, doubts + said, **facts)
+
+    def sample(
+        self,
+        markets: MarketPanel,
+        seed: int = 0,
+        progress: bool = True,
+        *,
+        prior: Mapping[str, tuple[float, float]] | None = None,
+        chains: int = 4,
+        warmup: int = 300,
+        draws: int = 500,
+        thinning: int = 1,
+        dtype: str = "float64",
+        device: runtime.Device = None,
+    ) -> MarketPosterior:
+        """Sample the posterior by NUTS. The filter sums out the coefficients that vary.
+
+        Args:
+            markets: The data.
+            prior: By label, the mean and the sd of a normal law, which is cut to that parameter's
+                range. The others have flat or wide priors.
+            seed, progress, chains, warmup, draws, thinning, dtype, device: As for `Model.sample`.
+        """
+        # NumPyro is imported only here, so that fits do not wait for it.
+        from dchoice.estimation.sampling.mcmc import Schedule
+        from dchoice.markets.sampling import run_sampler
+
+        if self._needs_gmm or self.absorb or self._is_copula:
+            raise DchoiceError(
+                "A posterior needs the likelihood of all that is estimated. GMM (`supply`, "
+                "`micro`, `ar1`, `absorb` and dc.Instruments) has none, and a copula's leaves out "
+                "the ranks of prices. Use `fit`, or dc.ControlFunction."
+            )
+        schedule = Schedule("nuts", chains, warmup, draws, thinning, 1)
+        coded, regressors, _, doubts = self._checked(markets, None, None, None)
+        work = (
+            coded.fit_work(regressors.design)
+            * chains
+            * (warmup + draws * thinning)
+            / runtime.PASSES
+        )
+        with runtime.placed(device, work), runtime.precision(dtype):
+            likelihood = coded.likelihood(regressors, check_seed(seed))
+            sampled, facts = run_sampler(coded, likelihood, prior, schedule, seed, progress)
+        facts["diagnostics"]["warnings"] += doubts
+        return MarketPosterior(coded, sampled, _facts(markets, seed) | facts, markets)
 
     def simulate(
         self, params: Mapping[str, float], markets: MarketPanel, seed: int = 0
     ) -> MarketPanel:
         """The panel with its sales drawn from the model at `params`, given by label.
 
-        With a price equation, prices are drawn too, and with `supply` they are the equilibrium's. A
-        model for GMM also takes `shock_sd`; with `supply`, `cost_shock_sd` and any `shock_corr`.
-        The result's `true_paths` holds the coefficients of each period.
+        With a price equation, prices are drawn too; under a copula, from each product's own in the
+        panel. With `supply` they are the equilibrium's. A model for GMM also takes `shock_sd`;
+        with `supply`, `cost_shock_sd` and any `shock_corr`. The result's `true_paths` holds the
+        coefficients of each period.
         """
         drawn = [self._price] if self.supply else []
-        if self.endogenous is not None and not self._is_gmm:
+        if self.endogenous is not None and not self._is_gmm and not self._is_copula:
             drawn = list(Terms(sides_of(self.endogenous)[0]).columns)
         # Prices are about to be drawn, so any that differ will do for a missing column.
         if absent := [name for name in drawn if not find(name, table_of(markets).rows)]:
@@ -210,6 +265,11 @@ class AggregateLogit(Specification):
             return MarketPanel(*draw(coded, params, regressors, check_seed(seed)))
 
     def _for_gmm(self) -> "AggregateLogit":
+        if self._is_copula:
+            raise DchoiceError(
+                "A copula rests on normal shocks and has no instruments, so it is for the "
+                "likelihood. Drop method='gmm', or give dc.Instruments."
+            )
         instruments = Instruments("~ 1" if self.endogenous is None else self.endogenous.formula)
         return dataclasses.replace(self, endogenous=instruments)
 
@@ -270,8 +330,8 @@ def _stage(
 
         return Attempt(record.job(Given.of(likelihood), seed, options), finish)
 
-    is_gmm = model._needs_gmm or model.absorb
-    return attempt if wanted and not is_gmm else None
+    is_for_host = model._needs_gmm or model.absorb or model._is_copula
+    return attempt if wanted and not is_for_host else None
 
 
 def _fit(
@@ -285,19 +345,22 @@ def _fit(
     **facts: Any,
 ) -> MarketFit:
     with kept_warnings() as said:
-        caveats.of_nests(result)
+        caveats.of_nests(result.labels, result.values)
     result.diagnostics["warnings"] += issued + said
+    facts["parts"] = None if parts is None else np.asarray(parts, float).sum(axis=1).tolist()
+    return MarketFit(coded, result, _facts(markets, seed) | {"cluster": cluster} | facts, markets)
+
+
+def _facts(markets: MarketPanel, seed: int) -> dict[str, Any]:
+    """What any result records of its sample."""
     table = table_of(markets)
-    sample = {
+    return {
         "periods": len(markets.periods),
         "products": len(markets.products),
         "observations": len(table.period),
         "seed": int(seed),
-        "cluster": cluster,
-        "parts": None if parts is None else np.asarray(parts, float).sum(axis=1).tolist(),
         "tally": [[float(np.log(table.observed()).sum())]],
     }
-    return MarketFit(coded, result, sample | facts, markets)
 
 
 def _clusters(design: MarketDesign, name: str | None, by_row: bool) -> Clusters:

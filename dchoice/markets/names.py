@@ -46,6 +46,8 @@ class Names:
     # For each coefficient of a term of consumer and product: its label, the term's place among
     # `Shifts.matches`, and among the tastes the column that it multiplies and those that it reads.
     matches: list[tuple[str, int, list[int]]] = dataclasses.field(default_factory=list)
+    # Those of the `varying` coefficients that revert to a mean.
+    reverting: list[int] = dataclasses.field(default_factory=list)
     # The calendar of AR(1) shocks.
     clock: dict[str, Any] | None = None
 
@@ -65,7 +67,8 @@ class Names:
                 taste = tastes.labels.index(label)
                 shifts += [(f"{label}:{name}", taste, first + k) for k, name in enumerate(names)]
             first += len(names)
-        varying = _varying(regressors)
+        reverting = _varying(regressors, "reverting")
+        varying = sorted({*_varying(regressors, "varying"), *reverting})
         return cls(
             means=means.labels,
             families=means.families,
@@ -83,6 +86,7 @@ class Names:
             nests=regressors.nest_codes[1] if model.rho_by_nest else [],
             costs=regressors.costs.labels,
             matches=_matches(regressors),
+            reverting=reverting,
             clock=dataclasses.asdict(calendar_of(design.markets, model.clock))
             if model.ar1
             else None,
@@ -111,7 +115,8 @@ def check_identified(regressors: Regressors, leaders: Mapping[str, str], spreads
             )
         others += spare + (model.supply.shock_covariance is not None)
     included = _rank(regressors, regressors.formula.take(regressors.exogenous))
-    needed = len(free.labels) + spreads - included if is_gmm else 1
+    needed = len(free.labels) + spreads - included
+    needed = needed if is_gmm else int(not model._is_copula)
     if (excluded := _rank(regressors, regressors.instruments) - included) + others < needed:
         why = ", one for each endogenous term and each parameter of heterogeneity or nests"
         more = f", costs and micro moments give {others} more" * bool(model.supply or model.micro)
@@ -147,20 +152,20 @@ def _matches(regressors: Regressors) -> list[tuple[str, int, list[int]]]:
     return result
 
 
-def _varying(regressors: Regressors) -> list[int]:
-    """The places of the mean coefficients that follow a random walk."""
-    names, means = regressors.model.varying, regressors.means
+def _varying(regressors: Regressors, argument: str) -> list[int]:
+    """The places of the mean coefficients that `varying` or `reverting` names."""
+    names, means = getattr(regressors.model, argument), regressors.means
     shaped = [label for label, name in regressors.distributions.items() if name != "normal"]
     named = [shaped[k] for name in names for k in matching(name, shaped, shaped)]
     if both := shaped if "all" in names else named:
         raise DchoiceError(
             f"{listing(both)} cannot both follow a random walk and be other than normal, since the "
             "Kalman filter needs utility to be linear in what varies. List the other coefficients "
-            "in `varying`, or make it normal."
+            f"in `{argument}`, or make it normal."
         )
     if names == ("all",):
         return list(range(len(means.labels)))
-    return sorted({k for name in names for k in columns_named(name, *means[1:], "varying")})
+    return sorted({k for name in names for k in columns_named(name, *means[1:], argument)})
 
 
 def _exogenous(regressors: Regressors) -> tuple[list[int], list[int]]:

@@ -1,6 +1,5 @@
 """A market fit's costs, equilibria and other outcomes."""
 
-import functools
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -9,22 +8,18 @@ import numpy as np
 import pandas as pd
 
 from dchoice import errors
-from dchoice.data.computed.links import Links
 from dchoice.data.markets.panel import MarketPanel, table_of
-from dchoice.data.markets.table import SOLVED, MarketTable
+from dchoice.data.markets.table import SOLVED
 from dchoice.errors import DchoiceError, check_part, collected_warnings, warn
 from dchoice.estimation.inference.intervals import draws_table
 from dchoice.io.spelling import find
-from dchoice.markets.coded import CodedAggregate
-from dchoice.markets.history import History
+from dchoice.markets.result import MarketResult
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply import equilibrium
 from dchoice.markets.supply.curves import Side
 from dchoice.markets.supply.outcomes import Outcomes
 from dchoice.markets.supply.ownership import Bertrand, Ownership
 from dchoice.markets.supply.pairs import Pairs
-from dchoice.markets.variables import MarketVariables
-from dchoice.results.fit import Fit
 from dchoice.results.quantity import Quantity
 from dchoice.results.result import in_own_precision
 from dchoice.spec import from_plain, to_plain
@@ -36,10 +31,8 @@ _IMPLIED = "implied by"
 _ORIGINS: weakref.WeakKeyDictionary[MarketPanel, tuple] = weakref.WeakKeyDictionary()
 
 
-class MarketOutcomes(Fit):
-    """The part of `MarketFit` that joins demand to firms."""
-
-    _coded: CodedAggregate
+class MarketOutcomes(MarketResult):
+    """The part of a fit or a posterior that joins demand to firms."""
 
     @in_own_precision
     def elasticities(
@@ -186,7 +179,7 @@ class MarketOutcomes(Fit):
             method: "delta", or "simulation" for the quantiles over draws of the parameters.
             draws, seed: For that.
         """
-        _check(level, method, draws, seed, costs, markets)
+        _check(level, method := self._method(method), draws, seed, costs, markets)
         firms, sample = self._firms(firms), self._observed(markets, method == "delta")
         outcomes = Outcomes(self._side(sample, firms, price, "slopes"), None, costs)
         quantity = outcomes.quantity(only, by, self._price(price, firms))
@@ -227,7 +220,7 @@ class MarketOutcomes(Fit):
             bounds: As for `equilibrium`.
             markets, price, costs, by, only, level, method, draws, seed: As for `outcomes`.
         """
-        _check(level, method, draws, seed, costs, markets)
+        _check(level, method := self._method(method), draws, seed, costs, markets)
         firms, sample = self._firms(firms), self._observed(markets, method == "delta")
         price = self._price(price, firms)
         before = self._side(sample, firms, price, "search")
@@ -250,28 +243,6 @@ class MarketOutcomes(Fit):
         table = self._intervals(outcomes.quantity(only, by, price), level, method, draws, seed)
         table.attrs["status"] = outcomes.status.to_dict()
         return table
-
-    def _markets(self, markets: MarketPanel | None) -> MarketTable:
-        """These markets, or the fit's own."""
-        return table_of(self._own_or(markets))
-
-    def _history(self, with_slopes: bool = False) -> History:
-        """What the fit's own markets imply at the estimate."""
-        past = None if self._data is None else self._coded.regressors(table_of(self._data))
-        return History(self._coded, past, self._theta, self._sample["seed"], with_slopes)
-
-    def _demand(
-        self, markets: MarketPanel | None, shocks: bool, with_slopes: bool = False
-    ) -> MarketSample:
-        """Demand in these markets, or in the fit's own."""
-        sample = MarketSample.of(self._history(with_slopes), self._markets(markets), shocks)
-        if markets is not None and self._data is not None:
-            self._links.warn_of_scenario(sample.design.markets)
-        return sample
-
-    @functools.cached_property
-    def _links(self) -> Links:
-        return MarketVariables(self._coded.regressors(self._markets(None))).links
 
     def _gain_in_equilibrium(
         self, changed: MarketPanel, price: str, level: float
@@ -350,6 +321,11 @@ class MarketOutcomes(Fit):
         warn_if_solved(MarketPanel(side.sample.design.markets))
         return self._table(Pairs(kind, side, header).quantity(), level)
 
+    def _method(self, given: str) -> str:
+        """The way to intervals that an argument leads to."""
+        errors.check_option("`method`", given, ("delta", "simulation"))
+        return given
+
     def _intervals(
         self, quantity: Quantity, level: float, method: str, draws: int, seed: int
     ) -> pd.DataFrame:
@@ -375,7 +351,6 @@ def _check(
     level: float, method: str, draws: int, seed: int, costs: Any, markets: MarketPanel | None
 ) -> None:
     errors.check_level(level)
-    errors.check_option("`method`", method, ("delta", "simulation"))
     errors.check_count("draws", draws, least=2)
     errors.check_seed(seed)
     if method == "delta":

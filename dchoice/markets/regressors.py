@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from dchoice.data.endogeneity import sides_of
+from dchoice.data.endogeneity import Copula, sides_of
 from dchoice.data.formula.terms import Terms, matching
 from dchoice.data.markets.design import Columns, MarketDesign
 from dchoice.data.markets.matches import Shifts
@@ -100,9 +100,17 @@ class Regressors:
 
     @property
     def price(self) -> Columns:
-        """The left side of the price equation."""
+        """The endogenous term, as the model names it."""
         endogenous = self.model.endogenous
         return self.design.columns("" if endogenous is None else sides_of(endogenous)[0])
+
+    @property
+    def explained(self) -> Columns:
+        """The left side of the price equation: that term, or under a copula its normal scores."""
+        price = self.price
+        if not isinstance(self.model.endogenous, Copula):
+            return price
+        return price._replace(matrix=self.design.scored(price.matrix[:, 0])[:, None])
 
     @property
     def instruments(self) -> Columns:
@@ -179,10 +187,14 @@ class Regressors:
         period, shares = self.design.period, self.design.markets.observed()
         return np.log(shares) - np.log1p(-np.bincount(period, shares))[period]
 
-    def endogenous(self, priced: Sequence[int]) -> Columns:
-        """The formula's endogenous columns, the tastes' at these places, and any nests' shares."""
+    def priced(self, places: Sequence[int]) -> Columns:
+        """The formula's endogenous columns, and the tastes' at these places."""
         left = self.formula.take(np.setdiff1d(range(len(self.formula.labels)), self.exogenous))
-        return left.beside(self.tastes.take(priced)).beside(self.within_nests)
+        return left.beside(self.tastes.take(places))
+
+    def endogenous(self, places: Sequence[int]) -> Columns:
+        """Those, and any shares within nests."""
+        return self.priced(places).beside(self.within_nests)
 
     def absorbed(self, matrix: Matrix, side: int = 0) -> tuple[Matrix, list[Matrix]]:
         """Sweep out demand's fixed effects, or on `side` 1 those of cost; also return the effects.

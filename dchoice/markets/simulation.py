@@ -110,12 +110,13 @@ def from_likelihood(
     price = shocks.fitted_price + shocks.price_sd * price_shock
     if coded.space.sizes.gamma:
         name, undo = _price_column(coded)
-        markets = markets.assign(**{name: undo(design.rows(price))})
+        drawn = design.rows(price)
+        drawn = design.scored(drawn, inverse=True) if coded.model._is_copula else drawn
+        markets = markets.assign(**{name: undo(drawn)})
     mean, variance = shocks.given(price)
     moves = rng.normal(size=(len(series.steps), len(coded.names.varying)))
-    moves *= np.sqrt(series.steps)[:, None] * pieces.walk[list(coded.space.walks)]
     coefficients = np.tile(pieces.means, (len(moves), 1))
-    coefficients[:, coded.names.varying] += moves.cumsum(axis=0)
+    coefficients[:, coded.names.varying] += coded.space.motion(theta, series.steps).drawn(moves)
     level = design.rows(mean + np.sqrt(variance) * demand_shock)
     sample, paths = _demand(History(coded, None, theta, seed), markets, coefficients, level)
     return _sold(markets, sample), paths

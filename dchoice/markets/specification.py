@@ -55,6 +55,8 @@ class Specification(Spec):
     micro: tuple[MicroMoments, ...] = eqx.field(default=(), kw_only=True, converter=_surveys)
     ar1: bool = eqx.field(default=False, kw_only=True)
     clock: str | None = eqx.field(default=None, kw_only=True)
+    reverting: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
+    walk_covariance: Covariance = eqx.field(default=Independent(), kw_only=True)
 
     def __check_init__(self) -> None:
         check_part("shifts", self.shifts, Mapping, "{'price': 'income + age'}")
@@ -64,8 +66,9 @@ class Specification(Spec):
             Terms(text)
         example = "dc.ControlFunction('log(price) ~ log(cost)')"
         check_part("endogenous", self.endogenous, Endogenous, example)
-        if isinstance(self.endogenous, Copula) or bool(getattr(self.endogenous, "market", ())):
-            raise DchoiceError(f"dc.Copula and `market` are for people's choices. Use {example}.")
+        if getattr(self.endogenous, "market", ()):
+            raise DchoiceError("`market` is for people's choices; here a period is one. Drop it.")
+        check_part("walk_covariance", self.walk_covariance or "None", Covariance, "dc.Full()")
         check_part("covariance", self.covariance or "None", Covariance, "dc.Full()")
         check_option("`integration`", self.integration, ("importance", "frequency", "quadrature"))
         check_option("`sequence`", self.sequence, SEQUENCES)
@@ -93,20 +96,21 @@ class Specification(Spec):
                 "`supply`, `micro` and `ar1` are for GMM. Give dc.Instruments for price."
                 + " In the likelihood, reverting='asc' gives demand shocks that last." * self.ar1
             )
-        if self._needs_gmm and (self.varying or self.shock_variance):
+        if self._needs_gmm and (self.varying or self.reverting or self.shock_variance):
             raise DchoiceError(
                 "GMM needs constant coefficients and does not model the shocks' variance. Drop "
-                "`varying` and `shock_variance`, or use dc.ControlFunction."
+                "`varying`, `reverting` and `shock_variance`, or use dc.ControlFunction."
             )
 
     @property
     def _idle(self) -> dict[str, str]:
         names = "draws", "integration", "sequence"
+        idle = {} if self.varying or self.reverting else {"walk_covariance": "nothing is `varying`"}
         if not self.random:
-            return dict.fromkeys((*names, "covariance"), "no taste is `random`")
+            return idle | dict.fromkeys((*names, "covariance"), "no taste is `random`")
         if self.nodes:
-            return dict.fromkeys(names, "`nodes` gives the consumers' draws")
-        return {"sequence": NO_DRAWS} if self.integration == "quadrature" else {}
+            return idle | dict.fromkeys(names, "`nodes` gives the consumers' draws")
+        return idle | ({"sequence": NO_DRAWS} if self.integration == "quadrature" else {})
 
     @property
     def _needs_gmm(self) -> bool:
@@ -115,6 +119,10 @@ class Specification(Spec):
     @property
     def _is_gmm(self) -> bool:
         return isinstance(self.endogenous, Instruments)
+
+    @property
+    def _is_copula(self) -> bool:
+        return isinstance(self.endogenous, Copula)
 
     @property
     def _price(self) -> str:

@@ -13,6 +13,8 @@ from dchoice.markets.regressors import Regressors
 from dchoice.markets.state_space import Pieces, StateSpace
 
 Vector = Float[np.ndarray, " columns"]
+# About how many steps a move of a reverting coefficient lasts, at the start.
+_REVERTING_SPAN = 8
 
 
 def starting_point(
@@ -40,11 +42,15 @@ def starting_point(
         beta = np.where(is_price, -np.abs(beta), beta)
     slopes = np.append(beta, 0)[columns.places(tastes)]
     spread, spread_scale = _tastes(regressors, names, agents, slopes)
-    walk_scale = np.zeros(sizes.walk)
-    walk_scale[list(space.walks)] = 1 / _size(means.matrix)[names.varying] / span**0.5
+    # A step is of a size that adds up to the noise, over the time that it lasts.
+    spans = np.where(np.array(space.walk.reverts) < 0, span, _REVERTING_SPAN)
+    units = np.zeros(space.walk.steps.rows)
+    units[list(space.walk.rows)] = 1 / _size(means.matrix)[names.varying] / spans**0.5
+    steps = space.walk.steps.layout([""] * len(units))
+    walk_scale = units[steps.rows]
     gamma, price_noise, gamma_scale = np.zeros(0), 1.0, np.zeros(0)
     if sizes.gamma:
-        z, price = regressors.instruments.matrix, regressors.price.matrix[:, 0]
+        z, price = regressors.instruments.matrix, regressors.explained.matrix[:, 0]
         gamma, price_noise, gamma_scale = _least_squares(z, price)
     cost_unit = 1.0
     if model.supply is not None and not model.supply.log:
@@ -52,11 +58,12 @@ def starting_point(
     start = Pieces(*map(np.zeros, sizes))._replace(
         means=beta[: sizes.means],
         spread=np.concatenate(spread._replace(rhos=rhos)),
-        walk=noise * walk_scale,
+        walk=noise * walk_scale * steps.start,
         shock=np.full(sizes.shock, np.log(noise)),
         gamma=gamma,
         price_sd=np.full(sizes.price_sd, np.log(price_noise)),
         ar1=np.full(sizes.ar1, 0.5),
+        persistence=np.full(sizes.persistence, np.log(_REVERTING_SPAN)),
     )
     scale = Pieces(*map(np.ones, sizes))._replace(
         means=1 / _size(means.matrix),

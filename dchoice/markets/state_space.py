@@ -13,9 +13,9 @@ from dchoice.estimation.likelihood import Theta
 from dchoice.kernels.kalman import States, kalman_filter, kalman_smoother
 from dchoice.kernels.kalman_scan import scanned_states
 from dchoice.kernels.linalg import looked_up
+from dchoice.markets.walk import Motion, Walk
 
 Table = Float[Any, "periods slots"]
-_MOST_ERRORS = 2048
 
 
 class Series(NamedTuple):
@@ -45,6 +45,7 @@ class Pieces(NamedTuple):
     price_sd: Any
     cost: Any
     ar1: Any
+    persistence: Any
 
 
 class Shocks(NamedTuple):
@@ -63,12 +64,12 @@ class Shocks(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class StateSpace:
-    """The model's structure, without labels. `pieces` and `shocks` take NumPy arrays too."""
+    """The model's structure, without labels. All but the filter takes NumPy arrays too."""
 
     sizes: Pieces
-    # The coefficients that vary, and the position of each one's `walk_sd`.
+    # The coefficients that vary, and their law.
     varying: tuple[int, ...]
-    walks: tuple[int, ...]
+    walk: Walk
 
     def pieces(self, theta: Theta) -> Pieces:
         """Cut theta up."""
@@ -84,6 +85,11 @@ class StateSpace:
         price_sd = pick(xp.exp(at.price_sd), group) if len(at.price_sd) else 1 + 0 * sd
         return Shocks(sd, rho, series.instruments @ at.gamma, price_sd)
 
+    def motion(self, theta: Theta, steps: Float[Any, " periods"]) -> Motion:
+        """How the varying coefficients come to each period."""
+        pieces = self.pieces(theta)
+        return self.walk.motion(pieces.walk, pieces.persistence, steps)
+
     def states(self, theta: Theta, delta: Table, series: Series, smoothed: bool = False) -> States:
         """Run the filter, or the smoother. The states are the coefficients that vary."""
         pieces, varying = self.pieces(theta), np.array(self.varying, int)
@@ -93,13 +99,13 @@ class StateSpace:
         if not len(varying):
             nothing = jnp.zeros((len(y), 0), theta.dtype)
             return States(_normal(y, noise, series.present), nothing, nothing[..., None])
-        drift = series.steps[:, None] * looked_up(pieces.walk, np.array(self.walks)) ** 2
+        kept, drift = self.motion(theta, series.steps)
         given = y, series.x[..., varying], noise, drift
         if runtime.plan().is_accelerator:
-            walk = scanned_states(*given, series.present, smoothed)
+            walk = scanned_states(*given, series.present, smoothed, kept)
         else:
             run = kalman_smoother if smoothed else kalman_filter
-            walk = run(*given, jnp.zeros(len(varying), theta.dtype), series.present)
+            walk = run(*given, jnp.zeros(len(varying), theta.dtype), series.present, kept)
         return walk._replace(means=walk.means + pieces.means[varying])
 
     def parts(
@@ -110,35 +116,6 @@ class StateSpace:
         priced = series.present & bool(self.sizes.gamma)
         price = _normal(series.price - shocks.fitted_price, shocks.price_sd**2, priced)
         return jnp.stack([self.states(theta, delta, series).loglik, -log_jacobian, price])
-
-
-def root_of(covariances: Float[np.ndarray, "*periods size size"]) -> np.ndarray:
-    """Matrices whose products with their transposes are these, which may be singular."""
-    variances, directions = np.linalg.eigh(covariances)
-    return directions * np.sqrt(np.maximum(variances, 0))[..., None, :]
-
-
-def smoothed_errors(
-    filtered: Float[np.ndarray, "periods states states"],
-    drift: Float[np.ndarray, "periods-1 states"],
-) -> Float[np.ndarray, "periods states errors"]:
-    """A root of the smoothed states' covariance over all periods, built from the last one back.
-
-    For a long series it is made of random draws, whose variances are within about 3%.
-    """
-    periods, size, _ = filtered.shape
-    count = min(periods * size, _MOST_ERRORS)
-    noise = np.eye(count)
-    if count < periods * size:
-        noise = np.random.default_rng(0).normal(size=(periods * size, count)) / count**0.5
-    result = noise.reshape(periods, size, count)
-    result[-1] = root_of(filtered[-1]) @ result[-1]
-    for t in range(periods - 2, -1, -1):
-        ahead = filtered[t] + np.diag(drift[t])
-        sds = np.sqrt(np.diag(ahead)) + (np.diag(ahead) == 0)
-        gain = filtered[t] / sds @ np.linalg.pinv(ahead / np.outer(sds, sds), hermitian=True) / sds
-        result[t] = gain @ result[t + 1] + root_of(filtered[t] - gain @ filtered[t]) @ result[t]
-    return result
 
 
 def _normal(

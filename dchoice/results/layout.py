@@ -17,7 +17,7 @@ from dchoice.tables import INDEX, MONEY, Note, Notes, number
 _STARS = (0.1, 0.05, 0.01)
 _MARKS = {INDEX: DAGGER, MONEY: DOUBLE_DAGGER}
 # The families whose brackets hold coefficients.
-_OF_TASTES = ("sd", "unique_sd", "walk_sd", "loading", "corr")
+_OF_TASTES = ("sd", "unique_sd", "walk_sd", "loading", "corr", "walk_corr", "persistence")
 _FACTS = {"Log-likelihood": ".2f", "BIC": ".1f", "People": ",.0f", "Observations": ",.0f"}
 
 

@@ -179,6 +179,9 @@ def _doubts(
         )
     pairs = [{k, _decay_of(k)} for k in added if k.partition("[")[0] == "loyalty"]
     pairs += [{"shock_sd", "rho"}]
+    pairs += [
+        {k, k.replace("persistence", "walk_sd")} for k in added if k.startswith("persistence[")
+    ]
     pairs += [{"inventory", "log_use_rate"}, {"prior_sd", "experience_sd"}]
     if any(k.startswith(_CLASSES) for k in added) or any(pair <= set(added) for pair in pairs):
         yield (

@@ -47,17 +47,20 @@ def test_filter_and_smoother_equal_the_dense_gaussian():
         np.testing.assert_allclose(filtered.covariances[end - 1], covariances[-1], atol=1e-10)
 
 
-def test_they_equal_statsmodels():
-    y, loadings, noise, drift, initial = inputs = system(periods=200)
+def test_they_equal_statsmodels_with_states_that_revert_and_move_together():
+    y, loadings, noise, drift, initial = system(periods=200)
+    drift = np.sqrt(drift[:, None] * drift[..., None]) * (0.4 * np.eye(3) + 0.6)
+    inputs = y, loadings, noise, drift, initial, None, (kept := np.array([0.7, 1, 0.95]))
     peer = KalmanSmoother(3, 3, tolerance=0)
     peer.bind(y)
     peer["design"], peer["transition"], peer["selection"] = (
         np.moveaxis(loadings, 0, 2),
-        *[np.eye(3)] * 2,
+        np.diag(kept),
+        np.eye(3),
     )
     peer["obs_cov"] = np.eye(3)[..., None] * noise.T
-    peer["state_cov"] = np.eye(3)[..., None] * np.roll(drift, -1, axis=0).T
-    peer.initialize_known(initial, np.diag(drift[0]))
+    peer["state_cov"] = np.roll(drift, -1, axis=0).T.copy()
+    peer.initialize_known(kept * initial, drift[0])
     theirs = peer.smooth()
     for run, kind in ((kalman_filter, "filtered"), (kalman_smoother, "smoothed")):
         ours = jax.jit(run)(*inputs)

@@ -96,3 +96,8 @@ def dense_parts(rows, p):
     covariance = np.minimum.outer(week, week) * step + np.diag((1 - rho**2) * sd**2)
     demand = stats.multivariate_normal(mean, covariance).logpdf(np.concatenate(deltas))
     return demand, jacobian, stats.norm.logpdf(residual, scale=own("first_stage_sd[{}]")).sum()
+
+
+def logit_utilities(rows):
+    shares = rows.units / rows.customers
+    return np.log(shares / (1 - shares.groupby(rows.week).transform("sum"))).to_numpy()

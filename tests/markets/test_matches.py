@@ -223,7 +223,9 @@ def test_a_mean_distance_and_a_covariance_as_micro_moments_are_pyblps(count):
 
 
 @pytest.mark.recovery
-@pytest.mark.filterwarnings("ignore:.*(implied costs are negative|no equilibrium in 1 of)")
+@pytest.mark.filterwarnings(
+    "ignore:.*(costs are negative|no equilibrium in 1 of|like higher prices)"
+)
 def test_a_product_of_a_trait_and_a_column_is_the_plain_shift():
     plain = dataclasses.replace(oligopoly.PLAIN, endogenous=ENDOGENOUS, shifts={"prices": "income"})
     wanted = fit(plain, simulated())

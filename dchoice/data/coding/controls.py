@@ -19,12 +19,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, UInt16
-from scipy import special
 
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design, places_among, spread
 from dchoice.data.coding.formulas import LEAVES, Formulas
 from dchoice.data.coding.indexed import Indexed
+from dchoice.data.copula import check_shapes, normal_scores
 from dchoice.data.endogeneity import FILLED, ControlFunction, Copula, Endogenous
 from dchoice.data.formula.histories import Histories
 from dchoice.data.formula.terms import FormulaState, Terms
@@ -38,9 +38,6 @@ Cells = Float[np.ndarray, "occasions alternatives terms"]
 KEY = "first stage"
 # With fewer values of the instruments, they do not tell markets apart.
 FEW_MARKETS = 30
-# The least share of a term's variance that its normal scores must leave. A skewness of 0.3 does.
-_LEAST_SHARE = 0.005
-_FEW_VALUES = 10
 # The share of filled prices from which they get a control.
 _FEW_FILLED = 0.01
 
@@ -289,18 +286,10 @@ def _exogenous(design: Design, formulas: Formulas, spec: Endogenous) -> tuple[li
 
 def _scores(terms: Cells, weights: np.ndarray, is_offer: np.ndarray, stage: dict) -> Cells:
     """Each term's normal score in its own alternative's distribution, with ties at their middle."""
-
-    def distribution(place: int, term: int) -> list[np.ndarray]:
-        counts = pd.Series(weights[:, place]).groupby(terms[:, place, term]).sum()
-        counts = counts[counts > 0]
-        return [
-            counts.index.to_numpy(),
-            special.ndtri((counts.cumsum() - counts / 2).to_numpy() / counts.sum()),
-        ]
-
     if "scores" not in stage:
         stage["scores"] = [
-            [distribution(j, k) for k in range(terms.shape[2])] for j in range(terms.shape[1])
+            [normal_scores(term, weights[:, j]) for term in terms[:, j].T]
+            for j in range(terms.shape[1])
         ]
     scores = np.zeros_like(terms)
     for place, of_terms in enumerate(stage["scores"]):
@@ -320,19 +309,7 @@ def _check_shapes(found: Regression, markets: Int[np.ndarray, " occasions"], spe
                 (first, both), (_, second) = np.cov(pair, aweights=weights)
                 count = len(np.unique(markets[weights > 0]))
                 shapes.append([1 - both**2 / (first * second), count, distinct])
-        share, count, distinct = np.mean(shapes or [[0, 0, 0]], axis=0)
-        # A normal term leaves under 2 / markets, give or take one (Shapiro and Francia 1972).
-        if share * count < 2 + 4 / np.sqrt(len(shapes) or 1) or share < _LEAST_SHARE:
-            raise DchoiceError(
-                f"{label!r} is too near normal for a copula: within an alternative, its normal "
-                f"scores explain {1 - share:.1%} of its variance over {count:,.0f} markets, so its "
-                "effect cannot be told from the shock's. Use dc.ControlFunction."
-            )
-        if distinct < _FEW_VALUES:
-            warn(
-                f"An alternative has about {distinct:.0f} values of {label!r}, and a copula takes "
-                "it for continuous, so the correction is unreliable. Use dc.ControlFunction."
-            )
+        check_shapes(label, shapes)
 
 
 def _residuals(found: Regression, design: Design, stage: dict[str, Any]) -> Cells:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from dchoice.data.copula import normal_scores
 from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms, matching, plain
 from dchoice.data.formula.trees import evaluate
 from dchoice.data.markets.matches import Match
@@ -30,6 +31,8 @@ class MarketCoding:
     memories: dict[str, FormulaState]
     # The products' columns that formulas of consumers read.
     matched: list[str] = dataclasses.field(default_factory=list)
+    # Under a copula, each product's `normal_scores` of price.
+    scores: list[list[Any]] = dataclasses.field(default_factory=list)
 
     @classmethod
     def of(cls, markets: MarketTable, shifts: Iterable[str] = ()) -> Self:
@@ -160,6 +163,18 @@ class MarketDesign:
             else:
                 columns = self.columns("constant" if name == "1" else name)
             result = result.beside(columns)
+        return result
+
+    def scored(
+        self, prices: Float[np.ndarray, " rows"], inverse: bool = False
+    ) -> Float[np.ndarray, " rows"]:
+        """Prices' normal scores among each product's own in estimation, or the `inverse`."""
+        tables, result = self.coding.scores, np.zeros(len(prices))
+        for place in range(len(self.coding.products)):
+            mine = self.product == place
+            if place == len(tables):
+                tables.append(normal_scores(prices[mine], np.ones(mine.sum())))
+            result[mine] = np.interp(prices[mine], *tables[place][:: -1 if inverse else 1])
         return result
 
     def groups(self, name: str, argument: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:

@@ -99,7 +99,7 @@ class MarketPanel:
         keys = as_names(period)
         period, dayfirst = JOINT.join(keys), reading.get("dayfirst")
         read = read_table(table, (*keys, product), agents is None, **reading)
-        rows = as_labelled(_with_period(read.frame, keys, dayfirst), product)
+        rows = as_labelled(with_period(read.frame, keys, dayfirst), product)
         rows = with_one_spelling(rows, product, [period])
         rows = rows.rename(columns={find(k, rows): k for k in (quantity, size, share) if k})
         quantity = None if share else quantity
@@ -116,7 +116,7 @@ class MarketPanel:
         if agents is not None:
             agents = (read_agents := read_table(agents, keys, False, **of_any_table(reading))).frame
             if any(key in agents for key in keys):
-                agents = _with_period(agents, keys, dayfirst)
+                agents = with_period(agents, keys, dayfirst)
             else:
                 labels = read_agents.index.get_level_values(0)
                 _check_pooled(pd.DataFrame({"index": labels, **agents}), rows, keys, dayfirst)
@@ -236,7 +236,7 @@ def _joined(keys: Iterable[Any]) -> str:
     return JOINT.join(map(values.period_text, keys))
 
 
-def _with_period(frame: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None) -> pd.DataFrame:
+def with_period(frame: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None) -> pd.DataFrame:
     """The frame with its column of periods, which joins the `keys` if there are several."""
     times = {key: values.as_times(column(frame, key, "period"), key, dayfirst) for key in keys}
     if len(keys) > 1:

@@ -23,6 +23,8 @@ _UNKNOWN, _LIKE, _BONUS = "\0unknown", "\0like", "\0bonus"
 SOLVED = "\0solved"
 # What joins the columns that name a market, and their labels.
 JOINT = " | "
+# The label of buying nothing.
+OUTSIDE = "outside"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,6 +20,7 @@ from dchoice.markets.inverter import Inverter, Market
 from dchoice.markets.moments.in_market import Extras, Firms, Task, solution, survey_pairs, with_sums
 from dchoice.markets.moments.micro import Survey, predicted, sampling_covariance
 from dchoice.markets.moments.projection import Costs, Projection, Terms
+from dchoice.markets.moments.scores import score_values
 from dchoice.markets.moments.shocks import transform_of
 from dchoice.markets.regressors import Regressors
 from dchoice.markets.supply.ownership import Ownership
@@ -62,7 +63,10 @@ class Equations:
             of_tastes = slopes[:, : len(coded.names.tastes)]
             firms = Firms(ownership.firms, of_means[:, priced], of_tastes)
         has_traits = bool(model.shifts or model.nodes)
-        self._surveys = [Survey.of(survey, design, has_traits) for survey in model.micro]
+        self._surveys = [
+            Survey.of(k, design, has_traits, score_values(coded, regressors, k))
+            for k in model.micro
+        ]
         self._observed = [pair for survey in model.micro for pair in survey.values.items()]
         self._extras = [self._of_part(part, firms) for part in inverter.parts]
         self._last_values, self._has_guess = np.zeros(len(self.moving)), False

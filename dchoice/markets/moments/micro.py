@@ -20,7 +20,7 @@ from dchoice.estimation.parameters import complex_step
 from dchoice.io.values import as_labels, period_text
 from dchoice.kernels.substitution import Choices, first_and_second
 from dchoice.markets.moments.survey_terms import MicroValues, covaried, evaluated, factors_in
-from dchoice.spec import Spec
+from dchoice.spec import Spec, own_copy
 
 Matrix = Float[np.ndarray, "rows columns"]
 Sides = list[tuple[list[str], str]]
@@ -65,6 +65,8 @@ class MicroMoments(Spec):
             with each period counting alike.
         periods: The periods that it covers; by default all.
         covariance: That of the values, if it is known, in place of the one that the model implies.
+        scores_at: `fit.optimal_micro_moments` sets it to its estimates. Each statistic is then a
+            parameter's label, and stands for the score in that parameter there.
     """
 
     values: Mapping[str, float] = eqx.field(converter=_values)
@@ -72,12 +74,16 @@ class MicroMoments(Spec):
     among: str | None = eqx.field(default=None, kw_only=True)
     periods: tuple[str, ...] | None = eqx.field(default=None, kw_only=True, converter=_in_words)
     covariance: Any = eqx.field(default=None, kw_only=True, converter=_nested_lists)
+    scores_at: Mapping[str, float] | None = eqx.field(
+        default=None, kw_only=True, converter=own_copy
+    )
 
     def __check_init__(self) -> None:
         if not isinstance(self.observations, numbers.Real) or not 0 < self.observations < np.inf:
             raise DchoiceError(f"`observations` must be a positive number: {self.observations!r}.")
         check_part("among", self.among, str, "'bought'")
-        for text in (self.among or "1", *self.values):
+        check_part("scores_at", self.scores_at, Mapping, "{'price:income': 0.3}")
+        for text in (self.among or "1", *(self.values if self.scores_at is None else ())):
             if len(sides := split_parts(text)) > 1 + (text in self.values):
                 raise DchoiceError(f"{text!r} has too many `|`. Join conditions with `*`.")
             for side in [*covaried(sides[0]), *sides[1:]] if text in self.values else sides:
@@ -96,6 +102,8 @@ class MicroMoments(Spec):
     @property
     def _sides(self) -> Sides:
         """For each statistic: its value, or the two of a covariance; and its condition."""
+        if self.scores_at is not None:
+            return [([label], "1") for label in self.values]
         pairs = ((*split_parts(text), "1")[:2] for text in self.values)
         return [(covaried(value), condition) for value, condition in pairs]
 
@@ -120,8 +128,14 @@ class Survey(NamedTuple):
     tables: Float[Any, "#periods parts first #second"]
 
     @classmethod
-    def of(cls, given: MicroMoments, design: MarketDesign, has_traits: bool) -> "Survey":
-        """Its parts on a panel."""
+    def of(
+        cls,
+        given: MicroMoments,
+        design: MarketDesign,
+        has_traits: bool,
+        scores: Mapping[str, MicroValues],
+    ) -> "Survey":
+        """Its parts on a panel, where its values are text or the labels of `scores`."""
         known = _in_words(design.markets.periods) or ()
         for period in set(given.periods or ()) - set(known):
             raise unknown("period of micro moments:", period, known)
@@ -129,7 +143,8 @@ class Survey(NamedTuple):
         in_periods = MicroValues(np.ones((1, 1, 1)), 1.0 * covered)
         parts = [among := evaluated(design, given.among or "1").times(in_periods)]
         for text, (sides, condition) in zip(given.values, given._sides, strict=True):
-            under, values = evaluated(design, condition), [evaluated(design, k) for k in sides]
+            under = evaluated(design, condition)
+            values = [scores[k] if scores else evaluated(design, k) for k in sides]
             values += [values[0].times(values[1])] if values[1:] else []
             parts += [under, *map(under.times, values)]
             asked = under.times(among)

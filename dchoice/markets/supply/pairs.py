@@ -7,14 +7,13 @@ from jaxtyping import Array, Float
 from scipy import sparse
 
 from dchoice.choice.analysis.sample import Measure
+from dchoice.data.markets.table import OUTSIDE
 from dchoice.errors import DchoiceError
 from dchoice.kernels import pricing
 from dchoice.kernels.substitution import first_and_second, responses
 from dchoice.markets.supply.curves import PricedMarket, Side, measured
 from dchoice.markets.supply.sums import summed
 from dchoice.results.quantity import Quantity
-
-OUTSIDE = "outside"
 
 
 def _pairs(market: PricedMarket, kind: str) -> Float[Array, "slots others"]:
