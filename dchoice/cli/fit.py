@@ -41,12 +41,17 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.formula is None:
         raise dc.DchoiceError("A fit needs --formula. To see the file's columns, use --describe.")
     model = models.build(arguments, family)
-    options = models.fit_options(arguments, model.fit, type(model))
+    estimator, flags = model.fit, arguments
+    if (family, arguments.method) == ("aggregate", "nuts"):
+        # Its --draws are consumers, which the model has taken.
+        flags = argparse.Namespace(**vars(arguments) | {"method": None, "draws": None})
+        estimator = model.sample
+    options = models.fit_options(flags, estimator, type(model))
     data = read(arguments)
     with collected_warnings():  # The fit gives them.
         labels = model.labels(data) if given(arguments, "rename", "order", "drop") else []
     layout = layout_of(arguments, labels)
-    fit = model.fit(data, arguments.seed, not arguments.quiet, **options)
+    fit = estimator(data, arguments.seed, not arguments.quiet, **options)
     if arguments.save:
         fit.save(arguments.save)
     if arguments.table:

@@ -137,7 +137,7 @@ def _loyalty(fit: argparse.ArgumentParser) -> None:
 
 def _search(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("estimation").add_argument
-    add("--method", help="msl, msm or gmm; for hierarchical, gibbs or nuts")
+    add("--method", help="msl, msm or gmm; for hierarchical, gibbs or nuts; or for markets nuts")
     add("--start", **several("LABEL=VALUE"), help="values to start from")
     add("--fixed", **several("LABEL=VALUE"), help="values to hold")
     add("--tied", nargs="+", action="append", metavar="LABEL", help="equal; repeat for more groups")

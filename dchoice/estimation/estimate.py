@@ -237,7 +237,7 @@ def reported(
     curvature, scores, redrawn = curvature.without(flat), point.each[1], None
     if first_stage is not None:
         to_theta = restriction.jacobian(point.searched)
-        added, redrawn = first_stage(restriction.expand(point.searched))
+        added, redrawn, excess = first_stage(restriction.expand(point.searched))
         scores = scores + added @ to_theta
     kinds = sampling_covariances(scores @ curvature.basis, weights, clusters)
     errors = np.linalg.norm(curvature.basis, axis=1) * np.sqrt(unit_weight(weights))
@@ -247,7 +247,10 @@ def reported(
         kinds[name] = with_floor(kinds[name], near_zero, heads)
     if first_stage is not None:
         del kinds["hessian"], kinds["opg"]
-    robust = not are_counts(weights) or first_stage is not None
+        if excess is not None:
+            along = to_theta @ curvature.basis
+            kinds["hessian"] = np.eye(along.shape[1]) + along.T @ excess @ along
+    robust = not are_counts(weights) or "hessian" not in kinds
     kind = "cluster" if clusters is not None else robust_kind(weights) if robust else "hessian"
     # The delta method would give a variance at zero a standard error of zero.
     is_small = np.abs(point.searched) < verdict.NEAR_ZERO * objective.scale

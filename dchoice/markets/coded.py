@@ -251,7 +251,7 @@ class CodedAggregate:
                 "A coefficient with a persistence is shown at the mean that it reverts to."
             )
         if model._is_copula:
-            notes.append("The first stage is that of the normal scores of price.")
+            notes.append("The first stage is of price's normal scores. Errors allow for its ranks.")
         return "Aggregate logit", facts, notes
 
     def features(self) -> dict[str, Sequence[str]]:

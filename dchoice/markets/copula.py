@@ -25,12 +25,17 @@ def check_scores(regressors: Regressors, priced: list[int]) -> None:
 
 
 def of_ranks(likelihood: MarketLikelihood, regressors: Regressors, theta: Theta) -> FirstStage:
-    """What each period adds to the sample's score, through the ranks of its prices."""
+    """What each period adds to the sample's score, through the ranks of its prices.
+
+    Given all prices, the score of demand has its information for a covariance. Only the rest takes
+    a sandwich, which would judge where a walk starts by a few periods.
+    """
     design, scores = regressors.design, regressors.explained.matrix[:, 0]
-    amounts = design.rows(np.asarray(likelihood.score_slopes(theta), float))
+    slopes, own, hessian = (np.asarray(k, float) for k in likelihood.price_slopes(theta))
+    amounts = design.rows(slopes)
     added = np.zeros((len(design.present), len(theta)))
     for mine in (design.product == k for k in np.unique(design.product)):
         added[design.period[mine]] += through_ranks(
             scores[mine], np.ones(mine.sum()), amounts[mine]
         )
-    return FirstStage(added)
+    return FirstStage(added, excess=(own + added).T @ (own + added) + hessian)

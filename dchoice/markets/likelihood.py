@@ -7,7 +7,7 @@ Each is differentiated in its own, and the chain rule joins them.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Self, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -24,6 +24,17 @@ from dchoice.markets.state_space import Series, StateSpace
 # Rows of the Hessian are taken together until their stored filter states reach this many elements.
 # On an accelerator each takes so many bytes, with the intermediate arrays of the scan.
 _HESSIAN_ELEMENTS, _BYTES_EACH = 2**22, 2**10
+
+
+class PriceSlopes(NamedTuple):
+    """The derivative of the sample's score in each left side of the price equation.
+
+    The scores and the Hessian of that equation's own terms follow.
+    """
+
+    of_score: Float[Any, "periods slots size"]
+    scores: Float[Any, "periods size"]
+    hessian: Float[Any, "size size"]
 
 
 @final
@@ -52,9 +63,9 @@ class MarketLikelihood(Likelihood):
         """The demand, Jacobian and price parts of each term."""
         return self._run(_scores, *self._linearised(theta))[2]
 
-    def score_slopes(self, theta: Theta) -> Float[Array, "periods slots size"]:
-        """The derivative of the sample's score in each left side of the price equation."""
-        return self._run(_score_slopes, *self._linearised(theta))
+    def price_slopes(self, theta: Theta) -> PriceSlopes:
+        """How the score depends on prices."""
+        return self._run(_price_slopes, *self._linearised(theta))
 
     def hessian(self, theta: Theta) -> Float[Array, "size size"]:
         theta, solved, slopes = self._linearised(theta)
@@ -126,15 +137,17 @@ def _scores(
     return parts.sum(axis=0), scores, parts
 
 
-def _score_slopes(
+def _price_slopes(
     space: StateSpace, series: Series, theta: Theta, solved: Solved, slopes: Solved
-) -> Array:
+) -> PriceSlopes:
     def total(price: Array, move: Theta) -> Array:
         shifted = moved(space, solved, slopes, move)
         return _terms(space, series._replace(price=price), theta + move, shifted).sum()
 
     _, along = jax.linearize(functools.partial(jax.grad(total), series.price), 0 * theta)
-    return jnp.moveaxis(runtime.map_rows(along, np.eye(len(theta), dtype=theta.dtype)), 0, -1)
+    of_score = jnp.moveaxis(runtime.map_rows(along, np.eye(len(theta), dtype=theta.dtype)), 0, -1)
+    own = functools.partial(space.price_terms, series=series)
+    return PriceSlopes(of_score, jax.jacfwd(own)(theta), jax.hessian(lambda k: own(k).sum())(theta))
 
 
 def _hessian(

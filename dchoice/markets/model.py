@@ -189,7 +189,8 @@ class AggregateLogit(Specification):
                 if self._is_copula:
                     options["first_stage"] = functools.partial(of_ranks, likelihood, regressors)
                 result, inverter = estimate(likelihood, **options), likelihood.inverter
-                facts, parts = {}, likelihood.parts(result.theta)
+                facts = {"first_stage": "ranks"} if self._is_copula else {}
+                parts = likelihood.parts(result.theta)
         result.diagnostics.update(devices=inverter.devices, form=inverter.form)
         return _fit(coded, result, markets, seed, cluster, parts, doubts + said, **facts)
 

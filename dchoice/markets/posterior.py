@@ -19,7 +19,7 @@ from dchoice.results.quantity import Quantity, Thetas
 from dchoice.results.result import in_own_precision
 
 # The draws that a prediction averages, and those behind an interval that passes over the data.
-_AVERAGED, _COSTLY = 50, 200
+_AVERAGED, _COSTLY = 50, 500
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

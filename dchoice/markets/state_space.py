@@ -112,10 +112,13 @@ class StateSpace:
         self, theta: Theta, delta: Table, log_jacobian: Float[Array, " periods"], series: Series
     ) -> Float[Array, "3 periods"]:
         """Each period's demand, Jacobian and price terms, which add up to eq. 32."""
-        shocks = self.shocks(theta, series)
-        priced = series.present & bool(self.sizes.gamma)
-        price = _normal(series.price - shocks.fitted_price, shocks.price_sd**2, priced)
-        return jnp.stack([self.states(theta, delta, series).loglik, -log_jacobian, price])
+        demand = self.states(theta, delta, series).loglik
+        return jnp.stack([demand, -log_jacobian, self.price_terms(theta, series)])
+
+    def price_terms(self, theta: Theta, series: Series) -> Float[Array, " periods"]:
+        """Those of the price equation."""
+        shocks, priced = self.shocks(theta, series), series.present & bool(self.sizes.gamma)
+        return _normal(series.price - shocks.fitted_price, shocks.price_sd**2, priced)
 
 
 def _normal(

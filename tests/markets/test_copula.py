@@ -70,12 +70,16 @@ def test_the_errors_add_each_weeks_effect_on_the_ranks():
     result, rows, ones = fit(MODEL, markets), markets.to_long(), np.ones(41)
 
     def scores(params, weights):
-        return differences(lambda p: dense(rows, p, weights).sum(axis=0), params, 1e-4)
+        return differences(lambda p: dense(rows, p, weights), params, 1e-4)
 
-    hessian = differences(lambda p: scores(p, ones).sum(axis=1), result.params, 1e-4)
-    ranks = differences(lambda k: scores(result.params, k).sum(axis=1), ones, 1e-3)
-    influence = np.linalg.solve(hessian, scores(result.params, ones) + ranks.T)
-    np.testing.assert_allclose(result.std_errors, np.linalg.norm(influence, axis=1), rtol=0.02)
+    hessian = differences(lambda p: scores(p, ones).sum(axis=2), result.params, 1e-4)
+    ranks = differences(lambda k: scores(result.params, k).sum(axis=(1, 2)), ones, 1e-3)
+    own, inverse = scores(result.params, ones), np.linalg.inv(hessian.sum(axis=-1))
+    total, of_prices = own.sum(axis=1) + ranks.T, own[:, 1] + ranks.T
+    spreads = {"sandwich": total @ total.T, None: of_prices @ of_prices.T - hessian[..., 0]}
+    for kind, spread in spreads.items():
+        wanted = np.sqrt(np.diag(inverse @ spread @ inverse))
+        np.testing.assert_allclose(result.tidy(kind=kind).std_error, wanted, rtol=0.02)
 
 
 @pytest.mark.recovery
@@ -88,10 +92,6 @@ def test_its_intervals_cover_where_the_plain_models_do_not():
     )
     rows = study.replications.query("parameter in ['price', 'rho']")
     covered = rows.eval("lower < truth < upper").groupby([rows.estimator, rows.parameter]).mean()
-    print(
-        covered,
-        rows.groupby(["estimator", "parameter"])[["estimate", "std_error"]].agg(["mean", "std"]),
-    )
     assert covered["copula"].between(0.87, 1).all() and covered["plain", "price"] < 0.1
 
 

@@ -12,7 +12,7 @@ from scipy import special, stats
 import dchoice as dc
 from tests.markets import made_up
 from tests.markets.made_up import logit_utilities, shelves
-from tests.support import BRANDS, fit
+from tests.support import BRANDS, assert_recovers, fit
 
 PLAIN = dc.AggregateLogit("price", pooled=True)
 TRUTH = {f"asc[{brand}]": 1.0 for brand in BRANDS} | {"price": -2.0, "shock_sd": 0.3}
@@ -93,11 +93,12 @@ def test_its_analyses_are_those_of_each_draw():
     posterior, rows = sampled(), simulated().to_long()
     slopes, shares = posterior.draws.price, rows.units / rows.customers
     own = posterior.elasticities(level=0.9).query("brand == `price of`")
-    wanted = np.outer(rows.price * (1 - shares), [slopes.mean(), *slopes.quantile([0.05, 0.95])])
-    np.testing.assert_allclose(own[["estimate", "lower", "upper"]], wanted, rtol=0.06)
-    markup = posterior.outcomes("brand", only="markup", draws=300).iloc[0]
-    wanted = (-1 / slopes).mean() * (1 / (1 - shares)).mean()
-    assert markup.estimate == pytest.approx(wanted, abs=markup.std_error / 4)
+    some = slopes.iloc[np.linspace(0, len(slopes) - 1, 500).astype(int)]
+    wanted = np.outer(rows.price * (1 - shares), [some.mean(), *some.quantile([0.05, 0.95])])
+    np.testing.assert_allclose(own[["estimate", "lower", "upper"]], wanted, rtol=1e-8)
+    markup = posterior.outcomes("brand", only="markup").iloc[0]
+    wanted = (-1 / some).quantile([0.025, 0.975]) * (1 / (1 - shares)).mean()
+    np.testing.assert_allclose(markup[["lower", "upper"]], wanted, rtol=1e-8)
     costs = rows.price + 1 / (slopes.median() * (1 - shares))
     np.testing.assert_allclose(posterior.costs("brand").stack().dropna(), costs, rtol=1e-8)
     worth = posterior.willingness_to_pay().loc["asc[a]"]
@@ -128,9 +129,9 @@ def test_a_reverting_price_effect_and_its_path_have_the_posterior_of_a_grid():
     grid = np.array(
         [
             *itertools.product(
-                np.linspace(0.08, 0.36, 15),
-                np.linspace(0.13, 0.29, 15),
-                np.arange(0.0125, 1, 0.025),
+                np.linspace(0.08, 0.36, 10),
+                np.linspace(0.13, 0.29, 10),
+                np.arange(0.02, 1, 0.04),
             )
         ]
     )
@@ -169,8 +170,7 @@ def test_guhls_whole_model_is_recovered_and_is_near_its_fit():
         model.sample(made_up.simulated(), draws=400, **QUIET),
         fit(model, made_up.simulated()),
     )
-    assert posterior.converged
-    assert (abs(posterior.params - pd.Series(made_up.TRUTH)) < 4 * posterior.std_errors).all()
+    assert_recovers(posterior, made_up.TRUTH)
     assert (abs(posterior.params - result.params) < posterior.std_errors).all()
     assert (posterior.std_errors / result.std_errors).between(0.75, 1.4).all()
 

@@ -111,10 +111,12 @@ class FirstStage(NamedTuple):
     Attributes:
         scores: What each term adds to the sample's score through them.
         redrawn: If they are simulated, the sample's log-likelihood and score on each set of draws.
+        excess: If the model gives it, the covariance of that score less the information.
     """
 
     scores: Float[np.ndarray, "terms size"]
     redrawn: tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets size"]] | None = None
+    excess: Float[np.ndarray, "size size"] | None = None
 
 
 def shared_error(
