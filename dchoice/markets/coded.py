@@ -245,7 +245,8 @@ class CodedAggregate:
         if self.rule is not None:
             facts["Integration"] = self.rule.describe().removeprefix("adaptive ")
         if len(self.names.varying) > len(self.names.reverting):
-            notes.append("A coefficient with a walk_sd is shown one step before the first period.")
+            which = "that follows a random walk" if self.names.reverting else "with a walk_sd"
+            notes.append(f"A coefficient {which} is shown one step before the first period.")
         if self.names.reverting:
             notes.append(
                 "A coefficient with a persistence is shown at the mean that it reverts to."

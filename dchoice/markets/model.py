@@ -169,6 +169,7 @@ class AggregateLogit(Specification):
         options |= {"fixed": fixed, "tied": tied, "bounds": bounds, "clusters": clusters}
         options |= {"starts": 1 if starts is None else starts, "max_iterations": max_iterations}
         work = coded.fit_work(regressors.design) if devices is None else np.inf
+        facts: dict[str, Any] = {"first_stage": "ranks"} if self._is_copula else {}
         layout = {"batch": batch_size, "devices": devices, "shortcuts": shortcuts}
         with runtime.placed(device, work), runtime.precision(dtype):
             if method == "gmm":
@@ -178,7 +179,7 @@ class AggregateLogit(Specification):
                 doubts += of_supply
                 options |= {"steps": steps, "initial_update": bool(initial_update or self.micro)}
                 result, parts = estimate_gmm(equations.conditions(), **options), None
-                facts = {"micro": equations.statistics(result.theta)} if self.micro else {}
+                facts |= {"micro": equations.statistics(result.theta)} if self.micro else {}
                 with kept_warnings() as said:
                     equations.judge_costs(result.theta)
                     caveats.of_ar1(coded, regressors, result)
@@ -189,7 +190,6 @@ class AggregateLogit(Specification):
                 if self._is_copula:
                     options["first_stage"] = functools.partial(of_ranks, likelihood, regressors)
                 result, inverter = estimate(likelihood, **options), likelihood.inverter
-                facts = {"first_stage": "ranks"} if self._is_copula else {}
                 parts = likelihood.parts(result.theta)
         result.diagnostics.update(devices=inverter.devices, form=inverter.form)
         return _fit(coded, result, markets, seed, cluster, parts, doubts + said, **facts)

@@ -88,6 +88,21 @@ def test_the_scores_the_estimates_and_their_errors_are_pyblps(among, tmp_path):
     assert loaded.model == ours.model and list(gaps.index) == ["sd[x]", "prices:income"]
 
 
+@pytest.mark.recovery
+@pytest.mark.parametrize("name", ["nested", "lognormal"])
+def test_the_scores_of_nests_and_of_two_unobserved_tastes_are_pyblps(name):
+    model, people = CASES[name], respondents()
+    result, rows = oligopoly.fitted(name), simulated(name).to_long()
+    problem, rule = oligopoly.problem_of(model, simulated(name)), pyblp.Integration("product", 9)
+    dataset = pyblp.MicroDataset("a", 800, lambda t, p, a: np.ones((a.size, 1 + p.size)))
+    slots = rows.assign(choice_indices=rows.groupby("market_ids").cumcount() + 1)
+    data = people.merge(slots, how="left")[["market_ids", "income", "choice_indices"]].fillna(0)
+    theirs = solved(problem, model, result.params, method="1s")
+    scores = theirs.compute_micro_scores(dataset, data.astype({"choice_indices": int}), rule)
+    found = list(result.optimal_micro_moments(people).values.values())
+    np.testing.assert_allclose(sorted(found), sorted(np.mean(scores, axis=1)[:4]), rtol=1e-6)
+
+
 def test_respondents_that_do_not_fit_the_survey_are_named():
     people, scores = respondents(), first().optimal_micro_moments
     cases = {

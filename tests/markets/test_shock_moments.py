@@ -57,6 +57,19 @@ def test_cereals_price_effect_without_an_instrument():
 
 
 @pytest.mark.recovery
+def test_a_known_covariance_alone_recovers_the_price_effect_in_a_sweep():
+    supply = dc.Bertrand("firm_ids", "x", shock_covariance=0.4 * 0.2 * 0.1)
+    model = dc.AggregateLogit("0 + constant + x + prices", supply=supply)
+    truth = {"constant": 1, "x": 1, "prices": -2, "cost[constant]": 1, "cost[x]": 0.2}
+    study = dc.sweep(
+        model, truth | oligopoly.SHOCKS, oligopoly.design()[0], replications=40, progress=False
+    )
+    rows = study.replications.query("parameter == 'prices'")
+    assert rows.failure.isna().all() and rows.eval("lower < truth < upper").mean() > 0.8
+    assert abs(rows.estimate.mean() + 2) < 4 * rows.std_error.mean() / 40**0.5
+
+
+@pytest.mark.recovery
 def test_a_known_covariance_with_random_tastes_is_pyblps_criterion():
     """PyBLP solves for the linear parameters without that moment, so it is given all of ours."""
     supply, markets = (
