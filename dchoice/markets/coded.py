@@ -40,6 +40,9 @@ from dchoice.markets.walk import Walk
 from dchoice.tables import Notes
 
 _DEFAULT_DRAWS = 1024
+# The transforms of the last `Pieces`, in their order.
+_KINDS = {"shock": "positive", "tau": "real", "rho": "correlation", "gamma": "real"}
+_KINDS |= {"price_sd": "positive", "cost": "real", "ar1": "correlation", "persistence": "unit"}
 
 
 class CodedAggregate:
@@ -89,16 +92,6 @@ class CodedAggregate:
         )
         sizes = Pieces(*map(len, self.labels))
         self.space = StateSpace(sizes, tuple(names.varying), walk)
-        kinds = (
-            "positive",
-            "real",
-            "correlation",
-            "real",
-            "positive",
-            "real",
-            "correlation",
-            "unit",
-        )
         # The user's own nodes are not symmetric, so there the sign of an sd is information.
         signed = model.nodes and isinstance(model.covariance, Independent)
         blocks: list[Block] = [
@@ -106,7 +99,7 @@ class CodedAggregate:
             *([Each("real", part.size)] if signed else part.about.blocks),
             Each("real", len(shifts) + len(matches) + len(rhos)),
             *steps.blocks,
-            *map(Each, kinds, sizes[3:]),
+            *(Each(kind, getattr(sizes, piece)) for piece, kind in _KINDS.items()),
         ]
         self.parameters = Parameters(sum(map(tuple, self.labels), ()), tuple(blocks))
 

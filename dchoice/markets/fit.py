@@ -27,6 +27,7 @@ from dchoice.markets.outcomes import MarketOutcomes, warn_if_solved
 from dchoice.markets.sample import MarketSample
 from dchoice.markets.supply import pricing
 from dchoice.markets.supply.equilibrium import ByRow
+from dchoice.results import storage
 from dchoice.results.first_stage import FirstStage
 from dchoice.results.fit import UPDATED, Fit, repeat_of
 from dchoice.results.protocols import UtilityColumns
@@ -266,6 +267,13 @@ class MarketFit(MarketOutcomes, Fit):
         df = len(tested)
         result.loc["joint"] = [np.nan, np.nan, joint, special.chdtrc(df, joint), df]
         return result.astype({"df": int})
+
+    def save(self, path: storage.PathLike, data: bool = True) -> None:
+        """Write the fit to one file that `dc.load` reads.
+
+        Paths and forecasts need the history, so the file holds the panel unless `data` is False.
+        """
+        (MarketOutcomes if data else Fit).save(self, path)
 
     @classmethod
     def _from_body(cls, coded: Any, body: dict[str, Any]) -> Self:

@@ -65,13 +65,10 @@ class MarketResult(Result):
             table[["quantity", "quantity_lower", "quantity_upper"]] = sales
         return table
 
-    def save(self, path: storage.PathLike, data: bool = True) -> None:
-        """Write the fit to one file that `dc.load` reads.
-
-        Paths and forecasts need the history, so the file holds the panel unless `data` is False.
-        """
+    def save(self, path: storage.PathLike) -> None:
+        """Write the result to one file that `dc.load` reads, with the panel that it needs."""
         extra = {}
-        if data and self._data is not None:
+        if self._data is not None:
             markets = self._markets(None)
             roles = dataclasses.asdict(markets.roles)
             extra["data"] = {"rows": markets.rows, "roles": roles, "agents": markets.agents}

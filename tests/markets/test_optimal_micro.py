@@ -103,8 +103,12 @@ def test_the_scores_of_nests_and_of_two_unobserved_tastes_are_pyblps(name):
     np.testing.assert_allclose(sorted(found), sorted(np.mean(scores, axis=1)[:4]), rtol=1e-6)
 
 
-def test_respondents_that_do_not_fit_the_survey_are_named():
+def test_respondents_are_read_in_any_form_and_those_that_do_not_fit_are_named(tmp_path):
     people, scores = respondents(), first().optimal_micro_moments
+    people.to_csv(tmp_path / "people.csv", index=False)
+    worded = people.astype({"product_ids": object}).fillna("outside")[::-1]
+    for table in (tmp_path / "people.csv", worded):
+        assert scores(table).values == pytest.approx(scores(people).values)
     cases = {
         "could not be in a survey among='bought'": (people, "bought"),
         "no market_ids 99": (people.assign(market_ids=99), None),
