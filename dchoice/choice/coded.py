@@ -11,7 +11,8 @@ from jaxtyping import Float
 from dchoice.choice.composition import Composition
 from dchoice.choice.part import Part
 from dchoice.choice.rules.answers import Answer
-from dchoice.choice.rules.base import Rule
+from dchoice.choice.rules.base import RulePart
+from dchoice.choice.rules.ties import check_ties
 from dchoice.choice.tastes.classes import mixture
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.distributions import Transform, range_of
@@ -21,6 +22,7 @@ from dchoice.choice.terms.bound import Bound
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.calendar import check_clock
 from dchoice.data.choices.grid import Grid
+from dchoice.data.choices.ranks import require_firsts
 from dchoice.data.coding.coder import build_design
 from dchoice.data.coding.design import Coding, Design
 from dchoice.data.coding.formulas import Formulas
@@ -109,6 +111,9 @@ class CodedModel:
                     f"The fit has no {part.about.lacks} for the new alternative {listing(new)}."
                 )
         self.composition.utility.check_values(design, grid, {})
+        check_ties(self.composition.rule, design, grid)
+        if self.composition.has_memory:
+            require_firsts(grid, "the model's memory to follow", "Drop loyalty and the like")
 
     def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
         """Each occasion's weight in demand: none, if its choice is given and cannot respond."""
@@ -136,7 +141,7 @@ class CodedModel:
 
     def describe(self) -> tuple[str, dict[str, str], Notes]:
         """For a summary: a title, facts for its head, and notes for its foot."""
-        facts = {"Base": str(self.coding.base)}
+        facts = {} if self.coding.base is None else {"Base": str(self.coding.base)}
         notes: list[str | Note] = []
         if self.integration is not None:
             facts["Integration"] = self.integration.describe()
@@ -186,7 +191,7 @@ def compose(
         labels = [*labels, *part.about.labels]
     (utility,) = (part for part in placed if isinstance(part, Linear))
     (tastes,) = (part for part in placed if isinstance(part, Tastes))
-    (rule,) = (part for part in placed if isinstance(part, Rule))
+    (rule,) = (part for part in placed if isinstance(part, RulePart))
     terms = sorted((k for k in placed if isinstance(k, Bound)), key=lambda k: k.term._stage)
     answer = next((part for part in placed if isinstance(part, Answer)), None)
     composition = Composition(utility, tastes, tuple(terms), rule, None, answer)

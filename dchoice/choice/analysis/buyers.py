@@ -1,5 +1,6 @@
 """`fit.demand` on a frame of products, cut where the past ends, so that a decision can go on."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, final
@@ -16,8 +17,10 @@ from dchoice.choice.analysis.people import People
 from dchoice.choice.analysis.sample import Measure, Members
 from dchoice.choice.analysis.simulator import HouseholdDraws, along_past
 from dchoice.choice.composition import ByTerm, Composition
-from dchoice.choice.demand import ChoiceDemand
-from dchoice.choice.part import ChoiceSets, Coefficients, Theta, Utilities
+from dchoice.choice.demand import SHOCKS, ChoiceDemand
+from dchoice.choice.part import ChoiceSets, Coefficients, Theta
+from dchoice.choice.rules.applied import Applied
+from dchoice.choice.rules.base import Offer
 from dchoice.choice.terms.base import Term
 from dchoice.data.formula.recoding import Recoding, recoded
 from dchoice.data.formula.trees import Tree
@@ -73,6 +76,7 @@ class Choosing(Behaviour):
     available: Bool[Any, " alternatives"]
     inside: Bool[Any, " alternatives"]
     wait: Float[Any, " 1"] | None
+    has_surplus: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def of(
@@ -85,34 +89,47 @@ class Choosing(Behaviour):
         offer = design.available[-1], design.inside, wait
         return cls(people.model.of_one_class(), tuple(places), *recoding, *offer)
 
+    @property
+    def counts_units(self) -> bool:
+        return self.model.counts_units
+
+    def without_surplus(self) -> Self:
+        return dataclasses.replace(self, has_surplus=False)
+
     def choose(
         self, traits: _Traits, tastes: tuple, state: tuple, noise: Array, shelf: Shelf
-    ) -> tuple[Sales, PyTree]:
+    ) -> tuple[Sales, Array, PyTree]:
         model, theta, (weights, worth) = self.model, traits.theta, tastes
-        utility, occasions = self.utilities(traits, weights, state[0], noise, shelf)
+        (utility, rule), occasions = self.offer(traits, weights, state[0], noise, shelf)
         uniforms = jax.scipy.special.ndtr(noise[None, model.normals :])
-        errors = state[1], traits.errors, uniforms
-        rule, places = model.rule.timed(self.wait), np.array(self.places)
-        chances, best, carried = rule.outcomes(theta, utility, self.available[None], *errors)
+        given, places = (theta, utility, self.available[None]), np.array(self.places)
+        sold, best, carried = rule.timed(self.wait).outcomes(
+            *given, state[1], traits.errors, uniforms
+        )
+        chances, units = sold, jnp.array(True)
+        if isinstance(rule, Applied) and model.counts_units:
+            chances, units = rule.branches(*given, uniforms)
+        if isinstance(rule, Applied) and model.has_budget and self.has_surplus:
+            best = rule.surplus(*given, uniforms)
 
         def after(place: Array) -> ByTerm:
-            bought = ((np.arange(len(self.inside)) == place) & self.inside)[:, None]
+            bought = ((np.arange(len(self.inside)) == place) & self.inside)[:, None] * units
             now = jax.tree.map(lambda leaf: leaf[0], occasions)
             triples = zip(model.terms, state[0], now, strict=True)
             return tuple(k.advance(theta, weights, before, x, bought) for k, before, x in triples)
 
         # A concatenation would keep XLA from vectorising all that it fuses with.
         is_last = np.arange(len(places) + 1)[:, None] == len(places)
-        sales = jnp.where(is_last, best * worth, chances[np.append(places, 0)])
-        return sales, (
-            jax.vmap(after)(jnp.asarray(places)),
-            jax.tree.map(lambda k: k[places], carried),
+        sales = jnp.where(
+            is_last, best * worth if self.has_surplus else 0, sold[np.append(places, 0)]
         )
+        states = jax.vmap(after)(jnp.asarray(places)), jax.tree.map(lambda k: k[places], carried)
+        return sales, jnp.broadcast_to(chances[places], sales[:-1].shape), states
 
-    def utilities(
+    def offer(
         self, traits: _Traits, weights: Coefficients, states: ByTerm, noise: Array, shelf: Shelf
-    ) -> tuple[Utilities, ByTerm]:
-        """Those of the alternatives, and what the terms see."""
+    ) -> tuple[Offer, ByTerm]:
+        """That of the alternatives, and what the terms see."""
         model, leaves = self.model, jnp.hstack([shelf.T, traits.leaves[:, len(shelf) :]])
         values = recoded(self.trees, self.tables, leaves, jax.lax.stop_gradient)
         cells = np.ix_(self.places[: len(leaves)], self.columns)
@@ -121,7 +138,7 @@ class Choosing(Behaviour):
         sets = ChoiceSets(x, self.available[None], traits.traits, traits.inputs, waits=self.wait)
         occasions = model.occasions(traits.theta, sets, weights, noise[None, : model.normals])
         states = jax.tree.map(lambda leaf: leaf[None], states)
-        return model.utilities(traits.theta, x, weights, states, occasions), occasions
+        return model.offer(traits.theta, x, weights, states, occasions), occasions
 
 
 class _Task(eqx.Module):
@@ -144,6 +161,9 @@ class _Task(eqx.Module):
             else jax.tree.map(lambda leaf: leaf[last][None], given)
             for part, given in zip(self.choosing.model.terms, past.inputs, strict=True)
         )
+        model = self.choosing.model
+        if self.lasts and model.counts_units and not model.uniforms(1):
+            noise = jnp.pad(noise, [(0, 1), (0, 0)])  # For the units that a purchase has.
         known = _Traits(theta, past.x[last], leaves, traits, inputs, errors)
         weights, state, noise = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], len(log_weights))),
@@ -153,13 +173,14 @@ class _Task(eqx.Module):
 
         def utility(prices: Array) -> Array:
             shelf = self.shelf.at[0].set(prices)
-            return self.choosing.utilities(known, weights, state[0], noise, shelf)[0][0, places]
+            return self.choosing.offer(known, weights, state[0], noise, shelf)[0].utility[0, places]
 
         slopes = jnp.moveaxis(jax.jacfwd(utility)(self.shelf[0]), -1, 0)
         offered, is_own = self.choosing.available[places], np.eye(len(places), dtype=bool)
         money = -jnp.diagonal(slopes).mean(axis=1, where=offered)
         is_crossed = (jnp.abs(slopes) > 1e-9 * jnp.abs(money)).any(where=~is_own[..., None])
         money = jnp.where(is_crossed, jnp.nan, money)
+        money = jnp.ones_like(money) if model.has_budget else money
         return _Arrived(known, weights, money, state, noise, log_weights)
 
 
@@ -204,14 +225,17 @@ def _nudged(person: tuple, task: _Task, theta: Theta, nudges: Array) -> _Arrived
 
 def _at_draws(person: tuple, task: _Task, thetas: Array) -> _Arrived:
     """Each of a sampler's draws of the person's tastes."""
-    (past, _), last, model = *person[:2], task.choosing.model
+    (past, draws), last, model = *person[:2], task.choosing.model
 
-    def at(theta: Theta, tastes: Array, hidden: Array) -> _Arrived:
+    def at(turn: Array, theta: Theta, tastes: Array, hidden: Array) -> _Arrived:
         weights, states, _ = along_past(model, theta, past, tastes)
         states, noise = jax.tree.map(lambda leaf: leaf[last], states), jnp.zeros((0, 1))
+        if model.uniforms(1):
+            noise = jax.scipy.special.ndtri(task.function.uniforms_of(draws, turn, theta.dtype)[0])
+            hidden = jnp.full(SHOCKS, 1 / SHOCKS, hidden.dtype)
         return task.arrived(person, theta, weights, states, (None, None), noise, jnp.log(hidden))
 
-    return jax.vmap(at)(thetas, *person[4:])
+    return jax.vmap(at)(jnp.arange(len(thetas)), thetas, *person[4:])
 
 
 class Arrivals:
@@ -242,7 +266,7 @@ class Arrivals:
             personal = (array[members] for array in (people.lengths - 1, traits, leaves))
             return people.unit(members), *personal, *(drawn.of(members) if drawn else ())
 
-        work = people.work if drawn is None else drawn.hidden[..., 0].size * len(people.outcomes)
+        work = people.work if drawn is None else drawn.work(people)
         self._pass = Pass(people.lengths, work, group, 4, people.width)
 
     def at(self, theta: Theta, turn: int, draws: int | None) -> Buyers:
@@ -277,7 +301,7 @@ class Arrivals:
         """At one of the sampler's draws."""
         arrived = jax.tree.map(lambda leaf: leaf[:, turn, None], self._at_draws)
         weights = np.exp(arrived.log_weights)
-        if weights.shape[-1] > 1:
+        if self._drawn is not None and self._drawn.hidden.shape[1] > 1:
             arrived, weights = _sampled(arrived, weights, 1, turn)
         return self._buyers(arrived, weights)
 

@@ -14,10 +14,11 @@ from dchoice import runtime
 from dchoice.choice.composition import Composition
 from dchoice.choice.hierarchical.places import Places
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
+from dchoice.choice.rules.base import Offer
 from dchoice.choice.tastes.distributions import of_index
 from dchoice.data.coding.design import Design
+from dchoice.estimation.sampling.floors import Floors
 from dchoice.estimation.sampling.hierarchy import Households, HouseholdTastes
-from dchoice.kernels.logit import fisher
 from dchoice.runtime.grouping import group_by_length
 
 # A sampler passes over the data this many times as often as a fit does.
@@ -63,7 +64,15 @@ class ChoiceHouseholds(Households):
     @classmethod
     def of(cls, model: Composition, design: Design) -> Self:
         """The households of a design."""
-        return cls(*cls._fields(model, design, functools.partial(model.choice_sets, design)))
+        lowest = np.full((model.tastes.means.columns, len(design.lengths)), -np.inf)
+        for part in model.terms:
+            for name, floor in part.term._floors(design).items():
+                column: Any = dict(part.coefficients)[name]
+                if model.tastes.distributions[column] == "normal":
+                    lowest[column] = floor
+        floors = Floors(lowest[model.tastes.random] if np.isfinite(lowest).any() else None)
+        fields = cls._fields(model, design, functools.partial(model.choice_sets, design))
+        return cls(*fields, floors=runtime.in_precision(floors))
 
     @staticmethod
     def _fields(model: Composition, design: Design, build: Callable) -> tuple:
@@ -121,11 +130,10 @@ class ChoiceHouseholds(Households):
 
     def _information(self, data: PyTree, weights: Coefficients) -> Array:
         def of_household(sets: ChoiceSets, weights: Array) -> Array:
-            def stages(at: Array) -> tuple[Array, Array]:
-                utility = self.model.observed(self._theta, sets, at[:, None])
-                return self.model.stages(self._theta, utility, sets)
+            def offer_at(at: Array) -> tuple[Theta, Offer]:
+                return self._theta, self.model.observed(self._theta, sets, at[:, None])
 
-            return fisher(stages, weights, len(weights))[2]
+            return self.model.expanded(offer_at, sets, weights, len(weights))[2]
 
         return jax.vmap(of_household, (0, 1), 2)(data, weights)
 

@@ -26,7 +26,9 @@ _ANSWERS = {
     "ranks": "Each observation is a ranking.",
     "best-worst": "Each observation is a best and a worst choice.",
     "maxdiff": "Each observation is a best and worst pair.",
+    "quantities": "Each observation is an occasion's quantities.",
     "counts": "Observations are the choices in {} sets of counts.",
+    "shares": "Each observation is a set of shares, fitted by quasi-likelihood.",
 }
 
 
@@ -205,7 +207,12 @@ class ChoiceAnalysis(Decisions):
         coded, grid, thetas = self._coded, self._grid(panel), self._thetas
         if run == "long":
             coded.formulas.links(grid).warn_of_choices()
-        has_memory = coded.composition.has_memory
+        has_memory, rule = coded.composition.has_memory, coded.composition.written_rule
+        if run == "long" and has_memory and rule is not None and rule._spends_all:
+            raise DchoiceError(
+                "Without a numeraire, other prices rule out the quantities that the long run "
+                "follows. Simulate a lasting change with `promotion(..., duration=None)`."
+            )
         whose = "paths" if has_memory else "population"
         passes = len(thetas) if level is None else self._passes
         people = self._people(grid, coded.design(grid), whose, seed=check_seed(seed), passes=passes)
@@ -270,7 +277,8 @@ class ChoiceAnalysis(Decisions):
 
     def _sample_facts(self) -> dict[str, str]:
         sample = self._sample
-        kind = "sets of counts" if self._coded.coding.response == "counts" else "choices"
+        response = self._coded.coding.response
+        kind = f"sets of {response}" if response in ("counts", "shares") else "choices"
         occasions = sample.get("counted_occasions", sample["occasions"])
         size = f"{sample['people']:,} people, {occasions:,} {kind}"
         return {"Sample": f"{size}, weighted" if sample["weighted"] else size}
@@ -279,7 +287,9 @@ class ChoiceAnalysis(Decisions):
     def _sample_notes(self) -> list[str]:
         sample, coding, labels = self._sample, self._coded.coding, self._coded.parameters.labels
         is_relative = any(f"[{rival}]" in label for rival in coding.rivals for label in labels)
-        notes = [f"The base alternative is {coding.base}."] * is_relative
+        notes = [f"The base alternative is {coding.base}."] * (
+            is_relative and coding.base is not None
+        )
         sets = f"{sample['occasions']:,}"
         if coding.response != "choice":
             notes.append(_ANSWERS[coding.response].format(sets))

@@ -5,19 +5,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from dchoice.choice.analysis import prediction
+from dchoice.choice.analysis.holdout import FEWEST_DRAWS, MOST_ANSWERS, Holdout, held_out
 from dchoice.choice.analysis.people import People, scenario_of, warn_of_unknown_past
 from dchoice.choice.analysis.population import Population
 from dchoice.choice.analysis.runs import Pooled
+from dchoice.choice.analysis.simulator import HouseholdDraws
 from dchoice.choice.analysis.willingness import Consumers
 from dchoice.choice.coded import CodedModel
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.choices.ranks import require_firsts, shared_firsts
+from dchoice.data.choices.splits import SPLITS
 from dchoice.data.coding.design import Design
 from dchoice.data.computed.links import Links
-from dchoice.errors import DchoiceError, check_count, check_option
+from dchoice.errors import DchoiceError, check_count, check_option, warn
 from dchoice.results.quantity import Thetas, Values
 from dchoice.results.result import Result, in_own_precision
 
@@ -42,6 +46,8 @@ class Predictions(Result):
         draws: int | None = None,
     ) -> pd.DataFrame:
         """Choice probabilities: a row an occasion, a column an alternative.
+
+        If the answers are quantities, the table has the expected units.
 
         Loyalty follows the panel's own earlier choices, or those of `baseline`.
 
@@ -75,7 +81,10 @@ class Predictions(Result):
         history: ChoicePanel | None = None,
         draws: int | None = None,
     ) -> pd.Series:
-        """The mean `log_score` and the `hit_rate` of the choices' conditional predictions."""
+        """The mean `log_score` and the `hit_rate` of the choices' conditional predictions.
+
+        For quantities, the second is the mean `squared_error` of each good's units.
+        """
         return scored(self, self._own_or(panel), history, draws=draws)
 
     @in_own_precision
@@ -87,7 +96,13 @@ class Predictions(Result):
         A posterior averages the probability over its draws. With a `history` of the same people,
         it is conditional on their answers there. The values are not weighted.
         """
-        coded, grid = self._coded, grid_of(panel)
+        return self._logliks(grid_of(panel), history, draws)
+
+    def _logliks(
+        self, grid: Grid, history: ChoicePanel | None, draws: int | None, lasts: Any = None
+    ) -> pd.Series:
+        """Those of each person's occasions, or of so many `lasts` of them."""
+        coded = self._coded
         if grid.response not in ("choice", coded.coding.response):
             raise DchoiceError(
                 f"This panel holds {grid.response!r} answers, and the fit is of "
@@ -98,8 +113,12 @@ class Predictions(Result):
         design = coded.design(grid)
         if history is not None:
             (design,), _ = prediction.continued(coded, grid_of(history), grid, [design])
-        runs = self._runs(grid, design, draws, self._passes / 2)
-        logs = prediction.logliks(runs, design.lengths - grid.occasions.lengths)
+        lasts = grid.occasions.lengths if lasts is None else lasts
+        if (holdout := self._holdout(grid, design, history, draws)) is not None:
+            logs = prediction.held_out_logliks(holdout)
+        else:
+            runs = self._runs(grid, design, draws, self._passes / 2)
+            logs = prediction.logliks(runs, design.lengths - lasts)
         series = pd.Series(logs.values[:, 0], grid.occasions.people, name="loglik")
         series.attrs["simulation_error"] = logs.error_of_logs()
         return series
@@ -131,6 +150,9 @@ class Predictions(Result):
         """Warn if a scenario has left behind a column that was computed from another."""
         before = (grid.before or grid) if baseline is None else grid_of(baseline)
         (self._links or self._coded.formulas.links(before)).warn_of_scenario(grid)
+        is_own = self._data is not None and grid is self._grid(None)
+        if (rule := self._coded.composition.written_rule) is not None and not is_own:
+            rule._check_scenario(before, grid)
 
     @property
     def _passes(self) -> int:
@@ -160,12 +182,16 @@ class Predictions(Result):
         named = coded.columns.labels, coded.class_names, places
         population = Population.of(coded.composition, design.traits, design.weights, *named)
         weights = coded.demand_weights(design)
-        return Consumers(population, coded.variables(grid, design), weights, design)
+        return Consumers(
+            population, coded.variables(grid, design), weights, design, coded.composition.has_budget
+        )
 
     def _runs(
-        self, grid: Grid, design: Design, draws: int | None, passes: float
+        self, grid: Grid, design: Design, draws: int | None, passes: float, is_observed: bool = True
     ) -> prediction.Runs:
         check_count("draws", 8 if draws is None else draws, least=8)
+        if (rule := self._coded.composition.written_rule) is not None and is_observed:
+            rule._check_answers(grid)
 
         @functools.cache
         def run(number: int) -> tuple[People, Thetas]:
@@ -175,6 +201,27 @@ class Predictions(Result):
             return people, self._thetas_of_run(number)
 
         return run
+
+    def _household_draws(self, people: pd.Index, past: Design) -> HouseholdDraws | None:
+        """A sampler's draws of these people's tastes, if it kept any that go with this past."""
+        return None
+
+    def _holdout(
+        self, grid: Grid, design: Design, history: ChoicePanel | None, draws: int | None
+    ) -> Holdout | None:
+        """That of a panel whose design has `history` first, if a sampler's draws can give it."""
+        people, counts = grid.occasions.people, grid.occasions.lengths
+        if history is None or draws or (grid.chosen is not None and counts.max() > MOST_ANSWERS):
+            return None
+        past = grid_of(history)
+        drawn = self._household_draws(past.occasions.people, earlier := self._coded.design(past))
+        places = past.occasions.people.get_indexer(people)
+        if drawn is None or len(drawn.thetas) < FEWEST_DRAWS or places.min() < 0:
+            return None
+        if not np.array_equal(earlier.traits[places], design.traits):
+            return None
+        drawn = HouseholdDraws(drawn.thetas, *(k[..., places] for k in drawn[1:]))
+        return held_out(self._people(grid, design, "person", points=8), drawn, counts)
 
     def _posteriors(self, grid: Grid, draws: int | None = None) -> list[Pooled]:
         grid.choices()
@@ -197,8 +244,10 @@ class Predictions(Result):
         changed = (
             functools.partial(coded.composition.choice_sets, designs[1]) if designs[1:] else None
         )
-        if conditional or history is not None or baseline is not None:
-            runs = self._runs(grid, designs[0], draws, self._passes)
+        if holdout := self._holdout(grid, designs[0], None if changed else history, draws):
+            chances = prediction.held_out_demand(holdout)
+        elif conditional or history is not None or baseline is not None:
+            runs = self._runs(grid, designs[0], draws, self._passes, baseline is None)
             chances = prediction.conditional_probabilities(runs, changed, ours)
         else:
             check_count("draws", 2 if draws is None else draws, least=2)
@@ -223,9 +272,19 @@ def scored(
     chances, outcomes, given = result._predicted(grid, True, history, None, draws)
     chances = chances.map(lambda table: table[..., outcomes.get_indexer(design.alternatives)])
     table = chances.values
+    if coded.composition.counts_units:
+        return _scored_units(result, grid, design, history, table, among * ~given, draws)
     taken = design.chosen[:, None] == np.arange(table.shape[1])
-    if design.answers is not None and coded.coding.response == "counts":
+    if design.answers is not None and coded.coding.response in SPLITS:
         taken = design.answers
+    if (is_tied := shared_firsts(grid)).any():
+        if (is_tied | ~(among * design.weights[design.person] > 0)).all():
+            require_firsts(grid, "a score", "`held_out_loglik` takes whole rankings")
+        warn(
+            "The score leaves out the occasions whose first rank is tied, which have no first "
+            "choice. `held_out_loglik` takes whole rankings."
+        )
+        taken = taken * ~is_tied[:, None]
     weights = taken * (design.weights[design.person] * among * ~given)[:, None]
     rows, chosen = cells = np.nonzero(weights)
     scores = {"log_score": np.log(table[cells]), "hit_rate": table.argmax(axis=1)[rows] == chosen}
@@ -237,4 +296,23 @@ def scored(
 
     error = chances.map(by_person).error_of_logs() * weights.max() / weights.sum()
     series.attrs["simulation_error"] = float(error)
+    return series
+
+
+def _scored_units(
+    result: Predictions,
+    grid: Grid,
+    design: Design,
+    history: ChoicePanel | None,
+    expected: Float[np.ndarray, "occasions alternatives"],
+    counts: Bool[np.ndarray, " occasions"],
+    draws: int | None,
+) -> pd.Series:
+    """The occasions that do not count are each person's first."""
+    lasts = np.add.reduceat(1 * counts, design.firsts)
+    logs, total = result._logliks(grid, history, draws, lasts), design.weights @ lasts
+    cells = design.available * design.inside * (design.weights[design.person] * counts)[:, None]
+    squared = np.average((design.bought - expected) ** 2, weights=cells)
+    series = pd.Series({"log_score": design.weights @ logs / total, "squared_error": squared})
+    series.attrs["simulation_error"] = logs.attrs["simulation_error"] * design.weights.max() / total
     return series

@@ -11,13 +11,15 @@ from dchoice.data.choices.answers import Asked, as_columns, with_answers
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import Roles, arrange_long
 from dchoice.data.choices.patterns import candidates
+from dchoice.data.choices.quantities import QUANTITIES, in_units
+from dchoice.data.choices.ranks import firsts_of, shared_firsts
 from dchoice.data.choices.scenarios import assigned
 from dchoice.data.choices.wide import arrange_wide
 from dchoice.data.description import describe_choices
 from dchoice.data.matching import Matcher, is_mask, numbered
 from dchoice.data.purchases.log import Log
 from dchoice.data.purchases.occasions import Tables, arrange_purchases
-from dchoice.errors import DchoiceError, check_part, warn_of_ignored
+from dchoice.errors import DchoiceError, check_option, check_part, warn_of_ignored
 from dchoice.io.columns import visible
 from dchoice.io.spelling import find
 from dchoice.io.tables import Reading, of_any_table, read_table
@@ -125,8 +127,10 @@ class ChoicePanel:
             outside: The label of a no-purchase option of utility zero. It needs no rows: an
                 occasion on which no row is chosen chose it.
             response: What `choice` holds, if not one choice: "ranks", with 1 for the best and a
-                blank or 0 for the unranked; "counts" of choices from one set; or without a column
-                `worst`, "best-worst" or "maxdiff" as 1, -1 and 0.
+                blank or 0 for the unranked, and any ties; "counts" of choices from one set;
+                "shares" of any total, such as points out of 100; "quantities" that were bought,
+                of any number of the alternatives; or without a column `worst`, "best-worst" or
+                "maxdiff" as 1, -1 and 0.
             worst: A column like `choice` for the worst alternative, which is picked after the best
                 ("best-worst"), or with response="maxdiff" together with it.
             reading: As for `from_wide`.
@@ -165,6 +169,7 @@ class ChoicePanel:
         attributes: Any = None,
         traits: Any = None,
         fill: Mapping[str, Any] | None = None,
+        response: str = "choice",
         **reading: Unpack[Reading],
     ) -> Self:
         """Build the occasions and their prices from a log with a row for each line of a receipt.
@@ -198,6 +203,7 @@ class ChoicePanel:
             attributes: A table by product or item, such as one of brands and sizes.
             traits: A table with a row for each person.
             fill: By column of those tables, the value where they have none, as in {"display": 0}.
+            response: "choice", or "quantities" for the `units` of the product as the answer.
             reading: As for `from_wide`.
 
         Examples:
@@ -211,6 +217,7 @@ class ChoicePanel:
             "there are no `trips`", outside=trips is None and outside not in ("none", None)
         )
         outside = None if trips is None else as_label(outside)
+        check_option("`response`", response, ("choice", QUANTITIES))
         check_part("fill", fill, Mapping, "{'display': 0}")
         options = products, other, outside, min_purchases, reading.get("dayfirst")
         log = Log(person, time, product, quantity, spend, store, item, size, week, *options)
@@ -228,7 +235,7 @@ class ChoicePanel:
         grid = arrange_purchases(Tables(lines, read(trips), named, read(traits), fill or {}), log)
         available = find("available", grid.columns) if named else None
         roles = Roles("chosen", person, time, "product", available, None, outside)
-        return cls._observed(grid, roles, "chosen")
+        return cls._observed(in_units(grid) if response == QUANTITIES else grid, roles, "chosen")
 
     @property
     def alternatives(self) -> tuple[Label, ...]:
@@ -257,9 +264,14 @@ class ChoicePanel:
 
     @property
     def choices(self) -> pd.Series:
-        """The chosen label on each occasion: of richer answers, the first, best or commonest."""
+        """The chosen label on each occasion: of richer answers, the first, best or commonest.
+
+        It is missing where the first rank is tied.
+        """
         labels = pd.Index(self.alternatives)[self._grid.choices(possible=False)]
-        return pd.Series(labels, index=self._grid.occasions.index, name="choice")
+        return pd.Series(labels, index=self._grid.occasions.index, name="choice").mask(
+            shared_firsts(self._grid)
+        )
 
     def assign(self, **columns: Any | Callable[[pd.DataFrame], Any]) -> Self:
         """A copy with columns added or replaced, each computed from the frame of `to_long`.
@@ -307,14 +319,14 @@ class ChoicePanel:
     def to_long(self) -> pd.DataFrame:
         """A frame with a row for each available alternative, and `chosen` as 1 or 0.
 
-        Richer answers are in a column `rank`, `worst` or `count`.
+        Richer answers are in a column `rank`, `worst`, `count`, `share` or `quantity`.
         """
         return self._long(False)
 
     def _long(self, with_hidden: bool) -> pd.DataFrame:
         grid = self._grid
         cells = np.flatnonzero(grid.available)
-        occasion, alternative = np.divmod(cells, len(grid.alternatives))
+        occasion = cells // len(grid.alternatives)
         frame = grid.occasions.index[occasion].to_frame(index=False)
         for name in [*grid.columns, *visible(grid.hidden) * with_hidden]:
             if name not in frame:
@@ -322,7 +334,7 @@ class ChoicePanel:
                 if name in grid.of_trips and len(grid.columns[name]) == len(grid.occasions):
                     frame[name] = frame[name].where(grid.inside.flat[cells])
         if grid.chosen is not None:
-            frame["chosen"] = (grid.chosen[occasion] == alternative).astype(int)
+            frame["chosen"] = firsts_of(grid).flat[cells].astype(int)
         answers = {name: table.flat[cells] for name, table in as_columns(grid).items()}
         return numbered(frame.assign(**answers))
 

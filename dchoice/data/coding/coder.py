@@ -48,7 +48,7 @@ def build_design(
     for part, (_, memory) in zip(parts, evaluated, strict=True) if coding is None else ():
         memory["attributes"] = [name for name in part.columns if _differs(grid, name, cells)]
     fitted = list(coding.alternatives if coding else grid.alternatives)
-    base = coding.base if coding else _base(grid, base)
+    base = coding.base if coding else _base(grid, base, formulas.constants)
     inside = [a for a in fitted if a != (coding.outside if coding else grid.outside)]
     rivals = [label for label in inside if label != base]
 
@@ -126,6 +126,8 @@ def build_design(
         answers=None if answers is None else spread(answers, place, count),
         times=times_of(grid.occasions),
     )
+    if is_sample and any(design.ties):
+        coding.learned["ties"] = list(design.ties)
     if span := formulas.controls(coding):
         code = functools.partial(build_design, formulas=formulas, coding=coding)
         given = design, grid, formulas
@@ -276,7 +278,11 @@ def _differs(grid: Grid, name: str, cells: Int[np.ndarray, " cells"]) -> bool:
     return False
 
 
-def _base(grid: Grid, base: Any) -> Label:
+def _base(grid: Grid, base: Any, constants: str) -> Label | None:
+    if constants == "all" and grid.outside is None:
+        if base is not None:
+            raise DchoiceError("Under this rule no alternative is the base. Leave `base` out.")
+        return None
     if base is None:
         return grid.alternatives[0] if grid.outside is None else grid.outside
     label = grid.alternatives[place_of("`base` alternative", base, grid.alternatives)]
