@@ -11,6 +11,7 @@ from dchoice.data.calendar import Calendar
 from dchoice.data.endogeneity import FittedPrices, sides_of
 from dchoice.data.formula.terms import Terms, matching
 from dchoice.data.markets.design import Columns, MarketDesign
+from dchoice.data.markets.lags import calendar_of
 from dchoice.errors import DchoiceError, listing, unknown
 from dchoice.io.spelling import find
 from dchoice.io.tables import column
@@ -42,23 +43,32 @@ class Names:
     priced: list[int] = dataclasses.field(default_factory=list)
     nests: list[str] = dataclasses.field(default_factory=list)
     costs: list[str] = dataclasses.field(default_factory=list)
+    # For each coefficient of a term of consumer and product: its label, the term's place among
+    # `Shifts.matches`, and among the tastes the column that it multiplies and those that it reads.
+    matches: list[tuple[str, int, list[int]]] = dataclasses.field(default_factory=list)
+    # Those of the `varying` coefficients that revert to a mean.
+    reverting: list[int] = dataclasses.field(default_factory=list)
+    # The calendar of AR(1) shocks.
+    clock: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, model: Specification, design: MarketDesign) -> Self:
         """Resolve a specification on its estimation sample."""
-        exogenous, priced = _exogenous(Regressors(model, design))
+        (plain := Regressors(model, design)).check_matches()
+        traits = design.agents(plain.shifts.traits.values()).labels if model.shifts else []
+        exogenous, priced = _exogenous(plain)
         regressors = Regressors(model, design, exogenous)
         means, tastes, distributions = regressors.means, regressors.tastes, regressors.distributions
         if not means.labels and not tastes.labels:
             raise DchoiceError("The formula has no terms and no constants, so nothing to estimate.")
         shifts, first = [], 0
-        traits = design.agents(model.shifts.values()).labels if model.shifts else []
         for target, names in zip(model.shifts or {}, traits, strict=True):
             for label in design.named([target], regressors.formula).labels:
                 taste = tastes.labels.index(label)
                 shifts += [(f"{label}:{name}", taste, first + k) for k, name in enumerate(names)]
             first += len(names)
-        varying = _varying(regressors)
+        reverting = _varying(regressors, "reverting")
+        varying = sorted({*_varying(regressors, "varying"), *reverting})
         return cls(
             means=means.labels,
             families=means.families,
@@ -75,6 +85,11 @@ class Names:
             priced=priced,
             nests=regressors.nest_codes[1] if model.rho_by_nest else [],
             costs=regressors.costs.labels,
+            matches=_matches(regressors),
+            reverting=reverting,
+            clock=dataclasses.asdict(calendar_of(design.markets, model.clock))
+            if model.ar1
+            else None,
         )
 
 
@@ -98,9 +113,10 @@ def check_identified(regressors: Regressors, leaders: Mapping[str, str], spreads
                 "A cost that depends on sales needs an instrument for each such term, and "
                 f"dc.Bertrand's `instruments` are {-spare} short. Add variables that move demand."
             )
-        others += spare
+        others += spare + (model.supply.shock_covariance is not None)
     included = _rank(regressors, regressors.formula.take(regressors.exogenous))
-    needed = len(free.labels) + spreads - included if is_gmm else 1
+    needed = len(free.labels) + spreads - included
+    needed = needed if is_gmm else int(not model._is_copula)
     if (excluded := _rank(regressors, regressors.instruments) - included) + others < needed:
         why = ", one for each endogenous term and each parameter of heterogeneity or nests"
         more = f", costs and micro moments give {others} more" * bool(model.supply or model.micro)
@@ -121,20 +137,35 @@ def _estimated(columns: Columns, labels: list[str], leaders: Mapping[str, str]) 
     return columns.take(free)._replace(matrix=columns.matrix @ ties.reshape(len(labels), len(free)))
 
 
-def _varying(regressors: Regressors) -> list[int]:
-    """The places of the mean coefficients that follow a random walk."""
-    names, means = regressors.model.varying, regressors.means
+def _matches(regressors: Regressors) -> list[tuple[str, int, list[int]]]:
+    design, tastes, result = regressors.design, regressors.tastes, []
+    for place, (target, match) in enumerate(regressors.shifts.matches):
+        read = [int(tastes.places(piece)[0]) for piece in design.pieces(match)[0]]
+        for label in design.named([target], regressors.formula).labels:
+            if regressors.distributions.get(label, "normal") != "normal":
+                raise DchoiceError(
+                    f"A shift of {label!r} moves the index of its distribution, which is one for "
+                    f"all products, and {match.label!r} differs between them. Shift 'constant' by "
+                    "the product of the two, which adds it to utility."
+                )
+            result.append((f"{label}:{match.label}", place, [tastes.labels.index(label), *read]))
+    return result
+
+
+def _varying(regressors: Regressors, argument: str) -> list[int]:
+    """The places of the mean coefficients that `varying` or `reverting` names."""
+    names, means = getattr(regressors.model, argument), regressors.means
     shaped = [label for label, name in regressors.distributions.items() if name != "normal"]
     named = [shaped[k] for name in names for k in matching(name, shaped, shaped)]
     if both := shaped if "all" in names else named:
         raise DchoiceError(
             f"{listing(both)} cannot both follow a random walk and be other than normal, since the "
             "Kalman filter needs utility to be linear in what varies. List the other coefficients "
-            "in `varying`, or make it normal."
+            f"in `{argument}`, or make it normal."
         )
     if names == ("all",):
         return list(range(len(means.labels)))
-    return sorted({k for name in names for k in columns_named(name, *means[1:], "varying")})
+    return sorted({k for name in names for k in columns_named(name, *means[1:], argument)})
 
 
 def _exogenous(regressors: Regressors) -> tuple[list[int], list[int]]:

@@ -1,5 +1,6 @@
 """The arguments of an aggregate logit, checked before any data is seen."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -52,6 +53,10 @@ class Specification(Spec):
     rho_by_nest: bool = eqx.field(default=False, kw_only=True)
     supply: Bertrand | None = eqx.field(default=None, kw_only=True)
     micro: tuple[MicroMoments, ...] = eqx.field(default=(), kw_only=True, converter=_surveys)
+    ar1: bool = eqx.field(default=False, kw_only=True)
+    clock: str | None = eqx.field(default=None, kw_only=True)
+    reverting: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_names)
+    walk_covariance: Covariance = eqx.field(default=Independent(), kw_only=True)
 
     def __check_init__(self) -> None:
         check_part("shifts", self.shifts, Mapping, "{'price': 'income + age'}")
@@ -61,8 +66,9 @@ class Specification(Spec):
             Terms(text)
         example = "dc.ControlFunction('log(price) ~ log(cost)')"
         check_part("endogenous", self.endogenous, Endogenous, example)
-        if isinstance(self.endogenous, Copula) or bool(getattr(self.endogenous, "market", ())):
-            raise DchoiceError(f"dc.Copula and `market` are for people's choices. Use {example}.")
+        if getattr(self.endogenous, "market", ()):
+            raise DchoiceError("`market` is for people's choices; here a period is one. Drop it.")
+        check_part("walk_covariance", self.walk_covariance or "None", Covariance, "dc.Full()")
         check_part("covariance", self.covariance or "None", Covariance, "dc.Full()")
         check_option("`integration`", self.integration, ("importance", "frequency", "quadrature"))
         check_option("`sequence`", self.sequence, SEQUENCES)
@@ -74,30 +80,49 @@ class Specification(Spec):
         check_part("supply", self.supply, Bertrand, "dc.Bertrand('firm', costs='wage')")
         if self.rho_by_nest and self.nests is None:
             raise DchoiceError("`rho_by_nest` needs `nests`, the column of products' nests.")
-        if (self.supply or self.micro) and self.endogenous is not None and not self._is_gmm:
-            raise DchoiceError("`supply` and `micro` are for GMM. Give dc.Instruments for price.")
-        if self._needs_gmm and (self.varying or self.shock_variance):
+        check_part("ar1", self.ar1, bool, "True")
+        check_part("clock", self.clock, str, "'quarter', the name of a column")
+        if self.clock is not None and not self.ar1:
+            raise DchoiceError(
+                "`clock` names the column of time for `ar1`. Add ar1=True, or drop it."
+            )
+        if self.ar1 and (self.absorb or (self.supply and self.supply.absorb)):
+            raise DchoiceError(
+                "`ar1` cannot go with `absorb`, which would mix each shock with later ones. Put "
+                "the effects in the formula, with C(...)."
+            )
+        if self._needs_gmm and self.endogenous is not None and not self._is_gmm:
+            raise DchoiceError(
+                "`supply`, `micro` and `ar1` are for GMM. Give dc.Instruments for price."
+                + " In the likelihood, reverting='asc' gives demand shocks that last." * self.ar1
+            )
+        if self._needs_gmm and (self.varying or self.reverting or self.shock_variance):
             raise DchoiceError(
                 "GMM needs constant coefficients and does not model the shocks' variance. Drop "
-                "`varying` and `shock_variance`, or use dc.ControlFunction."
+                "`varying`, `reverting` and `shock_variance`, or use dc.ControlFunction."
             )
 
     @property
     def _idle(self) -> dict[str, str]:
         names = "draws", "integration", "sequence"
+        idle = {} if self.varying or self.reverting else {"walk_covariance": "nothing is `varying`"}
         if not self.random:
-            return dict.fromkeys((*names, "covariance"), "no taste is `random`")
+            return idle | dict.fromkeys((*names, "covariance"), "no taste is `random`")
         if self.nodes:
-            return dict.fromkeys(names, "`nodes` gives the consumers' draws")
-        return {"sequence": NO_DRAWS} if self.integration == "quadrature" else {}
+            return idle | dict.fromkeys(names, "`nodes` gives the consumers' draws")
+        return idle | ({"sequence": NO_DRAWS} if self.integration == "quadrature" else {})
 
     @property
     def _needs_gmm(self) -> bool:
-        return self._is_gmm or bool(self.supply or self.micro)
+        return self._is_gmm or bool(self.supply or self.micro or self.ar1)
 
     @property
     def _is_gmm(self) -> bool:
         return isinstance(self.endogenous, Instruments)
+
+    @property
+    def _is_copula(self) -> bool:
+        return isinstance(self.endogenous, Copula)
 
     @property
     def _price(self) -> str:
@@ -105,7 +130,7 @@ class Specification(Spec):
         if self.supply is not None and self.supply.price:
             return self.supply.price
         left = list(Terms(sides_of(self.endogenous)[0]).columns) if self.endogenous else []
-        texts = [self.formula, *self.random, *(self.shifts or {})]
+        texts = [self.formula, *self.random, *itertools.chain(*(self.shifts or {}).items())]
         named = [k for k in ("price", "prices") if re.search(rf"(?i)\b{k}\b", " ".join(texts))]
         if len(left) != 1 and not named:
             raise DchoiceError("Name the column of prices, with `price=`.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dchoice.data.description import describe_markets
 from dchoice.data.markets.instruments import built_instruments
-from dchoice.data.markets.table import MarketRoles, MarketTable
+from dchoice.data.markets.table import JOINT, MarketRoles, MarketTable
 from dchoice.data.matching import is_mask, numbered
 from dchoice.errors import DchoiceError, warn, warn_of_ignored
 from dchoice.io import values
@@ -24,8 +24,6 @@ from dchoice.io.tables import (
     with_one_spelling,
 )
 from dchoice.spec import as_names
-
-_JOINT = " | "
 
 
 @final
@@ -99,9 +97,9 @@ class MarketPanel:
         warn_of_ignored("there are no `agents`", agent_weight=agent_weight and agents is None)
         warn_of_ignored("no agents have an `agent_weight`", rescale_weights=is_rescaled)
         keys = as_names(period)
-        period, dayfirst = _JOINT.join(keys), reading.get("dayfirst")
+        period, dayfirst = JOINT.join(keys), reading.get("dayfirst")
         read = read_table(table, (*keys, product), agents is None, **reading)
-        rows = as_labelled(_with_period(read.frame, keys, dayfirst), product)
+        rows = as_labelled(with_period(read.frame, keys, dayfirst), product)
         rows = with_one_spelling(rows, product, [period])
         rows = rows.rename(columns={find(k, rows): k for k in (quantity, size, share) if k})
         quantity = None if share else quantity
@@ -118,7 +116,7 @@ class MarketPanel:
         if agents is not None:
             agents = (read_agents := read_table(agents, keys, False, **of_any_table(reading))).frame
             if any(key in agents for key in keys):
-                agents = _with_period(agents, keys, dayfirst)
+                agents = with_period(agents, keys, dayfirst)
             else:
                 labels = read_agents.index.get_level_values(0)
                 _check_pooled(pd.DataFrame({"index": labels, **agents}), rows, keys, dayfirst)
@@ -235,15 +233,15 @@ def table_of(markets: Any) -> MarketTable:
 
 
 def _joined(keys: Iterable[Any]) -> str:
-    return _JOINT.join(map(values.period_text, keys))
+    return JOINT.join(map(values.period_text, keys))
 
 
-def _with_period(frame: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None) -> pd.DataFrame:
+def with_period(frame: pd.DataFrame, keys: Sequence[str], dayfirst: bool | None) -> pd.DataFrame:
     """The frame with its column of periods, which joins the `keys` if there are several."""
     times = {key: values.as_times(column(frame, key, "period"), key, dayfirst) for key in keys}
     if len(keys) > 1:
         codes, distinct = pd.MultiIndex.from_arrays(list(times.values())).factorize()
-        times[_JOINT.join(keys)] = np.array([*map(_joined, distinct)], object)[codes]
+        times[JOINT.join(keys)] = np.array([*map(_joined, distinct)], object)[codes]
     return frame.assign(**times)
 
 
