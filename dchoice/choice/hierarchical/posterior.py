@@ -1,12 +1,9 @@
 """`Posterior`: draws of a hierarchical model, their summaries and their diagnostics."""
 
-import copy
 import dataclasses
 import zlib
-from collections.abc import Callable
 from typing import Any, Self, final
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -19,21 +16,16 @@ from dchoice.choice.hierarchical.influence import doubts_of_influence
 from dchoice.choice.results.analysis import ChoiceAnalysis
 from dchoice.data.choices.panel import ChoicePanel
 from dchoice.data.coding.design import Design
-from dchoice.errors import DchoiceError, check_option, check_seed, listing, require, warn
+from dchoice.errors import DchoiceError, check_option, check_seed, warn
 from dchoice.estimation.inference.intervals import (
-    as_numbers,
     is_ruled_by_few,
     of_medians,
     posterior_table,
 )
-from dchoice.results.layout import Column
+from dchoice.results.posterior import SampledResult, warned
 from dchoice.results.quantity import Quantity, Thetas, Values
-from dchoice.runtime.progress import waiting
-from dchoice.tables import Notes, Summary, number, summary_of
+from dchoice.tables import Notes
 
-_R_HAT, _EFFECTIVE = 1.05, 100
-# The share of moves that may diverge: Gibbs makes one a household, and simply refuses a bad one.
-_DIVERGENT = {"nuts": 0.0, "gibbs": 1e-3}
 # The draws that a prediction averages, and those of a quantity that passes over the data.
 _AVERAGED, _COSTLY = 32, 100
 
@@ -76,14 +68,14 @@ def digests_of(design: Design) -> Int[np.ndarray, " people"]:
 
 
 @final
-class Posterior(ChoiceAnalysis):
+class Posterior(ChoiceAnalysis, SampledResult):
     """The result of `Model.sample`, or of `HierarchicalLogit.fit`.
 
     Its parameters are the whole population's means, shifts, sds and correlations, so they do not
     depend on the labels of a mixture's components. Predictions average over the posterior.
     """
 
-    _header = "Mean", "Std. dev."
+    _sampled: Sampled
     _draws_tastes = True
 
     def __init__(
@@ -91,47 +83,6 @@ class Posterior(ChoiceAnalysis):
     ) -> None:
         super().__init__(coded, sample, data)
         self._sampled = sampled
-        self._values = np.concatenate(sampled.values)
-
-    @property
-    def params(self) -> pd.Series:
-        """The posterior means, or the median where a few draws rule the mean."""
-        return posterior_table(self.draws, 0.95)["estimate"]
-
-    @property
-    def std_errors(self) -> pd.Series:
-        """The posterior standard deviations, or with a median half the central 68% interval."""
-        return posterior_table(self.draws, 0.95)["std_error"]
-
-    @property
-    def converged(self) -> bool:
-        """Whether all R-hats are within 1.05, effective sizes reach 100, and moves are stable."""
-        return self._sample["diagnostics"]["converged"]
-
-    @property
-    def diagnostics(self) -> dict[str, Any]:
-        """`r_hat` and `effective_draws` by label, `divergences` and `warnings`."""
-        return copy.deepcopy(self._sample["diagnostics"])
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The parameters' draws, by chain and draw."""
-        shape = self._sampled.values.shape[:2]
-        index = pd.MultiIndex.from_product(map(range, shape), names=["chain", "draw"])
-        return pd.DataFrame(self._values, index, self._sampled.labels, copy=True)
-
-    def vcov(self) -> pd.DataFrame:
-        """The posterior covariance."""
-        return self.draws.cov()
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Equal-tailed credible intervals, in columns `lower` and `upper`."""
-        return self.tidy(level)[["lower", "upper"]]
-
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """By label: `estimate`, `std_error`, `lower`, `upper`, `r_hat` and `effective_draws`."""
-        checks = {k: pd.Series(self.diagnostics[k]) for k in ("r_hat", "effective_draws")}
-        return posterior_table(self.draws, level).assign(**checks).rename_axis("parameter")
 
     def prior_influence(self) -> pd.DataFrame:
         """By label, how far the data moved each parameter, and how far the prior held it back.
@@ -155,55 +106,9 @@ class Posterior(ChoiceAnalysis):
             )
         return probabilities_of(self._sampled.occupied, len(self._coded.memberships))
 
-    def derived(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
-        """The posterior of a function from a series like `params` to numbers."""
-        rows = []
-        with jax.enable_x64(True), waiting("Draws", len(self._values)) as advance:
-            for _, row in self.draws.iterrows():
-                rows.append(as_numbers(function(row)))
-                advance(1)
-        return _warned(posterior_table(pd.DataFrame(rows), level))
-
-    def summary(self) -> Summary:
-        """The posterior as a report: print it, or leave it as a notebook cell's value."""
-        table, sample = self.tidy(), self._sample
-        cells = table.iloc[:, :4].map(number).set_axis(["mean", "sd", "2.5%", "97.5%"], axis=1)
-        cells["R-hat"] = table["r_hat"].map("{:.3f}".format)
-        cells["effective"] = table["effective_draws"].map("{:.0f}".format)
-        if "influence" in sample:
-            cells["prior's share"] = self.prior_influence()["prior_share"].map("{:.0%}".format)
-        chains, draws = self._sampled.diverging.shape
-        facts = self._coded.describe()[1] | self._sample_facts()
-        facts.pop("Integration", None)
-        facts["Sampler"] = (
-            f"{sample['method']}, {chains} chains of {draws:,} draws, thinned by "
-            f"{sample['thinning']} after a warm-up of {sample['warmup']:,}"
-        )
-        if self._sampled.occupied is not None:
-            likely = self.occupied_components().loc[lambda chances: chances >= 0.005]
-            facts["Occupied components"] = ", ".join(f"{k} ({p:.0%})" for k, p in likely.items())
-        facts["Divergences"] = f"{sample['diagnostics']['divergences']:,}"
-        facts["Converged"] = "yes" if self.converged else "NO"
-        return summary_of(self._title, facts, cells, self._notes)
-
     @property
     def _title(self) -> str:
         return f"{self._coded.title}: {self.model.formula}"
-
-    def _column(self, level: float, kind: str | None) -> Column:
-        if kind is not None:
-            raise DchoiceError("A posterior has no `kind` of standard error. Leave it out.")
-        notes = ["Posterior means, with standard deviations in brackets.", *self._sample_notes]
-        return Column(self.tidy(level), {}, self._counts, [*notes, *self._notes])
-
-    @property
-    def _notes(self) -> Notes:
-        notes = (note for part in self._coded.composition.parts for note in part.about.notes)
-        medians = self.tidy().attrs.get("medians")
-        warnings = dict.fromkeys(
-            self.diagnostics["warnings"] + [of_medians(medians or [])] * bool(medians)
-        )
-        return [*notes, *self._sample.get("notes", []), *(f"Warning: {text}" for text in warnings)]
 
     def tastes(
         self, panel: ChoicePanel | None = None, statistic: str = "mean", *, draws: int | None = None
@@ -223,7 +128,7 @@ class Posterior(ChoiceAnalysis):
             low, median, high = np.quantile(kept, special.ndtr([-1, 0, 1]), axis=0)
             table = table.mask(is_ruled.T, (median if statistic == "mean" else (high - low) / 2).T)
             table.attrs["medians"] = list(table.index[is_ruled.any(axis=0)])
-        return _warned(table)
+        return warned(table)
 
     def taste_draws(self) -> pd.DataFrame:
         """The kept draws of each household's coefficients, by draw and household."""
@@ -244,19 +149,28 @@ class Posterior(ChoiceAnalysis):
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ; `choices` is each household's log-likelihood given its tastes."""
-        arviz, sampled = require("arviz", "bayes"), self._sampled
-        # A slash would begin a group in ArviZ's files.
-        names = (label.replace("/", "\N{DIVISION SLASH}") for label in sampled.labels)
-        groups = {
-            "posterior": dict(zip(names, np.moveaxis(sampled.values, -1, 0), strict=True)),
-            "log_likelihood": {"choices": sampled.loglik.astype(float)},
-            "sample_stats": {"diverging": sampled.diverging > _DIVERGENT[self._sample["method"]]},
-        }
+        groups = {"log_likelihood": {"choices": self._sampled.loglik.astype(float)}}
         people = self._households.to_numpy()
-        axes = {"coords": {"household": people}, "dims": {"choices": ["household"]}}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, **axes)
-        return arviz.from_dict(groups, **axes)
+        return self._for_arviz(
+            groups, coords={"household": people}, dims={"choices": ["household"]}
+        )
+
+    def _facts(self) -> dict[str, str]:
+        facts = {name: text for name, text in super()._facts().items() if name != "Integration"}
+        if self._sampled.occupied is not None:
+            likely = self.occupied_components().loc[lambda chances: chances >= 0.005]
+            facts["Occupied components"] = ", ".join(f"{k} ({p:.0%})" for k, p in likely.items())
+        return facts
+
+    def _cells(self) -> pd.DataFrame:
+        cells = super()._cells()
+        if "influence" in self._sample:
+            cells["prior's share"] = self.prior_influence()["prior_share"].map("{:.0%}".format)
+        return cells
+
+    @property
+    def _model_notes(self) -> Notes:
+        return [note for part in self._coded.composition.parts for note in part.about.notes]
 
     @property
     def _households(self) -> pd.Index:
@@ -305,10 +219,10 @@ class Posterior(ChoiceAnalysis):
         thetas = self._tabled_thetas if quantity.is_costly else self._theta_draws(count, 0)
         draws = pd.DataFrame(quantity.at(thetas), columns=quantity.index)
         is_bounded = np.isfinite(quantity.limits[0]) & np.isfinite(quantity.limits[1])
-        return _warned(posterior_table(draws, level, is_bounded))
+        return warned(posterior_table(draws, level, is_bounded))
 
     def _centre(self, values: Values, index: pd.Index) -> np.ndarray:
-        table = _warned(posterior_table(pd.DataFrame(values, columns=index), 0.95))
+        table = warned(posterior_table(pd.DataFrame(values, columns=index), 0.95))
         return table["estimate"].to_numpy()
 
     def _household_draws(self, people: pd.Index, past: Design) -> HouseholdDraws | None:
@@ -357,50 +271,3 @@ def judged(
         "influence": {k: v.to_numpy() for k, v in influence.items()},
     }
     return Posterior(coded, sampled, sample | judgement, data)
-
-
-def _warned(table: pd.DataFrame) -> pd.DataFrame:
-    if medians := table.attrs.get("medians"):
-        warn(of_medians(medians))
-    return table
-
-
-def diagnosed(sampled: Sampled, method: str, is_mixture: bool) -> dict[str, Any]:
-    """Split R-hat and effective sizes on normal scores (Vehtari et al. 2021), and the verdict."""
-    from numpyro.diagnostics import effective_sample_size, gelman_rubin
-
-    half = sampled.values.shape[1] // 2
-    halves = np.concatenate([sampled.values[:, :half], sampled.values[:, -half:]])
-    ranks = pd.DataFrame(halves.reshape(-1, halves.shape[-1])).rank().to_numpy()
-    scores = special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(halves.shape)
-    with np.errstate(all="ignore"):
-        r_hat = pd.Series(gelman_rubin(scores), sampled.labels)
-        effective = pd.Series(effective_sample_size(scores), sampled.labels)
-    effective = effective.where(effective > 0, 0)
-    moves = sampled.loglik.shape[-1] if method == "gibbs" else 1
-    divergences = round(float(sampled.diverging.sum()) * moves)
-    faults = []
-    if (apart := ~(r_hat <= _R_HAT)).any():
-        faults.append(
-            f"The chains did not converge: they disagree on {listing(r_hat.index[apart], 4)} "
-            f"(R-hat up to {r_hat.max():.2f}). Raise `warmup` and `thinning`"
-            f"{', or use fewer components' * (is_mixture and sampled.occupied is None)}."
-        )
-    if effective.min() < _EFFECTIVE:
-        faults.append(
-            f"There are only {effective.min():.0f} effective draws of {effective.idxmin()!r}, too "
-            f"few for its interval. Raise `draws` or `thinning` until there are {_EFFECTIVE}."
-        )
-    if sampled.diverging.mean() > _DIVERGENT[method]:
-        faults.append(
-            f"{divergences:,} moves diverged, so the draws may miss part of the posterior. Raise "
-            "`warmup`, try the other `method`, or use a tighter prior."
-        )
-    return {
-        "method": method,
-        "r_hat": r_hat.to_dict(),
-        "effective_draws": effective.to_dict(),
-        "divergences": divergences,
-        "converged": not faults,
-        "warnings": faults,
-    }

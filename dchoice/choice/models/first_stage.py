@@ -29,6 +29,7 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.coding import controls
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import Indexed
+from dchoice.data.copula import through_ranks
 from dchoice.data.endogeneity import WEAK_F, Copula, weak
 from dchoice.data.weights import are_counts
 from dchoice.estimation.inference.covariance import sum_by
@@ -180,7 +181,7 @@ class TwoStep:
             # The first stage takes up some of any change in the scores.
             net = lost(place) - weights[:, None] * z @ (self._inverse @ crossed)
             for k in range(len(added)):
-                added[k] -= _through_ranks(found.explained[:, place, k], weights, net)
+                added[k] -= through_ranks(found.explained[:, place, k], weights, net)
         return scores, added  # type: ignore[return-value]
 
     def _scale(self, plain: Plain, weights: Float[np.ndarray, " columns"]) -> float:
@@ -226,17 +227,6 @@ def _tastes(
 
     shares = jnp.exp(model.log_shares(theta, traits)).T.ravel() / len(traits)
     return weights(theta), jax.jacfwd(weights)(theta), shares
-
-
-def _through_ranks(
-    scores: Float[np.ndarray, " occasions"], weights: np.ndarray, amounts: Influence
-) -> Influence:
-    """What each occasion adds to the sum of the amounts times the scores, by moving the ranks."""
-    distinct, rank = np.unique(scores, return_inverse=True)
-    density = np.exp(-(distinct**2) / 2) / np.sqrt(2 * np.pi)
-    totals = sum_by(rank, amounts * (weights > 0)[:, None], len(distinct)) / density[:, None]
-    above = totals[::-1].cumsum(axis=0)[::-1] - totals / 2
-    return (above[rank] - special.ndtr(distinct) @ totals) * (weights / weights.sum())[:, None]
 
 
 def _positive_part(matrix: Matrix, like: Matrix) -> Matrix:

@@ -14,7 +14,7 @@ from dchoice.choice.combinations import refuse_unsound
 from dchoice.choice.hierarchical.components import doubts_of_components, without_empty
 from dchoice.choice.hierarchical.influence import doubts_of_units, influence_of
 from dchoice.choice.hierarchical.places import Draws, Places, summaries, thetas_of
-from dchoice.choice.hierarchical.posterior import Posterior, Sampled, diagnosed, digests_of, judged
+from dchoice.choice.hierarchical.posterior import Posterior, Sampled, digests_of, judged
 from dchoice.choice.hierarchical.prior import Prior, Vector
 from dchoice.choice.likelihood.screening import doubts_of_sign, screen
 from dchoice.choice.likelihood.starts import Screen, means_from
@@ -28,6 +28,7 @@ from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
 from dchoice.data.weights import are_counts, written_out
 from dchoice.errors import DchoiceError, check_seed, kept_warnings
+from dchoice.estimation.sampling.diagnostics import diagnosed
 from dchoice.spec import warn_of_idle
 
 if TYPE_CHECKING:
@@ -139,9 +140,12 @@ class SampledModel(ChoiceModel):
         }
         facts["thinning"], influence = thinning, influence_of(coded, hierarchy, drawn)
         # The first stage's noise would hide that chains mix slowly, so they are judged without it.
-        facts["diagnostics"] = (
-            diagnosed(sampled, method, bool(coded.class_names)) | checks.diagnostics
+        each = sampled.loglik.shape[-1] if method == "gibbs" else 1
+        fewer = ", or use fewer components" * (bool(coded.class_names) and not is_sparse)
+        verdict = diagnosed(
+            labels, values, sampled.diverging, method, each, (fewer, ", try the other `method`")
         )
+        facts["diagnostics"] = verdict | checks.diagnostics
         if checks.stage is not None:
             sampled = _widened(sampled, coded, drawn, checks.stage, rng)
         return judged(coded, sampled, facts | checks.facts, panel, influence, caveats, of_data)
