@@ -124,7 +124,17 @@ class CodedModel:
 
     def demand_weights(self, design: Design) -> Float[np.ndarray, " occasions"]:
         """Each occasion's weight in demand: none, if its choice is given and cannot respond."""
-        return design.weights[design.person] * design.repeats * ~self.composition.given(design)
+        weights = design.weights[design.person] * design.repeats * ~self.composition.given(design)
+        rule = self.composition.written_rule
+        return weights if rule is None else weights * rule._stands_for(design)
+
+    def person_weights(self, design: Design) -> Float[np.ndarray, " people"]:
+        """Each person's weight in the population."""
+        if (rule := self.composition.written_rule) is None:
+            return design.weights
+        return (
+            design.weights * np.bincount(design.person, rule._stands_for(design)) / design.lengths
+        )
 
     def caveats(self, values: Float[np.ndarray, " size"]) -> list[str]:
         """Warnings about what the estimates mean."""

@@ -10,6 +10,7 @@ Each part declares its properties, each with the name that it has in a refusal.
 | first stage, common plans | plans rest on pooled probabilities; or are solved once for all |
 | first-state law | its first state is drawn from an equilibrium |
 | written rule, quantities | it is a `dc.Rule`; and its answers are units |
+| regret, sampled by choice | it is that rule |
 | unnested rule | it is one that has no meaning for the values of nests |
 | ordered, by alternative | its alternatives are levels with one utility; or it gives each its own |
 | indicators | it explains further answers of the person |
@@ -58,6 +59,17 @@ _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
         ("normal errors", "controls"),
         "A latent variable is integrated out beside its indicators, which {1} cannot follow. Use a "
         "logit without `endogenous`.",
+    ),
+    ("regret",): (
+        ("nonlinear", "scaling"),
+        "Regret compares the formula's columns one by one, and so cannot follow {1}. Write the "
+        "utility as a formula; for a scale by group, interact the attributes with the group.",
+    ),
+    ("sampled by choice",): (
+        ("random tastes", "within", "classes", "normals", "sampler", "updated", *_FOLLOWED),
+        "SampledByChoice corrects one logit's probabilities on occasions that were sampled one by "
+        "one, which does not hold with {1}. Drop the rule, and give the panel a `weight` for each "
+        "person that is one over their chance of being sampled.",
     ),
     ("quantities",): (
         ("given quantity",),

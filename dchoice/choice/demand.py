@@ -117,6 +117,7 @@ class ChoiceDemand(DemandFunction):
             "paths" follows choices that it simulates.
         centre: The theta at which points are placed near a person's tastes, if not each one.
         at_one_point: Whether one point, drawn by its weight after the whole past, has all of it.
+        of_considering: Whether its probabilities are those of being considered, and not chosen.
     """
 
     model: Composition
@@ -126,6 +127,7 @@ class ChoiceDemand(DemandFunction):
     whose: str = eqx.field(static=True)
     centre: Theta | None = None
     at_one_point: bool = eqx.field(static=True, default=False)
+    of_considering: bool = eqx.field(static=True, default=False)
 
     def around(self, theta: Theta) -> Self:
         return dataclasses.replace(self, centre=theta)
@@ -145,7 +147,7 @@ class ChoiceDemand(DemandFunction):
                 drawn = jax.random.categorical(key, jnp.log(last).ravel())
                 weights = jax.nn.one_hot(drawn, last.size, dtype=last.dtype).reshape(last.shape)
             total = (probabilities * weights[:, :, None]).sum(axis=(0, 3))
-            if not model.counts_units:
+            if not (model.counts_units or self.of_considering):
                 # Simulated probabilities sum to one only on average.
                 total /= total.sum(axis=1, keepdims=True)
             evidence = self._evidence(theta, past, log_weights)
@@ -227,7 +229,10 @@ class ChoiceDemand(DemandFunction):
             rule, given = offer.rule, (theta, offer.utility, available, errors)
             is_asked = isinstance(rule, Applied) and levels is not None
             spent = rule.expenditure(*given, levels) if is_asked else None  # type: ignore[attr-defined]
-            return offer.utility, rule.probabilities(*given), rule.expected_best(*given), spent
+            chances = rule.probabilities(*given)
+            if isinstance(rule, Applied) and self.of_considering:
+                chances = rule.considered(*given[:3])
+            return offer.utility, chances, rule.expected_best(*given), spent
 
         z = at.z[:-1] if at.z.ndim > 2 else None
         by_turn = sets.x, z, tuple(states), seen, sets.available, at.errors

@@ -1,5 +1,6 @@
 """Choice probabilities, and what a person's choices tell of their tastes."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -49,6 +50,17 @@ def _probabilities(unit: Unit, scenario: ChoiceSets | None, with_evidence: bool)
     if evidence is None or not with_evidence:
         return table
     return jnp.column_stack([jnp.broadcast_to(evidence, len(table)), table])
+
+
+def considered(people: People, thetas: Thetas) -> Float[np.ndarray, "occasions alternatives"]:
+    """The probabilities of being considered, averaged over the thetas."""
+    sums = Aggregator(people, "Consideration", Measure(_considered), fresh_draws=True)
+    return sums.by_occasion(thetas)
+
+
+def _considered(unit: Unit[ChoiceDemand]) -> Array:
+    function = dataclasses.replace(unit.function, of_considering=True)
+    return function(unit.theta, unit.sets, unit.draws)(unit.sets).probabilities
 
 
 def conditional_probabilities(runs: Runs, scenario: Scenario, rows: np.ndarray) -> Pooled:

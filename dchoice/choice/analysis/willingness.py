@@ -66,6 +66,8 @@ class Valuation:
     def __init__(self, consumers: Consumers, price: str, received: bool | None) -> None:
         self._population, self._variables, self._weights, self._design, _ = consumers
         variables, model = consumers.variables, consumers.population.mix.model
+        if (rule := model.written_rule) is not None and rule._doubt_of_money:
+            warn(rule._doubt_of_money)
         self._model, self._archetypes = model, consumers.archetypes(price)
         if consumers.has_budget:
             raise DchoiceError(

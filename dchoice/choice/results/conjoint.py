@@ -322,6 +322,8 @@ class ConjointAnalysis(Predictions):
         follows = tastes == "individual" or model.has_memory or model.has_own_state
         people = self._grid(panel) if follows or products.traits else None
         people = self._counted(people, people)[0] if people and follows else people
+        if people and (rule := model.written_rule) is not None and rule._defines("_stands_for"):
+            people = people.reweighted(self._coded.person_weights(self._coded.design(people)))
         copies = max(1, _COPIES // self._passes**2)
         design = products.design(self._coded.design, people, cases, copies)
         extended = model.extended(products.kin, products.premiums).with_terms(

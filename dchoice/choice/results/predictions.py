@@ -1,5 +1,6 @@
 """What any estimate of a model of a `ChoicePanel` predicts of each person and occasion."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -73,6 +74,26 @@ class Predictions(Result):
         if len(chances.jackknife):
             table.attrs["simulation_error"] = float(np.sqrt((chances.errors**2).mean()))
         return table
+
+    @in_own_precision
+    def consideration(
+        self, panel: ChoicePanel | None = None, *, conditional: bool = False
+    ) -> pd.DataFrame:
+        """Under `dc.rules.Consideration`, the chance that each alternative is considered.
+
+        It is laid out like `predict`, and is that before the occasion's choice is known. If it is
+        `conditional`, each person's tastes are updated on their earlier choices.
+        """
+        rule = self._coded.composition.written_rule
+        if rule is None or not rule._defines("_considered"):
+            raise DchoiceError(
+                "This model has no consideration sets. Fit one with rule=dc.rules.Consideration()."
+            )
+        self._check_scenario(grid := self._grid(panel), None)
+        warn_of_unknown_past(self._coded, design := self._coded.design(grid))
+        people = self._people(grid, design, "person" if conditional else "population", summed=False)
+        table = prediction.considered(people, self._thetas)
+        return pd.DataFrame(table, grid.occasions.index, design.alternatives)
 
     def score(
         self,
@@ -183,8 +204,9 @@ class Predictions(Result):
         coded, grid = self._coded, self._grid(panel)
         design, places = coded.design(grid), np.arange(len(coded.parameters.labels))
         named = coded.columns.labels, coded.class_names, places
-        population = Population.of(coded.composition, design.traits, design.weights, *named)
         weights = coded.demand_weights(design)
+        design = dataclasses.replace(design, weights=coded.person_weights(design))
+        population = Population.of(coded.composition, design.traits, design.weights, *named)
         return Consumers(
             population, coded.variables(grid, design), weights, design, coded.composition.has_budget
         )

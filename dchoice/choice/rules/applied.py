@@ -49,6 +49,10 @@ class Applied(RulePart):
     ) -> ByPoint:
         return self._each("expected_best", theta, utility, available, errors)
 
+    def considered(self, theta: Theta, utility: Utilities, available: Available) -> Utilities:
+        """See `Rule._considered`."""
+        return self._each("_considered", theta, utility, available)
+
     def expenditure(
         self,
         theta: Theta,

@@ -102,6 +102,8 @@ class Rule(Term):
     # The rest are hooks for the built-in rules, and are no part of the public contract.
 
     _stage: ClassVar[int] = base.RULE
+    # A warning that goes with money values, if the ratios of coefficients are not quite those.
+    _doubt_of_money: ClassVar[str] = ""
 
     def _defines(self, method: str) -> bool:
         """Whether it has a method of its own by this name."""
@@ -129,6 +131,14 @@ class Rule(Term):
 
     def _check_scenario(self, before: Grid, after: Grid) -> None:
         """Warn of a change that it cannot follow."""
+
+    def _considered(self, utility: Values, beta: Beta, state: PyTree, x: Occasion) -> Values:
+        """The probability that each alternative is considered."""
+        raise NotImplementedError
+
+    def _stands_for(self, design: Design) -> Float[np.ndarray, " occasions"]:
+        """How many of the population's occasions each of a sample's stands for, in proportion."""
+        return np.ones(len(design.chosen))
 
     def _stand_in(self, design: Design, columns: Indexed) -> StandIn:
         """Quantities stand as the choice of a good that was bought, or of an outside one."""
