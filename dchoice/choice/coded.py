@@ -162,6 +162,8 @@ class CodedModel:
         notes: list[str | Note] = []
         if self.integration is not None:
             facts["Integration"] = self.integration.describe()
+        if (nodes := self.composition.nodes) is not None:
+            facts["On each occasion"] = f"an integral over {nodes.z.shape[1]} points"
         if (spec := self.formulas.endogenous) is not None:
             facts["Copula" if isinstance(spec, Copula) else "Control function"] = spec.formula
         for part in self.composition.parts:
@@ -231,7 +233,7 @@ def _ridge(part: Bound, tastes: Tastes) -> Ridge | None:
     """The parameters of a coefficient that trades off with its term's decay."""
     if (column := part.about.ridge) is None:
         return None
-    if tastes.distributions[column].endswith("lognormal"):
+    if tastes.shapes[column].endswith("lognormal"):
         return Ridge(part.first, (), (column,))
     if range_of(name := tastes.distributions[column]) or isinstance(name, Transform):
         return None

@@ -6,6 +6,7 @@ Each part declares its properties, each with the name that it has in a refusal.
 | --- | --- |
 | loyalty, memory | a purchase moves its state |
 | normals | it draws variables on each occasion |
+| within | it moves tastes from one occasion to the next |
 | values, plans | it turns utility into the value of a choice; and that looks ahead |
 | first stage, common plans | plans rest on pooled probabilities; or are solved once for all |
 | first-state law | its first state is drawn from an equilibrium |
@@ -26,7 +27,10 @@ _NO_LAW = (
 )
 _FOLLOWED = "loyalty", "memory"
 _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
-    ("first-state law",): (("normal errors", "normals", "values", "written rule"), _NO_LAW),
+    ("first-state law",): (
+        ("normal errors", "normals", "within", "values", "written rule"),
+        _NO_LAW,
+    ),
     ("several loyalties",): (
         ("first-state law",),
         "initial={1!r} sums out one first state, and {0} have one each. Use "
@@ -40,6 +44,11 @@ _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
         _FOLLOWED,
         "Answers that are {0} name no one purchase for {1} to follow. Drop {1}, or fit single "
         "choices.",
+    ),
+    ("within",): (
+        ("counts",),
+        "Counts do not say which choices shared an occasion's tastes. For `within`, write each "
+        "choice as an occasion of its own.",
     ),
     ("maxdiff",): (
         ("nests",),
@@ -59,6 +68,11 @@ _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
         ("normal errors", "controls"),
         "A latent variable is integrated out beside its indicators, which {1} cannot follow. Use a "
         "logit without `endogenous`.",
+    ),
+    ("within", "screening", "sampled by choice"): (
+        ("indicators",),
+        "Latent variables move a person's coefficients once for all, which {0} cannot follow. Drop "
+        "one of the two.",
     ),
     ("regret",): (
         ("nonlinear", "scaling"),
@@ -86,7 +100,7 @@ _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
         "With {0}, the model needs a utility that is linear in its parameters. Use a formula.",
     ),
     ("normal errors",): (
-        ("nests", "normals", "other tastes", "values"),
+        ("nests", "normals", "within", "other tastes", "values"),
         "A probit integrates by GHK, which takes normal errors and 'normal' slopes, and cannot "
         "follow {1}. Use a logit; for nests, a probit has `shocks=dc.Factors(1)`.",
     ),
@@ -95,7 +109,7 @@ _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
         "{1} describes a probit's errors. Use dc.Probit; a logit has random={{'asc': 'normal'}}.",
     ),
     ("plans",): (
-        (*_FOLLOWED, "normals", "nests", "scaling"),
+        (*_FOLLOWED, "normals", "within", "nests", "scaling"),
         "Plans do not follow {1}: they foresee a plain logit in which only their own state moves. "
         "Drop it, or use dc.ForwardLookingLogit with horizon=1.",
     ),

@@ -14,13 +14,16 @@ from dchoice import runtime
 from dchoice.choice.part import ChoiceSets, Coefficients, Part, Theta, Utilities
 from dchoice.choice.rules.answers import Answer, ByStage, Taken
 from dchoice.choice.rules.applied import Applied
+from dchoice.choice.rules.averaged import Averaged
 from dchoice.choice.rules.base import ByPoint, Offer, Points, RulePart
 from dchoice.choice.rules.contract import Rule
 from dchoice.choice.rules.extreme_value import ExtremeValue, Gumbel
 from dchoice.choice.tastes.classes import Classes
 from dchoice.choice.tastes.continuous import Tastes
+from dchoice.choice.tastes.integration import Nodes
 from dchoice.choice.terms.base import FLOW, Occasion, Term
-from dchoice.choice.terms.bound import Bound, Kind, Normals
+from dchoice.choice.terms.bound import Bound, Kind, Normals, by_occasion
+from dchoice.choice.terms.within import Fluctuation
 from dchoice.choice.utility.indexed import IndexedLinear
 from dchoice.choice.utility.linear import Linear
 from dchoice.data.coding.design import Design
@@ -35,6 +38,8 @@ Purchases = Shaped[Array, "occasions alternatives #points"]
 # An alternative whose log frequency is below this is never on offer.
 _NEVER = -60
 MOST_CURVED = 500
+# The elements of a person's utilities at their nodes, beyond which occasions are taken in turn.
+_AT_ONCE = 2**18
 
 
 class Branches(NamedTuple):
@@ -157,6 +162,22 @@ class Composition(eqx.Module):
         return sum(part.normals for part in self.terms)
 
     @property
+    def nodes(self) -> Nodes | None:
+        """If its only normals are those of tastes within people, the points of their integral."""
+        part = self.term(Fluctuation)
+        return part.term.nodes if part and part.normals == self.normals else None
+
+    @property
+    def lasting_normals(self) -> int:
+        """The `normals`, unless the probability of an answer integrates them over `nodes`."""
+        return self.normals if self.nodes is None else 0
+
+    @property
+    def repeats(self) -> int:
+        """How many `nodes` the probability of an answer is taken at."""
+        return 1 if self.nodes is None else self.nodes.z.shape[1]
+
+    @property
     def work(self) -> int:
         """See `Bound.work`."""
         return sum(part.work for part in self.terms)
@@ -248,10 +269,16 @@ class Composition(eqx.Module):
         formula: Utilities | None = None,
     ) -> Utilities:
         """What each alternative is worth before its shock; `formula` is its part, if known."""
-        utility = self.utility(x, weights) if formula is None else formula
+        usual, weights = weights, self._on_occasions(theta, weights, occasions)
+        if weights.ndim > 2:
+            utility = by_occasion(lambda own, x: self.utility(x, own), weights, x)
+            utility += 0 if formula is None else formula - self.utility(x, usual)
+        else:
+            utility = self.utility(x, weights) if formula is None else formula
         if self.premiums is not None:
             money = self.utility.money
-            utility += self.premiums[:, None] * (1 if money is None else -weights[money])
+            unit = 1 if money is None else -weights[..., money, None, :]
+            utility += self.premiums[:, None] * unit
         for part, state, seen in zip(self.terms, states, occasions, strict=True):
             utility = part(theta, weights, utility, state, seen)
         return utility
@@ -267,7 +294,42 @@ class Composition(eqx.Module):
     ) -> Offer:
         """`utilities`, with the rule that meets them."""
         utility = self.utilities(theta, x, weights, states, occasions, formula)
+        weights = self._on_occasions(theta, weights, occasions)
         return Offer(utility, self.rule_at(weights, states, occasions))
+
+    def averaged(
+        self,
+        theta: Theta,
+        x: Float[Array, "occasions alternatives columns"],
+        weights: Coefficients,
+        states: ByTerm,
+        occasions: ByTerm,
+    ) -> Offer:
+        """`offer`, whose rule takes the mean over any `nodes`."""
+        if (nodes := self.nodes) is None:
+            return self.offer(theta, x, weights, states, occasions)
+        z, log_weights = (array.astype(theta.dtype) for array in nodes)
+        occasions = tuple(dataclasses.replace(seen, normals=None) for seen in occasions)
+        points = max(leaf.shape[-1] for leaf in jax.tree.leaves((weights, states, occasions)))
+        weights, states, occasions = jax.tree.map(
+            lambda leaf: leaf if leaf.shape[-1] == 1 else jnp.tile(leaf, z.shape[1]),
+            (weights, states, occasions),
+        )
+        weights = self._moved(theta, weights, z.repeat(points, axis=1))
+        utility, rule = self.offer(theta, x, weights, states, occasions)
+        return Offer(utility, Averaged(rule, log_weights))
+
+    def _on_occasions(self, theta: Theta, weights: Coefficients, occasions: ByTerm) -> Array:
+        """If tastes vary within people and their normals are given, each occasion's weights."""
+        for part, seen in zip(self.terms, occasions, strict=True):
+            if isinstance(part.term, Fluctuation) and seen.normals is not None:
+                return self._moved(theta, weights, seen.normals)
+        return weights
+
+    def _moved(self, theta: Theta, weights: Coefficients, normals: Array) -> Array:
+        part = self.term(Fluctuation)
+        assert part is not None
+        return self.utility.weights(part.at(theta).moved(self.utility.tastes(weights), normals))
 
     def rule_at(self, weights: Coefficients, states: ByTerm, occasions: ByTerm) -> RulePart:
         """The rule, with whatever it reads besides utility."""
@@ -291,6 +353,8 @@ class Composition(eqx.Module):
         occasions = self.occasions(theta, sets, weights, normals)
         starts = self.starts(theta, weights, occasions)
         states = self.states(theta, weights, starts, occasions, sets.bought[..., None])
+        if formula is None:
+            return self.averaged(theta, sets.x, weights, states, occasions)
         return self.offer(theta, sets.x, weights, states, occasions, formula)
 
     def log_joint(
@@ -309,11 +373,11 @@ class Composition(eqx.Module):
         branches = self.branches(theta, sets, weights, occasions, weights.shape[-1])
         weights = branches.tiled(weights)
         states = self.states(theta, weights, branches.starts, occasions, sets.bought[..., None])
-        offer = self.offer(theta, sets.x, weights, states, occasions)
-        if self.answer is None:
-            log_probs = offer.rule.log_prob(theta, offer.utility, sets, simulator)
+        if self.answer is None and self.nodes is None:
+            utility, rule = self.offer(theta, sets.x, weights, states, occasions)
+            log_probs = rule.log_prob(theta, utility, sets, simulator)
         else:
-            log_probs = self.evidence(theta, offer, sets).sum(axis=0)
+            log_probs = self.evidence_in(theta, sets, weights, states, occasions).sum(axis=0)
         if self.has_indicators:
             log_probs += self.log_indicators(theta, sets, weights)
         return log_probs.reshape(len(branches.log_law), -1) + branches.log_law
@@ -354,6 +418,9 @@ class Composition(eqx.Module):
     def stages(self, theta: Theta, offer: Offer, sets: ChoiceSets) -> tuple[Taken, ByStage]:
         """The answers that count, and their stages' log probabilities, if those have a formula."""
         utility, rule = offer
+        if isinstance(rule, Averaged):
+            taken, logs = self.stages(theta, Offer(utility, rule.inner), sets)
+            return taken, rule.stages(taken, logs)
         if self.answer is None:
             assert isinstance(rule, ExtremeValue | Applied)
             logs = rule.log_probabilities(theta, utility, sets.available)
@@ -409,8 +476,11 @@ class Composition(eqx.Module):
 
     def evidence(self, theta: Theta, offer: Offer, sets: ChoiceSets) -> ByPoint:
         """The log probability of each occasion's answer, or zero if that does not count."""
+        utility, rule = offer
+        if isinstance(rule, Averaged):
+            return rule.log_mean(self.evidence(theta, Offer(utility, rule.inner), sets))
         if self.answer is None:
-            return offer.rule.evidence(theta, offer.utility, sets)
+            return rule.evidence(theta, utility, sets)
         taken, logs = self.stages(theta, offer, sets)
         tied = 0
         if sets.ties is not None:
@@ -418,6 +488,24 @@ class Composition(eqx.Module):
             tied = sets.ties.log_probability(theta, offer.rule, offer.utility)
         cells = (taken[..., None] * logs).reshape(len(logs), -1, logs.shape[-1])
         return reduced(jnp.add, jnp.sum, cells, 1) + tied
+
+    def evidence_in(
+        self, theta: Theta, sets: ChoiceSets, weights: Coefficients, *memory: ByTerm
+    ) -> ByPoint:
+        """`evidence` in these states and occasions, a few at a time if `nodes` make them large."""
+
+        def of_some(sets: ChoiceSets, memory: tuple) -> ByPoint:
+            return self.evidence(theta, self.averaged(theta, sets.x, weights, *memory), sets)
+
+        size = sets.available.shape[1] * weights.shape[-1] * self.repeats * (1 + self.work // 2)
+        if self.nodes is None or size * len(sets.x) <= _AT_ONCE:
+            return of_some(sets, memory)
+
+        @jax.checkpoint
+        def of_one(rows: tuple) -> Array:
+            return of_some(*jax.tree.map(lambda leaf: leaf[None], rows))[0]
+
+        return jax.lax.map(of_one, (sets._replace(traits=None, inputs=None), memory))
 
     def by_class(self, function: Callable, theta: Theta, *rows: PyTree) -> PyTree:
         """`function` of each class's theta and its row of `each`, along a leading axis."""

@@ -259,7 +259,9 @@ class ChoiceDemand(DemandFunction):
         """The tastes' normal variables, the terms' on each occasion, and the rule's uniforms."""
         model, occasions, dtype = self.model, len(past.available), theta.dtype
         latent = model.tastes.normal.latent
-        count = latent + occasions * model.normals
+        # Normals that leave nothing behind may be the same on every occasion.
+        turns = occasions if model.lasting_normals or self.whose == "paths" else 1
+        count = latent + turns * model.normals
         # Without a past to follow, equal choice sets share their draws and predict equally.
         rows = 1 if self.whose == "population" else occasions
         used = slice(count + rows * (each := model.uniforms(len(self.inside))))
@@ -267,7 +269,8 @@ class ChoiceDemand(DemandFunction):
         normals = 2**0.5 * jax.lax.erf_inv(2 * points[:count] - 1)
         uniforms = points[count:].reshape(rows, each, points.shape[-1])
         shape = occasions, model.normals, normals.shape[-1]
-        return normals[:latent], normals[latent:].reshape(shape), uniforms
+        later = jnp.broadcast_to(normals[latent:].reshape(turns, *shape[1:]), shape)
+        return normals[:latent], later, uniforms
 
     def _observed(self, theta: Theta, centre: Theta, past: ChoiceSets, draws: Draws) -> _Standing:
         """The points in the states that the person's own purchases lead to."""
@@ -279,7 +282,7 @@ class ChoiceDemand(DemandFunction):
             z, log_weights = self._near_posterior(*jax.lax.stop_gradient((centre, past)), z)
         if conditioned and model.has_indicators:
             log_weights += model.log_indicators(theta, past, model.weights(theta, past, z))
-        if conditioned and model.normals:
+        if conditioned and model.lasting_normals:
             start = past, z, normals, log_weights
             kept = None if self.centre is None else filtered(model, centre, *start).ancestry
             z, states, log_weights, kept = filtered(model, theta, *start, kept)
@@ -295,11 +298,12 @@ class ChoiceDemand(DemandFunction):
         states = model.states(theta, weights, branches.starts, seen, bought)
         if not conditioned and (len(log_law) == 1 or past.chosen is None):
             return _Standing(z, normals, bought, states, log_weights, rule.errors(theta, uniforms))
-        offer = model.offer(theta, past.x, weights, states, seen)
-        if model.answer is None:
+        if model.answer is None and model.nodes is None:
+            offer = model.offer(theta, past.x, weights, states, seen)
             after = offer.rule.condition(theta, offer.utility, z, past, uniforms)
         else:
-            after = Conditioned(z, running_totals(model.evidence(theta, offer, past)), None)
+            totals = running_totals(model.evidence_in(theta, past, weights, states, seen))
+            after = Conditioned(z, totals, rule.errors(theta, uniforms))
         log_weights = log_weights + after.log_weights
         if not conditioned:
             # The choices tell of the first state at any tastes, but do not weigh the tastes.

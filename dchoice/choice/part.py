@@ -55,6 +55,7 @@ class Description:
     Attributes:
         labels, blocks, start: Its parameters, their transforms, and their first theta.
         scale: The unit of each, if that is not one; `start` is in it.
+        rows: Or for each, the coefficient whose unit it has.
         facts, notes: For the head and the foot of a summary.
         features: What a model must also have in order to contain this one, each with the labels
             that would switch it off if they were all fixed.
@@ -85,6 +86,7 @@ class Description:
     units: float = _unseen(1.0)
     damping: float = _unseen(1.0)
     scale: Sequence[float] = _unseen(())
+    rows: Sequence[int] = _unseen(())
     remedy: tuple[Sequence[str], str] = _unseen(((), ""))
     guesses: Mapping[int, float] = _unseen({})
     sizes: Mapping[int, float] = _unseen({})

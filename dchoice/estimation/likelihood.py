@@ -152,6 +152,10 @@ class Likelihood(eqx.Module):
         """Copies with other draws, or with a finer grid, to measure the integration error."""
         return iter(())
 
+    def _finer(self) -> Self | None:
+        """If its draws have a quadrature within, a copy with the same draws and a finer grid."""
+        return None
+
     @property
     def _shares_draws(self) -> bool:
         """Whether all the terms use the same draws, so that their errors do not average out."""

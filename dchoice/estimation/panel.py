@@ -76,6 +76,11 @@ class Kernel(eqx.Module):
         """A group's draws."""
         return None
 
+    @property
+    def has_inner_grid(self) -> bool:
+        """Whether it has a quadrature within any other integral."""
+        return False
+
     def refined(self) -> Self:
         """The kernel with a finer quadrature grid."""
         return self
@@ -183,6 +188,11 @@ class PanelLikelihood(Likelihood):
             yield dataclasses.replace(self, kernel=jax.device_put(self.kernel.refined()))
         elif self.integration == "simulation":
             yield from map(self._redraw, replica_seeds(int(self.seed)))
+
+    def _finer(self) -> Self | None:
+        if self.integration != "simulation" or not self.kernel.has_inner_grid:
+            return None
+        return dataclasses.replace(self, kernel=jax.device_put(self.kernel.refined()))
 
     def _redraw(self, seed: int) -> Self:
         """The same likelihood on the draws of another seed."""

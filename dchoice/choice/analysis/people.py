@@ -86,6 +86,7 @@ class People(Sample):
         self.work = len(design.alternatives) * self._points * max(1, len(self.class_names))
         self.work *= (1 + model.work) * max(1, 3 * model.rule.uniforms)
         self.outcome = "units" if model.counts_units else "probability"
+        self.work *= min(model.repeats, 8) if whose == "person" else 1
         if model.answer is not None and whose == "person":
             self.work *= model.answer.work(len(self.outcomes))
 

@@ -125,7 +125,7 @@ class ChoiceHouseholds(Households):
         law, values = self.model.tastes, self.coefficients(tastes)
         if len(law.random) < law.means.columns:
             locations = jax.vmap(law.means.location, (None, 0), 1)(self._theta, self.traits)
-            values = locations.at[np.array(law.random, int)].set(values)
+            values = jax.vmap(law.usual, 1, 1)(locations).at[np.array(law.random, int)].set(values)
         return self.model.utility.weights(values)
 
     def _information(self, data: PyTree, weights: Coefficients) -> Array:

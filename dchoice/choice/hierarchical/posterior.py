@@ -227,7 +227,7 @@ class Posterior(ChoiceAnalysis, SampledResult):
 
     def _household_draws(self, people: pd.Index, past: Design) -> HouseholdDraws | None:
         sampled, places = self._sampled, self._households.get_indexer(people)
-        if sampled.shared is None or sampled.digests is None:
+        if sampled.shared is None or sampled.digests is None or self._coded.composition.normals:
             return None
         if (places < 0).any() or not np.array_equal(sampled.digests[places], digests_of(past)):
             return None

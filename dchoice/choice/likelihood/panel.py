@@ -35,7 +35,7 @@ def person_likelihood(coded: CodedModel, centres_signals: bool = True) -> Choice
         return PlainKernel(model, None)
     if isinstance(model.rule, NormalErrors):
         return ProbitKernel(model, method)
-    if not model.normals:
+    if not model.lasting_normals:
         return TasteKernel(model, method, method.grid())
     has_signals = centres_signals and any(part.term._has_signals for part in model.terms)
     has_signals &= not (model.counts_units or model.has_indicators)

@@ -78,12 +78,19 @@ class ChoiceKernel(Kernel):
     @property
     def integration(self) -> str:
         if self.method is None:
-            return "exact"
+            return "quadrature" if self.has_inner_grid else "exact"
         return "quadrature" if self.method.method == "quadrature" else "simulation"
 
     @property
     def is_adaptive(self) -> bool:
         return self.method is not None and self.method.is_adaptive
+
+    @property
+    def has_inner_grid(self) -> bool:
+        return self.model.nodes is not None
+
+    def refined(self) -> Self:
+        return dataclasses.replace(self, model=self.model.with_terms(lambda k: k._refined()))
 
     @property
     def can_arrange(self) -> bool:
@@ -162,6 +169,7 @@ class PlainKernel(ChoiceKernel):
             columns = len(set(utility.sources))
         work = alternatives * (columns + cell if self.method is None else self.method.size * cell)
         work *= 1 if self.model.answer is None else self.model.answer.work(alternatives)
+        work *= self.model.repeats
         return Cost(work, 30 * alternatives, lambda length: work * length)
 
     def _latent(self, occasions: int) -> int:
@@ -169,7 +177,7 @@ class PlainKernel(ChoiceKernel):
 
     def _at(self, theta: Theta, sets: ChoiceSets, z: Float[Array, "latent draws"]) -> Placed:
         model, once = self.model, self.model.tastes.normal.latent
-        normals = z[once:].reshape(len(sets.x), model.normals, z.shape[1])
+        normals = z[once:].reshape(len(sets.x), model.lasting_normals, z.shape[1])
         return Placed(model.weights(theta, sets, z[:once], rounded=True), 0.0, normals)
 
 
@@ -222,6 +230,10 @@ class WholeKernel(Kernel):
     @property
     def is_adaptive(self) -> bool:
         return self.inner.is_adaptive
+
+    @property
+    def has_inner_grid(self) -> bool:
+        return self.inner.has_inner_grid
 
     def draw(self, data: PyTree, members: Members, seed: int) -> PyTree:
         return self.inner.draw(data, members, seed)

@@ -156,7 +156,7 @@ def doubts_of_sign(coded: CodedModel, screened: Screen, fixed: Collection[str]) 
     """By label, a warning for each taste that can only have the sign that the data reject."""
     model, doubts = coded.composition, {}
     money, z = model.utility.money, screened.z
-    for column, name in enumerate(model.tastes.distributions):
+    for column, name in enumerate(model.tastes.shapes):
         # In money, a taste is its coefficient over minus that of price.
         turn = 1 if money in (None, column) else -np.sign(z[money])
         label, shifted = coded.columns.labels[column], model.tastes.means.owners.count(column) > 1

@@ -48,6 +48,8 @@ def class_start(coded: CodedModel, screened: Screen) -> tuple[Theta, Theta]:
         start[:] = 0  # A plain logit is concave and needs no help.
     model.tastes.own(scale)[:] = units[list(model.tastes.rows)]
     for part in model.parts:
+        if part.about.rows:
+            part.own(scale)[:] = scale[list(part.about.rows)]
         part.own(scale)[:] *= part.about.scale or 1
         part.own(start)[:] = part.own(scale) * part.about.start
     scale[list(screened.units)] = list(screened.units.values())
@@ -83,11 +85,11 @@ def means_from(model: Composition, screened: Screen) -> tuple[Theta, Theta]:
         restart(column, guess, sizes.get(column, 1.0 if column in rates else scale[column]))
     if money is not None:
         size = max(abs(start[money]), 0.1 * scale[money])
-        sign = sign_of(tastes.distributions[money]) or np.sign(start[money]) or -1
+        sign = sign_of(tastes.shapes[money]) or np.sign(start[money]) or -1
         start[money], in_money = sign * size, ~np.isin(owner, [money, *rates])
         start[in_money] /= -sign * size
         scale[in_money] /= size
-    for column, name in enumerate(tastes.distributions):
+    for column, name in enumerate(tastes.shapes):
         if isinstance(name, Transform):
             index, slope = name.nearest(start[column], scale[column])
             restart(column, index, min(scale[column] / slope, 1 + abs(index)))

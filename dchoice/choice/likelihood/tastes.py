@@ -33,7 +33,7 @@ class TasteKernel(ChoiceKernel):
         assert self.method is not None
         answer = self.model.answer
         cells = alternatives * (1 if answer is None else answer.work(alternatives))
-        cells *= 1 + self.model.work // 2
+        cells *= (1 + self.model.work // 2) * self.model.repeats
         work = cells * 2 * self.method.count
         return Cost(work, 3 * cells, lambda length: work * length)
 
@@ -92,7 +92,7 @@ class TasteKernel(ChoiceKernel):
 
     def refined(self) -> Self:
         assert self.method is not None
-        return dataclasses.replace(self, points=self.method.finer().grid())
+        return dataclasses.replace(super().refined(), points=self.method.finer().grid())
 
     @property
     def _random_first(self) -> Int[np.ndarray, " columns"]:

@@ -25,7 +25,7 @@ from dchoice.choice.tastes.covariances import Covariance, Factors, Independent
 from dchoice.choice.tastes.distributions import Transform, as_distributions, check_distribution
 from dchoice.choice.tastes.integration import METHODS, NO_DRAWS, Integration
 from dchoice.choice.tastes.means import CoefficientNames
-from dchoice.choice.terms.base import Term
+from dchoice.choice.terms.base import WITHIN, Term
 from dchoice.choice.terms.bound import Mechanism, Setting
 from dchoice.choice.terms.inventory import Inventory
 from dchoice.choice.terms.latent.hybrid import Hybrid
@@ -35,6 +35,7 @@ from dchoice.choice.terms.loyalty.specs import Habit, Loyalties, as_loyalties
 from dchoice.choice.terms.own import OwnTerm, as_terms
 from dchoice.choice.terms.scaling import Scale
 from dchoice.choice.terms.shocks import Autocorrelation
+from dchoice.choice.terms.within import Within
 from dchoice.choice.utility.linear import Linear
 from dchoice.choice.utility.nonlinear import Nonlinear
 from dchoice.choice.utility.text import Utility, reading
@@ -46,16 +47,20 @@ from dchoice.data.endogeneity import ControlFunction, Copula
 from dchoice.data.formula.terms import Terms
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.kernels.draws import SEQUENCES
-from dchoice.spec import own_copy
+from dchoice.spec import given, own_copy
 
 NestsByName = Mapping[str, Any] | CrossNests
 Distributions = Mapping[str, str | Callable]
 _COVARIANCES = "dc.Independent(), dc.Factors(1) or dc.Full()"
+_OF_INTEGRALS = "draws", "integration", "sequence"
+# Each point of a person's tastes has a whole integral within, so a few dimensions take quadrature.
+_NODES_AROUND_WITHIN = {1: 20, 2: 10}
 # For each keyword that is one part: its type, and an example.
 _PARTS: dict[str, tuple[Any, str]] = {
     "person_effects": (Covariance, _COVARIANCES),
     "shocks": (Covariance, _COVARIANCES),
     "random": (Mapping, "{'price': 'normal'}"),
+    "within": (Mapping, "{'price': 'normal'}"),
     "shifts": (Mapping, "{'price': 'income + size'}"),
     "wtp": (str, "'price'"),
     "scale": (str, "'C(survey)'"),
@@ -114,6 +119,8 @@ class Keywords(SampledModel):
     prior: Prior = _keyword(Prior())
     endogenous: ControlFunction | Copula | None = _keyword(None)
     latent: tuple[Latent, ...] = _keyword((), as_latents)
+    within: Mapping[str, str] | None = _keyword(None, own_copy)
+    within_draws: int | None = _keyword(None)
 
     def __check_init__(self) -> None:
         if not isinstance(self.formula, Utility):
@@ -165,9 +172,16 @@ class Keywords(SampledModel):
         reasons = (
             {} if kinds & {"random tastes", "sampler"} else {"covariance": "no taste is `random`"}
         )
+        if "within" not in kinds:
+            reasons["within_draws"] = "no taste varies `within` people"
+        elif "normals" in kinds:
+            reasons["within_draws"] = (
+                f"with {self._kinds['normals']}, `draws` serve for all normals"
+            )
         if not kinds & {"random tastes", "normals", "normal errors"}:
-            names = "draws", "integration", "sequence"
-            return reasons | dict.fromkeys(names, "this model has nothing to integrate over")
+            reason = "has nothing to integrate over"
+            reason = "has only the integral of `within_draws`" if self.within else reason
+            return reasons | dict.fromkeys(_OF_INTEGRALS, f"this model {reason}")
         return reasons | ({"sequence": NO_DRAWS} if self.integration == "quadrature" else {})
 
     @property
@@ -205,9 +219,13 @@ class Keywords(SampledModel):
         groups = (
             (self.inventory, *Habit.each(self.loyalty)),
             (shocks, self._plans),
-            (self._learning, *users, self._hybrid, scale, self._written_rule),
+            (self._learning, *users, self._hybrid, scale, self._within, self._written_rule),
         )
         return [[mechanism for mechanism in group if mechanism is not None] for group in groups]
+
+    @property
+    def _within(self) -> Within | None:
+        return Within(self.within, self.within_draws) if self.within else None
 
     @property
     def _plans(self) -> Mechanism | None:
@@ -269,8 +287,10 @@ class Keywords(SampledModel):
         names = self._names(coding)
         interactions = self._hybrid.interactions(names) if self._hybrid else ()
         random, money = self._distributions(names, coding), self._money(names)
-        tastes = Tastes.of(names, random, self.covariance, 0.4 if self._is_probit else 0.5)
-        moving = [*tastes.random, *(places.target for places in interactions)]
+        within = self._within.distributions(names, random) if self._within else ()
+        tastes = Tastes.of(names, random, self.covariance, 0.4 if self._is_probit else 0.5, within)
+        moving = [k for k, name in enumerate(tastes.shapes) if name]
+        moving += [places.target for places in interactions]
         varying = range(len(names.labels)) if money in moving else moving
         setting = Setting(self._formulas, coding, names, tastes.random, frozenset(varying))
         early, middle, late = (
@@ -288,10 +308,10 @@ class Keywords(SampledModel):
         utility = dataclasses.replace(utility, interactions=interactions)
         core = [rule, tastes, *middle] if self._is_probit else [tastes, *middle, rule]
         answers = [] if coding.response in ("choice", QUANTITIES) else [Answer.of(coding)]
-        method = self._method(tastes, any(part.normals for part in terms))
+        method = self._method(tastes, any(k.normals for k in terms if k.term._stage != WITHIN))
         title = self._title
         if rule_name := self._kinds.get("written rule"):
-            title = f"{rule_name}{' with random tastes' * (len(tastes.random) > len(self.latent))}"
+            title = f"{rule_name}{' with random tastes' * (len(tastes.random) > len(self.latent) or bool(within))}"
         additions = {"learning": self.learning, "inventory": self.inventory}
         for name in (k for k, v in (additions | {"latent variables": self.latent}).items() if v):
             title += f" {'and' if ' with ' in title else 'with'} {name}"
@@ -320,7 +340,7 @@ class Keywords(SampledModel):
 
     @property
     def _is_mixed(self) -> bool:
-        return bool(self.random or self.ar1)
+        return bool(self.random or self.within or self.ar1)
 
     def _distributions(self, names: CoefficientNames, coding: Coding) -> dict[str, str]:
         """`random`, with each function as a `Transform`."""
@@ -358,7 +378,10 @@ class Keywords(SampledModel):
             return Integration(simulator, int(self.draws or 200), self.sequence, 0)
         if not tastes.random and not has_normals:
             return None
-        method, latent = self.integration, tastes.normal.latent
+        latent, is_default = tastes.normal.latent, not given(self).keys() & _OF_INTEGRALS
+        if self.within and is_default and not has_normals and latent in _NODES_AROUND_WITHIN:
+            return Integration.of("quadrature", _NODES_AROUND_WITHIN[latent], self.sequence, latent)
+        method = self.integration
         # Ordered answers and indicators leave a smooth posterior, which a few nodes integrate.
         is_smooth = self._kinds.keys() & {"ordered", "indicators"} and not has_normals
         is_usual = (method, self.draws, self.sequence) == ("adaptive", None, "sobol")
@@ -387,6 +410,10 @@ class Model(Keywords, LikelihoodModel):
             "inventory", "log_use_rate" and a term's coefficients may be.
         covariance: Of those indexes: `dc.Independent()`, `dc.Factors(k)` or `dc.Full()`.
         components: Above 1, the indexes are a mixture of so many normals.
+        within: The distribution of each coefficient that varies between one person's occasions, by
+            `within_sd[name]`: "normal", "lognormal" or "-lognormal", and as in `random` if there.
+        within_draws: The points of each occasion's integral: by default 32 for one such
+            coefficient, and 256 for more.
         shifts: For a coefficient, a formula of person traits that move its mean. A lone formula
             moves them all.
         wtp: The price term. The other coefficients are then willingness to pay, in its units.

@@ -50,7 +50,7 @@ class MixedLogit(Model):
 
     def __check_init__(self) -> None:
         has_normals = self.ar1 or self.learning or any(k.normals for k in self.terms)
-        if not (self.random or self.latent or has_normals):
+        if not (self.random or self.within or self.latent or has_normals):
             raise DchoiceError(
                 "`random` must name at least one coefficient and its distribution, as in "
                 f"{{'price': 'normal'}}. With none, use dc.{'Nested' * bool(self.nests)}Logit."

@@ -148,10 +148,13 @@ def _doubts_of_shares(coded: CodedModel, design: Design) -> list[str]:
 def _advice(coded: CodedModel, kernel: ChoiceKernel, signs: Mapping[str, str]) -> Advice:
     """The remedies that this model does not have already."""
     lasting = coded.class_names or random_labels(coded)
+    draws = "" if kernel.is_adaptive else "The default `integration` needs fewer."
+    if kernel.has_inner_grid:
+        draws = f"{draws * bool(kernel.method)} For each occasion's integral, raise `within_draws`."
     return Advice(
         separation=" ".join(signs.values()),
         decay="" if lasting else "It often means that lasting tastes are missing, so add them.",
-        simulation="" if kernel.is_adaptive else "The default `integration` needs fewer.",
+        simulation=draws.strip(),
     )
 
 

@@ -51,7 +51,7 @@ Data = ChoicePanel | PendingChoices
 def _stage(
     model: LikelihoodModel, options: Mapping[str, Any], pilot: Any, wanted: bool
 ) -> Stage | None:
-    if {"first stage", "controls"} & model._kinds.keys():
+    if {"first stage", "controls", "within"} & model._kinds.keys():
         return None  # Its standard errors need the host.
     staged = _Staged(model, options, pilot)
     return staged if wanted or staged.pays_on_cpu else None

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self, final
 
 import equinox as eqx
@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 
 from dchoice.choice.part import Coefficients, Description, Part, Theta
 from dchoice.choice.tastes.covariances import Covariance, Independent, Normal
-from dchoice.choice.tastes.distributions import FROM_ZERO, Transform, note_of, taste_of
+from dchoice.choice.tastes.distributions import FROM_ZERO, Transform, note_of, sign_of, taste_of
 from dchoice.choice.tastes.means import CoefficientNames, Means
+from dchoice.kernels.mixing import lognormal
 
 
 @final
@@ -26,12 +27,14 @@ class Tastes(Part):
     Attributes:
         distributions: One for each column; "" for a coefficient that is not random.
         rows: For each of its parameters, the column whose units it has.
+        shapes: The same as `distributions`, with those of tastes that vary only within people.
     """
 
     means: Means = eqx.field(static=True)
     distributions: tuple[str, ...] = eqx.field(static=True)
     normal: Normal = eqx.field(static=True)
     rows: tuple[int, ...] = eqx.field(static=True)
+    shapes: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -40,6 +43,7 @@ class Tastes(Part):
         random: Mapping[str, str] | None = None,
         covariance: Covariance = Independent(),  # noqa: B008
         spread: float = 0.5,
+        within: Sequence[str] = (),
     ) -> Self:
         """The tastes that `random` names, which start out moving utility by about `spread`."""
         distributions = tuple(columns.assign(random or {}, "random"))
@@ -54,11 +58,14 @@ class Tastes(Part):
         features |= {f"{FROM_ZERO} tastes": []} if normal.apart else {}
         if pairs := [label for label in layout.labels if label.startswith(("corr[", "loading["))]:
             features["correlated tastes"] = pairs
-        named = zip(columns.labels, distributions, strict=True)
+        shapes = tuple(
+            a or b for a, b in itertools.zip_longest(distributions, within, fillvalue="")
+        )
+        named = zip(columns.labels, shapes, strict=True)
         notes = [note_of(label, name) for label, name in named if name not in ("", "normal")]
         start, blocks = [spread * value for value in layout.start], tuple(layout.blocks)
         about = Description(layout.labels, blocks, start, notes=notes, features=features)
-        return cls(columns.means, distributions, normal, rows, about=about)
+        return cls(columns.means, distributions, normal, rows, shapes, about=about)
 
     @property
     def random(self) -> list[int]:
@@ -85,7 +92,7 @@ class Tastes(Part):
         """Every coefficient of a person with these traits and these standard normal variables."""
         location = self.means.location(theta, traits)
         if not self.random:
-            return location[:, None]
+            return self.usual(location)[:, None]
         factor = self.factor(theta)
         offsets = self.normal.times(factor, z)
         return self.among_all(location, self.values(location, factor, offsets, rounded))
@@ -105,13 +112,19 @@ class Tastes(Part):
         rows = zip(names, centre, jnp.moveaxis(offsets, -2, 0), index_sds(factor), strict=True)
         return jnp.stack([taste_of(*row, rounded) for row in rows], axis=-2)
 
+    def usual(self, location: Float[Array, " columns"]) -> Float[Array, " columns"]:
+        """The coefficients that are not random. One that varies within people is at its median."""
+        pairs = zip(self.shapes, self.distributions, strict=True)
+        signs = np.array([0 if is_random else sign_of(name) for name, is_random in pairs])
+        return jnp.where(signs, signs * lognormal(location), location) if signs.any() else location
+
     def among_all(
         self, location: Float[Array, " columns"], values: Float[Array, "random points"]
     ) -> Coefficients:
         """Every coefficient, given the random ones."""
         if len(self.random) == len(location):
             return values
-        blocks, first, taken = [], 0, 0
+        blocks, first, taken, location = [], 0, 0, self.usual(location)
         for is_random, run in itertools.groupby(map(bool, self.distributions)):
             count = len(list(run))
             shape = count, values.shape[-1]

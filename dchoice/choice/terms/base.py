@@ -20,9 +20,9 @@ Values = Float[Array, "alternatives *points"]
 Bought = Bool[Array, "alternatives *points"]
 
 DOMAINS = ("real", "positive", "unit", "correlation", "fixed")
-# When a term meets utility: as part of a choice's flow, as plans that foresee it, as its scale, or
-# as the rule that turns it into an answer.
-FLOW, PLANS, SCALE, RULE = range(4)
+# When a term meets utility: as part of a choice's flow, as plans that foresee it, as its scale, as
+# what rules it out, only through the tastes, or as the rule that turns it into an answer.
+FLOW, PLANS, SCALE, SCREENS, WITHIN, RULE = range(6)
 
 
 def parameter(start: Any = dataclasses.MISSING, domain: str = "real") -> Any:
@@ -215,6 +215,10 @@ class Term(eqx.Module):
 
     def _rough(self) -> Self:
         """A cheap approximation, which guides a sampler's proposals."""
+        return self
+
+    def _refined(self) -> Self:
+        """The term with more nodes for any integral of its own."""
         return self
 
     def _check(self, grid: Grid) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, Self, TypeVar, final
 
@@ -326,8 +327,12 @@ class Bound(Part, Generic[Kind]):
     ) -> PyTree:
         """`method(beta, *arguments)`, which is written for one point, at all of them.
 
-        Unless it is known that it `differs` between them, it is first tried once for all.
+        Unless it is known that it `differs` between them, it is first tried once for all. If each
+        occasion has weights of its own, the arguments lie along the same first axis.
         """
+        if weights.ndim > 2:
+            at_points = functools.partial(self.at_points, method, differs=differs)
+            return by_occasion(at_points, weights, *arguments)
         if self.term._broadcasts:
             return method(Beta(self, weights, weights[:, :1]), *arguments)
         leaves, structure = jax.tree.flatten((weights, arguments))
@@ -345,6 +350,15 @@ class Bound(Part, Generic[Kind]):
                 shared = jax.vmap(at_point, tuple(axes), None, axis_size=points)(*leaves)
                 return jax.tree.map(lambda leaf: leaf[..., None], shared)
         return jax.vmap(at_point, tuple(axes), -1, axis_size=points)(*leaves)
+
+
+def by_occasion(function: Callable, weights: Array, *arguments: PyTree) -> PyTree:
+    """`function(weights, *arguments)` of some occasions, each of which has its own weights."""
+
+    def of_one(weights: Coefficients, *arguments: PyTree) -> PyTree:
+        return _first(function(weights, *jax.tree.map(lambda leaf: leaf[None], arguments)))
+
+    return jax.vmap(of_one)(weights, *arguments)
 
 
 def _first(occasions: PyTree) -> PyTree:

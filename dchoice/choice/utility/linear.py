@@ -52,6 +52,13 @@ class Linear(Part):
         """The tastes in utils, with what latent variables add to them."""
         return self._in_utils(self._moved(tastes))
 
+    def tastes(self, weights: Coefficients) -> Coefficients:
+        """The inverse of `weights`."""
+        if self.money is None:
+            return weights
+        money = jnp.where(weights[self.money] == 0, 1, weights[self.money])
+        return jnp.where(self._is_kept(weights), weights, -weights / money)
+
     def relative(self, tastes: Coefficients, shares: Float[Array, " points"]) -> Coefficients:
         """`weights` at the mean of any scale that they all share, which cancels from ratios."""
         tastes = self._moved(tastes)
@@ -85,8 +92,10 @@ class Linear(Part):
     def _in_utils(self, tastes: Coefficients) -> Coefficients:
         if self.money is None:
             return tastes
-        is_kept = self._is_money(tastes) | np.isin(np.arange(len(tastes)), self.rates)[:, None]
-        return jnp.where(is_kept, tastes, -tastes[self.money] * tastes)
+        return jnp.where(self._is_kept(tastes), tastes, -tastes[..., self.money, None, :] * tastes)
+
+    def _is_kept(self, tastes: Coefficients) -> np.ndarray:
+        return np.isin(np.arange(tastes.shape[-2]), (self.money, *self.rates))[:, None]
 
     def _is_money(self, tastes: Coefficients) -> np.ndarray:
         return np.arange(len(tastes))[:, None] == self.money

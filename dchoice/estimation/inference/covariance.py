@@ -149,12 +149,23 @@ def integration_error(
             ratios = 0 if sampling is None else error_ratios(noise, sampling, basis)
             if not np.max(ratios) > LARGE_SIMULATION_ERROR:
                 break
-    return _compared(objective, points, basis)
+    error = _compared(objective, points, basis)
+    if (finer := likelihood._finer()) is None:
+        return error
+    bias = _moved(point, dataclasses.replace(objective, likelihood=finer).at(point.searched), basis)
+    loglik = float(np.hypot(error.loglik, bias.loglik))
+    return IntegrationError(loglik, error.mean_square + bias.mean_square)
 
 
 def fewest_replicas(people: int) -> int:
     """How many other sets of draws measure a simulation error that is not large."""
     return 1 if people >= _MANY_PEOPLE else 2
+
+
+def _moved(coarse: Point, fine: Point, basis: Basis) -> IntegrationError:
+    """The error of a quadrature, from the same on a finer grid."""
+    gain, shift = ((b - a).sum(axis=0) for a, b in zip(coarse.each[:2], fine.each, strict=False))
+    return IntegrationError(float(abs(gain)), np.outer(shift @ basis, shift @ basis))
 
 
 def _compared(objective: Objective, points: list[Point], basis: Basis) -> IntegrationError:
@@ -167,8 +178,7 @@ def _compared(objective: Objective, points: list[Point], basis: Basis) -> Integr
     if objective.likelihood._shares_draws:
         return shared_error(terms.sum(axis=1), scores.sum(axis=1))
     if objective.likelihood.integration != "simulation":
-        shift = (scores[-1] - scores[0]).sum(axis=0)
-        return IntegrationError(float(abs((terms[-1] - terms[0]).sum())), np.outer(shift, shift))
+        return _moved(points[0], points[-1], basis)
     terms = terms - terms.mean(axis=0)
     scores = scores - scores.mean(axis=0)
     freedom = len(points) - 1
