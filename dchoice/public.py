@@ -33,6 +33,7 @@ try:
     from dchoice.choice.terms.latent.specs import Latent
     from dchoice.choice.terms.learning import Learning
     from dchoice.choice.terms.loyalty.specs import LastChoice, Smoothed
+    from dchoice.choice.terms.screens import Screening
     from dchoice.choice.utility.text import Utility
     from dchoice.custom.model import Custom
     from dchoice.data import datasets
@@ -96,6 +97,7 @@ __all__ = [
     "Prior",
     "Probit",
     "Rule",
+    "Screening",
     "Smoothed",
     "StockpilingLogit",
     "Sweep",

@@ -102,7 +102,9 @@ class CodedModel:
         terms = self.composition.terms
         reads = [name for part in terms for name in part.about.reads]
         variables = ChoiceVariables(grid, design, self._code, self.formulas, reads)
-        variables.jumps = {part.pin.name: part.about.jumps for part in terms if part.pin}
+        variables.jumps = {
+            k.pin.name if k.pin else "Screening": k.about.jumps for k in terms if k.about.jumps
+        }
         return variables
 
     def check(self, grid: Grid, design: Design) -> None:
@@ -177,6 +179,8 @@ class CodedModel:
     def features(self) -> dict[str, Sequence[str]]:
         """See `Description.features`."""
         parts = {k: v for part in self.composition.parts for k, v in part.about.features.items()}
+        if not any(part.is_rule and part.pin is None for part in self.composition.terms):
+            parts["the usual rule"] = []
         counts = range(2, len(self.class_names) + 1)
         return parts | {f"{count} or more classes": [] for count in counts}
 

@@ -128,6 +128,16 @@ _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
         "The sampler draws each household's tastes from normals with a full or an independent "
         "covariance, and has no step for {1}. Fit by likelihood.",
     ),
+    ("screening",): (
+        ("answers", "ordered", "regret", "normal errors", "values", "controls", "first-state law"),
+        "Screens rule products out of a logit's one choice, or out of quantities, so they cannot "
+        "meet {1}. Drop one of the two.",
+    ),
+    ("likelihood",): (
+        ("screening",),
+        "With {1}, a likelihood would sum over every set of screens, so the sampler draws them "
+        "instead. Use `model.sample`, or dc.HierarchicalLogit.",
+    ),
     ("tastes with ends",): (
         ("sampler",),
         "A {0} taste's range moves with its spread, which the sampler cannot follow. Use "

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from dchoice import runtime
-from dchoice.choice.part import ChoiceSets, Coefficients, Part, Theta, Utilities
+from dchoice.choice.part import ChoiceSets, Coefficients, Part, Theta, Utilities, with_rows
 from dchoice.choice.rules.answers import Answer, ByStage, Taken
 from dchoice.choice.rules.applied import Applied
 from dchoice.choice.rules.averaged import Averaged
@@ -157,6 +157,11 @@ class Composition(eqx.Module):
         return sum(part.size for part in self.terms if part.pin) > MOST_CURVED
 
     @property
+    def latent(self) -> int:
+        """How many standard normal variables a person has: the tastes', and then the terms'."""
+        return self.tastes.normal.latent + sum(part.term._personal for part in self.terms)
+
+    @property
     def normals(self) -> int:
         """How many standard normal variables an occasion has."""
         return sum(part.normals for part in self.terms)
@@ -185,8 +190,19 @@ class Composition(eqx.Module):
     def weights(
         self, theta: Theta, sets: ChoiceSets, z: Points, rounded: bool = False
     ) -> Coefficients:
-        """The utility weight of each column, at each point of the tastes' normal variables."""
-        return self.utility.weights(self.tastes(theta, sets.traits, z, rounded))
+        """The utility weight of each column, at each point of a person's normal variables.
+
+        If `z` has rows beyond the tastes', the terms' `personal` variables follow.
+        """
+        once = self.tastes.normal.latent
+        weights = self.utility.weights(self.tastes(theta, sets.traits, z[:once], rounded))
+        return weights if len(z) == once else with_rows(weights, self.personal(theta, z[once:]))
+
+    def personal(self, theta: Theta, z: Float[Array, "personal points"]) -> Array:
+        """See `Term._of_person`."""
+        ends = np.cumsum([part.term._personal for part in self.terms])
+        pairs = zip(self.terms, jnp.split(z, ends), strict=False)
+        return jnp.vstack([z[:0], *(part.at(theta)._of_person(own) for part, own in pairs)])
 
     def occasions(
         self, theta: Theta, sets: ChoiceSets, weights: Coefficients, normals: Normals | None = None
@@ -329,7 +345,9 @@ class Composition(eqx.Module):
     def _moved(self, theta: Theta, weights: Coefficients, normals: Array) -> Array:
         part = self.term(Fluctuation)
         assert part is not None
-        return self.utility.weights(part.at(theta).moved(self.utility.tastes(weights), normals))
+        usual, personal = jnp.split(weights, [self.tastes.means.columns])
+        moved = self.utility.weights(part.at(theta).moved(self.utility.tastes(usual), normals))
+        return with_rows(moved, personal)
 
     def rule_at(self, weights: Coefficients, states: ByTerm, occasions: ByTerm) -> RulePart:
         """The rule, with whatever it reads besides utility."""
@@ -594,6 +612,10 @@ class Composition(eqx.Module):
         """The model after one of the terms' hooks has changed each."""
         terms = (dataclasses.replace(part, term=change(part.term)) for part in self.terms)
         return dataclasses.replace(self, terms=tuple(terms))
+
+    def refined(self) -> Self:
+        """See `Term._refined`."""
+        return self.with_terms(lambda term: term._refined())
 
     def for_any_path(self, design: Design) -> Self:
         """See `Term._for_any_path`."""

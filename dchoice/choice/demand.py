@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from dchoice.choice.composition import ByTerm, Composition, Purchases
 from dchoice.choice.filtering import filtered, on_offers
-from dchoice.choice.part import ChoiceSets, Theta
+from dchoice.choice.part import ChoiceSets, Theta, with_rows
 from dchoice.choice.rules.applied import Applied
 from dchoice.choice.rules.base import (
     Conditioned,
@@ -173,7 +173,9 @@ class ChoiceDemand(DemandFunction):
 
         def of_class(theta: Theta, at: _Standing) -> tuple[Array, Array]:
             z = at.z[-1] if at.z.ndim > 2 else at.z
+            z, rest = jnp.split(z, [model.tastes.normal.latent])
             tastes = model.tastes(theta, past.traits, z)[np.array(model.tastes.random, int)]
+            tastes = with_rows(tastes, model.personal(theta, rest))
             tastes = jnp.broadcast_to(tastes, (len(tastes), weights.shape[1]))
             means, variances = at.effects or (tastes[:0], tastes[:0, 0])
             return jnp.concatenate([means, tastes]), jnp.pad(variances, (0, len(tastes)))
@@ -258,7 +260,7 @@ class ChoiceDemand(DemandFunction):
     def _variables(self, theta: Theta, past: ChoiceSets, draws: Draws) -> tuple[Array, ...]:
         """The tastes' normal variables, the terms' on each occasion, and the rule's uniforms."""
         model, occasions, dtype = self.model, len(past.available), theta.dtype
-        latent = model.tastes.normal.latent
+        latent = model.latent
         # Normals that leave nothing behind may be the same on every occasion.
         turns = occasions if model.lasting_normals or self.whose == "paths" else 1
         count = latent + turns * model.normals
@@ -278,8 +280,11 @@ class ChoiceDemand(DemandFunction):
         z, normals, uniforms = self._variables(theta, past, draws)
         conditioned = self.whose == "person" and past.chosen is not None
         log_weights = jnp.full(1, -np.log(z.shape[-1]), theta.dtype)
-        if conditioned and len(z) and not rule.filters_tastes:
-            z, log_weights = self._near_posterior(*jax.lax.stop_gradient((centre, past)), z)
+        if conditioned and (once := model.tastes.normal.latent) and not rule.filters_tastes:
+            near, log_weights = self._near_posterior(
+                *jax.lax.stop_gradient((centre, past)), z[:once]
+            )
+            z = with_rows(near, z[once:])
         if conditioned and model.has_indicators:
             log_weights += model.log_indicators(theta, past, model.weights(theta, past, z))
         if conditioned and model.lasting_normals:

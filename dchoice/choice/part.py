@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 from numpy.typing import ArrayLike
@@ -20,6 +21,17 @@ Utilities = Float[Array, "occasions alternatives #points"]
 Available = Bool[Array, "occasions alternatives"]
 # The utility weight of each column.
 Coefficients = Float[Array, "columns #points"]
+
+
+def with_rows(weights: Float[Array, "*occasions columns #points"], rows: Coefficients) -> Array:
+    """Some weights, and then any further rows."""
+    if not len(rows):
+        return weights
+    points = max(weights.shape[-1], rows.shape[-1])
+    parts = (
+        jnp.broadcast_to(k, (*weights.shape[:-2], k.shape[-2], points)) for k in (weights, rows)
+    )
+    return jnp.concatenate([*parts], axis=-2)
 
 
 class ChoiceSets(NamedTuple):

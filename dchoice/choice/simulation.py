@@ -187,7 +187,7 @@ def _indicators(
 def _tastes(model: Composition, theta: Theta, key: PRNGKeyArray, paths: int) -> Array:
     """A person's normal variables behind their tastes."""
     key = jax.random.fold_in(key, model.rule.taste_stream)
-    return model.rule.normals(theta, key, (model.tastes.normal.latent, paths))
+    return model.rule.normals(theta, key, (model.latent, paths))
 
 
 @final

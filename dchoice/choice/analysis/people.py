@@ -69,9 +69,9 @@ class People(Sample):
         self.brands = self.outcomes[design.inside]
         self.class_names = list(coded.class_names)
         self.is_conditioned = whose == "person"
-        self.follows_past = whose == "person" and bool(model.tastes.random or model.classes)
+        self.follows_past = whose == "person" and bool(model.latent or model.classes)
         by_occasion = model.normals + model.uniforms(len(self.outcomes))
-        self._dimensions = model.tastes.normal.latent + int(design.lengths.max()) * by_occasion
+        self._dimensions = model.latent + int(design.lengths.max()) * by_occasion
         self._is_shifted = summed or bool(points) or (whose != "population" and by_occasion > 0)
         # Quantities have long tails, so that shared points would leave the same error for everyone.
         self._is_shifted |= model.counts_units and by_occasion > 0

@@ -146,11 +146,17 @@ def _posterior(unit: Unit[ChoiceDemand]) -> Array:
 
 
 def random_labels(coded: CodedModel) -> list[str]:
-    """The labels of what differs between people unseen: any lasting errors, then the tastes."""
+    """The labels of what differs between people unseen: any lasting errors, tastes and screens."""
     rule, rivals = coded.composition.rule, coded.coding.rivals
     has_effects = isinstance(rule, NormalErrors) and rule.effects is not None
     effects = [f"effect[{label}]" for label in rivals] * has_effects
-    return effects + [coded.columns.labels[k] for k in coded.composition.tastes.random]
+    tastes = [coded.columns.labels[k] for k in coded.composition.tastes.random]
+    return effects + tastes + personal_labels(coded)
+
+
+def personal_labels(coded: CodedModel) -> list[str]:
+    """Those of the terms' lasting variables, which are named like their first parameters."""
+    return [label for k in coded.composition.terms for label in k.about.labels[: k.term._personal]]
 
 
 def continued(

@@ -14,7 +14,7 @@ from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, U
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.composition import ByTerm, Composition
 from dchoice.choice.demand import SHOCKS, ChoiceDemand, Turns, on_turns
-from dchoice.choice.part import ChoiceSets, Coefficients, Theta
+from dchoice.choice.part import ChoiceSets, Coefficients, Theta, with_rows
 from dchoice.data.coding.design import Design, aligned
 from dchoice.errors import DchoiceError
 from dchoice.results.quantity import Thetas, Totals
@@ -126,7 +126,8 @@ def along_past(
     There is a point for each first state, if that is unknown.
     """
     location = model.tastes.means.location(theta, sets.traits)
-    weights = model.utility.weights(model.tastes.among_all(location, tastes[:, None]))
+    tastes, personal = jnp.split(tastes[:, None], [len(model.tastes.random)])
+    weights = with_rows(model.utility.weights(model.tastes.among_all(location, tastes)), personal)
     occasions = model.occasions(theta, sets, weights)
     starts = model.branches(theta, sets, weights, occasions, 1).starts
     return (

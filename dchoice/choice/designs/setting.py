@@ -27,6 +27,7 @@ _REFUSED = {
     "classes": "hides each respondent's class, which the information here does not sum over",
     "written rule": "is no logit, whose information the search rests on",
     "indicators": "has indicators too, which the information here leaves out",
+    "screening": "hides each respondent's screens, which the information here does not sum over",
     "controls": "corrects for prices that an experiment sets itself",
     **dict.fromkeys(("loyalty", "memory", "updated", "normals", "values", "plans"), _APART),
 }

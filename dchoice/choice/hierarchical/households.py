@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from dchoice import runtime
 from dchoice.choice.composition import Composition
-from dchoice.choice.hierarchical.places import Places
+from dchoice.choice.hierarchical.places import Draws, Places
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
 from dchoice.choice.tastes.distributions import of_index
 from dchoice.data.coding.design import Design
@@ -24,6 +24,8 @@ from dchoice.runtime.grouping import group_by_length
 _PASSES = 2500
 # Groups are padded to whole vectors of households, since a remainder is computed one by one.
 VECTOR = 32
+# An error in the log-likelihood from which a posterior may shift by a part of its sd.
+_COARSE = 0.5
 
 
 class Groups(NamedTuple):
@@ -136,6 +138,22 @@ class ChoiceHouseholds(Households):
             return self.model.expanded(weights_at, sets, weights, len(weights))[2]
 
         return jax.vmap(of_household, (0, 1), 2)(data, weights)
+
+
+def doubts_of_nodes(model: Composition, design: Design, drawn: Draws) -> list[str]:
+    """A warning if more nodes on each occasion would move the log-likelihood at the mean tastes."""
+    if model.nodes is None:
+        return []
+    means = (drawn["shares"][..., None] * drawn["means"]).sum(axis=2)[0, -1]
+    tastes = np.repeat(means[:, None], len(design.lengths), axis=1)
+    common, tastes = runtime.in_precision((drawn["common"][0, -1], tastes))
+    both = [ChoiceHouseholds.of(k, design).given(common) for k in (model, model.refined())]
+    error = abs(float(jax.jit(lambda one, two: (one(tastes)[0] - two(tastes)[0]).sum())(*both)))
+    text = (
+        f"The integral on each occasion is coarse: twice the points would move the log-likelihood "
+        f"by {error:.2g}. Raise `within_draws`."
+    )
+    return [text] * (not error <= _COARSE)
 
 
 def _pick(array: Array, which: Int[Array, " _"]) -> Array:

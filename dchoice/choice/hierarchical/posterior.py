@@ -179,7 +179,8 @@ class Posterior(ChoiceAnalysis, SampledResult):
     @property
     def _is_logged(self) -> np.ndarray:
         names = filter(None, self._coded.composition.tastes.distributions)
-        return np.array([name.endswith("lognormal") for name in names])
+        logged = [name.endswith("lognormal") for name in names]
+        return np.pad(logged, (0, len(self._sampled.columns) - len(logged)))
 
     @property
     def _hidden(self) -> Float[np.ndarray, "kept brands people"]:

@@ -90,7 +90,7 @@ class ChoiceKernel(Kernel):
         return self.model.nodes is not None
 
     def refined(self) -> Self:
-        return dataclasses.replace(self, model=self.model.with_terms(lambda k: k._refined()))
+        return dataclasses.replace(self, model=self.model.refined())
 
     @property
     def can_arrange(self) -> bool:

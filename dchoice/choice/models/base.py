@@ -66,6 +66,7 @@ class ChoiceModel(Spec):
 
     def _kernel(self, coded: CodedModel, shortcuts: bool = True) -> ChoiceKernel:
         """One class's likelihood of a person."""
+        refuse_unsound(self._kinds | {"likelihood": "a likelihood"})
         kernel = person_likelihood(coded, self._centres_signals)
         return forms.tuned(kernel) if shortcuts else kernel
 

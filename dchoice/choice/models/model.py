@@ -34,6 +34,7 @@ from dchoice.choice.terms.learning import Learning
 from dchoice.choice.terms.loyalty.specs import Habit, Loyalties, as_loyalties
 from dchoice.choice.terms.own import OwnTerm, as_terms
 from dchoice.choice.terms.scaling import Scale
+from dchoice.choice.terms.screens import Screening
 from dchoice.choice.terms.shocks import Autocorrelation
 from dchoice.choice.terms.within import Within
 from dchoice.choice.utility.linear import Linear
@@ -66,6 +67,7 @@ _PARTS: dict[str, tuple[Any, str]] = {
     "scale": (str, "'C(survey)'"),
     "offset": (str, "'-log(chance)'"),
     "learning": (Learning, "dc.Learning()"),
+    "screening": (Screening, "dc.Screening(['brand'], price='price')"),
     "inventory": (Inventory, "dc.Inventory('units')"),
     "endogenous": (
         ControlFunction | Copula,
@@ -121,6 +123,7 @@ class Keywords(SampledModel):
     latent: tuple[Latent, ...] = _keyword((), as_latents)
     within: Mapping[str, str] | None = _keyword(None, own_copy)
     within_draws: int | None = _keyword(None)
+    screening: Screening | None = _keyword(None)
 
     def __check_init__(self) -> None:
         if not isinstance(self.formula, Utility):
@@ -219,7 +222,7 @@ class Keywords(SampledModel):
         groups = (
             (self.inventory, *Habit.each(self.loyalty)),
             (shocks, self._plans),
-            (self._learning, *users, self._hybrid, scale, self._within, self._written_rule),
+            (self._learning, *users, self._hybrid, scale, self._within, self.screening, self._written_rule),
         )
         return [[mechanism for mechanism in group if mechanism is not None] for group in groups]
 
@@ -311,8 +314,9 @@ class Keywords(SampledModel):
         method = self._method(tastes, any(k.normals for k in terms if k.term._stage != WITHIN))
         title = self._title
         if rule_name := self._kinds.get("written rule"):
-            title = f"{rule_name}{' with random tastes' * (len(tastes.random) > len(self.latent) or bool(within))}"
-        additions = {"learning": self.learning, "inventory": self.inventory}
+            varies = len(tastes.random) > len(self.latent) or bool(within)
+            title = f"{rule_name}{' with random tastes' * varies}"
+        additions = {name: getattr(self, name) for name in ("learning", "inventory", "screening")}
         for name in (k for k, v in (additions | {"latent variables": self.latent}).items() if v):
             title += f" {'and' if ' with ' in title else 'with'} {name}"
         parts = *early, *core, *late, utility, *answers
@@ -426,6 +430,7 @@ class Model(Keywords, LikelihoodModel):
         learning: `dc.Learning()`.
         inventory: `dc.Inventory("units")`. It, learning and loyalty combine freely.
         latent: A `dc.Latent`, or a list of them, for a hybrid choice model.
+        screening: For `sample`, `dc.Screening(["brand"], price="price")`: people rule products out.
         endogenous: `dc.ControlFunction("price ~ cost")`, or without an instrument
             `dc.Copula("price")`. The errors then include the first stage.
         nests: As for `NestedLogit`.

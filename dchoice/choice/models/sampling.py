@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from dchoice import runtime
+from dchoice.choice.analysis.prediction import personal_labels
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.combinations import refuse_unsound
 from dchoice.choice.hierarchical.components import doubts_of_components, without_empty
@@ -23,6 +24,7 @@ from dchoice.choice.models.first_stage import TwoStep
 from dchoice.choice.models.reporting import Checks, sample_facts
 from dchoice.choice.tastes.covariances import Independent
 from dchoice.choice.terms.loyalty.state import LoyaltyState
+from dchoice.choice.terms.screens import Screens
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.data.coding.design import Design
@@ -76,7 +78,8 @@ class SampledModel(ChoiceModel):
             dtype: "float64" or "float32".
             device, shortcuts: As for `Logit.fit`.
         """
-        from dchoice.choice.hierarchical.households import ChoiceHouseholds
+        from dchoice.choice.hierarchical.households import doubts_of_nodes
+        from dchoice.choice.shortcuts.households import LinearHouseholds
         from dchoice.estimation.sampling.mcmc import Schedule, run_chains
 
         refuse_unsound(self._kinds | {"sampler": "the sampler"})
@@ -100,13 +103,14 @@ class SampledModel(ChoiceModel):
             starts = first[places.columns, None] + units[places.columns, None] * moves
             starts = starts.astype(runtime.working_dtype())
             drawn = run_chains(households, hierarchy, starts, schedule, seed, progress)
+            of_nodes = doubts_of_nodes(coded.composition, design, drawn)
             ran_on = runtime.device_name()
-        columns, coding, labels = coded.columns, coded.coding, list(coded.own.labels)
+        coding, labels = coded.coding, list(coded.own.labels)
         if is_sparse := hierarchy.sparse is not None:
             drawn = without_empty(drawn)
         values = summaries(coded, drawn)
         medians = dict(zip(labels, np.median(values, axis=(0, 1)), strict=True))
-        caveats = doubts_of_units(self.prior, coded, hierarchy, first, units)
+        caveats = doubts_of_units(self.prior, coded, hierarchy, first, units) + of_nodes
         caveats += [] if is_sparse else doubts_of_components(drawn["sizes"])
         caveats += (checks := Checks.of(coded, design, grid)).doubts
         caveats += [text for part in coded.composition.parts for text in part.caveats(medians)]
@@ -119,7 +123,7 @@ class SampledModel(ChoiceModel):
             labels,
             values,
             thetas=thetas_of(coded, drawn),
-            columns=[columns.labels[k] for k in places.columns],
+            columns=[coded.columns.labels[k] for k in places.columns] + personal_labels(coded),
             brands=list(attribute.levels) if attribute else coding.brands,
             people=panel.people.to_frame(index=False),
             diverging=drawn["diverging"],
@@ -136,7 +140,7 @@ class SampledModel(ChoiceModel):
             "warmup": warmup,
             "dtype": np.dtype(dtype).name,
             "device": ran_on,
-            "form": "general" if type(households) is ChoiceHouseholds else "linear",
+            "form": "general" if type(households) is not LinearHouseholds else "linear",
         }
         facts["thinning"], influence = thinning, influence_of(coded, hierarchy, drawn)
         # The first stage's noise would hide that chains mix slowly, so they are judged without it.
@@ -156,9 +160,13 @@ class SampledModel(ChoiceModel):
         """The households' likelihood, the hierarchy, and a first look at the data."""
         # NumPyro is imported only here, so that other models do not wait for it.
         from dchoice.choice.hierarchical.households import ChoiceHouseholds
+        from dchoice.choice.hierarchical.screeners import Screeners
         from dchoice.choice.shortcuts.households import LinearHouseholds
         from dchoice.estimation.sampling.hierarchy import Hierarchy
 
+        screens = coded.composition.term(Screens)
+        if screens and method != "gibbs":
+            raise DchoiceError("Screens have no gradient, so `screening` needs method='gibbs'.")
         grid.choices()
         if not (tastes := coded.composition.tastes).random:
             raise DchoiceError(
@@ -180,7 +188,7 @@ class SampledModel(ChoiceModel):
             arrays["independent"] = np.ones((), bool)
         quick = LinearHouseholds.of(coded.composition, design) if shortcuts else None
         return (
-            quick or ChoiceHouseholds.of(coded.composition, design),
+            quick or (Screeners if screens else ChoiceHouseholds).of(coded.composition, design),
             Hierarchy(**arrays),
             screened,
         )

@@ -149,6 +149,15 @@ class Term(eqx.Module):
     # Whether it explains further answers of the person, which are its `_inputs`.
     _has_indicators: ClassVar[bool] = False
 
+    @property
+    def _personal(self) -> int:
+        """How many lasting variables of its own a person has. They follow the coefficients."""
+        return 0
+
+    def _of_person(self, z: Float[Array, "personal points"]) -> Float[Array, "personal points"]:
+        """Those variables, from as many standard normal ones."""
+        return z
+
     def _inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
         """What it needs of some people besides their columns, as NumPy arrays."""
         return None

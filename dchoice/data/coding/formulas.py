@@ -22,8 +22,8 @@ from dchoice.io.spelling import find
 from dchoice.io.values import Label
 
 # The roles of columns that have no coefficients among the tastes, in the order that x has them.
-ROLES = "leaves", "scale", "offset", "quantity", "advertising", "reads", "rule"
-LEAVES, SCALE, OFFSET, QUANTITY, ADVERTISING, READS, OF_RULE = ROLES
+ROLES = "leaves", "scale", "offset", "quantity", "advertising", "reads", "screened", "rule"
+LEAVES, SCALE, OFFSET, QUANTITY, ADVERTISING, READS, SCREENED, OF_RULE = ROLES
 # The `constants` of a model whose alternatives are levels, which have none.
 LEVELS = "levels"
 
@@ -114,8 +114,9 @@ class Formulas:
         return is_allowed and not self.is_ordered and (is_asked or not is_unlabelled)
 
     def is_smooth_in(self, name: str) -> bool:
-        """Whether no term takes a variable as labels, compares it or rounds it."""
-        return find(name, {use.column for use in self.uses if use.as_labels or use.jumps}) is None
+        """Whether no term takes a variable as labels, compares it, rounds it or screens on it."""
+        rough = {use.column for use in self.uses if use.as_labels or use.jumps}
+        return find(name, rough.union(self.columns(SCREENED))) is None
 
     def memory(self, coding: Coding, role: str) -> FormulaState:
         """What the formula of a role learned."""

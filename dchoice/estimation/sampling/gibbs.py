@@ -90,6 +90,8 @@ class HouseholdGibbs(MCMCKernel):
         z = {name: np.zeros(shape, tastes.dtype) for name, shape in shapes.items()}
         if hierarchy.common_start is not None:
             z["common"] = hierarchy.common_start
+        if households.latent is not None:
+            z["latent"] = households.latent
         # The first move is always accepted, which fills in the log-likelihood and its gradient.
         z |= {"tastes": tastes, "loglik": np.full(people, -np.inf, tastes.dtype)}
         members = np.eye(count, dtype=tastes.dtype)[:, np.arange(people) % count]
@@ -102,7 +104,7 @@ class HouseholdGibbs(MCMCKernel):
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         # Otherwise float32 products are rounded to TF32 on GPUs and bfloat16 on TPUs.
         with jax.default_matmul_precision("highest"):
-            return gibbs_step(state, *model_args)
+            return model_args[0].swept(gibbs_step, state, model_args[1])
 
 
 def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) -> GibbsState:

@@ -7,6 +7,7 @@ each component an inverse-Wishart covariance with a normal mean. Households lie 
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -57,6 +58,15 @@ class Households(eqx.Module):
     @abc.abstractmethod
     def coefficients(self, tastes: HouseholdTastes) -> HouseholdTastes:
         """The coefficients that the sampler's normal `tastes` stand for."""
+
+    @property
+    def latent(self) -> Float[Any, "latent people"] | None:
+        """The start of any variables of theirs that are no tastes, and that `swept` draws."""
+        return None
+
+    def swept(self, step: Callable, state: Any, hierarchy: "Hierarchy") -> Any:
+        """A Gibbs iteration: the `step` of tastes and parameters, and then any of their own."""
+        return step(state, self, hierarchy)
 
 
 class Hierarchy(NamedTuple):

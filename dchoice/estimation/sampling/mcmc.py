@@ -219,6 +219,8 @@ def _stretch(plan: tuple, state: Any, model: tuple) -> tuple[Any, Draws]:
     tastes = jax.vmap(jax.vmap(model[0].coefficients))(sites["tastes"])
     level = sites["level"] = model[1].level(population)
     sites["tastes"] = tastes.at[..., -1, :].add(-level[..., None])
+    if "latent" in sites:
+        sites["tastes"] = jax.numpy.concatenate([sites["tastes"], sites["latent"]], axis=-2)
     return mcmc.last_state, {name: sites[name] for name in _SITES}
 
 
