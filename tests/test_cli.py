@@ -150,6 +150,23 @@ def test_every_argument_has_a_flag():
             {"dtype": "float32"},
         ),
         (
+            "--within x=lognormal --within-draws 8 --consideration z --consider-last",
+            dc.MixedLogit(
+                "x",
+                within={"x": "lognormal"},
+                within_draws=8,
+                rule=dc.rules.Consideration("z", last_purchase=True),
+            ),
+            {},
+        ),
+        ("--regret --regret-mu free", dc.Logit("x", rule=dc.rules.Regret(mu=None)), {}),
+        ("--sampling-rates a=2", dc.Logit("x", rule=dc.rules.SampledByChoice({"a": 2})), {}),
+        (
+            "--model hierarchical --screening a b --screening-price x",
+            dc.HierarchicalLogit("x", screening=dc.Screening(["a", "b"], "x")),
+            {},
+        ),
+        (
             "--model hierarchical --draws 9 --prior df=8 mean:x=-1 standardize=true",
             dc.HierarchicalLogit("x", prior=dc.Prior({"x": -1}, df=8, standardize=True)),
             {"draws": 9},

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import dchoice as dc
-from bench.spellings.studies import MIXED, Spelling, Study
+from bench.spellings.studies import MIXED, POSTERIORS, Spelling, Study
 
 Key = tuple[str, ...]
 # How it was fitted, which is no answer.
@@ -101,7 +101,7 @@ def answers(study: Study, ways: frozenset[str]) -> dict[str, dict[Key, float] | 
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
         warnings.simplefilter("ignore", dc.DchoiceWarning)
         spelling = Spelling(study, ways)
-        short = {"chains": 2, "warmup": 50, "draws": 20} if study.family == "posterior" else {}
+        short = {"chains": 2, "warmup": 50, "draws": 20} if study.family in POSTERIORS else {}
         result = spelling.model.fit(spelling.panel, progress=False, **short)
         if "saved" in ways:
             result.save(path := Path(folder, "saved"))

@@ -15,9 +15,11 @@ FAMILIES = "logit", "logit", "logit", "nested", "loyal", "mixed", "probit", "pos
 _RESPONSES = {"shares": "shares", "ties": "ranks"}
 FAMILIES += tuple(_RESPONSES)
 FAMILIES += "ordered", "hybrid"
-MIXED = "mixed", "ordered", "hybrid"
+FAMILIES += "within", "considering", "regret", "sampled", "screening"
+POSTERIORS = "posterior", "screening"
+MIXED = "mixed", "ordered", "hybrid", "within"
 # These draw for each person and alternative, so only what keeps the draws is comparable.
-_SIMULATED, _SAME_DRAWS = ("probit", "posterior"), ("wide", "saved")
+_SIMULATED, _SAME_DRAWS = ("probit", *POSTERIORS), ("wide", "saved")
 UTILITIES = "shifts", "text", "nonlinear", "term", "brand column"
 OTHERS = "zeros", "wide", "base", "units", "order", "copies", "written out", "saved"
 # What "units" multiplies prices and sizes by.
@@ -72,7 +74,8 @@ class Study:
         has_counts |= family in _RESPONSES
         if family == "ordered":
             return cls(seed, "ordered", tuple(k for k in effects if not k.owner), False, False)
-        return cls(seed, str(family), tuple(effects), rng.random() < 0.5, has_counts)
+        has_outside = rng.random() < 0.5 or family == "screening"
+        return cls(seed, str(family), tuple(effects), has_outside, has_counts)
 
     def __str__(self) -> str:
         names = " ".join(effect.name for effect in self.effects[4:])
@@ -93,7 +96,9 @@ class Study:
         ):
             barred.append("units")
         others = [way for way in OTHERS if rng.random() < 0.5 and way not in barred]
-        return frozenset([*others, str(rng.choice(UTILITIES[: 4 if is_ordered else None]))])
+        # Regret needs a linear utility.
+        forms = [k for k in UTILITIES if (k, self.family) != ("nonlinear", "regret")]
+        return frozenset([*others, str(rng.choice(forms[: 4 if is_ordered else None]))])
 
     @functools.cached_property
     def table(self) -> pd.DataFrame:
@@ -116,7 +121,7 @@ class Study:
         for _, value, attribute, trait, owner in self.effects:
             column = eval(f"{attribute} * {trait or 1}", names)
             utility += value * column * (rows.brand == owner if owner else 1)
-        if self.family in ("mixed", "posterior"):
+        if self.family in ("mixed", *POSTERIORS):
             utility += rng.normal(0, 1.5, people)[who] * rows.feat
         if self.family == "ordered":
             utility += rng.normal(size=people)[who] + rng.logistic(size=count)
@@ -127,6 +132,10 @@ class Study:
             said = (attitude + rng.normal(size=(3, people)))[:, who]
             rows = rows.assign(q1=said[0], q2=np.digitize(said[1], [0, 1]), q3=said[2])
             rows["q3"] = rows.q3.where(who % 5 > 0)
+        if self.family == "within":
+            utility += rng.normal(0, 1, count // len(brands)).repeat(len(brands)) * rows["size"]
+        if self.family == "considering":
+            utility -= 20 * (rng.random(count) < 0.5 - 0.4 * rows.feat)
         is_offered = (rows.brand != "c") | (rng.random(count) < 0.6 + 0.15 * rows.income)
         odds = np.exp(utility.fillna(0).where(is_offered, -np.inf)).to_numpy()
         odds = odds.reshape(-1, len(brands))
@@ -226,9 +235,23 @@ class Spelling:
             options["latent"] = dc.Latent("attitude", indicators, "income", name)
         if family == "mixed":
             options |= {"random": {name: "normal"}, "integration": "quadrature", "draws": 24}
+        size = "big" if isinstance(formula, dc.Utility) else "size"
+        if family == "within":
+            options["within"], self.names["within_sd[big]"] = {size: "normal"}, "within_sd[size]"
+        if family == "considering":
+            options["rule"] = dc.rules.Consideration("feat")
+        if family == "regret":
+            options["rule"] = dc.rules.Regret(size, mu=0.5)
+        if family == "sampled":
+            rates = {brands["a"]: 1, "b": 3, "c": 2} | (
+                {"none": 1} if self.study.has_outside else {}
+            )
+            options["rule"] = dc.rules.SampledByChoice(rates)
+        if family == "screening":
+            options["screening"] = dc.Screening("feat", "price")
         if family == "probit":
             return dc.Probit(formula, ar1=False, draws=32, **options)
-        return (dc.HierarchicalLogit if family == "posterior" else dc.Model)(formula, **options)
+        return (dc.HierarchicalLogit if family in POSTERIORS else dc.Model)(formula, **options)
 
     def _formula(self, options: dict[str, Any]) -> str:
         ways, terms, shifts = self.ways, [], {}

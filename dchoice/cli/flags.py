@@ -87,6 +87,8 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--model", choices=models.KINDS, help="default: logit, or aggregate for markets")
     add("--base", help="the alternative without a constant")
     add("--random", **several("NAME[=DISTRIBUTION]"), help="such as asc price=-lognormal")
+    add("--within", **several("NAME[=DISTRIBUTION]"), help="tastes that vary between occasions")
+    add("--within-draws", type=int, help="points of each occasion's integral over those")
     add("--covariance", help="independent (default), full, 2 (factors) or 2-only (no unique part)")
     add("--shifts", **several("[NAME=]FORMULA"), help="traits that move tastes")
     add("--wtp", metavar="TERM", help="the money in which to state the other coefficients")
@@ -113,6 +115,13 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--inventory", nargs="?", const="", metavar="COLUMN", help="a stock of these quantities")
     example = "a dc.Latent, as in: green indicators=q1,q2:probit causes=age interacts=price"
     add("--latent", nargs="+", action="append", metavar="NAME ARGUMENT=VALUE", help=example)
+    add("--screening", nargs="+", metavar="COLUMN", help="for hierarchical: levels to rule out")
+    add("--screening-price", metavar="COLUMN", help="and a price that may be too high")
+    add("--consideration", nargs="?", const="1", metavar="FORMULA", help="of being considered")
+    add("--consider-last", **_SWITCH, help="the last purchase moves consideration")
+    add("--regret", nargs="*", metavar="TERM", help="least regret in these terms (default: all)")
+    add("--regret-mu", metavar="VALUE", help="its scale (default: 1), or: free")
+    add("--sampling-rates", **several("NAME=RATE"), help="of a sample that was drawn by choice")
     add = fit.add_argument_group("--model stockpiling (which also takes --discount)").add_argument
     add("--capacity", type=int, help="the most packs that a household holds")
     add("--packs", **several("NAME=COUNT"), help="for alternatives of more than one pack")

@@ -48,7 +48,7 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
     """The model of a family, with each flag that was given as the argument of that name."""
     kind = KINDS[family]
     is_drawn = arguments.learning and given(arguments, "draws", "integration", "sequence")
-    if family == "logit" and (arguments.random or arguments.ar1 or is_drawn):
+    if family == "logit" and (arguments.random or arguments.within or arguments.ar1 or is_drawn):
         kind = dc.MixedLogit
     elif family == "logit" and (arguments.nests or arguments.cross_nests):
         kind = dc.NestedLogit
@@ -63,6 +63,9 @@ def build(arguments: argparse.Namespace, family: str) -> Any:
     if arguments.learning:
         advertising = None if "advertising" in fields else flags.pop("advertising", None)
         flags["learning"] = dc.Learning(advertising)
+    if arguments.screening or arguments.screening_price:
+        flags["screening"] = dc.Screening(arguments.screening, arguments.screening_price)
+    flags |= _rule(arguments)
     if arguments.nests and arguments.cross_nests:
         raise dc.DchoiceError("Give --nests or --cross-nests, not both.")
     options: dict[str, Any] = {}
@@ -126,6 +129,22 @@ def misplaced(flag: str, kind: type) -> dc.DchoiceError:
         f"--{flag.replace('_', '-')} does not apply to a {kind.__name__}. Drop it, or check "
         "--model and --random."
     )
+
+
+def _rule(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The model's `rule`, if any flag asks for one."""
+    rules: list[Any] = []
+    if given(arguments, "consideration", "consider_last"):
+        formula, follows = arguments.consideration or "1", bool(arguments.consider_last)
+        rules.append(dc.rules.Consideration(formula, follows))
+    if given(arguments, "regret", "regret_mu"):
+        mu = None if arguments.regret_mu == "free" else _number(arguments.regret_mu or "1")
+        rules.append(dc.rules.Regret(arguments.regret, mu))
+    if arguments.sampling_rates:
+        rules.append(dc.rules.SampledByChoice(_numbers(arguments.sampling_rates)))
+    if len(rules) > 1:
+        raise dc.DchoiceError("Give one of --consideration, --regret and --sampling-rates.")
+    return {"rule": rules[0]} if rules else {}
 
 
 def _converted(flag: str, value: Any) -> Any:
@@ -249,6 +268,7 @@ _CONVERTERS: dict[str, Callable] = {
     "packs": lambda pairs: {k: int(v) if v % 1 == 0 else v for k, v in _numbers(pairs).items()},
     "base_reward": lambda text: None if text == "free" else _number(text),
     "random": _distributions,
+    "within": _distributions,
     "shifts": _shifts,
     "loyalty": LOYALTY.get,
     "nests": _nests,

@@ -23,6 +23,8 @@ KEYWORDS = {
     "ar1": True,
     "nests": {"x": ["a", "b"]},
     "random": {"feat": "normal"},
+    "within": {"price": "normal"},
+    "screening": dc.Screening("feat", "price"),
     "loyalty": dc.Smoothed(),
     "loyalty by law": dc.LastChoice("stationary", states=2),
     "shifts": {"feat": "income"},
@@ -47,6 +49,7 @@ DETAILS = (
     "clock",
     "prior",
     "rule",
+    "within_draws",
 )
 PLANS = (
     "ar1",
@@ -58,6 +61,8 @@ PLANS = (
     "learning",
     "inventory",
     "terms",
+    "within",
+    "screening",
 )
 ERRORS = "person_effects", "shocks"
 REFUSED = {
@@ -65,7 +70,7 @@ REFUSED = {
     "Logit": ERRORS,
     "MixedLogit": ERRORS,
     "NestedLogit": ERRORS,
-    "Probit": ("nests", "loyalty by law", "learning", "latent"),
+    "Probit": ("nests", "loyalty by law", "learning", "latent", "within", "screening"),
     "HierarchicalLogit": (*ERRORS, "ar1", "learning"),
     "BayesianLearningLogit": (*ERRORS, "loyalty by law"),
     "ForwardLookingLogit": (*ERRORS, *PLANS),
@@ -106,7 +111,7 @@ def test_a_preset_takes_each_keyword_or_says_why_not(preset):
         parts = coded.composition
 
         def utility(theta, sets, parts=parts):
-            z = np.ones((parts.tastes.normal.latent, 2), theta.dtype)
+            z = np.ones((parts.latent, 2), theta.dtype)
             return parts.observed(theta, sets, parts.weights(theta, sets, z)).utility
 
         theta = np.zeros(len(coded.parameters.labels), np.float32)
