@@ -324,7 +324,7 @@ class Composition(eqx.Module):
         """`offer`, whose rule takes the mean over any `nodes`."""
         if (nodes := self.nodes) is None:
             return self.offer(theta, x, weights, states, occasions)
-        z, log_weights = (array.astype(theta.dtype) for array in nodes)
+        z, log_weights = (np.asarray(array, theta.dtype) for array in nodes)
         occasions = tuple(dataclasses.replace(seen, normals=None) for seen in occasions)
         points = max(leaf.shape[-1] for leaf in jax.tree.leaves((weights, states, occasions)))
         weights, states, occasions = jax.tree.map(

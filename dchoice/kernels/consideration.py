@@ -1,4 +1,4 @@
-"""A logit among the alternatives that are considered, each apart from the others (Manski 1977).
+"""A logit among the alternatives that are considered, each apart from the others.
 
 Alternative k is considered with probability pi_k, given that one is. If it is, let it arrive after
 an exponential time at the rate exp(u_k). The first to arrive is then the logit's choice, so
@@ -94,15 +94,13 @@ def _narrowed(utility: Values, available: Offered) -> Values:
     fixed = jax.lax.stop_gradient(utility)
     peak = fixed.max(axis=0, where=available, initial=ABSENT)
     fixed = jnp.where(available, fixed, peak)
-    # Each gap belongs to the alternative below it, and of several that tie, to the first.
-    is_earlier = np.tri(len(fixed), k=-1, dtype=bool)[..., None]
-    rises = fixed - fixed[:, None]
-    gaps = jnp.where((rises > 0) | (is_earlier & (rises == 0)), rises, jnp.inf).min(axis=1)
-    gaps = jnp.where(jnp.isfinite(gaps), gaps, 0)
+    order = jnp.argsort(-fixed, axis=0)
+    gaps = -jnp.diff(jnp.take_along_axis(fixed, order, 0), axis=0, prepend=peak[None])
     is_wide = gaps > _LEAST_WIDE
     room = (_SPAN - gaps.sum(axis=0, where=~is_wide)) / jnp.maximum(is_wide.sum(axis=0), 1)
-    excess = jnp.maximum(gaps - jnp.clip(room, _LEAST_WIDE, _WIDEST), 0)
-    return jnp.where(available, utility - peak + ((rises >= 0) * excess).sum(axis=1), 0)
+    excess = jnp.maximum(gaps - jnp.clip(room, _LEAST_WIDE, _WIDEST), 0).cumsum(axis=0)
+    lifts = jnp.take_along_axis(excess, jnp.argsort(order, axis=0), 0)
+    return jnp.where(available, utility - peak + lifts, 0)
 
 
 def _logs(log_odds: Values, available: Offered) -> tuple[Values, Values]:

@@ -6,7 +6,7 @@ bought is not screened, and its threshold is above what it has paid, so only the
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -61,19 +61,20 @@ class Screeners(ChoiceHouseholds):
         screens, prices, paid = 0.0 * bought, None, None
         if part.term.has_threshold:
             logs = np.log(np.maximum(columns[..., -1], 1e-30))
-            paid = np.maximum.reduceat(
-                np.where(purchases, logs, -np.inf).max(axis=1), design.firsts
-            )
+            highest = logs.max(axis=1, where=purchases, initial=-np.inf)
+            paid = np.maximum.reduceat(highest, design.firsts)
             offered = np.where(design.available & design.inside, logs, -np.inf)
             each = [np.unique(k) for k in np.split(offered, design.firsts[1:])]
             prices = np.stack([np.resize(k, max(map(len, each))) for k in each], axis=1)
             screens = np.vstack([screens, np.full(len(each), 2 * columns[..., -1].max())])
         places = Places.of(model)
-        own = np.searchsorted(places.common, part.own(np.arange(places.size)))
+        own: Any = np.searchsorted(places.common, part.own(np.arange(places.size)))
         unbought, spare = np.argsort(bought, axis=0, kind="stable"), (~bought).sum(axis=0)
         arrays = screens, unbought.astype(np.int32), spare.astype(np.int32), prices, paid
         fields = plain.choices, plain.model, plain.common, plain.traits
-        return cls(*fields, *runtime.in_precision(arrays), tuple(own.tolist()))  # type: ignore[call-arg]
+        return cls(
+            *fields, *runtime.in_precision(arrays), tuple(map(int, own)), floors=plain.floors
+        )  # type: ignore[call-arg]
 
     @property
     def latent(self) -> Latent:
@@ -84,9 +85,8 @@ class Screeners(ChoiceHouseholds):
         return dataclasses.replace(self, common=whole)
 
     def information(self, tastes: HouseholdTastes) -> Float[Array, "columns columns people"]:
-        return ChoiceHouseholds(self.choices, self.model, self.common, self.traits).information(
-            tastes
-        )
+        unscreened = dataclasses.replace(self, screens=self.screens[:0])
+        return ChoiceHouseholds.information(unscreened, tastes)
 
     def swept(self, step: Callable, state: GibbsState, hierarchy: Hierarchy) -> GibbsState:
         common, others, own = state.z["common"], self._others, np.array(self.own)
@@ -95,42 +95,17 @@ class Screeners(ChoiceHouseholds):
         households = dataclasses.replace(self, screens=state.z["latent"])
         state = step(state._replace(z=state.z | {"common": common[others]}), households, rest)
         key, for_households, for_shares, for_law = jax.random.split(state.rng_key, 4)
-        households, tastes = households.given(state.z["common"]), state.z["tastes"]
+        households, levels = households.given(state.z["common"]), len(self.unbought)
         screens, loglik = households._redrawn(for_households, state, common[own])
-        levels = len(self.unbought)
-        centres, sds = hierarchy.common_mean[own], hierarchy.common_sd[own]
-        values = common[own]
-
-        def log_prior(at: Array, which: slice) -> Array:
-            return -(((at - centres[which]) / sds[which]) ** 2) / 2
-
-        # A uniform prior's posterior proposes each share, and the true prior accepts it.
-        counts = (
-            hierarchy.weighed(k).sum(axis=1) for k in (screens[:levels], 1 - screens[:levels])
-        )
-        keys = jax.random.split(for_shares, 3)
-        yes, no = (
-            jax.random.loggamma(k, 1 + n, dtype=n.dtype) for k, n in zip(keys, counts, strict=False)
-        )
-        odds = jnp.stack([values[:levels], yes - no])
-        ratios = log_prior(odds, slice(levels)) + jax.nn.softplus(odds) + jax.nn.softplus(-odds)
-        is_taken = jnp.log(jax.random.uniform(keys[2], (levels,))) < ratios[1] - ratios[0]
-        values = values.at[:levels].set(jnp.where(is_taken, odds[1], odds[0]))
+        of_shares, of_law = (_Law(hierarchy, places) for places in np.split(own, [levels]))
+        values = of_shares.odds(for_shares, common[own[:levels]], screens[:levels])
         if self.prices is not None:
-            law, thresholds = self._law(
-                for_law,
-                values[levels:],
-                screens[-1],
-                hierarchy,
-                lambda at: log_prior(at, slice(levels, None)),
-            )
-            values, screens = values.at[levels:].set(law), screens.at[-1].set(thresholds)
+            law, thresholds = of_law.walk(for_law, common[own[levels:]], screens[-1], self.prices)
+            values, screens = jnp.append(values, law), screens.at[-1].set(thresholds)
         common = common.at[others].set(state.z["common"]).at[own].set(values)
-        gradient = surrogate_gradient(
-            dataclasses.replace(households, screens=screens).rough(), tastes
-        )
+        rough = dataclasses.replace(households, screens=screens).rough()
         z = state.z | {"common": common, "latent": screens, "loglik": loglik}
-        return state._replace(z=z, gradient=gradient, rng_key=key)
+        return state._replace(z=z, gradient=surrogate_gradient(rough, z["tastes"]), rng_key=key)
 
     @property
     def _others(self) -> Int[np.ndarray, " others"]:
@@ -165,30 +140,49 @@ class Screeners(ChoiceHouseholds):
         tries = flips + (self.paid is not None)
         return jax.lax.fori_loop(0, tries, attempt, (self.screens, state.z["loglik"]))
 
-    def _law(
+
+class _Law(NamedTuple):
+    """Draws of the common parameters at some `places`, given the households' screens."""
+
+    hierarchy: Hierarchy
+    places: Int[np.ndarray, " some"]
+
+    def log_prior(self, values: Array) -> Array:
+        centres, sds = self.hierarchy.common_mean, self.hierarchy.common_sd
+        return -(((values - centres[self.places]) / sds[self.places]) ** 2) / 2
+
+    def odds(self, key: PRNGKeyArray, odds: Float[Array, " levels"], flags: Latent) -> Array:
+        """The shares' log odds. A uniform prior's posterior proposes, and the true prior accepts."""
+        for_counts, for_uniforms = jax.random.split(key)
+        counts = self.hierarchy.weighed(jnp.stack([flags, 1 - flags])).sum(axis=-1)
+        yes, no = jax.random.loggamma(for_counts, 1 + counts, dtype=odds.dtype)
+        both = jnp.stack([odds, yes - no])
+        before, after = self.log_prior(both) + jax.nn.softplus(both) + jax.nn.softplus(-both)
+        uniforms = jax.random.uniform(for_uniforms, odds.shape, odds.dtype)
+        return jnp.where(jnp.log(uniforms) < after - before, both[1], odds)
+
+    def walk(
         self,
         key: PRNGKeyArray,
         law: Float[Array, " 2"],
         thresholds: People,
-        hierarchy: Hierarchy,
-        log_prior: Callable[[Array], Array],
+        prices: Float[Array, "offers people"],
     ) -> tuple[Float[Array, " 2"], People]:
         """Move the logs of the thresholds' median and sd, and then draw the thresholds again.
 
         A threshold matters only by the two offered prices that it lies between. Given no more than
         those, the law moves much further than it could given the thresholds.
         """
-        assert self.prices is not None
-        passes = self.prices <= jnp.log(thresholds)
-        low = self.prices.max(axis=0, where=passes, initial=-jnp.inf)
-        high = self.prices.min(axis=0, where=~passes, initial=jnp.inf)
+        passes = prices <= jnp.log(thresholds)
+        low = prices.max(axis=0, where=passes, initial=-jnp.inf)
+        high = prices.min(axis=0, where=~passes, initial=jnp.inf)
 
         def log_density(at: Array) -> Array:
             below, above, _ = _chances(at, low, high)
             mass = jnp.maximum(abs(above - below), jnp.finfo(at.dtype).tiny)
-            return hierarchy.weighed(jnp.log(mass)).sum() + log_prior(at).sum()
+            return self.hierarchy.weighed(jnp.log(mass)).sum() + self.log_prior(at).sum()
 
-        def walk(current: tuple, randoms: PyTree) -> tuple:
+        def step(current: tuple, randoms: PyTree) -> tuple:
             (at, density), (normal, (size, uniform)) = current, randoms
             trial = at + jnp.exp(-4 * size) * normal * jnp.array([0.5, 1], at.dtype)
             is_taken = jnp.log(uniform) < (reached := log_density(trial)) - density
@@ -197,7 +191,7 @@ class Screeners(ChoiceHouseholds):
         keys = jax.random.split(key, 3)
         normals = jax.random.normal(keys[0], (_WALK, 2), law.dtype)
         randoms = normals, jax.random.uniform(keys[1], (_WALK, 2), law.dtype)
-        (law, _), _ = jax.lax.scan(walk, (law, log_density(law)), randoms)
+        (law, _), _ = jax.lax.scan(step, (law, log_density(law)), randoms)
         return law, _between(law, low, high, jax.random.uniform(keys[2], low.shape, law.dtype))
 
 

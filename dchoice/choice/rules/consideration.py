@@ -15,7 +15,7 @@ from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Coding, Design
 from dchoice.data.coding.formulas import OF_RULE
 from dchoice.data.formula.terms import Terms, split_parts
-from dchoice.errors import DchoiceError, check_option, listing
+from dchoice.errors import DchoiceError, check_part, listing
 from dchoice.kernels import consideration
 
 FAMILY = "consider"
@@ -45,7 +45,7 @@ class Consideration(RuleSpec, Mechanism):
     last_purchase: bool = False
 
     def __check_init__(self) -> None:
-        check_option("`last_purchase`", self.last_purchase, (True, False))
+        check_part("last_purchase", self.last_purchase, bool, "True")
         if len(split_parts(self.formula)) > 1:
             raise DchoiceError(
                 f"Consideration's formula has one part, and {self.formula!r} has several. For a "

@@ -1,4 +1,4 @@
-"""Random regret (Chorus 2010), with the scale of van Cranenburgh, Guevara and Chorus (2015).
+"""Random regret, with a scale mu.
 
     regret_i = sum over rivals j and attributes m of  mu log(1 + exp(beta_m (x_jm - x_im) / mu))
 
@@ -8,7 +8,7 @@ gives an outside option, which has no attributes to compare, a regret of zero.
 
 import math
 import numbers
-from typing import ClassVar, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax
@@ -116,7 +116,7 @@ class Regretting(Rule):
     def _regret(self, losses: Array) -> Array:
         if self.known == 0:
             return jnp.maximum(losses, 0)
-        mu = self.estimated if self.known is None else self.known
+        mu: Any = self.estimated if self.known is None else self.known
         return mu * (jax.nn.softplus(losses / mu) - math.log(2))
 
     def _check_identified(self, design: Design) -> None:

@@ -1,4 +1,4 @@
-"""Tastes that vary between one person's occasions (Hess and Rose 2009).
+"""Tastes that vary between one person's occasions.
 
     index[t] = the person's index + within_sd * normal[t],    new on each occasion
 

@@ -95,7 +95,7 @@ class Linear(Part):
         return jnp.where(self._is_kept(tastes), tastes, -tastes[..., self.money, None, :] * tastes)
 
     def _is_kept(self, tastes: Coefficients) -> np.ndarray:
-        return np.isin(np.arange(tastes.shape[-2]), (self.money, *self.rates))[:, None]
+        return np.array([[k == self.money or k in self.rates] for k in range(tastes.shape[-2])])
 
     def _is_money(self, tastes: Coefficients) -> np.ndarray:
         return np.arange(len(tastes))[:, None] == self.money
