@@ -85,8 +85,7 @@ class Screeners(ChoiceHouseholds):
         return dataclasses.replace(self, common=whole)
 
     def information(self, tastes: HouseholdTastes) -> Float[Array, "columns columns people"]:
-        unscreened = dataclasses.replace(self, screens=self.screens[:0])
-        return ChoiceHouseholds.information(unscreened, tastes)
+        return super().information(tastes)[: len(tastes), : len(tastes)]
 
     def swept(self, step: Callable, state: GibbsState, hierarchy: Hierarchy) -> GibbsState:
         common, others, own = state.z["common"], self._others, np.array(self.own)
@@ -152,7 +151,7 @@ class _Law(NamedTuple):
         return -(((values - centres[self.places]) / sds[self.places]) ** 2) / 2
 
     def odds(self, key: PRNGKeyArray, odds: Float[Array, " levels"], flags: Latent) -> Array:
-        """The shares' log odds. A uniform prior's posterior proposes, and the true prior accepts."""
+        """The shares' log odds. A uniform prior's posterior proposes; the true prior accepts."""
         for_counts, for_uniforms = jax.random.split(key)
         counts = self.hierarchy.weighed(jnp.stack([flags, 1 - flags])).sum(axis=-1)
         yes, no = jax.random.loggamma(for_counts, 1 + counts, dtype=odds.dtype)
