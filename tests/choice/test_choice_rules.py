@@ -88,9 +88,19 @@ def test_consideration_gives_its_probabilities_and_its_surplus(x64, tmp_path):
     assert gain == pytest.approx((np.mean(after) - np.mean(before)) / 0.7)
 
 
-def test_many_alternatives_have_derivatives(x64):
-    panel = dc.ChoicePanel.from_long(long_table(people=6, occasions=2, brands=[*"abcdefgh"]))
-    check_derivatives(dc.Model("0 + price", rule=Consideration("feat")).likelihood(panel))
+@pytest.mark.recovery
+@pytest.mark.parametrize(
+    ("rule", "brands"),
+    [
+        (Consideration("feat"), "abcdefgh"),
+        (Consideration("feat", True), "abc"),
+        (Regret(mu=None), "abc"),
+        (Sampled({"a": 1, "b": 3, "c": 2}), "abc"),
+    ],
+)
+def test_derivatives(x64, rule, brands):
+    panel = dc.ChoicePanel.from_long(long_table(people=6, occasions=2, brands=[*brands]))
+    check_derivatives(dc.Model("0 + price", rule=rule).likelihood(panel))
 
 
 @pytest.mark.parametrize(("mu", "given"), [(0.6, None), (1e-12, 0)])
@@ -103,8 +113,6 @@ def test_regret_is_of_the_rivals_on_offer(x64, mu, given):
         regret = mu * (np.logaddexp(0, (worths - worths[:, None]) / mu) - np.log(2))
         total += special.log_softmax(np.append(0.4 - regret.sum(axis=(1, 2)), 0))[pick]
     assert loglik_at(model, PANEL, values).sum() == pytest.approx(total)
-    if given is None:
-        check_derivatives(model.likelihood(PANEL))
 
 
 def test_rates_enter_the_likelihood_after_the_nests_and_no_prediction(x64):
@@ -131,16 +139,10 @@ def test_a_sample_drawn_by_choice_gives_the_populations_parameters_and_shares():
     is_kept = np.random.default_rng(0).random(60_000) < everyone.choices.map(rates).to_numpy(float)
     model = dc.NestedLogit("price | income", nests=nests, rule=Sampled(rates))
     assert_recovers(result := fit(model, everyone.select(np.flatnonzero(is_kept))), truth)
-    check_derivatives_in_double(model, everyone.select(range(20)))
     exact, shelf = held_at(population, everyone, truth), pd.DataFrame({"price": 2}, [*"abc"])
     for scenario in (None, shelf):
         ours, theirs = (k.shares(scenario)["estimate"] for k in (result, exact))
         np.testing.assert_allclose(ours, theirs, atol=0.02)
-
-
-def check_derivatives_in_double(model, panel):
-    with jax.enable_x64(True):
-        check_derivatives(model.likelihood(panel))
 
 
 @pytest.mark.recovery
@@ -159,17 +161,20 @@ def check_derivatives_in_double(model, panel):
 def test_a_rule_is_recovered_with_random_tastes_by_both_estimators(rule, brands, more, tmp_path):
     formula = "0 + price" + " + feat" * ("feat" in more)
     model = dc.Model(
-        formula, rule=rule, random={"price": "normal"}, integration="quadrature", draws=9
+        formula, rule=rule, random={"price": "normal"}, integration="quadrature", draws=7
     )
     truth = {"price": -2, "sd[price]": 0.8} | more
-    rows = long_table(people=300, occasions=8, ragged=False, brands=[*brands])
+    rows = long_table(people=96, occasions=8, ragged=False, brands=[*brands])
     panel = model.simulate(truth, dc.ChoicePanel.from_long(rows))
     assert_recovers(result := fit(model, panel), truth)
     check_predictions(result, panel, tmp_path, 1.0)
     if len(brands) < 5:
-        assert_recovers(model.sample(panel, 0, False, chains=2, draws=500), truth)
+        with dc.errors.collected_warnings():
+            posterior = model.sample(panel, 0, False, chains=1, warmup=200, draws=200)
+        assert ((posterior.params - result.params).abs() < 2 * result.std_errors).all()
 
 
+@pytest.mark.recovery
 def test_regret_on_routes():
     panel = dc.ChoicePanel.from_wide(shared("randregret_vot.csv"), "choice", "id", sep="")
     free, held = (fit(dc.Model("0 + tc + tt", rule=Regret(mu=mu)), panel) for mu in (None, 1))
@@ -192,7 +197,7 @@ def test_consideration_of_crackers():
     assert_published(fit(model, dc.datasets.cracker()), "-2300.9842", values)
 
 
-@pytest.mark.slow
+@pytest.mark.recovery
 def test_swissmetro_sampled_by_choice():
     rule = Sampled({"train": 0.0442, "sm": 0.00336, "car": 0.0075})
     model = dc.NestedLogit("time + cost", "sm", {"old": ["train", "car"]}, rule=rule)

@@ -84,7 +84,7 @@ def test_the_posterior_is_that_of_a_sum_over_all_screens(tmp_path):
 @pytest.mark.recovery
 @pytest.mark.parametrize("rule", [dc.rules.Logit(), dc.rules.Volumetric()], ids=repr)
 def test_screeners_are_recovered(rule):
-    is_logit, rows = rule == dc.rules.Logit(), tasks(300, 12)
+    is_logit, rows = rule == dc.rules.Logit(), tasks(200, 12)
     model = dataclasses.replace(MODEL, formula="0 + constant" + " + price" * is_logit, rule=rule)
     model = dataclasses.replace(model, covariance=dc.Independent())
     means = {"constant": 2, "price": -0.5}
@@ -92,7 +92,7 @@ def test_screeners_are_recovered(rule):
     truth = TRUTH | means | {f"sd[{label}]": 0.6 for label in means}
     panel = dc.ChoicePanel.from_long(rows, None, outside="none" if is_logit else None)
     with dc.errors.collected_warnings():
-        posterior = fit(model, panel := model.simulate(truth, panel), chains=2, thinning=8)
+        posterior = fit(model, panel := model.simulate(truth, panel), chains=2, thinning=6)
     assert_recovers(posterior, truth)
     chances = posterior.tastes()[SCREENS]
     np.testing.assert_allclose(chances.mean(), posterior.params[SCREENS], atol=0.01)

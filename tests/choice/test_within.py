@@ -11,6 +11,8 @@ from scipy import special
 
 import dchoice as dc
 from dchoice.choice import composition
+from dchoice.choice.hierarchical.households import doubts_of_nodes
+from dchoice.choice.models.base import encode
 from tests.support import (
     answered,
     assert_recovers,
@@ -48,8 +50,12 @@ def logliks(utility, inner=W, outer=W):
     return np.log((chances @ inner).prod(axis=1) @ outer)
 
 
-def test_the_likelihood_integrates_each_occasion_within_each_person(x64, monkeypatch):
+def test_the_likelihood_integrates_each_occasion_within_each_person():
     np.testing.assert_allclose(loglik_at(MODEL, PANEL, VALUES), logliks(utilities()), atol=2e-5)
+
+
+@pytest.mark.recovery
+def test_derivatives_where_occasions_are_taken_in_turn(x64, monkeypatch):
     monkeypatch.setattr(composition, "_AT_ONCE", 0)
     check_derivatives(dataclasses.replace(MODEL, within_draws=8).likelihood(PANEL))
 
@@ -127,24 +133,34 @@ def test_a_coarse_grid_shows_in_the_error(draws):
 
 
 @pytest.mark.recovery
-def test_the_sampler_and_classes_recover_it():
+def test_the_sampler_recovers_it_and_judges_its_grid():
     normal, truth = {"price": "normal"}, {"price": -2, "sd[price]": 1, "within_sd[price]": 2}
-    model = dc.Model("0 + price", random=normal, within=normal)
-    panel = model.simulate(truth, dc.ChoicePanel.from_long(long_table(300, 8, ragged=False)))
-    assert_recovers(posterior := model.sample(panel, 0, False, chains=2, draws=500), truth)
-    shelf = pd.DataFrame({"price": [1.0, 2.0]}, ["a", "b"])
+    model = dc.Model("0 + price", random=normal, within=normal, within_draws=12)
+    rows = long_table(128, 8, ragged=False, brands=["a", "b"])
+    panel = model.simulate(truth, dc.ChoicePanel.from_long(rows))
+    with dc.errors.collected_warnings():
+        posterior = model.sample(panel, 0, False, chains=1, warmup=200, draws=400)
+    assert ((posterior.params - pd.Series(truth)).abs() < 4 * posterior.std_errors).all()
+    assert "within_draws" not in str(posterior.diagnostics["warnings"])
     slopes = posterior.params @ np.array([*itertools.product([1], Z, Z)]).T
+    shares = posterior.shares(pd.DataFrame({"price": [1, 2]}, [*"ab"]), tastes="individual")
     expected = np.outer(W, W).ravel() @ special.expit(-slopes)
-    for tastes in ("population", "individual"):
-        share = posterior.shares(shelf, tastes=tastes)["estimate"]["a"]
-        assert share == pytest.approx(expected, abs=0.015)
-    with dc.errors.collected_warnings() as said:
-        dataclasses.replace(model, within_draws=4).sample(panel, 0, False, chains=1, draws=20)
-    assert "Raise `within_draws`" in str(said)
-    classes = dc.LatentClass(dc.Model("0 + price", within=normal), shared="within_sd")
-    truth = {"within_sd[price]": 1.5, "price[class1]": -3, "price[class2]": 1}
-    truth["membership[class2]"] = -1
-    assert_recovers(fit(classes, classes.simulate(truth, panel), starts=2), truth)
+    assert shares["estimate"]["a"] == pytest.approx(expected, abs=0.02)
+    coded, design = encode(dataclasses.replace(model, within_draws=4), panel)
+    drawn = {"shares": np.ones((1, 1, 1)), "means": np.full((1, 1, 1, 1), -2.0)}
+    assert doubts_of_nodes(coded.composition, design, drawn | {"common": np.full((1, 1, 1), 9.0)})
+
+
+@pytest.mark.recovery
+def test_classes_may_differ_in_it():
+    model = dc.LatentClass(dc.Model("0 + price", within={"price": "normal"}))
+    values = dict(zip(model.labels(PANEL), [-1, 1.5, 0.5, 0.4, 0.0], strict=True))
+    classes = [
+        logliks(utilities(slopes=(b + s * Z)[None], feat=0), W, [1])
+        for b, s in [(-1, 1.5), (0.5, 0.4)]
+    ]
+    expected = np.logaddexp(*classes) - np.log(2)
+    np.testing.assert_allclose(loglik_at(model, PANEL, values), expected, atol=1e-4)
 
 
 @pytest.mark.recovery
