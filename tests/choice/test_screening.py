@@ -77,6 +77,8 @@ def test_the_posterior_is_that_of_a_sum_over_all_screens(tmp_path):
     kinds = by_kind * (weights / (likelihoods.T + 1e-300) @ law(values))
     np.testing.assert_allclose(posterior.tastes()[SCREENS], kinds @ KINDS[:, :3], atol=0.05)
     shelf = pd.DataFrame({"size": LEVELS, "price": [1.0, 2.0, 3.0]}, [*"abc"])
+    with pytest.raises(dc.DchoiceError, match="`price_response`"):
+        posterior.equilibrium(None, 0.5, shelf, panel=panel)
     shares = posterior.shares(shelf, panel, tastes="individual")["estimate"]
     np.testing.assert_allclose(shares, chances_by_kind(shelf)[0] @ kinds.mean(axis=0), atol=0.01)
 

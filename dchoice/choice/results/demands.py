@@ -10,6 +10,7 @@ import pandas as pd
 from dchoice.choice.analysis.shelf import Cases, Needs, Seen, demand_of
 from dchoice.choice.results.conjoint import ConjointAnalysis
 from dchoice.data.choices.panel import ChoicePanel
+from dchoice.data.coding.formulas import SCREENED
 from dchoice.decisions.buyers import NOISE, Demand
 from dchoice.decisions.dynamic import Dynamics
 from dchoice.errors import (
@@ -55,6 +56,11 @@ class Demands(ConjointAnalysis):
         """A steady state forgets today's states, so it needs no tastes to go with them."""
         check_option("`tastes`", setting.tastes, ("population", "individual"))
         check_count("draws", 2 if setting.draws is None else setting.draws, least=2)
+        if find(price, self._coded.formulas.columns(SCREENED)) is not None:
+            raise DchoiceError(
+                f"People screen on {price!r}, so their demand jumps at each threshold, and a search "
+                "by slopes would miss those losses. Use `price_response`, or screen on levels only."
+            )
         if (nudges := self._nudges()) is None:
             most = _DYNAMIC_DRAWS if dynamics else None
             cases = Cases(lambda k: self._theta_draws(k or _DRAWS, 0), setting.draws, most, 1)
