@@ -58,8 +58,8 @@ class Demands(ConjointAnalysis):
         check_count("draws", 2 if setting.draws is None else setting.draws, least=2)
         if find(price, self._coded.formulas.columns(SCREENED)) is not None:
             raise DchoiceError(
-                f"People screen on {price!r}, so their demand jumps at each threshold, and a search "
-                "by slopes would miss those losses. Use `price_response`, or screen on levels only."
+                f"People screen on {price!r}, so their demand jumps, and a search by slopes would "
+                "miss those losses. Use `price_response`, or screen on levels only."
             )
         if (nudges := self._nudges()) is None:
             most = _DYNAMIC_DRAWS if dynamics else None

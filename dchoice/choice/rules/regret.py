@@ -58,8 +58,6 @@ class Regret(RuleSpec, Mechanism):
     def _bind(self, setting: Setting) -> list[Bound]:
         (formulas, coding, names), is_free = setting[:3], self.mu is None
         places = [k for name in self.attributes for k in names.matching(name, "attributes")]
-        if strays := [names.labels[k] for k in places if k >= names.in_formula]:
-            raise DchoiceError(f"Regret compares the formula's columns, and not {listing(strays)}.")
         pairs = zip(
             coding.labels, coding.families, formulas.variables_by_column(coding), strict=True
         )
@@ -68,6 +66,10 @@ class Regret(RuleSpec, Mechanism):
             for k, (label, family, variables) in enumerate(pairs)
             if label == family and variables and CONSTANT not in variables
         ]
+        if strays := [names.labels[k] for k in places if k not in generic]:
+            raise DchoiceError(
+                f"Regret compares the columns of the formula's first part, not {listing(strays)}."
+            )
         if not (columns := {names.labels[k]: k for k in sorted(places or generic)}):
             raise DchoiceError("Regret compares attributes, and the formula's first part has none.")
         count = len(coding.brands)
