@@ -25,6 +25,7 @@ SLOW = {
     "decisions",
     "ordered",
     "hybrid",
+    "rules",
     "probit",
     "hierarchical",
     "analysis",

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dchoice.kernels.linalg import reduced
-from dchoice.kernels.logit import ABSENT
+from dchoice.kernels.logit import ABSENT, softplus
 
 Values = Float[Array, "alternatives #points"]
 Offered = Bool[Array, "alternatives 1"]
@@ -107,5 +107,4 @@ def _logs(log_odds: Values, available: Offered) -> tuple[Values, Values]:
     """Those of pi and of 1 - pi. Neither is below rounding, but for what is not on offer."""
     most = -math.log(jnp.finfo(log_odds.dtype).eps)
     odds = jnp.clip(log_odds, -most, most)
-    log_in = jax.nn.log_sigmoid(odds)
-    return jnp.where(available, log_in, ABSENT), jnp.where(available, -jax.nn.softplus(odds), 0)
+    return jnp.where(available, -softplus(-odds), ABSENT), jnp.where(available, -softplus(odds), 0)

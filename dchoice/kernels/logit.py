@@ -183,6 +183,11 @@ def log_sum(log_probs: Float[Array, " draws"]) -> Float[Array, ""]:
     return peak + jnp.log(jnp.exp(log_probs - peak).sum())
 
 
+def softplus(values: Array) -> Array:
+    """log(1 + exp(values)). JAX's own has a rule that threads cannot trace at the same time."""
+    return _log_add(values, jnp.zeros_like(values))
+
+
 def _log_add(one: Array, other: Array) -> Array:
     # One comparison decides both parts, so that the derivative is right at a tie.
     is_larger = one > other

@@ -147,31 +147,34 @@ def test_a_sample_drawn_by_choice_gives_the_populations_parameters_and_shares():
 
 @pytest.mark.recovery
 @pytest.mark.parametrize(
-    ("rule", "brands", "more"),
+    ("rule", "more"),
     [
-        (Regret(mu=None), "abcd", {"feat": 0.7, "mu": 0.5}),
-        (Consideration("feat"), "abc", {"consider[constant]": -0.5, "consider[feat]": 2}),
-        (
-            Consideration("1", True),
-            "abcdefgh",
-            {"consider[constant]": -1, "consider[last purchase]": 2},
-        ),
+        (Regret(mu=None), {"feat": 0.7, "mu": 0.5}),
+        (Consideration("feat"), {"consider[constant]": -2, "consider[feat]": 2}),
     ],
+    ids=["regret", "consideration"],
 )
-def test_a_rule_is_recovered_with_random_tastes_by_both_estimators(rule, brands, more, tmp_path):
+def test_a_rule_is_recovered_with_random_tastes_by_both_estimators(rule, more, tmp_path):
     formula = "0 + price" + " + feat" * ("feat" in more)
     model = dc.Model(
         formula, rule=rule, random={"price": "normal"}, integration="quadrature", draws=7
     )
     truth = {"price": -2, "sd[price]": 0.8} | more
-    rows = long_table(people=96, occasions=8, ragged=False, brands=[*brands])
+    rows = long_table(people=160, occasions=8, ragged=False, brands=[*"abcd"])
     panel = model.simulate(truth, dc.ChoicePanel.from_long(rows))
     assert_recovers(result := fit(model, panel), truth)
     check_predictions(result, panel, tmp_path, 1.0)
-    if len(brands) < 5:
-        with dc.errors.collected_warnings():
-            posterior = model.sample(panel, 0, False, chains=1, warmup=200, draws=200)
-        assert ((posterior.params - result.params).abs() < 2 * result.std_errors).all()
+    with dc.errors.collected_warnings():
+        posterior = model.sample(panel, 0, False, chains=1, warmup=150, draws=100)
+    assert ((posterior.params - result.params).abs() < 2 * result.std_errors).all()
+
+
+@pytest.mark.recovery
+def test_consideration_is_recovered_among_many():
+    model = dc.Model("0 + price", rule=Consideration("feat", last_purchase=True))
+    truth = dict(zip(model.labels(PANEL), [-2, -2, 1, 1.5], strict=True))
+    rows = long_table(people=300, occasions=8, ragged=False, brands=[*"abcdefghijkl"])
+    assert_recovers(fit(model, model.simulate(truth, dc.ChoicePanel.from_long(rows))), truth)
 
 
 @pytest.mark.recovery

@@ -58,13 +58,13 @@ def test_simulated_people_keep_their_screens():
 @pytest.mark.slow
 def test_the_posterior_is_that_of_a_sum_over_all_screens(tmp_path):
     """The prior pins the tastes, so draws from the rest of it, weighted, are the posterior."""
-    model = dataclasses.replace(MODEL, prior=dc.Prior(1.0, 1e6, 1e6, 1e-3))
+    model = dataclasses.replace(MODEL, prior=dc.Prior(1.0, 1e4, 1e4, 0.05))
     rows = tasks(24, 4)
     panel = model.simulate(TRUTH, dc.ChoicePanel.from_long(rows, None, outside="none"))
     with dc.errors.collected_warnings():
         fit(model, panel, chains=1, warmup=100, draws=2000).save(tmp_path / "posterior")
     posterior = dc.load(tmp_path / "posterior")
-    z = np.random.default_rng(0).normal(size=(200_000, 5))
+    z = special.ndtri(stats.qmc.Sobol(5, seed=0).random(2**18))
     values = np.hstack([special.expit(1.7 * z[:, :3]), [3, 0.5] * np.exp([1, 0.5] * z[:, 3:])])
     picks = pd.Index([*"abc", "none"]).get_indexer(panel.choices)
     by_kind = chances_by_kind(rows)[np.arange(96), picks].reshape(24, 4, -1).prod(axis=1)

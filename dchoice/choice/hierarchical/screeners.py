@@ -26,6 +26,7 @@ from dchoice.data.coding.formulas import SCREENED
 from dchoice.estimation.sampling.gibbs import GibbsState
 from dchoice.estimation.sampling.hierarchy import Hierarchy, HouseholdTastes
 from dchoice.estimation.sampling.interweaving import surrogate_gradient
+from dchoice.kernels.logit import softplus
 
 People = Float[Array, " people"]
 Latent = Float[Any, "personal people"]
@@ -156,7 +157,7 @@ class _Law(NamedTuple):
         counts = self.hierarchy.weighed(jnp.stack([flags, 1 - flags])).sum(axis=-1)
         yes, no = jax.random.loggamma(for_counts, 1 + counts, dtype=odds.dtype)
         both = jnp.stack([odds, yes - no])
-        before, after = self.log_prior(both) + jax.nn.softplus(both) + jax.nn.softplus(-both)
+        before, after = self.log_prior(both) + softplus(both) + softplus(-both)
         uniforms = jax.random.uniform(for_uniforms, odds.shape, odds.dtype)
         return jnp.where(jnp.log(uniforms) < after - before, both[1], odds)
 

@@ -11,7 +11,6 @@ import numbers
 from typing import Any, ClassVar, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -23,6 +22,7 @@ from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.data.choices.grid import CONSTANT
 from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError, listing
+from dchoice.kernels.logit import softplus
 from dchoice.spec import as_names
 
 
@@ -119,7 +119,7 @@ class Regretting(Rule):
         if self.known == 0:
             return jnp.maximum(losses, 0)
         mu: Any = self.estimated if self.known is None else self.known
-        return mu * (jax.nn.softplus(losses / mu) - math.log(2))
+        return mu * (softplus(losses / mu) - math.log(2))
 
     def _check_identified(self, design: Design) -> None:
         if self.known is None and design.available.sum(axis=1).max() < 3:
