@@ -342,7 +342,7 @@ class Composition(eqx.Module):
                 return self._moved(theta, weights, seen.normals)
         return weights
 
-    def _moved(self, theta: Theta, weights: Coefficients, normals: Array) -> Array:
+    def _moved(self, theta: Theta, weights: Coefficients, normals: Points) -> Array:
         part = self.term(Fluctuation)
         assert part is not None
         usual, personal = jnp.split(weights, [self.tastes.means.columns])

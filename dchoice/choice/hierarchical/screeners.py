@@ -72,10 +72,9 @@ class Screeners(ChoiceHouseholds):
         own: Any = np.searchsorted(places.common, part.own(np.arange(places.size)))
         unbought, spare = np.argsort(bought, axis=0, kind="stable"), (~bought).sum(axis=0)
         arrays = screens, unbought.astype(np.int32), spare.astype(np.int32), prices, paid
-        fields = plain.choices, plain.model, plain.common, plain.traits
-        return cls(
-            *fields, *runtime.in_precision(arrays), tuple(map(int, own)), floors=plain.floors
-        )  # type: ignore[call-arg]
+        fields: Any = plain.choices, plain.model, plain.common, plain.traits
+        fields += (*runtime.in_precision(arrays), tuple(map(int, own)))
+        return cls(*fields, floors=plain.floors)  # type: ignore[misc]
 
     @property
     def latent(self) -> Latent:
