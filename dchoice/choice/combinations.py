@@ -46,9 +46,9 @@ _REASONS: dict[tuple[str, ...], tuple[tuple[str, ...], str]] = {
         "choices.",
     ),
     ("within",): (
-        ("counts",),
-        "Counts do not say which choices shared an occasion's tastes. For `within`, write each "
-        "choice as an occasion of its own.",
+        ("counts", "shares"),
+        "Answers that are {1} do not say which choices had the same tastes. For `within`, write "
+        "each choice as an occasion of its own.",
     ),
     ("maxdiff",): (
         ("nests",),
