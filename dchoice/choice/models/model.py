@@ -222,7 +222,15 @@ class Keywords(SampledModel):
         groups = (
             (self.inventory, *Habit.each(self.loyalty)),
             (shocks, self._plans),
-            (self._learning, *users, self._hybrid, scale, self._within, self.screening, self._written_rule),
+            (
+                self._learning,
+                *users,
+                self._hybrid,
+                scale,
+                self._within,
+                self.screening,
+                self._written_rule,
+            ),
         )
         return [[mechanism for mechanism in group if mechanism is not None] for group in groups]
 
