@@ -100,7 +100,8 @@ def test_screeners_are_recovered(rule):
     np.testing.assert_allclose(chances.mean(), posterior.params[SCREENS], atol=0.01)
     with dc.errors.collected_warnings():
         again = posterior.tastes(panel.select(range(10)))[SCREENS]
-    assert (again - chances.iloc[:10]).abs().mean().max() < 0.05
+    errors = pd.Series(again.attrs["simulation_error"])[SCREENS]
+    np.testing.assert_array_less((again - chances.iloc[:10]).abs().mean(), 0.03 + 2 * errors)
     with pytest.warns(dc.DchoiceWarning, match="Screening' may jump"):
         posterior.elasticities("price", panel.select(range(10)))
 
