@@ -98,10 +98,10 @@ def test_screeners_are_recovered(rule):
     assert_recovers(posterior, truth)
     chances = posterior.tastes()[SCREENS]
     np.testing.assert_allclose(chances.mean(), posterior.params[SCREENS], atol=0.01)
-    with dc.errors.collected_warnings():
+    with dc.errors.collected_warnings() as said:
         again = posterior.tastes(panel.select(range(10)))[SCREENS]
-    errors = pd.Series(again.attrs["simulation_error"])[SCREENS]
-    np.testing.assert_array_less((again - chances.iloc[:10]).abs().mean(), 0.03 + 2 * errors)
+    assert "mode without screens" in str(said)
+    assert (again - chances.iloc[:10]).abs().median().max() < 0.05
     with pytest.warns(dc.DchoiceWarning, match="Screening' may jump"):
         posterior.elasticities("price", panel.select(range(10)))
 

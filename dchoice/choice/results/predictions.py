@@ -215,6 +215,12 @@ class Predictions(Result):
         self, grid: Grid, design: Design, draws: int | None, passes: float, is_observed: bool = True
     ) -> prediction.Runs:
         check_count("draws", 8 if draws is None else draws, least=8)
+        if prediction.personal_labels(self._coded):
+            warn(
+                "These answers are not those that were sampled, so tastes are drawn near their "
+                "mode without screens. For a screener that may err by more than is reported. For "
+                "people's own screens, put them in the sample."
+            )
         if (rule := self._coded.composition.written_rule) is not None and is_observed:
             rule._check_answers(grid)
 
