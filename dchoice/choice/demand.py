@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from dchoice.choice.composition import ByTerm, Composition, Purchases
+from dchoice.choice.composition import Composition
 from dchoice.choice.filtering import filtered, on_offers
+from dchoice.choice.offers import ByTerm, Purchases
 from dchoice.choice.part import ChoiceSets, Theta, with_rows
 from dchoice.choice.rules.applied import Applied
 from dchoice.choice.rules.base import (

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from dchoice.choice.composition import ByTerm, Composition
+from dchoice.choice.composition import Composition
+from dchoice.choice.offers import ByTerm
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.choice.rules.base import Offer, Points
 from dchoice.choice.terms.bound import Normals

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 from scipy import special
 
 from dchoice import runtime
-from dchoice.choice.composition import ByTerm, Composition
+from dchoice.choice.composition import Composition
+from dchoice.choice.offers import ByTerm
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta, Utilities
 from dchoice.choice.rules.applied import Applied
 from dchoice.choice.rules.extreme_value import ExtremeValue

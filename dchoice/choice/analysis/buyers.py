@@ -16,8 +16,9 @@ from dchoice import runtime
 from dchoice.choice.analysis.people import People
 from dchoice.choice.analysis.sample import Measure, Members
 from dchoice.choice.analysis.simulator import HouseholdDraws, along_past
-from dchoice.choice.composition import ByTerm, Composition
+from dchoice.choice.composition import Composition
 from dchoice.choice.demand import SHOCKS, ChoiceDemand
+from dchoice.choice.offers import ByTerm
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta
 from dchoice.choice.rules.applied import Applied
 from dchoice.choice.rules.base import Offer

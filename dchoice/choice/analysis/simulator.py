@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, Int
 from dchoice.choice.analysis.people import People, warn_of_unknown_past
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Unit
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.composition import ByTerm, Composition
+from dchoice.choice.composition import Composition
 from dchoice.choice.demand import SHOCKS, ChoiceDemand, Turns, on_turns
+from dchoice.choice.offers import ByTerm
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta, with_rows
 from dchoice.data.coding.design import Design, aligned
 from dchoice.errors import DchoiceError

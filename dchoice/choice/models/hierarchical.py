@@ -7,7 +7,7 @@ from typing import final
 import equinox as eqx
 import numpy as np
 
-from dchoice.choice.models.model import Keywords
+from dchoice.choice.models.keywords import Keywords
 from dchoice.choice.models.sampling import SampledModel
 from dchoice.choice.tastes.covariances import Covariance, Full
 from dchoice.choice.tastes.means import CoefficientNames

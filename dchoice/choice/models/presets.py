@@ -8,7 +8,8 @@ from typing import Any, ClassVar, final
 
 import equinox as eqx
 
-from dchoice.choice.models.model import Distributions, Model, NestsByName, as_nests
+from dchoice.choice.models.keywords import Distributions, NestsByName, as_nests
+from dchoice.choice.models.model import Model
 from dchoice.choice.rules import specs
 from dchoice.choice.rules.nests import checked_tree
 from dchoice.choice.tastes.covariances import Covariance, Independent
