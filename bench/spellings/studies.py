@@ -13,6 +13,10 @@ import dchoice as dc
 FAMILIES = "logit", "logit", "logit", "nested", "loyal", "mixed", "probit", "posterior"
 # These logits read the counts as another response.
 _RESPONSES = {"shares": "shares", "ties": "ranks"}
+# These rules read them as quantities.
+_OF_UNITS = {"mdcev": dc.rules.MDCEV("price", "budget"), "volumetric": dc.rules.Volumetric()}
+_OF_UNITS |= {"units": dc.rules.Units("feat", law="poisson")}
+_RESPONSES |= dict.fromkeys(_OF_UNITS, "quantities")
 FAMILIES += tuple(_RESPONSES)
 FAMILIES += "ordered", "hybrid"
 FAMILIES += "within", "considering", "regret", "sampled", "screening"
@@ -20,6 +24,8 @@ POSTERIORS = "posterior", "screening"
 MIXED = "mixed", "ordered", "hybrid", "within"
 # These draw for each person and alternative, so only what keeps the draws is comparable.
 _SIMULATED, _SAME_DRAWS = ("probit", *POSTERIORS), ("wide", "saved")
+# These draw shocks for each person and good, but take any form of utility.
+_SPENDING = "mdcev", "volumetric"
 UTILITIES = "shifts", "text", "nonlinear", "term", "brand column"
 OTHERS = "zeros", "wide", "base", "units", "order", "copies", "written out", "saved"
 # What "units" multiplies prices and sizes by.
@@ -75,6 +81,7 @@ class Study:
         if family == "ordered":
             return cls(seed, "ordered", tuple(k for k in effects if not k.owner), False, False)
         has_outside = rng.random() < 0.5 or family == "screening"
+        has_outside &= family not in _SPENDING
         return cls(seed, str(family), tuple(effects), has_outside, has_counts)
 
     def __str__(self) -> str:
@@ -87,6 +94,8 @@ class Study:
         rng = np.random.default_rng([self.seed, turn])
         if self.family in _SIMULATED:
             return frozenset(_SAME_DRAWS[turn % 2 :])
+        if self.family in _SPENDING:
+            return frozenset([*_SAME_DRAWS[turn % 2 :], str(rng.choice(UTILITIES[:4]))])
         barred = ["base"] * self.has_outside + ["written out"] * (not self.has_counts)
         barred += ["written out"] * (self.family in _RESPONSES)
         # No constant takes up the unit in a logarithm times a trait, beside an outside option.
@@ -141,7 +150,10 @@ class Study:
         odds = odds.reshape(-1, len(brands))
         totals = rng.integers(1, 4, len(odds)) if self.has_counts else np.ones(len(odds), int)
         rows["n"] = rng.multinomial(totals, odds / odds.sum(axis=1, keepdims=True)).ravel()
-        rows = rows[is_offered].reset_index(drop=True)
+        if self.family == "units":
+            best = (odds / rng.exponential(size=odds.shape)).argmax(axis=1)
+            rows["n"] = (np.eye(len(brands), dtype=int)[best] * totals[:, None]).ravel()
+        rows = rows[is_offered].reset_index(drop=True).assign(budget=20.0)
         if self.family == "ties":
             rows["n"] = rows.groupby(["id", "trip"]).n.rank(ascending=False)
         return rows
@@ -208,7 +220,9 @@ class Spelling:
         chosen = wide["n"].astype(float).idxmax(axis=1)
         wide = wide[[k for k in wide if (has_counts if k[0] == "n" else k[1] != "none")]]
         wide.columns = wide.columns.map(".".join)
-        wide = wide.join(rows.groupby(keys).first().filter(regex=r"^(income|urban|weight|q\d)$"))
+        wide = wide.join(
+            rows.groupby(keys).first().filter(regex=r"^(income|urban|weight|budget|q\d)$")
+        )
         wide = wide if has_counts else wide.assign(n=chosen)
         return dc.ChoicePanel.from_wide(
             wide.reset_index(), "n", "id", "trip", available="offered", **options
@@ -219,12 +233,14 @@ class Spelling:
         options: dict[str, Any] = {}
         if family == "ordered":
             options |= {"rule": dc.rules.Ordered(), "random": {"constant": "normal"}}
-        elif not self.study.has_outside:
+        elif not self.study.has_outside and family not in _SPENDING:
             options["base"] = "c" if "base" in ways else brands["a"]
         if "text" in ways or "nonlinear" in ways:
             formula: Any = self._text()
         else:
             formula = self._formula(options)
+        if family in _OF_UNITS:
+            options["rule"] = _OF_UNITS[family]
         if family == "nested":
             options["nests"] = {"ab": [brands["a"], "b"]}
         if family == "loyal":

@@ -93,7 +93,7 @@ def _panel(arguments: argparse.Namespace) -> dc.ChoicePanel:
     person = None if arguments.cross_section else arguments.person
     occasion = arguments.occasion or ("trip" if is_long else None)
     choices = [arguments.choice] if arguments.choice else ["choice", "chosen"]
-    is_number = arguments.response in ("ranks", "counts", "shares")
+    is_number = arguments.response in ("ranks", "counts", "shares", "quantities")
     roles = [*choices * (not is_number), arguments.worst, person, occasion, arguments.alternative]
     table = read_table(arguments.file, roles, **given(arguments, *_READING))
     choice = next((name for name in choices if name in table.frame), choices[0])

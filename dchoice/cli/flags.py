@@ -32,7 +32,7 @@ def _choices(fit: argparse.ArgumentParser) -> None:
     group = fit.add_argument_group("choices (wide, unless --alternative or --long is given)")
     add = group.add_argument
     add("--choice", help="the column of choices (default: choice, or else chosen)")
-    add("--response", help="if not one choice: ranks, counts, shares, maxdiff or ordered")
+    add("--response", help="if not one choice: ranks, counts, shares, maxdiff, ordered, quantities")
     add("--worst", metavar="COLUMN", help="the worst alternative, where --choice is the best")
     add("--person", default="id", help="the column of ids (default: id)")
     add("--cross-section", action="store_true", help="each occasion is its own person")
@@ -119,6 +119,9 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--screening-price", metavar="COLUMN", help="and a price that may be too high")
     add("--consideration", nargs="?", const="1", metavar="FORMULA", help="of being considered")
     add("--consider-last", **_SWITCH, help="the last purchase moves consideration")
+    add("--mdcev", nargs="*", metavar="OPTION=VALUE", help="such as price=cost budget=income")
+    add("--volumetric", nargs="?", const="price", metavar="PRICE", help="a budget to estimate")
+    add("--units", nargs="?", const="1", metavar="FORMULA", help="of the units of one brand")
     add("--regret", nargs="*", metavar="TERM", help="least regret in these terms (default: all)")
     add("--regret-mu", metavar="VALUE", help="its scale (default: 1), or: free")
     add("--sampling-rates", **several("NAME=RATE"), help="of a sample that was drawn by choice")

@@ -142,8 +142,16 @@ def _rule(arguments: argparse.Namespace) -> dict[str, Any]:
         rules.append(dc.rules.Regret(arguments.regret, mu))
     if arguments.sampling_rates:
         rules.append(dc.rules.SampledByChoice(_numbers(arguments.sampling_rates)))
+    if arguments.mdcev is not None:
+        pairs = (option.partition("=") for option in arguments.mdcev)
+        rules.append(dc.rules.MDCEV(**{name: value for name, _, value in pairs}))
+    rules += [dc.rules.Volumetric(price) for price in given(arguments, "volumetric").values()]
+    rules += [dc.rules.Units(formula) for formula in given(arguments, "units").values()]
     if len(rules) > 1:
-        raise dc.DchoiceError("Give one of --consideration, --regret and --sampling-rates.")
+        raise dc.DchoiceError(
+            "Give one of --consideration, --regret, --sampling-rates, --mdcev, --volumetric and "
+            "--units."
+        )
     return {"rule": rules[0]} if rules else {}
 
 

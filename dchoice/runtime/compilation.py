@@ -17,6 +17,8 @@ from dchoice.runtime.settings import device_of, is_confined, is_traced
 from dchoice.runtime.turns import reserved
 
 _LOCK = threading.Lock()
+# Threads that trace one function with a custom derivative at once can trip over its shared rule.
+_TRACING = threading.RLock()
 _PLANS: "weakref.WeakKeyDictionary[Any, Planned]" = weakref.WeakKeyDictionary()
 # The first two are for debugging, which needs JAX's own dispatch. The rest change a program.
 _SETTINGS = ["jax_disable_jit", "jax_debug_nans", "jax_enable_x64", "jax_default_matmul_precision"]
@@ -95,7 +97,9 @@ class Program:
         # JAX's caches then let go of the program, along with this copy of the function.
         copy = functools.wraps(self._function)(lambda *given: self._function(*given))
         jitted = jax.jit(copy, static_argnums=self._static, compiler_options=options)
-        lowered = jitted.lower(*arguments)
+        with _TRACING:
+            traced = jitted.trace(*arguments)
+        lowered = traced.lower()
         # Compiling for a GPU tries kernels out on arrays of full size.
         with reserved(device_of(arguments), plan().budget):
             return lowered.compile()

@@ -323,3 +323,25 @@ def test_recovery_with_tastes_memory_classes_and_the_sampler(tmp_path):
     truth = OF_BUDGET | GAMMAS | {"feat[class1]": 1, "feat[class2]": -0.5, "membership[class2]": -1}
     del truth["feat"]
     assert_recovers(fit(classes, baskets(drawn(classes, truth, rows)), starts=2), truth)
+
+
+@pytest.mark.recovery
+def test_the_command_line_fits_the_same_model(tmp_path):
+    from dchoice.cli import main
+
+    rows = sample("hybrid", people=100)[2]
+    rows.to_csv(path := tmp_path / "rows.csv", index=False)
+    flags = "--alternative brand --choice quantity --response quantities --formula feat --mdcev"
+    main(
+        [
+            "fit",
+            str(path),
+            *flags.split(),
+            "price=price",
+            "budget=income",
+            "--save",
+            str(tmp_path / "fit"),
+        ]
+    )
+    expected = fit(dc.Model("feat", rule=MDCEV("price", "income")), baskets(rows))
+    assert dc.load(tmp_path / "fit").loglik == pytest.approx(expected.loglik)
