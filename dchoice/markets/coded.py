@@ -147,7 +147,9 @@ class CodedAggregate:
         part = self.heterogeneity.part
         means, names = Means(columns, part.means.shifts), part.distributions
         names += ("",) * (columns - len(names))
-        tastes = dataclasses.replace(part, means=means, distributions=names, first=means.size)
+        tastes = dataclasses.replace(
+            part, means=means, distributions=names, shapes=names, first=means.size
+        )
         return Composition(Linear(columns), tastes, (), Gumbel())
 
     def fit_work(self, design: MarketDesign) -> float:

@@ -280,7 +280,9 @@ class ChoiceAnalysis(Decisions):
     def _sample_facts(self) -> dict[str, str]:
         sample = self._sample
         response = self._coded.coding.response
-        kind = f"sets of {response}" if response in ("counts", "shares") else "choices"
+        kind = (
+            f"sets of {response}" if response in ("counts", "shares", "quantities") else "choices"
+        )
         occasions = sample.get("counted_occasions", sample["occasions"])
         size = f"{sample['people']:,} people, {occasions:,} {kind}"
         return {"Sample": f"{size}, weighted" if sample["weighted"] else size}
