@@ -4,6 +4,7 @@ import os
 import sys
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
@@ -25,6 +26,13 @@ import jax  # noqa: E402
 # Tracing makes many objects and little garbage, and records a traceback for each operation.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    repeated = set(Path(__file__).with_name("repeated.txt").read_text("utf-8").splitlines())
+    for item in (item for item in items if item.nodeid in repeated):
+        item.add_marker(pytest.mark.recovery)
 
 
 @pytest.fixture

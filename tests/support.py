@@ -23,8 +23,6 @@ from dchoice.runtime.compilation import Program
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 BRANDS = ["a", "b", "c"]
-# JAX after 0.10 compiles slower, so there the broadest files are left out of `make test`.
-BROAD = [pytest.mark.slow] * (jax.__version_info__ >= (0, 11))
 
 
 def shared(name):

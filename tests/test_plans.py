@@ -17,9 +17,9 @@ from dchoice.runtime import plans, settings
 from dchoice.runtime.compilation import Program
 from tests.families import MODELS, NORMAL, data_of, fit_of, options_of, usual_fit
 from tests.markets import made_up as markets
-from tests.support import BROAD, cases, counted, fit, fitted_likelihood, small_panel
+from tests.support import cases, counted, fit, fitted_likelihood, small_panel
 
-pytestmark = [*BROAD, pytest.mark.usefixtures("unoptimised")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 slow = pytest.mark.slow
 QUIET, PANEL = {"progress": False}, data_of("mixed")
 FAMILIES = [name for name in MODELS if name not in ("hotz-miller", "hierarchical")]

@@ -13,9 +13,9 @@ import pytest
 import dchoice as dc
 from tests.choice.analysis import oracle
 from tests.choice.analysis.oracle import Truth
-from tests.support import BROAD, cases, held_at
+from tests.support import cases, held_at
 
-pytestmark = BROAD
+pytestmark = pytest.mark.slow
 PANEL = dc.ChoicePanel.from_long(oracle.table(), weight="weight", outside="none")
 FORMULA, DRAWS = "price + feat + size", 64
 NESTS = {"ab": ["a", "b"]}

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import dchoice as dc
-from tests.support import BROAD, fit
+from tests.support import fit
 
-pytestmark = BROAD
+pytestmark = pytest.mark.slow
 SEEDS = [1, 2]
 HOUSEHOLDS, PEOPLE, TRIPS = 50, 90, 6
 CURVED, PLAIN = "price * feat + x + I(x**2)", "price + feat + x"
