@@ -115,7 +115,7 @@ def check_seed(seed: Any) -> int:
 
 def check_level(level: float) -> None:
     """Refuse a confidence level that is not a probability."""
-    if not 0 < level < 1:
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise DchoiceError(f"`level` must lie between 0 and 1, such as 0.95; got {level!r}.")
 
 

@@ -37,6 +37,7 @@ from dchoice.kernels.draws import uniforms as sequence
 
 # Each block of a person's points suits their first answers, as many as all of them to this power.
 _PREFIXES = 0, 0.25, 0.45, 0.62, 0.77, 0.9, 1, 1
+BLOCKS = len(_PREFIXES)
 # The points of a rule's shocks that go with each of a sampler's draws of a household.
 SHOCKS = 64
 
@@ -164,7 +165,7 @@ class ChoiceDemand(DemandFunction):
         moved = (points.astype(dtype) + jax.random.uniform(key, (count, 1), dtype)) % 1
         return jnp.maximum(moved, jnp.finfo(dtype).epsneg)[None]
 
-    def posterior(self, theta: Theta, past: ChoiceSets, draws: Draws) -> Float[Array, " entries"]:
+    def posterior(self, theta: Theta, past: ChoiceSets, draws: Draws) -> tuple[Array, ...]:
         """After a person's choices: their log probability, each class's, means and variances.
 
         The moments are those of any lasting errors, and then of the random tastes.
@@ -186,13 +187,11 @@ class ChoiceDemand(DemandFunction):
         squares = (values - mean[:, None]) ** 2 + within[..., None]
         evidence = self._evidence(theta, past, standing.log_weights[:, -1:])
         variances = jnp.einsum("ckr,cr->k", squares, weights)
-        return jnp.hstack([evidence, weights.sum(axis=1), mean, variances])
+        return evidence, weights.sum(axis=1), mean, variances
 
-    def loglik(self, theta: Theta, past: ChoiceSets, draws: Draws, first: Int[Array, ""]) -> Array:
-        """The log probability of a person's answers before occasion `first`, and of the rest."""
-        totals = self._evidence(theta, past, self._stand(theta, past, draws).log_weights)
-        before = jnp.where(first > 0, totals[first], 0)
-        return jnp.stack([before, totals[-1] - before])
+    def log_evidence(self, theta: Theta, past: ChoiceSets, draws: Draws) -> Float[Array, " rows"]:
+        """The log probability of a person's answers before each occasion, and then of all."""
+        return self._evidence(theta, past, self._stand(theta, past, draws).log_weights)
 
     def _evidence(self, theta: Theta, past: ChoiceSets, log_weights: Array) -> Array:
         shares = self.model.log_shares(theta, past.traits)

@@ -107,7 +107,7 @@ class MarketFit(MarketOutcomes, Fit):
 
     @in_own_precision
     def marginal_effects(
-        self, variable: str, markets: MarketPanel | None = None, level: float = 0.95
+        self, variable: str, markets: MarketPanel | None = None, level: float | None = 0.95
     ) -> pd.DataFrame:
         """The average effect of each product's variable on each share, with the shocks held."""
         warn_if_solved(markets)
@@ -120,7 +120,7 @@ class MarketFit(MarketOutcomes, Fit):
         changed: MarketPanel | None = None,
         markets: MarketPanel | None = None,
         price: str = "price",
-        level: float = 0.95,
+        level: float | None = 0.95,
         *,
         received: bool | None = None,
     ) -> pd.Series:

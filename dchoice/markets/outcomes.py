@@ -160,7 +160,7 @@ class MarketOutcomes(MarketResult):
         costs: Any = None,
         by: Names = None,
         only: Names = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         method: str = "delta",
         draws: int = 500,
         seed: int = 0,
@@ -175,12 +175,13 @@ class MarketOutcomes(MarketResult):
             costs: Any that are known without error. The others are implied.
             by: Columns to group the rows by, such as the firm, the period or the product.
             only: The outcomes to give.
-            level: The intervals' coverage.
+            level: The intervals' coverage. With None, only the estimates are worked out.
             method: "delta", or "simulation" for the quantiles over draws of the parameters.
             draws, seed: For that.
         """
         _check(level, method := self._method(method), draws, seed, costs, markets)
-        firms, sample = self._firms(firms), self._observed(markets, method == "delta")
+        with_slopes = method == "delta" and level is not None
+        firms, sample = self._firms(firms), self._observed(markets, with_slopes)
         outcomes = Outcomes(self._side(sample, firms, price, "slopes"), None, costs)
         quantity = outcomes.quantity(only, by, self._price(price, firms))
         return self._intervals(quantity, level, method, draws, seed)
@@ -200,7 +201,7 @@ class MarketOutcomes(MarketResult):
         costs: Any = None,
         by: Names = None,
         only: Names = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         method: str = "delta",
         draws: int = 500,
         seed: int = 0,
@@ -221,7 +222,8 @@ class MarketOutcomes(MarketResult):
             markets, price, costs, by, only, level, method, draws, seed: As for `outcomes`.
         """
         _check(level, method := self._method(method), draws, seed, costs, markets)
-        firms, sample = self._firms(firms), self._observed(markets, method == "delta")
+        with_slopes = method == "delta" and level is not None
+        firms, sample = self._firms(firms), self._observed(markets, with_slopes)
         price = self._price(price, firms)
         before = self._side(sample, firms, price, "search")
         if isinstance(new_firms, str):
@@ -231,10 +233,10 @@ class MarketOutcomes(MarketResult):
             after = before._replace(ownership=Ownership.of(sample.design, new_firms))
         else:
             sample.design.markets.require_scenario(table_of(changed))
-            later = self._demand(changed, True, method == "delta")
+            later = self._demand(changed, True, with_slopes)
             after = self._side(later, new_firms, price, "search")
         outcomes = Outcomes(before, after, costs, cost_factor, cost_change, bounds)
-        if before.is_kinked and method == "delta":
+        if before.is_kinked and with_slopes:
             warn(
                 f"Utility has a kink in {price!r}, so a price may jump to another peak of profit "
                 "as the parameters move, and the delta method's errors may be far too small. "
@@ -245,7 +247,7 @@ class MarketOutcomes(MarketResult):
         return table
 
     def _gain_in_equilibrium(
-        self, changed: MarketPanel, price: str, level: float
+        self, changed: MarketPanel, price: str, level: float | None
     ) -> pd.Series | None:
         """The consumers' gain from a panel that `equilibrium` made of the implied costs.
 
@@ -327,9 +329,9 @@ class MarketOutcomes(MarketResult):
         return given
 
     def _intervals(
-        self, quantity: Quantity, level: float, method: str, draws: int, seed: int
+        self, quantity: Quantity, level: float | None, method: str, draws: int, seed: int
     ) -> pd.DataFrame:
-        if method == "delta" or quantity.drawn is None:
+        if method == "delta" or quantity.drawn is None or level is None:
             return self._table(quantity, level, method)
         drawn = quantity.drawn(self._theta_draws(draws, seed), seed)
         with collected_warnings():  # Lost draws have had theirs.
@@ -348,9 +350,9 @@ def warn_if_solved(*panels: MarketPanel | None) -> None:
 
 
 def _check(
-    level: float, method: str, draws: int, seed: int, costs: Any, markets: MarketPanel | None
+    level: float | None, method: str, draws: int, seed: int, costs: Any, markets: MarketPanel | None
 ) -> None:
-    errors.check_level(level)
+    errors.check_level(0.95 if level is None else level)
     errors.check_count("draws", draws, least=2)
     errors.check_seed(seed)
     if method == "delta":

@@ -95,13 +95,15 @@ class MarketPosterior(MarketOutcomes, SampledResult):
         super()._method(given)
         return "simulation"
 
-    def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
+    def _uncertain(self, quantity: Quantity, level: float, method: str | None) -> pd.DataFrame:
         count = _COSTLY if quantity.is_costly else self._sampled.diverging.size
         return self._intervals(quantity, level, method, count, 0)
 
     def _intervals(
-        self, quantity: Quantity, level: float, method: str, draws: int, seed: int
+        self, quantity: Quantity, level: float | None, method: str | None, draws: int, seed: int
     ) -> pd.DataFrame:
+        if level is None:
+            return self._table(quantity, None)
         thetas = self._theta_draws(draws, seed)
         if quantity.drawn is None:
             return warned(

@@ -333,9 +333,9 @@ class Fit(Result):
         variances = np.diag(estimate.delta_method(estimate.jacobian, self._kind(kind)))
         return np.where(estimate.fixed, np.nan, np.sqrt(np.maximum(variances, 0)))
 
-    def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
+    def _uncertain(self, quantity: Quantity, level: float, method: str | None) -> pd.DataFrame:
         index, theta = quantity.index, self._theta
-        if not self._estimate.covariances:
+        if not (method and self._estimate.covariances):
             estimates = pd.Series(quantity.at(self._thetas)[0], index)
             return wald_table(estimates, estimates * np.nan, level)
         if method == "simulation":

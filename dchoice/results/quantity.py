@@ -11,11 +11,14 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from dchoice import runtime
+from dchoice.errors import collected_warnings, warn
 from dchoice.estimation.likelihood import Theta
 
 Thetas = Float[np.ndarray, "draws size"]
 Totals = Float[np.ndarray, "draws *shape"]
 Values = Float[np.ndarray, "draws rows"]
+# How many units a sum's simulation error is told from.
+CHECKED = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Quantity:
         drawn: For numbers that are uncertain even given theta, as through a Kalman filter's states:
             it draws them at some thetas, from a seed. The derivatives of `measure` then go on past
             theta's, in independent standard normal errors.
+        is_simulated: Whether `measure` ends in `CHECKED` independent parts of its simulation error.
     """
 
     index: pd.Index
@@ -43,6 +47,24 @@ class Quantity:
     limits: tuple[Any, Any] = (-np.inf, np.inf)
     is_costly: bool = True
     drawn: Callable[[Thetas, int], Values] | None = None
+    is_simulated: bool = False
+
+    def watched(self) -> tuple["Quantity", Float[np.ndarray, " rows"]]:
+        """The plain quantity, and the simulation errors, which are filled in as it is measured."""
+        errors = np.zeros(len(self.index))
+
+        def measure(thetas: Thetas, slopes: bool) -> Totals:
+            totals = self.measure(thetas, slopes)
+            moved = totals[..., 0] + np.moveaxis(totals[..., -CHECKED:], -1, 0)
+            with collected_warnings():
+                numbers = np.array([self._finished(k) for k in (*moved, totals[..., 0])])
+            moves = np.median(np.nan_to_num(numbers[:-1] - numbers[-1]), axis=1)
+            errors[:] = np.linalg.norm(moves, axis=0)
+            return totals[..., :-CHECKED]
+
+        if not self.is_simulated:
+            return self, errors
+        return dataclasses.replace(self, measure=measure, is_simulated=False), errors
 
     def at(self, thetas: Thetas) -> Values:
         """The numbers at each theta."""
@@ -59,6 +81,20 @@ class Quantity:
     def _finished(self, totals: Totals) -> Values:
         with np.errstate(all="ignore"):
             return self.finish(totals)
+
+
+def with_simulation_error(
+    table: pd.DataFrame, errors: np.ndarray, estimates: Any, std_errors: Any = np.nan
+) -> pd.DataFrame:
+    """The table with the largest of the errors in its `attrs`, after a warning if they matter."""
+    table.attrs["simulation_error"] = largest = float(errors.max(initial=0))
+    matters = errors > 0.01 * np.nan_to_num(np.abs(estimates)).max(initial=0)
+    if (matters & ~(4 * errors < std_errors)).any():
+        warn(
+            f"These numbers are noisy: their simulation error is up to {largest:.2g}. Pass more "
+            "`draws`, such as 16384."
+        )
+    return table
 
 
 def with_derivatives(

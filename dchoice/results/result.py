@@ -10,11 +10,12 @@ import pandas as pd
 
 from dchoice import runtime
 from dchoice.errors import DchoiceError, check_level, check_option, check_part
+from dchoice.estimation.inference.intervals import estimates_only
 from dchoice.results import storage
 from dchoice.results.exhibit import Exhibit
 from dchoice.results.layout import Arranger, Column, Layout
 from dchoice.results.protocols import CodedSpec, HasTastes
-from dchoice.results.quantity import Quantity, Thetas
+from dchoice.results.quantity import Quantity, Thetas, with_simulation_error
 from dchoice.spec import Spec, completed, from_plain, to_plain
 from dchoice.tables import Report
 
@@ -66,7 +67,7 @@ class Result(Report):
         self,
         price: str = "price",
         panel: Any = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         *,
         method: str = "delta",
         statistic: str | float | Sequence[float] | None = None,
@@ -79,7 +80,7 @@ class Result(Report):
         Args:
             price: The column of money.
             panel: The rows and people to average over; by default the estimation sample.
-            level: The intervals' coverage.
+            level: The intervals' coverage. With None, only the estimates are worked out.
             method: As for `Fit.derived`. A posterior always uses its draws.
             statistic: Over people: "median", "mean", a probability or a list of them. By default
                 it is the median over continuous tastes, and the mean of that over classes.
@@ -96,7 +97,7 @@ class Result(Report):
         return self._table(values, level, method)
 
     @in_own_precision
-    def taste_moments(self, panel: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def taste_moments(self, panel: Any = None, level: float | None = 0.95) -> pd.DataFrame:
         """The mean and sd over people of each coefficient that varies, on its own scale."""
         return self._table(self._consumers(panel).taste_moments(), level)
 
@@ -154,18 +155,25 @@ class Result(Report):
         """Draws of theta from its sampling or posterior distribution."""
 
     @abc.abstractmethod
-    def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
-        """A table like `tidy`."""
+    def _uncertain(self, quantity: Quantity, level: float, method: str | None) -> pd.DataFrame:
+        """A table like `tidy`. Without a `method`, only its estimates are wanted."""
 
     @property
     def _setting(self) -> dict[str, Any]:
         """What records the estimation's "dtype" and "device". Older files may lack them."""
         return self._sample
 
-    def _table(self, quantity: Quantity, level: float, method: str = "delta") -> pd.DataFrame:
-        check_level(level)
+    def _table(
+        self, quantity: Quantity, level: float | None, method: str = "delta"
+    ) -> pd.DataFrame:
+        """Without a `level`, the table has only the estimates filled in."""
+        check_level(0.95 if level is None else level)
         check_option("`method`", method, ("delta", "simulation"))
-        table = self._uncertain(quantity, level, method)
+        plain, errors = quantity.watched()
+        table = self._uncertain(plain, level or 0.95, method if level else None)
+        if quantity.is_simulated:
+            with_simulation_error(table, errors, table["estimate"], table["std_error"].to_numpy())
+        table = estimates_only(table) if level is None else table
         return table.rename_axis(columns=quantity.statistic and quantity.statistic())
 
     def _consumers(self, panel: Any) -> HasTastes:

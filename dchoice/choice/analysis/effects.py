@@ -9,7 +9,9 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from dchoice import runtime
+from dchoice.choice.analysis.gains import is_crossed
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
+from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.data.formula.recoding import slopes_in
 from dchoice.data.formula.variables import Coded
 from dchoice.results.quantity import Quantity, Thetas, Totals, Values
@@ -33,6 +35,34 @@ def _slopes(unit: Unit, slopes: Coded, movers: Movers, lasting: bool) -> Array:
     steps = np.eye(len(movers), dtype=sets.x.dtype)
     level, along = jax.linearize(total, 0 * steps[0])
     return jnp.vstack([runtime.map_rows(along, steps), level])
+
+
+def _logit_slopes(unit: Unit, slopes: Coded, movers: Movers) -> Array:
+    """`_slopes` by one matrix product, for a logit in which each mover moves one utility alone."""
+    sets, held = unit.sets, unit.after(unit.sets)
+    at, moves = jax.jvp(
+        lambda x: held(sets._replace(x=x)), (sets.x,), (slopes.x.astype(sets.x.dtype),)
+    )
+    chances = jax.vmap(lambda u: Gumbel().probabilities(unit.theta, u, sets.available, None))(
+        at.utilities
+    )
+    weighted = chances * (at.weights * unit.weights[:, None])[:, :, None]
+    crossed = jnp.einsum("ctkr,ctjr->kj", weighted * moves.utilities, chances)
+    others = crossed * ~np.eye(len(crossed), dtype=bool)
+    table = jnp.diag(others.sum(axis=1)) - others
+    return jnp.vstack([movers @ table, unit.weights @ at.probabilities])
+
+
+def _effect(sample: Sample, slopes: Coded, movers: Movers, lasting: bool) -> tuple[Measure, int]:
+    """The measure of `_slopes`, and how often it evaluates demand."""
+    model, moved = sample.model, slopes.x.any(axis=(0, 1))
+    is_logit = type(model.rule) is Gumbel and sample.outcome == "probability"
+    is_flow = len(model.flow().terms) == len(model.terms) and model.written_rule is None
+    is_tied = is_crossed(model, moved) or model.foresees_prices or slopes.traits.any()
+    is_tied |= lasting or any(part.follows_columns for part in model.terms)
+    if is_logit and is_flow and not is_tied and len(movers) > 1:
+        return Measure(_logit_slopes, movers), 2
+    return Measure(_slopes, movers, lasting=lasting), 2 + len(movers)
 
 
 def _contrasts(unit: Unit, low: Coded, high: Coded, movers: Movers) -> Array:
@@ -59,14 +89,14 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
     movers = sample.movers(as_trait)
     axes = {} if as_trait else {f"{name} of": sample.brands}
     if levels is None:
-        effect = Measure(_slopes, movers, lasting=False)
-        cases = [_inputs(slopes_in(variables, name))]
+        effect, times = _effect(sample, moves := slopes_in(variables, name), movers, False)
+        cases = [_inputs(moves)]
     else:
-        effect = Measure(_contrasts, movers)
+        effect, times = Measure(_contrasts, movers), 2 * len(movers)
         cases = [_inputs(*variables.ends(name, levels[0], level)) for level in levels[1:]]
         axes |= {} if levels == [0, 1] else {name: pd.Index(levels[1:])}
     axes[f"{sample.outcome} of"] = sample.outcomes
-    sums = [Aggregator(sample, f"Effects of {name}", effect, k, 2 * len(movers)) for k in cases]
+    sums = [Aggregator(sample, f"Effects of {name}", effect, k, times) for k in cases]
 
     def add_up(members: Members, tables: np.ndarray) -> np.ndarray:
         return sample.add_up(members, tables[:, : len(movers)]) / sample.weights.sum()
@@ -82,7 +112,7 @@ def marginal_effects(sample: Sample, name: str) -> Quantity:
         codes = [first, *(np.resize(range(len(k)), len(first)) for k in within), second]
         index = pd.MultiIndex(labels, codes, names=list(axes))
     index = index if len(axes) > 1 else index.get_level_values(0)
-    return Quantity(index, measure, lambda totals: totals.reshape(len(totals), -1))
+    return Quantity(index, measure, lambda t: t.reshape(len(t), -1), is_simulated=sample.is_checked)
 
 
 def elasticities(sample: Sample, name: str, lasting: bool, fresh_draws: bool = False) -> Quantity:
@@ -94,14 +124,15 @@ def elasticities(sample: Sample, name: str, lasting: bool, fresh_draws: bool = F
     as_trait = bool(slopes.traits.any() or slopes.x[..., personal].any()) and len(sample.brands) > 1
     as_trait |= sample.model.written_rule is not None and variables.is_trait(name)
     movers, brands = sample.movers(as_trait), ["all"] if as_trait else sample.brands
-    effect, times = Measure(_slopes, movers, lasting=lasting), 2 + len(movers)
+    effect, times = _effect(sample, slopes, movers, lasting)
     sums = Aggregator(sample, "Elasticities", effect, _inputs(slopes), times, fresh_draws)
 
     def finish(totals: Totals) -> Values:
         return (totals[:, :-1] / totals[:, -1:]).swapaxes(1, 2).reshape(len(totals), -1)
 
     index = pd.MultiIndex.from_product([sample.outcomes, brands])
-    return Quantity(index.rename(["demand for", f"{name} of"]), sums.total, finish)
+    index = index.rename(["demand for", f"{name} of"])
+    return Quantity(index, sums.total, finish, is_simulated=sample.is_checked)
 
 
 def _inputs(*changes: Coded) -> Callable[[Members, Rows], tuple[Coded, ...]]:

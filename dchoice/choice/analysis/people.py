@@ -1,8 +1,9 @@
 """A choice model's demand on a panel of people."""
 
+import copy
 import dataclasses
 import functools
-from typing import final
+from typing import Self, final
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from jaxtyping import Bool, PyTree
 from dchoice import runtime
 from dchoice.choice.analysis.sample import Members, Rows, Sample
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.demand import ChoiceDemand, Draws
+from dchoice.choice.demand import BLOCKS, ChoiceDemand, Draws
 from dchoice.choice.part import ChoiceSets
 from dchoice.data.choices.grid import Grid
 from dchoice.data.coding.design import Design, aligned
@@ -27,8 +28,6 @@ _PATHS = 2**14
 # least so many a person. Weights that follow a past leave only some of them.
 _ALL_POINTS = {"population": 2**21, "person": 2**21, "paths": 2**22}
 _FEWEST = {"population": 32, "person": 256, "paths": 64}
-# Conditioning places a person's points in so many blocks.
-_BLOCKS = 8
 
 
 @final
@@ -41,7 +40,7 @@ class People(Sample):
         whose: See `ChoiceDemand`. None is for the observed states, and with memory the tastes
             that go with them.
         seed: Fixes the points.
-        summed: Whether only sums over people are wanted.
+        summed: Whether only sums over people are wanted. They come with simulation errors.
         passes: Over how many thetas the results will be averaged.
         points: About how many a person has, if not as many as those call for.
     """
@@ -71,20 +70,27 @@ class People(Sample):
         self.is_conditioned = whose == "person"
         self.follows_past = whose == "person" and bool(model.latent or model.classes)
         by_occasion = model.normals + model.uniforms(len(self.outcomes))
-        self._dimensions = model.latent + int(design.lengths.max()) * by_occasion
+        # Without a past to follow, all occasions share the variables that leave nothing behind.
+        is_shared = whose == "population" and not model.lasting_normals
+        self._by_turn = by_occasion * (not is_shared)
+        self._once = model.latent + by_occasion * is_shared
         self._is_shifted = summed or bool(points) or (whose != "population" and by_occasion > 0)
         # Quantities have long tails, so that shared points would leave the same error for everyone.
         self._is_shifted |= model.counts_units and by_occasion > 0
         most = _PATHS if whose == "paths" else _POINTS_BY_OCCASION if by_occasion else _POINTS
         wanted = _ALL_POINTS[whose] / len(design.chosen) if summed else most
-        self._points = 2 ** int(np.log2(points or np.clip(wanted / passes, _FEWEST[whose], most)))
-        self.is_exact = not self._dimensions and whose != "paths"
+        self.points = 2 ** int(np.log2(points or np.clip(wanted / passes, _FEWEST[whose], most)))
+        self.is_exact = not (model.latent or by_occasion) and whose != "paths"
         if whose == "person":
-            self._points = max(self._points, _BLOCKS)
+            self.points = max(self.points, BLOCKS)
         if self.is_exact:
-            self._points = 1
-        self.work = len(design.alternatives) * self._points * max(1, len(self.class_names))
-        self.work *= (1 + model.work) * max(1, 3 * model.rule.uniforms)
+            self.points = 1
+        self.is_checked = summed and not self.is_exact
+        self.fewest = self.points if points else _FEWEST[whose]
+        cells = len(self.outcomes) * (1 + model.work) * max(1, 3 * model.rule.uniforms)
+        if law := sum(part.term._first_work for part in model.terms):
+            cells = (cells + int(law / self.lengths.mean())) * len(self.brands)
+        self.work = cells * self.points * max(1, len(self.class_names))
         self.outcome = "units" if model.counts_units else "probability"
         self.work *= min(model.repeats, 8) if whose == "person" else 1
         if model.answer is not None and whose == "person":
@@ -95,15 +101,21 @@ class People(Sample):
         assert self._grid is not None
         return self._coded.variables(self._grid, self.design)
 
+    def at_points(self, points: int) -> Self:
+        other = copy.copy(self)
+        other.points, other.work = points, self.work * points // self.points
+        return other
+
     def demand(self, turn: int) -> ChoiceDemand:
-        seed, dimensions = self.seed + turn, self._dimensions
-        points = lattice("sobol", seed, np.zeros(1, int), dimensions, self._points)[0]
+        seed, dimensions = self.seed + turn, self._once + self._by_turn * int(self.lengths.max())
+        points = lattice("sobol", seed, np.zeros(1, int), dimensions, self.points)[0]
         inside = self.design.inside
         return ChoiceDemand(self.model, points, inside, np.uint32(seed % 2**32), self._whose)
 
     def unit(self, members: Members) -> tuple[ChoiceSets, PyTree]:
         sets = self.model.choice_sets(self.design, members)
-        shifts = lattice("random", self.seed, members, self._dimensions, 1)[..., 0]
+        dimensions = self._once + self._by_turn * sets.available.shape[1]
+        shifts = lattice("random", self.seed, members, dimensions, 1)[..., 0]
         return sets, Draws(members, shifts * self._is_shifted)
 
     def rows_of(self, members: Members) -> tuple[Rows, Bool[np.ndarray, "members occasions"]]:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -13,7 +14,7 @@ from dchoice.choice.analysis.people import People
 from dchoice.choice.analysis.runs import Pooled, Run, Table, pooled
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Sample, Unit
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.demand import ChoiceDemand
+from dchoice.choice.demand import BLOCKS, ChoiceDemand
 from dchoice.choice.part import ChoiceSets
 from dchoice.choice.rules.probit import NormalErrors
 from dchoice.data.choices.grid import Grid
@@ -27,29 +28,60 @@ Scenario = Callable[[Members], ChoiceSets] | None
 # The simulation errors that are aimed at: of a probability, of a person's log-likelihood, and of
 # their tastes in the sds that their past leaves.
 _PROBABILITY, _LOGLIK, _TASTE = 0.02, 0.1, 0.1
+# The utilities of one person that are held at once, and the fewest points that are taken together.
+_AT_ONCE, _LEAST_PIECE = 2**20, 32
 
 
-def probabilities(
-    sample: Sample, thetas: Thetas, scenario: Scenario = None, with_evidence: bool = False
-) -> Float[np.ndarray, "occasions alternatives"]:
-    """Those of a scenario's choice sets, or else of the sample's, averaged over the thetas.
+def probabilities(sample: Sample, thetas: Thetas) -> Float[np.ndarray, "occasions alternatives"]:
+    """Those of a sample's choice sets, averaged over the thetas."""
+    return _predicting(sample, None).by_occasion(thetas)[:, 1:]
 
-    `with_evidence`, a first column has the log probability of the answers before the occasion.
-    """
+
+def population_probabilities(people: People, thetas: Thetas) -> Pooled:
+    """`probabilities`, with their simulation error."""
+    table = probabilities(people, thetas)
+    error = 0.0 if people.is_exact else _predicting(people, None).error_by_occasion(thetas, 1)
+    return Pooled(table, table[None][:0], error)
+
+
+def _predicting(sample: Sample, scenario: Scenario) -> Aggregator:
+    """Its first column has the log probability of the answers before each occasion."""
 
     def inputs(members: Members, _: np.ndarray) -> tuple:
         return (scenario and scenario(members),)
 
-    measure = Measure(_probabilities, with_evidence=with_evidence)
-    return Aggregator(sample, "Predicting", measure, inputs, fresh_draws=True).by_occasion(thetas)
+    return Aggregator(sample, "Predicting", Measure(_probabilities), inputs, fresh_draws=True)
 
 
-def _probabilities(unit: Unit, scenario: ChoiceSets | None, with_evidence: bool) -> Array:
-    demand = unit.after(unit.sets)(scenario or unit.sets)
-    table, evidence = demand.probabilities, demand.log_evidence
-    if evidence is None or not with_evidence:
-        return table
-    return jnp.column_stack([jnp.broadcast_to(evidence, len(table)), table])
+def _probabilities(unit: Unit, scenario: ChoiceSets | None) -> Array:
+    def run(unit: Unit) -> tuple[Array, Array]:
+        demand = unit.after(unit.sets)(scenario or unit.sets)
+        evidence = 0.0 if demand.log_evidence is None else demand.log_evidence
+        return jnp.broadcast_to(evidence, len(demand.probabilities)), demand.probabilities
+
+    return jnp.column_stack(_in_pieces(run, unit))
+
+
+def _in_pieces(run: Callable[[Unit], tuple[Array, Array]], unit: Unit) -> tuple[Array, Array]:
+    """A `Run` of one person. Over a long history it takes some of the points at a time."""
+    function = unit.function
+    if not isinstance(function, ChoiceDemand):
+        return run(unit)
+    dimensions, points = function.points.shape
+    wanted = unit.sets.available.size * points // _AT_ONCE
+    count = min(2 ** wanted.bit_length() // 2, points // _LEAST_PIECE)
+    is_resampled = function.model.lasting_normals or function.model.rule.uniforms
+    if count < 2 or (function.whose == "person" and is_resampled):
+        return run(unit)
+    pieces = function.points.reshape(dimensions, BLOCKS, count, -1).transpose(2, 0, 1, 3)
+
+    def of_piece(piece: Array) -> tuple[Array, Array]:
+        some = dataclasses.replace(function, points=piece.reshape(dimensions, -1))
+        return run(unit._replace(function=some))
+
+    logs, means = jax.lax.map(of_piece, pieces)
+    shares = jax.nn.softmax(logs, axis=0)[..., None]
+    return jax.nn.logsumexp(logs, axis=0) - float(np.log(count)), (shares * means).sum(axis=0)
 
 
 def considered(people: People, thetas: Thetas) -> Float[np.ndarray, "occasions alternatives"]:
@@ -67,7 +99,8 @@ def conditional_probabilities(runs: Runs, scenario: Scenario, rows: np.ndarray) 
     """`probabilities` on some occasions, given each person's earlier answers."""
 
     def run(number: int) -> Run:
-        table = probabilities(*runs(number), scenario, True)[rows]
+        people, thetas = runs(number)
+        table = _predicting(people, scenario).by_occasion(thetas)[rows]
         return table[:, 0], table[:, 1:]
 
     return pooled(run, np.asarray, _of_demand, runs(0)[0].is_exact)
@@ -110,7 +143,15 @@ def logliks(runs: Runs, firsts: np.ndarray) -> Pooled:
 
 
 def _loglik(unit: Unit[ChoiceDemand], first: Array) -> Array:
-    return unit.function.loglik(unit.theta, unit.sets, unit.draws, first)
+    """The log probability of the answers before the `first` occasion, and of the rest."""
+
+    def run(unit: Unit[ChoiceDemand]) -> tuple[Array, Array]:
+        totals = unit.function.log_evidence(unit.theta, unit.sets, unit.draws)
+        return totals[jnp.array([first, -1])], jnp.zeros((2, 0), totals.dtype)
+
+    before, whole = _in_pieces(run, unit)[0]
+    before = jnp.where(first > 0, before, 0)
+    return jnp.stack([before, whole - before])
 
 
 def posteriors(runs: Runs) -> list[Pooled]:
@@ -137,12 +178,20 @@ def posteriors(runs: Runs) -> list[Pooled]:
         slack = _TASTE * sds + 1e-3 * abs(means) + 1e-12
         return np.hstack([_PROBABILITY + 0 * shares, slack, slack])
 
-    values, jackknife = pooled(run, finish, tolerance, runs(0)[0].is_exact)
+    values, jackknife, _ = pooled(run, finish, tolerance, runs(0)[0].is_exact)
     return list(map(Pooled, parts(values), parts(jackknife)))
 
 
 def _posterior(unit: Unit[ChoiceDemand]) -> Array:
-    return unit.function.posterior(unit.theta, unit.sets, unit.draws)
+    classes = len(unit.function.model.log_shares(unit.theta, unit.sets.traits))
+
+    def run(unit: Unit[ChoiceDemand]) -> tuple[Array, Array]:
+        evidence, shares, means, variances = unit.function.posterior(*unit[1:4])
+        return evidence, jnp.hstack([shares, means, variances, means**2])[None]
+
+    evidence, (row,) = _in_pieces(run, unit)
+    means, variances, squares = jnp.split(row[classes:], 3)
+    return jnp.hstack([evidence, row[:classes], means, variances + (squares - means**2)])
 
 
 def random_labels(coded: CodedModel) -> list[str]:

@@ -103,6 +103,15 @@ class PriceGrid:
             now = values.numbers(present.iloc[[row]], price, lambda _: "the scenario")
             self._margins[row] = now[0] - unit_cost
 
+    @property
+    def coarse(self) -> Prices:
+        """The prices that a search starts with."""
+        low, high = self.prices[[0, -1]]
+        even = np.linspace(low, high, _COARSE)
+        if len(self.prices) <= _COARSE:
+            return even
+        return np.union1d(even.round(12), self.prices.round(12)).clip(low, high)
+
     def cases(self, prices: Prices) -> list[pd.DataFrame]:
         """The scenario at each price."""
         frame, name = self._products.frame, self._column
@@ -126,10 +135,7 @@ class PriceGrid:
             return Best(
                 self.prices[profits.mean(axis=0).argmax()], self.prices[profits.argmax(axis=1)]
             )
-        low, high = self.prices[[0, -1]]
-        coarse = np.linspace(low, high, _COARSE)
-        if len(self.prices) > _COARSE:
-            coarse = np.union1d(coarse.round(12), self.prices.round(12)).clip(low, high)
+        coarse, (low, high) = self.coarse, self.prices[[0, -1]]
         with runtime.precision():
             step = (high - low) * float(np.finfo(runtime.working_dtype()).eps) ** 0.25
         profits = profits_at(coarse)

@@ -17,10 +17,11 @@ _RUNS = 2, 4, 8, 16
 
 
 class Pooled(NamedTuple):
-    """The numbers from all the runs, and from all but each one."""
+    """The numbers from all the runs, and from all but each one; or else their typical `error`."""
 
     values: Table
     jackknife: Float[np.ndarray, "runs rows columns"]
+    error: float | None = None
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Pooled":
         """A function of the table, which must also take a leading axis."""
@@ -32,6 +33,11 @@ class Pooled(NamedTuple):
         """Each number's simulation error."""
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(self.jackknife.std(axis=0) * np.sqrt(len(self.jackknife) - 1))
+
+    @property
+    def typical_error(self) -> float:
+        """The root mean square of those."""
+        return float(np.sqrt((self.errors**2).mean())) if self.error is None else self.error
 
     def error_of_logs(self) -> float:
         """That of the sum of a column of people's log probabilities, with its bias.

@@ -1,7 +1,6 @@
 """The market simulator: shares in a scenario, from the population's tastes or each person's own."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -84,9 +83,12 @@ class Scenario:
         whose, passes = ("person", passes / 4) if self.follows_past else ("population", passes)
         return People(self.coded, None, self.design, whose, seed, True, passes, points)
 
-    def shares(self, seed: int, passes: int) -> Callable[[Thetas, bool], Totals]:
-        """The `Quantity.measure` of a table of cases by alternatives."""
-        drawn, people = self.drawn, self.people(seed, passes)
+    def shares(
+        self, seed: int, passes: int, points: int | None = None, is_checked: bool = True
+    ) -> "Shares":
+        """A table of cases by alternatives. Only if it `is_checked` has it simulation errors."""
+        drawn, people = self.drawn, self.people(seed, passes, points)
+        people.is_checked &= is_checked and drawn is None
 
         def inputs(members: Members, rows: Rows) -> tuple:
             personal = self.traits[members] if drawn is None else drawn.of(members)
@@ -96,10 +98,21 @@ class Scenario:
 
         if drawn is None:
             measure = Measure(_shares, at_one_point=self.draws_tastes)
-            return Aggregator(people, "Shares", measure, inputs, 1, self.draws_tastes).total
+            return Shares(Aggregator(people, "Shares", measure, inputs, 1, self.draws_tastes, True))
         people.work = drawn.work(people) * self._cases.shape[1]
-        sums = Aggregator(people, "Shares", Measure(_at_draws, drawn.thetas), inputs)
-        return lambda thetas, _: sums.total(thetas[:1], False)[0]
+        return Shares(Aggregator(people, "Shares", Measure(_at_draws, drawn.thetas), inputs), True)
+
+
+class Shares(NamedTuple):
+    """A `Quantity.measure`. If it `is_drawn`, the sums have a sampler's own thetas in them."""
+
+    sums: Aggregator
+    is_drawn: bool = False
+
+    def __call__(self, thetas: Thetas, slopes: bool) -> Totals:
+        if self.is_drawn:
+            return self.sums.total(thetas[:1], False)[0]
+        return self.sums.total(thetas, slopes)
 
 
 def last_turns(

@@ -79,7 +79,7 @@ def _under_budget(
         return (changed and changed(members),)
 
     sums = Aggregator(sample, "Consumer surplus", Measure(_compensation), inputs, 4)
-    return Quantity(pd.Index(labels), sums.total, finish)
+    return Quantity(pd.Index(labels), sums.total, finish, is_simulated=sample.is_checked)
 
 
 def consumer_surplus(
@@ -143,4 +143,4 @@ def consumer_surplus(
     is_change = np.bool_(changed is not None)
     measure = Measure(_surplus, movers[..., None], is_change, forgets=sample.follows_past)
     sums = Aggregator(sample, "Consumer surplus", measure, inputs, 2 + len(movers))
-    return Quantity(pd.Index(labels), sums.total, finish)
+    return Quantity(pd.Index(labels), sums.total, finish, is_simulated=sample.is_checked)

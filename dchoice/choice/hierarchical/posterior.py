@@ -215,7 +215,7 @@ class Posterior(ChoiceAnalysis, SampledResult):
             [by_size(theta, np.zeros(len(theta), bool)) for theta in some], some.shape
         )
 
-    def _uncertain(self, quantity: Quantity, level: float, method: str) -> pd.DataFrame:
+    def _uncertain(self, quantity: Quantity, level: float, method: str | None) -> pd.DataFrame:
         count = len(self._sampled.thetas)
         thetas = self._tabled_thetas if quantity.is_costly else self._theta_draws(count, 0)
         draws = pd.DataFrame(quantity.at(thetas), columns=quantity.index)

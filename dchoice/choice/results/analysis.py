@@ -16,10 +16,12 @@ from dchoice.choice.analysis.surplus import consumer_surplus
 from dchoice.choice.analysis.transitions import Transitions, count_transitions
 from dchoice.choice.analysis.willingness import Statistic, Valuation
 from dchoice.choice.results.decisions import Decisions
+from dchoice.choice.results.predictions import checked_draws
 from dchoice.data.choices.panel import ChoicePanel, grid_of
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed
 from dchoice.estimation.inference.intervals import wald_table
 from dchoice.results.first_stage import FirstStage
+from dchoice.results.quantity import with_simulation_error
 from dchoice.results.result import in_own_precision
 
 _ANSWERS = {
@@ -36,7 +38,9 @@ class ChoiceAnalysis(Decisions):
     """A result that predicts choices. Where `panel` is left out, it is the estimation sample."""
 
     @in_own_precision
-    def class_shares(self, panel: ChoicePanel | None = None, level: float = 0.95) -> pd.DataFrame:
+    def class_shares(
+        self, panel: ChoicePanel | None = None, level: float | None = 0.95
+    ) -> pd.DataFrame:
         """The share of people in each class or component, as a table like `tidy`."""
         names = self._classes
         return self._table(class_shares(self._consumers(panel).population, names), level)
@@ -46,7 +50,7 @@ class ChoiceAnalysis(Decisions):
         self,
         price: str = "price",
         panel: ChoicePanel | None = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         *,
         statistic: Statistic = None,
         received: bool | None = None,
@@ -69,7 +73,7 @@ class ChoiceAnalysis(Decisions):
         self,
         price: str = "price",
         panel: ChoicePanel | None = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         purchases: int = 10,
         *,
         statistic: Statistic = None,
@@ -84,14 +88,21 @@ class ChoiceAnalysis(Decisions):
 
     @in_own_precision
     def marginal_effects(
-        self, variable: str, panel: ChoicePanel | None = None, level: float = 0.95
+        self,
+        variable: str,
+        panel: ChoicePanel | None = None,
+        level: float | None = 0.95,
+        *,
+        draws: int | None = None,
     ) -> pd.DataFrame:
         """The average effect of a variable on each choice probability, with the past as observed.
 
         An attribute is changed for one alternative at a time, and a trait for all at once. A
         variable of zeros and ones goes from zero to one, and a category from its first level.
+        `level` and `draws` are as for `shares`.
         """
-        people = self._people(grid := self._grid(panel), self._coded.design(grid), None)
+        design = self._coded.design(grid := self._grid(panel))
+        people = self._people(grid, design, None, points=checked_draws(draws))
         return self._table(effects.marginal_effects(people, variable), level)
 
     @in_own_precision
@@ -100,16 +111,18 @@ class ChoiceAnalysis(Decisions):
         changed: ChoicePanel | None = None,
         panel: ChoicePanel | None = None,
         price: str = "price",
-        level: float = 0.95,
+        level: float | None = 0.95,
         *,
         received: bool | None = None,
         by_class: bool = False,
+        draws: int | None = None,
     ) -> pd.Series | pd.DataFrame:
         """The mean gain on an occasion from `changed`, in units of `price`, as a row like `tidy`'s.
 
         `changed` has the panel's occasions with other prices, attributes or alternatives. Without
         it, the result is the log-sum's level, which is a surplus only against an outside option.
         `received` is as for `willingness_to_pay`. `by_class` gives a table with each class's too.
+        `level` and `draws` are as for `shares`.
         """
         self._require_myopia("Consumer surplus")
         self._refuse_levels("Consumer surplus")
@@ -120,7 +133,7 @@ class ChoiceAnalysis(Decisions):
             design, scenario = scenario_of(coded, grid, grid_of(changed))
             self._check_scenario(grid_of(changed), panel)
             after = functools.partial(coded.composition.choice_sets, scenario)
-        people = self._people(grid, design, None)
+        people = self._people(grid, design, None, points=checked_draws(draws))
         table = self._table(consumer_surplus(people, after, price, received, by_class), level)
         return table if by_class else table.iloc[0]
 
@@ -191,12 +204,14 @@ class ChoiceAnalysis(Decisions):
         run: str = "short",
         seed: int = 0,
         level: float | None = None,
+        draws: int | None = None,
     ) -> pd.DataFrame:
         """The elasticity of each row's total demand in each column's `price`.
 
         The "short" run holds loyalty where it was. In the "long" run the change is permanent and
         loyalty adjusts over the panel's occasions. Without loyalty the two are equal. With a
-        `level`, the result is a table like `tidy`, with a row for each entry.
+        `level`, the result is a table like `tidy`, with a row for each entry. `draws` is as for
+        `shares`.
 
         Examples:
             >>> fit = dc.Logit("price + feat").fit(dc.datasets.catsup())
@@ -217,13 +232,16 @@ class ChoiceAnalysis(Decisions):
             )
         whose = "paths" if has_memory else "population"
         passes = len(thetas) if level is None else self._passes
-        people = self._people(grid, coded.design(grid), whose, seed=check_seed(seed), passes=passes)
+        options = {"seed": check_seed(seed), "passes": passes, "points": checked_draws(draws)}
+        people = self._people(grid, coded.design(grid), whose, **options)
         quantity = effects.elasticities(people, price, has_memory and run == "long", level is None)
         if level is not None:
             return self._table(quantity, level)
         rows, columns = (quantity.index.unique(k) for k in (0, 1))
-        values = self._centre(quantity.at(thetas), quantity.index)
-        return pd.DataFrame(values.reshape(len(rows), -1), rows, columns)
+        plain, errors = quantity.watched()
+        values = self._centre(plain.at(thetas), quantity.index)
+        table = pd.DataFrame(values.reshape(len(rows), -1), rows, columns)
+        return with_simulation_error(table, errors, values) if quantity.is_simulated else table
 
     def first_stage(self, term: str | None = None) -> FirstStage:
         """The regression of an endogenous term, by default the first, on the instruments.

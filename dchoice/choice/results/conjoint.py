@@ -12,9 +12,9 @@ from dchoice import runtime
 from dchoice.choice.analysis.differentiable import DifferentiableDemand, Layout
 from dchoice.choice.analysis.part_worths import part_worths, taste_quantiles
 from dchoice.choice.analysis.price_response import Measuring, PriceGrid, PriceResponse, Prices
-from dchoice.choice.analysis.simulator import Cases, HouseholdDraws, Scenario
+from dchoice.choice.analysis.simulator import Cases, HouseholdDraws, Scenario, Shares
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.results.predictions import Predictions
+from dchoice.choice.results.predictions import Predictions, checked_draws
 from dchoice.data.choices.copies import copied
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.panel import ChoicePanel, grid_of
@@ -23,7 +23,7 @@ from dchoice.data.coding.products import Products
 from dchoice.data.computed.links import Links
 from dchoice.data.formula.increments import attributes
 from dchoice.data.weights import written_out
-from dchoice.errors import DchoiceError, check_count, check_option, listing, warn_of_ignored
+from dchoice.errors import DchoiceError, check_option, listing, warn_of_ignored
 from dchoice.io.spelling import find
 from dchoice.results.quantity import Quantity, Totals, Values
 from dchoice.results.result import in_own_precision
@@ -43,11 +43,12 @@ class ConjointAnalysis(Predictions):
         self,
         scenario: Any = None,
         panel: ChoicePanel | None = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         *,
         tastes: str = "population",
         constants: Mapping[Any, Any] | None = None,
         outside: bool = True,
+        draws: int | None = None,
     ) -> pd.DataFrame:
         """Market shares of first choices, with their errors and intervals.
 
@@ -57,11 +58,13 @@ class ConjointAnalysis(Predictions):
             scenario: A frame with a row for each product, which a column `product` or its index
                 names. Or a panel, whose occasions are averaged; by default `panel` itself.
             panel: The people. They give their weights, any traits that a frame lacks, and pasts.
-            level: The intervals' coverage.
+            level: The intervals' coverage. With None, only the estimates are worked out.
             tastes: "population", or "individual" for each person's own, given their answers.
             constants: For each new brand of a frame: its constant, a known brand to borrow from,
                 or a pair of a known brand and what to add to that.
             outside: Whether a frame's products compete with the fit's outside option.
+            draws: Points a person. By default there are as many as the shares' precision calls
+                for, which `attrs["simulation_error"]` reports.
 
         Examples:
             >>> import pandas as pd
@@ -73,7 +76,7 @@ class ConjointAnalysis(Predictions):
             heinz32      0.61   0.55   0.67
             hunts32      0.39   0.33   0.45
         """
-        sales, is_good = self._sales(scenario, panel, tastes, constants, outside)
+        sales, is_good = self._sales(scenario, panel, tastes, constants, outside, draws)
         if not self._coded.composition.counts_units:
             return self._untested(sales, level)
 
@@ -91,21 +94,29 @@ class ConjointAnalysis(Predictions):
         self,
         scenario: Any = None,
         panel: ChoicePanel | None = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         *,
         tastes: str = "population",
         constants: Mapping[Any, Any] | None = None,
         outside: bool = True,
+        draws: int | None = None,
     ) -> pd.DataFrame:
         """The units of each product that a person buys on an occasion, on average.
 
         A choice is one unit, and an outside option has the chance that nothing is bought. The
         arguments are those of `shares`.
         """
-        return self._untested(self._sales(scenario, panel, tastes, constants, outside)[0], level)
+        sales, _ = self._sales(scenario, panel, tastes, constants, outside, draws)
+        return self._untested(sales, level)
 
     def _sales(
-        self, scenario: Any, panel: ChoicePanel | None, tastes: str, constants: Any, outside: bool
+        self,
+        scenario: Any,
+        panel: ChoicePanel | None,
+        tastes: str,
+        constants: Any,
+        outside: bool,
+        draws: int | None,
     ) -> tuple[Quantity, Bool[np.ndarray, " products"]]:
         """Those of a scenario, and which of them are no outside option."""
         check_option("`tastes`", tastes, ("population", "individual"))
@@ -125,9 +136,10 @@ class ConjointAnalysis(Predictions):
             market = self._facing(products, [products.frame], panel, tastes)
             labels, places = products.labels, products.places
         index, is_costly = pd.Index(labels, name="product"), len(market.design.chosen) > 64
-        measure = market.shares(self._sample["seed"], self._passes)
+        measure = market.shares(self._sample["seed"], self._passes, checked_draws(draws))
         limits = 0, np.inf if coded.composition.counts_units else 1
         sales = Quantity(index, measure, lambda t: t[:, 0, places], None, limits, is_costly)
+        sales = dataclasses.replace(sales, is_simulated=measure.sums.sample.is_checked)
         return sales, market.design.inside[places]
 
     def demand(
@@ -156,7 +168,7 @@ class ConjointAnalysis(Predictions):
             >>> demand.alternatives[3], bool(slope(3.0) < 0)
             ('hunts32', True)
         """
-        check_count("draws", 2 if draws is None else draws, least=2)
+        checked_draws(draws)
         coded = self._coded
         given = coded.coding.outside, coded.parameters, self._thetas
         with runtime.precision("float64"):
@@ -184,17 +196,19 @@ class ConjointAnalysis(Predictions):
         prices: Sequence[float],
         cost: float | Mapping[Any, float] = 0.0,
         panel: ChoicePanel | None = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         *,
         price: str = "price",
         tastes: str = "population",
         constants: Mapping[Any, Any] | None = None,
         outside: bool = True,
+        draws: int | None = None,
     ) -> PriceResponse:
         """Shares and profit as one product's price moves along a grid, and its best price.
 
         Args:
-            scenario, panel, level, tastes, constants, outside: As for `shares`, with a frame.
+            scenario: A frame of products.
+            panel, level, tastes, constants, outside, draws: As for `shares`.
             product: The label of the product. Its rivals keep their prices.
             prices: The grid.
             cost: Its unit cost; or by label, those of all the products whose profit counts.
@@ -212,17 +226,32 @@ class ConjointAnalysis(Predictions):
         links.warn_of_logarithm(price)
         links.warn_of_moving([price])
 
-        def measuring(prices: Prices) -> Measuring:
+        def tables(prices: Prices, points: int | None, is_checked: bool) -> list[Shares]:
             # A lasting shock, or a user's state, would move on from one occasion to the next.
             cases = grid.cases(prices)
             is_apart = model.normals + model.uniforms(1) or model.has_own_state
             groups = [[case] for case in cases] if is_apart else [cases]
             markets = [self._facing(products, group, panel, tastes) for group in groups]
-            measures = [market.shares(seed, self._passes) for market in markets]
+            return [market.shares(seed, self._passes, points, is_checked) for market in markets]
+
+        def joined(measures: list[Shares]) -> Measuring:
             return lambda *at: np.concatenate([measure(*at) for measure in measures], axis=1)
 
-        best = grid.search(measuring, self._tabled_thetas, coded.formulas.is_smooth_in(price))
-        quantity = grid.quantity(measuring, best)
+        # All the prices share the points that the coarse grid needs, so that profit is smooth.
+        first, thetas = tables(grid.coarse, checked_draws(draws), True)[0], self._tabled_thetas
+        if first.sums.is_refined(thetas):
+            first(thetas, False)
+        points, is_checked = first.sums.points or draws, first.sums.sample.is_checked
+
+        def measuring(prices: Prices) -> Measuring:
+            measures = tables(prices, draws, True)
+            for measure in measures:
+                measure.sums.points = points or measure.sums.sample.points
+            return joined(measures)
+
+        is_free = coded.formulas.is_smooth_in(price)
+        best = grid.search(lambda prices: joined(tables(prices, points, False)), thetas, is_free)
+        quantity = dataclasses.replace(grid.quantity(measuring, best), is_simulated=is_checked)
         return grid.report(
             self._untested(quantity, level), best, model.has_memory or model.has_own_state
         )
@@ -231,7 +260,7 @@ class ConjointAnalysis(Predictions):
     def part_worths(
         self,
         panel: ChoicePanel | None = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         *,
         groups: Mapping[str, Sequence[str]] | None = None,
     ) -> pd.DataFrame:
@@ -245,7 +274,7 @@ class ConjointAnalysis(Predictions):
     def importance(
         self,
         panel: ChoicePanel | None = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         *,
         groups: Mapping[str, Sequence[str]] | None = None,
     ) -> pd.DataFrame:
@@ -257,7 +286,7 @@ class ConjointAnalysis(Predictions):
         self,
         quantiles: Sequence[float] = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95),
         panel: ChoicePanel | None = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
     ) -> pd.DataFrame:
         """The distribution over people of each coefficient that varies, on its own scale."""
         return self._table(taste_quantiles(self._consumers(panel).population, quantiles), level)
@@ -274,7 +303,7 @@ class ConjointAnalysis(Predictions):
                 "scale. Give `predict`, `shares` or `demand` a panel with other values."
             )
 
-    def _untested(self, quantity: Quantity, level: float) -> pd.DataFrame:
+    def _untested(self, quantity: Quantity, level: float | None) -> pd.DataFrame:
         """The table of numbers for which a test against zero means nothing."""
         return self._table(quantity, level).drop(columns=["z", "p_value"], errors="ignore")
 

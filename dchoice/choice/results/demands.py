@@ -22,7 +22,12 @@ from dchoice.errors import (
     warn,
     warn_of_ignored,
 )
-from dchoice.estimation.inference.intervals import of_medians, posterior_table, wald_table
+from dchoice.estimation.inference.intervals import (
+    estimates_only,
+    of_medians,
+    posterior_table,
+    wald_table,
+)
 from dchoice.io.spelling import find
 from dchoice.results.quantity import Quantity, Thetas, Values
 
@@ -36,7 +41,7 @@ class Setting(NamedTuple):
     """The arguments of `shares` that a decision takes too, and its own `draws`."""
 
     panel: ChoicePanel | None
-    level: float
+    level: float | None
     tastes: str
     constants: Any
     outside: bool
@@ -50,6 +55,11 @@ class Demands(ConjointAnalysis):
         """For a fit, a small step in each theta that has an error; a posterior has draws."""
         return None
 
+    def _nudges_for(self, level: float | None) -> Thetas | None:
+        """None of them are needed where no intervals are wanted."""
+        nudges = self._nudges()
+        return nudges[:0] if nudges is not None and level is None else nudges
+
     def _for_prices(
         self, products: Any, price: str, dynamics: Dynamics | None, setting: Setting
     ) -> Demand:
@@ -61,7 +71,7 @@ class Demands(ConjointAnalysis):
                 f"People screen on {price!r}, so their demand jumps, and a search by slopes would "
                 "miss those losses. Use `price_response`, or screen on levels only."
             )
-        if (nudges := self._nudges()) is None:
+        if (nudges := self._nudges_for(setting.level)) is None:
             most = _DYNAMIC_DRAWS if dynamics else None
             cases = Cases(lambda k: self._theta_draws(k or _DRAWS, 0), setting.draws, most, 1)
         else:
@@ -97,7 +107,7 @@ class Demands(ConjointAnalysis):
 
     def _demand(self, frame: Any, needs: Needs, cases: Cases, setting: Setting) -> Demand:
         (panel, level, tastes, *rest, _), coded, price = setting, self._coded, needs.names[0]
-        check_level(level)
+        check_level(0.95 if level is None else level)
         if isinstance(frame, ChoicePanel):
             raise DchoiceError("A decision takes a frame of products, and the people as `panel=`.")
         if coded.formulas.has_history:
@@ -132,10 +142,22 @@ class Demands(ConjointAnalysis):
         return demand._replace(source=(self, *demand.source), notes=notes)
 
     def _tabled(
-        self, level: float, values: Values, index: pd.Index, limits: tuple = (-np.inf, np.inf)
+        self,
+        level: float | None,
+        values: Values,
+        index: pd.Index,
+        limits: tuple = (-np.inf, np.inf),
     ) -> pd.DataFrame:
         """See `Demand.table`. A draw without any number is left out."""
-        if (nudges := self._nudges()) is None:
+        if level is None:
+            table = self._tabled_at(0.95, self._nudges_for(None), values, index, limits)
+            return estimates_only(table)
+        return self._tabled_at(level, self._nudges(), values, index, limits)
+
+    def _tabled_at(
+        self, level: float, nudges: Thetas | None, values: Values, index: pd.Index, limits: tuple
+    ) -> pd.DataFrame:
+        if nudges is None:
             kept = values[np.isfinite(values).any(axis=1) | np.isnan(values).all()]
             table = posterior_table(
                 pd.DataFrame(kept, columns=index), level, np.isfinite(limits).all()

@@ -31,7 +31,7 @@ class Predictions(Result):
     """Where `panel` is left out, it is the estimation sample.
 
     What is conditional on a person's answers is simulated in runs of `draws` points, until it is
-    precise. Its `attrs["simulation_error"]` says how precise.
+    precise. A result's `attrs["simulation_error"]` says how precise it is.
     """
 
     _coded: CodedModel
@@ -71,8 +71,7 @@ class Predictions(Result):
         self._check_scenario(grid := self._grid(panel), baseline)
         chances, outcomes, _ = self._predicted(grid, conditional, history, baseline, draws)
         table = pd.DataFrame(chances.values, grid.occasions.index, outcomes)
-        if len(chances.jackknife):
-            table.attrs["simulation_error"] = float(np.sqrt((chances.errors**2).mean()))
+        table.attrs["simulation_error"] = chances.typical_error
         return table
 
     @in_own_precision
@@ -282,11 +281,16 @@ class Predictions(Result):
             runs = self._runs(grid, designs[0], draws, self._passes, baseline is None)
             chances = prediction.conditional_probabilities(runs, changed, ours)
         else:
-            check_count("draws", 2 if draws is None else draws, least=2)
-            people = self._people(grid, designs[0], "population", summed=False, points=draws)
-            table = prediction.probabilities(people, self._thetas)
-            chances = Pooled(table, table[None][:0])
+            options = {"summed": False, "points": checked_draws(draws)}
+            people = self._people(grid, designs[0], "population", **options)
+            chances = prediction.population_probabilities(people, self._thetas)
         return chances, pd.Index(designs[0].alternatives), coded.composition.given(designs[0])[ours]
+
+
+def checked_draws(draws: int | None) -> int | None:
+    """A user's number of points a person, if they gave a valid one."""
+    check_count("draws", 2 if draws is None else draws, least=2)
+    return draws
 
 
 @in_own_precision

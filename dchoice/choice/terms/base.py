@@ -192,6 +192,11 @@ class Term(eqx.Module):
         """
         return None
 
+    @property
+    def _first_work(self) -> int:
+        """The array elements that `_first_states` takes at a point."""
+        return 0
+
     def _given(self, purchases: Int[Any, " occasions"]) -> Bool[Any, " occasions"]:
         """The occasions whose choices only set the state, from how many purchases came before."""
         return np.zeros(len(purchases), bool)

@@ -95,6 +95,11 @@ def with_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
     return table
 
 
+def estimates_only(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with nothing in its other columns."""
+    return table.assign(**dict.fromkeys(table.columns.drop("estimate"), np.nan))
+
+
 def as_numbers(value: Any) -> pd.Series:
     """What a user's function gave, a number or numbers by label, as a series."""
     try:

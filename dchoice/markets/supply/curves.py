@@ -28,6 +28,7 @@ from dchoice.runtime.grouping import group_by_width
 
 # A period for each cell, and then its places in the array of a measure.
 Cells = Sequence[Int[np.ndarray, " cells"]]
+_LIGHT = 4e6
 
 
 class Side(NamedTuple):
@@ -124,8 +125,12 @@ def measured(
     with runtime.precision():
         shapes = ((len(periods), int(widths[periods].max())) for periods in members)
         batches = [batch_size(count, 4 * width * (draws + width)) for count, width in shapes]
+        # A program with derivatives runs once, so on few markets its code is not optimised.
+        is_light = 0 < len(origin) * (widths * (draws + widths)).sum() < _LIGHT
+        is_light &= not (runtime.plan().is_accelerator or runtime.is_confined())
+        batches = [1] * len(batches) if is_light else batches
         task, groups = runtime.in_precision(((measure, pricers, origin), groups))
-        tables = gather_on_host(_of_market, task, groups, batches)
+        tables = gather_on_host(_of_market, task, groups, batches, bool(is_light))
     result = np.zeros((len(cells[0]), *tables[0].shape[len(cells) : -1], len(matters)))
     for periods, table in zip(members, tables, strict=True):
         here = np.flatnonzero(np.isin(cells[0], periods))

@@ -66,6 +66,10 @@ class LoyaltyState(Term):
             return states, law.logit_log_law(weights, inputs)
         return states, law.log_law(probabilities, states, inputs)
 
+    @property
+    def _first_work(self) -> int:
+        return 0 if self.law is None else self.law.work
+
     def _inputs(self, design: Design, members: Int[np.ndarray, " people"]) -> PyTree:
         if self.law is None:
             return None
