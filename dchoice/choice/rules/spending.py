@@ -20,6 +20,8 @@ from dchoice.kernels.budget import Goods
 PRICE, BUDGET = "price", "budget"
 # In the shocks' scale. It adds about a sixth of its square, or 0.04%, to a rare good's demand.
 _ROUNDING = 0.05
+# No larger scale widens it. A sampler's tails have vast ones, at which it would outspend a budget.
+_WIDEST = 4.0
 
 
 class Spender(Rule):
@@ -47,7 +49,8 @@ class Spender(Rule):
         return self._drawn(utility, beta, x).demand(self._budget(beta, x))[:-1]
 
     def expected(self, utility: Values, beta: Beta, state: PyTree, x: Occasion) -> Values:
-        goods = self._drawn(utility, beta, x)._replace(rounding=_ROUNDING * self._sigma(beta))
+        rounding = _ROUNDING * jnp.minimum(self._sigma(beta), _WIDEST)
+        goods = self._drawn(utility, beta, x)._replace(rounding=rounding)
         return goods.demand(self._budget(beta, x))[:-1]
 
     def expected_best(self, utility: Values, beta: Beta, state: PyTree, x: Occasion) -> Scalar:

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from dchoice.data.choices.grid import CONSTANT, Grid
 from dchoice.data.choices.layouts import alternative_column, looks_like_availability
 from dchoice.data.choices.occasions import Occasions
+from dchoice.data.choices.quantities import QUANTITIES
 from dchoice.data.coding.design import Coding, Design, spread
 from dchoice.data.coding.formulas import SCALE, Formulas
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
@@ -100,7 +101,7 @@ class Products:
             self.labels.append("outside" if is_taken else coding.outside)
             self.places.append(len(coding.alternatives) - 1)
         self._offered = np.delete(self.places, np.flatnonzero(~self._is_offered()))
-        if len(self._offered) < 2:
+        if len(self._offered) < 2 - (coding.response == QUANTITIES):
             raise DchoiceError("A scenario needs two products, or one and an outside option.")
 
     @property

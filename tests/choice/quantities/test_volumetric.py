@@ -37,6 +37,16 @@ def test_likelihood_and_its_derivatives(x64):
     check_derivatives(MODEL.likelihood(baskets(rows)))
 
 
+def test_one_product_alone_stays_within_its_budget_at_any_scale():
+    """A sampler's tails reach such scales."""
+    result = held_at(MODEL, baskets(drawn(MODEL, TRUTH, shelves(8))), TRUTH)
+    demand = result.demand(FRAME[:1], draws=1024)
+    np.testing.assert_allclose(demand().mean_units, units_at(TRUTH, FRAME[:1]), rtol=0.01)
+    # The good then takes all of the budget if its shock is positive, and otherwise none.
+    units = demand(params=pd.Series(TRUTH | {"log_sigma": 9.0})).mean_units
+    np.testing.assert_allclose(units, (1 - np.exp(-1)) * np.exp(3) / 2, rtol=0.01)
+
+
 @pytest.mark.recovery
 def test_the_simulator_and_prices_count_units():
     result = held_at(MODEL, baskets(drawn(MODEL, TRUTH, shelves(8))), TRUTH)
