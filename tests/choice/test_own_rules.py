@@ -106,6 +106,20 @@ def test_recovery_in_a_sweep():
     assert (table["coverage"] >= 0.75).all()
 
 
+class Featured(dc.Rule):
+    """It leaves out what is absent only through a column, which is zero there."""
+
+    reads = ("feat",)
+
+    def log_probabilities(self, utility, beta, state, x):
+        return jnp.log(1 + jax.nn.softmax(utility, where=x["feat"] > 0))
+
+
+def test_a_column_may_leave_out_what_is_absent():
+    panel = dc.ChoicePanel.from_long(long_table(20))
+    assert dc.Model("0 + price", rule=Featured()).labels(panel) == ["price"]
+
+
 class Silent(dc.Rule):
     pass
 
@@ -120,9 +134,34 @@ class Endless(dc.Rule):
         return jnp.log(utility - 100)
 
 
+class Unmasked(dc.Rule):
+    def log_probabilities(self, utility, beta, state, x):
+        return jnp.log(0.1 + jax.nn.softmax(utility))
+
+
+class UnmaskedTobit(Tobit):
+    def log_likelihood(self, answer, utility, beta, state, x):
+        return jax.scipy.stats.norm.logpdf(answer, utility, self.sd).sum()
+
+
+class Rounded(Tobit):
+    def draw(self, utility, beta, state, x):
+        return jnp.round(super().draw(utility, beta, state, x))
+
+
+@pytest.mark.parametrize(
+    ("rule", "words"),
+    [(UnmaskedTobit(), "log_likelihood depends on .* not on offer"), (Rounded(), "only by steps")],
+)
+def test_faults_of_a_rule_for_quantities_are_named(rule, words):
+    with pytest.raises(dc.DchoiceError, match=words):
+        fit(dc.Model("price", rule=rule), baskets(shelves(10).assign(quantity=lambda k: k.feat)))
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
+        ({"rule": Unmasked()}, "log_probabilities depends on .* not on offer"),
         ({"rule": Silent()}, "needs `log_probabilities`"),
         ({"rule": Silent}, r"Write Silent\(\)"),
         ({"rule": Misshapen()}, "Misshapen.log_probabilities must return a number for each"),

@@ -30,6 +30,8 @@ from dchoice.spec import as_names
 
 # A column's values at which a term is tried for jumps.
 _SWEEP = np.geomspace(1e-4, 1e6, 4000)
+# What is added to a utility, to see a rule's answers move.
+_LEVELS = np.array([0, -10, -3, -1, 1, 3, 10])
 _PENALISED = (
     "The penalty of {} acts as a prior, so the estimates and their errors include it. "
     "Log-likelihoods do not, so their tests and criteria are only a guide."
@@ -229,7 +231,7 @@ def _outcome(part: Bound, trial: _Trial) -> _Outcome:
     answer = number_of("draw", *wanted, *offer) if is_of_units else 1.0 * trial.bought
     results = [number_of(main, *wanted, trial.utility, trial.beta, k, x) for k in states]
     rest = [answer, best := number_of("expected_best", *scalar, *offer)]
-    for method, first in (("log_likelihood", answer), ("expenditure", best)):
+    for method, first in (("log_likelihood", answer * x.available), ("expenditure", best)):
         if term._defines(method):  # type: ignore[attr-defined]
             rest.append(number_of(method, *scalar, first, *offer))
     return _Outcome(states, jnp.stack(results), penalty, rest)
@@ -347,10 +349,42 @@ def _properties(pin: Pin, coefficients: tuple[str, ...], names: Hashable) -> _Pr
     apart = [_differs(run, trial, part.outside, k) for k in (trial.bought & False, trial.bought)]
     jumps, finite = [*filter(jumps_in, reads)], np.nan_to_num(numbers).ravel().tolist()
     if part.is_rule:
+        columns = {k: np.where(is_real, v, fields["filler"]) for k, v in trial.columns.items()}
+        _check_numbers(part, trial._replace(columns=columns))
         finite += np.nan_to_num(
             np.hstack(jax.jit(lambda at: _outcome(part, at).rest)(trial))
         ).tolist()
     return _Properties(fields, reads, jumps, valued, is_additive, finite, *apart)
+
+
+def _check_numbers(part: Bound, trial: _Trial) -> None:
+    """Refuse a rule that counts what is not on offer, or whose units move only by steps."""
+
+    def results(utility: Array) -> tuple[Array, Array]:
+        outcome = _outcome(part, trial._replace(utility=utility))
+        if "units" not in part.meets:
+            return jax.nn.softmax(outcome.utilities, where=trial.available), jnp.zeros(())
+        return jnp.where(trial.available, outcome.utilities, 0), outcome.rest[2]
+
+    # Its first two rows differ only in the utility of what is absent.
+    table = trial.utility + np.vstack([~trial.available, np.outer(_LEVELS, trial.bought)])
+    moved = jax.vmap(lambda utility: jax.jvp(results, (utility,), (1.0 * trial.bought,)))
+    (values, logs), (slopes, _) = jax.device_get(jax.jit(moved)(table))
+    main = "expected" if "units" in part.meets else "log_probabilities"
+    for method, found in (("log_likelihood", logs), (main, values)):
+        if not np.allclose(found[0], found[1], equal_nan=True):
+            raise _fault(
+                part.term,
+                method if part.term._defines(method) else "draw",  # type: ignore[attr-defined]
+                "depends on the utility of an alternative that is not on offer. Leave those out, "
+                "as in `logs.sum(where=x.available)` or `softmax(utility, where=x.available)`.",
+            )
+    if main == "expected" and not slopes.any() and np.ptp(values, axis=0).max() > 0:
+        raise DchoiceError(
+            f"The units of {type(part.term).__name__} move with utility only by steps, so every "
+            "elasticity and every error of a forecast would be zero. Give it an `expected` that "
+            "is smooth, such as the sum of each count times its probability."
+        )
 
 
 def _differs(
