@@ -32,7 +32,7 @@ class Spec(eqx.Module):
             remedy = f"It belongs to dc.{' and dc.'.join(owners)}." * bool(owners)
             if "model" in cls.__dataclass_fields__ and owners:
                 remedy = "Give it to the `model` within."
-            choices = () if owners else cls.__dataclass_fields__
+            choices = [k for k in cls.__dataclass_fields__ if not owners and k[0] != "_"]
             raise unknown(f"argument of {cls._name()}:", name, choices, remedy)
         return super().__new__(cls)
 

@@ -34,6 +34,8 @@ def run(arguments: argparse.Namespace) -> int:
     for name in given(arguments, *(_CHOICES if family == "aggregate" else _MARKETS)):
         raise models.misplaced(name, models.KINDS[family])
     _warn_of_idle(arguments, family)
+    if any(vars(arguments)[name] is not None for name in ("mdcev", "volumetric", "units")):
+        arguments.response = arguments.response or "quantities"
     read = _markets if family == "aggregate" else _panel
     if arguments.describe:
         print(read(arguments))
