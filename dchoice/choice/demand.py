@@ -138,6 +138,9 @@ class ChoiceDemand(DemandFunction):
         model, standing = self.model, self._stand(theta, past, draws)
 
         def demand(sets: ChoiceSets, levels: Array | None = None, turns: Turns = None) -> Demand:
+            # What a rule takes from the answers, such as their total, stays as it was observed.
+            inputs = zip(model.terms, past.inputs, sets.inputs, strict=False)
+            sets = sets._replace(inputs=tuple(old if k.is_rule else new for k, old, new in inputs))
             at = functools.partial(self._at, past, sets, turns)
             utility, probabilities, best, spent = model.by_class(at, theta, standing, levels)
             log_weights = standing.log_weights[:, : len(past.available)]

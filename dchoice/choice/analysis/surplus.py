@@ -51,25 +51,37 @@ def _surplus(
     return jnp.stack(gains + totals(before, money, money <= 0, money >= 0, rivals), axis=1)
 
 
-def _compensation(unit: Unit, changed: ChoiceSets | None) -> Float[Array, "classes 2"]:
+def _compensation(
+    unit: Unit, changed: ChoiceSets | None, withdraws: bool
+) -> Float[Array, "classes 2"]:
     """Under a budget: each class's weight, and its compensating variation.
 
     That is what could be taken from the budget after the change, shock by shock, to leave utility
-    as it was. Without a scenario, the change is from having no goods.
+    as it was. Without a scenario, the change is from having no goods. Where a good is withdrawn, a
+    loss is what would be paid to avoid it.
     """
     curve, sets = unit.after(unit.sets), unit.sets
-    before = curve(sets if changed else sets._replace(available=jnp.zeros_like(sets.available)))
-    after = curve(changed or sets, before.expected_best)
-    budget = curve(changed or sets, after.expected_best).expenditure
-    assert budget is not None
-    assert after.expenditure is not None
-    gains = budget - after.expenditure
+    old = sets if changed else sets._replace(available=jnp.zeros_like(sets.available))
+    before, after = curve(old), curve(new := changed or sets)
+    least = before.expected_best
+    if withdraws:
+        is_short = (old.available & ~new.available).any(axis=1, keepdims=True)
+        least = jnp.where(is_short & (after.expected_best < least), after.expected_best, least)
+
+    def spare(offers: ChoiceSets, at: Demand) -> Array:
+        whole, needed = (curve(offers, level).expenditure for level in (at.expected_best, least))
+        return whole - needed  # type: ignore[operator]
+
+    gains = spare(new, after) - (spare(old, before) if withdraws else 0)
     weights = after.weights * unit.weights[:, None]
     return jnp.stack([(weights * field).sum(axis=(1, 2)) for field in (1, gains)], axis=1)
 
 
 def _under_budget(
-    sample: Sample, changed: Callable[[Members], ChoiceSets] | None, labels: list[str]
+    sample: Sample,
+    changed: Callable[[Members], ChoiceSets] | None,
+    labels: list[str],
+    withdraws: bool,
 ) -> Quantity:
     def finish(totals: Totals) -> Values:
         groups = np.concatenate([totals.sum(axis=1, keepdims=True), totals], axis=1)
@@ -78,7 +90,14 @@ def _under_budget(
     def inputs(members: Members, _: Rows) -> tuple:
         return (changed and changed(members),)
 
-    sums = Aggregator(sample, "Consumer surplus", Measure(_compensation), inputs, 4)
+    if withdraws:
+        warn(
+            "What would make up for a withdrawn good has so long a tail that it seldom has a mean. "
+            "So on those occasions a loss is the equivalent variation: what would be paid to keep "
+            "the good. Report it as that."
+        )
+    measure = Measure(_compensation, withdraws=withdraws)
+    sums = Aggregator(sample, "Consumer surplus", measure, inputs, 4 + 2 * withdraws)
     return Quantity(pd.Index(labels), sums.total, finish, is_simulated=sample.is_checked)
 
 
@@ -88,6 +107,7 @@ def consumer_surplus(
     price: str,
     received: bool | None,
     by_class: bool = False,
+    withdraws: bool = False,
 ) -> Quantity:
     """The mean gain on an occasion from the `changed` choice sets; see docs/analysis.md."""
     variables, model = sample.variables, sample.model
@@ -99,7 +119,7 @@ def consumer_surplus(
             "Compare what it predicts instead."
         )
     if model.has_budget:
-        return _under_budget(sample, changed, labels)
+        return _under_budget(sample, changed, labels, withdraws)
     slopes, priced = prices_of(variables, price)
     moved = np.asarray(slopes.any(axis=(0, 1)))
     money = Money(price, received, model.tastes, model.involved(moved))

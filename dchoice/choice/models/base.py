@@ -231,6 +231,8 @@ def pending(
     coded, design = model._encode(grid)
     theta = coded.parameters.unconstrained(params)
     coded.formulas.links(grid).warn_of_choices()
+    if (rule := coded.composition.written_rule) is not None:
+        rule._check_scenario(grid.before or grid, grid)
     with runtime.precision(dtype):
         design = model._generating(coded, theta, design, check_seed(seed))
     return PendingChoices(coded, design, grid, theta, seed, np.dtype(dtype).name)

@@ -126,15 +126,17 @@ class ChoiceAnalysis(Decisions):
         """
         self._require_myopia("Consumer surplus")
         self._refuse_levels("Consumer surplus")
-        coded, grid, after = self._coded, self._grid(panel), None
+        coded, grid, after, withdraws = self._coded, self._grid(panel), None, False
         if changed is None:
             design = coded.design(grid)
         else:
             design, scenario = scenario_of(coded, grid, grid_of(changed))
-            self._check_scenario(grid_of(changed), panel)
+            self._check_scenario(grid_of(changed), panel, keeps_past=True)
+            withdraws = bool((design.available & ~scenario.available).any())
             after = functools.partial(coded.composition.choice_sets, scenario)
         people = self._people(grid, design, None, points=checked_draws(draws))
-        table = self._table(consumer_surplus(people, after, price, received, by_class), level)
+        surplus = consumer_surplus(people, after, price, received, by_class, withdraws)
+        table = self._table(surplus, level)
         return table if by_class else table.iloc[0]
 
     @in_own_precision

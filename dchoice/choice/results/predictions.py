@@ -68,7 +68,7 @@ class Predictions(Result):
             >>> fit.predict(panel.without("hunts32")).mean().round(2).to_dict()
             {'heinz28': 0.34, 'heinz32': 0.58, 'heinz41': 0.07, 'hunts32': 0.0}
         """
-        self._check_scenario(grid := self._grid(panel), baseline)
+        self._check_scenario(grid := self._grid(panel), baseline, baseline is not None)
         chances, outcomes, _ = self._predicted(grid, conditional, history, baseline, draws)
         table = pd.DataFrame(chances.values, grid.occasions.index, outcomes)
         table.attrs["simulation_error"] = chances.typical_error
@@ -169,12 +169,19 @@ class Predictions(Result):
         """Those among the estimation sample's columns, if it is at hand."""
         return None if self._data is None else self._coded.formulas.links(self._grid(None))
 
-    def _check_scenario(self, grid: Grid, baseline: ChoicePanel | None) -> None:
-        """Warn if a scenario has left behind a column that was computed from another."""
+    def _check_scenario(
+        self, grid: Grid, baseline: ChoicePanel | None, keeps_past: bool = False
+    ) -> None:
+        """Warn if a scenario has left behind a column that was computed from another.
+
+        Unless it `keeps_past` from its baseline, the rule may have a doubt too.
+        """
         before = (grid.before or grid) if baseline is None else grid_of(baseline)
         (self._links or self._coded.formulas.links(before)).warn_of_scenario(grid)
         is_own = self._data is not None and grid is self._grid(None)
-        if (rule := self._coded.composition.written_rule) is not None and not is_own:
+        if (rule := self._coded.composition.written_rule) is not None and not (
+            is_own or keeps_past
+        ):
             rule._check_scenario(before, grid)
 
     @property

@@ -310,13 +310,15 @@ class Satiation(Spender):
         _checked_spending(grid, self.price, self.budget, self.has_numeraire, True)
 
     def _check_scenario(self, before: Grid, after: Grid) -> None:
-        if self.price is None or self.budget or before.available.shape != after.available.shape:
+        if self.budget or after.answers is None:
             return
         old, new = (_checked_spending(k, self.price, None, False, False) for k in (before, after))
-        if not np.allclose(old, new):
+        is_repriced = old.shape == new.shape and not np.allclose(old, new)
+        if is_repriced or (after.answers * ~after.available).any():
             warn(
-                "Without a `budget`, each occasion spends what its observed quantities cost at "
-                f"this panel's prices, so this scenario changes the spending too. {_GIVE_BUDGET}"
+                "Without a `budget`, each occasion spends what the quantities that are on offer "
+                "cost at this panel's prices, so this scenario changes the spending too. To hold "
+                "it, call `predict` with `baseline=`, or fit with budget='total', numeraire='none'."
             )
 
     def _check_identified(self, design: Design) -> None:

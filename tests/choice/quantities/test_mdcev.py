@@ -188,6 +188,20 @@ def test_forecasts_elasticities_and_welfare_against_bisection(name):
     assert surplus == pytest.approx(over_trips(gain, 1.3).mean(), rel=0.01)
 
 
+def test_a_withdrawn_good_is_worth_what_would_be_paid_to_keep_it():
+    """Under logarithmic utility, its compensating variation has no mean."""
+    model, truth, rows = sample("all spent", people=8)
+    result, shocks = held_at(model, panel := baskets(rows), truth), gumbels(4, 12)
+    losses = []
+    for _, trip in rows.groupby(["id", "trip"]):
+        whole, short = (consumer("all spent", trip, shocks) for _ in range(2))
+        short.psi[:, trip.brand == "c"], budget = 0, trip.income.iloc[0]
+        losses.append(whole.expenditure(short.best(budget)).mean() - budget)
+    with pytest.warns(dc.DchoiceWarning, match="equivalent variation"):
+        found = result.consumer_surplus(panel.without("c")).estimate
+    assert found == pytest.approx(np.mean(losses), rel=0.01)
+
+
 def test_recreation():
     rows = pd.read_csv(shared("rmdcev_recreation.csv")).query("id <= 100").assign(year=2012)
     panel = dc.ChoicePanel.from_long(rows, "quant", "alt", "year", response="quantities")
@@ -271,6 +285,8 @@ def test_what_does_not_go_together_is_refused():
         fit(dc.Logit("1"), baskets(BASKET))
     with pytest.raises(dc.DchoiceError, match="is the outside good"):
         fit(model, baskets(BASKET, outside="none"))
+    with pytest.raises(dc.DchoiceError, match="The choices are 'formula'(?!.*'_)"):
+        dc.Model("1", rule=MDCEV(), budgets="income")
     with pytest.raises(dc.DchoiceError, match="has no nests"):
         dc.Model("1", rule=MDCEV(), nests={"ab": ["a", "b"]})
     with pytest.raises(dc.DchoiceError, match="this scenario has none"):
@@ -288,6 +304,15 @@ def test_a_scenario_that_changes_observed_spending_warns():
     np.testing.assert_allclose(result.predict().sum(axis=1), [1, 3, 3, 2])
     with pytest.warns(dc.DchoiceWarning, match="changes the spending too"):
         result.predict(panel.assign(price=3.0))
+    with pytest.warns(dc.DchoiceWarning, match="changes the spending too"):
+        result.predict(panel.without("a"))
+    with pytest.warns(dc.DchoiceWarning, match="changes the spending too"):
+        model.simulate(result.params, panel.assign(price=3.0))
+    for scenario, price in ((panel.assign(price=4.0), 4), (panel.without("a"), 2)):
+        spent = price * result.predict(scenario, baseline=panel).sum(axis=1)
+        np.testing.assert_allclose(spent, [2, 6, 6, 4])
+    # To make up for prices that double, so must the mean spending of 4.5.
+    assert result.consumer_surplus(panel.assign(price=4.0)).estimate == pytest.approx(-4.5)
 
 
 @pytest.mark.recovery
@@ -331,7 +356,7 @@ def test_the_command_line_fits_the_same_model(tmp_path):
 
     rows = sample("hybrid", people=100)[2]
     rows.to_csv(path := tmp_path / "rows.csv", index=False)
-    flags = "--alternative brand --choice quantity --response quantities --formula feat --mdcev"
+    flags = "--alternative brand --choice quantity --formula feat --mdcev"
     main(
         [
             "fit",
