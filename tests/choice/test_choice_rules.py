@@ -115,6 +115,20 @@ def test_regret_is_of_the_rivals_on_offer(x64, mu, given):
     assert loglik_at(model, PANEL, values).sum() == pytest.approx(total)
 
 
+def test_regret_of_a_category_does_not_depend_on_its_first_level(x64):
+    rows = ROWS.assign(size=np.array([*"LMS"])[np.arange(len(ROWS)) ** 2 % 5 % 3 - ROWS.id % 3])
+    worth, total = {"L": 0, "M": 0.9, "S": -1.4}, 0
+    for trip, _, pick in trips(rows):
+        worths = trip["size"].map(worth).to_numpy()
+        regret = (np.logaddexp(0, worths - worths[:, None]) - np.log(2)).sum(axis=1)
+        total += special.log_softmax(np.append(0.4 - regret, 0))[pick]
+    model = dc.Model("0 + constant + size", rule=Regret())
+    for renamed, slopes in (({}, [0.9, -1.4]), ({"M": "A"}, [-0.9, -2.3])):
+        panel = dc.ChoicePanel.from_long(rows.replace({"size": renamed}), outside="none")
+        values = dict(zip(model.labels(panel), [0.4, *slopes], strict=True))
+        assert loglik_at(model, panel, values).sum() == pytest.approx(total)
+
+
 def test_rates_enter_the_likelihood_after_the_nests_and_no_prediction(x64):
     nests, values = {"x": ["a", "b"]}, {"price": -0.7, "nest_scale[x]": 2.0}
     model = dc.NestedLogit("0 + price", nests=nests, rule=Sampled(RATES))

@@ -2,6 +2,9 @@
 
     regret_i = sum over rivals j and attributes m of  mu log(1 + exp(beta_m (x_jm - x_im) / mu))
 
+An attribute with several columns, such as a category, is compared by the sum of their utilities,
+which does not depend on its coding.
+
 Each term is taken less mu log 2, its value at a tie. That changes no choice among products, and
 gives an outside option, which has no attributes to compare, a regret of zero.
 """
@@ -72,7 +75,11 @@ class Regret(RuleSpec, Mechanism):
             )
         if not (columns := {names.labels[k]: k for k in sorted(places or generic)}):
             raise DchoiceError("Regret compares attributes, and the formula's first part has none.")
-        count = len(coding.brands)
+        count, coded = len(coding.brands), coding.parts[0]["names"]
+        terms: dict[Any, list[str]] = {}
+        for label, name in zip(formulas.labels or coded, coded, strict=True):
+            if label in columns:
+                terms.setdefault(formulas.parts[0].owner(name).factors, []).append(label)
         about = Description(
             ["mu"] * is_free,
             facts={"Regret in": ", ".join(columns)} | ({} if is_free else {"mu": f"{self.mu:g}"}),
@@ -86,7 +93,8 @@ class Regret(RuleSpec, Mechanism):
                 "dc.Logit and dc.rules.Regret(mu=0).",
             ),
         )
-        rule = Regretting(1.0 if is_free else None, self.mu and float(self.mu))
+        attributes = tuple(map(tuple, terms.values()))
+        rule = Regretting(1.0 if is_free else None, self.mu and float(self.mu), attributes)
         work = 2 * count * len(columns)
         return [
             setting.bind(
@@ -101,6 +109,7 @@ class Regretting(Rule):
 
     estimated: Float[Array, ""] | float | None = declared("positive")
     known: float | None = declared("static")
+    attributes: tuple[tuple[str, ...], ...] = declared("static")
     _broadcasts: ClassVar[bool] = True
     _doubt_of_money: ClassVar[str] = (
         "Under regret, what an attribute is worth depends on the rivals. These ratios hold for an "
@@ -109,10 +118,11 @@ class Regretting(Rule):
 
     def log_probabilities(self, utility: Values, beta: Beta, state: PyTree, x: Occasion) -> Values:
         is_product = x.available & x.inside
-        for name, values in x.items():
-            regrets = self._regret(beta[name] * (values[:, None] - values))
+        for names in self.attributes:
+            losses: Any = sum(beta[k] * (x[k][:, None] - x[k]) for k in names)
+            regrets = self._regret(losses)
             regret = jnp.where(is_product[:, None] & is_product, regrets, 0).sum(axis=0)
-            utility = utility - beta[name] * values - regret
+            utility = utility - sum(beta[k] * x[k] for k in names) - regret
         return utility
 
     def _regret(self, losses: Array) -> Array:
