@@ -20,7 +20,7 @@ from dchoice.estimation.search.climb import SETTLED
 from dchoice.results.fit import Fit, relabellings_of, repeat_of
 from dchoice.studies.replications import Sweep, as_table
 from dchoice.studies.store import stored_truth
-from dchoice.studies.sweep import sweep
+from dchoice.studies.sweep import refuse_unsampled, sweep
 from dchoice.studies.together import AfterFit
 
 Heads = Int[np.ndarray, " people"]
@@ -65,6 +65,7 @@ def bootstrap(
     truth = _as_begun(fit.params.to_dict(), begun)
     repeat["start"] = _as_begun(repeat["start"], begun)
     if kind == "parametric":
+        refuse_unsampled(fit.model)
         if isinstance(panel, ChoicePanel):
             panel = simulated_people(fit.model, panel)
         source = functools.partial(_simulated, fit.model, dict(truth), panel)

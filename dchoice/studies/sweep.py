@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dchoice.choice.models.base import ChoiceModel
 from dchoice.errors import (
     DchoiceError,
     check_count,
@@ -169,6 +170,16 @@ def _estimators(estimators: Any, model: Simulates | Callable) -> dict[str, Estim
     return named
 
 
+def refuse_unsampled(estimator: object) -> None:
+    """Refuse to fit a correction for sampling by choice to what a model simulates."""
+    if isinstance(estimator, ChoiceModel) and "sampled by choice" in estimator._kinds:
+        raise DchoiceError(
+            "Simulated choices are the population's, and SampledByChoice would take them for a "
+            "sample drawn by choice. Give `dc.sweep` a function that simulates and then samples, "
+            "or bootstrap with kind='household'."
+        )
+
+
 def _check_study(study: Study) -> None:
     """Refuse what would fail in every replication, or would silently change nothing."""
     if hasattr(study.model, "simulate"):
@@ -182,6 +193,9 @@ def _check_study(study: Study) -> None:
         raise DchoiceError(
             f"`model` must be a model or a function, not {type(study.model).__name__}."
         )
+    if isinstance(study.model, ChoiceModel):
+        for estimator in study.estimators.values():
+            refuse_unsampled(estimator.model)
     functions = [study.model, study.params, study.panel, study.statistic]
     functions += [estimator.model for estimator in study.estimators.values()]
     signatures = map(inspect.signature, filter(callable, functions))

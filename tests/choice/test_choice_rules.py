@@ -140,6 +140,18 @@ def test_rates_enter_the_likelihood_after_the_nests_and_no_prediction(x64):
     assert result.loglik == pytest.approx(total)
     shares = np.average(chances, 0, 1 / pd.Series(RATES)[PANEL.choices])
     np.testing.assert_allclose(result.shares()["estimate"], shares)
+    assert result.score()["log_score"] == pytest.approx(total / len(picks))
+    with pytest.raises(dc.DchoiceError, match="simulates and then samples"):
+        dc.bootstrap(result, 2, "parametric")
+    with pytest.raises(dc.DchoiceError, match="simulates and then samples"):
+        dc.sweep(model, values, PANEL, replications=2)
+
+
+def test_weights_that_undo_the_sampling_already_are_doubted():
+    table = pd.DataFrame({"choice": [*"aabb"], "price.a": [1, 2, 3, 1], "price.b": [2, 1, 1, 3]})
+    panel = dc.ChoicePanel.from_wide(table.assign(w=[3, 3, 1, 1]), "choice", None, weight="w")
+    with pytest.warns(dc.DchoiceWarning, match="corrects it again"):
+        dc.Model("price", rule=Sampled({"a": 1, "b": 3})).likelihood(panel)
 
 
 @pytest.mark.recovery

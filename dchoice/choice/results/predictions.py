@@ -314,6 +314,8 @@ def scored(
     design = coded.design(grid)
     chances, outcomes, given = result._predicted(grid, True, history, None, draws)
     chances = chances.map(lambda table: table[..., outcomes.get_indexer(design.alternatives)])
+    if (rule := coded.composition.written_rule) is not None:
+        chances = chances.map(rule._as_sampled)
     table = chances.values
     if coded.composition.counts_units:
         return _scored_units(result, grid, design, history, table, among * ~given, draws)

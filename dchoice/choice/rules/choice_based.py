@@ -23,7 +23,7 @@ from dchoice.choice.terms.base import Beta, Occasion, Values, declared
 from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.indexed import Indexed
-from dchoice.errors import DchoiceError, check_part, listing
+from dchoice.errors import DchoiceError, check_part, listing, warn
 from dchoice.io.values import place_of
 from dchoice.kernels.logit import ABSENT
 
@@ -105,6 +105,20 @@ class Sampling(Rule):
     def _stands_for(self, design: Design) -> Float[np.ndarray, " occasions"]:
         inverse = np.exp(-self._among(len(design.alternatives)))[design.chosen]
         return np.ones(len(inverse)) if (design.chosen < 0).any() else inverse / inverse.mean()
+
+    def _as_sampled(self, chances: Float[np.ndarray, "*rows alternatives"]) -> np.ndarray:
+        odds = chances * np.exp(self._among(chances.shape[-1]))
+        return odds / odds.sum(axis=-1, keepdims=True)
+
+    def _check_identified(self, design: Design) -> None:
+        pairs = np.column_stack([design.chosen, design.weights[design.person]])
+        pairs = pairs[pairs[:, 1] > 0]
+        chosen, weights = np.unique(pairs, axis=0).T
+        if len(set(chosen)) == len(chosen) < len(pairs) and np.ptp(weights):
+            warn(
+                "The weights depend on the choice alone, so they seem to correct for the sampling "
+                "already, and SampledByChoice corrects it again. Keep one of the two."
+            )
 
     def _among(self, count: int) -> Float[Any, " alternatives"]:
         rates = self.log_rates

@@ -140,6 +140,10 @@ class Rule(Term):
         """How many of the population's occasions each of a sample's stands for, in proportion."""
         return np.ones(len(design.chosen))
 
+    def _as_sampled(self, chances: Float[np.ndarray, "*rows alternatives"]) -> np.ndarray:
+        """The population's probabilities as they are in a sample."""
+        return chances
+
     def _stand_in(self, design: Design, columns: Indexed) -> StandIn:
         """Quantities stand as the choice of a good that was bought, or of an outside one."""
         if self.response != "quantities":
