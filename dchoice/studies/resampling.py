@@ -66,6 +66,11 @@ def bootstrap(
     repeat["start"] = _as_begun(repeat["start"], begun)
     if kind == "parametric":
         refuse_unsampled(fit.model)
+        if fit._is_quasi:
+            raise DchoiceError(
+                "A model of shares gives their means and not their spread, so it has no law to "
+                "draw from. Use kind='household'."
+            )
         if isinstance(panel, ChoicePanel):
             panel = simulated_people(fit.model, panel)
         source = functools.partial(_simulated, fit.model, dict(truth), panel)

@@ -106,3 +106,14 @@ def test_with_random_tastes_the_total_is_a_number_of_choices(estimator):
     np.testing.assert_allclose(drawn.to_long().groupby(["id", "trip"])["share"].sum(), 5)
     with pytest.warns(dc.DchoiceWarning, match="counts as 5 choices"):
         assert_recovers(getattr(model, estimator)(drawn, progress=False), truth)
+
+
+def test_shares_have_no_parametric_bootstrap():
+    table = pd.DataFrame(
+        {"n.a": [0.2, 0.7, 0.5], "n.b": [0.8, 0.3, 0.5], "x.a": [1, 3, 0], "x.b": 1}
+    )
+    panel = dc.ChoicePanel.from_wide(table, "n", None, response="shares", alternatives=[*"ab"])
+    with dc.errors.collected_warnings():
+        result = dc.Logit("0 + x").fit(panel, progress=False)
+    with pytest.raises(dc.DchoiceError, match="not their spread"):
+        dc.bootstrap(result, 2, "parametric")
