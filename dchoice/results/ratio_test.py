@@ -80,6 +80,8 @@ def require_same_sample(first: Fit, second: Fit) -> None:
         raise DchoiceError(
             "The two fits must have the same sample, with the same weights."
             + hint * (observed[0] != observed[1])
+            + " Indicators are part of the sample, so both need the same ones."
+            * any(" measured by " in k for fit in fits for k in fit._coded.features())
         )
 
 

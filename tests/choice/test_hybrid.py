@@ -292,3 +292,24 @@ def test_given_a_normal_indicator_the_model_is_one_of_random_tastes(response, op
     values |= {"price:q": 0.3 * 0.64, "sd[price]": 0.3 * 0.48}
     given = loglik_at(dc.Model("price", **tastes, **options), panel, values)
     np.testing.assert_allclose(found, stats.norm.logpdf(said) + given, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("answers", "codes"),
+    [
+        ([-2, -1, 1, 2, 3, 4, 5], "'-2', '-1'"),
+        ([0.3, -1.2, 2.5, 99], "'99'"),
+        ([-2, -1, 1, 2], None),
+        ([1, 3, 4, 5], None),
+    ],
+)
+def test_codes_for_no_answer_in_a_normal_indicator_are_doubted(answers, codes):
+    panel = dc.ChoicePanel.from_long(ROWS.assign(q1=np.take(answers, ROWS.id, mode="wrap")))
+    with dc.errors.collected_warnings() as doubts:
+        MODEL.labels(panel)
+    assert [f"but for {codes}." in str(k) for k in doubts] == [True] * bool(codes)
+
+
+def test_an_indicator_is_no_cause():
+    with pytest.raises(dc.DchoiceError, match="both cause"):
+        dc.Latent("green", KINDS, "income + log(q1)")

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import positions
 from dchoice.data.choices.levels import check_size, levels_of
-from dchoice.errors import DchoiceError, listing
+from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
 from dchoice.io.columns import codes_of, labels_of
 from dchoice.io.spelling import find
@@ -50,6 +50,8 @@ def read_indicators(
             numbers = next((view for view in views if view.dtype.kind in "biuf"), views[0])
             numbers = numbers.reset_index(drop=True)
             column[who] = values.numbers(numbers, name, lambda k, who=who: grid.who(who[k]))  # type: ignore[misc]
+            if known is None:
+                _warn_of_codes(column[who], name)
             continue
         column[who] = max((positions(k, levels[name]) for k in views), key=lambda k: (k >= 0).sum())
         if (is_odd := column[who] < 0).any():
@@ -94,6 +96,21 @@ def _answered(grid: Grid, indicator: Indicator) -> list[pd.Series]:
             "indicator is one answer a person. Correct it, or give each wave a column of its own."
         )
     return [view.iloc[kept[firsts]].set_axis(who) for view in views]
+
+
+def _warn_of_codes(answers: Float[np.ndarray, " people"], name: str) -> None:
+    """Warn of a few whole numbers that lie far from the rest, or below a scale that starts at 1."""
+    if len(seen := np.unique(answers)) < 4:
+        return
+    cut = np.diff(seen).argmax() + 1
+    odd, rest = sorted(np.split(seen, [cut]), key=len)
+    is_far = seen[cut] - seen[cut - 1] >= max(3, np.ptp(rest))
+    is_signed = odd[-1] < 0 and rest[0] == 1 and not (rest % 1).any()
+    if (is_far or is_signed) and len(odd) < min(4, len(rest)) and not (odd % 1).any():
+        warn(
+            f"The indicator {name!r} runs from {rest[0]:g} to {rest[-1]:g}, but for "
+            f"{listing(map(as_label, odd))}. Name any code for no answer as `missing`."
+        )
 
 
 def _levels(indicator: Indicator, views: list[pd.Series]) -> list[Label]:

@@ -68,7 +68,10 @@ class Latent(Spec):
     def __check_init__(self) -> None:
         check_part("name", self.name or 0, str, "'green'")
         check_part("causes", self.causes, str, "'age + income'")
-        Terms(self.causes or "")
+        if both := [k for k in Terms(self.causes or "").columns if k in self._by_column]:
+            raise DchoiceError(
+                f"{listing(both)} cannot both cause {self.name!r} and measure it. Keep one role."
+            )
         if not self.indicators:
             raise DchoiceError(f"{self.name!r} needs `indicators`. Without any, use `random`.")
         for name, kind in self._by_column.items():
