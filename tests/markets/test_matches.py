@@ -279,3 +279,10 @@ def test_a_jump_or_a_kink_in_price_is_noticed():
             "firm_ids", "merged", markets=simulated().select([3])
         )
     assert any("has a kink" in message for message in said)
+
+
+def test_a_name_in_both_tables_is_doubted():
+    rows, agents = tables()
+    markets = panel(rows.assign(share=0.01, prices=1 + rows.w), agents.assign(site=agents.home / 2))
+    with pytest.warns(dc.DchoiceWarning, match="the products have a column 'site'"):
+        MODEL.labels(markets)

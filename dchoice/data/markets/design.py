@@ -14,7 +14,7 @@ from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms, matchin
 from dchoice.data.formula.trees import evaluate
 from dchoice.data.markets.matches import Match
 from dchoice.data.markets.table import MarketTable
-from dchoice.errors import DchoiceError, listing
+from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
 from dchoice.io.spelling import find
 from dchoice.io.tables import column
@@ -39,6 +39,13 @@ class MarketCoding:
         """One that has learned no formula yet. In `shifts`, a column of both tables is a trait."""
         agents, names = markets.agents, {name for text in shifts for name in Terms(text).columns}
         others = [] if agents is None else sorted(k for k in names if not find(k, agents))
+        for name in sorted(names - set(others)) if agents is not None else ():
+            header = find(name, markets.rows)
+            if header and markets.rows[header].groupby(markets.period).nunique().max() > 1:
+                warn(
+                    f"Both `agents` and the products have a column {name!r}, and `shifts` reads "
+                    "that of `agents`. Rename one of them."
+                )
         products = list(map(values.as_label, markets.products))
         return cls(products, {}, [name for name in others if find(name, markets.rows)])
 
