@@ -155,10 +155,11 @@ def _points(periods: pd.Index, kind: str) -> Times:
 
 
 def warn_of_codes(points: Times, name: str) -> None:
-    """Warn of numbers such as 202001 or 20200131, which jump at a new year or a new month."""
-    for digits, most in ((100, 53), (10_000, 1231)):
+    """Warn of numbers such as 20201, 202001 or 20200131, which jump at a new year or a new month."""
+    for digits, most in ((10, 4), (100, 53), (10_000, 1231)):
         years, rest = np.divmod(points, digits)
-        if ((years > 1900) & (years < 2100) & (rest <= most)).all() and np.ptp(points // 100):
+        is_coded = (years > 1900) & (years < 2100) & (rest <= most) & (rest >= (digits == 10))
+        if is_coded.all() and np.ptp(points // min(digits, 100)):
             warn(
                 f"Column {name!r} looks like dates written as numbers, such as {points[0]:.0f}, so "
                 "each new month or year would be a long gap. Convert it to dates, or to a count."

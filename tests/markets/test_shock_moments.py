@@ -215,3 +215,12 @@ def test_an_ar1_that_cannot_work_says_why(changes, period, words):
 def test_a_covariance_is_a_number(value):
     with pytest.raises(dc.DchoiceError, match="is a number"):
         dc.Bertrand("firm", shock_covariance=value)
+
+
+def test_quarters_written_as_numbers_are_doubted():
+    quarters = np.repeat([20193, 20194, 20201, 20202], 2)
+    rows = pd.DataFrame({"quarter": quarters, "brand": [*"ab"] * 4, "share": 0.1})
+    rows = rows.assign(price=np.arange(8) ** 2, cost=np.arange(8) % 3)
+    model = dc.AggregateLogit("price", endogenous=dc.Instruments("price ~ cost"), ar1=True)
+    with pytest.warns(dc.DchoiceWarning, match="dates written as numbers"):
+        model.labels(dc.MarketPanel.from_long(rows, "quarter", "brand", share="share"))
