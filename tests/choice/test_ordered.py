@@ -262,3 +262,12 @@ def test_the_posterior_agrees_with_the_likelihood():
     assert (posterior.tastes() - result.tastes()).abs().max().item() < 0.15
     shares = (k.shares(tastes="individual").estimate for k in (posterior, result))
     np.testing.assert_allclose(*shares, atol=0.005)
+
+
+def test_a_random_constant_has_a_mean_of_exactly_zero_and_levels_no_part_worths():
+    model = model_of(random={"constant": "normal"})
+    values = dict(zip(model.labels(PANEL), [-0.5, 0.2, 0.663, -1, 0, 1], strict=True))
+    moments = (result := held_at(model, PANEL, values)).taste_moments()["estimate"]
+    assert moments.tolist() == [0, pytest.approx(0.663)]
+    with pytest.raises(dc.DchoiceError, match="levels of a scale"):
+        result.part_worths()

@@ -70,7 +70,7 @@ def _at_theta(theta: Theta, function: Callable, mix: Mix, slopes: bool) -> Array
 
 def normal_grid(nodes: int) -> Float[np.ndarray, "2 nodes"]:
     """Points and weights for a standard normal. Even spacing suits both kinks and exponentials."""
-    points = np.linspace(-12, 12, nodes) if nodes > 1 else np.zeros(1)
+    points = (2 * np.arange(nodes) - (nodes - 1)) * 12 / max(1, nodes - 1)
     weights = np.exp(-(points**2) / 2)
     return np.stack([points, weights / weights.sum()])
 
@@ -115,7 +115,9 @@ def _moments(mix: Mix, theta: Theta, grid: Array) -> Float[Array, "classes+1 2 c
         location, factor = tastes.means.location(theta, traits), tastes.factor(theta)
         values = tastes.values(location, factor, index_sds(factor)[:, None] * points)
         values = tastes.among_all(location, values)
-        return _pooled(values.T, 0 * values.T, weights)
+        # Opposite points go in pairs, so that a mean of zero is not left as rounding error.
+        ups, downs = values.T, values.T[::-1]
+        return _pooled((ups + downs) / 2, ((ups - downs) / 2) ** 2, weights)
 
     def of_class(theta: Theta, shares: Array) -> Float[Array, "2 columns"]:
         means, variances = jax.vmap(of_kind, (None, 0), 1)(theta, mix.traits)

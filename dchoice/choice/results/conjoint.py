@@ -292,6 +292,7 @@ class ConjointAnalysis(Predictions):
         return self._table(taste_quantiles(self._consumers(panel).population, quantiles), level)
 
     def _worths(self, panel: ChoicePanel | None, groups: Any, is_relative: bool) -> Quantity:
+        self._refuse_levels("A table of part-worths")
         consumers = self._consumers(panel)
         consumers.variables.links.warn_of(attributes(consumers.variables))
         return part_worths(consumers, groups, is_relative)

@@ -223,9 +223,9 @@ class Predictions(Result):
         check_count("draws", 8 if draws is None else draws, least=8)
         if prediction.personal_labels(self._coded):
             warn(
-                "These answers are not those that were sampled, so tastes are drawn near their "
+                "These are not the whole answers that were sampled, so tastes are drawn near their "
                 "mode without screens. For a screener that may err by more than is reported. For "
-                "people's own screens, put them in the sample."
+                "people's own screens, put them in the sample and use tastes='individual'."
             )
         if (rule := self._coded.composition.written_rule) is not None and is_observed:
             rule._check_answers(grid)

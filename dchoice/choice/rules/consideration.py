@@ -98,8 +98,8 @@ class Consideration(RuleSpec, Mechanism):
             sizes={places[label]: 1 / size for label, size in sizes},
             remedy=(
                 (FAMILY,),
-                "Log odds that grow without limit say that everything is considered, as in a "
-                "plain logit. Consideration is told from utility best by a variable that moves "
+                "Log odds that grow without limit say that something is always considered, or "
+                "never. Consideration is told from utility best by a variable that moves "
                 "only one of them.",
             ),
         )

@@ -122,7 +122,8 @@ def _unanswered(
     if (empty := answers.isna().to_numpy() & ~blank).any():
         raise DchoiceError(
             f"There is no choice for {occasions.where(int(empty.argmax()))}: column {choice!r} is "
-            "missing. Drop such rows with missing='', or give them an `outside` option's label."
+            "missing. Drop such rows with missing='', or if nothing was bought, give them an "
+            "`outside` option's label."
         )
     if isinstance(listed, Mapping):
         odd = ~among([*listed, *listed.values(), roles.outside]) & ~blank
