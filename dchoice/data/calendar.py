@@ -155,7 +155,7 @@ def _points(periods: pd.Index, kind: str) -> Times:
 
 
 def warn_of_codes(points: Times, name: str) -> None:
-    """Warn of numbers such as 20201, 202001 or 20200131, which jump at a new year or a new month."""
+    """Warn of numbers such as 20201, 202001 or 20200131, which jump at a new year or month."""
     for digits, most in ((10, 4), (100, 53), (10_000, 1231)):
         years, rest = np.divmod(points, digits)
         is_coded = (years > 1900) & (years < 2100) & (rest <= most) & (rest >= (digits == 10))

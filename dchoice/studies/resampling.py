@@ -9,18 +9,25 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from dchoice.choice.analysis.runs import NOISY
-from dchoice.choice.models.base import ChoiceModel, encode, pending, simulated_people
+from dchoice.choice.models.base import (
+    ChoiceModel,
+    encode,
+    pending,
+    refuse_unsampled,
+    simulated_people,
+)
 from dchoice.choice.models.fitting import LikelihoodModel
 from dchoice.choice.models.hierarchical import HierarchicalLogit
 from dchoice.choice.results.predictions import scored
 from dchoice.data.choices.panel import ChoicePanel, grid_of
+from dchoice.data.choices.splits import SHARES
 from dchoice.data.weights import Weights, are_counts, cluster_codes, head_counts
 from dchoice.errors import DchoiceError, check_count, check_option, check_seed, warn
 from dchoice.estimation.search.climb import SETTLED
 from dchoice.results.fit import Fit, relabellings_of, repeat_of
 from dchoice.studies.replications import Sweep, as_table
 from dchoice.studies.store import stored_truth
-from dchoice.studies.sweep import refuse_unsampled, sweep
+from dchoice.studies.sweep import sweep
 from dchoice.studies.together import AfterFit
 
 Heads = Int[np.ndarray, " people"]
@@ -66,7 +73,7 @@ def bootstrap(
     repeat["start"] = _as_begun(repeat["start"], begun)
     if kind == "parametric":
         refuse_unsampled(fit.model)
-        if fit._is_quasi:
+        if isinstance(panel, ChoicePanel) and grid_of(panel).response == SHARES:
             raise DchoiceError(
                 "A model of shares gives their means and not their spread, so it has no law to "
                 "draw from. Use kind='household'."

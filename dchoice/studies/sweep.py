@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dchoice.choice.models.base import ChoiceModel
+from dchoice.choice.models.base import ChoiceModel, refuse_unsampled
 from dchoice.errors import (
     DchoiceError,
     check_count,
@@ -168,16 +168,6 @@ def _estimators(estimators: Any, model: Simulates | Callable) -> dict[str, Estim
             )
         named[str(name)] = Estimator(method, options)
     return named
-
-
-def refuse_unsampled(estimator: object) -> None:
-    """Refuse to fit a correction for sampling by choice to what a model simulates."""
-    if isinstance(estimator, ChoiceModel) and "sampled by choice" in estimator._kinds:
-        raise DchoiceError(
-            "Simulated choices are the population's, and SampledByChoice would take them for a "
-            "sample drawn by choice. Give `dc.sweep` a function that simulates and then samples, "
-            "or bootstrap with kind='household'."
-        )
 
 
 def _check_study(study: Study) -> None:

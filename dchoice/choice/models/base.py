@@ -32,7 +32,7 @@ from dchoice.data.coding.coder import build_design
 from dchoice.data.coding.design import Coding, Design
 from dchoice.data.coding.formulas import Formulas
 from dchoice.data.coding.indicators import with_indicators
-from dchoice.errors import check_seed
+from dchoice.errors import DchoiceError, check_seed
 from dchoice.estimation.likelihood import Likelihood
 from dchoice.results.result import restore
 from dchoice.spec import Spec
@@ -168,6 +168,16 @@ def replaced(model: Kind, **changes: Any) -> Kind:
 def learns(model: ChoiceModel) -> bool:
     """Whether choices change later ones by another way than loyalty."""
     return bool({"memory", "updates", "updated"} & model._kinds.keys())
+
+
+def refuse_unsampled(estimator: object) -> None:
+    """Refuse to fit a correction for sampling by choice to what a model simulates."""
+    if isinstance(estimator, ChoiceModel) and "sampled by choice" in estimator._kinds:
+        raise DchoiceError(
+            "Simulated choices are the population's, and SampledByChoice would take them for a "
+            "sample drawn by choice. Give `dc.sweep` a function that simulates and then samples, "
+            "or bootstrap with kind='household'."
+        )
 
 
 @dataclasses.dataclass(eq=False)
