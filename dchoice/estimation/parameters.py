@@ -140,8 +140,17 @@ class Increasing(Block):
 
     @property
     def domain(self) -> str:
-        order = "above the threshold before, which `start` can move"
+        order = "above the threshold before"
         return f"positive, and {order}" if self.from_zero else order
+
+    def followed(self, theta: Vector, values: Vector, is_given: Vector) -> Vector:
+        """The values; if they are out of order, those that are not given move with the others."""
+        zero = [0.0] * self.from_zero
+        if (np.diff(np.r_[zero, values]) > 0).all():
+            return values
+        old = self.natural(theta)
+        moves = np.r_[zero, (values - old)[is_given]]
+        return old + np.interp(old, np.r_[zero, old[is_given]], moves)
 
 
 def block_of(domain: str, size: int) -> Block:
@@ -361,6 +370,8 @@ class Parameters:
         for block, span in self.spans():
             if absent[span].all():
                 continue
+            if isinstance(block, Increasing) and absent[span].any():
+                values[span] = block.followed(theta[span], values[span], ~absent[span])
             with np.errstate(all="ignore"):
                 theta[span] = block.unconstrained(values[span])
             invalid = np.zeros(len(values), bool)

@@ -271,3 +271,13 @@ def test_a_random_constant_has_a_mean_of_exactly_zero_and_levels_no_part_worths(
     assert moments.tolist() == [0, pytest.approx(0.663)]
     with pytest.raises(dc.DchoiceError, match="levels of a scale"):
         result.part_worths()
+
+
+def test_a_threshold_is_held_beyond_its_neighbours_starts():
+    free = fit(model_of(), PANEL)
+    # An offset moves all the thresholds alike.
+    panel = panel_of(TABLE.assign(shift=6.0))
+    fixed = {"threshold[1|2]": free.params["threshold[1|2]"] + 6}
+    held = fit(model_of(offset="shift"), panel, fixed=fixed)
+    assert held.loglik == pytest.approx(free.loglik)
+    assert fit(model_of(), PANEL, fixed=fixed).params.iloc[2:].is_monotonic_increasing
