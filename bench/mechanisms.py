@@ -119,7 +119,7 @@ def journey() -> None:
     climb(ladder(), "CATSUP,TOILET TISSUE", "choice")
 
 
-def climb(models: dict[str, Any], categories: str, response: str) -> None:
+def climb(models: dict[str, Any], categories: str, response: str, iterations: int = 120) -> None:
     """Fit each model to The Complete Journey. The leading brand takes 30% off once."""
     import dchoice as dc
 
@@ -132,7 +132,7 @@ def climb(models: dict[str, Any], categories: str, response: str) -> None:
         for name, model in models.items():
             began = time.perf_counter()
             with warnings.catch_warnings(action="ignore"):
-                fit = model.fit(panel, progress=False, starts=1, max_iterations=120)
+                fit = model.fit(panel, progress=False, starts=1, max_iterations=iterations)
                 seconds, plan = time.perf_counter() - began, {"occasion": 10, "horizon": 30}
                 cut = {"price": lambda price: 0.7 * price}
                 split = fit.promotion(brand, cut, draws=20 * fit.converged, **plan).split

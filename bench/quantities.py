@@ -132,7 +132,7 @@ def ladder() -> dict[str, Any]:
 
 
 def journey() -> None:
-    climb(ladder(), "CATSUP,TOILET TISSUE,TUNA", "quantities")
+    climb(ladder(), "CATSUP,TOILET TISSUE,TUNA", "quantities", 250)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,11 @@ def log_mass(count: Scalar, log_mean: Scalar, dispersion: Dispersion) -> Scalar:
     exact = gammaln(count + size) - gammaln(size) - count * jnp.log(size)
     series = count * (count - 1) * dispersion * (1 / 2 - (2 * count - 1) * dispersion / 12)
     rising = jnp.where(dispersion > _SMALL, exact, series)
-    return shared + rising - (count + 1 / dispersion) * jnp.log1p(dispersion * jnp.exp(log_mean))
+    # This is log(1 + excess) / excess, whose derivatives would overflow near no dispersion.
+    excess = dispersion * jnp.exp(log_mean)
+    safe, small = jnp.maximum(excess, 10 * _SMALL), jnp.minimum(excess, 10 * _SMALL)
+    ratio = jnp.where(excess > 10 * _SMALL, jnp.log1p(safe) / safe, 1 - small / 2 + small**2 / 3)
+    return shared + rising - (count * excess + jnp.exp(log_mean)) * ratio
 
 
 def quantile(share: Scalar, log_mean: Scalar, dispersion: Dispersion) -> Scalar:

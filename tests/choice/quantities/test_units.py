@@ -74,6 +74,26 @@ def test_counts_against_scipy(x64, dispersion):
     np.testing.assert_array_equal(drawn, law.ppf(shares))
 
 
+def test_a_vanishing_dispersion_leaves_the_curvature_of_a_poissons_count(x64):
+    curvature = jax.hessian(lambda at: counts.log_mass(2.0, at[0], jax.numpy.exp(at[1])))
+    np.testing.assert_allclose(curvature(np.array([0, -354.0])), [[-1, 0], [0, 0]], atol=1e-12)
+
+
+def test_units_that_vary_less_than_a_poissons_give_its_fit():
+    model, poisson = (
+        dc.Model("price", rule=dc.rules.Units(law=law)) for law in ("negative binomial", "poisson")
+    )
+    truth = {k: TRUTH[k] for k in ("asc[a]", "asc[b]", "asc[c]", "price", "units[constant]")}
+    rows = drawn(poisson, truth, shelves(40, 5), outside="none")
+    panel = baskets(rows.assign(quantity=rows.quantity.clip(0, 3)), outside="none")
+    with pytest.warns(dc.DchoiceWarning, match="edge|law='poisson'"):
+        found = fit(model, panel)
+    assert found.converged
+    columns = ["estimate", "std_error"]
+    expected = fit(poisson, panel).tidy()[columns]
+    np.testing.assert_allclose(found.tidy().loc[expected.index, columns], expected, atol=1e-3)
+
+
 def test_likelihood_and_predictions_by_plain_loops(rows, x64):
     logs, expected = dict.fromkeys(rows.id, 0.0), []
     for person, own in rows[rows.brand != "none"].groupby("id"):
