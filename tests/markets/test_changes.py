@@ -27,7 +27,9 @@ def test_a_tax_in_the_formula_gives_prices_and_profit_net_of_it():
         shares = odds / (1 + odds.sum(axis=1, keepdims=True))
         net = costs + 1 / (slope * (1 + rates) * (1 - shares))
     taxed = MARKETS.assign(tax=dict(zip("abc", rates, strict=True)))
-    after = taxable.counterfactual("brand", changed=taxed).estimate.xs("after", level="when")
+    after = taxable.counterfactual("brand", changed=taxed, level=None).estimate.xs(
+        "after", level="when"
+    )
     expected = net.mean(), ((net - costs) * shares).sum() / 20
     np.testing.assert_allclose(after[["price", "profit"]], expected, rtol=1e-7)
 
