@@ -40,6 +40,10 @@ _PREFIXES = 0, 0.25, 0.45, 0.62, 0.77, 0.9, 1, 1
 BLOCKS = len(_PREFIXES)
 # The points of a rule's shocks that go with each of a sampler's draws of a household.
 SHOCKS = 64
+# The utilities of one person that are held at once, and the fewest points that are taken together.
+_AT_ONCE, _LEAST_PIECE = 2**20, 32
+# For each row, the log probability of some answers, and means over the points given those.
+Means = tuple[Float[Array, " rows"], Float[Array, "rows columns"]]
 
 
 class Demand(NamedTuple):
@@ -56,6 +60,11 @@ class Demand(NamedTuple):
     log_evidence: Float[Array, " #occasions"] | None = None
     # At any `levels` of the expected best that were given, the spending that reaches them.
     expenditure: Float[Array, "classes occasions #points"] | None = None
+
+    def with_evidence(self, means: Float[Array, "occasions columns"]) -> Means:
+        """Some means under its weights, with the evidence that those follow."""
+        evidence = jnp.zeros(1, means.dtype) if self.log_evidence is None else self.log_evidence
+        return jnp.broadcast_to(evidence, len(means)), means
 
 
 # It takes choice sets, and perhaps `levels`, and the only `turns` that are wanted.
@@ -86,6 +95,10 @@ class DemandFunction(eqx.Module):
     def inputs_at(self, theta: Theta) -> PyTree:
         """All the units' inputs at another theta, if they depend on it."""
         return None
+
+    def in_pieces(self, run: Callable[[Self], Means], past: ChoiceSets) -> Means:
+        """`run` of itself, which over a long past takes some of the points at a time."""
+        return run(self)
 
 
 class Draws(NamedTuple):
@@ -159,6 +172,23 @@ class ChoiceDemand(DemandFunction):
             return Demand(total, utility, best, weights, evidence, spent)
 
         return demand
+
+    def in_pieces(self, run: Callable[[Self], Means], past: ChoiceSets) -> Means:
+        dimensions, points = self.points.shape
+        wanted = past.available.size * points // _AT_ONCE
+        count = min(2 ** wanted.bit_length() // 2, points // _LEAST_PIECE)
+        is_resampled = self.model.lasting_normals or self.model.rule.uniforms
+        if count < 2 or points % (BLOCKS * count) or (self.whose == "person" and is_resampled):
+            return run(self)
+
+        @jax.checkpoint
+        def of_piece(piece: Array) -> Means:
+            return run(dataclasses.replace(self, points=piece.reshape(dimensions, -1)))
+
+        pieces = self.points.reshape(dimensions, BLOCKS, count, -1).transpose(2, 0, 1, 3)
+        logs, means = jax.lax.map(of_piece, pieces)
+        means = (jax.nn.softmax(logs, axis=0)[..., None] * means).sum(axis=0)
+        return jax.nn.logsumexp(logs, axis=0) - float(np.log(count)), means
 
     def uniforms_of(self, draws: Draws, turn: Array, dtype: Any) -> Uniforms:
         """The rule's uniforms for one of a sampler's draws of a household."""

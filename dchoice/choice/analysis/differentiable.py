@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from dchoice import runtime
 from dchoice.choice.analysis.people import People
 from dchoice.choice.analysis.sample import Sample
-from dchoice.choice.demand import DemandFunction
+from dchoice.choice.demand import DemandFunction, Means
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.data.coding.design import Design
 from dchoice.data.coding.products import Products
@@ -29,10 +29,13 @@ from dchoice.estimation.parameters import Parameters
 from dchoice.io.spelling import find, fold
 from dchoice.io.values import Label, place_of
 from dchoice.results.quantity import Thetas
+from dchoice.runtime.grouping import group_by_length
 
 Table = Float[Array, "occasions alternatives"]
 # The elements of the units that are computed at once.
 _AT_ONCE = 2**21
+# A group of units is worth compiling if it saves so many times the work that a fit's must.
+_PER_GROUP = 8
 
 
 class Predicted(NamedTuple):
@@ -68,20 +71,20 @@ class PredictedUnits(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """How the user's occasions and alternatives, the variables' rows and the units' cells meet.
+    """How the user's occasions and alternatives, the variables' rows and the sample's cells meet.
 
     Attributes:
         given: For each row, its place in the user's flattened table.
         rows: For each cell of x, the row that it takes; -1 if it keeps its value.
         people: For each unit, a row with its traits.
-        results: For each of the cases that are averaged, its cells in the flattened units; -1 for
+        results: For each of the cases that are averaged, its cells in the flattened sample; -1 for
             an alternative that it lacks.
         weights: Those of the cases.
         fixed: Cells of x, by column, that keep their value all the same.
     """
 
     given: Int[Any, " rows"]
-    rows: Int[Any, "units turns slots"]
+    rows: Int[Any, "occasions slots"]
     people: Int[Any, " units"]
     results: Int[Any, "cases alternatives"]
     weights: Float[Any, " cases"]
@@ -91,30 +94,60 @@ class Layout(NamedTuple):
     def of_panel(cls, sample: Sample, slots: Int[np.ndarray, "occasions alternatives"]) -> Self:
         """That of a sample's own table, in whose `slots` the alternatives stand; -1 for none."""
         variables = sample.variables
-        occasions, real = sample.rows_of(np.arange(len(sample.lengths)))
         rows = variables.on_grid(np.arange(len(variables.cells[0])), -1)
         given = np.zeros(len(variables.cells[0]), int)
         of_user = np.where(slots < 0, -1, np.take_along_axis(rows, slots, axis=1))
         given[of_user[of_user >= 0]] = np.flatnonzero(of_user >= 0)
-        results = np.where(slots < 0, -1, np.flatnonzero(real)[:, None] * rows.shape[1] + slots)
-        rows = rows[occasions]
+        results = np.where(slots < 0, -1, np.arange(len(rows))[:, None] * rows.shape[1] + slots)
+        people = np.maximum.reduceat(rows.max(axis=1), sample.lengths.cumsum() - sample.lengths)
         fixed = np.zeros((1, variables.unchanged.x.shape[-1]), bool)
-        return cls(given, rows, rows.max(axis=(1, 2)), results, sample.weights, fixed)
+        return cls(given, rows, people, results, sample.weights, fixed)
 
     @classmethod
     def of_products(cls, people: People, products: Products, coded: Design) -> Self:
         """That of people who meet the products last; `coded` has a row for each of those."""
-        (count, turns), size = (len(people.lengths), people.lengths.max()), len(products.frame)
-        everyone, places = np.arange(count), np.array(products.places)
-        firsts = everyone % len(coded.lengths) * size
-        rows = np.full((count, turns, len(people.outcomes)), -1)
-        met = everyone[:, None], people.lengths[:, None] - 1, places[:size]
-        rows[met] = firsts[:, None] + np.arange(size)
-        results = (everyone * turns + people.lengths - 1)[:, None] * rows.shape[-1] + places
+        lasts, size = people.lengths.cumsum() - 1, len(products.frame)
+        firsts, places = (
+            np.arange(len(lasts)) % len(coded.lengths) * size,
+            np.array(products.places),
+        )
+        rows = np.full((lasts[-1] + 1, len(people.outcomes)), -1)
+        rows[lasts[:, None], places[:size]] = firsts[:, None] + np.arange(size)
+        results = lasts[:, None] * rows.shape[-1] + places
         fixed = np.zeros((rows.shape[-1], coded.x.shape[-1]), bool)
         fixed[places[:size]] = products.lacking(coded)
         given = np.arange(len(coded.chosen)) % size
         return cls(given, rows, firsts, results, people.design.weights, fixed)
+
+
+class _Group(eqx.Module):
+    """Units of about one length, with their `Layout.rows` and `Layout.people`.
+
+    `traits` are those that they meet their choice sets with.
+    """
+
+    past: ChoiceSets
+    draws: PyTree
+    rows: Int[Any, "units turns slots"]
+    people: Int[Any, " units"]
+    traits: Float[Any, "units traits"]
+    batch: int = eqx.field(static=True)
+
+
+def _grouped(sample: Sample, layout: Layout, traits: Any) -> tuple[list[_Group], Layout]:
+    """With them comes the layout whose `results` are cells of the groups, laid end to end."""
+    groups, places, done = [], np.zeros(len(layout.rows), int), 0
+    for members in group_by_length(sample.lengths, max(1, sample.work // _PER_GROUP)):
+        (past, draws), (occasions, real) = sample.unit(members), sample.rows_of(members)
+        places[occasions[real]], done = done + np.flatnonzero(real), done + real.size
+        rows = layout.rows[occasions], layout.people[members]
+        batch = max(1, _AT_ONCE // (sample.work * real.shape[1]))
+        groups.append(
+            _Group(past, draws, *rows, past.traits if traits is None else traits[members], batch)
+        )
+    occasion, slot = np.divmod(layout.results, slots := layout.rows.shape[1])
+    results = np.where(layout.results < 0, -1, places[occasion] * slots + slot)
+    return groups, layout._replace(rows=None, people=None, results=results)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,10 +171,9 @@ class DifferentiableDemand(eqx.Module):
     _functions: DemandFunction
     _thetas: Thetas
     _parameters: Parameters = eqx.field(static=True)
-    _units: tuple[ChoiceSets, PyTree]
+    _groups: list[_Group]
     _layout: Layout
     _shape: tuple[int, int] = eqx.field(static=True)
-    _batch: int = eqx.field(static=True)
     _outside: int | None = eqx.field(static=True)
     # See `Recoding`; `_held` are the variables that it cannot move.
     _names: tuple[str, ...] = eqx.field(static=True)
@@ -150,8 +182,6 @@ class DifferentiableDemand(eqx.Module):
     _leaves: Float[Any, "rows leaves"]
     _tables: list[PyTree]
     _held: tuple[str, ...] = eqx.field(static=True)
-    # The traits that the units meet their choice sets with.
-    _traits: Float[Any, "units traits"]
     _host: _OnHost = eqx.field(static=True)
     _has_best: bool = eqx.field(static=True)
     _counts_units: bool = eqx.field(static=True)
@@ -177,19 +207,15 @@ class DifferentiableDemand(eqx.Module):
         names, places, trees, leaves, tables, steps = recoding(variables, numbers)
         held = [name for name in variables.names if name not in names or fold(name) in steps]
         functions = functions or [sample.demand(k).around(theta) for k, theta in enumerate(thetas)]
-        units = sample.unit(np.arange(len(sample.lengths)))
         return cls(
             tuple(alternatives),
             jax.tree.map(lambda *leaves: np.stack(leaves), *functions),
             thetas,
             parameters,
-            units,
-            layout,
+            *_grouped(sample, layout, traits),
             (len(layout.weights) if traits is None else 1, len(alternatives)),
-            max(1, _AT_ONCE // (sample.work * int(sample.lengths.max()))),
             next((k for k, label in enumerate(alternatives) if label == outside), None),
             *(names, places, trees, leaves, tables, tuple(held)),  # type: ignore[arg-type]
-            units[0].traits if traits is None else traits,
             _OnHost(variables.links, variables.occasions()),
             sample.model.has_best,
             sample.model.counts_units,
@@ -279,8 +305,9 @@ class DifferentiableDemand(eqx.Module):
             raise DchoiceError(f"{name!r} lacks some occasions. Give it the index of `predict()`.")
         return values.take(places)
 
-    def _moved(self, changes: Mapping[int, tuple[Table, Array]]) -> ChoiceSets:
-        sets, layout = self._units[0]._replace(traits=self._traits), self._layout
+    def _moved(self, group: _Group, changes: Mapping[int, tuple[Table, Array]]) -> ChoiceSets:
+        sets = group.past._replace(traits=group.traits)
+        layout = self._layout._replace(rows=group.rows, people=group.people)
         if not changes:
             return sets
         leaves = self._leaves
@@ -317,25 +344,37 @@ def _numbers(name: str, values: Any) -> Array:
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _predicted(demand: DifferentiableDemand, changes: dict, theta: Theta | None) -> Predicted:
-    moved, layout, is_moved = demand._moved(changes), demand._layout, theta is not None
+    moved = [demand._moved(group, changes) for group in demand._groups]
+    layout, is_moved = demand._layout, theta is not None
 
-    def at(case: tuple[DemandFunction, Theta]) -> tuple[Array, Array]:
+    def at(case: tuple[DemandFunction, Theta]) -> Array:
         function, theta = case
+        # Only markets have any, and they are one group.
         inputs = function.inputs_at(theta) if is_moved else None
 
         @jax.checkpoint
-        def of_unit(unit: tuple[tuple[ChoiceSets, PyTree], ChoiceSets, PyTree]) -> tuple:
-            (past, draws), sets, inputs = unit
-            result = function(theta, past, draws)(sets._replace(inputs=inputs or sets.inputs))
-            return result.probabilities, (result.weights * result.expected_best).sum(axis=(0, 2))
+        def of_unit(unit: tuple[ChoiceSets, PyTree, ChoiceSets, PyTree]) -> Array:
+            past, draws, sets, inputs = unit
 
-        return jax.lax.map(of_unit, (demand._units, moved, inputs), batch_size=demand._batch)
+            def run(function: DemandFunction) -> Means:
+                result = function(theta, past, draws)(sets._replace(inputs=inputs or sets.inputs))
+                best = (result.weights * result.expected_best).sum(axis=(0, 2))
+                return result.with_evidence(jnp.column_stack([result.probabilities, best]))
+
+            return function.in_pieces(run, past)[1]
+
+        tables = [
+            jax.lax.map(of_unit, (group.past, group.draws, sets, inputs), batch_size=group.batch)
+            for group, sets in zip(demand._groups, moved, strict=True)
+        ]
+        return jnp.vstack([table.reshape(-1, table.shape[-1]) for table in tables])
 
     thetas = demand._thetas if theta is None else theta[None]
     functions = jax.tree.map(lambda leaf: leaf[: len(thetas)], demand._functions)
-    cells, best = (k.mean(axis=0) for k in jax.lax.map(at, (functions, thetas)))
+    table = jax.lax.map(at, (functions, thetas)).mean(axis=0)
+    cells, best = table[:, :-1], table[:, -1]
     probabilities = jnp.where(layout.results < 0, 0, cells.ravel()[layout.results])
-    best = best.ravel()[layout.results.max(axis=1) // cells.shape[-1]]
+    best = best[layout.results.max(axis=1) // cells.shape[-1]]
     best = best if demand._has_best else jnp.full_like(best, jnp.nan)
     weights = layout.weights / layout.weights.sum()
     shares = weights @ probabilities

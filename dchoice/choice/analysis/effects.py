@@ -53,7 +53,9 @@ def _logit_slopes(unit: Unit, slopes: Coded, movers: Movers) -> Array:
     return jnp.vstack([movers @ table, unit.weights @ at.probabilities])
 
 
-def _effect(sample: Sample, slopes: Coded, movers: Movers, lasting: bool) -> tuple[Measure, int]:
+def _effect(
+    sample: Sample, slopes: Coded, movers: np.ndarray, lasting: bool
+) -> tuple[Measure, int]:
     """The measure of `_slopes`, and how often it evaluates demand."""
     model, moved = sample.model, slopes.x.any(axis=(0, 1))
     is_logit = type(model.rule) is Gumbel and sample.outcome == "probability"

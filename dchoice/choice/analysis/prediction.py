@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -14,7 +13,7 @@ from dchoice.choice.analysis.people import People
 from dchoice.choice.analysis.runs import Pooled, Run, Table, pooled
 from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Sample, Unit
 from dchoice.choice.coded import CodedModel
-from dchoice.choice.demand import BLOCKS, ChoiceDemand
+from dchoice.choice.demand import ChoiceDemand, DemandFunction, Means
 from dchoice.choice.part import ChoiceSets
 from dchoice.choice.rules.probit import NormalErrors
 from dchoice.data.choices.grid import Grid
@@ -28,8 +27,6 @@ Scenario = Callable[[Members], ChoiceSets] | None
 # The simulation errors that are aimed at: of a probability, of a person's log-likelihood, and of
 # their tastes in the sds that their past leaves.
 _PROBABILITY, _LOGLIK, _TASTE = 0.02, 0.1, 0.1
-# The utilities of one person that are held at once, and the fewest points that are taken together.
-_AT_ONCE, _LEAST_PIECE = 2**20, 32
 
 
 def probabilities(sample: Sample, thetas: Thetas) -> Float[np.ndarray, "occasions alternatives"]:
@@ -54,34 +51,11 @@ def _predicting(sample: Sample, scenario: Scenario) -> Aggregator:
 
 
 def _probabilities(unit: Unit, scenario: ChoiceSets | None) -> Array:
-    def run(unit: Unit) -> tuple[Array, Array]:
-        demand = unit.after(unit.sets)(scenario or unit.sets)
-        evidence = 0.0 if demand.log_evidence is None else demand.log_evidence
-        return jnp.broadcast_to(evidence, len(demand.probabilities)), demand.probabilities
+    def run(function: DemandFunction) -> Means:
+        demand = function(unit.theta, unit.sets, unit.draws)(scenario or unit.sets)
+        return demand.with_evidence(demand.probabilities)
 
-    return jnp.column_stack(_in_pieces(run, unit))
-
-
-def _in_pieces(run: Callable[[Unit], tuple[Array, Array]], unit: Unit) -> tuple[Array, Array]:
-    """A `Run` of one person. Over a long history it takes some of the points at a time."""
-    function = unit.function
-    if not isinstance(function, ChoiceDemand):
-        return run(unit)
-    dimensions, points = function.points.shape
-    wanted = unit.sets.available.size * points // _AT_ONCE
-    count = min(2 ** wanted.bit_length() // 2, points // _LEAST_PIECE)
-    is_resampled = function.model.lasting_normals or function.model.rule.uniforms
-    if count < 2 or (function.whose == "person" and is_resampled):
-        return run(unit)
-    pieces = function.points.reshape(dimensions, BLOCKS, count, -1).transpose(2, 0, 1, 3)
-
-    def of_piece(piece: Array) -> tuple[Array, Array]:
-        some = dataclasses.replace(function, points=piece.reshape(dimensions, -1))
-        return run(unit._replace(function=some))
-
-    logs, means = jax.lax.map(of_piece, pieces)
-    shares = jax.nn.softmax(logs, axis=0)[..., None]
-    return jax.nn.logsumexp(logs, axis=0) - float(np.log(count)), (shares * means).sum(axis=0)
+    return jnp.column_stack(unit.function.in_pieces(run, unit.sets))
 
 
 def considered(people: People, thetas: Thetas) -> Float[np.ndarray, "occasions alternatives"]:
@@ -145,11 +119,11 @@ def logliks(runs: Runs, firsts: np.ndarray) -> Pooled:
 def _loglik(unit: Unit[ChoiceDemand], first: Array) -> Array:
     """The log probability of the answers before the `first` occasion, and of the rest."""
 
-    def run(unit: Unit[ChoiceDemand]) -> tuple[Array, Array]:
-        totals = unit.function.log_evidence(unit.theta, unit.sets, unit.draws)
+    def run(function: ChoiceDemand) -> Means:
+        totals = function.log_evidence(unit.theta, unit.sets, unit.draws)
         return totals[jnp.array([first, -1])], jnp.zeros((2, 0), totals.dtype)
 
-    before, whole = _in_pieces(run, unit)[0]
+    before, whole = unit.function.in_pieces(run, unit.sets)[0]
     before = jnp.where(first > 0, before, 0)
     return jnp.stack([before, whole - before])
 
@@ -185,11 +159,11 @@ def posteriors(runs: Runs) -> list[Pooled]:
 def _posterior(unit: Unit[ChoiceDemand]) -> Array:
     classes = len(unit.function.model.log_shares(unit.theta, unit.sets.traits))
 
-    def run(unit: Unit[ChoiceDemand]) -> tuple[Array, Array]:
-        evidence, shares, means, variances = unit.function.posterior(*unit[1:4])
+    def run(function: ChoiceDemand) -> Means:
+        evidence, shares, means, variances = function.posterior(unit.theta, unit.sets, unit.draws)
         return evidence, jnp.hstack([shares, means, variances, means**2])[None]
 
-    evidence, (row,) = _in_pieces(run, unit)
+    evidence, (row,) = unit.function.in_pieces(run, unit.sets)
     means, variances, squares = jnp.split(row[classes:], 3)
     return jnp.hstack([evidence, row[:classes], means, variances + (squares - means**2)])
 

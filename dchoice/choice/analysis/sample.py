@@ -215,9 +215,9 @@ class Aggregator:
         if not checked:
             return sums
         noise = np.zeros((*sums.shape[:-1], CHECKED))
-        for k, (who, count) in enumerate(checked.items()):
+        for place, (who, count) in enumerate(checked.items()):
             share = count / 2 / (len(thetas) if self.fresh_draws else 1)
-            noise[..., k] = (both[who, _OTHER] - both[who, 0]) * share**0.5
+            noise[..., place] = (both[who, _OTHER] - both[who, 0]) * share**0.5
         return np.concatenate([sums, noise], axis=-1)
 
     def by_unit(self, thetas: Thetas) -> Float[np.ndarray, "draws units *shape"]:

@@ -103,7 +103,8 @@ class Scenario:
         return Shares(Aggregator(people, "Shares", Measure(_at_draws, drawn.thetas), inputs), True)
 
 
-class Shares(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Shares:
     """A `Quantity.measure`. If it `is_drawn`, the sums have a sampler's own thetas in them."""
 
     sums: Aggregator

@@ -48,7 +48,7 @@ def test_the_trees_of_a_formula_have_its_values_and_its_slopes(formula, x64):
     variables = result._coded.variables(grid, result._coded.design(grid))
     prices = variables.values("price").to_numpy()
     changes = dict([demand._change("price", pulled(demand.columns["price"]))])
-    moved = np.asarray(jax.jit(type(demand)._moved)(demand, changes).x)
+    moved = np.asarray(jax.jit(type(demand)._moved)(demand, *demand._groups, changes).x)
     real = result._coded.design(grid).rows_of(np.arange(PANEL.n_people))[1]
     np.testing.assert_allclose(moved[real], variables.coded({"price": pulled(prices)}).x, atol=1e-9)
     inner = (

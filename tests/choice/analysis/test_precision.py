@@ -1,12 +1,14 @@
 """How many points an analysis takes, what it says of its error, and how it saves work."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
 
 import dchoice as dc
-from dchoice.choice.analysis import effects, prediction, sample
+from dchoice.choice import demand
+from dchoice.choice.analysis import differentiable, effects, sample
 from tests.support import fit
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -106,22 +108,33 @@ def test_a_long_history_in_pieces_gives_the_same(mixed, panel, monkeypatch):
         tastes = mixed.tastes(some, draws=256), mixed.tastes(some, "sd", draws=256)
         return [k.loc[:1] for k in (*tables, *tastes, mixed.held_out_loglik(some, draws=256))]
 
-    whole, counts, piecewise = answers(2), [], prediction._in_pieces
+    whole, counts, stand = answers(2), [], demand.ChoiceDemand._stand
 
-    def counted(run, unit):
-        def of_piece(piece):
-            counts.append(piece.function.points.shape[1])
-            return run(piece)
+    def counted(self, *arguments):
+        counts.append(self.points.shape[1])
+        return stand(self, *arguments)
 
-        return piecewise(of_piece, unit)
-
-    monkeypatch.setattr(prediction, "_AT_ONCE", 2**10)
-    monkeypatch.setattr(prediction, "_in_pieces", counted)
+    monkeypatch.setattr(demand, "_AT_ONCE", 2**10)
+    monkeypatch.setattr(demand.ChoiceDemand, "_stand", counted)
     monkeypatch.setenv("DCHOICE_CACHE", "off")
     # Another number of people is another program.
     for ours, theirs in zip(answers(3), whole, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9)
     assert set(counts) == {64}
+
+
+def test_demand_of_an_uneven_panel_goes_by_groups_and_pieces(rows, mixed, monkeypatch, x64):
+    uneven = rows[(rows.trip == 0) | (rows.id % 20 == 7)]
+    panel = dc.ChoicePanel.from_long(uneven, "chosen", "brand", "trip", "id", weight="weight")
+    monkeypatch.setattr(differentiable, "_PER_GROUP", 1e-3)
+    monkeypatch.setattr(demand, "_AT_ONCE", 2**14)
+    function = mixed.demand(panel)
+    assert len(function._groups) == 2
+    chances, exact = by_quadrature(uneven, *mixed.params)
+    np.testing.assert_allclose(function().probabilities, chances, atol=3e-4)
+    prices = function.columns["price"]
+    slopes = jax.jacrev(lambda k: jax.numpy.log(function({"price": k * prices}).shares))
+    np.testing.assert_allclose(slopes(np.ones(4)), exact, atol=2e-3)
 
 
 def test_without_a_level_there_are_only_the_estimates(panel):
