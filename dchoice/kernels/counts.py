@@ -21,11 +21,15 @@ def log_mass(count: Scalar, log_mean: Scalar, dispersion: Dispersion) -> Scalar:
     exact = gammaln(count + size) - gammaln(size) - count * jnp.log(size)
     series = count * (count - 1) * dispersion * (1 / 2 - (2 * count - 1) * dispersion / 12)
     rising = jnp.where(dispersion > _SMALL, exact, series)
-    # This is log(1 + excess) / excess, whose derivatives would overflow near no dispersion.
-    excess = dispersion * jnp.exp(log_mean)
-    safe, small = jnp.maximum(excess, 10 * _SMALL), jnp.minimum(excess, 10 * _SMALL)
-    ratio = jnp.where(excess > 10 * _SMALL, jnp.log1p(safe) / safe, 1 - small / 2 + small**2 / 3)
-    return shared + rising - (count * excess + jnp.exp(log_mean)) * ratio
+    mean = jnp.exp(log_mean)
+    return shared + rising + (1 + count * dispersion) * _log_chance_of_none(mean, dispersion)
+
+
+def _log_chance_of_none(mean: Scalar, dispersion: Scalar | float) -> Scalar:
+    """A series stands in for -log(1 + dispersion * mean) / dispersion where that nears 0 / 0."""
+    excess, edge = dispersion * mean, 10 * _SMALL
+    large, small = jnp.maximum(excess, edge), jnp.minimum(excess, edge)
+    return -mean * jnp.where(excess > edge, jnp.log1p(large) / large, 1 - small / 2 + small**2 / 3)
 
 
 def quantile(share: Scalar, log_mean: Scalar, dispersion: Dispersion) -> Scalar:
@@ -43,7 +47,7 @@ def quantile(share: Scalar, log_mean: Scalar, dispersion: Dispersion) -> Scalar:
         log_chance += jnp.log(mean * (1 + spread * count) / ((count + 1) * (1 + spread * mean)))
         return count + 1, log_chance, total + jnp.exp(log_chance)
 
-    first = -mean if dispersion is None else -jnp.log1p(spread * mean) / spread
+    first = _log_chance_of_none(mean, spread)
     return jax.lax.while_loop(is_short, advanced, (0 * mean, first, jnp.exp(first)))[0]
 
 

@@ -59,7 +59,7 @@ def steady():
         )
 
 
-@pytest.mark.parametrize("dispersion", [None, 1e-9, 3e-5, 0.5, 8.0])
+@pytest.mark.parametrize("dispersion", [None, 0.0, 1e-9, 3e-5, 0.5, 8.0])
 def test_counts_against_scipy(x64, dispersion):
     mean, numbers, shares = 3.7, np.arange(40.0), np.linspace(0.001, 0.999, 200)
     is_poisson = (dispersion or 0) < 1e-8
