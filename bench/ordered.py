@@ -3,7 +3,9 @@
 python -m bench.ordered [wine large]
 """
 
+import resource
 import shutil
+import signal
 import subprocess
 import tempfile
 import time
@@ -15,8 +17,8 @@ import pandas as pd
 
 from bench.harness import data_file, dispatch, fresh
 
-# The seconds that R is given for a fit.
-LIMIT = 1800
+# The CPU seconds that R is given for a fit.
+LIMIT = 150
 _CLMM = """
 arguments <- commandArgs(TRUE)
 table <- read.csv(arguments[1])
@@ -47,6 +49,10 @@ def fitted(path: str, formula: str, link: str) -> dict[str, Any]:
     return {"loglik": fit.loglik, "table": table.to_numpy().tolist(), "cpu": time.process_time()}
 
 
+def _limited() -> None:
+    resource.setrlimit(resource.RLIMIT_CPU, (LIMIT, 2 * LIMIT))
+
+
 def _beside_clmm(path: Path, formula: str) -> None:
     for link in ("logit", "probit"):
         ours = fresh(__spec__.name, "fitted", str(path), formula, link)
@@ -56,13 +62,11 @@ def _beside_clmm(path: Path, formula: str) -> None:
             print("  Rscript was not found, so clmm is left out.")
             continue
         began, command = time.time(), ["Rscript", "-e", _CLMM, str(path), formula, link]
-        try:
-            done = subprocess.run(
-                command, capture_output=True, text=True, check=True, timeout=LIMIT
-            )
-        except subprocess.TimeoutExpired:
-            print(f"  {link:6} clmm    was stopped after {LIMIT} s", flush=True)
+        done = subprocess.run(command, capture_output=True, text=True, preexec_fn=_limited)
+        if done.returncode == -signal.SIGXCPU:
+            print(f"  {link:6} clmm    was stopped after {LIMIT} s of CPU", flush=True)
             continue
+        done.check_returncode()
         wall, (loglik, *numbers, cpu) = time.time() - began, map(float, done.stdout.split())
         gaps = np.abs(np.reshape(numbers, (2, -1)).T - ours["table"]).max(axis=0)
         print(
