@@ -99,10 +99,12 @@ def check_option(kind: str, value: Any, known: Iterable[str]) -> None:
         raise unknown(kind, value, options)
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    """Refuse an argument that is not a whole number of at least `least`."""
+def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> None:
+    """Refuse an argument that is not a whole number from `least` to the limit `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise DchoiceError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise DchoiceError(f"`{name}` is {value:,}, above the limit of {most:,}. Lower it.")
 
 
 def check_seed(seed: Any) -> int:

@@ -8,6 +8,7 @@ from typing import Any, Self, final
 import numpy as np
 from jaxtyping import Float
 
+from dchoice import limits
 from dchoice.choice.composition import Composition
 from dchoice.choice.part import Part
 from dchoice.choice.rules.answers import Answer
@@ -67,6 +68,10 @@ class CodedModel:
 
     def mixed(self, count: int, shared: Collection[str], word: str) -> Self:
         """A mixture of so many copies, which have the `shared` parameters in common."""
+        total, fewer = count * max(1, len(self.class_names)), "Use fewer classes or components."
+        limits.check(total, limits.CLASSES, "The model has {} classes times components", fewer)
+        size = count * (len(self.parameters.labels) - len(shared))
+        limits.check_memory(f"The covariance of {size:,} parameters", fewer, size, size)
         names = [f"{word}{k + 1}" for k in range(count)]
         classes, parameters = mixture(self.parameters, self.coding, names, shared)
         classes = dataclasses.replace(classes, within=self.composition.classes)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 from scipy import special
 
-from dchoice import runtime
+from dchoice import limits, runtime
 from dchoice.choice.composition import Composition
 from dchoice.choice.offers import ByTerm
 from dchoice.choice.part import ChoiceSets, Coefficients, Theta, Utilities
@@ -98,6 +98,9 @@ class Simulator:
         self._answer = answer = model.answer if answers else None
         first = len(designs) if answer is None else len(design.alternatives)
         self._shape = first, len(design.chosen), *[len(design.inside)] * model.counts_units, paths
+        what, fewer = f"{paths:,} simulated paths a person", "Lower `paths`."
+        limits.check_memory(what, fewer, *self._shape, each=2)
+        limits.check_memory(what, fewer, design.lengths.max(), len(design.inside), paths, each=4)
         asked = None if answer is None else answer.taken(design, answer.asked(design))
 
         def person(who: Int[np.ndarray, " people"]) -> tuple:
@@ -280,7 +283,8 @@ def simulate_over(
     model: Composition, designs: Sequence[Design], thetas: Theta, paths: int, seed: int
 ) -> Choices:
     """So many paths in all, shared among the rows of `thetas`."""
-    thetas = thetas[:paths]
+    thetas, shape = thetas[:paths], (len(designs), len(designs[0].chosen), paths)
+    limits.check_memory(f"{paths:,} simulated paths a person", "Lower `paths`.", *shape, each=4)
     simulator = Simulator(model, designs, -(-paths // len(thetas)), len(thetas))
     drawn = []
     with waiting("Simulating", len(thetas)) as advance:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from dchoice import limits
 from dchoice.errors import DchoiceError
 
 Weights = Float[np.ndarray, " people"]
 # The most people that counts are written out to.
-MOST_COPIES = 100_000
 
 
 def are_counts(weights: Weights) -> bool:
@@ -34,7 +34,7 @@ def unit_weight(weights: Weights) -> float:
 def written_out(weights: Weights) -> Int[np.ndarray, " copies"] | None:
     """Everyone's position, and then again for each further copy; None if those are too many."""
     everyone, further = np.arange(len(weights)), np.maximum(head_counts(weights) - 1, 0)
-    if further.any() and weights.sum() > MOST_COPIES:
+    if further.any() and weights.sum() > limits.COPIES:
         return None
     return np.append(everyone, everyone.repeat(further))
 

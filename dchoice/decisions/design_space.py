@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from dchoice import limits
 from dchoice.errors import DchoiceError, check_count, listing, unknown
 from dchoice.io.spelling import find
 from dchoice.io.values import as_label, place_of
 
 # The columns that a design has besides its attributes.
 PERSON, BLOCK, TASK, ALTERNATIVE = KEYS = "id", "block", "task", "alternative"
-MOST_CARDS, MOST_ALTERNATIVES = 1_000_000, 20
 
 Rule = Mapping[str, Any] | Callable[[pd.DataFrame], Any]
 
@@ -48,13 +48,15 @@ class Space:
         if not is_labelled:
             check_count("alternatives", alternatives)
         count = alternatives if isinstance(alternatives, int | np.integer) else len(alternatives)
-        if count > MOST_ALTERNATIVES:
-            raise DchoiceError(f"A task may have {MOST_ALTERNATIVES} alternatives, not {count:,}.")
+        if count > limits.TASK_ALTERNATIVES:
+            raise DchoiceError(
+                f"A task may have {limits.TASK_ALTERNATIVES} alternatives, not {count:,}."
+            )
         profiles = math.prod(len(k) if hasattr(k, "__len__") else 1 for k in levels.values())
-        if profiles * max(count, 1) > MOST_CARDS:
+        if profiles * max(count, 1) > limits.CARDS:
             raise DchoiceError(
                 f"`levels` gives {profiles:,} profiles for each of {count} alternatives, above the "
-                f"limit of {MOST_CARDS:,} in all. Use fewer levels; a linear term needs only two."
+                f"limit of {limits.CARDS:,} in all. Use fewer levels; a linear term needs only two."
             )
         labels = _distinct("`alternatives`", alternatives if is_labelled else range(1, count + 1))
         checked = {name: _distinct(f"`levels` of {name!r}", k) for name, k in levels.items()}

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dchoice import limits
 from dchoice.decisions import bertrand
 from dchoice.decisions.buyers import Demand
 from dchoice.decisions.dynamic import Dynamics, Market
@@ -12,15 +13,15 @@ from dchoice.decisions.equilibrium import Equilibrium, reported
 from dchoice.decisions.sellers import Prices, Sellers, judge_costs
 from dchoice.errors import DchoiceError, listing
 
-_MOST_PRICES = 2000
-
 
 def equilibrium(
     demand: Demand, firms: Any, costs: Any, bounds: Any, dynamics: Dynamics | None
 ) -> Equilibrium:
     """See `ChoiceFit.equilibrium` and `ChoiceFit.price_path`."""
-    if dynamics and (dynamics.horizon or 1) * len(demand.products) > _MOST_PRICES:
-        raise DchoiceError(f"A path may have at most {_MOST_PRICES:,} prices. Lower `horizon`.")
+    if dynamics and (dynamics.horizon or 1) * len(demand.products) > limits.PATH_PRICES:
+        raise DchoiceError(
+            f"A path may have at most {limits.PATH_PRICES:,} prices. Lower `horizon`."
+        )
     return _solved(demand, *Sellers.of(demand, firms, costs, bounds), dynamics)
 
 

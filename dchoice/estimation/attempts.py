@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from dchoice import runtime
+from dchoice import limits, runtime
 from dchoice.errors import check_count, warn
 from dchoice.estimation.estimate import record_starts, reported, searched_from, starts_agreeing
 from dchoice.estimation.inference import verdict
@@ -58,7 +58,7 @@ class Record(HostLikelihood):
     ) -> Job:
         """The job of maximising it under the `OPTIONS`."""
         starts, most = options.get("starts", 1), options.get("max_iterations", 500)
-        check_count("starts", starts)
+        check_count("starts", starts, most=limits.STARTS)
         check_count("max_iterations", most, least=0)
         start, fixed = options.get("start"), options.get("fixed")
         restriction, first = searched_from(self.parameters, self.start, start, fixed)

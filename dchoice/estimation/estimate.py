@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import Int
 
+from dchoice import limits
 from dchoice.data.weights import are_counts, unit_weight
 from dchoice.errors import DchoiceError, check_count, listing, warn
 from dchoice.estimation.inference import verdict
@@ -68,7 +69,7 @@ def estimate(
     With `coarse_start`, a search that has no `start` begins on a few of the draws.
     If it `is_quasi`, it is no law of the data, and only sandwich errors hold.
     """
-    check_count("starts", starts)
+    check_count("starts", starts, most=limits.STARTS)
     check_count("max_iterations", max_iterations, least=0)
     restriction, first = searched_from(likelihood.parameters, likelihood.start, start, fixed, tied)
     box = Box.of(restriction, bounds)

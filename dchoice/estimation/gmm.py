@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dchoice import runtime
+from dchoice import limits, runtime
 from dchoice.errors import DchoiceError, check_count, listing, warn
 from dchoice.estimation.conditions import Clusters, Conditions, Criterion, Trial
 from dchoice.estimation.estimate import record_bounds
@@ -58,7 +58,7 @@ def estimate_gmm(
     The first step has the weights of 2SLS, or after an `initial_update`, those efficient at the
     start.
     """
-    check_count("starts", starts)
+    check_count("starts", starts, most=limits.STARTS)
     check_count("max_iterations", max_iterations, least=0)
     if steps not in (1, 2):
         raise DchoiceError(f"`steps` must be 1 or 2, not {steps!r}.")

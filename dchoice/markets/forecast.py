@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
-from dchoice import runtime
+from dchoice import limits, runtime
 from dchoice.choice.demand import DemandFunction
 from dchoice.choice.part import ChoiceSets, Theta
 from dchoice.markets.sample import MarketSample
@@ -19,6 +19,8 @@ def forecast_shares(
     samples: Sequence[MarketSample], planned: bool, paths: int, level: float, seed: int
 ) -> pd.DataFrame:
     """The mean and the quantiles of each row's share; the samples differ in theta alone."""
+    slots = samples[0].design.present.shape[1]
+    limits.check_memory(f"{paths:,} paths", "Lower `paths`.", 4, paths, slots)
     rng, pairs, rows = np.random.default_rng(seed), -(-paths // (2 * len(samples))), []
     with runtime.precision():
         for each in zip(*(_outcomes(k, planned, pairs, rng) for k in samples), strict=True):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dchoice import errors
+from dchoice import errors, limits
 from dchoice.data.markets.panel import MarketPanel, table_of
 from dchoice.data.markets.table import SOLVED
 from dchoice.errors import DchoiceError, check_part, collected_warnings, warn
@@ -333,6 +333,7 @@ class MarketOutcomes(MarketResult):
     ) -> pd.DataFrame:
         if method == "delta" or quantity.drawn is None or level is None:
             return self._table(quantity, level, method)
+        limits.check_memory(f"{draws:,} draws", "Lower `draws`.", 2, draws, len(quantity.index))
         drawn = quantity.drawn(self._theta_draws(draws, seed), seed)
         with collected_warnings():  # Lost draws have had theirs.
             table = draws_table(pd.DataFrame(drawn, columns=quantity.index), level)
@@ -353,7 +354,7 @@ def _check(
     level: float | None, method: str, draws: int, seed: int, costs: Any, markets: MarketPanel | None
 ) -> None:
     errors.check_level(0.95 if level is None else level)
-    errors.check_count("draws", draws, least=2)
+    errors.check_count("draws", draws, least=2, most=limits.PARAMETER_DRAWS)
     errors.check_seed(seed)
     if method == "delta":
         errors.warn_of_ignored("`method` is not 'simulation'", draws=draws != 500, seed=seed != 0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dchoice import limits
 from dchoice.choice.analysis.willingness import Consumers
 from dchoice.data.computed.links import Links
 from dchoice.data.markets.panel import MarketPanel, table_of
@@ -57,7 +58,7 @@ class MarketResult(Result):
             seed: Fixes them.
         """
         check_level(level)
-        check_count("paths", paths, least=2)
+        check_count("paths", paths, least=2, most=limits.DRAWS)
         future, samples = table_of(markets), self._demands(markets, False)
         table = forecast_shares(samples, planned, paths, level, check_seed(seed))
         if future.sizes is not None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 
+from dchoice import limits
 from dchoice.choice.tastes.covariances import Covariance, Independent
 from dchoice.choice.tastes.distributions import as_distributions, check_distribution
 from dchoice.choice.tastes.integration import NO_DRAWS
@@ -73,7 +74,7 @@ class Specification(Spec):
         check_option("`integration`", self.integration, ("importance", "frequency", "quadrature"))
         check_option("`sequence`", self.sequence, SEQUENCES)
         if self.draws is not None:
-            check_count("draws", self.draws, least=2)
+            check_count("draws", self.draws, least=2, most=limits.DRAWS)
         for name in self.random.values() if isinstance(self.random, Mapping) else ():
             check_distribution(name)
         check_part("nests", self.nests, str, "'segment', the name of a column")

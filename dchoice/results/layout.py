@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dchoice import limits
 from dchoice.errors import DchoiceError, check_count, check_option, check_part, unknown
 from dchoice.results.exhibit import DAGGER, DOUBLE_DAGGER, Cell, Number
 from dchoice.spec import as_names
@@ -120,7 +121,7 @@ class Arranger:
                 f"`digits` is a number, not {digits!r}. to_latex and to_html return text, which "
                 "pathlib.Path(name).write_text(text, 'utf-8') saves."
             )
-        check_count("digits", digits, least=0)
+        check_count("digits", digits, least=0, most=limits.DIGITS)
         if label not in column.table.index:
             return "", ""
         row = column.table.loc[label]

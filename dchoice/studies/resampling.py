@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from dchoice import limits
 from dchoice.choice.analysis.runs import NOISY
 from dchoice.choice.models.base import (
     ChoiceModel,
@@ -118,7 +119,7 @@ def cross_validate(
         >>> folds.query("parameter == 'log_score'").groupby("estimator").estimate.mean().idxmax()
         'both'
     """
-    check_count("folds", folds, least=2)
+    check_count("folds", folds, least=2, most=limits.REPLICATIONS)
     if not isinstance(panel, ChoicePanel) or folds > head_counts(grid_of(panel).weights).sum():
         raise DchoiceError(
             "Cross-validation takes a ChoicePanel with at least as many people as folds."

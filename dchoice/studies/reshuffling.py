@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dchoice import limits
 from dchoice.choice.models.base import ChoiceModel, learns, replaced
 from dchoice.choice.terms.loyalty.specs import Habit, LastChoice
 from dchoice.data.choices.panel import ChoicePanel, grid_of
@@ -42,7 +43,7 @@ def reshuffling_test(
         >>> test.loc["loyalty", ["estimate", "reshuffled", "p_value"]].round(1).tolist()
         [1.0, 0.9, 0.0]
     """
-    check_count("shuffles", shuffles, least=2)
+    check_count("shuffles", shuffles, least=2, most=limits.REPLICATIONS)
     if not isinstance(model, ChoiceModel) or learns(model):
         raise DchoiceError("The test takes a model of choices whose only dynamics are `loyalty`.")
     habits = (habit.loyalty for habit in Habit.each(model.loyalty or LastChoice()))  # type: ignore[attr-defined]

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from dchoice import limits
 from dchoice.choice.analysis.prediction import random_labels
 from dchoice.choice.models.base import encode, learns, replaced
 from dchoice.choice.models.fitting import LikelihoodModel
@@ -30,7 +31,7 @@ def state_dependence_tests(
     mean of it, and rests on those lags having no effect of their own. `estimate` is the sum over
     lags or several loyalties, and the mean over any classes. `options` go to `model.fit`.
     """
-    check_count("lags", lags)
+    check_count("lags", lags, most=limits.TERMS)
     if not isinstance(model, LikelihoodModel) or learns(model):
         raise DchoiceError("The tests take a logit or probit whose only dynamics are `loyalty`.")
     static = without(model, "loyalty")

@@ -4,11 +4,13 @@ import dataclasses
 import inspect
 import itertools
 import json
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
 
+from dchoice import limits
 from dchoice.choice.models.base import ChoiceModel, refuse_unsampled
 from dchoice.errors import (
     DchoiceError,
@@ -84,10 +86,12 @@ def sweep(
         >>> result.table()["mean"].round().tolist()
         [-2.0]
     """
-    check_count("replications", replications)
+    check_count("replications", replications, most=limits.REPLICATIONS)
     check_level(level)
     check_count("chunk_size", 1 if chunk_size is None else chunk_size)
     grid, named = _grid(designs), _estimators(estimators, model)
+    total, fewer = replications * len(grid), "Lower `replications`, or split the `designs`."
+    limits.check(total, limits.REPLICATIONS, "The sweep has {} replications in all", fewer)
     seed, dtype = check_seed(seed), dtype_name(dtype)
     study = Study(model, params, panel, grid, named, statistic, seed, level, dtype, batched)
     _check_study(study)
@@ -97,7 +101,6 @@ def sweep(
     stored = [] if folder is None else folder.records()
     records = [k for k in stored if k["replication"] < replications and not is_lost(k)]
     done = {(record["design"], record["replication"]) for record in records}
-    total = replications * len(grid)
     runner = runners.Local() if client is None else runners.Cluster(client)
     size = chunk_size or int(np.clip(total // 50, 1, _LONGEST_CHUNK))
     if len(done) < total and study.may_batch and (lanes := runner.accelerator_lanes()):
@@ -130,6 +133,9 @@ def _grid(designs: Any) -> list[DesignPoint]:
         return [{}]
     if isinstance(designs, Mapping):
         lists = [[v] if isinstance(v, str) or not np.iterable(v) else v for v in designs.values()]
+        lists = [v if isinstance(v, Sized) else list(v) for v in lists]
+        count, fewer = math.prod(map(len, lists)), "Cross fewer values, or list the designs."
+        limits.check(count, limits.SWEEP_DESIGNS, "`designs` has {} combinations", fewer)
         designs = [dict(zip(designs, values, strict=True)) for values in itertools.product(*lists)]
     try:
         grid = json.loads(json.dumps(list(map(dict, designs)), default=lambda value: value.item()))
@@ -141,7 +147,8 @@ def _grid(designs: Any) -> list[DesignPoint]:
         raise DchoiceError(
             "`designs` must hold numbers, text or flags, as in {'people': [500, 2000]}."
         )
-    if any(set(point) != set(grid[0]) or grid.count(point) > 1 for point in grid):
+    distinct = {frozenset(point.items()) for point in grid}
+    if len(distinct) < len(grid) or any(set(point) != set(grid[0]) for point in grid):
         raise DchoiceError(
             "The designs must all have the same entries, and none may be listed twice."
         )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
+from dchoice import limits
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.simulation import Simulator, simulate_over
 from dchoice.data.choices.grid import Grid
@@ -153,7 +154,7 @@ class Deal:
         check_level(level)
         design, model, margins = self._design, self.coded.composition, self._margins()
         paths = -(-_SEQUENCES // len(design.lengths)) if paths is None else paths
-        check_count("paths", paths)
+        check_count("paths", paths, most=limits.DRAWS)
         designs, models, weights = self._designs, [model], self.coded.demand_weights(design)
         if self.duration is None and model.foresees_prices:
             models.append(model.with_terms(lambda k: k._foreseeing(*designs, self._first)))

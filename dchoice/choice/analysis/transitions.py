@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from dchoice import limits
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.simulation import simulate_over
 from dchoice.data.choices.grid import Grid
@@ -56,7 +57,7 @@ def count_transitions(
     coded: CodedModel, thetas: Thetas, grid: Grid, paths: int, seed: int
 ) -> Transitions:
     """Tabulate the panel's choices and `paths` simulated versions of them."""
-    check_count("paths", paths)
+    check_count("paths", paths, most=limits.DRAWS)
     check_seed(seed)
     design = coded.design(grid)
     grid.choices(possible=False)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from dchoice import runtime
+from dchoice import limits, runtime
 from dchoice.choice.designs.criterion import POOLED, ChoiceCriterion
 from dchoice.choice.designs.information import Information, inverted
 from dchoice.choice.designs.setting import PriorGiven, Setting, check_model, setting_of
@@ -31,7 +31,6 @@ from dchoice.errors import (
 )
 from dchoice.io.spelling import find
 
-MOST_TASKS, MOST_ROWS, MOST_CELLS = 500, 10**7, 3 * 10**7
 # The prior's draws that a search takes, without and with random tastes.
 _DRAWS, _MIXED_DRAWS = 128, 32
 # By how much the second-best chain may miss the best one's D-error.
@@ -88,8 +87,10 @@ def design(
     _check_sizes(tasks, blocks, people, effort)
     space = Space.of(levels, alternatives, forbidden)
     _check_attributes(model, space)
-    if (rows := people * tasks // blocks * len(space.alternatives)) > MOST_ROWS:
-        raise DchoiceError(f"So many `respondents` need {rows:,} rows; the limit is {MOST_ROWS:,}.")
+    if (rows := people * tasks // blocks * len(space.alternatives)) > limits.DESIGN_ROWS:
+        raise DchoiceError(
+            f"So many `respondents` need {rows:,} rows; the limit is {limits.DESIGN_ROWS:,}."
+        )
     sample = space.random_tasks(POOLED, seed)
     setting = _setting(model, prior, space, outside, sample, tasks, seed)
     _check_enough(setting, tasks, blocks)
@@ -122,10 +123,8 @@ def design(
 
 
 def _check_sizes(tasks: int, blocks: int, people: int, effort: float) -> None:
-    check_count("tasks", tasks)
+    check_count("tasks", tasks, most=limits.TASKS)
     check_count("blocks", blocks)
-    if tasks > MOST_TASKS:
-        raise DchoiceError(f"`tasks` is {tasks:,}, above the limit of {MOST_TASKS}.")
     if tasks % blocks:
         raise DchoiceError(
             f"{tasks} tasks do not divide into {blocks} equal blocks. `tasks` counts those of all "
@@ -163,16 +162,16 @@ def _setting(
     """The model on a panel whose task n has each alternative's n-th allowed profile."""
     with collected_warnings():  # The whole panel gives them again.
         coded, some = encode(model, _questionnaires(space, sample[None], 1, outside))
-    if (cells := int(space.allowed.sum(axis=1).max()) * some.width) > MOST_CELLS:
+    if (cells := int(space.allowed.sum(axis=1).max()) * some.width) > limits.CARD_NUMBERS:
         raise DchoiceError(
             f"Coding every allowed card takes {cells:,} numbers, above the limit of "
-            f"{MOST_CELLS:,}. Use fewer levels or terms."
+            f"{limits.CARD_NUMBERS:,}. Use fewer levels or terms."
         )
     places, profiles = np.nonzero(space.allowed)
     keys = {PERSON: 1, TASK: space.allowed.cumsum(axis=1)[places, profiles]}
     grid = _grid(space, space.cards(places, profiles).assign(**keys), outside)
     # Each chain holds every task's information at every draw.
-    room = max(1, MOST_CELLS // (tasks * len(coded.parameters.labels) ** 2))
+    room = max(1, limits.CARD_NUMBERS // (tasks * len(coded.parameters.labels) ** 2))
     return setting_of(model, prior, grid, (min(room, _DRAWS), min(room, _MIXED_DRAWS)), seed)
 
 

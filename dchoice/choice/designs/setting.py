@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from dchoice import limits
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.hierarchical.posterior import Posterior
 from dchoice.choice.models.base import ChoiceModel
@@ -19,7 +20,6 @@ from dchoice.estimation.parameters import complex_step
 from dchoice.results.quantity import Thetas
 
 PriorGiven: TypeAlias = Mapping[str, Any] | pd.Series | pd.DataFrame | ChoiceFit | Posterior
-MOST_PARAMETERS = 100
 _APART = "makes each task depend on the earlier ones"
 # By the properties of `choice.combinations`.
 _REFUSED = {
@@ -74,9 +74,10 @@ def setting_of(
     most = draws[bool(coded.composition.tastes.random)]
     for part in (part for part in coded.composition.terms if part.pin and part.has_state):
         _refuse(f"the state of {part.pin and part.pin.name}", _APART)
-    if (size := len(coded.parameters.labels)) > MOST_PARAMETERS:
+    if (size := len(coded.parameters.labels)) > limits.DESIGN_PARAMETERS:
         raise DchoiceError(
-            f"The model has {size:,} parameters, above a design's limit of {MOST_PARAMETERS}."
+            f"The model has {size:,} parameters, above a design's limit of "
+            f"{limits.DESIGN_PARAMETERS}. Use fewer terms or levels."
         )
     if isinstance(prior, ChoiceFit | Posterior):
         coded = _in_units_of(prior._coded, coded, model)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
+from dchoice import limits
 from dchoice.choice.coded import CodedModel, compose
 from dchoice.choice.combinations import refuse_unsound
 from dchoice.choice.hierarchical.prior import Prior
@@ -154,8 +155,8 @@ class Keywords(SampledModel):
         refuse_unsound(self._kinds)
 
     def _check_integration(self) -> None:
-        check_count("components", self.components)
-        check_count("draws", 2 if self.draws is None else self.draws, least=2)
+        check_count("components", self.components, most=limits.CLASSES)
+        check_count("draws", 2 if self.draws is None else self.draws, least=2, most=limits.DRAWS)
         check_option("`sequence`", self.sequence, SEQUENCES)
         if self.ar1 not in (True, False, *["by_alternative"] * self._is_probit):
             raise DchoiceError(

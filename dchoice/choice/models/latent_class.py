@@ -6,6 +6,7 @@ from typing import Any, final
 
 import equinox as eqx
 
+from dchoice import limits
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.combinations import refuse_unsound
 from dchoice.choice.hierarchical.prior import Prior
@@ -46,7 +47,7 @@ class LatentClass(LikelihoodModel):
     shared: tuple[str, ...] = eqx.field(default=(), converter=as_names)
 
     def __check_init__(self) -> None:
-        check_count("classes", self.classes)
+        check_count("classes", self.classes, most=limits.CLASSES)
         Terms(self.membership or "")
         check_part("model", self.model or "None", LikelihoodModel, "dc.Logit('price')")
         refuse_unsound(self._kinds)

@@ -89,6 +89,7 @@ class SampledModel(ChoiceModel):
         with kept_warnings() as of_data:
             coded, design = self._encode(grid)
             warn_of_idle(self)
+        schedule.check_memory(len(coded.own.labels), panel.n_people, coded.composition.latent)
         sweeps = chains * (warmup + draws * thinning)
         work = design.available.size * len(coded.columns.labels) * sweeps / runtime.PASSES
         with runtime.placed(device, work), runtime.precision(dtype):

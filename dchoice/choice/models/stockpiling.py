@@ -6,12 +6,11 @@ from typing import Any, final
 
 import equinox as eqx
 
+from dchoice import limits
 from dchoice.choice.models.model import Model
 from dchoice.choice.terms.stockpile import Stockpiling
 from dchoice.errors import DchoiceError, check_count, check_part
 from dchoice.spec import own_copy
-
-_MOST_STATES = 2000
 
 
 @final
@@ -54,9 +53,9 @@ class StockpilingLogit(Model):
                 raise DchoiceError(f"{count} packs do not fit a `capacity` of {self.capacity}.")
         if not isinstance(self.discount, numbers.Real) or not 0 <= float(self.discount) < 1:
             raise DchoiceError(f"`discount` must be at least 0 and below 1, not {self.discount!r}.")
-        if (self.capacity + 1) * self.states > _MOST_STATES:
+        if (self.capacity + 1) * self.states > limits.STATES:
             raise DchoiceError(
-                f"Stocks times price states may be at most {_MOST_STATES:,}. Lower `capacity` or "
+                f"Stocks times price states may be at most {limits.STATES:,}. Lower `capacity` or "
                 "`states`."
             )
 

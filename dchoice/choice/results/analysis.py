@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dchoice import limits
 from dchoice.choice.analysis import effects
 from dchoice.choice.analysis.people import scenario_of
 from dchoice.choice.analysis.population import class_shares
@@ -81,7 +82,7 @@ class ChoiceAnalysis(Decisions):
         by: str | None = None,
     ) -> pd.DataFrame:
         """`loyalty_value` for a purchase that lies 1, 2, ... `purchases` back."""
-        check_count("purchases", purchases)
+        check_count("purchases", purchases, most=limits.PURCHASES)
         ago = pd.RangeIndex(1, purchases + 1, name="purchases ago")
         valuation = Valuation(self._consumers(panel), price, received)
         return self._table(valuation.loyalty(ago, statistic, False, by), level)
@@ -191,7 +192,7 @@ class ChoiceAnalysis(Decisions):
             {'switching': 1.5, 'category_expansion': 0.0, 'cannibalisation': -0.5}
         """
         self._refuse_levels("A promotion")
-        check_count("draws", draws, least=0)
+        check_count("draws", draws, least=0, most=limits.PARAMETER_DRAWS)
         check_seed(seed)
         coded, grid = self._coded, self._grid(panel)
         deal = Deal(coded, grid, alternative, change, occasion, horizon, duration, margins, price)

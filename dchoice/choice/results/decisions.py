@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
-from dchoice import runtime
+from dchoice import limits, runtime
 from dchoice.choice.results.demands import Demands, Setting
 from dchoice.data.choices.panel import ChoicePanel
 from dchoice.decisions import pricing
@@ -19,7 +19,6 @@ from dchoice.errors import DchoiceError, check_count, check_option, check_seed, 
 from dchoice.results.result import in_own_precision
 
 Method = TypeVar("Method", bound=Callable[..., Any])
-_MOST_PERIODS, _MOST_HOUSEHOLDS = 1000, 10**6
 
 
 def _in_float64(method: Method) -> Method:
@@ -107,7 +106,7 @@ class Decisions(Demands):
 
         The path may be a cycle of promotions. The other arguments are those of `equilibrium`.
         """
-        _check_size("horizon", horizon, _MOST_PERIODS)
+        check_count("horizon", horizon, most=limits.HORIZON)
         _check_discount(discount)
         dynamics = self._dynamics(discount, horizon, strategies, households)
         setting = Setting(panel, level, tastes, constants, outside, draws)
@@ -224,8 +223,8 @@ class Decisions(Demands):
             draws, seed: Those of the parameters. Half choose the offers, and half score them.
             price, level, constants, outside: As for `equilibrium`.
         """
-        _check_size("horizon", horizon, _MOST_PERIODS)
-        _check_size("duration", duration, horizon)
+        check_count("horizon", horizon, most=limits.HORIZON)
+        check_count("duration", duration, most=horizon)
         _check_discount(discount)
         if budget is not None and not (isinstance(budget, numbers.Real) and float(budget) >= 0):
             raise DchoiceError(f"`budget` must be a number of at least 0, not {budget!r}.")
@@ -242,7 +241,7 @@ class Decisions(Demands):
         """None if the problem is that of one occasion."""
         model = self._coded.composition
         check_option("`strategies`", strategies or "markov", ("markov", "open-loop"))
-        _check_size("households", 1 if households is None else households, _MOST_HOUSEHOLDS)
+        check_count("households", 1 if households is None else households, most=limits.HOUSEHOLDS)
         if discount is None:
             warn_of_ignored("there is no `discount`", strategies=strategies, households=households)
             return None
@@ -256,12 +255,6 @@ class Decisions(Demands):
                 "other rule. Try a temporary deal with `promotion`, or fit with `inventory=`."
             )
         return Dynamics(float(discount), horizon, strategies, households)
-
-
-def _check_size(name: str, value: Any, most: int) -> None:
-    check_count(name, value)
-    if value > most:
-        raise DchoiceError(f"`{name}` may be at most {most:,}, not {value:,}.")
 
 
 def _check_discount(discount: Any) -> None:

@@ -29,6 +29,7 @@ from dchoice.estimation.inference.intervals import (
     wald_table,
 )
 from dchoice.io.spelling import find
+from dchoice.limits import PARAMETER_DRAWS
 from dchoice.results.quantity import Quantity, Thetas, Values
 
 # The draws of a posterior for one occasion's prices, and for dynamic ones.
@@ -65,7 +66,7 @@ class Demands(ConjointAnalysis):
     ) -> Demand:
         """A steady state forgets today's states, so it needs no tastes to go with them."""
         check_option("`tastes`", setting.tastes, ("population", "individual"))
-        check_count("draws", 2 if setting.draws is None else setting.draws, least=2)
+        check_count("draws", 2 if setting.draws is None else setting.draws, 2, PARAMETER_DRAWS)
         if find(price, self._coded.formulas.columns(SCREENED)) is not None:
             raise DchoiceError(
                 f"People screen on {price!r}, so their demand jumps, and a search by slopes would "
@@ -92,7 +93,7 @@ class Demands(ConjointAnalysis):
         self, products: Any, names: Sequence[str], seed: int, setting: Setting
     ) -> Demand:
         """Every person counts once, with draws of their own tastes."""
-        check_count("draws", 4 if setting.draws is None else setting.draws, least=4)
+        check_count("draws", 4 if setting.draws is None else setting.draws, 4, PARAMETER_DRAWS)
 
         def thetas(count: int | None) -> Thetas:
             drawn = self._theta_draws(count := count or _OFFER_DRAWS, seed)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dchoice import limits
 from dchoice.choice.analysis import perceptions, variance
 from dchoice.choice.part import Theta
 from dchoice.choice.results.analysis import ChoiceAnalysis
@@ -86,7 +87,7 @@ class ChoiceFit(ChoiceAnalysis, Fit):
         `mean` and `spread` are those of perceived quality over people, and `uncertainty` is each
         person's own standard deviation. With classes, the rows are by class first.
         """
-        check_count("purchases", purchases)
+        check_count("purchases", purchases, most=limits.PURCHASES)
         return self._by_class(lambda theta: perceptions.beliefs(self._coded, theta, purchases))
 
     def _nudges(self) -> Thetas:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from dchoice import limits
 from dchoice.choice.analysis import prediction
 from dchoice.choice.analysis.holdout import FEWEST_DRAWS, MOST_ANSWERS, Holdout, held_out
 from dchoice.choice.analysis.people import People, scenario_of, warn_of_unknown_past
@@ -220,7 +221,7 @@ class Predictions(Result):
     def _runs(
         self, grid: Grid, design: Design, draws: int | None, passes: float, is_observed: bool = True
     ) -> prediction.Runs:
-        check_count("draws", 8 if draws is None else draws, least=8)
+        check_count("draws", 8 if draws is None else draws, least=8, most=limits.DRAWS)
         if prediction.personal_labels(self._coded):
             warn(
                 "These are not the whole answers that were sampled, so tastes are drawn near their "
@@ -296,7 +297,7 @@ class Predictions(Result):
 
 def checked_draws(draws: int | None) -> int | None:
     """A user's number of points a person, if they gave a valid one."""
-    check_count("draws", 2 if draws is None else draws, least=2)
+    check_count("draws", 2 if draws is None else draws, least=2, most=limits.DRAWS)
     return draws
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
+from dchoice import limits
 from dchoice.choice.part import Theta, Utilities
 from dchoice.choice.rules.base import ByPoint
 from dchoice.choice.rules.extreme_value import ExtremeValue, Gumbel
@@ -18,7 +19,7 @@ from dchoice.errors import DchoiceError
 from dchoice.kernels.ties import nodes, over_subsets, over_time
 
 # The largest tie whose subsets cost less than an integral, and the largest that is summed at all.
-_CHEAP, _MOST = 4, 8
+_CHEAP = 4
 
 
 class Ties(NamedTuple):
@@ -59,15 +60,18 @@ class Ties(NamedTuple):
 
 def work_of(count: int, size: int) -> int:
     """About how many choices' work so many ties of this size are."""
-    return count * (2**size if size <= _CHEAP else max(2 ** min(size, _MOST), len(nodes(size)[0])))
+    return count * (
+        2**size if size <= _CHEAP else max(2 ** min(size, limits.TIED), len(nodes(size)[0]))
+    )
 
 
 def check_ties(rule: object, design: Design, grid: Grid) -> None:
     """Refuse a tie that has too many subsets, unless the plain logit's integral serves."""
-    if design.ties[1] > _MOST and type(rule) is not Gumbel:
+    if design.ties[1] > limits.TIED and type(rule) is not Gumbel:
         assert design.answers is not None
         first = int(tied_sizes(design.answers, design.available).max(axis=1).argmax())
         raise DchoiceError(
             f"{design.ties[1]} alternatives are tied for {grid.occasions.where(first)}, and with "
-            f"nests the limit is {_MOST}. Blank the ranks from that tie on, or drop the nests."
+            f"nests the limit is {limits.TIED}. Blank the ranks from that tie on, or drop the "
+            "nests."
         )

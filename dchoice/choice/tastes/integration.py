@@ -9,18 +9,17 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 from scipy import special
 
-from dchoice import runtime
+from dchoice import limits, runtime
 from dchoice.errors import DchoiceError
 from dchoice.kernels import draws as sequences
 from dchoice.runtime.batches import batch_size, on_device
 
-MOST_STORED_DRAWS = 4e9
 Members = Int[np.ndarray, " people"]
 NO_DRAWS = "quadrature has nodes, and no draws"
 METHODS = ("adaptive", "frequency", "quadrature")
 _DEFAULT_DRAWS = 256
 _DEFAULT_NODES = {1: 48, 2: 20, 3: 12, 4: 8, 5: 6}
-MOST_GRID_POINTS = 300_000
+_FEWER = "Lower `draws`."
 
 
 class Nodes(NamedTuple):
@@ -107,11 +106,9 @@ def _of_person(shared: tuple[Recipe, Any], person: tuple) -> PyTree:
 
 def check_stored_draws(count: int) -> None:
     """Refuse more draws than memory could hold."""
-    if count > MOST_STORED_DRAWS:
-        raise DchoiceError(
-            f"These settings need {count:,} stored draws, above the limit of "
-            f"{MOST_STORED_DRAWS:,.0f}. Lower `draws`."
-        )
+    limits.check(count, limits.STORED_DRAWS, "These settings need {} stored draws", _FEWER)
+    if not runtime.plan().is_accelerator:
+        limits.check_memory(f"{count:,} stored draws", _FEWER, count, each=4)
 
 
 def widen_tails(
@@ -151,10 +148,10 @@ class Integration:
         if method != "quadrature":
             return cls(method, int(draws or _DEFAULT_DRAWS), sequence, latent)
         nodes = int(draws or _DEFAULT_NODES.get(latent, 4))
-        if nodes**latent > MOST_GRID_POINTS:
+        if nodes**latent > limits.GRID_POINTS:
             raise DchoiceError(
                 f"Quadrature with {nodes} nodes in each of {latent} dimensions needs "
-                f"{nodes**latent:,} points a person, above the limit of {MOST_GRID_POINTS:,}. "
+                f"{nodes**latent:,} points a person, above the limit of {limits.GRID_POINTS:,}. "
                 "Lower `draws` (nodes a dimension), or use the default `integration`."
             )
         return cls(method, nodes, sequence, latent)

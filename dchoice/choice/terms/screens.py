@@ -14,6 +14,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
+from dchoice import limits
 from dchoice.choice.part import Description
 from dchoice.choice.terms import base
 from dchoice.choice.terms.base import Beta, Occasion, Term, Values, declared
@@ -25,7 +26,6 @@ from dchoice.data.formula.terms import Terms
 from dchoice.errors import DchoiceError, check_part, unknown
 from dchoice.spec import Spec, as_names
 
-MOST_LEVELS = 100
 # What a product that is ruled out loses. It is finite, so that every rule has derivatives.
 _RULED_OUT = 200.0
 _FIRST_SHARE, _USUAL_SPREAD = 0.1, 0.5
@@ -103,10 +103,10 @@ class Screening(Spec, Mechanism):
             name: known[factor] for name, factor in zip(self.attributes, factors, strict=False)
         }
         shares = [f"screen[{name}={level}]" for name in levels for level in levels[name]]
-        if len(shares) > MOST_LEVELS:
+        if len(shares) > limits.SCREENS:
             raise DchoiceError(
-                f"`screening` has {len(shares):,} levels, above the limit of {MOST_LEVELS}. For a "
-                "price, use dc.Screening(price=...)."
+                f"`screening` has {len(shares):,} levels, above the limit of {limits.SCREENS}. "
+                "For a price, use dc.Screening(price=...)."
             )
         law = [] if self.price is None else [coding.learned["highest_price"], _USUAL_SPREAD]
         ends = [f"{word}[{self.price}]" for word in ("threshold", "threshold_sd")][: len(law)]

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from dchoice import limits
 from dchoice.choice.part import Description
 from dchoice.choice.tastes.integration import Nodes
 from dchoice.choice.tastes.means import CoefficientNames
@@ -29,7 +30,6 @@ from dchoice.kernels.draws import uniforms
 from dchoice.kernels.mixing import lognormal
 
 DISTRIBUTIONS = "normal", "lognormal", "-lognormal"
-MOST_POINTS = 4096
 # Up to so many dimensions the points are a grid.
 _MOST_GRIDDED = 2
 
@@ -44,9 +44,7 @@ class Within(Mechanism):
     def __post_init__(self) -> None:
         for name in self.named.values():
             check_option("distribution in `within`:", name, DISTRIBUTIONS)
-        check_count("within_draws", draws := 4 if self.draws is None else self.draws, least=4)
-        if draws > MOST_POINTS:
-            raise DchoiceError(f"`within_draws` is {draws:,}, above the limit of {MOST_POINTS:,}.")
+        check_count("within_draws", 4 if self.draws is None else self.draws, 4, limits.WITHIN_DRAWS)
 
     @property
     def _kinds(self) -> dict[str, str]:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from dchoice import limits
 from dchoice.data.choices.grid import Grid
-from dchoice.data.weights import MOST_COPIES, head_counts, written_out
+from dchoice.data.weights import head_counts, written_out
 from dchoice.errors import warn
 from dchoice.io.spelling import find
 
@@ -34,7 +35,7 @@ def with_copies(grid: Grid, variables: Collection[str] = (), wanted: bool | None
         warn(
             f"Whole weights count people, but {why}, so all the copies of a person choose alike "
             "here, and a fit to these choices has errors that are too small. Write the people out "
-            f"as rows, count at most {MOST_COPIES:,}, or divide survey weights by their mean."
+            f"as rows, count at most {limits.COPIES:,}, or divide survey weights by their mean."
         )
         return grid
     copies, weights = copied(grid, members), np.minimum(grid.weights, 1)[members]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from dchoice import limits
 from dchoice.data.choices.occasions import Occasions
 from dchoice.data.matching import TableRows
 from dchoice.errors import DchoiceError, unknown
@@ -17,7 +18,6 @@ from dchoice.io.columns import labels_of, owner_of
 from dchoice.io.spelling import find, fold
 from dchoice.io.values import Label
 
-MOST_ALTERNATIVES = 1000
 # The name of a column of ones, unless the table has its own.
 CONSTANT = "constant"
 
@@ -121,7 +121,8 @@ class Grid:
         if self.unlabelled:
             raise DchoiceError(
                 f"{needing} follows each alternative through time, and this panel's are only "
-                f"places in an occasion. It takes a column of at most {MOST_ALTERNATIVES:,} labels."
+                f"places in an occasion. It takes a column of at most {limits.ALTERNATIVES:,} "
+                "labels."
             )
 
     def at(self, name: str, cells: Int[np.ndarray, " cells"], as_labels: bool = False) -> pd.Series:

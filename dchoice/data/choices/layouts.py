@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from dchoice.data.choices.grid import MOST_ALTERNATIVES, Grid
+from dchoice import limits
+from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.occasions import index_occasions
 from dchoice.data.matching import TableRows
 from dchoice.errors import DchoiceError, listing, warn
@@ -46,6 +47,9 @@ def arrange_long(table: Table, roles: Roles) -> Grid:
     frame = with_one_spelling(frame, alternative, (person, occasion))
     labels, labelled, is_placed = _places(frame, roles, position)
     labels, outside = with_outside(labels, roles.outside, alternative or str(occasion))
+    what = f"A grid of {len(occasions):,} occasions by {len(labels):,} alternatives"
+    remedy = "Keep fewer of them, or pass alternative=None if each occasion has its own."
+    limits.check_memory(what, remedy, len(occasions), len(labels), 1 + frame.shape[1], each=4)
     cell = position * len(labels) + positions(labelled, labels)
     row_of = np.full(len(occasions) * len(labels), -1)
     row_of[cell] = np.arange(len(frame))
@@ -91,7 +95,7 @@ def _places(
     if (name := roles.alternative) is not None:
         remedy = "Pass alternative=None if the rows have no labels."
         order, labels = values.ranks(column(frame, name, "alternative", remedy), name)
-        if len(labels) <= MOST_ALTERNATIVES or np.bincount(position).max() > MOST_ALTERNATIVES:
+        if len(labels) <= limits.ALTERNATIVES or np.bincount(position).max() > limits.ALTERNATIVES:
             labelled = pd.Series(pd.Categorical.from_codes(order, labels))
             return list(map(as_label, labels)), labelled, False
         if (twice := pd.DataFrame({0: position, 1: order}).duplicated()).any():
@@ -199,10 +203,10 @@ def with_outside(
             f"A choice needs two alternatives or more, and {source!r} gives only "
             f"{listing(labels) or 'none'}. Check that argument, or name an `outside` option."
         )
-    if len(labels) > MOST_ALTERNATIVES:
+    if len(labels) > limits.ALTERNATIVES:
         raise DchoiceError(
             f"{source!r} gives {len(labels):,} alternatives, above the limit of "
-            f"{MOST_ALTERNATIVES:,}. Is it an identifier? Name the column of alternatives."
+            f"{limits.ALTERNATIVES:,}. Is it an identifier? Name the column of alternatives."
         )
     values.warn_of_lookalikes(labels, source)
     return labels, outside

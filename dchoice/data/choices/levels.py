@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
+from dchoice import limits
 from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import alternative_column, positions, with_outside
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io.values import Label, as_label, as_labels
 
 ORDERED = "ordered"
-MOST_LEVELS = 200
 # The one alternative of a panel without answers, until a fit gives it its levels.
 _UNKNOWN = "any level"
 
@@ -39,10 +39,10 @@ def levels_of(views: Sequence[pd.Series], name: str, missing: Any, argument: str
 
 def check_size(levels: list[Label], name: str) -> list[Label]:
     """The levels, unless they are too many for a threshold between each two."""
-    if len(levels) > MOST_LEVELS:
+    if len(levels) > limits.ORDERED_LEVELS:
         raise DchoiceError(
-            f"{name!r} has {len(levels):,} levels, above the limit of {MOST_LEVELS}. Group them "
-            "into bands; an indicator may also be 'normal'."
+            f"{name!r} has {len(levels):,} levels, above the limit of {limits.ORDERED_LEVELS}. "
+            "Group them into bands; an indicator may also be 'normal'."
         )
     return levels
 

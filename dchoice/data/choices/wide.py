@@ -9,7 +9,8 @@ import pandas as pd
 from jaxtyping import Bool, Int
 from pandas.api.types import is_numeric_dtype
 
-from dchoice.data.choices.grid import MOST_ALTERNATIVES, Grid
+from dchoice import limits
+from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import (
     Roles,
     alternative_column,
@@ -65,7 +66,7 @@ def arrange_wide(
             order = order[~blank]
             notes[""] = f"{notes.get('', '')} {blank.sum():,} rows without an answer were dropped."
         chosen = list(map(as_label, values.ranks(frame[choice], choice)[1]))
-        if listed is None and len(chosen) > MOST_ALTERNATIVES:
+        if listed is None and len(chosen) > limits.ALTERNATIVES:
             with_outside(chosen, roles.outside, choice)
     codes = table.value_labels.get(str(choice), {})
     if patterns is None:

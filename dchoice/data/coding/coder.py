@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from dchoice import limits
 from dchoice.data.calendar import times_of
 from dchoice.data.choices.answers import as_response
 from dchoice.data.choices.copies import copied
@@ -21,7 +21,7 @@ from dchoice.data.coding.formulas import LEAVES, OFFSET, QUANTITY, READS, SCALE,
 from dchoice.data.coding.indexed import EVERY_ALTERNATIVE, Indexed
 from dchoice.data.coding.indicators import read_indicators
 from dchoice.data.formula.histories import Histories
-from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms
+from dchoice.data.formula.terms import FormulaState, Terms
 from dchoice.data.weights import written_out
 from dchoice.errors import DchoiceError, collected_warnings, listing, warn
 from dchoice.io.spelling import find
@@ -84,7 +84,9 @@ def build_design(
         *((name, 0.0, [None]) for name in of_shocks),
     ]
     columns = [(name, label) for name, _, labels in terms for label in labels]
-    _check_width([name for name, _ in columns])
+    what, fewer = f"{len(columns):,} coded columns", "Use fewer terms or levels."
+    limits.check_memory(what, fewer, grid.available.size, len(terms))
+    limits.check_memory(f"The covariance of {what}", fewer, len(columns), len(columns))
     by_person = np.hstack([np.zeros((len(grid.weights), 0)), *(m for m, _ in traits.values())])
     means = grid.weights @ by_person / grid.weights.sum()
     is_sample = coding is None
@@ -184,6 +186,8 @@ def _coded_parts(
 ) -> list[Coded]:
     """Each part's columns on the cells that have a product, and its memory."""
     cells, parts = np.flatnonzero(grid.inside), formulas.parts
+    rivals = len(grid.alternatives) - 1
+    copies = {0: 1, 1: rivals, 2: rivals} if memories[0] is None else {}
 
     def evaluate(source: Grid, histories: Histories, blank: float = 0) -> list[Coded]:
         return [
@@ -193,6 +197,7 @@ def _coded_parts(
                 lambda row: grid.where(cells[row]),
                 memories[place],
                 histories.functions,
+                copies=copies.get(place, 0),
             )
             for place, terms in enumerate(parts)
         ]
@@ -243,16 +248,6 @@ def _quantities(
     personal = np.where(counts > 0, totals / np.maximum(counts, 1), usual)
     is_brand = np.array([label != grid.outside for label in grid.alternatives])
     return np.where(is_given, every, personal[person, None]) * is_brand
-
-
-def _check_width(families: list[str]) -> None:
-    sizes = Counter(name.partition("[")[0] for name in families if name != "asc")
-    for term, size in sizes.most_common(1):
-        if size > MOST_LEVELS:
-            raise DchoiceError(
-                f"The term {term!r} would have {size:,} coefficients, above the limit of "
-                f"{MOST_LEVELS}. If it is an identifier, take it out of the formula."
-            )
 
 
 def _check_numbers(terms: Terms, names: list[str]) -> None:

@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from dchoice import limits
+
 EVERY_ALTERNATIVE = -1
 # From so many columns of single alternatives on, a likelihood does not write them out.
 FEWEST_INDEXED = 24
@@ -38,6 +40,8 @@ class Indexed:
         values, owned = self.values[rows], self.owners != EVERY_ALTERNATIVE
         if not owned.any() and np.array_equal(self.sources, np.arange(values.shape[-1])):
             return values
+        what, fewer = f"{len(self.sources):,} coded columns", "Use fewer alternatives or terms."
+        limits.check_memory(what, fewer, *values.shape[:-1], len(self.sources))
         x = values.take(self.sources, axis=-1)
         np.copyto(x, 0, where=owned & (self.owners != np.arange(x.shape[-2])[:, None]))
         return x

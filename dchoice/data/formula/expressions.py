@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from dchoice import limits
 from dchoice.data.formula.trees import FUNCTIONS
 from dchoice.errors import DchoiceError, unknown
 
@@ -22,7 +23,10 @@ _QUALIFIED = (*(f"np.{name}" for name in NUMPY_FUNCTIONS), "contr.treatment", "c
 # A column's name in backticks, which is the group; or a label in quotes.
 QUOTED = re.compile(r"""`([^`]*)`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
 _STRUCTURE = (ast.Constant, ast.List, ast.Tuple, ast.UnaryOp, ast.BinOp, ast.Compare, ast.keyword)
-_TOKENS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
+_TOKENS = (ast.operator, ast.unaryop, ast.cmpop, ast.boolop, ast.Load)
+# Operators that can be regrouped, each with its inverse.
+_CHAINS = (ast.Add, ast.Sub), (ast.Mult, ast.Div), (ast.BitAnd,), (ast.BitOr,)
+_AS_COLUMNS = "Compute parts of it as columns of the table."
 
 
 class Use(NamedTuple):
@@ -79,7 +83,11 @@ def uses_in(expression: str) -> list[Use]:
 
 
 def parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
-    """The term's syntax tree, and the columns behind the names that replace quoted ones."""
+    """The term's syntax tree, and the columns behind the names that replace quoted ones.
+
+    No tree is deeper than the limit, so whatever reads one may recurse.
+    """
+    check_length(expression)
     quoted: dict[str, str] = {}
 
     def placeholder(match: re.Match[str]) -> str:
@@ -91,9 +99,68 @@ def parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
     source = QUOTED.sub(placeholder, expression)
     try:
         tree = ast.parse(source.strip(), mode="eval")
-    except (SyntaxError, RecursionError, ValueError):
+    except (RecursionError, MemoryError):
+        raise _too_deep(expression) from None
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise _too_deep(expression) from None
         raise DchoiceError(f"Cannot read the term {expression!r} in the formula.") from None
+    if (depth := depth_of(tree.body)) > limits.DEPTH:
+        if depth < limits.SUMMANDS + limits.DEPTH:
+            regroup(tree)
+            tree.is_regrouped = True  # type: ignore[attr-defined]
+        if depth_of(tree.body) > limits.DEPTH:
+            raise _too_deep(expression)
     return tree, quoted
+
+
+def check_length(text: str) -> None:
+    """Refuse a text that is too long to read."""
+    limits.check(len(text), limits.CHARACTERS, "A formula has {} characters", _AS_COLUMNS)
+
+
+def depth_of(node: ast.AST) -> int:
+    """How many operations stand within each other. A sum of n terms has n - 1."""
+    depth, level = 0, [node]
+    while level := [
+        k for above in level for k in ast.iter_child_nodes(above) if not isinstance(k, _TOKENS)
+    ]:
+        depth += 1
+    return depth
+
+
+def regroup(tree: ast.AST) -> None:
+    """Bracket every long sum or product in halves, as in (a + b) - (c - d), which is shallow."""
+    waiting = [tree]
+    while waiting:
+        first, links = (node := waiting.pop()), []
+        kinds = next((k for k in _CHAINS if type(getattr(node, "op", None)) in k), None)
+        while kinds and isinstance(first, ast.BinOp) and type(first.op) in kinds:
+            links.append((type(first.op), first.right))
+            first = first.left
+        if not (links and kinds):
+            waiting += ast.iter_child_nodes(node)
+            continue
+        links = [(kinds[0], first), *reversed(links)]  # type: ignore[list-item]
+        limits.check(len(links), limits.SUMMANDS, "A sum or product has {} terms", _AS_COLUMNS)
+        waiting += [operand for _, operand in links]
+        vars(node).update(vars(_halved(links, kinds)))
+
+
+def _halved(links: list[tuple[Any, Any]], kinds: tuple) -> ast.expr:
+    """The operands in one bracket, whose own sign is the first one's."""
+    if len(links) == 1:
+        return links[0][1]
+    left, right = links[: len(links) // 2], links[len(links) // 2 :]
+    operator = kinds[left[0][0] is not right[0][0]]
+    return ast.BinOp(_halved(left, kinds), operator(), _halved(right, kinds))
+
+
+def _too_deep(expression: str) -> DchoiceError:
+    return DchoiceError(
+        f"The expression {expression[:40]!r}... is above the limit of {limits.DEPTH} operations "
+        f"within each other, or of {limits.SUMMANDS:,} terms in a sum or product. {_AS_COLUMNS}"
+    )
 
 
 def source_of(node: ast.AST, quoted: Mapping[str, str]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from dchoice import limits
 from dchoice.data.choices.grid import Grid
 from dchoice.data.formula.expressions import HISTORIES
 from dchoice.data.formula.terms import masked
@@ -18,7 +19,6 @@ from dchoice.io.spelling import find
 from dchoice.io.values import as_label, as_labels
 
 Table = Float[np.ndarray, "occasions alternatives"]
-_MOST_PERIODS = 50
 
 
 def only_on(
@@ -100,9 +100,10 @@ class Histories:
         table, occasions = self._table(values), self._occasions
         periods = int(occasions.lengths.max()) if periods is None else periods
         check_count("periods", periods)
-        if periods > _MOST_PERIODS:
+        if periods > limits.CHAMBERLAIN_PERIODS:
             raise DchoiceError(
-                f"chamberlain() would make {periods} columns, above the limit of {_MOST_PERIODS}. "
+                f"chamberlain() would make {periods} columns, above the limit of "
+                f"{limits.CHAMBERLAIN_PERIODS}. "
                 "Give it fewer, as in chamberlain(price, 5), or use mundlak()."
             )
         mean = self._by_person(table).transform("mean").to_numpy()

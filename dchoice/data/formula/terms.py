@@ -10,20 +10,26 @@ from typing import Any, NamedTuple
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
 from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 from jaxtyping import Bool, Float
 from scipy import special
 
-from dchoice.data.formula.expressions import HISTORIES, NUMPY_FUNCTIONS, QUOTED, Use, uses_in
+from dchoice import limits
+from dchoice.data.formula import sizes
+from dchoice.data.formula.expressions import (
+    HISTORIES,
+    NUMPY_FUNCTIONS,
+    QUOTED,
+    Use,
+    check_length,
+    uses_in,
+)
 from dchoice.data.formula.truths import in_numbers
 from dchoice.errors import DchoiceError, listing, warn
 from dchoice.io import values
 from dchoice.io.numerals import look_like_numbers
 from dchoice.io.spelling import fold
-
-MOST_LEVELS = 500
 
 # What a formula learned from the estimation sample (category levels, the centre of `center`, the
 # knots of `bs`, the variables that are 0 or 1), as plain data, so that new data is coded alike.
@@ -34,6 +40,7 @@ def split_parts(formula: str) -> list[str]:
     """Cut a formula at each `|` that stands outside brackets and quotes."""
     if not isinstance(formula, str):
         raise DchoiceError(f"A formula is text such as 'price + feat | income', not {formula!r}.")
+    check_length(formula)
     parts, depth = [""], 0
     for token in re.findall(r"""`[^`]*`?|'[^']*'?|"[^"]*"?|.""", formula, re.DOTALL):
         depth += (token in "([{") - (token in ")]}")
@@ -90,7 +97,7 @@ def _parsed(text: str) -> Any:
             return match[0]
         return re.sub(r"""[][(){}`]|\\['"]""", lambda k: f"\\x{ord(k[0][-1]):02x}", match[0])
 
-    return formulaic.Formula(QUOTED.sub(escaped, text))
+    return sizes.parsed(QUOTED.sub(escaped, text))
 
 
 class Terms:
@@ -100,7 +107,9 @@ class Terms:
         self.text = text
         try:
             parsed = _parsed(text or "1")
-        except (FormulaicError, SyntaxError) as error:
+        except DchoiceError:
+            raise
+        except Exception as error:  # Formulaic lets many kinds escape.
             reason = str(error).partition("\n")[0]
             raise DchoiceError(f"Cannot read the formula {text!r}: {reason}") from None
         if not isinstance(parsed, formulaic.SimpleFormula):
@@ -162,10 +171,12 @@ class Terms:
         where: values.Where,
         memory: FormulaState | None = None,
         histories: Mapping[str, Callable] | None = None,
+        copies: int = 0,
     ) -> tuple[Float[np.ndarray, "rows columns"], FormulaState]:
         """The design matrix, without a constant, and its memory; `memory["names"]` heads it.
 
-        A memory without names is another formula's, of which these terms are pieces.
+        A memory without names is another formula's, of which these terms are pieces. In a
+        choice model's utility, each column has so many `copies` with a coefficient.
         """
         if self.is_empty:
             return np.zeros((rows, 0)), {"names": []}
@@ -183,7 +194,7 @@ class Terms:
             # Plain numbers need no coding, which would take as long as a small fit.
             matrix, transforms, encoders = frame[names].to_numpy(), {}, {}
         else:
-            matrix, spec = self._coded(frame, memory, histories)
+            matrix, spec = self._coded(frame, memory, histories, copies)
             names, transforms = (
                 list(map(self._written, spec.column_names[1:])),
                 spec.transform_state,
@@ -225,6 +236,7 @@ class Terms:
         frame: pd.DataFrame,
         memory: FormulaState | None,
         histories: Mapping[str, Callable] | None,
+        copies: int,
     ) -> tuple[Float[np.ndarray, "rows columns"], formulaic.ModelSpec]:
         levels = memory["levels"] if memory else {}
         transforms = _decode(memory["transforms"]) if memory else {}
@@ -246,9 +258,11 @@ class Terms:
                     _check_categories(
                         self._codes.get(factor, factor), frame, context, levels.get(factor)
                     )
-                coded = spec.get_model_matrix(frame, context=context)
+                coded = sizes.Materializer(frame, context, copies).get_model_matrix(spec)
                 matrix = np.asarray(coded, dtype=float)[:, 1:]
-            except (FormulaicError, TypeError, ValueError) as error:
+            except Exception as error:
+                if isinstance(cause := error.__cause__ or error, DchoiceError):
+                    error = cause
                 raise DchoiceError(f"Cannot evaluate the formula {self.text!r}: {error}") from None
         return matrix, coded.model_spec
 
@@ -305,10 +319,10 @@ def _check_levels(
 ) -> None:
     if column.dtype == float and not as_labels:
         return
-    if column.nunique() > MOST_LEVELS:
+    if column.nunique() > limits.LEVELS:
         raise DchoiceError(
             f"Column {name!r} would be a category with {column.nunique():,} levels, above the "
-            f"limit of {MOST_LEVELS}. If it is an identifier, take it out of the formula."
+            f"limit of {limits.LEVELS}. If it is an identifier, take it out of the formula."
         )
     values.warn_of_lookalikes(column.unique(), name)
     known = levels.get(name, levels.get(f"C({name})"))

@@ -4,7 +4,8 @@ import ast
 import functools
 from collections.abc import Sequence
 
-from dchoice.data.formula.expressions import parse, source_of
+from dchoice import limits
+from dchoice.data.formula.expressions import parse, regroup, source_of
 from dchoice.data.formula.trees import FUNCTIONS, operation
 
 
@@ -91,4 +92,7 @@ def _nonzero(node: ast.expr) -> ast.expr:
 
 
 def _joined(operator: ast.operator, parts: Sequence[ast.expr]) -> ast.expr:
-    return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), parts)
+    whole = functools.reduce(lambda left, right: ast.BinOp(left, operator, right), parts)
+    if len(parts) > limits.DEPTH:
+        regroup(whole)
+    return whole

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from dchoice import limits
 from dchoice.data.copula import normal_scores
-from dchoice.data.formula.terms import MOST_LEVELS, FormulaState, Terms, matching, plain
+from dchoice.data.formula.terms import FormulaState, Terms, matching, plain
 from dchoice.data.formula.trees import evaluate
 from dchoice.data.markets.matches import Match
 from dchoice.data.markets.table import MarketTable
@@ -19,8 +20,6 @@ from dchoice.io import values
 from dchoice.io.spelling import find
 from dchoice.io.tables import column
 from dchoice.io.values import Label
-
-MOST_PRODUCTS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,10 +94,11 @@ class MarketDesign:
         self.markets, self.period = markets, markets.period
         self.coding = coding or MarketCoding.of(markets)
         self.slot = np.arange(len(self.period)) - np.searchsorted(self.period, self.period)
-        if self.slot.max() >= MOST_PRODUCTS:
+        if self.slot.max() >= limits.PRODUCTS:
             raise DchoiceError(
-                f"{markets.when(self.period[self.slot.argmax()])} has more than {MOST_PRODUCTS:,} "
-                f"products, the limit. Is {markets.products.name!r} the column of products?"
+                f"{markets.when(self.period[self.slot.argmax()])} has more than "
+                f"{limits.PRODUCTS:,} products, the limit. Is {markets.products.name!r} the column "
+                "of products?"
             )
         self._evaluated: dict[str, Columns] = {}
         self._groups: dict[str, tuple[Int[np.ndarray, " rows"], pd.Index]] = {}
@@ -279,10 +279,10 @@ class MarketDesign:
 
     def _constants(self) -> Columns:
         products = self.coding.products
-        if len(products) > MOST_LEVELS:
+        if len(products) > limits.LEVELS:
             raise DchoiceError(
                 f"{len(products):,} products would each get a constant, above the limit of "
-                f"{MOST_LEVELS}. Write '0 + constant + ...' for a common one, or use `absorb=`."
+                f"{limits.LEVELS}. Write '0 + constant + ...' for a common one, or use `absorb=`."
             )
         matrix = 1.0 * (self.product[:, None] == np.arange(len(products)))
         return Columns(matrix, [f"asc[{label}]" for label in products], ["asc"] * len(products))

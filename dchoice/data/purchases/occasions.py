@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from dchoice.data.choices.grid import MOST_ALTERNATIVES, Grid
+from dchoice import limits
+from dchoice.data.choices.grid import Grid
 from dchoice.data.choices.layouts import (
     alternative_column,
     positions,
@@ -150,8 +151,8 @@ def _kept(sales: pd.DataFrame, items: Coded, log: Log) -> tuple[list[Label], Cod
         if (lacking := (places < 0) | (counts[places] == 0)).any():
             raise unknown("product", wanted[lacking.argmax()], np.array(labels, object)[counts > 0])
         chosen = np.unique(places)
-    if not 0 < len(chosen) < MOST_ALTERNATIVES:
-        raise DchoiceError(f"`products` must keep from 1 to {MOST_ALTERNATIVES - 1} products.")
+    if not 0 < len(chosen) < limits.ALTERNATIVES:
+        raise DchoiceError(f"`products` must keep from 1 to {limits.ALTERNATIVES - 1} products.")
     names, place = [labels[k] for k in chosen], np.full(len(labels), -1, np.int16)
     place[chosen] = np.arange(len(chosen))
     if log.other is not None and counts[place < 0].any():

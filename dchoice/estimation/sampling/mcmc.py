@@ -13,7 +13,7 @@ from jaxtyping import Float
 from numpyro.infer import MCMC, NUTS, init_to_median
 from numpyro.infer.mcmc import MCMCKernel
 
-from dchoice import runtime
+from dchoice import limits, runtime
 from dchoice.errors import check_count, check_option
 from dchoice.estimation.sampling.gibbs import HouseholdGibbs
 from dchoice.estimation.sampling.hierarchy import (
@@ -48,7 +48,19 @@ class Schedule:
         check_option("`method`", self.method, ("gibbs", "nuts"))
         lowest = {"chains": 1, "warmup": 0, "draws": 4, "thinning": 1, "household_draws": 1}
         for name, least in lowest.items():
-            check_count(name, getattr(self, name), least)
+            check_count(
+                name, getattr(self, name), least, limits.CHAINS if name == "chains" else None
+            )
+        total = int(self.warmup) + int(self.draws) * int(self.thinning)
+        fewer = "Lower `warmup`, `draws` or `thinning`."
+        limits.check(total, limits.ITERATIONS, "A chain would have {} iterations", fewer)
+
+    def check_memory(self, size: int, people: int = 0, tastes: int = 0) -> None:
+        """Refuse draws of so many parameters, people and tastes each, that could not be held."""
+        kept = min(self.chains * self.draws, max(self.chains, self.household_draws // 2))
+        each = self.chains * self.draws * (4 * size + people) + kept * people * tastes
+        fewer = "Lower `draws`, `chains` or `household_draws`; for a long run, raise `thinning`."
+        limits.check_memory("The posterior's draws", fewer, each, each=4)
 
     @property
     def stretch(self) -> int:

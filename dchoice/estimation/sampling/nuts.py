@@ -65,6 +65,7 @@ def sample_likelihood(
     likelihood: Likelihood, priors: NormalPriors, schedule: Schedule, seed: int, progress: bool
 ) -> Drawn:
     """Run the chains side by side, each from its own point around the mode."""
+    schedule.check_memory(len(likelihood.start))
     potential, rng = _whitened(likelihood, priors), np.random.default_rng(seed)
     (early, late), plan = schedule.stretches, schedule.plan[1:]
     keys = rng.integers(2**32, size=(schedule.chains, 2), dtype=np.uint32)

@@ -6,6 +6,7 @@ from typing import Any, Self, final
 
 import equinox as eqx
 
+from dchoice import limits
 from dchoice.choice.part import Description
 from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.choice.terms.loyalty.attribute import Attribute, learned
@@ -18,7 +19,6 @@ from dchoice.data.coding.design import Coding, Design
 from dchoice.errors import DchoiceError, check_count, check_option, check_part
 from dchoice.spec import Spec
 
-_MOST_STATES = 2000
 _STARTS = ("zero", "observed", "conditioned")
 
 
@@ -69,10 +69,8 @@ class LastChoice(Loyalty):
 
     def __check_init__(self) -> None:
         check_option("`initial` state", self.initial, (*_STARTS, "stationary", "markov"))
-        check_count("states", self.states)
+        check_count("states", self.states, most=limits.STATES)
         check_count("steps", 1 if self.steps is None else self.steps)
-        if self.states > _MOST_STATES:
-            raise DchoiceError(f"`states` may be at most {_MOST_STATES:,}, not {self.states:,}.")
 
     @property
     def _idle(self) -> dict[str, str]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dchoice import limits
 from dchoice.data.coding.design import Design
 from dchoice.errors import DchoiceError
 from dchoice.kernels import planning
@@ -20,7 +21,6 @@ from dchoice.kernels.draws import uniforms
 
 States = Int[np.ndarray, "states alternatives"]
 Counts = Float[Any, "visited alternatives"]
-MOST_ELEMENTS = 1e8
 
 
 class Planner(NamedTuple):
@@ -73,9 +73,10 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, "*shape"]]:
 
 def check_size(elements: float, what: str) -> None:
     """Refuse a state space that memory could not hold."""
-    if elements > MOST_ELEMENTS:
+    if elements > limits.PLAN_NUMBERS:
         raise DchoiceError(
-            f"{what} would take {elements:,.0f} numbers, above the limit of {MOST_ELEMENTS:,.0f}. "
+            f"{what} would take {elements:,.0f} numbers, above the limit of "
+            f"{limits.PLAN_NUMBERS:,}. "
             "Lower `horizon` or `updates`, keep fewer brands, or try another `estimator`."
         )
 
