@@ -48,6 +48,7 @@ class MarketPosterior(MarketOutcomes, SampledResult):
     """
 
     _sampled: MarketChains
+    _arrays = "sampled", MarketChains
 
     def __init__(
         self, coded: CodedAggregate, sampled: MarketChains, sample: dict[str, Any], data: Any = None

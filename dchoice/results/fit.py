@@ -54,6 +54,8 @@ class Fit(Result):
     # What a term of the likelihood belongs to.
     _term: ClassVar[str] = "person"
 
+    _arrays = "estimate", Estimate
+
     def __init__(
         self, coded: CodedSpec, estimate: Estimate, sample: dict[str, Any], data: Any = None
     ) -> None:

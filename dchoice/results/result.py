@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dchoice import runtime
-from dchoice.errors import DchoiceError, check_level, check_option, check_part
+from dchoice.errors import DchoiceError, check_level, check_option, check_part, collected_warnings
 from dchoice.estimation.inference.intervals import estimates_only
 from dchoice.results import storage
 from dchoice.results.exhibit import Exhibit
@@ -41,6 +41,8 @@ class Result(Report):
     """A model coded on its sample, facts about that sample, and perhaps the data."""
 
     _kinds: ClassVar[dict[str, type["Result"]]] = {}
+    # Where its file has the arrays, and the dataclass that they are the fields of.
+    _arrays: ClassVar[tuple[str, type]]
     # What a table calls an estimate and its spread.
     _header: ClassVar[tuple[str, str]] = "Estimate", "Std. error"
 
@@ -235,9 +237,7 @@ def reopened(path: storage.PathLike, like: Spec | Result | None) -> Result:
     """The result in a saved file."""
     like = like.model if isinstance(like, Result) else like
     check_part("like", like, Spec, "the model that was fitted")
-    kind, body = storage.read(path)
-    if kind not in Result._kinds:
-        raise DchoiceError(f"This version of dchoice cannot open a {kind!r}. Upgrade dchoice.")
+    kind, body = storage.read(path, _check_body)
     with storage.damage_reported(path):
         model = from_plain(body["model"], like)
         coded = restore(completed(model, like), body["state"])
@@ -246,4 +246,21 @@ def reopened(path: storage.PathLike, like: Spec | Result | None) -> Result:
             raise DchoiceError(
                 "`like` has other parameters than the saved fit. Pass its own model."
             )
-        return Result._kinds[kind]._from_body(coded, body)
+        _check_body(kind, body, len(coded.parameters.labels))
+        result = Result._kinds[kind]._from_body(coded, body)
+        with collected_warnings():  # Whatever the file lacks shows now, and not in later use.
+            result.summary()
+        return result
+
+
+def _check_body(kind: str, body: dict[str, Any], size: int | None = None) -> None:
+    """Refuse arrays that do not fit the labels, the people, each other, or the `size` of theta."""
+    if kind not in Result._kinds:
+        raise DchoiceError(f"This version of dchoice cannot open a {kind!r}. Upgrade dchoice.")
+    key, holder = Result._kinds[kind]._arrays
+    axes = {name: len(body[key][name]) for name in ("labels", "people") if name in body[key]}
+    if key == "estimate" and size not in (None, axes["labels"]):
+        raise ValueError("its estimates are not those of its model")
+    if size := axes["labels"] if key == "estimate" else size:
+        axes["size"] = size
+    storage.check_shapes(holder, body[key], **axes)

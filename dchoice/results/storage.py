@@ -6,45 +6,83 @@ number that JSON lacks. {"__frame__": columns} is a table; see `_plain_column`.
 """
 
 import contextlib
+import dataclasses
 import datetime
+import functools
+import io
 import json
 import math
 import os
 import re
+import shutil
+import stat
 import uuid
 import zipfile
-import zlib
-from collections.abc import Iterator
-from typing import IO, Any
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any, get_args
 
 import numpy as np
 import pandas as pd
 
+from dchoice import limits
 from dchoice._version import __version__
 from dchoice.errors import DchoiceError
 from dchoice.io.files import as_path
 
 VERSION = 1
+_CONTENTS = "contents.json"
 PathLike = str | os.PathLike[str]
-_DAMAGE = zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it has been written whole."""
-    target = as_path(path)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
+    """A file that takes the place of `path` only once it has been written whole.
+
+    As with `open`, an older file keeps its permissions, and links to it see the new contents.
+    """
+    named = as_path(path)
     try:
-        with draft.open("wb") as file:
+        old = named.stat() if named.exists() else None
+        if old is not None and not stat.S_ISREG(old.st_mode):
+            # A device or a pipe cannot be replaced, and not every writer can do without seeking.
+            with named.open("wb") as stream:
+                yield (held := io.BytesIO())
+                stream.write(held.getbuffer())
+            return
+        with _drafted(Path(os.path.realpath(named, strict=False)), old) as file:
+            yield file
+    except OSError as error:
+        raise DchoiceError(f"Cannot write {str(named)!r}: {error.strerror or error}.") from error
+
+
+@contextlib.contextmanager
+def _drafted(target: Path, old: os.stat_result | None) -> Iterator[IO[bytes]]:
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    opener = functools.partial(os.open, mode=0o666 if old is None else 0o600)
+    try:
+        with open(draft, "xb", opener=opener) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise DchoiceError(f"Cannot write {str(target)!r}: {error.strerror or error}.") from error
+        if old is not None and not _takes_over(draft, target, old):
+            shutil.copyfile(draft, target)
+        else:
+            draft.replace(target)
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def _takes_over(draft: Path, target: Path, old: os.stat_result) -> bool:
+    """Give the draft the older file's owners and mode, if that makes it the same to everyone."""
+    try:
+        if hasattr(os, "chown"):
+            os.chown(draft, old.st_uid, old.st_gid)
+        shutil.copymode(target, draft)
+    except OSError:
+        return False
+    return old.st_nlink == 1
 
 
 def write(path: PathLike, kind: str, body: Any) -> None:
@@ -75,18 +113,35 @@ def write(path: PathLike, kind: str, body: Any) -> None:
             f"Cannot save this result, which holds more than plain data: {error}"
         ) from error
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("contents.json", document)
+        archive.writestr(_CONTENTS, document)
         for name, array in arrays.items():
             with archive.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(path: PathLike) -> tuple[str, Any]:
-    """The kind and the body of a saved file."""
+def read(path: PathLike, check: Callable[[str, Any], None]) -> tuple[str, Any]:
+    """The kind and the body of a saved file.
+
+    First they go to `check`, with arrays that have their shapes but take no memory, and with such
+    an array of its length for each table.
+    """
     with damage_reported(path), zipfile.ZipFile(as_path(path)) as archive:
-        text = archive.read("contents.json")
-        header = json.loads(text)
+        size, remedy = archive.getinfo(_CONTENTS).file_size, "It is damaged, or is no saved result."
+        limits.check(size, limits.DOCUMENT_BYTES, f"{str(path)!r} has {{}} bytes of text", remedy)
+        with archive.open(_CONTENTS) as member:
+            text = member.read(size)
+        header, sizes = json.loads(text), []
         check_version(path, header, "dchoice", VERSION)
+
+        def outline(value: dict[str, Any]) -> Any:
+            if set(value) == {"__array__"}:
+                sizes.append((array := _outlined(archive, value["__array__"])).nbytes)
+                return array
+            if set(value) == {"__frame__"}:
+                if len({plain["values"].shape for plain in value["__frame__"]}) != 1:
+                    raise ValueError("a table's columns differ in length")
+                return value["__frame__"][0]["values"]
+            return value
 
         def decode(value: dict[str, Any]) -> Any:
             if set(value) == {"__array__"}:
@@ -96,7 +151,35 @@ def read(path: PathLike) -> tuple[str, Any]:
                 return pd.concat([_column(**plain) for plain in value["__frame__"]], axis=1)
             return float(value["__float__"]) if set(value) == {"__float__"} else value
 
+        check(header["kind"], json.loads(text, object_hook=outline)["body"])
+        remedy = "Open it on a larger machine."
+        limits.check_memory(f"The arrays of {str(path)!r}", remedy, sum(sizes), each=1)
         return header["kind"], json.loads(text, object_hook=decode)["body"]
+
+
+def _outlined(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """An array like a member's. It must end where the member does, which is checksummed there."""
+    with archive.open(name) as member:
+        if np.lib.format.read_magic(member) != (1, 0):
+            raise ValueError(f"{name} is another kind of array")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        if member.tell() + math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size:
+            raise ValueError(f"{name} is not of the size that it states")
+    return np.broadcast_to(np.empty((), dtype), shape)
+
+
+def check_shapes(kind: type, fields: dict[str, Any], **axes: int) -> None:
+    """Refuse the fields of a dataclass unless its arrays are as annotated, on these `axes`."""
+    for field in dataclasses.fields(kind):
+        forms = [k for k in (field.type, *get_args(field.type)) if hasattr(k, "dim_str")]
+        if not forms or (value := fields.get(field.name, field.default)) is None is field.default:
+            continue
+        names = forms[0].dim_str.split()
+        for array in value.values() if isinstance(value, dict) else [value]:
+            pairs = zip(names, array.shape, strict=False)
+            agree = all(axes.setdefault(name, length) == length for name, length in pairs)
+            if not agree or array.ndim != len(names) or array.dtype.kind not in "biuf":
+                raise ValueError(f"its {field.name} is {array.dtype} of the shape {array.shape}")
 
 
 def check_version(path: PathLike, header: dict[str, Any], kind: str, latest: int) -> None:
@@ -154,11 +237,11 @@ def damage_reported(path: PathLike) -> Iterator[None]:
     """Turn whatever a missing, foreign or damaged file raises into one clear error."""
     try:
         yield
-    except DchoiceError:
+    except (DchoiceError, ImportError):
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise DchoiceError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
-    except _DAMAGE as error:
+    except Exception as error:
         raise DchoiceError(
             f"{str(path)!r} is not a saved dchoice result, or is truncated or damaged ({error}). "
             "Restore it from a copy, or fit and save again."

@@ -9,9 +9,9 @@ import os
 import pickle
 import platform
 import sys
-import tempfile
 import time
 import types
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -76,9 +76,14 @@ def store(path: Path, program: Any) -> None:
         if b"lapack_" in code or _is_edited():
             return
         body = pickle.dumps((code, results))
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as file:
-            file.write(_checksum(path, body) + body)
-        os.replace(file.name, path)
+        # If the process is killed, the draft is dropped in its turn like any program.
+        draft = path.with_name(uuid.uuid4().hex + _SUFFIX)
+        try:
+            draft.touch(0o600)
+            draft.write_bytes(_checksum(path, body) + body)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
         files = [(kept.stat(), kept) for kept in path.parent.glob(f"*{_SUFFIX}")]
         total = 0
         for about, kept in sorted(files, key=lambda pair: -pair[0].st_mtime):

@@ -41,6 +41,9 @@ class Store:
         with damage_reported(file):
             manifest = json.loads(file.read_bytes())
             check_version(path, manifest, "dchoice-sweep", VERSION)
+            for name in ("fingerprint", "about", *["reads"] * ("reads" in manifest)):
+                if not isinstance(manifest[name], dict):
+                    raise ValueError(f"its {name} is no mapping")
         return cls(as_path(path), manifest)
 
     @classmethod
@@ -111,7 +114,7 @@ class Store:
                     key = record["design"], record["replication"], record["estimator"]
                     if key not in records or not is_lost(record):
                         records[key] = record
-            except (ValueError, LookupError, TypeError):
+            except (ValueError, LookupError, TypeError, RecursionError, OSError):
                 warn(f"{str(file)!r} is damaged, so it is passed over. Delete it, and sweep again.")
         return list(records.values())
 

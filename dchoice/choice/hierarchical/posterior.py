@@ -78,6 +78,8 @@ class Posterior(ChoiceAnalysis, SampledResult):
     _sampled: Sampled
     _draws_tastes = True
 
+    _arrays = "sampled", Sampled
+
     def __init__(
         self, coded: CodedModel, sampled: Sampled, sample: dict[str, Any], data: Any = None
     ) -> None:
