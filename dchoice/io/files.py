@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dchoice import limits
 from dchoice.errors import DchoiceError, listing, require, unknown
 from dchoice.io.columns import Table
 from dchoice.io.delimited import read_delimited
@@ -39,6 +40,7 @@ def read_file(
 ) -> Table:
     """The file's table. `wanted` are headers that it should have, which hold labels or flags."""
     try:
+        _check_size(path, path.stat().st_size)
         raw, suffix = path.read_bytes(), path.suffix.lower()
     except OSError as error:
         raise DchoiceError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
@@ -58,8 +60,11 @@ def read_file(
             return _spss_or_sas(path, encoding)
         if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             require("openpyxl" if raw.startswith(b"PK") else "xlrd", "io")
-            book = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False)
-            table = _one_of({k: _sheet(v, wanted) for k, v in book.items()}, wanted, sheet, path)
+            with pd.ExcelFile(io.BytesIO(raw)) as book:
+                if sheet not in (None, *(names := list(map(str, book.sheet_names)))):
+                    raise unknown("`sheet`", sheet, names)
+                tables = {k: _sheet(_cells(book, k), wanted) for k in names if sheet in (None, k)}
+            table = _one_of(tables, wanted, sheet, path)
             return dataclasses.replace(table, takes=("sheet",))
     return dataclasses.replace(
         read_delimited(raw, path, wanted, encoding, decimal), takes=("encoding",)
@@ -70,14 +75,28 @@ def _unpacked(raw: bytes, suffix: str, path: Path) -> tuple[bytes, str]:
     """A compressed file's bytes, and the suffix of what it holds. A workbook stays as it is."""
     for magic, module in {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}.items():
         if raw.startswith(magic):
-            return module.decompress(raw), ".dta" * (Path(path.stem).suffix.lower() == ".dta")
+            # Such a file does not state its size, which shows only in unpacking it.
+            with module.open(io.BytesIO(raw)) as stream:
+                held = io.BytesIO()
+                while held.write(stream.read(2**24)):
+                    _check_size(path, held.tell())
+            return held.getvalue(), ".dta" * (Path(path.stem).suffix.lower() == ".dta")
     archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK\x03\x04") else None
+    for part in archive.infolist() if archive else ():
+        # Of a workbook only the text is held whole; its sheets are read a row at a time.
+        _check_size(path, part.file_size * ("worksheets/" not in part.filename))
     if archive is None or {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
         return raw, suffix
     names = [k for k in archive.namelist() if not k.endswith("/") and "__MACOSX" not in k]
     if len(names) != 1 or (suffix := Path(names[0]).suffix.lower()) in (*_READSTAT, *_OF_R):
         raise DchoiceError(f"{str(path)!r} is an archive of {listing(names)}. Unzip it first.")
-    return archive.read(names[0]), suffix
+    with archive.open(names[0]) as member:
+        return member.read(archive.getinfo(names[0]).file_size), suffix
+
+
+def _check_size(path: Path, size: int) -> None:
+    """A table is held twice at least: as bytes, and as a frame."""
+    limits.check_memory(f"Reading {str(path)!r}", "Keep fewer rows or columns.", size, each=2)
 
 
 def read_r(path: Path, encoding: str | None = None) -> dict[str, Any]:
@@ -145,6 +164,28 @@ def _spss_or_sas(path: Path, encoding: str | None) -> Table:
             sets = pyreadstat.read_sas7bcat(str(file))[1].value_labels
         labels |= {k: sets[name] for k, name in metadata.variable_to_label.items() if name in sets}
     return Table(frame, value_labels=labels, takes=tuple(options))
+
+
+def _cells(book: pd.ExcelFile, name: str) -> pd.DataFrame:
+    """A sheet's rows and columns that hold anything, labelled by their places.
+
+    pandas would fill in the whole rectangle, of which one stray cell can make billions.
+    """
+    if book.engine != "openpyxl":
+        return book.parse(name, header=None, dtype=object, na_filter=False)
+    (sheet := book.book[name]).reset_dimensions()
+    rows, columns, values = [], [], []
+    for cell in (cell for row in sheet.rows for cell in row):
+        if (value := cell.value) is not None and cell.data_type != "e":
+            rows.append(cell.row - 1)
+            columns.append(cell.column - 1)
+            values.append(int(value) if isinstance(value, float) and value.is_integer() else value)
+    (index, down), (header, across) = (np.unique(k, return_inverse=True) for k in (rows, columns))
+    what = f"The {len(index):,} rows by {len(header):,} columns of the sheet {name!r}"
+    limits.check_memory(what, "Clear the cells outside its table.", 3, len(index), len(header))
+    cells = np.full((len(index), len(header)), np.nan, object)
+    cells[down, across] = np.array(values, object)
+    return pd.DataFrame(cells, index, header, dtype=object)
 
 
 def _sheet(cells: pd.DataFrame, wanted: Collection[str]) -> Table:

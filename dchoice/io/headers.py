@@ -71,7 +71,7 @@ def under_header(
         if any(rest) or " " not in first:
             break
         body = body.iloc[:-1]
-    names = [name or f"column {k + 1}" for k, name in zip(kept, header, strict=True)]
+    names = [name or f"column {k + 1}" for k, name in zip(body.columns, header, strict=True)]
     note = f"{skipped} more row(s) of headings below the header were skipped."
     return Table(body.set_axis(names, axis=1), {"": note} if skipped else {}, {}, separator, marks)
 
