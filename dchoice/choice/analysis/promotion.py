@@ -1,5 +1,6 @@
 """Promotion experiments on common random numbers (Keane 1997, Table 9; Keane 2013, section 5)."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, final
@@ -127,7 +128,8 @@ class Deal:
         check_count("occasion", self.occasion)
         check_count("horizon", self.horizon, least=0)
         check_count("duration", 1 if self.duration is None else self.duration)
-        if not isinstance(self.change, Mapping) or not self.change:
+        is_mapping = isinstance(self.change, Mapping) and self.change
+        if not is_mapping or not all(isinstance(name, str) for name in self.change):
             raise DchoiceError("`change` must map columns to changes, as in {'price': -0.5}.")
         warn_of_ignored(
             "there are no `margins`", price=self.margins is None and self.price != "price"
@@ -196,15 +198,22 @@ class Deal:
                 raise DchoiceError(
                     f"Column {name!r} holds text. Give a level, as in lambda _: 'large'."
                 )
-            if not callable(change) and not _is_amount(change):
-                raise DchoiceError(
-                    f"The change in {name!r} must be a number to add, or a function, "
-                    f"not {change!r}."
-                )
             before = values[promoted]
-            if isinstance(change, pd.Series):
-                change = self._by_person(change, name)[design.person[occasions[promoted]]]
-            values[promoted] = change(before) if callable(change) else before + change
+            if callable(change):
+                values[promoted] = _returned(change(before), before, name, is_text)
+            elif not _is_amount(change):
+                raise DchoiceError(
+                    f"The change in {name!r} must be a number to add, a list of those with one for "
+                    f"each occasion of the `duration`, or a function, not {change!r}."
+                )
+            elif isinstance(change, pd.Series):
+                values[promoted] += self._by_person(change, name)[
+                    design.person[occasions[promoted]]
+                ]
+            else:
+                values[promoted] += self._by_turn(change, name)[
+                    since[promoted].clip(0, np.size(change) - 1)
+                ]
             if find(self.price, [name]) is not None and not is_text:
                 repriced[occasions[promoted]] = values[promoted] - column.to_numpy()[promoted]
             if np.array_equal(design.x, variables.coded({name: values}).x):
@@ -216,6 +225,16 @@ class Deal:
             variables.links.warn_of_moving(self.change)
             variables.links.warn_of_choices()
         return self.coded.design(self.grid.changed(columns)), repriced
+
+    def _by_turn(self, change: Any, name: str) -> Float[np.ndarray, " #turns"]:
+        path = np.atleast_1d(np.asarray(change, float))
+        if path.shape not in ((1,), (self._length,)):
+            remedy = f", or pass duration={len(path)}" * (path.ndim == 1 and len(path) > 0)
+            raise DchoiceError(
+                f"The change in {name!r} has {' by '.join(map(str, path.shape))} amounts, and the "
+                f"promotion covers {self._length:,} occasion(s). Give one for each{remedy}."
+            )
+        return path
 
     def _by_person(self, change: pd.Series, name: str) -> Float[np.ndarray, " people"]:
         people = self.grid.occasions.people
@@ -341,7 +360,22 @@ class Deal:
 
 def _is_amount(value: Any) -> bool:
     """Whether it is one finite number, or an array of them."""
-    return np.asarray(value).dtype.kind in "biuf" and bool(np.isfinite(value).all())
+    try:
+        return np.asarray(value).dtype.kind in "biuf" and bool(np.isfinite(value).all())
+    except ValueError:  # Lists of unequal lengths.
+        return False
+
+
+def _returned(new: Any, before: np.ndarray, name: str, is_text: bool) -> Any:
+    """What a function made of a column's promoted values."""
+    with contextlib.suppress(TypeError, ValueError):
+        values = np.broadcast_to(np.asarray(new, before.dtype), before.shape)
+        if is_text or np.isfinite(values)[np.isfinite(before)].all():
+            return values
+    raise DchoiceError(
+        f"The function that changes {name!r} must return one finite value, or one for each of the "
+        f"{len(before):,} that it is given. For a path over the occasions, pass a list instead."
+    )
 
 
 def _tally(

@@ -1,7 +1,7 @@
 """The effects, money values and experiments of any estimate of a model of a `ChoicePanel`."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -154,7 +154,7 @@ class ChoiceAnalysis(Decisions):
     def promotion(
         self,
         alternative: Any,
-        change: Mapping[str, float | Callable[[np.ndarray], Any]],
+        change: Mapping[str, float | Sequence[float] | np.ndarray | Callable[[np.ndarray], Any]],
         panel: ChoicePanel | None = None,
         *,
         occasion: int = 2,
@@ -172,7 +172,9 @@ class ChoiceAnalysis(Decisions):
         Args:
             alternative: The promoted brand.
             change: For each column, an amount to add or a function of its values, such as
-                {"price": -0.5} or {"price": lambda price: 0.8 * price, "disp": lambda _: 1}.
+                {"price": -0.5} or {"price": lambda price: 0.8 * price, "disp": lambda _: 1}. A
+                list, such as {"price": [-0.5, -0.2]}, has an amount for each occasion of the
+                `duration`; a series has one for each person, by id.
             panel: The people and their choice sets.
             occasion: Which of each person's occasions has the promotion, counting from 1.
             horizon: How many later occasions to follow.
