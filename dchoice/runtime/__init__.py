@@ -15,6 +15,7 @@ from dchoice.runtime.settings import (
     working_dtype,
 )
 from dchoice.runtime.threads import (
+    check_wanted,
     core_count,
     fill_in_slices,
     in_background,

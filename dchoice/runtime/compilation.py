@@ -14,6 +14,7 @@ from dchoice.runtime import cache
 from dchoice.runtime.options import options_for
 from dchoice.runtime.plans import plan
 from dchoice.runtime.settings import device_of, is_confined, is_traced
+from dchoice.runtime.threads import check_wanted
 from dchoice.runtime.turns import reserved
 
 _LOCK = threading.Lock()
@@ -61,6 +62,7 @@ class Program:
         self._function, self._tuning = function, (light, one_core)
 
     def __call__(self, *arguments: Any) -> Any:
+        check_wanted()
         form, dynamic = self.form(arguments)
         return self._jitted(*arguments) if form is None else form(*dynamic)
 

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -15,6 +16,16 @@ from dchoice.runtime.plans import forced, plan
 from dchoice.runtime.settings import devices, is_confined, working_dtype
 
 _CARRIED = ("default_device", "default_matmul_precision", "debug_nans")
+# For each piece of work that this thread's is a part of, what is set once nobody waits for it.
+_STOPS: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
+    "stops", default=()
+)
+
+
+def check_wanted() -> None:
+    """Interrupt a thread whose caller was. Only the main one hears Ctrl-C itself."""
+    if any(stop.is_set() for stop in _STOPS.get()):
+        raise KeyboardInterrupt
 
 
 def core_count() -> int:
@@ -32,12 +43,21 @@ def thread_count() -> int:
     return len(devices()) if plan().is_accelerator else core_count()
 
 
-def in_thread(pool: ThreadPoolExecutor, work: Callable[..., Any], *args: Any) -> Future:
-    """Submit work under the caller's plan, precision and `_CARRIED`, which are a thread's own."""
+def in_thread(
+    pool: ThreadPoolExecutor,
+    work: Callable[..., Any],
+    *args: Any,
+    stop: threading.Event | None = None,
+) -> Future:
+    """Submit work under the caller's plan, precision and `_CARRIED`, which are a thread's own.
+
+    Once `stop` is set, the work and any that it has handed on end at their next task or program.
+    """
     x64, chosen = working_dtype() == np.float64, forced.value
     settings = {name: getattr(jax.config, f"jax_{name}") for name in _CARRIED}
 
     def run() -> Any:
+        _STOPS.set((*_STOPS.get(), *filter(None, [stop])))
         with jax.enable_x64(x64), forced(chosen), contextlib.ExitStack() as stack:
             for name, value in settings.items():
                 stack.enter_context(getattr(jax, name)(value))
@@ -57,25 +77,32 @@ def map_on_cores(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[A
 
 
 def _mapped(work: Callable[[Any], Any], tasks: Sequence[Any], threads: int) -> Iterator[Any]:
+    def run(task: Any) -> Any:
+        check_wanted()
+        return work(task)
+
     if min(threads, len(tasks)) <= 1:
-        yield from map(work, tasks)
+        yield from map(run, tasks)
         return
     # The caller takes any task that no helper has begun, so nested calls cannot deadlock.
-    pool, done = _helpers(threads - 1), {}
-    pending = {place: in_thread(pool, work, task) for place, task in enumerate(tasks)}
-    unclaimed = iter(range(len(tasks)))
+    pool, stop, unclaimed = _helpers(threads - 1), threading.Event(), iter(range(len(tasks)))
+    pending: dict[int, Future] = {}
+    done = {}
     try:
+        pending |= {k: in_thread(pool, run, task, stop=stop) for k, task in enumerate(tasks)}
         for place in range(len(tasks)):
             while place not in done and not pending[place].done():
                 taken = next((k for k in unclaimed if k in pending and pending[k].cancel()), None)
                 if taken is None:
                     break
-                done[taken] = work(tasks[taken])
+                done[taken] = run(tasks[taken])
             future = pending.pop(place)
             yield done.pop(place) if place in done else future.result()
-    finally:
+    except BaseException:
+        stop.set()
         for future in pending.values():
             future.cancel()
+        raise
 
 
 @functools.cache

@@ -3,6 +3,7 @@
 import dataclasses
 import pickle
 import queue
+import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -47,11 +48,13 @@ class Local:
             finally:
                 free.put(device)
 
-        pool = ThreadPoolExecutor(lanes)
+        pool, stop = ThreadPoolExecutor(lanes), threading.Event()
         try:
-            for future in as_completed([runtime.in_thread(pool, work, chunk) for chunk in chunks]):
+            futures = [runtime.in_thread(pool, work, chunk, stop=stop) for chunk in chunks]
+            for future in as_completed(futures):
                 yield future.result()
         finally:
+            stop.set()
             pool.shutdown(wait=False, cancel_futures=True)
 
 

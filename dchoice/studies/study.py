@@ -91,6 +91,7 @@ class Study:
         step = len(chunk.replications) if stages and runtime.plan().is_accelerator else 1
         design, records = self.designs[chunk.design], []
         for first in range(0, len(chunk.replications), step):
+            runtime.check_wanted()
             indices = chunk.replications[first : first + step]
             samples = {index: guarded(self._sample, design, index) for index in indices}
             fits = {name: self._together(name, staged, samples) for name, staged in stages.items()}

@@ -3,7 +3,10 @@
 import dataclasses
 import functools
 import itertools
+import math
 import threading
+import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -28,7 +31,8 @@ from dchoice.runtime.memory import bytes_of, largest_size
 from dchoice.runtime.progress import progress_bar
 
 Draws = dict[str, np.ndarray]
-_STRETCH = 50
+# A call takes about so many iterations, or if that is not even one draw, so many seconds.
+_STRETCH, _MOMENT = 50, 0.25
 _SHARED = (*PopulationDraw._fields, "common", "diverging", "sizes")
 _SITES = (*_SHARED, "tastes", "loglik", "hidden", "level")
 
@@ -78,6 +82,23 @@ class Schedule:
         iterations = self.stretch * self.thinning
         warmup = self.stretches[0] * iterations * (self.method == "nuts")
         return self.method, warmup, iterations, self.thinning
+
+    def calls(self) -> Iterator[tuple[np.int32 | None, int, bool]]:
+        """For each call of a chain: its `steps`, its iterations, and whether its draws are kept.
+
+        Nothing interrupts a program. So under heavy thinning a call takes only as many steps toward
+        the next draw as last a moment. The chain is the same however it is cut.
+        """
+        (early, late), pace = self.stretches, 10.0
+        for turn in range(early + late):
+            left = self.thinning * (self.thinning > _STRETCH)
+            if not left:
+                yield None, self.stretch * self.thinning, turn >= early
+            while left:
+                steps, began = min(left, math.ceil(pace)), time.perf_counter()
+                left -= steps
+                yield np.int32(steps), steps, turn >= early and not left
+                pace = min(4 * pace, steps * _MOMENT / (time.perf_counter() - began))
 
 
 class _Tally:
@@ -148,7 +169,12 @@ def _segments(model: tuple, starts: np.ndarray, schedule: Schedule) -> int:
     per_device = -(-schedule.chains // len(runtime.devices()))
 
     def arguments(count: int) -> tuple:
-        return schedule.plan, _stacked([state] * (count * per_device)), model
+        return (
+            schedule.plan,
+            _stacked([state] * (count * per_device)),
+            model,
+            next(schedule.calls())[0],
+        )
 
     # A chain holds some twenty times its households' data, and a stretch of its draws.
     size = 20 * bytes_of(model) + 2 * schedule.stretch * bytes_of(state.z)
@@ -182,13 +208,13 @@ def _run(model: tuple, starts: np.ndarray, schedule: Schedule, seed: int, progre
 
     def lane(state: Any, tally: _Tally, model: tuple) -> None:
         state = runtime.beside(state, model)
-        for turn in range(early + late):
+        for steps, count, is_kept in schedule.calls():
             if stop.is_set():
                 return
-            state, sites = jax.block_until_ready(run(plan, state, model))
-            if turn >= early:
+            state, sites = jax.block_until_ready(run(plan, state, model, steps))
+            if is_kept:
                 tally.add(jax.device_get(sites))
-            bar.update(iterations)
+            bar.update(count)
 
     with bar, ThreadPoolExecutor(runtime.thread_count()) as pool:
         try:
@@ -215,11 +241,20 @@ def _begin(method: str, warmup: int, key: Any, tastes: np.ndarray, model: tuple)
     return _kernel(method).init(key, warmup, tastes if method == "gibbs" else None, model, {})
 
 
-def _stretch(plan: tuple, state: Any, model: tuple) -> tuple[Any, Draws]:
-    """One call of `MCMC.run`, which would compile its loop every time if it were not jitted."""
+def _stretch(plan: tuple, state: Any, model: tuple, steps: Any = None) -> tuple[Any, Draws]:
+    """One call of `MCMC.run`, which would compile its loop every time if it were not jitted.
+
+    With `steps`, it has one draw, which is so many iterations on.
+    """
     method, warmup, iterations, thinning = plan
+    kernel = _kernel(method)
+    if steps is not None:
+        once, iterations, thinning = kernel.sample, 1, 1
+        kernel.sample = lambda first, *given: jax.lax.fori_loop(
+            0, steps, lambda _, state: once(state, *given), first
+        )
     counts = {"num_warmup": warmup, "num_samples": iterations, "thinning": thinning}
-    mcmc = MCMC(_kernel(method), **counts, progress_bar=False)
+    mcmc = MCMC(kernel, **counts, progress_bar=False)
     mcmc.post_warmup_state, first = state, state.z["tastes"] if method == "gibbs" else None
     with jax.default_matmul_precision("highest"):
         mcmc.run(state.rng_key, *model, init_params=first)
@@ -236,10 +271,12 @@ def _stretch(plan: tuple, state: Any, model: tuple) -> tuple[Any, Draws]:
     return mcmc.last_state, {name: sites[name] for name in _SITES}
 
 
-def _stretches(plan: tuple, states: Any, model: tuple) -> tuple[Any, Draws]:
+def _stretches(plan: tuple, states: Any, model: tuple, steps: Any = None) -> tuple[Any, Draws]:
     # A counter of its own for each chain would make every `cond` on it run both branches.
     shared = {name: getattr(states, name)[0] for name in ("i", "warmup") if hasattr(states, name)}
-    states, sites = jax.vmap(lambda state: _stretch(plan, state._replace(**shared), model))(states)
+    states, sites = jax.vmap(lambda state: _stretch(plan, state._replace(**shared), model, steps))(
+        states
+    )
     return states, {name: site[:, 0] for name, site in sites.items()}
 
 

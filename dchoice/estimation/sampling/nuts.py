@@ -82,13 +82,18 @@ def sample_likelihood(
             z = z / 2
         first = runtime.in_precision(ParamInfo(z, *map(np.asarray, potential.at(z))))
         state = runtime.compiled(_begin, True, "warmup")(plan[0], keys[place], first)
-        for _ in range(early + late):
+        done, has_diverged = 0, False
+        for steps, count, is_kept in schedule.calls():
             if stop.is_set():
                 return []
-            state, draws = jax.device_get(run(plan, jax.device_get(state), potential))
-            kept.append(draws)
-            bar.update(plan[1])
-        return [np.concatenate(k)[: schedule.draws] for k in zip(*kept[early:], strict=True)]
+            state, (z, diverging) = jax.device_get(
+                run(plan, jax.device_get(state), potential, steps)
+            )
+            diverging, done = diverging | has_diverged, done + count
+            has_diverged = bool(done % schedule.thinning and diverging.any())
+            kept += [(z, diverging)] * is_kept
+            bar.update(count)
+        return [np.concatenate(k)[: schedule.draws] for k in zip(*kept, strict=True)]
 
     with bar:
         try:
@@ -152,11 +157,21 @@ def _begin(warmup: int, key: Array, first: ParamInfo) -> Any:
     return NUTS(potential_fn=jnp.sum, step_size=0.3).init(key, warmup, first)
 
 
-def _stretch(plan: tuple, state: Any, potential: _Potential) -> tuple[Any, tuple[Array, Array]]:
+def _stretch(
+    plan: tuple, state: Any, potential: _Potential, steps: Any = None
+) -> tuple[Any, tuple[Array, Array]]:
     """The state after some iterations, and for each kept draw z and whether any move diverged."""
     warmup, iterations, thinning = plan
     kernel = NUTS(potential_fn=potential.__call__, target_accept_prob=_ACCEPTANCE)
     kernel.init(state.rng_key, warmup, ParamInfo(state.z, state.potential_energy, state.z_grad))
+
+    def once(_: int, carried: tuple[Any, Array]) -> tuple[Any, Array]:
+        state = kernel.sample(carried[0], (), {})
+        return state, carried[1] | state.diverging
+
+    if steps is not None:  # See `Schedule.calls`.
+        state, has_diverged = jax.lax.fori_loop(0, steps, once, (state, jnp.array(False)))
+        return state, (state.z[None], has_diverged[None])
 
     def advance(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
         state = kernel.sample(state, (), {})
