@@ -11,6 +11,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
+from dchoice import limits
 from dchoice.choice.tastes.continuous import Tastes
 from dchoice.choice.tastes.integration import Integration, check_stored_draws
 from dchoice.data.formula.trees import Tree, evaluate
@@ -40,6 +41,7 @@ class ConsumerDraws(NamedTuple):
             points = jax.tree.map(lambda each: np.tile(each, count), points)
         copies = points.z.shape[1] // count
         check_stored_draws(markets * points.z.size)
+        limits.check_memory("The stored draws", "Lower `draws`.", markets, points.z.size, each=4)
         weights = self.weights.repeat(copies, axis=-1)
         weights = weights * (1 if points.log_weights is None else np.exp(points.log_weights))
         return ConsumerDraws(

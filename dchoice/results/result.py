@@ -250,6 +250,7 @@ def reopened(path: storage.PathLike, like: Spec | Result | None) -> Result:
         result = Result._kinds[kind]._from_body(coded, body)
         with collected_warnings():  # Whatever the file lacks shows now, and not in later use.
             result.summary()
+            result._exhibit(3, None, {})
         return result
 
 

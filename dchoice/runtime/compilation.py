@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import PyTree
 
+from dchoice import limits
 from dchoice.runtime import cache
 from dchoice.runtime.options import options_for
 from dchoice.runtime.plans import plan
@@ -64,7 +65,12 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         check_wanted()
         form, dynamic = self.form(arguments)
-        return self._jitted(*arguments) if form is None else form(*dynamic)
+        if form is None:
+            return self._jitted(*arguments)
+        if not plan().is_accelerator:  # The system would end the process without a word.
+            remedy = "Lower `draws`, `paths` or `batch_size`, or use a smaller model."
+            limits.check_memory("One step of this work", remedy, _planned(form).working, each=1)
+        return form(*dynamic)
 
     def planned(self, *arguments: Any) -> Planned:
         """The memory of such a call, which is compiled for that."""

@@ -11,13 +11,15 @@ import uuid
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from dchoice._version import __version__
 from dchoice.errors import DchoiceError, collected_warnings, listing, warn
 from dchoice.io.files import as_path
 from dchoice.results.storage import PathLike, check_version, damage_reported, replacing
 from dchoice.studies.dependencies import Dependencies
 from dchoice.studies.fingerprint import digest, is_digest
-from dchoice.studies.replications import Record, Sweep
+from dchoice.studies.replications import VALUES, Record, Sweep
 
 VERSION = 1
 LOST = "The worker died on every try, perhaps for lack of memory."
@@ -110,18 +112,39 @@ class Store:
         records: dict[tuple, Record] = {}
         for file in sorted(self.folder.glob("chunk-*.json")):
             try:
-                for record in json.loads(file.read_bytes()):
+                for record in list(map(self._checked, json.loads(file.read_bytes()))):
                     key = record["design"], record["replication"], record["estimator"]
                     if key not in records or not is_lost(record):
                         records[key] = record
-            except (ValueError, LookupError, TypeError, RecursionError, OSError):
+            except Exception:
                 warn(f"{str(file)!r} is damaged, so it is passed over. Delete it, and sweep again.")
         return list(records.values())
+
+    def _checked(self, record: Record) -> Record:
+        about, labels = self.manifest["about"], record["parameters"]
+        texts = [
+            *labels,
+            *record["warnings"],
+            "" if record["failure"] is None else record["failure"],
+        ]
+        values = np.array(record["values"], float)
+        if not (
+            all(isinstance(text, str) for text in texts)
+            and values.shape == ((len(labels), len(VALUES)) if labels else (0,))
+            and all(type(record[k]) is int and record[k] >= 0 for k in ("design", "replication"))
+            and record["design"] < len(about["designs"])
+            and record["estimator"] in about["estimators"]
+        ):
+            raise ValueError("not a record of this sweep")
+        return record
 
     def result(self) -> Sweep:
         """What has been finished so far."""
         with damage_reported(self.folder / _MANIFEST):
-            return Sweep(self.records(), **self.manifest["about"])
+            result = Sweep(self.records(), **self.manifest["about"])
+            with collected_warnings():  # Whatever the manifest lacks shows now.
+                result.summary()
+            return result
 
 
 def stored_truth(path: PathLike) -> dict[str, float]:

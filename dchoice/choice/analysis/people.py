@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, PyTree
 
-from dchoice import runtime
+from dchoice import limits, runtime
 from dchoice.choice.analysis.sample import Members, Rows, Sample
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.demand import BLOCKS, ChoiceDemand, Draws
@@ -85,6 +85,8 @@ class People(Sample):
             self.points = max(self.points, BLOCKS)
         if self.is_exact:
             self.points = 1
+        longest = int(self.lengths.max()) * len(self.outcomes)
+        limits.check_memory("One person's draws", "Lower `draws`.", self.points, longest)
         self.is_checked = summed and not self.is_exact
         self.fewest = self.points if points else _FEWEST[whose]
         cells = len(self.outcomes) * (1 + model.work) * max(1, 3 * model.rule.uniforms)

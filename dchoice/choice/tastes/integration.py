@@ -75,6 +75,8 @@ class Recipe:
         """These people's draws, in NumPy."""
         shape, is_heavy = (self._dimensions, self.draws), self.kind == "heavy-tailed"
         check_stored_draws(len(members) * math.prod(shape))
+        each = 4 * self._dimensions + np.dtype(runtime.working_dtype()).itemsize * is_heavy
+        limits.check_memory("The stored draws", _FEWER, len(members), self.draws, each=each)
         z = np.empty((len(members), *shape), np.float32)
         log_weights = np.empty((len(members), self.draws * is_heavy), runtime.working_dtype())
 
@@ -107,8 +109,6 @@ def _of_person(shared: tuple[Recipe, Any], person: tuple) -> PyTree:
 def check_stored_draws(count: int) -> None:
     """Refuse more draws than memory could hold."""
     limits.check(count, limits.STORED_DRAWS, "These settings need {} stored draws", _FEWER)
-    if not runtime.plan().is_accelerator:
-        limits.check_memory(f"{count:,} stored draws", _FEWER, count, each=4)
 
 
 def widen_tails(

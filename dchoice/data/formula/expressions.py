@@ -7,6 +7,7 @@ and do nothing else.
 
 import ast
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -173,7 +174,9 @@ def _is_text(node: ast.AST) -> bool:
 
 
 def _is_bulky(node: ast.AST) -> bool:
-    """Whether this is arithmetic on constants that could exhaust memory, such as 9**9**9."""
+    """Whether this is a constant that no float holds, or that could exhaust memory: 9**9**9."""
+    if isinstance(node, ast.Constant):
+        return isinstance(node.value, int) and node.value > sys.float_info.max
     if not isinstance(node, ast.BinOp):
         return False
     if any(isinstance(s, ast.List | ast.Tuple) or _is_text(s) for s in (node.left, node.right)):

@@ -276,8 +276,13 @@ class _Factor(NamedTuple):
     def _values(self, source: str) -> np.ndarray:
         ones = np.ones(len(self.writer.leaves[0]))
         everywhere = {} if self.writer.variables.histories else {"only": lambda k: k * ones}
-        (values,) = self.writer.variables.code(Terms(source), self.memory, everywhere).values()
-        return values
+        columns = self.writer.variables.code(Terms(source), self.memory, everywhere)
+        if len(columns) != 1:
+            raise DchoiceError(
+                f"{source} has several columns or none, so a function of it cannot be "
+                "differentiated. Take categories and splines out of other functions."
+            )
+        return next(iter(columns.values()))
 
 
 def _tabulated(
