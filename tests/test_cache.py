@@ -118,3 +118,12 @@ print(dc.Logit("x").fit(panel, progress=False, devices=1).params["x"], len(event
 def test_a_second_process_traces_nothing(folder):
     first, second = (subprocess.check_output([sys.executable, "-c", SCRIPT]).split() for _ in "12")
     assert first[0] == second[0] and (first[1], second[1]) == (b"True", b"False")
+
+
+def test_a_failed_write_leaves_nothing(folder, monkeypatch):
+    def full(path, body):
+        path.write_text("a part")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(cache.Path, "write_bytes", full)
+    assert compiles() and not list(folder.iterdir())

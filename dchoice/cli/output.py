@@ -13,9 +13,9 @@ from dchoice.choice.terms.loyalty.specs import Habit
 from dchoice.cli.models import given
 from dchoice.errors import require
 from dchoice.io.files import as_path
+from dchoice.io.writing import replacing
 from dchoice.results.comparison import Comparison
 from dchoice.results.layout import Arranger
-from dchoice.results.storage import replacing
 
 _NOT_CONVERGED = 3
 _FORMATS = (".csv", ".json", ".tex", ".html", ".docx", ".xlsx")

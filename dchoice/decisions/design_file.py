@@ -4,7 +4,8 @@ import pandas as pd
 
 from dchoice.errors import DchoiceError, listing, require, warn
 from dchoice.io.files import as_path
-from dchoice.results.storage import PathLike, replacing
+from dchoice.io.writing import replacing
+from dchoice.results.storage import PathLike
 
 
 def write_cards(cards: pd.DataFrame, path: PathLike) -> None:

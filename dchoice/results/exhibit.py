@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, final
 import pandas as pd
 
 from dchoice.errors import require
-from dchoice.results.storage import PathLike, replacing
+from dchoice.io.writing import replacing
+from dchoice.results.storage import PathLike
 from dchoice.tables import Summary, summary_of
 
 DAGGER, DOUBLE_DAGGER = "\N{DAGGER}", "\N{DOUBLE DAGGER}"

@@ -8,19 +8,13 @@ number that JSON lacks. {"__frame__": columns} is a table; see `_plain_column`.
 import contextlib
 import dataclasses
 import datetime
-import functools
-import io
 import json
 import math
 import os
 import re
-import shutil
-import stat
-import uuid
 import zipfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import IO, Any, get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -29,60 +23,11 @@ from dchoice import limits
 from dchoice._version import __version__
 from dchoice.errors import DchoiceError
 from dchoice.io.files import as_path
+from dchoice.io.writing import replacing
 
 VERSION = 1
 _CONTENTS = "contents.json"
 PathLike = str | os.PathLike[str]
-
-
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it has been written whole.
-
-    As with `open`, an older file keeps its permissions, and links to it see the new contents.
-    """
-    named = as_path(path)
-    try:
-        old = named.stat() if named.exists() else None
-        if old is not None and not stat.S_ISREG(old.st_mode):
-            # A device or a pipe cannot be replaced, and not every writer can do without seeking.
-            with named.open("wb") as stream:
-                yield (held := io.BytesIO())
-                stream.write(held.getbuffer())
-            return
-        with _drafted(Path(os.path.realpath(named, strict=False)), old) as file:
-            yield file
-    except OSError as error:
-        raise DchoiceError(f"Cannot write {str(named)!r}: {error.strerror or error}.") from error
-
-
-@contextlib.contextmanager
-def _drafted(target: Path, old: os.stat_result | None) -> Iterator[IO[bytes]]:
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    opener = functools.partial(os.open, mode=0o666 if old is None else 0o600)
-    try:
-        with open(draft, "xb", opener=opener) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if old is not None and not _takes_over(draft, target, old):
-            shutil.copyfile(draft, target)
-        else:
-            draft.replace(target)
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
-
-
-def _takes_over(draft: Path, target: Path, old: os.stat_result) -> bool:
-    """Give the draft the older file's owners and mode, if that makes it the same to everyone."""
-    try:
-        if hasattr(os, "chown"):
-            os.chown(draft, old.st_uid, old.st_gid)
-        shutil.copymode(target, draft)
-    except OSError:
-        return False
-    return old.st_nlink == 1
 
 
 def write(path: PathLike, kind: str, body: Any) -> None:

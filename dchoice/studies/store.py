@@ -16,7 +16,8 @@ import numpy as np
 from dchoice._version import __version__
 from dchoice.errors import DchoiceError, collected_warnings, listing, warn
 from dchoice.io.files import as_path
-from dchoice.results.storage import PathLike, check_version, damage_reported, replacing
+from dchoice.io.writing import replacing
+from dchoice.results.storage import PathLike, check_version, damage_reported
 from dchoice.studies.dependencies import Dependencies
 from dchoice.studies.fingerprint import digest, is_digest
 from dchoice.studies.replications import VALUES, Record, Sweep

@@ -60,6 +60,7 @@ def count_transitions(
     check_count("paths", paths, most=limits.DRAWS)
     check_seed(seed)
     design = coded.design(grid)
+    limits.check_memory(f"{paths:,} paths", "Lower `paths`.", 2, len(design.chosen), paths)
     grid.choices(possible=False)
     grid.require_time_order()
     if grid.response in ("counts", "shares", "maxdiff", "quantities"):

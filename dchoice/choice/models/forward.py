@@ -8,6 +8,7 @@ from typing import Any, Self, final
 
 import equinox as eqx
 
+from dchoice import limits
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.models.base import replaced
 from dchoice.choice.models.model import Model
@@ -62,7 +63,7 @@ class ForwardLookingLogit(Model):
     base_reward: float | None = eqx.field(default=math.e, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_count("updates", self.updates, least=0)
+        check_count("updates", self.updates, least=0, most=limits.UPDATES)
         check_count("horizon", self.horizon)
         check_option("`estimator`", self.estimator, _ESTIMATORS)
         check_option("`probabilities`", self.probabilities, ("frequency", "kernel"))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from dchoice import runtime
+from dchoice import limits, runtime
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.likelihood.ghk import ProbitKernel
 from dchoice.choice.likelihood.person import ChoiceKernel
@@ -162,6 +162,7 @@ class PackedLikelihood(Likelihood):
             keys = keys.reshape(-1, length, rivals)[owners, turns].reshape(lanes, -1)
             draws = runtime.compiled(_in_lanes, False, "recipe")(whole, points, keys, turns)
             return dataclasses.replace(self, lanes=self.lanes._replace(draws=draws))
+        limits.check_memory("The draws", "Lower `draws`.", lanes, length, rivals, whole.draws)
         draws = np.full((lanes * length, rivals, whole.draws), 0.5, np.float32)
         for count in np.unique(self.lengths):
             who = np.flatnonzero(self.lengths == count)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from dchoice import limits
 from dchoice.errors import DchoiceError, check_count, warn
 from dchoice.estimation.panel import PanelLikelihood
 from dchoice.estimation.search.objective import Objective
@@ -28,7 +29,7 @@ class Minibatches:
 
     def __post_init__(self) -> None:
         check_count("minibatch", self.size)
-        check_count("epochs", self.epochs)
+        check_count("epochs", self.epochs, most=limits.EPOCHS)
         import optax
 
         if not isinstance(self.optimizer, optax.GradientTransformation):

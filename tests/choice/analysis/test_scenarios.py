@@ -137,3 +137,25 @@ def test_an_interaction_is_valued_beside_an_offset():
         for text in (None, "nothing")
     )
     assert offset.to_dict() == pytest.approx(plain.to_dict(), rel=1e-4)
+
+
+def test_a_promotion_takes_a_path_of_changes():
+    def promoted(change, panel=PANEL):
+        options = {"occasion": 2, "duration": 3, "horizon": 1, "draws": 0, "paths": 8}
+        return loyal().promotion("a", {"price": change}, panel, **options)
+
+    cuts = {1: -0.9, 2: 0.0, 3: 0.4}
+    cut = ROWS.assign(price=ROWS.price + ROWS.trip.map(cuts).fillna(0) * (ROWS.brand == "a"))
+    expected = promoted(-1, dc.ChoicePanel.from_long(cut, weight="w")).baseline
+    for form in (list, np.array):
+        pd.testing.assert_frame_equal(promoted(form([*cuts.values()])).promoted, expected)
+    wrong = {
+        "pass duration=2": [[-1, -1]],
+        "3 by 3 amounts": [np.eye(3)],
+        "must be a number": [[-1, [0], 1], [-1, np.nan, 0], "-10%", None, {2: -1}],
+        "must return": [lambda _: None, lambda _: "low", lambda _: [1, 2], lambda p: p * np.inf],
+    }
+    for words, changes in wrong.items():
+        for change in changes:
+            with pytest.raises(dc.DchoiceError, match=words):
+                promoted(change)

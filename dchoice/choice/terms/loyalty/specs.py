@@ -70,7 +70,7 @@ class LastChoice(Loyalty):
     def __check_init__(self) -> None:
         check_option("`initial` state", self.initial, (*_STARTS, "stationary", "markov"))
         check_count("states", self.states, most=limits.STATES)
-        check_count("steps", 1 if self.steps is None else self.steps)
+        check_count("steps", 1 if self.steps is None else self.steps, most=limits.PURCHASES)
 
     @property
     def _idle(self) -> dict[str, str]:
