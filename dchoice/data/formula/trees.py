@@ -24,7 +24,7 @@ _LOGIC: dict[str, Callable] = {
     "BitOr": lambda a, b: (a != 0) | (b != 0),
     **{name: getattr(operator, short) for name, short in _COMPARISONS.items()},
 }
-OPERATORS = (*_ARITHMETIC, *_LOGIC, "Pow", "FloorDiv", "Mod")
+OPERATORS = (*(name for name in _ARITHMETIC if name != "I"), *_LOGIC, "Pow", "FloorDiv", "Mod")
 _OF_ONE = "I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sign", "square", "floor"
 # How many operands each takes.
 FUNCTIONS = dict.fromkeys((*_OF_ONE, "sin", "cos"), 1)

@@ -19,6 +19,9 @@ class InNumbers(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
+        if node.ops[1:]:  # Writing out a < b < c doubles b, which may hold more of the same.
+            what = "Written out, a chain of comparisons has {} characters or more"
+            limits.check(sum(1 for _ in ast.walk(node)), limits.CHARACTERS, what, "Unnest it.")
         sides = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
         return _joined(ast.BitAnd(), [ast.Compare(a, [op], [b]) for a, op, b in sides])
 

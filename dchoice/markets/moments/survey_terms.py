@@ -109,7 +109,7 @@ def _factor(design: MarketDesign, factor: str, one: MicroValues) -> MicroValues:
     markets, terms = design.markets, _terms(factor)
     if not terms.columns:
         value = Terms(f"I(one * ({factor}))").evaluate(lambda *_: pd.Series([1.0]), 1, str)[0]
-        return one._replace(traits=value[None])
+        return one._replace(traits=_single(value, terms)[None])
     agents = [] if markets.agents is None else visible(markets.agents)
     of_market = [name for name in (markets.roles.period, markets.roles.size) if name]
     kinds, shown = set(), re.sub(rf"{_SECOND}(\w+)", r"second(\1)", factor)
@@ -128,7 +128,7 @@ def _factor(design: MarketDesign, factor: str, one: MicroValues) -> MicroValues:
             )
         kinds.add("trait" if is_trait else "first" if name == marked else "second")
     if kinds == {"trait"}:
-        return one._replace(traits=design.agents([terms.text]).values.mT)
+        return one._replace(traits=_single(design.agents([terms.text]).values.mT, terms))
     period, slot, count = design.period, design.slot + 1, design.slot.max() + 2
     if "trait" in kinds:
         if "second" in kinds or BOUGHT in terms.columns:
@@ -195,4 +195,14 @@ def _on(
         values = column(markets.rows, name, "micro", as_labels=as_labels)
         return edit(marked, values.take(first if name == marked else second).reset_index(drop=True))
 
-    return terms.evaluate(read, len(first), lambda case: markets.where(first[case]))[0][:, 0]
+    matrix = terms.evaluate(read, len(first), lambda case: markets.where(first[case]))[0]
+    return _single(matrix, terms)[:, 0]
+
+
+def _single(values: Float[np.ndarray, "rows columns *agents"], terms: Terms) -> np.ndarray:
+    if values.shape[1] != 1:
+        raise DchoiceError(
+            f"A micro moment is one number, and {terms.text} has {values.shape[1]} columns. In "
+            "place of a category or a spline, use a comparison such as (size == 'large')."
+        )
+    return values
