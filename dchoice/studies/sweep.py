@@ -133,10 +133,10 @@ def _grid(designs: Any) -> list[DesignPoint]:
         return [{}]
     if isinstance(designs, Mapping):
         lists = [[v] if isinstance(v, str) or not np.iterable(v) else v for v in designs.values()]
-        lists = [v if isinstance(v, Sized) else list(v) for v in lists]
-        count, fewer = math.prod(map(len, lists)), "Cross fewer values, or list the designs."
+        sized: list[Any] = [v if isinstance(v, Sized) else list(v) for v in lists]
+        count, fewer = math.prod(map(len, sized)), "Cross fewer values, or list the designs."
         limits.check(count, limits.SWEEP_DESIGNS, "`designs` has {} combinations", fewer)
-        designs = [dict(zip(designs, values, strict=True)) for values in itertools.product(*lists)]
+        designs = [dict(zip(designs, values, strict=True)) for values in itertools.product(*sized)]
     try:
         grid = json.loads(json.dumps(list(map(dict, designs)), default=lambda value: value.item()))
     except (TypeError, ValueError, AttributeError):

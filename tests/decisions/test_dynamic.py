@@ -347,7 +347,7 @@ def test_what_cannot_be_done_is_refused(loyal):
     smoothed, _ = known(dc.Logit("price", loyalty=dc.Smoothed(0.7)), TRUTH)
     with pytest.raises(dc.DchoiceError, match="need a small state"):
         smoothed.price_path(None, 1, SHELF, 6, strategies="markov")
-    with pytest.raises(dc.DchoiceError, match="at most 1,000"):
+    with pytest.raises(dc.DchoiceError, match="limit of 1,000"):
         loyal[0].price_path(None, 1, SHELF, 10**9)
     with pytest.raises(dc.DchoiceError, match="no past for terms such as lag"):
         fit(dc.Logit("price + lag(price)"), loyal[1]).equilibrium(None, 1, SHELF)

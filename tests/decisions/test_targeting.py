@@ -129,7 +129,7 @@ def test_noise_is_no_gain():
         ({"offers": {"cut": {"price": {"b": -1}}}}, "'b', which has no cost"),
         ({"fees": {"huge": 1}}, "Unknown offer"),
         ({"fees": -1}, "at least 0"),
-        ({"duration": 9}, "at most 8"),
+        ({"duration": 9}, "limit of 8"),
         ({"budget": -1}, "at least 0"),
         ({"costs": None}, "unit cost of each"),
     ],

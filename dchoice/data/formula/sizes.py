@@ -112,7 +112,8 @@ class Materializer(PandasMaterializer):
 
     def _check(self, term: str, width: int, total: int) -> None:
         what = f"The term {term!r} would have {{}} coefficients or more"
-        limits.check(width * self._copies, limits.TERM_COEFFICIENTS, what, _FEWER_LEVELS)
+        count = width * self._copies * (width > 1)  # One column is no more than the constants.
+        limits.check(count, limits.TERM_COEFFICIENTS, what, _FEWER_LEVELS)
         what = f"With {term!r} there would be {{}} columns"
         limits.check(total, limits.COLUMNS, what, _FEWER_LEVELS)
         what = f"{total:,} columns of {self.nrows:,} rows"

@@ -307,7 +307,7 @@ def _check_categories(factor: str, frame: pd.DataFrame, context: dict, known: li
         return np.zeros(len(frame))
 
     spec = formulaic.ModelSpec(formulaic.SimpleFormula(k for k in _parsed(factor) if k != "1"))
-    spec.get_model_matrix(frame, context=context | {function: record})
+    sizes.Materializer(frame, context | {function: record}, 0).get_model_matrix(spec)
     if strays:
         raise ValueError(
             f"{factor} has the value {listing(strays)}, which is not among its levels."
