@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from dchoice import runtime
 from dchoice.choice.analysis.gains import is_crossed
-from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
+from dchoice.choice.analysis.sample import Measure, Members, Rows, Sample, Unit
+from dchoice.choice.analysis.sums import Aggregator
 from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.data.formula.recoding import slopes_in
 from dchoice.data.formula.variables import Coded

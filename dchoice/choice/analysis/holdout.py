@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dchoice.choice.analysis.people import People
-from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Unit
+from dchoice.choice.analysis.sample import Measure, Members, Rows, Unit
 from dchoice.choice.analysis.simulator import HouseholdDraws, at_draw, last_turns
+from dchoice.choice.analysis.sums import Aggregator
 from dchoice.choice.demand import ChoiceDemand
 from dchoice.choice.rules.base import running_totals
 

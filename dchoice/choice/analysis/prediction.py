@@ -11,7 +11,8 @@ from scipy import special
 from dchoice.choice.analysis.holdout import RUNS, Holdout
 from dchoice.choice.analysis.people import People
 from dchoice.choice.analysis.runs import Pooled, Run, Table, pooled
-from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Sample, Unit
+from dchoice.choice.analysis.sample import Measure, Members, Sample, Unit
+from dchoice.choice.analysis.sums import Aggregator
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.demand import ChoiceDemand, DemandFunction, Means
 from dchoice.choice.part import ChoiceSets

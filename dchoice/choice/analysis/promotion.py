@@ -207,13 +207,10 @@ class Deal:
                     f"each occasion of the `duration`, or a function, not {change!r}."
                 )
             elif isinstance(change, pd.Series):
-                values[promoted] += self._by_person(change, name)[
-                    design.person[occasions[promoted]]
-                ]
+                owners = design.person[occasions[promoted]]
+                values[promoted] += self._by_person(change, name)[owners]
             else:
-                values[promoted] += self._by_turn(change, name)[
-                    since[promoted].clip(0, np.size(change) - 1)
-                ]
+                values[promoted] += self._amounts(change, name, since[promoted])
             if find(self.price, [name]) is not None and not is_text:
                 repriced[occasions[promoted]] = values[promoted] - column.to_numpy()[promoted]
             if np.array_equal(design.x, variables.coded({name: values}).x):
@@ -226,9 +223,12 @@ class Deal:
             variables.links.warn_of_choices()
         return self.coded.design(self.grid.changed(columns)), repriced
 
-    def _by_turn(self, change: Any, name: str) -> Float[np.ndarray, " #turns"]:
+    def _amounts(self, change: Any, name: str, turns: np.ndarray) -> Float[np.ndarray, " #rows"]:
+        """Those of the promoted rows, from one for all, for each of the turns, or for each row."""
         path = np.atleast_1d(np.asarray(change, float))
-        if path.shape not in ((1,), (self._length,)):
+        if path.shape == (self._length,):
+            return path[turns]
+        if path.shape not in ((1,), turns.shape):
             remedy = f", or pass duration={len(path)}" * (path.ndim == 1 and len(path) > 0)
             raise DchoiceError(
                 f"The change in {name!r} has {' by '.join(map(str, path.shape))} amounts, and the "

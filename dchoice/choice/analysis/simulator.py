@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dchoice.choice.analysis.people import People, warn_of_unknown_past
-from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Unit
+from dchoice.choice.analysis.sample import Measure, Members, Rows, Unit
+from dchoice.choice.analysis.sums import Aggregator
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.composition import Composition
 from dchoice.choice.demand import SHOCKS, ChoiceDemand, Turns, on_turns

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from dchoice.choice.analysis.gains import is_crossed
 from dchoice.choice.analysis.money import Money
-from dchoice.choice.analysis.sample import Aggregator, Measure, Members, Rows, Sample, Unit
+from dchoice.choice.analysis.sample import Measure, Members, Rows, Sample, Unit
+from dchoice.choice.analysis.sums import Aggregator
 from dchoice.choice.demand import Demand, DemandAt
 from dchoice.choice.part import ChoiceSets
 from dchoice.data.formula.archetypes import Archetypes

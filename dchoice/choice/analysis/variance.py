@@ -7,7 +7,8 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from dchoice.choice.analysis.people import People
-from dchoice.choice.analysis.sample import Aggregator, Measure, Unit
+from dchoice.choice.analysis.sample import Measure, Unit
+from dchoice.choice.analysis.sums import Aggregator
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.demand import ChoiceDemand
 from dchoice.choice.part import Theta

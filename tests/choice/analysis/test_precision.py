@@ -8,7 +8,7 @@ from scipy import special
 
 import dchoice as dc
 from dchoice.choice import demand
-from dchoice.choice.analysis import differentiable, effects, sample
+from dchoice.choice.analysis import differentiable, effects, sums
 from tests.support import fit
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -80,14 +80,14 @@ def test_the_reported_simulation_error_is_the_real_one(rows, mixed):
 
 @pytest.mark.parametrize("quick", [1, 4e6])
 def test_a_large_sum_takes_the_points_that_it_needs(rows, mixed, monkeypatch, quick):
-    whole, taken, sums = mixed.elasticities(level=0.95), [], sample.Aggregator._sums
+    whole, taken, usual = mixed.elasticities(level=0.95), [], sums.Aggregator._sums
 
     def counted(self, people, thetas, slopes, add_up):
         taken.append((people.points, slopes))
-        return sums(self, people, thetas, slopes, add_up)
+        return usual(self, people, thetas, slopes, add_up)
 
-    monkeypatch.setattr(sample, "_QUICK", quick)
-    monkeypatch.setattr(sample.Aggregator, "_sums", counted)
+    monkeypatch.setattr(sums, "_QUICK", quick)
+    monkeypatch.setattr(sums.Aggregator, "_sums", counted)
     table = mixed.elasticities(level=0.95)
     assert max(points for points, slopes in taken if slopes) < 4096
     exact = by_quadrature(rows, *mixed.params)[1].ravel()

@@ -149,6 +149,8 @@ def test_a_promotion_takes_a_path_of_changes():
     expected = promoted(-1, dc.ChoicePanel.from_long(cut, weight="w")).baseline
     for form in (list, np.array):
         pd.testing.assert_frame_equal(promoted(form([*cuts.values()])).promoted, expected)
+    by_row = ROWS.trip.map(cuts)[ROWS.brand == "a"].dropna().to_numpy()
+    pd.testing.assert_frame_equal(promoted(by_row).promoted, expected)
     wrong = {
         "pass duration=2": [[-1, -1]],
         "3 by 3 amounts": [np.eye(3)],
