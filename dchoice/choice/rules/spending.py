@@ -127,5 +127,5 @@ def check_all_bought(bought: np.ndarray, labels: Sequence, offered: np.ndarray) 
     for good in np.flatnonzero(~bought.any(axis=0)).tolist():
         raise DchoiceError(
             f"Nobody buys {labels[good]!r} on any of the {offered[:, good].sum():,} occasions that "
-            "offer it, so its constant and its satiation have no estimate. Drop its rows."
+            "offer it, so its own parameters have no estimate. Drop its rows."
         )

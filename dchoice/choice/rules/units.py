@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from dchoice.choice.part import Description
 from dchoice.choice.rules.contract import Rule, Scalar
 from dchoice.choice.rules.specs import RuleSpec
+from dchoice.choice.rules.spending import check_all_bought
 from dchoice.choice.terms.base import Beta, Occasion, Values, declared
 from dchoice.choice.terms.bound import Bound, Mechanism, Setting
 from dchoice.data.choices.grid import Grid
@@ -158,3 +159,7 @@ class BrandAndUnits(Rule):
     def _check_identified(self, design: Design) -> None:
         if design.bought.max() <= 1:
             raise DchoiceError("Nobody buys more than one unit. Fit the choices with a logit.")
+        if design.coding.has_constants:
+            brands = design.inside
+            bought = design.purchases[:, brands] & (design.weights[design.person, None] > 0)
+            check_all_bought(bought, design.coding.brands, design.available[:, brands])

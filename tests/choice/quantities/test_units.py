@@ -185,6 +185,7 @@ def test_a_log_of_purchases_gives_its_units():
         ([2, 0, 1, 1], "none", "One brand is bought on a trip, and person 1.*'b'"),
         ([2, 0, 0, 0], None, "Name that choice with `outside=`"),
         ([1, 0, 0, 1], "none", "Nobody buys more than one unit"),
+        ([2, 0, 3, 0], "none", "Nobody buys 'b' on any of the 2 occasions"),
     ],
 )
 def test_refusals(quantity, outside, words):
