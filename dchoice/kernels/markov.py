@@ -8,14 +8,14 @@ those rates are never taken as differences. The last axis holds draws of tastes,
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dchoice.kernels.linalg import reduced, sum_leading
+from dchoice.kernels.linalg import reduced
 
 Draws = Float[Array, " draws"]
 Law = Float[Array, "brands draws"]
@@ -77,17 +77,17 @@ def log_first_law(
         loyalty: The utility of the brand bought last.
         brands: How many alternatives are purchases.
     """
-    peak = jax.lax.stop_gradient(reduced(jnp.maximum, jnp.max, utility, 1))
-    every = jnp.exp(utility - peak[:, None])
-    odds = every[:, :brands]
+    utility = utility.swapaxes(0, 1)
+    every = jnp.exp(utility - jax.lax.stop_gradient(reduced(jnp.maximum, jnp.max, utility)))
+    odds = every[:brands]
     lift = jnp.expm1(_moderate(loyalty, 0.25))
     # One over the sum of the odds, for each brand that the household may be loyal to.
     inverse = 1 / (_over_brands(every) + odds * lift)
 
-    staying = every[:, brands:].sum(axis=1, keepdims=True) + odds * lift
+    staying = every[brands:].sum(axis=0) + odds * lift
 
     def rates(prices_given_brand: Array) -> Array:
-        return sum_leading((prices_given_brand * inverse)[:, :, None] * odds[:, None])
+        return _over_prices((prices_given_brand * inverse)[:, None] * odds)
 
     def moved(law: Array) -> Array:
         return odds * _over_brands(scaled := law * inverse) + scaled * staying
@@ -99,14 +99,14 @@ def log_first_law_of(
     shares: Float[Array, "prices brands alternatives draws"], prices: Prices
 ) -> Law:
     """`log_first_law` for any choice probabilities of those who are loyal to each brand."""
-    brands = shares.shape[1]
-    buying, staying = shares[:, :, :brands], shares[:, :, brands:].sum(axis=2)
+    brands, shares = shares.shape[1], jnp.moveaxis(shares, 0, 2)
+    buying, staying = shares[:, :brands], shares[:, brands:].sum(axis=1)
 
     def rates(prices_given_brand: Array) -> Array:
-        return sum_leading(prices_given_brand[:, :, None] * buying)
+        return _over_prices(prices_given_brand[..., None, :, :] * buying)
 
     def moved(law: Array) -> Array:
-        return (law[:, :, None] * buying).sum(axis=1) + law * staying
+        return (law[:, None] * buying).sum(axis=0) + law * staying
 
     return _settled(rates, moved, prices)
 
@@ -114,25 +114,25 @@ def log_first_law_of(
 def _settled(
     rates: Callable[[Array], Array], moved: Callable[[Array], Array], prices: Prices
 ) -> Law:
-    """`rates` are between brands, given each one's law of prices; `moved` takes one occasion."""
+    """`rates` are between brands, given each one's law of prices; `moved` takes one occasion.
+
+    Their arrays have axes of brands, price states and draws.
+    """
     frequencies, backward, first, rounds = prices
-    law = stationary(rates(frequencies[:, None]))
+    law = stationary(rates(frequencies))
     tiny = jnp.finfo(law.dtype).tiny
     if backward is None or first is None:
         return jnp.log(law + 1e3 * tiny**0.5)
 
-    def step(_: int, law: Array) -> Array:
-        return (backward @ moved(law).reshape(len(law), -1)).reshape(law.shape)
-
     def one_round(_: int, law: Array) -> Array:
-        # A second derivative divides by the cube of this.
-        law = jax.lax.fori_loop(0, ROUND, step, law) + tiny**0.25
-        relative = law / sum_leading(law * frequencies[:, None])
-        law = relative * stationary(rates(relative * frequencies[:, None]))
+        law = jax.lax.fori_loop(0, ROUND, lambda _, at: _mixed(backward, moved(at)), law)
+        law += tiny**0.25  # A second derivative divides by the cube of this.
+        relative = law / _over_prices(law * frequencies)[:, None]
+        law = relative * stationary(rates(relative * frequencies))[:, None]
         return law / _over_brands(law)
 
-    law = jax.lax.fori_loop(0, rounds, one_round, jnp.broadcast_to(law, (len(first), *law.shape)))
-    return jnp.log(sum_leading(law * first[:, None]) + 1e3 * tiny**0.5)
+    law = jax.lax.fori_loop(0, rounds, one_round, law[:, None].repeat(len(first), axis=1))
+    return jnp.log(_over_prices(law * first) + 1e3 * tiny**0.5)
 
 
 def loyal_ratios(
@@ -160,4 +160,13 @@ def _moderate(loyalty: Draws, reach: float) -> Draws:
 
 
 def _over_brands(values: Array) -> Array:
-    return reduced(jnp.add, jnp.sum, values, 1)[:, None]
+    return reduced(jnp.add, jnp.sum, values)
+
+
+def _over_prices(values: Float[Array, "*each prices draws"]) -> Float[Array, "*each draws"]:
+    return _mixed(np.ones((1, values.shape[-2]), values.dtype), values)[..., 0, :]
+
+
+def _mixed(weights: Float[Any, "rows prices"], values: Float[Array, "*each prices draws"]) -> Array:
+    """A product for each matrix. To join them in one would keep a CPU from vectorising them."""
+    return jnp.broadcast_to(weights, (*values.shape[:-2], *weights.shape)) @ values

@@ -120,7 +120,9 @@ class FirstState(eqx.Module):
         if self.backward is None:
             return markov.Prices(self.frequencies.T)
         first = jax.nn.one_hot(home.state, len(self.backward), dtype=self.backward.dtype, axis=0)
-        return markov.Prices(self.frequencies.T @ first, self.backward, first, self.rounds)
+        return markov.Prices(
+            jnp.asarray(self.frequencies)[home.state].T, self.backward, first, self.rounds
+        )
 
     def rough(self) -> Self:
         """A cheap approximation, with the mean prices for all."""
