@@ -31,9 +31,9 @@ def cholesky_and_inverse(matrix: Matrix) -> tuple[Matrix, Matrix]:
         return jnp.where(rows == k, row, jnp.where(rows > k, both - row[:size, None] * row, both))
 
     # Gaussian elimination turns [matrix | I] into [L' | L^-1].
-    both = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1)
+    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
     both = jax.lax.fori_loop(0, size, eliminate, both)
-    return both[:, :size].T * np.tri(size, dtype=matrix.dtype), both[:, size:]
+    return both[:, :size].T * jnp.tri(size, dtype=matrix.dtype), both[:, size:]
 
 
 @cholesky_and_inverse.defjvp

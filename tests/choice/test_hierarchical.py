@@ -71,6 +71,8 @@ def test_households_likelihoods_and_first_states_are_those_of_the_plain_logit():
 
 
 @pytest.mark.slow
+# The posterior's share of such people is that at which the warning begins.
+@pytest.mark.filterwarnings("ignore:5% of people like higher prices:dchoice.DchoiceWarning")
 def test_a_saved_posterior_predicts_and_experiments_like_a_fit(tmp_path):
     posterior, panel, truth = sampled()
     posterior.save(tmp_path / "posterior")

@@ -1,6 +1,7 @@
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 from numpyro.infer import util
 from scipy import special, stats
 
@@ -8,6 +9,10 @@ import dchoice as dc
 from dchoice.choice.models.base import encode
 from dchoice.estimation.sampling import gibbs
 from dchoice.estimation.sampling.gibbs import HouseholdGibbs, Tuning, gibbs_step
+from dchoice.estimation.sampling.hierarchy import PopulationDraw
+from dchoice.estimation.sampling.interweaving import Position
+from dchoice.estimation.sampling.transport import Guide, transport
+from dchoice.kernels.linalg import cholesky_and_inverse
 from tests.support import small_panel
 
 PEOPLE, TRIPS, REPLICATIONS = 6, 4, 3000
@@ -21,15 +26,18 @@ def pieces(components):
     return *sampled.args, encode(model, panel)[1], sampled
 
 
-def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(x64, monkeypatch):
+@pytest.mark.parametrize("count", [1, 2], ids=["transported", "interwoven"])
+def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(count, x64, monkeypatch):
     """Geweke's (2004) check: from a draw of the prior and data, the sampler gives another."""
     monkeypatch.setattr(gibbs, "_WEAK", np.inf)
     monkeypatch.setattr(gibbs, "_INTERWEAVE_EVERY", 2)
-    households, hierarchy, design, _ = pieces(components=2)
+    households, hierarchy, design, _ = pieces(count)
     rng, rows = np.random.default_rng(0), np.arange(REPLICATIONS)[:, None]
-    shares, shifts = rng.dirichlet([2, 2], REPLICATIONS), rng.normal(0, 0.5**0.5, (REPLICATIONS, 2))
-    factors = np.linalg.cholesky(stats.invwishart(7, 7 * np.eye(2)).rvs((REPLICATIONS, 2), rng))
-    means = -0.5 + np.einsum("rkij,rkj->rki", factors, rng.normal(size=(REPLICATIONS, 2, 2)))
+    shares = rng.dirichlet([2] * count, REPLICATIONS).round(12)
+    shifts = rng.normal(0, 0.5**0.5, (REPLICATIONS, 2))
+    covariances = stats.invwishart(7, 7 * np.eye(2)).rvs(REPLICATIONS * count, rng)
+    factors = np.linalg.cholesky(covariances).reshape(REPLICATIONS, count, 2, 2)
+    means = -0.5 + np.einsum("rkij,rkj->rki", factors, rng.normal(size=(REPLICATIONS, count, 2)))
     member = (rng.random((REPLICATIONS, PEOPLE)) > shares[:, :1]).astype(int)
     noise = np.einsum("rhij,rhj->rhi", factors[rows, member], rng.normal(size=(*member.shape, 2)))
     tastes = means[rows, member] + noise + shifts[:, None] * (design.traits - design.traits.mean())
@@ -44,6 +52,21 @@ def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(x64, monk
         "loglik": (special.log_softmax(utility, -1) * chosen).sum((2, 3)),
     }
 
+    def transported(key, z, gradient, own, information):
+        """This move alone, since the others would hide a fault in it."""
+        guide = Guide.first(hierarchy, np.ones((2, PEOPLE)))
+        guide = guide._replace(information=information, whiten=np.eye(5) / 3)
+        population = PopulationDraw(*(z[name] for name in PopulationDraw._fields))
+        inverse = cholesky_and_inverse(z["factors"][0] @ z["factors"][0].T)[1]
+        roots = cholesky_and_inverse(inverse.T @ inverse)[0][None]
+        start = population, roots, Position(z["tastes"], *own(z["tastes"]), gradient)
+
+        def move(at, key):
+            return transport(key, own, hierarchy, guide, 0.0, at)[0], None
+
+        population, _, position = jax.lax.scan(move, start, jax.random.split(key, 40))[0]
+        return population._asdict() | position._asdict()
+
     def run(key, z, members, totals):
         padded = totals[:, households.choices.members[0]]
         own = eqx.tree_at(lambda h: h.choices.data[0].totals, households, padded)
@@ -55,21 +78,25 @@ def test_sweeps_leave_the_joint_law_of_parameters_and_choices_as_it_is(x64, monk
         state = state._replace(
             tuning=Tuning(known, state.tuning.roots, np.zeros(PEOPLE, "float32"))
         )
+        if count == 1:
+            return transported(key, z, gradient, own, 2.0 * known.astype(float))
         return jax.lax.fori_loop(0, 12, lambda _, at: gibbs_step(at, own, hierarchy), state).z
 
     keys = jax.random.split(jax.random.PRNGKey(0), REPLICATIONS)
-    after = jax.device_get(jax.jit(jax.vmap(run))(keys, before, np.eye(2)[member].mT, totals))
+    after = jax.device_get(jax.jit(jax.vmap(run))(keys, before, np.eye(count)[member].mT, totals))
 
     def statistics(z):
         covariance = z["factors"] @ z["factors"].mT
         logs = np.log(np.diagonal(covariance, axis1=2, axis2=3))
-        first = [z["shares"], z["means"], z["shifts"], logs, np.arcsinh(covariance[..., 0, 1])]
-        first += [z["tastes"][..., :2], z["loglik"].sum(axis=1)]
+        first = [z["shares"][:, 1:], z["means"], z["shifts"][:, : 2 * (count > 1)], logs]
+        first += [np.arcsinh(covariance[..., 0, 1]), z["tastes"][..., :2], z["loglik"].sum(axis=1)]
         table = np.hstack([each.reshape(REPLICATIONS, -1) for each in first])
-        return np.hstack([table, table**2, table[:, 2:8] * table[:, -5:-4]])
+        return np.hstack([table, table**2, table[:, 1:7] * table[:, -5:-4]])
 
     old, new = statistics(before), statistics(after)
-    assert max(np.corrcoef(a, b)[0, 1] for a, b in zip(old.T, new.T, strict=True)) < 0.8
+    kept = [np.corrcoef(a, b)[0, 1] for a, b in zip(old.T, new.T, strict=True)]
+    # A transport keeps each household's place, so only the population's five must be forgotten.
+    assert max(kept if count > 1 else kept[:5]) < 0.8
     assert np.abs(stats.ttest_rel(old, new).statistic).max() < 4
 
 

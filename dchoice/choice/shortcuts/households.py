@@ -177,6 +177,10 @@ class LinearHouseholds(ChoiceHouseholds):
         joint = log_law + self.openings.map(evidence, tastes)
         return loglik + jax.nn.logsumexp(joint, axis=0), jax.nn.softmax(joint, axis=0)
 
+    @property
+    def leaps(self) -> int:
+        return super().leaps + bool(self.law and self.law.rounds)
+
     def rough(self) -> Self:
         return ChoiceHouseholds.rough(dataclasses.replace(self, law=self.law and self.law.rough()))
 

@@ -2,7 +2,8 @@
 
 Given the population, households are independent, so each takes a short Hamiltonian trajectory at
 once and is accepted on its own. Its coordinates are whitened by the population's precision plus
-its own information, which with its step size is learned during warm-up and then held.
+its own information, which with its step size is learned during warm-up and then held. Now and then
+the population and the households move together; see `transport` and `interweaving`.
 """
 
 from typing import Any, NamedTuple, final
@@ -18,6 +19,7 @@ from dchoice.estimation.sampling.hierarchy import (
     Hierarchy,
     Households,
     HouseholdTastes,
+    PopulationDraw,
     draw_population,
 )
 from dchoice.estimation.sampling.interweaving import (
@@ -26,14 +28,17 @@ from dchoice.estimation.sampling.interweaving import (
     surrogate_gradient,
     weak_direction,
 )
+from dchoice.estimation.sampling.metric import ByHousehold, inverse_root, times
 from dchoice.estimation.sampling.sparse import draw_concentration, eased, jump, split_or_merge
+from dchoice.estimation.sampling.transport import Guide, transport
 
 People = Float[Array, " people"]
-Matrices = Float[Array, "columns columns people"]
-_LEAPFROG_STEPS, _ACCEPTANCE, _LONGEST_STEP = 2, 0.8, 1.0
+_ACCEPTANCE, _LONGEST_STEP = 0.8, 1.0
 _ADAPT_EVERY, _INTERWEAVE_EVERY, _SPLIT_EVERY = 8, 3, 4
 # Interweaving pays where a household's information is below this share of the prior precision.
 _WEAK = 0.25
+# With more tastes, a transport's factorisations cost more than it gains.
+_MOST_TRANSPORTED = 8
 _DIVERGENT = 1000
 # Any force gives a valid move. One beyond this many of its usual size would fling a household away.
 _STRONGEST = 4
@@ -42,9 +47,11 @@ _STRONGEST = 4
 class Tuning(NamedTuple):
     """What warm-up learns. `roots` are those of the precisions that it ended on."""
 
-    information: Matrices
+    information: ByHousehold
     roots: Float[Array, "components columns columns"]
     log_steps: People
+    # None where the population is interwoven along one direction, and not transported.
+    guide: Guide | None = None
 
 
 class GibbsState(NamedTuple):
@@ -97,7 +104,10 @@ class HouseholdGibbs(MCMCKernel):
         members = np.eye(count, dtype=tastes.dtype)[:, np.arange(people) % count]
         blank: Any = np.zeros(tastes.shape, np.float32)
         roots: Any = z["factors"] + np.eye(size, dtype=tastes.dtype)
-        tuning = Tuning(blank * blank[:, None], roots, blank[0] - 1)
+        is_plain = count == 1 and hierarchy.sparse is None and hierarchy.weights is None
+        is_guided = is_plain and size <= _MOST_TRANSPORTED and households.floors.lowest is None
+        guide = Guide.first(hierarchy, tastes) if is_guided else None
+        tuning = Tuning(blank * blank[:, None], roots, blank[0] - 1, guide)
         fields: tuple = np.int32(0), np.int32(num_warmup), z, members, blank, tuning, blank[0, 0]
         return jax.device_put(GibbsState(*fields, rng_key))  # type: ignore[call-arg]
 
@@ -126,8 +136,12 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
             lambda: split_or_merge(for_split, hierarchy, unshifted, state.members),
             lambda: state.members,
         )
+    last = PopulationDraw(*(z[name] for name in PopulationDraw._fields))
+    # A split leaves no last draw, and with weights the conditional laws fit no one joint law.
+    can_relax = hierarchy.sparse is None and hierarchy.weights is None
+    is_relaxed = can_relax and 3 * turn > state.warmup
     population, roots, members = draw_population(
-        for_population, hierarchy, position.tastes, members, z["shifts"]
+        for_population, hierarchy, position.tastes, members, last, is_relaxed
     )
     uniforms = jax.random.uniform(for_moves, (size + 2, people + 3), np.float32) + 2**-24
     normals = np.float32(2**0.5) * jax.lax.erf_inv(2 * uniforms - 1)
@@ -135,9 +149,16 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
     def adapted(tuning: Tuning) -> Tuning:
         rate = _narrow(jnp.maximum(1 / (1 + turn // _ADAPT_EVERY), 0.08))
         slopes = _narrow(households.floors.slopes(position.tastes))
-        information = households.rough().information(_narrow(position.tastes))
-        change = information * slopes * slopes[:, None] - tuning.information
-        return Tuning(tuning.information + rate * change, roots, tuning.log_steps)
+        guide = tuning.guide
+        points = jnp.stack([position.tastes] + ([] if guide is None else [guide.tastes]))
+        here, *usual = jax.lax.map(households.rough().information, _narrow(points))
+        change = here * slopes * slopes[:, None] - tuning.information
+        information = tuning.information + rate * change
+        if guide is not None:
+            # The mean overstates what holds a household that its choices bound on one side only.
+            softer = 0.5 * usual[0] + 0.3 * information
+            guide = guide.learned(softer, rate, hierarchy, (population, roots, position))
+        return Tuning(information, roots, tuning.log_steps, guide)
 
     due = (adapting | (turn == 0)) & (turn % _ADAPT_EVERY == 0)
     tuning = jax.lax.cond(due, adapted, lambda same: same, state.tuning)
@@ -154,9 +175,16 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
             direction[1].mean() < _WEAK, lambda: interweave(*given, current), lambda: current
         )
 
-    if hierarchy.weights is None and hierarchy.independent is None:
-        current = population, roots, position
-        is_due = turn % _INTERWEAVE_EVERY == 1
+    current, is_due = (population, roots, position), turn % _INTERWEAVE_EVERY == 1
+    rate = adapting / jnp.sqrt(_narrow(10 + turn))
+    if tuning.guide is not None:
+        guide = tuning.guide.followed(position, turn, adapting)
+        shared = jax.random.fold_in(for_moves, 3), households, hierarchy, guide, rate, current
+        (population, roots, position), guide = jax.lax.cond(
+            is_due & (turn > 2 * _ADAPT_EVERY), lambda: transport(*shared), lambda: (current, guide)
+        )
+        tuning = tuning._replace(guide=guide)
+    elif hierarchy.weights is None and hierarchy.independent is None:
         population, roots, position = jax.lax.cond(is_due, interwoven, lambda same: same, current)
     if hierarchy.sparse is not None:
         given = jax.random.fold_in(for_moves, 2), households, hierarchy, population
@@ -176,7 +204,7 @@ def gibbs_step(state: GibbsState, households: Households, hierarchy: Hierarchy) 
     moved = position._asdict() | {"common": common}
     if hierarchy.sparse is not None:
         moved["sizes"] = hierarchy.weighed(members).sum(axis=1)
-    log_steps = tuning.log_steps + adapting / jnp.sqrt(_narrow(10 + turn)) * (chance - _ACCEPTANCE)
+    log_steps = tuning.log_steps + rate * (chance - _ACCEPTANCE)
     return GibbsState(
         i=turn + 1,
         warmup=state.warmup,
@@ -193,35 +221,35 @@ def _trajectory(
     households: Households,
     start: Position,
     centre: HouseholdTastes,
-    precision: Matrices,
-    information: Matrices,
+    precision: ByHousehold,
+    information: ByHousehold,
     step: People,
     momentum: HouseholdTastes,
 ) -> tuple[Position, People]:
     """Each household's proposal, found in float32, and the exact error in its energy."""
     surrogate, floors = households.rough(), households.floors
-    whiten = _inverse_root(_narrow(precision) + information)
+    whiten = inverse_root(_narrow(precision) + information)
 
     def force(tastes: HouseholdTastes, gradient: HouseholdTastes) -> HouseholdTastes:
-        gradient -= _times(_narrow(precision), _narrow(tastes - centre))
-        pull = _times(whiten, floors.gradient(tastes, gradient))
+        gradient -= times(_narrow(precision), _narrow(tastes - centre))
+        pull = times(whiten, floors.gradient(tastes, gradient))
         return pull * jnp.minimum(1, _STRONGEST * jax.lax.rsqrt((pull**2).mean(axis=0)))
 
     def energy(at: Position, momentum: HouseholdTastes) -> People:
-        squares = (at.tastes - centre) * _times(precision, at.tastes - centre) + momentum**2
+        squares = (at.tastes - centre) * times(precision, at.tastes - centre) + momentum**2
         return (0.5 * squares - jnp.log(floors.slopes(at.tastes))).sum(axis=0) - at.loglik
 
     def leap(_: int, point: tuple) -> tuple:
         tastes, momentum, _, pull = point
         momentum += 0.5 * step * pull
-        move = step * _times(whiten.swapaxes(0, 1), momentum)
+        move = step * times(whiten.swapaxes(0, 1), momentum)
         tastes = floors.tastes(floors.freed(tastes) + move)
         gradient = surrogate_gradient(surrogate, tastes)
         pull = force(tastes, gradient)
         return tastes, momentum + 0.5 * step * pull, gradient, pull
 
     first = start.tastes, momentum, start.gradient, force(start.tastes, start.gradient)
-    tastes, ending, gradient, _ = jax.lax.fori_loop(0, _LEAPFROG_STEPS, leap, first)
+    tastes, ending, gradient, _ = jax.lax.fori_loop(0, households.leaps, leap, first)
     end = Position(tastes, *households(tastes), gradient)
     error = _narrow(energy(end, ending) - energy(start, momentum))
     return end, jnp.where(jnp.isnan(error + gradient.sum(axis=0)), jnp.inf, error)
@@ -229,22 +257,3 @@ def _trajectory(
 
 def _narrow(array: Array) -> Array:
     return array.astype(np.float32)
-
-
-def _times(matrices: Matrices, vectors: HouseholdTastes) -> HouseholdTastes:
-    # Fused with the next product, this one would be computed again for each of its rows.
-    return jax.lax.optimization_barrier(sum(matrices[:, k] * row for k, row in enumerate(vectors)))
-
-
-def _inverse_root(matrices: Matrices) -> Matrices:
-    """For each household, the inverse of the Cholesky factor; see `kernels.linalg`."""
-    size = len(matrices)
-    rows, columns = np.arange(size)[:, None, None], np.arange(size)[:, None]
-
-    # Each column, once eliminated, makes room for that of the inverse.
-    def eliminate(k: Array, both: Array) -> Array:
-        row = jnp.where(columns == k, 1, both[k]) * jax.lax.rsqrt(both[k, k])
-        below = jnp.where(columns == k, 0, both) - row[:, None] * row
-        return jnp.where(rows == k, row, jnp.where(rows > k, below, both))
-
-    return jax.lax.fori_loop(0, size, eliminate, matrices) * (rows >= columns)

@@ -16,16 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from dchoice import runtime
 from dchoice.estimation.sampling.floors import Floors
 from dchoice.kernels.draws import gammas_from
-from dchoice.kernels.linalg import cholesky_and_inverse
+from dchoice.kernels.linalg import cholesky_and_inverse, diagonals
 
 HouseholdTastes = Float[Array, "columns people"]
 Matrices = Float[Array, "components columns columns"]
 _TRIES = 12
+# A relaxed draw's correlation with the last one, and the least shape of a gamma that is relaxed.
+_RELAXATION, _NEARLY_NORMAL = -0.7, 3
 
 
 class Households(eqx.Module):
@@ -63,6 +64,11 @@ class Households(eqx.Module):
     def latent(self) -> Float[Any, "latent people"] | None:
         """The start of any variables of theirs that are no tastes, and that `swept` draws."""
         return None
+
+    @property
+    def leaps(self) -> int:
+        """The leapfrog steps of a household's move. More pay where `rough` is far the cheaper."""
+        return 2
 
     def swept(self, step: Callable, state: Any, hierarchy: "Hierarchy") -> Any:
         """A Gibbs iteration: the `step` of tastes and parameters, and then any of their own."""
@@ -216,30 +222,52 @@ def draw_population(
     hierarchy: Hierarchy,
     tastes: HouseholdTastes,
     members: Float[Array, "components people"],
-    shifts: Float[Array, " shifts"],
+    last: PopulationDraw,
+    is_relaxed: Bool[Any, ""],
 ) -> tuple[PopulationDraw, Matrices, Float[Array, "components people"]]:
-    """One Gibbs pass given the tastes; also the precisions' roots, and new one-hot `members`."""
-    count, size, dtype = len(members), len(tastes), tastes.dtype
+    """One Gibbs pass given the tastes; also the precisions' roots, and new one-hot `members`.
+
+    If `is_relaxed`, means, covariances and shifts land on the far side of their conditional law
+    from the `last` draw (Adler 1981), so that a chain goes on in the way that it was drifting.
+    """
+    count, size, dtype, shifts = len(members), len(tastes), tastes.dtype, last.shifts
     identity = np.eye(size, dtype=dtype)
-    keys = jax.random.split(key, 3)
-    normals = jax.random.normal(keys[0], (count * size * (size + 1) + len(shifts),), dtype)
-    table, for_shifts = jnp.split(normals, [count * size * (size + 1)])
-    table = table.reshape(count, size + 1, size)
+    key, for_members = jax.random.split(key)
+    # Every call for random numbers is a loop of its own, so one call gives them all.
+    rows, cells = size + 2 * _TRIES + 2, count * (size + 1)
+    flat = jax.random.uniform(key, (rows * cells + len(shifts),), dtype, jnp.finfo(dtype).eps)
+    both = jnp.stack([flat, 2**0.5 * jax.lax.erf_inv(2 * flat - 1)])
+    uniforms, normals = both[:, : rows * cells].reshape(2, rows, count, size + 1)
+    table, for_shifts = jnp.moveaxis(normals[:size], 0, -1), both[1, rows * cells :]
     unshifted, weight = tastes - hierarchy.moved(shifts), hierarchy.mean_precision
     sizes, centres, scales = updated(hierarchy, unshifted, hierarchy.weighed(members))
     freedom = hierarchy.freedom() + sizes[:, None]
     shapes = jnp.column_stack([hierarchy.concentration + sizes, freedom / 2])
-    gammas = _gammas(keys[1], shapes.astype(dtype))
+    gammas = gammas_from(
+        shapes.astype(dtype), normals[size:][:_TRIES], uniforms[size + _TRIES : -1]
+    )
 
-    below = hierarchy.kept(jnp.tril(table[:, 1:], -1))
-    bartlett = below + jnp.sqrt(2 * gammas[:, 1:, None]) * identity
-    # Reversing the rows and columns makes the root of the inverse lower triangular.
-    roots = jax.vmap(cholesky_and_inverse)(scales[:, ::-1, ::-1])[1].mT[:, ::-1, ::-1] @ bartlett
+    def relaxed(old: Array, fresh: Array) -> Array:
+        return jnp.where(is_relaxed, _across(old, fresh), fresh)
+
+    # The independent normals and gammas that would give the last draw now.
+    unit, firmness = _inverse_roots(scales), jnp.sqrt(sizes + weight)[:, None]
+    whitened = unit.mT @ last.factors
+    bartlett = _inverse_roots(whitened @ whitened.mT)
+    gaps = ((last.means - centres)[:, None] @ unit @ bartlett)[:, 0] * firmness
+    halves = diagonals(bartlett) ** 2 / 2
+    halves = _gammas_across(halves, shapes[:, 1:], diagonals(table[:, 1:]), uniforms[-1, :, 1:])
+    halves = jnp.where(is_relaxed & (shapes[:, 1:] >= _NEARLY_NORMAL), halves, gammas[:, 1:])
+
+    below = hierarchy.kept(jnp.tril(relaxed(bartlett, table[:, 1:]), -1))
+    roots = unit @ (below + jnp.sqrt(2 * halves[..., None]) * identity)
     factors = _factors(roots)
-    means = centres + (factors @ table[:, 0, :, None])[..., 0] / jnp.sqrt(sizes + weight)[:, None]
+    means = centres + (factors @ relaxed(gaps, table[:, 0])[..., None])[..., 0] / firmness
     shares = gammas[:, 0] / gammas[:, 0].sum()
     if count > 1:
-        drawn = jax.random.categorical(keys[2], log_odds(shares, means, roots, unshifted), axis=0)
+        drawn = jax.random.categorical(
+            for_members, log_odds(shares, means, roots, unshifted), axis=0
+        )
         members = jax.nn.one_hot(drawn, count, dtype=dtype, axis=0)
     if len(shifts):
         loads = roots.mT @ hierarchy.targets
@@ -247,19 +275,27 @@ def draw_population(
         precision = ((loads.mT @ loads) * (hierarchy.weighed(traits) @ traits.mT)).sum(axis=0)
         traits = hierarchy.weighed(traits)
         pull = ((loads.mT @ roots.mT @ (tastes - means[..., None])) * traits).sum(axis=(0, 2))
-        inverse = cholesky_and_inverse(precision + jnp.diag(hierarchy.shift_precision))[1]
-        shifts = (inverse @ pull + for_shifts) @ inverse
+        lower, inverse = cholesky_and_inverse(precision + jnp.diag(hierarchy.shift_precision))
+        shifts = (inverse @ pull + relaxed(shifts @ lower - inverse @ pull, for_shifts)) @ inverse
     return PopulationDraw(shares, means, factors, shifts), roots, members
 
 
-def _gammas(key: PRNGKeyArray, shapes: Array) -> Array:
-    if not runtime.plan().is_accelerator:
-        return jax.random.gamma(key, shapes, dtype=shapes.dtype)
-    # JAX's own sampler loops until it accepts.
-    tiny = float(jnp.finfo(shapes.dtype).eps)
-    uniforms = jax.random.uniform(key, (2 * _TRIES + 1, *shapes.shape), shapes.dtype, tiny)
-    normals = 2**0.5 * jax.lax.erf_inv(2 * uniforms[:_TRIES] - 1)
-    return gammas_from(shapes, normals, uniforms[_TRIES:])
+def _across(normals: Array, fresh: Array) -> Array:
+    return _RELAXATION * normals + (1 - _RELAXATION**2) ** 0.5 * fresh
+
+
+def _gammas_across(gammas: Array, shapes: Array, fresh: Array, uniforms: Array) -> Array:
+    """A Metropolis step by `_across` in the cube roots, which are all but normal."""
+    centres = shapes - 1 / 3
+    roots, scale = (gammas / centres) ** (1 / 3), 3 * jnp.sqrt(centres)
+    both = jnp.stack([roots, 1 + _across(scale * (roots - 1), fresh) / scale])
+    old, new = (scale * (both - 1)) ** 2 / 2 + centres * (1 - both**3 + 3 * jnp.log(both))
+    return jnp.where(jnp.log(uniforms) < new - old, centres * both[1] ** 3, gammas)
+
+
+def _inverse_roots(matrices: Matrices) -> Matrices:
+    """The Cholesky factors of their inverses, for which rows and columns are reversed."""
+    return jax.vmap(cholesky_and_inverse)(matrices[:, ::-1, ::-1])[1].mT[:, ::-1, ::-1]
 
 
 def _factors(roots: Matrices) -> Matrices:

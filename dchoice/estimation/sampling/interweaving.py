@@ -38,6 +38,10 @@ class Position(NamedTuple):
     gradient: HouseholdTastes
 
 
+# The population, its precisions' roots, and the households.
+Current = tuple[PopulationDraw, Matrices, Position]
+
+
 def surrogate_gradient(surrogate: Households, tastes: HouseholdTastes) -> HouseholdTastes:
     """The gradient of each household's approximation."""
     return jax.grad(lambda at: surrogate(at)[0].sum())(tastes.astype(np.float32))
@@ -66,9 +70,9 @@ def interweave(
     direction: tuple[Vector, Float[Array, " people"]],
     component: Int[Array, ""],
     members: Float[Array, "components people"],
-    current: tuple[PopulationDraw, Matrices, Position],
-) -> tuple[PopulationDraw, Matrices, Position]:
-    """One Metropolis step from the population, its precisions' roots and the households."""
+    current: Current,
+) -> Current:
+    """One Metropolis step."""
     v, known = direction
     population, roots, position = current
     inside = members[component]
