@@ -82,15 +82,16 @@ class ProbitKernel(ChoiceKernel):
         def footprint(length: int) -> int:
             if runtime.plan().is_accelerator:
                 return self._stored(length, draws) // ARRAYS_EACH
-            # The recursion's steps are small, so a batch is sized by one step unless memory binds.
-            return max(16 * draws, rivals * draws * length // 5)
+            # What the gradient stores should stay in the cache, unless few draws make a step brief.
+            return max(16 * draws, self._stored(length, draws) // (8 if draws >= 100 else 64))
 
         def widening(size: int, length: int) -> float:
             joint = rivals + self._state
             tangents = 8 * length * joint**2 + 6 * joint * draws
             return 1 + size * tangents / self._stored(length, draws)
 
-        return Cost(7 * rivals * draws, rivals * self._state**2, footprint, widening=widening)
+        work = 7 * rivals * draws, rivals * self._state**2
+        return Cost(*work, footprint, fewest=3, widening=widening)
 
     @property
     def _state(self) -> int:
@@ -99,7 +100,7 @@ class ProbitKernel(ChoiceKernel):
         return lasting + self.model.tastes.normal.latent + self.errors.rivals + 1
 
     def _stored(self, occasions: int, draws: int) -> int:
-        """About how many numbers a person's gradient holds on an accelerator."""
+        """About how many numbers a person's gradient holds."""
         rivals, state = self.errors.rivals, self._state
         stored = draws * (16 * rivals + 4 * state) + 12 * (rivals + state) ** 2 + occasions
         return occasions * stored

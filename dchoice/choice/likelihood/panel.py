@@ -21,7 +21,7 @@ from dchoice.runtime.grouping import group_by_length
 from dchoice.runtime.memory import bytes_of
 
 # The work, in units of a logit's array element, below which optimising the code does not pay.
-_LIGHT = 2e5
+LIGHT = 2e5
 # The work up to which a GPU's Hessian moves a few GB, which is little beside the host's step.
 _BRIEF_HESSIAN = 3e7
 
@@ -95,7 +95,7 @@ def panel_likelihood(
         batches=tuple(batches),
         widenings=widenings,
         one_program=has_quick_hessian and work[1] * max(widenings) <= _BRIEF_HESSIAN,
-        light=(work[0] < _LIGHT, work[1] < _LIGHT),
+        light=(work[0] < LIGHT, work[1] < LIGHT),
         parameters=coded.parameters,
     )
 

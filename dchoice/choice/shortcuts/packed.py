@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from dchoice import limits, runtime
 from dchoice.choice.coded import CodedModel
 from dchoice.choice.likelihood.ghk import ProbitKernel
+from dchoice.choice.likelihood.panel import LIGHT
 from dchoice.choice.likelihood.person import ChoiceKernel
 from dchoice.choice.likelihood.starts import Screen, starting_point
 from dchoice.choice.rules import ghk
@@ -193,18 +194,19 @@ class PackedLikelihood(Likelihood):
     def _task(self, function: PersonFunction, theta: Theta) -> tuple:
         """The arguments of `map_on_host`."""
         lanes, rivals, length = self.lanes.data.present.shape
-        kernel = self.kernel.with_draws(self.lanes.draws.shape[-1])
-        size = kernel.cost(rivals + 1).footprint(length)
-        if function is _curvature and not runtime.plan().is_accelerator:
-            size = max(size, 3 * rivals * len(theta) * self.kernel.method.size)
-        group = self.lanes
+        group, is_cpu = self.lanes, not runtime.plan().is_accelerator
+        draws = group.draws.shape[-1]
         if function is _proposal:
             # It needs no draws, so one program serves any number of them.
-            group, size = group._replace(draws=None), self.kernel.cost(rivals + 1).footprint(length)
-        shared, batch = (self.kernel, self._checked(theta)), steady_batch(lanes, size, None, 1)
-        if function is _curvature:
-            batch = narrowed(batch, kernel.cost(rivals + 1).widening(len(theta), length))
-        return function, shared, [group], [batch], False
+            group, draws = group._replace(draws=None), 1 if is_cpu else self.kernel.method.size
+        cost = self.kernel.with_draws(draws).cost(rivals + 1)
+        size, widening = cost.footprint(length), cost.widening(len(theta), length)
+        if function is _curvature and is_cpu:
+            size = max(size, 3 * rivals * len(theta) * draws)
+        batch = steady_batch(lanes, size, None, cost.fewest)
+        batch = narrowed(batch, widening) if function is _curvature else batch
+        light = function is _proposal and lanes * length * cost.centring < LIGHT
+        return function, (self.kernel, self._checked(theta)), [group], [batch], light
 
 
 def _in_lanes(recipe: Recipe, points: Array, keys: Array, turns: Array) -> Array:
