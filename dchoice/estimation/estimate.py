@@ -80,7 +80,7 @@ def estimate(
         if coarse_start and start is None and minibatches is None and max_iterations:
             rough = Objective(likelihood._with_fewer_draws(), restriction)
             rough.likelihood._precompile(hessian=False)
-        likelihood._precompile(hessian=moments is None)
+        likelihood._precompile(hessian=moments is None and not objective.takes_differences)
     with Progress(progress) as bar:
         if minibatches is not None:
             bar.stage("Minibatches")

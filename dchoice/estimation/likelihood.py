@@ -165,6 +165,11 @@ class Likelihood(eqx.Module):
         """A clause that says why the likelihood is not finite at `theta`, if that is known."""
         return ""
 
+    @property
+    def _prefers_differences(self) -> bool:
+        """Whether two gradients for each parameter cost less than the Hessian's own program."""
+        return False
+
     def _precompile(self, hessian: bool) -> None:
         """Start compiling in the background what a fit will need."""
 

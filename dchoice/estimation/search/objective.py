@@ -11,6 +11,11 @@ from dchoice import runtime
 from dchoice.estimation.likelihood import Evaluation, Likelihood
 from dchoice.estimation.search.restriction import Restriction, Space, Theta
 
+# The step of a difference, in units of a parameter's scale.
+_STEP = 4e-6
+# Differences stand if their error is below this share of the least curvature.
+_SHARE = 1e-6
+
 
 class Point:
     """The likelihood at one value of the searched vector, and its derivatives in that vector.
@@ -83,11 +88,19 @@ class Objective:
         """The change in the log-likelihood at `point` that could be rounding alone."""
         return 16 * np.finfo(self.dtype).eps * abs(point.loglik)
 
+    @property
+    def takes_differences(self) -> bool:
+        """Whether `hessian` first tries differences of the gradient."""
+        is_precise = self.dtype == np.float64 and not runtime.plan().is_accelerator
+        return is_precise and self.likelihood._prefers_differences
+
     def hessian(self, point: Point) -> Float[np.ndarray, "size size"]:
-        """The exact Hessian in the searched vector."""
+        """The Hessian in the searched vector."""
         held = self.restriction.held
         if held.all():
             return np.zeros((len(held),) * 2)
+        if self.takes_differences and (differenced := self._differenced(point)) is not None:
+            return differenced
         full = np.array(self.likelihood.hessian(self.theta(point.searched)), np.float64)
         full = (full + full.T) / 2
         if self.restriction.is_linear:
@@ -95,6 +108,25 @@ class Objective:
         jacobian = self.restriction.jacobian(point.searched)
         bend = self.restriction.bend(point.searched, point.full_gradient, self.scale)
         return jacobian.T @ full @ jacobian + bend
+
+    @np.errstate(all="ignore")
+    def _differenced(self, point: Point) -> Float[np.ndarray, "size size"] | None:
+        """Central differences of the exact gradient, unless their own error could matter.
+
+        Their asymmetry shows that error, and a kink makes the two sides disagree.
+        """
+        free, scale = ~self.restriction.held, self.scale
+        moves = _STEP * np.diag(scale)[free]
+        ends = [[self.at(point.searched + k * move).gradient for move in moves] for k in (1, -1)]
+        up, down = ((np.array(ends) - point.gradient) * scale / _STEP)[..., free]
+        slopes = (up - down) / 2
+        if not (np.abs(up + down).max(axis=1) < 1e-3 * np.abs(slopes).max(axis=1)).all():
+            return None
+        scaled, error = (slopes + slopes.T) / 2, np.linalg.norm(slopes - slopes.T, 2) / 2
+        if error >= _SHARE * np.abs(np.linalg.eigvalsh(scaled)).min():
+            return None
+        axes = np.diag(1 / scale)[free]
+        return axes.T @ scaled @ axes
 
     def adapt(self, searched: Theta) -> Self:
         """The objective with its integration points re-centred."""
