@@ -20,6 +20,8 @@ _ASSUMED_MEMORY, _BORROWED_MEMORY = 2**33, 2**31
 _SHARE = 0.7
 # The most that one program plans unless asked. So much work fills the largest card.
 MOST_BYTES = 8 * 10**9
+# What each core of a CPU may work in.
+_CORE_BYTES = 2**27
 
 
 class Plan(NamedTuple):
@@ -37,6 +39,11 @@ class Plan(NamedTuple):
     def budget(self) -> int:
         """The bytes that one of them plans, unless the user asks for a larger batch."""
         return min(self.room, MOST_BYTES)
+
+    @property
+    def working(self) -> int:
+        """The bytes beyond which one person's work is taken in pieces."""
+        return self.budget or _CORE_BYTES
 
 
 CPU, ACCELERATOR = Plan(False), Plan(True, _BORROWED_MEMORY)

@@ -16,6 +16,7 @@ from dchoice.choice.rules.extreme_value import Gumbel
 from dchoice.data.formula.recoding import slopes_in
 from dchoice.data.formula.variables import Coded
 from dchoice.results.quantity import Quantity, Thetas, Totals, Values
+from dchoice.runtime.memory import bytes_of
 
 Movers = Bool[Array, "movers alternatives"]
 
@@ -35,6 +36,9 @@ def _slopes(unit: Unit, slopes: Coded, movers: Movers, lasting: bool) -> Array:
 
     steps = np.eye(len(movers), dtype=sets.x.dtype)
     level, along = jax.linearize(total, 0 * steps[0])
+    if 2 * len(movers) * bytes_of(along) > runtime.plan().working:
+        # A derivative in theta would store about twice that. It works each mover out again instead.
+        along = jax.checkpoint(along, prevent_cse=False)
     return jnp.vstack([runtime.map_rows(along, steps), level])
 
 
