@@ -46,13 +46,7 @@ class Kernel(eqx.Module):
 
     def expansion(self, theta: Theta, person: Person) -> Expansion:
         """`term`, its gradient and its Hessian."""
-        both = functools.partial(jax.value_and_grad(self.term), person=person)
-        value_and_gradient, row = jax.linearize(both, theta)
-        # A row's tangents take about as much room as what the gradient keeps.
-        kept = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
-        return *value_and_gradient, runtime.map_rows(
-            row, np.eye(len(theta), dtype=theta.dtype), kept
-        )[1]
+        return expansion_of(functools.partial(self.term, person=person), theta)
 
     @property
     def integration(self) -> str:
@@ -113,6 +107,7 @@ class PanelLikelihood(Likelihood):
     parameters: Parameters = eqx.field(static=True)
     # Whether an accelerator takes the Hessian with every gradient, and so compiles one for both.
     one_program: bool = eqx.field(static=True, default=False)
+    by_differences: bool = eqx.field(static=True, default=False)
 
     def __call__(self, theta: Theta) -> Float[Array, " terms"]:
         return terms_with_scores((self, self._checked(theta)))
@@ -230,6 +225,10 @@ class PanelLikelihood(Likelihood):
             total += part(theta).sum()
         return total
 
+    @property
+    def _prefers_differences(self) -> bool:
+        return self.by_differences
+
     def _precompile(self, hessian: bool) -> None:
         start = np.asarray(self.start)
         if not runtime.plan().is_accelerator:
@@ -282,6 +281,15 @@ class PanelLikelihood(Likelihood):
         weights = xp.asarray(self.weights)
         joined = jax.tree.map(lambda *parts: (xp.concatenate(parts)[order].T * weights).T, *groups)
         return joined if traced else jax.device_put(joined)
+
+
+def expansion_of(function: Callable[[Theta], Float[Array, ""]], theta: Theta) -> Expansion:
+    """Its value, its gradient, and its Hessian a few rows at a time."""
+    value_and_gradient, row = jax.linearize(jax.value_and_grad(function), theta)
+    # A row's tangents take about as much room as what the gradient keeps.
+    kept = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
+    _, hessian = runtime.map_rows(row, np.eye(len(theta), dtype=theta.dtype), kept)
+    return *value_and_gradient, hessian
 
 
 def weighted_sums(people: tuple[Array, Array], weights: Array) -> tuple[tuple, tuple[Array, Array]]:

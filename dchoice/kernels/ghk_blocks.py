@@ -1,8 +1,8 @@
 """The part of the panel GHK that touches no draws, an occasion at a time.
 
-`panel_ghk` and `tilting` take one gap after another, which is quickest on a CPU. These functions
-give the same numbers from matrix products over all of an occasion's gaps, and mostly over all the
-occasions at once, so an accelerator launches a small fraction of the operations.
+`panel_ghk` and `tilting` take one gap after another, which is quickest on a CPU if they are few.
+These functions give the same numbers from matrix products over all of an occasion's gaps, and
+mostly over all the occasions at once, so an accelerator launches far fewer operations.
 """
 
 import jax

@@ -27,8 +27,13 @@ def curvature(
     ends: Bool[Array, " occasions"],
     weights: Float[Array, " occasions"],
     uniforms: Float[Array, "occasions rivals draws"],
+    map_rows: Callable | None = None,
 ) -> Float[Array, "size size"]:
-    """The Hessian of the weighted sum of the log-probabilities at the `ends`, for tilted steps."""
+    """The Hessian of the weighted sum of the log-probabilities at the `ends`, for tilted steps.
+
+    The steps' derivatives hold the most memory. Given `map_rows(function, directions)`, they are
+    taken by that, and otherwise in all directions at once.
+    """
 
     def total(steps: Steps, perturbations: Perturbations) -> tuple[Float[Array, ""], Paths]:
         paths = recursions.draw_paths(steps, present, ends, uniforms, perturbations)
@@ -43,7 +48,12 @@ def curvature(
         return (back(of_steps)[0], steps), (steps, adjoints, paths)
 
     draws = uniforms.shape[-1]
-    (of_steps, changes), (steps, adjoints, paths) = jax.jacfwd(slope, has_aux=True)(theta)
+    if map_rows is None:
+        (of_steps, changes), (steps, adjoints, paths) = jax.jacfwd(slope, has_aux=True)(theta)
+    else:
+        _, along, (steps, adjoints, paths) = jax.linearize(slope, theta, has_aux=True)
+        rows = map_rows(along, np.eye(len(theta), dtype=theta.dtype))
+        of_steps, changes = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows)
     start = (
         jnp.zeros((steps.persistence.shape[1], len(theta), draws), theta.dtype),
         jnp.zeros((len(theta), draws), theta.dtype),

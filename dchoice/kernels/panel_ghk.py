@@ -189,6 +189,7 @@ def transition_probabilities(
     chosen: Bool[Array, "occasions alternatives"],
     uniforms: Float[Array, "occasions rivals draws"],
     ancestry: Ancestry | None = None,
+    mapped: Callable = jax.vmap,
 ) -> Transitions:
     """P(j on occasion t | earlier choices) as ratios of GHK simulators (Keane 1997, section 2.2).
 
@@ -210,7 +211,7 @@ def transition_probabilities(
         cross = loadings @ covariance
         among = cross @ loadings.T
 
-        every = if_chosen(levels, among, available, uniforms)
+        every = if_chosen(levels, among, available, uniforms, mapped)
         joint = jnp.where(available[:, None], every[2] + log_weights, -jnp.inf)
         odds = jnp.exp(joint - jax.lax.stop_gradient(joint.max())).sum(axis=1)
 
@@ -245,9 +246,11 @@ def choice_probabilities(
     covariance: Float[Array, "alternatives alternatives"],
     available: Bool[Array, " alternatives"],
     uniforms: Float[Array, "rivals draws"],
+    mapped: Callable = jax.vmap,
 ) -> Float[Array, "alternatives draws"]:
     """For each draw, the GHK simulator of each alternative's having the highest normal utility."""
-    return jnp.exp(if_chosen(means, covariance, available, uniforms)[2]) * available[:, None]
+    logs = if_chosen(means, covariance, available, uniforms, mapped)[2]
+    return jnp.exp(logs) * available[:, None]
 
 
 def if_chosen(
@@ -255,8 +258,12 @@ def if_chosen(
     covariance: Float[Array, "alternatives alternatives"],
     available: Bool[Array, " alternatives"],
     uniforms: Float[Array, "rivals draws"],
+    mapped: Callable = jax.vmap,
 ) -> tuple[Array, Array, Array]:
-    """For each choice: what whitens its gaps, their truncated draws, and the log probability."""
+    """For each choice: what whitens its gaps, their truncated draws, and the log probability.
+
+    `mapped` is what takes a function over the choices.
+    """
     count, dtype = len(levels), levels.dtype
     rivals = np.array([np.delete(np.arange(count), j) for j in range(count)])
     contrasts = np.eye(count, dtype=dtype)[rivals] - np.eye(count, dtype=dtype)[:, None]
@@ -272,7 +279,7 @@ def if_chosen(
         variables, logs = draw_in_turn(bounds[:, None], effects[:, None], uniforms)
         return inverse @ contrast, variables, present @ logs
 
-    return jax.vmap(one)(jnp.asarray(contrasts), available[rivals].astype(dtype))
+    return mapped(one)(jnp.asarray(contrasts), available[rivals].astype(dtype))
 
 
 def _move(persistence: Array, innovation: Array, covariance: Array) -> Float[Array, "state state"]:

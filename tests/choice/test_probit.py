@@ -6,10 +6,12 @@ from scipy import stats
 
 import dchoice as dc
 from bench import keane_design
+from dchoice.runtime import plans
 from tests.support import (
     assert_recovers,
     check_derivatives,
     fit,
+    fitted_likelihood,
     held_at,
     loglik_at,
     long_table,
@@ -144,6 +146,38 @@ def test_simulated_likelihood_and_moments_recover_the_truth_about_as_precisely()
 
 def test_derivatives(rich_panel, x64):
     check_derivatives(RICH.likelihood(rich_panel.select(range(6))))
+
+
+def test_many_alternatives_have_the_simulator_of_a_few(x64):
+    """Fourteen brands take the covariances an occasion at a time. Ten are never on offer."""
+    brands, model = list("abcdefghijklmn"), dc.Probit("0 + price", "a", ar1=True, draws=2048)
+    rows = long_table(people=4, occasions=3, brands=FOUR)
+    others = [rows[rows.brand == "a"].assign(brand=name, chosen=False) for name in brands[4:]]
+    every = pd.concat([rows, *others]).eval("available = brand < 'e'")
+    values, panels = {"price": -1.0, "rho": 0.6}, [from_long(rows)]
+    panels.append(from_long(every, available="available"))
+    few, many = (loglik_at(model, panel, values) for panel in panels)
+    np.testing.assert_allclose(many, few, atol=0.005)
+
+
+@pytest.mark.slow
+def test_short_memory_changes_no_hessian_and_no_prediction(x64, few_points):
+    model = dc.Probit("price", person_effects=dc.Independent(), draws=8)
+    panel = small_panel(people=30, occasions=4, ragged=False)
+    result, likelihood = fit(model, panel), fitted_likelihood(model, panel)
+    likelihood = likelihood.adapt(theta := likelihood.start)
+
+    def answers():
+        return likelihood.hessian(theta), result.predict(panel, conditional=True)
+
+    usual = answers()
+    # There is room for the one pass, but for only some of its directions at once; then for neither.
+    with plans.forced(plans.Plan(False, 40_000)):
+        assert likelihood.kernel.takes_one_pass(theta, 4)
+        np.testing.assert_allclose(likelihood.hessian(theta), usual[0], rtol=1e-9)
+    with plans.forced(plans.Plan(False, 100)):
+        for found, expected in zip(answers(), usual, strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 @pytest.mark.slow

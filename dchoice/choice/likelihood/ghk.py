@@ -1,13 +1,15 @@
 """The proposal of the multiperiod probit, and its transition probabilities."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from dchoice import runtime
 from dchoice.choice.likelihood.person import ChoiceKernel, Cost, Placed
@@ -17,10 +19,13 @@ from dchoice.choice.rules.base import basis_points
 from dchoice.choice.rules.probit import NormalErrors
 from dchoice.choice.tastes.integration import Integration, Recipe
 from dchoice.estimation.likelihood import Theta
-from dchoice.estimation.panel import Expansion, PanelLikelihood, Person
+from dchoice.estimation.panel import Expansion, PanelLikelihood, Person, expansion_of
 from dchoice.kernels import ghk_curvature, panel_ghk, tilting
 from dchoice.kernels.ghk import interior
 from dchoice.runtime.batches import ARRAYS_EACH, Guess, PersonFunction, gather_on_host, narrowed
+
+# Up to so much work times the parameters, differences take a third as long as compiling a Hessian.
+_BRIEF = 1e8
 
 
 @final
@@ -47,11 +52,51 @@ class ProbitKernel(ChoiceKernel):
         present = ghk.contrasts(person.data, theta.dtype)[1]
         uniforms = person.draws.astype(theta.dtype)
         inputs: tuple = present, is_last, is_last.astype(theta.dtype), uniforms
-        hessian = ghk_curvature.curvature(ghk.recursions(), steps_at, theta, *inputs)
+        hessian = self.curvature(steps_at, theta, *inputs)
         return *jax.value_and_grad(self.term)(theta, person), hessian
 
+    def curvature(
+        self,
+        steps_at: Callable[[Theta], panel_ghk.Steps],
+        theta: Theta,
+        present: ghk.Present,
+        ends: Bool[Array, " occasions"],
+        weights: Float[Array, " occasions"],
+        uniforms: Float[Array, "occasions rivals draws"],
+    ) -> Float[Array, "size size"]:
+        """`ghk_curvature.curvature`, with as many of its directions at once as memory holds."""
+
+        def total(at: Theta) -> Float[Array, ""]:
+            return (weights * ends) @ ghk.running_log_probs(steps_at(at), present, ends, uniforms)
+
+        if not self.takes_one_pass(theta, len(ends)):
+            return expansion_of(total, theta)[2]
+        each = theta.dtype.itemsize * self._tangents(len(ends))
+        map_rows = functools.partial(runtime.map_rows, bytes_each=each)
+        inputs = ghk.recursions(self.errors.rivals), steps_at, theta, present, ends, weights
+        is_held = each * len(theta) <= runtime.plan().working
+        return ghk_curvature.curvature(*inputs, uniforms, None if is_held else map_rows)
+
+    def prefers_differences(self, theta: Theta, work: int, rows_over: int) -> bool:
+        """Whether a fit's Hessian is better taken from its gradient, which is so much `work`.
+
+        It is if that takes less time than compiling. It also is if `expansion_of` would take too
+        much memory, for its rows over so many occasions.
+        """
+        # A sweep repeats one model often enough to repay the Hessian's program.
+        is_brief = work * len(theta) <= _BRIEF and not runtime.is_confined()
+        stored = theta.dtype.itemsize * self._stored(rows_over, self.method.size)
+        return is_brief or 2 * stored > runtime.plan().working
+
+    def takes_one_pass(self, theta: Theta, occasions: int) -> bool:
+        """Whether memory holds the tangents of all the steps, and of one occasion's draws."""
+        rivals, joint = self.errors.rivals, self.errors.rivals + self._state
+        tangents = 6 * joint * (occasions * rivals + self.method.size)
+        return theta.dtype.itemsize * len(theta) * tangents <= runtime.plan().working
+
     def proposal(self, theta: Theta, person: Person) -> tilting.Approximations:
-        return ghk.recursions().fit_approximations(self._chain(theta, person.data), person.proposal)
+        chain = self._chain(theta, person.data)
+        return ghk.recursions(self.errors.rivals).fit_approximations(chain, person.proposal)
 
     def blank_proposal(self, data: PyTree) -> tilting.Approximations | None:
         zeros: Any = np.zeros((*data.bought.shape[:2], self.errors.rivals), data.x.dtype)
@@ -86,9 +131,7 @@ class ProbitKernel(ChoiceKernel):
             return max(16 * draws, self._stored(length, draws) // (8 if draws >= 100 else 64))
 
         def widening(size: int, length: int) -> float:
-            joint = rivals + self._state
-            tangents = 8 * length * joint**2 + 6 * joint * draws
-            return 1 + size * tangents / self._stored(length, draws)
+            return 1 + size * self._tangents(length) / self._stored(length, draws)
 
         work = 7 * rivals * draws, rivals * self._state**2
         return Cost(*work, footprint, fewest=3, widening=widening)
@@ -104,6 +147,11 @@ class ProbitKernel(ChoiceKernel):
         rivals, state = self.errors.rivals, self._state
         stored = draws * (16 * rivals + 4 * state) + 12 * (rivals + state) ** 2 + occasions
         return occasions * stored
+
+    def _tangents(self, occasions: int) -> int:
+        """About how many more the one-pass Hessian holds for each of its directions."""
+        joint = self.errors.rivals + self._state
+        return 8 * occasions * joint**2 + 6 * joint * self.method.size
 
     @property
     def errors(self) -> NormalErrors:

@@ -95,6 +95,8 @@ def panel_likelihood(
         batches=tuple(batches),
         widenings=widenings,
         one_program=has_quick_hessian and work[1] * max(widenings) <= _BRIEF_HESSIAN,
+        by_differences=isinstance(kernel, ProbitKernel)
+        and kernel.prefers_differences(start, work[1], int(lengths.max())),
         light=(work[0] < LIGHT, work[1] < LIGHT),
         parameters=coded.parameters,
     )

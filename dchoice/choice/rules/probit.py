@@ -9,6 +9,7 @@ deviation of their sum for the first alternative that is not the base (section 2
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self, final
 
@@ -196,7 +197,10 @@ class NormalErrors(RulePart):
         basis = self.basis(theta.dtype)
         law = basis @ errors.covariance @ basis.T, errors.uniforms
         covariance, uniforms = (jnp.broadcast_to(a, (len(utility), *a.shape[1:])) for a in law)
-        simulate = jax.vmap(panel_ghk.choice_probabilities)
+        size = self.alternatives, uniforms.shape[-1]
+        # Alternatives go in turn well before memory binds, since one then stays in the cache.
+        on_one = functools.partial(panel_ghk.choice_probabilities, mapped=ghk.mapping(8, *size))
+        simulate = ghk.mapping(len(utility), *size)(on_one)
         return simulate(utility + basis @ errors.mean, covariance, available, uniforms)
 
     def log_prob(
@@ -213,7 +217,7 @@ class NormalErrors(RulePart):
         gaps = contrasts @ levels
         dynamics = self.timed(sets.waits).dynamics(theta, np.ones(gaps.shape[-1] - 1, theta.dtype))
         loadings = self.loadings(contrasts @ self.basis(theta.dtype), gaps[..., 1:] - gaps[..., :1])
-        return ghk.recursions().filter_chain(dynamics, loadings, gaps[..., 0], present)
+        return ghk.recursions(self.rivals).filter_chain(dynamics, loadings, gaps[..., 0], present)
 
     def transitions(
         self,
@@ -230,6 +234,7 @@ class NormalErrors(RulePart):
             self.timed(sets.waits).dynamics(theta, np.ones(slopes.shape[-1], dtype)),
             self.loadings(contrasts, slopes),
             *(levels[..., 0], sets.available, sets.chosen, uniforms, ancestry),
+            ghk.mapping(len(levels), self.alternatives, uniforms.shape[-1]),
         )
 
     def expected_best(

@@ -35,7 +35,7 @@ from dchoice.estimation.panel import (
     weighted_sums,
 )
 from dchoice.estimation.parameters import Parameters
-from dchoice.kernels import ghk_curvature, panel_ghk, tilting
+from dchoice.kernels import panel_ghk, tilting
 from dchoice.kernels.draws import Codes
 from dchoice.kernels.ghk_paths import running_sums
 from dchoice.runtime.batches import (
@@ -172,6 +172,13 @@ class PackedLikelihood(Likelihood):
         shaped = jax.device_put(draws.reshape(lanes, length, rivals, -1))
         return dataclasses.replace(self, lanes=self.lanes._replace(draws=shaped))
 
+    @property
+    def _prefers_differences(self) -> bool:
+        rivals, length = self.lanes.data.present.shape[1:]
+        work = len(self.places) * self.kernel.cost(rivals + 1).evaluation
+        rows_over = 0 if self.kernel.takes_one_pass(self.start, length) else length
+        return self.kernel.prefers_differences(self.start, work, rows_over)
+
     def _precompile(self, hessian: bool) -> None:
         first = int(runtime.plan().is_accelerator)
         for function in (_terms_and_scores, _curvature)[first : 1 + hessian]:
@@ -202,7 +209,7 @@ class PackedLikelihood(Likelihood):
         cost = self.kernel.with_draws(draws).cost(rivals + 1)
         size, widening = cost.footprint(length), cost.widening(len(theta), length)
         if function is _curvature and is_cpu:
-            size = max(size, 3 * rivals * len(theta) * draws)
+            size = max(size * int(widening) // 8, 3 * rivals * len(theta) * draws)
         batch = steady_batch(lanes, size, None, cost.fewest)
         batch = narrowed(batch, widening) if function is _curvature else batch
         light = function is _proposal and lanes * length * cost.centring < LIGHT
@@ -252,11 +259,12 @@ def _curvature(shared: tuple[ProbitKernel, Theta], lane: Person) -> Float[Array,
         return ghk.steps_of(_chain(kernel, at, lane.data), lane.proposal, tilted=True)
 
     inputs = _present(lane.data), ends, weights, lane.draws.astype(theta.dtype)
-    return ghk_curvature.curvature(ghk.recursions(), steps_at, theta, *inputs)
+    return kernel.curvature(steps_at, theta, *inputs)
 
 
 def _proposal(shared: tuple[ProbitKernel, Theta], lane: Person) -> tilting.Approximations:
-    return ghk.recursions().fit_approximations(_chain(*shared, lane.data), lane.proposal)
+    chain = _chain(*shared, lane.data)
+    return ghk.recursions(shared[0].errors.rivals).fit_approximations(chain, lane.proposal)
 
 
 def _present(data: Gaps) -> ghk.Present:
@@ -286,4 +294,5 @@ def _chain(
     # After an end the state forgets all, and takes the next person's first law.
     innovation = jnp.where(ends[:, None, None], jnp.roll(initial, -1, axis=0), innovation)
     dynamics = panel_ghk.Dynamics(initial[0], persistence * ~ends[:, None], innovation)
-    return ghk.recursions().filter_chain(dynamics, loadings, means, _present(data))
+    filter_chain = ghk.recursions(kernel.errors.rivals).filter_chain
+    return filter_chain(dynamics, loadings, means, _present(data))
