@@ -89,7 +89,8 @@ class Scenario:
     ) -> "Shares":
         """A table of cases by alternatives. Only if it `is_checked` has it simulation errors."""
         drawn, people = self.drawn, self.people(seed, passes, points)
-        people.is_checked &= is_checked and drawn is None
+        # Tastes that are drawn vary with the posterior's draws, which more points would not change.
+        people.is_checked &= is_checked and drawn is None and not self.draws_tastes
 
         def inputs(members: Members, rows: Rows) -> tuple:
             personal = self.traits[members] if drawn is None else drawn.of(members)
