@@ -25,6 +25,7 @@ def _timed(calls: Mapping[str, Callable[[], Any]], is_warm: bool = False) -> dic
         for _ in range(1 + is_warm):
             began = time.perf_counter(), time.process_time()
             error = getattr(call(), "attrs", {}).get("simulation_error")
+        error = max(error.values()) if isinstance(error, dict) else error
         figures[name] = time.perf_counter() - began[0], time.process_time() - began[1], error
     return {"figures": figures}
 
