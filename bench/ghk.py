@@ -39,8 +39,8 @@ def _dense(
     """The first person's bounds and Cholesky factor, rebuilt from the filter."""
     data = jax.tree.map(lambda leaf: leaf[0], likelihood.groups[0].data)
     # Offer the late brand throughout, so that all 180 dimensions count.
-    data = data._replace(present=data.present | True)
-    chain = jax.device_get(jax.jit(likelihood.kernel.chain)(theta, data))
+    data = data._replace(available=data.available | True)
+    chain = jax.device_get(jax.jit(likelihood.kernel._chain)(theta, data))
     rivals, size = chain.sds.shape[1], chain.sds.size
     effects, rows = np.zeros((chain.rows.shape[-1], size)), []
     for turn, (own, gains) in enumerate(zip(chain.rows, chain.gains, strict=True)):

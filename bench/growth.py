@@ -28,7 +28,7 @@ SIZES |= {"occasions": (200, 100, 4), "alternatives": (200, 10, 40)}
 MARKETS = {"usual": (100, 10, 100), "markets": (1000, 10, 100)}
 MARKETS |= {"consumers": (100, 10, 1000), "products": (100, 100, 100)}
 FORMULA, TASTES = "price + feat", {"price": "normal", "feat": "normal"}
-_LIMIT = 900
+_LIMIT = 150
 
 
 def _fit(model: Any, **options: Any) -> Callable[[Any], Any]:
