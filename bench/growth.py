@@ -50,7 +50,7 @@ def _gradient(fit: Any, panel: Any, frame: Any) -> Any:
 FITS = {
     "reading a long table": lambda panel: dc.ChoicePanel.from_long(panel.to_long()),
     "logit": _fit(lambda _: dc.Logit(FORMULA)),
-    "nested logit": _fit(lambda panel: dc.NestedLogit(FORMULA, _halves(panel))),
+    "nested logit": _fit(lambda panel: dc.NestedLogit(FORMULA, nests=_halves(panel))),
     "mixed logit": _fit(lambda _: dc.MixedLogit(FORMULA, random=TASTES)),
     "with loyalty": _fit(lambda _: dc.MixedLogit(FORMULA, random=TASTES, loyalty=dc.Smoothed(0.7))),
     "latent classes": _fit(lambda _: dc.LatentClass(dc.Logit("0 + " + FORMULA), 2), starts=1),
@@ -77,7 +77,6 @@ ANALYSES = {
 
 
 def _measured(call: Callable[[], Any]) -> dict[str, float]:
-    warnings.simplefilter("ignore", dc.DchoiceWarning)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     for _ in range(2):
         began = time.perf_counter(), time.process_time()
@@ -120,7 +119,7 @@ def market_case(job: str, size: str) -> dict[str, float]:
     utility = (rows.x - rows.price + 3 + rows.shock / 2).to_numpy()[:, None]
     odds = pd.DataFrame(np.exp(utility + np.outer(rows.x, rng.normal(size=200))) / products)
     rows["share"] = (odds / (1 + odds.groupby(rows.market).transform("sum"))).mean(axis=1)
-    markets = dc.MarketPanel.from_long(rows, "market", "product", "share")
+    markets = dc.MarketPanel.from_long(rows, "market", "product", share="share")
     instruments = dc.Instruments("price ~ cost + rivals + I(x ** 2)")
     model = dc.AggregateLogit(
         "0 + constant + x + price", "x", endogenous=instruments, draws=consumers
@@ -159,4 +158,5 @@ def markets() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", dc.DchoiceWarning)
     dispatch(globals(), {section.__name__: section for section in (fits, analyses, markets)})
