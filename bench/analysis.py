@@ -3,7 +3,6 @@
 python -m bench.analysis [electricity brands households uneven]
 """
 
-import resource
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -120,8 +119,7 @@ def uneven_case(longest: int, method: str) -> dict[str, Any]:
     model = dc.MixedLogit("0 + price + feat", random={"price": "normal", "feat": "normal"})
     fit = model.fit(purchases(np.full(100, 10), 4), progress=False)
     panel = purchases(np.array([longest, *[10] * ((7000 - longest) // 10)]), 4)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return _timed({method: lambda: getattr(fit, method)(panel)}) | {"before": before}
+    return _timed({method: lambda: getattr(fit, method)(panel)})
 
 
 def uneven() -> None:
